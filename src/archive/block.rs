@@ -1,0 +1,109 @@
+//! Checksummed blocks.
+//!
+//! A checksum is seeded with the pool, object, fragment index and position, so a block that is
+//! intact but in the wrong place fails too.
+
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+use crate::ids::{ObjectId, PoolId};
+
+pub const BLOCK_BYTES: usize = 4096;
+const CHECKSUM_BYTES: usize = 8;
+pub const FRAMED_BLOCK_BYTES: usize = BLOCK_BYTES + CHECKSUM_BYTES;
+
+/// The stored length of `length` bytes of a fragment.
+pub fn framed_length(length: usize) -> usize {
+    length + length.div_ceil(BLOCK_BYTES) * CHECKSUM_BYTES
+}
+
+/// Identifies one archive to its block checksums.
+#[derive(Clone, Copy)]
+pub struct BlockSeed(u64);
+
+/// A run of one fragment's blocks, of which only those marked valid may be used.
+pub struct Blocks {
+    pub bytes: Vec<u8>,
+    pub valid: Vec<bool>,
+}
+
+impl BlockSeed {
+    pub fn new(pool: PoolId, object: ObjectId, index: u8) -> Self {
+        let parts: [&[u8]; 4] =
+            [&pool.0, &object.epoch.to_le_bytes(), &object.microseconds.to_le_bytes(), &[index]];
+        Self(xxh3_64(&parts.concat()))
+    }
+
+    fn checksum(self, position: u64, block: &[u8]) -> [u8; CHECKSUM_BYTES] {
+        xxh3_64_with_seed(block, self.0.wrapping_add(position)).to_le_bytes()
+    }
+
+    /// Frames a fragment that starts at `position` in its archive, showing each checksum to `seen`.
+    pub fn frame(self, position: u64, fragment: &[u8], mut seen: impl FnMut(&[u8])) -> Vec<u8> {
+        let mut framed = Vec::with_capacity(framed_length(fragment.len()));
+        for block in fragment.chunks(BLOCK_BYTES) {
+            let checksum = self.checksum(position + framed.len() as u64, block);
+            framed.extend_from_slice(block);
+            framed.extend_from_slice(&checksum);
+            seen(&checksum);
+        }
+        framed
+    }
+
+    /// Verifies what was read at `position` and strips the checksums, leaving `length` bytes.
+    /// Blocks that a short read left out are invalid.
+    pub fn unframe(self, position: u64, mut framed: Vec<u8>, length: usize) -> Blocks {
+        let read = framed.len();
+        framed.resize(framed_length(length), 0);
+        let valid = (0..length.div_ceil(BLOCK_BYTES))
+            .map(|block| {
+                let start = block * FRAMED_BLOCK_BYTES;
+                let end = start + (length - block * BLOCK_BYTES).min(BLOCK_BYTES);
+                let expected = self.checksum(position + start as u64, &framed[start..end]);
+                let intact = end + CHECKSUM_BYTES <= read && framed[end..end + CHECKSUM_BYTES] == expected;
+                framed.copy_within(start..end, block * BLOCK_BYTES);
+                intact
+            })
+            .collect();
+        framed.truncate(length);
+        Blocks { bytes: framed, valid }
+    }
+}
+
+impl Blocks {
+    pub fn all_valid(&self) -> bool {
+        self.valid.iter().all(|&valid| valid)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const LENGTH: usize = 2 * BLOCK_BYTES + 100;
+
+    fn seed(microseconds: u64, index: u8) -> BlockSeed {
+        BlockSeed::new(PoolId([1; 16]), ObjectId { epoch: 1, microseconds }, index)
+    }
+
+    #[test]
+    fn damage_fails_only_the_block_that_it_touches() {
+        let fragment: Vec<u8> = (0..LENGTH).map(|at| (at % 251) as u8).collect();
+        let framed = seed(5, 0).frame(64, &fragment, |_| ());
+        let whole = seed(5, 0).unframe(64, framed.clone(), LENGTH);
+        assert!(whole.all_valid() && whole.bytes == fragment);
+
+        let mut flipped = framed.clone();
+        flipped[FRAMED_BLOCK_BYTES + 9] ^= 1;
+        assert_eq!(seed(5, 0).unframe(64, flipped, LENGTH).valid, [true, false, true]);
+        let cut = framed[..framed.len() - 1].to_vec();
+        assert_eq!(seed(5, 0).unframe(64, cut, LENGTH).valid, [true, true, false]);
+    }
+
+    #[test]
+    fn a_block_of_another_object_index_or_position_fails() {
+        let framed = seed(5, 0).frame(0, &[0; LENGTH], |_| ());
+        for (other, position) in [(seed(6, 0), 0), (seed(5, 1), 0), (seed(5, 0), FRAMED_BLOCK_BYTES as u64)] {
+            assert_eq!(other.unframe(position, framed.clone(), LENGTH).valid, [false; 3]);
+        }
+    }
+}

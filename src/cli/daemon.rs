@@ -1,0 +1,159 @@
+//! The life of a mount's process: open the pool, serve it, and close it with everything durable.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam_channel::Sender;
+use rustix::process::{Resource, getrlimit, setrlimit};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use super::target::{Target, mount_at};
+use super::{CliError, detach, logging};
+use crate::control::{Greeting, Server};
+use crate::fuse::{self, MountEntry, MountOptions, ecfs_mounts};
+use crate::pool::{self, Access, Pool, PoolError, PoolFile, StateDirectory, Workers};
+
+/// After a signal, how long programs with open files have to finish.
+const LAST_USERS_WAIT: Duration = Duration::from_secs(3);
+
+enum Event {
+    Unmounted,
+    Signalled,
+}
+
+/// Clears away a dead mount, and refuses a live one.
+pub fn check_vacant(mount_point: &Path) -> Result<(), CliError> {
+    while let Some(entry) = mount_at(mount_point) {
+        if !entry.is_dead() {
+            return Err(CliError::MountPointTaken(mount_point.into()));
+        }
+        fuse::unmount(mount_point, true)?;
+    }
+    Ok(())
+}
+
+pub fn run(
+    pool_file: &Path,
+    directory: &Path,
+    options: &MountOptions,
+    is_detached: bool,
+) -> Result<(), CliError> {
+    if is_detached {
+        detach::leave_session()?;
+    }
+    let mut file = PoolFile::read(pool_file)?;
+    file.cache_bytes = options.cache_bytes.unwrap_or(file.cache_bytes);
+    let (mount_point, state) = (pool::resolve(directory)?, StateDirectory::of(file.id)?);
+    fuse::check_support()?;
+    let pool = open(&file, &mount_point, &state, options)?;
+    let greeting = Greeting {
+        pid: std::process::id(),
+        mount_point: mount_point.clone().into(),
+        locations: file.locations.clone(),
+        is_closing: false,
+    };
+    let started = Server::start(pool.clone(), &state.socket(), greeting);
+    let server = started.map_err(PoolError::io("listen on", state.socket()))?;
+
+    let served = serve(&pool, &file, &mount_point, options, &server, is_detached.then_some(&state));
+    pool.fs.release_all();
+    let closed = pool.fs.close();
+    server.announce_exit(closed.as_ref().err().map(|error| format!("the latest changes were lost: {error}")));
+    served.and(closed.map_err(CliError::from))
+}
+
+fn open(
+    file: &PoolFile,
+    mount_point: &Path,
+    state: &StateDirectory,
+    options: &MountOptions,
+) -> Result<Arc<Pool>, CliError> {
+    if mount_at(mount_point).is_some_and(|entry| entry.pool_file == file.path && !entry.is_dead()) {
+        return Err(CliError::AlreadyMounted(mount_point.into()));
+    }
+    check_vacant(mount_point)?;
+    pool::check_mount_point(mount_point, &file.locations, &state.0)?;
+    if !mount_point.metadata().map_err(PoolError::io("mount on", mount_point))?.is_dir() {
+        return Err(PoolError::io("mount on", mount_point)(rustix::io::Errno::NOTDIR).into());
+    }
+    // A wide pool has a file open on each device for each object that is being written.
+    let files = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, rustix::process::Rlimit { current: files.maximum, ..files });
+
+    let pool = match Target::of_file(file, if options.is_read_only() { Access::Read } else { Access::Write })?
+    {
+        Target::Daemon(daemon) => return Err(CliError::AlreadyMounted(daemon.greeting.mount_point.into())),
+        Target::Direct(pool) => Arc::<Pool>::from(pool),
+    };
+    let absent = pool.describe_absent_devices();
+    if !absent.is_empty() {
+        log::warn!("pool {:?} is degraded{absent}", pool.name);
+    }
+    pool.doubt().inspect(|doubt| log::warn!("{doubt}"));
+    Ok(pool)
+}
+
+/// With `detached`, lets the waiting `mount` go once the filesystem answers.
+fn serve(
+    pool: &Arc<Pool>,
+    file: &PoolFile,
+    mount_point: &Path,
+    options: &MountOptions,
+    server: &Server,
+    detached: Option<&StateDirectory>,
+) -> Result<(), CliError> {
+    let (sender, events) = crossbeam_channel::bounded(2);
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(CliError::system("handle signals"))?;
+    spawn("signals", sender.clone(), move || {
+        signals.forever().next();
+        // Later signals must not end the process before it has closed the pool.
+        std::mem::forget(signals);
+        Event::Signalled
+    })?;
+    let workers = Workers::start(pool).map_err(CliError::system("start a thread"))?;
+    let mounted = fuse::mount(pool, &file.path, server.socket.clone(), mount_point, options)?;
+    let entry = mounted.entry.clone();
+    spawn("session", sender, move || {
+        mounted.serve().unwrap_or_else(|error| log::error!("the FUSE session failed: {error}"));
+        Event::Unmounted
+    })?;
+    fuse::register_umount_helper(&entry);
+    if let Some(state) = detached {
+        logging::leave_terminal(&state.log());
+        detach::report_ready()?;
+    }
+    log::info!("pool {:?} is mounted on {mount_point:?}", pool.name);
+
+    if let Ok(Event::Signalled) = events.recv() {
+        detach_own_mount(&entry);
+        let _ = events.recv_timeout(LAST_USERS_WAIT);
+    }
+    server.announce_closing();
+    // Durable first: a worker may be in the middle of something long.
+    let synced = pool.fs.sync();
+    workers.stop();
+    log::info!("pool {:?} is unmounted", pool.name);
+    synced.or_else(|_| pool.fs.sync()).map_err(CliError::from)
+}
+
+fn spawn(
+    name: &str,
+    events: Sender<Event>,
+    body: impl FnOnce() -> Event + Send + 'static,
+) -> Result<(), CliError> {
+    let spawned = std::thread::Builder::new().name(name.into()).spawn(move || drop(events.send(body())));
+    spawned.map(drop).map_err(CliError::system("start a thread"))
+}
+
+fn detach_own_mount(entry: &MountEntry) {
+    if !ecfs_mounts().contains(entry) {
+        return;
+    }
+    // Pages that were changed through a mapping are still in the kernel.
+    if let Ok(root) = std::fs::File::open(&entry.mount_point) {
+        let _ = rustix::fs::syncfs(root);
+    }
+    fuse::unmount(&entry.mount_point, true).unwrap_or_else(|error| log::warn!("{error}"));
+}

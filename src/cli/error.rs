@@ -1,0 +1,66 @@
+use std::io;
+use std::path::PathBuf;
+
+use crate::control::ControlError;
+use crate::fs::FsError;
+use crate::fuse::MountError;
+use crate::pool::PoolError;
+
+#[derive(Debug, thiserror::Error)]
+pub enum CliError {
+    #[error("{0}")]
+    Usage(String),
+    #[error("this build of ecfs needs a processor with AVX2 and BMI2")]
+    OldProcessor,
+    #[error("the pool is mounted already, on {0:?}")]
+    AlreadyMounted(PathBuf),
+    #[error(
+        "a copy of this pool, on other devices, is mounted on {0:?}\n  \
+         Set ECFS_STATE_DIR to another directory to use both at once."
+    )]
+    CopyMounted(PathBuf),
+    #[error("{0:?} has a pool mounted on it already")]
+    MountPointTaken(PathBuf),
+    #[error("{0:?} is not an ecfs mount point")]
+    NotMounted(PathBuf),
+    #[error("{0:?} is not on a mounted pool\n  For a pool that is not mounted, add --pool POOL.")]
+    NotOnPool(PathBuf),
+    #[error("the daemon of {0:?} has died\n  Mount the pool again, or give its pool file instead.")]
+    DeadMount(PathBuf),
+    #[error(
+        "not unmounting, as the latest changes cannot be made durable: {0}\n  Bring the devices back or free space on them, and try again. `umount -i` gives those changes up."
+    )]
+    NotDurable(ControlError),
+    #[error("cannot {0}: {1}")]
+    System(&'static str, io::Error),
+    #[error("{0} files or directories could not be extracted whole")]
+    PartlyExtracted(u64),
+    #[error("the daemon's reply does not fit the request")]
+    UnexpectedReply,
+    /// The daemon has printed why, and ended with this exit code.
+    #[error("the daemon failed")]
+    Reported(u8),
+    #[error(transparent)]
+    Pool(#[from] PoolError),
+    #[error(transparent)]
+    Fs(#[from] FsError),
+    #[error(transparent)]
+    Mount(#[from] MountError),
+    #[error(transparent)]
+    Control(#[from] ControlError),
+}
+
+impl CliError {
+    pub fn exit_code(&self) -> u8 {
+        match self {
+            Self::Usage(_) => 2,
+            Self::Reported(code) => *code,
+            _ => 1,
+        }
+    }
+
+    /// For `map_err`.
+    pub fn system<E: Into<io::Error>>(action: &'static str) -> impl FnOnce(E) -> Self {
+        move |cause| Self::System(action, cause.into())
+    }
+}

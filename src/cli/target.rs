@@ -1,0 +1,112 @@
+//! Finds the pool that a command is about: its daemon if it has one, else its devices.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use super::CliError;
+use crate::control::{self, Client, Greeting, Reply, Request};
+use crate::fuse::{MountEntry, ecfs_mounts};
+use crate::pool::{self, Access, Item, Pool, PoolError, PoolFile, StateDirectory};
+
+/// For another command, or a daemon that is starting, to let go of the pool.
+const BUSY_WAIT: Duration = Duration::from_secs(10);
+/// For a daemon that says that it is closing.
+const CLOSING_WAIT: Duration = Duration::from_secs(600);
+
+pub enum Target {
+    Daemon(Client),
+    Direct(Box<Pool>),
+}
+
+pub fn mount_at(mount_point: &Path) -> Option<MountEntry> {
+    ecfs_mounts().into_iter().rfind(|entry| entry.mount_point == mount_point)
+}
+
+fn daemon_at(entry: &MountEntry) -> Result<Client, CliError> {
+    if entry.is_dead() {
+        Err(CliError::DeadMount(entry.mount_point.clone()))
+    } else {
+        Ok(Client::at_mount(&entry.mount_point)?)
+    }
+}
+
+impl Target {
+    /// `target` is a pool file or a mount point.
+    pub fn open(target: &Path, access: Access) -> Result<Self, CliError> {
+        match mount_at(&pool::resolve(target)?) {
+            Some(entry) => daemon_at(&entry).map(Self::Daemon),
+            None if target.is_dir() => Err(CliError::NotMounted(target.into())),
+            None => Self::of_file(&PoolFile::read(target)?, access),
+        }
+    }
+
+    /// The daemon of the mount that has this device number, on which `path` is.
+    pub fn holding(path: &Path, device: u64) -> Result<Self, CliError> {
+        let number = format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
+        let entry = ecfs_mounts().into_iter().find(|entry| entry.device_number == number);
+        daemon_at(&entry.ok_or_else(|| CliError::NotOnPool(path.into()))?).map(Self::Daemon)
+    }
+
+    /// Waits for a process that is about to let go of the pool.
+    pub fn of_file(file: &PoolFile, access: Access) -> Result<Self, CliError> {
+        let mut deadline = Instant::now() + BUSY_WAIT;
+        let last_deadline = Instant::now() + CLOSING_WAIT;
+        let mut is_first_look = true;
+        loop {
+            match daemon_of(file)? {
+                Some(daemon) if daemon.greeting.is_closing => {
+                    deadline = last_deadline.min(Instant::now() + BUSY_WAIT)
+                }
+                // The kernel does not wait for a daemon, which may not know yet that it was unmounted.
+                Some(daemon) if is_first_look && mount_at(daemon.greeting.mount_point.as_ref()).is_none() => {
+                    std::thread::sleep(Duration::from_millis(200));
+                }
+                Some(daemon) if pool::shares_a_directory(&daemon.greeting.locations, &file.locations) => {
+                    return Ok(Self::Daemon(daemon));
+                }
+                Some(daemon) => return Err(CliError::CopyMounted(daemon.greeting.mount_point.into())),
+                None => {}
+            }
+            is_first_look = false;
+            match Pool::open(file, access) {
+                Err(PoolError::InUse(_)) if Instant::now() < deadline => {
+                    std::thread::sleep(Duration::from_millis(20))
+                }
+                opened => return Ok(Self::Direct(Box::new(opened?))),
+            }
+        }
+    }
+
+    pub fn daemon(&self) -> Option<Greeting> {
+        match self {
+            Self::Daemon(client) => Some(client.greeting.clone()),
+            Self::Direct(_) => None,
+        }
+    }
+
+    pub fn ask(self, request: &Request, take: &mut dyn FnMut(Item)) -> Result<Reply, CliError> {
+        let pool = match self {
+            Self::Daemon(client) => return Ok(client.ask(request, take)?),
+            Self::Direct(pool) => pool,
+        };
+        if let Some(doubt) = pool.doubt().filter(|_| !matches!(request, Request::Status)) {
+            log::warn!("{doubt}");
+        }
+        let reply = control::answer(&pool, request, &mut |item| {
+            take(item);
+            Ok(())
+        });
+        let closed = pool.fs.close();
+        let reply = reply?;
+        closed.map(|()| reply).map_err(CliError::from)
+    }
+}
+
+/// By the state directory, or else by a mount of this pool file that uses another.
+fn daemon_of(file: &PoolFile) -> Result<Option<Client>, CliError> {
+    let by_mount = || {
+        let mut mounts = ecfs_mounts().into_iter().filter(|entry| entry.pool_file == file.path);
+        mounts.find_map(|entry| Client::at_mount(&entry.mount_point).ok())
+    };
+    Ok(Client::at_socket(&StateDirectory::of(file.id)?.socket())?.or_else(by_mount))
+}

@@ -1,0 +1,70 @@
+//! Time, injected so that the real code can run under a simulated clock.
+
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+/// A point in time as the kernel counts it: nanoseconds run forward, also before 1970.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Timestamp {
+    pub seconds: i64,
+    pub nanoseconds: u32,
+}
+
+pub trait Clock: Send + Sync {
+    fn now(&self) -> Timestamp;
+    /// Time since some fixed start. Never goes back.
+    fn elapsed(&self) -> Duration;
+}
+
+pub struct SystemClock(Instant);
+
+impl SystemClock {
+    pub fn start() -> Self {
+        Self(Instant::now())
+    }
+}
+
+impl Clock for SystemClock {
+    fn now(&self) -> Timestamp {
+        SystemTime::now().into()
+    }
+
+    fn elapsed(&self) -> Duration {
+        self.0.elapsed()
+    }
+}
+
+const BILLION: i128 = 1_000_000_000;
+
+impl From<SystemTime> for Timestamp {
+    fn from(time: SystemTime) -> Self {
+        let total = match time.duration_since(UNIX_EPOCH) {
+            Ok(after) => after.as_nanos() as i128,
+            Err(before) => -(before.duration().as_nanos() as i128),
+        };
+        Self { seconds: total.div_euclid(BILLION) as i64, nanoseconds: total.rem_euclid(BILLION) as u32 }
+    }
+}
+
+impl From<Timestamp> for SystemTime {
+    fn from(time: Timestamp) -> Self {
+        let whole = Duration::from_secs(time.seconds.unsigned_abs());
+        if time.seconds < 0 { UNIX_EPOCH.checked_sub(whole) } else { UNIX_EPOCH.checked_add(whole) }
+            .and_then(|second| second.checked_add(Duration::from_nanos(time.nanoseconds.into())))
+            .unwrap_or(UNIX_EPOCH)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_far_from_1970_keep_their_nanoseconds() {
+        for seconds in [i64::MIN, -1, 0, 1 << 33, i64::MAX] {
+            let time = Timestamp { seconds, nanoseconds: 123_456_789 };
+            assert_eq!(Timestamp::from(SystemTime::from(time)), time);
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! A command's end of the daemon's socket.
+
+use std::ffi::OsStr;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec};
+use rustix::process::{PidfdFlags, pidfd_open};
+
+use super::wire::{by_short_name, receive, send};
+use super::{Greeting, Reply, Request};
+use crate::fuse::CONTROL_XATTR;
+use crate::pool::Item;
+
+const GREETING_TIMEOUT: Duration = Duration::from_secs(30);
+const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 30, tv_nsec: 0 };
+
+#[derive(Debug, thiserror::Error)]
+pub enum ControlError {
+    #[error("cannot reach the daemon through {0:?}: {1}")]
+    Unreachable(PathBuf, io::Error),
+    #[error("the daemon stopped answering: {0}")]
+    Lost(#[from] io::Error),
+    #[error("{0}")]
+    Failed(String),
+}
+
+pub struct Client {
+    stream: UnixStream,
+    pub greeting: Greeting,
+}
+
+impl Client {
+    /// `None` when no daemon listens there.
+    pub fn at_socket(socket: &Path) -> Result<Option<Self>, ControlError> {
+        use io::ErrorKind::{ConnectionRefused, ConnectionReset, NotFound, UnexpectedEof};
+        let connect = || {
+            let stream = by_short_name(socket, |name| UnixStream::connect(name))?;
+            stream.set_read_timeout(Some(GREETING_TIMEOUT))?;
+            let greeting = receive(&stream)?;
+            stream.set_read_timeout(None)?;
+            io::Result::Ok(Self { stream, greeting })
+        };
+        match connect() {
+            Ok(client) => Ok(Some(client)),
+            Err(error)
+                if matches!(error.kind(), NotFound | ConnectionRefused | ConnectionReset | UnexpectedEof) =>
+            {
+                Ok(None)
+            }
+            Err(error) => Err(ControlError::Unreachable(socket.into(), error)),
+        }
+    }
+
+    pub fn at_mount(mount_point: &Path) -> Result<Self, ControlError> {
+        let mut socket = [0; 4096];
+        let length = rustix::fs::getxattr(mount_point, CONTROL_XATTR, &mut socket[..])
+            .map_err(|errno| ControlError::Unreachable(mount_point.into(), errno.into()))?;
+        let socket = Path::new(OsStr::from_bytes(&socket[..length]));
+        let deleted = || {
+            ControlError::Unreachable(
+                socket.into(),
+                io::Error::other("its socket is gone; mount the pool again"),
+            )
+        };
+        Self::at_socket(socket)?.ok_or_else(deleted)
+    }
+
+    pub fn ask(&self, request: &Request, take: &mut dyn FnMut(Item)) -> Result<Reply, ControlError> {
+        send(&self.stream, request)?;
+        self.reply(take)
+    }
+
+    fn reply(&self, take: &mut dyn FnMut(Item)) -> Result<Reply, ControlError> {
+        loop {
+            match receive(&self.stream)? {
+                Reply::Item(item) => take(item),
+                Reply::Failed(reason) => return Err(ControlError::Failed(reason)),
+                reply => return Ok(reply),
+            }
+        }
+    }
+
+    /// Runs `unmount`, and if that says that the daemon will end, waits until it has closed the
+    /// pool and its process has gone.
+    pub fn await_exit_after<E: From<ControlError>>(
+        self,
+        unmount: impl FnOnce() -> Result<bool, E>,
+    ) -> Result<(), E> {
+        let peer = rustix::net::sockopt::socket_peercred(&self.stream).ok();
+        let process = peer.and_then(|peer| pidfd_open(peer.pid, PidfdFlags::empty()).ok());
+        self.ask(&Request::AwaitExit, &mut drop)?;
+        if unmount()? {
+            self.reply(&mut drop)?;
+            if let Some(process) = process {
+                // All is durable by now, so there is nothing to report if this fails.
+                let _ = rustix::event::poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&EXIT_TIMEOUT));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,112 @@
+//! The daemon's end of the socket. It serves only the daemon's own user and root.
+
+use std::io;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::wire::{by_short_name, receive, send};
+use super::{Greeting, Reply, Request, answer};
+use crate::pool::Pool;
+
+const MOST_CLIENTS: usize = 64;
+/// How long a client may leave a reply unread.
+const SEND_TIMEOUT: Duration = Duration::from_secs(600);
+
+pub struct Server {
+    pub socket: PathBuf,
+    shared: Arc<Shared>,
+}
+
+struct Shared {
+    pool: Arc<Pool>,
+    greeting: Mutex<Greeting>,
+    exit: Mutex<Exit>,
+}
+
+enum Exit {
+    Awaited(Vec<UnixStream>),
+    /// With the reason, if not everything is durable.
+    Reached(Option<String>),
+}
+
+fn send_exit(stream: &UnixStream, failure: &Option<String>) -> io::Result<()> {
+    send(stream, &failure.clone().map_or(Reply::Done, Reply::Failed))
+}
+
+impl Server {
+    /// The caller holds the pool, so a socket that is there already is a dead daemon's.
+    pub fn start(pool: Arc<Pool>, socket: &Path, greeting: Greeting) -> io::Result<Self> {
+        let _ = std::fs::remove_file(socket);
+        let listener = by_short_name(socket, |name| UnixListener::bind(name))?;
+        let shared = Arc::new(Shared {
+            pool,
+            greeting: Mutex::new(greeting),
+            exit: Mutex::new(Exit::Awaited(Vec::new())),
+        });
+        let serving = shared.clone();
+        std::thread::Builder::new().name("control".into()).spawn(move || {
+            for stream in listener.incoming().flatten() {
+                if Arc::strong_count(&serving) <= MOST_CLIENTS {
+                    let shared = serving.clone();
+                    // A client that is not served sees its connection close.
+                    let _ =
+                        std::thread::Builder::new().name("client".into()).spawn(move || shared.serve(stream));
+                }
+            }
+        })?;
+        Ok(Self { socket: socket.into(), shared })
+    }
+
+    pub fn announce_closing(&self) {
+        self.shared.greeting.lock().is_closing = true;
+    }
+
+    pub fn announce_exit(self, failure: Option<String>) {
+        let _ = std::fs::remove_file(&self.socket);
+        let awaited = std::mem::replace(&mut *self.shared.exit.lock(), Exit::Reached(failure.clone()));
+        if let Exit::Awaited(streams) = awaited {
+            streams.iter().for_each(|stream| drop(send_exit(stream, &failure)));
+        }
+    }
+}
+
+impl Shared {
+    fn serve(&self, stream: UnixStream) -> io::Result<()> {
+        let user = rustix::net::sockopt::socket_peercred(&stream)?.uid;
+        if !user.is_root() && user != rustix::process::geteuid() {
+            return Ok(());
+        }
+        stream.set_write_timeout(Some(SEND_TIMEOUT))?;
+        let greeting = self.greeting.lock().clone();
+        send(&stream, &greeting)?;
+        loop {
+            let request = receive(&stream)?;
+            match request {
+                Request::AwaitExit => return self.await_exit(stream),
+                // Archives may have been deleted behind the daemon's back.
+                Request::Status | Request::Locate(_) => self.pool.fs.objects.devices.rescan(),
+                _ => {}
+            }
+            let reply = answer(&self.pool, &request, &mut |item| send(&stream, &Reply::Item(item)));
+            send(&stream, &reply.unwrap_or_else(|error| Reply::Failed(error.to_string())))?;
+        }
+    }
+
+    /// Says `Done` once the client is on the list, and the outcome later.
+    fn await_exit(&self, stream: UnixStream) -> io::Result<()> {
+        let mut exit = self.exit.lock();
+        send(&stream, &Reply::Done)?;
+        match &mut *exit {
+            Exit::Awaited(streams) => {
+                streams.drain(..streams.len().saturating_sub(MOST_CLIENTS));
+                streams.push(stream);
+                Ok(())
+            }
+            Exit::Reached(failure) => send_exit(&stream, failure),
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! Messages on the socket: a length, then a versioned record.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::format::Format;
+
+const MESSAGE: Format = Format { name: "daemon's message", magic: *b"ECFSCTRL", version: 1 };
+const MOST_MESSAGE_BYTES: u32 = 1 << 30;
+
+pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
+    let record = MESSAGE.seal(message);
+    stream.write_all(&(record.len() as u32).to_le_bytes())?;
+    stream.write_all(&record)
+}
+
+pub fn receive<T: DeserializeOwned>(mut stream: &UnixStream) -> io::Result<T> {
+    let mut length = [0; 4];
+    stream.read_exact(&mut length)?;
+    let mut record = Vec::new();
+    stream.take(u32::from_le_bytes(length).min(MOST_MESSAGE_BYTES).into()).read_to_end(&mut record)?;
+    MESSAGE.open(&record).map_err(io::Error::other)
+}
+
+/// Calls `act` with a short name for a socket, whose own may pass the kernel's limit of 107 bytes.
+pub fn by_short_name<T>(socket: &Path, act: impl FnOnce(&Path) -> io::Result<T>) -> io::Result<T> {
+    let directory = File::open(socket.with_file_name(""))?;
+    let short = Path::new("/proc/self/fd").join(directory.as_raw_fd().to_string());
+    act(&short.join(socket.file_name().unwrap_or_default()))
+}

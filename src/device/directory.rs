@@ -1,0 +1,149 @@
+//! A device that is a local directory.
+//!
+//! Every path is opened relative to a descriptor of the directory, so nothing is written to
+//! whatever later appears at its location.
+
+use std::fs::File;
+use std::num::NonZeroU64;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::{FileExt, MetadataExt};
+
+use rustix::buffer::spare_capacity;
+use rustix::fs::{self, Advice, AtFlags, FlockOperation, Mode, OFlags};
+use rustix::io::Errno;
+
+use super::{Connector, Device, DeviceError, DeviceFile, Space};
+
+/// A write this large is part of a stream, and is sent to the disk without waiting for a sync.
+const STREAMED_WRITE_BYTES: usize = 32 << 10;
+
+/// Connects to local directories.
+pub struct Directories;
+
+struct Directory {
+    location: String,
+    top: OwnedFd,
+    volume_and_inode: (u64, u64),
+}
+
+struct LocalFile(File);
+
+impl From<Errno> for DeviceError {
+    fn from(errno: Errno) -> Self {
+        std::io::Error::from(errno).into()
+    }
+}
+
+impl Connector for Directories {
+    fn connect(&self, location: &str) -> Result<Box<dyn Device>, DeviceError> {
+        let top = fs::open(location, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+        match fs::flock(&top, FlockOperation::NonBlockingLockExclusive) {
+            Err(Errno::WOULDBLOCK) => return Err(DeviceError::InUse),
+            other => other?,
+        }
+        let found = fs::fstat(&top)?;
+        Ok(Box::new(Directory {
+            location: location.into(),
+            top,
+            volume_and_inode: (found.st_dev, found.st_ino),
+        }))
+    }
+}
+
+impl Directory {
+    fn open(&self, path: &str, flags: OFlags) -> Result<OwnedFd, DeviceError> {
+        let path = if path.is_empty() { "." } else { path };
+        Ok(fs::openat(&self.top, path, flags | OFlags::CLOEXEC | OFlags::NOFOLLOW, Mode::RUSR | Mode::WUSR)?)
+    }
+}
+
+impl Device for Directory {
+    fn create(&self, path: &str) -> Result<Box<dyn DeviceFile>, DeviceError> {
+        let file = self.open(path, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC)?;
+        Ok(Box::new(LocalFile(file.into())))
+    }
+
+    fn read(&self, path: &str, position: u64, length: usize) -> Result<Vec<u8>, DeviceError> {
+        let file = self.open(path, OFlags::RDONLY)?;
+        let mut bytes = Vec::with_capacity(length);
+        while bytes.len() < length {
+            let next = position + bytes.len() as u64;
+            match rustix::io::pread(&file, spare_capacity(&mut bytes), next) {
+                Ok(0) => break,
+                Ok(_) | Err(Errno::INTR) => {}
+                Err(errno) => return Err(errno.into()),
+            }
+        }
+        bytes.truncate(length);
+        Ok(bytes)
+    }
+
+    fn size(&self, path: &str) -> Result<u64, DeviceError> {
+        Ok(fs::statat(&self.top, path, AtFlags::SYMLINK_NOFOLLOW)?.st_size as u64)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> Result<(), DeviceError> {
+        Ok(fs::renameat(&self.top, from, &self.top, to)?)
+    }
+
+    fn remove(&self, path: &str) -> Result<(), DeviceError> {
+        Ok(fs::unlinkat(&self.top, path, AtFlags::empty())?)
+    }
+
+    fn make_directory(&self, path: &str) -> Result<(), DeviceError> {
+        match fs::mkdirat(&self.top, path, Mode::RWXU) {
+            Err(Errno::EXIST) => Ok(()),
+            other => Ok(other?),
+        }
+    }
+
+    fn sync_directory(&self, path: &str) -> Result<(), DeviceError> {
+        Ok(fs::fsync(self.open(path, OFlags::RDONLY | OFlags::DIRECTORY)?)?)
+    }
+
+    fn list(&self, path: &str) -> Result<Vec<String>, DeviceError> {
+        let mut names = Vec::new();
+        for entry in fs::Dir::new(self.open(path, OFlags::RDONLY | OFlags::DIRECTORY)?)? {
+            let name = entry?.file_name().to_string_lossy().into_owned();
+            if name != "." && name != ".." {
+                names.push(name);
+            }
+        }
+        Ok(names)
+    }
+
+    fn space(&self) -> Result<Space, DeviceError> {
+        let volume = fs::fstatvfs(&self.top)?;
+        Ok(Space {
+            total_bytes: volume.f_blocks.saturating_mul(volume.f_frsize),
+            free_bytes: volume.f_bavail.saturating_mul(volume.f_frsize),
+            free_files: (volume.f_files > 0).then_some(volume.f_favail),
+            volume: self.volume_and_inode.0,
+        })
+    }
+
+    fn check_location(&self) -> Result<(), DeviceError> {
+        match fs::stat(&self.location) {
+            Ok(found) if (found.st_dev, found.st_ino) == self.volume_and_inode => Ok(()),
+            Ok(_) | Err(Errno::NOENT | Errno::NOTDIR) => Err(DeviceError::Gone),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+}
+
+impl DeviceFile for LocalFile {
+    fn write(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError> {
+        self.0.write_all_at(bytes, position)?;
+        if bytes.len() >= STREAMED_WRITE_BYTES {
+            // Starts writeback. It is only advice, so a failure changes nothing.
+            let _ = fs::fadvise(&self.0, position, NonZeroU64::new(bytes.len() as u64), Advice::DontNeed);
+        }
+        Ok(())
+    }
+
+    fn sync(&self) -> Result<(), DeviceError> {
+        self.0.sync_data()?;
+        // A file that was deleted under us syncs without complaint, and keeps nothing.
+        if self.0.metadata()?.nlink() == 0 { Err(DeviceError::Gone) } else { Ok(()) }
+    }
+}

@@ -1,0 +1,114 @@
+//! What ecfs needs of a device: named files, and a way to make them durable.
+//!
+//! Paths are relative to the device and use `/`. The device's top directory is `""`.
+
+mod directory;
+mod label;
+mod queue;
+
+use std::io;
+use std::sync::Arc;
+
+use crate::clock::Clock;
+
+pub use directory::Directories;
+pub use label::{LABEL_PATH, Label};
+pub use queue::Queue;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum DeviceError {
+    #[error("no such file or directory")]
+    NotFound,
+    #[error("no space is left")]
+    Full,
+    #[error("it is in use by another ecfs process")]
+    InUse,
+    #[error("it is no longer there")]
+    Gone,
+    #[error("it did not answer in time")]
+    TimedOut,
+    #[error("{0}")]
+    Io(Arc<io::Error>),
+}
+
+impl From<io::Error> for DeviceError {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::NotFound => Self::NotFound,
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => Self::Full,
+            _ => Self::Io(Arc::new(error)),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Space {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    /// `None` where the number of files has no limit.
+    pub free_files: Option<u64>,
+    /// Devices with the same volume draw on the same free space.
+    pub volume: u64,
+}
+
+/// A new name is durable only after `sync_directory`, and a file's bytes only after its `sync`.
+pub trait Device: Send + Sync {
+    /// Makes an empty file, emptying one that is there.
+    fn create(&self, path: &str) -> Result<Box<dyn DeviceFile>, DeviceError>;
+    /// Returns fewer bytes only at the end of the file.
+    fn read(&self, path: &str, position: u64, length: usize) -> Result<Vec<u8>, DeviceError>;
+    fn size(&self, path: &str) -> Result<u64, DeviceError>;
+    /// Replaces `to` atomically.
+    fn rename(&self, from: &str, to: &str) -> Result<(), DeviceError>;
+    fn remove(&self, path: &str) -> Result<(), DeviceError>;
+    /// Succeeds if the directory is there already.
+    fn make_directory(&self, path: &str) -> Result<(), DeviceError>;
+    fn sync_directory(&self, path: &str) -> Result<(), DeviceError>;
+    fn list(&self, path: &str) -> Result<Vec<String>, DeviceError>;
+    fn space(&self) -> Result<Space, DeviceError>;
+    /// Fails once the location no longer leads to the device that was connected.
+    fn check_location(&self) -> Result<(), DeviceError>;
+}
+
+pub trait DeviceFile: Send + Sync {
+    fn write(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError>;
+    fn sync(&self) -> Result<(), DeviceError>;
+}
+
+pub trait Connector: Send + Sync {
+    /// Opens the device at `location` for this process alone. Writes nothing.
+    fn connect(&self, location: &str) -> Result<Box<dyn Device>, DeviceError>;
+}
+
+/// The outside world, as all the layers above see it.
+#[derive(Clone)]
+pub struct Platform {
+    pub connector: Arc<dyn Connector>,
+    pub clock: Arc<dyn Clock>,
+    /// With none, device requests run on the caller's thread, in a repeatable order.
+    pub workers_for_each_device: usize,
+}
+
+impl dyn Device + '_ {
+    /// Reads a whole file, but no more than `most_bytes` of it.
+    pub fn read_file(&self, path: &str, most_bytes: usize) -> Result<Vec<u8>, DeviceError> {
+        self.read(path, 0, self.size(path)?.min(most_bytes as u64) as usize)
+    }
+
+    /// Durably replaces a file in the top directory. A crash leaves the old one or the new.
+    pub fn replace_file(&self, name: &str, bytes: &[u8]) -> Result<(), DeviceError> {
+        let draft = format!("{name}.new");
+        let file = self.create(&draft)?;
+        file.write(0, bytes)?;
+        file.sync()?;
+        self.rename(&draft, name)?;
+        self.sync_directory("")
+    }
+
+    pub fn remove_if_present(&self, path: &str) -> Result<(), DeviceError> {
+        match self.remove(path) {
+            Err(DeviceError::NotFound) => Ok(()),
+            other => other,
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! Frees objects that nothing uses.
+//!
+//! An object is removed only when a complete walk of the catalog did not find it, and the state
+//! that was walked has since become durable. Any error on the way removes nothing.
+
+use serde::{Deserialize, Serialize};
+
+use super::compact::Effort;
+use super::{Filesystem, FsError, schema};
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Collected {
+    pub freed_objects: u64,
+    pub compacted_objects: u64,
+}
+
+impl Filesystem {
+    /// Frees and compacts all that it safely can.
+    pub fn gc(&self) -> Result<Collected, FsError> {
+        self.check_accepting()?;
+        self.objects.devices.rescan();
+        let before = self.objects.settled_objects();
+        self.reclaim_orphans()?;
+        self.flush()?;
+        self.collect()?;
+        let compacted_objects = self.compact_all(Effort::Thorough)?;
+        self.flush()?;
+        self.meta.rewrite_checkpoints()?;
+        self.collect()?;
+        self.objects.devices.refresh();
+        let freed_objects = before.difference(&self.objects.settled_objects()).count() as u64;
+        Ok(Collected { freed_objects, compacted_objects })
+    }
+
+    pub(super) fn collect(&self) -> Result<(), FsError> {
+        let _one_at_a_time = self.collecting.lock();
+        self.forget_dead_packs()?;
+        // Settled first: an object that is recorded later was pinned at this moment.
+        let mut garbage = self.objects.settled_objects();
+        self.walk(schema::objects(), |_, object| {
+            garbage.remove(&object.id);
+            Ok(())
+        })?;
+        for object in self.meta.needed_objects() {
+            garbage.remove(&object);
+        }
+        if !garbage.is_empty() {
+            self.sync()?;
+            self.objects.remove_objects(&garbage);
+        }
+        Ok(())
+    }
+
+    fn forget_dead_packs(&self) -> Result<(), FsError> {
+        self.walk(schema::live_bytes(), |pack, live| {
+            // A pack that has left the buffer gains no slices, so at zero it stays at zero.
+            if live > 0 || self.buffer.lock().pack(pack).is_some() {
+                return Ok(());
+            }
+            self.meta.change(|transaction| {
+                if schema::live_bytes().get(transaction, &pack)? == Some(0) {
+                    schema::live_bytes().delete(transaction, &pack);
+                    schema::objects().delete(transaction, &pack);
+                    let guests = schema::guests(pack);
+                    guests
+                        .all(transaction)?
+                        .iter()
+                        .for_each(|(origin, ())| guests.delete(transaction, origin));
+                }
+                Ok(())
+            })
+        })
+    }
+}

@@ -1,0 +1,91 @@
+//! Makes everything so far durable, for all waiting callers at once.
+//!
+//! A commit cuts the transactions at one instant, waits until the bytes that they refer to are in
+//! objects or in the cut itself, and only then has it journaled.
+
+use super::{Filesystem, FsError};
+use crate::meta::{Changes, Pressure};
+
+#[derive(Default)]
+pub struct Committer {
+    /// The metadata's version at the last cut that became durable.
+    durable_version: u64,
+}
+
+impl Filesystem {
+    /// Returns once every change that was made before the call is durable.
+    pub fn sync(&self) -> Result<(), FsError> {
+        if !self.is_writable {
+            return Ok(());
+        }
+        let wanted = self.meta.version();
+        let mut committer = self.committer.lock();
+        if committer.durable_version >= wanted && !self.admission.is_stalled() {
+            return Ok(());
+        }
+        self.commit(&mut committer)
+    }
+
+    /// Like `sync`, but leaves no file data in the journal or in memory.
+    pub fn flush(&self) -> Result<(), FsError> {
+        if !self.is_writable {
+            return Ok(());
+        }
+        let mut committer = self.committer.lock();
+        self.buffer.lock().seal_all();
+        self.commit(&mut committer)
+    }
+
+    /// Leaves the pool so that the next mount has nothing to recover.
+    pub fn close(&self) -> Result<(), FsError> {
+        if !self.is_writable {
+            return Ok(());
+        }
+        self.sync()?;
+        // Everything is durable by now, so a failure from here on loses nothing.
+        let tidied = self
+            .reclaim_orphans()
+            .and_then(|()| self.checkpoint(Pressure::None))
+            .and_then(|()| self.collect());
+        // After a signal, files that are still open may have been written to meanwhile.
+        self.sync()?;
+        if let Err(error) = tidied.and(self.meta.close().map_err(FsError::from)) {
+            log::warn!("all changes are durable, but the next mount has to replay them: {error}");
+        }
+        Ok(())
+    }
+
+    pub(super) fn has_uncommitted_changes(&self) -> bool {
+        let version = self.meta.version();
+        self.admission.is_stalled()
+            || self.committer.try_lock().is_some_and(|committer| committer.durable_version < version)
+    }
+
+    /// Checkpoints, if the need is still at least `pressure` when its turn comes.
+    pub(super) fn checkpoint(&self, pressure: Pressure) -> Result<(), FsError> {
+        let _one_at_a_time = self.checkpointing.lock();
+        if self.meta.checkpoint_pressure() >= pressure {
+            self.flush()?;
+            self.meta.checkpoint()?;
+        }
+        Ok(())
+    }
+
+    fn commit(&self, committer: &mut Committer) -> Result<(), FsError> {
+        let (version, sealed) = {
+            let mut buffer = self.buffer.lock();
+            self.stage_open_packs(&mut buffer);
+            (self.meta.cut(), buffer.sealed())
+        };
+        let persist = || {
+            let mut records = Changes::default();
+            for pack in sealed {
+                records.absorb(self.store(&pack)?);
+            }
+            Ok(self.meta.persist(records)?)
+        };
+        let outcome = persist();
+        self.admission.note_commit(&outcome);
+        outcome.map(|()| committer.durable_version = version)
+    }
+}

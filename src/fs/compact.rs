@@ -1,0 +1,129 @@
+//! Moves the live slices out of packs that are mostly dead, tiny, or on too narrow a scheme.
+//!
+//! A move is an ordinary append and transaction. The emptied pack is freed like any other.
+
+use super::buffer::Lane;
+use super::schema::{self, Origin, PackId};
+use super::{Filesystem, FsError, slices};
+use crate::archive::ObjectInfo;
+use crate::object::split;
+
+const MOVE_BYTES: usize = 1 << 20;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Effort {
+    /// Only what frees at least as much as it copies.
+    Routine,
+    Thorough,
+}
+
+struct Victim {
+    pack: PackId,
+    object: ObjectInfo,
+    live: u64,
+}
+
+impl Filesystem {
+    /// Compacts about one pack's worth of the best victims. Returns how many it emptied.
+    pub(super) fn compact_batch(&self, effort: Effort) -> Result<u64, FsError> {
+        self.empty_batch(&mut self.victims(effort)?)
+    }
+
+    pub(super) fn compact_all(&self, effort: Effort) -> Result<u64, FsError> {
+        let mut victims = self.victims(effort)?;
+        let mut emptied = 0;
+        while !victims.is_empty() {
+            emptied += self.empty_batch(&mut victims)?;
+        }
+        Ok(emptied)
+    }
+
+    /// Whether an object has a narrower scheme than could be written now.
+    pub(super) fn can_widen(&self, object: &ObjectInfo) -> bool {
+        let is_wider = |wanted: crate::codec::Scheme| {
+            wanted != object.layout.scheme && self.objects.devices.online().count() >= wanted.width()
+        };
+        self.objects.topology.policy(object.policy).is_ok_and(|policy| is_wider(policy.layout.scheme))
+    }
+
+    /// The best last.
+    fn victims(&self, effort: Effort) -> Result<Vec<Victim>, FsError> {
+        let (dead_share, fewest_tiny) = if effort == Effort::Routine { (2, 16) } else { (50, 2) };
+        let (mut victims, mut tiny) = (Vec::new(), Vec::new());
+        self.walk(schema::objects(), |pack, object| {
+            let live = self.meta.view(|view| schema::live_bytes().get(view, &pack))?.unwrap_or(0);
+            let length = u64::from(object.length);
+            if live == 0 {
+                return Ok(());
+            }
+            if length.saturating_sub(live) * dead_share >= length || self.can_widen(&object) {
+                victims.push(Victim { pack, object, live });
+            } else if length < self.limits.pack_bytes as u64 / 16 {
+                tiny.push(Victim { pack, object, live });
+            }
+            Ok(())
+        })?;
+        if tiny.len() >= fewest_tiny {
+            victims.append(&mut tiny);
+        }
+        // Equally full packs go in the order that they were written, which keeps files together.
+        victims.sort_by_key(|victim| {
+            std::cmp::Reverse((victim.live * 8 / u64::from(victim.object.length.max(1)), victim.pack))
+        });
+        Ok(victims)
+    }
+
+    fn empty_batch(&self, victims: &mut Vec<Victim>) -> Result<u64, FsError> {
+        self.objects.devices.refresh();
+        if !self.objects.has_room_to_compact() {
+            victims.clear();
+        }
+        let (mut moved, mut emptied) = (0, 0);
+        let fits =
+            |moved: u64, victim: &Victim| moved == 0 || moved + victim.live <= self.limits.pack_bytes as u64;
+        while let Some(victim) = victims.pop_if(|victim| fits(moved, victim)) {
+            moved += victim.live;
+            emptied += u64::from(self.empty(&victim)?);
+        }
+        if moved > 0 {
+            self.flush()?;
+            self.collect()?;
+        }
+        Ok(emptied)
+    }
+
+    /// Returns false, leaving the rest where it is, if part of the pack cannot be read.
+    fn empty(&self, victim: &Victim) -> Result<bool, FsError> {
+        let guests = self.meta.view(|view| schema::guests(victim.pack).all(view))?;
+        let mut held = Vec::new();
+        for origin in guests.into_iter().map(|(origin, ())| origin).chain([victim.pack]) {
+            self.walk(schema::slices(origin), |offset, slice| {
+                held.extend((slice.pack == victim.pack).then_some((Origin { pack: origin, offset }, slice)));
+                Ok(())
+            })?;
+        }
+        held.sort_by_key(|(_, slice)| slice.offset);
+        for (origin, slice) in held {
+            for (step, part) in split(0..slice.length as usize, MOVE_BYTES) {
+                let (skipped, mut bytes) = (step * MOVE_BYTES, Vec::new());
+                let start = slice.offset as usize + skipped;
+                if let Err(error) = self.objects.read(&victim.object, start..start + part.len(), &mut bytes) {
+                    log::warn!("not compacting an object: {error}");
+                    return Ok(false);
+                }
+                self.check_accepting()?;
+                self.relieve_pressure()?;
+                self.append(Lane::Compaction, &bytes, |transaction, to| {
+                    slices::relocate(
+                        transaction,
+                        origin.skip(skipped as u64),
+                        bytes.len() as u64,
+                        to.pack,
+                        to.offset,
+                    )
+                })?;
+            }
+        }
+        Ok(true)
+    }
+}

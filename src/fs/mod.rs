@@ -1,0 +1,112 @@
+//! The filesystem: inodes, directories and file data, over metadata transactions and objects.
+//!
+//! Each operation is one transaction, and transactions become durable in order. So after a crash
+//! the tree is one that really existed. Locks are taken in the order `collecting`, `checkpointing`,
+//! `committer`, a pack's `upload`, `buffer`, and last the metadata store's own.
+
+mod acl;
+mod admission;
+mod attributes;
+mod buffer;
+mod catalog;
+mod collect;
+mod commit;
+mod compact;
+mod create;
+mod directory;
+mod error;
+mod extents;
+mod inode;
+mod pack;
+mod read;
+mod reclaim;
+mod remove;
+mod rename;
+mod schema;
+mod slices;
+mod table;
+mod upkeep;
+mod write;
+mod xattr;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::clock::Timestamp;
+use crate::meta::MetaStore;
+use crate::object::ObjectStore;
+
+pub use attributes::AttributeChanges;
+pub use collect::Collected;
+pub use create::NewInode;
+pub use directory::{DirectoryEntry, MOST_NAME_BYTES};
+pub use error::FsError;
+pub use inode::{Inode, InodeId, Kind, Owner};
+pub use rename::RenameMode;
+pub use write::{Allocation, Writer};
+pub use xattr::XattrMode;
+
+pub struct Filesystem {
+    pub objects: Arc<ObjectStore>,
+    pub meta: Arc<dyn MetaStore>,
+    is_writable: bool,
+    limits: buffer::Limits,
+    buffer: Mutex<buffer::WriteBuffer>,
+    committer: Mutex<commit::Committer>,
+    admission: admission::Admission,
+    holds: Mutex<reclaim::Holds>,
+    upkeep: Mutex<upkeep::Upkeep>,
+    checkpointing: Mutex<()>,
+    collecting: Mutex<()>,
+}
+
+impl Filesystem {
+    /// Gives a new pool its root directory.
+    pub fn format(meta: &Arc<dyn MetaStore>, owner: Owner, now: Timestamp) -> Result<(), FsError> {
+        let root = Inode::new(Kind::Directory, 0o755, owner, now);
+        meta.change(|transaction| {
+            Inode { links: 2, parent: InodeId::ROOT, ..root.clone() }.save(transaction, InodeId::ROOT);
+            schema::counters().put(transaction, &(), &schema::Counters::OF_NEW_POOL);
+            Ok(())
+        })
+    }
+
+    /// Also finishes what a crash interrupted, if `is_writable`.
+    pub fn open(
+        objects: Arc<ObjectStore>,
+        meta: Arc<dyn MetaStore>,
+        is_writable: bool,
+    ) -> Result<Self, FsError> {
+        let limits = buffer::Limits::of(&objects);
+        let filesystem = Self {
+            buffer: Mutex::new(meta.view(|view| buffer::WriteBuffer::recover(view, &objects))?),
+            committer: Mutex::default(),
+            admission: admission::Admission::default(),
+            holds: Mutex::default(),
+            upkeep: Mutex::default(),
+            checkpointing: Mutex::default(),
+            collecting: Mutex::default(),
+            objects,
+            meta,
+            is_writable,
+            limits,
+        };
+        filesystem.inode(InodeId::ROOT).map_err(|error| match error {
+            FsError::Stale => FsError::Inconsistent("the pool was never finished: it has no root directory"),
+            other => other,
+        })?;
+        if is_writable {
+            filesystem.find_unfinished_work()?;
+        }
+        Ok(filesystem)
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.is_writable
+    }
+
+    pub fn now(&self) -> Timestamp {
+        self.objects.devices.clock().now()
+    }
+}

@@ -1,0 +1,187 @@
+//! Typed rows under a common key prefix. Each value starts with its version.
+
+use std::marker::PhantomData;
+use std::ops::{ControlFlow, Range};
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::FsError;
+use crate::format::{FormatError, encode_into};
+use crate::meta::{Changes, Direction, Key, Transaction, View};
+
+const ROW_VERSION: u8 = 1;
+const ROW: &str = "metadata row";
+
+/// The part of a key after the prefix. Its bytes sort as its values do.
+pub trait KeyPart: ToOwned {
+    fn append_to(&self, key: &mut Key);
+    fn parse(bytes: &[u8]) -> Option<Self::Owned>;
+}
+
+/// A value that covers a range, which starts at its key.
+pub trait Span {
+    fn length(&self) -> u64;
+}
+
+pub struct Table<K: ?Sized, V> {
+    prefix: Key,
+    types: PhantomData<fn(&K) -> V>,
+}
+
+impl KeyPart for () {
+    fn append_to(&self, _: &mut Key) {}
+
+    fn parse(bytes: &[u8]) -> Option<()> {
+        bytes.is_empty().then_some(())
+    }
+}
+
+impl KeyPart for u64 {
+    fn append_to(&self, key: &mut Key) {
+        key.extend_from_slice(&self.to_be_bytes());
+    }
+
+    fn parse(bytes: &[u8]) -> Option<u64> {
+        bytes.try_into().ok().map(u64::from_be_bytes)
+    }
+}
+
+impl KeyPart for (u64, u64) {
+    fn append_to(&self, key: &mut Key) {
+        self.0.append_to(key);
+        self.1.append_to(key);
+    }
+
+    fn parse(bytes: &[u8]) -> Option<Self> {
+        let (first, second) = bytes.split_at_checked(8)?;
+        u64::parse(first).zip(u64::parse(second))
+    }
+}
+
+impl KeyPart for [u8] {
+    fn append_to(&self, key: &mut Key) {
+        key.extend_from_slice(self);
+    }
+
+    fn parse(bytes: &[u8]) -> Option<Vec<u8>> {
+        Some(bytes.to_vec())
+    }
+}
+
+fn encode(value: &impl Serialize) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(96);
+    bytes.push(ROW_VERSION);
+    encode_into(&mut bytes, value);
+    bytes
+}
+
+fn decode<V: DeserializeOwned>(bytes: &[u8]) -> Result<V, FormatError> {
+    match bytes.split_first() {
+        Some((&ROW_VERSION, value)) => postcard::from_bytes(value).map_err(|_| FormatError::Damaged(ROW)),
+        Some((&found, _)) => {
+            Err(FormatError::UnknownVersion { name: ROW, found: found.into(), known: ROW_VERSION.into() })
+        }
+        None => Err(FormatError::Damaged(ROW)),
+    }
+}
+
+impl<K: KeyPart + ?Sized, V: Serialize + DeserializeOwned> Table<K, V> {
+    pub fn new(prefix: &[&[u8]]) -> Self {
+        let mut key = Key::new();
+        prefix.iter().for_each(|part| key.extend_from_slice(part));
+        Self { prefix: key, types: PhantomData }
+    }
+
+    fn key(&self, part: &K) -> Key {
+        let mut key = Key::from_slice(&self.prefix);
+        part.append_to(&mut key);
+        key
+    }
+
+    /// The first key beyond the table.
+    fn end(&self) -> Key {
+        let mut key = self.prefix.clone();
+        while let Some(last) = key.pop() {
+            if last < u8::MAX {
+                key.push(last + 1);
+                break;
+            }
+        }
+        key
+    }
+
+    pub fn get(&self, view: &dyn View, part: &K) -> Result<Option<V>, FsError> {
+        Ok(view.get(&self.key(part))?.as_deref().map(decode).transpose()?)
+    }
+
+    pub fn put(&self, transaction: &mut dyn Transaction, part: &K, value: &V) {
+        transaction.put(self.key(part), encode(value));
+    }
+
+    pub fn delete(&self, transaction: &mut dyn Transaction, part: &K) {
+        transaction.delete(self.key(part));
+    }
+
+    /// Notes a put, or with `None` a deletion, outside a transaction.
+    pub fn set_in(&self, changes: &mut Changes, part: &K, value: Option<&V>) {
+        changes.set(self.key(part), value.map(|value| encode(value).into()));
+    }
+
+    pub fn all(&self, view: &dyn View) -> Result<Vec<(K::Owned, V)>, FsError> {
+        self.collect(view, &self.prefix, &self.end(), Direction::Ascending, |_, _| false)
+    }
+
+    /// Up to `limit` rows, from `first` on.
+    pub fn page(&self, view: &dyn View, first: &K, limit: usize) -> Result<Vec<(K::Owned, V)>, FsError> {
+        self.collect(view, &self.key(first), &self.end(), Direction::Ascending, |_, count| count >= limit)
+    }
+
+    fn collect(
+        &self,
+        view: &dyn View,
+        start: &[u8],
+        end: &[u8],
+        direction: Direction,
+        is_last: impl Fn(&K::Owned, usize) -> bool,
+    ) -> Result<Vec<(K::Owned, V)>, FsError> {
+        let mut rows = Ok(Vec::new());
+        view.scan(start, end, direction, &mut |key, value| {
+            let part = key.get(self.prefix.len()..).and_then(K::parse).ok_or(FormatError::Damaged(ROW));
+            let goes_on = match (part.and_then(|part| Ok((part, decode(value)?))), &mut rows) {
+                (Ok(row), Ok(rows)) => {
+                    let goes_on = !is_last(&row.0, rows.len() + 1);
+                    rows.push(row);
+                    goes_on
+                }
+                (Err(error), rows) => {
+                    *rows = Err(error);
+                    false
+                }
+                (Ok(_), Err(_)) => false,
+            };
+            if goes_on { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        })?;
+        Ok(rows?)
+    }
+}
+
+impl<V: Span + Serialize + DeserializeOwned> Table<u64, V> {
+    /// The rows that overlap `range`, in order. With more than `limit`, the last of them.
+    pub fn overlapping(
+        &self,
+        view: &dyn View,
+        range: &Range<u64>,
+        limit: usize,
+    ) -> Result<Vec<(u64, V)>, FsError> {
+        if range.is_empty() {
+            return Ok(Vec::new());
+        }
+        let is_last = |&start: &u64, count| start <= range.start || count >= limit;
+        let mut rows =
+            self.collect(view, &self.prefix, &self.key(&range.end), Direction::Descending, is_last)?;
+        rows.pop_if(|(start, value)| start.saturating_add(value.length()) <= range.start);
+        rows.reverse();
+        Ok(rows)
+    }
+}

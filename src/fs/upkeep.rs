@@ -1,0 +1,117 @@
+//! The filesystem's background work, as steps that a thread or a simulation calls.
+//!
+//! Work is started only by a change, so an idle pool touches no device.
+
+use std::time::Duration;
+
+use super::compact::Effort;
+use super::{Filesystem, FsError};
+use crate::meta::Pressure;
+
+/// With the time that a commit takes, this keeps unsynced work under a second old.
+const COMMIT_DELAY: Duration = Duration::from_millis(500);
+const COLLECT_INTERVAL: Duration = Duration::from_secs(2);
+/// Compaction waits for a pause this long, or else for `COMPACT_INTERVAL`.
+const QUIET_TIME: Duration = Duration::from_secs(10);
+const COMPACT_INTERVAL: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct Upkeep {
+    uncommitted_since: Option<Duration>,
+    /// The metadata's version and the count of device arrivals, and when they were first seen.
+    seen: ((u64, u64), Duration),
+    collected: Option<(u64, u64)>,
+    next_collection: Duration,
+    compacted: Option<(u64, u64)>,
+    last_compaction: Option<Duration>,
+}
+
+impl Filesystem {
+    /// Stores sealed packs, and commits when that is due. To be called many times a second.
+    pub fn commit_step(&self) -> Result<(), FsError> {
+        let now = self.objects.devices.clock().elapsed();
+        if self.has_uncommitted_changes() {
+            let since = *self.upkeep.lock().uncommitted_since.get_or_insert(now);
+            if now >= since + COMMIT_DELAY || self.meta.persist_pressure() >= Pressure::Due {
+                self.upkeep.lock().uncommitted_since = Some(now);
+                return self.sync();
+            }
+        } else {
+            self.upkeep.lock().uncommitted_since = None;
+        }
+        let oldest = self.buffer.lock().sealed().into_iter().next();
+        oldest.filter(|_| !self.admission.is_stalled()).map_or(Ok(()), |pack| self.store(&pack).map(drop))
+    }
+
+    /// Notices devices that have come or gone. To be called about once a second.
+    pub fn watch_step(&self) -> Result<(), FsError> {
+        self.objects.devices.poll();
+        self.admission.withdraw_credit();
+        Ok(self.meta.heal()?)
+    }
+
+    /// Checkpoints, frees and compacts as needed. To be called a few times a second.
+    pub fn tidy_step(&self) -> Result<(), FsError> {
+        if self.check_accepting().is_err() {
+            return Ok(());
+        }
+        let reclaimed = self.reclaim_orphans();
+        if self.meta.checkpoint_pressure() >= Pressure::Due {
+            self.checkpoint(Pressure::Due)?;
+            self.upkeep.lock().collected = None;
+        }
+        let clock = self.objects.devices.clock();
+        let (now, state) = (clock.elapsed(), self.upkeep_state());
+        let mut upkeep = self.upkeep.lock();
+        if upkeep.seen.0 != state {
+            upkeep.seen = (state, now);
+        }
+        let is_quiet = now >= upkeep.seen.1 + QUIET_TIME;
+        let is_overdue = now >= *upkeep.last_compaction.get_or_insert(now) + COMPACT_INTERVAL;
+        let collects = upkeep.collected != Some(state) && now >= upkeep.next_collection;
+        let compacts = upkeep.compacted != Some(state) && (is_quiet || is_overdue);
+        drop(upkeep);
+
+        if collects {
+            let outcome = self.collect();
+            let mut upkeep = self.upkeep.lock();
+            // The walk grows with the pool, so it is kept to a small share of the time.
+            upkeep.next_collection = now + COLLECT_INTERVAL.max(20 * (clock.elapsed() - now));
+            upkeep.collected = outcome.is_ok().then_some(state);
+            outcome?;
+        }
+        if compacts {
+            let outcome = self.compact_routinely(is_quiet);
+            let mut upkeep = self.upkeep.lock();
+            if matches!(outcome, Ok(true)) {
+                // Its own changes do not count as activity.
+                upkeep.seen.0 = self.upkeep_state();
+            } else {
+                (upkeep.compacted, upkeep.last_compaction) = (Some(state), Some(now));
+            }
+            outcome?;
+        }
+        reclaimed
+    }
+
+    fn upkeep_state(&self) -> (u64, u64) {
+        (self.meta.version(), self.objects.devices.arrivals())
+    }
+
+    /// Returns whether there may be more to do.
+    fn compact_routinely(&self, is_quiet: bool) -> Result<bool, FsError> {
+        if is_quiet && self.buffer.lock().bytes() > 0 {
+            self.flush()?;
+        }
+        // What is copied now would have less margin than what it replaces regains.
+        if self.objects.devices.online().count() < self.objects.topology.default_policy.layout.scheme.width()
+        {
+            return Ok(false);
+        }
+        if self.meta.objects().iter().any(|object| self.can_widen(object)) {
+            self.meta.rewrite_checkpoints()?;
+            self.collect()?;
+        }
+        Ok(self.compact_batch(Effort::Routine)? > 0)
+    }
+}

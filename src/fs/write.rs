@@ -1,0 +1,112 @@
+//! Changes to a file's data: write, allocate, punch and clone.
+
+use super::admission::Need;
+use super::buffer::Lane;
+use super::extents::{self, EXTENTS_AT_ONCE, file_range};
+use super::{Filesystem, FsError, Inode, InodeId, schema, slices};
+
+/// A write this large is taken for part of a stream, and kept apart from other writers' data.
+const STREAMED_WRITE_BYTES: usize = 64 << 10;
+
+#[derive(Clone, Copy, Default)]
+pub struct Writer {
+    /// Any number that is the same for one writer's writes.
+    pub stream: u32,
+    pub drops_privileges: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Allocation {
+    pub zeroes: bool,
+    pub keeps_size: bool,
+}
+
+impl Filesystem {
+    /// Returns whether the file's mode changed.
+    pub fn write(&self, id: InodeId, offset: u64, bytes: &[u8], writer: Writer) -> Result<bool, FsError> {
+        let range = file_range(offset, bytes.len() as u64)?;
+        if bytes.is_empty() {
+            return Ok(false);
+        }
+        self.admit(Need::Space(bytes.len()))?;
+        let lane =
+            if bytes.len() >= STREAMED_WRITE_BYTES { Lane::Stream(writer.stream) } else { Lane::Small };
+        self.append(lane, bytes, |transaction, origin| {
+            let mut inode = Inode::load_file(transaction, id)?;
+            extents::overwrite(transaction, id, &mut inode, &range, origin)?;
+            let mode_changed = writer.drops_privileges && inode.drop_privileges();
+            inode.touch(self.now());
+            inode.save(transaction, id);
+            Ok(mode_changed)
+        })
+    }
+
+    /// Nothing is overwritten in place, so space cannot be set aside: a range that is allocated is
+    /// checked against the free space, and stays a hole.
+    pub fn allocate(&self, id: InodeId, offset: u64, length: u64, how: Allocation) -> Result<(), FsError> {
+        let range = file_range(offset, length)?;
+        self.admit(Need::NoSpace)?;
+        if !how.zeroes && length.saturating_sub(self.inode(id)?.allocated) > self.usable_space().free_bytes {
+            return Err(FsError::NoSpace);
+        }
+        let mut left = if how.zeroes { range.clone() } else { 0..0 };
+        loop {
+            left = self.meta.change(|transaction| {
+                let mut inode = Inode::load_file(transaction, id)?;
+                let left = extents::punch(transaction, id, &mut inode, left.clone(), EXTENTS_AT_ONCE)?;
+                if !how.keeps_size && range.end > inode.size {
+                    extents::resize(transaction, id, &mut inode, range.end)?;
+                }
+                inode.touch(self.now());
+                inode.save(transaction, id);
+                Ok::<_, FsError>(left)
+            })?;
+            if left.is_empty() {
+                return Ok(());
+            }
+            self.admit(Need::NoSpace)?;
+        }
+    }
+
+    /// Makes a range of `target` share the slices of a range of `source`. Returns how much it did.
+    pub fn clone_range(
+        &self,
+        (source, source_offset): (InodeId, u64),
+        (target, target_offset): (InodeId, u64),
+        length: u64,
+    ) -> Result<u64, FsError> {
+        self.admit(Need::Space(0))?;
+        self.meta.change(|transaction| {
+            let mut length =
+                length.min(Inode::load_file(transaction, source)?.size.saturating_sub(source_offset));
+            let mut inode = Inode::load_file(transaction, target)?;
+            for (file, offset) in [(source, source_offset), (target, target_offset)] {
+                let ahead = schema::extents(file).page(transaction, &offset, EXTENTS_AT_ONCE)?;
+                if let Some((start, _)) = ahead.get(EXTENTS_AT_ONCE - 1) {
+                    length = length.min(start - offset);
+                }
+            }
+            if length == 0 {
+                return Ok(0);
+            }
+            let shared = extents::within(transaction, source, &file_range(source_offset, length)?)?;
+            // Shared before the target lets go of anything, in case it is the same bytes.
+            shared
+                .iter()
+                .try_for_each(|(_, extent)| slices::share(transaction, extent.origin, extent.length))?;
+            extents::clear(transaction, target, &mut inode, &file_range(target_offset, length)?)?;
+            for (start, extent) in shared {
+                extents::fill(
+                    transaction,
+                    target,
+                    &mut inode,
+                    target_offset + (start - source_offset),
+                    extent,
+                )?;
+            }
+            inode.touch(self.now());
+            inode.save(transaction, target);
+            Ok(length)
+        })
+    }
+}

@@ -1,0 +1,546 @@
+//! Answers each kernel request with one call into the filesystem.
+//!
+//! This daemon is the pool's only writer, so the kernel may cache everything for long. Open, close
+//! and locks are left to the kernel: an inode is held for as long as the kernel knows of it.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, SystemTime};
+
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags,
+    KernelConfig, LockOwner, Notifier, OpenFlags, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+};
+
+use super::errno::errno_of;
+use super::translate::{self, attributes, new_inode};
+use crate::fs::{
+    AttributeChanges, DirectoryEntry, Filesystem, FsError, Inode, InodeId, Kind, MOST_NAME_BYTES, NewInode,
+    Writer,
+};
+use crate::pool::Pool;
+
+/// On the mount's root, the path of the daemon's socket. It is not listed.
+pub const CONTROL_XATTR: &str = "system.ecfs.control";
+
+const TTL: Duration = Duration::from_secs(24 * 3600);
+/// Inode numbers are never reused.
+const GENERATION: Generation = Generation(0);
+const LARGEST_REQUEST_BYTES: u32 = 1 << 20;
+/// The reply has 32 bits for the length.
+const LARGEST_CLONE_BYTES: u64 = 1 << 31;
+const STATFS_BLOCK_BYTES: u32 = 4096;
+/// `.` and `..` take the first two offsets of a listing.
+const DOT_ENTRIES: u64 = 2;
+
+pub struct Adapter {
+    pub pool: Arc<Pool>,
+    pub socket: PathBuf,
+    /// Changes to directories are durable before they are answered.
+    pub syncs_directories: bool,
+    pub notifier: Arc<OnceLock<Notifier>>,
+    pub capabilities: InitFlags,
+}
+
+/// Sends the error, or runs the block with the value.
+macro_rules! answer {
+    ($reply:ident, $outcome:expr, |$value:pat_param| $success:expr) => {
+        match $outcome {
+            Ok($value) => $success,
+            Err(errno) => $reply.error(errno),
+        }
+    };
+}
+
+impl Adapter {
+    /// A panic fails this request only.
+    fn call<T>(&self, operation: impl FnOnce(&Filesystem) -> Result<T, FsError>) -> Result<T, Errno> {
+        let outcome = catch_unwind(AssertUnwindSafe(|| operation(&self.pool.fs))).map_err(|_| Errno::EIO)?;
+        outcome.map_err(|error| errno_of(&error))
+    }
+
+    fn change_directory<T>(
+        &self,
+        operation: impl FnOnce(&Filesystem) -> Result<T, FsError>,
+    ) -> Result<T, Errno> {
+        self.call(|fs| {
+            let outcome = operation(fs)?;
+            if self.syncs_directories {
+                fs.sync()?;
+            }
+            Ok(outcome)
+        })
+    }
+
+    /// The attributes for a reply that gives the kernel a reference.
+    fn held(&self, (id, inode): (InodeId, Inode)) -> fuser::FileAttr {
+        self.pool.fs.hold(id);
+        attributes(id, &inode)
+    }
+
+    fn make(&self, parent: INodeNo, name: &OsStr, new: &NewInode, reply: ReplyEntry) {
+        let made = self.change_directory(|fs| fs.create(parent.into(), Some(name.as_bytes()), new));
+        answer!(reply, made, |made| reply.entry(&TTL, &self.held(made), GENERATION));
+    }
+
+    fn make_file(&self, parent: INodeNo, name: Option<&OsStr>, new: &NewInode, reply: ReplyCreate) {
+        let made = self.change_directory(|fs| fs.create(parent.into(), name.map(OsStr::as_bytes), new));
+        let flags = FopenFlags::FOPEN_KEEP_CACHE;
+        answer!(reply, made, |made| reply.created(&TTL, &self.held(made), GENERATION, FileHandle(0), flags));
+    }
+
+    /// `ENOSYS` tells a kernel that can do without opening to stop asking.
+    fn open_or_decline(&self, capability: InitFlags, reply: ReplyOpen) {
+        if self.capabilities.contains(capability) {
+            reply.error(Errno::ENOSYS);
+        } else {
+            reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
+        }
+    }
+
+    /// Up to about `limit` entries after `offset`, each with its own offset as its position.
+    fn entries(&self, directory: INodeNo, offset: u64, limit: usize) -> Result<Vec<DirectoryEntry>, Errno> {
+        self.call(|fs| {
+            let id = directory.into();
+            let mut entries = Vec::new();
+            if offset < DOT_ENTRIES {
+                let dots = [(1, ".", id), (2, "..", fs.inode(id)?.parent)].into_iter().skip(offset as usize);
+                entries.extend(dots.map(|(position, name, id)| DirectoryEntry {
+                    position,
+                    name: name.into(),
+                    id,
+                    kind: Kind::Directory,
+                }));
+            }
+            let listed = fs.list(id, offset.saturating_sub(DOT_ENTRIES), limit.max(1))?.into_iter();
+            entries.extend(
+                listed.map(|entry| DirectoryEntry { position: entry.position + DOT_ENTRIES, ..entry }),
+            );
+            Ok(entries)
+        })
+    }
+}
+
+fn answer_xattr(reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>, Errno>) {
+    answer!(reply, outcome, |bytes| match room as usize {
+        0 => reply.size(bytes.len() as u32),
+        room if room < bytes.len() => reply.error(Errno::ERANGE),
+        _ => reply.data(&bytes),
+    });
+}
+
+impl fuser::Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        let wanted = InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_DONT_MASK
+            | InitFlags::FUSE_EXPORT_SUPPORT
+            | InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
+            | InitFlags::FUSE_NO_OPEN_SUPPORT
+            | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
+        self.capabilities = wanted & config.capabilities();
+        let refused = |_| std::io::Error::from_raw_os_error(libc::EPROTO);
+        config.add_capabilities(self.capabilities).map_err(|_| refused(0))?;
+        config.set_max_write(LARGEST_REQUEST_BYTES).map(drop).map_err(refused)
+    }
+
+    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        match self.call(|fs| fs.lookup(parent.into(), name.as_bytes())) {
+            Err(errno) if errno == Errno::ENOENT => reply.entry(&TTL, &translate::no_such_name(), GENERATION),
+            found => answer!(reply, found, |found| reply.entry(&TTL, &self.held(found), GENERATION)),
+        }
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
+        self.pool.fs.release(ino.into(), count);
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        answer!(reply, self.call(|fs| fs.inode(ino.into())), |inode| reply
+            .attr(&TTL, &attributes(ino.into(), &inode)));
+    }
+
+    fn setattr(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        user: Option<u32>,
+        group: Option<u32>,
+        size: Option<u64>,
+        accessed: Option<TimeOrNow>,
+        modified: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        _: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        drops_privileges: bool,
+        reply: ReplyAttr,
+    ) {
+        let now = self.pool.fs.now();
+        let changes = AttributeChanges {
+            permissions: mode.map(|mode| mode as u16),
+            user,
+            group,
+            size,
+            accessed: accessed.map(|time| translate::timestamp(time, now)),
+            modified: modified.map(|time| translate::timestamp(time, now)),
+            drops_privileges,
+        };
+        let changed = self.call(|fs| fs.set_attributes(ino.into(), &changes));
+        answer!(reply, changed, |inode| reply.attr(&TTL, &attributes(ino.into(), &inode)));
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        answer!(reply, self.call(|fs| fs.symlink_target(ino.into())), |target| reply.data(&target));
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        device_number: u32,
+        owner: fuser::Owner,
+        reply: ReplyEntry,
+    ) {
+        answer!(reply, self.call(|_| translate::kind_of(mode)), |kind| {
+            self.make(parent, name, &NewInode { device_number, ..new_inode(kind, mode, umask, owner) }, reply)
+        });
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        owner: fuser::Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(parent, name, &new_inode(Kind::Directory, mode, umask, owner), reply);
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: fuser::Owner,
+        reply: ReplyEntry,
+    ) {
+        let target = target.as_os_str().as_bytes();
+        self.make(parent, name, &NewInode { target, ..new_inode(Kind::Symlink, 0o777, 0, owner) }, reply);
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: fuser::Owner,
+        reply: ReplyCreate,
+    ) {
+        self.make_file(parent, Some(name), &new_inode(Kind::File, mode, umask, owner), reply);
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        mode: u32,
+        umask: u32,
+        _: i32,
+        _: bool,
+        owner: fuser::Owner,
+        reply: ReplyCreate,
+    ) {
+        self.make_file(parent, None, &new_inode(Kind::File, mode, umask, owner), reply);
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let linked = self.change_directory(|fs| fs.link(ino.into(), parent.into(), name.as_bytes()));
+        answer!(reply, linked, |inode| reply.entry(&TTL, &self.held((ino.into(), inode)), GENERATION));
+    }
+
+    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.change_directory(|fs| fs.unlink(parent.into(), name.as_bytes())), |()| reply
+            .ok());
+    }
+
+    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(
+            reply,
+            self.change_directory(|fs| fs.remove_directory(parent.into(), name.as_bytes())),
+            |()| reply.ok()
+        );
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new_parent: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        owner: Option<fuser::Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let (from, to) = ((parent.into(), name.as_bytes()), (new_parent.into(), new_name.as_bytes()));
+        answer!(
+            reply,
+            self.change_directory(|fs| fs.rename(from, to, translate::rename_mode(flags, owner)?)),
+            |()| reply.ok()
+        );
+    }
+
+    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
+        self.open_or_decline(InitFlags::FUSE_NO_OPEN_SUPPORT, reply);
+    }
+
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        self.open_or_decline(InitFlags::FUSE_NO_OPENDIR_SUPPORT, reply);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        size: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        answer!(reply, self.call(|fs| fs.read(ino.into(), offset, size as usize)), |bytes| reply
+            .data(&bytes));
+    }
+
+    fn write(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        bytes: &[u8],
+        flags: WriteFlags,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let writer = Writer {
+            stream: request.pid(),
+            drops_privileges: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+        };
+        answer!(reply, self.call(|fs| fs.write(ino.into(), offset, bytes, writer)), |mode_changed| {
+            // The kernel would go on honouring the set-ID bit that it has cached.
+            if mode_changed
+                && let Some(Err(error)) = self.notifier.get().map(|kernel| kernel.inval_inode(ino, -1, 0))
+            {
+                log::warn!("cannot tell the kernel of a changed mode: {error}");
+            }
+            reply.written(bytes.len() as u32)
+        });
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        length: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        answer!(
+            reply,
+            self.call(|fs| fs.allocate(ino.into(), offset, length, translate::allocation(mode)?)),
+            |()| reply.ok()
+        );
+    }
+
+    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+        let found = self.call(|fs| match (whence, u64::try_from(offset).map_err(|_| FsError::BeyondEnd)?) {
+            (libc::SEEK_DATA, offset) => fs.seek_data(ino.into(), offset),
+            (libc::SEEK_HOLE, offset) => fs.seek_hole(ino.into(), offset),
+            _ => Err(FsError::Invalid),
+        });
+        answer!(reply, found, |offset| reply.offset(offset as i64));
+    }
+
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        source: INodeNo,
+        _: FileHandle,
+        source_offset: u64,
+        target: INodeNo,
+        _: FileHandle,
+        target_offset: u64,
+        length: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let (source, target) = ((source.into(), source_offset), (target.into(), target_offset));
+        answer!(
+            reply,
+            self.call(|fs| fs.clone_range(source, target, length.min(LARGEST_CLONE_BYTES))),
+            |length| reply.written(length as u32)
+        );
+    }
+
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(Errno::ENOSYS);
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: fuser::StatxMask,
+        reply: fuser::ReplyStatx,
+    ) {
+        answer!(reply, self.call(|fs| fs.inode(ino.into())), |inode| {
+            let btime = Some(inode.created.into());
+            reply.statx(&TTL, &fuser::StatxAttr { btime, ..attributes(ino.into(), &inode).into() })
+        });
+    }
+
+    fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.syncfs(request, ino, reply);
+    }
+
+    fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        self.syncfs(request, ino, reply);
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        answer!(reply, self.call(Filesystem::sync), |()| reply.ok());
+    }
+
+    fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+        answer!(reply, self.entries(ino, offset, reply.remaining_capacity() / 32), |entries| {
+            for DirectoryEntry { position, name, id, kind } in entries {
+                if reply.add(INodeNo(id.0), position, translate::file_type(kind), OsStr::from_bytes(&name)) {
+                    break;
+                }
+            }
+            reply.ok()
+        });
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectoryPlus,
+    ) {
+        let listed = self.entries(ino, offset, reply.remaining_capacity() / 160).and_then(|entries| {
+            self.call(|fs| {
+                entries
+                    .into_iter()
+                    .map(|entry| Ok((fs.inode(entry.id)?, entry)))
+                    .collect::<Result<Vec<_>, _>>()
+            })
+        });
+        answer!(reply, listed, |listed| {
+            for (inode, DirectoryEntry { position, name, id, .. }) in listed {
+                if reply.add(
+                    INodeNo(id.0),
+                    position,
+                    OsStr::from_bytes(&name),
+                    &TTL,
+                    &attributes(id, &inode),
+                    GENERATION,
+                ) {
+                    break;
+                }
+                // The kernel takes no reference for `.` and `..`.
+                if position > DOT_ENTRIES {
+                    self.pool.fs.hold(id);
+                }
+            }
+            reply.ok()
+        });
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        answer!(reply, self.call(|fs| Ok((fs.usable_space(), fs.inode_count()?))), |(space, inodes)| {
+            let [total, free] =
+                [space.total_bytes, space.free_bytes].map(|bytes| bytes / u64::from(STATFS_BLOCK_BYTES));
+            // Inodes have no table to run out of. This is about how many empty files would fit.
+            let free_inodes = space.free_bytes / 512;
+            let block = STATFS_BLOCK_BYTES;
+            reply.statfs(
+                total,
+                free,
+                free,
+                inodes + free_inodes,
+                free_inodes,
+                block,
+                MOST_NAME_BYTES as u32,
+                block,
+            )
+        });
+    }
+
+    fn setxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let is_member = |group| translate::is_root_or_member(request, group);
+        let set = self.call(|fs| {
+            fs.set_xattr(ino.into(), name.as_bytes(), value, translate::xattr_mode(flags)?, is_member)
+        });
+        answer!(reply, set, |()| reply.ok());
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        if InodeId::from(ino) == InodeId::ROOT && name == CONTROL_XATTR {
+            return answer_xattr(reply, room, Ok(self.socket.as_os_str().as_bytes().to_vec()));
+        }
+        answer_xattr(reply, room, self.call(|fs| fs.xattr(ino.into(), name.as_bytes())));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let is_visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
+        let join = |names: Vec<Vec<u8>>| {
+            names.into_iter().filter(is_visible).flat_map(|name| name.into_iter().chain([0])).collect()
+        };
+        answer_xattr(reply, room, self.call(|fs| fs.xattr_names(ino.into())).map(join));
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        answer!(reply, self.call(|fs| fs.remove_xattr(ino.into(), name.as_bytes())), |()| reply.ok());
+    }
+}

@@ -1,0 +1,13 @@
+//! Kernel requests in, replies out, and the mounting itself.
+
+mod adapter;
+mod errno;
+mod mount;
+mod mount_table;
+mod options;
+mod translate;
+
+pub use adapter::CONTROL_XATTR;
+pub use mount::{MountError, check_support, mount, register_umount_helper, unmount};
+pub use mount_table::{MountEntry, ecfs_mounts};
+pub use options::MountOptions;

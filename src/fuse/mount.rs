@@ -1,0 +1,178 @@
+//! Mounts and unmounts: root with system calls, anyone else through fusermount3.
+
+use std::ffi::CString;
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::{Arc, OnceLock};
+
+use fuser::{Config, InitFlags, MountOption, Session, SessionACL};
+use rustix::mount::{MountFlags, UnmountFlags};
+
+use super::adapter::Adapter;
+use super::mount_table::{FILESYSTEM_TYPE, MountEntry, ecfs_mounts};
+use super::options::MountOptions;
+use crate::pool::Pool;
+
+const FUSE_DEVICE: &str = "/dev/fuse";
+const UMOUNT_HELPER: &str = "/sbin/umount.ecfs";
+const FUSERMOUNT: &str = "fusermount3";
+/// Requests block on devices, so there are more of these than most machines have cores.
+const THREADS: usize = 8;
+const READAHEAD_KIB: &str = "1024";
+
+#[derive(Debug, thiserror::Error)]
+pub enum MountError {
+    #[error(
+        "cannot open {FUSE_DEVICE}: {0}\n  \
+         Load the module with `modprobe fuse`, or give the container that device. \
+         `ecfs extract` reads a pool without it."
+    )]
+    NoFuseDevice(io::Error),
+    #[error("cannot run {FUSERMOUNT}: {0}\n  Install the fuse3 package, or mount as root.")]
+    NoFusermount(io::Error),
+    #[error("cannot mount on {0:?}: {1}")]
+    Mount(PathBuf, io::Error),
+    #[error("cannot unmount {0:?}: {1}")]
+    Unmount(PathBuf, io::Error),
+}
+
+pub struct Mounted {
+    session: Session<Adapter>,
+    pub entry: MountEntry,
+}
+
+fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+fn open_device() -> Result<File, MountError> {
+    File::options().read(true).write(true).open(FUSE_DEVICE).map_err(MountError::NoFuseDevice)
+}
+
+/// Fails, with what to do about it, where nothing could be mounted.
+pub fn check_support() -> Result<(), MountError> {
+    open_device()?;
+    if !is_root() {
+        Command::new(FUSERMOUNT).arg("--version").output().map_err(MountError::NoFusermount)?;
+    }
+    Ok(())
+}
+
+/// `mount_point` has no symlinks. The kernel's first request has been answered on return.
+pub fn mount(
+    pool: &Arc<Pool>,
+    pool_file: &Path,
+    socket: PathBuf,
+    mount_point: &Path,
+    options: &MountOptions,
+) -> Result<Mounted, MountError> {
+    let mut flags = options.flags;
+    flags.set(MountFlags::RDONLY, !pool.fs.is_writable());
+    let notifier = Arc::new(OnceLock::new());
+    let adapter = Adapter {
+        pool: pool.clone(),
+        socket,
+        syncs_directories: flags.intersects(MountFlags::DIRSYNC | MountFlags::SYNCHRONOUS),
+        notifier: notifier.clone(),
+        capabilities: InitFlags::empty(),
+    };
+    let mut config = Config::default();
+    config.n_threads = Some(THREADS);
+    config.acl = if is_root() || options.allows_others { SessionACL::All } else { SessionACL::Owner };
+    let session = if is_root() {
+        mount_as_root(open_device()?, adapter, config, pool_file, mount_point, flags)
+    } else {
+        config.mount_options = fusermount_options(pool_file, flags);
+        Session::new(adapter, mount_point, &config)
+    };
+    let failed = |error| MountError::Mount(mount_point.into(), error);
+    let session = session.map_err(failed)?;
+    notifier.get_or_init(|| session.notifier());
+    let entry = ecfs_mounts().into_iter().rfind(|entry| entry.mount_point == mount_point);
+    let entry = entry.ok_or_else(|| failed(io::Error::other("the mount is not in /proc/self/mountinfo")))?;
+    // Only root may set this. The default, 128 KiB, is slower and no more.
+    let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", entry.device_number), READAHEAD_KIB);
+    Ok(Mounted { session, entry })
+}
+
+/// Unlike fuser's own, this does not open the mount point, which would set off an automount.
+fn mount_as_root(
+    device: File,
+    adapter: Adapter,
+    config: Config,
+    pool_file: &Path,
+    mount_point: &Path,
+    flags: MountFlags,
+) -> io::Result<Session<Adapter>> {
+    let data = format!(
+        "fd={},rootmode=40000,user_id=0,group_id=0,default_permissions,allow_other",
+        device.as_raw_fd()
+    );
+    rustix::mount::mount(pool_file, mount_point, FILESYSTEM_TYPE, flags, CString::new(data)?.as_c_str())?;
+    Session::from_fd(adapter, device.into(), config.acl, config)
+        .inspect_err(|_| drop(unmount(mount_point, true)))
+}
+
+fn fusermount_options(pool_file: &Path, flags: MountFlags) -> Vec<MountOption> {
+    let passed = [
+        (MountFlags::RDONLY, MountOption::RO),
+        (MountFlags::NOEXEC, MountOption::NoExec),
+        (MountFlags::NOATIME, MountOption::NoAtime),
+        (MountFlags::SYNCHRONOUS, MountOption::Sync),
+        (MountFlags::DIRSYNC, MountOption::DirSync),
+    ];
+    let always = [
+        MountOption::FSName(pool_file.to_string_lossy().into_owned()),
+        MountOption::Subtype("ecfs".into()),
+        MountOption::DefaultPermissions,
+    ];
+    passed
+        .into_iter()
+        .filter(|(flag, _)| flags.contains(*flag))
+        .map(|(_, option)| option)
+        .chain(always)
+        .collect()
+}
+
+impl Mounted {
+    /// Answers requests until the filesystem has been unmounted.
+    pub fn serve(self) -> io::Result<()> {
+        self.session.run()
+    }
+}
+
+/// With `lazily`, a mount that is in use is detached at once and ends when its last user has gone.
+pub fn unmount(mount_point: &Path, lazily: bool) -> Result<(), MountError> {
+    let failed = |error| MountError::Unmount(mount_point.into(), error);
+    if is_root() {
+        let flags = if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+        return rustix::mount::unmount(mount_point, flags | UnmountFlags::NOFOLLOW)
+            .map_err(|errno| failed(errno.into()));
+    }
+    let mut command = Command::new(FUSERMOUNT);
+    command.arg(if lazily { "-uz" } else { "-u" }).arg("--").arg(mount_point).stdin(Stdio::null());
+    let output = command.output().map_err(MountError::NoFusermount)?;
+    if output.status.success() {
+        Ok(())
+    } else {
+        Err(failed(io::Error::other(String::from_utf8_lossy(&output.stderr).trim())))
+    }
+}
+
+/// Has umount(8) call `umount.ecfs`, which waits for the daemon as the kernel does not.
+pub fn register_umount_helper(entry: &MountEntry) {
+    if !is_root() || !Path::new(UMOUNT_HELPER).exists() {
+        return;
+    }
+    let mut command = Command::new("mount");
+    command.args(["-i", "--options-source=mtab", "-o", "remount,helper=ecfs", "--"]).arg(&entry.mount_point);
+    let complaint = match command.stdin(Stdio::null()).output() {
+        Ok(output) if output.status.success() => return,
+        Ok(output) => String::from_utf8_lossy(&output.stderr).trim().to_string(),
+        Err(error) => error.to_string(),
+    };
+    log::warn!("umount will not wait for this mount's daemon, so use `ecfs unmount`: {complaint}");
+}

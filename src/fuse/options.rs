@@ -1,0 +1,106 @@
+//! Mount options, as mount(8) and fstab spell them. A later one overrides an earlier one.
+
+use rustix::mount::MountFlags;
+
+use crate::pool::parse_size;
+
+/// Each flag with the option that sets it and the one that clears it.
+const FLAGS: [(MountFlags, &str, &str); 11] = [
+    (MountFlags::RDONLY, "ro", "rw"),
+    (MountFlags::NOSUID, "nosuid", "suid"),
+    (MountFlags::NODEV, "nodev", "dev"),
+    (MountFlags::NOEXEC, "noexec", "exec"),
+    (MountFlags::SYNCHRONOUS, "sync", "async"),
+    (MountFlags::DIRSYNC, "dirsync", "nodirsync"),
+    (MountFlags::NOATIME, "noatime", "atime"),
+    (MountFlags::NODIRATIME, "nodiratime", "diratime"),
+    (MountFlags::RELATIME, "relatime", "norelatime"),
+    (MountFlags::STRICTATIME, "strictatime", "nostrictatime"),
+    (MountFlags::NOSYMFOLLOW, "nosymfollow", "symfollow"),
+];
+
+/// Meant for mount(8) or systemd, or always in force.
+const IGNORED: [&str; 22] = [
+    "",
+    "defaults",
+    "auto",
+    "noauto",
+    "nofail",
+    "_netdev",
+    "user",
+    "users",
+    "nouser",
+    "owner",
+    "group",
+    "comment",
+    "helper",
+    "uhelper",
+    "lazytime",
+    "nolazytime",
+    "silent",
+    "loud",
+    "default_permissions",
+    "acl",
+    "user_xattr",
+    "seclabel",
+];
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct MountOptions {
+    pub(super) flags: MountFlags,
+    /// Always so for root.
+    pub(super) allows_others: bool,
+    pub cache_bytes: Option<u64>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OptionError {
+    #[error("unknown mount option {0:?}")]
+    Unknown(String),
+    #[error("mount option cache_size: {0}")]
+    CacheSize(String),
+}
+
+impl MountOptions {
+    pub fn parse(lists: &[String]) -> Result<Self, OptionError> {
+        let mut options =
+            Self { flags: MountFlags::NOSUID | MountFlags::NODEV, allows_others: false, cache_bytes: None };
+        for option in lists.iter().flat_map(|list| list.split(',')) {
+            let (name, value) = option.split_once('=').unwrap_or((option, ""));
+            if let Some((flag, sets, _)) =
+                FLAGS.iter().find(|(_, sets, clears)| option == *sets || option == *clears)
+            {
+                options.flags.set(*flag, option == *sets);
+            } else if option == "allow_other" {
+                options.allows_others = true;
+            } else if name == "cache_size" {
+                options.cache_bytes = Some(parse_size(value).map_err(OptionError::CacheSize)?);
+            } else if !IGNORED.contains(&name) && !name.starts_with("x-") && !name.starts_with("X-") {
+                return Err(OptionError::Unknown(option.into()));
+            }
+        }
+        Ok(options)
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.flags.contains(MountFlags::RDONLY)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parse(list: &str) -> Result<MountOptions, OptionError> {
+        MountOptions::parse(&[list.into()])
+    }
+
+    #[test]
+    fn fstab_options_are_honoured_or_ignored_and_a_misspelt_one_is_named() {
+        let options =
+            parse("ro,nofail,_netdev,user=anna,x-systemd.automount,suid,noexec,rw,cache_size=1M").unwrap();
+        assert_eq!(options.flags, MountFlags::NODEV | MountFlags::NOEXEC);
+        assert_eq!(options.cache_bytes, Some(1 << 20));
+        assert_eq!(parse("ro,noatme").unwrap_err().to_string(), "unknown mount option \"noatme\"");
+    }
+}

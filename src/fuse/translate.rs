@@ -1,0 +1,125 @@
+//! Conversions between the kernel's types and the filesystem's.
+
+use fuser::{FileAttr, FileType, INodeNo, RenameFlags, Request, TimeOrNow};
+
+use crate::clock::Timestamp;
+use crate::fs::{Allocation, FsError, Inode, InodeId, Kind, NewInode, Owner, RenameMode, XattrMode};
+
+/// Programs size their buffers by this, and each write is a round trip.
+const PREFERRED_IO_BYTES: u32 = 128 << 10;
+
+impl From<INodeNo> for InodeId {
+    fn from(number: INodeNo) -> Self {
+        Self(number.0)
+    }
+}
+
+impl From<fuser::Owner> for Owner {
+    fn from(owner: fuser::Owner) -> Self {
+        Self { user: owner.uid, group: owner.gid }
+    }
+}
+
+pub fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::File => FileType::RegularFile,
+        Kind::Directory => FileType::Directory,
+        Kind::Symlink => FileType::Symlink,
+        Kind::Fifo => FileType::NamedPipe,
+        Kind::Socket => FileType::Socket,
+        Kind::CharacterDevice => FileType::CharDevice,
+        Kind::BlockDevice => FileType::BlockDevice,
+    }
+}
+
+pub fn kind_of(mode: u32) -> Result<Kind, FsError> {
+    match mode & libc::S_IFMT {
+        0 | libc::S_IFREG => Ok(Kind::File),
+        libc::S_IFIFO => Ok(Kind::Fifo),
+        libc::S_IFSOCK => Ok(Kind::Socket),
+        libc::S_IFCHR => Ok(Kind::CharacterDevice),
+        libc::S_IFBLK => Ok(Kind::BlockDevice),
+        _ => Err(FsError::Invalid),
+    }
+}
+
+pub fn new_inode(kind: Kind, mode: u32, umask: u32, owner: fuser::Owner) -> NewInode<'static> {
+    NewInode { umask: umask as u16, ..NewInode::new(kind, mode as u16 & 0o7777, owner.into()) }
+}
+
+pub fn attributes(id: InodeId, inode: &Inode) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(id.0),
+        size: inode.size,
+        blocks: inode.allocated.div_ceil(512),
+        atime: inode.accessed.into(),
+        mtime: inode.modified.into(),
+        ctime: inode.changed.into(),
+        crtime: inode.created.into(),
+        kind: file_type(inode.kind),
+        perm: inode.permissions,
+        nlink: inode.links,
+        uid: inode.owner.user,
+        gid: inode.owner.group,
+        rdev: inode.device_number,
+        blksize: PREFERRED_IO_BYTES,
+        flags: 0,
+    }
+}
+
+/// Inode zero, with which the kernel remembers that a name does not exist.
+pub fn no_such_name() -> FileAttr {
+    attributes(InodeId(0), &Inode::new(Kind::File, 0, Owner { user: 0, group: 0 }, Timestamp::default()))
+}
+
+pub fn timestamp(time: TimeOrNow, now: Timestamp) -> Timestamp {
+    match time {
+        TimeOrNow::SpecificTime(time) => time.into(),
+        TimeOrNow::Now => now,
+    }
+}
+
+pub fn rename_mode(flags: RenameFlags, owner: Option<fuser::Owner>) -> Result<RenameMode, FsError> {
+    const MOVE_FLAGS: u32 = libc::RENAME_NOREPLACE | libc::RENAME_WHITEOUT;
+    match flags.bits() {
+        libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),
+        bits if bits & !MOVE_FLAGS == 0 => Ok(RenameMode::Move {
+            may_replace: bits & libc::RENAME_NOREPLACE == 0,
+            whiteout: (bits & libc::RENAME_WHITEOUT != 0)
+                .then(|| owner.ok_or(FsError::Invalid))
+                .transpose()?
+                .map(Owner::from),
+        }),
+        _ => Err(FsError::Invalid),
+    }
+}
+
+pub fn xattr_mode(flags: i32) -> Result<XattrMode, FsError> {
+    match flags {
+        0 => Ok(XattrMode::Any),
+        libc::XATTR_CREATE => Ok(XattrMode::Create),
+        libc::XATTR_REPLACE => Ok(XattrMode::Replace),
+        _ => Err(FsError::Invalid),
+    }
+}
+
+pub fn allocation(mode: i32) -> Result<Allocation, FsError> {
+    let keeps_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+    match mode & !libc::FALLOC_FL_KEEP_SIZE {
+        0 => Ok(Allocation { zeroes: false, keeps_size }),
+        libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => {
+            Ok(Allocation { zeroes: true, keeps_size })
+        }
+        _ => Err(FsError::Unsupported),
+    }
+}
+
+/// Whether the caller is root or in `group`. Requests do not carry supplementary groups.
+pub fn is_root_or_member(request: &Request, group: u32) -> bool {
+    let is_supplementary = || {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", request.pid())).unwrap_or_default();
+        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
+        groups.split_whitespace().any(|listed| listed.parse() == Ok(group))
+    };
+    request.uid() == Some(0) || request.gid() == Some(group) || is_supplementary()
+}

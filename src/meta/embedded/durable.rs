@@ -1,0 +1,209 @@
+//! Moves changes into the journal and into checkpoints, and publishes the roots that say so.
+//!
+//! A root names one journal, which opens with every change that its checkpoints lack. After a
+//! root that reached no majority, recovery may pick it or the one before: so nothing more is
+//! acknowledged, and nothing that either needs is freed, until a later root succeeds.
+
+use std::sync::Arc;
+
+use super::{Embedded, Indexing};
+use crate::archive::ObjectInfo;
+use crate::ids::{DeviceId, ObjectId};
+use crate::meta::journal::{self, Journal, encode_batch};
+use crate::meta::root::{Root, Roots, Version};
+use crate::meta::{MetaError, checkpoint};
+use crate::object::Devices;
+
+/// Each failed attempt takes a device out of service, so the next one goes elsewhere.
+const ATTEMPTS: usize = 3;
+
+pub struct Log {
+    /// The last root that a majority accepted.
+    pub root: Root,
+    pub is_writer: bool,
+    root_holders: Vec<DeviceId>,
+    journal_holders: Vec<DeviceId>,
+    /// `None` when a new one must be started before anything is acknowledged.
+    journal: Option<Journal>,
+    last_sequence: u64,
+    /// Checkpoints named by roots that failed since the last one that succeeded.
+    in_doubt: Vec<ObjectId>,
+    arrivals_seen: u64,
+}
+
+impl Log {
+    pub fn new(roots: Roots, journal_holders: Vec<DeviceId>) -> Self {
+        Self {
+            root: roots.newest,
+            is_writer: false,
+            root_holders: roots.holders,
+            journal_holders,
+            journal: None,
+            last_sequence: 0,
+            in_doubt: Vec::new(),
+            arrivals_seen: 0,
+        }
+    }
+
+    pub fn needed_objects(&self) -> Vec<ObjectId> {
+        self.root.checkpoints.iter().map(|object| object.id).chain(self.in_doubt.iter().copied()).collect()
+    }
+
+    pub fn margin(&self, devices: &Devices) -> isize {
+        let spare = |holders: &[DeviceId]| {
+            holders.iter().filter(|&&device| devices.online_bay_of(device).is_some()).count() as isize - 1
+        };
+        let journal =
+            if self.root.journal_devices.is_empty() { isize::MAX } else { spare(&self.journal_holders) };
+        spare(&self.root_holders).min(journal)
+    }
+
+    fn check_writer(&self) -> Result<(), MetaError> {
+        if self.is_writer { Ok(()) } else { Err(MetaError::ReadOnly) }
+    }
+
+    fn next_root(&mut self) -> Root {
+        self.last_sequence += 1;
+        Root {
+            version: Version { epoch: self.root.promised_epoch, sequence: self.last_sequence },
+            ..self.root.clone()
+        }
+    }
+
+    fn publish(
+        &mut self,
+        devices: &Arc<Devices>,
+        root: Root,
+        journal: Option<Journal>,
+    ) -> Result<(), MetaError> {
+        let root =
+            Root { journal_devices: journal.as_ref().map(Journal::devices).unwrap_or_default(), ..root };
+        self.journal = None;
+        self.in_doubt.extend(root.checkpoints.last().map(|object| object.id));
+        self.arrivals_seen = devices.arrivals();
+        self.root_holders = root.publish(devices)?;
+        self.in_doubt.clear();
+        self.journal_holders = root.journal_devices.clone();
+        self.journal = journal;
+        self.root = root;
+        journal::remove_older(devices, self.root.version);
+        Ok(())
+    }
+}
+
+fn with_retries(mut attempt: impl FnMut() -> Result<(), MetaError>) -> Result<(), MetaError> {
+    for _ in 1..ATTEMPTS {
+        match attempt() {
+            Err(error @ MetaError::JournalWrite(_)) => log::warn!("moving the journal: {error}"),
+            outcome => return outcome,
+        }
+    }
+    attempt()
+}
+
+impl Embedded {
+    pub(super) fn persist_cut(&self, log: &mut Log) -> Result<(), MetaError> {
+        log.check_writer()?;
+        let batch = encode_batch(&[&self.state.read().cut]);
+        with_retries(|| {
+            self.objects.devices.check_write_quorum()?;
+            if log.journal.is_none() {
+                self.restart_journal(log, None)?;
+            }
+            if !batch.is_empty()
+                && let Some(journal) = log.journal.take()
+            {
+                log.journal = Some(journal.append(&self.objects.devices, &batch)?);
+            }
+            Ok(())
+        })?;
+        let state = &mut *self.state.write();
+        state.journaled.absorb(std::mem::take(&mut state.cut));
+        state.journal_bytes = log.journal.as_ref().map_or(0, Journal::length);
+        Ok(())
+    }
+
+    pub(super) fn heal_log(&self, log: &mut Log) -> Result<(), MetaError> {
+        let devices = &self.objects.devices;
+        let is_whole = log.journal.is_some()
+            && log.arrivals_seen == devices.arrivals()
+            && log.journal_holders.iter().all(|&device| devices.online_bay_of(device).is_some());
+        if !log.is_writer || is_whole {
+            return Ok(());
+        }
+        with_retries(|| self.restart_journal(log, None))
+    }
+
+    pub(super) fn close_log(&self, log: &mut Log) -> Result<(), MetaError> {
+        let state = self.state.read();
+        let needs_no_journal = state.journaled.is_empty() && state.frozen.is_empty();
+        drop(state);
+        if std::mem::take(&mut log.is_writer) && needs_no_journal {
+            let root = log.next_root();
+            log.publish(&self.objects.devices, root, None)?;
+        }
+        log.journal = None;
+        Ok(())
+    }
+
+    pub(super) fn write_checkpoint(&self, indexing: &mut Indexing) -> Result<(), MetaError> {
+        let index =
+            indexing.index.as_ref().ok_or_else(|| MetaError::Index("it could not be rebuilt".into()))?;
+        let frozen = {
+            let log = self.log.lock();
+            log.check_writer()?;
+            let state = &mut *self.state.write();
+            Arc::make_mut(&mut state.frozen).absorb(std::mem::take(&mut state.journaled));
+            state.frozen.clone()
+        };
+        let from_key = &indexing.stamp.next_key;
+        let written =
+            checkpoint::write(&self.objects, index, &frozen, from_key, self.journal_limit_bytes / 8)?;
+        let reader = index.reader()?;
+
+        let mut log = self.log.lock();
+        let ends_lap = written.stamp.next_key.is_empty();
+        with_retries(|| self.restart_journal(&mut log, Some((written.object.info, ends_lap))))?;
+        indexing.stamp = written.stamp;
+        let mut state = self.state.write();
+        state.index = reader;
+        state.checkpoint_bytes = log.root.checkpoint_bytes();
+        state.frozen = Arc::default();
+        Ok(())
+    }
+
+    /// Publishes a root with a new journal, and with a checkpoint of the frozen changes if given.
+    fn restart_journal(
+        &self,
+        log: &mut Log,
+        checkpoint: Option<(ObjectInfo, bool)>,
+    ) -> Result<(), MetaError> {
+        let devices = &self.objects.devices;
+        devices.check_write_quorum()?;
+        let mut root = log.next_root();
+        let state = self.state.read();
+        let opening_batch = match checkpoint {
+            None => encode_batch(&[&state.frozen, &state.journaled]),
+            Some((object, ends_lap)) => {
+                root.checkpoints.push(object);
+                if ends_lap {
+                    root.checkpoints.drain(..root.lap_start);
+                    root.lap_start = root.checkpoints.len();
+                }
+                encode_batch(&[&state.journaled])
+            }
+        };
+        drop(state);
+        let wanted = self.objects.topology.default_policy.layout.scheme.parity() + 1;
+        let copies = self.objects.spread(wanted);
+        if copies.len() < wanted.min(root.topology.majority()) {
+            let needed = root.topology.majority();
+            return Err(crate::object::ObjectError::TooFewDevices { online: copies.len(), needed }.into());
+        }
+        let journal = Journal::new(root.pool, root.version, &copies).append(devices, &opening_batch)?;
+        let length = journal.length();
+        log.publish(devices, root, Some(journal))?;
+        self.state.write().journal_bytes = length;
+        Ok(())
+    }
+}

@@ -1,0 +1,221 @@
+//! The embedded engine: changes in memory over the index, made durable by the journal.
+//!
+//! A change moves down through four sets: pending, cut, journaled, frozen, and then into the index.
+//! Locks are taken in the order `indexing`, `log`, `state`.
+
+mod durable;
+
+use std::sync::Arc;
+
+use parking_lot::{Mutex, RwLock};
+
+use super::changes::Changes;
+use super::index::{Index, IndexReader, Stamp};
+use super::index_file::IndexFile;
+use super::layers::Layers;
+use super::root::Roots;
+use super::{MetaError, MetaStore, Pressure, Transaction, View, checkpoint, journal};
+use crate::archive::ObjectInfo;
+use crate::ids::ObjectId;
+use crate::object::ObjectStore;
+use durable::Log;
+
+const MOST_JOURNAL_BYTES: u64 = 32 << 20;
+
+pub struct Embedded {
+    objects: Arc<ObjectStore>,
+    indexing: Mutex<Indexing>,
+    log: Mutex<Log>,
+    state: RwLock<State>,
+    /// A checkpoint is due once the journal, or its changes in memory, are this large.
+    journal_limit_bytes: usize,
+    journal_is_complete: bool,
+}
+
+struct Indexing {
+    file: Arc<dyn IndexFile>,
+    /// `None` when a rebuild has failed.
+    index: Option<Index>,
+    /// That of the root's newest checkpoint. After a failed one the index itself is further on.
+    stamp: Stamp,
+}
+
+#[derive(Default)]
+struct State {
+    pending: Changes,
+    cut: Changes,
+    journaled: Changes,
+    frozen: Arc<Changes>,
+    index: IndexReader,
+    version: u64,
+    journal_bytes: usize,
+    checkpoint_bytes: u64,
+}
+
+impl State {
+    fn layers(&self) -> Layers<'_> {
+        let below = [&self.pending, &self.cut, &self.journaled, &self.frozen];
+        Layers { top: Changes::default(), below, index: &self.index }
+    }
+}
+
+fn pressure(bytes: usize, limit: usize) -> Pressure {
+    match bytes / limit {
+        0 => Pressure::None,
+        1 => Pressure::Due,
+        _ => Pressure::Overdue,
+    }
+}
+
+impl Embedded {
+    /// Recovers the state that the root describes. Writes to no device.
+    pub fn open(
+        objects: Arc<ObjectStore>,
+        roots: Roots,
+        file: Arc<dyn IndexFile>,
+    ) -> Result<Self, MetaError> {
+        let root = &roots.newest;
+        let replay = journal::replay(&objects.devices, root)?;
+        let is_current = |(_, stamp): &(Index, Stamp)| stamp.checkpoint.as_ref() == root.checkpoints.last();
+        let reused = Index::open(&file)
+            .filter(is_current)
+            .and_then(|(index, stamp)| Some((index.reader().ok()?, index, stamp)));
+        let (reader, index, stamp) = match reused {
+            Some(reused) => reused,
+            None => {
+                let (index, stamp) = checkpoint::rebuild_index(&objects, &file, &root.checkpoints)?;
+                (index.reader()?, index, stamp)
+            }
+        };
+        let checkpoint_bytes = root.checkpoint_bytes();
+        Ok(Self {
+            indexing: Mutex::new(Indexing { file, index: Some(index), stamp }),
+            log: Mutex::new(Log::new(roots, replay.whole_copies)),
+            state: RwLock::new(State {
+                journaled: replay.changes,
+                index: reader,
+                checkpoint_bytes,
+                ..State::default()
+            }),
+            journal_limit_bytes: (objects.smallest_reserve() / 8).clamp(32 << 10, MOST_JOURNAL_BYTES)
+                as usize,
+            journal_is_complete: replay.is_complete,
+            objects,
+        })
+    }
+
+    /// Starts a journal of its own with all that was recovered, which makes that as safe as
+    /// anything acknowledged. The caller has claimed the epoch.
+    pub fn start_writing(&self) -> Result<(), MetaError> {
+        self.check_complete()?;
+        let mut log = self.log.lock();
+        log.is_writer = true;
+        self.persist_cut(&mut log).inspect_err(|_| log.is_writer = false)
+    }
+
+    pub fn check_complete(&self) -> Result<(), MetaError> {
+        if self.journal_is_complete { Ok(()) } else { Err(MetaError::JournalLost) }
+    }
+
+    fn rebuild_doubted_index(&self) -> Result<(), MetaError> {
+        if !self.state.read().index.is_doubted() {
+            return Ok(());
+        }
+        log::warn!("rebuilding the local index");
+        let mut indexing = self.indexing.lock();
+        let checkpoints = self.objects();
+        // Readers wait for the new index rather than fail.
+        let mut state = self.state.write();
+        state.index = IndexReader::default();
+        indexing.index = None;
+        let (index, _) = checkpoint::rebuild_index(&self.objects, &indexing.file, &checkpoints)?;
+        state.index = indexing.index.insert(index).reader()?;
+        Ok(())
+    }
+}
+
+impl MetaStore for Embedded {
+    fn read(&self, body: &mut dyn FnMut(&dyn View)) {
+        body(&self.state.read().layers());
+    }
+
+    fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool) {
+        let mut state = self.state.write();
+        let mut layers = state.layers();
+        if body(&mut layers) && !layers.top.is_empty() {
+            let changes = layers.top;
+            state.pending.absorb(changes);
+            state.version += 1;
+        }
+    }
+
+    fn version(&self) -> u64 {
+        self.state.read().version
+    }
+
+    fn cut(&self) -> u64 {
+        let state = &mut *self.state.write();
+        state.cut.absorb(std::mem::take(&mut state.pending));
+        state.version
+    }
+
+    fn persist(&self, also: Changes) -> Result<(), MetaError> {
+        let mut log = self.log.lock();
+        self.state.write().cut.absorb(also);
+        self.persist_cut(&mut log)
+    }
+
+    fn persist_pressure(&self) -> Pressure {
+        pressure(self.state.read().pending.memory_bytes(), self.journal_limit_bytes / 4)
+    }
+
+    fn checkpoint(&self) -> Result<(), MetaError> {
+        let mut indexing = self.indexing.lock();
+        let state = self.state.read();
+        let has_work = !state.journaled.is_empty() || !state.frozen.is_empty();
+        drop(state);
+        if has_work { self.write_checkpoint(&mut indexing) } else { Ok(()) }
+    }
+
+    fn rewrite_checkpoints(&self) -> Result<(), MetaError> {
+        let mut indexing = self.indexing.lock();
+        let Some(newest_old) = indexing.stamp.checkpoint else { return self.write_checkpoint(&mut indexing) };
+        while self.objects().contains(&newest_old) {
+            self.write_checkpoint(&mut indexing)?;
+        }
+        Ok(())
+    }
+
+    fn checkpoint_pressure(&self) -> Pressure {
+        let state = self.state.read();
+        let unfinished = if state.frozen.is_empty() { Pressure::None } else { Pressure::Due };
+        pressure(state.journal_bytes.max(state.journaled.memory_bytes()), self.journal_limit_bytes)
+            .max(unfinished)
+    }
+
+    fn checkpoint_bytes(&self) -> u64 {
+        self.state.read().checkpoint_bytes
+    }
+
+    fn heal(&self) -> Result<(), MetaError> {
+        self.rebuild_doubted_index()?;
+        self.heal_log(&mut self.log.lock())
+    }
+
+    fn objects(&self) -> Vec<ObjectInfo> {
+        self.log.lock().root.checkpoints.clone()
+    }
+
+    fn needed_objects(&self) -> Vec<ObjectId> {
+        self.log.lock().needed_objects()
+    }
+
+    fn margin(&self) -> isize {
+        self.log.lock().margin(&self.objects.devices)
+    }
+
+    fn close(&self) -> Result<(), MetaError> {
+        let _indexing = self.indexing.lock();
+        self.close_log(&mut self.log.lock())
+    }
+}

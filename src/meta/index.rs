@@ -1,0 +1,156 @@
+//! The local index: every key as of one checkpoint, in redb.
+//!
+//! It is only a cache. It names the checkpoint that it holds, and is rebuilt on any doubt.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use redb::{
+    AccessGuard, Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction,
+};
+use serde::{Deserialize, Serialize};
+
+use super::changes::Change;
+use super::index_file::{CheckedPages, IndexFile};
+use super::{MetaError, Visitor};
+use crate::archive::ObjectInfo;
+use crate::format::Format;
+
+const CACHE_BYTES: usize = 48 << 20;
+
+type Bytes = &'static [u8];
+const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
+const STAMP: TableDefinition<(), Bytes> = TableDefinition::new("stamp");
+const STAMP_FORMAT: Format = Format { name: "index", magic: *b"ECFSINDX", version: 1 };
+
+/// Says which state the index holds.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Stamp {
+    pub checkpoint: Option<ObjectInfo>,
+    /// Where the next checkpoint goes on copying keys; empty at the start of a lap.
+    pub next_key: Vec<u8>,
+}
+
+pub struct Index {
+    database: Database,
+    doubted: Arc<AtomicBool>,
+}
+
+/// The index as of its last update. The default has no index behind it, and fails every read.
+#[derive(Default)]
+pub struct IndexReader {
+    rows: Option<ReadOnlyTable<Bytes, Bytes>>,
+    doubted: Arc<AtomicBool>,
+}
+
+pub struct IndexUpdate<'a> {
+    transaction: WriteTransaction,
+    doubted: &'a AtomicBool,
+}
+
+type Row<'a> = (AccessGuard<'a, Bytes>, AccessGuard<'a, Bytes>);
+
+fn checked<T>(doubted: &AtomicBool, outcome: Result<T, impl std::fmt::Display>) -> Result<T, MetaError> {
+    outcome.map_err(|error| {
+        doubted.store(true, Ordering::Release);
+        MetaError::Index(error.to_string())
+    })
+}
+
+impl Index {
+    /// Opens what is in the file, if it is an intact index of this release.
+    pub fn open(file: &Arc<dyn IndexFile>) -> Option<(Self, Stamp)> {
+        let open = || {
+            let index = Self::on(file).ok()?;
+            let table = index.database.begin_read().ok()?.open_table(STAMP).ok()?;
+            let stamp = STAMP_FORMAT.open(table.get(()).ok()??.value()).ok()?;
+            Some((index, stamp))
+        };
+        // redb trusts its pages, and one that was zeroed passes their checksum.
+        catch_unwind(AssertUnwindSafe(open)).ok()?
+    }
+
+    /// Starts afresh. It is of no use until an update has been committed.
+    pub fn create(file: &Arc<dyn IndexFile>) -> Result<Self, MetaError> {
+        file.set_length(0).map_err(|error| MetaError::Index(error.to_string()))?;
+        Self::on(file)
+    }
+
+    fn on(file: &Arc<dyn IndexFile>) -> Result<Self, MetaError> {
+        let doubted = Arc::<AtomicBool>::default();
+        let opened =
+            Database::builder().set_cache_size(CACHE_BYTES).create_with_backend(CheckedPages(file.clone()));
+        Ok(Self { database: checked(&doubted, opened)?, doubted })
+    }
+
+    pub fn reader(&self) -> Result<IndexReader, MetaError> {
+        let rows = checked(&self.doubted, self.database.begin_read())?.open_table(ROWS);
+        Ok(IndexReader { rows: Some(checked(&self.doubted, rows)?), doubted: self.doubted.clone() })
+    }
+
+    pub fn update(&self) -> Result<IndexUpdate<'_>, MetaError> {
+        Ok(IndexUpdate {
+            transaction: checked(&self.doubted, self.database.begin_write())?,
+            doubted: &self.doubted,
+        })
+    }
+}
+
+impl IndexUpdate<'_> {
+    pub fn apply<'a>(
+        &mut self,
+        changes: impl Iterator<Item = Result<Change<'a>, MetaError>>,
+    ) -> Result<(), MetaError> {
+        let mut rows = checked(self.doubted, self.transaction.open_table(ROWS))?;
+        for change in changes {
+            let outcome = match change? {
+                (key, Some(value)) => rows.insert(key, value),
+                (key, None) => rows.remove(key),
+            };
+            checked(self.doubted, outcome)?;
+        }
+        Ok(())
+    }
+
+    pub fn scan_from(&self, start: &[u8], visit: &mut Visitor) -> Result<(), MetaError> {
+        let rows = checked(self.doubted, self.transaction.open_table(ROWS))?;
+        for row in checked(self.doubted, rows.range(start..))? {
+            let (key, value) = checked(self.doubted, row)?;
+            if visit(key.value(), value.value()).is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn commit(self, stamp: &Stamp) -> Result<(), MetaError> {
+        checked(self.doubted, self.transaction.open_table(ROWS))?;
+        let mut table = checked(self.doubted, self.transaction.open_table(STAMP))?;
+        checked(self.doubted, table.insert((), &STAMP_FORMAT.seal(stamp)[..]))?;
+        drop(table);
+        checked(self.doubted, self.transaction.commit())
+    }
+}
+
+impl IndexReader {
+    pub fn is_doubted(&self) -> bool {
+        self.rows.is_none() || self.doubted.load(Ordering::Acquire)
+    }
+
+    fn rows(&self) -> Result<&ReadOnlyTable<Bytes, Bytes>, MetaError> {
+        self.rows.as_ref().ok_or_else(|| MetaError::Index("it is being rebuilt".into()))
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, MetaError> {
+        Ok(checked(&self.doubted, self.rows()?.get(key))?.map(|value| value.value().to_vec()))
+    }
+
+    pub fn range<'a>(
+        &'a self,
+        start: &[u8],
+        end: &[u8],
+    ) -> Result<impl DoubleEndedIterator<Item = Result<Row<'a>, MetaError>> + use<'a>, MetaError> {
+        Ok(checked(&self.doubted, self.rows()?.range(start..end))?.map(|row| checked(&self.doubted, row)))
+    }
+}

@@ -1,0 +1,216 @@
+//! The journal: chained batches of changes since the checkpoint, in full on m+1 devices.
+//!
+//! A batch is acknowledged only when every copy has it, so any one whole copy is enough to
+//! recover. A journal that has failed once is never appended to again.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::MetaError;
+use super::changes::{Changes, decode_changes, encode_change};
+use super::root::{Root, Version};
+use crate::device::DeviceError;
+use crate::format::{Format, FormatError, encode_into};
+use crate::ids::{DeviceId, PoolId};
+use crate::object::{Choice, Devices, QueuedFile, Round};
+
+const BATCH: Format = Format { name: "journal", magic: *b"ECFSJRNL", version: 1 };
+const DIRECTORY: &str = "journal";
+/// Batches never share a disk sector, so a torn one cannot harm the one before it.
+const ALIGNMENT: usize = 4096;
+/// Zeros are written ahead, so that most syncs change no file size.
+const MOST_ZEROS_AHEAD: usize = 1 << 20;
+const MOST_JOURNAL_BYTES: usize = 1 << 30;
+
+#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+struct BatchHeader {
+    pool: PoolId,
+    journal: Version,
+    sequence: u64,
+    /// The checksum of the batch before.
+    previous: [u8; 8],
+}
+
+pub struct Journal {
+    copies: Vec<(DeviceId, QueuedFile)>,
+    next: BatchHeader,
+    length: usize,
+    zeroed_to: usize,
+}
+
+impl BatchHeader {
+    fn first(pool: PoolId, journal: Version) -> Self {
+        Self { pool, journal, sequence: 0, previous: [0; 8] }
+    }
+
+    fn after(self, record: &[u8]) -> Self {
+        Self {
+            sequence: self.sequence + 1,
+            previous: record.last_chunk().copied().unwrap_or_default(),
+            ..self
+        }
+    }
+}
+
+fn path_of(journal: Version) -> String {
+    format!("{DIRECTORY}/{}-{}", journal.epoch, journal.sequence)
+}
+
+fn version_named(name: &str) -> Option<Version> {
+    let (epoch, sequence) = name.split_once('-')?;
+    Some(Version { epoch: epoch.parse().ok()?, sequence: sequence.parse().ok()? })
+}
+
+/// Encodes the changes of a batch, earliest set first.
+pub fn encode_batch(sets: &[&Changes]) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    sets.iter().flat_map(|set| set.iter()).for_each(|change| encode_change(&mut bytes, change));
+    bytes
+}
+
+impl Journal {
+    /// Nothing is written until the first append.
+    pub fn new(pool: PoolId, version: Version, devices: &[Choice]) -> Self {
+        Self {
+            copies: devices
+                .iter()
+                .map(|(device, bay)| (*device, QueuedFile::new(bay, path_of(version))))
+                .collect(),
+            next: BatchHeader::first(pool, version),
+            length: 0,
+            zeroed_to: 0,
+        }
+    }
+
+    pub fn devices(&self) -> Vec<DeviceId> {
+        self.copies.iter().map(|(device, _)| *device).collect()
+    }
+
+    pub fn length(&self) -> usize {
+        self.length
+    }
+
+    /// Takes the journal, and gives it back only if every copy is durable.
+    pub fn append(mut self, devices: &Arc<Devices>, changes: &[u8]) -> Result<Self, MetaError> {
+        let mut record = BATCH.seal_with(|record| {
+            encode_into(record, &self.next);
+            record.extend_from_slice(changes);
+        });
+        let (position, is_first) = (self.length, self.length == 0);
+        self.next = self.next.after(&record);
+        self.length += record.len().next_multiple_of(ALIGNMENT);
+        let zeroed_before = self.zeroed_to;
+        if self.length > self.zeroed_to {
+            self.zeroed_to = self.length + (position / 4).min(MOST_ZEROS_AHEAD).next_multiple_of(ALIGNMENT);
+        }
+        let grown = self.zeroed_to - zeroed_before;
+        record.resize(if grown > 0 { self.zeroed_to } else { self.length } - position, 0);
+
+        let record = Arc::new(record);
+        let mut round = Round::new(devices);
+        for (tag, (_, copy)) in self.copies.iter().enumerate() {
+            let record = record.clone();
+            copy.bay.note_written(grown);
+            copy.run(&mut round, tag, move |link, file| {
+                file.write(position as u64, &record)?;
+                file.sync()?;
+                if is_first { link.device.sync_directory(DIRECTORY) } else { Ok(()) }
+            });
+        }
+        round.finish().into_iter().try_for_each(|(_, outcome)| outcome).map_err(MetaError::JournalWrite)?;
+        Ok(self)
+    }
+}
+
+/// Removes the journals from before `version`, which a majority must already hold.
+pub fn remove_older(devices: &Arc<Devices>, version: Version) {
+    let mut round = Round::new(devices);
+    for (device, bay) in devices.online() {
+        round.write(device.0.into(), bay, move |link| {
+            let names = match link.device.list(DIRECTORY) {
+                Err(DeviceError::NotFound) => return Ok(()),
+                other => other?,
+            };
+            let mut older = names.iter().filter_map(|name| version_named(name)).filter(|old| *old < version);
+            older.try_for_each(|old| link.device.remove_if_present(&path_of(old)))
+        });
+    }
+    round.finish();
+}
+
+/// What recovery found.
+pub struct Replay {
+    pub changes: Changes,
+    /// The devices whose copies have every batch.
+    pub whole_copies: Vec<DeviceId>,
+    /// False when acknowledged batches may be missing.
+    pub is_complete: bool,
+}
+
+/// Reads every copy of the root's journal, and takes each batch from whichever has it intact.
+pub fn replay(devices: &Arc<Devices>, root: &Root) -> Result<Replay, MetaError> {
+    let mut batches = BTreeMap::new();
+    let mut counts = Vec::new();
+    for &device in &root.journal_devices {
+        let Some(bay) = devices.bay_of(device).filter(|bay| bay.is_answering()) else { continue };
+        let path = path_of(root.version);
+        let mut round = Round::new(devices);
+        round.read(0, bay, move |link| link.device.read_file(&path, MOST_JOURNAL_BYTES));
+        match round.finish_one() {
+            Ok(copy) => counts.push((device, collect_batches(&copy, root, &mut batches)?)),
+            Err(error) => log::warn!("device {device}: cannot read its journal: {error}"),
+        }
+    }
+
+    let mut changes = Changes::default();
+    let mut expected = BatchHeader::first(root.pool, root.version);
+    while let Some(batch) = batches.remove(&expected.sequence).filter(|batch| batch.header == expected) {
+        for change in decode_changes(&batch.changes) {
+            let (key, value) = change.ok_or(FormatError::Damaged(BATCH.name))?;
+            changes.set(key.into(), value.map(Into::into));
+        }
+        expected = batch.next;
+    }
+    // The first batch was durable before the root named it, and a crash can tear only the last.
+    let is_complete = root.journal_devices.is_empty() || expected.sequence > 0 && batches.is_empty();
+    let whole = counts.into_iter().filter(|(_, count)| *count == expected.sequence && is_complete);
+    Ok(Replay { changes, whole_copies: whole.map(|(device, _)| device).collect(), is_complete })
+}
+
+struct Batch {
+    header: BatchHeader,
+    next: BatchHeader,
+    changes: Vec<u8>,
+}
+
+/// Adds a copy's intact batches, also those beyond damage. Returns how many it has.
+fn collect_batches(copy: &[u8], root: &Root, batches: &mut BTreeMap<u64, Batch>) -> Result<u64, FormatError> {
+    let (mut position, mut count) = (0, 0);
+    while position < copy.len() {
+        let found = match BATCH.payload(&copy[position..]) {
+            Ok((payload, length)) => postcard::take_from_bytes::<BatchHeader>(payload).ok().zip(Some(length)),
+            // Beyond the start, these could be a user's bytes inside a torn batch.
+            Err(unknown @ FormatError::UnknownVersion { .. }) if position == 0 => return Err(unknown),
+            Err(_) => None,
+        };
+        match found {
+            Some(((header, changes), length))
+                if (header.pool, header.journal) == (root.pool, root.version)
+                    && header.sequence < u64::MAX =>
+            {
+                let next = header.after(&copy[position..position + length]);
+                batches.entry(header.sequence).or_insert_with(|| Batch {
+                    header,
+                    next,
+                    changes: changes.to_vec(),
+                });
+                count += 1;
+                position += length.next_multiple_of(ALIGNMENT);
+            }
+            _ => position += ALIGNMENT,
+        }
+    }
+    Ok(count)
+}

@@ -1,0 +1,98 @@
+//! Reads through stacked sets of changes down to the index. The topmost mention of a key wins.
+
+use smallvec::SmallVec;
+
+use super::changes::{Changes, Key};
+use super::index::IndexReader;
+use super::{Direction, MetaError, Transaction, View, Visitor};
+
+pub struct Layers<'a> {
+    /// This transaction's own changes.
+    pub top: Changes,
+    /// Newest first.
+    pub below: [&'a Changes; 4],
+    pub index: &'a IndexReader,
+}
+
+impl Layers<'_> {
+    fn newest_first(&self) -> impl Iterator<Item = &Changes> {
+        std::iter::once(&self.top).chain(self.below).filter(|layer| !layer.is_empty())
+    }
+}
+
+impl Direction {
+    fn step<I: DoubleEndedIterator>(self, items: &mut I) -> Option<I::Item> {
+        if self == Self::Ascending { items.next() } else { items.next_back() }
+    }
+
+    fn precedes(self, a: &[u8], b: &[u8]) -> bool {
+        if self == Self::Ascending { a < b } else { a > b }
+    }
+}
+
+impl View for Layers<'_> {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, MetaError> {
+        match self.newest_first().find_map(|layer| layer.get(key)) {
+            Some(value) => Ok(value.map(<[u8]>::to_vec)),
+            None => self.index.get(key),
+        }
+    }
+
+    fn scan(
+        &self,
+        start: &[u8],
+        end: &[u8],
+        direction: Direction,
+        visit: &mut Visitor,
+    ) -> Result<(), MetaError> {
+        if start >= end {
+            return Ok(());
+        }
+        let mut cursors: SmallVec<[_; 5]> = (self.newest_first())
+            .map(|layer| {
+                let mut rest = layer.range(start, end);
+                (direction.step(&mut rest), rest)
+            })
+            .collect();
+        let mut indexed_rest = self.index.range(start, end)?;
+        let mut indexed = direction.step(&mut indexed_rest).transpose()?;
+        loop {
+            let heads = cursors.iter().filter_map(|(head, _)| *head);
+            let changed =
+                heads.reduce(|first, other| if direction.precedes(other.0, first.0) { other } else { first });
+            let (flow, index_moves) = match (changed, &indexed) {
+                (None, None) => return Ok(()),
+                (Some((key, value)), row)
+                    if row.as_ref().is_none_or(|row| !direction.precedes(row.0.value(), key)) =>
+                {
+                    for (head, rest) in &mut cursors {
+                        if head.is_some_and(|(other, _)| other == key) {
+                            *head = direction.step(rest);
+                        }
+                    }
+                    (
+                        value.map(|value| visit(key, value)),
+                        row.as_ref().is_some_and(|row| row.0.value() == key),
+                    )
+                }
+                (_, row) => (row.as_ref().map(|(key, value)| visit(key.value(), value.value())), true),
+            };
+            if flow.is_some_and(|flow| flow.is_break()) {
+                return Ok(());
+            }
+            if index_moves {
+                indexed = direction.step(&mut indexed_rest).transpose()?;
+            }
+        }
+    }
+}
+
+impl Transaction for Layers<'_> {
+    fn put(&mut self, key: Key, value: Vec<u8>) {
+        self.top.set(key, Some(value.into()));
+    }
+
+    fn delete(&mut self, key: Key) {
+        self.top.set(key, None);
+    }
+}

@@ -1,0 +1,129 @@
+//! Ordered keys and atomic transactions: all that the filesystem knows of its metadata.
+
+mod changes;
+mod checkpoint;
+mod embedded;
+mod index;
+mod index_file;
+mod journal;
+mod layers;
+mod root;
+
+use std::ops::ControlFlow;
+
+use crate::format::FormatError;
+use crate::ids::ObjectId;
+use crate::object::ObjectError;
+
+pub use changes::{Changes, Key};
+pub use embedded::Embedded;
+pub use index_file::IndexFile;
+pub use root::{ROOT_PATH, Root, Roots};
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum MetaError {
+    #[error("no device holds a readable root record")]
+    NoRoot,
+    #[error("{accepted} devices accepted the root record, and {needed} must: {cause}")]
+    NoMajority { accepted: usize, needed: usize, cause: root::Refusal },
+    #[error("cannot write the journal: {0}")]
+    JournalWrite(crate::device::DeviceError),
+    #[error("no whole copy of the journal can be read")]
+    JournalLost,
+    #[error("cannot read or write a checkpoint of the metadata: {0}")]
+    Checkpoint(ObjectError),
+    #[error("the local index failed: {0}")]
+    Index(String),
+    #[error("the pool was opened read-only")]
+    ReadOnly,
+    #[error(transparent)]
+    Devices(#[from] ObjectError),
+    #[error(transparent)]
+    Format(#[from] FormatError),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Direction {
+    Ascending,
+    Descending,
+}
+
+/// Is shown each key and value of a scan, and says whether to go on.
+pub type Visitor<'a> = dyn FnMut(&[u8], &[u8]) -> ControlFlow<()> + 'a;
+
+/// One consistent state of the metadata.
+pub trait View {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, MetaError>;
+    /// Visits the keys from `start` up to but not including `end`.
+    fn scan(
+        &self,
+        start: &[u8],
+        end: &[u8],
+        direction: Direction,
+        visit: &mut Visitor,
+    ) -> Result<(), MetaError>;
+}
+
+/// A view that includes its own changes.
+pub trait Transaction: View {
+    fn put(&mut self, key: Key, value: Vec<u8>);
+    fn delete(&mut self, key: Key);
+}
+
+/// How urgently a store wants to be given time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Pressure {
+    None,
+    /// Background work should see to it.
+    Due,
+    /// Changes should wait for it.
+    Overdue,
+}
+
+/// Transactions are visible at once, and become durable in order.
+pub trait MetaStore: Send + Sync {
+    fn read(&self, body: &mut dyn FnMut(&dyn View));
+    /// The changes take effect, all at once, if `body` returns true. It may be run more than once.
+    fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool);
+    /// The number of transactions so far that changed something.
+    fn version(&self) -> u64;
+    /// Sets the transactions so far apart for `persist`, and returns their version.
+    /// The caller lets no two of `cut` and `persist` overlap.
+    fn cut(&self) -> u64;
+    /// Makes what was cut durable, in one step with `also`. Later transactions override `also`.
+    fn persist(&self, also: Changes) -> Result<(), MetaError>;
+    fn persist_pressure(&self) -> Pressure;
+
+    /// Writes the durable changes to objects, which bounds recovery time and memory.
+    fn checkpoint(&self) -> Result<(), MetaError>;
+    /// Checkpoints until none of the earlier checkpoints is needed.
+    fn rewrite_checkpoints(&self) -> Result<(), MetaError>;
+    fn checkpoint_pressure(&self) -> Pressure;
+    /// The size of the objects that hold the metadata.
+    fn checkpoint_bytes(&self) -> u64;
+    /// Restores the store's own redundancy after devices have come or gone.
+    fn heal(&self) -> Result<(), MetaError>;
+    /// The objects that hold the metadata now.
+    fn objects(&self) -> Vec<crate::archive::ObjectInfo>;
+    /// Those objects, and any that recovery from a crash could still ask for.
+    fn needed_objects(&self) -> Vec<ObjectId>;
+    /// How many more devices the records outside objects can lose.
+    fn margin(&self) -> isize;
+    /// Ends writing. What was not persisted is dropped.
+    fn close(&self) -> Result<(), MetaError>;
+}
+
+impl dyn MetaStore {
+    pub fn view<T>(&self, mut body: impl FnMut(&dyn View) -> T) -> T {
+        let mut outcome = None;
+        self.read(&mut |view| outcome = Some(body(view)));
+        outcome.expect("a store always runs the body")
+    }
+
+    /// Runs a transaction that takes effect if it returns `Ok`.
+    pub fn change<T, E>(&self, mut body: impl FnMut(&mut dyn Transaction) -> Result<T, E>) -> Result<T, E> {
+        let mut outcome = None;
+        self.transact(&mut |transaction| outcome.insert(body(transaction)).is_ok());
+        outcome.expect("a store always runs the body")
+    }
+}

@@ -1,0 +1,167 @@
+//! The root record, on every device: the topology, the checkpoints, the journal and the epoch.
+//!
+//! A writer first gets a majority to promise it a new epoch, and only then writes versions in that
+//! epoch. So the highest version on any majority includes all that was ever acknowledged.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::MetaError;
+use crate::archive::ObjectInfo;
+use crate::device::DeviceError;
+use crate::format::{Format, FormatError};
+use crate::ids::{DeviceId, PoolId};
+use crate::object::{Devices, Link, Round, Topology};
+
+const ROOT: Format = Format { name: "root record", magic: *b"ECFSROOT", version: 1 };
+pub const ROOT_PATH: &str = "root";
+const MOST_ROOT_BYTES: usize = 64 << 20;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Version {
+    pub epoch: u32,
+    pub sequence: u64,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Root {
+    pub pool: PoolId,
+    pub name: String,
+    /// This device takes no record from a writer with a lower epoch.
+    pub promised_epoch: u32,
+    pub version: Version,
+    pub topology: Topology,
+    /// Oldest first.
+    pub checkpoints: Vec<ObjectInfo>,
+    /// The checkpoint at which the unfinished lap over all keys began.
+    pub lap_start: usize,
+    /// Where the journal named after `version` is. Empty after a clean close.
+    pub journal_devices: Vec<DeviceId>,
+}
+
+/// The newest root record, and how sure that is.
+pub struct Roots {
+    pub newest: Root,
+    /// The devices that hold exactly this version.
+    pub holders: Vec<DeviceId>,
+    /// How many devices gave any version.
+    pub answers: usize,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("the others are not online")]
+    Absent,
+    #[error("a later writer has taken over")]
+    Fenced,
+    #[error(transparent)]
+    Device(DeviceError),
+}
+
+/// `Ok(None)` when the device has none.
+fn read_root(link: &Link) -> Result<Option<Result<Root, FormatError>>, DeviceError> {
+    let bytes = match link.device.read_file(ROOT_PATH, MOST_ROOT_BYTES) {
+        Err(DeviceError::NotFound) => return Ok(None),
+        other => other?,
+    };
+    Ok(Some(Root::decode(&bytes, link.label.pool)))
+}
+
+impl Roots {
+    pub fn read(devices: &Arc<Devices>) -> Result<Self, MetaError> {
+        let mut round = Round::new(devices);
+        for bay in &devices.bays {
+            if let Some(device) = bay.device() {
+                round.read(device.0.into(), bay, read_root);
+            }
+        }
+        let mut found = Vec::new();
+        for (device, answer) in round.finish() {
+            match answer {
+                Ok(Some(Ok(root))) => found.push((DeviceId(device as u16), root)),
+                Ok(Some(Err(unknown @ FormatError::UnknownVersion { .. }))) => return Err(unknown.into()),
+                Ok(Some(Err(damage))) => log::warn!("device {device}: {damage}"),
+                Ok(None) => log::warn!("device {device} has no root record"),
+                Err(error) => log::warn!("device {device}: cannot read its root record: {error}"),
+            }
+        }
+        let roots = || found.iter().map(|(_, root)| root);
+        let mut newest = roots().max_by_key(|root| root.version).ok_or(MetaError::NoRoot)?.clone();
+        newest.promised_epoch = roots().map(|root| root.promised_epoch).fold(0, u32::max);
+        let holders =
+            found.iter().filter(|(_, root)| root.version == newest.version).map(|(id, _)| *id).collect();
+        Ok(Self { newest, holders, answers: found.len() })
+    }
+
+    pub fn is_certain(&self) -> bool {
+        self.answers >= self.newest.topology.majority()
+    }
+
+    /// Makes this process the writer, in a new epoch that fences all earlier ones.
+    pub fn claim(&mut self, devices: &Arc<Devices>) -> Result<(), MetaError> {
+        self.newest.promised_epoch += 1;
+        self.holders = self.newest.publish(devices)?;
+        Ok(())
+    }
+}
+
+impl Root {
+    pub fn of_new_pool(pool: PoolId, name: String, topology: Topology) -> Self {
+        Self {
+            pool,
+            name,
+            promised_epoch: 0,
+            version: Version::default(),
+            topology,
+            checkpoints: Vec::new(),
+            lap_start: 0,
+            journal_devices: Vec::new(),
+        }
+    }
+
+    pub fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, FormatError> {
+        let root: Self = ROOT.open(bytes)?;
+        let is_sound = root.pool == pool
+            && root.topology.is_well_formed()
+            && root.lap_start <= root.checkpoints.len()
+            && root.promised_epoch < u32::MAX;
+        if is_sound { Ok(root) } else { Err(FormatError::Damaged(ROOT.name)) }
+    }
+
+    pub fn checkpoint_bytes(&self) -> u64 {
+        self.checkpoints.iter().map(|object| u64::from(object.length)).sum()
+    }
+
+    /// Writes to every online device, and requires a majority. Returns those that accepted.
+    pub fn publish(&self, devices: &Arc<Devices>) -> Result<Vec<DeviceId>, MetaError> {
+        let bytes: Arc<[u8]> = ROOT.seal(self).into();
+        let (epoch, version) = (self.promised_epoch, self.version);
+        let mut round = Round::new(devices);
+        for device in &self.topology.devices {
+            let Some(bay) = devices.online_bay_of(device.id) else { continue };
+            let bytes = bytes.clone();
+            round.write(device.id.0.into(), bay, move |link| {
+                link.check()?;
+                match read_root(link)? {
+                    Some(Ok(held)) if held.promised_epoch > epoch || held.version > version => Ok(false),
+                    Some(Err(FormatError::UnknownVersion { .. })) => Ok(false),
+                    _ => link.device.replace_file(ROOT_PATH, &bytes).map(|()| true),
+                }
+            });
+        }
+        let (mut holders, mut cause) = (Vec::new(), Refusal::Absent);
+        for (device, answer) in round.finish() {
+            match answer {
+                Ok(true) => holders.push(DeviceId(device as u16)),
+                Ok(false) => cause = Refusal::Fenced,
+                Err(error) => cause = Refusal::Device(error),
+            }
+        }
+        let needed = self.topology.majority();
+        if holders.len() < needed {
+            return Err(MetaError::NoMajority { accepted: holders.len(), needed, cause });
+        }
+        Ok(holders)
+    }
+}

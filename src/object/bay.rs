@@ -1,0 +1,214 @@
+//! A bay: one location from the pool file, the device that was found there, and its health.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Clock;
+use crate::device::{Device, DeviceError, DeviceFile, LABEL_PATH, Label, Queue, Space};
+use crate::format::FormatError;
+use crate::ids::DeviceId;
+
+/// How long reads avoid a device after one had to go around it.
+const LAG_PENALTY: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum DeviceState {
+    Online,
+    /// Not answering. Gets no writes, and reads only as a last resort.
+    Slow,
+    /// Answering with errors. Gets no writes, and reads only as a last resort.
+    Failed,
+    Missing,
+}
+
+/// Why a bay holds no working device.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Trouble {
+    #[error("it has no label: if its disk is not mounted, mount it")]
+    Unlabelled,
+    #[error("it is device {} of another pool, {:?} ({})", .0.device, .0.pool_name, .0.pool)]
+    Stranger(Label),
+    #[error("it holds device {device}, and so does {other:?}")]
+    Duplicate { device: DeviceId, other: String },
+    #[error(transparent)]
+    Label(#[from] FormatError),
+    #[error(transparent)]
+    Device(#[from] DeviceError),
+}
+
+/// A connection to a labelled device.
+pub struct Link {
+    pub label: Label,
+    pub device: Box<dyn Device>,
+    /// Tells this connection from an earlier one to the same device.
+    pub(super) serial: u64,
+    durable_directories: Mutex<BTreeSet<String>>,
+}
+
+pub struct Bay {
+    pub location: String,
+    pub(super) queue: Queue,
+    pub(super) status: Mutex<Status>,
+    clock: Arc<dyn Clock>,
+}
+
+pub(super) struct Status {
+    pub state: DeviceState,
+    pub since: Duration,
+    pub link: Option<Arc<Link>>,
+    pub trouble: Option<Trouble>,
+    pub space: Space,
+    pub probing: bool,
+    lagging_until: Duration,
+}
+
+impl Link {
+    pub(super) fn new(device: Box<dyn Device>) -> Result<Self, Trouble> {
+        static SERIALS: AtomicU64 = AtomicU64::new(0);
+        let serial = SERIALS.fetch_add(1, Ordering::Relaxed);
+        Ok(Self { label: read_label(&*device)?, device, serial, durable_directories: Mutex::default() })
+    }
+
+    /// Fails if the device was taken away, wiped or swapped since it was connected.
+    pub fn check(&self) -> Result<(), DeviceError> {
+        self.device.check_location()?;
+        match read_label(&*self.device) {
+            Ok(label) if label == self.label => Ok(()),
+            Err(Trouble::Device(error)) => Err(error),
+            _ => Err(DeviceError::Gone),
+        }
+    }
+
+    /// Creates a file, if the device still has its label.
+    pub fn create(&self, path: &str) -> Result<Box<dyn DeviceFile>, DeviceError> {
+        self.check()?;
+        self.with_parent_of(path, || self.device.create(path))
+    }
+
+    /// Runs `make_name` once the directories above `path` are there and durable.
+    pub fn with_parent_of<T>(
+        &self,
+        path: &str,
+        make_name: impl Fn() -> Result<T, DeviceError>,
+    ) -> Result<T, DeviceError> {
+        let attempt = || self.make_parents(path).and_then(|()| make_name());
+        match attempt() {
+            Err(DeviceError::NotFound) => {
+                self.check()?;
+                self.durable_directories.lock().clear();
+                attempt()
+            }
+            other => other,
+        }
+    }
+
+    fn make_parents(&self, path: &str) -> Result<(), DeviceError> {
+        let mut parent = "";
+        for (end, _) in path.match_indices('/') {
+            let directory = &path[..end];
+            // One that exists may not be durable yet: whoever made it may have died first.
+            if !self.durable_directories.lock().contains(directory) {
+                self.device.make_directory(directory)?;
+                self.device.sync_directory(parent)?;
+                self.durable_directories.lock().insert(directory.into());
+            }
+            parent = directory;
+        }
+        Ok(())
+    }
+}
+
+fn read_label(device: &dyn Device) -> Result<Label, Trouble> {
+    match device.read_file(LABEL_PATH, Label::MOST_BYTES) {
+        Err(DeviceError::NotFound) => Err(Trouble::Unlabelled),
+        read => Ok(Label::decode(&read?)?),
+    }
+}
+
+impl Bay {
+    pub(super) fn new(location: String, queue: Queue, clock: Arc<dyn Clock>) -> Self {
+        let status = Status {
+            state: DeviceState::Missing,
+            since: clock.elapsed(),
+            link: None,
+            trouble: None,
+            space: Space::default(),
+            probing: false,
+            lagging_until: Duration::ZERO,
+        };
+        Self { location, queue, status: Mutex::new(status), clock }
+    }
+
+    pub fn state(&self) -> DeviceState {
+        self.status.lock().state
+    }
+
+    pub fn is_online(&self) -> bool {
+        self.state() == DeviceState::Online
+    }
+
+    pub fn is_answering(&self) -> bool {
+        matches!(self.state(), DeviceState::Online | DeviceState::Failed)
+    }
+
+    pub fn device(&self) -> Option<DeviceId> {
+        self.status.lock().link.as_ref().map(|link| link.label.device)
+    }
+
+    pub fn trouble(&self) -> Option<Trouble> {
+        self.status.lock().trouble.clone()
+    }
+
+    pub fn space(&self) -> Space {
+        self.status.lock().space
+    }
+
+    pub(super) fn link(&self) -> Option<Arc<Link>> {
+        self.status.lock().link.clone()
+    }
+
+    pub(super) fn set_state(&self, state: DeviceState, trouble: Option<Trouble>) {
+        let mut status = self.status.lock();
+        if let (DeviceState::Online, Some(trouble)) = (status.state, &trouble) {
+            log::warn!("{:?} is out of service: {trouble}", self.location);
+        }
+        let dropped = status.link.take_if(|_| state == DeviceState::Missing);
+        // A late answer from a device that has gone does not bring it back.
+        status.state = if status.link.is_some() { state } else { DeviceState::Missing };
+        status.since = self.clock.elapsed();
+        status.trouble = trouble;
+        drop(status);
+        drop(dropped);
+    }
+
+    /// Takes the device out of service if `error` shows that it cannot be written to.
+    pub(super) fn report(&self, error: &DeviceError) {
+        let state = match error {
+            DeviceError::Full => return self.status.lock().space.free_bytes = 0,
+            DeviceError::Gone => DeviceState::Missing,
+            DeviceError::TimedOut => DeviceState::Slow,
+            DeviceError::NotFound | DeviceError::InUse | DeviceError::Io(_) => DeviceState::Failed,
+        };
+        self.set_state(state, Some(error.clone().into()));
+    }
+
+    pub fn note_written(&self, bytes: usize) {
+        let space = &mut self.status.lock().space;
+        space.free_bytes = space.free_bytes.saturating_sub(bytes as u64);
+    }
+
+    pub(super) fn note_lag(&self) {
+        self.status.lock().lagging_until = self.clock.elapsed() + LAG_PENALTY;
+    }
+
+    pub(super) fn answers_promptly(&self) -> bool {
+        let status = self.status.lock();
+        status.state == DeviceState::Online && status.lagging_until <= self.clock.elapsed()
+    }
+}

@@ -1,0 +1,130 @@
+//! Decoded segments, bounded in bytes, and the access pattern that decides on readahead.
+
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::{Arc, OnceLock};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::fetch::Fetch;
+use crate::ids::ObjectId;
+
+const TRACKED_OBJECTS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+/// The kernel's parallel reads of one stream arrive out of order by about this much.
+const NEARBY_BYTES: usize = 1 << 20;
+/// So that a flood of tiny segments is bounded too.
+const BOOKKEEPING_BYTES: usize = 1024;
+
+type Key = (ObjectId, usize);
+
+/// A segment that has been fetched, or is on its way.
+#[derive(Default)]
+pub struct Segment {
+    /// Whoever needs the segment first finishes the fetch, and the others wait on this lock.
+    pub fetch: Mutex<Option<Fetch>>,
+    /// The data fragments.
+    pub fragments: OnceLock<Vec<Vec<u8>>>,
+}
+
+pub struct SegmentCache {
+    capacity_bytes: usize,
+    contents: Mutex<Contents>,
+}
+
+struct Contents {
+    segments: LruCache<Key, (Arc<Segment>, usize)>,
+    bytes: usize,
+    last_reads: LruCache<ObjectId, (Range<usize>, usize)>,
+}
+
+impl SegmentCache {
+    pub fn new(capacity_bytes: usize) -> Self {
+        let contents = Contents {
+            segments: LruCache::unbounded(),
+            bytes: 0,
+            last_reads: LruCache::new(TRACKED_OBJECTS),
+        };
+        Self { capacity_bytes, contents: Mutex::new(contents) }
+    }
+
+    pub fn capacity_bytes(&self) -> usize {
+        self.capacity_bytes
+    }
+
+    /// Returns how many reads in a row, before this one, were each near the one before.
+    pub fn note_read(&self, object: ObjectId, read: &Range<usize>) -> usize {
+        let last_reads = &mut self.contents.lock().last_reads;
+        let streak = match last_reads.peek(&object) {
+            Some((last, streak))
+                if read.start <= last.end + NEARBY_BYTES && last.start <= read.end + NEARBY_BYTES =>
+            {
+                streak + 1
+            }
+            _ => 0,
+        };
+        last_reads.put(object, (read.clone(), streak));
+        streak
+    }
+
+    pub fn get(&self, key: Key) -> Option<Arc<Segment>> {
+        self.contents.lock().segments.get(&key).map(|(segment, _)| segment.clone())
+    }
+
+    /// Returns the entry, and whether it is new.
+    pub fn reserve(&self, key: Key, length: usize) -> (Arc<Segment>, bool) {
+        let mut evicted = Vec::new();
+        let mut contents = self.contents.lock();
+        if let Some((segment, _)) = contents.segments.get(&key) {
+            return (segment.clone(), false);
+        }
+        let segment = Arc::<Segment>::default();
+        contents.segments.put(key, (segment.clone(), length + BOOKKEEPING_BYTES));
+        contents.bytes += length + BOOKKEEPING_BYTES;
+        while contents.bytes > self.capacity_bytes
+            && let Some((_, (oldest, bytes))) = contents.segments.pop_lru()
+        {
+            contents.bytes -= bytes;
+            evicted.push(oldest);
+        }
+        (segment, true)
+    }
+
+    pub fn forget(&self, key: Key) {
+        let mut contents = self.contents.lock();
+        if let Some((_, bytes)) = contents.segments.pop(&key) {
+            contents.bytes -= bytes;
+        }
+    }
+
+    #[cfg(test)]
+    fn bytes(&self) -> usize {
+        self.contents.lock().bytes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const OBJECT: ObjectId = ObjectId { epoch: 1, microseconds: 1 };
+
+    #[test]
+    fn the_least_recently_used_segments_go_once_the_bytes_are_spent() {
+        let cache = SegmentCache::new(10 << 20);
+        for segment in 0..100 {
+            cache.reserve((OBJECT, segment), 1 << 20);
+            cache.get((OBJECT, 0));
+            assert!(cache.bytes() <= 10 << 20);
+        }
+        let kept: Vec<_> = (0..100).filter(|&segment| cache.get((OBJECT, segment)).is_some()).collect();
+        assert_eq!(kept, [0, 92, 93, 94, 95, 96, 97, 98, 99]);
+    }
+
+    #[test]
+    fn a_jump_ends_a_streak() {
+        let cache = SegmentCache::new(0);
+        let streaks = [0, 4096, 8192, 30 << 20].map(|start| cache.note_read(OBJECT, &(start..start + 4096)));
+        assert_eq!(streaks, [0, 1, 2, 0]);
+    }
+}

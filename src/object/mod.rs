@@ -1,0 +1,112 @@
+//! Immutable objects, erasure-coded across the devices of a pool.
+
+mod bay;
+mod cache;
+mod devices;
+mod fetch;
+mod get;
+mod inventory;
+mod placement;
+mod probe;
+mod put;
+mod queued_file;
+mod remove;
+mod round;
+mod space;
+mod topology;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::archive::Layout;
+use crate::codec::{CodeType, Codec, Scheme};
+use crate::device::DeviceError;
+use crate::format::FormatError;
+use crate::ids::{ObjectId, PolicyId};
+
+pub use bay::{Bay, DeviceState, Link, Trouble};
+pub use devices::Devices;
+pub use get::split;
+pub use inventory::{Place, margin_of};
+pub use placement::Choice;
+pub use probe::STAGING_DIRECTORY;
+pub use put::{Encoder, Put, Stored};
+pub use queued_file::QueuedFile;
+pub use round::Round;
+pub use space::UsableSpace;
+pub use topology::{Policy, Topology};
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum ObjectError {
+    #[error("object {object} has too few intact fragments in segment {segment}")]
+    Unreadable { object: ObjectId, segment: usize },
+    #[error("object {0} does not match its own checksum")]
+    WrongChecksum(ObjectId),
+    #[error("writing needs {needed} devices, and {online} are online")]
+    TooFewDevices { online: usize, needed: usize },
+    #[error("{stored} of the {needed} archives that a write needs were stored: {cause}")]
+    NoQuorum { stored: usize, needed: usize, cause: DeviceError },
+    #[error("the pool has no policy {}", .0.0)]
+    UnknownPolicy(PolicyId),
+    #[error(transparent)]
+    Format(#[from] FormatError),
+}
+
+pub struct ObjectStore {
+    pub devices: Arc<Devices>,
+    pub topology: Topology,
+    cache: cache::SegmentCache,
+    codecs: Mutex<BTreeMap<(CodeType, Scheme), Arc<Codec>>>,
+    writing: Arc<Mutex<Writing>>,
+}
+
+struct Writing {
+    last_id: ObjectId,
+    /// Objects that nothing refers to yet, and that must not be taken for garbage.
+    pinned: BTreeSet<ObjectId>,
+}
+
+/// Keeps an object from being freed until its owner has recorded it.
+pub struct Pin {
+    object: ObjectId,
+    writing: Arc<Mutex<Writing>>,
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        self.writing.lock().pinned.remove(&self.object);
+    }
+}
+
+impl ObjectStore {
+    /// `epoch` is the writer's, and goes into the id of each new object.
+    pub fn new(devices: Arc<Devices>, topology: Topology, epoch: u32, cache_bytes: usize) -> Arc<Self> {
+        let writing = Writing { last_id: ObjectId { epoch, microseconds: 0 }, pinned: BTreeSet::new() };
+        Arc::new(Self {
+            devices,
+            topology,
+            cache: cache::SegmentCache::new(cache_bytes),
+            codecs: Mutex::default(),
+            writing: Arc::new(Mutex::new(writing)),
+        })
+    }
+
+    fn codec(&self, layout: &Layout) -> Arc<Codec> {
+        let mut codecs = self.codecs.lock();
+        let new = || Arc::new(Codec::new(layout.code, layout.scheme));
+        codecs.entry((layout.code, layout.scheme)).or_insert_with(new).clone()
+    }
+
+    fn pin_new_id(&self) -> Pin {
+        let now = self.devices.clock().now();
+        let microseconds = u64::try_from(now.seconds)
+            .map_or(0, |seconds| seconds.saturating_mul(1_000_000) + u64::from(now.nanoseconds / 1000));
+        let mut writing = self.writing.lock();
+        writing.last_id.microseconds = microseconds.max(writing.last_id.microseconds + 1);
+        let object = writing.last_id;
+        writing.pinned.insert(object);
+        Pin { object, writing: self.writing.clone() }
+    }
+}

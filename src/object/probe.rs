@@ -1,0 +1,149 @@
+//! Notices devices that have gone, and takes in those that have come or recovered.
+//!
+//! A device comes back only once its old requests have drained and it has been listed again, so
+//! nothing that was given up on can land behind the inventory's back.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::bay::{Bay, DeviceState, Link, Trouble};
+use super::{Devices, Round};
+use crate::archive::{ArchiveName, parse_policy_directory, partition_directory};
+use crate::device::{Device, DeviceError};
+
+/// Holds archives while they are rebuilt. Nothing in it is ever the only copy.
+pub const STAGING_DIRECTORY: &str = "staging";
+
+const REST_AFTER_FAILURE: Duration = Duration::from_secs(10);
+/// A device that takes longer over a small write stays out of service.
+const PROMPT_ANSWER: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Depth {
+    /// Touches only what the kernel has cached, so that disks can sleep.
+    Glance,
+    Listing,
+}
+
+impl Devices {
+    /// Checks every bay and its free space, without waiting for the answers.
+    pub fn poll(self: &Arc<Self>) {
+        drop(self.start_probes(Depth::Glance));
+    }
+
+    /// Checks every bay and its free space, and waits.
+    pub fn refresh(self: &Arc<Self>) {
+        self.start_probes(Depth::Glance).finish();
+    }
+
+    /// Lists every device again, and waits.
+    pub fn rescan(self: &Arc<Self>) {
+        self.start_probes(Depth::Listing).finish();
+    }
+
+    fn start_probes(self: &Arc<Self>, depth: Depth) -> Round<()> {
+        let mut round = Round::new(self);
+        for (tag, bay) in self.bays.iter().enumerate() {
+            let mut status = bay.status.lock();
+            let rested = self.clock().elapsed() >= status.since + REST_AFTER_FAILURE;
+            let due = match status.state {
+                DeviceState::Online => depth == Depth::Listing || !status.probing,
+                DeviceState::Failed if !rested && depth == Depth::Glance => false,
+                _ => !status.probing && bay.queue.is_idle(),
+            };
+            if !due {
+                continue;
+            }
+            status.probing = true;
+            let was_online = status.state == DeviceState::Online;
+            drop(status);
+            let (devices, probed) = (self.clone(), bay.clone());
+            let accepted = round.enqueue(tag, bay, move || {
+                let outcome = if was_online { devices.check(&probed, depth) } else { devices.admit(&probed) };
+                probed.status.lock().probing = false;
+                outcome.inspect_err(|error| probed.report(error))
+            });
+            if !accepted {
+                bay.status.lock().probing = false;
+            }
+        }
+        round
+    }
+
+    fn check(&self, bay: &Bay, depth: Depth) -> Result<(), DeviceError> {
+        let Some(link) = bay.link() else { return Ok(()) };
+        link.check()?;
+        let space = link.device.space()?;
+        bay.status.lock().space = space;
+        if depth == Depth::Listing { self.list(&link) } else { Ok(()) }
+    }
+
+    fn admit(&self, bay: &Bay) -> Result<(), DeviceError> {
+        let returning = bay.link().is_some();
+        if !returning && let Err(trouble) = self.attach(bay) {
+            let mut status = bay.status.lock();
+            status.trouble = Some(trouble);
+            return Ok(());
+        }
+        if returning && self.write_quorum() > 0 {
+            self.try_writing(bay)?;
+        }
+        self.check(bay, Depth::Listing)?;
+        if self.write_quorum() > 0 {
+            log::info!("{:?} is online", bay.location);
+        }
+        bay.set_state(DeviceState::Online, None);
+        self.arrivals.fetch_add(1, Ordering::AcqRel);
+        Ok(())
+    }
+
+    fn attach(&self, bay: &Bay) -> Result<(), Trouble> {
+        let link = Link::new(self.platform.connector.connect(&bay.location)?)?;
+        if link.label.pool != self.pool {
+            return Err(Trouble::Stranger(link.label));
+        }
+        let _one_at_a_time = self.attaching.lock();
+        if let Some(other) = self.bay_of(link.label.device) {
+            return Err(Trouble::Duplicate { device: link.label.device, other: other.location.clone() });
+        }
+        bay.status.lock().link = Some(Arc::new(link));
+        Ok(())
+    }
+
+    fn try_writing(&self, bay: &Bay) -> Result<(), DeviceError> {
+        let link = bay.link().ok_or(DeviceError::Gone)?;
+        let started = self.clock().elapsed();
+        let path = format!("{STAGING_DIRECTORY}/probe");
+        let written = link.create(&path).and_then(|file| file.write(0, b"probe").and_then(|()| file.sync()));
+        match written.and(link.device.remove_if_present(&path)) {
+            // A full device is not a broken one, and can only be emptied while it is online.
+            Ok(()) | Err(DeviceError::Full) => {}
+            Err(error) => return Err(error),
+        }
+        if self.clock().elapsed() - started > PROMPT_ANSWER { Err(DeviceError::TimedOut) } else { Ok(()) }
+    }
+
+    fn list(&self, link: &Link) -> Result<(), DeviceError> {
+        let started = self.inventory.tick();
+        let mut archives = Vec::new();
+        // What could be listed is still good for reading.
+        let outcome = list_archives(&*link.device, &mut archives);
+        self.inventory.replace_listing(link.label.device, archives, started, outcome.is_ok());
+        outcome
+    }
+}
+
+/// Goes on past a directory that cannot be read, and reports it at the end.
+fn list_archives(device: &dyn Device, archives: &mut Vec<ArchiveName>) -> Result<(), DeviceError> {
+    let mut outcome = Ok(());
+    let mut list = |path: &str| device.list(path).map_err(|error| outcome = Err(error)).unwrap_or_default();
+    for directory in list("") {
+        let Some(policy) = parse_policy_directory(&directory) else { continue };
+        for partition in list(&directory).iter().filter_map(|name| name.parse().ok()) {
+            let names = list(&partition_directory(policy, partition));
+            archives.extend(ArchiveName::parse_listing(policy, partition, &names));
+        }
+    }
+    outcome
+}

@@ -1,0 +1,61 @@
+//! A new file on a device, written through the device's queue.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::{Bay, Link, Round};
+use crate::device::{DeviceError, DeviceFile};
+
+/// The file is created by whichever request runs first.
+pub struct QueuedFile {
+    pub bay: Arc<Bay>,
+    shared: Arc<Shared>,
+}
+
+struct Shared {
+    path: String,
+    /// With the serial of the link that created it.
+    file: Mutex<Option<(u64, Arc<dyn DeviceFile>)>>,
+}
+
+impl Shared {
+    fn file(&self, link: &Link) -> Result<Arc<dyn DeviceFile>, DeviceError> {
+        let mut file = self.file.lock();
+        match &*file {
+            Some((serial, file)) if *serial == link.serial => Ok(file.clone()),
+            Some(_) => Err(DeviceError::Gone),
+            None => Ok(file.insert((link.serial, link.create(&self.path)?.into())).1.clone()),
+        }
+    }
+}
+
+impl QueuedFile {
+    pub fn new(bay: &Arc<Bay>, path: String) -> Self {
+        Self { bay: bay.clone(), shared: Arc::new(Shared { path, file: Mutex::default() }) }
+    }
+
+    pub fn write(&self, round: &mut Round<()>, tag: usize, position: u64, bytes: Vec<u8>) {
+        self.bay.note_written(bytes.len());
+        self.run(round, tag, move |_, file| file.write(position, &bytes));
+    }
+
+    pub fn run(
+        &self,
+        round: &mut Round<()>,
+        tag: usize,
+        request: impl FnOnce(&Link, &dyn DeviceFile) -> Result<(), DeviceError> + Send + 'static,
+    ) {
+        let shared = self.shared.clone();
+        round.write(tag, &self.bay, move |link| request(link, &*shared.file(link)?));
+    }
+}
+
+impl Drop for QueuedFile {
+    fn drop(&mut self) {
+        // Closing a file can block too. A request that holds the lock closes it when it ends.
+        if let Some(file) = self.shared.file.try_lock().and_then(|mut file| file.take()) {
+            let _ = self.bay.queue.submit(move || drop(file));
+        }
+    }
+}

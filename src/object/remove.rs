@@ -1,0 +1,49 @@
+//! Removes archives. Deciding that an object is garbage is the caller's job.
+
+use std::collections::BTreeSet;
+
+use super::{ObjectStore, Place, Round};
+use crate::archive::Mark;
+use crate::ids::ObjectId;
+
+/// Keeps a mass removal from filling the device queues.
+const REMOVALS_AT_ONCE: usize = 64;
+
+impl ObjectStore {
+    /// The objects on the devices that no writer is still working on.
+    pub fn settled_objects(&self) -> BTreeSet<ObjectId> {
+        // In this order: an object is pinned before it enters the inventory.
+        let mut objects = self.devices.inventory.objects();
+        let writing = self.writing.lock();
+        // A later epoch is a later writer's, and not ours to judge.
+        objects.retain(|object| !writing.pinned.contains(object) && object.epoch <= writing.last_id.epoch);
+        objects
+    }
+
+    /// Archives on devices that are away stay in the inventory, for a later removal.
+    pub fn remove_objects(&self, objects: &BTreeSet<ObjectId>) {
+        let places: Vec<_> =
+            objects.iter().flat_map(|&object| self.devices.inventory.places(object)).collect();
+        self.remove_archives(&places);
+    }
+
+    pub fn remove_archives(&self, places: &[Place]) {
+        for batch in places.chunks(REMOVALS_AT_ONCE) {
+            let mut round = Round::new(&self.devices);
+            for (tag, &Place { device, name, .. }) in batch.iter().enumerate() {
+                let Some(bay) = self.devices.online_bay_of(device) else { continue };
+                round.write(tag, bay, move |link| {
+                    link.device.remove_if_present(&name.path())?;
+                    if name.mark == Mark::Beside {
+                        link.device.remove_if_present(&name.mark_path())
+                    } else {
+                        Ok(())
+                    }
+                });
+            }
+            for (tag, _) in round.finish().iter().filter(|(_, outcome)| outcome.is_ok()) {
+                self.devices.inventory.remove(batch[*tag].device, batch[*tag].name);
+            }
+        }
+    }
+}

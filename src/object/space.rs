@@ -1,0 +1,104 @@
+//! How much data the devices can still take.
+
+use super::{Bay, ObjectStore};
+use crate::archive::{BLOCK_BYTES, FRAMED_BLOCK_BYTES};
+use crate::codec::Scheme;
+
+/// The most that a device keeps back for the journal, checkpoints and compaction.
+const LARGEST_RESERVE: u64 = 512 << 20;
+/// Files that a device keeps back for the same.
+const RESERVED_FILES: u64 = 32;
+
+/// In bytes of data, after parity and the reserve.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct UsableSpace {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+}
+
+/// One device's share of its volume.
+struct Room {
+    total_bytes: u64,
+    free_bytes: u64,
+    reserve_bytes: u64,
+}
+
+impl ObjectStore {
+    pub fn usable_space(&self) -> UsableSpace {
+        let rooms: Vec<Room> = self.devices.online().map(|(_, bay)| self.room(bay)).collect();
+        let Some(scheme) = self.topology.default_policy.layout.scheme.fitted_to(rooms.len()) else {
+            return UsableSpace::default();
+        };
+        let usable = |bytes: fn(&Room) -> u64| {
+            usable_bytes(
+                scheme,
+                rooms.iter().map(|room| bytes(room).saturating_sub(room.reserve_bytes)).collect(),
+            )
+        };
+        UsableSpace {
+            total_bytes: usable(|room| room.total_bytes),
+            free_bytes: usable(|room| room.free_bytes),
+        }
+    }
+
+    /// The smallest reserve among the devices, to which journals and objects are sized.
+    pub fn smallest_reserve(&self) -> u64 {
+        self.devices.online().map(|(_, bay)| self.room(bay).reserve_bytes).min().unwrap_or(LARGEST_RESERVE)
+    }
+
+    /// Whether enough devices have half their reserve left, which compaction may borrow.
+    pub fn has_room_to_compact(&self) -> bool {
+        let rooms: Vec<Room> = self.devices.online().map(|(_, bay)| self.room(bay)).collect();
+        let roomy = rooms.iter().filter(|room| room.free_bytes > room.reserve_bytes / 2).count();
+        roomy >= self.topology.default_policy.layout.scheme.width().min(rooms.len())
+    }
+
+    /// Free bytes beyond the reserve; negative once the reserve is in use.
+    pub fn spare_bytes(&self, bay: &Bay) -> i128 {
+        let room = self.room(bay);
+        i128::from(room.free_bytes) - i128::from(room.reserve_bytes)
+    }
+
+    fn room(&self, bay: &Bay) -> Room {
+        let space = bay.space();
+        let on_same_volume =
+            |other: &&std::sync::Arc<Bay>| other.is_online() && other.space().volume == space.volume;
+        let sharers = self.devices.bays.iter().filter(on_same_volume).count().max(1) as u64;
+        let total_bytes = space.total_bytes / sharers;
+        let reserve_bytes = (total_bytes / 8).min(LARGEST_RESERVE);
+        let short_of_files = space.free_files.is_some_and(|files| files / sharers < RESERVED_FILES);
+        let free_bytes = space.free_bytes / sharers;
+        Room { total_bytes, reserve_bytes, free_bytes: if short_of_files { 0 } else { free_bytes } }
+    }
+}
+
+/// The most data that fits when no device takes two fragments of one object.
+fn usable_bytes(scheme: Scheme, mut rooms: Vec<u64>) -> u64 {
+    rooms.sort_unstable();
+    let width = scheme.width().min(rooms.len());
+    // Leaving out the largest devices, the others must hold the remaining fragments.
+    let column = (0..width).map(|left_out| {
+        let bytes: u128 = rooms[..rooms.len() - left_out].iter().map(|&bytes| u128::from(bytes)).sum();
+        bytes / (width - left_out) as u128
+    });
+    let framed = column.min().unwrap_or(0) * scheme.data() as u128;
+    u64::try_from(framed * BLOCK_BYTES as u128 / FRAMED_BLOCK_BYTES as u128).unwrap_or(u64::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_large_device_adds_no_more_than_the_others_can_match() {
+        let in_blocks = |rooms: &[u64]| {
+            let rooms = rooms.iter().map(|blocks| blocks * FRAMED_BLOCK_BYTES as u64).collect();
+            usable_bytes(Scheme::new(4, 2).unwrap(), rooms) / BLOCK_BYTES as u64
+        };
+        assert_eq!(in_blocks(&[10; 6]), 40);
+        assert_eq!(in_blocks(&[10, 10, 10, 10, 10, 900]), 40);
+        assert_eq!(in_blocks(&[10, 10, 10, 10, 10, 0]), 0);
+        assert_eq!(in_blocks(&[10, 10, 10, 10, 10, 10, 900]), 48);
+        assert_eq!(in_blocks(&[4, 8, 8, 16, 16, 16, 32, 32]), 68);
+    }
+}

@@ -1,0 +1,210 @@
+//! Makes a new pool. Everything is checked first, and a failure leaves the directories as they were.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::locations::{MOST_DEVICES, check_apart, disk_of};
+use super::{PoolError, PoolFile, StateDirectory, local_platform};
+use crate::archive::{Layout, SegmentSize};
+use crate::codec::{CodeType, Scheme};
+use crate::device::{Device, LABEL_PATH, Label, Platform};
+use crate::format::FormatError;
+use crate::fs::{Filesystem, Owner};
+use crate::ids::{DeviceId, PolicyId, PoolId};
+use crate::meta::{Embedded, IndexFile, MetaStore, Root, Roots};
+use crate::object::{Devices, ObjectStore, Policy, Topology};
+use crate::ring::{Ring, RingDevice};
+
+pub struct NewPool<'a> {
+    pub devices: &'a [PathBuf],
+    pub scheme: Option<Scheme>,
+    pub segment_size: SegmentSize,
+    /// Each of these is empty, or has one value for each device.
+    pub weights: &'a [u64],
+    pub zones: &'a [String],
+}
+
+/// Returns the scheme that the pool was given.
+pub fn create(path: &Path, new: &NewPool) -> Result<Scheme, PoolError> {
+    let given = new.devices.len();
+    if path.symlink_metadata().is_ok() {
+        return Err(PoolError::PoolExists(path.into()));
+    }
+    let count = PoolError::DeviceCount { given, most: MOST_DEVICES };
+    let scheme =
+        new.scheme.or(Scheme::suited_to(given).ok()).filter(|_| given <= MOST_DEVICES).ok_or(count)?;
+    if given < scheme.width() {
+        return Err(PoolError::TooFewDevices { scheme, given });
+    }
+    for (option, values) in [("--weights", new.weights.len()), ("--zones", new.zones.len())] {
+        if values != 0 && values != given {
+            return Err(PoolError::ListLength { option, given: values, devices: given });
+        }
+    }
+    check_apart(new.devices)?;
+
+    let mut undo = Undo::default();
+    let layout = Layout { code: CodeType::RsVand, scheme, segment_size: new.segment_size };
+    build(path, new, layout, &mut undo).inspect_err(|_| undo.run()).map(|()| scheme)
+}
+
+/// What a failed creation takes away again.
+#[derive(Default)]
+struct Undo {
+    /// Outermost first.
+    made_directories: Vec<PathBuf>,
+    /// Devices that were empty until they were labelled.
+    labelled: Vec<PathBuf>,
+    state: Option<StateDirectory>,
+}
+
+impl Undo {
+    fn make_directory(&mut self, path: &Path) -> Result<(), PoolError> {
+        let missing: Vec<_> =
+            path.ancestors().take_while(|above| *above != Path::new("") && !above.exists()).collect();
+        for directory in missing.into_iter().rev() {
+            match std::fs::create_dir(directory) {
+                Err(_) if directory.is_dir() => {}
+                made => {
+                    made.map_err(PoolError::io("make the directory", directory))?;
+                    self.made_directories.push(directory.into());
+                }
+            }
+            let synced = std::fs::File::open(directory.join("..")).and_then(|parent| parent.sync_all());
+            synced.map_err(PoolError::io("sync the parent of", directory))?;
+        }
+        Ok(())
+    }
+
+    /// The error that is being reported matters more than any here.
+    fn run(&self) {
+        for device in &self.labelled {
+            for file in ["label", "label.new", "root", "root.new"] {
+                let _ = std::fs::remove_file(device.join(file));
+            }
+            for directory in ["journal", "objects-0"] {
+                let _ = std::fs::remove_dir_all(device.join(directory));
+            }
+        }
+        self.made_directories.iter().rev().for_each(|directory| drop(std::fs::remove_dir(directory)));
+        self.state.iter().for_each(|state| drop(std::fs::remove_dir_all(&state.0)));
+    }
+}
+
+fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<(), PoolError> {
+    for directory in new.devices.iter().map(PathBuf::as_path).chain(path.parent()) {
+        undo.make_directory(directory)?;
+    }
+    // Again, as a symlink may lead to a directory that has only now been made.
+    check_apart(new.devices)?;
+    let platform = local_platform();
+    let locations: Vec<String> =
+        new.devices.iter().map(|device| device.to_string_lossy().into_owned()).collect();
+    let blanks =
+        locations.iter().map(|location| connect_blank(&platform, location)).collect::<Result<Vec<_>, _>>()?;
+    let described = describe(new, &blanks)?;
+    warn_of_shared_disks(&described, new.devices);
+
+    let mut id = PoolId([0; 16]);
+    rustix::rand::getrandom(&mut id.0[..], rustix::rand::GetRandomFlags::empty())
+        .map_err(PoolError::io("draw an id for", path))?;
+    let index = undo.state.insert(StateDirectory::of(id)?).lock_index()?;
+    let root = first_root(id, PoolFile::name_from(path), described, layout)?;
+    for ((blank, location), device) in blanks.into_iter().zip(new.devices).zip(&root.topology.devices) {
+        undo.labelled.push(location.clone());
+        let label = Label { pool: id, pool_name: root.name.clone(), device: device.id };
+        blank.replace_file(LABEL_PATH, &label.encode()).map_err(PoolError::device(location))?;
+    }
+    let devices =
+        Devices::discover(&platform, id, &locations).map_err(PoolError::io("start threads for", path))?;
+    let owner =
+        Owner { user: rustix::process::geteuid().as_raw(), group: rustix::process::getegid().as_raw() };
+    let name = root.name.clone();
+    format(&devices, root, Arc::new(index), owner)?;
+    if let Some((bay, trouble)) = devices.bays.iter().find_map(|bay| Some((bay, bay.trouble()?))) {
+        return Err(PoolError::device(&bay.location)(trouble));
+    }
+    PoolFile::write_new(path, &name, id, layout.scheme, new.devices)
+}
+
+fn connect_blank(platform: &Platform, location: &str) -> Result<Box<dyn Device>, PoolError> {
+    // Read before it is locked, so that a device of a mounted pool is named as such.
+    match std::fs::read(Path::new(location).join(LABEL_PATH)).map(|bytes| Label::decode(&bytes)) {
+        Ok(Ok(Label { pool_name, device, .. })) => {
+            return Err(PoolError::AlreadyLabelled {
+                location: location.into(),
+                device: device.0,
+                pool_name,
+            });
+        }
+        Ok(Err(unknown @ FormatError::UnknownVersion { .. })) => {
+            return Err(PoolError::device(location)(unknown));
+        }
+        _ => {}
+    }
+    let device = platform.connector.connect(location).map_err(PoolError::device(location))?;
+    if device.list("").map_err(PoolError::device(location))?.iter().any(|name| name != "lost+found") {
+        return Err(PoolError::NotEmpty(location.into()));
+    }
+    Ok(device)
+}
+
+fn describe(new: &NewPool, blanks: &[Box<dyn Device>]) -> Result<Vec<RingDevice>, PoolError> {
+    let space = |(blank, location): (&Box<dyn Device>, _)| blank.space().map_err(PoolError::device(location));
+    let spaces = blanks.iter().zip(new.devices).map(space).collect::<Result<Vec<_>, _>>()?;
+    let described = spaces.iter().enumerate().map(|(position, space)| {
+        let sharers = spaces.iter().filter(|other| other.volume == space.volume).count() as u64;
+        RingDevice {
+            id: DeviceId(position as u16),
+            weight: new.weights.get(position).copied().unwrap_or((space.total_bytes / sharers) >> 20).max(1),
+            region: String::new(),
+            zone: new.zones.get(position).cloned().unwrap_or_default(),
+            host: String::new(),
+            disk: disk_of(space.volume),
+        }
+    });
+    Ok(described.collect())
+}
+
+fn warn_of_shared_disks(devices: &[RingDevice], locations: &[PathBuf]) {
+    let mut by_disk: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    devices
+        .iter()
+        .zip(locations)
+        .for_each(|(device, location)| by_disk.entry(&device.disk).or_default().push(location));
+    for sharers in by_disk.values().filter(|sharers| sharers.len() > 1) {
+        log::warn!("{} devices share a disk, and are lost together if it fails: {sharers:?}", sharers.len());
+    }
+}
+
+pub fn first_root(
+    id: PoolId,
+    name: String,
+    devices: Vec<RingDevice>,
+    layout: Layout,
+) -> Result<Root, PoolError> {
+    let too_few = PoolError::TooFewDevices { scheme: layout.scheme, given: devices.len() };
+    let ring = Ring::build(&devices, layout.scheme.width()).ok_or(too_few)?;
+    let default_policy = Policy { id: PolicyId(0), name: "default".into(), layout, ring };
+    Ok(Root::of_new_pool(id, name, Topology { devices, default_policy, other_policies: Vec::new() }))
+}
+
+/// Writes an empty filesystem to devices that have their labels.
+pub fn format(
+    devices: &Arc<Devices>,
+    root: Root,
+    index: Arc<dyn IndexFile>,
+    owner: Owner,
+) -> Result<(), PoolError> {
+    let mut roots = Roots { newest: root, holders: Vec::new(), answers: 0 };
+    devices.allow_writes(roots.newest.topology.majority());
+    roots.claim(devices)?;
+    let objects =
+        ObjectStore::new(devices.clone(), roots.newest.topology.clone(), roots.newest.promised_epoch, 0);
+    let meta = Embedded::open(objects.clone(), roots, index)?;
+    meta.start_writing()?;
+    let meta: Arc<dyn MetaStore> = Arc::new(meta);
+    Filesystem::format(&meta, owner, devices.clock().now())?;
+    Ok(Filesystem::open(objects, meta, true)?.close()?)
+}

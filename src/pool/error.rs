@@ -1,0 +1,68 @@
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::Status;
+use crate::codec::Scheme;
+use crate::device::DeviceError;
+use crate::fs::FsError;
+use crate::meta::MetaError;
+use crate::object::Trouble;
+
+#[derive(Debug, thiserror::Error)]
+pub enum PoolError {
+    #[error("cannot {action} {path:?}: {cause}")]
+    Io { action: &'static str, path: PathBuf, cause: io::Error },
+    #[error("pool file {path:?}: {problem}")]
+    BadPoolFile { path: PathBuf, problem: String },
+    #[error(
+        "{0:?} exists already\n  To use that pool, run `ecfs mount`. For a new one, choose another file name."
+    )]
+    PoolExists(PathBuf),
+    #[error("scheme {scheme} needs {} devices, and {given} were given\n  Give more directories, or a narrower --scheme.", .scheme.width())]
+    TooFewDevices { scheme: Scheme, given: usize },
+    #[error("a pool has from 2 to {most} devices, and {given} were given")]
+    DeviceCount { given: usize, most: usize },
+    #[error("{option} has {given} values, but there are {devices} devices")]
+    ListLength { option: &'static str, given: usize, devices: usize },
+    #[error("{0:?} and {1:?} are the same directory\n  Each device must be a directory of its own.")]
+    SameDirectory(PathBuf, PathBuf),
+    #[error("{inner_role} {inner:?} is inside {outer_role} {outer:?}\n  Choose directories that lie apart.")]
+    Nested { inner_role: &'static str, inner: PathBuf, outer_role: &'static str, outer: PathBuf },
+    #[error("{0:?} cannot be a device: only local directories with UTF-8 paths can")]
+    UnsupportedLocation(PathBuf),
+    #[error(
+        "{location:?} is already device {device} of pool {pool_name:?}\n  \
+         To write that pool's file again, run `ecfs import`. To reuse the directory, empty it first."
+    )]
+    AlreadyLabelled { location: PathBuf, device: u16, pool_name: String },
+    #[error("{0:?} is not empty\n  Give an empty or new directory, such as one inside it.")]
+    NotEmpty(PathBuf),
+    #[error("{location:?}: {trouble}")]
+    Device { location: PathBuf, trouble: Trouble },
+    #[error("the pool is in use by another ecfs process, which holds {0:?}")]
+    InUse(PathBuf),
+    #[error("there is no place for local state\n  Set ECFS_STATE_DIR or HOME.")]
+    NoStateDirectory,
+    #[error("cannot open pool {:?}: {cause}{}", .status.name, .status.describe_absent_devices())]
+    Unreadable { cause: MetaError, status: Box<Status> },
+    #[error("{path:?}: {cause}")]
+    Path { path: PathBuf, cause: FsError },
+    #[error(transparent)]
+    Meta(#[from] MetaError),
+    #[error(transparent)]
+    Fs(#[from] FsError),
+}
+
+impl PoolError {
+    /// For `map_err`.
+    pub fn io<E: Into<io::Error>>(action: &'static str, path: impl AsRef<Path>) -> impl FnOnce(E) -> Self {
+        move |cause| Self::Io { action, path: path.as_ref().into(), cause: cause.into() }
+    }
+
+    pub(super) fn device<E: Into<Trouble>>(location: impl AsRef<Path>) -> impl FnOnce(E) -> Self {
+        move |trouble| match trouble.into() {
+            Trouble::Device(DeviceError::InUse) => Self::InUse(location.as_ref().into()),
+            trouble => Self::Device { location: location.as_ref().into(), trouble },
+        }
+    }
+}

@@ -1,0 +1,222 @@
+//! The pool file: TOML that says where the devices are. It holds nothing that they do not.
+
+use std::fmt::Write as _;
+use std::fs::File;
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Deserializer};
+
+use super::PoolError;
+use super::locations::{MOST_DEVICES, resolve};
+use crate::codec::Scheme;
+use crate::ids::PoolId;
+
+const VERSION: i64 = 1;
+const MOST_FILE_BYTES: u64 = 4 << 20;
+const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
+
+pub struct PoolFile {
+    /// Absolute, without symlinks.
+    pub path: PathBuf,
+    pub name: String,
+    pub id: PoolId,
+    pub scheme: Option<Scheme>,
+    pub cache_bytes: u64,
+    /// Absolute.
+    pub locations: Vec<String>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Contents {
+    #[serde(rename = "version")]
+    _version: Option<i64>,
+    name: Option<String>,
+    #[serde(deserialize_with = "from_text")]
+    id: PoolId,
+    #[serde(default, deserialize_with = "some_from_text")]
+    scheme: Option<Scheme>,
+    #[serde(default, deserialize_with = "size")]
+    cache_size: Option<u64>,
+    devices: Vec<String>,
+}
+
+fn from_text<'de, D: Deserializer<'de>, T: std::str::FromStr<Err: std::fmt::Display>>(
+    value: D,
+) -> Result<T, D::Error> {
+    String::deserialize(value)?.trim().parse().map_err(serde::de::Error::custom)
+}
+
+fn some_from_text<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Scheme>, D::Error> {
+    from_text(value).map(Some)
+}
+
+fn size<'de, D: Deserializer<'de>>(value: D) -> Result<Option<u64>, D::Error> {
+    let text = match toml::Value::deserialize(value)? {
+        toml::Value::String(text) => text,
+        other => other.to_string(),
+    };
+    parse_size(&text).map(Some).map_err(serde::de::Error::custom)
+}
+
+/// A bare letter is a power of two, as it is for dd and mount: `1M` is `1MiB`, and `1MB` is less.
+pub fn parse_size(text: &str) -> Result<u64, String> {
+    let text = text.trim();
+    let is_bare = text.ends_with(|letter: char| "kmgt".contains(letter.to_ascii_lowercase()));
+    let parsed = format!("{text}{}", if is_bare { "iB" } else { "" }).parse::<bytesize::ByteSize>();
+    parsed.map(|size| size.0).map_err(|_| format!("{text:?} is not a size, such as 256MiB or 1G"))
+}
+
+/// Decodes UTF-8, or the UTF-16 that a byte-order mark or its zero bytes announce.
+fn decode(bytes: &[u8]) -> Result<String, String> {
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let (units, odd) = bytes.as_chunks();
+        let text = String::from_utf16(&units.iter().copied().map(unit).collect::<Vec<_>>());
+        text.ok()
+            .filter(|_| odd.is_empty())
+            .ok_or("it starts as UTF-16, but is not; save it as UTF-8".to_string())
+    };
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
+            let line = bytes[..error.utf8_error().valid_up_to()].split(|&byte| byte == b'\n').count();
+            format!("line {line} is not UTF-8; save the file as UTF-8")
+        })?,
+    };
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+impl PoolFile {
+    pub fn read(path: &Path) -> Result<Self, PoolError> {
+        let mut bytes = Vec::new();
+        let read = File::open(path).and_then(|file| file.take(MOST_FILE_BYTES).read_to_end(&mut bytes));
+        read.map_err(PoolError::io("read the pool file", path))?;
+        Self::parse(resolve(path)?, &bytes)
+            .map_err(|problem| PoolError::BadPoolFile { path: path.into(), problem })
+    }
+
+    fn parse(path: PathBuf, bytes: &[u8]) -> Result<Self, String> {
+        let text = decode(bytes)?;
+        let describe = |error: toml::de::Error| error.to_string().trim_end().to_string();
+        // The version comes first, as a later one may have keys that this one does not know.
+        if let Some(found) =
+            text.parse::<toml::Table>().map_err(describe)?.get("version").and_then(toml::Value::as_integer)
+            && found != VERSION
+        {
+            return Err(format!("it has version {found}, but this ecfs reads version {VERSION}"));
+        }
+        let contents: Contents = toml::from_str(&text).map_err(describe)?;
+        if !(1..=MOST_DEVICES).contains(&contents.devices.len())
+            || contents.devices.iter().any(String::is_empty)
+        {
+            return Err(format!("`devices` must list from 1 to {MOST_DEVICES} directories"));
+        }
+        let absolute = |device: &String| {
+            let location: PathBuf = path.with_file_name("").join(device).components().collect();
+            location.into_os_string().into_string().map_err(|path| format!("the path {path:?} is not UTF-8"))
+        };
+        Ok(Self {
+            locations: contents.devices.iter().map(absolute).collect::<Result<_, _>>()?,
+            name: contents.name.unwrap_or_else(|| Self::name_from(&path)),
+            id: contents.id,
+            scheme: contents.scheme,
+            cache_bytes: contents.cache_size.unwrap_or(DEFAULT_CACHE_BYTES),
+            path,
+        })
+    }
+
+    pub(super) fn name_from(path: &Path) -> String {
+        path.file_stem().unwrap_or_default().to_string_lossy().chars().take(64).collect()
+    }
+
+    /// Writes a file that must not exist. A relative device below its directory stays relative.
+    pub(super) fn write_new(
+        path: &Path,
+        name: &str,
+        id: PoolId,
+        scheme: Scheme,
+        devices: &[PathBuf],
+    ) -> Result<(), PoolError> {
+        let directory = resolve(path)?.with_file_name("");
+        let quoted = |text: &str| toml::Value::from(text).to_string();
+        let mut text = format!(
+            "# Where the devices of an ecfs pool are. `ecfs import` can write this file again.\n\
+             version = {VERSION}\nname = {}\nid = \"{id}\"\nscheme = \"{scheme}\"\ncache_size = \"{}MiB\"\n\n\
+             # A relative path is relative to this file.\ndevices = [\n",
+            quoted(name),
+            DEFAULT_CACHE_BYTES >> 20,
+        );
+        for device in devices {
+            // Symlinks are kept, since they may be what follows a disk around.
+            let absolute = std::path::absolute(device).map_err(PoolError::io("find", device))?;
+            let shown = absolute
+                .strip_prefix(&directory)
+                .ok()
+                .filter(|rest| device.is_relative() && rest != &Path::new(""));
+            let _ = writeln!(text, "    {},", quoted(&shown.unwrap_or(&absolute).to_string_lossy()));
+        }
+        text.push_str("]\n");
+
+        let mut file = File::create_new(path).map_err(PoolError::io("create", path))?;
+        let written = file
+            .write_all(text.as_bytes())
+            .and_then(|()| file.sync_all())
+            .and_then(|()| File::open(&directory)?.sync_all());
+        written.inspect_err(|_| drop(std::fs::remove_file(path))).map_err(PoolError::io("write", path))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PLAIN: &str = "version = 1\nid = \"000102030405060708090a0b0c0d0e0f\"\nscheme = \"4+2\"\n\
+                         cache_size = \"1MiB\"\ndevices = [\"disques/é 1\", \"/mnt/b\"]\n";
+
+    fn parse(bytes: &[u8]) -> Result<PoolFile, String> {
+        PoolFile::parse("/etc/ecfs/tank.toml".into(), bytes)
+    }
+
+    #[test]
+    fn a_pool_file_reads_the_same_however_it_was_saved() {
+        let marked = format!("\u{feff}{PLAIN}");
+        let variants = [
+            PLAIN.as_bytes().to_vec(),
+            marked.as_bytes().to_vec(),
+            PLAIN.replace('\n', "\r\n").into_bytes(),
+            PLAIN.replace('\n', "\r").into_bytes(),
+            marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+            PLAIN.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+            PLAIN.replace("4+2", "4 + 2").replace("1MiB", "1M").replace("/b\"", "/b//\"").into_bytes(),
+            PLAIN.replace("\"1MiB\"", "1048576").replace("\"disques", "\"./disques").into_bytes(),
+        ];
+        for variant in variants {
+            let file = parse(&variant).unwrap();
+            assert_eq!(file.locations, ["/etc/ecfs/disques/é 1", "/mnt/b"]);
+            assert_eq!(
+                (&*file.name, file.scheme, file.cache_bytes),
+                ("tank", Scheme::new(4, 2).ok(), 1 << 20)
+            );
+            assert_eq!(file.id.to_string(), "000102030405060708090a0b0c0d0e0f");
+        }
+    }
+
+    #[test]
+    fn a_mistake_is_named_with_its_line() {
+        let latin1: Vec<u8> = PLAIN.chars().map(|letter| letter as u8).collect();
+        let cases: [(Vec<u8>, &[&str]); 5] = [
+            (PLAIN.replace("cache_size", "cache_sise").into(), &["line 4", "unknown field `cache_sise`"]),
+            (PLAIN.replace("4+2", "4-2").into(), &["line 3", "DATA+PARITY"]),
+            (PLAIN.replace("1MiB", "lots").into(), &["line 4", "not a size"]),
+            (PLAIN.replace("version = 1", "version = 7\nnew = 1").into(), &["version 7"]),
+            (latin1, &["line 5", "UTF-8"]),
+        ];
+        for (bytes, expected) in cases {
+            let problem = parse(&bytes).err().unwrap();
+            assert!(expected.iter().all(|words| problem.contains(words)), "{problem}");
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! Checks on where local devices are: apart from each other and from the mount point.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::{Component, Path, PathBuf};
+
+use super::PoolError;
+
+pub const MOST_DEVICES: usize = 1024;
+
+/// An absolute path without symlinks, for one whose last parts may not exist or answer.
+pub fn resolve(path: &Path) -> Result<PathBuf, PoolError> {
+    let absolute = std::path::absolute(path).map_err(PoolError::io("find", path))?;
+    let known = absolute
+        .ancestors()
+        .find_map(|known| Some((known.canonicalize().ok()?, absolute.strip_prefix(known).ok()?)));
+    let Some((mut resolved, rest)) = known else { return Ok(absolute) };
+    for part in rest.components() {
+        if part == Component::ParentDir {
+            resolved.pop();
+        } else {
+            resolved.push(part);
+        }
+    }
+    Ok(resolved)
+}
+
+fn refuse_nesting(inner: (&'static str, &Path), outer: (&'static str, &Path)) -> Result<(), PoolError> {
+    if resolve(inner.1)?.starts_with(resolve(outer.1)?) {
+        let (inner_role, outer_role) = (inner.0, outer.0);
+        return Err(PoolError::Nested {
+            inner_role,
+            inner: inner.1.into(),
+            outer_role,
+            outer: outer.1.into(),
+        });
+    }
+    Ok(())
+}
+
+/// A mount would hide what is inside it, and its daemon would wait for itself.
+pub fn check_mount_point(
+    mount_point: &Path,
+    devices: &[impl AsRef<Path>],
+    state: &Path,
+) -> Result<(), PoolError> {
+    let mount_point = ("the mount point", mount_point);
+    for device in devices {
+        refuse_nesting(("device", device.as_ref()), mount_point)?;
+        refuse_nesting(mount_point, ("device", device.as_ref()))?;
+    }
+    refuse_nesting(("the state directory", state), mount_point)
+}
+
+/// Whether two lists of locations lead to any of the same directories.
+pub fn shares_a_directory(ours: &[String], theirs: &[String]) -> bool {
+    let resolved = |locations: &[String]| {
+        locations.iter().filter_map(|path| resolve(path.as_ref()).ok()).collect::<Vec<_>>()
+    };
+    // Equal spellings first, as resolving could wait on a device that hangs.
+    ours.iter().any(|location| theirs.contains(location)) || {
+        let theirs = resolved(theirs);
+        resolved(ours).iter().any(|location| theirs.contains(location))
+    }
+}
+
+pub(super) fn check_apart(devices: &[impl AsRef<Path>]) -> Result<(), PoolError> {
+    let mut seen: Vec<(&Path, PathBuf, Option<(u64, u64)>)> = Vec::new();
+    for device in devices.iter().map(AsRef::as_ref) {
+        let resolved = resolve(device)?;
+        if std::path::absolute(device).ok().as_deref().and_then(Path::to_str).is_none()
+            || device.to_string_lossy().contains("://")
+        {
+            return Err(PoolError::UnsupportedLocation(device.into()));
+        }
+        let identity = device.metadata().ok().map(|found| (found.dev(), found.ino()));
+        for (other, other_resolved, other_identity) in &seen {
+            if resolved == *other_resolved || identity.is_some() && identity == *other_identity {
+                return Err(PoolError::SameDirectory(other.into(), device.into()));
+            }
+            if resolved.starts_with(other_resolved) || other_resolved.starts_with(&resolved) {
+                refuse_nesting(("device", device), ("device", other))?;
+                refuse_nesting(("device", other), ("device", device))?;
+            }
+        }
+        seen.push((device, resolved, identity));
+    }
+    Ok(())
+}
+
+/// Names the disk under a volume. Partitions of one disk give the same name.
+pub(super) fn disk_of(volume: u64) -> String {
+    let number = format!("{}:{}", rustix::fs::major(volume), rustix::fs::minor(volume));
+    let Ok(mut disk) = Path::new("/sys/dev/block").join(&number).canonicalize() else { return number };
+    if disk.join("partition").exists() {
+        disk.pop();
+    }
+    disk.file_name().map_or(number, |name| name.to_string_lossy().into_owned())
+}

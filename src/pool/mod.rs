@@ -1,0 +1,58 @@
+//! A pool as a whole: its file, how it is made and opened, its reports and its background threads.
+
+mod create;
+mod error;
+mod export;
+mod extract;
+mod file;
+mod healer;
+mod import;
+mod locate;
+mod locations;
+mod open;
+mod state;
+mod status;
+mod workers;
+
+use std::sync::Arc;
+
+use crate::clock::SystemClock;
+use crate::device::{Directories, Platform};
+use crate::fs::Filesystem;
+
+pub use create::{NewPool, create};
+pub use error::PoolError;
+pub use export::Item;
+pub use extract::Extractor;
+pub use file::{PoolFile, parse_size};
+pub use import::import;
+pub use locate::{FileName, Located};
+pub use locations::{check_mount_point, resolve, shares_a_directory};
+pub use open::Access;
+pub use state::StateDirectory;
+pub use status::{Health, Status};
+pub use workers::Workers;
+
+/// Enough that a read or a journal append need not wait behind one long sync.
+const WORKERS_FOR_EACH_DEVICE: usize = 4;
+
+pub struct Pool {
+    pub name: String,
+    pub fs: Filesystem,
+    /// Why what can be read may not be the newest state.
+    doubt: Option<Doubt>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Doubt {
+    Minority,
+    LostJournal,
+}
+
+fn local_platform() -> Platform {
+    Platform {
+        connector: Arc::new(Directories),
+        clock: Arc::new(SystemClock::start()),
+        workers_for_each_device: WORKERS_FOR_EACH_DEVICE,
+    }
+}

@@ -1,0 +1,98 @@
+//! Assembles the layers over the devices that can be found.
+//!
+//! A pool is writable only with a majority of its root records and a whole journal. With less it
+//! opens read-only, and says that it may not be the newest state.
+
+use std::sync::Arc;
+
+use super::locations::check_apart;
+use super::{Doubt, Pool, PoolError, PoolFile, StateDirectory, Status, local_platform};
+use crate::device::DeviceError;
+use crate::format::FormatError;
+use crate::fs::Filesystem;
+use crate::heal;
+use crate::meta::{Embedded, IndexFile, MetaError, Roots};
+use crate::object::{Devices, ObjectStore, Trouble};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Access {
+    /// Writes nothing to any device.
+    Read,
+    /// Falls back to reading when too little of the pool is there.
+    Write,
+}
+
+impl Pool {
+    pub fn open(file: &PoolFile, access: Access) -> Result<Self, PoolError> {
+        let index = StateDirectory::of(file.id)?.lock_index()?;
+        let devices = Devices::discover(&local_platform(), file.id, &file.locations);
+        let devices = devices.map_err(PoolError::io("start threads for", &file.path))?;
+        for bay in &devices.bays {
+            match bay.trouble() {
+                Some(Trouble::Device(DeviceError::InUse)) => {
+                    check_apart(&file.locations)?;
+                    return Err(PoolError::InUse(bay.location.clone().into()));
+                }
+                Some(
+                    trouble
+                    @ (Trouble::Duplicate { .. } | Trouble::Label(FormatError::UnknownVersion { .. })),
+                ) => {
+                    return Err(PoolError::device(&bay.location)(trouble));
+                }
+                _ => {}
+            }
+        }
+        let roots = Roots::read(&devices).map_err(|cause| unreadable(cause, &file.name, &devices, 0))?;
+        let scheme = roots.newest.topology.default_policy.layout.scheme;
+        if let Some(stated) = file.scheme.filter(|stated| *stated != scheme) {
+            let problem = format!(
+                "it says scheme {stated}, but the pool has {scheme}, and this file cannot change that"
+            );
+            return Err(PoolError::BadPoolFile { path: file.path.clone(), problem });
+        }
+        Self::assemble(devices, roots, Arc::new(index), access, file.cache_bytes as usize)
+    }
+
+    pub fn assemble(
+        devices: Arc<Devices>,
+        mut roots: Roots,
+        index: Arc<dyn IndexFile>,
+        access: Access,
+        cache_bytes: usize,
+    ) -> Result<Self, PoolError> {
+        let (name, topology) = (roots.newest.name.clone(), roots.newest.topology.clone());
+        let (is_certain, device_count) = (roots.is_certain(), topology.devices.len());
+        let mut is_writable = access == Access::Write && is_certain;
+        let refuse_writes = |cause: MetaError| log::warn!("opening the pool read-only: {cause}");
+        if is_writable {
+            is_writable = roots.claim(&devices).map_err(refuse_writes).is_ok();
+        }
+        let objects = ObjectStore::new(devices.clone(), topology, roots.newest.promised_epoch, cache_bytes);
+        let meta = Embedded::open(objects.clone(), roots, index);
+        let meta = meta.map_err(|cause| unreadable(cause, &name, &devices, device_count))?;
+        let doubt = match meta.check_complete() {
+            Err(_) => Some(Doubt::LostJournal),
+            Ok(()) => (!is_certain).then_some(Doubt::Minority),
+        };
+        if is_writable {
+            devices.allow_writes(objects.topology.majority());
+            is_writable = meta.start_writing().map_err(refuse_writes).is_ok();
+        }
+        if is_writable {
+            heal::clear_staging(&devices);
+        } else {
+            devices.allow_writes(0);
+        }
+        Ok(Self { name, fs: Filesystem::open(objects, Arc::new(meta), is_writable)?, doubt })
+    }
+}
+
+fn unreadable(cause: MetaError, name: &str, devices: &Devices, device_count: usize) -> PoolError {
+    match cause {
+        MetaError::Index(_) | MetaError::Format(FormatError::UnknownVersion { .. }) => cause.into(),
+        cause => PoolError::Unreadable {
+            status: Box::new(Status::of_unreadable(name, devices, device_count, &cause)),
+            cause,
+        },
+    }
+}

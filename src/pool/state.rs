@@ -1,0 +1,51 @@
+//! A pool's local state: the index, the daemon's socket and its log. All of it can be deleted.
+
+use std::fs::{DirBuilder, File, TryLockError};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::PathBuf;
+
+use super::PoolError;
+use crate::ids::PoolId;
+
+pub struct StateDirectory(pub PathBuf);
+
+impl StateDirectory {
+    /// Where all pools keep their state.
+    pub fn top() -> Result<PathBuf, PoolError> {
+        let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
+        let top = variable("ECFS_STATE_DIR")
+            .or_else(|| rustix::process::geteuid().is_root().then(|| "/var/lib/ecfs".into()))
+            .or_else(|| Some(variable("XDG_STATE_HOME")?.join("ecfs")))
+            .or_else(|| Some(variable("HOME")?.join(".local/state/ecfs")))
+            .ok_or(PoolError::NoStateDirectory)?;
+        std::path::absolute(&top).map_err(PoolError::io("find", &top))
+    }
+
+    pub fn of(pool: PoolId) -> Result<Self, PoolError> {
+        Ok(Self(Self::top()?.join(pool.to_string())))
+    }
+
+    pub fn socket(&self) -> PathBuf {
+        self.0.join("socket")
+    }
+
+    pub fn log(&self) -> PathBuf {
+        self.0.join("log")
+    }
+
+    /// The index file, locked for as long as it is open.
+    pub(super) fn lock_index(&self) -> Result<File, PoolError> {
+        // The index holds every name in the pool.
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(&self.0);
+        made.map_err(PoolError::io("make the state directory", &self.0))?;
+        let path = self.0.join("index");
+        let opened =
+            File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(&path);
+        let file = opened.map_err(PoolError::io("open", &path))?;
+        match file.try_lock() {
+            Ok(()) => Ok(file),
+            Err(TryLockError::WouldBlock) => Err(PoolError::InUse(path)),
+            Err(TryLockError::Error(error)) => Err(PoolError::io("lock", &path)(error)),
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! The state of a pool, from where its archives really are.
+
+use std::fmt::Write;
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Doubt, Pool, PoolError};
+use crate::heal::Census;
+use crate::ids::DeviceId;
+use crate::meta::MetaError;
+use crate::object::{DeviceState, Devices};
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Health {
+    Healthy,
+    Degraded,
+    /// Some data cannot be read.
+    Damaged,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub name: String,
+    pub id: String,
+    pub health: Health,
+    /// The lowest over all objects and the metadata; negative when something has too few archives.
+    pub margin: i64,
+    pub pid: Option<u32>,
+    pub mount_point: Option<String>,
+    pub scheme: Option<String>,
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    pub objects: u64,
+    pub degraded_objects: u64,
+    pub unreadable_objects: u64,
+    pub warnings: Vec<String>,
+    pub devices: Vec<DeviceStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct DeviceStatus {
+    pub id: u16,
+    /// Empty for a missing device that the pool file has no line for.
+    pub location: String,
+    pub state: DeviceState,
+    pub problem: Option<String>,
+}
+
+fn device_statuses(devices: &Devices, ids: impl Iterator<Item = DeviceId>) -> Vec<DeviceStatus> {
+    // A missing device is shown at a location that holds none: its own line, if that is free.
+    let mut vacant: Vec<_> =
+        devices.bays.iter().enumerate().filter(|(_, bay)| bay.device().is_none()).collect();
+    let mut found: Vec<_> = ids.map(|id| (id, devices.bay_of(id))).collect();
+    for own_line_only in [true, false] {
+        for (id, bay) in found.iter_mut().filter(|(_, bay)| bay.is_none()) {
+            let free = vacant.iter().position(|(line, _)| !own_line_only || *line == usize::from(id.0));
+            *bay = free.map(|position| vacant.remove(position).1);
+        }
+    }
+    let describe = |(id, bay): (DeviceId, Option<&std::sync::Arc<crate::object::Bay>>)| DeviceStatus {
+        id: id.0,
+        location: bay.map(|bay| bay.location.clone()).unwrap_or_default(),
+        state: bay.map_or(DeviceState::Missing, |bay| bay.state()),
+        problem: match bay {
+            Some(bay) => bay.trouble().map(|trouble| trouble.to_string()),
+            None => Some("the pool file does not list it".into()),
+        },
+    };
+    found.into_iter().map(describe).collect()
+}
+
+impl Status {
+    /// `device_count` is zero when no root record says what it is.
+    pub(super) fn of_unreadable(
+        name: &str,
+        devices: &Devices,
+        device_count: usize,
+        cause: &MetaError,
+    ) -> Self {
+        let count = if device_count == 0 { devices.bays.len() } else { device_count };
+        Self {
+            warnings: vec![cause.to_string()],
+            ..Self::of_devices(name, devices, (0..count as u16).map(DeviceId))
+        }
+    }
+
+    fn of_devices(name: &str, devices: &Devices, ids: impl Iterator<Item = DeviceId>) -> Self {
+        Self {
+            name: name.into(),
+            id: devices.pool.to_string(),
+            health: Health::Damaged,
+            margin: -1,
+            pid: None,
+            mount_point: None,
+            scheme: None,
+            total_bytes: 0,
+            free_bytes: 0,
+            objects: 0,
+            degraded_objects: 0,
+            unreadable_objects: 0,
+            warnings: Vec::new(),
+            devices: device_statuses(devices, ids),
+        }
+    }
+
+    /// An indented line for each device that is not online, each after a line break.
+    pub fn describe_absent_devices(&self) -> String {
+        let mut text = String::new();
+        for device in self.devices.iter().filter(|device| device.state != DeviceState::Online) {
+            let (location, problem) =
+                (PathBuf::from(&device.location), device.problem.as_deref().unwrap_or("not ready"));
+            let _ = write!(text, "\n  device {} at {location:?}: {problem}", device.id);
+        }
+        text
+    }
+}
+
+impl Pool {
+    pub fn status(&self) -> Result<Status, PoolError> {
+        let store = &self.fs.objects;
+        let mut census = Census::default();
+        self.fs.each_object(|object| census.count(store, object))?;
+        let scheme = store.topology.default_policy.layout.scheme;
+        let full_margin = scheme.parity() as isize;
+        let margin = census.lowest_margin.unwrap_or(full_margin).min(self.fs.meta.margin()).min(full_margin);
+        let status = self.device_status();
+        let all_online = status.devices.iter().all(|device| device.state == DeviceState::Online);
+        let refusal = self.fs.check_accepting().err().filter(|_| self.fs.is_writable());
+        let health = if census.unreadable > 0 || self.doubt == Some(Doubt::LostJournal) {
+            Health::Damaged
+        } else if margin < full_margin || !all_online || refusal.is_some() {
+            Health::Degraded
+        } else {
+            Health::Healthy
+        };
+        let space = self.fs.usable_space();
+        let refusal = refusal.map(|cause| format!("changes are refused: {cause}"));
+        Ok(Status {
+            health,
+            margin: margin as i64,
+            scheme: Some(scheme.to_string()),
+            total_bytes: space.total_bytes,
+            free_bytes: space.free_bytes,
+            objects: census.objects,
+            degraded_objects: census.degraded,
+            unreadable_objects: census.unreadable,
+            warnings: self.doubt().map(String::from).into_iter().chain(refusal).collect(),
+            ..status
+        })
+    }
+
+    pub fn describe_absent_devices(&self) -> String {
+        self.device_status().describe_absent_devices()
+    }
+
+    fn device_status(&self) -> Status {
+        let store = &self.fs.objects;
+        Status::of_devices(&self.name, &store.devices, store.topology.devices.iter().map(|device| device.id))
+    }
+
+    /// A warning, if what can be read may not be the newest state.
+    pub fn doubt(&self) -> Option<&'static str> {
+        self.doubt.map(|doubt| match doubt {
+            Doubt::Minority => {
+                "without a majority of its devices the pool is read-only, and may not be the newest state"
+            }
+            Doubt::LostJournal => {
+                "without a whole copy of its journal the pool is read-only, and may not be the newest state"
+            }
+        })
+    }
+}

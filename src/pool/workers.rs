@@ -1,0 +1,68 @@
+//! The background threads of a mounted pool. Each calls one step at an interval.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, TryRecvError};
+
+use super::Pool;
+use super::healer::Healer;
+use crate::fs::FsError;
+
+const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(500);
+
+pub struct Workers {
+    /// Dropping it tells them to stop.
+    running: Sender<()>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+type Step = Box<dyn FnMut(&Pool) -> Result<(), FsError> + Send>;
+
+impl Workers {
+    pub fn start(pool: &Arc<Pool>) -> std::io::Result<Self> {
+        let (running, stopped) = crossbeam_channel::bounded(0);
+        let (mut healer, stopping) = (Healer::default(), stopped.clone());
+        let should_stop = move || stopping.try_recv() == Err(TryRecvError::Disconnected);
+        let steps: [(&str, u64, Step); 4] = [
+            ("committer", 25, Box::new(|pool| pool.fs.commit_step())),
+            ("watcher", 1000, Box::new(|pool| pool.fs.watch_step())),
+            ("tidier", 200, Box::new(|pool| pool.fs.tidy_step())),
+            ("reconstructor", 1000, Box::new(move |pool| healer.step(pool, &should_stop))),
+        ];
+        let spawn = |(name, milliseconds, step): (&'static str, u64, Step)| {
+            let (pool, stopped) = (pool.clone(), stopped.clone());
+            let interval = Duration::from_millis(milliseconds);
+            std::thread::Builder::new()
+                .name(name.into())
+                .spawn(move || repeat(name, interval, step, &pool, &stopped))
+        };
+        Ok(Self { threads: steps.into_iter().map(spawn).collect::<Result<_, _>>()?, running })
+    }
+
+    pub fn stop(self) {
+        drop(self.running);
+        self.threads.into_iter().for_each(|thread| drop(thread.join()));
+    }
+}
+
+fn repeat(name: &str, interval: Duration, mut step: Step, pool: &Pool, stopped: &Receiver<()>) {
+    let mut last_failure = None;
+    while stopped.recv_timeout(if last_failure.is_some() {
+        interval.max(PAUSE_AFTER_FAILURE)
+    } else {
+        interval
+    }) == Err(RecvTimeoutError::Timeout)
+    {
+        let failure = match catch_unwind(AssertUnwindSafe(|| step(pool))) {
+            Ok(outcome) => outcome.err().map(|error| error.to_string()),
+            Err(_) => Some("it panicked".into()),
+        };
+        if let Some(failure) = failure.as_ref().filter(|_| failure != last_failure) {
+            log::warn!("{name}: {failure}");
+        }
+        last_failure = failure;
+    }
+}

@@ -1,0 +1,86 @@
+//! Builds a ring by dealing partitions down the tree of regions, zones, hosts, disks and devices.
+//!
+//! Each node deals its slots to its children from one repeating sequence, so within any domain two
+//! partitions differ by at most one fragment. Separation comes first, and weight decides the rest.
+
+use std::collections::BTreeMap;
+
+use super::{Ring, RingDevice};
+use crate::ids::DeviceId;
+
+/// Enough slots that a device's share is right to about one percent.
+const SLOTS_FOR_EACH_DEVICE: usize = 128;
+const FEWEST_PARTITIONS: usize = 256;
+
+impl Ring {
+    /// `None` when there are fewer devices than fragments.
+    pub fn build(devices: &[RingDevice], width: usize) -> Option<Self> {
+        if devices.len() < width {
+            return None;
+        }
+        let partitions =
+            (devices.len() * SLOTS_FOR_EACH_DEVICE / width).max(FEWEST_PARTITIONS).next_power_of_two();
+        let mut dealer = Dealer { rows: vec![Vec::new(); partitions], random: fastrand::Rng::with_seed(0) };
+        dealer.deal(&devices.iter().collect::<Vec<_>>(), 0, &vec![width; partitions]);
+        // Healthy reads touch data fragments only, so every device should get its share of them.
+        dealer.rows.iter_mut().for_each(|row| dealer.random.shuffle(row));
+        Some(Self { partition_bits: partitions.ilog2() as u8, table: dealer.rows.concat() })
+    }
+}
+
+struct Dealer {
+    rows: Vec<Vec<DeviceId>>,
+    random: fastrand::Rng,
+}
+
+impl Dealer {
+    /// Places `slots[p]` fragments of each partition `p` on `devices`.
+    fn deal(&mut self, devices: &[&RingDevice], depth: usize, slots: &[usize]) {
+        if let [device] = devices {
+            let held = self.rows.iter_mut().zip(slots).filter(|(_, count)| **count > 0);
+            return held.for_each(|(row, _)| row.push(device.id));
+        }
+        let children = split_by_domain(devices, depth);
+        let mut order: Vec<usize> = (0..slots.len()).collect();
+        self.random.shuffle(&mut order);
+        order.sort_by_key(|&partition| std::cmp::Reverse(slots[partition]));
+        let mut sequence = order.into_iter().cycle();
+        for (child, share) in children.iter().zip(shares(&children, slots.iter().sum(), slots.len())) {
+            let mut child_slots = vec![0; slots.len()];
+            sequence.by_ref().take(share).for_each(|partition| child_slots[partition] += 1);
+            self.deal(child, depth + 1, &child_slots);
+        }
+    }
+}
+
+fn split_by_domain<'a>(devices: &[&'a RingDevice], depth: usize) -> Vec<Vec<&'a RingDevice>> {
+    let mut children: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for &device in devices {
+        children.entry(device.domains().get(depth).copied().ok_or(device.id)).or_default().push(device);
+    }
+    children.into_values().collect()
+}
+
+/// Splits `total` slots by weight, giving no child more of one partition than it must take.
+fn shares(children: &[Vec<&RingDevice>], total: usize, partitions: usize) -> Vec<usize> {
+    let limits_at = |most: usize| children.iter().map(move |child| child.len().min(most) * partitions);
+    let most = (1..=total).find(|&most| limits_at(most).sum::<usize>() >= total).unwrap_or(1);
+    let limits: Vec<usize> = limits_at(most).collect();
+    let weights: Vec<u128> = children
+        .iter()
+        .map(|child| child.iter().map(|device| u128::from(device.weight.max(1))).sum())
+        .collect();
+
+    // Those that reach their limit first are served first, and the others share what they leave.
+    let mut order: Vec<usize> = (0..children.len()).collect();
+    order.sort_by(|&a, &b| (limits[a] as u128 * weights[b]).cmp(&(limits[b] as u128 * weights[a])));
+    let mut shares = vec![0; children.len()];
+    let (mut slots_left, mut weight_left) = (total, weights.iter().sum::<u128>());
+    for child in order {
+        let by_weight = (slots_left as u128 * weights[child]).div_ceil(weight_left) as usize;
+        shares[child] = by_weight.min(limits[child]);
+        slots_left -= shares[child];
+        weight_left -= weights[child];
+    }
+    shares
+}

@@ -1,0 +1,81 @@
+//! The ring: a table from partition to primary devices, and an order of handoffs. Pure.
+//!
+//! The table is stored, not recomputed, so a later builder can change without moving data.
+
+mod build;
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::ids::{DeviceId, ObjectId};
+
+/// What placement knows of a device.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct RingDevice {
+    pub id: DeviceId,
+    pub weight: u64,
+    pub region: String,
+    pub zone: String,
+    pub host: String,
+    /// Devices that are directories on one disk have the same.
+    pub disk: String,
+}
+
+impl RingDevice {
+    /// Failure domains, widest first.
+    fn domains(&self) -> [&str; 4] {
+        [&self.region, &self.zone, &self.host, &self.disk]
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ring {
+    partition_bits: u8,
+    /// One row for each partition, one column for each fragment index.
+    table: Vec<DeviceId>,
+}
+
+impl Ring {
+    /// Whether a ring that was read from a device has the shape that its users rely on.
+    pub fn has_width(&self, width: usize) -> bool {
+        (1..=24).contains(&self.partition_bits) && self.table.len() == width << self.partition_bits
+    }
+
+    pub fn partition_of(&self, object: ObjectId) -> u32 {
+        let hash = xxh3_64_with_seed(&object.microseconds.to_le_bytes(), object.epoch.into());
+        (hash >> (64 - self.partition_bits)) as u32
+    }
+
+    /// The home of each fragment index.
+    pub fn primaries(&self, partition: u32) -> &[DeviceId] {
+        let width = self.table.len() >> self.partition_bits;
+        &self.table[partition as usize * width..][..width]
+    }
+}
+
+/// Orders `candidates` as handoffs for a partition: a weighted draw that is the same every time.
+pub fn handoff_order(partition: u32, candidates: &mut [&RingDevice]) {
+    let score = |device: &RingDevice| {
+        let hash = xxh3_64_with_seed(&device.id.0.to_le_bytes(), partition.into());
+        let uniform = ((hash >> 11) + 1) as f64 / (1_u64 << 53) as f64;
+        -uniform.ln() / device.weight as f64
+    };
+    candidates.sort_by(|a, b| score(a).total_cmp(&score(b)));
+}
+
+/// Takes the candidate that shares the fewest failure domains with `taken`; the earliest on a tie.
+pub fn take_farthest<'a>(
+    candidates: &mut Vec<&'a RingDevice>,
+    taken: &[&RingDevice],
+) -> Option<&'a RingDevice> {
+    let crowding = |candidate: &RingDevice| {
+        [1, 2, 3, 4].map(|depth| {
+            taken.iter().filter(|other| other.domains()[..depth] == candidate.domains()[..depth]).count()
+        })
+    };
+    let farthest = (0..candidates.len()).min_by_key(|&position| crowding(candidates[position]))?;
+    Some(candidates.remove(farthest))
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,75 @@
+use std::collections::BTreeSet;
+
+use super::*;
+
+fn devices(specs: &[(u64, &str)]) -> Vec<RingDevice> {
+    (0..)
+        .zip(specs)
+        .map(|(id, &(weight, host))| RingDevice {
+            id: DeviceId(id),
+            weight,
+            region: String::new(),
+            zone: String::new(),
+            host: host.into(),
+            disk: id.to_string(),
+        })
+        .collect()
+}
+
+fn rows(ring: &Ring) -> impl Iterator<Item = &[DeviceId]> {
+    (0..1 << ring.partition_bits).map(|partition| ring.primaries(partition))
+}
+
+fn share(ring: &Ring, device: u16) -> f64 {
+    ring.table.iter().filter(|id| id.0 == device).count() as f64 / ring.table.len() as f64
+}
+
+#[test]
+fn no_device_takes_two_fragments_of_a_partition() {
+    let mut random = fastrand::Rng::with_seed(3);
+    for _ in 0..300 {
+        let width = random.usize(2..=40);
+        let mut all = devices(&vec![(1, ""); width + random.usize(..20)]);
+        for device in &mut all {
+            device.weight = 1 << random.u32(..50);
+            device.region = random.u8(..2).to_string();
+            device.zone = random.u8(..3).to_string();
+            device.host = random.u8(..4).to_string();
+        }
+        let ring = Ring::build(&all, width).unwrap();
+        assert!(ring.has_width(width));
+        assert!(rows(&ring).all(|row| row.iter().collect::<BTreeSet<_>>().len() == width));
+    }
+}
+
+#[test]
+fn shares_follow_weights() {
+    let weights = [1, 2, 2, 4, 4, 4, 4, 4, 5, 6];
+    let ring = Ring::build(&devices(&weights.map(|weight| (weight, ""))), 6).unwrap();
+    for (device, weight) in (0..).zip(weights) {
+        let ratio = share(&ring, device) / (weight as f64 / 36.0);
+        assert!((0.97..1.03).contains(&ratio), "device {device} has {ratio} of its share");
+    }
+}
+
+#[test]
+fn hosts_are_kept_apart_before_weights_are_followed() {
+    let all = devices(&[(9, "a"), (9, "a"), (9, "a"), (9, "a"), (1, "b"), (1, "b"), (1, "c"), (1, "c")]);
+    let ring = Ring::build(&all, 6).unwrap();
+    assert!(rows(&ring).all(|row| row.iter().filter(|id| all[id.0 as usize].host == "a").count() == 2));
+}
+
+#[test]
+fn too_few_devices_make_no_ring() {
+    assert_eq!(Ring::build(&devices(&[(1, ""); 5]), 6), None);
+}
+
+#[test]
+fn a_handoff_comes_from_the_least_used_host() {
+    let all = devices(&[(1, "a"), (1, "a"), (1, "b"), (1000, "a"), (1, "b")]);
+    for partition in 0..50 {
+        let mut candidates = vec![&all[3], &all[4]];
+        handoff_order(partition, &mut candidates);
+        assert_eq!(take_farthest(&mut candidates, &[&all[0], &all[1], &all[2]]), Some(&all[4]));
+    }
+}
