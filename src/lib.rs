@@ -3,6 +3,9 @@
 //! The product's interface is the `ecfs` command, which [`main`] runs. Each module below uses only
 //! those that are listed after it.
 
+#[cfg(test)]
+mod simulation;
+
 mod cli;
 
 mod control;
@@ -25,8 +28,13 @@ mod archive;
 mod codec;
 mod ring;
 
+mod allocator;
 mod clock;
 mod format;
 mod ids;
 
-pub use cli::main;
+/// Runs the `ecfs` command with the arguments of this process.
+pub fn main() -> std::process::ExitCode {
+    allocator::tune();
+    cli::main()
+}

@@ -56,14 +56,16 @@ impl Scheme {
         self.data() + 1
     }
 
-    /// The scheme to write when only `devices` can take archives: this one while a quorum can
-    /// land, else one that fits and gives up data fragments before parity.
+    /// The scheme to write when only `devices` are online: this one while a quorum can land.
     pub fn fitted_to(self, devices: usize) -> Option<Self> {
-        if devices >= self.quorum() {
-            return Some(self);
-        }
-        let data = devices.saturating_sub(self.parity()).max(1);
-        Self::new(data, devices.saturating_sub(data)).ok()
+        if devices >= self.quorum() { Some(self) } else { self.narrowed_to(devices) }
+    }
+
+    /// The widest scheme that has at most `devices` fragments. It gives up data before parity.
+    pub fn narrowed_to(self, devices: usize) -> Option<Self> {
+        let width = devices.min(self.width());
+        let data = width.saturating_sub(self.parity()).max(1);
+        Self::new(data, width.saturating_sub(data)).ok()
     }
 }
 

@@ -97,6 +97,10 @@ impl Device for Directory {
         }
     }
 
+    fn remove_directory(&self, path: &str) -> Result<(), DeviceError> {
+        Ok(fs::unlinkat(&self.top, path, AtFlags::REMOVEDIR)?)
+    }
+
     fn sync_directory(&self, path: &str) -> Result<(), DeviceError> {
         Ok(fs::fsync(self.open(path, OFlags::RDONLY | OFlags::DIRECTORY)?)?)
     }

@@ -25,6 +25,8 @@ pub enum DeviceError {
     InUse,
     #[error("it is no longer there")]
     Gone,
+    #[error("it went away and came back while a file on it was being written")]
+    Reconnected,
     #[error("it did not answer in time")]
     TimedOut,
     #[error("{0}")]
@@ -63,6 +65,8 @@ pub trait Device: Send + Sync {
     fn remove(&self, path: &str) -> Result<(), DeviceError>;
     /// Succeeds if the directory is there already.
     fn make_directory(&self, path: &str) -> Result<(), DeviceError>;
+    /// Fails unless the directory is empty.
+    fn remove_directory(&self, path: &str) -> Result<(), DeviceError>;
     fn sync_directory(&self, path: &str) -> Result<(), DeviceError>;
     fn list(&self, path: &str) -> Result<Vec<String>, DeviceError>;
     fn space(&self) -> Result<Space, DeviceError>;

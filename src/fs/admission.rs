@@ -3,7 +3,7 @@
 //! A change that was accepted must be able to become durable. So space is checked up front, and
 //! once a commit has failed no change is accepted until one succeeds.
 
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
 
 use parking_lot::RwLock;
 
@@ -31,9 +31,14 @@ pub struct Admission {
     /// Why the last commit failed.
     stall: RwLock<Option<FsError>>,
     credit_bytes: AtomicI64,
+    is_closed: AtomicBool,
 }
 
 impl Admission {
+    pub fn close(&self) {
+        self.is_closed.store(true, Ordering::Release);
+    }
+
     pub fn is_stalled(&self) -> bool {
         self.stall.read().is_some()
     }
@@ -54,11 +59,11 @@ impl Admission {
 
 impl Filesystem {
     pub(super) fn admit(&self, need: Need) -> Result<(), FsError> {
-        self.check_accepting()?;
+        self.admit_upkeep()?;
         if let Need::Space(bytes) = need {
             self.take_credit((bytes + ROW_BYTES) as u64)?;
         }
-        self.relieve_pressure()
+        if self.admission.is_closed.load(Ordering::Acquire) { Err(FsError::ReadOnly) } else { Ok(()) }
     }
 
     /// Why changes are refused, if they are.
@@ -70,8 +75,9 @@ impl Filesystem {
         self.admission.stall.read().clone().map_or(Ok(()), Err)
     }
 
-    /// Does on this thread the work that the background has fallen behind on.
-    pub(super) fn relieve_pressure(&self) -> Result<(), FsError> {
+    /// Admits a change that no user sees. First does the work that the background is behind on.
+    pub(super) fn admit_upkeep(&self) -> Result<(), FsError> {
+        self.check_accepting()?;
         self.drain_buffer()?;
         if self.meta.persist_pressure() == Pressure::Overdue {
             self.sync()?;

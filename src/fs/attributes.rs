@@ -41,7 +41,8 @@ impl Filesystem {
             inode.modified = changes.modified.unwrap_or(inode.modified);
             Ok(())
         })?;
-        if inode.is_untrimmed { self.trim(id) } else { Ok(inode) }
+        // The size has changed whatever happens now, and the next mount would finish the trimming.
+        Ok(if inode.is_untrimmed { self.trim(id).unwrap_or(inode) } else { inode })
     }
 
     /// Runs `edit` on an inode in a transaction, and saves it with a new ctime.

@@ -126,6 +126,10 @@ impl Filesystem {
             Ok::<_, FsError>((origin.pack, refer(transaction, origin)?))
         })?;
         let pack = buffer.packs.entry(id).or_insert_with(|| Buffered::new(id, &self.objects)).pack.clone();
+        if known.is_none() {
+            // A new object takes inodes on the devices, of which credit in bytes says nothing.
+            self.admission.withdraw_credit();
+        }
         let filled_segment = pack.append(bytes);
         buffer.bytes += bytes.len();
         buffer.open.retain(|(open, _)| *open != lane);

@@ -20,7 +20,7 @@ impl Filesystem {
         }
         let wanted = self.meta.version();
         let mut committer = self.committer.lock();
-        if committer.durable_version >= wanted && !self.admission.is_stalled() {
+        if committer.durable_version >= wanted {
             return Ok(());
         }
         self.commit(&mut committer)
@@ -41,14 +41,14 @@ impl Filesystem {
         if !self.is_writable {
             return Ok(());
         }
+        // After a signal, files may still be open.
+        self.admission.close();
         self.sync()?;
         // Everything is durable by now, so a failure from here on loses nothing.
         let tidied = self
             .reclaim_orphans()
             .and_then(|()| self.checkpoint(Pressure::None))
             .and_then(|()| self.collect());
-        // After a signal, files that are still open may have been written to meanwhile.
-        self.sync()?;
         if let Err(error) = tidied.and(self.meta.close().map_err(FsError::from)) {
             log::warn!("all changes are durable, but the next mount has to replay them: {error}");
         }
@@ -71,7 +71,7 @@ impl Filesystem {
         Ok(())
     }
 
-    fn commit(&self, committer: &mut Committer) -> Result<(), FsError> {
+    pub(super) fn commit(&self, committer: &mut Committer) -> Result<(), FsError> {
         let (version, sealed) = {
             let mut buffer = self.buffer.lock();
             self.stage_open_packs(&mut buffer);

@@ -111,8 +111,7 @@ impl Filesystem {
                     log::warn!("not compacting an object: {error}");
                     return Ok(false);
                 }
-                self.check_accepting()?;
-                self.relieve_pressure()?;
+                self.admit_upkeep()?;
                 self.append(Lane::Compaction, &bytes, |transaction, to| {
                     slices::relocate(
                         transaction,

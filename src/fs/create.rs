@@ -88,7 +88,7 @@ impl Filesystem {
 
     pub fn link(&self, id: InodeId, parent: InodeId, name: &[u8]) -> Result<Inode, FsError> {
         self.admit(Need::Space(0))?;
-        self.meta.change(|transaction| {
+        let inode = self.meta.change(|transaction| {
             let (now, mut inode) = (self.now(), Inode::load(transaction, id)?);
             if inode.is_directory() {
                 return Err(FsError::NotPermitted);
@@ -101,6 +101,8 @@ impl Filesystem {
             inode.save(transaction, id);
             Directory::load(transaction, parent)?.add(transaction, name, (id, inode.kind), now)?;
             Ok(inode)
-        })
+        })?;
+        self.holds.lock().note_linked(id);
+        Ok(inode)
     }
 }

@@ -7,7 +7,8 @@ use super::{FsError, Inode, InodeId, slices};
 use crate::meta::{Transaction, View};
 
 /// Bounds the size of a transaction, and the time that it holds others up.
-pub const EXTENTS_AT_ONCE: usize = 1024;
+/// Tiny in the simulation, whose files are small.
+pub const EXTENTS_AT_ONCE: usize = if cfg!(test) { 4 } else { 1024 };
 const MOST_FILE_BYTES: u64 = i64::MAX as u64;
 
 impl Extent {

@@ -4,7 +4,6 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::admission::Need;
 use super::extents::{self, EXTENTS_AT_ONCE};
 use super::schema::{self, Counters};
 use super::{Filesystem, FsError, Inode, InodeId, Kind};
@@ -19,6 +18,11 @@ pub struct Holds {
 }
 
 impl Holds {
+    pub fn note_linked(&mut self, id: InodeId) {
+        self.held_orphans.remove(&id);
+        self.released_orphans.remove(&id);
+    }
+
     /// A temporary file is about to be held.
     pub fn note_temporary(&mut self, id: InodeId) {
         self.held_orphans.insert(id);
@@ -72,7 +76,7 @@ impl Filesystem {
         // Resuming below what was just dropped is right only while the size is unchanged.
         let mut resume = None;
         loop {
-            self.admit(Need::NoSpace)?;
+            self.admit_upkeep()?;
             let (inode, end) = self.meta.change(|transaction| {
                 let mut inode = Inode::load(transaction, id)?;
                 let end =
@@ -105,7 +109,7 @@ impl Filesystem {
 
     fn reclaim(&self, id: InodeId) -> Result<(), FsError> {
         loop {
-            self.admit(Need::NoSpace)?;
+            self.admit_upkeep()?;
             if self.meta.change(|transaction| delete_if_trimmed(transaction, id))? {
                 return Ok(());
             }

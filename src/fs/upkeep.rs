@@ -34,7 +34,7 @@ impl Filesystem {
             let since = *self.upkeep.lock().uncommitted_since.get_or_insert(now);
             if now >= since + COMMIT_DELAY || self.meta.persist_pressure() >= Pressure::Due {
                 self.upkeep.lock().uncommitted_since = Some(now);
-                return self.sync();
+                return self.commit(&mut self.committer.lock());
             }
         } else {
             self.upkeep.lock().uncommitted_since = None;
@@ -55,9 +55,10 @@ impl Filesystem {
         if self.check_accepting().is_err() {
             return Ok(());
         }
-        let reclaimed = self.reclaim_orphans();
+        // Neither failure keeps space from being freed, which may be the cure.
+        let mut outcome_so_far = self.reclaim_orphans();
         if self.meta.checkpoint_pressure() >= Pressure::Due {
-            self.checkpoint(Pressure::Due)?;
+            outcome_so_far = outcome_so_far.and(self.checkpoint(Pressure::Due));
             self.upkeep.lock().collected = None;
         }
         let clock = self.objects.devices.clock();
@@ -91,7 +92,7 @@ impl Filesystem {
             }
             outcome?;
         }
-        reclaimed
+        outcome_so_far
     }
 
     fn upkeep_state(&self) -> (u64, u64) {
@@ -108,7 +109,9 @@ impl Filesystem {
         {
             return Ok(false);
         }
-        if self.meta.objects().iter().any(|object| self.can_widen(object)) {
+        if self.objects.has_room_to_compact()
+            && self.meta.objects().iter().any(|object| self.can_widen(object))
+        {
             self.meta.rewrite_checkpoints()?;
             self.collect()?;
         }

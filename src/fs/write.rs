@@ -8,6 +8,9 @@ use super::{Filesystem, FsError, Inode, InodeId, schema, slices};
 /// A write this large is taken for part of a stream, and kept apart from other writers' data.
 const STREAMED_WRITE_BYTES: usize = 64 << 10;
 
+/// A hole over more extents than this is punched in several transactions, from its end.
+const PUNCHED_AT_ONCE: usize = 4096;
+
 #[derive(Clone, Copy, Default)]
 pub struct Writer {
     /// Any number that is the same for one writer's writes.
@@ -53,7 +56,7 @@ impl Filesystem {
         loop {
             left = self.meta.change(|transaction| {
                 let mut inode = Inode::load_file(transaction, id)?;
-                let left = extents::punch(transaction, id, &mut inode, left.clone(), EXTENTS_AT_ONCE)?;
+                let left = extents::punch(transaction, id, &mut inode, left.clone(), PUNCHED_AT_ONCE)?;
                 if !how.keeps_size && range.end > inode.size {
                     extents::resize(transaction, id, &mut inode, range.end)?;
                 }

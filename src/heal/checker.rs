@@ -41,7 +41,7 @@ impl Census {
             store.topology.policy(object.policy).map_or(scheme, |policy| policy.layout.scheme).parity();
         self.objects += 1;
         self.lowest_margin = Some(self.lowest_margin.map_or(margin, |lowest| lowest.min(margin)));
-        if indexes.len() < scheme.data() {
+        if indexes.len() < scheme.data() || store.devices.inventory.is_unreadable(object.id) {
             self.unreadable += 1;
         } else if margin < full as isize {
             self.degraded += 1;

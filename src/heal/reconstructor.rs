@@ -10,7 +10,7 @@ use crate::archive::{ArchiveName, BlockSeed, Footer, Mark, ObjectInfo};
 use crate::device::DeviceError;
 use crate::ids::DeviceId;
 use crate::object::{
-    Choice, Devices, Encoder, ObjectError, ObjectStore, Place, QueuedFile, Round, STAGING_DIRECTORY,
+    Bay, Choice, Devices, Encoder, ObjectError, ObjectStore, Place, QueuedFile, Round, STAGING_DIRECTORY,
 };
 
 #[derive(Debug, thiserror::Error)]
@@ -46,7 +46,7 @@ pub fn repair(store: &ObjectStore, job: &Job) -> Result<(), RepairError> {
     outcome
 }
 
-/// Removes drafts that a crash left. No repair may be running.
+/// Removes drafts that a crash or a fault left. No repair may be running.
 pub fn clear_staging(devices: &Arc<Devices>) {
     let mut round = Round::new(devices);
     for (device, bay) in devices.online() {
@@ -66,17 +66,26 @@ fn rebuild(store: &ObjectStore, job: &Job) -> Result<(), RepairError> {
     }
     let mut drafts: Vec<_> =
         job.rebuilds.iter().map(|(index, target)| Draft::new(store, job, *index, target)).collect();
+    let mut outcome = Ok(());
     let mut encoder = Encoder::new(store, job.object.id, job.object.layout);
     for segment in 0..job.object.segments() {
         let (position, mut fragments) = encoder.encode(&store.read_segment(&job.object, segment)?);
-        for draft in &drafts {
-            draft.write(position, std::mem::take(&mut fragments[usize::from(draft.name.index)]))?;
+        // One device that fails does not hold up the others.
+        drafts.retain(|draft| {
+            let framed = std::mem::take(&mut fragments[usize::from(draft.name.index)]);
+            draft.write(position, framed).map_err(|error| outcome = Err(error)).is_ok()
+        });
+        if drafts.is_empty() {
+            return outcome;
         }
     }
     if encoder.checksum() != job.object.checksum {
         return Err(ObjectError::WrongChecksum(job.object.id).into());
     }
-    drafts.iter_mut().try_for_each(Draft::commit)
+    for draft in &mut drafts {
+        outcome = outcome.and(draft.commit());
+    }
+    outcome
 }
 
 fn revert(store: &ObjectStore, job: &Job, source: &Place, home: &Choice) -> Result<(), RepairError> {
@@ -102,9 +111,17 @@ fn remove_surplus(store: &ObjectStore, job: &Job, surplus: &Place) -> Result<(),
     let is_usable = |place: &&Place| place.is_sound() && store.devices.online_bay_of(place.device).is_some();
     if let Some(kept) = places.iter().filter(stands_in).find(is_usable) {
         read_archive(store, &job.object, kept, |_, _| Ok(()))?;
+        // Whoever gave it its name may not have lived to sync that.
+        let (bay, directory) = (online_bay(store, kept.device)?, kept.name.directory());
+        Round::write_one(&store.devices, bay, move |link| link.device.sync_directory(&directory))
+            .map_err(|error| RepairError::Device(kept.device, error))?;
         store.remove_archives(&[*surplus]);
     }
     Ok(())
+}
+
+fn online_bay(store: &ObjectStore, device: DeviceId) -> Result<&Arc<Bay>, RepairError> {
+    store.devices.online_bay_of(device).ok_or(RepairError::Device(device, DeviceError::Gone))
 }
 
 /// Shows each fragment of one archive, with its position, if it is intact.
@@ -115,7 +132,7 @@ fn read_archive(
     mut each: impl FnMut(u64, &[u8]) -> Result<(), RepairError>,
 ) -> Result<(), RepairError> {
     let Place { device, name, .. } = *place;
-    let bay = store.devices.online_bay_of(device).ok_or(RepairError::Device(device, DeviceError::Gone))?;
+    let bay = online_bay(store, device)?;
     for segment in 0..object.segments() {
         let (position, length) = (object.layout.fragment_position(segment), object.fragment_length(segment));
         let mut round = Round::new(&store.devices);
@@ -184,7 +201,7 @@ impl Drop for Draft<'_> {
     fn drop(&mut self) {
         if !self.is_committed {
             let path = std::mem::take(&mut self.path);
-            // What cannot be removed now goes at the next mount.
+            // What cannot be removed now goes when the device is next online.
             let _ = Round::write_one(&self.store.devices, &self.file.bay, move |link| {
                 link.device.remove_if_present(&path)
             });

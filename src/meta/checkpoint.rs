@@ -57,7 +57,7 @@ pub fn write(
     let segments: Vec<_> = record.chunks(policy.layout.segment_size.bytes()).collect();
     let object = objects.put(policy.id, &segments, None).map_err(MetaError::Checkpoint)?;
     let stamp = Stamp { checkpoint: Some(object.info), next_key };
-    update.commit(&stamp)?;
+    update.commit(&stamp).inspect_err(|_| objects.remove_objects(&[object.info.id].into()))?;
     Ok(Written { object, stamp })
 }
 

@@ -67,7 +67,7 @@ impl Index {
             let stamp = STAMP_FORMAT.open(table.get(()).ok()??.value()).ok()?;
             Some((index, stamp))
         };
-        // redb trusts its pages, and one that was zeroed passes their checksum.
+        // redb trusts its pages, and one from an older state of the file passes their checksum.
         catch_unwind(AssertUnwindSafe(open)).ok()?
     }
 
@@ -135,11 +135,16 @@ impl IndexUpdate<'_> {
 
 impl IndexReader {
     pub fn is_doubted(&self) -> bool {
-        self.rows.is_none() || self.doubted.load(Ordering::Acquire)
+        self.rows.is_none() || self.has_just_failed()
+    }
+
+    /// Whether it is in doubt, and no rebuild has been tried yet.
+    pub fn has_just_failed(&self) -> bool {
+        self.doubted.load(Ordering::Acquire)
     }
 
     fn rows(&self) -> Result<&ReadOnlyTable<Bytes, Bytes>, MetaError> {
-        self.rows.as_ref().ok_or_else(|| MetaError::Index("it is being rebuilt".into()))
+        self.rows.as_ref().ok_or_else(|| MetaError::Index("it could not be rebuilt".into()))
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, MetaError> {

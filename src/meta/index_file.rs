@@ -49,10 +49,8 @@ impl IndexFile for File {
 #[derive(Debug)]
 pub struct CheckedPages(pub Arc<dyn IndexFile>);
 
-/// Zero for a page of zeros, so that one which was never written is valid.
 fn checksum(number: usize, page: &[u8]) -> [u8; 8] {
-    let is_blank = page.iter().all(|&byte| byte == 0);
-    if is_blank { [0; 8] } else { xxh3_64_with_seed(page, number as u64).to_le_bytes() }
+    xxh3_64_with_seed(page, number as u64).to_le_bytes()
 }
 
 impl CheckedPages {
@@ -88,8 +86,12 @@ impl StorageBackend for CheckedPages {
     fn write(&self, position: u64, mut bytes: &[u8]) -> Result<(), BackendError> {
         let mut stored = [0; STORED_PAGE_BYTES];
         for (number, part) in split(position as usize..position as usize + bytes.len(), PAGE_BYTES) {
-            if part.len() < PAGE_BYTES {
-                self.read_page(number, &mut stored)?;
+            // A page that was never written is all zeros, its checksum too.
+            if part.len() < PAGE_BYTES
+                && let Err(error) = self.read_page(number, &mut stored)
+                && stored != [0; STORED_PAGE_BYTES]
+            {
+                return Err(error.into());
             }
             let (taken, rest) = bytes.split_at(part.len());
             stored[part].copy_from_slice(taken);

@@ -4,6 +4,7 @@
 //! recover. A journal that has failed once is never appended to again.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -124,16 +125,18 @@ impl Journal {
     }
 }
 
-/// Removes the journals from before `version`, which a majority must already hold.
-pub fn remove_older(devices: &Arc<Devices>, version: Version) {
+/// Removes the journals whose versions are in `unneeded`.
+pub fn remove(devices: &Arc<Devices>, unneeded: Range<Version>) {
     let mut round = Round::new(devices);
     for (device, bay) in devices.online() {
+        let unneeded = unneeded.clone();
         round.write(device.0.into(), bay, move |link| {
             let names = match link.device.list(DIRECTORY) {
                 Err(DeviceError::NotFound) => return Ok(()),
                 other => other?,
             };
-            let mut older = names.iter().filter_map(|name| version_named(name)).filter(|old| *old < version);
+            let mut older =
+                names.iter().filter_map(|name| version_named(name)).filter(|old| unneeded.contains(old));
             older.try_for_each(|old| link.device.remove_if_present(&path_of(old)))
         });
     }
@@ -162,6 +165,10 @@ pub fn replay(devices: &Arc<Devices>, root: &Root) -> Result<Replay, MetaError> 
             Ok(copy) => counts.push((device, collect_batches(&copy, root, &mut batches)?)),
             Err(error) => log::warn!("device {device}: cannot read its journal: {error}"),
         }
+    }
+
+    if counts.len() == 1 && root.journal_devices.len() > 1 {
+        log::warn!("recovering from one copy of the journal: damage to its very end would not show");
     }
 
     let mut changes = Changes::default();

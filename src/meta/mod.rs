@@ -82,6 +82,7 @@ pub enum Pressure {
 
 /// Transactions are visible at once, and become durable in order.
 pub trait MetaStore: Send + Sync {
+    /// `body` may be run more than once.
     fn read(&self, body: &mut dyn FnMut(&dyn View));
     /// The changes take effect, all at once, if `body` returns true. It may be run more than once.
     fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool);

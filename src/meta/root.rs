@@ -45,8 +45,8 @@ pub struct Roots {
     pub newest: Root,
     /// The devices that hold exactly this version.
     pub holders: Vec<DeviceId>,
-    /// How many devices gave any version.
-    pub answers: usize,
+    /// No device that is away can hold a later version that was acknowledged.
+    pub is_certain: bool,
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -76,8 +76,10 @@ impl Roots {
                 round.read(device.0.into(), bay, read_root);
             }
         }
+        let answers = round.finish();
+        let heard = answers.iter().filter(|(_, answer)| answer.is_ok()).count();
         let mut found = Vec::new();
-        for (device, answer) in round.finish() {
+        for (device, answer) in answers {
             match answer {
                 Ok(Some(Ok(root))) => found.push((DeviceId(device as u16), root)),
                 Ok(Some(Err(unknown @ FormatError::UnknownVersion { .. }))) => return Err(unknown.into()),
@@ -91,11 +93,11 @@ impl Roots {
         newest.promised_epoch = roots().map(|root| root.promised_epoch).fold(0, u32::max);
         let holders =
             found.iter().filter(|(_, root)| root.version == newest.version).map(|(id, _)| *id).collect();
-        Ok(Self { newest, holders, answers: found.len() })
-    }
-
-    pub fn is_certain(&self) -> bool {
-        self.answers >= self.newest.topology.majority()
+        let topology = &newest.topology;
+        // When every device has been heard there is nothing to wait for, even if some lost their record.
+        let all_heard = heard >= topology.devices.len()
+            && heard - found.len() <= topology.default_policy.layout.scheme.parity();
+        Ok(Self { is_certain: found.len() >= topology.majority() || all_heard, newest, holders })
     }
 
     /// Makes this process the writer, in a new epoch that fences all earlier ones.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Clock;
@@ -49,6 +49,8 @@ pub struct Link {
     /// Tells this connection from an earlier one to the same device.
     pub(super) serial: u64,
     durable_directories: Mutex<BTreeSet<String>>,
+    /// Shared while a name is made, so that its directory is not removed meanwhile.
+    naming: RwLock<()>,
 }
 
 pub struct Bay {
@@ -66,13 +68,20 @@ pub(super) struct Status {
     pub space: Space,
     pub probing: bool,
     lagging_until: Duration,
+    delay: Duration,
 }
 
 impl Link {
     pub(super) fn new(device: Box<dyn Device>) -> Result<Self, Trouble> {
         static SERIALS: AtomicU64 = AtomicU64::new(0);
         let serial = SERIALS.fetch_add(1, Ordering::Relaxed);
-        Ok(Self { label: read_label(&*device)?, device, serial, durable_directories: Mutex::default() })
+        Ok(Self {
+            label: read_label(&*device)?,
+            device,
+            serial,
+            durable_directories: Mutex::default(),
+            naming: RwLock::default(),
+        })
     }
 
     /// Fails if the device was taken away, wiped or swapped since it was connected.
@@ -97,6 +106,7 @@ impl Link {
         path: &str,
         make_name: impl Fn() -> Result<T, DeviceError>,
     ) -> Result<T, DeviceError> {
+        let _naming = self.naming.read();
         let attempt = || self.make_parents(path).and_then(|()| make_name());
         match attempt() {
             Err(DeviceError::NotFound) => {
@@ -106,6 +116,14 @@ impl Link {
             }
             other => other,
         }
+    }
+
+    /// An empty directory takes an inode and a block, which a small device misses.
+    pub(super) fn remove_directory_if_empty(&self, path: &str) {
+        let _no_naming = self.naming.write();
+        self.durable_directories.lock().remove(path);
+        // It fails when the directory is not empty, and one that stays does no harm.
+        let _ = self.device.remove_directory(path);
     }
 
     fn make_parents(&self, path: &str) -> Result<(), DeviceError> {
@@ -141,6 +159,7 @@ impl Bay {
             space: Space::default(),
             probing: false,
             lagging_until: Duration::ZERO,
+            delay: Duration::ZERO,
         };
         Self { location, queue, status: Mutex::new(status), clock }
     }
@@ -181,6 +200,7 @@ impl Bay {
         let dropped = status.link.take_if(|_| state == DeviceState::Missing);
         // A late answer from a device that has gone does not bring it back.
         status.state = if status.link.is_some() { state } else { DeviceState::Missing };
+        status.delay = Duration::ZERO;
         status.since = self.clock.elapsed();
         status.trouble = trouble;
         drop(status);
@@ -191,6 +211,7 @@ impl Bay {
     pub(super) fn report(&self, error: &DeviceError) {
         let state = match error {
             DeviceError::Full => return self.status.lock().space.free_bytes = 0,
+            DeviceError::Reconnected => return,
             DeviceError::Gone => DeviceState::Missing,
             DeviceError::TimedOut => DeviceState::Slow,
             DeviceError::NotFound | DeviceError::InUse | DeviceError::Io(_) => DeviceState::Failed,
@@ -201,6 +222,18 @@ impl Bay {
     pub fn note_written(&self, bytes: usize) {
         let space = &mut self.status.lock().space;
         space.free_bytes = space.free_bytes.saturating_sub(bytes as u64);
+    }
+
+    /// A file, and perhaps a directory for it.
+    pub(super) fn note_created(&self) {
+        self.status.lock().space.free_files.iter_mut().for_each(|files| *files = files.saturating_sub(2));
+    }
+
+    /// Returns how long it has kept others waiting since it was last prompt.
+    pub(super) fn note_delay(&self, delay: Option<Duration>) -> Duration {
+        let total = &mut self.status.lock().delay;
+        *total = delay.map_or(Duration::ZERO, |delay| *total + delay);
+        *total
     }
 
     pub(super) fn note_lag(&self) {

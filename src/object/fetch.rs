@@ -111,12 +111,15 @@ impl Fetch {
         let started = Instant::now();
         while self.shortfall() > 0 {
             if self.round.waiting().len() == 0 || started.elapsed() > DEADLINE {
+                if self.round.waiting().len() == 0 {
+                    store.devices.inventory.mark_unreadable(self.info.id);
+                }
                 self.round.waiting().for_each(|bay| bay.report(&DeviceError::TimedOut));
                 let unreadable = ObjectError::Unreadable { object: self.info.id, segment: self.segment };
                 return Err(self.refusal.map_or(unreadable, ObjectError::Format));
             }
             let went_well = match self.round.next(HEDGE_DELAY) {
-                Some((tag, answer)) => self.receive(store, self.asked[tag], answer),
+                Some(((tag, answer), _)) => self.receive(store, self.asked[tag], answer),
                 None => {
                     self.overdue = self.round.waiting().len();
                     false

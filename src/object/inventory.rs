@@ -27,6 +27,8 @@ struct Contents {
     tick: u64,
     /// Counts archives that were found missing or damaged.
     losses: u64,
+    /// Objects of which a read failed, since they last gained an archive or a device came online.
+    unreadable: BTreeSet<ObjectId>,
 }
 
 #[derive(Default)]
@@ -95,6 +97,7 @@ impl Inventory {
             places.retain(|held| !held.is(device, name));
             places.push(Held::new(device, name));
         });
+        self.0.write().unreadable.remove(&name.object);
     }
 
     pub fn remove(&self, device: DeviceId, name: ArchiveName) {
@@ -111,6 +114,19 @@ impl Inventory {
         });
         self.0.write().losses += u64::from(news);
         news
+    }
+
+    pub(super) fn mark_unreadable(&self, object: ObjectId) {
+        let contents = &mut *self.0.write();
+        contents.unreadable.extend(contents.objects.contains_key(&object).then_some(object));
+    }
+
+    pub(super) fn clear_unreadable(&self) {
+        self.0.write().unreadable.clear();
+    }
+
+    pub fn is_unreadable(&self, object: ObjectId) -> bool {
+        self.0.read().unreadable.contains(&object)
     }
 
     pub fn losses(&self) -> u64 {
@@ -169,6 +185,7 @@ impl Inventory {
         edit(&mut entry.places);
         if entry.places.is_empty() {
             contents.objects.remove(&object);
+            contents.unreadable.remove(&object);
         }
     }
 }

@@ -12,11 +12,20 @@ pub type Choice = (DeviceId, Arc<Bay>);
 impl ObjectStore {
     /// A device for each fragment index, as far as they go: its primary, else a handoff.
     /// A device that has to use its reserve is the last choice.
-    pub(super) fn place(&self, policy: &Policy, partition: u32, scheme: Scheme) -> Vec<Option<Choice>> {
+    pub(super) fn place(
+        &self,
+        policy: &Policy,
+        partition: u32,
+        scheme: Scheme,
+        excluded: &[DeviceId],
+    ) -> Vec<Option<Choice>> {
         let primaries = &policy.ring.primaries(partition)[..scheme.width()];
         let mut chosen: Vec<Option<Choice>> = vec![None; scheme.width()];
         for needs_room in [true, false] {
-            let fits = |bay: &Bay| !needs_room || self.spare_bytes(bay) > 0;
+            let fits = |bay: &Bay| {
+                bay.device().is_some_and(|device| !excluded.contains(&device))
+                    && (!needs_room || self.spare_bytes(bay) > 0)
+            };
             let taken =
                 |chosen: &[Option<Choice>]| chosen.iter().flatten().map(|(id, _)| *id).collect::<Vec<_>>();
             for (index, &primary) in primaries.iter().enumerate() {

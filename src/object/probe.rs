@@ -3,6 +3,7 @@
 //! A device comes back only once its old requests have drained and it has been listed again, so
 //! nothing that was given up on can land behind the inventory's back.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -24,6 +25,8 @@ enum Depth {
     /// Touches only what the kernel has cached, so that disks can sleep.
     Glance,
     Listing,
+    /// Also makes durable the names that it finds, which a process that died may have left unsynced.
+    Settling,
 }
 
 impl Devices {
@@ -42,13 +45,18 @@ impl Devices {
         self.start_probes(Depth::Listing).finish();
     }
 
+    /// Like `rescan`, and makes sure that every archive that is counted would outlast a power cut.
+    pub fn settle(self: &Arc<Self>) {
+        self.start_probes(Depth::Settling).finish();
+    }
+
     fn start_probes(self: &Arc<Self>, depth: Depth) -> Round<()> {
         let mut round = Round::new(self);
         for (tag, bay) in self.bays.iter().enumerate() {
             let mut status = bay.status.lock();
             let rested = self.clock().elapsed() >= status.since + REST_AFTER_FAILURE;
             let due = match status.state {
-                DeviceState::Online => depth == Depth::Listing || !status.probing,
+                DeviceState::Online => depth != Depth::Glance || !status.probing,
                 DeviceState::Failed if !rested && depth == Depth::Glance => false,
                 _ => !status.probing && bay.queue.is_idle(),
             };
@@ -76,7 +84,7 @@ impl Devices {
         link.check()?;
         let space = link.device.space()?;
         bay.status.lock().space = space;
-        if depth == Depth::Listing { self.list(&link) } else { Ok(()) }
+        if depth == Depth::Glance { Ok(()) } else { self.list(&link, depth) }
     }
 
     fn admit(&self, bay: &Bay) -> Result<(), DeviceError> {
@@ -89,11 +97,12 @@ impl Devices {
         if returning && self.write_quorum() > 0 {
             self.try_writing(bay)?;
         }
-        self.check(bay, Depth::Listing)?;
+        self.check(bay, if self.write_quorum() > 0 { Depth::Settling } else { Depth::Listing })?;
         if self.write_quorum() > 0 {
             log::info!("{:?} is online", bay.location);
         }
         bay.set_state(DeviceState::Online, None);
+        self.inventory.clear_unreadable();
         self.arrivals.fetch_add(1, Ordering::AcqRel);
         Ok(())
     }
@@ -124,20 +133,34 @@ impl Devices {
         if self.clock().elapsed() - started > PROMPT_ANSWER { Err(DeviceError::TimedOut) } else { Ok(()) }
     }
 
-    fn list(&self, link: &Link) -> Result<(), DeviceError> {
+    fn list(&self, link: &Link, depth: Depth) -> Result<(), DeviceError> {
         let started = self.inventory.tick();
         let mut archives = Vec::new();
         // What could be listed is still good for reading.
         let outcome = list_archives(&*link.device, &mut archives);
+        let unsettled = archives.iter().filter(|_| depth == Depth::Settling);
+        let directories: BTreeSet<String> = unsettled.map(ArchiveName::directory).collect();
         self.inventory.replace_listing(link.label.device, archives, started, outcome.is_ok());
-        outcome
+        outcome?;
+        directories.iter().try_for_each(|directory| match link.device.sync_directory(directory) {
+            Err(DeviceError::NotFound) => Ok(()),
+            other => other,
+        })
     }
 }
 
 /// Goes on past a directory that cannot be read, and reports it at the end.
 fn list_archives(device: &dyn Device, archives: &mut Vec<ArchiveName>) -> Result<(), DeviceError> {
     let mut outcome = Ok(());
-    let mut list = |path: &str| device.list(path).map_err(|error| outcome = Err(error)).unwrap_or_default();
+    let mut list = |path: &str| match device.list(path) {
+        Ok(names) => names,
+        // A partition goes when its last archive does.
+        Err(DeviceError::NotFound) if path.contains('/') => Vec::new(),
+        Err(error) => {
+            outcome = Err(error);
+            Vec::new()
+        }
+    };
     for directory in list("") {
         let Some(policy) = parse_policy_directory(&directory) else { continue };
         for partition in list(&directory).iter().filter_map(|name| name.parse().ok()) {

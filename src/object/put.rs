@@ -9,15 +9,15 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::Xxh3;
 
-use super::{ObjectError, ObjectStore, Pin, QueuedFile, Round};
+use super::{Devices, ObjectError, ObjectStore, Pin, QueuedFile, Round};
 use crate::archive::{ArchiveName, BlockSeed, Footer, Layout, Mark, ObjectInfo};
 use crate::codec::Codec;
 use crate::device::DeviceError;
 use crate::ids::{DeviceId, ObjectId, PolicyId};
 
 const SEGMENTS_IN_FLIGHT: usize = 4;
-/// Each failed attempt takes a device out of service, so the next one goes elsewhere.
-const ATTEMPTS: usize = 3;
+/// Each failed attempt rules a device out, so the next one goes elsewhere.
+const ATTEMPTS: usize = 4;
 
 /// Turns the segments of one object, in order, into the bytes of its archives.
 pub struct Encoder {
@@ -38,6 +38,9 @@ pub struct Put {
     targets: Vec<Option<Target>>,
     in_flight: VecDeque<Round<()>>,
     last_error: DeviceError,
+    policy_width: usize,
+    /// The devices that had no room, in this attempt or an earlier one.
+    full: Vec<DeviceId>,
 }
 
 struct Target {
@@ -49,6 +52,7 @@ struct Target {
 /// A durable object. It counts as garbage once this is dropped, unless it has been recorded.
 pub struct Stored {
     pub info: ObjectInfo,
+    incomplete_on: Option<Arc<Devices>>,
     _pin: Pin,
 }
 
@@ -101,15 +105,30 @@ impl Encoder {
 impl ObjectStore {
     /// Starts a new object, with a narrower scheme if too few devices are online for the policy's.
     pub fn start_put(self: &Arc<Self>, policy: PolicyId) -> Result<Put, ObjectError> {
+        self.start_put_without(policy, Vec::new())
+    }
+
+    fn start_put_without(
+        self: &Arc<Self>,
+        policy: PolicyId,
+        full: Vec<DeviceId>,
+    ) -> Result<Put, ObjectError> {
         self.devices.check_write_quorum()?;
         let policy = self.topology.policy(policy)?;
-        let online = self.devices.online().count();
-        let scheme =
-            policy.layout.scheme.fitted_to(online).ok_or(ObjectError::TooFewDevices { online, needed: 2 })?;
+        let (wanted, usable) = (policy.layout.scheme, self.usable_devices(&full));
+        // A full device will not be given its archive later, so the parity must fit the others.
+        let scheme = match full.is_empty() {
+            true => wanted.fitted_to(usable).ok_or(ObjectError::TooFewDevices { online: usable, needed: 2 }),
+            false => wanted.narrowed_to(usable).ok_or(ObjectError::NoQuorum {
+                stored: 0,
+                needed: 2,
+                cause: DeviceError::Full,
+            }),
+        }?;
         let layout = Layout { scheme, ..policy.layout };
         let pin = self.pin_new_id();
         let (object, partition) = (pin.object, policy.ring.partition_of(pin.object));
-        let targets = (0..).zip(self.place(policy, partition, scheme)).map(|(index, choice)| {
+        let targets = (0..).zip(self.place(policy, partition, scheme, &full)).map(|(index, choice)| {
             let (device, bay) = choice?;
             let name = ArchiveName { policy: policy.id, partition, object, index, mark: Mark::None };
             // Entered before it exists, so that what a failed put leaves is found and freed.
@@ -124,7 +143,13 @@ impl ObjectStore {
             encoder: Encoder::new(self, object, layout),
             in_flight: VecDeque::new(),
             last_error: DeviceError::Gone,
+            policy_width: wanted.width(),
+            full,
         })
+    }
+
+    fn usable_devices(&self, full: &[DeviceId]) -> usize {
+        self.devices.online().filter(|(device, _)| !full.contains(device)).count()
     }
 
     /// Stores the segments that `segments` yields, going on from `started` if that has some of
@@ -135,15 +160,32 @@ impl ObjectStore {
         segments: &[S],
         mut started: Option<Put>,
     ) -> Result<Stored, ObjectError> {
+        let mut full = Vec::new();
         let mut attempts_left = ATTEMPTS;
         loop {
-            let mut put = started.take().map_or_else(|| self.start_put(policy), Ok)?;
+            let mut put = started.take().map_or_else(|| self.start_put_without(policy, full), Ok)?;
             segments.iter().skip(put.segments_sent()).for_each(|segment| put.send(segment.as_ref()));
             attempts_left -= 1;
-            match put.finish() {
-                Err(error) if attempts_left > 0 => log::warn!("trying a write again: {error}"),
-                outcome => return outcome,
+            let error = match put.commit(attempts_left > 0) {
+                Ok(()) => return Ok(put.into_stored()),
+                Err(error) => error,
+            };
+            // Nothing has been told this id, and retries must not fill the devices.
+            self.remove_objects(&[put.info.id].into());
+            if attempts_left == 0 {
+                return Err(error);
             }
+            log::debug!("trying a write again: {error}");
+            full = put.full;
+        }
+    }
+}
+
+impl Drop for Stored {
+    fn drop(&mut self) {
+        // Only now can the checker find it in the catalog.
+        if let Some(devices) = &self.incomplete_on {
+            devices.inventory.note_loss();
         }
     }
 }
@@ -167,7 +209,21 @@ impl Put {
         self.drain_to(SEGMENTS_IN_FLIGHT);
     }
 
-    fn finish(mut self) -> Result<Stored, ObjectError> {
+    fn archives(&self) -> usize {
+        self.targets.iter().flatten().count()
+    }
+
+    fn into_stored(self) -> Stored {
+        let is_incomplete = self.archives() < self.targets.len();
+        Stored {
+            info: self.info,
+            incomplete_on: is_incomplete.then(|| self.store.devices.clone()),
+            _pin: self.pin,
+        }
+    }
+
+    /// With `wants_the_best`, fails unless no new attempt could give the object more margin.
+    fn commit(&mut self, wants_the_best: bool) -> Result<(), ObjectError> {
         self.drain_to(0);
         self.info.checksum = self.encoder.checksum();
         let (pool, object) = (self.store.devices.pool, self.info);
@@ -192,10 +248,13 @@ impl Put {
             inventory.remove(target.device, target.name);
         }
         committed?;
-        if self.targets.iter().any(Option::is_none) {
-            inventory.note_loss();
+        let (stored, scheme) = (self.archives(), self.info.layout.scheme);
+        let needed = self.policy_width.min(self.store.usable_devices(&self.full));
+        let needed = if self.full.is_empty() { needed } else { needed.max(scheme.width()) };
+        if wants_the_best && stored < needed {
+            return Err(ObjectError::NoQuorum { stored, needed, cause: self.last_error.clone() });
         }
-        Ok(Stored { info: self.info, _pin: self.pin })
+        Ok(())
     }
 
     /// Runs one phase on every device that is left, and requires that a quorum is left after it.
@@ -208,7 +267,7 @@ impl Put {
         }
         self.in_flight.push_back(round);
         self.drain_to(0);
-        let (stored, needed) = (self.targets.iter().flatten().count(), self.info.layout.scheme.quorum());
+        let (stored, needed) = (self.archives(), self.info.layout.scheme.quorum());
         if stored < needed {
             return Err(ObjectError::NoQuorum { stored, needed, cause: self.last_error.clone() });
         }
@@ -221,8 +280,9 @@ impl Put {
         {
             for (index, outcome) in round.finish() {
                 if let Err(error) = outcome
-                    && self.targets[index].take().is_some()
+                    && let Some(target) = self.targets[index].take()
                 {
+                    self.full.extend(matches!(error, DeviceError::Full).then_some(target.device));
                     self.last_error = error;
                 }
             }

@@ -24,7 +24,7 @@ impl Shared {
         let mut file = self.file.lock();
         match &*file {
             Some((serial, file)) if *serial == link.serial => Ok(file.clone()),
-            Some(_) => Err(DeviceError::Gone),
+            Some(_) => Err(DeviceError::Reconnected),
             None => Ok(file.insert((link.serial, link.create(&self.path)?.into())).1.clone()),
         }
     }
@@ -32,6 +32,7 @@ impl Shared {
 
 impl QueuedFile {
     pub fn new(bay: &Arc<Bay>, path: String) -> Self {
+        bay.note_created();
         Self { bay: bay.clone(), shared: Arc::new(Shared { path, file: Mutex::default() }) }
     }
 

@@ -35,10 +35,10 @@ impl ObjectStore {
                 round.write(tag, bay, move |link| {
                     link.device.remove_if_present(&name.path())?;
                     if name.mark == Mark::Beside {
-                        link.device.remove_if_present(&name.mark_path())
-                    } else {
-                        Ok(())
+                        link.device.remove_if_present(&name.mark_path())?;
                     }
+                    link.remove_directory_if_empty(&name.directory());
+                    Ok(())
                 });
             }
             for (tag, _) in round.finish().iter().filter(|(_, outcome)| outcome.is_ok()) {

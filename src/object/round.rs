@@ -12,6 +12,7 @@ use crate::device::DeviceError;
 pub(super) const DEADLINE: Duration = Duration::from_secs(60);
 /// How far a device may fall behind the others before the pool goes on without it.
 const STRAGGLER_GRACE: Duration = Duration::from_secs(5);
+const LATE_ANSWER: Duration = Duration::from_millis(500);
 const RECHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The tag that a request was given, and its outcome.
@@ -88,12 +89,10 @@ impl<T: Send + 'static> Round<T> {
         self.waiting.iter().map(|(_, bay)| bay)
     }
 
-    pub(super) fn next(&mut self, timeout: Duration) -> Option<Answer<T>> {
+    pub(super) fn next(&mut self, timeout: Duration) -> Option<(Answer<T>, Arc<Bay>)> {
         let answer = self.answers.recv_timeout(timeout).ok()?;
-        if let Some(position) = self.waiting.iter().position(|(tag, _)| *tag == answer.0) {
-            self.waiting.swap_remove(position);
-        }
-        Some(answer)
+        let position = self.waiting.iter().position(|(tag, _)| *tag == answer.0)?;
+        Some((answer, self.waiting.swap_remove(position).1))
     }
 
     /// Waits for every device, except one that falls far behind while the pool can do without it.
@@ -102,10 +101,14 @@ impl<T: Send + 'static> Round<T> {
         let started = Instant::now();
         let mut answers = Vec::new();
         let mut patience = DEADLINE;
+        let mut fastest = None;
         while !self.waiting.is_empty() {
-            if let Some(answer) = self.next(RECHECK_INTERVAL) {
+            if let Some((answer, bay)) = self.next(RECHECK_INTERVAL) {
                 if answer.1.is_ok() {
-                    patience = STRAGGLER_GRACE + 2 * started.elapsed();
+                    let took = started.elapsed();
+                    patience = STRAGGLER_GRACE + 2 * took;
+                    self.judge_pace(&bay, took, fastest);
+                    fastest.get_or_insert(took);
                 }
                 answers.push(answer);
             } else if self.is_hopeless() || started.elapsed() > self.limit(patience) {
@@ -117,6 +120,17 @@ impl<T: Send + 'static> Round<T> {
         }
         answers.sort_by_key(|(tag, _)| *tag);
         answers
+    }
+
+    /// A device that is late round after round uses up its grace as one that hangs does.
+    fn judge_pace(&self, bay: &Arc<Bay>, took: Duration, fastest: Option<Duration>) {
+        let Some(fastest) = fastest else { return };
+        let is_late = took > LATE_ANSWER.max(10 * fastest);
+        if bay.note_delay(is_late.then_some(took)) > STRAGGLER_GRACE
+            && self.can_spare(|other| Arc::ptr_eq(other, bay))
+        {
+            bay.report(&DeviceError::TimedOut);
+        }
     }
 
     pub fn finish_one(self) -> Result<T, DeviceError> {
@@ -133,8 +147,11 @@ impl<T: Send + 'static> Round<T> {
 
     fn limit(&self, patience: Duration) -> Duration {
         let is_late = |bay: &Arc<Bay>| self.waiting().any(|late| Arc::ptr_eq(late, bay));
+        if self.can_spare(is_late) { patience } else { patience.max(DEADLINE) }
+    }
+
+    fn can_spare(&self, is_late: impl Fn(&Arc<Bay>) -> bool) -> bool {
         let others = self.devices.online().filter(|(_, bay)| !is_late(bay)).count();
-        let needed = self.devices.write_quorum().max(self.devices.bays.len() / 2 + 1);
-        if others >= needed { patience } else { patience.max(DEADLINE) }
+        others >= self.devices.write_quorum().max(self.devices.bays.len() / 2 + 1)
     }
 }

@@ -197,7 +197,7 @@ pub fn format(
     index: Arc<dyn IndexFile>,
     owner: Owner,
 ) -> Result<(), PoolError> {
-    let mut roots = Roots { newest: root, holders: Vec::new(), answers: 0 };
+    let mut roots = Roots { newest: root, holders: Vec::new(), is_certain: true };
     devices.allow_writes(roots.newest.topology.majority());
     roots.claim(devices)?;
     let objects =

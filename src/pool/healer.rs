@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Pool;
 use crate::fs::FsError;
-use crate::heal::{Job, repair};
+use crate::heal::{Job, clear_staging, repair};
 
 /// A device that is away for less than this is not rebuilt elsewhere, while there is margin.
 const GRACE: Duration = Duration::from_secs(60);
@@ -24,6 +24,7 @@ pub struct Healer {
 #[derive(Clone, Copy, PartialEq)]
 struct Circumstances {
     online: usize,
+    with_room: usize,
     arrivals: u64,
     losses: u64,
     uses_handoffs: bool,
@@ -43,6 +44,7 @@ impl Healer {
         let uses_handoffs = now >= self.online.1 + GRACE;
         let circumstances = Circumstances {
             online,
+            with_room: devices.online().filter(|(_, bay)| store.spare_bytes(bay) > 0).count(),
             arrivals: devices.arrivals(),
             losses: devices.inventory.losses(),
             uses_handoffs,
@@ -51,6 +53,9 @@ impl Healer {
             return Ok(());
         }
 
+        if self.last_pass.is_none_or(|last| last.arrivals != circumstances.arrivals) {
+            clear_staging(devices);
+        }
         let mut queue = Vec::new();
         pool.fs.each_object(|object| {
             queue.extend(Job::plan(store, object, uses_handoffs).map(|job| (job.margin, *object)))

@@ -32,6 +32,8 @@ pub use open::Access;
 pub use state::StateDirectory;
 pub use status::{Health, Status};
 pub use workers::Workers;
+#[cfg(test)]
+pub use {create::first_root, create::format, healer::Healer};
 
 /// Enough that a read or a journal append need not wait behind one long sync.
 const WORKERS_FOR_EACH_DEVICE: usize = 4;

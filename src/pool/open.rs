@@ -10,7 +10,6 @@ use super::{Doubt, Pool, PoolError, PoolFile, StateDirectory, Status, local_plat
 use crate::device::DeviceError;
 use crate::format::FormatError;
 use crate::fs::Filesystem;
-use crate::heal;
 use crate::meta::{Embedded, IndexFile, MetaError, Roots};
 use crate::object::{Devices, ObjectStore, Trouble};
 
@@ -61,7 +60,8 @@ impl Pool {
         cache_bytes: usize,
     ) -> Result<Self, PoolError> {
         let (name, topology) = (roots.newest.name.clone(), roots.newest.topology.clone());
-        let (is_certain, device_count) = (roots.is_certain(), topology.devices.len());
+        let (is_certain, device_count) = (roots.is_certain, topology.devices.len());
+        let was_interrupted = !roots.newest.journal_devices.is_empty();
         let mut is_writable = access == Access::Write && is_certain;
         let refuse_writes = |cause: MetaError| log::warn!("opening the pool read-only: {cause}");
         if is_writable {
@@ -76,11 +76,12 @@ impl Pool {
         };
         if is_writable {
             devices.allow_writes(objects.topology.majority());
+            if was_interrupted {
+                devices.settle();
+            }
             is_writable = meta.start_writing().map_err(refuse_writes).is_ok();
         }
-        if is_writable {
-            heal::clear_staging(&devices);
-        } else {
+        if !is_writable {
             devices.allow_writes(0);
         }
         Ok(Self { name, fs: Filesystem::open(objects, Arc::new(meta), is_writable)?, doubt })

@@ -86,7 +86,7 @@ impl Log {
         self.journal_holders = root.journal_devices.clone();
         self.journal = journal;
         self.root = root;
-        journal::remove_older(devices, self.root.version);
+        journal::remove(devices, Version::default()..self.root.version);
         Ok(())
     }
 }
@@ -200,7 +200,10 @@ impl Embedded {
             let needed = root.topology.majority();
             return Err(crate::object::ObjectError::TooFewDevices { online: copies.len(), needed }.into());
         }
-        let journal = Journal::new(root.pool, root.version, &copies).append(devices, &opening_batch)?;
+        let journal = Journal::new(root.pool, root.version, &copies).append(devices, &opening_batch);
+        // No root names it, and retries must not fill the devices.
+        let this_one = root.version..Version { sequence: root.version.sequence + 1, ..root.version };
+        let journal = journal.inspect_err(|_| journal::remove(devices, this_one))?;
         let length = journal.length();
         log.publish(devices, root, Some(journal))?;
         self.state.write().journal_bytes = length;

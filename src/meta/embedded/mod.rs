@@ -117,12 +117,22 @@ impl Embedded {
         if self.journal_is_complete { Ok(()) } else { Err(MetaError::JournalLost) }
     }
 
+    /// `attempt` returns whether it met a damaged index.
+    fn retrying_on_a_new_index(&self, mut attempt: impl FnMut() -> bool) {
+        if attempt() && self.rebuild_doubted_index().inspect_err(|error| log::error!("{error}")).is_ok() {
+            attempt();
+        }
+    }
+
     fn rebuild_doubted_index(&self) -> Result<(), MetaError> {
         if !self.state.read().index.is_doubted() {
             return Ok(());
         }
-        log::warn!("rebuilding the local index");
         let mut indexing = self.indexing.lock();
+        if !self.state.read().index.is_doubted() {
+            return Ok(());
+        }
+        log::warn!("rebuilding the local index");
         let checkpoints = self.objects();
         // Readers wait for the new index rather than fail.
         let mut state = self.state.write();
@@ -136,17 +146,25 @@ impl Embedded {
 
 impl MetaStore for Embedded {
     fn read(&self, body: &mut dyn FnMut(&dyn View)) {
-        body(&self.state.read().layers());
+        self.retrying_on_a_new_index(|| {
+            let state = self.state.read();
+            body(&state.layers());
+            state.index.has_just_failed()
+        });
     }
 
     fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool) {
-        let mut state = self.state.write();
-        let mut layers = state.layers();
-        if body(&mut layers) && !layers.top.is_empty() {
+        self.retrying_on_a_new_index(|| {
+            let mut state = self.state.write();
+            let mut layers = state.layers();
+            if !body(&mut layers) {
+                return layers.index.has_just_failed();
+            }
             let changes = layers.top;
+            state.version += u64::from(!changes.is_empty());
             state.pending.absorb(changes);
-            state.version += 1;
-        }
+            false
+        });
     }
 
     fn version(&self) -> u64 {
@@ -198,8 +216,8 @@ impl MetaStore for Embedded {
     }
 
     fn heal(&self) -> Result<(), MetaError> {
-        self.rebuild_doubted_index()?;
-        self.heal_log(&mut self.log.lock())
+        let rebuilt = self.rebuild_doubted_index();
+        self.heal_log(&mut self.log.lock()).and(rebuilt)
     }
 
     fn objects(&self) -> Vec<ObjectInfo> {

@@ -1,0 +1,119 @@
+//! Reads the real filesystem back, as a model to compare with.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{ControlFlow, Range};
+use std::rc::Rc;
+
+use super::disk::Node as DiskNode;
+use super::model::{Model, Node};
+use super::operation::XATTR;
+use super::world::World;
+use crate::fs::{Filesystem, FsError, InodeId, Kind};
+use crate::meta::Direction;
+
+const READ_BYTES: usize = 7000;
+
+pub struct Observed {
+    pub model: Model,
+    /// Ranges that gave an error, and are zeros in the model.
+    pub unreadable: Vec<(InodeId, Range<usize>)>,
+}
+
+impl Observed {
+    pub fn of(fs: &Filesystem) -> Result<Self, FsError> {
+        let mut observed = Self { model: Model { nodes: BTreeMap::new() }, unreadable: Vec::new() };
+        observed.visit(fs, InodeId::ROOT)?;
+        for &id in observed.model.nodes.keys() {
+            assert_eq!(fs.inode(id)?.links as usize, observed.model.links(id), "the links of {id:?}");
+        }
+        Ok(observed)
+    }
+
+    /// Whether everything that could be read is as in `expected`.
+    pub fn matches(&self, expected: &Model) -> bool {
+        let mut expected = expected.pruned(&BTreeSet::new());
+        for (id, range) in &self.unreadable {
+            let bytes = expected
+                .nodes
+                .get_mut(id)
+                .and_then(|node| Rc::make_mut(&mut node.bytes).get_mut(range.clone()));
+            bytes.unwrap_or_default().fill(0);
+        }
+        expected == self.model
+    }
+
+    fn visit(&mut self, fs: &Filesystem, id: InodeId) -> Result<(), FsError> {
+        let inode = fs.inode(id)?;
+        let bytes = match inode.kind {
+            Kind::File => self.read(fs, id, inode.size as usize)?,
+            Kind::Symlink => fs.symlink_target(id)?,
+            _ => Vec::new(),
+        };
+        let mut node = Node::new(inode.kind, inode.permissions, bytes);
+        if !fs.xattr_names(id)?.is_empty() {
+            node.xattr = Some(fs.xattr(id, XATTR)?);
+        }
+        for entry in fs.list(id, 0, usize::MAX)? {
+            assert_eq!(fs.lookup(id, &entry.name)?.0, entry.id);
+            self.visit(fs, entry.id)?;
+            node.entries.insert(entry.name, entry.id);
+        }
+        self.model.nodes.insert(id, node);
+        Ok(())
+    }
+
+    fn read(&mut self, fs: &Filesystem, id: InodeId, size: usize) -> Result<Vec<u8>, FsError> {
+        let mut bytes = Vec::with_capacity(size);
+        for offset in (0..size).step_by(READ_BYTES) {
+            let end = size.min(offset + READ_BYTES);
+            match fs.read(id, offset as u64, READ_BYTES) {
+                Ok(part) => bytes.extend(part),
+                Err(FsError::Object(_)) => {
+                    self.unreadable.push((id, offset..end));
+                    bytes.resize(end, 0);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(bytes)
+    }
+}
+
+pub fn row_count(fs: &Filesystem) -> usize {
+    fs.meta.view(|view| {
+        let mut count = 0;
+        let mut visit = |_: &[u8], _: &[u8]| {
+            count += 1;
+            ControlFlow::Continue(())
+        };
+        view.scan(&[], &[0xff], Direction::Ascending, &mut visit).unwrap();
+        count
+    })
+}
+
+/// Requires that the disks hold their labels and roots, one journal, and each live archive once.
+pub fn assert_no_leak(world: &World, fs: &Filesystem) {
+    let mut expected = Vec::new();
+    let archives = |object: &crate::archive::ObjectInfo| {
+        expected
+            .extend((0..object.layout.scheme.width()).map(|index| format!("{}#{index}#d.data", object.id)));
+    };
+    fs.each_object(archives).unwrap();
+    let (mut found, mut journals) = (Vec::new(), BTreeSet::new());
+    for drive in &world.machine().drives {
+        for (path, _) in drive.disk.names.iter().filter(|(_, node)| **node != DiskNode::Directory) {
+            match path.rsplit_once('/') {
+                None if path == "label" || path == "root" => {}
+                Some(("journal", name)) => drop(journals.insert(name.to_string())),
+                _ => found.push(path.clone()),
+            }
+        }
+    }
+    for name in expected {
+        let position =
+            found.iter().position(|path| path.ends_with(&format!("/{name}")) && path.starts_with("objects"));
+        found.swap_remove(position.unwrap_or_else(|| panic!("{name} is on no disk")));
+    }
+    assert_eq!(found, [""; 0], "files have leaked");
+    assert_eq!(journals.len(), 1, "the journals: {journals:?}");
+}

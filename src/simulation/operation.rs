@@ -1,0 +1,144 @@
+//! Random file operations, and how each is done on the real filesystem.
+
+use fastrand::Rng;
+
+use super::model::Model;
+use super::world::OWNER;
+use crate::fs::{
+    Allocation, AttributeChanges, Filesystem, FsError, InodeId, Kind, NewInode, RenameMode, Writer, XattrMode,
+};
+
+pub const XATTR: &[u8] = b"user.note";
+const MOST_OFFSET: usize = 60_000;
+
+pub type Name = (InodeId, Vec<u8>);
+
+pub struct Bytes(pub Vec<u8>);
+
+#[derive(Debug)]
+pub enum Operation {
+    Create { name: Option<Name>, kind: Kind, target: Vec<u8> },
+    Link { id: InodeId, name: Name },
+    Remove { name: Name, is_directory: bool },
+    Rename { from: Name, to: Name, mode: RenameMode },
+    Write { id: InodeId, offset: usize, bytes: Bytes, stream: u32 },
+    Truncate { id: InodeId, size: usize },
+    Zero { id: InodeId, offset: usize, length: usize, keeps_size: bool },
+    Clone { from: (InodeId, usize), to: (InodeId, usize), length: usize },
+    SetPermissions { id: InodeId, permissions: u16 },
+    SetXattr { id: InodeId, value: Option<Vec<u8>> },
+}
+
+impl std::fmt::Debug for Bytes {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        write!(f, "{} bytes", self.0.len())
+    }
+}
+
+fn bytes(length: usize, random: &mut Rng) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    random.fill(&mut bytes);
+    bytes
+}
+
+impl Operation {
+    /// Names come from a small set, so that many operations collide and must be refused.
+    pub fn draw(model: &Model, random: &mut Rng) -> Self {
+        let of_kind = |kind| {
+            model.nodes.iter().filter(|(_, node)| node.kind == kind).map(|(id, _)| *id).collect::<Vec<_>>()
+        };
+        let (files, directories) = (of_kind(Kind::File), of_kind(Kind::Directory));
+        let mut name = || (*random.choice(&directories).unwrap(), vec![random.u8(b'a'..=b'e')]);
+        let (name, other_name) = (name(), name());
+        let (Some(&id), Some(&other)) = (random.choice(&files), random.choice(&files)) else {
+            return Self::Create { name: Some(name), kind: Kind::File, target: Vec::new() };
+        };
+        let size = model.nodes[&id].bytes.len();
+        let offset = if random.bool() {
+            size.min(MOST_OFFSET)
+        } else {
+            random.usize(..=(size + 5000).min(MOST_OFFSET))
+        };
+        let length = match random.u8(..20) {
+            0 => random.usize(65_536..80_000),
+            1..=6 => random.usize(1..20_000),
+            _ => random.usize(1..2000),
+        };
+        let has_room = model.nodes.len() < 16;
+        match random.u8(..40) {
+            0..=3 if has_room => Self::Create { name: Some(name), kind: Kind::File, target: Vec::new() },
+            4 if has_room => Self::Create { name: None, kind: Kind::File, target: Vec::new() },
+            5 if directories.len() < 4 => {
+                Self::Create { name: Some(name), kind: Kind::Directory, target: Vec::new() }
+            }
+            6 if has_room => Self::Create {
+                name: Some(name),
+                kind: Kind::Symlink,
+                target: bytes(length % 300 + 1, random),
+            },
+            7 => Self::Link { id, name },
+            0..=11 => Self::Remove { name, is_directory: random.u8(..3) == 0 },
+            12..=14 => Self::Rename {
+                from: name,
+                to: other_name,
+                mode: RenameMode::Move { may_replace: random.u8(..4) > 0, whiteout: None },
+            },
+            15 => Self::Rename { from: name, to: other_name, mode: RenameMode::Exchange },
+            16 | 17 => Self::Truncate { id, size: random.usize(..=offset) },
+            18 => Self::Truncate { id, size: offset + length },
+            19 => Self::Zero { id, offset, length, keeps_size: random.bool() },
+            20..=22 => Self::Clone {
+                from: (other, random.usize(..=model.nodes[&other].bytes.len())),
+                to: (id, offset),
+                length: length * 3 % 70_000 + 1,
+            },
+            23 => Self::SetPermissions { id, permissions: random.u16(..0o1000) },
+            24 | 25 => {
+                Self::SetXattr { id, value: (random.u8(..4) > 0).then(|| bytes(length % 3000, random)) }
+            }
+            _ => Self::Write { id, offset, bytes: Bytes(bytes(length, random)), stream: random.u32(..8) },
+        }
+    }
+
+    /// Returns the inode that it made, if any. A clone is cut down to what was done.
+    pub fn perform(&mut self, fs: &Filesystem) -> Result<Option<InodeId>, FsError> {
+        let set = |id, changes| fs.set_attributes(id, &changes).map(drop);
+        match self {
+            Self::Create { name, kind, target } => {
+                let parent = name.as_ref().map_or(InodeId::ROOT, |name| name.0);
+                let new = NewInode { target, ..NewInode::new(*kind, 0o640, OWNER) };
+                return Ok(Some(fs.create(parent, name.as_ref().map(|name| &name.1[..]), &new)?.0));
+            }
+            Self::Link { id, name } => fs.link(*id, name.0, &name.1).map(drop),
+            Self::Remove { name, is_directory: true } => fs.remove_directory(name.0, &name.1),
+            Self::Remove { name, is_directory: false } => fs.unlink(name.0, &name.1),
+            Self::Rename { from, to, mode } => fs.rename((from.0, &from.1), (to.0, &to.1), *mode),
+            Self::Write { id, offset, bytes, stream } => fs
+                .write(*id, *offset as u64, &bytes.0, Writer { stream: *stream, drops_privileges: false })
+                .map(drop),
+            Self::Truncate { id, size } => {
+                set(*id, AttributeChanges { size: Some(*size as u64), ..Default::default() })
+            }
+            Self::Zero { id, offset, length, keeps_size } => fs.allocate(
+                *id,
+                *offset as u64,
+                *length as u64,
+                Allocation { zeroes: true, keeps_size: *keeps_size },
+            ),
+            Self::Clone { from, to, length } => {
+                let done = fs.clone_range((from.0, from.1 as u64), (to.0, to.1 as u64), *length as u64)?;
+                // Nothing done means the end of the source, which the model must then agree with.
+                *length = if done > 0 { done as usize } else { *length };
+                Ok(())
+            }
+            Self::SetPermissions { id, permissions } => {
+                set(*id, AttributeChanges { permissions: Some(*permissions), ..Default::default() })
+            }
+            Self::SetXattr { id, value: Some(value) } => {
+                fs.set_xattr(*id, XATTR, value, XattrMode::Any, |_| true)
+            }
+            Self::SetXattr { id, value: None } => fs.remove_xattr(*id, XATTR),
+        }
+        .map(|()| None)
+    }
+}

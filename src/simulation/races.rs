@@ -1,0 +1,91 @@
+//! Real threads on the simulated disks, for the races that one thread cannot meet.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::observe::assert_no_leak;
+use super::world::{OWNER, World};
+use crate::archive::Layout;
+use crate::codec::{CodeType, Scheme};
+use crate::fs::{Filesystem, InodeId, Kind, NewInode, Writer};
+use crate::pool::{Access, Healer};
+
+const WRITERS: u32 = 4;
+const FILE_BYTES: usize = 150_000;
+
+/// Overwrites a file of its own at random, checking each read. Returns the file and its bytes.
+fn write_and_check(fs: &Filesystem, stream: u32) -> (InodeId, Vec<u8>) {
+    let mut random = Rng::with_seed(stream.into());
+    let new = NewInode::new(Kind::File, 0o600, OWNER);
+    let (id, _) = fs.create(InodeId::ROOT, Some(stream.to_string().as_bytes()), &new).unwrap();
+    let mut expected = vec![0; FILE_BYTES];
+    let writer = Writer { stream, drops_privileges: false };
+    fs.write(id, 0, &expected, writer).unwrap();
+    for _ in 0..1500 {
+        let offset = random.usize(..FILE_BYTES);
+        let most = if random.u8(..8) == 0 { 90_000 } else { 3000 };
+        let part = &mut expected[offset..FILE_BYTES.min(offset + random.usize(1..most))];
+        match random.u8(..10) {
+            0 => fs.sync().unwrap(),
+            1..=5 => assert!(fs.read(id, offset as u64, part.len()).unwrap() == *part),
+            _ => {
+                random.fill(part);
+                fs.write(id, offset as u64, part, writer).unwrap();
+            }
+        }
+    }
+    fs.sync().unwrap();
+    (id, expected)
+}
+
+#[test]
+fn writers_and_readers_lose_nothing_beside_compaction_checkpoints_and_repair() {
+    let layout = Layout {
+        code: CodeType::RsVand,
+        scheme: Scheme::new(4, 2).unwrap(),
+        segment_size: 20_000.try_into().unwrap(),
+    };
+    let world = World::with_pool(1, &[4 << 20; 6], layout, 2);
+    let pool = world.open(Access::Write).unwrap();
+    let (fs, is_done) = (&pool.fs, AtomicBool::new(false));
+    let mut healer = Healer::default();
+    let steps: [&mut (dyn FnMut() + Send); 4] = [
+        &mut || drop(fs.gc().unwrap()),
+        &mut || fs.commit_step().unwrap(),
+        &mut || fs.watch_step().and(fs.tidy_step()).unwrap(),
+        &mut || healer.step(&pool, || false).unwrap(),
+    ];
+    let files: Vec<_> = std::thread::scope(|scope| {
+        for step in steps {
+            scope.spawn(|| {
+                while !is_done.load(Ordering::Relaxed) {
+                    step();
+                    world.machine().elapsed += Duration::from_millis(200);
+                    std::thread::sleep(Duration::from_millis(1));
+                }
+            });
+        }
+        let writers: Vec<_> =
+            (0..WRITERS).map(|stream| scope.spawn(move || write_and_check(fs, stream))).collect();
+        let files = writers.into_iter().map(|writer| writer.join()).collect();
+        is_done.store(true, Ordering::Relaxed);
+        files
+    });
+
+    world.machine().requests_until_crash = Some(0);
+    drop(pool);
+    let mut machine = world.machine();
+    machine.cut_power();
+    machine.requests_until_crash = None;
+    machine.drives[..2].iter_mut().for_each(|drive| drive.disk.wipe());
+    drop(machine);
+    let pool = world.open(Access::Write).unwrap();
+    for (id, expected) in files.into_iter().map(Result::unwrap) {
+        assert!(pool.fs.read(id, 0, FILE_BYTES).unwrap() == expected);
+    }
+    Healer::default().step(&pool, || false).unwrap();
+    pool.fs.gc().unwrap();
+    assert_no_leak(&world, &pool.fs);
+}

@@ -1,0 +1,482 @@
+//! One run of the simulation, and what it requires at each step.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::disk::{Disk, File};
+use super::model::Model;
+use super::observe::{Observed, assert_no_leak, row_count};
+use super::operation::Operation;
+use super::world::{Fault, World, flip_a_bit};
+use crate::archive::Layout;
+use crate::codec::{CodeType, Scheme};
+use crate::fs::{FsError, InodeId, Kind};
+use crate::pool::{Access, Healer, Health, Pool};
+
+const ERAS: usize = 5;
+/// Data fragments, parity fragments and devices.
+const SHAPES: [(usize, usize, usize); 10] = [
+    (4, 2, 6),
+    (4, 2, 6),
+    (4, 2, 6),
+    (4, 2, 7),
+    (2, 1, 3),
+    (2, 1, 4),
+    (1, 1, 2),
+    (1, 2, 3),
+    (3, 3, 8),
+    (2, 2, 4),
+];
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Tally {
+    crashes: u64,
+    crashes_in_recovery: u64,
+    power_cuts: u64,
+    faults: u64,
+    operations: u64,
+    refused_for_faults: u64,
+    device_requests: u64,
+    unreadable_beyond_budget: u64,
+}
+
+impl Tally {
+    pub fn add(&mut self, other: &Self) {
+        self.crashes += other.crashes;
+        self.crashes_in_recovery += other.crashes_in_recovery;
+        self.power_cuts += other.power_cuts;
+        self.faults += other.faults;
+        self.operations += other.operations;
+        self.refused_for_faults += other.refused_for_faults;
+        self.device_requests += other.device_requests;
+        self.unreadable_beyond_budget += other.unreadable_beyond_budget;
+    }
+}
+
+/// The fault budget between two moments of full margin.
+enum Era {
+    /// Up to m disks may do anything. Each has a copy of how it was, to go back to.
+    Loss(Vec<(usize, Disk)>),
+    /// Any number of disks may fail requests or be away, but none loses what it synced.
+    Outage,
+}
+
+pub struct Run {
+    seed: u64,
+    random: Rng,
+    world: World,
+    scheme: Scheme,
+    era: Era,
+    healer: Healer,
+    /// Every state that the tree has been in, the present one last.
+    history: Vec<Model>,
+    /// The oldest state in `history` that a crash may leave.
+    acknowledged: usize,
+    held: BTreeSet<InodeId>,
+    /// Whether a request has gone wrong in this era, or may have.
+    is_troubled: bool,
+    tally: Tally,
+    is_traced: bool,
+}
+
+macro_rules! trace {
+    ($run:ident, $($words:tt)*) => {
+        if $run.is_traced {
+            println!($($words)*);
+        }
+    };
+}
+
+impl Drop for Run {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            println!("seed {} failed, with {}", self.seed, self.scheme);
+        }
+    }
+}
+
+impl Run {
+    pub fn new(seed: u64) -> Self {
+        let mut random = Rng::with_seed(seed);
+        let (data, parity, devices) = random.choice(SHAPES).unwrap();
+        let scheme = Scheme::new(data, parity).unwrap();
+        let segment_size = random.choice([4096, 20_000, 40_000]).unwrap().try_into().unwrap();
+        // On the smallest disks the pool fills up.
+        let capacity = random.choice([1 << 20, 2 << 20, 8 << 20]).unwrap();
+        let capacities: Vec<u64> = (0..devices).map(|_| capacity + random.u64(..capacity / 2)).collect();
+        Self {
+            world: World::with_pool(
+                random.u64(..),
+                &capacities,
+                Layout { code: CodeType::RsVand, scheme, segment_size },
+                0,
+            ),
+            seed,
+            random,
+            scheme,
+            era: Era::Outage,
+            healer: Healer::default(),
+            history: vec![Model::empty()],
+            acknowledged: 0,
+            held: BTreeSet::new(),
+            is_troubled: false,
+            tally: Tally::default(),
+            is_traced: std::env::var_os("ECFS_SIM_TRACE").is_some(),
+        }
+    }
+
+    pub fn play(mut self) -> Tally {
+        let mut pool = self.recover();
+        for _ in 0..ERAS {
+            self.begin_era();
+            for _ in 0..self.random.usize(1..12) {
+                self.live(&pool);
+                self.crash(pool);
+                pool = self.recover();
+            }
+            self.live(&pool);
+            pool = self.heal(pool);
+        }
+        pool.fs.close().unwrap();
+        drop(pool);
+        let intact: Vec<Disk> = self.world.machine().drives.iter().map(|drive| drive.disk.clone()).collect();
+        self.go_beyond_the_budget();
+        self.world
+            .machine()
+            .drives
+            .iter_mut()
+            .zip(intact)
+            .for_each(|(drive, disk)| (drive.disk, drive.fault) = (disk, None));
+        self.delete_everything();
+        self.tally.device_requests = self.world.machine().requests;
+        std::mem::take(&mut self.tally)
+    }
+
+    fn model(&self) -> &Model {
+        self.history.last().unwrap()
+    }
+
+    fn acknowledge(&mut self) {
+        self.acknowledged = self.history.len() - 1;
+    }
+
+    fn begin_era(&mut self) {
+        let machine = self.world.machine();
+        let victims = self.random.choose_multiple(0..machine.drives.len(), self.scheme.parity());
+        let copies = victims.into_iter().map(|victim| (victim, machine.drives[victim].disk.clone()));
+        self.era = if self.random.u8(..3) == 0 { Era::Outage } else { Era::Loss(copies.collect()) };
+    }
+
+    /// Works until the process dies, or for a while.
+    fn live(&mut self, pool: &Pool) {
+        let fuse = 1 << self.random.u8(3..10);
+        let fuse = self.random.u64(1..=fuse);
+        self.world.machine().requests_until_crash = Some(fuse).filter(|_| self.random.u8(..5) > 0);
+        for _ in 0..self.random.usize(1..80) {
+            if self.world.machine().has_crashed() {
+                return;
+            }
+            match self.random.u8(..100) {
+                0..=59 => self.operate(pool),
+                60..=69 => self.read(pool),
+                70..=72 => self.hold_or_release(pool),
+                73..=75 => self.bring_a_fault(),
+                76 => self.end_a_fault(),
+                _ => self.work_in_the_background(pool),
+            }
+        }
+    }
+
+    /// Requires that an error has a cause in the world outside.
+    fn excuse(&mut self, error: &FsError) {
+        trace!(self, "  failed: {error}");
+        let is_excusable = matches!(error, FsError::Meta(_) | FsError::Object(_) | FsError::ReadOnly);
+        let has_cause = self.is_troubled || self.world.machine().has_crashed();
+        assert!(
+            matches!(error, FsError::NoSpace) || is_excusable && has_cause,
+            "failed without cause: {error}"
+        );
+    }
+
+    fn operate(&mut self, pool: &Pool) {
+        let mut operation = Operation::draw(self.history.last().unwrap(), &mut self.random);
+        trace!(self, "{operation:?}");
+        self.tally.operations += 1;
+        match operation.perform(&pool.fs) {
+            Ok(made) => {
+                if let (Operation::Create { name: None, .. }, Some(id)) = (&operation, made) {
+                    pool.fs.hold(id);
+                    self.held.insert(id);
+                }
+                let next = self.model().after(&operation, made.unwrap_or(InodeId(0)));
+                self.history
+                    .push(next.unwrap_or_else(|| panic!("{operation:?} should fail")).pruned(&self.held));
+            }
+            Err(error @ (FsError::Meta(_) | FsError::Object(_) | FsError::ReadOnly | FsError::NoSpace)) => {
+                self.tally.refused_for_faults += 1;
+                self.excuse(&error);
+            }
+            Err(error) => {
+                assert!(self.model().after(&operation, InodeId(0)).is_none(), "{operation:?}: {error}")
+            }
+        }
+    }
+
+    fn draw_file(&mut self) -> Option<InodeId> {
+        let files = self.model().nodes.iter().filter(|(_, node)| node.kind == Kind::File);
+        let files: Vec<_> = files.map(|(id, _)| *id).collect();
+        self.random.choice(files)
+    }
+
+    fn read(&mut self, pool: &Pool) {
+        let Some(id) = self.draw_file() else { return };
+        let expected = self.model().nodes[&id].bytes.clone();
+        let (offset, length) = (self.random.usize(..=expected.len()), self.random.usize(1..40_000));
+        trace!(self, "read {length} at {offset} of {id:?}");
+        match pool.fs.read(id, offset as u64, length) {
+            Ok(bytes) => assert!(
+                bytes == expected[offset..expected.len().min(offset + length)],
+                "wrong bytes in {id:?}"
+            ),
+            Err(error) if matches!(self.era, Era::Outage) || self.world.machine().has_crashed() => {
+                self.excuse(&error)
+            }
+            Err(error) => panic!("{id:?} cannot be read within the budget: {error}"),
+        }
+    }
+
+    fn hold_or_release(&mut self, pool: &Pool) {
+        let Some(id) = self.draw_file() else { return };
+        if self.held.insert(id) {
+            pool.fs.hold(id);
+        } else {
+            self.held.remove(&id);
+            pool.fs.release(id, 1);
+            self.history.push(self.model().pruned(&self.held));
+        }
+    }
+
+    fn work_in_the_background(&mut self, pool: &Pool) {
+        let (fs, choice) = (&pool.fs, self.random.u8(..24));
+        trace!(self, "background work {choice}");
+        let pass = |time| self.world.machine().elapsed += time;
+        let (outcome, makes_durable) = match choice {
+            0..=7 => (fs.sync(), true),
+            8 | 9 => (fs.flush(), true),
+            10 => (fs.gc().map(drop), true),
+            11 | 12 => {
+                // Unsynced work is durable within a second.
+                let tick = |_| {
+                    pass(Duration::from_millis(250));
+                    fs.commit_step()
+                };
+                ((0..4).try_for_each(tick), true)
+            }
+            13 => (fs.commit_step(), false),
+            14 => (fs.meta.checkpoint().map_err(FsError::from), false),
+            15..=17 => (fs.watch_step(), false),
+            18 | 19 => (self.healer.step(pool, || false), false),
+            _ => {
+                pass(Duration::from_secs(self.random.choice([1, 3, 15, 70]).unwrap()));
+                (fs.tidy_step(), false)
+            }
+        };
+        match outcome {
+            Ok(()) if makes_durable && fs.is_writable() => self.acknowledge(),
+            Ok(()) => {}
+            Err(error) => self.excuse(&error),
+        }
+    }
+
+    fn bring_a_fault(&mut self) {
+        let machine = &mut *self.world.machine();
+        let (victim, earlier) = match &self.era {
+            Era::Loss(victims) => {
+                self.random.choice(victims).map(|(victim, earlier)| (*victim, Some(earlier))).unwrap()
+            }
+            Era::Outage => (self.random.usize(..machine.drives.len()), None),
+        };
+        let (drive, odds, choice) =
+            (&mut machine.drives[victim], self.random.u8(1..12), self.random.u8(..10));
+        trace!(self, "fault {choice} on disk {victim}");
+        (self.is_troubled, self.tally.faults) = (true, self.tally.faults + 1);
+        match (choice, earlier) {
+            (0, _) => drive.fault = Some(Fault::Hung),
+            (1, _) => drive.fault = Some(Fault::Erratic(odds)),
+            (2, _) => drive.fault = Some(Fault::FailsSyncs(odds / 3 + 1)),
+            (3, _) => drive.fault = Some(Fault::Full),
+            (4, _) => drive.unplug(),
+            (5, _) | (_, None) => drive.fault = Some(Fault::FailsWrites(odds)),
+            (6 | 7, _) => (0..odds).for_each(|_| drive.flip_a_bit(&mut self.random)),
+            (8, Some(earlier)) => {
+                drive.unplug();
+                drive.disk = earlier.clone();
+            }
+            _ => {
+                drive.unplug();
+                drive.disk.wipe();
+            }
+        }
+    }
+
+    fn end_a_fault(&mut self) {
+        let drives = &mut self.world.machine().drives;
+        let drive = self.random.usize(..drives.len());
+        trace!(self, "disk {drive} works");
+        drives[drive].fault = None;
+    }
+
+    fn crash(&mut self, pool: Pool) {
+        if self.random.u8(..8) == 0 {
+            trace!(self, "unmount");
+            pool.fs.release_all();
+            match pool.fs.close() {
+                Ok(()) if pool.fs.is_writable() => self.acknowledge(),
+                Ok(()) => {}
+                Err(error) => self.excuse(&error),
+            }
+        }
+        self.world.machine().requests_until_crash = Some(0);
+        drop(pool);
+        self.restart();
+    }
+
+    fn restart(&mut self) {
+        self.tally.crashes += 1;
+        self.healer = Healer::default();
+        self.held.clear();
+        for _ in 0..self.random.u8(..4) / 2 * self.scheme.parity() as u8 {
+            self.bring_a_fault();
+        }
+        let machine = &mut *self.world.machine();
+        let cuts_power = self.random.u8(..4) > 0;
+        trace!(self, "crash; power cut: {cuts_power}");
+        if cuts_power {
+            self.tally.power_cuts += 1;
+            machine.cut_power();
+        }
+        machine.clock_offset_seconds = self.random.i64(-100..2_000_000);
+        match self.random.u8(..8) {
+            0 | 1 => machine.index = File::default(),
+            2 => (0..10).for_each(|_| flip_a_bit(&mut machine.index, &mut self.random)),
+            _ => {}
+        }
+    }
+
+    /// Mounts, through any crashes in that, and requires a state that is no older than acknowledged.
+    fn recover(&mut self) -> Pool {
+        loop {
+            let mut machine = self.world.machine();
+            machine.requests_until_crash = (self.random.u8(..4) == 0).then(|| self.random.u64(1..80));
+            if let Era::Outage = self.era {
+                machine.drives.iter_mut().for_each(|drive| drive.fault = None);
+            }
+            drop(machine);
+            let opened = self.world.open(Access::Write);
+            if self.world.machine().has_crashed() {
+                drop(opened);
+                self.tally.crashes_in_recovery += 1;
+                self.restart();
+                continue;
+            }
+            self.world.machine().requests_until_crash = None;
+            let pool = opened.unwrap_or_else(|error| panic!("cannot mount within the budget: {error}"));
+            let observed = Observed::of(&pool.fs).unwrap();
+            assert_eq!(observed.unreadable, [], "data is lost within the budget");
+            let found = self.history[self.acknowledged..].iter().any(|state| observed.matches(state));
+            assert!(found, "the tree is not one that existed since the last acknowledgement");
+            trace!(self, "mounted; writable: {}", pool.fs.is_writable());
+            if let Era::Outage = self.era {
+                assert!(pool.fs.is_writable(), "the pool is read-only with every disk working");
+            }
+            self.history.push(observed.model);
+            if pool.fs.is_writable() {
+                self.acknowledge();
+            }
+            return pool;
+        }
+    }
+
+    /// Ends every fault, and requires full margin and no leaked space from background work alone.
+    fn heal(&mut self, mut pool: Pool) -> Pool {
+        trace!(self, "faults stop");
+        let mut machine = self.world.machine();
+        for drive in &mut machine.drives {
+            drive.fault = None;
+            // Nothing reads parity until it is needed, so flips that no read has met end here too.
+            drive.disk.files.values_mut().for_each(|file| file.flipped.clear());
+        }
+        let must_mount = machine.has_crashed() || !pool.fs.is_writable();
+        drop(machine);
+        if must_mount {
+            self.era = Era::Outage;
+            self.crash(pool);
+            pool = self.recover();
+        }
+        self.world.machine().requests_until_crash = None;
+        for round in 0..12 {
+            self.world.machine().elapsed += Duration::from_secs(400);
+            let fs = &pool.fs;
+            let outcome = fs
+                .watch_step()
+                .and(fs.commit_step())
+                .and(fs.tidy_step())
+                .and(self.healer.step(&pool, || false));
+            assert!(outcome.is_ok() || round < 6, "background work still fails: {outcome:?}");
+        }
+        let status = pool.status().unwrap();
+        assert_eq!(
+            (status.health, status.margin),
+            (Health::Healthy, self.scheme.parity() as i64),
+            "{status:#?}"
+        );
+        pool.fs.gc().unwrap();
+        self.acknowledge();
+        self.healer.step(&pool, || false).unwrap();
+        assert_no_leak(&self.world, &pool.fs);
+        assert!(Observed::of(&pool.fs).unwrap().matches(self.model()), "healing changed the tree");
+        self.is_troubled = false;
+        pool
+    }
+
+    /// With too much damage there may be errors, but what is read must be right.
+    fn go_beyond_the_budget(&mut self) {
+        let mut machine = self.world.machine();
+        machine.index = if self.random.bool() { File::default() } else { machine.index.clone() };
+        for drive in &mut machine.drives {
+            match self.random.u8(..6) {
+                0 => drive.unplug(),
+                _ => (0..self.random.u8(..60)).for_each(|_| drive.flip_a_bit(&mut self.random)),
+            }
+        }
+        drop(machine);
+        let Ok(pool) = self.world.open(Access::Read) else { return };
+        let Ok(observed) = Observed::of(&pool.fs) else { return };
+        self.tally.unreadable_beyond_budget += observed.unreadable.len() as u64;
+        assert!(observed.matches(self.model()), "wrong bytes beyond the budget");
+    }
+
+    fn delete_everything(&mut self) {
+        fn empty(pool: &Pool, directory: InodeId) {
+            for entry in pool.fs.list(directory, 0, usize::MAX).unwrap() {
+                if entry.kind == Kind::Directory {
+                    empty(pool, entry.id);
+                    pool.fs.remove_directory(directory, &entry.name).unwrap();
+                } else {
+                    pool.fs.unlink(directory, &entry.name).unwrap();
+                }
+            }
+        }
+        let pool = self.world.open(Access::Write).unwrap();
+        empty(&pool, InodeId::ROOT);
+        pool.fs.gc().unwrap();
+        assert_eq!(
+            (row_count(&pool.fs), pool.fs.inode_count().unwrap()),
+            (2, 1),
+            "only the counters and the root are left"
+        );
+        assert_no_leak(&self.world, &pool.fs);
+    }
+}

@@ -1,0 +1,337 @@
+//! The simulated machine: its disks and their faults, its clock, its local index and its power.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use parking_lot::{Mutex, MutexGuard};
+
+use super::disk::{Disk, File, FileNumber, Node};
+use crate::archive::Layout;
+use crate::clock::{Clock, Timestamp};
+use crate::device::{Connector, Device, DeviceError, DeviceFile, LABEL_PATH, Label, Platform, Space};
+use crate::fs::Owner;
+use crate::ids::{DeviceId, PoolId};
+use crate::meta::{IndexFile, Roots};
+use crate::object::Devices;
+use crate::pool::{self, Access, Pool, PoolError};
+use crate::ring::RingDevice;
+
+pub const OWNER: Owner = Owner { user: 1, group: 1 };
+const POOL: PoolId = PoolId([7; 16]);
+const CACHE_BYTES: usize = 100_000;
+
+/// How a disk is misbehaving now.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Fault {
+    Absent,
+    /// Nothing answers, though a request may still take effect.
+    Hung,
+    /// One request in so many fails, perhaps after it has taken effect.
+    Erratic(u8),
+    FailsWrites(u8),
+    /// One sync in so many fails and drops its data.
+    FailsSyncs(u8),
+    Full,
+}
+
+pub struct Drive {
+    pub disk: Disk,
+    pub fault: Option<Fault>,
+    pub capacity_bytes: u64,
+    /// Grows when it is unplugged, which ends its connections.
+    plug: u64,
+}
+
+pub struct Machine {
+    pub drives: Vec<Drive>,
+    pub index: File,
+    pub random: Rng,
+    pub elapsed: Duration,
+    pub clock_offset_seconds: i64,
+    /// The process dies when this many more requests have been made.
+    pub requests_until_crash: Option<u64>,
+    pub requests: u64,
+}
+
+#[derive(Clone)]
+pub struct World {
+    machine: Arc<Mutex<Machine>>,
+    workers_for_each_device: usize,
+}
+
+#[derive(Clone)]
+struct Connection {
+    world: World,
+    drive: usize,
+    plug: u64,
+}
+
+struct OpenFile(Connection, FileNumber);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Request {
+    Read,
+    Grow,
+    Change,
+}
+
+fn broken() -> DeviceError {
+    io::Error::other("a simulated fault").into()
+}
+
+impl Drive {
+    pub fn unplug(&mut self) {
+        self.plug += 1;
+        self.fault = Some(Fault::Absent);
+    }
+
+    pub fn flip_a_bit(&mut self, random: &mut Rng) {
+        let names = self.disk.names.iter().filter(|(path, _)| *path != LABEL_PATH);
+        let files: Vec<_> = names
+            .filter_map(|(_, node)| if let Node::File(number) = node { Some(*number) } else { None })
+            .collect();
+        if let Some(number) = random.choice(files) {
+            flip_a_bit(self.disk.files.get_mut(&number).unwrap(), random);
+        }
+    }
+}
+
+pub fn flip_a_bit(file: &mut File, random: &mut Rng) {
+    if !file.visible.is_empty() {
+        file.flipped.push((random.usize(..file.visible.len()), 1 << random.u8(..8)));
+    }
+}
+
+impl Machine {
+    pub fn has_crashed(&self) -> bool {
+        self.requests_until_crash == Some(0)
+    }
+
+    pub fn cut_power(&mut self) {
+        self.drives.iter_mut().for_each(|drive| drive.disk.cut_power(&mut self.random));
+        self.index.cut_power(&mut self.random);
+    }
+}
+
+impl World {
+    /// Makes the disks, and an empty pool on them.
+    pub fn with_pool(seed: u64, capacities: &[u64], layout: Layout, workers_for_each_device: usize) -> Self {
+        let drive = |&capacity_bytes| Drive { disk: Disk::default(), fault: None, capacity_bytes, plug: 0 };
+        let machine = Machine {
+            drives: capacities.iter().map(drive).collect(),
+            index: File::default(),
+            random: Rng::with_seed(seed),
+            elapsed: Duration::ZERO,
+            clock_offset_seconds: 1_000_000,
+            requests_until_crash: None,
+            requests: 0,
+        };
+        let world = Self { machine: Arc::new(Mutex::new(machine)), workers_for_each_device };
+        let label = |(number, &weight): (u16, _)| {
+            let (id, none) = (DeviceId(number), String::new);
+            let label = Label { pool: POOL, pool_name: none(), device: id };
+            world.connect(&number.to_string()).unwrap().replace_file(LABEL_PATH, &label.encode()).unwrap();
+            RingDevice { id, weight, region: none(), zone: none(), host: none(), disk: number.to_string() }
+        };
+        let root = pool::first_root(POOL, String::new(), (0..).zip(capacities).map(label).collect(), layout)
+            .unwrap();
+        pool::format(&world.discover(), root, Arc::new(world.clone()), OWNER).unwrap();
+        world
+    }
+
+    pub fn machine(&self) -> MutexGuard<'_, Machine> {
+        self.machine.lock()
+    }
+
+    pub fn open(&self, access: Access) -> Result<Pool, PoolError> {
+        let devices = self.discover();
+        let roots = Roots::read(&devices)?;
+        Pool::assemble(devices, roots, Arc::new(self.clone()), access, CACHE_BYTES)
+    }
+
+    fn discover(&self) -> Arc<Devices> {
+        let (connector, clock) = (Arc::new(self.clone()), Arc::new(self.clone()));
+        let platform = Platform { connector, clock, workers_for_each_device: self.workers_for_each_device };
+        let locations: Vec<_> = (0..self.machine().drives.len()).map(|number| number.to_string()).collect();
+        Devices::discover(&platform, POOL, &locations).unwrap()
+    }
+
+    fn on_index<T>(&self, act: impl FnOnce(&mut File) -> T) -> io::Result<T> {
+        let mut machine = self.machine();
+        if machine.has_crashed() {
+            Err(io::Error::other("the process has died"))
+        } else {
+            Ok(act(&mut machine.index))
+        }
+    }
+}
+
+impl Connection {
+    fn run<T>(
+        &self,
+        request: Request,
+        act: impl FnOnce(&mut Drive, &mut Rng) -> Result<T, DeviceError>,
+    ) -> Result<T, DeviceError> {
+        let machine = &mut *self.world.machine();
+        if machine.has_crashed() {
+            return Err(DeviceError::Gone);
+        }
+        machine.requests += 1;
+        // A crash between two reads is the same as one before them.
+        if request != Request::Read {
+            machine.requests_until_crash.iter_mut().for_each(|left| *left -= 1);
+        }
+        let (drive, random) = (&mut machine.drives[self.drive], &mut machine.random);
+        let error = match drive.fault {
+            _ if drive.plug != self.plug => return Err(DeviceError::Gone),
+            Some(Fault::Absent) => return Err(DeviceError::Gone),
+            Some(Fault::Full) if request == Request::Grow => return Err(DeviceError::Full),
+            Some(Fault::Hung) => DeviceError::TimedOut,
+            Some(Fault::Erratic(odds)) if random.u8(..odds) == 0 => broken(),
+            Some(Fault::FailsWrites(odds)) if request != Request::Read && random.u8(..odds) == 0 => broken(),
+            _ => return act(drive, random),
+        };
+        if random.bool() {
+            let _ = act(drive, random);
+        }
+        Err(error)
+    }
+}
+
+impl Connector for World {
+    fn connect(&self, location: &str) -> Result<Box<dyn Device>, DeviceError> {
+        let drive = location.parse::<usize>().unwrap();
+        let plug = self.machine().drives[drive].plug;
+        let connection = Connection { world: self.clone(), drive, plug };
+        connection.check_location()?;
+        Ok(Box::new(connection))
+    }
+}
+
+impl Device for Connection {
+    fn create(&self, path: &str) -> Result<Box<dyn DeviceFile>, DeviceError> {
+        Ok(Box::new(OpenFile(self.clone(), self.run(Request::Grow, |drive, _| drive.disk.create(path))?)))
+    }
+
+    fn read(&self, path: &str, position: u64, length: usize) -> Result<Vec<u8>, DeviceError> {
+        self.run(Request::Read, |drive, _| Ok(drive.disk.file(path)?.read(position as usize, length)))
+    }
+
+    fn size(&self, path: &str) -> Result<u64, DeviceError> {
+        self.run(Request::Read, |drive, _| Ok(drive.disk.file(path)?.visible.len() as u64))
+    }
+
+    fn rename(&self, from: &str, to: &str) -> Result<(), DeviceError> {
+        self.run(Request::Change, |drive, _| drive.disk.rename(from, to))
+    }
+
+    fn remove(&self, path: &str) -> Result<(), DeviceError> {
+        self.run(Request::Change, |drive, _| drive.disk.remove(path))
+    }
+
+    fn make_directory(&self, path: &str) -> Result<(), DeviceError> {
+        self.run(Request::Change, |drive, _| drive.disk.make_directory(path))
+    }
+
+    fn remove_directory(&self, path: &str) -> Result<(), DeviceError> {
+        self.remove(path)
+    }
+
+    fn sync_directory(&self, path: &str) -> Result<(), DeviceError> {
+        self.run(Request::Change, |drive, _| drive.disk.sync_directory(path))
+    }
+
+    fn list(&self, path: &str) -> Result<Vec<String>, DeviceError> {
+        self.run(Request::Read, |drive, _| drive.disk.list(path))
+    }
+
+    fn space(&self) -> Result<Space, DeviceError> {
+        self.run(Request::Read, |drive, _| {
+            let free_bytes = drive.capacity_bytes.saturating_sub(drive.disk.used_bytes());
+            Ok(Space {
+                total_bytes: drive.capacity_bytes,
+                free_bytes,
+                free_files: None,
+                volume: self.drive as u64,
+            })
+        })
+    }
+
+    fn check_location(&self) -> Result<(), DeviceError> {
+        self.run(Request::Read, |_, _| Ok(()))
+    }
+}
+
+impl DeviceFile for OpenFile {
+    fn write(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError> {
+        self.0.run(Request::Grow, |drive, _| {
+            let free_bytes = drive.capacity_bytes.saturating_sub(drive.disk.used_bytes());
+            let file = drive.disk.files.get_mut(&self.1).ok_or(DeviceError::Gone)?;
+            if position + bytes.len() as u64 > file.visible.len() as u64 + free_bytes {
+                return Err(DeviceError::Full);
+            }
+            file.write(position as usize, bytes);
+            Ok(())
+        })
+    }
+
+    fn sync(&self) -> Result<(), DeviceError> {
+        self.0.run(Request::Change, |drive, random| {
+            let file = drive.disk.files.get_mut(&self.1).ok_or(DeviceError::Gone)?;
+            if matches!(drive.fault, Some(Fault::FailsSyncs(odds)) if random.u8(..odds) == 0) {
+                file.drop_unsynced();
+                return Err(broken());
+            }
+            file.sync();
+            Ok(())
+        })
+    }
+}
+
+impl Clock for World {
+    fn now(&self) -> Timestamp {
+        let mut machine = self.machine();
+        machine.elapsed += Duration::from_nanos(1);
+        Timestamp {
+            seconds: machine.clock_offset_seconds + machine.elapsed.as_secs() as i64,
+            nanoseconds: machine.elapsed.subsec_nanos(),
+        }
+    }
+
+    fn elapsed(&self) -> Duration {
+        self.machine().elapsed
+    }
+}
+
+impl std::fmt::Debug for World {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str("the simulated index file")
+    }
+}
+
+impl IndexFile for World {
+    fn length(&self) -> io::Result<u64> {
+        self.on_index(|file| file.visible.len() as u64)
+    }
+
+    fn set_length(&self, length: u64) -> io::Result<()> {
+        self.on_index(|file| file.set_length(length as usize))
+    }
+
+    fn read(&self, position: u64, out: &mut [u8]) -> io::Result<()> {
+        io::Read::read_exact(&mut &self.on_index(|file| file.read(position as usize, out.len()))?[..], out)
+    }
+
+    fn write(&self, position: u64, bytes: &[u8]) -> io::Result<()> {
+        self.on_index(|file| {
+            file.flipped.retain(|(at, _)| !(position..position + bytes.len() as u64).contains(&(*at as u64)));
+            file.write(position as usize, bytes);
+        })
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.on_index(File::sync)
+    }
+}
