@@ -3,8 +3,10 @@
 //! The product's interface is the `ecfs` command, which [`main`] runs. Each module below uses only
 //! those that are listed after it.
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 mod simulation;
+#[cfg(fuzzing)]
+pub use simulation::damage;
 
 mod cli;
 

@@ -2,11 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
-
 use super::extents::EXTENTS_AT_ONCE;
-use super::table::Table;
+use super::table::{Row, Table};
 use super::{Filesystem, FsError, InodeId, schema, slices};
 use crate::archive::ObjectInfo;
 
@@ -14,7 +11,7 @@ const ROWS_AT_ONCE: usize = 4096;
 
 impl Filesystem {
     /// Visits a table in pages, holding no lock between them. It sees every row that stays.
-    pub(super) fn walk<V: Serialize + DeserializeOwned>(
+    pub(super) fn walk<V: Row>(
         &self,
         table: Table<u64, V>,
         mut visit: impl FnMut(u64, V) -> Result<(), FsError>,
@@ -46,8 +43,9 @@ impl Filesystem {
                 let page = schema::extents(file).page(view, &first, EXTENTS_AT_ONCE)?;
                 for (_, extent) in &page {
                     for slice in slices::resolve(view, extent.origin, extent.length)? {
-                        if seen.insert(slice.pack) {
+                        if !seen.contains(&slice.pack) {
                             objects.extend(schema::objects().get(view, &slice.pack)?);
+                            seen.insert(slice.pack);
                         }
                     }
                 }

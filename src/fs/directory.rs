@@ -23,13 +23,18 @@ pub(super) struct Directory {
     pub inode: Inode,
 }
 
-pub(super) fn find(view: &dyn View, directory: InodeId, name: &[u8]) -> Result<Option<Entry>, FsError> {
+pub(super) fn check_name(name: &[u8]) -> Result<(), FsError> {
     if name.len() > MOST_NAME_BYTES {
         return Err(FsError::NameTooLong);
     }
     if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
         return Err(FsError::Invalid);
     }
+    Ok(())
+}
+
+pub(super) fn find(view: &dyn View, directory: InodeId, name: &[u8]) -> Result<Option<Entry>, FsError> {
+    check_name(name)?;
     schema::entries(directory).get(view, name)
 }
 

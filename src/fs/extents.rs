@@ -9,7 +9,7 @@ use crate::meta::{Transaction, View};
 /// Bounds the size of a transaction, and the time that it holds others up.
 /// Tiny in the simulation, whose files are small.
 pub const EXTENTS_AT_ONCE: usize = if cfg!(test) { 4 } else { 1024 };
-const MOST_FILE_BYTES: u64 = i64::MAX as u64;
+const MOST_FILE_BYTES: u64 = super::table::LARGEST_NUMBER;
 
 impl Extent {
     /// The part of an extent at `start` that lies within `range`, with its own start.

@@ -1,5 +1,7 @@
 //! Rename, with each of its flags, as one transaction.
 
+use std::collections::BTreeSet;
+
 use super::admission::Need;
 use super::create::create;
 use super::directory::{Directory, find};
@@ -89,8 +91,9 @@ fn place(
 }
 
 fn refuse_cycle(view: &dyn View, moved: InodeId, mut ancestor: InodeId) -> Result<(), FsError> {
+    let mut on_the_way = BTreeSet::from([moved]);
     while ancestor != InodeId::ROOT {
-        if ancestor == moved {
+        if !on_the_way.insert(ancestor) {
             return Err(FsError::Invalid);
         }
         ancestor = Directory::load(view, ancestor)?.inode.parent;

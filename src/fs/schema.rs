@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::table::{Span, Table};
+use super::table::{KeyPart, LARGEST_NUMBER, Row, Span, Table};
 use super::{FsError, Inode, InodeId, Kind};
 use crate::archive::ObjectInfo;
 use crate::meta::View;
@@ -69,6 +69,51 @@ impl Counters {
     }
 }
 
+fn are_small(numbers: &[u64]) -> bool {
+    numbers.iter().all(|&number| number <= LARGEST_NUMBER)
+}
+
+fn fits_a_pack(offset: u64, length: u64) -> bool {
+    length > 0 && offset.saturating_add(length) <= u32::MAX.into()
+}
+
+impl Row for () {}
+impl Row for u64 {}
+impl Row for ByteBuf {}
+impl Row for ObjectInfo {}
+impl Row for Entry {}
+
+impl Row for Listed {
+    fn is_within_limits(&self) -> bool {
+        super::directory::check_name(&self.name).is_ok()
+    }
+}
+
+impl Row for Counters {
+    fn is_within_limits(&self) -> bool {
+        are_small(&[self.next_inode, self.next_pack, self.inodes])
+    }
+}
+
+impl Row for Inode {
+    fn is_within_limits(&self) -> bool {
+        are_small(&[self.size, self.allocated, self.last_position])
+            && self.xattr_name_bytes <= i32::MAX as u32
+    }
+}
+
+impl Row for Extent {
+    fn is_within_limits(&self) -> bool {
+        fits_a_pack(self.origin.offset, self.length)
+    }
+}
+
+impl Row for Slice {
+    fn is_within_limits(&self) -> bool {
+        fits_a_pack(self.offset, self.length) && are_small(&[self.references])
+    }
+}
+
 impl Span for Extent {
     fn length(&self) -> u64 {
         self.length
@@ -81,10 +126,7 @@ impl Span for Slice {
     }
 }
 
-fn of_inode<K: super::table::KeyPart + ?Sized, V: Serialize + serde::de::DeserializeOwned>(
-    inode: InodeId,
-    table: u8,
-) -> Table<K, V> {
+fn of_inode<K: KeyPart + ?Sized, V: Row>(inode: InodeId, table: u8) -> Table<K, V> {
     Table::new(&[b"i", &inode.0.to_be_bytes(), &[table]])
 }
 

@@ -11,12 +11,21 @@ use crate::format::{FormatError, encode_into};
 use crate::meta::{Changes, Direction, Key, Transaction, View};
 
 const ROW_VERSION: u8 = 1;
+/// No number in a key or a row is larger, so the sum of two always fits.
+pub const LARGEST_NUMBER: u64 = i64::MAX as u64;
 const ROW: &str = "metadata row";
 
 /// The part of a key after the prefix. Its bytes sort as its values do.
 pub trait KeyPart: ToOwned {
     fn append_to(&self, key: &mut Key);
     fn parse(bytes: &[u8]) -> Option<Self::Owned>;
+}
+
+/// A stored value. Decoding checks its limits, so that arithmetic on it cannot overflow.
+pub trait Row: Serialize + DeserializeOwned {
+    fn is_within_limits(&self) -> bool {
+        true
+    }
 }
 
 /// A value that covers a range, which starts at its key.
@@ -43,7 +52,7 @@ impl KeyPart for u64 {
     }
 
     fn parse(bytes: &[u8]) -> Option<u64> {
-        bytes.try_into().ok().map(u64::from_be_bytes)
+        bytes.try_into().ok().map(u64::from_be_bytes).filter(|&number| number <= LARGEST_NUMBER)
     }
 }
 
@@ -76,9 +85,11 @@ fn encode(value: &impl Serialize) -> Vec<u8> {
     bytes
 }
 
-fn decode<V: DeserializeOwned>(bytes: &[u8]) -> Result<V, FormatError> {
+fn decode<V: Row>(bytes: &[u8]) -> Result<V, FormatError> {
     match bytes.split_first() {
-        Some((&ROW_VERSION, value)) => postcard::from_bytes(value).map_err(|_| FormatError::Damaged(ROW)),
+        Some((&ROW_VERSION, value)) => {
+            postcard::from_bytes(value).ok().filter(V::is_within_limits).ok_or(FormatError::Damaged(ROW))
+        }
         Some((&found, _)) => {
             Err(FormatError::UnknownVersion { name: ROW, found: found.into(), known: ROW_VERSION.into() })
         }
@@ -86,7 +97,7 @@ fn decode<V: DeserializeOwned>(bytes: &[u8]) -> Result<V, FormatError> {
     }
 }
 
-impl<K: KeyPart + ?Sized, V: Serialize + DeserializeOwned> Table<K, V> {
+impl<K: KeyPart + ?Sized, V: Row> Table<K, V> {
     pub fn new(prefix: &[&[u8]]) -> Self {
         let mut key = Key::new();
         prefix.iter().for_each(|part| key.extend_from_slice(part));
@@ -166,7 +177,7 @@ impl<K: KeyPart + ?Sized, V: Serialize + DeserializeOwned> Table<K, V> {
     }
 }
 
-impl<V: Span + Serialize + DeserializeOwned> Table<u64, V> {
+impl<V: Span + Row> Table<u64, V> {
     /// The rows that overlap `range`, in order. With more than `limit`, the last of them.
     pub fn overlapping(
         &self,

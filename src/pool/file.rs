@@ -97,7 +97,7 @@ impl PoolFile {
             .map_err(|problem| PoolError::BadPoolFile { path: path.into(), problem })
     }
 
-    fn parse(path: PathBuf, bytes: &[u8]) -> Result<Self, String> {
+    pub fn parse(path: PathBuf, bytes: &[u8]) -> Result<Self, String> {
         let text = decode(bytes)?;
         let describe = |error: toml::de::Error| error.to_string().trim_end().to_string();
         // The version comes first, as a later one may have keys that this one does not know.

@@ -32,7 +32,7 @@ pub use open::Access;
 pub use state::StateDirectory;
 pub use status::{Health, Status};
 pub use workers::Workers;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub use {create::first_root, create::format, healer::Healer};
 
 /// Enough that a read or a journal append need not wait behind one long sync.

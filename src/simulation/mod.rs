@@ -4,55 +4,15 @@
 //! and ends when the faults stop and the pool must heal. One seed always gives the same run:
 //! `ECFS_SIM_SEEDS=17..18` replays one, and `ECFS_SIM_TRACE=1` prints its steps.
 
+// The fuzzer uses only a part.
+#![cfg_attr(fuzzing, allow(dead_code, unused_imports))]
+
+pub mod damage;
 mod disk;
 mod model;
 mod observe;
 mod operation;
 mod races;
 mod run;
+mod seeds;
 mod world;
-
-use std::ops::Range;
-use std::panic::catch_unwind;
-use std::sync::atomic::{AtomicU64, Ordering};
-
-use parking_lot::Mutex;
-
-use run::{Run, Tally};
-
-const FIXED_SEEDS: Range<u64> = 0..100;
-
-fn seeds() -> Range<u64> {
-    let Ok(text) = std::env::var("ECFS_SIM_SEEDS") else { return FIXED_SEEDS };
-    let (first, end) = text.split_once("..").expect("ECFS_SIM_SEEDS is a range, such as 0..100");
-    first.parse().unwrap()..end.parse().unwrap()
-}
-
-#[test]
-fn nothing_acknowledged_is_lost_and_no_byte_is_wrong() {
-    let seeds = seeds();
-    let next = AtomicU64::new(seeds.start);
-    let (total, failed) = (Mutex::new(Tally::default()), Mutex::new(Vec::new()));
-    let work = || {
-        while let Some(seed) = Some(next.fetch_add(1, Ordering::Relaxed))
-            .filter(|seed| *seed < seeds.end && failed.lock().len() < 5)
-        {
-            match catch_unwind(|| Run::new(seed).play()) {
-                Ok(tally) => total.lock().add(&tally),
-                Err(_) => failed.lock().push(seed),
-            }
-        }
-    };
-    std::thread::scope(|scope| {
-        for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
-            scope.spawn(work);
-        }
-    });
-    println!("seeds {seeds:?}: {:#?}", total.lock());
-    assert!(failed.lock().is_empty(), "these seeds failed: {:?}", failed.lock());
-}
-
-#[test]
-fn a_seed_gives_the_same_run_each_time() {
-    assert_eq!(Run::new(7).play(), Run::new(7).play());
-}

@@ -36,6 +36,7 @@ pub enum Fault {
     Full,
 }
 
+#[derive(Clone)]
 pub struct Drive {
     pub disk: Disk,
     pub fault: Option<Fault>,
@@ -44,6 +45,7 @@ pub struct Drive {
     plug: u64,
 }
 
+#[derive(Clone)]
 pub struct Machine {
     pub drives: Vec<Drive>,
     pub index: File,
@@ -141,6 +143,11 @@ impl World {
         world
     }
 
+    /// Another machine with the same contents.
+    pub fn copy(&self) -> Self {
+        Self { machine: Arc::new(Mutex::new(self.machine().clone())), ..*self }
+    }
+
     pub fn machine(&self) -> MutexGuard<'_, Machine> {
         self.machine.lock()
     }
@@ -151,7 +158,7 @@ impl World {
         Pool::assemble(devices, roots, Arc::new(self.clone()), access, CACHE_BYTES)
     }
 
-    fn discover(&self) -> Arc<Devices> {
+    pub fn discover(&self) -> Arc<Devices> {
         let (connector, clock) = (Arc::new(self.clone()), Arc::new(self.clone()));
         let platform = Platform { connector, clock, workers_for_each_device: self.workers_for_each_device };
         let locations: Vec<_> = (0..self.machine().drives.len()).map(|number| number.to_string()).collect();

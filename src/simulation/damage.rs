@@ -1,0 +1,220 @@
+//! Feeds every parser of stored bytes with damage that `input` describes. Errors are fine here;
+//! a panic, a hang or a huge allocation is not.
+//!
+//! Checksums would stop nearly all damage at the door, so most cases put them right afterwards.
+
+use std::collections::BTreeSet;
+use std::ops::ControlFlow;
+use std::sync::{Arc, LazyLock};
+
+use fastrand::Rng;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::disk::{File, Node};
+use super::model::Model;
+use super::operation::{Operation, XATTR};
+use super::world::World;
+use crate::archive::{ArchiveName, FOOTER_BYTES, Footer, Layout};
+use crate::codec::{CodeType, Scheme};
+use crate::fs::{Filesystem, InodeId, RenameMode, Writer, XattrMode};
+use crate::fuse::MountOptions;
+use crate::ids::PolicyId;
+use crate::meta::{Direction, Roots};
+use crate::pool::{Access, Healer, PoolFile};
+
+const SAMPLE_INODES: u64 = 12;
+
+/// A crashed pool with stored packs, checkpoints, and a journal that holds data.
+static SAMPLE: LazyLock<World> = LazyLock::new(|| {
+    let layout = Layout {
+        code: CodeType::RsVand,
+        scheme: Scheme::new(2, 1).unwrap(),
+        segment_size: 9000.try_into().unwrap(),
+    };
+    let world = World::with_pool(1, &[8 << 20; 3], layout, 0);
+    let pool = world.open(Access::Write).unwrap();
+    let (mut model, mut random) = (Model::empty(), Rng::with_seed(1));
+    for step in 0..90 {
+        let mut operation = Operation::draw(&model, &mut random);
+        if let Ok(made) = operation.perform(&pool.fs) {
+            model = model.after(&operation, made.unwrap_or(InodeId(0))).unwrap().pruned(&BTreeSet::new());
+        }
+        if step == 70 {
+            pool.fs.gc().unwrap();
+        } else if step % 5 == 4 {
+            pool.fs.sync().unwrap();
+        }
+    }
+    world.copy()
+});
+
+/// Each four bytes of `edits` are a position, a way to change what is there, and a value.
+fn edit(bytes: &mut Vec<u8>, edits: &[u8]) {
+    for &[low, high, way, value] in edits.as_chunks().0.iter().take(32) {
+        let at = usize::from(u16::from_le_bytes([low, high])) % (bytes.len() + 1);
+        match way % 8 {
+            0 => bytes.insert(at, value),
+            // The longest number that the encoding has.
+            1 => drop(bytes.splice(at..bytes.len().min(at + 1), [0xff; 9].into_iter().chain([value % 2]))),
+            2 => drop(bytes.drain(at..bytes.len().min(at + usize::from(value)))),
+            _ => bytes.get_mut(at).into_iter().for_each(|byte| *byte = value),
+        }
+    }
+}
+
+/// Edits the payload of the record at the start of `bytes`, and makes its envelope fit again.
+fn edit_record(bytes: &mut Vec<u8>, edits: &[u8]) {
+    let Some(length) =
+        bytes.get(10..14).map(|length| u32::from_le_bytes(length.try_into().unwrap()) as usize)
+    else {
+        return;
+    };
+    let Some(mut payload) = bytes.get(14..14 + length).map(<[u8]>::to_vec) else { return };
+    edit(&mut payload, edits);
+    let mut record = [&bytes[..10], &(payload.len() as u32).to_le_bytes(), &payload].concat();
+    record.extend(xxh3_64(&record).to_le_bytes());
+    bytes.splice(..record.len().min(bytes.len()), record);
+}
+
+/// Changes the files whose paths have `part`, on the first `drives` drives.
+fn edit_files(world: &World, drives: usize, part: &str, change: impl Fn(&mut Vec<u8>)) {
+    for drive in world.machine().drives.iter_mut().take(drives) {
+        for (_, node) in drive.disk.names.iter().filter(|(path, _)| path.contains(part)) {
+            if let Node::File(number) = node {
+                change(Arc::make_mut(&mut drive.disk.files.get_mut(number).unwrap().visible));
+            }
+        }
+    }
+}
+
+fn edit_checkpoint(world: &World, edits: &[u8]) {
+    let pool = world.open(Access::Write).unwrap();
+    let (objects, mut root) = (&pool.fs.objects, Roots::read(&pool.fs.objects.devices).unwrap().newest);
+    let last = root.checkpoints.last_mut().unwrap();
+    let mut record = Vec::new();
+    objects.read(last, 0..last.length as usize, &mut record).unwrap();
+    edit_record(&mut record, edits);
+    let segments: Vec<_> = record.chunks(last.layout.segment_size.bytes()).collect();
+    *last = objects.put(last.policy, &segments, None).unwrap().info;
+    root.publish(&objects.devices).unwrap();
+}
+
+/// Each six bytes pick a row and edit its key or its value.
+fn edit_rows(world: &World, edits: &[u8]) {
+    let pool = world.open(Access::Write).unwrap();
+    pool.fs.meta.transact(&mut |transaction| {
+        let mut rows = Vec::new();
+        let mut collect = |key: &[u8], value: &[u8]| {
+            rows.push([key.to_vec(), value.to_vec()]);
+            ControlFlow::Continue(())
+        };
+        transaction.scan(&[], &[0xff], Direction::Ascending, &mut collect).unwrap();
+        for [row, side, one_edit @ ..] in edits.as_chunks::<6>().0.iter().take(16) {
+            let number = usize::from(*row) % rows.len();
+            let row = &mut rows[number];
+            transaction.delete(row[0][..].into());
+            edit(&mut row[usize::from(side % 4 > 0)], one_edit);
+            transaction.put(row[0][..].into(), row[1].clone());
+        }
+        true
+    });
+    let _ = pool.fs.sync();
+}
+
+/// The first byte picks a kind of stored structure, and the rest says how to damage it.
+pub fn stored_pool(input: &[u8]) {
+    let [kind, choice, edits @ ..] = input else { return };
+    let (world, drives) = (SAMPLE.copy(), usize::from(choice % 3) + 1);
+    match kind % 12 {
+        0 => edit_files(
+            &world,
+            drives,
+            ["label", "root", "journal", ".data"][usize::from(choice / 64)],
+            |bytes| edit(bytes, edits),
+        ),
+        1 => edit(Arc::make_mut(&mut world.machine().index.visible), edits),
+        2 => edit_files(&world, drives, "label", |bytes| edit_record(bytes, edits)),
+        3 | 4 => edit_files(&world, drives, "root", |bytes| edit_record(bytes, edits)),
+        5 => edit_files(&world, drives, "journal", |bytes| {
+            let starts: Vec<_> =
+                (0..bytes.len()).step_by(4096).filter(|&at| bytes[at..].starts_with(b"ECFS")).collect();
+            let mut from_batch = bytes.split_off(starts[usize::from(choice / 4) % starts.len()]);
+            edit_record(&mut from_batch, edits);
+            bytes.extend(from_batch);
+        }),
+        6 => edit_files(&world, drives, ".data", |bytes| {
+            // A footer is read only after a bad block.
+            bytes[0] ^= 1;
+            let mut footer = bytes.split_off(bytes.len() - FOOTER_BYTES);
+            edit_record(&mut footer, edits);
+            bytes.extend(footer);
+        }),
+        7 => edit_checkpoint(&world, edits),
+        _ => edit_rows(&world, edits),
+    }
+    if kind % 12 != 1 && choice & 32 != 0 {
+        world.machine().index = File::default();
+    }
+    let Ok(pool) = world.open(Access::Write) else { return };
+    let _ = pool.status();
+    (1..=SAMPLE_INODES).for_each(|id| use_inode(&pool.fs, InodeId(id), edits));
+    let _ = pool.export(&[], &mut |_| Ok(()));
+    let _ = Healer::default().step(&pool, || false);
+    let _ = (pool.fs.gc(), pool.fs.close());
+}
+
+fn use_inode(fs: &Filesystem, id: InodeId, acl: &[u8]) {
+    let _ = (fs.read(id, 0, 200_000), fs.seek_data(id, 1), fs.seek_hole(id, 0), fs.objects_of(id));
+    let _ = (fs.xattr_names(id), fs.xattr(id, XATTR), fs.symlink_target(id));
+    let _ =
+        fs.set_xattr(id, b"system.posix_acl_access", &[&[2, 0, 0, 0], acl].concat(), XattrMode::Any, |_| {
+            true
+        });
+    let _ = (fs.write(id, 1000, b"new", Writer::default()), fs.clone_range((id, 0), (id, 90_000), 50_000));
+    for entry in fs.list(id, 0, 100).unwrap_or_default() {
+        let _ = match entry.position % 3 {
+            0 => fs.rename(
+                (id, &entry.name),
+                (entry.id, b"moved"),
+                RenameMode::Move { may_replace: true, whiteout: None },
+            ),
+            1 => fs.unlink(id, &entry.name),
+            _ => fs.lookup(id, &entry.name).map(drop),
+        };
+    }
+}
+
+/// What is parsed with no checksum around it: pool files, mount options and file names.
+pub fn text(input: &[u8]) {
+    let _ = (PoolFile::parse("/pool.toml".into(), input), Footer::decode(input));
+    let lines: Vec<String> = String::from_utf8_lossy(input).lines().map(String::from).collect();
+    let _ = MountOptions::parse(&lines);
+    for archive in ArchiveName::parse_listing(PolicyId(0), 0, &lines) {
+        assert!(lines.contains(&archive.file_name()));
+    }
+}
+
+#[test]
+fn no_damage_to_a_stored_structure_panics() {
+    for seed in 0..3000 {
+        let mut random = Rng::with_seed(seed);
+        let mut input = vec![0; random.usize(8..40)];
+        random.fill(&mut input);
+        assert!(std::panic::catch_unwind(|| stored_pool(&input)).is_ok(), "seed {seed}: {input:?}");
+    }
+}
+
+#[test]
+fn no_damage_to_a_pool_file_an_option_or_a_name_panics() {
+    let samples = [
+        "version = 1\nid = \"000102030405060708090a0b0c0d0e0f\"\nscheme = \"4+2\"\ncache_size = \"1M\"\ndevices = [\"a\"]\n",
+        "ro,cache_size=1.5G,x-systemd.automount",
+        "1.000001_1#0#d.data\n1.000002_1#1.data\n1.000002_1.durable",
+    ];
+    for seed in 0..30_000 {
+        let mut random = Rng::with_seed(seed);
+        let mut input = random.choice(samples).unwrap().as_bytes().to_vec();
+        edit(&mut input, &random.u64(..).to_le_bytes());
+        assert!(std::panic::catch_unwind(|| text(&input)).is_ok(), "seed {seed}: {input:?}");
+    }
+}
