@@ -11,7 +11,7 @@ use crate::device::DeviceError;
 use crate::format::FormatError;
 use crate::fs::Filesystem;
 use crate::meta::{Embedded, IndexFile, MetaError, Roots};
-use crate::object::{Devices, ObjectStore, Trouble};
+use crate::object::{Devices, ObjectError, ObjectStore, Trouble};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Access {
@@ -90,7 +90,9 @@ impl Pool {
 
 fn unreadable(cause: MetaError, name: &str, devices: &Devices, device_count: usize) -> PoolError {
     match cause {
-        MetaError::Index(_) | MetaError::Format(FormatError::UnknownVersion { .. }) => cause.into(),
+        MetaError::Index(_)
+        | MetaError::Format(FormatError::UnknownVersion { .. })
+        | MetaError::Checkpoint(ObjectError::Format(FormatError::UnknownVersion { .. })) => cause.into(),
         cause => PoolError::Unreadable {
             status: Box::new(Status::of_unreadable(name, devices, device_count, &cause)),
             cause,

@@ -1,5 +1,16 @@
 //! One run of the simulation, and what it requires at each step.
 
+macro_rules! trace {
+    ($run:ident, $($words:tt)*) => {
+        if $run.is_traced {
+            println!($($words)*);
+        }
+    };
+}
+
+mod faults;
+mod tally;
+
 use std::collections::BTreeSet;
 use std::time::Duration;
 
@@ -9,11 +20,14 @@ use super::disk::{Disk, File};
 use super::model::Model;
 use super::observe::{Observed, assert_no_leak, row_count};
 use super::operation::Operation;
-use super::world::{Fault, World, flip_a_bit};
+use super::world::World;
 use crate::archive::Layout;
 use crate::codec::{CodeType, Scheme};
 use crate::fs::{FsError, InodeId, Kind};
 use crate::pool::{Access, Healer, Health, Pool};
+
+use faults::Era;
+pub use tally::Tally;
 
 const ERAS: usize = 5;
 /// Data fragments, parity fragments and devices.
@@ -29,39 +43,6 @@ const SHAPES: [(usize, usize, usize); 10] = [
     (3, 3, 8),
     (2, 2, 4),
 ];
-
-#[derive(Debug, Default, PartialEq)]
-pub struct Tally {
-    crashes: u64,
-    crashes_in_recovery: u64,
-    power_cuts: u64,
-    faults: u64,
-    operations: u64,
-    refused_for_faults: u64,
-    device_requests: u64,
-    unreadable_beyond_budget: u64,
-}
-
-impl Tally {
-    pub fn add(&mut self, other: &Self) {
-        self.crashes += other.crashes;
-        self.crashes_in_recovery += other.crashes_in_recovery;
-        self.power_cuts += other.power_cuts;
-        self.faults += other.faults;
-        self.operations += other.operations;
-        self.refused_for_faults += other.refused_for_faults;
-        self.device_requests += other.device_requests;
-        self.unreadable_beyond_budget += other.unreadable_beyond_budget;
-    }
-}
-
-/// The fault budget between two moments of full margin.
-enum Era {
-    /// Up to m disks may do anything. Each has a copy of how it was, to go back to.
-    Loss(Vec<(usize, Disk)>),
-    /// Any number of disks may fail requests or be away, but none loses what it synced.
-    Outage,
-}
 
 pub struct Run {
     seed: u64,
@@ -79,14 +60,6 @@ pub struct Run {
     is_troubled: bool,
     tally: Tally,
     is_traced: bool,
-}
-
-macro_rules! trace {
-    ($run:ident, $($words:tt)*) => {
-        if $run.is_traced {
-            println!($($words)*);
-        }
-    };
 }
 
 impl Drop for Run {
@@ -116,7 +89,7 @@ impl Run {
             seed,
             random,
             scheme,
-            era: Era::Outage,
+            era: Era::Calm,
             healer: Healer::default(),
             history: vec![Model::empty()],
             acknowledged: 0,
@@ -162,13 +135,6 @@ impl Run {
         self.acknowledged = self.history.len() - 1;
     }
 
-    fn begin_era(&mut self) {
-        let machine = self.world.machine();
-        let victims = self.random.choose_multiple(0..machine.drives.len(), self.scheme.parity());
-        let copies = victims.into_iter().map(|victim| (victim, machine.drives[victim].disk.clone()));
-        self.era = if self.random.u8(..3) == 0 { Era::Outage } else { Era::Loss(copies.collect()) };
-    }
-
     /// Works until the process dies, or for a while.
     fn live(&mut self, pool: &Pool) {
         let fuse = 1 << self.random.u8(3..10);
@@ -182,8 +148,9 @@ impl Run {
                 0..=59 => self.operate(pool),
                 60..=69 => self.read(pool),
                 70..=72 => self.hold_or_release(pool),
-                73..=75 => self.bring_a_fault(),
-                76 => self.end_a_fault(),
+                73 | 74 => self.bring_a_fault(),
+                75 => (0..self.random.u8(2..5)).for_each(|_| self.bring_a_fault()),
+                76 | 77 => self.end_a_fault(),
                 _ => self.work_in_the_background(pool),
             }
         }
@@ -290,44 +257,6 @@ impl Run {
         }
     }
 
-    fn bring_a_fault(&mut self) {
-        let machine = &mut *self.world.machine();
-        let (victim, earlier) = match &self.era {
-            Era::Loss(victims) => {
-                self.random.choice(victims).map(|(victim, earlier)| (*victim, Some(earlier))).unwrap()
-            }
-            Era::Outage => (self.random.usize(..machine.drives.len()), None),
-        };
-        let (drive, odds, choice) =
-            (&mut machine.drives[victim], self.random.u8(1..12), self.random.u8(..10));
-        trace!(self, "fault {choice} on disk {victim}");
-        (self.is_troubled, self.tally.faults) = (true, self.tally.faults + 1);
-        match (choice, earlier) {
-            (0, _) => drive.fault = Some(Fault::Hung),
-            (1, _) => drive.fault = Some(Fault::Erratic(odds)),
-            (2, _) => drive.fault = Some(Fault::FailsSyncs(odds / 3 + 1)),
-            (3, _) => drive.fault = Some(Fault::Full),
-            (4, _) => drive.unplug(),
-            (5, _) | (_, None) => drive.fault = Some(Fault::FailsWrites(odds)),
-            (6 | 7, _) => (0..odds).for_each(|_| drive.flip_a_bit(&mut self.random)),
-            (8, Some(earlier)) => {
-                drive.unplug();
-                drive.disk = earlier.clone();
-            }
-            _ => {
-                drive.unplug();
-                drive.disk.wipe();
-            }
-        }
-    }
-
-    fn end_a_fault(&mut self) {
-        let drives = &mut self.world.machine().drives;
-        let drive = self.random.usize(..drives.len());
-        trace!(self, "disk {drive} works");
-        drives[drive].fault = None;
-    }
-
     fn crash(&mut self, pool: Pool) {
         if self.random.u8(..8) == 0 {
             trace!(self, "unmount");
@@ -343,34 +272,12 @@ impl Run {
         self.restart();
     }
 
-    fn restart(&mut self) {
-        self.tally.crashes += 1;
-        self.healer = Healer::default();
-        self.held.clear();
-        for _ in 0..self.random.u8(..4) / 2 * self.scheme.parity() as u8 {
-            self.bring_a_fault();
-        }
-        let machine = &mut *self.world.machine();
-        let cuts_power = self.random.u8(..4) > 0;
-        trace!(self, "crash; power cut: {cuts_power}");
-        if cuts_power {
-            self.tally.power_cuts += 1;
-            machine.cut_power();
-        }
-        machine.clock_offset_seconds = self.random.i64(-100..2_000_000);
-        match self.random.u8(..8) {
-            0 | 1 => machine.index = File::default(),
-            2 => (0..10).for_each(|_| flip_a_bit(&mut machine.index, &mut self.random)),
-            _ => {}
-        }
-    }
-
     /// Mounts, through any crashes in that, and requires a state that is no older than acknowledged.
     fn recover(&mut self) -> Pool {
         loop {
             let mut machine = self.world.machine();
             machine.requests_until_crash = (self.random.u8(..4) == 0).then(|| self.random.u64(1..80));
-            if let Era::Outage = self.era {
+            if !matches!(self.era, Era::Loss(_)) {
                 machine.drives.iter_mut().for_each(|drive| drive.fault = None);
             }
             drop(machine);
@@ -388,8 +295,11 @@ impl Run {
             let found = self.history[self.acknowledged..].iter().any(|state| observed.matches(state));
             assert!(found, "the tree is not one that existed since the last acknowledgement");
             trace!(self, "mounted; writable: {}", pool.fs.is_writable());
-            if let Era::Outage = self.era {
+            if !matches!(self.era, Era::Loss(_)) {
                 assert!(pool.fs.is_writable(), "the pool is read-only with every disk working");
+            }
+            if let Era::Outage = self.era {
+                assert!(pool.status().unwrap().margin >= 1, "something was stored with no margin");
             }
             self.history.push(observed.model);
             if pool.fs.is_writable() {
@@ -411,7 +321,7 @@ impl Run {
         let must_mount = machine.has_crashed() || !pool.fs.is_writable();
         drop(machine);
         if must_mount {
-            self.era = Era::Outage;
+            self.era = Era::Calm;
             self.crash(pool);
             pool = self.recover();
         }

@@ -1,0 +1,26 @@
+//! What a run went through.
+
+#[derive(Debug, Default, PartialEq)]
+pub struct Tally {
+    pub crashes: u64,
+    pub crashes_in_recovery: u64,
+    pub power_cuts: u64,
+    pub faults: u64,
+    pub operations: u64,
+    pub refused_for_faults: u64,
+    pub device_requests: u64,
+    pub unreadable_beyond_budget: u64,
+}
+
+impl Tally {
+    pub fn add(&mut self, other: &Self) {
+        self.crashes += other.crashes;
+        self.crashes_in_recovery += other.crashes_in_recovery;
+        self.power_cuts += other.power_cuts;
+        self.faults += other.faults;
+        self.operations += other.operations;
+        self.refused_for_faults += other.refused_for_faults;
+        self.device_requests += other.device_requests;
+        self.unreadable_beyond_budget += other.unreadable_beyond_budget;
+    }
+}
