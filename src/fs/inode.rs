@@ -110,6 +110,10 @@ impl Inode {
         (self.modified, self.changed) = (now, now);
     }
 
+    pub fn has_privileges(&self) -> bool {
+        self.clone().drop_privileges()
+    }
+
     /// As a write by an unprivileged user does. Returns whether a bit was cleared.
     pub(super) fn drop_privileges(&mut self) -> bool {
         let before = self.permissions;

@@ -4,6 +4,7 @@
 //! and locks are left to the kernel: an inode is held for as long as the kernel knows of it.
 
 use std::ffi::OsStr;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
@@ -38,6 +39,7 @@ const STATFS_BLOCK_BYTES: u32 = 4096;
 /// `.` and `..` take the first two offsets of a listing.
 const DOT_ENTRIES: u64 = 2;
 
+#[derive(Clone)]
 pub struct Adapter {
     pub pool: Arc<Pool>,
     pub socket: PathBuf,
@@ -75,6 +77,48 @@ impl Adapter {
             }
             Ok(outcome)
         })
+    }
+
+    /// Has the kernel read an inode's attributes again, and write back and drop its pages in a range.
+    fn invalidate(&self, ino: INodeNo, pages: Option<Range<u64>>) {
+        let (offset, length) =
+            pages.map_or((-1, 0), |pages| (pages.start as i64, (pages.end - pages.start) as i64));
+        if let Some(Err(error)) = self.notifier.get().map(|kernel| kernel.inval_inode(ino, offset, length)) {
+            log::warn!("cannot have the kernel drop what it has cached: {error}");
+        }
+    }
+
+    /// The kernel says when a write must clear set-ID bits, but not when fallocate or a copy must.
+    fn drop_privileges(&self, fs: &Filesystem, request: &Request, ino: INodeNo) -> Result<(), FsError> {
+        if request.uid() != Some(0) && fs.inode(ino.into())?.has_privileges() {
+            fs.set_attributes(
+                ino.into(),
+                &AttributeChanges { drops_privileges: true, ..Default::default() },
+            )?;
+            self.invalidate(ino, None);
+        }
+        Ok(())
+    }
+
+    /// What was written through a mapping may still be in the kernel only, and `cp` would skip it.
+    /// So a hole is reported only after its pages have been written back.
+    fn seek(&self, fs: &Filesystem, ino: INodeNo, offset: i64, whence: i32) -> Result<u64, FsError> {
+        let (id, offset) = (ino.into(), u64::try_from(offset).map_err(|_| FsError::BeyondEnd)?);
+        let mut written_back_to = offset;
+        loop {
+            let hole = match whence {
+                libc::SEEK_DATA => offset,
+                libc::SEEK_HOLE => fs.seek_hole(id, offset)?,
+                _ => return Err(FsError::Invalid),
+            };
+            let data = fs.seek_data(id, hole);
+            let hole_end = data.clone().or_else(|_| fs.inode(id).map(|inode| inode.size))?;
+            if hole_end <= hole.max(written_back_to) {
+                return if whence == libc::SEEK_DATA { data } else { Ok(hole) };
+            }
+            self.invalidate(ino, Some(hole..hole_end));
+            written_back_to = hole_end;
+        }
     }
 
     /// The attributes for a reply that gives the kernel a reference.
@@ -353,10 +397,8 @@ impl fuser::Filesystem for Adapter {
         };
         answer!(reply, self.call(|fs| fs.write(ino.into(), offset, bytes, writer)), |mode_changed| {
             // The kernel would go on honouring the set-ID bit that it has cached.
-            if mode_changed
-                && let Some(Err(error)) = self.notifier.get().map(|kernel| kernel.inval_inode(ino, -1, 0))
-            {
-                log::warn!("cannot tell the kernel of a changed mode: {error}");
+            if mode_changed {
+                self.invalidate(ino, None);
             }
             reply.written(bytes.len() as u32)
         });
@@ -364,7 +406,7 @@ impl fuser::Filesystem for Adapter {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -372,25 +414,29 @@ impl fuser::Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        answer!(
-            reply,
-            self.call(|fs| fs.allocate(ino.into(), offset, length, translate::allocation(mode)?)),
-            |()| reply.ok()
-        );
+        let allocated = self.call(|fs| {
+            let how = translate::allocation(mode)?;
+            self.drop_privileges(fs, request, ino)?;
+            fs.allocate(ino.into(), offset, length, how)
+        });
+        answer!(reply, allocated, |()| reply.ok());
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let found = self.call(|fs| match (whence, u64::try_from(offset).map_err(|_| FsError::BeyondEnd)?) {
-            (libc::SEEK_DATA, offset) => fs.seek_data(ino.into(), offset),
-            (libc::SEEK_HOLE, offset) => fs.seek_hole(ino.into(), offset),
-            _ => Err(FsError::Invalid),
-        });
-        answer!(reply, found, |offset| reply.offset(offset as i64));
+        // On a thread of its own, as it may wait for writes that the session's threads must be free to answer.
+        let this = self.clone();
+        let seek = move || {
+            answer!(reply, this.call(|fs| this.seek(fs, ino, offset, whence)), |found| reply
+                .offset(found as i64))
+        };
+        if let Err(error) = std::thread::Builder::new().name("seek".into()).spawn(seek) {
+            log::error!("cannot start a thread: {error}");
+        }
     }
 
     fn copy_file_range(
         &self,
-        _: &Request,
+        request: &Request,
         source: INodeNo,
         _: FileHandle,
         source_offset: u64,
@@ -401,12 +447,12 @@ impl fuser::Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let (source, target) = ((source.into(), source_offset), (target.into(), target_offset));
-        answer!(
-            reply,
-            self.call(|fs| fs.clone_range(source, target, length.min(LARGEST_CLONE_BYTES))),
-            |length| reply.written(length as u32)
-        );
+        let copied = self.call(|fs| {
+            self.drop_privileges(fs, request, target)?;
+            let (source, target) = ((source.into(), source_offset), (target.into(), target_offset));
+            fs.clone_range(source, target, length.min(LARGEST_CLONE_BYTES))
+        });
+        answer!(reply, copied, |length| reply.written(length as u32));
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
