@@ -1,7 +1,8 @@
 //! Writes exported items into a directory.
 //!
-//! It replaces nothing. A file that could not be copied whole gets `.partial` added to its name.
+//! It replaces nothing. A file has `.partial` added to its name until it has been copied whole.
 
+use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
 use std::fs::{DirBuilder, File};
 use std::io;
@@ -10,11 +11,15 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Component, Path, PathBuf};
 
 use rustix::fs::{AtFlags, CWD, FileType, Mode, RenameFlags, Timespec, Timestamps, XattrFlags};
+use rustix::io::Errno;
 use serde_bytes::ByteBuf;
 
 use super::{Item, PoolError};
 use crate::clock::Timestamp;
 use crate::fs::{Inode, Kind};
+
+/// Leaves room for `.partial` and a number.
+const MOST_PARTIAL_STEM_BYTES: usize = 230;
 
 pub struct Extractor {
     destination: PathBuf,
@@ -24,29 +29,48 @@ pub struct Extractor {
     skipped: Option<PathBuf>,
     /// Directories that were there before, whose attributes are not ours to change.
     found_directories: Vec<PathBuf>,
+    /// Files with more names to come. Anything else at such a path is not ours to link to.
+    linkable: HashSet<PathBuf>,
     pub files: u64,
     pub failures: u64,
 }
 
-/// Renamed when it is dropped, unless it is whole.
 struct Unfinished {
     file: File,
     path: PathBuf,
+    partial_path: PathBuf,
     is_damaged: bool,
-    is_whole: bool,
 }
 
-impl Drop for Unfinished {
-    fn drop(&mut self) {
-        let mut partial = self.path.clone().into_os_string();
-        partial.push(".partial");
-        if !self.is_whole
-            && rustix::fs::renameat_with(CWD, &self.path, CWD, &partial, RenameFlags::NOREPLACE).is_err()
-        {
-            // It must not pass for the real file.
-            let _ = std::fs::remove_file(&self.path);
+impl Unfinished {
+    fn create(path: &Path) -> io::Result<Self> {
+        check_absent(path)?;
+        let name = path.file_name().unwrap_or_default().as_bytes();
+        let stem = &name[..name.len().min(MOST_PARTIAL_STEM_BYTES)];
+        let (mut suffix, mut attempts) = (".partial".to_string(), 1_u64);
+        loop {
+            let partial_path = path.with_file_name(OsStr::from_bytes(&[stem, suffix.as_bytes()].concat()));
+            match File::options().write(true).create_new(true).mode(0o600).open(&partial_path) {
+                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => attempts += 1,
+                file => return Ok(Self { file: file?, path: path.into(), partial_path, is_damaged: false }),
+            }
+            suffix = format!(".{attempts}.partial");
         }
     }
+
+    fn finish(self) -> io::Result<()> {
+        match rustix::fs::renameat_with(CWD, &self.partial_path, CWD, &self.path, RenameFlags::NOREPLACE) {
+            // NFS, for one, does not have that flag.
+            Err(Errno::INVAL) => {
+                check_absent(&self.path).and_then(|()| std::fs::rename(&self.partial_path, &self.path))
+            }
+            renamed => Ok(renamed?),
+        }
+    }
+}
+
+fn check_absent(path: &Path) -> io::Result<()> {
+    if path.symlink_metadata().is_ok() { Err(Errno::EXIST.into()) } else { Ok(()) }
 }
 
 impl Extractor {
@@ -57,6 +81,7 @@ impl Extractor {
             current: None,
             skipped: None,
             found_directories: Vec::new(),
+            linkable: HashSet::new(),
             files: 0,
             failures: 0,
         }
@@ -75,7 +100,7 @@ impl Extractor {
             Item::End { path, inode, xattrs } => self.at(&path, |this, path| this.end(path, &inode, &xattrs)),
             Item::HardLink { path, existing } => self
                 .within(&existing)
-                .and_then(|existing| self.at(&path, |_, path| std::fs::hard_link(existing, path))),
+                .and_then(|existing| self.at(&path, |this, path| this.link(&existing, path))),
             Item::Failure { path, problem } => {
                 self.current.iter_mut().for_each(|current| current.is_damaged = true);
                 Err(PoolError::io("read", path)(io::Error::other(problem)))
@@ -125,11 +150,7 @@ impl Extractor {
                 Ok(())
             }
             Kind::Directory => DirBuilder::new().mode(0o700).create(path),
-            Kind::File => {
-                let file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
-                let unfinished = Unfinished { file, path: path.into(), is_damaged: false, is_whole: false };
-                self.current.insert(unfinished).file.set_len(inode.size)
-            }
+            Kind::File => self.current.insert(Unfinished::create(path)?).file.set_len(inode.size),
             Kind::Symlink => std::os::unix::fs::symlink(OsStr::from_bytes(target), path),
             Kind::Fifo => special(FileType::Fifo),
             Kind::Socket => special(FileType::Socket),
@@ -138,27 +159,43 @@ impl Extractor {
         }
     }
 
+    fn link(&mut self, existing: &Path, path: &Path) -> io::Result<()> {
+        if !self.linkable.contains(existing) {
+            return Err(io::Error::other(format!(
+                "it is another name of {existing:?}, which was not extracted"
+            )));
+        }
+        path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
+        std::fs::hard_link(existing, path)
+    }
+
     fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), PoolError> {
         let Some(current) = &self.current else { return Ok(()) };
         let written = current.file.write_all_at(bytes, offset).map_err(PoolError::io("write", &current.path));
-        written.inspect_err(|_| self.skipped = self.current.take().map(|current| current.path.clone()))
+        written.inspect_err(|_| self.skipped = self.current.take().map(|current| current.path))
     }
 
     fn end(&mut self, path: &Path, inode: &Inode, xattrs: &[(ByteBuf, ByteBuf)]) -> io::Result<()> {
-        if let Some(mut current) = self.current.take().filter(|current| current.path == path) {
+        if let Some(current) = self.current.take().filter(|current| current.path == path) {
             if current.is_damaged {
                 return Ok(());
             }
-            current.is_whole = true;
+            current.finish()?;
         }
         if self.found_directories.pop_if(|found| found == path).is_some() {
             return Ok(());
         }
         self.files += u64::from(!inode.is_directory());
+        if inode.links > 1 && !inode.is_directory() {
+            self.linkable.insert(path.into());
+        }
         // As with cp, only root can give files away, and a copy that is not given away loses set-ID.
         let is_owned =
             std::os::unix::fs::lchown(path, Some(inode.owner.user), Some(inode.owner.group)).is_ok();
-        for (name, value) in xattrs {
+        // An ACL comes last, as it may take away the right to set the others.
+        let (acls, others): (Vec<_>, Vec<_>) =
+            xattrs.iter().partition(|(name, _)| name.starts_with(b"system."));
+        for (name, value) in others.into_iter().chain(acls) {
             if let Err(error) = rustix::fs::lsetxattr(path, &name[..], value, XattrFlags::empty()) {
                 log::warn!("{path:?}: cannot set {:?}: {error}", OsStr::from_bytes(name));
             }
