@@ -80,6 +80,13 @@ fn create(arguments: &Create) -> Result<(), CliError> {
         fuse::check_support()?;
         pool::check_mount_point(mount_point, devices, &StateDirectory::top()?)?;
         daemon::check_vacant(&pool::resolve(mount_point)?)?;
+        if mount_point
+            .ancestors()
+            .find(|above| above.symlink_metadata().is_ok())
+            .is_some_and(|found| !found.is_dir())
+        {
+            return Err(PoolError::io("mount on", mount_point)(rustix::io::Errno::NOTDIR).into());
+        }
     }
     let scheme = pool::create(
         path,

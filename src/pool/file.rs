@@ -88,6 +88,21 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
     Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
+/// Also names a character from a web page or a word processor that passes for a space or a quote.
+fn describe_mistake(text: &str, error: &toml::de::Error) -> String {
+    let message = error.to_string().trim_end().to_string();
+    let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
+    let line = text.lines().nth(before.matches('\n').count()).unwrap_or_default();
+    let is_lookalike =
+        |letter: &char| !letter.is_ascii() && letter.is_whitespace() || "\u{200b}‘’“”".contains(*letter);
+    match line.chars().find(is_lookalike).map(u32::from) {
+        Some(code) => format!(
+            "{message}\n  That line has the character U+{code:04X}, which is not a plain space or quote."
+        ),
+        None => message,
+    }
+}
+
 impl PoolFile {
     pub fn read(path: &Path) -> Result<Self, PoolError> {
         let mut bytes = Vec::new();
@@ -99,7 +114,10 @@ impl PoolFile {
 
     fn parse(path: PathBuf, bytes: &[u8]) -> Result<Self, String> {
         let text = decode(bytes)?;
-        let describe = |error: toml::de::Error| error.to_string().trim_end().to_string();
+        if text.trim().is_empty() {
+            return Err("it is empty\n  Delete it, and write it again with `ecfs import`.".into());
+        }
+        let describe = |error| describe_mistake(&text, &error);
         // The version comes first, as a later one may have keys that this one does not know.
         if let Some(found) =
             text.parse::<toml::Table>().map_err(describe)?.get("version").and_then(toml::Value::as_integer)
@@ -207,11 +225,14 @@ mod tests {
     #[test]
     fn a_mistake_is_named_with_its_line() {
         let latin1: Vec<u8> = PLAIN.chars().map(|letter| letter as u8).collect();
-        let cases: [(Vec<u8>, &[&str]); 5] = [
+        let cases: [(Vec<u8>, &[&str]); 8] = [
             (PLAIN.replace("cache_size", "cache_sise").into(), &["line 4", "unknown field `cache_sise`"]),
             (PLAIN.replace("4+2", "4-2").into(), &["line 3", "DATA+PARITY"]),
             (PLAIN.replace("1MiB", "lots").into(), &["line 4", "not a size"]),
             (PLAIN.replace("version = 1", "version = 7\nnew = 1").into(), &["version 7"]),
+            (PLAIN.replace("scheme ", "scheme\u{a0}").into(), &["line 3", "U+00A0"]),
+            (PLAIN.replace("\"4+2\"", "“4+2”").into(), &["line 3", "U+201C"]),
+            (Vec::new(), &["empty", "ecfs import"]),
             (latin1, &["line 5", "UTF-8"]),
         ];
         for (bytes, expected) in cases {
