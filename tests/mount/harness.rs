@@ -9,8 +9,22 @@ use std::time::{Duration, Instant};
 use serde_json::Value;
 
 pub const ECFS: &str = env!("CARGO_BIN_EXE_ecfs");
-const COMMAND_SECONDS: &str = "600";
+pub const MIB: u64 = 1 << 20;
+/// Goes before a command to run it as an ordinary user.
+pub const AS_NOBODY: &str = "setpriv --reuid=nobody --regid=nogroup --clear-groups";
+const COMMAND_SECONDS: u64 = 600;
 const PATIENCE: Duration = Duration::from_secs(120);
+
+/// `outcome(f, ...)` is "ok" or the name of the errno, for Python's functions and for `libc`'s.
+const PYTHON_PRELUDE: &str = "
+import ctypes, errno, fcntl, mmap, os, subprocess
+libc = ctypes.CDLL(None, use_errno=True)
+def outcome(call, *arguments):
+    try:
+        return errno.errorcode[ctypes.get_errno()] if call(*arguments) == -1 else 'ok'
+    except OSError as error:
+        return errno.errorcode[error.errno]
+";
 
 /// Holds `pool.toml`, `disks/`, `state/` and `mnt/`. Whatever is mounted inside goes when it is dropped.
 pub struct Scratch(tempfile::TempDir);
@@ -69,8 +83,12 @@ impl Scratch {
 
     /// Runs a bash script that stops at its first failure.
     pub fn sh(&self, script: &str) -> Outcome {
+        self.sh_within(COMMAND_SECONDS, script)
+    }
+
+    pub fn sh_within(&self, seconds: u64, script: &str) -> Outcome {
         let mut command = self.command("timeout");
-        command.args(["--kill-after=10", COMMAND_SECONDS, "bash", "-euo", "pipefail", "-c", script]);
+        command.args(["--kill-after=10", &seconds.to_string(), "bash", "-euo", "pipefail", "-c", script]);
         let output = command.output().unwrap();
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         Outcome {
@@ -78,6 +96,21 @@ impl Scratch {
             stdout: text(&output.stdout),
             stderr: text(&output.stderr),
         }
+    }
+
+    /// Runs a script in a mount namespace of its own, which holds on to no other test's mounts.
+    pub fn sh_unshared(&self, script: &str) -> Outcome {
+        let leave_others = r#"findmnt -rno TARGET | { grep /ecfs-test- || true; } | sort -r |
+                              while read -r other; do umount -cil "$(printf %b "$other")" 2>&- || true; done"#;
+        std::fs::write(self.path("unshared.sh"), format!("{leave_others}\n{script}")).unwrap();
+        self.sh("exec unshare --mount --propagation private bash -euo pipefail unshared.sh")
+    }
+
+    /// Runs Python in `mnt`, for system calls that no command makes, and returns what it prints.
+    #[track_caller]
+    pub fn python(&self, code: &str) -> String {
+        let script = format!("cd mnt; /usr/bin/python3 - <<'END'\n{PYTHON_PRELUDE}\nif True:{code}\nEND");
+        self.sh(&script).ok()
     }
 
     #[track_caller]
@@ -117,6 +150,18 @@ impl Scratch {
     pub fn raw_bytes(&self) -> u64 {
         // A file that is freed during the walk makes du complain, but its total is still right.
         self.sh("{ du -sB1 disks || true; } | cut -f1").ok().trim().parse().unwrap()
+    }
+
+    /// The names, types, modes, owners, links, times, contents and xattrs of all that is in a directory.
+    #[track_caller]
+    pub fn describe(&self, directory: &str) -> String {
+        self.sh(&format!(
+            r"cd {directory}
+              find . -mindepth 1 -printf '%p %y %m %U:%G %n %T@ %l\n' | sort | cat -v
+              find . -type f -print0 | sort -z | xargs -0r md5sum | cat -v
+              find . -mindepth 1 -print0 | sort -z | xargs -0r getfattr -hd -m - -e hex | cat -v"
+        ))
+        .ok()
     }
 
     /// Writes `length` bytes that depend only on `seed`.

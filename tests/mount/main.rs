@@ -2,4 +2,13 @@
 
 mod harness;
 
+mod attributes;
+mod commands;
+mod conformance;
+mod extract;
+mod files;
+mod names;
+mod refusals;
+mod space;
 mod survival;
+mod tools;
