@@ -1,5 +1,13 @@
 //! Tests of the real `ecfs` binary on real mounts. They need root, and fail where they cannot mount.
 
+mod faulty_disk;
+mod fixtures;
 mod harness;
 
+mod damage;
+mod faults;
+mod full_disks;
+mod slow_disks;
+mod stress;
 mod survival;
+mod traffic;

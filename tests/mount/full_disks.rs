@@ -1,0 +1,145 @@
+//! A full pool says so to the writer, keeps what it has, and can be emptied again.
+
+use crate::harness::{Scratch, eventually};
+
+const NO_SPACE: &str = "No space left on device";
+
+/// A filled 4+2 pool with one tmpfs for each of these mount options.
+fn on_tmpfs(options: &[&str]) -> Scratch {
+    let pool = Scratch::empty();
+    for (disk, options) in (1..).zip(options) {
+        pool.sh(&format!("mkdir -p disks/{disk}; mount -t tmpfs -o {options} tmpfs disks/{disk}")).ok();
+    }
+    pool.sh("ecfs create pool.toml disks/* --scheme 4+2 --mount mnt").ok();
+    pool.fill_from_source();
+    pool
+}
+
+/// Runs a writer for each size at once, until it fails. Each lists the files that it has synced.
+fn write_until_full(pool: &Scratch, sizes: &[usize]) {
+    pool.sh("mkdir -p mnt/filler").ok();
+    std::thread::scope(|threads| {
+        for size in sizes {
+            threads.spawn(move || {
+                pool.write_random(&format!("pattern-{size}"), *size, *size as u64);
+                pool.sh(&format!(
+                    ": > synced-{size}
+                     for number in $(seq 100000); do
+                         dd if=pattern-{size} of=mnt/filler/{size}-$number bs=128k conv=fsync status=none
+                         echo {size}-$number >> synced-{size}
+                     done"
+                ))
+                .fails(1, NO_SPACE);
+            });
+        }
+    });
+}
+
+fn verify_all_that_was_synced(pool: &Scratch) {
+    pool.sh("diff -r -x filler source mnt
+             for name in $(cat synced-*); do cmp pattern-${name%-*} mnt/filler/$name; done")
+        .ok();
+}
+
+fn empty_and_write_again(pool: &Scratch) {
+    pool.sh("rm -r mnt/filler; cp source/large source/again").ok();
+    pool.sh("dd if=source/again of=mnt/again bs=128k conv=fsync status=none").ok();
+    pool.unmount();
+    pool.verify_copy_without(&[1, 2]);
+}
+
+#[test]
+fn several_writers_fill_unequal_devices_lose_nothing_and_rm_frees_the_space() {
+    let pool =
+        on_tmpfs(&["size=12m", "size=16m", "size=16m", "size=24m", "size=32m", "size=32m", "size=64m"]);
+    let promised = pool.number("df -B1 --output=avail mnt | tail -1");
+    write_until_full(&pool, &[50_000, 700_000, 3_000_000, 9_000_000]);
+    let stored = pool.number("du -sb mnt/filler | cut -f1");
+    assert!(stored > promised / 4 * 3, "df promised {promised} bytes, and {stored} fitted");
+    assert_eq!(pool.status()["margin"], 2);
+    pool.remount();
+    verify_all_that_was_synced(&pool);
+    empty_and_write_again(&pool);
+}
+
+#[test]
+fn a_pool_can_be_filled_and_emptied_again_and_again() {
+    let pool = on_tmpfs(&["size=12m"; 6]);
+    let fill = || {
+        pool.sh("dd if=/dev/urandom of=mnt/filler bs=128k conv=fsync status=none").fails(1, NO_SPACE);
+        pool.number("sync mnt/filler; stat -c %s mnt/filler; rm mnt/filler")
+    };
+    let first = fill();
+    for _ in 0..4 {
+        let again = fill();
+        assert!(again > first / 10 * 9, "{first} bytes fitted at first, and now {again}");
+    }
+    pool.remount();
+    pool.verify_against_source();
+}
+
+#[test]
+fn a_pool_that_is_full_of_empty_files_can_be_emptied() {
+    let pool = on_tmpfs(&["size=3m"; 6]);
+    pool.sh("mkdir mnt/filler; name=$(printf %0240d 0)
+             for number in $(seq 200000); do : > mnt/filler/$number$name; done")
+        .fails(1, NO_SPACE);
+    let made = pool.number("sync mnt; ls mnt/filler | wc -l");
+    pool.remount();
+    assert_eq!(pool.number("ls mnt/filler | wc -l"), made);
+    pool.sh("rm -r mnt/filler; ecfs gc mnt; head -c 500000 source/large | tee source/again > mnt/again").ok();
+    pool.remount();
+    pool.verify_against_source();
+}
+
+#[test]
+fn devices_that_run_out_of_inodes_are_full_and_rm_frees_them() {
+    let pool = on_tmpfs(&["size=400m,nr_inodes=70"; 6]);
+    write_until_full(&pool, &[4_300_000, 4_400_000]);
+    assert!(pool.number("df -B1 --output=avail disks/1 | tail -1") > 200 << 20, "bytes ran out first");
+    pool.remount();
+    verify_all_that_was_synced(&pool);
+    empty_and_write_again(&pool);
+}
+
+#[test]
+fn one_disk_that_something_else_fills_loses_nothing_and_is_used_again_once_it_has_room() {
+    let pool = on_tmpfs(&["size=24m"; 6]);
+    pool.sh("cat /dev/zero > disks/3/hog").fails(1, NO_SPACE);
+    write_until_full(&pool, &[2_000_000]);
+    pool.remount();
+    verify_all_that_was_synced(&pool);
+    pool.sh("rm disks/3/hog").ok();
+    pool.wait_until_healthy();
+    empty_and_write_again(&pool);
+}
+
+#[test]
+fn with_every_disk_filled_by_something_else_reads_go_on_and_writes_resume_with_room() {
+    let pool = on_tmpfs(&["size=24m"; 6]);
+    let hog =
+        || (1..=6).for_each(|disk| pool.sh(&format!("cat /dev/zero > disks/{disk}/hog")).fails(1, NO_SPACE));
+    hog();
+    pool.sh("dd if=source/large of=mnt/filler bs=128k conv=fsync status=none").fails(1, NO_SPACE);
+    pool.sh("diff -r -x filler source mnt; rm disks/*/hog").ok();
+    eventually("writes resume", || pool.sh("cp source/large mnt/filler; sync mnt; rm mnt/filler").code == 0);
+
+    pool.unmount();
+    hog();
+    pool.mount();
+    pool.verify_against_source();
+}
+
+#[test]
+fn a_full_disk_under_the_state_directory_loses_nothing() {
+    let pool = Scratch::empty();
+    pool.sh("mkdir state; mount -t tmpfs -o size=8m tmpfs state
+             ecfs create pool.toml disks/{1..6} --scheme 4+2 --mount mnt")
+        .ok();
+    pool.sh("cat /dev/zero > state/hog").fails(1, NO_SPACE);
+    pool.fill_from_source();
+    pool.sh("for top in source mnt; do touch $top/small/empty-{1..3000}; done; ecfs unmount mnt").ok();
+    pool.verify_copy_without(&[1, 2]);
+    pool.sh("rm state/hog; ecfs mount pool.toml mnt").ok();
+    pool.verify_against_source();
+}
