@@ -3,7 +3,6 @@
 
 use std::ffi::OsString;
 use std::os::unix::fs::MetadataExt;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 
@@ -25,8 +24,6 @@ struct Arguments {
 
 enum Action {
     Ecfs(Vec<OsString>),
-    /// A remount changes only the kernel's flags, which mount(8) can do by itself.
-    Remount(Vec<OsString>),
     Nothing,
 }
 
@@ -37,7 +34,7 @@ fn parse(mut words: impl Iterator<Item = OsString>) -> Option<Arguments> {
             Some("o") => arguments.options.push(words.next()?.into_string().ok()?),
             Some("t") => drop(words.next()?),
             Some(flags) if flags.starts_with('o') => arguments.options.push(flags[1..].into()),
-            Some(flags) if flags.chars().all(|flag| "sfnvlrw".contains(flag)) => arguments.flags += flags,
+            Some(flags) if flags.chars().all(|flag| "csfnvlrw".contains(flag)) => arguments.flags += flags,
             Some(_) => return None,
             None => arguments.paths.push(word),
         }
@@ -56,9 +53,6 @@ fn plan(
         (true, 1) if flags.contains('l') => Some(Action::Ecfs(with_paths(&["unmount", "--lazy"]))),
         (true, 1) => Some(Action::Ecfs(with_paths(&["unmount"]))),
         (false, 2) if flags.contains('f') => Some(Action::Nothing),
-        (false, 2) if options.iter().any(|list| list.split(',').any(|option| option == "remount")) => {
-            Some(Action::Remount(with_paths(&["-i", "-o", &options.join(",")])))
-        }
         (false, 2) => {
             // As for any filesystem that root mounts, these hold unless an option says otherwise.
             options.splice(..0, is_root.then(|| "suid,dev".to_string()));
@@ -70,8 +64,8 @@ fn plan(
 }
 
 fn find_ecfs() -> PathBuf {
-    let beside = std::env::current_exe().ok().map(|helper| helper.with_file_name("ecfs"));
     let installed = PROGRAM_DIRECTORIES.map(|directory| Path::new(directory).join("ecfs"));
+    let beside = std::env::current_exe().ok().map(|helper| helper.with_file_name("ecfs"));
     beside.into_iter().chain(installed).find(|program| program.is_file()).unwrap_or("ecfs".into())
 }
 
@@ -80,20 +74,25 @@ fn main() -> ExitCode {
     let name = PathBuf::from(words.next().unwrap_or_default());
     let is_umount = name.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"umount"));
     let is_root = Path::new("/proc/self").metadata().is_ok_and(|process| process.uid() == 0);
-    let (program, arguments) = match parse(words).and_then(|arguments| plan(is_umount, is_root, arguments)) {
-        Some(Action::Ecfs(arguments)) => (find_ecfs(), arguments),
-        Some(Action::Remount(arguments)) => ("mount".into(), arguments),
+    let arguments = match parse(words).and_then(|arguments| plan(is_umount, is_root, arguments)) {
+        Some(Action::Ecfs(arguments)) => arguments,
         Some(Action::Nothing) => return ExitCode::SUCCESS,
         None => {
             eprintln!("{USAGE}");
             return BAD_USAGE.into();
         }
     };
-    let mut command = Command::new(&program);
+    let mut command = Command::new(find_ecfs());
     if std::env::var_os("PATH").is_none() {
         command.env("PATH", SEARCH_PATH);
     }
-    let error = command.args(arguments).exec();
-    eprintln!("error: cannot run {program:?}: {error}");
-    MOUNT_FAILED.into()
+    match command.args(arguments).status().map(|status| status.code()) {
+        Ok(Some(0)) => ExitCode::SUCCESS,
+        Ok(Some(2)) => BAD_USAGE.into(),
+        Ok(_) => MOUNT_FAILED.into(),
+        Err(error) => {
+            eprintln!("error: cannot run {:?}: {error}", command.get_program());
+            MOUNT_FAILED.into()
+        }
+    }
 }

@@ -2,17 +2,17 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_channel::Sender;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::target::{Target, mount_at};
+use super::target::{COPY_WAIT, RECHECK_INTERVAL, Target, daemon_at, mount_at};
 use super::{CliError, detach, logging};
 use crate::control::{Greeting, Server};
-use crate::fuse::{self, MountEntry, MountOptions, ecfs_mounts};
+use crate::fuse::{self, MountEntry, MountError, MountOptions, ecfs_mounts};
 use crate::pool::{self, Access, Pool, PoolError, PoolFile, StateDirectory, Workers};
 
 /// After a signal, how long programs with open files have to finish.
@@ -40,8 +40,8 @@ pub fn run(
     options: &MountOptions,
     is_detached: bool,
 ) -> Result<(), CliError> {
-    if is_detached {
-        detach::leave_session()?;
+    if options.is_remount {
+        return remount(directory, options);
     }
     let mut file = PoolFile::read(pool_file)?;
     file.cache_bytes = options.cache_bytes.unwrap_or(file.cache_bytes);
@@ -52,6 +52,7 @@ pub fn run(
         pid: std::process::id(),
         mount_point: mount_point.clone().into(),
         locations: file.locations.clone(),
+        is_writable: pool.fs.is_writable(),
         is_closing: false,
     };
     let started = Server::start(pool.clone(), &state.socket(), greeting);
@@ -62,6 +63,32 @@ pub fn run(
     let closed = pool.fs.close();
     server.announce_exit(closed.as_ref().err().map(|error| format!("the latest changes were lost: {error}")));
     served.and(closed.map_err(CliError::from))
+}
+
+fn remount(directory: &Path, options: &MountOptions) -> Result<(), CliError> {
+    let entry = mount_at(&pool::resolve(directory)?).ok_or_else(|| CliError::NotMounted(directory.into()))?;
+    if !options.is_read_only() && !daemon_at(&entry)?.greeting.is_writable {
+        return Err(MountError::OpenedReadOnly(entry.mount_point).into());
+    }
+    Ok(fuse::remount(&entry, options)?)
+}
+
+/// Opens the pool, unless another daemon has it and is not about to let go.
+fn take_pool(file: &PoolFile, access: Access) -> Result<Arc<Pool>, CliError> {
+    let deadline = Instant::now() + COPY_WAIT;
+    loop {
+        let Greeting { pid, mount_point, .. } = match Target::of_file(file, access)? {
+            Target::Direct(pool) => return Ok(pool.into()),
+            Target::Daemon(daemon) => daemon.greeting,
+        };
+        if mount_at(mount_point.as_ref()).is_some() {
+            return Err(CliError::AlreadyMounted(mount_point.into()));
+        }
+        if Instant::now() > deadline {
+            return Err(MountError::StillServed { pid, mount_point: mount_point.into() }.into());
+        }
+        std::thread::sleep(RECHECK_INTERVAL);
+    }
 }
 
 fn open(
@@ -82,11 +109,7 @@ fn open(
     let files = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, rustix::process::Rlimit { current: files.maximum, ..files });
 
-    let pool = match Target::of_file(file, if options.is_read_only() { Access::Read } else { Access::Write })?
-    {
-        Target::Daemon(daemon) => return Err(CliError::AlreadyMounted(daemon.greeting.mount_point.into())),
-        Target::Direct(pool) => Arc::<Pool>::from(pool),
-    };
+    let pool = take_pool(file, if options.is_read_only() { Access::Read } else { Access::Write })?;
     let absent = pool.describe_absent_devices();
     if !absent.is_empty() {
         log::warn!("pool {:?} is degraded{absent}", pool.name);
@@ -115,6 +138,7 @@ fn serve(
     let workers = Workers::start(pool).map_err(CliError::system("start a thread"))?;
     let mounted = fuse::mount(pool, &file.path, server.socket.clone(), mount_point, options)?;
     let entry = mounted.entry.clone();
+    server.watch(mounted.connection().map_err(CliError::system("watch the mount"))?);
     spawn("session", sender, move || {
         mounted.serve().unwrap_or_else(|error| log::error!("the FUSE session failed: {error}"));
         Event::Unmounted
@@ -127,7 +151,8 @@ fn serve(
     log::info!("pool {:?} is mounted on {mount_point:?}", pool.name);
 
     if let Ok(Event::Signalled) = events.recv() {
-        detach_own_mount(&entry);
+        server.announce_closing();
+        detach_own_mounts(&entry);
         let _ = events.recv_timeout(LAST_USERS_WAIT);
     }
     server.announce_closing();
@@ -147,13 +172,11 @@ fn spawn(
     spawned.map(drop).map_err(CliError::system("start a thread"))
 }
 
-fn detach_own_mount(entry: &MountEntry) {
-    if !ecfs_mounts().contains(entry) {
-        return;
+/// Bind mounts too, which would otherwise be left dead.
+fn detach_own_mounts(own: &MountEntry) {
+    for entry in ecfs_mounts().iter().rev().filter(|entry| entry.device_number == own.device_number) {
+        // A failure shows again when the pool is closed.
+        let _ = entry.sync();
+        fuse::unmount(&entry.mount_point, true).unwrap_or_else(|error| log::warn!("{error}"));
     }
-    // Pages that were changed through a mapping are still in the kernel.
-    if let Ok(root) = std::fs::File::open(&entry.mount_point) {
-        let _ = rustix::fs::syncfs(root);
-    }
-    fuse::unmount(&entry.mount_point, true).unwrap_or_else(|error| log::warn!("{error}"));
 }

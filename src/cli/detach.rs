@@ -21,19 +21,19 @@ pub fn mount(pool_file: &Path, directory: &Path, options: &[String]) -> Result<(
         return directory.metadata().map(drop).map_err(CliError::system("look at the new mount"));
     }
     let status = daemon.wait().map_err(CliError::system("wait for the daemon"))?;
-    match status.code().and_then(|code| u8::try_from(code).ok()).filter(|&code| code != 0) {
+    match status.code().and_then(|code| u8::try_from(code).ok()) {
+        // A remount leaves no daemon.
+        Some(0) => Ok(()),
         Some(code) => Err(CliError::Reported(code)),
         None => Err(CliError::System("start the daemon", std::io::Error::other(status.to_string()))),
     }
 }
 
-/// So that the terminal's signals do not reach the daemon.
-pub fn leave_session() -> Result<(), CliError> {
-    rustix::process::setsid().map(drop).map_err(CliError::system("start a session"))
-}
-
 pub fn report_ready() -> Result<(), CliError> {
     let let_go = || {
+        // No sooner: while an automount is pending, only the automounter's process group may touch
+        // the mount point, and anyone else waits for the mount.
+        rustix::process::setsid()?;
         std::env::set_current_dir("/")?;
         let nothing = File::options().write(true).open("/dev/null")?;
         rustix::stdio::dup2_stderr(&nothing)?;

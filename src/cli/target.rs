@@ -12,6 +12,9 @@ use crate::pool::{self, Access, Item, Pool, PoolError, PoolFile, StateDirectory}
 const BUSY_WAIT: Duration = Duration::from_secs(10);
 /// For a daemon that says that it is closing.
 const CLOSING_WAIT: Duration = Duration::from_secs(600);
+/// For a copy of a mount to go: every new mount namespace has one, if only for a moment.
+pub const COPY_WAIT: Duration = Duration::from_secs(3);
+pub const RECHECK_INTERVAL: Duration = Duration::from_millis(20);
 
 pub enum Target {
     Daemon(Client),
@@ -22,7 +25,7 @@ pub fn mount_at(mount_point: &Path) -> Option<MountEntry> {
     ecfs_mounts().into_iter().rfind(|entry| entry.mount_point == mount_point)
 }
 
-fn daemon_at(entry: &MountEntry) -> Result<Client, CliError> {
+pub fn daemon_at(entry: &MountEntry) -> Result<Client, CliError> {
     if entry.is_dead() {
         Err(CliError::DeadMount(entry.mount_point.clone()))
     } else {
@@ -51,15 +54,10 @@ impl Target {
     pub fn of_file(file: &PoolFile, access: Access) -> Result<Self, CliError> {
         let mut deadline = Instant::now() + BUSY_WAIT;
         let last_deadline = Instant::now() + CLOSING_WAIT;
-        let mut is_first_look = true;
         loop {
             match daemon_of(file)? {
                 Some(daemon) if daemon.greeting.is_closing => {
                     deadline = last_deadline.min(Instant::now() + BUSY_WAIT)
-                }
-                // The kernel does not wait for a daemon, which may not know yet that it was unmounted.
-                Some(daemon) if is_first_look && mount_at(daemon.greeting.mount_point.as_ref()).is_none() => {
-                    std::thread::sleep(Duration::from_millis(200));
                 }
                 Some(daemon) if pool::shares_a_directory(&daemon.greeting.locations, &file.locations) => {
                     return Ok(Self::Daemon(daemon));
@@ -67,11 +65,8 @@ impl Target {
                 Some(daemon) => return Err(CliError::CopyMounted(daemon.greeting.mount_point.into())),
                 None => {}
             }
-            is_first_look = false;
             match Pool::open(file, access) {
-                Err(PoolError::InUse(_)) if Instant::now() < deadline => {
-                    std::thread::sleep(Duration::from_millis(20))
-                }
+                Err(PoolError::InUse(_)) if Instant::now() < deadline => std::thread::sleep(RECHECK_INTERVAL),
                 opened => return Ok(Self::Direct(Box::new(opened?))),
             }
         }

@@ -1,38 +1,73 @@
 //! Unmounts, and waits until that is safe.
 
+use std::os::unix::process::CommandExt;
 use std::path::Path;
+use std::process::Command;
+use std::time::Instant;
 
 use super::CliError;
-use super::target::mount_at;
+use super::target::{COPY_WAIT, RECHECK_INTERVAL, mount_at};
 use crate::control::{Client, ControlError, Request};
 use crate::fuse::{self, MountEntry, ecfs_mounts};
-use crate::pool::{self, PoolError};
+use crate::pool;
 
 pub fn unmount(directory: &Path, lazily: bool) -> Result<(), CliError> {
     let entry = mount_at(&pool::resolve(directory)?).ok_or_else(|| CliError::NotMounted(directory.into()))?;
+    if rustix::process::geteuid().is_root() && entry.owner.0 != 0 {
+        return Err(unmount_as_owner(&entry, lazily));
+    }
     if entry.is_dead() {
         log::warn!("the daemon had died; the next mount recovers all that was durable");
         return Ok(fuse::unmount(&entry.mount_point, true)?);
     }
+    let is_bound_elsewhere =
+        ecfs_mounts().iter().any(|other| other.device_number == entry.device_number && *other != entry);
+    if is_bound_elsewhere {
+        return unmount_leaving_daemon(&entry, lazily);
+    }
     let client = match Client::at_mount(&entry.mount_point) {
         Ok(client) => client,
         Err(error) => {
-            log::warn!("{error}");
-            return unmount_without_socket(&entry, lazily);
+            log::warn!("not waiting for the daemon to end: {error}");
+            return unmount_leaving_daemon(&entry, lazily);
         }
     };
+    // A failure shows again in the next step, with its reason.
+    let _ = entry.sync();
     // While it is mounted, what cannot be made durable yet is at least not lost.
     client.ask(&Request::Sync, &mut drop).map_err(CliError::NotDurable)?;
-    client.await_exit_after(|| {
-        fuse::unmount(&entry.mount_point, lazily)?;
-        Ok(!lazily && ecfs_mounts().iter().all(|other| other.device_number != entry.device_number))
-    })
+    let exit = client.watch_exit()?;
+    fuse::unmount(&entry.mount_point, lazily)?;
+
+    let deadline = Instant::now() + COPY_WAIT;
+    while let Some(daemon) = exit.still_serving()? {
+        if lazily || Instant::now() > deadline {
+            // Something may have been written between the first sync and the unmount.
+            match daemon.ask(&Request::Sync, &mut drop) {
+                // It has ended after all, and has told `exit` how.
+                Err(ControlError::Lost(_)) => break,
+                outcome => outcome?,
+            };
+            log::warn!(
+                "everything so far is durable, but process {} goes on serving open files or another mount namespace",
+                daemon.greeting.pid
+            );
+            return Ok(());
+        }
+        std::thread::sleep(RECHECK_INTERVAL);
+    }
+    Ok(exit.wait()?)
 }
 
-/// An fsync of the mount's root does what the socket would, short of waiting for the daemon.
-fn unmount_without_socket(entry: &MountEntry, lazily: bool) -> Result<(), CliError> {
-    let root = std::fs::File::open(&entry.mount_point).map_err(PoolError::io("open", &entry.mount_point))?;
-    root.sync_all().map_err(|error| CliError::NotDurable(ControlError::Failed(error.to_string())))?;
-    drop(root);
+/// Only the user who made a FUSE mount can reach its daemon. This returns only if it fails.
+fn unmount_as_owner(entry: &MountEntry, lazily: bool) -> CliError {
+    let mut command = Command::new("/proc/self/exe");
+    command.arg0("ecfs").arg("unmount").args(lazily.then_some("--lazy")).arg("--").arg(&entry.mount_point);
+    command.env_clear().env("PATH", "/usr/local/bin:/usr/bin:/bin").current_dir("/");
+    CliError::System("act as the mount's owner", command.uid(entry.owner.0).gid(entry.owner.1).exec())
+}
+
+fn unmount_leaving_daemon(entry: &MountEntry, lazily: bool) -> Result<(), CliError> {
+    entry.sync().map_err(|error| CliError::NotDurable(ControlError::Failed(error.to_string())))?;
     Ok(fuse::unmount(&entry.mount_point, lazily)?)
 }

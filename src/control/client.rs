@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -16,7 +17,7 @@ use crate::fuse::CONTROL_XATTR;
 use crate::pool::Item;
 
 const GREETING_TIMEOUT: Duration = Duration::from_secs(30);
-const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 30, tv_nsec: 0 };
+const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
 
 #[derive(Debug, thiserror::Error)]
 pub enum ControlError {
@@ -29,8 +30,15 @@ pub enum ControlError {
 }
 
 pub struct Client {
+    socket: PathBuf,
     stream: UnixStream,
     pub greeting: Greeting,
+}
+
+/// A place in the line of those who are told how the daemon ended.
+pub struct ExitWatch {
+    client: Client,
+    process: Option<OwnedFd>,
 }
 
 impl Client {
@@ -42,7 +50,7 @@ impl Client {
             stream.set_read_timeout(Some(GREETING_TIMEOUT))?;
             let greeting = receive(&stream)?;
             stream.set_read_timeout(None)?;
-            io::Result::Ok(Self { stream, greeting })
+            io::Result::Ok(Self { socket: socket.into(), stream, greeting })
         };
         match connect() {
             Ok(client) => Ok(Some(client)),
@@ -84,21 +92,30 @@ impl Client {
         }
     }
 
-    /// Runs `unmount`, and if that says that the daemon will end, waits until it has closed the
-    /// pool and its process has gone.
-    pub fn await_exit_after<E: From<ControlError>>(
-        self,
-        unmount: impl FnOnce() -> Result<bool, E>,
-    ) -> Result<(), E> {
+    pub fn watch_exit(self) -> Result<ExitWatch, ControlError> {
         let peer = rustix::net::sockopt::socket_peercred(&self.stream).ok();
         let process = peer.and_then(|peer| pidfd_open(peer.pid, PidfdFlags::empty()).ok());
         self.ask(&Request::AwaitExit, &mut drop)?;
-        if unmount()? {
-            self.reply(&mut drop)?;
-            if let Some(process) = process {
-                // All is durable by now, so there is nothing to report if this fails.
-                let _ = rustix::event::poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&EXIT_TIMEOUT));
-            }
+        Ok(ExitWatch { client: self, process })
+    }
+}
+
+impl ExitWatch {
+    /// A new connection to the daemon, unless it is closing or has gone.
+    pub fn still_serving(&self) -> Result<Option<Client>, ControlError> {
+        let daemon = Client::at_socket(&self.client.socket)?;
+        Ok(daemon.filter(|now| now.greeting.pid == self.client.greeting.pid && !now.greeting.is_closing))
+    }
+
+    /// Waits until the daemon has closed the pool and its process has gone.
+    pub fn wait(self) -> Result<(), ControlError> {
+        self.client.reply(&mut drop)?;
+        let Some(process) = self.process else { return Ok(()) };
+        if rustix::event::poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&EXIT_TIMEOUT)) == Ok(0) {
+            log::warn!(
+                "everything is durable, but process {} cannot end while a device hangs, and holds the pool until then",
+                self.client.greeting.pid
+            );
         }
         Ok(())
     }

@@ -43,6 +43,7 @@ pub struct Greeting {
     pub pid: u32,
     pub mount_point: OsString,
     pub locations: Vec<String>,
+    pub is_writable: bool,
     /// It has been unmounted, and will soon let go of the pool.
     pub is_closing: bool,
 }

@@ -3,13 +3,14 @@
 use std::io;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 
 use super::wire::{by_short_name, receive, send};
 use super::{Greeting, Reply, Request, answer};
+use crate::fuse::Connection;
 use crate::pool::Pool;
 
 const MOST_CLIENTS: usize = 64;
@@ -24,6 +25,7 @@ pub struct Server {
 struct Shared {
     pool: Arc<Pool>,
     greeting: Mutex<Greeting>,
+    connection: OnceLock<Connection>,
     exit: Mutex<Exit>,
 }
 
@@ -45,6 +47,7 @@ impl Server {
         let shared = Arc::new(Shared {
             pool,
             greeting: Mutex::new(greeting),
+            connection: OnceLock::new(),
             exit: Mutex::new(Exit::Awaited(Vec::new())),
         });
         let serving = shared.clone();
@@ -59,6 +62,11 @@ impl Server {
             }
         })?;
         Ok(Self { socket: socket.into(), shared })
+    }
+
+    /// From when this ends, clients are told that the daemon is closing.
+    pub fn watch(&self, connection: Connection) {
+        self.shared.connection.get_or_init(|| connection);
     }
 
     pub fn announce_closing(&self) {
@@ -81,7 +89,8 @@ impl Shared {
             return Ok(());
         }
         stream.set_write_timeout(Some(SEND_TIMEOUT))?;
-        let greeting = self.greeting.lock().clone();
+        let mut greeting = self.greeting.lock().clone();
+        greeting.is_closing |= self.connection.get().is_some_and(Connection::has_ended);
         send(&stream, &greeting)?;
         loop {
             let request = receive(&stream)?;

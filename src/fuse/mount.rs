@@ -3,12 +3,13 @@
 use std::ffi::CString;
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::{Arc, OnceLock};
 
 use fuser::{Config, InitFlags, MountOption, Session, SessionACL};
+use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::mount::{MountFlags, UnmountFlags};
 
 use super::adapter::Adapter;
@@ -37,6 +38,34 @@ pub enum MountError {
     Mount(PathBuf, io::Error),
     #[error("cannot unmount {0:?}: {1}")]
     Unmount(PathBuf, io::Error),
+    #[error(
+        "cannot unmount {0:?}: it is busy\n  \
+         `fuser -vm` on it lists the programs that use it. `ecfs unmount --lazy` detaches it anyway."
+    )]
+    Busy(PathBuf),
+    #[error("cannot remount {0:?}: {1}")]
+    Remount(PathBuf, io::Error),
+    #[error(
+        "cannot remount {0:?} for writing, as its pool was opened read-only\n  Unmount it, and mount it again."
+    )]
+    OpenedReadOnly(PathBuf),
+    #[error(
+        "the pool is still served by process {pid}, which mounted it on {mount_point:?}\n  \
+         An open file, a bind mount or another mount namespace keeps it in use. `kill {pid}` ends it safely."
+    )]
+    StillServed { pid: u32, mount_point: PathBuf },
+}
+
+/// The daemon's line to the kernel.
+pub struct Connection(OwnedFd);
+
+impl Connection {
+    /// True from before the last unmount returns, which is sooner than the daemon's threads find out.
+    pub fn has_ended(&self) -> bool {
+        let mut polled = [PollFd::new(&self.0, PollFlags::empty())];
+        rustix::event::poll(&mut polled, Some(&Timespec::default())).is_ok()
+            && polled[0].revents().contains(PollFlags::ERR)
+    }
 }
 
 pub struct Mounted {
@@ -138,10 +167,21 @@ fn fusermount_options(pool_file: &Path, flags: MountFlags) -> Vec<MountOption> {
 }
 
 impl Mounted {
+    pub fn connection(&self) -> io::Result<Connection> {
+        self.session.as_fd().try_clone_to_owned().map(Connection)
+    }
+
     /// Answers requests until the filesystem has been unmounted.
     pub fn serve(self) -> io::Result<()> {
         self.session.run()
     }
+}
+
+/// Changes the kernel's flags, and then makes durable what was written under the old ones.
+pub fn remount(entry: &MountEntry, options: &MountOptions) -> Result<(), MountError> {
+    let changed =
+        rustix::mount::mount_remount(&entry.mount_point, options.flags, "").map_err(io::Error::from);
+    changed.and_then(|()| entry.sync()).map_err(|error| MountError::Remount(entry.mount_point.clone(), error))
 }
 
 /// With `lazily`, a mount that is in use is detached at once and ends when its last user has gone.
@@ -149,8 +189,12 @@ pub fn unmount(mount_point: &Path, lazily: bool) -> Result<(), MountError> {
     let failed = |error| MountError::Unmount(mount_point.into(), error);
     if is_root() {
         let flags = if lazily { UnmountFlags::DETACH } else { UnmountFlags::empty() };
-        return rustix::mount::unmount(mount_point, flags | UnmountFlags::NOFOLLOW)
-            .map_err(|errno| failed(errno.into()));
+        return rustix::mount::unmount(mount_point, flags | UnmountFlags::NOFOLLOW).map_err(
+            |errno| match errno {
+                rustix::io::Errno::BUSY => MountError::Busy(mount_point.into()),
+                errno => failed(errno.into()),
+            },
+        );
     }
     let mut command = Command::new(FUSERMOUNT);
     command.arg(if lazily { "-uz" } else { "-u" }).arg("--").arg(mount_point).stdin(Stdio::null());
@@ -163,12 +207,16 @@ pub fn unmount(mount_point: &Path, lazily: bool) -> Result<(), MountError> {
 }
 
 /// Has umount(8) call `umount.ecfs`, which waits for the daemon as the kernel does not.
+///
+/// Without a line in its own table, umount(8) asks statfs for the type, and learns only "fuse".
 pub fn register_umount_helper(entry: &MountEntry) {
     if !is_root() || !Path::new(UMOUNT_HELPER).exists() {
         return;
     }
     let mut command = Command::new("mount");
     command.args(["-i", "--options-source=mtab", "-o", "remount,helper=ecfs", "--"]).arg(&entry.mount_point);
+    // Through the newer mount API, FUSE refuses a remount that repeats its own options.
+    command.env("LIBMOUNT_FORCE_MOUNT2", "always");
     let complaint = match command.stdin(Stdio::null()).output() {
         Ok(output) if output.status.success() => return,
         Ok(output) => String::from_utf8_lossy(&output.stderr).trim().to_string(),

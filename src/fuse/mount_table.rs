@@ -1,6 +1,8 @@
 //! The ecfs mounts that the kernel lists.
 
 use std::ffi::OsString;
+use std::fs::File;
+use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
@@ -14,6 +16,8 @@ pub struct MountEntry {
     pub device_number: String,
     pub mount_point: PathBuf,
     pub pool_file: PathBuf,
+    /// The user and group that mounted it.
+    pub owner: (u32, u32),
 }
 
 impl MountEntry {
@@ -21,23 +25,41 @@ impl MountEntry {
     pub fn is_dead(&self) -> bool {
         matches!(rustix::fs::statfs(&self.mount_point), Err(Errno::NOTCONN | Errno::CONNABORTED))
     }
+
+    /// Hands the daemon the pages that were changed through a mapping, and has it make everything durable.
+    pub fn sync(&self) -> io::Result<()> {
+        let root = File::open(&self.mount_point)?;
+        rustix::fs::syncfs(&root)?;
+        root.sync_all()
+    }
 }
 
-/// Oldest first.
+/// Oldest first, and without those that another filesystem has been mounted over.
 pub fn ecfs_mounts() -> Vec<MountEntry> {
-    let table = std::fs::read("/proc/self/mountinfo").unwrap_or_default();
-    table.split(|&byte| byte == b'\n').filter_map(parse_line).collect()
+    parse_table(&std::fs::read("/proc/self/mountinfo").unwrap_or_default())
 }
 
-fn parse_line(line: &[u8]) -> Option<MountEntry> {
-    let fields: Vec<&[u8]> = line.split(|&byte| byte == b' ').collect();
-    let [_, _, number, _, mount_point, rest @ ..] = &fields[..] else { return None };
-    let [_, kind, source, ..] = &rest[rest.iter().position(|field| field == b"-")?..] else { return None };
-    (*kind == FILESYSTEM_TYPE.as_bytes()).then(|| MountEntry {
-        device_number: String::from_utf8_lossy(number).into_owned(),
-        mount_point: unescape(mount_point),
-        pool_file: unescape(source),
-    })
+fn parse_table(table: &[u8]) -> Vec<MountEntry> {
+    let lines: Vec<Vec<&[u8]>> =
+        table.split(|&byte| byte == b'\n').map(|line| line.split(|&byte| byte == b' ').collect()).collect();
+    let covers = |other: &[&[u8]], id: &[u8], place: &[u8]| matches!(other, [_, parent, _, _, mount_point, ..] if *parent == id && *mount_point == place);
+    let parse = |fields: &Vec<&[u8]>| {
+        let [id, _, number, _, mount_point, rest @ ..] = &fields[..] else { return None };
+        let separator = rest.iter().position(|field| field == b"-")?;
+        let [_, kind, source, options, ..] = &rest[separator..] else { return None };
+        if *kind != FILESYSTEM_TYPE.as_bytes() || lines.iter().any(|other| covers(other, id, mount_point)) {
+            return None;
+        }
+        let options = String::from_utf8_lossy(options);
+        let value = |name| options.split(',').find_map(|option| option.strip_prefix(name)?.parse().ok());
+        Some(MountEntry {
+            device_number: String::from_utf8_lossy(number).into_owned(),
+            mount_point: unescape(mount_point),
+            pool_file: unescape(source),
+            owner: (value("user_id=")?, value("group_id=")?),
+        })
+    };
+    lines.iter().filter_map(parse).collect()
 }
 
 /// The kernel writes a space, tab, line break or backslash as a backslash and three octal digits.
@@ -61,10 +83,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn escaped_paths_are_read_back_and_other_filesystems_left_out() {
-        let line = br"60 25 0:52 / /mnt/my\040tank rw shared:1 - fuse.ecfs /etc/a\134b.toml rw,user_id=0";
-        let entry = parse_line(line).unwrap();
-        assert_eq!((entry.mount_point, entry.pool_file), ("/mnt/my tank".into(), r"/etc/a\b.toml".into()));
-        assert_eq!(parse_line(b"25 1 8:1 / / rw - ext4 /dev/sda1 rw"), None);
+    fn escaped_paths_are_read_back_and_other_filesystems_and_covered_mounts_left_out() {
+        let table = br"25 1 8:1 / / rw - ext4 /dev/sda1 rw
+60 25 0:52 / /mnt/my\040tank rw shared:1 - fuse.ecfs /etc/a\134b.toml rw,user_id=7,group_id=8
+61 25 0:53 / /mnt/covered rw - fuse.ecfs /etc/c.toml rw,user_id=0,group_id=0
+62 61 0:54 / /mnt/covered rw - tmpfs tmpfs rw
+63 60 0:55 / /mnt/my\040tank/inner rw - tmpfs tmpfs rw
+";
+        let expected = MountEntry {
+            device_number: "0:52".into(),
+            mount_point: "/mnt/my tank".into(),
+            pool_file: r"/etc/a\b.toml".into(),
+            owner: (7, 8),
+        };
+        assert_eq!(parse_table(table), [expected]);
     }
 }

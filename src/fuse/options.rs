@@ -20,7 +20,7 @@ const FLAGS: [(MountFlags, &str, &str); 11] = [
 ];
 
 /// Meant for mount(8) or systemd, or always in force.
-const IGNORED: [&str; 22] = [
+const IGNORED: [&str; 24] = [
     "",
     "defaults",
     "auto",
@@ -40,6 +40,8 @@ const IGNORED: [&str; 22] = [
     "silent",
     "loud",
     "default_permissions",
+    "user_id",
+    "group_id",
     "acl",
     "user_xattr",
     "seclabel",
@@ -51,6 +53,7 @@ pub struct MountOptions {
     /// Always so for root.
     pub(super) allows_others: bool,
     pub cache_bytes: Option<u64>,
+    pub is_remount: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -63,8 +66,8 @@ pub enum OptionError {
 
 impl MountOptions {
     pub fn parse(lists: &[String]) -> Result<Self, OptionError> {
-        let mut options =
-            Self { flags: MountFlags::NOSUID | MountFlags::NODEV, allows_others: false, cache_bytes: None };
+        let flags = MountFlags::NOSUID | MountFlags::NODEV;
+        let mut options = Self { flags, allows_others: false, cache_bytes: None, is_remount: false };
         for option in lists.iter().flat_map(|list| list.split(',')) {
             let (name, value) = option.split_once('=').unwrap_or((option, ""));
             if let Some((flag, sets, _)) =
@@ -73,6 +76,8 @@ impl MountOptions {
                 options.flags.set(*flag, option == *sets);
             } else if option == "allow_other" {
                 options.allows_others = true;
+            } else if option == "remount" {
+                options.is_remount = true;
             } else if name == "cache_size" {
                 options.cache_bytes = Some(parse_size(value).map_err(OptionError::CacheSize)?);
             } else if !IGNORED.contains(&name) && !name.starts_with("x-") && !name.starts_with("X-") {

@@ -16,7 +16,8 @@ impl StateDirectory {
         let top = variable("ECFS_STATE_DIR")
             .or_else(|| rustix::process::geteuid().is_root().then(|| "/var/lib/ecfs".into()))
             .or_else(|| Some(variable("XDG_STATE_HOME")?.join("ecfs")))
-            .or_else(|| Some(variable("HOME")?.join(".local/state/ecfs")))
+            // mount(8) clears HOME for its helpers, and then this asks the password database.
+            .or_else(|| Some(std::env::home_dir()?.join(".local/state/ecfs")))
             .ok_or(PoolError::NoStateDirectory)?;
         std::path::absolute(&top).map_err(PoolError::io("find", &top))
     }
