@@ -3,11 +3,15 @@
 mod faulty_disk;
 mod fixtures;
 mod harness;
+mod machine;
 
 mod damage;
 mod faults;
 mod full_disks;
+mod mount_command;
+mod mounting;
 mod slow_disks;
 mod stress;
 mod survival;
+mod systemd;
 mod traffic;

@@ -1,0 +1,53 @@
+#!/bin/bash
+# Runs as PID 1 of new namespaces, in a scratch directory. Builds a root of its own with ecfs
+# installed, leaves the host's behind, and becomes the given command.
+#
+# usage: machine.sh INSTALLER BUILT_DIRECTORY COMMAND...
+set -euo pipefail
+installer=$1 built=$2
+shift 2
+[ $$ = 1 ]
+scratch=$PWD root=$PWD/machine/root
+
+mkdir -p machine
+mount -t tmpfs -o mode=755 tmpfs machine
+mkdir -p "$root"/{dev,etc,home/anna,mnt,old,proc,root,run,sys,tmp,usr,var/lib,var/log} machine/{upper,work}
+mount --bind "$root" "$root"
+mount -t overlay -o lowerdir=/usr,upperdir=machine/upper,workdir=machine/work overlay "$root/usr"
+cp -P /bin /sbin /lib /lib64 "$root/"
+cp -a /etc/alternatives /etc/ld.so.cache "$root/etc/"
+mkdir -p "$root$scratch"
+mount --bind "$scratch" "$root$scratch"
+
+printf '%s\n' root:x:0:0::/root:/bin/sh anna:x:1000:1000::/home/anna:/bin/sh >"$root/etc/passwd"
+printf '%s\n' root:x:0: anna:x:1000: >"$root/etc/group"
+chown 1000:1000 "$root/home/anna"
+ln -s /proc/self/mounts "$root/etc/mtab"
+
+mount -t tmpfs -o mode=755 tmpfs "$root/dev"
+cp -a /dev/{null,zero,full,random,urandom,fuse} "$root/dev/"
+# As udev sets it.
+chmod 666 "$root/dev/fuse"
+if [ -e /dev/autofs ]; then cp -a /dev/autofs "$root/dev/"; fi
+ln -s /proc/self/fd "$root/dev/fd"
+mount -t tmpfs -o mode=755 tmpfs "$root/run"
+mount -t proc proc "$root/proc"
+# The kernel's settings are the host's, so they are out of reach.
+mount --bind -o ro "$root/proc/sys" "$root/proc/sys"
+mount -t sysfs -o ro sysfs "$root/sys"
+
+# The programs are staged, so that the host's other mounts are held for as short a time as can be.
+mkdir "$root/run/built"
+cp "$installer" "$root/run/built/install"
+for program in ecfs mount-ecfs; do
+    touch "$root/run/built/$program"
+    mount --bind -o ro "$built/$program" "$root/run/built/$program"
+done
+cd "$root"
+pivot_root . old
+cd "$scratch"
+umount --internal-only --no-canonicalize --lazy /old
+
+/run/built/install /run/built
+umount /run/built/{ecfs,mount-ecfs}
+exec "$@"
