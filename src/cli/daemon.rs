@@ -174,7 +174,10 @@ fn spawn(
 
 /// Bind mounts too, which would otherwise be left dead.
 fn detach_own_mounts(own: &MountEntry) {
-    for entry in ecfs_mounts().iter().rev().filter(|entry| entry.device_number == own.device_number) {
+    // If the mount has just ended, its number may be another pool's by now.
+    let is_own =
+        |entry: &&MountEntry| entry.device_number == own.device_number && entry.pool_file == own.pool_file;
+    for entry in ecfs_mounts().iter().rev().filter(is_own) {
         // A failure shows again when the pool is closed.
         let _ = entry.sync();
         fuse::unmount(&entry.mount_point, true).unwrap_or_else(|error| log::warn!("{error}"));

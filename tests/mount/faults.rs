@@ -240,3 +240,26 @@ fn local_state_deleted_under_a_running_daemon_loses_nothing() {
     pool.mount();
     pool.verify_against_source();
 }
+
+#[test]
+fn disks_that_have_turned_read_only_are_still_read() {
+    let pool = filled();
+    let protect =
+        |disks: &str| format!("for disk in {disks}; do mount --bind -o ro disks/$disk disks/$disk; done");
+    pool.sh(&format!("ecfs unmount mnt; {}; ecfs mount pool.toml mnt", protect("1 2"))).ok();
+    pool.sh("cp source/large source/again; cp source/again mnt/; ecfs unmount mnt").ok();
+    let mounted = pool.sh(&format!("{}; ecfs mount pool.toml mnt", protect("3 4 5 6")));
+    assert!(mounted.code == 0 && mounted.stderr.contains("read-only"), "{}", mounted.stderr);
+    pool.verify_against_source();
+    pool.unmount();
+}
+
+#[test]
+fn two_devices_wiped_during_a_long_write_lose_nothing() {
+    let pool = filled();
+    pool.write_random("source/long", 60_000_000, 1);
+    pool.sh("{ head -c 30000000 source/long; rm -rf disks/{2,5}/* || true; tail -c +30000001 source/long; } > mnt/long")
+        .ok();
+    pool.remount();
+    pool.verify_against_source();
+}

@@ -138,3 +138,16 @@ fn an_ordinary_user_mounts_from_fstab_and_either_they_or_root_can_unmount_safely
     }
     machine.sh("test -e /home/anna/.local/state/ecfs/*/index; test ! -e /var/lib/ecfs").ok();
 }
+
+#[test]
+fn an_ordinary_user_lets_others_in_only_where_fuse_conf_allows_it() {
+    let pool = Scratch::empty();
+    let machine = Machine::start(&pool);
+    pool.sh("chown -R 1000:1000 .").ok();
+    machine
+        .sh(&format!("{AS_ANNA} ecfs create pool.toml disks/{{1..3}} --mount mnt; ls mnt"))
+        .fails(2, "Permission denied");
+    let shared = format!("{AS_ANNA} ecfs mount -o allow_other pool.toml mnt");
+    machine.sh(&format!("ecfs unmount mnt; {shared}")).fails(1, "user_allow_other");
+    machine.sh(&format!("echo user_allow_other > /etc/fuse.conf; {shared}; ls mnt; umount mnt")).ok();
+}

@@ -218,3 +218,37 @@ fn a_detached_daemon_logs_to_syslog_and_without_one_to_its_state_directory() {
     assert!(line.starts_with("<28>ecfs[") && line.contains("disks/2"), "{line}");
     assert_eq!(machine.sh("find /var/lib/ecfs -name log").ok(), "");
 }
+
+/// While an automount is pending, the kernel makes any other process group wait for the mount.
+#[test]
+fn the_daemon_stays_in_its_callers_process_group_until_it_has_mounted() {
+    let pool = Scratch::empty();
+    pool.sh("ecfs create pool.toml disks/{1..3}; group() { cut -d' ' -f5 /proc/$1/stat; }
+             exec 3< disks/1; flock 3; ecfs mount pool.toml mnt 3<&- &
+             until test -e state/*/index; do sleep 0.05; done
+             daemon=$(xargs < /proc/$!/task/$!/children); test $(group $daemon) = $(group $$)
+             exec 3<&-; wait $!; test $(group $daemon) = $daemon")
+        .ok();
+}
+
+#[test]
+fn in_the_foreground_the_daemon_logs_to_standard_error_and_exits_cleanly() {
+    let pool = Scratch::empty();
+    let run = pool.sh("ecfs create pool.toml disks/{1..3}; ecfs mount --foreground pool.toml mnt &
+                       until mountpoint -q mnt; do sleep 0.1; done; ecfs unmount mnt; wait $!");
+    assert!(run.code == 0 && run.stderr.contains("info: pool \"pool\" is unmounted"), "{}", run.stderr);
+}
+
+#[test]
+fn with_sync_or_dirsync_a_change_is_durable_when_it_returns() {
+    for (option, change) in [("sync", "echo kept > $top/file"), ("dirsync", "mkdir $top/directory")] {
+        let pool = Scratch::empty();
+        pool.sh(&format!(
+            "mkdir source; ecfs create pool.toml disks/{{1..6}}; ecfs mount -o {option} pool.toml mnt"
+        ))
+        .ok();
+        let pid = pool.status()["pid"].clone();
+        pool.sh(&format!("for top in source mnt; do {change}; done; kill -9 {pid}; flock disks/1 true")).ok();
+        pool.verify_copy_without(&[]);
+    }
+}

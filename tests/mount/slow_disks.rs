@@ -13,7 +13,7 @@ fn with_one_faulty_disk() -> (Scratch, FaultyDisk) {
     (pool, disk)
 }
 
-/// Hundreds of requests. A pool that made each wait for the faulty disk would take far longer than this allows.
+/// Hundreds of requests, which could not all wait for the faulty disk within the timeout.
 fn read_write_and_list(pool: &Scratch) {
     pool.sh("timeout 100 bash -euc '
                  diff -r source mnt; ls -lR mnt; df mnt

@@ -2,7 +2,7 @@
 
 use crate::harness::Scratch;
 
-/// Runs two workers of each stressor, a few stressors at a time. Only stressors that keep to their own directory belong here.
+/// Runs each group of stressors at once. Only those that keep to their own directory belong here.
 fn survives(groups: &[&str], options: &str) {
     let pool = Scratch::mounted();
     pool.fill_from_source();

@@ -10,7 +10,7 @@ use crate::harness::{Scratch, random_bytes};
 const MIB: usize = 1 << 20;
 
 #[test]
-fn many_small_files_take_few_backing_files_and_little_more_than_their_parity_and_list_without_a_device() {
+fn many_small_files_are_packed_tightly_and_are_listed_without_reading_a_device() {
     const FILES: u64 = 50_000;
     let pool = Scratch::empty();
     let disks = FaultyDisk::under_new_pool(&pool);
