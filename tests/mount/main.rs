@@ -21,7 +21,6 @@ mod slow_disks;
 mod space;
 mod stress;
 mod survival;
-mod survival;
 mod systemd;
 mod tools;
 mod traffic;
