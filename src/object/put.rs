@@ -36,6 +36,8 @@ pub struct Put {
     encoder: Encoder,
     /// By fragment index; `None` once a device has failed.
     targets: Vec<Option<Target>>,
+    /// Also those that have failed.
+    begun: Vec<(DeviceId, ArchiveName)>,
     in_flight: VecDeque<Round<()>>,
     last_error: DeviceError,
     policy_width: usize,
@@ -131,12 +133,12 @@ impl ObjectStore {
         let targets = (0..).zip(self.place(policy, partition, scheme, &full)).map(|(index, choice)| {
             let (device, bay) = choice?;
             let name = ArchiveName { policy: policy.id, partition, object, index, mark: Mark::None };
-            // Entered before it exists, so that what a failed put leaves is found and freed.
-            self.devices.inventory.add(device, name);
             Some(Target { device, name, file: QueuedFile::new(&bay, name.path()) })
         });
+        let targets: Vec<_> = targets.collect();
         Ok(Put {
-            targets: targets.collect(),
+            begun: targets.iter().flatten().map(|target| (target.device, target.name)).collect(),
+            targets,
             store: self.clone(),
             pin,
             info: ObjectInfo { id: object, policy: policy.id, layout, length: 0, checksum: [0; 16] },
@@ -227,14 +229,17 @@ impl Put {
         self.drain_to(0);
         self.info.checksum = self.encoder.checksum();
         let (pool, object) = (self.store.devices.pool, self.info);
-        self.run_phase(|round, tag, target| {
+        let synced = self.run_phase(|round, tag, target| {
             let name = target.name;
             target.file.run(round, tag, move |link, file| {
                 file.write(object.footer_position(), &Footer { pool, index: name.index, object }.encode())?;
                 file.sync()?;
                 link.device.sync_directory(&name.directory())
             });
-        })?;
+        });
+        // Whatever became of them, so that what a failure leaves is found and freed.
+        self.begun.iter().for_each(|(device, name)| self.store.devices.inventory.add(*device, *name));
+        synced?;
         let committed = self.run_phase(|round, tag, target| {
             let name = target.name;
             target.file.run(round, tag, move |link, _| {

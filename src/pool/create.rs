@@ -151,8 +151,11 @@ fn connect_blank(platform: &Platform, location: &str) -> Result<Box<dyn Device>,
 }
 
 fn describe(new: &NewPool, blanks: &[Box<dyn Device>]) -> Result<Vec<RingDevice>, PoolError> {
-    let space = |(blank, location): (&Box<dyn Device>, _)| blank.space().map_err(PoolError::device(location));
-    let spaces = blanks.iter().zip(new.devices).map(space).collect::<Result<Vec<_>, _>>()?;
+    let spaces = blanks
+        .iter()
+        .zip(new.devices)
+        .map(|(blank, location)| blank.space().map_err(PoolError::device(location)));
+    let spaces = spaces.collect::<Result<Vec<_>, _>>()?;
     let described = spaces.iter().enumerate().map(|(position, space)| {
         let sharers = spaces.iter().filter(|other| other.volume == space.volume).count() as u64;
         RingDevice {

@@ -52,7 +52,7 @@ fn writers_and_readers_lose_nothing_beside_compaction_checkpoints_and_repair() {
     let (fs, is_done) = (&pool.fs, AtomicBool::new(false));
     let mut healer = Healer::default();
     let steps: [&mut (dyn FnMut() + Send); 4] = [
-        &mut || drop(fs.gc().unwrap()),
+        &mut || fs.gc().map(|_| ()).unwrap(),
         &mut || fs.commit_step().unwrap(),
         &mut || fs.watch_step().and(fs.tidy_step()).unwrap(),
         &mut || healer.step(&pool, || false).unwrap(),
