@@ -64,7 +64,7 @@ pub fn shares_a_directory(ours: &[String], theirs: &[String]) -> bool {
 }
 
 pub(super) fn check_apart(devices: &[impl AsRef<Path>]) -> Result<(), PoolError> {
-    let mut seen: Vec<(&Path, PathBuf, Option<(u64, u64)>)> = Vec::new();
+    let mut seen: Vec<(&Path, PathBuf, _)> = Vec::new();
     for device in devices.iter().map(AsRef::as_ref) {
         let resolved = resolve(device)?;
         if std::path::absolute(device).ok().as_deref().and_then(Path::to_str).is_none()

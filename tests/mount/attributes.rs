@@ -19,7 +19,8 @@ fn times_keep_their_nanoseconds_before_1970_and_after_2038() {
 fn every_change_of_data_moves_the_modification_time() {
     let pool = Scratch::mounted();
     pool.sh("cd mnt; for name in write truncate punch copy mapping none; do echo data > $name; done
-             touch -d @1 *; echo more >> write; truncate -s 1 truncate; fallocate -p -l 1 punch; chmod 600 none")
+             touch -d @1 *
+             echo more >> write; truncate -s 1 truncate; fallocate -p -l 1 punch; chmod 600 none")
         .ok();
     pool.python(
         "

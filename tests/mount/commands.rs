@@ -131,7 +131,8 @@ fn as_ordinary_user(pool: &Scratch, preparation: &str, script: &str) -> crate::h
 fn an_ordinary_user_does_the_whole_job_through_fusermount() {
     let pool = Scratch::empty();
     let job = "cp -r /usr/include/linux source; head -c 5M /dev/urandom > source/large
-               setfacl -m u:daemon:r source/large; setfattr -n user.note -v text source/large; chmod a-w source/large
+               setfacl -m u:daemon:r source/large; setfattr -n user.note -v text source/large
+               chmod a-w source/large
                ecfs create pool.toml disks/{1..6} --mount mnt >&2; findmnt -no FSTYPE mnt
                rsync -aHAX source/ mnt/; ecfs status mnt >&2; ecfs gc mnt >&2; ecfs locate mnt/large >&2
                ecfs unmount mnt; rm -r disks/{2,5} .local/state/ecfs

@@ -39,7 +39,8 @@ fn only_the_paths_that_are_asked_for_come_out() {
     let pool = filled();
     pool.sh("ecfs extract pool.toml out /top/below/ ./large top/below/link").ok();
     assert_eq!(pool.sh("find out ! -type d | sort").ok(), "out/large\nout/top/below/link\n");
-    pool.sh("ecfs extract pool.toml linked top/file top/below/link; test linked/top/file -ef linked/top/below/link").ok();
+    pool.sh("ecfs extract pool.toml linked top/file top/below/link").ok();
+    pool.sh("test linked/top/file -ef linked/top/below/link").ok();
     pool.sh("ecfs extract pool.toml none large absent").fails(1, "\"absent\": no such file");
     pool.sh("ecfs extract pool.toml mnt/inside").fails(1, "is inside the mount point");
     pool.sh("test ! -e none; test ! -e mnt/inside").ok();
@@ -48,7 +49,8 @@ fn only_the_paths_that_are_asked_for_come_out() {
 #[test]
 fn nothing_at_the_destination_is_replaced_followed_or_linked_to() {
     let pool = filled();
-    pool.sh("mkdir -p out/top/below elsewhere; chmod 711 out/top; echo mine > out/large; ln -s ../elsewhere out/closed").ok();
+    pool.sh("mkdir -p out/top/below elsewhere; chmod 711 out/top").ok();
+    pool.sh("echo mine > out/large; ln -s ../elsewhere out/closed").ok();
     // Whichever name of the linked file comes first, one of these two rounds has it taken.
     for (taken, free) in [("top/file", "top/below/link"), ("top/below/link", "top/file")] {
         pool.sh(&format!("rm -f out/{free} out/{taken}; echo mine > out/{taken}")).ok();

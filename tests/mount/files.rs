@@ -32,7 +32,8 @@ fn appends_from_several_writers_all_land_whole_and_in_order() {
     )
     .ok();
     pool.remount();
-    pool.sh("echo a 501 >> mnt/log; diff <(sort -sk1,1 mnt/log) <(printf '%s\\n' 'a '{1..501} {b,c,d}' '{1..500})")
+    pool.sh("echo a 501 >> mnt/log
+             diff <(sort -sk1,1 mnt/log) <(printf '%s\\n' 'a '{1..501} {b,c,d}' '{1..500})")
         .ok();
 }
 
@@ -82,6 +83,26 @@ fn data_written_through_a_mapping_is_not_taken_for_a_hole() {
         print(os.lseek(file, 65536, os.SEEK_HOLE))",
     );
     assert_eq!(found, "65536\n73728\n");
+}
+
+#[test]
+fn many_programs_can_seek_in_files_that_they_are_writing_through_mappings() {
+    let pool = Scratch::mounted();
+    // More of them than the daemon has threads.
+    pool.python(
+        "
+        def fill(name):
+            file = os.open(name, os.O_CREAT | os.O_RDWR)
+            os.ftruncate(file, 50 * 8192)
+            mapping = mmap.mmap(file, 0)
+            for offset in range(0, len(mapping), 8192):
+                mapping[offset] = ord('x')
+                assert os.lseek(file, offset, os.SEEK_DATA) == offset
+        import multiprocessing
+        multiprocessing.get_context('fork').Pool(24).map(fill, map(str, range(24)), 1)",
+    );
+    pool.remount();
+    assert_eq!(pool.sh("cat mnt/* | tr -d '\\0'").ok(), "x".repeat(24 * 50));
 }
 
 #[test]
@@ -202,9 +223,10 @@ fn a_file_can_reach_the_largest_offset_and_no_further() {
         "
         file, most = os.open('file', os.O_CREAT | os.O_RDWR | os.O_APPEND), 2**63 - 1
         os.ftruncate(file, most - 1)
-        print(os.write(file, b'yz'), outcome(os.pwrite, file, b'z', 0), outcome(os.posix_fallocate, file, most, 1))",
+        print(os.write(file, b'yz'), outcome(os.pwrite, file, b'z', 0))
+        print(outcome(os.posix_fallocate, file, most, 1))",
     );
-    assert_eq!(seen, "1 EFBIG EFBIG\n");
+    assert_eq!(seen, "1 EFBIG\nEFBIG\n");
     assert_ranges(&pool, "9223372036854775806..9223372036854775807 size 9223372036854775807 blocks 1");
     pool.sh("truncate -s 1 mnt/file; ecfs gc mnt").ok();
     assert_ranges(&pool, "size 1 blocks 0");

@@ -16,7 +16,8 @@ fn refused_but_for(pool: &Scratch, changing: &str, command: &str, code: i32, wor
     let everything = || {
         pool.sh(&format!(
             r"findmnt -rno TARGET | grep -F $PWD || true
-              find . -xdev -path ./state -prune -o {changing} -o -type f -exec md5sum {{}} + -o -printf '%p %y\n' | sort"
+              find . -xdev -path ./state -prune -o {changing} \
+                  -o -type f -exec md5sum {{}} + -o -printf '%p %y\n' | sort"
         ))
         .ok()
     };
@@ -92,8 +93,10 @@ fn import_refuses_devices_that_are_not_one_pool() {
 #[test]
 fn mount_refuses_a_bad_pool_file_mount_point_or_option() {
     let pool = at_rest();
-    pool.sh("sed s,disks/6,mnt/6, pool.toml > inside.toml; sed s/cache_size/cache_sise/ pool.toml > misspelt.toml
-             ln -s disks/1 link; sed s,disks/6,link, pool.toml > twice.toml; sed s/4+2/3+3/ pool.toml > scheme.toml")
+    pool.sh("sed s,disks/6,mnt/6, pool.toml > inside.toml
+             sed s/cache_size/cache_sise/ pool.toml > misspelt.toml
+             ln -s disks/1 link; sed s,disks/6,link, pool.toml > twice.toml
+             sed s/4+2/3+3/ pool.toml > scheme.toml")
         .ok();
     for (arguments, code, words) in [
         ("absent.toml mnt", 1, "cannot read the pool file \"absent.toml\""),

@@ -30,7 +30,9 @@ fn a_huge_sparse_file_is_copied_out_whole_and_small_before_any_flush() {
     pool.write_random("piece", 100_000, 1);
     pool.sh("for file in expected mnt/sparse; do
                  truncate -s 10G $file
-                 for place in 0 3001 9000; do dd if=piece of=$file bs=1M seek=$place conv=notrunc status=none; done
+                 for place in 0 3001 9000; do
+                     dd if=piece of=$file bs=1M seek=$place conv=notrunc status=none
+                 done
              done
              cp mnt/sparse copy")
         .ok();
@@ -63,8 +65,9 @@ fn two_sqlite_writers_in_wal_mode_lose_no_row() {
     let pool = Scratch::mounted();
     pool.sh(r#"sqlite3 mnt/db 'pragma journal_mode = wal; create table rows (writer, number, filler)'
                insert() {
-                   for number in {1..200}; do echo "insert into rows values ($1, $number, randomblob(3000));"; done |
-                       sqlite3 -bail -cmd '.timeout 100000' -cmd 'pragma wal_autocheckpoint = 50' mnt/db
+                   for number in {1..200}; do
+                       echo "insert into rows values ($1, $number, randomblob(3000));"
+                   done | sqlite3 -bail -cmd '.timeout 100000' -cmd 'pragma wal_autocheckpoint = 50' mnt/db
                }
                insert 1 & first=$!; insert 2; wait $first"#)
         .ok();
@@ -98,7 +101,8 @@ fn an_open_file_outlives_its_name_and_its_space_returns_on_close() {
     pool.remount();
     let seen = pool.python(
         "
-        files, random = [os.open(name, os.O_RDWR) for name in ['unlinked', 'replaced']], open('../random', 'rb').read()
+        files = [os.open(name, os.O_RDWR) for name in ['unlinked', 'replaced']]
+        random = open('../random', 'rb').read()
         os.unlink('unlinked'), os.rename('new', 'replaced')
         subprocess.run(['ecfs', 'gc', '.'], check=True, capture_output=True)
         for file in files:
