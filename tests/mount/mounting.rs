@@ -160,7 +160,8 @@ fn a_new_mount_waits_for_a_daemon_that_is_still_finishing() {
 fn unmounting_a_busy_mount_fails_clearly_and_a_lazy_unmount_loses_nothing() {
     let pool = Scratch::mounted();
     pool.sh("exec 3> mnt/open; ecfs unmount mnt 3>&-").fails(1, "it is busy");
-    pool.sh("exec 3> mnt/open; echo before >&3; ecfs unmount --lazy mnt 3>&-; ecfs mount pool.toml mnt 3>&- || echo after >&3; exit 9")
+    pool.sh("exec 3> mnt/open; echo before >&3; ecfs unmount --lazy mnt 3>&-
+             ecfs mount pool.toml mnt 3>&- || echo after >&3; exit 9")
         .fails(9, "still served by process");
     assert_eq!(pool.sh("ecfs mount pool.toml mnt; cat mnt/open").ok(), "before\nafter\n");
 }
@@ -223,7 +224,7 @@ fn a_detached_daemon_logs_to_syslog_and_without_one_to_its_state_directory() {
 #[test]
 fn the_daemon_stays_in_its_callers_process_group_until_it_has_mounted() {
     let pool = Scratch::empty();
-    pool.sh("ecfs create pool.toml disks/{1..3}; group() { cut -d' ' -f5 /proc/$1/stat; }
+    pool.sh("ecfs create pool.toml disks/{1..3}; rm -r state; group() { cut -d' ' -f5 /proc/$1/stat; }
              exec 3< disks/1; flock 3; ecfs mount pool.toml mnt 3<&- &
              until test -e state/*/index; do sleep 0.05; done
              daemon=$(xargs < /proc/$!/task/$!/children); test $(group $daemon) = $(group $$)

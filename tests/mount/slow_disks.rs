@@ -20,7 +20,9 @@ fn read_write_and_list(pool: &Scratch) {
                  for number in {1..100}; do
                      echo $number | tee source/$number > mnt/$number; sync mnt/$number
                  done
-                 for number in {1..3}; do cp source/large source/large-$number; cp source/large-$number mnt/; sync mnt; done'")
+                 for number in {1..3}; do
+                     cp source/large source/large-$number; cp source/large-$number mnt/; sync mnt
+                 done'")
         .ok();
 }
 

@@ -169,7 +169,10 @@ fn an_automount_line_mounts_the_pool_only_on_demand() {
 fn the_example_unit_can_be_enabled_and_then_starts_at_boot() {
     let server = Server::new("cp \"$examples/mnt-tank.mount\" etc/systemd/system/");
     let machine = server.boot();
-    machine.sh("systemctl enable --now mnt-tank.mount; echo kept > /mnt/tank/file; cp -a /etc/systemd/system etc/systemd/").ok();
+    machine
+        .sh("systemctl enable --now mnt-tank.mount; echo kept > /mnt/tank/file
+                cp -a /etc/systemd/system etc/systemd/")
+        .ok();
     machine.sh("umount /mnt/tank; flock -n disks/1 true").ok();
     drop(machine);
     assert_eq!(server.boot().sh("cat /mnt/tank/file").ok(), "kept\n");
