@@ -101,12 +101,16 @@ impl dyn Device + '_ {
 
     /// Durably replaces a file in the top directory. A crash leaves the old one or the new.
     pub fn replace_file(&self, name: &str, bytes: &[u8]) -> Result<(), DeviceError> {
+        self.rename(&self.write_draft(name, bytes)?, name)?;
+        self.sync_directory("")
+    }
+
+    /// The first half of `replace_file`. Returns the draft's name.
+    pub fn write_draft(&self, name: &str, bytes: &[u8]) -> Result<String, DeviceError> {
         let draft = format!("{name}.new");
         let file = self.create(&draft)?;
         file.write(0, bytes)?;
-        file.sync()?;
-        self.rename(&draft, name)?;
-        self.sync_directory("")
+        file.sync().map(|()| draft)
     }
 
     pub fn remove_if_present(&self, path: &str) -> Result<(), DeviceError> {

@@ -116,7 +116,12 @@ impl Filesystem {
         mut refer: impl FnMut(&mut dyn Transaction, Origin) -> Result<T, FsError>,
     ) -> Result<T, FsError> {
         let mut buffer = self.buffer.lock();
-        let open = buffer.open.iter().position(|(open, _)| *open == lane);
+        // With every lane taken, a writer shares the least recently used pack rather than end it early.
+        let open = buffer
+            .open
+            .iter()
+            .position(|(open, _)| *open == lane)
+            .or((buffer.open.len() >= MOST_OPEN_PACKS).then_some(0));
         let known = open.and_then(|position| buffer.pack(buffer.open[position].1));
         let (id, outcome) = self.meta.change(|transaction| {
             let origin = match &known {
@@ -132,12 +137,9 @@ impl Filesystem {
         }
         let filled_segment = pack.append(bytes);
         buffer.bytes += bytes.len();
-        buffer.open.retain(|(open, _)| *open != lane);
+        buffer.open.retain(|(_, open)| *open != id);
         if pack.length() < self.limits.pack_bytes {
             buffer.open.push((lane, id));
-        }
-        if buffer.open.len() > MOST_OPEN_PACKS {
-            buffer.open.remove(0);
         }
         drop(buffer);
         if filled_segment {

@@ -167,7 +167,7 @@ pub fn replay(devices: &Arc<Devices>, root: &Root) -> Result<Replay, MetaError> 
         }
     }
 
-    if counts.len() == 1 && root.journal_devices.len() > 1 {
+    if counts.iter().filter(|(_, batches)| *batches > 0).count() == 1 && root.journal_devices.len() > 1 {
         log::warn!("recovering from one copy of the journal: damage to its very end would not show");
     }
 

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::MetaError;
 use crate::archive::ObjectInfo;
-use crate::device::DeviceError;
+use crate::device::{Device, DeviceError};
 use crate::format::{Format, FormatError};
 use crate::ids::{DeviceId, PoolId};
 use crate::object::{Devices, Link, Round, Topology};
@@ -137,6 +137,19 @@ impl Root {
 
     /// Writes to every online device, and requires a majority. Returns those that accepted.
     pub fn publish(&self, devices: &Arc<Devices>) -> Result<Vec<DeviceId>, MetaError> {
+        self.send(devices, |device, bytes| device.replace_file(ROOT_PATH, bytes))
+    }
+
+    /// Fails as `publish` would, but changes no record.
+    pub fn rehearse(&self, devices: &Arc<Devices>) -> Result<(), MetaError> {
+        self.send(devices, |device, bytes| device.write_draft(ROOT_PATH, bytes).map(drop)).map(drop)
+    }
+
+    fn send(
+        &self,
+        devices: &Arc<Devices>,
+        write: fn(&dyn Device, &[u8]) -> Result<(), DeviceError>,
+    ) -> Result<Vec<DeviceId>, MetaError> {
         let bytes: Arc<[u8]> = ROOT.seal(self).into();
         let (epoch, version) = (self.promised_epoch, self.version);
         let mut round = Round::new(devices);
@@ -148,7 +161,7 @@ impl Root {
                 match read_root(link)? {
                     Some(Ok(held)) if held.promised_epoch > epoch || held.version > version => Ok(false),
                     Some(Err(FormatError::UnknownVersion { .. })) => Ok(false),
-                    _ => link.device.replace_file(ROOT_PATH, &bytes).map(|()| true),
+                    _ => write(&*link.device, &bytes).map(|()| true),
                 }
             });
         }

@@ -66,7 +66,7 @@ pub(super) struct Status {
     pub link: Option<Arc<Link>>,
     pub trouble: Option<Trouble>,
     pub space: Space,
-    pub probing: bool,
+    pub probing_since: Option<Duration>,
     lagging_until: Duration,
     delay: Duration,
 }
@@ -157,7 +157,7 @@ impl Bay {
             link: None,
             trouble: None,
             space: Space::default(),
-            probing: false,
+            probing_since: None,
             lagging_until: Duration::ZERO,
             delay: Duration::ZERO,
         };

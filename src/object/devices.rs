@@ -80,6 +80,12 @@ impl Devices {
         self.write_quorum.load(Ordering::Acquire)
     }
 
+    /// Whether a majority would still be online without the late ones.
+    pub(super) fn can_spare(&self, is_late: impl Fn(&Arc<Bay>) -> bool) -> bool {
+        let others = self.online().filter(|(_, bay)| !is_late(bay)).count();
+        others >= self.write_quorum().max(self.bays.len() / 2 + 1)
+    }
+
     pub fn check_write_quorum(&self) -> Result<(), ObjectError> {
         let online = self.bays.iter().filter(|bay| bay.is_online()).count();
         let needed = self.write_quorum();

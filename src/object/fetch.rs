@@ -48,7 +48,12 @@ impl Link {
         length: usize,
     ) -> Result<ArchiveRead, DeviceError> {
         let path = name.path();
-        let framed = self.device.read(&path, position, framed_length(length))?;
+        let framed = match self.device.read(&path, position, framed_length(length)) {
+            Err(DeviceError::Io(_)) if length > BLOCK_BYTES => {
+                self.read_around_bad_sectors(&path, position, framed_length(length))?
+            }
+            read => read?,
+        };
         let blocks =
             BlockSeed::new(self.label.pool, name.object, name.index).unframe(position, framed, length);
         if !blocks.all_valid() {
@@ -59,6 +64,26 @@ impl Link {
             }
         }
         Ok(Ok(blocks))
+    }
+
+    /// Reads block by block. One that fails is left as zeros, which fail their checksum.
+    fn read_around_bad_sectors(
+        &self,
+        path: &str,
+        position: u64,
+        length: usize,
+    ) -> Result<Vec<u8>, DeviceError> {
+        let mut framed = vec![0; length];
+        for (block, start) in
+            framed.chunks_mut(FRAMED_BLOCK_BYTES).zip((position..).step_by(FRAMED_BLOCK_BYTES))
+        {
+            match self.device.read(path, start, block.len()) {
+                Ok(bytes) => block[..bytes.len()].copy_from_slice(&bytes),
+                Err(DeviceError::Io(_)) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(framed)
     }
 }
 

@@ -14,6 +14,8 @@ use crate::archive::{BLOCK_BYTES, ObjectInfo};
 /// Nearby reads in a row that make a stream.
 const STREAM_STREAK: usize = 2;
 const READAHEAD_BYTES: usize = 8 << 20;
+/// Keeps small segments from flooding the device queues.
+const MOST_SEGMENTS_AHEAD: usize = 16;
 
 impl ObjectStore {
     /// Appends `range` of the object to `out`.
@@ -29,7 +31,9 @@ impl ObjectStore {
                 .min(self.cache.capacity_bytes() / 8)
                 .min((streak - STREAM_STREAK) * range.len());
             let last = (range.end + window).div_ceil(segment_bytes).min(info.segments());
-            (range.start / segment_bytes..last).for_each(|segment| drop(self.start_loading(info, segment)));
+            (range.start / segment_bytes..last)
+                .take(MOST_SEGMENTS_AHEAD)
+                .for_each(|segment| drop(self.start_loading(info, segment)));
         }
         for (segment, within) in split(range, segment_bytes) {
             let entry = match self.cache.get((info.id, segment)) {

@@ -6,9 +6,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::bay::{Bay, DeviceState, Link, Trouble};
+use super::round::{DEADLINE, STRAGGLER_GRACE};
 use super::{Devices, Round};
 use crate::archive::{ArchiveName, parse_policy_directory, partition_directory};
 use crate::device::{Device, DeviceError};
@@ -20,8 +21,10 @@ const REST_AFTER_FAILURE: Duration = Duration::from_secs(10);
 /// A device that takes longer over a small write stays out of service.
 const PROMPT_ANSWER: Duration = Duration::from_secs(1);
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Depth {
+    /// A glance at the online devices only.
+    FreeSpace,
     /// Touches only what the kernel has cached, so that disks can sleep.
     Glance,
     Listing,
@@ -32,12 +35,38 @@ enum Depth {
 impl Devices {
     /// Checks every bay and its free space, without waiting for the answers.
     pub fn poll(self: &Arc<Self>) {
+        // Hedged reads go around a device that hangs, so without writes only this would notice it.
+        let is_late = |bay: &Arc<Bay>| {
+            bay.status
+                .lock()
+                .probing_since
+                .is_some_and(|since| self.clock().elapsed() > since + 2 * STRAGGLER_GRACE)
+        };
+        if self.can_spare(is_late) {
+            self.online()
+                .filter(|(_, bay)| is_late(bay))
+                .for_each(|(_, bay)| bay.report(&DeviceError::TimedOut));
+        }
         drop(self.start_probes(Depth::Glance));
     }
 
-    /// Checks every bay and its free space, and waits.
+    /// Checks the online devices and their free space, and waits.
     pub fn refresh(self: &Arc<Self>) {
-        self.start_probes(Depth::Glance).finish();
+        self.start_probes(Depth::FreeSpace).finish();
+    }
+
+    /// Waits until `wanted` devices are online, as long as any is still being looked at.
+    /// Returns whether one came.
+    pub fn await_late_devices(&self, wanted: usize) -> bool {
+        let (started, arrivals) = (Instant::now(), self.arrivals());
+        let is_pending = |bay: &Arc<Bay>| bay.status.lock().probing_since.is_some();
+        while self.online().count() < wanted
+            && self.bays.iter().any(is_pending)
+            && started.elapsed() < DEADLINE
+        {
+            std::thread::sleep(Duration::from_millis(50));
+        }
+        self.arrivals() > arrivals
     }
 
     /// Lists every device again, and waits.
@@ -56,24 +85,25 @@ impl Devices {
             let mut status = bay.status.lock();
             let rested = self.clock().elapsed() >= status.since + REST_AFTER_FAILURE;
             let due = match status.state {
-                DeviceState::Online => depth != Depth::Glance || !status.probing,
+                DeviceState::Online => depth > Depth::Glance || status.probing_since.is_none(),
+                _ if depth == Depth::FreeSpace => false,
                 DeviceState::Failed if !rested && depth == Depth::Glance => false,
-                _ => !status.probing && bay.queue.is_idle(),
+                _ => status.probing_since.is_none() && bay.queue.is_idle(),
             };
             if !due {
                 continue;
             }
-            status.probing = true;
+            status.probing_since = Some(self.clock().elapsed());
             let was_online = status.state == DeviceState::Online;
             drop(status);
             let (devices, probed) = (self.clone(), bay.clone());
             let accepted = round.enqueue(tag, bay, move || {
                 let outcome = if was_online { devices.check(&probed, depth) } else { devices.admit(&probed) };
-                probed.status.lock().probing = false;
+                probed.status.lock().probing_since = None;
                 outcome.inspect_err(|error| probed.report(error))
             });
             if !accepted {
-                bay.status.lock().probing = false;
+                bay.status.lock().probing_since = None;
             }
         }
         round
@@ -84,7 +114,7 @@ impl Devices {
         link.check()?;
         let space = link.device.space()?;
         bay.status.lock().space = space;
-        if depth == Depth::Glance { Ok(()) } else { self.list(&link, depth) }
+        if depth <= Depth::Glance { Ok(()) } else { self.list(&link, depth) }
     }
 
     fn admit(&self, bay: &Bay) -> Result<(), DeviceError> {
@@ -130,7 +160,12 @@ impl Devices {
             Ok(()) | Err(DeviceError::Full) => {}
             Err(error) => return Err(error),
         }
-        if self.clock().elapsed() - started > PROMPT_ANSWER { Err(DeviceError::TimedOut) } else { Ok(()) }
+        // A slow device is better than too few.
+        if self.clock().elapsed() - started > PROMPT_ANSWER && self.check_write_quorum().is_ok() {
+            Err(DeviceError::TimedOut)
+        } else {
+            Ok(())
+        }
     }
 
     fn list(&self, link: &Link, depth: Depth) -> Result<(), DeviceError> {

@@ -11,7 +11,7 @@ use crate::device::DeviceError;
 /// The longest wait for any device; long enough for a disk to spin up.
 pub(super) const DEADLINE: Duration = Duration::from_secs(60);
 /// How far a device may fall behind the others before the pool goes on without it.
-const STRAGGLER_GRACE: Duration = Duration::from_secs(5);
+pub(super) const STRAGGLER_GRACE: Duration = Duration::from_secs(5);
 const LATE_ANSWER: Duration = Duration::from_millis(500);
 const RECHECK_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -80,6 +80,8 @@ impl<T: Send + 'static> Round<T> {
         let sender = self.sender.clone();
         let accepted = bay.queue.submit(move || drop(sender.send((tag, request()))));
         if !accepted {
+            // Callers keep only a few requests in flight, so a full queue is a device that is stuck.
+            bay.report(&DeviceError::TimedOut);
             drop(self.sender.send((tag, Err(DeviceError::TimedOut))));
         }
         accepted
@@ -127,7 +129,7 @@ impl<T: Send + 'static> Round<T> {
         let Some(fastest) = fastest else { return };
         let is_late = took > LATE_ANSWER.max(10 * fastest);
         if bay.note_delay(is_late.then_some(took)) > STRAGGLER_GRACE
-            && self.can_spare(|other| Arc::ptr_eq(other, bay))
+            && self.devices.can_spare(|other| Arc::ptr_eq(other, bay))
         {
             bay.report(&DeviceError::TimedOut);
         }
@@ -141,17 +143,14 @@ impl<T: Send + 'static> Round<T> {
     fn is_hopeless(&self) -> bool {
         self.waiting().all(|bay| {
             let status = bay.status.lock();
-            status.state != super::DeviceState::Online && status.trouble.is_some() && !status.probing
+            status.state != super::DeviceState::Online
+                && status.trouble.is_some()
+                && status.probing_since.is_none()
         })
     }
 
     fn limit(&self, patience: Duration) -> Duration {
         let is_late = |bay: &Arc<Bay>| self.waiting().any(|late| Arc::ptr_eq(late, bay));
-        if self.can_spare(is_late) { patience } else { patience.max(DEADLINE) }
-    }
-
-    fn can_spare(&self, is_late: impl Fn(&Arc<Bay>) -> bool) -> bool {
-        let others = self.devices.online().filter(|(_, bay)| !is_late(bay)).count();
-        others >= self.devices.write_quorum().max(self.devices.bays.len() / 2 + 1)
+        if self.devices.can_spare(is_late) { patience } else { patience.max(DEADLINE) }
     }
 }

@@ -41,7 +41,15 @@ impl Pool {
                 _ => {}
             }
         }
-        let roots = Roots::read(&devices).map_err(|cause| unreadable(cause, &file.name, &devices, 0))?;
+        let read_roots = || Roots::read(&devices).map_err(|cause| unreadable(cause, &file.name, &devices, 0));
+        let mut roots = read_roots()?;
+        let topology = &roots.newest.topology;
+        // Disks that are still spinning up are not given up on while they are needed.
+        if devices.await_late_devices(
+            topology.devices.len().saturating_sub(topology.default_policy.layout.scheme.parity()),
+        ) {
+            roots = read_roots()?;
+        }
         let scheme = roots.newest.topology.default_policy.layout.scheme;
         if let Some(stated) = file.scheme.filter(|stated| *stated != scheme) {
             let problem = format!(

@@ -28,6 +28,7 @@ pub struct Log {
     last_sequence: u64,
     /// Checkpoints named by roots that failed since the last one that succeeded.
     in_doubt: Vec<ObjectId>,
+    last_publication_failed: bool,
     arrivals_seen: u64,
 }
 
@@ -41,6 +42,7 @@ impl Log {
             journal: None,
             last_sequence: 0,
             in_doubt: Vec::new(),
+            last_publication_failed: false,
             arrivals_seen: 0,
         }
     }
@@ -81,7 +83,9 @@ impl Log {
         self.journal = None;
         self.in_doubt.extend(root.checkpoints.last().map(|object| object.id));
         self.arrivals_seen = devices.arrivals();
-        self.root_holders = root.publish(devices)?;
+        let published = root.publish(devices);
+        self.last_publication_failed = published.is_err();
+        self.root_holders = published?;
         self.in_doubt.clear();
         self.journal_holders = root.journal_devices.clone();
         self.journal = journal;
@@ -107,7 +111,8 @@ impl Embedded {
         let batch = encode_batch(&[&self.state.read().cut]);
         with_retries(|| {
             self.objects.devices.check_write_quorum()?;
-            if log.journal.is_none() {
+            // A device that has come back has no current root, or that of a later writer.
+            if log.journal.is_none() || log.arrivals_seen != self.objects.devices.arrivals() {
                 self.restart_journal(log, None)?;
             }
             if !batch.is_empty()
@@ -181,6 +186,10 @@ impl Embedded {
         let devices = &self.objects.devices;
         devices.check_write_quorum()?;
         let mut root = log.next_root();
+        if log.last_publication_failed {
+            // The journal of a failed root has to be kept, so retries would pile them up.
+            root.rehearse(devices)?;
+        }
         let state = self.state.read();
         let opening_batch = match checkpoint {
             None => encode_batch(&[&state.frozen, &state.journaled]),
