@@ -37,19 +37,22 @@ fn a_long_write_with_syncs_costs_the_same_throughout_and_a_small_change_costs_ki
     let pool = Scratch::empty();
     let disks = FaultyDisk::under_new_pool(&pool);
     let bytes_written = || disks.iter().map(FaultyDisk::bytes_written).sum::<u64>();
+    let bytes_journaled = || disks.iter().map(FaultyDisk::bytes_journaled).sum::<u64>();
     let mut file = File::create(pool.path("mnt/long")).unwrap();
     let mebibyte = random_bytes(MIB, 1);
     for quarter in 1..=4 {
-        let before = bytes_written();
+        let before = [bytes_written(), bytes_journaled()];
         for written in 1..=QUARTER_MIB {
             file.write_all(&mebibyte).unwrap();
             if written % 8 == 0 {
                 file.sync_all().unwrap();
             }
         }
-        let ratio = (bytes_written() - before) as f64 / (QUARTER_MIB * MIB) as f64;
-        println!("quarter {quarter} wrote {ratio:.3} times its data");
-        assert!((1.5..1.6).contains(&ratio));
+        let [all, journaled] = [bytes_written() - before[0], bytes_journaled() - before[1]]
+            .map(|bytes| bytes as f64 / (QUARTER_MIB * MIB) as f64);
+        println!("quarter {quarter} wrote {all:.3} times its data, {journaled:.3} of it to the journal");
+        // How much the periodic commit finds to journal depends on timing, up to three copies of it all.
+        assert!((1.5..1.6).contains(&(all - journaled)) && journaled < 3.0);
     }
 
     // The journal is zeroed ahead in steps, so one change alone may cost more or less than the mean.
