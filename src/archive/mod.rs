@@ -102,6 +102,11 @@ impl ObjectInfo {
         self.layout.fragment_length(self.segment_length(segment))
     }
 
+    /// The data and its parity, without checksums.
+    pub fn stored_bytes(&self) -> u64 {
+        u64::from(self.length) * self.layout.scheme.width() as u64 / self.layout.scheme.data() as u64
+    }
+
     pub fn footer_position(&self) -> u64 {
         let last = self.segments().saturating_sub(1);
         self.layout.fragment_position(last) + framed_length(self.fragment_length(last)) as u64

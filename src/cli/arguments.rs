@@ -10,7 +10,7 @@ use crate::codec::Scheme;
 use crate::pool::parse_size;
 
 const EXIT_CODES: &str = "Exit codes: 0 done, 1 failed, 2 usage. \
-                          `status` gives 3 when the pool is degraded, and 4 when some data cannot be read.";
+                          `status`, `scrub`, `audit` and `repair` give 3 when the pool is degraded, and 4 when some data cannot be read.";
 
 /// A filesystem that erasure-codes files across directories
 #[derive(Parser)]
@@ -89,10 +89,94 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Verify every block, repair what is found, and wait
+    Scrub {
+        /// A pool file or a mount point
+        target: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Check random stripes for a device that gives wrong bytes with valid checksums
+    Audit {
+        /// A pool file or a mount point
+        target: PathBuf,
+        /// How many
+        #[arg(long, default_value_t = 1000, value_parser = clap::value_parser!(u64).range(1..=10_000_000))]
+        stripes: u64,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Rebuild and move all archives that need it, and wait
+    Repair {
+        /// A pool file or a mount point
+        target: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Add, replace or remove a device
+    #[command(subcommand)]
+    Device(DeviceCommand),
     /// Free and compact all that safely can be, and wait
     Gc {
         /// A pool file or a mount point
         target: PathBuf,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum DeviceCommand {
+    /// Add a device, and return once that is recorded
+    Add {
+        /// A pool file or a mount point
+        target: PathBuf,
+        /// An empty or missing directory
+        device: PathBuf,
+        /// Its share of the data [default: by its capacity]
+        #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
+        weight: Option<u64>,
+        /// The host that it fails with
+        #[arg(long)]
+        host: Option<String>,
+        /// The zone that it fails with
+        #[arg(long)]
+        zone: Option<String>,
+        /// The region that it fails with
+        #[arg(long)]
+        region: Option<String>,
+        /// Show how much would move and the usable space after, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Put a new device in the place of a dead or working one, and return once that is recorded
+    Replace {
+        /// A pool file or a mount point
+        target: PathBuf,
+        /// An id or a location
+        old: PathBuf,
+        /// An empty or missing directory, which may be where the old one was
+        new: PathBuf,
+        /// Its share of the data [default: by its capacity]
+        #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
+        weight: Option<u64>,
+        /// For a pool without a majority: other devices that are gone for good
+        #[arg(long, value_delimiter = ',', value_name = "DEVICE")]
+        lost: Vec<PathBuf>,
+        /// Show how much would move and the usable space after, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+    },
+    /// Move everything off a device, and wait until it is safe to pull
+    Remove {
+        /// A pool file or a mount point
+        target: PathBuf,
+        /// An id or a location
+        device: PathBuf,
+        /// Show how much would move and the usable space after, and change nothing
+        #[arg(long)]
+        dry_run: bool,
     },
 }
 
@@ -109,6 +193,9 @@ pub struct Create {
     /// How much of an object is encoded at once, from 4KiB to 16MiB
     #[arg(long, value_name = "SIZE", default_value = "1MiB", value_parser = segment_size)]
     pub segment_size: SegmentSize,
+    /// Rebuild unasked once the margin is down to this [default: at the first loss]
+    #[arg(long, value_name = "MARGIN")]
+    pub repair_threshold: Option<u8>,
     /// Each device's share of the data, separated by commas [default: its capacity]
     #[arg(long, value_delimiter = ',', value_parser = clap::value_parser!(u64).range(1..))]
     pub weights: Vec<u64>,

@@ -59,8 +59,7 @@ pub fn run(
     let server = started.map_err(PoolError::io("listen on", state.socket()))?;
 
     let served = serve(&pool, &file, &mount_point, options, &server, is_detached.then_some(&state));
-    pool.fs.release_all();
-    let closed = pool.fs.close();
+    let closed = pool.close();
     server.announce_exit(closed.as_ref().err().map(|error| format!("the latest changes were lost: {error}")));
     served.and(closed.map_err(CliError::from))
 }

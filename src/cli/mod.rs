@@ -4,6 +4,7 @@ mod arguments;
 mod daemon;
 mod detach;
 mod error;
+mod healing;
 mod logging;
 mod report;
 mod target;
@@ -15,9 +16,11 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-use crate::control::{Reply, Request};
+use crate::control::{Greeting, Interim, Reply, Request};
 use crate::fuse::{self, MountOptions};
-use crate::pool::{self, Access, Extractor, FileName, Health, NewPool, PoolError, StateDirectory};
+use crate::pool::{
+    self, Access, Extractor, FileName, Health, NewPool, PoolError, StateDirectory, Status, Task,
+};
 use arguments::{Arguments, Command, Create};
 use error::CliError;
 use target::Target;
@@ -59,6 +62,12 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
         Command::Status { target, json } => return status(&target, json),
         Command::Locate { path, pool, json } => locate(&path, pool.as_deref(), json)?,
         Command::Extract { pool, destination, paths } => extract(&pool, &destination, paths)?,
+        Command::Scrub { target, json } => return healing::heal(&target, Task::Scrub, json),
+        Command::Audit { target, stripes, json } => {
+            return healing::heal(&target, Task::Audit { stripes }, json);
+        }
+        Command::Repair { target, json } => return healing::heal(&target, Task::Repair, json),
+        Command::Device(command) => healing::device(command)?,
         Command::Gc { target } => {
             let Reply::Collected(done) =
                 Target::open(&target, Access::Write)?.ask(&Request::Gc, &mut drop)?
@@ -75,7 +84,8 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
 }
 
 fn create(arguments: &Create) -> Result<(), CliError> {
-    let Create { pool: path, devices, scheme, segment_size, weights, zones, mount } = arguments;
+    let Create { pool: path, devices, scheme, segment_size, repair_threshold, weights, zones, mount } =
+        arguments;
     if let Some(mount_point) = mount {
         fuse::check_support()?;
         pool::check_mount_point(mount_point, devices, &StateDirectory::top()?)?;
@@ -90,7 +100,14 @@ fn create(arguments: &Create) -> Result<(), CliError> {
     }
     let scheme = pool::create(
         path,
-        &NewPool { devices, scheme: *scheme, segment_size: *segment_size, weights, zones },
+        &NewPool {
+            devices,
+            scheme: *scheme,
+            segment_size: *segment_size,
+            repair_threshold: *repair_threshold,
+            weights,
+            zones,
+        },
     )?;
     let count = devices.len();
     report::print(&format!(
@@ -114,16 +131,24 @@ fn status(target: &Path, json: bool) -> Result<ExitCode, CliError> {
             let Reply::Status(status) = target.ask(&Request::Status, &mut drop)? else {
                 return Err(CliError::UnexpectedReply);
             };
-            let mount_point = daemon.as_ref().map(|daemon| daemon.mount_point.to_string_lossy().into_owned());
-            pool::Status { pid: daemon.map(|daemon| daemon.pid), mount_point, ..status }
+            with_daemon(status, daemon)
         }
     };
     report::print(&if json { report::json(&status) } else { report::status(&status) })?;
-    Ok(match status.health {
+    Ok(exit_code_of(status.health))
+}
+
+fn with_daemon(status: Status, daemon: Option<Greeting>) -> Status {
+    let mount_point = daemon.as_ref().map(|daemon| daemon.mount_point.to_string_lossy().into_owned());
+    Status { pid: daemon.map(|daemon| daemon.pid), mount_point, ..status }
+}
+
+fn exit_code_of(health: Health) -> ExitCode {
+    match health {
         Health::Healthy => ExitCode::SUCCESS,
         Health::Degraded => DEGRADED.into(),
         Health::Damaged => DAMAGED.into(),
-    })
+    }
 }
 
 fn locate(path: &Path, pool: Option<&Path>, json: bool) -> Result<(), CliError> {
@@ -157,7 +182,11 @@ fn extract(pool: &Path, destination: &Path, paths: Vec<std::ffi::OsString>) -> R
         .into());
     }
     let mut extractor = Extractor::new(destination);
-    target.ask(&Request::Export(paths), &mut |item| extractor.take(item))?;
+    target.ask(&Request::Export(paths), &mut |interim| {
+        if let Interim::Item(item) = interim {
+            extractor.take(item)
+        }
+    })?;
     extractor.finish()?;
     report::print(&format!("Extracted {} files to {destination:?}.\n", extractor.files))?;
     if extractor.failures > 0 { Err(CliError::PartlyExtracted(extractor.failures)) } else { Ok(()) }

@@ -37,7 +37,8 @@ fn table<const N: usize>(rows: &[[String; N]]) -> String {
     rows.iter().map(line).collect()
 }
 
-pub fn status(status: &Status) -> String {
+/// One line of health, then the warnings and the files that are lost.
+pub fn verdict(status: &Status) -> String {
     let can_fail = match status.margin {
         ..=0 => "no other device can fail without loss".into(),
         1 => "any 1 device can fail".into(),
@@ -50,6 +51,17 @@ pub fn status(status: &Status) -> String {
     };
     text.extend(status.warnings.iter().map(|warning| format!("warning: {warning}\n")));
 
+    for file in &status.lost_files {
+        let ranges: Vec<_> =
+            file.ranges.iter().take(8).map(|[start, end]| format!("{start}-{}", end - 1)).collect();
+        let more = if file.ranges.len() > ranges.len() { " and more" } else { "" };
+        let _ = writeln!(text, "  {}: bytes {}{more}", escaped(&file.path), ranges.join(", "));
+    }
+    text
+}
+
+pub fn status(status: &Status) -> String {
+    let text = verdict(status);
     let mut facts = vec![["pool".into(), escaped(&status.name)]];
     if let Some(scheme) = &status.scheme {
         let (free, total) = (ByteSize(status.free_bytes), ByteSize(status.total_bytes));
@@ -61,6 +73,13 @@ pub fn status(status: &Status) -> String {
             format!("{objects} ({degraded_objects} degraded, {unreadable_objects} unreadable)"),
         ]);
     }
+    let since_1970 = |seconds: i64| {
+        std::time::UNIX_EPOCH + std::time::Duration::from_secs(seconds.clamp(0, 1 << 36) as u64)
+    };
+    let last = status
+        .last_scrub
+        .map_or("never".into(), |seconds| humantime::format_rfc3339_seconds(since_1970(seconds)).to_string());
+    facts.push(["scrubbed".into(), last + if status.scrubbing { "; another is under way" } else { "" }]);
     facts.push(match status.mount_point.as_ref().zip(status.pid) {
         Some((mount_point, pid)) => {
             ["mounted".into(), format!("on {} by process {pid}", escaped(mount_point))]

@@ -4,9 +4,9 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::CliError;
-use crate::control::{self, Client, Greeting, Reply, Request};
+use crate::control::{self, Client, Greeting, Interim, Reply, Request};
 use crate::fuse::{MountEntry, ecfs_mounts};
-use crate::pool::{self, Access, Item, Pool, PoolError, PoolFile, StateDirectory};
+use crate::pool::{self, Access, Pool, PoolError, PoolFile, StateDirectory};
 
 /// For another command, or a daemon that is starting, to let go of the pool.
 const BUSY_WAIT: Duration = Duration::from_secs(10);
@@ -79,7 +79,7 @@ impl Target {
         }
     }
 
-    pub fn ask(self, request: &Request, take: &mut dyn FnMut(Item)) -> Result<Reply, CliError> {
+    pub fn ask(self, request: &Request, take: &mut dyn FnMut(Interim)) -> Result<Reply, CliError> {
         let pool = match self {
             Self::Daemon(client) => return Ok(client.ask(request, take)?),
             Self::Direct(pool) => pool,
@@ -87,11 +87,11 @@ impl Target {
         if let Some(doubt) = pool.doubt().filter(|_| !matches!(request, Request::Status)) {
             log::warn!("{doubt}");
         }
-        let reply = control::answer(&pool, request, &mut |item| {
-            take(item);
+        let reply = control::answer(&pool, request, &mut |interim| {
+            take(interim);
             Ok(())
         });
-        let closed = pool.fs.close();
+        let closed = pool.close();
         let reply = reply?;
         closed.map(|()| reply).map_err(CliError::from)
     }

@@ -1,10 +1,12 @@
 //! Erasure coding of equal-length fragments. Pure: no I/O, no clock.
 
+mod locate;
 mod scheme;
 
 use reed_solomon_erasure::galois_8::ReedSolomon;
 use serde::{Deserialize, Serialize};
 
+pub use locate::{Verdict, locate_errors};
 pub use scheme::Scheme;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -48,7 +50,7 @@ pub fn runs_here() -> bool {
 mod tests {
     use super::*;
 
-    fn encoded(codec: &Codec, scheme: Scheme, random: &mut fastrand::Rng) -> Vec<Vec<u8>> {
+    pub fn encoded(codec: &Codec, scheme: Scheme, random: &mut fastrand::Rng) -> Vec<Vec<u8>> {
         // An odd length takes both the vector loop and its tail.
         let mut fragments = vec![vec![0; 131]; scheme.width()];
         let (data, parity) = fragments.split_at_mut(scheme.data());

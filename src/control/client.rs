@@ -12,9 +12,8 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{PidfdFlags, pidfd_open};
 
 use super::wire::{by_short_name, receive, send};
-use super::{Greeting, Reply, Request};
+use super::{Greeting, Interim, Reply, Request};
 use crate::fuse::CONTROL_XATTR;
-use crate::pool::Item;
 
 const GREETING_TIMEOUT: Duration = Duration::from_secs(30);
 const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
@@ -77,15 +76,15 @@ impl Client {
         Self::at_socket(socket)?.ok_or_else(deleted)
     }
 
-    pub fn ask(&self, request: &Request, take: &mut dyn FnMut(Item)) -> Result<Reply, ControlError> {
+    pub fn ask(&self, request: &Request, take: &mut dyn FnMut(Interim)) -> Result<Reply, ControlError> {
         send(&self.stream, request)?;
         self.reply(take)
     }
 
-    fn reply(&self, take: &mut dyn FnMut(Item)) -> Result<Reply, ControlError> {
+    fn reply(&self, take: &mut dyn FnMut(Interim)) -> Result<Reply, ControlError> {
         loop {
             match receive(&self.stream)? {
-                Reply::Item(item) => take(item),
+                Reply::Interim(interim) => take(interim),
                 Reply::Failed(reason) => return Err(ControlError::Failed(reason)),
                 reply => return Ok(reply),
             }

@@ -6,14 +6,19 @@ mod wire;
 
 use std::ffi::OsString;
 use std::io;
+use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
 use crate::fs::Collected;
-use crate::pool::{FileName, Item, Located, Pool, PoolError, Status};
+use crate::pool::{
+    Change, FileName, Item, Located, Pool, PoolError, Preview, Progress, Report, Status, Task,
+};
 
 pub use client::{Client, ControlError};
 pub use server::Server;
+
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Serialize, Deserialize)]
 pub enum Request {
@@ -22,19 +27,32 @@ pub enum Request {
     Gc,
     Sync,
     Export(Vec<OsString>),
+    Heal(Task),
+    Change {
+        change: Change,
+        is_dry_run: bool,
+    },
     /// For a daemon only: answered when it has made everything durable and let go of the pool.
     AwaitExit,
 }
 
 #[derive(Serialize, Deserialize)]
 pub enum Reply {
-    /// Any number of these may come before the reply that ends an export.
-    Item(Item),
+    /// Any number of these may come before the last reply.
+    Interim(Interim),
+    Healed(Report, Status),
+    Changed(Preview),
     Status(Status),
     Located(Located),
     Collected(Collected),
     Done,
     Failed(String),
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Interim {
+    Item(Item),
+    Progress(Progress),
 }
 
 /// What a daemon says first on each connection.
@@ -51,13 +69,27 @@ pub struct Greeting {
 pub fn answer(
     pool: &Pool,
     request: &Request,
-    emit: &mut dyn FnMut(Item) -> io::Result<()>,
+    emit: &mut dyn FnMut(Interim) -> io::Result<()>,
 ) -> Result<Reply, PoolError> {
+    let mut last_shown = Instant::now();
+    // The work stops when whoever asked for it has gone.
+    let mut watch = |progress: &Progress| {
+        last_shown.elapsed() < PROGRESS_INTERVAL || {
+            last_shown = Instant::now();
+            emit(Interim::Progress(progress.clone())).is_ok()
+        }
+    };
     Ok(match request {
         Request::Status => Reply::Status(pool.status()?),
         Request::Locate(file) => Reply::Located(pool.locate(file)?),
         Request::Gc => Reply::Collected(pool.fs.gc()?),
-        Request::Export(paths) => pool.export(paths, emit).map(|()| Reply::Done)?,
+        Request::Export(paths) => {
+            pool.export(paths, &mut |item| emit(Interim::Item(item))).map(|()| Reply::Done)?
+        }
+        Request::Heal(task) => Reply::Healed(pool.heal_now(*task, &mut watch)?, pool.status()?),
+        Request::Change { change, is_dry_run } => {
+            Reply::Changed(pool.change_devices(change, *is_dry_run, &mut watch)?)
+        }
         Request::Sync | Request::AwaitExit => pool.fs.sync().map(|()| Reply::Done)?,
     })
 }

@@ -91,6 +91,7 @@ impl Shared {
         stream.set_write_timeout(Some(SEND_TIMEOUT))?;
         let mut greeting = self.greeting.lock().clone();
         greeting.is_closing |= self.connection.get().is_some_and(Connection::has_ended);
+        greeting.locations = self.pool.fs.objects.devices.bays().map(|bay| bay.location.clone()).collect();
         send(&stream, &greeting)?;
         loop {
             let request = receive(&stream)?;
@@ -100,7 +101,13 @@ impl Shared {
                 Request::Status | Request::Locate(_) => self.pool.fs.objects.devices.rescan(),
                 _ => {}
             }
-            let reply = answer(&self.pool, &request, &mut |item| send(&stream, &Reply::Item(item)));
+            let reply = answer(&self.pool, &request, &mut |interim| {
+                // The pool is about to be closed.
+                if self.greeting.lock().is_closing {
+                    return Err(io::ErrorKind::Interrupted.into());
+                }
+                send(&stream, &Reply::Interim(interim))
+            });
             send(&stream, &reply.unwrap_or_else(|error| Reply::Failed(error.to_string())))?;
         }
     }

@@ -5,7 +5,7 @@
 
 use std::fs::File;
 use std::num::NonZeroU64;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 
 use rustix::buffer::spare_capacity;
@@ -48,6 +48,16 @@ impl Connector for Directories {
             volume_and_inode: (found.st_dev, found.st_ino),
         }))
     }
+}
+
+pub fn space_of(directory: &impl AsFd) -> Result<Space, DeviceError> {
+    let volume = fs::fstatvfs(directory)?;
+    Ok(Space {
+        total_bytes: volume.f_blocks.saturating_mul(volume.f_frsize),
+        free_bytes: volume.f_bavail.saturating_mul(volume.f_frsize),
+        free_files: (volume.f_files > 0).then_some(volume.f_favail),
+        volume: fs::fstat(directory)?.st_dev,
+    })
 }
 
 impl Directory {
@@ -117,13 +127,7 @@ impl Device for Directory {
     }
 
     fn space(&self) -> Result<Space, DeviceError> {
-        let volume = fs::fstatvfs(&self.top)?;
-        Ok(Space {
-            total_bytes: volume.f_blocks.saturating_mul(volume.f_frsize),
-            free_bytes: volume.f_bavail.saturating_mul(volume.f_frsize),
-            free_files: (volume.f_files > 0).then_some(volume.f_favail),
-            volume: self.volume_and_inode.0,
-        })
+        space_of(&self.top)
     }
 
     fn check_location(&self) -> Result<(), DeviceError> {

@@ -1,13 +1,17 @@
-//! The label, written once, by which a device is known wherever it is found.
+//! The label, by which a device is known wherever it is found.
+//!
+//! A device that lost its label could never be written to again, so there are three copies.
 
 use serde::{Deserialize, Serialize};
 
+use super::{Device, DeviceError};
 use crate::format::{Format, FormatError};
 use crate::ids::{DeviceId, PoolId};
 
-pub const LABEL_PATH: &str = "label";
+pub const LABEL_PATHS: [&str; 3] = ["label", "label.2", "label.3"];
 
 const LABEL: Format = Format { name: "device label", magic: *b"ECFSLABL", version: 1 };
+const MOST_LABEL_BYTES: usize = 4096;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
@@ -16,14 +20,53 @@ pub struct Label {
     pub device: DeviceId,
 }
 
-impl Label {
-    pub const MOST_BYTES: usize = 4096;
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum LabelError {
+    #[error("it has no label: if its disk is not mounted, mount it")]
+    Absent,
+    #[error(transparent)]
+    Format(#[from] FormatError),
+    #[error(transparent)]
+    Device(#[from] DeviceError),
+}
 
-    pub fn encode(&self) -> Vec<u8> {
-        LABEL.seal(self)
+impl Label {
+    /// The label that most of the intact copies hold. `read` gives the bytes at a path.
+    pub fn elect(read: impl Fn(&str) -> Result<Vec<u8>, DeviceError>) -> Result<Self, LabelError> {
+        let (mut intact, mut problem) = (Vec::<Self>::new(), LabelError::Absent);
+        for path in LABEL_PATHS {
+            match read(path).map(|bytes| LABEL.open(&bytes)) {
+                Ok(Ok(label)) => intact.push(label),
+                Ok(Err(unknown @ FormatError::UnknownVersion { .. })) => return Err(unknown.into()),
+                Ok(Err(damage)) => problem = damage.into(),
+                Err(DeviceError::NotFound) => {}
+                Err(error @ DeviceError::Io(_)) => problem = error.into(),
+                Err(error) => return Err(error.into()),
+            }
+        }
+        let wins = |label: &&Self| 2 * intact.iter().filter(|other| other == label).count() > intact.len();
+        let problem = if intact.is_empty() { problem } else { FormatError::Damaged(LABEL.name).into() };
+        intact.iter().find(wins).cloned().ok_or(problem)
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
-        LABEL.open(bytes)
+    pub fn read(device: &dyn Device) -> Result<Self, LabelError> {
+        Self::elect(|path| device.read_file(path, MOST_LABEL_BYTES))
+    }
+
+    /// Reads a local directory's label without taking its lock.
+    pub fn peek(directory: &std::path::Path) -> Result<Self, LabelError> {
+        directory.metadata().map_err(DeviceError::from)?;
+        Self::elect(|path| Ok(std::fs::read(directory.join(path))?))
+    }
+
+    pub fn is_at(&self, device: &dyn Device, path: &str) -> bool {
+        device.read_file(path, MOST_LABEL_BYTES).is_ok_and(|bytes| bytes == LABEL.seal(self))
+    }
+
+    /// Writes each copy that is not right. Returns whether there was one.
+    pub fn write(&self, device: &dyn Device) -> Result<bool, DeviceError> {
+        let wrong: Vec<_> = LABEL_PATHS.into_iter().filter(|path| !self.is_at(device, path)).collect();
+        wrong.iter().try_for_each(|path| device.replace_file(path, &LABEL.seal(self)))?;
+        Ok(!wrong.is_empty())
     }
 }

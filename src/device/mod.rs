@@ -11,8 +11,8 @@ use std::sync::Arc;
 
 use crate::clock::Clock;
 
-pub use directory::Directories;
-pub use label::{LABEL_PATH, Label};
+pub use directory::{Directories, space_of};
+pub use label::{LABEL_PATHS, Label, LabelError};
 pub use queue::Queue;
 
 #[derive(Clone, Debug, thiserror::Error)]

@@ -10,7 +10,7 @@ use parking_lot::RwLock;
 use super::compact::Effort;
 use super::{Filesystem, FsError};
 use crate::meta::Pressure;
-use crate::object::UsableSpace;
+use crate::object::{ObjectError, UsableSpace};
 
 /// What a change is taken to add to the metadata.
 const ROW_BYTES: usize = 512;
@@ -72,6 +72,10 @@ impl Filesystem {
             return Err(FsError::ReadOnly);
         }
         self.objects.devices.check_write_quorum()?;
+        // One device is a majority after the others were declared lost, but cannot keep a second copy.
+        if self.objects.devices.write_quorum() < 2 {
+            return Err(ObjectError::TooFewDevices { online: 1, needed: 2 }.into());
+        }
         self.admission.stall.read().clone().map_or(Ok(()), Err)
     }
 

@@ -50,7 +50,7 @@ struct Buffered {
 impl Limits {
     pub fn of(objects: &ObjectStore) -> Self {
         let reserve = objects.smallest_reserve();
-        let data_fragments = objects.topology.default_policy.layout.scheme.data() as u64;
+        let data_fragments = objects.topology().default_policy.layout.scheme.data() as u64;
         let pack_bytes = (reserve * data_fragments / 4).clamp(16 << 10, LARGEST_PACK_BYTES) as usize;
         Self {
             pack_bytes,
@@ -62,7 +62,7 @@ impl Limits {
 
 impl Buffered {
     fn new(id: PackId, objects: &ObjectStore) -> Self {
-        let pack = Arc::new(Pack::new(id, &objects.topology.default_policy));
+        let pack = Arc::new(Pack::new(id, &objects.topology().default_policy));
         Self { pack, staged_offsets: Vec::new(), staged_length: 0 }
     }
 }

@@ -6,7 +6,7 @@ use super::buffer::Lane;
 use super::schema::{self, Origin, PackId};
 use super::{Filesystem, FsError, slices};
 use crate::archive::ObjectInfo;
-use crate::object::split;
+use crate::object::{Sources, split};
 
 const MOVE_BYTES: usize = 1 << 20;
 
@@ -38,12 +38,33 @@ impl Filesystem {
         Ok(emptied)
     }
 
+    /// Rewrites every object that has a narrower scheme than could be written now.
+    pub fn widen_all(&self) -> Result<(), FsError> {
+        self.widen_checkpoints()?;
+        let mut victims = self.victims(Effort::Routine)?;
+        victims.retain(|victim| self.can_widen(&victim.object));
+        while !victims.is_empty() {
+            self.empty_batch(&mut victims)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn widen_checkpoints(&self) -> Result<(), FsError> {
+        if self.objects.has_room_to_compact()
+            && self.meta.objects().iter().any(|object| self.can_widen(object))
+        {
+            self.meta.rewrite_checkpoints()?;
+            self.collect()?;
+        }
+        Ok(())
+    }
+
     /// Whether an object has a narrower scheme than could be written now.
-    pub(super) fn can_widen(&self, object: &ObjectInfo) -> bool {
+    fn can_widen(&self, object: &ObjectInfo) -> bool {
         let is_wider = |wanted: crate::codec::Scheme| {
-            wanted != object.layout.scheme && self.objects.devices.online().count() >= wanted.width()
+            wanted != object.layout.scheme && self.objects.takers().len() >= wanted.width()
         };
-        self.objects.topology.policy(object.policy).is_ok_and(|policy| is_wider(policy.layout.scheme))
+        self.objects.topology().policy(object.policy).is_ok_and(|policy| is_wider(policy.layout.scheme))
     }
 
     /// The best last.
@@ -94,6 +115,12 @@ impl Filesystem {
 
     /// Returns false, leaving the rest where it is, if part of the pack cannot be read.
     fn empty(&self, victim: &Victim) -> Result<bool, FsError> {
+        // A copy gets a checksum of its own, which would make a device's lie permanent.
+        if let Err(error) = self.objects.check_whole(&victim.object, Sources::Trusted) {
+            log::warn!("not compacting an object: {error}");
+            return Ok(false);
+        }
+        self.objects.forget_cached(&victim.object);
         let guests = self.meta.view(|view| schema::guests(victim.pack).all(view))?;
         let mut held = Vec::new();
         for origin in guests.into_iter().map(|(origin, ())| origin).chain([victim.pack]) {

@@ -30,6 +30,7 @@ mod write;
 mod xattr;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
@@ -57,6 +58,7 @@ pub struct Filesystem {
     admission: admission::Admission,
     holds: Mutex<reclaim::Holds>,
     upkeep: Mutex<upkeep::Upkeep>,
+    reads: AtomicU64,
     checkpointing: Mutex<()>,
     collecting: Mutex<()>,
 }
@@ -85,6 +87,7 @@ impl Filesystem {
             admission: admission::Admission::default(),
             holds: Mutex::default(),
             upkeep: Mutex::default(),
+            reads: AtomicU64::new(0),
             checkpointing: Mutex::default(),
             collecting: Mutex::default(),
             objects,
@@ -104,6 +107,11 @@ impl Filesystem {
 
     pub fn is_writable(&self) -> bool {
         self.is_writable
+    }
+
+    /// Grows with each read and each change.
+    pub fn activity(&self) -> u64 {
+        self.reads.load(Ordering::Relaxed) + self.meta.version()
     }
 
     pub fn now(&self) -> Timestamp {

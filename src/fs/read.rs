@@ -47,6 +47,7 @@ pub(super) fn plan(view: &dyn View, id: InodeId, offset: u64, length: u64) -> Re
 
 impl Filesystem {
     pub fn read(&self, id: InodeId, offset: u64, length: usize) -> Result<Vec<u8>, FsError> {
+        self.reads.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
         let look_up = || self.meta.view(|view| plan(view, id, offset, length as u64));
         let mut plan = look_up()?;
         loop {

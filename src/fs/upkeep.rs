@@ -105,16 +105,10 @@ impl Filesystem {
             self.flush()?;
         }
         // What is copied now would have less margin than what it replaces regains.
-        if self.objects.devices.online().count() < self.objects.topology.default_policy.layout.scheme.width()
-        {
+        if self.objects.takers().len() < self.objects.topology().default_policy.layout.scheme.width() {
             return Ok(false);
         }
-        if self.objects.has_room_to_compact()
-            && self.meta.objects().iter().any(|object| self.can_widen(object))
-        {
-            self.meta.rewrite_checkpoints()?;
-            self.collect()?;
-        }
+        self.widen_checkpoints()?;
         Ok(self.compact_batch(Effort::Routine)? > 0)
     }
 }

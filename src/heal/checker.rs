@@ -2,21 +2,30 @@
 
 use std::collections::BTreeSet;
 
+use super::is_unreadable;
 use crate::archive::ObjectInfo;
 use crate::ids::DeviceId;
-use crate::object::{Choice, ObjectStore, Place, margin_of};
+use crate::object::{Bay, Choice, Condition, ObjectStore, Place, Topology, margin_of};
 
-/// What one object needs.
+/// What one object needs. All its lost archives are rebuilt from one decoding.
 pub struct Job {
     pub object: ObjectInfo,
     pub partition: u32,
     pub margin: isize,
     /// Sync: an index that has no sound archive, and where it is to go.
     pub rebuilds: Vec<(u8, Choice)>,
-    /// Revert: an archive on a handoff, and its home.
+    /// Revert: an archive that is in the wrong place or lacks its durable mark, and where it is to go.
     pub reverts: Vec<(Place, Choice)>,
     /// Archives that are not needed once another of their index has been verified.
     pub surplus: Vec<Place>,
+}
+
+/// What can wait, as long as an object has margin.
+#[derive(Clone, Default, PartialEq)]
+pub struct Patience {
+    /// Devices that have been away only briefly, and are not rebuilt elsewhere yet.
+    pub awaited: BTreeSet<DeviceId>,
+    pub heeds_threshold: bool,
 }
 
 /// The state of all live objects.
@@ -33,15 +42,11 @@ impl Census {
     pub fn count(&mut self, store: &ObjectStore, object: &ObjectInfo) {
         let scheme = object.layout.scheme;
         let margin = margin_of(scheme, &store.devices.online_places(object.id));
-        // An archive that is damaged somewhere, or on a failing device, may still give what is needed.
-        let mut usable = store.devices.inventory.places(object.id);
-        usable.retain(|place| store.devices.bay_of(place.device).is_some());
-        let indexes: BTreeSet<_> = usable.iter().map(|place| place.name.index).collect();
         let full =
-            store.topology.policy(object.policy).map_or(scheme, |policy| policy.layout.scheme).parity();
+            store.topology().policy(object.policy).map_or(scheme, |policy| policy.layout.scheme).parity();
         self.objects += 1;
         self.lowest_margin = Some(self.lowest_margin.map_or(margin, |lowest| lowest.min(margin)));
-        if indexes.len() < scheme.data() || store.devices.inventory.is_unreadable(object.id) {
+        if is_unreadable(store, object) {
             self.unreadable += 1;
         } else if margin < full as isize {
             self.degraded += 1;
@@ -49,15 +54,26 @@ impl Census {
     }
 }
 
+struct Planner<'a> {
+    store: &'a ObjectStore,
+    topology: &'a Topology,
+    partition: u32,
+    places: &'a [Place],
+    /// The devices that have a sound archive of the object, or are to get one.
+    holders: Vec<DeviceId>,
+}
+
 impl Job {
-    /// `None` when nothing can be done for the object now. While its home is away, an archive is
-    /// rebuilt on a handoff if `use_handoffs` is set or the object has no margin left.
-    pub fn plan(store: &ObjectStore, object: &ObjectInfo, use_handoffs: bool) -> Option<Self> {
-        let policy = store.topology.policy(object.policy).ok()?;
-        let scheme = object.layout.scheme;
-        let partition = policy.ring.partition_of(object.id);
+    /// `None` when nothing can or need be done for the object now.
+    pub fn plan(store: &ObjectStore, object: &ObjectInfo, patience: &Patience) -> Option<Self> {
+        let topology = store.topology();
+        let policy = topology.policy(object.policy).ok()?;
+        let (scheme, partition) = (object.layout.scheme, policy.ring.partition_of(object.id));
         let places = store.devices.online_places(object.id);
         let margin = margin_of(scheme, &places);
+        let can_wait = patience.heeds_threshold && margin > policy.repair_threshold.into();
+        let holders = places.iter().filter(|place| place.is_sound()).map(|place| place.device).collect();
+        let mut planner = Planner { store, topology: &topology, partition, places: &places, holders };
         let mut job = Self {
             object: *object,
             partition,
@@ -66,39 +82,106 @@ impl Job {
             reverts: Vec::new(),
             surplus: Vec::new(),
         };
-        let mut holders: Vec<DeviceId> =
-            places.iter().filter(|place| place.is_sound()).map(|place| place.device).collect();
-        let has_room = |bay: &_| store.spare_bytes(bay) > 0;
-        let mut homeless = Vec::new();
 
+        // Homes are given out first, so that no handoff takes one.
+        let mut homeless = Vec::new();
         for (index, &home) in (0..).zip(policy.ring.primaries(partition).iter().take(scheme.width())) {
-            let of_index = || places.iter().filter(|place| place.name.index == index);
-            let best = of_index().filter(|place| place.is_sound()).min_by_key(|place| place.device != home);
-            // Mending an archive in its place takes no more room than it has.
-            let fits = |bay: &_| has_room(bay) || of_index().any(|place| place.device == home);
-            let free_home =
-                store.devices.online_bay_of(home).filter(|bay| !holders.contains(&home) && fits(bay));
-            match (best, free_home) {
-                (Some(source), Some(bay)) => job.reverts.push((*source, (home, bay.clone()))),
-                (None, Some(bay)) => job.rebuilds.push((index, (home, bay.clone()))),
-                (None, None) => homeless.push(index),
-                (Some(_), None) => {}
+            let best = planner.best(index, home);
+            let is_sound = best.is_some_and(|best| best.is_sound());
+            if !is_sound && can_wait {
+                continue;
             }
-            holders.extend(free_home.map(|_| home));
-            job.surplus.extend(of_index().filter(|place| Some(*place) != best));
-        }
-        if use_handoffs || margin <= 0 || store.devices.online().count() == store.topology.devices.len() {
-            for index in homeless {
-                let Some(choice) = store.handoff(partition, &holders, has_room) else { break };
-                holders.push(choice.0);
-                job.rebuilds.push((index, choice));
+            let others = places.iter().filter(|place| place.name.index == index && Some(**place) != best);
+            job.surplus.extend(others);
+            match planner.claim(home, index, false) {
+                Some(target) => job.add(index, best, target),
+                None if is_sound && best.is_some_and(|best| planner.may_keep(&best)) => {}
+                None if !is_sound && margin > 0 && patience.awaited.contains(&home) => {}
+                None => homeless.push((index, home, best)),
             }
         }
+        // What is missing comes before what is only in a bad place.
+        homeless.sort_by_key(|(_, _, best)| best.is_some_and(|best| best.is_sound()));
+        for (index, home, best) in homeless {
+            let is_missing = best.is_none_or(|best| !best.is_sound());
+            if let Some(target) = planner
+                .claim_handoff()
+                .or_else(|| if is_missing { planner.claim(home, index, true) } else { None })
+            {
+                job.add(index, best, target);
+            }
+        }
+
         let will_be_sound = |index| {
             job.rebuilds.iter().any(|(rebuilt, _)| *rebuilt == index)
+                || job.reverts.iter().any(|(source, _)| source.name.index == index)
                 || places.iter().any(|place| place.name.index == index && place.is_sound())
         };
         job.surplus.retain(|place| will_be_sound(place.name.index));
         (job.rebuilds.len() + job.reverts.len() + job.surplus.len() > 0).then_some(job)
+    }
+
+    /// About how many bytes it reports to its pace.
+    pub fn bytes(&self) -> u64 {
+        let length = u64::from(self.object.length);
+        let rebuilt = if self.rebuilds.is_empty() { 0 } else { length };
+        rebuilt + self.reverts.len() as u64 * length / self.object.layout.scheme.data() as u64
+    }
+
+    fn add(&mut self, index: u8, source: Option<Place>, target: Choice) {
+        match source {
+            Some(source) => self.reverts.push((source, target)),
+            None => self.rebuilds.push((index, target)),
+        }
+    }
+}
+
+impl Planner<'_> {
+    fn is_shunned(&self, device: DeviceId) -> bool {
+        self.topology.draining.contains(&device) || self.store.devices.reputations.is_poor(device)
+    }
+
+    /// The archive of an index that is most worth keeping, of those with no known damage.
+    fn best(&self, index: u8, home: DeviceId) -> Option<Place> {
+        let undamaged = self
+            .places
+            .iter()
+            .filter(|place| place.name.index == index && place.condition == Condition::Intact);
+        undamaged
+            .min_by_key(|place| (!place.is_sound(), !self.may_keep(place), place.device != home))
+            .copied()
+    }
+
+    /// Not on a device that is being emptied, nor beside an archive with a lower index.
+    fn may_keep(&self, place: &Place) -> bool {
+        let crowds = |other: &Place| {
+            other.is_sound() && other.device == place.device && other.name.index < place.name.index
+        };
+        !self.is_shunned(place.device) && !self.places.iter().any(crowds)
+    }
+
+    /// Takes an index's home for it, if that is free. A poor home is taken only as a last resort.
+    fn claim(&mut self, home: DeviceId, index: u8, is_last_resort: bool) -> Option<Choice> {
+        // Mending an archive in its place takes no more room than it has.
+        let mends = self.places.iter().any(|place| place.device == home && place.name.index == index);
+        let bay =
+            self.store.devices.online_bay_of(home).filter(|bay| mends || self.store.spare_bytes(bay) > 0)?;
+        if self.holders.contains(&home) || self.is_shunned(home) && !is_last_resort {
+            return None;
+        }
+        self.holders.push(home);
+        Some((home, bay.clone()))
+    }
+
+    /// Never a device that has failed an audit.
+    fn claim_handoff(&mut self) -> Option<Choice> {
+        let reputations = &self.store.devices.reputations;
+        let fits = |bay: &Bay| {
+            self.store.spare_bytes(bay) > 0
+                && bay.device().is_some_and(|device| !reputations.is_suspect(device))
+        };
+        let choice = self.store.handoff(self.partition, &self.holders, fits)?;
+        self.holders.push(choice.0);
+        Some(choice)
     }
 }

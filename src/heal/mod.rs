@@ -1,7 +1,40 @@
-//! Brings objects back to their full margin. Needs the list of live objects, and no other metadata.
+//! Finds damage, and brings objects back to their full margin. Needs the list of live objects, and
+//! no other metadata.
 
+mod auditor;
 mod checker;
+mod draft;
+mod loss;
 mod reconstructor;
+mod stripe;
 
-pub use checker::{Census, Job};
-pub use reconstructor::{clear_staging, repair};
+use crate::device::DeviceError;
+use crate::ids::DeviceId;
+use crate::object::ObjectError;
+
+pub use auditor::{Finding, audit_labels, audit_object};
+pub use checker::{Census, Job, Patience};
+pub use draft::clear_staging;
+pub use loss::{is_unreadable, lost_ranges};
+pub use reconstructor::repair;
+pub use stripe::audit_stripe;
+
+/// Is told how many more bytes of an object have been dealt with. It may sleep, and returns
+/// whether to go on.
+pub type Pace<'a> = dyn FnMut(u64) -> bool + 'a;
+
+#[derive(Debug, thiserror::Error)]
+pub enum HealError {
+    #[error(transparent)]
+    Source(#[from] ObjectError),
+    #[error("device {0}: {1}")]
+    Device(DeviceId, DeviceError),
+    #[error("the archive on device {0} is damaged")]
+    Damaged(DeviceId),
+    #[error("it was told to stop")]
+    Stopped,
+}
+
+fn keep_pace(pace: &mut Pace, bytes: usize) -> Result<(), HealError> {
+    if pace(bytes as u64) { Ok(()) } else { Err(HealError::Stopped) }
+}

@@ -13,7 +13,7 @@ use super::index::{Index, Stamp};
 use super::index_file::IndexFile;
 use crate::archive::ObjectInfo;
 use crate::format::{Format, FormatError, encode_into};
-use crate::object::{ObjectStore, Stored};
+use crate::object::{ObjectStore, Sources, Stored};
 
 const CHECKPOINT: Format = Format { name: "checkpoint", magic: *b"ECFSCKPT", version: 1 };
 const LONGEST_STRETCH_BYTES: usize = 32 << 20;
@@ -53,7 +53,8 @@ pub fn write(
         record.extend_from_slice(&rows[if is_whole_lap { changed_bytes } else { 0 }..]);
     });
     drop(rows);
-    let policy = &objects.topology.default_policy;
+    let topology = objects.topology();
+    let policy = &topology.default_policy;
     let segments: Vec<_> = record.chunks(policy.layout.segment_size.bytes()).collect();
     let object = objects.put(policy.id, &segments, None).map_err(MetaError::Checkpoint)?;
     let stamp = Stamp { checkpoint: Some(object.info), next_key };
@@ -71,10 +72,7 @@ pub fn rebuild_index(
     let mut update = index.update()?;
     let mut stamp = Stamp::default();
     for checkpoint in checkpoints {
-        let mut record = Vec::new();
-        for segment in 0..checkpoint.segments() {
-            record.extend(objects.read_segment(checkpoint, segment).map_err(MetaError::Checkpoint)?);
-        }
+        let record = read(objects, checkpoint)?;
         let (next_key, rows) =
             postcard::take_from_bytes(CHECKPOINT.payload(&record)?.0).map_err(|_| damaged())?;
         update.apply(decode_changes(rows).map(|change| change.ok_or_else(|| damaged().into())))?;
@@ -82,4 +80,20 @@ pub fn rebuild_index(
     }
     update.commit(&stamp)?;
     Ok((index, stamp))
+}
+
+/// If the record fails its own checksum, one device may be lying, so each is left out in turn.
+fn read(objects: &ObjectStore, checkpoint: &ObjectInfo) -> Result<Vec<u8>, MetaError> {
+    let read_from = |sources: Sources| {
+        objects.segments(checkpoint, sources).collect::<Result<Vec<_>, _>>().map(|segments| segments.concat())
+    };
+    let is_intact = |record: &Vec<u8>| !matches!(CHECKPOINT.payload(record), Err(FormatError::Damaged(_)));
+    let record = read_from(Sources::Trusted).map_err(MetaError::Checkpoint)?;
+    if is_intact(&record) {
+        return Ok(record);
+    }
+    let mut holders = objects.devices.inventory.places(checkpoint.id).into_iter();
+    Ok(holders
+        .find_map(|holder| read_from(Sources::AllBut(&[holder.device])).ok().filter(is_intact))
+        .unwrap_or(record))
 }

@@ -148,6 +148,8 @@ pub struct Replay {
     pub changes: Changes,
     /// The devices whose copies have every batch.
     pub whole_copies: Vec<DeviceId>,
+    /// The devices whose copies lack more than a crash can explain.
+    pub damaged_copies: Vec<DeviceId>,
     /// False when acknowledged batches may be missing.
     pub is_complete: bool,
 }
@@ -163,7 +165,10 @@ pub fn replay(devices: &Arc<Devices>, root: &Root) -> Result<Replay, MetaError> 
         round.read(0, bay, move |link| link.device.read_file(&path, MOST_JOURNAL_BYTES));
         match round.finish_one() {
             Ok(copy) => counts.push((device, collect_batches(&copy, root, &mut batches)?)),
-            Err(error) => log::warn!("device {device}: cannot read its journal: {error}"),
+            Err(error) => {
+                log::warn!("device {device}: cannot read its journal: {error}");
+                counts.push((device, 0));
+            }
         }
     }
 
@@ -182,8 +187,16 @@ pub fn replay(devices: &Arc<Devices>, root: &Root) -> Result<Replay, MetaError> 
     }
     // The first batch was durable before the root named it, and a crash can tear only the last.
     let is_complete = root.journal_devices.is_empty() || expected.sequence > 0 && batches.is_empty();
+    let is_damaged = |count: u64| count == 0 || count + 1 < expected.sequence;
+    let damaged_copies =
+        counts.iter().filter(|(_, count)| is_damaged(*count)).map(|(device, _)| *device).collect();
     let whole = counts.into_iter().filter(|(_, count)| *count == expected.sequence && is_complete);
-    Ok(Replay { changes, whole_copies: whole.map(|(device, _)| device).collect(), is_complete })
+    Ok(Replay {
+        changes,
+        damaged_copies,
+        whole_copies: whole.map(|(device, _)| device).collect(),
+        is_complete,
+    })
 }
 
 struct Batch {

@@ -12,8 +12,8 @@ mod root;
 use std::ops::ControlFlow;
 
 use crate::format::FormatError;
-use crate::ids::ObjectId;
-use crate::object::ObjectError;
+use crate::ids::{DeviceId, ObjectId};
+use crate::object::{ObjectError, Topology};
 
 pub use changes::{Changes, Key};
 pub use embedded::Embedded;
@@ -104,6 +104,11 @@ pub trait MetaStore: Send + Sync {
     fn checkpoint_bytes(&self) -> u64;
     /// Restores the store's own redundancy after devices have come or gone.
     fn heal(&self) -> Result<(), MetaError>;
+    /// Reads the records outside objects and, if it may, writes them again. Returns each device on
+    /// which one was damaged, now or at recovery, with the record's name.
+    fn scrub(&self) -> Result<Vec<(DeviceId, &'static str)>, MetaError>;
+    /// Durably records a topology that has at most one device more or fewer.
+    fn set_topology(&self, topology: Topology) -> Result<(), MetaError>;
     /// The objects that hold the metadata now.
     fn objects(&self) -> Vec<crate::archive::ObjectInfo>;
     /// Those objects, and any that recovery from a crash could still ask for.

@@ -45,8 +45,10 @@ pub struct Roots {
     pub newest: Root,
     /// The devices that hold exactly this version.
     pub holders: Vec<DeviceId>,
-    /// No device that is away can hold a later version that was acknowledged.
-    pub is_certain: bool,
+    /// The devices that answered, but with no record or a damaged one.
+    pub damaged: Vec<DeviceId>,
+    /// How many devices gave any version.
+    pub answers: usize,
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -71,13 +73,18 @@ fn read_root(link: &Link) -> Result<Option<Result<Root, FormatError>>, DeviceErr
 impl Roots {
     pub fn read(devices: &Arc<Devices>) -> Result<Self, MetaError> {
         let mut round = Round::new(devices);
-        for bay in &devices.bays {
+        for bay in devices.bays() {
             if let Some(device) = bay.device() {
                 round.read(device.0.into(), bay, read_root);
             }
         }
         let answers = round.finish();
-        let heard = answers.iter().filter(|(_, answer)| answer.is_ok()).count();
+        let is_damaged = |answer: &Result<_, _>| matches!(answer, Ok(None | Some(Err(_))));
+        let mut damaged: Vec<_> = answers
+            .iter()
+            .filter(|(_, answer)| is_damaged(answer))
+            .map(|(device, _)| DeviceId(*device as u16))
+            .collect();
         let mut found = Vec::new();
         for (device, answer) in answers {
             match answer {
@@ -91,19 +98,35 @@ impl Roots {
         let roots = || found.iter().map(|(_, root)| root);
         let mut newest = roots().max_by_key(|root| root.version).ok_or(MetaError::NoRoot)?.clone();
         newest.promised_epoch = roots().map(|root| root.promised_epoch).fold(0, u32::max);
+        // A device that has left the pool has no say.
+        found.retain(|(device, _)| newest.topology.has(*device));
+        damaged.retain(|device| newest.topology.has(*device));
         let holders =
             found.iter().filter(|(_, root)| root.version == newest.version).map(|(id, _)| *id).collect();
-        let topology = &newest.topology;
+        Ok(Self { newest, holders, damaged, answers: found.len() })
+    }
+
+    /// Whether no device that is away can hold a later version that was acknowledged.
+    pub fn is_certain(&self) -> bool {
+        let topology = &self.newest.topology;
         // When every device has been heard there is nothing to wait for, even if some lost their record.
-        let all_heard = heard >= topology.devices.len()
-            && heard - found.len() <= topology.default_policy.layout.scheme.parity();
-        Ok(Self { is_certain: found.len() >= topology.majority() || all_heard, newest, holders })
+        let all_heard = self.answers + self.damaged.len() >= topology.devices.len()
+            && self.damaged.len() <= topology.default_policy.layout.scheme.parity();
+        self.answers >= topology.majority() || all_heard
+    }
+
+    /// Takes the operator's word that these absent devices will not come back.
+    pub fn declare_lost(&mut self, lost: &[DeviceId]) {
+        let root = &mut self.newest;
+        root.topology = lost.iter().fold(root.topology.clone(), |topology, device| topology.without(*device));
+        // Far ahead of any epoch that they could have seen without us, in case they do come back.
+        root.promised_epoch = root.promised_epoch.saturating_add(1 << 16).min(u32::MAX - 2);
     }
 
     /// Makes this process the writer, in a new epoch that fences all earlier ones.
     pub fn claim(&mut self, devices: &Arc<Devices>) -> Result<(), MetaError> {
         self.newest.promised_epoch += 1;
-        self.holders = self.newest.publish(devices)?;
+        self.holders = self.newest.publish(devices, &self.newest.topology)?;
         Ok(())
     }
 }
@@ -135,28 +158,32 @@ impl Root {
         self.checkpoints.iter().map(|object| u64::from(object.length)).sum()
     }
 
-    /// Writes to every online device, and requires a majority. Returns those that accepted.
-    pub fn publish(&self, devices: &Arc<Devices>) -> Result<Vec<DeviceId>, MetaError> {
-        self.send(devices, |device, bytes| device.replace_file(ROOT_PATH, bytes))
+    /// Writes to every online device. Requires a majority of this root's devices and of those
+    /// `before` it, which differ by one at most. Returns the devices that accepted.
+    pub fn publish(&self, devices: &Arc<Devices>, before: &Topology) -> Result<Vec<DeviceId>, MetaError> {
+        self.send(devices, before, |device, bytes| device.replace_file(ROOT_PATH, bytes))
     }
 
     /// Fails as `publish` would, but changes no record.
     pub fn rehearse(&self, devices: &Arc<Devices>) -> Result<(), MetaError> {
-        self.send(devices, |device, bytes| device.write_draft(ROOT_PATH, bytes).map(drop)).map(drop)
+        self.send(devices, &self.topology, |device, bytes| device.write_draft(ROOT_PATH, bytes).map(drop))
+            .map(drop)
     }
 
     fn send(
         &self,
         devices: &Arc<Devices>,
+        before: &Topology,
         write: fn(&dyn Device, &[u8]) -> Result<(), DeviceError>,
     ) -> Result<Vec<DeviceId>, MetaError> {
         let bytes: Arc<[u8]> = ROOT.seal(self).into();
         let (epoch, version) = (self.promised_epoch, self.version);
         let mut round = Round::new(devices);
-        for device in &self.topology.devices {
-            let Some(bay) = devices.online_bay_of(device.id) else { continue };
+        for (device, bay) in
+            devices.online().filter(|(device, _)| self.topology.has(*device) || before.has(*device))
+        {
             let bytes = bytes.clone();
-            round.write(device.id.0.into(), bay, move |link| {
+            round.write(device.0.into(), bay, move |link| {
                 link.check()?;
                 match read_root(link)? {
                     Some(Ok(held)) if held.promised_epoch > epoch || held.version > version => Ok(false),
@@ -173,9 +200,12 @@ impl Root {
                 Err(error) => cause = Refusal::Device(error),
             }
         }
-        let needed = self.topology.majority();
-        if holders.len() < needed {
-            return Err(MetaError::NoMajority { accepted: holders.len(), needed, cause });
+        for topology in [before, &self.topology] {
+            let (accepted, needed) =
+                (holders.iter().filter(|device| topology.has(**device)).count(), topology.majority());
+            if accepted < needed {
+                return Err(MetaError::NoMajority { accepted, needed, cause });
+            }
         }
         Ok(holders)
     }

@@ -9,8 +9,7 @@ use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Clock;
-use crate::device::{Device, DeviceError, DeviceFile, LABEL_PATH, Label, Queue, Space};
-use crate::format::FormatError;
+use crate::device::{Device, DeviceError, DeviceFile, LABEL_PATHS, Label, LabelError, Queue, Space};
 use crate::ids::DeviceId;
 
 /// How long reads avoid a device after one had to go around it.
@@ -25,19 +24,21 @@ pub enum DeviceState {
     /// Answering with errors. Gets no writes, and reads only as a last resort.
     Failed,
     Missing,
+    /// Only in reports: online, and its archives are being moved to other devices.
+    Draining,
 }
 
 /// Why a bay holds no working device.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Trouble {
-    #[error("it has no label: if its disk is not mounted, mount it")]
-    Unlabelled,
     #[error("it is device {} of another pool, {:?} ({})", .0.device, .0.pool_name, .0.pool)]
     Stranger(Label),
+    #[error("it was device {0} of this pool, which has been removed or replaced")]
+    Retired(DeviceId),
     #[error("it holds device {device}, and so does {other:?}")]
     Duplicate { device: DeviceId, other: String },
     #[error(transparent)]
-    Label(#[from] FormatError),
+    Label(#[from] LabelError),
     #[error(transparent)]
     Device(#[from] DeviceError),
 }
@@ -69,6 +70,9 @@ pub(super) struct Status {
     pub probing_since: Option<Duration>,
     lagging_until: Duration,
     delay: Duration,
+    latency: Duration,
+    /// It is no longer in the pool file, and is not looked at.
+    pub is_closed: bool,
 }
 
 impl Link {
@@ -76,7 +80,7 @@ impl Link {
         static SERIALS: AtomicU64 = AtomicU64::new(0);
         let serial = SERIALS.fetch_add(1, Ordering::Relaxed);
         Ok(Self {
-            label: read_label(&*device)?,
+            label: Label::read(&*device)?,
             device,
             serial,
             durable_directories: Mutex::default(),
@@ -87,9 +91,12 @@ impl Link {
     /// Fails if the device was taken away, wiped or swapped since it was connected.
     pub fn check(&self) -> Result<(), DeviceError> {
         self.device.check_location()?;
-        match read_label(&*self.device) {
+        if self.label.is_at(&*self.device, LABEL_PATHS[0]) {
+            return Ok(());
+        }
+        match Label::read(&*self.device) {
             Ok(label) if label == self.label => Ok(()),
-            Err(Trouble::Device(error)) => Err(error),
+            Err(LabelError::Device(error)) => Err(error),
             _ => Err(DeviceError::Gone),
         }
     }
@@ -142,13 +149,6 @@ impl Link {
     }
 }
 
-fn read_label(device: &dyn Device) -> Result<Label, Trouble> {
-    match device.read_file(LABEL_PATH, Label::MOST_BYTES) {
-        Err(DeviceError::NotFound) => Err(Trouble::Unlabelled),
-        read => Ok(Label::decode(&read?)?),
-    }
-}
-
 impl Bay {
     pub(super) fn new(location: String, queue: Queue, clock: Arc<dyn Clock>) -> Self {
         let status = Status {
@@ -160,6 +160,8 @@ impl Bay {
             probing_since: None,
             lagging_until: Duration::ZERO,
             delay: Duration::ZERO,
+            latency: Duration::ZERO,
+            is_closed: false,
         };
         Self { location, queue, status: Mutex::new(status), clock }
     }
@@ -186,6 +188,16 @@ impl Bay {
 
     pub fn space(&self) -> Space {
         self.status.lock().space
+    }
+
+    /// A moving average of the time that a request takes.
+    pub fn latency(&self) -> Duration {
+        self.status.lock().latency
+    }
+
+    pub(super) fn note_latency(&self, took: Duration) {
+        let latency = &mut self.status.lock().latency;
+        *latency = (*latency * 63 + took) / 64;
     }
 
     pub(super) fn link(&self) -> Option<Arc<Link>> {

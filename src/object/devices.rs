@@ -1,24 +1,31 @@
 //! The devices of one pool: which are there, and what they hold.
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
 use super::ObjectError;
-use super::bay::Bay;
+use super::bay::{Bay, DeviceState, Trouble};
 use super::inventory::{Inventory, Place};
+use super::reputation::Reputations;
 use crate::clock::Clock;
-use crate::device::{Platform, Queue};
+use crate::device::{Connector, Platform, Queue};
 use crate::ids::{DeviceId, ObjectId, PoolId};
+
+const MOST_ADDED_BAYS: usize = 1024;
 
 pub struct Devices {
     pub pool: PoolId,
-    pub bays: Vec<Arc<Bay>>,
+    /// Only ever added to, so that a bay can be borrowed without a lock.
+    bays: Box<[OnceLock<Arc<Bay>>]>,
     pub inventory: Inventory,
+    pub reputations: Reputations,
     pub(super) platform: Platform,
-    /// Held while a device is put into a bay, so that one id is never in two.
-    pub(super) attaching: Mutex<()>,
+    /// `None` until a root record has been read. Locked while a device is put into a bay, so that
+    /// one id is never in two.
+    pub(super) members: Mutex<Option<BTreeSet<DeviceId>>>,
     pub(super) arrivals: AtomicU64,
     /// How many devices writing needs; zero while the pool is only read.
     write_quorum: AtomicUsize,
@@ -27,21 +34,54 @@ pub struct Devices {
 impl Devices {
     /// Looks at every location. Those that hold no device of this pool are left untouched.
     pub fn discover(platform: &Platform, pool: PoolId, locations: &[String]) -> std::io::Result<Arc<Self>> {
-        let bay = |location: &String| {
-            let queue = Queue::new(platform.workers_for_each_device)?;
-            Ok(Arc::new(Bay::new(location.clone(), queue, platform.clock.clone())))
-        };
         let devices = Arc::new(Self {
             pool,
-            bays: locations.iter().map(bay).collect::<std::io::Result<_>>()?,
+            bays: (0..locations.len() + MOST_ADDED_BAYS).map(|_| OnceLock::new()).collect(),
             inventory: Inventory::default(),
+            reputations: Reputations::default(),
             platform: platform.clone(),
-            attaching: Mutex::default(),
+            members: Mutex::default(),
             arrivals: AtomicU64::new(0),
             write_quorum: AtomicUsize::new(0),
         });
+        locations.iter().try_for_each(|location| devices.add_bay(location))?;
         devices.rescan();
         Ok(devices)
+    }
+
+    pub fn bays(&self) -> impl Iterator<Item = &Arc<Bay>> {
+        self.bays.iter().map_while(OnceLock::get).filter(|bay| !bay.status.lock().is_closed)
+    }
+
+    pub fn add_bay(&self, location: &str) -> std::io::Result<()> {
+        let queue = Queue::new(self.platform.workers_for_each_device)?;
+        let bay = Arc::new(Bay::new(location.into(), queue, self.platform.clock.clone()));
+        let is_placed = self.bays.iter().any(|slot| slot.set(bay.clone()).is_ok());
+        is_placed
+            .then_some(())
+            .ok_or_else(|| std::io::Error::other("too many devices were added; mount the pool again"))
+    }
+
+    /// Stops looking at a bay that holds no device.
+    pub fn close_bay(&self, bay: &Bay) {
+        bay.status.lock().is_closed = true;
+    }
+
+    pub fn connector(&self) -> &dyn Connector {
+        &*self.platform.connector
+    }
+
+    /// Lets go of any other device of this pool, and takes no other in.
+    pub fn set_members(&self, members: BTreeSet<DeviceId>) {
+        let mut known = self.members.lock();
+        for bay in self.bays() {
+            if let Some(retired) = bay.device().filter(|device| !members.contains(device)) {
+                bay.set_state(DeviceState::Missing, None);
+                bay.set_state(DeviceState::Missing, Some(Trouble::Retired(retired)));
+            }
+        }
+        self.inventory.keep_only(&members);
+        *known = Some(members);
     }
 
     pub fn clock(&self) -> &dyn Clock {
@@ -49,7 +89,7 @@ impl Devices {
     }
 
     pub fn bay_of(&self, device: DeviceId) -> Option<&Arc<Bay>> {
-        self.bays.iter().find(|bay| bay.device() == Some(device))
+        self.bays().find(|bay| bay.device() == Some(device))
     }
 
     pub fn online_bay_of(&self, device: DeviceId) -> Option<&Arc<Bay>> {
@@ -57,7 +97,7 @@ impl Devices {
     }
 
     pub fn online(&self) -> impl Iterator<Item = (DeviceId, &Arc<Bay>)> {
-        self.bays.iter().filter(|bay| bay.is_online()).filter_map(|bay| Some((bay.device()?, bay)))
+        self.bays().filter(|bay| bay.is_online()).filter_map(|bay| Some((bay.device()?, bay)))
     }
 
     /// The archives of an object that are on online devices.
@@ -76,18 +116,19 @@ impl Devices {
         self.write_quorum.store(quorum, Ordering::Release);
     }
 
-    pub(super) fn write_quorum(&self) -> usize {
+    pub fn write_quorum(&self) -> usize {
         self.write_quorum.load(Ordering::Acquire)
     }
 
     /// Whether a majority would still be online without the late ones.
     pub(super) fn can_spare(&self, is_late: impl Fn(&Arc<Bay>) -> bool) -> bool {
         let others = self.online().filter(|(_, bay)| !is_late(bay)).count();
-        others >= self.write_quorum().max(self.bays.len() / 2 + 1)
+        others
+            >= Some(self.write_quorum()).filter(|&quorum| quorum > 0).unwrap_or(self.bays().count() / 2 + 1)
     }
 
     pub fn check_write_quorum(&self) -> Result<(), ObjectError> {
-        let online = self.bays.iter().filter(|bay| bay.is_online()).count();
+        let online = self.bays().filter(|bay| bay.is_online()).count();
         let needed = self.write_quorum();
         if online < needed { Err(ObjectError::TooFewDevices { online, needed }) } else { Ok(()) }
     }

@@ -8,19 +8,29 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::round::DEADLINE;
-use super::{Bay, Link, ObjectError, ObjectStore, Place, Round};
+use super::{Bay, Condition, Link, ObjectError, ObjectStore, Place, Round};
 use crate::archive::{
     ArchiveName, BLOCK_BYTES, BlockSeed, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer, ObjectInfo,
     framed_length,
 };
 use crate::device::DeviceError;
 use crate::format::FormatError;
+use crate::ids::DeviceId;
 
 /// How long a read waits for a device before it also asks others.
 const HEDGE_DELAY: Duration = Duration::from_millis(250);
 
 /// What one archive gave: its blocks, unless it is in a format that this release cannot judge.
 pub type ArchiveRead = Result<Blocks, FormatError>;
+
+/// Which archives a read may use.
+#[derive(Clone, Copy)]
+pub enum Sources<'a> {
+    /// All that are not known to be false.
+    Trusted,
+    /// For trying out who is lying. A failure says nothing of the object.
+    AllBut(&'a [DeviceId]),
+}
 
 pub struct Fetch {
     info: ObjectInfo,
@@ -37,6 +47,7 @@ pub struct Fetch {
     /// By fragment index.
     received: Vec<Option<Blocks>>,
     refusal: Option<FormatError>,
+    is_trial: bool,
 }
 
 impl Link {
@@ -95,11 +106,16 @@ impl Fetch {
         segment: usize,
         wanted: Range<usize>,
         bytes: Range<usize>,
+        sources: Sources,
     ) -> Self {
         let width = info.layout.scheme.width();
         let places = store.devices.inventory.places(info.id).into_iter();
         let mut untried: Vec<_> = places
             .filter(|place| usize::from(place.name.index) < width)
+            .filter(|place| match sources {
+                Sources::Trusted => place.condition != Condition::False,
+                Sources::AllBut(suspects) => !suspects.contains(&place.device),
+            })
             .filter_map(|place| Some((place, store.devices.bay_of(place.device)?.clone())))
             .collect();
         untried.sort_by_cached_key(|(place, bay)| {
@@ -116,6 +132,7 @@ impl Fetch {
             round: Round::new(&store.devices),
             received: (0..width).map(|_| None).collect(),
             refusal: None,
+            is_trial: matches!(sources, Sources::AllBut(_)),
         };
         for index in wanted.clone() {
             let direct = |(place, bay): &(Place, Arc<Bay>)| {
@@ -131,12 +148,29 @@ impl Fetch {
         fetch
     }
 
+    pub fn of_segment(store: &ObjectStore, info: &ObjectInfo, segment: usize, sources: Sources) -> Self {
+        Self::start(
+            store,
+            info,
+            segment,
+            0..info.layout.scheme.data(),
+            0..info.fragment_length(segment),
+            sources,
+        )
+    }
+
+    pub fn finish_segment(self, store: &ObjectStore, length: usize) -> Result<Vec<u8>, ObjectError> {
+        let mut bytes = self.finish(store)?.concat();
+        bytes.truncate(length);
+        Ok(bytes)
+    }
+
     /// Returns the bytes of each wanted fragment.
     pub fn finish(mut self, store: &ObjectStore) -> Result<Vec<Vec<u8>>, ObjectError> {
         let started = Instant::now();
         while self.shortfall() > 0 {
             if self.round.waiting().len() == 0 || started.elapsed() > DEADLINE {
-                if self.round.waiting().len() == 0 {
+                if self.round.waiting().len() == 0 && !self.is_trial {
                     store.devices.inventory.mark_unreadable(self.info.id);
                 }
                 self.round.waiting().for_each(|bay| bay.report(&DeviceError::TimedOut));

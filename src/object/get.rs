@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::cache::Segment;
-use super::fetch::Fetch;
+use super::fetch::{Fetch, Sources};
 use super::{ObjectError, ObjectStore};
 use crate::archive::{BLOCK_BYTES, ObjectInfo};
 
@@ -50,24 +50,13 @@ impl ObjectStore {
         Ok(())
     }
 
-    /// Reads one whole segment from the devices, past the cache.
-    pub fn read_segment(&self, info: &ObjectInfo, segment: usize) -> Result<Vec<u8>, ObjectError> {
-        let mut bytes = self.fetch_segment(info, segment).finish(self)?.concat();
-        bytes.truncate(info.segment_length(segment));
-        Ok(bytes)
-    }
-
-    fn fetch_segment(&self, info: &ObjectInfo, segment: usize) -> Fetch {
-        Fetch::start(self, info, segment, 0..info.layout.scheme.data(), 0..info.fragment_length(segment))
-    }
-
     fn start_loading(&self, info: &ObjectInfo, segment: usize) -> Arc<Segment> {
         let (entry, is_new) = self.cache.reserve((info.id, segment), info.segment_length(segment));
         if is_new
             && let Some(mut fetch) = entry.fetch.try_lock()
             && entry.fragments.get().is_none()
         {
-            *fetch = Some(self.fetch_segment(info, segment));
+            *fetch = Some(Fetch::of_segment(self, info, segment, Sources::Trusted));
         }
         entry
     }
@@ -80,7 +69,11 @@ impl ObjectStore {
     ) -> Option<&'a Vec<Vec<u8>>> {
         let mut fetch = entry.fetch.lock();
         if entry.fragments.get().is_none() {
-            match fetch.take().unwrap_or_else(|| self.fetch_segment(info, segment)).finish(self) {
+            match fetch
+                .take()
+                .unwrap_or_else(|| Fetch::of_segment(self, info, segment, Sources::Trusted))
+                .finish(self)
+            {
                 Ok(fragments) => drop(entry.fragments.set(fragments)),
                 Err(_) => self.cache.forget((info.id, segment)),
             }
@@ -101,7 +94,7 @@ impl ObjectStore {
                 let start = part.start / BLOCK_BYTES * BLOCK_BYTES;
                 let end = part.end.next_multiple_of(BLOCK_BYTES).min(fragment_length);
                 (
-                    Fetch::start(self, info, segment, index..index + 1, start..end),
+                    Fetch::start(self, info, segment, index..index + 1, start..end, Sources::Trusted),
                     part.start - start..part.end - start,
                 )
             })

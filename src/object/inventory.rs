@@ -3,8 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use super::digests::Digests;
 use crate::archive::{ArchiveName, Mark};
 use crate::codec::Scheme;
 use crate::ids::{DeviceId, ObjectId, PolicyId};
@@ -13,8 +15,23 @@ use crate::ids::{DeviceId, ObjectId, PolicyId};
 pub struct Place {
     pub device: DeviceId,
     pub name: ArchiveName,
-    /// A read met a bad block in it. Its other blocks may still be needed.
-    pub damaged: bool,
+    pub condition: Condition,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Condition {
+    Intact,
+    /// It has a bad block. Its other blocks may still be needed.
+    Damaged,
+    /// Its checksums hold but its bytes are wrong, so none of it is read.
+    False,
+}
+
+/// What reads and audits have found, which a listing cannot show.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub struct Flaws {
+    archives: Vec<(ObjectId, DeviceId, u8, Condition)>,
+    unreadable: BTreeSet<ObjectId>,
 }
 
 #[derive(Default)]
@@ -25,6 +42,7 @@ struct Contents {
     objects: BTreeMap<ObjectId, Entry>,
     /// Counts changes, so that a listing does not undo one that it was too early to see.
     tick: u64,
+    digests: Digests,
     /// Counts archives that were found missing or damaged.
     losses: u64,
     /// Objects of which a read failed, since they last gained an archive or a device came online.
@@ -45,29 +63,29 @@ struct Held {
     device: DeviceId,
     index: u8,
     mark: Mark,
-    damaged: bool,
+    condition: Condition,
 }
 
 impl Held {
     fn new(device: DeviceId, name: ArchiveName) -> Self {
         let ArchiveName { policy, partition, index, mark, .. } = name;
-        Self { partition, policy, device, index, mark, damaged: false }
+        Self { partition, policy, device, index, mark, condition: Condition::Intact }
     }
 
     fn place(self, object: ObjectId) -> Place {
-        let Self { partition, policy, device, index, mark, damaged } = self;
-        Place { device, name: ArchiveName { policy, partition, object, index, mark }, damaged }
+        let Self { partition, policy, device, index, mark, condition } = self;
+        Place { device, name: ArchiveName { policy, partition, object, index, mark }, condition }
     }
 
     fn is(&self, device: DeviceId, name: ArchiveName) -> bool {
-        Self { damaged: false, ..*self } == Self::new(device, name)
+        Self { condition: Condition::Intact, ..*self } == Self::new(device, name)
     }
 }
 
 impl Place {
     /// Whether this archive counts towards its object's margin.
     pub fn is_sound(&self) -> bool {
-        self.name.is_durable() && !self.damaged
+        self.name.is_durable() && self.condition == Condition::Intact
     }
 }
 
@@ -97,7 +115,7 @@ impl Inventory {
             places.retain(|held| !held.is(device, name));
             places.push(Held::new(device, name));
         });
-        self.0.write().unreadable.remove(&name.object);
+        self.mark_readable(name.object);
     }
 
     pub fn remove(&self, device: DeviceId, name: ArchiveName) {
@@ -106,17 +124,68 @@ impl Inventory {
 
     /// Returns whether this is news.
     pub fn mark_damaged(&self, device: DeviceId, name: ArchiveName) -> bool {
-        let mut news = false;
-        self.change(name.object, |places| {
-            for held in places.iter_mut().filter(|held| held.is(device, name)) {
-                news |= !std::mem::replace(&mut held.damaged, true);
-            }
-        });
-        self.0.write().losses += u64::from(news);
-        news
+        self.update_condition(device, name, |known| known.max(Condition::Damaged))
     }
 
-    pub(super) fn mark_unreadable(&self, object: ObjectId) {
+    /// For the result of an audit of the whole archive. Returns whether it is news.
+    pub fn set_condition(&self, device: DeviceId, name: ArchiveName, found: Condition) -> bool {
+        self.update_condition(device, name, |_| found)
+    }
+
+    fn update_condition(
+        &self,
+        device: DeviceId,
+        name: ArchiveName,
+        update: impl Fn(Condition) -> Condition,
+    ) -> bool {
+        let contents = &mut *self.0.write();
+        let places = contents.objects.get_mut(&name.object).map_or(&mut [][..], |entry| &mut entry.places);
+        let Some(held) = places.iter_mut().find(|held| held.is(device, name)) else { return false };
+        let known = held.condition;
+        held.condition = update(known);
+        contents.losses += u64::from(held.condition != known);
+        held.condition != known
+    }
+
+    pub fn flaws(&self) -> Flaws {
+        let contents = self.0.read();
+        let all = contents.objects.iter().flat_map(|(object, entry)| {
+            entry.places.iter().map(move |held| (*object, held.device, held.index, held.condition))
+        });
+        Flaws {
+            archives: all.filter(|flaw| flaw.3 != Condition::Intact).collect(),
+            unreadable: contents.unreadable.clone(),
+        }
+    }
+
+    pub fn restore(&self, flaws: Flaws) {
+        for (object, device, index, condition) in flaws.archives {
+            let flawed = self
+                .places(object)
+                .into_iter()
+                .filter(|place| (place.device, place.name.index) == (device, index));
+            flawed.for_each(|place| {
+                self.set_condition(device, place.name, condition);
+            });
+        }
+        flaws.unreadable.into_iter().for_each(|object| self.mark_unreadable(object));
+    }
+
+    pub fn mark_readable(&self, object: ObjectId) {
+        self.0.write().unreadable.remove(&object);
+    }
+
+    /// Forgets the archives of all other devices.
+    pub(super) fn keep_only(&self, members: &BTreeSet<DeviceId>) {
+        let contents = &mut *self.0.write();
+        contents.digests.0.retain(|(device, ..), _| members.contains(device));
+        contents.objects.retain(|_, entry| {
+            entry.places.retain(|held| members.contains(&held.device));
+            !entry.places.is_empty()
+        });
+    }
+
+    pub fn mark_unreadable(&self, object: ObjectId) {
         let contents = &mut *self.0.write();
         contents.unreadable.extend(contents.objects.contains_key(&object).then_some(object));
     }
@@ -153,12 +222,21 @@ impl Inventory {
         started: u64,
         complete: bool,
     ) {
+        let mut digests = Digests::default();
+        listed.iter().for_each(|name| digests.toggle(device, *name));
+        // The usual case, which costs the inventory nothing for each object.
+        if digests.of(device).eq(self.0.read().digests.of(device)) {
+            return;
+        }
         listed.sort_unstable();
         let contents = &mut *self.0.write();
         contents.objects.retain(|&object, entry| {
             let before = entry.places.len();
             if complete && entry.changed <= started {
                 let is_listed = |held: &Held| listed.binary_search(&held.place(object).name).is_ok();
+                for gone in entry.places.iter().filter(|held| held.device == device && !is_listed(held)) {
+                    contents.digests.toggle(device, gone.place(object).name);
+                }
                 entry.places.retain(|held| held.device != device || is_listed(held));
             }
             contents.losses += (before - entry.places.len()) as u64;
@@ -173,6 +251,7 @@ impl Inventory {
             };
             if !entry.places.iter().any(is_known) {
                 entry.places.push(Held::new(device, name));
+                contents.digests.toggle(device, name);
             }
         }
     }
@@ -182,7 +261,12 @@ impl Inventory {
         contents.tick += 1;
         let entry = contents.objects.entry(object).or_default();
         entry.changed = contents.tick;
+        let mut toggle_all = |places: &[Held]| {
+            places.iter().for_each(|held| contents.digests.toggle(held.device, held.place(object).name))
+        };
+        toggle_all(&entry.places);
         edit(&mut entry.places);
+        toggle_all(&entry.places);
         if entry.places.is_empty() {
             contents.objects.remove(&object);
             contents.unreadable.remove(&object);

@@ -3,6 +3,7 @@
 mod bay;
 mod cache;
 mod devices;
+mod digests;
 mod fetch;
 mod get;
 mod inventory;
@@ -11,14 +12,16 @@ mod probe;
 mod put;
 mod queued_file;
 mod remove;
+mod reputation;
 mod round;
 mod space;
 mod topology;
+mod whole;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use crate::archive::Layout;
 use crate::codec::{CodeType, Codec, Scheme};
@@ -28,12 +31,14 @@ use crate::ids::{ObjectId, PolicyId};
 
 pub use bay::{Bay, DeviceState, Link, Trouble};
 pub use devices::Devices;
+pub use fetch::Sources;
 pub use get::split;
-pub use inventory::{Place, margin_of};
+pub use inventory::{Condition, Flaws, Place, margin_of};
 pub use placement::Choice;
 pub use probe::STAGING_DIRECTORY;
 pub use put::{Encoder, Put, Stored};
 pub use queued_file::QueuedFile;
+pub use reputation::{Audit, Reputation};
 pub use round::Round;
 pub use space::UsableSpace;
 pub use topology::{Policy, Topology};
@@ -56,7 +61,7 @@ pub enum ObjectError {
 
 pub struct ObjectStore {
     pub devices: Arc<Devices>,
-    pub topology: Topology,
+    topology: RwLock<Arc<Topology>>,
     cache: cache::SegmentCache,
     codecs: Mutex<BTreeMap<(CodeType, Scheme), Arc<Codec>>>,
     writing: Arc<Mutex<Writing>>,
@@ -84,13 +89,35 @@ impl ObjectStore {
     /// `epoch` is the writer's, and goes into the id of each new object.
     pub fn new(devices: Arc<Devices>, topology: Topology, epoch: u32, cache_bytes: usize) -> Arc<Self> {
         let writing = Writing { last_id: ObjectId { epoch, microseconds: 0 }, pinned: BTreeSet::new() };
+        devices.set_members(topology.devices.iter().map(|device| device.id).collect());
         Arc::new(Self {
             devices,
-            topology,
+            topology: RwLock::new(Arc::new(topology)),
             cache: cache::SegmentCache::new(cache_bytes),
             codecs: Mutex::default(),
             writing: Arc::new(Mutex::new(writing)),
         })
+    }
+
+    pub fn topology(&self) -> Arc<Topology> {
+        self.topology.read().clone()
+    }
+
+    /// For a topology that a majority of the devices has accepted.
+    pub fn set_topology(&self, topology: Topology) {
+        self.devices.set_members(topology.devices.iter().map(|device| device.id).collect());
+        self.devices.allow_writes(topology.majority());
+        *self.topology.write() = Arc::new(topology);
+    }
+
+    /// The id of the newest put that has begun.
+    pub fn last_id(&self) -> ObjectId {
+        self.writing.lock().last_id
+    }
+
+    /// Whether every put up to `id` has been recorded or given up.
+    pub fn is_settled_up_to(&self, id: ObjectId) -> bool {
+        self.writing.lock().pinned.first().is_none_or(|oldest| *oldest > id)
     }
 
     fn codec(&self, layout: &Layout) -> Arc<Codec> {

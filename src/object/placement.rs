@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Bay, ObjectStore, Policy};
+use super::{Bay, ObjectStore, Policy, Topology};
 use crate::codec::Scheme;
 use crate::ids::DeviceId;
 use crate::ring::{RingDevice, handoff_order, take_farthest};
@@ -10,8 +10,17 @@ use crate::ring::{RingDevice, handoff_order, take_farthest};
 pub type Choice = (DeviceId, Arc<Bay>);
 
 impl ObjectStore {
+    /// The devices that can be given archives now.
+    pub fn takers(&self) -> Vec<Choice> {
+        self.topology()
+            .staying()
+            .filter_map(|device| self.choice(device))
+            .filter(|(_, bay)| bay.is_online())
+            .collect()
+    }
+
     /// A device for each fragment index, as far as they go: its primary, else a handoff.
-    /// A device that has to use its reserve is the last choice.
+    /// A poor device comes after those, and one that has to use its reserve comes last.
     pub(super) fn place(
         &self,
         policy: &Policy,
@@ -21,10 +30,13 @@ impl ObjectStore {
     ) -> Vec<Option<Choice>> {
         let primaries = &policy.ring.primaries(partition)[..scheme.width()];
         let mut chosen: Vec<Option<Choice>> = vec![None; scheme.width()];
-        for needs_room in [true, false] {
+        for scruples in [2, 1, 0] {
             let fits = |bay: &Bay| {
-                bay.device().is_some_and(|device| !excluded.contains(&device))
-                    && (!needs_room || self.spare_bytes(bay) > 0)
+                let Some(device) = bay.device().filter(|device| !excluded.contains(device)) else {
+                    return false;
+                };
+                (scruples < 1 || self.spare_bytes(bay) > 0)
+                    && (scruples < 2 || !self.devices.reputations.is_poor(device))
             };
             let taken =
                 |chosen: &[Option<Choice>]| chosen.iter().flatten().map(|(id, _)| *id).collect::<Vec<_>>();
@@ -45,23 +57,26 @@ impl ObjectStore {
 
     /// The first handoff of a partition that is online, fits, and is farthest from `taken`.
     pub fn handoff(&self, partition: u32, taken: &[DeviceId], fits: impl Fn(&Bay) -> bool) -> Option<Choice> {
+        let topology = self.topology();
         let (taken, mut candidates): (Vec<_>, Vec<_>) =
-            self.topology.devices.iter().partition(|device| taken.contains(&device.id));
+            topology.devices.iter().partition(|device| taken.contains(&device.id));
         candidates.retain(|device| self.devices.online_bay_of(device.id).is_some_and(|bay| fits(bay)));
+        candidates.retain(|device| !topology.draining.contains(&device.id));
         handoff_order(partition, &mut candidates);
         self.choice(take_farthest(&mut candidates, &taken)?)
     }
 
     /// Up to `count` online devices in different failure domains, the emptiest first.
-    pub fn spread(&self, count: usize) -> Vec<Choice> {
+    pub fn spread(&self, count: usize, topology: &Topology) -> Vec<Choice> {
         let spare =
             |device: &RingDevice| self.devices.online_bay_of(device.id).map(|bay| self.spare_bytes(bay));
         let mut ranked: Vec<_> =
-            self.topology.devices.iter().filter_map(|device| Some((spare(device)?, device))).collect();
+            topology.devices.iter().filter_map(|device| Some((spare(device)?, device))).collect();
         ranked.sort_by_key(|(spare, _)| -spare);
+        let is_shunned = |id| topology.draining.contains(&id) || self.devices.reputations.is_poor(id);
         let mut taken = Vec::new();
-        for has_room in [true, false] {
-            let tier = ranked.iter().filter(|(spare, _)| (*spare > 0) == has_room);
+        for tier in [(true, false), (true, true), (false, false), (false, true)] {
+            let tier = ranked.iter().filter(|(spare, device)| (*spare > 0, is_shunned(device.id)) == tier);
             let mut candidates = tier.map(|(_, device)| *device).collect();
             while taken.len() < count
                 && let Some(next) = take_farthest(&mut candidates, &taken)

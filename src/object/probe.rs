@@ -60,10 +60,7 @@ impl Devices {
     pub fn await_late_devices(&self, wanted: usize) -> bool {
         let (started, arrivals) = (Instant::now(), self.arrivals());
         let is_pending = |bay: &Arc<Bay>| bay.status.lock().probing_since.is_some();
-        while self.online().count() < wanted
-            && self.bays.iter().any(is_pending)
-            && started.elapsed() < DEADLINE
-        {
+        while self.online().count() < wanted && self.bays().any(is_pending) && started.elapsed() < DEADLINE {
             std::thread::sleep(Duration::from_millis(50));
         }
         self.arrivals() > arrivals
@@ -81,7 +78,7 @@ impl Devices {
 
     fn start_probes(self: &Arc<Self>, depth: Depth) -> Round<()> {
         let mut round = Round::new(self);
-        for (tag, bay) in self.bays.iter().enumerate() {
+        for (tag, bay) in self.bays().enumerate() {
             let mut status = bay.status.lock();
             let rested = self.clock().elapsed() >= status.since + REST_AFTER_FAILURE;
             let due = match status.state {
@@ -142,7 +139,10 @@ impl Devices {
         if link.label.pool != self.pool {
             return Err(Trouble::Stranger(link.label));
         }
-        let _one_at_a_time = self.attaching.lock();
+        let members = self.members.lock();
+        if members.as_ref().is_some_and(|members| !members.contains(&link.label.device)) {
+            return Err(Trouble::Retired(link.label.device));
+        }
         if let Some(other) = self.bay_of(link.label.device) {
             return Err(Trouble::Duplicate { device: link.label.device, other: other.location.clone() });
         }

@@ -116,7 +116,9 @@ impl ObjectStore {
         full: Vec<DeviceId>,
     ) -> Result<Put, ObjectError> {
         self.devices.check_write_quorum()?;
-        let policy = self.topology.policy(policy)?;
+        // Pinned first: a put that still uses a draining device is then one that can be waited for.
+        let (pin, topology) = (self.pin_new_id(), self.topology());
+        let policy = topology.policy(policy)?;
         let (wanted, usable) = (policy.layout.scheme, self.usable_devices(&full));
         // A full device will not be given its archive later, so the parity must fit the others.
         let scheme = match full.is_empty() {
@@ -128,7 +130,6 @@ impl ObjectStore {
             }),
         }?;
         let layout = Layout { scheme, ..policy.layout };
-        let pin = self.pin_new_id();
         let (object, partition) = (pin.object, policy.ring.partition_of(pin.object));
         let targets = (0..).zip(self.place(policy, partition, scheme, &full)).map(|(index, choice)| {
             let (device, bay) = choice?;
@@ -151,7 +152,7 @@ impl ObjectStore {
     }
 
     fn usable_devices(&self, full: &[DeviceId]) -> usize {
-        self.devices.online().filter(|(device, _)| !full.contains(device)).count()
+        self.takers().iter().filter(|(device, _)| !full.contains(device)).count()
     }
 
     /// Stores the segments that `segments` yields, going on from `started` if that has some of

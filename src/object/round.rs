@@ -49,8 +49,11 @@ impl<T: Send + 'static> Round<T> {
         bay: &Arc<Bay>,
         request: impl FnOnce(&Link) -> Result<T, DeviceError> + Send + 'static,
     ) {
-        let link = bay.link();
-        self.enqueue(tag, bay, move || request(&*link.ok_or(DeviceError::Gone)?));
+        let (link, timed) = (bay.link(), bay.clone());
+        self.enqueue(tag, bay, move || {
+            let (link, started) = (link.ok_or(DeviceError::Gone)?, Instant::now());
+            request(&link).inspect(|_| timed.note_latency(started.elapsed()))
+        });
     }
 
     /// Like `read`, but runs only while the device is online, and an error takes it out of service.

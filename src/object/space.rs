@@ -3,9 +3,11 @@
 use super::{Bay, ObjectStore};
 use crate::archive::{BLOCK_BYTES, FRAMED_BLOCK_BYTES};
 use crate::codec::Scheme;
+use crate::device::Space;
 
 /// The most that a device keeps back for the journal, checkpoints and compaction.
 const LARGEST_RESERVE: u64 = 512 << 20;
+const SMALLEST_RESERVE: u64 = 1 << 20;
 /// Files that a device keeps back for the same.
 const RESERVED_FILES: u64 = 32;
 
@@ -25,8 +27,8 @@ struct Room {
 
 impl ObjectStore {
     pub fn usable_space(&self) -> UsableSpace {
-        let rooms: Vec<Room> = self.devices.online().map(|(_, bay)| self.room(bay)).collect();
-        let Some(scheme) = self.topology.default_policy.layout.scheme.fitted_to(rooms.len()) else {
+        let rooms: Vec<Room> = self.takers().iter().map(|(_, bay)| self.room(bay)).collect();
+        let Some(scheme) = self.topology().default_policy.layout.scheme.fitted_to(rooms.len()) else {
             return UsableSpace::default();
         };
         let usable = |bytes: fn(&Room) -> u64| {
@@ -48,9 +50,9 @@ impl ObjectStore {
 
     /// Whether enough devices have half their reserve left, which compaction may borrow.
     pub fn has_room_to_compact(&self) -> bool {
-        let rooms: Vec<Room> = self.devices.online().map(|(_, bay)| self.room(bay)).collect();
+        let rooms: Vec<Room> = self.takers().iter().map(|(_, bay)| self.room(bay)).collect();
         let roomy = rooms.iter().filter(|room| room.free_bytes > room.reserve_bytes / 2).count();
-        roomy >= self.topology.default_policy.layout.scheme.width().min(rooms.len())
+        roomy >= self.topology().default_policy.layout.scheme.width().min(rooms.len())
     }
 
     /// Free bytes beyond the reserve; negative once the reserve is in use.
@@ -60,15 +62,34 @@ impl ObjectStore {
     }
 
     fn room(&self, bay: &Bay) -> Room {
-        let space = bay.space();
-        let on_same_volume =
-            |other: &&std::sync::Arc<Bay>| other.is_online() && other.space().volume == space.volume;
-        let sharers = self.devices.bays.iter().filter(on_same_volume).count().max(1) as u64;
+        Room::of(
+            bay.space(),
+            self.devices.bays().filter(|other| other.is_online()).map(|other| other.space()),
+        )
+    }
+
+    /// How much data these devices could hold, given each one's space and the archives that it has.
+    pub fn capacity_of(&self, devices: &[(Space, u64)]) -> u64 {
+        let rooms = devices.iter().map(|&(space, held_bytes)| {
+            let room = Room::of(space, devices.iter().map(|(space, _)| *space));
+            (room.free_bytes + held_bytes).saturating_sub(room.reserve_bytes)
+        });
+        let scheme = self.topology().default_policy.layout.scheme.fitted_to(devices.len());
+        scheme.map_or(0, |scheme| usable_bytes(scheme, rooms.collect()))
+    }
+}
+
+impl Room {
+    fn of(space: Space, all: impl Iterator<Item = Space>) -> Self {
+        let sharers = all.filter(|other| other.volume == space.volume).count().max(1) as u64;
         let total_bytes = space.total_bytes / sharers;
-        let reserve_bytes = (total_bytes / 8).min(LARGEST_RESERVE);
+        let reserve_bytes = (total_bytes / 64).clamp(SMALLEST_RESERVE.min(total_bytes / 8), LARGEST_RESERVE);
         let short_of_files = space.free_files.is_some_and(|files| files / sharers < RESERVED_FILES);
-        let free_bytes = space.free_bytes / sharers;
-        Room { total_bytes, reserve_bytes, free_bytes: if short_of_files { 0 } else { free_bytes } }
+        Self {
+            total_bytes,
+            reserve_bytes,
+            free_bytes: if short_of_files { 0 } else { space.free_bytes / sharers },
+        }
     }
 }
 

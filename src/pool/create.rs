@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::locations::{MOST_DEVICES, check_apart, disk_of};
+use super::locations::{MOST_DEVICES, absolute_location, check_apart, disk_of, make_directories};
 use super::{PoolError, PoolFile, StateDirectory, local_platform};
 use crate::archive::{Layout, SegmentSize};
 use crate::codec::{CodeType, Scheme};
-use crate::device::{Device, LABEL_PATH, Label, Platform};
+use crate::device::{Device, LABEL_PATHS, Label, LabelError, Platform};
 use crate::format::FormatError;
 use crate::fs::{Filesystem, Owner};
 use crate::ids::{DeviceId, PolicyId, PoolId};
-use crate::meta::{Embedded, IndexFile, MetaStore, Root, Roots};
+use crate::meta::{Embedded, IndexFile, MetaStore, ROOT_PATH, Root, Roots};
 use crate::object::{Devices, ObjectStore, Policy, Topology};
 use crate::ring::{Ring, RingDevice};
 
@@ -20,6 +20,7 @@ pub struct NewPool<'a> {
     pub devices: &'a [PathBuf],
     pub scheme: Option<Scheme>,
     pub segment_size: SegmentSize,
+    pub repair_threshold: Option<u8>,
     /// Each of these is empty, or has one value for each device.
     pub weights: &'a [u64],
     pub zones: &'a [String],
@@ -36,6 +37,9 @@ pub fn create(path: &Path, new: &NewPool) -> Result<Scheme, PoolError> {
         new.scheme.or(Scheme::suited_to(given).ok()).filter(|_| given <= MOST_DEVICES).ok_or(count)?;
     if given < scheme.width() {
         return Err(PoolError::TooFewDevices { scheme, given });
+    }
+    if new.repair_threshold.is_some_and(|threshold| usize::from(threshold) >= scheme.parity()) {
+        return Err(PoolError::Threshold(scheme));
     }
     for (option, values) in [("--weights", new.weights.len()), ("--zones", new.zones.len())] {
         if values != 0 && values != given {
@@ -60,27 +64,14 @@ struct Undo {
 }
 
 impl Undo {
-    fn make_directory(&mut self, path: &Path) -> Result<(), PoolError> {
-        let missing: Vec<_> =
-            path.ancestors().take_while(|above| *above != Path::new("") && !above.exists()).collect();
-        for directory in missing.into_iter().rev() {
-            match std::fs::create_dir(directory) {
-                Err(_) if directory.is_dir() => {}
-                made => {
-                    made.map_err(PoolError::io("make the directory", directory))?;
-                    self.made_directories.push(directory.into());
-                }
-            }
-            let synced = std::fs::File::open(directory.join("..")).and_then(|parent| parent.sync_all());
-            synced.map_err(PoolError::io("sync the parent of", directory))?;
-        }
-        Ok(())
-    }
-
     /// The error that is being reported matters more than any here.
     fn run(&self) {
         for device in &self.labelled {
-            for file in ["label", "label.new", "root", "root.new"] {
+            for file in LABEL_PATHS
+                .iter()
+                .chain(&[ROOT_PATH])
+                .flat_map(|file| [file.to_string(), format!("{file}.new")])
+            {
                 let _ = std::fs::remove_file(device.join(file));
             }
             for directory in ["journal", "objects-0"] {
@@ -94,15 +85,18 @@ impl Undo {
 
 fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<(), PoolError> {
     for directory in new.devices.iter().map(PathBuf::as_path).chain(path.parent()) {
-        undo.make_directory(directory)?;
+        make_directories(directory, &mut undo.made_directories)?;
     }
     // Again, as a symlink may lead to a directory that has only now been made.
     check_apart(new.devices)?;
     let platform = local_platform();
     let locations: Vec<String> =
-        new.devices.iter().map(|device| device.to_string_lossy().into_owned()).collect();
-    let blanks =
-        locations.iter().map(|location| connect_blank(&platform, location)).collect::<Result<Vec<_>, _>>()?;
+        new.devices.iter().map(|device| absolute_location(device)).collect::<Result<_, _>>()?;
+    let blanks = new
+        .devices
+        .iter()
+        .map(|device| connect_blank(&platform, &device.to_string_lossy()))
+        .collect::<Result<Vec<_>, _>>()?;
     let described = describe(new, &blanks)?;
     warn_of_shared_disks(&described, new.devices);
 
@@ -110,11 +104,13 @@ fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<
     rustix::rand::getrandom(&mut id.0[..], rustix::rand::GetRandomFlags::empty())
         .map_err(PoolError::io("draw an id for", path))?;
     let index = undo.state.insert(StateDirectory::of(id)?).lock_index()?;
-    let root = first_root(id, PoolFile::name_from(path), described, layout)?;
+    let mut root = first_root(id, PoolFile::name_from(path), described, &locations, layout)?;
+    let policy = &mut root.topology.default_policy;
+    policy.repair_threshold = new.repair_threshold.unwrap_or(policy.repair_threshold);
     for ((blank, location), device) in blanks.into_iter().zip(new.devices).zip(&root.topology.devices) {
         undo.labelled.push(location.clone());
         let label = Label { pool: id, pool_name: root.name.clone(), device: device.id };
-        blank.replace_file(LABEL_PATH, &label.encode()).map_err(PoolError::device(location))?;
+        label.write(&*blank).map_err(PoolError::device(location))?;
     }
     let devices =
         Devices::discover(&platform, id, &locations).map_err(PoolError::io("start threads for", path))?;
@@ -122,7 +118,7 @@ fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<
         Owner { user: rustix::process::geteuid().as_raw(), group: rustix::process::getegid().as_raw() };
     let name = root.name.clone();
     format(&devices, root, Arc::new(index), owner)?;
-    if let Some((bay, trouble)) = devices.bays.iter().find_map(|bay| Some((bay, bay.trouble()?))) {
+    if let Some((bay, trouble)) = devices.bays().find_map(|bay| Some((bay, bay.trouble()?))) {
         return Err(PoolError::device(&bay.location)(trouble));
     }
     PoolFile::write_new(path, &name, id, layout.scheme, new.devices)
@@ -130,15 +126,15 @@ fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<
 
 fn connect_blank(platform: &Platform, location: &str) -> Result<Box<dyn Device>, PoolError> {
     // Read before it is locked, so that a device of a mounted pool is named as such.
-    match std::fs::read(Path::new(location).join(LABEL_PATH)).map(|bytes| Label::decode(&bytes)) {
-        Ok(Ok(Label { pool_name, device, .. })) => {
+    match Label::peek(location.as_ref()) {
+        Ok(Label { pool_name, device, .. }) => {
             return Err(PoolError::AlreadyLabelled {
                 location: location.into(),
                 device: device.0,
                 pool_name,
             });
         }
-        Ok(Err(unknown @ FormatError::UnknownVersion { .. })) => {
+        Err(unknown @ LabelError::Format(FormatError::UnknownVersion { .. })) => {
             return Err(PoolError::device(location)(unknown));
         }
         _ => {}
@@ -185,12 +181,34 @@ pub fn first_root(
     id: PoolId,
     name: String,
     devices: Vec<RingDevice>,
+    locations: &[String],
     layout: Layout,
 ) -> Result<Root, PoolError> {
     let too_few = PoolError::TooFewDevices { scheme: layout.scheme, given: devices.len() };
     let ring = Ring::build(&devices, layout.scheme.width()).ok_or(too_few)?;
-    let default_policy = Policy { id: PolicyId(0), name: "default".into(), layout, ring };
-    Ok(Root::of_new_pool(id, name, Topology { devices, default_policy, other_policies: Vec::new() }))
+    let default_policy = Policy {
+        id: PolicyId(0),
+        name: "default".into(),
+        layout,
+        repair_threshold: layout.scheme.parity() as u8 - 1,
+        ring,
+    };
+    let (locations, next_device) = (
+        devices.iter().map(|device| device.id).zip(locations.to_vec()).collect(),
+        DeviceId(devices.len() as u16),
+    );
+    Ok(Root::of_new_pool(
+        id,
+        name,
+        Topology {
+            devices,
+            draining: [].into(),
+            locations,
+            next_device,
+            default_policy,
+            other_policies: Vec::new(),
+        },
+    ))
 }
 
 /// Writes an empty filesystem to devices that have their labels.
@@ -200,7 +218,7 @@ pub fn format(
     index: Arc<dyn IndexFile>,
     owner: Owner,
 ) -> Result<(), PoolError> {
-    let mut roots = Roots { newest: root, holders: Vec::new(), is_certain: true };
+    let mut roots = Roots { newest: root, holders: Vec::new(), damaged: Vec::new(), answers: 0 };
     devices.allow_writes(roots.newest.topology.majority());
     roots.claim(devices)?;
     let objects =

@@ -47,6 +47,12 @@ pub enum PoolError {
     Unreadable { cause: MetaError, status: Box<Status> },
     #[error("{path:?}: {cause}")]
     Path { path: PathBuf, cause: FsError },
+    #[error("with scheme {}, --repair-threshold is from 0 to {}", .0, .0.parity() - 1)]
+    Threshold(Scheme),
+    #[error("stopped before the end")]
+    Stopped,
+    #[error(transparent)]
+    Change(#[from] super::changing::ChangeError),
     #[error(transparent)]
     Meta(#[from] MetaError),
     #[error(transparent)]

@@ -4,10 +4,12 @@ use std::fmt::Write as _;
 use std::fs::File;
 use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
 
 use super::PoolError;
+use super::healing::Settings;
 use super::locations::{MOST_DEVICES, resolve};
 use crate::codec::Scheme;
 use crate::ids::PoolId;
@@ -23,6 +25,7 @@ pub struct PoolFile {
     pub id: PoolId,
     pub scheme: Option<Scheme>,
     pub cache_bytes: u64,
+    pub healing: Settings,
     /// Absolute.
     pub locations: Vec<String>,
 }
@@ -39,7 +42,23 @@ struct Contents {
     scheme: Option<Scheme>,
     #[serde(default, deserialize_with = "size")]
     cache_size: Option<u64>,
+    #[serde(default, deserialize_with = "duration")]
+    audit_interval: Option<Duration>,
+    #[serde(default, deserialize_with = "size")]
+    audit_rate: Option<u64>,
+    #[serde(default, deserialize_with = "size")]
+    repair_rate: Option<u64>,
+    #[serde(default, deserialize_with = "duration")]
+    repair_grace: Option<Duration>,
     devices: Vec<String>,
+}
+
+fn duration<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Duration>, D::Error> {
+    from_text::<_, humantime::Duration>(value).map(|duration| Some(duration.into()))
+}
+
+fn location_in(file: &Path, device: &str) -> PathBuf {
+    file.with_file_name("").join(device).components().collect()
 }
 
 fn from_text<'de, D: Deserializer<'de>, T: std::str::FromStr<Err: std::fmt::Display>>(
@@ -132,10 +151,19 @@ impl PoolFile {
             return Err(format!("`devices` must list from 1 to {MOST_DEVICES} directories"));
         }
         let absolute = |device: &String| {
-            let location: PathBuf = path.with_file_name("").join(device).components().collect();
-            location.into_os_string().into_string().map_err(|path| format!("the path {path:?} is not UTF-8"))
+            location_in(&path, device)
+                .into_os_string()
+                .into_string()
+                .map_err(|path| format!("the path {path:?} is not UTF-8"))
         };
+        let usual = Settings::default();
         Ok(Self {
+            healing: Settings {
+                audit_interval: contents.audit_interval.unwrap_or(usual.audit_interval),
+                audit_rate: contents.audit_rate.unwrap_or(usual.audit_rate),
+                repair_rate: contents.repair_rate.unwrap_or(usual.repair_rate),
+                repair_grace: contents.repair_grace.unwrap_or(usual.repair_grace),
+            },
             locations: contents.devices.iter().map(absolute).collect::<Result<_, _>>()?,
             name: contents.name.unwrap_or_else(|| Self::name_from(&path)),
             id: contents.id,
@@ -143,6 +171,46 @@ impl PoolFile {
             cache_bytes: contents.cache_size.unwrap_or(DEFAULT_CACHE_BYTES),
             path,
         })
+    }
+
+    /// Adds and removes a line of `devices`, atomically, and keeps the rest of the file as it is.
+    pub(super) fn edit_devices(
+        path: &Path,
+        added: Option<&str>,
+        removed: Option<&str>,
+    ) -> Result<(), PoolError> {
+        let bad = |problem: String| PoolError::BadPoolFile { path: path.into(), problem };
+        let text =
+            decode(&std::fs::read(path).map_err(PoolError::io("read the pool file", path))?).map_err(bad)?;
+        let mut document: toml_edit::DocumentMut = text.parse().map_err(|error| bad(format!("{error}")))?;
+        let devices = document
+            .get_mut("devices")
+            .and_then(|devices| devices.as_array_mut())
+            .ok_or_else(|| bad("it has no `devices`".into()))?;
+        let is = |line: &toml_edit::Value, location: &str| {
+            line.as_str().is_some_and(|line| location_in(path, line) == Path::new(location))
+        };
+        devices.retain(|line| removed.is_none_or(|removed| !is(line, removed)));
+        if let Some(added) = added.filter(|added| !devices.iter().any(|line| is(line, added))) {
+            let is_relative =
+                devices.iter().any(|line| line.as_str().is_some_and(|line| !line.starts_with('/')));
+            let below = Path::new(added).strip_prefix(path.with_file_name("")).ok().and_then(Path::to_str);
+            devices.push_formatted(
+                toml_edit::Value::from(below.filter(|_| is_relative).unwrap_or(added))
+                    .decorated("\n    ", ""),
+            );
+        }
+
+        let draft = path.with_added_extension("new");
+        let replace = || {
+            let mut file = File::create(&draft)?;
+            file.set_permissions(path.metadata()?.permissions())?;
+            file.write_all(document.to_string().as_bytes())?;
+            file.sync_all()?;
+            std::fs::rename(&draft, path)?;
+            File::open(path.with_file_name(""))?.sync_all()
+        };
+        replace().map_err(PoolError::io("update the pool file", path))
     }
 
     pub(super) fn name_from(path: &Path) -> String {

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::locations::check_apart;
 use super::{PoolError, PoolFile};
-use crate::device::{DeviceError, LABEL_PATH, Label};
+use crate::device::{DeviceError, Label, LabelError};
 use crate::meta::{MetaError, ROOT_PATH, Root};
 use crate::object::Trouble;
 
@@ -17,7 +17,7 @@ pub fn import(path: &Path, devices: &[PathBuf]) -> Result<String, PoolError> {
     check_apart(devices)?;
     let mut found: Vec<(Label, &PathBuf)> = Vec::new();
     for location in devices {
-        let label = match (read_label(location), found.first()) {
+        let label = match (Label::peek(location).map_err(Trouble::Label), found.first()) {
             (Ok(label), Some((first, _))) if label.pool != first.pool => Err(Trouble::Stranger(label)),
             (Ok(label), _) => match found.iter().find(|(other, _)| other.device == label.device) {
                 Some((_, other)) => {
@@ -25,7 +25,10 @@ pub fn import(path: &Path, devices: &[PathBuf]) -> Result<String, PoolError> {
                 }
                 None => Ok(label),
             },
-            (Err(absent @ (Trouble::Unlabelled | Trouble::Device(DeviceError::NotFound))), _) => {
+            (
+                Err(absent @ Trouble::Label(LabelError::Absent | LabelError::Device(DeviceError::NotFound))),
+                _,
+            ) => {
                 log::warn!("{location:?} is listed, but holds no device now: {absent}");
                 continue;
             }
@@ -48,6 +51,7 @@ pub fn import(path: &Path, devices: &[PathBuf]) -> Result<String, PoolError> {
         }
     }
     let root = newest.ok_or(MetaError::NoRoot)?;
+    found.retain(|(label, _)| root.topology.has(label.device));
     let total = root.topology.devices.len();
     if found.len() < total {
         log::warn!(
@@ -57,11 +61,4 @@ pub fn import(path: &Path, devices: &[PathBuf]) -> Result<String, PoolError> {
     }
     PoolFile::write_new(path, &root.name, root.pool, root.topology.default_policy.layout.scheme, devices)?;
     Ok(root.name)
-}
-
-fn read_label(location: &Path) -> Result<Label, Trouble> {
-    match std::fs::read(location.join(LABEL_PATH)).map_err(DeviceError::from) {
-        Err(DeviceError::NotFound) if location.is_dir() => Err(Trouble::Unlabelled),
-        read => Ok(Label::decode(&read?)?),
-    }
 }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{Pool, PoolError};
 use crate::archive::ObjectInfo;
 use crate::fs::{FsError, Inode, InodeId};
-use crate::object::margin_of;
+use crate::object::{Condition, margin_of};
 
 #[derive(Serialize, Deserialize)]
 pub enum FileName {
@@ -78,7 +78,7 @@ impl Pool {
                 device: place.device.0,
                 path: format!("{}/{}", devices.bay_of(place.device)?.location, place.name.path()),
                 durable: place.name.is_durable(),
-                damaged: place.damaged,
+                damaged: place.condition != Condition::Intact,
             })
         });
         LocatedObject {

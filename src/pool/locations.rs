@@ -4,6 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
 use super::PoolError;
+use crate::device::{Space, space_of};
 
 pub const MOST_DEVICES: usize = 1024;
 
@@ -95,4 +96,41 @@ pub(super) fn disk_of(volume: u64) -> String {
         disk.pop();
     }
     disk.file_name().map_or(number, |name| name.to_string_lossy().into_owned())
+}
+
+/// As the pool file's locations are once it has been read: absolute, with symlinks kept.
+pub fn absolute_location(path: &Path) -> Result<String, PoolError> {
+    let absolute: PathBuf =
+        std::path::absolute(path).map_err(PoolError::io("find", path))?.components().collect();
+    let is_local = !path.to_string_lossy().contains("://");
+    absolute
+        .to_str()
+        .filter(|_| is_local)
+        .map(String::from)
+        .ok_or_else(|| PoolError::UnsupportedLocation(path.into()))
+}
+
+/// Durably makes a directory and those above it, and notes in `made` which were missing.
+pub(super) fn make_directories(path: &Path, made: &mut Vec<PathBuf>) -> Result<(), PoolError> {
+    let missing: Vec<_> =
+        path.ancestors().take_while(|above| *above != Path::new("") && !above.exists()).collect();
+    for directory in missing.into_iter().rev() {
+        match std::fs::create_dir(directory) {
+            Err(_) if directory.is_dir() => {}
+            outcome => {
+                outcome.map_err(PoolError::io("make the directory", directory))?;
+                made.push(directory.into());
+            }
+        }
+        let synced = std::fs::File::open(directory.join("..")).and_then(|parent| parent.sync_all());
+        synced.map_err(PoolError::io("sync the parent of", directory))?;
+    }
+    Ok(())
+}
+
+/// The space that a directory has, or would have if it were made.
+pub(super) fn space_for(path: &Path) -> Result<Space, PoolError> {
+    let nearest = path.ancestors().find(|above| above.exists()).unwrap_or(path);
+    let opened = std::fs::File::open(nearest).map_err(PoolError::io("look at", nearest))?;
+    space_of(&opened).map_err(PoolError::device(nearest))
 }

@@ -1,14 +1,16 @@
 //! A pool as a whole: its file, how it is made and opened, its reports and its background threads.
 
+mod changing;
 mod create;
 mod error;
 mod export;
 mod extract;
 mod file;
-mod healer;
+mod healing;
 mod import;
 mod locate;
 mod locations;
+mod lost_files;
 mod open;
 mod state;
 mod status;
@@ -20,20 +22,22 @@ use crate::clock::SystemClock;
 use crate::device::{Directories, Platform};
 use crate::fs::Filesystem;
 
+pub use changing::{Change, NewDevice, Preview};
 pub use create::{NewPool, create};
 pub use error::PoolError;
 pub use export::Item;
 pub use extract::Extractor;
 pub use file::{PoolFile, parse_size};
+pub use healing::{Progress, Report, Task};
 pub use import::import;
 pub use locate::{FileName, Located};
-pub use locations::{check_mount_point, resolve, shares_a_directory};
+pub use locations::{absolute_location, check_mount_point, resolve, shares_a_directory};
 pub use open::Access;
 pub use state::StateDirectory;
 pub use status::{Health, Status};
 pub use workers::Workers;
 #[cfg(any(test, fuzzing))]
-pub use {create::first_root, create::format, healer::Healer};
+pub use {create::first_root, create::format};
 
 /// Enough that a read or a journal append need not wait behind one long sync.
 const WORKERS_FOR_EACH_DEVICE: usize = 4;
@@ -43,6 +47,15 @@ pub struct Pool {
     pub fs: Filesystem,
     /// Why what can be read may not be the newest state.
     doubt: Option<Doubt>,
+    healing: healing::Healing,
+    /// `None` in the simulation.
+    local: Option<Local>,
+}
+
+/// The pool's own files on this host.
+struct Local {
+    file: std::path::PathBuf,
+    state: StateDirectory,
 }
 
 #[derive(Clone, Copy, PartialEq)]

@@ -5,11 +5,13 @@
 
 use std::sync::Arc;
 
+use super::changing::ChangeError;
 use super::locations::check_apart;
-use super::{Doubt, Pool, PoolError, PoolFile, StateDirectory, Status, local_platform};
-use crate::device::DeviceError;
+use super::{Doubt, Local, Pool, PoolError, PoolFile, StateDirectory, Status, local_platform};
+use crate::device::{DeviceError, LabelError};
 use crate::format::FormatError;
-use crate::fs::Filesystem;
+use crate::fs::{Filesystem, FsError};
+use crate::ids::DeviceId;
 use crate::meta::{Embedded, IndexFile, MetaError, Roots};
 use crate::object::{Devices, ObjectError, ObjectStore, Trouble};
 
@@ -23,18 +25,43 @@ pub enum Access {
 
 impl Pool {
     pub fn open(file: &PoolFile, access: Access) -> Result<Self, PoolError> {
+        Self::open_with(file, access, &[])
+    }
+
+    /// Opens for writing a pool that has a majority only if these absent devices leave it for good.
+    pub fn open_without(file: &PoolFile, lost: &[DeviceId]) -> Result<Self, PoolError> {
+        Self::open_with(file, Access::Write, lost)
+    }
+
+    pub fn lacks_majority(&self) -> bool {
+        self.doubt == Some(Doubt::Minority)
+    }
+
+    /// Leaves the pool so that the next mount has nothing to recover.
+    pub fn close(&self) -> Result<(), FsError> {
+        // A command that is still healing is told to stop, and does so within a segment.
+        let _healer = self.take_over_healing();
+        self.fs.release_all();
+        let closed = self.fs.close();
+        if self.fs.is_writable() {
+            self.save_record();
+        }
+        closed
+    }
+
+    fn open_with(file: &PoolFile, access: Access, lost: &[DeviceId]) -> Result<Self, PoolError> {
         let index = StateDirectory::of(file.id)?.lock_index()?;
         let devices = Devices::discover(&local_platform(), file.id, &file.locations);
         let devices = devices.map_err(PoolError::io("start threads for", &file.path))?;
-        for bay in &devices.bays {
+        for bay in devices.bays() {
             match bay.trouble() {
                 Some(Trouble::Device(DeviceError::InUse)) => {
                     check_apart(&file.locations)?;
                     return Err(PoolError::InUse(bay.location.clone().into()));
                 }
                 Some(
-                    trouble
-                    @ (Trouble::Duplicate { .. } | Trouble::Label(FormatError::UnknownVersion { .. })),
+                    trouble @ (Trouble::Duplicate { .. }
+                    | Trouble::Label(LabelError::Format(FormatError::UnknownVersion { .. }))),
                 ) => {
                     return Err(PoolError::device(&bay.location)(trouble));
                 }
@@ -57,7 +84,17 @@ impl Pool {
             );
             return Err(PoolError::BadPoolFile { path: file.path.clone(), problem });
         }
-        Self::assemble(devices, roots, Arc::new(index), access, file.cache_bytes as usize)
+        if let Some(present) = lost.iter().find(|device| devices.bay_of(**device).is_some()) {
+            return Err(ChangeError::NotLost(*present).into());
+        }
+        if !lost.is_empty() {
+            roots.declare_lost(lost);
+        }
+        let mut pool = Self::assemble(devices, roots, Arc::new(index), access, file.cache_bytes as usize)?;
+        pool.healing.settings = file.healing;
+        pool.local = Some(Local { file: file.path.clone(), state: StateDirectory::of(file.id)? });
+        pool.load_record();
+        Ok(pool)
     }
 
     pub fn assemble(
@@ -68,7 +105,7 @@ impl Pool {
         cache_bytes: usize,
     ) -> Result<Self, PoolError> {
         let (name, topology) = (roots.newest.name.clone(), roots.newest.topology.clone());
-        let (is_certain, device_count) = (roots.is_certain, topology.devices.len());
+        let (is_certain, device_count) = (roots.is_certain(), topology.devices.len());
         let was_interrupted = !roots.newest.journal_devices.is_empty();
         let mut is_writable = access == Access::Write && is_certain;
         let refuse_writes = |cause: MetaError| log::warn!("opening the pool read-only: {cause}");
@@ -83,7 +120,7 @@ impl Pool {
             Ok(()) => (!is_certain).then_some(Doubt::Minority),
         };
         if is_writable {
-            devices.allow_writes(objects.topology.majority());
+            devices.allow_writes(objects.topology().majority());
             if was_interrupted {
                 devices.settle();
             }
@@ -92,7 +129,13 @@ impl Pool {
         if !is_writable {
             devices.allow_writes(0);
         }
-        Ok(Self { name, fs: Filesystem::open(objects, Arc::new(meta), is_writable)?, doubt })
+        Ok(Self {
+            name,
+            fs: Filesystem::open(objects, Arc::new(meta), is_writable)?,
+            doubt,
+            healing: Default::default(),
+            local: None,
+        })
     }
 }
 

@@ -30,6 +30,10 @@ impl StateDirectory {
         self.0.join("socket")
     }
 
+    pub fn health(&self) -> PathBuf {
+        self.0.join("health")
+    }
+
     pub fn log(&self) -> PathBuf {
         self.0.join("log")
     }

@@ -5,11 +5,12 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::lost_files::LostFile;
 use super::{Doubt, Pool, PoolError};
 use crate::heal::Census;
 use crate::ids::DeviceId;
 use crate::meta::MetaError;
-use crate::object::{DeviceState, Devices};
+use crate::object::{DeviceState, Devices, Reputation};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -35,6 +36,10 @@ pub struct Status {
     pub objects: u64,
     pub degraded_objects: u64,
     pub unreadable_objects: u64,
+    pub lost_files: Vec<LostFile>,
+    /// When the last audit of everything ended, in seconds since 1970.
+    pub last_scrub: Option<i64>,
+    pub scrubbing: bool,
     pub warnings: Vec<String>,
     pub devices: Vec<DeviceStatus>,
 }
@@ -42,33 +47,44 @@ pub struct Status {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct DeviceStatus {
     pub id: u16,
-    /// Empty for a missing device that the pool file has no line for.
     pub location: String,
     pub state: DeviceState,
     pub problem: Option<String>,
+    pub reputation: Reputation,
 }
 
-fn device_statuses(devices: &Devices, ids: impl Iterator<Item = DeviceId>) -> Vec<DeviceStatus> {
-    // A missing device is shown at a location that holds none: its own line, if that is free.
-    let mut vacant: Vec<_> =
-        devices.bays.iter().enumerate().filter(|(_, bay)| bay.device().is_none()).collect();
-    let mut found: Vec<_> = ids.map(|id| (id, devices.bay_of(id))).collect();
-    for own_line_only in [true, false] {
-        for (id, bay) in found.iter_mut().filter(|(_, bay)| bay.is_none()) {
-            let free = vacant.iter().position(|(line, _)| !own_line_only || *line == usize::from(id.0));
-            *bay = free.map(|position| vacant.remove(position).1);
+/// Each id comes with the location at which it joined, if that is known.
+fn device_statuses(devices: &Devices, members: Vec<(DeviceId, Option<&String>)>) -> Vec<DeviceStatus> {
+    // A missing device is shown at a location that holds none: where it joined, or else any.
+    let mut vacant: Vec<_> = devices.bays().filter(|bay| bay.device().is_none()).collect();
+    let mut found: Vec<_> =
+        members.into_iter().map(|(id, joined_at)| (id, joined_at, devices.bay_of(id))).collect();
+    for is_exact in [true, false] {
+        for (_, joined_at, bay) in found.iter_mut().filter(|(.., bay)| bay.is_none()) {
+            let free = vacant.iter().position(|bay| !is_exact || Some(&bay.location) == *joined_at);
+            *bay = free.map(|position| vacant.remove(position));
         }
     }
-    let describe = |(id, bay): (DeviceId, Option<&std::sync::Arc<crate::object::Bay>>)| DeviceStatus {
-        id: id.0,
-        location: bay.map(|bay| bay.location.clone()).unwrap_or_default(),
-        state: bay.map_or(DeviceState::Missing, |bay| bay.state()),
-        problem: match bay {
-            Some(bay) => bay.trouble().map(|trouble| trouble.to_string()),
-            None => Some("the pool file does not list it".into()),
-        },
-    };
+    let describe =
+        |(id, joined_at, bay): (DeviceId, Option<&String>, Option<&std::sync::Arc<crate::object::Bay>>)| {
+            DeviceStatus {
+                id: id.0,
+                location: bay.map(|bay| &bay.location).or(joined_at).cloned().unwrap_or_default(),
+                state: bay.map_or(DeviceState::Missing, |bay| bay.state()),
+                problem: match bay {
+                    Some(bay) => bay.trouble().map(|trouble| trouble.to_string()),
+                    None => Some("it is at none of the pool file's locations".into()),
+                },
+                reputation: devices.reputations.of(id),
+            }
+        };
     found.into_iter().map(describe).collect()
+}
+
+impl DeviceStatus {
+    fn is_working(&self) -> bool {
+        matches!(self.state, DeviceState::Online | DeviceState::Draining)
+    }
 }
 
 impl Status {
@@ -79,14 +95,19 @@ impl Status {
         device_count: usize,
         cause: &MetaError,
     ) -> Self {
-        let count = if device_count == 0 { devices.bays.len() } else { device_count };
-        Self {
-            warnings: vec![cause.to_string()],
-            ..Self::of_devices(name, devices, (0..count as u16).map(DeviceId))
-        }
+        let count = if device_count == 0 { devices.bays().count() } else { device_count };
+        // With no topology to go by, a device is taken to be on the line of its number.
+        let lines: Vec<_> = devices.bays().map(|bay| &bay.location).collect();
+        let found = devices.bays().filter_map(|bay| bay.device()).filter(|id| usize::from(id.0) >= count);
+        let members = (0..count as u16)
+            .map(DeviceId)
+            .chain(found)
+            .map(|id| (id, lines.get(usize::from(id.0)).copied()))
+            .collect();
+        Self { warnings: vec![cause.to_string()], ..Self::of_devices(name, devices, members) }
     }
 
-    fn of_devices(name: &str, devices: &Devices, ids: impl Iterator<Item = DeviceId>) -> Self {
+    fn of_devices(name: &str, devices: &Devices, members: Vec<(DeviceId, Option<&String>)>) -> Self {
         Self {
             name: name.into(),
             id: devices.pool.to_string(),
@@ -100,15 +121,18 @@ impl Status {
             objects: 0,
             degraded_objects: 0,
             unreadable_objects: 0,
+            lost_files: Vec::new(),
+            last_scrub: None,
+            scrubbing: false,
             warnings: Vec::new(),
-            devices: device_statuses(devices, ids),
+            devices: device_statuses(devices, members),
         }
     }
 
     /// An indented line for each device that is not online, each after a line break.
     pub fn describe_absent_devices(&self) -> String {
         let mut text = String::new();
-        for device in self.devices.iter().filter(|device| device.state != DeviceState::Online) {
+        for device in self.devices.iter().filter(|device| !device.is_working()) {
             let (location, problem) =
                 (PathBuf::from(&device.location), device.problem.as_deref().unwrap_or("not ready"));
             let _ = write!(text, "\n  device {} at {location:?}: {problem}", device.id);
@@ -122,11 +146,11 @@ impl Pool {
         let store = &self.fs.objects;
         let mut census = Census::default();
         self.fs.each_object(|object| census.count(store, object))?;
-        let scheme = store.topology.default_policy.layout.scheme;
+        let scheme = store.topology().default_policy.layout.scheme;
         let full_margin = scheme.parity() as isize;
         let margin = census.lowest_margin.unwrap_or(full_margin).min(self.fs.meta.margin()).min(full_margin);
         let status = self.device_status();
-        let all_online = status.devices.iter().all(|device| device.state == DeviceState::Online);
+        let all_online = status.devices.iter().all(|device| device.is_working());
         let refusal = self.fs.check_accepting().err().filter(|_| self.fs.is_writable());
         let health = if census.unreadable > 0 || self.doubt == Some(Doubt::LostJournal) {
             Health::Damaged
@@ -137,7 +161,11 @@ impl Pool {
         };
         let space = self.fs.usable_space();
         let refusal = refusal.map(|cause| format!("changes are refused: {cause}"));
+        let (last_scrub, scrubbing) = self.audit_state();
         Ok(Status {
+            lost_files: if census.unreadable > 0 { self.lost_files()? } else { Vec::new() },
+            last_scrub,
+            scrubbing,
             health,
             margin: margin as i64,
             scheme: Some(scheme.to_string()),
@@ -155,9 +183,21 @@ impl Pool {
         self.device_status().describe_absent_devices()
     }
 
-    fn device_status(&self) -> Status {
-        let store = &self.fs.objects;
-        Status::of_devices(&self.name, &store.devices, store.topology.devices.iter().map(|device| device.id))
+    pub(super) fn device_status(&self) -> Status {
+        let (store, topology) = (&self.fs.objects, self.fs.objects.topology());
+        let members =
+            topology.devices.iter().map(|device| (device.id, topology.locations.get(&device.id))).collect();
+        let mut status = Status::of_devices(&self.name, &store.devices, members);
+        let has_a_spare = topology.staying().count() > topology.default_policy.layout.scheme.width();
+        for device in status.devices.iter_mut().filter(|device| device.state == DeviceState::Online) {
+            if device.reputation.is_poor {
+                device.problem = Some("it has failed too many audits; replace it".into());
+            }
+            if topology.draining.contains(&DeviceId(device.id)) || device.reputation.is_poor && has_a_spare {
+                device.state = DeviceState::Draining;
+            }
+        }
+        status
     }
 
     /// A warning, if what can be read may not be the newest state.

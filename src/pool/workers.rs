@@ -5,11 +5,10 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender, TryRecvError};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 
-use super::Pool;
-use super::healer::Healer;
-use crate::fs::FsError;
+use super::healing::Throttle;
+use super::{Pool, PoolError};
 
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(500);
 
@@ -19,18 +18,17 @@ pub struct Workers {
     threads: Vec<JoinHandle<()>>,
 }
 
-type Step = Box<dyn FnMut(&Pool) -> Result<(), FsError> + Send>;
+type Step = Box<dyn FnMut(&Pool) -> Result<(), PoolError> + Send>;
 
 impl Workers {
     pub fn start(pool: &Arc<Pool>) -> std::io::Result<Self> {
         let (running, stopped) = crossbeam_channel::bounded(0);
-        let (mut healer, stopping) = (Healer::default(), stopped.clone());
-        let should_stop = move || stopping.try_recv() == Err(TryRecvError::Disconnected);
+        let stopping = stopped.clone();
         let steps: [(&str, u64, Step); 4] = [
-            ("committer", 25, Box::new(|pool| pool.fs.commit_step())),
-            ("watcher", 1000, Box::new(|pool| pool.fs.watch_step())),
-            ("tidier", 200, Box::new(|pool| pool.fs.tidy_step())),
-            ("reconstructor", 1000, Box::new(move |pool| healer.step(pool, &should_stop))),
+            ("committer", 25, Box::new(|pool| Ok(pool.fs.commit_step()?))),
+            ("watcher", 1000, Box::new(|pool| Ok(pool.fs.watch_step()?))),
+            ("tidier", 200, Box::new(|pool| Ok(pool.fs.tidy_step()?))),
+            ("healer", 1000, Box::new(move |pool| heal(pool, &stopping))),
         ];
         let spawn = |(name, milliseconds, step): (&'static str, u64, Step)| {
             let (pool, stopped) = (pool.clone(), stopped.clone());
@@ -46,6 +44,15 @@ impl Workers {
         drop(self.running);
         self.threads.into_iter().for_each(|thread| drop(thread.join()));
     }
+}
+
+fn heal(pool: &Pool, stopped: &Receiver<()>) -> Result<(), PoolError> {
+    let pace_at = |rate| {
+        let mut throttle = Throttle::new(&pool.fs, rate);
+        move |bytes| stopped.recv_timeout(throttle.pause_after(bytes)) == Err(RecvTimeoutError::Timeout)
+    };
+    let settings = &pool.healing.settings;
+    pool.heal_step(&mut pace_at(settings.repair_rate), &mut pace_at(settings.audit_rate))
 }
 
 fn repeat(name: &str, interval: Duration, mut step: Step, pool: &Pool, stopped: &Receiver<()>) {

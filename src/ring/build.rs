@@ -15,11 +15,14 @@ const FEWEST_PARTITIONS: usize = 256;
 impl Ring {
     /// `None` when there are fewer devices than fragments.
     pub fn build(devices: &[RingDevice], width: usize) -> Option<Self> {
+        let partitions = (devices.len() * SLOTS_FOR_EACH_DEVICE / width).max(FEWEST_PARTITIONS);
+        Self::build_with(devices, width, partitions.next_power_of_two())
+    }
+
+    pub(super) fn build_with(devices: &[RingDevice], width: usize, partitions: usize) -> Option<Self> {
         if devices.len() < width {
             return None;
         }
-        let partitions =
-            (devices.len() * SLOTS_FOR_EACH_DEVICE / width).max(FEWEST_PARTITIONS).next_power_of_two();
         let mut dealer = Dealer { rows: vec![Vec::new(); partitions], random: fastrand::Rng::with_seed(0) };
         dealer.deal(&devices.iter().collect::<Vec<_>>(), 0, &vec![width; partitions]);
         // Healthy reads touch data fragments only, so every device should get its share of them.

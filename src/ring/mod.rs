@@ -3,6 +3,7 @@
 //! The table is stored, not recomputed, so a later builder can change without moving data.
 
 mod build;
+mod rebalance;
 
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -48,8 +49,16 @@ impl Ring {
 
     /// The home of each fragment index.
     pub fn primaries(&self, partition: u32) -> &[DeviceId] {
-        let width = self.table.len() >> self.partition_bits;
-        &self.table[partition as usize * width..][..width]
+        &self.table[partition as usize * self.width()..][..self.width()]
+    }
+
+    /// The device in each slot.
+    pub fn devices(&self) -> impl Iterator<Item = DeviceId> {
+        self.table.iter().copied()
+    }
+
+    fn width(&self) -> usize {
+        self.table.len() >> self.partition_bits
     }
 }
 

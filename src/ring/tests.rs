@@ -73,3 +73,51 @@ fn a_handoff_comes_from_the_least_used_host() {
         assert_eq!(take_farthest(&mut candidates, &[&all[0], &all[1], &all[2]]), Some(&all[4]));
     }
 }
+
+#[test]
+fn a_new_device_takes_its_share_and_nothing_else_moves() {
+    for count in [6, 7, 12, 30] {
+        let all = devices(&vec![(1, ""); count + 1]);
+        let before = Ring::build(&all[..count], 6).unwrap();
+        let after = before.rebalanced(&all).unwrap();
+        let (ideal, moved) = (
+            1.0 / (count + 1) as f64,
+            before.table.iter().zip(&after.table).filter(|(old, new)| old != new).count() as f64
+                / after.table.len() as f64,
+        );
+        assert!((0.97..1.03).contains(&(moved / ideal)), "{moved} moved with {count} devices");
+        assert_eq!(share(&after, count as u16), moved);
+    }
+}
+
+#[test]
+fn any_series_of_changes_keeps_fragments_apart_and_devices_near_their_share() {
+    let mut random = fastrand::Rng::with_seed(5);
+    let mut spare = devices(&(0..60).map(|_| (random.u64(2..5), "")).collect::<Vec<_>>());
+    let mut members = spare.split_off(50);
+    let mut ring = Ring::build(&members, 6).unwrap();
+    while let Some(new) = spare.pop() {
+        if members.len() > 6 && random.bool() {
+            members.remove(random.usize(..members.len()));
+        } else {
+            members.push(new);
+        }
+        ring = ring.rebalanced(&members).unwrap();
+        assert!(rows(&ring).all(|row| row.iter().collect::<BTreeSet<_>>().len() == 6));
+        assert!(ring.table.iter().all(|id| members.iter().any(|member| member.id == *id)));
+        let fresh = Ring::build(&members, 6).unwrap();
+        for member in &members {
+            let ratio = share(&ring, member.id.0) / share(&fresh, member.id.0);
+            assert!((0.9..1.1).contains(&ratio), "a device has {ratio} of its share");
+        }
+    }
+    assert_eq!(ring.rebalanced(&members[..5]), None);
+}
+
+#[test]
+fn a_new_device_on_a_full_host_takes_slots_from_that_host_only() {
+    let all = devices(&[(1, "a"), (1, "a"), (1, "b"), (1, "b"), (1, "c"), (1, "c"), (9, "a")]);
+    let ring = Ring::build(&all[..6], 6).unwrap().rebalanced(&all).unwrap();
+    assert!(share(&ring, 6) > 0.1);
+    assert!(rows(&ring).all(|row| row.iter().filter(|id| all[id.0 as usize].host == "a").count() == 2));
+}

@@ -20,7 +20,7 @@ use crate::fs::{Filesystem, InodeId, RenameMode, Writer, XattrMode};
 use crate::fuse::MountOptions;
 use crate::ids::PolicyId;
 use crate::meta::{Direction, Roots};
-use crate::pool::{Access, Healer, PoolFile};
+use crate::pool::{Access, PoolFile, Task};
 
 const SAMPLE_INODES: u64 = 12;
 
@@ -96,7 +96,7 @@ fn edit_checkpoint(world: &World, edits: &[u8]) {
     edit_record(&mut record, edits);
     let segments: Vec<_> = record.chunks(last.layout.segment_size.bytes()).collect();
     *last = objects.put(last.policy, &segments, None).unwrap().info;
-    root.publish(&objects.devices).unwrap();
+    root.publish(&objects.devices, &root.topology).unwrap();
 }
 
 /// Each six bytes pick a row and edit its key or its value.
@@ -159,7 +159,8 @@ pub fn stored_pool(input: &[u8]) {
     let _ = pool.status();
     (1..=SAMPLE_INODES).for_each(|id| use_inode(&pool.fs, InodeId(id), edits));
     let _ = pool.export(&[], &mut |_| Ok(()));
-    let _ = Healer::default().step(&pool, || false);
+    let _ =
+        pool.heal_now(if choice & 16 == 0 { Task::Scrub } else { Task::Audit { stripes: 9 } }, &mut |_| true);
     let _ = (pool.fs.gc(), pool.fs.close());
 }
 

@@ -202,9 +202,9 @@ impl Disk {
         self.files.values_mut().for_each(|file| file.cut_power(random));
     }
 
-    /// Leaves only the label.
+    /// Leaves only the labels.
     pub fn wipe(&mut self) {
-        self.names.retain(|path, _| path == crate::device::LABEL_PATH);
+        self.names.retain(|path, _| crate::device::LABEL_PATHS.contains(&path.as_str()));
         self.durable_names = self.names.clone();
         self.unsynced_names.clear();
     }

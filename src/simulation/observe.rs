@@ -8,6 +8,7 @@ use super::disk::Node as DiskNode;
 use super::model::{Model, Node};
 use super::operation::XATTR;
 use super::world::World;
+use crate::device::LABEL_PATHS;
 use crate::fs::{Filesystem, FsError, InodeId, Kind};
 use crate::meta::Direction;
 
@@ -100,10 +101,14 @@ pub fn assert_no_leak(world: &World, fs: &Filesystem) {
     };
     fs.each_object(archives).unwrap();
     let (mut found, mut journals) = (Vec::new(), BTreeSet::new());
-    for drive in &world.machine().drives {
+    let members: Vec<usize> =
+        fs.objects.devices.online().map(|(_, bay)| bay.location.parse().unwrap()).collect();
+    let machine = world.machine();
+    for drive in members.into_iter().map(|member| &machine.drives[member]) {
         for (path, _) in drive.disk.names.iter().filter(|(_, node)| **node != DiskNode::Directory) {
             match path.rsplit_once('/') {
-                None if path == "label" || path == "root" => {}
+                None if LABEL_PATHS.contains(&path.as_str()) || path == "root" => {}
+                Some(("quarantine", _)) => {}
                 Some(("journal", name)) => drop(journals.insert(name.to_string())),
                 _ => found.push(path.clone()),
             }

@@ -10,7 +10,7 @@ use super::world::{OWNER, World};
 use crate::archive::Layout;
 use crate::codec::{CodeType, Scheme};
 use crate::fs::{Filesystem, InodeId, Kind, NewInode, Writer};
-use crate::pool::{Access, Healer};
+use crate::pool::{Access, Task};
 
 const WRITERS: u32 = 4;
 const FILE_BYTES: usize = 150_000;
@@ -50,12 +50,12 @@ fn writers_and_readers_lose_nothing_beside_compaction_checkpoints_and_repair() {
     let world = World::with_pool(1, &[4 << 20; 6], layout, 2);
     let pool = world.open(Access::Write).unwrap();
     let (fs, is_done) = (&pool.fs, AtomicBool::new(false));
-    let mut healer = Healer::default();
-    let steps: [&mut (dyn FnMut() + Send); 4] = [
+    let steps: [&mut (dyn FnMut() + Send); 5] = [
         &mut || fs.gc().map(|_| ()).unwrap(),
         &mut || fs.commit_step().unwrap(),
         &mut || fs.watch_step().and(fs.tidy_step()).unwrap(),
-        &mut || healer.step(&pool, || false).unwrap(),
+        &mut || pool.heal_step(&mut |_| true, &mut |_| true).unwrap(),
+        &mut || assert!(pool.heal_now(Task::Scrub, &mut |_| true).unwrap().findings.is_empty()),
     ];
     let files: Vec<_> = std::thread::scope(|scope| {
         for step in steps {
@@ -85,7 +85,7 @@ fn writers_and_readers_lose_nothing_beside_compaction_checkpoints_and_repair() {
     for (id, expected) in files.into_iter().map(Result::unwrap) {
         assert!(pool.fs.read(id, 0, FILE_BYTES).unwrap() == expected);
     }
-    Healer::default().step(&pool, || false).unwrap();
+    pool.heal_now(Task::Repair, &mut |_| true).unwrap();
     pool.fs.gc().unwrap();
     assert_no_leak(&world, &pool.fs);
 }

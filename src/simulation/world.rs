@@ -10,7 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use super::disk::{Disk, File, FileNumber, Node};
 use crate::archive::Layout;
 use crate::clock::{Clock, Timestamp};
-use crate::device::{Connector, Device, DeviceError, DeviceFile, LABEL_PATH, Label, Platform, Space};
+use crate::device::{Connector, Device, DeviceError, DeviceFile, LABEL_PATHS, Label, Platform, Space};
 use crate::fs::Owner;
 use crate::ids::{DeviceId, PoolId};
 use crate::meta::{IndexFile, Roots};
@@ -20,6 +20,8 @@ use crate::ring::RingDevice;
 
 pub const OWNER: Owner = Owner { user: 1, group: 1 };
 const POOL: PoolId = PoolId([7; 16]);
+/// Blank drives, after those that the pool is made on.
+const SPARE_DRIVES: usize = 2;
 const CACHE_BYTES: usize = 100_000;
 
 /// How a disk is misbehaving now.
@@ -90,7 +92,7 @@ impl Drive {
     }
 
     pub fn flip_a_bit(&mut self, random: &mut Rng) {
-        let names = self.disk.names.iter().filter(|(path, _)| *path != LABEL_PATH);
+        let names = self.disk.names.iter().filter(|(path, _)| !LABEL_PATHS[1..].contains(&path.as_str()));
         let files: Vec<_> = names
             .filter_map(|(_, node)| if let Node::File(number) = node { Some(*number) } else { None })
             .collect();
@@ -122,7 +124,7 @@ impl World {
     pub fn with_pool(seed: u64, capacities: &[u64], layout: Layout, workers_for_each_device: usize) -> Self {
         let drive = |&capacity_bytes| Drive { disk: Disk::default(), fault: None, capacity_bytes, plug: 0 };
         let machine = Machine {
-            drives: capacities.iter().map(drive).collect(),
+            drives: capacities.iter().chain(&capacities[..SPARE_DRIVES]).map(drive).collect(),
             index: File::default(),
             random: Rng::with_seed(seed),
             elapsed: Duration::ZERO,
@@ -134,11 +136,17 @@ impl World {
         let label = |(number, &weight): (u16, _)| {
             let (id, none) = (DeviceId(number), String::new);
             let label = Label { pool: POOL, pool_name: none(), device: id };
-            world.connect(&number.to_string()).unwrap().replace_file(LABEL_PATH, &label.encode()).unwrap();
+            label.write(&*world.connect(&number.to_string()).unwrap()).unwrap();
             RingDevice { id, weight, region: none(), zone: none(), host: none(), disk: number.to_string() }
         };
-        let root = pool::first_root(POOL, String::new(), (0..).zip(capacities).map(label).collect(), layout)
-            .unwrap();
+        let root = pool::first_root(
+            POOL,
+            String::new(),
+            (0..).zip(capacities).map(label).collect(),
+            &world.locations(),
+            layout,
+        )
+        .unwrap();
         pool::format(&world.discover(), root, Arc::new(world.clone()), OWNER).unwrap();
         world
     }
@@ -161,8 +169,11 @@ impl World {
     pub fn discover(&self) -> Arc<Devices> {
         let (connector, clock) = (Arc::new(self.clone()), Arc::new(self.clone()));
         let platform = Platform { connector, clock, workers_for_each_device: self.workers_for_each_device };
-        let locations: Vec<_> = (0..self.machine().drives.len()).map(|number| number.to_string()).collect();
-        Devices::discover(&platform, POOL, &locations).unwrap()
+        Devices::discover(&platform, POOL, &self.locations()).unwrap()
+    }
+
+    fn locations(&self) -> Vec<String> {
+        (0..self.machine().drives.len()).map(|number| number.to_string()).collect()
     }
 
     fn on_index<T>(&self, act: impl FnOnce(&mut File) -> T) -> io::Result<T> {

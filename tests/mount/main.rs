@@ -6,6 +6,7 @@ mod harness;
 mod machine;
 
 mod attributes;
+mod changing_disks;
 mod commands;
 mod conformance;
 mod damage;
@@ -13,6 +14,7 @@ mod extract;
 mod faults;
 mod files;
 mod full_disks;
+mod healing;
 mod mount_command;
 mod mounting;
 mod names;

@@ -79,7 +79,7 @@ fn starts_at_boot_stops_safely_and_logs(server: Server) {
     machine
         .sh("systemctl start mnt-tank.mount; systemctl reload mnt-tank.mount; diff -r source /mnt/tank")
         .ok();
-    machine.sh("mv disks/3/label away").ok();
+    machine.sh("mkdir away; mv disks/3/label* away/").ok();
     wait_for_journal(&machine, "-u mnt-tank.mount -p warning", "/mnt/disk3");
 }
 

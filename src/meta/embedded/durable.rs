@@ -12,7 +12,7 @@ use crate::ids::{DeviceId, ObjectId};
 use crate::meta::journal::{self, Journal, encode_batch};
 use crate::meta::root::{Root, Roots, Version};
 use crate::meta::{MetaError, checkpoint};
-use crate::object::Devices;
+use crate::object::{Devices, Topology};
 
 /// Each failed attempt takes a device out of service, so the next one goes elsewhere.
 const ATTEMPTS: usize = 3;
@@ -30,11 +30,34 @@ pub struct Log {
     in_doubt: Vec<ObjectId>,
     last_publication_failed: bool,
     arrivals_seen: u64,
+    /// What recovery came across, for the next scrub to report.
+    damage_seen: Vec<(DeviceId, &'static str)>,
+}
+
+/// What a new root changes besides its journal.
+#[derive(Clone, Copy)]
+enum News<'a> {
+    Nothing,
+    /// It holds the frozen changes.
+    Checkpoint {
+        object: ObjectInfo,
+        ends_lap: bool,
+    },
+    Topology(&'a Topology),
+}
+
+fn name_damage(roots: &[DeviceId], journals: &[DeviceId]) -> Vec<(DeviceId, &'static str)> {
+    roots
+        .iter()
+        .map(|device| (*device, "root record"))
+        .chain(journals.iter().map(|device| (*device, "journal")))
+        .collect()
 }
 
 impl Log {
-    pub fn new(roots: Roots, journal_holders: Vec<DeviceId>) -> Self {
+    pub fn new(roots: Roots, journal_holders: Vec<DeviceId>, damaged_journals: &[DeviceId]) -> Self {
         Self {
+            damage_seen: name_damage(&roots.damaged, damaged_journals),
             root: roots.newest,
             is_writer: false,
             root_holders: roots.holders,
@@ -83,7 +106,7 @@ impl Log {
         self.journal = None;
         self.in_doubt.extend(root.checkpoints.last().map(|object| object.id));
         self.arrivals_seen = devices.arrivals();
-        let published = root.publish(devices);
+        let published = root.publish(devices, &self.root.topology);
         self.last_publication_failed = published.is_err();
         self.root_holders = published?;
         self.in_doubt.clear();
@@ -113,7 +136,7 @@ impl Embedded {
             self.objects.devices.check_write_quorum()?;
             // A device that has come back has no current root, or that of a later writer.
             if log.journal.is_none() || log.arrivals_seen != self.objects.devices.arrivals() {
-                self.restart_journal(log, None)?;
+                self.restart_journal(log, News::Nothing)?;
             }
             if !batch.is_empty()
                 && let Some(journal) = log.journal.take()
@@ -136,7 +159,30 @@ impl Embedded {
         if !log.is_writer || is_whole {
             return Ok(());
         }
-        with_retries(|| self.restart_journal(log, None))
+        with_retries(|| self.restart_journal(log, News::Nothing))
+    }
+
+    pub(super) fn scrub_log(&self, log: &mut Log) -> Result<Vec<(DeviceId, &'static str)>, MetaError> {
+        let devices = &self.objects.devices;
+        let mut damage = std::mem::take(&mut log.damage_seen);
+        if log.is_writer {
+            let whole = journal::replay(devices, &log.root)?.whole_copies;
+            let mut journals = log.journal.as_ref().map(Journal::devices).unwrap_or_default();
+            journals.retain(|device| !whole.contains(device) && devices.online_bay_of(*device).is_some());
+            damage.extend(name_damage(
+                &Roots::read(devices).map_or(log.root_holders.clone(), |roots| roots.damaged),
+                &journals,
+            ));
+            with_retries(|| self.restart_journal(log, News::Nothing))?;
+        }
+        Ok(damage)
+    }
+
+    pub(super) fn publish_topology(&self, log: &mut Log, topology: Topology) -> Result<(), MetaError> {
+        log.check_writer()?;
+        with_retries(|| self.restart_journal(log, News::Topology(&topology)))?;
+        self.objects.set_topology(topology);
+        Ok(())
     }
 
     pub(super) fn close_log(&self, log: &mut Log) -> Result<(), MetaError> {
@@ -168,7 +214,9 @@ impl Embedded {
 
         let mut log = self.log.lock();
         let ends_lap = written.stamp.next_key.is_empty();
-        with_retries(|| self.restart_journal(&mut log, Some((written.object.info, ends_lap))))?;
+        with_retries(|| {
+            self.restart_journal(&mut log, News::Checkpoint { object: written.object.info, ends_lap })
+        })?;
         indexing.stamp = written.stamp;
         let mut state = self.state.write();
         state.index = reader;
@@ -177,12 +225,8 @@ impl Embedded {
         Ok(())
     }
 
-    /// Publishes a root with a new journal, and with a checkpoint of the frozen changes if given.
-    fn restart_journal(
-        &self,
-        log: &mut Log,
-        checkpoint: Option<(ObjectInfo, bool)>,
-    ) -> Result<(), MetaError> {
+    /// Publishes a root with a new journal.
+    fn restart_journal(&self, log: &mut Log, news: News) -> Result<(), MetaError> {
         let devices = &self.objects.devices;
         devices.check_write_quorum()?;
         let mut root = log.next_root();
@@ -191,9 +235,9 @@ impl Embedded {
             root.rehearse(devices)?;
         }
         let state = self.state.read();
-        let opening_batch = match checkpoint {
-            None => encode_batch(&[&state.frozen, &state.journaled]),
-            Some((object, ends_lap)) => {
+        let opening_batch = match news {
+            News::Nothing | News::Topology(_) => encode_batch(&[&state.frozen, &state.journaled]),
+            News::Checkpoint { object, ends_lap } => {
                 root.checkpoints.push(object);
                 if ends_lap {
                     root.checkpoints.drain(..root.lap_start);
@@ -203,8 +247,11 @@ impl Embedded {
             }
         };
         drop(state);
-        let wanted = self.objects.topology.default_policy.layout.scheme.parity() + 1;
-        let copies = self.objects.spread(wanted);
+        let wanted = self.objects.topology().default_policy.layout.scheme.parity() + 1;
+        if let News::Topology(topology) = news {
+            root.topology = topology.clone();
+        }
+        let copies = self.objects.spread(wanted, &root.topology);
         if copies.len() < wanted.min(root.topology.majority()) {
             let needed = root.topology.majority();
             return Err(crate::object::ObjectError::TooFewDevices { online: copies.len(), needed }.into());

@@ -16,8 +16,8 @@ use super::layers::Layers;
 use super::root::Roots;
 use super::{MetaError, MetaStore, Pressure, Transaction, View, checkpoint, journal};
 use crate::archive::ObjectInfo;
-use crate::ids::ObjectId;
-use crate::object::ObjectStore;
+use crate::ids::{DeviceId, ObjectId};
+use crate::object::{ObjectStore, Topology};
 use durable::Log;
 
 const MOST_JOURNAL_BYTES: u64 = 32 << 20;
@@ -90,7 +90,7 @@ impl Embedded {
         let checkpoint_bytes = root.checkpoint_bytes();
         Ok(Self {
             indexing: Mutex::new(Indexing { file, index: Some(index), stamp }),
-            log: Mutex::new(Log::new(roots, replay.whole_copies)),
+            log: Mutex::new(Log::new(roots, replay.whole_copies, &replay.damaged_copies)),
             state: RwLock::new(State {
                 journaled: replay.changes,
                 index: reader,
@@ -218,6 +218,14 @@ impl MetaStore for Embedded {
     fn heal(&self) -> Result<(), MetaError> {
         let rebuilt = self.rebuild_doubted_index();
         self.heal_log(&mut self.log.lock()).and(rebuilt)
+    }
+
+    fn scrub(&self) -> Result<Vec<(DeviceId, &'static str)>, MetaError> {
+        self.scrub_log(&mut self.log.lock())
+    }
+
+    fn set_topology(&self, topology: Topology) -> Result<(), MetaError> {
+        self.publish_topology(&mut self.log.lock(), topology)
     }
 
     fn objects(&self) -> Vec<ObjectInfo> {

@@ -1,7 +1,6 @@
 //! Brings faults and crashes, within the budget of the era.
 
 use super::Run;
-use crate::pool::Healer;
 use crate::simulation::disk::{Disk, File};
 use crate::simulation::world::{Fault, flip_a_bit};
 
@@ -44,7 +43,11 @@ impl Run {
             (4, _) => drive.unplug(),
             (5, _) | (_, None) => drive.fault = Some(Fault::FailsWrites(odds)),
             (6 | 7, _) => (0..odds).for_each(|_| drive.flip_a_bit(&mut self.random)),
-            (8, Some(earlier)) => {
+            // A disk that has been labelled since would come back blank, and so would never return.
+            (8, Some(earlier))
+                if earlier.file("label").ok().map(|label| &label.visible)
+                    == drive.disk.file("label").ok().map(|label| &label.visible) =>
+            {
                 drive.unplug();
                 drive.disk = earlier.clone();
             }
@@ -64,7 +67,6 @@ impl Run {
 
     pub(super) fn restart(&mut self) {
         self.tally.crashes += 1;
-        self.healer = Healer::default();
         self.held.clear();
         for _ in 0..self.random.u8(..4) / 2 * self.scheme.parity() as u8 {
             self.bring_a_fault();

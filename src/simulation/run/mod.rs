@@ -9,6 +9,7 @@ macro_rules! trace {
 }
 
 mod faults;
+mod healing;
 mod tally;
 
 use std::collections::BTreeSet;
@@ -24,7 +25,7 @@ use super::world::World;
 use crate::archive::Layout;
 use crate::codec::{CodeType, Scheme};
 use crate::fs::{FsError, InodeId, Kind};
-use crate::pool::{Access, Healer, Health, Pool};
+use crate::pool::{Access, Health, Pool, Task};
 
 use faults::Era;
 pub use tally::Tally;
@@ -50,7 +51,6 @@ pub struct Run {
     world: World,
     scheme: Scheme,
     era: Era,
-    healer: Healer,
     /// Every state that the tree has been in, the present one last.
     history: Vec<Model>,
     /// The oldest state in `history` that a crash may leave.
@@ -90,7 +90,6 @@ impl Run {
             random,
             scheme,
             era: Era::Calm,
-            healer: Healer::default(),
             history: vec![Model::empty()],
             acknowledged: 0,
             held: BTreeSet::new(),
@@ -244,7 +243,7 @@ impl Run {
             13 => (fs.commit_step(), false),
             14 => (fs.meta.checkpoint().map_err(FsError::from), false),
             15..=17 => (fs.watch_step(), false),
-            18 | 19 => (self.healer.step(pool, || false), false),
+            18 | 19 => return self.heal_or_change_devices(pool),
             _ => {
                 pass(Duration::from_secs(self.random.choice([1, 3, 15, 70]).unwrap()));
                 (fs.tidy_step(), false)
@@ -313,11 +312,7 @@ impl Run {
     fn heal(&mut self, mut pool: Pool) -> Pool {
         trace!(self, "faults stop");
         let mut machine = self.world.machine();
-        for drive in &mut machine.drives {
-            drive.fault = None;
-            // Nothing reads parity until it is needed, so flips that no read has met end here too.
-            drive.disk.files.values_mut().for_each(|file| file.flipped.clear());
-        }
+        machine.drives.iter_mut().for_each(|drive| drive.fault = None);
         let must_mount = machine.has_crashed() || !pool.fs.is_writable();
         drop(machine);
         if must_mount {
@@ -327,13 +322,16 @@ impl Run {
         }
         self.world.machine().requests_until_crash = None;
         for round in 0..12 {
-            self.world.machine().elapsed += Duration::from_secs(400);
+            // One wait is long enough for the auditor, which alone finds flipped bits in parity.
+            self.world.machine().elapsed +=
+                Duration::from_secs(if round == 3 { 31 * 24 * 3600 } else { 4000 });
             let fs = &pool.fs;
             let outcome = fs
                 .watch_step()
                 .and(fs.commit_step())
                 .and(fs.tidy_step())
-                .and(self.healer.step(&pool, || false));
+                .map_err(Into::into)
+                .and(pool.heal_step(&mut |_| true, &mut |_| true));
             assert!(outcome.is_ok() || round < 6, "background work still fails: {outcome:?}");
         }
         let status = pool.status().unwrap();
@@ -344,7 +342,8 @@ impl Run {
         );
         pool.fs.gc().unwrap();
         self.acknowledge();
-        self.healer.step(&pool, || false).unwrap();
+        let report = pool.heal_now(Task::Scrub, &mut |_| true).unwrap();
+        assert!(report.findings.is_empty() && report.problem.is_none(), "the background left {report:#?}");
         assert_no_leak(&self.world, &pool.fs);
         assert!(Observed::of(&pool.fs).unwrap().matches(self.model()), "healing changed the tree");
         self.is_troubled = false;

@@ -6,6 +6,7 @@ pub struct Tally {
     pub crashes_in_recovery: u64,
     pub power_cuts: u64,
     pub faults: u64,
+    pub device_changes: u64,
     pub operations: u64,
     pub refused_for_faults: u64,
     pub device_requests: u64,
@@ -18,6 +19,7 @@ impl Tally {
         self.crashes_in_recovery += other.crashes_in_recovery;
         self.power_cuts += other.power_cuts;
         self.faults += other.faults;
+        self.device_changes += other.device_changes;
         self.operations += other.operations;
         self.refused_for_faults += other.refused_for_faults;
         self.device_requests += other.device_requests;

@@ -1,0 +1,279 @@
+//! Verifies every block of every archive of an object, parity and footers included.
+//!
+//! It encodes the object again, and compares. A device is blamed for wrong bytes under valid
+//! checksums only once some decoding has matched the object's own checksum, so never wrongly.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+use super::{HealError, Pace, keep_pace};
+use crate::archive::{BLOCK_BYTES, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer, ObjectInfo};
+use crate::codec::{Verdict, locate_errors};
+use crate::device::DeviceError;
+use crate::format::FormatError;
+use crate::ids::DeviceId;
+use crate::object::{Audit, Condition, Encoder, ObjectError, ObjectStore, Place, Round, Sources};
+
+/// Each costs a read of the object. This covers any two liars among 20 holders.
+const MOST_TRIALS: usize = 256;
+
+/// Something on a device that was not as it should be.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Finding {
+    pub device: DeviceId,
+    /// A path on the device, or the name of a record.
+    pub what: String,
+    /// It had wrong bytes under valid checksums.
+    pub is_lie: bool,
+}
+
+/// What one reading of all archives showed, by position in the list of places.
+#[derive(Default)]
+struct Comparison {
+    damaged: BTreeSet<usize>,
+    /// Gone or not answering, which says nothing of how the device keeps data.
+    unheard: BTreeSet<usize>,
+    differing: BTreeSet<usize>,
+    /// Whom Berlekamp-Welch names.
+    suspects: BTreeSet<DeviceId>,
+    /// `None` when part of the object cannot be decoded.
+    matches_checksum: Option<bool>,
+}
+
+/// Records each archive's condition and each device's audit, and returns what is wrong.
+pub fn audit_object(
+    store: &ObjectStore,
+    object: &ObjectInfo,
+    pace: &mut Pace,
+) -> Result<Vec<Finding>, HealError> {
+    let mut places = store.devices.online_places(object.id);
+    places.retain(|place| {
+        place.name.is_durable() && usize::from(place.name.index) < object.layout.scheme.width()
+    });
+    let mut found = compare(store, object, &places, &[], pace)?;
+    if found.matches_checksum == Some(false)
+        && let Some(liars) = find_liars(store, object, &places, &found.suspects, pace)?
+    {
+        found = compare(store, object, &places, &liars, pace)?;
+    }
+    check_footers(store, object, &places, &mut found)?;
+
+    let inventory = &store.devices.inventory;
+    let mut findings = Vec::new();
+    for (position, place) in
+        places.iter().enumerate().filter(|(position, _)| !found.unheard.contains(position))
+    {
+        let is_damaged = found.damaged.contains(&position);
+        let (condition, audit) = match found.matches_checksum {
+            Some(true) if found.differing.contains(&position) => (Condition::False, Some(Audit::Lied)),
+            // Someone lies, and it could be anyone: errors are better than wrong bytes.
+            Some(false) => (Condition::False, is_damaged.then_some(Audit::Damaged)),
+            None if place.condition == Condition::False => (Condition::False, None),
+            _ if is_damaged => (Condition::Damaged, Some(Audit::Damaged)),
+            _ => (Condition::Intact, Some(Audit::Passed)),
+        };
+        inventory.set_condition(place.device, place.name, condition);
+        audit.inspect(|audit| store.devices.reputations.note_audit(place.device, *audit));
+        if let Some(failed @ (Audit::Damaged | Audit::Lied)) = audit {
+            log::warn!("device {} failed the audit of {}: {failed:?}", place.device, place.name.path());
+            findings.push(Finding {
+                device: place.device,
+                what: place.name.path(),
+                is_lie: failed == Audit::Lied,
+            });
+        }
+    }
+    if found.matches_checksum != Some(true) || !found.differing.is_empty() {
+        store.forget_cached(object);
+    }
+    if found.matches_checksum == Some(true) {
+        inventory.mark_readable(object.id)
+    } else {
+        inventory.mark_unreadable(object.id)
+    }
+    Ok(findings)
+}
+
+/// Reads the same bytes of each archive.
+pub(super) fn read_all(
+    store: &ObjectStore,
+    places: &[Place],
+    position: u64,
+    length: usize,
+) -> Result<Vec<Result<Blocks, DeviceError>>, FormatError> {
+    let mut round = Round::new(&store.devices);
+    for (tag, &Place { device, name, .. }) in places.iter().enumerate() {
+        if let Some(bay) = store.devices.online_bay_of(device) {
+            round.read(tag, bay, move |link| link.read_blocks(name, position, length));
+        }
+    }
+    let mut answers: Vec<_> = places.iter().map(|_| Err(DeviceError::Gone)).collect();
+    for (tag, answer) in round.finish() {
+        if let Err(DeviceError::NotFound) = answer {
+            store.devices.inventory.mark_damaged(places[tag].device, places[tag].name);
+        }
+        answers[tag] = answer.map_or_else(|error| Ok(Err(error)), |read| read.map(Ok))?;
+    }
+    Ok(answers)
+}
+
+/// The whole, intact answers by fragment index, one for each.
+pub(super) fn intact<'a>(
+    places: &[Place],
+    answers: &'a [Result<Blocks, DeviceError>],
+) -> Vec<(u8, &'a [u8])> {
+    let whole = places.iter().zip(answers).filter_map(|(place, answer)| {
+        answer
+            .as_ref()
+            .ok()
+            .filter(|blocks| blocks.all_valid())
+            .map(|blocks| (place.name.index, &blocks.bytes[..]))
+    });
+    whole.collect::<std::collections::BTreeMap<_, _>>().into_iter().collect()
+}
+
+fn compare(
+    store: &ObjectStore,
+    object: &ObjectInfo,
+    places: &[Place],
+    left_out: &[DeviceId],
+    pace: &mut Pace,
+) -> Result<Comparison, HealError> {
+    let data_fragments = object.layout.scheme.data();
+    let mut encoder = Some(Encoder::new(store, object.id, object.layout));
+    let mut found = Comparison::default();
+    for segment in 0..object.segments() {
+        let (position, length) = (object.layout.fragment_position(segment), object.fragment_length(segment));
+        let answers = read_all(store, places, position, length).map_err(ObjectError::Format)?;
+        for (place, answer) in answers.iter().enumerate() {
+            match answer {
+                Ok(blocks) if blocks.all_valid() => false,
+                Ok(_) | Err(DeviceError::Io(_)) => found.damaged.insert(place),
+                Err(_) => found.unheard.insert(place),
+            };
+        }
+        let whole = intact(places, &answers);
+        let data = match whole.get(..data_fragments) {
+            Some(data) if left_out.is_empty() && usize::from(data[data_fragments - 1].0) < data_fragments => {
+                Ok(data.iter().map(|(_, bytes)| *bytes).collect::<Vec<_>>().concat())
+            }
+            _ => store.read_segment(object, segment, Sources::AllBut(left_out)),
+        };
+        encoder = encoder.filter(|_| data.is_ok());
+        if let (Some(encoder), Ok(data)) = (&mut encoder, data) {
+            let (_, expected) = encoder.encode(&data[..object.segment_length(segment)]);
+            let differs = |position: &usize| {
+                answers[*position]
+                    .as_ref()
+                    .is_ok_and(|blocks| differs(blocks, &expected[usize::from(places[*position].name.index)]))
+            };
+            let differing: Vec<_> = (0..places.len()).filter(differs).collect();
+            if !differing.is_empty()
+                && let Verdict::Wrong(indexes) = locate_errors(data_fragments, &whole)
+            {
+                found.suspects.extend(
+                    places
+                        .iter()
+                        .filter(|place| indexes.contains(&place.name.index))
+                        .map(|place| place.device),
+                );
+            }
+            found.differing.extend(differing);
+        }
+        keep_pace(pace, object.segment_length(segment))?;
+    }
+    found.matches_checksum = encoder.map(|encoder| encoder.checksum() == object.checksum);
+    Ok(found)
+}
+
+/// Whether a block that passed its checksum is not what `framed` has.
+fn differs(blocks: &Blocks, framed: &[u8]) -> bool {
+    let pairs = blocks.bytes.chunks(BLOCK_BYTES).zip(framed.chunks(FRAMED_BLOCK_BYTES));
+    pairs.zip(&blocks.valid).any(|((block, expected), &valid)| valid && !expected.starts_with(block))
+}
+
+/// Devices without which the object has its checksum: the suspects, or else any few holders.
+fn find_liars(
+    store: &ObjectStore,
+    object: &ObjectInfo,
+    places: &[Place],
+    suspects: &BTreeSet<DeviceId>,
+    pace: &mut Pace,
+) -> Result<Option<Vec<DeviceId>>, HealError> {
+    let holders: Vec<DeviceId> = places.iter().map(|place| place.device).collect();
+    // Breadth first, so that smaller sets come before larger ones.
+    let mut sets: Vec<Vec<usize>> = vec![Vec::new()];
+    let mut extended = 0;
+    while let Some(set) = sets
+        .get(extended)
+        .filter(|set| set.len() < object.layout.scheme.parity() && sets.len() < MOST_TRIALS)
+        .cloned()
+    {
+        sets.extend(
+            (set.last().map_or(0, |last| last + 1)..holders.len()).map(|next| [&set[..], &[next]].concat()),
+        );
+        extended += 1;
+    }
+    let guesses = sets.into_iter().map(|set| set.into_iter().map(|position| holders[position]).collect());
+    for liars in std::iter::once(Vec::from_iter(suspects.iter().copied()))
+        .chain(guesses)
+        .filter(|liars| !liars.is_empty())
+    {
+        if store.check_whole(object, Sources::AllBut(&liars)).is_ok() {
+            return Ok(Some(liars));
+        }
+        keep_pace(pace, 0)?;
+    }
+    Ok(None)
+}
+
+fn check_footers(
+    store: &ObjectStore,
+    object: &ObjectInfo,
+    places: &[Place],
+    found: &mut Comparison,
+) -> Result<(), ObjectError> {
+    let mut round = Round::new(&store.devices);
+    let position = object.footer_position();
+    for (tag, place) in places.iter().enumerate() {
+        let (Some(bay), path) = (store.devices.online_bay_of(place.device), place.name.path()) else {
+            continue;
+        };
+        // One byte more shows a file that is too long.
+        round.read(tag, bay, move |link| link.device.read(&path, position, FOOTER_BYTES + 1));
+    }
+    for (tag, answer) in round.finish() {
+        let expected =
+            Footer { pool: store.devices.pool, index: places[tag].name.index, object: *object }.encode();
+        match answer {
+            Ok(footer) if footer == expected => false,
+            Ok(footer) => match Footer::decode(&footer) {
+                Err(unknown @ FormatError::UnknownVersion { .. }) => return Err(unknown.into()),
+                _ => found.damaged.insert(tag),
+            },
+            Err(DeviceError::Io(_)) => found.damaged.insert(tag),
+            Err(_) => found.unheard.insert(tag),
+        };
+    }
+    Ok(())
+}
+
+/// Checks every copy of each online device's label, and with `mends` writes the wrong ones again.
+pub fn audit_labels(store: &ObjectStore, mends: bool) -> Vec<Finding> {
+    let mut round = Round::new(&store.devices);
+    for (device, bay) in store.devices.online() {
+        round.read(device.0.into(), bay, move |link| {
+            link.check()?;
+            if mends {
+                link.label.write(&*link.device)
+            } else {
+                Ok(!crate::device::LABEL_PATHS.iter().all(|path| link.label.is_at(&*link.device, path)))
+            }
+        });
+    }
+    let wrong = round.finish().into_iter().filter(|(_, answer)| matches!(answer, Ok(true)));
+    wrong
+        .map(|(device, _)| Finding { device: DeviceId(device as u16), what: "label".into(), is_lie: false })
+        .collect()
+}

@@ -1,0 +1,150 @@
+//! An archive on its way to a device. It takes its name only when it is whole and durable.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::{HealError, Job};
+use crate::archive::{ArchiveName, Footer, Mark, ObjectInfo};
+use crate::ids::DeviceId;
+use crate::object::{
+    Choice, Condition, Devices, Link, ObjectStore, Place, QueuedFile, Round, STAGING_DIRECTORY,
+};
+
+const WRITES_IN_FLIGHT: usize = 4;
+const QUARANTINE_DIRECTORY: &str = "quarantine";
+const MOST_QUARANTINED: usize = 8;
+const MOST_QUARANTINED_BYTES: usize = 80 << 20;
+
+/// Dropped unfinished, it is removed.
+pub struct Draft<'a> {
+    store: &'a ObjectStore,
+    object: ObjectInfo,
+    device: DeviceId,
+    pub name: ArchiveName,
+    path: String,
+    file: QueuedFile,
+    in_flight: VecDeque<Round<()>>,
+    is_committed: bool,
+}
+
+/// Removes drafts that a crash or a fault left. No repair may be running.
+pub fn clear_staging(devices: &Arc<Devices>) {
+    let mut round = Round::new(devices);
+    for (device, bay) in devices.online() {
+        round.write(device.0.into(), bay, |link| {
+            let names = link.device.list(STAGING_DIRECTORY).unwrap_or_default();
+            names
+                .iter()
+                .try_for_each(|name| link.device.remove_if_present(&format!("{STAGING_DIRECTORY}/{name}")))
+        });
+    }
+    round.finish();
+}
+
+/// Keeps a copy of a bad archive for whoever wants to know what the disk did, if there is room.
+/// The archive itself stays until it is replaced, as its good blocks may be needed until then.
+pub fn quarantine(store: &ObjectStore, place: &Place) {
+    let Some(bay) =
+        store.devices.online_bay_of(place.device).filter(|_| place.condition != Condition::Intact)
+    else {
+        return;
+    };
+    let (name, spare_bytes) = (place.name, store.spare_bytes(bay));
+    let copy = move |link: &Link| {
+        let bytes = link.device.read_file(&name.path(), MOST_QUARANTINED_BYTES)?;
+        let mut older = link.device.list(QUARANTINE_DIRECTORY).unwrap_or_default();
+        older.sort();
+        for old in older.iter().rev().skip(MOST_QUARANTINED - 1) {
+            link.device.remove_if_present(&format!("{QUARANTINE_DIRECTORY}/{old}"))?;
+        }
+        if spare_bytes > (4 * MOST_QUARANTINED * bytes.len()) as i128 {
+            link.create(&format!("{QUARANTINE_DIRECTORY}/{}.bad", name.file_name()))?.write(0, &bytes)?;
+        }
+        Ok(())
+    };
+    // As a read, so that a failure does not take the device out of service.
+    let mut round = Round::new(&store.devices);
+    round.read(0, bay, copy);
+    round.finish();
+}
+
+impl<'a> Draft<'a> {
+    pub fn new(store: &'a ObjectStore, job: &Job, index: u8, (device, bay): &Choice) -> Self {
+        let object = job.object;
+        let name = ArchiveName {
+            policy: object.policy,
+            partition: job.partition,
+            object: object.id,
+            index,
+            mark: Mark::InName,
+        };
+        let path = format!("{STAGING_DIRECTORY}/{}", name.file_name());
+        let file = QueuedFile::new(bay, path.clone());
+        Self {
+            store,
+            object,
+            device: *device,
+            name,
+            path,
+            file,
+            in_flight: VecDeque::new(),
+            is_committed: false,
+        }
+    }
+
+    /// After an error the draft must be dropped.
+    pub fn write(&mut self, position: u64, framed: Vec<u8>) -> Result<(), HealError> {
+        let mut round = Round::new(&self.store.devices);
+        self.file.write(&mut round, 0, position, framed);
+        self.in_flight.push_back(round);
+        self.drain_to(WRITES_IN_FLIGHT)
+    }
+
+    pub fn commit(mut self) -> Result<(), HealError> {
+        let (name, path, object) = (self.name, self.path.clone(), self.object);
+        self.write(
+            object.footer_position(),
+            Footer { pool: self.store.devices.pool, index: name.index, object }.encode(),
+        )?;
+        self.drain_to(0)?;
+        let inventory = &self.store.devices.inventory;
+        let replaced = inventory
+            .places(object.id)
+            .into_iter()
+            .find(|place| (place.device, place.name) == (self.device, name));
+        replaced.inspect(|place| quarantine(self.store, place));
+
+        let mut round = Round::new(&self.store.devices);
+        self.file.run(&mut round, 0, move |link, file| {
+            file.sync()?;
+            link.with_parent_of(&name.path(), || link.device.rename(&path, &name.path()))?;
+            link.device.sync_directory(&name.directory())
+        });
+        round.finish_one().map_err(|error| HealError::Device(self.device, error))?;
+        inventory.add(self.device, name);
+        self.is_committed = true;
+        Ok(())
+    }
+
+    fn drain_to(&mut self, writes_left: usize) -> Result<(), HealError> {
+        while self.in_flight.len() > writes_left
+            && let Some(round) = self.in_flight.pop_front()
+        {
+            round.finish_one().map_err(|error| HealError::Device(self.device, error))?;
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Draft<'_> {
+    fn drop(&mut self) {
+        if !self.is_committed {
+            self.in_flight.drain(..).for_each(|round| drop(round.finish()));
+            let path = std::mem::take(&mut self.path);
+            // What cannot be removed now goes when the device is next online.
+            let _ = Round::write_one(&self.store.devices, &self.file.bay, move |link| {
+                link.device.remove_if_present(&path)
+            });
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! Brings a new device into the pool, beside the others or in the place of one.
+//!
+//! Its id is reserved first, then it is labelled and entered in the pool file, and only then does
+//! a root record name it. A crash before that leaves a directory that can be added again.
+
+use std::path::Path;
+
+use super::{ChangeError, NewDevice, Preview};
+use crate::device::{Device, DeviceError, LABEL_PATHS, Label, LabelError, Space};
+use crate::ids::DeviceId;
+use crate::object::{Topology, Trouble};
+use crate::pool::locations::{self, MOST_DEVICES, disk_of};
+use crate::pool::{Pool, PoolError, PoolFile};
+use crate::ring::{Ring, RingDevice};
+
+impl Pool {
+    pub(super) fn join(
+        &self,
+        new: &NewDevice,
+        old: Option<DeviceId>,
+        is_dry_run: bool,
+    ) -> Result<Preview, PoolError> {
+        let (store, present) = (&self.fs.objects, self.fs.objects.topology());
+        let id = present.next_device;
+        if present.devices.len() >= MOST_DEVICES || id.0 == u16::MAX {
+            return Err(ChangeError::TooManyDevices.into());
+        }
+        if let Some(old) = old.filter(|old| present.draining.contains(old)) {
+            return Err(ChangeError::AlreadyDraining(old).into());
+        }
+        let space = self.check_new_location(&new.location)?;
+        let reserved = Topology { next_device: DeviceId(id.0 + 1), ..Topology::clone(&present) };
+        let next = self.with_device(reserved.clone(), self.describe(id, new, space, old), &new.location, old);
+        let preview = self.preview(id, &next, Some(space))?;
+        if is_dry_run {
+            return Ok(preview);
+        }
+
+        if self.local.is_some() {
+            locations::make_directories(new.location.as_ref(), &mut Vec::new())?;
+        }
+        let blank = self.connect_unused(&new.location)?;
+        self.fs.meta.set_topology(reserved)?;
+        if let Some(local) = &self.local {
+            PoolFile::edit_devices(&local.file, Some(&new.location), None)?;
+        }
+        let label = Label { pool: store.devices.pool, pool_name: self.name.clone(), device: id };
+        label.write(&*blank).map_err(PoolError::device(&new.location))?;
+        drop(blank);
+
+        let recorded =
+            self.attach(&next, id, &new.location).and_then(|()| Ok(self.fs.meta.set_topology(next)?));
+        recorded.inspect_err(|_| {
+            store.devices.set_members(present.devices.iter().map(|device| device.id).collect())
+        })?;
+        Ok(preview)
+    }
+
+    /// Fails unless a device could be made there. Returns the space that it would have.
+    pub fn check_new_location(&self, location: &str) -> Result<Space, PoolError> {
+        let bays = self.fs.objects.devices.bays();
+        let mut others: Vec<_> =
+            bays.filter(|bay| bay.is_answering()).map(|bay| bay.location.as_str()).collect();
+        if self.local.is_none() {
+            return self.connect_unused(location)?.space().map_err(PoolError::device(location));
+        }
+        others.push(location);
+        locations::check_apart(&others)?;
+        if Path::new(location).exists() {
+            self.connect_unused(location)?;
+        }
+        locations::space_for(location.as_ref())
+    }
+
+    /// A blank directory, or one that an earlier attempt labelled and that never held anything.
+    fn connect_unused(&self, location: &str) -> Result<Box<dyn Device>, PoolError> {
+        let devices = &self.fs.objects.devices;
+        // The pool's own probe of an empty bay holds its lock for a moment.
+        let mut connected = devices.connector().connect(location);
+        for _ in 0..25 {
+            if let Err(DeviceError::InUse) = connected {
+                std::thread::sleep(std::time::Duration::from_millis(20));
+                connected = devices.connector().connect(location);
+            }
+        }
+        let device = connected.map_err(PoolError::device(location))?;
+        match Label::read(&*device) {
+            Ok(label) if label.pool != devices.pool || self.fs.objects.topology().has(label.device) => {
+                return Err(PoolError::AlreadyLabelled {
+                    location: location.into(),
+                    device: label.device.0,
+                    pool_name: label.pool_name,
+                });
+            }
+            Ok(_) | Err(LabelError::Absent) => {}
+            Err(other) => return Err(PoolError::device(location)(other)),
+        }
+        let is_ours = |name: &str| {
+            LABEL_PATHS.contains(&name.trim_end_matches(".new"))
+                || ["root", "root.new", "journal", "staging"].contains(&name)
+        };
+        let is_labelled = Label::read(&*device).is_ok();
+        let is_harmless =
+            |name: &String| name == "lost+found" || name == "label.new" || is_labelled && is_ours(name);
+        if !device.list("").map_err(PoolError::device(location))?.iter().all(is_harmless) {
+            return Err(PoolError::NotEmpty(location.into()));
+        }
+        Ok(device)
+    }
+
+    fn describe(&self, id: DeviceId, new: &NewDevice, space: Space, old: Option<DeviceId>) -> RingDevice {
+        let (devices, topology) = (&self.fs.objects.devices, self.fs.objects.topology());
+        let replaced = topology.devices.iter().find(|device| Some(device.id) == old);
+        let domain = |given: &Option<String>, of: fn(&RingDevice) -> &String| {
+            given.as_ref().or(replaced.map(of)).cloned().unwrap_or_default()
+        };
+        // Weights may be in any unit, so the new one is in proportion to those that there are.
+        let known: Vec<_> = topology
+            .devices
+            .iter()
+            .filter_map(|device| Some((device.weight, devices.online_bay_of(device.id)?.space())))
+            .collect();
+        let share = |space: &Space| {
+            space.total_bytes as f64
+                / known.iter().filter(|(_, other)| other.volume == space.volume).count().max(1) as f64
+        };
+        let weight_of_a_byte = known.iter().map(|(weight, _)| *weight as f64).sum::<f64>()
+            / known.iter().map(|(_, space)| share(space)).sum::<f64>();
+        let by_capacity = ((share(&space) * weight_of_a_byte).round() as u64).max(1);
+        let is_alike = |replaced: &&RingDevice| replaced.weight.abs_diff(by_capacity) <= replaced.weight / 20;
+        RingDevice {
+            id,
+            weight: new
+                .weight
+                .or(replaced.filter(is_alike).map(|replaced| replaced.weight))
+                .unwrap_or(by_capacity),
+            region: domain(&new.region, |device| &device.region),
+            zone: domain(&new.zone, |device| &device.zone),
+            host: domain(&new.host, |device| &device.host),
+            disk: disk_of(space.volume),
+        }
+    }
+
+    fn with_device(
+        &self,
+        mut topology: Topology,
+        device: RingDevice,
+        location: &str,
+        old: Option<DeviceId>,
+    ) -> Topology {
+        let id = device.id;
+        topology.devices.push(device);
+        topology.locations.insert(id, location.into());
+        topology.draining.extend(old);
+        // Devices that were declared lost still have their slots, and the first newcomer takes those of one.
+        let vacated = |ring: &Ring, staying: &[RingDevice]| {
+            old.or_else(|| ring.devices().find(|used| staying.iter().all(|device| device.id != *used)))
+        };
+        let change = |ring: &Ring, staying: &[RingDevice]| {
+            let ring = vacated(ring, staying).map_or_else(|| ring.clone(), |old| ring.with_replaced(old, id));
+            ring.rebalanced(staying).or(Some(ring))
+        };
+        topology.clone().with_rings(change).unwrap_or(topology)
+    }
+
+    fn attach(&self, next: &Topology, id: DeviceId, location: &str) -> Result<(), PoolError> {
+        let devices = &self.fs.objects.devices;
+        devices.set_members(next.devices.iter().map(|device| device.id).collect());
+        if devices.bays().all(|bay| bay.location != location) {
+            devices.add_bay(location).map_err(PoolError::io("start threads for", location))?;
+        }
+        // A probe that was already under way may have seen the directory blank.
+        for _ in 0..50 {
+            devices.rescan();
+            if devices.online_bay_of(id).is_some() {
+                return Ok(());
+            }
+            devices.await_late_devices(next.devices.len());
+        }
+        let trouble = devices.bays().find(|bay| bay.location == location).and_then(|bay| bay.trouble());
+        Err(PoolError::device(location)(trouble.unwrap_or(Trouble::Device(DeviceError::TimedOut))))
+    }
+}

@@ -1,0 +1,135 @@
+//! Adds, replaces and removes devices.
+//!
+//! A change only records a new topology, which has one device more or none fewer. Repair then moves
+//! the archives, and a draining device leaves once nothing needs it. So after a crash there is
+//! nothing to resume but repair.
+
+mod join;
+mod preview;
+mod retire;
+
+use serde::{Deserialize, Serialize};
+
+use super::healing::{Report, Watcher};
+use super::{Pool, PoolError};
+use crate::ids::DeviceId;
+use crate::object::Topology;
+use crate::ring::Ring;
+pub use preview::Preview;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct NewDevice {
+    /// Absolute.
+    pub location: String,
+    pub weight: Option<u64>,
+    pub region: Option<String>,
+    pub zone: Option<String>,
+    pub host: Option<String>,
+}
+
+/// `old` is a device's id, or its absolute location.
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Change {
+    Add(NewDevice),
+    Replace { old: String, new: NewDevice },
+    Remove { old: String },
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ChangeError {
+    #[error("the pool has no device {0:?}\n  `ecfs status` lists their ids and locations.")]
+    NoSuchDevice(String),
+    #[error("device {0} is on its way out already\n  `ecfs repair` finishes that.")]
+    AlreadyDraining(DeviceId),
+    #[error("device {0} is there, so it cannot be declared lost")]
+    NotLost(DeviceId),
+    #[error(
+        "that would leave {left} devices, and the scheme needs {needed}\n  Use `ecfs device replace`, or add a device first."
+    )]
+    TooFewLeft { left: usize, needed: usize },
+    #[error(
+        "the other devices can hold {room}, and the pool has {stored}\n  Delete files and run `ecfs gc`, or add a device first."
+    )]
+    TooLittleRoom { room: bytesize::ByteSize, stored: bytesize::ByteSize },
+    #[error("the pool has as many devices as it can have")]
+    TooManyDevices,
+    #[error(
+        "devices can be changed only in a writable pool\n  \
+         If it lacks a majority, unmount it and run `ecfs device replace`, naming with --lost any other devices that are gone for good."
+    )]
+    ReadOnly,
+    #[error(
+        "device {device} is not safe to pull yet: {reason}\n  It stays draining, and leaves the pool once nothing needs it."
+    )]
+    StillNeeded { device: DeviceId, reason: String },
+}
+
+impl Pool {
+    /// A removal waits until its device has left. The others return once they are recorded.
+    pub fn change_devices(
+        &self,
+        change: &Change,
+        is_dry_run: bool,
+        watch: &mut Watcher,
+    ) -> Result<Preview, PoolError> {
+        let _healer = self.take_over_healing();
+        if !is_dry_run && !self.fs.is_writable() {
+            return Err(ChangeError::ReadOnly.into());
+        }
+        self.fs.objects.devices.rescan();
+        if self.fs.check_accepting().is_ok() {
+            self.fs.flush()?;
+        }
+        match change {
+            Change::Add(new) => self.join(new, None, is_dry_run),
+            Change::Replace { old, new } => self.join(new, Some(self.find_device(old)?), is_dry_run),
+            Change::Remove { old } => self.remove_device(self.find_device(old)?, is_dry_run, watch),
+        }
+    }
+
+    pub fn find_device(&self, name: &str) -> Result<DeviceId, PoolError> {
+        let same = |location: &str| {
+            location == name || super::shares_a_directory(&[location.into()], &[name.into()])
+        };
+        let devices = self.device_status().devices;
+        let by_id = devices.iter().find(|device| name.parse() == Ok(device.id));
+        let found =
+            by_id.or_else(|| devices.iter().find(|device| name.starts_with('/') && same(&device.location)));
+        Ok(DeviceId(found.ok_or_else(|| ChangeError::NoSuchDevice(name.into()))?.id))
+    }
+
+    fn remove_device(
+        &self,
+        old: DeviceId,
+        is_dry_run: bool,
+        watch: &mut Watcher,
+    ) -> Result<Preview, PoolError> {
+        let present = self.fs.objects.topology();
+        let mut next = Topology::clone(&present);
+        let is_resumed = !next.draining.insert(old);
+        let too_few = ChangeError::TooFewLeft {
+            left: next.staying().count(),
+            needed: next.default_policy.layout.scheme.width(),
+        };
+        let next = if is_resumed { next } else { next.with_rings(Ring::rebalanced).ok_or(too_few)? };
+        let preview = self.preview(old, &next, None)?;
+        if preview.stored_bytes > preview.usable_bytes_after && !is_resumed {
+            let [room, stored] = [preview.usable_bytes_after, preview.stored_bytes].map(bytesize::ByteSize);
+            return Err(ChangeError::TooLittleRoom { room, stored }.into());
+        }
+        if is_dry_run {
+            return Ok(preview);
+        }
+        self.fs.meta.set_topology(next)?;
+        let mut report = Report::default();
+        // A second round takes what was being written to the device during the first.
+        for _ in 0..3 {
+            self.repair_everything(&mut report, watch)?;
+            if !self.fs.objects.topology().has(old) {
+                return Ok(preview);
+            }
+        }
+        let reason = report.problem.unwrap_or("some archives have no other device to go to".into());
+        Err(ChangeError::StillNeeded { device: old, reason }.into())
+    }
+}

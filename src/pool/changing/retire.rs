@@ -1,0 +1,102 @@
+//! Lets a draining device leave the pool, once every object has its full margin without it.
+
+use crate::device::LABEL_PATHS;
+use crate::ids::DeviceId;
+use crate::meta::ROOT_PATH;
+use crate::object::{Topology, margin_of};
+use crate::pool::{Pool, PoolError, PoolFile};
+
+impl Pool {
+    /// The caller has the healer's lock.
+    pub(in crate::pool) fn retire_drained_devices(&self) -> Result<(), PoolError> {
+        for &device in &self.fs.objects.topology().draining {
+            if !self.is_needed(device)? {
+                self.retire(device)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn is_needed(&self, device: DeviceId) -> Result<bool, PoolError> {
+        let store = &self.fs.objects;
+        // Puts that began before it was draining may be writing to it, and are in no catalog yet.
+        let last_begun = store.last_id();
+        self.fs.flush()?;
+        let mut is_needed = !(0..100).any(|_| {
+            store.is_settled_up_to(last_begun) || {
+                std::thread::sleep(std::time::Duration::from_millis(20));
+                false
+            }
+        });
+        self.fs.each_object(|object| {
+            let mut places = store.devices.online_places(object.id);
+            places.retain(|place| place.device != device);
+            is_needed |= margin_of(object.layout.scheme, &places) < object.layout.scheme.parity() as isize;
+        })?;
+        // Until the state that was walked is durable, a crash could bring back objects that were not in it.
+        self.fs.sync()?;
+        Ok(is_needed)
+    }
+
+    fn retire(&self, device: DeviceId) -> Result<(), PoolError> {
+        let (store, present) = (&self.fs.objects, self.fs.objects.topology());
+        let held = store.devices.bay_of(device).map(|bay| bay.location.clone());
+        let was_online = store.devices.online_bay_of(device).is_some();
+        let next = Topology::clone(&present).without(device);
+        // A line of the pool file that another device has taken over, or may come back to, stays.
+        let is_vacated = |location: &String| {
+            let is_taken = |bay: &std::sync::Arc<crate::object::Bay>| {
+                bay.location == *location && bay.device().is_some()
+            };
+            !next.locations.values().any(|other| other == location) && !store.devices.bays().any(is_taken)
+        };
+        self.fs.meta.set_topology(next.clone())?;
+        log::info!("device {device} has left the pool");
+
+        let Some(location) = held.or(present.locations.get(&device).cloned()).filter(is_vacated) else {
+            return Ok(());
+        };
+        store
+            .devices
+            .bays()
+            .filter(|bay| bay.location == location)
+            .for_each(|bay| store.devices.close_bay(bay));
+        if was_online && let Err(error) = self.erase(device, &location) {
+            log::warn!("cannot tidy {location:?}, which the pool no longer uses: {error}");
+        }
+        self.local.as_ref().map_or(Ok(()), |local| PoolFile::edit_devices(&local.file, None, Some(&location)))
+    }
+
+    /// Takes the pool's own files off a device that has left, so that it can be used again.
+    fn erase(&self, id: DeviceId, location: &str) -> Result<(), crate::object::Trouble> {
+        let device = self.fs.objects.devices.connector().connect(location)?;
+        let label = crate::device::Label::read(&*device)?;
+        if (label.pool, label.device) != (self.fs.objects.devices.pool, id) {
+            return Ok(());
+        }
+        for top in device.list("")? {
+            if crate::archive::parse_policy_directory(&top).is_some() {
+                device
+                    .list(&top)?
+                    .iter()
+                    .try_for_each(|partition| remove_with_files(&*device, &format!("{top}/{partition}")))?;
+            } else if !["journal", "staging", "quarantine"].contains(&&*top) {
+                continue;
+            }
+            remove_with_files(&*device, &top)?;
+        }
+        [ROOT_PATH].iter().chain(&LABEL_PATHS).try_for_each(|path| device.remove_if_present(path))?;
+        Ok(device.sync_directory("")?)
+    }
+}
+
+fn remove_with_files(
+    device: &dyn crate::device::Device,
+    directory: &str,
+) -> Result<(), crate::device::DeviceError> {
+    device
+        .list(directory)?
+        .iter()
+        .try_for_each(|name| device.remove_if_present(&format!("{directory}/{name}")))?;
+    device.remove_directory(directory)
+}

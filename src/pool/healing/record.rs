@@ -1,0 +1,73 @@
+//! What healing remembers across restarts, in the state directory: reputations, flaws and the
+//! audit's cursor. Losing it loses no data; the next audit finds the flaws again.
+
+use std::collections::BTreeMap;
+use std::io::Write;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::Healer;
+use super::audit::Schedule;
+use crate::format::Format;
+use crate::ids::DeviceId;
+use crate::object::{Flaws, Reputation};
+use crate::pool::Pool;
+
+const RECORD: Format = Format { name: "health record", magic: *b"ECFSHLTH", version: 1 };
+const AFTER_NEWS: Duration = Duration::from_secs(2);
+/// With no news, only uptime and latency change.
+const WITHOUT_NEWS: Duration = Duration::from_secs(3600);
+
+/// A change in this is news.
+pub type Urgency = (Schedule, u64);
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    reputations: BTreeMap<DeviceId, Reputation>,
+    flaws: Flaws,
+    schedule: Schedule,
+}
+
+impl Pool {
+    pub(in crate::pool) fn load_record(&self) {
+        let Some(Ok(bytes)) = self.local.as_ref().map(|local| std::fs::read(local.state.health())) else {
+            return;
+        };
+        let Ok(Record { reputations, flaws, schedule }) =
+            RECORD.open(&bytes).inspect_err(|error| log::warn!("starting afresh: {error}"))
+        else {
+            return;
+        };
+        let devices = &self.fs.objects.devices;
+        devices.reputations.restore(reputations);
+        devices.inventory.restore(flaws);
+        *self.healing.schedule.lock() = schedule;
+    }
+
+    pub fn save_record(&self) {
+        let Some(local) = &self.local else { return };
+        let devices = &self.fs.objects.devices;
+        let (flaws, schedule) = (devices.inventory.flaws(), self.healing.schedule.lock());
+        let record =
+            RECORD.seal(&Record { reputations: devices.reputations.all(), flaws, schedule: *schedule });
+        let (path, draft) = (local.state.health(), local.state.health().with_extension("new"));
+        let written = std::fs::File::create(&draft)
+            .and_then(|mut file| file.write_all(&record).and_then(|()| file.sync_data()));
+        if let Err(error) = written.and_then(|()| std::fs::rename(&draft, &path)) {
+            log::warn!("cannot write {path:?}: {error}");
+        }
+    }
+
+    pub(super) fn save_record_if_due(&self, healer: &mut Healer) {
+        let devices = &self.fs.objects.devices;
+        let (now, urgency) =
+            (devices.clock().elapsed(), (*self.healing.schedule.lock(), devices.inventory.losses()));
+        if healer.last_saved.is_none_or(|(then, known)| {
+            now >= then + if known == urgency { WITHOUT_NEWS } else { AFTER_NEWS }
+        }) {
+            self.save_record();
+            healer.last_saved = Some((now, urgency));
+        }
+    }
+}

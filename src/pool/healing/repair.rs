@@ -1,0 +1,47 @@
+//! The repair queue: every object that needs something, lowest margin first, then by partition.
+
+use super::Report;
+use crate::heal::{HealError, Job, Patience, clear_staging, repair};
+use crate::pool::{Pool, PoolError};
+
+impl Pool {
+    /// `pace` is told the bytes of the whole pass, and how many more are done. Returns false if it
+    /// ended the pass early.
+    pub(super) fn repair_pass(
+        &self,
+        patience: &Patience,
+        report: &mut Report,
+        pace: &mut dyn FnMut(u64, u64) -> bool,
+    ) -> Result<bool, PoolError> {
+        let store = &self.fs.objects;
+        clear_staging(&store.devices);
+        let (mut queue, mut total_bytes) = (Vec::new(), 0);
+        self.fs.each_object(|object| {
+            if let Some(job) = Job::plan(store, object, patience) {
+                total_bytes += job.bytes();
+                queue.push(((job.margin, job.partition), *object));
+            }
+        })?;
+        queue.sort_by_key(|(rank, _)| *rank);
+
+        report.unrepaired_objects = 0;
+        report.problem = report.problem.take().filter(|_| queue.is_empty());
+        for ((queued_margin, _), object) in queue {
+            // Planned afresh, since the pass may be long.
+            let Some(job) = Job::plan(store, &object, patience) else { continue };
+            // Another device has gone, and objects that were not in the queue may now come first.
+            if job.margin < queued_margin && job.margin <= 0 && report.repaired_objects > 0 {
+                return Ok(false);
+            }
+            match repair(store, &job, &mut |bytes| pace(total_bytes, bytes)) {
+                Ok(()) => report.repaired_objects += 1,
+                Err(HealError::Stopped) => return Ok(false),
+                Err(error) => {
+                    report.unrepaired_objects += 1;
+                    report.note_problem(format!("object {}: {error}", object.id));
+                }
+            }
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,36 @@
+//! Audits, repairs and changes of devices, amid the faults and crashes.
+
+use super::Run;
+use crate::pool::{Change, NewDevice, Pool, PoolError, Task};
+
+impl Run {
+    pub(super) fn heal_or_change_devices(&mut self, pool: &Pool) {
+        let members = &pool.fs.objects.topology().devices;
+        let old = self.random.choice(members).unwrap().id.to_string();
+        let location = self.random.usize(..self.world.machine().drives.len()).to_string();
+        let new = NewDevice { location, ..NewDevice::default() };
+        let choice = self.random.u8(..16);
+        trace!(self, "  healing {choice}, with device {old} and drive {}", new.location);
+        let heal = |task| {
+            let report = pool.heal_now(task, &mut |_| true)?;
+            assert!(report.findings.iter().all(|finding| !finding.is_lie), "no disk has lied: {report:#?}");
+            Ok(false)
+        };
+        let change = |change| pool.change_devices(&change, false, &mut |_| true).map(|_| true);
+        let outcome = match choice {
+            0 => heal(Task::Scrub),
+            1 => heal(Task::Audit { stripes: 20 }),
+            2 => heal(Task::Repair),
+            3..=5 => change(Change::Add(new)),
+            6..=8 => change(Change::Replace { old, new }),
+            9 => change(Change::Remove { old }),
+            _ => pool.heal_step(&mut |_| true, &mut |_| true).map(|()| false),
+        };
+        match outcome {
+            Ok(has_changed) => self.tally.device_changes += u64::from(has_changed),
+            Err(PoolError::Fs(error)) => self.excuse(&error),
+            Err(PoolError::Meta(error)) => self.excuse(&error.into()),
+            Err(refusal) => trace!(self, "  refused: {refusal}"),
+        }
+    }
+}
