@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::compact::Effort;
 use super::{Filesystem, FsError, schema};
+use crate::object::DeviceState;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Collected {
@@ -19,6 +20,7 @@ impl Filesystem {
     pub fn gc(&self) -> Result<Collected, FsError> {
         self.check_accepting()?;
         self.objects.devices.rescan();
+        self.check_listings()?;
         let before = self.objects.settled_objects();
         self.reclaim_orphans()?;
         self.flush()?;
@@ -30,6 +32,16 @@ impl Filesystem {
         self.objects.devices.refresh();
         let freed_objects = before.difference(&self.objects.settled_objects()).count() as u64;
         Ok(Collected { freed_objects, compacted_objects })
+    }
+
+    /// Freeing can wait for the next mount, so it does not go on while a device is in doubt.
+    pub(super) fn collect_unless_a_device_fails(&self) -> Result<(), FsError> {
+        self.check_listings().map_or(Ok(()), |()| self.collect())
+    }
+
+    fn check_listings(&self) -> Result<(), FsError> {
+        let failed = self.objects.devices.bays().find(|bay| bay.state() == DeviceState::Failed);
+        failed.map_or(Ok(()), |bay| Err(FsError::Unlisted(bay.location.clone())))
     }
 
     pub(super) fn collect(&self) -> Result<(), FsError> {

@@ -48,7 +48,7 @@ impl Filesystem {
         let tidied = self
             .reclaim_orphans()
             .and_then(|()| self.checkpoint(Pressure::None))
-            .and_then(|()| self.collect());
+            .and_then(|()| self.collect_unless_a_device_fails());
         if let Err(error) = tidied.and(self.meta.close().map_err(FsError::from)) {
             log::warn!("all changes are durable, but the next mount has to replay them: {error}");
         }

@@ -41,6 +41,8 @@ pub enum FsError {
     NoSpace,
     #[error("the pool is read-only")]
     ReadOnly,
+    #[error("{0:?} is failing or cannot be listed, so nothing was freed\n  Mend or replace it first.")]
+    Unlisted(String),
     #[error("the metadata is inconsistent: {0}")]
     Inconsistent(&'static str),
     #[error(transparent)]

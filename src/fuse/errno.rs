@@ -24,7 +24,11 @@ pub fn errno_of(error: &FsError) -> Errno {
         FsError::Invalid => libc::EINVAL,
         FsError::NoSpace | FsError::TooManyAttributes => libc::ENOSPC,
         FsError::ReadOnly => libc::EROFS,
-        FsError::Inconsistent(_) | FsError::Format(_) | FsError::Meta(_) | FsError::Object(_) => {
+        FsError::Unlisted(_)
+        | FsError::Inconsistent(_)
+        | FsError::Format(_)
+        | FsError::Meta(_)
+        | FsError::Object(_) => {
             log_unless_repeated(error.to_string());
             if error.is_lack_of_space() { libc::ENOSPC } else { libc::EIO }
         }

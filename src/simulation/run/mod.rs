@@ -158,7 +158,8 @@ impl Run {
     /// Requires that an error has a cause in the world outside.
     fn excuse(&mut self, error: &FsError) {
         trace!(self, "  failed: {error}");
-        let is_excusable = matches!(error, FsError::Meta(_) | FsError::Object(_) | FsError::ReadOnly);
+        let is_excusable =
+            matches!(error, FsError::Meta(_) | FsError::Object(_) | FsError::ReadOnly | FsError::Unlisted(_));
         let has_cause = self.is_troubled || self.world.machine().has_crashed();
         assert!(
             matches!(error, FsError::NoSpace) || is_excusable && has_cause,
