@@ -121,8 +121,7 @@ pub fn device(command: DeviceCommand) -> Result<(), CliError> {
         (Target::Direct(pool), Change::Replace { old, new }) if pool.lacks_majority() && !is_dry_run => {
             pool.check_new_location(&new.location)?;
             let names = lost.iter().map(|device| name_of(device)).chain([Ok(old)]);
-            let lost =
-                names.map(|name| Ok(pool.find_device(&name?)?)).collect::<Result<Vec<_>, CliError>>()?;
+            let lost = pool.check_lost(&names.collect::<Result<Vec<_>, _>>()?)?;
             drop(pool);
             (Target::Direct(Box::new(Pool::open_without(&PoolFile::read(&path)?, &lost)?)), Change::Add(new))
         }

@@ -8,8 +8,6 @@ use super::{Filesystem, FsError, slices};
 use crate::archive::ObjectInfo;
 use crate::object::{Sources, split};
 
-const MOVE_BYTES: usize = 1 << 20;
-
 #[derive(Clone, Copy, PartialEq)]
 pub enum Effort {
     /// Only what frees at least as much as it copies.
@@ -39,11 +37,11 @@ impl Filesystem {
     }
 
     /// Rewrites every object that has a narrower scheme than could be written now.
-    pub fn widen_all(&self) -> Result<(), FsError> {
+    pub fn widen_all(&self, mut goes_on: impl FnMut() -> bool) -> Result<(), FsError> {
         self.widen_checkpoints()?;
         let mut victims = self.victims(Effort::Routine)?;
         victims.retain(|victim| self.can_widen(&victim.object));
-        while !victims.is_empty() {
+        while !victims.is_empty() && goes_on() {
             self.empty_batch(&mut victims)?;
         }
         Ok(())
@@ -113,14 +111,16 @@ impl Filesystem {
         Ok(emptied)
     }
 
-    /// Returns false, leaving the rest where it is, if part of the pack cannot be read.
+    /// Returns false, and moves nothing, if the pack cannot be read whole and right.
     fn empty(&self, victim: &Victim) -> Result<bool, FsError> {
         // A copy gets a checksum of its own, which would make a device's lie permanent.
-        if let Err(error) = self.objects.check_whole(&victim.object, Sources::Trusted) {
+        let mut segments = Vec::new();
+        if let Err(error) =
+            self.objects.check_whole(&victim.object, Sources::Trusted, |segment| segments.push(segment))
+        {
             log::warn!("not compacting an object: {error}");
             return Ok(false);
         }
-        self.objects.forget_cached(&victim.object);
         let guests = self.meta.view(|view| schema::guests(victim.pack).all(view))?;
         let mut held = Vec::new();
         for origin in guests.into_iter().map(|(origin, ())| origin).chain([victim.pack]) {
@@ -131,23 +131,19 @@ impl Filesystem {
         }
         held.sort_by_key(|(_, slice)| slice.offset);
         for (origin, slice) in held {
-            for (step, part) in split(0..slice.length as usize, MOVE_BYTES) {
-                let (skipped, mut bytes) = (step * MOVE_BYTES, Vec::new());
-                let start = slice.offset as usize + skipped;
-                if let Err(error) = self.objects.read(&victim.object, start..start + part.len(), &mut bytes) {
-                    log::warn!("not compacting an object: {error}");
-                    return Ok(false);
-                }
+            let (mut origin, start) = (origin, slice.offset as usize);
+            for (number, part) in
+                split(start..start + slice.length as usize, victim.object.layout.segment_size.bytes())
+            {
+                let bytes = segments
+                    .get(number)
+                    .and_then(|segment| segment.get(part))
+                    .ok_or(FsError::Inconsistent("a slice lies beyond its pack"))?;
                 self.admit_upkeep()?;
-                self.append(Lane::Compaction, &bytes, |transaction, to| {
-                    slices::relocate(
-                        transaction,
-                        origin.skip(skipped as u64),
-                        bytes.len() as u64,
-                        to.pack,
-                        to.offset,
-                    )
+                self.append(Lane::Compaction, bytes, |transaction, to| {
+                    slices::relocate(transaction, origin, bytes.len() as u64, to.pack, to.offset)
                 })?;
+                origin = origin.skip(bytes.len() as u64);
             }
         }
         Ok(true)

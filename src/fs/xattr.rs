@@ -66,7 +66,9 @@ pub(super) fn store(
 impl Filesystem {
     pub fn xattr(&self, id: InodeId, name: &[u8]) -> Result<Vec<u8>, FsError> {
         check_name(name)?;
-        Ok(self.meta.view(|view| schema::xattrs(id).get(view, name))?.ok_or(FsError::NoAttribute)?.into_vec())
+        // New files get no SELinux label. Saying so spares `ls -l` a request for each file.
+        let absent = if name == b"security.selinux" { FsError::Unsupported } else { FsError::NoAttribute };
+        Ok(self.meta.view(|view| schema::xattrs(id).get(view, name))?.ok_or(absent)?.into_vec())
     }
 
     pub fn xattr_names(&self, id: InodeId) -> Result<Vec<Vec<u8>>, FsError> {

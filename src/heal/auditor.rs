@@ -220,7 +220,7 @@ fn find_liars(
         .chain(guesses)
         .filter(|liars| !liars.is_empty())
     {
-        if store.check_whole(object, Sources::AllBut(&liars)).is_ok() {
+        if store.check_whole(object, Sources::AllBut(&liars), drop).is_ok() {
             return Ok(Some(liars));
         }
         keep_pace(pace, 0)?;

@@ -118,7 +118,7 @@ impl<'a> Draft<'a> {
         self.file.run(&mut round, 0, move |link, file| {
             file.sync()?;
             link.with_parent_of(&name.path(), || link.device.rename(&path, &name.path()))?;
-            link.device.sync_directory(&name.directory())
+            link.sync_partition(&name.directory())
         });
         round.finish_one().map_err(|error| HealError::Device(self.device, error))?;
         inventory.add(self.device, name);

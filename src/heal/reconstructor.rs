@@ -10,13 +10,31 @@ use super::{HealError, Job, Pace, audit_object, keep_pace};
 use crate::archive::{BlockSeed, ObjectInfo};
 use crate::device::DeviceError;
 use crate::ids::DeviceId;
-use crate::object::{Bay, Choice, Encoder, ObjectError, ObjectStore, Place, Round, Sources};
+use crate::object::{
+    Audit, Bay, Choice, Condition, Encoder, ObjectError, ObjectStore, Place, Round, Sources,
+};
 
 /// Does as much of the job as it can, and returns the first failure.
 pub fn repair(store: &ObjectStore, job: &Job, pace: &mut Pace) -> Result<(), HealError> {
+    // A copy is checked by its blocks alone, which does not do for a device that may be lying,
+    // nor for choosing between two archives that both look sound.
+    let is_doubtful =
+        job.reverts.iter().any(|(source, _)| store.devices.reputations.is_suspect(source.device))
+            || job.surplus.iter().any(Place::is_sound);
+    if is_doubtful {
+        let before = store.devices.online_places(job.object.id);
+        audit_object(store, &job.object, pace)?;
+        if before != store.devices.online_places(job.object.id) {
+            return Err(HealError::Outdated);
+        }
+    }
     let mut outcome = rebuild(store, job, pace);
-    if let Err(HealError::Source(ObjectError::WrongChecksum(_))) = outcome {
-        // That names the liar, whose archive the next attempt then does without.
+    let has_false =
+        || store.devices.online_places(job.object.id).iter().any(|place| place.condition == Condition::False);
+    if matches!(outcome, Err(HealError::Source(ObjectError::WrongChecksum(_))))
+        || matches!(outcome, Err(HealError::Source(_))) && has_false()
+    {
+        // That names the liar, or clears the innocent, for the next attempt.
         audit_object(store, &job.object, pace)?;
         return outcome;
     }
@@ -91,7 +109,7 @@ fn remove_surplus(store: &ObjectStore, job: &Job, surplus: &Place) -> Result<(),
     // Whoever gave it its name may not have lived to sync that.
     let directory = kept.name.directory();
     Round::write_one(&store.devices, online_bay(store, kept.device)?, move |link| {
-        link.device.sync_directory(&directory)
+        link.sync_partition(&directory)
     })
     .map_err(|error| HealError::Device(kept.device, error))?;
     quarantine(store, surplus);
@@ -119,8 +137,10 @@ fn read_archive(
         match round.finish_one() {
             Ok(Ok(blocks)) if blocks.all_valid() => each(position, &blocks.bytes)?,
             Ok(Err(refusal)) => return Err(ObjectError::Format(refusal).into()),
-            Ok(Ok(_)) | Err(DeviceError::NotFound | DeviceError::Io(_)) => {
-                store.devices.inventory.mark_damaged(device, name);
+            bad @ (Ok(Ok(_)) | Err(DeviceError::NotFound | DeviceError::Io(_))) => {
+                if store.devices.inventory.mark_damaged(device, name) && bad.is_ok() {
+                    store.devices.reputations.note_audit(device, Audit::Damaged);
+                }
                 return Err(HealError::Damaged(device));
             }
             Err(error) => return Err(HealError::Device(device, error)),

@@ -67,6 +67,7 @@ pub(super) struct Status {
     pub link: Option<Arc<Link>>,
     pub trouble: Option<Trouble>,
     pub space: Space,
+    /// While a probe runs: when it began, or last made prompt progress.
     pub probing_since: Option<Duration>,
     lagging_until: Duration,
     delay: Duration,
@@ -121,6 +122,14 @@ impl Link {
                 self.durable_directories.lock().clear();
                 attempt()
             }
+            other => other,
+        }
+    }
+
+    /// A partition goes with its last archive, and then has nothing left to make durable.
+    pub fn sync_partition(&self, directory: &str) -> Result<(), DeviceError> {
+        match self.device.sync_directory(directory) {
+            Err(DeviceError::NotFound) => self.check(),
             other => other,
         }
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::round::DEADLINE;
-use super::{Bay, Condition, Link, ObjectError, ObjectStore, Place, Round};
+use super::{Audit, Bay, Condition, Link, ObjectError, ObjectStore, Place, Round};
 use crate::archive::{
     ArchiveName, BLOCK_BYTES, BlockSeed, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer, ObjectInfo,
     framed_length,
@@ -223,6 +223,7 @@ impl Fetch {
         place: Place,
         answer: Result<ArchiveRead, DeviceError>,
     ) -> bool {
+        let has_bad_block = matches!(&answer, Ok(Ok(blocks)) if !blocks.all_valid());
         let (intact, damaged) = match answer {
             Ok(Ok(blocks)) => {
                 let intact = blocks.all_valid();
@@ -240,6 +241,9 @@ impl Fetch {
         };
         if damaged && store.devices.inventory.mark_damaged(place.device, place.name) {
             log::warn!("device {} has lost or damaged {}", place.device, place.name.path());
+            if has_bad_block {
+                store.devices.reputations.note_audit(place.device, Audit::Damaged);
+            }
         }
         intact
     }

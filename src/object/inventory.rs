@@ -43,7 +43,7 @@ struct Contents {
     /// Counts changes, so that a listing does not undo one that it was too early to see.
     tick: u64,
     digests: Digests,
-    /// Counts archives that were found missing or damaged.
+    /// Counts archives that were found missing, and changes of condition.
     losses: u64,
     /// Objects of which a read failed, since they last gained an archive or a device came online.
     unreadable: BTreeSet<ObjectId>,
@@ -111,6 +111,7 @@ impl Inventory {
     }
 
     pub fn add(&self, device: DeviceId, name: ArchiveName) {
+        self.set_condition(device, name, Condition::Intact);
         self.change(name.object, |places| {
             places.retain(|held| !held.is(device, name));
             places.push(Held::new(device, name));
@@ -160,6 +161,8 @@ impl Inventory {
 
     pub fn restore(&self, flaws: Flaws) {
         for (object, device, index, condition) in flaws.archives {
+            // It may have been mended since, so it is ruled out only where errors are due anyway.
+            let condition = if flaws.unreadable.contains(&object) { condition } else { Condition::Damaged };
             let flawed = self
                 .places(object)
                 .into_iter()

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use super::bay::{Bay, DeviceState, Link, Trouble};
-use super::round::{DEADLINE, STRAGGLER_GRACE};
+use super::round::{DEADLINE, LATE_ANSWER, RECHECK_INTERVAL, STRAGGLER_GRACE};
 use super::{Devices, Round};
 use crate::archive::{ArchiveName, parse_policy_directory, partition_directory};
 use crate::device::{Device, DeviceError};
@@ -36,12 +36,7 @@ impl Devices {
     /// Checks every bay and its free space, without waiting for the answers.
     pub fn poll(self: &Arc<Self>) {
         // Hedged reads go around a device that hangs, so without writes only this would notice it.
-        let is_late = |bay: &Arc<Bay>| {
-            bay.status
-                .lock()
-                .probing_since
-                .is_some_and(|since| self.clock().elapsed() > since + 2 * STRAGGLER_GRACE)
-        };
+        let is_late = |bay: &Arc<Bay>| self.has_stalled(bay, 2 * STRAGGLER_GRACE);
         if self.can_spare(is_late) {
             self.online()
                 .filter(|(_, bay)| is_late(bay))
@@ -52,7 +47,7 @@ impl Devices {
 
     /// Checks the online devices and their free space, and waits.
     pub fn refresh(self: &Arc<Self>) {
-        self.start_probes(Depth::FreeSpace).finish();
+        self.await_probes(self.start_probes(Depth::FreeSpace));
     }
 
     /// Waits until `wanted` devices are online, as long as any is still being looked at.
@@ -68,12 +63,38 @@ impl Devices {
 
     /// Lists every device again, and waits.
     pub fn rescan(self: &Arc<Self>) {
-        self.start_probes(Depth::Listing).finish();
+        self.await_probes(self.start_probes(Depth::Listing));
     }
 
     /// Like `rescan`, and makes sure that every archive that is counted would outlast a power cut.
     pub fn settle(self: &Arc<Self>) {
-        self.start_probes(Depth::Settling).finish();
+        self.await_probes(self.start_probes(Depth::Settling));
+    }
+
+    fn has_stalled(&self, bay: &Bay, patience: Duration) -> bool {
+        bay.status.lock().probing_since.is_some_and(|since| self.clock().elapsed() > since + patience)
+    }
+
+    /// Listings differ too much in length to be compared, so a device is late only if it has stalled.
+    fn await_probes(&self, mut round: Round<()>) {
+        let started = Instant::now();
+        while round.waiting().len() > 0 {
+            // Two probes of one bay share its clock, which the first to end stops.
+            let is_late = |bay: &Arc<Bay>, patience| {
+                self.has_stalled(bay, patience)
+                    || bay.status.lock().probing_since.is_none() && started.elapsed() > DEADLINE
+            };
+            if round.next(RECHECK_INTERVAL).is_none() {
+                let patience = if self.can_spare(|bay| is_late(bay, STRAGGLER_GRACE)) {
+                    STRAGGLER_GRACE
+                } else {
+                    DEADLINE
+                };
+                if round.waiting().all(|bay| is_late(bay, patience)) {
+                    return round.waiting().for_each(|bay| bay.report(&DeviceError::TimedOut));
+                }
+            }
+        }
     }
 
     fn start_probes(self: &Arc<Self>, depth: Depth) -> Round<()> {
@@ -90,7 +111,7 @@ impl Devices {
             if !due {
                 continue;
             }
-            status.probing_since = Some(self.clock().elapsed());
+            status.probing_since.get_or_insert(self.clock().elapsed());
             let was_online = status.state == DeviceState::Online;
             drop(status);
             let (devices, probed) = (self.clone(), bay.clone());
@@ -111,7 +132,7 @@ impl Devices {
         link.check()?;
         let space = link.device.space()?;
         bay.status.lock().space = space;
-        if depth <= Depth::Glance { Ok(()) } else { self.list(&link, depth) }
+        if depth <= Depth::Glance { Ok(()) } else { self.list(bay, &link, depth) }
     }
 
     fn admit(&self, bay: &Bay) -> Result<(), DeviceError> {
@@ -168,24 +189,33 @@ impl Devices {
         }
     }
 
-    fn list(&self, link: &Link, depth: Depth) -> Result<(), DeviceError> {
+    fn list(&self, bay: &Bay, link: &Link, depth: Depth) -> Result<(), DeviceError> {
         let started = self.inventory.tick();
         let mut archives = Vec::new();
+        // A probe that gets on at a normal pace is not late, however long it takes.
+        let mut last_step = self.clock().elapsed();
+        let mut note_step = || {
+            let now = self.clock().elapsed();
+            if now - std::mem::replace(&mut last_step, now) < LATE_ANSWER {
+                bay.status.lock().probing_since = Some(now);
+            }
+        };
         // What could be listed is still good for reading.
-        let outcome = list_archives(&*link.device, &mut archives);
+        let outcome = list_archives(&*link.device, &mut archives, &mut note_step);
         let unsettled = archives.iter().filter(|_| depth == Depth::Settling);
         let directories: BTreeSet<String> = unsettled.map(ArchiveName::directory).collect();
         self.inventory.replace_listing(link.label.device, archives, started, outcome.is_ok());
         outcome?;
-        directories.iter().try_for_each(|directory| match link.device.sync_directory(directory) {
-            Err(DeviceError::NotFound) => Ok(()),
-            other => other,
-        })
+        directories.iter().try_for_each(|directory| link.sync_partition(directory).map(|()| note_step()))
     }
 }
 
 /// Goes on past a directory that cannot be read, and reports it at the end.
-fn list_archives(device: &dyn Device, archives: &mut Vec<ArchiveName>) -> Result<(), DeviceError> {
+fn list_archives(
+    device: &dyn Device,
+    archives: &mut Vec<ArchiveName>,
+    note_step: &mut dyn FnMut(),
+) -> Result<(), DeviceError> {
     let mut outcome = Ok(());
     let mut list = |path: &str| match device.list(path) {
         Ok(names) => names,
@@ -201,6 +231,7 @@ fn list_archives(device: &dyn Device, archives: &mut Vec<ArchiveName>) -> Result
         for partition in list(&directory).iter().filter_map(|name| name.parse().ok()) {
             let names = list(&partition_directory(policy, partition));
             archives.extend(ArchiveName::parse_listing(policy, partition, &names));
+            note_step();
         }
     }
     outcome

@@ -12,8 +12,8 @@ use crate::device::DeviceError;
 pub(super) const DEADLINE: Duration = Duration::from_secs(60);
 /// How far a device may fall behind the others before the pool goes on without it.
 pub(super) const STRAGGLER_GRACE: Duration = Duration::from_secs(5);
-const LATE_ANSWER: Duration = Duration::from_millis(500);
-const RECHECK_INTERVAL: Duration = Duration::from_millis(100);
+pub(super) const LATE_ANSWER: Duration = Duration::from_millis(500);
+pub(super) const RECHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The tag that a request was given, and its outcome.
 pub type Answer<T> = (usize, Result<T, DeviceError>);

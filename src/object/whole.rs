@@ -35,12 +35,18 @@ impl ObjectStore {
         Fetch::of_segment(self, info, segment, sources).finish_segment(self, info.segment_length(segment))
     }
 
-    /// Fails unless what the sources give has the object's own checksum, which wrong bytes under
-    /// valid block checksums do not.
-    pub fn check_whole(&self, info: &ObjectInfo, sources: Sources) -> Result<(), ObjectError> {
+    /// Shows each segment, and then fails unless they had the object's own checksum, which wrong
+    /// bytes under valid block checksums do not.
+    pub fn check_whole(
+        &self,
+        info: &ObjectInfo,
+        sources: Sources,
+        mut each: impl FnMut(Vec<u8>),
+    ) -> Result<(), ObjectError> {
         let mut encoder = Encoder::new(self, info.id, info.layout);
-        self.segments(info, sources)
-            .try_for_each(|segment| segment.map(|segment| drop(encoder.encode(&segment))))?;
+        for segment in self.segments(info, sources) {
+            each(segment.inspect(|segment| drop(encoder.encode(segment)))?);
+        }
         if encoder.checksum() == info.checksum { Ok(()) } else { Err(ObjectError::WrongChecksum(info.id)) }
     }
 

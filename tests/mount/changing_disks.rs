@@ -115,7 +115,7 @@ fn a_change_that_cannot_work_is_refused_with_the_reason() {
         .ok();
     let before = pool.fingerprint("pool.toml used others");
     for (command, words) in [
-        ("remove mnt 3", "the other devices can hold"),
+        ("remove mnt 3", "the devices could then hold"),
         ("remove mnt 9", "no device \"9\""),
         ("add mnt disks/2", "same directory"),
         ("add mnt used", "not empty"),
@@ -127,7 +127,7 @@ fn a_change_that_cannot_work_is_refused_with_the_reason() {
     }
     assert_eq!((pool.fingerprint("pool.toml used others"), ids(&pool.status()).len()), (before, 7));
     pool.sh("rm mnt/fill; ecfs gc mnt; ecfs device remove mnt 3").ok();
-    pool.sh("ecfs device remove mnt 4").fails(1, "would leave 5 devices, and the scheme needs 6");
+    pool.sh("ecfs device remove mnt 4").fails(1, "would leave 5 devices online, and the scheme needs 6");
 }
 
 #[test]
@@ -166,4 +166,21 @@ fn a_pool_with_one_device_of_three_is_brought_back_by_naming_the_lost_ones() {
     pool.sh("ecfs device replace pool.toml 0 disks/4 --lost 1; ecfs device add pool.toml disks/5").ok();
     assert_eq!(pool.report("repair pool.toml", 0)["margin"], 2);
     pool.verify_copy_without(&[3, 4]);
+}
+
+#[test]
+fn no_device_is_declared_lost_while_data_needs_it() {
+    let pool = filled(6, "4+2");
+    pool.sh("ecfs unmount mnt; mkdir away; mv disks/{1,2,3} away/").ok();
+    pool.sh("ecfs device replace pool.toml 0 disks/7").fails(1, "none was declared lost");
+    pool.sh("mv away/* disks/").ok();
+    assert_eq!(pool.report("status pool.toml", 0)["margin"], 2);
+}
+
+#[test]
+fn a_working_device_is_not_removed_while_a_dead_one_makes_up_the_number() {
+    let pool = filled(7, "4+2");
+    pool.sh("mv disks/1 dead; ecfs device remove mnt 3").fails(1, "would leave 5 devices online");
+    pool.sh("ecfs device remove mnt 0").ok();
+    assert_eq!(pool.report("status mnt", 0)["margin"], 2);
 }

@@ -31,6 +31,8 @@ pub enum Fault {
     TakesASecond,
     FailsJournalWrites,
     FailsSyncs,
+    /// Not so slowly that the pool goes on without it.
+    SyncsSlowly,
     FailsReads,
 }
 
@@ -256,6 +258,9 @@ impl fuser::Filesystem for PassThrough {
     }
 
     fn fsync(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        if self.0.fail_on(Fault::SyncsSlowly).is_err() {
+ std::thread::sleep(Duration::from_millis(150));
+ }
         answer!(reply, { self.0.reach(inode).and(self.0.fail_on(Fault::FailsSyncs)) }, |()| reply.ok());
     }
 

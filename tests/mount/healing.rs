@@ -1,11 +1,12 @@
 //! Scrub, audit and repair, on demand and unasked.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
+use crate::faulty_disk::{Fault, FaultyDisk};
 use crate::harness::{Scratch, eventually};
 
 const FRAMED_BLOCK: usize = 4096 + 8;
@@ -41,18 +42,18 @@ fn at_rest(devices: usize, scheme: &str) -> Scratch {
     pool
 }
 
-fn edit(path: &PathBuf, change: impl FnOnce(&mut Vec<u8>)) {
+fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
     let mut bytes = std::fs::read(path).unwrap();
     change(&mut bytes);
     std::fs::write(path, bytes).unwrap();
 }
 
-fn flip_block(path: &PathBuf, block: usize) {
+fn flip_block(path: &Path, block: usize) {
     edit(path, |bytes| bytes[block * FRAMED_BLOCK + 17] ^= 1);
 }
 
 /// Changes a byte in each of the first blocks, and gives them the checksums that the format asks for.
-fn forge(pool: &Scratch, path: &PathBuf, blocks: usize) {
+fn forge(pool: &Scratch, path: &Path, blocks: usize) {
     let id = u128::from_str_radix(pool.status()["id"].as_str().unwrap(), 16).unwrap().to_be_bytes();
     let name = path.file_name().unwrap().to_str().unwrap().replace('.', "");
     let numbers: Vec<u64> = name.split(['_', '#']).take(3).map(|number| number.parse().unwrap()).collect();
@@ -271,7 +272,7 @@ fn an_archive_that_is_deleted_behind_the_daemons_back_comes_back_unasked() {
 fn durable_marks_are_spread_and_stale_archives_reclaimed() {
     let pool = at_rest(6, "4+2");
     let archives = pool.archives();
-    let unmarked = |path: &PathBuf| path.to_str().unwrap().replace("#d.data", ".data");
+    let unmarked = |path: &Path| path.to_str().unwrap().replace("#d.data", ".data");
     std::fs::rename(&archives[1].1, unmarked(&archives[1].1)).unwrap();
     std::fs::write(unmarked(&archives[2].1), "half written").unwrap();
     std::fs::write(archives[3].1.with_file_name("1.000000_1#3.data"), "of no object").unwrap();
@@ -337,11 +338,11 @@ fn gc_deletes_nothing_while_the_metadata_or_a_listing_cannot_be_read() {
 #[test]
 fn a_slow_write_completes_with_full_margin_while_repair_and_gc_loop() {
     let pool = Scratch::empty();
-    let disks = crate::faulty_disk::FaultyDisk::under_new_pool(&pool);
+    let disks = FaultyDisk::under_new_pool(&pool);
     pool.sh("mkdir source").ok();
     pool.write_random("source/large", 4_500_000, 1);
     // Every other device has its archive synced, and waits for this one before it commits.
-    disks[0].set(crate::faulty_disk::Fault::Slow(std::time::Duration::from_millis(20)));
+    disks[0].set(Fault::SyncsSlowly);
     pool.sh("for command in repair gc; do (while [ ! -e done ]; do ecfs $command mnt >/dev/null; done) & loops+=($!); done
              for n in 1 2 3; do dd if=source/large of=mnt/large bs=1M conv=fsync status=none; done
              touch done; for loop in ${loops[@]}; do wait $loop; done").ok();

@@ -8,7 +8,7 @@ use std::path::Path;
 use super::{ChangeError, NewDevice, Preview};
 use crate::device::{Device, DeviceError, LABEL_PATHS, Label, LabelError, Space};
 use crate::ids::DeviceId;
-use crate::object::{Topology, Trouble};
+use crate::object::{DeviceState, Topology, Trouble};
 use crate::pool::locations::{self, MOST_DEVICES, disk_of};
 use crate::pool::{Pool, PoolError, PoolFile};
 use crate::ring::{Ring, RingDevice};
@@ -28,10 +28,24 @@ impl Pool {
         if let Some(old) = old.filter(|old| present.draining.contains(old)) {
             return Err(ChangeError::AlreadyDraining(old).into());
         }
+        // A directory that the pool file has under another spelling keeps that one line.
+        let mut empty_bays =
+            store.devices.bays().filter(|bay| bay.state() == DeviceState::Missing && self.local.is_some());
+        let listed = empty_bays.find(|bay| {
+            locations::shares_a_directory(
+                std::slice::from_ref(&bay.location),
+                std::slice::from_ref(&new.location),
+            )
+        });
+        let new =
+            &NewDevice { location: listed.map_or(&new.location, |bay| &bay.location).clone(), ..new.clone() };
         let space = self.check_new_location(&new.location)?;
         let reserved = Topology { next_device: DeviceId(id.0 + 1), ..Topology::clone(&present) };
         let next = self.with_device(reserved.clone(), self.describe(id, new, space, old), &new.location, old);
         let preview = self.preview(id, &next, Some(space))?;
+        if old.is_some() {
+            preview.check_room()?;
+        }
         if is_dry_run {
             return Ok(preview);
         }

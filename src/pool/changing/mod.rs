@@ -44,13 +44,17 @@ pub enum ChangeError {
     #[error("device {0} is there, so it cannot be declared lost")]
     NotLost(DeviceId),
     #[error(
-        "that would leave {left} devices, and the scheme needs {needed}\n  Use `ecfs device replace`, or add a device first."
+        "that would leave {left} devices online, and the scheme needs {needed}\n  Use `ecfs device replace`, or add a device first."
     )]
     TooFewLeft { left: usize, needed: usize },
     #[error(
-        "the other devices can hold {room}, and the pool has {stored}\n  Delete files and run `ecfs gc`, or add a device first."
+        "the devices could then hold {room}, and the pool has {stored}\n  Delete files and run `ecfs gc`, or add a device first."
     )]
     TooLittleRoom { room: bytesize::ByteSize, stored: bytesize::ByteSize },
+    #[error(
+        "without the devices that are away some data cannot be read, so none was declared lost\n  Bring back what you can, or copy out the rest with `ecfs extract`."
+    )]
+    WouldLoseData,
     #[error("the pool has as many devices as it can have")]
     TooManyDevices,
     #[error(
@@ -87,14 +91,24 @@ impl Pool {
         }
     }
 
-    pub fn find_device(&self, name: &str) -> Result<DeviceId, PoolError> {
-        let same = |location: &str| {
-            location == name || super::shares_a_directory(&[location.into()], &[name.into()])
-        };
+    /// The ids of devices that are to be declared lost, if the pool can do without them.
+    pub fn check_lost(&self, names: &[String]) -> Result<Vec<DeviceId>, PoolError> {
+        if self.status()?.health == super::Health::Damaged {
+            return Err(ChangeError::WouldLoseData.into());
+        }
+        names.iter().map(|name| self.find_device(name)).collect()
+    }
+
+    fn find_device(&self, name: &str) -> Result<DeviceId, PoolError> {
         let devices = self.device_status().devices;
-        let by_id = devices.iter().find(|device| name.parse() == Ok(device.id));
-        let found =
-            by_id.or_else(|| devices.iter().find(|device| name.starts_with('/') && same(&device.location)));
+        // Exact spellings first, as resolving a path could wait on a device that hangs.
+        let is_alias = |location: &String| {
+            name.starts_with('/') && super::shares_a_directory(std::slice::from_ref(location), &[name.into()])
+        };
+        let exact = devices
+            .iter()
+            .find(|device| name.parse() == Ok(device.id) || name.starts_with('/') && device.location == name);
+        let found = exact.or_else(|| devices.iter().find(|device| is_alias(&device.location)));
         Ok(DeviceId(found.ok_or_else(|| ChangeError::NoSuchDevice(name.into()))?.id))
     }
 
@@ -107,15 +121,18 @@ impl Pool {
         let present = self.fs.objects.topology();
         let mut next = Topology::clone(&present);
         let is_resumed = !next.draining.insert(old);
-        let too_few = ChangeError::TooFewLeft {
-            left: next.staying().count(),
-            needed: next.default_policy.layout.scheme.width(),
-        };
-        let next = if is_resumed { next } else { next.with_rings(Ring::rebalanced).ok_or(too_few)? };
+        let devices = &self.fs.objects.devices;
+        let left = next.staying().filter(|device| devices.online_bay_of(device.id).is_some()).count();
+        let needed = next.default_policy.layout.scheme.width();
+        if !is_resumed {
+            next = next
+                .with_rings(Ring::rebalanced)
+                .filter(|_| left >= needed)
+                .ok_or(ChangeError::TooFewLeft { left, needed })?;
+        }
         let preview = self.preview(old, &next, None)?;
-        if preview.stored_bytes > preview.usable_bytes_after && !is_resumed {
-            let [room, stored] = [preview.usable_bytes_after, preview.stored_bytes].map(bytesize::ByteSize);
-            return Err(ChangeError::TooLittleRoom { room, stored }.into());
+        if !is_resumed {
+            preview.check_room()?;
         }
         if is_dry_run {
             return Ok(preview);

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::ChangeError;
 use crate::device::Space;
 use crate::ids::DeviceId;
 use crate::object::Topology;
@@ -20,6 +21,17 @@ pub struct Preview {
     pub stored_bytes: u64,
     pub usable_bytes_before: u64,
     pub usable_bytes_after: u64,
+}
+
+impl Preview {
+    pub(super) fn check_room(&self) -> Result<(), ChangeError> {
+        // A pool that is into its reserve already may still get a device that is no smaller.
+        if self.stored_bytes.min(self.usable_bytes_before) <= self.usable_bytes_after {
+            return Ok(());
+        }
+        let [room, stored] = [self.usable_bytes_after, self.stored_bytes].map(bytesize::ByteSize);
+        Err(ChangeError::TooLittleRoom { room, stored })
+    }
 }
 
 impl Pool {

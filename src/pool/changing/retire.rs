@@ -1,4 +1,4 @@
-//! Lets a draining device leave the pool, once every object has its full margin without it.
+//! Lets a draining device leave the pool, once all that it holds has full margin without it.
 
 use crate::device::LABEL_PATHS;
 use crate::ids::DeviceId;
@@ -30,8 +30,12 @@ impl Pool {
         });
         self.fs.each_object(|object| {
             let mut places = store.devices.online_places(object.id);
+            // What an absent device holds is not known.
+            let may_hold = store.devices.online_bay_of(device).is_none()
+                || places.iter().any(|place| place.device == device);
             places.retain(|place| place.device != device);
-            is_needed |= margin_of(object.layout.scheme, &places) < object.layout.scheme.parity() as isize;
+            is_needed |=
+                may_hold && margin_of(object.layout.scheme, &places) < object.layout.scheme.parity() as isize;
         })?;
         // Until the state that was walked is durable, a crash could bring back objects that were not in it.
         self.fs.sync()?;

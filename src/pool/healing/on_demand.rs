@@ -64,7 +64,20 @@ impl Pool {
             watch(&progress)
         };
         let mut goes_on = true;
-        self.fs.each_object(|object| goes_on = goes_on && self.audit(object, report, &mut pace))?;
+        let online = || self.fs.objects.devices.online().count();
+        let mut was_online = online();
+        self.fs.each_object(|object| {
+            // A scrub can take days, which a device that dies meanwhile should not have to wait.
+            if goes_on
+                && std::mem::replace(&mut was_online, online()) != was_online
+                && self.fs.check_accepting().is_ok()
+            {
+                if let Err(error) = self.repair_pass(&Patience::default(), report, &mut |_, _| pace(0)) {
+                    report.note_problem(error.to_string());
+                }
+            }
+            goes_on = goes_on && self.audit(object, report, &mut pace);
+        })?;
         if !goes_on {
             return Err(PoolError::Stopped);
         }
@@ -101,7 +114,7 @@ impl Pool {
             }
         }
         if self.fs.check_accepting().is_ok() {
-            self.fs.widen_all()?;
+            self.fs.widen_all(|| watch(&Progress::start("widening", 0)))?;
         }
         self.retire_drained_devices()
     }

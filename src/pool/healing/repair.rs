@@ -27,6 +27,10 @@ impl Pool {
         report.unrepaired_objects = 0;
         report.problem = report.problem.take().filter(|_| queue.is_empty());
         for ((queued_margin, _), object) in queue {
+            // Freed since it was queued.
+            if store.devices.inventory.places(object.id).is_empty() {
+                continue;
+            }
             // Planned afresh, since the pass may be long.
             let Some(job) = Job::plan(store, &object, patience) else { continue };
             // Another device has gone, and objects that were not in the queue may now come first.
