@@ -45,11 +45,15 @@ impl Filesystem {
         self.admission.close();
         self.sync()?;
         // Everything is durable by now, so a failure from here on loses nothing.
-        let tidied = self
-            .reclaim_orphans()
-            .and_then(|()| self.checkpoint(Pressure::None))
-            .and_then(|()| self.collect_unless_a_device_fails());
-        if let Err(error) = tidied.and(self.meta.close().map_err(FsError::from)) {
+        let tidy = || {
+            self.reclaim_orphans()?;
+            self.flush()?;
+            // Before the checkpoint, since it changes rows; and after it, for the checkpoints that it replaced.
+            self.collect_unless_a_device_fails()?;
+            self.checkpoint(Pressure::None)?;
+            self.collect_unless_a_device_fails()
+        };
+        if let Err(error) = tidy().and(self.meta.close().map_err(FsError::from)) {
             log::warn!("all changes are durable, but the next mount has to replay them: {error}");
         }
         Ok(())

@@ -9,9 +9,11 @@ fn survives(groups: &[&str], options: &str) {
     pool.sh("mkdir mnt/stress").ok();
     for group in groups {
         let stressors: String = group.split(' ').map(|stressor| format!("--{stressor} 2 ")).collect();
-        let report = pool
-            .sh(&format!("stress-ng --temp-path mnt/stress --verify --timeout 2 {stressors} {options} 2>&1"))
-            .ok();
+        let outcome = pool
+            .sh(&format!("stress-ng --temp-path mnt/stress --verify --timeout 2 {stressors} {options} 2>&1"));
+        let report = outcome.stdout;
+        // 7 says only that its own count of operations was caught mid-update. A failed check is 2.
+        assert!(matches!(outcome.code, 0 | 7), "{report}");
         assert!(report.contains(" successful run completed"), "{report}");
         assert!(!["fail:", "error:", "skipp"].iter().any(|word| report.contains(word)), "{report}");
     }

@@ -110,7 +110,9 @@ fn archives_on_a_handoff_go_home_when_their_device_is_back() {
         pool.write_random(&format!("source/{number}"), 4_200_000, number);
         pool.sh(&format!("cp source/{number} mnt/; sync mnt/{number}")).ok();
     }
-    assert_eq!(pool.status()["margin"], 2);
+    for number in 0..12 {
+        assert_eq!(pool.report(&format!("locate mnt/{number}"), 0)["objects"][0]["margin"], 2);
+    }
     let archives = |place: &str| pool.sh(&format!("find {place} -name '*.data' -size +1000k | wc -l")).ok();
     assert_eq!(archives("away"), "0\n");
     pool.sh("mv away disks/3").ok();
@@ -133,4 +135,11 @@ fn data_written_with_two_devices_away_is_widened_when_they_return() {
     wait_for_full_margin(&pool);
     pool.unmount();
     verify_without_each_pair(&pool, 6);
+}
+
+#[test]
+fn an_unmount_leaves_no_journal_to_replay() {
+    let pool = filled();
+    pool.sh("rm mnt/large; ecfs unmount mnt").ok();
+    assert_eq!(pool.sh("find disks/*/journal -type f").ok(), "");
 }
