@@ -85,7 +85,9 @@ fn blamed(report: &Value) -> Vec<(u64, bool)> {
 fn scrub_names_the_device_and_mends_any_file_that_is_flipped_zeroed_truncated_emptied_or_swapped() {
     let pool = at_rest(6, "4+2");
     pool.mount();
-    let damages: [fn(&mut Vec<u8>, Vec<u8>); 5] = [
+    /// Is given the file's bytes, and those of another like it.
+    type Damage = fn(&mut Vec<u8>, Vec<u8>);
+    let damages: [Damage; 5] = [
         |bytes, _| bytes[20] ^= 4,
         |bytes, _| bytes.fill(0),
         |bytes, _| bytes.truncate(30),

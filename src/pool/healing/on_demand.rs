@@ -71,10 +71,9 @@ impl Pool {
             if goes_on
                 && std::mem::replace(&mut was_online, online()) != was_online
                 && self.fs.check_accepting().is_ok()
+                && let Err(error) = self.repair_pass(&Patience::default(), report, &mut |_, _| pace(0))
             {
-                if let Err(error) = self.repair_pass(&Patience::default(), report, &mut |_, _| pace(0)) {
-                    report.note_problem(error.to_string());
-                }
+                report.note_problem(error.to_string());
             }
             goes_on = goes_on && self.audit(object, report, &mut pace);
         })?;
