@@ -11,6 +11,10 @@ const LONGEST_WORK: Duration = Duration::from_millis(100);
 
 pub struct Throttle<'a> {
     fs: &'a Filesystem,
+    rhythm: Rhythm,
+}
+
+struct Rhythm {
     /// Zero is no limit.
     bytes_a_second: u64,
     /// When the last pause was to end.
@@ -20,22 +24,46 @@ pub struct Throttle<'a> {
 
 impl<'a> Throttle<'a> {
     pub fn new(fs: &'a Filesystem, bytes_a_second: u64) -> Self {
-        Self { fs, bytes_a_second, resumed: fs.objects.devices.clock().elapsed(), activity: fs.activity() }
+        Self {
+            fs,
+            rhythm: Rhythm {
+                bytes_a_second,
+                resumed: fs.objects.devices.clock().elapsed(),
+                activity: fs.activity(),
+            },
+        }
     }
 
     /// How long to rest, after this many more bytes.
     pub fn pause_after(&mut self, bytes: u64) -> Duration {
-        let (now, activity) = (self.fs.objects.devices.clock().elapsed(), self.fs.activity());
+        self.rhythm.pause_after(bytes, self.fs.objects.devices.clock().elapsed(), self.fs.activity())
+    }
+}
+
+impl Rhythm {
+    fn pause_after(&mut self, bytes: u64, now: Duration, activity: u64) -> Duration {
         let worked = now.saturating_sub(self.resumed).min(LONGEST_WORK);
-        let for_users = if std::mem::replace(&mut self.activity, activity) == activity {
-            Duration::ZERO
-        } else {
-            REST_FACTOR * worked
-        };
+        let users_are_idle = std::mem::replace(&mut self.activity, activity) == activity;
+        let for_users = if users_are_idle { Duration::ZERO } else { REST_FACTOR * worked };
         let allowed =
             Duration::try_from_secs_f64(bytes as f64 / self.bytes_a_second as f64).unwrap_or_default();
         let pause = allowed.saturating_sub(worked).max(for_users);
         self.resumed = now + pause;
         pause
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn work_keeps_to_its_rate_and_rests_while_users_are_active() {
+        let pause = |bytes_a_second, activity| {
+            let mut rhythm = Rhythm { bytes_a_second, resumed: Duration::ZERO, activity: 0 };
+            rhythm.pause_after(1000, Duration::from_millis(10), activity).as_millis()
+        };
+        assert_eq!([pause(0, 0), pause(0, 1)], [0, 30]);
+        assert_eq!([pause(4000, 0), pause(4000, 1)], [240, 240]);
     }
 }
