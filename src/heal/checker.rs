@@ -93,9 +93,14 @@ impl Job {
             }
             let others = places.iter().filter(|place| place.name.index == index && Some(**place) != best);
             job.surplus.extend(others);
+            let may_stay = is_sound && best.is_some_and(|best| planner.may_keep(&best));
+            // While margin is short, an archive is not moved off a device that has kept it well.
+            if may_stay && margin < policy.layout.scheme.parity() as isize {
+                continue;
+            }
             match planner.claim(home, index, false) {
                 Some(target) => job.add(index, best, target),
-                None if is_sound && best.is_some_and(|best| planner.may_keep(&best)) => {}
+                None if may_stay => {}
                 None if !is_sound && margin > 0 && patience.awaited.contains(&home) => {}
                 None => homeless.push((index, home, best)),
             }

@@ -122,3 +122,22 @@ pub fn assert_no_leak(world: &World, fs: &Filesystem) {
     assert_eq!(found, [""; 0], "files have leaked");
     assert_eq!(journals.len(), 1, "the journals: {journals:?}");
 }
+
+/// A line for each device and each live object, for traces.
+pub fn describe_objects(fs: &Filesystem) -> String {
+    let devices = &fs.objects.devices;
+    let mut lines: Vec<_> = devices
+        .online()
+        .map(|(device, bay)| format!("  device {device} on disk {}: {:?}", bay.location, bay.space()))
+        .collect();
+    let describe = |object: &crate::archive::ObjectInfo| {
+        let places: Vec<_> =
+            devices.online_places(object.id).iter().map(|place| (place.device.0, place.name.index)).collect();
+        lines.push(format!(
+            "  object {}, {}, {} bytes, on {places:?}",
+            object.id, object.layout.scheme, object.length
+        ));
+    };
+    fs.each_object(describe).unwrap();
+    lines.join("\n")
+}

@@ -180,6 +180,10 @@ impl Embedded {
 
     pub(super) fn publish_topology(&self, log: &mut Log, topology: Topology) -> Result<(), MetaError> {
         log.check_writer()?;
+        if topology.devices.len() > log.root.topology.devices.len() {
+            // The newcomer gets the present root first, so that it has a vote as soon as any root counts it.
+            log.root.publish(&self.objects.devices, &topology)?;
+        }
         with_retries(|| self.restart_journal(log, News::Topology(&topology)))?;
         self.objects.set_topology(topology);
         Ok(())

@@ -19,7 +19,7 @@ use fastrand::Rng;
 
 use super::disk::{Disk, File};
 use super::model::Model;
-use super::observe::{Observed, assert_no_leak, row_count};
+use super::observe::{Observed, assert_no_leak, describe_objects, row_count};
 use super::operation::Operation;
 use super::world::World;
 use crate::archive::Layout;
@@ -290,6 +290,7 @@ impl Run {
             }
             self.world.machine().requests_until_crash = None;
             let pool = opened.unwrap_or_else(|error| panic!("cannot mount within the budget: {error}"));
+            trace!(self, "{}", describe_objects(&pool.fs));
             let observed = Observed::of(&pool.fs).unwrap();
             assert_eq!(observed.unreadable, [], "data is lost within the budget");
             let found = self.history[self.acknowledged..].iter().any(|state| observed.matches(state));
