@@ -1,6 +1,6 @@
 //! The filesystem's background work, as steps that a thread or a simulation calls.
 //!
-//! Work is started only by a change, so an idle pool touches no device.
+//! Only a change starts work that writes, so an idle filesystem writes nothing.
 
 use std::time::Duration;
 

@@ -94,8 +94,8 @@ impl Job {
             let others = places.iter().filter(|place| place.name.index == index && Some(**place) != best);
             job.surplus.extend(others);
             let may_stay = is_sound && best.is_some_and(|best| planner.may_keep(&best));
-            // While margin is short, an archive is not moved off a device that has kept it well.
-            if may_stay && margin < policy.layout.scheme.parity() as isize {
+            // With less parity than its policy it will be rewritten anyway, and is safest left where it is.
+            if may_stay && scheme.parity() < policy.layout.scheme.parity() {
                 continue;
             }
             match planner.claim(home, index, false) {

@@ -161,8 +161,6 @@ impl Inventory {
 
     pub fn restore(&self, flaws: Flaws) {
         for (object, device, index, condition) in flaws.archives {
-            // It may have been mended since, so it is ruled out only where errors are due anyway.
-            let condition = if flaws.unreadable.contains(&object) { condition } else { Condition::Damaged };
             let flawed = self
                 .places(object)
                 .into_iter()

@@ -1,4 +1,4 @@
-//! The pool file: TOML that says where the devices are. It holds nothing that they do not.
+//! The pool file: TOML that says where the devices are. Besides that it has only settings.
 
 use std::fmt::Write as _;
 use std::fs::File;

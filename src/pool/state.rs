@@ -1,4 +1,5 @@
-//! A pool's local state: the index, the daemon's socket and its log. All of it can be deleted.
+//! A pool's local state: the index, the health record, the daemon's socket and its log.
+//! All of it can be deleted.
 
 use std::fs::{DirBuilder, File, TryLockError};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};

@@ -396,3 +396,16 @@ fn a_long_command_shows_progress_rate_and_time_left_on_a_terminal_only() {
     remove();
     assert_eq!(pool.sh("ecfs repair pool.toml").stderr, "");
 }
+
+#[test]
+fn a_known_lie_is_not_read_after_a_restart() {
+    let pool = at_rest(3, "2+1");
+    let archives = pool.archives();
+    forge(&pool, &archives[2].1, 10);
+    // On a read-only mount the audit finds the lie, and nothing mends it.
+    pool.sh("ecfs mount pool.toml mnt -o ro").ok();
+    assert_eq!(blamed(&pool.report("scrub mnt", 3)), [(archives[2].0, true)]);
+    pool.unmount();
+    flip_block(&archives[0].1, 1);
+    pool.sh("ecfs mount pool.toml mnt -o ro; cat mnt/large").fails(1, "Input/output error");
+}

@@ -32,7 +32,7 @@ impl Pool {
             let mut places = store.devices.online_places(object.id);
             // What an absent device holds is not known.
             let may_hold = store.devices.online_bay_of(device).is_none()
-                || places.iter().any(|place| place.device == device);
+                || store.devices.inventory.places(object.id).iter().any(|place| place.device == device);
             places.retain(|place| place.device != device);
             is_needed |=
                 may_hold && margin_of(object.layout.scheme, &places) < object.layout.scheme.parity() as isize;

@@ -27,7 +27,7 @@ impl Pool {
         report.unrepaired_objects = 0;
         report.problem = report.problem.take().filter(|_| queue.is_empty());
         for ((queued_margin, _), object) in queue {
-            // Freed since it was queued.
+            // Freed since it was queued, or with nothing left to repair it from.
             if store.devices.inventory.places(object.id).is_empty() {
                 continue;
             }
