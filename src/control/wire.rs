@@ -23,8 +23,11 @@ pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()>
 pub fn receive<T: DeserializeOwned>(mut stream: &UnixStream) -> io::Result<T> {
     let mut length = [0; 4];
     stream.read_exact(&mut length)?;
-    let mut record = Vec::new();
-    stream.take(u32::from_le_bytes(length).min(MOST_MESSAGE_BYTES).into()).read_to_end(&mut record)?;
+    let (length, mut record) = (u32::from_le_bytes(length).min(MOST_MESSAGE_BYTES), Vec::new());
+    // A daemon that ends in the middle of a message has gone; it has not said something wrong.
+    if stream.take(length.into()).read_to_end(&mut record)? < length as usize {
+        return Err(io::ErrorKind::UnexpectedEof.into());
+    }
     MESSAGE.open(&record).map_err(io::Error::other)
 }
 
@@ -33,4 +36,17 @@ pub fn by_short_name<T>(socket: &Path, act: impl FnOnce(&Path) -> io::Result<T>)
     let directory = File::open(socket.with_file_name(""))?;
     let short = Path::new("/proc/self/fd").join(directory.as_raw_fd().to_string());
     act(&short.join(socket.file_name().unwrap_or_default()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_message_that_is_cut_short_is_the_end_of_the_connection() {
+        let (mut daemon, client) = UnixStream::pair().unwrap();
+        daemon.write_all(&[40, 0, 0, 0, b'E']).unwrap();
+        drop(daemon);
+        assert_eq!(receive::<u8>(&client).unwrap_err().kind(), io::ErrorKind::UnexpectedEof);
+    }
 }
