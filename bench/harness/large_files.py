@@ -1,0 +1,63 @@
+"""Workloads on large files. Writes are timed until durable, and reads start with the kernel's caches cold."""
+
+import json
+import os
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from harness.pool import Pool
+from harness.settings import MIB
+from harness.system import drop_caches, run
+from harness.timing import Figures, stopwatch
+
+
+def _run_together(jobs: list[tuple[str, ...]]) -> float:
+    """Runs dd once with each set of operands, all at once, and returns the seconds taken."""
+    with ThreadPoolExecutor(len(jobs)) as threads, stopwatch() as watch:
+        list(threads.map(lambda operands: run("dd", *operands, "bs=1M", "status=none"), jobs))
+    return watch.seconds
+
+
+def write(source: Path, *copies: Path) -> float:
+    """Makes the copies at the same time, and returns their total MiB/s."""
+    os.sync()
+    seconds = _run_together([(f"if={source}", f"of={copy}", "conv=fsync") for copy in copies])
+    return len(copies) * source.stat().st_size / MIB / seconds
+
+
+def read(source: Path, *copies: Path) -> float:
+    """Reads the copies at the same time, then verifies them, and returns their total MiB/s."""
+    drop_caches()
+    seconds = _run_together([(f"if={copy}", "of=/dev/null") for copy in copies])
+    for copy in copies:
+        run("cmp", source, copy)
+    return len(copies) * source.stat().st_size / MIB / seconds
+
+
+def store(pool: Pool, source: Path) -> float:
+    """Writes the pool's one file in a mount of its own, and returns MiB/s."""
+    with pool.mounted() as mount_point:
+        return write(source, mount_point / source.name)
+
+
+def read_stored(pool: Pool, source: Path) -> Figures:
+    """Reads that file through a new daemon, whose own cache is therefore cold too."""
+    with pool.mounted() as mount_point:
+        return {"read": read(source, mount_point / source.name)}
+
+
+def fio(path: Path, *options: str) -> float:
+    """Runs one synchronous job with incompressible data, and returns its operations a second."""
+    common = ("--name=job", "--ioengine=psync", "--refill_buffers", "--output-format=json")
+    printed = run("fio", *common, "--filename=" + str(path).replace(":", r"\:"), *options)
+    job = json.loads(printed[printed.index("{") :])["jobs"][0]  # Notes may come first.
+    return float(job["read"]["iops"] + job["write"]["iops"])
+
+
+def random_reads(path: Path, seconds: int) -> float:
+    drop_caches()
+    return fio(path, "--rw=randread", "--bs=4k", "--time_based", f"--runtime={seconds}")
+
+
+def random_synced_writes(path: Path, seconds: int) -> float:
+    return fio(path, "--rw=randwrite", "--bs=4k", "--fsync=1", "--time_based", f"--runtime={seconds}")

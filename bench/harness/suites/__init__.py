@@ -1,0 +1,28 @@
+"""The suites, in the order in which they run. Each gets a scratch directory and returns one table."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from harness.report import Table
+from harness.settings import Settings
+from harness.suites import codec, degraded, encryption, idle, overwrite, peers, scale, threads
+
+
+@dataclass(frozen=True)
+class Suite:
+    title: str
+    measure: Callable[[Settings, Path], Table]
+    packages: tuple[str, ...] = ()
+
+
+SUITES = {
+    "peers": Suite("Against zfs-fuse and the native filesystem", peers.measure, ("fio", "rsync", "zfs-fuse")),
+    "degraded": Suite("Reading with two devices gone", degraded.measure),
+    "threads": Suite("Two CPUs against one", threads.measure),
+    "scale": Suite("Many files", scale.measure),
+    "overwrite": Suite("After random overwrites", overwrite.measure, ("fio",)),
+    "idle": Suite("An idle mount", idle.measure, ("strace",)),
+    "encryption": Suite("Encryption and compression", encryption.measure, ("fio", "libc6-dev")),
+    "codec": Suite("The codec against ISA-L", codec.measure, ("gcc", "libc6-dev", "libisal-dev")),
+}

@@ -1,0 +1,77 @@
+"""The same eight workloads on ecfs, zfs-fuse raidz2 and the native filesystem."""
+
+from pathlib import Path
+
+from harness import filesystems, large_files
+from harness.report import Row, Table, Target
+from harness.settings import Settings
+from harness.sources import Sources
+from harness.system import describe_cpus, drop_caches, make_durable, run
+from harness.timing import Figures, alternate, stopwatch
+
+PEERS: dict[str, filesystems.Filesystem] = {
+    "ecfs": filesystems.ecfs,
+    "zfs-fuse": filesystems.zfs_fuse,
+    "native": filesystems.native,
+}
+
+# Each with its label, and its target over zfs-fuse.
+WORKLOADS = {
+    "write": ("Sequential write, MiB/s", 2.0),
+    "read": ("Sequential read, MiB/s", 2.0),
+    "random_read": ("Random 4 KiB read, operations/s", 3.5),
+    "random_write": ("Random 4 KiB write + fsync, operations/s", 5.0),
+    "rsync": ("rsync, files/s", 1.5),
+    "list": ("ls -lR, files/s", 1.2),
+    "read_files": ("Read small files, files/s", 1.1),
+    "delete": ("Delete, files/s", 1.4),
+}
+
+
+def large_file_rates(settings: Settings, source: Path, copy: Path) -> Figures:
+    return {
+        "write": large_files.write(source, copy),
+        "read": large_files.read(source, copy),
+        "random_read": large_files.random_reads(copy, settings.random_seconds),
+        "random_write": large_files.random_synced_writes(copy, settings.random_seconds),
+    }
+
+
+def small_file_rates(settings: Settings, source: Path, copy: Path) -> Figures:
+    drop_caches()
+    with stopwatch() as copying:
+        run("rsync", "-a", f"{source}/", copy)
+        make_durable(copy)
+    drop_caches()
+    with stopwatch() as listing:
+        run("ls", "-lR", copy)
+    drop_caches()
+    with stopwatch() as reading:
+        run("diff", "-r", source, copy)
+    with stopwatch() as deleting:
+        run("rm", "-r", copy)
+        make_durable(copy.parent)
+    watches = {"rsync": copying, "list": listing, "read_files": reading, "delete": deleting}
+    return {name: settings.files / watch.seconds for name, watch in watches.items()}
+
+
+def measure(settings: Settings, scratch: Path) -> Table:
+    sources = Sources(scratch)
+    large, tree = sources.random_file(settings.mib), sources.tree(settings.files)
+
+    def turn(filesystem: filesystems.Filesystem) -> Figures:
+        with filesystem(settings, scratch / "peer") as root:
+            rates = large_file_rates(settings, large, root / "large")
+            return rates | small_file_rates(settings, tree, root / "tree")
+
+    medians = alternate(settings.rounds, list(PEERS.values()), turn)
+    rows = []
+    for workload, (label, target) in WORKLOADS.items():
+        rates = {peer: figures[workload] for peer, figures in zip(PEERS, medians, strict=True)}
+        rows.append(Row(label, rates["ecfs"] / rates["zfs-fuse"], "x", Target("at least", target), rates))
+    return Table(
+        f"ecfs over zfs-fuse raidz2, with a file of {settings.mib:,} MiB and {settings.files:,} small ones. "
+        "Reads start with the kernel's caches dropped; each daemon keeps its own. "
+        f"Medians of {settings.rounds}, on {describe_cpus(settings.cpus)}.",
+        rows,
+    )

@@ -1,0 +1,54 @@
+"""Two writers, then two readers, of separate files: everything on two CPUs against everything on one."""
+
+from pathlib import Path
+
+from harness import filesystems, large_files
+from harness.pool import Pool
+from harness.report import Row, Table, Target
+from harness.settings import Settings
+from harness.sources import Sources
+from harness.system import pin
+from harness.timing import Figures, alternate
+
+NAMES = ("first", "second")
+
+
+def ecfs_rates(settings: Settings, root: Path, source: Path) -> Figures:
+    pool = Pool(settings, root)
+    copies = [pool.mount_point / name for name in NAMES]
+    with pool.mounted():
+        rates = {"ecfs, two writers": large_files.write(source, *copies)}
+    with pool.mounted():
+        rates["ecfs, two readers"] = large_files.read(source, *copies)
+    pool.destroy()
+    return rates
+
+
+def native_rates(settings: Settings, root: Path, source: Path) -> Figures:
+    copies = [root / name for name in NAMES]
+    with filesystems.native(settings, root):
+        return {
+            "native, two writers": large_files.write(source, *copies),
+            "native, two readers": large_files.read(source, *copies),
+        }
+
+
+def measure(settings: Settings, scratch: Path) -> Table:
+    source = Sources(scratch).random_file(settings.mib)
+
+    def turn(cpus: set[int]) -> Figures:
+        pin(cpus)  # Before the mount, so that the daemon sizes itself to these CPUs.
+        root = scratch / "turn"
+        return ecfs_rates(settings, root, source) | native_rates(settings, root, source)
+
+    one, two = alternate(settings.rounds, [{0}, {0, 1}], turn)
+    rows = []
+    for name in one:
+        target = Target("at least", 1.4) if name.startswith("ecfs") else None
+        rates = {"CPU 0": one[name], "CPUs 0,1": two[name]}
+        rows.append(Row(f"{name}, MiB/s", two[name] / one[name], "x", target, rates))
+    return Table(
+        f"Two CPUs over one, with two files of {settings.mib:,} MiB, read with a new mount and cold caches. "
+        f"Medians of {settings.rounds}.",
+        rows,
+    )
