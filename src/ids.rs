@@ -15,6 +15,11 @@ pub struct DeviceId(pub u16);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct PolicyId(pub u16);
 
+impl PolicyId {
+    /// The policy that a pool is made with.
+    pub const DEFAULT: Self = Self(0);
+}
+
 /// No two writers share an epoch, so ids stay unique when the clock goes back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectId {

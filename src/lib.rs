@@ -27,6 +27,7 @@ mod object;
 mod device;
 
 mod archive;
+mod cipher;
 mod codec;
 mod ring;
 

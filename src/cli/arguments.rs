@@ -5,8 +5,13 @@ use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
 
+use super::bench::BenchCommand;
+use super::key::{KeyCommand, NewKey};
+use super::policy::PolicyCommand;
+use super::snapshot::SnapshotCommand;
 use crate::archive::SegmentSize;
-use crate::codec::Scheme;
+use crate::codec::{CodeType, Scheme};
+use crate::object::Compression;
 use crate::pool::parse_size;
 
 const EXIT_CODES: &str = "Exit codes: 0 done, 1 failed, 2 usage. \
@@ -31,6 +36,9 @@ pub enum Command {
         /// The pool's directories, in any order
         #[arg(required = true, value_name = "DEVICE")]
         devices: Vec<PathBuf>,
+        /// The key file of an encrypted pool
+        #[arg(long, value_name = "FILE")]
+        key_file: Option<PathBuf>,
     },
     /// Mount a pool, and return once the mount answers
     Mount {
@@ -119,6 +127,18 @@ pub enum Command {
     /// Add, replace or remove a device
     #[command(subcommand)]
     Device(DeviceCommand),
+    /// Choose how each directory is encoded
+    #[command(subcommand)]
+    Policy(PolicyCommand),
+    /// Take, list, schedule or delete snapshots
+    #[command(subcommand)]
+    Snapshot(SnapshotCommand),
+    /// Make a key file, or change a pool's key
+    #[command(subcommand)]
+    Key(KeyCommand),
+    /// Measure this machine
+    #[command(subcommand)]
+    Bench(BenchCommand),
     /// Free and compact all that safely can be, and wait
     Gc {
         /// A pool file or a mount point
@@ -146,6 +166,9 @@ pub enum DeviceCommand {
         /// The region that it fails with
         #[arg(long)]
         region: Option<String>,
+        /// A policy that is limited to some devices, and is to use this one too; may be repeated
+        #[arg(long = "policy", value_name = "NAME")]
+        policies: Vec<String>,
         /// Show how much would move and the usable space after, and change nothing
         #[arg(long)]
         dry_run: bool,
@@ -190,12 +213,13 @@ pub struct Create {
     /// Data and parity fragments, from 1+1 to 20+20 [default: chosen by the number of devices]
     #[arg(long, value_name = "K+M")]
     pub scheme: Option<Scheme>,
-    /// How much of an object is encoded at once, from 4KiB to 16MiB
-    #[arg(long, value_name = "SIZE", default_value = "1MiB", value_parser = segment_size)]
-    pub segment_size: SegmentSize,
-    /// Rebuild unasked once the margin is down to this [default: at the first loss]
-    #[arg(long, value_name = "MARGIN")]
-    pub repair_threshold: Option<u8>,
+    #[command(flatten)]
+    pub encoding: Encoding,
+    /// zstd or none
+    #[arg(long, value_name = "METHOD", default_value = "none", value_parser = compression)]
+    pub compress: Compression,
+    #[command(flatten)]
+    pub key: NewKey,
     /// Each device's share of the data, separated by commas [default: its capacity]
     #[arg(long, value_delimiter = ',', value_parser = clap::value_parser!(u64).range(1..))]
     pub weights: Vec<u64>,
@@ -205,6 +229,28 @@ pub struct Create {
     /// Mount the new pool here, making the directory if it is missing
     #[arg(long, value_name = "DIR")]
     pub mount: Option<PathBuf>,
+}
+
+/// What a new pool and a new policy have in common.
+#[derive(Args)]
+pub struct Encoding {
+    /// The code: rs_vand, rs_cauchy, flat_xor_hd_3 or flat_xor_hd_4
+    #[arg(long = "type", value_name = "TYPE", default_value = "rs_vand")]
+    pub code: CodeType,
+    /// How much of an object is encoded at once, from 4KiB to 16MiB
+    #[arg(long, value_name = "SIZE", default_value = "1MiB", value_parser = segment_size)]
+    pub segment_size: SegmentSize,
+    /// Rebuild unasked once the margin is down to this [default: at the first loss]
+    #[arg(long, value_name = "MARGIN")]
+    pub repair_threshold: Option<u8>,
+}
+
+pub fn compression(text: &str) -> Result<Compression, &'static str> {
+    match text {
+        "zstd" => Ok(Compression::Zstd),
+        "none" | "off" => Ok(Compression::None),
+        _ => Err("the methods are zstd and none"),
+    }
 }
 
 fn segment_size(text: &str) -> Result<SegmentSize, String> {

@@ -10,8 +10,8 @@ use crate::pool::PoolError;
 pub enum CliError {
     #[error("{0}")]
     Usage(String),
-    #[error("this build of ecfs needs a processor with AVX2 and BMI2")]
-    OldProcessor,
+    #[error("{0}")]
+    Refused(String),
     #[error("the pool is mounted already, on {0:?}")]
     AlreadyMounted(PathBuf),
     #[error(
@@ -57,6 +57,10 @@ impl CliError {
             Self::Reported(code) => *code,
             _ => 1,
         }
+    }
+
+    pub fn usage(mistake: impl std::fmt::Display) -> Self {
+        Self::Usage(mistake.to_string())
     }
 
     /// For `map_err`.

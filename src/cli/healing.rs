@@ -18,7 +18,7 @@ const BYTES_BAR: &str =
 const STRIPES_BAR: &str = "{msg} {wide_bar} {pos} of {len}, {per_sec}, {eta} left";
 
 /// Asks, with a bar on standard error if that is a terminal.
-fn ask_with_progress(target: Target, request: &Request) -> Result<Reply, CliError> {
+pub fn ask_with_progress(target: Target, request: &Request) -> Result<Reply, CliError> {
     let mut bar = ProgressBar::hidden();
     let reply = target.ask(request, &mut |interim| {
         let Interim::Progress(progress) = interim else { return };
@@ -28,6 +28,7 @@ fn ask_with_progress(target: Target, request: &Request) -> Result<Reply, CliErro
             let style = ProgressStyle::with_template(template).expect("the templates are well formed");
             bar = ProgressBar::new(progress.total).with_style(style).with_message(progress.stage);
         }
+        bar.set_length(progress.total);
         bar.set_position(progress.done);
     });
     bar.finish_and_clear();
@@ -90,7 +91,7 @@ fn location_of(path: &Path) -> Result<String, CliError> {
 }
 
 /// A number is an id.
-fn name_of(device: &Path) -> Result<String, CliError> {
+pub fn name_of(device: &Path) -> Result<String, CliError> {
     device
         .to_str()
         .filter(|text| text.parse::<u16>().is_ok())
@@ -99,9 +100,9 @@ fn name_of(device: &Path) -> Result<String, CliError> {
 
 pub fn device(command: DeviceCommand) -> Result<(), CliError> {
     let (path, change, is_dry_run, lost) = match command {
-        DeviceCommand::Add { target, device, weight, host, zone, region, dry_run } => (
+        DeviceCommand::Add { target, device, weight, host, zone, region, policies, dry_run } => (
             target,
-            Change::Add(NewDevice { location: location_of(&device)?, weight, host, zone, region }),
+            Change::Add(NewDevice { location: location_of(&device)?, weight, host, zone, region, policies }),
             dry_run,
             Vec::new(),
         ),

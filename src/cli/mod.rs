@@ -1,16 +1,19 @@
 //! The `ecfs` command.
 
 mod arguments;
+mod bench;
 mod daemon;
 mod detach;
 mod error;
 mod healing;
+mod key;
 mod logging;
+mod policy;
 mod report;
+mod snapshot;
 mod target;
 mod unmount;
 
-use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -18,9 +21,7 @@ use clap::Parser;
 
 use crate::control::{Greeting, Interim, Reply, Request};
 use crate::fuse::{self, MountOptions};
-use crate::pool::{
-    self, Access, Extractor, FileName, Health, NewPool, PoolError, StateDirectory, Status, Task,
-};
+use crate::pool::{self, Access, Extractor, Health, NewPool, PoolError, StateDirectory, Status, Task};
 use arguments::{Arguments, Command, Create};
 use error::CliError;
 use target::Target;
@@ -41,17 +42,14 @@ pub fn main() -> ExitCode {
 }
 
 fn run(command: Command) -> Result<ExitCode, CliError> {
-    if !crate::codec::runs_here() {
-        return Err(CliError::OldProcessor);
-    }
     match command {
         Command::Create(arguments) => create(&arguments)?,
-        Command::Import { pool, devices } => {
-            let name = pool::import(&pool, &devices)?;
+        Command::Import { pool, devices, key_file } => {
+            let name = pool::import(&pool, &devices, key_file.as_deref())?;
             report::print(&format!("Wrote {pool:?} for pool {name:?}.\n"))?;
         }
         Command::Mount { pool, directory, options, foreground, detached } => {
-            let parsed = MountOptions::parse(&options).map_err(|error| CliError::Usage(error.to_string()))?;
+            let parsed = MountOptions::parse(&options).map_err(CliError::usage)?;
             if foreground || detached {
                 daemon::run(&pool, &directory, &parsed, detached)?;
             } else {
@@ -68,6 +66,10 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
         }
         Command::Repair { target, json } => return healing::heal(&target, Task::Repair, json),
         Command::Device(command) => healing::device(command)?,
+        Command::Policy(command) => policy::run(command)?,
+        Command::Snapshot(command) => snapshot::run(command)?,
+        Command::Key(command) => key::run(command)?,
+        Command::Bench(command) => bench::run(command)?,
         Command::Gc { target } => {
             let Reply::Collected(done) =
                 Target::open(&target, Access::Write)?.ask(&Request::Gc, &mut drop)?
@@ -84,11 +86,13 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
 }
 
 fn create(arguments: &Create) -> Result<(), CliError> {
-    let Create { pool: path, devices, scheme, segment_size, repair_threshold, weights, zones, mount } =
-        arguments;
+    let Create { pool: path, devices, scheme, encoding, compress, key, weights, zones, mount } = arguments;
+    let key = key.obtain()?;
+    let key_file = key.as_ref().and_then(|key| key.file.clone());
     if let Some(mount_point) = mount {
         fuse::check_support()?;
         pool::check_mount_point(mount_point, devices, &StateDirectory::top()?)?;
+        key_file.as_ref().map_or(Ok(()), |file| pool::check_key_file(file.as_ref(), mount_point))?;
         daemon::check_vacant(&pool::resolve(mount_point)?)?;
         if mount_point
             .ancestors()
@@ -98,22 +102,30 @@ fn create(arguments: &Create) -> Result<(), CliError> {
             return Err(PoolError::io("mount on", mount_point)(rustix::io::Errno::NOTDIR).into());
         }
     }
-    let scheme = pool::create(
+    let layout = pool::create(
         path,
         &NewPool {
             devices,
             scheme: *scheme,
-            segment_size: *segment_size,
-            repair_threshold: *repair_threshold,
+            code: encoding.code,
+            segment_size: encoding.segment_size,
+            compression: *compress,
+            key,
+            repair_threshold: encoding.repair_threshold,
             weights,
             zones,
         },
     )?;
-    let count = devices.len();
+    let (count, scheme) = (devices.len(), layout.scheme);
     report::print(&format!(
         "Created {path:?}: {scheme} on {count} devices, of which any {} can fail.\n",
-        scheme.parity()
+        layout.tolerance()
     ))?;
+    if let Some(file) = key_file {
+        report::print(&format!(
+            "It is encrypted. Keep a copy of {file:?} elsewhere: without it, nothing can be read.\n"
+        ))?;
+    }
     if let Some(mount_point) = mount {
         std::fs::create_dir_all(mount_point).map_err(PoolError::io("make the mount point", mount_point))?;
         detach::mount(path, mount_point, &[])?;
@@ -152,13 +164,7 @@ fn exit_code_of(health: Health) -> ExitCode {
 }
 
 fn locate(path: &Path, pool: Option<&Path>, json: bool) -> Result<(), CliError> {
-    let (target, file) = match pool {
-        Some(pool) => (Target::open(pool, Access::Read)?, FileName::Path(path.into())),
-        None => {
-            let found = path.metadata().map_err(PoolError::io("find", path))?;
-            (Target::holding(path, found.dev())?, FileName::Inode(found.ino()))
-        }
-    };
+    let (target, file) = Target::of_path(path, pool, Access::Read)?;
     let Reply::Located(located) = target.ask(&Request::Locate(file), &mut drop)? else {
         return Err(CliError::UnexpectedReply);
     };

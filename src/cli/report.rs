@@ -7,7 +7,8 @@ use std::path::Path;
 use bytesize::ByteSize;
 
 use super::CliError;
-use crate::pool::{Health, Located, Status};
+use crate::object::Compression;
+use crate::pool::{Health, Located, PolicyStatus, Status};
 
 /// A reader that has stopped reading, as `head` does, is no failure.
 pub fn print(text: &str) -> Result<(), CliError> {
@@ -21,13 +22,13 @@ pub fn json(report: &impl serde::Serialize) -> String {
     serde_json::to_string_pretty(report).expect("reports hold only text and numbers") + "\n"
 }
 
-fn escaped(text: &str) -> String {
+pub fn escaped(text: &str) -> String {
     text.chars()
         .flat_map(|letter| if letter.is_control() { letter.escape_default().collect() } else { vec![letter] })
         .collect()
 }
 
-fn table<const N: usize>(rows: &[[String; N]]) -> String {
+pub fn table<const N: usize>(rows: &[[String; N]]) -> String {
     let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
     let widths: [usize; N] = std::array::from_fn(width);
     let line = |row: &[String; N]| {
@@ -35,6 +36,34 @@ fn table<const N: usize>(rows: &[[String; N]]) -> String {
         format!("  {}\n", cells.join("  ").trim_end())
     };
     rows.iter().map(line).collect()
+}
+
+pub fn time(seconds_since_1970: i64) -> String {
+    let time =
+        std::time::UNIX_EPOCH + std::time::Duration::from_secs(seconds_since_1970.clamp(0, 1 << 36) as u64);
+    humantime::format_rfc3339_seconds(time).to_string()
+}
+
+pub fn policies(policies: &[PolicyStatus]) -> String {
+    let mut rows = vec![["policy", "scheme", "type", "survives", "stored", "free", ""].map(String::from)];
+    rows.extend(policies.iter().map(|policy| {
+        let ids = |devices: &Vec<u16>| devices.iter().map(u16::to_string).collect::<Vec<_>>().join(",");
+        let remarks = [
+            (policy.compression == Compression::Zstd).then(|| "zstd".into()),
+            policy.devices.as_ref().map(|devices| format!("on devices {}", ids(devices))),
+            policy.deprecated.then(|| "deprecated".into()),
+        ];
+        [
+            escaped(&policy.name),
+            policy.scheme.clone(),
+            policy.code.clone(),
+            policy.tolerance.to_string(),
+            ByteSize(policy.stored_bytes).to_string(),
+            ByteSize(policy.free_bytes).to_string(),
+            remarks.into_iter().flatten().collect::<Vec<_>>().join(", "),
+        ]
+    }));
+    table(&rows)
 }
 
 /// One line of health, then the warnings and the files that are lost.
@@ -66,19 +95,20 @@ pub fn status(status: &Status) -> String {
     if let Some(scheme) = &status.scheme {
         let (free, total) = (ByteSize(status.free_bytes), ByteSize(status.total_bytes));
         let Status { objects, degraded_objects, unreadable_objects, .. } = status;
-        facts.push(["scheme".into(), scheme.clone()]);
+        let main = status.policies.iter().find(|policy| Some(&policy.name) == status.policy.as_ref());
+        let compressed =
+            if main.is_some_and(|main| main.compression == Compression::Zstd) { ", zstd" } else { "" };
+        facts.push([
+            "scheme".into(),
+            format!("{scheme}{compressed}{}", if status.encrypted { ", encrypted" } else { "" }),
+        ]);
         facts.push(["space".into(), format!("{free} free of {total} usable")]);
         facts.push([
             "objects".into(),
             format!("{objects} ({degraded_objects} degraded, {unreadable_objects} unreadable)"),
         ]);
     }
-    let since_1970 = |seconds: i64| {
-        std::time::UNIX_EPOCH + std::time::Duration::from_secs(seconds.clamp(0, 1 << 36) as u64)
-    };
-    let last = status
-        .last_scrub
-        .map_or("never".into(), |seconds| humantime::format_rfc3339_seconds(since_1970(seconds)).to_string());
+    let last = status.last_scrub.map_or("never".into(), time);
     facts.push(["scrubbed".into(), last + if status.scrubbing { "; another is under way" } else { "" }]);
     facts.push(match status.mount_point.as_ref().zip(status.pid) {
         Some((mount_point, pid)) => {
@@ -91,15 +121,24 @@ pub fn status(status: &Status) -> String {
         let state = format!("{:?}", device.state).to_lowercase();
         [device.id.to_string(), state, escaped(&device.location), device.problem.clone().unwrap_or_default()]
     }));
-    format!("{text}\n{}\n{}", table(&facts), table(&devices))
+    let policies = if status.policies.len() > 1 { policies(&status.policies) + "\n" } else { String::new() };
+    format!("{text}\n{}\n{policies}{}", table(&facts), table(&devices))
 }
 
 pub fn located(path: &Path, located: &Located) -> String {
-    let mut text = format!("{path:?}: {} bytes in {} objects\n", located.size, located.objects.len());
+    let mut text = format!(
+        "{path:?}: {} bytes in {} objects; new data gets policy {:?}\n",
+        located.size,
+        located.objects.len(),
+        located.policy
+    );
     for object in &located.objects {
         let length = ByteSize(object.length.into());
-        let _ =
-            writeln!(text, "\nobject {}: {length}, {}, margin {}", object.id, object.scheme, object.margin);
+        let _ = writeln!(
+            text,
+            "\nobject {}: {length}, policy {:?}, {}, margin {}",
+            object.id, object.policy, object.scheme, object.margin
+        );
         let mut rows = vec![["index", "device", "archive", ""].map(String::from)];
         rows.extend(object.archives.iter().map(|archive| {
             let remark = if archive.damaged {

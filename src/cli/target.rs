@@ -1,12 +1,13 @@
 //! Finds the pool that a command is about: its daemon if it has one, else its devices.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::CliError;
 use crate::control::{self, Client, Greeting, Interim, Reply, Request};
 use crate::fuse::{MountEntry, ecfs_mounts};
-use crate::pool::{self, Access, Pool, PoolError, PoolFile, StateDirectory};
+use crate::pool::{self, Access, FileName, Pool, PoolError, PoolFile, StateDirectory};
 
 /// For another command, or a daemon that is starting, to let go of the pool.
 const BUSY_WAIT: Duration = Duration::from_secs(10);
@@ -23,6 +24,12 @@ pub enum Target {
 
 pub fn mount_at(mount_point: &Path) -> Option<MountEntry> {
     ecfs_mounts().into_iter().rfind(|entry| entry.mount_point == mount_point)
+}
+
+/// The mount whose files have this device number.
+pub fn mount_holding(device: u64) -> Option<MountEntry> {
+    let number = format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
+    ecfs_mounts().into_iter().find(|entry| entry.device_number == number)
 }
 
 pub fn daemon_at(entry: &MountEntry) -> Result<Client, CliError> {
@@ -43,11 +50,14 @@ impl Target {
         }
     }
 
-    /// The daemon of the mount that has this device number, on which `path` is.
-    pub fn holding(path: &Path, device: u64) -> Result<Self, CliError> {
-        let number = format!("{}:{}", rustix::fs::major(device), rustix::fs::minor(device));
-        let entry = ecfs_mounts().into_iter().find(|entry| entry.device_number == number);
-        daemon_at(&entry.ok_or_else(|| CliError::NotOnPool(path.into()))?).map(Self::Daemon)
+    /// `path` is on a mounted pool, or with `pool` it is from that pool's root.
+    pub fn of_path(path: &Path, pool: Option<&Path>, access: Access) -> Result<(Self, FileName), CliError> {
+        if let Some(pool) = pool {
+            return Ok((Self::open(pool, access)?, FileName::Path(path.into())));
+        }
+        let found = path.metadata().map_err(PoolError::io("find", path))?;
+        let entry = mount_holding(found.dev()).ok_or_else(|| CliError::NotOnPool(path.into()))?;
+        Ok((Self::Daemon(daemon_at(&entry)?), FileName::Inode(found.ino())))
     }
 
     /// Waits for a process that is about to let go of the pool.

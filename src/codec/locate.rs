@@ -1,12 +1,15 @@
 //! Names the fragments that are wrong, by Berlekamp-Welch over GF(2^8).
 //!
-//! At each byte position, fragment `i` holds the value at `x = i` of one polynomial of degree
-//! below k. Among n answers that locates up to (n - k) / 2 wrong ones. With more, the result is
-//! nearly always `Inconsistent`, but can be a wrong name: callers confirm it before they blame.
+//! In a Reed-Solomon code, at each byte position fragment `i` is a fixed multiple of the value at
+//! `x = i` of one polynomial of degree below k. Among n answers that locates up to (n - k) / 2 wrong
+//! ones; an XOR code locates one. With more, the result is nearly always `Inconsistent`, but can be
+//! a wrong name: callers confirm it before they blame.
 
 use std::collections::BTreeSet;
 
 use reed_solomon_erasure::galois_8::{div, exp, mul, mul_slice_xor};
+
+use super::{Codec, Indexes};
 
 /// A fragment index, and a run of its bytes. All runs have one length, and no index repeats.
 pub type Answer<'a> = (u8, &'a [u8]);
@@ -19,36 +22,56 @@ pub enum Verdict {
     Inconsistent,
 }
 
-pub fn locate_errors(data_fragments: usize, answers: &[Answer]) -> Verdict {
-    let most_wrong = answers.len().saturating_sub(data_fragments) / 2;
-    let mut wrong = BTreeSet::new();
-    loop {
-        let trusted: Vec<Answer> =
-            answers.iter().filter(|(index, _)| !wrong.contains(index)).copied().collect();
-        let Some(position) = first_disagreement(data_fragments, &trusted) else {
-            return Verdict::Wrong(wrong);
-        };
-        let points: Vec<_> = answers.iter().map(|(index, bytes)| (*index, bytes[position])).collect();
-        let known = wrong.len();
-        wrong.extend(berlekamp_welch(data_fragments, most_wrong, &points).unwrap_or_default());
-        if wrong.len() == known || wrong.len() > most_wrong {
-            return Verdict::Inconsistent;
+impl Codec {
+    pub fn locate_errors(&self, answers: &[Answer]) -> Verdict {
+        if self.code.xor_degree().is_some() || self.scheme.duplication() > 1 {
+            return self.locate_one_error(answers);
+        }
+        let most_wrong = answers.len().saturating_sub(self.scheme.data()) / 2;
+        let mut wrong = BTreeSet::new();
+        loop {
+            let Some(position) = self.first_disagreement(answers, &wrong) else {
+                return Verdict::Wrong(wrong);
+            };
+            let point = |&(index, bytes): &Answer| {
+                (index, mul(bytes[position], self.code.scale(self.scheme, index.into())))
+            };
+            let (points, known) = (answers.iter().map(point).collect::<Vec<_>>(), wrong.len());
+            wrong.extend(berlekamp_welch(self.scheme.data(), most_wrong, &points).unwrap_or_default());
+            if wrong.len() == known || wrong.len() > most_wrong {
+                return Verdict::Inconsistent;
+            }
         }
     }
-}
 
-/// Interpolates from the first k answers, and compares with the others.
-fn first_disagreement(data_fragments: usize, answers: &[Answer]) -> Option<usize> {
-    let (basis, others) = answers.split_at_checked(data_fragments)?;
-    others.iter().find_map(|&(x, bytes)| {
-        let mut difference = bytes.to_vec();
-        for &(at, basis_bytes) in basis {
-            let rest = basis.iter().filter(|(other, _)| *other != at);
-            let weight = rest.fold(1, |weight, &(other, _)| mul(weight, div(x ^ other, at ^ other)));
-            mul_slice_xor(weight, basis_bytes, &mut difference);
+    /// Names the one answer without which the others agree, if there is just one such.
+    fn locate_one_error(&self, answers: &[Answer]) -> Verdict {
+        let agree_without = |wrong: &BTreeSet<u8>| self.first_disagreement(answers, wrong).is_none();
+        if agree_without(&BTreeSet::new()) {
+            return Verdict::Wrong(BTreeSet::new());
         }
-        difference.iter().position(|&byte| byte != 0)
-    })
+        let mut cures = answers.iter().map(|(index, _)| BTreeSet::from([*index])).filter(agree_without);
+        cures.next().filter(|_| cures.next().is_none()).map_or(Verdict::Inconsistent, Verdict::Wrong)
+    }
+
+    /// Makes each answer that adds nothing to those before it from them, and compares.
+    fn first_disagreement(&self, answers: &[Answer], left_out: &BTreeSet<u8>) -> Option<usize> {
+        let trusted = answers.iter().map(|(index, _)| *index).filter(|index| !left_out.contains(index));
+        let trusted: Indexes = trusted.map(usize::from).collect();
+        let bytes_of = |wanted: usize| {
+            answers.iter().find(|(index, _)| usize::from(*index) == wanted).map(|found| found.1)
+        };
+        let basis = self.span(trusted).sources.into_iter().collect();
+        trusted.minus(basis).iter().find_map(|index| {
+            let (recipe, given) = (self.recipe(basis, Indexes::default().with(index))?, bytes_of(index)?);
+            let mut made = vec![0; given.len()];
+            recipe.apply(
+                &recipe.sources.iter().filter_map(|&source| bytes_of(source)).collect::<Vec<_>>(),
+                &mut [&mut made],
+            );
+            made.iter().zip(given).position(|(made, given)| made != given)
+        })
+    }
 }
 
 /// Finds Q of degree below k + e, and a monic E of degree e, with Q(x) = y E(x) at every point.
@@ -92,15 +115,19 @@ fn solve(mut rows: Vec<Vec<u8>>, unknowns: usize) -> Option<Vec<u8>> {
 mod tests {
     use super::*;
     use crate::codec::tests::encoded;
-    use crate::codec::{CodeType, Codec, Scheme};
+    use crate::codec::{CodeType, Scheme};
 
     /// Calls `check` with the true liars, the bound and the verdict, for each count of erasures and
     /// of liars. A liar changes `changed_bytes` bytes.
     fn try_liars(changed_bytes: usize, check: impl Fn(BTreeSet<u8>, usize, Verdict)) {
         let mut random = fastrand::Rng::with_seed(4);
-        for (data, parity) in [(4, 2), (10, 4), (20, 20), (1, 2)] {
+        let schemes = [(4, 2), (10, 4), (20, 20), (1, 2)];
+        for (code, (data, parity)) in
+            schemes.into_iter().flat_map(|scheme| [(CodeType::RsVand, scheme), (CodeType::RsCauchy, scheme)])
+        {
             let scheme = Scheme::new(data, parity).unwrap();
-            let whole = encoded(&Codec::new(CodeType::RsVand, scheme), scheme, &mut random);
+            let codec = Codec::of(code, scheme);
+            let whole = encoded(&codec, &mut random);
             let cases =
                 (0..parity).flat_map(|erased| (0..=parity - erased).map(move |liars| (erased, liars)));
             for (erased, liars) in cases.cycle().take(1000) {
@@ -116,7 +143,7 @@ mod tests {
                 random.shuffle(&mut present);
                 let answers: Vec<Answer> =
                     present.iter().map(|(index, bytes)| (*index, &bytes[..])).collect();
-                check(liars, (parity - erased) / 2, locate_errors(data, &answers));
+                check(liars, (parity - erased) / 2, codec.locate_errors(&answers));
             }
         }
     }
@@ -129,6 +156,22 @@ mod tests {
                     assert_eq!(verdict, Verdict::Wrong(liars));
                 }
             });
+        }
+    }
+
+    #[test]
+    fn an_xor_code_and_a_duplicated_one_name_any_one_liar() {
+        for (code, scheme) in
+            [(CodeType::FlatXor3, "6+4"), (CodeType::FlatXor4, "10+5"), (CodeType::RsVand, "4+2x2")]
+        {
+            let codec = Codec::of(code, scheme.parse().unwrap());
+            let whole = encoded(&codec, &mut fastrand::Rng::with_seed(5));
+            for liar in 0..whole.len() {
+                let mut given = whole.clone();
+                given[liar][77] ^= 1;
+                let answers: Vec<Answer> = (0..).zip(given.iter().map(Vec::as_slice)).collect();
+                assert_eq!(codec.locate_errors(&answers), Verdict::Wrong([liar as u8].into()));
+            }
         }
     }
 

@@ -1,106 +1,201 @@
 //! Erasure coding of equal-length fragments. Pure: no I/O, no clock.
+//!
+//! Every code is linear and systematic, and is known by its coefficients alone. Not every code
+//! decodes from any k fragments, so callers ask here what a set of indexes is good for.
 
+mod code_type;
+mod indexes;
+mod kernel;
 mod locate;
 mod scheme;
+mod span;
 
-use reed_solomon_erasure::galois_8::ReedSolomon;
-use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::sync::Arc;
 
-pub use locate::{Verdict, locate_errors};
+use parking_lot::{Mutex, RwLock};
+
+pub use code_type::{CodeError, CodeType};
+pub use indexes::Indexes;
+pub use kernel::Kernel;
+use kernel::Matrix;
+pub use locate::Verdict;
 pub use scheme::Scheme;
+use span::Span;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum CodeType {
-    /// Systematic Reed-Solomon over GF(2^8), from a Vandermonde matrix.
-    RsVand,
+const MOST_KNOWN_MARGINS: usize = 4096;
+
+pub struct Codec {
+    code: CodeType,
+    scheme: Scheme,
+    kernel: Kernel,
+    /// For each distinct fragment, the factor of each data fragment in it.
+    rows: Vec<Vec<u8>>,
+    parity: Matrix,
+    /// An XOR code's margin takes a search, and the same sets come up for object after object.
+    known_margins: Mutex<BTreeMap<Indexes, isize>>,
 }
 
-#[derive(Debug, thiserror::Error)]
-#[error("cannot decode: {0}")]
-pub struct CodecError(#[from] reed_solomon_erasure::Error);
+/// How to make some fragments from others.
+pub struct Recipe {
+    /// Lowest first.
+    pub sources: Vec<usize>,
+    matrix: Matrix,
+}
 
-pub struct Codec(ReedSolomon);
+impl Recipe {
+    /// `sources` are in the order of `self.sources`, and `targets` in that of their indexes.
+    pub fn apply(&self, sources: &[&[u8]], targets: &mut [&mut [u8]]) {
+        self.matrix.apply(sources, targets);
+    }
+}
 
 impl Codec {
-    pub fn new(code: CodeType, scheme: Scheme) -> Self {
-        let CodeType::RsVand = code;
-        Self(ReedSolomon::new(scheme.data(), scheme.parity()).expect("every valid scheme fits GF(2^8)"))
+    /// The one that all share, with this processor's best kernel.
+    pub fn of(code: CodeType, scheme: Scheme) -> Arc<Self> {
+        static MADE: RwLock<BTreeMap<(CodeType, Scheme), Arc<Codec>>> = RwLock::new(BTreeMap::new());
+        let known = MADE.read().get(&(code, scheme)).cloned();
+        known.unwrap_or_else(|| {
+            let new = Arc::new(Self::new(code, scheme, Kernel::best()));
+            MADE.write().entry((code, scheme)).or_insert(new).clone()
+        })
     }
 
-    /// Fills `parity` from `data`. All fragments have one length, which is not zero.
+    pub fn new(code: CodeType, scheme: Scheme, kernel: Kernel) -> Self {
+        let parity_rows = code.parity_rows(scheme);
+        let unit = |index| (0..scheme.data()).map(|column| u8::from(column == index)).collect();
+        Self {
+            code,
+            scheme,
+            kernel,
+            parity: Matrix::new(kernel, &parity_rows),
+            rows: (0..scheme.data()).map(unit).chain(parity_rows).collect(),
+            known_margins: Mutex::default(),
+        }
+    }
+
+    /// Fills the m fragments of `parity` from `data`. All have one length.
     pub fn encode(&self, data: &[&[u8]], parity: &mut [&mut [u8]]) {
-        self.0.encode_sep(data, parity).expect("the caller cut the fragments to the scheme");
+        self.parity.apply(data, parity);
     }
 
-    /// Fills in the data fragments that are marked absent. Absent parity is left alone.
-    pub fn decode(&self, fragments: &mut [(&mut [u8], bool)]) -> Result<(), CodecError> {
-        Ok(self.0.reconstruct_data(fragments)?)
+    /// `None` if some of `wanted` cannot be made from `present`.
+    pub fn recipe(&self, present: Indexes, wanted: Indexes) -> Option<Recipe> {
+        let span = self.span(present);
+        let rows = self.express(&span, wanted)?;
+        let used = used_columns(&rows, span.sources.len());
+        let rows: Vec<Vec<u8>> =
+            rows.iter().map(|row| used.iter().map(|&column| row[column]).collect()).collect();
+        let sources = used.iter().map(|&column| span.sources[column]).collect();
+        Some(Recipe { sources, matrix: Matrix::new(self.kernel, &rows) })
+    }
+
+    pub fn can_make(&self, present: Indexes, wanted: Indexes) -> bool {
+        let lacking = wanted.minus(present);
+        lacking.is_empty() || self.express(&self.span(present), lacking).is_some()
+    }
+
+    pub fn can_decode(&self, present: Indexes) -> bool {
+        self.margin(present) >= 0
+    }
+
+    /// Which of `candidates`, the best first, must join `present` to make `wanted`. If all of them
+    /// are not enough, those that help.
+    pub fn choose(
+        &self,
+        present: Indexes,
+        candidates: impl Iterator<Item = usize>,
+        wanted: Indexes,
+    ) -> Indexes {
+        let mut span = self.span(present);
+        let mut rows = self.express(&span, wanted);
+        for index in candidates {
+            if rows.is_none() && span.add(index, self.row(index)) {
+                rows = self.express(&span, wanted);
+            }
+        }
+        let all = span.sources.len();
+        let used = rows.map_or_else(|| (0..all).collect(), |rows| used_columns(&rows, all));
+        used.into_iter().map(|column| span.sources[column]).collect::<Indexes>().minus(present)
+    }
+
+    /// The most fragments that are read to rebuild a single lost one.
+    pub fn repair_fragments(&self) -> usize {
+        let read_for = |lost: usize| {
+            let mut others: Vec<_> = Indexes::below(self.scheme.width()).without(lost).iter().collect();
+            others.sort_by_key(|&other| self.row(other) != self.row(lost));
+            self.choose(Indexes::default(), others.into_iter(), Indexes::default().with(lost)).len()
+        };
+        (0..self.scheme.width()).map(read_for).max().unwrap_or_default()
+    }
+
+    /// Any this many of `present` can be lost, and the data still be decoded. Negative when it
+    /// cannot be now.
+    pub fn margin(&self, present: Indexes) -> isize {
+        let mut copies = vec![0; self.scheme.distinct()];
+        self.within_scheme(present).for_each(|index| copies[index % self.scheme.distinct()] += 1);
+        let margin = self.margin_of_distinct((0..copies.len()).filter(|&index| copies[index] > 0).collect());
+        let Ok(fatal) = usize::try_from(margin).map(|margin| margin + 1) else { return margin };
+        copies.retain(|&count| count > 0);
+        copies.sort_unstable();
+        copies.iter().take(fatal).sum::<isize>() - 1
+    }
+
+    fn margin_of_distinct(&self, present: Indexes) -> isize {
+        let Some(degree) = self.code.xor_degree() else {
+            return present.len() as isize - self.scheme.data() as isize;
+        };
+        if let Some(&known) = self.known_margins.lock().get(&present) {
+            return known;
+        }
+        let lacking = self.scheme.data() - self.span(present).sources.len();
+        // The code's distance vouches for the first losses, so only those beyond it are tried.
+        let vouched = degree.saturating_sub(self.scheme.distinct() - present.len());
+        let survived = (vouched + 1..=degree).take_while(|&losses| self.survives(present, losses, 0)).count();
+        let margin = if lacking > 0 { -(lacking as isize) } else { (vouched + survived) as isize };
+        let mut known = self.known_margins.lock();
+        if known.len() >= MOST_KNOWN_MARGINS {
+            known.clear();
+        }
+        known.insert(present, margin);
+        margin
+    }
+
+    /// Whether the data can be decoded without any `losses` of the indexes from `first` on.
+    fn survives(&self, present: Indexes, losses: usize, first: usize) -> bool {
+        if losses == 0 {
+            return self.span(present).sources.len() == self.scheme.data();
+        }
+        present
+            .iter()
+            .filter(|&lost| lost >= first)
+            .all(|lost| self.survives(present.without(lost), losses - 1, lost))
+    }
+
+    fn row(&self, index: usize) -> &[u8] {
+        &self.rows[index % self.rows.len()]
+    }
+
+    fn within_scheme(&self, indexes: Indexes) -> impl Iterator<Item = usize> {
+        indexes.iter().take_while(|&index| index < self.scheme.width())
+    }
+
+    fn span(&self, present: Indexes) -> Span {
+        let mut span = Span::default();
+        for index in self.within_scheme(present) {
+            span.add(index, self.row(index));
+        }
+        span
+    }
+
+    fn express(&self, span: &Span, wanted: Indexes) -> Option<Vec<Vec<u8>>> {
+        wanted.iter().map(|index| span.express(self.row(index))).collect()
     }
 }
 
-/// Whether this processor can run the codec, whose x86 build uses AVX2 and BMI2.
-pub fn runs_here() -> bool {
-    #[cfg(target_arch = "x86_64")]
-    return is_x86_feature_detected!("avx2") && is_x86_feature_detected!("bmi2");
-    #[cfg(not(target_arch = "x86_64"))]
-    true
+fn used_columns(rows: &[Vec<u8>], columns: usize) -> Vec<usize> {
+    (0..columns).filter(|&column| rows.iter().any(|row| row[column] != 0)).collect()
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    pub fn encoded(codec: &Codec, scheme: Scheme, random: &mut fastrand::Rng) -> Vec<Vec<u8>> {
-        // An odd length takes both the vector loop and its tail.
-        let mut fragments = vec![vec![0; 131]; scheme.width()];
-        let (data, parity) = fragments.split_at_mut(scheme.data());
-        data.iter_mut().for_each(|fragment| random.fill(fragment));
-        codec.encode(
-            &data.iter().map(Vec::as_slice).collect::<Vec<_>>(),
-            &mut parity.iter_mut().map(Vec::as_mut_slice).collect::<Vec<_>>(),
-        );
-        fragments
-    }
-
-    fn check_erasure(codec: &Codec, scheme: Scheme, whole: &[Vec<u8>], erased: u64) {
-        let present = |index: usize| erased & (1 << index) == 0;
-        let mut copy = whole.to_vec();
-        (0..copy.len()).filter(|&index| !present(index)).for_each(|index| copy[index].fill(0xee));
-        let mut fragments: Vec<_> = copy
-            .iter_mut()
-            .enumerate()
-            .map(|(index, bytes)| (bytes.as_mut_slice(), present(index)))
-            .collect();
-        let decoded = codec.decode(&mut fragments).is_ok();
-        assert_eq!(decoded, erased.count_ones() as usize <= scheme.parity(), "{scheme} without {erased:b}");
-        if decoded {
-            assert_eq!(copy[..scheme.data()], whole[..scheme.data()], "{scheme} without {erased:b}");
-        }
-    }
-
-    #[test]
-    fn small_schemes_decode_every_erasure_pattern_within_reach_and_no_other() {
-        let mut random = fastrand::Rng::with_seed(1);
-        let small = (1..=8).flat_map(|data| (1..=4).map(move |parity| (data, parity)));
-        for (data, parity) in small.chain([(10, 4), (1, 7), (5, 7)]) {
-            let scheme = Scheme::new(data, parity).unwrap();
-            let codec = Codec::new(CodeType::RsVand, scheme);
-            let whole = encoded(&codec, scheme, &mut random);
-            (0..1 << scheme.width()).for_each(|erased| check_erasure(&codec, scheme, &whole, erased));
-        }
-    }
-
-    #[test]
-    fn large_schemes_decode_sampled_erasures_of_all_their_parity() {
-        let mut random = fastrand::Rng::with_seed(2);
-        for (data, parity) in [(10, 5), (12, 6), (17, 9), (3, 20), (20, 5), (20, 20)] {
-            let scheme = Scheme::new(data, parity).unwrap();
-            let codec = Codec::new(CodeType::RsVand, scheme);
-            let whole = encoded(&codec, scheme, &mut random);
-            for _ in 0..2000 {
-                let erased = random.choose_multiple(0..scheme.width(), parity);
-                check_erasure(&codec, scheme, &whole, erased.iter().map(|index| 1 << index).sum());
-            }
-        }
-    }
-}
+mod tests;

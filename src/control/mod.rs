@@ -10,9 +10,10 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use crate::fs::Collected;
+use crate::fs::{Collected, PolicyChanged, Snapshots};
 use crate::pool::{
-    Change, FileName, Item, Located, Pool, PoolError, Preview, Progress, Report, Status, Task,
+    Change, FileName, Item, Key, Located, NewPolicy, Pool, PoolError, Preview, Progress, Report,
+    SnapshotChange, Status, Task,
 };
 
 pub use client::{Client, ControlError};
@@ -32,6 +33,18 @@ pub enum Request {
         change: Change,
         is_dry_run: bool,
     },
+    AddPolicies(Vec<NewPolicy>),
+    SetPolicy {
+        directory: FileName,
+        name: String,
+        migrates: bool,
+        overrides: bool,
+    },
+    DeprecatePolicy(String),
+    RemovePolicy(String),
+    Snapshots,
+    ChangeSnapshots(SnapshotChange),
+    ChangeKey(Key),
     /// For a daemon only: answered when it has made everything durable and let go of the pool.
     AwaitExit,
 }
@@ -45,6 +58,10 @@ pub enum Reply {
     Status(Status),
     Located(Located),
     Collected(Collected),
+    /// For each, whether it is new, or why it was refused.
+    PoliciesAdded(Vec<Result<bool, String>>),
+    PolicySet(PolicyChanged),
+    Snapshots(Snapshots),
     Done,
     Failed(String),
 }
@@ -90,6 +107,17 @@ pub fn answer(
         Request::Change { change, is_dry_run } => {
             Reply::Changed(pool.change_devices(change, *is_dry_run, &mut watch)?)
         }
+        Request::AddPolicies(policies) => Reply::PoliciesAdded(
+            policies.iter().map(|new| pool.add_policy(new).map_err(|error| error.to_string())).collect(),
+        ),
+        Request::SetPolicy { directory, name, migrates, overrides } => {
+            Reply::PolicySet(pool.set_policy(directory, name, *migrates, *overrides, &mut watch)?)
+        }
+        Request::DeprecatePolicy(name) => pool.deprecate_policy(name).map(|()| Reply::Done)?,
+        Request::RemovePolicy(name) => pool.remove_policy(name).map(|()| Reply::Done)?,
+        Request::Snapshots => Reply::Snapshots(pool.fs.snapshots()?),
+        Request::ChangeSnapshots(change) => pool.change_snapshots(change).map(|()| Reply::Done)?,
+        Request::ChangeKey(key) => pool.change_key(key).map(|()| Reply::Done)?,
         Request::Sync | Request::AwaitExit => pool.fs.sync().map(|()| Reply::Done)?,
     })
 }

@@ -3,12 +3,14 @@
 //! A change that was accepted must be able to become durable. So space is checked up front, and
 //! once a commit has failed no change is accepted until one succeeds.
 
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering};
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use super::compact::Effort;
-use super::{Filesystem, FsError};
+use super::{Filesystem, FsError, InodeId};
+use crate::ids::PolicyId;
 use crate::meta::Pressure;
 use crate::object::{ObjectError, UsableSpace};
 
@@ -30,7 +32,8 @@ pub enum Need {
 pub struct Admission {
     /// Why the last commit failed.
     stall: RwLock<Option<FsError>>,
-    credit_bytes: AtomicI64,
+    credit_bytes: Mutex<BTreeMap<PolicyId, u64>>,
+    changes: AtomicU64,
     is_closed: AtomicBool,
 }
 
@@ -53,17 +56,39 @@ impl Admission {
 
     /// Makes the next change look at the free space again.
     pub fn withdraw_credit(&self) {
-        self.credit_bytes.store(0, Ordering::Relaxed);
+        self.credit_bytes.lock().values_mut().for_each(|credit| *credit = 0);
+    }
+
+    /// Grows with each change that a user makes.
+    pub fn changes(&self) -> u64 {
+        self.changes.load(Ordering::Relaxed)
+    }
+
+    pub fn note_change(&self) {
+        self.changes.fetch_add(1, Ordering::Relaxed);
     }
 }
 
 impl Filesystem {
-    pub(super) fn admit(&self, need: Need) -> Result<(), FsError> {
-        self.admit_upkeep()?;
-        if let Need::Space(bytes) = need {
-            self.take_credit((bytes + ROW_BYTES) as u64)?;
+    /// Admits a user's change to an inode, and returns the inode's policy.
+    pub(super) fn admit(&self, id: InodeId, need: Need) -> Result<PolicyId, FsError> {
+        if id.is_read_only() {
+            return Err(FsError::InSnapshot);
         }
-        if self.admission.is_closed.load(Ordering::Acquire) { Err(FsError::ReadOnly) } else { Ok(()) }
+        self.admit_upkeep()?;
+        let has_others = !self.objects.topology().other_policies.is_empty();
+        let policy = if has_others { self.inode(id)?.policy } else { PolicyId::DEFAULT };
+        if let Need::Space(bytes) = need {
+            self.take_credit(policy, bytes)?;
+        }
+        self.admission.note_change();
+        if self.admission.is_closed.load(Ordering::Acquire) { Err(FsError::ReadOnly) } else { Ok(policy) }
+    }
+
+    /// Admits a change that no user sees, and that may not use the reserve.
+    pub(super) fn admit_growth(&self, policy: PolicyId, bytes: usize) -> Result<(), FsError> {
+        self.admit_upkeep()?;
+        self.take_credit(policy, bytes)
     }
 
     /// Why changes are refused, if they are.
@@ -92,31 +117,41 @@ impl Filesystem {
         Ok(())
     }
 
-    /// What `df` shows.
-    pub fn usable_space(&self) -> UsableSpace {
-        let space = self.objects.usable_space();
+    /// What `df` shows: the room for data under one policy.
+    pub fn usable_space(&self, policy: PolicyId) -> UsableSpace {
+        let topology = self.objects.topology();
+        let policy = topology.policy_or_strongest(policy);
+        let (space, scheme) = (self.objects.usable_space(policy), policy.layout.scheme);
         // Checkpoints are written before those that they replace are freed.
-        let promised = self.buffer.lock().bytes() as u64 + self.meta.checkpoint_bytes();
+        let checkpoints = topology.metadata_policy().layout.raw_bytes(self.meta.checkpoint_bytes());
+        let promised =
+            (self.buffer.lock().raw_bytes() + checkpoints) * scheme.data() as u64 / scheme.width() as u64;
         UsableSpace { free_bytes: space.free_bytes.saturating_sub(promised), ..space }
     }
 
-    fn take_credit(&self, bytes: u64) -> Result<(), FsError> {
-        let credit = &self.admission.credit_bytes;
-        if credit.fetch_sub(bytes as i64, Ordering::Relaxed) >= bytes as i64 {
+    fn take_credit(&self, policy: PolicyId, bytes: usize) -> Result<(), FsError> {
+        let bytes = (bytes + ROW_BYTES) as u64;
+        if let Some(credit) =
+            self.admission.credit_bytes.lock().get_mut(&policy).filter(|credit| **credit >= bytes)
+        {
+            *credit -= bytes;
             return Ok(());
         }
-        let mut free = self.usable_space().free_bytes;
+        let topology = self.objects.topology();
+        let online = self.objects.takers_for(topology.policy_or_strongest(policy)).len();
+        if online < 2 {
+            return Err(ObjectError::TooFewDevices { online, needed: 2 }.into());
+        }
+        let mut free = self.usable_space(policy).free_bytes;
         let measure = || {
             self.objects.devices.refresh();
-            self.usable_space().free_bytes
+            self.usable_space(policy).free_bytes
         };
         if free < NEARLY_FULL_BYTES {
             free = measure();
         }
         if free < bytes {
-            self.reclaim_orphans()?;
-            self.flush()?;
-            self.collect()?;
+            self.free_unused()?;
             free = measure();
         }
         while free < bytes && self.compact_batch(Effort::Thorough)? > 0 {
@@ -126,7 +161,9 @@ impl Filesystem {
             }
         }
         let left = free.checked_sub(bytes);
-        credit.store((left.unwrap_or(0) / 4).min(MOST_CREDIT_BYTES) as i64, Ordering::Relaxed);
+        // The policies draw on the same devices.
+        let credit = left.unwrap_or(0) / 4 / topology.policies().count() as u64;
+        self.admission.credit_bytes.lock().insert(policy, credit.min(MOST_CREDIT_BYTES));
         left.map(drop).ok_or(FsError::NoSpace)
     }
 }

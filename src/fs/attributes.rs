@@ -18,7 +18,7 @@ pub struct AttributeChanges {
 
 impl Filesystem {
     pub fn set_attributes(&self, id: InodeId, changes: &AttributeChanges) -> Result<Inode, FsError> {
-        self.admit(Need::NoSpace)?;
+        self.admit(id, Need::NoSpace)?;
         let inode = self.change_inode(id, |transaction, inode| {
             if let Some(size) = changes.size {
                 match inode.kind {
@@ -51,7 +51,7 @@ impl Filesystem {
         id: InodeId,
         mut edit: impl FnMut(&mut dyn Transaction, &mut Inode) -> Result<(), FsError>,
     ) -> Result<Inode, FsError> {
-        self.meta.change(|transaction| {
+        self.change(|transaction| {
             let mut inode = Inode::load(transaction, id)?;
             inode.changed = self.now();
             edit(transaction, &mut inode)?;

@@ -7,10 +7,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::pack::{Pack, Upload};
-use super::schema::{self, Counters, Origin, PackId};
+use super::pieces::Packer;
+use super::schema::{self, Counters, Origin, PackId, Usage};
 use super::{Filesystem, FsError};
+use crate::ids::PolicyId;
 use crate::meta::{Changes, Transaction, View};
-use crate::object::ObjectStore;
+use crate::object::{ObjectStore, Policy};
 
 const MOST_OPEN_PACKS: usize = 6;
 const LARGEST_PACK_BYTES: u64 = 64 << 20;
@@ -18,7 +20,7 @@ const LARGEST_STAGED_BYTES: u64 = 2 << 20;
 
 /// Sizes that shrink on small devices, so that they always fit the reserve.
 pub struct Limits {
-    pub pack_bytes: usize,
+    reserve_bytes: u64,
     /// A commit journals up to this much of an open pack. With more, it stores the pack.
     pub staged_bytes: usize,
     pub buffer_bytes: usize,
@@ -50,19 +52,20 @@ struct Buffered {
 impl Limits {
     pub fn of(objects: &ObjectStore) -> Self {
         let reserve = objects.smallest_reserve();
-        let data_fragments = objects.topology().default_policy.layout.scheme.data() as u64;
-        let pack_bytes = (reserve * data_fragments / 4).clamp(16 << 10, LARGEST_PACK_BYTES) as usize;
-        Self {
-            pack_bytes,
-            staged_bytes: (reserve / 32).min(LARGEST_STAGED_BYTES) as usize,
-            buffer_bytes: 2 * pack_bytes,
-        }
+        let staged_bytes = (reserve / 32).min(LARGEST_STAGED_BYTES) as usize;
+        let limits = Self { reserve_bytes: reserve, staged_bytes, buffer_bytes: 0 };
+        Self { buffer_bytes: 2 * limits.pack_bytes(&objects.topology().default_policy), ..limits }
+    }
+
+    pub fn pack_bytes(&self, policy: &Policy) -> usize {
+        (self.reserve_bytes * policy.layout.scheme.data() as u64 / 4).clamp(16 << 10, LARGEST_PACK_BYTES)
+            as usize
     }
 }
 
 impl Buffered {
-    fn new(id: PackId, objects: &ObjectStore) -> Self {
-        let pack = Arc::new(Pack::new(id, &objects.topology().default_policy));
+    fn new(id: PackId, policy: PolicyId, objects: &ObjectStore) -> Self {
+        let pack = Arc::new(Pack::new(id, objects.topology().policy_or_strongest(policy)));
         Self { pack, staged_offsets: Vec::new(), staged_length: 0 }
     }
 }
@@ -72,7 +75,10 @@ impl WriteBuffer {
     pub fn recover(view: &dyn View, objects: &ObjectStore) -> Result<Self, FsError> {
         let mut buffer = Self::default();
         for ((id, offset), bytes) in schema::staged().all(view)? {
-            let buffered = buffer.packs.entry(id).or_insert_with(|| Buffered::new(id, objects));
+            let usage = schema::usage()
+                .get(view, &id)?
+                .ok_or(FsError::Inconsistent("staged bytes are of no pack"))?;
+            let buffered = buffer.packs.entry(id).or_insert_with(|| Buffered::new(id, usage.policy, objects));
             if offset != buffered.staged_length as u64 {
                 return Err(FsError::Inconsistent("a staged pack has a gap"));
             }
@@ -86,6 +92,23 @@ impl WriteBuffer {
 
     pub fn bytes(&self) -> usize {
         self.bytes
+    }
+
+    /// What it will take on the devices, if nothing compresses.
+    pub fn raw_bytes(&self) -> u64 {
+        self.packs
+            .values()
+            .map(|Buffered { pack, .. }| pack.policy.layout.raw_bytes(pack.length() as u64))
+            .sum()
+    }
+
+    /// With every lane taken, a writer shares the least recently used pack rather than end it early.
+    fn open_pack(&self, lane: Lane, policy: PolicyId) -> Option<Arc<Pack>> {
+        let open = self.open.iter().filter_map(|(lane, id)| Some((*lane, &self.packs.get(id)?.pack)));
+        let mut open = open.filter(|(_, pack)| pack.policy.id == policy);
+        let own = open.clone().find(|(other, _)| *other == lane);
+        own.or_else(|| open.next().filter(|_| self.open.len() >= MOST_OPEN_PACKS))
+            .map(|(_, pack)| pack.clone())
     }
 
     pub fn pack(&self, id: PackId) -> Option<Arc<Pack>> {
@@ -112,25 +135,21 @@ impl Filesystem {
     pub(super) fn append<T>(
         &self,
         lane: Lane,
+        policy: PolicyId,
         bytes: &[u8],
         mut refer: impl FnMut(&mut dyn Transaction, Origin) -> Result<T, FsError>,
     ) -> Result<T, FsError> {
         let mut buffer = self.buffer.lock();
-        // With every lane taken, a writer shares the least recently used pack rather than end it early.
-        let open = buffer
-            .open
-            .iter()
-            .position(|(open, _)| *open == lane)
-            .or((buffer.open.len() >= MOST_OPEN_PACKS).then_some(0));
-        let known = open.and_then(|position| buffer.pack(buffer.open[position].1));
-        let (id, outcome) = self.meta.change(|transaction| {
+        let known = buffer.open_pack(lane, policy);
+        let (id, outcome) = self.change(|transaction| {
             let origin = match &known {
                 Some(pack) => Origin { pack: pack.id, offset: pack.length() as u64 },
-                None => Origin { pack: new_pack(transaction)?, offset: 0 },
+                None => Origin { pack: new_pack(transaction, policy)?, offset: 0 },
             };
-            Ok::<_, FsError>((origin.pack, refer(transaction, origin)?))
+            Ok((origin.pack, refer(transaction, origin)?))
         })?;
-        let pack = buffer.packs.entry(id).or_insert_with(|| Buffered::new(id, &self.objects)).pack.clone();
+        let pack =
+            buffer.packs.entry(id).or_insert_with(|| Buffered::new(id, policy, &self.objects)).pack.clone();
         if known.is_none() {
             // A new object takes inodes on the devices, of which credit in bytes says nothing.
             self.admission.withdraw_credit();
@@ -138,12 +157,12 @@ impl Filesystem {
         let filled_segment = pack.append(bytes);
         buffer.bytes += bytes.len();
         buffer.open.retain(|(_, open)| *open != id);
-        if pack.length() < self.limits.pack_bytes {
+        if pack.length() < self.limits.pack_bytes(&pack.policy) {
             buffer.open.push((lane, id));
         }
         drop(buffer);
         if filled_segment {
-            pack.stream(&self.objects);
+            pack.stream(&self.objects, &self.cipher);
         }
         Ok(outcome)
     }
@@ -177,19 +196,28 @@ impl Filesystem {
     /// Stores a sealed pack, or waits for whoever is storing it. Returns the rows that record it.
     pub(super) fn store(&self, pack: &Pack) -> Result<Changes, FsError> {
         let mut upload = pack.upload.lock();
-        let started = match std::mem::replace(&mut *upload, Upload::Waiting) {
-            Upload::Waiting => None,
-            Upload::Streaming(put) => Some(*put),
+        let new_packer = || Packer::new(&pack.policy, &self.cipher);
+        let (started, mut packer) = match std::mem::replace(&mut *upload, Upload::Waiting) {
+            Upload::Waiting => (None, new_packer()),
+            Upload::Streaming(streaming) => (Some(streaming.0), streaming.1),
             Upload::Stored(record) => {
                 *upload = Upload::Stored(record.clone());
                 return Ok(record);
             }
         };
-        let stored = self.objects.put(pack.policy, &pack.segments(), started)?;
+        let policy = self.objects.topology().policy_or_strongest(pack.policy.id).id;
+        let stored = self.objects.put(policy, started, |put| {
+            if put.written_bytes() == 0 && packer.plain_bytes > 0 {
+                packer = new_packer();
+            }
+            pack.send(put, &mut packer, true);
+        })?;
+        let (row, piece_lengths) = packer.finish(stored.info);
 
         let mut buffer = self.buffer.lock();
         let mut record = Changes::default();
-        schema::objects().set_in(&mut record, &pack.id, Some(&stored.info));
+        schema::objects().set_in(&mut record, &pack.id, Some(&row));
+        piece_lengths.inspect(|lengths| schema::piece_lengths().set_in(&mut record, &pack.id, Some(lengths)));
         for offset in buffer.packs.remove(&pack.id).into_iter().flat_map(|buffered| buffered.staged_offsets) {
             schema::staged().set_in(&mut record, &(pack.id, offset), None);
         }
@@ -227,9 +255,9 @@ impl Filesystem {
     }
 }
 
-fn new_pack(transaction: &mut dyn Transaction) -> Result<PackId, FsError> {
+fn new_pack(transaction: &mut dyn Transaction, policy: PolicyId) -> Result<PackId, FsError> {
     let counters = Counters::load(transaction)?;
     schema::counters().put(transaction, &(), &Counters { next_pack: counters.next_pack + 1, ..counters });
-    schema::live_bytes().put(transaction, &counters.next_pack, &0);
+    schema::usage().put(transaction, &counters.next_pack, &Usage { policy, live_bytes: 0 });
     Ok(counters.next_pack)
 }

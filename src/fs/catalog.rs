@@ -4,9 +4,11 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::extents::EXTENTS_AT_ONCE;
+use super::read::Part;
 use super::table::{Row, Table};
 use super::{Filesystem, FsError, InodeId, read, schema};
 use crate::archive::ObjectInfo;
+use crate::object::split;
 
 const ROWS_AT_ONCE: usize = 4096;
 
@@ -29,8 +31,8 @@ impl Filesystem {
     /// Visits every live object, the metadata's own first.
     pub fn each_object(&self, mut visit: impl FnMut(&ObjectInfo)) -> Result<(), FsError> {
         self.meta.objects().iter().for_each(&mut visit);
-        self.walk(schema::objects(), |_, object| {
-            visit(&object);
+        self.walk(schema::objects(), |_, stored| {
+            visit(&stored.object);
             Ok(())
         })
     }
@@ -38,22 +40,25 @@ impl Filesystem {
     /// The first object in the catalog from `cursor` on, and the cursor for the one after it.
     pub fn next_object(&self, cursor: u64) -> Result<Option<(ObjectInfo, u64)>, FsError> {
         let row = self.meta.view(|view| schema::objects().page(view, &cursor, 1))?.pop();
-        Ok(row.map(|(pack, object)| (object, pack + 1)))
+        Ok(row.map(|(pack, stored)| (stored.object, pack + 1)))
     }
 
-    /// Visits a file's stored data in order: its offset in the file, its object, and its range there.
-    pub fn each_stored_range(
+    /// Visits a file's data in order, each part with its offset in the file.
+    pub(super) fn each_part(
         &self,
         file: InodeId,
-        mut visit: impl FnMut(u64, &ObjectInfo, Range<usize>),
+        mut visit: impl FnMut(u64, Part) -> Result<(), FsError>,
     ) -> Result<(), FsError> {
         let mut next = Some(0);
         while let Some(first) = next {
-            let page = self.meta.view(|view| schema::extents(file).page(view, &first, EXTENTS_AT_ONCE))?;
+            let page =
+                self.view_of(file, |view, file| schema::extents(file).page(view, &first, EXTENTS_AT_ONCE))?;
             next = page.get(EXTENTS_AT_ONCE - 1).map(|(start, _)| start + 1);
             for (start, extent) in page {
-                for piece in self.meta.view(|view| read::plan(view, file, start, extent.length))?.pieces {
-                    piece.object.inspect(|object| visit(start + piece.position as u64, object, piece.range));
+                for part in
+                    self.view_of(file, |view, file| read::plan(view, file, start, extent.length))?.parts
+                {
+                    visit(start + part.position as u64, part)?;
                 }
             }
         }
@@ -63,9 +68,43 @@ impl Filesystem {
     /// The objects that hold a file's stored data, in the file's order.
     pub fn objects_of(&self, file: InodeId) -> Result<Vec<ObjectInfo>, FsError> {
         let (mut objects, mut seen) = (Vec::new(), BTreeSet::new());
-        self.each_stored_range(file, |_, object, _| {
-            objects.extend(seen.insert(object.id).then_some(*object))
+        self.each_part(file, |_, part| {
+            objects.extend(
+                part.pieces.map(|pieces| pieces.stored.object).filter(|object| seen.insert(object.id)),
+            );
+            Ok(())
         })?;
         Ok(objects)
+    }
+
+    /// The ranges of a file that depend on the ranges that `lost_in` gives for each object.
+    pub fn ranges_lost_with(
+        &self,
+        file: InodeId,
+        mut lost_in: impl FnMut(&ObjectInfo) -> Vec<Range<usize>>,
+    ) -> Result<Vec<Range<u64>>, FsError> {
+        let mut ranges: Vec<Range<u64>> = Vec::new();
+        self.each_part(file, |offset, Part { range: held, pieces, .. }| {
+            let Some(pieces) = pieces else { return Ok(()) };
+            let mut lost = lost_in(&pieces.stored.object);
+            let overlap = |a: &Range<usize>, b: &Range<usize>| a.start < b.end && b.start < a.end;
+            if !pieces.is_plain() && !lost.is_empty() {
+                let size = pieces.piece_bytes();
+                let whole = split(held.clone(), size).map(|(piece, _)| piece * size..(piece + 1) * size);
+                lost = whole
+                    .filter(|piece| lost.iter().any(|lost| overlap(lost, &pieces.stored_range(piece))))
+                    .collect();
+            }
+            for range in lost.iter().filter(|lost| overlap(lost, &held)) {
+                let [start, end] = [range.start.max(held.start), range.end.min(held.end)]
+                    .map(|at| offset + (at - held.start) as u64);
+                match ranges.last_mut() {
+                    Some(last) if last.end == start => last.end = end,
+                    _ => ranges.push(start..end),
+                }
+            }
+            Ok(())
+        })?;
+        Ok(ranges)
     }
 }

@@ -22,9 +22,7 @@ impl Filesystem {
         self.objects.devices.rescan();
         self.check_listings()?;
         let before = self.objects.settled_objects();
-        self.reclaim_orphans()?;
-        self.flush()?;
-        self.collect()?;
+        self.free_unused()?;
         let compacted_objects = self.compact_all(Effort::Thorough)?;
         self.flush()?;
         self.meta.rewrite_checkpoints()?;
@@ -32,6 +30,14 @@ impl Filesystem {
         self.objects.devices.refresh();
         let freed_objects = before.difference(&self.objects.settled_objects()).count() as u64;
         Ok(Collected { freed_objects, compacted_objects })
+    }
+
+    /// Frees every object that no file and no snapshot uses, without compacting.
+    pub fn free_unused(&self) -> Result<(), FsError> {
+        self.reclaim_orphans()?;
+        self.sweep_history()?;
+        self.flush()?;
+        self.collect()
     }
 
     /// Freeing can wait for the next mount, so it does not go on while a device is in doubt.
@@ -49,8 +55,8 @@ impl Filesystem {
         self.forget_dead_packs()?;
         // Settled first: an object that is recorded later was pinned at this moment.
         let mut garbage = self.objects.settled_objects();
-        self.walk(schema::objects(), |_, object| {
-            garbage.remove(&object.id);
+        self.walk(schema::objects(), |_, stored| {
+            garbage.remove(&stored.object.id);
             Ok(())
         })?;
         for object in self.meta.needed_objects() {
@@ -64,15 +70,16 @@ impl Filesystem {
     }
 
     fn forget_dead_packs(&self) -> Result<(), FsError> {
-        self.walk(schema::live_bytes(), |pack, live| {
+        self.walk(schema::usage(), |pack, usage| {
             // A pack that has left the buffer gains no slices, so at zero it stays at zero.
-            if live > 0 || self.buffer.lock().pack(pack).is_some() {
+            if usage.live_bytes > 0 || self.buffer.lock().pack(pack).is_some() {
                 return Ok(());
             }
             self.meta.change(|transaction| {
-                if schema::live_bytes().get(transaction, &pack)? == Some(0) {
-                    schema::live_bytes().delete(transaction, &pack);
+                if schema::usage().get(transaction, &pack)?.is_some_and(|usage| usage.live_bytes == 0) {
+                    schema::usage().delete(transaction, &pack);
                     schema::objects().delete(transaction, &pack);
+                    schema::piece_lengths().delete(transaction, &pack);
                     let guests = schema::guests(pack);
                     guests
                         .all(transaction)?

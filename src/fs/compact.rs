@@ -2,11 +2,14 @@
 //!
 //! A move is an ordinary append and transaction. The emptied pack is freed like any other.
 
-use super::buffer::Lane;
+use std::collections::BTreeMap;
+
 use super::schema::{self, Origin, PackId};
-use super::{Filesystem, FsError, slices};
+use super::unpacked::Unpacked;
+use super::{Filesystem, FsError};
 use crate::archive::ObjectInfo;
-use crate::object::{Sources, split};
+use crate::ids::PolicyId;
+use crate::object::Policy;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Effort {
@@ -17,7 +20,9 @@ pub enum Effort {
 
 struct Victim {
     pack: PackId,
-    object: ObjectInfo,
+    policy: PolicyId,
+    is_narrow: bool,
+    length: u64,
     live: u64,
 }
 
@@ -40,87 +45,108 @@ impl Filesystem {
     pub fn widen_all(&self, mut goes_on: impl FnMut() -> bool) -> Result<(), FsError> {
         self.widen_checkpoints()?;
         let mut victims = self.victims(Effort::Routine)?;
-        victims.retain(|victim| self.can_widen(&victim.object));
+        victims.retain(|victim| victim.is_narrow);
         while !victims.is_empty() && goes_on() {
             self.empty_batch(&mut victims)?;
         }
         Ok(())
     }
 
-    pub(super) fn widen_checkpoints(&self) -> Result<(), FsError> {
-        if self.objects.has_room_to_compact()
-            && self.meta.objects().iter().any(|object| self.can_widen(object))
-        {
+    /// Gives the checkpoints the metadata's policy and its whole scheme, if there is room.
+    pub fn widen_checkpoints(&self) -> Result<(), FsError> {
+        let topology = self.objects.topology();
+        let policy = topology.metadata_policy();
+        let is_outdated = |object: &ObjectInfo| object.policy != policy.id || self.can_widen(object, policy);
+        if self.objects.has_room_to_compact(policy) && self.meta.objects().iter().any(is_outdated) {
             self.meta.rewrite_checkpoints()?;
             self.collect()?;
         }
         Ok(())
     }
 
-    /// Whether an object has a narrower scheme than could be written now.
-    fn can_widen(&self, object: &ObjectInfo) -> bool {
-        let is_wider = |wanted: crate::codec::Scheme| {
-            wanted != object.layout.scheme && self.objects.takers().len() >= wanted.width()
-        };
-        self.objects.topology().policy(object.policy).is_ok_and(|policy| is_wider(policy.layout.scheme))
+    fn can_widen(&self, object: &ObjectInfo, policy: &Policy) -> bool {
+        (object.policy, object.layout) != (policy.id, policy.layout) && self.objects.can_write_in_full(policy)
     }
 
     /// The best last.
     fn victims(&self, effort: Effort) -> Result<Vec<Victim>, FsError> {
         let (dead_share, fewest_tiny) = if effort == Effort::Routine { (2, 16) } else { (50, 2) };
-        let (mut victims, mut tiny) = (Vec::new(), Vec::new());
-        self.walk(schema::objects(), |pack, object| {
-            let live = self.meta.view(|view| schema::live_bytes().get(view, &pack))?.unwrap_or(0);
-            let length = u64::from(object.length);
+        let (mut victims, mut tiny) = (Vec::new(), BTreeMap::<PolicyId, Vec<Victim>>::new());
+        let topology = self.objects.topology();
+        self.walk(schema::objects(), |pack, stored| {
+            let live =
+                self.meta.view(|view| schema::usage().get(view, &pack))?.map_or(0, |usage| usage.live_bytes);
+            let (policy, length) =
+                (topology.policy_or_strongest(stored.object.policy), u64::from(stored.length));
+            let victim = Victim {
+                pack,
+                policy: policy.id,
+                is_narrow: self.can_widen(&stored.object, policy),
+                length,
+                live,
+            };
             if live == 0 {
                 return Ok(());
             }
-            if length.saturating_sub(live) * dead_share >= length || self.can_widen(&object) {
-                victims.push(Victim { pack, object, live });
-            } else if length < self.limits.pack_bytes as u64 / 16 {
-                tiny.push(Victim { pack, object, live });
+            if length.saturating_sub(live) * dead_share >= length || victim.is_narrow {
+                victims.push(victim);
+            } else if length < self.limits.pack_bytes(policy) as u64 / 16 {
+                tiny.entry(policy.id).or_default().push(victim);
             }
             Ok(())
         })?;
-        if tiny.len() >= fewest_tiny {
-            victims.append(&mut tiny);
+        victims.extend(tiny.into_values().filter(|tiny| tiny.len() >= fewest_tiny).flatten());
+        // What is copied while devices are away has less margin than what it replaces regains.
+        if effort == Effort::Routine {
+            self.keep_victims(&mut victims, |policy| self.objects.can_write_in_full(policy));
         }
         // Equally full packs go in the order that they were written, which keeps files together.
         victims.sort_by_key(|victim| {
-            std::cmp::Reverse((victim.live * 8 / u64::from(victim.object.length.max(1)), victim.pack))
+            std::cmp::Reverse((victim.policy, victim.live * 8 / victim.length.max(1), victim.pack))
         });
         Ok(victims)
     }
 
+    fn keep_victims(&self, victims: &mut Vec<Victim>, is_fit: impl Fn(&Policy) -> bool) {
+        let fit: Vec<_> = self
+            .objects
+            .topology()
+            .policies()
+            .filter(|policy| is_fit(policy))
+            .map(|policy| policy.id)
+            .collect();
+        victims.retain(|victim| fit.contains(&victim.policy));
+    }
+
     fn empty_batch(&self, victims: &mut Vec<Victim>) -> Result<u64, FsError> {
         self.objects.devices.refresh();
-        if !self.objects.has_room_to_compact() {
-            victims.clear();
-        }
+        self.keep_victims(victims, |policy| self.objects.has_room_to_compact(policy));
+        let Some(policy) = victims.last().map(|victim| victim.policy) else { return Ok(0) };
+        let pack_bytes = self.limits.pack_bytes(self.objects.topology().policy_or_strongest(policy)) as u64;
         let (mut moved, mut emptied) = (0, 0);
-        let fits =
-            |moved: u64, victim: &Victim| moved == 0 || moved + victim.live <= self.limits.pack_bytes as u64;
+        let fits = |moved: u64, victim: &Victim| {
+            moved == 0 || victim.policy == policy && moved + victim.live <= pack_bytes
+        };
         while let Some(victim) = victims.pop_if(|victim| fits(moved, victim)) {
             moved += victim.live;
             emptied += u64::from(self.empty(&victim)?);
         }
-        if moved > 0 {
-            self.flush()?;
-            self.collect()?;
-        }
+        self.flush()?;
+        self.collect()?;
         Ok(emptied)
     }
 
     /// Returns false, and moves nothing, if the pack cannot be read whole and right.
     fn empty(&self, victim: &Victim) -> Result<bool, FsError> {
-        // A copy gets a checksum of its own, which would make a device's lie permanent.
-        let mut segments = Vec::new();
-        if let Err(error) =
-            self.objects.check_whole(&victim.object, Sources::Trusted, |segment| segments.push(segment))
-        {
-            log::warn!("not compacting an object: {error}");
-            return Ok(false);
-        }
+        let mut unpacked = match Unpacked::read(self, victim.pack) {
+            Ok(Some(unpacked)) => unpacked,
+            Ok(None) => return Ok(false),
+            Err(FsError::Object(error)) => {
+                log::warn!("not compacting an object: {error}");
+                return Ok(false);
+            }
+            Err(error) => return Err(error),
+        };
         let guests = self.meta.view(|view| schema::guests(victim.pack).all(view))?;
         let mut held = Vec::new();
         for origin in guests.into_iter().map(|(origin, ())| origin).chain([victim.pack]) {
@@ -131,20 +157,7 @@ impl Filesystem {
         }
         held.sort_by_key(|(_, slice)| slice.offset);
         for (origin, slice) in held {
-            let (mut origin, start) = (origin, slice.offset as usize);
-            for (number, part) in
-                split(start..start + slice.length as usize, victim.object.layout.segment_size.bytes())
-            {
-                let bytes = segments
-                    .get(number)
-                    .and_then(|segment| segment.get(part))
-                    .ok_or(FsError::Inconsistent("a slice lies beyond its pack"))?;
-                self.admit_upkeep()?;
-                self.append(Lane::Compaction, bytes, |transaction, to| {
-                    slices::relocate(transaction, origin, bytes.len() as u64, to.pack, to.offset)
-                })?;
-                origin = origin.skip(bytes.len() as u64);
-            }
+            unpacked.relocate(origin, slice.length, victim.policy, &|_| self.admit_upkeep())?;
         }
         Ok(true)
     }

@@ -34,7 +34,8 @@ pub(super) fn create(
 ) -> Result<(InodeId, Inode), FsError> {
     let directory = Directory::load(transaction, parent)?;
     let mut counters = Counters::load(transaction)?;
-    let id = InodeId(counters.next_inode);
+    let id =
+        Some(InodeId(counters.next_inode)).filter(|id| !id.is_read_only()).ok_or(FsError::OutOfNumbers)?;
     counters.next_inode += 1;
     counters.inodes += 1;
     schema::counters().put(transaction, &(), &counters);
@@ -61,7 +62,7 @@ pub(super) fn create(
     inode.save(transaction, id);
     match name {
         Some(name) => directory.add(transaction, name, (id, new.kind), now)?,
-        None => schema::orphans().put(transaction, &id.0, &()),
+        None => schema::orphans().put(transaction, &id.0, &0),
     }
     Ok((id, inode))
 }
@@ -77,9 +78,8 @@ impl Filesystem {
         if name.is_none() && new.kind != Kind::File {
             return Err(FsError::Invalid);
         }
-        self.admit(Need::Space(new.target.len()))?;
-        let (id, inode) =
-            self.meta.change(|transaction| create(transaction, parent, name, new, self.now()))?;
+        self.admit(parent, Need::Space(new.target.len()))?;
+        let (id, inode) = self.change(|transaction| create(transaction, parent, name, new, self.now()))?;
         if name.is_none() {
             self.holds.lock().note_temporary(id);
         }
@@ -87,8 +87,11 @@ impl Filesystem {
     }
 
     pub fn link(&self, id: InodeId, parent: InodeId, name: &[u8]) -> Result<Inode, FsError> {
-        self.admit(Need::Space(0))?;
-        let inode = self.meta.change(|transaction| {
+        self.admit(parent, Need::Space(0))?;
+        if id.is_read_only() {
+            return Err(FsError::Apart);
+        }
+        let inode = self.change(|transaction| {
             let (now, mut inode) = (self.now(), Inode::load(transaction, id)?);
             if inode.is_directory() {
                 return Err(FsError::NotPermitted);

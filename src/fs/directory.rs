@@ -4,6 +4,7 @@
 //! is resumed neither skips nor repeats a name that stayed.
 
 use super::schema::{self, Entry, Listed};
+use super::snapshot::{self, seen_from};
 use super::{Filesystem, FsError, Inode, InodeId, Kind};
 use crate::clock::Timestamp;
 use crate::meta::{Transaction, View};
@@ -35,6 +36,9 @@ pub(super) fn check_name(name: &[u8]) -> Result<(), FsError> {
 
 pub(super) fn find(view: &dyn View, directory: InodeId, name: &[u8]) -> Result<Option<Entry>, FsError> {
     check_name(name)?;
+    if directory == InodeId::ROOT && name == snapshot::DIRECTORY_NAME {
+        return Err(FsError::InSnapshot);
+    }
     schema::entries(directory).get(view, name)
 }
 
@@ -122,24 +126,29 @@ impl Filesystem {
     /// `.` and `..` work too, as a file handle from NFS needs.
     pub fn lookup(&self, directory: InodeId, name: &[u8]) -> Result<(InodeId, Inode), FsError> {
         self.meta.view(|view| {
-            let id = match name {
-                b"." => directory,
-                b".." => Directory::load(view, directory)?.inode.parent,
-                _ => find(view, directory, name)?.ok_or(FsError::NotFound)?.inode,
-            };
-            let inode = Inode::load(view, id)?;
+            let id = seen_from(view, directory, |view, own_id| match name {
+                b"." => Ok(directory),
+                b".." => Directory::load(view, own_id)
+                    .and_then(|_| Inode::load_as(view, own_id, directory))
+                    .map(|inode| inode.parent),
+                snapshot::DIRECTORY_NAME if own_id == InodeId::ROOT => {
+                    (directory == own_id).then_some(InodeId::SNAPSHOTS).ok_or(FsError::NotFound)
+                }
+                _ => Ok(find(view, own_id, name)?.ok_or(FsError::NotFound)?.inode.beside(directory)),
+            })?;
+            let inode = seen_from(view, id, |view, own_id| Inode::load_as(view, own_id, id))?;
             if inode.links == 0 { Err(FsError::Stale) } else { Ok((id, inode)) }
         })
     }
 
     /// Up to `limit` entries with positions above `after`. Positions start at 1.
     pub fn list(&self, directory: InodeId, after: u64, limit: usize) -> Result<Vec<DirectoryEntry>, FsError> {
-        let rows =
-            self.meta.view(|view| schema::listing(directory).page(view, &after.saturating_add(1), limit))?;
+        let rows = self
+            .view_of(directory, |view, id| schema::listing(id).page(view, &after.saturating_add(1), limit))?;
         let entry = |(position, Listed { name, inode, kind })| DirectoryEntry {
             position,
             name: name.into_vec(),
-            id: inode,
+            id: inode.beside(directory),
             kind,
         };
         Ok(rows.into_iter().map(entry).collect())

@@ -31,12 +31,24 @@ pub enum FsError {
     TooManyAttributes,
     #[error("no data or hole beyond that offset")]
     BeyondEnd,
+    #[error("snapshots cannot be changed")]
+    InSnapshot,
     #[error("not permitted")]
     NotPermitted,
     #[error("not supported")]
     Unsupported,
     #[error("invalid argument")]
     Invalid,
+    #[error("they lie in different snapshots or policies")]
+    Apart,
+    #[error("the pool has used every number for an inode or a snapshot")]
+    OutOfNumbers,
+    #[error("stopped before the end")]
+    Stopped,
+    #[error("the directory has been removed, or given another policy")]
+    Superseded,
+    #[error("data keeps turning up under other policies")]
+    Restless,
     #[error("the pool is full")]
     NoSpace,
     #[error("the pool is read-only")]

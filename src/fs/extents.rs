@@ -102,6 +102,24 @@ pub fn overwrite(
     slices::add(transaction, origin, length, follows_on)
 }
 
+/// Points `range` at a copy of its bytes, unless it has changed since it was at `old`.
+pub fn repoint(
+    transaction: &mut dyn Transaction,
+    file: InodeId,
+    range: &Range<u64>,
+    old: Origin,
+    new: Origin,
+) -> Result<(), FsError> {
+    let inode = schema::inode(file).get(transaction, &())?;
+    let Some(mut inode) = inode.filter(|inode| range.end <= inode.size) else { return Ok(()) };
+    if let [(_, extent)] = within(transaction, file, range)?[..]
+        && (extent.origin, extent.length) == (old, range.end - range.start)
+    {
+        overwrite(transaction, file, &mut inode, range, new)?;
+    }
+    Ok(())
+}
+
 /// Sets the size at once. Shrinking may leave the file untrimmed, for `trim_step` to finish.
 pub fn resize(
     transaction: &mut dyn Transaction,

@@ -47,8 +47,10 @@ pub struct Inode {
     pub modified: Timestamp,
     pub changed: Timestamp,
     pub created: Timestamp,
-    /// For new data; `None` is the pool's default. New inodes take their directory's.
-    pub policy: Option<PolicyId>,
+    /// For new data. New inodes take their directory's.
+    pub policy: PolicyId,
+    /// Of a directory only: it was given its policy, and keeps it when one above gets another.
+    pub has_own_policy: bool,
     /// The length of the list of its xattrs' names.
     pub xattr_name_bytes: u32,
     /// It has extents beyond its size, which are not part of it.
@@ -77,7 +79,8 @@ impl Inode {
             modified: now,
             changed: now,
             created: now,
-            policy: None,
+            policy: PolicyId::DEFAULT,
+            has_own_policy: false,
             xattr_name_bytes: 0,
             is_untrimmed: false,
             parent: InodeId(0),
@@ -87,6 +90,16 @@ impl Inode {
 
     pub(super) fn load(view: &dyn View, id: InodeId) -> Result<Self, FsError> {
         schema::inode(id).get(view, &())?.ok_or(FsError::Stale)
+    }
+
+    /// For showing as `shown`, which may be in a snapshot.
+    pub(super) fn load_as(view: &dyn View, id: InodeId, shown: InodeId) -> Result<Self, FsError> {
+        let inode = Self::load(view, id)?;
+        let is_top_of_snapshot = id == InodeId::ROOT && shown != id;
+        Ok(Self {
+            parent: if is_top_of_snapshot { InodeId::SNAPSHOTS } else { inode.parent.beside(shown) },
+            ..inode
+        })
     }
 
     pub(super) fn load_file(view: &dyn View, id: InodeId) -> Result<Self, FsError> {
@@ -127,7 +140,7 @@ impl Inode {
 
 impl Filesystem {
     pub fn inode(&self, id: InodeId) -> Result<Inode, FsError> {
-        self.meta.view(|view| Inode::load(view, id))
+        self.view_of(id, |view, own_id| Inode::load_as(view, own_id, id))
     }
 
     pub fn inode_count(&self) -> Result<u64, FsError> {
@@ -136,8 +149,7 @@ impl Filesystem {
 
     pub fn symlink_target(&self, id: InodeId) -> Result<Vec<u8>, FsError> {
         Ok(self
-            .meta
-            .view(|view| schema::symlink_target(id).get(view, &()))?
+            .view_of(id, |view, id| schema::symlink_target(id).get(view, &()))?
             .ok_or(FsError::Invalid)?
             .into_vec())
     }

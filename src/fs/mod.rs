@@ -1,7 +1,7 @@
 //! The filesystem: inodes, directories and file data, over metadata transactions and objects.
 //!
 //! Each operation is one transaction, and transactions become durable in order. So after a crash
-//! the tree is one that really existed. Locks are taken in the order `collecting`, `checkpointing`,
+//! the tree is one that really existed. Locks are taken in the order `scheduler`, `collecting`, `checkpointing`,
 //! `committer`, a pack's `upload`, `buffer`, and last the metadata store's own.
 
 mod acl;
@@ -18,13 +18,17 @@ mod error;
 mod extents;
 mod inode;
 mod pack;
+mod pieces;
+mod policy;
 mod read;
 mod reclaim;
 mod remove;
 mod rename;
 mod schema;
 mod slices;
+mod snapshot;
 mod table;
+mod unpacked;
 mod upkeep;
 mod write;
 mod xattr;
@@ -34,6 +38,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
+use crate::cipher::Cipher;
 use crate::clock::Timestamp;
 use crate::meta::MetaStore;
 use crate::object::ObjectStore;
@@ -44,13 +49,16 @@ pub use create::NewInode;
 pub use directory::{DirectoryEntry, MOST_NAME_BYTES};
 pub use error::FsError;
 pub use inode::{Inode, InodeId, Kind, Owner};
+pub use policy::{PolicyChange, PolicyChanged};
 pub use rename::RenameMode;
+pub use snapshot::{Schedule, Snapshots};
 pub use write::{Allocation, Writer};
 pub use xattr::XattrMode;
 
 pub struct Filesystem {
     pub objects: Arc<ObjectStore>,
     pub meta: Arc<dyn MetaStore>,
+    cipher: Cipher,
     is_writable: bool,
     limits: buffer::Limits,
     buffer: Mutex<buffer::WriteBuffer>,
@@ -58,6 +66,7 @@ pub struct Filesystem {
     admission: admission::Admission,
     holds: Mutex<reclaim::Holds>,
     upkeep: Mutex<upkeep::Upkeep>,
+    scheduler: Mutex<snapshot::Scheduler>,
     reads: AtomicU64,
     checkpointing: Mutex<()>,
     collecting: Mutex<()>,
@@ -66,9 +75,11 @@ pub struct Filesystem {
 impl Filesystem {
     /// Gives a new pool its root directory.
     pub fn format(meta: &Arc<dyn MetaStore>, owner: Owner, now: Timestamp) -> Result<(), FsError> {
-        let root = Inode::new(Kind::Directory, 0o755, owner, now);
+        let root =
+            Inode { links: 2, parent: InodeId::ROOT, ..Inode::new(Kind::Directory, 0o755, owner, now) };
         meta.change(|transaction| {
-            Inode { links: 2, parent: InodeId::ROOT, ..root.clone() }.save(transaction, InodeId::ROOT);
+            root.save(transaction, InodeId::ROOT);
+            Inode { permissions: 0o555, ..root.clone() }.save(transaction, InodeId::SNAPSHOTS);
             schema::counters().put(transaction, &(), &schema::Counters::OF_NEW_POOL);
             Ok(())
         })
@@ -78,6 +89,7 @@ impl Filesystem {
     pub fn open(
         objects: Arc<ObjectStore>,
         meta: Arc<dyn MetaStore>,
+        cipher: Cipher,
         is_writable: bool,
     ) -> Result<Self, FsError> {
         let limits = buffer::Limits::of(&objects);
@@ -87,6 +99,8 @@ impl Filesystem {
             admission: admission::Admission::default(),
             holds: Mutex::default(),
             upkeep: Mutex::default(),
+            scheduler: Mutex::default(),
+            cipher,
             reads: AtomicU64::new(0),
             checkpointing: Mutex::default(),
             collecting: Mutex::default(),
@@ -109,9 +123,13 @@ impl Filesystem {
         self.is_writable
     }
 
-    /// Grows with each read and each change.
+    pub fn is_encrypted(&self) -> bool {
+        self.cipher.is_on()
+    }
+
+    /// Grows with each read and each change that a user makes.
     pub fn activity(&self) -> u64 {
-        self.reads.load(Ordering::Relaxed) + self.meta.version()
+        self.reads.load(Ordering::Relaxed) + self.admission.changes()
     }
 
     pub fn now(&self) -> Timestamp {

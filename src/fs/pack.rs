@@ -8,54 +8,44 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
+use super::pieces::Packer;
 use super::schema::PackId;
+use crate::cipher::Cipher;
 use crate::meta::Changes;
 use crate::object::{ObjectStore, Policy, Put, split};
 
 pub struct Pack {
     pub id: PackId,
-    pub policy: crate::ids::PolicyId,
-    segment_bytes: usize,
+    pub policy: Policy,
     contents: RwLock<Contents>,
     pub upload: Mutex<Upload>,
 }
 
 #[derive(Default)]
 struct Contents {
-    full_segments: Vec<SharedSegment>,
+    full_segments: Vec<Arc<Vec<u8>>>,
     tail: Vec<u8>,
 }
 
-#[derive(Clone)]
-pub struct SharedSegment(Arc<Vec<u8>>);
-
 pub enum Upload {
     Waiting,
-    Streaming(Box<Put>),
+    Streaming(Box<(Put, Packer)>),
     /// With the rows that record it.
     Stored(Changes),
 }
 
-impl AsRef<[u8]> for SharedSegment {
-    fn as_ref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
 impl Pack {
     pub fn new(id: PackId, policy: &Policy) -> Self {
-        Self {
-            id,
-            policy: policy.id,
-            segment_bytes: policy.layout.segment_size.bytes(),
-            contents: RwLock::default(),
-            upload: Mutex::new(Upload::Waiting),
-        }
+        Self { id, policy: policy.clone(), contents: RwLock::default(), upload: Mutex::new(Upload::Waiting) }
+    }
+
+    fn segment_bytes(&self) -> usize {
+        self.policy.layout.segment_size.bytes()
     }
 
     pub fn length(&self) -> usize {
         let contents = self.contents.read();
-        contents.full_segments.len() * self.segment_bytes + contents.tail.len()
+        contents.full_segments.len() * self.segment_bytes() + contents.tail.len()
     }
 
     /// Returns whether a segment became full.
@@ -63,12 +53,12 @@ impl Pack {
         let contents = &mut *self.contents.write();
         let full_before = contents.full_segments.len();
         while !bytes.is_empty() {
-            let room = self.segment_bytes - contents.tail.len();
+            let room = self.segment_bytes() - contents.tail.len();
             let (taken, rest) = bytes.split_at(bytes.len().min(room));
             contents.tail.reserve_exact(room);
             contents.tail.extend_from_slice(taken);
             if taken.len() == room {
-                contents.full_segments.push(SharedSegment(Arc::new(std::mem::take(&mut contents.tail))));
+                contents.full_segments.push(Arc::new(std::mem::take(&mut contents.tail)));
             }
             bytes = rest;
         }
@@ -78,7 +68,7 @@ impl Pack {
     /// Appends `range` to `out`. `None` if the pack is shorter.
     pub fn read(&self, range: Range<usize>, out: &mut Vec<u8>) -> Option<()> {
         let contents = self.contents.read();
-        for (number, part) in split(range, self.segment_bytes) {
+        for (number, part) in split(range, self.segment_bytes()) {
             let is_tail = number == contents.full_segments.len();
             let segment = if is_tail { &contents.tail } else { contents.full_segments.get(number)?.as_ref() };
             out.extend_from_slice(segment.get(part)?);
@@ -86,28 +76,39 @@ impl Pack {
         Some(())
     }
 
-    /// Every segment, the last perhaps short.
-    pub fn segments(&self) -> Vec<SharedSegment> {
-        let contents = self.contents.read();
-        let tail = (!contents.tail.is_empty()).then(|| SharedSegment(Arc::new(contents.tail.clone())));
-        contents.full_segments.iter().cloned().chain(tail).collect()
-    }
-
-    /// Sends the full segments that have not been sent, unless another thread is at it.
-    pub fn stream(&self, objects: &Arc<ObjectStore>) {
+    /// Sends what has not been sent and will not grow, unless another thread is at it.
+    pub fn stream(&self, objects: &Arc<ObjectStore>, cipher: &Cipher) {
         let Some(mut upload) = self.upload.try_lock() else { return };
         // A put that cannot start is tried again, and reported, when the pack is stored.
         if let Upload::Waiting = *upload
-            && let Ok(put) = objects.start_put(self.policy)
+            && let Ok(put) = objects.start_put(self.policy.id)
         {
-            *upload = Upload::Streaming(Box::new(put));
+            *upload = Upload::Streaming(Box::new((put, Packer::new(&self.policy, cipher))));
         }
-        let Upload::Streaming(put) = &mut *upload else { return };
+        if let Upload::Streaming(streaming) = &mut *upload {
+            self.send(&mut streaming.0, &mut streaming.1, false);
+        }
+    }
+
+    /// Goes on from where the packer is. The last short piece goes only once the pack `is_sealed`.
+    pub fn send(&self, put: &mut Put, packer: &mut Packer, is_sealed: bool) {
+        let unit = if packer.changes_nothing() { self.segment_bytes() } else { packer.piece_bytes };
         loop {
-            let Some(segment) = self.contents.read().full_segments.get(put.segments_sent()).cloned() else {
+            let next = packer.plain_bytes..self.length().min(packer.plain_bytes + unit);
+            if next.is_empty() || next.len() < unit && !is_sealed {
                 return;
-            };
-            put.send(segment.as_ref());
+            }
+            if packer.changes_nothing() && next.len() == unit {
+                let segment = self.contents.read().full_segments[next.start / unit].clone();
+                put.write(&segment);
+                packer.plain_bytes += unit;
+            } else {
+                put.write_with(|buffer| {
+                    let start = buffer.len();
+                    self.read(next, buffer).expect("a pack never shrinks");
+                    packer.encode(buffer, start);
+                });
+            }
         }
     }
 }

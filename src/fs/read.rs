@@ -3,52 +3,62 @@
 //! A read holds no lock while it waits for devices. If compaction or deletion takes the object
 //! away meanwhile, it looks the range up again.
 
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::ops::Range;
+use std::rc::Rc;
 
 use super::extents::{self, EXTENTS_AT_ONCE};
-use super::schema::{self, PackId};
+use super::pieces::Pieces;
+use super::schema::{self, Origin, PackId};
 use super::{Filesystem, FsError, Inode, InodeId, slices};
-use crate::archive::ObjectInfo;
 use crate::meta::View;
+use crate::object::ObjectError;
 
 /// Bytes of a pack, and where they go in the reply.
 #[derive(PartialEq)]
-pub(super) struct Piece {
+pub(super) struct Part {
     pub position: usize,
+    pub origin: Origin,
     pub pack: PackId,
     pub range: Range<usize>,
     /// `None` while the pack is in the write buffer.
-    pub object: Option<ObjectInfo>,
+    pub pieces: Option<Rc<Pieces>>,
 }
 
 #[derive(PartialEq)]
 pub(super) struct Plan {
-    pub pieces: Vec<Piece>,
+    pub parts: Vec<Part>,
     length: usize,
 }
 
 pub(super) fn plan(view: &dyn View, id: InodeId, offset: u64, length: u64) -> Result<Plan, FsError> {
     let length = length.min(Inode::load_file(view, id)?.size.saturating_sub(offset));
-    let mut pieces: Vec<Piece> = Vec::new();
+    let (mut parts, mut packs) = (Vec::new(), BTreeMap::new());
     for (start, extent) in extents::within(view, id, &(offset..offset + length))? {
         let mut position = (start - offset) as usize;
-        for slice in slices::resolve(view, extent.origin, extent.length)? {
-            let object = match pieces.last() {
-                Some(last) if last.pack == slice.pack => last.object,
-                _ => schema::objects().get(view, &slice.pack)?,
+        for (origin, slice) in slices::resolve(view, extent.origin, extent.length)? {
+            let pieces = match packs.entry(slice.pack) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(new) => new.insert(Pieces::load(view, slice.pack)?.map(Rc::new)),
             };
-            let range = slice.offset as usize..(slice.offset + slice.length) as usize;
-            pieces.push(Piece { position, pack: slice.pack, range, object });
+            parts.push(Part {
+                position,
+                origin,
+                pack: slice.pack,
+                range: slice.range(),
+                pieces: pieces.clone(),
+            });
             position += slice.length as usize;
         }
     }
-    Ok(Plan { pieces, length: length as usize })
+    Ok(Plan { parts, length: length as usize })
 }
 
 impl Filesystem {
     pub fn read(&self, id: InodeId, offset: u64, length: usize) -> Result<Vec<u8>, FsError> {
         self.reads.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
-        let look_up = || self.meta.view(|view| plan(view, id, offset, length as u64));
+        let look_up = || self.view_of(id, |view, id| plan(view, id, offset, length as u64));
         let mut plan = look_up()?;
         loop {
             let error = match self.gather(&plan) {
@@ -63,13 +73,13 @@ impl Filesystem {
 
     fn gather(&self, plan: &Plan) -> Result<Vec<u8>, FsError> {
         let mut bytes = Vec::with_capacity(plan.length);
-        for piece in &plan.pieces {
-            bytes.resize(piece.position, 0);
-            match &piece.object {
-                Some(object) => self.objects.read(object, piece.range.clone(), &mut bytes)?,
+        for part in &plan.parts {
+            bytes.resize(part.position, 0);
+            match &part.pieces {
+                Some(pieces) => self.read_stored(pieces, &part.range, &mut bytes)?,
                 None => {
-                    let pack = self.buffer.lock().pack(piece.pack);
-                    pack.and_then(|pack| pack.read(piece.range.clone(), &mut bytes)).ok_or(
+                    let pack = self.buffer.lock().pack(part.pack);
+                    pack.and_then(|pack| pack.read(part.range.clone(), &mut bytes)).ok_or(
                         FsError::Inconsistent("a slice is in a pack that is neither stored nor buffered"),
                     )?;
                 }
@@ -79,9 +89,33 @@ impl Filesystem {
         Ok(bytes)
     }
 
+    fn read_stored(
+        &self,
+        pieces: &Pieces,
+        range: &Range<usize>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), ObjectError> {
+        let (object, stored_range) = (&pieces.stored.object, pieces.stored_range(range));
+        if pieces.is_plain() {
+            return self.objects.read(object, stored_range, out);
+        }
+        let mut stored = Vec::with_capacity(stored_range.len().min(object.length as usize));
+        self.objects.read(object, stored_range.clone(), &mut stored)?;
+        let start = out.len();
+        let mut decode = |mut stored: Vec<u8>| {
+            out.truncate(start);
+            pieces.decode(&self.cipher, range, &mut stored, out)
+        };
+        let decoded = decode(stored).or_else(|| {
+            log::warn!("a device gave wrong bytes for object {}; `ecfs scrub` will name it", object.id);
+            self.objects.read_around_a_liar(object, stored_range, decode)
+        });
+        decoded.ok_or(ObjectError::WrongChecksum(object.id))
+    }
+
     /// The first offset from `offset` on that holds data.
     pub fn seek_data(&self, id: InodeId, offset: u64) -> Result<u64, FsError> {
-        self.meta.view(|view| {
+        self.view_of(id, |view, id| {
             let size = Inode::load_file(view, id)?.size;
             let found = match extents::within(view, id, &(offset..offset.saturating_add(1)))?.pop() {
                 Some(here) => Some(here),
@@ -95,13 +129,13 @@ impl Filesystem {
     pub fn seek_hole(&self, id: InodeId, offset: u64) -> Result<u64, FsError> {
         let mut end_of_data = offset;
         loop {
-            let (size, run) = self.meta.view(|view| {
+            let (size, run) = self.view_of(id, |view, id| {
                 let table = schema::extents(id);
                 let mut run = table.overlapping(view, &(end_of_data..end_of_data.saturating_add(1)), 1)?;
                 if !run.is_empty() {
                     run.extend(table.page(view, &(end_of_data + 1), EXTENTS_AT_ONCE)?);
                 }
-                Ok::<_, FsError>((Inode::load_file(view, id)?.size, run))
+                Ok((Inode::load_file(view, id)?.size, run))
             })?;
             if offset >= size {
                 return Err(FsError::BeyondEnd);

@@ -61,7 +61,7 @@ impl Filesystem {
 
     pub(super) fn find_unfinished_work(&self) -> Result<(), FsError> {
         let orphans = self.meta.view(|view| schema::orphans().all(view))?;
-        self.holds.lock().released_orphans.extend(orphans.into_iter().map(|(id, ())| InodeId(id)));
+        self.holds.lock().released_orphans.extend(orphans.into_iter().map(|(id, _)| InodeId(id)));
         for (id, ()) in self.meta.view(|view| schema::untrimmed().all(view))? {
             // An untrimmed file reads right, so this need not keep the pool from mounting.
             if let Err(error) = self.trim(InodeId(id)) {
@@ -77,13 +77,13 @@ impl Filesystem {
         let mut resume = None;
         loop {
             self.admit_upkeep()?;
-            let (inode, end) = self.meta.change(|transaction| {
+            let (inode, end) = self.change(|transaction| {
                 let mut inode = Inode::load(transaction, id)?;
                 let end =
                     resume.filter(|(changed, _)| *changed == inode.changed).map_or(u64::MAX, |(_, end)| end);
                 let end = extents::trim_step(transaction, id, &mut inode, end, EXTENTS_AT_ONCE)?;
                 inode.save(transaction, id);
-                Ok::<_, FsError>((inode, end))
+                Ok((inode, end))
             })?;
             if !inode.is_untrimmed {
                 return Ok(inode);
@@ -110,7 +110,7 @@ impl Filesystem {
     fn reclaim(&self, id: InodeId) -> Result<(), FsError> {
         loop {
             self.admit_upkeep()?;
-            if self.meta.change(|transaction| delete_if_trimmed(transaction, id))? {
+            if self.change(|transaction| delete_if_trimmed(transaction, id))? {
                 return Ok(());
             }
             match self.trim(id) {

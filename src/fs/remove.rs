@@ -24,7 +24,8 @@ pub(super) fn drop_link(
     inode.changed = now;
     inode.save(transaction, id);
     if inode.links == 0 {
-        schema::orphans().put(transaction, &id.0, &());
+        let last_snapshot = schema::Counters::load(transaction)?.next_snapshot.saturating_sub(1);
+        schema::orphans().put(transaction, &id.0, &last_snapshot);
     }
     Ok(inode.links == 0)
 }
@@ -39,13 +40,11 @@ impl Filesystem {
     }
 
     fn remove(&self, parent: InodeId, name: &[u8], expects_directory: bool) -> Result<(), FsError> {
-        self.admit(Need::NoSpace)?;
-        let orphan = self.meta.change(|transaction| {
+        self.admit(parent, Need::NoSpace)?;
+        let orphan = self.change(|transaction| {
             let (now, entry) = (self.now(), find(transaction, parent, name)?.ok_or(FsError::NotFound)?);
             Directory::set_entry(transaction, parent, name, None, now)?;
-            Ok::<_, FsError>(
-                drop_link(transaction, entry.inode, expects_directory, now)?.then_some(entry.inode),
-            )
+            Ok(drop_link(transaction, entry.inode, expects_directory, now)?.then_some(entry.inode))
         })?;
         self.note_orphan(orphan);
         Ok(())

@@ -25,8 +25,12 @@ type Name<'a> = (InodeId, &'a [u8]);
 impl Filesystem {
     pub fn rename(&self, from: Name, to: Name, mode: RenameMode) -> Result<(), FsError> {
         let makes_inode = matches!(mode, RenameMode::Move { whiteout: Some(_), .. });
-        self.admit(if makes_inode { Need::Space(0) } else { Need::NoSpace })?;
-        let orphan = self.meta.change(|transaction| rename(transaction, from, to, mode, self.now()))?;
+        if from.0.is_read_only() {
+            // So that mv copies, and then says that it cannot remove the source.
+            return Err(if to.0.is_read_only() { FsError::InSnapshot } else { FsError::Apart });
+        }
+        self.admit(to.0, if makes_inode { Need::Space(0) } else { Need::NoSpace })?;
+        let orphan = self.change(|transaction| rename(transaction, from, to, mode, self.now()))?;
         self.note_orphan(orphan);
         Ok(())
     }

@@ -1,12 +1,19 @@
 //! Every table of the metadata. All the rows of one inode sort together.
 
+use std::ops::{ControlFlow, Range};
+
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::table::{KeyPart, LARGEST_NUMBER, Row, Span, Table};
-use super::{FsError, Inode, InodeId, Kind};
-use crate::archive::ObjectInfo;
-use crate::meta::View;
+use super::pieces::StoredPack;
+use super::snapshot::{Schedule, Snapshot, SnapshotId};
+use super::table::{KeyPart, LARGEST_NUMBER, ROW, Row, Span, Table, decode};
+use super::{FsError, Inode, InodeId, Kind, PolicyChange};
+use crate::format::FormatError;
+use crate::ids::PolicyId;
+use crate::meta::{Direction, View};
+
+const EXTENTS: u8 = 5;
 
 /// Never reused.
 pub type PackId = u64;
@@ -16,6 +23,10 @@ pub struct Counters {
     pub next_inode: u64,
     pub next_pack: PackId,
     pub inodes: u64,
+    pub next_snapshot: SnapshotId,
+    pub snapshots: u64,
+    /// So many had been deleted when the last whole sweep of the history began.
+    pub swept_snapshots: u64,
 }
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -52,17 +63,39 @@ pub struct Slice {
     pub references: u64,
     pub pack: PackId,
     pub offset: u64,
-    pub encoding: Encoding,
 }
 
-/// How a slice's bytes are stored in its pack.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub enum Encoding {
-    Plain,
+pub struct Usage {
+    pub policy: PolicyId,
+    /// The bytes that slices use.
+    pub live_bytes: u64,
+}
+
+/// What a row was for the snapshots above `after`, up to the one in its key.
+#[derive(Serialize, Deserialize)]
+pub struct Version {
+    pub after: SnapshotId,
+    /// `None` if there was no such row.
+    pub value: Option<ByteBuf>,
+}
+
+impl Version {
+    /// If the row under `key` was an extent.
+    pub fn extent(&self, key: &[u8]) -> Result<Option<Extent>, FormatError> {
+        self.value.as_ref().filter(|_| key.get(9) == Some(&EXTENTS)).map(|value| decode(value)).transpose()
+    }
 }
 
 impl Counters {
-    pub const OF_NEW_POOL: Self = Self { next_inode: InodeId::ROOT.0 + 1, next_pack: 1, inodes: 1 };
+    pub const OF_NEW_POOL: Self = Self {
+        next_inode: InodeId::ROOT.0 + 1,
+        next_pack: 1,
+        inodes: 1,
+        next_snapshot: 1,
+        snapshots: 0,
+        swept_snapshots: 0,
+    };
 
     pub fn load(view: &dyn View) -> Result<Self, FsError> {
         counters().get(view, &())?.ok_or(FsError::Inconsistent("the counters are missing"))
@@ -78,9 +111,17 @@ fn fits_a_pack(offset: u64, length: u64) -> bool {
 }
 
 impl Row for () {}
-impl Row for u64 {}
+impl Row for u64 {
+    fn is_within_limits(&self) -> bool {
+        are_small(&[*self])
+    }
+}
+
 impl Row for ByteBuf {}
-impl Row for ObjectInfo {}
+impl Row for Version {}
+impl Row for Snapshot {}
+impl Row for Schedule {}
+impl Row for PolicyChange {}
 impl Row for Entry {}
 
 impl Row for Listed {
@@ -89,9 +130,21 @@ impl Row for Listed {
     }
 }
 
+impl Row for Usage {
+    fn is_within_limits(&self) -> bool {
+        self.live_bytes <= u32::MAX.into()
+    }
+}
+
+impl Row for StoredPack {
+    fn is_within_limits(&self) -> bool {
+        self.piece_bytes >= 4096
+    }
+}
+
 impl Row for Counters {
     fn is_within_limits(&self) -> bool {
-        are_small(&[self.next_inode, self.next_pack, self.inodes])
+        are_small(&[self.next_inode, self.next_pack, self.inodes, self.snapshots])
     }
 }
 
@@ -130,6 +183,22 @@ fn of_inode<K: KeyPart + ?Sized, V: Row>(inode: InodeId, table: u8) -> Table<K, 
     Table::new(&[b"i", &inode.0.to_be_bytes(), &[table]])
 }
 
+/// The inode that a key belongs to, if it is one of those that snapshots keep.
+pub fn inode_of_key(key: &[u8]) -> Option<InodeId> {
+    Some(InodeId(u64::from_be_bytes(*key.strip_prefix(b"i")?.first_chunk()?)))
+}
+
+/// The first inode of the tree from `first` on.
+pub fn next_inode(view: &dyn View, first: InodeId) -> Result<Option<(InodeId, Inode)>, FsError> {
+    let [start, end] = [first, InodeId::SNAPSHOTS].map(|id| [&b"i"[..], &id.0.to_be_bytes()].concat());
+    let mut found = None;
+    view.scan(&start, &end, Direction::Ascending, &mut |key, _| {
+        found = inode_of_key(key);
+        ControlFlow::Break(())
+    })?;
+    found.map(|id| Ok((id, Inode::load(view, id)?))).transpose()
+}
+
 pub fn counters() -> Table<(), Counters> {
     Table::new(&[b"c"])
 }
@@ -159,11 +228,12 @@ pub fn listing(directory: InodeId) -> Table<u64, Listed> {
 
 /// By offset in the file. They never overlap, and a gap is a hole.
 pub fn extents(file: InodeId) -> Table<u64, Extent> {
-    of_inode(file, 5)
+    of_inode(file, EXTENTS)
 }
 
-/// Inodes without a name, to be deleted once nothing has them open.
-pub fn orphans() -> Table<u64, ()> {
+/// Inodes without a name, to be deleted once nothing has them open. Each has the last snapshot
+/// that was taken while it had one.
+pub fn orphans() -> Table<u64, SnapshotId> {
     Table::new(&[b"u"])
 }
 
@@ -182,17 +252,59 @@ pub fn guests(pack: PackId) -> Table<u64, ()> {
     Table::new(&[b"g", &pack.to_be_bytes()])
 }
 
-/// For every pack, the bytes that slices use.
-pub fn live_bytes() -> Table<PackId, u64> {
+/// For every pack, stored or not.
+pub fn usage() -> Table<PackId, Usage> {
     Table::new(&[b"l"])
 }
 
 /// The catalog: the object that holds each stored pack.
-pub fn objects() -> Table<PackId, ObjectInfo> {
+pub fn objects() -> Table<PackId, StoredPack> {
     Table::new(&[b"o"])
 }
 
 /// By pack and offset: bytes that ride in the journal until their pack is stored.
 pub fn staged() -> Table<(PackId, u64), ByteBuf> {
     Table::new(&[b"t"])
+}
+
+/// For a compressed pack, the length of each piece in two bytes.
+pub fn piece_lengths() -> Table<PackId, ByteBuf> {
+    Table::new(&[b"p"])
+}
+
+/// By directory: those that are not finished.
+pub fn policy_changes() -> Table<u64, PolicyChange> {
+    Table::new(&[b"m"])
+}
+
+pub fn snapshots() -> Table<SnapshotId, Snapshot> {
+    Table::new(&[b"n"])
+}
+
+pub fn schedule() -> Table<(), Schedule> {
+    Table::new(&[b"k"])
+}
+
+/// The versions of one row, by the last snapshot that each is for. No name has a zero byte, so
+/// they sort as their rows do.
+pub fn versions(key: &[u8]) -> Table<SnapshotId, Version> {
+    Table::new(&[b"h", key, &[0]])
+}
+
+/// The versions of all rows.
+pub fn history() -> Table<[u8], Version> {
+    Table::new(&[b"h"])
+}
+
+/// For a key of `history`: the row's key, and the last snapshot that the version is for.
+pub fn split_history_key(history_key: &[u8]) -> Result<(&[u8], SnapshotId), FormatError> {
+    let split = history_key
+        .split_last_chunk::<8>()
+        .and_then(|(key, until)| key.strip_suffix(&[0]).zip(u64::parse(until)));
+    split.ok_or(FormatError::Damaged(ROW))
+}
+
+/// The bounds of a scan that has the versions of all these keys, and perhaps of their neighbours.
+pub fn history_around(keys: &Range<Vec<u8>>) -> (Vec<u8>, Vec<u8>) {
+    ([b"h", &keys.start[..]].concat(), [b"h", &keys.end[..], &[1]].concat())
 }

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::FsError;
-use super::schema::{self, Encoding, Origin, PackId, Slice};
+use super::schema::{self, Origin, PackId, Slice, Usage};
 use crate::meta::{Transaction, View};
 
 const GAP: FsError = FsError::Inconsistent("an extent points to bytes that no slice holds");
@@ -22,6 +22,11 @@ impl Origin {
 }
 
 impl Slice {
+    /// In the pack where it is now.
+    pub fn range(&self) -> Range<usize> {
+        self.offset as usize..(self.offset + self.length) as usize
+    }
+
     /// The part of a slice at `start` that lies within `range`, with its own start.
     fn within(self, start: u64, range: &Range<u64>) -> Option<(u64, Self)> {
         let (from, to) = (start.max(range.start), (start + self.length).min(range.end));
@@ -29,13 +34,18 @@ impl Slice {
     }
 }
 
-/// Where the bytes from `origin` on are now, in order.
-pub fn resolve(view: &dyn View, origin: Origin, length: u64) -> Result<Vec<Slice>, FsError> {
+/// Where the bytes from `origin` on are now, in order, as far as they are in use.
+pub fn in_use(view: &dyn View, origin: Origin, length: u64) -> Result<Vec<(Origin, Slice)>, FsError> {
     let range = origin.range(length);
     let rows = schema::slices(origin.pack).overlapping(view, &range, usize::MAX)?;
-    let parts: Vec<_> =
-        rows.into_iter().filter_map(|(start, slice)| Some(slice.within(start, &range)?.1)).collect();
-    if parts.iter().map(|part| part.length).sum::<u64>() == length { Ok(parts) } else { Err(GAP) }
+    let parts = rows.into_iter().filter_map(|(start, slice)| slice.within(start, &range));
+    Ok(parts.map(|(offset, slice)| (Origin { offset, ..origin }, slice)).collect())
+}
+
+/// The same for the bytes of an extent, which must all be in use.
+pub fn resolve(view: &dyn View, origin: Origin, length: u64) -> Result<Vec<(Origin, Slice)>, FsError> {
+    let parts = in_use(view, origin, length)?;
+    if parts.iter().map(|(_, part)| part.length).sum::<u64>() == length { Ok(parts) } else { Err(GAP) }
 }
 
 /// Records newly written bytes. With `follows_on`, they may join the slice before them.
@@ -54,11 +64,7 @@ pub fn add(
         }
         None => {
             let Origin { pack, offset } = origin;
-            table.put(
-                transaction,
-                &offset,
-                &Slice { length, references: 1, pack, offset, encoding: Encoding::Plain },
-            );
+            table.put(transaction, &offset, &Slice { length, references: 1, pack, offset });
         }
     }
     count_live(transaction, origin.pack, length as i64)
@@ -75,21 +81,20 @@ pub fn release(transaction: &mut dyn Transaction, origin: Origin, length: u64) -
     if edit(transaction, origin, length, one_less)? == length { Ok(()) } else { Err(GAP) }
 }
 
-/// Points the bytes from `origin` on, as far as they are still in use, at their copy in `pack`.
+/// Points the bytes from `origin` on at their copy, as far as they are still in use and in `from`.
 pub fn relocate(
     transaction: &mut dyn Transaction,
     origin: Origin,
     length: u64,
-    pack: PackId,
-    offset: u64,
+    from: PackId,
+    to: Origin,
 ) -> Result<(), FsError> {
-    schema::guests(pack).put(transaction, &origin.pack, &());
-    edit(transaction, origin, length, |start, slice| Slice {
-        pack,
-        offset: offset + (start - origin.offset),
-        ..slice
-    })
-    .map(drop)
+    schema::guests(to.pack).put(transaction, &origin.pack, &());
+    let moved = |start, slice: Slice| match slice.pack == from {
+        true => Slice { pack: to.pack, offset: to.offset + (start - origin.offset), ..slice },
+        false => slice,
+    };
+    edit(transaction, origin, length, moved).map(drop)
 }
 
 /// Splits slices at both ends of a range and edits those inside. Returns how many bytes they cover.
@@ -121,8 +126,10 @@ fn edit(
 }
 
 fn count_live(transaction: &mut dyn Transaction, pack: PackId, change: i64) -> Result<(), FsError> {
-    let live = schema::live_bytes().get(transaction, &pack)?.and_then(|live| live.checked_add_signed(change));
-    let live = live.ok_or(FsError::Inconsistent("a pack's slices do not add up to its live bytes"))?;
-    schema::live_bytes().put(transaction, &pack, &live);
+    let changed =
+        |usage: Usage| Some(Usage { live_bytes: usage.live_bytes.checked_add_signed(change)?, ..usage });
+    let usage = schema::usage().get(transaction, &pack)?.and_then(changed);
+    let usage = usage.ok_or(FsError::Inconsistent("a pack's slices do not add up to its live bytes"))?;
+    schema::usage().put(transaction, &pack, &usage);
     Ok(())
 }

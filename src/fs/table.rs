@@ -13,7 +13,7 @@ use crate::meta::{Changes, Direction, Key, Transaction, View};
 const ROW_VERSION: u8 = 1;
 /// No number in a key or a row is larger, so the sum of two always fits.
 pub const LARGEST_NUMBER: u64 = i64::MAX as u64;
-const ROW: &str = "metadata row";
+pub const ROW: &str = "metadata row";
 
 /// The part of a key after the prefix. Its bytes sort as its values do.
 pub trait KeyPart: ToOwned {
@@ -85,7 +85,7 @@ fn encode(value: &impl Serialize) -> Vec<u8> {
     bytes
 }
 
-fn decode<V: Row>(bytes: &[u8]) -> Result<V, FormatError> {
+pub fn decode<V: Row>(bytes: &[u8]) -> Result<V, FormatError> {
     match bytes.split_first() {
         Some((&ROW_VERSION, value)) => {
             postcard::from_bytes(value).ok().filter(V::is_within_limits).ok_or(FormatError::Damaged(ROW))
@@ -174,6 +174,15 @@ impl<K: KeyPart + ?Sized, V: Row> Table<K, V> {
             if goes_on { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         })?;
         Ok(rows?)
+    }
+}
+
+impl<V: Row> Table<u64, V> {
+    /// The row with the highest key that is not above `last`.
+    pub fn last_up_to(&self, view: &dyn View, last: u64) -> Result<Option<(u64, V)>, FsError> {
+        Ok(self
+            .collect(view, &self.prefix, &self.key(&(last + 1)), Direction::Descending, |_, _| true)?
+            .pop())
     }
 }
 

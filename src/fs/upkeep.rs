@@ -55,8 +55,8 @@ impl Filesystem {
         if self.check_accepting().is_err() {
             return Ok(());
         }
-        // Neither failure keeps space from being freed, which may be the cure.
-        let mut outcome_so_far = self.reclaim_orphans();
+        // None of these failures keeps space from being freed, which may be the cure.
+        let mut outcome_so_far = self.reclaim_orphans().and(self.follow_schedule()).and(self.sweep_history());
         if self.meta.checkpoint_pressure() >= Pressure::Due {
             outcome_so_far = outcome_so_far.and(self.checkpoint(Pressure::Due));
             self.upkeep.lock().collected = None;
@@ -103,10 +103,6 @@ impl Filesystem {
     fn compact_routinely(&self, is_quiet: bool) -> Result<bool, FsError> {
         if is_quiet && self.buffer.lock().bytes() > 0 {
             self.flush()?;
-        }
-        // What is copied now would have less margin than what it replaces regains.
-        if self.objects.takers().len() < self.objects.topology().default_policy.layout.scheme.width() {
-            return Ok(false);
         }
         self.widen_checkpoints()?;
         Ok(self.compact_batch(Effort::Routine)? > 0)

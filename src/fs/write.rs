@@ -3,7 +3,9 @@
 use super::admission::Need;
 use super::buffer::Lane;
 use super::extents::{self, EXTENTS_AT_ONCE, file_range};
+use super::snapshot::seen_from;
 use super::{Filesystem, FsError, Inode, InodeId, schema, slices};
+use crate::meta::View;
 
 /// A write this large is taken for part of a stream, and kept apart from other writers' data.
 const STREAMED_WRITE_BYTES: usize = 64 << 10;
@@ -24,6 +26,12 @@ pub struct Allocation {
     pub keeps_size: bool,
 }
 
+/// As much of `length` as has no more extents than one transaction takes.
+fn within_reach(view: &dyn View, file: InodeId, offset: u64, length: u64) -> Result<u64, FsError> {
+    let ahead = schema::extents(file).page(view, &offset, EXTENTS_AT_ONCE)?;
+    Ok(ahead.get(EXTENTS_AT_ONCE - 1).map_or(length, |(start, _)| length.min(start - offset)))
+}
+
 impl Filesystem {
     /// Returns whether the file's mode changed.
     pub fn write(&self, id: InodeId, offset: u64, bytes: &[u8], writer: Writer) -> Result<bool, FsError> {
@@ -31,10 +39,10 @@ impl Filesystem {
         if bytes.is_empty() {
             return Ok(false);
         }
-        self.admit(Need::Space(bytes.len()))?;
+        let policy = self.admit(id, Need::Space(bytes.len()))?;
         let lane =
             if bytes.len() >= STREAMED_WRITE_BYTES { Lane::Stream(writer.stream) } else { Lane::Small };
-        self.append(lane, bytes, |transaction, origin| {
+        self.append(lane, policy, bytes, |transaction, origin| {
             let mut inode = Inode::load_file(transaction, id)?;
             extents::overwrite(transaction, id, &mut inode, &range, origin)?;
             let mode_changed = writer.drops_privileges && inode.drop_privileges();
@@ -48,13 +56,15 @@ impl Filesystem {
     /// checked against the free space, and stays a hole.
     pub fn allocate(&self, id: InodeId, offset: u64, length: u64, how: Allocation) -> Result<(), FsError> {
         let range = file_range(offset, length)?;
-        self.admit(Need::NoSpace)?;
-        if !how.zeroes && length.saturating_sub(self.inode(id)?.allocated) > self.usable_space().free_bytes {
+        let policy = self.admit(id, Need::NoSpace)?;
+        if !how.zeroes
+            && length.saturating_sub(self.inode(id)?.allocated) > self.usable_space(policy).free_bytes
+        {
             return Err(FsError::NoSpace);
         }
         let mut left = if how.zeroes { range.clone() } else { 0..0 };
         loop {
-            left = self.meta.change(|transaction| {
+            left = self.change(|transaction| {
                 let mut inode = Inode::load_file(transaction, id)?;
                 let left = extents::punch(transaction, id, &mut inode, left.clone(), PUNCHED_AT_ONCE)?;
                 if !how.keeps_size && range.end > inode.size {
@@ -62,37 +72,41 @@ impl Filesystem {
                 }
                 inode.touch(self.now());
                 inode.save(transaction, id);
-                Ok::<_, FsError>(left)
+                Ok(left)
             })?;
             if left.is_empty() {
                 return Ok(());
             }
-            self.admit(Need::NoSpace)?;
+            self.admit(id, Need::NoSpace)?;
         }
     }
 
     /// Makes a range of `target` share the slices of a range of `source`. Returns how much it did.
+    /// It is refused if that would leave `target` with data under another policy than its own.
     pub fn clone_range(
         &self,
         (source, source_offset): (InodeId, u64),
         (target, target_offset): (InodeId, u64),
         length: u64,
     ) -> Result<u64, FsError> {
-        self.admit(Need::Space(0))?;
-        self.meta.change(|transaction| {
-            let mut length =
-                length.min(Inode::load_file(transaction, source)?.size.saturating_sub(source_offset));
+        self.admit(target, Need::Space(0))?;
+        self.change(|transaction| {
             let mut inode = Inode::load_file(transaction, target)?;
-            for (file, offset) in [(source, source_offset), (target, target_offset)] {
-                let ahead = schema::extents(file).page(transaction, &offset, EXTENTS_AT_ONCE)?;
-                if let Some((start, _)) = ahead.get(EXTENTS_AT_ONCE - 1) {
-                    length = length.min(start - offset);
-                }
-            }
+            let length = within_reach(transaction, target, target_offset, length)?;
+            let (length, shared) = seen_from(transaction, source, |view, source| {
+                let length = length.min(Inode::load_file(view, source)?.size.saturating_sub(source_offset));
+                let length = within_reach(view, source, source_offset, length)?;
+                Ok((length, extents::within(view, source, &file_range(source_offset, length)?)?))
+            })?;
             if length == 0 {
                 return Ok(0);
             }
-            let shared = extents::within(transaction, source, &file_range(source_offset, length)?)?;
+            for (_, extent) in &shared {
+                for (_, slice) in slices::resolve(transaction, extent.origin, extent.length)? {
+                    let usage = schema::usage().get(transaction, &slice.pack)?;
+                    usage.filter(|usage| usage.policy == inode.policy).ok_or(FsError::Apart)?;
+                }
+            }
             // Shared before the target lets go of anything, in case it is the same bytes.
             shared
                 .iter()

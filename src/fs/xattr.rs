@@ -68,7 +68,7 @@ impl Filesystem {
         check_name(name)?;
         // New files get no SELinux label. Saying so spares `ls -l` a request for each file.
         let absent = if name == b"security.selinux" { FsError::Unsupported } else { FsError::NoAttribute };
-        Ok(self.meta.view(|view| schema::xattrs(id).get(view, name))?.ok_or(absent)?.into_vec())
+        Ok(self.view_of(id, |view, id| schema::xattrs(id).get(view, name))?.ok_or(absent)?.into_vec())
     }
 
     pub fn xattr_names(&self, id: InodeId) -> Result<Vec<Vec<u8>>, FsError> {
@@ -76,7 +76,7 @@ impl Filesystem {
         let mut names: Vec<Vec<u8>> = Vec::new();
         loop {
             let first = names.last().map_or(Vec::new(), |last| [&last[..], &[0]].concat());
-            let page = self.meta.view(|view| schema::xattrs(id).page(view, &first, 64))?;
+            let page = self.view_of(id, |view, id| schema::xattrs(id).page(view, &first, 64))?;
             let is_last = page.len() < 64;
             names.extend(page.into_iter().map(|(name, _)| name));
             if is_last {
@@ -99,7 +99,7 @@ impl Filesystem {
         if value.len() > MOST_BYTES {
             return Err(FsError::AttributeTooLarge);
         }
-        self.admit(Need::Space(value.len()))?;
+        self.admit(id, Need::Space(value.len()))?;
         self.change_inode(id, |transaction, inode| {
             match (mode, load(transaction, id, inode, name)?) {
                 (XattrMode::Create, Some(_)) => return Err(FsError::Exists),
@@ -124,7 +124,7 @@ impl Filesystem {
 
     pub fn remove_xattr(&self, id: InodeId, name: &[u8]) -> Result<(), FsError> {
         check_name(name)?;
-        self.admit(Need::NoSpace)?;
+        self.admit(id, Need::NoSpace)?;
         self.change_inode(id, |transaction, inode| {
             // Removing an ACL that is not there succeeds, as it does on ext4.
             if load(transaction, id, inode, name)?.is_none() && name != acl::ACCESS && name != acl::DEFAULT {

@@ -1,7 +1,7 @@
 //! Answers each kernel request with one call into the filesystem.
 //!
-//! This daemon is the pool's only writer, so the kernel may cache everything for long. Open, close
-//! and locks are left to the kernel: an inode is held for as long as the kernel knows of it.
+//! This daemon is the pool's only writer, so the kernel may cache everything for long. Locks are left
+//! to the kernel, and open files have no state: an inode is held for as long as the kernel knows of it.
 
 use std::ffi::OsStr;
 use std::ops::Range;
@@ -47,6 +47,11 @@ pub struct Adapter {
     pub syncs_directories: bool,
     pub notifier: Arc<OnceLock<Notifier>>,
     pub capabilities: InitFlags,
+}
+
+/// For an inode's attributes, and for the names in it. Snapshots come and go behind the kernel's back.
+fn ttl(ino: INodeNo) -> &'static Duration {
+    if InodeId::from(ino) == InodeId::SNAPSHOTS { &Duration::ZERO } else { &TTL }
 }
 
 /// Sends the error, or runs the block with the value.
@@ -138,15 +143,6 @@ impl Adapter {
         answer!(reply, made, |made| reply.created(&TTL, &self.held(made), GENERATION, FileHandle(0), flags));
     }
 
-    /// `ENOSYS` tells a kernel that can do without opening to stop asking.
-    fn open_or_decline(&self, capability: InitFlags, reply: ReplyOpen) {
-        if self.capabilities.contains(capability) {
-            reply.error(Errno::ENOSYS);
-        } else {
-            reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
-        }
-    }
-
     /// Up to about `limit` entries after `offset`, each with its own offset as its position.
     fn entries(&self, directory: INodeNo, offset: u64, limit: usize) -> Result<Vec<DirectoryEntry>, Errno> {
         self.call(|fs| {
@@ -187,7 +183,6 @@ impl fuser::Filesystem for Adapter {
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
-            | InitFlags::FUSE_NO_OPEN_SUPPORT
             | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
         self.capabilities = wanted & config.capabilities();
         let refused = |_| std::io::Error::from_raw_os_error(libc::EPROTO);
@@ -197,8 +192,14 @@ impl fuser::Filesystem for Adapter {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match self.call(|fs| fs.lookup(parent.into(), name.as_bytes())) {
-            Err(errno) if errno == Errno::ENOENT => reply.entry(&TTL, &translate::no_such_name(), GENERATION),
-            found => answer!(reply, found, |found| reply.entry(&TTL, &self.held(found), GENERATION)),
+            Err(errno) if errno == Errno::ENOENT => {
+                reply.entry(ttl(parent), &translate::no_such_name(), GENERATION)
+            }
+            found => answer!(reply, found, |found| reply.entry(
+                ttl(parent).min(ttl(INodeNo(found.0.0))),
+                &self.held(found),
+                GENERATION
+            )),
         }
     }
 
@@ -208,7 +209,7 @@ impl fuser::Filesystem for Adapter {
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         answer!(reply, self.call(|fs| fs.inode(ino.into())), |inode| reply
-            .attr(&TTL, &attributes(ino.into(), &inode)));
+            .attr(ttl(ino), &attributes(ino.into(), &inode)));
     }
 
     fn setattr(
@@ -356,12 +357,20 @@ impl fuser::Filesystem for Adapter {
         );
     }
 
-    fn open(&self, _: &Request, _: INodeNo, _: OpenFlags, _: bool, reply: ReplyOpen) {
-        self.open_or_decline(InitFlags::FUSE_NO_OPEN_SUPPORT, reply);
+    /// Declining this would be faster, but then a snapshot's file could be mapped for writing.
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        if InodeId::from(ino).is_read_only() && flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
+            return reply.error(errno_of(&FsError::InSnapshot));
+        }
+        reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
     }
 
+    /// `ENOSYS` tells a kernel that can do without opening to stop asking.
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        self.open_or_decline(InitFlags::FUSE_NO_OPENDIR_SUPPORT, reply);
+        if self.capabilities.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
+            return reply.error(Errno::ENOSYS);
+        }
+        reply.opened(FileHandle(0), FopenFlags::empty());
     }
 
     fn read(
@@ -470,7 +479,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         answer!(reply, self.call(|fs| fs.inode(ino.into())), |inode| {
             let btime = Some(inode.created.into());
-            reply.statx(&TTL, &fuser::StatxAttr { btime, ..attributes(ino.into(), &inode).into() })
+            reply.statx(ttl(ino), &fuser::StatxAttr { btime, ..attributes(ino.into(), &inode).into() })
         });
     }
 
@@ -519,7 +528,7 @@ impl fuser::Filesystem for Adapter {
                     INodeNo(id.0),
                     position,
                     OsStr::from_bytes(&name),
-                    &TTL,
+                    ttl(ino),
                     &attributes(id, &inode),
                     GENERATION,
                 ) {
@@ -534,8 +543,9 @@ impl fuser::Filesystem for Adapter {
         });
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        answer!(reply, self.call(|fs| Ok((fs.usable_space(), fs.inode_count()?))), |(space, inodes)| {
+    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        let space = |fs: &Filesystem| Ok((fs.usable_space(fs.inode(ino.into())?.policy), fs.inode_count()?));
+        answer!(reply, self.call(space), |(space, inodes)| {
             let [total, free] =
                 [space.total_bytes, space.free_bytes].map(|bytes| bytes / u64::from(STATFS_BLOCK_BYTES));
             // Inodes have no table to run out of. This is about how many empty files would fit.

@@ -22,9 +22,13 @@ pub fn errno_of(error: &FsError) -> Errno {
         FsError::NotPermitted => libc::EPERM,
         FsError::Unsupported => libc::EOPNOTSUPP,
         FsError::Invalid => libc::EINVAL,
-        FsError::NoSpace | FsError::TooManyAttributes => libc::ENOSPC,
-        FsError::ReadOnly => libc::EROFS,
-        FsError::Unlisted(_)
+        FsError::Apart => libc::EXDEV,
+        FsError::NoSpace | FsError::TooManyAttributes | FsError::OutOfNumbers => libc::ENOSPC,
+        FsError::ReadOnly | FsError::InSnapshot => libc::EROFS,
+        FsError::Stopped
+        | FsError::Superseded
+        | FsError::Restless
+        | FsError::Unlisted(_)
         | FsError::Inconsistent(_)
         | FsError::Format(_)
         | FsError::Meta(_)

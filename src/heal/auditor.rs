@@ -8,8 +8,10 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::{HealError, Pace, keep_pace};
-use crate::archive::{BLOCK_BYTES, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer, ObjectInfo};
-use crate::codec::{Verdict, locate_errors};
+use crate::archive::{
+    ArchiveHashes, BLOCK_BYTES, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer, ObjectInfo,
+};
+use crate::codec::Verdict;
 use crate::device::DeviceError;
 use crate::format::FormatError;
 use crate::ids::DeviceId;
@@ -170,7 +172,7 @@ fn compare(
             };
             let differing: Vec<_> = (0..places.len()).filter(differs).collect();
             if !differing.is_empty()
-                && let Verdict::Wrong(indexes) = locate_errors(data_fragments, &whole)
+                && let Verdict::Wrong(indexes) = object.layout.codec().locate_errors(&whole)
             {
                 found.suspects.extend(
                     places
@@ -183,7 +185,7 @@ fn compare(
         }
         keep_pace(pace, object.segment_length(segment))?;
     }
-    found.matches_checksum = encoder.map(|encoder| encoder.checksum() == object.checksum);
+    found.matches_checksum = encoder.map(|encoder| encoder.hashes().checksum() == object.checksum);
     Ok(found)
 }
 
@@ -207,7 +209,7 @@ fn find_liars(
     let mut extended = 0;
     while let Some(set) = sets
         .get(extended)
-        .filter(|set| set.len() < object.layout.scheme.parity() && sets.len() < MOST_TRIALS)
+        .filter(|set| set.len() < object.layout.tolerance() && sets.len() < MOST_TRIALS)
         .cloned()
     {
         sets.extend(
@@ -235,20 +237,22 @@ fn check_footers(
     found: &mut Comparison,
 ) -> Result<(), ObjectError> {
     let mut round = Round::new(&store.devices);
-    let position = object.footer_position();
+    let (position, hash_bytes) = (object.hashes_position(), ArchiveHashes::length_for(object.layout.scheme));
     for (tag, place) in places.iter().enumerate() {
         let (Some(bay), path) = (store.devices.online_bay_of(place.device), place.name.path()) else {
             continue;
         };
         // One byte more shows a file that is too long.
-        round.read(tag, bay, move |link| link.device.read(&path, position, FOOTER_BYTES + 1));
+        round.read(tag, bay, move |link| link.device.read(&path, position, hash_bytes + FOOTER_BYTES + 1));
     }
     for (tag, answer) in round.finish() {
         let expected =
             Footer { pool: store.devices.pool, index: places[tag].name.index, object: *object }.encode();
         match answer {
-            Ok(footer) if footer == expected => false,
-            Ok(footer) => match Footer::decode(&footer) {
+            Ok(end) if ArchiveHashes::verified(object, &end).is_some() && end[hash_bytes..] == expected => {
+                false
+            }
+            Ok(end) => match Footer::decode(end.get(hash_bytes..).unwrap_or_default()) {
                 Err(unknown @ FormatError::UnknownVersion { .. }) => return Err(unknown.into()),
                 _ => found.damaged.insert(tag),
             },

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::is_unreadable;
 use crate::archive::ObjectInfo;
 use crate::ids::DeviceId;
-use crate::object::{Bay, Choice, Condition, ObjectStore, Place, Topology, margin_of};
+use crate::object::{Bay, Choice, Condition, ObjectStore, Place, Policy, Topology, margin_of};
 
 /// What one object needs. All its lost archives are rebuilt from one decoding.
 pub struct Job {
@@ -40,10 +40,9 @@ pub struct Census {
 
 impl Census {
     pub fn count(&mut self, store: &ObjectStore, object: &ObjectInfo) {
-        let scheme = object.layout.scheme;
-        let margin = margin_of(scheme, &store.devices.online_places(object.id));
+        let margin = margin_of(object.layout, &store.devices.online_places(object.id));
         let full =
-            store.topology().policy(object.policy).map_or(scheme, |policy| policy.layout.scheme).parity();
+            store.topology().policy(object.policy).map_or(object.layout, |policy| policy.layout).tolerance();
         self.objects += 1;
         self.lowest_margin = Some(self.lowest_margin.map_or(margin, |lowest| lowest.min(margin)));
         if is_unreadable(store, object) {
@@ -57,6 +56,7 @@ impl Census {
 struct Planner<'a> {
     store: &'a ObjectStore,
     topology: &'a Topology,
+    policy: &'a Policy,
     partition: u32,
     places: &'a [Place],
     /// The devices that have a sound archive of the object, or are to get one.
@@ -70,10 +70,10 @@ impl Job {
         let policy = topology.policy(object.policy).ok()?;
         let (scheme, partition) = (object.layout.scheme, policy.ring.partition_of(object.id));
         let places = store.devices.online_places(object.id);
-        let margin = margin_of(scheme, &places);
+        let margin = margin_of(object.layout, &places);
         let can_wait = patience.heeds_threshold && margin > policy.repair_threshold.into();
         let holders = places.iter().filter(|place| place.is_sound()).map(|place| place.device).collect();
-        let mut planner = Planner { store, topology: &topology, partition, places: &places, holders };
+        let mut planner = Planner { store, topology: &topology, policy, partition, places: &places, holders };
         let mut job = Self {
             object: *object,
             partition,
@@ -95,7 +95,7 @@ impl Job {
             job.surplus.extend(others);
             let may_stay = is_sound && best.is_some_and(|best| planner.may_keep(&best));
             // With less parity than its policy it will be rewritten anyway, and is safest left where it is.
-            if may_stay && scheme.parity() < policy.layout.scheme.parity() {
+            if may_stay && object.layout.tolerance() < policy.layout.tolerance() {
                 continue;
             }
             match planner.claim(home, index, false) {
@@ -143,7 +143,9 @@ impl Job {
 
 impl Planner<'_> {
     fn is_shunned(&self, device: DeviceId) -> bool {
-        self.topology.draining.contains(&device) || self.store.devices.reputations.is_poor(device)
+        self.topology.draining.contains(&device)
+            || !self.policy.allows(device)
+            || self.store.devices.reputations.is_poor(device)
     }
 
     /// The archive of an index that is most worth keeping, of those with no known damage.
@@ -183,7 +185,9 @@ impl Planner<'_> {
         let reputations = &self.store.devices.reputations;
         let fits = |bay: &Bay| {
             self.store.spare_bytes(bay) > 0
-                && bay.device().is_some_and(|device| !reputations.is_suspect(device))
+                && bay
+                    .device()
+                    .is_some_and(|device| self.policy.allows(device) && !reputations.is_suspect(device))
         };
         let choice = self.store.handoff(self.partition, &self.holders, fits)?;
         self.holders.push(choice.0);

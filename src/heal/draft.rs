@@ -4,16 +4,17 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::{HealError, Job};
-use crate::archive::{ArchiveName, Footer, Mark, ObjectInfo};
+use crate::archive::{ArchiveHasher, ArchiveHashes, ArchiveName, BlockSeed, Footer, Mark, ObjectInfo};
 use crate::ids::DeviceId;
 use crate::object::{
-    Choice, Condition, Devices, Link, ObjectStore, Place, QueuedFile, Round, STAGING_DIRECTORY,
+    Choice, Condition, Devices, Link, ObjectError, ObjectStore, Place, QueuedFile, Round, STAGING_DIRECTORY,
 };
 
 const WRITES_IN_FLIGHT: usize = 4;
 const QUARANTINE_DIRECTORY: &str = "quarantine";
 const MOST_QUARANTINED: usize = 8;
-const MOST_QUARANTINED_BYTES: usize = 80 << 20;
+const MOST_QUARANTINED_BYTES: u64 = 80 << 20;
+const COPIED_AT_ONCE: usize = 1 << 20;
 
 /// Dropped unfinished, it is removed.
 pub struct Draft<'a> {
@@ -24,6 +25,7 @@ pub struct Draft<'a> {
     path: String,
     file: QueuedFile,
     in_flight: VecDeque<Round<()>>,
+    hasher: ArchiveHasher,
     is_committed: bool,
 }
 
@@ -51,16 +53,19 @@ pub fn quarantine(store: &ObjectStore, place: &Place) {
     };
     let (name, spare_bytes) = (place.name, store.spare_bytes(bay));
     let copy = move |link: &Link| {
-        let bytes = link.device.read_file(&name.path(), MOST_QUARANTINED_BYTES)?;
+        let length = link.device.size(&name.path())?.min(MOST_QUARANTINED_BYTES);
+        if spare_bytes <= i128::from(4 * MOST_QUARANTINED as u64 * length) {
+            return Ok(());
+        }
         let mut older = link.device.list(QUARANTINE_DIRECTORY).unwrap_or_default();
         older.sort();
         for old in older.iter().rev().skip(MOST_QUARANTINED - 1) {
             link.device.remove_if_present(&format!("{QUARANTINE_DIRECTORY}/{old}"))?;
         }
-        if spare_bytes > (4 * MOST_QUARANTINED * bytes.len()) as i128 {
-            link.create(&format!("{QUARANTINE_DIRECTORY}/{}.bad", name.file_name()))?.write(0, &bytes)?;
-        }
-        Ok(())
+        let copy = link.create(&format!("{QUARANTINE_DIRECTORY}/{}.bad", name.file_name()))?;
+        (0..length).step_by(COPIED_AT_ONCE).try_for_each(|position| {
+            copy.write(position, &link.device.read(&name.path(), position, COPIED_AT_ONCE)?)
+        })
     };
     // As a read, so that a failure does not take the device out of service.
     let mut round = Round::new(&store.devices);
@@ -88,24 +93,34 @@ impl<'a> Draft<'a> {
             path,
             file,
             in_flight: VecDeque::new(),
+            hasher: ArchiveHasher::default(),
             is_committed: false,
         }
     }
 
     /// After an error the draft must be dropped.
-    pub fn write(&mut self, position: u64, framed: Vec<u8>) -> Result<(), HealError> {
+    pub fn write(&mut self, segment: usize, fragment: &[u8]) -> Result<(), HealError> {
+        let seed = BlockSeed::new(self.store.devices.pool, self.object.id, self.name.index);
+        let position = self.object.layout.fragment_position(segment);
+        let framed = seed.frame(position, fragment, |checksum| self.hasher.add(checksum));
+        self.send(position, framed)
+    }
+
+    fn send(&mut self, position: u64, framed: Vec<u8>) -> Result<(), HealError> {
         let mut round = Round::new(&self.store.devices);
         self.file.write(&mut round, 0, position, framed);
         self.in_flight.push_back(round);
         self.drain_to(WRITES_IN_FLIGHT)
     }
 
-    pub fn commit(mut self) -> Result<(), HealError> {
+    /// Fails unless what was written is the archive that `hashes` vouch for.
+    pub fn commit(mut self, hashes: &ArchiveHashes) -> Result<(), HealError> {
         let (name, path, object) = (self.name, self.path.clone(), self.object);
-        self.write(
-            object.footer_position(),
-            Footer { pool: self.store.devices.pool, index: name.index, object }.encode(),
-        )?;
+        if !hashes.vouch_for(name.index, &self.hasher) {
+            return Err(ObjectError::WrongChecksum(object.id).into());
+        }
+        let footer = Footer { pool: self.store.devices.pool, index: name.index, object };
+        self.send(object.hashes_position(), footer.after(hashes))?;
         self.drain_to(0)?;
         let inventory = &self.store.devices.inventory;
         let replaced = inventory

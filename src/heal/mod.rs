@@ -31,8 +31,6 @@ pub enum HealError {
     Device(DeviceId, DeviceError),
     #[error("the archive on device {0} is damaged")]
     Damaged(DeviceId),
-    #[error("an audit changed what is known of it")]
-    Outdated,
     #[error("it was told to stop")]
     Stopped,
 }

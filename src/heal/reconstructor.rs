@@ -1,34 +1,29 @@
 //! Runs sync jobs, which rebuild an archive, and revert jobs, which move one undecoded.
 //!
-//! What is rebuilt must have the object's own checksum, so a device's wrong bytes do not spread.
-//! An old archive is removed only after another of its index has been read back intact.
+//! What is rebuilt or moved must have the hash that the catalog vouches for, so a device's wrong
+//! bytes do not spread. An old archive is removed only after another of its index has been read
+//! back with that hash.
 
 use std::sync::Arc;
 
 use super::draft::{Draft, quarantine};
 use super::{HealError, Job, Pace, audit_object, keep_pace};
-use crate::archive::{BlockSeed, ObjectInfo};
+use crate::archive::{ArchiveHasher, ArchiveHashes, BlockSeed};
+use crate::codec::Indexes;
 use crate::device::DeviceError;
 use crate::ids::DeviceId;
-use crate::object::{
-    Audit, Bay, Choice, Condition, Encoder, ObjectError, ObjectStore, Place, Round, Sources,
-};
+use crate::object::{Audit, Bay, Choice, Condition, ObjectError, ObjectStore, Place, Round, Sources};
+
+struct Repair<'a> {
+    store: &'a ObjectStore,
+    job: &'a Job,
+    hashes: ArchiveHashes,
+}
 
 /// Does as much of the job as it can, and returns the first failure.
 pub fn repair(store: &ObjectStore, job: &Job, pace: &mut Pace) -> Result<(), HealError> {
-    // A copy is checked by its blocks alone, which does not do for a device that may be lying,
-    // nor for choosing between two archives that both look sound.
-    let is_doubtful =
-        job.reverts.iter().any(|(source, _)| store.devices.reputations.is_suspect(source.device))
-            || job.surplus.iter().any(Place::is_sound);
-    if is_doubtful {
-        let before = store.devices.online_places(job.object.id);
-        audit_object(store, &job.object, pace)?;
-        if before != store.devices.online_places(job.object.id) {
-            return Err(HealError::Outdated);
-        }
-    }
-    let mut outcome = rebuild(store, job, pace);
+    let hashes = store.archive_hashes(&job.object).map_err(HealError::Source);
+    let outcome = hashes.and_then(|hashes| Repair { store, job, hashes }.run(pace));
     let has_false =
         || store.devices.online_places(job.object.id).iter().any(|place| place.condition == Condition::False);
     if matches!(outcome, Err(HealError::Source(ObjectError::WrongChecksum(_))))
@@ -36,115 +31,123 @@ pub fn repair(store: &ObjectStore, job: &Job, pace: &mut Pace) -> Result<(), Hea
     {
         // That names the liar, or clears the innocent, for the next attempt.
         audit_object(store, &job.object, pace)?;
-        return outcome;
-    }
-    for (source, target) in &job.reverts {
-        outcome = outcome.and(revert(store, job, source, target, pace));
-    }
-    for place in &job.surplus {
-        outcome = outcome.and(remove_surplus(store, job, place));
     }
     outcome
 }
 
-fn rebuild(store: &ObjectStore, job: &Job, pace: &mut Pace) -> Result<(), HealError> {
-    if job.rebuilds.is_empty() {
-        return Ok(());
-    }
-    let mut drafts: Vec<_> =
-        job.rebuilds.iter().map(|(index, target)| Draft::new(store, job, *index, target)).collect();
-    let mut outcome = Ok(());
-    let mut encoder = Encoder::new(store, job.object.id, job.object.layout);
-    for segment in store.segments(&job.object, Sources::Trusted) {
-        let segment = segment?;
-        let (position, mut fragments) = encoder.encode(&segment);
-        // One device that fails does not hold up the others.
-        drafts.retain_mut(|draft| {
-            let framed = std::mem::take(&mut fragments[usize::from(draft.name.index)]);
-            draft.write(position, framed).map_err(|error| outcome = Err(error)).is_ok()
-        });
-        if drafts.is_empty() {
-            return outcome;
+impl Repair<'_> {
+    fn run(&self, pace: &mut Pace) -> Result<(), HealError> {
+        let mut outcome = self.rebuild(pace);
+        for (source, target) in &self.job.reverts {
+            outcome = outcome.and(self.revert(source, target, pace));
         }
-        keep_pace(pace, segment.len())?;
+        for place in &self.job.surplus {
+            outcome = outcome.and(self.remove_surplus(place));
+        }
+        outcome
     }
-    if encoder.checksum() != job.object.checksum {
-        return Err(ObjectError::WrongChecksum(job.object.id).into());
-    }
-    for draft in drafts {
-        outcome = outcome.and(draft.commit());
-    }
-    outcome
-}
 
-fn revert(
-    store: &ObjectStore,
-    job: &Job,
-    source: &Place,
-    target: &Choice,
-    pace: &mut Pace,
-) -> Result<(), HealError> {
-    let mut draft = Draft::new(store, job, source.name.index, target);
-    let seed = BlockSeed::new(store.devices.pool, job.object.id, source.name.index);
-    read_archive(store, &job.object, source, |position, fragment| {
-        draft.write(position, seed.frame(position, fragment, |_| ()))?;
-        keep_pace(pace, fragment.len())
-    })?;
-    draft.commit()?;
-    remove_surplus(store, job, source)
-}
-
-fn remove_surplus(store: &ObjectStore, job: &Job, surplus: &Place) -> Result<(), HealError> {
-    let mut places = store.devices.online_places(job.object.id);
-    // One that was mended in its place is no longer the archive that the plan meant.
-    if !places.contains(surplus) {
-        return Ok(());
-    }
-    places.retain(|place| {
-        let is_another_file = (place.device, place.name.path()) != (surplus.device, surplus.name.path());
-        place.name.index == surplus.name.index && place.is_sound() && is_another_file
-    });
-    let Some(kept) = places.iter().min_by_key(|place| job.surplus.contains(place)) else { return Ok(()) };
-    read_archive(store, &job.object, kept, |_, _| Ok(()))?;
-    // Whoever gave it its name may not have lived to sync that.
-    let directory = kept.name.directory();
-    Round::write_one(&store.devices, online_bay(store, kept.device)?, move |link| {
-        link.sync_partition(&directory)
-    })
-    .map_err(|error| HealError::Device(kept.device, error))?;
-    quarantine(store, surplus);
-    store.remove_archives(&[*surplus]);
-    Ok(())
-}
-
-fn online_bay(store: &ObjectStore, device: DeviceId) -> Result<&Arc<Bay>, HealError> {
-    store.devices.online_bay_of(device).ok_or(HealError::Device(device, DeviceError::Gone))
-}
-
-/// Shows each fragment of one archive, with its position, if it is intact.
-fn read_archive(
-    store: &ObjectStore,
-    object: &ObjectInfo,
-    place: &Place,
-    mut each: impl FnMut(u64, &[u8]) -> Result<(), HealError>,
-) -> Result<(), HealError> {
-    let Place { device, name, .. } = *place;
-    let bay = online_bay(store, device)?;
-    for segment in 0..object.segments() {
-        let (position, length) = (object.layout.fragment_position(segment), object.fragment_length(segment));
-        let mut round = Round::new(&store.devices);
-        round.read(0, bay, move |link| link.read_blocks(name, position, length));
-        match round.finish_one() {
-            Ok(Ok(blocks)) if blocks.all_valid() => each(position, &blocks.bytes)?,
-            Ok(Err(refusal)) => return Err(ObjectError::Format(refusal).into()),
-            bad @ (Ok(Ok(_)) | Err(DeviceError::NotFound | DeviceError::Io(_))) => {
-                if store.devices.inventory.mark_damaged(device, name) && bad.is_ok() {
-                    store.devices.reputations.note_audit(device, Audit::Damaged);
-                }
-                return Err(HealError::Damaged(device));
+    fn rebuild(&self, pace: &mut Pace) -> Result<(), HealError> {
+        let Self { store, job, .. } = *self;
+        if job.rebuilds.is_empty() {
+            return Ok(());
+        }
+        let wanted: Indexes = job.rebuilds.iter().map(|(index, _)| usize::from(*index)).collect();
+        let mut drafts: Vec<_> =
+            job.rebuilds.iter().map(|(index, target)| Draft::new(store, job, *index, target)).collect();
+        let mut outcome = Ok(());
+        for (segment, fragments) in store.fragments(&job.object, wanted, Sources::Trusted).enumerate() {
+            let fragments = fragments?;
+            // One device that fails does not hold up the others.
+            drafts.retain_mut(|draft| {
+                let fragment =
+                    &fragments[wanted.iter().take_while(|&index| index < draft.name.index.into()).count()];
+                draft.write(segment, fragment).map_err(|error| outcome = Err(error)).is_ok()
+            });
+            if drafts.is_empty() {
+                return outcome;
             }
-            Err(error) => return Err(HealError::Device(device, error)),
+            keep_pace(pace, job.object.segment_length(segment))?;
         }
+        for draft in drafts {
+            outcome = outcome.and(draft.commit(&self.hashes));
+        }
+        outcome
     }
-    Ok(())
+
+    fn revert(&self, source: &Place, target: &Choice, pace: &mut Pace) -> Result<(), HealError> {
+        let mut draft = Draft::new(self.store, self.job, source.name.index, target);
+        self.read_archive(source, |segment, fragment| {
+            draft.write(segment, fragment)?;
+            keep_pace(pace, fragment.len())
+        })?;
+        draft.commit(&self.hashes)?;
+        self.remove_surplus(source)
+    }
+
+    fn remove_surplus(&self, surplus: &Place) -> Result<(), HealError> {
+        let Self { store, job, .. } = *self;
+        let mut places = store.devices.online_places(job.object.id);
+        // One that was mended in its place is no longer the archive that the plan meant.
+        if !places.contains(surplus) {
+            return Ok(());
+        }
+        places.retain(|place| {
+            let is_another_file = (place.device, place.name.path()) != (surplus.device, surplus.name.path());
+            place.name.index == surplus.name.index && place.is_sound() && is_another_file
+        });
+        let Some(kept) = places.iter().min_by_key(|place| job.surplus.contains(place)) else { return Ok(()) };
+        let (seed, mut hasher) =
+            (BlockSeed::new(store.devices.pool, job.object.id, kept.name.index), ArchiveHasher::default());
+        self.read_archive(kept, |segment, fragment| {
+            seed.frame(job.object.layout.fragment_position(segment), fragment, |checksum| {
+                hasher.add(checksum)
+            });
+            Ok(())
+        })?;
+        if !self.hashes.vouch_for(kept.name.index, &hasher) {
+            return Err(ObjectError::WrongChecksum(job.object.id).into());
+        }
+        // Whoever gave it its name may not have lived to sync that.
+        let directory = kept.name.directory();
+        Round::write_one(&store.devices, self.online_bay(kept.device)?, move |link| {
+            link.sync_partition(&directory)
+        })
+        .map_err(|error| HealError::Device(kept.device, error))?;
+        quarantine(store, surplus);
+        store.remove_archives(&[*surplus]);
+        Ok(())
+    }
+
+    fn online_bay(&self, device: DeviceId) -> Result<&Arc<Bay>, HealError> {
+        self.store.devices.online_bay_of(device).ok_or(HealError::Device(device, DeviceError::Gone))
+    }
+
+    /// Shows each fragment of one archive, with its segment's number, if its blocks are intact.
+    fn read_archive(
+        &self,
+        place: &Place,
+        mut each: impl FnMut(usize, &[u8]) -> Result<(), HealError>,
+    ) -> Result<(), HealError> {
+        let (Place { device, name, .. }, devices, object) = (*place, &self.store.devices, &self.job.object);
+        let bay = self.online_bay(device)?;
+        for segment in 0..object.segments() {
+            let (position, length) =
+                (object.layout.fragment_position(segment), object.fragment_length(segment));
+            let mut round = Round::new(devices);
+            round.read(0, bay, move |link| link.read_blocks(name, position, length));
+            match round.finish_one() {
+                Ok(Ok(blocks)) if blocks.all_valid() => each(segment, &blocks.bytes)?,
+                Ok(Err(refusal)) => return Err(ObjectError::Format(refusal).into()),
+                bad @ (Ok(Ok(_)) | Err(DeviceError::NotFound | DeviceError::Io(_))) => {
+                    if devices.inventory.mark_damaged(device, name) && bad.is_ok() {
+                        devices.reputations.note_audit(device, Audit::Damaged);
+                    }
+                    return Err(HealError::Damaged(device));
+                }
+                Err(error) => return Err(HealError::Device(device, error)),
+            }
+        }
+        Ok(())
+    }
 }

@@ -1,11 +1,11 @@
 //! Audits one stripe: the same block of every archive of an object.
 //!
-//! The blocks' own checksums are the device's word. Whether they lie on one polynomial is not.
+//! The blocks' own checksums are the device's word. Whether they fit the code together is not.
 
 use super::auditor::{intact, read_all};
 use super::{Finding, HealError, Pace, audit_object};
 use crate::archive::{BLOCK_BYTES, FRAMED_BLOCK_BYTES, ObjectInfo};
-use crate::codec::{Verdict, locate_errors};
+use crate::codec::Verdict;
 use crate::device::DeviceError;
 use crate::object::{Audit, ObjectError, ObjectStore};
 
@@ -31,7 +31,7 @@ pub fn audit_stripe(
         Err(error) => matches!(error, DeviceError::Io(_)),
     });
     if is_damaged
-        || locate_errors(object.layout.scheme.data(), &intact(&places, &answers)) != Verdict::Wrong([].into())
+        || object.layout.codec().locate_errors(&intact(&places, &answers)) != Verdict::Wrong([].into())
     {
         return audit_object(store, object, pace).map(Some);
     }

@@ -12,7 +12,9 @@ use super::changes::{Changes, decode_changes, encode_change};
 use super::index::{Index, Stamp};
 use super::index_file::IndexFile;
 use crate::archive::ObjectInfo;
+use crate::cipher::{Cipher, Purpose};
 use crate::format::{Format, FormatError, encode_into};
+use crate::ids::ObjectId;
 use crate::object::{ObjectStore, Sources, Stored};
 
 const CHECKPOINT: Format = Format { name: "checkpoint", magic: *b"ECFSCKPT", version: 1 };
@@ -26,6 +28,7 @@ pub struct Written {
 /// Stores `changes` and the stretch of keys from `from_key`, and brings the index up to both.
 pub fn write(
     objects: &Arc<ObjectStore>,
+    cipher: &Cipher,
     index: &Index,
     changes: &Changes,
     from_key: &[u8],
@@ -48,15 +51,15 @@ pub fn write(
     })?;
 
     let is_whole_lap = from_key.is_empty() && next_key.is_empty();
-    let record = CHECKPOINT.seal_with(|record| {
-        encode_into(record, &next_key);
-        record.extend_from_slice(&rows[if is_whole_lap { changed_bytes } else { 0 }..]);
+    let stored = objects.put(objects.topology().metadata_policy, None, |put| {
+        put.write(&CHECKPOINT.seal_with(|record| {
+            cipher.seal(Purpose::Checkpoint, &context(put.id()), record, |record| {
+                encode_into(record, &next_key);
+                record.extend_from_slice(&rows[if is_whole_lap { changed_bytes } else { 0 }..]);
+            })
+        }))
     });
-    drop(rows);
-    let topology = objects.topology();
-    let policy = &topology.default_policy;
-    let segments: Vec<_> = record.chunks(policy.layout.segment_size.bytes()).collect();
-    let object = objects.put(policy.id, &segments, None).map_err(MetaError::Checkpoint)?;
+    let object = stored.map_err(MetaError::Checkpoint)?;
     let stamp = Stamp { checkpoint: Some(object.info), next_key };
     update.commit(&stamp).inspect_err(|_| objects.remove_objects(&[object.info.id].into()))?;
     Ok(Written { object, stamp })
@@ -64,6 +67,7 @@ pub fn write(
 
 pub fn rebuild_index(
     objects: &ObjectStore,
+    cipher: &Cipher,
     file: &Arc<dyn IndexFile>,
     checkpoints: &[ObjectInfo],
 ) -> Result<(Index, Stamp), MetaError> {
@@ -72,9 +76,8 @@ pub fn rebuild_index(
     let mut update = index.update()?;
     let mut stamp = Stamp::default();
     for checkpoint in checkpoints {
-        let record = read(objects, checkpoint)?;
-        let (next_key, rows) =
-            postcard::take_from_bytes(CHECKPOINT.payload(&record)?.0).map_err(|_| damaged())?;
+        let payload = read(objects, cipher, checkpoint)?;
+        let (next_key, rows) = postcard::take_from_bytes(&payload).map_err(|_| damaged())?;
         update.apply(decode_changes(rows).map(|change| change.ok_or_else(|| damaged().into())))?;
         stamp = Stamp { checkpoint: Some(*checkpoint), next_key };
     }
@@ -82,18 +85,24 @@ pub fn rebuild_index(
     Ok((index, stamp))
 }
 
-/// If the record fails its own checksum, one device may be lying, so each is left out in turn.
-fn read(objects: &ObjectStore, checkpoint: &ObjectInfo) -> Result<Vec<u8>, MetaError> {
-    let read_from = |sources: Sources| {
-        objects.segments(checkpoint, sources).collect::<Result<Vec<_>, _>>().map(|segments| segments.concat())
+/// Keeps one checkpoint from being passed off as another.
+fn context(object: ObjectId) -> Vec<u8> {
+    object.to_string().into_bytes()
+}
+
+fn read(objects: &ObjectStore, cipher: &Cipher, checkpoint: &ObjectInfo) -> Result<Vec<u8>, MetaError> {
+    let open = |record: Vec<u8>| {
+        let mut sealed = CHECKPOINT.payload(&record)?.0.to_vec();
+        drop(record);
+        let payload = cipher.open(Purpose::Checkpoint, &context(checkpoint.id), &mut sealed);
+        payload.map(<[u8]>::to_vec).ok_or(FormatError::Damaged(CHECKPOINT.name))
     };
-    let is_intact = |record: &Vec<u8>| !matches!(CHECKPOINT.payload(record), Err(FormatError::Damaged(_)));
-    let record = read_from(Sources::Trusted).map_err(MetaError::Checkpoint)?;
-    if is_intact(&record) {
-        return Ok(record);
+    let mut record = Vec::new();
+    for segment in objects.segments(checkpoint, Sources::Trusted) {
+        record.extend(segment.map_err(MetaError::Checkpoint)?);
     }
-    let mut holders = objects.devices.inventory.places(checkpoint.id).into_iter();
-    Ok(holders
-        .find_map(|holder| read_from(Sources::AllBut(&[holder.device])).ok().filter(is_intact))
-        .unwrap_or(record))
+    let whole = 0..record.len();
+    Ok(open(record).or_else(|error| {
+        objects.read_around_a_liar(checkpoint, whole, |record| open(record).ok()).ok_or(error)
+    })?)
 }

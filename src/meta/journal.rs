@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::MetaError;
 use super::changes::{Changes, decode_changes, encode_change};
 use super::root::{Root, Version};
+use crate::cipher::{Cipher, Purpose};
 use crate::device::DeviceError;
 use crate::format::{Format, FormatError, encode_into};
 use crate::ids::{DeviceId, PoolId};
@@ -36,6 +37,7 @@ struct BatchHeader {
 
 pub struct Journal {
     copies: Vec<(DeviceId, QueuedFile)>,
+    cipher: Cipher,
     next: BatchHeader,
     length: usize,
     zeroed_to: usize,
@@ -44,6 +46,12 @@ pub struct Journal {
 impl BatchHeader {
     fn first(pool: PoolId, journal: Version) -> Self {
         Self { pool, journal, sequence: 0, previous: [0; 8] }
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        encode_into(&mut bytes, self);
+        bytes
     }
 
     fn after(self, record: &[u8]) -> Self {
@@ -73,13 +81,14 @@ pub fn encode_batch(sets: &[&Changes]) -> Vec<u8> {
 
 impl Journal {
     /// Nothing is written until the first append.
-    pub fn new(pool: PoolId, version: Version, devices: &[Choice]) -> Self {
+    pub fn new(root: &Root, devices: &[Choice]) -> Self {
         Self {
             copies: devices
                 .iter()
-                .map(|(device, bay)| (*device, QueuedFile::new(bay, path_of(version))))
+                .map(|(device, bay)| (*device, QueuedFile::new(bay, path_of(root.version))))
                 .collect(),
-            next: BatchHeader::first(pool, version),
+            cipher: root.cipher.clone(),
+            next: BatchHeader::first(root.pool, root.version),
             length: 0,
             zeroed_to: 0,
         }
@@ -96,8 +105,9 @@ impl Journal {
     /// Takes the journal, and gives it back only if every copy is durable.
     pub fn append(mut self, devices: &Arc<Devices>, changes: &[u8]) -> Result<Self, MetaError> {
         let mut record = BATCH.seal_with(|record| {
-            encode_into(record, &self.next);
-            record.extend_from_slice(changes);
+            let header = self.next.encode();
+            record.extend(&header);
+            self.cipher.seal(Purpose::Journal, &header, record, |record| record.extend_from_slice(changes));
         });
         let (position, is_first) = (self.length, self.length == 0);
         self.next = self.next.after(&record);
@@ -215,21 +225,22 @@ fn collect_batches(copy: &[u8], root: &Root, batches: &mut BTreeMap<u64, Batch>)
             Err(unknown @ FormatError::UnknownVersion { .. }) if position == 0 => return Err(unknown),
             Err(_) => None,
         };
-        match found {
-            Some(((header, changes), length))
-                if (header.pool, header.journal) == (root.pool, root.version)
-                    && header.sequence < u64::MAX =>
-            {
-                let next = header.after(&copy[position..position + length]);
-                batches.entry(header.sequence).or_insert_with(|| Batch {
-                    header,
-                    next,
-                    changes: changes.to_vec(),
-                });
-                count += 1;
-                position += length.next_multiple_of(ALIGNMENT);
-            }
-            _ => position += ALIGNMENT,
+        let is_ours = |header: &BatchHeader| {
+            (header.pool, header.journal) == (root.pool, root.version) && header.sequence < u64::MAX
+        };
+        let batch =
+            found.filter(|((header, _), _)| is_ours(header)).and_then(|((header, sealed), length)| {
+                let changes =
+                    root.cipher.open(Purpose::Journal, &header.encode(), &mut sealed.to_vec())?.to_vec();
+                Some((
+                    Batch { header, next: header.after(&copy[position..position + length]), changes },
+                    length,
+                ))
+            });
+        position += batch.as_ref().map_or(ALIGNMENT, |(_, length)| length.next_multiple_of(ALIGNMENT));
+        if let Some((batch, _)) = batch {
+            batches.entry(batch.header.sequence).or_insert(batch);
+            count += 1;
         }
     }
     Ok(count)

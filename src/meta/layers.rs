@@ -21,7 +21,7 @@ impl Layers<'_> {
 }
 
 impl Direction {
-    fn step<I: DoubleEndedIterator>(self, items: &mut I) -> Option<I::Item> {
+    pub fn step<I: DoubleEndedIterator>(self, items: &mut I) -> Option<I::Item> {
         if self == Self::Ascending { items.next() } else { items.next_back() }
     }
 

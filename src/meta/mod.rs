@@ -11,6 +11,7 @@ mod root;
 
 use std::ops::ControlFlow;
 
+use crate::cipher::Secret;
 use crate::format::FormatError;
 use crate::ids::{DeviceId, ObjectId};
 use crate::object::{ObjectError, Topology};
@@ -34,6 +35,12 @@ pub enum MetaError {
     Checkpoint(ObjectError),
     #[error("the local index failed: {0}")]
     Index(String),
+    #[error("the key is not this pool's")]
+    WrongKey,
+    #[error("a key was given, but the pool is not encrypted")]
+    NotEncrypted,
+    #[error("the newest root record was not written with this pool's key")]
+    ForgedRoot,
     #[error("the pool was opened read-only")]
     ReadOnly,
     #[error(transparent)]
@@ -109,6 +116,9 @@ pub trait MetaStore: Send + Sync {
     fn scrub(&self) -> Result<Vec<(DeviceId, &'static str)>, MetaError>;
     /// Durably records a topology that has at most one device more or fewer.
     fn set_topology(&self, topology: Topology) -> Result<(), MetaError>;
+    /// Durably wraps the data key with another secret.
+    fn set_secret(&self, secret: &Secret) -> Result<(), MetaError>;
+
     /// The objects that hold the metadata now.
     fn objects(&self) -> Vec<crate::archive::ObjectInfo>;
     /// Those objects, and any that recovery from a crash could still ask for.

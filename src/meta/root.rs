@@ -9,8 +9,9 @@ use serde::{Deserialize, Serialize};
 
 use super::MetaError;
 use crate::archive::ObjectInfo;
+use crate::cipher::{Cipher, Purpose, Secret, WrappedKey};
 use crate::device::{Device, DeviceError};
-use crate::format::{Format, FormatError};
+use crate::format::{Format, FormatError, encode_into};
 use crate::ids::{DeviceId, PoolId};
 use crate::object::{Devices, Link, Round, Topology};
 
@@ -38,6 +39,13 @@ pub struct Root {
     pub lap_start: usize,
     /// Where the journal named after `version` is. Empty after a clean close.
     pub journal_devices: Vec<DeviceId>,
+    /// `None` for a pool without encryption.
+    pub wrapped_key: Option<WrappedKey>,
+    /// With encryption, authenticates all the above but the promise.
+    pub(super) tag: Vec<u8>,
+    /// The data key, once the record has been unlocked.
+    #[serde(skip)]
+    pub cipher: Cipher,
 }
 
 /// The newest root record, and how sure that is.
@@ -111,7 +119,7 @@ impl Roots {
         let topology = &self.newest.topology;
         // When every device has been heard there is nothing to wait for, even if some lost their record.
         let all_heard = self.answers + self.damaged.len() >= topology.devices.len()
-            && self.damaged.len() <= topology.default_policy.layout.scheme.parity();
+            && self.damaged.len() <= topology.metadata_policy().layout.tolerance();
         self.answers >= topology.majority() || all_heard
     }
 
@@ -142,6 +150,9 @@ impl Root {
             checkpoints: Vec::new(),
             lap_start: 0,
             journal_devices: Vec::new(),
+            wrapped_key: None,
+            tag: Vec::new(),
+            cipher: Cipher::default(),
         }
     }
 
@@ -152,6 +163,40 @@ impl Root {
             && root.lap_start <= root.checkpoints.len()
             && root.promised_epoch < u32::MAX;
         if is_sound { Ok(root) } else { Err(FormatError::Damaged(ROOT.name)) }
+    }
+
+    /// Gives a new pool a data key.
+    pub fn encrypt(&mut self, secret: &Secret) {
+        self.cipher = Cipher::generate();
+        self.wrapped_key = self.cipher.wrapped(secret, self.pool);
+    }
+
+    /// Takes out the data key, and checks that this record was written with it.
+    pub fn unlock(&mut self, secret: &Secret) -> Result<(), MetaError> {
+        let wrapped = self.wrapped_key.as_ref().ok_or(MetaError::NotEncrypted)?;
+        let cipher = wrapped.open(secret, self.pool).ok_or(MetaError::WrongKey)?;
+        cipher
+            .open(Purpose::Root, &self.tagged_bytes(), &mut self.tag.clone())
+            .ok_or(MetaError::ForgedRoot)?;
+        self.cipher = cipher;
+        Ok(())
+    }
+
+    pub(super) fn check_unlocked(&self) -> Result<(), MetaError> {
+        if self.wrapped_key.is_some() == self.cipher.is_on() { Ok(()) } else { Err(MetaError::WrongKey) }
+    }
+
+    fn tagged_bytes(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        encode_into(&mut bytes, &Self { promised_epoch: 0, tag: Vec::new(), ..self.clone() });
+        bytes
+    }
+
+    fn encode(&self) -> Result<Vec<u8>, MetaError> {
+        self.check_unlocked()?;
+        let mut tag = Vec::new();
+        self.cipher.seal(Purpose::Root, &self.tagged_bytes(), &mut tag, |_| ());
+        Ok(ROOT.seal(&Self { tag, ..self.clone() }))
     }
 
     pub fn checkpoint_bytes(&self) -> u64 {
@@ -176,7 +221,7 @@ impl Root {
         before: &Topology,
         write: fn(&dyn Device, &[u8]) -> Result<(), DeviceError>,
     ) -> Result<Vec<DeviceId>, MetaError> {
-        let bytes: Arc<[u8]> = ROOT.seal(self).into();
+        let bytes: Arc<[u8]> = self.encode()?.into();
         let (epoch, version) = (self.promised_epoch, self.version);
         let mut round = Round::new(devices);
         for (device, bay) in

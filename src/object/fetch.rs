@@ -1,8 +1,9 @@
-//! Fetches the same run of blocks from some data fragments of one segment.
+//! Fetches the same run of blocks from some fragments of one segment.
 //!
 //! A healthy fetch reads only those fragments and decodes nothing. After an error or a delay it
-//! reads others too, and decodes block by block: it fails only where fewer than k are intact.
+//! reads others too, and decodes block by block: it fails only where the code cannot help.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -13,6 +14,7 @@ use crate::archive::{
     ArchiveName, BLOCK_BYTES, BlockSeed, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer, ObjectInfo,
     framed_length,
 };
+use crate::codec::{Codec, Indexes};
 use crate::device::DeviceError;
 use crate::format::FormatError;
 use crate::ids::DeviceId;
@@ -37,12 +39,14 @@ pub struct Fetch {
     segment: usize,
     /// Within each fragment; starts at a block's edge.
     bytes: Range<usize>,
-    wanted: Range<usize>,
+    wanted: Indexes,
     /// Best first.
     untried: Vec<(Place, Arc<Bay>)>,
     asked: Vec<Place>,
-    /// Requests that are not counted on any more, though their answers are still welcome.
-    overdue: usize,
+    /// What has been asked for, and is not overdue. A late answer is still welcome.
+    expected: Indexes,
+    has_hedged: bool,
+    codec: Arc<Codec>,
     round: Round<ArchiveRead>,
     /// By fragment index.
     received: Vec<Option<Blocks>>,
@@ -104,7 +108,7 @@ impl Fetch {
         store: &ObjectStore,
         info: &ObjectInfo,
         segment: usize,
-        wanted: Range<usize>,
+        wanted: Indexes,
         bytes: Range<usize>,
         sources: Sources,
     ) -> Self {
@@ -118,57 +122,45 @@ impl Fetch {
             })
             .filter_map(|place| Some((place, store.devices.bay_of(place.device)?.clone())))
             .collect();
+        let distinct = info.layout.scheme.distinct();
         untried.sort_by_cached_key(|(place, bay)| {
-            (!bay.answers_promptly(), !place.is_sound(), place.name.index)
+            let index = usize::from(place.name.index);
+            let is_duplicate = wanted.iter().any(|other| other % distinct == index % distinct);
+            (!bay.answers_promptly(), !place.is_sound(), !wanted.contains(index), !is_duplicate, index)
         });
         let mut fetch = Self {
             info: *info,
             segment,
             bytes,
-            wanted: wanted.clone(),
+            wanted,
             untried,
             asked: Vec::new(),
-            overdue: 0,
+            expected: Indexes::default(),
+            has_hedged: false,
+            codec: info.layout.codec(),
             round: Round::new(&store.devices),
             received: (0..width).map(|_| None).collect(),
             refusal: None,
             is_trial: matches!(sources, Sources::AllBut(_)),
         };
-        for index in wanted.clone() {
-            let direct = |(place, bay): &(Place, Arc<Bay>)| {
-                usize::from(place.name.index) == index && place.is_sound() && bay.answers_promptly()
-            };
-            if let Some(position) = fetch.untried.iter().position(direct) {
-                fetch.ask(position);
-            }
-        }
-        if fetch.asked.len() < wanted.len() {
-            fetch.ask_enough_to_decode();
+        let best = fetch.untried.iter().take(wanted.len()).map(|(place, _)| usize::from(place.name.index));
+        if best.collect::<Indexes>() == wanted {
+            fetch.ask(wanted);
+        } else {
+            fetch.ask_enough();
         }
         fetch
     }
 
     pub fn of_segment(store: &ObjectStore, info: &ObjectInfo, segment: usize, sources: Sources) -> Self {
-        Self::start(
-            store,
-            info,
-            segment,
-            0..info.layout.scheme.data(),
-            0..info.fragment_length(segment),
-            sources,
-        )
-    }
-
-    pub fn finish_segment(self, store: &ObjectStore, length: usize) -> Result<Vec<u8>, ObjectError> {
-        let mut bytes = self.finish(store)?.concat();
-        bytes.truncate(length);
-        Ok(bytes)
+        let data = Indexes::below(info.layout.scheme.data());
+        Self::start(store, info, segment, data, 0..info.fragment_length(segment), sources)
     }
 
     /// Returns the bytes of each wanted fragment.
     pub fn finish(mut self, store: &ObjectStore) -> Result<Vec<Vec<u8>>, ObjectError> {
         let started = Instant::now();
-        while self.shortfall() > 0 {
+        while !self.shortfalls().is_empty() {
             if self.round.waiting().len() == 0 || started.elapsed() > DEADLINE {
                 if self.round.waiting().len() == 0 && !self.is_trial {
                     store.devices.inventory.mark_unreadable(self.info.id);
@@ -180,39 +172,40 @@ impl Fetch {
             let went_well = match self.round.next(HEDGE_DELAY) {
                 Some(((tag, answer), _)) => self.receive(store, self.asked[tag], answer),
                 None => {
-                    self.overdue = self.round.waiting().len();
+                    (self.expected, self.has_hedged) = (Indexes::default(), true);
                     false
                 }
             };
             if !went_well || self.round.waiting().len() == 0 {
-                self.ask_enough_to_decode();
+                self.ask_enough();
             }
         }
-        if self.overdue > 0 {
+        if self.has_hedged {
             self.round.waiting().for_each(|bay| bay.note_lag());
         }
-        self.decode(store)?;
-        Ok(self.received.drain(self.wanted).flatten().map(|blocks| blocks.bytes).collect())
+        self.decode();
+        Ok(self.wanted.iter().filter_map(|index| Some(self.received[index].take()?.bytes)).collect())
     }
 
-    fn ask(&mut self, position_in_untried: usize) {
-        let (place, bay) = self.untried.remove(position_in_untried);
+    /// Asks the best untried archive of each index.
+    fn ask(&mut self, indexes: Indexes) {
         let skipped = self.bytes.start / BLOCK_BYTES * FRAMED_BLOCK_BYTES;
         let position = self.info.layout.fragment_position(self.segment) + skipped as u64;
         let length = self.bytes.len();
-        self.round.read(self.asked.len(), &bay, move |link| link.read_blocks(place.name, position, length));
-        self.asked.push(place);
+        for index in indexes.iter() {
+            let best = self.untried.iter().position(|(place, _)| usize::from(place.name.index) == index);
+            let Some((place, bay)) = best.map(|best| self.untried.remove(best)) else { continue };
+            self.round
+                .read(self.asked.len(), &bay, move |link| link.read_blocks(place.name, position, length));
+            self.asked.push(place);
+            self.expected = self.expected.with(index);
+        }
     }
 
-    fn ask_enough_to_decode(&mut self) {
-        let expected = self.round.waiting().len().saturating_sub(self.overdue);
-        for _ in expected..self.shortfall() {
-            let is_new = |place: &Place| self.asked.iter().all(|asked| asked.name.index != place.name.index);
-            match self.untried.iter().position(|(place, _)| is_new(place)) {
-                Some(position) => self.ask(position),
-                None if self.untried.is_empty() => return,
-                None => self.ask(0),
-            }
+    fn ask_enough(&mut self) {
+        for intact in self.shortfalls() {
+            let untried = self.untried.iter().map(|(place, _)| usize::from(place.name.index));
+            self.ask(self.codec.choose(intact.union(self.expected), untried, self.wanted));
         }
     }
 
@@ -223,6 +216,7 @@ impl Fetch {
         place: Place,
         answer: Result<ArchiveRead, DeviceError>,
     ) -> bool {
+        self.expected = self.expected.without(place.name.index.into());
         let has_bad_block = matches!(&answer, Ok(Ok(blocks)) if !blocks.all_valid());
         let (intact, damaged) = match answer {
             Ok(Ok(blocks)) => {
@@ -248,52 +242,48 @@ impl Fetch {
         intact
     }
 
-    fn blocks(&self) -> Range<usize> {
-        0..self.bytes.len().div_ceil(BLOCK_BYTES)
-    }
-
-    fn has(&self, index: usize, block: usize) -> bool {
-        self.received[index].as_ref().is_some_and(|blocks| blocks.valid[block])
-    }
-
-    fn needs_decoding(&self, block: usize) -> bool {
-        self.wanted.clone().any(|index| !self.has(index, block))
-    }
-
-    /// How many more fragments the worst block needs before it can be decoded.
-    fn shortfall(&self) -> usize {
-        let intact = |block| (0..self.received.len()).filter(|&index| self.has(index, block)).count();
-        let fewest = self.blocks().filter(|&block| self.needs_decoding(block)).map(intact).min();
-        fewest.map_or(0, |fewest| self.info.layout.scheme.data().saturating_sub(fewest))
-    }
-
-    fn decode(&mut self, store: &ObjectStore) -> Result<(), ObjectError> {
-        let pattern =
-            |block| (0..self.received.len()).map(|index| self.has(index, block)).collect::<Vec<_>>();
-        let lacking: Vec<_> = self
-            .blocks()
-            .filter(|&block| self.needs_decoding(block))
-            .map(|block| (block, pattern(block)))
-            .collect();
-        if lacking.is_empty() {
-            return Ok(());
+    /// The blocks in which something that is wanted is lacking, each with the indexes that have it.
+    fn gaps(&self) -> Vec<(usize, Indexes)> {
+        let is_whole = |index: usize| self.received[index].as_ref().is_some_and(Blocks::all_valid);
+        if self.wanted.iter().all(is_whole) {
+            return Vec::new();
         }
-        let codec = store.codec(&self.info.layout);
+        let intact = |block: usize| -> Indexes {
+            let has =
+                |index: &usize| self.received[*index].as_ref().is_some_and(|blocks| blocks.valid[block]);
+            (0..self.received.len()).filter(has).collect()
+        };
+        let blocks = (0..self.bytes.len().div_ceil(BLOCK_BYTES)).map(|block| (block, intact(block)));
+        blocks.filter(|(_, intact)| !self.wanted.minus(*intact).is_empty()).collect()
+    }
+
+    /// The sets of intact indexes that are not enough to decode their block.
+    fn shortfalls(&self) -> BTreeSet<Indexes> {
+        let mut sets = BTreeSet::new();
+        sets.extend(self.gaps().into_iter().map(|(_, intact)| intact));
+        sets.retain(|intact| !self.codec.can_make(*intact, self.wanted));
+        sets
+    }
+
+    fn decode(&mut self) {
         let length = self.bytes.len();
-        for run in lacking.chunk_by(|a, b| a.0 + 1 == b.0 && a.1 == b.1) {
-            let (first, present) = &run[0];
+        for run in self.gaps().chunk_by(|a, b| a.0 + 1 == b.0 && a.1 == b.1) {
+            let (first, intact) = run[0];
             let span = first * BLOCK_BYTES..((first + run.len()) * BLOCK_BYTES).min(length);
-            let mut fragments: Vec<_> = (self.received.iter_mut().zip(present))
-                .map(|(blocks, &present)| {
+            let lacking = self.wanted.minus(intact);
+            let recipe = self.codec.recipe(intact, lacking).expect("no block has a shortfall");
+            let (mut sources, mut targets) = (Vec::new(), Vec::new());
+            for (index, blocks) in self.received.iter_mut().enumerate() {
+                if lacking.contains(index) {
                     let blocks =
                         blocks.get_or_insert_with(|| Blocks { bytes: vec![0; length], valid: Vec::new() });
-                    (&mut blocks.bytes[span.clone()], present)
-                })
-                .collect();
-            let unreadable = ObjectError::Unreadable { object: self.info.id, segment: self.segment };
-            codec.decode(&mut fragments).map_err(|_| unreadable)?;
+                    targets.push(&mut blocks.bytes[span.clone()]);
+                } else if let Some(blocks) = blocks.as_ref().filter(|_| recipe.sources.contains(&index)) {
+                    sources.push(&blocks.bytes[span.clone()]);
+                }
+            }
+            recipe.apply(&sources, &mut targets);
         }
-        Ok(())
     }
 }
 

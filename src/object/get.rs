@@ -10,6 +10,7 @@ use super::cache::Segment;
 use super::fetch::{Fetch, Sources};
 use super::{ObjectError, ObjectStore};
 use crate::archive::{BLOCK_BYTES, ObjectInfo};
+use crate::codec::Indexes;
 
 /// Nearby reads in a row that make a stream.
 const STREAM_STREAK: usize = 2;
@@ -94,7 +95,14 @@ impl ObjectStore {
                 let start = part.start / BLOCK_BYTES * BLOCK_BYTES;
                 let end = part.end.next_multiple_of(BLOCK_BYTES).min(fragment_length);
                 (
-                    Fetch::start(self, info, segment, index..index + 1, start..end, Sources::Trusted),
+                    Fetch::start(
+                        self,
+                        info,
+                        segment,
+                        Indexes::default().with(index),
+                        start..end,
+                        Sources::Trusted,
+                    ),
                     part.start - start..part.end - start,
                 )
             })

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::digests::Digests;
-use crate::archive::{ArchiveName, Mark};
-use crate::codec::Scheme;
+use crate::archive::{ArchiveName, Layout, Mark};
+use crate::codec::Indexes;
 use crate::ids::{DeviceId, ObjectId, PolicyId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,15 +91,15 @@ impl Place {
 
 /// How many more of these places' devices an object can lose; negative when too few are left.
 /// A device counts once, however many archives it holds.
-pub fn margin_of(scheme: Scheme, places: &[Place]) -> isize {
-    let (mut devices, mut indexes) = (BTreeSet::new(), BTreeSet::new());
+pub fn margin_of(layout: Layout, places: &[Place]) -> isize {
+    let (mut devices, mut indexes) = (BTreeSet::new(), Indexes::default());
     for place in places.iter().filter(|place| place.is_sound()) {
         let index = usize::from(place.name.index);
-        if index < scheme.width() && !indexes.contains(&index) && devices.insert(place.device) {
-            indexes.insert(index);
+        if index < layout.scheme.width() && !indexes.contains(index) && devices.insert(place.device) {
+            indexes = indexes.with(index);
         }
     }
-    indexes.len() as isize - scheme.data() as isize
+    layout.codec().margin(indexes)
 }
 
 impl Inventory {

@@ -4,10 +4,12 @@ mod bay;
 mod cache;
 mod devices;
 mod digests;
+mod encoder;
 mod fetch;
 mod get;
 mod inventory;
 mod placement;
+mod policy;
 mod probe;
 mod put;
 mod queued_file;
@@ -18,30 +20,30 @@ mod space;
 mod topology;
 mod whole;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-use crate::archive::Layout;
-use crate::codec::{CodeType, Codec, Scheme};
 use crate::device::DeviceError;
 use crate::format::FormatError;
 use crate::ids::{ObjectId, PolicyId};
 
 pub use bay::{Bay, DeviceState, Link, Trouble};
 pub use devices::Devices;
+pub use encoder::Encoder;
 pub use fetch::Sources;
 pub use get::split;
 pub use inventory::{Condition, Flaws, Place, margin_of};
 pub use placement::Choice;
+pub use policy::{Compression, Policy, Standing};
 pub use probe::STAGING_DIRECTORY;
-pub use put::{Encoder, Put, Stored};
+pub use put::{Put, Stored};
 pub use queued_file::QueuedFile;
 pub use reputation::{Audit, Reputation};
 pub use round::Round;
 pub use space::UsableSpace;
-pub use topology::{Policy, Topology};
+pub use topology::Topology;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum ObjectError {
@@ -51,8 +53,8 @@ pub enum ObjectError {
     WrongChecksum(ObjectId),
     #[error("writing needs {needed} devices, and {online} are online")]
     TooFewDevices { online: usize, needed: usize },
-    #[error("{stored} of the {needed} archives that a write needs were stored: {cause}")]
-    NoQuorum { stored: usize, needed: usize, cause: DeviceError },
+    #[error("only {stored} archives of an object could be stored, which is too few: {cause}")]
+    NoQuorum { stored: usize, cause: DeviceError },
     #[error("the pool has no policy {}", .0.0)]
     UnknownPolicy(PolicyId),
     #[error(transparent)]
@@ -63,7 +65,6 @@ pub struct ObjectStore {
     pub devices: Arc<Devices>,
     topology: RwLock<Arc<Topology>>,
     cache: cache::SegmentCache,
-    codecs: Mutex<BTreeMap<(CodeType, Scheme), Arc<Codec>>>,
     writing: Arc<Mutex<Writing>>,
 }
 
@@ -94,7 +95,6 @@ impl ObjectStore {
             devices,
             topology: RwLock::new(Arc::new(topology)),
             cache: cache::SegmentCache::new(cache_bytes),
-            codecs: Mutex::default(),
             writing: Arc::new(Mutex::new(writing)),
         })
     }
@@ -118,12 +118,6 @@ impl ObjectStore {
     /// Whether every put up to `id` has been recorded or given up.
     pub fn is_settled_up_to(&self, id: ObjectId) -> bool {
         self.writing.lock().pinned.first().is_none_or(|oldest| *oldest > id)
-    }
-
-    fn codec(&self, layout: &Layout) -> Arc<Codec> {
-        let mut codecs = self.codecs.lock();
-        let new = || Arc::new(Codec::new(layout.code, layout.scheme));
-        codecs.entry((layout.code, layout.scheme)).or_insert_with(new).clone()
     }
 
     fn pin_new_id(&self) -> Pin {

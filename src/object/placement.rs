@@ -19,6 +19,15 @@ impl ObjectStore {
             .collect()
     }
 
+    pub fn takers_for(&self, policy: &Policy) -> Vec<Choice> {
+        self.takers().into_iter().filter(|(device, _)| policy.allows(*device)).collect()
+    }
+
+    /// Whether an object that is written now can have all the archives of its policy.
+    pub fn can_write_in_full(&self, policy: &Policy) -> bool {
+        self.takers_for(policy).len() >= policy.layout.scheme.width()
+    }
+
     /// A device for each fragment index, as far as they go: its primary, else a handoff.
     /// A poor device comes after those, and one that has to use its reserve comes last.
     pub(super) fn place(
@@ -26,13 +35,13 @@ impl ObjectStore {
         policy: &Policy,
         partition: u32,
         scheme: Scheme,
-        excluded: &[DeviceId],
+        usable: &[DeviceId],
     ) -> Vec<Option<Choice>> {
         let primaries = &policy.ring.primaries(partition)[..scheme.width()];
         let mut chosen: Vec<Option<Choice>> = vec![None; scheme.width()];
         for scruples in [2, 1, 0] {
             let fits = |bay: &Bay| {
-                let Some(device) = bay.device().filter(|device| !excluded.contains(device)) else {
+                let Some(device) = bay.device().filter(|device| usable.contains(device)) else {
                     return false;
                 };
                 (scruples < 1 || self.spare_bytes(bay) > 0)

@@ -1,17 +1,13 @@
 //! Two-phase put of one object, streamed segment by segment.
 //!
-//! No archive is marked durable until a quorum has been fsynced, so one durable archive proves
-//! that the object could be decoded. An id is used for one attempt only.
+//! No archive is marked durable until a quorum has been fsynced: enough to decode without any one
+//! of them. So one durable archive proves that the object could be decoded. An id is used for one attempt only.
 
-use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use xxhash_rust::xxh3::Xxh3;
-
-use super::{Devices, ObjectError, ObjectStore, Pin, QueuedFile, Round};
-use crate::archive::{ArchiveName, BlockSeed, Footer, Layout, Mark, ObjectInfo};
-use crate::codec::Codec;
+use super::{Devices, Encoder, ObjectError, ObjectStore, Pin, Policy, QueuedFile, Round};
+use crate::archive::{ArchiveName, Footer, Layout, Mark, ObjectInfo};
 use crate::device::DeviceError;
 use crate::ids::{DeviceId, ObjectId, PolicyId};
 
@@ -19,28 +15,19 @@ const SEGMENTS_IN_FLIGHT: usize = 4;
 /// Each failed attempt rules a device out, so the next one goes elsewhere.
 const ATTEMPTS: usize = 4;
 
-/// Turns the segments of one object, in order, into the bytes of its archives.
-pub struct Encoder {
-    layout: Layout,
-    codec: Arc<Codec>,
-    seeds: Vec<BlockSeed>,
-    parity: Vec<u8>,
-    segments: usize,
-    checksum: Box<Xxh3>,
-}
-
 pub struct Put {
     store: Arc<ObjectStore>,
     pin: Pin,
     info: ObjectInfo,
     encoder: Encoder,
+    /// Bytes that do not fill a segment yet.
+    partial: Vec<u8>,
     /// By fragment index; `None` once a device has failed.
     targets: Vec<Option<Target>>,
     /// Also those that have failed.
     begun: Vec<(DeviceId, ArchiveName)>,
     in_flight: VecDeque<Round<()>>,
     last_error: DeviceError,
-    policy_width: usize,
     /// The devices that had no room, in this attempt or an earlier one.
     full: Vec<DeviceId>,
 }
@@ -58,52 +45,6 @@ pub struct Stored {
     _pin: Pin,
 }
 
-impl Encoder {
-    pub fn new(store: &ObjectStore, object: ObjectId, layout: Layout) -> Self {
-        let seed = |index| BlockSeed::new(store.devices.pool, object, index as u8);
-        Self {
-            layout,
-            codec: store.codec(&layout),
-            seeds: (0..layout.scheme.width()).map(seed).collect(),
-            parity: Vec::new(),
-            segments: 0,
-            checksum: Box::default(),
-        }
-    }
-
-    /// Returns the position of the next segment's fragments, and each of them framed.
-    pub fn encode(&mut self, segment: &[u8]) -> (u64, Vec<Vec<u8>>) {
-        let length = self.layout.fragment_length(segment.len());
-        let mut chunks = segment.chunks(length);
-        let padded: Vec<Cow<[u8]>> = (0..self.layout.scheme.data())
-            .map(|_| match chunks.next().unwrap_or_default() {
-                whole if whole.len() == length => whole.into(),
-                short => [short, &vec![0; length - short.len()]].concat().into(),
-            })
-            .collect();
-        let data: Vec<&[u8]> = padded.iter().map(|fragment| &**fragment).collect();
-        self.parity.resize(length * self.layout.scheme.parity(), 0);
-        self.codec.encode(&data, &mut self.parity.chunks_mut(length).collect::<Vec<_>>());
-
-        let position = self.layout.fragment_position(self.segments);
-        self.segments += 1;
-        let fragments = data.iter().copied().chain(self.parity.chunks(length));
-        let framed = fragments.zip(&self.seeds).enumerate().map(|(index, (fragment, seed))| {
-            seed.frame(position, fragment, |checksum| {
-                if index < data.len() {
-                    self.checksum.update(checksum);
-                }
-            })
-        });
-        (position, framed.collect())
-    }
-
-    /// The object's checksum, once every segment has been encoded.
-    pub fn checksum(&self) -> [u8; 16] {
-        self.checksum.digest128().to_le_bytes()
-    }
-}
-
 impl ObjectStore {
     /// Starts a new object, with a narrower scheme if too few devices are online for the policy's.
     pub fn start_put(self: &Arc<Self>, policy: PolicyId) -> Result<Put, ObjectError> {
@@ -119,23 +60,14 @@ impl ObjectStore {
         // Pinned first: a put that still uses a draining device is then one that can be waited for.
         let (pin, topology) = (self.pin_new_id(), self.topology());
         let policy = topology.policy(policy)?;
-        let (wanted, usable) = (policy.layout.scheme, self.usable_devices(&full));
-        // A full device will not be given its archive later, so the parity must fit the others.
-        let scheme = match full.is_empty() {
-            true => wanted.fitted_to(usable).ok_or(ObjectError::TooFewDevices { online: usable, needed: 2 }),
-            false => wanted.narrowed_to(usable).ok_or(ObjectError::NoQuorum {
-                stored: 0,
-                needed: 2,
-                cause: DeviceError::Full,
-            }),
-        }?;
-        let layout = Layout { scheme, ..policy.layout };
+        let (layout, usable) = self.fit(policy, &full)?;
         let (object, partition) = (pin.object, policy.ring.partition_of(pin.object));
-        let targets = (0..).zip(self.place(policy, partition, scheme, &full)).map(|(index, choice)| {
-            let (device, bay) = choice?;
-            let name = ArchiveName { policy: policy.id, partition, object, index, mark: Mark::None };
-            Some(Target { device, name, file: QueuedFile::new(&bay, name.path()) })
-        });
+        let targets =
+            (0..).zip(self.place(policy, partition, layout.scheme, &usable)).map(|(index, choice)| {
+                let (device, bay) = choice?;
+                let name = ArchiveName { policy: policy.id, partition, object, index, mark: Mark::None };
+                Some(Target { device, name, file: QueuedFile::new(&bay, name.path()) })
+            });
         let targets: Vec<_> = targets.collect();
         Ok(Put {
             begun: targets.iter().flatten().map(|target| (target.device, target.name)).collect(),
@@ -146,28 +78,42 @@ impl ObjectStore {
             encoder: Encoder::new(self, object, layout),
             in_flight: VecDeque::new(),
             last_error: DeviceError::Gone,
-            policy_width: wanted.width(),
+            partial: Vec::new(),
             full,
         })
     }
 
-    fn usable_devices(&self, full: &[DeviceId]) -> usize {
-        self.takers().iter().filter(|(device, _)| !full.contains(device)).count()
+    /// The layout that a put could have now, and the devices that it could use.
+    fn fit(&self, policy: &Policy, full: &[DeviceId]) -> Result<(Layout, Vec<DeviceId>), ObjectError> {
+        let mut usable: Vec<_> = self.takers().into_iter().map(|(device, _)| device).collect();
+        usable.retain(|device| !full.contains(device));
+        // Data that was accepted must be stored, even outside its policy's devices. Repair takes it home.
+        if usable.iter().filter(|&&device| policy.allows(device)).count() >= 2 {
+            usable.retain(|&device| policy.allows(device));
+        }
+        // A full device will not be given its archive later, so the parity must fit the others.
+        let online = usable.len();
+        let layout = match full.is_empty() {
+            true => policy.layout.fitted_to(online).ok_or(ObjectError::TooFewDevices { online, needed: 2 }),
+            false => (policy.layout.narrowed_to(online))
+                .ok_or(ObjectError::NoQuorum { stored: 0, cause: DeviceError::Full }),
+        };
+        Ok((layout?, usable))
     }
 
-    /// Stores the segments that `segments` yields, going on from `started` if that has some of
-    /// them already. Starts over on other devices when too many fail.
-    pub fn put<S: AsRef<[u8]>>(
+    /// Stores what `fill` writes, which goes on from `started` if there is one. When too many
+    /// devices fail it starts over on others, and calls `fill` again with an empty put.
+    pub fn put(
         self: &Arc<Self>,
         policy: PolicyId,
-        segments: &[S],
         mut started: Option<Put>,
+        mut fill: impl FnMut(&mut Put),
     ) -> Result<Stored, ObjectError> {
         let mut full = Vec::new();
         let mut attempts_left = ATTEMPTS;
         loop {
             let mut put = started.take().map_or_else(|| self.start_put_without(policy, full), Ok)?;
-            segments.iter().skip(put.segments_sent()).for_each(|segment| put.send(segment.as_ref()));
+            fill(&mut put);
             attempts_left -= 1;
             let error = match put.commit(attempts_left > 0) {
                 Ok(()) => return Ok(put.into_stored()),
@@ -194,12 +140,38 @@ impl Drop for Stored {
 }
 
 impl Put {
-    pub fn segments_sent(&self) -> usize {
-        self.encoder.segments
+    pub fn id(&self) -> ObjectId {
+        self.info.id
     }
 
-    /// Sends the next segment. Only the last may be short. Failures show in `finish`.
-    pub fn send(&mut self, segment: &[u8]) {
+    pub fn written_bytes(&self) -> usize {
+        self.info.length as usize + self.partial.len()
+    }
+
+    /// Failures show when it is committed.
+    pub fn write(&mut self, bytes: &[u8]) {
+        let segment_bytes = self.info.layout.segment_size.bytes();
+        for chunk in bytes.chunks(segment_bytes) {
+            if self.partial.is_empty() && chunk.len() == segment_bytes {
+                self.send(chunk);
+            } else {
+                self.write_with(|partial| partial.extend_from_slice(chunk));
+            }
+        }
+    }
+
+    /// Writes what `append` adds to the vector, which spares a copy.
+    pub fn write_with(&mut self, append: impl FnOnce(&mut Vec<u8>)) {
+        let (mut partial, segment_bytes) =
+            (std::mem::take(&mut self.partial), self.info.layout.segment_size.bytes());
+        append(&mut partial);
+        partial.chunks_exact(segment_bytes).for_each(|segment| self.send(segment));
+        partial.drain(..partial.len() / segment_bytes * segment_bytes);
+        self.partial = partial;
+    }
+
+    /// Only the last segment may be short.
+    fn send(&mut self, segment: &[u8]) {
         self.info.length += segment.len() as u32;
         let (position, fragments) = self.encoder.encode(segment);
         let mut round = Round::new(&self.store.devices);
@@ -227,13 +199,19 @@ impl Put {
 
     /// With `wants_the_best`, fails unless no new attempt could give the object more margin.
     fn commit(&mut self, wants_the_best: bool) -> Result<(), ObjectError> {
+        let last = std::mem::take(&mut self.partial);
+        if !last.is_empty() {
+            self.send(&last);
+        }
         self.drain_to(0);
-        self.info.checksum = self.encoder.checksum();
+        let hashes = self.encoder.hashes();
+        self.info.checksum = hashes.checksum();
         let (pool, object) = (self.store.devices.pool, self.info);
         let synced = self.run_phase(|round, tag, target| {
             let name = target.name;
+            let end = Footer { pool, index: name.index, object }.after(&hashes);
             target.file.run(round, tag, move |link, file| {
-                file.write(object.footer_position(), &Footer { pool, index: name.index, object }.encode())?;
+                file.write(object.hashes_position(), &end)?;
                 file.sync()?;
                 link.device.sync_directory(&name.directory())
             });
@@ -254,13 +232,15 @@ impl Put {
             inventory.remove(target.device, target.name);
         }
         committed?;
-        let (stored, scheme) = (self.archives(), self.info.layout.scheme);
-        let needed = self.policy_width.min(self.store.usable_devices(&self.full));
-        let needed = if self.full.is_empty() { needed } else { needed.max(scheme.width()) };
-        if wants_the_best && stored < needed {
-            return Err(ObjectError::NoQuorum { stored, needed, cause: self.last_error.clone() });
-        }
-        Ok(())
+        let topology = self.store.topology();
+        let attainable = self.store.fit(topology.policy(self.info.policy)?, &self.full);
+        let attainable = attainable.map_or(0, |(layout, usable)| layout.scheme.width().min(usable.len()));
+        let needed = if self.full.is_empty() { attainable } else { attainable.max(self.targets.len()) };
+        if wants_the_best && self.archives() < needed { Err(self.too_few()) } else { Ok(()) }
+    }
+
+    fn too_few(&self) -> ObjectError {
+        ObjectError::NoQuorum { stored: self.archives(), cause: self.last_error.clone() }
     }
 
     /// Runs one phase on every device that is left, and requires that a quorum is left after it.
@@ -273,11 +253,8 @@ impl Put {
         }
         self.in_flight.push_back(round);
         self.drain_to(0);
-        let (stored, needed) = (self.archives(), self.info.layout.scheme.quorum());
-        if stored < needed {
-            return Err(ObjectError::NoQuorum { stored, needed, cause: self.last_error.clone() });
-        }
-        Ok(())
+        let stored = self.targets.iter().flatten().map(|target| usize::from(target.name.index));
+        if self.info.layout.codec().margin(stored.collect()) < 1 { Err(self.too_few()) } else { Ok(()) }
     }
 
     fn drain_to(&mut self, rounds_left: usize) {

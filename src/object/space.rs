@@ -1,9 +1,10 @@
 //! How much data the devices can still take.
 
-use super::{Bay, ObjectStore};
-use crate::archive::{BLOCK_BYTES, FRAMED_BLOCK_BYTES};
+use super::{Bay, ObjectStore, Policy};
+use crate::archive::{BLOCK_BYTES, FRAMED_BLOCK_BYTES, Layout};
 use crate::codec::Scheme;
 use crate::device::Space;
+use crate::ids::DeviceId;
 
 /// The most that a device keeps back for the journal, checkpoints and compaction.
 const LARGEST_RESERVE: u64 = 512 << 20;
@@ -26,9 +27,9 @@ struct Room {
 }
 
 impl ObjectStore {
-    pub fn usable_space(&self) -> UsableSpace {
-        let rooms: Vec<Room> = self.takers().iter().map(|(_, bay)| self.room(bay)).collect();
-        let Some(scheme) = self.topology().default_policy.layout.scheme.fitted_to(rooms.len()) else {
+    pub fn usable_space(&self, policy: &Policy) -> UsableSpace {
+        let rooms = self.rooms_for(policy);
+        let Some(Layout { scheme, .. }) = policy.layout.fitted_to(rooms.len()) else {
             return UsableSpace::default();
         };
         let usable = |bytes: fn(&Room) -> u64| {
@@ -49,16 +50,20 @@ impl ObjectStore {
     }
 
     /// Whether enough devices have half their reserve left, which compaction may borrow.
-    pub fn has_room_to_compact(&self) -> bool {
-        let rooms: Vec<Room> = self.takers().iter().map(|(_, bay)| self.room(bay)).collect();
+    pub fn has_room_to_compact(&self, policy: &Policy) -> bool {
+        let rooms = self.rooms_for(policy);
         let roomy = rooms.iter().filter(|room| room.free_bytes > room.reserve_bytes / 2).count();
-        roomy >= self.topology().default_policy.layout.scheme.width().min(rooms.len())
+        roomy >= policy.layout.scheme.width().min(rooms.len())
     }
 
     /// Free bytes beyond the reserve; negative once the reserve is in use.
     pub fn spare_bytes(&self, bay: &Bay) -> i128 {
         let room = self.room(bay);
         i128::from(room.free_bytes) - i128::from(room.reserve_bytes)
+    }
+
+    fn rooms_for(&self, policy: &Policy) -> Vec<Room> {
+        self.takers_for(policy).iter().map(|(_, bay)| self.room(bay)).collect()
     }
 
     fn room(&self, bay: &Bay) -> Room {
@@ -68,14 +73,16 @@ impl ObjectStore {
         )
     }
 
-    /// How much data these devices could hold, given each one's space and the archives that it has.
-    pub fn capacity_of(&self, devices: &[(Space, u64)]) -> u64 {
-        let rooms = devices.iter().map(|&(space, held_bytes)| {
-            let room = Room::of(space, devices.iter().map(|(space, _)| *space));
+    /// How much data a policy could hold on its devices among these, given each one's space and the
+    /// archives that it has.
+    pub fn capacity_of(policy: &Policy, devices: &[(DeviceId, Space, u64)]) -> u64 {
+        let own = devices.iter().filter(|(device, ..)| policy.allows(*device));
+        let rooms = own.map(|&(_, space, held_bytes)| {
+            let room = Room::of(space, devices.iter().map(|(_, space, _)| *space));
             (room.free_bytes + held_bytes).saturating_sub(room.reserve_bytes)
         });
-        let scheme = self.topology().default_policy.layout.scheme.fitted_to(devices.len());
-        scheme.map_or(0, |scheme| usable_bytes(scheme, rooms.collect()))
+        let rooms: Vec<u64> = rooms.collect();
+        policy.layout.fitted_to(rooms.len()).map_or(0, |layout| usable_bytes(layout.scheme, rooms))
     }
 }
 

@@ -4,20 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::ObjectError;
-use crate::archive::Layout;
+use super::{ObjectError, Policy, Standing};
 use crate::ids::{DeviceId, PolicyId};
 use crate::ring::{Ring, RingDevice};
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Policy {
-    pub id: PolicyId,
-    pub name: String,
-    pub layout: Layout,
-    /// Archives are rebuilt unasked once an object's margin is down to this.
-    pub repair_threshold: u8,
-    pub ring: Ring,
-}
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Topology {
@@ -27,18 +16,71 @@ pub struct Topology {
     /// Where each device was when it joined. Only for telling people which one is missing.
     pub locations: BTreeMap<DeviceId, String>,
     pub next_device: DeviceId,
-    /// For the metadata, and for data that no other policy claims.
+    /// The one that the pool was made with.
     pub default_policy: Policy,
     pub other_policies: Vec<Policy>,
+    /// As strong as any policy, and on all devices.
+    pub metadata_policy: PolicyId,
+    pub next_policy: PolicyId,
 }
 
 impl Topology {
-    fn policies(&self) -> impl Iterator<Item = &Policy> {
+    pub fn policies(&self) -> impl Iterator<Item = &Policy> {
         std::iter::once(&self.default_policy).chain(&self.other_policies)
+    }
+
+    pub fn policies_mut(&mut self) -> impl Iterator<Item = &mut Policy> {
+        std::iter::once(&mut self.default_policy).chain(&mut self.other_policies)
+    }
+
+    /// Those that users know of.
+    pub fn named_policies(&self) -> impl Iterator<Item = &Policy> {
+        self.policies().filter(|policy| policy.standing != Standing::ForMetadata)
     }
 
     pub fn policy(&self, id: PolicyId) -> Result<&Policy, ObjectError> {
         self.policies().find(|policy| policy.id == id).ok_or(ObjectError::UnknownPolicy(id))
+    }
+
+    /// For data that must be stored somehow, even if its policy was removed just before.
+    pub fn policy_or_strongest(&self, id: PolicyId) -> &Policy {
+        self.policy(id).unwrap_or(self.metadata_policy())
+    }
+
+    pub fn metadata_policy(&self) -> &Policy {
+        self.policy(self.metadata_policy).unwrap_or(&self.default_policy)
+    }
+
+    /// Gives the policy the next id.
+    pub fn add_policy(&mut self, policy: Policy) -> PolicyId {
+        let id = self.next_policy;
+        self.next_policy.0 += 1;
+        self.other_policies.push(Policy { id, ..policy });
+        id
+    }
+
+    /// Gives the metadata the layout of the strongest policy other than `leaving`.
+    pub fn choose_metadata_policy(&mut self, leaving: Option<PolicyId>) {
+        let staying = self.named_policies().filter(|policy| Some(policy.id) != leaving);
+        let strongest = staying
+            .max_by_key(|policy| {
+                (policy.layout.tolerance(), policy.devices.is_none(), std::cmp::Reverse(policy.id))
+            })
+            .unwrap_or(&self.default_policy)
+            .clone();
+        let is_twin =
+            |policy: &&Policy| policy.standing == Standing::ForMetadata && policy.layout == strongest.layout;
+        let twin = self.policies().find(is_twin).map(|twin| twin.id);
+        self.metadata_policy = match twin {
+            _ if strongest.devices.is_none() => strongest.id,
+            Some(twin) => twin,
+            None => {
+                let all: Vec<_> = self.staying().cloned().collect();
+                let ring = Ring::build(&all, strongest.layout.scheme.width())
+                    .map_or(strongest.ring.clone(), Into::into);
+                self.add_policy(Policy { devices: None, standing: Standing::ForMetadata, ring, ..strongest })
+            }
+        };
     }
 
     pub fn has(&self, id: DeviceId) -> bool {
@@ -50,13 +92,15 @@ impl Topology {
         self.devices.iter().filter(|device| !self.draining.contains(&device.id))
     }
 
-    /// Gives every policy a new ring. `None` if one of them cannot have one.
-    pub fn with_rings(mut self, change: impl Fn(&Ring, &[RingDevice]) -> Option<Ring>) -> Option<Self> {
+    /// Gives every policy a new ring, from its present one and its devices, if `change` has one.
+    pub fn change_rings(&mut self, change: impl Fn(&Ring, &[RingDevice]) -> Option<Ring>) {
         let staying: Vec<_> = self.staying().cloned().collect();
-        for policy in std::iter::once(&mut self.default_policy).chain(&mut self.other_policies) {
-            policy.ring = change(&policy.ring, &staying)?;
+        for policy in self.policies_mut() {
+            let own: Vec<_> = staying.iter().filter(|device| policy.allows(device.id)).cloned().collect();
+            if let Some(ring) = change(&policy.ring, &own) {
+                policy.ring = ring.into();
+            }
         }
-        Some(self)
     }
 
     pub fn without(mut self, id: DeviceId) -> Self {
@@ -72,6 +116,7 @@ impl Topology {
     }
 
     pub fn is_well_formed(&self) -> bool {
-        self.policies().all(|policy| policy.ring.has_width(policy.layout.scheme.width()))
+        self.next_policy.0 < u16::MAX - 1
+            && self.policies().all(|policy| policy.ring.has_width(policy.layout.scheme.width()))
     }
 }

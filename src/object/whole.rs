@@ -3,27 +3,46 @@
 use std::collections::VecDeque;
 
 use super::fetch::{Fetch, Sources};
-use super::{Encoder, ObjectError, ObjectStore};
-use crate::archive::ObjectInfo;
+use super::{Encoder, ObjectError, ObjectStore, Round};
+use crate::archive::{ArchiveHashes, ObjectInfo};
+use crate::codec::Indexes;
 
 const SEGMENTS_AHEAD: usize = 4;
 
+fn join(info: &ObjectInfo, segment: usize, data: Vec<Vec<u8>>) -> Vec<u8> {
+    let mut bytes = data.concat();
+    bytes.truncate(info.segment_length(segment));
+    bytes
+}
+
 impl ObjectStore {
-    /// Each segment in turn, with the next few on their way.
+    /// The wanted fragments of each segment in turn, with the next few on their way. It reads only
+    /// the archives that the code needs for them.
+    pub fn fragments<'a>(
+        &'a self,
+        info: &'a ObjectInfo,
+        wanted: Indexes,
+        sources: Sources<'a>,
+    ) -> impl Iterator<Item = Result<Vec<Vec<u8>>, ObjectError>> + 'a {
+        let mut ahead = VecDeque::new();
+        let mut unasked = 0..info.segments();
+        std::iter::from_fn(move || {
+            let start = |segment| {
+                Fetch::start(self, info, segment, wanted, 0..info.fragment_length(segment), sources)
+            };
+            let room = SEGMENTS_AHEAD - ahead.len();
+            ahead.extend(unasked.by_ref().take(room).map(start));
+            Some(ahead.pop_front()?.finish(self))
+        })
+    }
+
     pub fn segments<'a>(
         &'a self,
         info: &'a ObjectInfo,
         sources: Sources<'a>,
     ) -> impl Iterator<Item = Result<Vec<u8>, ObjectError>> + 'a {
-        let mut ahead = VecDeque::new();
-        let mut unasked = 0..info.segments();
-        (0..info.segments()).map_while(move |segment| {
-            let wanted = SEGMENTS_AHEAD - ahead.len();
-            ahead.extend(
-                unasked.by_ref().take(wanted).map(|next| Fetch::of_segment(self, info, next, sources)),
-            );
-            Some(ahead.pop_front()?.finish_segment(self, info.segment_length(segment)))
-        })
+        let data = self.fragments(info, Indexes::below(info.layout.scheme.data()), sources);
+        data.enumerate().map(|(segment, data)| Ok(join(info, segment, data?)))
     }
 
     pub fn read_segment(
@@ -32,7 +51,7 @@ impl ObjectStore {
         segment: usize,
         sources: Sources,
     ) -> Result<Vec<u8>, ObjectError> {
-        Fetch::of_segment(self, info, segment, sources).finish_segment(self, info.segment_length(segment))
+        Ok(join(info, segment, Fetch::of_segment(self, info, segment, sources).finish(self)?))
     }
 
     /// Shows each segment, and then fails unless they had the object's own checksum, which wrong
@@ -42,12 +61,45 @@ impl ObjectStore {
         info: &ObjectInfo,
         sources: Sources,
         mut each: impl FnMut(Vec<u8>),
-    ) -> Result<(), ObjectError> {
+    ) -> Result<ArchiveHashes, ObjectError> {
         let mut encoder = Encoder::new(self, info.id, info.layout);
         for segment in self.segments(info, sources) {
             each(segment.inspect(|segment| drop(encoder.encode(segment)))?);
         }
-        if encoder.checksum() == info.checksum { Ok(()) } else { Err(ObjectError::WrongChecksum(info.id)) }
+        let hashes = encoder.hashes();
+        if hashes.checksum() == info.checksum { Ok(hashes) } else { Err(ObjectError::WrongChecksum(info.id)) }
+    }
+
+    /// From the first archive that has them right, or else from the data.
+    pub fn archive_hashes(&self, info: &ObjectInfo) -> Result<ArchiveHashes, ObjectError> {
+        let (position, length) = (info.hashes_position(), ArchiveHashes::length_for(info.layout.scheme));
+        let stored = self.devices.online_places(info.id).into_iter().find_map(|place| {
+            let mut round = Round::new(&self.devices);
+            let read = move |link: &super::Link| link.device.read(&place.name.path(), position, length);
+            round.read(0, self.devices.online_bay_of(place.device)?, read);
+            ArchiveHashes::verified(info, &round.finish_one().ok()?)
+        });
+        stored.map_or_else(|| self.check_whole(info, Sources::Trusted, drop), Ok)
+    }
+
+    /// For bytes that have failed a check of the caller's own, so that one device may be lying.
+    /// Reads them with each holder left out in turn, until `accept` takes them.
+    pub fn read_around_a_liar<T>(
+        &self,
+        info: &ObjectInfo,
+        range: std::ops::Range<usize>,
+        mut accept: impl FnMut(Vec<u8>) -> Option<T>,
+    ) -> Option<T> {
+        self.forget_cached(info);
+        self.devices.inventory.places(info.id).into_iter().find_map(|holder| {
+            let mut bytes = Vec::new();
+            for (segment, part) in super::split(range.clone(), info.layout.segment_size.bytes()) {
+                bytes.extend(
+                    self.read_segment(info, segment, Sources::AllBut(&[holder.device])).ok()?.get(part)?,
+                );
+            }
+            accept(bytes)
+        })
     }
 
     /// For when a device turns out to have given wrong bytes.

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::locations::{MOST_DEVICES, absolute_location, check_apart, disk_of, make_directories};
-use super::{PoolError, PoolFile, StateDirectory, local_platform};
+use super::policies::{PolicyError, repair_threshold};
+use super::{Key, PoolError, PoolFile, StateDirectory, local_platform};
 use crate::archive::{Layout, SegmentSize};
 use crate::codec::{CodeType, Scheme};
 use crate::device::{Device, LABEL_PATHS, Label, LabelError, Platform};
@@ -13,21 +14,24 @@ use crate::format::FormatError;
 use crate::fs::{Filesystem, Owner};
 use crate::ids::{DeviceId, PolicyId, PoolId};
 use crate::meta::{Embedded, IndexFile, MetaStore, ROOT_PATH, Root, Roots};
-use crate::object::{Devices, ObjectStore, Policy, Topology};
+use crate::object::{Compression, Devices, ObjectStore, Policy, Standing, Topology};
 use crate::ring::{Ring, RingDevice};
 
 pub struct NewPool<'a> {
     pub devices: &'a [PathBuf],
     pub scheme: Option<Scheme>,
+    pub code: CodeType,
     pub segment_size: SegmentSize,
+    pub compression: Compression,
+    pub key: Option<Key>,
     pub repair_threshold: Option<u8>,
     /// Each of these is empty, or has one value for each device.
     pub weights: &'a [u64],
     pub zones: &'a [String],
 }
 
-/// Returns the scheme that the pool was given.
-pub fn create(path: &Path, new: &NewPool) -> Result<Scheme, PoolError> {
+/// Returns the layout that the pool was given.
+pub fn create(path: &Path, new: &NewPool) -> Result<Layout, PoolError> {
     let given = new.devices.len();
     if path.symlink_metadata().is_ok() {
         return Err(PoolError::PoolExists(path.into()));
@@ -38,9 +42,8 @@ pub fn create(path: &Path, new: &NewPool) -> Result<Scheme, PoolError> {
     if given < scheme.width() {
         return Err(PoolError::TooFewDevices { scheme, given });
     }
-    if new.repair_threshold.is_some_and(|threshold| usize::from(threshold) >= scheme.parity()) {
-        return Err(PoolError::Threshold(scheme));
-    }
+    let layout = Layout::try_from((new.code, scheme, new.segment_size)).map_err(PolicyError::Code)?;
+    repair_threshold(new.repair_threshold, layout)?;
     for (option, values) in [("--weights", new.weights.len()), ("--zones", new.zones.len())] {
         if values != 0 && values != given {
             return Err(PoolError::ListLength { option, given: values, devices: given });
@@ -49,8 +52,8 @@ pub fn create(path: &Path, new: &NewPool) -> Result<Scheme, PoolError> {
     check_apart(new.devices)?;
 
     let mut undo = Undo::default();
-    let layout = Layout { code: CodeType::RsVand, scheme, segment_size: new.segment_size };
-    build(path, new, layout, &mut undo).inspect_err(|_| undo.run()).map(|()| scheme)
+
+    build(path, new, layout, &mut undo).inspect_err(|_| undo.run()).map(|()| layout)
 }
 
 /// What a failed creation takes away again.
@@ -106,7 +109,9 @@ fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<
     let index = undo.state.insert(StateDirectory::of(id)?).lock_index()?;
     let mut root = first_root(id, PoolFile::name_from(path), described, &locations, layout)?;
     let policy = &mut root.topology.default_policy;
-    policy.repair_threshold = new.repair_threshold.unwrap_or(policy.repair_threshold);
+    policy.repair_threshold = repair_threshold(new.repair_threshold, layout)?;
+    policy.compression = new.compression;
+    new.key.as_ref().inspect(|key| root.encrypt(&key.secret));
     for ((blank, location), device) in blanks.into_iter().zip(new.devices).zip(&root.topology.devices) {
         undo.labelled.push(location.clone());
         let label = Label { pool: id, pool_name: root.name.clone(), device: device.id };
@@ -116,12 +121,11 @@ fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<
         Devices::discover(&platform, id, &locations).map_err(PoolError::io("start threads for", path))?;
     let owner =
         Owner { user: rustix::process::geteuid().as_raw(), group: rustix::process::getegid().as_raw() };
-    let name = root.name.clone();
-    format(&devices, root, Arc::new(index), owner)?;
+    format(&devices, root.clone(), Arc::new(index), owner)?;
     if let Some((bay, trouble)) = devices.bays().find_map(|bay| Some((bay, bay.trouble()?))) {
         return Err(PoolError::device(&bay.location)(trouble));
     }
-    PoolFile::write_new(path, &name, id, layout.scheme, new.devices)
+    PoolFile::write_new(path, &root, new.key.as_ref().and_then(|key| key.file.as_deref()), new.devices)
 }
 
 fn connect_blank(platform: &Platform, location: &str) -> Result<Box<dyn Device>, PoolError> {
@@ -187,11 +191,14 @@ pub fn first_root(
     let too_few = PoolError::TooFewDevices { scheme: layout.scheme, given: devices.len() };
     let ring = Ring::build(&devices, layout.scheme.width()).ok_or(too_few)?;
     let default_policy = Policy {
-        id: PolicyId(0),
+        id: PolicyId::DEFAULT,
         name: "default".into(),
         layout,
-        repair_threshold: layout.scheme.parity() as u8 - 1,
-        ring,
+        compression: Compression::None,
+        repair_threshold: repair_threshold(None, layout)?,
+        devices: None,
+        standing: Standing::Active,
+        ring: ring.into(),
     };
     let (locations, next_device) = (
         devices.iter().map(|device| device.id).zip(locations.to_vec()).collect(),
@@ -207,6 +214,8 @@ pub fn first_root(
             next_device,
             default_policy,
             other_policies: Vec::new(),
+            metadata_policy: PolicyId::DEFAULT,
+            next_policy: PolicyId(1),
         },
     ))
 }
@@ -223,9 +232,10 @@ pub fn format(
     roots.claim(devices)?;
     let objects =
         ObjectStore::new(devices.clone(), roots.newest.topology.clone(), roots.newest.promised_epoch, 0);
+    let cipher = roots.newest.cipher.clone();
     let meta = Embedded::open(objects.clone(), roots, index)?;
     meta.start_writing()?;
     let meta: Arc<dyn MetaStore> = Arc::new(meta);
     Filesystem::format(&meta, owner, devices.clock().now())?;
-    Ok(Filesystem::open(objects, meta, true)?.close()?)
+    Ok(Filesystem::open(objects, meta, cipher, true)?.close()?)
 }

@@ -2,6 +2,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::Status;
+use crate::archive::Layout;
 use crate::codec::Scheme;
 use crate::device::DeviceError;
 use crate::fs::FsError;
@@ -47,12 +48,20 @@ pub enum PoolError {
     Unreadable { cause: MetaError, status: Box<Status> },
     #[error("{path:?}: {cause}")]
     Path { path: PathBuf, cause: FsError },
-    #[error("with scheme {}, --repair-threshold is from 0 to {}", .0, .0.parity() - 1)]
-    Threshold(Scheme),
+    #[error("with scheme {}, --repair-threshold is from 0 to {}", .0.scheme, .0.tolerance() - 1)]
+    Threshold(Layout),
+    #[error("{path:?}: {problem}")]
+    BadSwiftConf { path: PathBuf, problem: String },
     #[error("stopped before the end")]
     Stopped,
     #[error(transparent)]
     Change(#[from] super::changing::ChangeError),
+    #[error(transparent)]
+    Policy(#[from] super::policies::PolicyError),
+    #[error(transparent)]
+    Snapshot(#[from] super::snapshots::SnapshotError),
+    #[error(transparent)]
+    Key(#[from] super::key::KeyError),
     #[error(transparent)]
     Meta(#[from] MetaError),
     #[error(transparent)]

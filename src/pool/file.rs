@@ -1,8 +1,5 @@
 //! The pool file: TOML that says where the devices are. Besides that it has only settings.
 
-use std::fmt::Write as _;
-use std::fs::File;
-use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -11,12 +8,12 @@ use serde::{Deserialize, Deserializer};
 use super::PoolError;
 use super::healing::Settings;
 use super::locations::{MOST_DEVICES, resolve};
+use super::text::{self, decode};
 use crate::codec::Scheme;
 use crate::ids::PoolId;
 
-const VERSION: i64 = 1;
-const MOST_FILE_BYTES: u64 = 4 << 20;
-const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
+pub(super) const VERSION: i64 = 1;
+pub(super) const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
 
 pub struct PoolFile {
     /// Absolute, without symlinks.
@@ -24,6 +21,9 @@ pub struct PoolFile {
     pub name: String,
     pub id: PoolId,
     pub scheme: Option<Scheme>,
+    pub is_encrypted: bool,
+    /// Absolute.
+    pub key_file: Option<PathBuf>,
     pub cache_bytes: u64,
     pub healing: Settings,
     /// Absolute.
@@ -50,6 +50,9 @@ struct Contents {
     repair_rate: Option<u64>,
     #[serde(default, deserialize_with = "duration")]
     repair_grace: Option<Duration>,
+    #[serde(default)]
+    encrypted: bool,
+    key_file: Option<String>,
     devices: Vec<String>,
 }
 
@@ -57,7 +60,7 @@ fn duration<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Duration>, D::
     from_text::<_, humantime::Duration>(value).map(|duration| Some(duration.into()))
 }
 
-fn location_in(file: &Path, device: &str) -> PathBuf {
+pub(super) fn location_in(file: &Path, device: &str) -> PathBuf {
     file.with_file_name("").join(device).components().collect()
 }
 
@@ -87,26 +90,6 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
     parsed.map(|size| size.0).map_err(|_| format!("{text:?} is not a size, such as 256MiB or 1G"))
 }
 
-/// Decodes UTF-8, or the UTF-16 that a byte-order mark or its zero bytes announce.
-fn decode(bytes: &[u8]) -> Result<String, String> {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        let (units, odd) = bytes.as_chunks();
-        let text = String::from_utf16(&units.iter().copied().map(unit).collect::<Vec<_>>());
-        text.ok()
-            .filter(|_| odd.is_empty())
-            .ok_or("it starts as UTF-16, but is not; save it as UTF-8".to_string())
-    };
-    let text = match bytes {
-        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes)?,
-        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
-            let line = bytes[..error.utf8_error().valid_up_to()].split(|&byte| byte == b'\n').count();
-            format!("line {line} is not UTF-8; save the file as UTF-8")
-        })?,
-    };
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
-}
-
 /// Also names a character from a web page or a word processor that passes for a space or a quote.
 fn describe_mistake(text: &str, error: &toml::de::Error) -> String {
     let message = error.to_string().trim_end().to_string();
@@ -124,9 +107,7 @@ fn describe_mistake(text: &str, error: &toml::de::Error) -> String {
 
 impl PoolFile {
     pub fn read(path: &Path) -> Result<Self, PoolError> {
-        let mut bytes = Vec::new();
-        let read = File::open(path).and_then(|file| file.take(MOST_FILE_BYTES).read_to_end(&mut bytes));
-        read.map_err(PoolError::io("read the pool file", path))?;
+        let bytes = text::read(path).map_err(PoolError::io("read the pool file", path))?;
         Self::parse(resolve(path)?, &bytes)
             .map_err(|problem| PoolError::BadPoolFile { path: path.into(), problem })
     }
@@ -168,89 +149,15 @@ impl PoolFile {
             name: contents.name.unwrap_or_else(|| Self::name_from(&path)),
             id: contents.id,
             scheme: contents.scheme,
+            is_encrypted: contents.encrypted || contents.key_file.is_some(),
+            key_file: contents.key_file.map(|file| location_in(&path, &file)),
             cache_bytes: contents.cache_size.unwrap_or(DEFAULT_CACHE_BYTES),
             path,
         })
     }
 
-    /// Adds and removes a line of `devices`, atomically, and keeps the rest of the file as it is.
-    pub(super) fn edit_devices(
-        path: &Path,
-        added: Option<&str>,
-        removed: Option<&str>,
-    ) -> Result<(), PoolError> {
-        let bad = |problem: String| PoolError::BadPoolFile { path: path.into(), problem };
-        let text =
-            decode(&std::fs::read(path).map_err(PoolError::io("read the pool file", path))?).map_err(bad)?;
-        let mut document: toml_edit::DocumentMut = text.parse().map_err(|error| bad(format!("{error}")))?;
-        let devices = document
-            .get_mut("devices")
-            .and_then(|devices| devices.as_array_mut())
-            .ok_or_else(|| bad("it has no `devices`".into()))?;
-        let is = |line: &toml_edit::Value, location: &str| {
-            line.as_str().is_some_and(|line| location_in(path, line) == Path::new(location))
-        };
-        devices.retain(|line| removed.is_none_or(|removed| !is(line, removed)));
-        if let Some(added) = added.filter(|added| !devices.iter().any(|line| is(line, added))) {
-            let is_relative =
-                devices.iter().any(|line| line.as_str().is_some_and(|line| !line.starts_with('/')));
-            let below = Path::new(added).strip_prefix(path.with_file_name("")).ok().and_then(Path::to_str);
-            devices.push_formatted(
-                toml_edit::Value::from(below.filter(|_| is_relative).unwrap_or(added))
-                    .decorated("\n    ", ""),
-            );
-        }
-
-        let draft = path.with_added_extension("new");
-        let replace = || {
-            let mut file = File::create(&draft)?;
-            file.set_permissions(path.metadata()?.permissions())?;
-            file.write_all(document.to_string().as_bytes())?;
-            file.sync_all()?;
-            std::fs::rename(&draft, path)?;
-            File::open(path.with_file_name(""))?.sync_all()
-        };
-        replace().map_err(PoolError::io("update the pool file", path))
-    }
-
     pub(super) fn name_from(path: &Path) -> String {
         path.file_stem().unwrap_or_default().to_string_lossy().chars().take(64).collect()
-    }
-
-    /// Writes a file that must not exist. A relative device below its directory stays relative.
-    pub(super) fn write_new(
-        path: &Path,
-        name: &str,
-        id: PoolId,
-        scheme: Scheme,
-        devices: &[PathBuf],
-    ) -> Result<(), PoolError> {
-        let directory = resolve(path)?.with_file_name("");
-        let quoted = |text: &str| toml::Value::from(text).to_string();
-        let mut text = format!(
-            "# Where the devices of an ecfs pool are. `ecfs import` can write this file again.\n\
-             version = {VERSION}\nname = {}\nid = \"{id}\"\nscheme = \"{scheme}\"\ncache_size = \"{}MiB\"\n\n\
-             # A relative path is relative to this file.\ndevices = [\n",
-            quoted(name),
-            DEFAULT_CACHE_BYTES >> 20,
-        );
-        for device in devices {
-            // Symlinks are kept, since they may be what follows a disk around.
-            let absolute = std::path::absolute(device).map_err(PoolError::io("find", device))?;
-            let shown = absolute
-                .strip_prefix(&directory)
-                .ok()
-                .filter(|rest| device.is_relative() && rest != &Path::new(""));
-            let _ = writeln!(text, "    {},", quoted(&shown.unwrap_or(&absolute).to_string_lossy()));
-        }
-        text.push_str("]\n");
-
-        let mut file = File::create_new(path).map_err(PoolError::io("create", path))?;
-        let written = file
-            .write_all(text.as_bytes())
-            .and_then(|()| file.sync_all())
-            .and_then(|()| File::open(&directory)?.sync_all());
-        written.inspect_err(|_| drop(std::fs::remove_file(path))).map_err(PoolError::io("write", path))
     }
 }
 

@@ -3,14 +3,14 @@
 use std::path::{Path, PathBuf};
 
 use super::locations::check_apart;
-use super::{PoolError, PoolFile};
+use super::{Key, PoolError, PoolFile};
 use crate::device::{DeviceError, Label, LabelError};
 use crate::meta::{MetaError, ROOT_PATH, Root};
 use crate::object::Trouble;
 
 /// Returns the pool's name. The files are read without the devices' locks, so this works while the
 /// pool is mounted: each of them is replaced atomically.
-pub fn import(path: &Path, devices: &[PathBuf]) -> Result<String, PoolError> {
+pub fn import(path: &Path, devices: &[PathBuf], key_file: Option<&Path>) -> Result<String, PoolError> {
     if path.symlink_metadata().is_ok() {
         return Err(PoolError::PoolExists(path.into()));
     }
@@ -50,7 +50,15 @@ pub fn import(path: &Path, devices: &[PathBuf]) -> Result<String, PoolError> {
             _ => {}
         }
     }
-    let root = newest.ok_or(MetaError::NoRoot)?;
+    let mut root = newest.ok_or(MetaError::NoRoot)?;
+    let key = key_file.map(Key::read).transpose()?;
+    match &key {
+        Some(key) => key.unlock(&mut root)?,
+        None if root.wrapped_key.is_some() => {
+            log::warn!("the pool is encrypted: unless it has a passphrase, set key_file in {path:?}")
+        }
+        None => {}
+    }
     found.retain(|(label, _)| root.topology.has(label.device));
     let total = root.topology.devices.len();
     if found.len() < total {
@@ -59,6 +67,6 @@ pub fn import(path: &Path, devices: &[PathBuf]) -> Result<String, PoolError> {
             found.len()
         );
     }
-    PoolFile::write_new(path, &root.name, root.pool, root.topology.default_policy.layout.scheme, devices)?;
+    PoolFile::write_new(path, &root, key.and_then(|key| key.file).as_deref(), devices)?;
     Ok(root.name)
 }

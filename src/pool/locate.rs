@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{Pool, PoolError};
 use crate::archive::ObjectInfo;
 use crate::fs::{FsError, Inode, InodeId};
+use crate::ids::PolicyId;
 use crate::object::{Condition, margin_of};
 
 #[derive(Serialize, Deserialize)]
@@ -21,12 +22,17 @@ pub enum FileName {
 pub struct Located {
     pub inode: u64,
     pub size: u64,
+    /// For its new data.
+    pub policy: String,
     pub objects: Vec<LocatedObject>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct LocatedObject {
     pub id: String,
+    pub policy: String,
+    #[serde(rename = "type")]
+    pub code: String,
     pub scheme: String,
     pub length: u32,
     pub margin: i64,
@@ -44,16 +50,24 @@ pub struct LocatedArchive {
 
 impl Pool {
     pub fn locate(&self, file: &FileName) -> Result<Located, PoolError> {
-        let (id, inode) = match file {
-            FileName::Inode(number) => (InodeId(*number), self.fs.inode(InodeId(*number))?),
-            FileName::Path(path) => self.find(path.as_ref())?,
-        };
+        let (id, inode) = self.resolve(file)?;
         // Data that is still in the write buffer or the journal has no archives to show.
         if self.fs.check_accepting().is_ok() {
             self.fs.flush()?;
         }
         let objects = self.fs.objects_of(id)?.iter().map(|object| self.locate_object(object)).collect();
-        Ok(Located { inode: id.0, size: inode.size, objects })
+        Ok(Located { policy: self.policy_name(inode.policy), inode: id.0, size: inode.size, objects })
+    }
+
+    pub(super) fn resolve(&self, file: &FileName) -> Result<(InodeId, Inode), PoolError> {
+        match file {
+            FileName::Inode(number) => Ok((InodeId(*number), self.fs.inode(InodeId(*number))?)),
+            FileName::Path(path) => self.find(path.as_ref()),
+        }
+    }
+
+    pub(super) fn policy_name(&self, id: PolicyId) -> String {
+        self.fs.objects.topology().policy_or_strongest(id).name.clone()
     }
 
     /// Follows a path from the pool's root. It follows no symlink.
@@ -83,9 +97,11 @@ impl Pool {
         });
         LocatedObject {
             id: object.id.to_string(),
+            policy: self.policy_name(object.policy),
+            code: object.layout.code.to_string(),
             scheme: object.layout.scheme.to_string(),
             length: object.length,
-            margin: margin_of(object.layout.scheme, &places) as i64,
+            margin: margin_of(object.layout, &places) as i64,
             archives: archives.collect(),
         }
     }

@@ -52,6 +52,11 @@ pub fn check_mount_point(
     refuse_nesting(("the state directory", state), mount_point)
 }
 
+/// The mount would hide it, so that it could not be copied or read again.
+pub fn check_key_file(key_file: &Path, mount_point: &Path) -> Result<(), PoolError> {
+    refuse_nesting(("the key file", key_file), ("the mount point", mount_point))
+}
+
 /// Whether two lists of locations lead to any of the same directories.
 pub fn shares_a_directory(ours: &[String], theirs: &[String]) -> bool {
     let resolved = |locations: &[String]| {

@@ -1,11 +1,11 @@
 //! Names the files, and their byte ranges, that are beyond repair.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
 use super::Pool;
+use crate::archive::ObjectInfo;
 use crate::fs::{FsError, InodeId, Kind};
 use crate::heal::{is_unreadable, lost_ranges};
 
@@ -29,36 +29,26 @@ impl Pool {
     pub(super) fn lost_files(&self) -> Result<Vec<LostFile>, FsError> {
         let store = &self.fs.objects;
         let mut lost_in_objects = BTreeMap::new();
-        let mut ranges_of = |file| {
-            let mut ranges: Vec<[u64; 2]> = Vec::new();
-            let walked = self.fs.each_stored_range(file, |offset, object, held| {
-                if !is_unreadable(store, object) {
-                    return;
-                }
-                let lost: &Vec<Range<usize>> =
-                    lost_in_objects.entry(object.id).or_insert_with(|| lost_ranges(store, object));
-                for range in lost.iter().filter(|lost| lost.start < held.end && held.start < lost.end) {
-                    let [start, end] = [range.start.max(held.start), range.end.min(held.end)]
-                        .map(|at| offset + (at - held.start) as u64);
-                    match ranges.last_mut() {
-                        Some(last) if last[1] == start => last[1] = end,
-                        _ => ranges.push([start, end]),
-                    }
-                }
-            });
-            match walked {
-                Ok(()) | Err(FsError::Stale) => Ok(ranges),
-                Err(error) => Err(error),
-            }
+        let mut lost_in = |object: &ObjectInfo| match is_unreadable(store, object) {
+            true => lost_in_objects.entry(object.id).or_insert_with(|| lost_ranges(store, object)).clone(),
+            false => Vec::new(),
         };
-
+        let mut ranges_of = |file| match self.fs.ranges_lost_with(file, &mut lost_in) {
+            Err(FsError::Stale) => Ok(Vec::new()),
+            ranges => Ok::<_, FsError>(ranges?.into_iter().map(|range| [range.start, range.end]).collect()),
+        };
         let mut files = Vec::new();
-        let (mut directories, mut seen) =
-            (vec![(InodeId::ROOT, String::new(), 0)], std::collections::BTreeSet::new());
+        let (mut directories, mut seen) = (
+            vec![(InodeId::SNAPSHOTS, "/.snapshots".into(), 0), (InodeId::ROOT, String::new(), 0)],
+            std::collections::BTreeSet::new(),
+        );
         while files.len() < MOST_FILES
             && let Some((directory, path, after)) = directories.pop()
         {
-            let entries = self.fs.list(directory, after, ENTRIES_AT_ONCE)?;
+            let entries = match self.fs.list(directory, after, ENTRIES_AT_ONCE) {
+                Err(FsError::Stale) => continue,
+                entries => entries?,
+            };
             directories.extend(
                 entries.get(ENTRIES_AT_ONCE - 1).map(|last| (directory, path.clone(), last.position)),
             );

@@ -6,14 +6,19 @@ mod error;
 mod export;
 mod extract;
 mod file;
+mod file_edits;
 mod healing;
 mod import;
+mod key;
 mod locate;
 mod locations;
 mod lost_files;
 mod open;
+mod policies;
+mod snapshots;
 mod state;
 mod status;
+mod text;
 mod workers;
 
 use std::sync::Arc;
@@ -30,14 +35,17 @@ pub use extract::Extractor;
 pub use file::{PoolFile, parse_size};
 pub use healing::{Progress, Report, Task};
 pub use import::import;
+pub use key::Key;
 pub use locate::{FileName, Located};
-pub use locations::{absolute_location, check_mount_point, resolve, shares_a_directory};
+pub use locations::{absolute_location, check_key_file, check_mount_point, resolve, shares_a_directory};
 pub use open::Access;
+pub use policies::{NewPolicy, SwiftPolicy, read_swift_conf};
+pub use snapshots::SnapshotChange;
 pub use state::StateDirectory;
-pub use status::{Health, Status};
+pub use status::{Health, PolicyStatus, Status};
 pub use workers::Workers;
 #[cfg(any(test, fuzzing))]
-pub use {create::first_root, create::format};
+pub use {create::first_root, create::format, key::KeyError, policies::PolicyError};
 
 /// Enough that a read or a journal append need not wait behind one long sync.
 const WORKERS_FOR_EACH_DEVICE: usize = 4;
@@ -48,6 +56,7 @@ pub struct Pool {
     /// Why what can be read may not be the newest state.
     doubt: Option<Doubt>,
     healing: healing::Healing,
+    migrations: policies::Migrations,
     /// `None` in the simulation.
     local: Option<Local>,
 }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use super::changing::ChangeError;
 use super::locations::check_apart;
 use super::{Doubt, Local, Pool, PoolError, PoolFile, StateDirectory, Status, local_platform};
+use crate::codec::Scheme;
 use crate::device::{DeviceError, LabelError};
 use crate::format::FormatError;
 use crate::fs::{Filesystem, FsError};
@@ -41,6 +42,7 @@ impl Pool {
     pub fn close(&self) -> Result<(), FsError> {
         // A command that is still healing is told to stop, and does so within a segment.
         let _healer = self.take_over_healing();
+        self.migrations.await_commands();
         self.fs.release_all();
         let closed = self.fs.close();
         if self.fs.is_writable() {
@@ -72,18 +74,20 @@ impl Pool {
         let mut roots = read_roots()?;
         let topology = &roots.newest.topology;
         // Disks that are still spinning up are not given up on while they are needed.
-        if devices.await_late_devices(
-            topology.devices.len().saturating_sub(topology.default_policy.layout.scheme.parity()),
-        ) {
+        let can_lack = topology.policies().map(|policy| policy.layout.tolerance()).min().unwrap_or_default();
+        if devices.await_late_devices(topology.devices.len().saturating_sub(can_lack)) {
             roots = read_roots()?;
         }
         let scheme = roots.newest.topology.default_policy.layout.scheme;
-        if let Some(stated) = file.scheme.filter(|stated| *stated != scheme) {
+        let is_known =
+            |stated: &Scheme| roots.newest.topology.policies().any(|policy| policy.layout.scheme == *stated);
+        if let Some(stated) = file.scheme.filter(|stated| !is_known(stated)) {
             let problem = format!(
                 "it says scheme {stated}, but the pool has {scheme}, and this file cannot change that"
             );
             return Err(PoolError::BadPoolFile { path: file.path.clone(), problem });
         }
+        super::key::unlock(&mut roots.newest, file)?;
         if let Some(present) = lost.iter().find(|device| devices.bay_of(**device).is_some()) {
             return Err(ChangeError::NotLost(*present).into());
         }
@@ -113,6 +117,7 @@ impl Pool {
             is_writable = roots.claim(&devices).map_err(refuse_writes).is_ok();
         }
         let objects = ObjectStore::new(devices.clone(), topology, roots.newest.promised_epoch, cache_bytes);
+        let cipher = roots.newest.cipher.clone();
         let meta = Embedded::open(objects.clone(), roots, index);
         let meta = meta.map_err(|cause| unreadable(cause, &name, &devices, device_count))?;
         let doubt = match meta.check_complete() {
@@ -131,9 +136,10 @@ impl Pool {
         }
         Ok(Self {
             name,
-            fs: Filesystem::open(objects, Arc::new(meta), is_writable)?,
+            fs: Filesystem::open(objects, Arc::new(meta), cipher, is_writable)?,
             doubt,
             healing: Default::default(),
+            migrations: Default::default(),
             local: None,
         })
     }

@@ -1,5 +1,6 @@
 //! The state of a pool, from where its archives really are.
 
+use std::collections::BTreeMap;
 use std::fmt::Write;
 use std::path::PathBuf;
 
@@ -7,10 +8,11 @@ use serde::{Deserialize, Serialize};
 
 use super::lost_files::LostFile;
 use super::{Doubt, Pool, PoolError};
+use crate::fs::InodeId;
 use crate::heal::Census;
 use crate::ids::DeviceId;
 use crate::meta::MetaError;
-use crate::object::{DeviceState, Devices, Reputation};
+use crate::object::{Compression, DeviceState, Devices, Policy, Reputation, Standing, Topology, margin_of};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -30,6 +32,8 @@ pub struct Status {
     pub margin: i64,
     pub pid: Option<u32>,
     pub mount_point: Option<String>,
+    /// The root directory's, as are the next three.
+    pub policy: Option<String>,
     pub scheme: Option<String>,
     pub total_bytes: u64,
     pub free_bytes: u64,
@@ -40,6 +44,8 @@ pub struct Status {
     /// When the last audit of everything ended, in seconds since 1970.
     pub last_scrub: Option<i64>,
     pub scrubbing: bool,
+    pub encrypted: bool,
+    pub policies: Vec<PolicyStatus>,
     pub warnings: Vec<String>,
     pub devices: Vec<DeviceStatus>,
 }
@@ -51,6 +57,24 @@ pub struct DeviceStatus {
     pub state: DeviceState,
     pub problem: Option<String>,
     pub reputation: Reputation,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PolicyStatus {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub code: String,
+    pub scheme: String,
+    pub segment_size: u64,
+    pub compression: Compression,
+    /// Any this many devices can fail.
+    pub tolerance: usize,
+    /// `None` unless it is limited to some.
+    pub devices: Option<Vec<u16>>,
+    pub deprecated: bool,
+    /// In its objects: after compression, and before parity.
+    pub stored_bytes: u64,
+    pub free_bytes: u64,
 }
 
 /// Each id comes with the location at which it joined, if that is known.
@@ -115,7 +139,10 @@ impl Status {
             margin: -1,
             pid: None,
             mount_point: None,
+            policy: None,
             scheme: None,
+            encrypted: false,
+            policies: Vec::new(),
             total_bytes: 0,
             free_bytes: 0,
             objects: 0,
@@ -145,21 +172,39 @@ impl Pool {
     pub fn status(&self) -> Result<Status, PoolError> {
         let store = &self.fs.objects;
         let mut census = Census::default();
-        self.fs.each_object(|object| census.count(store, object))?;
-        let scheme = store.topology().default_policy.layout.scheme;
-        let full_margin = scheme.parity() as isize;
-        let margin = census.lowest_margin.unwrap_or(full_margin).min(self.fs.meta.margin()).min(full_margin);
+        let mut stored_bytes = BTreeMap::<_, u64>::new();
+        self.fs.each_object(|object| {
+            census.count(store, object);
+            *stored_bytes.entry(object.policy).or_default() += u64::from(object.length);
+        })?;
+        let topology = store.topology();
+        let strongest = topology.metadata_policy().layout.tolerance() as isize;
+        let checkpoints = self
+            .fs
+            .meta
+            .objects()
+            .into_iter()
+            .map(|object| margin_of(object.layout, &store.devices.online_places(object.id)));
+        let metadata_margin = checkpoints.fold(self.fs.meta.margin().min(strongest), isize::min);
+        let margin = census.lowest_margin.unwrap_or(strongest).min(metadata_margin);
+        let main = topology.policy_or_strongest(self.fs.inode(InodeId::ROOT)?.policy);
         let status = self.device_status();
         let all_online = status.devices.iter().all(|device| device.is_working());
         let refusal = self.fs.check_accepting().err().filter(|_| self.fs.is_writable());
         let health = if census.unreadable > 0 || self.doubt == Some(Doubt::LostJournal) {
             Health::Damaged
-        } else if margin < full_margin || !all_online || refusal.is_some() {
+        } else if census.degraded > 0 || metadata_margin < strongest || !all_online || refusal.is_some() {
             Health::Degraded
         } else {
             Health::Healthy
         };
-        let space = self.fs.usable_space();
+        let space = self.fs.usable_space(main.id);
+        let unfinished = self.fs.unfinished_policy_changes()?.into_iter().map(|(_, change)| {
+            format!("a change of a directory to policy {:?} is not finished", self.policy_name(change.policy))
+        });
+        let describe = |policy: &Policy| {
+            self.policy_status(&topology, policy, stored_bytes.get(&policy.id).copied().unwrap_or(0))
+        };
         let refusal = refusal.map(|cause| format!("changes are refused: {cause}"));
         let (last_scrub, scrubbing) = self.audit_state();
         Ok(Status {
@@ -168,15 +213,35 @@ impl Pool {
             scrubbing,
             health,
             margin: margin as i64,
-            scheme: Some(scheme.to_string()),
+            policy: Some(main.name.clone()),
+            scheme: Some(main.layout.scheme.to_string()),
+            encrypted: self.fs.is_encrypted(),
+            policies: topology.named_policies().map(describe).collect(),
             total_bytes: space.total_bytes,
             free_bytes: space.free_bytes,
             objects: census.objects,
             degraded_objects: census.degraded,
             unreadable_objects: census.unreadable,
-            warnings: self.doubt().map(String::from).into_iter().chain(refusal).collect(),
+            warnings: self.doubt().map(String::from).into_iter().chain(refusal).chain(unfinished).collect(),
             ..status
         })
+    }
+
+    fn policy_status(&self, topology: &Topology, policy: &Policy, stored_bytes: u64) -> PolicyStatus {
+        let members =
+            topology.devices.iter().filter(|device| policy.allows(device.id)).map(|device| device.id.0);
+        PolicyStatus {
+            name: policy.name.clone(),
+            code: policy.layout.code.to_string(),
+            scheme: policy.layout.scheme.to_string(),
+            segment_size: policy.layout.segment_size.into(),
+            compression: policy.compression,
+            tolerance: policy.layout.tolerance(),
+            devices: policy.devices.as_ref().map(|_| members.collect()),
+            deprecated: policy.standing == Standing::Deprecated,
+            stored_bytes,
+            free_bytes: self.fs.usable_space(policy.id).free_bytes,
+        }
     }
 
     pub fn describe_absent_devices(&self) -> String {
@@ -188,7 +253,7 @@ impl Pool {
         let members =
             topology.devices.iter().map(|device| (device.id, topology.locations.get(&device.id))).collect();
         let mut status = Status::of_devices(&self.name, &store.devices, members);
-        let has_a_spare = topology.staying().count() > topology.default_policy.layout.scheme.width();
+        let has_a_spare = topology.staying().count() > topology.metadata_policy().layout.scheme.width();
         for device in status.devices.iter_mut().filter(|device| device.state == DeviceState::Online) {
             if device.reputation.is_poor {
                 device.problem = Some("it has failed too many audits; replace it".into());

@@ -23,12 +23,19 @@ type Step = Box<dyn FnMut(&Pool) -> Result<(), PoolError> + Send>;
 impl Workers {
     pub fn start(pool: &Arc<Pool>) -> std::io::Result<Self> {
         let (running, stopped) = crossbeam_channel::bounded(0);
-        let stopping = stopped.clone();
-        let steps: [(&str, u64, Step); 4] = [
+        let [healing, migrating] = [stopped.clone(), stopped.clone()];
+        let steps: [(&str, u64, Step); 5] = [
             ("committer", 25, Box::new(|pool| Ok(pool.fs.commit_step()?))),
             ("watcher", 1000, Box::new(|pool| Ok(pool.fs.watch_step()?))),
             ("tidier", 200, Box::new(|pool| Ok(pool.fs.tidy_step()?))),
-            ("healer", 1000, Box::new(move |pool| heal(pool, &stopping))),
+            ("healer", 1000, Box::new(move |pool| heal(pool, &healing))),
+            (
+                "migrator",
+                1000,
+                Box::new(move |pool| {
+                    pool.migrate_step(&mut pace(pool, pool.healing.settings.repair_rate, &migrating))
+                }),
+            ),
         ];
         let spawn = |(name, milliseconds, step): (&'static str, u64, Step)| {
             let (pool, stopped) = (pool.clone(), stopped.clone());
@@ -46,13 +53,17 @@ impl Workers {
     }
 }
 
+fn pace(pool: &Pool, rate: u64, stopped: &Receiver<()>) -> impl FnMut(u64) -> bool {
+    let mut throttle = Throttle::new(&pool.fs, rate);
+    move |bytes| stopped.recv_timeout(throttle.pause_after(bytes)) == Err(RecvTimeoutError::Timeout)
+}
+
 fn heal(pool: &Pool, stopped: &Receiver<()>) -> Result<(), PoolError> {
-    let pace_at = |rate| {
-        let mut throttle = Throttle::new(&pool.fs, rate);
-        move |bytes| stopped.recv_timeout(throttle.pause_after(bytes)) == Err(RecvTimeoutError::Timeout)
-    };
     let settings = &pool.healing.settings;
-    pool.heal_step(&mut pace_at(settings.repair_rate), &mut pace_at(settings.audit_rate))
+    pool.heal_step(
+        &mut pace(pool, settings.repair_rate, stopped),
+        &mut pace(pool, settings.audit_rate, stopped),
+    )
 }
 
 fn repeat(name: &str, interval: Duration, mut step: Step, pool: &Pool, stopped: &Receiver<()>) {

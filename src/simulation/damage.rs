@@ -13,14 +13,15 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::disk::{File, Node};
 use super::model::Model;
 use super::operation::{Operation, XATTR};
-use super::world::World;
+use super::world::{Features, World};
 use crate::archive::{ArchiveName, FOOTER_BYTES, Footer, Layout};
 use crate::codec::{CodeType, Scheme};
 use crate::fs::{Filesystem, InodeId, RenameMode, Writer, XattrMode};
 use crate::fuse::MountOptions;
 use crate::ids::PolicyId;
 use crate::meta::{Direction, Roots};
-use crate::pool::{Access, PoolFile, Task};
+use crate::object::Compression;
+use crate::pool::{Access, FileName, PoolFile, SwiftPolicy, Task};
 
 const SAMPLE_INODES: u64 = 12;
 
@@ -31,11 +32,17 @@ static SAMPLE: LazyLock<World> = LazyLock::new(|| {
         scheme: Scheme::new(2, 1).unwrap(),
         segment_size: 9000.try_into().unwrap(),
     };
-    let world = World::with_pool(1, &[8 << 20; 3], layout, 0);
+    // Without encryption, which would stop at the door what the checksums do not.
+    let features = Features { compression: Compression::Zstd, encrypts: false };
+    let world = World::with_pool(1, &[8 << 20; 3], layout, features, 0);
     let pool = world.open(Access::Write).unwrap();
     let (mut model, mut random) = (Model::empty(), Rng::with_seed(1));
     for step in 0..90 {
-        let mut operation = Operation::draw(&model, &mut random);
+        let mut operation = if step == 40 {
+            Operation::TakeSnapshot { name: "s".into() }
+        } else {
+            Operation::draw(&model, true, &mut random)
+        };
         if let Ok(made) = operation.perform(&pool.fs) {
             model = model.after(&operation, made.unwrap_or(InodeId(0))).unwrap().pruned(&BTreeSet::new());
         }
@@ -94,8 +101,7 @@ fn edit_checkpoint(world: &World, edits: &[u8]) {
     let mut record = Vec::new();
     objects.read(last, 0..last.length as usize, &mut record).unwrap();
     edit_record(&mut record, edits);
-    let segments: Vec<_> = record.chunks(last.layout.segment_size.bytes()).collect();
-    *last = objects.put(last.policy, &segments, None).unwrap().info;
+    *last = objects.put(last.policy, None, |put| put.write(&record)).unwrap().info;
     root.publish(&objects.devices, &root.topology).unwrap();
 }
 
@@ -158,6 +164,10 @@ pub fn stored_pool(input: &[u8]) {
     let Ok(pool) = world.open(Access::Write) else { return };
     let _ = pool.status();
     (1..=SAMPLE_INODES).for_each(|id| use_inode(&pool.fs, InodeId(id), edits));
+    (1..=SAMPLE_INODES).for_each(|id| use_inode(&pool.fs, InodeId(InodeId::SNAPSHOTS.0 + id), edits));
+    let _ = (pool.fs.snapshots(), pool.fs.policies_in_use(), pool.migrate_step(&mut |_| true));
+    let _ = pool.set_policy(&FileName::Inode(1), "default", true, true, &mut |_| true);
+    let _ = (pool.fs.take_snapshot("new"), pool.fs.delete_snapshot("s"));
     let _ = pool.export(&[], &mut |_| Ok(()));
     let _ =
         pool.heal_now(if choice & 16 == 0 { Task::Scrub } else { Task::Audit { stripes: 9 } }, &mut |_| true);
@@ -185,9 +195,13 @@ fn use_inode(fs: &Filesystem, id: InodeId, acl: &[u8]) {
     }
 }
 
-/// What is parsed with no checksum around it: pool files, mount options and file names.
+/// What is parsed with no checksum around it: pool files, swift.conf, mount options and file names.
 pub fn text(input: &[u8]) {
-    let _ = (PoolFile::parse("/pool.toml".into(), input), Footer::decode(input));
+    let _ = (
+        PoolFile::parse("/pool.toml".into(), input),
+        Footer::decode(input),
+        SwiftPolicy::parse_all(input, 3),
+    );
     let lines: Vec<String> = String::from_utf8_lossy(input).lines().map(String::from).collect();
     let _ = MountOptions::parse(&lines);
     for archive in ArchiveName::parse_listing(PolicyId(0), 0, &lines) {
@@ -209,6 +223,7 @@ fn no_damage_to_a_stored_structure_panics() {
 fn no_damage_to_a_pool_file_an_option_or_a_name_panics() {
     let samples = [
         "version = 1\nid = \"000102030405060708090a0b0c0d0e0f\"\nscheme = \"4+2\"\ncache_size = \"1M\"\ndevices = [\"a\"]\n",
+        "[DEFAULT]\nk=4\n[storage-policy:1]\nname=a%%\npolicy_type=erasure_coding\nec_type=flat_xor_hd_3\nec_num_data_fragments=%(k)s\nec_num_parity_fragments: 4 ;m\n",
         "ro,cache_size=1.5G,x-systemd.automount",
         "1.000001_1#0#d.data\n1.000002_1#1.data\n1.000002_1.durable",
     ];

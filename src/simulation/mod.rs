@@ -15,4 +15,6 @@ mod operation;
 mod races;
 mod run;
 mod seeds;
+#[cfg(test)]
+mod snapshots;
 mod world;

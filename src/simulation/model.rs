@@ -35,13 +35,15 @@ impl Node {
 
 impl Model {
     pub fn empty() -> Self {
-        Self { nodes: [(InodeId::ROOT, Node::new(Kind::Directory, 0o755, Vec::new()))].into() }
+        let directory = |permissions| Node::new(Kind::Directory, permissions, Vec::new());
+        Self { nodes: [(InodeId::ROOT, directory(0o755)), (InodeId::SNAPSHOTS, directory(0o555))].into() }
     }
 
     /// Without the inodes that have no name and are not in `held`.
     pub fn pruned(&self, held: &BTreeSet<InodeId>) -> Self {
         let mut kept = self.below(InodeId::ROOT);
-        kept.extend(held);
+        kept.extend(self.below(InodeId::SNAPSHOTS));
+        kept.extend(held.iter().filter(|id| !id.is_read_only()));
         Self { nodes: kept.into_iter().map(|id| (id, self.nodes[&id].clone())).collect() }
     }
 
@@ -53,7 +55,16 @@ impl Model {
         self.nodes.values().flat_map(|node| node.entries.values()).filter(|child| **child == id).count()
     }
 
-    fn below(&self, top: InodeId) -> BTreeSet<InodeId> {
+    /// Those of a kind that are not in a snapshot.
+    pub fn live(&self, kind: Kind) -> Vec<InodeId> {
+        self.nodes
+            .range(..InodeId::SNAPSHOTS)
+            .filter(|(_, node)| node.kind == kind)
+            .map(|(id, _)| *id)
+            .collect()
+    }
+
+    pub fn below(&self, top: InodeId) -> BTreeSet<InodeId> {
         self.nodes[&top].entries.values().flat_map(|child| self.below(*child)).chain([top]).collect()
     }
 
@@ -75,6 +86,9 @@ impl Model {
 
     /// The state after an operation, or `None` if it must be refused. `new` is the inode that it makes.
     pub fn after(&self, operation: &Operation, new: InodeId) -> Option<Self> {
+        if operation.changed_inodes().iter().any(|id| id.is_read_only()) {
+            return None;
+        }
         let mut next = self.clone();
         match operation {
             Operation::Create { name, kind, target } => {
@@ -109,6 +123,20 @@ impl Model {
                 if let copied @ [_, ..] = &rest[..rest.len().min(*length)] {
                     next.node(to.0).write(to.1, copied);
                 }
+            }
+            Operation::TakeSnapshot { name } => {
+                let copy = |id: InodeId| InodeId(id.0 + new.0.saturating_sub(InodeId::ROOT.0));
+                if next.set(&(InodeId::SNAPSHOTS, name.clone().into()), Some(new)).is_some() {
+                    return None;
+                }
+                for id in self.below(InodeId::ROOT) {
+                    let mut node = self.nodes[&id].clone();
+                    node.entries.values_mut().for_each(|child| *child = copy(*child));
+                    next.nodes.insert(copy(id), node);
+                }
+            }
+            Operation::DeleteSnapshot { name } => {
+                next.set(&(InodeId::SNAPSHOTS, name.clone().into()), None)?;
             }
             Operation::SetPermissions { id, permissions } => next.node(*id).permissions = *permissions,
             Operation::SetXattr { id, value } => {

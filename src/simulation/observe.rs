@@ -24,6 +24,7 @@ impl Observed {
     pub fn of(fs: &Filesystem) -> Result<Self, FsError> {
         let mut observed = Self { model: Model { nodes: BTreeMap::new() }, unreadable: Vec::new() };
         observed.visit(fs, InodeId::ROOT)?;
+        observed.visit(fs, InodeId::SNAPSHOTS)?;
         for &id in observed.model.nodes.keys() {
             assert_eq!(fs.inode(id)?.links as usize, observed.model.links(id), "the links of {id:?}");
         }

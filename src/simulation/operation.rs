@@ -27,6 +27,8 @@ pub enum Operation {
     Clone { from: (InodeId, usize), to: (InodeId, usize), length: usize },
     SetPermissions { id: InodeId, permissions: u16 },
     SetXattr { id: InodeId, value: Option<Vec<u8>> },
+    TakeSnapshot { name: String },
+    DeleteSnapshot { name: String },
 }
 
 impl std::fmt::Debug for Bytes {
@@ -35,22 +37,29 @@ impl std::fmt::Debug for Bytes {
     }
 }
 
+/// Half of the time they compress.
 fn bytes(length: usize, random: &mut Rng) -> Vec<u8> {
     let mut bytes = vec![0; length];
     random.fill(&mut bytes);
+    if random.bool() {
+        bytes.chunks_mut(50).for_each(|run| run.fill(run[0]));
+    }
     bytes
 }
 
 impl Operation {
     /// Names come from a small set, so that many operations collide and must be refused.
-    pub fn draw(model: &Model, random: &mut Rng) -> Self {
-        let of_kind = |kind| {
-            model.nodes.iter().filter(|(_, node)| node.kind == kind).map(|(id, _)| *id).collect::<Vec<_>>()
+    pub fn draw(model: &Model, takes_snapshots: bool, random: &mut Rng) -> Self {
+        // Now and then it tries to change a snapshot. A clone may come from one at any time.
+        let all = |kind| {
+            Vec::from_iter(model.nodes.iter().filter(|(_, node)| node.kind == kind).map(|(id, _)| *id))
         };
-        let (files, directories) = (of_kind(Kind::File), of_kind(Kind::Directory));
+        let is_reckless = random.u8(..20) == 0;
+        let [files, directories] =
+            [Kind::File, Kind::Directory].map(|kind| if is_reckless { all(kind) } else { model.live(kind) });
         let mut name = || (*random.choice(&directories).unwrap(), vec![random.u8(b'a'..=b'e')]);
         let (name, other_name) = (name(), name());
-        let (Some(&id), Some(&other)) = (random.choice(&files), random.choice(&files)) else {
+        let (Some(&id), Some(&other)) = (random.choice(&files), random.choice(&all(Kind::File))) else {
             return Self::Create { name: Some(name), kind: Kind::File, target: Vec::new() };
         };
         let size = model.nodes[&id].bytes.len();
@@ -64,8 +73,11 @@ impl Operation {
             1..=6 => random.usize(1..20_000),
             _ => random.usize(1..2000),
         };
-        let has_room = model.nodes.len() < 16;
-        match random.u8(..40) {
+        let has_room = model.nodes.range(..InodeId::SNAPSHOTS).count() < 16;
+        let snapshot = random.char('a'..='c').to_string();
+        match random.u8(..43) {
+            40 | 41 if takes_snapshots => Self::TakeSnapshot { name: snapshot },
+            42 if takes_snapshots => Self::DeleteSnapshot { name: snapshot },
             0..=3 if has_room => Self::Create { name: Some(name), kind: Kind::File, target: Vec::new() },
             4 if has_room => Self::Create { name: None, kind: Kind::File, target: Vec::new() },
             5 if directories.len() < 4 => {
@@ -100,6 +112,22 @@ impl Operation {
         }
     }
 
+    pub fn changed_inodes(&self) -> Vec<InodeId> {
+        match self {
+            Self::Create { name, .. } => name.iter().map(|name| name.0).collect(),
+            Self::Link { id, name } => vec![*id, name.0],
+            Self::Remove { name, .. } => vec![name.0],
+            Self::Rename { from, to, .. } => vec![from.0, to.0],
+            Self::Clone { to: (id, _), .. }
+            | Self::Write { id, .. }
+            | Self::Truncate { id, .. }
+            | Self::Zero { id, .. }
+            | Self::SetPermissions { id, .. }
+            | Self::SetXattr { id, .. } => vec![*id],
+            Self::TakeSnapshot { .. } | Self::DeleteSnapshot { .. } => Vec::new(),
+        }
+    }
+
     /// Returns the inode that it made, if any. A clone is cut down to what was done.
     pub fn perform(&mut self, fs: &Filesystem) -> Result<Option<InodeId>, FsError> {
         let set = |id, changes| fs.set_attributes(id, &changes).map(drop);
@@ -109,6 +137,8 @@ impl Operation {
                 let new = NewInode { target, ..NewInode::new(*kind, 0o640, OWNER) };
                 return Ok(Some(fs.create(parent, name.as_ref().map(|name| &name.1[..]), &new)?.0));
             }
+            Self::TakeSnapshot { name } => return fs.take_snapshot(name).map(Some),
+            Self::DeleteSnapshot { name } => fs.delete_snapshot(name),
             Self::Link { id, name } => fs.link(*id, name.0, &name.1).map(drop),
             Self::Remove { name, is_directory: true } => fs.remove_directory(name.0, &name.1),
             Self::Remove { name, is_directory: false } => fs.unlink(name.0, &name.1),

@@ -6,11 +6,12 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use super::observe::assert_no_leak;
-use super::world::{OWNER, World};
+use super::world::{Features, OWNER, World};
 use crate::archive::Layout;
 use crate::codec::{CodeType, Scheme};
 use crate::fs::{Filesystem, InodeId, Kind, NewInode, Writer};
-use crate::pool::{Access, Task};
+use crate::object::Compression;
+use crate::pool::{Access, FileName, NewPolicy, Task};
 
 const WRITERS: u32 = 4;
 const FILE_BYTES: usize = 150_000;
@@ -40,17 +41,48 @@ fn write_and_check(fs: &Filesystem, stream: u32) -> (InodeId, Vec<u8>) {
     (id, expected)
 }
 
+/// Requires that a snapshot reads the same twice, whatever happens to the files in between.
+fn check_a_snapshot(fs: &Filesystem) {
+    let top = fs.take_snapshot("now").unwrap();
+    let contents = || {
+        let files = fs.list(top, 0, usize::MAX).unwrap().into_iter();
+        files.map(|file| fs.read(file.id, 0, FILE_BYTES).unwrap()).collect::<Vec<_>>()
+    };
+    let first = contents();
+    std::thread::sleep(Duration::from_millis(5));
+    assert!(contents() == first);
+    fs.delete_snapshot("now").unwrap();
+}
+
 #[test]
-fn writers_and_readers_lose_nothing_beside_compaction_checkpoints_and_repair() {
+fn writers_and_readers_lose_nothing_beside_compaction_checkpoints_repair_migration_and_snapshots() {
     let layout = Layout {
         code: CodeType::RsVand,
         scheme: Scheme::new(4, 2).unwrap(),
         segment_size: 20_000.try_into().unwrap(),
     };
-    let world = World::with_pool(1, &[4 << 20; 6], layout, 2);
+    let features = Features { compression: Compression::Zstd, encrypts: true };
+    let world = World::with_pool(1, &[8 << 20; 6], layout, features, 2);
     let pool = world.open(Access::Write).unwrap();
     let (fs, is_done) = (&pool.fs, AtomicBool::new(false));
-    let steps: [&mut (dyn FnMut() + Send); 5] = [
+    for (name, scheme) in [("strong", "2+3"), ("same", "3+2")] {
+        let (name, layout) = (name.into(), Layout { scheme: scheme.parse().unwrap(), ..layout });
+        let new = NewPolicy {
+            name,
+            layout,
+            compression: None,
+            repair_threshold: None,
+            devices: Vec::new(),
+            is_deprecated: false,
+        };
+        pool.add_policy(&new).unwrap();
+    }
+    let mut names = ["strong", "same", "default"].into_iter().cycle();
+    let steps: [&mut (dyn FnMut() + Send); 7] = [
+        &mut || {
+            pool.set_policy(&FileName::Inode(1), names.next().unwrap(), true, false, &mut |_| true).unwrap();
+        },
+        &mut || check_a_snapshot(fs),
         &mut || fs.gc().map(|_| ()).unwrap(),
         &mut || fs.commit_step().unwrap(),
         &mut || fs.watch_step().and(fs.tidy_step()).unwrap(),

@@ -9,12 +9,13 @@ use parking_lot::{Mutex, MutexGuard};
 
 use super::disk::{Disk, File, FileNumber, Node};
 use crate::archive::Layout;
+use crate::cipher::Secret;
 use crate::clock::{Clock, Timestamp};
 use crate::device::{Connector, Device, DeviceError, DeviceFile, LABEL_PATHS, Label, Platform, Space};
 use crate::fs::Owner;
 use crate::ids::{DeviceId, PoolId};
 use crate::meta::{IndexFile, Roots};
-use crate::object::Devices;
+use crate::object::{Compression, Devices};
 use crate::pool::{self, Access, Pool, PoolError};
 use crate::ring::RingDevice;
 
@@ -23,6 +24,12 @@ const POOL: PoolId = PoolId([7; 16]);
 /// Blank drives, after those that the pool is made on.
 const SPARE_DRIVES: usize = 2;
 const CACHE_BYTES: usize = 100_000;
+
+#[derive(Clone, Copy, Default)]
+pub struct Features {
+    pub compression: Compression,
+    pub encrypts: bool,
+}
 
 /// How a disk is misbehaving now.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -57,6 +64,8 @@ pub struct Machine {
     /// The process dies when this many more requests have been made.
     pub requests_until_crash: Option<u64>,
     pub requests: u64,
+    /// One of these opens the pool, if it is encrypted.
+    pub secrets: Vec<Secret>,
 }
 
 #[derive(Clone)]
@@ -121,7 +130,13 @@ impl Machine {
 
 impl World {
     /// Makes the disks, and an empty pool on them.
-    pub fn with_pool(seed: u64, capacities: &[u64], layout: Layout, workers_for_each_device: usize) -> Self {
+    pub fn with_pool(
+        seed: u64,
+        capacities: &[u64],
+        layout: Layout,
+        features: Features,
+        workers_for_each_device: usize,
+    ) -> Self {
         let drive = |&capacity_bytes| Drive { disk: Disk::default(), fault: None, capacity_bytes, plug: 0 };
         let machine = Machine {
             drives: capacities.iter().chain(&capacities[..SPARE_DRIVES]).map(drive).collect(),
@@ -131,6 +146,7 @@ impl World {
             clock_offset_seconds: 1_000_000,
             requests_until_crash: None,
             requests: 0,
+            secrets: Vec::from_iter(Secret::new(b"first".into()).filter(|_| features.encrypts)),
         };
         let world = Self { machine: Arc::new(Mutex::new(machine)), workers_for_each_device };
         let label = |(number, &weight): (u16, _)| {
@@ -139,7 +155,7 @@ impl World {
             label.write(&*world.connect(&number.to_string()).unwrap()).unwrap();
             RingDevice { id, weight, region: none(), zone: none(), host: none(), disk: number.to_string() }
         };
-        let root = pool::first_root(
+        let mut root = pool::first_root(
             POOL,
             String::new(),
             (0..).zip(capacities).map(label).collect(),
@@ -147,6 +163,8 @@ impl World {
             layout,
         )
         .unwrap();
+        root.topology.default_policy.compression = features.compression;
+        world.machine().secrets.iter().for_each(|secret| root.encrypt(secret));
         pool::format(&world.discover(), root, Arc::new(world.clone()), OWNER).unwrap();
         world
     }
@@ -162,7 +180,9 @@ impl World {
 
     pub fn open(&self, access: Access) -> Result<Pool, PoolError> {
         let devices = self.discover();
-        let roots = Roots::read(&devices)?;
+        let mut roots = Roots::read(&devices)?;
+        let secrets = self.machine().secrets.clone();
+        secrets.iter().map(|secret| roots.newest.unlock(secret)).reduce(Result::or).unwrap_or(Ok(()))?;
         Pool::assemble(devices, roots, Arc::new(self.clone()), access, CACHE_BYTES)
     }
 

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::{Embedded, Indexing};
 use crate::archive::ObjectInfo;
+use crate::cipher::WrappedKey;
 use crate::ids::{DeviceId, ObjectId};
 use crate::meta::journal::{self, Journal, encode_batch};
 use crate::meta::root::{Root, Roots, Version};
@@ -44,6 +45,7 @@ enum News<'a> {
         ends_lap: bool,
     },
     Topology(&'a Topology),
+    Key(&'a WrappedKey),
 }
 
 fn name_damage(roots: &[DeviceId], journals: &[DeviceId]) -> Vec<(DeviceId, &'static str)> {
@@ -189,6 +191,11 @@ impl Embedded {
         Ok(())
     }
 
+    pub(super) fn publish_key(&self, log: &mut Log, wrapped: &WrappedKey) -> Result<(), MetaError> {
+        log.check_writer()?;
+        with_retries(|| self.restart_journal(log, News::Key(wrapped)))
+    }
+
     pub(super) fn close_log(&self, log: &mut Log) -> Result<(), MetaError> {
         let state = self.state.read();
         let needs_no_journal = state.journaled.is_empty() && state.frozen.is_empty();
@@ -212,8 +219,14 @@ impl Embedded {
             state.frozen.clone()
         };
         let from_key = &indexing.stamp.next_key;
-        let written =
-            checkpoint::write(&self.objects, index, &frozen, from_key, self.journal_limit_bytes / 8)?;
+        let written = checkpoint::write(
+            &self.objects,
+            &self.cipher,
+            index,
+            &frozen,
+            from_key,
+            self.journal_limit_bytes / 8,
+        )?;
         let reader = index.reader()?;
 
         let mut log = self.log.lock();
@@ -240,7 +253,9 @@ impl Embedded {
         }
         let state = self.state.read();
         let opening_batch = match news {
-            News::Nothing | News::Topology(_) => encode_batch(&[&state.frozen, &state.journaled]),
+            News::Nothing | News::Topology(_) | News::Key(_) => {
+                encode_batch(&[&state.frozen, &state.journaled])
+            }
             News::Checkpoint { object, ends_lap } => {
                 root.checkpoints.push(object);
                 if ends_lap {
@@ -251,16 +266,18 @@ impl Embedded {
             }
         };
         drop(state);
-        let wanted = self.objects.topology().default_policy.layout.scheme.parity() + 1;
-        if let News::Topology(topology) = news {
-            root.topology = topology.clone();
+        match news {
+            News::Topology(topology) => root.topology = topology.clone(),
+            News::Key(wrapped) => root.wrapped_key = Some(wrapped.clone()),
+            News::Nothing | News::Checkpoint { .. } => {}
         }
+        let wanted = root.topology.metadata_policy().layout.tolerance() + 1;
         let copies = self.objects.spread(wanted, &root.topology);
         if copies.len() < wanted.min(root.topology.majority()) {
             let needed = root.topology.majority();
             return Err(crate::object::ObjectError::TooFewDevices { online: copies.len(), needed }.into());
         }
-        let journal = Journal::new(root.pool, root.version, &copies).append(devices, &opening_batch);
+        let journal = Journal::new(&root, &copies).append(devices, &opening_batch);
         // No root names it, and retries must not fill the devices.
         let this_one = root.version..Version { sequence: root.version.sequence + 1, ..root.version };
         let journal = journal.inspect_err(|_| journal::remove(devices, this_one))?;

@@ -16,6 +16,7 @@ use super::layers::Layers;
 use super::root::Roots;
 use super::{MetaError, MetaStore, Pressure, Transaction, View, checkpoint, journal};
 use crate::archive::ObjectInfo;
+use crate::cipher::{Cipher, Secret};
 use crate::ids::{DeviceId, ObjectId};
 use crate::object::{ObjectStore, Topology};
 use durable::Log;
@@ -24,6 +25,7 @@ const MOST_JOURNAL_BYTES: u64 = 32 << 20;
 
 pub struct Embedded {
     objects: Arc<ObjectStore>,
+    cipher: Cipher,
     indexing: Mutex<Indexing>,
     log: Mutex<Log>,
     state: RwLock<State>,
@@ -75,6 +77,7 @@ impl Embedded {
         file: Arc<dyn IndexFile>,
     ) -> Result<Self, MetaError> {
         let root = &roots.newest;
+        root.check_unlocked()?;
         let replay = journal::replay(&objects.devices, root)?;
         let is_current = |(_, stamp): &(Index, Stamp)| stamp.checkpoint.as_ref() == root.checkpoints.last();
         let reused = Index::open(&file)
@@ -83,12 +86,14 @@ impl Embedded {
         let (reader, index, stamp) = match reused {
             Some(reused) => reused,
             None => {
-                let (index, stamp) = checkpoint::rebuild_index(&objects, &file, &root.checkpoints)?;
+                let (index, stamp) =
+                    checkpoint::rebuild_index(&objects, &root.cipher, &file, &root.checkpoints)?;
                 (index.reader()?, index, stamp)
             }
         };
         let checkpoint_bytes = root.checkpoint_bytes();
         Ok(Self {
+            cipher: root.cipher.clone(),
             indexing: Mutex::new(Indexing { file, index: Some(index), stamp }),
             log: Mutex::new(Log::new(roots, replay.whole_copies, &replay.damaged_copies)),
             state: RwLock::new(State {
@@ -138,7 +143,8 @@ impl Embedded {
         let mut state = self.state.write();
         state.index = IndexReader::default();
         indexing.index = None;
-        let (index, _) = checkpoint::rebuild_index(&self.objects, &indexing.file, &checkpoints)?;
+        let (index, _) =
+            checkpoint::rebuild_index(&self.objects, &self.cipher, &indexing.file, &checkpoints)?;
         state.index = indexing.index.insert(index).reader()?;
         Ok(())
     }
@@ -226,6 +232,12 @@ impl MetaStore for Embedded {
 
     fn set_topology(&self, topology: Topology) -> Result<(), MetaError> {
         self.publish_topology(&mut self.log.lock(), topology)
+    }
+
+    fn set_secret(&self, secret: &Secret) -> Result<(), MetaError> {
+        let wrapped =
+            self.cipher.wrapped(secret, self.objects.devices.pool).ok_or(MetaError::NotEncrypted)?;
+        self.publish_key(&mut self.log.lock(), &wrapped)
     }
 
     fn objects(&self) -> Vec<ObjectInfo> {

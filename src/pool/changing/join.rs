@@ -10,8 +10,38 @@ use crate::device::{Device, DeviceError, LABEL_PATHS, Label, LabelError, Space};
 use crate::ids::DeviceId;
 use crate::object::{DeviceState, Topology, Trouble};
 use crate::pool::locations::{self, MOST_DEVICES, disk_of};
+use crate::pool::policies::find_policy;
 use crate::pool::{Pool, PoolError, PoolFile};
-use crate::ring::{Ring, RingDevice};
+use crate::ring::RingDevice;
+
+fn with_device(
+    mut topology: Topology,
+    device: RingDevice,
+    new: &NewDevice,
+    old: Option<DeviceId>,
+) -> Result<Topology, PoolError> {
+    let id = device.id;
+    let named = new.policies.iter().map(|name| Ok(find_policy(&topology, name)?.id));
+    let named = named.collect::<Result<Vec<_>, PoolError>>()?;
+    topology.devices.push(device);
+    topology.locations.insert(id, new.location.clone());
+    topology.draining.extend(old);
+    // Devices that were declared lost still have their slots, and the first newcomer takes those of one.
+    let staying: Vec<_> = topology.staying().map(|device| device.id).collect();
+    let vacated = old.or_else(|| {
+        topology.policies().flat_map(|policy| policy.ring.devices()).find(|used| !staying.contains(used))
+    });
+    for policy in topology.policies_mut() {
+        if named.contains(&policy.id) || vacated.is_some_and(|vacated| policy.allows(vacated)) {
+            policy.devices.iter_mut().for_each(|devices| devices.extend([id]));
+        }
+    }
+    topology.change_rings(|ring, own| {
+        let ring = vacated.map_or_else(|| ring.clone(), |vacated| ring.with_replaced(vacated, id));
+        ring.rebalanced(own).or(Some(ring))
+    });
+    Ok(topology)
+}
 
 impl Pool {
     pub(super) fn join(
@@ -41,7 +71,7 @@ impl Pool {
             &NewDevice { location: listed.map_or(&new.location, |bay| &bay.location).clone(), ..new.clone() };
         let space = self.check_new_location(&new.location)?;
         let reserved = Topology { next_device: DeviceId(id.0 + 1), ..Topology::clone(&present) };
-        let next = self.with_device(reserved.clone(), self.describe(id, new, space, old), &new.location, old);
+        let next = with_device(reserved.clone(), self.describe(id, new, space, old), new, old)?;
         let preview = self.preview(id, &next, Some(space))?;
         if old.is_some() {
             preview.check_room()?;
@@ -153,28 +183,6 @@ impl Pool {
             host: domain(&new.host, |device| &device.host),
             disk: disk_of(space.volume),
         }
-    }
-
-    fn with_device(
-        &self,
-        mut topology: Topology,
-        device: RingDevice,
-        location: &str,
-        old: Option<DeviceId>,
-    ) -> Topology {
-        let id = device.id;
-        topology.devices.push(device);
-        topology.locations.insert(id, location.into());
-        topology.draining.extend(old);
-        // Devices that were declared lost still have their slots, and the first newcomer takes those of one.
-        let vacated = |ring: &Ring, staying: &[RingDevice]| {
-            old.or_else(|| ring.devices().find(|used| staying.iter().all(|device| device.id != *used)))
-        };
-        let change = |ring: &Ring, staying: &[RingDevice]| {
-            let ring = vacated(ring, staying).map_or_else(|| ring.clone(), |old| ring.with_replaced(old, id));
-            ring.rebalanced(staying).or(Some(ring))
-        };
-        topology.clone().with_rings(change).unwrap_or(topology)
     }
 
     fn attach(&self, next: &Topology, id: DeviceId, location: &str) -> Result<(), PoolError> {

@@ -25,6 +25,8 @@ pub struct NewDevice {
     pub region: Option<String>,
     pub zone: Option<String>,
     pub host: Option<String>,
+    /// Limited policies that are to use it.
+    pub policies: Vec<String>,
 }
 
 /// `old` is a device's id, or its absolute location.
@@ -44,9 +46,9 @@ pub enum ChangeError {
     #[error("device {0} is there, so it cannot be declared lost")]
     NotLost(DeviceId),
     #[error(
-        "that would leave {left} devices online, and the scheme needs {needed}\n  Use `ecfs device replace`, or add a device first."
+        "that would leave {left} devices online, and policy {policy:?} needs {needed}\n  Use `ecfs device replace`, or add a device first."
     )]
-    TooFewLeft { left: usize, needed: usize },
+    TooFewLeft { policy: String, left: usize, needed: usize },
     #[error(
         "the devices could then hold {room}, and the pool has {stored}\n  Delete files and run `ecfs gc`, or add a device first."
     )]
@@ -99,7 +101,7 @@ impl Pool {
         names.iter().map(|name| self.find_device(name)).collect()
     }
 
-    fn find_device(&self, name: &str) -> Result<DeviceId, PoolError> {
+    pub(super) fn find_device(&self, name: &str) -> Result<DeviceId, PoolError> {
         let devices = self.device_status().devices;
         // Exact spellings first, as resolving a path could wait on a device that hangs.
         let is_alias = |location: &String| {
@@ -122,13 +124,16 @@ impl Pool {
         let mut next = Topology::clone(&present);
         let is_resumed = !next.draining.insert(old);
         let devices = &self.fs.objects.devices;
-        let left = next.staying().filter(|device| devices.online_bay_of(device.id).is_some()).count();
-        let needed = next.default_policy.layout.scheme.width();
         if !is_resumed {
-            next = next
-                .with_rings(Ring::rebalanced)
-                .filter(|_| left >= needed)
-                .ok_or(ChangeError::TooFewLeft { left, needed })?;
+            for policy in next.policies().filter(|policy| policy.allows(old)) {
+                let own = next.staying().filter(|device| policy.allows(device.id));
+                let left = own.filter(|device| devices.online_bay_of(device.id).is_some()).count();
+                let needed = policy.layout.scheme.width();
+                if left < needed {
+                    return Err(ChangeError::TooFewLeft { policy: policy.name.clone(), left, needed }.into());
+                }
+            }
+            next.change_rings(Ring::rebalanced);
         }
         let preview = self.preview(old, &next, None)?;
         if !is_resumed {

@@ -6,8 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::ChangeError;
 use crate::device::Space;
-use crate::ids::DeviceId;
-use crate::object::Topology;
+use crate::fs::InodeId;
+use crate::ids::{DeviceId, PolicyId};
+use crate::object::{ObjectStore, Policy, Topology};
 use crate::pool::{Pool, PoolError};
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -17,7 +18,8 @@ pub struct Preview {
     /// The bytes of the archives that get another home, and of all archives.
     pub moving_bytes: u64,
     pub raw_bytes: u64,
-    /// The data in all objects, and how much of it the online devices can hold.
+    /// The data in all objects, and how much of it the online devices can hold: under the root
+    /// directory's policy, or under one that would be left too little room.
     pub stored_bytes: u64,
     pub usable_bytes_before: u64,
     pub usable_bytes_after: u64,
@@ -42,7 +44,7 @@ impl Pool {
         new_space: Option<Space>,
     ) -> Result<Preview, PoolError> {
         let (store, present) = (&self.fs.objects, self.fs.objects.topology());
-        let (mut moving_bytes, mut raw_bytes, mut stored_bytes) = (0, 0, 0);
+        let (mut moving_bytes, mut raw_bytes, mut by_policy) = (0, 0, BTreeMap::<PolicyId, u64>::new());
         let mut held_bytes = BTreeMap::<DeviceId, u64>::new();
         self.fs.each_object(|object| {
             let (Ok(before), Ok(after)) = (present.policy(object.policy), next.policy(object.policy)) else {
@@ -52,31 +54,50 @@ impl Pool {
             let homes =
                 before.ring.primaries(partition).iter().zip(after.ring.primaries(partition)).take(width);
             moving_bytes +=
-                homes.filter(|(before, after)| before != after).count() as u64 * object.footer_position();
-            raw_bytes += width as u64 * object.footer_position();
-            stored_bytes += u64::from(object.length);
+                homes.filter(|(before, after)| before != after).count() as u64 * object.archive_bytes();
+            raw_bytes += width as u64 * object.archive_bytes();
+            *by_policy.entry(object.policy).or_default() += u64::from(object.length);
             for place in store.devices.online_places(object.id) {
-                *held_bytes.entry(place.device).or_default() += object.footer_position();
+                *held_bytes.entry(place.device).or_default() += object.archive_bytes();
             }
         })?;
-        let capacity = |topology: &Topology| {
+        let capacity = |topology: &Topology, policy: PolicyId| {
             let space_of = |id| {
                 store.devices.online_bay_of(id).map(|bay| bay.space()).or(new_space.filter(|_| id == device))
             };
             let held = |id| held_bytes.get(&id).copied().unwrap_or(0);
             let devices: Vec<_> = topology
                 .staying()
-                .filter_map(|member| Some((space_of(member.id)?, held(member.id))))
+                .filter_map(|member| Some((member.id, space_of(member.id)?, held(member.id))))
                 .collect();
-            store.capacity_of(&devices)
+            ObjectStore::capacity_of(topology.policy_or_strongest(policy), &devices)
         };
-        Ok(Preview {
-            device: device.0,
-            moving_bytes,
-            raw_bytes,
-            stored_bytes,
-            usable_bytes_before: capacity(&present),
-            usable_bytes_after: capacity(next),
-        })
+        let preview_for = |policy: &Policy| {
+            // What other policies have on its devices counts as the data that would take as much room.
+            let scheme = policy.layout.scheme;
+            let rivals = present.policies().filter(|other| other.lies_within(policy));
+            let stored = rivals.map(|other| {
+                let bytes = by_policy.get(&other.id).copied().unwrap_or(0);
+                if other.id == policy.id {
+                    bytes
+                } else {
+                    other.layout.raw_bytes(bytes) * scheme.data() as u64 / scheme.width() as u64
+                }
+            });
+            Preview {
+                device: device.0,
+                moving_bytes,
+                raw_bytes,
+                stored_bytes: stored.sum(),
+                usable_bytes_before: capacity(&present, policy.id),
+                usable_bytes_after: capacity(next, policy.id),
+            }
+        };
+        let in_use = present.policies().filter(|policy| by_policy.contains_key(&policy.id));
+        let main = present.policy_or_strongest(self.fs.inode(InodeId::ROOT)?.policy);
+        Ok(in_use
+            .map(preview_for)
+            .find(|preview| preview.check_room().is_err())
+            .unwrap_or_else(|| preview_for(main)))
     }
 }

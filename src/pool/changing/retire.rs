@@ -34,8 +34,7 @@ impl Pool {
             let may_hold = store.devices.online_bay_of(device).is_none()
                 || store.devices.inventory.places(object.id).iter().any(|place| place.device == device);
             places.retain(|place| place.device != device);
-            is_needed |=
-                may_hold && margin_of(object.layout.scheme, &places) < object.layout.scheme.parity() as isize;
+            is_needed |= may_hold && margin_of(object.layout, &places) < object.layout.tolerance() as isize;
         })?;
         // Until the state that was walked is durable, a crash could bring back objects that were not in it.
         self.fs.sync()?;

@@ -1,7 +1,7 @@
 //! Audits, repairs and changes of devices, amid the faults and crashes.
 
 use super::Run;
-use crate::pool::{Change, NewDevice, Pool, PoolError, Task};
+use crate::pool::{Change, KeyError, NewDevice, PolicyError, Pool, PoolError, Task};
 
 impl Run {
     pub(super) fn heal_or_change_devices(&mut self, pool: &Pool) {
@@ -26,10 +26,19 @@ impl Run {
             9 => change(Change::Remove { old }),
             _ => pool.heal_step(&mut |_| true, &mut |_| true).map(|()| false),
         };
+        self.tally.device_changes += u64::from(matches!(outcome, Ok(true)));
+        self.excuse_or_refused(outcome.map(drop));
+    }
+
+    pub(super) fn excuse_or_refused(&mut self, outcome: Result<(), PoolError>) {
         match outcome {
-            Ok(has_changed) => self.tally.device_changes += u64::from(has_changed),
-            Err(PoolError::Fs(error)) => self.excuse(&error),
-            Err(PoolError::Meta(error)) => self.excuse(&error.into()),
+            Ok(()) => {}
+            Err(PoolError::Fs(error) | PoolError::Policy(PolicyError::Unfinished(error))) => {
+                self.excuse(&error)
+            }
+            Err(PoolError::Meta(error) | PoolError::Key(KeyError::InDoubt(error))) => {
+                self.excuse(&error.into())
+            }
             Err(refusal) => trace!(self, "  refused: {refusal}"),
         }
     }

@@ -10,6 +10,7 @@ macro_rules! trace {
 
 mod faults;
 mod healing;
+mod policies;
 mod tally;
 
 use std::collections::BTreeSet;
@@ -21,18 +22,19 @@ use super::disk::{Disk, File};
 use super::model::Model;
 use super::observe::{Observed, assert_no_leak, describe_objects, row_count};
 use super::operation::Operation;
-use super::world::World;
+use super::world::{Features, World};
 use crate::archive::Layout;
 use crate::codec::{CodeType, Scheme};
 use crate::fs::{FsError, InodeId, Kind};
-use crate::pool::{Access, Health, Pool, Task};
+use crate::object::Compression;
+use crate::pool::{Access, Health, NewPolicy, Pool, PoolError, Task};
 
 use faults::Era;
 pub use tally::Tally;
 
 const ERAS: usize = 5;
 /// Data fragments, parity fragments and devices.
-const SHAPES: [(usize, usize, usize); 10] = [
+const SHAPES: [(usize, usize, usize); 11] = [
     (4, 2, 6),
     (4, 2, 6),
     (4, 2, 6),
@@ -42,6 +44,7 @@ const SHAPES: [(usize, usize, usize); 10] = [
     (1, 1, 2),
     (1, 2, 3),
     (3, 3, 8),
+    (4, 2, 8),
     (2, 2, 4),
 ];
 
@@ -50,6 +53,9 @@ pub struct Run {
     random: Rng,
     world: World,
     scheme: Scheme,
+    /// Those that may be added; none in a third of the runs.
+    policies: Vec<NewPolicy>,
+    takes_snapshots: bool,
     era: Era,
     /// Every state that the tree has been in, the present one last.
     history: Vec<Model>,
@@ -79,11 +85,20 @@ impl Run {
         // On the smallest disks the pool fills up.
         let capacity = random.choice([1 << 20, 2 << 20, 8 << 20]).unwrap();
         let capacities: Vec<u64> = (0..devices).map(|_| capacity + random.u64(..capacity / 2)).collect();
+        let compression = random.choice([Compression::None, Compression::Zstd]).unwrap();
+        let features = Features { compression, encrypts: random.bool() };
         Self {
+            policies: if random.u8(..3) > 0 {
+                policies::draw_policies(devices, parity, &mut random)
+            } else {
+                Vec::new()
+            },
+            takes_snapshots: random.u8(..3) > 0,
             world: World::with_pool(
                 random.u64(..),
                 &capacities,
                 Layout { code: CodeType::RsVand, scheme, segment_size },
+                features,
                 0,
             ),
             seed,
@@ -168,7 +183,8 @@ impl Run {
     }
 
     fn operate(&mut self, pool: &Pool) {
-        let mut operation = Operation::draw(self.history.last().unwrap(), &mut self.random);
+        let mut operation =
+            Operation::draw(self.history.last().unwrap(), self.takes_snapshots, &mut self.random);
         trace!(self, "{operation:?}");
         self.tally.operations += 1;
         match operation.perform(&pool.fs) {
@@ -177,6 +193,7 @@ impl Run {
                     pool.fs.hold(id);
                     self.held.insert(id);
                 }
+                self.tally.snapshots += u64::from(matches!(operation, Operation::TakeSnapshot { .. }));
                 let next = self.model().after(&operation, made.unwrap_or(InodeId(0)));
                 self.history
                     .push(next.unwrap_or_else(|| panic!("{operation:?} should fail")).pruned(&self.held));
@@ -185,6 +202,9 @@ impl Run {
                 self.tally.refused_for_faults += 1;
                 self.excuse(&error);
             }
+            // The kernel then copies the bytes instead.
+            Err(FsError::Apart)
+                if matches!(operation, Operation::Clone { .. }) && !self.policies.is_empty() => {}
             Err(error) => {
                 assert!(self.model().after(&operation, InodeId(0)).is_none(), "{operation:?}: {error}")
             }
@@ -226,7 +246,7 @@ impl Run {
     }
 
     fn work_in_the_background(&mut self, pool: &Pool) {
-        let (fs, choice) = (&pool.fs, self.random.u8(..24));
+        let (fs, choice) = (&pool.fs, self.random.u8(..29));
         trace!(self, "background work {choice}");
         let pass = |time| self.world.machine().elapsed += time;
         let (outcome, makes_durable) = match choice {
@@ -245,6 +265,8 @@ impl Run {
             14 => (fs.meta.checkpoint().map_err(FsError::from), false),
             15..=17 => (fs.watch_step(), false),
             18 | 19 => return self.heal_or_change_devices(pool),
+            20..=23 => return self.change_policies(pool),
+            24 => return self.change_key(pool),
             _ => {
                 pass(Duration::from_secs(self.random.choice([1, 3, 15, 70]).unwrap()));
                 (fs.tidy_step(), false)
@@ -337,11 +359,16 @@ impl Run {
             assert!(outcome.is_ok() || round < 6, "background work still fails: {outcome:?}");
         }
         let status = pool.status().unwrap();
-        assert_eq!(
-            (status.health, status.margin),
-            (Health::Healthy, self.scheme.parity() as i64),
-            "{status:#?}"
-        );
+        let (topology, mut weakest) = (pool.fs.objects.topology(), usize::MAX);
+        pool.fs
+            .each_object(|object| {
+                weakest = weakest.min(topology.policy(object.policy).unwrap().layout.tolerance())
+            })
+            .unwrap();
+        assert!(weakest >= self.scheme.parity());
+        assert_eq!((status.health, status.margin), (Health::Healthy, weakest as i64), "{status:#?}");
+        let resumed = pool.migrate_step(&mut |_| true);
+        assert!(matches!(resumed, Ok(()) | Err(PoolError::Fs(FsError::NoSpace))), "{resumed:?}");
         pool.fs.gc().unwrap();
         self.acknowledge();
         let report = pool.heal_now(Task::Scrub, &mut |_| true).unwrap();
@@ -382,11 +409,16 @@ impl Run {
         }
         let pool = self.world.open(Access::Write).unwrap();
         empty(&pool, InodeId::ROOT);
+        for snapshot in pool.fs.list(InodeId::SNAPSHOTS, 0, usize::MAX).unwrap() {
+            pool.fs.delete_snapshot(str::from_utf8(&snapshot.name).unwrap()).unwrap();
+        }
+        pool.fs.gc().unwrap();
+        pool.migrate_step(&mut |_| true).unwrap();
         pool.fs.gc().unwrap();
         assert_eq!(
             (row_count(&pool.fs), pool.fs.inode_count().unwrap()),
-            (2, 1),
-            "only the counters and the root are left"
+            (3, 1),
+            "only the counters, the root and the directory of snapshots are left"
         );
         assert_no_leak(&self.world, &pool.fs);
     }

@@ -7,6 +7,9 @@ pub struct Tally {
     pub power_cuts: u64,
     pub faults: u64,
     pub device_changes: u64,
+    pub snapshots: u64,
+    pub migrations: u64,
+    pub key_changes: u64,
     pub operations: u64,
     pub refused_for_faults: u64,
     pub device_requests: u64,
@@ -20,6 +23,9 @@ impl Tally {
         self.power_cuts += other.power_cuts;
         self.faults += other.faults;
         self.device_changes += other.device_changes;
+        self.snapshots += other.snapshots;
+        self.migrations += other.migrations;
+        self.key_changes += other.key_changes;
         self.operations += other.operations;
         self.refused_for_faults += other.refused_for_faults;
         self.device_requests += other.device_requests;

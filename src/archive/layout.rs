@@ -1,0 +1,131 @@
+//! How an object is cut up and encoded.
+
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::framed_length;
+use crate::codec::{CodeError, CodeType, Codec, Scheme};
+
+/// The code has the scheme, also when it was read from a device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "(CodeType, Scheme, SegmentSize)")]
+pub struct Layout {
+    pub code: CodeType,
+    pub scheme: Scheme,
+    pub segment_size: SegmentSize,
+}
+
+/// From 4 KiB to 16 MiB, also when it was read from a device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "u64", into = "u64")]
+pub struct SegmentSize(u32);
+
+impl SegmentSize {
+    pub const DEFAULT: Self = Self(1 << 20);
+
+    pub fn nearest_to(bytes: u64) -> Self {
+        Self(bytes.clamp(4 << 10, 16 << 20) as u32)
+    }
+
+    pub fn bytes(self) -> usize {
+        self.0 as usize
+    }
+}
+
+impl TryFrom<u64> for SegmentSize {
+    type Error = &'static str;
+
+    fn try_from(bytes: u64) -> Result<Self, Self::Error> {
+        Some(Self::nearest_to(bytes))
+            .filter(|size| u64::from(*size) == bytes)
+            .ok_or("a segment is from 4 KiB to 16 MiB")
+    }
+}
+
+impl From<SegmentSize> for u64 {
+    fn from(size: SegmentSize) -> u64 {
+        size.0.into()
+    }
+}
+
+impl TryFrom<(CodeType, Scheme, SegmentSize)> for Layout {
+    type Error = CodeError;
+
+    fn try_from((code, scheme, segment_size): (CodeType, Scheme, SegmentSize)) -> Result<Self, CodeError> {
+        code.check(scheme).map(|()| Self { code, scheme, segment_size })
+    }
+}
+
+impl Layout {
+    pub fn codec(&self) -> Arc<Codec> {
+        Codec::of(self.code, self.scheme)
+    }
+
+    /// The margin of an object that has all its archives.
+    pub fn tolerance(&self) -> usize {
+        self.code.tolerance(self.scheme)
+    }
+
+    /// The layout to write when only `devices` are online: this one while any that many of its
+    /// archives have a margin.
+    pub fn fitted_to(self, devices: usize) -> Option<Self> {
+        if devices + self.tolerance() > self.scheme.width() { Some(self) } else { self.narrowed_to(devices) }
+    }
+
+    /// The nearest layout that has at most `devices` archives.
+    pub fn narrowed_to(self, devices: usize) -> Option<Self> {
+        if devices >= self.scheme.distinct() {
+            return Some(Self { scheme: self.scheme.narrowed_to(devices)?, ..self });
+        }
+        // Only Reed-Solomon has every scheme.
+        let parity = self.code.tolerance(self.scheme.duplicated(1).ok()?);
+        let scheme = Scheme::new(self.scheme.data(), parity).ok()?.narrowed_to(devices)?;
+        Some(Self { code: CodeType::RsVand, scheme, ..self })
+    }
+
+    /// Fragments are equal in length; the segment is padded with zeros to make them so.
+    pub fn fragment_length(&self, segment_length: usize) -> usize {
+        segment_length.div_ceil(self.scheme.data())
+    }
+
+    /// Where a segment's fragment starts in each archive.
+    pub fn fragment_position(&self, segment: usize) -> u64 {
+        segment as u64 * framed_length(self.fragment_length(self.segment_size.bytes())) as u64
+    }
+
+    /// What this much data takes with its parity, without checksums.
+    pub fn raw_bytes(&self, data_bytes: u64) -> u64 {
+        data_bytes * self.scheme.width() as u64 / self.scheme.data() as u64
+    }
+}
+
+impl fmt::Display for Layout {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{} {}", self.code, self.scheme)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_narrower_layout_always_has_a_margin() {
+        let fitted = |code, scheme: &str, devices| {
+            let layout = Layout { code, scheme: scheme.parse().unwrap(), segment_size: SegmentSize::DEFAULT };
+            layout.fitted_to(devices).map_or("none".into(), |layout| layout.to_string())
+        };
+        assert_eq!(fitted(CodeType::RsVand, "4+2", 5), "rs_vand 4+2");
+        assert_eq!(fitted(CodeType::RsVand, "4+2", 4), "rs_vand 2+2");
+        assert_eq!(fitted(CodeType::RsVand, "2+1", 2), "rs_vand 1+1");
+        assert_eq!(fitted(CodeType::RsVand, "1+1", 1), "none");
+        assert_eq!(fitted(CodeType::RsVand, "4+2", 0), "none");
+        assert_eq!(fitted(CodeType::RsCauchy, "4+2x2", 8), "rs_cauchy 4+2x2");
+        assert_eq!(fitted(CodeType::RsCauchy, "4+2x2", 7), "rs_cauchy 4+2");
+        assert_eq!(fitted(CodeType::FlatXor3, "6+4", 9), "flat_xor_hd_3 6+4");
+        assert_eq!(fitted(CodeType::FlatXor3, "6+4", 8), "rs_vand 6+2");
+        assert_eq!(fitted(CodeType::FlatXor4, "4+4", 5), "rs_vand 2+3");
+    }
+}

@@ -1,0 +1,46 @@
+//! What can be made from some fragments, by Gaussian elimination on their coefficients.
+
+use reed_solomon_erasure::galois_8::{div, mul};
+
+use super::scheme::MOST_FRAGMENTS_OF_A_KIND as MOST;
+
+/// A sum of data fragments, followed by the same as a sum of sources.
+type Row = [u8; 2 * MOST];
+
+#[derive(Default)]
+pub struct Span {
+    /// The indexes that each added something.
+    pub sources: Vec<usize>,
+    /// Each with its first column that is not zero, where it has a one.
+    rows: Vec<(usize, Row)>,
+}
+
+impl Span {
+    /// Returns whether the fragment could not be made before.
+    pub fn add(&mut self, index: usize, coefficients: &[u8]) -> bool {
+        let mut row = self.reduce(coefficients);
+        let Some(pivot) = row[..MOST].iter().position(|&value| value != 0) else { return false };
+        row[MOST + self.sources.len()] = 1;
+        self.rows.push((pivot, row.map(|value| div(value, row[pivot]))));
+        self.sources.push(index);
+        true
+    }
+
+    /// The factor of each source in a sum that has these coefficients, if there is one.
+    pub fn express(&self, coefficients: &[u8]) -> Option<Vec<u8>> {
+        let row = self.reduce(coefficients);
+        (row[..MOST] == [0; MOST]).then(|| row[MOST..][..self.sources.len()].to_vec())
+    }
+
+    fn reduce(&self, coefficients: &[u8]) -> Row {
+        let mut row = [0; 2 * MOST];
+        row[..coefficients.len()].copy_from_slice(coefficients);
+        for (pivot, known) in &self.rows {
+            let factor = row[*pivot];
+            if factor != 0 {
+                row.iter_mut().zip(known).for_each(|(value, &known)| *value ^= mul(factor, known));
+            }
+        }
+        row
+    }
+}

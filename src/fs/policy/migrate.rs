@@ -1,0 +1,145 @@
+//! Encodes the stored data below a directory again, under its policy.
+//!
+//! Towards a policy that is at least as strong, slices move, and so do all that share them. Towards a
+//! weaker one, each file gets a copy: a snapshot or a clone elsewhere keeps its protection.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::{Job, MOST_PASSES, unless_gone};
+use crate::fs::read::Part;
+use crate::fs::schema::{self, Origin, PackId};
+use crate::fs::unpacked::Unpacked;
+use crate::fs::{FsError, Inode, InodeId, Kind, extents};
+use crate::ids::PolicyId;
+use crate::object::ObjectError;
+
+/// Each pack is read once for this many parts of files, which take about 80 bytes each.
+const PARTS_AT_ONCE: usize = if cfg!(test) { 16 } else { 1 << 19 };
+
+struct Move {
+    origin: Origin,
+    range: Range<usize>,
+    /// The file and the offset in it, if it gets a copy of its own.
+    copy_for: Option<(InodeId, u64)>,
+}
+
+#[derive(Default)]
+struct Pass {
+    moves: BTreeMap<PackId, Vec<Move>>,
+    waiting: usize,
+    has_found_work: bool,
+    /// Why a pack could not be read. The others are moved all the same.
+    failure: Option<FsError>,
+}
+
+impl Job<'_, '_> {
+    pub(super) fn migrate(&mut self) -> Result<(), FsError> {
+        let fs = self.fs;
+        for _ in 0..MOST_PASSES {
+            fs.flush()?;
+            fs.collect()?;
+            if !self.has_other_packs()? {
+                return Ok(());
+            }
+            let mut pass = Pass::default();
+            let snapshots = fs.meta.view(|view| schema::snapshots().all(view))?.into_iter().rev();
+            let past = snapshots.filter(|(_, snapshot)| self.top.0 < snapshot.next_inode);
+            for top in
+                std::iter::once(self.top).chain(past.map(|(id, _)| self.top.within(id))).collect::<Vec<_>>()
+            {
+                self.walk(top, |job, _, id, inode| job.visit(&mut pass, id, inode))?;
+                self.move_waiting(&mut pass)?;
+            }
+            pass.failure.map_or(Ok(()), Err)?;
+            if !pass.has_found_work {
+                return Ok(());
+            }
+        }
+        Err(FsError::Restless)
+    }
+
+    fn has_other_packs(&self) -> Result<bool, FsError> {
+        let mut has_others = false;
+        self.fs.walk(schema::objects(), |_, stored| {
+            has_others |= stored.object.policy != self.change.policy;
+            Ok(())
+        })?;
+        Ok(has_others)
+    }
+
+    /// Notes what a file has under other policies. Returns whether to enter a directory.
+    fn visit(&mut self, pass: &mut Pass, id: InodeId, inode: &Inode) -> Result<bool, FsError> {
+        let (fs, target) = (self.fs, self.change.policy);
+        // What a snapshot has goes by the inode's policy now, if it is still there.
+        let belongs = match id.in_a_snapshot() {
+            Some((_, own_id)) => {
+                unless_gone(fs.inode(own_id))?.map_or(!inode.has_own_policy, |now| now.policy == target)
+            }
+            None => inode.policy == target,
+        };
+        if !belongs || inode.kind != Kind::File {
+            return Ok(belongs);
+        }
+        let topology = fs.objects.topology();
+        let tolerance = |policy: PolicyId| topology.policy_or_strongest(policy).layout.tolerance();
+        unless_gone(fs.each_part(id, |offset, Part { pack, origin, range, pieces, .. }| {
+            let Some(source) =
+                pieces.map(|pieces| pieces.stored.object.policy).filter(|source| *source != target)
+            else {
+                return Ok(());
+            };
+            let is_weakened = tolerance(target) < tolerance(source);
+            if !(is_weakened && id.is_read_only()) {
+                let copy_for = is_weakened.then_some((id, offset));
+                pass.moves.entry(pack).or_default().push(Move { origin, range, copy_for });
+                (pass.waiting, pass.has_found_work) = (pass.waiting + 1, true);
+            }
+            if pass.waiting >= PARTS_AT_ONCE { self.move_waiting(pass) } else { Ok(()) }
+        }))?;
+        Ok(false)
+    }
+
+    fn move_waiting(&mut self, pass: &mut Pass) -> Result<(), FsError> {
+        let (fs, policy) = (self.fs, self.change.policy);
+        let admit = |bytes| {
+            // Or the copy would have less margin than the policy gives, and perhaps than it had.
+            let topology = fs.objects.topology();
+            let target = topology.policy(policy)?;
+            let (online, needed) = (fs.objects.takers_for(target).len(), target.layout.scheme.width());
+            if online < needed {
+                return Err(ObjectError::TooFewDevices { online, needed }.into());
+            }
+            fs.admit_growth(policy, bytes)
+        };
+        pass.waiting = 0;
+        for (pack, mut moves) in std::mem::take(&mut pass.moves) {
+            admit(0)?;
+            let unpacked = Unpacked::read(fs, pack).unwrap_or_else(|error| {
+                pass.failure = Some(error);
+                None
+            });
+            let Some(mut unpacked) = unpacked else { continue };
+            moves.sort_by_key(|planned| planned.range.start);
+            for Move { origin, range, copy_for } in moves {
+                let length = range.len() as u64;
+                match copy_for {
+                    None => unpacked.relocate(origin, length, policy, &admit)?,
+                    Some((file, offset)) => {
+                        unpacked.copy(range, policy, &admit, |transaction, part, to| {
+                            extents::repoint(
+                                transaction,
+                                file,
+                                &(offset + part.start..offset + part.end),
+                                origin.skip(part.start),
+                                to,
+                            )
+                        })?
+                    }
+                }
+                self.check_on(length)?;
+            }
+        }
+        Ok(())
+    }
+}

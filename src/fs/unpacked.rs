@@ -1,0 +1,99 @@
+//! A stored pack that has been read whole and verified, for copying slices out of it.
+//!
+//! A copy gets a checksum of its own, which would make a device's lie permanent. So nothing is
+//! copied from an object until all of it has matched its checksum.
+
+use std::ops::Range;
+
+use super::buffer::Lane;
+use super::pieces::Pieces;
+use super::schema::{self, Origin, PackId};
+use super::{Filesystem, FsError, slices};
+use crate::ids::PolicyId;
+use crate::meta::Transaction;
+use crate::object::{ObjectError, Sources, split};
+
+/// So much is decoded at once. Slices are copied in the pack's order, so each window is decoded once.
+const WINDOW_BYTES: usize = 1 << 20;
+
+pub struct Unpacked<'a> {
+    fs: &'a Filesystem,
+    pack: PackId,
+    pieces: Pieces,
+    segments: Vec<Vec<u8>>,
+    window: Option<(usize, Vec<u8>)>,
+}
+
+impl<'a> Unpacked<'a> {
+    /// `None` if the pack is not in the catalog.
+    pub fn read(fs: &'a Filesystem, pack: PackId) -> Result<Option<Self>, FsError> {
+        let Some(pieces) = fs.meta.view(|view| Pieces::load(view, pack))? else { return Ok(None) };
+        let mut segments = Vec::new();
+        let checked =
+            fs.objects.check_whole(&pieces.stored.object, Sources::Trusted, |segment| segments.push(segment));
+        if checked.is_err() && fs.meta.view(|view| schema::objects().get(view, &pack))?.is_none() {
+            return Ok(None);
+        }
+        Ok(checked.map(|_| Some(Self { fs, pack, pieces, segments, window: None }))?)
+    }
+
+    /// Moves the bytes from `origin` on to a pack of `policy`, as far as they are in use and in
+    /// this pack. `admit` is asked before each part.
+    pub fn relocate(
+        &mut self,
+        origin: Origin,
+        length: u64,
+        policy: PolicyId,
+        admit: &dyn Fn(usize) -> Result<(), FsError>,
+    ) -> Result<(), FsError> {
+        let (fs, from) = (self.fs, self.pack);
+        for (origin, slice) in fs.meta.view(|view| slices::in_use(view, origin, length))? {
+            if slice.pack == from {
+                self.copy(slice.range(), policy, admit, |transaction, part, to| {
+                    slices::relocate(transaction, origin.skip(part.start), part.end - part.start, from, to)
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Appends `range` to a pack of `policy`, in parts. `refer` is told where in the range each
+    /// part lies, and where its copy is.
+    pub fn copy(
+        &mut self,
+        range: Range<usize>,
+        policy: PolicyId,
+        admit: &dyn Fn(usize) -> Result<(), FsError>,
+        mut refer: impl FnMut(&mut dyn Transaction, Range<u64>, Origin) -> Result<(), FsError>,
+    ) -> Result<(), FsError> {
+        let (fs, mut done) = (self.fs, 0);
+        for (number, part) in split(range, WINDOW_BYTES) {
+            let bytes = self
+                .window(number)?
+                .get(part)
+                .ok_or(FsError::Inconsistent("a slice lies beyond its pack"))?;
+            let part = done..done + bytes.len() as u64;
+            admit(bytes.len())?;
+            fs.append(Lane::Compaction, policy, bytes, |transaction, to| {
+                refer(transaction, part.clone(), to)
+            })?;
+            done = part.end;
+        }
+        Ok(())
+    }
+
+    fn window(&mut self, number: usize) -> Result<&[u8], FsError> {
+        let (object, length) = (self.pieces.stored.object, self.pieces.stored.length as usize);
+        let decode = || {
+            let range = length.min(number * WINDOW_BYTES)..length.min((number + 1) * WINDOW_BYTES);
+            let (mut stored, mut plain) = (Vec::new(), Vec::new());
+            for (segment, part) in split(self.pieces.stored_range(&range), object.layout.segment_size.bytes())
+            {
+                stored.extend_from_slice(self.segments.get(segment)?.get(part)?);
+            }
+            self.pieces.decode(&self.fs.cipher, &range, &mut stored, &mut plain).map(|()| (number, plain))
+        };
+        let window = self.window.take().filter(|(held, _)| *held == number).or_else(decode);
+        Ok(&self.window.insert(window.ok_or(ObjectError::WrongChecksum(object.id))?).1)
+    }
+}

@@ -1,0 +1,61 @@
+//! Turns the segments of one object, in order, into the bytes of its archives.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use super::ObjectStore;
+use crate::archive::{ArchiveHasher, ArchiveHashes, BlockSeed, Layout};
+use crate::codec::Codec;
+use crate::ids::ObjectId;
+
+pub struct Encoder {
+    layout: Layout,
+    codec: Arc<Codec>,
+    seeds: Vec<BlockSeed>,
+    hashers: Vec<ArchiveHasher>,
+    parity: Vec<u8>,
+    segments: usize,
+}
+
+impl Encoder {
+    pub fn new(store: &ObjectStore, object: ObjectId, layout: Layout) -> Self {
+        let seed = |index| BlockSeed::new(store.devices.pool, object, index as u8);
+        Self {
+            layout,
+            codec: layout.codec(),
+            seeds: (0..layout.scheme.width()).map(seed).collect(),
+            hashers: (0..layout.scheme.width()).map(|_| ArchiveHasher::default()).collect(),
+            parity: Vec::new(),
+            segments: 0,
+        }
+    }
+
+    /// Returns the position of the next segment's fragments, and each of them framed.
+    pub fn encode(&mut self, segment: &[u8]) -> (u64, Vec<Vec<u8>>) {
+        let length = self.layout.fragment_length(segment.len());
+        let mut chunks = segment.chunks(length);
+        let padded: Vec<Cow<[u8]>> = (0..self.layout.scheme.data())
+            .map(|_| match chunks.next().unwrap_or_default() {
+                whole if whole.len() == length => whole.into(),
+                short => [short, &vec![0; length - short.len()]].concat().into(),
+            })
+            .collect();
+        let data: Vec<&[u8]> = padded.iter().map(|fragment| &**fragment).collect();
+        self.parity.resize(length * self.layout.scheme.parity(), 0);
+        self.codec.encode(&data, &mut self.parity.chunks_mut(length).collect::<Vec<_>>());
+
+        let position = self.layout.fragment_position(self.segments);
+        self.segments += 1;
+        let fragments = data.iter().copied().chain(self.parity.chunks(length)).cycle();
+        let framed =
+            (self.seeds.iter().zip(&mut self.hashers).zip(fragments)).map(|((seed, hasher), fragment)| {
+                seed.frame(position, fragment, |checksum| hasher.add(checksum))
+            });
+        (position, framed.collect())
+    }
+
+    /// Right once every segment has been encoded.
+    pub fn hashes(&self) -> ArchiveHashes {
+        ArchiveHashes::of(&self.hashers)
+    }
+}

@@ -1,0 +1,55 @@
+//! A policy: how objects are encoded, and on which devices. It is never altered, though its ring
+//! and its devices follow the pool's.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::archive::Layout;
+use crate::ids::{DeviceId, PolicyId};
+use crate::ring::Ring;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Policy {
+    pub id: PolicyId,
+    pub name: String,
+    pub layout: Layout,
+    pub compression: Compression,
+    /// Archives are rebuilt unasked once an object's margin is down to this.
+    pub repair_threshold: u8,
+    /// The devices that it is limited to, if it is.
+    pub devices: Option<BTreeSet<DeviceId>>,
+    pub standing: Standing,
+    pub ring: Arc<Ring>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Compression {
+    #[default]
+    None,
+    Zstd,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Standing {
+    Active,
+    /// Directories that have it keep it, and no other can be given it.
+    Deprecated,
+    /// Not shown. It gives the metadata the layout of a limited policy, on all devices.
+    ForMetadata,
+}
+
+impl Policy {
+    pub fn allows(&self, device: DeviceId) -> bool {
+        self.devices.as_ref().is_none_or(|devices| devices.contains(&device))
+    }
+
+    /// Whether all its devices are also the other's.
+    pub fn lies_within(&self, other: &Self) -> bool {
+        self.devices
+            .as_ref()
+            .map_or(other.devices.is_none(), |ours| ours.iter().all(|&device| other.allows(device)))
+    }
+}

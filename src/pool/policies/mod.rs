@@ -1,0 +1,181 @@
+//! Adds, deprecates and removes policies. The metadata always follows the strongest.
+
+mod ini;
+mod setting;
+mod swift;
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+pub(super) use setting::Migrations;
+pub use swift::{SwiftPolicy, read_swift_conf};
+
+use super::{Pool, PoolError};
+use crate::archive::Layout;
+use crate::codec::CodeError;
+use crate::fs::FsError;
+use crate::ids::PolicyId;
+use crate::object::{Compression, Policy, Standing, Topology};
+use crate::ring::Ring;
+
+const MOST_POLICIES: usize = 64;
+const MOST_NAME_BYTES: usize = 64;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NewPolicy {
+    pub name: String,
+    pub layout: Layout,
+    /// `None` is what the pool was made with.
+    pub compression: Option<Compression>,
+    pub repair_threshold: Option<u8>,
+    /// Ids or absolute locations. With none, it has all devices.
+    pub devices: Vec<String>,
+    pub is_deprecated: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum PolicyError {
+    #[error("the pool has no policy {0:?}\n  `ecfs policy list` shows those that it has.")]
+    Unknown(String),
+    #[error(
+        "{0:?} cannot name a policy: use up to {MOST_NAME_BYTES} letters, digits, dots, dashes and underscores"
+    )]
+    BadName(String),
+    #[error("the pool has another policy {0:?} already, and a policy is never altered")]
+    Exists(String),
+    #[error("the pool has as many policies as it can have")]
+    TooMany,
+    #[error("scheme {} needs {} devices, and it would have {given}", .layout.scheme, .layout.scheme.width())]
+    TooFewDevices { layout: Layout, given: usize },
+    #[error("policy {0:?} is deprecated, so no directory can be given it")]
+    Deprecated(String),
+    #[error("policy {0:?} is not deprecated\n  Run `ecfs policy deprecate` first.")]
+    NotDeprecated(String),
+    #[error("the policy that a pool was made with cannot be removed")]
+    Default,
+    #[error(
+        "files or snapshots still have policy {0:?}\n  Move them with `ecfs policy set --migrate --all`, and delete snapshots that are older than that."
+    )]
+    InUse(String),
+    #[error(
+        "{0}\n  The change stays on record, and a mounted pool tries it again. Another `ecfs policy set` replaces it."
+    )]
+    Unfinished(FsError),
+    #[error(transparent)]
+    Code(#[from] CodeError),
+}
+
+/// Case does not matter, as in Swift.
+pub(super) fn find_policy<'a>(topology: &'a Topology, name: &str) -> Result<&'a Policy, PolicyError> {
+    let found = topology.named_policies().find(|policy| policy.name.eq_ignore_ascii_case(name));
+    found.ok_or_else(|| PolicyError::Unknown(name.into()))
+}
+
+/// Without a choice, archives are rebuilt at the first loss.
+pub(super) fn repair_threshold(chosen: Option<u8>, layout: Layout) -> Result<u8, PoolError> {
+    let highest = layout.tolerance() as u8 - 1;
+    Some(chosen.unwrap_or(highest)).filter(|chosen| *chosen <= highest).ok_or(PoolError::Threshold(layout))
+}
+
+impl Pool {
+    /// Returns false, and changes nothing, if the pool has this very policy already.
+    pub fn add_policy(&self, new: &NewPolicy) -> Result<bool, PoolError> {
+        let is_allowed = |letter: char| letter.is_ascii_alphanumeric() || "._-".contains(letter);
+        if !(1..=MOST_NAME_BYTES).contains(&new.name.len()) || !new.name.chars().all(is_allowed) {
+            return Err(PolicyError::BadName(new.name.clone()).into());
+        }
+        new.layout.code.check(new.layout.scheme).map_err(PolicyError::Code)?;
+        let _healer = self.take_over_healing();
+        let mut topology = Topology::clone(&self.fs.objects.topology());
+        let chosen: BTreeSet<_> =
+            new.devices.iter().map(|name| self.find_device(name)).collect::<Result<_, _>>()?;
+        let devices = Some(chosen).filter(|chosen| !chosen.is_empty());
+        let compression = new.compression.unwrap_or(topology.default_policy.compression);
+        if let Ok(known) = find_policy(&topology, &new.name) {
+            let is_same =
+                (known.layout, known.compression, &known.devices) == (new.layout, compression, &devices);
+            return if is_same { Ok(false) } else { Err(PolicyError::Exists(known.name.clone()).into()) };
+        }
+        if topology.named_policies().count() >= MOST_POLICIES || topology.next_policy.0 > u16::MAX - 8 {
+            return Err(PolicyError::TooMany.into());
+        }
+        let own = topology
+            .staying()
+            .filter(|device| devices.as_ref().is_none_or(|chosen| chosen.contains(&device.id)));
+        let own: Vec<_> = own.cloned().collect();
+        let too_few = PolicyError::TooFewDevices { layout: new.layout, given: own.len() };
+        topology.add_policy(Policy {
+            id: topology.next_policy,
+            name: new.name.clone(),
+            layout: new.layout,
+            compression,
+            repair_threshold: repair_threshold(new.repair_threshold, new.layout)?,
+            ring: Ring::build(&own, new.layout.scheme.width()).ok_or(too_few)?.into(),
+            devices,
+            standing: if new.is_deprecated { Standing::Deprecated } else { Standing::Active },
+        });
+        topology.choose_metadata_policy(None);
+        self.record_policies(topology)?;
+        // The policy is there whatever happens now. No directory gets it until this has succeeded.
+        if let Err(error) = self.strengthen_metadata() {
+            log::warn!("the metadata is not yet as strong as policy {:?}: {error}", new.name);
+        }
+        Ok(true)
+    }
+
+    pub fn deprecate_policy(&self, name: &str) -> Result<(), PoolError> {
+        let _healer = self.take_over_healing();
+        let mut topology = Topology::clone(&self.fs.objects.topology());
+        let id = find_policy(&topology, name)?.id;
+        topology
+            .policies_mut()
+            .filter(|policy| policy.id == id)
+            .for_each(|policy| policy.standing = Standing::Deprecated);
+        self.record_policies(topology)
+    }
+
+    /// Only one that is deprecated, so that it gains no users, and that has none.
+    pub fn remove_policy(&self, name: &str) -> Result<(), PoolError> {
+        let _healer = self.take_over_healing();
+        let mut topology = Topology::clone(&self.fs.objects.topology());
+        let Policy { id, standing, .. } = *find_policy(&topology, name)?;
+        if id == PolicyId::DEFAULT {
+            return Err(PolicyError::Default.into());
+        }
+        if standing != Standing::Deprecated {
+            return Err(PolicyError::NotDeprecated(name.into()).into());
+        }
+        self.fs.free_unused()?;
+        if self.fs.policies_in_use()?.contains(&id) {
+            return Err(PolicyError::InUse(name.into()).into());
+        }
+        // Until the state that was walked is durable, a crash could bring back its users.
+        self.fs.sync()?;
+        topology.choose_metadata_policy(Some(id));
+        self.record_policies(topology.clone())?;
+        self.strengthen_metadata()?;
+        let kept = topology.metadata_policy;
+        topology.other_policies.retain(|policy| {
+            policy.id == kept || policy.id != id && policy.standing != Standing::ForMetadata
+        });
+        self.record_policies(topology)
+    }
+
+    fn record_policies(&self, topology: Topology) -> Result<(), PoolError> {
+        self.fs.check_accepting()?;
+        Ok(self.fs.meta.set_topology(topology)?)
+    }
+
+    /// Fails unless every checkpoint then has the metadata's policy.
+    fn strengthen_metadata(&self) -> Result<(), FsError> {
+        self.fs.check_accepting()?;
+        self.fs.widen_checkpoints()?;
+        let policy = self.fs.objects.topology().metadata_policy;
+        if self.fs.meta.objects().iter().all(|object| object.policy == policy) {
+            Ok(())
+        } else {
+            Err(FsError::NoSpace)
+        }
+    }
+}

@@ -1,0 +1,103 @@
+//! Runs changes of a directory's policy: for a command that waits, or else in the background.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::{PolicyError, find_policy};
+use crate::fs::{FsError, PolicyChange, PolicyChanged};
+use crate::heal::Pace;
+use crate::object::Standing;
+use crate::pool::healing::Watcher;
+use crate::pool::{FileName, Pool, PoolError, Progress};
+
+const FIRST_RETRY: Duration = Duration::from_secs(10);
+const LONGEST_RETRY: Duration = Duration::from_secs(3600);
+
+#[derive(Default)]
+pub struct Migrations {
+    /// The background gives way while there is one.
+    commands: AtomicUsize,
+    /// Held while the background works. After a failure: when to try again, and how long that wait is.
+    background: Mutex<Option<(Duration, Duration)>>,
+    /// Held by a command that moves data.
+    moving: Mutex<()>,
+}
+
+struct Command<'a>(&'a Migrations);
+
+impl Migrations {
+    fn stop_background(&self) -> Command<'_> {
+        self.commands.fetch_add(1, Ordering::AcqRel);
+        *self.background.lock() = None;
+        Command(self)
+    }
+
+    /// A command whose client or mount has gone stops within a pack.
+    pub fn await_commands(&self) {
+        drop(self.moving.lock());
+    }
+}
+
+impl Drop for Command<'_> {
+    fn drop(&mut self) {
+        self.0.commands.fetch_sub(1, Ordering::AcqRel);
+    }
+}
+
+impl Pool {
+    pub fn set_policy(
+        &self,
+        directory: &FileName,
+        name: &str,
+        migrates: bool,
+        overrides: bool,
+        watch: &mut Watcher,
+    ) -> Result<PolicyChanged, PoolError> {
+        let (topology, (top, _)) = (self.fs.objects.topology(), self.resolve(directory)?);
+        let policy = find_policy(&topology, name)?;
+        if policy.standing == Standing::Deprecated {
+            return Err(PolicyError::Deprecated(policy.name.clone()).into());
+        }
+        self.strengthen_metadata()?;
+
+        let _command = self.migrations.stop_background();
+        let change = PolicyChange { policy: policy.id, migrates, overrides };
+        self.fs.begin_policy_change(top, change)?;
+        self.fs.sync()?;
+        let _moving = migrates.then(|| self.migrations.moving.lock());
+        let changed = self.fs.finish_policy_change(top, change, &mut |done, _| {
+            let total = done.file_bytes.max(done.moved_bytes);
+            watch(&Progress { stage: "migrating".into(), done: done.moved_bytes, total })
+        });
+        changed.map_err(|error| match error {
+            FsError::Superseded => error.into(),
+            error => PolicyError::Unfinished(error).into(),
+        })
+    }
+
+    /// Finishes changes that were interrupted. To be called about once a second.
+    pub fn migrate_step(&self, pace: &mut Pace) -> Result<(), PoolError> {
+        let (mut retry, clock) = (self.migrations.background.lock(), self.fs.objects.devices.clock());
+        let is_wanted = || self.migrations.commands.load(Ordering::Acquire) > 0;
+        if is_wanted()
+            || self.fs.check_accepting().is_err()
+            || retry.is_some_and(|(due, _)| clock.elapsed() < due)
+        {
+            return Ok(());
+        }
+        let mut outcome = Ok(());
+        for (top, change) in self.fs.unfinished_policy_changes()? {
+            match self.fs.finish_policy_change(top, change, &mut |_, bytes| pace(bytes) && !is_wanted()) {
+                Ok(_) => log::info!("finished changing the policy of inode {}", top.0),
+                Err(FsError::Superseded) => {}
+                Err(FsError::Stopped) => return Ok(()),
+                Err(error) => outcome = Err(error.into()),
+            }
+        }
+        let wait = retry.map_or(FIRST_RETRY, |(_, wait)| (2 * wait).min(LONGEST_RETRY));
+        *retry = outcome.is_err().then(|| (clock.elapsed() + wait, wait));
+        outcome
+    }
+}
