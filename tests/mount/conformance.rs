@@ -42,11 +42,12 @@ posix_fadvise = 4
 copy_file_range = 4
 ";
 
-#[test]
-fn pjdfstest_has_no_failure() {
+/// `options` are those of `create`, and may name the file `key`.
+fn run_pjdfstest(options: &str) {
     let pool = Scratch::empty();
     std::fs::write(pool.path("pjdfstest.toml"), PJDFSTEST_SETTINGS).unwrap();
-    pool.sh("ecfs create pool.toml disks/{1..6}; ecfs mount pool.toml mnt -o allow_other,suid,dev").ok();
+    pool.sh(&format!("ecfs key generate key; ecfs create pool.toml disks/{{1..6}} {options}")).ok();
+    pool.sh("ecfs mount pool.toml mnt -o allow_other,suid,dev").ok();
     let pjdfstest = format!("'{TOOLS}/pjdfstest' -c pjdfstest.toml -p $PWD/mnt -s $PWD/other");
     let report = pool.sh(&format!("mkdir other; {pjdfstest}")).ok();
     // One is skipped as the C library knows no LINK_MAX for FUSE. The other 13 follow.
@@ -64,13 +65,28 @@ fn pjdfstest_has_no_failure() {
     assert!(report.contains(" 0 failed, 0 skipped, 13 passed"), "{report}");
 }
 
+#[test]
+fn pjdfstest_has_no_failure() {
+    run_pjdfstest("");
+}
+
+#[test]
+fn pjdfstest_has_no_failure_with_compression_and_encryption() {
+    run_pjdfstest("--compress zstd --key-file key");
+}
+
 /// `ECFS_FSX_OPERATIONS` and `ECFS_FSX_SEED` give a longer or another run.
-fn run_fsx(pool: &Scratch) {
+/// `meanwhile` is a script that is run again and again, with the count in `$round`.
+fn run_fsx(pool: &Scratch, meanwhile: Option<&str>) {
     let setting =
         |name, default| std::env::var(name).map_or(default, |text| text.parse::<u64>().expect(name));
     let (operations, seed) = (setting("ECFS_FSX_OPERATIONS", 4000), setting("ECFS_FSX_SEED", 1));
     std::fs::write(pool.path("fsx.toml"), FSX_SETTINGS).unwrap();
-    let script = format!("'{TOOLS}/fsx' -f fsx.toml -N {operations} -S {seed} -P . mnt/file");
+    let mut script = format!("'{TOOLS}/fsx' -f fsx.toml -N {operations} -S {seed} -P . mnt/file");
+    if let Some(meanwhile) = meanwhile {
+        script +=
+            &format!(" & for ((round = 1; ; round++)); do {meanwhile}; kill -0 $! || break; done; wait $!");
+    }
     let report = pool.sh_within(600 + operations / 20, &script).ok();
     assert!(report.contains("All operations completed A-OK"), "{report}");
 
@@ -84,12 +100,27 @@ fn run_fsx(pool: &Scratch) {
 
 #[test]
 fn fsx_runs_clean_on_a_healthy_pool() {
-    run_fsx(&Scratch::mounted());
+    run_fsx(&Scratch::mounted(), None);
 }
 
 #[test]
 fn fsx_runs_clean_with_two_devices_gone() {
     let pool = Scratch::mounted();
     pool.sh("ecfs unmount mnt; rm -r disks/{2,5}; ecfs mount pool.toml mnt").ok();
-    run_fsx(&pool);
+    run_fsx(&pool, None);
+}
+
+#[test]
+fn fsx_runs_clean_with_compression_and_encryption() {
+    run_fsx(&Scratch::encrypted(6, "--compress zstd"), None);
+}
+
+#[test]
+fn fsx_runs_clean_while_snapshots_come_and_go_and_they_stay_as_they_were() {
+    let pool = Scratch::encrypted(6, "--compress zstd");
+    pool.sh("touch mnt/file; ecfs snapshot create mnt passing").ok();
+    let meanwhile = "ecfs snapshot create mnt $round; md5sum mnt/.snapshots/$round/file >> sums
+                     ecfs snapshot delete mnt passing; sleep 0.3; ecfs snapshot create mnt passing";
+    run_fsx(&pool, Some(meanwhile));
+    pool.sh("md5sum --check --quiet sums").ok();
 }
