@@ -28,6 +28,7 @@ pub enum Purpose {
     Checkpoint = 3,
     Root = 4,
     DataKey = 5,
+    Staged = 6,
 }
 
 /// A pool's data key. The default is that of a pool without encryption, and changes no byte.

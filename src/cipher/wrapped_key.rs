@@ -16,7 +16,7 @@ const PASSES: u32 = 3;
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Secret(Zeroizing<Vec<u8>>);
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub enum WrappedKey {
     Argon2id { salt: Salt, sealed: Vec<u8> },
 }

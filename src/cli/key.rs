@@ -1,11 +1,11 @@
 //! `key`: makes a key file, and changes the key of an encrypted pool.
 
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
 
-use super::target::{Target, mount_holding};
+use super::target::{Target, daemon_at, mount_holding};
 use super::{CliError, report};
 use crate::control::Request;
 use crate::pool::{Access, Key};
@@ -54,9 +54,14 @@ pub fn run(command: KeyCommand) -> Result<(), CliError> {
         KeyCommand::Change { target, new } => {
             let target = Target::open(&target, Access::Write)?;
             let key = new.obtain()?.ok_or_else(|| CliError::usage("give --key-file or --passphrase"))?;
-            let holder = new.key_file.as_ref().and_then(|file| mount_holding(file.metadata().ok()?.dev()));
-            let holder = holder.and_then(|entry| super::target::daemon_at(&entry).ok());
-            if holder.zip(target.daemon()).is_some_and(|(holder, daemon)| holder.greeting.pid == daemon.pid) {
+            // The file may be reached through a symlink in the pool.
+            let on_the_way = key.file.iter().flat_map(|file| Path::new(file).ancestors());
+            let holders = on_the_way.filter_map(|path| mount_holding(path.metadata().ok()?.dev()));
+            let own_pid = target.daemon().map(|daemon| daemon.pid);
+            if holders
+                .filter_map(|entry| daemon_at(&entry).ok())
+                .any(|holder| Some(holder.greeting.pid) == own_pid)
+            {
                 return Err(CliError::Refused("the key file is inside the pool that it would lock".into()));
             }
             target.ask(&Request::ChangeKey(key), &mut drop)?;

@@ -92,7 +92,10 @@ fn create(arguments: &Create) -> Result<(), CliError> {
     if let Some(mount_point) = mount {
         fuse::check_support()?;
         pool::check_mount_point(mount_point, devices, &StateDirectory::top()?)?;
-        key_file.as_ref().map_or(Ok(()), |file| pool::check_key_file(file.as_ref(), mount_point))?;
+        if let Some(file) = &key_file {
+            // The mount would hide it, so that it could not be copied or read again.
+            pool::check_key_file_outside(file.as_ref(), ("the mount point", mount_point))?;
+        }
         daemon::check_vacant(&pool::resolve(mount_point)?)?;
         if mount_point
             .ancestors()

@@ -136,6 +136,13 @@ pub fn run(command: PolicyCommand) -> Result<(), CliError> {
             } else if done.file_bytes > 0 {
                 text += "What is stored there stays as it is; --migrate encodes it again.\n";
             }
+            if done.kept_files > 0 {
+                let kept = done.kept_files;
+                let _ = writeln!(
+                    text,
+                    "{kept} files with several names keep a stronger policy; --all changes them too."
+                );
+            }
             if done.kept_directories > 0 {
                 let kept = done.kept_directories;
                 let _ = writeln!(

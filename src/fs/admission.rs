@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use parking_lot::{Mutex, RwLock};
 
 use super::compact::Effort;
+use super::schema::Counters;
 use super::{Filesystem, FsError, InodeId};
 use crate::ids::PolicyId;
 use crate::meta::Pressure;
@@ -35,6 +36,8 @@ pub struct Admission {
     credit_bytes: Mutex<BTreeMap<PolicyId, u64>>,
     changes: AtomicU64,
     is_closed: AtomicBool,
+    /// At the last look, half of the reserve was gone.
+    is_reserve_low: AtomicBool,
 }
 
 impl Admission {
@@ -78,8 +81,13 @@ impl Filesystem {
         self.admit_upkeep()?;
         let has_others = !self.objects.topology().other_policies.is_empty();
         let policy = if has_others { self.inode(id)?.policy } else { PolicyId::DEFAULT };
-        if let Need::Space(bytes) = need {
-            self.take_credit(policy, bytes)?;
+        match need {
+            Need::Space(bytes) => self.take_credit(policy, bytes)?,
+            // What a snapshot has is not freed, and each change to it saves a version.
+            Need::NoSpace if self.is_reserve_low() && self.meta.view(Counters::load)?.snapshots > 0 => {
+                self.check_reserve()?
+            }
+            Need::NoSpace => {}
         }
         self.admission.note_change();
         if self.admission.is_closed.load(Ordering::Acquire) { Err(FsError::ReadOnly) } else { Ok(policy) }
@@ -115,6 +123,24 @@ impl Filesystem {
             self.checkpoint(Pressure::Overdue)?;
         }
         Ok(())
+    }
+
+    fn is_reserve_low(&self) -> bool {
+        self.admission.is_reserve_low.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn look_at_reserve(&self) {
+        let is_low = !self.objects.has_room_to_compact(self.objects.topology().metadata_policy());
+        self.admission.is_reserve_low.store(is_low, Ordering::Relaxed);
+    }
+
+    /// The metadata may grow into half of the reserve. The rest is for freeing space.
+    pub(super) fn check_reserve(&self) -> Result<(), FsError> {
+        if self.is_reserve_low() {
+            self.objects.devices.refresh();
+            self.look_at_reserve();
+        }
+        if self.is_reserve_low() { Err(FsError::NoSpace) } else { Ok(()) }
     }
 
     /// What `df` shows: the room for data under one policy.
@@ -154,13 +180,14 @@ impl Filesystem {
             self.free_unused()?;
             free = measure();
         }
-        while free < bytes && self.compact_batch(Effort::Thorough)? > 0 {
+        while free < bytes && self.compact_batch(Effort::Thorough, policy)? > 0 {
             let before = std::mem::replace(&mut free, measure());
             if free <= before {
                 break;
             }
         }
-        let left = free.checked_sub(bytes);
+        // This policy's devices may not be all that the metadata needs.
+        let left = free.checked_sub(bytes).filter(|_| self.check_reserve().is_ok());
         // The policies draw on the same devices.
         let credit = left.unwrap_or(0) / 4 / topology.policies().count() as u64;
         self.admission.credit_bytes.lock().insert(policy, credit.min(MOST_CREDIT_BYTES));

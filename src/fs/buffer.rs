@@ -10,6 +10,7 @@ use super::pack::{Pack, Upload};
 use super::pieces::Packer;
 use super::schema::{self, Counters, Origin, PackId, Usage};
 use super::{Filesystem, FsError};
+use crate::cipher::{Cipher, Purpose};
 use crate::ids::PolicyId;
 use crate::meta::{Changes, Transaction, View};
 use crate::object::{ObjectStore, Policy};
@@ -72,9 +73,12 @@ impl Buffered {
 
 impl WriteBuffer {
     /// Loads the packs that were only in the journal, as sealed ones.
-    pub fn recover(view: &dyn View, objects: &ObjectStore) -> Result<Self, FsError> {
+    pub fn recover(view: &dyn View, objects: &ObjectStore, cipher: &Cipher) -> Result<Self, FsError> {
         let mut buffer = Self::default();
-        for ((id, offset), bytes) in schema::staged().all(view)? {
+        for ((id, offset), mut sealed) in schema::staged().all(view)? {
+            let bytes = cipher
+                .open(Purpose::Staged, &[], &mut sealed)
+                .ok_or(FsError::Inconsistent("staged bytes are not authentic"))?;
             let usage = schema::usage()
                 .get(view, &id)?
                 .ok_or(FsError::Inconsistent("staged bytes are of no pack"))?;
@@ -82,7 +86,7 @@ impl WriteBuffer {
             if offset != buffered.staged_length as u64 {
                 return Err(FsError::Inconsistent("a staged pack has a gap"));
             }
-            buffered.pack.append(&bytes);
+            buffered.pack.append(bytes);
             buffered.staged_offsets.push(offset);
             buffered.staged_length += bytes.len();
             buffer.bytes += bytes.len();
@@ -176,12 +180,14 @@ impl Filesystem {
             if unstaged.is_empty() {
                 return true;
             }
-            let mut bytes = Vec::new();
-            if unstaged.len() > self.limits.staged_bytes
-                || buffered.pack.read(unstaged.clone(), &mut bytes).is_none()
-            {
+            if unstaged.len() > self.limits.staged_bytes {
                 return false;
             }
+            // Sealed by itself, as a checkpoint may take it into the index.
+            let mut bytes = Vec::new();
+            self.cipher.seal(Purpose::Staged, &[], &mut bytes, |bytes| {
+                buffered.pack.read(unstaged.clone(), bytes).expect("a pack never shrinks")
+            });
             let (offset, bytes) = (unstaged.start as u64, bytes.into());
             self.meta.transact(&mut |transaction| {
                 schema::staged().put(transaction, &(*id, offset), &bytes);

@@ -71,6 +71,7 @@ impl Filesystem {
         if self.meta.checkpoint_pressure() >= pressure {
             self.flush()?;
             self.meta.checkpoint()?;
+            self.look_at_reserve();
         }
         Ok(())
     }

@@ -27,9 +27,16 @@ struct Victim {
 }
 
 impl Filesystem {
-    /// Compacts about one pack's worth of the best victims. Returns how many it emptied.
-    pub(super) fn compact_batch(&self, effort: Effort) -> Result<u64, FsError> {
-        self.empty_batch(&mut self.victims(effort)?)
+    /// Compacts about one pack's worth of the best victims, those of one policy first. Returns how many
+    /// it emptied.
+    pub(super) fn compact_batch(&self, effort: Effort, first: PolicyId) -> Result<u64, FsError> {
+        let (mut victims, mut emptied) = (self.victims(effort)?, 0);
+        victims.sort_by_key(|victim| victim.policy == first);
+        // Packs that cannot be read do not hold up the others.
+        while emptied == 0 && !victims.is_empty() {
+            emptied = self.empty_batch(&mut victims)?;
+        }
+        Ok(emptied)
     }
 
     pub(super) fn compact_all(&self, effort: Effort) -> Result<u64, FsError> {

@@ -47,6 +47,10 @@ pub enum FsError {
     Stopped,
     #[error("the directory has been removed, or given another policy")]
     Superseded,
+    #[error(
+        "a directory above is still being given a policy with --all\n  Run that command again, or let the mounted pool finish it."
+    )]
+    Overridden,
     #[error("data keeps turning up under other policies")]
     Restless,
     #[error("the pool is full")]

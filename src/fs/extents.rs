@@ -102,7 +102,8 @@ pub fn overwrite(
     slices::add(transaction, origin, length, follows_on)
 }
 
-/// Points `range` at a copy of its bytes, unless it has changed since it was at `old`.
+/// Points `range` at a copy of its bytes, unless it has changed since it was at `old`, or the file
+/// no longer has the copy's policy.
 pub fn repoint(
     transaction: &mut dyn Transaction,
     file: InodeId,
@@ -110,8 +111,12 @@ pub fn repoint(
     old: Origin,
     new: Origin,
 ) -> Result<(), FsError> {
+    let policy = schema::usage().get(transaction, &new.pack)?.map(|usage| usage.policy);
     let inode = schema::inode(file).get(transaction, &())?;
-    let Some(mut inode) = inode.filter(|inode| range.end <= inode.size) else { return Ok(()) };
+    let Some(mut inode) = inode.filter(|inode| range.end <= inode.size && Some(inode.policy) == policy)
+    else {
+        return Ok(());
+    };
     if let [(_, extent)] = within(transaction, file, range)?[..]
         && (extent.origin, extent.length) == (old, range.end - range.start)
     {

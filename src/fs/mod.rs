@@ -94,7 +94,7 @@ impl Filesystem {
     ) -> Result<Self, FsError> {
         let limits = buffer::Limits::of(&objects);
         let filesystem = Self {
-            buffer: Mutex::new(meta.view(|view| buffer::WriteBuffer::recover(view, &objects))?),
+            buffer: Mutex::new(meta.view(|view| buffer::WriteBuffer::recover(view, &objects, &cipher))?),
             committer: Mutex::default(),
             admission: admission::Admission::default(),
             holds: Mutex::default(),

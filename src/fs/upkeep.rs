@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::compact::Effort;
 use super::{Filesystem, FsError};
+use crate::ids::PolicyId;
 use crate::meta::Pressure;
 
 /// With the time that a commit takes, this keeps unsynced work under a second old.
@@ -47,6 +48,7 @@ impl Filesystem {
     pub fn watch_step(&self) -> Result<(), FsError> {
         self.objects.devices.poll();
         self.admission.withdraw_credit();
+        self.look_at_reserve();
         Ok(self.meta.heal()?)
     }
 
@@ -105,6 +107,6 @@ impl Filesystem {
             self.flush()?;
         }
         self.widen_checkpoints()?;
-        Ok(self.compact_batch(Effort::Routine)? > 0)
+        Ok(self.compact_batch(Effort::Routine, PolicyId::DEFAULT)? > 0)
     }
 }

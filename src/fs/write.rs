@@ -39,17 +39,27 @@ impl Filesystem {
         if bytes.is_empty() {
             return Ok(false);
         }
-        let policy = self.admit(id, Need::Space(bytes.len()))?;
+        let mut policy = self.admit(id, Need::Space(bytes.len()))?;
         let lane =
             if bytes.len() >= STREAMED_WRITE_BYTES { Lane::Stream(writer.stream) } else { Lane::Small };
-        self.append(lane, policy, bytes, |transaction, origin| {
-            let mut inode = Inode::load_file(transaction, id)?;
-            extents::overwrite(transaction, id, &mut inode, &range, origin)?;
-            let mode_changed = writer.drops_privileges && inode.drop_privileges();
-            inode.touch(self.now());
-            inode.save(transaction, id);
-            Ok(mode_changed)
-        })
+        loop {
+            let written = self.append(lane, policy, bytes, |transaction, origin| {
+                let mut inode = Inode::load_file(transaction, id)?;
+                // A migration may have passed this file since the write was admitted.
+                if inode.policy != policy {
+                    return Err(FsError::Superseded);
+                }
+                extents::overwrite(transaction, id, &mut inode, &range, origin)?;
+                let mode_changed = writer.drops_privileges && inode.drop_privileges();
+                inode.touch(self.now());
+                inode.save(transaction, id);
+                Ok(mode_changed)
+            });
+            match written {
+                Err(FsError::Superseded) => policy = self.inode(id)?.policy,
+                written => return written,
+            }
+        }
     }
 
     /// Nothing is overwritten in place, so space cannot be set aside: a range that is allocated is

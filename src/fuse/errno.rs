@@ -27,6 +27,7 @@ pub fn errno_of(error: &FsError) -> Errno {
         FsError::ReadOnly | FsError::InSnapshot => libc::EROFS,
         FsError::Stopped
         | FsError::Superseded
+        | FsError::Overridden
         | FsError::Restless
         | FsError::Unlisted(_)
         | FsError::Inconsistent(_)

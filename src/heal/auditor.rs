@@ -9,16 +9,14 @@ use serde::{Deserialize, Serialize};
 
 use super::{HealError, Pace, keep_pace};
 use crate::archive::{
-    ArchiveHashes, BLOCK_BYTES, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer, ObjectInfo,
+    ArchiveHasher, ArchiveHashes, BLOCK_BYTES, BlockSeed, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer,
+    ObjectInfo,
 };
 use crate::codec::Verdict;
 use crate::device::DeviceError;
 use crate::format::FormatError;
 use crate::ids::DeviceId;
 use crate::object::{Audit, Condition, Encoder, ObjectError, ObjectStore, Place, Round, Sources};
-
-/// Each costs a read of the object. This covers any two liars among 20 holders.
-const MOST_TRIALS: usize = 256;
 
 /// Something on a device that was not as it should be.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -195,7 +193,7 @@ fn differs(blocks: &Blocks, framed: &[u8]) -> bool {
     pairs.zip(&blocks.valid).any(|((block, expected), &valid)| valid && !expected.starts_with(block))
 }
 
-/// Devices without which the object has its checksum: the suspects, or else any few holders.
+/// Devices without which the object has its checksum.
 fn find_liars(
     store: &ObjectStore,
     object: &ObjectInfo,
@@ -203,31 +201,50 @@ fn find_liars(
     suspects: &BTreeSet<DeviceId>,
     pace: &mut Pace,
 ) -> Result<Option<Vec<DeviceId>>, HealError> {
-    let holders: Vec<DeviceId> = places.iter().map(|place| place.device).collect();
-    // Breadth first, so that smaller sets come before larger ones.
-    let mut sets: Vec<Vec<usize>> = vec![Vec::new()];
-    let mut extended = 0;
-    while let Some(set) = sets
-        .get(extended)
-        .filter(|set| set.len() < object.layout.tolerance() && sets.len() < MOST_TRIALS)
-        .cloned()
-    {
-        sets.extend(
-            (set.last().map_or(0, |last| last + 1)..holders.len()).map(|next| [&set[..], &[next]].concat()),
-        );
-        extended += 1;
-    }
-    let guesses = sets.into_iter().map(|set| set.into_iter().map(|position| holders[position]).collect());
-    for liars in std::iter::once(Vec::from_iter(suspects.iter().copied()))
-        .chain(guesses)
-        .filter(|liars| !liars.is_empty())
-    {
-        if store.check_whole(object, Sources::AllBut(&liars), drop).is_ok() {
-            return Ok(Some(liars));
+    let verdicts = check_hashes(store, object, places, pace)?;
+    let devices_with = |wanted: Option<bool>| -> Vec<DeviceId> {
+        let found = places.iter().zip(&verdicts).filter(|(_, verdict)| **verdict == wanted);
+        found.map(|(place, _)| place.device).collect()
+    };
+    let (liars, unproven) = (devices_with(Some(false)), devices_with(None));
+    // The good blocks of a damaged archive may be false, or may be needed.
+    let further = unproven.chunks(1).chain([&unproven[..]]).map(|more| [&liars, more].concat());
+    let guesses = [liars.clone(), suspects.iter().copied().collect()].into_iter().chain(further);
+    for guess in guesses.filter(|guess| !guess.is_empty()) {
+        if store.check_whole(object, Sources::AllBut(&guess), drop).is_ok() {
+            return Ok(Some(guess));
         }
         keep_pace(pace, 0)?;
     }
     Ok(None)
+}
+
+/// Whether each archive has the hash that the catalog vouches for. `None` where damage hides that.
+fn check_hashes(
+    store: &ObjectStore,
+    object: &ObjectInfo,
+    places: &[Place],
+    pace: &mut Pace,
+) -> Result<Vec<Option<bool>>, HealError> {
+    let Ok(hashes) = store.archive_hashes(object) else { return Ok(vec![None; places.len()]) };
+    let mut hashers: Vec<_> = places.iter().map(|_| Some(ArchiveHasher::default())).collect();
+    for segment in 0..object.segments() {
+        let (position, length) = (object.layout.fragment_position(segment), object.fragment_length(segment));
+        let answers = read_all(store, places, position, length).map_err(ObjectError::Format)?;
+        for ((place, answer), slot) in places.iter().zip(answers).zip(&mut hashers) {
+            let seed = BlockSeed::new(store.devices.pool, object.id, place.name.index);
+            *slot = slot.take().zip(answer.ok().filter(Blocks::all_valid)).map(|(mut hasher, blocks)| {
+                seed.frame(position, &blocks.bytes, |checksum| hasher.add(checksum));
+                hasher
+            });
+        }
+        keep_pace(pace, 0)?;
+    }
+    Ok(places
+        .iter()
+        .zip(hashers)
+        .map(|(place, hasher)| Some(hashes.vouch_for(place.name.index, &hasher?)))
+        .collect())
 }
 
 fn check_footers(

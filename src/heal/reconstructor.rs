@@ -81,8 +81,12 @@ impl Repair<'_> {
             draft.write(segment, fragment)?;
             keep_pace(pace, fragment.len())
         })?;
-        draft.commit(&self.hashes)?;
-        self.remove_surplus(source)
+        let committed = draft.commit(&self.hashes);
+        if let Err(HealError::Source(ObjectError::WrongChecksum(_))) = committed {
+            // An audit would pass over it if it lacks its durable mark.
+            self.store.devices.inventory.set_condition(source.device, source.name, Condition::False);
+        }
+        committed.and_then(|()| self.remove_surplus(source))
     }
 
     fn remove_surplus(&self, surplus: &Place) -> Result<(), HealError> {

@@ -8,6 +8,7 @@ mod index_file;
 mod journal;
 mod layers;
 mod root;
+mod roots;
 
 use std::ops::ControlFlow;
 
@@ -19,7 +20,8 @@ use crate::object::{ObjectError, Topology};
 pub use changes::{Changes, Key};
 pub use embedded::Embedded;
 pub use index_file::IndexFile;
-pub use root::{ROOT_PATH, Root, Roots};
+pub use root::{ROOT_PATH, Root};
+pub use roots::Roots;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum MetaError {
@@ -39,8 +41,10 @@ pub enum MetaError {
     WrongKey,
     #[error("a key was given, but the pool is not encrypted")]
     NotEncrypted,
-    #[error("the newest root record was not written with this pool's key")]
+    #[error("the root records were not written with this pool's key")]
     ForgedRoot,
+    #[error("the pool has used every epoch")]
+    OutOfEpochs,
     #[error("the pool was opened read-only")]
     ReadOnly,
     #[error(transparent)]

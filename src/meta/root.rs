@@ -41,22 +41,11 @@ pub struct Root {
     pub journal_devices: Vec<DeviceId>,
     /// `None` for a pool without encryption.
     pub wrapped_key: Option<WrappedKey>,
-    /// With encryption, authenticates all the above but the promise.
+    /// With encryption, authenticates all the above.
     pub(super) tag: Vec<u8>,
     /// The data key, once the record has been unlocked.
     #[serde(skip)]
     pub cipher: Cipher,
-}
-
-/// The newest root record, and how sure that is.
-pub struct Roots {
-    pub newest: Root,
-    /// The devices that hold exactly this version.
-    pub holders: Vec<DeviceId>,
-    /// The devices that answered, but with no record or a damaged one.
-    pub damaged: Vec<DeviceId>,
-    /// How many devices gave any version.
-    pub answers: usize,
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -70,73 +59,12 @@ pub enum Refusal {
 }
 
 /// `Ok(None)` when the device has none.
-fn read_root(link: &Link) -> Result<Option<Result<Root, FormatError>>, DeviceError> {
+pub(super) fn read_root(link: &Link) -> Result<Option<Result<Root, FormatError>>, DeviceError> {
     let bytes = match link.device.read_file(ROOT_PATH, MOST_ROOT_BYTES) {
         Err(DeviceError::NotFound) => return Ok(None),
         other => other?,
     };
     Ok(Some(Root::decode(&bytes, link.label.pool)))
-}
-
-impl Roots {
-    pub fn read(devices: &Arc<Devices>) -> Result<Self, MetaError> {
-        let mut round = Round::new(devices);
-        for bay in devices.bays() {
-            if let Some(device) = bay.device() {
-                round.read(device.0.into(), bay, read_root);
-            }
-        }
-        let answers = round.finish();
-        let is_damaged = |answer: &Result<_, _>| matches!(answer, Ok(None | Some(Err(_))));
-        let mut damaged: Vec<_> = answers
-            .iter()
-            .filter(|(_, answer)| is_damaged(answer))
-            .map(|(device, _)| DeviceId(*device as u16))
-            .collect();
-        let mut found = Vec::new();
-        for (device, answer) in answers {
-            match answer {
-                Ok(Some(Ok(root))) => found.push((DeviceId(device as u16), root)),
-                Ok(Some(Err(unknown @ FormatError::UnknownVersion { .. }))) => return Err(unknown.into()),
-                Ok(Some(Err(damage))) => log::warn!("device {device}: {damage}"),
-                Ok(None) => log::warn!("device {device} has no root record"),
-                Err(error) => log::warn!("device {device}: cannot read its root record: {error}"),
-            }
-        }
-        let roots = || found.iter().map(|(_, root)| root);
-        let mut newest = roots().max_by_key(|root| root.version).ok_or(MetaError::NoRoot)?.clone();
-        newest.promised_epoch = roots().map(|root| root.promised_epoch).fold(0, u32::max);
-        // A device that has left the pool has no say.
-        found.retain(|(device, _)| newest.topology.has(*device));
-        damaged.retain(|device| newest.topology.has(*device));
-        let holders =
-            found.iter().filter(|(_, root)| root.version == newest.version).map(|(id, _)| *id).collect();
-        Ok(Self { newest, holders, damaged, answers: found.len() })
-    }
-
-    /// Whether no device that is away can hold a later version that was acknowledged.
-    pub fn is_certain(&self) -> bool {
-        let topology = &self.newest.topology;
-        // When every device has been heard there is nothing to wait for, even if some lost their record.
-        let all_heard = self.answers + self.damaged.len() >= topology.devices.len()
-            && self.damaged.len() <= topology.metadata_policy().layout.tolerance();
-        self.answers >= topology.majority() || all_heard
-    }
-
-    /// Takes the operator's word that these absent devices will not come back.
-    pub fn declare_lost(&mut self, lost: &[DeviceId]) {
-        let root = &mut self.newest;
-        root.topology = lost.iter().fold(root.topology.clone(), |topology, device| topology.without(*device));
-        // Far ahead of any epoch that they could have seen without us, in case they do come back.
-        root.promised_epoch = root.promised_epoch.saturating_add(1 << 16).min(u32::MAX - 2);
-    }
-
-    /// Makes this process the writer, in a new epoch that fences all earlier ones.
-    pub fn claim(&mut self, devices: &Arc<Devices>) -> Result<(), MetaError> {
-        self.newest.promised_epoch += 1;
-        self.holders = self.newest.publish(devices, &self.newest.topology)?;
-        Ok(())
-    }
 }
 
 impl Root {
@@ -171,15 +99,9 @@ impl Root {
         self.wrapped_key = self.cipher.wrapped(secret, self.pool);
     }
 
-    /// Takes out the data key, and checks that this record was written with it.
-    pub fn unlock(&mut self, secret: &Secret) -> Result<(), MetaError> {
-        let wrapped = self.wrapped_key.as_ref().ok_or(MetaError::NotEncrypted)?;
-        let cipher = wrapped.open(secret, self.pool).ok_or(MetaError::WrongKey)?;
-        cipher
-            .open(Purpose::Root, &self.tagged_bytes(), &mut self.tag.clone())
-            .ok_or(MetaError::ForgedRoot)?;
-        self.cipher = cipher;
-        Ok(())
+    /// Always so for a pool without encryption.
+    pub(super) fn is_written_with(&self, cipher: &Cipher) -> bool {
+        !cipher.is_on() || cipher.open(Purpose::Root, &self.tagged_bytes(), &mut self.tag.clone()).is_some()
     }
 
     pub(super) fn check_unlocked(&self) -> Result<(), MetaError> {
@@ -188,7 +110,7 @@ impl Root {
 
     fn tagged_bytes(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
-        encode_into(&mut bytes, &Self { promised_epoch: 0, tag: Vec::new(), ..self.clone() });
+        encode_into(&mut bytes, &Self { tag: Vec::new(), ..self.clone() });
         bytes
     }
 
@@ -227,11 +149,16 @@ impl Root {
         for (device, bay) in
             devices.online().filter(|(device, _)| self.topology.has(*device) || before.has(*device))
         {
-            let bytes = bytes.clone();
+            let (bytes, cipher) = (bytes.clone(), self.cipher.clone());
             round.write(device.0.into(), bay, move |link| {
                 link.check()?;
                 match read_root(link)? {
-                    Some(Ok(held)) if held.promised_epoch > epoch || held.version > version => Ok(false),
+                    Some(Ok(held))
+                        if (held.promised_epoch > epoch || held.version > version)
+                            && held.is_written_with(&cipher) =>
+                    {
+                        Ok(false)
+                    }
                     Some(Err(FormatError::UnknownVersion { .. })) => Ok(false),
                     _ => write(&*link.device, &bytes).map(|()| true),
                 }

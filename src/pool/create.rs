@@ -50,7 +50,7 @@ pub fn create(path: &Path, new: &NewPool) -> Result<Layout, PoolError> {
         }
     }
     check_apart(new.devices)?;
-
+    new.key.as_ref().map_or(Ok(()), |key| key.check_place(new.devices))?;
     let mut undo = Undo::default();
 
     build(path, new, layout, &mut undo).inspect_err(|_| undo.run()).map(|()| layout)
@@ -227,7 +227,7 @@ pub fn format(
     index: Arc<dyn IndexFile>,
     owner: Owner,
 ) -> Result<(), PoolError> {
-    let mut roots = Roots { newest: root, holders: Vec::new(), damaged: Vec::new(), answers: 0 };
+    let mut roots = Roots::of_new_pool(root);
     devices.allow_writes(roots.newest.topology.majority());
     roots.claim(devices)?;
     let objects =

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::locations::check_apart;
 use super::{Key, PoolError, PoolFile};
 use crate::device::{DeviceError, Label, LabelError};
-use crate::meta::{MetaError, ROOT_PATH, Root};
+use crate::meta::{ROOT_PATH, Root, Roots};
 use crate::object::Trouble;
 
 /// Returns the pool's name. The files are read without the devices' locks, so this works while the
@@ -37,27 +37,18 @@ pub fn import(path: &Path, devices: &[PathBuf], key_file: Option<&Path>) -> Resu
         found.push((label.map_err(PoolError::device(location))?, location));
     }
 
-    let mut newest: Option<Root> = None;
-    for (label, location) in &found {
-        let Ok(bytes) = std::fs::read(location.join(ROOT_PATH)) else { continue };
-        match Root::decode(&bytes, label.pool) {
-            Ok(root) if newest.as_ref().is_none_or(|newest| root.version > newest.version) => {
-                newest = Some(root)
-            }
-            Err(unknown @ crate::format::FormatError::UnknownVersion { .. }) => {
-                return Err(MetaError::from(unknown).into());
-            }
-            _ => {}
-        }
-    }
-    let mut root = newest.ok_or(MetaError::NoRoot)?;
+    let record = |(label, location): &(Label, &PathBuf)| {
+        let bytes = std::fs::read(location.join(ROOT_PATH)).ok();
+        (label.device, bytes.map(|bytes| Root::decode(&bytes, label.pool)))
+    };
+    let roots = Roots::among(found.iter().map(record).collect())?;
     let key = key_file.map(Key::read).transpose()?;
-    match &key {
-        Some(key) => key.unlock(&mut root)?,
-        None if root.wrapped_key.is_some() => {
-            log::warn!("the pool is encrypted: unless it has a passphrase, set key_file in {path:?}")
-        }
-        None => {}
+    let root = match &key {
+        Some(key) => key.unlock(&roots)?.newest,
+        None => roots.newest,
+    };
+    if key.is_none() && root.wrapped_key.is_some() {
+        log::warn!("the pool is encrypted: unless it has a passphrase, set key_file in {path:?}");
     }
     found.retain(|(label, _)| root.topology.has(label.device));
     let total = root.topology.devices.len();

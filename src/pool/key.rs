@@ -7,9 +7,11 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Pool, PoolError, PoolFile};
+use super::locations::check_key_file_outside;
+use super::{Pool, PoolError, PoolFile, StateDirectory};
 use crate::cipher::{Secret, random_bytes};
-use crate::meta::{MetaError, Root};
+use crate::ids::DeviceId;
+use crate::meta::{MetaError, Roots};
 
 /// Names a key file, in the place of the pool file's.
 const VARIABLE: &str = "ECFS_KEY_FILE";
@@ -46,6 +48,10 @@ pub enum KeyError {
         "{0}\n  The change may take effect all the same, so keep both keys until the pool has been mounted again."
     )]
     InDoubt(MetaError),
+    #[error(
+        "device {0} is not online, and would go on opening with the old key\n  Bring it back, or replace or remove it first."
+    )]
+    DeviceAway(DeviceId),
     #[error("the pool has the new key, but its file still names the old: {0}")]
     NotRemembered(Box<PoolError>),
 }
@@ -96,6 +102,10 @@ impl Key {
             if path.metadata().is_ok_and(|found| found.mode() & 0o004 != 0) {
                 log::warn!("all users may read the key file {path:?}; `chmod 600` mends that");
             }
+        } else {
+            log::warn!(
+                "{path:?} cannot be read again, so each mount needs {VARIABLE} or key_file in the pool file"
+            );
         }
         Ok(key)
     }
@@ -110,8 +120,15 @@ impl Key {
         written.inspect_err(|_| drop(std::fs::remove_file(path))).map_err(PoolError::io("write", path))
     }
 
-    pub(super) fn unlock(&self, root: &mut Root) -> Result<(), PoolError> {
-        root.unlock(&self.secret).map_err(|error| match error {
+    /// A key on a device is stolen with it, and the state directory may be deleted.
+    pub(super) fn check_place(&self, devices: &[impl AsRef<Path>]) -> Result<(), PoolError> {
+        let Some(file) = self.file.as_ref().map(Path::new) else { return Ok(()) };
+        devices.iter().try_for_each(|device| check_key_file_outside(file, ("device", device.as_ref())))?;
+        check_key_file_outside(file, ("the state directory", &StateDirectory::top()?))
+    }
+
+    pub(super) fn unlock(&self, roots: &Roots) -> Result<Roots, PoolError> {
+        roots.unlock(&self.secret).map_err(|error| match error {
             MetaError::WrongKey => KeyError::Wrong(self.file.clone()).into(),
             other => other.into(),
         })
@@ -119,9 +136,9 @@ impl Key {
 }
 
 /// A pool file that expects encryption never opens a pool without it, whatever the devices say.
-pub(super) fn unlock(root: &mut Root, file: &PoolFile) -> Result<(), PoolError> {
-    if root.wrapped_key.is_none() {
-        return if file.is_encrypted { Err(MetaError::NotEncrypted.into()) } else { Ok(()) };
+pub(super) fn unlock(roots: Roots, file: &PoolFile) -> Result<Roots, PoolError> {
+    if roots.newest.wrapped_key.is_none() {
+        return if file.is_encrypted { Err(MetaError::NotEncrypted.into()) } else { Ok(roots) };
     }
     let from_environment = std::env::var_os(VARIABLE).filter(|path| !path.is_empty()).map(PathBuf::from);
     let key = match from_environment.as_ref().or(file.key_file.as_ref()) {
@@ -131,7 +148,7 @@ pub(super) fn unlock(root: &mut Root, file: &PoolFile) -> Result<(), PoolError> 
             typed => Key { secret: typed?, file: None },
         },
     };
-    key.unlock(root)
+    key.unlock(&roots)
 }
 
 impl Pool {
@@ -140,6 +157,13 @@ impl Pool {
         // It also keeps two edits of the pool file apart.
         let _healer = self.take_over_healing();
         self.fs.check_accepting()?;
+        let (devices, topology) = (&self.fs.objects.devices, self.fs.objects.topology());
+        key.check_place(&devices.bays().map(|bay| &bay.location).collect::<Vec<_>>())?;
+        devices.refresh();
+        if let Some(away) = topology.devices.iter().find(|device| devices.online_bay_of(device.id).is_none())
+        {
+            return Err(KeyError::DeviceAway(away.id).into());
+        }
         self.fs.meta.set_secret(&key.secret).map_err(|error| match error {
             MetaError::NotEncrypted => PoolError::from(error),
             error => KeyError::InDoubt(error).into(),

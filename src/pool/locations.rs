@@ -52,9 +52,10 @@ pub fn check_mount_point(
     refuse_nesting(("the state directory", state), mount_point)
 }
 
-/// The mount would hide it, so that it could not be copied or read again.
-pub fn check_key_file(key_file: &Path, mount_point: &Path) -> Result<(), PoolError> {
-    refuse_nesting(("the key file", key_file), ("the mount point", mount_point))
+/// Neither the file nor a symlink to it may lie inside `outer`.
+pub fn check_key_file_outside(key_file: &Path, outer: (&'static str, &Path)) -> Result<(), PoolError> {
+    refuse_nesting(("the key file", key_file), outer)?;
+    refuse_nesting(("the key file's directory", &key_file.with_file_name("")), outer)
 }
 
 /// Whether two lists of locations lead to any of the same directories.

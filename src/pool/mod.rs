@@ -37,7 +37,9 @@ pub use healing::{Progress, Report, Task};
 pub use import::import;
 pub use key::Key;
 pub use locate::{FileName, Located};
-pub use locations::{absolute_location, check_key_file, check_mount_point, resolve, shares_a_directory};
+pub use locations::{
+    absolute_location, check_key_file_outside, check_mount_point, resolve, shares_a_directory,
+};
 pub use open::Access;
 pub use policies::{NewPolicy, SwiftPolicy, read_swift_conf};
 pub use snapshots::SnapshotChange;

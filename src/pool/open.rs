@@ -78,6 +78,7 @@ impl Pool {
         if devices.await_late_devices(topology.devices.len().saturating_sub(can_lack)) {
             roots = read_roots()?;
         }
+        let mut roots = super::key::unlock(roots, file)?;
         let scheme = roots.newest.topology.default_policy.layout.scheme;
         let is_known =
             |stated: &Scheme| roots.newest.topology.policies().any(|policy| policy.layout.scheme == *stated);
@@ -87,7 +88,7 @@ impl Pool {
             );
             return Err(PoolError::BadPoolFile { path: file.path.clone(), problem });
         }
-        super::key::unlock(&mut roots.newest, file)?;
+
         if let Some(present) = lost.iter().find(|device| devices.bay_of(**device).is_some()) {
             return Err(ChangeError::NotLost(*present).into());
         }

@@ -12,6 +12,9 @@ mod disk;
 mod model;
 mod observe;
 mod operation;
+#[cfg(test)]
+mod policies;
+#[cfg(test)]
 mod races;
 mod run;
 mod seeds;

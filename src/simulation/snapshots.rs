@@ -14,7 +14,7 @@ fn world() -> World {
     World::with_pool(1, &[64 << 20; 3], layout, Features::default(), 0)
 }
 
-fn make(fs: &Filesystem, name: &str, length: usize) -> InodeId {
+pub fn make(fs: &Filesystem, name: &str, length: usize) -> InodeId {
     let (id, _) =
         fs.create(InodeId::ROOT, Some(name.as_bytes()), &NewInode::new(Kind::File, 0o600, OWNER)).unwrap();
     fs.write(id, 0, &vec![1; length], Writer::default()).unwrap();

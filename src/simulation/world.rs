@@ -180,9 +180,9 @@ impl World {
 
     pub fn open(&self, access: Access) -> Result<Pool, PoolError> {
         let devices = self.discover();
-        let mut roots = Roots::read(&devices)?;
-        let secrets = self.machine().secrets.clone();
-        secrets.iter().map(|secret| roots.newest.unlock(secret)).reduce(Result::or).unwrap_or(Ok(()))?;
+        let (roots, secrets) = (Roots::read(&devices)?, self.machine().secrets.clone());
+        let roots =
+            secrets.iter().map(|secret| roots.unlock(secret)).reduce(Result::or).unwrap_or(Ok(roots))?;
         Pool::assemble(devices, roots, Arc::new(self.clone()), access, CACHE_BYTES)
     }
 

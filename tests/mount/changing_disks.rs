@@ -127,7 +127,8 @@ fn a_change_that_cannot_work_is_refused_with_the_reason() {
     }
     assert_eq!((pool.fingerprint("pool.toml used others"), ids(&pool.status()).len()), (before, 7));
     pool.sh("rm mnt/fill; ecfs gc mnt; ecfs device remove mnt 3").ok();
-    pool.sh("ecfs device remove mnt 4").fails(1, "would leave 5 devices online, and the scheme needs 6");
+    pool.sh("ecfs device remove mnt 4")
+        .fails(1, "would leave 5 devices online, and policy \"default\" needs 6");
 }
 
 #[test]

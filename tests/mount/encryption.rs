@@ -55,6 +55,10 @@ fn at_terminal(pool: &Scratch, command: &str, answers: &str) -> Outcome {
     pool.sh_within(120, &format!("/usr/bin/python3 typist.py '{command}' {answers}"))
 }
 
+fn id_of(pool: &Scratch) -> [u8; 16] {
+    u128::from_str_radix(pool.status()["id"].as_str().unwrap(), 16).unwrap().to_be_bytes()
+}
+
 /// Changes a root record between its head and its checksum, and makes the checksum hold.
 fn edit_root(pool: &Scratch, disk: usize, from: &[u8], to: &[u8]) {
     let path = pool.path(format!("disks/{disk}/root"));
@@ -148,7 +152,13 @@ fn a_new_key_rewrites_no_archive_and_the_old_one_stops_working() {
 
     pool.sh("ecfs mount pool.toml mnt; ecfs key generate third; cp third mnt/").ok();
     pool.sh("ecfs key change mnt --key-file mnt/third").fails(1, "inside the pool");
-    pool.sh("ecfs key change mnt --key-file third; rm mnt/third").ok();
+    pool.sh("ln -s ../third mnt/link; ecfs key change mnt --key-file mnt/link").fails(1, "inside the pool");
+    pool.sh("cp third state/; ecfs key change mnt --key-file state/third")
+        .fails(1, "inside the state directory");
+    pool.sh("cp third disks/2/; ecfs key change mnt --key-file disks/2/third").fails(1, "inside device");
+    pool.sh("mv disks/3 away; ecfs key change mnt --key-file third").fails(1, "device 2 is not online");
+    pool.sh("mv away disks/3; ecfs repair mnt; ecfs key change mnt --key-file third; rm mnt/third mnt/link")
+        .ok();
     pool.end_daemon(Signal::KILL);
     pool.sh("ECFS_KEY_FILE=second ecfs status pool.toml").fails(1, "is wrong");
     pool.sh("rm key second").ok();
@@ -225,9 +235,6 @@ fn forged_archives_give_the_right_bytes_or_an_error_and_scrub_mends_what_it_can(
 fn root_records_that_are_edited_or_swapped_for_unencrypted_ones_are_refused() {
     let (pool, plain) = (at_rest(), Scratch::mounted());
     plain.unmount();
-    let id_of = |pool: &Scratch| {
-        u128::from_str_radix(pool.status()["id"].as_str().unwrap(), 16).unwrap().to_be_bytes()
-    };
     let (id, plain_id) = (id_of(&pool), id_of(&plain));
     (1..=6).for_each(|disk| edit_root(&pool, disk, b"default", b"altered"));
     pool.sh("ecfs mount pool.toml mnt").fails(1, "not written with this pool's key");
@@ -248,6 +255,21 @@ fn one_device_with_an_edited_root_record_does_not_lock_the_pool() {
         edit_root(&pool, disk, b"default", b"altered");
         pool.sh("ecfs mount pool.toml mnt; diff -r source mnt/files; ecfs unmount mnt; ! grep altered disks/*/root").ok();
     }
+}
+
+#[test]
+fn one_device_with_a_plain_root_record_of_a_later_epoch_neither_unlocks_nor_fences_the_pool() {
+    let (pool, plain) = (at_rest(), Scratch::mounted());
+    plain
+        .sh("for n in 1 2 3 4 5; do ecfs unmount mnt; ecfs mount pool.toml mnt; done; ecfs unmount mnt")
+        .ok();
+    let (id, plain_id) = (id_of(&pool), id_of(&plain));
+    std::fs::copy(plain.path("disks/1/root"), pool.path("disks/1/root")).unwrap();
+    edit_root(&pool, 1, &plain_id, &id);
+    pool.sh("rm pool.toml; ecfs import pool.toml disks/*; grep -qx 'encrypted = true' pool.toml
+             ECFS_KEY_FILE=key ecfs mount pool.toml mnt; diff -r source mnt/files; touch mnt/new; ecfs unmount mnt
+             cmp disks/1/root disks/2/root")
+        .ok();
 }
 
 #[test]

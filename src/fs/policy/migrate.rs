@@ -61,8 +61,8 @@ impl Job<'_, '_> {
 
     fn has_other_packs(&self) -> Result<bool, FsError> {
         let mut has_others = false;
-        self.fs.walk(schema::objects(), |_, stored| {
-            has_others |= stored.object.policy != self.change.policy;
+        self.fs.walk(schema::usage(), |_, usage| {
+            has_others |= usage.policy != self.change.policy;
             Ok(())
         })?;
         Ok(has_others)
@@ -84,11 +84,15 @@ impl Job<'_, '_> {
         let topology = fs.objects.topology();
         let tolerance = |policy: PolicyId| topology.policy_or_strongest(policy).layout.tolerance();
         unless_gone(fs.each_part(id, |offset, Part { pack, origin, range, pieces, .. }| {
-            let Some(source) =
-                pieces.map(|pieces| pieces.stored.object.policy).filter(|source| *source != target)
-            else {
+            let Some(source) = pieces.map(|pieces| pieces.stored.object.policy) else {
+                // It is still in the write buffer. The next pass finds it stored.
+                let usage = fs.meta.view(|view| schema::usage().get(view, &pack))?;
+                pass.has_found_work |= usage.is_some_and(|usage| usage.policy != target);
                 return Ok(());
             };
+            if source == target {
+                return Ok(());
+            }
             let is_weakened = tolerance(target) < tolerance(source);
             if !(is_weakened && id.is_read_only()) {
                 let copy_for = is_weakened.then_some((id, offset));

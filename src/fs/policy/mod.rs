@@ -35,6 +35,8 @@ pub struct PolicyChanged {
     pub moved_bytes: u64,
     /// Directories that kept a policy of their own.
     pub kept_directories: u64,
+    /// Files with several names that kept a stronger policy.
+    pub kept_files: u64,
 }
 
 /// Is shown what has been done, and told how many of those bytes are new. Returns whether to go on.
@@ -57,12 +59,25 @@ fn unless_gone<T>(outcome: Result<T, FsError>) -> Result<Option<T>, FsError> {
     }
 }
 
+/// An unfinished change above that overrides would undo this one when it is resumed.
+fn refuse_if_overridden(view: &dyn View, mut directory: InodeId) -> Result<(), FsError> {
+    let mut on_the_way = BTreeSet::new();
+    while directory != InodeId::ROOT && on_the_way.insert(directory) {
+        directory = Inode::load(view, directory)?.parent;
+        if schema::policy_changes().get(view, &directory.0)?.is_some_and(|change| change.overrides) {
+            return Err(FsError::Overridden);
+        }
+    }
+    Ok(())
+}
+
 impl Filesystem {
     /// Records the change, in the place of an unfinished one. `finish_policy_change` carries it out.
     pub fn begin_policy_change(&self, directory: InodeId, change: PolicyChange) -> Result<(), FsError> {
         self.admit(directory, Need::NoSpace)?;
         self.change(|transaction| {
             let inode = Directory::load(transaction, directory)?.inode;
+            refuse_if_overridden(transaction, directory)?;
             Inode { policy: change.policy, has_own_policy: true, ..inode }.save(transaction, directory);
             schema::policy_changes().put(transaction, &directory.0, &change);
             Ok(())
@@ -125,11 +140,22 @@ impl Job<'_, '_> {
     /// Gives the policy to all that lacks it. Returns whether there was any.
     fn pass_down(&mut self) -> Result<bool, FsError> {
         let (mut has_changed, PolicyChange { policy, overrides, .. }) = (false, self.change);
-        let is_kept = |inode: &Inode| inode.has_own_policy && !overrides;
+        let topology = self.fs.objects.topology();
+        let tolerance = |policy| topology.policy_or_strongest(policy).layout.tolerance();
+        // Its other names may be in directories that count on the stronger policy.
+        let is_shared = |inode: &Inode| {
+            !inode.is_directory() && inode.links > 1 && tolerance(inode.policy) > tolerance(policy)
+        };
+        let is_kept = |inode: &Inode| !overrides && (inode.has_own_policy || is_shared(inode));
         self.done = PolicyChanged::default();
         self.walk(self.top, |job, parent, id, inode| {
             if is_kept(inode) {
-                job.done.kept_directories += u64::from(inode.policy != policy);
+                let kept = if inode.is_directory() {
+                    &mut job.done.kept_directories
+                } else {
+                    &mut job.done.kept_files
+                };
+                *kept += u64::from(inode.policy != policy);
                 return Ok(false);
             }
             job.done.file_bytes += inode.allocated;

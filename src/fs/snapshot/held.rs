@@ -1,11 +1,11 @@
 //! Works out how much file data the snapshots keep from being freed.
 
 use std::collections::BTreeMap;
-use std::ops::Bound;
+use std::ops::{Bound, Range};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Schedule, SnapshotId, VERSIONS_AT_ONCE};
+use super::{Schedule, Snapshot, SnapshotId, VERSIONS_AT_ONCE};
 use crate::fs::schema::{self, Extent, PackId};
 use crate::fs::{Filesystem, FsError};
 
@@ -29,14 +29,35 @@ pub struct SnapshotUse {
     pub held_bytes: u64,
 }
 
-/// At each origin, by how much the number of some extents that cover it changes.
-#[derive(Default)]
-struct Coverage(BTreeMap<(PackId, u64), i64>);
+/// Bounds the memory that a count takes. With more, the history is read again for the later packs.
+const MOST_EDGES: usize = if cfg!(test) { 2 } else { 1 << 20 };
+
+/// The one snapshot that has an extent, or `None` for all of them together.
+type Holder = Option<SnapshotId>;
+
+/// At each origin in some packs, by how much the number of a holder's extents that cover it changes.
+struct Coverage {
+    packs: Range<PackId>,
+    edges: BTreeMap<(PackId, Holder, u64), i64>,
+}
 
 impl Coverage {
-    fn add(&mut self, Extent { origin, length }: Extent) {
-        *self.0.entry((origin.pack, origin.offset)).or_default() += 1;
-        *self.0.entry((origin.pack, origin.offset + length)).or_default() -= 1;
+    fn add(&mut self, holder: Holder, Extent { origin, length }: Extent) {
+        if !self.packs.contains(&origin.pack) {
+            return;
+        }
+        for (offset, change) in [(origin.offset, 1), (origin.offset + length, -1)] {
+            let edge = (origin.pack, holder, offset);
+            let sum = self.edges.remove(&edge).unwrap_or(0) + change;
+            self.edges.extend((sum != 0).then_some((edge, sum)));
+        }
+        if self.edges.len() > MOST_EDGES
+            && let Some((&(last, ..), _)) =
+                self.edges.last_key_value().filter(|(last, _)| last.0 > self.packs.start)
+        {
+            self.edges.split_off(&(last, None, 0));
+            self.packs.end = last;
+        }
     }
 }
 
@@ -44,7 +65,33 @@ impl Filesystem {
     /// It holds no lock for long, so while files change the sizes are near rather than exact.
     pub fn snapshots(&self) -> Result<Snapshots, FsError> {
         let snapshots = BTreeMap::from_iter(self.meta.view(|view| schema::snapshots().all(view))?);
-        let (mut by_all, mut by_one) = (Coverage::default(), BTreeMap::<SnapshotId, Coverage>::new());
+        let (mut held, mut first) = (BTreeMap::new(), 0);
+        while first < PackId::MAX {
+            let coverage = self.cover(&snapshots, first)?;
+            first = coverage.packs.end;
+            self.count_held(coverage, &mut held)?;
+        }
+        let held_by = |holder| held.get(&holder).copied().unwrap_or(0);
+        let describe = |(id, snapshot): (SnapshotId, Snapshot)| SnapshotUse {
+            name: snapshot.name,
+            taken: snapshot.taken.seconds,
+            scheduled: snapshot.period.is_some(),
+            held_bytes: held_by(Some(id)),
+        };
+        Ok(Snapshots {
+            snapshots: snapshots.into_iter().map(describe).collect(),
+            held_bytes: held_by(None),
+            schedule: self.schedule()?,
+        })
+    }
+
+    /// Covers as many packs as fit, from `first_pack` on.
+    fn cover(
+        &self,
+        snapshots: &BTreeMap<SnapshotId, Snapshot>,
+        first_pack: PackId,
+    ) -> Result<Coverage, FsError> {
+        let mut coverage = Coverage { packs: first_pack..PackId::MAX, edges: BTreeMap::new() };
         let mut next = Some(Vec::new());
         while let Some(first) = next {
             let page = self.meta.view(|view| schema::history().page(view, &first, VERSIONS_AT_ONCE))?;
@@ -54,45 +101,33 @@ impl Filesystem {
                 let (Some(extent), Some(inode)) = (version.extent(key)?, schema::inode_of_key(key)) else {
                     continue;
                 };
-                by_all.add(extent);
+                coverage.add(None, extent);
                 let covered =
                     snapshots.range((Bound::Excluded(version.after.min(until)), Bound::Included(until)));
                 let mut users = covered.rev().take_while(|(_, snapshot)| inode.0 < snapshot.next_inode);
                 if let (Some((&only, _)), None) = (users.next(), users.next()) {
-                    by_one.entry(only).or_default().add(extent);
+                    coverage.add(Some(only), extent);
                 }
             }
         }
-        let describe = |(id, snapshot): (SnapshotId, super::Snapshot)| {
-            Ok(SnapshotUse {
-                name: snapshot.name,
-                taken: snapshot.taken.seconds,
-                scheduled: snapshot.period.is_some(),
-                held_bytes: self.used_only_by(by_one.remove(&id).unwrap_or_default())?,
-            })
-        };
-        Ok(Snapshots {
-            snapshots: snapshots.into_iter().map(describe).collect::<Result<_, FsError>>()?,
-            held_bytes: self.used_only_by(by_all)?,
-            schedule: self.schedule()?,
-        })
+        Ok(coverage)
     }
 
-    /// The bytes that have no references but those of these extents.
-    fn used_only_by(&self, coverage: Coverage) -> Result<u64, FsError> {
-        let (mut bytes, mut count, mut start) = (0, 0, 0);
-        for ((pack, end), change) in coverage.0 {
+    /// Adds for each holder the bytes that have no references but those of its extents.
+    fn count_held(&self, coverage: Coverage, held: &mut BTreeMap<Holder, u64>) -> Result<(), FsError> {
+        let (mut count, mut start) = (0, 0);
+        for ((pack, holder, end), change) in coverage.edges {
             if count > 0 {
                 let slices = self
                     .meta
                     .view(|view| schema::slices(pack).overlapping(view, &(start..end), usize::MAX))?;
                 let alone = slices.into_iter().filter(|(_, slice)| slice.references == count as u64);
-                bytes += alone
+                *held.entry(holder).or_default() += alone
                     .map(|(at, slice)| end.min(at + slice.length).saturating_sub(start.max(at)))
                     .sum::<u64>();
             }
             (count, start) = (count + change, end);
         }
-        Ok(bytes)
+        Ok(())
     }
 }

@@ -79,7 +79,8 @@ impl Filesystem {
     }
 
     fn take_snapshot_for(&self, name: &str, period: Option<Period>) -> Result<InodeId, FsError> {
-        self.admit_growth(self.inode(InodeId::ROOT)?.policy, 0)?;
+        self.admit_upkeep()?;
+        self.check_reserve()?;
         self.meta.change(|transaction| {
             let (now, mut counters) = (self.now(), Counters::load(transaction)?);
             let id = Some(counters.next_snapshot)

@@ -91,11 +91,12 @@ impl Filesystem {
     /// Returns false if there was a snapshot of that name already.
     fn rotate(&self, period: Period, name: &str, kept: usize) -> Result<bool, FsError> {
         let is_new = match self.take_snapshot_for(name, Some(period)) {
-            Err(FsError::Exists) => false,
-            taken => taken.map(|_| true)?,
+            Err(FsError::Exists) => Ok(false),
+            taken => taken.map(|_| true),
         };
+        // Even if that failed, as this may be what makes room.
         let all = self.meta.view(|view| schema::snapshots().all(view))?;
         let mut expired = all.iter().rev().filter(|(_, snapshot)| snapshot.period == Some(period)).skip(kept);
-        expired.try_for_each(|(_, snapshot)| self.delete_snapshot(&snapshot.name)).map(|()| is_new)
+        expired.try_for_each(|(_, snapshot)| self.delete_snapshot(&snapshot.name)).and(is_new)
     }
 }

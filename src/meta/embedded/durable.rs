@@ -11,7 +11,8 @@ use crate::archive::ObjectInfo;
 use crate::cipher::WrappedKey;
 use crate::ids::{DeviceId, ObjectId};
 use crate::meta::journal::{self, Journal, encode_batch};
-use crate::meta::root::{Root, Roots, Version};
+use crate::meta::root::{Root, Version};
+use crate::meta::roots::Roots;
 use crate::meta::{MetaError, checkpoint};
 use crate::object::{Devices, Topology};
 
@@ -171,8 +172,9 @@ impl Embedded {
             let whole = journal::replay(devices, &log.root)?.whole_copies;
             let mut journals = log.journal.as_ref().map(Journal::devices).unwrap_or_default();
             journals.retain(|device| !whole.contains(device) && devices.online_bay_of(*device).is_some());
+            let roots = Roots::read(devices).and_then(|roots| roots.written_with(&self.cipher));
             damage.extend(name_damage(
-                &Roots::read(devices).map_or(log.root_holders.clone(), |roots| roots.damaged),
+                &roots.map_or(log.root_holders.clone(), |roots| roots.damaged),
                 &journals,
             ));
             with_retries(|| self.restart_journal(log, News::Nothing))?;

@@ -13,7 +13,7 @@ use super::changes::Changes;
 use super::index::{Index, IndexReader, Stamp};
 use super::index_file::IndexFile;
 use super::layers::Layers;
-use super::root::Roots;
+use super::roots::Roots;
 use super::{MetaError, MetaStore, Pressure, Transaction, View, checkpoint, journal};
 use crate::archive::ObjectInfo;
 use crate::cipher::{Cipher, Secret};

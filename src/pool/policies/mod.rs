@@ -125,7 +125,7 @@ impl Pool {
     }
 
     pub fn deprecate_policy(&self, name: &str) -> Result<(), PoolError> {
-        let _healer = self.take_over_healing();
+        let (_healer, _choosing) = (self.take_over_healing(), self.migrations.choosing.lock());
         let mut topology = Topology::clone(&self.fs.objects.topology());
         let id = find_policy(&topology, name)?.id;
         topology

@@ -23,6 +23,8 @@ pub struct Migrations {
     background: Mutex<Option<(Duration, Duration)>>,
     /// Held by a command that moves data.
     moving: Mutex<()>,
+    /// Held from the choice of a policy until a directory has it, so that it is not deprecated in between.
+    pub(super) choosing: Mutex<()>,
 }
 
 struct Command<'a>(&'a Migrations);
@@ -55,16 +57,17 @@ impl Pool {
         overrides: bool,
         watch: &mut Watcher,
     ) -> Result<PolicyChanged, PoolError> {
+        let (_command, choosing) = (self.migrations.stop_background(), self.migrations.choosing.lock());
         let (topology, (top, _)) = (self.fs.objects.topology(), self.resolve(directory)?);
         let policy = find_policy(&topology, name)?;
         if policy.standing == Standing::Deprecated {
             return Err(PolicyError::Deprecated(policy.name.clone()).into());
         }
         self.strengthen_metadata()?;
-
-        let _command = self.migrations.stop_background();
         let change = PolicyChange { policy: policy.id, migrates, overrides };
         self.fs.begin_policy_change(top, change)?;
+        drop(choosing);
+
         self.fs.sync()?;
         let _moving = migrates.then(|| self.migrations.moving.lock());
         let changed = self.fs.finish_policy_change(top, change, &mut |done, _| {

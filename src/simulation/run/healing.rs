@@ -1,6 +1,7 @@
 //! Audits, repairs and changes of devices, amid the faults and crashes.
 
 use super::Run;
+use crate::fs::FsError;
 use crate::pool::{Change, KeyError, NewDevice, PolicyError, Pool, PoolError, Task};
 
 impl Run {
@@ -32,7 +33,7 @@ impl Run {
 
     pub(super) fn excuse_or_refused(&mut self, outcome: Result<(), PoolError>) {
         match outcome {
-            Ok(()) => {}
+            Ok(()) | Err(PoolError::Fs(FsError::Overridden)) => {}
             Err(PoolError::Fs(error) | PoolError::Policy(PolicyError::Unfinished(error))) => {
                 self.excuse(&error)
             }
