@@ -5,7 +5,7 @@
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 const HEAD_BYTES: usize = 8 + 2 + 4;
 const CHECKSUM_BYTES: usize = 8;
@@ -37,7 +37,7 @@ impl Format {
         fill(&mut record);
         let payload_bytes = u32::try_from(record.len() - HEAD_BYTES).expect("records are far below 4 GiB");
         record[10..HEAD_BYTES].copy_from_slice(&payload_bytes.to_le_bytes());
-        record.extend(xxh3_64(&record).to_le_bytes());
+        record.extend(XxHash3_64::oneshot(&record).to_le_bytes());
         record
     }
 
@@ -63,7 +63,7 @@ impl Format {
         let (payload_bytes, rest) = rest.split_first_chunk()?;
         let (payload, rest) = rest.split_at_checked(u32::from_le_bytes(*payload_bytes) as usize)?;
         let covered = HEAD_BYTES + payload.len();
-        (u64::from_le_bytes(*rest.first_chunk()?) == xxh3_64(&bytes[..covered])).then_some((
+        (u64::from_le_bytes(*rest.first_chunk()?) == XxHash3_64::oneshot(&bytes[..covered])).then_some((
             u16::from_le_bytes(*version),
             payload,
             covered + CHECKSUM_BYTES,

@@ -3,7 +3,7 @@
 //! A checksum is seeded with the pool, object, fragment index and position, so a block that is
 //! intact but in the wrong place fails too.
 
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+use twox_hash::XxHash3_64;
 
 use crate::ids::{ObjectId, PoolId};
 
@@ -30,35 +30,30 @@ impl BlockSeed {
     pub fn new(pool: PoolId, object: ObjectId, index: u8) -> Self {
         let parts: [&[u8]; 4] =
             [&pool.0, &object.epoch.to_le_bytes(), &object.microseconds.to_le_bytes(), &[index]];
-        Self(xxh3_64(&parts.concat()))
+        Self(XxHash3_64::oneshot(&parts.concat()))
     }
 
     fn checksum(self, position: u64, block: &[u8]) -> [u8; CHECKSUM_BYTES] {
-        xxh3_64_with_seed(block, self.0.wrapping_add(position)).to_le_bytes()
+        XxHash3_64::oneshot_with_seed(self.0.wrapping_add(position), block).to_le_bytes()
     }
 
-    /// Frames a fragment that starts at `position` in its archive, showing each checksum to `seen`.
-    pub fn frame(self, position: u64, fragment: &[u8], mut seen: impl FnMut(&[u8])) -> Vec<u8> {
-        let mut framed = Vec::with_capacity(framed_length(fragment.len()));
-        for block in fragment.chunks(BLOCK_BYTES) {
-            let checksum = self.checksum(position + framed.len() as u64, block);
-            framed.extend_from_slice(block);
-            framed.extend_from_slice(&checksum);
-            seen(&checksum);
+    /// Shows each block of a fragment that starts at `position` in its archive, and its checksum.
+    pub fn frame(self, position: u64, fragment: &[u8], mut each: impl FnMut(&[u8], &[u8])) {
+        for (block, position) in fragment.chunks(BLOCK_BYTES).zip((position..).step_by(FRAMED_BLOCK_BYTES)) {
+            each(block, &self.checksum(position, block));
         }
-        framed
     }
 
-    /// Verifies what was read at `position` and strips the checksums, leaving `length` bytes.
-    /// Blocks that a short read left out are invalid.
-    pub fn unframe(self, position: u64, mut framed: Vec<u8>, length: usize) -> Blocks {
+    /// Verifies what was read at `position`, which is `framed` from `skipped` on, and strips the
+    /// checksums, leaving `length` bytes. Blocks that a short read left out are invalid.
+    pub fn unframe(self, position: u64, (mut framed, skipped): (Vec<u8>, usize), length: usize) -> Blocks {
         let read = framed.len();
-        framed.resize(framed_length(length), 0);
+        framed.resize(skipped + framed_length(length), 0);
         let valid = (0..length.div_ceil(BLOCK_BYTES))
             .map(|block| {
-                let start = block * FRAMED_BLOCK_BYTES;
+                let start = skipped + block * FRAMED_BLOCK_BYTES;
                 let end = start + (length - block * BLOCK_BYTES).min(BLOCK_BYTES);
-                let expected = self.checksum(position + start as u64, &framed[start..end]);
+                let expected = self.checksum(position + (start - skipped) as u64, &framed[start..end]);
                 let intact = end + CHECKSUM_BYTES <= read && framed[end..end + CHECKSUM_BYTES] == expected;
                 framed.copy_within(start..end, block * BLOCK_BYTES);
                 intact
@@ -85,25 +80,31 @@ mod tests {
         BlockSeed::new(PoolId([1; 16]), ObjectId { epoch: 1, microseconds }, index)
     }
 
+    fn framed(position: u64, fragment: &[u8]) -> Vec<u8> {
+        let mut framed = Vec::new();
+        seed(5, 0).frame(position, fragment, |block, checksum| framed.extend([block, checksum].concat()));
+        framed
+    }
+
     #[test]
     fn damage_fails_only_the_block_that_it_touches() {
         let fragment: Vec<u8> = (0..LENGTH).map(|at| (at % 251) as u8).collect();
-        let framed = seed(5, 0).frame(64, &fragment, |_| ());
-        let whole = seed(5, 0).unframe(64, framed.clone(), LENGTH);
+        let framed = framed(64, &fragment);
+        let whole = seed(5, 0).unframe(64, ([&[9; 70], &framed[..]].concat(), 70), LENGTH);
         assert!(whole.all_valid() && whole.bytes == fragment);
 
         let mut flipped = framed.clone();
         flipped[FRAMED_BLOCK_BYTES + 9] ^= 1;
-        assert_eq!(seed(5, 0).unframe(64, flipped, LENGTH).valid, [true, false, true]);
+        assert_eq!(seed(5, 0).unframe(64, (flipped, 0), LENGTH).valid, [true, false, true]);
         let cut = framed[..framed.len() - 1].to_vec();
-        assert_eq!(seed(5, 0).unframe(64, cut, LENGTH).valid, [true, true, false]);
+        assert_eq!(seed(5, 0).unframe(64, (cut, 0), LENGTH).valid, [true, true, false]);
     }
 
     #[test]
     fn a_block_of_another_object_index_or_position_fails() {
-        let framed = seed(5, 0).frame(0, &[0; LENGTH], |_| ());
+        let framed = framed(0, &[0; LENGTH]);
         for (other, position) in [(seed(6, 0), 0), (seed(5, 1), 0), (seed(5, 0), FRAMED_BLOCK_BYTES as u64)] {
-            assert_eq!(other.unframe(position, framed.clone(), LENGTH).valid, [false; 3]);
+            assert_eq!(other.unframe(position, (framed.clone(), 0), LENGTH).valid, [false; 3]);
         }
     }
 }

@@ -3,7 +3,9 @@
 //! The catalog has the checksum of that list. So one archive can be verified without reading the
 //! others, even if its device lies.
 
-use xxhash_rust::xxh3::{Xxh3, xxh3_128};
+use std::hash::Hasher;
+
+use twox_hash::{XxHash3_64, XxHash3_128};
 
 use super::ObjectInfo;
 use crate::codec::Scheme;
@@ -12,18 +14,18 @@ const HASH_BYTES: usize = 8;
 
 /// Is shown the checksum of each block of one archive in turn.
 #[derive(Default)]
-pub struct ArchiveHasher(Box<Xxh3>);
+pub struct ArchiveHasher(XxHash3_64);
 
 /// By fragment index.
 pub struct ArchiveHashes(Vec<u8>);
 
 impl ArchiveHasher {
     pub fn add(&mut self, block_checksum: &[u8]) {
-        self.0.update(block_checksum);
+        self.0.write(block_checksum);
     }
 
     fn hash(&self) -> [u8; HASH_BYTES] {
-        self.0.digest().to_le_bytes()
+        self.0.finish().to_le_bytes()
     }
 }
 
@@ -48,7 +50,7 @@ impl ArchiveHashes {
 
     /// The object's checksum.
     pub fn checksum(&self) -> [u8; 16] {
-        xxh3_128(&self.0).to_le_bytes()
+        XxHash3_128::oneshot(&self.0).to_le_bytes()
     }
 
     pub fn vouch_for(&self, index: u8, archive: &ArchiveHasher) -> bool {

@@ -2,8 +2,12 @@
 //!
 //! Every path is opened relative to a descriptor of the directory, so nothing is written to
 //! whatever later appears at its location.
+//!
+//! Streams bypass the kernel's cache where the filesystem allows. That spares a copy,
+//! and the mount's own pages are cached already.
 
 use std::fs::File;
+use std::io::ErrorKind;
 use std::num::NonZeroU64;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -12,10 +16,11 @@ use rustix::buffer::spare_capacity;
 use rustix::fs::{self, Advice, AtFlags, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::{Connector, Device, DeviceError, DeviceFile, Space};
+use super::watch::Watch;
+use super::{ALIGNMENT, Aligned, Connector, Device, DeviceError, DeviceFile, Space};
 
-/// A write this large is part of a stream, and is sent to the disk without waiting for a sync.
-const STREAMED_WRITE_BYTES: usize = 32 << 10;
+/// A read or write this large is part of a stream. Smaller ones are faster through the cache.
+const STREAMED_BYTES: usize = 32 << 10;
 
 /// Connects to local directories.
 pub struct Directories;
@@ -24,9 +29,14 @@ struct Directory {
     location: String,
     top: OwnedFd,
     volume_and_inode: (u64, u64),
+    watch: Watch,
 }
 
-struct LocalFile(File);
+struct LocalFile {
+    cached: File,
+    /// The same file, opened with `O_DIRECT`.
+    direct: Option<File>,
+}
 
 impl From<Errno> for DeviceError {
     fn from(errno: Errno) -> Self {
@@ -44,6 +54,7 @@ impl Connector for Directories {
         let found = fs::fstat(&top)?;
         Ok(Box::new(Directory {
             location: location.into(),
+            watch: Watch::on_filesystem_of(&top),
             top,
             volume_and_inode: (found.st_dev, found.st_ino),
         }))
@@ -70,7 +81,8 @@ impl Directory {
 impl Device for Directory {
     fn create(&self, path: &str) -> Result<Box<dyn DeviceFile>, DeviceError> {
         let file = self.open(path, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC)?;
-        Ok(Box::new(LocalFile(file.into())))
+        let direct = self.open(path, OFlags::WRONLY | OFlags::DIRECT).ok().map(File::from);
+        Ok(Box::new(LocalFile { cached: file.into(), direct }))
     }
 
     fn read(&self, path: &str, position: u64, length: usize) -> Result<Vec<u8>, DeviceError> {
@@ -86,6 +98,31 @@ impl Device for Directory {
         }
         bytes.truncate(length);
         Ok(bytes)
+    }
+
+    fn read_uncached(
+        &self,
+        path: &str,
+        position: u64,
+        length: usize,
+    ) -> Result<(Vec<u8>, usize), DeviceError> {
+        let skipped = position as usize % ALIGNMENT;
+        let read_directly = || {
+            let file = self.open(path, OFlags::RDONLY | OFlags::DIRECT).ok()?;
+            let mut bytes = Aligned::padded(&[], (skipped + length).next_multiple_of(ALIGNMENT));
+            let read = rustix::io::pread(&file, &mut bytes[..], position - skipped as u64);
+            bytes.truncate(skipped + length);
+            match read {
+                Ok(read) if read >= skipped + length => Some(Ok(bytes.into_parts())),
+                // A disk takes seconds over each attempt at a bad sector.
+                Err(Errno::IO) => Some(Err(Errno::IO.into())),
+                _ => None,
+            }
+        };
+        match (length >= STREAMED_BYTES).then(read_directly).flatten() {
+            Some(read) => read.map(|(bytes, start)| (bytes, start + skipped)),
+            None => Ok((self.read(path, position, length)?, 0)),
+        }
     }
 
     fn size(&self, path: &str) -> Result<u64, DeviceError> {
@@ -116,14 +153,19 @@ impl Device for Directory {
     }
 
     fn list(&self, path: &str) -> Result<Vec<String>, DeviceError> {
-        let mut names = Vec::new();
-        for entry in fs::Dir::new(self.open(path, OFlags::RDONLY | OFlags::DIRECTORY)?)? {
+        let (mut names, directory) = (Vec::new(), self.open(path, OFlags::RDONLY | OFlags::DIRECTORY)?);
+        self.watch.add(&directory);
+        for entry in fs::Dir::new(directory)? {
             let name = entry?.file_name().to_string_lossy().into_owned();
             if name != "." && name != ".." {
                 names.push(name);
             }
         }
         Ok(names)
+    }
+
+    fn changes(&self) -> Option<u64> {
+        self.watch.changes()
     }
 
     fn space(&self) -> Result<Space, DeviceError> {
@@ -141,17 +183,30 @@ impl Device for Directory {
 
 impl DeviceFile for LocalFile {
     fn write(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError> {
-        self.0.write_all_at(bytes, position)?;
-        if bytes.len() >= STREAMED_WRITE_BYTES {
+        let is_aligned = (position as usize | bytes.len() | bytes.as_ptr().addr()).is_multiple_of(ALIGNMENT);
+        match self
+            .direct
+            .as_ref()
+            .filter(|_| is_aligned && bytes.len() >= STREAMED_BYTES)
+            .map(|file| file.write_all_at(bytes, position))
+        {
+            // The filesystem wants another alignment.
+            Some(Err(error)) if error.kind() == ErrorKind::InvalidInput => {}
+            Some(written) => return Ok(written?),
+            None => {}
+        }
+        self.cached.write_all_at(bytes, position)?;
+        if bytes.len() >= STREAMED_BYTES {
             // Starts writeback. It is only advice, so a failure changes nothing.
-            let _ = fs::fadvise(&self.0, position, NonZeroU64::new(bytes.len() as u64), Advice::DontNeed);
+            let _ =
+                fs::fadvise(&self.cached, position, NonZeroU64::new(bytes.len() as u64), Advice::DontNeed);
         }
         Ok(())
     }
 
     fn sync(&self) -> Result<(), DeviceError> {
-        self.0.sync_data()?;
+        self.cached.sync_data()?;
         // A file that was deleted under us syncs without complaint, and keeps nothing.
-        if self.0.metadata()?.nlink() == 0 { Err(DeviceError::Gone) } else { Ok(()) }
+        if self.cached.metadata()?.nlink() == 0 { Err(DeviceError::Gone) } else { Ok(()) }
     }
 }

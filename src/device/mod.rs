@@ -2,15 +2,18 @@
 //!
 //! Paths are relative to the device and use `/`. The device's top directory is `""`.
 
+mod aligned;
 mod directory;
 mod label;
 mod queue;
+mod watch;
 
 use std::io;
 use std::sync::Arc;
 
 use crate::clock::Clock;
 
+pub use aligned::{ALIGNMENT, Aligned};
 pub use directory::{Directories, space_of};
 pub use label::{LABEL_PATHS, Label, LabelError};
 pub use queue::Queue;
@@ -59,6 +62,15 @@ pub trait Device: Send + Sync {
     fn create(&self, path: &str) -> Result<Box<dyn DeviceFile>, DeviceError>;
     /// Returns fewer bytes only at the end of the file.
     fn read(&self, path: &str, position: u64, length: usize) -> Result<Vec<u8>, DeviceError>;
+    /// Like `read`, for bytes that the caller caches itself. They start at the returned offset.
+    fn read_uncached(
+        &self,
+        path: &str,
+        position: u64,
+        length: usize,
+    ) -> Result<(Vec<u8>, usize), DeviceError> {
+        Ok((self.read(path, position, length)?, 0))
+    }
     fn size(&self, path: &str) -> Result<u64, DeviceError>;
     /// Replaces `to` atomically.
     fn rename(&self, from: &str, to: &str) -> Result<(), DeviceError>;
@@ -69,12 +81,18 @@ pub trait Device: Send + Sync {
     fn remove_directory(&self, path: &str) -> Result<(), DeviceError>;
     fn sync_directory(&self, path: &str) -> Result<(), DeviceError>;
     fn list(&self, path: &str) -> Result<Vec<String>, DeviceError>;
+    /// Grows when anything changes in a directory that has been listed. `None` if the device cannot
+    /// tell without being read.
+    fn changes(&self) -> Option<u64> {
+        None
+    }
     fn space(&self) -> Result<Space, DeviceError>;
     /// Fails once the location no longer leads to the device that was connected.
     fn check_location(&self) -> Result<(), DeviceError>;
 }
 
 pub trait DeviceFile: Send + Sync {
+    /// It is cheapest if the position, the length and the address are all aligned.
     fn write(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError>;
     fn sync(&self) -> Result<(), DeviceError>;
 }

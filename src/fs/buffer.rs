@@ -98,6 +98,11 @@ impl WriteBuffer {
         self.bytes
     }
 
+    /// Whether it has more than compaction's open pack.
+    pub fn has_users_bytes(&self) -> bool {
+        self.packs.len() > self.open.iter().filter(|(lane, _)| *lane == Lane::Compaction).count()
+    }
+
     /// What it will take on the devices, if nothing compresses.
     pub fn raw_bytes(&self) -> u64 {
         self.packs

@@ -4,6 +4,7 @@
 
 use std::collections::BTreeMap;
 
+use super::pieces::StoredPack;
 use super::schema::{self, Origin, PackId};
 use super::unpacked::Unpacked;
 use super::{Filesystem, FsError};
@@ -15,6 +16,8 @@ use crate::object::Policy;
 pub enum Effort {
     /// Only what frees at least as much as it copies.
     Routine,
+    /// Also the deadest of the other packs, while over an eighth of what is stored is dead.
+    Leisurely,
     Thorough,
 }
 
@@ -77,12 +80,21 @@ impl Filesystem {
 
     /// The best last.
     fn victims(&self, effort: Effort) -> Result<Vec<Victim>, FsError> {
-        let (dead_share, fewest_tiny) = if effort == Effort::Routine { (2, 16) } else { (50, 2) };
+        let (mut stored_bytes, mut live_bytes) = (0, 0);
+        if effort == Effort::Leisurely {
+            self.each_stored_pack(|_, stored, live| {
+                (stored_bytes, live_bytes) = (stored_bytes + u64::from(stored.length), live_bytes + live);
+            })?;
+        }
+        let (dead_share, fewest_tiny) = match effort {
+            Effort::Leisurely if stored_bytes / 8 > stored_bytes.saturating_sub(live_bytes) => (2, 16),
+            Effort::Leisurely => (8, 16),
+            Effort::Routine => (2, 16),
+            Effort::Thorough => (50, 2),
+        };
         let (mut victims, mut tiny) = (Vec::new(), BTreeMap::<PolicyId, Vec<Victim>>::new());
         let topology = self.objects.topology();
-        self.walk(schema::objects(), |pack, stored| {
-            let live =
-                self.meta.view(|view| schema::usage().get(view, &pack))?.map_or(0, |usage| usage.live_bytes);
+        self.each_stored_pack(|pack, stored, live| {
             let (policy, length) =
                 (topology.policy_or_strongest(stored.object.policy), u64::from(stored.length));
             let victim = Victim {
@@ -92,19 +104,16 @@ impl Filesystem {
                 length,
                 live,
             };
-            if live == 0 {
-                return Ok(());
-            }
+
             if length.saturating_sub(live) * dead_share >= length || victim.is_narrow {
                 victims.push(victim);
             } else if length < self.limits.pack_bytes(policy) as u64 / 16 {
                 tiny.entry(policy.id).or_default().push(victim);
             }
-            Ok(())
         })?;
         victims.extend(tiny.into_values().filter(|tiny| tiny.len() >= fewest_tiny).flatten());
         // What is copied while devices are away has less margin than what it replaces regains.
-        if effort == Effort::Routine {
+        if effort != Effort::Thorough {
             self.keep_victims(&mut victims, |policy| self.objects.can_write_in_full(policy));
         }
         // Equally full packs go in the order that they were written, which keeps files together.
@@ -112,6 +121,15 @@ impl Filesystem {
             std::cmp::Reverse((victim.policy, victim.live * 8 / victim.length.max(1), victim.pack))
         });
         Ok(victims)
+    }
+
+    /// Shows each pack that is in use, with its live bytes.
+    fn each_stored_pack(&self, mut visit: impl FnMut(PackId, StoredPack, u64)) -> Result<(), FsError> {
+        self.walk(schema::objects(), |pack, stored| {
+            let usage = self.meta.view(|view| schema::usage().get(view, &pack))?;
+            usage.filter(|usage| usage.live_bytes > 0).inspect(|usage| visit(pack, stored, usage.live_bytes));
+            Ok(())
+        })
     }
 
     fn keep_victims(&self, victims: &mut Vec<Victim>, is_fit: impl Fn(&Policy) -> bool) {

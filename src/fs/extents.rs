@@ -88,18 +88,19 @@ pub fn clear(
     resize(transaction, file, inode, inode.size.max(range.end))
 }
 
-/// Replaces `range` with bytes that were just written at `origin`.
+/// Replaces `range` with bytes that were just written at `origin`. Returns whether they carry on from
+/// the extent before.
 pub fn overwrite(
     transaction: &mut dyn Transaction,
     file: InodeId,
     inode: &mut Inode,
     range: &Range<u64>,
     origin: Origin,
-) -> Result<(), FsError> {
+) -> Result<bool, FsError> {
     let length = range.end - range.start;
     clear(transaction, file, inode, range)?;
     let follows_on = fill(transaction, file, inode, range.start, Extent { length, origin })?;
-    slices::add(transaction, origin, length, follows_on)
+    slices::add(transaction, origin, length, follows_on).map(|()| follows_on)
 }
 
 /// Points `range` at a copy of its bytes, unless it has changed since it was at `old`, or the file

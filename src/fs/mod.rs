@@ -1,7 +1,7 @@
 //! The filesystem: inodes, directories and file data, over metadata transactions and objects.
 //!
 //! Each operation is one transaction, and transactions become durable in order. So after a crash
-//! the tree is one that really existed. Locks are taken in the order `scheduler`, `collecting`, `checkpointing`,
+//! the tree is one that really existed. Locks are taken in the order `scheduler` or `defragmenter`, `collecting`, `checkpointing`,
 //! `committer`, a pack's `upload`, `buffer`, and last the metadata store's own.
 
 mod acl;
@@ -13,6 +13,7 @@ mod collect;
 mod commit;
 mod compact;
 mod create;
+mod defragment;
 mod directory;
 mod error;
 mod extents;
@@ -30,6 +31,7 @@ mod snapshot;
 mod table;
 mod unpacked;
 mod upkeep;
+mod vouched;
 mod write;
 mod xattr;
 
@@ -67,6 +69,7 @@ pub struct Filesystem {
     holds: Mutex<reclaim::Holds>,
     upkeep: Mutex<upkeep::Upkeep>,
     scheduler: Mutex<snapshot::Scheduler>,
+    defragmenter: Mutex<defragment::Defragmenter>,
     reads: AtomicU64,
     checkpointing: Mutex<()>,
     collecting: Mutex<()>,
@@ -100,6 +103,7 @@ impl Filesystem {
             holds: Mutex::default(),
             upkeep: Mutex::default(),
             scheduler: Mutex::default(),
+            defragmenter: Mutex::default(),
             cipher,
             reads: AtomicU64::new(0),
             checkpointing: Mutex::default(),

@@ -95,7 +95,8 @@ impl Pack {
         let unit = if packer.changes_nothing() { self.segment_bytes() } else { packer.piece_bytes };
         loop {
             let next = packer.plain_bytes..self.length().min(packer.plain_bytes + unit);
-            if next.is_empty() || next.len() < unit && !is_sealed {
+            // The writer does not wait for the devices until the buffer is full.
+            if next.is_empty() || !is_sealed && (next.len() < unit || put.is_backed_up()) {
                 return;
             }
             if packer.changes_nothing() && next.len() == unit {

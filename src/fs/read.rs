@@ -13,10 +13,10 @@ use super::pieces::Pieces;
 use super::schema::{self, Origin, PackId};
 use super::{Filesystem, FsError, Inode, InodeId, slices};
 use crate::meta::View;
-use crate::object::ObjectError;
+use crate::object::{ObjectError, Reading};
 
 /// Bytes of a pack, and where they go in the reply.
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 pub(super) struct Part {
     pub position: usize,
     pub origin: Origin,
@@ -30,6 +30,26 @@ pub(super) struct Part {
 pub(super) struct Plan {
     pub parts: Vec<Part>,
     length: usize,
+}
+
+impl Part {
+    /// Whether it goes on from `before`, both in the file and in its pack.
+    pub fn follows(&self, before: &Self) -> bool {
+        (self.pack, self.range.start, self.position)
+            == (before.pack, before.range.end, before.position + before.range.len())
+    }
+}
+
+impl Plan {
+    /// With one part for each run of them that can be read as one.
+    pub fn joined(&self) -> Self {
+        let join =
+            |run: &[Part]| Part { range: run[0].range.start..run[run.len() - 1].range.end, ..run[0].clone() };
+        Self {
+            parts: self.parts.chunk_by(|before, part| part.follows(before)).map(join).collect(),
+            length: self.length,
+        }
+    }
 }
 
 pub(super) fn plan(view: &dyn View, id: InodeId, offset: u64, length: u64) -> Result<Plan, FsError> {
@@ -61,7 +81,7 @@ impl Filesystem {
         let look_up = || self.view_of(id, |view, id| plan(view, id, offset, length as u64));
         let mut plan = look_up()?;
         loop {
-            let error = match self.gather(&plan) {
+            let error = match self.gather(&plan.joined()) {
                 Ok(bytes) => return Ok(bytes),
                 Err(error) => error,
             };
@@ -73,10 +93,17 @@ impl Filesystem {
 
     fn gather(&self, plan: &Plan) -> Result<Vec<u8>, FsError> {
         let mut bytes = Vec::with_capacity(plan.length);
+        let wanted = plan.parts.iter().filter_map(|part| {
+            part.pieces.as_ref().map(|pieces| (&pieces.stored.object, pieces.stored_range(&part.range)))
+        });
+        let mut readings = self.objects.read_each(wanted);
         for part in &plan.parts {
             bytes.resize(part.position, 0);
             match &part.pieces {
-                Some(pieces) => self.read_stored(pieces, &part.range, &mut bytes)?,
+                Some(pieces) => {
+                    let reading = readings.next().expect("each stored part is being read")?;
+                    self.read_stored(reading, pieces, &part.range, &mut bytes)?
+                }
                 None => {
                     let pack = self.buffer.lock().pack(part.pack);
                     pack.and_then(|pack| pack.read(part.range.clone(), &mut bytes)).ok_or(
@@ -91,16 +118,17 @@ impl Filesystem {
 
     fn read_stored(
         &self,
+        reading: Reading,
         pieces: &Pieces,
         range: &Range<usize>,
         out: &mut Vec<u8>,
     ) -> Result<(), ObjectError> {
-        let (object, stored_range) = (&pieces.stored.object, pieces.stored_range(range));
         if pieces.is_plain() {
-            return self.objects.read(object, stored_range, out);
+            return reading.finish(&self.objects, out);
         }
-        let mut stored = Vec::with_capacity(stored_range.len().min(object.length as usize));
-        self.objects.read(object, stored_range.clone(), &mut stored)?;
+        let (object, stored_range) = (&pieces.stored.object, pieces.stored_range(range));
+        let mut stored = Vec::with_capacity(stored_range.len());
+        reading.finish(&self.objects, &mut stored)?;
         let start = out.len();
         let mut decode = |mut stored: Vec<u8>| {
             out.truncate(start);

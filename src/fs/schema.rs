@@ -242,6 +242,11 @@ pub fn untrimmed() -> Table<u64, ()> {
     Table::new(&[b"v"])
 }
 
+/// Files that are waiting to be defragmented.
+pub fn scattered() -> Table<u64, ()> {
+    Table::new(&[b"f"])
+}
+
 /// By offset in the pack of origin. Bytes that nothing uses have no slice.
 pub fn slices(origin: PackId) -> Table<u64, Slice> {
     Table::new(&[b"s", &origin.to_be_bytes()])

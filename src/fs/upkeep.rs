@@ -103,10 +103,19 @@ impl Filesystem {
 
     /// Returns whether there may be more to do.
     fn compact_routinely(&self, is_quiet: bool) -> Result<bool, FsError> {
+        if is_quiet && self.buffer.lock().has_users_bytes() {
+            self.flush()?;
+        }
+        // First, as it leaves the packs that it takes from with little to compact.
+        let defragmented = if is_quiet { self.defragment_step() } else { Ok(false) };
+        if let Ok(true) = defragmented {
+            return defragmented;
+        }
         if is_quiet && self.buffer.lock().bytes() > 0 {
             self.flush()?;
         }
         self.widen_checkpoints()?;
-        Ok(self.compact_batch(Effort::Routine, PolicyId::DEFAULT)? > 0)
+        let effort = if is_quiet { Effort::Leisurely } else { Effort::Routine };
+        if self.compact_batch(effort, PolicyId::DEFAULT)? > 0 { Ok(true) } else { defragmented }
     }
 }

@@ -4,7 +4,7 @@ use super::admission::Need;
 use super::buffer::Lane;
 use super::extents::{self, EXTENTS_AT_ONCE, file_range};
 use super::snapshot::seen_from;
-use super::{Filesystem, FsError, Inode, InodeId, schema, slices};
+use super::{Filesystem, FsError, Inode, InodeId, defragment, schema, slices};
 use crate::meta::View;
 
 /// A write this large is taken for part of a stream, and kept apart from other writers' data.
@@ -49,7 +49,9 @@ impl Filesystem {
                 if inode.policy != policy {
                     return Err(FsError::Superseded);
                 }
-                extents::overwrite(transaction, id, &mut inode, &range, origin)?;
+                if !extents::overwrite(transaction, id, &mut inode, &range, origin)? {
+                    defragment::note_seam(transaction, id, &mut inode, bytes.len() as u64);
+                }
                 let mode_changed = writer.drops_privileges && inode.drop_privileges();
                 inode.touch(self.now());
                 inode.save(transaction, id);

@@ -9,8 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{HealError, Pace, keep_pace};
 use crate::archive::{
-    ArchiveHasher, ArchiveHashes, BLOCK_BYTES, BlockSeed, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer,
-    ObjectInfo,
+    ArchiveHasher, ArchiveHashes, BLOCK_BYTES, BlockSeed, Blocks, FOOTER_BYTES, Footer, ObjectInfo,
 };
 use crate::codec::Verdict;
 use crate::device::DeviceError;
@@ -162,7 +161,10 @@ fn compare(
         };
         encoder = encoder.filter(|_| data.is_ok());
         if let (Some(encoder), Ok(data)) = (&mut encoder, data) {
-            let (_, expected) = encoder.encode(&data[..object.segment_length(segment)]);
+            let mut expected = vec![Vec::new(); object.layout.scheme.width()];
+            encoder.encode(&data[..object.segment_length(segment)], |index, block, _| {
+                expected[index].extend_from_slice(block)
+            });
             let differs = |position: &usize| {
                 answers[*position]
                     .as_ref()
@@ -187,10 +189,10 @@ fn compare(
     Ok(found)
 }
 
-/// Whether a block that passed its checksum is not what `framed` has.
-fn differs(blocks: &Blocks, framed: &[u8]) -> bool {
-    let pairs = blocks.bytes.chunks(BLOCK_BYTES).zip(framed.chunks(FRAMED_BLOCK_BYTES));
-    pairs.zip(&blocks.valid).any(|((block, expected), &valid)| valid && !expected.starts_with(block))
+/// Whether a block that passed its checksum is not what `fragment` has.
+fn differs(blocks: &Blocks, fragment: &[u8]) -> bool {
+    let pairs = blocks.bytes.chunks(BLOCK_BYTES).zip(fragment.chunks(BLOCK_BYTES));
+    pairs.zip(&blocks.valid).any(|((block, expected), &valid)| valid && block != expected)
 }
 
 /// Devices without which the object has its checksum.
@@ -234,7 +236,7 @@ fn check_hashes(
         for ((place, answer), slot) in places.iter().zip(answers).zip(&mut hashers) {
             let seed = BlockSeed::new(store.devices.pool, object.id, place.name.index);
             *slot = slot.take().zip(answer.ok().filter(Blocks::all_valid)).map(|(mut hasher, blocks)| {
-                seed.frame(position, &blocks.bytes, |checksum| hasher.add(checksum));
+                seed.frame(position, &blocks.bytes, |_, checksum| hasher.add(checksum));
                 hasher
             });
         }

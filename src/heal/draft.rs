@@ -7,7 +7,8 @@ use super::{HealError, Job};
 use crate::archive::{ArchiveHasher, ArchiveHashes, ArchiveName, BlockSeed, Footer, Mark, ObjectInfo};
 use crate::ids::DeviceId;
 use crate::object::{
-    Choice, Condition, Devices, Link, ObjectError, ObjectStore, Place, QueuedFile, Round, STAGING_DIRECTORY,
+    Appender, Choice, Condition, Devices, Link, ObjectError, ObjectStore, Place, QueuedFile, Round,
+    STAGING_DIRECTORY,
 };
 
 const WRITES_IN_FLIGHT: usize = 4;
@@ -23,7 +24,7 @@ pub struct Draft<'a> {
     device: DeviceId,
     pub name: ArchiveName,
     path: String,
-    file: QueuedFile,
+    archive: Appender,
     in_flight: VecDeque<Round<()>>,
     hasher: ArchiveHasher,
     is_committed: bool,
@@ -84,14 +85,14 @@ impl<'a> Draft<'a> {
             mark: Mark::InName,
         };
         let path = format!("{STAGING_DIRECTORY}/{}", name.file_name());
-        let file = QueuedFile::new(bay, path.clone());
+        let archive = Appender::new(QueuedFile::new(bay, path.clone()));
         Self {
             store,
             object,
             device: *device,
             name,
             path,
-            file,
+            archive,
             in_flight: VecDeque::new(),
             hasher: ArchiveHasher::default(),
             is_committed: false,
@@ -102,14 +103,15 @@ impl<'a> Draft<'a> {
     pub fn write(&mut self, segment: usize, fragment: &[u8]) -> Result<(), HealError> {
         let seed = BlockSeed::new(self.store.devices.pool, self.object.id, self.name.index);
         let position = self.object.layout.fragment_position(segment);
-        let framed = seed.frame(position, fragment, |checksum| self.hasher.add(checksum));
-        self.send(position, framed)
-    }
-
-    fn send(&mut self, position: u64, framed: Vec<u8>) -> Result<(), HealError> {
+        seed.frame(position, fragment, |block, checksum| {
+            self.hasher.add(checksum);
+            self.archive.push(block);
+            self.archive.push(checksum);
+        });
         let mut round = Round::new(&self.store.devices);
-        self.file.write(&mut round, 0, position, framed);
-        self.in_flight.push_back(round);
+        if self.archive.send_if_due(&mut round, 0) {
+            self.in_flight.push_back(round);
+        }
         self.drain_to(WRITES_IN_FLIGHT)
     }
 
@@ -120,7 +122,10 @@ impl<'a> Draft<'a> {
             return Err(ObjectError::WrongChecksum(object.id).into());
         }
         let footer = Footer { pool: self.store.devices.pool, index: name.index, object };
-        self.send(object.hashes_position(), footer.after(hashes))?;
+        self.archive.push(&footer.after(hashes));
+        let mut round = Round::new(&self.store.devices);
+        self.archive.send_rest(&mut round, 0);
+        self.in_flight.push_back(round);
         self.drain_to(0)?;
         let inventory = &self.store.devices.inventory;
         let replaced = inventory
@@ -130,7 +135,7 @@ impl<'a> Draft<'a> {
         replaced.inspect(|place| quarantine(self.store, place));
 
         let mut round = Round::new(&self.store.devices);
-        self.file.run(&mut round, 0, move |link, file| {
+        self.archive.file.run(&mut round, 0, move |link, file| {
             file.sync()?;
             link.with_parent_of(&name.path(), || link.device.rename(&path, &name.path()))?;
             link.sync_partition(&name.directory())
@@ -157,7 +162,7 @@ impl Drop for Draft<'_> {
             self.in_flight.drain(..).for_each(|round| drop(round.finish()));
             let path = std::mem::take(&mut self.path);
             // What cannot be removed now goes when the device is next online.
-            let _ = Round::write_one(&self.store.devices, &self.file.bay, move |link| {
+            let _ = Round::write_one(&self.store.devices, &self.archive.file.bay, move |link| {
                 link.device.remove_if_present(&path)
             });
         }

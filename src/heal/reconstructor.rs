@@ -104,7 +104,7 @@ impl Repair<'_> {
         let (seed, mut hasher) =
             (BlockSeed::new(store.devices.pool, job.object.id, kept.name.index), ArchiveHasher::default());
         self.read_archive(kept, |segment, fragment| {
-            seed.frame(job.object.layout.fragment_position(segment), fragment, |checksum| {
+            seed.frame(job.object.layout.fragment_position(segment), fragment, |_, checksum| {
                 hasher.add(checksum)
             });
             Ok(())

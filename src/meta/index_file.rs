@@ -9,7 +9,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use redb::{BackendError, StorageBackend};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use twox_hash::XxHash3_64;
 
 use crate::object::split;
 
@@ -50,7 +50,7 @@ impl IndexFile for File {
 pub struct CheckedPages(pub Arc<dyn IndexFile>);
 
 fn checksum(number: usize, page: &[u8]) -> [u8; 8] {
-    xxh3_64_with_seed(page, number as u64).to_le_bytes()
+    XxHash3_64::oneshot_with_seed(number as u64, page).to_le_bytes()
 }
 
 impl CheckedPages {

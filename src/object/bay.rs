@@ -49,6 +49,9 @@ pub struct Link {
     pub device: Box<dyn Device>,
     /// Tells this connection from an earlier one to the same device.
     pub(super) serial: u64,
+    /// The device's count of changes before its label was last checked, and before it was last listed.
+    pub(super) checked_at: Mutex<Option<u64>>,
+    pub(super) listed_at: Mutex<Option<u64>>,
     durable_directories: Mutex<BTreeSet<String>>,
     /// Shared while a name is made, so that its directory is not removed meanwhile.
     naming: RwLock<()>,
@@ -84,6 +87,8 @@ impl Link {
             label: Label::read(&*device)?,
             device,
             serial,
+            checked_at: Mutex::default(),
+            listed_at: Mutex::default(),
             durable_directories: Mutex::default(),
             naming: RwLock::default(),
         })

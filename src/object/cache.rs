@@ -1,7 +1,5 @@
-//! Decoded segments, bounded in bytes, and the access pattern that decides on readahead.
+//! Decoded segments, bounded in bytes.
 
-use std::num::NonZeroUsize;
-use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use lru::LruCache;
@@ -10,9 +8,6 @@ use parking_lot::Mutex;
 use super::fetch::Fetch;
 use crate::ids::ObjectId;
 
-const TRACKED_OBJECTS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
-/// The kernel's parallel reads of one stream arrive out of order by about this much.
-const NEARBY_BYTES: usize = 1 << 20;
 /// So that a flood of tiny segments is bounded too.
 const BOOKKEEPING_BYTES: usize = 1024;
 
@@ -35,36 +30,16 @@ pub struct SegmentCache {
 struct Contents {
     segments: LruCache<Key, (Arc<Segment>, usize)>,
     bytes: usize,
-    last_reads: LruCache<ObjectId, (Range<usize>, usize)>,
 }
 
 impl SegmentCache {
     pub fn new(capacity_bytes: usize) -> Self {
-        let contents = Contents {
-            segments: LruCache::unbounded(),
-            bytes: 0,
-            last_reads: LruCache::new(TRACKED_OBJECTS),
-        };
+        let contents = Contents { segments: LruCache::unbounded(), bytes: 0 };
         Self { capacity_bytes, contents: Mutex::new(contents) }
     }
 
     pub fn capacity_bytes(&self) -> usize {
         self.capacity_bytes
-    }
-
-    /// Returns how many reads in a row, before this one, were each near the one before.
-    pub fn note_read(&self, object: ObjectId, read: &Range<usize>) -> usize {
-        let last_reads = &mut self.contents.lock().last_reads;
-        let streak = match last_reads.peek(&object) {
-            Some((last, streak))
-                if read.start <= last.end + NEARBY_BYTES && last.start <= read.end + NEARBY_BYTES =>
-            {
-                streak + 1
-            }
-            _ => 0,
-        };
-        last_reads.put(object, (read.clone(), streak));
-        streak
     }
 
     pub fn get(&self, key: Key) -> Option<Arc<Segment>> {
@@ -119,12 +94,5 @@ mod tests {
         }
         let kept: Vec<_> = (0..100).filter(|&segment| cache.get((OBJECT, segment)).is_some()).collect();
         assert_eq!(kept, [0, 92, 93, 94, 95, 96, 97, 98, 99]);
-    }
-
-    #[test]
-    fn a_jump_ends_a_streak() {
-        let cache = SegmentCache::new(0);
-        let streaks = [0, 4096, 8192, 30 << 20].map(|start| cache.note_read(OBJECT, &(start..start + 4096)));
-        assert_eq!(streaks, [0, 1, 2, 0]);
     }
 }

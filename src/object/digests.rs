@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Range;
 
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use crate::archive::ArchiveName;
 use crate::ids::{DeviceId, PolicyId};
@@ -18,7 +18,7 @@ impl Digests {
         let ArchiveName { policy, partition, object, index, mark } = name;
         let words = [object.microseconds, object.epoch.into(), index.into(), mark as u64];
         let digest = self.0.entry((device, policy, partition)).or_default();
-        *digest ^= xxh3_64(words.map(u64::to_le_bytes).as_flattened());
+        *digest ^= XxHash3_64::oneshot(words.map(u64::to_le_bytes).as_flattened());
         if *digest == 0 {
             self.0.remove(&(device, policy, partition));
         }

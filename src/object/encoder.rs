@@ -30,8 +30,8 @@ impl Encoder {
         }
     }
 
-    /// Returns the position of the next segment's fragments, and each of them framed.
-    pub fn encode(&mut self, segment: &[u8]) -> (u64, Vec<Vec<u8>>) {
+    /// Shows each block of the next segment's fragments, with its archive's index and its checksum.
+    pub fn encode(&mut self, segment: &[u8], mut each: impl FnMut(usize, &[u8], &[u8])) {
         let length = self.layout.fragment_length(segment.len());
         let mut chunks = segment.chunks(length);
         let padded: Vec<Cow<[u8]>> = (0..self.layout.scheme.data())
@@ -47,11 +47,14 @@ impl Encoder {
         let position = self.layout.fragment_position(self.segments);
         self.segments += 1;
         let fragments = data.iter().copied().chain(self.parity.chunks(length)).cycle();
-        let framed =
-            (self.seeds.iter().zip(&mut self.hashers).zip(fragments)).map(|((seed, hasher), fragment)| {
-                seed.frame(position, fragment, |checksum| hasher.add(checksum))
+        for (index, ((seed, hasher), fragment)) in
+            self.seeds.iter().zip(&mut self.hashers).zip(fragments).enumerate()
+        {
+            seed.frame(position, fragment, |block, checksum| {
+                hasher.add(checksum);
+                each(index, block, checksum);
             });
-        (position, framed.collect())
+        }
     }
 
     /// Right once every segment has been encoded.

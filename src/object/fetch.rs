@@ -63,9 +63,9 @@ impl Link {
         length: usize,
     ) -> Result<ArchiveRead, DeviceError> {
         let path = name.path();
-        let framed = match self.device.read(&path, position, framed_length(length)) {
+        let framed = match self.device.read_uncached(&path, position, framed_length(length)) {
             Err(DeviceError::Io(_)) if length > BLOCK_BYTES => {
-                self.read_around_bad_sectors(&path, position, framed_length(length))?
+                (self.read_around_bad_sectors(&path, position, framed_length(length))?, 0)
             }
             read => read?,
         };

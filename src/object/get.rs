@@ -3,52 +3,96 @@
 //! A stream is read in whole segments, which are cached and read ahead. A lone small read fetches
 //! only its own blocks.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::cache::Segment;
 use super::fetch::{Fetch, Sources};
+use super::pattern::Pattern;
 use super::{ObjectError, ObjectStore};
 use crate::archive::{BLOCK_BYTES, ObjectInfo};
 use crate::codec::Indexes;
 
-/// Nearby reads in a row that make a stream.
-const STREAM_STREAK: usize = 2;
 const READAHEAD_BYTES: usize = 8 << 20;
 /// Keeps small segments from flooding the device queues.
 const MOST_SEGMENTS_AHEAD: usize = 16;
+const READS_AT_ONCE: usize = 16;
+
+/// A read whose requests are on their way.
+pub struct Reading {
+    info: ObjectInfo,
+    parts: Vec<Part>,
+}
+
+enum Part {
+    Segment { entry: Arc<Segment>, number: usize, within: Range<usize> },
+    Blocks { fetch: Box<Fetch>, within: Range<usize> },
+}
+
+impl Reading {
+    /// Appends the bytes to `out`.
+    pub fn finish(self, store: &ObjectStore, out: &mut Vec<u8>) -> Result<(), ObjectError> {
+        let info = self.info;
+        for part in self.parts {
+            match part {
+                Part::Blocks { fetch, within } => out.extend_from_slice(&fetch.finish(store)?[0][within]),
+                Part::Segment { entry, number, within } => {
+                    match store.finish_loading(&info, number, &entry) {
+                        Some(fragments) => split(within, info.fragment_length(number))
+                            .for_each(|(index, part)| out.extend_from_slice(&fragments[index][part])),
+                        // The segment has failed as a whole, but this part of it may be intact.
+                        None => Self { info, parts: store.start_blocks(&info, number, within).collect() }
+                            .finish(store, out)?,
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}
 
 impl ObjectStore {
     /// Appends `range` of the object to `out`.
     pub fn read(&self, info: &ObjectInfo, range: Range<usize>, out: &mut Vec<u8>) -> Result<(), ObjectError> {
+        self.start_read(info, range)?.finish(self, out)
+    }
+
+    /// Yields a reading for each range, with the next few on their way.
+    pub fn read_each<'a>(
+        &'a self,
+        mut ranges: impl Iterator<Item = (&'a ObjectInfo, Range<usize>)>,
+    ) -> impl Iterator<Item = Result<Reading, ObjectError>> {
+        let mut ahead = VecDeque::new();
+        std::iter::from_fn(move || {
+            let room = READS_AT_ONCE - ahead.len();
+            ahead.extend(ranges.by_ref().take(room).map(|(info, range)| self.start_read(info, range)));
+            ahead.pop_front()
+        })
+    }
+
+    fn start_read(&self, info: &ObjectInfo, range: Range<usize>) -> Result<Reading, ObjectError> {
         if range.end > info.length as usize {
             return Err(ObjectError::Unreadable { object: info.id, segment: info.segments() });
         }
         let segment_bytes = info.layout.segment_size.bytes();
-        let streak = self.cache.note_read(info.id, &range);
-        let is_stream = streak >= STREAM_STREAK;
-        if is_stream {
-            let window = READAHEAD_BYTES
-                .min(self.cache.capacity_bytes() / 8)
-                .min((streak - STREAM_STREAK) * range.len());
-            let last = (range.end + window).div_ceil(segment_bytes).min(info.segments());
-            (range.start / segment_bytes..last)
-                .take(MOST_SEGMENTS_AHEAD)
-                .for_each(|segment| drop(self.start_loading(info, segment)));
-        }
-        for (segment, within) in split(range, segment_bytes) {
-            let entry = match self.cache.get((info.id, segment)) {
-                None if within.len() >= segment_bytes / 2 => Some(self.start_loading(info, segment)),
-                cached => cached,
-            };
-            match entry.as_ref().and_then(|entry| self.finish_loading(info, segment, entry)) {
-                Some(fragments) => split(within, info.fragment_length(segment))
-                    .for_each(|(index, part)| out.extend_from_slice(&fragments[index][part])),
-                // Also when the segment has failed as a whole: this part of it may be intact.
-                None => self.read_blocks(info, segment, within, out)?,
+        let pattern = self.patterns.lock().note(info.id, &range);
+        let mut parts = Vec::new();
+        for (number, within) in split(range.clone(), segment_bytes) {
+            let is_worth_loading = pattern != Pattern::Scattered || within.len() >= segment_bytes / 2;
+            let cached = self.cache.get((info.id, number));
+            match cached.or_else(|| is_worth_loading.then(|| self.start_loading(info, number))) {
+                Some(entry) => parts.push(Part::Segment { entry, number, within }),
+                None => parts.extend(self.start_blocks(info, number, within)),
             }
         }
-        Ok(())
+        if let Pattern::Stream { bytes } = pattern {
+            let window = READAHEAD_BYTES.min(self.cache.capacity_bytes() / 8).min(bytes);
+            let last = (range.end + window).div_ceil(segment_bytes).min(info.segments());
+            let ahead = (range.end.div_ceil(segment_bytes)..last).take(MOST_SEGMENTS_AHEAD);
+            ahead.for_each(|number| drop(self.start_loading(info, number)));
+        }
+        Ok(Reading { info: *info, parts })
     }
 
     fn start_loading(&self, info: &ObjectInfo, segment: usize) -> Arc<Segment> {
@@ -82,35 +126,26 @@ impl ObjectStore {
         entry.fragments.get()
     }
 
-    fn read_blocks(
+    fn start_blocks(
         &self,
         info: &ObjectInfo,
         segment: usize,
         within: Range<usize>,
-        out: &mut Vec<u8>,
-    ) -> Result<(), ObjectError> {
+    ) -> impl Iterator<Item = Part> {
         let fragment_length = info.fragment_length(segment);
-        let fetches: Vec<_> = split(within, fragment_length)
-            .map(|(index, part)| {
-                let start = part.start / BLOCK_BYTES * BLOCK_BYTES;
-                let end = part.end.next_multiple_of(BLOCK_BYTES).min(fragment_length);
-                (
-                    Fetch::start(
-                        self,
-                        info,
-                        segment,
-                        Indexes::default().with(index),
-                        start..end,
-                        Sources::Trusted,
-                    ),
-                    part.start - start..part.end - start,
-                )
-            })
-            .collect();
-        for (fetch, part) in fetches {
-            out.extend_from_slice(&fetch.finish(self)?[0][part]);
-        }
-        Ok(())
+        split(within, fragment_length).map(move |(index, part)| {
+            let start = part.start / BLOCK_BYTES * BLOCK_BYTES;
+            let end = part.end.next_multiple_of(BLOCK_BYTES).min(fragment_length);
+            let fetch = Fetch::start(
+                self,
+                info,
+                segment,
+                Indexes::default().with(index),
+                start..end,
+                Sources::Trusted,
+            );
+            Part::Blocks { fetch: fetch.into(), within: part.start - start..part.end - start }
+        })
     }
 }
 

@@ -1,5 +1,6 @@
 //! Immutable objects, erasure-coded across the devices of a pool.
 
+mod appender;
 mod bay;
 mod cache;
 mod devices;
@@ -8,6 +9,7 @@ mod encoder;
 mod fetch;
 mod get;
 mod inventory;
+mod pattern;
 mod placement;
 mod policy;
 mod probe;
@@ -29,11 +31,12 @@ use crate::device::DeviceError;
 use crate::format::FormatError;
 use crate::ids::{ObjectId, PolicyId};
 
+pub use appender::Appender;
 pub use bay::{Bay, DeviceState, Link, Trouble};
 pub use devices::Devices;
 pub use encoder::Encoder;
 pub use fetch::Sources;
-pub use get::split;
+pub use get::{Reading, split};
 pub use inventory::{Condition, Flaws, Place, margin_of};
 pub use placement::Choice;
 pub use policy::{Compression, Policy, Standing};
@@ -65,6 +68,7 @@ pub struct ObjectStore {
     pub devices: Arc<Devices>,
     topology: RwLock<Arc<Topology>>,
     cache: cache::SegmentCache,
+    patterns: Mutex<pattern::Patterns>,
     writing: Arc<Mutex<Writing>>,
 }
 
@@ -95,6 +99,7 @@ impl ObjectStore {
             devices,
             topology: RwLock::new(Arc::new(topology)),
             cache: cache::SegmentCache::new(cache_bytes),
+            patterns: Mutex::default(),
             writing: Arc::new(Mutex::new(writing)),
         })
     }

@@ -8,6 +8,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
+
 use super::bay::{Bay, DeviceState, Link, Trouble};
 use super::round::{DEADLINE, LATE_ANSWER, RECHECK_INTERVAL, STRAGGLER_GRACE};
 use super::{Devices, Round};
@@ -25,8 +27,10 @@ const PROMPT_ANSWER: Duration = Duration::from_secs(1);
 enum Depth {
     /// A glance at the online devices only.
     FreeSpace,
-    /// Touches only what the kernel has cached, so that disks can sleep.
+    /// Reads nothing from a device that has not changed, so that disks can sleep.
     Glance,
+    /// A listing of those that may have changed.
+    Changes,
     Listing,
     /// Also makes durable the names that it finds, which a process that died may have left unsynced.
     Settling,
@@ -64,6 +68,11 @@ impl Devices {
     /// Lists every device again, and waits.
     pub fn rescan(self: &Arc<Self>) {
         self.await_probes(self.start_probes(Depth::Listing));
+    }
+
+    /// Like `rescan`, but lets a device sleep if nothing has changed on it.
+    pub fn rescan_changed(self: &Arc<Self>) {
+        self.await_probes(self.start_probes(Depth::Changes));
     }
 
     /// Like `rescan`, and makes sure that every archive that is counted would outlast a power cut.
@@ -129,10 +138,23 @@ impl Devices {
 
     fn check(&self, bay: &Bay, depth: Depth) -> Result<(), DeviceError> {
         let Some(link) = bay.link() else { return Ok(()) };
-        link.check()?;
+        let changes = link.device.changes();
+        let is_as_at = |then: &Mutex<Option<u64>>| {
+            depth < Depth::Listing && changes.is_some() && *then.lock() == changes
+        };
+        if is_as_at(&link.checked_at) {
+            link.device.check_location()?
+        } else {
+            link.check()?
+        }
+        *link.checked_at.lock() = changes;
         let space = link.device.space()?;
         bay.status.lock().space = space;
-        if depth <= Depth::Glance { Ok(()) } else { self.list(bay, &link, depth) }
+        if depth > Depth::Glance && !is_as_at(&link.listed_at) {
+            self.list(bay, &link, depth)?;
+            *link.listed_at.lock() = changes;
+        }
+        Ok(())
     }
 
     fn admit(&self, bay: &Bay) -> Result<(), DeviceError> {

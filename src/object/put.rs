@@ -6,12 +6,12 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::{Devices, Encoder, ObjectError, ObjectStore, Pin, Policy, QueuedFile, Round};
+use super::{Appender, Devices, Encoder, ObjectError, ObjectStore, Pin, Policy, QueuedFile, Round};
 use crate::archive::{ArchiveName, Footer, Layout, Mark, ObjectInfo};
 use crate::device::DeviceError;
 use crate::ids::{DeviceId, ObjectId, PolicyId};
 
-const SEGMENTS_IN_FLIGHT: usize = 4;
+const WRITES_IN_FLIGHT: usize = 3;
 /// Each failed attempt rules a device out, so the next one goes elsewhere.
 const ATTEMPTS: usize = 4;
 
@@ -35,7 +35,7 @@ pub struct Put {
 struct Target {
     device: DeviceId,
     name: ArchiveName,
-    file: QueuedFile,
+    archive: Appender,
 }
 
 /// A durable object. It counts as garbage once this is dropped, unless it has been recorded.
@@ -66,7 +66,7 @@ impl ObjectStore {
             (0..).zip(self.place(policy, partition, layout.scheme, &usable)).map(|(index, choice)| {
                 let (device, bay) = choice?;
                 let name = ArchiveName { policy: policy.id, partition, object, index, mark: Mark::None };
-                Some(Target { device, name, file: QueuedFile::new(&bay, name.path()) })
+                Some(Target { device, name, archive: Appender::new(QueuedFile::new(&bay, name.path())) })
             });
         let targets: Vec<_> = targets.collect();
         Ok(Put {
@@ -148,6 +148,11 @@ impl Put {
         self.info.length as usize + self.partial.len()
     }
 
+    /// Whether more could be written only after a wait for the devices.
+    pub fn is_backed_up(&self) -> bool {
+        self.in_flight.len() >= WRITES_IN_FLIGHT && !self.in_flight[0].is_answered()
+    }
+
     /// Failures show when it is committed.
     pub fn write(&mut self, bytes: &[u8]) {
         let segment_bytes = self.info.layout.segment_size.bytes();
@@ -173,15 +178,18 @@ impl Put {
     /// Only the last segment may be short.
     fn send(&mut self, segment: &[u8]) {
         self.info.length += segment.len() as u32;
-        let (position, fragments) = self.encoder.encode(segment);
-        let mut round = Round::new(&self.store.devices);
-        for (index, (target, framed)) in self.targets.iter().zip(fragments).enumerate() {
-            if let Some(target) = target {
-                target.file.write(&mut round, index, position, framed);
+        self.encoder.encode(segment, |index, block, checksum| {
+            if let Some(target) = &mut self.targets[index] {
+                target.archive.push(block);
+                target.archive.push(checksum);
             }
+        });
+        let (mut round, mut has_sent) = (Round::new(&self.store.devices), false);
+        for target in self.targets.iter_mut().flatten() {
+            has_sent |= target.archive.send_if_due(&mut round, target.name.index.into());
         }
-        self.in_flight.push_back(round);
-        self.drain_to(SEGMENTS_IN_FLIGHT);
+        self.in_flight.extend(has_sent.then_some(round));
+        self.drain_to(WRITES_IN_FLIGHT);
     }
 
     fn archives(&self) -> usize {
@@ -203,15 +211,16 @@ impl Put {
         if !last.is_empty() {
             self.send(&last);
         }
-        self.drain_to(0);
         let hashes = self.encoder.hashes();
         self.info.checksum = hashes.checksum();
         let (pool, object) = (self.store.devices.pool, self.info);
+        self.send_to_all(|round, tag, target| {
+            target.archive.push(&Footer { pool, index: target.name.index, object }.after(&hashes));
+            target.archive.send_rest(round, tag);
+        });
         let synced = self.run_phase(|round, tag, target| {
             let name = target.name;
-            let end = Footer { pool, index: name.index, object }.after(&hashes);
-            target.file.run(round, tag, move |link, file| {
-                file.write(object.hashes_position(), &end)?;
+            target.archive.file.run(round, tag, move |link, file| {
                 file.sync()?;
                 link.device.sync_directory(&name.directory())
             });
@@ -221,7 +230,7 @@ impl Put {
         synced?;
         let committed = self.run_phase(|round, tag, target| {
             let name = target.name;
-            target.file.run(round, tag, move |link, _| {
+            target.archive.file.run(round, tag, move |link, _| {
                 link.device.rename(&name.path(), &name.with_mark(Mark::InName).path())?;
                 link.device.sync_directory(&name.directory())
             });
@@ -243,16 +252,20 @@ impl Put {
         ObjectError::NoQuorum { stored: self.archives(), cause: self.last_error.clone() }
     }
 
-    /// Runs one phase on every device that is left, and requires that a quorum is left after it.
-    fn run_phase(&mut self, request: impl Fn(&mut Round<()>, usize, &Target)) -> Result<(), ObjectError> {
+    /// Also waits for all earlier requests.
+    fn send_to_all(&mut self, request: impl Fn(&mut Round<()>, usize, &mut Target)) {
         let mut round = Round::new(&self.store.devices);
-        for (index, target) in self.targets.iter().enumerate() {
-            if let Some(target) = target {
-                request(&mut round, index, target);
-            }
-        }
+        self.targets
+            .iter_mut()
+            .flatten()
+            .for_each(|target| request(&mut round, target.name.index.into(), target));
         self.in_flight.push_back(round);
         self.drain_to(0);
+    }
+
+    /// Runs one phase on every device that is left, and requires that a quorum is left after it.
+    fn run_phase(&mut self, request: impl Fn(&mut Round<()>, usize, &mut Target)) -> Result<(), ObjectError> {
+        self.send_to_all(request);
         let stored = self.targets.iter().flatten().map(|target| usize::from(target.name.index));
         if self.info.layout.codec().margin(stored.collect()) < 1 { Err(self.too_few()) } else { Ok(()) }
     }

@@ -36,11 +36,6 @@ impl QueuedFile {
         Self { bay: bay.clone(), shared: Arc::new(Shared { path, file: Mutex::default() }) }
     }
 
-    pub fn write(&self, round: &mut Round<()>, tag: usize, position: u64, bytes: Vec<u8>) {
-        self.bay.note_written(bytes.len());
-        self.run(round, tag, move |_, file| file.write(position, &bytes));
-    }
-
     pub fn run(
         &self,
         round: &mut Round<()>,

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, Sender};
+use flume::{Receiver, Sender};
 
 use super::{Bay, Devices, Link};
 use crate::device::DeviceError;
@@ -28,7 +28,7 @@ pub struct Round<T> {
 impl<T: Send + 'static> Round<T> {
     pub fn new(devices: &Arc<Devices>) -> Self {
         // Holds at most one answer for each request.
-        let (sender, answers) = crossbeam_channel::unbounded();
+        let (sender, answers) = flume::unbounded();
         Self { devices: devices.clone(), sender, answers, waiting: Vec::new() }
     }
 
@@ -125,6 +125,11 @@ impl<T: Send + 'static> Round<T> {
         }
         answers.sort_by_key(|(tag, _)| *tag);
         answers
+    }
+
+    /// Whether `finish` would return at once.
+    pub(super) fn is_answered(&self) -> bool {
+        self.answers.len() >= self.waiting.len()
     }
 
     /// A device that is late round after round uses up its grace as one that hangs does.

@@ -64,7 +64,7 @@ impl ObjectStore {
     ) -> Result<ArchiveHashes, ObjectError> {
         let mut encoder = Encoder::new(self, info.id, info.layout);
         for segment in self.segments(info, sources) {
-            each(segment.inspect(|segment| drop(encoder.encode(segment)))?);
+            each(segment.inspect(|segment| encoder.encode(segment, |_, _, _| ()))?);
         }
         let hashes = encoder.hashes();
         if hashes.checksum() == info.checksum { Ok(hashes) } else { Err(ObjectError::WrongChecksum(info.id)) }

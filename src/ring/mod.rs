@@ -6,7 +6,7 @@ mod build;
 mod rebalance;
 
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use twox_hash::XxHash3_64;
 
 use crate::ids::{DeviceId, ObjectId};
 
@@ -43,7 +43,7 @@ impl Ring {
     }
 
     pub fn partition_of(&self, object: ObjectId) -> u32 {
-        let hash = xxh3_64_with_seed(&object.microseconds.to_le_bytes(), object.epoch.into());
+        let hash = XxHash3_64::oneshot_with_seed(object.epoch.into(), &object.microseconds.to_le_bytes());
         (hash >> (64 - self.partition_bits)) as u32
     }
 
@@ -65,7 +65,7 @@ impl Ring {
 /// Orders `candidates` as handoffs for a partition: a weighted draw that is the same every time.
 pub fn handoff_order(partition: u32, candidates: &mut [&RingDevice]) {
     let score = |device: &RingDevice| {
-        let hash = xxh3_64_with_seed(&device.id.0.to_le_bytes(), partition.into());
+        let hash = XxHash3_64::oneshot_with_seed(partition.into(), &device.id.0.to_le_bytes());
         let uniform = ((hash >> 11) + 1) as f64 / (1_u64 << 53) as f64;
         -uniform.ln() / device.weight as f64
     };

@@ -8,7 +8,7 @@ use std::ops::ControlFlow;
 use std::sync::{Arc, LazyLock};
 
 use fastrand::Rng;
-use xxhash_rust::xxh3::xxh3_64;
+use twox_hash::XxHash3_64;
 
 use super::disk::{File, Node};
 use super::model::Model;
@@ -79,7 +79,7 @@ fn edit_record(bytes: &mut Vec<u8>, edits: &[u8]) {
     let Some(mut payload) = bytes.get(14..14 + length).map(<[u8]>::to_vec) else { return };
     edit(&mut payload, edits);
     let mut record = [&bytes[..10], &(payload.len() as u32).to_le_bytes(), &payload].concat();
-    record.extend(xxh3_64(&record).to_le_bytes());
+    record.extend(XxHash3_64::oneshot(&record).to_le_bytes());
     bytes.splice(..record.len().min(bytes.len()), record);
 }
 

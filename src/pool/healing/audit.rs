@@ -51,6 +51,7 @@ impl Pool {
 
         let mut report = Report::default();
         if samples {
+            self.fs.objects.devices.rescan();
             self.audit_stripes(STRIPES_IN_A_BATCH, &mut report, pace, &mut || true)?;
         }
         if starts {

@@ -21,7 +21,7 @@ use crate::ids::DeviceId;
 pub use on_demand::{Task, Watcher};
 pub use throttle::Throttle;
 
-/// The devices are listed this often, or less where that takes long.
+/// A device that has changed is listed this often, or less where that takes long.
 const LISTING_INTERVAL: Duration = Duration::from_secs(30);
 const FIRST_RETRY: Duration = Duration::from_secs(5);
 const LONGEST_RETRY: Duration = Duration::from_secs(3600);
@@ -153,7 +153,7 @@ impl Pool {
         }
         // This is what finds archives that were deleted behind the pool's back.
         if now >= *healer.next_listing.get_or_insert(now + LISTING_INTERVAL) {
-            devices.rescan();
+            devices.rescan_changed();
             healer.next_listing = Some(now + LISTING_INTERVAL.max(200 * (devices.clock().elapsed() - now)));
         }
     }

@@ -1,0 +1,47 @@
+//! Writes a new archive from start to end, in large aligned pieces.
+
+use super::{QueuedFile, Round};
+use crate::device::{ALIGNMENT, Aligned};
+
+/// Tiny in the simulation, whose archives are small.
+const PIECE_BYTES: usize = if cfg!(test) { ALIGNMENT } else { 512 << 10 };
+
+pub struct Appender {
+    pub file: QueuedFile,
+    sent_bytes: u64,
+    waiting: Aligned,
+}
+
+impl Appender {
+    pub fn new(file: QueuedFile) -> Self {
+        Self { file, sent_bytes: 0, waiting: Aligned::default() }
+    }
+
+    pub fn push(&mut self, bytes: &[u8]) {
+        self.waiting.extend(bytes);
+    }
+
+    /// Returns whether enough had been pushed for a write.
+    pub fn send_if_due(&mut self, round: &mut Round<()>, tag: usize) -> bool {
+        let is_due = self.waiting.len() >= PIECE_BYTES;
+        if is_due {
+            let length = self.waiting.len() / ALIGNMENT * ALIGNMENT;
+            let mut rest = Aligned::with_capacity(self.waiting.len() + ALIGNMENT);
+            rest.extend(&self.waiting[length..]);
+            self.waiting.truncate(length);
+            self.send(round, tag, rest);
+        }
+        is_due
+    }
+
+    pub fn send_rest(&mut self, round: &mut Round<()>, tag: usize) {
+        self.send(round, tag, Aligned::default());
+    }
+
+    fn send(&mut self, round: &mut Round<()>, tag: usize, next: Aligned) {
+        let (position, bytes) = (self.sent_bytes, std::mem::replace(&mut self.waiting, next));
+        self.sent_bytes += bytes.len() as u64;
+        self.file.bay.note_written(bytes.len());
+        self.file.run(round, tag, move |_, file| file.write(position, &bytes));
+    }
+}
