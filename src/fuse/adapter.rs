@@ -19,6 +19,7 @@ use fuser::{
 };
 
 use super::errno::errno_of;
+use super::naps::Naps;
 use super::translate::{self, attributes, new_inode};
 use crate::fs::{
     AttributeChanges, DirectoryEntry, Filesystem, FsError, Inode, InodeId, Kind, MOST_NAME_BYTES, NewInode,
@@ -47,6 +48,7 @@ pub struct Adapter {
     pub syncs_directories: bool,
     pub notifier: Arc<OnceLock<Notifier>>,
     pub capabilities: InitFlags,
+    pub naps: Arc<Naps>,
 }
 
 /// For an inode's attributes, and for the names in it. Snapshots come and go behind the kernel's back.
@@ -56,18 +58,22 @@ fn ttl(ino: INodeNo) -> &'static Duration {
 
 /// Sends the error, or runs the block with the value.
 macro_rules! answer {
-    ($reply:ident, $outcome:expr, |$value:pat_param| $success:expr) => {
+    ($adapter:ident, $reply:ident, $outcome:expr, |$value:pat_param| $success:expr) => {{
         match $outcome {
             Ok($value) => $success,
             Err(errno) => $reply.error(errno),
         }
-    };
+        $adapter.naps.nap_if_spare()
+    }};
 }
 
 impl Adapter {
     /// A panic fails this request only.
     fn call<T>(&self, operation: impl FnOnce(&Filesystem) -> Result<T, FsError>) -> Result<T, Errno> {
-        let outcome = catch_unwind(AssertUnwindSafe(|| operation(&self.pool.fs))).map_err(|_| Errno::EIO)?;
+        let outcome = self
+            .naps
+            .work(|| catch_unwind(AssertUnwindSafe(|| operation(&self.pool.fs))))
+            .map_err(|_| Errno::EIO)?;
         outcome.map_err(|error| errno_of(&error))
     }
 
@@ -134,13 +140,19 @@ impl Adapter {
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: &NewInode, reply: ReplyEntry) {
         let made = self.change_directory(|fs| fs.create(parent.into(), Some(name.as_bytes()), new));
-        answer!(reply, made, |made| reply.entry(&TTL, &self.held(made), GENERATION));
+        answer!(self, reply, made, |made| reply.entry(&TTL, &self.held(made), GENERATION));
     }
 
     fn make_file(&self, parent: INodeNo, name: Option<&OsStr>, new: &NewInode, reply: ReplyCreate) {
         let made = self.change_directory(|fs| fs.create(parent.into(), name.map(OsStr::as_bytes), new));
         let flags = FopenFlags::FOPEN_KEEP_CACHE;
-        answer!(reply, made, |made| reply.created(&TTL, &self.held(made), GENERATION, FileHandle(0), flags));
+        answer!(self, reply, made, |made| reply.created(
+            &TTL,
+            &self.held(made),
+            GENERATION,
+            FileHandle(0),
+            flags
+        ));
     }
 
     /// Up to about `limit` entries after `offset`, each with its own offset as its position.
@@ -164,14 +176,14 @@ impl Adapter {
             Ok(entries)
         })
     }
-}
 
-fn answer_xattr(reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>, Errno>) {
-    answer!(reply, outcome, |bytes| match room as usize {
-        0 => reply.size(bytes.len() as u32),
-        room if room < bytes.len() => reply.error(Errno::ERANGE),
-        _ => reply.data(&bytes),
-    });
+    fn answer_xattr(&self, reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>, Errno>) {
+        answer!(self, reply, outcome, |bytes| match room as usize {
+            0 => reply.size(bytes.len() as u32),
+            room if room < bytes.len() => reply.error(Errno::ERANGE),
+            _ => reply.data(&bytes),
+        });
+    }
 }
 
 impl fuser::Filesystem for Adapter {
@@ -195,7 +207,7 @@ impl fuser::Filesystem for Adapter {
             Err(errno) if errno == Errno::ENOENT => {
                 reply.entry(ttl(parent), &translate::no_such_name(), GENERATION)
             }
-            found => answer!(reply, found, |found| reply.entry(
+            found => answer!(self, reply, found, |found| reply.entry(
                 ttl(parent).min(ttl(INodeNo(found.0.0))),
                 &self.held(found),
                 GENERATION
@@ -208,7 +220,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(reply, self.call(|fs| fs.inode(ino.into())), |inode| reply
+        answer!(self, reply, self.call(|fs| fs.inode(ino.into())), |inode| reply
             .attr(ttl(ino), &attributes(ino.into(), &inode)));
     }
 
@@ -242,11 +254,11 @@ impl fuser::Filesystem for Adapter {
             drops_privileges,
         };
         let changed = self.call(|fs| fs.set_attributes(ino.into(), &changes));
-        answer!(reply, changed, |inode| reply.attr(&TTL, &attributes(ino.into(), &inode)));
+        answer!(self, reply, changed, |inode| reply.attr(&TTL, &attributes(ino.into(), &inode)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        answer!(reply, self.call(|fs| fs.symlink_target(ino.into())), |target| reply.data(&target));
+        answer!(self, reply, self.call(|fs| fs.symlink_target(ino.into())), |target| reply.data(&target));
     }
 
     fn mknod(
@@ -260,7 +272,7 @@ impl fuser::Filesystem for Adapter {
         owner: fuser::Owner,
         reply: ReplyEntry,
     ) {
-        answer!(reply, self.call(|_| translate::kind_of(mode)), |kind| {
+        answer!(self, reply, self.call(|_| translate::kind_of(mode)), |kind| {
             self.make(parent, name, &NewInode { device_number, ..new_inode(kind, mode, umask, owner) }, reply)
         });
     }
@@ -322,16 +334,18 @@ impl fuser::Filesystem for Adapter {
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let linked = self.change_directory(|fs| fs.link(ino.into(), parent.into(), name.as_bytes()));
-        answer!(reply, linked, |inode| reply.entry(&TTL, &self.held((ino.into(), inode)), GENERATION));
+        answer!(self, reply, linked, |inode| reply.entry(&TTL, &self.held((ino.into(), inode)), GENERATION));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.change_directory(|fs| fs.unlink(parent.into(), name.as_bytes())), |()| reply
-            .ok());
+        answer!(self, reply, self.change_directory(|fs| fs.unlink(parent.into(), name.as_bytes())), |()| {
+            reply.ok()
+        });
     }
 
     fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         answer!(
+            self,
             reply,
             self.change_directory(|fs| fs.remove_directory(parent.into(), name.as_bytes())),
             |()| reply.ok()
@@ -351,6 +365,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let (from, to) = ((parent.into(), name.as_bytes()), (new_parent.into(), new_name.as_bytes()));
         answer!(
+            self,
             reply,
             self.change_directory(|fs| fs.rename(from, to, translate::rename_mode(flags, owner)?)),
             |()| reply.ok()
@@ -384,7 +399,7 @@ impl fuser::Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        answer!(reply, self.call(|fs| fs.read(ino.into(), offset, size as usize)), |bytes| reply
+        answer!(self, reply, self.call(|fs| fs.read(ino.into(), offset, size as usize)), |bytes| reply
             .data(&bytes));
     }
 
@@ -404,7 +419,7 @@ impl fuser::Filesystem for Adapter {
             stream: request.pid(),
             drops_privileges: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
-        answer!(reply, self.call(|fs| fs.write(ino.into(), offset, bytes, writer)), |mode_changed| {
+        answer!(self, reply, self.call(|fs| fs.write(ino.into(), offset, bytes, writer)), |mode_changed| {
             // The kernel would go on honouring the set-ID bit that it has cached.
             if mode_changed {
                 self.invalidate(ino, None);
@@ -428,14 +443,14 @@ impl fuser::Filesystem for Adapter {
             self.drop_privileges(fs, request, ino)?;
             fs.allocate(ino.into(), offset, length, how)
         });
-        answer!(reply, allocated, |()| reply.ok());
+        answer!(self, reply, allocated, |()| reply.ok());
     }
 
     fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
         // On a thread of its own, as it may wait for writes that the session's threads must be free to answer.
         let this = self.clone();
         let seek = move || {
-            answer!(reply, this.call(|fs| this.seek(fs, ino, offset, whence)), |found| reply
+            answer!(this, reply, this.call(|fs| this.seek(fs, ino, offset, whence)), |found| reply
                 .offset(found as i64))
         };
         if let Err(error) = std::thread::Builder::new().name("seek".into()).spawn(seek) {
@@ -461,7 +476,7 @@ impl fuser::Filesystem for Adapter {
             let (source, target) = ((source.into(), source_offset), (target.into(), target_offset));
             fs.clone_range(source, target, length.min(LARGEST_CLONE_BYTES))
         });
-        answer!(reply, copied, |length| reply.written(length as u32));
+        answer!(self, reply, copied, |length| reply.written(length as u32));
     }
 
     fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
@@ -477,7 +492,7 @@ impl fuser::Filesystem for Adapter {
         _: fuser::StatxMask,
         reply: fuser::ReplyStatx,
     ) {
-        answer!(reply, self.call(|fs| fs.inode(ino.into())), |inode| {
+        answer!(self, reply, self.call(|fs| fs.inode(ino.into())), |inode| {
             let btime = Some(inode.created.into());
             reply.statx(ttl(ino), &fuser::StatxAttr { btime, ..attributes(ino.into(), &inode).into() })
         });
@@ -492,11 +507,11 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        answer!(reply, self.call(Filesystem::sync), |()| reply.ok());
+        answer!(self, reply, self.call(Filesystem::sync), |()| reply.ok());
     }
 
     fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
-        answer!(reply, self.entries(ino, offset, reply.remaining_capacity() / 32), |entries| {
+        answer!(self, reply, self.entries(ino, offset, reply.remaining_capacity() / 32), |entries| {
             for DirectoryEntry { position, name, id, kind } in entries {
                 if reply.add(INodeNo(id.0), position, translate::file_type(kind), OsStr::from_bytes(&name)) {
                     break;
@@ -522,7 +537,7 @@ impl fuser::Filesystem for Adapter {
                     .collect::<Result<Vec<_>, _>>()
             })
         });
-        answer!(reply, listed, |listed| {
+        answer!(self, reply, listed, |listed| {
             for (inode, DirectoryEntry { position, name, id, .. }) in listed {
                 if reply.add(
                     INodeNo(id.0),
@@ -545,7 +560,7 @@ impl fuser::Filesystem for Adapter {
 
     fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
         let space = |fs: &Filesystem| Ok((fs.usable_space(fs.inode(ino.into())?.policy), fs.inode_count()?));
-        answer!(reply, self.call(space), |(space, inodes)| {
+        answer!(self, reply, self.call(space), |(space, inodes)| {
             let [total, free] =
                 [space.total_bytes, space.free_bytes].map(|bytes| bytes / u64::from(STATFS_BLOCK_BYTES));
             // Inodes have no table to run out of. This is about how many empty files would fit.
@@ -578,14 +593,14 @@ impl fuser::Filesystem for Adapter {
         let set = self.call(|fs| {
             fs.set_xattr(ino.into(), name.as_bytes(), value, translate::xattr_mode(flags)?, is_member)
         });
-        answer!(reply, set, |()| reply.ok());
+        answer!(self, reply, set, |()| reply.ok());
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         if InodeId::from(ino) == InodeId::ROOT && name == CONTROL_XATTR {
-            return answer_xattr(reply, room, Ok(self.socket.as_os_str().as_bytes().to_vec()));
+            return self.answer_xattr(reply, room, Ok(self.socket.as_os_str().as_bytes().to_vec()));
         }
-        answer_xattr(reply, room, self.call(|fs| fs.xattr(ino.into(), name.as_bytes())));
+        self.answer_xattr(reply, room, self.call(|fs| fs.xattr(ino.into(), name.as_bytes())));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
@@ -593,10 +608,10 @@ impl fuser::Filesystem for Adapter {
         let join = |names: Vec<Vec<u8>>| {
             names.into_iter().filter(is_visible).flat_map(|name| name.into_iter().chain([0])).collect()
         };
-        answer_xattr(reply, room, self.call(|fs| fs.xattr_names(ino.into())).map(join));
+        self.answer_xattr(reply, room, self.call(|fs| fs.xattr_names(ino.into())).map(join));
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(reply, self.call(|fs| fs.remove_xattr(ino.into(), name.as_bytes())), |()| reply.ok());
+        answer!(self, reply, self.call(|fs| fs.remove_xattr(ino.into(), name.as_bytes())), |()| reply.ok());
     }
 }

@@ -4,6 +4,7 @@ mod adapter;
 mod errno;
 mod mount;
 mod mount_table;
+mod naps;
 mod options;
 mod translate;
 

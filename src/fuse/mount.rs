@@ -14,14 +14,13 @@ use rustix::mount::{MountFlags, UnmountFlags};
 
 use super::adapter::Adapter;
 use super::mount_table::{FILESYSTEM_TYPE, MountEntry, ecfs_mounts};
+use super::naps::THREADS;
 use super::options::MountOptions;
 use crate::pool::Pool;
 
 const FUSE_DEVICE: &str = "/dev/fuse";
 const UMOUNT_HELPER: &str = "/sbin/umount.ecfs";
 const FUSERMOUNT: &str = "fusermount3";
-/// Requests block on devices, so there are more of these than most machines have cores.
-const THREADS: usize = 8;
 const READAHEAD_KIB: &str = "1024";
 
 #[derive(Debug, thiserror::Error)]
@@ -107,6 +106,7 @@ pub fn mount(
         syncs_directories: flags.intersects(MountFlags::DIRSYNC | MountFlags::SYNCHRONOUS),
         notifier: notifier.clone(),
         capabilities: InitFlags::empty(),
+        naps: Arc::default(),
     };
     let mut config = Config::default();
     config.n_threads = Some(THREADS);
