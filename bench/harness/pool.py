@@ -1,6 +1,7 @@
 """A 4+2 pool with default settings, whose devices, state and mount point are all in one directory."""
 
 import json
+import os
 import shutil
 import time
 from collections.abc import Iterator
@@ -55,20 +56,24 @@ class Pool:
 
     def raw_bytes(self) -> int:
         total = 0
-        for path in self.device_root.rglob("*"):
-            with suppress(FileNotFoundError):  # The daemon may be freeing it.
-                total += path.lstat().st_blocks * 512
+        for directory, _, names in os.walk(self.device_root):
+            for name in (".", *names):
+                with suppress(FileNotFoundError):  # The daemon may be freeing it.
+                    total += Path(directory, name).lstat().st_blocks * 512
         return total
 
+    def disk_bytes(self) -> dict[str, int]:
+        return {name: process_counter(self.pid, "io", name) for name in ("read_bytes", "write_bytes")}
+
     def settle(self) -> tuple[float, bool]:
-        """Waits until the daemon writes nothing and the raw space stays the same.
+        """Waits until the daemon reads and writes nothing and the raw space stays the same.
 
         Returns the seconds until the last change and True, or the whole wait and False if it ran out.
         """
         start = changed = time.monotonic()
         previous = None
         while True:
-            current = (self.raw_bytes(), process_counter(self.pid, "io", "write_bytes"))
+            current = (self.raw_bytes(), self.disk_bytes())
             now = time.monotonic()
             if current != previous:
                 previous, changed = current, now

@@ -12,12 +12,13 @@ use std::num::NonZeroU64;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 
+use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
 use rustix::fs::{self, Advice, AtFlags, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 
 use super::watch::Watch;
-use super::{ALIGNMENT, Aligned, Connector, Device, DeviceError, DeviceFile, Space};
+use super::{ALIGNMENT, Aligned, Connector, Device, DeviceError, DeviceFile, LABEL_PATHS, Space};
 
 /// A read or write this large is part of a stream. Smaller ones are faster through the cache.
 const STREAMED_BYTES: usize = 32 << 10;
@@ -30,6 +31,8 @@ struct Directory {
     top: OwnedFd,
     volume_and_inode: (u64, u64),
     watch: Watch,
+    /// Held open, which keeps its name in memory so that opening it again reads no disk.
+    label: Mutex<Option<OwnedFd>>,
 }
 
 struct LocalFile {
@@ -55,6 +58,7 @@ impl Connector for Directories {
         Ok(Box::new(Directory {
             location: location.into(),
             watch: Watch::on_filesystem_of(&top),
+            label: Mutex::default(),
             top,
             volume_and_inode: (found.st_dev, found.st_ino),
         }))
@@ -165,7 +169,12 @@ impl Device for Directory {
     }
 
     fn changes(&self) -> Option<u64> {
-        self.watch.changes()
+        let changes = self.watch.changes()?;
+        // A filesystem that has shut down for a dead disk raises no event, but it opens no file.
+        let label = self.open(LABEL_PATHS[0], OFlags::RDONLY | OFlags::NONBLOCK).ok();
+        let is_alive = label.is_some();
+        *self.label.lock() = label;
+        is_alive.then_some(changes)
     }
 
     fn space(&self) -> Result<Space, DeviceError> {

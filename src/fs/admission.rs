@@ -35,6 +35,7 @@ pub struct Admission {
     stall: RwLock<Option<FsError>>,
     credit_bytes: Mutex<BTreeMap<PolicyId, u64>>,
     changes: AtomicU64,
+    growths: AtomicU64,
     is_closed: AtomicBool,
     /// At the last look, half of the reserve was gone.
     is_reserve_low: AtomicBool,
@@ -67,6 +68,11 @@ impl Admission {
         self.changes.load(Ordering::Relaxed)
     }
 
+    /// Grows with those, and while a migration runs.
+    pub fn foreground_work(&self) -> u64 {
+        self.changes() + self.growths.load(Ordering::Relaxed)
+    }
+
     pub fn note_change(&self) {
         self.changes.fetch_add(1, Ordering::Relaxed);
     }
@@ -96,6 +102,7 @@ impl Filesystem {
     /// Admits a change that no user sees, and that may not use the reserve.
     pub(super) fn admit_growth(&self, policy: PolicyId, bytes: usize) -> Result<(), FsError> {
         self.admit_upkeep()?;
+        self.admission.growths.fetch_add(1, Ordering::Relaxed);
         self.take_credit(policy, bytes)
     }
 

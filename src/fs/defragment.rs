@@ -1,6 +1,6 @@
 //! Puts the data of files that were written at random back in order, for sequential reads.
 //!
-//! Such a write lists its file as scattered. A stretch of the file that is in many small runs is
+//! Enough such writes list their file as scattered. A stretch of it that is in many small runs is
 //! appended anew, as compaction would append it.
 
 use std::time::Duration;
@@ -10,14 +10,18 @@ use super::read::{Part, plan};
 use super::vouched::Vouched;
 use super::{Filesystem, FsError, Inode, InodeId, extents, schema, slices};
 use crate::archive::ObjectInfo;
-use crate::clock::Timestamp;
+
 use crate::ids::PolicyId;
 use crate::meta::Transaction;
 
 /// Tiny in the simulation, whose files are small.
 const STRETCH_BYTES: u64 = if cfg!(test) { 32 << 10 } else { 1 << 20 };
-/// A stretch is rewritten once it has this many runs.
-const MOST_RUNS: usize = if cfg!(test) { 3 } else { 32 };
+/// A stretch is rewritten once it has this many.
+const MOST_SEAMS: usize = if cfg!(test) { 2 } else { 32 };
+/// Each write that left a seam pays for so much looking and checking, which bounds the work.
+const BYTES_FOR_A_SEAM: u64 = 256 << 10;
+/// The old bytes are freed only later, so it stops when no more than this part of the pool is free.
+const SPARE_SHARE: u64 = 16;
 const STRETCHES_AT_ONCE: usize = 256;
 /// Then other background work gets its turn.
 const LONGEST_STEP: Duration = Duration::from_secs(2);
@@ -27,22 +31,36 @@ pub struct Defragmenter {
     job: Option<Job>,
     /// Files take turns, in the order of their numbers.
     next_file: u64,
+    /// Outlasts a job, as files share packs.
+    vouched: Vouched,
 }
 
 struct Job {
     file: InodeId,
-    /// The file's ctime at the start.
-    changed: Timestamp,
+    /// The file's, at the start.
+    seams: u32,
     offset: u64,
-    vouched: Vouched,
+    checked_bytes: u64,
 }
 
 /// For a write that has just left a seam in a file. The caller saves the inode.
 pub fn note_seam(transaction: &mut dyn Transaction, file: InodeId, inode: &mut Inode, written_bytes: u64) {
-    if written_bytes < STRETCH_BYTES / 4 && inode.allocated > STRETCH_BYTES / 2 && !inode.is_scattered {
-        inode.is_scattered = true;
-        schema::scattered().put(transaction, &file.0, &());
+    if written_bytes < STRETCH_BYTES / 4 && inode.allocated > STRETCH_BYTES / 2 {
+        inode.seams = inode.seams.saturating_add(1);
+        // Not at each one, to spare the journal.
+        if inode.seams.is_multiple_of(MOST_SEAMS as u32) && is_worth_a_job(inode) {
+            schema::scattered().put(transaction, &file.0, &());
+        }
     }
+}
+
+fn is_worth_a_job(inode: &Inode) -> bool {
+    u64::from(inode.seams) >= (inode.allocated / BYTES_FOR_A_SEAM).max(MOST_SEAMS as u64)
+}
+
+/// A hole is no seam: rewriting would not close it.
+fn is_adjacent(before: &Part, part: &Part) -> bool {
+    before.position + before.range.len() == part.position
 }
 
 fn object_of(part: &Part) -> Option<&ObjectInfo> {
@@ -53,42 +71,73 @@ impl Filesystem {
     /// Returns whether it did anything. It does nothing while space or devices are lacking.
     pub(super) fn defragment_step(&self) -> Result<bool, FsError> {
         let defragmenter = &mut *self.defragmenter.lock();
-        // After a failure the job is dropped, and the next file has its turn.
-        let job = defragmenter.job.take().map_or_else(|| self.next_job(defragmenter), |job| Ok(Some(job)))?;
-        let Some(mut job) = job else { return Ok(false) };
-        let (clock, activity) = (self.objects.devices.clock(), self.admission.changes());
+        let (clock, activity) = (self.objects.devices.clock(), self.activity());
         let deadline = clock.elapsed() + LONGEST_STEP;
-        for _ in 0..STRETCHES_AT_ONCE {
-            let Some((start, policy)) = self.next_stretch(&job)? else {
-                return self.end_job(&job).map(|()| true);
+        for done in 0..STRETCHES_AT_ONCE {
+            // After a failure the job is dropped, and the next file has its turn.
+            let job =
+                defragmenter.job.take().map_or_else(|| self.next_job(defragmenter), |job| Ok(Some(job)))?;
+            let Some(mut job) = job else {
+                defragmenter.vouched = Vouched::default();
+                return Ok(done > 0);
             };
-            if !self.has_room_to_defragment(policy) {
-                return Ok(false);
-            }
-            let parts = self.meta.view(|view| plan(view, job.file, start, STRETCH_BYTES))?.parts;
-            let is_scattered = parts.chunk_by(|before, part| part.follows(before)).count() >= MOST_RUNS;
-            // A move must not change how well the data is protected.
-            let is_wanted = is_scattered
-                && parts.iter().all(|part| object_of(part).is_some_and(|object| object.policy == policy));
-            let mut objects = parts.iter().filter_map(object_of);
-            match objects.clone().find(|object| is_wanted && !job.vouched.knows(object)) {
-                Some(unknown) => job.vouched.check(&self.objects, unknown),
-                None => {
-                    if is_wanted && objects.all(|object| job.vouched.vouches_for(object)) {
-                        self.rewrite(&job, start, policy, &parts)?;
-                    }
-                    job.offset = start + STRETCH_BYTES;
+            match self.next_stretch(&job)? {
+                None => self.end_job(&job)?,
+                Some((_, policy)) if !self.has_room_to_defragment(policy) => {
+                    defragmenter.job = Some(job);
+                    return Ok(done > 0);
+                }
+                Some((start, policy)) => {
+                    self.work_on_stretch(&mut job, &mut defragmenter.vouched, start, policy)?;
+                    defragmenter.job = Some(job);
                 }
             }
-            if clock.elapsed() > deadline || self.admission.changes() != activity {
+            if clock.elapsed() > deadline || self.activity() != activity {
                 break;
             }
         }
-        defragmenter.job = Some(job);
         Ok(true)
     }
 
+    /// Checks one more of the objects that the stretch needs, or else is done with the stretch.
+    fn work_on_stretch(
+        &self,
+        job: &mut Job,
+        vouched: &mut Vouched,
+        start: u64,
+        policy: PolicyId,
+    ) -> Result<(), FsError> {
+        let parts = match self.meta.view(|view| plan(view, job.file, start, STRETCH_BYTES)) {
+            Err(FsError::Stale) => Vec::new(),
+            plan => plan?.parts,
+        };
+        let seams =
+            parts.windows(2).filter(|pair| is_adjacent(&pair[0], &pair[1]) && !pair[1].follows(&pair[0]));
+        // A move must not change how well the data is protected.
+        let keeps_policy =
+            parts.iter().all(|part| object_of(part).is_some_and(|object| object.policy == policy));
+        if seams.count() >= MOST_SEAMS && keeps_policy {
+            let mut objects = parts.iter().filter_map(object_of);
+            if let Some(unknown) = objects.clone().find(|object| !vouched.knows(object))
+                && job.checked_bytes < u64::from(job.seams) * BYTES_FOR_A_SEAM
+                && !vouched.is_full()
+            {
+                job.checked_bytes += u64::from(unknown.length);
+                vouched.check(&self.objects, unknown);
+                return Ok(());
+            }
+            if objects.all(|object| vouched.vouches_for(object)) {
+                self.rewrite(job.file, vouched, start, policy, &parts)?;
+            }
+        }
+        job.offset = start + STRETCH_BYTES;
+        Ok(())
+    }
+
     fn next_job(&self, defragmenter: &mut Defragmenter) -> Result<Option<Job>, FsError> {
+        if defragmenter.vouched.is_full() {
+            defragmenter.vouched = Vouched::default();
+        }
         self.meta.view(|view| {
             let first_from = |first: u64| Ok::<_, FsError>(schema::scattered().page(view, &first, 1)?.pop());
             let Some((number, ())) = first_from(defragmenter.next_file)?.or(first_from(0)?) else {
@@ -96,12 +145,7 @@ impl Filesystem {
             };
             defragmenter.next_file = number + 1;
             let file = InodeId(number);
-            Ok(Some(Job {
-                file,
-                changed: Inode::load(view, file)?.changed,
-                offset: 0,
-                vouched: Vouched::default(),
-            }))
+            Ok(Some(Job { file, seams: Inode::load(view, file)?.seams, offset: 0, checked_bytes: 0 }))
         })
     }
 
@@ -118,29 +162,41 @@ impl Filesystem {
     fn has_room_to_defragment(&self, policy: PolicyId) -> bool {
         let topology = self.objects.topology();
         let policy = topology.policy_or_strongest(policy);
+        let space = self.usable_space(policy.id);
         self.objects.can_write_in_full(policy)
-            && self.usable_space(policy.id).free_bytes > 2 * self.limits.pack_bytes(policy) as u64
+            && space.free_bytes
+                > (space.total_bytes / SPARE_SHARE).max(2 * self.limits.pack_bytes(policy) as u64)
     }
 
-    /// A file that has changed since the job began stays listed.
+    /// Seams that have come since the job began still count.
     fn end_job(&self, job: &Job) -> Result<(), FsError> {
         self.admit_upkeep()?;
         self.change(|transaction| {
-            let inode = schema::inode(job.file).get(transaction, &())?;
-            if let Some(inode) = inode.filter(|inode| inode.changed == job.changed) {
-                Inode { is_scattered: false, ..inode }.save(transaction, job.file);
-                schema::scattered().delete(transaction, &job.file.0);
+            if let Some(mut inode) = schema::inode(job.file).get(transaction, &())? {
+                inode.seams = inode.seams.saturating_sub(job.seams);
+                inode.save(transaction, job.file);
+                if !is_worth_a_job(&inode) {
+                    schema::scattered().delete(transaction, &job.file.0);
+                }
             }
             Ok(())
         })
     }
 
     /// `parts` are those of the stretch at `start`.
-    fn rewrite(&self, job: &Job, start: u64, policy: PolicyId, parts: &[Part]) -> Result<(), FsError> {
-        for parts in parts.chunk_by(|before, part| before.position + before.range.len() == part.position) {
-            let bytes = match job.vouched.read(self, parts) {
+    fn rewrite(
+        &self,
+        file: InodeId,
+        vouched: &Vouched,
+        start: u64,
+        policy: PolicyId,
+        parts: &[Part],
+    ) -> Result<(), FsError> {
+        for parts in parts.chunk_by(is_adjacent) {
+            let bytes = match vouched.read(self, parts) {
                 Err(FsError::Object(error)) => {
-                    return Ok(log::debug!("not defragmenting a stretch: {error}"));
+                    log::debug!("not defragmenting a stretch: {error}");
+                    return Ok(());
                 }
                 read => read?,
             };
@@ -149,12 +205,12 @@ impl Filesystem {
             let sources = || parts.iter().map(|part| (part.origin, part.range.len() as u64, part.pack));
             // One extent in the place of many, if the file still has these bytes and nothing else does.
             let merged = self.append(Lane::Compaction, policy, &bytes, |transaction, to| {
-                let mut inode = Inode::load_file(transaction, job.file)?;
-                let now = plan(transaction, job.file, range.start, bytes.len() as u64)?.parts;
+                let mut inode = Inode::load_file(transaction, file)?;
+                let now = plan(transaction, file, range.start, bytes.len() as u64)?.parts;
                 if !now.iter().map(|part| (part.origin, part.range.len() as u64, part.pack)).eq(sources()) {
                     return Err(FsError::Superseded);
                 }
-                extents::overwrite(transaction, job.file, &mut inode, &range, to)?;
+                extents::overwrite(transaction, file, &mut inode, &range, to)?;
                 for (origin, length, _) in sources() {
                     slices::in_use(transaction, origin, length)?
                         .is_empty()

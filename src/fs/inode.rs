@@ -55,12 +55,12 @@ pub struct Inode {
     pub xattr_name_bytes: u32,
     /// It has extents beyond its size, which are not part of it.
     pub is_untrimmed: bool,
-    /// It has had small writes out of order since it was last defragmented.
-    pub is_scattered: bool,
     /// Of a directory only.
     pub parent: InodeId,
     /// Of a directory only: the last position that it gave to an entry.
     pub last_position: u64,
+    /// How many small writes it has had out of order since it was last defragmented.
+    pub seams: u32,
 }
 
 impl InodeId {
@@ -85,9 +85,10 @@ impl Inode {
             has_own_policy: false,
             xattr_name_bytes: 0,
             is_untrimmed: false,
-            is_scattered: false,
+
             parent: InodeId(0),
             last_position: 0,
+            seams: 0,
         }
     }
 

@@ -134,10 +134,8 @@ impl Filesystem {
             out.truncate(start);
             pieces.decode(&self.cipher, range, &mut stored, out)
         };
-        let decoded = decode(stored).or_else(|| {
-            log::warn!("a device gave wrong bytes for object {}; `ecfs scrub` will name it", object.id);
-            self.objects.read_around_a_liar(object, stored_range, decode)
-        });
+        let decoded =
+            decode(stored).or_else(|| self.objects.read_around_a_liar(object, stored_range, decode));
         decoded.ok_or(ObjectError::WrongChecksum(object.id))
     }
 

@@ -138,7 +138,7 @@ fn delete_if_trimmed(transaction: &mut dyn Transaction, id: InodeId) -> Result<b
         let xattrs = schema::xattrs(id);
         xattrs.all(transaction)?.iter().for_each(|(name, _)| xattrs.delete(transaction, name));
     }
-    if inode.is_scattered {
+    if inode.seams > 0 {
         schema::scattered().delete(transaction, &id.0);
     }
     if inode.kind == Kind::Symlink {

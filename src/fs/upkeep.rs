@@ -19,11 +19,12 @@ const COMPACT_INTERVAL: Duration = Duration::from_secs(60);
 #[derive(Default)]
 pub struct Upkeep {
     uncommitted_since: Option<Duration>,
-    /// The metadata's version and the count of device arrivals, and when they were first seen.
+    /// The counts of foreground work and of device arrivals, and when they were first seen.
     seen: ((u64, u64), Duration),
+    /// The metadata's version and the count of arrivals at the last collection, and at the last compaction.
     collected: Option<(u64, u64)>,
-    next_collection: Duration,
     compacted: Option<(u64, u64)>,
+    next_collection: Duration,
     last_compaction: Option<Duration>,
 }
 
@@ -64,10 +65,12 @@ impl Filesystem {
             self.upkeep.lock().collected = None;
         }
         let clock = self.objects.devices.clock();
-        let (now, state) = (clock.elapsed(), self.upkeep_state());
+        let (now, arrivals) = (clock.elapsed(), self.objects.devices.arrivals());
+        let (state, foreground) =
+            ((self.meta.version(), arrivals), (self.admission.foreground_work(), arrivals));
         let mut upkeep = self.upkeep.lock();
-        if upkeep.seen.0 != state {
-            upkeep.seen = (state, now);
+        if upkeep.seen.0 != foreground {
+            upkeep.seen = (foreground, now);
         }
         let is_quiet = now >= upkeep.seen.1 + QUIET_TIME;
         let is_overdue = now >= *upkeep.last_compaction.get_or_insert(now) + COMPACT_INTERVAL;
@@ -85,20 +88,14 @@ impl Filesystem {
         }
         if compacts {
             let outcome = self.compact_routinely(is_quiet);
-            let mut upkeep = self.upkeep.lock();
-            if matches!(outcome, Ok(true)) {
-                // Its own changes do not count as activity.
-                upkeep.seen.0 = self.upkeep_state();
-            } else {
-                (upkeep.compacted, upkeep.last_compaction) = (Some(state), Some(now));
+            if !matches!(outcome, Ok(true)) {
+                let mut upkeep = self.upkeep.lock();
+                // More is done in a quiet time, so only a pass in one counts as the last.
+                (upkeep.compacted, upkeep.last_compaction) = (is_quiet.then_some(state), Some(now));
             }
             outcome?;
         }
         outcome_so_far
-    }
-
-    fn upkeep_state(&self) -> (u64, u64) {
-        (self.meta.version(), self.objects.devices.arrivals())
     }
 
     /// Returns whether there may be more to do.

@@ -29,19 +29,25 @@ impl Vouched {
         self.hashes.contains_key(&object.id)
     }
 
-    /// Reads the object whole, if there is room for its hashes.
+    pub fn is_full(&self) -> bool {
+        self.count >= MOST_HASHES
+    }
+
+    /// Reads the object whole.
     pub fn check(&mut self, objects: &ObjectStore, object: &ObjectInfo) {
         let (mut hashes, mut rest) = (Vec::new(), Vec::new());
-        let has_room = self.count + object.length as usize / BLOCK_BYTES < MOST_HASHES;
         let hash_blocks = |segment: Vec<u8>| {
             rest.extend(segment);
             hashes.extend(rest.chunks_exact(BLOCK_BYTES).map(XxHash3_64::oneshot));
             rest.drain(..rest.len() / BLOCK_BYTES * BLOCK_BYTES);
         };
-        let is_whole = has_room && objects.check_whole(object, Sources::Trusted, hash_blocks).is_ok();
+        let checked = objects.check_whole(object, Sources::Trusted, hash_blocks);
+        if let Err(ObjectError::WrongChecksum(_)) = checked {
+            objects.note_wrong_bytes(object);
+        }
         hashes.push(XxHash3_64::oneshot(&rest));
-        let hashes = if is_whole { hashes } else { Vec::new() };
-        self.count += hashes.len();
+        let hashes = if checked.is_ok() { hashes } else { Vec::new() };
+        self.count += hashes.len() + 1;
         self.hashes.insert(object.id, hashes);
     }
 
@@ -76,7 +82,9 @@ impl Vouched {
                 bytes.get_mut(wanted.start - blocks.start..wanted.end - blocks.start).filter(|_| is_right);
             let decoded =
                 wanted.and_then(|wanted| pieces.decode(&fs.cipher, &part.range, wanted, &mut plain));
-            decoded.ok_or(ObjectError::WrongChecksum(object))?;
+            decoded
+                .ok_or(ObjectError::WrongChecksum(object))
+                .inspect_err(|_| fs.objects.note_wrong_bytes(&pieces.stored.object))?;
         }
         Ok(plain)
     }

@@ -160,6 +160,7 @@ impl Fetch {
     /// Returns the bytes of each wanted fragment.
     pub fn finish(mut self, store: &ObjectStore) -> Result<Vec<Vec<u8>>, ObjectError> {
         let started = Instant::now();
+        self.go_around_laggards(store);
         while !self.shortfalls().is_empty() {
             if self.round.waiting().len() == 0 || started.elapsed() > DEADLINE {
                 if self.round.waiting().len() == 0 && !self.is_trial {
@@ -185,6 +186,19 @@ impl Fetch {
         }
         self.decode();
         Ok(self.wanted.iter().filter_map(|index| Some(self.received[index].take()?.bytes)).collect())
+    }
+
+    /// Else each of the fetches that are on their way to a hung device would wait its own delay.
+    fn go_around_laggards(&mut self, store: &ObjectStore) {
+        if self.round.is_answered() || self.round.waiting().all(|bay| bay.answers_promptly()) {
+            return;
+        }
+        for place in &self.asked {
+            if store.devices.bay_of(place.device).is_none_or(|bay| !bay.answers_promptly()) {
+                self.expected = self.expected.without(place.name.index.into());
+            }
+        }
+        self.ask_enough();
     }
 
     /// Asks the best untried archive of each index.

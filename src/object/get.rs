@@ -15,14 +15,14 @@ use crate::archive::{BLOCK_BYTES, ObjectInfo};
 use crate::codec::Indexes;
 
 const READAHEAD_BYTES: usize = 8 << 20;
-/// Keeps small segments from flooding the device queues.
-const MOST_SEGMENTS_AHEAD: usize = 16;
-const READS_AT_ONCE: usize = 16;
+/// For a read, and again for what is read ahead of it. Keeps small segments from flooding the device queues.
+const SEGMENTS_AT_ONCE: usize = 16;
 
 /// A read whose requests are on their way.
 pub struct Reading {
     info: ObjectInfo,
     parts: Vec<Part>,
+    unasked: Range<usize>,
 }
 
 enum Part {
@@ -32,21 +32,29 @@ enum Part {
 
 impl Reading {
     /// Appends the bytes to `out`.
-    pub fn finish(self, store: &ObjectStore, out: &mut Vec<u8>) -> Result<(), ObjectError> {
-        let info = self.info;
-        for part in self.parts {
-            match part {
-                Part::Blocks { fetch, within } => out.extend_from_slice(&fetch.finish(store)?[0][within]),
-                Part::Segment { entry, number, within } => {
-                    match store.finish_loading(&info, number, &entry) {
-                        Some(fragments) => split(within, info.fragment_length(number))
-                            .for_each(|(index, part)| out.extend_from_slice(&fragments[index][part])),
-                        // The segment has failed as a whole, but this part of it may be intact.
-                        None => Self { info, parts: store.start_blocks(&info, number, within).collect() }
-                            .finish(store, out)?,
-                    }
-                }
+    pub fn finish(mut self, store: &ObjectStore, out: &mut Vec<u8>) -> Result<(), ObjectError> {
+        loop {
+            self.parts.into_iter().try_for_each(|part| part.finish(store, &self.info, out))?;
+            if self.unasked.is_empty() {
+                return Ok(());
             }
+            self = store.start_read(&self.info, self.unasked)?;
+        }
+    }
+}
+
+impl Part {
+    fn finish(self, store: &ObjectStore, info: &ObjectInfo, out: &mut Vec<u8>) -> Result<(), ObjectError> {
+        match self {
+            Self::Blocks { fetch, within } => out.extend_from_slice(&fetch.finish(store)?[0][within]),
+            Self::Segment { entry, number, within } => match store.finish_loading(info, number, &entry) {
+                Some(fragments) => split(within, info.fragment_length(number))
+                    .for_each(|(index, part)| out.extend_from_slice(&fragments[index][part])),
+                // The segment has failed as a whole, but this part of it may be intact.
+                None => store
+                    .start_blocks(info, number, within)
+                    .try_for_each(|part| part.finish(store, info, out))?,
+            },
         }
         Ok(())
     }
@@ -63,10 +71,17 @@ impl ObjectStore {
         &'a self,
         mut ranges: impl Iterator<Item = (&'a ObjectInfo, Range<usize>)>,
     ) -> impl Iterator<Item = Result<Reading, ObjectError>> {
-        let mut ahead = VecDeque::new();
+        let mut ahead = VecDeque::<Result<Reading, _>>::new();
         std::iter::from_fn(move || {
-            let room = READS_AT_ONCE - ahead.len();
-            ahead.extend(ranges.by_ref().take(room).map(|(info, range)| self.start_read(info, range)));
+            while ahead
+                .iter()
+                .map(|read| read.as_ref().map_or(1, |read| read.parts.len().max(1)))
+                .sum::<usize>()
+                < SEGMENTS_AT_ONCE
+                && let Some((info, range)) = ranges.next()
+            {
+                ahead.push_back(self.start_read(info, range));
+            }
             ahead.pop_front()
         })
     }
@@ -76,6 +91,8 @@ impl ObjectStore {
             return Err(ObjectError::Unreadable { object: info.id, segment: info.segments() });
         }
         let segment_bytes = info.layout.segment_size.bytes();
+        let reach = range.end.min((range.start / segment_bytes + SEGMENTS_AT_ONCE) * segment_bytes);
+        let (range, unasked) = (range.start..reach, reach..range.end);
         let pattern = self.patterns.lock().note(info.id, &range);
         let mut parts = Vec::new();
         for (number, within) in split(range.clone(), segment_bytes) {
@@ -89,10 +106,10 @@ impl ObjectStore {
         if let Pattern::Stream { bytes } = pattern {
             let window = READAHEAD_BYTES.min(self.cache.capacity_bytes() / 8).min(bytes);
             let last = (range.end + window).div_ceil(segment_bytes).min(info.segments());
-            let ahead = (range.end.div_ceil(segment_bytes)..last).take(MOST_SEGMENTS_AHEAD);
+            let ahead = (range.end.div_ceil(segment_bytes)..last).take(SEGMENTS_AT_ONCE);
             ahead.for_each(|number| drop(self.start_loading(info, number)));
         }
-        Ok(Reading { info: *info, parts })
+        Ok(Reading { info: *info, parts, unasked })
     }
 
     fn start_loading(&self, info: &ObjectInfo, segment: usize) -> Arc<Segment> {

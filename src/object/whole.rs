@@ -90,7 +90,7 @@ impl ObjectStore {
         range: std::ops::Range<usize>,
         mut accept: impl FnMut(Vec<u8>) -> Option<T>,
     ) -> Option<T> {
-        self.forget_cached(info);
+        self.note_wrong_bytes(info);
         self.devices.inventory.places(info.id).into_iter().find_map(|holder| {
             let mut bytes = Vec::new();
             for (segment, part) in super::split(range.clone(), info.layout.segment_size.bytes()) {
@@ -100,6 +100,12 @@ impl ObjectStore {
             }
             accept(bytes)
         })
+    }
+
+    /// For when it is not known yet which device gave them.
+    pub fn note_wrong_bytes(&self, info: &ObjectInfo) {
+        log::warn!("a device gave wrong bytes for object {}; `ecfs scrub` will name it", info.id);
+        self.forget_cached(info);
     }
 
     /// For when a device turns out to have given wrong bytes.

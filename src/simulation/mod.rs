@@ -8,6 +8,8 @@
 #![cfg_attr(fuzzing, allow(dead_code, unused_imports))]
 
 pub mod damage;
+#[cfg(test)]
+mod defragmentation;
 mod disk;
 mod model;
 mod observe;

@@ -8,7 +8,7 @@ use crate::codec::CodeType;
 use crate::fs::{Filesystem, InodeId, Kind, NewInode, Schedule, Writer};
 use crate::pool::Access;
 
-fn world() -> World {
+pub fn world() -> World {
     let layout =
         Layout { code: CodeType::RsVand, scheme: "2+1".parse().unwrap(), segment_size: SegmentSize::DEFAULT };
     World::with_pool(1, &[64 << 20; 3], layout, Features::default(), 0)
@@ -22,7 +22,7 @@ pub fn make(fs: &Filesystem, name: &str, length: usize) -> InodeId {
 }
 
 /// By each snapshot alone, and by all.
-fn held(fs: &Filesystem) -> (Vec<u64>, u64) {
+pub fn held(fs: &Filesystem) -> (Vec<u64>, u64) {
     fs.free_unused().unwrap();
     let all = fs.snapshots().unwrap();
     (all.snapshots.iter().map(|one| one.held_bytes).collect(), all.held_bytes)

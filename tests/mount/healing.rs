@@ -227,6 +227,27 @@ fn repair_does_not_spread_a_lie() {
 }
 
 #[test]
+fn defragmentation_does_not_spread_a_lie() {
+    let pool = at_rest(6, "4+2");
+    pool.mount();
+    pool.python(
+        "
+        for name in ['../source/large', 'large']:
+            with open(name, 'r+b', 0) as file:
+                for block in range(1, 1000, 2):
+                    os.pwrite(file.fileno(), bytes(4096), block * 4096)",
+    );
+    pool.unmount();
+    let liar = &pool.archives()[0];
+    forge(&pool, &liar.1, 64);
+    pool.sh("ecfs mount pool.toml mnt --foreground 2> log > /dev/null &").ok();
+    eventually("the lie is noticed", || pool.sh("grep -q 'gave wrong bytes' log").code == 0);
+    assert_eq!(blamed(&pool.report("scrub mnt", 0)), [(liar.0, true)]);
+    pool.remount();
+    pool.verify_against_source();
+}
+
+#[test]
 fn a_poor_device_is_remembered_drained_and_given_no_new_data() {
     let pool = at_rest(7, "4+2");
     let (device, path) = pool.archives()[0].clone();

@@ -17,6 +17,7 @@ mod faults;
 mod files;
 mod full_disks;
 mod healing;
+mod idle;
 mod migration;
 mod mount_command;
 mod mounting;

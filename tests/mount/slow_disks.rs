@@ -59,3 +59,20 @@ fn a_pool_mounts_and_unmounts_while_a_disk_hangs() {
     disk.set(Fault::None);
     pool.verify_copy_without(&[1]);
 }
+
+#[test]
+fn reads_in_tiny_segments_flood_no_queue_and_wait_for_a_hung_disk_once() {
+    let pool = Scratch::empty();
+    let disk = FaultyDisk::mount(&pool, 1);
+    pool.sh("ecfs create pool.toml disks/{1..3} --scheme 2+1 --segment-size 4KiB --mount mnt").ok();
+    pool.write_random("file", 8 << 20, 1);
+    for fault in [Fault::None, Fault::Hangs] {
+        pool.sh("for copy in {1..8}; do dd if=file of=mnt/$copy bs=1M status=none; done").ok();
+        pool.remount();
+        disk.set(fault);
+        pool.sh("seq 8 | timeout 100 xargs -P8 -I{} cmp file mnt/{}").ok();
+        let slow_disks = (1..=3).filter(|&disk| pool.state_of_disk(disk) != "online");
+        assert!(slow_disks.into_iter().all(|disk| disk == 1 && fault == Fault::Hangs));
+        disk.set(Fault::None);
+    }
+}

@@ -1,6 +1,9 @@
 //! How much of the devices files take, and that it comes back.
 
-use crate::harness::{MIB, Scratch, eventually};
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use crate::harness::{MIB, Scratch, eventually, random_bytes};
 
 #[test]
 fn a_large_file_takes_within_two_percent_of_its_scheme() {
@@ -26,6 +29,38 @@ fn space_comes_back_by_itself_after_overwrites_and_deletes() {
     pool.remount();
     pool.sh("cmp -n 4M expected mnt/file; rm mnt/file").ok();
     eventually("the file's space is free", || pool.raw_bytes() < MIB);
+}
+
+#[test]
+fn a_file_that_was_written_at_random_is_put_in_order_and_loses_its_dead_bytes() {
+    const BLOCKS: usize = 4096;
+    let pool = Scratch::empty();
+    pool.sh("for disk in disks/{1..6}; do mkdir -p $disk; mount -t tmpfs -o size=256M tmpfs $disk; done")
+        .ok();
+    pool.sh("ecfs create pool.toml disks/{1..6} --scheme 4+2 --mount mnt").ok();
+    let (mut expected, mut random) = (random_bytes(BLOCKS * 4096, 1), fastrand::Rng::with_seed(2));
+    std::fs::write(pool.path("mnt/file"), &expected).unwrap();
+    let file = File::options().write(true).open(pool.path("mnt/file")).unwrap();
+    for _ in 0..BLOCKS {
+        let start = random.usize(..BLOCKS) * 4096;
+        random.fill(&mut expected[start..][..4096]);
+        file.write_all_at(&expected[start..][..4096], start as u64).unwrap();
+    }
+    drop(file);
+    let archives_are_in_order = || {
+        // The first data fragment of a segment is its first quarter, cut into framed blocks.
+        let blocks = expected[..MIB as usize / 4].chunks(4096);
+        let located = pool.report("locate mnt/file", 0);
+        let archive =
+            std::fs::read(located["objects"][0]["archives"][0]["path"].as_str().unwrap_or_default());
+        let archive = archive.unwrap_or_default();
+        archive.len() > MIB as usize / 4
+            && archive.chunks(4096 + 8).zip(blocks).all(|(framed, block)| framed.starts_with(block))
+    };
+    eventually("the file is in order", archives_are_in_order);
+    eventually("the dead bytes are free", || pool.raw_bytes() < 25 * MIB);
+    pool.remount();
+    assert!(std::fs::read(pool.path("mnt/file")).unwrap() == expected);
 }
 
 #[test]

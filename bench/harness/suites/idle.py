@@ -41,10 +41,6 @@ def calls_under(directory: Path, log: Path) -> Counter[str]:
     return Counter(call[1] for line in lines if mark in line and (call := CALL.match(line)))
 
 
-def disk_bytes(pid: int) -> dict[str, int]:
-    return {name: process_counter(pid, "io", name) for name in ("read_bytes", "write_bytes")}
-
-
 def measure(settings: Settings, scratch: Path) -> Table:
     sources = Sources(scratch)
     pool, log = Pool(settings, scratch / "pool"), scratch / "trace"
@@ -56,10 +52,10 @@ def measure(settings: Settings, scratch: Path) -> Table:
         _, is_settled = pool.settle()
         progress("  watching")
         with traced(pool.pid, log):
-            before = disk_bytes(pool.pid)
+            before = pool.disk_bytes()
             drop_caches()
             time.sleep(settings.idle_seconds)
-            after = disk_bytes(pool.pid)
+            after = pool.disk_bytes()
         run("diff", "-r", sources.root / "tree", mount_point / "tree")
 
     calls = calls_under(pool.device_root, log)

@@ -246,7 +246,7 @@ impl Run {
     }
 
     fn work_in_the_background(&mut self, pool: &Pool) {
-        let (fs, choice) = (&pool.fs, self.random.u8(..29));
+        let (fs, choice) = (&pool.fs, self.random.u8(..31));
         trace!(self, "background work {choice}");
         let pass = |time| self.world.machine().elapsed += time;
         let (outcome, makes_durable) = match choice {
@@ -267,6 +267,14 @@ impl Run {
             18 | 19 => return self.heal_or_change_devices(pool),
             20..=23 => return self.change_policies(pool),
             24 => return self.change_key(pool),
+            25 | 26 => {
+                // A quiet spell, in which files are defragmented.
+                let tick = |_| {
+                    pass(Duration::from_secs(15));
+                    fs.tidy_step()
+                };
+                ((0..4).try_for_each(tick), false)
+            }
             _ => {
                 pass(Duration::from_secs(self.random.choice([1, 3, 15, 70]).unwrap()));
                 (fs.tidy_step(), false)

@@ -1,0 +1,71 @@
+//! What the random runs do not judge of defragmentation: that it helps, shares, and comes to rest.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::snapshots::{held, make, world};
+use super::world::World;
+use crate::fs::{Filesystem, InodeId, Writer};
+use crate::pool::Access;
+
+const FILE_BYTES: usize = 128 << 10;
+
+/// Writes runs of 500 bytes in a random order, `step` apart, each batch to an object of its own.
+fn scatter(fs: &Filesystem, step: usize) -> (InodeId, Vec<u8>) {
+    let (id, mut random) = (make(fs, "file", 0), Rng::with_seed(1));
+    let mut offsets: Vec<_> = (0..FILE_BYTES - 500).step_by(step).collect();
+    let mut expected = vec![0; offsets[offsets.len() - 1] + 500];
+    random.shuffle(&mut offsets);
+    for batch in offsets.chunks(offsets.len().div_ceil(4)) {
+        for &offset in batch {
+            random.fill(&mut expected[offset..][..500]);
+            fs.write(id, offset as u64, &expected[offset..][..500], Writer::default()).unwrap();
+        }
+        fs.flush().unwrap();
+    }
+    (id, expected)
+}
+
+/// Leaves the pool alone, and requires that it stops changing.
+fn rest(world: &World, fs: &Filesystem) {
+    let version_after_a_while = || {
+        for _ in 0..20 {
+            world.machine().elapsed += Duration::from_secs(15);
+            fs.tidy_step().and(fs.sync()).unwrap();
+        }
+        fs.meta.version()
+    };
+    assert_eq!(version_after_a_while(), version_after_a_while());
+}
+
+#[test]
+fn a_scattered_file_ends_up_in_one_object_with_its_times_and_its_snapshot_shares_it() {
+    for has_snapshot in [false, true] {
+        let world = world();
+        let pool = world.open(Access::Write).unwrap();
+        let (fs, (id, expected)) = (&pool.fs, scatter(&pool.fs, 500));
+        let snapshot = has_snapshot.then(|| fs.take_snapshot("before").unwrap());
+        let times = || fs.inode(id).map(|inode| [inode.modified, inode.changed]).unwrap();
+        let before = times();
+        assert_eq!(fs.objects_of(id).unwrap().len(), 4);
+        rest(&world, fs);
+        for id in snapshot.map(|top| fs.lookup(top, b"file").unwrap().0).into_iter().chain([id]) {
+            assert_eq!(fs.objects_of(id).unwrap().len(), 1);
+            assert!(fs.read(id, 0, FILE_BYTES).unwrap() == expected);
+        }
+        assert_eq!((times(), held(fs).1), (before, 0));
+    }
+}
+
+#[test]
+fn holes_are_no_reason_to_rewrite_a_file() {
+    let world = world();
+    let pool = world.open(Access::Write).unwrap();
+    let (fs, (id, expected)) = (&pool.fs, scatter(&pool.fs, 1000));
+    let before = fs.objects_of(id).unwrap();
+    assert!(fs.inode(id).unwrap().seams > 32);
+    rest(&world, fs);
+    assert_eq!((fs.objects_of(id).unwrap(), fs.inode(id).unwrap().seams), (before, 0));
+    assert!(fs.read(id, 0, FILE_BYTES).unwrap() == expected);
+}
