@@ -11,6 +11,7 @@ use super::MetaError;
 use super::changes::{Changes, decode_changes, encode_change};
 use super::index::{Index, Stamp};
 use super::index_file::IndexFile;
+use super::root::Root;
 use crate::archive::ObjectInfo;
 use crate::cipher::{Cipher, Purpose};
 use crate::format::{Format, FormatError, encode_into};
@@ -18,6 +19,7 @@ use crate::ids::ObjectId;
 use crate::object::{ObjectStore, Sources, Stored};
 
 const CHECKPOINT: Format = Format { name: "checkpoint", magic: *b"ECFSCKPT", version: 1 };
+const DAMAGED: FormatError = FormatError::Damaged(CHECKPOINT.name);
 const LONGEST_STRETCH_BYTES: usize = 32 << 20;
 
 pub struct Written {
@@ -65,24 +67,41 @@ pub fn write(
     Ok(Written { object, stamp })
 }
 
+/// Leaves out each row that a later stretch settles, which is about half of them.
 pub fn rebuild_index(
     objects: &ObjectStore,
-    cipher: &Cipher,
+    root: &Root,
     file: &Arc<dyn IndexFile>,
-    checkpoints: &[ObjectInfo],
 ) -> Result<(Index, Stamp), MetaError> {
-    let damaged = || FormatError::Damaged(CHECKPOINT.name);
+    let mut stamp = Stamp { checkpoint: root.checkpoints.last().copied(), next_key: Vec::new() };
+    if let Some(newest) = root.checkpoints[root.lap_start..].last() {
+        stamp.next_key = parse(&read(objects, &root.cipher, newest)?)?.0.to_vec();
+    }
     let index = Index::create(file)?;
     let mut update = index.update()?;
-    let mut stamp = Stamp::default();
-    for checkpoint in checkpoints {
-        let payload = read(objects, cipher, checkpoint)?;
-        let (next_key, rows) = postcard::take_from_bytes(&payload).map_err(|_| damaged())?;
-        update.apply(decode_changes(rows).map(|change| change.ok_or_else(|| damaged().into())))?;
-        stamp = Stamp { checkpoint: Some(*checkpoint), next_key };
+    for (number, checkpoint) in root.checkpoints.iter().enumerate() {
+        let payload = read(objects, &root.cipher, checkpoint)?;
+        let (next_key, rows) = parse(&payload)?;
+        let is_settled_later = |key: &[u8]| {
+            let (lies_ahead, is_in_unfinished_lap) =
+                (!next_key.is_empty() && key >= next_key, key < &stamp.next_key[..]);
+            if number < root.lap_start {
+                lies_ahead || is_in_unfinished_lap
+            } else {
+                lies_ahead && is_in_unfinished_lap
+            }
+        };
+        let needed =
+            decode_changes(rows).filter(|change| change.is_none_or(|(key, _)| !is_settled_later(key)));
+        update.apply(needed.map(|change| change.ok_or_else(|| DAMAGED.into())))?;
     }
     update.commit(&stamp)?;
     Ok((index, stamp))
+}
+
+/// The key at which the next stretch starts, and the changes.
+fn parse(payload: &[u8]) -> Result<(&[u8], &[u8]), FormatError> {
+    postcard::take_from_bytes(payload).map_err(|_| DAMAGED)
 }
 
 /// Keeps one checkpoint from being passed off as another.
@@ -95,7 +114,7 @@ fn read(objects: &ObjectStore, cipher: &Cipher, checkpoint: &ObjectInfo) -> Resu
         let mut sealed = CHECKPOINT.payload(&record)?.0.to_vec();
         drop(record);
         let payload = cipher.open(Purpose::Checkpoint, &context(checkpoint.id), &mut sealed);
-        payload.map(<[u8]>::to_vec).ok_or(FormatError::Damaged(CHECKPOINT.name))
+        payload.map(<[u8]>::to_vec).ok_or(DAMAGED)
     };
     let mut record = Vec::new();
     for segment in objects.segments(checkpoint, Sources::Trusted) {

@@ -90,10 +90,10 @@ impl Index {
     }
 
     pub fn update(&self) -> Result<IndexUpdate<'_>, MetaError> {
-        Ok(IndexUpdate {
-            transaction: checked(&self.doubted, self.database.begin_write())?,
-            doubted: &self.doubted,
-        })
+        let mut transaction = checked(&self.doubted, self.database.begin_write())?;
+        // Else the next mount would read every page, to find the free ones.
+        transaction.set_quick_repair(true);
+        Ok(IndexUpdate { transaction, doubted: &self.doubted })
     }
 }
 

@@ -18,7 +18,7 @@ from harness.timing import Figures, alternate, stopwatch
 
 FILES_PER_DIRECTORY = 100
 SNAPSHOTS = 5
-OPERATIONS = ("create", "cold stat", "list", "rename", "delete")
+OPERATIONS = ("create", "stat", "rename", "delete")
 
 
 def stat_files(paths: list[str]) -> None:
@@ -55,9 +55,11 @@ class Subject:
     def _sample(self) -> list[str]:
         return self.population.sample(self.generator, self.sample_files, self.sample_directories)
 
-    def _time_each(self, operation: Callable[[list[str]], None], paths: list[str]) -> float:
-        """Returns the microseconds for each path, from cold kernel caches until all is durable."""
+    def _time_each(self, operation: Callable[[list[str]], None], paths: list[str], is_cached: bool) -> float:
+        """Returns the microseconds for each path, from a kernel that knows no name until all is durable."""
         drop_caches()
+        if is_cached:
+            run("cksum", *self.pool.state.glob("*/index"))
         descriptor = os.open(self.pool.mount_point, os.O_RDONLY)
         with stopwatch() as watch:
             operation(paths)
@@ -73,26 +75,26 @@ class Subject:
             raise BenchmarkError(f"{listed:,} files were listed, of {self.population.files:,}")
         return watch.seconds / listed * 1e6
 
+    def _time_operations(self, is_cached: bool) -> Figures:
+        figures = {"stat": self._time_each(stat_files, self._sample(), is_cached)}
+        created = [path + ".new" for path in self._sample()]
+        figures["create"] = self._time_each(create_files, created, is_cached)
+        delete_files(created)
+        renamed = self._sample()
+        figures["rename"] = self._time_each(lambda each: rename_files(each, "", ".moved"), renamed, is_cached)
+        rename_files(renamed, ".moved", "")
+        deleted = self._sample()
+        figures["delete"] = self._time_each(delete_files, deleted, is_cached)
+        create_files(deleted)
+        return figures
+
     def operations(self) -> Figures:
         with self.pool.mounted():
-            figures = {"mount": self.pool.mount_seconds}
-            figures["cold stat"] = self._time_each(stat_files, self._sample())
-
-            created = [path + ".new" for path in self._sample()]
-            figures["create"] = self._time_each(create_files, created)
-            delete_files(created)
-
-            renamed = self._sample()
-            figures["rename"] = self._time_each(lambda paths: rename_files(paths, "", ".moved"), renamed)
-            rename_files(renamed, ".moved", "")
-
-            deleted = self._sample()
-            figures["delete"] = self._time_each(delete_files, deleted)
-            create_files(deleted)
-
+            figures = self._time_operations(is_cached=True)
+        with self.pool.mounted():
+            figures |= {f"cold {name}": cost for name, cost in self._time_operations(is_cached=False).items()}
             # Last, or the kernel would be forgetting every file during the next timing.
-            figures["list"] = self._time_listing()
-        return figures
+            return figures | {"mount": self.pool.mount_seconds, "cold list": self._time_listing()}
 
     def mount_without_index(self) -> Figures:
         shutil.rmtree(self.pool.state)
@@ -130,7 +132,8 @@ def measure_shape(settings: Settings, scratch: Path, is_tree: bool) -> list[Row]
     usual = alternate(settings.rounds, subjects, Subject.operations)
     rebuilt = alternate(settings.rounds, subjects, Subject.mount_without_index)
     rows = [growth("filling from empty", [each.fill_microseconds for each in subjects], None)]
-    rows += [growth(name, [each[name] for each in usual], Target("under", 1.5)) for name in OPERATIONS]
+    for name in (*OPERATIONS, *(f"cold {name}" for name in (*OPERATIONS, "list"))):
+        rows.append(growth(name, [each[name] for each in usual], Target("under", 1.5)))
     rows.append(worst("mount", [each["mount"] for each in usual], "s", 1))
     rows.append(worst("mount without the index", [each["mount"] for each in rebuilt], "s", 30))
     if is_tree:
@@ -148,7 +151,7 @@ def measure(settings: Settings, scratch: Path) -> Table:
         f"Growth from the smaller size to the larger, or else the worse of the two. "
         f"Files have {len(CONTENT)} bytes, and the tree has {FILES_PER_DIRECTORY} in a directory. "
         f"Listing takes every name, and the other operations up to {settings.scale_sample:,} random ones, "
-        "from cold kernel caches until durable. "
+        "until durable. The kernel starts with no names cached, and if cold, without the index file too. "
         f"Medians of {settings.rounds} ({SNAPSHOTS} for snapshots), on {describe_cpus(settings.cpus)}.",
         measure_shape(settings, scratch, is_tree=True) + measure_shape(settings, scratch, is_tree=False),
     )

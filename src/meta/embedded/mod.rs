@@ -86,8 +86,7 @@ impl Embedded {
         let (reader, index, stamp) = match reused {
             Some(reused) => reused,
             None => {
-                let (index, stamp) =
-                    checkpoint::rebuild_index(&objects, &root.cipher, &file, &root.checkpoints)?;
+                let (index, stamp) = checkpoint::rebuild_index(&objects, root, &file)?;
                 (index.reader()?, index, stamp)
             }
         };
@@ -138,13 +137,12 @@ impl Embedded {
             return Ok(());
         }
         log::warn!("rebuilding the local index");
-        let checkpoints = self.objects();
+        let root = self.log.lock().root.clone();
         // Readers wait for the new index rather than fail.
         let mut state = self.state.write();
         state.index = IndexReader::default();
         indexing.index = None;
-        let (index, _) =
-            checkpoint::rebuild_index(&self.objects, &self.cipher, &indexing.file, &checkpoints)?;
+        let (index, _) = checkpoint::rebuild_index(&self.objects, &root, &indexing.file)?;
         state.index = indexing.index.insert(index).reader()?;
         Ok(())
     }
