@@ -7,19 +7,19 @@ from harness.pool import Pool
 from harness.report import Row, Table, Target
 from harness.settings import Settings
 from harness.sources import Sources
-from harness.system import pin
+from harness.system import pin, run
 from harness.timing import Figures, alternate
 
 NAMES = ("first", "second")
 
 
-def ecfs_rates(settings: Settings, root: Path, source: Path) -> Figures:
+def ecfs_rates(settings: Settings, root: Path, source: Path, name: str) -> Figures:
     pool = Pool(settings, root)
-    copies = [pool.mount_point / name for name in NAMES]
+    copies = [pool.mount_point / file for file in NAMES]
     with pool.mounted():
-        rates = {"ecfs, two writers": large_files.write(source, *copies)}
+        rates = {f"{name}, two writers": large_files.write(source, *copies)}
     with pool.mounted():
-        rates["ecfs, two readers"] = large_files.read(source, *copies)
+        rates[f"{name}, two readers"] = large_files.read(source, *copies)
     pool.destroy()
     return rates
 
@@ -35,11 +35,16 @@ def native_rates(settings: Settings, root: Path, source: Path) -> Figures:
 
 def measure(settings: Settings, scratch: Path) -> Table:
     source = Sources(scratch).random_file(settings.mib)
+    # Where the disk is the limit, no number of CPUs helps.
+    memory = scratch / "memory"
+    memory.mkdir()
+    run("mount", "-t", "tmpfs", "tmpfs", memory)
 
     def turn(cpus: set[int]) -> Figures:
         pin(cpus)  # Before the mount, so that the daemon sizes itself to these CPUs.
         root = scratch / "turn"
-        return ecfs_rates(settings, root, source) | native_rates(settings, root, source)
+        rates = ecfs_rates(settings, root, source, "ecfs") | native_rates(settings, root, source)
+        return rates | ecfs_rates(settings, memory / "turn", source, "ecfs on tmpfs")
 
     one, two = alternate(settings.rounds, [{0}, {0, 1}], turn)
     rows = []
