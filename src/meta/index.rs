@@ -90,10 +90,18 @@ impl Index {
     }
 
     pub fn update(&self) -> Result<IndexUpdate<'_>, MetaError> {
-        let mut transaction = checked(&self.doubted, self.database.begin_write())?;
-        // Else the next mount would read every page, to find the free ones.
+        Ok(IndexUpdate {
+            transaction: checked(&self.doubted, self.database.begin_write())?,
+            doubted: &self.doubted,
+        })
+    }
+
+    /// Lets the next open trust the file. After a crash redb verifies every page instead, which also
+    /// shows one that the disk failed to write.
+    pub fn close(&self) -> Result<(), MetaError> {
+        let mut transaction = self.update()?.transaction;
         transaction.set_quick_repair(true);
-        Ok(IndexUpdate { transaction, doubted: &self.doubted })
+        checked(&self.doubted, transaction.commit())
     }
 }
 

@@ -23,6 +23,8 @@ fn many_small_files_are_packed_tightly_and_are_listed_without_reading_a_device()
     assert!(backing_files < FILES / 50 && ratio < 1.65);
 
     pool.mount();
+    let daemon_read = pool.number(&format!("awk '/rchar/ {{ print $2 }}' /proc/{}/io", pool.status()["pid"]));
+    assert!(daemon_read < pool.number("du -sB1 state | cut -f1") / 4, "mounting read {daemon_read} bytes");
     let bytes_read = || disks.iter().map(FaultyDisk::bytes_read).sum::<u64>();
     let before = bytes_read();
     assert_eq!(pool.number("ls -l mnt/many | grep -c ' 4096 '"), FILES);

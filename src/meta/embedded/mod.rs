@@ -128,6 +128,15 @@ impl Embedded {
         }
     }
 
+    fn indexing(&self, work: impl Fn(&mut Indexing) -> Result<(), MetaError>) -> Result<(), MetaError> {
+        let mut outcome = Ok(());
+        self.retrying_on_a_new_index(|| {
+            outcome = work(&mut self.indexing.lock());
+            outcome.is_err() && self.state.read().index.has_just_failed()
+        });
+        outcome
+    }
+
     fn rebuild_doubted_index(&self) -> Result<(), MetaError> {
         if !self.state.read().index.is_doubted() {
             return Ok(());
@@ -192,20 +201,22 @@ impl MetaStore for Embedded {
     }
 
     fn checkpoint(&self) -> Result<(), MetaError> {
-        let mut indexing = self.indexing.lock();
-        let state = self.state.read();
-        let has_work = !state.journaled.is_empty() || !state.frozen.is_empty();
-        drop(state);
-        if has_work { self.write_checkpoint(&mut indexing) } else { Ok(()) }
+        self.indexing(|indexing| {
+            let state = self.state.read();
+            let has_work = !state.journaled.is_empty() || !state.frozen.is_empty();
+            drop(state);
+            if has_work { self.write_checkpoint(indexing) } else { Ok(()) }
+        })
     }
 
     fn rewrite_checkpoints(&self) -> Result<(), MetaError> {
-        let mut indexing = self.indexing.lock();
-        let Some(newest_old) = indexing.stamp.checkpoint else { return self.write_checkpoint(&mut indexing) };
-        while self.objects().contains(&newest_old) {
-            self.write_checkpoint(&mut indexing)?;
-        }
-        Ok(())
+        self.indexing(|indexing| {
+            let Some(newest_old) = indexing.stamp.checkpoint else { return self.write_checkpoint(indexing) };
+            while self.objects().contains(&newest_old) {
+                self.write_checkpoint(indexing)?;
+            }
+            Ok(())
+        })
     }
 
     fn checkpoint_pressure(&self) -> Pressure {
@@ -251,7 +262,11 @@ impl MetaStore for Embedded {
     }
 
     fn close(&self) -> Result<(), MetaError> {
-        let _indexing = self.indexing.lock();
-        self.close_log(&mut self.log.lock())
+        let indexing = self.indexing.lock();
+        self.close_log(&mut self.log.lock())?;
+        if let Some(Err(error)) = indexing.index.as_ref().map(Index::close) {
+            log::warn!("the next mount has to check the index: {error}");
+        }
+        Ok(())
     }
 }
