@@ -69,7 +69,7 @@ fn object_of(part: &Part) -> Option<&ObjectInfo> {
 
 impl Filesystem {
     /// Returns whether it did anything. It does nothing while space or devices are lacking.
-    pub(super) fn defragment_step(&self) -> Result<bool, FsError> {
+    pub fn defragment_step(&self) -> Result<bool, FsError> {
         let defragmenter = &mut *self.defragmenter.lock();
         let (clock, activity) = (self.objects.devices.clock(), self.activity());
         let deadline = clock.elapsed() + LONGEST_STEP;

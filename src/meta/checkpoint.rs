@@ -73,11 +73,12 @@ pub fn rebuild_index(
     root: &Root,
     file: &Arc<dyn IndexFile>,
 ) -> Result<(Index, Stamp), MetaError> {
+    // First, so that a failure does not leave a doubted index for the next mount.
+    let index = Index::create(file)?;
     let mut stamp = Stamp { checkpoint: root.checkpoints.last().copied(), next_key: Vec::new() };
     if let Some(newest) = root.checkpoints[root.lap_start..].last() {
         stamp.next_key = parse(&read(objects, &root.cipher, newest)?)?.0.to_vec();
     }
-    let index = Index::create(file)?;
     let mut update = index.update()?;
     for (number, checkpoint) in root.checkpoints.iter().enumerate() {
         let payload = read(objects, &root.cipher, checkpoint)?;

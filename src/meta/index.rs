@@ -96,8 +96,8 @@ impl Index {
         })
     }
 
-    /// Lets the next open trust the file. After a crash redb verifies every page instead, which also
-    /// shows one that the disk failed to write.
+    /// Lets the next open trust the file. After a commit without this redb verifies every page
+    /// instead, which also shows one that the disk failed to write.
     pub fn close(&self) -> Result<(), MetaError> {
         let mut transaction = self.update()?.transaction;
         transaction.set_quick_repair(true);

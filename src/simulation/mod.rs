@@ -7,6 +7,8 @@
 // The fuzzer uses only a part.
 #![cfg_attr(fuzzing, allow(dead_code, unused_imports))]
 
+#[cfg(test)]
+mod changing;
 pub mod damage;
 #[cfg(test)]
 mod defragmentation;

@@ -44,13 +44,3 @@ fn nothing_acknowledged_is_lost_and_no_byte_is_wrong() {
 fn a_seed_gives_the_same_run_each_time() {
     assert_eq!(Run::new(7).play(), Run::new(7).play());
 }
-
-#[test]
-fn a_crash_while_a_device_joins_leaves_a_pool_that_has_a_majority() {
-    Run::new(616).play();
-}
-
-#[test]
-fn the_last_archive_of_an_object_is_not_moved_to_a_device_that_has_been_failing() {
-    Run::new(1008).play();
-}

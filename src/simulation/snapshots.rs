@@ -9,8 +9,15 @@ use crate::fs::{Filesystem, InodeId, Kind, NewInode, Schedule, Writer};
 use crate::pool::Access;
 
 pub fn world() -> World {
-    let layout =
-        Layout { code: CodeType::RsVand, scheme: "2+1".parse().unwrap(), segment_size: SegmentSize::DEFAULT };
+    world_with("2+1")
+}
+
+pub fn world_with(scheme: &str) -> World {
+    let layout = Layout {
+        code: CodeType::RsVand,
+        scheme: scheme.parse().unwrap(),
+        segment_size: SegmentSize::DEFAULT,
+    };
     World::with_pool(1, &[64 << 20; 3], layout, Features::default(), 0)
 }
 

@@ -262,6 +262,8 @@ impl MetaStore for Embedded {
     }
 
     fn close(&self) -> Result<(), MetaError> {
+        // Else the next mount would trust it.
+        self.rebuild_doubted_index().unwrap_or_else(|error| log::warn!("{error}"));
         let indexing = self.indexing.lock();
         self.close_log(&mut self.log.lock())?;
         if let Some(Err(error)) = indexing.index.as_ref().map(Index::close) {
