@@ -1,4 +1,4 @@
-//! ecfs, a FUSE filesystem that erasure-codes files across directories.
+//! ecfs, a FUSE filesystem that erasure-codes files across directories, storage nodes and buckets.
 //!
 //! The product's interface is the `ecfs` command, which [`main`] runs. Each module below uses only
 //! those that are listed after it.
@@ -6,7 +6,7 @@
 #[cfg(any(test, fuzzing))]
 mod simulation;
 #[cfg(fuzzing)]
-pub use simulation::damage;
+pub use simulation::{damage, requests::node_request};
 
 mod cli;
 
@@ -15,6 +15,8 @@ mod control;
 mod fuse;
 
 mod pool;
+
+mod node;
 
 mod fs;
 
@@ -35,6 +37,7 @@ mod allocator;
 mod clock;
 mod format;
 mod ids;
+mod size;
 
 /// Runs the `ecfs` command with the arguments of this process.
 pub fn main() -> std::process::ExitCode {

@@ -21,7 +21,7 @@ not be run, or data did not read back as written."""
 COUNTS = {
     "rounds": "turns that each compared thing gets",
     "mib": "size of a large file",
-    "files": "peers: number of small files",
+    "files": "peers, cluster: number of small files",
     "random_seconds": "length of each run of random reads or writes",
     "scale_from": "scale: the smaller number of files",
     "scale_to": "scale: the larger number of files",

@@ -1,12 +1,16 @@
 """The filesystems that are compared. Each is made empty under a new directory, and removed after use."""
 
+import os
 import shutil
+import signal
+import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
+from harness import nodes
 from harness.pool import Pool
 from harness.settings import Settings
 from harness.system import BenchmarkError, mount_memory, run
@@ -17,6 +21,9 @@ Filesystem = Callable[[Settings, Path], AbstractContextManager[Path]]
 ZFS_DIRECTORIES = (Path("/var/run/zfs"), Path("/var/lock/zfs"), Path("/var/lib/zfs"))
 # A cache as large as that of ecfs, long-lived kernel caches, and large writes.
 ZFS_FLAGS = ("--no-daemon", "--no-kstat-mount", "-m", "256", "-a", "3600", "-e", "3600", "-o", "big_writes")
+GLUSTER_DIRECTORIES = (Path("/var/lib/glusterd"), Path("/var/log/glusterfs"), Path("/var/run/gluster"))
+# GlusterFS refuses bricks on 127.0.0.1.
+GLUSTER_HOST = "127.0.1.1"
 
 
 @contextmanager
@@ -25,6 +32,43 @@ def ecfs(settings: Settings, root: Path) -> Iterator[Path]:
     with pool.mounted() as mount_point:
         yield mount_point
     pool.destroy()
+
+
+@contextmanager
+def ecfs_on_nodes(settings: Settings, root: Path) -> Iterator[Path]:
+    with nodes.pool_on_nodes(settings, root) as pool, pool.mounted() as mount_point:
+        yield mount_point
+
+
+@contextmanager
+def gluster(_settings: Settings, root: Path) -> Iterator[Path]:
+    """With its default settings. It needs `nodes.leave_network`."""
+    mount_point, names = root / "mnt", root / "hosts"
+    mount_point.mkdir(parents=True)
+    socket.sethostname("bricks")
+    names.write_text(f"127.0.0.1 localhost\n{GLUSTER_HOST} bricks\n")
+    run("mount", "--bind", names, "/etc/hosts")
+    run("ip", "address", "replace", f"{GLUSTER_HOST}/8", "dev", "lo")
+    for directory in GLUSTER_DIRECTORIES:
+        mount_memory(directory)
+    manager = subprocess.Popen(["glusterd", "--no-daemon"], stdout=subprocess.DEVNULL)
+    nodes.await_listener(GLUSTER_HOST, 24007)
+    volume = ("gluster", "--mode=script", "volume")
+    bricks = [f"bricks:{root}/{number}" for number in range(6)]
+    run(*volume, "create", "bench", "disperse", 6, "redundancy", 2, *bricks, "force")
+    run(*volume, "start", "bench")
+    run("mount", "-t", "glusterfs", "bricks:/bench", mount_point)
+    yield mount_point
+    run("umount", mount_point)
+    run(*volume, "stop", "bench")
+    manager.kill()
+    manager.wait()
+    # The directory is this volume's own, so these are daemons that the manager started for it.
+    for pid_file in GLUSTER_DIRECTORIES[2].rglob("*.pid"):
+        with suppress(ValueError, OSError):
+            os.kill(int(pid_file.read_text()), signal.SIGKILL)
+    run("umount", "--lazy", "/etc/hosts", *GLUSTER_DIRECTORIES)
+    shutil.rmtree(root)
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import json
 import os
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any
 
 from harness.pool import Pool
 from harness.settings import MIB
@@ -46,11 +47,16 @@ def read_stored(pool: Pool, source: Path) -> Figures:
         return {"read": read(source, mount_point / source.name)}
 
 
-def fio(path: Path, *options: str) -> float:
-    """Runs one synchronous job with incompressible data, and returns its operations a second."""
+def fio_job(path: Path, *options: str) -> dict[str, Any]:
+    """Runs one synchronous job with incompressible data, and returns its report."""
     common = ("--name=job", "--ioengine=psync", "--refill_buffers", "--output-format=json")
     printed = run("fio", *common, "--filename=" + str(path).replace(":", r"\:"), *options)
-    job = json.loads(printed[printed.index("{") :])["jobs"][0]  # Notes may come first.
+    return dict(json.loads(printed[printed.index("{") :])["jobs"][0])  # Notes may come first.
+
+
+def fio(path: Path, *options: str) -> float:
+    """Returns the job's operations a second."""
+    job = fio_job(path, *options)
     return float(job["read"]["iops"] + job["write"]["iops"])
 
 

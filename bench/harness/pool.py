@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ DEGRADED_EXIT_CODE = 3
 
 
 class Pool:
-    def __init__(self, settings: Settings, root: Path, *create_flags: object) -> None:
+    def __init__(self, settings: Settings, root: Path, *create_flags: object, locations: Sequence[str] = ()) -> None:
         self.settings = settings
         self.root = root
         self.file = root / "pool.toml"
@@ -32,7 +32,7 @@ class Pool:
         # Over every mount that has ended.
         self.peak_memory_mib = 0.0
         self.mount_point.mkdir(parents=True)
-        run(*self.program, "create", self.file, *self.devices, "--scheme", "4+2", *create_flags)
+        run(*self.program, "create", self.file, *(locations or self.devices), "--scheme", "4+2", *create_flags)
 
     @property
     def program(self) -> tuple[object, ...]:

@@ -57,6 +57,12 @@ impl ArchiveName {
         format!("{}/{}.durable", self.directory(), self.object)
     }
 
+    pub fn parse_path(path: &str) -> Option<Self> {
+        let (policy, rest) = path.split_once('/')?;
+        let (partition, name) = rest.split_once('/')?;
+        Self::parse_listing(parse_policy_directory(policy)?, partition.parse().ok()?, &[name.into()]).pop()
+    }
+
     /// The archives among a partition's file names. Other files are not ours, and are left out.
     pub fn parse_listing(policy: PolicyId, partition: u32, names: &[String]) -> Vec<Self> {
         let marked: std::collections::BTreeSet<_> =

@@ -7,17 +7,18 @@ use clap::{Args, Parser, Subcommand};
 
 use super::bench::BenchCommand;
 use super::key::{KeyCommand, NewKey};
+use super::node::NodeCommand;
 use super::policy::PolicyCommand;
 use super::snapshot::SnapshotCommand;
 use crate::archive::SegmentSize;
 use crate::codec::{CodeType, Scheme};
 use crate::object::Compression;
-use crate::pool::parse_size;
+use crate::size::parse_size;
 
 const EXIT_CODES: &str = "Exit codes: 0 done, 1 failed, 2 usage. \
                           `status`, `scrub`, `audit` and `repair` give 3 when the pool is degraded, and 4 when some data cannot be read.";
 
-/// A filesystem that erasure-codes files across directories
+/// A filesystem that erasure-codes files across directories, storage nodes and buckets
 #[derive(Parser)]
 #[command(name = "ecfs", version, after_help = EXIT_CODES)]
 pub struct Arguments {
@@ -27,18 +28,21 @@ pub struct Arguments {
 
 #[derive(Subcommand)]
 pub enum Command {
-    /// Make a new pool on empty or missing directories
+    /// Make a new pool on empty or missing directories, or on nodes or buckets
     Create(Create),
     /// Write a lost pool file again from the devices
     Import {
         /// The pool file to write
         pool: PathBuf,
-        /// The pool's directories, in any order
+        /// The pool's devices, in any order
         #[arg(required = true, value_name = "DEVICE")]
         devices: Vec<PathBuf>,
         /// The key file of an encrypted pool
         #[arg(long, value_name = "FILE")]
         key_file: Option<PathBuf>,
+        /// The cluster's secret, for devices on nodes
+        #[arg(long, value_name = "FILE")]
+        secret_file: Option<PathBuf>,
     },
     /// Mount a pool, and return once the mount answers
     Mount {
@@ -136,6 +140,9 @@ pub enum Command {
     /// Make a key file, or change a pool's key
     #[command(subcommand)]
     Key(KeyCommand),
+    /// Serve this host's directories to pools on other hosts
+    #[command(subcommand)]
+    Node(NodeCommand),
     /// Measure this machine
     #[command(subcommand)]
     Bench(BenchCommand),
@@ -152,20 +159,10 @@ pub enum DeviceCommand {
     Add {
         /// A pool file or a mount point
         target: PathBuf,
-        /// An empty or missing directory
+        /// An empty or missing directory, ecfs://HOST:PORT/NAME or s3://BUCKET/PREFIX
         device: PathBuf,
-        /// Its share of the data [default: by its capacity]
-        #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
-        weight: Option<u64>,
-        /// The host that it fails with
-        #[arg(long)]
-        host: Option<String>,
-        /// The zone that it fails with
-        #[arg(long)]
-        zone: Option<String>,
-        /// The region that it fails with
-        #[arg(long)]
-        region: Option<String>,
+        #[command(flatten)]
+        joining: Joining,
         /// A policy that is limited to some devices, and is to use this one too; may be repeated
         #[arg(long = "policy", value_name = "NAME")]
         policies: Vec<String>,
@@ -179,11 +176,10 @@ pub enum DeviceCommand {
         target: PathBuf,
         /// An id or a location
         old: PathBuf,
-        /// An empty or missing directory, which may be where the old one was
+        /// An empty device, which may be where the old one was
         new: PathBuf,
-        /// Its share of the data [default: by its capacity]
-        #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
-        weight: Option<u64>,
+        #[command(flatten)]
+        joining: Joining,
         /// For a pool without a majority: other devices that are gone for good
         #[arg(long, value_delimiter = ',', value_name = "DEVICE")]
         lost: Vec<PathBuf>,
@@ -204,13 +200,32 @@ pub enum DeviceCommand {
 }
 
 #[derive(Args)]
+pub struct Joining {
+    /// Its share of the data [default: by its capacity]
+    #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
+    pub weight: Option<u64>,
+    /// The host that it fails with [default: that of its location]
+    #[arg(long)]
+    pub host: Option<String>,
+    /// The zone that it fails with
+    #[arg(long)]
+    pub zone: Option<String>,
+    /// The region that it fails with
+    #[arg(long)]
+    pub region: Option<String>,
+    /// The cluster's secret, for a pool's first device on a node
+    #[arg(long, value_name = "FILE")]
+    pub secret_file: Option<PathBuf>,
+}
+
+#[derive(Args)]
 pub struct Create {
     /// The pool file to write, such as /etc/ecfs/tank.toml
     pub pool: PathBuf,
-    /// Directories, best each on a disk of its own
+    /// Directories, best each on a disk of its own; ecfs://HOST:PORT/NAME; or s3://BUCKET/PREFIX
     #[arg(required = true, value_name = "DEVICE")]
     pub devices: Vec<PathBuf>,
-    /// Data and parity fragments, from 1+1 to 20+20 [default: chosen by the number of devices]
+    /// Data and parity fragments, from 1+1 to 20+20; 4+2x2 stores each twice [default: chosen by the number of devices]
     #[arg(long, value_name = "K+M")]
     pub scheme: Option<Scheme>,
     #[command(flatten)]
@@ -220,12 +235,21 @@ pub struct Create {
     pub compress: Compression,
     #[command(flatten)]
     pub key: NewKey,
+    /// The cluster's secret, for devices on nodes
+    #[arg(long, value_name = "FILE")]
+    pub secret_file: Option<PathBuf>,
     /// Each device's share of the data, separated by commas [default: its capacity]
     #[arg(long, value_delimiter = ',', value_parser = clap::value_parser!(u64).range(1..))]
     pub weights: Vec<u64>,
     /// Each device's zone, separated by commas; fragments are spread over zones first
     #[arg(long, value_delimiter = ',')]
     pub zones: Vec<String>,
+    /// Each device's region, separated by commas; a scheme such as 4+2x2 keeps a copy in each
+    #[arg(long, value_delimiter = ',')]
+    pub regions: Vec<String>,
+    /// Each device's host, separated by commas [default: that of its location]
+    #[arg(long, value_delimiter = ',')]
+    pub hosts: Vec<String>,
     /// Mount the new pool here, making the directory if it is missing
     #[arg(long, value_name = "DIR")]
     pub mount: Option<PathBuf>,

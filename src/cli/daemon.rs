@@ -23,6 +23,12 @@ enum Event {
     Signalled,
 }
 
+/// A wide pool has a file or a connection open for each device and each object that is being written.
+pub fn allow_many_files() {
+    let files = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, rustix::process::Rlimit { current: files.maximum, ..files });
+}
+
 /// Clears away a dead mount, and refuses a live one.
 pub fn check_vacant(mount_point: &Path) -> Result<(), CliError> {
     while let Some(entry) = mount_at(mount_point) {
@@ -104,10 +110,7 @@ fn open(
     if !mount_point.metadata().map_err(PoolError::io("mount on", mount_point))?.is_dir() {
         return Err(PoolError::io("mount on", mount_point)(rustix::io::Errno::NOTDIR).into());
     }
-    // A wide pool has a file open on each device for each object that is being written.
-    let files = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, rustix::process::Rlimit { current: files.maximum, ..files });
-
+    allow_many_files();
     let pool = take_pool(file, if options.is_read_only() { Access::Read } else { Access::Write })?;
     let absent = pool.describe_absent_devices();
     if !absent.is_empty() {

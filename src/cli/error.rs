@@ -43,6 +43,8 @@ pub enum CliError {
     #[error(transparent)]
     Pool(#[from] PoolError),
     #[error(transparent)]
+    Node(#[from] crate::node::NodeError),
+    #[error(transparent)]
     Fs(#[from] FsError),
     #[error(transparent)]
     Mount(#[from] MountError),

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use bytesize::ByteSize;
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::arguments::DeviceCommand;
+use super::arguments::{DeviceCommand, Joining};
 use super::target::Target;
 use super::{CliError, exit_code_of, report};
 use crate::control::{Interim, Reply, Request};
@@ -98,16 +98,19 @@ pub fn name_of(device: &Path) -> Result<String, CliError> {
         .map_or_else(|| location_of(device), |id| Ok(id.into()))
 }
 
+fn new_device(device: &Path, joining: Joining, policies: Vec<String>) -> Result<NewDevice, CliError> {
+    let Joining { weight, host, zone, region, secret_file } = joining;
+    let secret_file = secret_file.as_deref().map(location_of).transpose()?;
+    Ok(NewDevice { location: location_of(device)?, secret_file, weight, host, zone, region, policies })
+}
+
 pub fn device(command: DeviceCommand) -> Result<(), CliError> {
     let (path, change, is_dry_run, lost) = match command {
-        DeviceCommand::Add { target, device, weight, host, zone, region, policies, dry_run } => (
-            target,
-            Change::Add(NewDevice { location: location_of(&device)?, weight, host, zone, region, policies }),
-            dry_run,
-            Vec::new(),
-        ),
-        DeviceCommand::Replace { target, old, new, weight, lost, dry_run } => {
-            let new = NewDevice { location: location_of(&new)?, weight, ..NewDevice::default() };
+        DeviceCommand::Add { target, device, joining, policies, dry_run } => {
+            (target, Change::Add(new_device(&device, joining, policies)?), dry_run, Vec::new())
+        }
+        DeviceCommand::Replace { target, old, new, joining, lost, dry_run } => {
+            let new = new_device(&new, joining, Vec::new())?;
             (target, Change::Replace { old: name_of(&old)?, new }, dry_run, lost)
         }
         DeviceCommand::Remove { target, device, dry_run } => {
@@ -120,7 +123,7 @@ pub fn device(command: DeviceCommand) -> Result<(), CliError> {
     }
     let (target, change) = match (target, change) {
         (Target::Direct(pool), Change::Replace { old, new }) if pool.lacks_majority() && !is_dry_run => {
-            pool.check_new_location(&new.location)?;
+            pool.check_new_device(&new, true)?;
             let names = lost.iter().map(|device| name_of(device)).chain([Ok(old)]);
             let lost = pool.check_lost(&names.collect::<Result<Vec<_>, _>>()?)?;
             drop(pool);

@@ -8,6 +8,7 @@ mod error;
 mod healing;
 mod key;
 mod logging;
+mod node;
 mod policy;
 mod report;
 mod snapshot;
@@ -32,7 +33,7 @@ const DAMAGED: u8 = 4;
 /// Runs the `ecfs` command with the arguments of this process.
 pub fn main() -> ExitCode {
     let command = Arguments::parse().command;
-    logging::start(matches!(command, Command::Mount { foreground: true, .. }));
+    logging::start(matches!(command, Command::Mount { foreground: true, .. } | Command::Node(_)));
     run(command).unwrap_or_else(|error| {
         if !matches!(error, CliError::Reported(_)) {
             log::error!("{error}");
@@ -44,8 +45,8 @@ pub fn main() -> ExitCode {
 fn run(command: Command) -> Result<ExitCode, CliError> {
     match command {
         Command::Create(arguments) => create(&arguments)?,
-        Command::Import { pool, devices, key_file } => {
-            let name = pool::import(&pool, &devices, key_file.as_deref())?;
+        Command::Import { pool, devices, key_file, secret_file } => {
+            let name = pool::import(&pool, &devices, key_file.as_deref(), secret_file.as_deref())?;
             report::print(&format!("Wrote {pool:?} for pool {name:?}.\n"))?;
         }
         Command::Mount { pool, directory, options, foreground, detached } => {
@@ -69,6 +70,7 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
         Command::Policy(command) => policy::run(command)?,
         Command::Snapshot(command) => snapshot::run(command)?,
         Command::Key(command) => key::run(command)?,
+        Command::Node(command) => node::run(command)?,
         Command::Bench(command) => bench::run(command)?,
         Command::Gc { target } => {
             let Reply::Collected(done) =
@@ -86,7 +88,20 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
 }
 
 fn create(arguments: &Create) -> Result<(), CliError> {
-    let Create { pool: path, devices, scheme, encoding, compress, key, weights, zones, mount } = arguments;
+    let Create {
+        pool: path,
+        devices,
+        scheme,
+        encoding,
+        compress,
+        key,
+        secret_file,
+        weights,
+        regions,
+        zones,
+        hosts,
+        mount,
+    } = arguments;
     let key = key.obtain()?;
     let key_file = key.as_ref().and_then(|key| key.file.clone());
     if let Some(mount_point) = mount {
@@ -115,8 +130,11 @@ fn create(arguments: &Create) -> Result<(), CliError> {
             compression: *compress,
             key,
             repair_threshold: encoding.repair_threshold,
+            secret_file: secret_file.as_deref(),
             weights,
+            regions,
             zones,
+            hosts,
         },
     )?;
     let (count, scheme) = (devices.len(), layout.scheme);

@@ -1,4 +1,4 @@
-//! `policy`: lists, adds, imports, sets, deprecates and removes policies.
+//! `policy`: lists, adds, imports, sets, grows, deprecates and removes policies.
 
 use std::fmt::Write as _;
 use std::path::{Path, PathBuf};
@@ -72,6 +72,15 @@ pub enum PolicyCommand {
         /// The pool file, for a pool that need not be mounted
         #[arg(long)]
         pool: Option<PathBuf>,
+    },
+    /// Store each fragment of a policy more times, as for another region
+    Grow {
+        /// A pool file or a mount point
+        target: PathBuf,
+        name: String,
+        /// How many times in all
+        #[arg(long, value_name = "N")]
+        duplication: usize,
     },
     /// Keep a policy from being given to more directories
     Deprecate {
@@ -151,6 +160,14 @@ pub fn run(command: PolicyCommand) -> Result<(), CliError> {
                 );
             }
             report::print(&text)
+        }
+        PolicyCommand::Grow { target, name, duplication } => {
+            let request = Request::GrowPolicy { name: name.clone(), duplication };
+            Target::open(&target, Access::Write)?.ask(&request, &mut drop)?;
+            report::print(&format!(
+                "Policy {name:?} now stores each fragment {duplication} times. A mounted pool writes its stored \
+                 data again; `ecfs repair` does so too, and waits.\n"
+            ))
         }
         PolicyCommand::Deprecate { target, name } => {
             Target::open(&target, Access::Write)?.ask(&Request::DeprecatePolicy(name.clone()), &mut drop)?;

@@ -40,6 +40,10 @@ pub enum Request {
         migrates: bool,
         overrides: bool,
     },
+    GrowPolicy {
+        name: String,
+        duplication: usize,
+    },
     DeprecatePolicy(String),
     RemovePolicy(String),
     Snapshots,
@@ -112,6 +116,9 @@ pub fn answer(
         ),
         Request::SetPolicy { directory, name, migrates, overrides } => {
             Reply::PolicySet(pool.set_policy(directory, name, *migrates, *overrides, &mut watch)?)
+        }
+        Request::GrowPolicy { name, duplication } => {
+            pool.grow_policy(name, *duplication).map(|()| Reply::Done)?
         }
         Request::DeprecatePolicy(name) => pool.deprecate_policy(name).map(|()| Reply::Done)?,
         Request::RemovePolicy(name) => pool.remove_policy(name).map(|()| Reply::Done)?,

@@ -26,7 +26,7 @@ const STREAMED_BYTES: usize = 32 << 10;
 /// Connects to local directories.
 pub struct Directories;
 
-struct Directory {
+pub(super) struct Directory {
     location: String,
     top: OwnedFd,
     volume_and_inode: (u64, u64),
@@ -49,19 +49,11 @@ impl From<Errno> for DeviceError {
 
 impl Connector for Directories {
     fn connect(&self, location: &str) -> Result<Box<dyn Device>, DeviceError> {
-        let top = fs::open(location, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-        match fs::flock(&top, FlockOperation::NonBlockingLockExclusive) {
-            Err(Errno::WOULDBLOCK) => return Err(DeviceError::InUse),
-            other => other?,
+        let directory = Directory::at(location)?;
+        match fs::flock(&directory.top, FlockOperation::NonBlockingLockExclusive) {
+            Err(Errno::WOULDBLOCK) => Err(DeviceError::InUse),
+            locked => Ok(locked.map(|()| Box::new(directory))?),
         }
-        let found = fs::fstat(&top)?;
-        Ok(Box::new(Directory {
-            location: location.into(),
-            watch: Watch::on_filesystem_of(&top),
-            label: Mutex::default(),
-            top,
-            volume_and_inode: (found.st_dev, found.st_ino),
-        }))
     }
 }
 
@@ -76,6 +68,19 @@ pub fn space_of(directory: &impl AsFd) -> Result<Space, DeviceError> {
 }
 
 impl Directory {
+    /// Takes no lock.
+    pub(super) fn at(location: &str) -> Result<Self, DeviceError> {
+        let top = fs::open(location, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+        let found = fs::fstat(&top)?;
+        Ok(Self {
+            location: location.into(),
+            watch: Watch::on_filesystem_of(&top),
+            label: Mutex::default(),
+            top,
+            volume_and_inode: (found.st_dev, found.st_ino),
+        })
+    }
+
     fn open(&self, path: &str, flags: OFlags) -> Result<OwnedFd, DeviceError> {
         let path = if path.is_empty() { "." } else { path };
         Ok(fs::openat(&self.top, path, flags | OFlags::CLOEXEC | OFlags::NOFOLLOW, Mode::RUSR | Mode::WUSR)?)

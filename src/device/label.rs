@@ -4,11 +4,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Device, DeviceError};
+use super::{Device, DeviceError, LABEL_PATHS};
 use crate::format::{Format, FormatError};
 use crate::ids::{DeviceId, PoolId};
-
-pub const LABEL_PATHS: [&str; 3] = ["label", "label.2", "label.3"];
 
 const LABEL: Format = Format { name: "device label", magic: *b"ECFSLABL", version: 1 };
 const MOST_LABEL_BYTES: usize = 4096;
@@ -31,11 +29,11 @@ pub enum LabelError {
 }
 
 impl Label {
-    /// The label that most of the intact copies hold. `read` gives the bytes at a path.
-    pub fn elect(read: impl Fn(&str) -> Result<Vec<u8>, DeviceError>) -> Result<Self, LabelError> {
+    /// The label that most of the intact copies hold.
+    pub fn read(device: &dyn Device) -> Result<Self, LabelError> {
         let (mut intact, mut problem) = (Vec::<Self>::new(), LabelError::Absent);
         for path in LABEL_PATHS {
-            match read(path).map(|bytes| LABEL.open(&bytes)) {
+            match device.read_file(path, MOST_LABEL_BYTES).map(|bytes| LABEL.open(&bytes)) {
                 Ok(Ok(label)) => intact.push(label),
                 Ok(Err(unknown @ FormatError::UnknownVersion { .. })) => return Err(unknown.into()),
                 Ok(Err(damage)) => problem = damage.into(),
@@ -47,16 +45,6 @@ impl Label {
         let wins = |label: &&Self| 2 * intact.iter().filter(|other| other == label).count() > intact.len();
         let problem = if intact.is_empty() { problem } else { FormatError::Damaged(LABEL.name).into() };
         intact.iter().find(wins).cloned().ok_or(problem)
-    }
-
-    pub fn read(device: &dyn Device) -> Result<Self, LabelError> {
-        Self::elect(|path| device.read_file(path, MOST_LABEL_BYTES))
-    }
-
-    /// Reads a local directory's label without taking its lock.
-    pub fn peek(directory: &std::path::Path) -> Result<Self, LabelError> {
-        directory.metadata().map_err(DeviceError::from)?;
-        Self::elect(|path| Ok(std::fs::read(directory.join(path))?))
     }
 
     pub fn is_at(&self, device: &dyn Device, path: &str) -> bool {

@@ -3,20 +3,33 @@
 //! Paths are relative to the device and use `/`. The device's top directory is `""`.
 
 mod aligned;
+mod bucket;
+mod connections;
 mod directory;
 mod label;
+mod location;
+pub mod node;
+mod paths;
 mod queue;
+mod verify;
 mod watch;
 
 use std::io;
 use std::sync::Arc;
 
-use crate::clock::Clock;
+use serde::{Deserialize, Serialize};
 
+use crate::archive::Footer;
+use crate::clock::Clock;
 pub use aligned::{ALIGNMENT, Aligned};
+pub use connections::{Connections, Holder, boot_id};
 pub use directory::{Directories, space_of};
-pub use label::{LABEL_PATHS, Label, LabelError};
+pub use label::{Label, LabelError};
+pub use location::{Address, Medium};
+pub use paths::{JOURNAL_DIRECTORY, LABEL_PATHS, QUARANTINE_DIRECTORY, ROOT_PATH, STAGING_DIRECTORY, erase};
 pub use queue::Queue;
+
+const MOST_MESSAGE_LETTERS: usize = 300;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum DeviceError {
@@ -32,8 +45,32 @@ pub enum DeviceError {
     Reconnected,
     #[error("it did not answer in time")]
     TimedOut,
+    #[error("a later writer has taken it over")]
+    Superseded,
+    /// A node or a bucket cannot be used. Unlike `Io`, it says nothing of the bytes there.
+    #[error("{0}")]
+    Remote(Arc<str>),
     #[error("{0}")]
     Io(Arc<io::Error>),
+}
+
+#[expect(deprecated, reason = "it lacks post-quantum key exchange, but the other brings a second C library")]
+fn tls_provider() -> rustls::crypto::CryptoProvider {
+    rustls::crypto::ring::default_provider()
+}
+
+/// For words from another host, which end up on terminals and in logs.
+fn printable(text: &str) -> String {
+    text.chars()
+        .take(MOST_MESSAGE_LETTERS)
+        .map(|letter| if letter.is_control() { ' ' } else { letter })
+        .collect()
+}
+
+impl DeviceError {
+    pub fn remote(cause: impl ToString) -> Self {
+        Self::Remote(printable(&cause.to_string()).into())
+    }
 }
 
 impl From<io::Error> for DeviceError {
@@ -46,7 +83,7 @@ impl From<io::Error> for DeviceError {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Space {
     pub total_bytes: u64,
     pub free_bytes: u64,
@@ -72,6 +109,26 @@ pub trait Device: Send + Sync {
         Ok((self.read(path, position, length)?, 0))
     }
     fn size(&self, path: &str) -> Result<u64, DeviceError>;
+    /// Reads a whole file, but no more than `most_bytes` of it.
+    fn read_file(&self, path: &str, most_bytes: usize) -> Result<Vec<u8>, DeviceError> {
+        self.read(path, 0, self.size(path)?.min(most_bytes as u64) as usize)
+    }
+    /// Durably replaces a file in the top directory. A crash leaves the old one or the new.
+    fn replace_file(&self, name: &str, bytes: &[u8]) -> Result<(), DeviceError> {
+        self.rename(&self.write_draft(name, bytes)?, name)?;
+        self.sync_directory("")
+    }
+    /// The first half of `replace_file`. Returns the draft's name.
+    fn write_draft(&self, name: &str, bytes: &[u8]) -> Result<String, DeviceError> {
+        let draft = format!("{name}.new");
+        let file = self.create(&draft)?;
+        file.write(0, bytes)?;
+        file.sync().map(|()| draft)
+    }
+    /// Whether a file is the archive that `footer` describes. A node finds that out by itself.
+    fn verify(&self, path: &str, footer: &Footer) -> Result<bool, DeviceError> {
+        verify::verify(self, path, footer)
+    }
     /// Replaces `to` atomically.
     fn rename(&self, from: &str, to: &str) -> Result<(), DeviceError>;
     fn remove(&self, path: &str) -> Result<(), DeviceError>;
@@ -81,6 +138,20 @@ pub trait Device: Send + Sync {
     fn remove_directory(&self, path: &str) -> Result<(), DeviceError>;
     fn sync_directory(&self, path: &str) -> Result<(), DeviceError>;
     fn list(&self, path: &str) -> Result<Vec<String>, DeviceError>;
+    /// Shows each name in each numbered directory in `path`, with that directory, and one directory's
+    /// together. It goes on past one that cannot be read, and fails at the end.
+    fn list_below(&self, path: &str, each: &mut dyn FnMut(&str, String)) -> Result<(), DeviceError> {
+        let mut outcome = Ok(());
+        for directory in self.list(path)?.iter().filter(|name| name.parse::<u32>().is_ok()) {
+            match self.list(&format!("{path}/{directory}")) {
+                Ok(names) => names.into_iter().for_each(|name| each(directory, name)),
+                // A partition goes when its last archive does.
+                Err(DeviceError::NotFound) => {}
+                Err(error) => outcome = Err(error),
+            }
+        }
+        outcome
+    }
     /// Grows when anything changes in a directory that has been listed. `None` if the device cannot
     /// tell without being read.
     fn changes(&self) -> Option<u64> {
@@ -89,17 +160,29 @@ pub trait Device: Send + Sync {
     fn space(&self) -> Result<Space, DeviceError>;
     /// Fails once the location no longer leads to the device that was connected.
     fn check_location(&self) -> Result<(), DeviceError>;
+    /// Keeps other processes out, where that takes a write and so must wait until the label is known.
+    fn hold(&self) -> Result<(), DeviceError> {
+        Ok(())
+    }
+    /// Lets other hosts in at once. The device is not used afterwards.
+    fn release(&self) {}
 }
 
 pub trait DeviceFile: Send + Sync {
     /// It is cheapest if the position, the length and the address are all aligned.
     fn write(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError>;
     fn sync(&self) -> Result<(), DeviceError>;
+    /// Writes and syncs, for a file that is written in no other way.
+    fn append(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError> {
+        self.write(position, bytes).and_then(|()| self.sync())
+    }
 }
 
 pub trait Connector: Send + Sync {
     /// Opens the device at `location` for this process alone. Writes nothing.
     fn connect(&self, location: &str) -> Result<Box<dyn Device>, DeviceError>;
+    /// From now on this process is the writer of that epoch, which devices on other hosts check.
+    fn set_epoch(&self, _epoch: u32) {}
 }
 
 /// The outside world, as all the layers above see it.
@@ -112,25 +195,6 @@ pub struct Platform {
 }
 
 impl dyn Device + '_ {
-    /// Reads a whole file, but no more than `most_bytes` of it.
-    pub fn read_file(&self, path: &str, most_bytes: usize) -> Result<Vec<u8>, DeviceError> {
-        self.read(path, 0, self.size(path)?.min(most_bytes as u64) as usize)
-    }
-
-    /// Durably replaces a file in the top directory. A crash leaves the old one or the new.
-    pub fn replace_file(&self, name: &str, bytes: &[u8]) -> Result<(), DeviceError> {
-        self.rename(&self.write_draft(name, bytes)?, name)?;
-        self.sync_directory("")
-    }
-
-    /// The first half of `replace_file`. Returns the draft's name.
-    pub fn write_draft(&self, name: &str, bytes: &[u8]) -> Result<String, DeviceError> {
-        let draft = format!("{name}.new");
-        let file = self.create(&draft)?;
-        file.write(0, bytes)?;
-        file.sync().map(|()| draft)
-    }
-
     pub fn remove_if_present(&self, path: &str) -> Result<(), DeviceError> {
         match self.remove(path) {
             Err(DeviceError::NotFound) => Ok(()),

@@ -53,6 +53,11 @@ impl Filesystem {
         Ok(self.meta.heal()?)
     }
 
+    /// For a change of policies, which may leave objects narrower than theirs.
+    pub fn reconsider_compaction(&self) {
+        self.upkeep.lock().compacted = None;
+    }
+
     /// Checkpoints, frees and compacts as needed. To be called a few times a second.
     pub fn tidy_step(&self) -> Result<(), FsError> {
         if self.check_accepting().is_err() {

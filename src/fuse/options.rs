@@ -2,7 +2,7 @@
 
 use rustix::mount::MountFlags;
 
-use crate::pool::parse_size;
+use crate::size::parse_size;
 
 /// Each flag with the option that sets it and the one that clears it.
 const FLAGS: [(MountFlags, &str, &str); 11] = [

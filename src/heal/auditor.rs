@@ -7,12 +7,12 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{HealError, Pace, keep_pace};
+use super::{HealError, Pace, is_unreadable, keep_pace};
 use crate::archive::{
     ArchiveHasher, ArchiveHashes, BLOCK_BYTES, BlockSeed, Blocks, FOOTER_BYTES, Footer, ObjectInfo,
 };
 use crate::codec::Verdict;
-use crate::device::DeviceError;
+use crate::device::{DeviceError, LABEL_PATHS, Medium};
 use crate::format::FormatError;
 use crate::ids::DeviceId;
 use crate::object::{Audit, Condition, Encoder, ObjectError, ObjectStore, Place, Round, Sources};
@@ -40,16 +40,50 @@ struct Comparison {
     matches_checksum: Option<bool>,
 }
 
+fn audited_places(store: &ObjectStore, object: &ObjectInfo) -> Vec<Place> {
+    let mut places = store.devices.online_places(object.id);
+    places.retain(|place| {
+        place.name.is_durable() && usize::from(place.name.index) < object.layout.scheme.width()
+    });
+    places
+}
+
+/// Like `audit_object`, but takes nodes' word for their archives while all is well, so that no
+/// bytes cross the network. Stripe audits are what catches a node that lies.
+pub fn scrub_object(
+    store: &ObjectStore,
+    object: &ObjectInfo,
+    pace: &mut Pace,
+) -> Result<Vec<Finding>, HealError> {
+    let (devices, places) = (&store.devices, audited_places(store, object));
+    let bays: Vec<_> = places.iter().filter_map(|place| devices.online_bay_of(place.device)).collect();
+    let is_plain_case = bays.len() == places.len()
+        && bays.iter().any(|bay| bay.medium == Medium::Node)
+        && places.iter().all(Place::is_sound)
+        && !is_unreadable(store, object);
+    if !is_plain_case {
+        return audit_object(store, object, pace);
+    }
+    let mut round = Round::new(devices);
+    for (tag, (place, bay)) in places.iter().zip(bays).enumerate() {
+        let (path, footer) =
+            (place.name.path(), Footer { pool: devices.pool, index: place.name.index, object: *object });
+        round.read(tag, bay, move |link| link.device.verify(&path, &footer));
+    }
+    if !round.finish().iter().all(|(_, is_intact)| matches!(is_intact, Ok(true))) {
+        return audit_object(store, object, pace);
+    }
+    places.iter().for_each(|place| devices.reputations.note_audit(place.device, Audit::Passed));
+    keep_pace(pace, object.length as usize).map(|()| Vec::new())
+}
+
 /// Records each archive's condition and each device's audit, and returns what is wrong.
 pub fn audit_object(
     store: &ObjectStore,
     object: &ObjectInfo,
     pace: &mut Pace,
 ) -> Result<Vec<Finding>, HealError> {
-    let mut places = store.devices.online_places(object.id);
-    places.retain(|place| {
-        place.name.is_durable() && usize::from(place.name.index) < object.layout.scheme.width()
-    });
+    let places = audited_places(store, object);
     let mut found = compare(store, object, &places, &[], pace)?;
     if found.matches_checksum == Some(false)
         && let Some(liars) = find_liars(store, object, &places, &found.suspects, pace)?
@@ -291,7 +325,7 @@ pub fn audit_labels(store: &ObjectStore, mends: bool) -> Vec<Finding> {
             if mends {
                 link.label.write(&*link.device)
             } else {
-                Ok(!crate::device::LABEL_PATHS.iter().all(|path| link.label.is_at(&*link.device, path)))
+                Ok(!LABEL_PATHS.iter().all(|path| link.label.is_at(&*link.device, path)))
             }
         });
     }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 
 use super::{HealError, Job};
 use crate::archive::{ArchiveHasher, ArchiveHashes, ArchiveName, BlockSeed, Footer, Mark, ObjectInfo};
+use crate::device::{Medium, QUARANTINE_DIRECTORY, STAGING_DIRECTORY};
 use crate::ids::DeviceId;
 use crate::object::{
-    Appender, Choice, Condition, Devices, Link, ObjectError, ObjectStore, Place, QueuedFile, Round,
-    STAGING_DIRECTORY,
+    Appender, Bay, Choice, Condition, Devices, Link, ObjectError, ObjectStore, Place, QueuedFile, Round,
 };
 
 const WRITES_IN_FLIGHT: usize = 4;
-const QUARANTINE_DIRECTORY: &str = "quarantine";
+
 const MOST_QUARANTINED: usize = 8;
 const MOST_QUARANTINED_BYTES: u64 = 80 << 20;
 const COPIED_AT_ONCE: usize = 1 << 20;
@@ -27,7 +27,8 @@ pub struct Draft<'a> {
     archive: Appender,
     in_flight: VecDeque<Round<()>>,
     hasher: ArchiveHasher,
-    is_committed: bool,
+    /// Whether there may be a file to remove.
+    is_staged: bool,
 }
 
 /// Removes drafts that a crash or a fault left. No repair may be running.
@@ -47,9 +48,8 @@ pub fn clear_staging(devices: &Arc<Devices>) {
 /// Keeps a copy of a bad archive for whoever wants to know what the disk did, if there is room.
 /// The archive itself stays until it is replaced, as its good blocks may be needed until then.
 pub fn quarantine(store: &ObjectStore, place: &Place) {
-    let Some(bay) =
-        store.devices.online_bay_of(place.device).filter(|_| place.condition != Condition::Intact)
-    else {
+    let is_telling = |bay: &&Arc<Bay>| place.condition != Condition::Intact && bay.medium != Medium::Bucket;
+    let Some(bay) = store.devices.online_bay_of(place.device).filter(is_telling) else {
         return;
     };
     let (name, spare_bytes) = (place.name, store.spare_bytes(bay));
@@ -82,9 +82,11 @@ impl<'a> Draft<'a> {
             partition: job.partition,
             object: object.id,
             index,
-            mark: Mark::InName,
+            mark: bay.mark(),
         };
-        let path = format!("{STAGING_DIRECTORY}/{}", name.file_name());
+        // In a bucket nothing of a file shows until it is synced.
+        let is_staged = bay.medium != Medium::Bucket;
+        let path = if is_staged { format!("{STAGING_DIRECTORY}/{}", name.file_name()) } else { name.path() };
         let archive = Appender::new(QueuedFile::new(bay, path.clone()));
         Self {
             store,
@@ -95,7 +97,7 @@ impl<'a> Draft<'a> {
             archive,
             in_flight: VecDeque::new(),
             hasher: ArchiveHasher::default(),
-            is_committed: false,
+            is_staged,
         }
     }
 
@@ -135,14 +137,16 @@ impl<'a> Draft<'a> {
         replaced.inspect(|place| quarantine(self.store, place));
 
         let mut round = Round::new(&self.store.devices);
-        self.archive.file.run(&mut round, 0, move |link, file| {
-            file.sync()?;
-            link.with_parent_of(&name.path(), || link.device.rename(&path, &name.path()))?;
-            link.sync_partition(&name.directory())
-        });
+        self.archive
+            .file
+            .run(&mut round, 0, move |link, file| file.sync().and_then(|()| link.commit(&path, name)));
         round.finish_one().map_err(|error| HealError::Device(self.device, error))?;
         inventory.add(self.device, name);
-        self.is_committed = true;
+        if name.mark == Mark::Beside {
+            // That was the same file.
+            inventory.remove(self.device, name.with_mark(Mark::None));
+        }
+        self.is_staged = false;
         Ok(())
     }
 
@@ -158,7 +162,7 @@ impl<'a> Draft<'a> {
 
 impl Drop for Draft<'_> {
     fn drop(&mut self) {
-        if !self.is_committed {
+        if self.is_staged {
             self.in_flight.drain(..).for_each(|round| drop(round.finish()));
             let path = std::mem::take(&mut self.path);
             // What cannot be removed now goes when the device is next online.

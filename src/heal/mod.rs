@@ -12,7 +12,8 @@ use crate::device::DeviceError;
 use crate::ids::DeviceId;
 use crate::object::ObjectError;
 
-pub use auditor::{Finding, audit_labels, audit_object};
+use auditor::audit_object;
+pub use auditor::{Finding, audit_labels, scrub_object};
 pub use checker::{Census, Job, Patience};
 pub use draft::clear_staging;
 pub use loss::{is_unreadable, lost_ranges};

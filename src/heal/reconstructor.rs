@@ -56,7 +56,7 @@ impl Repair<'_> {
         let mut drafts: Vec<_> =
             job.rebuilds.iter().map(|(index, target)| Draft::new(store, job, *index, target)).collect();
         let mut outcome = Ok(());
-        for (segment, fragments) in store.fragments(&job.object, wanted, Sources::Trusted).enumerate() {
+        for (segment, fragments) in store.fragments(&job.object, wanted, Sources::Cheapest).enumerate() {
             let fragments = fragments?;
             // One device that fails does not hold up the others.
             drafts.retain_mut(|draft| {

@@ -13,13 +13,13 @@ use super::MetaError;
 use super::changes::{Changes, decode_changes, encode_change};
 use super::root::{Root, Version};
 use crate::cipher::{Cipher, Purpose};
-use crate::device::DeviceError;
+use crate::device::{DeviceError, JOURNAL_DIRECTORY, Medium};
 use crate::format::{Format, FormatError, encode_into};
 use crate::ids::{DeviceId, PoolId};
 use crate::object::{Choice, Devices, QueuedFile, Round};
 
 const BATCH: Format = Format { name: "journal", magic: *b"ECFSJRNL", version: 1 };
-const DIRECTORY: &str = "journal";
+
 /// Batches never share a disk sector, so a torn one cannot harm the one before it.
 const ALIGNMENT: usize = 4096;
 /// Zeros are written ahead, so that most syncs change no file size.
@@ -64,7 +64,7 @@ impl BatchHeader {
 }
 
 fn path_of(journal: Version) -> String {
-    format!("{DIRECTORY}/{}-{}", journal.epoch, journal.sequence)
+    format!("{JOURNAL_DIRECTORY}/{}-{}", journal.epoch, journal.sequence)
 }
 
 fn version_named(name: &str) -> Option<Version> {
@@ -123,11 +123,13 @@ impl Journal {
         let mut round = Round::new(devices);
         for (tag, (_, copy)) in self.copies.iter().enumerate() {
             let record = record.clone();
+            // A bucket stores each append by itself, and gains nothing from zeros.
+            let length =
+                if copy.bay.medium == Medium::Bucket { self.length - position } else { record.len() };
             copy.bay.note_written(grown);
             copy.run(&mut round, tag, move |link, file| {
-                file.write(position as u64, &record)?;
-                file.sync()?;
-                if is_first { link.device.sync_directory(DIRECTORY) } else { Ok(()) }
+                file.append(position as u64, &record[..length])?;
+                if is_first { link.device.sync_directory(JOURNAL_DIRECTORY) } else { Ok(()) }
             });
         }
         round.finish().into_iter().try_for_each(|(_, outcome)| outcome).map_err(MetaError::JournalWrite)?;
@@ -141,7 +143,7 @@ pub fn remove(devices: &Arc<Devices>, unneeded: Range<Version>) {
     for (device, bay) in devices.online() {
         let unneeded = unneeded.clone();
         round.write(device.0.into(), bay, move |link| {
-            let names = match link.device.list(DIRECTORY) {
+            let names = match link.device.list(JOURNAL_DIRECTORY) {
                 Err(DeviceError::NotFound) => return Ok(()),
                 other => other?,
             };

@@ -20,7 +20,7 @@ use crate::object::{ObjectError, Topology};
 pub use changes::{Changes, Key};
 pub use embedded::Embedded;
 pub use index_file::IndexFile;
-pub use root::{ROOT_PATH, Root};
+pub use root::Root;
 pub use roots::Roots;
 
 #[derive(Clone, Debug, thiserror::Error)]

@@ -10,13 +10,13 @@ use serde::{Deserialize, Serialize};
 use super::MetaError;
 use crate::archive::ObjectInfo;
 use crate::cipher::{Cipher, Purpose, Secret, WrappedKey};
-use crate::device::{Device, DeviceError};
+use crate::device::{Device, DeviceError, ROOT_PATH};
 use crate::format::{Format, FormatError, encode_into};
 use crate::ids::{DeviceId, PoolId};
 use crate::object::{Devices, Link, Round, Topology};
 
 const ROOT: Format = Format { name: "root record", magic: *b"ECFSROOT", version: 1 };
-pub const ROOT_PATH: &str = "root";
+
 const MOST_ROOT_BYTES: usize = 64 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -58,16 +58,19 @@ pub enum Refusal {
     Device(DeviceError),
 }
 
-/// `Ok(None)` when the device has none.
 pub(super) fn read_root(link: &Link) -> Result<Option<Result<Root, FormatError>>, DeviceError> {
-    let bytes = match link.device.read_file(ROOT_PATH, MOST_ROOT_BYTES) {
-        Err(DeviceError::NotFound) => return Ok(None),
-        other => other?,
-    };
-    Ok(Some(Root::decode(&bytes, link.label.pool)))
+    Root::read(&*link.device, link.label.pool)
 }
 
 impl Root {
+    /// `Ok(None)` when the device has none.
+    pub fn read(device: &dyn Device, pool: PoolId) -> Result<Option<Result<Self, FormatError>>, DeviceError> {
+        match device.read_file(ROOT_PATH, MOST_ROOT_BYTES) {
+            Err(DeviceError::NotFound) => Ok(None),
+            bytes => Ok(Some(Self::decode(&bytes?, pool))),
+        }
+    }
+
     pub fn of_new_pool(pool: PoolId, name: String, topology: Topology) -> Self {
         Self {
             pool,
@@ -84,7 +87,7 @@ impl Root {
         }
     }
 
-    pub fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, FormatError> {
+    fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, FormatError> {
         let root: Self = ROOT.open(bytes)?;
         let is_sound = root.pool == pool
             && root.topology.is_well_formed()

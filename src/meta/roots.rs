@@ -131,6 +131,7 @@ impl Roots {
         // A record with the highest epoch of all would be taken for damage.
         let next = self.newest.promised_epoch.checked_add(1).filter(|next| *next < u32::MAX);
         self.newest.promised_epoch = next.ok_or(MetaError::OutOfEpochs)?;
+        devices.connector().set_epoch(self.newest.promised_epoch);
         self.holders = self.newest.publish(devices, &self.newest.topology)?;
         Ok(())
     }

@@ -8,12 +8,15 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
+use crate::archive::{ArchiveName, Mark};
 use crate::clock::Clock;
-use crate::device::{Device, DeviceError, DeviceFile, LABEL_PATHS, Label, LabelError, Queue, Space};
+use crate::device::{Device, DeviceError, DeviceFile, LABEL_PATHS, Label, LabelError, Medium, Queue, Space};
 use crate::ids::DeviceId;
 
 /// How long reads avoid a device after one had to go around it.
 const LAG_PENALTY: Duration = Duration::from_secs(10);
+/// A bucket takes each archive in one request, perhaps over a thin line.
+const PATIENCE_WITH_BUCKETS: Duration = Duration::from_secs(45);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -59,6 +62,7 @@ pub struct Link {
 
 pub struct Bay {
     pub location: String,
+    pub medium: Medium,
     pub(super) queue: Queue,
     pub(super) status: Mutex<Status>,
     clock: Arc<dyn Clock>,
@@ -75,6 +79,8 @@ pub(super) struct Status {
     lagging_until: Duration,
     delay: Duration,
     latency: Duration,
+    /// How long its last reads took, the newest last, and when that one ended.
+    last_reads: ([Duration; 3], Duration),
     /// It is no longer in the pool file, and is not looked at.
     pub is_closed: bool,
 }
@@ -131,6 +137,15 @@ impl Link {
         }
     }
 
+    /// Durably marks a synced archive as committed. It is at `path`, and is to have `name`.
+    pub fn commit(&self, path: &str, name: ArchiveName) -> Result<(), DeviceError> {
+        if name.mark == Mark::Beside {
+            return self.device.create(&name.mark_path())?.sync();
+        }
+        self.with_parent_of(&name.path(), || self.device.rename(path, &name.path()))?;
+        self.sync_partition(&name.directory())
+    }
+
     /// A partition goes with its last archive, and then has nothing left to make durable.
     pub fn sync_partition(&self, directory: &str) -> Result<(), DeviceError> {
         match self.device.sync_directory(directory) {
@@ -175,13 +190,24 @@ impl Bay {
             lagging_until: Duration::ZERO,
             delay: Duration::ZERO,
             latency: Duration::ZERO,
+            last_reads: Default::default(),
             is_closed: false,
         };
-        Self { location, queue, status: Mutex::new(status), clock }
+        Self { medium: Medium::of(&location), location, queue, status: Mutex::new(status), clock }
     }
 
     pub fn state(&self) -> DeviceState {
         self.status.lock().state
+    }
+
+    /// How a committed archive shows here.
+    pub fn mark(&self) -> Mark {
+        if self.medium == Medium::Bucket { Mark::Beside } else { Mark::InName }
+    }
+
+    /// How long it may take before it counts as late, where a disk may take `usual`.
+    pub(super) fn patience(&self, usual: Duration) -> Duration {
+        if self.medium == Medium::Bucket { usual.max(PATIENCE_WITH_BUCKETS) } else { usual }
     }
 
     pub fn is_online(&self) -> bool {
@@ -214,6 +240,26 @@ impl Bay {
         *latency = (*latency * 63 + took) / 64;
     }
 
+    /// A local disk's times say more of the kernel's cache than of the disk, and are not kept.
+    pub(super) fn note_read(&self, took: Duration) {
+        if self.medium != Medium::Directory {
+            let ([_, earlier, last], _) = self.status.lock().last_reads;
+            self.status.lock().last_reads = ([earlier, last, took], self.clock.elapsed());
+        }
+    }
+
+    /// The least of the last few, since a busy moment slows only some.
+    pub(super) fn read_time(&self) -> Duration {
+        self.status.lock().last_reads.0.into_iter().min().unwrap_or_default()
+    }
+
+    /// `None` when it is time to try the device again.
+    pub(super) fn recent_read_time(&self) -> Option<Duration> {
+        let last_read = self.status.lock().last_reads.1;
+        (self.medium != Medium::Directory && self.clock.elapsed() < last_read + LAG_PENALTY)
+            .then(|| self.read_time())
+    }
+
     pub(super) fn link(&self) -> Option<Arc<Link>> {
         self.status.lock().link.clone()
     }
@@ -238,7 +284,7 @@ impl Bay {
         let state = match error {
             DeviceError::Full => return self.status.lock().space.free_bytes = 0,
             DeviceError::Reconnected => return,
-            DeviceError::Gone => DeviceState::Missing,
+            DeviceError::Gone | DeviceError::Superseded | DeviceError::Remote(_) => DeviceState::Missing,
             DeviceError::TimedOut => DeviceState::Slow,
             DeviceError::NotFound | DeviceError::InUse | DeviceError::Io(_) => DeviceState::Failed,
         };

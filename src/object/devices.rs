@@ -6,12 +6,12 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use super::ObjectError;
 use super::bay::{Bay, DeviceState, Trouble};
 use super::inventory::{Inventory, Place};
 use super::reputation::Reputations;
+use super::{ObjectError, Round, Topology};
 use crate::clock::Clock;
-use crate::device::{Connector, Platform, Queue};
+use crate::device::{Connector, Medium, Platform, Queue};
 use crate::ids::{DeviceId, ObjectId, PoolId};
 
 const MOST_ADDED_BAYS: usize = 1024;
@@ -29,6 +29,8 @@ pub struct Devices {
     pub(super) arrivals: AtomicU64,
     /// How many devices writing needs; zero while the pool is only read.
     write_quorum: AtomicUsize,
+    /// Where this process is.
+    region: OnceLock<String>,
 }
 
 impl Devices {
@@ -43,6 +45,7 @@ impl Devices {
             members: Mutex::default(),
             arrivals: AtomicU64::new(0),
             write_quorum: AtomicUsize::new(0),
+            region: OnceLock::new(),
         });
         locations.iter().try_for_each(|location| devices.add_bay(location))?;
         devices.rescan();
@@ -65,6 +68,31 @@ impl Devices {
     /// Stops looking at a bay that holds no device.
     pub fn close_bay(&self, bay: &Bay) {
         bay.status.lock().is_closed = true;
+    }
+
+    /// To be called before anything is read. Reads then keep to that region while they can.
+    pub fn set_region(&self, region: &str) {
+        self.region.get_or_init(|| region.into());
+    }
+
+    pub(super) fn far_among(&self, topology: &Topology) -> BTreeSet<DeviceId> {
+        let far = topology
+            .devices
+            .iter()
+            .filter(|device| self.region.get().is_some_and(|own| *own != device.region));
+        far.map(|device| device.id).collect()
+    }
+
+    /// Lets other hosts have the nodes and buckets without waiting for a lease to run out.
+    pub fn release(self: &Arc<Self>) {
+        let mut round = Round::new(self);
+        for (device, bay) in self.online().filter(|(_, bay)| bay.medium != Medium::Directory) {
+            round.read(device.0.into(), bay, |link| {
+                link.device.release();
+                Ok(())
+            });
+        }
+        round.finish();
     }
 
     pub fn connector(&self) -> &dyn Connector {

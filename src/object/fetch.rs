@@ -8,8 +8,9 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::affinity::{self, Source};
 use super::round::DEADLINE;
-use super::{Audit, Bay, Condition, Link, ObjectError, ObjectStore, Place, Round};
+use super::{Audit, Condition, Link, ObjectError, ObjectStore, Place, Round};
 use crate::archive::{
     ArchiveName, BLOCK_BYTES, BlockSeed, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer, ObjectInfo,
     framed_length,
@@ -19,9 +20,6 @@ use crate::device::DeviceError;
 use crate::format::FormatError;
 use crate::ids::DeviceId;
 
-/// How long a read waits for a device before it also asks others.
-const HEDGE_DELAY: Duration = Duration::from_millis(250);
-
 /// What one archive gave: its blocks, unless it is in a format that this release cannot judge.
 pub type ArchiveRead = Result<Blocks, FormatError>;
 
@@ -30,6 +28,8 @@ pub type ArchiveRead = Result<Blocks, FormatError>;
 pub enum Sources<'a> {
     /// All that are not known to be false.
     Trusted,
+    /// The same, but chosen to move the least, even if that means another region.
+    Cheapest,
     /// For trying out who is lying. A failure says nothing of the object.
     AllBut(&'a [DeviceId]),
 }
@@ -41,7 +41,9 @@ pub struct Fetch {
     bytes: Range<usize>,
     wanted: Indexes,
     /// Best first.
-    untried: Vec<(Place, Arc<Bay>)>,
+    untried: Vec<Source>,
+    /// How long to wait for a device before others are asked too.
+    hedge_delay: Duration,
     asked: Vec<Place>,
     /// What has been asked for, and is not overdue. A late answer is still welcome.
     expected: Indexes,
@@ -117,23 +119,20 @@ impl Fetch {
         let mut untried: Vec<_> = places
             .filter(|place| usize::from(place.name.index) < width)
             .filter(|place| match sources {
-                Sources::Trusted => place.condition != Condition::False,
+                Sources::Trusted | Sources::Cheapest => place.condition != Condition::False,
                 Sources::AllBut(suspects) => !suspects.contains(&place.device),
             })
             .filter_map(|place| Some((place, store.devices.bay_of(place.device)?.clone())))
             .collect();
-        let distinct = info.layout.scheme.distinct();
-        untried.sort_by_cached_key(|(place, bay)| {
-            let index = usize::from(place.name.index);
-            let is_duplicate = wanted.iter().any(|other| other % distinct == index % distinct);
-            (!bay.answers_promptly(), !place.is_sound(), !wanted.contains(index), !is_duplicate, index)
-        });
+        let hedge_delay =
+            affinity::rank(store, &mut untried, info.layout, wanted, matches!(sources, Sources::Cheapest));
         let mut fetch = Self {
             info: *info,
             segment,
             bytes,
             wanted,
             untried,
+            hedge_delay,
             asked: Vec::new(),
             expected: Indexes::default(),
             has_hedged: false,
@@ -170,7 +169,7 @@ impl Fetch {
                 let unreadable = ObjectError::Unreadable { object: self.info.id, segment: self.segment };
                 return Err(self.refusal.map_or(unreadable, ObjectError::Format));
             }
-            let went_well = match self.round.next(HEDGE_DELAY) {
+            let went_well = match self.round.next(self.hedge_delay) {
                 Some(((tag, answer), _)) => self.receive(store, self.asked[tag], answer),
                 None => {
                     (self.expected, self.has_hedged) = (Indexes::default(), true);
@@ -209,8 +208,11 @@ impl Fetch {
         for index in indexes.iter() {
             let best = self.untried.iter().position(|(place, _)| usize::from(place.name.index) == index);
             let Some((place, bay)) = best.map(|best| self.untried.remove(best)) else { continue };
-            self.round
-                .read(self.asked.len(), &bay, move |link| link.read_blocks(place.name, position, length));
+            let timed = bay.clone();
+            self.round.read(self.asked.len(), &bay, move |link| {
+                let started = Instant::now();
+                link.read_blocks(place.name, position, length).inspect(|_| timed.note_read(started.elapsed()))
+            });
             self.asked.push(place);
             self.expected = self.expected.with(index);
         }

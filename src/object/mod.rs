@@ -1,5 +1,6 @@
 //! Immutable objects, erasure-coded across the devices of a pool.
 
+mod affinity;
 mod appender;
 mod bay;
 mod cache;
@@ -29,7 +30,7 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::device::DeviceError;
 use crate::format::FormatError;
-use crate::ids::{ObjectId, PolicyId};
+use crate::ids::{DeviceId, ObjectId, PolicyId};
 
 pub use appender::Appender;
 pub use bay::{Bay, DeviceState, Link, Trouble};
@@ -40,7 +41,7 @@ pub use get::{Reading, split};
 pub use inventory::{Condition, Flaws, Place, margin_of};
 pub use placement::Choice;
 pub use policy::{Compression, Policy, Standing};
-pub use probe::STAGING_DIRECTORY;
+pub use probe::list_archives;
 pub use put::{Put, Stored};
 pub use queued_file::QueuedFile;
 pub use reputation::{Audit, Reputation};
@@ -67,6 +68,8 @@ pub enum ObjectError {
 pub struct ObjectStore {
     pub devices: Arc<Devices>,
     topology: RwLock<Arc<Topology>>,
+    /// Those in other regions than this process.
+    far_devices: RwLock<BTreeSet<DeviceId>>,
     cache: cache::SegmentCache,
     patterns: Mutex<pattern::Patterns>,
     writing: Arc<Mutex<Writing>>,
@@ -96,6 +99,7 @@ impl ObjectStore {
         let writing = Writing { last_id: ObjectId { epoch, microseconds: 0 }, pinned: BTreeSet::new() };
         devices.set_members(topology.devices.iter().map(|device| device.id).collect());
         Arc::new(Self {
+            far_devices: RwLock::new(devices.far_among(&topology)),
             devices,
             topology: RwLock::new(Arc::new(topology)),
             cache: cache::SegmentCache::new(cache_bytes),
@@ -112,6 +116,7 @@ impl ObjectStore {
     pub fn set_topology(&self, topology: Topology) {
         self.devices.set_members(topology.devices.iter().map(|device| device.id).collect());
         self.devices.allow_writes(topology.majority());
+        *self.far_devices.write() = self.devices.far_among(&topology);
         *self.topology.write() = Arc::new(topology);
     }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::{Bay, ObjectStore, Policy, Topology};
 use crate::codec::Scheme;
+use crate::device::Medium;
 use crate::ids::DeviceId;
 use crate::ring::{RingDevice, handoff_order, take_farthest};
 
@@ -81,7 +82,9 @@ impl ObjectStore {
             |device: &RingDevice| self.devices.online_bay_of(device.id).map(|bay| self.spare_bytes(bay));
         let mut ranked: Vec<_> =
             topology.devices.iter().filter_map(|device| Some((spare(device)?, device))).collect();
-        ranked.sort_by_key(|(spare, _)| -spare);
+        // An append to a bucket is slow, and is paid for.
+        let is_bucket = |id| self.devices.bay_of(id).is_some_and(|bay| bay.medium == Medium::Bucket);
+        ranked.sort_by_cached_key(|(spare, device)| (is_bucket(device.id), -spare));
         let is_shunned = |id| topology.draining.contains(&id) || self.devices.reputations.is_poor(id);
         let mut taken = Vec::new();
         for tier in [(true, false), (true, true), (false, false), (false, true)] {

@@ -1,5 +1,5 @@
-//! A policy: how objects are encoded, and on which devices. It is never altered, though its ring
-//! and its devices follow the pool's.
+//! A policy: how objects are encoded, and on which devices. Its ring and its devices follow the
+//! pool's, and it may gain duplicates, but it is not otherwise altered.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::archive::Layout;
 use crate::ids::{DeviceId, PolicyId};
-use crate::ring::Ring;
+use crate::ring::{Ring, RingDevice};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Policy {
@@ -42,6 +42,10 @@ pub enum Standing {
 }
 
 impl Policy {
+    pub fn ring_for(layout: Layout, devices: &[RingDevice]) -> Option<Ring> {
+        Ring::for_copies(devices, layout.scheme.distinct(), layout.scheme.duplication())
+    }
+
     pub fn allows(&self, device: DeviceId) -> bool {
         self.devices.as_ref().is_none_or(|devices| devices.contains(&device))
     }

@@ -13,11 +13,8 @@ use parking_lot::Mutex;
 use super::bay::{Bay, DeviceState, Link, Trouble};
 use super::round::{DEADLINE, LATE_ANSWER, RECHECK_INTERVAL, STRAGGLER_GRACE};
 use super::{Devices, Round};
-use crate::archive::{ArchiveName, parse_policy_directory, partition_directory};
-use crate::device::{Device, DeviceError};
-
-/// Holds archives while they are rebuilt. Nothing in it is ever the only copy.
-pub const STAGING_DIRECTORY: &str = "staging";
+use crate::archive::{ArchiveName, parse_policy_directory};
+use crate::device::{Device, DeviceError, Medium, STAGING_DIRECTORY};
 
 const REST_AFTER_FAILURE: Duration = Duration::from_secs(10);
 /// A device that takes longer over a small write stays out of service.
@@ -81,7 +78,10 @@ impl Devices {
     }
 
     fn has_stalled(&self, bay: &Bay, patience: Duration) -> bool {
-        bay.status.lock().probing_since.is_some_and(|since| self.clock().elapsed() > since + patience)
+        bay.status
+            .lock()
+            .probing_since
+            .is_some_and(|since| self.clock().elapsed() > since + bay.patience(patience))
     }
 
     /// Listings differ too much in length to be compared, so a device is late only if it has stalled.
@@ -153,6 +153,10 @@ impl Devices {
         if depth > Depth::Glance && !is_as_at(&link.listed_at) {
             self.list(bay, &link, depth)?;
             *link.listed_at.lock() = changes;
+            if bay.medium == Medium::Bucket {
+                // Only a listing tells how full it is.
+                bay.status.lock().space = link.device.space()?;
+            }
         }
         Ok(())
     }
@@ -182,13 +186,21 @@ impl Devices {
         if link.label.pool != self.pool {
             return Err(Trouble::Stranger(link.label));
         }
-        let members = self.members.lock();
-        if members.as_ref().is_some_and(|members| !members.contains(&link.label.device)) {
-            return Err(Trouble::Retired(link.label.device));
-        }
-        if let Some(other) = self.bay_of(link.label.device) {
-            return Err(Trouble::Duplicate { device: link.label.device, other: other.location.clone() });
-        }
+        let check_vacancy = || {
+            let members = self.members.lock();
+            if members.as_ref().is_some_and(|members| !members.contains(&link.label.device)) {
+                return Err(Trouble::Retired(link.label.device));
+            }
+            match self.bay_of(link.label.device) {
+                Some(other) => {
+                    Err(Trouble::Duplicate { device: link.label.device, other: other.location.clone() })
+                }
+                None => Ok(members),
+            }
+        };
+        drop(check_vacancy()?);
+        link.device.hold()?;
+        let _members = check_vacancy()?;
         bay.status.lock().link = Some(Arc::new(link));
         Ok(())
     }
@@ -204,7 +216,8 @@ impl Devices {
             Err(error) => return Err(error),
         }
         // A slow device is better than too few.
-        if self.clock().elapsed() - started > PROMPT_ANSWER && self.check_write_quorum().is_ok() {
+        if self.clock().elapsed() - started > bay.patience(PROMPT_ANSWER) && self.check_write_quorum().is_ok()
+        {
             Err(DeviceError::TimedOut)
         } else {
             Ok(())
@@ -233,28 +246,29 @@ impl Devices {
 }
 
 /// Goes on past a directory that cannot be read, and reports it at the end.
-fn list_archives(
+pub fn list_archives(
     device: &dyn Device,
     archives: &mut Vec<ArchiveName>,
     note_step: &mut dyn FnMut(),
 ) -> Result<(), DeviceError> {
     let mut outcome = Ok(());
-    let mut list = |path: &str| match device.list(path) {
-        Ok(names) => names,
-        // A partition goes when its last archive does.
-        Err(DeviceError::NotFound) if path.contains('/') => Vec::new(),
-        Err(error) => {
-            outcome = Err(error);
-            Vec::new()
-        }
-    };
-    for directory in list("") {
-        let Some(policy) = parse_policy_directory(&directory) else { continue };
-        for partition in list(&directory).iter().filter_map(|name| name.parse().ok()) {
-            let names = list(&partition_directory(policy, partition));
-            archives.extend(ArchiveName::parse_listing(policy, partition, &names));
+    for top in device.list("")? {
+        let Some(policy) = parse_policy_directory(&top) else { continue };
+        let mut take = |(partition, names): (String, Vec<String>)| {
+            let listed = partition.parse().ok().filter(|number: &u32| number.to_string() == partition);
+            archives.extend(
+                listed.into_iter().flat_map(|number| ArchiveName::parse_listing(policy, number, &names)),
+            );
             note_step();
-        }
+        };
+        let mut current = (String::new(), Vec::new());
+        outcome = outcome.and(device.list_below(&top, &mut |partition, name| {
+            if partition != current.0 {
+                take(std::mem::replace(&mut current, (partition.into(), Vec::new())));
+            }
+            current.1.push(name);
+        }));
+        take(current);
     }
     outcome
 }

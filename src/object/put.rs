@@ -130,6 +130,12 @@ impl ObjectStore {
     }
 }
 
+impl Target {
+    fn committed_name(&self) -> ArchiveName {
+        self.name.with_mark(self.archive.file.bay.mark())
+    }
+}
+
 impl Drop for Stored {
     fn drop(&mut self) {
         // Only now can the checker find it in the catalog.
@@ -229,15 +235,12 @@ impl Put {
         self.begun.iter().for_each(|(device, name)| self.store.devices.inventory.add(*device, *name));
         synced?;
         let committed = self.run_phase(|round, tag, target| {
-            let name = target.name;
-            target.archive.file.run(round, tag, move |link, _| {
-                link.device.rename(&name.path(), &name.with_mark(Mark::InName).path())?;
-                link.device.sync_directory(&name.directory())
-            });
+            let (path, name) = (target.name.path(), target.committed_name());
+            target.archive.file.run(round, tag, move |link, _| link.commit(&path, name));
         });
         let inventory = &self.store.devices.inventory;
         for target in self.targets.iter().flatten() {
-            inventory.add(target.device, target.name.with_mark(Mark::InName));
+            inventory.add(target.device, target.committed_name());
             inventory.remove(target.device, target.name);
         }
         committed?;

@@ -135,7 +135,7 @@ impl<T: Send + 'static> Round<T> {
     /// A device that is late round after round uses up its grace as one that hangs does.
     fn judge_pace(&self, bay: &Arc<Bay>, took: Duration, fastest: Option<Duration>) {
         let Some(fastest) = fastest else { return };
-        let is_late = took > LATE_ANSWER.max(10 * fastest);
+        let is_late = took > bay.patience(LATE_ANSWER).max(10 * fastest);
         if bay.note_delay(is_late.then_some(took)) > STRAGGLER_GRACE
             && self.devices.can_spare(|other| Arc::ptr_eq(other, bay))
         {
@@ -159,6 +159,7 @@ impl<T: Send + 'static> Round<T> {
 
     fn limit(&self, patience: Duration) -> Duration {
         let is_late = |bay: &Arc<Bay>| self.waiting().any(|late| Arc::ptr_eq(late, bay));
+        let patience = self.waiting().fold(patience, |patience, bay| bay.patience(patience));
         if self.devices.can_spare(is_late) { patience } else { patience.max(DEADLINE) }
     }
 }

@@ -13,7 +13,7 @@ pub struct Topology {
     pub devices: Vec<RingDevice>,
     /// Devices that are in no ring, and leave the pool once nothing needs them.
     pub draining: BTreeSet<DeviceId>,
-    /// Where each device was when it joined. Only for telling people which one is missing.
+    /// Where each device joined, or for a node's where a writer last found it. Nodes find each other by these.
     pub locations: BTreeMap<DeviceId, String>,
     pub next_device: DeviceId,
     /// The one that the pool was made with.
@@ -76,15 +76,25 @@ impl Topology {
             Some(twin) => twin,
             None => {
                 let all: Vec<_> = self.staying().cloned().collect();
-                let ring = Ring::build(&all, strongest.layout.scheme.width())
-                    .map_or(strongest.ring.clone(), Into::into);
+                let ring =
+                    Policy::ring_for(strongest.layout, &all).map_or(strongest.ring.clone(), Into::into);
                 self.add_policy(Policy { devices: None, standing: Standing::ForMetadata, ring, ..strongest })
             }
         };
     }
 
+    pub fn device(&self, id: DeviceId) -> Option<&RingDevice> {
+        self.devices.iter().find(|device| device.id == id)
+    }
+
+    /// The home of each fragment index, for numbers that may be from a file's name.
+    pub fn homes(&self, policy: PolicyId, partition: u32) -> Option<&[DeviceId]> {
+        let ring = &self.policy(policy).ok()?.ring;
+        ring.has_partition(partition).then(|| ring.primaries(partition))
+    }
+
     pub fn has(&self, id: DeviceId) -> bool {
-        self.devices.iter().any(|device| device.id == id)
+        self.device(id).is_some()
     }
 
     /// The devices that may be given archives.

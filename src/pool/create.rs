@@ -4,18 +4,22 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::locations::{MOST_DEVICES, absolute_location, check_apart, disk_of, make_directories};
+use super::locations::{
+    MOST_DEVICES, absolute_location, check_apart, connect_patiently, disk_of, host_of, make_directories,
+};
 use super::policies::{PolicyError, repair_threshold};
-use super::{Key, PoolError, PoolFile, StateDirectory, local_platform};
+use super::state::holder_with;
+use super::{Key, PoolError, PoolFile, StateDirectory, platform_with};
 use crate::archive::{Layout, SegmentSize};
 use crate::codec::{CodeType, Scheme};
-use crate::device::{Device, LABEL_PATHS, Label, LabelError, Platform};
+use crate::device::node::ClusterSecret;
+use crate::device::{Connections, Connector, Device, DeviceError, Label, LabelError, erase};
 use crate::format::FormatError;
 use crate::fs::{Filesystem, Owner};
 use crate::ids::{DeviceId, PolicyId, PoolId};
-use crate::meta::{Embedded, IndexFile, MetaStore, ROOT_PATH, Root, Roots};
+use crate::meta::{Embedded, IndexFile, MetaStore, Root, Roots};
 use crate::object::{Compression, Devices, ObjectStore, Policy, Standing, Topology};
-use crate::ring::{Ring, RingDevice};
+use crate::ring::RingDevice;
 
 pub struct NewPool<'a> {
     pub devices: &'a [PathBuf],
@@ -24,10 +28,13 @@ pub struct NewPool<'a> {
     pub segment_size: SegmentSize,
     pub compression: Compression,
     pub key: Option<Key>,
+    pub secret_file: Option<&'a Path>,
     pub repair_threshold: Option<u8>,
     /// Each of these is empty, or has one value for each device.
     pub weights: &'a [u64],
+    pub regions: &'a [String],
     pub zones: &'a [String],
+    pub hosts: &'a [String],
 }
 
 /// Returns the layout that the pool was given.
@@ -44,7 +51,12 @@ pub fn create(path: &Path, new: &NewPool) -> Result<Layout, PoolError> {
     }
     let layout = Layout::try_from((new.code, scheme, new.segment_size)).map_err(PolicyError::Code)?;
     repair_threshold(new.repair_threshold, layout)?;
-    for (option, values) in [("--weights", new.weights.len()), ("--zones", new.zones.len())] {
+    let domains = [("--regions", new.regions), ("--zones", new.zones), ("--hosts", new.hosts)];
+    for (option, values) in domains
+        .map(|(option, values)| (option, values.len()))
+        .into_iter()
+        .chain([("--weights", new.weights.len())])
+    {
         if values != 0 && values != given {
             return Err(PoolError::ListLength { option, given: values, devices: given });
         }
@@ -62,24 +74,16 @@ struct Undo {
     /// Outermost first.
     made_directories: Vec<PathBuf>,
     /// Devices that were empty until they were labelled.
-    labelled: Vec<PathBuf>,
+    labelled: Vec<String>,
+    connections: Option<Arc<Connections>>,
     state: Option<StateDirectory>,
 }
 
 impl Undo {
     /// The error that is being reported matters more than any here.
     fn run(&self) {
-        for device in &self.labelled {
-            for file in LABEL_PATHS
-                .iter()
-                .chain(&[ROOT_PATH])
-                .flat_map(|file| [file.to_string(), format!("{file}.new")])
-            {
-                let _ = std::fs::remove_file(device.join(file));
-            }
-            for directory in ["journal", "objects-0"] {
-                let _ = std::fs::remove_dir_all(device.join(directory));
-            }
+        for (location, connections) in self.labelled.iter().zip(self.connections.iter().cycle()) {
+            let _ = connect_patiently(&**connections, location).and_then(|device| erase(&*device));
         }
         self.made_directories.iter().rev().for_each(|directory| drop(std::fs::remove_dir(directory)));
         self.state.iter().for_each(|state| drop(std::fs::remove_dir_all(&state.0)));
@@ -92,45 +96,49 @@ fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<
     }
     // Again, as a symlink may lead to a directory that has only now been made.
     check_apart(new.devices)?;
-    let platform = local_platform();
+    let mut id = PoolId([0; 16]);
+    rustix::rand::getrandom(&mut id.0[..], rustix::rand::GetRandomFlags::empty())
+        .map_err(PoolError::io("draw an id for", path))?;
+    let index = undo.state.insert(StateDirectory::of(id)?).lock_index()?;
+    let connections =
+        undo.connections.insert(Connections::new(holder_with(&index, true), None).into()).clone();
+    connections.set_secret(new.secret_file.map(ClusterSecret::read).transpose()?);
     let locations: Vec<String> =
         new.devices.iter().map(|device| absolute_location(device)).collect::<Result<_, _>>()?;
     let blanks = new
         .devices
         .iter()
-        .map(|device| connect_blank(&platform, &device.to_string_lossy()))
+        .map(|device| connect_blank(&connections, &device.to_string_lossy()))
         .collect::<Result<Vec<_>, _>>()?;
     let described = describe(new, &blanks)?;
     warn_of_shared_disks(&described, new.devices);
 
-    let mut id = PoolId([0; 16]);
-    rustix::rand::getrandom(&mut id.0[..], rustix::rand::GetRandomFlags::empty())
-        .map_err(PoolError::io("draw an id for", path))?;
-    let index = undo.state.insert(StateDirectory::of(id)?).lock_index()?;
     let mut root = first_root(id, PoolFile::name_from(path), described, &locations, layout)?;
     let policy = &mut root.topology.default_policy;
     policy.repair_threshold = repair_threshold(new.repair_threshold, layout)?;
     policy.compression = new.compression;
     new.key.as_ref().inspect(|key| root.encrypt(&key.secret));
-    for ((blank, location), device) in blanks.into_iter().zip(new.devices).zip(&root.topology.devices) {
+    for ((blank, location), device) in blanks.into_iter().zip(&locations).zip(&root.topology.devices) {
         undo.labelled.push(location.clone());
         let label = Label { pool: id, pool_name: root.name.clone(), device: device.id };
         label.write(&*blank).map_err(PoolError::device(location))?;
     }
-    let devices =
-        Devices::discover(&platform, id, &locations).map_err(PoolError::io("start threads for", path))?;
+    let devices = Devices::discover(&platform_with(&connections), id, &locations)
+        .map_err(PoolError::io("start threads for", path))?;
     let owner =
         Owner { user: rustix::process::geteuid().as_raw(), group: rustix::process::getegid().as_raw() };
     format(&devices, root.clone(), Arc::new(index), owner)?;
     if let Some((bay, trouble)) = devices.bays().find_map(|bay| Some((bay, bay.trouble()?))) {
         return Err(PoolError::device(&bay.location)(trouble));
     }
-    PoolFile::write_new(path, &root, new.key.as_ref().and_then(|key| key.file.as_deref()), new.devices)
+    devices.release();
+    let key_file = new.key.as_ref().and_then(|key| key.file.as_deref());
+    PoolFile::write_new(path, &root, key_file, new.secret_file, new.devices)
 }
 
-fn connect_blank(platform: &Platform, location: &str) -> Result<Box<dyn Device>, PoolError> {
+fn connect_blank(connections: &Connections, location: &str) -> Result<Box<dyn Device>, PoolError> {
     // Read before it is locked, so that a device of a mounted pool is named as such.
-    match Label::peek(location.as_ref()) {
+    match Label::read(&*connections.peek(location).map_err(PoolError::device(location))?) {
         Ok(Label { pool_name, device, .. }) => {
             return Err(PoolError::AlreadyLabelled {
                 location: location.into(),
@@ -138,12 +146,15 @@ fn connect_blank(platform: &Platform, location: &str) -> Result<Box<dyn Device>,
                 pool_name,
             });
         }
-        Err(unknown @ LabelError::Format(FormatError::UnknownVersion { .. })) => {
-            return Err(PoolError::device(location)(unknown));
+        Err(
+            unfit @ (LabelError::Format(FormatError::UnknownVersion { .. })
+            | LabelError::Device(DeviceError::Remote(_))),
+        ) => {
+            return Err(PoolError::device(location)(unfit));
         }
         _ => {}
     }
-    let device = platform.connector.connect(location).map_err(PoolError::device(location))?;
+    let device = connections.connect(location).map_err(PoolError::device(location))?;
     if device.list("").map_err(PoolError::device(location))?.iter().any(|name| name != "lost+found") {
         return Err(PoolError::NotEmpty(location.into()));
     }
@@ -158,13 +169,14 @@ fn describe(new: &NewPool, blanks: &[Box<dyn Device>]) -> Result<Vec<RingDevice>
     let spaces = spaces.collect::<Result<Vec<_>, _>>()?;
     let described = spaces.iter().enumerate().map(|(position, space)| {
         let sharers = spaces.iter().filter(|other| other.volume == space.volume).count() as u64;
+        let location = new.devices[position].to_string_lossy();
         RingDevice {
             id: DeviceId(position as u16),
             weight: new.weights.get(position).copied().unwrap_or((space.total_bytes / sharers) >> 20).max(1),
-            region: String::new(),
+            region: new.regions.get(position).cloned().unwrap_or_default(),
             zone: new.zones.get(position).cloned().unwrap_or_default(),
-            host: String::new(),
-            disk: disk_of(space.volume),
+            host: new.hosts.get(position).cloned().or_else(|| host_of(&location)).unwrap_or_default(),
+            disk: disk_of(&location, space.volume),
         }
     });
     Ok(described.collect())
@@ -188,8 +200,7 @@ pub fn first_root(
     locations: &[String],
     layout: Layout,
 ) -> Result<Root, PoolError> {
-    let too_few = PoolError::TooFewDevices { scheme: layout.scheme, given: devices.len() };
-    let ring = Ring::build(&devices, layout.scheme.width()).ok_or(too_few)?;
+    let ring = Policy::ring_for(layout, &devices).ok_or(PoolError::TooFewRegions(layout.scheme))?;
     let default_policy = Policy {
         id: PolicyId::DEFAULT,
         name: "default".into(),

@@ -29,8 +29,13 @@ pub enum PoolError {
     SameDirectory(PathBuf, PathBuf),
     #[error("{inner_role} {inner:?} is inside {outer_role} {outer:?}\n  Choose directories that lie apart.")]
     Nested { inner_role: &'static str, inner: PathBuf, outer_role: &'static str, outer: PathBuf },
-    #[error("{0:?} cannot be a device: only local directories with UTF-8 paths can")]
-    UnsupportedLocation(PathBuf),
+    #[error("{0:?} cannot be a device: {1}")]
+    BadLocation(PathBuf, String),
+    #[error(
+        "scheme {0} keeps each copy in a region of its own, so it needs {copies} regions of {each} devices each",
+        copies = .0.duplication(), each = .0.distinct()
+    )]
+    TooFewRegions(Scheme),
     #[error(
         "{location:?} is already device {device} of pool {pool_name:?}\n  \
          To write that pool's file again, run `ecfs import`. To reuse the directory, empty it first."
@@ -62,6 +67,8 @@ pub enum PoolError {
     Snapshot(#[from] super::snapshots::SnapshotError),
     #[error(transparent)]
     Key(#[from] super::key::KeyError),
+    #[error(transparent)]
+    Secret(#[from] crate::device::node::SecretError),
     #[error(transparent)]
     Meta(#[from] MetaError),
     #[error(transparent)]

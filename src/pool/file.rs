@@ -10,7 +10,9 @@ use super::healing::Settings;
 use super::locations::{MOST_DEVICES, resolve};
 use super::text::{self, decode};
 use crate::codec::Scheme;
+use crate::device::Address;
 use crate::ids::PoolId;
+use crate::size::parse_size;
 
 pub(super) const VERSION: i64 = 1;
 pub(super) const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
@@ -24,9 +26,13 @@ pub struct PoolFile {
     pub is_encrypted: bool,
     /// Absolute.
     pub key_file: Option<PathBuf>,
+    /// Absolute.
+    pub secret_file: Option<PathBuf>,
+    /// Where this host is.
+    pub region: Option<String>,
     pub cache_bytes: u64,
     pub healing: Settings,
-    /// Absolute.
+    /// Paths are absolute.
     pub locations: Vec<String>,
 }
 
@@ -53,6 +59,8 @@ struct Contents {
     #[serde(default)]
     encrypted: bool,
     key_file: Option<String>,
+    secret_file: Option<String>,
+    region: Option<String>,
     devices: Vec<String>,
 }
 
@@ -61,7 +69,10 @@ fn duration<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Duration>, D::
 }
 
 pub(super) fn location_in(file: &Path, device: &str) -> PathBuf {
-    file.with_file_name("").join(device).components().collect()
+    match Address::parse(device) {
+        Ok(None) => file.with_file_name("").join(device).components().collect(),
+        _ => device.into(),
+    }
 }
 
 fn from_text<'de, D: Deserializer<'de>, T: std::str::FromStr<Err: std::fmt::Display>>(
@@ -80,14 +91,6 @@ fn size<'de, D: Deserializer<'de>>(value: D) -> Result<Option<u64>, D::Error> {
         other => other.to_string(),
     };
     parse_size(&text).map(Some).map_err(serde::de::Error::custom)
-}
-
-/// A bare letter is a power of two, as it is for dd and mount: `1M` is `1MiB`, and `1MB` is less.
-pub fn parse_size(text: &str) -> Result<u64, String> {
-    let text = text.trim();
-    let is_bare = text.ends_with(|letter: char| "kmgt".contains(letter.to_ascii_lowercase()));
-    let parsed = format!("{text}{}", if is_bare { "iB" } else { "" }).parse::<bytesize::ByteSize>();
-    parsed.map(|size| size.0).map_err(|_| format!("{text:?} is not a size, such as 256MiB or 1G"))
 }
 
 /// Also names a character from a web page or a word processor that passes for a space or a quote.
@@ -129,9 +132,10 @@ impl PoolFile {
         if !(1..=MOST_DEVICES).contains(&contents.devices.len())
             || contents.devices.iter().any(String::is_empty)
         {
-            return Err(format!("`devices` must list from 1 to {MOST_DEVICES} directories"));
+            return Err(format!("`devices` must list from 1 to {MOST_DEVICES} locations"));
         }
         let absolute = |device: &String| {
+            Address::parse(device).map_err(|problem| format!("device {device:?}: {problem}"))?;
             location_in(&path, device)
                 .into_os_string()
                 .into_string()
@@ -151,6 +155,8 @@ impl PoolFile {
             scheme: contents.scheme,
             is_encrypted: contents.encrypted || contents.key_file.is_some(),
             key_file: contents.key_file.map(|file| location_in(&path, &file)),
+            secret_file: contents.secret_file.map(|file| location_in(&path, &file)),
+            region: contents.region,
             cache_bytes: contents.cache_size.unwrap_or(DEFAULT_CACHE_BYTES),
             path,
         })

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use toml_edit::DocumentMut;
 
 use super::file::{DEFAULT_CACHE_BYTES, VERSION, location_in};
-use super::locations::resolve;
+use super::locations::{absolute_location, is_remote, resolve};
 use super::text::{self, decode};
 use super::{PoolError, PoolFile};
 use crate::meta::Root;
@@ -72,11 +72,19 @@ impl PoolFile {
         })
     }
 
+    pub(super) fn edit_secret_file(path: &Path, secret_file: &str) -> Result<(), PoolError> {
+        edit(path, |document| {
+            document["secret_file"] = toml_edit::value(secret_file);
+            Ok(())
+        })
+    }
+
     /// Writes a file that must not exist. A relative device below its directory stays relative.
     pub(super) fn write_new(
         path: &Path,
         root: &Root,
         key_file: Option<&str>,
+        secret_file: Option<&Path>,
         devices: &[PathBuf],
     ) -> Result<(), PoolError> {
         let directory = resolve(path)?.with_file_name("");
@@ -89,10 +97,15 @@ impl PoolFile {
         );
         text.extend(root.wrapped_key.as_ref().map(|_| "encrypted = true\n"));
         text.extend(key_file.map(|file| format!("key_file = {}\n", quoted(file))));
+        let secret_file = secret_file.map(absolute_location).transpose()?;
+        text.extend(secret_file.map(|file| format!("secret_file = {}\n", quoted(&file))));
         text.push_str("\n# A relative path is relative to this file.\ndevices = [\n");
         for device in devices {
             // Symlinks are kept, since they may be what follows a disk around.
-            let absolute = std::path::absolute(device).map_err(PoolError::io("find", device))?;
+            let absolute = match is_remote(device) {
+                true => device.clone(),
+                false => std::path::absolute(device).map_err(PoolError::io("find", device))?,
+            };
             let shown = absolute
                 .strip_prefix(&directory)
                 .ok()

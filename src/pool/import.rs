@@ -4,20 +4,29 @@ use std::path::{Path, PathBuf};
 
 use super::locations::check_apart;
 use super::{Key, PoolError, PoolFile};
-use crate::device::{DeviceError, Label, LabelError};
-use crate::meta::{ROOT_PATH, Root, Roots};
+use crate::device::node::ClusterSecret;
+use crate::device::{Connections, DeviceError, Label, LabelError};
+use crate::meta::{Root, Roots};
 use crate::object::Trouble;
 
 /// Returns the pool's name. The files are read without the devices' locks, so this works while the
 /// pool is mounted: each of them is replaced atomically.
-pub fn import(path: &Path, devices: &[PathBuf], key_file: Option<&Path>) -> Result<String, PoolError> {
+pub fn import(
+    path: &Path,
+    devices: &[PathBuf],
+    key_file: Option<&Path>,
+    secret_file: Option<&Path>,
+) -> Result<String, PoolError> {
     if path.symlink_metadata().is_ok() {
         return Err(PoolError::PoolExists(path.into()));
     }
     check_apart(devices)?;
+    let connections = Connections::of_onlooker(secret_file.map(ClusterSecret::read).transpose()?);
+    let peek = |location: &Path| connections.peek(&location.to_string_lossy());
     let mut found: Vec<(Label, &PathBuf)> = Vec::new();
     for location in devices {
-        let label = match (Label::peek(location).map_err(Trouble::Label), found.first()) {
+        let label = peek(location).map_err(LabelError::Device).and_then(|device| Label::read(&*device));
+        let label = match (label.map_err(Trouble::Label), found.first()) {
             (Ok(label), Some((first, _))) if label.pool != first.pool => Err(Trouble::Stranger(label)),
             (Ok(label), _) => match found.iter().find(|(other, _)| other.device == label.device) {
                 Some((_, other)) => {
@@ -38,8 +47,7 @@ pub fn import(path: &Path, devices: &[PathBuf], key_file: Option<&Path>) -> Resu
     }
 
     let record = |(label, location): &(Label, &PathBuf)| {
-        let bytes = std::fs::read(location.join(ROOT_PATH)).ok();
-        (label.device, bytes.map(|bytes| Root::decode(&bytes, label.pool)))
+        (label.device, peek(location).and_then(|device| Root::read(&*device, label.pool)).ok().flatten())
     };
     let roots = Roots::among(found.iter().map(record).collect())?;
     let key = key_file.map(Key::read).transpose()?;
@@ -58,6 +66,6 @@ pub fn import(path: &Path, devices: &[PathBuf], key_file: Option<&Path>) -> Resu
             found.len()
         );
     }
-    PoolFile::write_new(path, &root, key.and_then(|key| key.file).as_deref(), devices)?;
+    PoolFile::write_new(path, &root, key.and_then(|key| key.file).as_deref(), secret_file, devices)?;
     Ok(root.name)
 }

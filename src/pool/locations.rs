@@ -1,15 +1,33 @@
-//! Checks on where local devices are: apart from each other and from the mount point.
+//! Checks on where devices are: apart from each other and from the mount point.
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
 use super::PoolError;
-use crate::device::{Space, space_of};
+use crate::device::{Address, Connector, Device, DeviceError, Space, space_of};
 
 pub const MOST_DEVICES: usize = 1024;
 
-/// An absolute path without symlinks, for one whose last parts may not exist or answer.
+fn address_of(location: &Path) -> Result<Option<Address>, PoolError> {
+    Address::parse(&location.to_string_lossy())
+        .map_err(|problem| PoolError::BadLocation(location.into(), problem))
+}
+
+pub(super) fn is_remote(location: &Path) -> bool {
+    !matches!(address_of(location), Ok(None))
+}
+
+/// The host of a node or a bucket.
+pub(super) fn host_of(location: &str) -> Option<String> {
+    Some(Address::parse(location).ok()??.host())
+}
+
+/// An absolute path without symlinks, for one whose last parts may not exist or answer. For a node or
+/// a bucket it is a relative one that stands for it.
 pub fn resolve(path: &Path) -> Result<PathBuf, PoolError> {
+    if let Some(address) = address_of(path)? {
+        return Ok(address.identity().into());
+    }
     let absolute = std::path::absolute(path).map_err(PoolError::io("find", path))?;
     let known = absolute
         .ancestors()
@@ -70,15 +88,11 @@ pub fn shares_a_directory(ours: &[String], theirs: &[String]) -> bool {
     }
 }
 
-pub(super) fn check_apart(devices: &[impl AsRef<Path>]) -> Result<(), PoolError> {
+pub fn check_apart(devices: &[impl AsRef<Path>]) -> Result<(), PoolError> {
     let mut seen: Vec<(&Path, PathBuf, _)> = Vec::new();
     for device in devices.iter().map(AsRef::as_ref) {
         let resolved = resolve(device)?;
-        if std::path::absolute(device).ok().as_deref().and_then(Path::to_str).is_none()
-            || device.to_string_lossy().contains("://")
-        {
-            return Err(PoolError::UnsupportedLocation(device.into()));
-        }
+        absolute_location(device)?;
         let identity = device.metadata().ok().map(|found| (found.dev(), found.ino()));
         for (other, other_resolved, other_identity) in &seen {
             if resolved == *other_resolved || identity.is_some() && identity == *other_identity {
@@ -94,8 +108,11 @@ pub(super) fn check_apart(devices: &[impl AsRef<Path>]) -> Result<(), PoolError>
     Ok(())
 }
 
-/// Names the disk under a volume. Partitions of one disk give the same name.
-pub(super) fn disk_of(volume: u64) -> String {
+/// Names the disk under a device's volume. Partitions of one local disk give the same name.
+pub(super) fn disk_of(location: &str, volume: u64) -> String {
+    if is_remote(location.as_ref()) {
+        return format!("{volume:016x}");
+    }
     let number = format!("{}:{}", rustix::fs::major(volume), rustix::fs::minor(volume));
     let Ok(mut disk) = Path::new("/sys/dev/block").join(&number).canonicalize() else { return number };
     if disk.join("partition").exists() {
@@ -106,18 +123,19 @@ pub(super) fn disk_of(volume: u64) -> String {
 
 /// As the pool file's locations are once it has been read: absolute, with symlinks kept.
 pub fn absolute_location(path: &Path) -> Result<String, PoolError> {
-    let absolute: PathBuf =
-        std::path::absolute(path).map_err(PoolError::io("find", path))?.components().collect();
-    let is_local = !path.to_string_lossy().contains("://");
-    absolute
-        .to_str()
-        .filter(|_| is_local)
-        .map(String::from)
-        .ok_or_else(|| PoolError::UnsupportedLocation(path.into()))
+    let absolute: PathBuf = match address_of(path)? {
+        Some(_) => path.into(),
+        None => std::path::absolute(path).map_err(PoolError::io("find", path))?.components().collect(),
+    };
+    let not_text = |_| PoolError::BadLocation(path.into(), "its path is not UTF-8".into());
+    absolute.into_os_string().into_string().map_err(not_text)
 }
 
 /// Durably makes a directory and those above it, and notes in `made` which were missing.
-pub(super) fn make_directories(path: &Path, made: &mut Vec<PathBuf>) -> Result<(), PoolError> {
+pub fn make_directories(path: &Path, made: &mut Vec<PathBuf>) -> Result<(), PoolError> {
+    if is_remote(path) {
+        return Ok(());
+    }
     let missing: Vec<_> =
         path.ancestors().take_while(|above| *above != Path::new("") && !above.exists()).collect();
     for directory in missing.into_iter().rev() {
@@ -139,4 +157,18 @@ pub(super) fn space_for(path: &Path) -> Result<Space, PoolError> {
     let nearest = path.ancestors().find(|above| above.exists()).unwrap_or(path);
     let opened = std::fs::File::open(nearest).map_err(PoolError::io("look at", nearest))?;
     space_of(&opened).map_err(PoolError::device(nearest))
+}
+
+/// A probe of this process's own may hold the device for a moment.
+pub(super) fn connect_patiently(
+    connector: &dyn Connector,
+    location: &str,
+) -> Result<Box<dyn Device>, DeviceError> {
+    for _ in 0..25 {
+        match connector.connect(location) {
+            Err(DeviceError::InUse) => std::thread::sleep(std::time::Duration::from_millis(20)),
+            connected => return connected,
+        }
+    }
+    Err(DeviceError::InUse)
 }

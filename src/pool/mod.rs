@@ -24,7 +24,7 @@ mod workers;
 use std::sync::Arc;
 
 use crate::clock::SystemClock;
-use crate::device::{Directories, Platform};
+use crate::device::{Connections, Platform};
 use crate::fs::Filesystem;
 
 pub use changing::{Change, NewDevice, Preview};
@@ -32,13 +32,14 @@ pub use create::{NewPool, create};
 pub use error::PoolError;
 pub use export::Item;
 pub use extract::Extractor;
-pub use file::{PoolFile, parse_size};
+pub use file::PoolFile;
 pub use healing::{Progress, Report, Task};
 pub use import::import;
 pub use key::Key;
 pub use locate::{FileName, Located};
 pub use locations::{
-    absolute_location, check_key_file_outside, check_mount_point, resolve, shares_a_directory,
+    absolute_location, check_apart, check_key_file_outside, check_mount_point, make_directories, resolve,
+    shares_a_directory,
 };
 pub use open::Access;
 pub use policies::{NewPolicy, SwiftPolicy, read_swift_conf};
@@ -67,6 +68,7 @@ pub struct Pool {
 struct Local {
     file: std::path::PathBuf,
     state: StateDirectory,
+    connections: Arc<Connections>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -75,9 +77,9 @@ enum Doubt {
     LostJournal,
 }
 
-fn local_platform() -> Platform {
+fn platform_with(connections: &Arc<Connections>) -> Platform {
     Platform {
-        connector: Arc::new(Directories),
+        connector: connections.clone(),
         clock: Arc::new(SystemClock::start()),
         workers_for_each_device: WORKERS_FOR_EACH_DEVICE,
     }

@@ -7,14 +7,15 @@ use std::sync::Arc;
 
 use super::changing::ChangeError;
 use super::locations::check_apart;
-use super::{Doubt, Local, Pool, PoolError, PoolFile, StateDirectory, Status, local_platform};
+use super::state::holder_with;
+use super::{Doubt, Local, Pool, PoolError, PoolFile, StateDirectory, Status, platform_with};
 use crate::codec::Scheme;
-use crate::device::{DeviceError, LabelError};
+use crate::device::{Connections, DeviceError, LabelError, Medium};
 use crate::format::FormatError;
 use crate::fs::{Filesystem, FsError};
 use crate::ids::DeviceId;
 use crate::meta::{Embedded, IndexFile, MetaError, Roots};
-use crate::object::{Devices, ObjectError, ObjectStore, Trouble};
+use crate::object::{Devices, ObjectError, ObjectStore, Topology, Trouble};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Access {
@@ -48,12 +49,15 @@ impl Pool {
         if self.fs.is_writable() {
             self.save_record();
         }
+        self.fs.objects.devices.release();
         closed
     }
 
     fn open_with(file: &PoolFile, access: Access, lost: &[DeviceId]) -> Result<Self, PoolError> {
         let index = StateDirectory::of(file.id)?.lock_index()?;
-        let devices = Devices::discover(&local_platform(), file.id, &file.locations);
+        let holder = holder_with(&index, access == Access::Write);
+        let connections = Arc::new(Connections::new(holder, file.secret_file.as_deref()));
+        let devices = Devices::discover(&platform_with(&connections), file.id, &file.locations);
         let devices = devices.map_err(PoolError::io("start threads for", &file.path))?;
         for bay in devices.bays() {
             match bay.trouble() {
@@ -80,8 +84,14 @@ impl Pool {
         }
         let mut roots = super::key::unlock(roots, file)?;
         let scheme = roots.newest.topology.default_policy.layout.scheme;
-        let is_known =
-            |stated: &Scheme| roots.newest.topology.policies().any(|policy| policy.layout.scheme == *stated);
+        let is_known = |stated: &Scheme| {
+            // The policy may have gained duplicates since the file was written.
+            roots
+                .newest
+                .topology
+                .policies()
+                .any(|policy| policy.layout.scheme.duplicated(1) == stated.duplicated(1))
+        };
         if let Some(stated) = file.scheme.filter(|stated| !is_known(stated)) {
             let problem = format!(
                 "it says scheme {stated}, but the pool has {scheme}, and this file cannot change that"
@@ -95,11 +105,33 @@ impl Pool {
         if !lost.is_empty() {
             roots.declare_lost(lost);
         }
+        devices.set_region(&own_region(file, &devices, &roots.newest.topology));
         let mut pool = Self::assemble(devices, roots, Arc::new(index), access, file.cache_bytes as usize)?;
         pool.healing.settings = file.healing;
-        pool.local = Some(Local { file: file.path.clone(), state: StateDirectory::of(file.id)? });
+        pool.local =
+            Some(Local { file: file.path.clone(), state: StateDirectory::of(file.id)?, connections });
         pool.load_record();
+        pool.record_node_locations();
         Ok(pool)
+    }
+
+    /// Nodes find each other through the root record, so it follows the pool file.
+    fn record_node_locations(&self) {
+        let present = self.fs.objects.topology();
+        let mut next = Topology::clone(&present);
+        for (device, bay) in self.fs.objects.devices.online() {
+            let was_on_node =
+                present.locations.get(&device).is_some_and(|old| Medium::of(old) == Medium::Node);
+            if was_on_node || bay.medium == Medium::Node {
+                next.locations.insert(device, bay.location.clone());
+            }
+        }
+        if next != *present
+            && self.fs.is_writable()
+            && let Err(error) = self.fs.meta.set_topology(next)
+        {
+            log::warn!("cannot record where the nodes are now: {error}");
+        }
     }
 
     pub fn assemble(
@@ -134,6 +166,7 @@ impl Pool {
         }
         if !is_writable {
             devices.allow_writes(0);
+            devices.connector().set_epoch(0);
         }
         Ok(Self {
             name,
@@ -144,6 +177,21 @@ impl Pool {
             local: None,
         })
     }
+}
+
+/// Unless the pool file says, it is that of the first device that the file lists.
+fn own_region(file: &PoolFile, devices: &Devices, topology: &Topology) -> String {
+    let Some(region) = &file.region else {
+        let first = devices.bays().find_map(|bay| {
+            let joined_there = topology.locations.iter().find(|(_, location)| **location == bay.location);
+            topology.device(bay.device().or(joined_there.map(|(device, _)| *device))?)
+        });
+        return first.map(|device| device.region.clone()).unwrap_or_default();
+    };
+    if topology.devices.iter().all(|device| device.region != *region) {
+        log::warn!("the pool file says region {region:?}, but no device is in that one");
+    }
+    region.clone()
 }
 
 fn unreadable(cause: MetaError, name: &str, devices: &Devices, device_count: usize) -> PoolError {

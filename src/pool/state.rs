@@ -2,10 +2,14 @@
 //! All of it can be deleted.
 
 use std::fs::{DirBuilder, File, TryLockError};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::PathBuf;
 
+use twox_hash::XxHash3_64;
+
 use super::PoolError;
+use crate::device::node::Scope;
+use crate::device::{Holder, boot_id};
 use crate::ids::PoolId;
 
 pub struct StateDirectory(pub PathBuf);
@@ -54,4 +58,12 @@ impl StateDirectory {
             Err(TryLockError::Error(error)) => Err(PoolError::io("lock", &path)(error)),
         }
     }
+}
+
+/// No other live process has the lock on this index, so it names this one to nodes and buckets.
+/// The next mount here thus takes over at once from one that was killed.
+pub(super) fn holder_with(index: &File, may_write: bool) -> Holder {
+    let file = index.metadata().ok().map(|found| [found.dev(), found.ino()].map(u64::to_le_bytes));
+    let id = file.map(|file| XxHash3_64::oneshot(&[file.as_flattened(), &boot_id()].concat()));
+    Holder::new(id.unwrap_or_else(|| fastrand::u64(..)), may_write, Scope::Device)
 }

@@ -54,6 +54,10 @@ pub struct Status {
 pub struct DeviceStatus {
     pub id: u16,
     pub location: String,
+    /// Its failure domains; empty where none was given.
+    pub region: String,
+    pub zone: String,
+    pub host: String,
     pub state: DeviceState,
     pub problem: Option<String>,
     pub reputation: Reputation,
@@ -94,6 +98,9 @@ fn device_statuses(devices: &Devices, members: Vec<(DeviceId, Option<&String>)>)
             DeviceStatus {
                 id: id.0,
                 location: bay.map(|bay| &bay.location).or(joined_at).cloned().unwrap_or_default(),
+                region: String::new(),
+                zone: String::new(),
+                host: String::new(),
                 state: bay.map_or(DeviceState::Missing, |bay| bay.state()),
                 problem: match bay {
                     Some(bay) => bay.trouble().map(|trouble| trouble.to_string()),
@@ -253,6 +260,10 @@ impl Pool {
         let members =
             topology.devices.iter().map(|device| (device.id, topology.locations.get(&device.id))).collect();
         let mut status = Status::of_devices(&self.name, &store.devices, members);
+        for (device, member) in status.devices.iter_mut().zip(&topology.devices) {
+            (device.region, device.zone, device.host) =
+                (member.region.clone(), member.zone.clone(), member.host.clone());
+        }
         let has_a_spare = topology.staying().count() > topology.metadata_policy().layout.scheme.width();
         for device in status.devices.iter_mut().filter(|device| device.state == DeviceState::Online) {
             if device.reputation.is_poor {

@@ -13,12 +13,11 @@ const SLOTS_FOR_EACH_DEVICE: usize = 128;
 const FEWEST_PARTITIONS: usize = 256;
 
 impl Ring {
-    /// `None` when there are fewer devices than fragments.
-    pub fn build(devices: &[RingDevice], width: usize) -> Option<Self> {
-        let partitions = (devices.len() * SLOTS_FOR_EACH_DEVICE / width).max(FEWEST_PARTITIONS);
-        Self::build_with(devices, width, partitions.next_power_of_two())
+    pub(super) fn partitions_for(devices: usize, width: usize) -> usize {
+        (devices * SLOTS_FOR_EACH_DEVICE / width).max(FEWEST_PARTITIONS).next_power_of_two()
     }
 
+    /// `None` when there are fewer devices than fragments.
     pub(super) fn build_with(devices: &[RingDevice], width: usize, partitions: usize) -> Option<Self> {
         if devices.len() < width {
             return None;
@@ -27,7 +26,7 @@ impl Ring {
         dealer.deal(&devices.iter().collect::<Vec<_>>(), 0, &vec![width; partitions]);
         // Healthy reads touch data fragments only, so every device should get its share of them.
         dealer.rows.iter_mut().for_each(|row| dealer.random.shuffle(row));
-        Some(Self { partition_bits: partitions.ilog2() as u8, table: dealer.rows.concat() })
+        Some(Self { partition_bits: partitions.ilog2() as u8, components: 1, table: dealer.rows.concat() })
     }
 }
 

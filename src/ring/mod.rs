@@ -4,6 +4,7 @@
 
 mod build;
 mod rebalance;
+mod regions;
 
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
@@ -32,6 +33,8 @@ impl RingDevice {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ring {
     partition_bits: u8,
+    /// The columns are this many component rings, each in a region of its own.
+    components: u8,
     /// One row for each partition, one column for each fragment index.
     table: Vec<DeviceId>,
 }
@@ -39,12 +42,19 @@ pub struct Ring {
 impl Ring {
     /// Whether a ring that was read from a device has the shape that its users rely on.
     pub fn has_width(&self, width: usize) -> bool {
-        (1..=24).contains(&self.partition_bits) && self.table.len() == width << self.partition_bits
+        (1..=24).contains(&self.partition_bits)
+            && self.components > 0
+            && width.is_multiple_of(self.components.into())
+            && self.table.len() == width << self.partition_bits
     }
 
     pub fn partition_of(&self, object: ObjectId) -> u32 {
         let hash = XxHash3_64::oneshot_with_seed(object.epoch.into(), &object.microseconds.to_le_bytes());
         (hash >> (64 - self.partition_bits)) as u32
+    }
+
+    pub fn has_partition(&self, partition: u32) -> bool {
+        partition >> self.partition_bits == 0
     }
 
     /// The home of each fragment index.

@@ -23,7 +23,7 @@ fn domains_of(device: &RingDevice) -> impl Iterator<Item = Vec<&str>> {
 
 impl Ring {
     /// `None` when there are fewer devices than fragments.
-    pub fn rebalanced(&self, devices: &[RingDevice]) -> Option<Self> {
+    pub(super) fn rebalanced_whole(&self, devices: &[RingDevice]) -> Option<Self> {
         let width = self.width();
         let fresh = Self::build_with(devices, width, 1 << self.partition_bits)?;
         let mut balance = Balance::towards(&fresh, self, devices);

@@ -26,7 +26,7 @@ use crate::pool::{Access, FileName, PoolFile, SwiftPolicy, Task};
 const SAMPLE_INODES: u64 = 12;
 
 /// A crashed pool with stored packs, checkpoints, and a journal that holds data.
-static SAMPLE: LazyLock<World> = LazyLock::new(|| {
+pub(super) static SAMPLE: LazyLock<World> = LazyLock::new(|| {
     let layout = Layout {
         code: CodeType::RsVand,
         scheme: Scheme::new(2, 1).unwrap(),
@@ -56,7 +56,7 @@ static SAMPLE: LazyLock<World> = LazyLock::new(|| {
 });
 
 /// Each four bytes of `edits` are a position, a way to change what is there, and a value.
-fn edit(bytes: &mut Vec<u8>, edits: &[u8]) {
+pub(super) fn edit(bytes: &mut Vec<u8>, edits: &[u8]) {
     for &[low, high, way, value] in edits.as_chunks().0.iter().take(32) {
         let at = usize::from(u16::from_le_bytes([low, high])) % (bytes.len() + 1);
         match way % 8 {
@@ -222,7 +222,7 @@ fn no_damage_to_a_stored_structure_panics() {
 #[test]
 fn no_damage_to_a_pool_file_an_option_or_a_name_panics() {
     let samples = [
-        "version = 1\nid = \"000102030405060708090a0b0c0d0e0f\"\nscheme = \"4+2\"\ncache_size = \"1M\"\ndevices = [\"a\"]\n",
+        "version = 1\nid = \"000102030405060708090a0b0c0d0e0f\"\nscheme = \"4+2\"\ncache_size = \"1M\"\ndevices = [\"a\", \"ecfs://h:1/n\", \"s3://b/p?endpoint=http://h&capacity=1T\"]\n",
         "[DEFAULT]\nk=4\n[storage-policy:1]\nname=a%%\npolicy_type=erasure_coding\nec_type=flat_xor_hd_3\nec_num_data_fragments=%(k)s\nec_num_parity_fragments: 4 ;m\n",
         "ro,cache_size=1.5G,x-systemd.automount",
         "1.000001_1#0#d.data\n1.000002_1#1.data\n1.000002_1.durable",

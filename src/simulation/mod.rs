@@ -20,6 +20,7 @@ mod operation;
 mod policies;
 #[cfg(test)]
 mod races;
+pub mod requests;
 mod run;
 mod seeds;
 #[cfg(test)]

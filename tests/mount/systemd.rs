@@ -177,3 +177,25 @@ fn the_example_unit_can_be_enabled_and_then_starts_at_boot() {
     drop(machine);
     assert_eq!(server.boot().sh("cat /mnt/tank/file").ok(), "kept\n");
 }
+
+#[test]
+fn the_node_service_serves_as_an_ordinary_user_and_is_started_again() {
+    let server = Server::new(
+        "rm -r disks/*/*; install -d -o 1000 disks/1/d1 disks/2/d2; ecfs node secret etc/ecfs/cluster.secret
+        cp \"$examples/ecfs-node.service\" etc/systemd/system/",
+    );
+    let machine = server.boot();
+    let listens = "ss -Hltn sport = 7300 | grep .";
+    machine.sh("echo ecfs:x:1000:1000::/:/bin/false >> /etc/passwd; ip link set lo up; systemctl enable --now ecfs-node").ok();
+    machine.wait_for(listens);
+    machine
+        .sh("ecfs create node.toml ecfs://127.0.0.1:7300/d{1,2} --secret-file /etc/ecfs/cluster.secret --mount /mnt/tank
+            echo kept > /mnt/tank/file; ecfs unmount /mnt/tank; systemctl kill -s KILL ecfs-node")
+        .ok();
+    machine.wait_for("ecfs status node.toml");
+    assert_eq!(
+        machine.sh("ecfs mount node.toml /mnt/tank; cat /mnt/tank/file; stat -c %u disks/1/d1/root").ok(),
+        "kept\n1000\n"
+    );
+    machine.sh("systemd-analyze security --threshold=20 ecfs-node").ok();
+}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from harness.report import Table
 from harness.settings import Settings
-from harness.suites import codec, degraded, encryption, idle, overwrite, peers, scale, threads
+from harness.suites import cluster, codec, degraded, encryption, idle, overwrite, peers, scale, slow_node, threads
 
 
 @dataclass(frozen=True)
@@ -24,5 +24,7 @@ SUITES = {
     "overwrite": Suite("After random overwrites", overwrite.measure, ("fio",)),
     "idle": Suite("An idle mount", idle.measure, ("strace",)),
     "encryption": Suite("Encryption and compression", encryption.measure, ("fio", "libc6-dev")),
+    "cluster": Suite("Nodes against GlusterFS", cluster.measure, ("glusterfs-server", "iproute2", "rsync")),
+    "slow-node": Suite("One node delayed", slow_node.measure, ("fio", "iproute2")),
     "codec": Suite("The codec against ISA-L", codec.measure, ("gcc", "libc6-dev", "libisal-dev")),
 }

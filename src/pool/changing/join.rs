@@ -6,10 +6,14 @@
 use std::path::Path;
 
 use super::{ChangeError, NewDevice, Preview};
-use crate::device::{Device, DeviceError, LABEL_PATHS, Label, LabelError, Space};
+use crate::device::node::ClusterSecret;
+use crate::device::{
+    Device, DeviceError, JOURNAL_DIRECTORY, LABEL_PATHS, Label, LabelError, Medium, ROOT_PATH,
+    STAGING_DIRECTORY, Space,
+};
 use crate::ids::DeviceId;
 use crate::object::{DeviceState, Topology, Trouble};
-use crate::pool::locations::{self, MOST_DEVICES, disk_of};
+use crate::pool::locations::{self, MOST_DEVICES, connect_patiently, disk_of, host_of};
 use crate::pool::policies::find_policy;
 use crate::pool::{Pool, PoolError, PoolFile};
 use crate::ring::RingDevice;
@@ -69,7 +73,7 @@ impl Pool {
         });
         let new =
             &NewDevice { location: listed.map_or(&new.location, |bay| &bay.location).clone(), ..new.clone() };
-        let space = self.check_new_location(&new.location)?;
+        let space = self.check_new_device(new, is_dry_run)?;
         let reserved = Topology { next_device: DeviceId(id.0 + 1), ..Topology::clone(&present) };
         let next = with_device(reserved.clone(), self.describe(id, new, space, old), new, old)?;
         let preview = self.preview(id, &next, Some(space))?;
@@ -101,7 +105,23 @@ impl Pool {
     }
 
     /// Fails unless a device could be made there. Returns the space that it would have.
-    pub fn check_new_location(&self, location: &str) -> Result<Space, PoolError> {
+    pub fn check_new_device(&self, new: &NewDevice, is_dry_run: bool) -> Result<Space, PoolError> {
+        // A pool has one secret, which its first node brings.
+        let has_nodes = self.fs.objects.devices.bays().any(|bay| bay.medium == Medium::Node);
+        let Some((local, secret_file)) =
+            self.local.as_ref().zip(new.secret_file.as_ref()).filter(|_| !has_nodes)
+        else {
+            return self.check_new_location(&new.location);
+        };
+        local.connections.set_secret(Some(ClusterSecret::read(secret_file.as_ref())?));
+        let space = self.check_new_location(&new.location)?;
+        if !is_dry_run {
+            PoolFile::edit_secret_file(&local.file, secret_file)?;
+        }
+        Ok(space)
+    }
+
+    fn check_new_location(&self, location: &str) -> Result<Space, PoolError> {
         let bays = self.fs.objects.devices.bays();
         let mut others: Vec<_> =
             bays.filter(|bay| bay.is_answering()).map(|bay| bay.location.as_str()).collect();
@@ -110,6 +130,9 @@ impl Pool {
         }
         others.push(location);
         locations::check_apart(&others)?;
+        if Medium::of(location) != Medium::Directory {
+            return self.connect_unused(location)?.space().map_err(PoolError::device(location));
+        }
         if Path::new(location).exists() {
             self.connect_unused(location)?;
         }
@@ -119,15 +142,7 @@ impl Pool {
     /// A blank directory, or one that an earlier attempt labelled and that never held anything.
     fn connect_unused(&self, location: &str) -> Result<Box<dyn Device>, PoolError> {
         let devices = &self.fs.objects.devices;
-        // The pool's own probe of an empty bay holds its lock for a moment.
-        let mut connected = devices.connector().connect(location);
-        for _ in 0..25 {
-            if let Err(DeviceError::InUse) = connected {
-                std::thread::sleep(std::time::Duration::from_millis(20));
-                connected = devices.connector().connect(location);
-            }
-        }
-        let device = connected.map_err(PoolError::device(location))?;
+        let device = connect_patiently(devices.connector(), location).map_err(PoolError::device(location))?;
         match Label::read(&*device) {
             Ok(label) if label.pool != devices.pool || self.fs.objects.topology().has(label.device) => {
                 return Err(PoolError::AlreadyLabelled {
@@ -140,8 +155,10 @@ impl Pool {
             Err(other) => return Err(PoolError::device(location)(other)),
         }
         let is_ours = |name: &str| {
-            LABEL_PATHS.contains(&name.trim_end_matches(".new"))
-                || ["root", "root.new", "journal", "staging"].contains(&name)
+            LABEL_PATHS
+                .iter()
+                .chain(&[ROOT_PATH, JOURNAL_DIRECTORY, STAGING_DIRECTORY])
+                .any(|own| *own == name.trim_end_matches(".new"))
         };
         let is_labelled = Label::read(&*device).is_ok();
         let is_harmless =
@@ -158,6 +175,9 @@ impl Pool {
         let domain = |given: &Option<String>, of: fn(&RingDevice) -> &String| {
             given.as_ref().or(replaced.map(of)).cloned().unwrap_or_default()
         };
+        let old_host = old.and_then(|old| host_of(topology.locations.get(&old)?));
+        let moved_to =
+            Some(host_of(&new.location)).filter(|host| *host != old_host).map(Option::unwrap_or_default);
         // Weights may be in any unit, so the new one is in proportion to those that there are.
         let known: Vec<_> = topology
             .devices
@@ -180,8 +200,8 @@ impl Pool {
                 .unwrap_or(by_capacity),
             region: domain(&new.region, |device| &device.region),
             zone: domain(&new.zone, |device| &device.zone),
-            host: domain(&new.host, |device| &device.host),
-            disk: disk_of(space.volume),
+            host: domain(&new.host.clone().or(moved_to), |device| &device.host),
+            disk: disk_of(&new.location, space.volume),
         }
     }
 

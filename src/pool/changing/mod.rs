@@ -19,8 +19,9 @@ pub use preview::Preview;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct NewDevice {
-    /// Absolute.
+    /// A path is absolute, as is the next.
     pub location: String,
+    pub secret_file: Option<String>,
     pub weight: Option<u64>,
     pub region: Option<String>,
     pub zone: Option<String>,
@@ -49,6 +50,10 @@ pub enum ChangeError {
         "that would leave {left} devices online, and policy {policy:?} needs {needed}\n  Use `ecfs device replace`, or add a device first."
     )]
     TooFewLeft { policy: String, left: usize, needed: usize },
+    #[error(
+        "that would leave its region too few devices for policy {0:?}\n  Use `ecfs device replace`, or add a device there first."
+    )]
+    TooFewInRegion(String),
     #[error(
         "the devices could then hold {room}, and the pool has {stored}\n  Delete files and run `ecfs gc`, or add a device first."
     )]
@@ -105,11 +110,16 @@ impl Pool {
         let devices = self.device_status().devices;
         // Exact spellings first, as resolving a path could wait on a device that hangs.
         let is_alias = |location: &String| {
-            name.starts_with('/') && super::shares_a_directory(std::slice::from_ref(location), &[name.into()])
+            name.contains('/') && super::shares_a_directory(std::slice::from_ref(location), &[name.into()])
         };
         let exact = devices
             .iter()
-            .find(|device| name.parse() == Ok(device.id) || name.starts_with('/') && device.location == name);
+            .find(|device| name.parse() == Ok(device.id) || !name.is_empty() && device.location == name);
+        // A bucket's options may be left out, unless they are what tells it from another.
+        let mut by_place = devices
+            .iter()
+            .filter(|device| device.location.split_once('?').is_some_and(|(place, _)| place == name));
+        let exact = exact.or(by_place.next().filter(|_| by_place.next().is_none()));
         let found = exact.or_else(|| devices.iter().find(|device| is_alias(&device.location)));
         Ok(DeviceId(found.ok_or_else(|| ChangeError::NoSuchDevice(name.into()))?.id))
     }
@@ -134,6 +144,11 @@ impl Pool {
                 }
             }
             next.change_rings(Ring::rebalanced);
+            if let Some(policy) =
+                next.policies().find(|policy| policy.ring.devices().any(|device| device == old))
+            {
+                return Err(ChangeError::TooFewInRegion(policy.name.clone()).into());
+            }
         }
         let preview = self.preview(old, &next, None)?;
         if !is_resumed {

@@ -1,9 +1,10 @@
 //! Lets a draining device leave the pool, once all that it holds has full margin without it.
 
-use crate::device::LABEL_PATHS;
+use crate::device::{Label, erase};
 use crate::ids::DeviceId;
-use crate::meta::ROOT_PATH;
+
 use crate::object::{Topology, margin_of};
+use crate::pool::locations::connect_patiently;
 use crate::pool::{Pool, PoolError, PoolFile};
 
 impl Pool {
@@ -72,34 +73,11 @@ impl Pool {
 
     /// Takes the pool's own files off a device that has left, so that it can be used again.
     fn erase(&self, id: DeviceId, location: &str) -> Result<(), crate::object::Trouble> {
-        let device = self.fs.objects.devices.connector().connect(location)?;
-        let label = crate::device::Label::read(&*device)?;
+        let device = connect_patiently(self.fs.objects.devices.connector(), location)?;
+        let label = Label::read(&*device)?;
         if (label.pool, label.device) != (self.fs.objects.devices.pool, id) {
             return Ok(());
         }
-        for top in device.list("")? {
-            if crate::archive::parse_policy_directory(&top).is_some() {
-                device
-                    .list(&top)?
-                    .iter()
-                    .try_for_each(|partition| remove_with_files(&*device, &format!("{top}/{partition}")))?;
-            } else if !["journal", "staging", "quarantine"].contains(&&*top) {
-                continue;
-            }
-            remove_with_files(&*device, &top)?;
-        }
-        [ROOT_PATH].iter().chain(&LABEL_PATHS).try_for_each(|path| device.remove_if_present(path))?;
-        Ok(device.sync_directory("")?)
+        Ok(erase(&*device)?)
     }
-}
-
-fn remove_with_files(
-    device: &dyn crate::device::Device,
-    directory: &str,
-) -> Result<(), crate::device::DeviceError> {
-    device
-        .list(directory)?
-        .iter()
-        .try_for_each(|name| device.remove_if_present(&format!("{directory}/{name}")))?;
-    device.remove_directory(directory)
 }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Report;
 use crate::archive::ObjectInfo;
-use crate::heal::{Finding, HealError, Pace, audit_labels, audit_object, audit_stripe};
+use crate::heal::{Finding, HealError, Pace, audit_labels, audit_stripe, scrub_object};
 use crate::pool::{Pool, PoolError};
 
 /// Then repair gets its turn.
@@ -101,7 +101,7 @@ impl Pool {
 
     /// Returns false if it was stopped.
     pub(super) fn audit(&self, object: &ObjectInfo, report: &mut Report, pace: &mut Pace) -> bool {
-        match audit_object(&self.fs.objects, object, pace) {
+        match scrub_object(&self.fs.objects, object, pace) {
             Ok(findings) => report.add_findings(findings),
             Err(HealError::Stopped) => return false,
             Err(error) => report.note_problem(format!("object {}: {error}", object.id)),

@@ -1,4 +1,4 @@
-//! Adds, deprecates and removes policies. The metadata always follows the strongest.
+//! Adds, grows, deprecates and removes policies. The metadata always follows the strongest.
 
 mod ini;
 mod setting;
@@ -17,7 +17,6 @@ use crate::codec::CodeError;
 use crate::fs::FsError;
 use crate::ids::PolicyId;
 use crate::object::{Compression, Policy, Standing, Topology};
-use crate::ring::Ring;
 
 const MOST_POLICIES: usize = 64;
 const MOST_NAME_BYTES: usize = 64;
@@ -44,6 +43,8 @@ pub enum PolicyError {
     BadName(String),
     #[error("the pool has another policy {0:?} already, and a policy is never altered")]
     Exists(String),
+    #[error("the policy has scheme {0}, and can only gain copies, up to 128 fragments in all")]
+    NoGrowth(crate::codec::Scheme),
     #[error("the pool has as many policies as it can have")]
     TooMany,
     #[error("scheme {} needs {} devices, and it would have {given}", .layout.scheme, .layout.scheme.width())]
@@ -78,6 +79,13 @@ pub(super) fn repair_threshold(chosen: Option<u8>, layout: Layout) -> Result<u8,
     Some(chosen.unwrap_or(highest)).filter(|chosen| *chosen <= highest).ok_or(PoolError::Threshold(layout))
 }
 
+fn too_few(layout: Layout, given: usize) -> PoolError {
+    match given < layout.scheme.width() {
+        true => PolicyError::TooFewDevices { layout, given }.into(),
+        false => PoolError::TooFewRegions(layout.scheme),
+    }
+}
+
 impl Pool {
     /// Returns false, and changes nothing, if the pool has this very policy already.
     pub fn add_policy(&self, new: &NewPolicy) -> Result<bool, PoolError> {
@@ -104,14 +112,14 @@ impl Pool {
             .staying()
             .filter(|device| devices.as_ref().is_none_or(|chosen| chosen.contains(&device.id)));
         let own: Vec<_> = own.cloned().collect();
-        let too_few = PolicyError::TooFewDevices { layout: new.layout, given: own.len() };
+
         topology.add_policy(Policy {
             id: topology.next_policy,
             name: new.name.clone(),
             layout: new.layout,
             compression,
             repair_threshold: repair_threshold(new.repair_threshold, new.layout)?,
-            ring: Ring::build(&own, new.layout.scheme.width()).ok_or(too_few)?.into(),
+            ring: Policy::ring_for(new.layout, &own).ok_or_else(|| too_few(new.layout, own.len()))?.into(),
             devices,
             standing: if new.is_deprecated { Standing::Deprecated } else { Standing::Active },
         });
@@ -122,6 +130,38 @@ impl Pool {
             log::warn!("the metadata is not yet as strong as policy {:?}: {error}", new.name);
         }
         Ok(true)
+    }
+
+    /// Gives a policy more copies of each fragment. Its objects are then too narrow, and are written again.
+    pub fn grow_policy(&self, name: &str, duplication: usize) -> Result<(), PoolError> {
+        let _healer = self.take_over_healing();
+        let mut topology = Topology::clone(&self.fs.objects.topology());
+        let old = find_policy(&topology, name)?.clone();
+        let scheme = old.layout.scheme.duplicated(duplication).ok();
+        let scheme = scheme.filter(|scheme| scheme.width() > old.layout.scheme.width());
+        let layout = Layout { scheme: scheme.ok_or(PolicyError::NoGrowth(old.layout.scheme))?, ..old.layout };
+        let own: Vec<_> = topology.staying().filter(|device| old.allows(device.id)).cloned().collect();
+        let ring = old.ring.grown(&own, layout.scheme.distinct(), duplication);
+        let grown = Policy {
+            ring: ring.ok_or_else(|| too_few(layout, own.len()))?.into(),
+            // It waits for as many losses as it did.
+            repair_threshold: old
+                .repair_threshold
+                .saturating_add((layout.tolerance() - old.layout.tolerance()) as u8),
+            layout,
+            ..old
+        };
+        topology
+            .policies_mut()
+            .filter(|policy| policy.id == grown.id)
+            .for_each(|policy| *policy = grown.clone());
+        topology.choose_metadata_policy(None);
+        self.record_policies(topology)?;
+        self.fs.reconsider_compaction();
+        if let Err(error) = self.strengthen_metadata() {
+            log::warn!("the metadata is not yet as strong as policy {name:?}: {error}");
+        }
+        Ok(())
     }
 
     pub fn deprecate_policy(&self, name: &str) -> Result<(), PoolError> {

@@ -1,0 +1,110 @@
+//! Connects to a device of any medium, on behalf of one holder.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use parking_lot::Mutex;
+
+use super::bucket::Bucket;
+use super::node::{ClusterSecret, NodeDevice, OpenDevices, Scope};
+use super::{Address, Connector, Device, DeviceError, directory};
+
+/// Who holds nodes' devices and buckets, and so keeps others from them.
+#[derive(Clone)]
+pub struct Holder {
+    /// No two live processes have the same, so one may take over at once from another that has it.
+    pub id: u64,
+    pub may_write: bool,
+    pub scope: Scope,
+    /// Zero until it has claimed one.
+    epoch: Arc<AtomicU32>,
+}
+
+pub struct Connections {
+    holder: Holder,
+    secret: Mutex<Secret>,
+    open_on_nodes: OpenDevices,
+}
+
+enum Secret {
+    None,
+    /// Read when a node first needs it.
+    InFile(PathBuf),
+    Read(ClusterSecret),
+}
+
+impl Holder {
+    pub fn new(id: u64, may_write: bool, scope: Scope) -> Self {
+        Self { id, may_write, scope, epoch: Arc::default() }
+    }
+
+    pub fn epoch(&self) -> u32 {
+        self.epoch.load(Ordering::Acquire)
+    }
+}
+
+impl Connections {
+    pub fn new(holder: Holder, secret_file: Option<&Path>) -> Self {
+        let secret = secret_file.map_or(Secret::None, |file| Secret::InFile(file.into()));
+        Self { holder, secret: Mutex::new(secret), open_on_nodes: OpenDevices::default() }
+    }
+
+    /// For one that will only `peek`.
+    pub fn of_onlooker(secret: Option<ClusterSecret>) -> Self {
+        let connections = Self::new(Holder::new(0, false, Scope::Device), None);
+        connections.set_secret(secret);
+        connections
+    }
+
+    pub fn set_secret(&self, secret: Option<ClusterSecret>) {
+        *self.secret.lock() = secret.map_or(Secret::None, Secret::Read);
+    }
+
+    /// Opens a device for reading, also while another process holds it.
+    pub fn peek(&self, location: &str) -> Result<Box<dyn Device>, DeviceError> {
+        Ok(match Address::parse(location).map_err(DeviceError::remote)? {
+            None => Box::new(directory::Directory::at(location)?),
+            Some(Address::Node(node)) => Box::new(NodeDevice::peek(&node, &self.secret()?)?),
+            Some(Address::Bucket(bucket)) => {
+                Box::new(Bucket::connect(&bucket, Holder { may_write: false, ..self.holder.clone() })?)
+            }
+        })
+    }
+
+    fn secret(&self) -> Result<ClusterSecret, DeviceError> {
+        let secret = &mut *self.secret.lock();
+        let read = match secret {
+            Secret::None => {
+                return Err(DeviceError::remote(
+                    "a node needs the cluster's secret: give --secret-file, or secret_file in the pool file",
+                ));
+            }
+            Secret::InFile(file) => ClusterSecret::read(file).map_err(DeviceError::remote)?,
+            Secret::Read(read) => read.clone(),
+        };
+        *secret = Secret::Read(read.clone());
+        Ok(read)
+    }
+}
+
+impl Connector for Connections {
+    fn connect(&self, location: &str) -> Result<Box<dyn Device>, DeviceError> {
+        Ok(match Address::parse(location).map_err(DeviceError::remote)? {
+            None => directory::Directories.connect(location)?,
+            Some(Address::Node(node)) => {
+                Box::new(NodeDevice::open(&node, &self.secret()?, &self.holder, &self.open_on_nodes)?)
+            }
+            Some(Address::Bucket(bucket)) => Box::new(Bucket::connect(&bucket, self.holder.clone())?),
+        })
+    }
+
+    fn set_epoch(&self, epoch: u32) {
+        self.holder.epoch.store(epoch, Ordering::Release);
+    }
+}
+
+/// Differs between hosts, and between boots of one.
+pub fn boot_id() -> Vec<u8> {
+    std::fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_else(|_| crate::cipher::random_bytes().into())
+}

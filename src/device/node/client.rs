@@ -1,0 +1,238 @@
+//! The device trait, as requests to a node.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Weak};
+
+use hyper::body::Bytes;
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use twox_hash::XxHash3_64;
+
+use super::connection::{Endpoint, explain};
+use super::session::{Session, parse};
+use super::wire::{Change, MOST_BODY_BYTES, Operation, Page, Slot, State};
+use super::{ClusterSecret, NodeAddress};
+use crate::archive::Footer;
+use crate::device::{Device, DeviceError, DeviceFile, Holder, Space};
+
+/// Ends the listing of a node that would go on for ever.
+const MOST_LISTED: usize = 1 << 26;
+
+pub struct NodeDevice {
+    session: Arc<Session>,
+    /// Lives as long as the device is open.
+    _token: Arc<()>,
+}
+
+/// A node lets a holder replace its own session, so this is what keeps a process from opening a device twice.
+#[derive(Default)]
+pub struct OpenDevices(Mutex<BTreeMap<NodeAddress, Weak<()>>>);
+
+struct NodeFile {
+    session: Arc<Session>,
+    file: u64,
+}
+
+impl NodeDevice {
+    pub fn open(
+        address: &NodeAddress,
+        secret: &ClusterSecret,
+        holder: &Holder,
+        open: &OpenDevices,
+    ) -> Result<Self, DeviceError> {
+        let token = Arc::new(());
+        match open.0.lock().entry(address.clone()).or_default() {
+            earlier if earlier.strong_count() > 0 => return Err(DeviceError::InUse),
+            vacant => *vacant = Arc::downgrade(&token),
+        }
+        let endpoint = Endpoint::resolve(address, secret).map_err(|error| explain(&error))?;
+        // Two addresses may lead to one node, and must not take its device from each other.
+        let authority = format!("{}:{}", address.host, address.port);
+        let id = XxHash3_64::oneshot_with_seed(holder.id, authority.as_bytes());
+        Ok(Self { session: Session::open(endpoint, holder, id)?, _token: token })
+    }
+
+    pub fn peek(address: &NodeAddress, secret: &ClusterSecret) -> Result<Self, DeviceError> {
+        let endpoint = Endpoint::resolve(address, secret).map_err(|error| explain(&error))?;
+        Ok(Self { session: Session::for_reading(endpoint).into(), _token: Arc::default() })
+    }
+
+    pub fn digests(&self) -> Result<BTreeMap<Slot, u64>, DeviceError> {
+        let mut digests = BTreeMap::new();
+        let next = |last: Option<(Slot, u64)>| Operation::Digests { after: last.map(|(slot, _)| slot) };
+        self.each_listed(next, |entry| digests.extend([entry])).map(|()| digests)
+    }
+
+    fn ask<T: DeserializeOwned>(&self, operation: Operation) -> Result<T, DeviceError> {
+        parse(&self.session.ask(operation, Bytes::new())?)
+    }
+
+    fn change(&self, change: Change) -> Result<(), DeviceError> {
+        self.session.change(change, Bytes::new()).map(drop)
+    }
+
+    fn each_listed<T: DeserializeOwned + Clone>(
+        &self,
+        next: impl Fn(Option<T>) -> Operation,
+        mut each: impl FnMut(T),
+    ) -> Result<(), DeviceError> {
+        let (mut last, mut listed, mut fault) = (None, 0, None);
+        loop {
+            let page: Page<T> = self.ask(next(last))?;
+            (last, listed, fault) =
+                (page.entries.last().cloned(), listed + page.entries.len(), fault.or(page.fault));
+            page.entries.into_iter().for_each(&mut each);
+            if !page.has_more {
+                return fault.map_or(Ok(()), |fault| Err(fault.into()));
+            }
+            if last.is_none() || listed > MOST_LISTED {
+                return Err(DeviceError::remote("its node's listing has no end"));
+            }
+        }
+    }
+
+    fn fetch(
+        &self,
+        path: &str,
+        position: u64,
+        length: usize,
+        is_uncached: bool,
+    ) -> Result<Vec<u8>, DeviceError> {
+        let mut bytes = Vec::new();
+        loop {
+            let (position, asked) =
+                (position + bytes.len() as u64, (length - bytes.len()).min(MOST_BODY_BYTES));
+            let read = Operation::Read { path: path.into(), position, length: asked, is_uncached };
+            let mut piece = self.session.ask(read, Bytes::new())?;
+            piece.truncate(asked);
+            let is_short = piece.len() < asked;
+            if bytes.is_empty() {
+                bytes = piece
+            } else {
+                bytes.extend(piece)
+            }
+            if is_short || bytes.len() == length {
+                return Ok(bytes);
+            }
+        }
+    }
+}
+
+impl Drop for NodeDevice {
+    fn drop(&mut self) {
+        self.release();
+    }
+}
+
+impl Device for NodeDevice {
+    fn create(&self, path: &str) -> Result<Box<dyn DeviceFile>, DeviceError> {
+        let file = self.session.change(Change::Create { path: path.into() }, Bytes::new())?;
+        Ok(Box::new(NodeFile { session: self.session.clone(), file }))
+    }
+
+    fn read(&self, path: &str, position: u64, length: usize) -> Result<Vec<u8>, DeviceError> {
+        self.fetch(path, position, length, false)
+    }
+
+    fn read_uncached(
+        &self,
+        path: &str,
+        position: u64,
+        length: usize,
+    ) -> Result<(Vec<u8>, usize), DeviceError> {
+        Ok((self.fetch(path, position, length, true)?, 0))
+    }
+
+    fn read_file(&self, path: &str, most_bytes: usize) -> Result<Vec<u8>, DeviceError> {
+        self.read(path, 0, most_bytes)
+    }
+
+    fn size(&self, path: &str) -> Result<u64, DeviceError> {
+        self.ask(Operation::Size { path: path.into() })
+    }
+
+    fn verify(&self, path: &str, footer: &Footer) -> Result<bool, DeviceError> {
+        parse(&self.session.ask(Operation::Verify { path: path.into() }, footer.encode().into())?)
+    }
+
+    fn rename(&self, from: &str, to: &str) -> Result<(), DeviceError> {
+        self.change(Change::Rename { from: from.into(), to: to.into() })
+    }
+
+    fn remove(&self, path: &str) -> Result<(), DeviceError> {
+        self.change(Change::Remove { path: path.into() })
+    }
+
+    fn make_directory(&self, path: &str) -> Result<(), DeviceError> {
+        self.change(Change::MakeDirectory { path: path.into() })
+    }
+
+    fn remove_directory(&self, path: &str) -> Result<(), DeviceError> {
+        self.change(Change::RemoveDirectory { path: path.into() })
+    }
+
+    fn sync_directory(&self, path: &str) -> Result<(), DeviceError> {
+        self.change(Change::SyncDirectory { path: path.into() })
+    }
+
+    fn list(&self, path: &str) -> Result<Vec<String>, DeviceError> {
+        let mut names = Vec::new();
+        self.each_listed(|after| Operation::List { path: path.into(), after }, |name| names.push(name))?;
+        Ok(names)
+    }
+
+    fn list_below(&self, path: &str, each: &mut dyn FnMut(&str, String)) -> Result<(), DeviceError> {
+        let next = |after| Operation::ListBelow { path: path.into(), after };
+        self.each_listed(next, |(directory, name): (String, String)| each(&directory, name))
+    }
+
+    fn changes(&self) -> Option<u64> {
+        self.ask::<State>(Operation::State).ok()?.changes
+    }
+
+    fn space(&self) -> Result<Space, DeviceError> {
+        Ok(self.ask::<State>(Operation::State)?.space)
+    }
+
+    fn check_location(&self) -> Result<(), DeviceError> {
+        self.space().map(drop)
+    }
+
+    fn release(&self) {
+        self.session.end(DeviceError::Gone);
+    }
+}
+
+impl NodeFile {
+    fn send(&self, position: u64, bytes: &[u8], syncs: bool) -> Result<(), DeviceError> {
+        let pieces = bytes.len().div_ceil(MOST_BODY_BYTES).max(1);
+        for number in 0..pieces {
+            let start = number * MOST_BODY_BYTES;
+            let piece = Bytes::copy_from_slice(&bytes[start..bytes.len().min(start + MOST_BODY_BYTES)]);
+            let (position, syncs) = (position + start as u64, syncs && number + 1 == pieces);
+            self.session.change(Change::Write { file: self.file, position, syncs }, piece)?;
+        }
+        Ok(())
+    }
+}
+
+impl DeviceFile for NodeFile {
+    fn write(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError> {
+        self.send(position, bytes, false)
+    }
+
+    fn sync(&self) -> Result<(), DeviceError> {
+        self.send(0, &[], true)
+    }
+
+    fn append(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError> {
+        self.send(position, bytes, true)
+    }
+}
+
+impl Drop for NodeFile {
+    fn drop(&mut self) {
+        // If this fails the session is over, and its files go with it.
+        let _ = self.session.change(Change::Close { file: self.file }, Bytes::new());
+    }
+}

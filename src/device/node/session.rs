@@ -1,0 +1,168 @@
+//! A client's hold on a node's device: its pooled connections, its retries and its lease.
+//!
+//! Once a request has been given up on, the session is over. The node lets the next one begin only
+//! when nothing of this one can take effect any more.
+
+use std::io::{self, ErrorKind};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+
+use hyper::body::Bytes;
+use parking_lot::Mutex;
+use serde::de::DeserializeOwned;
+use tokio::sync::watch;
+
+use super::connection::{Answer, Connection, Endpoint, explain};
+use super::wire::{Call, Change, Fault, Operation};
+use crate::device::{DeviceError, Holder};
+
+const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
+const RENEWAL_DEADLINE: Duration = Duration::from_secs(3);
+const OPEN_DEADLINE: Duration = Duration::from_secs(20);
+/// Long enough for a disk to spin up.
+const REQUEST_DEADLINE: Duration = Duration::from_secs(60);
+/// The pool goes on without a silent node much sooner if it can. If it cannot, this outlasts a short outage.
+const LONGEST_SILENCE: Duration = Duration::from_secs(30);
+
+pub struct Session {
+    endpoint: Endpoint,
+    /// `None` for one that holds nothing, and only reads.
+    hold: Option<(u64, Holder)>,
+    idle: Mutex<Vec<Connection>>,
+    last_number: AtomicU64,
+    /// Why it is over.
+    ended: watch::Sender<Option<DeviceError>>,
+    /// The lease ends with this connection, so a process that dies frees its devices at once.
+    renewing: Mutex<Option<Connection>>,
+}
+
+pub fn parse<T: DeserializeOwned>(answer: &[u8]) -> Result<T, DeviceError> {
+    serde_json::from_slice(answer).map_err(|_| DeviceError::remote("its node's answer makes no sense"))
+}
+
+impl Session {
+    pub fn for_reading(endpoint: Endpoint) -> Self {
+        Self {
+            endpoint,
+            hold: None,
+            idle: Mutex::default(),
+            last_number: AtomicU64::new(0),
+            ended: watch::Sender::new(None),
+            renewing: Mutex::default(),
+        }
+    }
+
+    /// `holder_id` differs from the holder's own for each location.
+    pub fn open(endpoint: Endpoint, holder: &Holder, holder_id: u64) -> Result<Arc<Self>, DeviceError> {
+        let mut session = Self::for_reading(endpoint);
+        let operation = Operation::Open { holder: holder_id, scope: holder.scope };
+        let call = Call { session: None, epoch: holder.epoch(), operation };
+        let answer = session.attempt(session.renewing.lock().take(), &call, Bytes::new(), OPEN_DEADLINE);
+        let (connection, answer) = answer.map_err(|error| explain(&error))?;
+        session.hold = Some((parse(&answer?)?, holder.clone()));
+        session.renewing = Mutex::new(Some(connection));
+        let session = Arc::new(session);
+        let weak = Arc::downgrade(&session);
+        let spawned = std::thread::Builder::new().name("lease".into()).spawn(move || keep_renewing(&weak));
+        spawned.map(|_| session).map_err(DeviceError::remote)
+    }
+
+    /// The first reason stands, and is returned.
+    pub fn end(&self, reason: DeviceError) -> DeviceError {
+        self.ended.send_if_modified(|ended| ended.is_none() && ended.replace(reason.clone()).is_none());
+        // A renewal that is under way drops its connection itself.
+        drop(self.renewing.try_lock().and_then(|mut connection| connection.take()));
+        self.check().err().unwrap_or(reason)
+    }
+
+    pub fn check(&self) -> Result<(), DeviceError> {
+        self.ended.borrow().clone().map_or(Ok(()), Err)
+    }
+
+    /// Returns the change's number.
+    pub fn change(&self, change: Change, body: Bytes) -> Result<u64, DeviceError> {
+        let number = self.last_number.fetch_add(1, Ordering::Relaxed) + 1;
+        self.ask(Operation::Change { number, change }, body).map(|_| number)
+    }
+
+    pub fn ask(&self, operation: Operation, body: Bytes) -> Result<Vec<u8>, DeviceError> {
+        let (call, started) = (self.call(operation), Instant::now());
+        let mut pooled = self.idle.lock().pop().filter(|connection| !connection.is_stale());
+        let mut has_failed = false;
+        loop {
+            self.check()?;
+            match self.attempt(pooled.take(), &call, body.clone(), REQUEST_DEADLINE) {
+                Ok((connection, answer)) => {
+                    self.idle.lock().push(connection);
+                    return answer.map_err(|fault| self.note(fault));
+                }
+                Err(error) => {
+                    let tries_again = match error.kind() {
+                        // How long a silence may last is for the renewals to say.
+                        ErrorKind::TimedOut => self.hold.is_some() && started.elapsed() < REQUEST_DEADLINE,
+                        _ => !std::mem::replace(&mut has_failed, true),
+                    };
+                    if !tries_again {
+                        return Err(self.end(explain(&error)));
+                    }
+                }
+            }
+        }
+    }
+
+    fn call(&self, operation: Operation) -> Call {
+        let epoch = self.hold.as_ref().map_or(0, |(_, holder)| holder.epoch());
+        Call { session: self.hold.as_ref().map(|(id, _)| *id), epoch, operation }
+    }
+
+    fn note(&self, fault: Fault) -> DeviceError {
+        if matches!(fault, Fault::SessionEnded | Fault::Superseded) {
+            self.end(fault.into())
+        } else {
+            fault.into()
+        }
+    }
+
+    fn attempt(
+        &self,
+        connection: Option<Connection>,
+        call: &Call,
+        body: Bytes,
+        deadline: Duration,
+    ) -> io::Result<(Connection, Answer)> {
+        let mut connection = connection.map_or_else(|| self.endpoint.connect(), Ok)?;
+        let mut ended = self.ended.subscribe();
+        let answer =
+            connection.exchange(&self.endpoint, (call, body), deadline, ended.wait_for(Option::is_some))?;
+        Ok((connection, answer))
+    }
+
+    fn renew(&self) -> io::Result<()> {
+        let mut kept = self.renewing.lock();
+        let (connection, answer) =
+            self.attempt(kept.take(), &self.call(Operation::Renew), Bytes::new(), RENEWAL_DEADLINE)?;
+        if let Err(fault) = answer {
+            self.end(fault.into());
+        }
+        *kept = self.check().is_ok().then_some(connection);
+        Ok(())
+    }
+}
+
+fn keep_renewing(session: &Weak<Session>) {
+    let mut last_heard = Instant::now();
+    loop {
+        std::thread::sleep(RENEWAL_INTERVAL);
+        let Some(session) = session.upgrade().filter(|session| session.check().is_ok()) else { return };
+        match session.renew() {
+            Ok(()) => last_heard = Instant::now(),
+            Err(error)
+                if error.kind() == ErrorKind::ConnectionRefused || last_heard.elapsed() > LONGEST_SILENCE =>
+            {
+                session.end(explain(&error));
+            }
+            Err(_) => {}
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! Finds the partitions that need repair, by comparing each device's digests with its ring neighbours'.
+//!
+//! Nothing is done on a device that a mount holds, as the mount repairs with more knowledge.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Node;
+use super::listing::Survey;
+use super::repair::{Outcome, repair_partition};
+use super::served::Served;
+use crate::device::node::wire::Slot;
+use crate::device::node::{ClusterSecret, NodeDevice};
+use crate::device::{Address, DeviceError};
+use crate::ids::{DeviceId, PolicyId};
+use crate::meta::{Root, Roots};
+
+/// A partition that could not be put right is left alone for this long, unless something changes.
+const REST: Duration = Duration::from_secs(3600);
+/// After a mount or another node was in the way.
+const SOON: Duration = Duration::from_secs(2);
+
+type Partition = (PolicyId, u32);
+
+pub struct Repairer {
+    node: Arc<Node>,
+    secret: ClusterSecret,
+    hasher: RandomState,
+    /// The circumstances in which a partition was last gone over.
+    tried: BTreeMap<u64, Instant>,
+}
+
+/// The digests of other devices, each asked for once in a pass. `None` for one that gave none.
+struct Peers<'a> {
+    secret: &'a ClusterSecret,
+    digests: BTreeMap<String, Option<BTreeMap<Slot, u64>>>,
+    was_held: bool,
+}
+
+impl Peers<'_> {
+    fn device(&self, location: &str) -> Option<NodeDevice> {
+        // Local directories and buckets are for a mount to reach.
+        let Ok(Some(Address::Node(address))) = Address::parse(location) else { return None };
+        NodeDevice::peek(&address, self.secret).ok()
+    }
+
+    fn digest(&mut self, root: &Root, device: DeviceId, slot: Slot) -> Option<u64> {
+        let location = root.topology.locations.get(&device)?;
+        if !self.digests.contains_key(location) {
+            let digests = self.device(location).map(|device| device.digests());
+            self.was_held |= matches!(digests, Some(Err(DeviceError::InUse)));
+            self.digests.insert(location.clone(), digests.and_then(Result::ok));
+        }
+        Some(self.digests[location].as_ref()?.get(&slot).copied().unwrap_or(0))
+    }
+
+    /// Where this device has what a neighbour lacks, or has archives whose home is another.
+    fn differing(&mut self, own: &Survey, root: &Root) -> BTreeSet<Partition> {
+        let mut found = BTreeSet::new();
+        for (&(policy, partition, index), &digest) in &own.digests {
+            let Some(homes) = root.topology.homes(policy, partition) else { continue };
+            let (index, width) = (usize::from(index), homes.len());
+            let mut digest_at =
+                |index: usize| self.digest(root, homes[index], (policy, partition, index as u8));
+            let differs = match homes.get(index) {
+                Some(home) if *home == own.label.device => {
+                    let neighbours = [(index + 1) % width, (index + width - 1) % width];
+                    neighbours.into_iter().filter_map(digest_at).any(|theirs| theirs != digest)
+                }
+                Some(_) => digest_at(index).is_some(),
+                None => false,
+            };
+            found.extend(differs.then_some((policy, partition)));
+        }
+        found
+    }
+
+    /// `None` unless a majority answers, as the ring may have changed while this device was away.
+    fn newest_root(&self, known: &Root) -> Option<Root> {
+        let ask = |(device, location): (&DeviceId, &String)| {
+            let is_silent = matches!(self.digests.get(location), Some(None));
+            let peer = self.device(location).filter(|_| !is_silent)?;
+            Some((*device, Some(Root::read(&peer, known.pool).ok()??)))
+        };
+        let roots = Roots::among(known.topology.locations.iter().filter_map(ask).collect()).ok()?;
+        roots.is_certain().then_some(roots.newest)
+    }
+}
+
+impl Repairer {
+    pub fn new(node: Arc<Node>, secret: ClusterSecret) -> Self {
+        Self { node, secret, hasher: RandomState::new(), tried: BTreeMap::new() }
+    }
+
+    /// Goes over every device once, and returns how long to rest.
+    pub fn pass(&mut self, interval: Duration) -> Duration {
+        let (node, secret) = (self.node.clone(), self.secret.clone());
+        self.tried.retain(|_, when| when.elapsed() < REST);
+        let mut peers = Peers { secret: &secret, digests: BTreeMap::new(), was_held: false };
+        let unfinished = node.devices.values().filter(|served| !self.go_over(served, &mut peers)).count();
+        if unfinished > 0 { interval.min(SOON) } else { interval }
+    }
+
+    /// Returns false if it is worth another look soon.
+    fn go_over(&mut self, served: &Served, peers: &mut Peers) -> bool {
+        let own = match served.survey() {
+            Ok(own) => own,
+            Err(error) => return !matches!(error, DeviceError::InUse),
+        };
+        let Some(known) = &own.root else { return true };
+        if self.due(&own, known, peers).is_empty() {
+            return true;
+        }
+        let Some(root) = peers.newest_root(known) else { return true };
+        let mut due = self.due(&own, &root, peers);
+        if peers.was_held {
+            return true;
+        }
+        // So that neighbours seldom want the same partition at once.
+        fastrand::shuffle(&mut due);
+        let (mut is_finished, mut repaired) = (true, 0);
+        for ((policy, partition), devices, circumstances) in due {
+            if served.sessions.is_held_whole() {
+                is_finished = false;
+                break;
+            }
+            match repair_partition(&self.secret, &root, (policy, partition), &devices, own.label.device) {
+                Outcome::Interrupted => is_finished = false,
+                Outcome::Done { objects: 0 } => drop(self.tried.insert(circumstances, Instant::now())),
+                Outcome::Done { objects } => repaired += objects,
+            }
+        }
+        if repaired > 0 {
+            log::info!("{:?}: rebuilt or moved the archives of {repaired} objects", served.location);
+            peers.digests.clear();
+        }
+        is_finished && repaired == 0
+    }
+
+    /// Each partition comes with the devices that take part, and a hash of their state.
+    fn due(&self, own: &Survey, root: &Root, peers: &mut Peers) -> Vec<(Partition, BTreeSet<DeviceId>, u64)> {
+        let differing = peers.differing(own, root);
+        let describe = |(policy, partition): Partition| {
+            let homes = (0..).zip(root.topology.homes(policy, partition).unwrap_or_default());
+            let answering: Vec<_> = homes
+                .filter_map(|(index, &home)| {
+                    Some((home, peers.digest(root, home, (policy, partition, index))?))
+                })
+                .collect();
+            let held: Vec<_> =
+                own.digests.range((policy, partition, 0)..=(policy, partition, u8::MAX)).collect();
+            let circumstances = self.hasher.hash_one((own.label.device, &answering, held));
+            let devices = answering.into_iter().map(|(device, _)| device).chain([own.label.device]).collect();
+            ((policy, partition), devices, circumstances)
+        };
+        differing.into_iter().map(describe).filter(|(.., state)| !self.tried.contains_key(state)).collect()
+    }
+}

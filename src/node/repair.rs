@@ -1,0 +1,120 @@
+//! Repairs one partition as a mount would, but with archives' footers in the place of the catalog.
+//!
+//! It holds the partition on every device that takes part, from before it lists them to the end.
+//! So no one else can remove the copy that it has verified while it removes another. It cannot
+//! tell garbage from live objects, so it frees none, and what it rebuilds of garbage a mount frees.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use crate::archive::{FOOTER_BYTES, Footer, ObjectInfo};
+use crate::clock::SystemClock;
+use crate::device::node::{ClusterSecret, Scope};
+use crate::device::{Connections, Connector, DeviceError, Holder, Medium, Platform};
+use crate::heal::{Job, Patience, repair};
+use crate::ids::{DeviceId, ObjectId, PolicyId};
+use crate::meta::Root;
+use crate::object::{Devices, ObjectStore, Round, Trouble};
+
+/// One move can free the home of another, and a failure can name a damaged archive.
+const ROUNDS_FOR_AN_OBJECT: usize = 4;
+
+pub enum Outcome {
+    Done {
+        objects: usize,
+    },
+    /// Someone else has a device, or it went away.
+    Interrupted,
+}
+
+pub fn repair_partition(
+    secret: &ClusterSecret,
+    root: &Root,
+    (policy, partition): (PolicyId, u32),
+    members: &BTreeSet<DeviceId>,
+    own: DeviceId,
+) -> Outcome {
+    let connections =
+        Connections::new(Holder::new(fastrand::u64(..), true, Scope::Partition(policy, partition)), None);
+    connections.set_secret(Some(secret.clone()));
+    connections.set_epoch(root.promised_epoch);
+    let platform = Platform {
+        connector: Arc::new(connections),
+        clock: Arc::new(SystemClock::start()),
+        workers_for_each_device: 2,
+    };
+    let locations = members.iter().filter_map(|device| root.topology.locations.get(device));
+    let locations: BTreeSet<_> =
+        locations.filter(|location| Medium::of(location) == Medium::Node).cloned().collect();
+    let Ok(devices) = Devices::discover(&platform, root.pool, &Vec::from_iter(locations)) else {
+        return Outcome::Interrupted;
+    };
+    root.topology.device(own).inspect(|own| devices.set_region(&own.region));
+    let is_taken = |trouble| matches!(trouble, Trouble::Device(DeviceError::InUse | DeviceError::Superseded));
+    let outcome = match devices.bays().filter_map(|bay| bay.trouble()).any(is_taken) {
+        true => Outcome::Interrupted,
+        false => repair_all(&devices, root),
+    };
+    devices.release();
+    outcome
+}
+
+fn repair_all(devices: &Arc<Devices>, root: &Root) -> Outcome {
+    let topology = &root.topology;
+    let store = ObjectStore::new(devices.clone(), topology.clone(), root.promised_epoch, 0);
+    let away =
+        topology.devices.iter().map(|device| device.id).filter(|id| devices.online_bay_of(*id).is_none());
+    let patience = Patience { awaited: away.collect(), heeds_threshold: topology.draining.is_empty() };
+    let (online, mut objects) = (devices.online().count(), 0);
+    for id in store.settled_objects() {
+        objects += usize::from(
+            agreed_footer(devices, id).is_some_and(|object| repair_object(&store, &object, &patience)),
+        );
+        if devices.online().count() < online {
+            break;
+        }
+    }
+    // A failed read does not show that a mount has taken a device, but this does.
+    devices.refresh();
+    if devices.online().count() < online { Outcome::Interrupted } else { Outcome::Done { objects } }
+}
+
+/// Returns whether it did something.
+fn repair_object(store: &ObjectStore, object: &ObjectInfo, patience: &Patience) -> bool {
+    let before = store.devices.online_places(object.id);
+    for _ in 0..ROUNDS_FOR_AN_OBJECT {
+        let Some(mut job) = Job::plan(store, object, patience) else { break };
+        // The rest may be on handoffs, which send theirs home too.
+        job.rebuilds.retain(|_| job.margin >= 0);
+        if job.rebuilds.len() + job.reverts.len() + job.surplus.len() == 0 {
+            break;
+        }
+        if let Err(error) = repair(store, &job, &mut |_| true) {
+            log::debug!("object {}: {error}", object.id);
+        }
+    }
+    let sound = |places: Vec<crate::object::Place>| -> BTreeSet<_> {
+        places.into_iter().filter(|place| place.is_sound()).map(|place| (place.device, place.name)).collect()
+    };
+    !sound(store.devices.online_places(object.id)).is_subset(&sound(before))
+}
+
+/// `None` unless every intact footer says the same. With no catalog to ask, a dispute is left to a mount.
+fn agreed_footer(devices: &Arc<Devices>, id: ObjectId) -> Option<ObjectInfo> {
+    let mut round = Round::new(devices);
+    for (tag, place) in devices.online_places(id).into_iter().filter(|place| place.is_sound()).enumerate() {
+        round.read(tag, devices.online_bay_of(place.device)?, move |link| {
+            let path = place.name.path();
+            let position = link.device.size(&path)?.saturating_sub(FOOTER_BYTES as u64);
+            Ok(Footer::decode(&link.device.read(&path, position, FOOTER_BYTES)?).ok().zip(Some(place.name)))
+        });
+    }
+    let footers: Vec<_> =
+        round.finish().into_iter().filter_map(|(_, answer)| answer.ok().flatten()).collect();
+    let object = footers.first()?.0.object;
+    let agrees = |(footer, name): &(Footer, crate::archive::ArchiveName)| {
+        (object.id, object.policy) == (id, name.policy)
+            && *footer == Footer { pool: devices.pool, index: name.index, object }
+    };
+    footers.iter().all(agrees).then_some(object)
+}

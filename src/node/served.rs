@@ -1,0 +1,115 @@
+//! One served directory, and the fence that keeps earlier writers from it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::Duration;
+
+use parking_lot::{Mutex, RwLock};
+
+use super::listing::Survey;
+use super::sessions::{ConnectionId, Session, Sessions};
+use crate::device::node::Scope;
+use crate::device::node::wire::Fault;
+use crate::device::{Connector, Device, DeviceError, Label, LabelError};
+use crate::format::FormatError;
+use crate::meta::Root;
+
+/// For the changes of an earlier session that are still on their way to the disk.
+const DRAIN_DEADLINE: Duration = Duration::from_secs(15);
+
+pub struct Served {
+    pub location: String,
+    connector: Arc<dyn Connector>,
+    device: Mutex<Option<Arc<dyn Device>>>,
+    pub sessions: Sessions,
+    /// Shared by changes while they run, and taken alone to begin a session.
+    fence: RwLock<()>,
+    /// That of the device's root record.
+    promised_epoch: AtomicU32,
+    pub survey: Mutex<Option<Arc<Survey>>>,
+}
+
+impl Served {
+    pub fn new(location: &str, connector: Arc<dyn Connector>) -> Self {
+        Self {
+            location: location.into(),
+            connector,
+            device: Mutex::default(),
+            sessions: Sessions::default(),
+            fence: RwLock::default(),
+            promised_epoch: AtomicU32::new(0),
+            survey: Mutex::default(),
+        }
+    }
+
+    /// Whatever directory is at the location now.
+    pub fn device(&self) -> Result<Arc<dyn Device>, DeviceError> {
+        let mut held = self.device.try_lock_for(DRAIN_DEADLINE).ok_or(DeviceError::TimedOut)?;
+        if let Some(device) = &*held {
+            match device.check_location() {
+                Err(DeviceError::Gone) => *held = None,
+                checked => return checked.map(|()| device.clone()),
+            }
+        }
+        Ok(held.insert(self.connector.connect(&self.location)?.into()).clone())
+    }
+
+    /// When this returns, no request of a session that it replaced can take effect.
+    pub fn open(
+        &self,
+        holder: u64,
+        scope: Scope,
+        epoch: u32,
+        connection: ConnectionId,
+    ) -> Result<u64, Fault> {
+        let session = Arc::new(Session::new(holder, scope, self.device()?));
+        session.renew(connection, epoch);
+        // First without the fence, so that whoever is refused holds up no one.
+        self.sessions.check_room_for(&session)?;
+        let fence = self.fence.try_write_for(DRAIN_DEADLINE).ok_or(DeviceError::TimedOut)?;
+        session.renew(connection, epoch);
+        self.sessions.check_room_for(&session)?;
+        self.read_promise(&*session.device)?;
+        if epoch > 0 {
+            self.check_epoch(epoch)?;
+        }
+        let ended = self.sessions.admit(session.clone());
+        drop((fence, ended));
+        Ok(session.id)
+    }
+
+    /// Runs a change if its session still stands, and no later writer has been promised the device.
+    pub fn behind_fence(
+        &self,
+        session: u64,
+        epoch: u32,
+        change: impl FnOnce(&Session) -> Result<(), Fault>,
+    ) -> Result<(), Fault> {
+        let _fence = self.fence.read();
+        self.check_epoch(epoch)?;
+        change(&*self.sessions.find(session)?)
+    }
+
+    fn check_epoch(&self, epoch: u32) -> Result<(), Fault> {
+        if epoch < self.promised_epoch.load(Ordering::Acquire) { Err(Fault::Superseded) } else { Ok(()) }
+    }
+
+    /// A record that cannot be read leaves the last promise standing.
+    pub fn read_promise(&self, device: &dyn Device) -> Result<(), Fault> {
+        let root = match Label::read(device) {
+            Ok(label) => Root::read(device, label.pool),
+            Err(LabelError::Absent) => Ok(None),
+            Err(_) => return Ok(()),
+        };
+        let promised = match root {
+            Ok(None) => 0,
+            Ok(Some(Ok(root))) => root.promised_epoch,
+            Ok(Some(Err(unknown @ FormatError::UnknownVersion { .. }))) => {
+                return Err(Fault::refused(unknown));
+            }
+            Ok(Some(Err(_))) | Err(_) => return Ok(()),
+        };
+        self.promised_epoch.store(promised, Ordering::Release);
+        Ok(())
+    }
+}

@@ -1,0 +1,122 @@
+//! Who holds a served device: one process the whole of it, or repairing nodes a partition each.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use twox_hash::XxHash3_64;
+
+use super::changes::Files;
+use crate::device::Device;
+use crate::device::node::Scope;
+use crate::device::node::wire::{Fault, LEASE};
+
+const MOST_SESSIONS: usize = 64;
+const REMEMBERED_CHANGES: usize = 4096;
+
+/// Tells a node's connections apart.
+pub type ConnectionId = u64;
+
+type Outcome = Arc<OnceLock<Result<(), Fault>>>;
+
+pub struct Session {
+    pub id: u64,
+    holder: u64,
+    pub scope: Scope,
+    epoch: AtomicU32,
+    /// `None` once the connection that last renewed it has closed.
+    renewed: Mutex<Option<(Instant, ConnectionId)>>,
+    pub device: Arc<dyn Device>,
+    pub files: Files,
+    /// By the number of the change.
+    outcomes: Mutex<BTreeMap<u64, Outcome>>,
+}
+
+/// A session whose lease has run out stays good until another needs its place.
+#[derive(Default)]
+pub struct Sessions(Mutex<Vec<Arc<Session>>>);
+
+impl Session {
+    pub fn new(holder: u64, scope: Scope, device: Arc<dyn Device>) -> Self {
+        // Random, so that no id from before a restart is taken for a new one.
+        let id = XxHash3_64::oneshot(&crate::cipher::random_bytes());
+        let (epoch, renewed) = (AtomicU32::new(0), Mutex::default());
+        Self {
+            id,
+            holder,
+            scope,
+            epoch,
+            renewed,
+            device,
+            files: Files::default(),
+            outcomes: Mutex::default(),
+        }
+    }
+
+    pub fn renew(&self, connection: ConnectionId, epoch: u32) {
+        *self.renewed.lock() = Some((Instant::now(), connection));
+        self.epoch.store(epoch, Ordering::Relaxed);
+    }
+
+    fn is_live(&self) -> bool {
+        self.renewed.lock().is_some_and(|(when, _)| when.elapsed() < LEASE)
+    }
+
+    fn overlaps(&self, other: &Self) -> bool {
+        self.scope == other.scope || self.scope == Scope::Device || other.scope == Scope::Device
+    }
+
+    fn yields_to(&self, new: &Self) -> bool {
+        let is_earlier_writer =
+            (1..new.epoch.load(Ordering::Relaxed)).contains(&self.epoch.load(Ordering::Relaxed));
+        let is_outranked = new.scope == Scope::Device && (self.scope != Scope::Device || is_earlier_writer);
+        !self.is_live() || self.holder == new.holder || is_outranked
+    }
+
+    /// Makes a change unless its number has been seen, and gives the outcome of the first time.
+    pub fn once(&self, number: u64, change: impl FnOnce() -> Result<(), Fault>) -> Result<(), Fault> {
+        let mut outcomes = self.outcomes.lock();
+        if outcomes.len() >= REMEMBERED_CHANGES && !outcomes.contains_key(&number) {
+            if outcomes.first_key_value().is_some_and(|(oldest, _)| number < *oldest) {
+                return Err(Fault::refused("that change is too old to tell whether it was made"));
+            }
+            outcomes.pop_first();
+        }
+        let outcome = outcomes.entry(number).or_default().clone();
+        drop(outcomes);
+        outcome.get_or_init(change).clone()
+    }
+}
+
+impl Sessions {
+    pub fn find(&self, id: u64) -> Result<Arc<Session>, Fault> {
+        self.0.lock().iter().find(|session| session.id == id).cloned().ok_or(Fault::SessionEnded)
+    }
+
+    pub fn is_held_whole(&self) -> bool {
+        self.0.lock().iter().any(|session| session.scope == Scope::Device && session.is_live())
+    }
+
+    pub fn check_room_for(&self, new: &Session) -> Result<(), Fault> {
+        let sessions = self.0.lock();
+        let is_in_the_way = |session: &Arc<Session>| session.overlaps(new) && !session.yields_to(new);
+        let beside = sessions.iter().filter(|session| session.is_live() && !session.overlaps(new)).count();
+        if sessions.iter().any(is_in_the_way) || beside >= MOST_SESSIONS { Err(Fault::InUse) } else { Ok(()) }
+    }
+
+    /// Returns the sessions that this has ended, as closing their files may wait for the disk.
+    pub fn admit(&self, new: Arc<Session>) -> Vec<Arc<Session>> {
+        let mut sessions = self.0.lock();
+        let ended = sessions.extract_if(.., |session| session.overlaps(&new) || !session.is_live()).collect();
+        sessions.push(new);
+        ended
+    }
+
+    pub fn note_closed(&self, connection: ConnectionId) {
+        for session in self.0.lock().iter() {
+            session.renewed.lock().take_if(|(_, renewer)| *renewer == connection);
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! Pools on buckets of s3s-fs, on loopback in a namespace of the test's own.
+
+use rustix::process::{Pid, Signal};
+
+use crate::harness::eventually;
+use crate::network::Network;
+
+const SERVER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/tools/bin/s3s-fs");
+const KEYS: &str = "AWS_ACCESS_KEY_ID=id AWS_SECRET_ACCESS_KEY=secret";
+
+/// Buckets `one` to `four` are in `disks/` behind port 9000. The file `keys` opens them.
+fn with_server(network: Network) -> Network {
+    network
+        .pool
+        .sh(&format!("mkdir -p disks/{{one,two,three,four}}; umask 077; printf '%s\\n' {KEYS} > keys"))
+        .ok();
+    network.start_server(
+        9000,
+        &format!("'{SERVER}' --host 127.0.0.1 --port 9000 --access-key id --secret-key secret disks"),
+    );
+    network
+}
+
+/// As words for the shell.
+fn at(buckets: &str, port: u16) -> String {
+    format!("s3://{buckets}/my/pool\"?endpoint=http://127.0.0.1:{port}&credentials=$PWD/keys\"")
+}
+
+/// A filled and mounted 2+1 pool.
+fn three_buckets(port: u16, network: Network) -> Network {
+    network.pool.sh(&format!("ecfs create pool.toml {} --mount mnt", at("{one,two,three}", port))).ok();
+    network.pool.fill_from_source();
+    network
+}
+
+#[test]
+fn a_pool_of_buckets_heals_frees_space_and_outlasts_the_loss_of_one() {
+    let network = three_buckets(9000, with_server(Network::new(0)));
+    let pool = &network.pool;
+    pool.sh("ecfs gc mnt; dd if=/dev/zero of=$(ls -S disks/one/my/pool/objects-0/*/* | sed 1q) count=1 conv=notrunc").ok();
+    assert!(pool.sh("ecfs scrub mnt").ok().contains("device 0: objects-0/"));
+    pool.sh(&format!(
+        "ecfs device replace mnt s3://two/my/pool {}; ecfs repair mnt; ecfs unmount mnt
+        rm -r state pool.toml; ecfs import pool.toml {}",
+        at("four", 9000),
+        at("{one,three,four}", 9000)
+    ))
+    .ok();
+    assert_eq!(pool.sh("find disks/two -type f; find disks -path '*/holders/*'").ok(), "");
+    pool.sh("mv disks/three away; ecfs mount pool.toml mnt; diff -r source mnt; mv away disks/three").ok();
+    pool.wait_until_healthy();
+
+    pool.sh("rm -r mnt/*; ecfs gc mnt; ecfs unmount mnt").ok();
+    let objects = pool.status()["objects"].as_u64().unwrap();
+    assert_eq!(pool.sh("find disks -size +100k").ok(), "");
+    for suffix in ["data", "durable"] {
+        assert_eq!(pool.number(&format!("find disks/*/ -name '*.{suffix}' | wc -l")), 3 * objects);
+    }
+}
+
+#[test]
+fn a_journal_of_more_than_a_page_of_keys_is_replayed_whole() {
+    let network = with_server(Network::new(0));
+    let pool = &network.pool;
+    pool.sh(&format!("ecfs create pool.toml local {} --mount mnt", at("one", 9000))).ok();
+    pool.python(
+        "
+        log = os.open('log', os.O_WRONLY | os.O_CREAT)
+        for number in range(1, 1101):
+            os.write(log, b'%d\\n' % number)
+            os.fsync(log)",
+    );
+    pool.end_daemon(Signal::KILL);
+    assert!(pool.number("find disks/one -path '*/journal/*' -type f | wc -l") > 1000);
+    pool.sh("rm -r local; ecfs mount pool.toml mnt; seq 1100 | cmp - mnt/log").ok();
+}
+
+#[test]
+fn a_second_writer_is_refused_and_one_that_slept_through_a_takeover_changes_nothing() {
+    let network = three_buckets(9000, with_server(Network::new(0)));
+    let pool = &network.pool;
+    let as_other = |script: &str| pool.sh(&format!("export ECFS_STATE_DIR=$PWD/other-state; {script}"));
+    as_other("mkdir other; cp pool.toml other.toml; ecfs mount other.toml other").fails(1, "in use");
+    let first = Pid::from_raw(pool.status()["pid"].as_i64().unwrap() as i32).unwrap();
+    pool.sh("sync mnt; rm mnt/large; echo stale > mnt/stale").ok();
+    rustix::process::kill_process(first, Signal::STOP).unwrap();
+    eventually("the other has taken over", || as_other("ecfs mount other.toml other").code == 0);
+    let seen =
+        as_other("echo new > other/new; find other -type f -exec md5sum {} +; ecfs unmount other").ok();
+    let files = "disks/*/ -type f -not -path '*/holders/*'";
+    let before = pool.fingerprint(files);
+    rustix::process::kill_process(first, Signal::CONT).unwrap();
+    assert_ne!(pool.sh("echo more >> mnt/stale; sync mnt/stale").code, 0);
+    eventually("it knows why", || pool.status()["devices"].to_string().matches("later writer").count() == 3);
+    pool.end_daemon(Signal::KILL);
+    assert_eq!(pool.fingerprint(files), before);
+
+    // As a request that was on its way all this time would leave it.
+    pool.sh("for top in disks/{one,two,three}/my/pool; do echo old > $top/root/2-999; done").ok();
+    eventually("it is mounted again", || as_other("ecfs mount other.toml other").code == 0);
+    assert_eq!(as_other("find other -type f -exec md5sum {} +; ecfs unmount other").ok(), seen);
+}
+
+#[test]
+fn throttling_is_waited_out() {
+    let network = with_server(Network::new(0));
+    network.start_proxy(9001, "127.0.0.1:9000 throttle");
+    network.pool.sh("touch trouble").ok();
+    let network = three_buckets(9001, network);
+    network.pool.remount();
+    network.pool.verify_against_source();
+    assert_eq!(network.pool.status()["health"], "healthy");
+    assert!(network.pool.number("wc -l < troubled") > 50);
+}
+
+#[test]
+fn a_pool_may_mix_a_directory_a_node_and_a_bucket_that_fills() {
+    let network = with_server(Network::with_nodes(1, 1));
+    let pool = &network.pool;
+    let environment =
+        "export MINE_ACCESS_KEY_ID=id MINE_SECRET_ACCESS_KEY=secret MINE_ENDPOINT_URL=http://127.0.0.1:9000";
+    let devices = "local ecfs://198.18.0.1:7300/d1 's3://one?environment=MINE&capacity=20M'";
+    pool.sh(&format!("{environment}; ecfs create pool.toml {devices} --secret-file secret --mount mnt")).ok();
+    pool.fill_from_source();
+    pool.sh("head -c 60M /dev/urandom > mnt/filler").fails(1, "No space left");
+    assert!(pool.number("du -sb disks/one | cut -f1") < 21 << 20);
+    pool.sh(
+        "rm mnt/filler; ecfs gc mnt; head -c 9M /dev/urandom | tee source/more > mnt/more; ecfs unmount mnt",
+    )
+    .ok();
+    for away in ["local", "disks/1/d1", "disks/one"] {
+        pool.sh(&format!(
+            "{environment}; mv {away} away; rm -r state; ecfs mount pool.toml mnt -o ro; diff -r source mnt
+            ecfs unmount mnt; mv away {away}"
+        ))
+        .ok();
+    }
+}
+
+#[test]
+fn a_bucket_that_cannot_be_used_says_why_and_is_left_as_it_was() {
+    let network = with_server(Network::new(0));
+    let pool = &network.pool;
+    let create = |before: &str, bucket: &str| {
+        pool.sh(&format!("unset ${{!AWS_@}}; {before} ecfs create pool.toml local {bucket}"))
+    };
+    let local_server = "'s3://one/p?endpoint=http://127.0.0.1:9000'";
+    create("", local_server).fails(1, "AWS_ACCESS_KEY_ID");
+    create(KEYS, "s3://one/p").fails(1, "?endpoint=");
+    create(&format!("{KEYS}x"), local_server).fails(1, "SignatureDoesNotMatch");
+    create("", &at("absent", 9000)).fails(1, "no such bucket");
+    create("mkdir -p disks/two/my/pool; touch disks/two/my/pool/mine;", &at("two", 9000))
+        .fails(1, "not empty");
+    create(KEYS, "s3://one/p{,/below}'?endpoint=http://127.0.0.1:9000'").fails(1, "is inside");
+    assert_eq!(pool.sh("find disks/*/ -type f").ok(), "disks/two/my/pool/mine\n");
+    create(&format!("{KEYS} AWS_ENDPOINT_URL=http://127.0.0.1:9000"), "s3://one/p").ok();
+    assert_ne!(pool.sh("grep -r secret pool.toml disks/one").code, 0);
+}

@@ -1,0 +1,109 @@
+//! What nodes repair among themselves.
+
+use crate::harness::eventually;
+use crate::network::Network;
+use crate::nodes::{three_hosts, verify_without};
+
+fn archives_in(network: &Network, directory: &str) -> String {
+    // A partition may go during the walk.
+    network.pool.sh(&format!("{{ find {directory} -path '*/objects-*.data' || true; }} | sort")).ok()
+}
+
+/// Leaves many objects, and the pool unmounted.
+fn add_objects(network: &Network) {
+    let script =
+        "for n in {1..8}; do head -c 4300000 /dev/urandom | tee source/$n > mnt/$n; ecfs locate mnt/$n; done";
+    network.pool.sh(&format!("{script}; ecfs unmount mnt")).ok();
+}
+
+#[test]
+fn a_wiped_node_is_rebuilt_by_its_neighbours_with_nothing_mounted_and_no_key() {
+    let network = three_hosts("--key-file key");
+    add_objects(&network);
+    let before = archives_in(&network, "disks");
+    network.kill_node(1);
+    network.pool.sh("mv key hidden; cp -a disks/1 kept; rm -r disks/1/*/objects-0").ok();
+    network.start_node(1);
+    eventually("every archive is back", || archives_in(&network, "disks") == before);
+    network
+        .pool
+        .sh("for d in d1 d2; do diff -r kept/$d/objects-0 disks/1/$d/objects-0; done; mv hidden key")
+        .ok();
+    verify_without(&network, 2);
+}
+
+#[test]
+fn blank_disks_are_filled_only_once_they_have_been_given_to_the_pool() {
+    let network = three_hosts("");
+    add_objects(&network);
+    let count = archives_in(&network, "disks/1").lines().count();
+    network.kill_node(1);
+    network.pool.sh("rm -r disks/1/*/*").ok();
+    network.start_node(1);
+    assert_eq!(network.pool.sh("sleep 4; find disks/1 -mindepth 2").ok(), "");
+    network
+        .pool
+        .sh("for d in ecfs://198.18.0.1:7300/d{1,2}; do ecfs device replace pool.toml $d $d; done")
+        .ok();
+    eventually("both are filled", || {
+        let all = archives_in(&network, "disks").lines().count();
+        all >= 3 * count && archives_in(&network, "disks/1").lines().count() * 3 == all
+    });
+    network.pool.sh("ecfs status pool.toml --json | grep '\"degraded_objects\": 0' || test $? = 3").ok();
+    network.pool.sh("ecfs repair pool.toml").ok();
+    verify_without(&network, 2);
+}
+
+#[test]
+fn archives_on_handoffs_are_sent_home() {
+    let network = Network::with_nodes(4, 1);
+    let pool = &network.pool;
+    pool.sh("mkdir source; ecfs create pool.toml ecfs://198.18.0.{1..4}:7300/d1 --scheme 2+1 --secret-file secret").ok();
+    network.kill_node(1);
+    pool.mount();
+    add_objects(&network);
+    let count = archives_in(&network, "disks").lines().count();
+    network.start_node(1);
+    eventually("nothing moves any more", || {
+        let before = archives_in(&network, "disks");
+        before.contains("disks/1/")
+            && pool.sh("sleep 4").code == 0
+            && before == archives_in(&network, "disks")
+    });
+    assert_eq!(archives_in(&network, "disks").lines().count(), count);
+    assert!(pool.sh("ecfs repair pool.toml").ok().contains("moved 0 objects"));
+    verify_without(&network, 2);
+}
+
+#[test]
+fn it_is_safe_beside_mounts_that_repair_and_free() {
+    let network = three_hosts("");
+    add_objects(&network);
+    network
+        .pool
+        .sh("for n in {1..6}; do
+            rm -r disks/1/*/objects-0; sleep 1.$((RANDOM % 10))
+            ecfs mount pool.toml mnt; rm {mnt,source}/$n
+            ecfs gc mnt & ecfs repair mnt; wait $!; diff -r source mnt; ecfs unmount mnt
+        done")
+        .ok();
+    let objects = network.pool.status()["objects"].as_u64().unwrap();
+    network.pool.sh("sleep 3; ecfs scrub pool.toml").ok();
+    assert_eq!(archives_in(&network, "disks").lines().count() as u64, 6 * objects);
+    verify_without(&network, 3);
+}
+
+#[test]
+fn nodes_follow_the_pool_file_to_a_new_address() {
+    let network = three_hosts("");
+    add_objects(&network);
+    network.kill_node(1);
+    network.start_server(
+        7300,
+        "ecfs node serve --listen 0.0.0.0:7300 --secret-file secret --repair-interval 1h disks/1/*",
+    );
+    network.pool.sh("sed -i s/198.18.0.1:/198.18.0.100:/ pool.toml; ecfs repair pool.toml").ok();
+    let before = archives_in(&network, "disks");
+    network.pool.sh("rm -r disks/1/*/objects-0").ok();
+    eventually("every archive is back", || archives_in(&network, "disks") == before);
+}
