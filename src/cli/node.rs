@@ -69,18 +69,18 @@ fn serve(
     node.take_directories()?;
     daemon::allow_many_files();
 
-    let mut repairer = Repairer::new(node.clone(), secret.clone());
-    let repair = move || {
-        let mut rest = interval.min(Duration::from_secs(2));
-        loop {
-            std::thread::sleep(rest);
-            rest = catch_unwind(AssertUnwindSafe(|| repairer.pass(interval))).unwrap_or(interval);
-        }
-    };
-    std::thread::Builder::new()
-        .name("repair".into())
-        .spawn(repair)
-        .map_err(CliError::system("start a thread"))?;
+    for name in node.names() {
+        let mut repairer = Repairer::new(node.clone(), name, secret.clone());
+        let repair = move || {
+            let mut rest = interval.min(Duration::from_secs(2));
+            loop {
+                std::thread::sleep(rest);
+                rest = catch_unwind(AssertUnwindSafe(|| repairer.pass(interval))).unwrap_or(interval);
+            }
+        };
+        let spawned = std::thread::Builder::new().name("repair".into()).spawn(repair);
+        spawned.map_err(CliError::system("start a thread"))?;
+    }
     let address = listener.local_addr().map_err(CliError::system("find the node's address"))?;
     report::print(
         &node.names().map(|name| format!("Serving ecfs://{address}/{name}\n")).collect::<String>(),

@@ -113,6 +113,13 @@ pub trait Device: Send + Sync {
     fn read_file(&self, path: &str, most_bytes: usize) -> Result<Vec<u8>, DeviceError> {
         self.read(path, 0, self.size(path)?.min(most_bytes as u64) as usize)
     }
+    /// The root record. A bucket has several if a request has landed late.
+    fn read_roots(&self, most_bytes: usize) -> Result<Vec<Vec<u8>>, DeviceError> {
+        match self.read_file(ROOT_PATH, most_bytes) {
+            Err(DeviceError::NotFound) => Ok(Vec::new()),
+            record => Ok(vec![record?]),
+        }
+    }
     /// Durably replaces a file in the top directory. A crash leaves the old one or the new.
     fn replace_file(&self, name: &str, bytes: &[u8]) -> Result<(), DeviceError> {
         self.rename(&self.write_draft(name, bytes)?, name)?;

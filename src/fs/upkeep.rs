@@ -31,6 +31,10 @@ pub struct Upkeep {
 impl Filesystem {
     /// Stores sealed packs, and commits when that is due. To be called many times a second.
     pub fn commit_step(&self) -> Result<(), FsError> {
+        // A read-only pool keeps in memory the packs that it has recovered.
+        if !self.is_writable {
+            return Ok(());
+        }
         let now = self.objects.devices.clock().elapsed();
         if self.has_uncommitted_changes() {
             let since = *self.upkeep.lock().uncommitted_since.get_or_insert(now);

@@ -25,6 +25,8 @@ const ALIGNMENT: usize = 4096;
 /// Zeros are written ahead, so that most syncs change no file size.
 const MOST_ZEROS_AHEAD: usize = 1 << 20;
 const MOST_JOURNAL_BYTES: usize = 1 << 30;
+/// Recovery from a bucket takes a request for each batch, and must end within a deadline.
+const LEAST_WEIGHT_IN_A_BUCKET: usize = 16 << 10;
 
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 struct BatchHeader {
@@ -98,8 +100,11 @@ impl Journal {
         self.copies.iter().map(|(device, _)| *device).collect()
     }
 
-    pub fn length(&self) -> usize {
-        self.length
+    /// What it would cost to replay, in bytes.
+    pub fn weight(&self) -> usize {
+        let is_in_a_bucket = self.copies.iter().any(|(_, copy)| copy.bay.medium == Medium::Bucket);
+        let batches = if is_in_a_bucket { self.next.sequence as usize - 1 } else { 0 };
+        self.length.max(batches * LEAST_WEIGHT_IN_A_BUCKET)
     }
 
     /// Takes the journal, and gives it back only if every copy is durable.

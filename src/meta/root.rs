@@ -46,6 +46,9 @@ pub struct Root {
     /// The data key, once the record has been unlocked.
     #[serde(skip)]
     pub cipher: Cipher,
+    /// The highest promise among the records that the device had beside this one.
+    #[serde(skip)]
+    pub(super) promised_beside: u32,
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -62,13 +65,25 @@ pub(super) fn read_root(link: &Link) -> Result<Option<Result<Root, FormatError>>
     Root::read(&*link.device, link.label.pool)
 }
 
+fn replace(device: &dyn Device, bytes: &[u8]) -> Result<(), DeviceError> {
+    device.replace_file(ROOT_PATH, bytes)
+}
+
 impl Root {
     /// `Ok(None)` when the device has none.
     pub fn read(device: &dyn Device, pool: PoolId) -> Result<Option<Result<Self, FormatError>>, DeviceError> {
-        match device.read_file(ROOT_PATH, MOST_ROOT_BYTES) {
-            Err(DeviceError::NotFound) => Ok(None),
-            bytes => Ok(Some(Self::decode(&bytes?, pool))),
-        }
+        Ok(Self::newest_of(&device.read_roots(MOST_ROOT_BYTES)?, pool))
+    }
+
+    /// A claim that landed late has the highest promise, but perhaps an old version.
+    fn newest_of(records: &[Vec<u8>], pool: PoolId) -> Option<Result<Self, FormatError>> {
+        let decoded: Vec<_> = records.iter().map(|record| Self::decode(record, pool)).collect();
+        let promised_beside = decoded.iter().flatten().map(|root| root.promised_epoch).fold(0, u32::max);
+        let rank = |record: &Result<Self, FormatError>| {
+            let is_of_later_release = matches!(record, Err(FormatError::UnknownVersion { .. }));
+            (is_of_later_release, record.as_ref().ok().map(|root| (root.version, root.promised_epoch)))
+        };
+        Some(decoded.into_iter().max_by_key(rank)?.map(|root| Self { promised_beside, ..root }))
     }
 
     pub fn of_new_pool(pool: PoolId, name: String, topology: Topology) -> Self {
@@ -84,6 +99,7 @@ impl Root {
             wrapped_key: None,
             tag: Vec::new(),
             cipher: Cipher::default(),
+            promised_beside: 0,
         }
     }
 
@@ -131,23 +147,29 @@ impl Root {
     /// Writes to every online device. Requires a majority of this root's devices and of those
     /// `before` it, which differ by one at most. Returns the devices that accepted.
     pub fn publish(&self, devices: &Arc<Devices>, before: &Topology) -> Result<Vec<DeviceId>, MetaError> {
-        self.send(devices, before, |device, bytes| device.replace_file(ROOT_PATH, bytes))
+        self.send(devices, before, self.promised_epoch, replace)
+    }
+
+    /// Like `publish`, but a device that has promised this very epoch refuses, so no two writers share one.
+    pub(super) fn publish_claim(&self, devices: &Arc<Devices>) -> Result<Vec<DeviceId>, MetaError> {
+        self.send(devices, &self.topology, self.promised_epoch - 1, replace)
     }
 
     /// Fails as `publish` would, but changes no record.
     pub fn rehearse(&self, devices: &Arc<Devices>) -> Result<(), MetaError> {
-        self.send(devices, &self.topology, |device, bytes| device.write_draft(ROOT_PATH, bytes).map(drop))
-            .map(drop)
+        let draft = |device: &dyn Device, bytes: &[u8]| device.write_draft(ROOT_PATH, bytes).map(drop);
+        self.send(devices, &self.topology, self.promised_epoch, draft).map(drop)
     }
 
     fn send(
         &self,
         devices: &Arc<Devices>,
         before: &Topology,
+        highest_promise: u32,
         write: fn(&dyn Device, &[u8]) -> Result<(), DeviceError>,
     ) -> Result<Vec<DeviceId>, MetaError> {
         let bytes: Arc<[u8]> = self.encode()?.into();
-        let (epoch, version) = (self.promised_epoch, self.version);
+        let version = self.version;
         let mut round = Round::new(devices);
         for (device, bay) in
             devices.online().filter(|(device, _)| self.topology.has(*device) || before.has(*device))
@@ -157,7 +179,7 @@ impl Root {
                 link.check()?;
                 match read_root(link)? {
                     Some(Ok(held))
-                        if (held.promised_epoch > epoch || held.version > version)
+                        if (held.promised_epoch > highest_promise || held.version > version)
                             && held.is_written_with(&cipher) =>
                     {
                         Ok(false)
@@ -183,5 +205,48 @@ impl Root {
             }
         }
         Ok(holders)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::archive::{Layout, SegmentSize};
+    use crate::codec::CodeType;
+    use crate::meta::Roots;
+    use crate::object::Policy;
+    use crate::ring::RingDevice;
+
+    fn root_of_a_mirror() -> Root {
+        let none = String::new;
+        let device = |id| RingDevice {
+            id: DeviceId(id),
+            weight: 1,
+            region: none(),
+            zone: none(),
+            host: none(),
+            disk: none(),
+        };
+        let layout = Layout {
+            code: CodeType::RsVand,
+            scheme: "1+1".parse().unwrap(),
+            segment_size: SegmentSize::DEFAULT,
+        };
+        let devices = vec![device(0), device(1)];
+        let policy = Policy::first(layout, &devices).unwrap();
+        Root::of_new_pool(PoolId([1; 16]), none(), Topology::of_new_pool(devices, &[], policy))
+    }
+
+    #[test]
+    fn a_claim_that_lands_late_hides_no_newer_version_and_its_promise_is_kept() {
+        let first = root_of_a_mirror();
+        let record = |promised_epoch, sequence| {
+            Root { promised_epoch, version: Version { epoch: 6, sequence }, ..first.clone() }
+                .encode()
+                .unwrap()
+        };
+        let found = Root::newest_of(&[record(6, 2), b"damaged".into(), record(9, 1)], first.pool);
+        let newest = Roots::among(vec![(DeviceId(0), found)]).unwrap().newest;
+        assert_eq!((newest.version.sequence, newest.promised_epoch), (2, 9));
     }
 }

@@ -64,7 +64,8 @@ impl Roots {
         let roots = || records.iter().filter_map(|(_, root)| root.as_ref());
         // No one record can make an encrypted pool pass for a plain one.
         let mut newest = roots().max_by_key(|root| (root.wrapped_key.is_some(), root.version))?.clone();
-        newest.promised_epoch = roots().map(|root| root.promised_epoch).fold(0, u32::max);
+        newest.promised_epoch =
+            roots().map(|root| root.promised_epoch.max(root.promised_beside)).fold(0, u32::max);
         let members_with = |is_counted: &dyn Fn(Option<&Root>) -> bool| -> Vec<DeviceId> {
             // A device that has left the pool has no say.
             let members = records.iter().filter(|(device, _)| newest.topology.has(*device));
@@ -132,7 +133,7 @@ impl Roots {
         let next = self.newest.promised_epoch.checked_add(1).filter(|next| *next < u32::MAX);
         self.newest.promised_epoch = next.ok_or(MetaError::OutOfEpochs)?;
         devices.connector().set_epoch(self.newest.promised_epoch);
-        self.holders = self.newest.publish(devices, &self.newest.topology)?;
+        self.holders = self.newest.publish_claim(devices)?;
         Ok(())
     }
 }

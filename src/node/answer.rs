@@ -24,6 +24,7 @@ fn json(answer: impl Serialize) -> Bytes {
 }
 
 pub fn answer(served: &Served, connection: ConnectionId, call: Call, body: &[u8]) -> Result<Bytes, Fault> {
+    let _turn = served.take_turn()?;
     let session_id = call.session.ok_or_else(|| Fault::refused("that needs a session"));
     let session = call.session.map(|id| served.sessions.find(id)).transpose();
     let device = || match session.clone()? {

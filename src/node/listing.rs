@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use twox_hash::XxHash3_64;
 
-use super::served::Served;
+use super::served::{DRAIN_DEADLINE, Served};
 use crate::archive::partition_directory;
 use crate::device::node::Scope;
 use crate::device::node::wire::{Page, Slot};
@@ -91,7 +91,7 @@ impl Served {
             return Err(DeviceError::InUse);
         }
         let device = self.device()?;
-        let mut kept = self.survey.lock();
+        let mut kept = self.survey.try_lock_for(DRAIN_DEADLINE).ok_or(DeviceError::TimedOut)?;
         let changes = device.changes();
         let is_current = |survey: &&Arc<Survey>| {
             Weak::ptr_eq(&survey.device, &Arc::downgrade(&device))

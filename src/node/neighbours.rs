@@ -24,8 +24,10 @@ const SOON: Duration = Duration::from_secs(2);
 
 type Partition = (PolicyId, u32);
 
+/// For one device, so that a disk that hangs holds up no other's repair.
 pub struct Repairer {
     node: Arc<Node>,
+    name: String,
     secret: ClusterSecret,
     hasher: RandomState,
     /// The circumstances in which a partition was last gone over.
@@ -90,17 +92,18 @@ impl Peers<'_> {
 }
 
 impl Repairer {
-    pub fn new(node: Arc<Node>, secret: ClusterSecret) -> Self {
-        Self { node, secret, hasher: RandomState::new(), tried: BTreeMap::new() }
+    pub fn new(node: Arc<Node>, name: &str, secret: ClusterSecret) -> Self {
+        Self { node, name: name.into(), secret, hasher: RandomState::new(), tried: BTreeMap::new() }
     }
 
-    /// Goes over every device once, and returns how long to rest.
+    /// Goes over the device once, and returns how long to rest.
     pub fn pass(&mut self, interval: Duration) -> Duration {
         let (node, secret) = (self.node.clone(), self.secret.clone());
         self.tried.retain(|_, when| when.elapsed() < REST);
         let mut peers = Peers { secret: &secret, digests: BTreeMap::new(), was_held: false };
-        let unfinished = node.devices.values().filter(|served| !self.go_over(served, &mut peers)).count();
-        if unfinished > 0 { interval.min(SOON) } else { interval }
+        let is_finished = self.go_over(&node.devices[&self.name], &mut peers);
+        // Uneven, so that two that were in each other's way do not meet again.
+        if is_finished { interval } else { interval.min(SOON).mul_f32(0.5 + fastrand::f32()) }
     }
 
     /// Returns false if it is worth another look soon.
@@ -134,7 +137,6 @@ impl Repairer {
         }
         if repaired > 0 {
             log::info!("{:?}: rebuilt or moved the archives of {repaired} objects", served.location);
-            peers.digests.clear();
         }
         is_finished && repaired == 0
     }

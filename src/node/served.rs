@@ -1,7 +1,7 @@
 //! One served directory, and the fence that keeps earlier writers from it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
@@ -15,7 +15,9 @@ use crate::format::FormatError;
 use crate::meta::Root;
 
 /// For the changes of an earlier session that are still on their way to the disk.
-const DRAIN_DEADLINE: Duration = Duration::from_secs(15);
+pub const DRAIN_DEADLINE: Duration = Duration::from_secs(15);
+/// So that a disk that hangs does not come to hold all of the node's connections.
+const MOST_RUNNING_REQUESTS: usize = 64;
 
 pub struct Served {
     pub location: String,
@@ -27,6 +29,16 @@ pub struct Served {
     /// That of the device's root record.
     promised_epoch: AtomicU32,
     pub survey: Mutex<Option<Arc<Survey>>>,
+    running_requests: AtomicUsize,
+}
+
+/// Counts as a running request until it is dropped.
+pub struct Turn<'a>(&'a AtomicUsize);
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::Relaxed);
+    }
 }
 
 impl Served {
@@ -39,6 +51,17 @@ impl Served {
             fence: RwLock::default(),
             promised_epoch: AtomicU32::new(0),
             survey: Mutex::default(),
+            running_requests: AtomicUsize::new(0),
+        }
+    }
+
+    pub fn take_turn(&self) -> Result<Turn<'_>, Fault> {
+        let (others, turn) =
+            (self.running_requests.fetch_add(1, Ordering::Relaxed), Turn(&self.running_requests));
+        if others < MOST_RUNNING_REQUESTS {
+            Ok(turn)
+        } else {
+            Err(Fault::refused("its disk has too many requests waiting"))
         }
     }
 
@@ -47,7 +70,11 @@ impl Served {
         let mut held = self.device.try_lock_for(DRAIN_DEADLINE).ok_or(DeviceError::TimedOut)?;
         if let Some(device) = &*held {
             match device.check_location() {
-                Err(DeviceError::Gone) => *held = None,
+                Err(DeviceError::Gone) => {
+                    // They have its lock, which would keep it from being served if it came back.
+                    drop(self.sessions.end_all());
+                    *held = None;
+                }
                 checked => return checked.map(|()| device.clone()),
             }
         }

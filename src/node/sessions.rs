@@ -114,6 +114,10 @@ impl Sessions {
         ended
     }
 
+    pub fn end_all(&self) -> Vec<Arc<Session>> {
+        std::mem::take(&mut self.0.lock())
+    }
+
     pub fn note_closed(&self, connection: ConnectionId) {
         for session in self.0.lock().iter() {
             session.renewed.lock().take_if(|(_, renewer)| *renewer == connection);

@@ -149,6 +149,17 @@ fn one_process_holds_a_device_and_repair_gives_way_to_it() {
 }
 
 #[test]
+fn a_directory_that_goes_and_comes_back_is_served_again() {
+    let rig = Rig::new();
+    let (home, away) = (rig.top.path().join("a"), rig.top.path().join("away"));
+    rig.open(1, Scope::Device, 0).unwrap();
+    std::fs::rename(&home, &away).unwrap();
+    assert_eq!(rig.open(1, Scope::Device, 0), Err(Fault::NotFound));
+    std::fs::rename(&away, &home).unwrap();
+    rig.open(1, Scope::Device, 0).unwrap();
+}
+
+#[test]
 fn a_writer_with_an_older_epoch_is_refused_also_after_a_restart() {
     let mut rig = Rig::new();
     let ((connections, locations), pool) = (rig.listen(), PoolId([1; 16]));
@@ -239,6 +250,10 @@ fn requests_past_the_limits_of_size_and_count_are_refused() {
     let files = rustix::process::getrlimit(Resource::Nofile);
     rustix::process::setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
     assert_eq!((0..2000).take_while(|_| rig.change(session, 0, create("file")).is_ok()).count(), 1023);
+
+    let turns: Vec<_> = (0..99).map_while(|_| rig.node.devices["a"].take_turn().ok()).collect();
+    assert_refused(rig.ask(None, 0, Operation::State), "too many requests");
+    assert!(turns.len() == 64 && rig.node.devices["b"].take_turn().is_ok());
 
     let rig = Rig::new();
     assert_eq!(

@@ -42,6 +42,20 @@ pub enum Standing {
 }
 
 impl Policy {
+    /// That of a new pool. `None` if the devices make no ring.
+    pub fn first(layout: Layout, devices: &[RingDevice]) -> Option<Self> {
+        Some(Self {
+            id: PolicyId::DEFAULT,
+            name: "default".into(),
+            layout,
+            compression: Compression::None,
+            repair_threshold: layout.tolerance() as u8 - 1,
+            devices: None,
+            standing: Standing::Active,
+            ring: Self::ring_for(layout, devices)?.into(),
+        })
+    }
+
     pub fn ring_for(layout: Layout, devices: &[RingDevice]) -> Option<Ring> {
         Ring::for_copies(devices, layout.scheme.distinct(), layout.scheme.duplication())
     }

@@ -93,7 +93,7 @@ impl ObjectStore {
         }
         // A full device will not be given its archive later, so the parity must fit the others.
         let online = usable.len();
-        let layout = match full.is_empty() {
+        let layout = match full.is_empty() || policy.layout.duplicates_make_up_for(online) {
             true => policy.layout.fitted_to(online).ok_or(ObjectError::TooFewDevices { online, needed: 2 }),
             false => (policy.layout.narrowed_to(online))
                 .ok_or(ObjectError::NoQuorum { stored: 0, cause: DeviceError::Full }),
@@ -247,7 +247,8 @@ impl Put {
         let topology = self.store.topology();
         let attainable = self.store.fit(topology.policy(self.info.policy)?, &self.full);
         let attainable = attainable.map_or(0, |(layout, usable)| layout.scheme.width().min(usable.len()));
-        let needed = if self.full.is_empty() { attainable } else { attainable.max(self.targets.len()) };
+        let may_lack = self.full.is_empty() || self.info.layout.duplicates_make_up_for(attainable);
+        let needed = if may_lack { attainable } else { attainable.max(self.targets.len()) };
         if wants_the_best && self.archives() < needed { Err(self.too_few()) } else { Ok(()) }
     }
 

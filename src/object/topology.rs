@@ -1,10 +1,13 @@
 //! The devices and policies of a pool, as its root record lists them.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
 use super::{ObjectError, Policy, Standing};
+use crate::archive::Layout;
+use crate::codec::{CodeType, Scheme};
 use crate::ids::{DeviceId, PolicyId};
 use crate::ring::{Ring, RingDevice};
 
@@ -24,7 +27,30 @@ pub struct Topology {
     pub next_policy: PolicyId,
 }
 
+/// The most frugal layout that has a copy in so many regions, and the tolerance of `like`.
+fn spread_over(regions: usize, like: Layout, devices: &[RingDevice]) -> Option<(Layout, Ring)> {
+    let parity = (like.tolerance() + 1).div_ceil(regions).max(2) - 1;
+    (1..=like.scheme.data()).rev().find_map(|data| {
+        let scheme = Scheme::new(data, parity).ok()?.duplicated(regions).ok()?;
+        let layout = Layout { code: CodeType::RsVand, scheme, ..like };
+        Some((layout, Policy::ring_for(layout, devices)?))
+    })
+}
+
 impl Topology {
+    pub fn of_new_pool(devices: Vec<RingDevice>, locations: &[String], default_policy: Policy) -> Self {
+        Self {
+            draining: BTreeSet::new(),
+            locations: devices.iter().map(|device| device.id).zip(locations.to_vec()).collect(),
+            next_device: DeviceId(devices.len() as u16),
+            devices,
+            default_policy,
+            other_policies: Vec::new(),
+            metadata_policy: PolicyId::DEFAULT,
+            next_policy: PolicyId(PolicyId::DEFAULT.0 + 1),
+        }
+    }
+
     pub fn policies(&self) -> impl Iterator<Item = &Policy> {
         std::iter::once(&self.default_policy).chain(&self.other_policies)
     }
@@ -59,28 +85,36 @@ impl Topology {
         id
     }
 
-    /// Gives the metadata the layout of the strongest policy other than `leaving`.
-    pub fn choose_metadata_policy(&mut self, leaving: Option<PolicyId>) {
-        let staying = self.named_policies().filter(|policy| Some(policy.id) != leaving);
-        let strongest = staying
-            .max_by_key(|policy| {
-                (policy.layout.tolerance(), policy.devices.is_none(), std::cmp::Reverse(policy.id))
-            })
-            .unwrap_or(&self.default_policy)
-            .clone();
-        let is_twin =
-            |policy: &&Policy| policy.standing == Standing::ForMetadata && policy.layout == strongest.layout;
-        let twin = self.policies().find(is_twin).map(|twin| twin.id);
-        self.metadata_policy = match twin {
-            _ if strongest.devices.is_none() => strongest.id,
-            Some(twin) => twin,
-            None => {
-                let all: Vec<_> = self.staying().cloned().collect();
-                let ring =
-                    Policy::ring_for(strongest.layout, &all).map_or(strongest.ring.clone(), Into::into);
-                self.add_policy(Policy { devices: None, standing: Standing::ForMetadata, ring, ..strongest })
-            }
+    /// Makes the metadata outlast as many devices, and as many regions, as any policy other than
+    /// `leaving`. Returns false, and changes nothing, if the regions are too small for both.
+    #[must_use]
+    pub fn choose_metadata_policy(&mut self, leaving: Option<PolicyId>) -> bool {
+        let staying = || self.named_policies().filter(|policy| Some(policy.id) != leaving);
+        let rank = |policy: &&Policy| {
+            (policy.layout.tolerance(), policy.ring.regions(), policy.devices.is_none(), Reverse(policy.id))
         };
+        let strongest = staying().max_by_key(rank).unwrap_or(&self.default_policy).clone();
+        let regions = staying().map(|policy| policy.ring.regions()).fold(1, usize::max);
+        let all: Vec<_> = self.staying().cloned().collect();
+        let (layout, ring) = if strongest.ring.regions() < regions {
+            let Some(found) = spread_over(regions, strongest.layout, &all) else { return false };
+            found
+        } else if strongest.devices.is_some() {
+            let ring = Policy::ring_for(strongest.layout, &all);
+            (strongest.layout, ring.unwrap_or_else(|| Ring::clone(&strongest.ring)))
+        } else {
+            self.metadata_policy = strongest.id;
+            return true;
+        };
+        let is_twin = |policy: &&Policy| {
+            (policy.standing, policy.layout, policy.ring.regions())
+                == (Standing::ForMetadata, layout, ring.regions())
+        };
+        let twin = self.policies().find(is_twin).map(|twin| twin.id);
+        let new =
+            Policy { devices: None, standing: Standing::ForMetadata, layout, ring: ring.into(), ..strongest };
+        self.metadata_policy = twin.unwrap_or_else(|| self.add_policy(new));
+        true
     }
 
     pub fn device(&self, id: DeviceId) -> Option<&RingDevice> {

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::locations::{
-    MOST_DEVICES, absolute_location, check_apart, connect_patiently, disk_of, host_of, make_directories,
+    MOST_DEVICES, absolute_location, check_apart, connect_patiently, disk_of, hold_if, host_of,
+    make_directories,
 };
 use super::policies::{PolicyError, repair_threshold};
 use super::state::holder_with;
@@ -16,9 +17,9 @@ use crate::device::node::ClusterSecret;
 use crate::device::{Connections, Connector, Device, DeviceError, Label, LabelError, erase};
 use crate::format::FormatError;
 use crate::fs::{Filesystem, Owner};
-use crate::ids::{DeviceId, PolicyId, PoolId};
+use crate::ids::{DeviceId, PoolId};
 use crate::meta::{Embedded, IndexFile, MetaStore, Root, Roots};
-use crate::object::{Compression, Devices, ObjectStore, Policy, Standing, Topology};
+use crate::object::{Compression, Devices, ObjectStore, Policy, Topology};
 use crate::ring::RingDevice;
 
 pub struct NewPool<'a> {
@@ -74,7 +75,7 @@ struct Undo {
     /// Outermost first.
     made_directories: Vec<PathBuf>,
     /// Devices that were empty until they were labelled.
-    labelled: Vec<String>,
+    labelled: Vec<(String, PoolId)>,
     connections: Option<Arc<Connections>>,
     state: Option<StateDirectory>,
 }
@@ -82,8 +83,16 @@ struct Undo {
 impl Undo {
     /// The error that is being reported matters more than any here.
     fn run(&self) {
-        for (location, connections) in self.labelled.iter().zip(self.connections.iter().cycle()) {
-            let _ = connect_patiently(&**connections, location).and_then(|device| erase(&*device));
+        for ((location, pool), connections) in self.labelled.iter().zip(self.connections.iter().cycle()) {
+            let Ok(device) = connect_patiently(&**connections, location) else { continue };
+            // Another pool may have taken it since.
+            let is_ours = || {
+                Label::read(&*device)
+                    .map_or_else(|error| matches!(error, LabelError::Absent), |label| label.pool == *pool)
+            };
+            if device.hold().is_ok() && is_ours() {
+                let _ = erase(&*device);
+            }
         }
         self.made_directories.iter().rev().for_each(|directory| drop(std::fs::remove_dir(directory)));
         self.state.iter().for_each(|state| drop(std::fs::remove_dir_all(&state.0)));
@@ -119,7 +128,7 @@ fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<
     policy.compression = new.compression;
     new.key.as_ref().inspect(|key| root.encrypt(&key.secret));
     for ((blank, location), device) in blanks.into_iter().zip(&locations).zip(&root.topology.devices) {
-        undo.labelled.push(location.clone());
+        undo.labelled.push((location.clone(), id));
         let label = Label { pool: id, pool_name: root.name.clone(), device: device.id };
         label.write(&*blank).map_err(PoolError::device(location))?;
     }
@@ -155,10 +164,14 @@ fn connect_blank(connections: &Connections, location: &str) -> Result<Box<dyn De
         _ => {}
     }
     let device = connections.connect(location).map_err(PoolError::device(location))?;
-    if device.list("").map_err(PoolError::device(location))?.iter().any(|name| name != "lost+found") {
-        return Err(PoolError::NotEmpty(location.into()));
-    }
-    Ok(device)
+    hold_if(device, location, |device| {
+        let names = device.list("").map_err(PoolError::device(location))?;
+        if names.iter().any(|name| name != "lost+found") {
+            Err(PoolError::NotEmpty(location.into()))
+        } else {
+            Ok(())
+        }
+    })
 }
 
 fn describe(new: &NewPool, blanks: &[Box<dyn Device>]) -> Result<Vec<RingDevice>, PoolError> {
@@ -200,35 +213,8 @@ pub fn first_root(
     locations: &[String],
     layout: Layout,
 ) -> Result<Root, PoolError> {
-    let ring = Policy::ring_for(layout, &devices).ok_or(PoolError::TooFewRegions(layout.scheme))?;
-    let default_policy = Policy {
-        id: PolicyId::DEFAULT,
-        name: "default".into(),
-        layout,
-        compression: Compression::None,
-        repair_threshold: repair_threshold(None, layout)?,
-        devices: None,
-        standing: Standing::Active,
-        ring: ring.into(),
-    };
-    let (locations, next_device) = (
-        devices.iter().map(|device| device.id).zip(locations.to_vec()).collect(),
-        DeviceId(devices.len() as u16),
-    );
-    Ok(Root::of_new_pool(
-        id,
-        name,
-        Topology {
-            devices,
-            draining: [].into(),
-            locations,
-            next_device,
-            default_policy,
-            other_policies: Vec::new(),
-            metadata_policy: PolicyId::DEFAULT,
-            next_policy: PolicyId(1),
-        },
-    ))
+    let default_policy = Policy::first(layout, &devices).ok_or(PoolError::TooFewRegions(layout.scheme))?;
+    Ok(Root::of_new_pool(id, name, Topology::of_new_pool(devices, locations, default_policy)))
 }
 
 /// Writes an empty filesystem to devices that have their labels.

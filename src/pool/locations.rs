@@ -172,3 +172,14 @@ pub(super) fn connect_patiently(
     }
     Err(DeviceError::InUse)
 }
+
+/// A bucket is held by writing to it, so `check` runs before that too.
+pub(super) fn hold_if(
+    device: Box<dyn Device>,
+    location: &str,
+    check: impl Fn(&dyn Device) -> Result<(), PoolError>,
+) -> Result<Box<dyn Device>, PoolError> {
+    check(&*device)?;
+    device.hold().map_err(PoolError::device(location))?;
+    check(&*device).map(|()| device)
+}

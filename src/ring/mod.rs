@@ -48,6 +48,11 @@ impl Ring {
             && self.table.len() == width << self.partition_bits
     }
 
+    /// How many regions have a whole copy.
+    pub fn regions(&self) -> usize {
+        self.components.into()
+    }
+
     pub fn partition_of(&self, object: ObjectId) -> u32 {
         let hash = XxHash3_64::oneshot_with_seed(object.epoch.into(), &object.microseconds.to_le_bytes());
         (hash >> (64 - self.partition_bits)) as u32

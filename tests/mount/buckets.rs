@@ -151,8 +151,13 @@ fn a_bucket_that_cannot_be_used_says_why_and_is_left_as_it_was() {
     create("", &at("absent", 9000)).fails(1, "no such bucket");
     create("mkdir -p disks/two/my/pool; touch disks/two/my/pool/mine;", &at("two", 9000))
         .fails(1, "not empty");
+    create(
+        "mkdir -p disks/three/my/pool/holders; touch disks/three/my/pool/holders/mine;",
+        &at("three", 9000),
+    )
+    .fails(1, "not empty");
     create(KEYS, "s3://one/p{,/below}'?endpoint=http://127.0.0.1:9000'").fails(1, "is inside");
-    assert_eq!(pool.sh("find disks/*/ -type f").ok(), "disks/two/my/pool/mine\n");
+    assert_eq!(pool.sh("find disks/*/ -type f -printf '%f '").ok(), "mine mine ");
     create(&format!("{KEYS} AWS_ENDPOINT_URL=http://127.0.0.1:9000"), "s3://one/p").ok();
     assert_ne!(pool.sh("grep -r secret pool.toml disks/one").code, 0);
 }

@@ -11,7 +11,7 @@ scratch=$PWD root=$PWD/machine/root
 
 mkdir -p machine
 mount -t tmpfs -o mode=755 tmpfs machine
-mkdir -p "$root"/{dev,etc,home/anna,mnt,old,proc,root,run,sys,tmp,usr,var/lib,var/log} machine/{upper,work}
+mkdir -p "$root"/{dev,etc,home/anna,mnt,old,proc,root,run,sys,tmp,usr,var/lib,var/log,var/tmp} machine/{upper,work}
 mount --bind "$root" "$root"
 mount -t overlay -o lowerdir=/usr,upperdir=machine/upper,workdir=machine/work overlay "$root/usr"
 cp -P /bin /sbin /lib /lib64 "$root/"
@@ -25,7 +25,10 @@ chown 1000:1000 "$root/home/anna"
 ln -s /proc/self/mounts "$root/etc/mtab"
 
 mount -t tmpfs -o mode=755 tmpfs "$root/dev"
-cp -a /dev/{null,zero,full,random,urandom,fuse} "$root/dev/"
+cp -a /dev/{null,zero,full,random,urandom,tty,fuse} "$root/dev/"
+# A service with PrivateDevices= needs these.
+mkdir "$root"/dev/{pts,shm}
+ln -s pts/ptmx "$root/dev/ptmx"
 # As udev sets it.
 chmod 666 "$root/dev/fuse"
 if [ -e /dev/autofs ]; then cp -a /dev/autofs "$root/dev/"; fi

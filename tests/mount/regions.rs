@@ -1,6 +1,6 @@
 //! Duplicated schemes, with one node for each region.
 
-use crate::harness::MIB;
+use crate::harness::{MIB, Scratch};
 use crate::network::Network;
 
 /// 4+2x2 on hosts 1 and 2, which are the regions east and west. It is filled, and not mounted.
@@ -98,4 +98,20 @@ fn a_policy_grows_into_a_third_region() {
     assert_whole_on(&network, 3);
     network.kill_node(1);
     crate::nodes::verify_without(&network, 2);
+}
+
+#[test]
+fn the_metadata_outlasts_a_region_if_any_policy_does() {
+    let pool = Scratch::empty();
+    let regions = ["east"; 6].join(",") + "," + &["west"; 6].join(",");
+    pool.sh(&format!(
+        "ecfs create pool.toml disks/{{1..12}} --scheme 8+4 --regions {regions} --mount mnt
+        ecfs policy add mnt both --scheme 2+1x2; ecfs policy set mnt both"
+    ))
+    .ok();
+    pool.fill_from_source();
+    pool.unmount();
+    pool.verify_copy_without(&[1, 2, 3, 4, 5, 6]);
+    pool.verify_copy_without(&[7, 8, 9, 10, 11, 12]);
+    pool.sh("rm -r disks/{1,2,7,8}; rm -r state; ecfs mount pool.toml mnt; ls mnt/small/39").ok();
 }

@@ -143,3 +143,16 @@ fn an_unmount_leaves_no_journal_to_replay() {
     pool.sh("rm mnt/large; ecfs unmount mnt").ok();
     assert_eq!(pool.sh("find disks/*/journal -type f").ok(), "");
 }
+
+#[test]
+fn a_read_only_mount_stores_nothing_of_what_it_has_recovered() {
+    let pool = Scratch::mounted();
+    pool.sh("echo staged > mnt/file; sync mnt/file").ok();
+    pool.end_daemon(rustix::process::Signal::KILL);
+    let before = pool.fingerprint("disks");
+    assert_eq!(
+        pool.sh("ecfs mount pool.toml mnt -o ro; sleep 1; cat mnt/file; ecfs unmount mnt").ok(),
+        "staged\n"
+    );
+    assert_eq!(pool.fingerprint("disks"), before);
+}

@@ -186,7 +186,9 @@ fn the_node_service_serves_as_an_ordinary_user_and_is_started_again() {
     );
     let machine = server.boot();
     let listens = "ss -Hltn sport = 7300 | grep .";
-    machine.sh("echo ecfs:x:1000:1000::/:/bin/false >> /etc/passwd; ip link set lo up; systemctl enable --now ecfs-node").ok();
+    // Credentials reach a service as a mount, and only outside a container does systemd see to that.
+    machine.sh("mount --make-shared /run; ip link set lo up").ok();
+    machine.sh("echo ecfs:x:1000:1000::/:/bin/false >> /etc/passwd; systemctl enable ecfs-node; systemctl restart ecfs-node").ok();
     machine.wait_for(listens);
     machine
         .sh("ecfs create node.toml ecfs://127.0.0.1:7300/d{1,2} --secret-file /etc/ecfs/cluster.secret --mount /mnt/tank

@@ -33,14 +33,27 @@ fn now() -> Duration {
     clock_gettime(ClockId::Boottime).try_into().unwrap_or_default()
 }
 
+/// Any other key is someone else's, and is left alone.
+fn is_marker(key: &Listed) -> bool {
+    let is_id = |part: &str| part.len() == 16 && part.bytes().all(|digit| digit.is_ascii_hexdigit());
+    key.bytes == 0 && key.name.split_once('-').is_some_and(|(holder, lease)| is_id(holder) && is_id(lease))
+}
+
+fn markers(store: &Store) -> Result<impl Iterator<Item = Listed>, DeviceError> {
+    Ok(store.all_below(DIRECTORY)?.into_iter().filter(is_marker))
+}
+
+pub fn has_only_markers(store: &Store) -> Result<bool, DeviceError> {
+    Ok(store.all_below(DIRECTORY)?.iter().all(is_marker))
+}
+
 fn is_in_the_way(marker: &Listed, holder: u64, now: SystemTime) -> bool {
     !marker.name.starts_with(&format!("{holder:016x}-")) && marker.modified + HEEDED_FOR > now
 }
 
 /// For a reader, which writes no marker and so has only its own clock to go by.
 pub fn check_vacant(store: &Store, holder: u64) -> Result<(), DeviceError> {
-    let markers = store.all_below(DIRECTORY)?;
-    let is_held = markers.iter().any(|marker| is_in_the_way(marker, holder, SystemTime::now()));
+    let is_held = markers(store)?.any(|marker| is_in_the_way(&marker, holder, SystemTime::now()));
     if is_held { Err(DeviceError::InUse) } else { Ok(()) }
 }
 
@@ -50,8 +63,7 @@ impl Lease {
         let (marker, trusted_until) = (format!("{DIRECTORY}/{name}"), Mutex::new(now() + TRUSTED_FOR));
         store.put(&marker, Vec::new())?;
         let lease = Arc::new(Self { store: store.clone(), marker, trusted_until, writing: Mutex::default() });
-        let (own, others): (Vec<_>, Vec<_>) =
-            store.all_below(DIRECTORY)?.into_iter().partition(|marker| marker.name == name);
+        let (own, others): (Vec<_>, Vec<_>) = markers(store)?.partition(|marker| marker.name == name);
         let own =
             own.first().ok_or(DeviceError::remote("its service does not list what was just written"))?;
         if others.iter().any(|marker| is_in_the_way(marker, holder, own.modified)) {

@@ -1,7 +1,7 @@
 //! A device that is a prefix in an S3 bucket.
 //!
 //! A file appears whole when it is synced. A journal is a key for each append. The root record gets
-//! a new key each time and the highest counts, so a request that lands late cannot bring an old one back.
+//! a new key each time, so a request that lands late cannot take the place of a newer one.
 
 mod address;
 mod lease;
@@ -165,13 +165,13 @@ impl Device for Bucket {
     }
 
     fn read_file(&self, path: &str, most_bytes: usize) -> Result<Vec<u8>, DeviceError> {
-        match path {
-            ROOT_PATH => {
-                self.read(&root_key(self.0.roots()?.pop().ok_or(DeviceError::NotFound)?), 0, most_bytes)
-            }
-            _ if is_journal(path) => self.0.read_journal(path, most_bytes),
-            _ => self.read(path, 0, most_bytes),
-        }
+        if is_journal(path) { self.0.read_journal(path, most_bytes) } else { self.read(path, 0, most_bytes) }
+    }
+
+    fn read_roots(&self, most_bytes: usize) -> Result<Vec<Vec<u8>>, DeviceError> {
+        let mut keys = self.0.store.all_below(ROOT_PATH)?;
+        keys.retain(|key| parse_root_name(&key.name).is_some() && key.bytes <= most_bytes as u64);
+        self.0.store.get_all(ROOT_PATH, &keys)
     }
 
     fn replace_file(&self, name: &str, bytes: &[u8]) -> Result<(), DeviceError> {
@@ -214,7 +214,9 @@ impl Device for Bucket {
 
     fn list(&self, path: &str) -> Result<Vec<String>, DeviceError> {
         let mut names = self.0.store.names_in(path)?;
-        names.retain(|name| !path.is_empty() || name != lease::DIRECTORY);
+        if path.is_empty() && lease::has_only_markers(&self.0.store)? {
+            names.retain(|name| name != lease::DIRECTORY);
+        }
         Ok(names)
     }
 

@@ -70,6 +70,8 @@ impl Store {
         let mut builder = AmazonS3Builder::new()
             .with_bucket_name(&address.bucket)
             .with_client_options(options)
+            // Not every service has it.
+            .with_disable_bulk_delete(true)
             .with_retry(RetryConfig { backoff, max_retries: 10, retry_timeout: RETRY_TIME });
         if let Some(endpoint) = settings.endpoint {
             builder = builder.with_endpoint(endpoint);

@@ -150,7 +150,7 @@ impl Embedded {
         })?;
         let state = &mut *self.state.write();
         state.journaled.absorb(std::mem::take(&mut state.cut));
-        state.journal_bytes = log.journal.as_ref().map_or(0, Journal::length);
+        state.journal_bytes = log.journal.as_ref().map_or(0, Journal::weight);
         Ok(())
     }
 
@@ -283,9 +283,9 @@ impl Embedded {
         // No root names it, and retries must not fill the devices.
         let this_one = root.version..Version { sequence: root.version.sequence + 1, ..root.version };
         let journal = journal.inspect_err(|_| journal::remove(devices, this_one))?;
-        let length = journal.length();
+        let weight = journal.weight();
         log.publish(devices, root, Some(journal))?;
-        self.state.write().journal_bytes = length;
+        self.state.write().journal_bytes = weight;
         Ok(())
     }
 }

@@ -13,7 +13,7 @@ use crate::device::{
 };
 use crate::ids::DeviceId;
 use crate::object::{DeviceState, Topology, Trouble};
-use crate::pool::locations::{self, MOST_DEVICES, connect_patiently, disk_of, host_of};
+use crate::pool::locations::{self, MOST_DEVICES, connect_patiently, disk_of, hold_if, host_of};
 use crate::pool::policies::find_policy;
 use crate::pool::{Pool, PoolError, PoolFile};
 use crate::ring::RingDevice;
@@ -141,10 +141,18 @@ impl Pool {
 
     /// A blank directory, or one that an earlier attempt labelled and that never held anything.
     fn connect_unused(&self, location: &str) -> Result<Box<dyn Device>, PoolError> {
-        let devices = &self.fs.objects.devices;
-        let device = connect_patiently(devices.connector(), location).map_err(PoolError::device(location))?;
-        match Label::read(&*device) {
-            Ok(label) if label.pool != devices.pool || self.fs.objects.topology().has(label.device) => {
+        let connected = connect_patiently(self.fs.objects.devices.connector(), location);
+        hold_if(connected.map_err(PoolError::device(location))?, location, |device| {
+            self.check_unused(device, location)
+        })
+    }
+
+    fn check_unused(&self, device: &dyn Device, location: &str) -> Result<(), PoolError> {
+        match Label::read(device) {
+            Ok(label)
+                if label.pool != self.fs.objects.devices.pool
+                    || self.fs.objects.topology().has(label.device) =>
+            {
                 return Err(PoolError::AlreadyLabelled {
                     location: location.into(),
                     device: label.device.0,
@@ -160,13 +168,13 @@ impl Pool {
                 .chain(&[ROOT_PATH, JOURNAL_DIRECTORY, STAGING_DIRECTORY])
                 .any(|own| *own == name.trim_end_matches(".new"))
         };
-        let is_labelled = Label::read(&*device).is_ok();
+        let is_labelled = Label::read(device).is_ok();
         let is_harmless =
             |name: &String| name == "lost+found" || name == "label.new" || is_labelled && is_ours(name);
         if !device.list("").map_err(PoolError::device(location))?.iter().all(is_harmless) {
             return Err(PoolError::NotEmpty(location.into()));
         }
-        Ok(device)
+        Ok(())
     }
 
     fn describe(&self, id: DeviceId, new: &NewDevice, space: Space, old: Option<DeviceId>) -> RingDevice {

@@ -45,6 +45,10 @@ pub enum PolicyError {
     Exists(String),
     #[error("the policy has scheme {0}, and can only gain copies, up to 128 fragments in all")]
     NoGrowth(crate::codec::Scheme),
+    #[error(
+        "the regions have too few devices for metadata that is both in each of them and as strong as the strongest policy"
+    )]
+    RegionsTooSmall,
     #[error("the pool has as many policies as it can have")]
     TooMany,
     #[error("scheme {} needs {} devices, and it would have {given}", .layout.scheme, .layout.scheme.width())]
@@ -86,6 +90,10 @@ fn too_few(layout: Layout, given: usize) -> PoolError {
     }
 }
 
+fn choose_metadata_policy(topology: &mut Topology, leaving: Option<PolicyId>) -> Result<(), PolicyError> {
+    topology.choose_metadata_policy(leaving).then_some(()).ok_or(PolicyError::RegionsTooSmall)
+}
+
 impl Pool {
     /// Returns false, and changes nothing, if the pool has this very policy already.
     pub fn add_policy(&self, new: &NewPolicy) -> Result<bool, PoolError> {
@@ -123,7 +131,7 @@ impl Pool {
             devices,
             standing: if new.is_deprecated { Standing::Deprecated } else { Standing::Active },
         });
-        topology.choose_metadata_policy(None);
+        choose_metadata_policy(&mut topology, None)?;
         self.record_policies(topology)?;
         // The policy is there whatever happens now. No directory gets it until this has succeeded.
         if let Err(error) = self.strengthen_metadata() {
@@ -155,7 +163,7 @@ impl Pool {
             .policies_mut()
             .filter(|policy| policy.id == grown.id)
             .for_each(|policy| *policy = grown.clone());
-        topology.choose_metadata_policy(None);
+        choose_metadata_policy(&mut topology, None)?;
         self.record_policies(topology)?;
         self.fs.reconsider_compaction();
         if let Err(error) = self.strengthen_metadata() {
@@ -192,7 +200,7 @@ impl Pool {
         }
         // Until the state that was walked is durable, a crash could bring back its users.
         self.fs.sync()?;
-        topology.choose_metadata_policy(Some(id));
+        choose_metadata_policy(&mut topology, Some(id))?;
         self.record_policies(topology.clone())?;
         self.strengthen_metadata()?;
         let kept = topology.metadata_policy;
