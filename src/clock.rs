@@ -35,6 +35,11 @@ impl Clock for SystemClock {
     }
 }
 
+/// For leases. Unlike `Instant`, it also runs while the machine sleeps.
+pub fn since_boot() -> Duration {
+    rustix::time::clock_gettime(rustix::time::ClockId::Boottime).try_into().unwrap_or_default()
+}
+
 const BILLION: i128 = 1_000_000_000;
 
 impl From<SystemTime> for Timestamp {

@@ -7,6 +7,7 @@ use clap::{Args, Parser, Subcommand};
 
 use super::bench::BenchCommand;
 use super::key::{KeyCommand, NewKey};
+use super::meta::MetaCommand;
 use super::node::NodeCommand;
 use super::policy::PolicyCommand;
 use super::snapshot::SnapshotCommand;
@@ -43,6 +44,9 @@ pub enum Command {
         /// The cluster's secret, for devices on nodes
         #[arg(long, value_name = "FILE")]
         secret_file: Option<PathBuf>,
+        /// The database that has the pool's metadata
+        #[arg(long, value_name = "URL")]
+        meta: Option<String>,
     },
     /// Mount a pool, and return once the mount answers
     Mount {
@@ -143,6 +147,9 @@ pub enum Command {
     /// Serve this host's directories to pools on other hosts
     #[command(subcommand)]
     Node(NodeCommand),
+    /// Move the metadata between the embedded engine and PostgreSQL
+    #[command(subcommand)]
+    Meta(MetaCommand),
     /// Measure this machine
     #[command(subcommand)]
     Bench(BenchCommand),
@@ -238,6 +245,9 @@ pub struct Create {
     /// The cluster's secret, for devices on nodes
     #[arg(long, value_name = "FILE")]
     pub secret_file: Option<PathBuf>,
+    /// Keep the metadata in PostgreSQL, so that many hosts can mount the pool: postgres://USER@HOST/NAME
+    #[arg(long, value_name = "URL")]
+    pub meta: Option<String>,
     /// Each device's share of the data, separated by commas [default: its capacity]
     #[arg(long, value_delimiter = ',', value_parser = clap::value_parser!(u64).range(1..))]
     pub weights: Vec<u64>,

@@ -8,6 +8,7 @@ mod error;
 mod healing;
 mod key;
 mod logging;
+mod meta;
 mod node;
 mod policy;
 mod report;
@@ -22,7 +23,9 @@ use clap::Parser;
 
 use crate::control::{Greeting, Interim, Reply, Request};
 use crate::fuse::{self, MountOptions};
-use crate::pool::{self, Access, Extractor, Health, NewPool, PoolError, StateDirectory, Status, Task};
+use crate::pool::{
+    self, Access, Engine, Extractor, Health, NewPool, PoolError, StateDirectory, Status, Task,
+};
 use arguments::{Arguments, Command, Create};
 use error::CliError;
 use target::Target;
@@ -45,8 +48,10 @@ pub fn main() -> ExitCode {
 fn run(command: Command) -> Result<ExitCode, CliError> {
     match command {
         Command::Create(arguments) => create(&arguments)?,
-        Command::Import { pool, devices, key_file, secret_file } => {
-            let name = pool::import(&pool, &devices, key_file.as_deref(), secret_file.as_deref())?;
+        Command::Import { pool, devices, key_file, secret_file, meta } => {
+            let meta = meta.as_deref().map(meta::parse).transpose()?;
+            let name =
+                pool::import(&pool, &devices, key_file.as_deref(), secret_file.as_deref(), meta.as_ref())?;
             report::print(&format!("Wrote {pool:?} for pool {name:?}.\n"))?;
         }
         Command::Mount { pool, directory, options, foreground, detached } => {
@@ -71,6 +76,7 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
         Command::Snapshot(command) => snapshot::run(command)?,
         Command::Key(command) => key::run(command)?,
         Command::Node(command) => node::run(command)?,
+        Command::Meta(command) => meta::run(command)?,
         Command::Bench(command) => bench::run(command)?,
         Command::Gc { target } => {
             let Reply::Collected(done) =
@@ -96,12 +102,15 @@ fn create(arguments: &Create) -> Result<(), CliError> {
         compress,
         key,
         secret_file,
+        meta,
         weights,
         regions,
         zones,
         hosts,
         mount,
     } = arguments;
+    let database = meta.as_deref().map(meta::parse).transpose()?;
+    database.iter().try_for_each(pool::check_database)?;
     let key = key.obtain()?;
     let key_file = key.as_ref().and_then(|key| key.file.clone());
     if let Some(mount_point) = mount {
@@ -137,6 +146,12 @@ fn create(arguments: &Create) -> Result<(), CliError> {
             hosts,
         },
     )?;
+    if let Some(engine) = database.map(|address| Engine::Postgres(address.into())) {
+        let moved = target::while_busy(|| pool::migrate_meta(path, &engine, false));
+        moved.inspect_err(|_| {
+            log::warn!("{path:?} was made, but needs `ecfs meta migrate` to get to its database")
+        })?;
+    }
     let (count, scheme) = (devices.len(), layout.scheme);
     report::print(&format!(
         "Created {path:?}: {scheme} on {count} devices, of which any {} can fail.\n",

@@ -116,6 +116,13 @@ pub fn status(status: &Status) -> String {
         }
         None => ["mounted".into(), "no".into()],
     });
+    if let Some(meta) = &status.meta {
+        facts.push(["metadata".into(), escaped(meta)]);
+        let others = status.mounts.iter().filter(|mount| !mount.this || status.pid.is_some());
+        let hosts: Vec<_> =
+            others.map(|mount| escaped(&mount.host) + if mount.keeper { " (keeper)" } else { "" }).collect();
+        facts.push(["hosts".into(), if hosts.is_empty() { "none".into() } else { hosts.join(", ") }]);
+    }
     let mut devices = vec![["device", "state", "location", ""].map(String::from)];
     devices.extend(status.devices.iter().map(|device| {
         let state = format!("{:?}", device.state).to_lowercase();

@@ -22,6 +22,17 @@ pub enum Target {
     Direct(Box<Pool>),
 }
 
+/// For work that needs the pool to itself.
+pub fn while_busy(work: impl Fn() -> Result<(), PoolError>) -> Result<(), PoolError> {
+    let deadline = Instant::now() + COPY_WAIT;
+    loop {
+        match work() {
+            Err(PoolError::InUse(_)) if Instant::now() < deadline => std::thread::sleep(RECHECK_INTERVAL),
+            outcome => return outcome,
+        }
+    }
+}
+
 pub fn mount_at(mount_point: &Path) -> Option<MountEntry> {
     ecfs_mounts().into_iter().rfind(|entry| entry.mount_point == mount_point)
 }
@@ -113,5 +124,7 @@ fn daemon_of(file: &PoolFile) -> Result<Option<Client>, CliError> {
         let mut mounts = ecfs_mounts().into_iter().filter(|entry| entry.pool_file == file.path);
         mounts.find_map(|entry| Client::at_mount(&entry.mount_point).ok())
     };
-    Ok(Client::at_socket(&StateDirectory::of(file.id)?.socket())?.or_else(by_mount))
+    // With a database, each state directory is a mount of its own.
+    let by_state = Client::at_socket(&StateDirectory::of(file.id)?.socket())?;
+    Ok(if file.meta.is_some() { by_state } else { by_state.or_else(by_mount) })
 }

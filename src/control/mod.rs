@@ -100,6 +100,17 @@ pub fn answer(
             emit(Interim::Progress(progress.clone())).is_ok()
         }
     };
+    let needs_keeper = !matches!(
+        request,
+        Request::Status
+            | Request::Locate(_)
+            | Request::Export(_)
+            | Request::Snapshots
+            | Request::Sync
+            | Request::AwaitExit
+            | Request::ChangeSnapshots(SnapshotChange::Create(_))
+    );
+    let _keeping = (needs_keeper && pool.fs.is_writable()).then(|| pool.fs.meta.keep()).transpose()?;
     Ok(match request {
         Request::Status => Reply::Status(pool.status()?),
         Request::Locate(file) => Reply::Located(pool.locate(file)?),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use parking_lot::Mutex;
+use rustix::fs::FlockOperation;
 
 use super::bucket::Bucket;
 use super::node::{ClusterSecret, NodeDevice, OpenDevices, Scope};
@@ -91,12 +92,19 @@ impl Connections {
 impl Connector for Connections {
     fn connect(&self, location: &str) -> Result<Box<dyn Device>, DeviceError> {
         Ok(match Address::parse(location).map_err(DeviceError::remote)? {
+            None if self.is_shared() => {
+                directory::Directory::locked(location, FlockOperation::NonBlockingLockShared)?
+            }
             None => directory::Directories.connect(location)?,
             Some(Address::Node(node)) => {
                 Box::new(NodeDevice::open(&node, &self.secret()?, &self.holder, &self.open_on_nodes)?)
             }
             Some(Address::Bucket(bucket)) => Box::new(Bucket::connect(&bucket, self.holder.clone())?),
         })
+    }
+
+    fn is_shared(&self) -> bool {
+        self.holder.scope == Scope::Shared
     }
 
     fn set_epoch(&self, epoch: u32) {

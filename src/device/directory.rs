@@ -49,11 +49,7 @@ impl From<Errno> for DeviceError {
 
 impl Connector for Directories {
     fn connect(&self, location: &str) -> Result<Box<dyn Device>, DeviceError> {
-        let directory = Directory::at(location)?;
-        match fs::flock(&directory.top, FlockOperation::NonBlockingLockExclusive) {
-            Err(Errno::WOULDBLOCK) => Err(DeviceError::InUse),
-            locked => Ok(locked.map(|()| Box::new(directory))?),
-        }
+        Directory::locked(location, FlockOperation::NonBlockingLockExclusive)
     }
 }
 
@@ -68,6 +64,14 @@ pub fn space_of(directory: &impl AsFd) -> Result<Space, DeviceError> {
 }
 
 impl Directory {
+    pub(super) fn locked(location: &str, lock: FlockOperation) -> Result<Box<dyn Device>, DeviceError> {
+        let directory = Self::at(location)?;
+        match fs::flock(&directory.top, lock) {
+            Err(Errno::WOULDBLOCK) => Err(DeviceError::InUse),
+            locked => Ok(locked.map(|()| Box::new(directory))?),
+        }
+    }
+
     /// Takes no lock.
     pub(super) fn at(location: &str) -> Result<Self, DeviceError> {
         let top = fs::open(location, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;

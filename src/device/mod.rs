@@ -55,12 +55,12 @@ pub enum DeviceError {
 }
 
 #[expect(deprecated, reason = "it lacks post-quantum key exchange, but the other brings a second C library")]
-fn tls_provider() -> rustls::crypto::CryptoProvider {
+pub fn tls_provider() -> rustls::crypto::CryptoProvider {
     rustls::crypto::ring::default_provider()
 }
 
 /// For words from another host, which end up on terminals and in logs.
-fn printable(text: &str) -> String {
+pub fn printable(text: &str) -> String {
     text.chars()
         .take(MOST_MESSAGE_LETTERS)
         .map(|letter| if letter.is_control() { ' ' } else { letter })
@@ -186,8 +186,12 @@ pub trait DeviceFile: Send + Sync {
 }
 
 pub trait Connector: Send + Sync {
-    /// Opens the device at `location` for this process alone. Writes nothing.
+    /// Opens the device at `location` for this process alone, unless it `is_shared`. Writes nothing.
     fn connect(&self, location: &str) -> Result<Box<dyn Device>, DeviceError>;
+    /// Whether other mounts may use the devices meanwhile.
+    fn is_shared(&self) -> bool {
+        false
+    }
     /// From now on this process is the writer of that epoch, which devices on other hosts check.
     fn set_epoch(&self, _epoch: u32) {}
 }

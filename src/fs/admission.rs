@@ -68,9 +68,9 @@ impl Admission {
         self.changes.load(Ordering::Relaxed)
     }
 
-    /// Grows with those, and while a migration runs.
-    pub fn foreground_work(&self) -> u64 {
-        self.changes() + self.growths.load(Ordering::Relaxed)
+    /// Grows while a migration runs.
+    pub fn growths(&self) -> u64 {
+        self.growths.load(Ordering::Relaxed)
     }
 
     pub fn note_change(&self) {
@@ -86,7 +86,7 @@ impl Filesystem {
         }
         self.admit_upkeep()?;
         let has_others = !self.objects.topology().other_policies.is_empty();
-        let policy = if has_others { self.inode(id)?.policy } else { PolicyId::DEFAULT };
+        let policy = if has_others { self.policy_of(id)? } else { PolicyId::DEFAULT };
         match need {
             Need::Space(bytes) => self.take_credit(policy, bytes)?,
             // What a snapshot has is not freed, and each change to it saves a version.
@@ -111,6 +111,7 @@ impl Filesystem {
         if !self.is_writable {
             return Err(FsError::ReadOnly);
         }
+        self.meta.mounts().map_or(Ok(()), |mounts| mounts.check_lease())?;
         self.objects.devices.check_write_quorum()?;
         // One device is a majority after the others were declared lost, but cannot keep a second copy.
         if self.objects.devices.write_quorum() < 2 {
@@ -123,6 +124,7 @@ impl Filesystem {
     pub(super) fn admit_upkeep(&self) -> Result<(), FsError> {
         self.check_accepting()?;
         self.drain_buffer()?;
+        self.drain_drafts()?;
         if self.meta.persist_pressure() == Pressure::Overdue {
             self.sync()?;
         }
@@ -157,8 +159,9 @@ impl Filesystem {
         let (space, scheme) = (self.objects.usable_space(policy), policy.layout.scheme);
         // Checkpoints are written before those that they replace are freed.
         let checkpoints = topology.metadata_policy().layout.raw_bytes(self.meta.checkpoint_bytes());
-        let promised =
-            (self.buffer.lock().raw_bytes() + checkpoints) * scheme.data() as u64 / scheme.width() as u64;
+        let promised = (self.buffer.lock().raw_bytes() + self.raw_bytes_in_drafts() + checkpoints)
+            * scheme.data() as u64
+            / scheme.width() as u64;
         UsableSpace { free_bytes: space.free_bytes.saturating_sub(promised), ..space }
     }
 
@@ -183,6 +186,7 @@ impl Filesystem {
         if free < NEARLY_FULL_BYTES {
             free = measure();
         }
+        let _keeping = (free < bytes).then(|| self.meta.keep()).transpose()?;
         if free < bytes {
             self.free_unused()?;
             free = measure();

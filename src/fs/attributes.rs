@@ -51,6 +51,7 @@ impl Filesystem {
         id: InodeId,
         mut edit: impl FnMut(&mut dyn Transaction, &mut Inode) -> Result<(), FsError>,
     ) -> Result<Inode, FsError> {
+        self.publish(id)?;
         self.change(|transaction| {
             let mut inode = Inode::load(transaction, id)?;
             inode.changed = self.now();

@@ -7,7 +7,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::pack::{Pack, Upload};
-use super::pieces::Packer;
 use super::schema::{self, Counters, Origin, PackId, Usage};
 use super::{Filesystem, FsError};
 use crate::cipher::{Cipher, Purpose};
@@ -33,6 +32,16 @@ pub enum Lane {
     Small,
     Stream(u32),
     Compaction,
+}
+
+/// Makes rows point at a copy of their bytes.
+pub type Way = Box<dyn Fn(&mut dyn Transaction, Origin) -> Result<(), FsError> + Send + Sync>;
+
+pub fn take_first_way(ways: &[Way], take: impl FnMut(&Way) -> Result<(), FsError>) -> Result<(), FsError> {
+    match ways.iter().map(take).find(|outcome| !matches!(outcome, Err(FsError::Apart))) {
+        None | Some(Err(FsError::Superseded | FsError::Stale)) => Ok(()),
+        Some(outcome) => outcome,
+    }
 }
 
 #[derive(Default)]
@@ -176,6 +185,15 @@ impl Filesystem {
         Ok(outcome)
     }
 
+    /// Appends a copy of stored bytes, and points at it with the first of `ways` that does not say `Apart`.
+    /// If what was copied has changed meanwhile, nothing does. It has taken effect after the next `flush`.
+    pub(super) fn append_copy(&self, policy: PolicyId, bytes: &[u8], ways: Vec<Way>) -> Result<(), FsError> {
+        if self.is_shared() {
+            return self.draft_copy(policy, bytes, ways);
+        }
+        take_first_way(&ways, |way| self.append(Lane::Compaction, policy, bytes, way))
+    }
+
     /// Makes sure that each open pack will survive the next cut: its new bytes are put into the
     /// metadata, or if there are many it is sealed.
     pub(super) fn stage_open_packs(&self, buffer: &mut WriteBuffer) {
@@ -194,10 +212,13 @@ impl Filesystem {
                 buffered.pack.read(unstaged.clone(), bytes).expect("a pack never shrinks")
             });
             let (offset, bytes) = (unstaged.start as u64, bytes.into());
-            self.meta.transact(&mut |transaction| {
+            let staged = self.meta.transact(&mut |transaction| {
                 schema::staged().put(transaction, &(*id, offset), &bytes);
                 true
             });
+            if staged.is_err() {
+                return false;
+            }
             buffered.staged_offsets.push(offset);
             buffered.staged_length = unstaged.end;
             true
@@ -207,41 +228,21 @@ impl Filesystem {
     /// Stores a sealed pack, or waits for whoever is storing it. Returns the rows that record it.
     pub(super) fn store(&self, pack: &Pack) -> Result<Changes, FsError> {
         let mut upload = pack.upload.lock();
-        let new_packer = || Packer::new(&pack.policy, &self.cipher);
-        let (started, mut packer) = match std::mem::replace(&mut *upload, Upload::Waiting) {
-            Upload::Waiting => (None, new_packer()),
-            Upload::Streaming(streaming) => (Some(streaming.0), streaming.1),
-            Upload::Stored(record) => {
-                *upload = Upload::Stored(record.clone());
-                return Ok(record);
-            }
-        };
-        let policy = self.objects.topology().policy_or_strongest(pack.policy.id).id;
-        let stored = self.objects.put(policy, started, |put| {
-            if put.written_bytes() == 0 && packer.plain_bytes > 0 {
-                packer = new_packer();
-            }
-            pack.send(put, &mut packer, true);
-        })?;
-        let (row, piece_lengths) = packer.finish(stored.info);
+        if let Upload::Stored(record) = &*upload {
+            return Ok(record.clone());
+        }
+        let stored = pack.store(&mut upload, &self.objects, &self.cipher)?;
 
         let mut buffer = self.buffer.lock();
-        let mut record = Changes::default();
-        schema::objects().set_in(&mut record, &pack.id, Some(&row));
-        piece_lengths.inspect(|lengths| schema::piece_lengths().set_in(&mut record, &pack.id, Some(lengths)));
+        let mut record = stored.rows_for(pack.id);
         for offset in buffer.packs.remove(&pack.id).into_iter().flat_map(|buffered| buffered.staged_offsets) {
             schema::staged().set_in(&mut record, &(pack.id, offset), None);
         }
         buffer.bytes -= pack.length();
         self.meta.transact(&mut |transaction| {
-            for (key, value) in record.iter() {
-                match value {
-                    Some(value) => transaction.put(key.into(), value.to_vec()),
-                    None => transaction.delete(key.into()),
-                }
-            }
+            record.apply_to(transaction);
             true
-        });
+        })?;
         *upload = Upload::Stored(record.clone());
         Ok(record)
     }
@@ -266,7 +267,7 @@ impl Filesystem {
     }
 }
 
-fn new_pack(transaction: &mut dyn Transaction, policy: PolicyId) -> Result<PackId, FsError> {
+pub fn new_pack(transaction: &mut dyn Transaction, policy: PolicyId) -> Result<PackId, FsError> {
     let counters = Counters::load(transaction)?;
     schema::counters().put(transaction, &(), &Counters { next_pack: counters.next_pack + 1, ..counters });
     schema::usage().put(transaction, &counters.next_pack, &Usage { policy, live_bytes: 0 });

@@ -30,6 +30,10 @@ impl Filesystem {
 
     /// Visits every live object, the metadata's own first.
     pub fn each_object(&self, mut visit: impl FnMut(&ObjectInfo)) -> Result<(), FsError> {
+        let mut visit = |object: &ObjectInfo| {
+            self.objects.look_for(object);
+            visit(object);
+        };
         self.meta.objects().iter().for_each(&mut visit);
         self.walk(schema::objects(), |_, stored| {
             visit(&stored.object);
@@ -40,6 +44,7 @@ impl Filesystem {
     /// The first object in the catalog from `cursor` on, and the cursor for the one after it.
     pub fn next_object(&self, cursor: u64) -> Result<Option<(ObjectInfo, u64)>, FsError> {
         let row = self.meta.view(|view| schema::objects().page(view, &cursor, 1))?.pop();
+        row.inspect(|(_, stored)| self.objects.look_for(&stored.object));
         Ok(row.map(|(pack, stored)| (stored.object, pack + 1)))
     }
 
@@ -49,6 +54,7 @@ impl Filesystem {
         file: InodeId,
         mut visit: impl FnMut(u64, Part) -> Result<(), FsError>,
     ) -> Result<(), FsError> {
+        self.publish(file)?;
         let mut next = Some(0);
         while let Some(first) = next {
             let page =
@@ -74,6 +80,7 @@ impl Filesystem {
             );
             Ok(())
         })?;
+        objects.iter().for_each(|object| self.objects.look_for(object));
         Ok(objects)
     }
 

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::compact::Effort;
 use super::{Filesystem, FsError, schema};
+use crate::meta::Mount;
 use crate::object::DeviceState;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -19,6 +20,8 @@ impl Filesystem {
     /// Frees and compacts all that it safely can.
     pub fn gc(&self) -> Result<Collected, FsError> {
         self.check_accepting()?;
+        let _keeping = self.meta.keep()?;
+        self.await_releases()?;
         self.objects.devices.rescan();
         self.check_listings()?;
         let before = self.objects.settled_objects();
@@ -51,10 +54,15 @@ impl Filesystem {
     }
 
     pub(super) fn collect(&self) -> Result<(), FsError> {
-        let _one_at_a_time = self.collecting.lock();
+        let (_keeping, _one_at_a_time) = (self.meta.keep()?, self.collecting.lock());
         self.forget_dead_packs()?;
+        if self.is_shared() {
+            self.objects.devices.rescan();
+        }
         // Settled first: an object that is recorded later was pinned at this moment.
         let mut garbage = self.objects.settled_objects();
+        let mounts = self.mounts_for_freeing()?;
+        garbage.retain(|object| !mounts.iter().any(|mount| mount.may_need(*object)));
         self.walk(schema::objects(), |_, stored| {
             garbage.remove(&stored.object.id);
             Ok(())
@@ -63,20 +71,32 @@ impl Filesystem {
             garbage.remove(&object);
         }
         if !garbage.is_empty() {
-            self.sync()?;
+            self.sync_to_devices()?;
             self.objects.remove_objects(&garbage);
         }
         Ok(())
     }
 
+    fn mounts_for_freeing(&self) -> Result<Vec<Mount>, FsError> {
+        Ok(self.meta.mounts().map_or(Ok(Vec::new()), |mounts| mounts.list_for_freeing())?)
+    }
+
     fn forget_dead_packs(&self) -> Result<(), FsError> {
+        // A pack that has left its writer's memory gains no slices, so at zero it stays at zero.
+        let mut dead = Vec::new();
         self.walk(schema::usage(), |pack, usage| {
-            // A pack that has left the buffer gains no slices, so at zero it stays at zero.
-            if usage.live_bytes > 0 || self.buffer.lock().pack(pack).is_some() {
-                return Ok(());
-            }
+            dead.extend((usage.live_bytes == 0 && self.buffer.lock().pack(pack).is_none()).then_some(pack));
+            Ok(())
+        })?;
+        let mounts = if dead.is_empty() { Vec::new() } else { self.mounts_for_freeing()? };
+        dead.into_iter().try_for_each(|pack| {
             self.meta.change(|transaction| {
-                if schema::usage().get(transaction, &pack)?.is_some_and(|usage| usage.live_bytes == 0) {
+                let stored = schema::objects().get(transaction, &pack)?;
+                let may_fill =
+                    stored.is_some_and(|stored| mounts.iter().any(|mount| mount.may_need(stored.object.id)));
+                if !may_fill
+                    && schema::usage().get(transaction, &pack)?.is_some_and(|usage| usage.live_bytes == 0)
+                {
                     schema::usage().delete(transaction, &pack);
                     schema::objects().delete(transaction, &pack);
                     schema::piece_lengths().delete(transaction, &pack);

@@ -3,7 +3,7 @@
 //! A commit cuts the transactions at one instant, waits until the bytes that they refer to are in
 //! objects or in the cut itself, and only then has it journaled.
 
-use super::{Filesystem, FsError};
+use super::{Filesystem, FsError, InodeId};
 use crate::meta::{Changes, Pressure};
 
 #[derive(Default)]
@@ -18,6 +18,9 @@ impl Filesystem {
         if !self.is_writable {
             return Ok(());
         }
+        if self.is_shared() {
+            return self.publish_all();
+        }
         let wanted = self.meta.version();
         let mut committer = self.committer.lock();
         if committer.durable_version >= wanted {
@@ -26,10 +29,23 @@ impl Filesystem {
         self.commit(&mut committer)
     }
 
+    /// Returns once the metadata as it is now would be recovered, even if a database is lost.
+    pub fn sync_to_devices(&self) -> Result<(), FsError> {
+        if self.is_shared() { Ok(self.meta.checkpoint()?) } else { self.sync() }
+    }
+
+    /// Like `sync`, but may leave out the writes to other files.
+    pub fn sync_inode(&self, id: InodeId) -> Result<(), FsError> {
+        if self.is_shared() { self.publish(id) } else { self.sync() }
+    }
+
     /// Like `sync`, but leaves no file data in the journal or in memory.
     pub fn flush(&self) -> Result<(), FsError> {
         if !self.is_writable {
             return Ok(());
+        }
+        if self.is_shared() {
+            return self.publish_all();
         }
         let mut committer = self.committer.lock();
         self.buffer.lock().seal_all();
@@ -38,6 +54,9 @@ impl Filesystem {
 
     /// Leaves the pool so that the next mount has nothing to recover.
     pub fn close(&self) -> Result<(), FsError> {
+        if self.is_shared() {
+            return self.leave();
+        }
         if !self.is_writable {
             return Ok(());
         }

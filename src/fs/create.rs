@@ -17,11 +17,13 @@ pub struct NewInode<'a> {
     pub device_number: u32,
     /// Of a symlink only.
     pub target: &'a [u8],
+    /// As by `Filesystem::open_file`.
+    pub is_opened: bool,
 }
 
 impl NewInode<'_> {
     pub fn new(kind: Kind, permissions: u16, owner: Owner) -> Self {
-        Self { kind, permissions, umask: 0, owner, device_number: 0, target: b"" }
+        Self { kind, permissions, umask: 0, owner, device_number: 0, target: b"", is_opened: false }
     }
 }
 
@@ -79,9 +81,13 @@ impl Filesystem {
             return Err(FsError::Invalid);
         }
         self.admit(parent, Need::Space(new.target.len()))?;
+        let _no_release = self.delay_releases();
         let (id, inode) = self.change(|transaction| create(transaction, parent, name, new, self.now()))?;
         if name.is_none() {
             self.holds.lock().note_temporary(id);
+        }
+        if new.is_opened {
+            self.note_opened(id);
         }
         Ok((id, inode))
     }
@@ -91,12 +97,14 @@ impl Filesystem {
         if id.is_read_only() {
             return Err(FsError::Apart);
         }
+        self.publish(id)?;
         let inode = self.change(|transaction| {
             let (now, mut inode) = (self.now(), Inode::load(transaction, id)?);
             if inode.is_directory() {
                 return Err(FsError::NotPermitted);
             }
             if inode.links == 0 {
+                self.reclaim_no_longer(transaction, id)?;
                 schema::orphans().delete(transaction, &id.0);
             }
             inode.links = inode.links.checked_add(1).ok_or(FsError::TooManyLinks)?;

@@ -5,8 +5,9 @@
 
 use std::time::Duration;
 
-use super::buffer::Lane;
+use super::buffer::Way;
 use super::read::{Part, plan};
+use super::schema::{Origin, PackId};
 use super::vouched::Vouched;
 use super::{Filesystem, FsError, Inode, InodeId, extents, schema, slices};
 use crate::archive::ObjectInfo;
@@ -61,6 +62,10 @@ fn is_worth_a_job(inode: &Inode) -> bool {
 /// A hole is no seam: rewriting would not close it.
 fn is_adjacent(before: &Part, part: &Part) -> bool {
     before.position + before.range.len() == part.position
+}
+
+fn sources_of(parts: &[Part]) -> Vec<(Origin, u64, PackId)> {
+    parts.iter().map(|part| (part.origin, part.range.len() as u64, part.pack)).collect()
 }
 
 fn object_of(part: &Part) -> Option<&ObjectInfo> {
@@ -202,16 +207,16 @@ impl Filesystem {
             };
             self.admit_upkeep()?;
             let range = extents::file_range(start + parts[0].position as u64, bytes.len() as u64)?;
-            let sources = || parts.iter().map(|part| (part.origin, part.range.len() as u64, part.pack));
+            let sources = sources_of(parts);
+            let (to_merge, length) = (sources.clone(), bytes.len() as u64);
             // One extent in the place of many, if the file still has these bytes and nothing else does.
-            let merged = self.append(Lane::Compaction, policy, &bytes, |transaction, to| {
+            let merge: Way = Box::new(move |transaction, to| {
                 let mut inode = Inode::load_file(transaction, file)?;
-                let now = plan(transaction, file, range.start, bytes.len() as u64)?.parts;
-                if !now.iter().map(|part| (part.origin, part.range.len() as u64, part.pack)).eq(sources()) {
+                if sources_of(&plan(transaction, file, range.start, length)?.parts) != to_merge {
                     return Err(FsError::Superseded);
                 }
                 extents::overwrite(transaction, file, &mut inode, &range, to)?;
-                for (origin, length, _) in sources() {
+                for &(origin, length, _) in &to_merge {
                     slices::in_use(transaction, origin, length)?
                         .is_empty()
                         .then_some(())
@@ -219,20 +224,15 @@ impl Filesystem {
                 }
                 Ok(())
             });
-            match merged {
-                // Snapshots and copies go on sharing the bytes if the slices move instead.
-                Err(FsError::Apart) => {
-                    self.append(Lane::Compaction, policy, &bytes, |transaction, mut to| {
-                        for (origin, length, pack) in sources() {
-                            slices::relocate(transaction, origin, length, pack, to)?;
-                            to = to.skip(length);
-                        }
-                        Ok(())
-                    })?
+            // Snapshots and copies go on sharing the bytes if the slices move instead.
+            let relocate: Way = Box::new(move |transaction, mut to| {
+                for &(origin, length, pack) in &sources {
+                    slices::relocate(transaction, origin, length, pack, to)?;
+                    to = to.skip(length);
                 }
-                Err(FsError::Superseded | FsError::Stale) => {}
-                merged => merged?,
-            }
+                Ok(())
+            });
+            self.append_copy(policy, &bytes, vec![merge, relocate])?;
         }
         Ok(())
     }

@@ -125,7 +125,8 @@ impl Directory {
 impl Filesystem {
     /// `.` and `..` work too, as a file handle from NFS needs.
     pub fn lookup(&self, directory: InodeId, name: &[u8]) -> Result<(InodeId, Inode), FsError> {
-        self.meta.view(|view| {
+        let may_be_written = self.has_drafts();
+        let (id, inode) = self.meta.view(|view| {
             let id = seen_from(view, directory, |view, own_id| match name {
                 b"." => Ok(directory),
                 b".." => Directory::load(view, own_id)
@@ -138,7 +139,8 @@ impl Filesystem {
             })?;
             let inode = seen_from(view, id, |view, own_id| Inode::load_as(view, own_id, id))?;
             if inode.links == 0 { Err(FsError::Stale) } else { Ok((id, inode)) }
-        })
+        })?;
+        Ok((id, if may_be_written && inode.kind == Kind::File { self.inode(id)? } else { inode }))
     }
 
     /// Up to `limit` entries with positions above `after`. Positions start at 1.

@@ -23,6 +23,8 @@ pub enum FsError {
     FileTooLarge,
     #[error("too many links")]
     TooManyLinks,
+    #[error("the file has too many locks")]
+    TooManyLocks,
     #[error("no such attribute")]
     NoAttribute,
     #[error("the attribute is too large")]

@@ -144,7 +144,10 @@ impl Inode {
 
 impl Filesystem {
     pub fn inode(&self, id: InodeId) -> Result<Inode, FsError> {
-        self.view_of(id, |view, own_id| Inode::load_as(view, own_id, id))
+        // First, so that what is published meanwhile is not missed.
+        let unpublished = self.unpublished(id);
+        let inode = self.view_of(id, |view, own_id| Inode::load_as(view, own_id, id))?;
+        Ok(unpublished.into_iter().fold(inode, |inode, writes| writes.shown_in(inode)))
     }
 
     pub fn inode_count(&self) -> Result<u64, FsError> {

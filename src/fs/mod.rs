@@ -26,6 +26,7 @@ mod reclaim;
 mod remove;
 mod rename;
 mod schema;
+mod shared;
 mod slices;
 mod snapshot;
 mod table;
@@ -53,6 +54,7 @@ pub use error::FsError;
 pub use inode::{Inode, InodeId, Kind, Owner};
 pub use policy::{PolicyChange, PolicyChanged};
 pub use rename::RenameMode;
+pub use shared::{Lock, Locker};
 pub use snapshot::{Schedule, Snapshots};
 pub use write::{Allocation, Writer};
 pub use xattr::XattrMode;
@@ -73,6 +75,8 @@ pub struct Filesystem {
     reads: AtomicU64,
     checkpointing: Mutex<()>,
     collecting: Mutex<()>,
+    /// `None` unless other mounts may have the pool too.
+    sharing: Option<shared::Sharing>,
 }
 
 impl Filesystem {
@@ -108,6 +112,7 @@ impl Filesystem {
             reads: AtomicU64::new(0),
             checkpointing: Mutex::default(),
             collecting: Mutex::default(),
+            sharing: meta.mounts().map(|_| shared::Sharing::default()),
             objects,
             meta,
             is_writable,
@@ -118,6 +123,7 @@ impl Filesystem {
             other => other,
         })?;
         if is_writable {
+            filesystem.forget_departed_mounts()?;
             filesystem.find_unfinished_work()?;
         }
         Ok(filesystem)
@@ -127,13 +133,26 @@ impl Filesystem {
         self.is_writable
     }
 
+    pub fn is_shared(&self) -> bool {
+        self.sharing.is_some()
+    }
+
+    /// Grows with each change that a user makes, on any mount.
+    fn changes(&self) -> u64 {
+        self.admission.changes() + self.meta.mounts().map_or(0, |mounts| mounts.commits_elsewhere())
+    }
+
+    pub fn cipher(&self) -> &Cipher {
+        &self.cipher
+    }
+
     pub fn is_encrypted(&self) -> bool {
         self.cipher.is_on()
     }
 
     /// Grows with each read and each change that a user makes.
     pub fn activity(&self) -> u64 {
-        self.reads.load(Ordering::Relaxed) + self.admission.changes()
+        self.reads.load(Ordering::Relaxed) + self.changes()
     }
 
     pub fn now(&self) -> Timestamp {

@@ -7,12 +7,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
+use serde_bytes::ByteBuf;
 
-use super::pieces::Packer;
-use super::schema::PackId;
+use super::FsError;
+use super::pieces::{Packer, StoredPack};
+use super::schema::{self, PackId};
 use crate::cipher::Cipher;
 use crate::meta::Changes;
-use crate::object::{ObjectStore, Policy, Put, split};
+use crate::object::{ObjectStore, Policy, Put, Stored, split};
 
 pub struct Pack {
     pub id: PackId,
@@ -32,6 +34,24 @@ pub enum Upload {
     Streaming(Box<(Put, Packer)>),
     /// With the rows that record it.
     Stored(Changes),
+}
+
+/// A pack's object, which counts as garbage once this is dropped, unless it has been recorded.
+pub struct Unrecorded {
+    row: StoredPack,
+    piece_lengths: Option<ByteBuf>,
+    _stored: Stored,
+}
+
+impl Unrecorded {
+    pub fn rows_for(&self, pack: PackId) -> Changes {
+        let mut rows = Changes::default();
+        schema::objects().set_in(&mut rows, &pack, Some(&self.row));
+        self.piece_lengths
+            .as_ref()
+            .inspect(|lengths| schema::piece_lengths().set_in(&mut rows, &pack, Some(lengths)));
+        rows
+    }
 }
 
 impl Pack {
@@ -90,8 +110,31 @@ impl Pack {
         }
     }
 
+    /// For a sealed pack, whose `upload` the caller has locked.
+    pub fn store(
+        &self,
+        upload: &mut Upload,
+        objects: &Arc<ObjectStore>,
+        cipher: &Cipher,
+    ) -> Result<Unrecorded, FsError> {
+        let new_packer = || Packer::new(&self.policy, cipher);
+        let (started, mut packer) = match std::mem::replace(upload, Upload::Waiting) {
+            Upload::Streaming(streaming) => (Some(streaming.0), streaming.1),
+            Upload::Waiting | Upload::Stored(_) => (None, new_packer()),
+        };
+        let policy = objects.topology().policy_or_strongest(self.policy.id).id;
+        let stored = objects.put(policy, started, |put| {
+            if put.written_bytes() == 0 && packer.plain_bytes > 0 {
+                packer = new_packer();
+            }
+            self.send(put, &mut packer, true);
+        })?;
+        let (row, piece_lengths) = packer.finish(stored.info);
+        Ok(Unrecorded { row, piece_lengths, _stored: stored })
+    }
+
     /// Goes on from where the packer is. The last short piece goes only once the pack `is_sealed`.
-    pub fn send(&self, put: &mut Put, packer: &mut Packer, is_sealed: bool) {
+    fn send(&self, put: &mut Put, packer: &mut Packer, is_sealed: bool) {
         let unit = if packer.changes_nothing() { self.segment_bytes() } else { packer.piece_bytes };
         loop {
             let next = packer.plain_bytes..self.length().min(packer.plain_bytes + unit);

@@ -6,12 +6,13 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::ops::Range;
-use std::rc::Rc;
+use std::sync::Arc;
 
 use super::extents::{self, EXTENTS_AT_ONCE};
 use super::pieces::Pieces;
 use super::schema::{self, Origin, PackId};
 use super::{Filesystem, FsError, Inode, InodeId, slices};
+use crate::ids::ObjectId;
 use crate::meta::View;
 use crate::object::{ObjectError, Reading};
 
@@ -23,7 +24,7 @@ pub(super) struct Part {
     pub pack: PackId,
     pub range: Range<usize>,
     /// `None` while the pack is in the write buffer.
-    pub pieces: Option<Rc<Pieces>>,
+    pub pieces: Option<Arc<Pieces>>,
 }
 
 #[derive(PartialEq)]
@@ -41,6 +42,29 @@ impl Part {
 }
 
 impl Plan {
+    /// That for a part of its range, if it has all of that.
+    pub fn cut_to(&self, wanted: Range<usize>) -> Option<Self> {
+        let cut = |part: &Part| {
+            let (from, to) =
+                (part.position.max(wanted.start), wanted.end.min(part.position + part.range.len()));
+            let (length, skipped) =
+                (to.checked_sub(from).filter(|length| *length > 0)?, from - part.position);
+            let start = part.range.start + skipped;
+            Some(Part {
+                position: from - wanted.start,
+                origin: part.origin.skip(skipped as u64),
+                range: start..start + length,
+                ..part.clone()
+            })
+        };
+        (wanted.end <= self.length)
+            .then(|| Self { parts: self.parts.iter().filter_map(cut).collect(), length: wanted.len() })
+    }
+
+    fn objects(&self) -> impl Iterator<Item = ObjectId> {
+        self.parts.iter().filter_map(|part| Some(part.pieces.as_ref()?.stored.object.id))
+    }
+
     /// With one part for each run of them that can be read as one.
     pub fn joined(&self) -> Self {
         let join =
@@ -60,7 +84,7 @@ pub(super) fn plan(view: &dyn View, id: InodeId, offset: u64, length: u64) -> Re
         for (origin, slice) in slices::resolve(view, extent.origin, extent.length)? {
             let pieces = match packs.entry(slice.pack) {
                 Entry::Occupied(known) => known.into_mut(),
-                Entry::Vacant(new) => new.insert(Pieces::load(view, slice.pack)?.map(Rc::new)),
+                Entry::Vacant(new) => new.insert(Pieces::load(view, slice.pack)?.map(Arc::new)),
             };
             parts.push(Part {
                 position,
@@ -79,15 +103,20 @@ impl Filesystem {
     pub fn read(&self, id: InodeId, offset: u64, length: usize) -> Result<Vec<u8>, FsError> {
         self.reads.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
         let look_up = || self.view_of(id, |view, id| plan(view, id, offset, length as u64));
-        let mut plan = look_up()?;
+        self.publish(id)?;
+        let mut plan = self.plan_from_window(id, offset, length).map_or_else(look_up, Ok)?;
+        // Another mount may have moved the archives, and the first failure has shown that.
+        let mut retries_as_it_is = self.is_shared();
         loop {
             let error = match self.gather(&plan.joined()) {
                 Ok(bytes) => return Ok(bytes),
                 Err(error) => error,
             };
-            if std::mem::replace(&mut plan, look_up()?) == plan {
+            self.forget_windows();
+            if std::mem::replace(&mut plan, look_up()?) == plan && !std::mem::take(&mut retries_as_it_is) {
                 return Err(error);
             }
+            plan.objects().for_each(|object| self.objects.look_again_for(object));
         }
     }
 
@@ -141,6 +170,7 @@ impl Filesystem {
 
     /// The first offset from `offset` on that holds data.
     pub fn seek_data(&self, id: InodeId, offset: u64) -> Result<u64, FsError> {
+        self.publish(id)?;
         self.view_of(id, |view, id| {
             let size = Inode::load_file(view, id)?.size;
             let found = match extents::within(view, id, &(offset..offset.saturating_add(1)))?.pop() {
@@ -153,6 +183,7 @@ impl Filesystem {
 
     /// The first offset from `offset` on that is in a hole, or else the end of the file.
     pub fn seek_hole(&self, id: InodeId, offset: u64) -> Result<u64, FsError> {
+        self.publish(id)?;
         let mut end_of_data = offset;
         loop {
             let (size, run) = self.view_of(id, |view, id| {

@@ -6,6 +6,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use super::extents::{self, EXTENTS_AT_ONCE};
 use super::schema::{self, Counters};
+use super::shared::forget_releases;
 use super::{Filesystem, FsError, Inode, InodeId, Kind};
 use crate::meta::Transaction;
 
@@ -21,6 +22,16 @@ impl Holds {
     pub fn note_linked(&mut self, id: InodeId) {
         self.held_orphans.remove(&id);
         self.released_orphans.remove(&id);
+    }
+
+    /// Whether it lost its last name on this mount, while the kernel still knows of it.
+    pub fn is_held_orphan(&self, id: InodeId) -> bool {
+        self.held_orphans.contains(&id)
+    }
+
+    /// For a shared pool, whose orphans are found in the metadata. Returns whether there were any.
+    pub fn forget_released(&mut self) -> bool {
+        !std::mem::take(&mut self.released_orphans).is_empty()
     }
 
     /// A temporary file is about to be held.
@@ -94,6 +105,9 @@ impl Filesystem {
 
     /// Deletes every orphan that nothing holds. One that fails stays listed for another try.
     pub(super) fn reclaim_orphans(&self) -> Result<(), FsError> {
+        if self.is_shared() {
+            return self.release_orphans().map(drop);
+        }
         let mut outcome = Ok(());
         let mut after = InodeId(0);
         loop {
@@ -107,10 +121,17 @@ impl Filesystem {
         }
     }
 
-    fn reclaim(&self, id: InodeId) -> Result<(), FsError> {
+    pub(super) fn reclaim(&self, id: InodeId) -> Result<(), FsError> {
         loop {
             self.admit_upkeep()?;
-            if self.change(|transaction| delete_if_trimmed(transaction, id))? {
+            let delete = |transaction: &mut dyn Transaction| {
+                let is_done = delete_if_trimmed(transaction, id)?;
+                if is_done && self.is_shared() {
+                    forget_releases(transaction, id)?;
+                }
+                Ok(is_done)
+            };
+            if self.change(delete)? {
                 return Ok(());
             }
             match self.trim(id) {

@@ -41,6 +41,7 @@ impl Filesystem {
 
     fn remove(&self, parent: InodeId, name: &[u8], expects_directory: bool) -> Result<(), FsError> {
         self.admit(parent, Need::NoSpace)?;
+        let _no_release = self.delay_releases();
         let orphan = self.change(|transaction| {
             let (now, entry) = (self.now(), find(transaction, parent, name)?.ok_or(FsError::NotFound)?);
             Directory::set_entry(transaction, parent, name, None, now)?;

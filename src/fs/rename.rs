@@ -30,6 +30,13 @@ impl Filesystem {
             return Err(if to.0.is_read_only() { FsError::InSnapshot } else { FsError::Apart });
         }
         self.admit(to.0, if makes_inode { Need::Space(0) } else { Need::NoSpace })?;
+        // So that a file that is replaced is old or new after a crash, and never empty.
+        if self.has_drafts()
+            && let Some(entry) = self.meta.view(|view| find(view, from.0, from.1))?
+        {
+            self.publish(entry.inode)?;
+        }
+        let _no_release = self.delay_releases();
         let orphan = self.change(|transaction| rename(transaction, from, to, mode, self.now()))?;
         self.note_orphan(orphan);
         Ok(())

@@ -8,7 +8,7 @@ use serde_bytes::ByteBuf;
 use super::pieces::StoredPack;
 use super::snapshot::{Schedule, Snapshot, SnapshotId};
 use super::table::{KeyPart, LARGEST_NUMBER, ROW, Row, Span, Table, decode};
-use super::{FsError, Inode, InodeId, Kind, PolicyChange};
+use super::{FsError, Inode, InodeId, Kind, Lock, PolicyChange};
 use crate::format::FormatError;
 use crate::ids::PolicyId;
 use crate::meta::{Direction, View};
@@ -123,6 +123,7 @@ impl Row for Snapshot {}
 impl Row for Schedule {}
 impl Row for PolicyChange {}
 impl Row for Entry {}
+impl Row for Vec<(u32, Lock)> {}
 
 impl Row for Listed {
     fn is_within_limits(&self) -> bool {
@@ -235,6 +236,21 @@ pub fn extents(file: InodeId) -> Table<u64, Extent> {
 /// that was taken while it had one.
 pub fn orphans() -> Table<u64, SnapshotId> {
     Table::new(&[b"u"])
+}
+
+/// By orphan and by the epoch of a mount of a shared pool: that mount does not have it open.
+pub fn releases() -> Table<(u64, u64), ()> {
+    Table::new(&[b"r"])
+}
+
+/// The same for one orphan.
+pub fn releases_of(orphan: InodeId) -> Table<u64, ()> {
+    Table::new(&[b"r", &orphan.0.to_be_bytes()])
+}
+
+/// By inode, in a shared pool: each lock with the epoch of its mount.
+pub fn locks() -> Table<u64, Vec<(u32, Lock)>> {
+    Table::new(&[b"w"])
 }
 
 /// Files that still have extents beyond their size.

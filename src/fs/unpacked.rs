@@ -5,7 +5,6 @@
 
 use std::ops::Range;
 
-use super::buffer::Lane;
 use super::pieces::Pieces;
 use super::schema::{self, Origin, PackId};
 use super::{Filesystem, FsError, slices};
@@ -49,7 +48,7 @@ impl<'a> Unpacked<'a> {
         let (fs, from) = (self.fs, self.pack);
         for (origin, slice) in fs.meta.view(|view| slices::in_use(view, origin, length))? {
             if slice.pack == from {
-                self.copy(slice.range(), policy, admit, |transaction, part, to| {
+                self.copy(slice.range(), policy, admit, move |transaction, part, to| {
                     slices::relocate(transaction, origin.skip(part.start), part.end - part.start, from, to)
                 })?;
             }
@@ -64,7 +63,11 @@ impl<'a> Unpacked<'a> {
         range: Range<usize>,
         policy: PolicyId,
         admit: &dyn Fn(usize) -> Result<(), FsError>,
-        mut refer: impl FnMut(&mut dyn Transaction, Range<u64>, Origin) -> Result<(), FsError>,
+        refer: impl Fn(&mut dyn Transaction, Range<u64>, Origin) -> Result<(), FsError>
+        + Copy
+        + Send
+        + Sync
+        + 'static,
     ) -> Result<(), FsError> {
         let (fs, mut done) = (self.fs, 0);
         for (number, part) in split(range, WINDOW_BYTES) {
@@ -74,10 +77,12 @@ impl<'a> Unpacked<'a> {
                 .ok_or(FsError::Inconsistent("a slice lies beyond its pack"))?;
             let part = done..done + bytes.len() as u64;
             admit(bytes.len())?;
-            fs.append(Lane::Compaction, policy, bytes, |transaction, to| {
-                refer(transaction, part.clone(), to)
-            })?;
             done = part.end;
+            fs.append_copy(
+                policy,
+                bytes,
+                vec![Box::new(move |transaction, to| refer(transaction, part.clone(), to))],
+            )?;
         }
         Ok(())
     }

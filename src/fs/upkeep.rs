@@ -12,6 +12,8 @@ use crate::meta::Pressure;
 /// With the time that a commit takes, this keeps unsynced work under a second old.
 const COMMIT_DELAY: Duration = Duration::from_millis(500);
 const COLLECT_INTERVAL: Duration = Duration::from_secs(2);
+/// Each takes a listing of the devices, and a checkpoint.
+const SHARED_COLLECT_INTERVAL: Duration = Duration::from_secs(20);
 /// Compaction waits for a pause this long, or else for `COMPACT_INTERVAL`.
 const QUIET_TIME: Duration = Duration::from_secs(10);
 const COMPACT_INTERVAL: Duration = Duration::from_secs(60);
@@ -34,6 +36,9 @@ impl Filesystem {
         // A read-only pool keeps in memory the packs that it has recovered.
         if !self.is_writable {
             return Ok(());
+        }
+        if self.is_shared() {
+            return self.publish_due();
         }
         let now = self.objects.devices.clock().elapsed();
         if self.has_uncommitted_changes() {
@@ -64,11 +69,12 @@ impl Filesystem {
 
     /// Checkpoints, frees and compacts as needed. To be called a few times a second.
     pub fn tidy_step(&self) -> Result<(), FsError> {
-        if self.check_accepting().is_err() {
+        let Some(_keeping) = self.meta.keep_if_keeper().filter(|_| self.check_accepting().is_ok()) else {
             return Ok(());
-        }
+        };
         // None of these failures keeps space from being freed, which may be the cure.
-        let mut outcome_so_far = self.reclaim_orphans().and(self.follow_schedule()).and(self.sweep_history());
+        let reclaimed = if self.is_shared() { Ok(()) } else { self.reclaim_orphans() };
+        let mut outcome_so_far = reclaimed.and(self.follow_schedule()).and(self.sweep_history());
         if self.meta.checkpoint_pressure() >= Pressure::Due {
             outcome_so_far = outcome_so_far.and(self.checkpoint(Pressure::Due));
             self.upkeep.lock().collected = None;
@@ -76,7 +82,7 @@ impl Filesystem {
         let clock = self.objects.devices.clock();
         let (now, arrivals) = (clock.elapsed(), self.objects.devices.arrivals());
         let (state, foreground) =
-            ((self.meta.version(), arrivals), (self.admission.foreground_work(), arrivals));
+            ((self.meta.version(), arrivals), (self.admission.growths() + self.changes(), arrivals));
         let mut upkeep = self.upkeep.lock();
         if upkeep.seen.0 != foreground {
             upkeep.seen = (foreground, now);
@@ -91,7 +97,8 @@ impl Filesystem {
             let outcome = self.collect();
             let mut upkeep = self.upkeep.lock();
             // The walk grows with the pool, so it is kept to a small share of the time.
-            upkeep.next_collection = now + COLLECT_INTERVAL.max(20 * (clock.elapsed() - now));
+            let interval = if self.is_shared() { SHARED_COLLECT_INTERVAL } else { COLLECT_INTERVAL };
+            upkeep.next_collection = now + interval.max(20 * (clock.elapsed() - now));
             upkeep.collected = outcome.is_ok().then_some(state);
             outcome?;
         }

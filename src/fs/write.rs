@@ -1,11 +1,14 @@
 //! Changes to a file's data: write, allocate, punch and clone.
 
+use std::ops::Range;
+
 use super::admission::Need;
 use super::buffer::Lane;
 use super::extents::{self, EXTENTS_AT_ONCE, file_range};
+use super::schema::Origin;
 use super::snapshot::seen_from;
 use super::{Filesystem, FsError, Inode, InodeId, defragment, schema, slices};
-use crate::meta::View;
+use crate::meta::{Transaction, View};
 
 /// A write this large is taken for part of a stream, and kept apart from other writers' data.
 const STREAMED_WRITE_BYTES: usize = 64 << 10;
@@ -32,6 +35,20 @@ fn within_reach(view: &dyn View, file: InodeId, offset: u64, length: u64) -> Res
     Ok(ahead.get(EXTENTS_AT_ONCE - 1).map_or(length, |(start, _)| length.min(start - offset)))
 }
 
+/// Makes `range` the bytes that a user wrote at `origin`. The caller saves the inode.
+pub(super) fn point_at(
+    transaction: &mut dyn Transaction,
+    id: InodeId,
+    inode: &mut Inode,
+    range: &Range<u64>,
+    origin: Origin,
+) -> Result<(), FsError> {
+    if !extents::overwrite(transaction, id, inode, range, origin)? {
+        defragment::note_seam(transaction, id, inode, range.end - range.start);
+    }
+    Ok(())
+}
+
 impl Filesystem {
     /// Returns whether the file's mode changed.
     pub fn write(&self, id: InodeId, offset: u64, bytes: &[u8], writer: Writer) -> Result<bool, FsError> {
@@ -40,6 +57,9 @@ impl Filesystem {
             return Ok(false);
         }
         let mut policy = self.admit(id, Need::Space(bytes.len()))?;
+        if self.is_shared() {
+            return self.draft_write(id, offset, bytes, writer.drops_privileges);
+        }
         let lane =
             if bytes.len() >= STREAMED_WRITE_BYTES { Lane::Stream(writer.stream) } else { Lane::Small };
         loop {
@@ -49,9 +69,7 @@ impl Filesystem {
                 if inode.policy != policy {
                     return Err(FsError::Superseded);
                 }
-                if !extents::overwrite(transaction, id, &mut inode, &range, origin)? {
-                    defragment::note_seam(transaction, id, &mut inode, bytes.len() as u64);
-                }
+                point_at(transaction, id, &mut inode, &range, origin)?;
                 let mode_changed = writer.drops_privileges && inode.drop_privileges();
                 inode.touch(self.now());
                 inode.save(transaction, id);
@@ -69,6 +87,7 @@ impl Filesystem {
     pub fn allocate(&self, id: InodeId, offset: u64, length: u64, how: Allocation) -> Result<(), FsError> {
         let range = file_range(offset, length)?;
         let policy = self.admit(id, Need::NoSpace)?;
+        self.publish(id)?;
         if !how.zeroes
             && length.saturating_sub(self.inode(id)?.allocated) > self.usable_space(policy).free_bytes
         {
@@ -102,6 +121,7 @@ impl Filesystem {
         length: u64,
     ) -> Result<u64, FsError> {
         self.admit(target, Need::Space(0))?;
+        self.publish(source).and(self.publish(target))?;
         self.change(|transaction| {
             let mut inode = Inode::load_file(transaction, target)?;
             let length = within_reach(transaction, target, target_offset, length)?;

@@ -1,7 +1,7 @@
 //! Answers each kernel request with one call into the filesystem.
 //!
-//! This daemon is the pool's only writer, so the kernel may cache everything for long. Locks are left
-//! to the kernel, and open files have no state: an inode is held for as long as the kernel knows of it.
+//! Where this daemon is the pool's only writer, the kernel may cache everything for long. Locks are then
+//! left to it, and open files have no state: an inode is held for as long as the kernel knows of it.
 
 use std::ffi::OsStr;
 use std::ops::Range;
@@ -14,12 +14,13 @@ use std::time::{Duration, SystemTime};
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags,
     KernelConfig, LockOwner, Notifier, OpenFlags, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
 use super::errno::errno_of;
 use super::naps::Naps;
+use super::sharing::{appends, lock_of};
 use super::translate::{self, attributes, new_inode};
 use crate::fs::{
     AttributeChanges, DirectoryEntry, Filesystem, FsError, Inode, InodeId, Kind, MOST_NAME_BYTES, NewInode,
@@ -31,6 +32,7 @@ use crate::pool::Pool;
 pub const CONTROL_XATTR: &str = "system.ecfs.control";
 
 const TTL: Duration = Duration::from_secs(24 * 3600);
+const SHARED_TTL: Duration = Duration::from_secs(1);
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
 const LARGEST_REQUEST_BYTES: u32 = 1 << 20;
@@ -51,11 +53,6 @@ pub struct Adapter {
     pub naps: Arc<Naps>,
 }
 
-/// For an inode's attributes, and for the names in it. Snapshots come and go behind the kernel's back.
-fn ttl(ino: INodeNo) -> &'static Duration {
-    if InodeId::from(ino) == InodeId::SNAPSHOTS { &Duration::ZERO } else { &TTL }
-}
-
 /// Sends the error, or runs the block with the value.
 macro_rules! answer {
     ($adapter:ident, $reply:ident, $outcome:expr, |$value:pat_param| $success:expr) => {{
@@ -68,8 +65,20 @@ macro_rules! answer {
 }
 
 impl Adapter {
+    /// For an inode's attributes, and for the names in it. Snapshots come and go behind the kernel's back.
+    fn ttl(&self, ino: INodeNo) -> &'static Duration {
+        match (InodeId::from(ino), self.pool.fs.is_shared()) {
+            (InodeId::SNAPSHOTS, _) => &Duration::ZERO,
+            (_, true) => &SHARED_TTL,
+            (_, false) => &TTL,
+        }
+    }
+
     /// A panic fails this request only.
-    fn call<T>(&self, operation: impl FnOnce(&Filesystem) -> Result<T, FsError>) -> Result<T, Errno> {
+    pub(super) fn call<T>(
+        &self,
+        operation: impl FnOnce(&Filesystem) -> Result<T, FsError>,
+    ) -> Result<T, Errno> {
         let outcome = self
             .naps
             .work(|| catch_unwind(AssertUnwindSafe(|| operation(&self.pool.fs))))
@@ -91,7 +100,7 @@ impl Adapter {
     }
 
     /// Has the kernel read an inode's attributes again, and write back and drop its pages in a range.
-    fn invalidate(&self, ino: INodeNo, pages: Option<Range<u64>>) {
+    pub(super) fn invalidate(&self, ino: INodeNo, pages: Option<Range<u64>>) {
         let (offset, length) =
             pages.map_or((-1, 0), |pages| (pages.start as i64, (pages.end - pages.start) as i64));
         if let Some(Err(error)) = self.notifier.get().map(|kernel| kernel.inval_inode(ino, offset, length)) {
@@ -140,18 +149,31 @@ impl Adapter {
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: &NewInode, reply: ReplyEntry) {
         let made = self.change_directory(|fs| fs.create(parent.into(), Some(name.as_bytes()), new));
-        answer!(self, reply, made, |made| reply.entry(&TTL, &self.held(made), GENERATION));
+        answer!(self, reply, made, |made| reply.entry(self.ttl(parent), &self.held(made), GENERATION));
     }
 
-    fn make_file(&self, parent: INodeNo, name: Option<&OsStr>, new: &NewInode, reply: ReplyCreate) {
-        let made = self.change_directory(|fs| fs.create(parent.into(), name.map(OsStr::as_bytes), new));
-        let flags = FopenFlags::FOPEN_KEEP_CACHE;
+    fn make_file(
+        &self,
+        parent: INodeNo,
+        name: Option<&OsStr>,
+        new: NewInode,
+        flags: i32,
+        reply: ReplyCreate,
+    ) {
+        let new = NewInode { is_opened: true, ..new };
+        let made =
+            self.change_directory(|fs| match fs.create(parent.into(), name.map(OsStr::as_bytes), &new) {
+                // Another mount has just made it. This has the kernel look the name up again.
+                Err(FsError::Exists) if flags & libc::O_EXCL == 0 => Err(FsError::Stale),
+                made => made,
+            });
+        let (handle, how) = self.new_handle(flags);
         answer!(self, reply, made, |made| reply.created(
-            &TTL,
+            self.ttl(parent),
             &self.held(made),
             GENERATION,
-            FileHandle(0),
-            flags
+            handle,
+            how
         ));
     }
 
@@ -188,7 +210,7 @@ impl Adapter {
 
 impl fuser::Filesystem for Adapter {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
-        let wanted = InitFlags::FUSE_POSIX_ACL
+        let mut wanted = InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_DO_READDIRPLUS
@@ -196,6 +218,7 @@ impl fuser::Filesystem for Adapter {
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
+        wanted.set(InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS, self.pool.fs.is_shared());
         self.capabilities = wanted & config.capabilities();
         let refused = |_| std::io::Error::from_raw_os_error(libc::EPROTO);
         config.add_capabilities(self.capabilities).map_err(|_| refused(0))?;
@@ -204,11 +227,11 @@ impl fuser::Filesystem for Adapter {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match self.call(|fs| fs.lookup(parent.into(), name.as_bytes())) {
-            Err(errno) if errno == Errno::ENOENT => {
-                reply.entry(ttl(parent), &translate::no_such_name(), GENERATION)
+            Err(errno) if errno == Errno::ENOENT && !self.pool.fs.is_shared() => {
+                reply.entry(self.ttl(parent), &translate::no_such_name(), GENERATION)
             }
             found => answer!(self, reply, found, |found| reply.entry(
-                ttl(parent).min(ttl(INodeNo(found.0.0))),
+                self.ttl(parent).min(self.ttl(INodeNo(found.0.0))),
                 &self.held(found),
                 GENERATION
             )),
@@ -221,7 +244,7 @@ impl fuser::Filesystem for Adapter {
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         answer!(self, reply, self.call(|fs| fs.inode(ino.into())), |inode| reply
-            .attr(ttl(ino), &attributes(ino.into(), &inode)));
+            .attr(self.ttl(ino), &attributes(ino.into(), &inode)));
     }
 
     fn setattr(
@@ -254,7 +277,7 @@ impl fuser::Filesystem for Adapter {
             drops_privileges,
         };
         let changed = self.call(|fs| fs.set_attributes(ino.into(), &changes));
-        answer!(self, reply, changed, |inode| reply.attr(&TTL, &attributes(ino.into(), &inode)));
+        answer!(self, reply, changed, |inode| reply.attr(self.ttl(ino), &attributes(ino.into(), &inode)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -310,12 +333,12 @@ impl fuser::Filesystem for Adapter {
         name: &OsStr,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: fuser::Owner,
         reply: ReplyCreate,
     ) {
-        self.make_file(parent, Some(name), &new_inode(Kind::File, mode, umask, owner), reply);
+        self.make_file(parent, Some(name), new_inode(Kind::File, mode, umask, owner), flags, reply);
     }
 
     fn tmpfile(
@@ -324,17 +347,21 @@ impl fuser::Filesystem for Adapter {
         parent: INodeNo,
         mode: u32,
         umask: u32,
-        _: i32,
+        flags: i32,
         _: bool,
         owner: fuser::Owner,
         reply: ReplyCreate,
     ) {
-        self.make_file(parent, None, &new_inode(Kind::File, mode, umask, owner), reply);
+        self.make_file(parent, None, new_inode(Kind::File, mode, umask, owner), flags, reply);
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let linked = self.change_directory(|fs| fs.link(ino.into(), parent.into(), name.as_bytes()));
-        answer!(self, reply, linked, |inode| reply.entry(&TTL, &self.held((ino.into(), inode)), GENERATION));
+        answer!(self, reply, linked, |inode| reply.entry(
+            self.ttl(ino),
+            &self.held((ino.into(), inode)),
+            GENERATION
+        ));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -377,7 +404,14 @@ impl fuser::Filesystem for Adapter {
         if InodeId::from(ino).is_read_only() && flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
             return reply.error(errno_of(&FsError::InSnapshot));
         }
-        reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
+        if !self.pool.fs.is_shared() {
+            return reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
+        }
+        let (handle, how) = self.new_handle(flags.0);
+        answer!(self, reply, self.call(|fs| fs.open_file(ino.into())), |()| {
+            self.invalidate(ino, None);
+            reply.opened(handle, how)
+        });
     }
 
     /// `ENOSYS` tells a kernel that can do without opening to stop asking.
@@ -407,11 +441,11 @@ impl fuser::Filesystem for Adapter {
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         bytes: &[u8],
         flags: WriteFlags,
-        _: OpenFlags,
+        open_flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
@@ -419,7 +453,11 @@ impl fuser::Filesystem for Adapter {
             stream: request.pid(),
             drops_privileges: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
-        answer!(self, reply, self.call(|fs| fs.write(ino.into(), offset, bytes, writer)), |mode_changed| {
+        let write = |fs: &Filesystem| {
+            let end = appends(handle, open_flags).then(|| fs.inode(ino.into())).transpose()?;
+            fs.write(ino.into(), end.map_or(offset, |inode| inode.size), bytes, writer)
+        };
+        answer!(self, reply, self.call(write), |mode_changed| {
             // The kernel would go on honouring the set-ID bit that it has cached.
             if mode_changed {
                 self.invalidate(ino, None);
@@ -479,8 +517,76 @@ impl fuser::Filesystem for Adapter {
         answer!(self, reply, copied, |length| reply.written(length as u32));
     }
 
-    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        reply.error(Errno::ENOSYS);
+    fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
+        if !self.pool.fs.is_shared() {
+            return reply.error(Errno::ENOSYS);
+        }
+        let closed = self.call(|fs| fs.publish_and_unlock(ino.into(), |locker| locker.owner == owner.0));
+        answer!(self, reply, closed, |()| reply.ok());
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        if self.pool.fs.is_shared() {
+            // No one would hear of a failure. The background tries again.
+            let _ = self.call(|fs| fs.publish_and_unlock(ino.into(), |locker| locker.handle == handle.0));
+            self.pool.fs.close_file(ino.into());
+        }
+        reply.ok();
+    }
+
+    fn getlk(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        pid: u32,
+        reply: ReplyLock,
+    ) {
+        let found =
+            self.call(|fs| fs.conflicting_lock(ino.into(), lock_of(handle, owner, (first, last), kind, pid)));
+        answer!(self, reply, found, |found| match found {
+            Some(lock) => reply.locked(
+                lock.first,
+                lock.last,
+                if lock.is_exclusive { libc::F_WRLCK } else { libc::F_RDLCK },
+                lock.pid
+            ),
+            None => reply.locked(first, last, libc::F_UNLCK, 0),
+        });
+    }
+
+    fn setlk(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        pid: u32,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
+        let lock = lock_of(handle, owner, (first, last), kind, pid);
+        if kind == libc::F_UNLCK {
+            answer!(self, reply, self.call(|fs| fs.unlock(ino.into(), lock)), |()| reply.ok());
+        } else {
+            self.take_lock(ino, lock, waits.then(|| request.pid()), reply);
+        }
     }
 
     fn statx(
@@ -494,12 +600,12 @@ impl fuser::Filesystem for Adapter {
     ) {
         answer!(self, reply, self.call(|fs| fs.inode(ino.into())), |inode| {
             let btime = Some(inode.created.into());
-            reply.statx(ttl(ino), &fuser::StatxAttr { btime, ..attributes(ino.into(), &inode).into() })
+            reply.statx(self.ttl(ino), &fuser::StatxAttr { btime, ..attributes(ino.into(), &inode).into() })
         });
     }
 
-    fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.syncfs(request, ino, reply);
+    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        answer!(self, reply, self.call(|fs| fs.sync_inode(ino.into())), |()| reply.ok());
     }
 
     fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -531,9 +637,10 @@ impl fuser::Filesystem for Adapter {
     ) {
         let listed = self.entries(ino, offset, reply.remaining_capacity() / 160).and_then(|entries| {
             self.call(|fs| {
-                entries
-                    .into_iter()
-                    .map(|entry| Ok((fs.inode(entry.id)?, entry)))
+                let with_inodes = entries.into_iter().map(|entry| Ok((fs.inode(entry.id)?, entry)));
+                // Another mount may have deleted one since it was listed.
+                with_inodes
+                    .filter(|found| !matches!(found, Err(FsError::Stale)))
                     .collect::<Result<Vec<_>, _>>()
             })
         });
@@ -543,7 +650,7 @@ impl fuser::Filesystem for Adapter {
                     INodeNo(id.0),
                     position,
                     OsStr::from_bytes(&name),
-                    ttl(ino),
+                    self.ttl(ino),
                     &attributes(id, &inode),
                     GENERATION,
                 ) {

@@ -16,6 +16,7 @@ pub fn errno_of(error: &FsError) -> Errno {
         FsError::NameTooLong => libc::ENAMETOOLONG,
         FsError::FileTooLarge => libc::EFBIG,
         FsError::TooManyLinks => libc::EMLINK,
+        FsError::TooManyLocks => libc::ENOLCK,
         FsError::NoAttribute => libc::ENODATA,
         FsError::AttributeTooLarge => libc::ERANGE,
         FsError::BeyondEnd => libc::ENXIO,

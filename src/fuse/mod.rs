@@ -6,6 +6,7 @@ mod mount;
 mod mount_table;
 mod naps;
 mod options;
+mod sharing;
 mod translate;
 
 pub use adapter::CONTROL_XATTR;

@@ -6,6 +6,7 @@ use std::ops::Bound;
 use serde_bytes::Bytes;
 use smallvec::SmallVec;
 
+use super::Transaction;
 use crate::format::encode_into;
 
 /// What an entry costs in memory beyond its key and value.
@@ -39,6 +40,15 @@ impl Changes {
             *self = later;
         } else {
             later.entries.into_iter().for_each(|(key, value)| self.set(key, value));
+        }
+    }
+
+    pub fn apply_to(&self, transaction: &mut dyn Transaction) {
+        for (key, value) in self.iter() {
+            match value {
+                Some(value) => transaction.put(key.into(), value.to_vec()),
+                None => transaction.delete(key.into()),
+            }
         }
     }
 

@@ -7,11 +7,11 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use super::MetaError;
 use super::changes::{Changes, decode_changes, encode_change};
 use super::index::{Index, Stamp};
 use super::index_file::IndexFile;
 use super::root::Root;
+use super::{MetaError, Visitor};
 use crate::archive::ObjectInfo;
 use crate::cipher::{Cipher, Purpose};
 use crate::format::{Format, FormatError, encode_into};
@@ -38,12 +38,28 @@ pub fn write(
 ) -> Result<Written, MetaError> {
     let mut update = index.update()?;
     update.apply(changes.iter().map(Ok))?;
+    let scan = |visit: &mut Visitor| update.scan_from(from_key, visit);
+    let written = store(objects, cipher, changes, (from_key, shortest_stretch_bytes), scan)?;
+    update
+        .commit(&written.stamp)
+        .inspect_err(|_| objects.remove_objects(&[written.object.info.id].into()))?;
+    Ok(written)
+}
+
+/// `scan` visits the keys from `from_key` on, as they are with `changes`.
+pub fn store(
+    objects: &Arc<ObjectStore>,
+    cipher: &Cipher,
+    changes: &Changes,
+    (from_key, shortest_stretch_bytes): (&[u8], usize),
+    scan: impl FnOnce(&mut Visitor) -> Result<(), MetaError>,
+) -> Result<Written, MetaError> {
     let mut rows = Vec::new();
     changes.iter().for_each(|change| encode_change(&mut rows, change));
     let changed_bytes = rows.len();
     let stretch_bytes = (2 * changed_bytes).max(shortest_stretch_bytes).min(LONGEST_STRETCH_BYTES);
     let mut next_key = Vec::new();
-    update.scan_from(from_key, &mut |key, value| {
+    scan(&mut |key, value| {
         if rows.len() - changed_bytes >= stretch_bytes {
             next_key = key.to_vec();
             return ControlFlow::Break(());
@@ -62,9 +78,13 @@ pub fn write(
         }))
     });
     let object = stored.map_err(MetaError::Checkpoint)?;
-    let stamp = Stamp { checkpoint: Some(object.info), next_key };
-    update.commit(&stamp).inspect_err(|_| objects.remove_objects(&[object.info.id].into()))?;
-    Ok(Written { object, stamp })
+    Ok(Written { stamp: Stamp { checkpoint: Some(object.info), next_key }, object })
+}
+
+/// Where the checkpoint after the root's newest goes on copying keys.
+pub fn next_key_after(objects: &ObjectStore, root: &Root) -> Result<Vec<u8>, MetaError> {
+    let Some(newest) = root.checkpoints[root.lap_start..].last() else { return Ok(Vec::new()) };
+    Ok(parse(&read(objects, &root.cipher, newest)?)?.0.to_vec())
 }
 
 /// Leaves out each row that a later stretch settles, which is about half of them.
@@ -75,10 +95,8 @@ pub fn rebuild_index(
 ) -> Result<(Index, Stamp), MetaError> {
     // First, so that a failure does not leave a doubted index for the next mount.
     let index = Index::create(file)?;
-    let mut stamp = Stamp { checkpoint: root.checkpoints.last().copied(), next_key: Vec::new() };
-    if let Some(newest) = root.checkpoints[root.lap_start..].last() {
-        stamp.next_key = parse(&read(objects, &root.cipher, newest)?)?.0.to_vec();
-    }
+    let stamp =
+        Stamp { checkpoint: root.checkpoints.last().copied(), next_key: next_key_after(objects, root)? };
     let mut update = index.update()?;
     for (number, checkpoint) in root.checkpoints.iter().enumerate() {
         let payload = read(objects, &root.cipher, checkpoint)?;

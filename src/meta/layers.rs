@@ -1,5 +1,8 @@
 //! Reads through stacked sets of changes down to the index. The topmost mention of a key wins.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
+
 use smallvec::SmallVec;
 
 use super::changes::{Changes, Key};
@@ -23,6 +26,20 @@ impl Layers<'_> {
 impl Direction {
     pub fn step<I: DoubleEndedIterator>(self, items: &mut I) -> Option<I::Item> {
         if self == Self::Ascending { items.next() } else { items.next_back() }
+    }
+
+    /// If a page of a scan is full, cuts `keys` down to those that it covers.
+    pub fn cut_to_page<V>(self, keys: &mut Range<Vec<u8>>, page: &BTreeMap<Vec<u8>, V>, limit: usize) {
+        match (self, page.first_key_value().zip(page.last_key_value()).filter(|_| page.len() >= limit)) {
+            (Self::Ascending, Some((_, (last, _)))) => keys.end = [last, &[0][..]].concat(),
+            (Self::Descending, Some(((first, _), _))) => keys.start = first.clone(),
+            (_, None) => {}
+        }
+    }
+
+    /// What is left of `keys` to scan.
+    pub fn rest_after(self, keys: Range<Vec<u8>>, covered: Range<Vec<u8>>) -> Range<Vec<u8>> {
+        if self == Self::Ascending { covered.end..keys.end } else { keys.start..covered.start }
     }
 
     fn precedes(self, a: &[u8], b: &[u8]) -> bool {

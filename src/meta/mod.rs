@@ -7,6 +7,8 @@ mod index;
 mod index_file;
 mod journal;
 mod layers;
+mod mounts;
+mod postgres;
 mod root;
 mod roots;
 
@@ -20,6 +22,8 @@ use crate::object::{ObjectError, Topology};
 pub use changes::{Changes, Key};
 pub use embedded::Embedded;
 pub use index_file::IndexFile;
+pub use mounts::{Keeping, Mount, Mounts};
+pub use postgres::{DatabaseAddress, DatabaseError, Postgres};
 pub use root::Root;
 pub use roots::Roots;
 
@@ -45,8 +49,12 @@ pub enum MetaError {
     ForgedRoot,
     #[error("the pool has used every epoch")]
     OutOfEpochs,
+    #[error("the pool's newest changes could not be put into a checkpoint")]
+    NotClosed,
     #[error("the pool was opened read-only")]
     ReadOnly,
+    #[error(transparent)]
+    Database(#[from] DatabaseError),
     #[error(transparent)]
     Devices(#[from] ObjectError),
     #[error(transparent)]
@@ -96,8 +104,13 @@ pub trait MetaStore: Send + Sync {
     /// `body` may be run more than once.
     fn read(&self, body: &mut dyn FnMut(&dyn View));
     /// The changes take effect, all at once, if `body` returns true. It may be run more than once.
-    fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool);
-    /// The number of transactions so far that changed something.
+    /// Only a database fails, and may then have made them.
+    fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool) -> Result<(), MetaError>;
+    /// `None` unless other mounts may share the store.
+    fn mounts(&self) -> Option<&dyn Mounts> {
+        None
+    }
+    /// Grows with each transaction that changes something.
     fn version(&self) -> u64;
     /// Sets the transactions so far apart for `persist`, and returns their version.
     /// The caller lets no two of `cut` and `persist` overlap.
@@ -141,9 +154,22 @@ impl dyn MetaStore {
     }
 
     /// Runs a transaction that takes effect if it returns `Ok`.
-    pub fn change<T, E>(&self, mut body: impl FnMut(&mut dyn Transaction) -> Result<T, E>) -> Result<T, E> {
+    pub fn change<T, E: From<MetaError>>(
+        &self,
+        mut body: impl FnMut(&mut dyn Transaction) -> Result<T, E>,
+    ) -> Result<T, E> {
         let mut outcome = None;
-        self.transact(&mut |transaction| outcome.insert(body(transaction)).is_ok());
+        self.transact(&mut |transaction| outcome.insert(body(transaction)).is_ok())?;
         outcome.expect("a store always runs the body")
+    }
+
+    /// Makes this mount the keeper, which may have to wait for another. A lone one always is.
+    pub fn keep(&self) -> Result<Keeping, MetaError> {
+        self.mounts().map_or(Ok(Keeping::default()), Mounts::keep)
+    }
+
+    /// For background work, which gives way to other mounts' commands.
+    pub fn keep_if_keeper(&self) -> Option<Keeping> {
+        self.mounts().map_or(Some(Keeping::default()), Mounts::keep_if_keeper)
     }
 }

@@ -39,6 +39,8 @@ pub struct Root {
     pub lap_start: usize,
     /// Where the journal named after `version` is. Empty after a clean close.
     pub journal_devices: Vec<DeviceId>,
+    /// Names the pool's schema in PostgreSQL, while its newest metadata is there.
+    pub database: Option<u64>,
     /// `None` for a pool without encryption.
     pub wrapped_key: Option<WrappedKey>,
     /// With encryption, authenticates all the above.
@@ -96,6 +98,7 @@ impl Root {
             checkpoints: Vec::new(),
             lap_start: 0,
             journal_devices: Vec::new(),
+            database: None,
             wrapped_key: None,
             tag: Vec::new(),
             cipher: Cipher::default(),
@@ -103,7 +106,7 @@ impl Root {
         }
     }
 
-    fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, FormatError> {
+    pub(super) fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, FormatError> {
         let root: Self = ROOT.open(bytes)?;
         let is_sound = root.pool == pool
             && root.topology.is_well_formed()
@@ -133,11 +136,19 @@ impl Root {
         bytes
     }
 
-    fn encode(&self) -> Result<Vec<u8>, MetaError> {
+    pub(super) fn encode(&self) -> Result<Vec<u8>, MetaError> {
         self.check_unlocked()?;
         let mut tag = Vec::new();
         self.cipher.seal(Purpose::Root, &self.tagged_bytes(), &mut tag, |_| ());
         Ok(ROOT.seal(&Self { tag, ..self.clone() }))
+    }
+
+    pub(super) fn add_checkpoint(&mut self, object: ObjectInfo, ends_lap: bool) {
+        self.checkpoints.push(object);
+        if ends_lap {
+            self.checkpoints.drain(..self.lap_start);
+            self.lap_start = self.checkpoints.len();
+        }
     }
 
     pub fn checkpoint_bytes(&self) -> u64 {

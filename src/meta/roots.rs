@@ -123,8 +123,20 @@ impl Roots {
     pub fn declare_lost(&mut self, lost: &[DeviceId]) {
         let root = &mut self.newest;
         root.topology = lost.iter().fold(root.topology.clone(), |topology, device| topology.without(*device));
-        // Far ahead of any epoch that they could have seen without us, in case they do come back.
-        root.promised_epoch = root.promised_epoch.saturating_add(1 << 16).min(u32::MAX - 2);
+        // They may come back, having seen epochs without us.
+        self.skip_epochs(0);
+    }
+
+    /// Goes on from the newest checkpoint with the embedded engine. `last_epoch` is the highest on any object.
+    pub fn leave_database(&mut self, last_epoch: u32) {
+        self.newest.database = None;
+        self.skip_epochs(last_epoch);
+    }
+
+    /// Goes far ahead of any epoch that may have been given out unseen.
+    fn skip_epochs(&mut self, seen: u32) {
+        let promised = &mut self.newest.promised_epoch;
+        *promised = seen.max(*promised).saturating_add(1 << 16).min(u32::MAX - 2);
     }
 
     /// Makes this process the writer, in a new epoch that fences all earlier ones.

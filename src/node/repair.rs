@@ -61,7 +61,8 @@ pub fn repair_partition(
 
 fn repair_all(devices: &Arc<Devices>, root: &Root) -> Outcome {
     let topology = &root.topology;
-    let store = ObjectStore::new(devices.clone(), topology.clone(), root.promised_epoch, 0);
+    // No writer has these devices, so the objects of every epoch are settled.
+    let store = ObjectStore::new(devices.clone(), topology.clone(), u32::MAX, 0);
     let away =
         topology.devices.iter().map(|device| device.id).filter(|id| devices.online_bay_of(*id).is_none());
     let patience = Patience { awaited: away.collect(), heeds_threshold: topology.draining.is_empty() };

@@ -17,7 +17,7 @@ use crate::meta::Root;
 /// For the changes of an earlier session that are still on their way to the disk.
 pub const DRAIN_DEADLINE: Duration = Duration::from_secs(15);
 /// So that a disk that hangs does not come to hold all of the node's connections.
-const MOST_RUNNING_REQUESTS: usize = 64;
+const MOST_RUNNING_REQUESTS: usize = 128;
 
 pub struct Served {
     pub location: String,

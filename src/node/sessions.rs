@@ -1,4 +1,4 @@
-//! Who holds a served device: one process the whole of it, or repairing nodes a partition each.
+//! Who holds a served device: one process the whole of it, mounts that share a database, or repairing nodes a partition each.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -64,14 +64,22 @@ impl Session {
         self.renewed.lock().is_some_and(|(when, _)| when.elapsed() < LEASE)
     }
 
+    fn is_of_a_mount(&self) -> bool {
+        !matches!(self.scope, Scope::Partition(..))
+    }
+
     fn overlaps(&self, other: &Self) -> bool {
-        self.scope == other.scope || self.scope == Scope::Device || other.scope == Scope::Device
+        match (self.scope, other.scope) {
+            (Scope::Shared, Scope::Shared) => self.holder == other.holder,
+            (ours @ Scope::Partition(..), theirs @ Scope::Partition(..)) => ours == theirs,
+            _ => true,
+        }
     }
 
     fn yields_to(&self, new: &Self) -> bool {
         let is_earlier_writer =
             (1..new.epoch.load(Ordering::Relaxed)).contains(&self.epoch.load(Ordering::Relaxed));
-        let is_outranked = new.scope == Scope::Device && (self.scope != Scope::Device || is_earlier_writer);
+        let is_outranked = new.is_of_a_mount() && (!self.is_of_a_mount() || is_earlier_writer);
         !self.is_live() || self.holder == new.holder || is_outranked
     }
 
@@ -96,7 +104,7 @@ impl Sessions {
     }
 
     pub fn is_held_whole(&self) -> bool {
-        self.0.lock().iter().any(|session| session.scope == Scope::Device && session.is_live())
+        self.0.lock().iter().any(|session| session.is_of_a_mount() && session.is_live())
     }
 
     pub fn check_room_for(&self, new: &Session) -> Result<(), Fault> {

@@ -149,6 +149,17 @@ fn one_process_holds_a_device_and_repair_gives_way_to_it() {
 }
 
 #[test]
+fn mounts_that_share_a_database_keep_out_all_others() {
+    let rig = Rig::new();
+    let sessions = [1, 2].map(|holder| rig.open(holder, Scope::Shared, 0).unwrap());
+    assert_eq!([rig.open(3, Scope::Device, 0), rig.open(3, PARTITION, 0)], [const { Err(Fault::InUse) }; 2]);
+    assert!(sessions.iter().all(|session| rig.change(*session, 0, create("file")).is_ok()));
+    rig.node.devices["a"].sessions.note_closed(0);
+    rig.open(3, Scope::Device, 0).unwrap();
+    assert_eq!(rig.open(1, Scope::Shared, 0), Err(Fault::InUse));
+}
+
+#[test]
 fn a_directory_that_goes_and_comes_back_is_served_again() {
     let rig = Rig::new();
     let (home, away) = (rig.top.path().join("a"), rig.top.path().join("away"));
@@ -251,9 +262,9 @@ fn requests_past_the_limits_of_size_and_count_are_refused() {
     rustix::process::setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files }).unwrap();
     assert_eq!((0..2000).take_while(|_| rig.change(session, 0, create("file")).is_ok()).count(), 1023);
 
-    let turns: Vec<_> = (0..99).map_while(|_| rig.node.devices["a"].take_turn().ok()).collect();
+    let turns: Vec<_> = (0..999).map_while(|_| rig.node.devices["a"].take_turn().ok()).collect();
     assert_refused(rig.ask(None, 0, Operation::State), "too many requests");
-    assert!(turns.len() == 64 && rig.node.devices["b"].take_turn().is_ok());
+    assert!(turns.len() == 128 && rig.node.devices["b"].take_turn().is_ok());
 
     let rig = Rig::new();
     assert_eq!(

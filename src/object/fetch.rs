@@ -114,6 +114,7 @@ impl Fetch {
         bytes: Range<usize>,
         sources: Sources,
     ) -> Self {
+        store.look_for(info);
         let width = info.layout.scheme.width();
         let places = store.devices.inventory.places(info.id).into_iter();
         let mut untried: Vec<_> = places
@@ -245,6 +246,10 @@ impl Fetch {
             }
             Ok(Err(refusal)) => {
                 self.refusal = Some(refusal);
+                (false, false)
+            }
+            Err(DeviceError::NotFound) if store.devices.connector().is_shared() => {
+                store.note_absent(place);
                 (false, false)
             }
             Err(error) => (false, matches!(error, DeviceError::NotFound | DeviceError::Io(_))),

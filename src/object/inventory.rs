@@ -211,6 +211,10 @@ impl Inventory {
         self.0.read().objects.keys().copied().collect()
     }
 
+    pub fn last_epoch(&self) -> u32 {
+        self.0.read().objects.last_key_value().map_or(0, |(object, _)| object.epoch)
+    }
+
     pub(super) fn tick(&self) -> u64 {
         self.0.read().tick
     }
@@ -255,6 +259,29 @@ impl Inventory {
                 contents.digests.toggle(device, name);
             }
         }
+    }
+
+    /// Takes in listings of an object's partition that began at tick `started`.
+    pub(super) fn replace_places(
+        &self,
+        object: ObjectId,
+        listings: Vec<(DeviceId, Vec<ArchiveName>)>,
+        started: u64,
+    ) {
+        let is_overtaken = self.0.read().objects.get(&object).is_some_and(|entry| entry.changed > started);
+        self.change(object, |places| {
+            for (device, names) in listings {
+                places.retain(|held| {
+                    is_overtaken || held.device != device || names.contains(&held.place(object).name)
+                });
+                for name in names.into_iter().filter(|name| name.object == object) {
+                    if !places.iter().any(|held| held.is(device, name)) {
+                        places.push(Held::new(device, name));
+                    }
+                }
+            }
+        });
+        self.mark_readable(object);
     }
 
     fn change(&self, object: ObjectId, edit: impl FnOnce(&mut SmallVec<[Held; 6]>)) {

@@ -10,6 +10,7 @@ mod encoder;
 mod fetch;
 mod get;
 mod inventory;
+mod others;
 mod pattern;
 mod placement;
 mod policy;
@@ -72,6 +73,7 @@ pub struct ObjectStore {
     far_devices: RwLock<BTreeSet<DeviceId>>,
     cache: cache::SegmentCache,
     patterns: Mutex<pattern::Patterns>,
+    looked_for: others::LookedFor,
     writing: Arc<Mutex<Writing>>,
 }
 
@@ -104,6 +106,7 @@ impl ObjectStore {
             topology: RwLock::new(Arc::new(topology)),
             cache: cache::SegmentCache::new(cache_bytes),
             patterns: Mutex::default(),
+            looked_for: others::LookedFor::default(),
             writing: Arc::new(Mutex::new(writing)),
         })
     }
@@ -128,6 +131,12 @@ impl ObjectStore {
     /// Whether every put up to `id` has been recorded or given up.
     pub fn is_settled_up_to(&self, id: ObjectId) -> bool {
         self.writing.lock().pinned.first().is_none_or(|oldest| *oldest > id)
+    }
+
+    /// The time in the last id up to which that is so.
+    pub fn settled_microseconds(&self) -> u64 {
+        let writing = self.writing.lock();
+        writing.pinned.first().map_or(writing.last_id.microseconds, |oldest| oldest.microseconds - 1)
     }
 
     fn pin_new_id(&self) -> Pin {

@@ -10,13 +10,14 @@ use crate::ids::ObjectId;
 const REMOVALS_AT_ONCE: usize = 64;
 
 impl ObjectStore {
-    /// The objects on the devices that no writer is still working on.
+    /// The objects on the devices that this process is not still working on.
     pub fn settled_objects(&self) -> BTreeSet<ObjectId> {
         // In this order: an object is pinned before it enters the inventory.
         let mut objects = self.devices.inventory.objects();
         let writing = self.writing.lock();
-        // A later epoch is a later writer's, and not ours to judge.
-        objects.retain(|object| !writing.pinned.contains(object) && object.epoch <= writing.last_id.epoch);
+        // A later epoch is a later writer's, and not ours to judge. Mounts that share a pool tell each other.
+        let last_epoch = if self.devices.connector().is_shared() { u32::MAX } else { writing.last_id.epoch };
+        objects.retain(|object| !writing.pinned.contains(object) && object.epoch <= last_epoch);
         objects
     }
 
@@ -28,6 +29,8 @@ impl ObjectStore {
     }
 
     pub fn remove_archives(&self, places: &[Place]) {
+        // Another mount would not notice that a directory which it has made durable was made anew.
+        let is_shared = self.devices.connector().is_shared();
         for batch in places.chunks(REMOVALS_AT_ONCE) {
             let mut round = Round::new(&self.devices);
             for (tag, &Place { device, name, .. }) in batch.iter().enumerate() {
@@ -45,7 +48,9 @@ impl ObjectStore {
                         link.device.remove_if_present(&name.mark_path())?;
                     }
                     link.device.remove_if_present(&name.path())?;
-                    link.remove_directory_if_empty(&name.directory());
+                    if !is_shared {
+                        link.remove_directory_if_empty(&name.directory());
+                    }
                     Ok(())
                 });
             }

@@ -13,7 +13,7 @@ use super::state::holder_with;
 use super::{Key, PoolError, PoolFile, StateDirectory, platform_with};
 use crate::archive::{Layout, SegmentSize};
 use crate::codec::{CodeType, Scheme};
-use crate::device::node::ClusterSecret;
+use crate::device::node::{ClusterSecret, Scope};
 use crate::device::{Connections, Connector, Device, DeviceError, Label, LabelError, erase};
 use crate::format::FormatError;
 use crate::fs::{Filesystem, Owner};
@@ -109,8 +109,10 @@ fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<
     rustix::rand::getrandom(&mut id.0[..], rustix::rand::GetRandomFlags::empty())
         .map_err(PoolError::io("draw an id for", path))?;
     let index = undo.state.insert(StateDirectory::of(id)?).lock_index()?;
-    let connections =
-        undo.connections.insert(Connections::new(holder_with(&index, true), None).into()).clone();
+    let connections = undo
+        .connections
+        .insert(Connections::new(holder_with(&index, true, Scope::Device), None).into())
+        .clone();
     connections.set_secret(new.secret_file.map(ClusterSecret::read).transpose()?);
     let locations: Vec<String> =
         new.devices.iter().map(|device| absolute_location(device)).collect::<Result<_, _>>()?;

@@ -6,8 +6,10 @@ use crate::archive::Layout;
 use crate::codec::Scheme;
 use crate::device::DeviceError;
 use crate::fs::FsError;
-use crate::meta::MetaError;
+use crate::meta::{DatabaseError, MetaError};
 use crate::object::Trouble;
+
+const RESTORE: &str = "If the database is lost for good, `ecfs meta migrate POOL embedded --restore` goes back to the newest checkpoint.";
 
 #[derive(Debug, thiserror::Error)]
 pub enum PoolError {
@@ -47,6 +49,16 @@ pub enum PoolError {
     Device { location: PathBuf, trouble: Trouble },
     #[error("the pool is in use by another ecfs process, which holds {0:?}")]
     InUse(PathBuf),
+    #[error(
+        "the pool's metadata is in PostgreSQL, and the pool file does not say where\n  Add the line `meta = \"postgres://...\"`. {RESTORE}"
+    )]
+    NoDatabase,
+    #[error("{address}: {cause}\n  {RESTORE}")]
+    Database { address: String, cause: DatabaseError },
+    #[error(
+        "the pool is still mounted on {0:?}\n  Unmount it there. A host that has died is given up after 15 seconds."
+    )]
+    StillMounted(String),
     #[error("there is no place for local state\n  Set ECFS_STATE_DIR or HOME.")]
     NoStateDirectory,
     #[error("cannot open pool {:?}: {cause}{}", .status.name, .status.describe_absent_devices())]

@@ -12,6 +12,7 @@ use super::text::{self, decode};
 use crate::codec::Scheme;
 use crate::device::Address;
 use crate::ids::PoolId;
+use crate::meta::DatabaseAddress;
 use crate::size::parse_size;
 
 pub(super) const VERSION: i64 = 1;
@@ -28,6 +29,8 @@ pub struct PoolFile {
     pub key_file: Option<PathBuf>,
     /// Absolute.
     pub secret_file: Option<PathBuf>,
+    /// Where the metadata is, unless it is embedded.
+    pub meta: Option<DatabaseAddress>,
     /// Where this host is.
     pub region: Option<String>,
     pub cache_bytes: u64,
@@ -60,6 +63,7 @@ struct Contents {
     encrypted: bool,
     key_file: Option<String>,
     secret_file: Option<String>,
+    meta: Option<String>,
     region: Option<String>,
     devices: Vec<String>,
 }
@@ -156,6 +160,11 @@ impl PoolFile {
             is_encrypted: contents.encrypted || contents.key_file.is_some(),
             key_file: contents.key_file.map(|file| location_in(&path, &file)),
             secret_file: contents.secret_file.map(|file| location_in(&path, &file)),
+            meta: contents
+                .meta
+                .map(|url| url.parse())
+                .transpose()
+                .map_err(|problem| format!("`meta`: {problem}"))?,
             region: contents.region,
             cache_bytes: contents.cache_size.unwrap_or(DEFAULT_CACHE_BYTES),
             path,

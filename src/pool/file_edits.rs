@@ -11,7 +11,7 @@ use super::file::{DEFAULT_CACHE_BYTES, VERSION, location_in};
 use super::locations::{absolute_location, is_remote, resolve};
 use super::text::{self, decode};
 use super::{PoolError, PoolFile};
-use crate::meta::Root;
+use crate::meta::{DatabaseAddress, Root};
 
 /// Replaces the file atomically, and keeps all that `change` does not touch.
 fn edit(path: &Path, change: impl FnOnce(&mut DocumentMut) -> Result<(), String>) -> Result<(), PoolError> {
@@ -75,6 +75,16 @@ impl PoolFile {
     pub(super) fn edit_secret_file(path: &Path, secret_file: &str) -> Result<(), PoolError> {
         edit(path, |document| {
             document["secret_file"] = toml_edit::value(secret_file);
+            Ok(())
+        })
+    }
+
+    pub fn edit_meta(path: &Path, meta: Option<&DatabaseAddress>) -> Result<(), PoolError> {
+        edit(&resolve(path)?, |document| {
+            match meta {
+                Some(address) => document["meta"] = toml_edit::value(address.to_string()),
+                None => drop(document.remove("meta")),
+            }
             Ok(())
         })
     }

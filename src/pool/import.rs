@@ -6,7 +6,7 @@ use super::locations::check_apart;
 use super::{Key, PoolError, PoolFile};
 use crate::device::node::ClusterSecret;
 use crate::device::{Connections, DeviceError, Label, LabelError};
-use crate::meta::{Root, Roots};
+use crate::meta::{DatabaseAddress, Root, Roots};
 use crate::object::Trouble;
 
 /// Returns the pool's name. The files are read without the devices' locks, so this works while the
@@ -16,6 +16,7 @@ pub fn import(
     devices: &[PathBuf],
     key_file: Option<&Path>,
     secret_file: Option<&Path>,
+    meta: Option<&DatabaseAddress>,
 ) -> Result<String, PoolError> {
     if path.symlink_metadata().is_ok() {
         return Err(PoolError::PoolExists(path.into()));
@@ -66,6 +67,12 @@ pub fn import(
             found.len()
         );
     }
+    if root.database.is_some() && meta.is_none() {
+        log::warn!("the pool's metadata is in PostgreSQL, so its file needs a `meta` line");
+    }
     PoolFile::write_new(path, &root, key.and_then(|key| key.file).as_deref(), secret_file, devices)?;
+    if meta.is_some() {
+        PoolFile::edit_meta(path, meta)?;
+    }
     Ok(root.name)
 }

@@ -2,11 +2,13 @@
 
 mod changing;
 mod create;
+mod engine;
 mod error;
 mod export;
 mod extract;
 mod file;
 mod file_edits;
+mod found;
 mod healing;
 mod import;
 mod key;
@@ -15,6 +17,7 @@ mod locations;
 mod lost_files;
 mod open;
 mod policies;
+mod shared;
 mod snapshots;
 mod state;
 mod status;
@@ -26,9 +29,11 @@ use std::sync::Arc;
 use crate::clock::SystemClock;
 use crate::device::{Connections, Platform};
 use crate::fs::Filesystem;
+use crate::meta::DatabaseAddress;
 
 pub use changing::{Change, NewDevice, Preview};
 pub use create::{NewPool, create};
+pub use engine::{Engine, check_database, migrate_meta};
 pub use error::PoolError;
 pub use export::Item;
 pub use extract::Extractor;
@@ -69,6 +74,10 @@ struct Local {
     file: std::path::PathBuf,
     state: StateDirectory,
     connections: Arc<Connections>,
+    /// With the id of the pool's tables there.
+    database: Option<(DatabaseAddress, u64)>,
+    /// On the index, which keeps other processes from this state directory.
+    _lock: Arc<std::fs::File>,
 }
 
 #[derive(Clone, Copy, PartialEq)]

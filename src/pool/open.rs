@@ -6,16 +6,14 @@
 use std::sync::Arc;
 
 use super::changing::ChangeError;
-use super::locations::check_apart;
-use super::state::holder_with;
-use super::{Doubt, Local, Pool, PoolError, PoolFile, StateDirectory, Status, platform_with};
-use crate::codec::Scheme;
-use crate::device::{Connections, DeviceError, LabelError, Medium};
-use crate::format::FormatError;
+use super::found::{Found, unreadable};
+use super::{Doubt, Local, Pool, PoolError, PoolFile, StateDirectory};
+use crate::device::Medium;
+use crate::device::node::Scope;
 use crate::fs::{Filesystem, FsError};
 use crate::ids::DeviceId;
 use crate::meta::{Embedded, IndexFile, MetaError, Roots};
-use crate::object::{Devices, ObjectError, ObjectStore, Topology, Trouble};
+use crate::object::{Devices, ObjectStore, Topology};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Access {
@@ -27,12 +25,26 @@ pub enum Access {
 
 impl Pool {
     pub fn open(file: &PoolFile, access: Access) -> Result<Self, PoolError> {
-        Self::open_with(file, access, &[])
+        Self::open_with(file, access, &[], false)
     }
 
     /// Opens for writing a pool that has a majority only if these absent devices leave it for good.
     pub fn open_without(file: &PoolFile, lost: &[DeviceId]) -> Result<Self, PoolError> {
-        Self::open_with(file, Access::Write, lost)
+        Self::open_with(file, Access::Write, lost, false)
+    }
+
+    /// For writing, with no other mount on the devices.
+    pub(super) fn open_alone(file: &PoolFile) -> Result<Self, PoolError> {
+        Self::open_with(file, Access::Write, &[], true)
+    }
+
+    /// Gives up the database, and goes on from the newest checkpoint with the embedded engine.
+    pub(super) fn open_from_checkpoint(file: &PoolFile) -> Result<Self, PoolError> {
+        let mut found = Found::at(file, Access::Write, Scope::Device)?;
+        if found.roots.newest.database.is_some() {
+            found.roots.leave_database(found.devices.inventory.last_epoch());
+        }
+        Self::of_found(file, found, Access::Write, &[])
     }
 
     pub fn lacks_majority(&self) -> bool {
@@ -53,70 +65,54 @@ impl Pool {
         closed
     }
 
-    fn open_with(file: &PoolFile, access: Access, lost: &[DeviceId]) -> Result<Self, PoolError> {
-        let index = StateDirectory::of(file.id)?.lock_index()?;
-        let holder = holder_with(&index, access == Access::Write);
-        let connections = Arc::new(Connections::new(holder, file.secret_file.as_deref()));
-        let devices = Devices::discover(&platform_with(&connections), file.id, &file.locations);
-        let devices = devices.map_err(PoolError::io("start threads for", &file.path))?;
-        for bay in devices.bays() {
-            match bay.trouble() {
-                Some(Trouble::Device(DeviceError::InUse)) => {
-                    check_apart(&file.locations)?;
-                    return Err(PoolError::InUse(bay.location.clone().into()));
-                }
-                Some(
-                    trouble @ (Trouble::Duplicate { .. }
-                    | Trouble::Label(LabelError::Format(FormatError::UnknownVersion { .. }))),
-                ) => {
-                    return Err(PoolError::device(&bay.location)(trouble));
-                }
-                _ => {}
-            }
-        }
-        let read_roots = || Roots::read(&devices).map_err(|cause| unreadable(cause, &file.name, &devices, 0));
-        let mut roots = read_roots()?;
-        let topology = &roots.newest.topology;
-        // Disks that are still spinning up are not given up on while they are needed.
-        let can_lack = topology.policies().map(|policy| policy.layout.tolerance()).min().unwrap_or_default();
-        if devices.await_late_devices(topology.devices.len().saturating_sub(can_lack)) {
-            roots = read_roots()?;
-        }
-        let mut roots = super::key::unlock(roots, file)?;
-        let scheme = roots.newest.topology.default_policy.layout.scheme;
-        let is_known = |stated: &Scheme| {
-            // The policy may have gained duplicates since the file was written.
-            roots
-                .newest
-                .topology
-                .policies()
-                .any(|policy| policy.layout.scheme.duplicated(1) == stated.duplicated(1))
-        };
-        if let Some(stated) = file.scheme.filter(|stated| !is_known(stated)) {
-            let problem = format!(
-                "it says scheme {stated}, but the pool has {scheme}, and this file cannot change that"
+    fn open_with(
+        file: &PoolFile,
+        access: Access,
+        lost: &[DeviceId],
+        is_alone: bool,
+    ) -> Result<Self, PoolError> {
+        let is_shared = file.meta.is_some() && !is_alone;
+        let mut found = Found::at(file, access, if is_shared { Scope::Shared } else { Scope::Device })?;
+        // The devices say which engine has the pool. A pool file may have missed a migration.
+        if is_shared && found.roots.newest.database.is_none() {
+            log::warn!(
+                "the pool file names a database, but the metadata is embedded; delete its `meta` line"
             );
-            return Err(PoolError::BadPoolFile { path: file.path.clone(), problem });
+            found.devices.release();
+            drop(found);
+            found = Found::at(file, access, Scope::Device)?;
         }
+        Self::of_found(file, found, access, lost)
+    }
 
+    fn of_found(file: &PoolFile, found: Found, access: Access, lost: &[DeviceId]) -> Result<Self, PoolError> {
+        let Found { devices, mut roots, connections, index, holder } = found;
         if let Some(present) = lost.iter().find(|device| devices.bay_of(**device).is_some()) {
             return Err(ChangeError::NotLost(*present).into());
         }
-        if !lost.is_empty() {
-            roots.declare_lost(lost);
-        }
         devices.set_region(&own_region(file, &devices, &roots.newest.topology));
-        let mut pool = Self::assemble(devices, roots, Arc::new(index), access, file.cache_bytes as usize)?;
+        let (index, database) = (Arc::new(index), roots.newest.database);
+        let mut pool = if database.is_some() {
+            Self::join_others(file, (&devices, &roots), holder, access, lost)?
+        } else {
+            if !lost.is_empty() {
+                roots.declare_lost(lost);
+            }
+            Self::assemble(devices, roots, index.clone(), access, file.cache_bytes as usize)?
+        };
         pool.healing.settings = file.healing;
-        pool.local =
-            Some(Local { file: file.path.clone(), state: StateDirectory::of(file.id)?, connections });
+        let (state, database) = (StateDirectory::of(file.id)?, file.meta.clone().zip(database));
+        pool.local = Some(Local { file: file.path.clone(), state, connections, database, _lock: index });
         pool.load_record();
-        pool.record_node_locations();
+        // Hosts that share a pool may know a node by different addresses, so there only `repair` does this.
+        if !pool.fs.is_shared() {
+            pool.record_node_locations();
+        }
         Ok(pool)
     }
 
     /// Nodes find each other through the root record, so it follows the pool file.
-    fn record_node_locations(&self) {
+    pub(super) fn record_node_locations(&self) {
         let present = self.fs.objects.topology();
         let mut next = Topology::clone(&present);
         for (device, bay) in self.fs.objects.devices.online() {
@@ -168,14 +164,11 @@ impl Pool {
             devices.allow_writes(0);
             devices.connector().set_epoch(0);
         }
-        Ok(Self {
-            name,
-            fs: Filesystem::open(objects, Arc::new(meta), cipher, is_writable)?,
-            doubt,
-            healing: Default::default(),
-            migrations: Default::default(),
-            local: None,
-        })
+        Ok(Self::of(name, Filesystem::open(objects, Arc::new(meta), cipher, is_writable)?, doubt))
+    }
+
+    pub(super) fn of(name: String, fs: Filesystem, doubt: Option<Doubt>) -> Self {
+        Self { name, fs, doubt, healing: Default::default(), migrations: Default::default(), local: None }
     }
 }
 
@@ -192,16 +185,4 @@ fn own_region(file: &PoolFile, devices: &Devices, topology: &Topology) -> String
         log::warn!("the pool file says region {region:?}, but no device is in that one");
     }
     region.clone()
-}
-
-fn unreadable(cause: MetaError, name: &str, devices: &Devices, device_count: usize) -> PoolError {
-    match cause {
-        MetaError::Index(_)
-        | MetaError::Format(FormatError::UnknownVersion { .. })
-        | MetaError::Checkpoint(ObjectError::Format(FormatError::UnknownVersion { .. })) => cause.into(),
-        cause => PoolError::Unreadable {
-            status: Box::new(Status::of_unreadable(name, devices, device_count, &cause)),
-            cause,
-        },
-    }
 }

@@ -62,8 +62,8 @@ impl StateDirectory {
 
 /// No other live process has the lock on this index, so it names this one to nodes and buckets.
 /// The next mount here thus takes over at once from one that was killed.
-pub(super) fn holder_with(index: &File, may_write: bool) -> Holder {
+pub(super) fn holder_with(index: &File, may_write: bool, scope: Scope) -> Holder {
     let file = index.metadata().ok().map(|found| [found.dev(), found.ino()].map(u64::to_le_bytes));
     let id = file.map(|file| XxHash3_64::oneshot(&[file.as_flattened(), &boot_id()].concat()));
-    Holder::new(id.unwrap_or_else(|| fastrand::u64(..)), may_write, Scope::Device)
+    Holder::new(id.unwrap_or_else(|| fastrand::u64(..)), may_write, scope)
 }

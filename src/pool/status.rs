@@ -11,7 +11,7 @@ use super::{Doubt, Pool, PoolError};
 use crate::fs::InodeId;
 use crate::heal::Census;
 use crate::ids::DeviceId;
-use crate::meta::MetaError;
+use crate::meta::{MetaError, Mount};
 use crate::object::{Compression, DeviceState, Devices, Policy, Reputation, Standing, Topology, margin_of};
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -45,9 +45,22 @@ pub struct Status {
     pub last_scrub: Option<i64>,
     pub scrubbing: bool,
     pub encrypted: bool,
+    /// The database's URL, unless the metadata is embedded.
+    pub meta: Option<String>,
+    /// With a database: each mount, and each command that has opened a pool file.
+    pub mounts: Vec<MountStatus>,
     pub policies: Vec<PolicyStatus>,
     pub warnings: Vec<String>,
     pub devices: Vec<DeviceStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct MountStatus {
+    pub host: String,
+    /// It heals, frees and checkpoints for all.
+    pub keeper: bool,
+    /// It is the one that answered.
+    pub this: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -149,6 +162,8 @@ impl Status {
             policy: None,
             scheme: None,
             encrypted: false,
+            meta: None,
+            mounts: Vec::new(),
             policies: Vec::new(),
             total_bytes: 0,
             free_bytes: 0,
@@ -223,6 +238,8 @@ impl Pool {
             policy: Some(main.name.clone()),
             scheme: Some(main.layout.scheme.to_string()),
             encrypted: self.fs.is_encrypted(),
+            meta: self.local.as_ref().and_then(|local| Some(local.database.as_ref()?.0.to_string())),
+            mounts: self.mount_statuses()?,
             policies: topology.named_policies().map(describe).collect(),
             total_bytes: space.total_bytes,
             free_bytes: space.free_bytes,
@@ -232,6 +249,16 @@ impl Pool {
             warnings: self.doubt().map(String::from).into_iter().chain(refusal).chain(unfinished).collect(),
             ..status
         })
+    }
+
+    fn mount_statuses(&self) -> Result<Vec<MountStatus>, PoolError> {
+        let Some(mounts) = self.fs.meta.mounts() else { return Ok(Vec::new()) };
+        let describe = |mount: Mount| MountStatus {
+            this: mount.epoch == mounts.own_epoch(),
+            host: mount.host,
+            keeper: mount.is_keeper,
+        };
+        Ok(mounts.list()?.into_iter().map(describe).collect())
     }
 
     fn policy_status(&self, topology: &Topology, policy: &Policy, stored_bytes: u64) -> PolicyStatus {

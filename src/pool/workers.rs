@@ -24,9 +24,14 @@ impl Workers {
     pub fn start(pool: &Arc<Pool>) -> std::io::Result<Self> {
         let (running, stopped) = crossbeam_channel::bounded(0);
         let [healing, migrating] = [stopped.clone(), stopped.clone()];
-        let steps: [(&str, u64, Step); 5] = [
+        let steps: [(&str, u64, Step); 6] = [
             ("committer", 25, Box::new(|pool| Ok(pool.fs.commit_step()?))),
-            ("watcher", 1000, Box::new(|pool| Ok(pool.fs.watch_step()?))),
+            (
+                "watcher",
+                1000,
+                Box::new(|pool| pool.add_new_devices().and(pool.fs.watch_step().map_err(PoolError::from))),
+            ),
+            ("sharer", 200, Box::new(|pool| Ok(pool.fs.share_step()?))),
             ("tidier", 200, Box::new(|pool| Ok(pool.fs.tidy_step()?))),
             ("healer", 1000, Box::new(move |pool| heal(pool, &healing))),
             (
@@ -44,7 +49,8 @@ impl Workers {
                 .name(name.into())
                 .spawn(move || repeat(name, interval, step, &pool, &stopped))
         };
-        Ok(Self { threads: steps.into_iter().map(spawn).collect::<Result<_, _>>()?, running })
+        let steps = steps.into_iter().filter(|(name, ..)| *name != "sharer" || pool.fs.is_shared());
+        Ok(Self { threads: steps.map(spawn).collect::<Result<_, _>>()?, running })
     }
 
     pub fn stop(self) {

@@ -108,7 +108,7 @@ fn edit_checkpoint(world: &World, edits: &[u8]) {
 /// Each six bytes pick a row and edit its key or its value.
 fn edit_rows(world: &World, edits: &[u8]) {
     let pool = world.open(Access::Write).unwrap();
-    pool.fs.meta.transact(&mut |transaction| {
+    let _ = pool.fs.meta.transact(&mut |transaction| {
         let mut rows = Vec::new();
         let mut collect = |key: &[u8], value: &[u8]| {
             rows.push([key.to_vec(), value.to_vec()]);

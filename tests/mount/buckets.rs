@@ -9,7 +9,7 @@ const SERVER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/tools/bin/s3s-
 const KEYS: &str = "AWS_ACCESS_KEY_ID=id AWS_SECRET_ACCESS_KEY=secret";
 
 /// Buckets `one` to `four` are in `disks/` behind port 9000. The file `keys` opens them.
-fn with_server(network: Network) -> Network {
+pub fn with_server(network: Network) -> Network {
     network
         .pool
         .sh(&format!("mkdir -p disks/{{one,two,three,four}}; umask 077; printf '%s\\n' {KEYS} > keys"))
@@ -22,7 +22,7 @@ fn with_server(network: Network) -> Network {
 }
 
 /// As words for the shell.
-fn at(buckets: &str, port: u16) -> String {
+pub fn at(buckets: &str, port: u16) -> String {
     format!("s3://{buckets}/my/pool\"?endpoint=http://127.0.0.1:{port}&credentials=$PWD/keys\"")
 }
 

@@ -46,7 +46,11 @@ copy_file_range = 4
 fn run_pjdfstest(options: &str) {
     let pool = Scratch::empty();
     std::fs::write(pool.path("pjdfstest.toml"), PJDFSTEST_SETTINGS).unwrap();
-    pool.sh(&format!("ecfs key generate key; ecfs create pool.toml disks/{{1..6}} {options}")).ok();
+    pool.sh(&format!(
+        "ecfs key generate key; ecfs create pool.toml disks/{{1..6}} {options} {}",
+        pool.engine()
+    ))
+    .ok();
     pool.sh("ecfs mount pool.toml mnt -o allow_other,suid,dev").ok();
     let pjdfstest = format!("'{TOOLS}/pjdfstest' -c pjdfstest.toml -p $PWD/mnt -s $PWD/other");
     let report = pool.sh(&format!("mkdir other; {pjdfstest}")).ok();

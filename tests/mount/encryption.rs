@@ -36,7 +36,8 @@ impl Scratch {
     pub fn encrypted(devices: usize, options: &str) -> Self {
         let pool = Self::empty();
         pool.sh(&format!(
-            "ecfs key generate key; ecfs create pool.toml disks/{{1..{devices}}} {options} --key-file key --mount mnt"
+            "ecfs key generate key; ecfs create pool.toml disks/{{1..{devices}}} {options} --key-file key --mount mnt {}",
+            pool.engine()
         ))
         .ok();
         pool

@@ -4,14 +4,19 @@ use std::ffi::OsStr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
+
+use crate::database::Database;
 
 pub const ECFS: &str = env!("CARGO_BIN_EXE_ecfs");
 pub const MIB: u64 = 1 << 20;
 /// Goes before a command to run it as an ordinary user.
 pub const AS_NOBODY: &str = "setpriv --reuid=nobody --regid=nogroup --clear-groups";
+/// While this is in the environment, `Scratch::engine` chooses PostgreSQL.
+pub const ON_POSTGRES: &str = "ECFS_TEST_ON_POSTGRES";
 const COMMAND_SECONDS: u64 = 600;
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -27,7 +32,7 @@ def outcome(call, *arguments):
 ";
 
 /// Holds `pool.toml`, `disks/`, `state/` and `mnt/`. Whatever is mounted inside goes when it is dropped.
-pub struct Scratch(tempfile::TempDir);
+pub struct Scratch(tempfile::TempDir, OnceLock<Database>);
 
 pub struct Outcome {
     pub code: i32,
@@ -53,7 +58,7 @@ impl Outcome {
 impl Scratch {
     pub fn empty() -> Self {
         assert!(rustix::process::geteuid().is_root(), "these tests need root: run ./test");
-        let scratch = Self(tempfile::Builder::new().prefix("ecfs-test-").tempdir().unwrap());
+        let scratch = Self(tempfile::Builder::new().prefix("ecfs-test-").tempdir().unwrap(), OnceLock::new());
         std::fs::set_permissions(scratch.0.path(), PermissionsExt::from_mode(0o755)).unwrap();
         std::fs::create_dir(scratch.path("mnt")).unwrap();
         scratch
@@ -62,8 +67,23 @@ impl Scratch {
     /// A mounted 4+2 pool on `disks/1` to `disks/6`.
     pub fn mounted() -> Self {
         let scratch = Self::empty();
-        scratch.sh("ecfs create pool.toml disks/{1..6} --scheme 4+2 --mount mnt").ok();
         scratch
+            .sh(&format!(
+                "ecfs create pool.toml disks/{{1..6}} --scheme 4+2 --mount mnt {}",
+                scratch.engine()
+            ))
+            .ok();
+        scratch
+    }
+
+    /// The option of `create` for the engine that is being tested.
+    pub fn engine(&self) -> String {
+        std::env::var_os(ON_POSTGRES).map_or(String::new(), |_| format!("--meta '{}'", self.database().url()))
+    }
+
+    /// It is started when it is first asked for.
+    pub fn database(&self) -> &Database {
+        self.1.get_or_init(Database::start)
     }
 
     pub fn path(&self, relative: impl AsRef<Path>) -> PathBuf {

@@ -1,5 +1,6 @@
 //! Tests of the real `ecfs` binary on real mounts. They need root, and fail where they cannot mount.
 
+mod database;
 mod faulty_disk;
 mod fixtures;
 mod harness;
@@ -14,6 +15,7 @@ mod compression;
 mod conformance;
 mod damage;
 mod encryption;
+mod engines;
 mod extract;
 mod faults;
 mod files;
@@ -29,6 +31,8 @@ mod nodes;
 mod policies;
 mod refusals;
 mod regions;
+mod shared;
+mod shared_faults;
 mod slow_disks;
 mod snapshots;
 mod space;

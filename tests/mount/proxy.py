@@ -1,8 +1,9 @@
-"""usage: proxy.py PORT HOST:PORT delay|throttle|break
+"""usage: proxy.py PORT HOST:PORT delay|throttle|break|forget
 
 Passes connections on from a loopback port. While a file named `trouble` exists it delays all answers
 by 200 ms, answers every third request as a busy S3 service does, or drops every 25th answer together
-with its connection. It notes each time in the file `troubled`.
+with its connection. To forget is to drop in that way some commits to PostgreSQL, and the answers to others.
+It notes each time in the file `troubled`.
 """
 
 import asyncio
@@ -31,12 +32,16 @@ async def pass_requests(client, server, back):
             while await client.read(1 << 20):
                 pass
             return
+        if b"COMMIT" in data and is_troubled("forget", 7):
+            return
         server.write(data)
         await server.drain()
 
 
 async def pass_answers(server, client):
     while (data := await server.read(1 << 20)) and not is_troubled("break", 25):
+        if b"COMMIT" in data and is_troubled("forget", 5):
+            return
         if is_troubled("delay", 1):
             await asyncio.sleep(0.2)
         client.write(data)

@@ -7,10 +7,11 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
-use rustix::time::{ClockId, clock_gettime};
 
 use super::store::{Listed, Store};
-use crate::device::DeviceError;
+use crate::clock::since_boot;
+use crate::device::node::Scope;
+use crate::device::{DeviceError, Holder};
 
 pub const DIRECTORY: &str = "holders";
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(6);
@@ -28,11 +29,6 @@ pub struct Lease {
     writing: Mutex<()>,
 }
 
-/// Unlike `Instant`, it also runs while the machine sleeps.
-fn now() -> Duration {
-    clock_gettime(ClockId::Boottime).try_into().unwrap_or_default()
-}
-
 /// Any other key is someone else's, and is left alone.
 fn is_marker(key: &Listed) -> bool {
     let is_id = |part: &str| part.len() == 16 && part.bytes().all(|digit| digit.is_ascii_hexdigit());
@@ -47,20 +43,29 @@ pub fn has_only_markers(store: &Store) -> Result<bool, DeviceError> {
     Ok(store.all_below(DIRECTORY)?.iter().all(is_marker))
 }
 
-fn is_in_the_way(marker: &Listed, holder: u64, now: SystemTime) -> bool {
-    !marker.name.starts_with(&format!("{holder:016x}-")) && marker.modified + HEEDED_FOR > now
+/// Mounts that share a database pass for one holder.
+fn prefix_for(holder: &Holder) -> String {
+    format!("{:016x}-", if holder.scope == Scope::Shared { 0 } else { holder.id })
+}
+
+fn is_heeded(marker: &Listed, now: SystemTime) -> bool {
+    marker.modified + HEEDED_FOR > now
+}
+
+fn is_in_the_way(marker: &Listed, holder: &Holder, now: SystemTime) -> bool {
+    !marker.name.starts_with(&prefix_for(holder)) && is_heeded(marker, now)
 }
 
 /// For a reader, which writes no marker and so has only its own clock to go by.
-pub fn check_vacant(store: &Store, holder: u64) -> Result<(), DeviceError> {
+pub fn check_vacant(store: &Store, holder: &Holder) -> Result<(), DeviceError> {
     let is_held = markers(store)?.any(|marker| is_in_the_way(&marker, holder, SystemTime::now()));
     if is_held { Err(DeviceError::InUse) } else { Ok(()) }
 }
 
 impl Lease {
-    pub fn take(store: &Arc<Store>, holder: u64) -> Result<Arc<Self>, DeviceError> {
-        let name = format!("{holder:016x}-{:016x}", fastrand::u64(..));
-        let (marker, trusted_until) = (format!("{DIRECTORY}/{name}"), Mutex::new(now() + TRUSTED_FOR));
+    pub fn take(store: &Arc<Store>, holder: &Holder) -> Result<Arc<Self>, DeviceError> {
+        let name = format!("{}{:016x}", prefix_for(holder), fastrand::u64(..));
+        let (marker, trusted_until) = (format!("{DIRECTORY}/{name}"), Mutex::new(since_boot() + TRUSTED_FOR));
         store.put(&marker, Vec::new())?;
         let lease = Arc::new(Self { store: store.clone(), marker, trusted_until, writing: Mutex::default() });
         let (own, others): (Vec<_>, Vec<_>) = markers(store)?.partition(|marker| marker.name == name);
@@ -69,7 +74,9 @@ impl Lease {
         if others.iter().any(|marker| is_in_the_way(marker, holder, own.modified)) {
             return Err(DeviceError::InUse);
         }
-        store.delete(others.iter().map(|marker| format!("{DIRECTORY}/{}", marker.name)))?;
+        let dead =
+            others.iter().filter(|marker| holder.scope != Scope::Shared || !is_heeded(marker, own.modified));
+        store.delete(dead.map(|marker| format!("{DIRECTORY}/{}", marker.name)))?;
         let weak = Arc::downgrade(&lease);
         let spawned = std::thread::Builder::new().name("lease".into()).spawn(move || keep_renewing(&weak));
         spawned.map(|_| lease).map_err(DeviceError::remote)
@@ -77,11 +84,15 @@ impl Lease {
 
     pub fn check(&self) -> Result<(), DeviceError> {
         let trusted_until = self.trusted_until.lock();
-        if now() < *trusted_until { Ok(()) } else { Err(DeviceError::remote("the hold on it has run out")) }
+        if since_boot() < *trusted_until {
+            Ok(())
+        } else {
+            Err(DeviceError::remote("the hold on it has run out"))
+        }
     }
 
     pub fn release(&self) {
-        let was_trusted = now() < std::mem::take(&mut *self.trusted_until.lock());
+        let was_trusted = since_boot() < std::mem::take(&mut *self.trusted_until.lock());
         if was_trusted && let Some(_writing) = self.writing.try_lock_for(RENEWAL_INTERVAL) {
             // One that stays is soon ignored.
             let _ = self.store.delete([self.marker.clone()].into_iter());
@@ -89,10 +100,10 @@ impl Lease {
     }
 
     fn renew(&self) {
-        let (_writing, sent) = (self.writing.lock(), now());
+        let (_writing, sent) = (self.writing.lock(), since_boot());
         if self.check().is_ok() && self.store.put(&self.marker, Vec::new()).is_ok() {
             let mut trusted_until = self.trusted_until.lock();
-            if now() < *trusted_until {
+            if since_boot() < *trusted_until {
                 *trusted_until = sent + TRUSTED_FOR;
             }
         }

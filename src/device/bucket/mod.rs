@@ -88,7 +88,7 @@ impl Shared {
         if !self.holder.may_write {
             return Err(DeviceError::remote("it was opened only for reading"));
         }
-        let lease = Lease::take(&self.store, self.holder.id)?;
+        let lease = Lease::take(&self.store, &self.holder)?;
         self.roots_not_later()?;
         Ok(held.insert(lease).clone())
     }
@@ -249,7 +249,7 @@ impl Device for Bucket {
 
     fn hold(&self) -> Result<(), DeviceError> {
         let Shared { holder, store, .. } = &*self.0;
-        if holder.may_write { self.0.lease().map(drop) } else { lease::check_vacant(store, holder.id) }
+        if holder.may_write { self.0.lease().map(drop) } else { lease::check_vacant(store, holder) }
     }
 
     fn release(&self) {

@@ -34,6 +34,8 @@ pub struct Call {
 #[serde(rename_all = "snake_case")]
 pub enum Scope {
     Device,
+    /// For mounts whose metadata is in a database. It keeps out all but others of its kind.
+    Shared,
     /// For nodes' own repair. It sees and changes no other partition, and gives way to a mount.
     Partition(PolicyId, u32),
 }

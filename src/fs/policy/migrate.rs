@@ -130,7 +130,7 @@ impl Job<'_, '_> {
                 match copy_for {
                     None => unpacked.relocate(origin, length, policy, &admit)?,
                     Some((file, offset)) => {
-                        unpacked.copy(range, policy, &admit, |transaction, part, to| {
+                        unpacked.copy(range, policy, &admit, move |transaction, part, to| {
                             extents::repoint(
                                 transaction,
                                 file,

@@ -138,15 +138,6 @@ impl Transaction for Saving<'_> {
 
 type Rows = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
-/// If a page is full, cuts `keys` down to those that it covers.
-fn cut_to(keys: &mut Range<Vec<u8>>, page: &Rows, limit: usize, direction: Direction) {
-    match (direction, page.first_key_value().zip(page.last_key_value()).filter(|_| page.len() >= limit)) {
-        (Direction::Ascending, Some((_, (last, _)))) => keys.end = [last, &[0][..]].concat(),
-        (Direction::Descending, Some(((first, _), _))) => keys.start = first.clone(),
-        (_, None) => {}
-    }
-}
-
 fn until_full(page: &Rows, limit: usize) -> ControlFlow<()> {
     if page.len() < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
 }
@@ -202,9 +193,9 @@ impl View for Past<'_> {
                 rows.insert(key.to_vec(), Some(value.to_vec()));
                 until_full(&rows, limit)
             })?;
-            cut_to(&mut covered, &rows, limit, direction);
+            direction.cut_to_page(&mut covered, &rows, limit);
             let mut saved = self.saved(&covered, direction, limit)?;
-            cut_to(&mut covered, &saved, limit, direction);
+            direction.cut_to_page(&mut covered, &saved, limit);
             rows.append(&mut saved);
 
             let mut page =
@@ -214,11 +205,7 @@ impl View for Past<'_> {
                     return Ok(());
                 }
             }
-            left = if direction == Direction::Ascending {
-                covered.end..left.end
-            } else {
-                left.start..covered.start
-            };
+            left = direction.rest_after(left, covered);
             limit = PAGE_ROWS.end.min(4 * limit);
         }
         Ok(())

@@ -80,6 +80,7 @@ impl Filesystem {
 
     fn take_snapshot_for(&self, name: &str, period: Option<Period>) -> Result<InodeId, FsError> {
         self.admit_upkeep()?;
+        self.publish_all()?;
         self.check_reserve()?;
         self.meta.change(|transaction| {
             let (now, mut counters) = (self.now(), Counters::load(transaction)?);

@@ -58,6 +58,7 @@ impl Filesystem {
             }
             Ok::<_, FsError>(())
         })?;
+        let _keeping = self.meta.keep()?;
         *self.scheduler.lock() = Scheduler::default();
         self.follow_schedule()
     }
@@ -71,7 +72,7 @@ impl Filesystem {
         for ((period, kept), done) in
             [(Period::Hour, hourly), (Period::Day, daily)].into_iter().zip(&mut scheduler.done)
         {
-            let (name, changes) = (period.name_at(self.now().seconds), self.admission.changes());
+            let (name, changes) = (period.name_at(self.now().seconds), self.changes());
             match done {
                 Some((last, _)) if *last == name => {}
                 Some((last, changes_then)) if *changes_then == changes => *last = name,

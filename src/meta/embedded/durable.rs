@@ -259,11 +259,7 @@ impl Embedded {
                 encode_batch(&[&state.frozen, &state.journaled])
             }
             News::Checkpoint { object, ends_lap } => {
-                root.checkpoints.push(object);
-                if ends_lap {
-                    root.checkpoints.drain(..root.lap_start);
-                    root.lap_start = root.checkpoints.len();
-                }
+                root.add_checkpoint(object, ends_lap);
                 encode_batch(&[&state.journaled])
             }
         };

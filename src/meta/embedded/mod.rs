@@ -166,7 +166,7 @@ impl MetaStore for Embedded {
         });
     }
 
-    fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool) {
+    fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool) -> Result<(), MetaError> {
         self.retrying_on_a_new_index(|| {
             let mut state = self.state.write();
             let mut layers = state.layers();
@@ -178,6 +178,7 @@ impl MetaStore for Embedded {
             state.pending.absorb(changes);
             false
         });
+        Ok(())
     }
 
     fn version(&self) -> u64 {

@@ -29,6 +29,10 @@ impl Pool {
                 false
             }
         });
+        is_needed |= !self.fs.meta.mounts().map_or(Ok(true), |mounts| mounts.is_topology_known_to_all())?;
+        if self.fs.is_shared() {
+            store.devices.rescan();
+        }
         self.fs.each_object(|object| {
             let mut places = store.devices.online_places(object.id);
             // What an absent device holds is not known.
@@ -38,7 +42,7 @@ impl Pool {
             is_needed |= may_hold && margin_of(object.layout, &places) < object.layout.tolerance() as isize;
         })?;
         // Until the state that was walked is durable, a crash could bring back objects that were not in it.
-        self.fs.sync()?;
+        self.fs.sync_to_devices()?;
         Ok(is_needed)
     }
 

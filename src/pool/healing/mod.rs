@@ -88,6 +88,8 @@ pub(super) struct Healer {
     retry: Option<(Duration, Duration)>,
     last_step: Option<Duration>,
     next_listing: Option<Duration>,
+    /// At the last listing.
+    commits_elsewhere: u64,
     last_saved: Option<(Duration, record::Urgency)>,
 }
 
@@ -115,12 +117,19 @@ impl Report {
 impl Pool {
     /// Does the repair and audit that are due. To be called about once a second.
     pub fn heal_step(&self, repair_pace: &mut Pace, audit_pace: &mut Pace) -> Result<(), PoolError> {
-        let is_wanted = || self.healing.waiting_commands.load(Ordering::Acquire) > 0;
-        let Some(mut healer) = self.healing.healer.try_lock().filter(|_| !is_wanted()) else { return Ok(()) };
+        let has_command = || self.healing.waiting_commands.load(Ordering::Acquire) > 0;
+        let is_wanted = || has_command() || self.fs.meta.keep_if_keeper().is_none();
+        let Some(mut healer) = self.healing.healer.try_lock().filter(|_| !has_command()) else {
+            return Ok(());
+        };
         self.watch_devices(&mut healer);
         if !self.fs.is_writable() || self.fs.objects.devices.check_write_quorum().is_err() {
             return Ok(());
         }
+        let Some(_keeping) = self.fs.meta.keep_if_keeper() else {
+            healer.last_pass = None;
+            return Ok(());
+        };
         let repaired = self.repair_if_due(&mut healer, &mut |bytes| repair_pace(bytes) && !is_wanted());
         let audited = self.audit_if_due(&mut |bytes| audit_pace(bytes) && !is_wanted());
         self.save_record_if_due(&mut healer);
@@ -154,6 +163,11 @@ impl Pool {
         // This is what finds archives that were deleted behind the pool's back.
         if now >= *healer.next_listing.get_or_insert(now + LISTING_INTERVAL) {
             devices.rescan_changed();
+            // Another mount may have stored objects with archives missing.
+            let elsewhere = self.fs.meta.mounts().map_or(0, |mounts| mounts.commits_elsewhere());
+            if std::mem::replace(&mut healer.commits_elsewhere, elsewhere) != elsewhere {
+                healer.last_pass = None;
+            }
             healer.next_listing = Some(now + LISTING_INTERVAL.max(200 * (devices.clock().elapsed() - now)));
         }
     }

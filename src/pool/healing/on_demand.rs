@@ -32,6 +32,7 @@ impl Pool {
         let mut report = Report::default();
         self.fs.objects.devices.rescan();
         if self.fs.check_accepting().is_ok() {
+            self.record_node_locations();
             self.fs.flush()?;
         }
         let outcome = match task {

@@ -199,7 +199,7 @@ impl Pool {
             return Err(PolicyError::InUse(name.into()).into());
         }
         // Until the state that was walked is durable, a crash could bring back its users.
-        self.fs.sync()?;
+        self.fs.sync_to_devices()?;
         choose_metadata_policy(&mut topology, Some(id))?;
         self.record_policies(topology.clone())?;
         self.strengthen_metadata()?;

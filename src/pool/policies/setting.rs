@@ -83,7 +83,11 @@ impl Pool {
     /// Finishes changes that were interrupted. To be called about once a second.
     pub fn migrate_step(&self, pace: &mut Pace) -> Result<(), PoolError> {
         let (mut retry, clock) = (self.migrations.background.lock(), self.fs.objects.devices.clock());
-        let is_wanted = || self.migrations.commands.load(Ordering::Acquire) > 0;
+        let Some(_keeping) = self.fs.meta.keep_if_keeper() else { return Ok(()) };
+        let is_wanted = || {
+            self.migrations.commands.load(Ordering::Acquire) > 0 || self.fs.meta.keep_if_keeper().is_none()
+        };
+
         if is_wanted()
             || self.fs.check_accepting().is_err()
             || retry.is_some_and(|(due, _)| clock.elapsed() < due)

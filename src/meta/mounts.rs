@@ -1,0 +1,50 @@
+//! The mounts that share one store. One of them, the keeper, heals, frees and checkpoints for all.
+
+use std::sync::Arc;
+
+use super::MetaError;
+use crate::ids::ObjectId;
+
+/// One that holds a lease. A command on a pool file is one too, while it runs.
+pub struct Mount {
+    /// Never reused. It is in the id of each object that the mount writes.
+    pub epoch: u32,
+    pub host: String,
+    pub is_keeper: bool,
+    /// Its objects up to this time are in the catalog, or never will be.
+    pub(super) settled_microseconds: u64,
+    /// It follows this root, and has no put left that began under an earlier one.
+    pub(super) root_sequence: u64,
+    pub(super) wants_to_keep: bool,
+    /// The number of its last commit.
+    pub(super) committed: u64,
+}
+
+/// The role of keeper is not handed on while one of these lives.
+#[derive(Clone, Default)]
+pub struct Keeping(pub(super) Arc<()>);
+
+pub trait Mounts {
+    fn own_epoch(&self) -> u32;
+    /// Fails for good once the others have given this mount up.
+    fn check_lease(&self) -> Result<(), MetaError>;
+    /// As of now. One that has been seen and is no longer listed can commit nothing.
+    fn list(&self) -> Result<Vec<Mount>, MetaError>;
+    /// The same for the keeper, once nothing that it gave up on can still take effect.
+    fn list_for_freeing(&self) -> Result<Vec<Mount>, MetaError>;
+    /// Grows within a second of another mount's commit.
+    fn commits_elsewhere(&self) -> u64;
+    /// Grows within a second of another mount's coming or going.
+    fn turnover(&self) -> u64;
+    /// Whether each mount follows the present topology in all of its puts.
+    fn is_topology_known_to_all(&self) -> Result<bool, MetaError>;
+    fn keep(&self) -> Result<Keeping, MetaError>;
+    fn keep_if_keeper(&self) -> Option<Keeping>;
+}
+
+impl Mount {
+    /// Whether this mount may yet record the object, or refer to it. The object was seen before the mount was listed.
+    pub fn may_need(&self, object: ObjectId) -> bool {
+        object.epoch == self.epoch && object.microseconds > self.settled_microseconds
+    }
+}

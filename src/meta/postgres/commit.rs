@@ -1,0 +1,99 @@
+//! Serializable transactions, tried until they pass, and made at most once.
+//!
+//! Each commit is numbered, and notes its number in the mount's row. When its answer is lost, raising
+//! the row's `attempted` keeps it from landing later, and the row then tells whether it has landed.
+
+use std::sync::atomic::Ordering;
+
+use super::connection::{Connection, number};
+use super::rows::Rows;
+use super::{DatabaseError, Postgres};
+use crate::meta::{Changes, Transaction};
+
+/// After so many, a transaction keeps other writers out, so that it cannot starve.
+const MOST_CONFLICTS: u32 = 4;
+const BEGIN: &str = "BEGIN ISOLATION LEVEL SERIALIZABLE";
+const BEGIN_ALONE: &str = "BEGIN ISOLATION LEVEL SERIALIZABLE; LOCK TABLE entries IN EXCLUSIVE MODE";
+
+const WRITE: &str = "
+    WITH own AS (
+        UPDATE mounts SET attempted = $2, committed = $2 WHERE epoch = $1 AND attempted < $2 RETURNING epoch
+    ), put AS (
+        INSERT INTO entries SELECT * FROM unnest($3::bytea[], $4::bytea[]) WHERE EXISTS (SELECT FROM own)
+        ON CONFLICT (key) DO UPDATE SET value = excluded.value
+    ), deleted AS (
+        DELETE FROM entries WHERE key = ANY ($5::bytea[]) AND EXISTS (SELECT FROM own)
+    ), noted AS (
+        INSERT INTO changed SELECT unnest($3::bytea[] || $5::bytea[]) WHERE EXISTS (SELECT FROM own)
+    )
+    SELECT epoch FROM own";
+const SETTLE: &str =
+    "UPDATE mounts SET attempted = greatest(attempted, $2) WHERE epoch = $1 RETURNING committed";
+
+impl Postgres {
+    pub(super) fn run_transaction(
+        &self,
+        body: &mut dyn FnMut(&mut dyn Transaction) -> bool,
+    ) -> Result<(), DatabaseError> {
+        let (mut last_attempt, mut unanswered) = (self.last_attempt.lock(), None);
+        self.check_own_lease()?;
+        let outcome = self.database.patiently(|connection, conflicts| {
+            self.settle_abandoned(connection)?;
+            if let Some(attempt) = unanswered {
+                if self.has_landed(connection, attempt)? {
+                    return Ok(true);
+                }
+                unanswered = None;
+            }
+            connection.begin(if conflicts < MOST_CONFLICTS { BEGIN } else { BEGIN_ALONE });
+            let mut rows = Rows::new(Ok(connection));
+            let takes_effect = body(&mut rows);
+            let changes = rows.finish()?;
+            if !takes_effect || changes.is_empty() {
+                return Ok(false);
+            }
+            *last_attempt += 1;
+            let written = self.write(connection, *last_attempt, &changes);
+            // After any other failure the server may have gone down just after the commit.
+            unanswered = (!matches!(written, Ok(()) | Err(DatabaseError::Conflict))).then_some(*last_attempt);
+            written.map(|()| true)
+        });
+        if let (Err(_), Some(attempt)) = (&outcome, unanswered) {
+            self.abandoned.store(attempt, Ordering::Release);
+        }
+        self.commits.fetch_add(u64::from(!matches!(outcome, Ok(false))), Ordering::AcqRel);
+        outcome.map(drop)
+    }
+
+    fn write(
+        &self,
+        connection: &mut Connection,
+        attempt: i64,
+        changes: &Changes,
+    ) -> Result<(), DatabaseError> {
+        let (keys, values): (Vec<_>, Vec<_>) =
+            changes.iter().filter_map(|(key, value)| Some((key, value?))).unzip();
+        let deleted: Vec<_> =
+            changes.iter().filter(|(_, value)| value.is_none()).map(|(key, _)| key).collect();
+        let own = connection
+            .query_and_commit(WRITE, &[&i64::from(self.epoch), &attempt, &keys, &values, &deleted])?;
+        if own.is_empty() { Err(self.lose_lease()) } else { Ok(()) }
+    }
+
+    /// If it has not, it never will.
+    fn has_landed(&self, connection: &mut Connection, attempt: i64) -> Result<bool, DatabaseError> {
+        let own = connection.query(SETTLE, &[&i64::from(self.epoch), &attempt])?;
+        Ok(number::<i64>(own.first().ok_or_else(|| self.lose_lease())?, 0)? == attempt)
+    }
+
+    /// Afterwards no commit whose caller was told of a failure can still land.
+    pub(super) fn settle_abandoned(&self, connection: &mut Connection) -> Result<(), DatabaseError> {
+        let attempt = self.abandoned.load(Ordering::Acquire);
+        if attempt > 0 {
+            self.has_landed(connection, attempt)?;
+            // A later one stays to be settled.
+            let _ = self.abandoned.compare_exchange(attempt, 0, Ordering::AcqRel, Ordering::Acquire);
+        }
+        Ok(())
+    }
+}

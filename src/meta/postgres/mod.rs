@@ -1,0 +1,185 @@
+//! The PostgreSQL engine: many mounts, each of whose transactions is durable once it is visible.
+//!
+//! Locks are taken in the order `publication`, `beat`, `role`, `root`.
+
+mod address;
+mod commit;
+mod connection;
+mod import;
+mod keeper;
+mod lease;
+mod roots;
+mod rows;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
+
+use parking_lot::{Mutex, RwLock};
+
+use super::{Changes, MetaError, MetaStore, Mounts, Pressure, Root, Transaction, View};
+use crate::archive::ObjectInfo;
+use crate::cipher::Secret;
+use crate::ids::{DeviceId, ObjectId};
+use crate::object::{ObjectStore, Topology};
+pub use address::DatabaseAddress;
+use connection::Database;
+use rows::Rows;
+
+/// Of the tables.
+const FORMAT: i64 = 1;
+/// No key is as high.
+const END_OF_KEYS: &[u8] = &[u8::MAX];
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum DatabaseError {
+    #[error("{0}")]
+    Settings(String),
+    #[error("the database cannot be reached: {0}")]
+    Away(String),
+    #[error("the database refused: {0}")]
+    Refused(String),
+    #[error("the database's other users kept getting in the way")]
+    Conflict,
+    #[error("the database does not have this pool's metadata")]
+    NoPool,
+    #[error("the pool's tables in the database are damaged")]
+    Damaged,
+    #[error("the database is older than the pool's devices")]
+    Outdated,
+    #[error(
+        "this mount was silent for so long that the others gave it up\n  Unmount it, and mount it again."
+    )]
+    LeaseLost,
+    #[error("another mount has become the keeper")]
+    NotKeeper,
+    #[error("the mount on {0:?} is busy with another command\n  Try again when that has ended.")]
+    KeeperBusy(String),
+}
+
+pub struct Postgres {
+    pub objects: Arc<ObjectStore>,
+    database: Database,
+    epoch: u32,
+    is_writer: bool,
+    /// The newest that this mount has seen in the database.
+    root: RwLock<Root>,
+    /// Held through each transaction, so that this mount's own never conflict.
+    last_attempt: Mutex<i64>,
+    /// The number of a commit that was given up on and may still land, or zero.
+    abandoned: AtomicI64,
+    commits: AtomicU64,
+    commits_elsewhere: AtomicU64,
+    turnover: AtomicU64,
+    has_lost_lease: AtomicBool,
+    beat: Mutex<lease::Beat>,
+    role: Mutex<keeper::Role>,
+    /// Held while a new keeper lists the devices.
+    taking_over: Mutex<()>,
+    publication: Mutex<roots::Publication>,
+}
+
+impl MetaStore for Postgres {
+    fn read(&self, body: &mut dyn FnMut(&dyn View)) {
+        let outcome = self.check_own_lease().and_then(|()| {
+            self.database.patiently(|connection, _| {
+                connection.begin("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY");
+                let rows = Rows::new(Ok(connection));
+                body(&rows);
+                rows.finish()
+            })
+        });
+        if let Err(error) = outcome {
+            body(&Rows::new(Err(error)));
+        }
+    }
+
+    fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool) -> Result<(), MetaError> {
+        Ok(self.run_transaction(body)?)
+    }
+
+    fn mounts(&self) -> Option<&dyn Mounts> {
+        Some(self)
+    }
+
+    fn version(&self) -> u64 {
+        self.commits.load(Ordering::Acquire) + self.commits_elsewhere()
+    }
+
+    fn cut(&self) -> u64 {
+        self.version()
+    }
+
+    fn persist(&self, also: Changes) -> Result<(), MetaError> {
+        self.transact(&mut |transaction| {
+            also.apply_to(transaction);
+            true
+        })
+    }
+
+    fn persist_pressure(&self) -> Pressure {
+        Pressure::None
+    }
+
+    fn checkpoint(&self) -> Result<(), MetaError> {
+        self.write_checkpoint(false)
+    }
+
+    fn rewrite_checkpoints(&self) -> Result<(), MetaError> {
+        let _keeping = self.keep()?;
+        let newest_old = self.objects().pop();
+        while newest_old.is_some_and(|old| self.objects().contains(&old)) {
+            self.write_checkpoint(true)?;
+        }
+        Ok(())
+    }
+
+    fn checkpoint_pressure(&self) -> Pressure {
+        if self.is_checkpoint_due() { Pressure::Due } else { Pressure::None }
+    }
+
+    fn checkpoint_bytes(&self) -> u64 {
+        self.root.read().checkpoint_bytes()
+    }
+
+    fn heal(&self) -> Result<(), MetaError> {
+        self.publish_if_due()
+    }
+
+    fn scrub(&self) -> Result<Vec<(DeviceId, &'static str)>, MetaError> {
+        self.scrub_roots()
+    }
+
+    fn set_topology(&self, topology: Topology) -> Result<(), MetaError> {
+        self.publish_topology(topology)
+    }
+
+    fn set_secret(&self, secret: &Secret) -> Result<(), MetaError> {
+        let cipher = self.root.read().cipher.clone();
+        let wrapped = cipher.wrapped(secret, self.objects.devices.pool).ok_or(MetaError::NotEncrypted)?;
+        self.change_root(|root| root.wrapped_key = Some(wrapped))
+    }
+
+    fn objects(&self) -> Vec<ObjectInfo> {
+        self.root.read().checkpoints.clone()
+    }
+
+    /// Those of the root on the devices are safe too, as nothing is freed until this one is there.
+    fn needed_objects(&self) -> Vec<ObjectId> {
+        self.objects().iter().map(|object| object.id).collect()
+    }
+
+    fn margin(&self) -> isize {
+        self.objects.devices.online().count() as isize - 1
+    }
+
+    fn close(&self) -> Result<(), MetaError> {
+        Ok(self.leave()?)
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        // Else the lease runs out.
+        let _ = self.leave();
+    }
+}

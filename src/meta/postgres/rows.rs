@@ -1,0 +1,94 @@
+//! The keys as one transaction in the database sees them, under its own changes.
+
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+
+use tokio_postgres::Row;
+
+use super::DatabaseError;
+use super::connection::{Connection, Parameters, column};
+use crate::meta::{Changes, Direction, Key, MetaError, Transaction, View, Visitor};
+
+/// Most scans want one row, and a few want thousands.
+const FIRST_PAGE_ROWS: usize = 4;
+const MOST_PAGE_ROWS: usize = 2048;
+
+const GET: &str = "SELECT value FROM entries WHERE key = $1";
+const ASCEND: &str = "SELECT key, value FROM entries WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3";
+const DESCEND: &str =
+    "SELECT key, value FROM entries WHERE key >= $1 AND key < $2 ORDER BY key DESC LIMIT $3";
+
+pub struct Rows<'a> {
+    /// After the first failure, that is the answer to everything.
+    connection: RefCell<Result<&'a mut Connection, DatabaseError>>,
+    fetched: RefCell<Changes>,
+    changes: Changes,
+}
+
+impl<'a> Rows<'a> {
+    pub fn new(connection: Result<&'a mut Connection, DatabaseError>) -> Self {
+        Self { connection: connection.into(), fetched: RefCell::default(), changes: Changes::default() }
+    }
+
+    /// Fails if any read did, whatever its caller made of that.
+    pub fn finish(self) -> Result<Changes, DatabaseError> {
+        self.connection.into_inner().map(|_| self.changes)
+    }
+
+    fn query(&self, sql: &'static str, parameters: Parameters) -> Result<Vec<Row>, DatabaseError> {
+        let connection = &mut *self.connection.borrow_mut();
+        let rows = connection.as_mut().map_err(|error| error.clone())?.query(sql, parameters);
+        rows.inspect_err(|error| *connection = Err(error.clone()))
+    }
+}
+
+impl View for Rows<'_> {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, MetaError> {
+        if let Some(known) = self.changes.get(key).or(self.fetched.borrow().get(key)) {
+            return Ok(known.map(<[u8]>::to_vec));
+        }
+        let value: Option<Vec<u8>> =
+            self.query(GET, &[&key])?.first().map(|row| column(row, 0)).transpose()?;
+        self.fetched.borrow_mut().set(key.into(), value.clone().map(Into::into));
+        Ok(value)
+    }
+
+    fn scan(
+        &self,
+        start: &[u8],
+        end: &[u8],
+        direction: Direction,
+        visit: &mut Visitor,
+    ) -> Result<(), MetaError> {
+        let (mut left, mut limit) = (start.to_vec()..end.to_vec(), FIRST_PAGE_ROWS);
+        let sql = if direction == Direction::Ascending { ASCEND } else { DESCEND };
+        while !left.is_empty() {
+            let mut page = BTreeMap::<Vec<u8>, Option<Vec<u8>>>::new();
+            for row in self.query(sql, &[&left.start, &left.end, &(limit as i64)])? {
+                page.insert(column(&row, 0)?, column(&row, 1)?);
+            }
+            let mut covered = left.clone();
+            direction.cut_to_page(&mut covered, &page, limit);
+            let own = self.changes.range(&covered.start, &covered.end);
+            page.extend(own.map(|(key, value)| (key.to_vec(), value.map(<[u8]>::to_vec))));
+            let mut rows = page.iter().filter_map(|(key, value)| Some((key, value.as_ref()?)));
+            while let Some((key, value)) = direction.step(&mut rows) {
+                if visit(key, value).is_break() {
+                    return Ok(());
+                }
+            }
+            (left, limit) = (direction.rest_after(left, covered), MOST_PAGE_ROWS.min(8 * limit));
+        }
+        Ok(())
+    }
+}
+
+impl Transaction for Rows<'_> {
+    fn put(&mut self, key: Key, value: Vec<u8>) {
+        self.changes.set(key, Some(value.into()));
+    }
+
+    fn delete(&mut self, key: Key) {
+        self.changes.set(key, None);
+    }
+}

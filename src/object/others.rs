@@ -1,0 +1,82 @@
+//! Finds archives that other mounts have written or moved, of which the inventory has not heard.
+
+use std::num::NonZeroUsize;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::{ObjectStore, Place, Round, margin_of};
+use crate::archive::{ArchiveName, ObjectInfo, partition_directory};
+use crate::device::DeviceError;
+use crate::ids::{DeviceId, ObjectId, PolicyId};
+
+const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
+
+/// Objects that are not worth another look, though they may lack archives.
+pub struct LookedFor(Mutex<LruCache<ObjectId, ()>>);
+
+impl Default for LookedFor {
+    fn default() -> Self {
+        Self(Mutex::new(LruCache::sparse(REMEMBERED)))
+    }
+}
+
+impl ObjectStore {
+    /// For an object that is in the catalog. Asks its homes, and then the other devices, unless all of it is known.
+    pub fn look_for(&self, object: &ObjectInfo) {
+        let lacks_some = || {
+            margin_of(object.layout, &self.devices.inventory.places(object.id))
+                < object.layout.tolerance() as isize
+        };
+        if !self.devices.connector().is_shared()
+            || !lacks_some()
+            || self.looked_for.0.lock().get(&object.id).is_some()
+        {
+            return;
+        }
+        let topology = self.topology();
+        let Ok(policy) = topology.policy(object.policy) else { return };
+        let partition = policy.ring.partition_of(object.id);
+        let homes = policy.ring.primaries(partition);
+        self.ask_about(object.id, (policy.id, partition), |device| homes.contains(&device));
+        if lacks_some() {
+            self.ask_about(object.id, (policy.id, partition), |device| !homes.contains(&device));
+        }
+        if lacks_some() {
+            self.looked_for.0.lock().put(object.id, ());
+        }
+    }
+
+    /// For an archive that is not where it was, which another mount may have moved or freed.
+    pub(super) fn note_absent(&self, place: Place) {
+        self.devices.inventory.remove(place.device, place.name);
+        self.devices.inventory.note_loss();
+        self.look_again_for(place.name.object);
+    }
+
+    pub fn look_again_for(&self, object: ObjectId) {
+        self.looked_for.0.lock().pop(&object);
+    }
+
+    fn ask_about(
+        &self,
+        object: ObjectId,
+        (policy, partition): (PolicyId, u32),
+        is_asked: impl Fn(DeviceId) -> bool,
+    ) {
+        let (started, mut round) = (self.devices.inventory.tick(), Round::new(&self.devices));
+        for (device, bay) in self.devices.online().filter(|(device, _)| is_asked(*device)) {
+            round.read(device.0.into(), bay, move |link| {
+                match link.device.list(&partition_directory(policy, partition)) {
+                    Err(DeviceError::NotFound) => Ok(Vec::new()),
+                    names => Ok(ArchiveName::parse_listing(policy, partition, &names?)),
+                }
+            });
+        }
+        let listings = round
+            .finish()
+            .into_iter()
+            .filter_map(|(device, names)| Some((DeviceId(device as u16), names.ok()?)));
+        self.devices.inventory.replace_places(object, listings.collect(), started);
+    }
+}

@@ -1,0 +1,75 @@
+//! Moves a pool's metadata between the embedded engine and PostgreSQL.
+//!
+//! Both write the same checkpoints, so a move is one new root record, with no other process on the
+//! devices. The pool file names the database from before that root names it until after it no longer does.
+
+use std::path::Path;
+use std::str::FromStr;
+
+use super::{Pool, PoolError, PoolFile};
+use crate::fs::FsError;
+use crate::meta::{DatabaseAddress, Postgres};
+
+#[derive(Clone)]
+pub enum Engine {
+    Embedded,
+    Postgres(Box<DatabaseAddress>),
+}
+
+impl FromStr for Engine {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text == "embedded" { Ok(Self::Embedded) } else { Ok(Self::Postgres(Box::new(text.parse()?))) }
+    }
+}
+
+pub fn check_database(address: &DatabaseAddress) -> Result<(), PoolError> {
+    Ok(Postgres::check_access(address)?)
+}
+
+/// With `restores`, the present database is not asked, and what only it has is lost.
+pub fn migrate_meta(path: &Path, engine: &Engine, restores: bool) -> Result<(), PoolError> {
+    let file = PoolFile::read(path)?;
+    if let Engine::Postgres(address) = engine {
+        check_database(address)?;
+    }
+    let mut pool = if restores { Pool::open_from_checkpoint(&file)? } else { Pool::open_alone(&file)? };
+    let left = pool.local.as_ref().and_then(|local| local.database.clone());
+    if pool.fs.is_shared() {
+        pool.finish_with_database()?;
+        drop(pool);
+        pool = Pool::open_from_checkpoint(&file)?;
+    }
+    pool.fs.check_accepting()?;
+    pool.fs.close()?;
+    PoolFile::edit_meta(path, None)?;
+    if let Some(Err(error)) = left.map(|(address, id)| Postgres::drop_tables(&address, id)) {
+        log::warn!("the pool's tables are no longer used, but could not be dropped: {error}");
+    }
+    if let Engine::Postgres(address) = engine {
+        let (fs, devices) = (&pool.fs, &pool.fs.objects.devices);
+        let root = Postgres::import(address, &*fs.meta, &fs.objects, fs.cipher())?;
+        PoolFile::edit_meta(path, Some(address))?;
+        root.publish(devices, &root.topology)?;
+    }
+    pool.fs.objects.devices.release();
+    Ok(())
+}
+
+impl Pool {
+    /// Leaves a checkpoint that has everything, and no mount that could commit more.
+    fn finish_with_database(&self) -> Result<(), PoolError> {
+        let meta = &self.fs.meta;
+        self.fs.check_accepting()?;
+        // One that is cut off from the devices could still rename and delete.
+        let mounts = meta.mounts().ok_or(FsError::Unsupported)?;
+        if let Some(other) = mounts.list()?.into_iter().find(|mount| mount.epoch != mounts.own_epoch()) {
+            return Err(PoolError::StillMounted(other.host));
+        }
+        meta.checkpoint()?;
+        meta.close()?;
+        self.fs.objects.devices.release();
+        Ok(())
+    }
+}

@@ -1,0 +1,56 @@
+//! Opens a pool whose metadata is in PostgreSQL, beside other mounts.
+
+use std::sync::Arc;
+
+use super::{Access, Doubt, Pool, PoolError, PoolFile};
+use crate::fs::Filesystem;
+use crate::ids::DeviceId;
+use crate::meta::{MetaError, Postgres, Roots};
+use crate::object::Devices;
+
+impl Pool {
+    pub(super) fn join_others(
+        file: &PoolFile,
+        (devices, roots): (&Arc<Devices>, &Roots),
+        holder: u64,
+        access: Access,
+        lost: &[DeviceId],
+    ) -> Result<Self, PoolError> {
+        let address = file.meta.as_ref().ok_or(PoolError::NoDatabase)?;
+        let is_certain = roots.is_certain() || !lost.is_empty();
+        let is_writable = access == Access::Write && is_certain;
+        let joined =
+            Postgres::join(address, (devices, roots), holder, is_writable, file.cache_bytes as usize);
+        let meta = joined.map_err(|error| match error {
+            MetaError::Database(cause) => PoolError::Database { address: address.to_string(), cause },
+            other => other.into(),
+        })?;
+        if !lost.is_empty() {
+            meta.declare_lost(lost)?;
+        } else if is_writable {
+            meta.confirm(roots)?;
+        }
+        if is_writable {
+            devices.allow_writes(meta.objects.topology().majority());
+        }
+        let fs = Filesystem::open(meta.objects.clone(), meta, roots.newest.cipher.clone(), is_writable)?;
+        let pool = Self::of(roots.newest.name.clone(), fs, (!is_certain).then_some(Doubt::Minority));
+        if pool.add_new_devices()? {
+            devices.rescan();
+        }
+        Ok(pool)
+    }
+
+    /// Looks for devices that another mount has added, where they joined. Returns whether there were any.
+    pub(super) fn add_new_devices(&self) -> Result<bool, PoolError> {
+        let (topology, devices) = (self.fs.objects.topology(), &self.fs.objects.devices);
+        let mut has_added = false;
+        for (device, location) in topology.locations.iter().filter(|_| self.fs.is_shared()) {
+            if devices.bay_of(*device).is_none() && devices.bays().all(|bay| bay.location != *location) {
+                devices.add_bay(location).map_err(PoolError::io("start threads for", location))?;
+                has_added = true;
+            }
+        }
+        Ok(has_added)
+    }
+}
