@@ -23,7 +23,7 @@ CLONE_NEWNET, CLONE_NEWUTS = 0x40000000, 0x04000000
 
 
 def leave_network() -> None:
-    """From now on this process and its children have only a loopback interface, and a host name of their own."""
+    """Leaves this process and its children only a loopback interface, and a host name of their own."""
     if ctypes.CDLL(None, use_errno=True).unshare(CLONE_NEWNET | CLONE_NEWUTS) != 0:
         raise BenchmarkError(f"cannot make a network namespace: {os.strerror(ctypes.get_errno())}")
     run("ip", "link", "set", "lo", "up")

@@ -18,7 +18,9 @@ DEGRADED_EXIT_CODE = 3
 
 
 class Pool:
-    def __init__(self, settings: Settings, root: Path, *create_flags: object, locations: Sequence[str] = ()) -> None:
+    def __init__(
+        self, settings: Settings, root: Path, *create_flags: object, locations: Sequence[str] = ()
+    ) -> None:
         self.settings = settings
         self.root = root
         self.file = root / "pool.toml"
@@ -32,7 +34,9 @@ class Pool:
         # Over every mount that has ended.
         self.peak_memory_mib = 0.0
         self.mount_point.mkdir(parents=True)
-        run(*self.program, "create", self.file, *(locations or self.devices), "--scheme", "4+2", *create_flags)
+        run(
+            *self.program, "create", self.file, *(locations or self.devices), "--scheme", "4+2", *create_flags
+        )
 
     @property
     def program(self) -> tuple[object, ...]:

@@ -6,7 +6,19 @@ from pathlib import Path
 
 from harness.report import Table
 from harness.settings import Settings
-from harness.suites import cluster, codec, degraded, encryption, idle, overwrite, peers, scale, slow_node, threads
+from harness.suites import (
+    cluster,
+    codec,
+    degraded,
+    encryption,
+    idle,
+    overwrite,
+    peers,
+    scale,
+    shared,
+    slow_node,
+    threads,
+)
 
 
 @dataclass(frozen=True)
@@ -26,5 +38,6 @@ SUITES = {
     "encryption": Suite("Encryption and compression", encryption.measure, ("fio", "libc6-dev")),
     "cluster": Suite("Nodes against GlusterFS", cluster.measure, ("glusterfs-server", "iproute2", "rsync")),
     "slow-node": Suite("One node delayed", slow_node.measure, ("fio", "iproute2")),
+    "shared": Suite("Mounts that share PostgreSQL", shared.measure, ("fio", "postgresql", "rsync")),
     "codec": Suite("The codec against ISA-L", codec.measure, ("gcc", "libc6-dev", "libisal-dev")),
 }

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from harness import filesystems, large_files
+from harness import filesystems, large_files, small_files
 from harness.report import Row, Table, Target
 from harness.settings import Settings
 from harness.sources import Sources
-from harness.system import describe_cpus, drop_caches, make_durable, run
-from harness.timing import Figures, alternate, stopwatch
+from harness.system import describe_cpus
+from harness.timing import Figures, alternate
 
 PEERS: dict[str, filesystems.Filesystem] = {
     "ecfs": filesystems.ecfs,
@@ -37,24 +37,6 @@ def large_file_rates(settings: Settings, source: Path, copy: Path) -> Figures:
     }
 
 
-def small_file_rates(settings: Settings, source: Path, copy: Path) -> Figures:
-    drop_caches()
-    with stopwatch() as copying:
-        run("rsync", "-a", f"{source}/", copy)
-        make_durable(copy)
-    drop_caches()
-    with stopwatch() as listing:
-        run("ls", "-lR", copy)
-    drop_caches()
-    with stopwatch() as reading:
-        run("diff", "-r", source, copy)
-    with stopwatch() as deleting:
-        run("rm", "-r", copy)
-        make_durable(copy.parent)
-    watches = {"rsync": copying, "list": listing, "read_files": reading, "delete": deleting}
-    return {name: settings.files / watch.seconds for name, watch in watches.items()}
-
-
 def measure(settings: Settings, scratch: Path) -> Table:
     sources = Sources(scratch)
     large, tree = sources.random_file(settings.mib), sources.tree(settings.files)
@@ -62,7 +44,7 @@ def measure(settings: Settings, scratch: Path) -> Table:
     def turn(filesystem: filesystems.Filesystem) -> Figures:
         with filesystem(settings, scratch / "peer") as root:
             rates = large_file_rates(settings, large, root / "large")
-            return rates | small_file_rates(settings, tree, root / "tree")
+            return rates | small_files.rates(settings, tree, root / "tree")
 
     medians = alternate(settings.rounds, list(PEERS.values()), turn)
     rows = []

@@ -39,7 +39,8 @@ def measure(settings: Settings, scratch: Path) -> Table:
             both = {"healthy": healthy[f"{size} {name}"], "delayed": delayed[f"{size} {name}"]}
             rows.append(Row(f"{label}, {words}", both["delayed"] / both["healthy"], "x", target, both))
     return Table(
-        f"Delayed over healthy, with one reader of a file of {settings.mib:,} MiB for {SECONDS} s, from a new "
-        f"mount. Medians of {settings.rounds}, with client and nodes all on {describe_cpus(settings.cpus)}.",
+        f"Delayed over healthy, with one reader of a file of {settings.mib:,} MiB for {SECONDS} s, "
+        f"from a new mount. Medians of {settings.rounds}, "
+        f"with client and nodes all on {describe_cpus(settings.cpus)}.",
         rows,
     )
