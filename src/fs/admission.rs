@@ -50,6 +50,10 @@ impl Admission {
         self.stall.read().is_some()
     }
 
+    fn check_not_stalled(&self) -> Result<(), FsError> {
+        self.stall.read().clone().map_or(Ok(()), Err)
+    }
+
     pub fn note_commit(&self, outcome: &Result<(), FsError>) {
         match (std::mem::replace(&mut *self.stall.write(), outcome.clone().err()), outcome) {
             (None, Err(error)) => log::error!("changes are refused until they can be made durable: {error}"),
@@ -108,6 +112,16 @@ impl Filesystem {
 
     /// Why changes are refused, if they are.
     pub fn check_accepting(&self) -> Result<(), FsError> {
+        self.check_writing()?;
+        self.admission.check_not_stalled()
+    }
+
+    /// In a shared pool no change waits for a draft, and freeing space may be what lets that be stored.
+    pub(super) fn check_freeing(&self) -> Result<(), FsError> {
+        if self.is_shared() { self.check_writing() } else { self.check_accepting() }
+    }
+
+    fn check_writing(&self) -> Result<(), FsError> {
         if !self.is_writable {
             return Err(FsError::ReadOnly);
         }
@@ -117,14 +131,14 @@ impl Filesystem {
         if self.objects.devices.write_quorum() < 2 {
             return Err(ObjectError::TooFewDevices { online: 1, needed: 2 }.into());
         }
-        self.admission.stall.read().clone().map_or(Ok(()), Err)
+        Ok(())
     }
 
     /// Admits a change that no user sees. First does the work that the background is behind on.
     pub(super) fn admit_upkeep(&self) -> Result<(), FsError> {
-        self.check_accepting()?;
+        self.check_freeing()?;
         self.drain_buffer()?;
-        self.drain_drafts()?;
+
         if self.meta.persist_pressure() == Pressure::Overdue {
             self.sync()?;
         }
@@ -166,6 +180,7 @@ impl Filesystem {
     }
 
     fn take_credit(&self, policy: PolicyId, bytes: usize) -> Result<(), FsError> {
+        self.admission.check_not_stalled()?;
         let bytes = (bytes + ROW_BYTES) as u64;
         if let Some(credit) =
             self.admission.credit_bytes.lock().get_mut(&policy).filter(|credit| **credit >= bytes)

@@ -30,21 +30,34 @@ impl Filesystem {
 
     /// Visits every live object, the metadata's own first.
     pub fn each_object(&self, mut visit: impl FnMut(&ObjectInfo)) -> Result<(), FsError> {
-        let mut visit = |object: &ObjectInfo| {
-            self.objects.look_for(object);
-            visit(object);
-        };
-        self.meta.objects().iter().for_each(&mut visit);
-        self.walk(schema::objects(), |_, stored| {
-            visit(&stored.object);
+        self.checkpoints().iter().for_each(&mut visit);
+        self.walk(schema::objects(), |pack, stored| {
+            if self.objects.look_for(&stored.object)
+                || self.meta.view(|view| schema::objects().get(view, &pack))?.is_some()
+            {
+                visit(&stored.object);
+            }
             Ok(())
         })
+    }
+
+    /// The metadata's own objects, without any that another mount has just replaced and freed.
+    pub fn checkpoints(&self) -> Vec<ObjectInfo> {
+        let mut checkpoints = self.meta.objects();
+        let mut lacking = checkpoints.clone();
+        lacking.retain(|object| !self.objects.look_for(object));
+        if let Some(mounts) = self.meta.mounts().filter(|_| !lacking.is_empty()) {
+            mounts.catch_up();
+            let present = self.meta.objects();
+            checkpoints.retain(|object| present.contains(object));
+        }
+        checkpoints
     }
 
     /// The first object in the catalog from `cursor` on, and the cursor for the one after it.
     pub fn next_object(&self, cursor: u64) -> Result<Option<(ObjectInfo, u64)>, FsError> {
         let row = self.meta.view(|view| schema::objects().page(view, &cursor, 1))?.pop();
-        row.inspect(|(_, stored)| self.objects.look_for(&stored.object));
+        row.inspect(|(_, stored)| _ = self.objects.look_for(&stored.object));
         Ok(row.map(|(pack, stored)| (stored.object, pack + 1)))
     }
 
@@ -80,7 +93,7 @@ impl Filesystem {
             );
             Ok(())
         })?;
-        objects.iter().for_each(|object| self.objects.look_for(object));
+        objects.iter().for_each(|object| _ = self.objects.look_for(object));
         Ok(objects)
     }
 

@@ -19,7 +19,7 @@ pub struct Collected {
 impl Filesystem {
     /// Frees and compacts all that it safely can.
     pub fn gc(&self) -> Result<Collected, FsError> {
-        self.check_accepting()?;
+        self.check_freeing()?;
         let _keeping = self.meta.keep()?;
         self.await_releases()?;
         self.objects.devices.rescan();
@@ -39,8 +39,10 @@ impl Filesystem {
     pub fn free_unused(&self) -> Result<(), FsError> {
         self.reclaim_orphans()?;
         self.sweep_history()?;
-        self.flush()?;
-        self.collect()
+        match self.flush() {
+            Err(error) if !self.is_shared() => Err(error),
+            flushed => self.collect().and(flushed),
+        }
     }
 
     /// Freeing can wait for the next mount, so it does not go on while a device is in doubt.

@@ -88,7 +88,9 @@ impl Filesystem {
     pub(super) fn checkpoint(&self, pressure: Pressure) -> Result<(), FsError> {
         let _one_at_a_time = self.checkpointing.lock();
         if self.meta.checkpoint_pressure() >= pressure {
-            self.flush()?;
+            if !self.is_shared() {
+                self.flush()?;
+            }
             self.meta.checkpoint()?;
             self.look_at_reserve();
         }

@@ -69,7 +69,7 @@ impl Filesystem {
 
     /// Checkpoints, frees and compacts as needed. To be called a few times a second.
     pub fn tidy_step(&self) -> Result<(), FsError> {
-        let Some(_keeping) = self.meta.keep_if_keeper().filter(|_| self.check_accepting().is_ok()) else {
+        let Some(_keeping) = self.meta.keep_if_keeper().filter(|_| self.check_freeing().is_ok()) else {
             return Ok(());
         };
         // None of these failures keeps space from being freed, which may be the cure.

@@ -32,6 +32,7 @@ use crate::pool::Pool;
 pub const CONTROL_XATTR: &str = "system.ecfs.control";
 
 const TTL: Duration = Duration::from_secs(24 * 3600);
+/// For attributes only.
 const SHARED_TTL: Duration = Duration::from_secs(1);
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
@@ -65,13 +66,23 @@ macro_rules! answer {
 }
 
 impl Adapter {
-    /// For an inode's attributes, and for the names in it. Snapshots come and go behind the kernel's back.
+    /// For an inode's attributes. Snapshots come and go behind the kernel's back.
     fn ttl(&self, ino: INodeNo) -> &'static Duration {
         match (InodeId::from(ino), self.pool.fs.is_shared()) {
             (InodeId::SNAPSHOTS, _) => &Duration::ZERO,
             (_, true) => &SHARED_TTL,
             (_, false) => &TTL,
         }
+    }
+
+    /// For the names in a directory. With one that another mount has renamed, `>` would empty the wrong file.
+    fn name_ttl(&self, directory: INodeNo) -> &'static Duration {
+        if self.pool.fs.is_shared() { &Duration::ZERO } else { self.ttl(directory) }
+    }
+
+    fn reply_with_entry(&self, parent: INodeNo, found: (InodeId, Inode), reply: ReplyEntry) {
+        let ttl = self.ttl(parent).min(self.ttl(INodeNo(found.0.0)));
+        reply.entry_with_ttls(ttl, ttl.min(self.name_ttl(parent)), &self.held(found), GENERATION)
     }
 
     /// A panic fails this request only.
@@ -149,7 +160,7 @@ impl Adapter {
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: &NewInode, reply: ReplyEntry) {
         let made = self.change_directory(|fs| fs.create(parent.into(), Some(name.as_bytes()), new));
-        answer!(self, reply, made, |made| reply.entry(self.ttl(parent), &self.held(made), GENERATION));
+        answer!(self, reply, made, |made| self.reply_with_entry(parent, made, reply));
     }
 
     fn make_file(
@@ -169,7 +180,7 @@ impl Adapter {
             });
         let (handle, how) = self.new_handle(flags);
         answer!(self, reply, made, |made| reply.created(
-            self.ttl(parent),
+            self.name_ttl(parent),
             &self.held(made),
             GENERATION,
             handle,
@@ -213,12 +224,12 @@ impl fuser::Filesystem for Adapter {
         let mut wanted = InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_EXPORT_SUPPORT
-            | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
         wanted.set(InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS, self.pool.fs.is_shared());
+        wanted.set(InitFlags::FUSE_DO_READDIRPLUS, !self.pool.fs.is_shared());
         self.capabilities = wanted & config.capabilities();
         let refused = |_| std::io::Error::from_raw_os_error(libc::EPROTO);
         config.add_capabilities(self.capabilities).map_err(|_| refused(0))?;
@@ -227,14 +238,10 @@ impl fuser::Filesystem for Adapter {
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         match self.call(|fs| fs.lookup(parent.into(), name.as_bytes())) {
-            Err(errno) if errno == Errno::ENOENT && !self.pool.fs.is_shared() => {
-                reply.entry(self.ttl(parent), &translate::no_such_name(), GENERATION)
+            Err(errno) if errno == Errno::ENOENT => {
+                reply.entry(self.name_ttl(parent), &translate::no_such_name(), GENERATION)
             }
-            found => answer!(self, reply, found, |found| reply.entry(
-                self.ttl(parent).min(self.ttl(INodeNo(found.0.0))),
-                &self.held(found),
-                GENERATION
-            )),
+            found => answer!(self, reply, found, |found| self.reply_with_entry(parent, found, reply)),
         }
     }
 
@@ -357,11 +364,7 @@ impl fuser::Filesystem for Adapter {
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let linked = self.change_directory(|fs| fs.link(ino.into(), parent.into(), name.as_bytes()));
-        answer!(self, reply, linked, |inode| reply.entry(
-            self.ttl(ino),
-            &self.held((ino.into(), inode)),
-            GENERATION
-        ));
+        answer!(self, reply, linked, |inode| self.reply_with_entry(parent, (ino.into(), inode), reply));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -637,10 +640,9 @@ impl fuser::Filesystem for Adapter {
     ) {
         let listed = self.entries(ino, offset, reply.remaining_capacity() / 160).and_then(|entries| {
             self.call(|fs| {
-                let with_inodes = entries.into_iter().map(|entry| Ok((fs.inode(entry.id)?, entry)));
-                // Another mount may have deleted one since it was listed.
-                with_inodes
-                    .filter(|found| !matches!(found, Err(FsError::Stale)))
+                entries
+                    .into_iter()
+                    .map(|entry| Ok((fs.inode(entry.id)?, entry)))
                     .collect::<Result<Vec<_>, _>>()
             })
         });

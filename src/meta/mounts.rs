@@ -32,6 +32,8 @@ pub trait Mounts {
     fn list(&self) -> Result<Vec<Mount>, MetaError>;
     /// The same for the keeper, once nothing that it gave up on can still take effect.
     fn list_for_freeing(&self) -> Result<Vec<Mount>, MetaError>;
+    /// Takes in the keeper's newest root now, rather than within a second.
+    fn catch_up(&self);
     /// Grows within a second of another mount's commit.
     fn commits_elsewhere(&self) -> u64;
     /// Grows within a second of another mount's coming or going.

@@ -127,14 +127,8 @@ impl Roots {
         self.skip_epochs(0);
     }
 
-    /// Goes on from the newest checkpoint with the embedded engine. `last_epoch` is the highest on any object.
-    pub fn leave_database(&mut self, last_epoch: u32) {
-        self.newest.database = None;
-        self.skip_epochs(last_epoch);
-    }
-
-    /// Goes far ahead of any epoch that may have been given out unseen.
-    fn skip_epochs(&mut self, seen: u32) {
+    /// Goes far ahead of `seen`, and of any epoch that may have been given out unseen.
+    pub fn skip_epochs(&mut self, seen: u32) {
         let promised = &mut self.newest.promised_epoch;
         *promised = seen.max(*promised).saturating_add(1 << 16).min(u32::MAX - 2);
     }

@@ -34,7 +34,10 @@ pub fn answer(served: &Served, connection: ConnectionId, call: Call, body: &[u8]
     let at = |path: &str| check_inside(&served.location, path).and_then(|()| device());
     Ok(match call.operation {
         Operation::Open { holder, scope } => json(served.open(holder, scope, call.epoch, connection)?),
-        Operation::Renew => json(served.sessions.find(session_id?)?.renew(connection, call.epoch)),
+        Operation::Renew => {
+            served.sessions.find(session_id?)?.renew(connection, call.epoch);
+            json(())
+        }
         Operation::State => json(state_of(&*device()?)?),
         Operation::Read { path, position, length, is_uncached } => {
             if length > MOST_BODY_BYTES || position > 1 << 40 {

@@ -23,28 +23,31 @@ impl Default for LookedFor {
 
 impl ObjectStore {
     /// For an object that is in the catalog. Asks its homes, and then the other devices, unless all of it is known.
-    pub fn look_for(&self, object: &ObjectInfo) {
+    /// Returns false if it lacks archives, and another mount may have freed it.
+    pub fn look_for(&self, object: &ObjectInfo) -> bool {
         let lacks_some = || {
             margin_of(object.layout, &self.devices.inventory.places(object.id))
                 < object.layout.tolerance() as isize
         };
-        if !self.devices.connector().is_shared()
-            || !lacks_some()
-            || self.looked_for.0.lock().get(&object.id).is_some()
-        {
-            return;
+        if !self.devices.connector().is_shared() || !lacks_some() {
+            return true;
         }
         let topology = self.topology();
-        let Ok(policy) = topology.policy(object.policy) else { return };
+        let is_worth_a_look = self.looked_for.0.lock().get(&object.id).is_none();
+        let Some(policy) = topology.policy(object.policy).ok().filter(|_| is_worth_a_look) else {
+            return false;
+        };
         let partition = policy.ring.partition_of(object.id);
         let homes = policy.ring.primaries(partition);
         self.ask_about(object.id, (policy.id, partition), |device| homes.contains(&device));
         if lacks_some() {
             self.ask_about(object.id, (policy.id, partition), |device| !homes.contains(&device));
         }
-        if lacks_some() {
+        let is_whole = !lacks_some();
+        if !is_whole {
             self.looked_for.0.lock().put(object.id, ());
         }
+        is_whole
     }
 
     /// For an archive that is not where it was, which another mount may have moved or freed.

@@ -42,10 +42,13 @@ pub fn migrate_meta(path: &Path, engine: &Engine, restores: bool) -> Result<(), 
         pool = Pool::open_from_checkpoint(&file)?;
     }
     pool.fs.check_accepting()?;
+    // `close` only logs a failure of these.
+    pool.fs.free_unused()?;
+    pool.fs.meta.checkpoint()?;
     pool.fs.close()?;
     PoolFile::edit_meta(path, None)?;
     if let Some(Err(error)) = left.map(|(address, id)| Postgres::drop_tables(&address, id)) {
-        log::warn!("the pool's tables are no longer used, but could not be dropped: {error}");
+        log::warn!("the pool's tables are no longer used, but were not dropped: {error}");
     }
     if let Engine::Postgres(address) = engine {
         let (fs, devices) = (&pool.fs, &pool.fs.objects.devices);

@@ -42,9 +42,9 @@ impl Pool {
     pub(super) fn open_from_checkpoint(file: &PoolFile) -> Result<Self, PoolError> {
         let mut found = Found::at(file, Access::Write, Scope::Device)?;
         if found.roots.newest.database.is_some() {
-            found.roots.leave_database(found.devices.inventory.last_epoch());
+            found.roots.skip_epochs(found.devices.inventory.last_epoch());
         }
-        Self::of_found(file, found, Access::Write, &[])
+        Self::of_found(file, found, None, Access::Write, &[])
     }
 
     pub fn lacks_majority(&self) -> bool {
@@ -82,16 +82,23 @@ impl Pool {
             drop(found);
             found = Found::at(file, access, Scope::Device)?;
         }
-        Self::of_found(file, found, access, lost)
+        let database = found.roots.newest.database;
+        Self::of_found(file, found, database, access, lost)
     }
 
-    fn of_found(file: &PoolFile, found: Found, access: Access, lost: &[DeviceId]) -> Result<Self, PoolError> {
+    fn of_found(
+        file: &PoolFile,
+        found: Found,
+        database: Option<u64>,
+        access: Access,
+        lost: &[DeviceId],
+    ) -> Result<Self, PoolError> {
         let Found { devices, mut roots, connections, index, holder } = found;
         if let Some(present) = lost.iter().find(|device| devices.bay_of(**device).is_some()) {
             return Err(ChangeError::NotLost(*present).into());
         }
         devices.set_region(&own_region(file, &devices, &roots.newest.topology));
-        let (index, database) = (Arc::new(index), roots.newest.database);
+        let index = Arc::new(index);
         let mut pool = if database.is_some() {
             Self::join_others(file, (&devices, &roots), holder, access, lost)?
         } else {

@@ -203,8 +203,7 @@ impl Pool {
         let strongest = topology.metadata_policy().layout.tolerance() as isize;
         let checkpoints = self
             .fs
-            .meta
-            .objects()
+            .checkpoints()
             .into_iter()
             .map(|object| margin_of(object.layout, &store.devices.online_places(object.id)));
         let metadata_margin = checkpoints.fold(self.fs.meta.margin().min(strongest), isize::min);

@@ -202,18 +202,20 @@ fn locks_exclude_other_processes_until_they_are_released() {
     let pool = Scratch::mounted();
     let seen = pool.python(
         "
-        def other(lock, *bytes):
+        def other(name, lock, *bytes):
             if os.fork() == 0:
-                result = outcome(lock, os.open('file', os.O_RDWR), fcntl.LOCK_EX | fcntl.LOCK_NB, *bytes)
+                result = outcome(lock, os.open(name, os.O_RDWR), fcntl.LOCK_EX | fcntl.LOCK_NB, *bytes)
                 os._exit(os.write(1, result.encode() + b' '))
             os.wait()
-        file = os.open('file', os.O_CREAT | os.O_RDWR)
-        fcntl.flock(file, fcntl.LOCK_SH), fcntl.lockf(file, fcntl.LOCK_EX, 10, 100)
-        other(fcntl.flock), other(fcntl.lockf, 1, 109), other(fcntl.lockf, 1, 110)
-        os.close(file)
-        other(fcntl.flock), other(fcntl.lockf, 1, 109)",
+        whole, part = (os.open(name, os.O_CREAT | os.O_RDWR) for name in ['whole', 'part'])
+        fcntl.flock(whole, fcntl.LOCK_SH), fcntl.lockf(part, fcntl.LOCK_EX, 10, 100)
+        other('whole', fcntl.flock), other('part', fcntl.lockf, 1, 109), other('part', fcntl.lockf, 1, 110)
+        other('whole', fcntl.lockf, 1, 0)
+        os.close(whole), os.close(part)
+        other('part', fcntl.lockf, 1, 109), other('whole', fcntl.flock)",
     );
-    assert_eq!(seen, "EAGAIN EAGAIN ok ok ok ");
+    let across_kinds = if pool.engine().is_empty() { "ok" } else { "EAGAIN" };
+    assert_eq!(seen, format!("EAGAIN EAGAIN ok {across_kinds} ok ok "));
 }
 
 #[test]

@@ -33,11 +33,33 @@ fn what_one_mount_has_closed_the_other_opens() {
 }
 
 #[test]
+fn a_name_that_one_mount_has_moved_no_longer_leads_to_its_file_on_the_other() {
+    let pool = Scratch::mounted_twice("");
+    pool.sh("mkdir other/d; echo old | tee other/f other/d/f; ls -lR other
+        mv mnt/f mnt/f.old; mv mnt/d mnt/d.old; mkdir mnt/d; echo new | tee other/f other/d/f")
+        .ok();
+    assert_eq!(pool.sh("cd mnt; cat f.old d.old/f f d/f").ok(), "old\nold\nnew\nnew\n");
+    // The kernel of `mnt` is never told that the second name has gone.
+    pool.sh("ln mnt/f mnt/g; rm other/g mnt/f").ok();
+    pool.assert_nothing_leaks("other");
+}
+
+#[test]
+fn what_one_mount_frees_is_no_damage_to_the_other() {
+    let pool = Scratch::mounted_twice("");
+    pool.sh("{ for n in {1..8}; do echo $n > mnt/file; ecfs gc mnt; done; touch finished; } & worker=$!
+        for ((n = 0; n < 2000 && $(ls | grep -c finished) == 0; n++)); do ecfs status other; done; wait $worker")
+        .ok();
+}
+
+#[test]
 fn hosts_share_nodes_and_buckets() {
-    let network = crate::buckets::with_server(Network::with_nodes(2, 1));
+    let network = crate::buckets::with_server(Network::with_nodes(3, 1));
     let pool = &network.pool;
-    let devices =
-        format!("ecfs://198.18.0.{{1,2}}:7300/d1 {} --secret-file secret", crate::buckets::at("one", 9000));
+    let devices = format!(
+        "ecfs://198.18.0.{{1..3}}:7300/d1 {} --scheme 2+2 --secret-file secret",
+        crate::buckets::at("one", 9000)
+    );
     pool.mount_twice(&devices, &pool.database().url());
     assert_close_to_open(pool);
     pool.fill_from_source();
@@ -46,7 +68,7 @@ fn hosts_share_nodes_and_buckets() {
     )
     .ok();
     let count = |host| pool.number(&format!("{{ find disks/{host} -name '*#d.data' || true; }} | wc -l"));
-    eventually("the other node has rebuilt it", || count(1) == count(2));
+    eventually("the other nodes have rebuilt it", || count(1) == count(2));
     network.kill_node(2);
     pool.sh("ecfs meta migrate pool.toml embedded; ecfs mount pool.toml mnt; diff -r source/small mnt/small")
         .ok();

@@ -146,6 +146,27 @@ fn the_wait_for_a_database_ends_in_an_error_and_the_mount_recovers() {
 }
 
 #[test]
+fn a_write_that_the_database_refuses_is_stored_once_and_holds_up_no_deletion() {
+    let pool = Scratch::mounted_twice("");
+    let alter = |how: &str| {
+        pool.database().sh(&format!(
+            "psql -c \"ALTER TABLE $(psql -Atc '\\dn' | grep -o '^ecfs_[0-9a-f]*').entries {how}\""
+        ))
+    };
+    pool.write_random("file", 3 << 20, 1);
+    pool.sh("touch mnt/doomed").ok();
+    alter(&format!("ADD CONSTRAINT no_objects CHECK (get_byte(key, 0) <> {})", b'o'));
+    pool.sh("cp file mnt/").fails(1, "Input/output error");
+    eventually("changes are refused", || pool.status()["health"] == "degraded");
+    pool.sh("sleep 2; mkdir mnt/new").fails(1, "Input/output error");
+    pool.sh("rm mnt/doomed").ok();
+    assert_eq!(pool.number("find disks -name '*.data' -size +500k | wc -l"), 6);
+    alter("DROP CONSTRAINT no_objects");
+    eventually("it is published", || pool.sh("cmp file other/file").code == 0);
+    pool.assert_nothing_leaks("mnt");
+}
+
+#[test]
 fn a_commit_whose_answer_is_lost_is_made_once() {
     let network = Network::new(0);
     let pool = &network.pool;

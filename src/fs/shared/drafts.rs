@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+use super::publish::Target;
 use crate::clock::Timestamp;
 use crate::fs::buffer::Way;
 use crate::fs::pack::Pack;
@@ -33,7 +34,9 @@ pub struct Draft {
     pub pack: Arc<Pack>,
     /// Each with its offset in the pack.
     pub uses: Vec<(u64, Use)>,
-    /// How many of those have been published.
+    /// Kept while the database fails, or each retry would leave another object.
+    pub stored: Mutex<Option<Target>>,
+    /// How many of the uses have been published.
     pub done: AtomicUsize,
     pub begun: Duration,
     pub last_written: Timestamp,
@@ -117,6 +120,7 @@ impl Filesystem {
         bytes: &[u8],
         drops_privileges: bool,
     ) -> Result<bool, FsError> {
+        self.drain_drafts()?;
         let load = || {
             self.meta
                 .view(|view| Inode::load_file(view, id))
@@ -139,6 +143,7 @@ impl Filesystem {
         bytes: &[u8],
         ways: Vec<Way>,
     ) -> Result<(), FsError> {
+        self.drain_drafts()?;
         self.objects.topology().policy(policy)?;
         self.draft(Author::Compaction(policy), (policy, false), bytes, Use::Copy(ways));
         Ok(())
@@ -164,6 +169,7 @@ impl Filesystem {
             // It gets its number when it is published.
             pack: Pack::new(0, self.objects.topology().policy_or_strongest(policy)).into(),
             uses: Vec::new(),
+            stored: Mutex::default(),
             done: AtomicUsize::new(0),
             begun: self.objects.devices.clock().elapsed(),
             last_written: now,

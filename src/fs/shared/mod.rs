@@ -43,7 +43,7 @@ impl Filesystem {
         let mut outcome = self.retry_unlocking();
         if seen.is_none_or(|(turnover, _)| turnover != now.0) {
             outcome = outcome.and(self.forget_departed_mounts());
-            if self.check_accepting().is_ok() {
+            if self.check_freeing().is_ok() {
                 outcome = outcome.and(self.find_unfinished_work());
             }
         }
@@ -99,7 +99,9 @@ impl Filesystem {
             let _keeping = self.meta.keep()?;
             self.reclaim_orphans()?;
             self.checkpoint(Pressure::None)?;
-            self.collect_unless_a_device_fails()
+            self.collect_unless_a_device_fails()?;
+            // Another mount may have left meanwhile, and counted on this one.
+            self.checkpoint(Pressure::None)
         };
         if let Err(error) = tidy().and(self.meta.close().map_err(FsError::from)) {
             log::warn!("the newest changes may be only in the database: {error}");

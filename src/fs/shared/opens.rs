@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 
-use crate::fs::{Filesystem, FsError, InodeId, schema};
+use crate::fs::{Filesystem, FsError, InodeId, Kind, schema};
 use crate::meta::Transaction;
 
 /// Long enough for each mount to notice an orphan.
@@ -51,9 +51,9 @@ impl Filesystem {
         }
         self.forget_windows();
         // Counted first, so that it is either seen to be an orphan here or seen to be open there.
-        let was_in_use = self.is_in_use(id);
+        let was_open = self.is_open(id);
         self.note_opened(id);
-        let is_reachable = |links| if links > 0 || was_in_use { Ok(()) } else { Err(FsError::Stale) };
+        let is_reachable = |links| if links > 0 || was_open { Ok(()) } else { Err(FsError::Stale) };
         self.inode(id).and_then(|inode| is_reachable(inode.links)).inspect_err(|_| self.close_file(id))
     }
 
@@ -77,9 +77,14 @@ impl Filesystem {
         self.sharing.as_ref().map(|sharing| sharing.opens.releasing.read())
     }
 
-    fn is_in_use(&self, id: InodeId) -> bool {
+    fn is_open(&self, id: InodeId) -> bool {
         self.sharing.as_ref().is_some_and(|sharing| sharing.opens.counts.lock().contains_key(&id))
-            || self.holds.lock().is_held_orphan(id)
+    }
+
+    /// The kernel reports only a regular file's opening. It may know of one for good, by a name that
+    /// another mount has removed.
+    fn is_in_use(&self, id: InodeId, kind: Kind) -> bool {
+        if kind == Kind::File { self.is_open(id) } else { self.holds.lock().is_held_orphan(id) }
     }
 
     /// For an orphan that is about to get a name.
@@ -89,7 +94,7 @@ impl Filesystem {
         id: InodeId,
     ) -> Result<(), FsError> {
         match self.is_shared() {
-            true if self.is_in_use(id) => forget_releases(transaction, id),
+            true if self.is_open(id) => forget_releases(transaction, id),
             true => Err(FsError::Stale),
             false => Ok(()),
         }
@@ -120,15 +125,16 @@ impl Filesystem {
     }
 
     fn release_orphan(&self, id: InodeId) -> Result<Standing, FsError> {
-        let Some((sharing, mounts)) = self.sharing().filter(|_| !self.is_in_use(id)) else {
+        let Some((sharing, mounts)) = self.sharing().filter(|_| !self.is_open(id)) else {
             return Ok(Standing::InUse);
         };
         // A mount that joins later cannot open it.
         let (all, own) = (mounts.list()?, mounts.own_epoch());
-        let (releases, may_delete) = (schema::releases_of(id), self.check_accepting().is_ok());
+        let (releases, may_delete) = (schema::releases_of(id), self.check_freeing().is_ok());
         let _alone = sharing.opens.releasing.write();
         self.meta.change(|transaction| {
-            if schema::orphans().get(transaction, &id.0)?.is_none() || self.is_in_use(id) {
+            let orphan = schema::inode(id).get(transaction, &())?.filter(|inode| inode.links == 0);
+            if orphan.is_none_or(|orphan| self.is_in_use(id, orphan.kind)) {
                 return Ok(Standing::InUse);
             }
             let released = releases.all(transaction)?;

@@ -9,7 +9,7 @@ use crate::fs::buffer::{Way, new_pack, take_first_way};
 use crate::fs::pack::{Pack, Unrecorded, Upload};
 use crate::fs::schema::{Origin, PackId};
 use crate::fs::write::point_at;
-use crate::fs::{Filesystem, FsError, Inode, InodeId};
+use crate::fs::{Filesystem, FsError, Inode, InodeId, xattr};
 use crate::meta::{Changes, Transaction};
 
 const WRITES_DELAY: Duration = Duration::from_secs(1);
@@ -19,8 +19,8 @@ const COPIES_DELAY: Duration = Duration::from_secs(20);
 const USES_AT_ONCE: usize = 32;
 
 /// A draft's object, and the pack that it has been recorded as.
-struct Target<'a> {
-    pack: &'a Pack,
+pub struct Target {
+    pack: Arc<Pack>,
     object: Unrecorded,
     recorded: Option<PackId>,
 }
@@ -43,7 +43,7 @@ impl Filesystem {
     }
 
     /// Publishes until the drafts are within the buffer's limit.
-    pub(in crate::fs) fn drain_drafts(&self) -> Result<(), FsError> {
+    pub(super) fn drain_drafts(&self) -> Result<(), FsError> {
         while let Some(drafts) = self.sharing.as_ref().map(|sharing| sharing.drafts.lock())
             && drafts.bytes >= self.limits.buffer_bytes
         {
@@ -60,7 +60,7 @@ impl Filesystem {
         Ok(())
     }
 
-    /// One that fails holds up no other. Changes are refused until all have succeeded.
+    /// One that fails holds up no other. Changes that take space are refused until all have succeeded.
     fn publish_each(&self, seals: impl Fn(Author, &Draft) -> bool) -> Result<(), FsError> {
         let Some(sharing) = &self.sharing else { return Ok(()) };
         let authors: Vec<_> = sharing.drafts.lock().queues.keys().copied().collect();
@@ -108,26 +108,37 @@ impl Filesystem {
     }
 
     fn publish_draft(&self, author: Author, draft: &Draft) -> Result<(), FsError> {
-        let mut pack = draft.pack.clone();
+        let mut stored = draft.stored.lock();
+        let target = match &mut *stored {
+            Some(target) => target,
+            None => stored.insert(self.store_for(author, draft.pack.clone())?),
+        };
+        let Author::File(id) = author else { return self.publish_copies(draft, target) };
         loop {
-            let mut upload = pack.upload.lock();
-            let object = pack.store(&mut upload, &self.objects, &self.cipher)?;
-            // So that a writer that is late starts no other put.
-            *upload = Upload::Stored(Changes::default());
-            drop(upload);
-            let mut target = Target { pack: &pack, object, recorded: None };
-            let Author::File(id) = author else { return self.publish_copies(draft, &mut target) };
-            match self.publish_writes(id, draft, &mut target) {
+            match self.publish_writes(id, draft, target) {
                 // A migration has passed the file since it was written.
                 Err(FsError::Superseded) => {}
                 outcome => return outcome,
             }
             let again = Pack::new(0, self.objects.topology().policy(self.inode(id)?.policy)?);
             let mut bytes = Vec::new();
-            pack.read(0..pack.length(), &mut bytes).expect("a pack never shrinks");
+            draft.pack.read(0..draft.pack.length(), &mut bytes).expect("a pack never shrinks");
             again.append(&bytes);
-            pack = again.into();
+            *target = self.store_for(author, again.into())?;
         }
+    }
+
+    fn store_for(&self, author: Author, pack: Arc<Pack>) -> Result<Target, FsError> {
+        let mut upload = pack.upload.lock();
+        let object = pack.store(&mut upload, &self.objects, &self.cipher);
+        // So that a writer that is late starts no other put.
+        *upload = Upload::Stored(Changes::default());
+        drop(upload);
+        if let (Err(_), Author::File(id)) = (&object, author) {
+            // Deleting the file is a way out of a draft that cannot be stored.
+            self.inode(id)?;
+        }
+        Ok(Target { pack, object: object?, recorded: None })
     }
 
     fn publish_writes(&self, id: InodeId, draft: &Draft, target: &mut Target) -> Result<(), FsError> {
@@ -143,6 +154,8 @@ impl Filesystem {
                         point_at(transaction, id, &mut inode, range, Origin { pack, offset: *offset })?;
                     }
                 }
+                // The kernel leaves that to the daemon for appends, which bypass its cache.
+                xattr::store(transaction, id, &mut inode, b"security.capability", None)?;
                 (inode.modified, inode.changed) = (draft.last_written, inode.changed.max(draft.last_written));
                 inode.save(transaction, id);
                 Ok(())

@@ -94,6 +94,8 @@ impl Log {
         self.last_sequence += 1;
         Root {
             version: Version { epoch: self.root.promised_epoch, sequence: self.last_sequence },
+            // Not already in the claim, which must not differ from other records of its version.
+            database: None,
             ..self.root.clone()
         }
     }

@@ -41,6 +41,8 @@ pub struct Connection {
     client: Client,
     runtime: Runtime,
     statements: HashMap<&'static str, Statement>,
+    /// For each query, until the connection goes back to the pool.
+    pub deadline: Duration,
     /// Goes out with the next query, which spares a round trip.
     unsent_begin: Option<&'static str>,
     is_in_transaction: bool,
@@ -104,6 +106,7 @@ impl Database {
             client,
             runtime,
             statements: HashMap::new(),
+            deadline: QUERY_DEADLINE,
             unsent_begin: None,
             is_in_transaction: false,
         };
@@ -120,6 +123,7 @@ impl Database {
         let outcome = pooled.map_or_else(|| self.connect(), Ok).and_then(|mut connection| {
             let outcome = work(&mut connection);
             if !matches!(outcome, Err(DatabaseError::Away(_))) && connection.roll_back().is_ok() {
+                connection.deadline = QUERY_DEADLINE;
                 let mut idle = self.idle.lock();
                 let has_room = idle.len() < MOST_IDLE;
                 idle.extend(has_room.then_some(connection));
@@ -170,7 +174,7 @@ impl Connection {
         self.is_in_transaction |= self.unsent_begin.is_some();
         let all =
             self.unsent_begin.take().map_or(statements.into(), |begin| format!("{begin}; {statements}"));
-        wait(&self.runtime, QUERY_DEADLINE, self.client.batch_execute(&all))
+        wait(&self.runtime, self.deadline, self.client.batch_execute(&all))
     }
 
     pub fn query(&mut self, sql: &'static str, parameters: Parameters) -> Result<Vec<Row>, DatabaseError> {
@@ -198,7 +202,7 @@ impl Connection {
         end: Option<&str>,
     ) -> Result<Vec<Row>, DatabaseError> {
         if !self.statements.contains_key(sql) {
-            self.statements.insert(sql, wait(&self.runtime, QUERY_DEADLINE, self.client.prepare(sql))?);
+            self.statements.insert(sql, wait(&self.runtime, self.deadline, self.client.prepare(sql))?);
         }
         let (client, statement, begin) = (&self.client, &self.statements[sql], self.unsent_begin.take());
         self.is_in_transaction = (self.is_in_transaction || begin.is_some()) && end.is_none();
@@ -206,7 +210,7 @@ impl Connection {
             Some(statements) => client.batch_execute(statements).await,
             None => Ok(()),
         };
-        wait(&self.runtime, QUERY_DEADLINE, async {
+        wait(&self.runtime, self.deadline, async {
             // Each is sent when it is first polled.
             let (begun, rows, ended) =
                 tokio::join!(biased; run(begin), client.query(statement, parameters), run(end));

@@ -83,9 +83,14 @@ impl Postgres {
         outcome?.map(|()| root)
     }
 
-    /// For a database that no root names any more.
+    /// For a database that no root names any more. It stays if a mount slipped in after the last checkpoint.
     pub fn drop_tables(address: &DatabaseAddress, id: u64) -> Result<(), MetaError> {
         let database = Database::new(address, id)?;
-        Ok(database.once(|connection| connection.run(&format!("DROP SCHEMA {} CASCADE", database.schema)))?)
+        Ok(database.once(|connection| {
+            if !connection.query("SELECT FROM changed LIMIT 1", &[])?.is_empty() {
+                return Err(DatabaseError::Unsaved(database.schema.clone()));
+            }
+            connection.run(&format!("DROP SCHEMA {} CASCADE", database.schema))
+        })?)
     }
 }

@@ -19,6 +19,8 @@ use crate::object::{Devices, ObjectStore};
 
 pub const LEASE: Duration = Duration::from_secs(15);
 const BEAT_INTERVAL: Duration = Duration::from_millis(500);
+/// A connection that has died unnoticed must not cost the lease.
+const BEAT_DEADLINE: Duration = Duration::from_secs(5);
 
 const JOIN: &str = "
     WITH own AS (INSERT INTO mounts (holder, host) VALUES ($1, $2) RETURNING epoch)
@@ -26,6 +28,7 @@ const JOIN: &str = "
 const RENEW: &str = "
     UPDATE leases SET renewed = now(), settled_microseconds = $2, root_sequence = $3, wants_to_keep = $4
     WHERE epoch = $1 RETURNING epoch";
+const ANY_SILENT: &str = "SELECT FROM leases WHERE renewed < now() - make_interval(secs => $1) LIMIT 1";
 /// No one could renew while the server was down.
 const GIVE_UP_SILENT: &str = "
     DELETE FROM mounts WHERE epoch IN (
@@ -91,12 +94,16 @@ impl Postgres {
         let database = Database::new(address, roots.newest.database.ok_or(DatabaseError::NoPool)?)?;
         roots::decode(&database.once(roots::read)?, &roots.newest)?;
         let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
-        let joined = since_boot();
-        let (epoch, stored) = database.patiently(|connection, _| {
+        let (epoch, joined, stored) = database.patiently(|connection, _| {
             connection.query("DELETE FROM mounts WHERE holder = $1", &[&holder.cast_signed()])?;
-            give_up_silent(connection)?;
+            if !connection.query(ANY_SILENT, &[&LEASE.as_secs_f64()])?.is_empty() {
+                // The database may only just have come back within their reach.
+                std::thread::sleep(BEAT_DEADLINE + 2 * BEAT_INTERVAL);
+                give_up_silent(connection)?;
+            }
+            let joined = since_boot();
             let own = connection.query(JOIN, &[&holder.cast_signed(), &host])?;
-            Ok((number(own.first().ok_or(DatabaseError::Damaged)?, 0)?, roots::read(connection)?))
+            Ok((number(own.first().ok_or(DatabaseError::Damaged)?, 0)?, joined, roots::read(connection)?))
         })?;
         let root = roots::decode(&stored, &roots.newest)?;
         devices.connector().set_epoch(root.promised_epoch);
@@ -175,6 +182,7 @@ impl Postgres {
         let (epoch, reported, wants) =
             (i64::from(self.epoch), beat.reported_sequence.cast_signed(), self.wants_to_keep());
         let (mounts, newer) = self.database.once(|connection| {
+            connection.deadline = BEAT_DEADLINE;
             self.settle_abandoned(connection)?;
             if connection.query(RENEW, &[&epoch, &settled, &reported, &wants])?.is_empty() {
                 return Err(self.lose_lease());
@@ -229,6 +237,10 @@ impl Mounts for Postgres {
             .filter(|mount| mount.epoch == self.epoch)
             .for_each(|own| own.settled_microseconds = settled);
         Ok(mounts)
+    }
+
+    fn catch_up(&self) {
+        self.beat();
     }
 
     fn commits_elsewhere(&self) -> u64 {

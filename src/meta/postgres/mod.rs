@@ -50,6 +50,8 @@ pub enum DatabaseError {
         "this mount was silent for so long that the others gave it up\n  Unmount it, and mount it again."
     )]
     LeaseLost,
+    #[error("the schema {0} has changes that are in no checkpoint")]
+    Unsaved(String),
     #[error("another mount has become the keeper")]
     NotKeeper,
     #[error("the mount on {0:?} is busy with another command\n  Try again when that has ended.")]

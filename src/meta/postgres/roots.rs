@@ -255,6 +255,8 @@ impl Postgres {
             }
         })??;
         root.into_iter().for_each(|root| self.adopt(root));
+        // Even if nothing has changed, as a former keeper may have woken and written an old root.
+        publication.published = None;
         self.publish(&mut publication)?;
         publication.checkpointed = Some((version, Instant::now()));
         Ok(())
