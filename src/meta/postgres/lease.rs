@@ -118,6 +118,7 @@ impl Postgres {
         let store = Arc::new(Self {
             objects: ObjectStore::new(devices.clone(), root.topology.clone(), epoch, cache_bytes),
             database,
+            habits: Default::default(),
             epoch,
             is_writer,
             root: RwLock::new(root),

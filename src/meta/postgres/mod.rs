@@ -5,6 +5,7 @@
 mod address;
 mod commit;
 mod connection;
+mod glance;
 mod import;
 mod keeper;
 mod lease;
@@ -61,6 +62,7 @@ pub enum DatabaseError {
 pub struct Postgres {
     pub objects: Arc<ObjectStore>,
     database: Database,
+    habits: glance::Habits,
     epoch: u32,
     is_writer: bool,
     /// The newest that this mount has seen in the database.
@@ -82,14 +84,9 @@ pub struct Postgres {
 
 impl MetaStore for Postgres {
     fn read(&self, body: &mut dyn FnMut(&dyn View)) {
-        let outcome = self.check_own_lease().and_then(|()| {
-            self.database.patiently(|connection, _| {
-                connection.begin("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY");
-                let rows = Rows::new(Ok(connection));
-                body(&rows);
-                rows.finish()
-            })
-        });
+        let outcome = self
+            .check_own_lease()
+            .and_then(|()| self.database.patiently(|connection, _| self.habits.read(connection, body)));
         if let Err(error) = outcome {
             body(&Rows::new(Err(error)));
         }
