@@ -4,12 +4,11 @@
 //! left to it, and open files have no state: an inode is held for as long as the kernel knows of it.
 
 use std::ffi::OsStr;
-use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags,
@@ -31,9 +30,6 @@ use crate::pool::Pool;
 /// On the mount's root, the path of the daemon's socket. It is not listed.
 pub const CONTROL_XATTR: &str = "system.ecfs.control";
 
-const TTL: Duration = Duration::from_secs(24 * 3600);
-/// For attributes only.
-const SHARED_TTL: Duration = Duration::from_secs(1);
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
 const LARGEST_REQUEST_BYTES: u32 = 1 << 20;
@@ -66,20 +62,6 @@ macro_rules! answer {
 }
 
 impl Adapter {
-    /// For an inode's attributes. Snapshots come and go behind the kernel's back.
-    fn ttl(&self, ino: INodeNo) -> &'static Duration {
-        match (InodeId::from(ino), self.pool.fs.is_shared()) {
-            (InodeId::SNAPSHOTS, _) => &Duration::ZERO,
-            (_, true) => &SHARED_TTL,
-            (_, false) => &TTL,
-        }
-    }
-
-    /// For the names in a directory. With one that another mount has renamed, `>` would empty the wrong file.
-    fn name_ttl(&self, directory: INodeNo) -> &'static Duration {
-        if self.pool.fs.is_shared() { &Duration::ZERO } else { self.ttl(directory) }
-    }
-
     fn reply_with_entry(&self, parent: INodeNo, found: (InodeId, Inode), reply: ReplyEntry) {
         let ttl = self.ttl(parent).min(self.ttl(INodeNo(found.0.0)));
         reply.entry_with_ttls(ttl, ttl.min(self.name_ttl(parent)), &self.held(found), GENERATION)
@@ -108,48 +90,6 @@ impl Adapter {
             }
             Ok(outcome)
         })
-    }
-
-    /// Has the kernel read an inode's attributes again, and write back and drop its pages in a range.
-    pub(super) fn invalidate(&self, ino: INodeNo, pages: Option<Range<u64>>) {
-        let (offset, length) =
-            pages.map_or((-1, 0), |pages| (pages.start as i64, (pages.end - pages.start) as i64));
-        if let Some(Err(error)) = self.notifier.get().map(|kernel| kernel.inval_inode(ino, offset, length)) {
-            log::warn!("cannot have the kernel drop what it has cached: {error}");
-        }
-    }
-
-    /// The kernel says when a write must clear set-ID bits, but not when fallocate or a copy must.
-    fn drop_privileges(&self, fs: &Filesystem, request: &Request, ino: INodeNo) -> Result<(), FsError> {
-        if request.uid() != Some(0) && fs.inode(ino.into())?.has_privileges() {
-            fs.set_attributes(
-                ino.into(),
-                &AttributeChanges { drops_privileges: true, ..Default::default() },
-            )?;
-            self.invalidate(ino, None);
-        }
-        Ok(())
-    }
-
-    /// What was written through a mapping may still be in the kernel only, and `cp` would skip it.
-    /// So a hole is reported only after its pages have been written back.
-    fn seek(&self, fs: &Filesystem, ino: INodeNo, offset: i64, whence: i32) -> Result<u64, FsError> {
-        let (id, offset) = (ino.into(), u64::try_from(offset).map_err(|_| FsError::BeyondEnd)?);
-        let mut written_back_to = offset;
-        loop {
-            let hole = match whence {
-                libc::SEEK_DATA => offset,
-                libc::SEEK_HOLE => fs.seek_hole(id, offset)?,
-                _ => return Err(FsError::Invalid),
-            };
-            let data = fs.seek_data(id, hole);
-            let hole_end = data.clone().or_else(|_| fs.inode(id).map(|inode| inode.size))?;
-            if hole_end <= hole.max(written_back_to) {
-                return if whence == libc::SEEK_DATA { data } else { Ok(hole) };
-            }
-            self.invalidate(ino, Some(hole..hole_end));
-            written_back_to = hole_end;
-        }
     }
 
     /// The attributes for a reply that gives the kernel a reference.
@@ -407,10 +347,10 @@ impl fuser::Filesystem for Adapter {
         if InodeId::from(ino).is_read_only() && flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
             return reply.error(errno_of(&FsError::InSnapshot));
         }
-        if !self.pool.fs.is_shared() {
-            return reply.opened(FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
-        }
         let (handle, how) = self.new_handle(flags.0);
+        if !self.pool.fs.is_shared() {
+            return reply.opened(handle, how);
+        }
         answer!(self, reply, self.call(|fs| fs.open_file(ino.into())), |()| {
             self.invalidate(ino, None);
             reply.opened(handle, how)

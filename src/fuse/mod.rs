@@ -2,6 +2,7 @@
 
 mod adapter;
 mod errno;
+mod kernel_cache;
 mod mount;
 mod mount_table;
 mod naps;

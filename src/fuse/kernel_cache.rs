@@ -1,0 +1,82 @@
+//! How long the kernel may keep names, attributes and pages, and when it must give them up.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use fuser::{INodeNo, Request};
+
+use super::adapter::Adapter;
+use crate::fs::{AttributeChanges, Filesystem, FsError, InodeId};
+
+const TTL: Duration = Duration::from_secs(24 * 3600);
+/// For attributes only.
+const SHARED_TTL: Duration = Duration::from_secs(1);
+
+impl Adapter {
+    /// For an inode's attributes. Snapshots come and go behind the kernel's back.
+    pub(super) fn ttl(&self, ino: INodeNo) -> &'static Duration {
+        match (InodeId::from(ino), self.pool.fs.is_shared()) {
+            (InodeId::SNAPSHOTS, _) => &Duration::ZERO,
+            (_, true) => &SHARED_TTL,
+            (_, false) => &TTL,
+        }
+    }
+
+    /// For the names in a directory. With one that another mount has renamed, `>` would empty the wrong file.
+    pub(super) fn name_ttl(&self, directory: INodeNo) -> &'static Duration {
+        if self.pool.fs.is_shared() { &Duration::ZERO } else { self.ttl(directory) }
+    }
+
+    /// Has the kernel read an inode's attributes again, and write back and drop its pages in a range.
+    pub(super) fn invalidate(&self, ino: INodeNo, pages: Option<Range<u64>>) {
+        let (offset, length) =
+            pages.map_or((-1, 0), |pages| (pages.start as i64, (pages.end - pages.start) as i64));
+        if let Some(Err(error)) = self.notifier.get().map(|kernel| kernel.inval_inode(ino, offset, length)) {
+            log::warn!("cannot have the kernel drop what it has cached: {error}");
+        }
+    }
+
+    /// The kernel says when a write must clear set-ID bits, but not when fallocate or a copy must.
+    pub(super) fn drop_privileges(
+        &self,
+        fs: &Filesystem,
+        request: &Request,
+        ino: INodeNo,
+    ) -> Result<(), FsError> {
+        if request.uid() != Some(0) && fs.inode(ino.into())?.has_privileges() {
+            fs.set_attributes(
+                ino.into(),
+                &AttributeChanges { drops_privileges: true, ..Default::default() },
+            )?;
+            self.invalidate(ino, None);
+        }
+        Ok(())
+    }
+
+    /// What was written through a mapping may still be in the kernel only, and `cp` would skip it.
+    /// So a hole is reported only after its pages have been written back.
+    pub(super) fn seek(
+        &self,
+        fs: &Filesystem,
+        ino: INodeNo,
+        offset: i64,
+        whence: i32,
+    ) -> Result<u64, FsError> {
+        let (id, offset) = (ino.into(), u64::try_from(offset).map_err(|_| FsError::BeyondEnd)?);
+        let mut written_back_to = offset;
+        loop {
+            let hole = match whence {
+                libc::SEEK_DATA => offset,
+                libc::SEEK_HOLE => fs.seek_hole(id, offset)?,
+                _ => return Err(FsError::Invalid),
+            };
+            let data = fs.seek_data(id, hole);
+            let hole_end = data.clone().or_else(|_| fs.inode(id).map(|inode| inode.size))?;
+            if hole_end <= hole.max(written_back_to) {
+                return if whence == libc::SEEK_DATA { data } else { Ok(hole) };
+            }
+            self.invalidate(ino, Some(hole..hole_end));
+            written_back_to = hole_end;
+        }
+    }
+}
