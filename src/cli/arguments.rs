@@ -6,9 +6,12 @@ use std::path::PathBuf;
 use clap::{Args, Parser, Subcommand};
 
 use super::bench::BenchCommand;
+use super::check::Check;
 use super::key::{KeyCommand, NewKey};
+use super::manual::Manual;
 use super::meta::MetaCommand;
 use super::node::NodeCommand;
+use super::plan::Plan;
 use super::policy::PolicyCommand;
 use super::snapshot::SnapshotCommand;
 use crate::archive::SegmentSize;
@@ -132,6 +135,8 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Verify that the metadata agrees with itself, and change nothing
+    Check(Check),
     /// Add, replace or remove a device
     #[command(subcommand)]
     Device(DeviceCommand),
@@ -150,6 +155,8 @@ pub enum Command {
     /// Move the metadata between the embedded engine and PostgreSQL
     #[command(subcommand)]
     Meta(MetaCommand),
+    /// Compare schemes for some disks, by usable space and yearly chance of loss
+    Plan(Plan),
     /// Measure this machine
     #[command(subcommand)]
     Bench(BenchCommand),
@@ -158,6 +165,8 @@ pub enum Command {
         /// A pool file or a mount point
         target: PathBuf,
     },
+    #[command(flatten)]
+    Manual(Manual),
 }
 
 #[derive(Subcommand)]

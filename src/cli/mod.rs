@@ -2,14 +2,17 @@
 
 mod arguments;
 mod bench;
+mod check;
 mod daemon;
 mod detach;
 mod error;
 mod healing;
 mod key;
 mod logging;
+mod manual;
 mod meta;
 mod node;
+mod plan;
 mod policy;
 mod report;
 mod snapshot;
@@ -71,6 +74,9 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
             return healing::heal(&target, Task::Audit { stripes }, json);
         }
         Command::Repair { target, json } => return healing::heal(&target, Task::Repair, json),
+        Command::Check(arguments) => return check::run(arguments),
+        Command::Plan(arguments) => plan::run(arguments)?,
+        Command::Manual(command) => manual::run(command)?,
         Command::Device(command) => healing::device(command)?,
         Command::Policy(command) => policy::run(command)?,
         Command::Snapshot(command) => snapshot::run(command)?,
