@@ -42,6 +42,12 @@ pub fn since_boot() -> Duration {
 
 const BILLION: i128 = 1_000_000_000;
 
+/// As in 2026-12-01T03:12:40Z.
+pub fn date_and_time(seconds_since_1970: i64) -> String {
+    let time = UNIX_EPOCH + Duration::from_secs(seconds_since_1970.clamp(0, 1 << 36) as u64);
+    humantime::format_rfc3339_seconds(time).to_string()
+}
+
 impl From<SystemTime> for Timestamp {
     fn from(time: SystemTime) -> Self {
         let total = match time.duration_since(UNIX_EPOCH) {

@@ -58,7 +58,7 @@ pub enum Command {
         /// The mount point
         #[arg(value_name = "DIR")]
         directory: PathBuf,
-        /// Mount options, separated by commas: ro, allow_other, cache_size=1G, and those of fstab
+        /// Mount options, separated by commas: ro, allow_other, cache_size=1G, listen=7301, and those of fstab
         #[arg(short = 'o', value_name = "OPTIONS")]
         options: Vec<String>,
         /// Stay in the foreground, and log to standard error

@@ -11,7 +11,7 @@ use signal_hook::iterator::Signals;
 
 use super::target::{COPY_WAIT, RECHECK_INTERVAL, Target, daemon_at, mount_at};
 use super::{CliError, detach, logging};
-use crate::control::{Greeting, Server};
+use crate::control::{Greeting, Monitor, Server};
 use crate::fuse::{self, MountEntry, MountError, MountOptions, ecfs_mounts};
 use crate::pool::{self, Access, Pool, PoolError, PoolFile, StateDirectory, Workers};
 
@@ -51,13 +51,16 @@ pub fn run(
     }
     let mut file = PoolFile::read(pool_file)?;
     file.cache_bytes = options.cache_bytes.unwrap_or(file.cache_bytes);
+    file.listen = options.listen.or(file.listen);
     let (mount_point, state) = (pool::resolve(directory)?, StateDirectory::of(file.id)?);
     fuse::check_support()?;
     let pool = open(&file, &mount_point, &state, options)?;
+    let monitor = Monitor::start(&pool, &file, &mount_point).map_err(CliError::system("start a thread"))?;
     let greeting = Greeting {
         pid: std::process::id(),
         mount_point: mount_point.clone().into(),
         locations: file.locations.clone(),
+        status_page: monitor.page.clone(),
         is_writable: pool.fs.is_writable(),
         is_closing: false,
     };
@@ -65,6 +68,7 @@ pub fn run(
     let server = started.map_err(PoolError::io("listen on", state.socket()))?;
 
     let served = serve(&pool, &file, &mount_point, options, &server, is_detached.then_some(&state));
+    drop(monitor);
     let closed = pool.close();
     server.announce_exit(closed.as_ref().err().map(|error| format!("the latest changes were lost: {error}")));
     served.and(closed.map_err(CliError::from))

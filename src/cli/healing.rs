@@ -9,7 +9,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::arguments::{DeviceCommand, Joining};
 use super::target::Target;
-use super::{CliError, exit_code_of, report};
+use super::{CliError, report, status};
 use crate::control::{Interim, Reply, Request};
 use crate::pool::{self, Access, Change, NewDevice, Pool, PoolError, PoolFile, Report, Status, Task};
 
@@ -52,15 +52,15 @@ pub fn heal(target: &Path, task: Task, json: bool) -> Result<ExitCode, CliError>
             let Reply::Healed(report, status) = ask_with_progress(target, &Request::Heal(task))? else {
                 return Err(CliError::UnexpectedReply);
             };
-            (report, super::with_daemon(status, daemon))
+            (report, status::with_daemon(status, daemon))
         }
     };
     report::print(&if json {
         report::json(&Both { report: &report, status: &status })
     } else {
-        describe(task, &report) + &report::verdict(&status)
+        describe(task, &report) + &status::verdict(&status) + &status::next_steps(&status)
     })?;
-    Ok(exit_code_of(status.health))
+    Ok(status::exit_code_of(status.health))
 }
 
 fn describe(task: Task, report: &Report) -> String {

@@ -16,6 +16,7 @@ mod plan;
 mod policy;
 mod report;
 mod snapshot;
+mod status;
 mod target;
 mod unmount;
 
@@ -24,17 +25,12 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-use crate::control::{Greeting, Interim, Reply, Request};
+use crate::control::{Interim, Reply, Request};
 use crate::fuse::{self, MountOptions};
-use crate::pool::{
-    self, Access, Engine, Extractor, Health, NewPool, PoolError, StateDirectory, Status, Task,
-};
+use crate::pool::{self, Access, Engine, Extractor, NewPool, PoolError, StateDirectory, Task};
 use arguments::{Arguments, Command, Create};
 use error::CliError;
 use target::Target;
-
-const DEGRADED: u8 = 3;
-const DAMAGED: u8 = 4;
 
 /// Runs the `ecfs` command with the arguments of this process.
 pub fn main() -> ExitCode {
@@ -66,7 +62,7 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
             }
         }
         Command::Unmount { directory, lazy } => unmount::unmount(&directory, lazy)?,
-        Command::Status { target, json } => return status(&target, json),
+        Command::Status { target, json } => return status::run(&target, json),
         Command::Locate { path, pool, json } => locate(&path, pool.as_deref(), json)?,
         Command::Extract { pool, destination, paths } => extract(&pool, &destination, paths)?,
         Command::Scrub { target, json } => return healing::heal(&target, Task::Scrub, json),
@@ -174,35 +170,6 @@ fn create(arguments: &Create) -> Result<(), CliError> {
         report::print(&format!("Mounted on {mount_point:?}.\n"))?;
     }
     Ok(())
-}
-
-fn status(target: &Path, json: bool) -> Result<ExitCode, CliError> {
-    let status = match Target::open(target, Access::Read) {
-        Err(CliError::Pool(PoolError::Unreadable { status, .. })) => *status,
-        opened => {
-            let target = opened?;
-            let daemon = target.daemon();
-            let Reply::Status(status) = target.ask(&Request::Status, &mut drop)? else {
-                return Err(CliError::UnexpectedReply);
-            };
-            with_daemon(status, daemon)
-        }
-    };
-    report::print(&if json { report::json(&status) } else { report::status(&status) })?;
-    Ok(exit_code_of(status.health))
-}
-
-fn with_daemon(status: Status, daemon: Option<Greeting>) -> Status {
-    let mount_point = daemon.as_ref().map(|daemon| daemon.mount_point.to_string_lossy().into_owned());
-    Status { pid: daemon.map(|daemon| daemon.pid), mount_point, ..status }
-}
-
-fn exit_code_of(health: Health) -> ExitCode {
-    match health {
-        Health::Healthy => ExitCode::SUCCESS,
-        Health::Degraded => DEGRADED.into(),
-        Health::Damaged => DAMAGED.into(),
-    }
 }
 
 fn locate(path: &Path, pool: Option<&Path>, json: bool) -> Result<(), CliError> {

@@ -4,11 +4,12 @@ use std::fmt::Write as _;
 use std::io::{ErrorKind, Write};
 use std::path::Path;
 
+use anstyle::Style;
 use bytesize::ByteSize;
 
 use super::CliError;
 use crate::object::Compression;
-use crate::pool::{Health, Located, PolicyStatus, Status};
+use crate::pool::{Located, PolicyStatus};
 
 /// A reader that has stopped reading, as `head` does, is no failure.
 pub fn print(text: &str) -> Result<(), CliError> {
@@ -28,20 +29,23 @@ pub fn escaped(text: &str) -> String {
         .collect()
 }
 
-pub fn table<const N: usize>(rows: &[[String; N]]) -> String {
-    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths: [usize; N] = std::array::from_fn(width);
-    let line = |row: &[String; N]| {
-        let cells: Vec<_> = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}")).collect();
-        format!("  {}\n", cells.join("  ").trim_end())
-    };
-    rows.iter().map(line).collect()
+/// Unless standard output is no terminal, or the user has asked for no colour.
+pub fn painted(style: Style, text: &str) -> String {
+    match anstream::AutoStream::choice(&std::io::stdout()) {
+        anstream::ColorChoice::Never => text.into(),
+        _ => format!("{style}{text}{style:#}"),
+    }
 }
 
-pub fn time(seconds_since_1970: i64) -> String {
-    let time =
-        std::time::UNIX_EPOCH + std::time::Duration::from_secs(seconds_since_1970.clamp(0, 1 << 36) as u64);
-    humantime::format_rfc3339_seconds(time).to_string()
+pub fn table<const N: usize>(rows: &[[String; N]]) -> String {
+    let shown = |cell: &str| anstream::adapter::strip_str(cell).flat_map(str::chars).count();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| shown(&row[column])).max().unwrap_or(0));
+    let line = |row: &[String; N]| {
+        let padded = |(cell, width): (&String, usize)| cell.clone() + &" ".repeat(width - shown(cell));
+        format!("  {}\n", row.iter().zip(widths).map(padded).collect::<Vec<_>>().join("  ").trim_end())
+    };
+    rows.iter().map(line).collect()
 }
 
 pub fn policies(policies: &[PolicyStatus]) -> String {
@@ -64,72 +68,6 @@ pub fn policies(policies: &[PolicyStatus]) -> String {
         ]
     }));
     table(&rows)
-}
-
-/// One line of health, then the warnings and the files that are lost.
-pub fn verdict(status: &Status) -> String {
-    let can_fail = match status.margin {
-        ..=0 => "no other device can fail without loss".into(),
-        1 => "any 1 device can fail".into(),
-        margin => format!("any {margin} devices can fail"),
-    };
-    let mut text = match status.health {
-        Health::Healthy => format!("healthy: {can_fail}\n"),
-        Health::Degraded => format!("degraded: {can_fail}\n"),
-        Health::Damaged => "damaged: some data cannot be read\n".into(),
-    };
-    text.extend(status.warnings.iter().map(|warning| format!("warning: {warning}\n")));
-
-    for file in &status.lost_files {
-        let ranges: Vec<_> =
-            file.ranges.iter().take(8).map(|[start, end]| format!("{start}-{}", end - 1)).collect();
-        let more = if file.ranges.len() > ranges.len() { " and more" } else { "" };
-        let _ = writeln!(text, "  {}: bytes {}{more}", escaped(&file.path), ranges.join(", "));
-    }
-    text
-}
-
-pub fn status(status: &Status) -> String {
-    let text = verdict(status);
-    let mut facts = vec![["pool".into(), escaped(&status.name)]];
-    if let Some(scheme) = &status.scheme {
-        let (free, total) = (ByteSize(status.free_bytes), ByteSize(status.total_bytes));
-        let Status { objects, degraded_objects, unreadable_objects, .. } = status;
-        let main = status.policies.iter().find(|policy| Some(&policy.name) == status.policy.as_ref());
-        let compressed =
-            if main.is_some_and(|main| main.compression == Compression::Zstd) { ", zstd" } else { "" };
-        facts.push([
-            "scheme".into(),
-            format!("{scheme}{compressed}{}", if status.encrypted { ", encrypted" } else { "" }),
-        ]);
-        facts.push(["space".into(), format!("{free} free of {total} usable")]);
-        facts.push([
-            "objects".into(),
-            format!("{objects} ({degraded_objects} degraded, {unreadable_objects} unreadable)"),
-        ]);
-    }
-    let last = status.last_scrub.map_or("never".into(), time);
-    facts.push(["scrubbed".into(), last + if status.scrubbing { "; another is under way" } else { "" }]);
-    facts.push(match status.mount_point.as_ref().zip(status.pid) {
-        Some((mount_point, pid)) => {
-            ["mounted".into(), format!("on {} by process {pid}", escaped(mount_point))]
-        }
-        None => ["mounted".into(), "no".into()],
-    });
-    if let Some(meta) = &status.meta {
-        facts.push(["metadata".into(), escaped(meta)]);
-        let others = status.mounts.iter().filter(|mount| !mount.this || status.pid.is_some());
-        let hosts: Vec<_> =
-            others.map(|mount| escaped(&mount.host) + if mount.keeper { " (keeper)" } else { "" }).collect();
-        facts.push(["hosts".into(), if hosts.is_empty() { "none".into() } else { hosts.join(", ") }]);
-    }
-    let mut devices = vec![["device", "state", "location", ""].map(String::from)];
-    devices.extend(status.devices.iter().map(|device| {
-        let state = format!("{:?}", device.state).to_lowercase();
-        [device.id.to_string(), state, escaped(&device.location), device.problem.clone().unwrap_or_default()]
-    }));
-    let policies = if status.policies.len() > 1 { policies(&status.policies) + "\n" } else { String::new() };
-    format!("{text}\n{}\n{policies}{}", table(&facts), table(&devices))
 }
 
 pub fn located(path: &Path, located: &Located) -> String {

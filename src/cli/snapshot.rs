@@ -74,11 +74,9 @@ pub fn run(command: SnapshotCommand) -> Result<(), CliError> {
 
 fn describe(Snapshots { snapshots, held_bytes, schedule }: &Snapshots) -> String {
     let mut rows = vec![["name", "taken", "held by it alone"].map(String::from)];
-    rows.extend(
-        snapshots
-            .iter()
-            .map(|one| [escaped(&one.name), report::time(one.taken), ByteSize(one.held_bytes).to_string()]),
-    );
+    rows.extend(snapshots.iter().map(|one| {
+        [escaped(&one.name), crate::clock::date_and_time(one.taken), ByteSize(one.held_bytes).to_string()]
+    }));
     let mut text = match snapshots.is_empty() {
         true => "There are no snapshots.\n".into(),
         false => format!("{}Together they hold {}.\n", report::table(&rows), ByteSize(*held_bytes)),

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -22,6 +23,8 @@ const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
 pub enum ControlError {
     #[error("cannot reach the daemon through {0:?}: {1}")]
     Unreachable(PathBuf, io::Error),
+    #[error("the pool's daemon serves only the user who mounted it, and root")]
+    NotOwner,
     #[error("the daemon stopped answering: {0}")]
     Lost(#[from] io::Error),
     #[error("{0}")]
@@ -38,6 +41,14 @@ pub struct Client {
 pub struct ExitWatch {
     client: Client,
     process: Option<OwnedFd>,
+}
+
+fn is_someone_elses(socket: &Path) -> bool {
+    let user = rustix::process::geteuid();
+    match socket.metadata() {
+        Ok(found) => !user.is_root() && found.uid() != user.as_raw(),
+        Err(error) => error.kind() == io::ErrorKind::PermissionDenied,
+    }
 }
 
 impl Client {
@@ -73,7 +84,12 @@ impl Client {
                 io::Error::other("its socket is gone; mount the pool again"),
             )
         };
-        Self::at_socket(socket)?.ok_or_else(deleted)
+        match Self::at_socket(socket) {
+            Ok(Some(client)) => Ok(client),
+            // The daemon hangs up on those whom it does not serve.
+            _ if is_someone_elses(socket) => Err(ControlError::NotOwner),
+            found => found?.ok_or_else(deleted),
+        }
     }
 
     pub fn ask(&self, request: &Request, take: &mut dyn FnMut(Interim)) -> Result<Reply, ControlError> {

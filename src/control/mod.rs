@@ -1,6 +1,7 @@
 //! Requests about a pool: answered by its daemon over a socket, or directly when it has none.
 
 mod client;
+mod monitor;
 mod server;
 mod wire;
 
@@ -12,11 +13,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::fs::{Collected, PolicyChanged, Snapshots};
 use crate::pool::{
-    Change, FileName, Item, Key, Located, NewPolicy, Pool, PoolError, Preview, Progress, Report,
+    Change, FileName, Item, JobKind, Key, Located, NewPolicy, Pool, PoolError, Preview, Progress, Report,
     SnapshotChange, Status, Task,
 };
 
 pub use client::{Client, ControlError};
+pub use monitor::Monitor;
 pub use server::Server;
 
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
@@ -82,6 +84,7 @@ pub struct Greeting {
     pub pid: u32,
     pub mount_point: OsString,
     pub locations: Vec<String>,
+    pub status_page: Option<String>,
     pub is_writable: bool,
     /// It has been unmounted, and will soon let go of the pool.
     pub is_closing: bool,
@@ -114,7 +117,10 @@ pub fn answer(
     Ok(match request {
         Request::Status => Reply::Status(pool.status()?),
         Request::Locate(file) => Reply::Located(pool.locate(file)?),
-        Request::Gc => Reply::Collected(pool.fs.gc()?),
+        Request::Gc => {
+            let _running = pool.jobs.start(JobKind::Gc, 0, 0);
+            Reply::Collected(pool.fs.gc()?)
+        }
         Request::Export(paths) => {
             pool.export(paths, &mut |item| emit(Interim::Item(item))).map(|()| Reply::Done)?
         }

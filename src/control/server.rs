@@ -1,6 +1,7 @@
 //! The daemon's end of the socket. It serves only the daemon's own user and root.
 
 use std::io;
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
@@ -44,6 +45,7 @@ impl Server {
     pub fn start(pool: Arc<Pool>, socket: &Path, greeting: Greeting) -> io::Result<Self> {
         let _ = std::fs::remove_file(socket);
         let listener = by_short_name(socket, |name| UnixListener::bind(name))?;
+        std::fs::set_permissions(socket, PermissionsExt::from_mode(0o600))?;
         let shared = Arc::new(Shared {
             pool,
             greeting: Mutex::new(greeting),

@@ -1,6 +1,6 @@
 //! Walks the packs and objects that are in use.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::extents::EXTENTS_AT_ONCE;
@@ -8,11 +8,74 @@ use super::read::Part;
 use super::table::{Row, Table};
 use super::{Filesystem, FsError, InodeId, read, schema};
 use crate::archive::ObjectInfo;
-use crate::object::split;
+use crate::heal::is_unreadable;
+use crate::ids::PolicyId;
+use crate::object::{margin_of, split};
 
 const ROWS_AT_ONCE: usize = 4096;
 
+/// The state of all live objects.
+#[derive(Debug, Default)]
+pub struct Census {
+    pub objects: u64,
+    pub lowest_margin: Option<isize>,
+    /// With less margin than their policy gives, but readable.
+    pub degraded: u64,
+    pub unreadable: u64,
+    pub stored_bytes: BTreeMap<PolicyId, u64>,
+}
+
 impl Filesystem {
+    /// Reads no archive.
+    pub fn census(&self) -> Result<Census, FsError> {
+        let (mut census, topology) = (Census::default(), self.objects.topology());
+        let mut count = |object: &ObjectInfo, full: usize, is_live: &dyn Fn() -> Result<bool, FsError>| {
+            let margin = margin_of(object.layout, &self.objects.devices.online_places(object.id));
+            let lowest = census.lowest_margin.unwrap_or(isize::MAX);
+            let harmed = match is_unreadable(&self.objects, object) {
+                true => Some(&mut census.unreadable),
+                false => (margin < full as isize).then_some(&mut census.degraded),
+            };
+            if let Some(harmed) = harmed {
+                // One that was freed since it was listed looks harmed too, and must raise no alarm.
+                if (*harmed == 0 || margin < lowest) && !is_live()? {
+                    return Ok(());
+                }
+                *harmed += 1;
+            }
+            census.objects += 1;
+            census.lowest_margin = Some(lowest.min(margin));
+            *census.stored_bytes.entry(object.policy).or_default() += u64::from(object.length);
+            Ok(())
+        };
+        for object in self.checkpoints() {
+            let full = topology.metadata_policy().layout.tolerance();
+            count(&object, full, &|| Ok(self.checkpoints().contains(&object)))?;
+        }
+        self.walk(schema::objects(), |pack, stored| {
+            let object = &stored.object;
+            self.objects.look_for(object);
+            let full =
+                topology.policy(object.policy).map_or(object.layout, |policy| policy.layout).tolerance();
+            count(object, full, &|| {
+                let row = self.meta.view(|view| schema::objects().get(view, &pack))?;
+                Ok(row.is_some_and(|row| row.object.id == object.id))
+            })
+        })?;
+        Ok(census)
+    }
+
+    /// The bytes of the catalog's objects before `cursor`, and of all.
+    pub fn bytes_before(&self, cursor: u64) -> Result<(u64, u64), FsError> {
+        let (mut before, mut all) = (0, 0);
+        self.walk(schema::objects(), |pack, stored| {
+            all += u64::from(stored.object.length);
+            before = if pack < cursor { all } else { before };
+            Ok(())
+        })?;
+        Ok((before, all))
+    }
+
     /// Visits a table in pages, holding no lock between them. It sees every row that stays.
     pub(super) fn walk<V: Row>(
         &self,

@@ -2,6 +2,7 @@
 
 use rustix::mount::MountFlags;
 
+use crate::pool::ListenAddress;
 use crate::size::parse_size;
 
 /// Each flag with the option that sets it and the one that clears it.
@@ -53,6 +54,7 @@ pub struct MountOptions {
     /// Always so for root.
     pub(super) allows_others: bool,
     pub cache_bytes: Option<u64>,
+    pub listen: Option<ListenAddress>,
     pub is_remount: bool,
 }
 
@@ -62,12 +64,15 @@ pub enum OptionError {
     Unknown(String),
     #[error("mount option cache_size: {0}")]
     CacheSize(String),
+    #[error("mount option listen: {0}")]
+    Listen(String),
 }
 
 impl MountOptions {
     pub fn parse(lists: &[String]) -> Result<Self, OptionError> {
         let flags = MountFlags::NOSUID | MountFlags::NODEV;
-        let mut options = Self { flags, allows_others: false, cache_bytes: None, is_remount: false };
+        let mut options =
+            Self { flags, allows_others: false, cache_bytes: None, listen: None, is_remount: false };
         for option in lists.iter().flat_map(|list| list.split(',')) {
             let (name, value) = option.split_once('=').unwrap_or((option, ""));
             if let Some((flag, sets, _)) =
@@ -80,6 +85,8 @@ impl MountOptions {
                 options.is_remount = true;
             } else if name == "cache_size" {
                 options.cache_bytes = Some(parse_size(value).map_err(OptionError::CacheSize)?);
+            } else if name == "listen" {
+                options.listen = Some(value.parse().map_err(OptionError::Listen)?);
             } else if !IGNORED.contains(&name) && !name.starts_with("x-") && !name.starts_with("X-") {
                 return Err(OptionError::Unknown(option.into()));
             }

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use super::is_unreadable;
 use crate::archive::ObjectInfo;
 use crate::ids::DeviceId;
 use crate::object::{Bay, Choice, Condition, ObjectStore, Place, Policy, Topology, margin_of};
@@ -26,31 +25,6 @@ pub struct Patience {
     /// Devices that have been away only briefly, and are not rebuilt elsewhere yet.
     pub awaited: BTreeSet<DeviceId>,
     pub heeds_threshold: bool,
-}
-
-/// The state of all live objects.
-#[derive(Debug, Default)]
-pub struct Census {
-    pub objects: u64,
-    pub lowest_margin: Option<isize>,
-    /// With less margin than their policy gives, but readable.
-    pub degraded: u64,
-    pub unreadable: u64,
-}
-
-impl Census {
-    pub fn count(&mut self, store: &ObjectStore, object: &ObjectInfo) {
-        let margin = margin_of(object.layout, &store.devices.online_places(object.id));
-        let full =
-            store.topology().policy(object.policy).map_or(object.layout, |policy| policy.layout).tolerance();
-        self.objects += 1;
-        self.lowest_margin = Some(self.lowest_margin.map_or(margin, |lowest| lowest.min(margin)));
-        if is_unreadable(store, object) {
-            self.unreadable += 1;
-        } else if margin < full as isize {
-            self.degraded += 1;
-        }
-    }
 }
 
 struct Planner<'a> {

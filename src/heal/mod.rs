@@ -14,7 +14,7 @@ use crate::object::ObjectError;
 
 use auditor::audit_object;
 pub use auditor::{Finding, audit_labels, scrub_object};
-pub use checker::{Census, Job, Patience};
+pub use checker::{Job, Patience};
 pub use draft::clear_staging;
 pub use loss::{is_unreadable, lost_ranges};
 pub use reconstructor::repair;

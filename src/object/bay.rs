@@ -8,6 +8,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, RwLock};
 use serde::{Deserialize, Serialize};
 
+use super::meter::Meter;
 use crate::archive::{ArchiveName, Mark};
 use crate::clock::Clock;
 use crate::device::{Device, DeviceError, DeviceFile, LABEL_PATHS, Label, LabelError, Medium, Queue, Space};
@@ -31,6 +32,20 @@ pub enum DeviceState {
     Draining,
 }
 
+impl DeviceState {
+    pub const ALL: [Self; 5] = [Self::Online, Self::Slow, Self::Failed, Self::Missing, Self::Draining];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Online => "online",
+            Self::Slow => "slow",
+            Self::Failed => "failed",
+            Self::Missing => "missing",
+            Self::Draining => "draining",
+        }
+    }
+}
+
 /// Why a bay holds no working device.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Trouble {
@@ -50,6 +65,7 @@ pub enum Trouble {
 pub struct Link {
     pub label: Label,
     pub device: Box<dyn Device>,
+    pub(super) meter: Arc<Meter>,
     /// Tells this connection from an earlier one to the same device.
     pub(super) serial: u64,
     /// The device's count of changes before its label was last checked, and before it was last listed.
@@ -63,6 +79,7 @@ pub struct Link {
 pub struct Bay {
     pub location: String,
     pub medium: Medium,
+    pub meter: Arc<Meter>,
     pub(super) queue: Queue,
     pub(super) status: Mutex<Status>,
     clock: Arc<dyn Clock>,
@@ -86,12 +103,13 @@ pub(super) struct Status {
 }
 
 impl Link {
-    pub(super) fn new(device: Box<dyn Device>) -> Result<Self, Trouble> {
+    pub(super) fn new(device: Box<dyn Device>, meter: Arc<Meter>) -> Result<Self, Trouble> {
         static SERIALS: AtomicU64 = AtomicU64::new(0);
         let serial = SERIALS.fetch_add(1, Ordering::Relaxed);
         Ok(Self {
             label: Label::read(&*device)?,
             device,
+            meter,
             serial,
             checked_at: Mutex::default(),
             listed_at: Mutex::default(),
@@ -193,7 +211,14 @@ impl Bay {
             last_reads: Default::default(),
             is_closed: false,
         };
-        Self { medium: Medium::of(&location), location, queue, status: Mutex::new(status), clock }
+        Self {
+            medium: Medium::of(&location),
+            location,
+            meter: Arc::default(),
+            queue,
+            status: Mutex::new(status),
+            clock,
+        }
     }
 
     pub fn state(&self) -> DeviceState {
@@ -288,10 +313,15 @@ impl Bay {
             DeviceError::TimedOut => DeviceState::Slow,
             DeviceError::NotFound | DeviceError::InUse | DeviceError::Io(_) => DeviceState::Failed,
         };
+        // Any other error was counted when its request ended.
+        if state == DeviceState::Slow && self.is_online() {
+            self.meter.note_error(error);
+        }
         self.set_state(state, Some(error.clone().into()));
     }
 
     pub fn note_written(&self, bytes: usize) {
+        self.meter.note_written(bytes);
         let space = &mut self.status.lock().space;
         space.free_bytes = space.free_bytes.saturating_sub(bytes as u64);
     }

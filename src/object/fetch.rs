@@ -71,6 +71,7 @@ impl Link {
             }
             read => read?,
         };
+        self.meter.note_read(length);
         let blocks =
             BlockSeed::new(self.label.pool, name.object, name.index).unframe(position, framed, length);
         if !blocks.all_valid() {
@@ -96,7 +97,7 @@ impl Link {
         {
             match self.device.read(path, start, block.len()) {
                 Ok(bytes) => block[..bytes.len()].copy_from_slice(&bytes),
-                Err(DeviceError::Io(_)) => {}
+                Err(error @ DeviceError::Io(_)) => self.meter.note_error(&error),
                 Err(error) => return Err(error),
             }
         }

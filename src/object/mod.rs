@@ -10,6 +10,7 @@ mod encoder;
 mod fetch;
 mod get;
 mod inventory;
+mod meter;
 mod others;
 mod pattern;
 mod placement;

@@ -127,7 +127,9 @@ impl Devices {
             let accepted = round.enqueue(tag, bay, move || {
                 let outcome = if was_online { devices.check(&probed, depth) } else { devices.admit(&probed) };
                 probed.status.lock().probing_since = None;
-                outcome.inspect_err(|error| probed.report(error))
+                outcome
+                    .inspect_err(|error| probed.meter.note_error(error))
+                    .inspect_err(|error| probed.report(error))
             });
             if !accepted {
                 bay.status.lock().probing_since = None;
@@ -182,7 +184,7 @@ impl Devices {
     }
 
     fn attach(&self, bay: &Bay) -> Result<(), Trouble> {
-        let link = Link::new(self.platform.connector.connect(&bay.location)?)?;
+        let link = Link::new(self.platform.connector.connect(&bay.location)?, bay.meter.clone())?;
         if link.label.pool != self.pool {
             return Err(Trouble::Stranger(link.label));
         }

@@ -52,7 +52,9 @@ impl<T: Send + 'static> Round<T> {
         let (link, timed) = (bay.link(), bay.clone());
         self.enqueue(tag, bay, move || {
             let (link, started) = (link.ok_or(DeviceError::Gone)?, Instant::now());
-            request(&link).inspect(|_| timed.note_latency(started.elapsed()))
+            request(&link)
+                .inspect(|_| timed.note_latency(started.elapsed()))
+                .inspect_err(|error| timed.meter.note_error(error))
         });
     }
 

@@ -56,6 +56,12 @@ impl ObjectStore {
         roomy >= policy.layout.scheme.width().min(rooms.len())
     }
 
+    /// A device's share of its volume: all bytes, and the free ones.
+    pub fn raw_space(&self, bay: &Bay) -> (u64, u64) {
+        let room = self.room(bay);
+        (room.total_bytes, room.free_bytes)
+    }
+
     /// Free bytes beyond the reserve; negative once the reserve is in use.
     pub fn spare_bytes(&self, bay: &Bay) -> i128 {
         let room = self.room(bay);

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Deserializer};
 
-use super::PoolError;
 use super::healing::Settings;
 use super::locations::{MOST_DEVICES, resolve};
 use super::text::{self, decode};
+use super::{ListenAddress, PoolError};
 use crate::codec::Scheme;
 use crate::device::Address;
 use crate::ids::PoolId;
@@ -35,6 +35,9 @@ pub struct PoolFile {
     pub region: Option<String>,
     pub cache_bytes: u64,
     pub healing: Settings,
+    pub listen: Option<ListenAddress>,
+    /// A program and its arguments, or nothing.
+    pub on_health_change: Vec<String>,
     /// Paths are absolute.
     pub locations: Vec<String>,
 }
@@ -65,6 +68,10 @@ struct Contents {
     secret_file: Option<String>,
     meta: Option<String>,
     region: Option<String>,
+    #[serde(default, deserialize_with = "address")]
+    listen: Option<ListenAddress>,
+    #[serde(default, deserialize_with = "command")]
+    on_health_change: Vec<String>,
     devices: Vec<String>,
 }
 
@@ -89,12 +96,29 @@ fn some_from_text<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Scheme>,
     from_text(value).map(Some)
 }
 
-fn size<'de, D: Deserializer<'de>>(value: D) -> Result<Option<u64>, D::Error> {
-    let text = match toml::Value::deserialize(value)? {
+fn text_or_number<'de, D: Deserializer<'de>>(value: D) -> Result<String, D::Error> {
+    Ok(match toml::Value::deserialize(value)? {
         toml::Value::String(text) => text,
         other => other.to_string(),
-    };
-    parse_size(&text).map(Some).map_err(serde::de::Error::custom)
+    })
+}
+
+fn size<'de, D: Deserializer<'de>>(value: D) -> Result<Option<u64>, D::Error> {
+    parse_size(&text_or_number(value)?).map(Some).map_err(serde::de::Error::custom)
+}
+
+fn address<'de, D: Deserializer<'de>>(value: D) -> Result<Option<ListenAddress>, D::Error> {
+    text_or_number(value)?.trim().parse().map(Some).map_err(serde::de::Error::custom)
+}
+
+/// Text alone is a program's name, and is never split into words.
+fn command<'de, D: Deserializer<'de>>(value: D) -> Result<Vec<String>, D::Error> {
+    match toml::Value::deserialize(value)? {
+        toml::Value::String(program) => Ok(vec![program]),
+        list => list.try_into().map_err(|_| {
+            serde::de::Error::custom("expected a program, or a list of a program and its arguments")
+        }),
+    }
 }
 
 /// Also names a character from a web page or a word processor that passes for a space or a quote.
@@ -145,6 +169,10 @@ impl PoolFile {
                 .into_string()
                 .map_err(|path| format!("the path {path:?} is not UTF-8"))
         };
+        let mut on_health_change = contents.on_health_change;
+        if let Some(program) = on_health_change.first_mut().filter(|program| program.contains('/')) {
+            *program = absolute(program)?;
+        }
         let usual = Settings::default();
         Ok(Self {
             healing: Settings {
@@ -166,6 +194,8 @@ impl PoolFile {
                 .transpose()
                 .map_err(|problem| format!("`meta`: {problem}"))?,
             region: contents.region,
+            listen: contents.listen,
+            on_health_change,
             cache_bytes: contents.cache_size.unwrap_or(DEFAULT_CACHE_BYTES),
             path,
         })

@@ -11,10 +11,11 @@ mod file_edits;
 mod found;
 mod healing;
 mod import;
+mod jobs;
 mod key;
+mod listen;
 mod locate;
 mod locations;
-mod lost_files;
 mod open;
 mod policies;
 mod shared;
@@ -40,7 +41,9 @@ pub use extract::Extractor;
 pub use file::PoolFile;
 pub use healing::{Progress, Report, Task};
 pub use import::import;
+pub use jobs::{JobKind, JobStatus};
 pub use key::Key;
+pub use listen::ListenAddress;
 pub use locate::{FileName, Located};
 pub use locations::{
     absolute_location, check_apart, check_key_file_outside, check_mount_point, make_directories, resolve,
@@ -50,7 +53,7 @@ pub use open::Access;
 pub use policies::{NewPolicy, SwiftPolicy, read_swift_conf};
 pub use snapshots::SnapshotChange;
 pub use state::StateDirectory;
-pub use status::{Health, PolicyStatus, Status};
+pub use status::{DeviceStatus, Health, PolicyStatus, Status};
 pub use workers::Workers;
 #[cfg(any(test, fuzzing))]
 pub use {create::first_root, create::format, key::KeyError, policies::PolicyError};
@@ -61,6 +64,7 @@ const WORKERS_FOR_EACH_DEVICE: usize = 4;
 pub struct Pool {
     pub name: String,
     pub fs: Filesystem,
+    pub jobs: jobs::Jobs,
     /// Why what can be read may not be the newest state.
     doubt: Option<Doubt>,
     healing: healing::Healing,

@@ -175,7 +175,15 @@ impl Pool {
     }
 
     pub(super) fn of(name: String, fs: Filesystem, doubt: Option<Doubt>) -> Self {
-        Self { name, fs, doubt, healing: Default::default(), migrations: Default::default(), local: None }
+        Self {
+            name,
+            fs,
+            jobs: Default::default(),
+            doubt,
+            healing: Default::default(),
+            migrations: Default::default(),
+            local: None,
+        }
     }
 }
 

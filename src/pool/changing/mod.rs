@@ -107,7 +107,7 @@ impl Pool {
     }
 
     pub(super) fn find_device(&self, name: &str) -> Result<DeviceId, PoolError> {
-        let devices = self.device_status().devices;
+        let devices = self.device_statuses();
         // Exact spellings first, as resolving a path could wait on a device that hangs.
         let is_alias = |location: &String| {
             name.contains('/') && super::shares_a_directory(std::slice::from_ref(location), &[name.into()])

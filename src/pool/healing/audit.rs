@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::Report;
 use crate::archive::ObjectInfo;
 use crate::heal::{Finding, HealError, Pace, audit_labels, audit_stripe, scrub_object};
-use crate::pool::{Pool, PoolError};
+use crate::pool::jobs::RunningJob;
+use crate::pool::{JobKind, Pool, PoolError};
 
 /// Then repair gets its turn.
 const BYTES_IN_ONE_STEP: u64 = 64 << 20;
@@ -23,11 +24,16 @@ pub struct Schedule {
     last_batch: Option<i64>,
 }
 
+impl Schedule {
+    /// When the next audit of everything is to start, or was to if it is running.
+    pub fn due(&self, interval: std::time::Duration) -> Option<i64> {
+        Some(self.waiting_since?.saturating_add_unsigned(interval.as_secs()))
+    }
+}
+
 impl Pool {
-    /// When the last audit of everything ended, and whether one is running.
-    pub fn audit_state(&self) -> (Option<i64>, bool) {
-        let schedule = self.healing.schedule.lock();
-        (schedule.last_finished, schedule.cursor.is_some())
+    pub(in crate::pool) fn audit_schedule(&self) -> Schedule {
+        *self.healing.schedule.lock()
     }
 
     pub(super) fn note_audit_finished(&self) {
@@ -36,7 +42,12 @@ impl Pool {
             Schedule { cursor: None, last_finished: now, waiting_since: now, last_batch: now };
     }
 
-    pub(super) fn audit_if_due(&self, pace: &mut Pace) -> Result<(), PoolError> {
+    /// `running` lists the audit of everything from one step to the next.
+    pub(super) fn audit_if_due(
+        &self,
+        running: &mut Option<RunningJob>,
+        pace: &mut Pace,
+    ) -> Result<(), PoolError> {
         let (now, interval) = (self.fs.now().seconds, self.healing.settings.audit_interval);
         // A time in the future is a clock that was set back, which must not put audits off.
         let has_waited = |since: &mut Option<i64>, wait: std::time::Duration| {
@@ -65,6 +76,10 @@ impl Pool {
                 .all(|object| self.audit(object, &mut report, pace))
                 .then_some(0);
         }
+        if let Some(position) = cursor.filter(|_| running.is_none()) {
+            let (done, total) = self.fs.bytes_before(position)?;
+            *running = Some(self.jobs.start(JobKind::Scrub, done, total));
+        }
         while let Some(position) = cursor {
             self.healing.schedule.lock().cursor = cursor;
             match self.fs.next_object(position)? {
@@ -72,10 +87,14 @@ impl Pool {
                     cursor = (report.audited_bytes < BYTES_IN_ONE_STEP
                         && self.audit(&object, &mut report, pace))
                     .then_some(next);
+                    if let Some(running) = running.as_ref().filter(|_| cursor.is_some()) {
+                        running.advance(object.length.into());
+                    }
                 }
                 None => {
                     log::info!("the audit has ended");
                     self.note_audit_finished();
+                    *running = None;
                     break;
                 }
             }
@@ -124,7 +143,7 @@ impl Pool {
         let mut stored_bytes = 0;
         self.fs.each_object(|object| stored_bytes += object.stored_bytes())?;
         let mut cursor = Cursor::new(count, stored_bytes, &mut random);
-        let mut is_stopped = false;
+        let (mut is_stopped, running) = (false, self.jobs.start(JobKind::Audit, 0, count));
         self.fs.each_object(|object| {
             let mut is_audited_whole = false;
             for offset in cursor.offsets_in(object) {
@@ -132,6 +151,7 @@ impl Pool {
                     return;
                 }
                 report.stripes += 1;
+                running.advance(1);
                 if !is_audited_whole {
                     match audit_stripe(&self.fs.objects, object, offset, pace) {
                         Ok(None) => {}

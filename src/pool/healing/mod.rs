@@ -15,6 +15,7 @@ use std::time::Duration;
 use parking_lot::{Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
+use super::jobs::RunningJob;
 use super::{Pool, PoolError};
 use crate::heal::{Finding, Pace, Patience};
 use crate::ids::DeviceId;
@@ -91,6 +92,7 @@ pub(super) struct Healer {
     /// At the last listing.
     commits_elsewhere: u64,
     last_saved: Option<(Duration, record::Urgency)>,
+    scheduled_audit: Option<RunningJob>,
 }
 
 /// While these stay the same, a pass would find nothing new.
@@ -101,6 +103,13 @@ struct Circumstances {
     arrivals: u64,
     losses: u64,
     patience: Patience,
+}
+
+impl Healer {
+    /// To a command, or to another mount.
+    fn give_way(&mut self) {
+        (self.last_pass, self.scheduled_audit) = (None, None);
+    }
 }
 
 impl Report {
@@ -127,11 +136,12 @@ impl Pool {
             return Ok(());
         }
         let Some(_keeping) = self.fs.meta.keep_if_keeper() else {
-            healer.last_pass = None;
+            healer.give_way();
             return Ok(());
         };
         let repaired = self.repair_if_due(&mut healer, &mut |bytes| repair_pace(bytes) && !is_wanted());
-        let audited = self.audit_if_due(&mut |bytes| audit_pace(bytes) && !is_wanted());
+        let audited =
+            self.audit_if_due(&mut healer.scheduled_audit, &mut |bytes| audit_pace(bytes) && !is_wanted());
         self.save_record_if_due(&mut healer);
         repaired.and(audited)
     }
@@ -141,7 +151,7 @@ impl Pool {
         self.healing.waiting_commands.fetch_add(1, Ordering::AcqRel);
         let mut healer = self.healing.healer.lock();
         self.healing.waiting_commands.fetch_sub(1, Ordering::AcqRel);
-        healer.last_pass = None;
+        healer.give_way();
         healer
     }
 

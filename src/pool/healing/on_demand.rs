@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Progress, Report, Throttle};
 use crate::heal::Patience;
-use crate::pool::{Pool, PoolError};
+use crate::pool::{JobKind, Pool, PoolError};
 
 /// Each pass does something, so this only bounds a pool that keeps losing what was repaired.
 const MOST_PASSES: usize = 32;
@@ -59,7 +59,9 @@ impl Pool {
         let mut progress = Progress::start("verifying", 0);
         self.fs.each_object(|object| progress.total += u64::from(object.length))?;
         let mut throttle = Throttle::new(&self.fs, 0);
+        let running = self.jobs.start(JobKind::Scrub, 0, progress.total);
         let mut pace = |bytes| {
+            running.advance(bytes);
             std::thread::sleep(throttle.pause_after(bytes));
             progress.done += bytes;
             watch(&progress)

@@ -2,7 +2,7 @@
 
 use super::Report;
 use crate::heal::{HealError, Job, Patience, clear_staging, repair};
-use crate::pool::{Pool, PoolError};
+use crate::pool::{JobKind, Pool, PoolError};
 
 impl Pool {
     /// `pace` is told the bytes of the whole pass, and how many more are done. Returns false if it
@@ -26,6 +26,11 @@ impl Pool {
 
         report.unrepaired_objects = 0;
         report.problem = report.problem.take().filter(|_| queue.is_empty());
+        let running = (!queue.is_empty()).then(|| self.jobs.start(JobKind::Repair, 0, total_bytes));
+        let mut pace = |bytes| {
+            running.iter().for_each(|running| running.advance(bytes));
+            pace(total_bytes, bytes)
+        };
         for ((queued_margin, _), object) in queue {
             // Freed since it was queued, or with nothing left to repair it from.
             if store.devices.inventory.places(object.id).is_empty() {
@@ -37,7 +42,7 @@ impl Pool {
             if job.margin < queued_margin && job.margin <= 0 && report.repaired_objects > 0 {
                 return Ok(false);
             }
-            match repair(store, &job, &mut |bytes| pace(total_bytes, bytes)) {
+            match repair(store, &job, &mut pace) {
                 Ok(()) => report.repaired_objects += 1,
                 Err(HealError::Stopped) => return Ok(false),
                 Err(error) => {

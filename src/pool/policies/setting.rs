@@ -6,11 +6,11 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::{PolicyError, find_policy};
-use crate::fs::{FsError, PolicyChange, PolicyChanged};
+use crate::fs::{FsError, InodeId, PolicyChange, PolicyChanged};
 use crate::heal::Pace;
 use crate::object::Standing;
 use crate::pool::healing::Watcher;
-use crate::pool::{FileName, Pool, PoolError, Progress};
+use crate::pool::{FileName, JobKind, Pool, PoolError, Progress};
 
 const FIRST_RETRY: Duration = Duration::from_secs(10);
 const LONGEST_RETRY: Duration = Duration::from_secs(3600);
@@ -70,13 +70,29 @@ impl Pool {
 
         self.fs.sync()?;
         let _moving = migrates.then(|| self.migrations.moving.lock());
-        let changed = self.fs.finish_policy_change(top, change, &mut |done, _| {
+        let changed = self.finish_policy_change(top, change, &mut |done, _| {
             let total = done.file_bytes.max(done.moved_bytes);
             watch(&Progress { stage: "migrating".into(), done: done.moved_bytes, total })
         });
         changed.map_err(|error| match error {
             FsError::Superseded => error.into(),
             error => PolicyError::Unfinished(error).into(),
+        })
+    }
+
+    fn finish_policy_change(
+        &self,
+        top: InodeId,
+        change: PolicyChange,
+        watch: &mut dyn FnMut(&PolicyChanged, u64) -> bool,
+    ) -> Result<PolicyChanged, FsError> {
+        let running = change.migrates.then(|| self.jobs.start(JobKind::Migrate, 0, 0));
+        self.fs.finish_policy_change(top, change, &mut |done, bytes| {
+            if let Some(running) = &running {
+                running.set_total(done.file_bytes);
+                running.advance(bytes);
+            }
+            watch(done, bytes)
         })
     }
 
@@ -96,7 +112,7 @@ impl Pool {
         }
         let mut outcome = Ok(());
         for (top, change) in self.fs.unfinished_policy_changes()? {
-            match self.fs.finish_policy_change(top, change, &mut |_, bytes| pace(bytes) && !is_wanted()) {
+            match self.finish_policy_change(top, change, &mut |_, bytes| pace(bytes) && !is_wanted()) {
                 Ok(_) => log::info!("finished changing the policy of inode {}", top.0),
                 Err(FsError::Superseded) => {}
                 Err(FsError::Stopped) => return Ok(()),

@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::Pool;
 use crate::archive::ObjectInfo;
 use crate::fs::{FsError, InodeId, Kind};
 use crate::heal::{is_unreadable, lost_ranges};
+use crate::pool::Pool;
 
 const MOST_FILES: usize = 1000;
 const ENTRIES_AT_ONCE: usize = 1024;

@@ -1,18 +1,19 @@
 //! The state of a pool, from where its archives really are.
 
-use std::collections::BTreeMap;
-use std::fmt::Write;
-use std::path::PathBuf;
+mod advice;
+mod devices;
+mod lost_files;
 
 use serde::{Deserialize, Serialize};
 
-use super::lost_files::LostFile;
-use super::{Doubt, Pool, PoolError};
+use super::{Doubt, JobStatus, Pool, PoolError};
 use crate::fs::InodeId;
-use crate::heal::Census;
-use crate::ids::DeviceId;
+use crate::ids::PoolId;
 use crate::meta::{MetaError, Mount};
-use crate::object::{Compression, DeviceState, Devices, Policy, Reputation, Standing, Topology, margin_of};
+use crate::object::{Compression, Devices, Policy, Standing, Topology};
+use advice::Step;
+pub use devices::DeviceStatus;
+use lost_files::LostFile;
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -32,18 +33,25 @@ pub struct Status {
     pub margin: i64,
     pub pid: Option<u32>,
     pub mount_point: Option<String>,
+    /// The address of the daemon's page and metrics, if it serves them.
+    pub status_page: Option<String>,
     /// The root directory's, as are the next three.
     pub policy: Option<String>,
     pub scheme: Option<String>,
     pub total_bytes: u64,
     pub free_bytes: u64,
+    /// Of the devices that are online, before parity is taken off.
+    pub raw_total_bytes: u64,
+    pub raw_free_bytes: u64,
     pub objects: u64,
     pub degraded_objects: u64,
     pub unreadable_objects: u64,
     pub lost_files: Vec<LostFile>,
     /// When the last audit of everything ended, in seconds since 1970.
     pub last_scrub: Option<i64>,
+    pub next_scrub: Option<i64>,
     pub scrubbing: bool,
+    pub jobs: Vec<JobStatus>,
     pub encrypted: bool,
     /// The database's URL, unless the metadata is embedded.
     pub meta: Option<String>,
@@ -51,6 +59,8 @@ pub struct Status {
     pub mounts: Vec<MountStatus>,
     pub policies: Vec<PolicyStatus>,
     pub warnings: Vec<String>,
+    /// What to do about whatever is wrong, the most urgent first.
+    pub next_steps: Vec<Step>,
     pub devices: Vec<DeviceStatus>,
 }
 
@@ -61,19 +71,6 @@ pub struct MountStatus {
     pub keeper: bool,
     /// It is the one that answered.
     pub this: bool,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub struct DeviceStatus {
-    pub id: u16,
-    pub location: String,
-    /// Its failure domains; empty where none was given.
-    pub region: String,
-    pub zone: String,
-    pub host: String,
-    pub state: DeviceState,
-    pub problem: Option<String>,
-    pub reputation: Reputation,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -94,40 +91,15 @@ pub struct PolicyStatus {
     pub free_bytes: u64,
 }
 
-/// Each id comes with the location at which it joined, if that is known.
-fn device_statuses(devices: &Devices, members: Vec<(DeviceId, Option<&String>)>) -> Vec<DeviceStatus> {
-    // A missing device is shown at a location that holds none: where it joined, or else any.
-    let mut vacant: Vec<_> = devices.bays().filter(|bay| bay.device().is_none()).collect();
-    let mut found: Vec<_> =
-        members.into_iter().map(|(id, joined_at)| (id, joined_at, devices.bay_of(id))).collect();
-    for is_exact in [true, false] {
-        for (_, joined_at, bay) in found.iter_mut().filter(|(.., bay)| bay.is_none()) {
-            let free = vacant.iter().position(|bay| !is_exact || Some(&bay.location) == *joined_at);
-            *bay = free.map(|position| vacant.remove(position));
-        }
-    }
-    let describe =
-        |(id, joined_at, bay): (DeviceId, Option<&String>, Option<&std::sync::Arc<crate::object::Bay>>)| {
-            DeviceStatus {
-                id: id.0,
-                location: bay.map(|bay| &bay.location).or(joined_at).cloned().unwrap_or_default(),
-                region: String::new(),
-                zone: String::new(),
-                host: String::new(),
-                state: bay.map_or(DeviceState::Missing, |bay| bay.state()),
-                problem: match bay {
-                    Some(bay) => bay.trouble().map(|trouble| trouble.to_string()),
-                    None => Some("it is at none of the pool file's locations".into()),
-                },
-                reputation: devices.reputations.of(id),
-            }
-        };
-    found.into_iter().map(describe).collect()
-}
+impl Health {
+    pub const ALL: [Self; 3] = [Self::Healthy, Self::Degraded, Self::Damaged];
 
-impl DeviceStatus {
-    fn is_working(&self) -> bool {
-        matches!(self.state, DeviceState::Online | DeviceState::Draining)
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Healthy => "healthy",
+            Self::Degraded => "degraded",
+            Self::Damaged => "damaged",
+        }
     }
 }
 
@@ -139,26 +111,22 @@ impl Status {
         device_count: usize,
         cause: &MetaError,
     ) -> Self {
-        let count = if device_count == 0 { devices.bays().count() } else { device_count };
-        // With no topology to go by, a device is taken to be on the line of its number.
-        let lines: Vec<_> = devices.bays().map(|bay| &bay.location).collect();
-        let found = devices.bays().filter_map(|bay| bay.device()).filter(|id| usize::from(id.0) >= count);
-        let members = (0..count as u16)
-            .map(DeviceId)
-            .chain(found)
-            .map(|id| (id, lines.get(usize::from(id.0)).copied()))
-            .collect();
-        Self { warnings: vec![cause.to_string()], ..Self::of_devices(name, devices, members) }
+        Self {
+            warnings: vec![cause.to_string()],
+            next_steps: vec![advice::bring_devices_back()],
+            ..Self::of_devices(name, devices.pool, devices::without_topology(devices, device_count))
+        }
     }
 
-    fn of_devices(name: &str, devices: &Devices, members: Vec<(DeviceId, Option<&String>)>) -> Self {
+    fn of_devices(name: &str, id: PoolId, devices: Vec<DeviceStatus>) -> Self {
         Self {
             name: name.into(),
-            id: devices.pool.to_string(),
+            id: id.to_string(),
             health: Health::Damaged,
             margin: -1,
             pid: None,
             mount_point: None,
+            status_page: None,
             policy: None,
             scheme: None,
             encrypted: false,
@@ -167,50 +135,53 @@ impl Status {
             policies: Vec::new(),
             total_bytes: 0,
             free_bytes: 0,
+            raw_total_bytes: devices.iter().filter_map(|device| device.total_bytes).sum(),
+            raw_free_bytes: devices.iter().filter_map(|device| device.free_bytes).sum(),
             objects: 0,
             degraded_objects: 0,
             unreadable_objects: 0,
             lost_files: Vec::new(),
             last_scrub: None,
+            next_scrub: None,
             scrubbing: false,
+            jobs: Vec::new(),
             warnings: Vec::new(),
-            devices: device_statuses(devices, members),
+            next_steps: Vec::new(),
+            devices,
         }
     }
 
-    /// An indented line for each device that is not online, each after a line break.
+    /// One line, as in "healthy: any 2 devices can fail".
+    pub fn verdict(&self) -> String {
+        let detail = match (self.health, self.margin) {
+            (Health::Damaged, _) => "some data cannot be read".into(),
+            (_, ..=0) => "no other device can fail without loss".into(),
+            (_, 1) => "any 1 device can fail".into(),
+            (_, margin) => format!("any {margin} devices can fail"),
+        };
+        format!("{}: {detail}", self.health.name())
+    }
+
     pub fn describe_absent_devices(&self) -> String {
-        let mut text = String::new();
-        for device in self.devices.iter().filter(|device| !device.is_working()) {
-            let (location, problem) =
-                (PathBuf::from(&device.location), device.problem.as_deref().unwrap_or("not ready"));
-            let _ = write!(text, "\n  device {} at {location:?}: {problem}", device.id);
-        }
-        text
+        devices::describe_absent(&self.devices)
     }
 }
 
 impl Pool {
     pub fn status(&self) -> Result<Status, PoolError> {
-        let store = &self.fs.objects;
-        let mut census = Census::default();
-        let mut stored_bytes = BTreeMap::<_, u64>::new();
-        self.fs.each_object(|object| {
-            census.count(store, object);
-            *stored_bytes.entry(object.policy).or_default() += u64::from(object.length);
-        })?;
-        let topology = store.topology();
+        let status = self.status_without_files()?;
+        let lost_files = if status.unreadable_objects > 0 { self.lost_files()? } else { Vec::new() };
+        Ok(Status { lost_files, ..status })
+    }
+
+    /// Leaves out the lost files, and so lets the devices sleep.
+    pub fn status_without_files(&self) -> Result<Status, PoolError> {
+        let (census, topology) = (self.fs.census()?, self.fs.objects.topology());
         let strongest = topology.metadata_policy().layout.tolerance() as isize;
-        let checkpoints = self
-            .fs
-            .checkpoints()
-            .into_iter()
-            .map(|object| margin_of(object.layout, &store.devices.online_places(object.id)));
-        let metadata_margin = checkpoints.fold(self.fs.meta.margin().min(strongest), isize::min);
-        let margin = census.lowest_margin.unwrap_or(strongest).min(metadata_margin);
+        let metadata_margin = self.fs.meta.margin().min(strongest);
         let main = topology.policy_or_strongest(self.fs.inode(InodeId::ROOT)?.policy);
-        let status = self.device_status();
-        let all_online = status.devices.iter().all(|device| device.is_working());
+        let devices = self.device_statuses();
+        let all_online = devices.iter().all(|device| device.is_working());
         let refusal = self.fs.check_accepting().err().filter(|_| self.fs.is_writable());
         let health = if census.unreadable > 0 || self.doubt == Some(Doubt::LostJournal) {
             Health::Damaged
@@ -224,16 +195,17 @@ impl Pool {
             format!("a change of a directory to policy {:?} is not finished", self.policy_name(change.policy))
         });
         let describe = |policy: &Policy| {
-            self.policy_status(&topology, policy, stored_bytes.get(&policy.id).copied().unwrap_or(0))
+            self.policy_status(&topology, policy, census.stored_bytes.get(&policy.id).copied().unwrap_or(0))
         };
         let refusal = refusal.map(|cause| format!("changes are refused: {cause}"));
-        let (last_scrub, scrubbing) = self.audit_state();
-        Ok(Status {
-            lost_files: if census.unreadable > 0 { self.lost_files()? } else { Vec::new() },
-            last_scrub,
-            scrubbing,
+        let schedule = self.audit_schedule();
+        let status = Status {
+            last_scrub: schedule.last_finished,
+            next_scrub: schedule.due(self.healing.settings.audit_interval),
+            scrubbing: schedule.cursor.is_some(),
+            jobs: self.jobs.list(),
             health,
-            margin: margin as i64,
+            margin: census.lowest_margin.unwrap_or(strongest).min(metadata_margin) as i64,
             policy: Some(main.name.clone()),
             scheme: Some(main.layout.scheme.to_string()),
             encrypted: self.fs.is_encrypted(),
@@ -246,8 +218,9 @@ impl Pool {
             degraded_objects: census.degraded,
             unreadable_objects: census.unreadable,
             warnings: self.doubt().map(String::from).into_iter().chain(refusal).chain(unfinished).collect(),
-            ..status
-        })
+            ..Status::of_devices(&self.name, self.fs.objects.devices.pool, devices)
+        };
+        Ok(Status { next_steps: self.next_steps(&status), ..status })
     }
 
     fn mount_statuses(&self) -> Result<Vec<MountStatus>, PoolError> {
@@ -275,31 +248,6 @@ impl Pool {
             stored_bytes,
             free_bytes: self.fs.usable_space(policy.id).free_bytes,
         }
-    }
-
-    pub fn describe_absent_devices(&self) -> String {
-        self.device_status().describe_absent_devices()
-    }
-
-    pub(super) fn device_status(&self) -> Status {
-        let (store, topology) = (&self.fs.objects, self.fs.objects.topology());
-        let members =
-            topology.devices.iter().map(|device| (device.id, topology.locations.get(&device.id))).collect();
-        let mut status = Status::of_devices(&self.name, &store.devices, members);
-        for (device, member) in status.devices.iter_mut().zip(&topology.devices) {
-            (device.region, device.zone, device.host) =
-                (member.region.clone(), member.zone.clone(), member.host.clone());
-        }
-        let has_a_spare = topology.staying().count() > topology.metadata_policy().layout.scheme.width();
-        for device in status.devices.iter_mut().filter(|device| device.state == DeviceState::Online) {
-            if device.reputation.is_poor {
-                device.problem = Some("it has failed too many audits; replace it".into());
-            }
-            if topology.draining.contains(&DeviceId(device.id)) || device.reputation.is_poor && has_a_spare {
-                device.state = DeviceState::Draining;
-            }
-        }
-        status
     }
 
     /// A warning, if what can be read may not be the newest state.

@@ -1,0 +1,139 @@
+//! `status`: a pool at a glance, and the verdict that the healing commands end with too.
+
+use std::fmt::Write as _;
+use std::path::Path;
+use std::process::ExitCode;
+
+use anstyle::{AnsiColor, Style};
+use bytesize::ByteSize;
+
+use super::CliError;
+use super::report::{self, escaped, painted, table};
+use super::target::Target;
+use crate::clock::date_and_time;
+use crate::control::{Greeting, Reply, Request};
+use crate::object::{Compression, DeviceState};
+use crate::pool::{Access, DeviceStatus, Health, PoolError, Status};
+
+const DEGRADED: u8 = 3;
+const DAMAGED: u8 = 4;
+
+const GOOD: Style = AnsiColor::Green.on_default();
+const WORRYING: Style = AnsiColor::Yellow.on_default();
+const BAD: Style = AnsiColor::Red.on_default();
+
+pub fn run(target: &Path, json: bool) -> Result<ExitCode, CliError> {
+    let status = match Target::open(target, Access::Read) {
+        Err(CliError::Pool(PoolError::Unreadable { status, .. })) => *status,
+        opened => {
+            let target = opened?;
+            let daemon = target.daemon();
+            let Reply::Status(status) = target.ask(&Request::Status, &mut drop)? else {
+                return Err(CliError::UnexpectedReply);
+            };
+            with_daemon(status, daemon)
+        }
+    };
+    report::print(&if json { report::json(&status) } else { describe(&status) })?;
+    Ok(exit_code_of(status.health))
+}
+
+pub fn with_daemon(status: Status, daemon: Option<Greeting>) -> Status {
+    let Some(Greeting { pid, mount_point, status_page, .. }) = daemon else { return status };
+    Status { pid: Some(pid), mount_point: Some(mount_point.to_string_lossy().into()), status_page, ..status }
+}
+
+pub fn exit_code_of(health: Health) -> ExitCode {
+    match health {
+        Health::Healthy => ExitCode::SUCCESS,
+        Health::Degraded => DEGRADED.into(),
+        Health::Damaged => DAMAGED.into(),
+    }
+}
+
+/// One line of health, then the warnings and the files that are lost.
+pub fn verdict(status: &Status) -> String {
+    let style = match status.health {
+        Health::Healthy => GOOD,
+        Health::Degraded => WORRYING,
+        Health::Damaged => BAD,
+    };
+    let mut text = painted(style.bold(), &status.verdict()) + "\n";
+    text.extend(status.warnings.iter().map(|warning| format!("warning: {warning}\n")));
+    for file in &status.lost_files {
+        let ranges: Vec<_> =
+            file.ranges.iter().take(8).map(|[start, end]| format!("{start}-{}", end - 1)).collect();
+        let more = if file.ranges.len() > ranges.len() { " and more" } else { "" };
+        let _ = writeln!(text, "  {}: bytes {}{more}", escaped(&file.path), ranges.join(", "));
+    }
+    text
+}
+
+pub fn next_steps(status: &Status) -> String {
+    let mut text = String::new();
+    for step in &status.next_steps {
+        let _ = writeln!(text, "\n{}", step.advice);
+        text.extend(
+            step.command.iter().map(|command| format!("  {}\n", painted(Style::new().bold(), command))),
+        );
+    }
+    text
+}
+
+fn describe(status: &Status) -> String {
+    let heads = ["device", "state", "fill", "errors", "reputation", "location", ""].map(String::from);
+    let devices: Vec<_> = [heads].into_iter().chain(status.devices.iter().map(device_row)).collect();
+    let policies =
+        if status.policies.len() > 1 { report::policies(&status.policies) + "\n" } else { String::new() };
+    format!("{}\n{}\n{policies}{}{}", verdict(status), facts(status), table(&devices), next_steps(status))
+}
+
+fn facts(status: &Status) -> String {
+    let mut facts = Vec::new();
+    let mut add = |name: &str, value: String| facts.push([name.into(), value]);
+    add("pool", escaped(&status.name));
+    if let Some(scheme) = &status.scheme {
+        let main = status.policies.iter().find(|policy| Some(&policy.name) == status.policy.as_ref());
+        let compressed =
+            if main.is_some_and(|main| main.compression == Compression::Zstd) { ", zstd" } else { "" };
+        add("scheme", format!("{scheme}{compressed}{}", if status.encrypted { ", encrypted" } else { "" }));
+        let space = |free, total| format!("{} free of {}", ByteSize(free), ByteSize(total));
+        add("usable", space(status.free_bytes, status.total_bytes));
+        add("raw", space(status.raw_free_bytes, status.raw_total_bytes));
+        let Status { objects, degraded_objects, unreadable_objects, .. } = status;
+        add("objects", format!("{objects} ({degraded_objects} degraded, {unreadable_objects} unreadable)"));
+    }
+    let last = status.last_scrub.map_or("never".into(), date_and_time);
+    add("scrubbed", last + if status.scrubbing { "; another is under way" } else { "" });
+    match status.mount_point.as_ref().zip(status.pid) {
+        Some((mount_point, pid)) => add("mounted", format!("on {} by process {pid}", escaped(mount_point))),
+        None => add("mounted", "no".into()),
+    }
+    status.status_page.iter().for_each(|address| add("page", address.clone()));
+    if let Some(meta) = &status.meta {
+        add("metadata", escaped(meta));
+        let others = status.mounts.iter().filter(|mount| !mount.this || status.pid.is_some());
+        let hosts: Vec<_> =
+            others.map(|mount| escaped(&mount.host) + if mount.keeper { " (keeper)" } else { "" }).collect();
+        add("hosts", if hosts.is_empty() { "none".into() } else { hosts.join(", ") });
+    }
+    status.jobs.iter().for_each(|job| add(job.kind.name(), job.describe()));
+    table(&facts)
+}
+
+fn device_row(device: &DeviceStatus) -> [String; 7] {
+    let style = match device.state {
+        DeviceState::Online if !device.needs_attention() => GOOD,
+        DeviceState::Online | DeviceState::Draining | DeviceState::Slow => WORRYING,
+        DeviceState::Failed | DeviceState::Missing => BAD,
+    };
+    [
+        device.id.to_string(),
+        painted(style, device.state.name()),
+        device.fill().map_or("-".into(), |fill| format!("{:.0}%", 100.0 * fill)),
+        device.errors.to_string(),
+        device.describe_reputation(),
+        escaped(&device.location),
+        escaped(device.problem.as_deref().unwrap_or_default()),
+    ]
+}

@@ -1,0 +1,138 @@
+//! Notices each change of health: of the verdict, the margin or the devices that need attention.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use super::observer::Look;
+use crate::object::DeviceState;
+use crate::pool::{Health, Pool, Status};
+
+/// After changes to files alone, which seldom bear on health, the wait is long.
+const ROUTINE_REST: Duration = Duration::from_secs(10);
+const ROUTINE_REST_FACTOR: u32 = 200;
+
+#[derive(Default)]
+pub struct Alarm {
+    /// The last look, and the signs just before it.
+    last: Option<(Signs, Look)>,
+    /// `None` at first. That a pool is mounted in order is no news.
+    known: Option<Condition>,
+    /// The last look differed. That is announced if the next does too.
+    is_suspected: bool,
+}
+
+/// What is cheap to compare, and changes whenever a healthy pool may have stopped being so.
+#[derive(PartialEq)]
+struct Signs {
+    devices: Vec<(DeviceState, bool)>,
+    losses: u64,
+    is_accepting: bool,
+    version: u64,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Condition {
+    /// With the margin. `None` while the metadata cannot be read.
+    pub health: Option<(Health, i64)>,
+    /// Those that need attention.
+    pub devices: Vec<u16>,
+}
+
+pub struct Change {
+    pub previous: Option<Condition>,
+    pub present: Condition,
+    pub verdict: String,
+    /// The verdict, what is wrong and what to do, on several lines.
+    pub details: String,
+}
+
+impl Signs {
+    fn of(pool: &Pool) -> Self {
+        let devices = &pool.fs.objects.devices;
+        let is_poor = |device| devices.reputations.is_poor(device);
+        Self {
+            devices: devices.bays().map(|bay| (bay.state(), bay.device().is_some_and(is_poor))).collect(),
+            losses: devices.inventory.losses(),
+            is_accepting: pool.fs.check_accepting().is_ok(),
+            version: pool.fs.meta.version(),
+        }
+    }
+}
+
+impl Condition {
+    fn of(look: &Look) -> Self {
+        let status = look.status.as_ref().ok();
+        let troubled =
+            status.iter().flat_map(|status| &status.devices).filter(|device| device.needs_attention());
+        Self {
+            health: status.map(|status| (status.health, status.margin)),
+            devices: troubled.map(|device| device.id).collect(),
+        }
+    }
+
+    pub fn name(&self) -> &'static str {
+        self.health.map_or("unknown", |(health, _)| health.name())
+    }
+
+    fn is_in_order(&self) -> bool {
+        matches!(self.health, Some((Health::Healthy, _))) && self.devices.is_empty()
+    }
+}
+
+impl Alarm {
+    pub fn step(&mut self, pool: &Pool) -> Option<Change> {
+        let signs = Signs::of(pool);
+        if !self.is_due(&signs) {
+            return None;
+        }
+        let look = Look::at(pool);
+        let present = Condition::of(&look);
+        let differs = self.known.as_ref().map_or(!present.is_in_order(), |known| *known != present);
+        // A moment's lack, as while a journal is moved, is no news.
+        self.is_suspected = differs && !self.is_suspected;
+        let change = match self.is_suspected {
+            true => None,
+            false => Some(self.known.replace(present.clone())).filter(|_| differs),
+        };
+        let change = change.map(|previous| Change::new(previous, present, &look));
+        self.last = Some((signs, look));
+        change
+    }
+
+    fn is_due(&self, signs: &Signs) -> bool {
+        let Some((seen, look)) = &self.last else { return true };
+        // Repair leaves no sign, so a pool that is not in order is looked at again and again.
+        let is_urgent = self.is_suspected
+            || !self.known.as_ref().is_some_and(Condition::is_in_order)
+            || (&signs.devices, signs.losses, signs.is_accepting)
+                != (&seen.devices, seen.losses, seen.is_accepting);
+        let routine_rest = ROUTINE_REST.max(ROUTINE_REST_FACTOR * look.took);
+        is_urgent && look.is_stale() || signs.version != seen.version && look.ended.elapsed() > routine_rest
+    }
+}
+
+impl Change {
+    fn new(previous: Option<Condition>, present: Condition, look: &Look) -> Self {
+        let verdict =
+            look.status.as_ref().map_or_else(|reason| format!("unknown: {reason}"), Status::verdict);
+        let mut details = verdict.clone();
+        if let Ok(status) = &look.status {
+            details += &status.describe_absent_devices();
+            details.extend(status.warnings.iter().map(|warning| format!("\n  {warning}")));
+            for step in &status.next_steps {
+                let _ = write!(details, "\n  {}", step.advice);
+                details.extend(step.command.iter().map(|command| format!("\n    {command}")));
+            }
+        }
+        Self { previous, present, verdict, details }
+    }
+
+    pub fn log(&self, pool: &str) {
+        let level = match self.present.health {
+            _ if self.present.is_in_order() => log::Level::Info,
+            Some((Health::Healthy | Health::Degraded, _)) => log::Level::Warn,
+            _ => log::Level::Error,
+        };
+        log::log!(level, "pool {pool:?} is now {}", self.details);
+    }
+}

@@ -1,0 +1,75 @@
+//! Looks at the pool in a small share of the time.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::pool::{Pool, Status};
+
+/// A look walks the catalog. The next waits this many times as long as it took.
+const REST_FACTOR: u32 = 20;
+const SHORTEST_REST: Duration = Duration::from_millis(500);
+const TRAFFIC_SAMPLES: usize = 6;
+
+/// What the metrics and the page are made from, however often they are asked for.
+pub struct Observer {
+    pub pool: Arc<Pool>,
+    latest: Mutex<Option<Arc<Look>>>,
+    /// Bytes read from and written to all devices so far, the oldest first.
+    traffic: Mutex<VecDeque<(Instant, [u64; 2])>>,
+}
+
+pub struct Look {
+    /// Or why the metadata cannot be read.
+    pub status: Result<Status, String>,
+    pub ended: Instant,
+    pub took: Duration,
+}
+
+impl Look {
+    pub fn at(pool: &Pool) -> Self {
+        let started = Instant::now();
+        let status = pool.status_without_files().map_err(|error| error.to_string());
+        Self { status, ended: Instant::now(), took: started.elapsed() }
+    }
+
+    pub fn is_stale(&self) -> bool {
+        self.ended.elapsed() > SHORTEST_REST.max(REST_FACTOR * self.took)
+    }
+}
+
+impl Observer {
+    pub fn new(pool: Arc<Pool>) -> Self {
+        Self { pool, latest: Mutex::default(), traffic: Mutex::default() }
+    }
+
+    /// The last one, unless it is time for another.
+    pub fn look(&self) -> Arc<Look> {
+        let mut latest = self.latest.lock();
+        latest.take_if(|look| look.is_stale());
+        latest.get_or_insert_with(|| Arc::new(Look::at(&self.pool))).clone()
+    }
+
+    pub fn sample_traffic(&self) {
+        let meters = || self.pool.fs.objects.devices.bays().map(|bay| &bay.meter);
+        let bytes = [
+            meters().map(|meter| meter.read_bytes()).sum(),
+            meters().map(|meter| meter.written_bytes()).sum(),
+        ];
+        let mut traffic = self.traffic.lock();
+        traffic.push_back((Instant::now(), bytes));
+        if traffic.len() > TRAFFIC_SAMPLES {
+            traffic.pop_front();
+        }
+    }
+
+    /// Bytes read and written a second, over the last few samples.
+    pub fn throughput(&self) -> [u64; 2] {
+        let traffic = self.traffic.lock();
+        let Some(((then, before), (now, after))) = traffic.front().zip(traffic.back()) else { return [0; 2] };
+        let seconds = (*now - *then).as_secs_f64().max(1.0);
+        [0, 1].map(|way| (after[way].saturating_sub(before[way]) as f64 / seconds) as u64)
+    }
+}

@@ -1,0 +1,142 @@
+//! The state of each of a pool's devices, the absent ones too.
+
+use std::fmt::Write;
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::ids::DeviceId;
+use crate::object::{Bay, DeviceState, Devices, Reputation};
+use crate::pool::Pool;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DeviceStatus {
+    pub id: u16,
+    pub location: String,
+    /// Its failure domains; empty where none was given.
+    pub region: String,
+    pub zone: String,
+    pub host: String,
+    pub state: DeviceState,
+    /// It is being removed or replaced.
+    pub leaving: bool,
+    pub problem: Option<String>,
+    /// Its share of its disk, while it is online.
+    pub total_bytes: Option<u64>,
+    pub free_bytes: Option<u64>,
+    /// Requests that failed since the pool was opened. The next two count from then as well.
+    pub errors: u64,
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    pub reputation: Reputation,
+}
+
+impl DeviceStatus {
+    fn new(id: DeviceId, joined_at: Option<&String>, bay: Option<&Arc<Bay>>, devices: &Devices) -> Self {
+        Self {
+            id: id.0,
+            location: bay.map(|bay| &bay.location).or(joined_at).cloned().unwrap_or_default(),
+            region: String::new(),
+            zone: String::new(),
+            host: String::new(),
+            state: bay.map_or(DeviceState::Missing, |bay| bay.state()),
+            leaving: false,
+            problem: match bay {
+                Some(bay) => bay.trouble().map(|trouble| trouble.to_string()),
+                None => Some("it is at none of the pool file's locations".into()),
+            },
+            total_bytes: None,
+            free_bytes: None,
+            errors: bay.map_or(0, |bay| bay.meter.errors()),
+            read_bytes: bay.map_or(0, |bay| bay.meter.read_bytes()),
+            written_bytes: bay.map_or(0, |bay| bay.meter.written_bytes()),
+            reputation: devices.reputations.of(id),
+        }
+    }
+
+    pub fn is_working(&self) -> bool {
+        matches!(self.state, DeviceState::Online | DeviceState::Draining)
+    }
+
+    pub fn needs_attention(&self) -> bool {
+        !self.is_working() || self.reputation.is_poor
+    }
+
+    /// From 0 to 1.
+    pub fn fill(&self) -> Option<f64> {
+        let total = self.total_bytes.filter(|&total| total > 0)?;
+        Some(total.saturating_sub(self.free_bytes?) as f64 / total as f64)
+    }
+
+    /// As in "0.81 (2 failed audits)".
+    pub fn describe_reputation(&self) -> String {
+        match self.reputation {
+            Reputation { score, audits_failed: 0, .. } => format!("{score:.2}"),
+            Reputation { score, audits_failed: 1, .. } => format!("{score:.2} (1 failed audit)"),
+            Reputation { score, audits_failed, .. } => format!("{score:.2} ({audits_failed} failed audits)"),
+        }
+    }
+}
+
+/// Each id comes with the location at which it joined, if that is known.
+fn of_members(devices: &Devices, members: Vec<(DeviceId, Option<&String>)>) -> Vec<DeviceStatus> {
+    // A missing device is shown at a location that holds none: where it joined, or else any.
+    let mut vacant: Vec<_> = devices.bays().filter(|bay| bay.device().is_none()).collect();
+    let mut found: Vec<_> =
+        members.into_iter().map(|(id, joined_at)| (id, joined_at, devices.bay_of(id))).collect();
+    for is_exact in [true, false] {
+        for (_, joined_at, bay) in found.iter_mut().filter(|(.., bay)| bay.is_none()) {
+            let free = vacant.iter().position(|bay| !is_exact || Some(&bay.location) == *joined_at);
+            *bay = free.map(|position| vacant.remove(position));
+        }
+    }
+    found.into_iter().map(|(id, joined_at, bay)| DeviceStatus::new(id, joined_at, bay, devices)).collect()
+}
+
+/// A device is taken to be on the line of its number. `device_count` is zero when it is not known.
+pub fn without_topology(devices: &Devices, device_count: usize) -> Vec<DeviceStatus> {
+    let count = if device_count == 0 { devices.bays().count() } else { device_count };
+    let lines: Vec<_> = devices.bays().map(|bay| &bay.location).collect();
+    let found = devices.bays().filter_map(|bay| bay.device()).filter(|id| usize::from(id.0) >= count);
+    let ids = (0..count as u16).map(DeviceId).chain(found);
+    of_members(devices, ids.map(|id| (id, lines.get(usize::from(id.0)).copied())).collect())
+}
+
+/// An indented line for each device that is not online, each after a line break.
+pub fn describe_absent(devices: &[DeviceStatus]) -> String {
+    let mut text = String::new();
+    for device in devices.iter().filter(|device| !device.is_working()) {
+        let problem = device.problem.as_deref().unwrap_or("not ready");
+        let _ = write!(text, "\n  device {} at {:?}: {problem}", device.id, Path::new(&device.location));
+    }
+    text
+}
+
+impl Pool {
+    pub fn describe_absent_devices(&self) -> String {
+        describe_absent(&self.device_statuses())
+    }
+
+    pub fn device_statuses(&self) -> Vec<DeviceStatus> {
+        let (store, topology) = (&self.fs.objects, self.fs.objects.topology());
+        let members =
+            topology.devices.iter().map(|device| (device.id, topology.locations.get(&device.id))).collect();
+        let mut statuses = of_members(&store.devices, members);
+        let has_a_spare = topology.staying().count() > topology.metadata_policy().layout.scheme.width();
+        for (device, member) in statuses.iter_mut().zip(&topology.devices) {
+            (device.region, device.zone, device.host) =
+                (member.region.clone(), member.zone.clone(), member.host.clone());
+            device.leaving = topology.draining.contains(&member.id);
+            let Some(bay) = store.devices.online_bay_of(member.id) else { continue };
+            (device.total_bytes, device.free_bytes) = Some(store.raw_space(bay)).unzip();
+            if device.reputation.is_poor {
+                device.problem = Some("it has failed too many audits; replace it".into());
+            }
+            if device.leaving || device.reputation.is_poor && has_a_spare {
+                device.state = DeviceState::Draining;
+            }
+        }
+        statuses
+    }
+}
