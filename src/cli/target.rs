@@ -47,7 +47,7 @@ pub fn daemon_at(entry: &MountEntry) -> Result<Client, CliError> {
     if entry.is_dead() {
         Err(CliError::DeadMount(entry.mount_point.clone()))
     } else {
-        Ok(Client::at_mount(&entry.mount_point)?)
+        Ok(Client::at_mount(entry)?)
     }
 }
 
@@ -121,8 +121,15 @@ impl Target {
 /// By the state directory, or else by a mount of this pool file that uses another.
 fn daemon_of(file: &PoolFile) -> Result<Option<Client>, CliError> {
     let by_mount = || {
-        let mut mounts = ecfs_mounts().into_iter().filter(|entry| entry.pool_file == file.path);
-        mounts.find_map(|entry| Client::at_mount(&entry.mount_point).ok())
+        // Any user can mount something under this file's name, and must not be sent keys or be believed.
+        let users = [
+            Some(0),
+            Some(rustix::process::geteuid().as_raw()),
+            file.path.metadata().ok().map(|found| found.uid()),
+        ];
+        let is_of_file =
+            |entry: &MountEntry| entry.pool_file == file.path && users.contains(&Some(entry.owner.0));
+        ecfs_mounts().into_iter().filter(is_of_file).find_map(|entry| Client::at_mount(&entry).ok())
     };
     // With a database, each state directory is a mount of its own.
     let by_state = Client::at_socket(&StateDirectory::of(file.id)?.socket())?;

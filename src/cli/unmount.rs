@@ -25,7 +25,7 @@ pub fn unmount(directory: &Path, lazily: bool) -> Result<(), CliError> {
     if is_bound_elsewhere {
         return unmount_leaving_daemon(&entry, lazily);
     }
-    let client = match Client::at_mount(&entry.mount_point) {
+    let client = match Client::at_mount(&entry) {
         Ok(client) => client,
         Err(error) => {
             log::warn!("not waiting for the daemon to end: {error}");
@@ -59,7 +59,7 @@ pub fn unmount(directory: &Path, lazily: bool) -> Result<(), CliError> {
     Ok(exit.wait()?)
 }
 
-/// Only the user who made a FUSE mount can reach its daemon. This returns only if it fails.
+/// Only the user who made a FUSE mount can sync it. This returns only if it fails.
 fn unmount_as_owner(entry: &MountEntry, lazily: bool) -> CliError {
     let mut command = Command::new("/proc/self/exe");
     command.arg0("ecfs").arg("unmount").args(lazily.then_some("--lazy")).arg("--").arg(&entry.mount_point);

@@ -1,9 +1,7 @@
 //! A command's end of the daemon's socket.
 
-use std::ffi::OsStr;
 use std::io;
 use std::os::fd::OwnedFd;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
@@ -14,7 +12,7 @@ use rustix::process::{PidfdFlags, pidfd_open};
 
 use super::wire::{by_short_name, receive, send};
 use super::{Greeting, Interim, Reply, Request};
-use crate::fuse::CONTROL_XATTR;
+use crate::fuse::MountEntry;
 
 const GREETING_TIMEOUT: Duration = Duration::from_secs(30);
 const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
@@ -73,11 +71,11 @@ impl Client {
         }
     }
 
-    pub fn at_mount(mount_point: &Path) -> Result<Self, ControlError> {
-        let mut socket = [0; 4096];
-        let length = rustix::fs::getxattr(mount_point, CONTROL_XATTR, &mut socket[..])
-            .map_err(|errno| ControlError::Unreachable(mount_point.into(), errno.into()))?;
-        let socket = Path::new(OsStr::from_bytes(&socket[..length]));
+    pub fn at_mount(entry: &MountEntry) -> Result<Self, ControlError> {
+        let socket = &entry.socket().map_err(|error| match error.kind() {
+            io::ErrorKind::PermissionDenied => ControlError::NotOwner,
+            _ => ControlError::Unreachable(entry.mount_point.clone(), error),
+        })?;
         let deleted = || {
             ControlError::Unreachable(
                 socket.into(),

@@ -10,7 +10,6 @@ mod options;
 mod sharing;
 mod translate;
 
-pub use adapter::CONTROL_XATTR;
 pub use mount::{Connection, MountError, check_support, mount, register_umount_helper, remount, unmount};
 pub use mount_table::{MountEntry, ecfs_mounts};
 pub use options::MountOptions;

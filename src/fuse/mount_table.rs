@@ -4,9 +4,13 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
+use std::panic::resume_unwind;
 use std::path::PathBuf;
 
 use rustix::io::Errno;
+use rustix::process::{Gid, Uid};
+
+use super::adapter::CONTROL_XATTR;
 
 pub(super) const FILESYSTEM_TYPE: &str = "fuse.ecfs";
 
@@ -24,6 +28,27 @@ impl MountEntry {
     /// Whether its daemon has died. This does call into the mount.
     pub fn is_dead(&self) -> bool {
         matches!(rustix::fs::statfs(&self.mount_point), Err(Errno::NOTCONN | Errno::CONNABORTED))
+    }
+
+    /// Where its daemon listens. This does call into the mount.
+    pub fn socket(&self) -> io::Result<PathBuf> {
+        let ask = || {
+            let mut path = [0; 4096];
+            let length = rustix::fs::getxattr(&self.mount_point, CONTROL_XATTR, &mut path[..])?;
+            Ok(OsString::from_vec(path[..length].into()).into())
+        };
+        if !rustix::process::geteuid().is_root() || self.owner.0 == 0 {
+            return ask();
+        }
+        // The kernel keeps even root out of a user's mount, so a thread becomes that user for good.
+        let as_owner = || {
+            let (user, group) = (Uid::from_raw(self.owner.0), Gid::from_raw(self.owner.1));
+            rustix::thread::set_thread_res_gid(group, group, group)?;
+            rustix::thread::set_thread_res_uid(user, user, user)?;
+            ask()
+        };
+        std::thread::scope(|threads| threads.spawn(as_owner).join())
+            .unwrap_or_else(|panic| resume_unwind(panic))
     }
 
     /// Hands the daemon the pages that were changed through a mapping, and has it make everything durable.

@@ -142,6 +142,22 @@ fn an_ordinary_user_does_the_whole_job_through_fusermount() {
 }
 
 #[test]
+fn root_is_served_by_an_ordinary_users_daemon_and_can_unmount_it() {
+    let pool = Scratch::empty();
+    let as_root =
+        "ecfs status home/mnt | grep -c 'by process'; ecfs status home/pool.toml | grep -c 'by process'
+                   ecfs snapshot create home/mnt now >&2; ecfs unmount home/mnt
+                   find home ! -user nobody";
+    let preparation = format!(
+        "(for n in $(seq 600); do [ -e home/ready ] || sleep 0.2; done; trap 'touch finished' EXIT; {as_root}) &"
+    );
+    let job = "ecfs create pool.toml disks/{1..3} --mount mnt >&2; touch ready
+               for n in $(seq 600); do [ -e ../finished ] || sleep 0.2; done
+               ecfs snapshot list pool.toml | grep -c now; findmnt mnt || echo unmounted";
+    assert_eq!(as_ordinary_user(&pool, &preparation, job).ok(), "1\n1\n1\nunmounted\n");
+}
+
+#[test]
 fn an_ordinary_user_is_told_what_is_missing_for_a_mount_and_nothing_is_made() {
     let pool = Scratch::empty();
     let create = "../bin/ecfs create pool.toml disks/{1..3} --mount mnt";

@@ -75,17 +75,17 @@ fn figures(status: &Status, [read, written]: [u64; 2]) -> Markup {
         (
             "Free",
             size(status.free_bytes),
-            format!("of {} usable, {} raw", size(status.total_bytes), size(status.raw_total_bytes)),
+            format!("of {} usable\n{} raw", size(status.total_bytes), size(status.raw_total_bytes)),
         ),
         (
             "Degraded objects",
             status.degraded_objects.to_string(),
-            format!("of {}; {} unreadable", status.objects, status.unreadable_objects),
+            format!("of {}\n{} unreadable", status.objects, status.unreadable_objects),
         ),
         (
             "Device throughput",
             format!("{}/s", size(read + written)),
-            format!("{}/s read, {}/s written", size(read), size(written)),
+            format!("{}/s read\n{}/s written", size(read), size(written)),
         ),
         match scrubbed.as_ref().and_then(|time| time.split_once('T')) {
             Some((day, time)) => ("Last scrub", day.into(), time.replace('Z', " UTC")),
