@@ -1,7 +1,12 @@
 //! `mount.ecfs` and `umount.ecfs`: turns the arguments that mount(8) and umount(8) give their
 //! helpers into an `ecfs` command. Which of the two it is depends on the name that it is run by.
+//!
+//! Cargo installs it as `mount-ecfs`, and `mount-ecfs --install` gives it those names.
+
+mod install;
 
 use std::ffi::OsString;
+use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
@@ -9,7 +14,11 @@ use std::process::{Command, ExitCode};
 /// mount(8) clears PATH, so `ecfs` is looked for beside this program and then here.
 const PROGRAM_DIRECTORIES: [&str; 2] = ["/usr/local/bin", "/usr/bin"];
 const SEARCH_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
-const USAGE: &str = "usage: mount.ecfs POOL DIR [-sfnv] [-o OPTIONS]\n       umount.ecfs DIR [-flnrv]";
+const USAGE: &str = "\
+usage: mount.ecfs POOL DIR [-sfnv] [-o OPTIONS]
+       umount.ecfs DIR [-flnrv]
+       mount-ecfs --install      copies ecfs and these helpers to where mount(8) finds them
+       mount-ecfs --uninstall    removes those copies";
 
 /// The exit codes of mount(8).
 const BAD_USAGE: u8 = 1;
@@ -72,6 +81,27 @@ fn find_ecfs() -> PathBuf {
 fn main() -> ExitCode {
     let mut words = std::env::args_os();
     let name = PathBuf::from(words.next().unwrap_or_default());
+    let words: Vec<_> = words.collect();
+    let outcome = match words.as_slice() {
+        [word] if word == "--install" => install::install(),
+        [word] if word == "--uninstall" => install::uninstall(),
+        [word] if word == "--help" || word == "-h" => Ok(USAGE.into()),
+        _ => return run_ecfs(&name, words.into_iter()),
+    };
+    match outcome {
+        Ok(report) => {
+            // The work is done, whether or not anyone reads of it.
+            let _ = writeln!(std::io::stdout(), "{report}");
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            eprintln!("error: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run_ecfs(name: &Path, words: impl Iterator<Item = OsString>) -> ExitCode {
     let is_umount = name.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"umount"));
     let is_root = Path::new("/proc/self").metadata().is_ok_and(|process| process.uid() == 0);
     let arguments = match parse(words).and_then(|arguments| plan(is_umount, is_root, arguments)) {

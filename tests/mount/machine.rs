@@ -4,8 +4,7 @@
 //! written. Every process and mount in it ends when it is dropped.
 
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
-use std::sync::Once;
+use std::process::{Child, Stdio};
 
 use rustix::process::{Pid, Signal};
 
@@ -26,21 +25,7 @@ pub struct Machine<'a> {
 
 /// Where `ecfs` and `mount-ecfs` are.
 pub fn built_directory() -> &'static Path {
-    static HELPER: Once = Once::new();
-    let directory = Path::new(env!("CARGO_TARGET_TMPDIR"));
-    // Cargo builds only its own package's programs for a test. The helper has no dependencies.
-    HELPER.call_once(|| {
-        let fresh = tempfile::tempdir_in(directory).unwrap();
-        let mut rustc = Command::new(Path::new(env!("CARGO")).with_file_name("rustc"));
-        rustc.args(["--edition=2024", "-Cstrip=symbols", "-o"]).arg(fresh.path().join("mount-ecfs"));
-        assert!(rustc.arg(format!("{HELPER_SOURCE}/src/main.rs")).status().unwrap().success());
-        std::os::unix::fs::symlink(ECFS, fresh.path().join("ecfs")).unwrap();
-        // Another test process may be using the old ones.
-        for program in ["ecfs", "mount-ecfs"] {
-            std::fs::rename(fresh.path().join(program), directory.join(program)).unwrap();
-        }
-    });
-    directory
+    Path::new(ECFS).parent().unwrap()
 }
 
 impl<'a> Machine<'a> {
@@ -58,7 +43,7 @@ impl<'a> Machine<'a> {
              exec {CLEAN_ENVIRONMENT} unshare --mount --pid --net --ipc --uts --cgroup --fork --kill-child \"$@\""
         );
         let mut command = scratch.command("bash");
-        command.args(["-euc", &script, "boot", BUILD_ROOT, &format!("{HELPER_SOURCE}/install")]);
+        command.args(["-euc", &script, "boot", BUILD_ROOT]);
         command.arg(built_directory()).args(["bash", "-euc", init]).stdout(Stdio::null());
         command.stderr(std::fs::File::create(scratch.path("boot.log")).unwrap());
         Self { scratch, unshare: command.spawn().unwrap() }
@@ -74,8 +59,7 @@ impl<'a> Machine<'a> {
     pub fn wait_for(&self, check: &str) {
         eventually("the machine has started", || {
             assert!(!self.has_halted(), "it has halted: {}", self.scratch.sh("cat boot.log").ok());
-            self.init()
-                .is_some_and(|init| Path::new(&format!("/proc/{init}/root/run/built/install")).exists())
+            self.init().is_some_and(|init| Path::new(&format!("/proc/{init}/root/run/built")).exists())
         });
         eventually(check, || self.sh(check).code == 0);
     }

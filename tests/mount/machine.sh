@@ -2,10 +2,10 @@
 # Runs as PID 1 of new namespaces, in a scratch directory. Builds a root of its own with ecfs
 # installed, leaves the host's behind, and becomes the given command.
 #
-# usage: machine.sh INSTALLER BUILT_DIRECTORY COMMAND...
+# usage: machine.sh BUILT_DIRECTORY COMMAND...
 set -euo pipefail
-installer=$1 built=$2
-shift 2
+built=$1
+shift
 [ $$ = 1 ]
 scratch=$PWD root=$PWD/machine/root
 
@@ -14,6 +14,8 @@ mount -t tmpfs -o mode=755 tmpfs machine
 mkdir -p "$root"/{dev,etc,home/anna,mnt,old,proc,root,run,sys,tmp,usr,var/lib,var/log,var/tmp} machine/{upper,work}
 mount --bind "$root" "$root"
 mount -t overlay -o lowerdir=/usr,upperdir=machine/upper,workdir=machine/work overlay "$root/usr"
+# The host may have the package, or be a container in which packages may not stop services.
+rm -f "$root"/usr/{bin/ecfs,sbin/policy-rc.d}
 cp -P /bin /sbin /lib /lib64 "$root/"
 cp -a /etc/alternatives /etc/ld.so.cache "$root/etc/"
 mkdir -p "$root$scratch"
@@ -41,7 +43,6 @@ mount -t sysfs -o ro sysfs "$root/sys"
 
 # The programs are staged, so that the host's other mounts are held for as short a time as can be.
 mkdir "$root/run/built"
-cp "$installer" "$root/run/built/install"
 for program in ecfs mount-ecfs; do
     touch "$root/run/built/$program"
     mount --bind -o ro "$built/$program" "$root/run/built/$program"
@@ -51,6 +52,6 @@ pivot_root . old
 cd "$scratch"
 umount --internal-only --no-canonicalize --lazy /old
 
-/run/built/install /run/built
+/run/built/mount-ecfs --install >/dev/null
 umount /run/built/{ecfs,mount-ecfs}
 exec "$@"

@@ -21,7 +21,7 @@ fn the_installer_honours_destdir_and_says_what_is_not_built() {
     let scratch = Scratch::empty();
     let install = format!("DESTDIR=$PWD/stage '{HELPER_SOURCE}/install'");
     scratch.sh(&format!("{install} mnt")).fails(1, "cargo build --release");
-    let twice = format!("for _ in 1 2; do {install} '{}'; done", built_directory().display());
+    let twice = format!("for _ in 1 2; do {install} '{}' >&2; done", built_directory().display());
     assert_eq!(
         scratch.sh(&format!("{twice}; cd stage; find -L * -type f -perm 755 | sort | xargs")).ok(),
         "sbin/mount.ecfs sbin/mount.fuse.ecfs sbin/umount.ecfs sbin/umount.fuse.ecfs usr/local/bin/ecfs\n"

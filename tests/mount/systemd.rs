@@ -8,14 +8,14 @@ use crate::machine::{HELPER_SOURCE, Machine};
 const WRITE_WITHOUT_SYNC: &str = "head -c 20000001 /dev/urandom > source/file; cp source/file /mnt/tank/";
 
 /// A pool whose disks are bind-mounted by fstab on /mnt/disk1 to /mnt/disk6, and the cgroup that systemd gets.
-struct Server {
-    pool: Scratch,
+pub struct Server {
+    pub pool: Scratch,
     cgroup: PathBuf,
 }
 
 impl Server {
     /// `configure` adds to `etc`, which becomes /etc. `$examples` is where the examples are.
-    fn new(configure: &str) -> Self {
+    pub fn new(configure: &str) -> Self {
         let pool = Scratch::empty();
         pool.sh(&format!(
             r#"mkdir -p source etc/ecfs etc/systemd/system; ecfs create pool.toml disks/{{1..6}} --scheme 4+2
@@ -41,7 +41,7 @@ impl Server {
         Self::new("cat \"$examples/fstab.example\" >> etc/fstab")
     }
 
-    fn boot(&self) -> Machine<'_> {
+    pub fn boot(&self) -> Machine<'_> {
         let join = format!("echo $$ > '{}/cgroup.procs'", self.cgroup.display());
         let machine = Machine::boot(&self.pool, &join, include_str!("systemd.sh"));
         machine.wait_for(
@@ -182,7 +182,9 @@ fn the_example_unit_can_be_enabled_and_then_starts_at_boot() {
 fn the_node_service_serves_as_an_ordinary_user_and_is_started_again() {
     let server = Server::new(
         "rm -r disks/*/*; install -d -o 1000 disks/1/d1 disks/2/d2; ecfs node secret etc/ecfs/cluster.secret
-        cp \"$examples/ecfs-node.service\" etc/systemd/system/",
+        cp \"$examples/ecfs-node.service\" etc/systemd/system/; mkdir etc/default
+        sed 's|^DIRECTORIES=.*|DIRECTORIES=\"/mnt/disk1/d1 /mnt/disk2/d2\"|; s|^LISTEN=.*|LISTEN=127.0.0.1:7300|' \\
+            \"$examples/ecfs-node.default\" > etc/default/ecfs-node",
     );
     let machine = server.boot();
     let listens = "ss -Hltn sport = 7300 | grep .";
