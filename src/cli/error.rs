@@ -1,3 +1,5 @@
+//! Why a command failed, and the exit code for that.
+
 use std::io;
 use std::path::PathBuf;
 

@@ -3,11 +3,15 @@
 mod arguments;
 mod bench;
 mod check;
+mod create;
 mod daemon;
 mod detach;
+mod device;
 mod error;
+mod extract;
 mod healing;
 mod key;
+mod locate;
 mod logging;
 mod manual;
 mod meta;
@@ -20,15 +24,14 @@ mod status;
 mod target;
 mod unmount;
 
-use std::path::Path;
 use std::process::ExitCode;
 
 use clap::Parser;
 
-use crate::control::{Interim, Reply, Request};
-use crate::fuse::{self, MountOptions};
-use crate::pool::{self, Access, Engine, Extractor, NewPool, PoolError, StateDirectory, Task};
-use arguments::{Arguments, Command, Create};
+use crate::control::{Reply, Request};
+use crate::fuse::MountOptions;
+use crate::pool::{self, Access, Task};
+use arguments::{Arguments, Command};
 use error::CliError;
 use target::Target;
 
@@ -46,7 +49,7 @@ pub fn main() -> ExitCode {
 
 fn run(command: Command) -> Result<ExitCode, CliError> {
     match command {
-        Command::Create(arguments) => create(&arguments)?,
+        Command::Create(arguments) => create::run(&arguments)?,
         Command::Import { pool, devices, key_file, secret_file, meta } => {
             let meta = meta.as_deref().map(meta::parse).transpose()?;
             let name =
@@ -63,8 +66,8 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
         }
         Command::Unmount { directory, lazy } => unmount::unmount(&directory, lazy)?,
         Command::Status { target, json } => return status::run(&target, json),
-        Command::Locate { path, pool, json } => locate(&path, pool.as_deref(), json)?,
-        Command::Extract { pool, destination, paths } => extract(&pool, &destination, paths)?,
+        Command::Locate { path, pool, json } => locate::run(&path, pool.as_deref(), json)?,
+        Command::Extract { pool, destination, paths } => extract::run(&pool, &destination, paths)?,
         Command::Scrub { target, json } => return healing::heal(&target, Task::Scrub, json),
         Command::Audit { target, stripes, json } => {
             return healing::heal(&target, Task::Audit { stripes }, json);
@@ -73,7 +76,7 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
         Command::Check(arguments) => return check::run(arguments),
         Command::Plan(arguments) => plan::run(arguments)?,
         Command::Manual(command) => manual::run(command)?,
-        Command::Device(command) => healing::device(command)?,
+        Command::Device(command) => device::run(command)?,
         Command::Policy(command) => policy::run(command)?,
         Command::Snapshot(command) => snapshot::run(command)?,
         Command::Key(command) => key::run(command)?,
@@ -93,116 +96,4 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
         }
     }
     Ok(ExitCode::SUCCESS)
-}
-
-fn create(arguments: &Create) -> Result<(), CliError> {
-    let Create {
-        pool: path,
-        devices,
-        scheme,
-        encoding,
-        compress,
-        key,
-        secret_file,
-        meta,
-        weights,
-        regions,
-        zones,
-        hosts,
-        mount,
-    } = arguments;
-    let database = meta.as_deref().map(meta::parse).transpose()?;
-    database.iter().try_for_each(pool::check_database)?;
-    let key = key.obtain()?;
-    let key_file = key.as_ref().and_then(|key| key.file.clone());
-    if let Some(mount_point) = mount {
-        fuse::check_support()?;
-        pool::check_mount_point(mount_point, devices, &StateDirectory::top()?)?;
-        if let Some(file) = &key_file {
-            // The mount would hide it, so that it could not be copied or read again.
-            pool::check_key_file_outside(file.as_ref(), ("the mount point", mount_point))?;
-        }
-        daemon::check_vacant(&pool::resolve(mount_point)?)?;
-        if mount_point
-            .ancestors()
-            .find(|above| above.symlink_metadata().is_ok())
-            .is_some_and(|found| !found.is_dir())
-        {
-            return Err(PoolError::io("mount on", mount_point)(rustix::io::Errno::NOTDIR).into());
-        }
-    }
-    let layout = pool::create(
-        path,
-        &NewPool {
-            devices,
-            scheme: *scheme,
-            code: encoding.code,
-            segment_size: encoding.segment_size,
-            compression: *compress,
-            key,
-            repair_threshold: encoding.repair_threshold,
-            secret_file: secret_file.as_deref(),
-            weights,
-            regions,
-            zones,
-            hosts,
-        },
-    )?;
-    if let Some(engine) = database.map(|address| Engine::Postgres(address.into())) {
-        let moved = target::while_busy(|| pool::migrate_meta(path, &engine, false));
-        moved.inspect_err(|_| {
-            log::warn!("{path:?} was made, but needs `ecfs meta migrate` to get to its database")
-        })?;
-    }
-    let (count, scheme) = (devices.len(), layout.scheme);
-    report::print(&format!(
-        "Created {path:?}: {scheme} on {count} devices, of which any {} can fail.\n",
-        layout.tolerance()
-    ))?;
-    if let Some(file) = key_file {
-        report::print(&format!(
-            "It is encrypted. Keep a copy of {file:?} elsewhere: without it, nothing can be read.\n"
-        ))?;
-    }
-    if let Some(mount_point) = mount {
-        std::fs::create_dir_all(mount_point).map_err(PoolError::io("make the mount point", mount_point))?;
-        detach::mount(path, mount_point, &[])?;
-        report::print(&format!("Mounted on {mount_point:?}.\n"))?;
-    }
-    Ok(())
-}
-
-fn locate(path: &Path, pool: Option<&Path>, json: bool) -> Result<(), CliError> {
-    let (target, file) = Target::of_path(path, pool, Access::Read)?;
-    let Reply::Located(located) = target.ask(&Request::Locate(file), &mut drop)? else {
-        return Err(CliError::UnexpectedReply);
-    };
-    report::print(&if json { report::json(&located) } else { report::located(path, &located) })
-}
-
-fn extract(pool: &Path, destination: &Path, paths: Vec<std::ffi::OsString>) -> Result<(), CliError> {
-    let target = Target::open(pool, Access::Read)?;
-    if let Some(daemon) = target
-        .daemon()
-        .filter(|daemon| pool::resolve(destination).is_ok_and(|to| to.starts_with(&daemon.mount_point)))
-    {
-        // The copy would be part of what is being copied.
-        let (inner, outer) = (destination.into(), daemon.mount_point.into());
-        return Err(PoolError::Nested {
-            inner_role: "the destination",
-            inner,
-            outer_role: "the mount point",
-            outer,
-        }
-        .into());
-    }
-    let mut extractor = Extractor::new(destination);
-    target.ask(&Request::Export(paths), &mut |interim| {
-        if let Interim::Item(item) = interim {
-            extractor.take(item)
-        }
-    })?;
-    extractor.finish()?;
-    report::print(&format!("Extracted {} files to {destination:?}.\n", extractor.files))?;
-    if extractor.failures > 0 { Err(CliError::PartlyExtracted(extractor.failures)) } else { Ok(()) }
 }

@@ -8,7 +8,8 @@ use clap::Subcommand;
 
 use super::CliError;
 use super::arguments::{Encoding, compression};
-use super::healing::{ask_with_progress, name_of};
+use super::device::name_of;
+use super::healing::ask_with_progress;
 use super::report::{self, escaped};
 use super::target::Target;
 use crate::archive::Layout;

@@ -1,15 +1,13 @@
 //! What commands print. Names and paths from users are escaped.
 
-use std::fmt::Write as _;
 use std::io::{ErrorKind, Write};
-use std::path::Path;
 
 use anstyle::Style;
 use bytesize::ByteSize;
 
 use super::CliError;
 use crate::object::Compression;
-use crate::pool::{Located, PolicyStatus};
+use crate::pool::PolicyStatus;
 
 /// A reader that has stopped reading, as `head` does, is no failure.
 pub fn print(text: &str) -> Result<(), CliError> {
@@ -68,34 +66,4 @@ pub fn policies(policies: &[PolicyStatus]) -> String {
         ]
     }));
     table(&rows)
-}
-
-pub fn located(path: &Path, located: &Located) -> String {
-    let mut text = format!(
-        "{path:?}: {} bytes in {} objects; new data gets policy {:?}\n",
-        located.size,
-        located.objects.len(),
-        located.policy
-    );
-    for object in &located.objects {
-        let length = ByteSize(object.length.into());
-        let _ = writeln!(
-            text,
-            "\nobject {}: {length}, policy {:?}, {}, margin {}",
-            object.id, object.policy, object.scheme, object.margin
-        );
-        let mut rows = vec![["index", "device", "archive", ""].map(String::from)];
-        rows.extend(object.archives.iter().map(|archive| {
-            let remark = if archive.damaged {
-                "damaged"
-            } else if archive.durable {
-                ""
-            } else {
-                "not durable"
-            };
-            [archive.index.to_string(), archive.device.to_string(), escaped(&archive.path), remark.into()]
-        }));
-        text += &table(&rows);
-    }
-    text
 }

@@ -38,8 +38,13 @@ pub fn run(target: &Path, json: bool) -> Result<ExitCode, CliError> {
     Ok(exit_code_of(status.health))
 }
 
-pub fn with_daemon(status: Status, daemon: Option<Greeting>) -> Status {
-    let Some(Greeting { pid, mount_point, status_page, .. }) = daemon else { return status };
+pub fn with_daemon(mut status: Status, daemon: Option<Greeting>) -> Status {
+    let Some(Greeting { pid, mount_point, status_page, is_writable, .. }) = daemon else { return status };
+    if !is_writable && !status.next_steps.is_empty() && status.warnings.is_empty() {
+        status
+            .warnings
+            .push("it is mounted read-only; unmount it before changing or repairing anything".into());
+    }
     Status { pid: Some(pid), mount_point: Some(mount_point.to_string_lossy().into()), status_page, ..status }
 }
 
@@ -59,7 +64,7 @@ pub fn verdict(status: &Status) -> String {
         Health::Damaged => BAD,
     };
     let mut text = painted(style.bold(), &status.verdict()) + "\n";
-    text.extend(status.warnings.iter().map(|warning| format!("warning: {warning}\n")));
+    text.extend(status.warnings.iter().map(|warning| format!("warning: {}\n", escaped_lines(warning))));
     for file in &status.lost_files {
         let ranges: Vec<_> =
             file.ranges.iter().take(8).map(|[start, end]| format!("{start}-{}", end - 1)).collect();
@@ -69,12 +74,18 @@ pub fn verdict(status: &Status) -> String {
     text
 }
 
+fn escaped_lines(text: &str) -> String {
+    text.lines().map(escaped).collect::<Vec<_>>().join("\n")
+}
+
 pub fn next_steps(status: &Status) -> String {
     let mut text = String::new();
     for step in &status.next_steps {
-        let _ = writeln!(text, "\n{}", step.advice);
+        let _ = writeln!(text, "\n{}", escaped(&step.advice));
         text.extend(
-            step.command.iter().map(|command| format!("  {}\n", painted(Style::new().bold(), command))),
+            step.command
+                .iter()
+                .map(|command| format!("  {}\n", painted(Style::new().bold(), &escaped(command)))),
         );
     }
     text

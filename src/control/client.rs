@@ -83,11 +83,18 @@ impl Client {
             )
         };
         match Self::at_socket(socket) {
+            // The mount's owner chose that path, and could name the daemon of another pool.
+            Ok(Some(client)) if client.user() != Some(entry.owner.0) => Err(deleted()),
             Ok(Some(client)) => Ok(client),
             // The daemon hangs up on those whom it does not serve.
             _ if is_someone_elses(socket) => Err(ControlError::NotOwner),
             found => found?.ok_or_else(deleted),
         }
+    }
+
+    /// Whom the daemon runs as.
+    pub fn user(&self) -> Option<u32> {
+        rustix::net::sockopt::socket_peercred(&self.stream).ok().map(|peer| peer.uid.as_raw())
     }
 
     pub fn ask(&self, request: &Request, take: &mut dyn FnMut(Interim)) -> Result<Reply, ControlError> {

@@ -1,4 +1,5 @@
 //! Requests about a pool: answered by its daemon over a socket, or directly when it has none.
+//! The monitor tells of its health unasked.
 
 mod client;
 mod monitor;

@@ -106,8 +106,10 @@ pub fn audit_object(
             _ if is_damaged => (Condition::Damaged, Some(Audit::Damaged)),
             _ => (Condition::Intact, Some(Audit::Passed)),
         };
-        inventory.set_condition(place.device, place.name, condition);
-        audit.inspect(|audit| store.devices.reputations.note_audit(place.device, *audit));
+        let is_news = inventory.set_condition(place.device, place.name, condition);
+        // A read that met the damage first has counted it.
+        let counted = audit.filter(|audit| is_news || *audit != Audit::Damaged);
+        counted.inspect(|audit| store.devices.reputations.note_audit(place.device, *audit));
         if let Some(failed @ (Audit::Damaged | Audit::Lied)) = audit {
             log::warn!("device {} failed the audit of {}: {failed:?}", place.device, place.name.path());
             findings.push(Finding {

@@ -28,6 +28,8 @@ pub trait Mounts {
     fn own_epoch(&self) -> u32;
     /// Fails for good once the others have given this mount up.
     fn check_lease(&self) -> Result<(), MetaError>;
+    /// Whether the database failed to answer when it was last asked.
+    fn is_cut_off(&self) -> bool;
     /// As of now. One that has been seen and is no longer listed can commit nothing.
     fn list(&self) -> Result<Vec<Mount>, MetaError>;
     /// The same for the keeper, once nothing that it gave up on can still take effect.

@@ -199,6 +199,10 @@ impl Inventory {
         self.0.read().unreadable.contains(&object)
     }
 
+    pub fn unreadable_count(&self) -> usize {
+        self.0.read().unreadable.len()
+    }
+
     pub fn losses(&self) -> u64 {
         self.0.read().losses
     }
@@ -269,6 +273,7 @@ impl Inventory {
         started: u64,
     ) {
         let is_overtaken = self.0.read().objects.get(&object).is_some_and(|entry| entry.changed > started);
+        let mut has_gained = false;
         self.change(object, |places| {
             for (device, names) in listings {
                 places.retain(|held| {
@@ -277,11 +282,14 @@ impl Inventory {
                 for name in names.into_iter().filter(|name| name.object == object) {
                     if !places.iter().any(|held| held.is(device, name)) {
                         places.push(Held::new(device, name));
+                        has_gained = true;
                     }
                 }
             }
         });
-        self.mark_readable(object);
+        if has_gained {
+            self.mark_readable(object);
+        }
     }
 
     fn change(&self, object: ObjectId, edit: impl FnOnce(&mut SmallVec<[Held; 6]>)) {

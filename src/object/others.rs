@@ -1,8 +1,7 @@
 //! Finds archives that other mounts have written or moved, of which the inventory has not heard.
 
-use std::num::NonZeroUsize;
+use std::collections::HashSet;
 
-use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::{ObjectStore, Place, Round, margin_of};
@@ -10,16 +9,12 @@ use crate::archive::{ArchiveName, ObjectInfo, partition_directory};
 use crate::device::DeviceError;
 use crate::ids::{DeviceId, ObjectId, PolicyId};
 
-const REMEMBERED: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
+const FIRST_PRUNING: usize = 1 << 16;
 
-/// Objects that are not worth another look, though they may lack archives.
-pub struct LookedFor(Mutex<LruCache<ObjectId, ()>>);
-
-impl Default for LookedFor {
-    fn default() -> Self {
-        Self(Mutex::new(LruCache::sparse(REMEMBERED)))
-    }
-}
+/// Objects that are not worth another look, though they may lack archives. With a device away that is
+/// all of them, so it is bounded by the inventory: at the size beside it, those with no archive go.
+#[derive(Default)]
+pub struct LookedFor(Mutex<(HashSet<ObjectId>, usize)>);
 
 impl ObjectStore {
     /// For an object that is in the catalog. Asks its homes, and then the other devices, unless all of it is known.
@@ -33,7 +28,7 @@ impl ObjectStore {
             return true;
         }
         let topology = self.topology();
-        let is_worth_a_look = self.looked_for.0.lock().get(&object.id).is_none();
+        let is_worth_a_look = !self.looked_for.0.lock().0.contains(&object.id);
         let Some(policy) = topology.policy(object.policy).ok().filter(|_| is_worth_a_look) else {
             return false;
         };
@@ -45,7 +40,12 @@ impl ObjectStore {
         }
         let is_whole = !lacks_some();
         if !is_whole {
-            self.looked_for.0.lock().put(object.id, ());
+            let (known, prune_at) = &mut *self.looked_for.0.lock();
+            if known.len() >= FIRST_PRUNING.max(*prune_at) {
+                known.retain(|known| !self.devices.inventory.places(*known).is_empty());
+                *prune_at = 2 * known.len();
+            }
+            known.insert(object.id);
         }
         is_whole
     }
@@ -58,7 +58,7 @@ impl ObjectStore {
     }
 
     pub fn look_again_for(&self, object: ObjectId) {
-        self.looked_for.0.lock().pop(&object);
+        self.looked_for.0.lock().0.remove(&object);
     }
 
     fn ask_about(

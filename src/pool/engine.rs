@@ -66,10 +66,7 @@ impl Pool {
         let meta = &self.fs.meta;
         self.fs.check_accepting()?;
         // One that is cut off from the devices could still rename and delete.
-        let mounts = meta.mounts().ok_or(FsError::Unsupported)?;
-        if let Some(other) = mounts.list()?.into_iter().find(|mount| mount.epoch != mounts.own_epoch()) {
-            return Err(PoolError::StillMounted(other.host));
-        }
+        super::shared::check_alone(meta.mounts().ok_or(FsError::Unsupported)?)?;
         meta.checkpoint()?;
         meta.close()?;
         self.fs.objects.devices.release();

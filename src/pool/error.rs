@@ -1,3 +1,5 @@
+//! Why a pool could not be made, opened or changed.
+
 use std::io;
 use std::path::{Path, PathBuf};
 

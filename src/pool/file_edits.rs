@@ -3,6 +3,7 @@
 use std::fmt::Write as _;
 use std::fs::File;
 use std::io::Write;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use toml_edit::DocumentMut;
@@ -21,8 +22,13 @@ fn edit(path: &Path, change: impl FnOnce(&mut DocumentMut) -> Result<(), String>
     change(&mut document).map_err(bad)?;
     let draft = path.with_added_extension("new");
     let replace = || {
-        let mut file = File::create(&draft)?;
-        file.set_permissions(path.metadata()?.permissions())?;
+        let (old, _) = (path.metadata()?, std::fs::remove_file(&draft));
+        let mut file = File::create_new(&draft)?;
+        // Its owner decides whether `on_health_change` is run. Only root can keep another's.
+        if rustix::process::geteuid().is_root() && file.metadata()?.uid() != old.uid() {
+            std::os::unix::fs::fchown(&file, Some(old.uid()), Some(old.gid()))?;
+        }
+        file.set_permissions(old.permissions())?;
         file.write_all(document.to_string().as_bytes())?;
         file.sync_all()?;
         std::fs::rename(&draft, path)?;

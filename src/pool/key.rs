@@ -114,6 +114,8 @@ impl Key {
     pub fn generate(path: &Path) -> Result<(), PoolError> {
         let text: String =
             random_bytes().iter().map(|byte| format!("{byte:02x}")).chain(["\n".into()]).collect();
+        let directory = path.parent().unwrap_or(path);
+        std::fs::create_dir_all(directory).map_err(PoolError::io("make", directory))?;
         let created = File::options().write(true).create_new(true).mode(0o600).open(path);
         let mut file = created.map_err(PoolError::io("create", path))?;
         let written = file.write_all(text.as_bytes()).and_then(|()| sync_with_directory(&file, path));

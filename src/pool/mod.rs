@@ -67,6 +67,8 @@ pub struct Pool {
     pub jobs: jobs::Jobs,
     /// Why what can be read may not be the newest state.
     doubt: Option<Doubt>,
+    /// Why it is read-only, although it was opened for writing and had a majority.
+    write_refusal: Option<String>,
     healing: healing::Healing,
     migrations: policies::Migrations,
     /// `None` in the simulation.

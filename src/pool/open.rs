@@ -148,9 +148,13 @@ impl Pool {
         let (is_certain, device_count) = (roots.is_certain(), topology.devices.len());
         let was_interrupted = !roots.newest.journal_devices.is_empty();
         let mut is_writable = access == Access::Write && is_certain;
-        let refuse_writes = |cause: MetaError| log::warn!("opening the pool read-only: {cause}");
+        let mut write_refusal = None;
+        let mut refuse_writes = |cause: MetaError| {
+            log::warn!("opening the pool read-only: {cause}");
+            write_refusal = Some(format!("it could be opened only for reading: {cause}"));
+        };
         if is_writable {
-            is_writable = roots.claim(&devices).map_err(refuse_writes).is_ok();
+            is_writable = roots.claim(&devices).map_err(&mut refuse_writes).is_ok();
         }
         let objects = ObjectStore::new(devices.clone(), topology, roots.newest.promised_epoch, cache_bytes);
         let cipher = roots.newest.cipher.clone();
@@ -171,7 +175,8 @@ impl Pool {
             devices.allow_writes(0);
             devices.connector().set_epoch(0);
         }
-        Ok(Self::of(name, Filesystem::open(objects, Arc::new(meta), cipher, is_writable)?, doubt))
+        let fs = Filesystem::open(objects, Arc::new(meta), cipher, is_writable)?;
+        Ok(Self { write_refusal: write_refusal.filter(|_| doubt.is_none()), ..Self::of(name, fs, doubt) })
     }
 
     pub(super) fn of(name: String, fs: Filesystem, doubt: Option<Doubt>) -> Self {
@@ -180,6 +185,7 @@ impl Pool {
             fs,
             jobs: Default::default(),
             doubt,
+            write_refusal: None,
             healing: Default::default(),
             migrations: Default::default(),
             local: None,

@@ -5,8 +5,15 @@ use std::sync::Arc;
 use super::{Access, Doubt, Pool, PoolError, PoolFile};
 use crate::fs::Filesystem;
 use crate::ids::DeviceId;
-use crate::meta::{MetaError, Postgres, Roots};
+use crate::meta::{MetaError, Mounts, Postgres, Roots};
 use crate::object::Devices;
+
+pub(super) fn check_alone(mounts: &dyn Mounts) -> Result<(), PoolError> {
+    match mounts.list()?.into_iter().find(|mount| mount.epoch != mounts.own_epoch()) {
+        Some(other) => Err(PoolError::StillMounted(other.host)),
+        None => Ok(()),
+    }
+}
 
 impl Pool {
     pub(super) fn join_others(
@@ -26,6 +33,8 @@ impl Pool {
             other => other.into(),
         })?;
         if !lost.is_empty() {
+            // What is away from here may be in use there.
+            check_alone(&*meta)?;
             meta.declare_lost(lost)?;
         } else if is_writable {
             meta.confirm(roots)?;

@@ -146,6 +146,7 @@ fn root_is_served_by_an_ordinary_users_daemon_and_can_unmount_it() {
     let pool = Scratch::empty();
     let as_root =
         "ecfs status home/mnt | grep -c 'by process'; ecfs status home/pool.toml | grep -c 'by process'
+                   { ecfs extract home/pool.toml out || true; } 2>&1 | grep -c 'another user'
                    ecfs snapshot create home/mnt now >&2; ecfs unmount home/mnt
                    find home ! -user nobody";
     let preparation = format!(
@@ -154,7 +155,7 @@ fn root_is_served_by_an_ordinary_users_daemon_and_can_unmount_it() {
     let job = "ecfs create pool.toml disks/{1..3} --mount mnt >&2; touch ready
                for n in $(seq 600); do [ -e ../finished ] || sleep 0.2; done
                ecfs snapshot list pool.toml | grep -c now; findmnt mnt || echo unmounted";
-    assert_eq!(as_ordinary_user(&pool, &preparation, job).ok(), "1\n1\n1\nunmounted\n");
+    assert_eq!(as_ordinary_user(&pool, &preparation, job).ok(), "1\n1\n1\n1\nunmounted\n");
 }
 
 #[test]

@@ -160,6 +160,17 @@ fn a_blank_device_and_a_flipped_one_are_repaired_and_then_two_more_can_go() {
 }
 
 #[test]
+fn a_damaged_archive_counts_once_against_its_device_whoever_meets_it_first() {
+    let pool = at_rest(6, "4+2");
+    let archives = pool.archives();
+    [0, 5].iter().for_each(|&index| flip_block(&archives[index].1, 2));
+    let report = pool.report("scrub pool.toml", 0);
+    for index in [0, 5] {
+        assert_eq!(report["devices"][archives[index].0 as usize]["reputation"]["audits_failed"], 1);
+    }
+}
+
+#[test]
 fn what_is_beyond_repair_is_named_by_file_and_range_and_nothing_is_rewritten() {
     let pool = Scratch::mounted();
     pool.write_random("source", 3_000_000, 1);

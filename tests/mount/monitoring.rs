@@ -116,7 +116,11 @@ fn a_pool_that_is_mounted_degraded_says_so_and_a_bad_command_or_port_stops_nothi
     assert!(is_logged("cannot serve the metrics and the page") && is_logged("is now degraded"));
     pool.sh("echo text > mnt/file; ecfs unmount mnt").ok();
 
-    for loosening in ["chmod o+w pool.toml", "chmod o-w pool.toml; chown nobody pool.toml"] {
+    for loosening in [
+        "chmod o+w pool.toml",
+        "chmod o-w pool.toml; chown nobody pool.toml",
+        "ecfs device add pool.toml disks/7",
+    ] {
         let outcome = pool.sh(&format!("{loosening}; ecfs mount pool.toml mnt; ecfs unmount mnt"));
         outcome.fails(0, "on_health_change is not run: the pool file must belong to");
     }

@@ -139,10 +139,27 @@ fn mounts_wait_for_a_database_that_restarts_and_lose_nothing() {
 #[test]
 fn the_wait_for_a_database_ends_in_an_error_and_the_mount_recovers() {
     let pool = Scratch::mounted_twice("");
+    pool.set(r#"on_health_change = ["sh", "-c", "echo $ECFS_HEALTH >> ${ECFS_MOUNT_POINT}.told"]"#);
+    pool.sh(&format!("touch other.told; ecfs unmount other; {AS_OTHER} ecfs mount pool.toml other; sleep 2"))
+        .ok();
     pool.database().sh("pg_ctl stop -D data -m immediate");
     pool.sh("mkdir mnt/new").fails(1, "Input/output error");
+    eventually("the idle mount tells of it", || pool.sh("cat other.told").ok() == "unknown\n");
     pool.database().sh("pg_ctl start -D data -l log");
     pool.sh("mkdir mnt/new; rmdir other/new").ok();
+    eventually("and of its end", || pool.sh("cat other.told").ok() == "unknown\nhealthy\n");
+}
+
+#[test]
+fn a_host_that_is_cut_off_cannot_declare_lost_what_another_is_using() {
+    let pool = Scratch::empty();
+    pool.mount_twice("disks/{1,2}", &pool.database().url());
+    pool.sh("ecfs unmount other; sed 's,disks/2,disks/unreachable,' pool.toml > far.toml").ok();
+    pool.sh(&format!("{AS_OTHER} ecfs device replace far.toml 1 disks/new")).fails(1, "mounted");
+    assert_eq!(
+        (&pool.status()["health"], &pool.status()["devices"][1]["id"]),
+        (&"healthy".into(), &1.into())
+    );
 }
 
 #[test]

@@ -43,6 +43,8 @@ fn status_shows_the_verdict_the_space_and_how_full_each_device_is() {
     pool.sh("head -c 40M /dev/urandom > mnt/more").fails(1, "No space left");
     pool.sh("sync mnt").ok();
     assert!(pool.sh("ecfs status mnt").ok().contains("The pool is nearly full"));
+    // What is to be filled in cannot be run by mistake.
+    pool.sh("bash -c \"$(ecfs status mnt | tail -1)\"").fails(2, "syntax error");
 }
 
 #[test]
@@ -84,6 +86,25 @@ fn the_suggested_command_gives_a_pool_its_majority_back() {
     pool.mount();
     pool.verify_against_source();
     pool.sh("echo more > mnt/new; sync mnt/new").ok();
+    let text = pool.sh("ecfs status mnt").stdout;
+    assert!(
+        text.contains("has 1 fewer devices than its scheme needs") && !text.contains("ecfs repair"),
+        "{text}"
+    );
+}
+
+#[test]
+fn a_mount_without_a_majority_is_to_be_made_again_once_the_devices_are_back() {
+    let pool = Scratch::empty();
+    pool.sh("ecfs create pool.toml disks/{1,2}; mv disks/2 away; ecfs mount pool.toml mnt; mv away disks/2")
+        .ok();
+    eventually("it is back", || pool.state_of_disk(2) == "online");
+    let outcome = pool.sh("ecfs status mnt");
+    assert!(
+        outcome.code == 3 && outcome.stdout.ends_with("mount it again, to write to it.\n"),
+        "{}",
+        outcome.stdout
+    );
 }
 
 #[test]
@@ -97,9 +118,53 @@ fn nothing_is_to_be_replaced_while_the_absent_devices_may_have_the_only_copy() {
             text.starts_with("damaged") && text.contains("Bring back") && !text.contains("replace"),
             "{text}"
         );
+        assert!(
+            !text.contains("delete") && text.contains("ecfs extract") == text.contains("Only if"),
+            "{text}"
+        );
         pool.sh("umount -i mnt || true").ok();
         eventually("the daemon has gone", || pool.status()["pid"].is_null());
     }
+}
+
+#[test]
+fn files_are_to_be_deleted_only_if_their_devices_are_gone_for_good() {
+    let pool = Scratch::mounted();
+    pool.sh(
+        "ecfs policy add mnt two --scheme 1+1 --devices 4,5; mkdir mnt/own away; ecfs policy set mnt/own two
+             echo text > mnt/own/file; ecfs unmount mnt; mv disks/{5,6} away/",
+    )
+    .ok();
+    let text = pool.sh("ecfs status pool.toml").stdout;
+    assert!(
+        text.contains("/own/file") && text.contains("Only if they are gone for good, restore or delete"),
+        "{text}"
+    );
+}
+
+#[test]
+fn a_replacement_on_a_disk_that_is_not_mounted_gets_a_warning() {
+    let pool = Scratch::empty();
+    pool.sh("for n in 1 2 3; do mkdir -p disks/$n; mount -t tmpfs tmpfs disks/$n; done
+             ecfs create pool.toml disks/{1,2,3}/ecfs")
+        .ok();
+    let replace = |new: &str| pool.sh(&format!("ecfs device replace pool.toml 2 {new} --dry-run"));
+    replace("/ecfs-absent/device").fails(0, "is on the root filesystem");
+    assert_eq!(replace("disks/3/other").stderr, "");
+}
+
+#[test]
+fn a_pool_that_could_only_be_mounted_read_only_is_not_healthy() {
+    let pool = Scratch::empty();
+    pool.sh("for n in 1 2 3; do mkdir -p disks/$n; mount -t tmpfs -o size=8m tmpfs disks/$n; done
+             ecfs create pool.toml disks/{1,2,3}/ecfs; for n in 1 2; do cat /dev/zero > disks/$n/other || true; done
+             ecfs mount pool.toml mnt")
+        .ok();
+    let text = pool.sh("ecfs status mnt").stdout;
+    assert!(
+        text.starts_with("degraded") && text.contains("only for reading") && text.contains("mount it again"),
+        "{text}"
+    );
 }
 
 #[test]

@@ -1,20 +1,15 @@
 //! Notices each change of health: of the verdict, the margin or the devices that need attention.
 
 use std::fmt::Write;
-use std::time::Duration;
 
 use super::observer::Look;
 use crate::object::DeviceState;
 use crate::pool::{Health, Pool, Status};
 
-/// After changes to files alone, which seldom bear on health, the wait is long.
-const ROUTINE_REST: Duration = Duration::from_secs(10);
-const ROUTINE_REST_FACTOR: u32 = 200;
-
 #[derive(Default)]
 pub struct Alarm {
-    /// The last look, and the signs just before it.
-    last: Option<(Signs, Look)>,
+    /// The last look, with the signs and the metadata's version just before it.
+    last: Option<(Signs, u64, Look)>,
     /// `None` at first. That a pool is mounted in order is no news.
     known: Option<Condition>,
     /// The last look differed. That is announced if the next does too.
@@ -26,8 +21,9 @@ pub struct Alarm {
 struct Signs {
     devices: Vec<(DeviceState, bool)>,
     losses: u64,
+    unreadable_objects: usize,
     is_accepting: bool,
-    version: u64,
+    is_cut_off: bool,
 }
 
 #[derive(Clone, PartialEq)]
@@ -53,8 +49,9 @@ impl Signs {
         Self {
             devices: devices.bays().map(|bay| (bay.state(), bay.device().is_some_and(is_poor))).collect(),
             losses: devices.inventory.losses(),
+            unreadable_objects: devices.inventory.unreadable_count(),
             is_accepting: pool.fs.check_accepting().is_ok(),
-            version: pool.fs.meta.version(),
+            is_cut_off: pool.fs.meta.mounts().is_some_and(|mounts| mounts.is_cut_off()),
         }
     }
 }
@@ -81,11 +78,11 @@ impl Condition {
 
 impl Alarm {
     pub fn step(&mut self, pool: &Pool) -> Option<Change> {
-        let signs = Signs::of(pool);
-        if !self.is_due(&signs) {
+        let (signs, version) = (Signs::of(pool), pool.fs.meta.version());
+        if !self.is_due(&signs, version) {
             return None;
         }
-        let look = Look::at(pool);
+        let look = Look::at(pool, self.last.as_ref().map(|(.., look)| look));
         let present = Condition::of(&look);
         let differs = self.known.as_ref().map_or(!present.is_in_order(), |known| *known != present);
         // A moment's lack, as while a journal is moved, is no news.
@@ -95,19 +92,17 @@ impl Alarm {
             false => Some(self.known.replace(present.clone())).filter(|_| differs),
         };
         let change = change.map(|previous| Change::new(previous, present, &look));
-        self.last = Some((signs, look));
+        self.last = Some((signs, version, look));
         change
     }
 
-    fn is_due(&self, signs: &Signs) -> bool {
-        let Some((seen, look)) = &self.last else { return true };
+    fn is_due(&self, signs: &Signs, version: u64) -> bool {
+        let Some((seen, seen_version, look)) = &self.last else { return true };
         // Repair leaves no sign, so a pool that is not in order is looked at again and again.
-        let is_urgent = self.is_suspected
-            || !self.known.as_ref().is_some_and(Condition::is_in_order)
-            || (&signs.devices, signs.losses, signs.is_accepting)
-                != (&seen.devices, seen.losses, seen.is_accepting);
-        let routine_rest = ROUTINE_REST.max(ROUTINE_REST_FACTOR * look.took);
-        is_urgent && look.is_stale() || signs.version != seen.version && look.ended.elapsed() > routine_rest
+        let is_urgent =
+            self.is_suspected || !self.known.as_ref().is_some_and(Condition::is_in_order) || signs != seen;
+        // Changes to files seldom bear on health.
+        is_urgent && look.is_stale() || version != *seen_version && look.is_long_past()
     }
 }
 

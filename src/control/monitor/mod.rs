@@ -1,6 +1,6 @@
 //! Tells people of a mounted pool's health, since correct reads hide that redundancy was lost.
 //!
-//! None of this reads a device, and nothing that goes wrong here stops the mount.
+//! None of this reads an archive, and nothing that goes wrong here stops the mount.
 
 mod alarm;
 mod hook;
@@ -11,6 +11,7 @@ mod page;
 
 use std::io;
 use std::net::TcpListener;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -53,8 +54,11 @@ impl Monitor {
             let mut alarm = Alarm::default();
             while stopped.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
                 observer.sample_traffic();
+                // A panic has been logged, and must not end the alarms.
+                let change =
+                    catch_unwind(AssertUnwindSafe(|| alarm.step(&observer.pool))).unwrap_or_default();
                 // A pool that is closing would look ill.
-                if let Some(change) = alarm.step(&observer.pool).filter(|_| is_open(&stopped)) {
+                if let Some(change) = change.filter(|_| is_open(&stopped)) {
                     change.log(&observer.pool.name);
                     hook.iter().for_each(|hook| hook.announce(&change));
                 }

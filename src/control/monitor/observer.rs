@@ -11,6 +11,7 @@ use crate::pool::{Pool, Status};
 /// A look walks the catalog. The next waits this many times as long as it took.
 const REST_FACTOR: u32 = 20;
 const SHORTEST_REST: Duration = Duration::from_millis(500);
+const LONGEST_REST: Duration = Duration::from_secs(60);
 const TRAFFIC_SAMPLES: usize = 6;
 
 /// What the metrics and the page are made from, however often they are asked for.
@@ -24,19 +25,31 @@ pub struct Observer {
 pub struct Look {
     /// Or why the metadata cannot be read.
     pub status: Result<Status, String>,
-    pub ended: Instant,
-    pub took: Duration,
+    ended: Instant,
+    took: Duration,
+    /// The less of this look's time and the last one's, since one may have waited for a device that hung.
+    cost: Duration,
 }
 
 impl Look {
-    pub fn at(pool: &Pool) -> Self {
+    pub fn at(pool: &Pool, last: Option<&Self>) -> Self {
         let started = Instant::now();
         let status = pool.status_without_files().map_err(|error| error.to_string());
-        Self { status, ended: Instant::now(), took: started.elapsed() }
+        let took = if status.is_ok() { started.elapsed() } else { Duration::ZERO };
+        Self {
+            status,
+            ended: Instant::now(),
+            took,
+            cost: last.map_or(Duration::ZERO, |last| last.took.min(took)),
+        }
     }
 
     pub fn is_stale(&self) -> bool {
-        self.ended.elapsed() > SHORTEST_REST.max(REST_FACTOR * self.took)
+        self.ended.elapsed() > (REST_FACTOR * self.cost).clamp(SHORTEST_REST, LONGEST_REST)
+    }
+
+    pub fn is_long_past(&self) -> bool {
+        self.ended.elapsed() > 10 * (REST_FACTOR * self.cost).max(2 * SHORTEST_REST)
     }
 }
 
@@ -48,8 +61,8 @@ impl Observer {
     /// The last one, unless it is time for another.
     pub fn look(&self) -> Arc<Look> {
         let mut latest = self.latest.lock();
-        latest.take_if(|look| look.is_stale());
-        latest.get_or_insert_with(|| Arc::new(Look::at(&self.pool))).clone()
+        let stale = latest.take_if(|look| look.is_stale());
+        latest.get_or_insert_with(|| Arc::new(Look::at(&self.pool, stale.as_deref()))).clone()
     }
 
     pub fn sample_traffic(&self) {

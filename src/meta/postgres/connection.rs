@@ -141,6 +141,10 @@ impl Database {
         outcome
     }
 
+    pub fn is_away(&self) -> bool {
+        self.away_since.lock().is_some()
+    }
+
     /// Tries again after a conflict, and while the database is away. `work` is told how many conflicts it has had.
     pub fn patiently<T>(
         &self,

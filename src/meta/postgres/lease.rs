@@ -224,6 +224,10 @@ impl Mounts for Postgres {
         Ok(self.check_own_lease()?)
     }
 
+    fn is_cut_off(&self) -> bool {
+        self.database.is_away()
+    }
+
     fn list(&self) -> Result<Vec<Mount>, MetaError> {
         Ok(self.database.patiently(|connection, _| list(connection))?)
     }

@@ -76,7 +76,11 @@ impl Pool {
         let space = self.check_new_device(new, is_dry_run)?;
         let reserved = Topology { next_device: DeviceId(id.0 + 1), ..Topology::clone(&present) };
         let next = with_device(reserved.clone(), self.describe(id, new, space, old), new, old)?;
-        let preview = self.preview(id, &next, Some(space))?;
+        let is_on_root_filesystem = self.local.is_some()
+            && Medium::of(&new.location) == Medium::Directory
+            && locations::space_for("/".as_ref()).is_ok_and(|root| root.volume == space.volume)
+            && store.devices.online().all(|(_, bay)| bay.space().volume != space.volume);
+        let preview = Preview { is_on_root_filesystem, ..self.preview(id, &next, Some(space))? };
         if old.is_some() {
             preview.check_room()?;
         }
@@ -84,6 +88,9 @@ impl Pool {
             return Ok(preview);
         }
 
+        if let Err(cause) = store.devices.check_write_quorum() {
+            return Err(ChangeError::NoMajority(cause).into());
+        }
         if self.local.is_some() {
             locations::make_directories(new.location.as_ref(), &mut Vec::new())?;
         }

@@ -69,6 +69,8 @@ pub enum ChangeError {
          If it lacks a majority, unmount it and run `ecfs device replace`, naming with --lost any other devices that are gone for good."
     )]
     ReadOnly,
+    #[error("{0}\n  To give up the devices that are away, unmount the pool first.")]
+    NoMajority(crate::object::ObjectError),
     #[error(
         "device {device} is not safe to pull yet: {reason}\n  It stays draining, and leaves the pool once nothing needs it."
     )]

@@ -23,6 +23,8 @@ pub struct Preview {
     pub stored_bytes: u64,
     pub usable_bytes_before: u64,
     pub usable_bytes_after: u64,
+    /// The new device would be the only one on the filesystem of `/`.
+    pub is_on_root_filesystem: bool,
 }
 
 impl Preview {
@@ -85,6 +87,7 @@ impl Pool {
                 }
             });
             Preview {
+                is_on_root_filesystem: false,
                 device: device.0,
                 moving_bytes,
                 raw_bytes,

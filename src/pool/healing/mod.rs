@@ -133,6 +133,7 @@ impl Pool {
         };
         self.watch_devices(&mut healer);
         if !self.fs.is_writable() || self.fs.objects.devices.check_write_quorum().is_err() {
+            healer.scheduled_audit = None;
             return Ok(());
         }
         let Some(_keeping) = self.fs.meta.keep_if_keeper() else {

@@ -4,16 +4,20 @@ use serde::{Deserialize, Serialize};
 
 use super::{DeviceStatus, Health, Status};
 use crate::device::Medium;
-use crate::object::DeviceState;
+use crate::ids::DeviceId;
+use crate::object::{DeviceState, Devices, Policy, Topology, Trouble};
 use crate::pool::{Doubt, Pool};
 
 /// A pool is nearly full when less than one part in this many is free.
 const NEARLY_FULL: u64 = 20;
+/// For the user to fill in. They are not quoted, so that a shell refuses them as they are.
+const NEW: &str = "<NEW-DEVICE>";
+const DESTINATION: &str = "<DESTINATION>";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Step {
     pub advice: String,
-    /// Quoted for a shell. A word in capitals is for the user to fill in.
+    /// Quoted for a shell.
     pub command: Option<String>,
 }
 
@@ -24,91 +28,152 @@ fn step(advice: impl Into<String>, words: &[&str]) -> Step {
 
 /// Control characters are spelt out, since a terminal would act on them.
 fn quoted(word: &str) -> String {
+    if [NEW, DESTINATION].contains(&word) {
+        return word.into();
+    }
     if let Some(plain) = shlex::try_quote(word).ok().filter(|_| !word.contains(char::is_control)) {
         return plain.into();
     }
     format!("$'{}'", word.as_bytes().escape_ascii())
 }
 
+fn advice(text: &str) -> Step {
+    Step { advice: text.into(), command: None }
+}
+
 pub fn bring_devices_back() -> Step {
-    let advice = "Bring back the devices that are away, or correct their locations in the pool file.";
-    Step { advice: advice.into(), command: None }
+    advice("Bring back the devices that are away, or correct their locations in the pool file.")
 }
 
 impl Pool {
-    pub(super) fn next_steps(&self, status: &Status) -> Vec<Step> {
+    pub(super) fn next_steps(&self, status: &Status, lacks_margin: bool) -> Vec<Step> {
         let Some(local) = &self.local else { return Vec::new() };
-        let pool = &*local.file.to_string_lossy();
-        let absent: Vec<_> = status.devices.iter().filter(|device| !device.is_working()).collect();
-        let mut steps = if status.health == Health::Damaged {
-            // Replacing a device now could give up the only copy of something.
-            let rest = match self.doubt {
-                Some(_) => {
-                    step("If that is not possible, copy out what is left:", &["extract", pool, "DEST"])
-                }
-                None => step(
-                    "Restore or delete the files that are lost, delete the snapshots that have them, and run:",
-                    &["gc", pool],
-                ),
-            };
-            let is_any_away = !absent.is_empty() || self.doubt.is_some();
-            is_any_away.then(bring_devices_back).into_iter().chain([rest]).collect()
-        } else if self.doubt == Some(Doubt::Minority) || self.fs.objects.devices.check_write_quorum().is_err()
-        {
-            [bring_devices_back()].into_iter().chain(regain_majority(pool, &absent)).collect()
+        let (topology, file) = (self.fs.objects.topology(), local.file.to_string_lossy());
+        let adviser = Adviser {
+            status,
+            pool: &file,
+            topology: &topology,
+            devices: &self.fs.objects.devices,
+            absent: status.devices.iter().filter(|device| !device.is_working()).collect(),
+        };
+        let has_majority = self.doubt.is_none() && self.fs.objects.devices.check_write_quorum().is_ok();
+        let is_back = self.doubt == Some(Doubt::Minority) && adviser.absent.is_empty();
+        let mut steps = if is_back || self.write_refusal.is_some() && status.health != Health::Damaged {
+            vec![advice("Once the cause is gone, unmount the pool and mount it again, to write to it.")]
+        } else if status.health == Health::Damaged {
+            adviser.after_damage(has_majority)
+        } else if !has_majority {
+            [bring_devices_back()].into_iter().chain(adviser.regain_majority()).collect()
         } else {
-            let troubled = status.devices.iter().filter(|device| device.needs_attention() && !device.leaving);
-            let mut steps: Vec<_> = troubled.map(|device| mend_device(pool, device)).collect();
-            let is_leaving = status.devices.iter().any(|device| device.leaving);
-            let is_only_away = absent.iter().any(|device| !device.leaving);
-            if (is_leaving || status.health == Health::Degraded) && !is_only_away {
-                steps.push(step("To rebuild and move what needs it, and wait for that:", &["repair", pool]));
-            }
-            steps
+            adviser.mend_devices(lacks_margin)
         };
         if status.free_bytes < status.total_bytes / NEARLY_FULL {
             let advice = "The pool is nearly full. Delete files or snapshots, or add a device:";
-            steps.push(step(advice, &["device", "add", pool, "NEW"]));
+            steps.push(step(advice, &["device", "add", &file, NEW]));
         }
         steps
     }
 }
 
-fn regain_majority(pool: &str, absent: &[&DeviceStatus]) -> Option<Step> {
-    let (first, others) = absent.split_first()?;
-    let ids: Vec<_> = absent.iter().map(|device| device.id.to_string()).collect();
-    let lost = ids[1..].join(",");
-    let mut words = vec!["device", "replace", pool, &ids[0], new_location(first)];
-    words.extend(if others.is_empty() { None } else { Some(["--lost", &lost]) }.into_iter().flatten());
-    Some(step(
-        "If they are gone for good, unmount the pool, put an empty disk in place of one, and run:",
-        &words,
-    ))
+struct Adviser<'a> {
+    status: &'a Status,
+    pool: &'a str,
+    topology: &'a Topology,
+    devices: &'a Devices,
+    absent: Vec<&'a DeviceStatus>,
 }
 
-fn mend_device(pool: &str, device: &DeviceStatus) -> Step {
-    let id = device.id.to_string();
-    let cure = match (device.state, Medium::of(&device.location)) {
-        (DeviceState::Draining, _) => {
-            let advice = format!("Device {id} has failed too many audits. To take it out of the pool:");
-            return step(advice, &["device", "remove", pool, &id]);
+impl Adviser<'_> {
+    /// It replaces no device, which could give up the only copy of something.
+    fn after_damage(&self, is_writable: bool) -> Vec<Step> {
+        let (cure, words): (_, &[&str]) = match is_writable {
+            true => (
+                "restore or delete the lost files, delete the snapshots that have them, and run:",
+                &["gc", self.pool],
+            ),
+            false => ("copy out what can be read:", &["extract", self.pool, DESTINATION]),
+        };
+        match self.absent.is_empty() {
+            true => vec![step(format!("No device is away that could help, so {cure}"), words)],
+            false => {
+                vec![bring_devices_back(), step(format!("Only if they are gone for good, {cure}"), words)]
+            }
         }
-        (DeviceState::Online, _) => "has failed too many audits. To move its data to an empty device:",
-        (DeviceState::Slow, _) => "is not answering, and rejoins when it does. To replace it:",
-        (DeviceState::Failed, _) => "gives errors, and rejoins when it works. To replace it:",
-        (DeviceState::Missing, Medium::Directory) => {
-            "is missing. If its disk is not mounted, mount it. If it has died, mount an empty one there and run:"
-        }
-        (DeviceState::Missing, _) => {
-            "is missing, and rejoins when it can be reached. If it has been emptied:"
-        }
-    };
-    step(format!("Device {id} {cure}"), &["device", "replace", pool, &id, new_location(device)])
-}
+    }
 
-/// The old location, unless something is still there.
-fn new_location(old: &DeviceStatus) -> &str {
-    if old.state == DeviceState::Missing && !old.location.is_empty() { &old.location } else { "NEW" }
+    fn regain_majority(&self) -> Option<Step> {
+        let (first, others) = self.absent.split_first()?;
+        let ids: Vec<_> = self.absent.iter().map(|device| device.id.to_string()).collect();
+        let lost = ids[1..].join(",");
+        let mut words = vec!["device", "replace", self.pool, &ids[0], self.new_location(first)];
+        if !others.is_empty() {
+            words.extend(["--lost", &lost]);
+        }
+        let advice =
+            "Only if they are gone for good, unmount the pool, put an empty disk in place of one, and run:";
+        Some(step(advice, &words))
+    }
+
+    fn mend_devices(&self, lacks_margin: bool) -> Vec<Step> {
+        let devices = || self.status.devices.iter();
+        let troubled = devices().filter(|device| device.needs_attention() && !device.leaving);
+        let mut steps: Vec<_> = troubled.map(|device| self.mend(device)).collect();
+        let shortfall = |policy: &Policy| {
+            let own = self.topology.staying().filter(|device| policy.allows(device.id)).count();
+            policy.layout.scheme.width().saturating_sub(own)
+        };
+        if let Some(lacking @ 1..) = self.topology.policies().map(shortfall).max().filter(|_| lacks_margin) {
+            let advice =
+                format!("The pool has {lacking} fewer devices than its scheme needs. For each, run:");
+            steps.push(step(advice, &["device", "add", self.pool, NEW]));
+            return steps;
+        }
+        // Until a device that is away has been replaced, a repair has nowhere to put its archives.
+        if (lacks_margin || devices().any(|device| device.leaving))
+            && self.absent.iter().all(|device| device.leaving)
+        {
+            steps.push(step("To rebuild and move what needs it, and wait for that:", &["repair", self.pool]));
+        }
+        steps
+    }
+
+    fn mend(&self, device: &DeviceStatus) -> Step {
+        let id = device.id.to_string();
+        let cure = match (device.state, Medium::of(&device.location)) {
+            (DeviceState::Draining, _) => {
+                let advice = format!("Device {id} has failed too many audits. To take it out of the pool:");
+                return step(advice, &["device", "remove", self.pool, &id]);
+            }
+            (DeviceState::Online, _) => "has failed too many audits. To move its data to an empty device:",
+            (DeviceState::Slow, _) => "is not answering, and rejoins when it does. To replace it:",
+            (DeviceState::Failed, _) => "gives errors, and rejoins when it works. To replace it:",
+            (DeviceState::Missing, _) if self.is_taken(&device.location) => {
+                "is missing, and another is in its place. Bring it back, or replace it with an empty one:"
+            }
+            (DeviceState::Missing, Medium::Directory) => {
+                "is missing. If its disk is not mounted, mount it. If it has died, mount an empty one there and run:"
+            }
+            (DeviceState::Missing, _) => {
+                "is missing, and rejoins when it can be reached. If it has been emptied:"
+            }
+        };
+        step(format!("Device {id} {cure}"), &["device", "replace", self.pool, &id, self.new_location(device)])
+    }
+
+    fn is_taken(&self, location: &str) -> bool {
+        let trouble = self.devices.bays().find(|bay| bay.location == location).and_then(|bay| bay.trouble());
+        matches!(trouble, Some(Trouble::Stranger(_) | Trouble::Retired(_) | Trouble::Duplicate { .. }))
+    }
+
+    /// The old location, unless the device is still there or may have been elsewhere.
+    fn new_location<'d>(&self, old: &'d DeviceStatus) -> &'d str {
+        let is_certain = self.topology.locations.get(&DeviceId(old.id)) == Some(&old.location);
+        if old.state == DeviceState::Missing && is_certain && !self.is_taken(&old.location) {
+            &old.location
+        } else {
+            NEW
+        }
+    }
 }
 
 #[cfg(test)]

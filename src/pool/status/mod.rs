@@ -174,7 +174,7 @@ impl Pool {
         Ok(Status { lost_files, ..status })
     }
 
-    /// Leaves out the lost files, and so lets the devices sleep.
+    /// Leaves out the lost files, and so reads no archive.
     pub fn status_without_files(&self) -> Result<Status, PoolError> {
         let (census, topology) = (self.fs.census()?, self.fs.objects.topology());
         let strongest = topology.metadata_policy().layout.tolerance() as isize;
@@ -183,9 +183,12 @@ impl Pool {
         let devices = self.device_statuses();
         let all_online = devices.iter().all(|device| device.is_working());
         let refusal = self.fs.check_accepting().err().filter(|_| self.fs.is_writable());
+        let refusal =
+            refusal.map(|cause| format!("changes are refused: {cause}")).or(self.write_refusal.clone());
+        let lacks_margin = census.degraded > 0 || metadata_margin < strongest;
         let health = if census.unreadable > 0 || self.doubt == Some(Doubt::LostJournal) {
             Health::Damaged
-        } else if census.degraded > 0 || metadata_margin < strongest || !all_online || refusal.is_some() {
+        } else if lacks_margin || !all_online || refusal.is_some() || self.doubt.is_some() {
             Health::Degraded
         } else {
             Health::Healthy
@@ -197,11 +200,11 @@ impl Pool {
         let describe = |policy: &Policy| {
             self.policy_status(&topology, policy, census.stored_bytes.get(&policy.id).copied().unwrap_or(0))
         };
-        let refusal = refusal.map(|cause| format!("changes are refused: {cause}"));
-        let schedule = self.audit_schedule();
+        let (schedule, mounts) = (self.audit_schedule(), self.mount_statuses()?);
+        let is_scrubber = mounts.iter().all(|mount| mount.keeper || !mount.this);
         let status = Status {
             last_scrub: schedule.last_finished,
-            next_scrub: schedule.due(self.healing.settings.audit_interval),
+            next_scrub: schedule.due(self.healing.settings.audit_interval).filter(|_| is_scrubber),
             scrubbing: schedule.cursor.is_some(),
             jobs: self.jobs.list(),
             health,
@@ -210,7 +213,7 @@ impl Pool {
             scheme: Some(main.layout.scheme.to_string()),
             encrypted: self.fs.is_encrypted(),
             meta: self.local.as_ref().and_then(|local| Some(local.database.as_ref()?.0.to_string())),
-            mounts: self.mount_statuses()?,
+            mounts,
             policies: topology.named_policies().map(describe).collect(),
             total_bytes: space.total_bytes,
             free_bytes: space.free_bytes,
@@ -220,7 +223,7 @@ impl Pool {
             warnings: self.doubt().map(String::from).into_iter().chain(refusal).chain(unfinished).collect(),
             ..Status::of_devices(&self.name, self.fs.objects.devices.pool, devices)
         };
-        Ok(Status { next_steps: self.next_steps(&status), ..status })
+        Ok(Status { next_steps: self.next_steps(&status, lacks_margin), ..status })
     }
 
     fn mount_statuses(&self) -> Result<Vec<MountStatus>, PoolError> {

@@ -1,0 +1,92 @@
+//! `device add`, `device replace` and `device remove`.
+
+use std::path::Path;
+
+use bytesize::ByteSize;
+
+use super::arguments::{DeviceCommand, Joining};
+use super::healing::ask_with_progress;
+use super::target::Target;
+use super::{CliError, report};
+use crate::control::{Reply, Request};
+use crate::pool::{self, Access, Change, NewDevice, Pool, PoolFile};
+
+fn location_of(path: &Path) -> Result<String, CliError> {
+    Ok(pool::absolute_location(path)?)
+}
+
+/// A number is an id.
+pub fn name_of(device: &Path) -> Result<String, CliError> {
+    device
+        .to_str()
+        .filter(|text| text.parse::<u16>().is_ok())
+        .map_or_else(|| location_of(device), |id| Ok(id.into()))
+}
+
+fn new_device(device: &Path, joining: Joining, policies: Vec<String>) -> Result<NewDevice, CliError> {
+    let Joining { weight, host, zone, region, secret_file } = joining;
+    let secret_file = secret_file.as_deref().map(location_of).transpose()?;
+    Ok(NewDevice { location: location_of(device)?, secret_file, weight, host, zone, region, policies })
+}
+
+pub fn run(command: DeviceCommand) -> Result<(), CliError> {
+    let (path, change, is_dry_run, lost) = match command {
+        DeviceCommand::Add { target, device, joining, policies, dry_run } => {
+            (target, Change::Add(new_device(&device, joining, policies)?), dry_run, Vec::new())
+        }
+        DeviceCommand::Replace { target, old, new, joining, lost, dry_run } => {
+            let new = new_device(&new, joining, Vec::new())?;
+            (target, Change::Replace { old: name_of(&old)?, new }, dry_run, lost)
+        }
+        DeviceCommand::Remove { target, device, dry_run } => {
+            (target, Change::Remove { old: name_of(&device)? }, dry_run, Vec::new())
+        }
+    };
+    let target = Target::open(&path, if is_dry_run { Access::Read } else { Access::Write })?;
+    if let (Some(daemon), Change::Add(new) | Change::Replace { new, .. }) = (target.daemon(), &change) {
+        pool::check_mount_point(daemon.mount_point.as_ref(), &[&new.location], Path::new("/"))?;
+    }
+    let (target, change) = match (target, change) {
+        (Target::Direct(pool), Change::Replace { old, new }) if pool.lacks_majority() && !is_dry_run => {
+            pool.check_new_device(&new, true)?;
+            let names = lost.iter().map(|device| name_of(device)).chain([Ok(old)]);
+            let lost = pool.check_lost(&names.collect::<Result<Vec<_>, _>>()?)?;
+            drop(pool);
+            (Target::Direct(Box::new(Pool::open_without(&PoolFile::read(&path)?, &lost)?)), Change::Add(new))
+        }
+        unchanged => unchanged,
+    };
+    let (is_mounted, is_removal) = (target.daemon().is_some(), matches!(change, Change::Remove { .. }));
+    let Reply::Changed(preview) = ask_with_progress(target, &Request::Change { change, is_dry_run })? else {
+        return Err(CliError::UnexpectedReply);
+    };
+
+    let [moving, raw, before, after] =
+        [preview.moving_bytes, preview.raw_bytes, preview.usable_bytes_before, preview.usable_bytes_after]
+            .map(ByteSize);
+    let device = preview.device;
+    if preview.is_on_root_filesystem {
+        log::warn!(
+            "device {device} is on the root filesystem, unlike the others\n  If its disk is not mounted, replace it again with a directory on one that is."
+        );
+    }
+    let (verb, outcome) = match (is_dry_run, is_removal, is_mounted) {
+        (true, ..) => ("would move", "Nothing was changed.".into()),
+        (_, true, _) => ("had to move", format!("Device {device} has left the pool, and is safe to pull.")),
+        (_, _, true) => (
+            "will move",
+            format!(
+                "Device {device} has joined the pool. The daemon moves the data; `ecfs repair` waits for that."
+            ),
+        ),
+        _ => (
+            "will move",
+            format!(
+                "Device {device} has joined the pool. To move the data, mount the pool or run `ecfs repair`."
+            ),
+        ),
+    };
+    report::print(&format!(
+        "{moving} of {raw} {verb}. Usable space: {before} before, {after} after.\n{outcome}\n"
+    ))
+}
