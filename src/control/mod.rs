@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use crate::fs::{Collected, PolicyChanged, Snapshots};
+use crate::fs::{Checked, Collected, PolicyChanged, Snapshots};
 use crate::pool::{
     Change, FileName, Item, JobKind, Key, Located, NewPolicy, Pool, PoolError, Preview, Progress, Report,
     SnapshotChange, Status, Task,
@@ -54,6 +54,7 @@ pub enum Request {
     ChangeKey(Key),
     /// For a daemon only: answered when it has made everything durable and let go of the pool.
     AwaitExit,
+    Check,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -71,6 +72,7 @@ pub enum Reply {
     Snapshots(Snapshots),
     Done,
     Failed(String),
+    Checked(Checked),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -110,6 +112,7 @@ pub fn answer(
             | Request::Locate(_)
             | Request::Export(_)
             | Request::Snapshots
+            | Request::Check
             | Request::Sync
             | Request::AwaitExit
             | Request::ChangeSnapshots(SnapshotChange::Create(_))
@@ -121,6 +124,10 @@ pub fn answer(
         Request::Gc => {
             let _running = pool.jobs.start(JobKind::Gc, 0, 0);
             Reply::Collected(pool.fs.gc()?)
+        }
+        Request::Check => {
+            let mut goes_on = |done| watch(&Progress { stage: "rows".into(), done, total: 0 });
+            Reply::Checked(pool.fs.check(&mut goes_on)?)
         }
         Request::Export(paths) => {
             pool.export(paths, &mut |item| emit(Interim::Item(item))).map(|()| Reply::Done)?

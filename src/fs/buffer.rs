@@ -133,6 +133,10 @@ impl WriteBuffer {
         self.packs.get(&id).map(|buffered| buffered.pack.clone())
     }
 
+    pub fn lengths(&self) -> BTreeMap<PackId, u64> {
+        self.packs.iter().map(|(id, buffered)| (*id, buffered.pack.length() as u64)).collect()
+    }
+
     /// Oldest first.
     pub fn sealed(&self) -> Vec<Arc<Pack>> {
         let is_sealed = |id: PackId| self.open.iter().all(|(_, open)| *open != id);

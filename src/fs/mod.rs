@@ -9,6 +9,7 @@ mod admission;
 mod attributes;
 mod buffer;
 mod catalog;
+mod check;
 mod collect;
 mod commit;
 mod compact;
@@ -47,6 +48,7 @@ use crate::meta::MetaStore;
 use crate::object::ObjectStore;
 
 pub use attributes::AttributeChanges;
+pub use check::Checked;
 pub use collect::Collected;
 pub use create::NewInode;
 pub use directory::{DirectoryEntry, MOST_NAME_BYTES};

@@ -1,4 +1,6 @@
 //! Every table of the metadata. All the rows of one inode sort together.
+//!
+//! A new table also needs its rules in `check`, to which its rows are otherwise damage.
 
 use std::ops::{ControlFlow, Range};
 
@@ -189,9 +191,15 @@ pub fn inode_of_key(key: &[u8]) -> Option<InodeId> {
     Some(InodeId(u64::from_be_bytes(*key.strip_prefix(b"i")?.first_chunk()?)))
 }
 
+/// The keys of all of an inode's rows.
+pub fn keys_of(id: InodeId) -> Range<Vec<u8>> {
+    let [start, end] = [id.0, id.0.saturating_add(1)].map(|id| [&b"i"[..], &id.to_be_bytes()].concat());
+    start..end
+}
+
 /// The first inode of the tree from `first` on.
 pub fn next_inode(view: &dyn View, first: InodeId) -> Result<Option<(InodeId, Inode)>, FsError> {
-    let [start, end] = [first, InodeId::SNAPSHOTS].map(|id| [&b"i"[..], &id.0.to_be_bytes()].concat());
+    let [start, end] = [first, InodeId::SNAPSHOTS].map(|id| keys_of(id).start);
     let mut found = None;
     view.scan(&start, &end, Direction::Ascending, &mut |key, _| {
         found = inode_of_key(key);

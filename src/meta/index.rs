@@ -38,9 +38,9 @@ pub struct Index {
 }
 
 /// The index as of its last update. The default has no index behind it, and fails every read.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct IndexReader {
-    rows: Option<ReadOnlyTable<Bytes, Bytes>>,
+    rows: Option<Arc<ReadOnlyTable<Bytes, Bytes>>>,
     doubted: Arc<AtomicBool>,
 }
 
@@ -86,7 +86,7 @@ impl Index {
 
     pub fn reader(&self) -> Result<IndexReader, MetaError> {
         let rows = checked(&self.doubted, self.database.begin_read())?.open_table(ROWS);
-        Ok(IndexReader { rows: Some(checked(&self.doubted, rows)?), doubted: self.doubted.clone() })
+        Ok(IndexReader { rows: Some(checked(&self.doubted, rows)?.into()), doubted: self.doubted.clone() })
     }
 
     pub fn update(&self) -> Result<IndexUpdate<'_>, MetaError> {
@@ -152,7 +152,7 @@ impl IndexReader {
     }
 
     fn rows(&self) -> Result<&ReadOnlyTable<Bytes, Bytes>, MetaError> {
-        self.rows.as_ref().ok_or_else(|| MetaError::Index("it could not be rebuilt".into()))
+        self.rows.as_deref().ok_or_else(|| MetaError::Index("it could not be rebuilt".into()))
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, MetaError> {

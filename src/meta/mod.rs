@@ -103,6 +103,11 @@ pub enum Pressure {
 pub trait MetaStore: Send + Sync {
     /// `body` may be run more than once.
     fn read(&self, body: &mut dyn FnMut(&dyn View));
+    /// The present state, which can be read at length without holding up a change. `None` if that is
+    /// so of `read` too.
+    fn pin(&self) -> Option<Box<dyn View>> {
+        None
+    }
     /// The changes take effect, all at once, if `body` returns true. It may be run more than once.
     /// Only a database fails, and may then have made them.
     fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool) -> Result<(), MetaError>;

@@ -162,7 +162,7 @@ pub fn stored_pool(input: &[u8]) {
         world.machine().index = File::default();
     }
     let Ok(pool) = world.open(Access::Write) else { return };
-    let _ = pool.status();
+    let _ = (pool.status(), pool.fs.check(&mut |_| true));
     (1..=SAMPLE_INODES).for_each(|id| use_inode(&pool.fs, InodeId(id), edits));
     (1..=SAMPLE_INODES).for_each(|id| use_inode(&pool.fs, InodeId(InodeId::SNAPSHOTS.0 + id), edits));
     let _ = (pool.fs.snapshots(), pool.fs.policies_in_use(), pool.migrate_step(&mut |_| true));
@@ -171,7 +171,7 @@ pub fn stored_pool(input: &[u8]) {
     let _ = pool.export(&[], &mut |_| Ok(()));
     let _ =
         pool.heal_now(if choice & 16 == 0 { Task::Scrub } else { Task::Audit { stripes: 9 } }, &mut |_| true);
-    let _ = (pool.fs.gc(), pool.fs.close());
+    let _ = (pool.fs.gc(), pool.fs.check(&mut |_| true), pool.fs.close());
 }
 
 fn use_inode(fs: &Filesystem, id: InodeId, acl: &[u8]) {

@@ -26,3 +26,6 @@ mod seeds;
 #[cfg(test)]
 mod snapshots;
 mod world;
+
+#[cfg(test)]
+pub use world::compressing_filesystem;

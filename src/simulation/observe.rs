@@ -81,6 +81,12 @@ impl Observed {
     }
 }
 
+#[track_caller]
+pub fn assert_consistent(fs: &Filesystem) {
+    let faults = fs.check(&mut |_| true).unwrap().faults;
+    assert!(faults.is_empty(), "the metadata is inconsistent: {faults:#?}");
+}
+
 pub fn row_count(fs: &Filesystem) -> usize {
     fs.meta.view(|view| {
         let mut count = 0;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use super::observe::assert_no_leak;
+use super::observe::{assert_consistent, assert_no_leak};
 use super::world::{Features, OWNER, World};
 use crate::archive::Layout;
 use crate::codec::{CodeType, Scheme};
@@ -78,11 +78,12 @@ fn writers_and_readers_lose_nothing_beside_compaction_checkpoints_repair_migrati
         pool.add_policy(&new).unwrap();
     }
     let mut names = ["strong", "same", "default"].into_iter().cycle();
-    let steps: [&mut (dyn FnMut() + Send); 8] = [
+    let steps: [&mut (dyn FnMut() + Send); 9] = [
         &mut || {
             pool.set_policy(&FileName::Inode(1), names.next().unwrap(), true, false, &mut |_| true).unwrap();
         },
         &mut || check_a_snapshot(fs),
+        &mut || assert_consistent(fs),
         &mut || fs.defragment_step().map(|_| ()).unwrap(),
         &mut || fs.gc().map(|_| ()).unwrap(),
         &mut || fs.commit_step().unwrap(),

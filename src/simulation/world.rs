@@ -206,6 +206,15 @@ impl World {
     }
 }
 
+/// An empty one, for the unit tests of the layers below.
+#[cfg(test)]
+pub fn compressing_filesystem() -> crate::fs::Filesystem {
+    let (code, segment_size) = (crate::codec::CodeType::RsVand, crate::archive::SegmentSize::DEFAULT);
+    let layout = Layout { code, scheme: "2+1".parse().unwrap(), segment_size };
+    let features = Features { compression: Compression::Zstd, encrypts: false };
+    World::with_pool(1, &[64 << 20; 3], layout, features, 0).open(Access::Write).unwrap().fs
+}
+
 impl Connection {
     fn run<T>(
         &self,

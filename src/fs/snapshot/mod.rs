@@ -10,7 +10,7 @@ mod schedule;
 use serde::{Deserialize, Serialize};
 
 pub use held::Snapshots;
-pub(super) use history::seen_from;
+pub(super) use history::{newest_with, seen_from};
 pub use schedule::Schedule;
 pub(super) use schedule::{Period, Scheduler};
 
@@ -66,7 +66,7 @@ impl InodeId {
 }
 
 impl Counters {
-    fn deleted_snapshots(&self) -> u64 {
+    pub(super) fn deleted_snapshots(&self) -> u64 {
         self.next_snapshot.saturating_sub(self.snapshots + 1)
     }
 }

@@ -14,7 +14,7 @@ use super::index::{Index, IndexReader, Stamp};
 use super::index_file::IndexFile;
 use super::layers::Layers;
 use super::roots::Roots;
-use super::{MetaError, MetaStore, Pressure, Transaction, View, checkpoint, journal};
+use super::{Direction, MetaError, MetaStore, Pressure, Transaction, View, Visitor, checkpoint, journal};
 use crate::archive::ObjectInfo;
 use crate::cipher::{Cipher, Secret};
 use crate::ids::{DeviceId, ObjectId};
@@ -58,6 +58,22 @@ impl State {
     fn layers(&self) -> Layers<'_> {
         let below = [&self.pending, &self.cut, &self.journaled, &self.frozen];
         Layers { top: Changes::default(), below, index: &self.index }
+    }
+}
+
+impl View for State {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, MetaError> {
+        self.layers().get(key)
+    }
+
+    fn scan(
+        &self,
+        start: &[u8],
+        end: &[u8],
+        direction: Direction,
+        visit: &mut Visitor,
+    ) -> Result<(), MetaError> {
+        self.layers().scan(start, end, direction, visit)
     }
 }
 
@@ -164,6 +180,18 @@ impl MetaStore for Embedded {
             body(&state.layers());
             state.index.has_just_failed()
         });
+    }
+
+    fn pin(&self) -> Option<Box<dyn View>> {
+        let state = self.state.read();
+        Some(Box::new(State {
+            pending: state.pending.clone(),
+            cut: state.cut.clone(),
+            journaled: state.journaled.clone(),
+            frozen: state.frozen.clone(),
+            index: state.index.clone(),
+            ..State::default()
+        }))
     }
 
     fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool) -> Result<(), MetaError> {

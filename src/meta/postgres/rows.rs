@@ -12,6 +12,8 @@ use crate::meta::{Changes, Direction, Key, MetaError, Transaction, View, Visitor
 /// Most scans want one row, and a few want thousands.
 const FIRST_PAGE_ROWS: usize = 4;
 const MOST_PAGE_ROWS: usize = 2048;
+/// A check reads every key in one transaction.
+const MOST_FETCHED_BYTES: usize = 1 << 20;
 
 const GET: &str = "SELECT value FROM entries WHERE key = $1";
 const ASCEND: &str = "SELECT key, value FROM entries WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3";
@@ -49,7 +51,11 @@ impl View for Rows<'_> {
         }
         let value: Option<Vec<u8>> =
             self.query(GET, &[&key])?.first().map(|row| column(row, 0)).transpose()?;
-        self.fetched.borrow_mut().set(key.into(), value.clone().map(Into::into));
+        let fetched = &mut *self.fetched.borrow_mut();
+        if fetched.memory_bytes() > MOST_FETCHED_BYTES {
+            *fetched = Changes::default();
+        }
+        fetched.set(key.into(), value.clone().map(Into::into));
         Ok(value)
     }
 

@@ -20,7 +20,7 @@ use fastrand::Rng;
 
 use super::disk::{Disk, File};
 use super::model::Model;
-use super::observe::{Observed, assert_no_leak, describe_objects, row_count};
+use super::observe::{Observed, assert_consistent, assert_no_leak, describe_objects, row_count};
 use super::operation::Operation;
 use super::world::{Features, World};
 use crate::archive::Layout;
@@ -126,6 +126,7 @@ impl Run {
             self.live(&pool);
             pool = self.heal(pool);
         }
+        assert_consistent(&pool.fs);
         pool.fs.close().unwrap();
         drop(pool);
         let intact: Vec<Disk> = self.world.machine().drives.iter().map(|drive| drive.disk.clone()).collect();
@@ -288,6 +289,9 @@ impl Run {
     }
 
     fn crash(&mut self, pool: Pool) {
+        if !self.world.machine().has_crashed() && !self.is_troubled {
+            assert_consistent(&pool.fs);
+        }
         if self.random.u8(..8) == 0 {
             trace!(self, "unmount");
             pool.fs.release_all();
@@ -332,6 +336,7 @@ impl Run {
             if let Era::Outage = self.era {
                 assert!(pool.status().unwrap().margin >= 1, "something was stored with no margin");
             }
+            assert_consistent(&pool.fs);
             self.history.push(observed.model);
             if pool.fs.is_writable() {
                 self.acknowledge();
@@ -429,5 +434,6 @@ impl Run {
             "only the counters, the root and the directory of snapshots are left"
         );
         assert_no_leak(&self.world, &pool.fs);
+        assert_consistent(&pool.fs);
     }
 }

@@ -1,0 +1,133 @@
+//! The counts that rows far apart must agree on: links, references and live bytes.
+//!
+//! One side is added to an account and the other subtracted, and an account at zero takes no memory.
+//! If too many are open at once, the rows are read again for the later ones.
+
+use std::collections::BTreeMap;
+
+use super::row::PackRow;
+use super::{AnyRow, Checker, InodeRow, Rule};
+use crate::fs::schema::PackId;
+use crate::fs::{FsError, InodeId};
+use crate::ids::ObjectId;
+
+/// Small in the simulation, so that some of its checks take several passes.
+const MOST_ACCOUNTS: usize = if cfg!(test) { 128 } else { 1 << 20 };
+/// The versions and the inodes; the live bytes; the catalog; the slices.
+const TABLES: [(&[u8], &[u8]); 4] = [(b"h", b"j"), (b"l", b"m"), (b"o", b"p"), (b"s", b"t")];
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Account {
+    /// Its names, less its links.
+    Names(InodeId),
+    /// By how much the extents, less the references, change at this origin.
+    References(PackId, u64),
+    /// By how much the number of slices that lie here changes.
+    Place(PackId, u64),
+    /// Its slices' bytes, less its live bytes.
+    Live(PackId),
+    /// The packs that are stored in it.
+    Object(ObjectId),
+}
+
+/// Has the accounts from `first` up to `end`.
+struct Ledger {
+    first: Account,
+    end: Option<Account>,
+    balances: BTreeMap<Account, i128>,
+}
+
+impl Ledger {
+    fn add(&mut self, account: Account, amount: i128) {
+        if account < self.first || self.end.is_some_and(|end| account >= end) {
+            return;
+        }
+        let balance = self.balances.remove(&account).unwrap_or(0) + amount;
+        self.balances.extend((balance != 0).then_some((account, balance)));
+        if self.balances.len() > MOST_ACCOUNTS {
+            self.end = self.balances.pop_last().map(|(last, _)| last);
+        }
+    }
+
+    fn cover(
+        &mut self,
+        edge: fn(PackId, u64) -> Account,
+        (pack, start): (PackId, u64),
+        length: u64,
+        times: i128,
+    ) {
+        self.add(edge(pack, start), times);
+        self.add(edge(pack, start + length), -times);
+    }
+
+    fn enter(&mut self, row: AnyRow) {
+        match row {
+            AnyRow::OfInode(InodeId::SNAPSHOTS, _)
+            | AnyRow::OfInode(InodeId::ROOT, InodeRow::Attributes(_)) => {}
+            AnyRow::OfInode(_, InodeRow::Listed(_, listed)) => self.add(Account::Names(listed.inode), 1),
+            AnyRow::OfInode(id, InodeRow::Attributes(inode)) => {
+                let names = if inode.is_directory() { inode.links.min(1) } else { inode.links };
+                self.add(Account::Names(id), -i128::from(names));
+            }
+            AnyRow::OfInode(_, InodeRow::Extent(_, extent))
+            | AnyRow::Version { was: Some(InodeRow::Extent(_, extent)), .. } => {
+                self.cover(Account::References, (extent.origin.pack, extent.origin.offset), extent.length, 1)
+            }
+            AnyRow::OfPack(origin, PackRow::Slice(start, slice)) => {
+                self.cover(Account::References, (origin, start), slice.length, -i128::from(slice.references));
+                self.cover(Account::Place, (slice.pack, slice.offset), slice.length, 1);
+                self.add(Account::Live(slice.pack), slice.length.into());
+            }
+            AnyRow::OfPack(pack, PackRow::Usage(usage)) => {
+                self.add(Account::Live(pack), -i128::from(usage.live_bytes))
+            }
+            AnyRow::OfPack(_, PackRow::Stored(stored)) => self.add(Account::Object(stored.object.id), 1),
+            _ => {}
+        }
+    }
+}
+
+pub fn check(checker: &Checker) -> Result<(), FsError> {
+    // The sum of a pack's edges so far, which is zero again after its last.
+    let (mut next, mut level) = (Some(Account::Names(InodeId(0))), 0);
+    while let Some(first) = next {
+        let mut ledger = Ledger { first, end: None, balances: BTreeMap::new() };
+        for (start, end) in TABLES {
+            checker.each_row(checker.view, start, end, |_, row| {
+                row.into_iter().for_each(|row| ledger.enter(row));
+                Ok(())
+            })?;
+        }
+        next = ledger.end;
+        for (account, balance) in ledger.balances {
+            if let Account::References(..) | Account::Place(..) = account {
+                level += balance;
+            }
+            judge(account, balance, level).into_iter().for_each(|(rule, what)| checker.fault(rule, what));
+        }
+    }
+    Ok(())
+}
+
+fn judge(account: Account, balance: i128, level: i128) -> Option<(Rule, String)> {
+    let by = |amount: i128| format!("{} too {}", amount.abs(), if amount > 0 { "low" } else { "high" });
+    Some(match account {
+        Account::Names(id) => {
+            (Rule::Links, format!("inode {} has a link count that is {} for its names", id.0, by(balance)))
+        }
+        Account::References(pack, start) if level != 0 => (
+            Rule::References,
+            format!("pack {pack} has a count of references at {start} that is {}", by(level)),
+        ),
+        Account::Place(pack, start) if level > 1 => {
+            (Rule::Slices, format!("pack {pack} has {level} slices in its bytes at {start}"))
+        }
+        Account::Live(pack) => {
+            (Rule::Packs, format!("pack {pack} has a count of live bytes that is {}", by(balance)))
+        }
+        Account::Object(object) if balance > 1 => {
+            (Rule::Packs, format!("object {object} holds {balance} packs"))
+        }
+        _ => return None,
+    })
+}

@@ -1,0 +1,82 @@
+//! The counters, and the tables that list inodes or snapshots.
+
+use super::row::ListRow;
+use super::{Checker, Rule};
+use crate::fs::schema;
+use crate::fs::{FsError, Inode, InodeId, Kind};
+
+pub fn check(checker: &Checker, row: ListRow) -> Result<(), FsError> {
+    let counters = &checker.counters;
+    let is = |id, holds: fn(&Inode) -> bool| {
+        checker.get(schema::inode(id), &()).map(|inode| inode.as_ref().is_some_and(holds))
+    };
+    let (rule, id, what) = match row {
+        ListRow::Orphan(id, _) if !is(id, |inode| inode.links == 0)? => {
+            (Rule::Orphans, id, "is listed for deletion, but is missing or has links")
+        }
+        ListRow::Orphan(id, snapshot) if snapshot >= counters.next_snapshot => {
+            (Rule::Orphans, id, "had its last name in a snapshot that there never was")
+        }
+        ListRow::Release(id) if !is(id, |inode| inode.links == 0)? => {
+            (Rule::Orphans, id, "has been released by a mount, but is no orphan")
+        }
+        ListRow::Untrimmed(id) if !is(id, |inode| inode.is_untrimmed)? => {
+            (Rule::Extents, id, "is listed for trimming, but is missing or trimmed")
+        }
+        ListRow::Scattered(id) if !is(id, |inode| inode.kind == Kind::File && inode.seams > 0)? => {
+            (Rule::Extents, id, "is listed for defragmenting, but is missing or has no seams")
+        }
+        // A lock may outlast its file, and a change its directory and its policy, until they are next looked at.
+        ListRow::Locks(id, locks)
+            if locks.is_empty() || locks.iter().any(|(_, one)| one.first > one.last) =>
+        {
+            (Rule::Locks, id, "has a row of locks with nothing locked")
+        }
+        ListRow::PolicyChange(id, change)
+            if !checker.policies.contains(&change.policy)
+                && checker
+                    .get(schema::inode(id), &())?
+                    .is_some_and(|inode| inode.policy == change.policy) =>
+        {
+            (Rule::Policies, id, "is being given a policy that does not exist")
+        }
+        ListRow::Snapshot(id, snapshot) => {
+            let (name, fault) = (&snapshot.name, |rule, what: &str| {
+                checker.fault(rule, format_args!("snapshot {:?} {what}", snapshot.name))
+            });
+            if id >= counters.next_snapshot || snapshot.next_inode > counters.next_inode {
+                fault(Rule::Counters, "has numbers that have not been given out");
+            }
+            let entry = checker.get(schema::entries(InodeId::SNAPSHOTS), name.as_bytes())?;
+            if entry.and_then(|entry| entry.inode.in_a_snapshot()) != Some((id, InodeId::ROOT)) {
+                fault(Rule::Snapshots, "is not in the directory of snapshots");
+            }
+            return Ok(());
+        }
+        _ => return Ok(()),
+    };
+    checker.fault(rule, format_args!("inode {} {what}", id.0));
+    Ok(())
+}
+
+/// For when all rows have been counted.
+pub fn check_counters(checker: &Checker) -> Result<(), FsError> {
+    let (counters, checked) = (&checker.counters, checker.checked.borrow());
+    let counts =
+        [("inodes", counters.inodes, checked.inodes), ("snapshots", counters.snapshots, checked.snapshots)];
+    drop(checked);
+    for (what, recorded, found) in counts.into_iter().filter(|(_, recorded, found)| recorded != found) {
+        checker
+            .fault(Rule::Counters, format_args!("the count of {what} is {recorded}, but there are {found}"));
+    }
+    if counters.swept_snapshots > counters.deleted_snapshots() {
+        checker.fault(Rule::Counters, "more snapshots have been swept than deleted");
+    }
+    for id in [InodeId::ROOT, InodeId::SNAPSHOTS] {
+        let is_top = |inode: Inode| inode.is_directory() && inode.links > 0 && inode.parent == InodeId::ROOT;
+        if !checker.get(schema::inode(id), &())?.is_some_and(is_top) {
+            checker.fault(Rule::Reachability, format_args!("inode {} is not a top directory", id.0));
+        }
+    }
+    Ok(())
+}

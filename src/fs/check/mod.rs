@@ -1,0 +1,157 @@
+//! Verifies that the rows of the metadata agree with each other. It changes nothing, and reads no object.
+//!
+//! All that it looks at is one state, which holds up no writer. So a fault is never the sign of a race.
+
+mod accounts;
+mod fault;
+mod history;
+mod lists;
+mod packs;
+mod row;
+mod tree;
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::Display;
+use std::ops::ControlFlow;
+
+pub use fault::Checked;
+use fault::Rule;
+use row::{AnyRow, InodeRow};
+
+use super::schema::{self, Counters, PackId};
+use super::table::{KeyPart, Row, Table};
+use super::{Filesystem, FsError};
+use crate::cipher::Cipher;
+use crate::format::FormatError;
+use crate::ids::PolicyId;
+use crate::meta::{Direction, MetaError, View};
+
+/// Above any key that a table can have.
+const END_OF_KEYS: &[u8] = &[u8::MAX; 9];
+const ROWS_BETWEEN_ASKING: u64 = 1024;
+
+struct Checker<'a> {
+    view: &'a dyn View,
+    counters: Counters,
+    cipher: &'a Cipher,
+    policies: BTreeSet<PolicyId>,
+    /// The length of each pack that the write buffer had in this state.
+    buffered: &'a BTreeMap<PackId, u64>,
+    checked: RefCell<Checked>,
+    rows_read: Cell<u64>,
+    goes_on: RefCell<&'a mut dyn FnMut(u64) -> bool>,
+}
+
+/// A row that does not decode counts as absent. It is reported when its turn comes.
+fn unless_damaged<T: Default>(outcome: Result<T, FsError>) -> Result<T, FsError> {
+    match outcome {
+        Err(FsError::Format(FormatError::Damaged(_)))
+        | Err(FsError::Meta(MetaError::Format(FormatError::Damaged(_)))) => Ok(T::default()),
+        other => other,
+    }
+}
+
+impl Filesystem {
+    /// `goes_on` is told now and then how many rows have been read.
+    pub fn check(&self, goes_on: &mut dyn FnMut(u64) -> bool) -> Result<Checked, FsError> {
+        match self.check_one_state(goes_on) {
+            Err(FsError::Meta(MetaError::Index(_))) => {
+                // A read has the index rebuilt, if that is in doubt.
+                self.meta.view(|_| ());
+                self.check_one_state(goes_on)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn check_one_state(&self, goes_on: &mut dyn FnMut(u64) -> bool) -> Result<Checked, FsError> {
+        let earlier_topology = self.objects.topology();
+        let buffer = self.buffer.lock();
+        let (buffered, pinned) = (buffer.lengths(), self.meta.pin());
+        drop(buffer);
+        let mut check = |view: &dyn View| {
+            let Some(counters) = unless_damaged(schema::counters().get(view, &()))? else {
+                let mut checked = Checked::default();
+                checked.add(Rule::Counters, "they are missing or damaged, so nothing else was checked");
+                return Ok(checked);
+            };
+            // A policy may have come or gone around the instant of the view.
+            self.meta.mounts().inspect(|mounts| mounts.catch_up());
+            let topology = self.objects.topology();
+            let checker = Checker {
+                view,
+                counters,
+                cipher: &self.cipher,
+                policies: earlier_topology.policies().chain(topology.policies()).map(|one| one.id).collect(),
+                buffered: &buffered,
+                checked: RefCell::default(),
+                rows_read: Cell::new(0),
+                goes_on: RefCell::new(&mut *goes_on),
+            };
+            checker.check_rows()?;
+            accounts::check(&checker)?;
+            Ok(checker.checked.into_inner())
+        };
+        match pinned {
+            Some(view) => check(&*view),
+            None => self.meta.view(check),
+        }
+    }
+}
+
+impl Checker<'_> {
+    fn check_rows(&self) -> Result<(), FsError> {
+        let (mut tree, mut history) = (tree::Tree::live(self), history::History::new(self));
+        let mut packs = packs::Packs::new(self);
+        self.each_row(self.view, &[], END_OF_KEYS, |key, row| {
+            self.checked.borrow_mut().count(row.as_ref());
+            match row {
+                None => self.fault(Rule::Rows, format_args!("\"{}\" cannot be decoded", key.escape_ascii())),
+                Some(AnyRow::OfInode(id, row)) => tree.take(id, row)?,
+                Some(AnyRow::Version { key, inode, until, version, .. }) => {
+                    history.take(key, inode, until, &version)?
+                }
+                Some(AnyRow::OfPack(pack, row)) => packs.take(pack, row)?,
+                Some(AnyRow::InList(row)) => lists::check(self, row)?,
+            }
+            Ok(())
+        })?;
+        tree.finish()?;
+        lists::check_counters(self)
+    }
+
+    /// Shows each key from `start` up to `end`, with its row unless that is damaged.
+    fn each_row(
+        &self,
+        view: &dyn View,
+        start: &[u8],
+        end: &[u8],
+        mut visit: impl FnMut(&[u8], Option<AnyRow>) -> Result<(), FsError>,
+    ) -> Result<(), FsError> {
+        let mut take = |key: &[u8], value: &[u8]| {
+            let read = self.rows_read.replace(self.rows_read.get() + 1);
+            if read.is_multiple_of(ROWS_BETWEEN_ASKING) && !self.goes_on.borrow_mut()(read) {
+                return Err(FsError::Stopped);
+            }
+            visit(key, unless_damaged(AnyRow::parse(key, value).map(Some).map_err(FsError::from))?)
+        };
+        let mut outcome = Ok(());
+        view.scan(start, end, Direction::Ascending, &mut |key, value| {
+            outcome = take(key, value);
+            if outcome.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        })?;
+        outcome
+    }
+
+    fn get<K: KeyPart + ?Sized, V: Row>(&self, table: Table<K, V>, key: &K) -> Result<Option<V>, FsError> {
+        unless_damaged(table.get(self.view, key))
+    }
+
+    fn fault(&self, rule: Rule, what: impl Display) {
+        self.checked.borrow_mut().add(rule, what);
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,294 @@
+use super::*;
+use crate::fs::pieces::StoredPack;
+use crate::fs::schema::{Entry, Extent, Listed, Origin, Slice, Usage, Version};
+use crate::fs::snapshot::Snapshot;
+use crate::fs::{Inode, InodeId, Kind, Lock, Locker, NewInode, Owner, PolicyChange, Writer, XattrMode};
+use crate::meta::Transaction;
+use crate::simulation::compressing_filesystem;
+
+const ROOT: InodeId = InodeId::ROOT;
+const OUTER: InodeId = InodeId(2);
+const INNER: InodeId = InodeId(3);
+/// In `INNER`. Its bytes were first in pack 1, and have been compacted into `STORED`.
+const FILE: InodeId = InodeId(4);
+const SYMLINK: InodeId = InodeId(5);
+/// Changed since the snapshot, with bytes that are in `STAGED`.
+const EDITED: InodeId = InodeId(6);
+const ORPHAN: InodeId = InodeId(7);
+const STORED: PackId = 2;
+const STAGED: PackId = 3;
+const NOWHERE: PolicyId = PolicyId(9);
+
+type Breach = fn(&mut dyn Transaction);
+
+fn make(fs: &Filesystem, parent: InodeId, name: &str, kind: Kind) -> InodeId {
+    let new = NewInode { target: b"far", ..NewInode::new(kind, 0o700, Owner { user: 1, group: 1 }) };
+    fs.create(parent, Some(name.as_bytes()), &new).unwrap().0
+}
+
+fn write(fs: &Filesystem, id: InodeId, offset: u64, length: usize) {
+    fs.write(id, offset, &vec![7; length], Writer::default()).unwrap();
+}
+
+fn sample() -> Filesystem {
+    let fs = compressing_filesystem();
+    make(&fs, ROOT, "outer", Kind::Directory);
+    make(&fs, OUTER, "inner", Kind::Directory);
+    make(&fs, INNER, "file\n", Kind::File);
+    make(&fs, ROOT, "symlink", Kind::Symlink);
+    make(&fs, ROOT, "edited", Kind::File);
+    assert_eq!(make(&fs, ROOT, "orphan", Kind::File), ORPHAN);
+    fs.set_xattr(FILE, b"user.a", b"b", XattrMode::Any, |_| true).unwrap();
+    [(FILE, 5000), (EDITED, 3000), (EDITED, 3000)]
+        .into_iter()
+        .for_each(|(id, bytes)| write(&fs, id, 0, bytes));
+    fs.gc().unwrap();
+    fs.take_snapshot("old").unwrap();
+    write(&fs, EDITED, 1000, 100);
+    fs.unlink(ROOT, b"orphan").unwrap();
+    fs.sync().unwrap();
+    fs
+}
+
+fn check(fs: &Filesystem) -> Checked {
+    fs.check(&mut |_| true).unwrap()
+}
+
+fn breach(fs: &Filesystem, breach: impl Fn(&mut dyn Transaction)) {
+    let change = |transaction: &mut dyn Transaction| {
+        breach(transaction);
+        Ok::<_, FsError>(())
+    };
+    fs.meta.change(change).unwrap();
+}
+
+fn edit<K: KeyPart + ?Sized, V: Row>(
+    t: &mut dyn Transaction,
+    table: Table<K, V>,
+    key: &K,
+    change: fn(&mut V),
+) {
+    let mut row = table.get(t, key).unwrap().unwrap();
+    change(&mut row);
+    table.put(t, key, &row);
+}
+
+fn inode(t: &mut dyn Transaction, id: InodeId, change: fn(&mut Inode)) {
+    edit(t, schema::inode(id), &(), change);
+}
+
+fn counters(t: &mut dyn Transaction, change: fn(&mut Counters)) {
+    edit(t, schema::counters(), &(), change);
+}
+
+fn slice(t: &mut dyn Transaction, change: fn(&mut Slice)) {
+    edit(t, schema::slices(1), &0, change);
+}
+
+fn stored(t: &mut dyn Transaction, change: fn(&mut StoredPack)) {
+    edit(t, schema::objects(), &STORED, change);
+}
+
+fn name(t: &mut dyn Transaction, directory: InodeId, name: &[u8], inode: InodeId, kind: Kind) {
+    schema::entries(directory).put(t, name, &Entry { inode, position: 9 });
+    schema::listing(directory).put(t, &9, &Listed { name: name.to_vec().into(), inode, kind });
+}
+
+fn versions(id: InodeId, rest: &[u8]) -> Table<u64, Version> {
+    schema::versions(&[&schema::keys_of(id).start[..], rest].concat())
+}
+
+fn first_extent_versions() -> Table<u64, Version> {
+    versions(EDITED, &[5, 0, 0, 0, 0, 0, 0, 0, 0])
+}
+
+#[track_caller]
+fn assert_each_is_named(breaches: &[(Rule, &str, Breach)]) {
+    for (rule, words, change) in breaches {
+        let fs = sample();
+        breach(&fs, change);
+        let faults = check(&fs).faults;
+        let is_named = faults.iter().any(|fault| fault.rule == *rule && fault.what.contains(words));
+        assert!(is_named, "no {rule}: {words:?} in {faults:#?}");
+    }
+}
+
+#[test]
+fn a_sound_pool_has_no_fault_and_is_not_changed() {
+    let fs = sample();
+    let (version, checked) = (fs.meta.version(), check(&fs));
+    assert!(checked.faults.is_empty(), "{checked:#?}");
+    assert_eq!((checked.inodes, checked.snapshots, checked.packs, fs.meta.version()), (7, 1, 2, version));
+}
+
+#[test]
+fn each_fault_in_the_tree_is_named() {
+    assert_each_is_named(&[
+        (Rule::Rows, r#""z\n" cannot"#, |t| t.put(b"z\n"[..].into(), vec![1])),
+        (Rule::Rows, "cannot be decoded", |t| inode(t, FILE, |inode| inode.size = u64::MAX)),
+        (Rule::Counters, "are missing", |t| schema::counters().delete(t, &())),
+        (Rule::Counters, "inodes is 8, but there are 7", |t| counters(t, |all| all.inodes += 1)),
+        (Rule::Counters, "inode 7 has a number", |t| counters(t, |all| all.next_inode -= 1)),
+        (Rule::Inodes, "inode 4 has rows, but no", |t| schema::inode(FILE).delete(t, &())),
+        (Rule::Inodes, "its type, Symlink", |t| schema::symlink_target(SYMLINK).delete(t, &())),
+        (Rule::Inodes, "its type, Fifo", |t| inode(t, FILE, |inode| inode.kind = Kind::Fifo)),
+        (Rule::Inodes, "its type, File", |t| name(t, FILE, b"x", SYMLINK, Kind::Symlink)),
+        (Rule::Inodes, "4 as its size", |t| inode(t, SYMLINK, |inode| inode.size += 1)),
+        (Rule::Entries, r#""file\n", but a lookup"#, |t| schema::entries(INNER).delete(t, b"file\n")),
+        (Rule::Entries, "1 names, but lists 0", |t| schema::listing(INNER).delete(t, &1)),
+        (Rule::Entries, "number of entries", |t| inode(t, INNER, |inode| inode.size += 1)),
+        (Rule::Entries, "at a position", |t| inode(t, INNER, |inode| inode.last_position = 0)),
+        (Rule::Entries, "reserved", |t| name(t, ROOT, b".snapshots", FILE, Kind::File)),
+        (Rule::Entries, "inode 99 is missing", |t| name(t, INNER, b"x", InodeId(99), Kind::File)),
+        (Rule::Entries, "of another type", |t| inode(t, FILE, |inode| inode.kind = Kind::Fifo)),
+        (Rule::Links, "inode 4 has a link count that is 1 too high", |t| inode(t, FILE, |one| one.links = 2)),
+        (Rule::Links, "3 has a link count that is 1 too low", |t| {
+            name(t, OUTER, b"x", INNER, Kind::Directory)
+        }),
+        (Rule::Links, "2 as its link count", |t| inode(t, OUTER, |inode| inode.links = 2)),
+        (Rule::Links, "whose parent is inode 1", |t| inode(t, INNER, |inode| inode.parent = ROOT)),
+        (Rule::Links, "which has no links", |t| name(t, INNER, b"x", ORPHAN, Kind::File)),
+        (Rule::Reachability, "2 is its own ancestor", |t| inode(t, OUTER, |inode| inode.parent = INNER)),
+        (Rule::Reachability, "is not empty", |t| inode(t, INNER, |inode| inode.links = 0)),
+        (Rule::Reachability, "top directory", |t| schema::inode(InodeId::SNAPSHOTS).delete(t, &())),
+        (Rule::Orphans, "not listed for deletion", |t| schema::orphans().delete(t, &ORPHAN.0)),
+        (Rule::Orphans, "4 is listed for deletion", |t| schema::orphans().put(t, &FILE.0, &0)),
+        (Rule::Orphans, "never was", |t| schema::orphans().put(t, &ORPHAN.0, &2)),
+        (Rule::Orphans, "is no orphan", |t| schema::releases().put(t, &(FILE.0, 1), &())),
+        (Rule::Xattrs, "xattr names", |t| schema::xattrs(FILE).delete(t, b"user.a")),
+        (Rule::Xattrs, "ACL", |t| schema::xattrs(FILE).put(t, crate::fs::acl::ACCESS, &vec![2].into())),
+        (Rule::Policies, "inode 4 has policy 9", |t| inode(t, FILE, |inode| inode.policy = NOWHERE)),
+        (Rule::Policies, "is being given", |t| {
+            inode(t, OUTER, |inode| inode.policy = NOWHERE);
+            let change = PolicyChange { policy: NOWHERE, migrates: true, overrides: false };
+            schema::policy_changes().put(t, &OUTER.0, &change)
+        }),
+        (Rule::Locks, "nothing locked", |t| {
+            let lock = Lock {
+                locker: Locker { owner: 1, handle: 1 },
+                pid: 1,
+                first: 2,
+                last: 1,
+                is_exclusive: true,
+            };
+            schema::locks().put(t, &FILE.0, &vec![(1, lock)])
+        }),
+    ]);
+}
+
+#[test]
+fn each_fault_on_the_way_to_a_files_bytes_is_named() {
+    assert_each_is_named(&[
+        (Rule::Extents, "allocated bytes", |t| inode(t, FILE, |inode| inode.allocated -= 1)),
+        (Rule::Extents, "beyond its size", |t| inode(t, FILE, |inode| inode.size -= 1)),
+        (Rule::Extents, "overlap at 1000", |t| edit(t, schema::extents(EDITED), &0, |one| one.length += 1)),
+        (Rule::Extents, "not listed for trimming", |t| inode(t, FILE, |inode| inode.is_untrimmed = true)),
+        (Rule::Extents, "4 is listed for trimming", |t| schema::untrimmed().put(t, &FILE.0, &())),
+        (Rule::Extents, "defragmenting", |t| schema::scattered().put(t, &99, &())),
+        (Rule::References, "at 0 that is 1 too high", |t| slice(t, |slice| slice.references += 1)),
+        (Rule::References, "no references", |t| slice(t, |slice| slice.references = 0)),
+        (Rule::References, "at 0 that is 1 too low", |t| schema::slices(1).delete(t, &0)),
+        (Rule::References, "pack 77", |t| {
+            schema::extents(FILE).put(t, &0, &Extent { length: 5000, origin: Origin { pack: 77, offset: 0 } })
+        }),
+        (Rule::Slices, "overlap at 8000", |t| slice(t, |slice| slice.length = 8001)),
+        (Rule::Slices, "2 slices in its bytes at 5000", |t| slice(t, |slice| slice.offset += 1)),
+        (Rule::Slices, "has 8000 bytes, but a slice", |t| slice(t, |slice| slice.offset = 4000)),
+        (Rule::Slices, "has 100 bytes, but a slice", |t| {
+            edit(t, schema::slices(STAGED), &0, |one| one.offset = 1)
+        }),
+        (Rule::Slices, "as a guest", |t| schema::guests(STORED).delete(t, &1)),
+        (Rule::Counters, "pack 3 has a number", |t| counters(t, |all| all.next_pack -= 1)),
+        (Rule::Packs, "never was", |t| schema::guests(STORED).put(t, &99, &())),
+        (Rule::Packs, "live bytes that is 1 too low", |t| {
+            edit(t, schema::usage(), &STORED, |one| one.live_bytes -= 1)
+        }),
+        (Rule::Packs, "no count of live bytes", |t| schema::usage().delete(t, &STORED)),
+        (Rule::Packs, "neither stored", |t| schema::objects().delete(t, &STORED)),
+        (Rule::Packs, "lacks the lengths", |t| schema::piece_lengths().delete(t, &STORED)),
+        (Rule::Packs, "is not compressed", |t| stored(t, |stored| stored.is_compressed = false)),
+        (Rule::Packs, "in an object of", |t| stored(t, |stored| stored.object.length += 1)),
+        (Rule::Packs, "staged bytes at 100", |t| schema::staged().put(t, &(STAGED, 101), &vec![1].into())),
+        (Rule::Packs, "stored and staged", |t| schema::staged().put(t, &(STORED, 0), &vec![1].into())),
+        (Rule::Packs, "holds 2 packs", |t| {
+            let stored = schema::objects().get(t, &STORED).unwrap().unwrap();
+            schema::objects().put(t, &1, &stored)
+        }),
+        (Rule::Policies, "pack 2 has policy 9", |t| stored(t, |stored| stored.object.policy = NOWHERE)),
+        (Rule::Policies, "pack 3 has policy 9", |t| {
+            schema::usage().put(t, &STAGED, &Usage { policy: NOWHERE, live_bytes: 100 })
+        }),
+    ]);
+}
+
+#[test]
+fn each_fault_in_a_snapshot_is_named() {
+    assert_each_is_named(&[
+        (Rule::Counters, "snapshots is 0, but there are 1", |t| counters(t, |all| all.snapshots = 0)),
+        (Rule::Counters, "swept", |t| counters(t, |all| all.swept_snapshots = 1)),
+        (Rule::Counters, "\"old\" has numbers", |t| {
+            edit(t, schema::snapshots(), &1, |one| one.next_inode = 99)
+        }),
+        (Rule::Snapshots, "no such snapshot", |t| schema::snapshots().delete(t, &1)),
+        (Rule::Snapshots, "no sweep will drop", |t| schema::snapshots().delete(t, &1)),
+        (Rule::Snapshots, "not in the directory", |t| {
+            edit(t, schema::snapshots(), &1, |snapshot: &mut Snapshot| snapshot.name.push('!'))
+        }),
+        (Rule::Snapshots, "never were", |t| edit(t, first_extent_versions(), &1, |one| one.after = 1)),
+        (Rule::Snapshots, "two versions", |t| {
+            first_extent_versions().put(t, &2, &Version { after: 0, value: None })
+        }),
+        (Rule::Rows, "cannot be decoded", |t| {
+            edit(t, first_extent_versions(), &1, |one| one.value = Some(vec![1].into()))
+        }),
+        (Rule::References, "1 too high", |t| first_extent_versions().delete(t, &1)),
+        (Rule::Extents, "inode 6 of snapshot \"old\"", |t| first_extent_versions().delete(t, &1)),
+        (Rule::Links, "of snapshot \"old\" lists \"orphan\"", |t| versions(ORPHAN, &[0]).delete(t, &1)),
+    ]);
+}
+
+#[test]
+fn faults_beyond_the_bounds_of_memory_are_all_counted() {
+    let fs = sample();
+    let files: Vec<_> = (0..500).map(|number| make(&fs, ROOT, &number.to_string(), Kind::File)).collect();
+    files.iter().chain(&files).for_each(|&file| write(&fs, file, fs.inode(file).unwrap().size + 1, 10));
+    files.iter().step_by(2).for_each(|&file| write(&fs, file, 3, 2));
+    assert_eq!(check(&fs).fault_count, 0);
+
+    breach(&fs, |t| files.iter().for_each(|&file| inode(t, file, |inode| inode.links += 1)));
+    let checked = check(&fs);
+    assert_eq!((checked.fault_count, checked.faults.len()), (500, 100));
+}
+
+#[test]
+fn changes_go_on_during_a_check_and_are_not_seen() {
+    let fs = sample();
+    write(&fs, FILE, 9000, 100);
+    let rows = check(&fs).rows;
+    let checked = fs.check(&mut |_| {
+        fs.unlink(ROOT, b"edited").and(fs.unlink(INNER, b"file\n")).and(fs.delete_snapshot("old")).unwrap();
+        fs.gc().is_ok()
+    });
+    assert_eq!(checked.map(|checked| (checked.rows, checked.fault_count)).unwrap(), (rows, 0));
+    assert_eq!(check(&fs).packs, 0);
+}
+
+#[test]
+fn a_row_of_a_later_release_is_no_fault() {
+    let fs = sample();
+    breach(&fs, |t| t.put(b"k"[..].into(), vec![2]));
+    assert!(matches!(fs.check(&mut |_| true), Err(FsError::Format(FormatError::UnknownVersion { .. }))));
+}
+
+/// The pools in `tests/formats` have every other kind of row.
+#[test]
+fn the_rows_of_unfinished_work_keep_their_bytes() {
+    let fs = sample();
+    breach(&fs, |t| {
+        t.put(b"v\0\0\0\0\0\0\0\x04"[..].into(), vec![1]);
+        t.put(b"m\0\0\0\0\0\0\0\x02"[..].into(), vec![1, 9, 1, 0]);
+    });
+    let change = PolicyChange { policy: NOWHERE, migrates: true, overrides: false };
+    assert_eq!(fs.unfinished_policy_changes().unwrap(), [(OUTER, change)]);
+    assert_eq!(fs.meta.view(|view| schema::untrimmed().all(view)).unwrap(), [(FILE.0, ())]);
+}
