@@ -22,6 +22,8 @@ mod fs;
 
 mod heal;
 
+mod plan;
+
 mod meta;
 
 mod object;

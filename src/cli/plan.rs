@@ -1,8 +1,197 @@
-use super::CliError;
+//! `plan`: compares schemes for some disks, by usable space and yearly chance of loss.
+
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use bytesize::{ByteSize, KB, MB, PB, TB};
+use serde::Serialize;
+
+use super::{CliError, report};
+use crate::codec::Scheme;
+use crate::plan::{Forecast, Scenario};
+use crate::size::parse_size;
+
+/// As many as a pool can have.
+const MOST_DEVICES: usize = 1024;
+const LONGEST_WAIT: Duration = Duration::from_secs(366 * 24 * 3600);
+/// Beyond this, rebuilds wait for each other so often that the model is too hopeful.
+const HIGHEST_REBUILD_LOAD: f64 = 0.25;
+const MODEL: &str = "\
+Model: disks die independently, and data is lost when M+1 that share an object are dead or not yet rebuilt.
+It leaves out disks that fail together, unreadable sectors and mistakes, so expect loss to be likelier.
+";
 
 #[derive(clap::Args)]
-pub struct Plan {}
+pub struct Plan {
+    /// Each disk's size, such as 4TB, or 6x8TB for six; TB is decimal, as disks are sold, and T or TiB binary
+    #[arg(required = true, value_name = "SIZE", value_parser = disks)]
+    disks: Vec<(usize, u64)>,
+    /// How many of the disks die in a year
+    #[arg(long, value_name = "PERCENT", default_value = "2%", value_parser = percentage)]
+    failure_rate: f64,
+    /// How much of a dead disk is rebuilt in a second
+    #[arg(long, value_name = "SIZE", default_value = "100MB", value_parser = speed)]
+    rebuild_speed: u64,
+    /// How long it takes to notice a dead disk and put in a new one
+    #[arg(long, value_name = "TIME", default_value = "3days", value_parser = wait)]
+    replace_after: Duration,
+    /// How much of the usable space holds data
+    #[arg(long, value_name = "PERCENT", default_value = "80%", value_parser = percentage)]
+    full: f64,
+    /// A scheme to compare; may be repeated [default: several that suit the disks]
+    #[arg(long = "scheme", value_name = "K+M")]
+    schemes: Vec<Scheme>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
 
-pub fn run(_: Plan) -> Result<(), CliError> {
-    Err(CliError::usage("not built yet"))
+#[derive(Serialize)]
+struct Comparison {
+    #[serde(flatten)]
+    scenario: Scenario,
+    schemes: Vec<Row>,
+}
+
+#[derive(Serialize)]
+struct Row {
+    scheme: String,
+    /// Whether `create` would choose it.
+    default: bool,
+    tolerance: usize,
+    #[serde(flatten)]
+    forecast: Forecast,
+}
+
+pub fn run(plan: Plan) -> Result<(), CliError> {
+    let count: usize = plan.disks.iter().map(|(count, _)| count).sum();
+    if !(2..=MOST_DEVICES).contains(&count) {
+        return Err(CliError::usage(format!("a pool has from 2 to {MOST_DEVICES} disks, not {count}")));
+    }
+    let scenario = Scenario {
+        disk_bytes: plan.disks.iter().flat_map(|&(count, bytes)| vec![bytes; count]).collect(),
+        failure_rate: plan.failure_rate,
+        rebuild_bytes_per_second: plan.rebuild_speed,
+        replace_after_seconds: plan.replace_after.as_secs_f64(),
+        full: plan.full,
+    };
+    let row = |scheme: Scheme| {
+        scenario.forecast(scheme).map_err(CliError::usage).map(|forecast| Row {
+            scheme: scheme.to_string(),
+            default: Scheme::suited_to(count) == Ok(scheme),
+            tolerance: scheme.parity(),
+            forecast,
+        })
+    };
+    let schemes = if plan.schemes.is_empty() { scenario.usual_schemes() } else { plan.schemes };
+    let schemes: Vec<_> = schemes.into_iter().map(row).collect::<Result<_, _>>()?;
+    if schemes.iter().any(|row| row.forecast.rebuild_load > HIGHEST_REBUILD_LOAD) {
+        log::warn!("rebuilds would often wait for each other, so loss may be far likelier than is shown");
+    }
+    let comparison = Comparison { scenario, schemes };
+    report::print(&if plan.json { report::json(&comparison) } else { describe(&comparison) })
+}
+
+fn describe(Comparison { scenario, schemes }: &Comparison) -> String {
+    let decimal = |bytes| ByteSize(bytes).display().si().to_string();
+    let raw_bytes: u64 = scenario.disk_bytes.iter().sum();
+    let mut rows = vec![
+        ["scheme", "usable", "in df", "of raw", "survives", "yearly loss", "rebuild", ""].map(String::from),
+    ];
+    rows.extend(schemes.iter().map(|Row { scheme, default, tolerance, forecast }| {
+        let start = if forecast.spares > 0 { "at once" } else { "once replaced" };
+        [
+            scheme.clone(),
+            decimal(forecast.usable_bytes),
+            ByteSize(forecast.usable_bytes).to_string(),
+            format!("{:.0}%", 100.0 * forecast.usable_bytes as f64 / raw_bytes as f64),
+            tolerance.to_string(),
+            odds(forecast.yearly_chance_of_loss),
+            format!("{}, {start}", roughly(forecast.rebuild_seconds)),
+            if *default { "<- what create chooses" } else { "" }.into(),
+        ]
+    }));
+    // Through f32, so that 7% does not come back as 7.000000000000001%.
+    let percent = |part: f64| (100.0 * part) as f32;
+    format!(
+        "{} disks, {} in all, {}% full. {}% die in a year, are replaced after {}, and rebuild at {}/s.\n\n{}\n{MODEL}",
+        scenario.disk_bytes.len(),
+        decimal(raw_bytes),
+        percent(scenario.full),
+        percent(scenario.failure_rate),
+        roughly(scenario.replace_after_seconds),
+        decimal(scenario.rebuild_bytes_per_second),
+        report::table(&rows)
+    )
+}
+
+/// To two digits, which is more than the inputs are good for.
+fn odds(chance: f64) -> String {
+    let one_in: f64 = format!("{:.1e}", 1.0 / chance).parse().unwrap_or(f64::INFINITY);
+    match one_in {
+        ..10.0 => format!("{:.0}%", 100.0 * chance),
+        ..1e3 => format!("1 in {one_in}"),
+        ..1e6 => format!("1 in {},{:03}", one_in as u32 / 1000, one_in as u32 % 1000),
+        ..1e9 => format!("1 in {} million", one_in / 1e6),
+        ..1e12 => format!("1 in {} billion", one_in / 1e9),
+        ..1e300 => format!("1 in {one_in:e}"),
+        _ => "under 1 in 1e300".into(),
+    }
+}
+
+fn roughly(seconds: f64) -> String {
+    let units = [(86_400.0, "days"), (3600.0, "hours"), (60.0, "minutes")];
+    let (length, unit) =
+        units.into_iter().find(|(length, _)| seconds >= 2.0 * length).unwrap_or((1.0, "seconds"));
+    format!("{} {unit}", (10.0 * seconds / length).round() / 10.0)
+}
+
+fn disks(text: &str) -> Result<(usize, u64), String> {
+    let (count, size) = text.split_once(['x', 'X']).unwrap_or(("1", text));
+    let count = count.parse().ok().filter(|count| (1..=MOST_DEVICES).contains(count));
+    let count = count.ok_or_else(|| format!("a count of disks is from 1 to {MOST_DEVICES}, as in 6x8TB"))?;
+    Ok((count, size_within(size, MB..=PB).ok_or("a disk's size is from 1MB to 1PB, such as 4TB")?))
+}
+
+fn speed(text: &str) -> Result<u64, &'static str> {
+    size_within(text.strip_suffix("/s").unwrap_or(text), KB..=TB)
+        .ok_or("a speed is from 1kB to 1TB a second, such as 100MB")
+}
+
+fn size_within(text: &str, allowed: RangeInclusive<u64>) -> Option<u64> {
+    parse_size(text).ok().filter(|bytes| allowed.contains(bytes))
+}
+
+/// The sign is required, as a bare 0.5 could mean either.
+fn percentage(text: &str) -> Result<f64, &'static str> {
+    let percent = text.strip_suffix('%').and_then(|number| number.parse::<f64>().ok());
+    let percent = percent.filter(|percent| (0.001..=100.0).contains(percent));
+    percent.map(|percent| percent / 100.0).ok_or("a percentage is from 0.001% to 100%, with the % sign")
+}
+
+fn wait(text: &str) -> Result<Duration, &'static str> {
+    let wait = humantime::parse_duration(text).ok().filter(|wait| *wait <= LONGEST_WAIT);
+    wait.ok_or("a time is from 0s to 1year, such as 12h or 3days")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn chances_of_every_size_read_as_odds() {
+        for (chance, text) in [
+            (1.0, "100%"),
+            (0.25, "25%"),
+            (0.0123, "1 in 81"),
+            (1.0 / 999.0, "1 in 1,000"),
+            (1.0 / 45_678.0, "1 in 46,000"),
+            (3e-7, "1 in 3.3 million"),
+            (4e-12, "1 in 250 billion"),
+            (3e-40, "1 in 3.3e39"),
+            (0.0, "under 1 in 1e300"),
+        ] {
+            assert_eq!(odds(chance), text);
+        }
+    }
 }

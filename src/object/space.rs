@@ -26,22 +26,33 @@ struct Room {
     reserve_bytes: u64,
 }
 
-impl ObjectStore {
-    pub fn usable_space(&self, policy: &Policy) -> UsableSpace {
-        let rooms = self.rooms_for(policy);
-        let Some(Layout { scheme, .. }) = policy.layout.fitted_to(rooms.len()) else {
-            return UsableSpace::default();
+impl UsableSpace {
+    /// That of a new pool with one device on each of these disks.
+    pub fn of_empty_disks(scheme: Scheme, disk_bytes: &[u64]) -> Self {
+        let room = |&bytes| {
+            Room::of(Space { total_bytes: bytes, free_bytes: bytes, ..Space::default() }, std::iter::empty())
         };
+        Self::of(scheme, &disk_bytes.iter().map(room).collect::<Vec<_>>())
+    }
+
+    fn of(scheme: Scheme, rooms: &[Room]) -> Self {
         let usable = |bytes: fn(&Room) -> u64| {
             usable_bytes(
                 scheme,
                 rooms.iter().map(|room| bytes(room).saturating_sub(room.reserve_bytes)).collect(),
             )
         };
-        UsableSpace {
-            total_bytes: usable(|room| room.total_bytes),
-            free_bytes: usable(|room| room.free_bytes),
-        }
+        Self { total_bytes: usable(|room| room.total_bytes), free_bytes: usable(|room| room.free_bytes) }
+    }
+}
+
+impl ObjectStore {
+    pub fn usable_space(&self, policy: &Policy) -> UsableSpace {
+        let rooms = self.rooms_for(policy);
+        let Some(Layout { scheme, .. }) = policy.layout.fitted_to(rooms.len()) else {
+            return UsableSpace::default();
+        };
+        UsableSpace::of(scheme, &rooms)
     }
 
     /// The smallest reserve among the devices, to which journals and objects are sized.
