@@ -3,6 +3,9 @@
 //! The product's interface is the `ecfs` command, which [`main`] runs. Each module below uses only
 //! those that are listed after it.
 
+#[cfg(test)]
+mod layers;
+
 #[cfg(any(test, fuzzing))]
 mod simulation;
 #[cfg(fuzzing)]
