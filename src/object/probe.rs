@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::bay::{Bay, DeviceState, Link, Trouble};
+use super::bay::{Bay, DeviceState, Trouble};
 use super::round::{DEADLINE, LATE_ANSWER, RECHECK_INTERVAL, STRAGGLER_GRACE};
-use super::{Devices, Round};
+use super::{Devices, Link, Round};
 use crate::archive::{ArchiveName, parse_policy_directory};
 use crate::device::{Device, DeviceError, Medium, STAGING_DIRECTORY};
 
