@@ -1,3 +1,5 @@
+//! Why an operation of the filesystem failed.
+
 use crate::device::DeviceError;
 use crate::format::FormatError;
 use crate::meta::MetaError;

@@ -71,11 +71,6 @@ impl SegmentCache {
             contents.bytes -= bytes;
         }
     }
-
-    #[cfg(test)]
-    fn bytes(&self) -> usize {
-        self.contents.lock().bytes
-    }
 }
 
 #[cfg(test)]
@@ -90,7 +85,7 @@ mod tests {
         for segment in 0..100 {
             cache.reserve((OBJECT, segment), 1 << 20);
             cache.get((OBJECT, 0));
-            assert!(cache.bytes() <= 10 << 20);
+            assert!(cache.contents.lock().bytes <= 10 << 20);
         }
         let kept: Vec<_> = (0..100).filter(|&segment| cache.get((OBJECT, segment)).is_some()).collect();
         assert_eq!(kept, [0, 92, 93, 94, 95, 96, 97, 98, 99]);

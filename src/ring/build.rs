@@ -1,6 +1,6 @@
 //! Builds a ring by dealing partitions down the tree of regions, zones, hosts, disks and devices.
 //!
-//! Each node deals its slots to its children from one repeating sequence, so within any domain two
+//! Each domain deals its slots to its children from one repeating sequence, so within any domain two
 //! partitions differ by at most one fragment. Separation comes first, and weight decides the rest.
 
 use std::collections::BTreeMap;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::device::{DeviceError, Space};
+use crate::device::{DeviceError, Space, printable};
 use crate::ids::PolicyId;
 
 pub const ROUTE: &str = "/v1/devices/";
@@ -191,7 +191,7 @@ impl From<Fault> for DeviceError {
             Fault::Superseded => Self::Superseded,
             Fault::SessionEnded => Self::remote("its node has restarted, or has given it to another process"),
             Fault::Refused(reason) => Self::remote(format!("its node refused: {reason}")),
-            Fault::Io(cause) => std::io::Error::other(super::super::printable(&cause)).into(),
+            Fault::Io(cause) => std::io::Error::other(printable(&cause)).into(),
         }
     }
 }

@@ -143,10 +143,10 @@ impl Job<'_, '_> {
         let topology = self.fs.objects.topology();
         let tolerance = |policy| topology.policy_or_strongest(policy).layout.tolerance();
         // Its other names may be in directories that count on the stronger policy.
-        let is_shared = |inode: &Inode| {
+        let is_stronger_link = |inode: &Inode| {
             !inode.is_directory() && inode.links > 1 && tolerance(inode.policy) > tolerance(policy)
         };
-        let is_kept = |inode: &Inode| !overrides && (inode.has_own_policy || is_shared(inode));
+        let is_kept = |inode: &Inode| !overrides && (inode.has_own_policy || is_stronger_link(inode));
         self.done = PolicyChanged::default();
         self.walk(self.top, |job, parent, id, inode| {
             if is_kept(inode) {
