@@ -9,10 +9,9 @@ use serde::Serialize;
 use super::{CliError, report};
 use crate::codec::Scheme;
 use crate::plan::{Forecast, Scenario};
+use crate::pool::MOST_DEVICES;
 use crate::size::parse_size;
 
-/// As many as a pool can have.
-const MOST_DEVICES: usize = 1024;
 const LONGEST_WAIT: Duration = Duration::from_secs(366 * 24 * 3600);
 /// Beyond this, rebuilds wait for each other so often that the model is too hopeful.
 const HIGHEST_REBUILD_LOAD: f64 = 0.25;

@@ -11,6 +11,7 @@ mod location;
 pub mod node;
 mod paths;
 mod queue;
+mod remote;
 mod verify;
 mod watch;
 
@@ -28,8 +29,7 @@ pub use label::{Label, LabelError};
 pub use location::{Address, Medium};
 pub use paths::{JOURNAL_DIRECTORY, LABEL_PATHS, QUARANTINE_DIRECTORY, ROOT_PATH, STAGING_DIRECTORY, erase};
 pub use queue::Queue;
-
-const MOST_MESSAGE_LETTERS: usize = 300;
+pub use remote::{printable, tls_provider};
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum DeviceError {
@@ -52,19 +52,6 @@ pub enum DeviceError {
     Remote(Arc<str>),
     #[error("{0}")]
     Io(Arc<io::Error>),
-}
-
-#[expect(deprecated, reason = "it lacks post-quantum key exchange, but the other brings a second C library")]
-pub fn tls_provider() -> rustls::crypto::CryptoProvider {
-    rustls::crypto::ring::default_provider()
-}
-
-/// For words from another host, which end up on terminals and in logs.
-pub fn printable(text: &str) -> String {
-    text.chars()
-        .take(MOST_MESSAGE_LETTERS)
-        .map(|letter| if letter.is_control() { ' ' } else { letter })
-        .collect()
 }
 
 impl DeviceError {

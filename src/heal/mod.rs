@@ -4,6 +4,7 @@
 mod auditor;
 mod checker;
 mod draft;
+mod labels;
 mod loss;
 mod reconstructor;
 mod stripe;
@@ -13,9 +14,10 @@ use crate::ids::DeviceId;
 use crate::object::ObjectError;
 
 use auditor::audit_object;
-pub use auditor::{Finding, audit_labels, scrub_object};
+pub use auditor::{Finding, scrub_object};
 pub use checker::{Job, Patience};
 pub use draft::clear_staging;
+pub use labels::audit_labels;
 pub use loss::{is_unreadable, lost_ranges};
 pub use reconstructor::repair;
 pub use stripe::audit_stripe;

@@ -46,8 +46,8 @@ pub use key::Key;
 pub use listen::ListenAddress;
 pub use locate::{FileName, Located};
 pub use locations::{
-    absolute_location, check_apart, check_key_file_outside, check_mount_point, make_directories, resolve,
-    shares_a_directory,
+    MOST_DEVICES, absolute_location, check_apart, check_key_file_outside, check_mount_point,
+    make_directories, resolve, shares_a_directory,
 };
 pub use open::Access;
 pub use policies::{NewPolicy, SwiftPolicy, read_swift_conf};
