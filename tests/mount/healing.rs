@@ -403,17 +403,20 @@ fn a_rebuild_that_is_killed_resumes_where_it_was() {
     let pool = Scratch::mounted();
     pool.sh("mkdir source").ok();
     pool.write_random("part", 4_200_000, 1);
-    pool.sh("for n in $(seq 8); do cp part source/$n; cp part mnt/$n; sync mnt/$n; done; ecfs unmount mnt; rm -r disks/2").ok();
-    pool.set("repair_rate = \"4MiB\"");
-    pool.sh("ecfs mount pool.toml mnt; ecfs device replace mnt 1 disks/2").ok();
+    pool.sh("for n in $(seq 8); do cp part source/$n; cp part mnt/$n; sync mnt/$n; done; ecfs unmount mnt")
+        .ok();
     let rebuilt = "disks/2 -name '*.data' -size +1000k ! -path '*/staging/*'";
+    // Eight, unless a commit in the middle of a `cp` has cut a file in two.
+    let all = pool.fingerprint(rebuilt).lines().count();
+    pool.set("repair_rate = \"4MiB\"");
+    pool.sh("rm -r disks/2; ecfs mount pool.toml mnt; ecfs device replace mnt 1 disks/2").ok();
     eventually("some archives are rebuilt", || pool.fingerprint(rebuilt).lines().count() >= 2);
     pool.end_daemon(Signal::KILL);
     let halfway = pool.fingerprint(rebuilt);
-    assert!(halfway.lines().count() < 8);
+    assert!(halfway.lines().count() < all);
     pool.sh("sed -i /^repair_rate/d pool.toml; ecfs unmount mnt; ecfs repair pool.toml").ok();
     let finished = pool.fingerprint(rebuilt);
-    assert!(finished.lines().count() == 8 && halfway.lines().all(|archive| finished.contains(archive)));
+    assert!(finished.lines().count() == all && halfway.lines().all(|archive| finished.contains(archive)));
     pool.verify_copy_without(&[1, 3]);
 }
 

@@ -116,7 +116,11 @@ fn archives_on_a_handoff_go_home_when_their_device_is_back() {
     let archives = |place: &str| pool.sh(&format!("find {place} -name '*.data' -size +1000k | wc -l")).ok();
     assert_eq!(archives("away"), "0\n");
     pool.sh("mv away disks/3").ok();
-    eventually("archives have moved home", || archives("disks/3") != "0\n" && archives("disks") == "72\n");
+    // A commit in the middle of a `cp` cuts that file into two objects, so their number is not known.
+    let of_each_object = "find disks -name '*.data' -printf '%f\\n' | cut -d'#' -f1 | sort | uniq -c | awk '{ print $1 }' | sort -u";
+    eventually("archives have moved home", || {
+        archives("disks/3") != "0\n" && pool.sh(of_each_object).stdout == "6\n"
+    });
     wait_for_full_margin(&pool);
     pool.unmount();
     verify_without_each_pair(&pool, 7);
