@@ -42,6 +42,7 @@ mod allocator;
 mod clock;
 mod format;
 mod ids;
+mod plural;
 mod size;
 
 /// Runs the `ecfs` command with the arguments of this process.

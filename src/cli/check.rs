@@ -7,6 +7,7 @@ use super::target::Target;
 use super::{CliError, report};
 use crate::control::{Reply, Request};
 use crate::fs::Checked;
+use crate::plural::counted;
 use crate::pool::Access;
 
 const ADVICE: &str = "Nothing was changed, and no command mends such faults. Stop writing to the pool, copy its files\n\
@@ -28,10 +29,6 @@ pub fn run(Check { target, json }: Check) -> Result<ExitCode, CliError> {
     };
     report::print(&if json { report::json(&checked) } else { describe(&checked) })?;
     Ok(if checked.fault_count == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
-}
-
-fn counted(count: u64, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 fn describe(Checked { rows, inodes, snapshots, packs, fault_count, faults }: &Checked) -> String {

@@ -35,7 +35,7 @@ pub enum CliError {
     NotDurable(ControlError),
     #[error("cannot {0}: {1}")]
     System(&'static str, io::Error),
-    #[error("{0} files or directories could not be extracted whole")]
+    #[error("{0} of the files and directories could not be extracted whole")]
     PartlyExtracted(u64),
     #[error("the daemon's reply does not fit the request")]
     UnexpectedReply,

@@ -5,6 +5,7 @@ use std::path::Path;
 use super::target::Target;
 use super::{CliError, report};
 use crate::control::{Interim, Request};
+use crate::plural::counted;
 use crate::pool::{self, Access, Extractor, PoolError};
 
 pub fn run(pool: &Path, destination: &Path, paths: Vec<std::ffi::OsString>) -> Result<(), CliError> {
@@ -37,6 +38,6 @@ pub fn run(pool: &Path, destination: &Path, paths: Vec<std::ffi::OsString>) -> R
         }
     })?;
     extractor.finish()?;
-    report::print(&format!("Extracted {} files to {destination:?}.\n", extractor.files))?;
+    report::print(&format!("Extracted {} to {destination:?}.\n", counted(extractor.files, "file")))?;
     if extractor.failures > 0 { Err(CliError::PartlyExtracted(extractor.failures)) } else { Ok(()) }
 }

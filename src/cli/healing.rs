@@ -10,6 +10,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use super::target::Target;
 use super::{CliError, report, status};
 use crate::control::{Interim, Reply, Request};
+use crate::plural::counted;
 use crate::pool::{Access, PoolError, Report, Status, Task};
 
 const BYTES_BAR: &str =
@@ -65,11 +66,16 @@ pub fn heal(target: &Path, task: Task, json: bool) -> Result<ExitCode, CliError>
 fn describe(task: Task, report: &Report) -> String {
     let mut text = match task {
         Task::Scrub => {
-            format!("Verified {} in {} objects.\n", ByteSize(report.audited_bytes), report.audited_objects)
+            format!(
+                "Verified {} in {}.\n",
+                ByteSize(report.audited_bytes),
+                counted(report.audited_objects, "object")
+            )
         }
         Task::Audit { .. } => format!(
-            "Audited {} stripes, of which {} were not in order.\n",
-            report.stripes, report.inconsistent_stripes
+            "Audited {}, and found {} not in order.\n",
+            counted(report.stripes, "stripe"),
+            report.inconsistent_stripes
         ),
         Task::Repair => String::new(),
     };
@@ -77,9 +83,9 @@ fn describe(task: Task, report: &Report) -> String {
         let fault = if finding.is_lie { "had wrong bytes with valid checksums" } else { "was damaged" };
         let _ = writeln!(text, "  device {}: {} {fault}", finding.device, finding.what);
     }
-    let _ = writeln!(text, "Repaired or moved {} objects.", report.repaired_objects);
+    let _ = writeln!(text, "Repaired or moved {}.", counted(report.repaired_objects, "object"));
     if report.unrepaired_objects > 0 {
-        let _ = writeln!(text, "{} objects could not be repaired.", report.unrepaired_objects);
+        let _ = writeln!(text, "{} could not be repaired.", counted(report.unrepaired_objects, "object"));
     }
     text.extend(report.problem.iter().map(|problem| format!("warning: {problem}\n")));
     text

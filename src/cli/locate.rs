@@ -9,6 +9,7 @@ use super::CliError;
 use super::report::{self, escaped, table};
 use super::target::Target;
 use crate::control::{Reply, Request};
+use crate::plural::counted;
 use crate::pool::{Access, Located};
 
 pub fn run(path: &Path, pool: Option<&Path>, json: bool) -> Result<(), CliError> {
@@ -21,9 +22,9 @@ pub fn run(path: &Path, pool: Option<&Path>, json: bool) -> Result<(), CliError>
 
 fn describe(path: &Path, located: &Located) -> String {
     let mut text = format!(
-        "{path:?}: {} bytes in {} objects; new data gets policy {:?}\n",
-        located.size,
-        located.objects.len(),
+        "{path:?}: {} in {}; new data gets policy {:?}\n",
+        counted(located.size, "byte"),
+        counted(located.objects.len(), "object"),
         located.policy
     );
     for object in &located.objects {

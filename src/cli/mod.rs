@@ -30,6 +30,7 @@ use clap::Parser;
 
 use crate::control::{Reply, Request};
 use crate::fuse::MountOptions;
+use crate::plural::counted;
 use crate::pool::{self, Access, Task};
 use arguments::{Arguments, Command};
 use error::CliError;
@@ -90,8 +91,9 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
                 return Err(CliError::UnexpectedReply);
             };
             report::print(&format!(
-                "Compacted {} objects and freed {}.\n",
-                done.compacted_objects, done.freed_objects
+                "Compacted {} and freed {}.\n",
+                counted(done.compacted_objects, "object"),
+                done.freed_objects
             ))?;
         }
     }

@@ -16,6 +16,7 @@ use crate::archive::Layout;
 use crate::codec::Scheme;
 use crate::control::{Reply, Request};
 use crate::object::Compression;
+use crate::plural::counted;
 use crate::pool::{self, Access, NewPolicy, SwiftPolicy};
 
 #[derive(Subcommand)]
@@ -147,18 +148,17 @@ pub fn run(command: PolicyCommand) -> Result<(), CliError> {
                 text += "What is stored there stays as it is; --migrate encodes it again.\n";
             }
             if done.kept_files > 0 {
-                let kept = done.kept_files;
+                let kept = counted(done.kept_files, "file");
                 let _ = writeln!(
                     text,
-                    "{kept} files with several names keep a stronger policy; --all changes them too."
+                    "{kept} with several names kept a stronger policy, which --all would change."
                 );
             }
             if done.kept_directories > 0 {
-                let kept = done.kept_directories;
-                let _ = writeln!(
-                    text,
-                    "{kept} directories below it keep a policy of their own; --all changes them too."
-                );
+                let kept = counted(done.kept_directories, "directory");
+                let whose = if done.kept_directories == 1 { "its" } else { "their" };
+                let _ =
+                    writeln!(text, "{kept} below it kept a policy of {whose} own, which --all would change.");
             }
             report::print(&text)
         }
@@ -215,6 +215,6 @@ fn import(target: &Path, file: &Path, replicas: usize) -> Result<(), CliError> {
         let line = outcome.clone().unwrap_or_else(|reason| format!("could not be mapped: {reason}"));
         let _ = write!(text, "[{}] {}\n{}", escaped(section), escaped(&line), notes.collect::<String>());
     }
-    report::print(&format!("{text}Mapped {mapped} of {} policies.\n", found.len()))?;
+    report::print(&format!("{text}Mapped {mapped} of {}.\n", counted(found.len(), "policy")))?;
     if mapped > 0 { Ok(()) } else { Err(CliError::Refused("no policy could be mapped".into())) }
 }

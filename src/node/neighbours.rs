@@ -16,6 +16,7 @@ use crate::device::node::{ClusterSecret, NodeDevice};
 use crate::device::{Address, DeviceError};
 use crate::ids::{DeviceId, PolicyId};
 use crate::meta::{Root, Roots};
+use crate::plural::counted;
 
 /// A partition that could not be put right is left alone for this long, unless something changes.
 const REST: Duration = Duration::from_secs(3600);
@@ -136,7 +137,11 @@ impl Repairer {
             }
         }
         if repaired > 0 {
-            log::info!("{:?}: rebuilt or moved the archives of {repaired} objects", served.location);
+            log::info!(
+                "{:?}: rebuilt or moved the archives of {}",
+                served.location,
+                counted(repaired, "object")
+            );
         }
         is_finished && repaired == 0
     }

@@ -182,7 +182,7 @@ fn a_file_with_another_name_is_weakened_only_with_all() {
     let pool = Scratch::created(6, "--scheme 3+3");
     pool.copy_source_to("files");
     pool.sh("ln mnt/files/large mnt/precious; ecfs policy add mnt cheap --scheme 5+1").ok();
-    assert!(pool.sh("ecfs policy set mnt/files cheap --migrate").ok().contains("1 files with several names"));
+    assert!(pool.sh("ecfs policy set mnt/files cheap --migrate").ok().contains("1 file with several names"));
     assert_eq!(["precious", "files/1"].map(|path| pool.stored_under(path)), ["default", "cheap"]);
     pool.sh("ecfs policy set mnt/files cheap --migrate --all").ok();
     assert_eq!(pool.stored_under("precious"), "cheap");

@@ -138,7 +138,7 @@ fn a_scrub_stays_on_the_nodes_and_an_audit_does_not() {
     )
     .ok();
     let report = pool.sh("ecfs scrub mnt").ok();
-    assert!(report.contains("device 2: objects-0/") && report.contains("moved 1 objects"), "{report}");
+    assert!(report.contains("device 2: objects-0/") && report.contains("moved 1 object."), "{report}");
     pool.unmount();
     verify_without(&network, 1);
 }

@@ -19,6 +19,7 @@ use super::jobs::RunningJob;
 use super::{Pool, PoolError};
 use crate::heal::{Finding, Pace, Patience};
 use crate::ids::DeviceId;
+use crate::plural::counted;
 pub use on_demand::{Task, Watcher};
 pub use throttle::Throttle;
 
@@ -220,10 +221,10 @@ impl Pool {
         let is_complete =
             self.repair_pass(&circumstances.patience, &mut report, &mut |_, bytes| pace(bytes))?;
         if let Some(problem) = &report.problem {
-            log::warn!("{} objects could not be repaired: {problem}", report.unrepaired_objects);
+            log::warn!("{} could not be repaired: {problem}", counted(report.unrepaired_objects, "object"));
         }
         if report.repaired_objects > 0 {
-            log::info!("repaired or moved {} objects", report.repaired_objects);
+            log::info!("repaired or moved {}", counted(report.repaired_objects, "object"));
         }
         // One move can free the home of another, so a pass that did something is followed by another.
         if !is_complete || report.repaired_objects > 0 {
