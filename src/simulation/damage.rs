@@ -21,7 +21,7 @@ use crate::fuse::MountOptions;
 use crate::ids::PolicyId;
 use crate::meta::{Direction, Roots};
 use crate::object::Compression;
-use crate::pool::{Access, FileName, PoolFile, SwiftPolicy, Task};
+use crate::pool::{Access, FileName, Pool, PoolFile, SwiftPolicy, Task};
 
 const SAMPLE_INODES: u64 = 12;
 
@@ -127,11 +127,23 @@ fn edit_rows(world: &World, edits: &[u8]) {
     let _ = pool.fs.sync();
 }
 
+/// A record that has reputations, a schedule and a flaw.
+fn edit_health_record(pool: &Pool, edits: &[u8]) {
+    let inventory = &pool.fs.objects.devices.inventory;
+    pool.heal_now(Task::Scrub, &mut |_| true).unwrap();
+    let place = inventory.places(pool.fs.checkpoints()[0].id)[0];
+    inventory.mark_damaged(place.device, place.name);
+    let mut record = pool.health_record();
+    edit_record(&mut record, edits);
+    pool.restore_record(&record);
+    let _ = (pool.status(), pool.heal_step(&mut |_| true, &mut |_| true));
+}
+
 /// The first byte picks a kind of stored structure, and the rest says how to damage it.
 pub fn stored_pool(input: &[u8]) {
     let [kind, choice, edits @ ..] = input else { return };
     let (world, drives) = (SAMPLE.copy(), usize::from(choice % 3) + 1);
-    match kind % 12 {
+    match kind % 13 {
         0 => edit_files(
             &world,
             drives,
@@ -156,12 +168,17 @@ pub fn stored_pool(input: &[u8]) {
             bytes.extend(footer);
         }),
         7 => edit_checkpoint(&world, edits),
+        // The health record is damaged once the pool is open.
+        8 => {}
         _ => edit_rows(&world, edits),
     }
-    if kind % 12 != 1 && choice & 32 != 0 {
+    if kind % 13 != 1 && choice & 32 != 0 {
         world.machine().index = File::default();
     }
     let Ok(pool) = world.open(Access::Write) else { return };
+    if kind % 13 == 8 {
+        edit_health_record(&pool, edits);
+    }
     let _ = (pool.status(), pool.fs.check(&mut |_| true));
     (1..=SAMPLE_INODES).for_each(|id| use_inode(&pool.fs, InodeId(id), edits));
     (1..=SAMPLE_INODES).for_each(|id| use_inode(&pool.fs, InodeId(InodeId::SNAPSHOTS.0 + id), edits));

@@ -80,6 +80,8 @@ pub struct Healing {
     healer: Mutex<Healer>,
     waiting_commands: AtomicUsize,
     schedule: Mutex<audit::Schedule>,
+    /// Two threads must not write the health record's draft at once.
+    saving: Mutex<()>,
 }
 
 #[derive(Default)]

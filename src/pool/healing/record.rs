@@ -31,11 +31,14 @@ struct Record {
 
 impl Pool {
     pub(in crate::pool) fn load_record(&self) {
-        let Some(Ok(bytes)) = self.local.as_ref().map(|local| std::fs::read(local.state.health())) else {
-            return;
-        };
+        if let Some(Ok(bytes)) = self.local.as_ref().map(|local| std::fs::read(local.state.health())) {
+            self.restore_record(&bytes);
+        }
+    }
+
+    pub fn restore_record(&self, bytes: &[u8]) {
         let Ok(Record { reputations, flaws, schedule }) =
-            RECORD.open(&bytes).inspect_err(|error| log::warn!("starting afresh: {error}"))
+            RECORD.open(bytes).inspect_err(|error| log::warn!("starting afresh: {error}"))
         else {
             return;
         };
@@ -45,12 +48,16 @@ impl Pool {
         *self.healing.schedule.lock() = schedule;
     }
 
-    pub fn save_record(&self) {
-        let Some(local) = &self.local else { return };
+    pub fn health_record(&self) -> Vec<u8> {
         let devices = &self.fs.objects.devices;
         let (flaws, schedule) = (devices.inventory.flaws(), self.healing.schedule.lock());
-        let record =
-            RECORD.seal(&Record { reputations: devices.reputations.all(), flaws, schedule: *schedule });
+        RECORD.seal(&Record { reputations: devices.reputations.all(), flaws, schedule: *schedule })
+    }
+
+    pub fn save_record(&self) {
+        let Some(local) = &self.local else { return };
+        let _one_at_a_time = self.healing.saving.lock();
+        let record = self.health_record();
         let (path, draft) = (local.state.health(), local.state.health().with_extension("new"));
         let written = std::fs::File::create(&draft)
             .and_then(|mut file| file.write_all(&record).and_then(|()| file.sync_data()));
