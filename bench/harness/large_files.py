@@ -8,31 +8,36 @@ from typing import Any
 
 from harness.pool import Pool
 from harness.settings import MIB
-from harness.system import drop_caches, run
+from harness.system import drop_caches, run, touch_free_memory
 from harness.timing import Figures, stopwatch
 
+# Room for a file in the mount's cache, and for its fragments in that of the devices.
+MEMORY_PER_BYTE = 3
 
-def _run_together(jobs: list[tuple[str, ...]]) -> float:
-    """Runs dd once with each set of operands, all at once, and returns the seconds taken."""
+
+def _run_together(size: int, jobs: list[tuple[str, ...]]) -> float:
+    """Runs dd over `size` bytes with each set of operands, all at once, and returns their total MiB/s."""
+    total = size * len(jobs)
+    touch_free_memory(total * MEMORY_PER_BYTE)
     with ThreadPoolExecutor(len(jobs)) as threads, stopwatch() as watch:
         list(threads.map(lambda operands: run("dd", *operands, "bs=1M", "status=none"), jobs))
-    return watch.seconds
+    return total / MIB / watch.seconds
 
 
 def write(source: Path, *copies: Path) -> float:
     """Makes the copies at the same time, and returns their total MiB/s."""
     os.sync()
-    seconds = _run_together([(f"if={source}", f"of={copy}", "conv=fsync") for copy in copies])
-    return len(copies) * source.stat().st_size / MIB / seconds
+    jobs: list[tuple[str, ...]] = [(f"if={source}", f"of={copy}", "conv=fsync") for copy in copies]
+    return _run_together(source.stat().st_size, jobs)
 
 
 def read(source: Path, *copies: Path) -> float:
     """Reads the copies at the same time, then verifies them, and returns their total MiB/s."""
     drop_caches()
-    seconds = _run_together([(f"if={copy}", "of=/dev/null") for copy in copies])
+    rate = _run_together(source.stat().st_size, [(f"if={copy}", "of=/dev/null") for copy in copies])
     for copy in copies:
         run("cmp", source, copy)
-    return len(copies) * source.stat().st_size / MIB / seconds
+    return rate
 
 
 def store(pool: Pool, source: Path) -> float:

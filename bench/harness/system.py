@@ -1,5 +1,6 @@
 """Commands, CPUs and the kernel's caches."""
 
+import mmap
 import os
 import shlex
 import subprocess
@@ -41,6 +42,12 @@ def pin(cpus: Set[int]) -> None:
 
 def describe_cpus(cpus: Set[int]) -> str:
     return ("CPU " if len(cpus) == 1 else "CPUs ") + ",".join(map(str, sorted(cpus)))
+
+
+def touch_free_memory(size: int) -> None:
+    """A virtual machine may hand free pages to its host, and whoever is timed next would pay to fetch them."""
+    free = os.sysconf("SC_AVPHYS_PAGES") * mmap.PAGESIZE
+    mmap.mmap(-1, min(size, free // 2), mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
 
 
 def drop_caches() -> None:
