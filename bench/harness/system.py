@@ -45,7 +45,7 @@ def describe_cpus(cpus: Set[int]) -> str:
 
 
 def touch_free_memory(size: int) -> None:
-    """A virtual machine may hand free pages to its host, and whoever is timed next would pay to fetch them."""
+    """A virtual machine may hand free pages to its host, and whoever is timed next would fetch them."""
     free = os.sysconf("SC_AVPHYS_PAGES") * mmap.PAGESIZE
     mmap.mmap(-1, min(size, free // 2), mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
 
