@@ -109,8 +109,9 @@ fn a_removed_device_is_safe_to_pull_even_with_a_writer_at_work() {
 
 #[test]
 fn a_change_that_cannot_work_is_refused_with_the_reason() {
-    let pool = on_small_disks(&[16; 7]);
-    pool.sh("dd if=/dev/zero of=mnt/fill bs=1M count=64 conv=fsync status=none; mkdir used; touch used/file
+    // Six hold 124 MiB, and seven up to 144 MiB, as far as the objects happen to fall evenly.
+    let pool = on_small_disks(&[32; 7]);
+    pool.sh("dd if=/dev/zero of=mnt/fill bs=1M count=126 conv=fsync status=none; mkdir used; touch used/file
              ecfs create other.toml others/{1,2}")
         .ok();
     let before = pool.fingerprint("pool.toml used others");
