@@ -157,6 +157,19 @@ fn a_migration_to_a_stronger_policy_takes_snapshots_along_and_shared_data_stays_
 }
 
 #[test]
+fn a_migration_takes_along_what_a_snapshot_has_of_files_that_are_deleted_but_open() {
+    let pool = Scratch::created(6, "--scheme 2+1");
+    pool.copy_source_to("files");
+    pool.copy_source_to("gone");
+    pool.sh("ecfs snapshot create mnt before; exec 3<mnt/files/1 4<mnt/gone; rm -r mnt/files/1 mnt/gone
+             ecfs policy add mnt wide --scheme 4+2; ecfs policy set mnt wide --migrate")
+        .ok();
+    for path in ["files/1", "gone/large"] {
+        assert_eq!(pool.stored_under(&format!(".snapshots/before/{path}")), "wide", "{path}");
+    }
+}
+
+#[test]
 fn a_migration_to_a_weaker_policy_leaves_snapshots_and_copies_elsewhere_their_protection() {
     let pool = Scratch::created(6, "--scheme 3+3");
     pool.copy_source_to("files");

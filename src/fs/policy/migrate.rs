@@ -71,10 +71,11 @@ impl Job<'_, '_> {
     /// Notes what a file has under other policies. Returns whether to enter a directory.
     fn visit(&mut self, pass: &mut Pass, id: InodeId, inode: &Inode) -> Result<bool, FsError> {
         let (fs, target) = (self.fs, self.change.policy);
-        // What a snapshot has goes by the inode's policy now, if it is still there.
+        // What a snapshot has goes by the inode's policy now, if that still has a name to get one by.
         let belongs = match id.in_a_snapshot() {
             Some((_, own_id)) => {
-                unless_gone(fs.inode(own_id))?.map_or(!inode.has_own_policy, |now| now.policy == target)
+                let now = unless_gone(fs.inode(own_id))?.filter(|now| now.links > 0);
+                now.map_or(!inode.has_own_policy, |now| now.policy == target)
             }
             None => inode.policy == target,
         };
