@@ -161,8 +161,8 @@ fn a_migration_takes_along_what_a_snapshot_has_of_files_that_are_deleted_but_ope
     let pool = Scratch::created(6, "--scheme 2+1");
     pool.copy_source_to("files");
     pool.copy_source_to("gone");
-    pool.sh("ecfs snapshot create mnt before; exec 3<mnt/files/1 4<mnt/gone; rm -r mnt/files/1 mnt/gone
-             ecfs policy add mnt wide --scheme 4+2; ecfs policy set mnt wide --migrate")
+    pool.sh("ecfs policy add mnt wide --scheme 4+2; ecfs policy set mnt/gone wide; ecfs snapshot create mnt before
+             exec 3<mnt/files/1 4<mnt/gone; rm -r mnt/files/1 mnt/gone; ecfs policy set mnt wide --migrate")
         .ok();
     for path in ["files/1", "gone/large"] {
         assert_eq!(pool.stored_under(&format!(".snapshots/before/{path}")), "wide", "{path}");

@@ -75,7 +75,7 @@ impl Job<'_, '_> {
         let belongs = match id.in_a_snapshot() {
             Some((_, own_id)) => {
                 let now = unless_gone(fs.inode(own_id))?.filter(|now| now.links > 0);
-                now.map_or(!inode.has_own_policy, |now| now.policy == target)
+                now.map_or(!inode.has_own_policy || inode.policy == target, |now| now.policy == target)
             }
             None => inode.policy == target,
         };
