@@ -1,12 +1,12 @@
-//! Moves the live slices out of packs that are mostly dead, tiny, or on too narrow a scheme.
+//! Moves the live slices out of packs that are mostly dead, tiny, damaged, or on too narrow a scheme.
 //!
 //! A move is an ordinary append and transaction. The emptied pack is freed like any other.
 
 use std::collections::BTreeMap;
 
+use super::evacuate::{Evacuation, is_damaged};
 use super::pieces::StoredPack;
-use super::schema::{self, Origin, PackId};
-use super::unpacked::Unpacked;
+use super::schema::{self, PackId};
 use super::{Filesystem, FsError};
 use crate::archive::ObjectInfo;
 use crate::ids::PolicyId;
@@ -24,7 +24,8 @@ pub enum Effort {
 struct Victim {
     pack: PackId,
     policy: PolicyId,
-    is_narrow: bool,
+    /// Its scheme is narrower than could be written now, or damage has taken the margin of some bytes.
+    lacks_margin: bool,
     length: u64,
     live: u64,
 }
@@ -51,11 +52,11 @@ impl Filesystem {
         Ok(emptied)
     }
 
-    /// Rewrites every object that has a narrower scheme than could be written now.
+    /// Rewrites all that would have more margin if it were written now.
     pub fn widen_all(&self, mut goes_on: impl FnMut() -> bool) -> Result<(), FsError> {
         self.widen_checkpoints()?;
         let mut victims = self.victims(Effort::Routine)?;
-        victims.retain(|victim| victim.is_narrow);
+        victims.retain(|victim| victim.lacks_margin);
         while !victims.is_empty() && goes_on() {
             self.empty_batch(&mut victims)?;
         }
@@ -93,25 +94,31 @@ impl Filesystem {
             Effort::Thorough => (50, 2),
         };
         let (mut victims, mut tiny) = (Vec::new(), BTreeMap::<PolicyId, Vec<Victim>>::new());
-        let topology = self.objects.topology();
+        let (topology, mut damaged) = (self.objects.topology(), Vec::new());
         self.each_stored_pack(|pack, stored, live| {
             let (policy, length) =
                 (topology.policy_or_strongest(stored.object.policy), u64::from(stored.length));
             let victim = Victim {
                 pack,
                 policy: policy.id,
-                is_narrow: self.can_widen(&stored.object, policy),
+                lacks_margin: self.can_widen(&stored.object, policy),
                 length,
                 live,
             };
 
-            if length.saturating_sub(live) * dead_share >= length || victim.is_narrow {
+            if is_damaged(&self.objects, &stored.object) {
+                damaged.push(Victim { lacks_margin: true, ..victim });
+            } else if length.saturating_sub(live) * dead_share >= length || victim.lacks_margin {
                 victims.push(victim);
             } else if length < self.limits.pack_bytes(policy) as u64 / 16 {
                 tiny.entry(policy.id).or_default().push(victim);
             }
         })?;
         victims.extend(tiny.into_values().filter(|tiny| tiny.len() >= fewest_tiny).flatten());
+        for victim in damaged {
+            let is_due = Evacuation::of(self, victim.pack).is_due(effort)?;
+            victims.extend(is_due.then_some(victim));
+        }
         // What is copied while devices are away has less margin than what it replaces regains.
         if effort != Effort::Thorough {
             self.keep_victims(&mut victims, |policy| self.objects.can_write_in_full(policy));
@@ -154,36 +161,10 @@ impl Filesystem {
         };
         while let Some(victim) = victims.pop_if(|victim| fits(moved, victim)) {
             moved += victim.live;
-            emptied += u64::from(self.empty(&victim)?);
+            emptied += u64::from(Evacuation::of(self, victim.pack).run(victim.policy)?);
         }
         self.flush()?;
         self.collect()?;
         Ok(emptied)
-    }
-
-    /// Returns false, and moves nothing, if the pack cannot be read whole and right.
-    fn empty(&self, victim: &Victim) -> Result<bool, FsError> {
-        let mut unpacked = match Unpacked::read(self, victim.pack) {
-            Ok(Some(unpacked)) => unpacked,
-            Ok(None) => return Ok(false),
-            Err(FsError::Object(error)) => {
-                log::warn!("not compacting an object: {error}");
-                return Ok(false);
-            }
-            Err(error) => return Err(error),
-        };
-        let guests = self.meta.view(|view| schema::guests(victim.pack).all(view))?;
-        let mut held = Vec::new();
-        for origin in guests.into_iter().map(|(origin, ())| origin).chain([victim.pack]) {
-            self.walk(schema::slices(origin), |offset, slice| {
-                held.extend((slice.pack == victim.pack).then_some((Origin { pack: origin, offset }, slice)));
-                Ok(())
-            })?;
-        }
-        held.sort_by_key(|(_, slice)| slice.offset);
-        for (origin, slice) in held {
-            unpacked.relocate(origin, slice.length, victim.policy, &|_| self.admit_upkeep())?;
-        }
-        Ok(true)
     }
 }

@@ -17,6 +17,7 @@ mod create;
 mod defragment;
 mod directory;
 mod error;
+mod evacuate;
 mod extents;
 mod inode;
 mod pack;
