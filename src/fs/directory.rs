@@ -147,12 +147,27 @@ impl Filesystem {
     pub fn list(&self, directory: InodeId, after: u64, limit: usize) -> Result<Vec<DirectoryEntry>, FsError> {
         let rows = self
             .view_of(directory, |view, id| schema::listing(id).page(view, &after.saturating_add(1), limit))?;
-        let entry = |(position, Listed { name, inode, kind })| DirectoryEntry {
-            position,
-            name: name.into_vec(),
-            id: inode.beside(directory),
-            kind,
-        };
-        Ok(rows.into_iter().map(entry).collect())
+        Ok(entries_of(directory, rows))
     }
+
+    /// Up to `limit` entries with positions below `before`, the highest first.
+    pub fn list_newest_first(
+        &self,
+        directory: InodeId,
+        before: u64,
+        limit: usize,
+    ) -> Result<Vec<DirectoryEntry>, FsError> {
+        let rows = self.view_of(directory, |view, id| schema::listing(id).page_down(view, &before, limit))?;
+        Ok(entries_of(directory, rows))
+    }
+}
+
+fn entries_of(directory: InodeId, rows: Vec<(u64, Listed)>) -> Vec<DirectoryEntry> {
+    let entry = |(position, Listed { name, inode, kind })| DirectoryEntry {
+        position,
+        name: name.into_vec(),
+        id: inode.beside(directory),
+        kind,
+    };
+    rows.into_iter().map(entry).collect()
 }

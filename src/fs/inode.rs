@@ -1,6 +1,7 @@
 //! An inode's stored attributes.
 
 use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_64;
 
 use super::{Filesystem, FsError, schema};
 use crate::clock::Timestamp;
@@ -11,7 +12,7 @@ pub const SET_USER_ID: u16 = 0o4000;
 pub const SET_GROUP_ID: u16 = 0o2000;
 const GROUP_EXECUTE: u16 = 0o010;
 
-/// Never reused.
+/// Given out again only if a crash or a restore has undone the inode's creation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct InodeId(pub u64);
 
@@ -148,6 +149,25 @@ impl Filesystem {
         let unpublished = self.unpublished(id);
         let inode = self.view_of(id, |view, own_id| Inode::load_as(view, own_id, id))?;
         Ok(unpublished.into_iter().fold(inode, |inode, writes| writes.shown_in(inode)))
+    }
+
+    /// Tells an inode from any other that has had its number, for file handles. It comes from the times at
+    /// which the inode and its snapshot were made, and must stay the same in every release.
+    pub fn generation(&self, id: InodeId, inode: &Inode) -> Result<u32, FsError> {
+        let mix = |seed, time: Timestamp| {
+            let bytes = [time.seconds, time.nanoseconds.into()].map(i64::to_le_bytes);
+            XxHash3_64::oneshot_with_seed(seed, bytes.as_flattened())
+        };
+        let seed = match id.in_a_snapshot() {
+            // The kernel gives the root this generation without asking.
+            None if id == InodeId::ROOT => return Ok(0),
+            None => 0,
+            Some((snapshot, _)) => {
+                let snapshot = self.meta.view(|view| schema::snapshots().get(view, &snapshot))?;
+                mix(0, snapshot.ok_or(FsError::Stale)?.taken)
+            }
+        };
+        Ok(mix(seed, inode.created) as u32)
     }
 
     pub fn inode_count(&self) -> Result<u64, FsError> {

@@ -148,6 +148,11 @@ impl<K: KeyPart + ?Sized, V: Row> Table<K, V> {
         self.collect(view, &self.key(first), &self.end(), Direction::Ascending, |_, count| count >= limit)
     }
 
+    /// Up to `limit` rows below `end`, the highest first.
+    pub fn page_down(&self, view: &dyn View, end: &K, limit: usize) -> Result<Vec<(K::Owned, V)>, FsError> {
+        self.collect(view, &self.prefix, &self.key(end), Direction::Descending, |_, count| count >= limit)
+    }
+
     fn collect(
         &self,
         view: &dyn View,

@@ -18,9 +18,11 @@ use fuser::{
 };
 
 use super::errno::errno_of;
+use super::listing::DOT_ENTRIES;
 use super::naps::Naps;
 use super::sharing::{appends, lock_of};
 use super::translate::{self, attributes, new_inode};
+use crate::clock::Timestamp;
 use crate::fs::{
     AttributeChanges, DirectoryEntry, Filesystem, FsError, Inode, InodeId, Kind, MOST_NAME_BYTES, NewInode,
     Writer,
@@ -30,14 +32,10 @@ use crate::pool::Pool;
 /// On the mount's root, the path of the daemon's socket. It is not listed.
 pub const CONTROL_XATTR: &str = "system.ecfs.control";
 
-/// Inode numbers are never reused.
-const GENERATION: Generation = Generation(0);
 const LARGEST_REQUEST_BYTES: u32 = 1 << 20;
 /// The reply has 32 bits for the length.
 const LARGEST_CLONE_BYTES: u64 = 1 << 31;
 const STATFS_BLOCK_BYTES: u32 = 4096;
-/// `.` and `..` take the first two offsets of a listing.
-const DOT_ENTRIES: u64 = 2;
 
 #[derive(Clone)]
 pub struct Adapter {
@@ -48,6 +46,20 @@ pub struct Adapter {
     pub notifier: Arc<OnceLock<Notifier>>,
     pub capabilities: InitFlags,
     pub naps: Arc<Naps>,
+    pub mounted_at: Timestamp,
+}
+
+/// An inode as the kernel is told of it.
+struct Found {
+    id: InodeId,
+    inode: Inode,
+    generation: Generation,
+}
+
+impl Found {
+    fn new(fs: &Filesystem, (id, inode): (InodeId, Inode)) -> Result<Self, FsError> {
+        Ok(Self { generation: Generation(fs.generation(id, &inode)?.into()), id, inode })
+    }
 }
 
 /// Sends the error, or runs the block with the value.
@@ -62,9 +74,9 @@ macro_rules! answer {
 }
 
 impl Adapter {
-    fn reply_with_entry(&self, parent: INodeNo, found: (InodeId, Inode), reply: ReplyEntry) {
-        let ttl = self.ttl(parent).min(self.ttl(INodeNo(found.0.0)));
-        reply.entry_with_ttls(ttl, ttl.min(self.name_ttl(parent)), &self.held(found), GENERATION)
+    fn reply_with_entry(&self, parent: INodeNo, found: Found, reply: ReplyEntry) {
+        let ttl = self.ttl(parent).min(self.ttl(INodeNo(found.id.0)));
+        reply.entry_with_ttls(ttl, ttl.min(self.name_ttl(parent)), &self.held(&found), found.generation)
     }
 
     /// A panic fails this request only.
@@ -93,13 +105,14 @@ impl Adapter {
     }
 
     /// The attributes for a reply that gives the kernel a reference.
-    fn held(&self, (id, inode): (InodeId, Inode)) -> fuser::FileAttr {
-        self.pool.fs.hold(id);
-        attributes(id, &inode)
+    fn held(&self, found: &Found) -> fuser::FileAttr {
+        self.pool.fs.hold(found.id);
+        attributes(found.id, &found.inode)
     }
 
     fn make(&self, parent: INodeNo, name: &OsStr, new: &NewInode, reply: ReplyEntry) {
-        let made = self.change_directory(|fs| fs.create(parent.into(), Some(name.as_bytes()), new));
+        let made =
+            self.change_directory(|fs| Found::new(fs, fs.create(parent.into(), Some(name.as_bytes()), new)?));
         answer!(self, reply, made, |made| self.reply_with_entry(parent, made, reply));
     }
 
@@ -116,38 +129,16 @@ impl Adapter {
             self.change_directory(|fs| match fs.create(parent.into(), name.map(OsStr::as_bytes), &new) {
                 // Another mount has just made it. This has the kernel look the name up again.
                 Err(FsError::Exists) if flags & libc::O_EXCL == 0 => Err(FsError::Stale),
-                made => made,
+                made => Found::new(fs, made?),
             });
         let (handle, how) = self.new_handle(flags);
         answer!(self, reply, made, |made| reply.created(
             self.name_ttl(parent),
-            &self.held(made),
-            GENERATION,
+            &self.held(&made),
+            made.generation,
             handle,
             how
         ));
-    }
-
-    /// Up to about `limit` entries after `offset`, each with its own offset as its position.
-    fn entries(&self, directory: INodeNo, offset: u64, limit: usize) -> Result<Vec<DirectoryEntry>, Errno> {
-        self.call(|fs| {
-            let id = directory.into();
-            let mut entries = Vec::new();
-            if offset < DOT_ENTRIES {
-                let dots = [(1, ".", id), (2, "..", fs.inode(id)?.parent)].into_iter().skip(offset as usize);
-                entries.extend(dots.map(|(position, name, id)| DirectoryEntry {
-                    position,
-                    name: name.into(),
-                    id,
-                    kind: Kind::Directory,
-                }));
-            }
-            let listed = fs.list(id, offset.saturating_sub(DOT_ENTRIES), limit.max(1))?.into_iter();
-            entries.extend(
-                listed.map(|entry| DirectoryEntry { position: entry.position + DOT_ENTRIES, ..entry }),
-            );
-            Ok(entries)
-        })
     }
 
     fn answer_xattr(&self, reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>, Errno>) {
@@ -166,10 +157,12 @@ impl fuser::Filesystem for Adapter {
             | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
-            | InitFlags::FUSE_NO_OPENDIR_SUPPORT;
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
         wanted.set(InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS, self.pool.fs.is_shared());
-        wanted.set(InitFlags::FUSE_DO_READDIRPLUS, !self.pool.fs.is_shared());
+        wanted.set(
+            InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_NO_OPENDIR_SUPPORT,
+            !self.pool.fs.is_shared(),
+        );
         self.capabilities = wanted & config.capabilities();
         let refused = |_| std::io::Error::from_raw_os_error(libc::EPROTO);
         config.add_capabilities(self.capabilities).map_err(|_| refused(0))?;
@@ -177,9 +170,9 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        match self.call(|fs| fs.lookup(parent.into(), name.as_bytes())) {
+        match self.call(|fs| Found::new(fs, fs.lookup(parent.into(), name.as_bytes())?)) {
             Err(errno) if errno == Errno::ENOENT => {
-                reply.entry(self.name_ttl(parent), &translate::no_such_name(), GENERATION)
+                reply.entry(self.name_ttl(parent), &translate::no_such_name(), Generation(0))
             }
             found => answer!(self, reply, found, |found| self.reply_with_entry(parent, found, reply)),
         }
@@ -303,8 +296,10 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let linked = self.change_directory(|fs| fs.link(ino.into(), parent.into(), name.as_bytes()));
-        answer!(self, reply, linked, |inode| self.reply_with_entry(parent, (ino.into(), inode), reply));
+        let linked = self.change_directory(|fs| {
+            Found::new(fs, (ino.into(), fs.link(ino.into(), parent.into(), name.as_bytes())?))
+        });
+        answer!(self, reply, linked, |linked| self.reply_with_entry(parent, linked, reply));
     }
 
     fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -357,7 +352,8 @@ impl fuser::Filesystem for Adapter {
         });
     }
 
-    /// `ENOSYS` tells a kernel that can do without opening to stop asking.
+    /// `ENOSYS` tells a kernel that can do without opening to stop asking. It then caches listings until
+    /// the directory's mtime changes, which another mount of a shared pool could put back.
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         if self.capabilities.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
             return reply.error(Errno::ENOSYS);
@@ -582,19 +578,19 @@ impl fuser::Filesystem for Adapter {
             self.call(|fs| {
                 entries
                     .into_iter()
-                    .map(|entry| Ok((fs.inode(entry.id)?, entry)))
+                    .map(|entry| Ok((Found::new(fs, (entry.id, fs.inode(entry.id)?))?, entry)))
                     .collect::<Result<Vec<_>, _>>()
             })
         });
         answer!(self, reply, listed, |listed| {
-            for (inode, DirectoryEntry { position, name, id, .. }) in listed {
+            for (Found { id, inode, generation }, DirectoryEntry { position, name, .. }) in listed {
                 if reply.add(
                     INodeNo(id.0),
                     position,
                     OsStr::from_bytes(&name),
                     self.ttl(ino),
                     &attributes(id, &inode),
-                    GENERATION,
+                    generation,
                 ) {
                     break;
                 }

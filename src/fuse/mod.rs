@@ -3,6 +3,7 @@
 mod adapter;
 mod errno;
 mod kernel_cache;
+mod listing;
 mod mount;
 mod mount_table;
 mod naps;

@@ -107,6 +107,7 @@ pub fn mount(
         notifier: notifier.clone(),
         capabilities: InitFlags::empty(),
         naps: Arc::default(),
+        mounted_at: pool.fs.now(),
     };
     let mut config = Config::default();
     config.n_threads = Some(THREADS);

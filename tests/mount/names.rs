@@ -113,3 +113,76 @@ fn a_name_beyond_255_bytes_is_refused() {
     }
     assert_lasting(&pool, "ls", "file\n");
 }
+
+#[test]
+fn a_listing_gives_each_old_name_once_while_its_reader_renames_and_creates() {
+    let pool = Scratch::mounted();
+    for count in [3, 2000] {
+        pool.sh(&format!("mkdir mnt/{count}; touch mnt/{count}/{{1..{count}}}")).ok();
+        let seen = pool.python(&format!(
+            "
+            import itertools
+            directory, seen = os.open('{count}', os.O_RDONLY), []
+            for entry in itertools.islice(os.scandir(directory), 3 * {count}):
+                path = '{count}/' + entry.name
+                os.rename(path, path + '~'), os.rename(path + '~', path), os.mknod(path + '.new')
+                seen.append(entry.name)
+            print(sorted(map(int, seen)) == list(range(1, {count} + 1)), len(os.listdir(directory)))"
+        ));
+        assert_eq!(seen, format!("True {}\n", 2 * count));
+    }
+}
+
+#[test]
+fn a_listing_goes_on_after_its_last_name_was_deleted_and_others_have_listed() {
+    let pool = Scratch::mounted();
+    // With one of these counts, the names that are left fill a page of the kernel's cache exactly.
+    let counts = pool.python(
+        "
+        import struct
+        def names(directory, room):
+            buffer = ctypes.create_string_buffer(room)
+            rest = buffer[:libc.getdents64(directory, buffer, room)]
+            while rest:
+                yield rest[19:rest.index(0, 19)].decode()
+                rest = rest[struct.unpack_from('QqH', rest)[2]:]
+        for count in 126, 127, 128:
+            os.mkdir(top := str(count))
+            for name in range(count):
+                os.mknod(f'{top}/{name}')
+            seen = list(names(directory := os.open(top, os.O_RDONLY), 200))
+            os.unlink(f'{top}/{seen[-1]}'), os.listdir(top), os.listdir(top)
+            while more := list(names(directory, 4096)):
+                seen += more
+            print(len(seen) - 2, end=' ')",
+    );
+    assert_eq!(counts, "126 127 128 ");
+}
+
+#[test]
+fn a_file_handle_opens_its_own_file_or_none_after_the_pool_has_gone_back_in_time() {
+    let pool = Scratch::empty();
+    pool.sh("ecfs create pool.toml disks/{1..3} --mount mnt").ok();
+    let names = "['kept', '.snapshots/old/kept', 'undone', '.snapshots/new/kept']";
+    let later = |word: &str| format!("echo {word} | tee mnt/kept > mnt/undone; ecfs snapshot create mnt new");
+    pool.sh("echo old > mnt/kept; ecfs snapshot create mnt old; ecfs unmount mnt; cp -a disks earlier").ok();
+    pool.mount();
+    pool.sh(&later("first")).ok();
+    pool.python(&format!(
+        "
+        for number, name in enumerate({names}):
+            handle = ctypes.create_string_buffer(bytes(ctypes.c_uint(128)), 136)
+            assert libc.name_to_handle_at(-100, name.encode(), handle, ctypes.byref(ctypes.c_int()), 0) == 0
+            open(f'../handle{{number}}', 'wb').write(handle.raw)"
+    ));
+    let read_handles = "
+        for number in range(4):
+            file = libc.open_by_handle_at(os.open('.', 0), open(f'../handle{number}', 'rb').read(), 0)
+            print(os.read(file, 9).decode().strip() if file >= 0 else errno.errorcode[ctypes.get_errno()])";
+    pool.remount();
+    assert_eq!(pool.python(read_handles), "first\nold\nfirst\nfirst\n");
+
+    pool.sh("ecfs unmount mnt; rm -r disks state; mv earlier disks; ecfs mount pool.toml mnt").ok();
+    pool.sh(&later("second")).ok();
+    assert_eq!(pool.python(read_handles), "second\nold\nESTALE\nESTALE\n");
+}

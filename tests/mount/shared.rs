@@ -164,3 +164,11 @@ fn locks_on_ranges_hold_across_mounts_and_go_with_their_owners() {
         subprocess.run('flock -w 60 ../other/file true', shell=True, check=True)",
     );
 }
+
+#[test]
+fn a_listing_shows_another_mounts_names_although_the_directory_has_its_old_mtime() {
+    let pool = Scratch::mounted_twice("");
+    let add = |name: &str| pool.sh(&format!("touch other/d/{name}; touch -d @1 other/d; ls mnt/d")).ok();
+    pool.sh("mkdir other/d").ok();
+    assert_eq!([add("a"), add("b"), add("c")], ["a\n", "a\nb\n", "a\nb\nc\n"]);
+}
