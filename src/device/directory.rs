@@ -20,7 +20,7 @@ use rustix::io::Errno;
 use super::watch::Watch;
 use super::{ALIGNMENT, Aligned, Connector, Device, DeviceError, DeviceFile, LABEL_PATHS, Space};
 
-/// A read or write this large is part of a stream. Smaller ones are faster through the cache.
+/// A write this large is part of a stream. Smaller ones are faster through the cache.
 const STREAMED_BYTES: usize = 32 << 10;
 
 /// Connects to local directories.
@@ -128,11 +128,11 @@ impl Device for Directory {
             match read {
                 Ok(read) if read >= skipped + length => Some(Ok(bytes.into_parts())),
                 // A disk takes seconds over each attempt at a bad sector.
-                Err(Errno::IO) => Some(Err(Errno::IO.into())),
+                Err(errno @ (Errno::IO | Errno::NODATA | Errno::ILSEQ)) => Some(Err(errno.into())),
                 _ => None,
             }
         };
-        match (length >= STREAMED_BYTES).then(read_directly).flatten() {
+        match read_directly() {
             Some(read) => read.map(|(bytes, start)| (bytes, start + skipped)),
             None => Ok((self.read(path, position, length)?, 0)),
         }

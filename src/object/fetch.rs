@@ -20,6 +20,9 @@ use crate::device::DeviceError;
 use crate::format::FormatError;
 use crate::ids::DeviceId;
 
+/// A read this large is part of a stream. Smaller ones are faster through the kernel's cache.
+const STREAMED_BYTES: usize = 32 << 10;
+
 /// What one archive gave: its blocks, unless it is in a format that this release cannot judge.
 pub type ArchiveRead = Result<Blocks, FormatError>;
 
@@ -65,7 +68,11 @@ impl Link {
         length: usize,
     ) -> Result<ArchiveRead, DeviceError> {
         let path = name.path();
-        let framed = match self.device.read_uncached(&path, position, framed_length(length)) {
+        let read = match length >= STREAMED_BYTES {
+            true => self.device.read_uncached(&path, position, framed_length(length)),
+            false => self.device.read(&path, position, framed_length(length)).map(|bytes| (bytes, 0)),
+        };
+        let framed = match read {
             Err(DeviceError::Io(_)) if length > BLOCK_BYTES => {
                 (self.read_around_bad_sectors(&path, position, framed_length(length))?, 0)
             }
