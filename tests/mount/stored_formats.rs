@@ -6,13 +6,19 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
+use crate::buckets::with_server;
 use crate::harness::Scratch;
+use crate::network::Network;
 
 const FORMATS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/formats");
 
+fn unpack(pool: &Scratch, name: &str) {
+    pool.sh(&format!("tar -xJf '{FORMATS}/{name}.tar.xz' --exclude=state --exclude=stale-state")).ok();
+}
+
 fn unpacked(name: &str) -> Scratch {
     let pool = Scratch::empty();
-    pool.sh(&format!("tar -xJf '{FORMATS}/{name}.tar.xz' --exclude=state --exclude=stale-state")).ok();
+    unpack(&pool, name);
     if pool.path("dump.sql").exists() {
         let database = pool.database();
         database.sh(&format!("psql -qv ON_ERROR_STOP=1 -f '{}'", pool.path("dump.sql").display()));
@@ -43,19 +49,18 @@ fn json(pool: &Scratch, command: &str) -> Value {
 }
 
 /// Returns how many inodes it had without a name.
-fn opens_whole(name: &str) -> u64 {
-    let pool = unpacked(name);
+fn opens_whole(pool: &Scratch) -> u64 {
     let manifest = std::fs::read_to_string(pool.path("manifests/tree")).unwrap();
     let named: BTreeSet<_> = manifest.split(' ').filter(|word| word.starts_with("inode=")).collect();
-    let orphans = json(&pool, "check pool.toml")["inodes"].as_u64().unwrap() - named.len() as u64;
+    let orphans = json(pool, "check pool.toml")["inodes"].as_u64().unwrap() - named.len() as u64;
     // Before anything could have been repaired.
     assert_eq!(pool.status()["health"], "healthy");
 
     pool.sh("rm -r state; ecfs mount pool.toml mnt").ok();
-    assert_all_matches(&pool);
-    let scrub = json(&pool, "scrub mnt");
+    assert_all_matches(pool);
+    let scrub = json(pool, "scrub mnt");
     assert!(scrub["findings"] == Value::Array(Vec::new()) && scrub["repaired_objects"] == 0, "{scrub:#}");
-    assert_eq!(json(&pool, "snapshot list mnt")["schedule"]["hourly"], 1_000_000);
+    assert_eq!(json(pool, "snapshot list mnt")["schedule"]["hourly"], 1_000_000);
 
     pool.sh(&format!(
         "for directory in mnt mnt/*/; do seq 5000 > $directory/new; done
@@ -64,7 +69,7 @@ fn opens_whole(name: &str) -> u64 {
     ))
     .ok();
     pool.remount();
-    assert_all_matches(&pool);
+    assert_all_matches(pool);
     pool.sh("ecfs check mnt").ok();
     orphans
 }
@@ -80,19 +85,39 @@ fn opens_without_two_devices(name: &str) {
 
 #[test]
 fn a_plain_pool_of_version_1_opens_whole() {
-    assert_eq!(opens_whole("1/plain"), 0);
+    assert_eq!(opens_whole(&unpacked("1/plain")), 0);
     opens_without_two_devices("1/plain");
 }
 
 #[test]
 fn an_encrypted_pool_of_version_1_that_crashed_opens_whole() {
-    assert_eq!(opens_whole("1/encrypted"), 1);
+    assert_eq!(opens_whole(&unpacked("1/encrypted")), 1);
     opens_without_two_devices("1/encrypted");
 }
 
 #[test]
 fn a_pool_of_version_1_in_postgresql_opens_whole() {
-    assert_eq!(opens_whole("1/postgres"), 1);
+    assert_eq!(opens_whole(&unpacked("1/postgres")), 1);
+}
+
+#[test]
+fn a_pool_of_version_1_on_nodes_opens_whole() {
+    let network = Network::new(0);
+    unpack(&network.pool, "1/nodes");
+    for host in 1..=3 {
+        let serve =
+            format!("ecfs node serve --listen 127.0.0.1:730{host} --secret-file secret disks/{host}/*");
+        network.start_server(7300 + host, &format!("{serve} 2>> nodes.log"));
+    }
+    assert_eq!(opens_whole(&network.pool), 0);
+}
+
+#[test]
+fn a_pool_of_version_1_in_buckets_opens_whole() {
+    let network = with_server(Network::new(0));
+    unpack(&network.pool, "1/buckets");
+    network.pool.sh(r#"sed -i "s|credentials=keys|credentials=$PWD/keys|" pool.toml"#).ok();
+    assert_eq!(opens_whole(&network.pool), 0);
 }
 
 #[test]
