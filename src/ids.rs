@@ -27,6 +27,18 @@ pub struct ObjectId {
     pub microseconds: u64,
 }
 
+impl From<ObjectId> for (u32, u64) {
+    fn from(id: ObjectId) -> Self {
+        (id.epoch, id.microseconds)
+    }
+}
+
+impl From<(u32, u64)> for ObjectId {
+    fn from((epoch, microseconds): (u32, u64)) -> Self {
+        Self { epoch, microseconds }
+    }
+}
+
 impl fmt::Display for PoolId {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{:032x}", u128::from_be_bytes(self.0))

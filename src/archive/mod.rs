@@ -7,10 +7,11 @@ mod block;
 mod hashes;
 mod layout;
 mod name;
+mod stored;
 
 use serde::{Deserialize, Serialize};
 
-use crate::format::{Format, FormatError};
+use crate::format::{Format, FormatError, v1};
 use crate::ids::{ObjectId, PolicyId, PoolId};
 
 pub use block::{BLOCK_BYTES, BlockSeed, Blocks, FRAMED_BLOCK_BYTES, framed_length};
@@ -25,6 +26,7 @@ const FOOTER: Format = Format { name: "archive", magic: *b"ECFSARCH", version: 1
 
 /// All that is needed to find, read and verify an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "v1::Object", into = "v1::Object")]
 pub struct ObjectInfo {
     pub id: ObjectId,
     pub policy: PolicyId,
@@ -34,7 +36,7 @@ pub struct ObjectInfo {
     pub checksum: [u8; 16],
 }
 
-#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, PartialEq, Eq)]
 pub struct Footer {
     pub pool: PoolId,
     pub index: u8,
@@ -78,14 +80,14 @@ impl Footer {
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let mut bytes = FOOTER.seal(self);
+        let mut bytes = FOOTER.seal(&v1::Footer::from(self));
         debug_assert!(bytes.len() <= FOOTER_BYTES);
         bytes.resize(FOOTER_BYTES, 0);
         bytes
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
-        FOOTER.open(bytes)
+        FOOTER.open::<v1::Footer>(bytes)?.try_into()
     }
 }
 

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::{Cipher, KEY_BYTES, Purpose, Salt, random_bytes};
+use crate::format::v1;
 use crate::ids::PoolId;
 
 /// Tiny in the simulation, which opens a pool thousands of times.
@@ -16,7 +17,7 @@ const PASSES: u32 = 3;
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Secret(Zeroizing<Vec<u8>>);
 
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq)]
 pub enum WrappedKey {
     Argon2id { salt: Salt, sealed: Vec<u8> },
 }
@@ -48,6 +49,18 @@ impl Cipher {
             .stretched(&salt)
             .seal(Purpose::DataKey, &pool.0, &mut sealed, |buffer| buffer.extend(&key[..]));
         Some(WrappedKey::Argon2id { salt, sealed })
+    }
+}
+
+impl From<WrappedKey> for v1::WrappedKey {
+    fn from(WrappedKey::Argon2id { salt, sealed }: WrappedKey) -> Self {
+        Self::Argon2id { salt, sealed }
+    }
+}
+
+impl From<v1::WrappedKey> for WrappedKey {
+    fn from(v1::WrappedKey::Argon2id { salt, sealed }: v1::WrappedKey) -> Self {
+        Self::Argon2id { salt, sealed }
     }
 }
 

@@ -14,6 +14,7 @@ use super::node::NodeCommand;
 use super::plan::Plan;
 use super::policy::PolicyCommand;
 use super::snapshot::SnapshotCommand;
+use super::upgrade::Upgrade;
 use crate::archive::SegmentSize;
 use crate::codec::{CodeType, Scheme};
 use crate::object::Compression;
@@ -137,6 +138,8 @@ pub enum Command {
     },
     /// Verify that the metadata agrees with itself, and change nothing
     Check(Check),
+    /// Turn on the features of this release, after which earlier ones refuse the pool
+    Upgrade(Upgrade),
     /// Add, replace or remove a device
     #[command(subcommand)]
     Device(DeviceCommand),

@@ -23,6 +23,7 @@ mod snapshot;
 mod status;
 mod target;
 mod unmount;
+mod upgrade;
 
 use std::process::ExitCode;
 
@@ -75,6 +76,7 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
         }
         Command::Repair { target, json } => return healing::heal(&target, Task::Repair, json),
         Command::Check(arguments) => return check::run(arguments),
+        Command::Upgrade(arguments) => upgrade::run(arguments)?,
         Command::Plan(arguments) => plan::run(arguments)?,
         Command::Manual(command) => manual::run(command)?,
         Command::Device(command) => device::run(command)?,

@@ -23,6 +23,8 @@ pub enum ControlError {
     Unreachable(PathBuf, io::Error),
     #[error("the pool's daemon serves only the user who mounted it, and root")]
     NotOwner,
+    #[error("the pool's daemon is from another release of ecfs\n  Unmount the pool, and mount it again.")]
+    OtherRelease,
     #[error("the daemon stopped answering: {0}")]
     Lost(#[from] io::Error),
     #[error("{0}")]
@@ -67,6 +69,7 @@ impl Client {
             {
                 Ok(None)
             }
+            Err(error) if error.kind() == io::ErrorKind::Unsupported => Err(ControlError::OtherRelease),
             Err(error) => Err(ControlError::Unreachable(socket.into(), error)),
         }
     }

@@ -55,6 +55,9 @@ pub enum Request {
     /// For a daemon only: answered when it has made everything durable and let go of the pool.
     AwaitExit,
     Check,
+    Upgrade {
+        is_dry_run: bool,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -73,6 +76,8 @@ pub enum Reply {
     Done,
     Failed(String),
     Checked(Checked),
+    /// With the features that were off.
+    Upgraded(Vec<String>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -150,6 +155,7 @@ pub fn answer(
         Request::Snapshots => Reply::Snapshots(pool.fs.snapshots()?),
         Request::ChangeSnapshots(change) => pool.change_snapshots(change).map(|()| Reply::Done)?,
         Request::ChangeKey(key) => pool.change_key(key).map(|()| Reply::Done)?,
+        Request::Upgrade { is_dry_run } => Reply::Upgraded(crate::pool::upgrade(pool, *is_dry_run)?),
         Request::Sync | Request::AwaitExit => pool.fs.sync().map(|()| Reply::Done)?,
     })
 }

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 use crate::format::Format;
 
-const MESSAGE: Format = Format { name: "daemon's message", magic: *b"ECFSCTRL", version: 1 };
+const MESSAGE: Format = Format { name: "daemon's message", magic: *b"ECFSCTRL", version: 2 };
 const MOST_MESSAGE_BYTES: u32 = 1 << 30;
 
 pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
@@ -28,7 +28,10 @@ pub fn receive<T: DeserializeOwned>(mut stream: &UnixStream) -> io::Result<T> {
     if stream.take(length.into()).read_to_end(&mut record)? < length as usize {
         return Err(io::ErrorKind::UnexpectedEof.into());
     }
-    MESSAGE.open(&record).map_err(io::Error::other)
+    MESSAGE.open(&record).map_err(|error| match error.is_of_later_release() {
+        true => io::Error::new(io::ErrorKind::Unsupported, error),
+        false => io::Error::other(error),
+    })
 }
 
 /// Calls `act` with a short name for a socket, whose own may pass the kernel's limit of 107 bytes.

@@ -2,16 +2,14 @@
 //!
 //! A device that lost its label could never be written to again, so there are three copies.
 
-use serde::{Deserialize, Serialize};
-
 use super::{Device, DeviceError, LABEL_PATHS};
-use crate::format::{Format, FormatError};
+use crate::format::{Format, FormatError, v1};
 use crate::ids::{DeviceId, PoolId};
 
 const LABEL: Format = Format { name: "device label", magic: *b"ECFSLABL", version: 1 };
 const MOST_LABEL_BYTES: usize = 4096;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Label {
     pub pool: PoolId,
     pub pool_name: String,
@@ -29,11 +27,20 @@ pub enum LabelError {
 }
 
 impl Label {
+    fn encode(&self) -> Vec<u8> {
+        LABEL.seal(&v1::Label { pool: self.pool.0, pool_name: self.pool_name.clone(), device: self.device.0 })
+    }
+
+    fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+        let v1::Label { pool, pool_name, device } = LABEL.open(bytes)?;
+        Ok(Self { pool: PoolId(pool), pool_name, device: DeviceId(device) })
+    }
+
     /// The label that most of the intact copies hold.
     pub fn read(device: &dyn Device) -> Result<Self, LabelError> {
         let (mut intact, mut problem) = (Vec::<Self>::new(), LabelError::Absent);
         for path in LABEL_PATHS {
-            match device.read_file(path, MOST_LABEL_BYTES).map(|bytes| LABEL.open(&bytes)) {
+            match device.read_file(path, MOST_LABEL_BYTES).map(|bytes| Self::decode(&bytes)) {
                 Ok(Ok(label)) => intact.push(label),
                 Ok(Err(unknown @ FormatError::UnknownVersion { .. })) => return Err(unknown.into()),
                 Ok(Err(damage)) => problem = damage.into(),
@@ -48,13 +55,13 @@ impl Label {
     }
 
     pub fn is_at(&self, device: &dyn Device, path: &str) -> bool {
-        device.read_file(path, MOST_LABEL_BYTES).is_ok_and(|bytes| bytes == LABEL.seal(self))
+        device.read_file(path, MOST_LABEL_BYTES).is_ok_and(|bytes| bytes == self.encode())
     }
 
     /// Writes each copy that is not right. Returns whether there was one.
     pub fn write(&self, device: &dyn Device) -> Result<bool, DeviceError> {
         let wrong: Vec<_> = LABEL_PATHS.into_iter().filter(|path| !self.is_at(device, path)).collect();
-        wrong.iter().try_for_each(|path| device.replace_file(path, &LABEL.seal(self)))?;
+        wrong.iter().try_for_each(|path| device.replace_file(path, &self.encode()))?;
         Ok(!wrong.is_empty())
     }
 }

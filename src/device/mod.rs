@@ -152,6 +152,11 @@ pub trait Device: Send + Sync {
         None
     }
     fn space(&self) -> Result<Space, DeviceError>;
+    /// The newest format version of a pool that it can be part of. A node reads the root record itself.
+    fn newest_format(&self) -> Result<u16, DeviceError> {
+        Ok(crate::format::NEWEST_VERSION)
+    }
+
     /// Fails once the location no longer leads to the device that was connected.
     fn check_location(&self) -> Result<(), DeviceError>;
     /// Keeps other processes out, where that takes a write and so must wait until the label is known.

@@ -19,6 +19,15 @@ pub enum FormatError {
          Use the release of ecfs that wrote it, or a later one."
     )]
     UnknownVersion { name: &'static str, found: u16, known: u16 },
+    #[error("the pool uses the feature {0:?}, which this ecfs lacks\n  Use a later release of ecfs.")]
+    UnknownFeature(String),
+}
+
+impl FormatError {
+    /// Whether a later release wrote the record. It must then be neither repaired nor replaced.
+    pub fn is_of_later_release(&self) -> bool {
+        !matches!(self, Self::Damaged(_))
+    }
 }
 
 /// One kind of stored record.
@@ -52,6 +61,14 @@ impl Format {
             return Err(FormatError::UnknownVersion { name: self.name, found: version, known: self.version });
         }
         Ok((payload, length))
+    }
+
+    /// Like `payload`, for a record of this version or any earlier one. Returns the version first.
+    pub fn payload_up_to<'a>(&self, bytes: &'a [u8]) -> Result<(u16, &'a [u8], usize), FormatError> {
+        match self.verify(bytes).ok_or(FormatError::Damaged(self.name))? {
+            record @ (version, ..) if (1..=self.version).contains(&version) => Ok(record),
+            (found, ..) => Err(FormatError::UnknownVersion { name: self.name, found, known: self.version }),
+        }
     }
 
     pub fn open<T: DeserializeOwned>(&self, bytes: &[u8]) -> Result<T, FormatError> {

@@ -27,6 +27,12 @@ pub struct Written {
     pub stamp: Stamp,
 }
 
+impl Written {
+    pub fn add_to(&self, root: &mut Root) {
+        root.add_checkpoint(self.object.info, self.stamp.next_key.is_empty());
+    }
+}
+
 /// Stores `changes` and the stretch of keys from `from_key`, and brings the index up to both.
 pub fn write(
     objects: &Arc<ObjectStore>,

@@ -7,15 +7,14 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use super::MetaError;
 use super::changes::{Changes, decode_changes, encode_change};
 use super::root::{Root, Version};
 use crate::cipher::{Cipher, Purpose};
 use crate::device::{DeviceError, JOURNAL_DIRECTORY, Medium};
+use crate::format::v1::BatchHeader;
 use crate::format::{Format, FormatError, encode_into};
-use crate::ids::{DeviceId, PoolId};
+use crate::ids::DeviceId;
 use crate::object::{Choice, Devices, QueuedFile, Round};
 
 const BATCH: Format = Format { name: "journal", magic: *b"ECFSJRNL", version: 1 };
@@ -28,15 +27,6 @@ const MOST_JOURNAL_BYTES: usize = 1 << 30;
 /// Recovery from a bucket takes a request for each batch, and must end within a deadline.
 const LEAST_WEIGHT_IN_A_BUCKET: usize = 16 << 10;
 
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-struct BatchHeader {
-    pool: PoolId,
-    journal: Version,
-    sequence: u64,
-    /// The checksum of the batch before.
-    previous: [u8; 8],
-}
-
 pub struct Journal {
     copies: Vec<(DeviceId, QueuedFile)>,
     cipher: Cipher,
@@ -45,24 +35,20 @@ pub struct Journal {
     zeroed_to: usize,
 }
 
-impl BatchHeader {
-    fn first(pool: PoolId, journal: Version) -> Self {
-        Self { pool, journal, sequence: 0, previous: [0; 8] }
-    }
+fn first_header(root: &Root) -> BatchHeader {
+    let journal = (root.version.epoch, root.version.sequence);
+    BatchHeader { pool: root.pool.0, journal, sequence: 0, previous: [0; 8] }
+}
 
-    fn encode(&self) -> Vec<u8> {
-        let mut bytes = Vec::new();
-        encode_into(&mut bytes, self);
-        bytes
-    }
+fn header_after(header: BatchHeader, record: &[u8]) -> BatchHeader {
+    let previous = record.last_chunk().copied().unwrap_or_default();
+    BatchHeader { sequence: header.sequence + 1, previous, ..header }
+}
 
-    fn after(self, record: &[u8]) -> Self {
-        Self {
-            sequence: self.sequence + 1,
-            previous: record.last_chunk().copied().unwrap_or_default(),
-            ..self
-        }
-    }
+fn encode_header(header: &BatchHeader) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    encode_into(&mut bytes, header);
+    bytes
 }
 
 fn path_of(journal: Version) -> String {
@@ -90,7 +76,7 @@ impl Journal {
                 .map(|(device, bay)| (*device, QueuedFile::new(bay, path_of(root.version))))
                 .collect(),
             cipher: root.cipher.clone(),
-            next: BatchHeader::first(root.pool, root.version),
+            next: first_header(root),
             length: 0,
             zeroed_to: 0,
         }
@@ -110,12 +96,12 @@ impl Journal {
     /// Takes the journal, and gives it back only if every copy is durable.
     pub fn append(mut self, devices: &Arc<Devices>, changes: &[u8]) -> Result<Self, MetaError> {
         let mut record = BATCH.seal_with(|record| {
-            let header = self.next.encode();
+            let header = encode_header(&self.next);
             record.extend(&header);
             self.cipher.seal(Purpose::Journal, &header, record, |record| record.extend_from_slice(changes));
         });
         let (position, is_first) = (self.length, self.length == 0);
-        self.next = self.next.after(&record);
+        self.next = header_after(self.next, &record);
         self.length += record.len().next_multiple_of(ALIGNMENT);
         let zeroed_before = self.zeroed_to;
         if self.length > self.zeroed_to {
@@ -194,7 +180,7 @@ pub fn replay(devices: &Arc<Devices>, root: &Root) -> Result<Replay, MetaError> 
     }
 
     let mut changes = Changes::default();
-    let mut expected = BatchHeader::first(root.pool, root.version);
+    let mut expected = first_header(root);
     while let Some(batch) = batches.remove(&expected.sequence).filter(|batch| batch.header == expected) {
         for change in decode_changes(&batch.changes) {
             let (key, value) = change.ok_or(FormatError::Damaged(BATCH.name))?;
@@ -224,7 +210,7 @@ struct Batch {
 
 /// Adds a copy's intact batches, also those beyond damage. Returns how many it has.
 fn collect_batches(copy: &[u8], root: &Root, batches: &mut BTreeMap<u64, Batch>) -> Result<u64, FormatError> {
-    let (mut position, mut count) = (0, 0);
+    let (mut position, mut count, first) = (0, 0, first_header(root));
     while position < copy.len() {
         let found = match BATCH.payload(&copy[position..]) {
             Ok((payload, length)) => postcard::take_from_bytes::<BatchHeader>(payload).ok().zip(Some(length)),
@@ -233,14 +219,16 @@ fn collect_batches(copy: &[u8], root: &Root, batches: &mut BTreeMap<u64, Batch>)
             Err(_) => None,
         };
         let is_ours = |header: &BatchHeader| {
-            (header.pool, header.journal) == (root.pool, root.version) && header.sequence < u64::MAX
+            (header.pool, header.journal) == (first.pool, first.journal) && header.sequence < u64::MAX
         };
         let batch =
             found.filter(|((header, _), _)| is_ours(header)).and_then(|((header, sealed), length)| {
-                let changes =
-                    root.cipher.open(Purpose::Journal, &header.encode(), &mut sealed.to_vec())?.to_vec();
+                let changes = root
+                    .cipher
+                    .open(Purpose::Journal, &encode_header(&header), &mut sealed.to_vec())?
+                    .to_vec();
                 Some((
-                    Batch { header, next: header.after(&copy[position..position + length]), changes },
+                    Batch { header, next: header_after(header, &copy[position..position + length]), changes },
                     length,
                 ))
             });

@@ -3,19 +3,25 @@
 mod changes;
 mod checkpoint;
 mod embedded;
+mod held;
+mod history;
 mod index;
 mod index_file;
 mod journal;
 mod layers;
+mod lineage;
 mod mounts;
 mod postgres;
+mod publish;
 mod root;
 mod roots;
+#[cfg(test)]
+mod tests;
 
 use std::ops::ControlFlow;
 
 use crate::cipher::Secret;
-use crate::format::FormatError;
+use crate::format::{Features, FormatError};
 use crate::ids::{DeviceId, ObjectId};
 use crate::object::{ObjectError, Topology};
 
@@ -32,7 +38,9 @@ pub enum MetaError {
     #[error("no device holds a readable root record")]
     NoRoot,
     #[error("{accepted} devices accepted the root record, and {needed} must: {cause}")]
-    NoMajority { accepted: usize, needed: usize, cause: root::Refusal },
+    NoMajority { accepted: usize, needed: usize, cause: publish::Refusal },
+    #[error("the devices hold more than one history of the pool, and it is unclear which is meant")]
+    Disputed,
     #[error("cannot write the journal: {0}")]
     JournalWrite(crate::device::DeviceError),
     #[error("no whole copy of the journal can be read")]
@@ -140,6 +148,15 @@ pub trait MetaStore: Send + Sync {
     fn set_topology(&self, topology: Topology) -> Result<(), MetaError>;
     /// Durably wraps the data key with another secret.
     fn set_secret(&self, secret: &Secret) -> Result<(), MetaError>;
+
+    fn features(&self) -> Features {
+        Features::default()
+    }
+
+    /// Durably turns on the features of this release.
+    fn upgrade(&self) -> Result<(), MetaError> {
+        Err(MetaError::ReadOnly)
+    }
 
     /// The objects that hold the metadata now.
     fn objects(&self) -> Vec<crate::archive::ObjectInfo>;

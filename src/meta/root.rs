@@ -1,118 +1,116 @@
 //! The root record, on every device: the topology, the checkpoints, the journal and the epoch.
 //!
 //! A writer first gets a majority to promise it a new epoch, and only then writes versions in that
-//! epoch. So the highest version on any majority includes all that was ever acknowledged.
+//! epoch. So within one history, the highest version on any majority includes all that was acknowledged.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use super::MetaError;
+use super::held::Held;
+use super::lineage::{Lineage, Point};
 use crate::archive::ObjectInfo;
 use crate::cipher::{Cipher, Purpose, Secret, WrappedKey};
-use crate::device::{Device, DeviceError, ROOT_PATH};
-use crate::format::{Format, FormatError, encode_into};
-use crate::ids::{DeviceId, PoolId};
-use crate::object::{Devices, Link, Round, Topology};
+use crate::device::{Device, DeviceError};
+use crate::format::root::{DAMAGED, Record, Signature, Tail};
+use crate::format::{Binding, Features, FormatError, v1};
+use crate::ids::{DeviceId, ObjectId, PoolId};
+use crate::object::Topology;
 
-const ROOT: Format = Format { name: "root record", magic: *b"ECFSROOT", version: 1 };
-
-const MOST_ROOT_BYTES: usize = 64 << 20;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Version {
     pub epoch: u32,
     pub sequence: u64,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone)]
 pub struct Root {
     pub pool: PoolId,
     pub name: String,
+    pub features: Features,
     /// This device takes no record from a writer with a lower epoch.
     pub promised_epoch: u32,
     pub version: Version,
+    pub(super) lineage: Lineage,
     pub topology: Topology,
     /// Oldest first.
     pub checkpoints: Vec<ObjectInfo>,
+    /// The second copy of each checkpoint that has one, by the id of the first.
+    pub checkpoint_copies: BTreeMap<ObjectId, ObjectInfo>,
     /// The checkpoint at which the unfinished lap over all keys began.
     pub lap_start: usize,
     /// Where the journal named after `version` is. Empty after a clean close.
     pub journal_devices: Vec<DeviceId>,
     /// Names the pool's schema in PostgreSQL, while its newest metadata is there.
     pub database: Option<u64>,
+    pub binding: Option<Binding>,
     /// `None` for a pool without encryption.
     pub wrapped_key: Option<WrappedKey>,
-    /// With encryption, authenticates all the above.
-    pub(super) tag: Vec<u8>,
     /// The data key, once the record has been unlocked.
-    #[serde(skip)]
     pub cipher: Cipher,
-    /// The highest promise among the records that the device had beside this one.
-    #[serde(skip)]
-    pub(super) promised_beside: u32,
-}
-
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum Refusal {
-    #[error("the others are not online")]
-    Absent,
-    #[error("a later writer has taken over")]
-    Fenced,
-    #[error(transparent)]
-    Device(DeviceError),
-}
-
-pub(super) fn read_root(link: &Link) -> Result<Option<Result<Root, FormatError>>, DeviceError> {
-    Root::read(&*link.device, link.label.pool)
-}
-
-fn replace(device: &dyn Device, bytes: &[u8]) -> Result<(), DeviceError> {
-    device.replace_file(ROOT_PATH, bytes)
+    /// That of the record which this was decoded from.
+    pub(super) signature: Arc<Signature>,
 }
 
 impl Root {
     /// `Ok(None)` when the device has none.
     pub fn read(device: &dyn Device, pool: PoolId) -> Result<Option<Result<Self, FormatError>>, DeviceError> {
-        Ok(Self::newest_of(&device.read_roots(MOST_ROOT_BYTES)?, pool))
-    }
-
-    /// A claim that landed late has the highest promise, but perhaps an old version.
-    fn newest_of(records: &[Vec<u8>], pool: PoolId) -> Option<Result<Self, FormatError>> {
-        let decoded: Vec<_> = records.iter().map(|record| Self::decode(record, pool)).collect();
-        let promised_beside = decoded.iter().flatten().map(|root| root.promised_epoch).fold(0, u32::max);
-        let rank = |record: &Result<Self, FormatError>| {
-            let is_of_later_release = matches!(record, Err(FormatError::UnknownVersion { .. }));
-            (is_of_later_release, record.as_ref().ok().map(|root| (root.version, root.promised_epoch)))
-        };
-        Some(decoded.into_iter().max_by_key(rank)?.map(|root| Self { promised_beside, ..root }))
+        Ok(Held::read(device, pool)?.current)
     }
 
     pub fn of_new_pool(pool: PoolId, name: String, topology: Topology) -> Self {
-        Self {
+        let mut root = Self {
             pool,
             name,
+            features: Features::default(),
             promised_epoch: 0,
             version: Version::default(),
+            lineage: Lineage::default(),
             topology,
             checkpoints: Vec::new(),
+            checkpoint_copies: BTreeMap::new(),
             lap_start: 0,
             journal_devices: Vec::new(),
             database: None,
+            binding: None,
             wrapped_key: None,
-            tag: Vec::new(),
             cipher: Cipher::default(),
-            promised_beside: 0,
-        }
+            signature: Arc::default(),
+        };
+        root.upgrade();
+        root
     }
 
-    pub(super) fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, FormatError> {
-        let root: Self = ROOT.open(bytes)?;
-        let is_sound = root.pool == pool
-            && root.topology.is_well_formed()
-            && root.lap_start <= root.checkpoints.len()
-            && root.promised_epoch < u32::MAX;
-        if is_sound { Ok(root) } else { Err(FormatError::Damaged(ROOT.name)) }
+    /// Turns on the features of this release.
+    pub fn upgrade(&mut self) {
+        self.features.turn_all_on();
+    }
+
+    pub(super) fn point(&self) -> Point {
+        Point { version: self.version, writer: self.lineage.writer }
+    }
+
+    /// Makes this the root that follows it, in the promised epoch. A majority must have accepted it.
+    pub(super) fn advance_to(&mut self, sequence: u64) {
+        let parent = self.point();
+        if self.promised_epoch != self.version.epoch {
+            self.lineage.add_ancestor(parent);
+            self.lineage.missed_claim.clear();
+        }
+        self.lineage.parent = Some(parent);
+        self.version = Version { epoch: self.promised_epoch, sequence };
+    }
+
+    /// Whether `other` is this root, or one that led to it.
+    pub(super) fn descends_from(&self, other: &Self) -> bool {
+        self.lineage.passes_through(self.point(), other.point())
+    }
+
+    /// Whether `other` may be an earlier attempt at a root of this line, which reached no majority.
+    pub(super) fn may_have_overtaken(&self, other: &Self) -> bool {
+        let branches_off = |parent| self.lineage.passes_through(self.point(), parent);
+        let is_earlier = other.version.epoch < self.version.epoch;
+        is_earlier && other.lineage.parent.is_some_and(branches_off)
     }
 
     /// Gives a new pool a data key.
@@ -123,141 +121,108 @@ impl Root {
 
     /// Always so for a pool without encryption.
     pub(super) fn is_written_with(&self, cipher: &Cipher) -> bool {
-        !cipher.is_on() || cipher.open(Purpose::Root, &self.tagged_bytes(), &mut self.tag.clone()).is_some()
+        let Signature { signed, tag } = &*self.signature;
+        !cipher.is_on() || cipher.open(Purpose::Root, signed, &mut tag.clone()).is_some()
     }
 
     pub(super) fn check_unlocked(&self) -> Result<(), MetaError> {
         if self.wrapped_key.is_some() == self.cipher.is_on() { Ok(()) } else { Err(MetaError::WrongKey) }
     }
 
-    fn tagged_bytes(&self) -> Vec<u8> {
-        let mut bytes = Vec::new();
-        encode_into(&mut bytes, &Self { tag: Vec::new(), ..self.clone() });
-        bytes
-    }
-
-    pub(super) fn encode(&self) -> Result<Vec<u8>, MetaError> {
-        self.check_unlocked()?;
-        let mut tag = Vec::new();
-        self.cipher.seal(Purpose::Root, &self.tagged_bytes(), &mut tag, |_| ());
-        Ok(ROOT.seal(&Self { tag, ..self.clone() }))
-    }
-
     pub(super) fn add_checkpoint(&mut self, object: ObjectInfo, ends_lap: bool) {
         self.checkpoints.push(object);
         if ends_lap {
-            self.checkpoints.drain(..self.lap_start);
+            for dropped in self.checkpoints.drain(..self.lap_start) {
+                self.checkpoint_copies.remove(&dropped.id);
+            }
             self.lap_start = self.checkpoints.len();
         }
     }
 
+    /// Every object that holds metadata. The newest checkpoint is the last.
+    pub fn objects(&self) -> Vec<ObjectInfo> {
+        self.checkpoint_copies.values().chain(&self.checkpoints).copied().collect()
+    }
+
+    /// Counts one copy of each.
     pub fn checkpoint_bytes(&self) -> u64 {
         self.checkpoints.iter().map(|object| u64::from(object.length)).sum()
     }
 
-    /// Writes to every online device. Requires a majority of this root's devices and of those
-    /// `before` it, which differ by one at most. Returns the devices that accepted.
-    pub fn publish(&self, devices: &Arc<Devices>, before: &Topology) -> Result<Vec<DeviceId>, MetaError> {
-        self.send(devices, before, self.promised_epoch, replace)
+    pub(super) fn encode(&self) -> Result<Vec<u8>, MetaError> {
+        self.check_unlocked()?;
+        self.features.check_writable()?;
+        Ok(self.record().encode(|signed| {
+            let mut tag = Vec::new();
+            self.cipher.seal(Purpose::Root, signed, &mut tag, |_| ());
+            tag
+        }))
     }
 
-    /// Like `publish`, but a device that has promised this very epoch refuses, so no two writers share one.
-    pub(super) fn publish_claim(&self, devices: &Arc<Devices>) -> Result<Vec<DeviceId>, MetaError> {
-        self.send(devices, &self.topology, self.promised_epoch - 1, replace)
-    }
-
-    /// Fails as `publish` would, but changes no record.
-    pub fn rehearse(&self, devices: &Arc<Devices>) -> Result<(), MetaError> {
-        let draft = |device: &dyn Device, bytes: &[u8]| device.write_draft(ROOT_PATH, bytes).map(drop);
-        self.send(devices, &self.topology, self.promised_epoch, draft).map(drop)
-    }
-
-    fn send(
-        &self,
-        devices: &Arc<Devices>,
-        before: &Topology,
-        highest_promise: u32,
-        write: fn(&dyn Device, &[u8]) -> Result<(), DeviceError>,
-    ) -> Result<Vec<DeviceId>, MetaError> {
-        let bytes: Arc<[u8]> = self.encode()?.into();
-        let version = self.version;
-        let mut round = Round::new(devices);
-        for (device, bay) in
-            devices.online().filter(|(device, _)| self.topology.has(*device) || before.has(*device))
-        {
-            let (bytes, cipher) = (bytes.clone(), self.cipher.clone());
-            round.write(device.0.into(), bay, move |link| {
-                link.check()?;
-                match read_root(link)? {
-                    Some(Ok(held))
-                        if (held.promised_epoch > highest_promise || held.version > version)
-                            && held.is_written_with(&cipher) =>
-                    {
-                        Ok(false)
-                    }
-                    Some(Err(FormatError::UnknownVersion { .. })) => Ok(false),
-                    _ => write(&*link.device, &bytes).map(|()| true),
-                }
-            });
-        }
-        let (mut holders, mut cause) = (Vec::new(), Refusal::Absent);
-        for (device, answer) in round.finish() {
-            match answer {
-                Ok(true) => holders.push(DeviceId(device as u16)),
-                Ok(false) => cause = Refusal::Fenced,
-                Err(error) => cause = Refusal::Device(error),
-            }
-        }
-        for topology in [before, &self.topology] {
-            let (accepted, needed) =
-                (holders.iter().filter(|device| topology.has(**device)).count(), topology.majority());
-            if accepted < needed {
-                return Err(MetaError::NoMajority { accepted, needed, cause });
-            }
-        }
-        Ok(holders)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::archive::{Layout, SegmentSize};
-    use crate::codec::CodeType;
-    use crate::meta::Roots;
-    use crate::object::Policy;
-    use crate::ring::RingDevice;
-
-    fn root_of_a_mirror() -> Root {
-        let none = String::new;
-        let device = |id| RingDevice {
-            id: DeviceId(id),
-            weight: 1,
-            region: none(),
-            zone: none(),
-            host: none(),
-            disk: none(),
+    pub(super) fn record(&self) -> Record {
+        let numbers = |devices: &[DeviceId]| devices.iter().map(|device| device.0).collect();
+        let points = |points: &[Point]| points.iter().copied().map(Into::into).collect();
+        let body = v1::Root {
+            pool: self.pool.0,
+            name: self.name.clone(),
+            promised_epoch: self.promised_epoch,
+            version: (self.version.epoch, self.version.sequence),
+            topology: (&self.topology).into(),
+            checkpoints: self.checkpoints.iter().copied().map(Into::into).collect(),
+            lap_start: self.lap_start as u64,
+            journal_devices: numbers(&self.journal_devices),
+            database: self.database,
+            wrapped_key: self.wrapped_key.clone().map(Into::into),
+            tag: Vec::new(),
         };
-        let layout = Layout {
-            code: CodeType::RsVand,
-            scheme: "1+1".parse().unwrap(),
-            segment_size: SegmentSize::DEFAULT,
+        let copies = self.checkpoint_copies.iter().map(|(&first, &copy)| (first.into(), copy.into()));
+        let tail = Tail {
+            writer: self.lineage.writer,
+            ancestors: points(&self.lineage.ancestors),
+            parent: self.lineage.parent.map(Into::into),
+            missed_claim: numbers(&self.lineage.missed_claim),
+            rejected: points(&self.lineage.rejected),
+            checkpoint_copies: copies.collect(),
+            binding: self.binding.clone(),
         };
-        let devices = vec![device(0), device(1)];
-        let policy = Policy::first(layout, &devices).unwrap();
-        Root::of_new_pool(PoolId([1; 16]), none(), Topology::of_new_pool(devices, &[], policy))
+        Record { features: self.features.clone(), body, tail }
     }
 
-    #[test]
-    fn a_claim_that_lands_late_hides_no_newer_version_and_its_promise_is_kept() {
-        let first = root_of_a_mirror();
-        let record = |promised_epoch, sequence| {
-            Root { promised_epoch, version: Version { epoch: 6, sequence }, ..first.clone() }
-                .encode()
-                .unwrap()
+    pub(super) fn decode(bytes: &[u8], pool: PoolId) -> Result<Self, FormatError> {
+        let (Record { features, body, tail }, signature, _) = Record::decode(bytes)?;
+        let devices = |numbers: Vec<u16>| numbers.into_iter().map(DeviceId).collect();
+        let points = |points: Vec<_>| points.into_iter().map(Point::from).collect();
+        let object = |stored| ObjectInfo::try_from(stored).map_err(|_| DAMAGED);
+        let copies =
+            tail.checkpoint_copies.into_iter().map(|(first, copy)| Ok((first.into(), object(copy)?)));
+        let root = Self {
+            pool: PoolId(body.pool),
+            name: body.name,
+            features,
+            promised_epoch: body.promised_epoch,
+            version: Version { epoch: body.version.0, sequence: body.version.1 },
+            lineage: Lineage {
+                writer: tail.writer,
+                ancestors: points(tail.ancestors),
+                parent: tail.parent.map(Point::from),
+                missed_claim: devices(tail.missed_claim),
+                rejected: points(tail.rejected),
+            },
+            topology: body.topology.try_into().map_err(|_| DAMAGED)?,
+            checkpoints: body.checkpoints.into_iter().map(object).collect::<Result<_, _>>()?,
+            checkpoint_copies: copies.collect::<Result<_, FormatError>>()?,
+            lap_start: body.lap_start.try_into().map_err(|_| DAMAGED)?,
+            journal_devices: devices(body.journal_devices),
+            database: body.database,
+            binding: tail.binding,
+            wrapped_key: body.wrapped_key.map(Into::into),
+            cipher: Cipher::default(),
+            signature: signature.into(),
         };
-        let found = Root::newest_of(&[record(6, 2), b"damaged".into(), record(9, 1)], first.pool);
-        let newest = Roots::among(vec![(DeviceId(0), found)]).unwrap().newest;
-        assert_eq!((newest.version.sequence, newest.promised_epoch), (2, 9));
+        let is_sound = root.pool == pool
+            && root.topology.is_well_formed()
+            && root.lap_start <= root.checkpoints.len()
+            && root.promised_epoch < u32::MAX;
+        if is_sound { Ok(root) } else { Err(DAMAGED) }
     }
 }

@@ -1,80 +1,105 @@
-//! Elects the newest of the devices' root records, and says how sure that is.
+//! Elects the pool's root record among those on the devices, and says how sure that is.
+//!
+//! Devices from another history than the elected one are set aside, and nothing is written to them.
 
 use std::sync::Arc;
 
 use super::MetaError;
-use super::root::{Root, read_root};
+use super::held::Held;
+use super::history::History;
+use super::lineage::Lineage;
+use super::root::Root;
 use crate::cipher::{Cipher, Secret, WrappedKey};
 use crate::format::FormatError;
+use crate::format::root::DAMAGED;
 use crate::ids::DeviceId;
 use crate::object::{Devices, Round};
 
+#[derive(Clone)]
 pub struct Roots {
     pub newest: Root,
     /// The devices that hold exactly this version.
     pub holders: Vec<DeviceId>,
     /// The devices that answered, but with no record or a damaged one.
     pub damaged: Vec<DeviceId>,
-    /// How many devices gave any version.
-    pub answers: usize,
-    /// What each device gave, or `None` for damage. The key may yet show some to be forged.
-    records: Vec<(DeviceId, Option<Root>)>,
+    /// The devices that hold another history.
+    pub set_aside: Vec<DeviceId>,
+    /// It is unclear which history is the pool's, so `newest` is only a guess.
+    pub is_disputed: bool,
+    /// The id of this process, should it become the writer.
+    pub(super) writer: u64,
+    history: History,
+    /// What each device gave. The key may yet show some records to be forged.
+    records: Vec<(DeviceId, Held)>,
 }
 
 impl Roots {
-    pub fn of_new_pool(newest: Root) -> Self {
-        Self { newest, holders: Vec::new(), damaged: Vec::new(), answers: 0, records: Vec::new() }
+    pub fn of_new_pool(head: Root) -> Self {
+        Self::of(History { head, devices: Vec::new(), voters: Vec::new(), damaged: Vec::new() }, Vec::new())
     }
 
     pub fn read(devices: &Arc<Devices>) -> Result<Self, MetaError> {
         let mut round = Round::new(devices);
         for bay in devices.bays() {
             if let Some(device) = bay.device() {
-                round.read(device.0.into(), bay, read_root);
+                round.read(device.0.into(), bay, |link| Held::read(&*link.device, link.label.pool));
             }
         }
-        let mut found = Vec::new();
+        let mut records = Vec::new();
         for (device, answer) in round.finish() {
             match answer {
-                Ok(record) => found.push((DeviceId(device as u16), record)),
+                Ok(held) => records.push((DeviceId(device as u16), held)),
                 Err(error) => log::warn!("device {device}: cannot read its root record: {error}"),
             }
         }
-        Self::among(found)
+        Self::among_held(records)
     }
 
     /// A device that has no record gives `None`.
     pub fn among(found: Vec<(DeviceId, Option<Result<Root, FormatError>>)>) -> Result<Self, MetaError> {
-        let mut records = Vec::new();
-        for (device, record) in found {
-            match &record {
+        Self::among_held(found.into_iter().map(|(device, record)| (device, Held::only(record))).collect())
+    }
+
+    pub(super) fn among_held(records: Vec<(DeviceId, Held)>) -> Result<Self, MetaError> {
+        for (device, held) in &records {
+            match &held.current {
                 Some(Ok(_)) => {}
-                Some(Err(unknown @ FormatError::UnknownVersion { .. })) => {
-                    return Err(unknown.clone().into());
-                }
+                Some(Err(error)) if error.is_of_later_release() => return Err(error.clone().into()),
                 Some(Err(damage)) => log::warn!("device {device}: {damage}"),
                 None => log::warn!("device {device} has no root record"),
             }
-            records.push((device, record.and_then(Result::ok)));
         }
         Self::elect(records).ok_or(MetaError::NoRoot)
     }
 
-    fn elect(records: Vec<(DeviceId, Option<Root>)>) -> Option<Self> {
-        let roots = || records.iter().filter_map(|(_, root)| root.as_ref());
-        // No one record can make an encrypted pool pass for a plain one.
-        let mut newest = roots().max_by_key(|root| (root.wrapped_key.is_some(), root.version))?.clone();
-        newest.promised_epoch =
-            roots().map(|root| root.promised_epoch.max(root.promised_beside)).fold(0, u32::max);
-        let members_with = |is_counted: &dyn Fn(Option<&Root>) -> bool| -> Vec<DeviceId> {
-            // A device that has left the pool has no say.
-            let members = records.iter().filter(|(device, _)| newest.topology.has(*device));
-            members.filter(|(_, root)| is_counted(root.as_ref())).map(|(device, _)| *device).collect()
-        };
-        let holders = members_with(&|root| root.is_some_and(|root| root.version == newest.version));
-        let (damaged, answers) =
-            (members_with(&|root| root.is_none()), members_with(&|root| root.is_some()).len());
-        Some(Self { newest, holders, damaged, answers, records })
+    fn elect(records: Vec<(DeviceId, Held)>) -> Option<Self> {
+        let histories = History::all_in(&records);
+        // Until the key has been tried, a plain record beside encrypted ones is no rival to them.
+        let is_encrypted = histories.first()?.head.wrapped_key.is_some();
+        let is_alike = |position: &usize| histories[*position].head.wrapped_key.is_some() == is_encrypted;
+        let winner = History::undisputed(&histories).filter(is_alike);
+        let history = histories.into_iter().nth(winner.unwrap_or(0))?;
+        Some(Self { is_disputed: winner.is_none(), ..Self::of(history, records) })
+    }
+
+    fn of(history: History, records: Vec<(DeviceId, Held)>) -> Self {
+        let mut newest = history.head.clone();
+        let (mut holders, mut damaged, mut set_aside) = (Vec::new(), Vec::new(), Vec::new());
+        for (device, held) in &records {
+            if history.devices.contains(device) {
+                newest.promised_epoch = newest.promised_epoch.max(held.promised_epoch);
+                let is_member = newest.topology.has(*device);
+                let is_holder = held.root().is_some_and(|root| root.version == newest.version);
+                holders.extend((is_member && is_holder).then_some(*device));
+                damaged.extend((is_member && !held.is_intact()).then_some(*device));
+            } else {
+                set_aside.push(*device);
+                let rival = held.best_root().filter(|root| !history.head.descends_from(root));
+                rival.into_iter().for_each(|root| newest.lineage.reject(root.point()));
+            }
+        }
+        let writer = Lineage::draw_writer();
+        Self { newest, holders, damaged, set_aside, is_disputed: false, writer, history, records }
     }
 
     /// Takes out the data key, and elects again among the records that were written with it.
@@ -82,7 +107,7 @@ impl Roots {
         let (pool, elected) =
             (self.newest.pool, self.newest.wrapped_key.as_ref().ok_or(MetaError::NotEncrypted)?);
         let mut wrappings = vec![elected];
-        for wrapped in self.records.iter().filter_map(|(_, root)| root.as_ref()?.wrapped_key.as_ref()) {
+        for wrapped in self.records.iter().filter_map(|(_, held)| held.root()?.wrapped_key.as_ref()) {
             wrappings.extend(Some(wrapped).filter(|wrapped| !wrappings.contains(wrapped)));
         }
         let opened = wrappings.into_iter().find_map(|wrapped| Some((wrapped, wrapped.open(secret, pool)?)));
@@ -90,7 +115,7 @@ impl Roots {
         let roots = self.written_with(&cipher)?;
         // An old secret opens the record of a device that missed the change.
         let is_current = |wrapped: &_| wrapped == opened || WrappedKey::open(wrapped, secret, pool).is_some();
-        if roots.newest.wrapped_key.as_ref().is_some_and(is_current) {
+        if roots.is_disputed || roots.newest.wrapped_key.as_ref().is_some_and(is_current) {
             Ok(roots)
         } else {
             Err(MetaError::WrongKey)
@@ -100,9 +125,12 @@ impl Roots {
     /// Counts as damaged every record that this key does not vouch for.
     pub(super) fn written_with(&self, cipher: &Cipher) -> Result<Self, MetaError> {
         let mut records = self.records.clone();
-        for (device, record) in &mut records {
-            if record.take_if(|root| !root.is_written_with(cipher)).is_some() {
+        for (device, held) in &mut records {
+            if held.root().is_some_and(|root| !root.is_written_with(cipher)) {
                 log::warn!("device {device}: its root record was not written with this pool's key");
+                *held = Held::only(Some(Err(DAMAGED)));
+            } else if held.previous_root().is_some_and(|root| !root.is_written_with(cipher)) {
+                held.previous = Some(Err(DAMAGED));
             }
         }
         let mut roots = Self::elect(records).ok_or(MetaError::ForgedRoot)?;
@@ -112,17 +140,14 @@ impl Roots {
 
     /// Whether no device that is away can hold a later version that was acknowledged.
     pub fn is_certain(&self) -> bool {
-        let topology = &self.newest.topology;
-        // When every device has been heard there is nothing to wait for, even if some lost their record.
-        let all_heard = self.answers + self.damaged.len() >= topology.devices.len()
-            && self.damaged.len() <= topology.metadata_policy().layout.tolerance();
-        self.answers >= topology.majority() || all_heard
+        !self.is_disputed && self.history.is_certain()
     }
 
-    /// Takes the operator's word that these absent devices will not come back.
+    /// Takes the operator's word that these devices will not come back.
     pub fn declare_lost(&mut self, lost: &[DeviceId]) {
         let root = &mut self.newest;
         root.topology = lost.iter().fold(root.topology.clone(), |topology, device| topology.without(*device));
+        self.history.head.topology = root.topology.clone();
         // They may come back, having seen epochs without us.
         self.skip_epochs(0);
     }
@@ -133,13 +158,40 @@ impl Roots {
         *promised = seen.max(*promised).saturating_add(1 << 16).min(u32::MAX - 2);
     }
 
+    /// The epoch that `claim` asks for.
+    pub fn next_epoch(&self) -> u32 {
+        self.newest.promised_epoch.saturating_add(1)
+    }
+
     /// Makes this process the writer, in a new epoch that fences all earlier ones.
     pub fn claim(&mut self, devices: &Arc<Devices>) -> Result<(), MetaError> {
         // A record with the highest epoch of all would be taken for damage.
-        let next = self.newest.promised_epoch.checked_add(1).filter(|next| *next < u32::MAX);
-        self.newest.promised_epoch = next.ok_or(MetaError::OutOfEpochs)?;
-        devices.connector().set_epoch(self.newest.promised_epoch);
+        let next = Some(self.next_epoch()).filter(|next| *next < u32::MAX).ok_or(MetaError::OutOfEpochs)?;
+        self.newest.promised_epoch = next;
+        devices.connector().set_epoch(next);
         self.holders = self.newest.publish_claim(devices)?;
         Ok(())
+    }
+
+    /// Sets aside each device from another history, now and whenever one comes. The sole writer also
+    /// keeps out a device that has gone further than this root: its changes are in no state of the writer's.
+    pub fn guard(&self, devices: &Arc<Devices>, is_sole_writer: bool) {
+        let (mut line, writer) = (self.newest.clone(), self.writer);
+        let head = line.clone();
+        // As this process's own roots will see it.
+        line.promised_epoch = self.next_epoch();
+        line.advance_to(0);
+        line.lineage.writer = writer;
+        let belongs = move |root: &Root| {
+            let is_in_line = root.lineage.writer == writer
+                || line.descends_from(root)
+                || line.may_have_overtaken(root)
+                || !is_sole_writer && root.descends_from(&head);
+            is_in_line && !head.lineage.rejects(root.point()) || !root.is_written_with(&head.cipher)
+        };
+        let known = self.records.iter().map(|(device, _)| (*device, !self.set_aside.contains(device)));
+        devices.set_gate(known.collect(), move |link| {
+            Ok(Held::read(&*link.device, link.label.pool)?.best_root().is_none_or(&belongs))
+        });
     }
 }

@@ -15,6 +15,7 @@ use crate::archive::Footer;
 use crate::device::node::Scope;
 use crate::device::node::wire::{Call, Fault, MOST_BODY_BYTES, Operation, State};
 use crate::device::{Device, Space};
+use crate::format::NEWEST_VERSION;
 
 /// Hosts number their volumes alike, and may even be clones, so this makes the numbers differ.
 static BOOT: LazyLock<Vec<u8>> = LazyLock::new(crate::device::boot_id);
@@ -75,5 +76,5 @@ fn state_of(device: &dyn Device) -> Result<State, Fault> {
     device.check_location()?;
     let space = device.space()?;
     let volume = XxHash3_64::oneshot_with_seed(space.volume, &BOOT);
-    Ok(State { changes: device.changes(), space: Space { volume, ..space } })
+    Ok(State { changes: device.changes(), space: Space { volume, ..space }, format: Some(NEWEST_VERSION) })
 }

@@ -81,14 +81,18 @@ impl Peers<'_> {
     }
 
     /// `None` unless a majority answers, as the ring may have changed while this device was away.
-    fn newest_root(&self, known: &Root) -> Option<Root> {
+    /// It gives no location for a device from another history, which so takes part in no repair.
+    fn newest_root(&self, known: &Root, own: DeviceId) -> Option<Root> {
         let ask = |(device, location): (&DeviceId, &String)| {
             let is_silent = matches!(self.digests.get(location), Some(None));
             let peer = self.device(location).filter(|_| !is_silent)?;
             Some((*device, Some(Root::read(&peer, known.pool).ok()??)))
         };
         let roots = Roots::among(known.topology.locations.iter().filter_map(ask).collect()).ok()?;
-        roots.is_certain().then_some(roots.newest)
+        let may_repair = roots.is_certain() && !roots.set_aside.contains(&own);
+        let mut root = roots.newest;
+        root.topology.locations.retain(|device, _| !roots.set_aside.contains(device));
+        (may_repair && root.features.check_writable().is_ok()).then_some(root)
     }
 }
 
@@ -117,7 +121,7 @@ impl Repairer {
         if self.due(&own, known, peers).is_empty() {
             return true;
         }
-        let Some(root) = peers.newest_root(known) else { return true };
+        let Some(root) = peers.newest_root(known, own.label.device) else { return true };
         let mut due = self.due(&own, &root, peers);
         if peers.was_held {
             return true;

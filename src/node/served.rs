@@ -11,7 +11,6 @@ use super::sessions::{ConnectionId, Session, Sessions};
 use crate::device::node::Scope;
 use crate::device::node::wire::Fault;
 use crate::device::{Connector, Device, DeviceError, Label, LabelError};
-use crate::format::FormatError;
 use crate::meta::Root;
 
 /// For the changes of an earlier session that are still on their way to the disk.
@@ -131,7 +130,7 @@ impl Served {
         let promised = match root {
             Ok(None) => 0,
             Ok(Some(Ok(root))) => root.promised_epoch,
-            Ok(Some(Err(unknown @ FormatError::UnknownVersion { .. }))) => {
+            Ok(Some(Err(unknown))) if unknown.is_of_later_release() => {
                 return Err(Fault::refused(unknown));
             }
             Ok(Some(Err(_))) | Err(_) => return Ok(()),

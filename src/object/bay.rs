@@ -52,6 +52,8 @@ pub enum Trouble {
     Stranger(Label),
     #[error("it was device {0} of this pool, which has been removed or replaced")]
     Retired(DeviceId),
+    #[error("it holds device {0} from another history of this pool, such as a copy, and is left untouched")]
+    OtherHistory(DeviceId),
     #[error("it holds device {device}, and so does {other:?}")]
     Duplicate { device: DeviceId, other: String },
     #[error(transparent)]

@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 
 use super::bay::{Bay, DeviceState, Trouble};
+use super::gate::Gate;
 use super::inventory::{Inventory, Place};
 use super::reputation::Reputations;
 use super::{ObjectError, Round, Topology};
@@ -27,6 +28,7 @@ pub struct Devices {
     /// one id is never in two.
     pub(super) members: Mutex<Option<BTreeSet<DeviceId>>>,
     pub(super) arrivals: AtomicU64,
+    pub(super) gate: OnceLock<Gate>,
     /// How many devices writing needs; zero while the pool is only read.
     write_quorum: AtomicUsize,
     /// Where this process is.
@@ -44,6 +46,7 @@ impl Devices {
             platform: platform.clone(),
             members: Mutex::default(),
             arrivals: AtomicU64::new(0),
+            gate: OnceLock::new(),
             write_quorum: AtomicUsize::new(0),
             region: OnceLock::new(),
         });

@@ -8,6 +8,7 @@ mod devices;
 mod digests;
 mod encoder;
 mod fetch;
+mod gate;
 mod get;
 mod inventory;
 mod link;
@@ -23,6 +24,7 @@ mod remove;
 mod reputation;
 mod round;
 mod space;
+mod stored;
 mod topology;
 mod whole;
 

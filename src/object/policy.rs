@@ -10,7 +10,7 @@ use crate::archive::Layout;
 use crate::ids::{DeviceId, PolicyId};
 use crate::ring::{Ring, RingDevice};
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Policy {
     pub id: PolicyId,
     pub name: String,
@@ -32,7 +32,7 @@ pub enum Compression {
     Zstd,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
     Active,
     /// Directories that have it keep it, and no other can be given it.

@@ -170,6 +170,9 @@ impl Devices {
             status.trouble = Some(trouble);
             return Ok(());
         }
+        if !self.passes_gate(bay)? {
+            return Ok(());
+        }
         if returning && self.write_quorum() > 0 {
             self.try_writing(bay)?;
         }

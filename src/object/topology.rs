@@ -3,15 +3,13 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
-
 use super::{ObjectError, Policy, Standing};
 use crate::archive::Layout;
 use crate::codec::{CodeType, Scheme};
 use crate::ids::{DeviceId, PolicyId};
 use crate::ring::{Ring, RingDevice};
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Topology {
     pub devices: Vec<RingDevice>,
     /// Devices that are in no ring, and leave the pool once nothing needs them.

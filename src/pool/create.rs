@@ -226,14 +226,10 @@ pub fn format(
     index: Arc<dyn IndexFile>,
     owner: Owner,
 ) -> Result<(), PoolError> {
-    let mut roots = Roots::of_new_pool(root);
-    devices.allow_writes(roots.newest.topology.majority());
-    roots.claim(devices)?;
-    let objects =
-        ObjectStore::new(devices.clone(), roots.newest.topology.clone(), roots.newest.promised_epoch, 0);
-    let cipher = roots.newest.cipher.clone();
-    let meta = Embedded::open(objects.clone(), roots, index)?;
-    meta.start_writing()?;
+    let (roots, cipher) = (Roots::of_new_pool(root.clone()), root.cipher);
+    let objects = ObjectStore::new(devices.clone(), root.topology, roots.next_epoch(), 0);
+    let meta = Embedded::open(objects.clone(), &roots, index)?;
+    meta.start_writing(roots)?;
     let meta: Arc<dyn MetaStore> = Arc::new(meta);
     Filesystem::format(&meta, owner, devices.clock().now())?;
     Ok(Filesystem::open(objects, meta, cipher, true)?.close()?)

@@ -80,6 +80,8 @@ pub enum PoolError {
     #[error(transparent)]
     Snapshot(#[from] super::snapshots::SnapshotError),
     #[error(transparent)]
+    Upgrade(#[from] super::upgrade::UpgradeError),
+    #[error(transparent)]
     Key(#[from] super::key::KeyError),
     #[error(transparent)]
     Secret(#[from] crate::device::node::SecretError),

@@ -77,7 +77,7 @@ impl Found {
 pub fn unreadable(cause: MetaError, name: &str, devices: &Devices, device_count: usize) -> PoolError {
     match cause {
         MetaError::Index(_)
-        | MetaError::Format(FormatError::UnknownVersion { .. })
+        | MetaError::Format(FormatError::UnknownVersion { .. } | FormatError::UnknownFeature(_))
         | MetaError::Checkpoint(ObjectError::Format(FormatError::UnknownVersion { .. })) => cause.into(),
         cause => PoolError::Unreadable {
             status: Box::new(Status::of_unreadable(name, devices, device_count, &cause)),

@@ -23,6 +23,7 @@ mod snapshots;
 mod state;
 mod status;
 mod text;
+mod upgrade;
 mod workers;
 
 use std::sync::Arc;
@@ -54,6 +55,7 @@ pub use policies::{NewPolicy, SwiftPolicy, read_swift_conf};
 pub use snapshots::SnapshotChange;
 pub use state::StateDirectory;
 pub use status::{DeviceStatus, Health, PolicyStatus, Status};
+pub use upgrade::upgrade;
 pub use workers::Workers;
 #[cfg(any(test, fuzzing))]
 pub use {create::first_root, create::format, key::KeyError, policies::PolicyError};

@@ -100,6 +100,13 @@ impl Pool {
         devices.set_region(&own_region(file, &devices, &roots.newest.topology));
         let index = Arc::new(index);
         let mut pool = if database.is_some() {
+            if roots.is_disputed {
+                return Err(unreadable(MetaError::Disputed, &file.name, &devices, 0));
+            }
+            let refusal = roots.newest.features.check_writable().err().filter(|_| access == Access::Write);
+            refusal.iter().for_each(|cause| log::warn!("opening the pool read-only: {cause}"));
+            let access = if refusal.is_some() { Access::Read } else { access };
+            roots.guard(&devices, false);
             Self::join_others(file, (&devices, &roots), holder, access, lost)?
         } else {
             if !lost.is_empty() {
@@ -137,46 +144,43 @@ impl Pool {
         }
     }
 
+    /// Writes to no device until the pool has been shown to open.
     pub fn assemble(
         devices: Arc<Devices>,
-        mut roots: Roots,
+        roots: Roots,
         index: Arc<dyn IndexFile>,
         access: Access,
         cache_bytes: usize,
     ) -> Result<Self, PoolError> {
-        let (name, topology) = (roots.newest.name.clone(), roots.newest.topology.clone());
-        let (is_certain, device_count) = (roots.is_certain(), topology.devices.len());
-        let was_interrupted = !roots.newest.journal_devices.is_empty();
-        let mut is_writable = access == Access::Write && is_certain;
-        let mut write_refusal = None;
-        let mut refuse_writes = |cause: MetaError| {
-            log::warn!("opening the pool read-only: {cause}");
-            write_refusal = Some(format!("it could be opened only for reading: {cause}"));
-        };
-        if is_writable {
-            is_writable = roots.claim(&devices).map_err(&mut refuse_writes).is_ok();
+        let (name, topology, cipher) = (&roots.newest.name, &roots.newest.topology, &roots.newest.cipher);
+        let fail = |cause| unreadable(cause, name, &devices, topology.devices.len());
+        if roots.is_disputed {
+            return Err(fail(MetaError::Disputed));
         }
-        let objects = ObjectStore::new(devices.clone(), topology, roots.newest.promised_epoch, cache_bytes);
-        let cipher = roots.newest.cipher.clone();
-        let meta = Embedded::open(objects.clone(), roots, index);
-        let meta = meta.map_err(|cause| unreadable(cause, &name, &devices, device_count))?;
+        let wants_to_write = access == Access::Write && roots.is_certain();
+        roots.guard(&devices, wants_to_write);
+        let epoch = if wants_to_write { roots.next_epoch() } else { roots.newest.promised_epoch };
+        let objects = ObjectStore::new(devices.clone(), topology.clone(), epoch, cache_bytes);
+        let meta = Arc::new(Embedded::open(objects.clone(), &roots, index).map_err(fail)?);
+        let open = |is_writable| Filesystem::open(objects.clone(), meta.clone(), cipher.clone(), is_writable);
+        let readable = open(false)?;
         let doubt = match meta.check_complete() {
             Err(_) => Some(Doubt::LostJournal),
-            Ok(()) => (!is_certain).then_some(Doubt::Minority),
+            Ok(()) => (!roots.is_certain()).then_some(Doubt::Minority),
         };
-        if is_writable {
-            devices.allow_writes(objects.topology().majority());
-            if was_interrupted {
-                devices.settle();
-            }
-            is_writable = meta.start_writing().map_err(refuse_writes).is_ok();
+        if !wants_to_write || doubt.is_some() {
+            return Ok(Self::of(name.clone(), readable, doubt));
         }
-        if !is_writable {
-            devices.allow_writes(0);
-            devices.connector().set_epoch(0);
-        }
-        let fs = Filesystem::open(objects, Arc::new(meta), cipher, is_writable)?;
-        Ok(Self { write_refusal: write_refusal.filter(|_| doubt.is_none()), ..Self::of(name, fs, doubt) })
+        let may_write = roots.newest.features.check_writable().map_err(MetaError::from);
+        let Err(cause) = may_write.and_then(|()| meta.start_writing(roots.clone())) else {
+            drop(readable);
+            return Ok(Self::of(name.clone(), open(true)?, None));
+        };
+        devices.allow_writes(0);
+        devices.connector().set_epoch(0);
+        log::warn!("opening the pool read-only: {cause}");
+        let write_refusal = Some(format!("it could be opened only for reading: {cause}"));
+        Ok(Self { write_refusal, ..Self::of(name.clone(), readable, None) })
     }
 
     pub(super) fn of(name: String, fs: Filesystem, doubt: Option<Doubt>) -> Self {

@@ -5,14 +5,14 @@
 mod build;
 mod rebalance;
 mod regions;
+mod stored;
 
-use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;
 
 use crate::ids::{DeviceId, ObjectId};
 
 /// What placement knows of a device.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct RingDevice {
     pub id: DeviceId,
     pub weight: u64,
@@ -30,7 +30,7 @@ impl RingDevice {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Ring {
     partition_bits: u8,
     /// The columns are this many component rings, each in a region of its own.

@@ -13,6 +13,8 @@ pub mod damage;
 #[cfg(test)]
 mod defragmentation;
 mod disk;
+#[cfg(test)]
+mod formats;
 mod model;
 mod observe;
 mod operation;

@@ -194,6 +194,10 @@ impl Device for NodeDevice {
         Ok(self.ask::<State>(Operation::State)?.space)
     }
 
+    fn newest_format(&self) -> Result<u16, DeviceError> {
+        Ok(self.ask::<State>(Operation::State)?.format.unwrap_or(1))
+    }
+
     fn check_location(&self) -> Result<(), DeviceError> {
         self.space().map(drop)
     }

@@ -127,6 +127,8 @@ pub type Slot = (PolicyId, u32, u8);
 pub struct State {
     pub changes: Option<u64>,
     pub space: Space,
+    /// The newest format version that the node can serve. The first release does not say.
+    pub format: Option<u16>,
 }
 
 /// Entries are in order, and the next page is asked for with the last one.

@@ -7,9 +7,9 @@
 use std::sync::Arc;
 
 use super::{Embedded, Indexing};
-use crate::archive::ObjectInfo;
 use crate::cipher::WrappedKey;
 use crate::ids::{DeviceId, ObjectId};
+use crate::meta::checkpoint::Written;
 use crate::meta::journal::{self, Journal, encode_batch};
 use crate::meta::root::{Root, Version};
 use crate::meta::roots::Roots;
@@ -28,6 +28,9 @@ pub struct Log {
     /// `None` when a new one must be started before anything is acknowledged.
     journal: Option<Journal>,
     last_sequence: u64,
+    /// This writer's id, and the devices that missed its claim, for the lineage of its roots.
+    writer: u64,
+    missed_claim: Vec<DeviceId>,
     /// Checkpoints named by roots that failed since the last one that succeeded.
     in_doubt: Vec<ObjectId>,
     last_publication_failed: bool,
@@ -41,12 +44,10 @@ pub struct Log {
 enum News<'a> {
     Nothing,
     /// It holds the frozen changes.
-    Checkpoint {
-        object: ObjectInfo,
-        ends_lap: bool,
-    },
+    Checkpoint(&'a Written),
     Topology(&'a Topology),
     Key(&'a WrappedKey),
+    Upgrade,
 }
 
 fn name_damage(roots: &[DeviceId], journals: &[DeviceId]) -> Vec<(DeviceId, &'static str)> {
@@ -58,23 +59,43 @@ fn name_damage(roots: &[DeviceId], journals: &[DeviceId]) -> Vec<(DeviceId, &'st
 }
 
 impl Log {
-    pub fn new(roots: Roots, journal_holders: Vec<DeviceId>, damaged_journals: &[DeviceId]) -> Self {
+    pub fn new(roots: &Roots, journal_holders: Vec<DeviceId>, damaged_journals: &[DeviceId]) -> Self {
         Self {
             damage_seen: name_damage(&roots.damaged, damaged_journals),
-            root: roots.newest,
+            root: roots.newest.clone(),
             is_writer: false,
-            root_holders: roots.holders,
+            root_holders: roots.holders.clone(),
             journal_holders,
             journal: None,
             last_sequence: 0,
+            writer: roots.writer,
+            missed_claim: Vec::new(),
             in_doubt: Vec::new(),
             last_publication_failed: false,
             arrivals_seen: 0,
         }
     }
 
+    /// Makes this process the writer.
+    pub fn claim(&mut self, mut roots: Roots, devices: &Arc<Devices>) -> Result<(), MetaError> {
+        roots.claim(devices)?;
+        let members = roots.newest.topology.devices.iter().map(|device| device.id);
+        self.missed_claim = members.filter(|device| !roots.holders.contains(device)).collect();
+        (self.root, self.root_holders, self.is_writer) = (roots.newest, roots.holders, true);
+        Ok(())
+    }
+
+    /// Notes in the writer's first root that a majority has accepted it. Else another history of the same
+    /// descent would take it for a failed attempt, and its devices for its own.
+    pub fn confirm(&mut self, devices: &Arc<Devices>) {
+        self.root.lineage.parent = Some(self.root.point());
+        if let Err(error) = self.root.publish(devices, &self.root.topology) {
+            log::warn!("{error}");
+        }
+    }
+
     pub fn needed_objects(&self) -> Vec<ObjectId> {
-        self.root.checkpoints.iter().map(|object| object.id).chain(self.in_doubt.iter().copied()).collect()
+        self.root.objects().iter().map(|object| object.id).chain(self.in_doubt.iter().copied()).collect()
     }
 
     pub fn margin(&self, devices: &Devices) -> isize {
@@ -92,12 +113,11 @@ impl Log {
 
     fn next_root(&mut self) -> Root {
         self.last_sequence += 1;
-        Root {
-            version: Version { epoch: self.root.promised_epoch, sequence: self.last_sequence },
-            // Not already in the claim, which must not differ from other records of its version.
-            database: None,
-            ..self.root.clone()
-        }
+        // The database goes only now, as a claim must not differ from other records of its version.
+        let mut root = Root { database: None, binding: None, ..self.root.clone() };
+        root.advance_to(self.last_sequence);
+        (root.lineage.writer, root.lineage.missed_claim) = (self.writer, self.missed_claim.clone());
+        root
     }
 
     fn publish(
@@ -200,6 +220,11 @@ impl Embedded {
         with_retries(|| self.restart_journal(log, News::Key(wrapped)))
     }
 
+    pub(super) fn publish_upgrade(&self, log: &mut Log) -> Result<(), MetaError> {
+        log.check_writer()?;
+        with_retries(|| self.restart_journal(log, News::Upgrade))
+    }
+
     pub(super) fn close_log(&self, log: &mut Log) -> Result<(), MetaError> {
         let state = self.state.read();
         let needs_no_journal = state.journaled.is_empty() && state.frozen.is_empty();
@@ -234,10 +259,7 @@ impl Embedded {
         let reader = index.reader()?;
 
         let mut log = self.log.lock();
-        let ends_lap = written.stamp.next_key.is_empty();
-        with_retries(|| {
-            self.restart_journal(&mut log, News::Checkpoint { object: written.object.info, ends_lap })
-        })?;
+        with_retries(|| self.restart_journal(&mut log, News::Checkpoint(&written)))?;
         indexing.stamp = written.stamp;
         let mut state = self.state.write();
         state.index = reader;
@@ -257,11 +279,11 @@ impl Embedded {
         }
         let state = self.state.read();
         let opening_batch = match news {
-            News::Nothing | News::Topology(_) | News::Key(_) => {
+            News::Nothing | News::Topology(_) | News::Key(_) | News::Upgrade => {
                 encode_batch(&[&state.frozen, &state.journaled])
             }
-            News::Checkpoint { object, ends_lap } => {
-                root.add_checkpoint(object, ends_lap);
+            News::Checkpoint(written) => {
+                written.add_to(&mut root);
                 encode_batch(&[&state.journaled])
             }
         };
@@ -269,7 +291,8 @@ impl Embedded {
         match news {
             News::Topology(topology) => root.topology = topology.clone(),
             News::Key(wrapped) => root.wrapped_key = Some(wrapped.clone()),
-            News::Nothing | News::Checkpoint { .. } => {}
+            News::Upgrade => root.upgrade(),
+            News::Nothing | News::Checkpoint(_) => {}
         }
         let wanted = root.topology.metadata_policy().layout.tolerance() + 1;
         let copies = self.objects.spread(wanted, &root.topology);

@@ -17,6 +17,7 @@ use super::roots::Roots;
 use super::{Direction, MetaError, MetaStore, Pressure, Transaction, View, Visitor, checkpoint, journal};
 use crate::archive::ObjectInfo;
 use crate::cipher::{Cipher, Secret};
+use crate::format::Features;
 use crate::ids::{DeviceId, ObjectId};
 use crate::object::{ObjectStore, Topology};
 use durable::Log;
@@ -89,7 +90,7 @@ impl Embedded {
     /// Recovers the state that the root describes. Writes to no device.
     pub fn open(
         objects: Arc<ObjectStore>,
-        roots: Roots,
+        roots: &Roots,
         file: Arc<dyn IndexFile>,
     ) -> Result<Self, MetaError> {
         let root = &roots.newest;
@@ -124,13 +125,20 @@ impl Embedded {
         })
     }
 
-    /// Starts a journal of its own with all that was recovered, which makes that as safe as
-    /// anything acknowledged. The caller has claimed the epoch.
-    pub fn start_writing(&self) -> Result<(), MetaError> {
+    /// Claims an epoch, and starts a journal of its own with all that was recovered, which makes that as
+    /// safe as anything acknowledged. `roots` are those that it was opened with.
+    pub fn start_writing(&self, roots: Roots) -> Result<(), MetaError> {
         self.check_complete()?;
-        let mut log = self.log.lock();
-        log.is_writer = true;
-        self.persist_cut(&mut log).inspect_err(|_| log.is_writer = false)
+        let (mut log, devices) = (self.log.lock(), &self.objects.devices);
+        let was_interrupted = !log.root.journal_devices.is_empty();
+        log.claim(roots, devices)?;
+        devices.allow_writes(log.root.topology.majority());
+        if was_interrupted {
+            devices.settle();
+        }
+        self.persist_cut(&mut log).inspect_err(|_| log.is_writer = false)?;
+        log.confirm(devices);
+        Ok(())
     }
 
     pub fn check_complete(&self) -> Result<(), MetaError> {
@@ -278,8 +286,16 @@ impl MetaStore for Embedded {
         self.publish_key(&mut self.log.lock(), &wrapped)
     }
 
+    fn features(&self) -> Features {
+        self.log.lock().root.features.clone()
+    }
+
+    fn upgrade(&self) -> Result<(), MetaError> {
+        self.publish_upgrade(&mut self.log.lock())
+    }
+
     fn objects(&self) -> Vec<ObjectInfo> {
-        self.log.lock().root.checkpoints.clone()
+        self.log.lock().root.objects()
     }
 
     fn needed_objects(&self) -> Vec<ObjectId> {

@@ -71,6 +71,11 @@ impl Pool {
             let advice = "The pool is nearly full. Delete files or snapshots, or add a device:";
             steps.push(step(advice, &["device", "add", &file, NEW]));
         }
+        if status.health == Health::Healthy && !self.fs.meta.features().available().is_empty() {
+            let advice = "Earlier releases of ecfs can still write to this pool, without its safeguards. \
+                          Once none has to open it, run:";
+            steps.push(step(advice, &["upgrade", &file]));
+        }
         steps
     }
 }
@@ -162,7 +167,15 @@ impl Adviser<'_> {
 
     fn is_taken(&self, location: &str) -> bool {
         let trouble = self.devices.bays().find(|bay| bay.location == location).and_then(|bay| bay.trouble());
-        matches!(trouble, Some(Trouble::Stranger(_) | Trouble::Retired(_) | Trouble::Duplicate { .. }))
+        matches!(
+            trouble,
+            Some(
+                Trouble::Stranger(_)
+                    | Trouble::Retired(_)
+                    | Trouble::OtherHistory(_)
+                    | Trouble::Duplicate { .. }
+            )
+        )
     }
 
     /// The old location, unless the device is still there or may have been elsewhere.

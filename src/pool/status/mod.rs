@@ -53,6 +53,8 @@ pub struct Status {
     pub scrubbing: bool,
     pub jobs: Vec<JobStatus>,
     pub encrypted: bool,
+    /// Those that are on. A pool that has not been upgraded has none.
+    pub features: Vec<String>,
     /// The database's URL, unless the metadata is embedded.
     pub meta: Option<String>,
     /// With a database: each mount, and each command that has opened a pool file.
@@ -130,6 +132,7 @@ impl Status {
             policy: None,
             scheme: None,
             encrypted: false,
+            features: Vec::new(),
             meta: None,
             mounts: Vec::new(),
             policies: Vec::new(),
@@ -212,6 +215,7 @@ impl Pool {
             policy: Some(main.name.clone()),
             scheme: Some(main.layout.scheme.to_string()),
             encrypted: self.fs.is_encrypted(),
+            features: self.fs.meta.features().names(),
             meta: self.local.as_ref().and_then(|local| Some(local.database.as_ref()?.0.to_string())),
             mounts,
             policies: topology.named_policies().map(describe).collect(),

@@ -1,0 +1,64 @@
+//! The features that a pool has turned on. Its root record names them.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::FormatError;
+
+/// What a program must not do unless it knows the feature.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+enum NeededTo {
+    Read,
+    Write,
+}
+
+const KNOWN: [(&str, NeededTo); 2] = [
+    // Every root says which it descends from, so that two histories are told apart.
+    ("lineage", NeededTo::Write),
+    // Checkpoints outlast more than the data does, some of them through a second copy.
+    ("sturdy_checkpoints", NeededTo::Write),
+];
+
+/// Empty until a pool has been upgraded.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Features(BTreeMap<String, NeededTo>);
+
+impl Features {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        self.0.keys().cloned().collect()
+    }
+
+    /// Those of this release that are off.
+    pub fn available(&self) -> Vec<String> {
+        KNOWN.iter().filter(|(name, _)| !self.0.contains_key(*name)).map(|(name, _)| (*name).into()).collect()
+    }
+
+    pub fn turn_all_on(&mut self) {
+        self.0.extend(KNOWN.map(|(name, need)| (name.into(), need)));
+    }
+
+    pub fn check_readable(&self) -> Result<(), FormatError> {
+        self.check(|need| need == NeededTo::Read)
+    }
+
+    pub fn check_writable(&self) -> Result<(), FormatError> {
+        self.check(|_| true)
+    }
+
+    fn check(&self, matters: impl Fn(NeededTo) -> bool) -> Result<(), FormatError> {
+        let is_known = |name: &str| KNOWN.iter().any(|(known, _)| *known == name);
+        let unknown = self.0.iter().find(|(name, need)| !is_known(name) && matters(**need));
+        unknown.map_or(Ok(()), |(name, _)| Err(FormatError::UnknownFeature(name.clone())))
+    }
+
+    /// As a later release would.
+    #[cfg(test)]
+    pub fn turn_on_unknown(&mut self, name: &str, is_needed_to_read: bool) {
+        self.0.insert(name.into(), if is_needed_to_read { NeededTo::Read } else { NeededTo::Write });
+    }
+}

@@ -1,0 +1,17 @@
+//! What is stored, apart from the types that the program works with.
+//!
+//! The types in `v1` are never edited. A record grows by a tail of named fields after its version 1
+//! bytes. A field that an earlier program must not overlook comes with a feature.
+
+mod binding;
+mod envelope;
+mod features;
+pub mod root;
+pub mod v1;
+
+pub use binding::Binding;
+pub use envelope::{Format, FormatError, encode_into};
+pub use features::Features;
+
+/// The format version of an upgraded pool.
+pub const NEWEST_VERSION: u16 = 2;

@@ -1,0 +1,111 @@
+//! Writes a root record to the devices. Each refuses one that is older than what it holds or has promised.
+
+use std::sync::Arc;
+
+use super::MetaError;
+use super::held::Held;
+use super::root::Root;
+use crate::device::{Device, DeviceError, ROOT_PATH};
+use crate::ids::DeviceId;
+use crate::object::{Devices, Round, Topology};
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Refusal {
+    #[error("the others are not online")]
+    Absent,
+    #[error("a later writer has taken over")]
+    Fenced,
+    #[error(transparent)]
+    Device(DeviceError),
+}
+
+type Write = fn(&dyn Device, &[u8]) -> Result<(), DeviceError>;
+
+fn replace(device: &dyn Device, bytes: &[u8]) -> Result<(), DeviceError> {
+    device.replace_file(ROOT_PATH, bytes)
+}
+
+impl Root {
+    /// Writes to every online device. Requires a majority of this root's devices and of those
+    /// `before` it, which differ by one at most. Returns the devices that accepted.
+    pub fn publish(&self, devices: &Arc<Devices>, before: &Topology) -> Result<Vec<DeviceId>, MetaError> {
+        self.publish_if(devices, before, |_| true)
+    }
+
+    /// Like `publish`, but a device also refuses unless `accepts` the root that it holds.
+    pub(super) fn publish_if(
+        &self,
+        devices: &Arc<Devices>,
+        before: &Topology,
+        accepts: impl Fn(&Self) -> bool + Send + Sync + 'static,
+    ) -> Result<Vec<DeviceId>, MetaError> {
+        self.send(devices, before, Arc::new(accepts), replace)
+    }
+
+    /// Like `publish`, but a device that has promised this very epoch refuses, so no two writers share one.
+    pub(super) fn publish_claim(&self, devices: &Arc<Devices>) -> Result<Vec<DeviceId>, MetaError> {
+        let epoch = self.promised_epoch;
+        self.publish_if(devices, &self.topology, move |held| held.promised_epoch < epoch)
+    }
+
+    /// Fails as `publish` would, but changes no record.
+    pub fn rehearse(&self, devices: &Arc<Devices>) -> Result<(), MetaError> {
+        let draft = |device: &dyn Device, bytes: &[u8]| device.write_draft(ROOT_PATH, bytes).map(drop);
+        self.send(devices, &self.topology, Arc::new(|_| true), draft).map(drop)
+    }
+
+    fn send(
+        &self,
+        devices: &Arc<Devices>,
+        before: &Topology,
+        accepts: Arc<dyn Fn(&Self) -> bool + Send + Sync>,
+        write: Write,
+    ) -> Result<Vec<DeviceId>, MetaError> {
+        let outgoing = Arc::new((self.clone(), self.encode()?));
+        let mut round = Round::new(devices);
+        for (device, bay) in
+            devices.online().filter(|(device, _)| self.topology.has(*device) || before.has(*device))
+        {
+            let (outgoing, accepts) = (outgoing.clone(), accepts.clone());
+            round.write(device.0.into(), bay, move |link| {
+                let (root, record) = &*outgoing;
+                link.check()?;
+                let held = Held::read(&*link.device, root.pool)?;
+                let objects = |held: &Self| {
+                    (held.promised_epoch > root.promised_epoch
+                        || held.version > root.version
+                        || !accepts(held))
+                        && held.is_written_with(&root.cipher)
+                };
+                if held.later_release().is_some() || held.root().is_some_and(objects) {
+                    return Ok(false);
+                }
+                write(&*link.device, &[record, held.record_before(root)].concat()).map(|()| true)
+            });
+        }
+        let (mut holders, mut cause) = (Vec::new(), Refusal::Absent);
+        for (device, answer) in round.finish() {
+            match answer {
+                Ok(true) => holders.push(DeviceId(device as u16)),
+                Ok(false) => cause = Refusal::Fenced,
+                Err(error) => cause = Refusal::Device(error),
+            }
+        }
+        for topology in [before, &self.topology] {
+            let (accepted, needed) =
+                (holders.iter().filter(|device| topology.has(**device)).count(), topology.majority());
+            if accepted < needed {
+                return Err(MetaError::NoMajority { accepted, needed, cause });
+            }
+        }
+        Ok(holders)
+    }
+}
+
+#[cfg(test)]
+impl Root {
+    /// The record as the first release writes it, with no tail, for a pool that has no features and no key.
+    pub fn as_of_first_release(&self) -> Vec<u8> {
+        crate::format::Format { version: 1, ..crate::format::root::ROOT }.seal(&self.record().body)
+    }
+}

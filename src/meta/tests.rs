@@ -1,0 +1,125 @@
+//! What the election makes of root records, with no device under them.
+
+use super::Roots;
+use super::root::Root;
+use crate::archive::{Layout, SegmentSize};
+use crate::codec::{CodeType, Scheme};
+use crate::ids::{DeviceId, PoolId};
+use crate::object::{Policy, Topology};
+use crate::ring::RingDevice;
+
+/// That of a new pool with as many devices as the scheme needs.
+pub fn root_of(scheme: &str) -> Root {
+    let (scheme, none): (Scheme, _) = (scheme.parse().unwrap(), String::new);
+    let device = |id| RingDevice {
+        id: DeviceId(id),
+        weight: 1,
+        region: none(),
+        zone: none(),
+        host: none(),
+        disk: none(),
+    };
+    let layout = Layout { code: CodeType::RsVand, scheme, segment_size: SegmentSize::DEFAULT };
+    let devices: Vec<_> = (0..scheme.width() as u16).map(device).collect();
+    let policy = Policy::first(layout, &devices).unwrap();
+    Root::of_new_pool(PoolId([1; 16]), none(), Topology::of_new_pool(devices, &[], policy))
+}
+
+/// The first root of the next writer, before it knows that a majority has it.
+fn attempted(root: &Root, writer: u64) -> Root {
+    let mut next = Root { promised_epoch: root.promised_epoch + 1, ..root.clone() };
+    next.advance_to(1);
+    next.lineage.writer = writer;
+    next
+}
+
+/// The last root of a writer that has opened the pool and closed it.
+fn after(root: &Root, writer: u64) -> Root {
+    let mut next = attempted(root, writer);
+    next.advance_to(2);
+    next
+}
+
+/// Device 0 has the first root, and so on.
+fn elect(roots: &[&Root]) -> Roots {
+    let records = (0..).zip(roots).map(|(id, root)| (DeviceId(id), Some(Ok(Root::clone(root)))));
+    Roots::among(records.collect()).unwrap()
+}
+
+/// The elected root's writer and the devices that are set aside, unless it is unclear.
+fn verdict(roots: &[&Root]) -> Option<(u64, Vec<u16>)> {
+    let elected = elect(roots);
+    let set_aside = elected.set_aside.iter().map(|device| device.0).collect();
+    (!elected.is_disputed).then_some((elected.newest.lineage.writer, set_aside))
+}
+
+#[test]
+fn one_device_short_of_a_majority_is_not_certain() {
+    for scheme in ["1+1", "1+2", "2+2", "3+2", "4+2"] {
+        let root = after(&root_of(scheme), 1);
+        let needed = root.topology.devices.len() / 2 + 1;
+        assert!(elect(&vec![&root; needed]).is_certain(), "{scheme}");
+        assert!(!elect(&vec![&root; needed - 1]).is_certain(), "{scheme}");
+    }
+}
+
+#[test]
+fn a_device_from_a_copy_is_set_aside_however_far_either_side_has_gone() {
+    let fork = after(&root_of("4+2"), 1);
+    let line =
+        |writers: std::ops::Range<u64>| writers.fold(fork.clone(), |root, writer| after(&root, writer));
+    for (live, copy) in [(0, 1), (0, 3), (1, 1), (1, 3), (3, 1)] {
+        let (live, copy) = (line(10..10 + live), line(20..20 + copy));
+        let expected = Some((live.lineage.writer, vec![5]));
+        assert_eq!(verdict(&[&live, &live, &live, &live, &live, &copy]), expected);
+    }
+}
+
+#[test]
+fn stale_devices_and_failed_attempts_are_of_the_same_history() {
+    let old = after(&root_of("4+2"), 1);
+    let failed = attempted(&old, 2);
+    let new = after(&Root { promised_epoch: failed.promised_epoch, ..old.clone() }, 3);
+    assert_eq!(verdict(&[&new, &new, &new, &new, &old, &failed]), Some((3, vec![])));
+}
+
+#[test]
+fn a_root_that_a_majority_holds_is_no_failed_attempt() {
+    let copied = attempted(&root_of("4+2"), 1);
+    let (mut live, copy) = (copied.clone(), after(&copied, 2));
+    // The live writer had a later root, and no other writer has promised these devices anything.
+    live.advance_to(2);
+    live.promised_epoch += 1;
+    assert_eq!(verdict(&[&live, &live, &live, &live, &live, &copy]), Some((1, vec![5])));
+}
+
+#[test]
+fn two_histories_that_could_each_be_read_are_never_chosen_between() {
+    for scheme in ["1+1", "1+2", "2+2", "4+2"] {
+        let fork = after(&root_of(scheme), 1);
+        let (count, left, right) = (fork.topology.devices.len(), after(&fork, 2), after(&fork, 3));
+        let roots: Vec<_> = (0..count).map(|id| if id < count / 2 { &left } else { &right }).collect();
+        assert_eq!(verdict(&roots), None, "{scheme}");
+    }
+}
+
+#[test]
+fn a_rejected_history_is_no_rival_until_it_moves_on() {
+    let fork = after(&root_of("1+2"), 1);
+    let (mut kept, rejected) = (after(&fork, 2), after(&fork, 3));
+    kept.lineage.reject(rejected.point());
+    assert_eq!(verdict(&[&kept, &kept, &rejected]), Some((2, vec![2])));
+    assert_eq!(verdict(&[&kept, &kept, &after(&rejected, 4)]), None);
+    assert_eq!(verdict(&[&kept, &rejected, &rejected]), None);
+}
+
+#[test]
+fn roots_of_the_first_release_still_show_a_device_that_a_majority_never_followed() {
+    let stripped = |root: &Root| Root::decode(&root.as_of_first_release(), root.pool).unwrap();
+    let live = after(&root_of("4+2"), 1);
+    let copy = stripped(&after(&after(&live, 2), 3));
+    for live in [stripped(&live), live] {
+        assert_eq!(verdict(&[&live, &live, &live, &live, &live, &copy]).unwrap().1, [5]);
+        assert_eq!(verdict(&[&copy, &copy, &copy, &copy, &live, &live]), Some((0, vec![])));
+    }
+}

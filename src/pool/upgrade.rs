@@ -1,0 +1,55 @@
+//! Turns on the features of this release, which earlier ones then refuse by the root's version.
+//!
+//! It is one new root record, so after a crash the pool is either upgraded or as it was.
+
+use super::{Pool, PoolError};
+use crate::device::Medium;
+use crate::format::NEWEST_VERSION;
+use crate::ids::DeviceId;
+use crate::object::Round;
+
+#[derive(Debug, thiserror::Error)]
+pub enum UpgradeError {
+    #[error(
+        "the node of {0:?} runs an earlier release of ecfs, which cannot serve an upgraded pool\n  \
+         Restart that node with this release, and try again."
+    )]
+    OldNode(String),
+    #[error(
+        "device {0} is on a node that does not answer, and that may run an earlier release of ecfs\n  \
+         Bring it back, or replace or remove it first."
+    )]
+    NodeAway(DeviceId),
+}
+
+/// Returns the features that were off.
+pub fn upgrade(pool: &Pool, is_dry_run: bool) -> Result<Vec<String>, PoolError> {
+    // No node joins meanwhile.
+    let _healer = pool.take_over_healing();
+    let available = pool.fs.meta.features().available();
+    if available.is_empty() {
+        return Ok(available);
+    }
+    check_nodes(pool)?;
+    if !is_dry_run {
+        pool.fs.check_accepting()?;
+        pool.fs.meta.upgrade()?;
+    }
+    Ok(available)
+}
+
+fn check_nodes(pool: &Pool) -> Result<(), PoolError> {
+    let devices = &pool.fs.objects.devices;
+    for (&device, joined_at) in &pool.fs.objects.topology().locations {
+        let bay = devices.online_bay_of(device);
+        if bay.map_or(Medium::of(joined_at), |bay| bay.medium) != Medium::Node {
+            continue;
+        }
+        let (bay, mut round) = (bay.ok_or(UpgradeError::NodeAway(device))?, Round::new(devices));
+        round.read(0, bay, |link| link.device.newest_format());
+        if round.finish_one().map_err(|_| UpgradeError::NodeAway(device))? < NEWEST_VERSION {
+            return Err(UpgradeError::OldNode(bay.location.clone()).into());
+        }
+    }
+    Ok(())
+}
