@@ -58,7 +58,7 @@ impl Postgres {
         // The checkpoints go on from these, so they must have everything.
         if !roots.is_certain()
             || !roots.newest.journal_devices.is_empty()
-            || roots.newest.checkpoints != source.objects()
+            || roots.newest.objects() != source.objects()
         {
             return Err(MetaError::NotClosed);
         }

@@ -159,7 +159,7 @@ impl MetaStore for Postgres {
     }
 
     fn objects(&self) -> Vec<ObjectInfo> {
-        self.root.read().checkpoints.clone()
+        self.root.read().objects()
     }
 
     /// Those of the root on the devices are safe too, as nothing is freed until this one is there.

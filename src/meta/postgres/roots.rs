@@ -119,7 +119,7 @@ impl Postgres {
     fn next_root(&self, edit: impl FnOnce(&mut Root)) -> Root {
         let mut root = self.root.read().clone();
         edit(&mut root);
-        root.version = Version { epoch: root.promised_epoch, sequence: root.version.sequence + 1 };
+        root.advance_to(root.version.sequence + 1);
         root
     }
 
@@ -283,7 +283,7 @@ impl Postgres {
         let written =
             checkpoint::store(&self.objects, &cipher, &changes, (from_key, SHORTEST_STRETCH_BYTES), scan)?;
         let next_key = &written.stamp.next_key;
-        let root = self.next_root(|root| root.add_checkpoint(written.object.info, next_key.is_empty()));
+        let root = self.next_root(|root| written.add_to(root));
         self.replace_root(connection, &root, Some(next_key))?;
         Ok(Some(root))
     }
