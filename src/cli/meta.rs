@@ -17,7 +17,7 @@ pub enum MetaCommand {
         pool: PathBuf,
         /// `embedded`, or postgres://USER@HOST/NAME
         engine: String,
-        /// The present database is lost: go back to the newest checkpoint on the devices
+        /// The present database is lost: go on from a current copy in the new one, or else from the newest checkpoint
         #[arg(long)]
         restore: bool,
     },

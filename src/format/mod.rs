@@ -9,7 +9,7 @@ mod features;
 pub mod root;
 pub mod v1;
 
-pub use binding::Binding;
+pub use binding::{Binding, Server};
 pub use envelope::{Format, FormatError, encode_into};
 pub use features::Features;
 

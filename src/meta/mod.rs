@@ -149,14 +149,9 @@ pub trait MetaStore: Send + Sync {
     /// Durably wraps the data key with another secret.
     fn set_secret(&self, secret: &Secret) -> Result<(), MetaError>;
 
-    fn features(&self) -> Features {
-        Features::default()
-    }
-
+    fn features(&self) -> Features;
     /// Durably turns on the features of this release.
-    fn upgrade(&self) -> Result<(), MetaError> {
-        Err(MetaError::ReadOnly)
-    }
+    fn upgrade(&self) -> Result<(), MetaError>;
 
     /// The objects that hold the metadata now.
     fn objects(&self) -> Vec<crate::archive::ObjectInfo>;

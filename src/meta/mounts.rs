@@ -13,11 +13,16 @@ pub struct Mount {
     pub is_keeper: bool,
     /// Its objects up to this time are in the catalog, or never will be.
     pub(super) settled_microseconds: u64,
-    /// It follows this root, and has no put left that began under an earlier one.
+    /// It follows this root, and has no put left that began under an earlier one. A newcomer names the
+    /// next root instead, to ask the keeper for it.
     pub(super) root_sequence: u64,
     pub(super) wants_to_keep: bool,
     /// The number of its last commit.
     pub(super) committed: u64,
+    /// When it last renewed its lease, in microseconds by the database's clock.
+    pub(super) renewed: i64,
+    /// It runs the release that knows neither features nor bindings.
+    pub(super) is_of_first_release: bool,
 }
 
 /// The role of keeper is not handed on while one of these lives.
@@ -26,7 +31,7 @@ pub struct Keeping(pub(super) Arc<()>);
 
 pub trait Mounts {
     fn own_epoch(&self) -> u32;
-    /// Fails for good once the others have given this mount up.
+    /// Fails for good once the others have given this mount up, or the database has forked or gone back.
     fn check_lease(&self) -> Result<(), MetaError>;
     /// Whether the database failed to answer when it was last asked.
     fn is_cut_off(&self) -> bool;

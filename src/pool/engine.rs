@@ -6,7 +6,9 @@
 use std::path::Path;
 use std::str::FromStr;
 
-use super::{Pool, PoolError, PoolFile};
+use super::found::Found;
+use super::{Access, Pool, PoolError, PoolFile};
+use crate::device::node::Scope;
 use crate::fs::FsError;
 use crate::meta::{DatabaseAddress, Postgres};
 
@@ -28,11 +30,16 @@ pub fn check_database(address: &DatabaseAddress) -> Result<(), PoolError> {
     Ok(Postgres::check_access(address)?)
 }
 
-/// With `restores`, the present database is not asked, and what only it has is lost.
+/// With `restores`, the present database is not asked, and what only it has is lost. The new one may have a
+/// copy of it that is newer than the devices' checkpoint, and that copy is then kept.
 pub fn migrate_meta(path: &Path, engine: &Engine, restores: bool) -> Result<(), PoolError> {
     let file = PoolFile::read(path)?;
     if let Engine::Postgres(address) = engine {
         check_database(address)?;
+        if restores && adopt_copy(&file, address)? {
+            log::warn!("the database has a current copy of the pool's tables, and all of it was kept");
+            return Ok(());
+        }
     }
     let mut pool = if restores { Pool::open_from_checkpoint(&file)? } else { Pool::open_alone(&file)? };
     let left = pool.local.as_ref().and_then(|local| local.database.clone());
@@ -58,6 +65,21 @@ pub fn migrate_meta(path: &Path, engine: &Engine, restores: bool) -> Result<(), 
     }
     pool.fs.objects.devices.release();
     Ok(())
+}
+
+fn adopt_copy(file: &PoolFile, address: &DatabaseAddress) -> Result<bool, PoolError> {
+    let found = Found::at(file, Access::Write, Scope::Device)?;
+    found.roots.guard(&found.devices, false);
+    let adopted = Postgres::adopt_copy(address, &found.devices, &found.roots);
+    found.devices.release();
+    drop(found);
+    if !adopted? {
+        return Ok(false);
+    }
+    PoolFile::edit_meta(&file.path, Some(address))?;
+    // Closing writes a checkpoint, so the same command loses nothing when it is run again.
+    Pool::open(&PoolFile::read(&file.path)?, Access::Write)?.close()?;
+    Ok(true)
 }
 
 impl Pool {

@@ -1,5 +1,7 @@
 //! Opens a pool whose metadata is in PostgreSQL, beside other mounts.
 
+mod copies;
+
 use std::sync::Arc;
 
 use super::{Access, Doubt, Pool, PoolError, PoolFile};
@@ -29,9 +31,14 @@ impl Pool {
         let joined =
             Postgres::join(address, (devices, roots), holder, is_writable, file.cache_bytes as usize);
         let meta = joined.map_err(|error| match error {
-            MetaError::Database(cause) => PoolError::Database { address: address.to_string(), cause },
+            MetaError::Database(cause) if cause.may_mean_loss() => {
+                PoolError::Database { address: address.to_string(), cause }
+            }
             other => other.into(),
         })?;
+        if is_writable {
+            copies::check_originals(file, devices, &roots.newest)?;
+        }
         if !lost.is_empty() {
             // What is away from here may be in use there.
             check_alone(&*meta)?;

@@ -30,6 +30,39 @@ impl Database {
         format!("postgres://ecfs@/postgres?host={}", self.directory())
     }
 
+    /// Of a second server in the same directory, or of the pooler.
+    pub fn url_at(&self, port: u16, name: &str) -> String {
+        format!("postgres://ecfs@/{name}?host={}&port={port}", self.directory())
+    }
+
+    /// Starts a standby on port 5433, from the directory `standby`.
+    pub fn start_standby(&self) {
+        self.sh(
+            "pg_basebackup -D standby -R -c fast -N; pg_ctl start -D standby -l standby.log -o '-p 5433'",
+        );
+    }
+
+    /// Returns once the standby has all that the primary has.
+    pub fn await_standby(&self) {
+        self.sh(r#"position=$(psql -Atc 'SELECT pg_current_wal_lsn()')
+            until psql -p 5433 -Atc "SELECT pg_last_wal_replay_lsn() >= '$position'" | grep -q t; do sleep 0.05; done"#);
+    }
+
+    /// Starts PgBouncer on port 6432, or has it reload. Each transaction gets the next of a few sessions, from
+    /// which all state has been wiped. It leads the names `near` and `far` to the servers at these ports.
+    pub fn route_through_pooler(&self, near: u16, far: u16) {
+        self.sh(&format!(
+            r#"echo '"ecfs" ""' > users
+            printf '%s\n' [databases] "near = host=$PWD port={near} dbname=postgres" "far = host=$PWD port={far} dbname=postgres" \
+                [pgbouncer] "unix_socket_dir = $PWD" auth_type=trust auth_file=users admin_users=ecfs pidfile=pooler.pid \
+                logfile=pooler.log pool_mode=transaction default_pool_size=3 server_round_robin=1 \
+                server_reset_query_always=1 > pooler.ini
+            test -s pooler.pid || /usr/sbin/pgbouncer -qd pooler.ini
+            until psql -p 6432 pgbouncer -c RELOAD; do sleep 0.05; done
+            psql -p 6432 pgbouncer -c WAIT_CLOSE"#
+        ));
+    }
+
     fn command(&self, script: &str) -> Command {
         let setting = "PATH=$(printf '%s\n' /usr/lib/postgresql/*/bin | sort -V | tail -1):$PATH
                        export PGHOST=$PWD PGUSER=ecfs PGDATABASE=postgres";
@@ -61,7 +94,9 @@ impl Database {
 
 impl Drop for Database {
     fn drop(&mut self) {
-        let _ = self.command("pg_ctl stop -D data -m immediate").output();
+        let stop = r#"test ! -s pooler.pid || kill "$(cat pooler.pid)" || true
+            for running in */postmaster.pid; do pg_ctl stop -D "${running%/*}" -m immediate || true; done"#;
+        let _ = self.command(stop).output();
     }
 }
 

@@ -1,5 +1,7 @@
 //! Mounts of a shared pool that die or stop, and a database that restarts or loses answers.
 
+mod forks;
+
 use rustix::process::Signal;
 
 use crate::database::AS_OTHER;

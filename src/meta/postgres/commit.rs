@@ -5,30 +5,31 @@
 
 use std::sync::atomic::Ordering;
 
-use super::connection::{Connection, number};
+use super::connection::{Begin, Connection, number};
 use super::rows::Rows;
 use super::{DatabaseError, Postgres};
 use crate::meta::{Changes, Transaction};
 
 /// After so many, a transaction keeps other writers out, so that it cannot starve.
 const MOST_CONFLICTS: u32 = 4;
-const BEGIN: &str = "BEGIN ISOLATION LEVEL SERIALIZABLE";
-const BEGIN_ALONE: &str = "BEGIN ISOLATION LEVEL SERIALIZABLE; LOCK TABLE entries IN EXCLUSIVE MODE";
+/// `attempted` counts from here, which tells this release's mounts from those of the first.
+pub const FIRST_ATTEMPT: i64 = 1 << 62;
 
 const WRITE: &str = "
     WITH own AS (
-        UPDATE mounts SET attempted = $2, committed = $2 WHERE epoch = $1 AND attempted < $2 RETURNING epoch
+        UPDATE {schema}.mounts SET attempted = $6, committed = $2 WHERE epoch = $1 AND attempted < $6
+        RETURNING epoch
     ), put AS (
-        INSERT INTO entries SELECT * FROM unnest($3::bytea[], $4::bytea[]) WHERE EXISTS (SELECT FROM own)
+        INSERT INTO {schema}.entries SELECT * FROM unnest($3::bytea[], $4::bytea[]) WHERE EXISTS (SELECT FROM own)
         ON CONFLICT (key) DO UPDATE SET value = excluded.value
     ), deleted AS (
-        DELETE FROM entries WHERE key = ANY ($5::bytea[]) AND EXISTS (SELECT FROM own)
+        DELETE FROM {schema}.entries WHERE key = ANY ($5::bytea[]) AND EXISTS (SELECT FROM own)
     ), noted AS (
-        INSERT INTO changed SELECT unnest($3::bytea[] || $5::bytea[]) WHERE EXISTS (SELECT FROM own)
+        INSERT INTO {schema}.changed SELECT unnest($3::bytea[] || $5::bytea[]) WHERE EXISTS (SELECT FROM own)
     )
     SELECT epoch FROM own";
 const SETTLE: &str =
-    "UPDATE mounts SET attempted = greatest(attempted, $2) WHERE epoch = $1 RETURNING committed";
+    "UPDATE {schema}.mounts SET attempted = greatest(attempted, $2) WHERE epoch = $1 RETURNING committed";
 
 impl Postgres {
     pub(super) fn run_transaction(
@@ -36,8 +37,7 @@ impl Postgres {
         body: &mut dyn FnMut(&mut dyn Transaction) -> bool,
     ) -> Result<(), DatabaseError> {
         let (mut last_attempt, mut unanswered) = (self.last_attempt.lock(), None);
-        self.check_own_lease()?;
-        let outcome = self.database.patiently(|connection, conflicts| {
+        let outcome = self.patiently(|connection, conflicts| {
             self.settle_abandoned(connection)?;
             if let Some(attempt) = unanswered {
                 if self.has_landed(connection, attempt)? {
@@ -45,12 +45,12 @@ impl Postgres {
                 }
                 unanswered = None;
             }
-            connection.begin(if conflicts < MOST_CONFLICTS { BEGIN } else { BEGIN_ALONE });
+            connection.begin(if conflicts < MOST_CONFLICTS { Begin::Serializable } else { Begin::Exclusive });
             let mut rows = Rows::new(Ok(connection));
             let takes_effect = body(&mut rows);
             let changes = rows.finish()?;
             if !takes_effect || changes.is_empty() {
-                return Ok(false);
+                return connection.end_reading().map(|()| false);
             }
             *last_attempt += 1;
             let written = self.write(connection, *last_attempt, &changes);
@@ -75,15 +75,21 @@ impl Postgres {
             changes.iter().filter_map(|(key, value)| Some((key, value?))).unzip();
         let deleted: Vec<_> =
             changes.iter().filter(|(_, value)| value.is_none()).map(|(key, _)| key).collect();
-        let own = connection
-            .query_and_commit(WRITE, &[&i64::from(self.epoch), &attempt, &keys, &values, &deleted])?;
-        if own.is_empty() { Err(self.lose_lease()) } else { Ok(()) }
+        let (epoch, attempted) = (i64::from(self.epoch), FIRST_ATTEMPT + attempt);
+        let own =
+            connection.query_and_commit(WRITE, &[&epoch, &attempt, &keys, &values, &deleted, &attempted])?;
+        own.first().ok_or_else(|| self.lose_lease())?;
+        self.witness.note_own_commit(attempt.cast_unsigned());
+        Ok(())
     }
 
     /// If it has not, it never will.
     fn has_landed(&self, connection: &mut Connection, attempt: i64) -> Result<bool, DatabaseError> {
-        let own = connection.query(SETTLE, &[&i64::from(self.epoch), &attempt])?;
-        Ok(number::<i64>(own.first().ok_or_else(|| self.lose_lease())?, 0)? == attempt)
+        let own =
+            connection.query_and_commit(SETTLE, &[&i64::from(self.epoch), &(FIRST_ATTEMPT + attempt)])?;
+        let committed = number(own.first().ok_or_else(|| self.lose_lease())?, 0)?;
+        self.witness.note_own_commit(committed);
+        Ok(committed == attempt.cast_unsigned())
     }
 
     /// Afterwards no commit whose caller was told of a failure can still land.

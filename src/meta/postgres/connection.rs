@@ -1,15 +1,21 @@
 //! Pooled connections, each run on its caller's thread, and the patience with a database that is away.
+//!
+//! Nothing relies on a session, since a pooler may give each transaction another one, even on another
+//! server. So every statement is in a transaction with its own settings, names its schema, and is unnamed.
+//! A mount's transaction also starts with a check by its `Witness`, before any answer is used.
 
-use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 use tokio::time::timeout;
 use tokio_postgres::types::{FromSqlOwned, ToSql};
-use tokio_postgres::{Client, Config, Row, Statement};
+use tokio_postgres::{Client, Config, Row};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
+use super::parameter::Parameters;
+use super::witness::{Coverage, Guard};
 use super::{DatabaseAddress, DatabaseError};
 use crate::device::printable;
 
@@ -21,18 +27,35 @@ const MOST_IDLE: usize = 6;
 
 /// A scan of the whole table would conflict with every writer, and the planner picks one while the
 /// table is small. The timeouts keep a mount that is stopped from holding up the others.
-const SESSION_SETTINGS: &str = "
-    SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off;
-    SET default_transaction_isolation = 'read committed';
-    SET idle_in_transaction_session_timeout = '5s'; SET lock_timeout = '2s';
-    SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
+const SETTINGS: &str = "
+    SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL jit = off;
+    SET LOCAL idle_in_transaction_session_timeout = '5s'; SET LOCAL lock_timeout = '2s'";
+const DURABLE: &str =
+    "SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'";
 
-pub type Parameters<'a> = &'a [&'a (dyn ToSql + Sync)];
+/// The kinds of transaction.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Begin {
+    /// One statement that reads a few rows.
+    Lookup,
+    /// Reads one state.
+    Snapshot,
+    /// Changes the mounts or the root.
+    ReadCommitted,
+    /// The same, but may be idle while the devices are read or written.
+    LongReadCommitted,
+    /// Changes the root to match one state, and may be idle likewise.
+    LongSnapshot,
+    /// Changes the filesystem's keys.
+    Serializable,
+    /// The same, with other writers kept out.
+    Exclusive,
+}
 
 pub struct Database {
     config: Config,
     tls: MakeRustlsConnect,
-    pub schema: String,
+    pub schema: Arc<str>,
     idle: Mutex<Vec<Connection>>,
     away_since: Mutex<Option<Instant>>,
 }
@@ -40,11 +63,14 @@ pub struct Database {
 pub struct Connection {
     client: Client,
     runtime: Runtime,
-    statements: HashMap<&'static str, Statement>,
+    /// Takes the place of `{schema}` in each statement.
+    schema: Arc<str>,
     /// For each query, until the connection goes back to the pool.
     pub deadline: Duration,
+    /// `None` for a process that is not one of the mounts.
+    guard: Option<Guard>,
     /// Goes out with the next query, which spares a round trip.
-    unsent_begin: Option<&'static str>,
+    unsent_begin: Option<Begin>,
     is_in_transaction: bool,
 }
 
@@ -57,7 +83,7 @@ impl From<tokio_postgres::Error> for DatabaseError {
         let (code, message) = (answer.code().code(), printable(answer.message()));
         match code {
             "40001" | "40P01" | "55P03" => Self::Conflict,
-            "42P01" => Self::NoPool,
+            "42P01" | "3F000" => Self::NoPool,
             // It is starting, stopping or a standby, has ended the session, or has no room for another.
             "25006" | "25P03" | "53300" => Self::Away(message),
             _ if code.starts_with("08") || code.starts_with("57") => Self::Away(message),
@@ -84,6 +110,27 @@ fn wait<T>(
     Ok(answer.map_err(|_| DatabaseError::Away("it did not answer in time".into()))??)
 }
 
+impl Begin {
+    fn statements(self) -> String {
+        let long = "SET LOCAL idle_in_transaction_session_timeout = '10min';";
+        let (level, extra) = match self {
+            Self::Lookup => return "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY".into(),
+            Self::Snapshot => return format!("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {SETTINGS}"),
+            Self::ReadCommitted => ("READ COMMITTED", ""),
+            Self::LongReadCommitted => ("READ COMMITTED", long),
+            Self::LongSnapshot => ("REPEATABLE READ", long),
+            Self::Serializable => ("SERIALIZABLE", ""),
+            Self::Exclusive => ("SERIALIZABLE", "LOCK TABLE {schema}.entries IN EXCLUSIVE MODE;"),
+        };
+        format!("BEGIN ISOLATION LEVEL {level}; {SETTINGS}; {extra} {DURABLE}")
+    }
+
+    /// A serializable transaction that read the other mounts' rows would conflict with all their commits.
+    fn checked_rows(self) -> Coverage {
+        if matches!(self, Self::Serializable | Self::Exclusive) { Coverage::Own } else { Coverage::All }
+    }
+}
+
 impl Database {
     /// Does not connect yet.
     pub fn new(address: &DatabaseAddress, id: u64) -> Result<Self, DatabaseError> {
@@ -91,7 +138,7 @@ impl Database {
         Ok(Self {
             config,
             tls,
-            schema: format!("ecfs_{id:016x}"),
+            schema: format!("ecfs_{id:016x}").into(),
             idle: Mutex::default(),
             away_since: Mutex::default(),
         })
@@ -102,25 +149,26 @@ impl Database {
         let runtime = runtime.map_err(|error| DatabaseError::Away(error.to_string()))?;
         let (client, driver) = wait(&runtime, CONNECT_DEADLINE, self.config.connect(self.tls.clone()))?;
         runtime.spawn(driver);
-        let mut connection = Connection {
+        Ok(Connection {
             client,
             runtime,
-            statements: HashMap::new(),
+            schema: self.schema.clone(),
             deadline: QUERY_DEADLINE,
+            guard: None,
             unsent_begin: None,
             is_in_transaction: false,
-        };
-        connection.run(&format!("SET search_path = {}; {SESSION_SETTINGS}", self.schema))?;
-        Ok(connection)
+        })
     }
 
     /// A transaction that `work` leaves open is rolled back.
     pub fn once<T>(
         &self,
+        guard: Option<Guard>,
         work: impl FnOnce(&mut Connection) -> Result<T, DatabaseError>,
     ) -> Result<T, DatabaseError> {
         let pooled = self.idle.lock().pop();
         let outcome = pooled.map_or_else(|| self.connect(), Ok).and_then(|mut connection| {
+            connection.guard = guard;
             let outcome = work(&mut connection);
             if !matches!(outcome, Err(DatabaseError::Away(_))) && connection.roll_back().is_ok() {
                 connection.deadline = QUERY_DEADLINE;
@@ -145,18 +193,18 @@ impl Database {
         self.away_since.lock().is_some()
     }
 
-    /// Tries again after a conflict, and while the database is away. `work` is told how many conflicts it has had.
+    /// Tries again after a conflict, and while the database is away. `attempt` is told how many conflicts it has had.
     pub fn patiently<T>(
         &self,
-        mut work: impl FnMut(&mut Connection, u32) -> Result<T, DatabaseError>,
+        mut attempt: impl FnMut(u32) -> Result<T, DatabaseError>,
     ) -> Result<T, DatabaseError> {
         let (started, mut conflicts) = (Instant::now(), 0);
         loop {
-            let outcome = self.once(|connection| work(connection, conflicts));
+            let outcome = attempt(conflicts);
             let since = self.away_since.lock().map_or(started, |since| since.min(started));
             let pause = match outcome {
                 _ if since.elapsed() > LONGEST_OUTAGE => return outcome,
-                Err(DatabaseError::Away(_)) => Duration::from_millis(100),
+                Err(DatabaseError::Away(_) | DatabaseError::Restarted(_)) => Duration::from_millis(100),
                 Err(DatabaseError::Conflict) => {
                     conflicts += 1;
                     Duration::from_micros(fastrand::u64(..250 << conflicts.min(6)))
@@ -169,56 +217,93 @@ impl Database {
 }
 
 impl Connection {
-    pub fn begin(&mut self, statements: &'static str) {
-        self.unsent_begin = Some(statements);
+    pub fn begin(&mut self, kind: Begin) {
+        self.unsent_begin = Some(kind);
     }
 
-    /// For statements without parameters.
+    /// For statements without parameters, in the transaction that has been begun.
     pub fn run(&mut self, statements: &str) -> Result<(), DatabaseError> {
-        self.is_in_transaction |= self.unsent_begin.is_some();
-        let all =
-            self.unsent_begin.take().map_or(statements.into(), |begin| format!("{begin}; {statements}"));
-        wait(&self.runtime, self.deadline, self.client.batch_execute(&all))
+        if self.unsent_begin.is_some() {
+            self.send("SELECT", &[], false)?;
+        }
+        wait(&self.runtime, self.deadline, self.client.batch_execute(&self.qualified(statements)))
     }
 
-    pub fn query(&mut self, sql: &'static str, parameters: Parameters) -> Result<Vec<Row>, DatabaseError> {
-        self.send(sql, parameters, None)
+    /// Outside a transaction, it can only read.
+    pub fn query(&mut self, sql: &str, parameters: Parameters) -> Result<Vec<Row>, DatabaseError> {
+        let is_alone = self.begin_unless_begun(Begin::Lookup);
+        self.send(sql, parameters, is_alone)
     }
 
     /// After `Away`, it is not known whether the transaction was committed.
-    pub fn query_and_commit(
-        &mut self,
-        sql: &'static str,
-        parameters: Parameters,
-    ) -> Result<Vec<Row>, DatabaseError> {
-        self.send(sql, parameters, Some("COMMIT"))
+    pub fn query_and_commit(&mut self, sql: &str, parameters: Parameters) -> Result<Vec<Row>, DatabaseError> {
+        self.begin_unless_begun(Begin::ReadCommitted);
+        if self.unsent_begin.is_none() {
+            return self.send(sql, parameters, true);
+        }
+        // The commit has to wait for the witness's check.
+        let rows = self.send(sql, parameters, false)?;
+        self.commit().map(|()| rows)
     }
 
-    fn roll_back(&mut self) -> Result<(), DatabaseError> {
+    pub fn commit(&mut self) -> Result<(), DatabaseError> {
+        self.is_in_transaction = false;
+        wait(&self.runtime, self.deadline, self.client.batch_execute("COMMIT"))
+    }
+
+    /// Ends a serializable transaction that changes nothing. The witness then learns whose commits it may have read.
+    pub fn end_reading(&mut self) -> Result<(), DatabaseError> {
+        self.unsent_begin = None;
+        let Some(guard) = self.guard.clone().filter(|_| self.is_in_transaction) else { return Ok(()) };
+        let check = guard.check(Coverage::All);
+        let all = format!("ROLLBACK; {}; {}; COMMIT", Begin::Lookup.statements(), check.statements());
+        let answer = wait(&self.runtime, self.deadline, self.client.simple_query(&self.qualified(&all)))?;
+        self.is_in_transaction = false;
+        check.judge(&answer)
+    }
+
+    fn begin_unless_begun(&mut self, kind: Begin) -> bool {
+        let is_outside = !self.is_in_transaction && self.unsent_begin.is_none();
+        if is_outside {
+            self.begin(kind);
+        }
+        is_outside
+    }
+
+    pub fn roll_back(&mut self) -> Result<(), DatabaseError> {
         self.unsent_begin = None;
         if std::mem::take(&mut self.is_in_transaction) { self.run("ROLLBACK") } else { Ok(()) }
     }
 
-    fn send(
-        &mut self,
-        sql: &'static str,
-        parameters: Parameters,
-        end: Option<&str>,
-    ) -> Result<Vec<Row>, DatabaseError> {
-        if !self.statements.contains_key(sql) {
-            self.statements.insert(sql, wait(&self.runtime, self.deadline, self.client.prepare(sql))?);
-        }
-        let (client, statement, begin) = (&self.client, &self.statements[sql], self.unsent_begin.take());
-        self.is_in_transaction = (self.is_in_transaction || begin.is_some()) && end.is_none();
+    fn qualified(&self, sql: &str) -> String {
+        sql.replace("{schema}", &self.schema)
+    }
+
+    /// One round trip.
+    fn send(&mut self, sql: &str, parameters: Parameters, commits: bool) -> Result<Vec<Row>, DatabaseError> {
+        let kind = self.unsent_begin.take();
+        let check = kind.zip(self.guard.as_ref()).map(|(kind, guard)| guard.check(kind.checked_rows()));
+        let begin = kind.map(|kind| {
+            let checking = check.as_ref().map(|check| check.statements()).unwrap_or_default();
+            self.qualified(&format!("{}; {checking}", kind.statements()))
+        });
+        self.is_in_transaction = !commits;
+        let (client, sql) = (&self.client, self.qualified(sql));
+        let typed: Vec<_> =
+            parameters.iter().map(|&value| (value as &(dyn ToSql + Sync), value.sql_type())).collect();
         let run = async |statements: Option<&str>| match statements {
-            Some(statements) => client.batch_execute(statements).await,
-            None => Ok(()),
+            Some(statements) => client.simple_query(statements).await,
+            None => Ok(Vec::new()),
         };
-        wait(&self.runtime, self.deadline, async {
+        let (begun, rows) = wait(&self.runtime, self.deadline, async {
             // Each is sent when it is first polled.
-            let (begun, rows, ended) =
-                tokio::join!(biased; run(begin), client.query(statement, parameters), run(end));
-            begun.and(rows).and_then(|rows| ended.map(|()| rows))
-        })
+            let (begun, rows, ended) = tokio::join!(
+                biased;
+                run(begin.as_deref()), client.query_typed(&sql, &typed), run(commits.then_some("COMMIT"))
+            );
+            Ok((begun?, rows.and_then(|rows| ended.map(|_| rows))))
+        })?;
+        check.map_or(Ok(()), |check| check.judge(&begun))?;
+        Ok(rows?)
     }
 }

@@ -1,4 +1,4 @@
-//! Makes a short read, such as a lookup, in one statement rather than in a transaction.
+//! Makes a short read, such as a lookup, in one round trip.
 //!
 //! It fetches at once the keys that followed its first key the last time. Only keys are remembered,
 //! so a wrong guess costs a second try and never gives an old value.
@@ -10,13 +10,13 @@ use lru::LruCache;
 use parking_lot::Mutex;
 
 use super::DatabaseError;
-use super::connection::{Connection, column};
+use super::connection::{Begin, Connection, column};
 use super::rows::Rows;
 use crate::meta::{Changes, Direction, MetaError, View, Visitor};
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
 const MOST_KEYS: usize = 4;
-const GET_ALL: &str = "SELECT key, value FROM entries WHERE key = ANY ($1)";
+const GET_ALL: &str = "SELECT key, value FROM {schema}.entries WHERE key = ANY ($1)";
 
 type Keys = Vec<Vec<u8>>;
 
@@ -62,7 +62,7 @@ impl Habits {
         if !glance.falls_short.get() {
             return Ok(());
         }
-        connection.begin("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY");
+        connection.begin(Begin::Snapshot);
         let traced = Traced {
             rows: Rows::new(Ok(connection)),
             first: OnceCell::new(),

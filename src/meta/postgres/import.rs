@@ -2,25 +2,25 @@
 
 use std::ops::ControlFlow;
 
-use super::connection::{Connection, Database};
-use super::{DatabaseAddress, DatabaseError, END_OF_KEYS, FORMAT, Postgres};
+use super::connection::{Begin, Connection, Database};
+use super::server::identify;
+use super::{DatabaseAddress, DatabaseError, END_OF_KEYS, FORMAT, Postgres, binding, nested};
 use crate::cipher::Cipher;
 use crate::meta::{Direction, MetaError, MetaStore, Root, Roots, View, checkpoint};
 use crate::object::ObjectStore;
 
 const BYTES_AT_ONCE: usize = 1 << 20;
-const BEGIN: &str = "BEGIN; SET LOCAL idle_in_transaction_session_timeout = '10min'";
 
-fn create_tables(connection: &mut Connection, schema: &str) -> Result<(), DatabaseError> {
-    connection.begin(BEGIN);
-    connection.run(&format!("CREATE SCHEMA {schema}; {}", include_str!("tables.sql")))
+fn create_tables(connection: &mut Connection) -> Result<(), DatabaseError> {
+    connection.begin(Begin::LongReadCommitted);
+    connection.run(concat!("CREATE SCHEMA {schema}; ", include_str!("tables.sql")))
 }
 
-fn copy_rows(connection: &mut Connection, source: &dyn View) -> Result<Result<(), MetaError>, DatabaseError> {
+fn copy_rows(connection: &mut Connection, source: &dyn View) -> Result<(), MetaError> {
     let mut next = Some(Vec::new());
     while let Some(first) = next.take() {
         let (mut keys, mut values, mut bytes) = (Vec::new(), Vec::new(), 0);
-        let scanned = source.scan(&first, END_OF_KEYS, Direction::Ascending, &mut |key, value| {
+        source.scan(&first, END_OF_KEYS, Direction::Ascending, &mut |key, value| {
             if bytes >= BYTES_AT_ONCE {
                 next = Some(key.to_vec());
                 return ControlFlow::Break(());
@@ -29,21 +29,37 @@ fn copy_rows(connection: &mut Connection, source: &dyn View) -> Result<Result<()
             keys.push(key.to_vec());
             values.push(value.to_vec());
             ControlFlow::Continue(())
-        });
-        if scanned.is_err() {
-            return Ok(scanned);
-        }
-        connection
-            .query("INSERT INTO entries SELECT * FROM unnest($1::bytea[], $2::bytea[])", &[&keys, &values])?;
+        })?;
+        connection.query("INSERT INTO {schema}.entries SELECT * FROM unnest($1, $2)", &[&keys, &values])?;
     }
-    Ok(Ok(()))
+    Ok(())
+}
+
+/// Returns `root` as it is stored, which is bound to this server.
+fn fill_tables(
+    connection: &mut Connection,
+    source: &dyn View,
+    objects: &ObjectStore,
+    (mut root, next_key): (Root, &[u8]),
+) -> Result<Root, MetaError> {
+    create_tables(connection)?;
+    copy_rows(connection, source)?;
+    let first_epoch = u64::from(root.promised_epoch) + 1;
+    connection.run(&format!("ALTER TABLE {{schema}}.mounts ALTER epoch RESTART {first_epoch}"))?;
+    binding::bind(&mut root, identify(connection)?.0, &objects.devices);
+    let (row, sequence) =
+        ("INSERT INTO {schema}.pool VALUES ($1, $2, $3, $4)", root.version.sequence.cast_signed());
+    connection.query_and_commit(row, &[&FORMAT, &root.encode()?, &sequence, &next_key])?;
+    Ok(root)
 }
 
 impl Postgres {
     /// Fails unless a pool could be put there. Leaves nothing.
     pub fn check_access(address: &DatabaseAddress) -> Result<(), MetaError> {
         let database = Database::new(address, fastrand::u64(..))?;
-        Ok(database.once(|connection| create_tables(connection, &database.schema))?)
+        Ok(database.once(None, |connection| {
+            create_tables(connection).and_then(|()| identify(connection).map(drop))
+        })?)
     }
 
     /// Copies the keys of a store that has been closed, and whose devices no one else has. The pool moves to
@@ -64,33 +80,26 @@ impl Postgres {
         }
         // A new schema each time, so that no copy of the pool and no earlier attempt shares it.
         let (mut root, id) = (roots.newest, fastrand::u64(..));
-        (root.database, root.version.sequence) = (Some(id), root.version.sequence + 1);
-        let (record, next_key) = (root.encode()?, checkpoint::next_key_after(objects, &root)?);
-        let (database, mut outcome) = (Database::new(address, id)?, Ok(Ok(())));
+        root.database = Some(id);
+        root.advance_to(root.version.sequence + 1);
+        let (next_key, database) = (checkpoint::next_key_after(objects, &root)?, Database::new(address, id)?);
+        let mut outcome = Err(DatabaseError::NoPool);
         source.read(&mut |view| {
-            outcome = database.once(|connection| {
-                create_tables(connection, &database.schema)?;
-                if let Err(error) = copy_rows(connection, view)? {
-                    return Ok(Err(error));
-                }
-                let first_epoch = u64::from(root.promised_epoch) + 1;
-                connection.run(&format!("ALTER TABLE mounts ALTER epoch RESTART {first_epoch}"))?;
-                let row = "INSERT INTO pool VALUES ($1, $2, $3, $4)";
-                let sequence = root.version.sequence.cast_signed();
-                connection.query_and_commit(row, &[&FORMAT, &record, &sequence, &next_key]).map(|_| Ok(()))
-            });
+            let start = (root.clone(), &next_key[..]);
+            outcome = database.once(None, |connection| nested(fill_tables(connection, view, objects, start)));
         });
-        outcome?.map(|()| root)
+        outcome?
     }
 
     /// For a database that no root names any more. It stays if a mount slipped in after the last checkpoint.
     pub fn drop_tables(address: &DatabaseAddress, id: u64) -> Result<(), MetaError> {
         let database = Database::new(address, id)?;
-        Ok(database.once(|connection| {
-            if !connection.query("SELECT FROM changed LIMIT 1", &[])?.is_empty() {
-                return Err(DatabaseError::Unsaved(database.schema.clone()));
+        Ok(database.once(None, |connection| {
+            connection.begin(Begin::ReadCommitted);
+            if !connection.query("SELECT FROM {schema}.changed LIMIT 1", &[])?.is_empty() {
+                return Err(DatabaseError::Unsaved(database.schema.to_string()));
             }
-            connection.run(&format!("DROP SCHEMA {} CASCADE", database.schema))
+            connection.query_and_commit("DROP SCHEMA {schema} CASCADE", &[]).map(drop)
         })?)
     }
 }

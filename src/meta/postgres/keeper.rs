@@ -43,6 +43,11 @@ impl Postgres {
         self.role.lock().waiting_commands > 0
     }
 
+    /// Like `volunteer`, but asks for nothing, and is for work that others wait for.
+    pub(super) fn keep_if_held(&self) -> Option<Keeping> {
+        self.role.lock().token_if(self.check_own_lease().is_ok())
+    }
+
     pub(super) fn volunteer(&self) -> Option<Keeping> {
         let mut role = self.role.lock();
         role.volunteers = self.is_writer;
@@ -70,7 +75,7 @@ impl Postgres {
         self.role.lock().waiting_commands -= 1;
         self.check_own_lease()?;
         let Some(keeping) = keeping else {
-            let keeper = self.database.once(list)?.into_iter().find(|mount| mount.is_keeper);
+            let keeper = self.once(list)?.into_iter().find(|mount| mount.is_keeper);
             return Err(DatabaseError::KeeperBusy(keeper.map(|mount| mount.host).unwrap_or_default()).into());
         };
         self.take_over();
@@ -92,15 +97,15 @@ impl Postgres {
         let mut role = self.role.lock();
         let should_keep = role.waiting_commands > 0 || role.volunteers && is_able && !is_wanted_elsewhere;
         let sql = match mounts.iter().find(|mount| mount.is_keeper) {
-            None if should_keep => "UPDATE pool SET keeper = $1 WHERE keeper IS NULL",
+            None if should_keep => "UPDATE {schema}.pool SET keeper = $1 WHERE keeper IS NULL",
             Some(keeper) if keeper.epoch == self.epoch && !should_keep && !role.is_in_use() => {
                 (role.trusted_until, role.has_taken_over) = (Duration::ZERO, false);
-                "UPDATE pool SET keeper = NULL WHERE keeper = $1"
+                "UPDATE {schema}.pool SET keeper = NULL WHERE keeper = $1"
             }
             _ => return Ok(mounts),
         };
         drop(role);
-        connection.query(sql, &[&i64::from(self.epoch)])?;
+        connection.query_and_commit(sql, &[&i64::from(self.epoch)])?;
         list(connection)
     }
 

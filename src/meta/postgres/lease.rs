@@ -10,8 +10,12 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::connection::{Connection, Database, column, number};
-use super::{DatabaseAddress, DatabaseError, Postgres, roots};
+use super::commit::FIRST_ATTEMPT;
+use super::connection::{Begin, Connection, Database, column, number};
+use super::opening::{self, Admission};
+use super::parameter::Parameters;
+use super::witness::Witness;
+use super::{DatabaseAddress, DatabaseError, Postgres, binding, roots};
 use crate::clock::since_boot;
 use crate::ids::ObjectId;
 use crate::meta::{Keeping, MetaError, Mount, Mounts, Roots};
@@ -21,24 +25,26 @@ pub const LEASE: Duration = Duration::from_secs(15);
 const BEAT_INTERVAL: Duration = Duration::from_millis(500);
 /// A connection that has died unnoticed must not cost the lease.
 const BEAT_DEADLINE: Duration = Duration::from_secs(5);
+/// For a mount to be heard, when the database may only just have come back within its reach.
+pub const GRACE: Duration = BEAT_DEADLINE.saturating_add(BEAT_INTERVAL.saturating_mul(2));
 
-const JOIN: &str = "
-    WITH own AS (INSERT INTO mounts (holder, host) VALUES ($1, $2) RETURNING epoch)
-    INSERT INTO leases (epoch) SELECT epoch FROM own RETURNING epoch";
 const RENEW: &str = "
-    UPDATE leases SET renewed = now(), settled_microseconds = $2, root_sequence = $3, wants_to_keep = $4
+    UPDATE {schema}.leases SET renewed = now(), settled_microseconds = $2, root_sequence = $3, wants_to_keep = $4
     WHERE epoch = $1 RETURNING epoch";
-const ANY_SILENT: &str = "SELECT FROM leases WHERE renewed < now() - make_interval(secs => $1) LIMIT 1";
 /// No one could renew while the server was down.
-const GIVE_UP_SILENT: &str = "
-    DELETE FROM mounts WHERE epoch IN (
-        SELECT epoch FROM mounts JOIN leases USING (epoch)
+const SILENT: &str = "
+    epoch IN (
+        SELECT epoch FROM {schema}.mounts JOIN {schema}.leases USING (epoch)
         WHERE greatest(renewed, pg_postmaster_start_time()) < now() - make_interval(secs => $1)
         FOR UPDATE OF mounts SKIP LOCKED
-    ) RETURNING host";
+    )";
+const FORCE_CHECKPOINT: &str =
+    "INSERT INTO {schema}.changed SELECT key FROM {schema}.entries ORDER BY key LIMIT 1";
 const LIST: &str = "
-    SELECT epoch, host, keeper IS NOT DISTINCT FROM epoch, settled_microseconds, leases.root_sequence, wants_to_keep, committed
-    FROM mounts JOIN leases USING (epoch), pool ORDER BY epoch";
+    SELECT epoch, host, keeper IS NOT DISTINCT FROM epoch, settled_microseconds, leases.root_sequence, wants_to_keep,
+        committed, (extract(epoch FROM renewed) * 1e6)::bigint, attempted
+    FROM {schema}.mounts JOIN {schema}.leases USING (epoch), (SELECT keeper FROM {schema}.pool LIMIT 1) AS pool
+    ORDER BY epoch";
 
 pub struct Beat {
     /// When the last renewal that succeeded was sent, and since when they have had no gap.
@@ -49,6 +55,8 @@ pub struct Beat {
     reported_sequence: u64,
     /// A root that is followed, with the last put that may have begun before.
     unreported: Option<(u64, ObjectId)>,
+    /// The root that this mount waits for, while it is a newcomer.
+    asked_sequence: Option<u64>,
     is_away: bool,
 }
 
@@ -62,16 +70,39 @@ pub fn list(connection: &mut Connection) -> Result<Vec<Mount>, DatabaseError> {
             root_sequence: number(&row, 4)?,
             wants_to_keep: column(&row, 5)?,
             committed: number(&row, 6)?,
+            renewed: number(&row, 7)?,
+            is_of_first_release: number::<i64>(&row, 8)? < FIRST_ATTEMPT,
         })
     };
     connection.query(LIST, &[])?.into_iter().map(mount).collect()
 }
 
-fn give_up_silent(connection: &mut Connection) -> Result<(), DatabaseError> {
-    for row in connection.query(GIVE_UP_SILENT, &[&LEASE.as_secs_f64()])? {
-        log::warn!("the mount on {:?} has fallen silent, and is given up", column::<String>(&row, 0)?);
+/// Removes the mounts that meet a condition, in the connection's transaction. Returns their hosts.
+pub fn give_up(
+    connection: &mut Connection,
+    condition: &str,
+    parameters: Parameters,
+) -> Result<Vec<String>, DatabaseError> {
+    let sql = format!("DELETE FROM {{schema}}.mounts WHERE {condition} RETURNING host");
+    let gone = connection.query(&sql, parameters)?;
+    if !gone.is_empty() {
+        // They may be at work in a copy of the database. A checkpoint outdates it before their objects are freed.
+        connection.query(FORCE_CHECKPOINT, &[])?;
+    }
+    gone.iter().map(|row| column(row, 0)).collect()
+}
+
+pub fn give_up_silent(connection: &mut Connection) -> Result<(), DatabaseError> {
+    for host in give_up(connection, SILENT, &[&LEASE.as_secs_f64()])? {
+        log::warn!("the mount on {host:?} has fallen silent, and is given up");
     }
     Ok(())
+}
+
+fn spawn(name: &str, store: &Arc<Postgres>, work: fn(&Weak<Postgres>)) -> Result<(), DatabaseError> {
+    let weak = Arc::downgrade(store);
+    let spawned = std::thread::Builder::new().name(name.into()).spawn(move || work(&weak));
+    spawned.map(drop).map_err(|error| DatabaseError::Settings(error.to_string()))
 }
 
 fn keep_beating(store: &Weak<Postgres>) {
@@ -92,27 +123,17 @@ impl Postgres {
         cache_bytes: usize,
     ) -> Result<Arc<Self>, MetaError> {
         let database = Database::new(address, roots.newest.database.ok_or(DatabaseError::NoPool)?)?;
-        roots::decode(&database.once(roots::read)?, &roots.newest)?;
-        let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
-        let (epoch, joined, stored) = database.patiently(|connection, _| {
-            connection.query("DELETE FROM mounts WHERE holder = $1", &[&holder.cast_signed()])?;
-            if !connection.query(ANY_SILENT, &[&LEASE.as_secs_f64()])?.is_empty() {
-                // The database may only just have come back within their reach.
-                std::thread::sleep(BEAT_DEADLINE + 2 * BEAT_INTERVAL);
-                give_up_silent(connection)?;
-            }
-            let joined = since_boot();
-            let own = connection.query(JOIN, &[&holder.cast_signed(), &host])?;
-            Ok((number(own.first().ok_or(DatabaseError::Damaged)?, 0)?, joined, roots::read(connection)?))
-        })?;
-        let root = roots::decode(&stored, &roots.newest)?;
+        let holder = holder.cast_signed();
+        let Admission { epoch, time, root, server, instance } =
+            opening::admit(&database, &roots.newest, holder)?;
         devices.connector().set_epoch(root.promised_epoch);
         let beat = Beat {
-            renewed: joined,
+            renewed: time,
             steady_since: None,
             others: BTreeMap::new(),
             reported_sequence: root.version.sequence,
             unreported: None,
+            asked_sequence: None,
             is_away: false,
         };
         let store = Arc::new(Self {
@@ -127,37 +148,48 @@ impl Postgres {
             commits: 0.into(),
             commits_elsewhere: 0.into(),
             turnover: 0.into(),
-            has_lost_lease: false.into(),
+            wanted_sequence: 0.into(),
+            witness: Witness::new(epoch, holder, instance),
+            server: Mutex::new(server),
+            following: Mutex::default(),
             beat: Mutex::new(beat),
             role: Mutex::default(),
             taking_over: Mutex::default(),
             publication: Mutex::default(),
         });
-        let weak = Arc::downgrade(&store);
-        let spawned = std::thread::Builder::new().name("lease".into()).spawn(move || keep_beating(&weak));
-        spawned.map_err(|error| DatabaseError::Settings(error.to_string()))?;
+        spawn("lease", &store, keep_beating)?;
+        // Fewer than half of the pool's own devices can have missed a checkpoint.
+        if roots.is_certain() || 2 * devices.online().count() >= roots.newest.topology.devices.len() {
+            store.check_devices_are_current(roots)?;
+        }
+        if is_writer {
+            spawn("binding", &store, binding::keep_watch)?;
+        }
         Ok(store)
     }
 
     pub(super) fn leave(&self) -> Result<(), DatabaseError> {
-        if self.has_lost_lease.swap(true, Ordering::AcqRel) {
+        if !self.witness.give_up_lease() {
             return Ok(());
         }
         let delete = |connection: &mut Connection| {
-            connection.query("DELETE FROM mounts WHERE epoch = $1", &[&i64::from(self.epoch)])
+            let sql = "DELETE FROM {schema}.mounts WHERE epoch = $1";
+            connection.query_and_commit(sql, &[&i64::from(self.epoch)])
         };
-        self.database.once(delete).map(drop)
+        self.database.once(Some(self.witness.guard()), delete).map(drop)
     }
 
     pub(super) fn check_own_lease(&self) -> Result<(), DatabaseError> {
-        if self.has_lost_lease.load(Ordering::Acquire) { Err(DatabaseError::LeaseLost) } else { Ok(()) }
+        self.witness.check_lease()
     }
 
     pub(super) fn lose_lease(&self) -> DatabaseError {
-        if !self.has_lost_lease.swap(true, Ordering::AcqRel) {
-            log::error!("{}", DatabaseError::LeaseLost);
-        }
-        DatabaseError::LeaseLost
+        self.witness.end_lease(DatabaseError::LeaseLost)
+    }
+
+    /// Takes effect with the next renewal.
+    pub(super) fn ask_for_root(&self, sequence: Option<u64>) {
+        self.beat.lock().asked_sequence = sequence;
     }
 
     pub(super) fn beat(&self) {
@@ -180,19 +212,22 @@ impl Postgres {
         }
         // Before an abandoned commit is settled, as its objects are no longer pinned.
         let settled = self.objects.settled_microseconds().cast_signed();
-        let (epoch, reported, wants) =
-            (i64::from(self.epoch), beat.reported_sequence.cast_signed(), self.wants_to_keep());
-        let (mounts, newer) = self.database.once(|connection| {
+        let reported = beat.asked_sequence.unwrap_or(beat.reported_sequence).cast_signed();
+        let (epoch, wants) = (i64::from(self.epoch), self.wants_to_keep());
+        let (mounts, newer) = self.once(|connection| {
             connection.deadline = BEAT_DEADLINE;
             self.settle_abandoned(connection)?;
+            connection.begin(Begin::ReadCommitted);
             if connection.query(RENEW, &[&epoch, &settled, &reported, &wants])?.is_empty() {
                 return Err(self.lose_lease());
             }
             // Whatever kept this mount from renewing may have kept the others too.
             beat.steady_since = beat.steady_since.filter(|_| since_boot() < beat.renewed + LEASE / 3);
+            connection.commit()?;
             beat.renewed = sent;
             if sent >= *beat.steady_since.get_or_insert(sent) + LEASE {
-                give_up_silent(connection)?;
+                connection.begin(Begin::ReadCommitted);
+                give_up_silent(connection).and_then(|()| connection.commit())?;
             }
             let mounts = self.negotiate_role(connection)?;
             Ok((mounts, roots::read_unless_at(connection, sequence)?))
@@ -201,6 +236,8 @@ impl Postgres {
         self.note_role(&mounts, sent);
 
         let others = mounts.iter().filter(|mount| mount.epoch != self.epoch);
+        let wanted = others.clone().map(|mount| mount.root_sequence).max().unwrap_or_default();
+        self.wanted_sequence.store(wanted, Ordering::Release);
         let others: BTreeMap<_, _> = others.map(|mount| (mount.epoch, mount.committed)).collect();
         let before = std::mem::replace(&mut beat.others, others.clone());
         let new_commits = |(epoch, committed): (&u32, &u64)| {
@@ -229,12 +266,12 @@ impl Mounts for Postgres {
     }
 
     fn list(&self) -> Result<Vec<Mount>, MetaError> {
-        Ok(self.database.patiently(|connection, _| list(connection))?)
+        Ok(self.patiently(|connection, _| list(connection))?)
     }
 
     fn list_for_freeing(&self) -> Result<Vec<Mount>, MetaError> {
         let settled = self.objects.settled_microseconds();
-        self.database.patiently(|connection, _| self.settle_abandoned(connection))?;
+        self.patiently(|connection, _| self.settle_abandoned(connection))?;
         self.settle_root(&self.publication.lock())?;
         let mut mounts = self.list()?;
         mounts

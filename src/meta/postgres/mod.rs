@@ -1,25 +1,32 @@
 //! The PostgreSQL engine: many mounts, each of whose transactions is durable once it is visible.
 //!
-//! Locks are taken in the order `publication`, `beat`, `role`, `root`.
+//! Locks are taken in the order `publication`, `beat`, `following`, `role`, `root`.
 
 mod address;
+mod binding;
 mod commit;
 mod connection;
 mod glance;
 mod import;
 mod keeper;
 mod lease;
+mod opening;
+mod parameter;
 mod roots;
 mod rows;
+mod server;
+mod takeover;
+mod witness;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 
 use super::{Changes, MetaError, MetaStore, Mounts, Pressure, Root, Transaction, View};
 use crate::archive::ObjectInfo;
 use crate::cipher::Secret;
+use crate::format::{Features, Server};
 use crate::ids::{DeviceId, ObjectId};
 use crate::object::{ObjectStore, Topology};
 pub use address::DatabaseAddress;
@@ -30,6 +37,12 @@ use rows::Rows;
 const FORMAT: i64 = 1;
 /// No key is as high.
 const END_OF_KEYS: &[u8] = &[u8::MAX];
+
+const MOUNT_AGAIN: &str = "This mount has stopped. Unmount it, and mount it again.";
+const GO_ON: &str = "If the pool's own database still runs, name that one in the pool file. To go on with this one, \
+                     unmount everywhere and run `ecfs meta migrate POOL URL --restore` with its URL.";
+const USE_A_COPY: &str = "To make the copy a pool of its own, run `ecfs meta migrate POOL embedded --restore` \
+                          with the copy's pool file. That leaves the database alone.";
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum DatabaseError {
@@ -45,8 +58,36 @@ pub enum DatabaseError {
     NoPool,
     #[error("the pool's tables in the database are damaged")]
     Damaged,
-    #[error("the database is older than the pool's devices")]
+    #[error("the database has been restarted, and is being compared with the devices")]
+    Restarted(witness::Instance),
+    #[error("the database is older than the pool's devices, or another copy of it has them now\n  {GO_ON}")]
     Outdated,
+    #[error(
+        "the database is a copy or a standby of the pool's own, which was in use and may have more\n  {GO_ON}"
+    )]
+    OtherDatabase,
+    #[error("the database has lost changes that this mount had seen\n  {MOUNT_AGAIN}")]
+    Rewound,
+    #[error("the database was replaced by a copy, or by a former primary\n  {MOUNT_AGAIN}")]
+    Replaced,
+    #[error(
+        "the devices are an old copy of the pool's: its database has gone on without them\n  {USE_A_COPY}"
+    )]
+    StaleDevices,
+    #[error("the devices are a copy of those that the mount on {0:?} uses\n  {USE_A_COPY}")]
+    OtherDevices(String),
+    #[error(
+        "the devices are a copy of the pool's, which are still at places such as {0:?}\n  {USE_A_COPY}\n  \
+         If the copy is to replace them, move them away and try again."
+    )]
+    CopiedDevices(String),
+    #[error("a mount is still using that database\n  Unmount the pool everywhere, and try again.")]
+    InUse,
+    #[error(
+        "the mount on {0:?} runs an earlier release of ecfs\n  Unmount it there, or mount it with this release, \
+         and try again. A host that has died is given up after 15 seconds."
+    )]
+    OldMount(String),
     #[error(
         "this mount was silent for so long that the others gave it up\n  Unmount it, and mount it again."
     )]
@@ -57,6 +98,25 @@ pub enum DatabaseError {
     NotKeeper,
     #[error("the mount on {0:?} is busy with another command\n  Try again when that has ended.")]
     KeeperBusy(String),
+}
+
+impl DatabaseError {
+    fn standby() -> Self {
+        Self::Away("it is a standby".into())
+    }
+
+    /// Whether it says that the database cannot be used at all, rather than what to do next.
+    pub fn may_mean_loss(&self) -> bool {
+        matches!(self, Self::Settings(_) | Self::Away(_) | Self::Refused(_) | Self::NoPool | Self::Damaged)
+    }
+}
+
+/// Sets the database's failures apart from others, for the code that tries again after them.
+fn nested<T>(outcome: Result<T, MetaError>) -> Result<Result<T, MetaError>, DatabaseError> {
+    match outcome {
+        Err(MetaError::Database(error)) => Err(error),
+        other => Ok(other),
+    }
 }
 
 pub struct Postgres {
@@ -74,7 +134,13 @@ pub struct Postgres {
     commits: AtomicU64,
     commits_elsewhere: AtomicU64,
     turnover: AtomicU64,
-    has_lost_lease: AtomicBool,
+    /// The newest root that another mount follows or asks for.
+    wanted_sequence: AtomicU64,
+    witness: Arc<witness::Witness>,
+    /// The one that the witness trusts.
+    server: Mutex<Server>,
+    /// Held while a server that has restarted or taken over is examined.
+    following: Mutex<()>,
     beat: Mutex<lease::Beat>,
     role: Mutex<keeper::Role>,
     /// Held while a new keeper lists the devices.
@@ -84,9 +150,7 @@ pub struct Postgres {
 
 impl MetaStore for Postgres {
     fn read(&self, body: &mut dyn FnMut(&dyn View)) {
-        let outcome = self
-            .check_own_lease()
-            .and_then(|()| self.database.patiently(|connection, _| self.habits.read(connection, body)));
+        let outcome = self.patiently(|connection, _| self.habits.read(connection, body));
         if let Err(error) = outcome {
             body(&Rows::new(Err(error)));
         }
@@ -156,6 +220,14 @@ impl MetaStore for Postgres {
         let cipher = self.root.read().cipher.clone();
         let wrapped = cipher.wrapped(secret, self.objects.devices.pool).ok_or(MetaError::NotEncrypted)?;
         self.change_root(|root| root.wrapped_key = Some(wrapped))
+    }
+
+    fn features(&self) -> Features {
+        self.root.read().features.clone()
+    }
+
+    fn upgrade(&self) -> Result<(), MetaError> {
+        self.upgrade_root()
     }
 
     fn objects(&self) -> Vec<ObjectInfo> {

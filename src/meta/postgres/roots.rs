@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use tokio_postgres::Row;
 
-use super::connection::{Connection, column};
+use super::connection::{Begin, Connection, column};
 use super::rows::Rows;
-use super::{DatabaseError, END_OF_KEYS, FORMAT, Postgres};
+use super::{DatabaseError, END_OF_KEYS, FORMAT, Postgres, binding, lease, nested};
 use crate::format::FormatError;
 use crate::ids::DeviceId;
 use crate::meta::root::Version;
@@ -22,20 +22,18 @@ const COMMITS_IN_A_CHECKPOINT: u64 = 20_000;
 const SHORTEST_STRETCH_BYTES: usize = 256 << 10;
 const FOLLOWERS_WAIT: Duration = Duration::from_secs(5);
 
-/// The transaction is idle while the object is stored.
-const BEGIN_CHECKPOINT: &str =
-    "BEGIN ISOLATION LEVEL REPEATABLE READ; SET LOCAL idle_in_transaction_session_timeout = '10min'";
-const CHANGED: &str =
-    "SELECT key, value FROM (SELECT DISTINCT key FROM changed) AS keys LEFT JOIN entries USING (key)";
+const CHANGED: &str = "
+    SELECT key, value FROM (SELECT DISTINCT key FROM {schema}.changed) AS keys LEFT JOIN {schema}.entries USING (key)";
 /// As a write, it waits for one that is under way, and makes one that is late fail.
-const SETTLE: &str = "UPDATE pool SET keeper = keeper WHERE keeper = $1 RETURNING format, root, next_key";
+const SETTLE: &str =
+    "UPDATE {schema}.pool SET keeper = keeper WHERE keeper = $1 RETURNING format, root, next_key";
 /// Only the changes that the transaction has seen are forgotten.
 const REPLACE: &str = "
     WITH own AS (
-        UPDATE pool SET root = $2, root_sequence = $3, next_key = coalesce($4, next_key)
+        UPDATE {schema}.pool SET root = $2, root_sequence = $3, next_key = coalesce($4, next_key)
         WHERE keeper = $1 AND root_sequence + 1 = $3 RETURNING keeper
     ), forgotten AS (
-        DELETE FROM changed WHERE $4::bytea IS NOT NULL AND EXISTS (SELECT FROM own)
+        DELETE FROM {schema}.changed WHERE $4::bytea IS NOT NULL AND EXISTS (SELECT FROM own)
     )
     SELECT keeper FROM own";
 
@@ -48,22 +46,16 @@ pub struct Publication {
 }
 
 pub fn read(connection: &mut Connection) -> Result<Row, DatabaseError> {
-    connection.query("SELECT format, root FROM pool", &[])?.pop().ok_or(DatabaseError::Damaged)
+    connection.query("SELECT format, root FROM {schema}.pool", &[])?.pop().ok_or(DatabaseError::Damaged)
 }
 
 pub fn read_unless_at(connection: &mut Connection, sequence: u64) -> Result<Option<Row>, DatabaseError> {
-    let sql = "SELECT format, root FROM pool WHERE root_sequence <> $1";
+    let sql = "SELECT format, root FROM {schema}.pool WHERE root_sequence <> $1";
     Ok(connection.query(sql, &[&sequence.cast_signed()])?.pop())
 }
 
-/// The root in a row of `pool`, which must be at least as new as `known`.
+/// The root in a row of `pool`, with the key of `known`.
 pub fn decode(row: &Row, known: &Root) -> Result<Root, MetaError> {
-    let root = decode_any(row, known)?;
-    let is_current = root.promised_epoch >= known.promised_epoch && root.version >= known.version;
-    if is_current { Ok(root) } else { Err(DatabaseError::Outdated.into()) }
-}
-
-fn decode_any(row: &Row, known: &Root) -> Result<Root, MetaError> {
     let found: i64 = column(row, 0)?;
     if found != FORMAT {
         return Err(FormatError::UnknownVersion {
@@ -73,9 +65,10 @@ fn decode_any(row: &Row, known: &Root) -> Result<Root, MetaError> {
         }
         .into());
     }
-    let root = Root::decode(&column::<Vec<u8>>(row, 1)?, known.pool)?;
+    let mut root = Root::decode(&column::<Vec<u8>>(row, 1)?, known.pool)?;
     if root.is_written_with(&known.cipher) {
-        Ok(Root { cipher: known.cipher.clone(), ..root })
+        root.cipher = known.cipher.clone();
+        Ok(root)
     } else {
         Err(MetaError::ForgedRoot)
     }
@@ -84,10 +77,9 @@ fn decode_any(row: &Row, known: &Root) -> Result<Root, MetaError> {
 impl Postgres {
     /// Takes in a root that was read after the one with `known_sequence`.
     pub(super) fn follow(&self, row: &Row, known_sequence: u64) -> Result<(), MetaError> {
-        let root = decode_any(row, &self.root.read())?;
+        let root = decode(row, &self.root.read())?;
         if root.version.sequence < known_sequence {
-            log::error!("{}", DatabaseError::Outdated);
-            return Err(self.lose_lease().into());
+            return Err(self.witness.end_lease(DatabaseError::Rewound).into());
         }
         self.adopt(root);
         Ok(())
@@ -108,18 +100,19 @@ impl Postgres {
     pub(super) fn settle_root(&self, _: &Publication) -> Result<Vec<u8>, MetaError> {
         let known = self.root.read().version.sequence;
         let row = self
-            .database
-            .patiently(|connection, _| connection.query(SETTLE, &[&i64::from(self.epoch)]))?
+            .patiently(|connection, _| connection.query_and_commit(SETTLE, &[&i64::from(self.epoch)]))?
             .pop();
         let row = row.ok_or(DatabaseError::NotKeeper)?;
         self.follow(&row, known)?;
         Ok(column(&row, 2)?)
     }
 
-    fn next_root(&self, edit: impl FnOnce(&mut Root)) -> Root {
+    /// The present root must have reached a majority.
+    pub(super) fn next_root(&self, edit: impl FnOnce(&mut Root)) -> Root {
         let mut root = self.root.read().clone();
         edit(&mut root);
         root.advance_to(root.version.sequence + 1);
+        binding::bind(&mut root, *self.server.lock(), &self.objects.devices);
         root
     }
 
@@ -141,23 +134,10 @@ impl Postgres {
         // A device that has come back has no current root, and a keeper that was given up may have written an old one.
         let circumstances = (root.version, devices.arrivals(), self.turnover());
         if publication.published != Some(circumstances) {
-            root.publish(devices, &root.topology)?;
+            self.send(&root, &root.topology)?;
             publication.published = Some(circumstances);
         }
         Ok(())
-    }
-
-    /// Makes sure that a majority of the devices names this database, before anything is acknowledged.
-    pub fn confirm(&self, roots: &Roots) -> Result<(), MetaError> {
-        if roots.holders.len() >= roots.newest.topology.majority() {
-            return Ok(());
-        }
-        // A keeper is there only if that was so once.
-        if self.list()?.iter().any(|mount| mount.is_keeper) {
-            return Ok(());
-        }
-        let _keeping = self.keep()?;
-        self.publish(&mut self.publication.lock())
     }
 
     pub(super) fn publish_if_due(&self) -> Result<(), MetaError> {
@@ -169,8 +149,7 @@ impl Postgres {
 
     pub(super) fn scrub_roots(&self) -> Result<Vec<(DeviceId, &'static str)>, MetaError> {
         let (_keeping, mut publication) = (self.keep()?, self.publication.lock());
-        let cipher = self.root.read().cipher.clone();
-        let roots = Roots::read(&self.objects.devices).and_then(|roots| roots.written_with(&cipher));
+        let roots = self.read_devices();
         publication.published = None;
         self.publish(&mut publication)?;
         Ok(roots
@@ -182,26 +161,55 @@ impl Postgres {
     }
 
     pub(super) fn change_root(&self, edit: impl FnOnce(&mut Root)) -> Result<(), MetaError> {
-        let (_keeping, mut publication) = (self.keep()?, self.publication.lock());
-        self.settle_root(&publication)?;
+        let _keeping = self.keep()?;
+        self.change_root_in(&mut self.publication.lock(), edit, |_| Ok(()))
+    }
+
+    /// `check` runs in the transaction that stores the root.
+    pub(super) fn change_root_in(
+        &self,
+        publication: &mut Publication,
+        edit: impl FnOnce(&mut Root),
+        check: impl Fn(&mut Connection) -> Result<(), DatabaseError>,
+    ) -> Result<(), MetaError> {
+        self.settle_root(publication)?;
         // So that no root on the devices is two changes from the next.
-        self.publish(&mut publication)?;
+        self.publish(publication)?;
         let (before, root) = (self.objects.topology(), self.next_root(edit));
         if root.topology.devices.len() > before.devices.len() {
             // The newcomer gets the present root first, so that it has a vote as soon as any root counts it.
-            self.root.read().clone().publish(&self.objects.devices, &root.topology)?;
+            let present = self.root.read().clone();
+            self.send(&present, &root.topology)?;
         }
-        self.store_root(&root)?;
+        self.store_root(&root, check)?;
         // Before it is adopted, which lets go of a device that is leaving.
-        let published = root.publish(&self.objects.devices, &before);
+        let published = self.send(&root, &before);
+        if published.is_ok() && *before == root.topology {
+            publication.published = publication.published.map(|(_, came, went)| (root.version, came, went));
+        }
         self.adopt(root);
-        published.map(drop)
+        published
     }
 
-    fn store_root(&self, root: &Root) -> Result<(), DatabaseError> {
-        self.database.once(|connection| {
-            connection.begin("BEGIN ISOLATION LEVEL REPEATABLE READ");
+    fn store_root(
+        &self,
+        root: &Root,
+        check: impl Fn(&mut Connection) -> Result<(), DatabaseError>,
+    ) -> Result<(), DatabaseError> {
+        self.once(|connection| {
+            connection.begin(Begin::ReadCommitted);
+            check(connection)?;
             self.replace_root(connection, root, None)
+        })
+    }
+
+    /// The first release cannot read the upgraded root, which each mount does after it has made its row.
+    pub(super) fn upgrade_root(&self) -> Result<(), MetaError> {
+        let _keeping = self.keep()?;
+        self.change_root_in(&mut self.publication.lock(), Root::upgrade, |connection| {
+            connection.run("LOCK TABLE {schema}.mounts IN SHARE ROW EXCLUSIVE MODE")?;
+            let old = lease::list(connection)?.into_iter().find(|mount| mount.is_of_first_release);
+            old.map_or(Ok(()), |mount| Err(DatabaseError::OldMount(mount.host)))
         })
     }
 
@@ -218,7 +226,7 @@ impl Postgres {
         let mut roots = Roots::of_new_pool(self.root.read().clone());
         roots.declare_lost(lost);
         let root = self.next_root(|root| *root = roots.newest);
-        self.store_root(&root)?;
+        self.store_root(&root, |_| Ok(()))?;
         self.adopt(root);
         self.publish(&mut publication)
     }
@@ -247,12 +255,11 @@ impl Postgres {
     pub(super) fn write_checkpoint(&self, is_forced: bool) -> Result<(), MetaError> {
         let (_keeping, mut publication) = (self.keep()?, self.publication.lock());
         let (from_key, version) = (self.settle_root(&publication)?, self.version());
-        let root = self.database.once(|connection| {
-            connection.begin(BEGIN_CHECKPOINT);
-            match self.checkpoint_in(connection, &from_key, is_forced) {
-                Err(MetaError::Database(error)) => Err(error),
-                other => Ok(other),
-            }
+        // So that a database is never two roots ahead, and learns of a rival before it writes an object.
+        self.publish(&mut publication)?;
+        let root = self.once(|connection| {
+            connection.begin(Begin::LongSnapshot);
+            nested(self.checkpoint_in(connection, &from_key, is_forced))
         })??;
         root.into_iter().for_each(|root| self.adopt(root));
         // Even if nothing has changed, as a former keeper may have woken and written an old root.

@@ -6,7 +6,8 @@ use std::collections::BTreeMap;
 use tokio_postgres::Row;
 
 use super::DatabaseError;
-use super::connection::{Connection, Parameters, column};
+use super::connection::{Connection, column};
+use super::parameter::Parameters;
 use crate::meta::{Changes, Direction, Key, MetaError, Transaction, View, Visitor};
 
 /// Most scans want one row, and a few want thousands.
@@ -15,10 +16,11 @@ const MOST_PAGE_ROWS: usize = 2048;
 /// A check reads every key in one transaction.
 const MOST_FETCHED_BYTES: usize = 1 << 20;
 
-const GET: &str = "SELECT value FROM entries WHERE key = $1";
-const ASCEND: &str = "SELECT key, value FROM entries WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3";
+const GET: &str = "SELECT value FROM {schema}.entries WHERE key = $1";
+const ASCEND: &str =
+    "SELECT key, value FROM {schema}.entries WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3";
 const DESCEND: &str =
-    "SELECT key, value FROM entries WHERE key >= $1 AND key < $2 ORDER BY key DESC LIMIT $3";
+    "SELECT key, value FROM {schema}.entries WHERE key >= $1 AND key < $2 ORDER BY key DESC LIMIT $3";
 
 pub struct Rows<'a> {
     /// After the first failure, that is the answer to everything.

@@ -1,0 +1,206 @@
+//! Lets a process join the mounts only if its database and its devices belong together.
+//!
+//! Each writer gets a new root onto the devices before it commits. That outdates every earlier copy of the
+//! database. While there is a keeper it is the keeper that writes the root, so a newcomer which does not
+//! then find it on its own devices knows that they are a copy.
+
+use std::collections::BTreeSet;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use super::commit::FIRST_ATTEMPT;
+use super::connection::{Begin, Connection, Database, number};
+use super::lease::{GRACE, LEASE, give_up, give_up_silent};
+use super::server::identify;
+use super::witness::Instance;
+use super::{DatabaseError, Postgres, binding, nested, roots};
+use crate::clock::since_boot;
+use crate::format::Server;
+use crate::meta::{MetaError, Mount, Mounts, Root, Roots};
+
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// A daemon that is running takes the vacant role of keeper within this time.
+const VOLUNTEER_WAIT: Duration = Duration::from_millis(1500);
+/// For a root that is in the database to get to any one device.
+const PUBLICATION_WAIT: Duration = Duration::from_secs(8);
+const MAX_WAIT: Duration = Duration::from_secs(60);
+
+const JOIN: &str = "
+    WITH own AS (INSERT INTO {schema}.mounts (holder, host, attempted) VALUES ($1, $2, $3) RETURNING epoch)
+    INSERT INTO {schema}.leases (epoch) SELECT epoch FROM own RETURNING epoch";
+const RENEWALS: &str = "
+    SELECT epoch, (extract(epoch FROM renewed) * 1e6)::bigint FROM {schema}.mounts JOIN {schema}.leases USING (epoch)";
+/// A mount that has not been heard since a restart has yet to compare the rows with what it had seen.
+const DOUBTFUL: &str = "WHERE holder <> $1 AND renewed < greatest(pg_postmaster_start_time(), now() - make_interval(secs => $2))";
+
+/// Leases, each with the time of its last renewal.
+pub type Renewals = BTreeSet<(u32, i64)>;
+
+/// A new row among the mounts.
+pub struct Admission {
+    pub epoch: u32,
+    /// Since the boot, and from before the row was made.
+    pub time: Duration,
+    pub root: Root,
+    pub server: Server,
+    pub instance: Instance,
+}
+
+fn parse_renewals(rows: Vec<tokio_postgres::Row>) -> Result<Renewals, DatabaseError> {
+    rows.iter().map(|row| Ok((number(row, 0)?, number(row, 1)?))).collect()
+}
+
+pub fn renewals(connection: &mut Connection) -> Result<Renewals, DatabaseError> {
+    parse_renewals(connection.query(RENEWALS, &[])?)
+}
+
+/// Gives mounts time to be heard. Returns those that were not.
+fn await_renewals(connection: &mut Connection, mut unheard: Renewals) -> Result<Renewals, DatabaseError> {
+    let started = Instant::now();
+    while !unheard.is_empty() && started.elapsed() < GRACE {
+        std::thread::sleep(POLL_INTERVAL);
+        unheard = &unheard & &renewals(connection)?;
+    }
+    Ok(unheard)
+}
+
+/// `held` is the newest root on the devices. A refusal leaves the database as it was.
+pub fn admit(database: &Database, held: &Root, holder: i64) -> Result<Admission, MetaError> {
+    read_root(database.once(None, roots::read)?, held)?;
+    let attempt = |connection: &mut Connection| nested(try_to_admit(connection, held, holder));
+    database.patiently(|_| database.once(None, attempt))?
+}
+
+fn read_root(stored: tokio_postgres::Row, held: &Root) -> Result<Root, MetaError> {
+    let root = roots::decode(&stored, held)?;
+    if binding::follows(&root, held) { Ok(root) } else { Err(DatabaseError::Outdated.into()) }
+}
+
+fn try_to_admit(connection: &mut Connection, held: &Root, holder: i64) -> Result<Admission, MetaError> {
+    let (server, instance) = identify(connection)?;
+    let is_elsewhere = |connection: &mut Connection| {
+        read_root(roots::read(connection)?, held).map(|root| binding::is_bound_elsewhere(&root, server))
+    };
+    let doubtful = if is_elsewhere(connection)? {
+        renewals(connection)?
+    } else {
+        parse_renewals(
+            connection.query(&format!("{RENEWALS} {DOUBTFUL}"), &[&holder, &LEASE.as_secs_f64()])?,
+        )?
+    };
+    let unheard = await_renewals(connection, doubtful)?;
+
+    let time = since_boot();
+    connection.begin(Begin::ReadCommitted);
+    let now_running = identify(connection)?.1;
+    if now_running != instance {
+        return Err(DatabaseError::Restarted(now_running).into());
+    }
+    // Those mounts were there when this copy was made, and may have gone on committing to the original.
+    if !unheard.is_empty() && is_elsewhere(connection)? {
+        return Err(DatabaseError::OtherDatabase.into());
+    }
+    // No live process has the same holder.
+    give_up(connection, "holder = $1", &[&holder])?;
+    if !unheard.is_empty() {
+        give_up_silent(connection)?;
+    }
+    let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+    let own = connection.query_and_commit(JOIN, &[&holder, &host, &FIRST_ATTEMPT])?;
+    let epoch = number(own.first().ok_or(DatabaseError::Damaged)?, 0)?;
+    // From here on the keeper waits for this mount to follow its roots.
+    let root = read_root(roots::read(connection)?, held)?;
+    Ok(Admission { epoch, time, root, server, instance })
+}
+
+/// A newcomer's wait for a root that is newer than its lease.
+struct Opening<'a> {
+    store: &'a Postgres,
+    started: Instant,
+    joined_at_sequence: u64,
+    /// The keeper's epoch and last renewal when it was first seen.
+    first_seen: Option<(u32, i64)>,
+    /// When the database first had such a root.
+    answered: Option<Instant>,
+}
+
+impl Opening<'_> {
+    /// Returns whether the wait is over.
+    fn step(&mut self) -> Result<bool, MetaError> {
+        let store = self.store;
+        store.beat();
+        if store.root.read().version.sequence > self.joined_at_sequence {
+            if store.read_devices()?.newest.version.sequence > self.joined_at_sequence {
+                return store.check_binding(&store.witness.guard()).map(|()| true);
+            }
+            self.answered.get_or_insert_with(Instant::now);
+        }
+        if self.started.elapsed() > GRACE {
+            store.patiently(|connection, _| {
+                connection.begin(Begin::ReadCommitted);
+                give_up_silent(connection).and_then(|()| connection.commit())
+            })?;
+        }
+        let mounts = store.list()?;
+        match mounts.iter().find(|mount| mount.is_keeper) {
+            Some(keeper) => self.judge(keeper),
+            None if mounts.len() == 1 || self.started.elapsed() > VOLUNTEER_WAIT => store.announce(),
+            None => Ok(false),
+        }
+    }
+
+    fn judge(&mut self, keeper: &Mount) -> Result<bool, MetaError> {
+        self.first_seen.take_if(|(epoch, _)| *epoch != keeper.epoch);
+        let is_alive = self.first_seen.get_or_insert((keeper.epoch, keeper.renewed)).1 != keeper.renewed;
+        match self.answered {
+            // A keeper that has only just died renews nothing after the wait.
+            Some(when) if when.elapsed() <= PUBLICATION_WAIT => self.first_seen = None,
+            Some(_) if is_alive => return Err(DatabaseError::OtherDevices(keeper.host.clone()).into()),
+            None if is_alive && keeper.is_of_first_release => return Ok(true),
+            _ if self.started.elapsed() > MAX_WAIT => {
+                return Err(DatabaseError::KeeperBusy(keeper.host.clone()).into());
+            }
+            _ => {}
+        }
+        Ok(false)
+    }
+}
+
+impl Postgres {
+    /// Makes sure that this database has the devices, before anything is acknowledged. `roots` are those on them.
+    pub fn confirm(&self, roots: &Roots) -> Result<(), MetaError> {
+        let (server, root) = (*self.server.lock(), self.root.read().clone());
+        if binding::is_bound_elsewhere(&root, server) {
+            log::warn!("the database has moved while nothing was mounted, and the pool follows it");
+            return self.database.patiently(|_| nested(self.rebind(&self.witness.guard(), server)))?;
+        }
+        let joined_at_sequence = root.version.sequence;
+        self.ask_for_root(Some(joined_at_sequence + 1));
+        let started = Instant::now();
+        let mut opening =
+            Opening { store: self, started, joined_at_sequence, first_seen: None, answered: None };
+        let outcome = loop {
+            match self.database.patiently(|_| nested(opening.step())).map_err(MetaError::from).flatten() {
+                Ok(false) => std::thread::sleep(POLL_INTERVAL),
+                outcome => break outcome,
+            }
+        };
+        self.ask_for_root(None);
+        match outcome {
+            // Full disks must not keep out the mount that would empty them. It frees nothing without a root.
+            Err(error @ MetaError::NoMajority { .. }) if roots.holders.len() >= root.topology.majority() => {
+                log::warn!("{error}");
+                Ok(self.check_own_lease()?)
+            }
+            outcome => outcome.map(drop),
+        }
+    }
+
+    /// As the keeper, writes the root that a newcomer waits for.
+    pub(super) fn answer_newcomers(&self) -> Result<(), MetaError> {
+        let is_wanted = || self.wanted_sequence.load(Ordering::Acquire) > self.root.read().version.sequence;
+        let Some(_keeping) = is_wanted().then(|| self.keep_if_held()).flatten() else { return Ok(()) };
+        let publication = &mut *self.publication.lock();
+        if is_wanted() { self.change_root_in(publication, |_| (), |_| Ok(())) } else { Ok(()) }
+    }
+}

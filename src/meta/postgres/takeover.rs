@@ -1,0 +1,177 @@
+//! Roots that are written without the role of keeper: a first mount's, and those that bind the devices to
+//! another server. The lock on the root's row keeps everyone else in the database from writing one meanwhile.
+//!
+//! A new epoch shuts out the mounts of any other database, as it does an earlier writer of an embedded pool.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::connection::{Begin, Connection, Database, column};
+use super::lease::{give_up, list};
+use super::opening::renewals;
+use super::server::identify;
+use super::witness::Guard;
+use super::{DatabaseAddress, DatabaseError, Postgres, binding, nested, roots};
+use crate::format::Server;
+use crate::meta::lineage::Lineage;
+use crate::meta::{MetaError, Root, Roots};
+use crate::object::Devices;
+
+/// A directory cannot compare and replace its root in one step, so a rival's may land just after ours.
+const RIVAL_WAIT: Duration = Duration::from_secs(1);
+/// Several renewals of a mount that is running.
+const RENEWAL_WAIT: Duration = Duration::from_secs(2);
+
+const LOCK: &str = "SELECT format, root, keeper IS NOT NULL FROM {schema}.pool FOR UPDATE";
+const STORE: &str = "UPDATE {schema}.pool SET root = $1, root_sequence = $2";
+/// The other database may have given out later epochs, which are in the ids of objects.
+const SKIP_EPOCHS: &str = "
+    SELECT setval(epochs, least(nextval(epochs) + 65536, 4000000000))
+    FROM pg_get_serial_sequence('{schema}.mounts', 'epoch') AS epochs";
+
+fn in_new_epoch(mut root: Root, server: Server, devices: &Devices) -> Result<Root, MetaError> {
+    let epoch = root.promised_epoch.checked_add(1).filter(|epoch| *epoch < u32::MAX);
+    root.promised_epoch = epoch.ok_or(MetaError::OutOfEpochs)?;
+    root.advance_to(root.version.sequence + 1);
+    root.lineage.writer = Lineage::draw_writer();
+    binding::bind(&mut root, server, devices);
+    Ok(root)
+}
+
+/// Ends the connection's transaction.
+fn store(connection: &mut Connection, root: &Root) -> Result<(), MetaError> {
+    connection.query_and_commit(STORE, &[&root.encode()?, &root.version.sequence.cast_signed()])?;
+    Ok(())
+}
+
+impl Postgres {
+    /// Runs `work` with the newest root, and tells it whether there is a keeper.
+    fn with_root_locked<T>(
+        &self,
+        guard: &Guard,
+        work: impl FnOnce(&mut Connection, bool) -> Result<T, MetaError>,
+    ) -> Result<T, MetaError> {
+        let known = self.root.read().version.sequence;
+        self.database.once(Some(guard.clone()), |connection| {
+            connection.begin(Begin::LongReadCommitted);
+            let row = connection.query(LOCK, &[])?.pop().ok_or(DatabaseError::Damaged)?;
+            let has_keeper = column(&row, 2)?;
+            nested(self.follow(&row, known).and_then(|()| work(connection, has_keeper)))
+        })?
+    }
+
+    /// Gets the present root to a majority, unless it is there.
+    fn complete_publication(&self) -> Result<(), MetaError> {
+        let (roots, root) = (self.read_devices()?, self.root.read().clone());
+        self.check_follows(&roots)?;
+        self.check_devices_are_current(&roots)?;
+        if roots.newest.version == root.version && roots.holders.len() >= root.topology.majority() {
+            return Ok(());
+        }
+        binding::send(&root, &self.objects.devices, &root.topology).or_else(|error| {
+            self.check_follows(&self.read_devices()?)?;
+            Err(error)
+        })
+    }
+
+    /// Writes a newcomer's root while there is no keeper to do it. Returns false if one has come.
+    pub(super) fn announce(&self) -> Result<bool, MetaError> {
+        let (guard, server) = (self.witness.guard(), *self.server.lock());
+        self.with_root_locked(&guard, |connection, has_keeper| {
+            if has_keeper {
+                return Ok(());
+            }
+            self.complete_publication()?;
+            // Nodes would refuse the other mounts until they had heard of a new epoch.
+            let root = match list(connection)?.len() {
+                1 => in_new_epoch(self.root.read().clone(), server, &self.objects.devices)?,
+                _ => self.next_root(|_| ()),
+            };
+            store(connection, &root)
+        })?;
+        self.with_root_locked(&guard, |_, has_keeper| {
+            if has_keeper { Ok(false) } else { self.complete_publication().map(|()| true) }
+        })
+    }
+
+    /// Binds the devices to `server`, on which this mount has found all that they have.
+    pub(super) fn rebind(&self, guard: &Guard, server: Server) -> Result<(), MetaError> {
+        self.with_root_locked(guard, |connection, _| {
+            let root = self.root.read().clone();
+            if root.binding.as_ref().is_some_and(|binding| binding.server == server) {
+                return Ok(());
+            }
+            self.complete_publication()?;
+            connection.query(SKIP_EPOCHS, &[])?;
+            store(connection, &in_new_epoch(root, server, &self.objects.devices)?)
+        })?;
+        self.with_root_locked(guard, |_, _| {
+            // Later roots are the keeper's to publish.
+            let has_won = binding::has_won(&self.root.read());
+            if has_won { Ok(()) } else { self.complete_publication() }
+        })?;
+        std::thread::sleep(RIVAL_WAIT);
+        self.check_binding(guard)
+    }
+
+    /// On the operator's word, binds the devices to a copy of their database that no mount would take.
+    /// Returns false, having changed nothing, unless there is one that has their newest checkpoint.
+    /// No other process may have the devices.
+    pub fn adopt_copy(
+        address: &DatabaseAddress,
+        devices: &Arc<Devices>,
+        roots: &Roots,
+    ) -> Result<bool, MetaError> {
+        let Some(id) = roots.newest.database.filter(|_| roots.is_certain()) else { return Ok(false) };
+        let adopted =
+            Database::new(address, id)?.once(None, |connection| nested(adopt(connection, devices, roots)));
+        let root = match adopted {
+            Err(DatabaseError::NoPool | DatabaseError::Damaged) | Ok(Err(MetaError::Format(_))) => None,
+            adopted => adopted??,
+        };
+        let Some(root) = root else { return Ok(false) };
+        devices.connector().set_epoch(root.promised_epoch);
+        root.publish(devices, &root.topology).map(|_| true)
+    }
+}
+
+/// Returns the root that is then in the database.
+fn adopt(connection: &mut Connection, devices: &Devices, roots: &Roots) -> Result<Option<Root>, MetaError> {
+    connection.begin(Begin::Snapshot);
+    let (server, seen) = (identify(connection)?.0, roots::read(connection)?);
+    let (stored, leases) = (roots::decode(&seen, &roots.newest)?, renewals(connection)?);
+    let Some(base) = base_for_adoption(stored, &roots.newest, server, devices) else { return Ok(None) };
+    connection.roll_back()?;
+    if !leases.is_empty() {
+        std::thread::sleep(RENEWAL_WAIT);
+    }
+
+    connection.begin(Begin::ReadCommitted);
+    let locked = connection.query(LOCK, &[])?.pop().ok_or(DatabaseError::Damaged)?;
+    let is_same_root = column::<Vec<u8>>(&locked, 1)? == column::<Vec<u8>>(&seen, 1)?;
+    if !is_same_root || !renewals(connection)?.is_subset(&leases) {
+        return Err(DatabaseError::InUse.into());
+    }
+    give_up(connection, "true", &[])?;
+    connection.query(SKIP_EPOCHS, &[])?;
+    // The other database may have an epoch that never reached the devices.
+    let mut ahead = Roots::of_new_pool(base);
+    ahead.skip_epochs(roots.newest.promised_epoch);
+    let root = in_new_epoch(ahead.newest, server, devices)?;
+    store(connection, &root).map(|()| Some(root))
+}
+
+/// The root to go on from, if the database lacks nothing that the devices have and yet no mount would take it.
+fn base_for_adoption(stored: Root, held: &Root, server: Server, devices: &Devices) -> Option<Root> {
+    let newest = stored.checkpoints.last();
+    let has_same_checkpoint = newest == held.checkpoints.last();
+    if !binding::follows(&stored, held) {
+        // Nothing that it needs has been freed, as a checkpoint comes before that.
+        return has_same_checkpoint.then(|| held.clone());
+    }
+    let was_interrupted =
+        stored.lineage.parent == Some(held.point()) && binding::is_bound_elsewhere(held, server);
+    let is_on_devices =
+        has_same_checkpoint || newest.is_some_and(|newest| !devices.inventory.places(newest.id).is_empty());
+    (is_on_devices && (was_interrupted || binding::is_bound_elsewhere(&stored, server))).then_some(stored)
+}
