@@ -1,18 +1,18 @@
 //! Decides whether a change may be made now, and holds writers back while memory is full.
 //!
 //! A change that was accepted must be able to become durable. So space is checked up front, and
-//! once a commit has failed no change is accepted until one succeeds.
+//! once a commit has failed no change is accepted until one succeeds. The exception is a deletion after
+//! a commit has failed for lack of space, since that may be the cure.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::compact::Effort;
-use super::schema::Counters;
+use super::snapshot::is_in_a_snapshot;
 use super::{Filesystem, FsError, InodeId};
 use crate::ids::PolicyId;
-use crate::meta::Pressure;
+use crate::meta::{Pressure, View};
 use crate::object::{ObjectError, UsableSpace};
 
 /// What a change is taken to add to the metadata.
@@ -21,10 +21,14 @@ const ROW_BYTES: usize = 512;
 const MOST_CREDIT_BYTES: u64 = 16 << 20;
 /// Below this the devices are asked for their free space, which is otherwise an estimate.
 const NEARLY_FULL_BYTES: u64 = 1 << 30;
+/// Bounds the memory that deletions take while they cannot be committed.
+const MAX_STALLED_BYTES: u64 = 64 << 20;
 
 #[derive(Clone, Copy)]
 pub enum Need {
-    /// Frees space or leaves it as it is, so it may use the reserve.
+    /// It frees space, so it may use the whole reserve.
+    Freeing,
+    /// It takes no space for data, and frees none.
     NoSpace,
     Space(usize),
 }
@@ -37,8 +41,6 @@ pub struct Admission {
     changes: AtomicU64,
     growths: AtomicU64,
     is_closed: AtomicBool,
-    /// At the last look, half of the reserve was gone.
-    is_reserve_low: AtomicBool,
 }
 
 impl Admission {
@@ -48,6 +50,10 @@ impl Admission {
 
     pub fn is_stalled(&self) -> bool {
         self.stall.read().is_some()
+    }
+
+    pub fn is_stalled_for_space(&self) -> bool {
+        self.stall.read().as_ref().is_some_and(FsError::is_lack_of_space)
     }
 
     fn check_not_stalled(&self) -> Result<(), FsError> {
@@ -88,19 +94,29 @@ impl Filesystem {
         if id.is_read_only() {
             return Err(FsError::InSnapshot);
         }
-        self.admit_upkeep()?;
+        if matches!(need, Need::Freeing) {
+            self.admit_freeing()?
+        } else {
+            self.admit_upkeep()?
+        }
         let has_others = !self.objects.topology().other_policies.is_empty();
         let policy = if has_others { self.policy_of(id)? } else { PolicyId::DEFAULT };
         match need {
             Need::Space(bytes) => self.take_credit(policy, bytes)?,
-            // What a snapshot has is not freed, and each change to it saves a version.
-            Need::NoSpace if self.is_reserve_low() && self.meta.view(Counters::load)?.snapshots > 0 => {
-                self.check_reserve()?
-            }
-            Need::NoSpace => {}
+            Need::NoSpace => self.check_reserve()?,
+            Need::Freeing => {}
         }
         self.admission.note_change();
         if self.admission.is_closed.load(Ordering::Acquire) { Err(FsError::ReadOnly) } else { Ok(policy) }
+    }
+
+    /// What it needs to delete from the inode that `find` gives. That frees nothing while a snapshot has it.
+    pub(super) fn need_to_delete(
+        &self,
+        find: impl Fn(&dyn View) -> Result<InodeId, FsError>,
+    ) -> Result<Need, FsError> {
+        let is_kept = !self.fits_a_change() && self.meta.view(|view| is_in_a_snapshot(view, find(view)?))?;
+        Ok(if is_kept { Need::NoSpace } else { Need::Freeing })
     }
 
     /// Admits a change that no user sees, and that may not use the reserve.
@@ -116,9 +132,11 @@ impl Filesystem {
         self.admission.check_not_stalled()
     }
 
-    /// In a shared pool no change waits for a draft, and freeing space may be what lets that be stored.
+    /// Why deletions are refused, if they are. In a shared pool no change waits for a draft.
     pub(super) fn check_freeing(&self) -> Result<(), FsError> {
-        if self.is_shared() { self.check_writing() } else { self.check_accepting() }
+        let may_cure = self.is_shared()
+            || self.admission.is_stalled_for_space() && self.meta.unsaved_bytes() < MAX_STALLED_BYTES;
+        if may_cure { self.check_writing() } else { self.check_accepting() }
     }
 
     fn check_writing(&self) -> Result<(), FsError> {
@@ -136,7 +154,11 @@ impl Filesystem {
 
     /// Admits a change that no user sees. First does the work that the background is behind on.
     pub(super) fn admit_upkeep(&self) -> Result<(), FsError> {
-        self.check_freeing()?;
+        if self.is_shared() {
+            self.check_writing()?
+        } else {
+            self.check_accepting()?
+        }
         self.drain_buffer()?;
 
         if self.meta.persist_pressure() == Pressure::Overdue {
@@ -145,25 +167,20 @@ impl Filesystem {
         if self.meta.checkpoint_pressure() == Pressure::Overdue {
             self.checkpoint(Pressure::Overdue)?;
         }
-        Ok(())
+        self.keep_room_for_deletions()
     }
 
-    fn is_reserve_low(&self) -> bool {
-        self.admission.is_reserve_low.load(Ordering::Relaxed)
-    }
-
-    pub(super) fn look_at_reserve(&self) {
-        let is_low = !self.objects.has_room_to_compact(self.objects.topology().metadata_policy());
-        self.admission.is_reserve_low.store(is_low, Ordering::Relaxed);
-    }
-
-    /// The metadata may grow into half of the reserve. The rest is for freeing space.
-    pub(super) fn check_reserve(&self) -> Result<(), FsError> {
-        if self.is_reserve_low() {
-            self.objects.devices.refresh();
-            self.look_at_reserve();
+    /// Like `admit_upkeep`, but goes on where that work fails for lack of space.
+    pub(super) fn admit_freeing(&self) -> Result<(), FsError> {
+        match self.admit_upkeep() {
+            Err(error) if error.is_lack_of_space() => self.check_freeing(),
+            admitted => admitted,
         }
-        if self.is_reserve_low() { Err(FsError::NoSpace) } else { Ok(()) }
+    }
+
+    /// For a change that frees nothing. It must leave the room that deletions need.
+    pub(super) fn check_reserve(&self) -> Result<(), FsError> {
+        if self.fits_a_change() { Ok(()) } else { self.make_room(PolicyId::DEFAULT, 0) }
     }
 
     /// What `df` shows: the room for data under one policy.
@@ -171,10 +188,7 @@ impl Filesystem {
         let topology = self.objects.topology();
         let policy = topology.policy_or_strongest(policy);
         let (space, scheme) = (self.objects.usable_space(policy), policy.layout.scheme);
-        // Checkpoints are written before those that they replace are freed.
-        let checkpoints = topology.metadata_policy().layout.raw_bytes(self.meta.checkpoint_bytes());
-        let promised = (self.buffer.lock().raw_bytes() + self.raw_bytes_in_drafts() + checkpoints)
-            * scheme.data() as u64
+        let promised = (self.buffer.lock().raw_bytes() + self.raw_bytes_in_drafts()) * scheme.data() as u64
             / scheme.width() as u64;
         UsableSpace { free_bytes: space.free_bytes.saturating_sub(promised), ..space }
     }
@@ -182,8 +196,9 @@ impl Filesystem {
     fn take_credit(&self, policy: PolicyId, bytes: usize) -> Result<(), FsError> {
         self.admission.check_not_stalled()?;
         let bytes = (bytes + ROW_BYTES) as u64;
-        if let Some(credit) =
-            self.admission.credit_bytes.lock().get_mut(&policy).filter(|credit| **credit >= bytes)
+        if self.fits_a_change()
+            && let Some(credit) =
+                self.admission.credit_bytes.lock().get_mut(&policy).filter(|credit| **credit >= bytes)
         {
             *credit -= bytes;
             return Ok(());
@@ -193,30 +208,13 @@ impl Filesystem {
         if online < 2 {
             return Err(ObjectError::TooFewDevices { online, needed: 2 }.into());
         }
-        let mut free = self.usable_space(policy).free_bytes;
-        let measure = || {
-            self.objects.devices.refresh();
-            self.usable_space(policy).free_bytes
-        };
-        if free < NEARLY_FULL_BYTES {
-            free = measure();
+        if self.usable_space(policy).free_bytes < NEARLY_FULL_BYTES || !self.fits_a_change() {
+            self.make_room(policy, bytes)?;
         }
-        let _keeping = (free < bytes).then(|| self.meta.keep()).transpose()?;
-        if free < bytes {
-            self.free_unused()?;
-            free = measure();
-        }
-        while free < bytes && self.compact_batch(Effort::Thorough, policy)? > 0 {
-            let before = std::mem::replace(&mut free, measure());
-            if free <= before {
-                break;
-            }
-        }
-        // This policy's devices may not be all that the metadata needs.
-        let left = free.checked_sub(bytes).filter(|_| self.check_reserve().is_ok());
         // The policies draw on the same devices.
-        let credit = left.unwrap_or(0) / 4 / topology.policies().count() as u64;
+        let left = self.usable_space(policy).free_bytes.saturating_sub(bytes);
+        let credit = left / 4 / topology.policies().count() as u64;
         self.admission.credit_bytes.lock().insert(policy, credit.min(MOST_CREDIT_BYTES));
-        left.map(drop).ok_or(FsError::NoSpace)
+        Ok(())
     }
 }

@@ -18,7 +18,8 @@ pub struct AttributeChanges {
 
 impl Filesystem {
     pub fn set_attributes(&self, id: InodeId, changes: &AttributeChanges) -> Result<Inode, FsError> {
-        self.admit(id, Need::NoSpace)?;
+        let shrinks = changes.size.map_or(Ok(false), |size| self.inode(id).map(|inode| size < inode.size))?;
+        self.admit(id, if shrinks { self.need_to_delete(|_| Ok(id))? } else { Need::NoSpace })?;
         let inode = self.change_inode(id, |transaction, inode| {
             if let Some(size) = changes.size {
                 match inode.kind {

@@ -3,9 +3,10 @@
 //! Bytes enter a pack under the same lock as the transaction that refers to them. So a commit that
 //! holds this lock sees every byte that its transactions need.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use super::collect::forget_pack;
 use super::pack::{Pack, Upload};
 use super::schema::{self, Counters, Origin, PackId, Usage};
 use super::{Filesystem, FsError};
@@ -248,7 +249,48 @@ impl Filesystem {
             true
         })?;
         *upload = Upload::Stored(record.clone());
+        drop(buffer);
+        // Another program may be filling the disks, and writers must learn of that before the reserve is gone.
+        self.objects.devices.poll();
         Ok(record)
+    }
+
+    /// Gives up each unstored pack whose bytes have all been deleted, so that a commit needs no room for it.
+    /// The caller holds the committer and cuts next, so no batch that needs such a pack is journaled alone.
+    pub(super) fn discard_dead_packs(&self) -> Result<(), FsError> {
+        let mut buffer = self.buffer.lock();
+        buffer.seal_all();
+        let sealed = buffer.sealed();
+        drop(buffer);
+        let mut begun = BTreeSet::new();
+        for pack in sealed {
+            let (mut upload, mut buffer) = (pack.upload.lock(), self.buffer.lock());
+            let Some(Buffered { staged_offsets, .. }) = buffer.packs.get(&pack.id) else { continue };
+            let is_dead = self.meta.change(|transaction| {
+                if schema::usage().get(transaction, &pack.id)?.is_none_or(|usage| usage.live_bytes > 0) {
+                    return Ok(false);
+                }
+                staged_offsets
+                    .iter()
+                    .for_each(|offset| schema::staged().delete(transaction, &(pack.id, *offset)));
+                forget_pack(transaction, pack.id).map(|()| true)
+            })?;
+            if is_dead {
+                buffer.packs.remove(&pack.id);
+                buffer.bytes -= pack.length();
+                if let Upload::Streaming(put) =
+                    std::mem::replace(&mut *upload, Upload::Stored(Changes::default()))
+                {
+                    begun.insert(put.0.id());
+                }
+            }
+        }
+        if !begun.is_empty() {
+            // Only a listing finds the archives of a put that was never finished.
+            self.objects.devices.rescan();
+            self.objects.remove_objects(&begun);
+        }
+        Ok(())
     }
 
     /// Stores packs until the buffer is within its limit.

@@ -6,8 +6,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::compact::Effort;
-use super::{Filesystem, FsError, schema};
-use crate::meta::Mount;
+use super::headroom::Urgency;
+use super::schema::{self, PackId};
+use super::{Filesystem, FsError};
+use crate::ids::{ObjectId, PolicyId};
+use crate::meta::{Mount, Transaction};
 use crate::object::DeviceState;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -26,11 +29,11 @@ impl Filesystem {
         self.check_listings()?;
         let before = self.objects.settled_objects();
         self.free_unused()?;
-        let compacted_objects = self.compact_all(Effort::Thorough)?;
+        let compacted_objects = self.compact_until(Effort::Thorough, PolicyId::DEFAULT, |_| false)?;
         self.flush()?;
-        self.meta.rewrite_checkpoints()?;
+        self.shrink_metadata(Urgency::Now)?;
         self.collect()?;
-        self.objects.devices.refresh();
+        self.measure_room();
         let freed_objects = before.difference(&self.objects.settled_objects()).count() as u64;
         Ok(Collected { freed_objects, compacted_objects })
     }
@@ -56,6 +59,21 @@ impl Filesystem {
     }
 
     pub(super) fn collect(&self) -> Result<(), FsError> {
+        self.collect_after(|spare| self.walk_catalog(spare))
+    }
+
+    fn walk_catalog(&self, visit: &mut dyn FnMut(ObjectId)) -> Result<(), FsError> {
+        self.walk(schema::objects(), |_, stored| {
+            visit(stored.object.id);
+            Ok(())
+        })
+    }
+
+    /// `walk_catalog` shows each object that is to be spared. Packs are stored and recorded meanwhile.
+    fn collect_after(
+        &self,
+        walk_catalog: impl FnOnce(&mut dyn FnMut(ObjectId)) -> Result<(), FsError>,
+    ) -> Result<(), FsError> {
         let (_keeping, _one_at_a_time) = (self.meta.keep()?, self.collecting.lock());
         self.forget_dead_packs()?;
         if self.is_shared() {
@@ -65,10 +83,7 @@ impl Filesystem {
         let mut garbage = self.objects.settled_objects();
         let mounts = self.mounts_for_freeing()?;
         garbage.retain(|object| !mounts.iter().any(|mount| mount.may_need(*object)));
-        self.walk(schema::objects(), |_, stored| {
-            garbage.remove(&stored.object.id);
-            Ok(())
-        })?;
+        walk_catalog(&mut |object| _ = garbage.remove(&object))?;
         for object in self.meta.needed_objects() {
             garbage.remove(&object);
         }
@@ -99,17 +114,35 @@ impl Filesystem {
                 if !may_fill
                     && schema::usage().get(transaction, &pack)?.is_some_and(|usage| usage.live_bytes == 0)
                 {
-                    schema::usage().delete(transaction, &pack);
-                    schema::objects().delete(transaction, &pack);
-                    schema::piece_lengths().delete(transaction, &pack);
-                    let guests = schema::guests(pack);
-                    guests
-                        .all(transaction)?
-                        .iter()
-                        .for_each(|(origin, ())| guests.delete(transaction, origin));
+                    forget_pack(transaction, pack)?;
                 }
                 Ok(())
             })
         })
+    }
+}
+
+/// Deletes the rows of a pack that has no live bytes.
+pub(super) fn forget_pack(transaction: &mut dyn Transaction, pack: PackId) -> Result<(), FsError> {
+    schema::usage().delete(transaction, &pack);
+    schema::objects().delete(transaction, &pack);
+    schema::piece_lengths().delete(transaction, &pack);
+    let guests = schema::guests(pack);
+    guests.all(transaction)?.iter().for_each(|(origin, ())| guests.delete(transaction, origin));
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::fs::{InodeId, Kind, NewInode, Owner, Writer};
+
+    #[test]
+    fn an_object_that_is_recorded_just_after_the_walk_is_not_freed() {
+        let fs = crate::simulation::compressing_filesystem();
+        let new = NewInode::new(Kind::File, 0o600, Owner { user: 1, group: 1 });
+        let (file, _) = fs.create(InodeId::ROOT, Some(b"file"), &new).unwrap();
+        fs.write(file, 0, b"the only copy", Writer::default()).unwrap();
+        fs.collect_after(|spare| fs.walk_catalog(spare).and_then(|()| fs.flush())).unwrap();
+        assert_eq!(fs.read(file, 0, 100).unwrap(), b"the only copy");
     }
 }

@@ -3,8 +3,10 @@
 //! A commit cuts the transactions at one instant, waits until the bytes that they refer to are in
 //! objects or in the cut itself, and only then has it journaled.
 
+use super::headroom::Urgency;
 use super::{Filesystem, FsError, InodeId};
 use crate::meta::{Changes, Pressure};
+use crate::object::Floor;
 
 #[derive(Default)]
 pub struct Committer {
@@ -70,7 +72,8 @@ impl Filesystem {
             // Before the checkpoint, since it changes rows; and after it, for the checkpoints that it replaced.
             self.collect_unless_a_device_fails()?;
             self.checkpoint(Pressure::None)?;
-            self.collect_unless_a_device_fails()
+            self.collect_unless_a_device_fails()?;
+            Ok(())
         };
         if let Err(error) = tidy().and(self.meta.close().map_err(FsError::from)) {
             log::warn!("all changes are durable, but the next mount has to replay them: {error}");
@@ -92,12 +95,18 @@ impl Filesystem {
                 self.flush()?;
             }
             self.meta.checkpoint()?;
-            self.look_at_reserve();
+            self.measure_room();
+            if !self.is_shared() && self.objects.metadata_room(Floor::Deletions).is_none() {
+                self.headroom.rewrite(&self.objects, &*self.meta, Urgency::Now)?;
+            }
         }
         Ok(())
     }
 
     pub(super) fn commit(&self, committer: &mut Committer) -> Result<(), FsError> {
+        if self.admission.is_stalled_for_space() {
+            self.discard_dead_packs()?;
+        }
         let (version, sealed) = {
             let mut buffer = self.buffer.lock();
             self.stage_open_packs(&mut buffer);

@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 
 use super::evacuate::{Evacuation, is_damaged};
+use super::headroom::Urgency;
 use super::pieces::StoredPack;
 use super::schema::{self, PackId};
 use super::{Filesystem, FsError};
@@ -31,22 +32,17 @@ struct Victim {
 }
 
 impl Filesystem {
-    /// Compacts about one pack's worth of the best victims, those of one policy first. Returns how many
-    /// it emptied.
-    pub(super) fn compact_batch(&self, effort: Effort, first: PolicyId) -> Result<u64, FsError> {
+    /// Compacts the best victims, those of one policy first, until `is_enough` says so of the number
+    /// that it has emptied. Returns that number.
+    pub(super) fn compact_until(
+        &self,
+        effort: Effort,
+        first: PolicyId,
+        is_enough: impl Fn(u64) -> bool,
+    ) -> Result<u64, FsError> {
         let (mut victims, mut emptied) = (self.victims(effort)?, 0);
         victims.sort_by_key(|victim| victim.policy == first);
-        // Packs that cannot be read do not hold up the others.
-        while emptied == 0 && !victims.is_empty() {
-            emptied = self.empty_batch(&mut victims)?;
-        }
-        Ok(emptied)
-    }
-
-    pub(super) fn compact_all(&self, effort: Effort) -> Result<u64, FsError> {
-        let mut victims = self.victims(effort)?;
-        let mut emptied = 0;
-        while !victims.is_empty() {
+        while !victims.is_empty() && !is_enough(emptied) {
             emptied += self.empty_batch(&mut victims)?;
         }
         Ok(emptied)
@@ -69,8 +65,7 @@ impl Filesystem {
         let policy = topology.metadata_policy();
         let is_outdated = |object: &ObjectInfo| object.policy != policy.id || self.can_widen(object, policy);
         if self.objects.has_room_to_compact(policy) && self.meta.objects().iter().any(is_outdated) {
-            self.meta.rewrite_checkpoints()?;
-            self.collect()?;
+            self.shrink_metadata(Urgency::Now)?;
         }
         Ok(())
     }
@@ -124,8 +119,10 @@ impl Filesystem {
             self.keep_victims(&mut victims, |policy| self.objects.can_write_in_full(policy));
         }
         // Equally full packs go in the order that they were written, which keeps files together.
+        // In a pool that is nearly full, all are nearly full, and small differences decide the work.
+        let grades = if effort == Effort::Thorough { 64 } else { 8 };
         victims.sort_by_key(|victim| {
-            std::cmp::Reverse((victim.policy, victim.live * 8 / victim.length.max(1), victim.pack))
+            std::cmp::Reverse((victim.policy, victim.live * grades / victim.length.max(1), victim.pack))
         });
         Ok(victims)
     }
@@ -152,9 +149,13 @@ impl Filesystem {
 
     fn empty_batch(&self, victims: &mut Vec<Victim>) -> Result<u64, FsError> {
         self.objects.devices.refresh();
-        self.keep_victims(victims, |policy| self.objects.has_room_to_compact(policy));
+        let topology = self.objects.topology();
+        let rooms: BTreeMap<_, _> =
+            topology.policies().map(|policy| (policy.id, self.objects.compaction_room(policy))).collect();
+        victims.retain(|victim| rooms.get(&victim.policy).is_some_and(|room| victim.live <= *room));
         let Some(policy) = victims.last().map(|victim| victim.policy) else { return Ok(0) };
-        let pack_bytes = self.limits.pack_bytes(self.objects.topology().policy_or_strongest(policy)) as u64;
+        let pack_bytes =
+            rooms[&policy].min(self.limits.pack_bytes(topology.policy_or_strongest(policy)) as u64);
         let (mut moved, mut emptied) = (0, 0);
         let fits = |moved: u64, victim: &Victim| {
             moved == 0 || victim.policy == policy && moved + victim.live <= pack_bytes

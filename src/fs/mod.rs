@@ -1,8 +1,8 @@
 //! The filesystem: inodes, directories and file data, over metadata transactions and objects.
 //!
 //! Each operation is one transaction, and transactions become durable in order. So after a crash
-//! the tree is one that really existed. Locks are taken in the order `scheduler` or `defragmenter`, `collecting`, `checkpointing`,
-//! `committer`, a pack's `upload`, `buffer`, and last the metadata store's own.
+//! the tree is one that really existed. Locks are taken in the order `scheduler` or `defragmenter`, `making_room`,
+//! `collecting`, `checkpointing`, `committer`, a pack's `upload`, `buffer`, and last the metadata store's own.
 
 mod acl;
 mod admission;
@@ -19,6 +19,7 @@ mod directory;
 mod error;
 mod evacuate;
 mod extents;
+mod headroom;
 mod inode;
 mod pack;
 mod pieces;
@@ -71,6 +72,7 @@ pub struct Filesystem {
     buffer: Mutex<buffer::WriteBuffer>,
     committer: Mutex<commit::Committer>,
     admission: admission::Admission,
+    headroom: headroom::Headroom,
     holds: Mutex<reclaim::Holds>,
     upkeep: Mutex<upkeep::Upkeep>,
     scheduler: Mutex<snapshot::Scheduler>,
@@ -107,6 +109,7 @@ impl Filesystem {
             buffer: Mutex::new(meta.view(|view| buffer::WriteBuffer::recover(view, &objects, &cipher))?),
             committer: Mutex::default(),
             admission: admission::Admission::default(),
+            headroom: headroom::Headroom::default(),
             holds: Mutex::default(),
             upkeep: Mutex::default(),
             scheduler: Mutex::default(),
@@ -125,6 +128,7 @@ impl Filesystem {
             FsError::Stale => FsError::Inconsistent("the pool was never finished: it has no root directory"),
             other => other,
         })?;
+        filesystem.headroom.update(&filesystem.objects, &*filesystem.meta);
         if is_writable {
             filesystem.forget_departed_mounts()?;
             filesystem.find_unfinished_work()?;

@@ -4,6 +4,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use super::admission::Need;
 use super::extents::{self, EXTENTS_AT_ONCE};
 use super::schema::{self, Counters};
 use super::shared::forget_releases;
@@ -82,12 +83,21 @@ impl Filesystem {
         Ok(())
     }
 
+    /// What a snapshot has is not freed but saved as versions, which take more room than the rows did.
+    fn admit_reclaiming(&self, id: InodeId) -> Result<(), FsError> {
+        self.admit_freeing()?;
+        match self.need_to_delete(|_| Ok(id))? {
+            Need::NoSpace if !self.is_shared() => self.make_room_for_versions(),
+            _ => Ok(()),
+        }
+    }
+
     /// Drops the extents beyond a file's size.
     pub(super) fn trim(&self, id: InodeId) -> Result<Inode, FsError> {
         // Resuming below what was just dropped is right only while the size is unchanged.
         let mut resume = None;
         loop {
-            self.admit_upkeep()?;
+            self.admit_reclaiming(id)?;
             let (inode, end) = self.change(|transaction| {
                 let mut inode = Inode::load(transaction, id)?;
                 let end =
@@ -112,9 +122,11 @@ impl Filesystem {
         let mut after = InodeId(0);
         loop {
             let Some(&id) = self.holds.lock().released_orphans.range(after..).next() else { return outcome };
-            self.check_accepting()?;
+            self.check_freeing()?;
             match self.reclaim(id) {
                 Ok(()) => drop(self.holds.lock().released_orphans.remove(&id)),
+                // It waits for room, or for the end of the snapshots that have it.
+                Err(FsError::NoSpace) => {}
                 Err(error) => outcome = Err(error),
             }
             after = InodeId(id.0 + 1);
@@ -123,7 +135,7 @@ impl Filesystem {
 
     pub(super) fn reclaim(&self, id: InodeId) -> Result<(), FsError> {
         loop {
-            self.admit_upkeep()?;
+            self.admit_reclaiming(id)?;
             let delete = |transaction: &mut dyn Transaction| {
                 let is_done = delete_if_trimmed(transaction, id)?;
                 if is_done && self.is_shared() {

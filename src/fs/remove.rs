@@ -1,6 +1,5 @@
 //! Removes names. An inode that loses its last becomes an orphan, and is reclaimed later.
 
-use super::admission::Need;
 use super::directory::{Directory, find};
 use super::{Filesystem, FsError, Inode, InodeId, schema};
 use crate::clock::Timestamp;
@@ -40,7 +39,12 @@ impl Filesystem {
     }
 
     fn remove(&self, parent: InodeId, name: &[u8], expects_directory: bool) -> Result<(), FsError> {
-        self.admit(parent, Need::NoSpace)?;
+        if parent.is_read_only() {
+            return Err(FsError::InSnapshot);
+        }
+        let need =
+            self.need_to_delete(|view| Ok(find(view, parent, name)?.ok_or(FsError::NotFound)?.inode))?;
+        self.admit(parent, need)?;
         let _no_release = self.delay_releases();
         let orphan = self.change(|transaction| {
             let (now, entry) = (self.now(), find(transaction, parent, name)?.ok_or(FsError::NotFound)?);

@@ -58,7 +58,7 @@ impl Filesystem {
     pub fn watch_step(&self) -> Result<(), FsError> {
         self.objects.devices.poll();
         self.admission.withdraw_credit();
-        self.look_at_reserve();
+        self.headroom.update(&self.objects, &*self.meta);
         Ok(self.meta.heal()?)
     }
 
@@ -129,6 +129,8 @@ impl Filesystem {
         }
         self.widen_checkpoints()?;
         let effort = if is_quiet { Effort::Leisurely } else { Effort::Routine };
-        if self.compact_batch(effort, PolicyId::DEFAULT)? > 0 { Ok(true) } else { defragmented }
+        // Packs that cannot be read do not hold up the others.
+        let emptied = self.compact_until(effort, PolicyId::DEFAULT, |emptied| emptied > 0)?;
+        if emptied > 0 { Ok(true) } else { defragmented }
     }
 }

@@ -15,6 +15,8 @@ const STREAMED_WRITE_BYTES: usize = 64 << 10;
 
 /// A hole over more extents than this is punched in several transactions, from its end.
 const PUNCHED_AT_ONCE: usize = 4096;
+/// A smaller hole adds rows, and may free too little for compaction to take its pack.
+const MIN_FREEING_HOLE_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Copy, Default)]
 pub struct Writer {
@@ -86,7 +88,9 @@ impl Filesystem {
     /// checked against the free space, and stays a hole.
     pub fn allocate(&self, id: InodeId, offset: u64, length: u64, how: Allocation) -> Result<(), FsError> {
         let range = file_range(offset, length)?;
-        let policy = self.admit(id, Need::NoSpace)?;
+        let frees = how.zeroes && length >= MIN_FREEING_HOLE_BYTES;
+        let admit = || self.admit(id, if frees { self.need_to_delete(|_| Ok(id))? } else { Need::NoSpace });
+        let policy = admit()?;
         self.publish(id)?;
         if !how.zeroes
             && length.saturating_sub(self.inode(id)?.allocated) > self.usable_space(policy).free_bytes
@@ -108,7 +112,7 @@ impl Filesystem {
             if left.is_empty() {
                 return Ok(());
             }
-            self.admit(id, Need::NoSpace)?;
+            admit()?;
         }
     }
 

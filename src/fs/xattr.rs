@@ -124,7 +124,7 @@ impl Filesystem {
 
     pub fn remove_xattr(&self, id: InodeId, name: &[u8]) -> Result<(), FsError> {
         check_name(name)?;
-        self.admit(id, Need::NoSpace)?;
+        self.admit(id, self.need_to_delete(|_| Ok(id))?)?;
         self.change_inode(id, |transaction, inode| {
             // Removing an ACL that is not there succeeds, as it does on ext4.
             if load(transaction, id, inode, name)?.is_none() && name != acl::ACCESS && name != acl::DEFAULT {

@@ -139,6 +139,14 @@ pub trait MetaStore: Send + Sync {
     fn checkpoint_pressure(&self) -> Pressure;
     /// The size of the objects that hold the metadata.
     fn checkpoint_bytes(&self) -> u64;
+    /// The most that `rewrite_checkpoints` adds to that, but for `unsaved_bytes`: the rest of a lap and a whole one.
+    fn rewrite_bytes(&self) -> u64 {
+        2 * self.checkpoint_bytes()
+    }
+    /// The size of the changes that no checkpoint has yet, where that is known.
+    fn unsaved_bytes(&self) -> u64 {
+        0
+    }
     /// Restores the store's own redundancy after devices have come or gone.
     fn heal(&self) -> Result<(), MetaError>;
     /// Reads the records outside objects and, if it may, writes them again. Returns each device on

@@ -30,6 +30,7 @@ mod whole;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use parking_lot::{Mutex, RwLock};
 
@@ -52,7 +53,7 @@ pub use put::{Put, Stored};
 pub use queued_file::QueuedFile;
 pub use reputation::{Audit, Reputation};
 pub use round::Round;
-pub use space::UsableSpace;
+pub use space::{Floor, UsableSpace};
 pub use topology::Topology;
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -79,6 +80,8 @@ pub struct ObjectStore {
     cache: cache::SegmentCache,
     patterns: Mutex<pattern::Patterns>,
     looked_for: others::LookedFor,
+    /// How large a rewrite of the checkpoints would be.
+    rewrite_bytes: AtomicU64,
     writing: Arc<Mutex<Writing>>,
 }
 
@@ -112,6 +115,7 @@ impl ObjectStore {
             cache: cache::SegmentCache::new(cache_bytes),
             patterns: Mutex::default(),
             looked_for: others::LookedFor::default(),
+            rewrite_bytes: AtomicU64::new(0),
             writing: Arc::new(Mutex::new(writing)),
         })
     }

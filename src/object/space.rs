@@ -1,6 +1,11 @@
-//! How much data the devices can still take.
+//! How much data and metadata the devices can still take.
+//!
+//! Each device keeps back a reserve, and its share of one more copy of the checkpoints. Data stops above
+//! both. Other work may go into the reserve as far as its `Floor`. Most of what is kept back is also allocated.
 
-use super::{Bay, ObjectStore, Policy};
+use std::sync::atomic::Ordering;
+
+use super::{Bay, ObjectStore, Policy, Topology};
 use crate::archive::{BLOCK_BYTES, FRAMED_BLOCK_BYTES, Layout};
 use crate::codec::Scheme;
 use crate::device::Space;
@@ -11,6 +16,19 @@ const LARGEST_RESERVE: u64 = 512 << 20;
 const SMALLEST_RESERVE: u64 = 1 << 20;
 /// Files that a device keeps back for the same.
 const RESERVED_FILES: u64 = 32;
+/// A change is in the next checkpoint, beside a stretch twice its size, and then in the rewrite.
+const CHECKPOINTED_COPIES: f64 = 4.0;
+
+/// How many eighths of the reserve some work must leave.
+#[derive(Clone, Copy)]
+pub enum Floor {
+    /// Changes that free nothing stop here.
+    Changes = 6,
+    /// Deletions have the checkpoints rewritten before they pass this.
+    Deletions = 4,
+    /// A rewrite is not begun if it might pass this.
+    Rewrite = 1,
+}
 
 /// In bytes of data, after parity and the reserve.
 #[derive(Clone, Copy, Debug, Default)]
@@ -23,26 +41,34 @@ pub struct UsableSpace {
 struct Room {
     total_bytes: u64,
     free_bytes: u64,
+    /// The part of the free bytes that is allocated in its reserve.
+    held_bytes: u64,
     reserve_bytes: u64,
+    /// What a byte of the checkpoints takes on this device.
+    checkpoint_cost: f64,
+    /// What a rewrite of the checkpoints takes on it.
+    rewrite_bytes: u64,
 }
 
 impl UsableSpace {
     /// That of a new pool with one device on each of these disks.
     pub fn of_empty_disks(scheme: Scheme, disk_bytes: &[u64]) -> Self {
         let room = |&bytes| {
-            Room::of(Space { total_bytes: bytes, free_bytes: bytes, ..Space::default() }, std::iter::empty())
+            Room::of(
+                Space { total_bytes: bytes, free_bytes: bytes, ..Space::default() },
+                0,
+                std::iter::empty(),
+            )
         };
         Self::of(scheme, &disk_bytes.iter().map(room).collect::<Vec<_>>())
     }
 
     fn of(scheme: Scheme, rooms: &[Room]) -> Self {
-        let usable = |bytes: fn(&Room) -> u64| {
-            usable_bytes(
-                scheme,
-                rooms.iter().map(|room| bytes(room).saturating_sub(room.reserve_bytes)).collect(),
-            )
-        };
-        Self { total_bytes: usable(|room| room.total_bytes), free_bytes: usable(|room| room.free_bytes) }
+        let usable = |bytes: fn(&Room) -> u64| usable_bytes(scheme, rooms.iter().map(bytes).collect());
+        Self {
+            total_bytes: usable(|room| room.total_bytes.saturating_sub(room.reserve_bytes)),
+            free_bytes: usable(|room| room.free_bytes.saturating_sub(room.kept_from_data())),
+        }
     }
 }
 
@@ -67,16 +93,52 @@ impl ObjectStore {
         roomy >= policy.layout.scheme.width().min(rooms.len())
     }
 
-    /// A device's share of its volume: all bytes, and the free ones.
-    pub fn raw_space(&self, bay: &Bay) -> (u64, u64) {
-        let room = self.room(bay);
-        (room.total_bytes, room.free_bytes)
+    /// How much data compaction may copy before it frees any. With under half of the reserve left, it may
+    /// still empty packs that have little in them.
+    pub fn compaction_room(&self, policy: &Policy) -> u64 {
+        if self.has_room_to_compact(policy) {
+            return u64::MAX;
+        }
+        let rooms = self.rooms_for(policy);
+        let bytes = rooms.iter().map(|room| room.free_bytes.saturating_sub(room.reserve_bytes / 4)).collect();
+        policy.layout.fitted_to(rooms.len()).map_or(0, |layout| usable_bytes(layout.scheme, bytes))
     }
 
-    /// Free bytes beyond the reserve; negative once the reserve is in use.
+    /// Records how large a rewrite of the checkpoints would be, for which each device then keeps room.
+    pub fn set_rewrite_bytes(&self, bytes: u64) {
+        self.rewrite_bytes.store(bytes, Ordering::Relaxed);
+    }
+
+    /// How many bytes of changes the metadata can take, with room left to rewrite it above `floor`.
+    /// `None` if not even the rewrite fits.
+    pub fn metadata_room(&self, floor: Floor) -> Option<u64> {
+        let topology = self.topology();
+        let (policy, rewrite_bytes) =
+            (topology.metadata_policy(), self.rewrite_bytes.load(Ordering::Relaxed));
+        let rooms = self.rooms_for(policy);
+        let on_the_roomiest = |count: usize, cost: &dyn Fn(&Room) -> f64| {
+            let mut bytes: Vec<_> =
+                rooms.iter().map(|room| room.metadata_room(floor, cost(room), rewrite_bytes)).collect();
+            bytes.sort_unstable();
+            bytes.into_iter().nth_back(count.checked_sub(1)?)?
+        };
+        let width = policy.layout.scheme.width();
+        // A few full devices do not stop the rest, which then get narrower checkpoints and so more of each.
+        let fewest = topology.majority().min(width).max(policy.layout.tolerance() + 1);
+        on_the_roomiest(width.min(rooms.len()), &|room| room.checkpoint_cost)
+            .max(on_the_roomiest(fewest, &|_| raw_checkpoint_cost(&topology) / 2.0))
+    }
+
+    /// A device's share of its volume: all bytes, and those that the volume's own `df` shows as free.
+    pub fn raw_space(&self, bay: &Bay) -> (u64, u64) {
+        let room = self.room(bay);
+        (room.total_bytes, room.free_bytes.saturating_sub(room.held_bytes))
+    }
+
+    /// Free bytes that data may take; negative once what is kept back is in use.
     pub fn spare_bytes(&self, bay: &Bay) -> i128 {
         let room = self.room(bay);
-        i128::from(room.free_bytes) - i128::from(room.reserve_bytes)
+        i128::from(room.free_bytes) - i128::from(room.kept_from_data())
     }
 
     fn rooms_for(&self, policy: &Policy) -> Vec<Room> {
@@ -84,10 +146,11 @@ impl ObjectStore {
     }
 
     fn room(&self, bay: &Bay) -> Room {
-        Room::of(
-            bay.space(),
-            self.devices.bays().filter(|other| other.is_online()).map(|other| other.space()),
-        )
+        let held_bytes = 0;
+        let spaces = self.devices.bays().filter(|other| other.is_online()).map(|other| other.space());
+        let checkpoint_cost = bay.device().map_or(0.0, |device| checkpoint_cost(&self.topology(), device));
+        let rewrite_bytes = (self.rewrite_bytes.load(Ordering::Relaxed) as f64 * checkpoint_cost) as u64;
+        Room { checkpoint_cost, rewrite_bytes, ..Room::of(bay.space(), held_bytes, spaces) }
     }
 
     /// How much data a policy could hold on its devices among these, given each one's space and the
@@ -95,7 +158,7 @@ impl ObjectStore {
     pub fn capacity_of(policy: &Policy, devices: &[(DeviceId, Space, u64)]) -> u64 {
         let own = devices.iter().filter(|(device, ..)| policy.allows(*device));
         let rooms = own.map(|&(_, space, held_bytes)| {
-            let room = Room::of(space, devices.iter().map(|(_, space, _)| *space));
+            let room = Room::of(space, 0, devices.iter().map(|(_, space, _)| *space));
             (room.free_bytes + held_bytes).saturating_sub(room.reserve_bytes)
         });
         let rooms: Vec<u64> = rooms.collect();
@@ -104,17 +167,48 @@ impl ObjectStore {
 }
 
 impl Room {
-    fn of(space: Space, all: impl Iterator<Item = Space>) -> Self {
+    /// `held_bytes` of the free space are allocated to this device, and so not shared with others on its volume.
+    fn of(space: Space, held_bytes: u64, all: impl Iterator<Item = Space>) -> Self {
         let sharers = all.filter(|other| other.volume == space.volume).count().max(1) as u64;
-        let total_bytes = space.total_bytes / sharers;
+        let (total_bytes, held_bytes) = (space.total_bytes / sharers, held_bytes.min(space.free_bytes));
         let reserve_bytes = (total_bytes / 64).clamp(SMALLEST_RESERVE.min(total_bytes / 8), LARGEST_RESERVE);
-        let short_of_files = space.free_files.is_some_and(|files| files / sharers < RESERVED_FILES);
-        Self {
-            total_bytes,
-            reserve_bytes,
-            free_bytes: if short_of_files { 0 } else { space.free_bytes / sharers },
-        }
+        let free_bytes = held_bytes + (space.free_bytes - held_bytes) / sharers;
+        // The reserved files are used as the reserved bytes are.
+        let free_bytes = match space.free_files.map(|files| files / sharers) {
+            Some(files) if files < RESERVED_FILES => free_bytes.min(reserve_bytes * files / RESERVED_FILES),
+            _ => free_bytes,
+        };
+        Self { total_bytes, free_bytes, held_bytes, reserve_bytes, checkpoint_cost: 0.0, rewrite_bytes: 0 }
     }
+
+    /// With a quarter more than a rewrite, so that a pool full of data need not rewrite for every few changes.
+    fn kept_from_data(&self) -> u64 {
+        self.reserve_bytes + self.rewrite_bytes + self.rewrite_bytes / 4
+    }
+
+    fn metadata_room(&self, floor: Floor, cost: f64, rewrite_bytes: u64) -> Option<u64> {
+        let kept_bytes = self.reserve_bytes * floor as u64 / 8 + (rewrite_bytes as f64 * cost) as u64;
+        // The journal has each change once more.
+        Some((self.free_bytes.checked_sub(kept_bytes)? as f64 / (CHECKPOINTED_COPIES * cost + 1.0)) as u64)
+    }
+}
+
+/// What a byte of the checkpoints takes on all devices together.
+fn raw_checkpoint_cost(topology: &Topology) -> f64 {
+    const SAMPLE_BYTES: u64 = 1 << 20;
+    topology.metadata_policy().layout.raw_bytes(SAMPLE_BYTES) as f64 / SAMPLE_BYTES as f64
+}
+
+/// A device gets checkpoints by its weight, or an even share where small devices cannot be left out.
+fn checkpoint_cost(topology: &Topology, device: DeviceId) -> f64 {
+    let (mut count, mut all_weight, mut own_weight) = (0.0, 0.0, 0.0);
+    for member in topology.staying() {
+        (count, all_weight) = (count + 1.0, all_weight + member.weight as f64);
+        own_weight += if member.id == device { member.weight as f64 } else { 0.0 };
+    }
+    let largest_share = 1.0 / topology.metadata_policy().layout.scheme.width() as f64;
+    raw_checkpoint_cost(topology)
+        * (own_weight / all_weight).min(largest_share).max(1.0 / f64::max(count, 1.0))
 }
 
 /// The most data that fits when no device takes two fragments of one object.

@@ -161,6 +161,7 @@ impl Job<'_, '_> {
             job.done.file_bytes += inode.allocated;
             if inode.policy != policy || inode.has_own_policy {
                 job.fs.admit_upkeep()?;
+                job.fs.check_reserve()?;
                 has_changed = true;
                 unless_gone(job.fs.change(|transaction| {
                     let inode = Inode::load(transaction, id)?;

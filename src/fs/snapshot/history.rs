@@ -68,6 +68,16 @@ pub fn newest_with(view: &dyn View, inode: InodeId, last: SnapshotId) -> Result<
     Ok(newest.filter(|(_, snapshot)| inode.0 < snapshot.next_inode).map(|(id, _)| id))
 }
 
+/// Whether a snapshot has the inode, and so keeps what is deleted from it.
+pub fn is_in_a_snapshot(view: &dyn View, inode: InodeId) -> Result<bool, FsError> {
+    Ok(newest_reaching(view, inode)?.is_some())
+}
+
+/// Snapshots that were taken after an inode lost its last name cannot reach it.
+fn newest_reaching(view: &dyn View, inode: InodeId) -> Result<Option<SnapshotId>, FsError> {
+    newest_with(view, inode, schema::orphans().get(view, &inode.0)?.unwrap_or(LARGEST_NUMBER))
+}
+
 impl Saving<'_> {
     fn save(&mut self, key: &[u8], is_deletion: bool) -> Result<(), FsError> {
         let Some(inode) = schema::inode_of_key(key) else { return Ok(()) };
@@ -78,9 +88,7 @@ impl Saving<'_> {
         if self.has_snapshots == Some(false) {
             return Ok(());
         }
-        // Snapshots that were taken after an inode lost its last name cannot reach it.
-        let last_with_a_name = schema::orphans().get(transaction, &inode.0)?.unwrap_or(LARGEST_NUMBER);
-        let Some(until) = newest_with(transaction, inode, last_with_a_name)? else { return Ok(()) };
+        let Some(until) = newest_reaching(transaction, inode)? else { return Ok(()) };
 
         let versions = schema::versions(key);
         let after = match versions.last_up_to(transaction, LARGEST_NUMBER)? {

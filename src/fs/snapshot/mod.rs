@@ -10,7 +10,7 @@ mod schedule;
 use serde::{Deserialize, Serialize};
 
 pub use held::Snapshots;
-pub(super) use history::{newest_with, seen_from};
+pub(super) use history::{is_in_a_snapshot, newest_with, seen_from};
 pub use schedule::Schedule;
 pub(super) use schedule::{Period, Scheduler};
 
@@ -100,7 +100,7 @@ impl Filesystem {
 
     /// What it alone held is freed by the next sweep.
     pub fn delete_snapshot(&self, name: &str) -> Result<(), FsError> {
-        self.admit_upkeep()?;
+        self.admit_freeing()?;
         self.meta.change(|transaction| {
             let entry = find(transaction, InodeId::SNAPSHOTS, name.as_bytes())?;
             let (id, _) = entry.and_then(|entry| entry.inode.in_a_snapshot()).ok_or(FsError::NotFound)?;
@@ -121,7 +121,7 @@ impl Filesystem {
         }
         let mut next = Some(Vec::new());
         while let Some(first) = next {
-            self.admit_upkeep()?;
+            self.admit_freeing()?;
             next = self.meta.change(|transaction| sweep_step(transaction, &first))?;
         }
         self.meta.change(|transaction| {
