@@ -42,6 +42,7 @@ mod allocator;
 mod clock;
 mod format;
 mod ids;
+mod mount_table;
 mod plural;
 mod size;
 

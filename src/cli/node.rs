@@ -80,6 +80,15 @@ fn serve(
         };
         let spawned = std::thread::Builder::new().name("repair".into()).spawn(repair);
         spawned.map_err(CliError::system("start a thread"))?;
+        let (node, name) = (node.clone(), name.to_string());
+        let watch = move || {
+            loop {
+                std::thread::sleep(Duration::from_secs(1));
+                node.watch(&name);
+            }
+        };
+        let spawned = std::thread::Builder::new().name("watcher".into()).spawn(watch);
+        spawned.map_err(CliError::system("start a thread"))?;
     }
     let address = listener.local_addr().map_err(CliError::system("find the node's address"))?;
     report::print(

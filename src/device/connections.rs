@@ -5,13 +5,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use parking_lot::Mutex;
-use rustix::fs::FlockOperation;
 
 use super::bucket::Bucket;
 use super::node::{ClusterSecret, NodeDevice, OpenDevices, Scope};
 use super::{Address, Connector, Device, DeviceError, directory};
 
-/// Who holds nodes' devices and buckets, and so keeps others from them.
+/// Who holds nodes' devices, buckets and directories on a network, and so keeps others from them.
 #[derive(Clone)]
 pub struct Holder {
     /// No two live processes have the same, so one may take over at once from another that has it.
@@ -92,10 +91,7 @@ impl Connections {
 impl Connector for Connections {
     fn connect(&self, location: &str) -> Result<Box<dyn Device>, DeviceError> {
         Ok(match Address::parse(location).map_err(DeviceError::remote)? {
-            None if self.is_shared() => {
-                directory::Directory::locked(location, FlockOperation::NonBlockingLockShared)?
-            }
-            None => directory::Directories.connect(location)?,
+            None => directory::Directory::locked(location, &self.holder)?,
             Some(Address::Node(node)) => {
                 Box::new(NodeDevice::open(&node, &self.secret()?, &self.holder, &self.open_on_nodes)?)
             }

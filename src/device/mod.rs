@@ -163,6 +163,8 @@ pub trait Device: Send + Sync {
     fn hold(&self) -> Result<(), DeviceError> {
         Ok(())
     }
+    /// Closes all that is open on it, so that its disk can be unmounted. Until the next `hold` it can only be read.
+    fn let_go(&self) {}
     /// Lets other hosts in at once. The device is not used afterwards.
     fn release(&self) {}
 }

@@ -5,21 +5,20 @@
 use std::collections::HashMap;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock, Weak};
 
 use parking_lot::Mutex;
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
 
-/// By statfs type: ext4, XFS, Btrfs, ZFS, F2FS, bcachefs, tmpfs and overlayfs. Others, such as NFS
-/// and FUSE, can change without this kernel knowing.
-const LOCAL_FILESYSTEMS: [u32; 8] =
-    [0xef53, 0x5846_5342, 0x9123_683e, 0x2fc1_2fc1, 0xf2f5_2010, 0xca45_1a4e, 0x0102_1994, 0x794c_7630];
-
 /// `None` once a change could go unseen.
 type Count = Mutex<Option<u64>>;
 
 /// Counts the changes in some directories of one device.
-pub struct Watch(Arc<Count>);
+pub struct Watch {
+    count: Arc<Count>,
+    has_directories: AtomicBool,
+}
 
 struct Inotify {
     events: OwnedFd,
@@ -32,14 +31,16 @@ static INOTIFY: LazyLock<Option<Inotify>> = LazyLock::new(|| {
 });
 
 impl Watch {
-    pub fn on_filesystem_of(directory: &OwnedFd) -> Self {
-        let is_local = rustix::fs::fstatfs(directory)
-            .is_ok_and(|found| LOCAL_FILESYSTEMS.contains(&(found.f_type as u32)));
-        Self(Arc::new(Mutex::new(is_local.then_some(0))))
+    pub fn new(is_watchable: bool) -> Self {
+        // Far from any count of an earlier watch on the same device, which has not seen all changes.
+        static NEXT_START: AtomicU64 = AtomicU64::new(0);
+        let start = is_watchable.then(|| NEXT_START.fetch_add(1 << 32, Ordering::Relaxed));
+        Self { count: Arc::new(Mutex::new(start)), has_directories: false.into() }
     }
 
     pub fn add(&self, directory: &OwnedFd) {
-        let Some(inotify) = INOTIFY.as_ref().filter(|_| self.0.lock().is_some()) else { return };
+        let Some(inotify) = INOTIFY.as_ref().filter(|_| self.count.lock().is_some()) else { return };
+        self.has_directories.store(true, Ordering::Relaxed);
         let changes = WatchFlags::CREATE
             | WatchFlags::DELETE
             | WatchFlags::MOVE
@@ -47,17 +48,30 @@ impl Watch {
             | WatchFlags::ATTRIB;
         match inotify::add_watch(&inotify.events, format!("/proc/self/fd/{}", directory.as_raw_fd()), changes)
         {
-            Ok(number) => drop(inotify.counts.lock().insert(number, Arc::downgrade(&self.0))),
+            Ok(number) => drop(inotify.counts.lock().insert(number, Arc::downgrade(&self.count))),
             Err(error) => {
                 log::warn!("cannot watch a device for changes, so it is listed at intervals: {error}");
-                *self.0.lock() = None;
+                *self.count.lock() = None;
             }
         }
     }
 
     pub fn changes(&self) -> Option<u64> {
         INOTIFY.as_ref()?.count_events();
-        *self.0.lock()
+        *self.count.lock()
+    }
+}
+
+impl Drop for Watch {
+    fn drop(&mut self) {
+        let Some(inotify) = self.has_directories.get_mut().then(|| INOTIFY.as_ref()).flatten() else {
+            return;
+        };
+        let own = Arc::downgrade(&self.count);
+        for (number, _) in inotify.counts.lock().iter().filter(|(_, count)| count.ptr_eq(&own)) {
+            // It fails only if the kernel has removed the watch itself.
+            let _ = inotify::remove_watch(&inotify.events, *number);
+        }
     }
 }
 

@@ -13,9 +13,10 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::mount::{MountFlags, UnmountFlags};
 
 use super::adapter::Adapter;
-use super::mount_table::{FILESYSTEM_TYPE, MountEntry, ecfs_mounts};
+use super::mount_table::{MountEntry, ecfs_mounts};
 use super::naps::THREADS;
 use super::options::MountOptions;
+use crate::mount_table::ECFS;
 use crate::pool::Pool;
 
 const FUSE_DEVICE: &str = "/dev/fuse";
@@ -141,7 +142,7 @@ fn mount_as_root(
         "fd={},rootmode=40000,user_id=0,group_id=0,default_permissions,allow_other",
         device.as_raw_fd()
     );
-    rustix::mount::mount(pool_file, mount_point, FILESYSTEM_TYPE, flags, CString::new(data)?.as_c_str())?;
+    rustix::mount::mount(pool_file, mount_point, ECFS, flags, CString::new(data)?.as_c_str())?;
     Session::from_fd(adapter, device.into(), config.acl, config)
         .inspect_err(|_| drop(unmount(mount_point, true)))
 }

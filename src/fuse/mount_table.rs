@@ -11,8 +11,7 @@ use rustix::io::Errno;
 use rustix::process::{Gid, Uid};
 
 use super::adapter::CONTROL_XATTR;
-
-pub(super) const FILESYSTEM_TYPE: &str = "fuse.ecfs";
+use crate::mount_table::{ECFS, Mount, MountTable};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct MountEntry {
@@ -27,16 +26,20 @@ pub struct MountEntry {
 impl MountEntry {
     /// Whether its daemon has died. This does call into the mount.
     pub fn is_dead(&self) -> bool {
-        matches!(rustix::fs::statfs(&self.mount_point), Err(Errno::NOTCONN | Errno::CONNABORTED))
+        let asked = self.as_owner(|| rustix::fs::statfs(&self.mount_point).map(drop));
+        matches!(asked, Err(Errno::NOTCONN | Errno::CONNABORTED))
     }
 
     /// Where its daemon listens. This does call into the mount.
     pub fn socket(&self) -> io::Result<PathBuf> {
-        let ask = || {
+        Ok(self.as_owner(|| {
             let mut path = [0; 4096];
             let length = rustix::fs::getxattr(&self.mount_point, CONTROL_XATTR, &mut path[..])?;
             Ok(OsString::from_vec(path[..length].into()).into())
-        };
+        })?)
+    }
+
+    fn as_owner<T: Send>(&self, ask: impl FnOnce() -> Result<T, Errno> + Send) -> Result<T, Errno> {
         if !rustix::process::geteuid().is_root() || self.owner.0 == 0 {
             return ask();
         }
@@ -61,46 +64,22 @@ impl MountEntry {
 
 /// Oldest first, and without those that another filesystem has been mounted over.
 pub fn ecfs_mounts() -> Vec<MountEntry> {
-    parse_table(&std::fs::read("/proc/self/mountinfo").unwrap_or_default())
+    ecfs_mounts_in(&MountTable::read())
 }
 
-fn parse_table(table: &[u8]) -> Vec<MountEntry> {
-    let lines: Vec<Vec<&[u8]>> =
-        table.split(|&byte| byte == b'\n').map(|line| line.split(|&byte| byte == b' ').collect()).collect();
-    let covers = |other: &[&[u8]], id: &[u8], place: &[u8]| matches!(other, [_, parent, _, _, mount_point, ..] if *parent == id && *mount_point == place);
-    let parse = |fields: &Vec<&[u8]>| {
-        let [id, _, number, _, mount_point, rest @ ..] = &fields[..] else { return None };
-        let separator = rest.iter().position(|field| field == b"-")?;
-        let [_, kind, source, options, ..] = &rest[separator..] else { return None };
-        if *kind != FILESYSTEM_TYPE.as_bytes() || lines.iter().any(|other| covers(other, id, mount_point)) {
-            return None;
-        }
-        let options = String::from_utf8_lossy(options);
-        let value = |name| options.split(',').find_map(|option| option.strip_prefix(name)?.parse().ok());
+fn ecfs_mounts_in(table: &MountTable) -> Vec<MountEntry> {
+    let entry = |mount: &Mount| {
+        let value =
+            |name| mount.options.split(',').find_map(|option| option.strip_prefix(name)?.parse().ok());
         Some(MountEntry {
-            device_number: String::from_utf8_lossy(number).into_owned(),
-            mount_point: unescape(mount_point),
-            pool_file: unescape(source),
+            device_number: mount.device_number.clone(),
+            mount_point: mount.mount_point.clone(),
+            pool_file: mount.source.clone(),
             owner: (value("user_id=")?, value("group_id=")?),
         })
     };
-    lines.iter().filter_map(parse).collect()
-}
-
-/// The kernel writes a space, tab, line break or backslash as a backslash and three octal digits.
-fn unescape(mut field: &[u8]) -> PathBuf {
-    let mut bytes = Vec::new();
-    loop {
-        let (byte, rest) = match field {
-            [b'\\', high @ b'0'..=b'3', middle @ b'0'..=b'7', low @ b'0'..=b'7', rest @ ..] => {
-                ((high & 7) << 6 | (middle & 7) << 3 | low & 7, rest)
-            }
-            [byte, rest @ ..] => (*byte, rest),
-            [] => return OsString::from_vec(bytes).into(),
-        };
-        bytes.push(byte);
-        field = rest;
-    }
+    let mounts = table.0.iter().filter(|mount| mount.kind == ECFS && !table.is_covered(mount));
+    mounts.filter_map(entry).collect()
 }
 
 #[cfg(test)]
@@ -121,6 +100,6 @@ mod tests {
             pool_file: r"/etc/a\b.toml".into(),
             owner: (7, 8),
         };
-        assert_eq!(parse_table(table), [expected]);
+        assert_eq!(ecfs_mounts_in(&MountTable::parse(table)), [expected]);
     }
 }

@@ -39,6 +39,10 @@ pub fn answer(served: &Served, connection: ConnectionId, call: Call, body: &[u8]
             served.sessions.find(session_id?)?.renew(connection, call.epoch);
             json(())
         }
+        Operation::LetGo => {
+            served.let_go(&*served.sessions.find(session_id?)?.device);
+            json(())
+        }
         Operation::State => json(state_of(&*device()?)?),
         Operation::Read { path, position, length, is_uncached } => {
             if length > MOST_BODY_BYTES || position > 1 << 40 {

@@ -73,6 +73,11 @@ impl Node {
         Ok(())
     }
 
+    /// Gives up the device of that name if its disk has died. To be called about once a second.
+    pub fn watch(&self, name: &str) {
+        self.devices.get(name).inspect(|served| served.watch());
+    }
+
     pub fn names(&self) -> impl Iterator<Item = &str> {
         self.devices.keys().map(String::as_str)
     }

@@ -22,6 +22,8 @@ pub struct Served {
     pub location: String,
     connector: Arc<dyn Connector>,
     device: Mutex<Option<Arc<dyn Device>>>,
+    /// A mount has had it close all that was open on the device.
+    is_let_go: Mutex<bool>,
     pub sessions: Sessions,
     /// Shared by changes while they run, and taken alone to begin a session.
     fence: RwLock<()>,
@@ -40,12 +42,21 @@ impl Drop for Turn<'_> {
     }
 }
 
+/// Fails if the disk gives errors even for the label. A blank one passes.
+fn check_disk(device: &dyn Device) -> Result<(), DeviceError> {
+    match Label::read(device) {
+        Err(LabelError::Device(error)) => Err(error),
+        _ => Ok(()),
+    }
+}
+
 impl Served {
     pub fn new(location: &str, connector: Arc<dyn Connector>) -> Self {
         Self {
             location: location.into(),
             connector,
             device: Mutex::default(),
+            is_let_go: Mutex::default(),
             sessions: Sessions::default(),
             fence: RwLock::default(),
             promised_epoch: AtomicU32::new(0),
@@ -64,20 +75,57 @@ impl Served {
         }
     }
 
-    /// Whatever directory is at the location now.
+    /// Whatever directory is at the location now, unless its disk is dead.
     pub fn device(&self) -> Result<Arc<dyn Device>, DeviceError> {
         let mut held = self.device.try_lock_for(DRAIN_DEADLINE).ok_or(DeviceError::TimedOut)?;
         if let Some(device) = &*held {
             match device.check_location() {
-                Err(DeviceError::Gone) => {
-                    // They have its lock, which would keep it from being served if it came back.
-                    drop(self.sessions.end_all());
-                    *held = None;
-                }
+                Err(DeviceError::Gone | DeviceError::Remote(_)) => self.give_up(&mut held),
                 checked => return checked.map(|()| device.clone()),
             }
         }
-        Ok(held.insert(self.connector.connect(&self.location)?.into()).clone())
+        let device = self.connector.connect(&self.location)?;
+        check_disk(&*device)?;
+        Ok(held.insert(device.into()).clone())
+    }
+
+    /// Gives up a dead disk, so that it can be unmounted. To be called about once a second.
+    pub fn watch(&self) {
+        let Some(device) = self.device.lock().clone().filter(|_| !*self.is_let_go.lock()) else { return };
+        if device.changes().is_none()
+            && let Err(error) = device.check_location().and_then(|()| check_disk(&*device))
+        {
+            log::warn!("{:?} is out of service: {error}", self.location);
+            let mut held = self.device.lock();
+            if held.as_ref().is_some_and(|held| Arc::ptr_eq(held, &device)) {
+                self.give_up(&mut held);
+            }
+        }
+    }
+
+    fn give_up(&self, held: &mut Option<Arc<dyn Device>>) {
+        // They have its lock, which would keep it from being served if it came back.
+        drop(self.sessions.end_all());
+        *held = None;
+        *self.is_let_go.lock() = false;
+    }
+
+    pub fn let_go(&self, device: &dyn Device) {
+        let mut is_let_go = self.is_let_go.lock();
+        *is_let_go = true;
+        device.let_go();
+    }
+
+    /// Another process may have had the device since it was let go, so its promise is read again.
+    fn take_up(&self, device: &dyn Device) -> Result<(), Fault> {
+        let mut is_let_go = self.is_let_go.lock();
+        if *is_let_go {
+            check_disk(device)?;
+            device.hold()?;
+            self.read_promise(device)?;
+            *is_let_go = false;
+        }
+        Ok(())
     }
 
     /// When this returns, no request of a session that it replaced can take effect.
@@ -95,6 +143,7 @@ impl Served {
         let fence = self.fence.try_write_for(DRAIN_DEADLINE).ok_or(DeviceError::TimedOut)?;
         session.renew(connection, epoch);
         self.sessions.check_room_for(&session)?;
+        self.take_up(&*session.device)?;
         self.read_promise(&*session.device)?;
         if epoch > 0 {
             self.check_epoch(epoch)?;
@@ -113,7 +162,10 @@ impl Served {
     ) -> Result<(), Fault> {
         let _fence = self.fence.read();
         self.check_epoch(epoch)?;
-        change(&*self.sessions.find(session)?)
+        let session = self.sessions.find(session)?;
+        self.take_up(&*session.device)?;
+        self.check_epoch(epoch)?;
+        change(&session)
     }
 
     fn check_epoch(&self, epoch: u32) -> Result<(), Fault> {

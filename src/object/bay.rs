@@ -24,7 +24,7 @@ pub enum DeviceState {
     Online,
     /// Not answering. Gets no writes, and reads only as a last resort.
     Slow,
-    /// Answering with errors. Gets no writes, and reads only as a last resort.
+    /// Answering with errors. Gets no writes, and reads only as a last resort. Nothing on it is kept open.
     Failed,
     Missing,
     /// Only in reports: online, and its archives are being moved to other devices.
@@ -77,6 +77,8 @@ pub(super) struct Status {
     pub link: Option<Arc<Link>>,
     pub trouble: Option<Trouble>,
     pub space: Space,
+    /// False while it gives errors even for its label.
+    pub is_readable: bool,
     /// While a probe runs: when it began, or last made prompt progress.
     pub probing_since: Option<Duration>,
     lagging_until: Duration,
@@ -96,6 +98,7 @@ impl Bay {
             link: None,
             trouble: None,
             space: Space::default(),
+            is_readable: true,
             probing_since: None,
             lagging_until: Duration::ZERO,
             delay: Duration::ZERO,
@@ -133,6 +136,11 @@ impl Bay {
 
     pub fn is_answering(&self) -> bool {
         matches!(self.state(), DeviceState::Online | DeviceState::Failed)
+    }
+
+    /// Whether a read as a last resort has any hope.
+    pub fn is_readable(&self) -> bool {
+        self.status.lock().is_readable
     }
 
     pub fn device(&self) -> Option<DeviceId> {
@@ -192,8 +200,13 @@ impl Bay {
         status.delay = Duration::ZERO;
         status.since = self.clock.elapsed();
         status.trouble = trouble;
+        let failed = status.link.clone().filter(|_| state == DeviceState::Failed);
         drop(status);
         drop(dropped);
+        if let Some(link) = failed {
+            // If the queue is full, the next probe that fails comes here again.
+            let _ = self.queue.submit(move || link.device.let_go());
+        }
     }
 
     /// Takes the device out of service if `error` shows that it cannot be written to.
@@ -210,6 +223,12 @@ impl Bay {
             self.meter.note_error(error);
         }
         self.set_state(state, Some(error.clone().into()));
+    }
+
+    /// Passes on the outcome of a look at its label.
+    pub(super) fn note_check(&self, outcome: Result<(), DeviceError>) -> Result<(), DeviceError> {
+        self.status.lock().is_readable = !matches!(outcome, Err(DeviceError::Io(_)));
+        outcome
     }
 
     pub fn note_written(&self, bytes: usize) {

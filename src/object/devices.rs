@@ -12,7 +12,7 @@ use super::inventory::{Inventory, Place};
 use super::reputation::Reputations;
 use super::{ObjectError, Round, Topology};
 use crate::clock::Clock;
-use crate::device::{Connector, Medium, Platform, Queue};
+use crate::device::{Connector, Platform, Queue};
 use crate::ids::{DeviceId, ObjectId, PoolId};
 
 const MOST_ADDED_BAYS: usize = 1024;
@@ -86,10 +86,10 @@ impl Devices {
         far.map(|device| device.id).collect()
     }
 
-    /// Lets other hosts have the nodes and buckets without waiting for a lease to run out.
+    /// Lets other hosts have the devices without waiting for a lease to run out.
     pub fn release(self: &Arc<Self>) {
         let mut round = Round::new(self);
-        for (device, bay) in self.online().filter(|(_, bay)| bay.medium != Medium::Directory) {
+        for (device, bay) in self.online() {
             round.read(device.0.into(), bay, |link| {
                 link.device.release();
                 Ok(())

@@ -14,7 +14,7 @@ use super::bay::{Bay, DeviceState, Trouble};
 use super::round::{DEADLINE, LATE_ANSWER, RECHECK_INTERVAL, STRAGGLER_GRACE};
 use super::{Devices, Link, Round};
 use crate::archive::{ArchiveName, parse_policy_directory};
-use crate::device::{Device, DeviceError, Medium, STAGING_DIRECTORY};
+use crate::device::{Device, DeviceError, LABEL_PATHS, Medium, STAGING_DIRECTORY};
 
 const REST_AFTER_FAILURE: Duration = Duration::from_secs(10);
 /// A device that takes longer over a small write stays out of service.
@@ -145,9 +145,9 @@ impl Devices {
             depth < Depth::Listing && changes.is_some() && *then.lock() == changes
         };
         if is_as_at(&link.checked_at) {
-            link.device.check_location()?
+            bay.note_check(link.device.check_location())?
         } else {
-            link.check()?
+            bay.note_check(if depth < Depth::Listing { link.check() } else { check_past_cache(bay, &link) })?
         }
         *link.checked_at.lock() = changes;
         let space = link.device.space()?;
@@ -169,6 +169,10 @@ impl Devices {
             let mut status = bay.status.lock();
             status.trouble = Some(trouble);
             return Ok(());
+        }
+        if let Some(link) = bay.link().filter(|_| returning) {
+            bay.note_check(check_past_cache(bay, &link))?;
+            link.device.hold()?;
         }
         if !self.passes_gate(bay)? {
             return Ok(());
@@ -248,6 +252,20 @@ impl Devices {
         outcome?;
         directories.iter().try_for_each(|directory| link.sync_partition(directory).map(|()| note_step()))
     }
+}
+
+/// The kernel's cache can answer for a dead disk for days, so this reads a copy of the label from the disk itself.
+fn check_past_cache(bay: &Bay, link: &Link) -> Result<(), DeviceError> {
+    link.check()?;
+    let mut outcome = Ok(());
+    for path in LABEL_PATHS.iter().filter(|_| bay.medium != Medium::Bucket) {
+        match link.device.read_uncached(path, 0, 1) {
+            Err(DeviceError::NotFound) => {}
+            Err(error @ DeviceError::Io(_)) => outcome = Err(error),
+            read => return read.map(drop),
+        }
+    }
+    outcome
 }
 
 /// Goes on past a directory that cannot be read, and reports it at the end.

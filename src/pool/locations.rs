@@ -5,6 +5,7 @@ use std::path::{Component, Path, PathBuf};
 
 use super::PoolError;
 use crate::device::{Address, Connector, Device, DeviceError, Space, space_of};
+use crate::mount_table::MountTable;
 
 pub const MOST_DEVICES: usize = 1024;
 
@@ -43,8 +44,13 @@ pub fn resolve(path: &Path) -> Result<PathBuf, PoolError> {
     Ok(resolved)
 }
 
-fn refuse_nesting(inner: (&'static str, &Path), outer: (&'static str, &Path)) -> Result<(), PoolError> {
-    if resolve(inner.1)?.starts_with(resolve(outer.1)?) {
+fn refuse_nesting(
+    mounts: &MountTable,
+    inner: (&'static str, &Path),
+    outer: (&'static str, &Path),
+) -> Result<(), PoolError> {
+    let (inner_path, outer_path) = (resolve(inner.1)?, resolve(outer.1)?);
+    if inner_path.starts_with(&outer_path) || mounts.is_inside(&inner_path, &outer_path) {
         let (inner_role, outer_role) = (inner.0, outer.0);
         return Err(PoolError::Nested {
             inner_role,
@@ -62,18 +68,19 @@ pub fn check_mount_point(
     devices: &[impl AsRef<Path>],
     state: &Path,
 ) -> Result<(), PoolError> {
-    let mount_point = ("the mount point", mount_point);
+    let (mounts, mount_point) = (MountTable::read(), ("the mount point", mount_point));
     for device in devices {
-        refuse_nesting(("device", device.as_ref()), mount_point)?;
-        refuse_nesting(mount_point, ("device", device.as_ref()))?;
+        refuse_nesting(&mounts, ("device", device.as_ref()), mount_point)?;
+        refuse_nesting(&mounts, mount_point, ("device", device.as_ref()))?;
     }
-    refuse_nesting(("the state directory", state), mount_point)
+    refuse_nesting(&mounts, ("the state directory", state), mount_point)
 }
 
 /// Neither the file nor a symlink to it may lie inside `outer`.
 pub fn check_key_file_outside(key_file: &Path, outer: (&'static str, &Path)) -> Result<(), PoolError> {
-    refuse_nesting(("the key file", key_file), outer)?;
-    refuse_nesting(("the key file's directory", &key_file.with_file_name("")), outer)
+    let mounts = MountTable::read();
+    refuse_nesting(&mounts, ("the key file", key_file), outer)?;
+    refuse_nesting(&mounts, ("the key file's directory", &key_file.with_file_name("")), outer)
 }
 
 /// Whether two lists of locations lead to any of the same directories.
@@ -99,8 +106,9 @@ pub fn check_apart(devices: &[impl AsRef<Path>]) -> Result<(), PoolError> {
                 return Err(PoolError::SameDirectory(other.into(), device.into()));
             }
             if resolved.starts_with(other_resolved) || other_resolved.starts_with(&resolved) {
-                refuse_nesting(("device", device), ("device", other))?;
-                refuse_nesting(("device", other), ("device", device))?;
+                let mounts = MountTable::read();
+                refuse_nesting(&mounts, ("device", device), ("device", other))?;
+                refuse_nesting(&mounts, ("device", other), ("device", device))?;
             }
         }
         seen.push((device, resolved, identity));

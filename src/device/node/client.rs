@@ -202,6 +202,11 @@ impl Device for NodeDevice {
         self.space().map(drop)
     }
 
+    fn let_go(&self) {
+        // The first release refuses this, and a node that cannot be reached cannot be told.
+        let _ = self.ask::<()>(Operation::LetGo);
+    }
+
     fn release(&self) {
         self.session.end(DeviceError::Gone);
     }

@@ -50,6 +50,8 @@ pub enum Operation {
     },
     /// The lease also ends with the connection that last renewed it.
     Renew,
+    /// Closes all that the node has open on the device, until the next session or change.
+    LetGo,
     /// Gives a [`State`].
     State,
     Read {

@@ -43,6 +43,9 @@ impl DeviceStatus {
             state: bay.map_or(DeviceState::Missing, |bay| bay.state()),
             leaving: false,
             problem: match bay {
+                Some(bay) if bay.device().is_some() && !bay.is_readable() => {
+                    bay.trouble().map(|trouble| format!("nothing on it can be read: {trouble}"))
+                }
                 Some(bay) => bay.trouble().map(|trouble| trouble.to_string()),
                 None => Some("it is at none of the pool file's locations".into()),
             },

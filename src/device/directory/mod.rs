@@ -1,24 +1,32 @@
 //! A device that is a local directory.
 //!
-//! Every path is opened relative to a descriptor of the directory, so nothing is written to
-//! whatever later appears at its location.
+//! One that has been let go has nothing open, and opens its location anew for each read.
 //!
 //! Streams bypass the kernel's cache where the filesystem allows. That spares a copy,
 //! and the mount's own pages are cached already.
+
+mod lease;
+mod lock;
+mod owner;
+mod tenure;
+mod top;
 
 use std::fs::File;
 use std::io::ErrorKind;
 use std::num::NonZeroU64;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::{Arc, LazyLock, Weak};
 
 use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
-use rustix::fs::{self, Advice, AtFlags, FlockOperation, Mode, OFlags};
+use rustix::fs::{self, Advice, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::watch::Watch;
-use super::{ALIGNMENT, Aligned, Connector, Device, DeviceError, DeviceFile, LABEL_PATHS, Space};
+use super::node::Scope;
+use super::{ALIGNMENT, Aligned, Connector, Device, DeviceError, DeviceFile, Holder, Space};
+use tenure::{OpenFile, Tenure};
+use top::Top;
 
 /// A write this large is part of a stream. Smaller ones are faster through the cache.
 const STREAMED_BYTES: usize = 32 << 10;
@@ -28,17 +36,15 @@ pub struct Directories;
 
 pub(super) struct Directory {
     location: String,
-    top: OwnedFd,
     volume_and_inode: (u64, u64),
-    watch: Watch,
-    /// Held open, which keeps its name in memory so that opening it again reads no disk.
-    label: Mutex<Option<OwnedFd>>,
+    /// `None` for an onlooker, which only reads.
+    holder: Option<Holder>,
+    tenure: Mutex<Option<Arc<Tenure>>>,
 }
 
 struct LocalFile {
-    cached: File,
-    /// The same file, opened with `O_DIRECT`.
-    direct: Option<File>,
+    tenure: Weak<Tenure>,
+    number: u64,
 }
 
 impl From<Errno> for DeviceError {
@@ -49,7 +55,9 @@ impl From<Errno> for DeviceError {
 
 impl Connector for Directories {
     fn connect(&self, location: &str) -> Result<Box<dyn Device>, DeviceError> {
-        Directory::locked(location, FlockOperation::NonBlockingLockExclusive)
+        static HOLDER: LazyLock<Holder> =
+            LazyLock::new(|| Holder::new(fastrand::u64(..), true, Scope::Device));
+        Directory::locked(location, &HOLDER)
     }
 }
 
@@ -63,39 +71,71 @@ pub fn space_of(directory: &impl AsFd) -> Result<Space, DeviceError> {
     })
 }
 
-impl Directory {
-    pub(super) fn locked(location: &str, lock: FlockOperation) -> Result<Box<dyn Device>, DeviceError> {
-        let directory = Self::at(location)?;
-        match fs::flock(&directory.top, lock) {
-            Err(Errno::WOULDBLOCK) => Err(DeviceError::InUse),
-            locked => Ok(locked.map(|()| Box::new(directory))?),
+fn names_in(directory: OwnedFd) -> Result<Vec<String>, DeviceError> {
+    let mut names = Vec::new();
+    for entry in fs::Dir::new(directory)? {
+        let name = entry?.file_name().to_string_lossy().into_owned();
+        if name != "." && name != ".." {
+            names.push(name);
         }
+    }
+    Ok(names)
+}
+
+impl Directory {
+    pub(super) fn locked(location: &str, holder: &Holder) -> Result<Box<dyn Device>, DeviceError> {
+        let tenure = Tenure::begin(Top::at(location)?, holder)?;
+        Ok(Box::new(Self {
+            location: location.into(),
+            volume_and_inode: tenure.top.volume_and_inode,
+            holder: Some(holder.clone()),
+            tenure: Mutex::new(Some(tenure.into())),
+        }))
     }
 
     /// Takes no lock.
     pub(super) fn at(location: &str) -> Result<Self, DeviceError> {
-        let top = fs::open(location, OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-        let found = fs::fstat(&top)?;
-        Ok(Self {
-            location: location.into(),
-            watch: Watch::on_filesystem_of(&top),
-            label: Mutex::default(),
-            top,
-            volume_and_inode: (found.st_dev, found.st_ino),
-        })
+        let volume_and_inode = Top::at(location)?.volume_and_inode;
+        Ok(Self { location: location.into(), volume_and_inode, holder: None, tenure: Mutex::default() })
+    }
+
+    fn tenure(&self) -> Option<Arc<Tenure>> {
+        self.tenure.lock().clone()
+    }
+
+    fn tenure_to_change(&self) -> Result<Arc<Tenure>, DeviceError> {
+        self.tenure().ok_or_else(|| std::io::Error::other("it is not held").into())
+    }
+
+    fn reopen(&self) -> Result<Top, DeviceError> {
+        match Top::at(&self.location) {
+            Ok(top) if top.volume_and_inode == self.volume_and_inode => Ok(top),
+            Ok(_) | Err(DeviceError::NotFound) => Err(DeviceError::Gone),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn top(&self) -> Result<Arc<Top>, DeviceError> {
+        self.tenure().map_or_else(|| self.reopen().map(Arc::new), |tenure| Ok(tenure.top.clone()))
     }
 
     fn open(&self, path: &str, flags: OFlags) -> Result<OwnedFd, DeviceError> {
-        let path = if path.is_empty() { "." } else { path };
-        Ok(fs::openat(&self.top, path, flags | OFlags::CLOEXEC | OFlags::NOFOLLOW, Mode::RUSR | Mode::WUSR)?)
+        self.top()?.open(path, flags)
+    }
+
+    fn change(&self, call: impl Fn(&OwnedFd) -> Result<(), Errno>) -> Result<(), DeviceError> {
+        self.tenure_to_change()?.change(|top| top.change(call))
     }
 }
 
 impl Device for Directory {
     fn create(&self, path: &str) -> Result<Box<dyn DeviceFile>, DeviceError> {
-        let file = self.open(path, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC)?;
-        let direct = self.open(path, OFlags::WRONLY | OFlags::DIRECT).ok().map(File::from);
-        Ok(Box::new(LocalFile { cached: file.into(), direct }))
+        let tenure = self.tenure_to_change()?;
+        let file = tenure.change(|top| {
+            let cached = top.open_to_write(path, OFlags::CREATE | OFlags::TRUNC)?.into();
+            Ok(OpenFile { cached, direct: top.open_to_write(path, OFlags::DIRECT).ok().map(File::from) })
+        })?;
+        Ok(Box::new(LocalFile { number: tenure.keep_open(file), tenure: Arc::downgrade(&tenure) }))
     }
 
     fn read(&self, path: &str, position: u64, length: usize) -> Result<Vec<u8>, DeviceError> {
@@ -139,67 +179,106 @@ impl Device for Directory {
     }
 
     fn size(&self, path: &str) -> Result<u64, DeviceError> {
-        Ok(fs::statat(&self.top, path, AtFlags::SYMLINK_NOFOLLOW)?.st_size as u64)
+        Ok(fs::statat(&self.top()?.directory, path, AtFlags::SYMLINK_NOFOLLOW)?.st_size as u64)
     }
 
     fn rename(&self, from: &str, to: &str) -> Result<(), DeviceError> {
-        Ok(fs::renameat(&self.top, from, &self.top, to)?)
+        self.change(|top| fs::renameat(top, from, top, to))
     }
 
     fn remove(&self, path: &str) -> Result<(), DeviceError> {
-        Ok(fs::unlinkat(&self.top, path, AtFlags::empty())?)
+        self.change(|top| fs::unlinkat(top, path, AtFlags::empty()))
     }
 
     fn make_directory(&self, path: &str) -> Result<(), DeviceError> {
-        match fs::mkdirat(&self.top, path, Mode::RWXU) {
+        self.change(|top| match fs::mkdirat(top, path, Mode::RWXU) {
             Err(Errno::EXIST) => Ok(()),
-            other => Ok(other?),
-        }
+            other => other,
+        })
     }
 
     fn remove_directory(&self, path: &str) -> Result<(), DeviceError> {
-        Ok(fs::unlinkat(&self.top, path, AtFlags::REMOVEDIR)?)
+        self.change(|top| fs::unlinkat(top, path, AtFlags::REMOVEDIR))
     }
 
     fn sync_directory(&self, path: &str) -> Result<(), DeviceError> {
-        Ok(fs::fsync(self.open(path, OFlags::RDONLY | OFlags::DIRECTORY)?)?)
+        self.tenure_to_change()?
+            .change(|top| Ok(fs::fsync(top.open(path, OFlags::RDONLY | OFlags::DIRECTORY)?)?))
     }
 
     fn list(&self, path: &str) -> Result<Vec<String>, DeviceError> {
-        let (mut names, directory) = (Vec::new(), self.open(path, OFlags::RDONLY | OFlags::DIRECTORY)?);
-        self.watch.add(&directory);
-        for entry in fs::Dir::new(directory)? {
-            let name = entry?.file_name().to_string_lossy().into_owned();
-            if name != "." && name != ".." {
-                names.push(name);
-            }
-        }
+        let directory = self.open(path, OFlags::RDONLY | OFlags::DIRECTORY)?;
+        self.tenure().inspect(|tenure| tenure.watch.add(&directory));
+        let mut names = names_in(directory)?;
+        names.retain(|name| !lease::is_marker(name));
         Ok(names)
     }
 
     fn changes(&self) -> Option<u64> {
-        let changes = self.watch.changes()?;
-        // A filesystem that has shut down for a dead disk raises no event, but it opens no file.
-        let label = self.open(LABEL_PATHS[0], OFlags::RDONLY | OFlags::NONBLOCK).ok();
-        let is_alive = label.is_some();
-        *self.label.lock() = label;
-        is_alive.then_some(changes)
+        let tenure = self.tenure()?;
+        tenure.watch.changes().filter(|_| tenure.can_open_label())
     }
 
     fn space(&self) -> Result<Space, DeviceError> {
-        space_of(&self.top)
+        space_of(&self.top()?.directory)
     }
 
     fn check_location(&self) -> Result<(), DeviceError> {
+        self.tenure().map_or(Ok(()), |tenure| tenure.check_lease())?;
         match fs::stat(&self.location) {
             Ok(found) if (found.st_dev, found.st_ino) == self.volume_and_inode => Ok(()),
             Ok(_) | Err(Errno::NOENT | Errno::NOTDIR) => Err(DeviceError::Gone),
             Err(errno) => Err(errno.into()),
         }
     }
+
+    fn hold(&self) -> Result<(), DeviceError> {
+        let Some(holder) = &self.holder else { return Ok(()) };
+        if let Some(tenure) = self.tenure() {
+            return tenure.hold();
+        }
+        let tenure = Tenure::begin(self.reopen()?, holder)?;
+        tenure.hold()?;
+        self.tenure.lock().get_or_insert(tenure.into());
+        Ok(())
+    }
+
+    fn let_go(&self) {
+        // Closing can block, so it waits until the mutex is free.
+        let tenure = self.tenure.lock().take();
+        drop(tenure);
+    }
+
+    fn release(&self) {
+        self.tenure().inspect(|tenure| tenure.release_lease());
+    }
+}
+
+impl LocalFile {
+    fn change(&self, change: impl FnOnce(&OpenFile) -> Result<(), DeviceError>) -> Result<(), DeviceError> {
+        let tenure = self.tenure.upgrade().ok_or(DeviceError::Reconnected)?;
+        let file = tenure.file(self.number).ok_or(DeviceError::Reconnected)?;
+        tenure.change(|_| change(&file))
+    }
 }
 
 impl DeviceFile for LocalFile {
+    fn write(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError> {
+        self.change(|file| file.write(position, bytes))
+    }
+
+    fn sync(&self) -> Result<(), DeviceError> {
+        self.change(OpenFile::sync)
+    }
+}
+
+impl Drop for LocalFile {
+    fn drop(&mut self) {
+        self.tenure.upgrade().inspect(|tenure| tenure.close(self.number));
+    }
+}
+
+impl OpenFile {
     fn write(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError> {
         let is_aligned = (position as usize | bytes.len() | bytes.as_ptr().addr()).is_multiple_of(ALIGNMENT);
         match self
