@@ -13,6 +13,7 @@ use super::meta::MetaCommand;
 use super::node::NodeCommand;
 use super::plan::Plan;
 use super::policy::PolicyCommand;
+use super::recover::Recover;
 use super::snapshot::SnapshotCommand;
 use super::upgrade::Upgrade;
 use crate::archive::SegmentSize;
@@ -138,6 +139,8 @@ pub enum Command {
     },
     /// Verify that the metadata agrees with itself, and change nothing
     Check(Check),
+    /// Show why a pool does not open for writing and what each way out costs, or take one
+    Recover(Recover),
     /// Turn on the features of this release, after which earlier ones refuse the pool
     Upgrade(Upgrade),
     /// Add, replace or remove a device

@@ -18,6 +18,7 @@ mod meta;
 mod node;
 mod plan;
 mod policy;
+mod recover;
 mod report;
 mod snapshot;
 mod status;
@@ -76,6 +77,7 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
         }
         Command::Repair { target, json } => return healing::heal(&target, Task::Repair, json),
         Command::Check(arguments) => return check::run(arguments),
+        Command::Recover(arguments) => return recover::run(arguments),
         Command::Upgrade(arguments) => upgrade::run(arguments)?,
         Command::Plan(arguments) => plan::run(arguments)?,
         Command::Manual(command) => manual::run(command)?,

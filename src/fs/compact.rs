@@ -63,7 +63,7 @@ impl Filesystem {
     pub fn widen_checkpoints(&self) -> Result<(), FsError> {
         let topology = self.objects.topology();
         let policy = topology.metadata_policy();
-        let is_outdated = |object: &ObjectInfo| object.policy != policy.id || self.can_widen(object, policy);
+        let is_outdated = |object: &ObjectInfo| self.objects.is_checkpoint_outdated(object);
         if self.objects.has_room_to_compact(policy) && self.meta.objects().iter().any(is_outdated) {
             self.shrink_metadata(Urgency::Now)?;
         }

@@ -45,7 +45,9 @@ impl Job {
         let (scheme, partition) = (object.layout.scheme, policy.ring.partition_of(object.id));
         let places = store.devices.online_places(object.id);
         let margin = margin_of(object.layout, &places);
-        let can_wait = patience.heeds_threshold && margin > policy.repair_threshold.into();
+        // A checkpoint has more margin than its policy, and waits for no more losses.
+        let extra_margin = object.layout.tolerance().saturating_sub(policy.layout.tolerance()) as isize;
+        let can_wait = patience.heeds_threshold && margin - extra_margin > policy.repair_threshold.into();
         let holders = places.iter().filter(|place| place.is_sound()).map(|place| place.device).collect();
         let mut planner = Planner { store, topology: &topology, policy, partition, places: &places, holders };
         let mut job = Self {
@@ -59,7 +61,10 @@ impl Job {
 
         // Homes are given out first, so that no handoff takes one.
         let mut homeless = Vec::new();
-        for (index, &home) in (0..).zip(policy.ring.primaries(partition).iter().take(scheme.width())) {
+        for index in 0..scheme.width() as u8 {
+            // A checkpoint may be wider than its ring. Any device will do for the indexes beyond.
+            let home = policy.ring.primaries(partition).get(usize::from(index)).copied();
+            let is_awaited = patience.awaited.iter().any(|away| home.is_none_or(|home| home == *away));
             let best = planner.best(index, home);
             let is_sound = best.is_some_and(|best| best.is_sound());
             if !is_sound && can_wait {
@@ -75,7 +80,7 @@ impl Job {
             match planner.claim(home, index, false) {
                 Some(target) => job.add(index, best, target),
                 None if may_stay => {}
-                None if !is_sound && margin > 0 && patience.awaited.contains(&home) => {}
+                None if !is_sound && margin > 0 && is_awaited => {}
                 None => homeless.push((index, home, best)),
             }
         }
@@ -123,13 +128,13 @@ impl Planner<'_> {
     }
 
     /// The archive of an index that is most worth keeping, of those with no known damage.
-    fn best(&self, index: u8, home: DeviceId) -> Option<Place> {
+    fn best(&self, index: u8, home: Option<DeviceId>) -> Option<Place> {
         let undamaged = self
             .places
             .iter()
             .filter(|place| place.name.index == index && place.condition == Condition::Intact);
         undamaged
-            .min_by_key(|place| (!place.is_sound(), !self.may_keep(place), place.device != home))
+            .min_by_key(|place| (!place.is_sound(), !self.may_keep(place), Some(place.device) != home))
             .copied()
     }
 
@@ -142,7 +147,10 @@ impl Planner<'_> {
     }
 
     /// Takes an index's home for it, if that is free. A poor home is taken only as a last resort.
-    fn claim(&mut self, home: DeviceId, index: u8, is_last_resort: bool) -> Option<Choice> {
+    fn claim(&mut self, home: Option<DeviceId>, index: u8, is_last_resort: bool) -> Option<Choice> {
+        let held =
+            self.places.iter().find(|place| place.name.index == index && !self.is_shunned(place.device));
+        let home = home.or(held.map(|place| place.device))?;
         // Mending an archive in its place takes no more room than it has.
         let mends = self.places.iter().any(|place| place.device == home && place.name.index == index);
         let bay =

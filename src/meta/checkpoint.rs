@@ -16,39 +16,46 @@ use crate::archive::ObjectInfo;
 use crate::cipher::{Cipher, Purpose};
 use crate::format::{Format, FormatError, encode_into};
 use crate::ids::ObjectId;
-use crate::object::{ObjectStore, Sources, Stored};
+use crate::object::{ObjectStore, Put, Sources, Stored};
 
 const CHECKPOINT: Format = Format { name: "checkpoint", magic: *b"ECFSCKPT", version: 1 };
 const DAMAGED: FormatError = FormatError::Damaged(CHECKPOINT.name);
 const LONGEST_STRETCH_BYTES: usize = 32 << 20;
 
 pub struct Written {
-    pub object: Stored,
+    object: Stored,
+    copy: Option<Stored>,
     pub stamp: Stamp,
 }
 
 impl Written {
     pub fn add_to(&self, root: &mut Root) {
         root.add_checkpoint(self.object.info, self.stamp.next_key.is_empty());
+        root.checkpoint_copies.extend(self.copy.iter().map(|copy| (self.object.info.id, copy.info)));
+    }
+
+    pub fn objects(&self) -> impl Iterator<Item = ObjectId> {
+        self.copy.iter().chain([&self.object]).map(|stored| stored.info.id)
     }
 }
 
-/// Stores `changes` and the stretch of keys from `from_key`, and brings the index up to both.
+/// Stores `changes` and the stretch of keys that follows `base`, and brings the index up to both.
 pub fn write(
     objects: &Arc<ObjectStore>,
     cipher: &Cipher,
     index: &Index,
     changes: &Changes,
-    from_key: &[u8],
+    base: &Stamp,
     shortest_stretch_bytes: usize,
 ) -> Result<Written, MetaError> {
+    let from_key = &base.next_key[..];
     let mut update = index.update()?;
     update.apply(changes.iter().map(Ok))?;
     let scan = |visit: &mut Visitor| update.scan_from(from_key, visit);
     let written = store(objects, cipher, changes, (from_key, shortest_stretch_bytes), scan)?;
     update
-        .commit(&written.stamp)
-        .inspect_err(|_| objects.remove_objects(&[written.object.info.id].into()))?;
+        .commit(&written.stamp, base)
+        .inspect_err(|_| objects.remove_objects(&written.objects().collect()))?;
     Ok(written)
 }
 
@@ -75,37 +82,45 @@ pub fn store(
     })?;
 
     let is_whole_lap = from_key.is_empty() && next_key.is_empty();
-    let stored = objects.put(objects.topology().metadata_policy, None, |put| {
+    let fill = |put: &mut Put| {
         put.write(&CHECKPOINT.seal_with(|record| {
             cipher.seal(Purpose::Checkpoint, &context(put.id()), record, |record| {
                 encode_into(record, &next_key);
                 record.extend_from_slice(&rows[if is_whole_lap { changed_bytes } else { 0 }..]);
             })
         }))
-    });
-    let object = stored.map_err(MetaError::Checkpoint)?;
-    Ok(Written { stamp: Stamp { checkpoint: Some(object.info), next_key }, object })
+    };
+    let object = objects.put_checkpoint(fill).map_err(MetaError::Checkpoint)?;
+    let copy = (objects.topology().checkpoint_scheme().copies > 1).then(|| objects.put_checkpoint(fill));
+    // On full devices one copy has to do, as this checkpoint may be what frees them.
+    let copy =
+        copy.and_then(|copy| copy.inspect_err(|error| log::warn!("a checkpoint has no copy: {error}")).ok());
+    Ok(Written { stamp: Stamp { checkpoint: Some(object.info), next_key }, object, copy })
 }
 
 /// Where the checkpoint after the root's newest goes on copying keys.
 pub fn next_key_after(objects: &ObjectStore, root: &Root) -> Result<Vec<u8>, MetaError> {
     let Some(newest) = root.checkpoints[root.lap_start..].last() else { return Ok(Vec::new()) };
-    Ok(parse(&read(objects, &root.cipher, newest)?)?.0.to_vec())
+    Ok(parse(&read(objects, root, newest)?)?.0.to_vec())
 }
 
-/// Leaves out each row that a later stretch settles, which is about half of them.
+/// Fails unless an index could be rebuilt. Until that is known, the old one may be all that there is.
+pub fn check_readable(objects: &ObjectStore, root: &Root) -> Result<(), MetaError> {
+    root.checkpoints.iter().try_for_each(|checkpoint| read(objects, root, checkpoint).map(drop))
+}
+
+/// Discards what is in the file. Leaves out each row that a later stretch settles, which is about half of them.
 pub fn rebuild_index(
     objects: &ObjectStore,
     root: &Root,
     file: &Arc<dyn IndexFile>,
 ) -> Result<(Index, Stamp), MetaError> {
-    // First, so that a failure does not leave a doubted index for the next mount.
     let index = Index::create(file)?;
     let stamp =
         Stamp { checkpoint: root.checkpoints.last().copied(), next_key: next_key_after(objects, root)? };
     let mut update = index.update()?;
     for (number, checkpoint) in root.checkpoints.iter().enumerate() {
-        let payload = read(objects, &root.cipher, checkpoint)?;
+        let payload = read(objects, root, checkpoint)?;
         let (next_key, rows) = parse(&payload)?;
         let is_settled_later = |key: &[u8]| {
             let (lies_ahead, is_in_unfinished_lap) =
@@ -120,7 +135,7 @@ pub fn rebuild_index(
             decode_changes(rows).filter(|change| change.is_none_or(|(key, _)| !is_settled_later(key)));
         update.apply(needed.map(|change| change.ok_or_else(|| DAMAGED.into())))?;
     }
-    update.commit(&stamp)?;
+    update.commit(&stamp, &Stamp::default())?;
     Ok((index, stamp))
 }
 
@@ -134,7 +149,18 @@ fn context(object: ObjectId) -> Vec<u8> {
     object.to_string().into_bytes()
 }
 
-fn read(objects: &ObjectStore, cipher: &Cipher, checkpoint: &ObjectInfo) -> Result<Vec<u8>, MetaError> {
+fn read(objects: &ObjectStore, root: &Root, checkpoint: &ObjectInfo) -> Result<Vec<u8>, MetaError> {
+    read_object(objects, &root.cipher, checkpoint).or_else(|error| {
+        let copy = root.checkpoint_copies.get(&checkpoint.id).ok_or(error)?;
+        read_object(objects, &root.cipher, copy)
+    })
+}
+
+fn read_object(
+    objects: &ObjectStore,
+    cipher: &Cipher,
+    checkpoint: &ObjectInfo,
+) -> Result<Vec<u8>, MetaError> {
     let open = |record: Vec<u8>| {
         let mut sealed = CHECKPOINT.payload(&record)?.0.to_vec();
         drop(record);

@@ -22,6 +22,8 @@ const CACHE_BYTES: usize = 48 << 20;
 type Bytes = &'static [u8];
 const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
 const STAMP: TableDefinition<(), Bytes> = TableDefinition::new("stamp");
+/// The stamp that the last update went on from. Until a root names that update, it names this.
+const BASE: TableDefinition<(), Bytes> = TableDefinition::new("base");
 const STAMP_FORMAT: Format = Format { name: "index", magic: *b"ECFSINDX", version: 1 };
 
 /// Says which state the index holds.
@@ -69,6 +71,11 @@ impl Index {
         };
         // redb trusts its pages, and one from an older state of the file passes their checksum.
         catch_unwind(AssertUnwindSafe(open)).ok()?
+    }
+
+    pub fn base(&self) -> Option<Stamp> {
+        let table = self.database.begin_read().ok()?.open_table(BASE).ok()?;
+        STAMP_FORMAT.open(table.get(()).ok()??.value()).ok()
     }
 
     /// Starts afresh. It is of no use until an update has been committed.
@@ -132,11 +139,12 @@ impl IndexUpdate<'_> {
         Ok(())
     }
 
-    pub fn commit(self, stamp: &Stamp) -> Result<(), MetaError> {
+    pub fn commit(self, stamp: &Stamp, base: &Stamp) -> Result<(), MetaError> {
         checked(self.doubted, self.transaction.open_table(ROWS))?;
-        let mut table = checked(self.doubted, self.transaction.open_table(STAMP))?;
-        checked(self.doubted, table.insert((), &STAMP_FORMAT.seal(stamp)[..]))?;
-        drop(table);
+        for (table, stamp) in [(STAMP, stamp), (BASE, base)] {
+            let mut table = checked(self.doubted, self.transaction.open_table(table))?;
+            checked(self.doubted, table.insert((), &STAMP_FORMAT.seal(stamp)[..]))?;
+        }
         checked(self.doubted, self.transaction.commit())
     }
 }

@@ -22,6 +22,8 @@ pub trait IndexFile: Send + Sync + std::fmt::Debug {
     fn read(&self, position: u64, out: &mut [u8]) -> io::Result<()>;
     fn write(&self, position: u64, bytes: &[u8]) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+    /// The free bytes on its disk.
+    fn room(&self) -> io::Result<u64>;
 }
 
 impl IndexFile for File {
@@ -43,6 +45,11 @@ impl IndexFile for File {
 
     fn sync(&self) -> io::Result<()> {
         self.sync_data()
+    }
+
+    fn room(&self) -> io::Result<u64> {
+        let volume = rustix::fs::fstatvfs(self)?;
+        Ok(volume.f_bavail.saturating_mul(volume.f_frsize))
     }
 }
 

@@ -11,7 +11,7 @@ use super::MetaError;
 use super::changes::{Changes, decode_changes, encode_change};
 use super::root::{Root, Version};
 use crate::cipher::{Cipher, Purpose};
-use crate::device::{DeviceError, JOURNAL_DIRECTORY, Medium};
+use crate::device::{Device, DeviceError, JOURNAL_DIRECTORY, Medium};
 use crate::format::v1::BatchHeader;
 use crate::format::{Format, FormatError, encode_into};
 use crate::ids::DeviceId;
@@ -86,6 +86,10 @@ impl Journal {
         self.copies.iter().map(|(device, _)| *device).collect()
     }
 
+    pub fn length(&self) -> u64 {
+        self.length as u64
+    }
+
     /// What it would cost to replay, in bytes.
     pub fn weight(&self) -> usize {
         let is_in_a_bucket = self.copies.iter().any(|(_, copy)| copy.bay.medium == Medium::Bucket);
@@ -125,6 +129,22 @@ impl Journal {
         }
         round.finish().into_iter().try_for_each(|(_, outcome)| outcome).map_err(MetaError::JournalWrite)?;
         Ok(self)
+    }
+}
+
+/// Whether a device has a journal, with at least so many bytes where that can be told without reading it.
+pub fn is_on(device: &dyn Device, journal: Version, bytes: u64) -> Result<bool, DeviceError> {
+    let names = match device.list(JOURNAL_DIRECTORY) {
+        Err(DeviceError::NotFound) => Vec::new(),
+        names => names?,
+    };
+    if !names.iter().any(|name| version_named(name) == Some(journal)) {
+        return Ok(false);
+    }
+    match device.size(&path_of(journal)) {
+        // In a bucket it is a key for each batch.
+        Err(DeviceError::NotFound) => Ok(true),
+        size => Ok(size? >= bytes),
     }
 }
 

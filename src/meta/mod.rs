@@ -39,7 +39,9 @@ pub enum MetaError {
     NoRoot,
     #[error("{accepted} devices accepted the root record, and {needed} must: {cause}")]
     NoMajority { accepted: usize, needed: usize, cause: publish::Refusal },
-    #[error("the devices hold more than one history of the pool, and it is unclear which is meant")]
+    #[error(
+        "the devices hold more than one history of the pool, and it is unclear which is meant\n  `ecfs recover` shows each, and takes your choice."
+    )]
     Disputed,
     #[error("cannot write the journal: {0}")]
     JournalWrite(crate::device::DeviceError),
@@ -149,6 +151,14 @@ pub trait MetaStore: Send + Sync {
     }
     /// Restores the store's own redundancy after devices have come or gone.
     fn heal(&self) -> Result<(), MetaError>;
+    /// Looks whether the records outside objects are still on their devices, for `margin` and `heal` to know.
+    fn verify_records(&self) {}
+
+    /// Whether it is using memory in the place of a local disk that is full.
+    fn lacks_local_space(&self) -> bool {
+        false
+    }
+
     /// Reads the records outside objects and, if it may, writes them again. Returns each device on
     /// which one was damaged, now or at recovery, with the record's name.
     fn scrub(&self) -> Result<Vec<(DeviceId, &'static str)>, MetaError>;

@@ -26,6 +26,10 @@ pub struct Roots {
     pub set_aside: Vec<DeviceId>,
     /// It is unclear which history is the pool's, so `newest` is only a guess.
     pub is_disputed: bool,
+    /// It would have a majority, but for devices that the pool is known to have gone on without.
+    pub is_abandoned: bool,
+    /// The owner gives up whatever the journal had beyond what can be read of it.
+    pub(super) accepts_lost_journal: bool,
     /// The id of this process, should it become the writer.
     pub(super) writer: u64,
     history: History,
@@ -78,7 +82,7 @@ impl Roots {
         let is_encrypted = histories.first()?.head.wrapped_key.is_some();
         let is_alike = |position: &usize| histories[*position].head.wrapped_key.is_some() == is_encrypted;
         let winner = History::undisputed(&histories).filter(is_alike);
-        let history = histories.into_iter().nth(winner.unwrap_or(0))?;
+        let history = histories.get(winner.unwrap_or(0))?.vouched_for(&records);
         Some(Self { is_disputed: winner.is_none(), ..Self::of(history, records) })
     }
 
@@ -99,7 +103,38 @@ impl Roots {
             }
         }
         let writer = Lineage::draw_writer();
-        Self { newest, holders, damaged, set_aside, is_disputed: false, writer, history, records }
+        Self {
+            newest,
+            holders,
+            damaged,
+            set_aside,
+            is_disputed: false,
+            is_abandoned: false,
+            accepts_lost_journal: false,
+            writer,
+            history,
+            records,
+        }
+    }
+
+    /// For each history, the newest first: the devices that are in no other. One from before the fork is in both.
+    pub fn histories(&self) -> Vec<Vec<DeviceId>> {
+        let histories = History::all_in(&self.records);
+        let is_own = |device: &DeviceId| {
+            histories.iter().filter(|history| history.devices.contains(device)).count() == 1
+                && self.records.iter().any(|(other, held)| other == device && held.best_root().is_some())
+        };
+        histories.iter().map(|history| history.devices.iter().copied().filter(is_own).collect()).collect()
+    }
+
+    /// Takes the owner's word that the pool is the history which this device is from. `None` unless it
+    /// is from exactly one.
+    pub fn keeping(&self, device: DeviceId) -> Option<Self> {
+        let position = self.histories().iter().position(|own| own.contains(&device))?;
+        let history = History::all_in(&self.records).get(position)?.vouched_for(&self.records);
+        let mut roots = Self::of(history, self.records.clone());
+        roots.newest.cipher = self.newest.cipher.clone();
+        Some(roots)
     }
 
     /// Takes out the data key, and elects again among the records that were written with it.
@@ -141,6 +176,29 @@ impl Roots {
     /// Whether no device that is away can hold a later version that was acknowledged.
     pub fn is_certain(&self) -> bool {
         !self.is_disputed && self.history.is_certain()
+    }
+
+    /// Takes the vote from devices that the pool is known to have gone on without.
+    pub fn discount(&mut self, given_up: &[DeviceId]) {
+        let was_certain = self.is_certain();
+        self.history.voters.retain(|device| !given_up.contains(device));
+        self.history.damaged.retain(|device| !given_up.contains(device));
+        self.is_abandoned = was_certain && !self.is_certain();
+    }
+
+    /// The members that gave no record of this history: those that are away, and those set aside.
+    pub fn absent(&self) -> Vec<DeviceId> {
+        let members = self.newest.topology.devices.iter().map(|device| device.id);
+        members.filter(|device| !self.history.devices.contains(device)).collect()
+    }
+
+    /// Takes the owner's word to go on from the newest state that can be read, though there may have been a later one.
+    pub fn accept_loss(&mut self) {
+        self.accepts_lost_journal = true;
+        if !self.is_certain() {
+            self.history.voters.append(&mut self.history.damaged);
+            self.skip_epochs(0);
+        }
     }
 
     /// Takes the operator's word that these devices will not come back.

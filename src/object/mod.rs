@@ -25,6 +25,7 @@ mod reputation;
 mod round;
 mod space;
 mod stored;
+mod sturdy;
 mod topology;
 mod whole;
 

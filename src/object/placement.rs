@@ -38,7 +38,7 @@ impl ObjectStore {
         scheme: Scheme,
         usable: &[DeviceId],
     ) -> Vec<Option<Choice>> {
-        let primaries = &policy.ring.primaries(partition)[..scheme.width()];
+        let primaries = policy.ring.primaries(partition);
         let mut chosen: Vec<Option<Choice>> = vec![None; scheme.width()];
         for scruples in [2, 1, 0] {
             let fits = |bay: &Bay| {
@@ -50,7 +50,7 @@ impl ObjectStore {
             };
             let taken =
                 |chosen: &[Option<Choice>]| chosen.iter().flatten().map(|(id, _)| *id).collect::<Vec<_>>();
-            for (index, &primary) in primaries.iter().enumerate() {
+            for (index, &primary) in primaries.iter().enumerate().take(scheme.width()) {
                 if chosen[index].is_none() && !taken(&chosen).contains(&primary) {
                     let bay = self.devices.online_bay_of(primary).filter(|bay| fits(bay));
                     chosen[index] = bay.map(|bay| (primary, bay.clone()));

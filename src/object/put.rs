@@ -6,7 +6,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::{Appender, Devices, Encoder, ObjectError, ObjectStore, Pin, Policy, QueuedFile, Round};
+use super::{
+    Appender, Devices, Encoder, ObjectError, ObjectStore, Pin, Policy, QueuedFile, Round, Topology, sturdy,
+};
 use crate::archive::{ArchiveName, Footer, Layout, Mark, ObjectInfo};
 use crate::device::DeviceError;
 use crate::ids::{DeviceId, ObjectId, PolicyId};
@@ -18,6 +20,7 @@ const ATTEMPTS: usize = 4;
 pub struct Put {
     store: Arc<ObjectStore>,
     pin: Pin,
+    content: Content,
     info: ObjectInfo,
     encoder: Encoder,
     /// Bytes that do not fill a segment yet.
@@ -30,6 +33,22 @@ pub struct Put {
     last_error: DeviceError,
     /// The devices that had no room, in this attempt or an earlier one.
     full: Vec<DeviceId>,
+}
+
+/// What an object holds, which decides its policy and its layout.
+#[derive(Clone, Copy)]
+enum Content {
+    Data(PolicyId),
+    Checkpoint,
+}
+
+impl Content {
+    fn encoding_in(self, topology: &Topology) -> Result<(&Policy, Layout), ObjectError> {
+        match self {
+            Self::Data(policy) => topology.policy(policy).map(|policy| (policy, policy.layout)),
+            Self::Checkpoint => Ok((topology.metadata_policy(), topology.checkpoint_scheme().layout)),
+        }
+    }
 }
 
 struct Target {
@@ -48,19 +67,19 @@ pub struct Stored {
 impl ObjectStore {
     /// Starts a new object, with a narrower scheme if too few devices are online for the policy's.
     pub fn start_put(self: &Arc<Self>, policy: PolicyId) -> Result<Put, ObjectError> {
-        self.start_put_without(policy, Vec::new())
+        self.start_put_without(Content::Data(policy), Vec::new())
     }
 
     fn start_put_without(
         self: &Arc<Self>,
-        policy: PolicyId,
+        content: Content,
         full: Vec<DeviceId>,
     ) -> Result<Put, ObjectError> {
         self.devices.check_write_quorum()?;
         // Pinned first: a put that still uses a draining device is then one that can be waited for.
         let (pin, topology) = (self.pin_new_id(), self.topology());
-        let policy = topology.policy(policy)?;
-        let (layout, usable) = self.fit(policy, &full)?;
+        let (policy, wanted) = content.encoding_in(&topology)?;
+        let (layout, usable) = self.fit(policy, wanted, &full)?;
         let (object, partition) = (pin.object, policy.ring.partition_of(pin.object));
         let targets =
             (0..).zip(self.place(policy, partition, layout.scheme, &usable)).map(|(index, choice)| {
@@ -74,6 +93,7 @@ impl ObjectStore {
             targets,
             store: self.clone(),
             pin,
+            content,
             info: ObjectInfo { id: object, policy: policy.id, layout, length: 0, checksum: [0; 16] },
             encoder: Encoder::new(self, object, layout),
             in_flight: VecDeque::new(),
@@ -84,7 +104,12 @@ impl ObjectStore {
     }
 
     /// The layout that a put could have now, and the devices that it could use.
-    fn fit(&self, policy: &Policy, full: &[DeviceId]) -> Result<(Layout, Vec<DeviceId>), ObjectError> {
+    fn fit(
+        &self,
+        policy: &Policy,
+        wanted: Layout,
+        full: &[DeviceId],
+    ) -> Result<(Layout, Vec<DeviceId>), ObjectError> {
         let mut usable: Vec<_> = self.takers().into_iter().map(|(device, _)| device).collect();
         usable.retain(|device| !full.contains(device));
         // Data that was accepted must be stored, even outside its policy's devices. Repair takes it home.
@@ -93,9 +118,9 @@ impl ObjectStore {
         }
         // A full device will not be given its archive later, so the parity must fit the others.
         let online = usable.len();
-        let layout = match full.is_empty() || policy.layout.duplicates_make_up_for(online) {
-            true => policy.layout.fitted_to(online).ok_or(ObjectError::TooFewDevices { online, needed: 2 }),
-            false => (policy.layout.narrowed_to(online))
+        let layout = match full.is_empty() || wanted.duplicates_make_up_for(online) {
+            true => wanted.fitted_to(online).ok_or(ObjectError::TooFewDevices { online, needed: 2 }),
+            false => sturdy::narrowed(wanted, policy.layout, online)
                 .ok_or(ObjectError::NoQuorum { stored: 0, cause: DeviceError::Full }),
         };
         Ok((layout?, usable))
@@ -106,13 +131,27 @@ impl ObjectStore {
     pub fn put(
         self: &Arc<Self>,
         policy: PolicyId,
+        started: Option<Put>,
+        fill: impl FnMut(&mut Put),
+    ) -> Result<Stored, ObjectError> {
+        self.put_content(Content::Data(policy), started, fill)
+    }
+
+    /// Like `put`, for one copy of a checkpoint.
+    pub fn put_checkpoint(self: &Arc<Self>, fill: impl FnMut(&mut Put)) -> Result<Stored, ObjectError> {
+        self.put_content(Content::Checkpoint, None, fill)
+    }
+
+    fn put_content(
+        self: &Arc<Self>,
+        content: Content,
         mut started: Option<Put>,
         mut fill: impl FnMut(&mut Put),
     ) -> Result<Stored, ObjectError> {
         let mut full = Vec::new();
         let mut attempts_left = ATTEMPTS;
         loop {
-            let mut put = started.take().map_or_else(|| self.start_put_without(policy, full), Ok)?;
+            let mut put = started.take().map_or_else(|| self.start_put_without(content, full), Ok)?;
             fill(&mut put);
             attempts_left -= 1;
             let error = match put.commit(attempts_left > 0) {
@@ -245,7 +284,8 @@ impl Put {
         }
         committed?;
         let topology = self.store.topology();
-        let attainable = self.store.fit(topology.policy(self.info.policy)?, &self.full);
+        let (policy, wanted) = self.content.encoding_in(&topology)?;
+        let attainable = self.store.fit(policy, wanted, &self.full);
         let attainable = attainable.map_or(0, |(layout, usable)| layout.scheme.width().min(usable.len()));
         let may_lack = self.full.is_empty() || self.info.layout.duplicates_make_up_for(attainable);
         let needed = if may_lack { attainable } else { attainable.max(self.targets.len()) };

@@ -196,7 +196,7 @@ impl Room {
 /// What a byte of the checkpoints takes on all devices together.
 fn raw_checkpoint_cost(topology: &Topology) -> f64 {
     const SAMPLE_BYTES: u64 = 1 << 20;
-    topology.metadata_policy().layout.raw_bytes(SAMPLE_BYTES) as f64 / SAMPLE_BYTES as f64
+    topology.checkpoint_raw_bytes(SAMPLE_BYTES) as f64 / SAMPLE_BYTES as f64
 }
 
 /// A device gets checkpoints by its weight, or an even share where small devices cannot be left out.

@@ -80,6 +80,8 @@ pub enum PoolError {
     #[error(transparent)]
     Snapshot(#[from] super::snapshots::SnapshotError),
     #[error(transparent)]
+    Recover(#[from] super::choice::RecoverError),
+    #[error(transparent)]
     Upgrade(#[from] super::upgrade::UpgradeError),
     #[error(transparent)]
     Key(#[from] super::key::KeyError),

@@ -40,6 +40,8 @@ pub struct PoolFile {
     pub on_health_change: Vec<String>,
     /// Paths are absolute.
     pub locations: Vec<String>,
+    /// The ids of devices that were declared lost.
+    pub lost_devices: Vec<u16>,
 }
 
 #[derive(Deserialize)]
@@ -73,6 +75,8 @@ struct Contents {
     #[serde(default, deserialize_with = "command")]
     on_health_change: Vec<String>,
     devices: Vec<String>,
+    #[serde(default)]
+    lost_devices: Vec<u16>,
 }
 
 fn duration<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Duration>, D::Error> {
@@ -184,6 +188,7 @@ impl PoolFile {
             locations: contents.devices.iter().map(absolute).collect::<Result<_, _>>()?,
             name: contents.name.unwrap_or_else(|| Self::name_from(&path)),
             id: contents.id,
+            lost_devices: contents.lost_devices,
             scheme: contents.scheme,
             is_encrypted: contents.encrypted || contents.key_file.is_some(),
             key_file: contents.key_file.map(|file| location_in(&path, &file)),

@@ -85,3 +85,11 @@ pub fn unreadable(cause: MetaError, name: &str, devices: &Devices, device_count:
         },
     }
 }
+
+/// Adds the command that leads out, to an error of `unreadable`.
+pub fn advised(mut error: PoolError, file: &PoolFile) -> PoolError {
+    if let PoolError::Unreadable { cause, status } = &mut error {
+        status.advise_on_unreadable(cause, &file.path.to_string_lossy());
+    }
+    error
+}

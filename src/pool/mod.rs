@@ -1,6 +1,7 @@
 //! A pool as a whole: its file, how it is made and opened, its reports and its background threads.
 
 mod changing;
+mod choice;
 mod create;
 mod engine;
 mod error;
@@ -9,6 +10,7 @@ mod extract;
 mod file;
 mod file_edits;
 mod found;
+mod given_up;
 mod healing;
 mod import;
 mod jobs;
@@ -18,6 +20,7 @@ mod locate;
 mod locations;
 mod open;
 mod policies;
+mod recover;
 mod shared;
 mod snapshots;
 mod state;
@@ -34,6 +37,7 @@ use crate::fs::Filesystem;
 use crate::meta::DatabaseAddress;
 
 pub use changing::{Change, NewDevice, Preview};
+pub use choice::{Choice, RecoverError};
 pub use create::{NewPool, create};
 pub use engine::{Engine, check_database, migrate_meta};
 pub use error::PoolError;
@@ -52,9 +56,10 @@ pub use locations::{
 };
 pub use open::Access;
 pub use policies::{NewPolicy, SwiftPolicy, read_swift_conf};
+pub use recover::{Contents, Diagnosis, HistoryReport, diagnose, find_device, recover};
 pub use snapshots::SnapshotChange;
 pub use state::StateDirectory;
-pub use status::{DeviceStatus, Health, PolicyStatus, Status};
+pub use status::{DeviceStatus, Health, PolicyStatus, Status, quoted};
 pub use upgrade::upgrade;
 pub use workers::Workers;
 #[cfg(any(test, fuzzing))]
@@ -91,6 +96,8 @@ struct Local {
 #[derive(Clone, Copy, PartialEq)]
 enum Doubt {
     Minority,
+    /// Its devices were declared lost.
+    Abandoned,
     LostJournal,
 }
 

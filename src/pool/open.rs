@@ -3,11 +3,12 @@
 //! A pool is writable only with a majority of its root records and a whole journal. With less it
 //! opens read-only, and says that it may not be the newest state.
 
+use std::fs::File;
 use std::sync::Arc;
 
-use super::changing::ChangeError;
-use super::found::{Found, unreadable};
-use super::{Doubt, Local, Pool, PoolError, PoolFile, StateDirectory};
+use super::choice::Choice;
+use super::found::{Found, advised, unreadable};
+use super::{Doubt, Local, Pool, PoolError, PoolFile, StateDirectory, given_up};
 use crate::device::Medium;
 use crate::device::node::Scope;
 use crate::fs::{Filesystem, FsError};
@@ -25,17 +26,21 @@ pub enum Access {
 
 impl Pool {
     pub fn open(file: &PoolFile, access: Access) -> Result<Self, PoolError> {
-        Self::open_with(file, access, &[], false)
+        Self::open_with(file, access, &Choice::default(), false)
     }
 
     /// Opens for writing a pool that has a majority only if these absent devices leave it for good.
     pub fn open_without(file: &PoolFile, lost: &[DeviceId]) -> Result<Self, PoolError> {
-        Self::open_with(file, Access::Write, lost, false)
+        Self::open_choosing(file, &Choice { lost: lost.into(), ..Choice::default() })
+    }
+
+    pub(super) fn open_choosing(file: &PoolFile, choice: &Choice) -> Result<Self, PoolError> {
+        Self::open_with(file, Access::Write, choice, false)
     }
 
     /// For writing, with no other mount on the devices.
     pub(super) fn open_alone(file: &PoolFile) -> Result<Self, PoolError> {
-        Self::open_with(file, Access::Write, &[], true)
+        Self::open_with(file, Access::Write, &Choice::default(), true)
     }
 
     /// Gives up the database, and goes on from the newest checkpoint with the embedded engine.
@@ -44,7 +49,7 @@ impl Pool {
         if found.roots.newest.database.is_some() {
             found.roots.skip_epochs(found.devices.inventory.last_epoch());
         }
-        Self::of_found(file, found, None, Access::Write, &[])
+        Self::of_found(file, found, None, Access::Write, &Choice::default())
     }
 
     pub fn lacks_majority(&self) -> bool {
@@ -57,6 +62,11 @@ impl Pool {
         let _healer = self.take_over_healing();
         self.migrations.await_commands();
         self.fs.release_all();
+        if !self.fs.is_shared()
+            && let Err(error) = super::healing::rewrite_lost_checkpoints(self)
+        {
+            log::warn!("{error}");
+        }
         let closed = self.fs.close();
         if self.fs.is_writable() {
             self.save_record();
@@ -68,7 +78,7 @@ impl Pool {
     fn open_with(
         file: &PoolFile,
         access: Access,
-        lost: &[DeviceId],
+        choice: &Choice,
         is_alone: bool,
     ) -> Result<Self, PoolError> {
         let is_shared = file.meta.is_some() && !is_alone;
@@ -83,7 +93,7 @@ impl Pool {
             found = Found::at(file, access, Scope::Device)?;
         }
         let database = found.roots.newest.database;
-        Self::of_found(file, found, database, access, lost)
+        Self::of_found(file, found, database, access, choice)
     }
 
     fn of_found(
@@ -91,37 +101,57 @@ impl Pool {
         found: Found,
         database: Option<u64>,
         access: Access,
-        lost: &[DeviceId],
+        choice: &Choice,
     ) -> Result<Self, PoolError> {
-        let Found { devices, mut roots, connections, index, holder } = found;
-        if let Some(present) = lost.iter().find(|device| devices.bay_of(**device).is_some()) {
-            return Err(ChangeError::NotLost(*present).into());
-        }
+        let Found { devices, roots, connections, index, holder } = found;
+        let state = StateDirectory::of(file.id)?;
+        let mut given_up = given_up::read(file, &state);
+        let (roots, lost) = choice.apply(roots, &devices, &given_up)?;
         devices.set_region(&own_region(file, &devices, &roots.newest.topology));
         let index = Arc::new(index);
         let mut pool = if database.is_some() {
             if roots.is_disputed {
-                return Err(unreadable(MetaError::Disputed, &file.name, &devices, 0));
+                return Err(advised(unreadable(MetaError::Disputed, &file.name, &devices, 0), file));
             }
             let refusal = roots.newest.features.check_writable().err().filter(|_| access == Access::Write);
             refusal.iter().for_each(|cause| log::warn!("opening the pool read-only: {cause}"));
             let access = if refusal.is_some() { Access::Read } else { access };
             roots.guard(&devices, false);
-            Self::join_others(file, (&devices, &roots), holder, access, lost)?
+            Self::join_others(file, (&devices, &roots), holder, access, &lost)?
         } else {
-            if !lost.is_empty() {
-                roots.declare_lost(lost);
-            }
-            Self::assemble(devices, roots, index.clone(), access, file.cache_bytes as usize)?
+            let assembled = Self::assemble(devices, roots, index.clone(), access, file.cache_bytes as usize);
+            assembled.map_err(|error| advised(error, file))?
         };
+        if pool.fs.is_writable() && (choice.keep.is_some() || !lost.is_empty()) {
+            let members = pool.fs.objects.topology();
+            given_up.retain(|device| !members.has(*device));
+            given_up.extend(lost);
+            given_up::write(&state, &given_up);
+        }
         pool.healing.settings = file.healing;
-        let (state, database) = (StateDirectory::of(file.id)?, file.meta.clone().zip(database));
+        let database = file.meta.clone().zip(database);
         pool.local = Some(Local { file: file.path.clone(), state, connections, database, _lock: index });
         pool.load_record();
         // Hosts that share a pool may know a node by different addresses, so there only `repair` does this.
         if !pool.fs.is_shared() {
             pool.record_node_locations();
         }
+        Ok(pool)
+    }
+
+    /// Reads the elected history from the devices alone, into `scratch` if the index is to be spared.
+    pub(super) fn of_found_as_it_is(
+        file: &PoolFile,
+        found: Found,
+        scratch: Option<Arc<File>>,
+    ) -> Result<Self, PoolError> {
+        let Found { devices, roots, connections, index, .. } = found;
+        let (index, state) = (Arc::new(index), StateDirectory::of(file.id)?);
+        let used = scratch.unwrap_or(index.clone());
+        let mut pool = Self::assemble(devices, roots, used, Access::Read, file.cache_bytes as usize)?;
+        pool.local =
+            Some(Local { file: file.path.clone(), state, connections, database: None, _lock: index });
+        pool.load_record();
         Ok(pool)
     }
 
@@ -166,6 +196,7 @@ impl Pool {
         let readable = open(false)?;
         let doubt = match meta.check_complete() {
             Err(_) => Some(Doubt::LostJournal),
+            Ok(()) if roots.is_abandoned => Some(Doubt::Abandoned),
             Ok(()) => (!roots.is_certain()).then_some(Doubt::Minority),
         };
         if !wants_to_write || doubt.is_some() {

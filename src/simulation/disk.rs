@@ -24,6 +24,8 @@ pub struct File {
     unsynced: Vec<(usize, Vec<u8>)>,
     /// Bits that read wrong, by byte position.
     pub flipped: Vec<(usize, u8)>,
+    /// The numbers of the 4 KiB sectors that give an error when they are read.
+    pub bad_sectors: Vec<usize>,
 }
 
 /// Changes to one directory that a power cut keeps or loses together.

@@ -50,6 +50,8 @@ pub struct Drive {
     pub disk: Disk,
     pub fault: Option<Fault>,
     pub capacity_bytes: u64,
+    /// Reads that have met a bad sector.
+    pub failed_reads: u64,
     /// Grows when it is unplugged, which ends its connections.
     plug: u64,
 }
@@ -58,6 +60,8 @@ pub struct Drive {
 pub struct Machine {
     pub drives: Vec<Drive>,
     pub index: File,
+    /// The disk of the state directory has no room.
+    pub is_index_full: bool,
     pub random: Rng,
     pub elapsed: Duration,
     pub clock_offset_seconds: i64,
@@ -101,7 +105,10 @@ impl Drive {
     }
 
     pub fn flip_a_bit(&mut self, random: &mut Rng) {
-        let names = self.disk.names.iter().filter(|(path, _)| !LABEL_PATHS[1..].contains(&path.as_str()));
+        let names =
+            self.disk.names.iter().filter(|(path, _)| {
+                !LABEL_PATHS[1..].contains(&path.as_str()) && !path.starts_with("reserve/")
+            });
         let files: Vec<_> = names
             .filter_map(|(_, node)| if let Node::File(number) = node { Some(*number) } else { None })
             .collect();
@@ -137,10 +144,17 @@ impl World {
         features: Features,
         workers_for_each_device: usize,
     ) -> Self {
-        let drive = |&capacity_bytes| Drive { disk: Disk::default(), fault: None, capacity_bytes, plug: 0 };
+        let drive = |&capacity_bytes| Drive {
+            disk: Disk::default(),
+            fault: None,
+            capacity_bytes,
+            failed_reads: 0,
+            plug: 0,
+        };
         let machine = Machine {
             drives: capacities.iter().chain(&capacities[..SPARE_DRIVES]).map(drive).collect(),
             index: File::default(),
+            is_index_full: false,
             random: Rng::with_seed(seed),
             elapsed: Duration::ZERO,
             clock_offset_seconds: 1_000_000,
@@ -263,7 +277,15 @@ impl Device for Connection {
     }
 
     fn read(&self, path: &str, position: u64, length: usize) -> Result<Vec<u8>, DeviceError> {
-        self.run(Request::Read, |drive, _| Ok(drive.disk.file(path)?.read(position as usize, length)))
+        self.run(Request::Read, |drive, _| {
+            let (file, start) = (drive.disk.file(path)?, position as usize);
+            let sectors = start / 4096..(start + length).div_ceil(4096);
+            if file.bad_sectors.iter().any(|sector| sectors.contains(sector)) {
+                drive.failed_reads += 1;
+                return Err(broken());
+            }
+            Ok(file.read(start, length))
+        })
     }
 
     fn size(&self, path: &str) -> Result<u64, DeviceError> {
@@ -372,6 +394,9 @@ impl IndexFile for World {
     }
 
     fn write(&self, position: u64, bytes: &[u8]) -> io::Result<()> {
+        if self.room()? == 0 {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
         self.on_index(|file| {
             file.flipped.retain(|(at, _)| !(position..position + bytes.len() as u64).contains(&(*at as u64)));
             file.write(position as usize, bytes);
@@ -380,5 +405,9 @@ impl IndexFile for World {
 
     fn sync(&self) -> io::Result<()> {
         self.on_index(File::sync)
+    }
+
+    fn room(&self) -> io::Result<u64> {
+        Ok(if self.machine().is_index_full { 0 } else { u64::MAX })
     }
 }

@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use super::records::{Expected, Missing};
 use super::{Embedded, Indexing};
 use crate::cipher::WrappedKey;
 use crate::ids::{DeviceId, ObjectId};
@@ -107,6 +108,30 @@ impl Log {
         spare(&self.root_holders).min(journal)
     }
 
+    pub fn expected(&self) -> Expected {
+        Expected {
+            version: self.root.version,
+            root_holders: self.root_holders.clone(),
+            journal_holders: self.journal_holders.clone(),
+            journal_bytes: self.journal.as_ref().map_or(0, Journal::length),
+        }
+    }
+
+    /// What was found missing under an earlier root was removed by this writer.
+    pub fn note_missing(&mut self, version: Version, missing: &Missing) {
+        let damage = name_damage(&missing.roots, &missing.journals);
+        if version != self.root.version || damage.is_empty() {
+            return;
+        }
+        damage.iter().for_each(|(device, what)| log::warn!("device {device} has lost its {what}"));
+        self.damage_seen.retain(|seen| !damage.contains(seen));
+        self.damage_seen.extend(damage);
+        self.root_holders.retain(|device| !missing.roots.contains(device));
+        self.journal_holders.retain(|device| !missing.journals.contains(device));
+        // A new journal comes with a new root, and so mends both.
+        self.journal = None;
+    }
+
     fn check_writer(&self) -> Result<(), MetaError> {
         if self.is_writer { Ok(()) } else { Err(MetaError::ReadOnly) }
     }
@@ -129,7 +154,9 @@ impl Log {
         let root =
             Root { journal_devices: journal.as_ref().map(Journal::devices).unwrap_or_default(), ..root };
         self.journal = None;
-        self.in_doubt.extend(root.checkpoints.last().map(|object| object.id));
+        self.in_doubt.extend(root.objects().iter().map(|object| object.id));
+        self.in_doubt.sort_unstable();
+        self.in_doubt.dedup();
         self.arrivals_seen = devices.arrivals();
         let published = root.publish(devices, &self.root.topology);
         self.last_publication_failed = published.is_err();
@@ -238,8 +265,7 @@ impl Embedded {
     }
 
     pub(super) fn write_checkpoint(&self, indexing: &mut Indexing) -> Result<(), MetaError> {
-        let index =
-            indexing.index.as_ref().ok_or_else(|| MetaError::Index("it could not be rebuilt".into()))?;
+        let index = indexing.index()?;
         let frozen = {
             let log = self.log.lock();
             log.check_writer()?;
@@ -247,13 +273,12 @@ impl Embedded {
             Arc::make_mut(&mut state.frozen).absorb(std::mem::take(&mut state.journaled));
             state.frozen.clone()
         };
-        let from_key = &indexing.stamp.next_key;
         let written = checkpoint::write(
             &self.objects,
             &self.cipher,
             index,
             &frozen,
-            from_key,
+            &indexing.stamp,
             self.journal_limit_bytes / 8,
         )?;
         let reader = index.reader()?;

@@ -4,43 +4,43 @@
 //! Locks are taken in the order `indexing`, `log`, `state`.
 
 mod durable;
+mod indexing;
+mod records;
+mod spill;
 
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
 use super::changes::Changes;
-use super::index::{Index, IndexReader, Stamp};
+use super::index::{Index, IndexReader};
 use super::index_file::IndexFile;
 use super::layers::Layers;
 use super::roots::Roots;
-use super::{Direction, MetaError, MetaStore, Pressure, Transaction, View, Visitor, checkpoint, journal};
+use super::{Direction, MetaError, MetaStore, Pressure, Transaction, View, Visitor, journal};
 use crate::archive::ObjectInfo;
 use crate::cipher::{Cipher, Secret};
 use crate::format::Features;
 use crate::ids::{DeviceId, ObjectId};
 use crate::object::{ObjectStore, Topology};
 use durable::Log;
+use indexing::Indexing;
+use records::RecordWatch;
+use spill::SpillingFile;
 
 const MOST_JOURNAL_BYTES: u64 = 32 << 20;
 
 pub struct Embedded {
     objects: Arc<ObjectStore>,
     cipher: Cipher,
+    index_file: Arc<SpillingFile>,
     indexing: Mutex<Indexing>,
+    record_watch: RecordWatch,
     log: Mutex<Log>,
     state: RwLock<State>,
     /// A checkpoint is due once the journal, or its changes in memory, are this large.
     journal_limit_bytes: usize,
     journal_is_complete: bool,
-}
-
-struct Indexing {
-    file: Arc<dyn IndexFile>,
-    /// `None` when a rebuild has failed.
-    index: Option<Index>,
-    /// That of the root's newest checkpoint. After a failed one the index itself is further on.
-    stamp: Stamp,
 }
 
 #[derive(Default)]
@@ -96,21 +96,15 @@ impl Embedded {
         let root = &roots.newest;
         root.check_unlocked()?;
         let replay = journal::replay(&objects.devices, root)?;
-        let is_current = |(_, stamp): &(Index, Stamp)| stamp.checkpoint.as_ref() == root.checkpoints.last();
-        let reused = Index::open(&file)
-            .filter(is_current)
-            .and_then(|(index, stamp)| Some((index.reader().ok()?, index, stamp)));
-        let (reader, index, stamp) = match reused {
-            Some(reused) => reused,
-            None => {
-                let (index, stamp) = checkpoint::rebuild_index(&objects, root, &file)?;
-                (index.reader()?, index, stamp)
-            }
-        };
+        let index_file = Arc::new(SpillingFile::new(file));
+        let has_journal = replay.is_complete && roots.is_certain() && !root.journal_devices.is_empty();
+        let (indexing, reader) = Indexing::open(&objects, root, &index_file, has_journal)?;
         let checkpoint_bytes = root.checkpoint_bytes();
         Ok(Self {
             cipher: root.cipher.clone(),
-            indexing: Mutex::new(Indexing { file, index: Some(index), stamp }),
+            index_file,
+            indexing: Mutex::new(indexing),
+            record_watch: RecordWatch::default(),
             log: Mutex::new(Log::new(roots, replay.whole_copies, &replay.damaged_copies)),
             state: RwLock::new(State {
                 journaled: replay.changes,
@@ -120,7 +114,7 @@ impl Embedded {
             }),
             journal_limit_bytes: (objects.smallest_reserve() / 8).clamp(32 << 10, MOST_JOURNAL_BYTES)
                 as usize,
-            journal_is_complete: replay.is_complete,
+            journal_is_complete: replay.is_complete || roots.accepts_lost_journal,
             objects,
         })
     }
@@ -147,7 +141,7 @@ impl Embedded {
 
     /// `attempt` returns whether it met a damaged index.
     fn retrying_on_a_new_index(&self, mut attempt: impl FnMut() -> bool) {
-        if attempt() && self.rebuild_doubted_index().inspect_err(|error| log::error!("{error}")).is_ok() {
+        if attempt() && self.rebuild_doubted_index().is_ok() {
             attempt();
         }
     }
@@ -169,14 +163,11 @@ impl Embedded {
         if !self.state.read().index.is_doubted() {
             return Ok(());
         }
-        log::warn!("rebuilding the local index");
-        let root = self.log.lock().root.clone();
+        let (root, mut state) = (self.log.lock().root.clone(), None);
         // Readers wait for the new index rather than fail.
-        let mut state = self.state.write();
-        state.index = IndexReader::default();
-        indexing.index = None;
-        let (index, _) = checkpoint::rebuild_index(&self.objects, &root, &indexing.file)?;
-        state.index = indexing.index.insert(index).reader()?;
+        let stop_reading = || state.insert(self.state.write()).index = IndexReader::default();
+        let reader = indexing.rebuild(&self.objects, &root, stop_reading)?;
+        state.into_iter().for_each(|mut state| state.index = reader.clone());
         Ok(())
     }
 }
@@ -268,8 +259,19 @@ impl MetaStore for Embedded {
     }
 
     fn heal(&self) -> Result<(), MetaError> {
-        let rebuilt = self.rebuild_doubted_index();
+        let caught_up = self.index_file.catch_up().map_err(|error| MetaError::Index(error.to_string()));
+        let rebuilt = self.rebuild_doubted_index().and(caught_up);
         self.heal_log(&mut self.log.lock()).and(rebuilt)
+    }
+
+    fn verify_records(&self) {
+        let expected = self.log.lock().expected();
+        let missing = self.record_watch.find_missing(&self.objects.devices, &expected);
+        self.log.lock().note_missing(expected.version, &missing);
+    }
+
+    fn lacks_local_space(&self) -> bool {
+        self.index_file.has_spilled()
     }
 
     fn scrub(&self) -> Result<Vec<(DeviceId, &'static str)>, MetaError> {
@@ -311,7 +313,7 @@ impl MetaStore for Embedded {
         self.rebuild_doubted_index().unwrap_or_else(|error| log::warn!("{error}"));
         let indexing = self.indexing.lock();
         self.close_log(&mut self.log.lock())?;
-        if let Some(Err(error)) = indexing.index.as_ref().map(Index::close) {
+        if let Ok(Err(error)) = indexing.index().map(Index::close) {
             log::warn!("the next mount has to check the index: {error}");
         }
         Ok(())

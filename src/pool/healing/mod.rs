@@ -3,6 +3,7 @@
 //! One piece of this work runs at a time. The background gives way to a command at once.
 
 mod audit;
+mod metadata;
 mod on_demand;
 mod record;
 mod repair;
@@ -20,11 +21,13 @@ use super::{Pool, PoolError};
 use crate::heal::{Finding, Pace, Patience};
 use crate::ids::DeviceId;
 use crate::plural::counted;
+pub use metadata::rewrite_lost_checkpoints;
 pub use on_demand::{Task, Watcher};
 pub use throttle::Throttle;
 
 /// A device that has changed is listed this often, or less where that takes long.
 const LISTING_INTERVAL: Duration = Duration::from_secs(30);
+const METADATA_INTERVAL: Duration = Duration::from_secs(10);
 const FIRST_RETRY: Duration = Duration::from_secs(5);
 const LONGEST_RETRY: Duration = Duration::from_secs(3600);
 const MOST_FINDINGS: usize = 1000;
@@ -96,6 +99,8 @@ pub(super) struct Healer {
     commits_elsewhere: u64,
     last_saved: Option<(Duration, record::Urgency)>,
     scheduled_audit: Option<RunningJob>,
+    /// When, and how many objects were known to be unreadable then.
+    metadata_mended: Option<(Duration, usize)>,
 }
 
 /// While these stay the same, a pass would find nothing new.
@@ -143,11 +148,26 @@ impl Pool {
             healer.give_way();
             return Ok(());
         };
+        let rewritten = self.mend_metadata_if_due(&mut healer);
         let repaired = self.repair_if_due(&mut healer, &mut |bytes| repair_pace(bytes) && !is_wanted());
         let audited =
             self.audit_if_due(&mut healer.scheduled_audit, &mut |bytes| audit_pace(bytes) && !is_wanted());
         self.save_record_if_due(&mut healer);
-        repaired.and(audited)
+        rewritten.and(repaired).and(audited)
+    }
+
+    /// At once when an object has been found unreadable, and else at intervals.
+    fn mend_metadata_if_due(&self, healer: &mut Healer) -> Result<(), PoolError> {
+        let devices = &self.fs.objects.devices;
+        let (now, unreadable) = (devices.clock().elapsed(), devices.inventory.unreadable_count());
+        if healer
+            .metadata_mended
+            .is_some_and(|(then, known)| now < then + METADATA_INTERVAL && known == unreadable)
+        {
+            return Ok(());
+        }
+        healer.metadata_mended = Some((now, unreadable));
+        metadata::mend_metadata(self)
     }
 
     /// Stops the background, and keeps it and other commands out.

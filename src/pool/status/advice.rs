@@ -27,7 +27,7 @@ fn step(advice: impl Into<String>, words: &[&str]) -> Step {
 }
 
 /// Control characters are spelt out, since a terminal would act on them.
-fn quoted(word: &str) -> String {
+pub fn quoted(word: &str) -> String {
     if [NEW, DESTINATION].contains(&word) {
         return word.into();
     }
@@ -45,6 +45,16 @@ pub fn bring_devices_back() -> Step {
     advice("Bring back the devices that are away, or correct their locations in the pool file.")
 }
 
+pub fn choose_a_history(pool: &str) -> Step {
+    step("To see each history of the pool that the devices hold, and choose one:", &["recover", pool])
+}
+
+pub fn mend_the_index() -> Step {
+    advice(
+        "Make room on the disk of the state directory, or mend it, and bring back any device that is away.",
+    )
+}
+
 impl Pool {
     pub(super) fn next_steps(&self, status: &Status, lacks_margin: bool) -> Vec<Step> {
         let Some(local) = &self.local else { return Vec::new() };
@@ -58,7 +68,13 @@ impl Pool {
         };
         let has_majority = self.doubt.is_none() && self.fs.objects.devices.check_write_quorum().is_ok();
         let is_back = self.doubt == Some(Doubt::Minority) && adviser.absent.is_empty();
-        let mut steps = if is_back || self.write_refusal.is_some() && status.health != Health::Damaged {
+        let mut steps = if matches!(self.doubt, Some(Doubt::LostJournal | Doubt::Abandoned)) {
+            let way_out = step(
+                "To see what it would cost to go on from this state, unmount the pool and run:",
+                &["recover", &file],
+            );
+            (!adviser.absent.is_empty()).then(bring_devices_back).into_iter().chain([way_out]).collect()
+        } else if is_back || self.write_refusal.is_some() && status.health != Health::Damaged {
             vec![advice("Once the cause is gone, unmount the pool and mount it again, to write to it.")]
         } else if status.health == Health::Damaged {
             adviser.after_damage(has_majority)
@@ -67,8 +83,12 @@ impl Pool {
         } else {
             adviser.mend_devices(lacks_margin)
         };
+        if self.fs.meta.lacks_local_space() {
+            steps.push(advice(&format!("Make room on the disk of {:?}.", local.state.0)));
+        }
         if status.free_bytes < status.total_bytes / NEARLY_FULL {
-            let advice = "The pool is nearly full. Delete files or snapshots, or add a device:";
+            let advice = "The pool is nearly full. Delete files or snapshots, or add a device. A snapshot may be \
+                          the only copy of a file that has since been deleted or changed.";
             steps.push(step(advice, &["device", "add", &file, NEW]));
         }
         if status.health == Health::Healthy && !self.fs.meta.features().available().is_empty() {
@@ -91,19 +111,26 @@ struct Adviser<'a> {
 impl Adviser<'_> {
     /// It replaces no device, which could give up the only copy of something.
     fn after_damage(&self, is_writable: bool) -> Vec<Step> {
+        let salvage =
+            step("To copy out all that can be read:", &["extract", self.pool, DESTINATION, "--salvage"]);
         let (cure, words): (_, &[&str]) = match is_writable {
             true => (
-                "restore or delete the lost files, delete the snapshots that have them, and run:",
+                "restore or delete the lost files. A snapshot that has them keeps the pool damaged, but it may be \
+                 the only copy of other files, so copy those out before you delete it. Then run:",
                 &["gc", self.pool],
             ),
-            false => ("copy out what can be read:", &["extract", self.pool, DESTINATION]),
+            false => (
+                "unmount the pool, and see what it would cost to go on without them:",
+                &["recover", self.pool],
+            ),
         };
-        match self.absent.is_empty() {
+        let way_out = match self.absent.is_empty() {
             true => vec![step(format!("No device is away that could help, so {cure}"), words)],
             false => {
                 vec![bring_devices_back(), step(format!("Only if they are gone for good, {cure}"), words)]
             }
-        }
+        };
+        way_out.into_iter().chain((!is_writable).then_some(salvage)).collect()
     }
 
     fn regain_majority(&self) -> Option<Step> {

@@ -7,13 +7,16 @@ mod lost_files;
 use serde::{Deserialize, Serialize};
 
 use super::{Doubt, JobStatus, Pool, PoolError};
-use crate::fs::InodeId;
+use crate::fs::{FsError, InodeId};
 use crate::ids::PoolId;
 use crate::meta::{MetaError, Mount};
-use crate::object::{Compression, Devices, Policy, Standing, Topology};
+use crate::object::{Compression, Devices, Policy, Standing, Topology, Trouble};
 use advice::Step;
+pub use advice::quoted;
 pub use devices::DeviceStatus;
 use lost_files::LostFile;
+
+const FULL_STATE_DISK: &str = "the disk of the state directory is full, so the local index grows in memory";
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -120,6 +123,12 @@ impl Status {
         }
     }
 
+    pub(super) fn advise_on_unreadable(&mut self, cause: &MetaError, pool_file: &str) {
+        if matches!(cause, MetaError::Disputed) {
+            self.next_steps = vec![advice::choose_a_history(pool_file)];
+        }
+    }
+
     fn of_devices(name: &str, id: PoolId, devices: Vec<DeviceStatus>) -> Self {
         Self {
             name: name.into(),
@@ -172,6 +181,7 @@ impl Status {
 
 impl Pool {
     pub fn status(&self) -> Result<Status, PoolError> {
+        self.fs.meta.verify_records();
         let status = self.status_without_files()?;
         let lost_files = if status.unreadable_objects > 0 { self.lost_files()? } else { Vec::new() };
         Ok(Status { lost_files, ..status })
@@ -179,6 +189,19 @@ impl Pool {
 
     /// Leaves out the lost files, and so reads no archive.
     pub fn status_without_files(&self) -> Result<Status, PoolError> {
+        match self.status_from_census() {
+            Err(PoolError::Fs(FsError::Meta(cause @ (MetaError::Index(_) | MetaError::Checkpoint(_))))) => {
+                Ok(Status {
+                    warnings: vec![format!("no file can be looked up: {cause}")],
+                    next_steps: vec![advice::mend_the_index()],
+                    ..Status::of_devices(&self.name, self.fs.objects.devices.pool, self.device_statuses())
+                })
+            }
+            status => status,
+        }
+    }
+
+    fn status_from_census(&self) -> Result<Status, PoolError> {
         let (census, topology) = (self.fs.census()?, self.fs.objects.topology());
         let strongest = topology.metadata_policy().layout.tolerance() as isize;
         let metadata_margin = self.fs.meta.margin().min(strongest);
@@ -188,6 +211,8 @@ impl Pool {
         let refusal = self.fs.check_accepting().err().filter(|_| self.fs.is_writable());
         let refusal =
             refusal.map(|cause| format!("changes are refused: {cause}")).or(self.write_refusal.clone());
+        let full_disk = self.fs.meta.lacks_local_space().then(|| FULL_STATE_DISK.to_string());
+        let refusal = refusal.or(full_disk);
         let lacks_margin = census.degraded > 0 || metadata_margin < strongest;
         let health = if census.unreadable > 0 || self.doubt == Some(Doubt::LostJournal) {
             Health::Damaged
@@ -224,10 +249,27 @@ impl Pool {
             objects: census.objects,
             degraded_objects: census.degraded,
             unreadable_objects: census.unreadable,
-            warnings: self.doubt().map(String::from).into_iter().chain(refusal).chain(unfinished).collect(),
+            warnings: self
+                .doubt()
+                .map(String::from)
+                .into_iter()
+                .chain(refusal)
+                .chain(unfinished)
+                .chain(self.outsiders())
+                .collect(),
             ..Status::of_devices(&self.name, self.fs.objects.devices.pool, devices)
         };
         Ok(Status { next_steps: self.next_steps(&status, lacks_margin), ..status })
+    }
+
+    /// A warning for each location whose device was once the pool's, or is a copy's.
+    fn outsiders(&self) -> impl Iterator<Item = String> {
+        self.fs.objects.devices.bays().filter_map(|bay| {
+            let trouble = bay
+                .trouble()
+                .filter(|trouble| matches!(trouble, Trouble::OtherHistory(_) | Trouble::Retired(_)))?;
+            Some(format!("{:?} is set aside: {trouble}", bay.location))
+        })
     }
 
     fn mount_statuses(&self) -> Result<Vec<MountStatus>, PoolError> {
@@ -262,6 +304,9 @@ impl Pool {
         self.doubt.map(|doubt| match doubt {
             Doubt::Minority => {
                 "without a majority of its devices the pool is read-only, and may not be the newest state"
+            }
+            Doubt::Abandoned => {
+                "these devices were declared lost and the pool has gone on without them, so they are read-only"
             }
             Doubt::LostJournal => {
                 "without a whole copy of its journal the pool is read-only, and may not be the newest state"

@@ -1,0 +1,95 @@
+//! Opens the index, and replaces one that is in doubt.
+//!
+//! An index is discarded only once the checkpoints have been read, as it may be the last whole copy of them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::spill::SpillingFile;
+use crate::meta::index::{Index, IndexReader, Stamp};
+use crate::meta::{IndexFile, MetaError, Root, checkpoint};
+use crate::object::ObjectStore;
+
+const FIRST_RETRY: Duration = Duration::from_secs(1);
+const LONGEST_RETRY: Duration = Duration::from_secs(600);
+
+pub struct Indexing {
+    file: Arc<dyn IndexFile>,
+    /// `None` when a rebuild has failed.
+    index: Option<Index>,
+    /// That of the root's newest checkpoint. After a failed one the index itself is further on.
+    pub stamp: Stamp,
+    failure: Option<Failure>,
+}
+
+/// Of the last rebuild. Each reads all of the metadata, so the next one waits.
+struct Failure {
+    cause: MetaError,
+    wait: Duration,
+    retry_at: Duration,
+    /// A device that has come since may have what was lacking.
+    arrivals: u64,
+}
+
+impl Indexing {
+    /// `has_journal` says that all changes since the root's newest checkpoint have been replayed.
+    pub fn open(
+        objects: &ObjectStore,
+        root: &Root,
+        file: &Arc<SpillingFile>,
+        has_journal: bool,
+    ) -> Result<(Self, IndexReader), MetaError> {
+        let file: Arc<dyn IndexFile> = file.clone();
+        let is_current = |stamp: &Stamp| stamp.checkpoint.as_ref() == root.checkpoints.last();
+        let found = Index::open(&file).filter(|(index, _)| index.reader().is_ok());
+        let (index, stamp) = match found {
+            Some((index, stamp)) if is_current(&stamp) => (index, stamp),
+            Some((index, _)) => match checkpoint::check_readable(objects, root) {
+                Ok(()) => {
+                    drop(index);
+                    checkpoint::rebuild_index(objects, root, &file)?
+                }
+                // A crash may have kept the root from naming its last update, whose changes the journal has too.
+                Err(unreadable) => {
+                    let base = index.base().filter(|base| has_journal && is_current(base));
+                    (index, base.ok_or(unreadable)?)
+                }
+            },
+            None => checkpoint::rebuild_index(objects, root, &file)?,
+        };
+        let reader = index.reader()?;
+        Ok((Self { file, index: Some(index), stamp, failure: None }, reader))
+    }
+
+    pub fn index(&self) -> Result<&Index, MetaError> {
+        let lacking = || MetaError::Index("it could not be rebuilt".into());
+        self.index
+            .as_ref()
+            .ok_or_else(|| self.failure.as_ref().map_or_else(lacking, |last| last.cause.clone()))
+    }
+
+    /// Calls `stop_reading` before the old index goes. It fails at once while the last failure is recent.
+    pub fn rebuild(
+        &mut self,
+        objects: &ObjectStore,
+        root: &Root,
+        stop_reading: impl FnOnce(),
+    ) -> Result<IndexReader, MetaError> {
+        let (clock, arrivals) = (objects.devices.clock(), objects.devices.arrivals());
+        let is_recent = |last: &&Failure| clock.elapsed() < last.retry_at && last.arrivals == arrivals;
+        if let Some(last) = self.failure.as_ref().filter(is_recent) {
+            return Err(last.cause.clone());
+        }
+        log::warn!("rebuilding the local index");
+        let started = clock.elapsed();
+        let rebuilt = checkpoint::check_readable(objects, root).and_then(|()| {
+            stop_reading();
+            self.index = None;
+            self.index.insert(checkpoint::rebuild_index(objects, root, &self.file)?.0).reader()
+        });
+        let wait = self.failure.as_ref().map_or(FIRST_RETRY, |last| (2 * last.wait).min(LONGEST_RETRY));
+        let retry_at = clock.elapsed() + wait.max(4 * (clock.elapsed() - started));
+        self.failure = rebuilt.clone().err().map(|cause| Failure { cause, wait, retry_at, arrivals });
+        rebuilt
+    }
+}

@@ -1,0 +1,67 @@
+//! Finds devices that have lost the root record or their copy of the journal behind the pool's back.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::device::DeviceError;
+use crate::ids::DeviceId;
+use crate::meta::held::Held;
+use crate::meta::journal;
+use crate::meta::root::Version;
+use crate::object::{Devices, Round};
+
+/// What the devices are believed to hold.
+#[derive(Clone)]
+pub struct Expected {
+    pub version: Version,
+    pub root_holders: Vec<DeviceId>,
+    pub journal_holders: Vec<DeviceId>,
+    pub journal_bytes: u64,
+}
+
+#[derive(Default)]
+pub struct Missing {
+    pub roots: Vec<DeviceId>,
+    pub journals: Vec<DeviceId>,
+}
+
+/// Each device's count of changes when it last had all. One that has not changed since is left to sleep.
+#[derive(Default)]
+pub struct RecordWatch(Mutex<BTreeMap<DeviceId, u64>>);
+
+impl RecordWatch {
+    pub fn find_missing(&self, devices: &Arc<Devices>, expected: &Expected) -> Missing {
+        let mut round = Round::new(devices);
+        for (device, bay) in devices.online() {
+            let (expected, seen) = (expected.clone(), self.0.lock().get(&device).copied());
+            round.read(device.0.into(), bay, move |link| {
+                let changes = link.device.changes();
+                if changes.is_some() && changes == seen {
+                    return Ok((changes, false, false));
+                }
+                let has_root = || -> Result<_, DeviceError> {
+                    let held = Held::read(&*link.device, link.label.pool)?;
+                    Ok(held.root().is_some_and(|root| root.version >= expected.version))
+                };
+                let lacks_root = expected.root_holders.contains(&device) && !has_root()?;
+                let lacks_journal = expected.journal_holders.contains(&device)
+                    && !journal::is_on(&*link.device, expected.version, expected.journal_bytes)?;
+                Ok((changes, lacks_root, lacks_journal))
+            });
+        }
+        let mut missing = Missing::default();
+        for (tag, answer) in round.finish() {
+            let (device, Ok((changes, lacks_root, lacks_journal))) = (DeviceId(tag as u16), answer) else {
+                continue;
+            };
+            missing.roots.extend(lacks_root.then_some(device));
+            missing.journals.extend(lacks_journal.then_some(device));
+            self.0
+                .lock()
+                .extend(changes.filter(|_| !lacks_root && !lacks_journal).map(|count| (device, count)));
+        }
+        missing
+    }
+}

@@ -1,0 +1,142 @@
+//! Keeps the index working while its disk is full, by holding changed pages in memory.
+//!
+//! From the first write that finds no room, nothing more goes to the file. So the file stays as a crash
+//! at that moment would have left it, which redb recovers from.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+
+use crate::meta::IndexFile;
+
+const MAX_SPILLED_PAGES: usize = 1 << 16;
+/// Beyond what the pages take, so that the next checkpoint does not spill again.
+const SPARE_BYTES: u64 = 1 << 20;
+
+/// Every read and write is of one whole page.
+#[derive(Debug)]
+pub struct SpillingFile {
+    file: Arc<dyn IndexFile>,
+    spill: RwLock<Option<Spill>>,
+}
+
+#[derive(Debug)]
+struct Spill {
+    /// By position.
+    pages: BTreeMap<u64, Vec<u8>>,
+    length: u64,
+    /// The file's own bytes count only up to here.
+    valid_length: u64,
+}
+
+fn is_full(outcome: &io::Result<()>) -> bool {
+    matches!(outcome, Err(error) if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded))
+}
+
+impl SpillingFile {
+    pub fn new(file: Arc<dyn IndexFile>) -> Self {
+        Self { file, spill: RwLock::default() }
+    }
+
+    pub fn has_spilled(&self) -> bool {
+        self.spill.read().is_some()
+    }
+
+    /// Writes the pages to the file, if its disk has room for them again.
+    pub fn catch_up(&self) -> io::Result<()> {
+        // Readers go on meanwhile.
+        let guard = self.spill.upgradable_read();
+        let Some(spill) = &*guard else { return Ok(()) };
+        if self.file.room()? < spill.pages.values().map(|page| page.len() as u64).sum::<u64>() + SPARE_BYTES {
+            return Ok(());
+        }
+        // Each commit writes the header, so without it there is only part of one.
+        let Some(header) = spill.pages.get(&0) else { return Ok(()) };
+        let blank = vec![0; header.len()];
+        // The old header must not be found over pages of the new state.
+        self.file.write(0, &blank).and_then(|()| self.file.sync())?;
+        self.file.set_length(spill.valid_length.max(blank.len() as u64))?;
+        self.file.set_length(spill.length)?;
+        spill.pages.range(1..).try_for_each(|(position, page)| self.file.write(*position, page))?;
+        self.file.sync()?;
+        self.file.write(0, header).and_then(|()| self.file.sync())?;
+        *parking_lot::RwLockUpgradableReadGuard::upgrade(guard) = None;
+        log::info!("the local index is on its disk again");
+        Ok(())
+    }
+
+    /// Makes a change in the file, or else in memory.
+    fn change(
+        &self,
+        in_file: impl FnOnce() -> io::Result<()>,
+        in_memory: impl FnOnce(&mut Spill) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let mut guard = self.spill.upgradable_read();
+        if guard.is_none() {
+            let outcome = in_file();
+            if !is_full(&outcome) {
+                return outcome;
+            }
+            log::warn!("the state directory's disk is full, so changes to the local index stay in memory");
+        }
+        let length = self.file.length()?;
+        guard.with_upgraded(|spill| {
+            in_memory(spill.get_or_insert(Spill { pages: BTreeMap::new(), length, valid_length: length }))
+        })
+    }
+}
+
+impl IndexFile for SpillingFile {
+    fn length(&self) -> io::Result<u64> {
+        self.spill.read().as_ref().map_or_else(|| self.file.length(), |spill| Ok(spill.length))
+    }
+
+    fn set_length(&self, length: u64) -> io::Result<()> {
+        if length == 0 {
+            *self.spill.write() = None;
+        }
+        self.change(
+            || self.file.set_length(length),
+            |spill| {
+                spill.pages.split_off(&length);
+                (spill.length, spill.valid_length) = (length, spill.valid_length.min(length));
+                Ok(())
+            },
+        )
+    }
+
+    fn read(&self, position: u64, out: &mut [u8]) -> io::Result<()> {
+        let guard = self.spill.read();
+        let Some(spill) = &*guard else { return self.file.read(position, out) };
+        match spill.pages.get(&position) {
+            Some(page) => io::Read::read_exact(&mut &page[..], out)?,
+            None if position < spill.valid_length => self.file.read(position, out)?,
+            None => out.fill(0),
+        }
+        Ok(())
+    }
+
+    fn write(&self, position: u64, bytes: &[u8]) -> io::Result<()> {
+        self.change(
+            || self.file.write(position, bytes),
+            |spill| {
+                if spill.pages.len() >= MAX_SPILLED_PAGES {
+                    return Err(ErrorKind::StorageFull.into());
+                }
+                spill.length = spill.length.max(position + bytes.len() as u64);
+                spill.pages.insert(position, bytes.into());
+                Ok(())
+            },
+        )
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        if self.has_spilled() { Ok(()) } else { self.file.sync() }
+    }
+
+    fn room(&self) -> io::Result<u64> {
+        self.file.room()
+    }
+}

@@ -1,0 +1,39 @@
+//! Remembers which devices were declared lost.
+//!
+//! They cannot know that themselves. Should they turn up without the others, they would pass for the
+//! pool, and take writes that are in no other history. So this host keeps a note, in the state directory
+//! and in the pool file.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use super::{PoolError, PoolFile, StateDirectory};
+use crate::ids::DeviceId;
+
+fn path_in(state: &StateDirectory) -> PathBuf {
+    state.0.join("lost_devices")
+}
+
+pub fn read(file: &PoolFile, state: &StateDirectory) -> Vec<DeviceId> {
+    let text = std::fs::read_to_string(path_in(state)).unwrap_or_default();
+    let noted = text.split_whitespace().filter_map(|word| word.parse().ok());
+    let mut devices: Vec<_> = noted.chain(file.lost_devices.iter().copied()).map(DeviceId).collect();
+    devices.sort_unstable();
+    devices.dedup();
+    devices
+}
+
+pub fn write(state: &StateDirectory, devices: &[DeviceId]) {
+    let path = path_in(state);
+    let text: String = devices.iter().map(|device| format!("{device}\n")).collect();
+    let in_state = || {
+        let draft = path.with_extension("new");
+        let mut written = std::fs::File::create(&draft)?;
+        written.write_all(text.as_bytes()).and_then(|()| written.sync_all())?;
+        std::fs::rename(&draft, &path)?;
+        std::fs::File::open(&state.0)?.sync_all()
+    };
+    if let Err(error) = in_state().map_err(PoolError::io("write", &path)) {
+        log::warn!("cannot note which devices were declared lost: {error}");
+    }
+}

@@ -1,0 +1,172 @@
+//! Finds out why a pool does not open for writing, and what each way out would cost. Then takes the one
+//! that the owner chooses.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::choice::{Choice, RecoverError};
+use super::found::Found;
+use super::{Access, Doubt, Pool, PoolError, PoolFile, StateDirectory, Status, given_up};
+use crate::device::node::Scope;
+use crate::fs::{Filesystem, FsError, InodeId};
+use crate::ids::DeviceId;
+use crate::meta::MetaError;
+
+const ENTRIES_AT_ONCE: usize = 1024;
+
+#[derive(Serialize)]
+pub struct Diagnosis {
+    /// The newest first.
+    pub histories: Vec<HistoryReport>,
+    /// It is for the owner to say which is the pool.
+    pub is_unclear: bool,
+}
+
+#[derive(Serialize)]
+pub struct HistoryReport {
+    /// Those that are in no other history.
+    pub devices: Vec<NamedDevice>,
+    /// The pool opens as this one, or would with the device that is to be kept.
+    pub is_chosen: bool,
+    /// Its devices were declared lost, and the pool has gone on without them.
+    pub is_abandoned: bool,
+    /// `None` if its metadata cannot be read. The status then says why.
+    pub contents: Option<Contents>,
+    pub status: Status,
+}
+
+#[derive(Serialize)]
+pub struct NamedDevice {
+    pub id: u16,
+    pub location: String,
+}
+
+#[derive(Serialize)]
+pub struct Contents {
+    pub inodes: u64,
+    /// Of any inode, in seconds since 1970.
+    pub last_change: i64,
+    /// Changes after `last_change` may have been acknowledged, and are not here.
+    pub lacks_journal: bool,
+    /// The same, for want of devices.
+    pub lacks_majority: bool,
+    /// The devices that would leave the pool for good.
+    pub devices_to_give_up: Vec<u16>,
+    /// Objects that no file of this state has, with later files' data perhaps. They would be freed.
+    pub unlisted_objects: u64,
+}
+
+impl Contents {
+    pub fn needs_accepted_loss(&self) -> bool {
+        self.lacks_journal || self.lacks_majority
+    }
+}
+
+/// `name` is an id or an absolute location.
+pub fn find_device(file: &PoolFile, name: &str) -> Result<DeviceId, PoolError> {
+    let found = Found::at(file, Access::Read, Scope::Device)?;
+    let is_named = |location: &String, device: DeviceId| {
+        name.parse() == Ok(device.0)
+            || name.contains('/') && super::shares_a_directory(std::slice::from_ref(location), &[name.into()])
+    };
+    let mut bays = found.devices.bays();
+    let device = bays.find_map(|bay| bay.device().filter(|device| is_named(&bay.location, *device)));
+    found.devices.release();
+    Ok(device.ok_or_else(|| RecoverError::NoSuchDevice(name.into()))?)
+}
+
+/// Writes to no device.
+pub fn diagnose(file: &PoolFile, keep: Option<DeviceId>) -> Result<Diagnosis, PoolError> {
+    let found = Found::at(file, Access::Read, Scope::Device)?;
+    let given_up = given_up::read(file, &StateDirectory::of(file.id)?);
+    let (elected, _) =
+        Choice { keep, ..Choice::default() }.apply(found.roots.clone(), &found.devices, &given_up)?;
+    let name = |device: &DeviceId| {
+        let location = found.devices.bay_of(*device).map(|bay| bay.location.clone());
+        NamedDevice { id: device.0, location: location.unwrap_or_default() }
+    };
+    let all = found.roots.histories();
+    let all: Vec<Vec<_>> = all.iter().map(|own| own.iter().map(name).collect()).collect();
+    found.devices.release();
+    drop(found);
+
+    let (is_unclear, is_alone) = (elected.is_disputed || elected.is_abandoned, all.len() == 1);
+    let mut histories = Vec::new();
+    for devices in all {
+        let Some(witness) = devices.first().map(|device| DeviceId(device.id)) else { continue };
+        let is_elected = match keep {
+            Some(kept) => devices.iter().any(|device| device.id == kept.0),
+            None => !elected.is_disputed && !elected.set_aside.contains(&witness),
+        };
+        let (contents, status) = match examine(file, witness, is_alone) {
+            Ok((contents, status)) => (Some(contents), status),
+            Err(PoolError::Unreadable { status, .. }) => (None, *status),
+            Err(other) => return Err(other),
+        };
+        let (is_chosen, is_abandoned) = (is_elected && !is_unclear, is_elected && elected.is_abandoned);
+        histories.push(HistoryReport { devices, is_chosen, is_abandoned, contents, status });
+    }
+    Ok(Diagnosis { histories, is_unclear })
+}
+
+/// Reads one history from the devices, as far as its newest checkpoint if it has a database.
+fn examine(file: &PoolFile, witness: DeviceId, may_use_index: bool) -> Result<(Contents, Status), PoolError> {
+    let mut found = Found::at(file, Access::Read, Scope::Device)?;
+    let keeps = Choice { keep: Some(witness), ..Choice::default() };
+    let (_, to_give_up) =
+        Choice { accepts_loss: true, ..keeps.clone() }.apply(found.roots.clone(), &found.devices, &[])?;
+    let lacks_majority = !keeps.apply(found.roots.clone(), &found.devices, &[])?.0.is_certain();
+    found.roots = found.roots.keeping(witness).ok_or(MetaError::NoRoot)?;
+    // The index may be the last whole copy of another history's metadata.
+    let scratch = if may_use_index { None } else { Some(scratch_file(&StateDirectory::of(file.id)?)?) };
+    let pool = Pool::of_found_as_it_is(file, found, scratch)?;
+    let status = pool.status()?;
+    let mut unlisted = pool.fs.objects.settled_objects();
+    pool.fs.each_object(|object| _ = unlisted.remove(&object.id))?;
+    let contents = Contents {
+        inodes: pool.fs.inode_count()?,
+        last_change: last_change(&pool.fs)?,
+        lacks_journal: pool.doubt == Some(Doubt::LostJournal),
+        lacks_majority,
+        devices_to_give_up: to_give_up.iter().map(|device| device.0).collect(),
+        unlisted_objects: unlisted.len() as u64,
+    };
+    pool.close()?;
+    Ok((contents, status))
+}
+
+fn last_change(fs: &Filesystem) -> Result<i64, FsError> {
+    let (mut latest, mut seen) = (fs.inode(InodeId::ROOT)?.changed, BTreeSet::new());
+    let mut pages = vec![(InodeId::ROOT, 0)];
+    while let Some((directory, after)) = pages.pop() {
+        let entries = fs.list(directory, after, ENTRIES_AT_ONCE)?;
+        pages.extend(entries.get(ENTRIES_AT_ONCE - 1).map(|last| (directory, last.position)));
+        for entry in entries {
+            let inode = fs.inode(entry.id)?;
+            latest = latest.max(inode.changed);
+            pages.extend((inode.is_directory() && seen.insert(entry.id)).then_some((entry.id, 0)));
+        }
+    }
+    Ok(latest.seconds)
+}
+
+/// It has no name, so nothing is left of it.
+fn scratch_file(state: &StateDirectory) -> Result<Arc<File>, PoolError> {
+    let path = state.0.join("scratch");
+    let _ = std::fs::remove_file(&path);
+    let made = File::options().read(true).write(true).create_new(true).open(&path);
+    let made = made.and_then(|file| std::fs::remove_file(&path).map(|()| file));
+    Ok(made.map_err(PoolError::io("make", &path))?.into())
+}
+
+/// Records the choice on the devices. Returns the status that the pool then has.
+pub fn recover(file: &PoolFile, choice: &Choice) -> Result<Status, PoolError> {
+    let pool = Pool::open_choosing(file, choice)?;
+    let refusal = pool.write_refusal.clone().or(pool.doubt().map(String::from));
+    let status = pool.status();
+    pool.close()?;
+    refusal.map_or(status, |reason| Err(RecoverError::StillReadOnly(reason).into()))
+}
