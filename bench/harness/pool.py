@@ -61,6 +61,8 @@ class Pool:
     def raw_bytes(self) -> int:
         total = 0
         for directory, _, names in os.walk(self.device_root):
+            if Path(directory).name == "reserve":  # It holds free space.
+                continue
             for name in (".", *names):
                 with suppress(FileNotFoundError):  # The daemon may be freeing it.
                     total += Path(directory, name).lstat().st_blocks * 512

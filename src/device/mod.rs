@@ -12,6 +12,7 @@ pub mod node;
 mod paths;
 mod queue;
 mod remote;
+mod reserve;
 mod verify;
 mod watch;
 
@@ -27,9 +28,13 @@ pub use connections::{Connections, Holder, boot_id};
 pub use directory::{Directories, space_of};
 pub use label::{Label, LabelError};
 pub use location::{Address, Medium};
-pub use paths::{JOURNAL_DIRECTORY, LABEL_PATHS, QUARANTINE_DIRECTORY, ROOT_PATH, STAGING_DIRECTORY, erase};
+pub use paths::{
+    JOURNAL_DIRECTORY, LABEL_PATHS, QUARANTINE_DIRECTORY, RESERVE_DIRECTORY, ROOT_PATH, STAGING_DIRECTORY,
+    erase,
+};
 pub use queue::Queue;
 pub use remote::{printable, tls_provider};
+pub use reserve::{Reserve, Reserving};
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum DeviceError {
@@ -81,6 +86,8 @@ pub struct Space {
 }
 
 /// A new name is durable only after `sync_directory`, and a file's bytes only after its `sync`.
+///
+/// `Reserving` stands before each local device, and must pass on every method that such a device overrides.
 pub trait Device: Send + Sync {
     /// Makes an empty file, emptying one that is there.
     fn create(&self, path: &str) -> Result<Box<dyn DeviceFile>, DeviceError>;
@@ -152,6 +159,26 @@ pub trait Device: Send + Sync {
         None
     }
     fn space(&self) -> Result<Space, DeviceError>;
+    /// Makes an empty file that holds so many bytes of the disk. Returns false if the filesystem cannot.
+    fn allocate(&self, _path: &str, _bytes: u64) -> Result<bool, DeviceError> {
+        Ok(false)
+    }
+    /// How much of the disk a file holds.
+    fn allocated_bytes(&self, path: &str) -> Result<u64, DeviceError> {
+        self.size(path)
+    }
+    /// From now on holds this much of the free space against other programs, as far as there is room.
+    fn keep_reserve(&self, _bytes: u64) -> Result<(), DeviceError> {
+        Ok(())
+    }
+    /// The reserve as `space` last found it, without a request. `None` if the device keeps none.
+    fn reserve(&self) -> Option<Reserve> {
+        None
+    }
+    /// Whether it is a node's or a bucket.
+    fn is_remote(&self) -> bool {
+        false
+    }
     /// The newest format version of a pool that it can be part of. A node reads the root record itself.
     fn newest_format(&self) -> Result<u16, DeviceError> {
         Ok(crate::format::NEWEST_VERSION)

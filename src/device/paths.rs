@@ -9,14 +9,20 @@ pub const JOURNAL_DIRECTORY: &str = "journal";
 /// Holds archives while they are rebuilt. Nothing in it is ever the only copy.
 pub const STAGING_DIRECTORY: &str = "staging";
 pub const QUARANTINE_DIRECTORY: &str = "quarantine";
+/// Holds space, and no data.
+pub const RESERVE_DIRECTORY: &str = "reserve";
 
 /// Takes the pool's own files off a device, the labels last, so that it can be used again.
 pub fn erase(device: &dyn Device) -> Result<(), DeviceError> {
+    // Else a node would fill the reserve again as it is removed.
+    device.keep_reserve(0)?;
     for top in device.list("")? {
         if parse_policy_directory(&top).is_some() {
             let partitions = device.list(&top)?;
             partitions.iter().try_for_each(|name| remove_with_files(device, &format!("{top}/{name}")))?;
-        } else if ![JOURNAL_DIRECTORY, STAGING_DIRECTORY, QUARANTINE_DIRECTORY].contains(&&*top) {
+        } else if ![JOURNAL_DIRECTORY, STAGING_DIRECTORY, QUARANTINE_DIRECTORY, RESERVE_DIRECTORY]
+            .contains(&&*top)
+        {
             continue;
         }
         remove_with_files(device, &top)?;

@@ -73,6 +73,7 @@ impl Filesystem {
             self.collect_unless_a_device_fails()?;
             self.checkpoint(Pressure::None)?;
             self.collect_unless_a_device_fails()?;
+            self.objects.allocate_reserves().finish();
             Ok(())
         };
         if let Err(error) = tidy().and(self.meta.close().map_err(FsError::from)) {
@@ -99,6 +100,7 @@ impl Filesystem {
             if !self.is_shared() && self.objects.metadata_room(Floor::Deletions).is_none() {
                 self.headroom.rewrite(&self.objects, &*self.meta, Urgency::Now)?;
             }
+            drop(self.objects.allocate_reserves());
         }
         Ok(())
     }

@@ -16,8 +16,9 @@ use crate::ids::PolicyId;
 use crate::meta::{MetaStore, Pressure};
 use crate::object::{Floor, ObjectStore};
 
-/// Checkpoints up to this size are rewritten for any gain, rather than refuse a change.
-const MAX_CHEAP_REWRITE_BYTES: u64 = 32 << 20;
+/// Checkpoints up to this size are rewritten for any gain, rather than refuse a change. Larger ones must
+/// have grown by a sixteenth, or a pool at its limit would rewrite them for every few changes.
+const MAX_CHEAP_REWRITE_BYTES: u64 = 256 << 10;
 
 #[derive(Default)]
 pub struct Headroom {

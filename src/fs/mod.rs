@@ -130,6 +130,7 @@ impl Filesystem {
         })?;
         filesystem.headroom.update(&filesystem.objects, &*filesystem.meta);
         if is_writable {
+            filesystem.objects.allocate_reserves().finish();
             filesystem.forget_departed_mounts()?;
             filesystem.find_unfinished_work()?;
         }

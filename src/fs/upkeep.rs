@@ -59,6 +59,10 @@ impl Filesystem {
         self.objects.devices.poll();
         self.admission.withdraw_credit();
         self.headroom.update(&self.objects, &*self.meta);
+        // Mounts that share a pool would each size the reserves by their own view.
+        if self.is_writable && self.meta.keep_if_keeper().is_some() {
+            drop(self.objects.allocate_reserves());
+        }
         Ok(self.meta.heal()?)
     }
 

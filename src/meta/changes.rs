@@ -11,6 +11,8 @@ use crate::format::encode_into;
 
 /// What an entry costs in memory beyond its key and value.
 const ENTRY_OVERHEAD_BYTES: usize = 96;
+/// What it costs in its encoding.
+const ENCODED_OVERHEAD_BYTES: usize = 4;
 
 pub type Key = SmallVec<[u8; 32]>;
 
@@ -58,6 +60,11 @@ impl Changes {
 
     pub(super) fn memory_bytes(&self) -> usize {
         self.memory_bytes
+    }
+
+    /// About what they take in a journal or a checkpoint.
+    pub(super) fn encoded_bytes(&self) -> usize {
+        self.memory_bytes - self.entries.len() * (ENTRY_OVERHEAD_BYTES - ENCODED_OVERHEAD_BYTES)
     }
 
     pub(super) fn get(&self, key: &[u8]) -> Option<Option<&[u8]>> {

@@ -98,6 +98,20 @@ pub fn store(
     Ok(Written { stamp: Stamp { checkpoint: Some(object.info), next_key }, object, copy })
 }
 
+/// The most that finishing the lap and making another can add, if each lap frees the one before as it ends.
+///
+/// A stretch copies twice what its checkpoint adds to the keys, so that is no more than the last whole lap,
+/// but for changes beyond the longest stretch. A lap that is far larger than the last is about to be the last.
+pub fn rewrite_bytes(root: &Root) -> u64 {
+    let (whole, unfinished) = root.checkpoints.split_at(root.lap_start);
+    let sum_beyond = |lap: &[ObjectInfo], bytes: u64| -> u64 {
+        lap.iter().map(|object| u64::from(object.length).saturating_sub(bytes)).sum()
+    };
+    let (whole_bytes, unfinished_bytes) = (sum_beyond(whole, 0), sum_beyond(unfinished, 0));
+    let uncovered_bytes = 2 * sum_beyond(unfinished, LONGEST_STRETCH_BYTES as u64 * 3 / 2);
+    (whole_bytes + uncovered_bytes).max(unfinished_bytes.saturating_sub(whole_bytes))
+}
+
 /// Where the checkpoint after the root's newest goes on copying keys.
 pub fn next_key_after(objects: &ObjectStore, root: &Root) -> Result<Vec<u8>, MetaError> {
     let Some(newest) = root.checkpoints[root.lap_start..].last() else { return Ok(Vec::new()) };

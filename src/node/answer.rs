@@ -80,5 +80,10 @@ fn state_of(device: &dyn Device) -> Result<State, Fault> {
     device.check_location()?;
     let space = device.space()?;
     let volume = XxHash3_64::oneshot_with_seed(space.volume, &BOOT);
-    Ok(State { changes: device.changes(), space: Space { volume, ..space }, format: Some(NEWEST_VERSION) })
+    Ok(State {
+        changes: device.changes(),
+        space: Space { volume, ..space },
+        reserve: device.reserve(),
+        format: Some(NEWEST_VERSION),
+    })
 }

@@ -10,7 +10,7 @@ use super::served::Served;
 use super::sessions::Session;
 use crate::archive::{ArchiveName, FOOTER_BYTES, Footer};
 use crate::device::node::wire::{Change, Fault};
-use crate::device::{Device, DeviceFile, ROOT_PATH};
+use crate::device::{Device, DeviceFile, RESERVE_DIRECTORY, ROOT_PATH};
 
 const MOST_OPEN_FILES: usize = 1024;
 const MOST_FILE_BYTES: u64 = 1 << 30;
@@ -73,6 +73,9 @@ pub fn apply(
         Change::MakeDirectory { path } => device.make_directory(checked(path)?)?,
         Change::RemoveDirectory { path } => device.remove_directory(checked(path)?)?,
         Change::SyncDirectory { path } => device.sync_directory(checked(path)?)?,
+        Change::KeepReserve { bytes } => {
+            checked(RESERVE_DIRECTORY).and_then(|_| Ok(device.keep_reserve(*bytes)?))?
+        }
     }
     Ok(())
 }

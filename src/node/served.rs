@@ -10,7 +10,7 @@ use super::listing::Survey;
 use super::sessions::{ConnectionId, Session, Sessions};
 use crate::device::node::Scope;
 use crate::device::node::wire::Fault;
-use crate::device::{Connector, Device, DeviceError, Label, LabelError};
+use crate::device::{Connector, Device, DeviceError, Label, LabelError, Reserving};
 use crate::meta::Root;
 
 /// For the changes of an earlier session that are still on their way to the disk.
@@ -84,7 +84,7 @@ impl Served {
                 checked => return checked.map(|()| device.clone()),
             }
         }
-        let device = self.connector.connect(&self.location)?;
+        let device = Reserving::wrap(self.connector.connect(&self.location)?);
         check_disk(&*device)?;
         Ok(held.insert(device.into()).clone())
     }

@@ -9,7 +9,7 @@ use parking_lot::{Mutex, RwLock};
 use super::Trouble;
 use super::meter::Meter;
 use crate::archive::{ArchiveName, Mark};
-use crate::device::{Device, DeviceError, DeviceFile, LABEL_PATHS, Label, LabelError};
+use crate::device::{Device, DeviceError, DeviceFile, LABEL_PATHS, Label, LabelError, Reserving};
 
 pub struct Link {
     pub label: Label,
@@ -31,7 +31,7 @@ impl Link {
         let serial = SERIALS.fetch_add(1, Ordering::Relaxed);
         Ok(Self {
             label: Label::read(&*device)?,
-            device,
+            device: Reserving::wrap(device),
             meter,
             serial,
             checked_at: Mutex::default(),

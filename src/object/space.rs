@@ -5,7 +5,7 @@
 
 use std::sync::atomic::Ordering;
 
-use super::{Bay, ObjectStore, Policy, Topology};
+use super::{Bay, ObjectStore, Policy, Round, Topology};
 use crate::archive::{BLOCK_BYTES, FRAMED_BLOCK_BYTES, Layout};
 use crate::codec::Scheme;
 use crate::device::Space;
@@ -88,9 +88,14 @@ impl ObjectStore {
 
     /// Whether enough devices have half their reserve left, which compaction may borrow.
     pub fn has_room_to_compact(&self, policy: &Policy) -> bool {
-        let rooms = self.rooms_for(policy);
-        let roomy = rooms.iter().filter(|room| room.free_bytes > room.reserve_bytes / 2).count();
-        roomy >= policy.layout.scheme.width().min(rooms.len())
+        let takers = self.takers_for(policy);
+        let roomy = takers.iter().filter(|(_, bay)| self.has_half_its_reserve(bay)).count();
+        roomy >= policy.layout.scheme.width().min(takers.len())
+    }
+
+    pub(super) fn has_half_its_reserve(&self, bay: &Bay) -> bool {
+        let room = self.room(bay);
+        room.free_bytes > room.reserve_bytes / 2
     }
 
     /// How much data compaction may copy before it frees any. With under half of the reserve left, it may
@@ -129,6 +134,25 @@ impl ObjectStore {
             .max(on_the_roomiest(fewest, &|_| raw_checkpoint_cost(&topology) / 2.0))
     }
 
+    /// Has each device allocate what it keeps back. The caller need not wait for the round.
+    pub fn allocate_reserves(&self) -> Round<()> {
+        let mut round = Round::new(&self.devices);
+        for (device, bay) in self.devices.online() {
+            let Some(reserve) = bay.link().and_then(|link| link.device.reserve()) else { continue };
+            let wanted = self.room(bay).allocated_bytes();
+            if reserve.wanted_bytes.abs_diff(wanted) > wanted / 16 {
+                // Not as a write, since a device that cannot allocate is still of use.
+                round.read(device.0.into(), bay, move |link| {
+                    link.device.keep_reserve(wanted).or_else(|error| {
+                        log::debug!("device {device}: cannot allocate its reserve: {error}");
+                        Ok(())
+                    })
+                });
+            }
+        }
+        round
+    }
+
     /// A device's share of its volume: all bytes, and those that the volume's own `df` shows as free.
     pub fn raw_space(&self, bay: &Bay) -> (u64, u64) {
         let room = self.room(bay);
@@ -146,7 +170,7 @@ impl ObjectStore {
     }
 
     fn room(&self, bay: &Bay) -> Room {
-        let held_bytes = 0;
+        let held_bytes = bay.link().and_then(|link| link.device.reserve()).unwrap_or_default().held_bytes;
         let spaces = self.devices.bays().filter(|other| other.is_online()).map(|other| other.space());
         let checkpoint_cost = bay.device().map_or(0.0, |device| checkpoint_cost(&self.topology(), device));
         let rewrite_bytes = (self.rewrite_bytes.load(Ordering::Relaxed) as f64 * checkpoint_cost) as u64;
@@ -184,6 +208,11 @@ impl Room {
     /// With a quarter more than a rewrite, so that a pool full of data need not rewrite for every few changes.
     fn kept_from_data(&self) -> u64 {
         self.reserve_bytes + self.rewrite_bytes + self.rewrite_bytes / 4
+    }
+
+    /// A little less than that, so that a full pool's small writes need not draw on the allocation.
+    fn allocated_bytes(&self) -> u64 {
+        self.kept_from_data() - (self.reserve_bytes + self.rewrite_bytes) / 8
     }
 
     fn metadata_room(&self, floor: Floor, cost: f64, rewrite_bytes: u64) -> Option<u64> {

@@ -15,6 +15,9 @@ mod defragmentation;
 mod disk;
 #[cfg(test)]
 mod formats;
+#[cfg(test)]
+mod full_pools;
+mod fullness;
 mod model;
 mod observe;
 mod operation;

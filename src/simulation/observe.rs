@@ -115,7 +115,7 @@ pub fn assert_no_leak(world: &World, fs: &Filesystem) {
         for (path, _) in drive.disk.names.iter().filter(|(_, node)| **node != DiskNode::Directory) {
             match path.rsplit_once('/') {
                 None if LABEL_PATHS.contains(&path.as_str()) || path == "root" => {}
-                Some(("quarantine", _)) => {}
+                Some(("quarantine" | "reserve", _)) => {}
                 Some(("journal", name)) => drop(journals.insert(name.to_string())),
                 _ => found.push(path.clone()),
             }

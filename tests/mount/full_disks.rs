@@ -1,6 +1,9 @@
 //! A full pool says so to the writer, keeps what it has, and can be emptied again.
 
+use rustix::process::Signal;
+
 use crate::harness::{Scratch, eventually};
+use crate::network::Network;
 
 const NO_SPACE: &str = "No space left on device";
 
@@ -114,20 +117,73 @@ fn one_disk_that_something_else_fills_loses_nothing_and_is_used_again_once_it_ha
     empty_and_write_again(&pool);
 }
 
+/// Another program takes the last byte of each of these disks.
+fn hog(pool: &Scratch, disks: &str) {
+    // Twice, as ext4 gives back what it had set aside for the first once that is synced.
+    pool.sh(&format!("for disk in {disks} {disks}; do ! cat /dev/zero >> $disk/hog; sync -f $disk; done"))
+        .ok();
+}
+
 #[test]
 fn with_every_disk_filled_by_something_else_reads_go_on_and_writes_resume_with_room() {
     let pool = on_tmpfs(&["size=24m"; 6]);
-    let hog =
-        || (1..=6).for_each(|disk| pool.sh(&format!("cat /dev/zero > disks/{disk}/hog")).fails(1, NO_SPACE));
-    hog();
+    hog(&pool, "disks/*");
     pool.sh("dd if=source/large of=mnt/filler bs=128k conv=fsync status=none").fails(1, NO_SPACE);
     pool.sh("diff -r -x filler source mnt; rm disks/*/hog").ok();
     eventually("writes resume", || pool.sh("cp source/large mnt/filler; sync mnt; rm mnt/filler").code == 0);
 
     pool.unmount();
-    hog();
+    hog(&pool, "disks/*");
     pool.mount();
     pool.verify_against_source();
+}
+
+/// For a mounted pool on `disks`, which are filled again before each step.
+fn delete_with_no_byte_free(pool: &Scratch, disks: &str) {
+    pool.sh(
+        "head -c 8M /dev/urandom | tee mnt/old > mnt/kept; ecfs snapshot create mnt daily; cp mnt/kept .",
+    )
+    .ok();
+    hog(pool, disks);
+    pool.sh("rm mnt/old; sync mnt").ok();
+    pool.end_daemon(Signal::KILL);
+    pool.sh("umount -il mnt").ok();
+    for step in ["ecfs gc pool.toml", "ecfs mount pool.toml mnt"] {
+        hog(pool, disks);
+        pool.sh(step).ok();
+    }
+    hog(pool, disks);
+    pool.sh("head -c 4M kept > mnt/refused").fails(1, NO_SPACE);
+    pool.sh("ecfs snapshot delete mnt daily; ecfs gc mnt; head -c 1M kept > mnt/new; sync mnt/new; cmp kept mnt/kept").ok();
+}
+
+#[test]
+fn mounting_deleting_and_adding_a_device_work_on_disks_that_have_no_byte_free() {
+    let pool = Scratch::empty();
+    pool.sh("for n in 1 2 3; do
+                 truncate -s 48M image$n; mkfs.ext4 -q -m 0 -b 4096 image$n; mkdir -p disks/$n; mount -o loop image$n disks/$n
+             done
+             ecfs create pool.toml disks/{1..3}/ecfs --scheme 2+1 --mount mnt")
+        .ok();
+    delete_with_no_byte_free(&pool, "disks/*");
+    pool.unmount();
+    hog(&pool, "disks/*");
+    pool.sh("ecfs device add pool.toml added; ecfs mount pool.toml mnt; cmp kept mnt/kept").ok();
+}
+
+#[test]
+fn nodes_whose_disks_have_no_byte_free_let_a_mount_delete() {
+    let network = Network::new(3);
+    let pool = &network.pool;
+    for host in 1..=3 {
+        pool.sh(&format!("mkdir -p disks/{host}/d1; mount -t tmpfs -o size=32m tmpfs disks/{host}/d1")).ok();
+        network.start_node(host);
+    }
+    pool.sh(
+        "ecfs create pool.toml ecfs://198.18.0.{1..3}:7300/d1 --scheme 2+1 --secret-file secret --mount mnt",
+    )
+    .ok();
+    delete_with_no_byte_free(pool, "disks/*/d1");
 }
 
 #[test]

@@ -165,11 +165,11 @@ impl Scratch {
         assert_eq!(rustix::event::poll(&mut ended, Some(&PATIENCE.try_into().unwrap())), Ok(1));
     }
 
-    /// The bytes that the devices take up.
+    /// The bytes that the devices take up, without their reserves.
     #[track_caller]
     pub fn raw_bytes(&self) -> u64 {
         // A file that is freed during the walk makes du complain, but its total is still right.
-        self.sh("{ du -sB1 disks || true; } | cut -f1").ok().trim().parse().unwrap()
+        self.sh("{ du -sB1 --exclude=reserve disks || true; } | cut -f1").ok().trim().parse().unwrap()
     }
 
     /// The names, types, modes, owners, links, times, contents and xattrs of all that is in a directory.

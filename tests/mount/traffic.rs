@@ -17,8 +17,8 @@ fn many_small_files_are_packed_tightly_and_are_listed_without_reading_a_device()
     pool.sh("mkdir mnt/many").ok();
     (0..FILES).for_each(|number| pool.write_random(&format!("mnt/many/{number}"), 4096, number));
     pool.unmount();
-    let backing_files = pool.number("find platters -type f | wc -l");
-    let ratio = pool.number("du -sB1 platters | cut -f1") as f64 / (FILES * 4096) as f64;
+    let backing_files = pool.number("find platters -type f ! -path '*/reserve/*' | wc -l");
+    let ratio = pool.number("du -sB1 --exclude=reserve platters | cut -f1") as f64 / (FILES * 4096) as f64;
     println!("{backing_files} backing files, {ratio:.3} times the data");
     assert!(backing_files < FILES / 50 && ratio < 1.65);
 

@@ -152,6 +152,10 @@ fn write_into(file: &mut Vec<u8>, position: usize, bytes: &[u8]) {
 }
 
 impl Device for Bucket {
+    fn is_remote(&self) -> bool {
+        true
+    }
+
     fn create(&self, path: &str) -> Result<Box<dyn DeviceFile>, DeviceError> {
         Ok(Box::new(Upload {
             bucket: self.0.clone(),

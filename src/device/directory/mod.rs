@@ -223,6 +223,23 @@ impl Device for Directory {
         space_of(&self.top()?.directory)
     }
 
+    fn allocate(&self, path: &str, bytes: u64) -> Result<bool, DeviceError> {
+        let file =
+            self.tenure_to_change()?.change(|top| top.open_to_write(path, OFlags::CREATE | OFlags::TRUNC))?;
+        // The size stays zero, so a copy of the device is no larger for it.
+        match fs::fallocate(&file, fs::FallocateFlags::KEEP_SIZE, 0, bytes) {
+            Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) => return Ok(false),
+            allocated => allocated.and_then(|()| fs::fsync(&file))?,
+        }
+        // ZFS says yes, and allocates nothing.
+        Ok(self.allocated_bytes(path)? >= bytes)
+    }
+
+    fn allocated_bytes(&self, path: &str) -> Result<u64, DeviceError> {
+        let found = fs::statat(&self.top()?.directory, path, AtFlags::SYMLINK_NOFOLLOW)?;
+        Ok((found.st_blocks as u64 * 512).max(found.st_size as u64))
+    }
+
     fn check_location(&self) -> Result<(), DeviceError> {
         self.tenure().map_or(Ok(()), |tenure| tenure.check_lease())?;
         match fs::stat(&self.location) {

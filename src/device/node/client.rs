@@ -13,7 +13,7 @@ use super::session::{Session, parse};
 use super::wire::{Change, MOST_BODY_BYTES, Operation, Page, Slot, State};
 use super::{ClusterSecret, NodeAddress};
 use crate::archive::Footer;
-use crate::device::{Device, DeviceError, DeviceFile, Holder, Space};
+use crate::device::{Device, DeviceError, DeviceFile, Holder, Reserve, Space};
 
 /// Ends the listing of a node that would go on for ever.
 const MOST_LISTED: usize = 1 << 26;
@@ -22,6 +22,8 @@ pub struct NodeDevice {
     session: Arc<Session>,
     /// Lives as long as the device is open.
     _token: Arc<()>,
+    /// As the node last reported it.
+    reserve: Mutex<Option<Reserve>>,
 }
 
 /// A node lets a holder replace its own session, so this is what keeps a process from opening a device twice.
@@ -49,12 +51,16 @@ impl NodeDevice {
         // Two addresses may lead to one node, and must not take its device from each other.
         let authority = format!("{}:{}", address.host, address.port);
         let id = XxHash3_64::oneshot_with_seed(holder.id, authority.as_bytes());
-        Ok(Self { session: Session::open(endpoint, holder, id)?, _token: token })
+        Ok(Self { session: Session::open(endpoint, holder, id)?, _token: token, reserve: Mutex::default() })
     }
 
     pub fn peek(address: &NodeAddress, secret: &ClusterSecret) -> Result<Self, DeviceError> {
         let endpoint = Endpoint::resolve(address, secret).map_err(|error| explain(&error))?;
-        Ok(Self { session: Session::for_reading(endpoint).into(), _token: Arc::default() })
+        Ok(Self {
+            session: Session::for_reading(endpoint).into(),
+            _token: Arc::default(),
+            reserve: Mutex::default(),
+        })
     }
 
     pub fn digests(&self) -> Result<BTreeMap<Slot, u64>, DeviceError> {
@@ -191,7 +197,22 @@ impl Device for NodeDevice {
     }
 
     fn space(&self) -> Result<Space, DeviceError> {
-        Ok(self.ask::<State>(Operation::State)?.space)
+        let state: State = self.ask(Operation::State)?;
+        *self.reserve.lock() = state.reserve;
+        Ok(state.space)
+    }
+
+    fn keep_reserve(&self, bytes: u64) -> Result<(), DeviceError> {
+        self.space()?;
+        if self.reserve().is_some() { self.change(Change::KeepReserve { bytes }) } else { Ok(()) }
+    }
+
+    fn reserve(&self) -> Option<Reserve> {
+        *self.reserve.lock()
+    }
+
+    fn is_remote(&self) -> bool {
+        true
     }
 
     fn newest_format(&self) -> Result<u16, DeviceError> {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::device::{DeviceError, Space, printable};
+use crate::device::{DeviceError, Reserve, Space, printable};
 use crate::ids::PolicyId;
 
 pub const ROUTE: &str = "/v1/devices/";
@@ -120,6 +120,10 @@ pub enum Change {
     SyncDirectory {
         path: String,
     },
+    /// Only for a node whose [`State`] has a reserve.
+    KeepReserve {
+        bytes: u64,
+    },
 }
 
 /// A policy, a partition and a fragment index.
@@ -129,6 +133,8 @@ pub type Slot = (PolicyId, u32, u8);
 pub struct State {
     pub changes: Option<u64>,
     pub space: Space,
+    /// The first release keeps none.
+    pub reserve: Option<Reserve>,
     /// The newest format version that the node can serve. The first release does not say.
     pub format: Option<u16>,
 }

@@ -4,6 +4,7 @@
 //! root that reached no majority, recovery may pick it or the one before: so nothing more is
 //! acknowledged, and nothing that either needs is freed, until a later root succeeds.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::records::{Expected, Missing};
@@ -19,6 +20,8 @@ use crate::object::{Devices, Topology};
 
 /// Each failed attempt takes a device out of service, so the next one goes elsewhere.
 const ATTEMPTS: usize = 3;
+/// Shorter checkpoints would lose much to their disks' blocks. The simulation has no blocks, and wants many laps.
+const MIN_STRETCH_BYTES: usize = if cfg!(test) { 4 << 10 } else { 128 << 10 };
 
 pub struct Log {
     /// The last root that a majority accepted.
@@ -279,17 +282,23 @@ impl Embedded {
             index,
             &frozen,
             &indexing.stamp,
-            self.journal_limit_bytes / 8,
+            (self.journal_limit_bytes / 8).max(self.journal_limit_bytes.min(MIN_STRETCH_BYTES)),
         )?;
         let reader = index.reader()?;
 
         let mut log = self.log.lock();
+        let mut replaced = BTreeSet::from_iter(log.needed_objects());
         with_retries(|| self.restart_journal(&mut log, News::Checkpoint(&written)))?;
         indexing.stamp = written.stamp;
         let mut state = self.state.write();
         state.index = reader;
         state.checkpoint_bytes = log.root.checkpoint_bytes();
+        state.rewrite_bytes = checkpoint::rewrite_bytes(&log.root);
         state.frozen = Arc::default();
+        log.needed_objects().iter().for_each(|object| _ = replaced.remove(object));
+        drop((state, log));
+        // At once, as the next lap may need their room.
+        self.objects.remove_objects(&replaced);
         Ok(())
     }
 

@@ -17,7 +17,7 @@ use super::index::{Index, IndexReader};
 use super::index_file::IndexFile;
 use super::layers::Layers;
 use super::roots::Roots;
-use super::{Direction, MetaError, MetaStore, Pressure, Transaction, View, Visitor, journal};
+use super::{Direction, MetaError, MetaStore, Pressure, Transaction, View, Visitor, checkpoint, journal};
 use crate::archive::ObjectInfo;
 use crate::cipher::{Cipher, Secret};
 use crate::format::Features;
@@ -53,6 +53,7 @@ struct State {
     version: u64,
     journal_bytes: usize,
     checkpoint_bytes: u64,
+    rewrite_bytes: u64,
 }
 
 impl State {
@@ -99,7 +100,7 @@ impl Embedded {
         let index_file = Arc::new(SpillingFile::new(file));
         let has_journal = replay.is_complete && roots.is_certain() && !root.journal_devices.is_empty();
         let (indexing, reader) = Indexing::open(&objects, root, &index_file, has_journal)?;
-        let checkpoint_bytes = root.checkpoint_bytes();
+        let (checkpoint_bytes, rewrite_bytes) = (root.checkpoint_bytes(), checkpoint::rewrite_bytes(root));
         Ok(Self {
             cipher: root.cipher.clone(),
             index_file,
@@ -110,6 +111,7 @@ impl Embedded {
                 journaled: replay.changes,
                 index: reader,
                 checkpoint_bytes,
+                rewrite_bytes,
                 ..State::default()
             }),
             journal_limit_bytes: (objects.smallest_reserve() / 8).clamp(32 << 10, MOST_JOURNAL_BYTES)
@@ -256,6 +258,14 @@ impl MetaStore for Embedded {
 
     fn checkpoint_bytes(&self) -> u64 {
         self.state.read().checkpoint_bytes
+    }
+
+    fn rewrite_bytes(&self) -> u64 {
+        self.state.read().rewrite_bytes
+    }
+
+    fn unsaved_bytes(&self) -> u64 {
+        self.state.read().layers().below.iter().map(|changes| changes.encoded_bytes() as u64).sum()
     }
 
     fn heal(&self) -> Result<(), MetaError> {

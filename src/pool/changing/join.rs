@@ -8,8 +8,8 @@ use std::path::Path;
 use super::{ChangeError, NewDevice, Preview};
 use crate::device::node::ClusterSecret;
 use crate::device::{
-    Device, DeviceError, JOURNAL_DIRECTORY, LABEL_PATHS, Label, LabelError, Medium, ROOT_PATH,
-    STAGING_DIRECTORY, Space,
+    Device, DeviceError, JOURNAL_DIRECTORY, LABEL_PATHS, Label, LabelError, Medium, RESERVE_DIRECTORY,
+    ROOT_PATH, STAGING_DIRECTORY, Space,
 };
 use crate::ids::DeviceId;
 use crate::object::{DeviceState, Topology, Trouble};
@@ -172,7 +172,7 @@ impl Pool {
         let is_ours = |name: &str| {
             LABEL_PATHS
                 .iter()
-                .chain(&[ROOT_PATH, JOURNAL_DIRECTORY, STAGING_DIRECTORY])
+                .chain(&[ROOT_PATH, JOURNAL_DIRECTORY, STAGING_DIRECTORY, RESERVE_DIRECTORY])
                 .any(|own| *own == name.trim_end_matches(".new"))
         };
         let is_labelled = Label::read(device).is_ok();

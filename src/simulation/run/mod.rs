@@ -9,11 +9,13 @@ macro_rules! trace {
 }
 
 mod faults;
+mod filling;
 mod healing;
 mod policies;
 mod tally;
 
 use std::collections::BTreeSet;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -26,7 +28,7 @@ use super::world::{Features, World};
 use crate::archive::Layout;
 use crate::codec::{CodeType, Scheme};
 use crate::fs::{FsError, InodeId, Kind};
-use crate::object::Compression;
+use crate::object::{Compression, ObjectStore};
 use crate::pool::{Access, Health, NewPolicy, Pool, PoolError, Task};
 
 use faults::Era;
@@ -57,6 +59,8 @@ pub struct Run {
     policies: Vec<NewPolicy>,
     takes_snapshots: bool,
     era: Era,
+    /// Those of the pool that is mounted.
+    objects: Weak<ObjectStore>,
     /// Every state that the tree has been in, the present one last.
     history: Vec<Model>,
     /// The oldest state in `history` that a crash may leave.
@@ -105,6 +109,7 @@ impl Run {
             random,
             scheme,
             era: Era::Calm,
+            objects: Weak::new(),
             history: vec![Model::empty()],
             acknowledged: 0,
             held: BTreeSet::new(),
@@ -125,6 +130,7 @@ impl Run {
             }
             self.live(&pool);
             pool = self.heal(pool);
+            pool = self.fill_drives_and_delete(pool);
         }
         assert_consistent(&pool.fs);
         pool.fs.close().unwrap();
@@ -177,10 +183,10 @@ impl Run {
         let is_excusable =
             matches!(error, FsError::Meta(_) | FsError::Object(_) | FsError::ReadOnly | FsError::Unlisted(_));
         let has_cause = self.is_troubled || self.world.machine().has_crashed();
-        assert!(
-            matches!(error, FsError::NoSpace) || is_excusable && has_cause,
-            "failed without cause: {error}"
-        );
+        if let FsError::NoSpace = error {
+            return assert!(self.may_be_full(), "refused as full, while the model has room");
+        }
+        assert!(is_excusable && has_cause, "failed without cause: {error}");
     }
 
     fn operate(&mut self, pool: &Pool) {
@@ -324,6 +330,7 @@ impl Run {
             }
             self.world.machine().requests_until_crash = None;
             let pool = opened.unwrap_or_else(|error| panic!("cannot mount within the budget: {error}"));
+            self.objects = Arc::downgrade(&pool.fs.objects);
             trace!(self, "{}", describe_objects(&pool.fs));
             let observed = Observed::of(&pool.fs).unwrap();
             assert_eq!(observed.unreadable, [], "data is lost within the budget");
@@ -380,8 +387,10 @@ impl Run {
             .unwrap();
         assert!(weakest >= self.scheme.parity());
         assert_eq!((status.health, status.margin), (Health::Healthy, weakest as i64), "{status:#?}");
-        let resumed = pool.migrate_step(&mut |_| true);
-        assert!(matches!(resumed, Ok(()) | Err(PoolError::Fs(FsError::NoSpace))), "{resumed:?}");
+        match pool.migrate_step(&mut |_| true) {
+            Err(PoolError::Fs(error @ FsError::NoSpace)) => self.excuse(&error),
+            resumed => resumed.unwrap(),
+        }
         pool.fs.gc().unwrap();
         self.acknowledge();
         let report = pool.heal_now(Task::Scrub, &mut |_| true).unwrap();

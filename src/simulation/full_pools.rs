@@ -1,0 +1,234 @@
+//! Pools and drives that are full in ways that the random runs, with their few files, do not reach.
+//!
+//! No background step runs unless a test calls it, as on a machine that is too busy for them.
+
+use super::observe::assert_consistent;
+use super::world::{Drive, Features, OWNER, World};
+use crate::archive::{Layout, SegmentSize};
+use crate::codec::CodeType;
+use crate::device::RESERVE_DIRECTORY;
+use crate::fs::{Filesystem, FsError, InodeId, Kind, NewInode, RenameMode, Writer};
+use crate::pool::{Access, Change, NewDevice, Pool, Task};
+
+const ROOT: InodeId = InodeId::ROOT;
+const BLOCK_BYTES: usize = 16 << 10;
+const DRIVE_BYTES: u64 = 8 << 20;
+/// Their rows are larger than the fixed part of the reserve.
+const LONG_NAMES: usize = 2000;
+
+fn world(scheme: &str) -> World {
+    let scheme: crate::codec::Scheme = scheme.parse().unwrap();
+    let layout = Layout { code: CodeType::RsVand, scheme, segment_size: SegmentSize::DEFAULT };
+    let drive_bytes = if scheme.data() == 4 { DRIVE_BYTES } else { 2 * DRIVE_BYTES };
+    World::with_pool(1, &vec![drive_bytes; scheme.width()], layout, Features::default(), 0)
+}
+
+fn each_drive(world: &World, act: fn(&mut Drive)) {
+    world.machine().drives.iter_mut().for_each(act);
+}
+
+fn create(fs: &Filesystem, name: &[u8]) -> Result<InodeId, FsError> {
+    Ok(fs.create(ROOT, Some(name), &NewInode::new(Kind::File, 0o600, OWNER))?.0)
+}
+
+fn write_block(fs: &Filesystem, file: InodeId, number: usize, byte: u8) -> Result<(), FsError> {
+    fs.write(file, (number * BLOCK_BYTES) as u64, &[byte; BLOCK_BYTES], Writer::default()).map(drop)
+}
+
+fn make(fs: &Filesystem, name: &[u8], blocks: usize) -> InodeId {
+    let file = create(fs, name).unwrap();
+    (0..blocks).for_each(|number| write_block(fs, file, number, 1).unwrap());
+    fs.sync().unwrap();
+    file
+}
+
+fn long_name(number: usize) -> Vec<u8> {
+    format!("{number:0250}").into()
+}
+
+/// Does `step` for each number until one is refused, which must be for a full pool. Returns how many were done.
+fn until_full(numbers: usize, mut step: impl FnMut(usize) -> Result<(), FsError>) -> usize {
+    let is_refused = |number: &usize| match step(*number) {
+        Ok(()) => false,
+        Err(FsError::NoSpace) => true,
+        Err(error) => panic!("step {number}: {error}"),
+    };
+    (0..numbers).find(is_refused).unwrap_or(numbers)
+}
+
+fn fill_with_data(fs: &Filesystem) {
+    let file = create(fs, b"big").unwrap();
+    until_full(usize::MAX, |number| write_block(fs, file, number, 1));
+    fs.sync().unwrap();
+}
+
+fn crash_and_mount(world: &World, pool: Pool) -> Pool {
+    world.machine().requests_until_crash = Some(0);
+    drop(pool);
+    world.machine().requests_until_crash = None;
+    let pool = world.open(Access::Write).unwrap();
+    pool.fs.check_accepting().unwrap();
+    pool
+}
+
+fn assert_deleting_makes_room(fs: &Filesystem) {
+    fs.unlink(ROOT, b"big").unwrap();
+    make(fs, b"new", 16);
+    assert_consistent(fs);
+}
+
+#[test]
+fn removing_under_a_snapshot_and_gc_leave_the_way_out_of_a_full_pool() {
+    for scheme in ["1+1", "4+2"] {
+        let world = world(scheme);
+        let pool = world.open(Access::Write).unwrap();
+        let fs = &pool.fs;
+        (0..LONG_NAMES).for_each(|number| _ = create(fs, &long_name(number)).unwrap());
+        fill_with_data(fs);
+        fs.take_snapshot("daily").unwrap();
+        let mut removed = 0;
+        for _ in 0..4 {
+            removed +=
+                until_full(LONG_NAMES - removed, |number| fs.unlink(ROOT, &long_name(removed + number)));
+            fs.gc().unwrap();
+        }
+        assert!(removed > 0);
+        let pool = crash_and_mount(&world, pool);
+        pool.fs.delete_snapshot("daily").unwrap();
+        assert_deleting_makes_room(&pool.fs);
+    }
+}
+
+#[test]
+fn renames_go_on_in_a_full_pool_until_their_names_no_longer_fit_and_leave_the_way_out() {
+    let mode = RenameMode::Move { may_replace: false, whiteout: None };
+    for scheme in ["1+1", "4+2"] {
+        let world = world(scheme);
+        let pool = world.open(Access::Write).unwrap();
+        let (fs, files) = (&pool.fs, 2 * LONG_NAMES);
+        let name = |round: usize, number: usize| format!("{round}-{number}").into_bytes();
+        (0..files).for_each(|number| _ = create(fs, &name(0, number)).unwrap());
+        fill_with_data(fs);
+        for (round, number) in (0..2).flat_map(|round| (0..files).map(move |number| (round, number))) {
+            fs.rename((ROOT, &name(round, number)), (ROOT, &name(round + 1, number)), mode).unwrap();
+        }
+        let lengthen = |number| fs.rename((ROOT, &name(2, number)), (ROOT, &long_name(number)), mode);
+        assert!(until_full(files, lengthen) < files);
+        assert_deleting_makes_room(&crash_and_mount(&world, pool).fs);
+    }
+}
+
+#[test]
+fn a_file_that_fills_nine_tenths_of_the_pool_can_be_overwritten_in_place() {
+    let pool = world("4+2").open(Access::Write).unwrap();
+    let (fs, mut random) = (&pool.fs, fastrand::Rng::with_seed(1));
+    let free_bytes = fs.usable_space(fs.inode(ROOT).unwrap().policy).free_bytes as usize;
+    let mut expected = vec![1; free_bytes / 10 * 9 / BLOCK_BYTES];
+    let file = make(fs, b"database", expected.len());
+    for round in 0..expected.len() / 2 {
+        let number = random.usize(..expected.len());
+        expected[number] = random.u8(..);
+        write_block(fs, file, number, expected[number]).unwrap();
+        if round % 64 == 0 {
+            fs.sync().unwrap();
+        }
+    }
+    for (number, byte) in expected.into_iter().enumerate() {
+        assert!(fs.read(file, (number * BLOCK_BYTES) as u64, BLOCK_BYTES).unwrap() == [byte; BLOCK_BYTES]);
+    }
+}
+
+#[test]
+fn everything_can_be_deleted_from_drives_that_another_program_fills_again_and_again() {
+    for scheme in ["1+1", "4+2"] {
+        let world = world(scheme);
+        let pool = world.open(Access::Write).unwrap();
+        (0..LONG_NAMES).for_each(|number| _ = create(&pool.fs, &long_name(number)).unwrap());
+        make(&pool.fs, b"big", 200);
+        pool.fs.take_snapshot("daily").unwrap();
+        (0..LONG_NAMES / 4).for_each(|number| pool.fs.unlink(ROOT, &long_name(number)).unwrap());
+        pool.close().unwrap();
+        drop(pool);
+
+        each_drive(&world, Drive::fill);
+        let pool = world.open(Access::Write).unwrap();
+        let fs = &pool.fs;
+        assert!(
+            until_full(LONG_NAMES, |number| create(fs, &long_name(LONG_NAMES + number)).map(drop))
+                < LONG_NAMES
+        );
+        fs.gc().unwrap();
+        fs.delete_snapshot("daily").unwrap();
+        (LONG_NAMES / 4..LONG_NAMES).for_each(|number| fs.unlink(ROOT, &long_name(number)).unwrap());
+        fs.gc().unwrap();
+        fs.watch_step().unwrap();
+        each_drive(&world, Drive::fill);
+        assert_deleting_makes_room(&crash_and_mount(&world, pool).fs);
+    }
+}
+
+#[test]
+fn data_that_was_accepted_is_stored_though_another_program_fills_the_drives_first() {
+    let world = world("4+2");
+    let pool = world.open(Access::Write).unwrap();
+    make(&pool.fs, b"big", 200);
+    let file = create(&pool.fs, b"accepted").unwrap();
+    (0..100).for_each(|number| write_block(&pool.fs, file, number, 7).unwrap());
+    each_drive(&world, Drive::fill);
+    pool.fs.sync().unwrap();
+    let pool = crash_and_mount(&world, pool);
+    assert!(pool.fs.read(file, 0, usize::MAX >> 1).unwrap() == vec![7; 100 * BLOCK_BYTES]);
+    assert_deleting_makes_room(&pool.fs);
+}
+
+#[test]
+fn a_device_can_be_added_when_no_drive_has_a_byte_free() {
+    let world = world("2+1");
+    let pool = world.open(Access::Write).unwrap();
+    make(&pool.fs, b"big", 400);
+    world.machine().drives[..3].iter_mut().for_each(Drive::fill);
+    let join = Change::Add(NewDevice { location: "3".into(), ..NewDevice::default() });
+    pool.change_devices(&join, false, &mut |_| true).unwrap();
+    pool.heal_now(Task::Repair, &mut |_| true).unwrap();
+    make(&crash_and_mount(&world, pool).fs, b"new", 16);
+}
+
+#[test]
+fn deleting_data_that_cannot_be_stored_ends_the_stall_that_it_caused() {
+    let world = world("4+2");
+    let pool = world.open(Access::Write).unwrap();
+    let fs = &pool.fs;
+    make(fs, b"big", 200);
+    let file = create(fs, b"accepted").unwrap();
+    (0..100).for_each(|number| write_block(fs, file, number, 7).unwrap());
+    for drive in &mut world.machine().drives[..6] {
+        let lots = drive.disk.list(RESERVE_DIRECTORY).unwrap();
+        lots.iter().for_each(|lot| drive.disk.remove(&format!("{RESERVE_DIRECTORY}/{lot}")).unwrap());
+        drive.fill();
+        drive.capacity_bytes += 64 << 10;
+    }
+    assert!(fs.sync().unwrap_err().is_lack_of_space());
+    assert!(create(fs, b"refused").unwrap_err().is_lack_of_space());
+
+    fs.unlink(ROOT, b"accepted").unwrap();
+    fs.unlink(ROOT, b"big").unwrap();
+    fs.gc().unwrap();
+    let pool = crash_and_mount(&world, pool);
+    assert!(pool.fs.list(ROOT, 0, usize::MAX).unwrap().is_empty());
+    assert_consistent(&pool.fs);
+}
+
+#[test]
+fn one_full_drive_stops_data_but_not_renames() {
+    let world = world("4+2");
+    let pool = world.open(Access::Write).unwrap();
+    let (fs, mode) = (&pool.fs, RenameMode::Move { may_replace: false, whiteout: None });
+    create(fs, &long_name(0)).unwrap();
+    world.machine().drives[2].fill();
+    fs.watch_step().unwrap();
+    assert!(matches!(create(fs, b"refused"), Err(FsError::NoSpace)));
+    (0..1000).for_each(|number| {
+        fs.rename((ROOT, &long_name(number)), (ROOT, &long_name(number + 1)), mode).unwrap()
+    });
+    fs.sync().unwrap();
+}

@@ -1,0 +1,60 @@
+//! Another program fills every drive to the last byte, and the pool must still be able to delete.
+
+use super::Run;
+use super::faults::Era;
+use crate::fs::{InodeId, Kind};
+use crate::pool::Pool;
+use crate::simulation::fullness::may_be_full;
+use crate::simulation::operation::Operation;
+use crate::simulation::world::Drive;
+
+impl Run {
+    pub(super) fn may_be_full(&self) -> bool {
+        let topology = self.objects.upgrade().unwrap().topology();
+        may_be_full(self.model(), &self.world.machine(), &topology, self.is_troubled)
+    }
+
+    /// For a pool that has just healed. It leaves one that is as well.
+    pub(super) fn fill_drives_and_delete(&mut self, mut pool: Pool) -> Pool {
+        if self.random.u8(..4) > 0 {
+            return pool;
+        }
+        trace!(self, "another program fills the drives");
+        self.era = Era::Calm;
+        (0..self.random.u8(..4)).for_each(|_| self.operate(&pool));
+        if self.random.bool() {
+            self.crash(pool);
+            self.each_drive(Drive::fill);
+            pool = self.recover();
+        }
+        self.each_drive(Drive::fill);
+        pool.fs.watch_step().unwrap();
+        (0..self.random.u8(..20)).for_each(|_| self.operate(&pool));
+
+        let names_in = |run: &Self, directory| run.model().nodes[&directory].entries.clone();
+        for name in names_in(self, InodeId::SNAPSHOTS).into_keys() {
+            self.delete(&pool, Operation::DeleteSnapshot { name: String::from_utf8(name).unwrap() });
+        }
+        for (name, id) in names_in(self, InodeId::ROOT) {
+            if self.model().nodes[&id].kind != Kind::Directory && self.random.bool() {
+                self.delete(&pool, Operation::Remove { name: (InodeId::ROOT, name), is_directory: false });
+            }
+        }
+        pool.fs.gc().unwrap();
+        self.acknowledge();
+        self.each_drive(Drive::unfill);
+        self.heal(pool)
+    }
+
+    fn each_drive(&self, act: fn(&mut Drive)) {
+        self.world.machine().drives.iter_mut().for_each(act);
+    }
+
+    fn delete(&mut self, pool: &Pool, mut operation: Operation) {
+        trace!(self, "{operation:?}");
+        operation.perform(&pool.fs).unwrap_or_else(|error| panic!("{operation:?} on full drives: {error}"));
+        self.history.push(self.model().after(&operation, InodeId(0)).unwrap().pruned(&self.held));
+        pool.fs.sync().unwrap();
+        self.acknowledge();
+    }
+}
