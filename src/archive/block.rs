@@ -65,6 +65,30 @@ impl BlockSeed {
 }
 
 impl Blocks {
+    /// `length` zeros, of which no block is valid.
+    pub fn invalid(length: usize) -> Self {
+        Self { bytes: vec![0; length], valid: vec![false; length.div_ceil(BLOCK_BYTES)] }
+    }
+
+    /// Takes the blocks that are lacking from another reading of the same fragment.
+    pub fn fill_gaps(&mut self, from: &Self) {
+        let ours = self.bytes.chunks_mut(BLOCK_BYTES).zip(&mut self.valid);
+        for ((bytes, valid), (other, &other_valid)) in
+            ours.zip(from.bytes.chunks(BLOCK_BYTES).zip(&from.valid))
+        {
+            if other_valid && !*valid {
+                bytes.copy_from_slice(other);
+                *valid = true;
+            }
+        }
+    }
+
+    /// Whether a block that passed its checksum is not what `fragment` has.
+    pub fn differs_from(&self, fragment: &[u8]) -> bool {
+        let pairs = self.bytes.chunks(BLOCK_BYTES).zip(fragment.chunks(BLOCK_BYTES));
+        pairs.zip(&self.valid).any(|((block, expected), &valid)| valid && block != expected)
+    }
+
     pub fn all_valid(&self) -> bool {
         self.valid.iter().all(|&valid| valid)
     }

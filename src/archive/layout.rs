@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::framed_length;
+use super::{BLOCK_BYTES, framed_length};
 use crate::codec::{CodeError, CodeType, Codec, Scheme};
 
 /// The code has the scheme, also when it was read from a device.
@@ -95,6 +95,17 @@ impl Layout {
     /// Fragments are equal in length; the segment is padded with zeros to make them so.
     pub fn fragment_length(&self, segment_length: usize) -> usize {
         segment_length.div_ceil(self.scheme.data())
+    }
+
+    /// In each fragment of a full segment. An archive's blocks are numbered on from one fragment to the next.
+    pub fn blocks_in_fragment(&self) -> usize {
+        self.fragment_length(self.segment_size.bytes()).div_ceil(BLOCK_BYTES)
+    }
+
+    /// In each archive of an object of this length.
+    pub fn blocks_in_archive(&self, object_length: u32) -> usize {
+        let (length, size) = (object_length as usize, self.segment_size.bytes());
+        length / size * self.blocks_in_fragment() + self.fragment_length(length % size).div_ceil(BLOCK_BYTES)
     }
 
     /// Where a segment's fragment starts in each archive.

@@ -90,6 +90,12 @@ pub enum Command {
         /// Paths from the pool's root [default: everything]
         #[arg(value_name = "PATH")]
         paths: Vec<OsString>,
+        /// From a damaged pool: whole files first, then what is left of the others, and a list of what is lost
+        #[arg(long)]
+        salvage: bool,
+        /// Print the outcome as JSON
+        #[arg(long)]
+        json: bool,
     },
     /// Show a pool's health, space and devices
     Status {
@@ -205,6 +211,9 @@ pub enum DeviceCommand {
         /// For a pool without a majority: other devices that are gone for good
         #[arg(long, value_delimiter = ',', value_name = "DEVICE")]
         lost: Vec<PathBuf>,
+        /// List the bytes that cannot be read without the devices that are away, and give them up
+        #[arg(long)]
+        accept_loss: bool,
         /// Show how much would move and the usable space after, and change nothing
         #[arg(long)]
         dry_run: bool,

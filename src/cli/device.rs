@@ -1,15 +1,18 @@
 //! `device add`, `device replace` and `device remove`.
 
 use std::path::Path;
+use std::time::Instant;
 
 use bytesize::ByteSize;
 
 use super::arguments::{DeviceCommand, Joining};
 use super::healing::ask_with_progress;
-use super::target::Target;
+use super::target::{COPY_WAIT, RECHECK_INTERVAL, Target};
 use super::{CliError, report};
 use crate::control::{Reply, Request};
-use crate::pool::{self, Access, Change, NewDevice, Pool, PoolFile};
+use crate::ids::DeviceId;
+use crate::plural::counted;
+use crate::pool::{self, Access, Change, ChangeError, NewDevice, Pool, PoolError, PoolFile};
 
 fn location_of(path: &Path) -> Result<String, CliError> {
     Ok(pool::absolute_location(path)?)
@@ -29,12 +32,42 @@ fn new_device(device: &Path, joining: Joining, policies: Vec<String>) -> Result<
     Ok(NewDevice { location: location_of(device)?, secret_file, weight, host, zone, region, policies })
 }
 
+/// Says what cannot be read without the devices that are away, or refuses unless that is accepted.
+/// Returns whether there is any such thing.
+fn weigh_losses(target: Target, accepts_loss: bool, is_dry_run: bool) -> Result<bool, CliError> {
+    let Reply::Losses(losses) = ask_with_progress(target, &Request::FindLosses)? else {
+        return Err(CliError::UnexpectedReply);
+    };
+    if losses.is_empty() {
+        return Ok(false);
+    }
+    if !accepts_loss {
+        return Err(PoolError::from(ChangeError::WouldLoseData(losses)).into());
+    }
+    let (verb, files) =
+        (if is_dry_run { "Would give" } else { "Giving" }, counted(losses.0.len() as u64, "file"));
+    report::print(&format!("{verb} up these bytes of {files}, which cannot be read:\n{losses}"))?;
+    Ok(true)
+}
+
+/// Waits for the threads of the pool that was just closed to let go of its devices.
+fn open_without(path: &Path, lost: &[DeviceId]) -> Result<Pool, PoolError> {
+    let (file, deadline) = (PoolFile::read(path)?, Instant::now() + COPY_WAIT);
+    loop {
+        match Pool::open_without(&file, lost) {
+            Err(PoolError::InUse(_)) if Instant::now() < deadline => std::thread::sleep(RECHECK_INTERVAL),
+            opened => return opened,
+        }
+    }
+}
+
 pub fn run(command: DeviceCommand) -> Result<(), CliError> {
+    let accepts_loss = matches!(command, DeviceCommand::Replace { accept_loss: true, .. });
     let (path, change, is_dry_run, lost) = match command {
         DeviceCommand::Add { target, device, joining, policies, dry_run } => {
             (target, Change::Add(new_device(&device, joining, policies)?), dry_run, Vec::new())
         }
-        DeviceCommand::Replace { target, old, new, joining, lost, dry_run } => {
+        DeviceCommand::Replace { target, old, new, joining, lost, dry_run, .. } => {
             let new = new_device(&new, joining, Vec::new())?;
             (target, Change::Replace { old: name_of(&old)?, new }, dry_run, lost)
         }
@@ -42,17 +75,28 @@ pub fn run(command: DeviceCommand) -> Result<(), CliError> {
             (target, Change::Remove { old: name_of(&device)? }, dry_run, Vec::new())
         }
     };
-    let target = Target::open(&path, if is_dry_run { Access::Read } else { Access::Write })?;
+    let open = || Target::open(&path, if is_dry_run { Access::Read } else { Access::Write });
+    let target = open()?;
     if let (Some(daemon), Change::Add(new) | Change::Replace { new, .. }) = (target.daemon(), &change) {
         pool::check_mount_point(daemon.mount_point.as_ref(), &[&new.location], Path::new("/"))?;
     }
     let (target, change) = match (target, change) {
-        (Target::Direct(pool), Change::Replace { old, new }) if pool.lacks_majority() && !is_dry_run => {
+        (Target::Direct(pool), Change::Replace { old, new }) if pool.lacks_majority() => {
             pool.check_new_device(&new, true)?;
-            let names = lost.iter().map(|device| name_of(device)).chain([Ok(old)]);
+            let names = lost.iter().map(|device| name_of(device)).chain([Ok(old.clone())]);
             let lost = pool.check_lost(&names.collect::<Result<Vec<_>, _>>()?)?;
-            drop(pool);
-            (Target::Direct(Box::new(Pool::open_without(&PoolFile::read(&path)?, &lost)?)), Change::Add(new))
+            weigh_losses(Target::Direct(pool), accepts_loss, is_dry_run)?;
+            if is_dry_run {
+                (open()?, Change::Replace { old, new })
+            } else {
+                (Target::Direct(Box::new(open_without(&path, &lost)?)), Change::Add(new))
+            }
+        }
+        (target, Change::Replace { old, new }) if accepts_loss => {
+            match weigh_losses(target, true, is_dry_run)? {
+                true => (open()?, Change::ReplaceLost { old, new }),
+                false => (open()?, Change::Replace { old, new }),
+            }
         }
         unchanged => unchanged,
     };

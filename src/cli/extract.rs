@@ -8,7 +8,13 @@ use crate::control::{Interim, Request};
 use crate::plural::counted;
 use crate::pool::{self, Access, Extractor, PoolError};
 
-pub fn run(pool: &Path, destination: &Path, paths: Vec<std::ffi::OsString>) -> Result<(), CliError> {
+pub fn run(
+    pool: &Path,
+    destination: &Path,
+    paths: Vec<std::ffi::OsString>,
+    salvages: bool,
+    json: bool,
+) -> Result<(), CliError> {
     let target = Target::open(pool, Access::Read)?;
     let trusted = [Some(0), Some(rustix::process::geteuid().as_raw())];
     if matches!(&target, Target::Daemon(daemon) if !trusted.contains(&daemon.user())) {
@@ -32,12 +38,29 @@ pub fn run(pool: &Path, destination: &Path, paths: Vec<std::ffi::OsString>) -> R
         .into());
     }
     let mut extractor = Extractor::new(destination);
-    target.ask(&Request::Export(paths), &mut |interim| {
+    let request = if salvages { Request::Salvage(paths) } else { Request::Export(paths) };
+    target.ask(&request, &mut |interim| {
         if let Interim::Item(item) = interim {
             extractor.take(item)
         }
     })?;
     extractor.finish()?;
-    report::print(&format!("Extracted {} to {destination:?}.\n", counted(extractor.files, "file")))?;
-    if extractor.failures > 0 { Err(CliError::PartlyExtracted(extractor.failures)) } else { Ok(()) }
+    let Extractor { files, failures, losses, .. } = extractor;
+    let partial_files = losses.0.len() as u64;
+    let mut text = format!("Extracted {} to {destination:?}.\n", counted(files, "file"));
+    if json {
+        text =
+            report::json(&serde_json::json!({ "files": files, "failures": failures, "lost_files": losses }));
+    } else if partial_files > 0 {
+        let count = counted(partial_files, "file");
+        text += &format!(
+            "{count} more came out as NAME.partial, with zeros for the bytes that are lost:\n{losses}"
+        );
+    }
+    report::print(&text)?;
+    if failures + partial_files > 0 {
+        Err(CliError::PartlyExtracted(failures + partial_files))
+    } else {
+        Ok(())
+    }
 }

@@ -70,7 +70,9 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
         Command::Unmount { directory, lazy } => unmount::unmount(&directory, lazy)?,
         Command::Status { target, json } => return status::run(&target, json),
         Command::Locate { path, pool, json } => locate::run(&path, pool.as_deref(), json)?,
-        Command::Extract { pool, destination, paths } => extract::run(&pool, &destination, paths)?,
+        Command::Extract { pool, destination, paths, salvage, json } => {
+            extract::run(&pool, &destination, paths, salvage, json)?
+        }
         Command::Scrub { target, json } => return healing::heal(&target, Task::Scrub, json),
         Command::Audit { target, stripes, json } => {
             return healing::heal(&target, Task::Audit { stripes }, json);

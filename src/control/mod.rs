@@ -14,8 +14,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::fs::{Checked, Collected, PolicyChanged, Snapshots};
 use crate::pool::{
-    Change, FileName, Item, JobKind, Key, Located, NewPolicy, Pool, PoolError, Preview, Progress, Report,
-    SnapshotChange, Status, Task,
+    Change, FileName, Item, JobKind, Key, Located, Losses, NewPolicy, Pool, PoolError, Preview, Progress,
+    Report, SnapshotChange, Status, Task,
 };
 
 pub use client::{Client, ControlError};
@@ -58,6 +58,8 @@ pub enum Request {
     Upgrade {
         is_dry_run: bool,
     },
+    Salvage(Vec<OsString>),
+    FindLosses,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -78,6 +80,7 @@ pub enum Reply {
     Checked(Checked),
     /// With the features that were off.
     Upgraded(Vec<String>),
+    Losses(Losses),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -116,6 +119,8 @@ pub fn answer(
         Request::Status
             | Request::Locate(_)
             | Request::Export(_)
+            | Request::Salvage(_)
+            | Request::FindLosses
             | Request::Snapshots
             | Request::Check
             | Request::Sync
@@ -137,6 +142,10 @@ pub fn answer(
         Request::Export(paths) => {
             pool.export(paths, &mut |item| emit(Interim::Item(item))).map(|()| Reply::Done)?
         }
+        Request::Salvage(paths) => {
+            pool.salvage(paths, &mut |item| emit(Interim::Item(item))).map(|()| Reply::Done)?
+        }
+        Request::FindLosses => Reply::Losses(pool.find_losses(&mut watch)?),
         Request::Heal(task) => Reply::Healed(pool.heal_now(*task, &mut watch)?, pool.status()?),
         Request::Change { change, is_dry_run } => {
             Reply::Changed(pool.change_devices(change, *is_dry_run, &mut watch)?)

@@ -1,7 +1,6 @@
 //! Walks the packs and objects that are in use.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::Range;
 
 use super::extents::EXTENTS_AT_ONCE;
 use super::read::Part;
@@ -10,7 +9,7 @@ use super::{Filesystem, FsError, InodeId, read, schema};
 use crate::archive::ObjectInfo;
 use crate::heal::is_unreadable;
 use crate::ids::PolicyId;
-use crate::object::{margin_of, split};
+use crate::object::margin_of;
 
 const ROWS_AT_ONCE: usize = 4096;
 
@@ -49,7 +48,7 @@ impl Filesystem {
             Ok(())
         };
         for object in self.checkpoints() {
-            let full = topology.metadata_policy().layout.tolerance();
+            let full = topology.metadata_policy().layout.tolerance().max(object.layout.tolerance());
             count(&object, full, &|| Ok(self.checkpoints().contains(&object)))?;
         }
         self.walk(schema::objects(), |pack, stored| {
@@ -158,36 +157,5 @@ impl Filesystem {
         })?;
         objects.iter().for_each(|object| _ = self.objects.look_for(object));
         Ok(objects)
-    }
-
-    /// The ranges of a file that depend on the ranges that `lost_in` gives for each object.
-    pub fn ranges_lost_with(
-        &self,
-        file: InodeId,
-        mut lost_in: impl FnMut(&ObjectInfo) -> Vec<Range<usize>>,
-    ) -> Result<Vec<Range<u64>>, FsError> {
-        let mut ranges: Vec<Range<u64>> = Vec::new();
-        self.each_part(file, |offset, Part { range: held, pieces, .. }| {
-            let Some(pieces) = pieces else { return Ok(()) };
-            let mut lost = lost_in(&pieces.stored.object);
-            let overlap = |a: &Range<usize>, b: &Range<usize>| a.start < b.end && b.start < a.end;
-            if !pieces.is_plain() && !lost.is_empty() {
-                let size = pieces.piece_bytes();
-                let whole = split(held.clone(), size).map(|(piece, _)| piece * size..(piece + 1) * size);
-                lost = whole
-                    .filter(|piece| lost.iter().any(|lost| overlap(lost, &pieces.stored_range(piece))))
-                    .collect();
-            }
-            for range in lost.iter().filter(|lost| overlap(lost, &held)) {
-                let [start, end] = [range.start.max(held.start), range.end.min(held.end)]
-                    .map(|at| offset + (at - held.start) as u64);
-                match ranges.last_mut() {
-                    Some(last) if last.end == start => last.end = end,
-                    _ => ranges.push(start..end),
-                }
-            }
-            Ok(())
-        })?;
-        Ok(ranges)
     }
 }

@@ -14,7 +14,7 @@ use super::schema::{self, PackId};
 use crate::archive::ObjectInfo;
 use crate::cipher::{Cipher, Purpose, Salt, Subkey, TAG_BYTES};
 use crate::meta::View;
-use crate::object::{Compression, Policy, split};
+use crate::object::{Compression, Policy, Ranges, split};
 
 /// Larger pieces compress better, and make a small read dearer.
 const LARGEST_PIECE_BYTES: usize = 32 << 10;
@@ -148,6 +148,23 @@ impl Pieces {
         let (first, end) = (range.start / self.piece_bytes(), range.end.div_ceil(self.piece_bytes()));
         let start = self.stored_bytes(0..first);
         start..start + self.stored_bytes(first..end)
+    }
+
+    /// The bytes of the pack that cannot be decoded without these bytes of the object.
+    pub fn depending_on(&self, stored: &Ranges) -> Ranges {
+        if self.is_plain() {
+            return stored.clone();
+        }
+        let (size, length, mut end) = (self.piece_bytes().max(1), self.stored.length as usize, 0);
+        let is_touched = |piece: &usize| {
+            let start = end;
+            end += self.stored_bytes(*piece..piece + 1);
+            stored.overlaps(start..end)
+        };
+        (0..length.div_ceil(size))
+            .filter(is_touched)
+            .map(|piece| piece * size..length.min((piece + 1) * size))
+            .collect()
     }
 
     /// Appends `range` of the pack to `out`, given its stored range. `None` if that is not authentic.

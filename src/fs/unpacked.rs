@@ -1,16 +1,20 @@
-//! A stored pack that has been read whole and verified, for copying slices out of it.
+//! A stored pack that has been read and verified, for copying slices out of it.
 //!
 //! A copy gets a checksum of its own, which would make a device's lie permanent. So nothing is
-//! copied from an object until all of it has matched its checksum.
+//! copied from an object until all of it has matched its checksum, or if part of it is lost, until
+//! all that is left has been checked as far as it can be. Lost bytes are never copied.
 
 use std::ops::Range;
 
+use super::loss::PackLoss;
 use super::pieces::Pieces;
 use super::schema::{self, Origin, PackId};
 use super::{Filesystem, FsError, slices};
+use crate::archive::ObjectInfo;
+use crate::heal::read_verified;
 use crate::ids::PolicyId;
 use crate::meta::Transaction;
-use crate::object::{ObjectError, Sources, split};
+use crate::object::{ObjectError, split};
 
 /// So much is decoded at once. Slices are copied in the pack's order, so each window is decoded once.
 const WINDOW_BYTES: usize = 1 << 20;
@@ -21,23 +25,29 @@ pub struct Unpacked<'a> {
     pieces: Pieces,
     segments: Vec<Vec<u8>>,
     window: Option<(usize, Vec<u8>)>,
+    /// In the pack's plain bytes.
+    pub loss: PackLoss,
 }
 
 impl<'a> Unpacked<'a> {
     /// `None` if the pack is not in the catalog.
     pub fn read(fs: &'a Filesystem, pack: PackId) -> Result<Option<Self>, FsError> {
         let Some(pieces) = fs.meta.view(|view| Pieces::load(view, pack))? else { return Ok(None) };
-        let mut segments = Vec::new();
-        let checked =
-            fs.objects.check_whole(&pieces.stored.object, Sources::Trusted, |segment| segments.push(segment));
+        let checked = read_verified(&fs.objects, &pieces.stored.object);
         if checked.is_err() && fs.meta.view(|view| schema::objects().get(view, &pack))?.is_none() {
             return Ok(None);
         }
-        Ok(checked.map(|_| Some(Self { fs, pack, pieces, segments, window: None }))?)
+        let (segments, damage) = checked?;
+        let loss = damage.map(|damage| PackLoss::new(&pieces, &damage)).unwrap_or_default();
+        Ok(Some(Self { fs, pack, pieces, segments, window: None, loss }))
     }
 
-    /// Moves the bytes from `origin` on to a pack of `policy`, as far as they are in use and in
-    /// this pack. `admit` is asked before each part.
+    pub fn object(&self) -> &ObjectInfo {
+        &self.pieces.stored.object
+    }
+
+    /// Moves the bytes from `origin` on to a pack of `policy`, as far as they are in use, in
+    /// this pack and not lost. `admit` is asked before each part.
     pub fn relocate(
         &mut self,
         origin: Origin,
@@ -56,8 +66,8 @@ impl<'a> Unpacked<'a> {
         Ok(())
     }
 
-    /// Appends `range` to a pack of `policy`, in parts. `refer` is told where in the range each
-    /// part lies, and where its copy is.
+    /// Appends what is not lost of `range` to a pack of `policy`, in parts. `refer` is told where in the
+    /// range each part lies, and where its copy is.
     pub fn copy(
         &mut self,
         range: Range<usize>,
@@ -69,15 +79,15 @@ impl<'a> Unpacked<'a> {
         + Sync
         + 'static,
     ) -> Result<(), FsError> {
-        let (fs, mut done) = (self.fs, 0);
-        for (number, part) in split(range, WINDOW_BYTES) {
+        let (fs, readable) = (self.fs, self.loss.lost.outside(range.clone()));
+        for (number, part) in readable.into_iter().flat_map(|run| split(run, WINDOW_BYTES)) {
+            let start = (number * WINDOW_BYTES + part.start - range.start) as u64;
             let bytes = self
                 .window(number)?
                 .get(part)
                 .ok_or(FsError::Inconsistent("a slice lies beyond its pack"))?;
-            let part = done..done + bytes.len() as u64;
+            let part = start..start + bytes.len() as u64;
             admit(bytes.len())?;
-            done = part.end;
             fs.append_copy(
                 policy,
                 bytes,
@@ -91,12 +101,18 @@ impl<'a> Unpacked<'a> {
         let (object, length) = (self.pieces.stored.object, self.pieces.stored.length as usize);
         let decode = || {
             let range = length.min(number * WINDOW_BYTES)..length.min((number + 1) * WINDOW_BYTES);
-            let (mut stored, mut plain) = (Vec::new(), Vec::new());
-            for (segment, part) in split(self.pieces.stored_range(&range), object.layout.segment_size.bytes())
-            {
-                stored.extend_from_slice(self.segments.get(segment)?.get(part)?);
+            let mut plain = Vec::new();
+            for run in self.loss.lost.outside(range.clone()) {
+                let mut stored = Vec::new();
+                for (segment, part) in
+                    split(self.pieces.stored_range(&run), object.layout.segment_size.bytes())
+                {
+                    stored.extend_from_slice(self.segments.get(segment)?.get(part)?);
+                }
+                plain.resize(run.start - range.start, 0);
+                self.pieces.decode(&self.fs.cipher, &run, &mut stored, &mut plain)?;
             }
-            self.pieces.decode(&self.fs.cipher, &range, &mut stored, &mut plain).map(|()| (number, plain))
+            Some((number, plain))
         };
         let window = self.window.take().filter(|(held, _)| *held == number).or_else(decode);
         Ok(&self.window.insert(window.ok_or(ObjectError::WrongChecksum(object.id))?).1)

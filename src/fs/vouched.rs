@@ -1,7 +1,7 @@
 //! Reads scattered parts of packs for copying, without reading each pack again for each part.
 //!
-//! A copy would make a device's lie permanent. So an object is first checked whole against its
-//! checksum, which leaves a hash of each of its blocks, and later reads must have those.
+//! A copy would make a device's lie permanent. So an object is first read and checked from end
+//! to end, which leaves a hash of each of its blocks, and later reads must have those.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -11,8 +11,9 @@ use twox_hash::XxHash3_64;
 use super::read::Part;
 use super::{Filesystem, FsError};
 use crate::archive::{BLOCK_BYTES, ObjectInfo};
+use crate::heal::read_verified;
 use crate::ids::ObjectId;
-use crate::object::{ObjectError, ObjectStore, Sources};
+use crate::object::{ObjectError, ObjectStore};
 
 /// 64 MiB of them, for 32 GiB of objects.
 const MOST_HASHES: usize = 8 << 20;
@@ -22,6 +23,18 @@ pub struct Vouched {
     /// Empty for an object that failed its check.
     hashes: BTreeMap<ObjectId, Vec<u64>>,
     count: usize,
+}
+
+/// A segment need not end at a block's edge.
+fn hash_blocks(segments: Vec<Vec<u8>>) -> Vec<u64> {
+    let (mut hashes, mut rest) = (Vec::new(), Vec::new());
+    for segment in segments {
+        rest.extend(segment);
+        hashes.extend(rest.chunks_exact(BLOCK_BYTES).map(XxHash3_64::oneshot));
+        rest.drain(..rest.len() / BLOCK_BYTES * BLOCK_BYTES);
+    }
+    hashes.push(XxHash3_64::oneshot(&rest));
+    hashes
 }
 
 impl Vouched {
@@ -35,18 +48,15 @@ impl Vouched {
 
     /// Reads the object whole.
     pub fn check(&mut self, objects: &ObjectStore, object: &ObjectInfo) {
-        let (mut hashes, mut rest) = (Vec::new(), Vec::new());
-        let hash_blocks = |segment: Vec<u8>| {
-            rest.extend(segment);
-            hashes.extend(rest.chunks_exact(BLOCK_BYTES).map(XxHash3_64::oneshot));
-            rest.drain(..rest.len() / BLOCK_BYTES * BLOCK_BYTES);
+        let hashes = match read_verified(objects, object) {
+            Ok((segments, _)) => hash_blocks(segments),
+            Err(error) => {
+                if let ObjectError::WrongChecksum(_) = error {
+                    objects.note_wrong_bytes(object);
+                }
+                Vec::new()
+            }
         };
-        let checked = objects.check_whole(object, Sources::Trusted, hash_blocks);
-        if let Err(ObjectError::WrongChecksum(_)) = checked {
-            objects.note_wrong_bytes(object);
-        }
-        hashes.push(XxHash3_64::oneshot(&rest));
-        let hashes = if checked.is_ok() { hashes } else { Vec::new() };
         self.count += hashes.len() + 1;
         self.hashes.insert(object.id, hashes);
     }

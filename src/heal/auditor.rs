@@ -7,15 +7,14 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
+use super::remains::survey;
 use super::{HealError, Pace, is_unreadable, keep_pace};
-use crate::archive::{
-    ArchiveHasher, ArchiveHashes, BLOCK_BYTES, BlockSeed, Blocks, FOOTER_BYTES, Footer, ObjectInfo,
-};
+use crate::archive::{ArchiveHasher, ArchiveHashes, BlockSeed, Blocks, FOOTER_BYTES, Footer, ObjectInfo};
 use crate::codec::Verdict;
 use crate::device::{DeviceError, Medium};
 use crate::format::FormatError;
 use crate::ids::DeviceId;
-use crate::object::{Audit, Condition, Encoder, ObjectError, ObjectStore, Place, Round, Sources};
+use crate::object::{Audit, Condition, Encoder, ObjectError, ObjectStore, Place, Retry, Round, Sources};
 
 /// Something on a device that was not as it should be.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -56,6 +55,7 @@ pub fn scrub_object(
     pace: &mut Pace,
 ) -> Result<Vec<Finding>, HealError> {
     let (devices, places) = (&store.devices, audited_places(store, object));
+    devices.retry_bad_sectors(&devices.online_places(object.id), Retry::All);
     let bays: Vec<_> = places.iter().filter_map(|place| devices.online_bay_of(place.device)).collect();
     let is_plain_case = bays.len() == places.len()
         && bays.iter().any(|bay| bay.medium == Medium::Node)
@@ -123,9 +123,14 @@ pub fn audit_object(
         store.forget_cached(object);
     }
     if found.matches_checksum == Some(true) {
-        inventory.mark_readable(object.id)
+        inventory.mark_readable(object.id);
+        inventory.set_survey(object.id, None);
     } else {
-        inventory.mark_unreadable(object.id)
+        inventory.mark_unreadable(object.id);
+    }
+    // Only a survey checks the archives that were written with holes.
+    if found.matches_checksum.is_none() && inventory.surveys.of(object.id).is_some() {
+        survey(store, object, pace)?;
     }
     Ok(findings)
 }
@@ -139,7 +144,7 @@ pub(super) fn read_all(
 ) -> Result<Vec<Result<Blocks, DeviceError>>, FormatError> {
     let mut round = Round::new(&store.devices);
     for (tag, &Place { device, name, .. }) in places.iter().enumerate() {
-        if let Some(bay) = store.devices.online_bay_of(device) {
+        if let Some(bay) = store.devices.bay_of(device) {
             round.read(tag, bay, move |link| link.read_blocks(name, position, length));
         }
     }
@@ -202,9 +207,9 @@ fn compare(
                 expected[index].extend_from_slice(block)
             });
             let differs = |position: &usize| {
-                answers[*position]
-                    .as_ref()
-                    .is_ok_and(|blocks| differs(blocks, &expected[usize::from(places[*position].name.index)]))
+                answers[*position].as_ref().is_ok_and(|blocks| {
+                    blocks.differs_from(&expected[usize::from(places[*position].name.index)])
+                })
             };
             let differing: Vec<_> = (0..places.len()).filter(differs).collect();
             if !differing.is_empty()
@@ -223,12 +228,6 @@ fn compare(
     }
     found.matches_checksum = encoder.map(|encoder| encoder.hashes().checksum() == object.checksum);
     Ok(found)
-}
-
-/// Whether a block that passed its checksum is not what `fragment` has.
-fn differs(blocks: &Blocks, fragment: &[u8]) -> bool {
-    let pairs = blocks.bytes.chunks(BLOCK_BYTES).zip(fragment.chunks(BLOCK_BYTES));
-    pairs.zip(&blocks.valid).any(|((block, expected), &valid)| valid && block != expected)
 }
 
 /// Devices without which the object has its checksum.
@@ -298,7 +297,10 @@ fn check_footers(
             continue;
         };
         // One byte more shows a file that is too long.
-        round.read(tag, bay, move |link| link.device.read(&path, position, hash_bytes + FOOTER_BYTES + 1));
+        round.read(tag, bay, move |link| {
+            let (mut end, skipped) = link.read_archive(&path, position, hash_bytes + FOOTER_BYTES + 1)?;
+            Ok(end.split_off(skipped))
+        });
     }
     for (tag, answer) in round.finish() {
         let expected =

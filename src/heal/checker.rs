@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use super::loss::{may_rebuild, rated_places};
 use crate::archive::ObjectInfo;
 use crate::ids::DeviceId;
 use crate::object::{Bay, Choice, Condition, ObjectStore, Place, Policy, Topology, margin_of};
@@ -43,7 +44,7 @@ impl Job {
         let topology = store.topology();
         let policy = topology.policy(object.policy).ok()?;
         let (scheme, partition) = (object.layout.scheme, policy.ring.partition_of(object.id));
-        let places = store.devices.online_places(object.id);
+        let places = rated_places(store, object);
         let margin = margin_of(object.layout, &places);
         // A checkpoint has more margin than its policy, and waits for no more losses.
         let extra_margin = object.layout.tolerance().saturating_sub(policy.layout.tolerance()) as isize;
@@ -67,11 +68,15 @@ impl Job {
             let is_awaited = patience.awaited.iter().any(|away| home.is_none_or(|home| home == *away));
             let best = planner.best(index, home);
             let is_sound = best.is_some_and(|best| best.is_sound());
-            if !is_sound && can_wait {
+            if !is_sound && can_wait || best.is_none() && !may_rebuild(store, object, index) {
                 continue;
             }
             let others = places.iter().filter(|place| place.name.index == index && Some(**place) != best);
-            job.surplus.extend(others);
+            // An original stays beside its copy with holes, since its bad blocks may yet be read.
+            let stays = |other: &Place| {
+                best.is_some_and(|best| best.condition == Condition::Partial && best.device == other.device)
+            };
+            job.surplus.extend(others.filter(|other| !stays(other)));
             let may_stay = is_sound && best.is_some_and(|best| planner.may_keep(&best));
             // With less parity than its policy it will be rewritten anyway, and is safest left where it is.
             if may_stay && object.layout.tolerance() < policy.layout.tolerance() {
@@ -127,12 +132,11 @@ impl Planner<'_> {
             || self.store.devices.reputations.is_poor(device)
     }
 
-    /// The archive of an index that is most worth keeping, of those with no known damage.
+    /// The archive of an index that is most worth keeping, of those with no damage that can be mended.
     fn best(&self, index: u8, home: Option<DeviceId>) -> Option<Place> {
-        let undamaged = self
-            .places
-            .iter()
-            .filter(|place| place.name.index == index && place.condition == Condition::Intact);
+        let undamaged = self.places.iter().filter(|place| {
+            place.name.index == index && matches!(place.condition, Condition::Intact | Condition::Partial)
+        });
         undamaged
             .min_by_key(|place| (!place.is_sound(), !self.may_keep(place), Some(place.device) != home))
             .copied()

@@ -1,4 +1,4 @@
-//! An archive on its way to a device. It takes its name only when it is whole and durable.
+//! An archive on its way to a device. It takes its name only when it is all there and durable.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -8,7 +8,8 @@ use crate::archive::{ArchiveHasher, ArchiveHashes, ArchiveName, BlockSeed, Foote
 use crate::device::{Medium, QUARANTINE_DIRECTORY, STAGING_DIRECTORY};
 use crate::ids::DeviceId;
 use crate::object::{
-    Appender, Bay, Choice, Condition, Devices, Link, ObjectError, ObjectStore, Place, QueuedFile, Round,
+    Appender, Bay, Choice, Condition, Devices, Link, ObjectError, ObjectStore, Place, QueuedFile, Ranges,
+    Round,
 };
 
 const WRITES_IN_FLIGHT: usize = 4;
@@ -23,6 +24,8 @@ pub struct Draft<'a> {
     object: ObjectInfo,
     device: DeviceId,
     pub name: ArchiveName,
+    /// The numbers of the blocks that are written with a wrong checksum, as they are lost.
+    pub holes: Ranges,
     path: String,
     archive: Appender,
     in_flight: VecDeque<Round<()>>,
@@ -48,7 +51,9 @@ pub fn clear_staging(devices: &Arc<Devices>) {
 /// Keeps a copy of a bad archive for whoever wants to know what the disk did, if there is room.
 /// The archive itself stays until it is replaced, as its good blocks may be needed until then.
 pub fn quarantine(store: &ObjectStore, place: &Place) {
-    let is_telling = |bay: &&Arc<Bay>| place.condition != Condition::Intact && bay.medium != Medium::Bucket;
+    let is_telling = |bay: &&Arc<Bay>| {
+        place.condition != Condition::Intact && place.name.is_durable() && bay.medium != Medium::Bucket
+    };
     let Some(bay) = store.devices.online_bay_of(place.device).filter(is_telling) else {
         return;
     };
@@ -65,7 +70,8 @@ pub fn quarantine(store: &ObjectStore, place: &Place) {
         }
         let copy = link.create(&format!("{QUARANTINE_DIRECTORY}/{}.bad", name.file_name()))?;
         (0..length).step_by(COPIED_AT_ONCE).try_for_each(|position| {
-            copy.write(position, &link.device.read(&name.path(), position, COPIED_AT_ONCE)?)
+            let (bytes, skipped) = link.read_archive(&name.path(), position, COPIED_AT_ONCE)?;
+            copy.write(position, &bytes[skipped..])
         })
     };
     // As a read, so that a failure does not take the device out of service.
@@ -75,15 +81,27 @@ pub fn quarantine(store: &ObjectStore, place: &Place) {
 }
 
 impl<'a> Draft<'a> {
-    pub fn new(store: &'a ObjectStore, job: &Job, index: u8, (device, bay): &Choice) -> Self {
+    pub fn new(store: &'a ObjectStore, job: &Job, index: u8, target: &Choice) -> Self {
+        Self::with_holes(store, job, index, target, Ranges::default())
+    }
+
+    pub fn with_holes(
+        store: &'a ObjectStore,
+        job: &Job,
+        index: u8,
+        (device, bay): &Choice,
+        holes: Ranges,
+    ) -> Self {
         let object = job.object;
-        let name = ArchiveName {
-            policy: object.policy,
-            partition: job.partition,
-            object: object.id,
-            index,
-            mark: bay.mark(),
+        // A mark beside an archive stands for all of the object's on that device.
+        let is_marked = |place: &Place| place.device == *device && place.name.mark == Mark::Beside;
+        let mark = match holes.is_empty() {
+            true => bay.mark(),
+            false if store.devices.inventory.places(object.id).iter().any(is_marked) => Mark::Beside,
+            false => Mark::None,
         };
+        let name =
+            ArchiveName { policy: object.policy, partition: job.partition, object: object.id, index, mark };
         // In a bucket nothing of a file shows until it is synced.
         let is_staged = bay.medium != Medium::Bucket;
         let path = if is_staged { format!("{STAGING_DIRECTORY}/{}", name.file_name()) } else { name.path() };
@@ -93,6 +111,7 @@ impl<'a> Draft<'a> {
             object,
             device: *device,
             name,
+            holes,
             path,
             archive,
             in_flight: VecDeque::new(),
@@ -105,10 +124,16 @@ impl<'a> Draft<'a> {
     pub fn write(&mut self, segment: usize, fragment: &[u8]) -> Result<(), HealError> {
         let seed = BlockSeed::new(self.store.devices.pool, self.object.id, self.name.index);
         let position = self.object.layout.fragment_position(segment);
+        let mut number = segment * self.object.layout.blocks_in_fragment();
         seed.frame(position, fragment, |block, checksum| {
             self.hasher.add(checksum);
             self.archive.push(block);
-            self.archive.push(checksum);
+            if self.holes.overlaps(number..number + 1) {
+                self.archive.push(&checksum.iter().map(|byte| !byte).collect::<Vec<_>>());
+            } else {
+                self.archive.push(checksum);
+            }
+            number += 1;
         });
         let mut round = Round::new(&self.store.devices);
         if self.archive.send_if_due(&mut round, 0) {
@@ -117,14 +142,17 @@ impl<'a> Draft<'a> {
         self.drain_to(WRITES_IN_FLIGHT)
     }
 
-    /// Fails unless what was written is the archive that `hashes` vouch for.
-    pub fn commit(mut self, hashes: &ArchiveHashes) -> Result<(), HealError> {
+    /// Fails unless what was written has holes, or is the archive that `hashes` vouch for.
+    pub fn commit(mut self, hashes: Option<&ArchiveHashes>) -> Result<(), HealError> {
         let (name, path, object) = (self.name, self.path.clone(), self.object);
-        if !hashes.vouch_for(name.index, &self.hasher) {
+        if self.holes.is_empty() && !hashes.is_some_and(|hashes| hashes.vouch_for(name.index, &self.hasher)) {
             return Err(ObjectError::WrongChecksum(object.id).into());
         }
-        let footer = Footer { pool: self.store.devices.pool, index: name.index, object };
-        self.archive.push(&footer.after(hashes));
+        match hashes {
+            Some(hashes) => self.archive.push(hashes.bytes()),
+            None => self.archive.push(&vec![0; ArchiveHashes::length_for(object.layout.scheme)]),
+        }
+        self.archive.push(&Footer { pool: self.store.devices.pool, index: name.index, object }.encode());
         let mut round = Round::new(&self.store.devices);
         self.archive.send_rest(&mut round, 0);
         self.in_flight.push_back(round);
@@ -137,11 +165,25 @@ impl<'a> Draft<'a> {
         replaced.inspect(|place| quarantine(self.store, place));
 
         let mut round = Round::new(&self.store.devices);
-        self.archive
-            .file
-            .run(&mut round, 0, move |link, file| file.sync().and_then(|()| link.commit(&path, name)));
+        let is_staged = self.is_staged;
+        self.archive.file.run(&mut round, 0, move |link, file| {
+            file.sync()?;
+            match (is_staged, name.mark) {
+                // A bucket has it under its name already.
+                (false, Mark::None) => {}
+                (true, Mark::Beside) => link.commit(&path, name.with_mark(Mark::None))?,
+                _ => link.commit(&path, name)?,
+            }
+            link.bad_sectors.forget(&name.path());
+            Ok(())
+        });
         round.finish_one().map_err(|error| HealError::Device(self.device, error))?;
         inventory.add(self.device, name);
+        if !self.holes.is_empty() {
+            inventory.mark_damaged(self.device, name);
+            inventory.mark_unreadable(object.id);
+        }
+        inventory.surveys.add_archive(self.device, name, std::mem::take(&mut self.holes));
         if name.mark == Mark::Beside {
             // That was the same file.
             inventory.remove(self.device, name.with_mark(Mark::None));

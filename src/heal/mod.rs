@@ -7,6 +7,8 @@ mod draft;
 mod labels;
 mod loss;
 mod reconstructor;
+mod remains;
+mod salvage;
 mod stripe;
 
 use crate::device::DeviceError;
@@ -18,8 +20,9 @@ pub use auditor::{Finding, scrub_object};
 pub use checker::{Job, Patience};
 pub use draft::clear_staging;
 pub use labels::audit_labels;
-pub use loss::{is_unreadable, lost_ranges};
+pub use loss::{Damage, is_unreadable, rated_places};
 pub use reconstructor::repair;
+pub use remains::read_verified;
 pub use stripe::audit_stripe;
 
 /// Is told how many more bytes of an object have been dealt with. It may sleep, and returns

@@ -2,12 +2,15 @@
 //!
 //! What is rebuilt or moved must have the hash that the catalog vouches for, so a device's wrong
 //! bytes do not spread. An old archive is removed only after another of its index has been read
-//! back with that hash.
+//! back with that hash. An object that turns out to have broken stripes is surveyed, and salvaged
+//! by its next job.
 
 use std::sync::Arc;
 
 use super::draft::{Draft, quarantine};
-use super::{HealError, Job, Pace, audit_object, keep_pace};
+use super::remains::survey;
+use super::salvage::Salvage;
+use super::{Damage, HealError, Job, Pace, audit_object, keep_pace};
 use crate::archive::{ArchiveHasher, ArchiveHashes, BlockSeed};
 use crate::codec::Indexes;
 use crate::device::DeviceError;
@@ -22,6 +25,9 @@ struct Repair<'a> {
 
 /// Does as much of the job as it can, and returns the first failure.
 pub fn repair(store: &ObjectStore, job: &Job, pace: &mut Pace) -> Result<(), HealError> {
+    if let Some(damage) = Damage::surveyed(store, &job.object) {
+        return Salvage { store, job, damage }.run(pace);
+    }
     let hashes = store.archive_hashes(&job.object).map_err(HealError::Source);
     let outcome = hashes.and_then(|hashes| Repair { store, job, hashes }.run(pace));
     let has_false =
@@ -31,6 +37,12 @@ pub fn repair(store: &ObjectStore, job: &Job, pace: &mut Pace) -> Result<(), Hea
     {
         // That names the liar, or clears the innocent, for the next attempt.
         audit_object(store, &job.object, pace)?;
+    }
+    let may_have_holes = || job.reverts.iter().any(|(source, _)| !source.name.is_durable());
+    if matches!(outcome, Err(HealError::Source(ObjectError::Unreadable { .. })))
+        || matches!(outcome, Err(HealError::Damaged(_))) && may_have_holes()
+    {
+        survey(store, &job.object, pace)?;
     }
     outcome
 }
@@ -70,7 +82,7 @@ impl Repair<'_> {
             keep_pace(pace, job.object.segment_length(segment))?;
         }
         for draft in drafts {
-            outcome = outcome.and(draft.commit(&self.hashes));
+            outcome = outcome.and(draft.commit(Some(&self.hashes)));
         }
         outcome
     }
@@ -81,7 +93,7 @@ impl Repair<'_> {
             draft.write(segment, fragment)?;
             keep_pace(pace, fragment.len())
         })?;
-        let committed = draft.commit(&self.hashes);
+        let committed = draft.commit(Some(&self.hashes));
         if let Err(HealError::Source(ObjectError::WrongChecksum(_))) = committed {
             // An audit would pass over it if it lacks its durable mark.
             self.store.devices.inventory.set_condition(source.device, source.name, Condition::False);
@@ -144,7 +156,7 @@ impl Repair<'_> {
                 Ok(Ok(blocks)) if blocks.all_valid() => each(segment, &blocks.bytes)?,
                 Ok(Err(refusal)) => return Err(ObjectError::Format(refusal).into()),
                 bad @ (Ok(Ok(_)) | Err(DeviceError::NotFound | DeviceError::Io(_))) => {
-                    if devices.inventory.mark_damaged(device, name) && bad.is_ok() {
+                    if devices.inventory.mark_damaged(device, name) && bad.is_ok() && name.is_durable() {
                         devices.reputations.note_audit(device, Audit::Damaged);
                     }
                     return Err(HealError::Damaged(device));

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::affinity::{self, Source};
 use super::round::DEADLINE;
-use super::{Audit, Condition, Link, ObjectError, ObjectStore, Place, Round};
+use super::{Audit, Condition, Link, ObjectError, ObjectStore, Place, Retry, Round};
 use crate::archive::{
     ArchiveName, BLOCK_BYTES, BlockSeed, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer, ObjectInfo,
     framed_length,
@@ -19,9 +19,6 @@ use crate::codec::{Codec, Indexes};
 use crate::device::DeviceError;
 use crate::format::FormatError;
 use crate::ids::DeviceId;
-
-/// A read this large is part of a stream. Smaller ones are faster through the kernel's cache.
-const STREAMED_BYTES: usize = 32 << 10;
 
 /// What one archive gave: its blocks, unless it is in a format that this release cannot judge.
 pub type ArchiveRead = Result<Blocks, FormatError>;
@@ -51,6 +48,7 @@ pub struct Fetch {
     /// What has been asked for, and is not overdue. A late answer is still welcome.
     expected: Indexes,
     has_hedged: bool,
+    has_retried_sectors: bool,
     codec: Arc<Codec>,
     round: Round<ArchiveRead>,
     /// By fragment index.
@@ -68,47 +66,19 @@ impl Link {
         length: usize,
     ) -> Result<ArchiveRead, DeviceError> {
         let path = name.path();
-        let read = match length >= STREAMED_BYTES {
-            true => self.device.read_uncached(&path, position, framed_length(length)),
-            false => self.device.read(&path, position, framed_length(length)).map(|bytes| (bytes, 0)),
-        };
-        let framed = match read {
-            Err(DeviceError::Io(_)) if length > BLOCK_BYTES => {
-                (self.read_around_bad_sectors(&path, position, framed_length(length))?, 0)
-            }
-            read => read?,
-        };
+        let framed = self.read_archive(&path, position, framed_length(length))?;
         self.meter.note_read(length);
         let blocks =
             BlockSeed::new(self.label.pool, name.object, name.index).unframe(position, framed, length);
         if !blocks.all_valid() {
             let footer_position = self.device.size(&path)?.saturating_sub(FOOTER_BYTES as u64);
-            let footer = Footer::decode(&self.device.read(&path, footer_position, FOOTER_BYTES)?);
+            let (end, skipped) = self.read_archive(&path, footer_position, FOOTER_BYTES)?;
+            let footer = Footer::decode(end.get(skipped..).unwrap_or_default());
             if let Err(refusal @ FormatError::UnknownVersion { .. }) = footer {
                 return Ok(Err(refusal));
             }
         }
         Ok(Ok(blocks))
-    }
-
-    /// Reads block by block. One that fails is left as zeros, which fail their checksum.
-    fn read_around_bad_sectors(
-        &self,
-        path: &str,
-        position: u64,
-        length: usize,
-    ) -> Result<Vec<u8>, DeviceError> {
-        let mut framed = vec![0; length];
-        for (block, start) in
-            framed.chunks_mut(FRAMED_BLOCK_BYTES).zip((position..).step_by(FRAMED_BLOCK_BYTES))
-        {
-            match self.device.read(path, start, block.len()) {
-                Ok(bytes) => block[..bytes.len()].copy_from_slice(&bytes),
-                Err(error @ DeviceError::Io(_)) => self.meter.note_error(&error),
-                Err(error) => return Err(error),
-            }
-        }
-        Ok(framed)
     }
 }
 
@@ -145,16 +115,17 @@ impl Fetch {
             asked: Vec::new(),
             expected: Indexes::default(),
             has_hedged: false,
+            has_retried_sectors: false,
             codec: info.layout.codec(),
             round: Round::new(&store.devices),
             received: (0..width).map(|_| None).collect(),
             refusal: None,
             is_trial: matches!(sources, Sources::AllBut(_)),
         };
-        let best = fetch.untried.iter().take(wanted.len()).map(|(place, _)| usize::from(place.name.index));
-        if best.collect::<Indexes>() == wanted {
+        let indexes = fetch.untried.iter().map(|(place, _)| usize::from(place.name.index));
+        if indexes.clone().take(wanted.len()).collect::<Indexes>() == wanted {
             fetch.ask(wanted);
-        } else {
+        } else if fetch.codec.can_make(indexes.collect(), wanted) {
             fetch.ask_enough();
         }
         fetch
@@ -170,6 +141,9 @@ impl Fetch {
         let started = Instant::now();
         self.go_around_laggards(store);
         while !self.shortfalls().is_empty() {
+            if self.round.waiting().len() == 0 {
+                self.retry_bad_sectors(store);
+            }
             if self.round.waiting().len() == 0 || started.elapsed() > DEADLINE {
                 if self.round.waiting().len() == 0 && !self.is_trial {
                     store.devices.inventory.mark_unreadable(self.info.id);
@@ -194,6 +168,19 @@ impl Fetch {
         }
         self.decode();
         Ok(self.wanted.iter().filter_map(|index| Some(self.received[index].take()?.bytes)).collect())
+    }
+
+    /// The last resort. Asks again for each archive of which a bad sector can be read now.
+    fn retry_bad_sectors(&mut self, store: &ObjectStore) {
+        if std::mem::replace(&mut self.has_retried_sectors, true) || self.asked.is_empty() {
+            return;
+        }
+        for (tag, recovered) in store.devices.retry_bad_sectors(&self.asked, Retry::Due) {
+            let place = self.asked[tag];
+            let bay = store.devices.bay_of(place.device).filter(|_| matches!(recovered, Ok(true)));
+            self.untried.extend(bay.map(|bay| (place, bay.clone())));
+        }
+        self.ask_enough();
     }
 
     /// Else each of the fetches that are on their way to a hung device would wait its own delay.
@@ -246,8 +233,13 @@ impl Fetch {
         let (intact, damaged) = match answer {
             Ok(Ok(blocks)) => {
                 let intact = blocks.all_valid();
+                if !intact || place.condition != Condition::Intact {
+                    let first =
+                        self.segment * self.info.layout.blocks_in_fragment() + self.bytes.start / BLOCK_BYTES;
+                    store.devices.inventory.check_survey(&place, first, &blocks.valid);
+                }
                 match &mut self.received[usize::from(place.name.index)] {
-                    Some(earlier) => fill_gaps(earlier, &blocks),
+                    Some(earlier) => earlier.fill_gaps(&blocks),
                     none => *none = Some(blocks),
                 }
                 (intact, !intact)
@@ -262,7 +254,11 @@ impl Fetch {
             }
             Err(error) => (false, matches!(error, DeviceError::NotFound | DeviceError::Io(_))),
         };
-        if damaged && store.devices.inventory.mark_damaged(place.device, place.name) {
+        // One with no durable mark may have been written with holes, which are not its device's fault.
+        if damaged
+            && store.devices.inventory.mark_damaged(place.device, place.name)
+            && place.name.is_durable()
+        {
             log::warn!("device {} has lost or damaged {}", place.device, place.name.path());
             if has_bad_block {
                 store.devices.reputations.note_audit(place.device, Audit::Damaged);
@@ -312,17 +308,6 @@ impl Fetch {
                 }
             }
             recipe.apply(&sources, &mut targets);
-        }
-    }
-}
-
-/// Takes from a second archive of the same index the blocks that the first lacks.
-fn fill_gaps(into: &mut Blocks, from: &Blocks) {
-    let ours = into.bytes.chunks_mut(BLOCK_BYTES).zip(&mut into.valid);
-    for ((bytes, valid), (other, &other_valid)) in ours.zip(from.bytes.chunks(BLOCK_BYTES).zip(&from.valid)) {
-        if other_valid && !*valid {
-            bytes.copy_from_slice(other);
-            *valid = true;
         }
     }
 }

@@ -62,6 +62,7 @@ impl Part {
 
 impl ObjectStore {
     /// Appends `range` of the object to `out`.
+    #[cfg(any(test, fuzzing))]
     pub fn read(&self, info: &ObjectInfo, range: Range<usize>, out: &mut Vec<u8>) -> Result<(), ObjectError> {
         self.start_read(info, range)?.finish(self, out)
     }
@@ -94,16 +95,21 @@ impl ObjectStore {
         let reach = range.end.min((range.start / segment_bytes + SEGMENTS_AT_ONCE) * segment_bytes);
         let (range, unasked) = (range.start..reach, reach..range.end);
         let pattern = self.patterns.lock().note(info.id, &range);
+        // No segment of such an object can be loaded, though some of its fragments can be read.
+        let is_in_pieces = self.devices.inventory.is_unreadable(info.id) && self.lacks_archives(info);
         let mut parts = Vec::new();
         for (number, within) in split(range.clone(), segment_bytes) {
-            let is_worth_loading = pattern != Pattern::Scattered || within.len() >= segment_bytes / 2;
+            let is_worth_loading =
+                !is_in_pieces && (pattern != Pattern::Scattered || within.len() >= segment_bytes / 2);
             let cached = self.cache.get((info.id, number));
             match cached.or_else(|| is_worth_loading.then(|| self.start_loading(info, number))) {
                 Some(entry) => parts.push(Part::Segment { entry, number, within }),
                 None => parts.extend(self.start_blocks(info, number, within)),
             }
         }
-        if let Pattern::Stream { bytes } = pattern {
+        if let Pattern::Stream { bytes } = pattern
+            && !is_in_pieces
+        {
             let window = READAHEAD_BYTES.min(self.cache.capacity_bytes() / 8).min(bytes);
             let last = (range.end + window).div_ceil(segment_bytes).min(info.segments());
             let ahead = (range.end.div_ceil(segment_bytes)..last).take(SEGMENTS_AT_ONCE);

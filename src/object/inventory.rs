@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use super::digests::Digests;
+use super::surveys::{Survey, Surveys};
 use crate::archive::{ArchiveName, Layout, Mark};
 use crate::codec::Indexes;
 use crate::ids::{DeviceId, ObjectId, PolicyId};
@@ -25,6 +26,9 @@ pub enum Condition {
     Damaged,
     /// Its checksums hold but its bytes are wrong, so none of it is read.
     False,
+    /// It is damaged, but has every block that can still be made. Only `heal::rated_places` says so.
+    #[serde(skip)]
+    Partial,
 }
 
 /// What reads and audits have found, which a listing cannot show.
@@ -35,7 +39,10 @@ pub struct Flaws {
 }
 
 #[derive(Default)]
-pub struct Inventory(RwLock<Contents>);
+pub struct Inventory {
+    contents: RwLock<Contents>,
+    pub surveys: Surveys,
+}
 
 #[derive(Default)]
 struct Contents {
@@ -85,7 +92,7 @@ impl Held {
 impl Place {
     /// Whether this archive counts towards its object's margin.
     pub fn is_sound(&self) -> bool {
-        self.name.is_durable() && self.condition == Condition::Intact
+        self.name.is_durable() && self.condition == Condition::Intact || self.condition == Condition::Partial
     }
 }
 
@@ -105,12 +112,32 @@ pub fn margin_of(layout: Layout, places: &[Place]) -> isize {
 impl Inventory {
     /// Includes devices that have gone since they were listed.
     pub fn places(&self, object: ObjectId) -> Vec<Place> {
-        let contents = self.0.read();
+        let contents = self.contents.read();
         let held = contents.objects.get(&object).map_or(&[][..], |entry| &entry.places);
         held.iter().map(|held| held.place(object)).collect()
     }
 
+    pub(super) fn has(&self, device: DeviceId, path: &str) -> bool {
+        let places = ArchiveName::parse_path(path).map(|name| self.places(name.object)).unwrap_or_default();
+        places.iter().any(|place| place.device == device && place.name.path() == path)
+    }
+
+    /// Replaces an object's survey. A change is work for repair.
+    pub fn set_survey(&self, object: ObjectId, survey: Option<Survey>) {
+        if survey.map_or_else(|| self.surveys.forget(object), |survey| self.surveys.set(object, survey)) {
+            self.note_loss();
+        }
+    }
+
+    /// Takes in which of an archive's blocks a read has found valid, from `first` on.
+    pub(super) fn check_survey(&self, place: &Place, first: usize, valid: &[bool]) {
+        if self.surveys.check(place, first, valid) {
+            self.note_loss();
+        }
+    }
+
     pub fn add(&self, device: DeviceId, name: ArchiveName) {
+        self.surveys.forget_archive(device, name);
         self.set_condition(device, name, Condition::Intact);
         self.change(name.object, |places| {
             places.retain(|held| !held.is(device, name));
@@ -139,7 +166,7 @@ impl Inventory {
         name: ArchiveName,
         update: impl Fn(Condition) -> Condition,
     ) -> bool {
-        let contents = &mut *self.0.write();
+        let contents = &mut *self.contents.write();
         let places = contents.objects.get_mut(&name.object).map_or(&mut [][..], |entry| &mut entry.places);
         let Some(held) = places.iter_mut().find(|held| held.is(device, name)) else { return false };
         let known = held.condition;
@@ -149,7 +176,7 @@ impl Inventory {
     }
 
     pub fn flaws(&self) -> Flaws {
-        let contents = self.0.read();
+        let contents = self.contents.read();
         let all = contents.objects.iter().flat_map(|(object, entry)| {
             entry.places.iter().map(move |held| (*object, held.device, held.index, held.condition))
         });
@@ -173,12 +200,12 @@ impl Inventory {
     }
 
     pub fn mark_readable(&self, object: ObjectId) {
-        self.0.write().unreadable.remove(&object);
+        self.contents.write().unreadable.remove(&object);
     }
 
     /// Forgets the archives of all other devices.
     pub(super) fn keep_only(&self, members: &BTreeSet<DeviceId>) {
-        let contents = &mut *self.0.write();
+        let contents = &mut *self.contents.write();
         contents.digests.0.retain(|(device, ..), _| members.contains(device));
         contents.objects.retain(|_, entry| {
             entry.places.retain(|held| members.contains(&held.device));
@@ -187,40 +214,40 @@ impl Inventory {
     }
 
     pub fn mark_unreadable(&self, object: ObjectId) {
-        let contents = &mut *self.0.write();
+        let contents = &mut *self.contents.write();
         contents.unreadable.extend(contents.objects.contains_key(&object).then_some(object));
     }
 
     pub(super) fn clear_unreadable(&self) {
-        self.0.write().unreadable.clear();
+        self.contents.write().unreadable.clear();
     }
 
     pub fn is_unreadable(&self, object: ObjectId) -> bool {
-        self.0.read().unreadable.contains(&object)
+        self.contents.read().unreadable.contains(&object)
     }
 
     pub fn unreadable_count(&self) -> usize {
-        self.0.read().unreadable.len()
+        self.contents.read().unreadable.len()
     }
 
     pub fn losses(&self) -> u64 {
-        self.0.read().losses
+        self.contents.read().losses
     }
 
     pub(super) fn note_loss(&self) {
-        self.0.write().losses += 1;
+        self.contents.write().losses += 1;
     }
 
     pub(super) fn objects(&self) -> BTreeSet<ObjectId> {
-        self.0.read().objects.keys().copied().collect()
+        self.contents.read().objects.keys().copied().collect()
     }
 
     pub fn last_epoch(&self) -> u32 {
-        self.0.read().objects.last_key_value().map_or(0, |(object, _)| object.epoch)
+        self.contents.read().objects.last_key_value().map_or(0, |(object, _)| object.epoch)
     }
 
     pub(super) fn tick(&self) -> u64 {
-        self.0.read().tick
+        self.contents.read().tick
     }
 
     /// Takes in a listing that began at tick `started`. Only a complete one shows what is absent.
@@ -234,11 +261,11 @@ impl Inventory {
         let mut digests = Digests::default();
         listed.iter().for_each(|name| digests.toggle(device, *name));
         // The usual case, which costs the inventory nothing for each object.
-        if digests.of(device).eq(self.0.read().digests.of(device)) {
+        if digests.of(device).eq(self.contents.read().digests.of(device)) {
             return;
         }
         listed.sort_unstable();
-        let contents = &mut *self.0.write();
+        let contents = &mut *self.contents.write();
         contents.objects.retain(|&object, entry| {
             let before = entry.places.len();
             if complete && entry.changed <= started {
@@ -272,7 +299,8 @@ impl Inventory {
         listings: Vec<(DeviceId, Vec<ArchiveName>)>,
         started: u64,
     ) {
-        let is_overtaken = self.0.read().objects.get(&object).is_some_and(|entry| entry.changed > started);
+        let is_overtaken =
+            self.contents.read().objects.get(&object).is_some_and(|entry| entry.changed > started);
         let mut has_gained = false;
         self.change(object, |places| {
             for (device, names) in listings {
@@ -293,7 +321,7 @@ impl Inventory {
     }
 
     fn change(&self, object: ObjectId, edit: impl FnOnce(&mut SmallVec<[Held; 6]>)) {
-        let contents = &mut *self.0.write();
+        let contents = &mut *self.contents.write();
         contents.tick += 1;
         let entry = contents.objects.entry(object).or_default();
         entry.changed = contents.tick;

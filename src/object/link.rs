@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::{Mutex, RwLock};
 
 use super::Trouble;
+use super::bad_sectors::BadSectors;
 use super::meter::Meter;
 use crate::archive::{ArchiveName, Mark};
 use crate::device::{Device, DeviceError, DeviceFile, LABEL_PATHS, Label, LabelError, Reserving};
@@ -14,6 +15,7 @@ use crate::device::{Device, DeviceError, DeviceFile, LABEL_PATHS, Label, LabelEr
 pub struct Link {
     pub label: Label,
     pub device: Box<dyn Device>,
+    pub bad_sectors: BadSectors,
     pub(super) meter: Arc<Meter>,
     /// Tells this connection from an earlier one to the same device.
     pub(super) serial: u64,
@@ -32,6 +34,7 @@ impl Link {
         Ok(Self {
             label: Label::read(&*device)?,
             device: Reserving::wrap(device),
+            bad_sectors: BadSectors::default(),
             meter,
             serial,
             checked_at: Mutex::default(),

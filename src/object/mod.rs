@@ -2,6 +2,7 @@
 
 mod affinity;
 mod appender;
+mod bad_sectors;
 mod bay;
 mod cache;
 mod devices;
@@ -20,12 +21,14 @@ mod policy;
 mod probe;
 mod put;
 mod queued_file;
+mod ranges;
 mod remove;
 mod reputation;
 mod round;
 mod space;
 mod stored;
 mod sturdy;
+mod surveys;
 mod topology;
 mod whole;
 
@@ -40,6 +43,7 @@ use crate::format::FormatError;
 use crate::ids::{DeviceId, ObjectId, PolicyId};
 
 pub use appender::Appender;
+pub use bad_sectors::{Retry, SectorList};
 pub use bay::{Bay, DeviceState, Trouble};
 pub use devices::Devices;
 pub use encoder::Encoder;
@@ -52,9 +56,11 @@ pub use policy::{Compression, Policy, Standing};
 pub use probe::list_archives;
 pub use put::{Put, Stored};
 pub use queued_file::QueuedFile;
+pub use ranges::Ranges;
 pub use reputation::{Audit, Reputation};
 pub use round::Round;
 pub use space::{Floor, UsableSpace};
+pub use surveys::Survey;
 pub use topology::Topology;
 
 #[derive(Clone, Debug, thiserror::Error)]

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::fetch::{Fetch, Sources};
-use super::{Encoder, ObjectError, ObjectStore, Round};
+use super::{Condition, Encoder, Link, ObjectError, ObjectStore, Place, Round};
 use crate::archive::{ArchiveHashes, ObjectInfo};
 use crate::codec::Indexes;
 
@@ -16,6 +16,23 @@ fn join(info: &ObjectInfo, segment: usize, data: Vec<Vec<u8>>) -> Vec<u8> {
 }
 
 impl ObjectStore {
+    /// The object's archives on devices that a read would try, if only as a last resort.
+    pub fn reachable_places(&self, info: &ObjectInfo) -> Vec<Place> {
+        let mut places = self.devices.inventory.places(info.id);
+        places.retain(|place| {
+            usize::from(place.name.index) < info.layout.scheme.width()
+                && self.devices.bay_of(place.device).is_some_and(|bay| bay.is_readable())
+        });
+        places
+    }
+
+    /// Whether too few archives are left to decode any segment. Reads no device.
+    pub fn lacks_archives(&self, info: &ObjectInfo) -> bool {
+        let usable =
+            self.reachable_places(info).into_iter().filter(|place| place.condition != Condition::False);
+        !info.layout.codec().can_decode(usable.map(|place| usize::from(place.name.index)).collect())
+    }
+
     /// The wanted fragments of each segment in turn, with the next few on their way. It reads only
     /// the archives that the code needs for them.
     pub fn fragments<'a>(
@@ -72,14 +89,19 @@ impl ObjectStore {
 
     /// From the first archive that has them right, or else from the data.
     pub fn archive_hashes(&self, info: &ObjectInfo) -> Result<ArchiveHashes, ObjectError> {
+        self.stored_hashes(info).map_or_else(|| self.check_whole(info, Sources::Trusted, drop), Ok)
+    }
+
+    /// From the first archive that has them right.
+    pub fn stored_hashes(&self, info: &ObjectInfo) -> Option<ArchiveHashes> {
         let (position, length) = (info.hashes_position(), ArchiveHashes::length_for(info.layout.scheme));
-        let stored = self.devices.online_places(info.id).into_iter().find_map(|place| {
+        self.devices.online_places(info.id).into_iter().find_map(|place| {
             let mut round = Round::new(&self.devices);
-            let read = move |link: &super::Link| link.device.read(&place.name.path(), position, length);
+            let read = move |link: &Link| link.read_archive(&place.name.path(), position, length);
             round.read(0, self.devices.online_bay_of(place.device)?, read);
-            ArchiveHashes::verified(info, &round.finish_one().ok()?)
-        });
-        stored.map_or_else(|| self.check_whole(info, Sources::Trusted, drop), Ok)
+            let (bytes, skipped) = round.finish_one().ok()?;
+            ArchiveHashes::verified(info, bytes.get(skipped..)?)
+        })
     }
 
     /// For bytes that have failed a check of the caller's own, so that one device may be lying.

@@ -1,8 +1,12 @@
 //! Reads a tree out of the pool as a stream of items, for `extract` to write.
+//!
+//! A salvage puts off the files that are known to be damaged until all the others are out, since
+//! the destination may fill, or another disk die.
 
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::io;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -10,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::{Pool, PoolError};
-use crate::fs::{FsError, Inode, InodeId, Kind};
+use crate::fs::{FsError, Inode, InodeId, Kind, LossFinder};
 
 const ENTRIES_AT_ONCE: usize = 256;
 const CHUNK_BYTES: u64 = 1 << 20;
@@ -44,12 +48,47 @@ pub enum Item {
         path: OsString,
         problem: String,
     },
+    /// In a salvage: these bytes of the file at this path were left out.
+    Lost {
+        path: OsString,
+        ranges: Vec<Range<u64>>,
+    },
 }
 
 struct Exporter<'a> {
     pool: &'a Pool,
     emit: &'a mut dyn FnMut(Item) -> io::Result<()>,
     linked: HashMap<InodeId, PathBuf>,
+    losses: LossFinder,
+    /// Until a read fails, none pays for asking what is lost.
+    has_met_loss: bool,
+    is_salvage: bool,
+    /// `None` unless a salvage is in its first round.
+    put_off: Option<PutOff>,
+}
+
+#[derive(Default)]
+struct PutOff {
+    files: Vec<(PathBuf, InodeId)>,
+    /// Each is ended after those files, and after the directories in it.
+    directories: Vec<(PathBuf, InodeId)>,
+}
+
+/// What could not be read of one file.
+#[derive(Default)]
+struct Gaps {
+    ranges: Vec<Range<u64>>,
+    first_error: Option<FsError>,
+}
+
+impl Gaps {
+    fn add(&mut self, range: Range<u64>, error: FsError) {
+        self.first_error.get_or_insert(error);
+        match self.ranges.last_mut() {
+            Some(last) if last.end == range.start => last.end = range.end,
+            _ => self.ranges.push(range),
+        }
+    }
 }
 
 /// A directory that is being listed.
@@ -79,6 +118,24 @@ impl Pool {
         paths: &[OsString],
         emit: &mut dyn FnMut(Item) -> io::Result<()>,
     ) -> Result<(), PoolError> {
+        self.export_as(paths, false, emit)
+    }
+
+    /// Like `export`, with the whole files first, and each lost range of the others.
+    pub fn salvage(
+        &self,
+        paths: &[OsString],
+        emit: &mut dyn FnMut(Item) -> io::Result<()>,
+    ) -> Result<(), PoolError> {
+        self.export_as(paths, true, emit)
+    }
+
+    fn export_as(
+        &self,
+        paths: &[OsString],
+        is_salvage: bool,
+        emit: &mut dyn FnMut(Item) -> io::Result<()>,
+    ) -> Result<(), PoolError> {
         let relative = |path: &OsString| {
             let parts = Path::new(path).components();
             parts
@@ -90,8 +147,17 @@ impl Pool {
         tops.sort();
         tops.dedup_by(|later, earlier| later.starts_with(earlier));
         let ids = tops.iter().map(|top| Ok(self.find(top)?.0)).collect::<Result<Vec<_>, PoolError>>()?;
-        let mut exporter = Exporter { pool: self, emit, linked: HashMap::new() };
+        let mut exporter = Exporter {
+            pool: self,
+            emit,
+            linked: HashMap::new(),
+            losses: LossFinder::default(),
+            has_met_loss: false,
+            is_salvage,
+            put_off: is_salvage.then(PutOff::default),
+        };
         let sent = tops.into_iter().zip(ids).try_for_each(|(path, id)| exporter.tree(path, id));
+        let sent = sent.and_then(|()| exporter.catch_up());
         sent.map_err(PoolError::io("send the files of", &self.name))
     }
 }
@@ -109,11 +175,27 @@ impl Exporter<'_> {
                 let path = level.path.join(OsStr::from_bytes(&entry.name));
                 levels.extend(self.visit(path, entry.id)?);
             } else if let Some(Level { path, id, .. }) = levels.pop() {
-                let ended = self.end(&path, id);
-                self.report(&path, ended)?;
+                self.end_directory(path, id)?;
             }
         }
         Ok(())
+    }
+
+    fn end_directory(&mut self, path: PathBuf, id: InodeId) -> io::Result<()> {
+        if let Some(put_off) = self.put_off.as_mut().filter(|put_off| !put_off.files.is_empty()) {
+            put_off.directories.push((path, id));
+            return Ok(());
+        }
+        let ended = self.end(&path, id);
+        self.report(&path, ended).map(drop)
+    }
+
+    /// The second round of a salvage.
+    fn catch_up(&mut self) -> io::Result<()> {
+        let PutOff { files, directories } = self.put_off.take().unwrap_or_default();
+        self.has_met_loss = true;
+        files.into_iter().try_for_each(|(path, id)| self.visit(path, id).map(drop))?;
+        directories.into_iter().try_for_each(|(path, id)| self.end_directory(path, id))
     }
 
     /// Returns a level if the inode is a directory.
@@ -144,6 +226,12 @@ impl Exporter<'_> {
             return Ok(false);
         }
         let inode = self.pool.fs.inode(id)?;
+        if let Some(put_off) = self.put_off.as_mut().filter(|_| inode.kind == Kind::File)
+            && !self.losses.in_file(&self.pool.fs, id)?.is_empty()
+        {
+            put_off.files.push((path.into(), id));
+            return Ok(false);
+        }
         let target = if inode.kind == Kind::Symlink { self.pool.fs.symlink_target(id)? } else { Vec::new() };
         self.send(Item::Begin { path: path.into(), inode: inode.clone(), target: target.into() })?;
         match inode.kind {
@@ -158,8 +246,7 @@ impl Exporter<'_> {
     }
 
     fn data(&mut self, path: &Path, id: InodeId) -> Result<(), Stop> {
-        let mut unreadable: Option<(u64, u64, FsError)> = None;
-        let mut offset = 0;
+        let (mut gaps, mut offset) = (Gaps::default(), 0);
         loop {
             let start = match self.pool.fs.seek_data(id, offset) {
                 Err(FsError::BeyondEnd) => break,
@@ -167,27 +254,56 @@ impl Exporter<'_> {
             };
             offset = self.pool.fs.seek_hole(id, start)?;
             for chunk in (start..offset).step_by(CHUNK_BYTES as usize) {
-                let end = offset.min(chunk + CHUNK_BYTES);
-                if self.copy(id, chunk, end)?.is_none() {
-                    continue;
-                }
-                for page in (chunk..end).step_by(PAGE_BYTES as usize) {
-                    let page_end = end.min(page + PAGE_BYTES);
-                    if let Some(error) = self.copy(id, page, page_end)? {
-                        unreadable.get_or_insert((page, 0, error)).1 += page_end - page;
-                    }
-                }
+                self.copy_chunk(id, chunk..offset.min(chunk + CHUNK_BYTES), &mut gaps)?;
             }
         }
-        let Some((first, bytes, error)) = unreadable else { return Ok(()) };
+        let Gaps { ranges, first_error: Some(error) } = gaps else { return Ok(()) };
+        if self.is_salvage {
+            return self.send(Item::Lost { path: path.into(), ranges });
+        }
+        let (bytes, first) =
+            (ranges.iter().map(|range| range.end - range.start).sum::<u64>(), ranges[0].start);
         let problem = format!("{bytes} bytes cannot be read, the first at offset {first}: {error}");
         self.send(Item::Failure { path: path.into(), problem })
     }
 
+    /// Reads around what is known to be lost, and gives each lost range one try.
+    fn copy_chunk(&mut self, id: InodeId, chunk: Range<u64>, gaps: &mut Gaps) -> Result<(), Stop> {
+        let fs = &self.pool.fs;
+        let mut lost =
+            if self.has_met_loss { self.losses.in_range(fs, id, chunk.clone())? } else { Vec::new() };
+        if lost.is_empty() {
+            if self.copy(id, chunk.clone())?.is_none() {
+                return Ok(());
+            }
+            self.has_met_loss = true;
+            lost = self.losses.in_range(fs, id, chunk.clone())?;
+        }
+        let mut start = chunk.start;
+        for range in lost {
+            self.copy_readable(id, start..range.start, gaps)?;
+            start = range.end;
+            self.copy(id, range.clone())?.into_iter().for_each(|error| gaps.add(range.clone(), error));
+        }
+        self.copy_readable(id, start..chunk.end, gaps)
+    }
+
+    /// For a range with no known loss. If it fails all the same, it is read page by page.
+    fn copy_readable(&mut self, id: InodeId, range: Range<u64>, gaps: &mut Gaps) -> Result<(), Stop> {
+        if range.is_empty() || self.copy(id, range.clone())?.is_none() {
+            return Ok(());
+        }
+        for start in range.clone().step_by(PAGE_BYTES as usize) {
+            let page = start..range.end.min(start + PAGE_BYTES);
+            self.copy(id, page.clone())?.into_iter().for_each(|error| gaps.add(page.clone(), error));
+        }
+        Ok(())
+    }
+
     /// Returns why the range cannot be read, if it cannot.
-    fn copy(&mut self, id: InodeId, offset: u64, end: u64) -> Result<Option<FsError>, Stop> {
-        match self.pool.fs.read(id, offset, (end - offset) as usize) {
-            Ok(bytes) => self.send(Item::Data { offset, bytes: bytes.into() }).map(|()| None),
+    fn copy(&mut self, id: InodeId, range: Range<u64>) -> Result<Option<FsError>, Stop> {
+        match self.pool.fs.read(id, range.start, (range.end - range.start) as usize) {
+            Ok(bytes) => self.send(Item::Data { offset: range.start, bytes: bytes.into() }).map(|()| None),
             Err(error) => Ok(Some(error)),
         }
     }

@@ -2,7 +2,7 @@
 //!
 //! It replaces nothing. A file has `.partial` added to its name until it has been copied whole.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::ffi::{OsStr, OsString};
 use std::fs::{DirBuilder, File};
 use std::io;
@@ -14,7 +14,8 @@ use rustix::fs::{AtFlags, CWD, FileType, Mode, RenameFlags, Timespec, Timestamps
 use rustix::io::Errno;
 use serde_bytes::ByteBuf;
 
-use super::{Item, PoolError};
+use super::status::{LostFile, readable};
+use super::{Item, Losses, PoolError};
 use crate::clock::Timestamp;
 use crate::fs::{Inode, Kind};
 
@@ -25,12 +26,16 @@ pub struct Extractor {
     destination: PathBuf,
     /// The file that data goes to.
     current: Option<Unfinished>,
-    /// Nothing at or below this path is written, as it could not be made.
-    skipped: Option<PathBuf>,
+    /// Nothing at or below these paths is written, as they could not be made.
+    skipped: HashSet<PathBuf>,
     /// Directories that were there before, whose attributes are not ours to change.
-    found_directories: Vec<PathBuf>,
+    found_directories: HashSet<PathBuf>,
     /// Files with more names to come. Anything else at such a path is not ours to link to.
     linkable: HashSet<PathBuf>,
+    /// Such files that were salvaged in part: where each is, and its position in `losses`.
+    partly_linkable: HashMap<PathBuf, (PathBuf, usize)>,
+    /// The files that were salvaged in part. They are not among the failures.
+    pub losses: Losses,
     pub files: u64,
     pub failures: u64,
 }
@@ -40,22 +45,31 @@ struct Unfinished {
     path: PathBuf,
     partial_path: PathBuf,
     is_damaged: bool,
+    /// Its position in the list of losses.
+    listed_at: Option<usize>,
+}
+
+/// Makes something under the first free name that is `path` with `.partial`, and returns that name.
+fn make_partial<T>(path: &Path, make: impl Fn(&Path) -> io::Result<T>) -> io::Result<(T, PathBuf)> {
+    check_absent(path)?;
+    let name = path.file_name().unwrap_or_default().as_bytes();
+    let stem = &name[..name.len().min(MOST_PARTIAL_STEM_BYTES)];
+    let (mut suffix, mut attempts) = (".partial".to_string(), 1_u64);
+    loop {
+        let partial_path = path.with_file_name(OsStr::from_bytes(&[stem, suffix.as_bytes()].concat()));
+        match make(&partial_path) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => attempts += 1,
+            made => return Ok((made?, partial_path)),
+        }
+        suffix = format!(".{attempts}.partial");
+    }
 }
 
 impl Unfinished {
     fn create(path: &Path) -> io::Result<Self> {
-        check_absent(path)?;
-        let name = path.file_name().unwrap_or_default().as_bytes();
-        let stem = &name[..name.len().min(MOST_PARTIAL_STEM_BYTES)];
-        let (mut suffix, mut attempts) = (".partial".to_string(), 1_u64);
-        loop {
-            let partial_path = path.with_file_name(OsStr::from_bytes(&[stem, suffix.as_bytes()].concat()));
-            match File::options().write(true).create_new(true).mode(0o600).open(&partial_path) {
-                Err(error) if error.kind() == io::ErrorKind::AlreadyExists => attempts += 1,
-                file => return Ok(Self { file: file?, path: path.into(), partial_path, is_damaged: false }),
-            }
-            suffix = format!(".{attempts}.partial");
-        }
+        let (file, partial_path) =
+            make_partial(path, |path| File::options().write(true).create_new(true).mode(0o600).open(path))?;
+        Ok(Self { file, path: path.into(), partial_path, is_damaged: false, listed_at: None })
     }
 
     fn finish(self) -> io::Result<()> {
@@ -79,8 +93,10 @@ impl Extractor {
         Self {
             destination,
             current: None,
-            skipped: None,
-            found_directories: Vec::new(),
+            skipped: HashSet::new(),
+            found_directories: HashSet::new(),
+            partly_linkable: HashMap::new(),
+            losses: Losses::default(),
             linkable: HashSet::new(),
             files: 0,
             failures: 0,
@@ -93,7 +109,7 @@ impl Extractor {
             Item::Begin { path, inode, target } => {
                 self.current = None;
                 self.at(&path, |this, path| {
-                    this.begin(path, &inode, &target).inspect_err(|_| this.skipped = Some(path.into()))
+                    this.begin(path, &inode, &target).inspect_err(|_| _ = this.skipped.insert(path.into()))
                 })
             }
             Item::Data { offset, bytes } => self.write(offset, &bytes),
@@ -101,6 +117,16 @@ impl Extractor {
             Item::HardLink { path, existing } => self
                 .within(&existing)
                 .and_then(|existing| self.at(&path, |this, path| this.link(&existing, path))),
+            Item::Lost { path, ranges } => {
+                if let Some(current) = &mut self.current {
+                    (current.is_damaged, current.listed_at) = (true, Some(self.losses.0.len()));
+                }
+                self.list_loss(
+                    path.as_ref(),
+                    ranges.into_iter().map(|range| [range.start, range.end]).collect(),
+                );
+                Ok(())
+            }
             Item::Failure { path, problem } => {
                 self.current.iter_mut().for_each(|current| current.is_damaged = true);
                 Err(PoolError::io("read", path)(io::Error::other(problem)))
@@ -119,6 +145,11 @@ impl Extractor {
         synced.map_err(PoolError::io("sync", &self.destination))
     }
 
+    /// `path` is from the pool's root.
+    fn list_loss(&mut self, path: &Path, ranges: Vec<[u64; 2]>) {
+        self.losses.0.push(LostFile { path: format!("/{}", readable(path.as_os_str().as_bytes())), ranges });
+    }
+
     fn within(&self, path: &OsString) -> Result<PathBuf, PoolError> {
         if !Path::new(path).components().all(|part| matches!(part, Component::Normal(_))) {
             return Err(PoolError::io("extract", path)(io::ErrorKind::InvalidFilename));
@@ -132,7 +163,7 @@ impl Extractor {
         act: impl FnOnce(&mut Self, &Path) -> io::Result<()>,
     ) -> Result<(), PoolError> {
         let path = self.within(path)?;
-        if self.skipped.as_ref().is_some_and(|skipped| path.starts_with(skipped)) {
+        if !self.skipped.is_empty() && path.ancestors().any(|above| self.skipped.contains(above)) {
             return Ok(());
         }
         act(self, &path).map_err(PoolError::io("write", &path))
@@ -146,7 +177,7 @@ impl Extractor {
             |kind| Ok(rustix::fs::mknodat(CWD, path, kind, Mode::RUSR, inode.device_number.into())?);
         match inode.kind {
             Kind::Directory if path.symlink_metadata().is_ok_and(|found| found.is_dir()) => {
-                self.found_directories.push(path.into());
+                self.found_directories.insert(path.into());
                 Ok(())
             }
             Kind::Directory => DirBuilder::new().mode(0o700).create(path),
@@ -160,6 +191,12 @@ impl Extractor {
     }
 
     fn link(&mut self, existing: &Path, path: &Path) -> io::Result<()> {
+        if let Some((partial_path, position)) = self.partly_linkable.get(existing).cloned() {
+            let ranges = self.losses.0[position].ranges.clone();
+            self.list_loss(path.strip_prefix(&self.destination).unwrap_or(path), ranges);
+            path.parent().map_or(Ok(()), std::fs::create_dir_all)?;
+            return make_partial(path, |name| std::fs::hard_link(&partial_path, name)).map(drop);
+        }
         if !self.linkable.contains(existing) {
             return Err(io::Error::other(format!(
                 "it is another name of {existing:?}, which was not extracted"
@@ -172,17 +209,20 @@ impl Extractor {
     fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), PoolError> {
         let Some(current) = &self.current else { return Ok(()) };
         let written = current.file.write_all_at(bytes, offset).map_err(PoolError::io("write", &current.path));
-        written.inspect_err(|_| self.skipped = self.current.take().map(|current| current.path))
+        written.inspect_err(|_| self.skipped.extend(self.current.take().map(|current| current.path)))
     }
 
     fn end(&mut self, path: &Path, inode: &Inode, xattrs: &[(ByteBuf, ByteBuf)]) -> io::Result<()> {
         if let Some(current) = self.current.take().filter(|current| current.path == path) {
+            if let Some(position) = current.listed_at.filter(|_| inode.links > 1) {
+                self.partly_linkable.insert(path.into(), (current.partial_path.clone(), position));
+            }
             if current.is_damaged {
                 return Ok(());
             }
             current.finish()?;
         }
-        if self.found_directories.pop_if(|found| found == path).is_some() {
+        if self.found_directories.remove(path) {
             return Ok(());
         }
         self.files += u64::from(!inode.is_directory());

@@ -36,7 +36,7 @@ use crate::device::{Connections, Platform};
 use crate::fs::Filesystem;
 use crate::meta::DatabaseAddress;
 
-pub use changing::{Change, NewDevice, Preview};
+pub use changing::{Change, ChangeError, NewDevice, Preview};
 pub use choice::{Choice, RecoverError};
 pub use create::{NewPool, create};
 pub use engine::{Engine, check_database, migrate_meta};
@@ -59,7 +59,7 @@ pub use policies::{NewPolicy, SwiftPolicy, read_swift_conf};
 pub use recover::{Contents, Diagnosis, HistoryReport, diagnose, find_device, recover};
 pub use snapshots::SnapshotChange;
 pub use state::StateDirectory;
-pub use status::{DeviceStatus, Health, PolicyStatus, Status, quoted};
+pub use status::{DeviceStatus, Health, Losses, PolicyStatus, Status, quoted};
 pub use upgrade::upgrade;
 pub use workers::Workers;
 #[cfg(any(test, fuzzing))]

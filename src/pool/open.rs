@@ -70,6 +70,8 @@ impl Pool {
         let closed = self.fs.close();
         if self.fs.is_writable() {
             self.save_record();
+        } else {
+            self.save_record_if_damaged();
         }
         self.fs.objects.devices.release();
         closed

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
+use super::disk::Node;
 use super::snapshots::{held, make, world};
 use super::world::World;
 use crate::fs::{Filesystem, InodeId, Writer};
@@ -68,4 +69,34 @@ fn holes_are_no_reason_to_rewrite_a_file() {
     rest(&world, fs);
     assert_eq!((fs.objects_of(id).unwrap(), fs.inode(id).unwrap().seams), (before, 0));
     assert!(fs.read(id, 0, FILE_BYTES).unwrap() == expected);
+}
+
+#[test]
+fn a_lost_block_keeps_only_its_own_stretch_of_a_file_scattered() {
+    let world = world();
+    let pool = world.open(Access::Write).unwrap();
+    let (fs, (id, expected)) = (&pool.fs, scatter(&pool.fs, 500));
+    let mut before = fs.objects_of(id).unwrap();
+    before.sort_by_key(|object| object.id);
+    // The last block of the first object is so short that it is in one run.
+    let last = before[0].hashes_position() as usize - 9;
+    for place in fs.objects.devices.inventory.places(before[0].id) {
+        let disk = &mut world.machine().drives[usize::from(place.device.0)].disk;
+        let Node::File(number) = disk.names[&place.name.path()] else { panic!("an archive is a file") };
+        disk.files.get_mut(&number).unwrap().flipped.extend((place.name.index > 0).then_some((last, 1)));
+    }
+    fs.objects.forget_cached(&before[0]);
+    let readable = || -> Vec<_> {
+        let reads = |offset: &usize| {
+            fs.read(id, *offset as u64, 100).is_ok_and(|bytes| expected[*offset..].starts_with(&bytes))
+        };
+        (0..expected.len()).step_by(100).filter(reads).collect()
+    };
+    let was_readable = readable();
+    assert!(was_readable.len() < expected.len() / 100);
+    assert!(fs.defragment_step().unwrap());
+    fs.flush().unwrap();
+    assert!(fs.objects_of(id).unwrap().len() > before.len(), "no stretch was rewritten");
+    rest(&world, fs);
+    assert_eq!(readable(), was_readable);
 }

@@ -8,6 +8,10 @@
 #![cfg_attr(fuzzing, allow(dead_code, unused_imports))]
 
 #[cfg(test)]
+mod bad_blocks;
+#[cfg(test)]
+mod bad_sectors;
+#[cfg(test)]
 mod changing;
 pub mod damage;
 #[cfg(test)]

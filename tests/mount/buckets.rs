@@ -161,3 +161,27 @@ fn a_bucket_that_cannot_be_used_says_why_and_is_left_as_it_was() {
     create(&format!("{KEYS} AWS_ENDPOINT_URL=http://127.0.0.1:9000"), "s3://one/p").ok();
     assert_ne!(pool.sh("grep -r secret pool.toml disks/one").code, 0);
 }
+
+#[test]
+fn a_bad_block_in_a_bucket_costs_only_its_own_bytes_and_leaves_nothing_behind() {
+    let network = with_server(Network::new(0));
+    let pool = &network.pool;
+    pool.write_random("source", 3_000_000, 1);
+    pool.sh(&format!(
+        "ecfs create pool.toml {} --mount mnt; dd if=source of=mnt/large bs=3M status=none; ecfs unmount mnt
+         large() {{ find disks/$1 -name '*.data' -size +1000k; }}
+         for damage in one:9 one:900000 two:9; do
+             printf damage | dd of=$(large ${{damage%:*}}) seek=${{damage#*:}} bs=1 conv=notrunc status=none
+         done
+         ecfs device replace pool.toml s3://two/my/pool {}",
+        at("{one,two,three}", 9000),
+        at("four", 9000)
+    ))
+    .ok();
+    assert_eq!(pool.report("scrub pool.toml", 4)["devices"].as_array().unwrap().len(), 3);
+    pool.sh("rm -r state").ok();
+    assert_eq!(pool.report("repair pool.toml", 4)["repaired_objects"], 0);
+    pool.sh("mv disks/three away; ecfs mount pool.toml mnt -o ro; cmp -i 1M source mnt/large").ok();
+    pool.sh("ecfs unmount mnt; mv away disks/three; ecfs mount pool.toml mnt; rm mnt/large; ecfs gc mnt; ecfs repair mnt").ok();
+    assert_eq!(pool.sh("find disks -size +1000k").ok(), "");
+}

@@ -171,3 +171,48 @@ fn the_margin_counts_a_returned_device_only_once_it_has_what_it_missed() {
         (first + 1..=6).for_each(|second| pool.verify_copy_without(&[first, second]));
     }
 }
+
+#[test]
+fn a_mirror_with_a_dead_half_and_a_bad_block_becomes_writable_once_the_loss_is_accepted() {
+    let pool = Scratch::empty();
+    pool.sh("ecfs create pool.toml disks/{1,2} --scheme 1+1 --mount mnt").ok();
+    pool.write_random("source", 3_000_000, 1);
+    pool.sh("dd if=source of=mnt/large bs=3M status=none; echo fine > mnt/other; ecfs unmount mnt").ok();
+    let archive = pool.sh("find disks/1 -name '*.data' -size +2000k").ok();
+    flip(&pool.path(archive.trim()), [2 * 4104 + 9].into_iter());
+    pool.sh("rm -r disks/2 state").ok();
+    let (devices, replace) = (pool.describe("disks"), "ecfs device replace pool.toml 1 disks/3");
+
+    // Nothing has read the bad block yet.
+    let listed = "  /large: bytes 8192-12287\n";
+    pool.sh(replace).fails(1, &format!("none was declared lost\n{listed}"));
+    pool.sh(&format!("{replace} --dry-run")).fails(1, "--accept-loss");
+    assert!(pool.sh(&format!("{replace} --accept-loss --dry-run")).ok().contains(listed));
+    assert_eq!(pool.describe("disks"), devices);
+
+    assert!(pool.sh(&format!("{replace} --accept-loss")).ok().contains(listed));
+    assert_eq!(pool.report("repair pool.toml", 4)["unrepaired_objects"], 0);
+    pool.sh("rm -r state; mv disks/1 away").ok();
+    assert_eq!(
+        pool.status()["lost_files"],
+        serde_json::json!([{"path": "/large", "ranges": [[8192, 12288]]}])
+    );
+    pool.sh("ecfs mount pool.toml mnt -o ro; grep -qx fine mnt/other; cmp -i 12288 source mnt/large").ok();
+    pool.sh("cat mnt/large").fails(1, "Input/output error");
+    pool.sh("ecfs unmount mnt; mv away disks/1; ecfs mount pool.toml mnt; rm mnt/large; ecfs gc mnt; ecfs repair mnt").ok();
+}
+
+#[test]
+fn an_archive_from_a_device_that_was_replaced_brings_its_lost_bytes_back() {
+    let pool = Scratch::empty();
+    pool.sh("ecfs create pool.toml disks/{1..4} --scheme 3+1 --mount mnt").ok();
+    pool.write_random("source", 3_000_000, 1);
+    pool.sh("dd if=source of=mnt/large bs=3M status=none; ecfs unmount mnt; mv disks/2 old").ok();
+    let archive = pool.sh("find disks/1 -name '*.data' -size +500k").ok();
+    flip(&pool.path(archive.trim()), [9].into_iter());
+    pool.sh("ecfs device replace pool.toml 1 disks/5").ok();
+    assert_eq!(pool.report("repair pool.toml", 4)["devices"].as_array().unwrap().len(), 4);
+
+    pool.sh("cp -rn old/objects-0 disks/5/; ecfs repair pool.toml").ok();
+    pool.sh("ecfs extract pool.toml out; cmp source out/large").ok();
+}

@@ -106,3 +106,51 @@ fn an_extract_that_is_killed_leaves_no_unfinished_file_under_its_name() {
     assert_eq!(pool.sh("ls out").ok(), "large.partial\n");
     pool.sh("ecfs extract pool.toml out large; cmp source/large out/large").ok();
 }
+
+#[test]
+fn a_salvage_past_the_budget_gives_every_name_every_whole_file_and_a_list_of_the_rest() {
+    let pool = filled();
+    pool.sh("cd source; mkdir many; split -b 20k large many/; ln large closed/twin; chmod 500 many
+             cp -a many ../mnt/; ln ../mnt/large ../mnt/closed/twin; touch -r closed ../mnt/closed; cd ..
+             ecfs gc mnt; ecfs unmount mnt; rm -r state disks/{1,2,3}")
+        .ok();
+    let devices = pool.describe("disks");
+    let report = pool.report("extract pool.toml out --salvage", 1);
+    assert_eq!((&report["failures"], pool.describe("disks")), (&0.into(), devices));
+
+    let lost = report["lost_files"].as_array().unwrap();
+    let names = |top: &str| {
+        pool.sh(&format!("cd {top}; find . -type d -printf '%p %m %T@\\n' -mindepth 1 | sort")).ok()
+    };
+    assert_eq!(names("out"), names("source"));
+    for file in lost.iter().filter(|file| !file["path"].as_str().unwrap().contains('\\')) {
+        let path = file["path"].as_str().unwrap();
+        let mut expected = std::fs::read(pool.path(format!("source{path}"))).unwrap();
+        for range in file["ranges"].as_array().unwrap() {
+            expected[range[0].as_u64().unwrap() as usize..range[1].as_u64().unwrap() as usize].fill(0);
+        }
+        assert!(!pool.path(format!("out{path}")).exists(), "{path} passes for whole");
+        let stem = format!("out{}", &path[..path.len().min(231)]);
+        let is_it = |suffix: &&str| {
+            std::fs::read(pool.path(format!("{stem}{suffix}"))).is_ok_and(|found| found == expected)
+        };
+        assert!([".partial", ".2.partial"].iter().any(is_it), "{path}");
+    }
+    let count = |top: &str| pool.number(&format!("find {top} ! -type d -printf . | wc -c"));
+    assert_eq!(count("out"), count("source"));
+    let whole = pool
+        .number("cd out; find many -type f ! -name '*.partial' -exec cmp {} ../source/{} \\; -print | wc -l");
+    assert!(whole > 0 && whole == pool.number("ls out/many | grep -vc partial"));
+
+    let mut named = pool.status()["lost_files"].as_array().unwrap().clone();
+    named.retain(|file| !lost.contains(file));
+    assert_eq!(named, [] as [serde_json::Value; 0]);
+    assert!(pool.sh("ecfs extract pool.toml again --salvage").stdout.contains("  /large: bytes "));
+}
+
+#[test]
+fn a_salvage_of_a_healthy_pool_is_an_extract() {
+    let pool = filled();
+    pool.sh("ecfs extract pool.toml out --salvage").ok();
+    assert_eq!(pool.describe("out"), pool.describe("source"));
+}

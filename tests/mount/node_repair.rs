@@ -107,3 +107,23 @@ fn nodes_follow_the_pool_file_to_a_new_address() {
     network.pool.sh("rm -r disks/1/*/objects-0").ok();
     eventually("every archive is back", || archives_in(&network, "disks") == before);
 }
+
+#[test]
+fn nodes_rebuild_all_but_a_bad_block_and_then_rest() {
+    let network = Network::with_nodes(3, 1);
+    let pool = &network.pool;
+    pool.write_random("source", 3_000_000, 1);
+    pool.sh("ecfs create pool.toml ecfs://198.18.0.{1..3}:7300/d1 --scheme 2+1 --secret-file secret --mount mnt
+             dd if=source of=mnt/large bs=3M status=none; ecfs unmount mnt
+             printf damage | dd of=$(find disks/2 -name '*.data' -size +1000k) seek=9 bs=1 conv=notrunc status=none
+             rm $(find disks/1 -name '*.data' -size +1000k)")
+        .ok();
+    let rebuilt = "disks/1 -path '*/objects-*.data' -size +1000k";
+    eventually("the archive is back", || !pool.fingerprint(rebuilt).is_empty());
+    let before = pool.fingerprint(rebuilt);
+    pool.sh("sleep 3").ok();
+    assert_eq!(pool.fingerprint(rebuilt), before);
+    network.kill_node(2);
+    pool.sh("ecfs mount pool.toml mnt -o ro; cmp -i 1M source mnt/large").ok();
+    pool.sh("cat mnt/large").fails(1, "Input/output error");
+}

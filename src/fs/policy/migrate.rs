@@ -2,6 +2,7 @@
 //!
 //! Towards a policy that is at least as strong, slices move, and so do all that share them. Towards a
 //! weaker one, each file gets a copy: a snapshot or a clone elsewhere keeps its protection.
+//! Bytes that are lost stay where they are.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -10,9 +11,11 @@ use super::{Job, MOST_PASSES, unless_gone};
 use crate::fs::read::Part;
 use crate::fs::schema::{self, Origin, PackId};
 use crate::fs::unpacked::Unpacked;
-use crate::fs::{FsError, Inode, InodeId, Kind, extents};
+use crate::fs::{FsError, Inode, InodeId, Kind, LossFinder, extents};
+use crate::heal::Damage;
 use crate::ids::PolicyId;
 use crate::object::ObjectError;
+use crate::ring::RingDevice;
 
 /// Each pack is read once for this many parts of files, which take about 80 bytes each.
 const PARTS_AT_ONCE: usize = if cfg!(test) { 16 } else { 1 << 19 };
@@ -31,6 +34,7 @@ struct Pass {
     has_found_work: bool,
     /// Why a pack could not be read. The others are moved all the same.
     failure: Option<FsError>,
+    losses: LossFinder,
 }
 
 impl Job<'_, '_> {
@@ -85,13 +89,23 @@ impl Job<'_, '_> {
         let topology = fs.objects.topology();
         let tolerance = |policy: PolicyId| topology.policy_or_strongest(policy).layout.tolerance();
         unless_gone(fs.each_part(id, |offset, Part { pack, origin, range, pieces, .. }| {
-            let Some(source) = pieces.map(|pieces| pieces.stored.object.policy) else {
+            let Some(pieces) = pieces else {
                 // It is still in the write buffer. The next pass finds it stored.
                 let usage = fs.meta.view(|view| schema::usage().get(view, &pack))?;
                 pass.has_found_work |= usage.is_some_and(|usage| usage.policy != target);
                 return Ok(());
             };
+            let (object, source) = (&pieces.stored.object, pieces.stored.object.policy);
             if source == target {
+                return Ok(());
+            }
+            if pass.losses.in_pack(&fs.objects, &pieces).is_some_and(|lost| lost.covers(range.clone())) {
+                // The change stays unfinished while a device may yet bring these bytes back.
+                let is_away = |device: &RingDevice| fs.objects.devices.online_bay_of(device.id).is_none();
+                if topology.devices.iter().any(is_away) || Damage::known(&fs.objects, object).is_none() {
+                    let segment = pieces.stored_range(&range).start / object.layout.segment_size.bytes();
+                    pass.failure = Some(ObjectError::Unreadable { object: object.id, segment }.into());
+                }
                 return Ok(());
             }
             let is_weakened = tolerance(target) < tolerance(source);

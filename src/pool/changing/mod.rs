@@ -11,7 +11,7 @@ mod retire;
 use serde::{Deserialize, Serialize};
 
 use super::healing::{Report, Watcher};
-use super::{Pool, PoolError};
+use super::{Losses, Pool, PoolError};
 use crate::ids::DeviceId;
 use crate::object::Topology;
 use crate::ring::Ring;
@@ -34,8 +34,18 @@ pub struct NewDevice {
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Change {
     Add(NewDevice),
-    Replace { old: String, new: NewDevice },
-    Remove { old: String },
+    Replace {
+        old: String,
+        new: NewDevice,
+    },
+    Remove {
+        old: String,
+    },
+    /// A replacement that gives up what only the old device has: if that is away, it leaves at once.
+    ReplaceLost {
+        old: String,
+        new: NewDevice,
+    },
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -59,9 +69,10 @@ pub enum ChangeError {
     )]
     TooLittleRoom { room: bytesize::ByteSize, stored: bytesize::ByteSize },
     #[error(
-        "without the devices that are away some data cannot be read, so none was declared lost\n  Bring back what you can, or copy out the rest with `ecfs extract`."
+        "without the devices that are away some data cannot be read, so none was declared lost\n{0}  \
+         Bring back what you can. To give up these bytes and keep all the rest, add --accept-loss."
     )]
-    WouldLoseData,
+    WouldLoseData(Losses),
     #[error("the pool has as many devices as it can have")]
     TooManyDevices,
     #[error(
@@ -91,21 +102,33 @@ impl Pool {
         }
         self.fs.objects.devices.rescan();
         if self.fs.check_accepting().is_ok() {
-            self.fs.flush()?;
+            // A new device may be the cure for lack of space.
+            self.fs.flush().or_else(|error| if error.is_lack_of_space() { Ok(()) } else { Err(error) })?;
         }
         match change {
             Change::Add(new) => self.join(new, None, is_dry_run),
             Change::Replace { old, new } => self.join(new, Some(self.find_device(old)?), is_dry_run),
             Change::Remove { old } => self.remove_device(self.find_device(old)?, is_dry_run, watch),
+            Change::ReplaceLost { old, new } => {
+                let old = self.find_device(old)?;
+                let preview = self.join(new, Some(old), is_dry_run)?;
+                if !is_dry_run && self.fs.objects.devices.bay_of(old).is_none_or(|bay| !bay.is_online()) {
+                    self.retire(old)?;
+                }
+                Ok(preview)
+            }
         }
     }
 
-    /// The ids of devices that are to be declared lost, if the pool can do without them.
+    /// The ids of devices that are to be declared lost. `find_losses` says what that would cost.
     pub fn check_lost(&self, names: &[String]) -> Result<Vec<DeviceId>, PoolError> {
-        if self.status()?.health == super::Health::Damaged {
-            return Err(ChangeError::WouldLoseData.into());
-        }
-        names.iter().map(|name| self.find_device(name)).collect()
+        let absent = |name: &String| match self.find_device(name)? {
+            device if self.fs.objects.devices.bay_of(device).is_some() => {
+                Err(ChangeError::NotLost(device).into())
+            }
+            device => Ok(device),
+        };
+        names.iter().map(absent).collect()
     }
 
     pub(super) fn find_device(&self, name: &str) -> Result<DeviceId, PoolError> {

@@ -1,8 +1,9 @@
 //! Lets a draining device leave the pool, once all that it holds has full margin without it.
+//! Blocks that are lost have no margin to wait for.
 
 use crate::device::{Label, erase};
+use crate::heal::rated_places;
 use crate::ids::DeviceId;
-
 use crate::object::{Topology, margin_of};
 use crate::pool::locations::connect_patiently;
 use crate::pool::{Pool, PoolError, PoolFile};
@@ -34,7 +35,7 @@ impl Pool {
             store.devices.rescan();
         }
         self.fs.each_object(|object| {
-            let mut places = store.devices.online_places(object.id);
+            let mut places = rated_places(store, object);
             // What an absent device holds is not known.
             let may_hold = store.devices.online_bay_of(device).is_none()
                 || store.devices.inventory.places(object.id).iter().any(|place| place.device == device);
@@ -46,7 +47,7 @@ impl Pool {
         Ok(is_needed)
     }
 
-    fn retire(&self, device: DeviceId) -> Result<(), PoolError> {
+    pub(super) fn retire(&self, device: DeviceId) -> Result<(), PoolError> {
         let (store, present) = (&self.fs.objects, self.fs.objects.topology());
         let held = store.devices.bay_of(device).map(|bay| bay.location.clone());
         let was_online = store.devices.online_bay_of(device).is_some();

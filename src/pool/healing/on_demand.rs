@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::metadata::mend_metadata;
 use super::{Progress, Report, Throttle};
 use crate::heal::Patience;
 use crate::pool::{JobKind, Pool, PoolError};
@@ -99,6 +100,10 @@ impl Pool {
         }
         let mut throttle = Throttle::new(&self.fs, self.healing.settings.repair_rate);
         let inventory = &self.fs.objects.devices.inventory;
+        let mend = |report: &mut Report| {
+            mend_metadata(self).unwrap_or_else(|error| report.note_problem(error.to_string()))
+        };
+        mend(report);
         for _ in 0..MOST_PASSES {
             let before = (report.repaired_objects, inventory.losses());
             let (mut progress, mut goes_on) = (Progress::start("repairing", 0), true);
@@ -115,6 +120,8 @@ impl Pool {
                 break;
             }
         }
+        // A rebuild may have been the first to read a bad block of a checkpoint.
+        mend(report);
         if self.fs.check_accepting().is_ok() {
             self.fs.widen_all(|| watch(&Progress::start("widening", 0)))?;
         }

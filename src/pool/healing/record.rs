@@ -1,5 +1,7 @@
 //! What healing remembers across restarts, in the state directory: reputations, flaws and the
 //! audit's cursor. Losing it loses no data; the next audit finds the flaws again.
+//!
+//! The file has two records. The first release reads the first one, and ignores what follows.
 
 use std::collections::BTreeMap;
 use std::io::Write;
@@ -10,11 +12,12 @@ use serde::{Deserialize, Serialize};
 use super::Healer;
 use super::audit::Schedule;
 use crate::format::Format;
-use crate::ids::DeviceId;
-use crate::object::{Flaws, Reputation};
+use crate::ids::{DeviceId, ObjectId};
+use crate::object::{Flaws, Reputation, SectorList, Survey};
 use crate::pool::Pool;
 
 const RECORD: Format = Format { name: "health record", magic: *b"ECFSHLTH", version: 1 };
+const DAMAGE: Format = Format { name: "damage record", magic: *b"ECFSDAMG", version: 1 };
 const AFTER_NEWS: Duration = Duration::from_secs(2);
 /// With no news, only uptime and latency change.
 const WITHOUT_NEWS: Duration = Duration::from_secs(3600);
@@ -27,6 +30,12 @@ struct Record {
     reputations: BTreeMap<DeviceId, Reputation>,
     flaws: Flaws,
     schedule: Schedule,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct DamageRecord {
+    bad_sectors: BTreeMap<DeviceId, SectorList>,
+    surveys: BTreeMap<ObjectId, Survey>,
 }
 
 impl Pool {
@@ -46,12 +55,27 @@ impl Pool {
         devices.reputations.restore(reputations);
         devices.inventory.restore(flaws);
         *self.healing.schedule.lock() = schedule;
+        let rest = RECORD.payload(bytes).map_or(&[][..], |(_, length)| &bytes[length..]);
+        let DamageRecord { bad_sectors, surveys } = DAMAGE.open(rest).unwrap_or_default();
+        devices.restore_bad_sectors(bad_sectors);
+        devices.inventory.surveys.restore(surveys);
     }
 
     pub fn health_record(&self) -> Vec<u8> {
         let devices = &self.fs.objects.devices;
         let (flaws, schedule) = (devices.inventory.flaws(), self.healing.schedule.lock());
-        RECORD.seal(&Record { reputations: devices.reputations.all(), flaws, schedule: *schedule })
+        let record = Record { reputations: devices.reputations.all(), flaws, schedule: *schedule };
+        let surveys = devices.inventory.surveys.all(|object| !devices.inventory.places(object).is_empty());
+        [RECORD.seal(&record), DAMAGE.seal(&DamageRecord { bad_sectors: devices.bad_sectors(), surveys })]
+            .concat()
+    }
+
+    /// For a pool that is only read, and saves its record only when it has met damage.
+    pub(in crate::pool) fn save_record_if_damaged(&self) {
+        let devices = &self.fs.objects.devices;
+        if !devices.bad_sectors().is_empty() || !devices.inventory.surveys.all(|_| true).is_empty() {
+            self.save_record();
+        }
     }
 
     pub fn save_record(&self) {

@@ -51,6 +51,10 @@ impl Pool {
                 }
             }
         }
+        if store.devices.inventory.unreadable_count() > 0 {
+            // Only compaction can protect the bytes that share a stripe with lost ones.
+            self.fs.reconsider_compaction();
+        }
         Ok(true)
     }
 }

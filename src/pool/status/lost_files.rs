@@ -1,18 +1,23 @@
 //! Names the files, and their byte ranges, that are beyond repair.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
+use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::Status;
 use crate::archive::ObjectInfo;
-use crate::fs::{FsError, InodeId, Kind};
-use crate::heal::{is_unreadable, lost_ranges};
-use crate::pool::Pool;
+use crate::fs::{FsError, InodeId, Kind, LossFinder};
+use crate::heal::{Damage, is_unreadable};
+use crate::object::{Sources, margin_of};
+use crate::pool::healing::Watcher;
+use crate::pool::{Pool, PoolError, Progress};
 
-const MOST_FILES: usize = 1000;
+/// In `status`.
+const MAX_FILES: usize = 1000;
 const ENTRIES_AT_ONCE: usize = 1024;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct LostFile {
     /// From the pool's root. A byte that is not UTF-8 is written as `\xNN`.
     pub path: String,
@@ -20,29 +25,104 @@ pub struct LostFile {
     pub ranges: Vec<[u64; 2]>,
 }
 
-fn readable(name: &[u8]) -> String {
+/// Every file that cannot be read whole. It shows as a line for each, with all its lost ranges.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Losses(pub Vec<LostFile>);
+
+pub fn readable(name: &[u8]) -> String {
     name.utf8_chunks().map(|chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii())).collect()
 }
 
-impl Pool {
-    /// The first thousand. It walks the whole tree, so it is only for a pool that is damaged.
-    pub(super) fn lost_files(&self) -> Result<Vec<LostFile>, FsError> {
-        let store = &self.fs.objects;
-        let mut lost_in_objects = BTreeMap::new();
-        let mut lost_in = |object: &ObjectInfo| match is_unreadable(store, object) {
-            true => lost_in_objects.entry(object.id).or_insert_with(|| lost_ranges(store, object)).clone(),
-            false => Vec::new(),
+impl Losses {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+impl fmt::Display for Losses {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        // A terminal would act on a control character.
+        let escaped = |letter: char| {
+            if letter.is_control() { letter.escape_default().to_string() } else { letter.into() }
         };
-        let mut ranges_of = |file| match self.fs.ranges_lost_with(file, &mut lost_in) {
+        self.0.iter().try_for_each(|LostFile { path, ranges }| {
+            let ranges: Vec<_> =
+                ranges.iter().map(|[start, end]| format!("{start}-{}", end.saturating_sub(1))).collect();
+            writeln!(f, "  {}: bytes {}", path.chars().map(escaped).collect::<String>(), ranges.join(", "))
+        })
+    }
+}
+
+impl Pool {
+    /// All that is lost unless devices that are away come back. Damage shows only when it is read,
+    /// so this first reads every object that lacks an archive. It writes to no device.
+    pub fn find_losses(&self, watch: &mut Watcher) -> Result<Losses, PoolError> {
+        let (store, mut degraded) = (&self.fs.objects, Vec::new());
+        self.fs.each_object(|object| {
+            let margin = margin_of(object.layout, &store.devices.online_places(object.id));
+            degraded.extend((margin < object.layout.tolerance() as isize).then_some(*object));
+        })?;
+        let total = degraded.iter().map(|object| u64::from(object.length)).sum();
+        let mut progress = Progress { stage: "verifying".into(), done: 0, total };
+        for object in &degraded {
+            if store.lacks_archives(object) {
+                // What is left of it may be damaged too.
+                Damage::read(store, object);
+            } else {
+                // A failure marks the object.
+                let _ = store.segments(object, Sources::Trusted).find(Result::is_err);
+            }
+            progress.done += u64::from(object.length);
+            if !watch(&progress) {
+                return Err(PoolError::Stopped);
+            }
+        }
+        let is_damaged = degraded.iter().any(|object| is_unreadable(store, object));
+        let losses = if is_damaged { self.lost_files(usize::MAX)? } else { Vec::new() };
+        Ok(Losses(losses))
+    }
+
+    /// Completes a status with its first thousand lost files.
+    pub(super) fn with_lost_files(&self, mut status: Status) -> Result<Status, PoolError> {
+        if status.degraded_objects + status.unreadable_objects > 0 && self.survey_suspects()? {
+            status = self.status_without_files()?;
+        }
+        if status.unreadable_objects > 0 {
+            status.lost_files = self.lost_files(MAX_FILES)?;
+        }
+        Ok(status)
+    }
+
+    /// Reads the objects of which it is not known whether they have lost bytes: a read has failed,
+    /// or an archive may have been written with holes. Returns whether there were any.
+    fn survey_suspects(&self) -> Result<bool, FsError> {
+        let (store, mut has_surveyed) = (&self.fs.objects, false);
+        let is_suspect = |object: &ObjectInfo| {
+            let places = store.devices.online_places(object.id);
+            store.devices.inventory.is_unreadable(object.id)
+                || places.iter().any(|place| !place.name.is_durable())
+                    && margin_of(object.layout, &places) < object.layout.tolerance() as isize
+        };
+        self.fs.each_object(|object| {
+            if is_suspect(object) && Damage::known(store, object).is_none() {
+                Damage::read(store, object);
+                has_surveyed = true;
+            }
+        })?;
+        Ok(has_surveyed)
+    }
+
+    /// The first `limit` of those known to be lost. It walks the whole tree, so it is only for a pool that is damaged.
+    pub(in crate::pool) fn lost_files(&self, limit: usize) -> Result<Vec<LostFile>, FsError> {
+        let mut finder = LossFinder::default();
+        let mut ranges_of = |file| match finder.in_file(&self.fs, file) {
             Err(FsError::Stale) => Ok(Vec::new()),
             ranges => Ok::<_, FsError>(ranges?.into_iter().map(|range| [range.start, range.end]).collect()),
         };
-        let mut files = Vec::new();
-        let (mut directories, mut seen) = (
-            vec![(InodeId::SNAPSHOTS, "/.snapshots".into(), 0), (InodeId::ROOT, String::new(), 0)],
-            std::collections::BTreeSet::new(),
-        );
-        while files.len() < MOST_FILES
+        let (mut files, mut seen) = (Vec::new(), BTreeSet::new());
+        let mut directories =
+            vec![(InodeId::SNAPSHOTS, "/.snapshots".into(), 0), (InodeId::ROOT, String::new(), 0)];
+        while files.len() < limit
             && let Some((directory, path, after)) = directories.pop()
         {
             let entries = match self.fs.list(directory, after, ENTRIES_AT_ONCE) {
@@ -64,7 +144,7 @@ impl Pool {
                 }
             }
         }
-        files.truncate(MOST_FILES);
+        files.truncate(limit);
         Ok(files)
     }
 }

@@ -14,7 +14,7 @@ use crate::object::{Compression, Devices, Policy, Standing, Topology, Trouble};
 use advice::Step;
 pub use advice::quoted;
 pub use devices::DeviceStatus;
-use lost_files::LostFile;
+pub use lost_files::{Losses, LostFile, readable};
 
 const FULL_STATE_DISK: &str = "the disk of the state directory is full, so the local index grows in memory";
 
@@ -182,9 +182,7 @@ impl Status {
 impl Pool {
     pub fn status(&self) -> Result<Status, PoolError> {
         self.fs.meta.verify_records();
-        let status = self.status_without_files()?;
-        let lost_files = if status.unreadable_objects > 0 { self.lost_files()? } else { Vec::new() };
-        Ok(Status { lost_files, ..status })
+        self.with_lost_files(self.status_without_files()?)
     }
 
     /// Leaves out the lost files, and so reads no archive.
