@@ -1,4 +1,4 @@
-//! An inode's stored attributes.
+//! An inode's attributes.
 
 use serde::{Deserialize, Serialize};
 use twox_hash::XxHash3_64;

@@ -5,7 +5,6 @@
 use std::cell::RefCell;
 use std::ops::Range;
 
-use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 use zstd::bulk::{Compressor, Decompressor};
 
@@ -21,7 +20,7 @@ const LARGEST_PIECE_BYTES: usize = 32 << 10;
 const ZSTD_LEVEL: i32 = 1;
 
 /// A pack's row in the catalog.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct StoredPack {
     pub object: ObjectInfo,
     /// Of the plain bytes.
@@ -30,7 +29,7 @@ pub struct StoredPack {
     /// Some piece is, so the pack has a row with the length of each.
     pub is_compressed: bool,
     /// It is encrypted, with this salt's key.
-    salt: Option<Salt>,
+    pub(super) salt: Option<Salt>,
 }
 
 /// Encodes the pieces of one pack in turn, for one attempt at a put.

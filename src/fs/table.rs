@@ -1,10 +1,15 @@
-//! Typed rows under a common key prefix. Each value starts with its version.
+//! Typed rows under a common key prefix.
+//!
+//! A value is a version byte, then its version 1 form, and then perhaps a tail: the fields that it has
+//! gained since, in CBOR and by name. There is no tail while those have their defaults. A program passes
+//! over a field that it does not know, and drops it when it writes the row, so one that matters comes
+//! with a feature.
 
 use std::marker::PhantomData;
 use std::ops::{ControlFlow, Range};
 
-use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 use super::FsError;
 use crate::format::{FormatError, encode_into};
@@ -22,11 +27,20 @@ pub trait KeyPart: ToOwned {
 }
 
 /// A stored value. Decoding checks its limits, so that arithmetic on it cannot overflow.
-pub trait Row: Serialize + DeserializeOwned {
-    fn is_within_limits(&self) -> bool {
-        true
-    }
+pub trait Row: Sized {
+    /// From `format::v1::rows`.
+    type Body<'a>: Serialize + Deserialize<'a>;
+    /// A struct with `#[serde(default)]`, so that it can go on growing.
+    type Tail: Serialize + DeserializeOwned + Default + PartialEq;
+
+    fn to_stored(&self) -> (Self::Body<'_>, Self::Tail);
+    /// `None` if it is beyond its limits.
+    fn from_stored(body: Self::Body<'_>, tail: Self::Tail) -> Option<Self>;
 }
+
+/// The tail of a row that has gained no field.
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+pub struct NoTail {}
 
 /// A value that covers a range, which starts at its key.
 pub trait Span {
@@ -78,17 +92,28 @@ impl KeyPart for [u8] {
     }
 }
 
-fn encode(value: &impl Serialize) -> Vec<u8> {
-    let mut bytes = Vec::with_capacity(96);
+pub fn encode<V: Row>(value: &V) -> Vec<u8> {
+    let (mut bytes, (body, tail)) = (Vec::with_capacity(96), value.to_stored());
     bytes.push(ROW_VERSION);
-    encode_into(&mut bytes, value);
+    encode_into(&mut bytes, &body);
+    if tail != V::Tail::default() {
+        ciborium::into_writer(&tail, &mut bytes).expect("plain data encodes into memory without fail");
+    }
     bytes
+}
+
+#[cold]
+fn decode_tail<T: DeserializeOwned>(mut bytes: &[u8]) -> Option<T> {
+    ciborium::from_reader(&mut bytes).ok().filter(|_| bytes.is_empty())
 }
 
 pub fn decode<V: Row>(bytes: &[u8]) -> Result<V, FormatError> {
     match bytes.split_first() {
         Some((&ROW_VERSION, value)) => {
-            postcard::from_bytes(value).ok().filter(V::is_within_limits).ok_or(FormatError::Damaged(ROW))
+            let row = postcard::take_from_bytes(value).ok().and_then(|(body, tail)| {
+                V::from_stored(body, if tail.is_empty() { V::Tail::default() } else { decode_tail(tail)? })
+            });
+            row.ok_or(FormatError::Damaged(ROW))
         }
         Some((&found, _)) => {
             Err(FormatError::UnknownVersion { name: ROW, found: found.into(), known: ROW_VERSION.into() })

@@ -2,5 +2,6 @@
 //! variant here may ever be added, removed or moved.
 
 mod records;
+pub mod rows;
 
 pub use records::*;

@@ -19,7 +19,7 @@ const ENTRIES_AT_ONCE: usize = 1024;
 /// A walk misses what is renamed behind it, so it is repeated until it finds nothing to do.
 const MOST_PASSES: usize = 8;
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct PolicyChange {
     pub policy: PolicyId,
     /// Data that is stored already is encoded again.

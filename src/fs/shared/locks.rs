@@ -4,14 +4,12 @@
 
 use std::collections::BTreeSet;
 
-use serde::{Deserialize, Serialize};
-
 use crate::fs::{Filesystem, FsError, InodeId, schema};
 use crate::meta::Transaction;
 
 const MOST_LOCKS_ON_A_FILE: usize = 10_000;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Locker {
     /// Its own locks never conflict.
     pub owner: u64,
@@ -19,7 +17,7 @@ pub struct Locker {
     pub handle: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Lock {
     pub locker: Locker,
     /// Shown as zero for a process on another mount.

@@ -2,14 +2,15 @@
 //!
 //! A new table also needs its rules in `check`, to which its rows are otherwise damage.
 
+mod rows;
+
 use std::ops::{ControlFlow, Range};
 
-use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::pieces::StoredPack;
 use super::snapshot::{Schedule, Snapshot, SnapshotId};
-use super::table::{KeyPart, LARGEST_NUMBER, ROW, Row, Span, Table, decode};
+use super::table::{KeyPart, ROW, Row, Span, Table, decode};
 use super::{FsError, Inode, InodeId, Kind, Lock, PolicyChange};
 use crate::format::FormatError;
 use crate::ids::PolicyId;
@@ -20,7 +21,6 @@ const EXTENTS: u8 = 5;
 /// Never reused.
 pub type PackId = u64;
 
-#[derive(Serialize, Deserialize)]
 pub struct Counters {
     pub next_inode: u64,
     pub next_pack: PackId,
@@ -31,14 +31,13 @@ pub struct Counters {
     pub swept_snapshots: u64,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy)]
 pub struct Entry {
     pub inode: InodeId,
     /// Its place in a listing, which it keeps for as long as the name exists.
     pub position: u64,
 }
 
-#[derive(Serialize, Deserialize)]
 pub struct Listed {
     pub name: ByteBuf,
     pub inode: InodeId,
@@ -46,19 +45,19 @@ pub struct Listed {
 }
 
 /// Where bytes were first written. It stays their name when they move.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Origin {
     pub pack: PackId,
     pub offset: u64,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy)]
 pub struct Extent {
     pub length: u64,
     pub origin: Origin,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy)]
 pub struct Slice {
     pub length: u64,
     /// How many extents cover each of its bytes.
@@ -67,7 +66,7 @@ pub struct Slice {
     pub offset: u64,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy)]
 pub struct Usage {
     pub policy: PolicyId,
     /// The bytes that slices use.
@@ -75,7 +74,6 @@ pub struct Usage {
 }
 
 /// What a row was for the snapshots above `after`, up to the one in its key.
-#[derive(Serialize, Deserialize)]
 pub struct Version {
     pub after: SnapshotId,
     /// `None` if there was no such row.
@@ -101,72 +99,6 @@ impl Counters {
 
     pub fn load(view: &dyn View) -> Result<Self, FsError> {
         counters().get(view, &())?.ok_or(FsError::Inconsistent("the counters are missing"))
-    }
-}
-
-fn are_small(numbers: &[u64]) -> bool {
-    numbers.iter().all(|&number| number <= LARGEST_NUMBER)
-}
-
-fn fits_a_pack(offset: u64, length: u64) -> bool {
-    length > 0 && offset.saturating_add(length) <= u32::MAX.into()
-}
-
-impl Row for () {}
-impl Row for u64 {
-    fn is_within_limits(&self) -> bool {
-        are_small(&[*self])
-    }
-}
-
-impl Row for ByteBuf {}
-impl Row for Version {}
-impl Row for Snapshot {}
-impl Row for Schedule {}
-impl Row for PolicyChange {}
-impl Row for Entry {}
-impl Row for Vec<(u32, Lock)> {}
-
-impl Row for Listed {
-    fn is_within_limits(&self) -> bool {
-        super::directory::check_name(&self.name).is_ok()
-    }
-}
-
-impl Row for Usage {
-    fn is_within_limits(&self) -> bool {
-        self.live_bytes <= u32::MAX.into()
-    }
-}
-
-impl Row for StoredPack {
-    fn is_within_limits(&self) -> bool {
-        self.piece_bytes >= 4096
-    }
-}
-
-impl Row for Counters {
-    fn is_within_limits(&self) -> bool {
-        are_small(&[self.next_inode, self.next_pack, self.inodes, self.snapshots])
-    }
-}
-
-impl Row for Inode {
-    fn is_within_limits(&self) -> bool {
-        are_small(&[self.size, self.allocated, self.last_position])
-            && self.xattr_name_bytes <= i32::MAX as u32
-    }
-}
-
-impl Row for Extent {
-    fn is_within_limits(&self) -> bool {
-        fits_a_pack(self.origin.offset, self.length)
-    }
-}
-
-impl Row for Slice {
-    fn is_within_limits(&self) -> bool {
-        fits_a_pack(self.offset, self.length) && are_small(&[self.references])
     }
 }
 
