@@ -218,6 +218,20 @@ pub enum DeviceCommand {
         #[arg(long)]
         dry_run: bool,
     },
+    /// Close everything on a device so that its disk can be unmounted, and keep it out of the pool
+    Offline {
+        /// A pool file or a mount point
+        target: PathBuf,
+        /// An id or a location
+        device: PathBuf,
+    },
+    /// Let a device that was taken offline rejoin
+    Online {
+        /// A pool file or a mount point
+        target: PathBuf,
+        /// An id or a location
+        device: PathBuf,
+    },
     /// Move everything off a device, and wait until it is safe to pull
     Remove {
         /// A pool file or a mount point

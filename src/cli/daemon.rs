@@ -52,7 +52,7 @@ pub fn run(
     let mut file = PoolFile::read(pool_file)?;
     file.cache_bytes = options.cache_bytes.unwrap_or(file.cache_bytes);
     file.listen = options.listen.or(file.listen);
-    let (mount_point, state) = (pool::resolve(directory)?, StateDirectory::of(file.id)?);
+    let (mount_point, state) = (pool::resolve(directory)?, StateDirectory::of_file(&file)?);
     fuse::check_support()?;
     let pool = open(&file, &mount_point, &state, options)?;
     let monitor = Monitor::start(&pool, &file, &mount_point).map_err(CliError::system("start a thread"))?;

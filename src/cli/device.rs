@@ -64,6 +64,8 @@ fn open_without(path: &Path, lost: &[DeviceId]) -> Result<Pool, PoolError> {
 pub fn run(command: DeviceCommand) -> Result<(), CliError> {
     let accepts_loss = matches!(command, DeviceCommand::Replace { accept_loss: true, .. });
     let (path, change, is_dry_run, lost) = match command {
+        DeviceCommand::Offline { target, device } => return super::offline::offline(&target, &device),
+        DeviceCommand::Online { target, device } => return super::offline::online(&target, &device),
         DeviceCommand::Add { target, device, joining, policies, dry_run } => {
             (target, Change::Add(new_device(&device, joining, policies)?), dry_run, Vec::new())
         }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use crate::control::ControlError;
 use crate::fs::FsError;
-use crate::fuse::MountError;
+use crate::fuse::{MountEntry, MountError};
 use crate::pool::PoolError;
 
 #[derive(Debug, thiserror::Error)]
@@ -27,8 +27,11 @@ pub enum CliError {
     NotMounted(PathBuf),
     #[error("{0:?} is not on a mounted pool\n  For a pool that is not mounted, add --pool POOL.")]
     NotOnPool(PathBuf),
-    #[error("the daemon of {0:?} has died\n  Mount the pool again, or give its pool file instead.")]
-    DeadMount(PathBuf),
+    #[error(
+        "the daemon of {mount_point:?} has died\n  Mount the pool again with `ecfs mount {pool_file:?} {mount_point:?}`, or give its pool file instead.",
+        mount_point = .0.mount_point, pool_file = .0.pool_file
+    )]
+    DeadMount(Box<MountEntry>),
     #[error(
         "not unmounting, as the latest changes cannot be made durable: {0}\n  Bring the devices back or free space on them, and try again. `umount -i` gives those changes up."
     )]

@@ -16,6 +16,7 @@ mod logging;
 mod manual;
 mod meta;
 mod node;
+mod offline;
 mod plan;
 mod policy;
 mod recover;

@@ -40,7 +40,7 @@ pub fn run(arguments: Recover) -> Result<ExitCode, CliError> {
     let acts = (keep.is_some() || accept_loss) && !dry_run;
     let mount = mount_at(&pool::resolve(&path)?);
     let file = PoolFile::read(mount.as_ref().map_or(&path, |mount| &mount.pool_file))?;
-    if mount.is_some() || Client::at_socket(&StateDirectory::of(file.id)?.socket())?.is_some() {
+    if mount.is_some() || Client::at_socket(&StateDirectory::of_file(&file)?.socket())?.is_some() {
         if acts {
             return Err(CliError::Refused("the pool is mounted\n  Unmount it, and try again.".into()));
         }

@@ -9,7 +9,7 @@ use bytesize::ByteSize;
 
 use super::CliError;
 use super::report::{self, escaped, painted, table};
-use super::target::Target;
+use super::target::{Target, dead_mounts_of};
 use crate::clock::date_and_time;
 use crate::control::{Greeting, Reply, Request};
 use crate::object::{Compression, DeviceState};
@@ -23,7 +23,7 @@ const WORRYING: Style = AnsiColor::Yellow.on_default();
 const BAD: Style = AnsiColor::Red.on_default();
 
 pub fn run(target: &Path, json: bool) -> Result<ExitCode, CliError> {
-    let status = match Target::open(target, Access::Read) {
+    let mut status = match Target::open(target, Access::Read) {
         Err(CliError::Pool(PoolError::Unreadable { status, .. })) => *status,
         opened => {
             let target = opened?;
@@ -34,6 +34,9 @@ pub fn run(target: &Path, json: bool) -> Result<ExitCode, CliError> {
             with_daemon(status, daemon)
         }
     };
+    for dead in dead_mounts_of(target, status.mount_point.as_deref())? {
+        status.note_dead_mount(&dead.pool_file, &dead.mount_point);
+    }
     report::print(&if json { report::json(&status) } else { describe(&status) })?;
     Ok(exit_code_of(status.health))
 }
@@ -135,7 +138,7 @@ fn facts(status: &Status) -> String {
 fn device_row(device: &DeviceStatus) -> [String; 7] {
     let style = match device.state {
         DeviceState::Online if !device.needs_attention() => GOOD,
-        DeviceState::Online | DeviceState::Draining | DeviceState::Slow => WORRYING,
+        DeviceState::Online | DeviceState::Draining | DeviceState::Slow | DeviceState::Offline => WORRYING,
         DeviceState::Failed | DeviceState::Missing => BAD,
     };
     [

@@ -1,5 +1,6 @@
 //! Finds the pool that a command is about: its daemon if it has one, else its devices.
 
+use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -15,6 +16,8 @@ const BUSY_WAIT: Duration = Duration::from_secs(10);
 const CLOSING_WAIT: Duration = Duration::from_secs(600);
 /// For a copy of a mount to go: every new mount namespace has one, if only for a moment.
 pub const COPY_WAIT: Duration = Duration::from_secs(3);
+/// For a mount to say that its daemon has died, which it does at once. One that hangs says nothing.
+const DEAD_MOUNT_WAIT: Duration = Duration::from_secs(2);
 pub const RECHECK_INTERVAL: Duration = Duration::from_millis(20);
 
 pub enum Target {
@@ -45,10 +48,39 @@ pub fn mount_holding(device: u64) -> Option<MountEntry> {
 
 pub fn daemon_at(entry: &MountEntry) -> Result<Client, CliError> {
     if entry.is_dead() {
-        Err(CliError::DeadMount(entry.mount_point.clone()))
+        Err(CliError::DeadMount(entry.clone().into()))
     } else {
         Ok(Client::at_mount(entry)?)
     }
+}
+
+/// Any user can mount something under a pool file's name, and must not be sent keys or be believed.
+fn mounts_of(pool_file: &Path) -> Vec<MountEntry> {
+    let users = [
+        Some(0),
+        Some(rustix::process::geteuid().as_raw()),
+        pool_file.metadata().ok().map(|found| found.uid()),
+    ];
+    let mut mounts = ecfs_mounts();
+    mounts.retain(|entry| entry.pool_file == pool_file && users.contains(&Some(entry.owner.0)));
+    mounts
+}
+
+/// One entry for each mount of a pool file whose daemon has died. `served` is a mount point that has one.
+pub fn dead_mounts_of(pool_file: &Path, served: Option<&str>) -> Result<Vec<MountEntry>, CliError> {
+    let mut mounts = mounts_of(&pool::resolve(pool_file)?);
+    let served = served.and_then(|mount_point| mount_at(mount_point.as_ref()));
+    // Bind mounts have the same number as the mount that they were made from.
+    let mut seen: BTreeSet<_> = served.into_iter().map(|entry| entry.device_number).collect();
+    mounts.retain(|entry| seen.insert(entry.device_number.clone()));
+    let (sender, dead) = crossbeam_channel::unbounded();
+    for entry in mounts {
+        let sender = sender.clone();
+        let ask = move || entry.is_dead().then(|| sender.send(entry));
+        std::thread::Builder::new().spawn(ask).map_err(CliError::system("start a thread"))?;
+    }
+    drop(sender);
+    Ok(std::iter::from_fn(|| dead.recv_timeout(DEAD_MOUNT_WAIT).ok()).collect())
 }
 
 impl Target {
@@ -119,19 +151,9 @@ impl Target {
 }
 
 /// By the state directory, or else by a mount of this pool file that uses another.
-fn daemon_of(file: &PoolFile) -> Result<Option<Client>, CliError> {
-    let by_mount = || {
-        // Any user can mount something under this file's name, and must not be sent keys or be believed.
-        let users = [
-            Some(0),
-            Some(rustix::process::geteuid().as_raw()),
-            file.path.metadata().ok().map(|found| found.uid()),
-        ];
-        let is_of_file =
-            |entry: &MountEntry| entry.pool_file == file.path && users.contains(&Some(entry.owner.0));
-        ecfs_mounts().into_iter().filter(is_of_file).find_map(|entry| Client::at_mount(&entry).ok())
-    };
+pub fn daemon_of(file: &PoolFile) -> Result<Option<Client>, CliError> {
+    let by_mount = || mounts_of(&file.path).iter().find_map(|entry| Client::at_mount(entry).ok());
     // With a database, each state directory is a mount of its own.
-    let by_state = Client::at_socket(&StateDirectory::of(file.id)?.socket())?;
+    let by_state = Client::at_socket(&StateDirectory::of_file(file)?.socket())?;
     Ok(if file.meta.is_some() { by_state } else { by_state.or_else(by_mount) })
 }

@@ -14,8 +14,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::fs::{Checked, Collected, PolicyChanged, Snapshots};
 use crate::pool::{
-    Change, FileName, Item, JobKind, Key, Located, Losses, NewPolicy, Pool, PoolError, Preview, Progress,
-    Report, SnapshotChange, Status, Task,
+    Change, DeviceStatus, FileName, Item, JobKind, Key, Located, Losses, NewPolicy, Pool, PoolError, Preview,
+    Progress, Report, SnapshotChange, Status, Task,
 };
 
 pub use client::{Client, ControlError};
@@ -36,6 +36,9 @@ pub enum Request {
         change: Change,
         is_dry_run: bool,
     },
+    /// With a device's id or absolute location, as is the next.
+    TakeOffline(String),
+    BringOnline(String),
     AddPolicies(Vec<NewPolicy>),
     SetPolicy {
         directory: FileName,
@@ -69,6 +72,7 @@ pub enum Reply {
     Healed(Report, Status),
     Changed(Preview),
     Status(Status),
+    Device(DeviceStatus),
     Located(Located),
     Collected(Collected),
     /// For each, whether it is new, or why it was refused.
@@ -124,6 +128,8 @@ pub fn answer(
             | Request::Snapshots
             | Request::Check
             | Request::Sync
+            | Request::TakeOffline(_)
+            | Request::BringOnline(_)
             | Request::AwaitExit
             | Request::ChangeSnapshots(SnapshotChange::Create(_))
     );
@@ -150,6 +156,8 @@ pub fn answer(
         Request::Change { change, is_dry_run } => {
             Reply::Changed(pool.change_devices(change, *is_dry_run, &mut watch)?)
         }
+        Request::TakeOffline(device) => Reply::Device(crate::pool::take_offline(pool, device)?),
+        Request::BringOnline(device) => Reply::Device(crate::pool::bring_online(pool, device)?),
         Request::AddPolicies(policies) => Reply::PoliciesAdded(
             policies.iter().map(|new| pool.add_policy(new).map_err(|error| error.to_string())).collect(),
         ),

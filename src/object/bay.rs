@@ -29,10 +29,13 @@ pub enum DeviceState {
     Missing,
     /// Only in reports: online, and its archives are being moved to other devices.
     Draining,
+    /// Only in reports: missing, because its owner has taken it out of service.
+    Offline,
 }
 
 impl DeviceState {
-    pub const ALL: [Self; 5] = [Self::Online, Self::Slow, Self::Failed, Self::Missing, Self::Draining];
+    pub const ALL: [Self; 6] =
+        [Self::Online, Self::Slow, Self::Failed, Self::Missing, Self::Draining, Self::Offline];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -41,6 +44,7 @@ impl DeviceState {
             Self::Failed => "failed",
             Self::Missing => "missing",
             Self::Draining => "draining",
+            Self::Offline => "offline",
         }
     }
 }
@@ -52,6 +56,8 @@ pub enum Trouble {
     Stranger(Label),
     #[error("it was device {0} of this pool, which has been removed or replaced")]
     Retired(DeviceId),
+    #[error("device {0} has been taken offline")]
+    Offline(DeviceId),
     #[error("it holds device {0} from another history of this pool, such as a copy, and is left untouched")]
     OtherHistory(DeviceId),
     #[error("it holds device {device}, and so does {other:?}")]
@@ -202,7 +208,8 @@ impl Bay {
         status.trouble = trouble;
         let failed = status.link.clone().filter(|_| state == DeviceState::Failed);
         drop(status);
-        drop(dropped);
+        // A file that is still being written, such as the journal, must not keep its disk busy.
+        dropped.filter(|_| self.medium == Medium::Directory).inspect(|link| link.device.let_go());
         if let Some(link) = failed {
             // If the queue is full, the next probe that fails comes here again.
             let _ = self.queue.submit(move || link.device.let_go());

@@ -10,7 +10,7 @@ use super::bay::{Bay, DeviceState, Trouble};
 use super::gate::Gate;
 use super::inventory::{Inventory, Place};
 use super::reputation::Reputations;
-use super::{ObjectError, Round, Topology};
+use super::{ObjectError, OfflineDevices, Round, Topology};
 use crate::clock::Clock;
 use crate::device::{Connector, Platform, Queue};
 use crate::ids::{DeviceId, ObjectId, PoolId};
@@ -27,6 +27,7 @@ pub struct Devices {
     /// `None` until a root record has been read. Locked while a device is put into a bay, so that
     /// one id is never in two.
     pub(super) members: Mutex<Option<BTreeSet<DeviceId>>>,
+    pub(super) offline: Mutex<OfflineDevices>,
     pub(super) arrivals: AtomicU64,
     pub(super) gate: OnceLock<Gate>,
     /// How many devices writing needs; zero while the pool is only read.
@@ -38,7 +39,17 @@ pub struct Devices {
 impl Devices {
     /// Looks at every location. Those that hold no device of this pool are left untouched.
     pub fn discover(platform: &Platform, pool: PoolId, locations: &[String]) -> std::io::Result<Arc<Self>> {
+        Self::discover_except(platform, pool, locations, OfflineDevices::new())
+    }
+
+    pub fn discover_except(
+        platform: &Platform,
+        pool: PoolId,
+        locations: &[String],
+        offline: OfflineDevices,
+    ) -> std::io::Result<Arc<Self>> {
         let devices = Arc::new(Self {
+            offline: Mutex::new(offline),
             pool,
             bays: (0..locations.len() + MOST_ADDED_BAYS).map(|_| OnceLock::new()).collect(),
             inventory: Inventory::default(),

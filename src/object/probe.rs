@@ -109,7 +109,12 @@ impl Devices {
     fn start_probes(self: &Arc<Self>, depth: Depth) -> Round<()> {
         let mut round = Round::new(self);
         for (tag, bay) in self.bays().enumerate() {
+            let offline = self.offline_at(bay);
             let mut status = bay.status.lock();
+            if let Some(device) = offline.filter(|_| status.link.is_none()) {
+                status.trouble = Some(Trouble::Offline(device));
+                continue;
+            }
             let rested = self.clock().elapsed() >= status.since + REST_AFTER_FAILURE;
             let due = match status.state {
                 DeviceState::Online => depth > Depth::Glance || status.probing_since.is_none(),
@@ -200,6 +205,7 @@ impl Devices {
             if members.as_ref().is_some_and(|members| !members.contains(&link.label.device)) {
                 return Err(Trouble::Retired(link.label.device));
             }
+            self.check_not_offline(link.label.device, bay)?;
             match self.bay_of(link.label.device) {
                 Some(other) => {
                     Err(Trouble::Duplicate { device: link.label.device, other: other.location.clone() })

@@ -63,6 +63,11 @@ pub enum PoolError {
     StillMounted(String),
     #[error("there is no place for local state\n  Set ECFS_STATE_DIR or HOME.")]
     NoStateDirectory,
+    #[error(
+        "not keeping the pool's state in {0:?}, which another user owns or can write to\n  \
+         Set ECFS_STATE_DIR to a directory that only you can write to."
+    )]
+    UntrustedState(PathBuf),
     #[error("cannot open pool {:?}: {cause}{}", .status.name, .status.describe_absent_devices())]
     Unreadable { cause: MetaError, status: Box<Status> },
     #[error("{path:?}: {cause}")]
@@ -75,6 +80,8 @@ pub enum PoolError {
     Stopped,
     #[error(transparent)]
     Change(#[from] super::changing::ChangeError),
+    #[error(transparent)]
+    Offline(#[from] super::offline::OfflineError),
     #[error(transparent)]
     Policy(#[from] super::policies::PolicyError),
     #[error(transparent)]

@@ -20,21 +20,23 @@ fn edit(path: &Path, change: impl FnOnce(&mut DocumentMut) -> Result<(), String>
     let text = decode(&text::read(path).map_err(PoolError::io("read the pool file", path))?).map_err(bad)?;
     let mut document: DocumentMut = text.parse().map_err(|error| bad(format!("{error}")))?;
     change(&mut document).map_err(bad)?;
+    replace_like(path, path, &document.to_string()).map_err(PoolError::io("update the pool file", path))
+}
+
+/// Atomically writes a file that has the owner and the mode of `model`.
+pub(super) fn replace_like(model: &Path, path: &Path, text: &str) -> std::io::Result<()> {
     let draft = path.with_added_extension("new");
-    let replace = || {
-        let (old, _) = (path.metadata()?, std::fs::remove_file(&draft));
-        let mut file = File::create_new(&draft)?;
-        // Its owner decides whether `on_health_change` is run. Only root can keep another's.
-        if rustix::process::geteuid().is_root() && file.metadata()?.uid() != old.uid() {
-            std::os::unix::fs::fchown(&file, Some(old.uid()), Some(old.gid()))?;
-        }
-        file.set_permissions(old.permissions())?;
-        file.write_all(document.to_string().as_bytes())?;
-        file.sync_all()?;
-        std::fs::rename(&draft, path)?;
-        File::open(path.with_file_name(""))?.sync_all()
-    };
-    replace().map_err(PoolError::io("update the pool file", path))
+    let (model, _) = (model.metadata()?, std::fs::remove_file(&draft));
+    let mut file = File::create_new(&draft)?;
+    // A pool file's owner decides whether `on_health_change` is run. Only root can keep another's.
+    if rustix::process::geteuid().is_root() && file.metadata()?.uid() != model.uid() {
+        std::os::unix::fs::fchown(&file, Some(model.uid()), Some(model.gid()))?;
+    }
+    file.set_permissions(model.permissions())?;
+    file.write_all(text.as_bytes())?;
+    file.sync_all()?;
+    std::fs::rename(&draft, path)?;
+    File::open(path.with_file_name(""))?.sync_all()
 }
 
 impl PoolFile {

@@ -25,11 +25,10 @@ pub struct Found {
 
 impl Found {
     pub fn at(file: &PoolFile, access: Access, scope: Scope) -> Result<Self, PoolError> {
-        let index = StateDirectory::of(file.id)?.lock_index()?;
+        let index = StateDirectory::of_file(file)?.lock_index()?;
         let holder = holder_with(&index, access == Access::Write, scope);
         let connections = Arc::new(Connections::new(holder.clone(), file.secret_file.as_deref()));
-        let devices = Devices::discover(&platform_with(&connections), file.id, &file.locations);
-        let devices = devices.map_err(PoolError::io("start threads for", &file.path))?;
+        let devices = super::offline::discover(&platform_with(&connections), file)?;
         for bay in devices.bays() {
             match bay.trouble() {
                 Some(Trouble::Device(DeviceError::InUse)) => {

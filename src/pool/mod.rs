@@ -18,7 +18,9 @@ mod key;
 mod listen;
 mod locate;
 mod locations;
+mod offline;
 mod open;
+mod owner;
 mod policies;
 mod recover;
 mod shared;
@@ -54,6 +56,7 @@ pub use locations::{
     MOST_DEVICES, absolute_location, check_apart, check_key_file_outside, check_mount_point,
     make_directories, resolve, shares_a_directory,
 };
+pub use offline::{bring_online, strike_off_offline, take_offline};
 pub use open::Access;
 pub use policies::{NewPolicy, SwiftPolicy, read_swift_conf};
 pub use recover::{Contents, Diagnosis, HistoryReport, diagnose, find_device, recover};

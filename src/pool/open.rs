@@ -106,7 +106,7 @@ impl Pool {
         choice: &Choice,
     ) -> Result<Self, PoolError> {
         let Found { devices, roots, connections, index, holder } = found;
-        let state = StateDirectory::of(file.id)?;
+        let state = StateDirectory::of_file(file)?;
         let mut given_up = given_up::read(file, &state);
         let (roots, lost) = choice.apply(roots, &devices, &given_up)?;
         devices.set_region(&own_region(file, &devices, &roots.newest.topology));
@@ -148,7 +148,7 @@ impl Pool {
         scratch: Option<Arc<File>>,
     ) -> Result<Self, PoolError> {
         let Found { devices, roots, connections, index, .. } = found;
-        let (index, state) = (Arc::new(index), StateDirectory::of(file.id)?);
+        let (index, state) = (Arc::new(index), StateDirectory::of_file(file)?);
         let used = scratch.unwrap_or(index.clone());
         let mut pool = Self::assemble(devices, roots, used, Access::Read, file.cache_bytes as usize)?;
         pool.local =

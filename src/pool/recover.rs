@@ -81,7 +81,7 @@ pub fn find_device(file: &PoolFile, name: &str) -> Result<DeviceId, PoolError> {
 /// Writes to no device.
 pub fn diagnose(file: &PoolFile, keep: Option<DeviceId>) -> Result<Diagnosis, PoolError> {
     let found = Found::at(file, Access::Read, Scope::Device)?;
-    let given_up = given_up::read(file, &StateDirectory::of(file.id)?);
+    let given_up = given_up::read(file, &StateDirectory::of_file(file)?);
     let (elected, _) =
         Choice { keep, ..Choice::default() }.apply(found.roots.clone(), &found.devices, &given_up)?;
     let name = |device: &DeviceId| {
@@ -121,7 +121,7 @@ fn examine(file: &PoolFile, witness: DeviceId, may_use_index: bool) -> Result<(C
     let lacks_majority = !keeps.apply(found.roots.clone(), &found.devices, &[])?.0.is_certain();
     found.roots = found.roots.keeping(witness).ok_or(MetaError::NoRoot)?;
     // The index may be the last whole copy of another history's metadata.
-    let scratch = if may_use_index { None } else { Some(scratch_file(&StateDirectory::of(file.id)?)?) };
+    let scratch = if may_use_index { None } else { Some(scratch_file(&StateDirectory::of_file(file)?)?) };
     let pool = Pool::of_found_as_it_is(file, found, scratch)?;
     let status = pool.status()?;
     let mut unlisted = pool.fs.objects.settled_objects();

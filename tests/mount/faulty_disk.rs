@@ -58,12 +58,17 @@ struct PassThrough(Arc<Shared>);
 impl FaultyDisk {
     /// Mounts it on `disks/{disk}`, keeping its files in `platters/{disk}`.
     pub fn mount(scratch: &Scratch, disk: usize) -> Self {
-        scratch.sh(&format!("mkdir -p disks/{disk} platters/{disk}")).ok();
+        Self::mount_at(scratch, disk, "disks")
+    }
+
+    /// The same, on `{top}/{disk}`.
+    pub fn mount_at(scratch: &Scratch, disk: usize, top: &str) -> Self {
+        scratch.sh(&format!("mkdir -p {top}/{disk} platters/{disk}")).ok();
         let shared = Arc::new(Shared::default());
         assert_eq!(shared.inode_of(scratch.path(format!("platters/{disk}"))), INodeNo::ROOT);
         let mut config = Config::default();
         config.n_threads = Some(4);
-        let mount_point = scratch.path(format!("disks/{disk}"));
+        let mount_point = scratch.path(format!("{top}/{disk}"));
         let session = fuser::spawn_mount(PassThrough(shared.clone()), mount_point, &config).unwrap();
         Self { shared, _unmounted_with_the_scratch: std::mem::ManuallyDrop::new(session) }
     }

@@ -15,7 +15,7 @@ use crate::ids::DeviceId;
 use crate::object::{DeviceState, Topology, Trouble};
 use crate::pool::locations::{self, MOST_DEVICES, connect_patiently, disk_of, hold_if, host_of};
 use crate::pool::policies::find_policy;
-use crate::pool::{Pool, PoolError, PoolFile};
+use crate::pool::{Pool, PoolError, PoolFile, offline, owner};
 use crate::ring::RingDevice;
 
 fn with_device(
@@ -91,8 +91,9 @@ impl Pool {
         if let Err(cause) = store.devices.check_write_quorum() {
             return Err(ChangeError::NoMajority(cause).into());
         }
+        let mut made = Vec::new();
         if self.local.is_some() {
-            locations::make_directories(new.location.as_ref(), &mut Vec::new())?;
+            locations::make_directories(new.location.as_ref(), &mut made)?;
         }
         let blank = self.connect_unused(&new.location)?;
         self.fs.meta.set_topology(reserved)?;
@@ -101,7 +102,9 @@ impl Pool {
         }
         let label = Label { pool: store.devices.pool, pool_name: self.name.clone(), device: id };
         label.write(&*blank).map_err(PoolError::device(&new.location))?;
+        owner::give_to_owner(self, &new.location, &made)?;
         drop(blank);
+        offline::vacate(self, &new.location)?;
 
         let recorded =
             self.attach(&next, id, &new.location).and_then(|()| Ok(self.fs.meta.set_topology(next)?));

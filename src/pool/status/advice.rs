@@ -21,7 +21,7 @@ pub struct Step {
     pub command: Option<String>,
 }
 
-fn step(advice: impl Into<String>, words: &[&str]) -> Step {
+pub(super) fn step(advice: impl Into<String>, words: &[&str]) -> Step {
     let command = format!("ecfs {}", words.iter().map(|word| quoted(word)).collect::<Vec<_>>().join(" "));
     Step { advice: advice.into(), command: Some(command) }
 }
@@ -175,6 +175,10 @@ impl Adviser<'_> {
             (DeviceState::Draining, _) => {
                 let advice = format!("Device {id} has failed too many audits. To take it out of the pool:");
                 return step(advice, &["device", "remove", self.pool, &id]);
+            }
+            (DeviceState::Offline, _) => {
+                let advice = format!("Device {id} has been taken offline. To bring it back:");
+                return step(advice, &["device", "online", self.pool, &id]);
             }
             (DeviceState::Online, _) => "has failed too many audits. To move its data to an empty device:",
             (DeviceState::Slow, _) => "is not answering, and rejoins when it does. To replace it:",

@@ -34,15 +34,21 @@ pub struct DeviceStatus {
 
 impl DeviceStatus {
     fn new(id: DeviceId, joined_at: Option<&String>, bay: Option<&Arc<Bay>>, devices: &Devices) -> Self {
+        let is_offline = devices.offline().contains_key(&id);
         Self {
             id: id.0,
             location: bay.map(|bay| &bay.location).or(joined_at).cloned().unwrap_or_default(),
             region: String::new(),
             zone: String::new(),
             host: String::new(),
-            state: bay.map_or(DeviceState::Missing, |bay| bay.state()),
+            state: if is_offline {
+                DeviceState::Offline
+            } else {
+                bay.map_or(DeviceState::Missing, |bay| bay.state())
+            },
             leaving: false,
             problem: match bay {
+                _ if is_offline => Some("it has been taken offline".into()),
                 Some(bay) if bay.device().is_some() && !bay.is_readable() => {
                     bay.trouble().map(|trouble| format!("nothing on it can be read: {trouble}"))
                 }
@@ -86,8 +92,12 @@ impl DeviceStatus {
 fn of_members(devices: &Devices, members: Vec<(DeviceId, Option<&String>)>) -> Vec<DeviceStatus> {
     // A missing device is shown at a location that holds none: where it joined, or else any.
     let mut vacant: Vec<_> = devices.bays().filter(|bay| bay.device().is_none()).collect();
-    let mut found: Vec<_> =
-        members.into_iter().map(|(id, joined_at)| (id, joined_at, devices.bay_of(id))).collect();
+    let offline = devices.offline();
+    let last_seen_at = |id| offline.get(&id).and_then(Option::as_ref);
+    let mut found: Vec<_> = members
+        .into_iter()
+        .map(|(id, joined_at)| (id, last_seen_at(id).or(joined_at), devices.bay_of(id)))
+        .collect();
     for is_exact in [true, false] {
         for (_, joined_at, bay) in found.iter_mut().filter(|(.., bay)| bay.is_none()) {
             let free = vacant.iter().position(|bay| !is_exact || Some(&bay.location) == *joined_at);

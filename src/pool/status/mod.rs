@@ -1,6 +1,7 @@
 //! The state of a pool, from where its archives really are.
 
 mod advice;
+mod dead_mount;
 mod devices;
 mod lost_files;
 
