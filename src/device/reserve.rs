@@ -16,7 +16,7 @@ use super::{
 };
 
 /// Few in the simulation, whose disks are small.
-const LOTS: u64 = if cfg!(test) { 4 } else { 16 };
+const LOTS: u64 = if cfg!(test) { 8 } else { 16 };
 const LOT_PREFIX: &str = "lot-";
 const BLOCK_BYTES: u64 = 4096;
 /// Bounds the reserve on a filesystem that cannot allocate without writing.
@@ -83,8 +83,9 @@ impl Stock {
         self.target_bytes().div_ceil(LOTS).next_multiple_of(BLOCK_BYTES)
     }
 
+    /// Whether one more lot would bring it nearer to the target.
     fn is_short(&self) -> bool {
-        self.held_bytes() < self.target_bytes()
+        self.held_bytes() + self.lot_bytes() / 2 < self.target_bytes()
     }
 
     fn list(&mut self, device: &dyn Device) -> Result<(), DeviceError> {
@@ -132,6 +133,7 @@ impl Stock {
     /// Adds up to `count` lots. It leaves a lot's worth free, so that small writes need not draw.
     fn refill(&mut self, device: &dyn Device, count: u64) -> Result<(), DeviceError> {
         self.is_refused = false;
+        let lots_before = self.lots.len();
         for _ in 0..count {
             if !self.is_short() {
                 break;
@@ -148,6 +150,11 @@ impl Stock {
                 self.is_refused = matches!(error, DeviceError::Full);
                 return self.remove(device, lot).and(Err(error));
             }
+        }
+        if self.lots.len() > lots_before {
+            // After a power cut, another program may start before the pool is mounted.
+            device.sync_directory(RESERVE_DIRECTORY)?;
+            device.sync_directory("")?;
         }
         Ok(())
     }
