@@ -81,6 +81,7 @@ impl FsError {
                 matches!(error, ObjectError::NoQuorum { cause: DeviceError::Full, .. })
             }
             Self::NoSpace | Self::Meta(MetaError::JournalWrite(DeviceError::Full)) => true,
+            Self::Meta(MetaError::NoMajority { cause, .. }) => cause.is_lack_of_space(),
             _ => false,
         }
     }

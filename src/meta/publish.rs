@@ -19,6 +19,12 @@ pub enum Refusal {
     Device(DeviceError),
 }
 
+impl Refusal {
+    pub fn is_lack_of_space(&self) -> bool {
+        matches!(self, Self::Device(DeviceError::Full))
+    }
+}
+
 type Write = fn(&dyn Device, &[u8]) -> Result<(), DeviceError>;
 
 fn replace(device: &dyn Device, bytes: &[u8]) -> Result<(), DeviceError> {
