@@ -52,10 +52,9 @@ pub fn run(
         text =
             report::json(&serde_json::json!({ "files": files, "failures": failures, "lost_files": losses }));
     } else if partial_files > 0 {
-        let count = counted(partial_files, "file");
-        text += &format!(
-            "{count} more came out as NAME.partial, with zeros for the bytes that are lost:\n{losses}"
-        );
+        let count = counted(partial_files, "other file");
+        text +=
+            &format!("{count} came out as NAME.partial, with zeros for the bytes that are lost:\n{losses}");
     }
     report::print(&text)?;
     if failures + partial_files > 0 {

@@ -192,7 +192,12 @@ impl Exporter<'_> {
 
     /// The second round of a salvage.
     fn catch_up(&mut self) -> io::Result<()> {
-        let PutOff { files, directories } = self.put_off.take().unwrap_or_default();
+        let PutOff { mut files, directories } = self.put_off.take().unwrap_or_default();
+        // A file that is itself named NAME.partial goes before what is left of NAME can take its place.
+        files.sort_by_key(|(path, _)| {
+            let name = path.as_os_str().as_bytes();
+            std::cmp::Reverse(if name.ends_with(b".partial") { name.len() } else { 0 })
+        });
         self.has_met_loss = true;
         files.into_iter().try_for_each(|(path, id)| self.visit(path, id).map(drop))?;
         directories.into_iter().try_for_each(|(path, id)| self.end_directory(path, id))

@@ -116,11 +116,12 @@ fn a_salvage_past_the_budget_gives_every_name_every_whole_file_and_a_list_of_the
         .ok();
     let devices = pool.describe("disks");
     let report = pool.report("extract pool.toml out --salvage", 1);
-    assert_eq!((&report["failures"], pool.describe("disks")), (&0.into(), devices));
+    assert_eq!(report["failures"], 0);
+    assert_eq!(pool.describe("disks"), devices);
 
     let lost = report["lost_files"].as_array().unwrap();
     let names = |top: &str| {
-        pool.sh(&format!("cd {top}; find . -type d -printf '%p %m %T@\\n' -mindepth 1 | sort")).ok()
+        pool.sh(&format!("cd {top}; find . -mindepth 1 -type d -printf '%p %m %T@\\n' | sort")).ok()
     };
     assert_eq!(names("out"), names("source"));
     for file in lost.iter().filter(|file| !file["path"].as_str().unwrap().contains('\\')) {
@@ -129,7 +130,10 @@ fn a_salvage_past_the_budget_gives_every_name_every_whole_file_and_a_list_of_the
         for range in file["ranges"].as_array().unwrap() {
             expected[range[0].as_u64().unwrap() as usize..range[1].as_u64().unwrap() as usize].fill(0);
         }
-        assert!(!pool.path(format!("out{path}")).exists(), "{path} passes for whole");
+        assert!(
+            path.ends_with(".partial") || !pool.path(format!("out{path}")).exists(),
+            "{path} passes for whole"
+        );
         let stem = format!("out{}", &path[..path.len().min(231)]);
         let is_it = |suffix: &&str| {
             std::fs::read(pool.path(format!("{stem}{suffix}"))).is_ok_and(|found| found == expected)
