@@ -8,7 +8,7 @@
 use std::cell::RefCell;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::{Mutex, ReentrantMutex};
+use parking_lot::{Mutex, ReentrantMutex, RwLock};
 
 use super::compact::Effort;
 use super::{Filesystem, FsError};
@@ -27,6 +27,8 @@ pub struct Headroom {
     /// How large they may grow before a deletion has to.
     deletion_limit: AtomicU64,
     last_rewrite: Mutex<Rewrite>,
+    /// Taken alone for a rewrite that has no room for changes made meanwhile, which would go into its checkpoints.
+    rewriting: RwLock<()>,
     /// One caller makes room, and the others wait for it. It is borrowed meanwhile, as compaction
     /// may ask for room itself.
     making_room: ReentrantMutex<RefCell<()>>,
@@ -105,6 +107,8 @@ impl Headroom {
         if objects.metadata_room(Floor::Rewrite).is_none() {
             return Ok(false);
         }
+        let is_tight = objects.metadata_room(Floor::Deletions) < Some(meta.rewrite_bytes());
+        let _no_changes = is_tight.then(|| self.rewriting.write());
         let version = Some(meta.version());
         meta.rewrite_checkpoints()?;
         *self.last_rewrite.lock() = Rewrite { bytes: meta.checkpoint_bytes(), version };
@@ -166,11 +170,15 @@ impl Filesystem {
 
     /// Checkpoints before the unsaved changes outgrow the room that a rewrite needs.
     pub(super) fn keep_room_for_deletions(&self) -> Result<(), FsError> {
+        drop(self.headroom.rewriting.read());
         if self.headroom.fits_a_deletion(&*self.meta) {
             return Ok(());
         }
         self.collect_unless_a_device_fails()?;
+        // In the middle of another thread's checkpoint or rewrite, the free space says too little.
+        let checkpointing = self.checkpointing.lock();
         self.measure_room();
+        drop(checkpointing);
         if self.headroom.fits_a_deletion(&*self.meta) { Ok(()) } else { self.checkpoint(Pressure::None) }
     }
 

@@ -100,6 +100,22 @@ fn removing_under_a_snapshot_and_gc_leave_the_way_out_of_a_full_pool() {
 }
 
 #[test]
+fn changes_beside_a_rewrite_of_the_checkpoints_do_not_take_its_room() {
+    let pool = world("1+1").open(Access::Write).unwrap();
+    let (fs, mode) = (&pool.fs, RenameMode::Move { may_replace: false, whiteout: None });
+    (0..LONG_NAMES).for_each(|number| _ = create(fs, &long_name(number)).unwrap());
+    fill_with_data(fs);
+    std::thread::scope(|scope| {
+        let collector = scope.spawn(|| (0..4).for_each(|_| _ = fs.gc().unwrap()));
+        for number in (0..).take_while(|_| !collector.is_finished()) {
+            fs.rename((ROOT, &long_name(number)), (ROOT, &long_name(LONG_NAMES + number)), mode).unwrap();
+            fs.sync().unwrap();
+        }
+    });
+    assert_deleting_makes_room(fs);
+}
+
+#[test]
 fn renames_go_on_in_a_full_pool_until_their_names_no_longer_fit_and_leave_the_way_out() {
     let mode = RenameMode::Move { may_replace: false, whiteout: None };
     for scheme in ["1+1", "4+2"] {
