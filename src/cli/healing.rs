@@ -11,7 +11,7 @@ use super::target::Target;
 use super::{CliError, report, status};
 use crate::control::{Interim, Reply, Request};
 use crate::plural::counted;
-use crate::pool::{Access, PoolError, Report, Status, Task};
+use crate::pool::{Access, PoolError, Progress, Report, Status, Task};
 
 const BYTES_BAR: &str =
     "{msg} {wide_bar} {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left";
@@ -19,9 +19,19 @@ const STRIPES_BAR: &str = "{msg} {wide_bar} {pos} of {len}, {per_sec}, {eta} lef
 
 /// Asks, with a bar on standard error if that is a terminal.
 pub fn ask_with_progress(target: Target, request: &Request) -> Result<Reply, CliError> {
+    with_progress(|show| {
+        target.ask(request, &mut |interim| {
+            if let Interim::Progress(progress) = interim {
+                show(progress);
+            }
+        })
+    })
+}
+
+/// `work` is given the means to move the bar.
+pub fn with_progress<T>(work: impl FnOnce(&mut dyn FnMut(Progress)) -> T) -> T {
     let mut bar = ProgressBar::hidden();
-    let reply = target.ask(request, &mut |interim| {
-        let Interim::Progress(progress) = interim else { return };
+    let outcome = work(&mut |progress| {
         if bar.message() != progress.stage || progress.done < bar.position() {
             bar.finish_and_clear();
             let template = if progress.stage == "stripes" { STRIPES_BAR } else { BYTES_BAR };
@@ -32,7 +42,7 @@ pub fn ask_with_progress(target: Target, request: &Request) -> Result<Reply, Cli
         bar.set_position(progress.done);
     });
     bar.finish_and_clear();
-    reply
+    outcome
 }
 
 pub fn heal(target: &Path, task: Task, json: bool) -> Result<ExitCode, CliError> {

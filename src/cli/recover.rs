@@ -6,6 +6,7 @@ use std::process::ExitCode;
 
 use clap::Args;
 
+use super::healing::with_progress;
 use super::report::{self, escaped};
 use super::target::mount_at;
 use super::{CliError, device, status};
@@ -50,7 +51,12 @@ pub fn run(arguments: Recover) -> Result<ExitCode, CliError> {
     let keep = keep
         .map(|name| Ok::<_, CliError>(pool::find_device(&file, &device::name_of(&name)?)?))
         .transpose()?;
-    let diagnosis = match pool::diagnose(&file, keep) {
+    let diagnosis = match with_progress(|show| {
+        pool::diagnose(&file, keep, &mut |progress| {
+            show(progress.clone());
+            true
+        })
+    }) {
         Err(PoolError::Unreadable { .. }) if !acts => return status::run(&path, json),
         diagnosis => diagnosis?,
     };
@@ -113,7 +119,11 @@ fn describe_history(history: &HistoryReport, command: &str) -> String {
     };
     let last_change = date_and_time(contents.last_change);
     let mut text = format!("  {}, last changed at {last_change}\n", counted(contents.inodes, "inode"));
-    text += &status::verdict(&history.status);
+    if contents.needs_accepted_loss() {
+        let _ = write!(text, "{}\n{}", history.status.verdict(), contents.lost_files);
+    } else {
+        text += &status::verdict(&history.status);
+    }
     if !contents.devices_to_give_up.is_empty() {
         let ids: Vec<_> = contents.devices_to_give_up.iter().map(u16::to_string).collect();
         let _ = writeln!(text, "Going on with it declares these devices lost for good: {}.", ids.join(", "));

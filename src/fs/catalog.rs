@@ -49,7 +49,10 @@ impl Filesystem {
         };
         for object in self.checkpoints() {
             let full = topology.metadata_policy().layout.tolerance().max(object.layout.tolerance());
-            count(&object, full, &|| Ok(self.checkpoints().contains(&object)))?;
+            // One that is lost has the margin of its copy, and is degraded whatever that is.
+            let copy = is_unreadable(&self.objects, &object).then(|| self.meta.copy_of(object.id)).flatten();
+            let (counted, full) = copy.map_or((object, full), |copy| (copy, full + 1));
+            count(&counted, full, &|| Ok(self.checkpoints().contains(&object)))?;
         }
         self.walk(schema::objects(), |pack, stored| {
             let object = &stored.object;

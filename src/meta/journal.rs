@@ -132,20 +132,14 @@ impl Journal {
     }
 }
 
-/// Whether a device has a journal, with at least so many bytes where that can be told without reading it.
+/// Whether a device has a journal, with at least so many bytes.
 pub fn is_on(device: &dyn Device, journal: Version, bytes: u64) -> Result<bool, DeviceError> {
     let names = match device.list(JOURNAL_DIRECTORY) {
         Err(DeviceError::NotFound) => Vec::new(),
         names => names?,
     };
-    if !names.iter().any(|name| version_named(name) == Some(journal)) {
-        return Ok(false);
-    }
-    match device.size(&path_of(journal)) {
-        // In a bucket it is a key for each batch.
-        Err(DeviceError::NotFound) => Ok(true),
-        size => Ok(size? >= bytes),
-    }
+    let is_named = names.iter().any(|name| version_named(name) == Some(journal));
+    Ok(is_named && (bytes == 0 || device.size(&path_of(journal))? >= bytes))
 }
 
 /// Removes the journals whose versions are in `unneeded`.
@@ -201,7 +195,9 @@ pub fn replay(devices: &Arc<Devices>, root: &Root) -> Result<Replay, MetaError> 
 
     let mut changes = Changes::default();
     let mut expected = first_header(root);
-    while let Some(batch) = batches.remove(&expected.sequence).filter(|batch| batch.header == expected) {
+    // A batch that does not follow from the one before stays behind, as do those beyond a hole.
+    while let Some(next) = batches.first_entry().filter(|next| next.get().header == expected) {
+        let batch = next.remove();
         for change in decode_changes(&batch.changes) {
             let (key, value) = change.ok_or(FormatError::Damaged(BATCH.name))?;
             changes.set(key.into(), value.map(Into::into));

@@ -173,7 +173,9 @@ pub trait MetaStore: Send + Sync {
 
     /// The objects that hold the metadata now.
     fn objects(&self) -> Vec<crate::archive::ObjectInfo>;
-    /// Those objects, and any that recovery from a crash could still ask for.
+    /// The other copy of one of those, if it has one.
+    fn copy_of(&self, object: ObjectId) -> Option<crate::archive::ObjectInfo>;
+    /// The objects that hold the metadata, and any that recovery from a crash could still ask for.
     fn needed_objects(&self) -> Vec<ObjectId>;
     /// How many more devices the records outside objects can lose.
     fn margin(&self) -> isize;

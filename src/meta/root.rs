@@ -144,6 +144,13 @@ impl Root {
         self.checkpoint_copies.values().chain(&self.checkpoints).copied().collect()
     }
 
+    /// The other copy of either copy of a checkpoint.
+    pub fn copy_of(&self, object: ObjectId) -> Option<ObjectInfo> {
+        let is_first =
+            |first: &&ObjectInfo| self.checkpoint_copies.get(&first.id).is_some_and(|copy| copy.id == object);
+        self.checkpoint_copies.get(&object).or(self.checkpoints.iter().find(is_first)).copied()
+    }
+
     /// Counts one copy of each.
     pub fn checkpoint_bytes(&self) -> u64 {
         self.checkpoints.iter().map(|object| u64::from(object.length)).sum()

@@ -69,6 +69,17 @@ impl PoolFile {
         })
     }
 
+    pub(super) fn edit_lost_devices(path: &Path, ids: &[u16]) -> Result<(), PoolError> {
+        edit(path, |document| {
+            let list = toml_edit::Array::from_iter(ids.iter().map(|&id| i64::from(id)));
+            match list.is_empty() {
+                true => drop(document.remove("lost_devices")),
+                false => document["lost_devices"] = toml_edit::value(list),
+            }
+            Ok(())
+        })
+    }
+
     pub(super) fn edit_key_file(path: &Path, key_file: Option<&str>) -> Result<(), PoolError> {
         edit(path, |document| {
             document["encrypted"] = toml_edit::value(true);

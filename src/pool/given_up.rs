@@ -23,7 +23,8 @@ pub fn read(file: &PoolFile, state: &StateDirectory) -> Vec<DeviceId> {
     devices
 }
 
-pub fn write(state: &StateDirectory, devices: &[DeviceId]) {
+/// The first release refuses a pool file with a key that it does not know, so only an upgraded pool's gets it.
+pub fn write(file: &PoolFile, state: &StateDirectory, devices: &[DeviceId], is_upgraded: bool) {
     let path = path_in(state);
     let text: String = devices.iter().map(|device| format!("{device}\n")).collect();
     let in_state = || {
@@ -33,7 +34,10 @@ pub fn write(state: &StateDirectory, devices: &[DeviceId]) {
         std::fs::rename(&draft, &path)?;
         std::fs::File::open(&state.0)?.sync_all()
     };
-    if let Err(error) = in_state().map_err(PoolError::io("write", &path)) {
+    let numbers: Vec<_> = devices.iter().filter(|_| is_upgraded).map(|device| device.0).collect();
+    let in_file =
+        if numbers == file.lost_devices { Ok(()) } else { PoolFile::edit_lost_devices(&file.path, &numbers) };
+    if let Err(error) = in_state().map_err(PoolError::io("write", &path)).and(in_file) {
         log::warn!("cannot note which devices were declared lost: {error}");
     }
 }

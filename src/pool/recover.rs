@@ -9,7 +9,8 @@ use serde::Serialize;
 
 use super::choice::{Choice, RecoverError};
 use super::found::Found;
-use super::{Access, Doubt, Pool, PoolError, PoolFile, StateDirectory, Status, given_up};
+use super::healing::Watcher;
+use super::{Access, Doubt, Losses, Pool, PoolError, PoolFile, StateDirectory, Status, given_up};
 use crate::device::node::Scope;
 use crate::fs::{Filesystem, FsError, InodeId};
 use crate::ids::DeviceId;
@@ -57,6 +58,8 @@ pub struct Contents {
     pub devices_to_give_up: Vec<u16>,
     /// Objects that no file of this state has, with later files' data perhaps. They would be freed.
     pub unlisted_objects: u64,
+    /// All of them, where a loss has to be accepted. Else the status has those that are known.
+    pub lost_files: Losses,
 }
 
 impl Contents {
@@ -79,7 +82,11 @@ pub fn find_device(file: &PoolFile, name: &str) -> Result<DeviceId, PoolError> {
 }
 
 /// Writes to no device.
-pub fn diagnose(file: &PoolFile, keep: Option<DeviceId>) -> Result<Diagnosis, PoolError> {
+pub fn diagnose(
+    file: &PoolFile,
+    keep: Option<DeviceId>,
+    watch: &mut Watcher,
+) -> Result<Diagnosis, PoolError> {
     let found = Found::at(file, Access::Read, Scope::Device)?;
     let given_up = given_up::read(file, &StateDirectory::of_file(file)?);
     let (elected, _) =
@@ -101,7 +108,7 @@ pub fn diagnose(file: &PoolFile, keep: Option<DeviceId>) -> Result<Diagnosis, Po
             Some(kept) => devices.iter().any(|device| device.id == kept.0),
             None => !elected.is_disputed && !elected.set_aside.contains(&witness),
         };
-        let (contents, status) = match examine(file, witness, is_alone) {
+        let (contents, status) = match examine(file, witness, is_alone, watch) {
             Ok((contents, status)) => (Some(contents), status),
             Err(PoolError::Unreadable { status, .. }) => (None, *status),
             Err(other) => return Err(other),
@@ -113,7 +120,12 @@ pub fn diagnose(file: &PoolFile, keep: Option<DeviceId>) -> Result<Diagnosis, Po
 }
 
 /// Reads one history from the devices, as far as its newest checkpoint if it has a database.
-fn examine(file: &PoolFile, witness: DeviceId, may_use_index: bool) -> Result<(Contents, Status), PoolError> {
+fn examine(
+    file: &PoolFile,
+    witness: DeviceId,
+    may_use_index: bool,
+    watch: &mut Watcher,
+) -> Result<(Contents, Status), PoolError> {
     let mut found = Found::at(file, Access::Read, Scope::Device)?;
     let keeps = Choice { keep: Some(witness), ..Choice::default() };
     let (_, to_give_up) =
@@ -123,13 +135,17 @@ fn examine(file: &PoolFile, witness: DeviceId, may_use_index: bool) -> Result<(C
     // The index may be the last whole copy of another history's metadata.
     let scratch = if may_use_index { None } else { Some(scratch_file(&StateDirectory::of_file(file)?)?) };
     let pool = Pool::of_found_as_it_is(file, found, scratch)?;
+    let lacks_journal = pool.doubt == Some(Doubt::LostJournal);
+    let lost_files =
+        if lacks_journal || lacks_majority { pool.find_losses(watch)? } else { Losses::default() };
     let status = pool.status()?;
     let mut unlisted = pool.fs.objects.settled_objects();
     pool.fs.each_object(|object| _ = unlisted.remove(&object.id))?;
     let contents = Contents {
         inodes: pool.fs.inode_count()?,
         last_change: last_change(&pool.fs)?,
-        lacks_journal: pool.doubt == Some(Doubt::LostJournal),
+        lacks_journal,
+        lost_files,
         lacks_majority,
         devices_to_give_up: to_give_up.iter().map(|device| device.0).collect(),
         unlisted_objects: unlisted.len() as u64,

@@ -115,6 +115,37 @@ impl Disk {
         }
     }
 
+    /// The length that the file would have after a power cut, if it would be there.
+    pub fn durable_length(&self, path: &str) -> Option<usize> {
+        let mut above = path.match_indices('/').map(|(end, _)| &path[..end]);
+        let is_reachable = above.all(|directory| self.durable_names.contains_key(directory));
+        match self.durable_names.get(path).filter(|_| is_reachable)? {
+            Node::File(number) => Some(self.files.get(number)?.durable.len()),
+            Node::Directory => None,
+        }
+    }
+
+    /// Whether both have the same names, with the same bytes.
+    pub fn reads_as(&self, other: &Self) -> bool {
+        let bytes = |disk: &Self, path| disk.file(path).ok().map(|file| file.visible.clone());
+        self.names.keys().eq(other.names.keys())
+            && self.names.keys().all(|path| bytes(self, path) == bytes(other, path))
+    }
+
+    pub fn sync_all(&mut self) {
+        self.files.values_mut().for_each(File::sync);
+        self.durable_names = self.names.clone();
+        self.unsynced_names.clear();
+    }
+
+    /// Deletes a file, or a directory and all in it, as fsck or a person might.
+    pub fn delete_below(&mut self, top: &str) {
+        let stays = |path: &String| path != top && parent(path) != top;
+        self.names.retain(|path, _| stays(path));
+        self.durable_names.retain(|path, _| stays(path));
+        self.unsynced_names.retain(|change| change.iter().all(|(path, _)| stays(path)));
+    }
+
     pub fn used_bytes(&self) -> u64 {
         let length =
             |node: &Node| if let Node::File(number) = node { self.files[number].visible.len() } else { 0 };

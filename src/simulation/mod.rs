@@ -13,6 +13,8 @@ mod bad_blocks;
 mod bad_sectors;
 #[cfg(test)]
 mod changing;
+#[cfg(test)]
+mod commits;
 pub mod damage;
 #[cfg(test)]
 mod defragmentation;
@@ -22,6 +24,9 @@ mod formats;
 #[cfg(test)]
 mod full_pools;
 mod fullness;
+mod margins;
+#[cfg(test)]
+mod metadata;
 mod model;
 mod observe;
 mod operation;

@@ -16,7 +16,7 @@ use crate::fs::Owner;
 use crate::ids::{DeviceId, PoolId};
 use crate::meta::{IndexFile, Roots};
 use crate::object::{Compression, Devices};
-use crate::pool::{self, Access, Pool, PoolError};
+use crate::pool::{self, Access, Choice, Pool, PoolError};
 use crate::ring::RingDevice;
 
 pub const OWNER: Owner = Owner { user: 1, group: 1 };
@@ -67,7 +67,11 @@ pub struct Machine {
     pub clock_offset_seconds: i64,
     /// The process dies when this many more requests have been made.
     pub requests_until_crash: Option<u64>,
+    /// When so many more requests have been made, these drives get this fault.
+    pub fault_after: Option<(u64, Fault, Vec<usize>)>,
     pub requests: u64,
+    /// This host's note of the devices that were declared lost.
+    given_up: Vec<DeviceId>,
     /// One of these opens the pool, if it is encrypted.
     pub secrets: Vec<Secret>,
 }
@@ -99,8 +103,16 @@ fn broken() -> DeviceError {
 }
 
 impl Drive {
-    pub fn unplug(&mut self) {
+    fn blank(capacity_bytes: u64) -> Self {
+        Self { disk: Disk::default(), fault: None, capacity_bytes, failed_reads: 0, plug: 0 }
+    }
+
+    pub fn end_connections(&mut self) {
         self.plug += 1;
+    }
+
+    pub fn unplug(&mut self) {
+        self.end_connections();
         self.fault = Some(Fault::Absent);
     }
 
@@ -144,22 +156,17 @@ impl World {
         features: Features,
         workers_for_each_device: usize,
     ) -> Self {
-        let drive = |&capacity_bytes| Drive {
-            disk: Disk::default(),
-            fault: None,
-            capacity_bytes,
-            failed_reads: 0,
-            plug: 0,
-        };
         let machine = Machine {
-            drives: capacities.iter().chain(&capacities[..SPARE_DRIVES]).map(drive).collect(),
+            drives: capacities.iter().chain(&capacities[..SPARE_DRIVES]).copied().map(Drive::blank).collect(),
             index: File::default(),
             is_index_full: false,
             random: Rng::with_seed(seed),
             elapsed: Duration::ZERO,
             clock_offset_seconds: 1_000_000,
             requests_until_crash: None,
+            fault_after: None,
             requests: 0,
+            given_up: Vec::new(),
             secrets: Vec::from_iter(Secret::new(b"first".into()).filter(|_| features.encrypts)),
         };
         let world = Self { machine: Arc::new(Mutex::new(machine)), workers_for_each_device };
@@ -193,11 +200,50 @@ impl World {
     }
 
     pub fn open(&self, access: Access) -> Result<Pool, PoolError> {
+        self.open_with(access, &Choice::default())
+    }
+
+    pub fn open_choosing(&self, choice: &Choice) -> Result<Pool, PoolError> {
+        self.open_with(Access::Write, choice)
+    }
+
+    fn open_with(&self, access: Access, choice: &Choice) -> Result<Pool, PoolError> {
+        let (devices, given_up) = (self.discover(), self.machine().given_up.clone());
+        let (roots, lost) = choice.apply(self.roots(&devices)?, &devices, &given_up)?;
+        let pool = Pool::assemble(devices, roots, Arc::new(self.clone()), access, CACHE_BYTES)?;
+        self.machine().given_up.extend(lost.into_iter().filter(|_| pool.fs.is_writable()));
+        Ok(pool)
+    }
+
+    /// Unlocked.
+    pub fn roots(&self, devices: &Arc<Devices>) -> Result<Roots, PoolError> {
+        let (roots, secrets) = (Roots::read(devices)?, self.machine().secrets.clone());
+        Ok(secrets.iter().map(|secret| roots.unlock(secret)).reduce(Result::or).unwrap_or(Ok(roots))?)
+    }
+
+    /// Makes the pool one that has not been upgraded.
+    pub fn turn_features_off(&self) {
         let devices = self.discover();
-        let (roots, secrets) = (Roots::read(&devices)?, self.machine().secrets.clone());
-        let roots =
-            secrets.iter().map(|secret| roots.unlock(secret)).reduce(Result::or).unwrap_or(Ok(roots))?;
-        Pool::assemble(devices, roots, Arc::new(self.clone()), access, CACHE_BYTES)
+        let mut root = self.roots(&devices).unwrap().newest;
+        root.features = Default::default();
+        root.publish(&devices, &root.topology).unwrap();
+    }
+
+    /// Returns its number.
+    pub fn add_drive(&self, capacity_bytes: u64) -> usize {
+        let drives = &mut self.machine().drives;
+        drives.push(Drive::blank(capacity_bytes));
+        drives.len() - 1
+    }
+
+    pub fn disks(&self) -> Vec<Disk> {
+        self.machine().drives.iter().map(|drive| drive.disk.clone()).collect()
+    }
+
+    #[track_caller]
+    pub fn assert_disks_are(&self, before: &[Disk], suspect: &str) {
+        let is_unchanged = self.disks().iter().zip(before).all(|(now, before)| now.reads_as(before));
+        assert!(is_unchanged, "{suspect} has changed a disk");
     }
 
     pub fn discover(&self) -> Arc<Devices> {
@@ -243,6 +289,10 @@ impl Connection {
         // A crash between two reads is the same as one before them.
         if request != Request::Read {
             machine.requests_until_crash.iter_mut().for_each(|left| *left -= 1);
+        }
+        machine.fault_after.iter_mut().for_each(|(left, ..)| *left -= 1);
+        if let Some((_, fault, drives)) = machine.fault_after.take_if(|(left, ..)| *left == 0) {
+            drives.into_iter().for_each(|drive| machine.drives[drive].fault = Some(fault));
         }
         let (drive, random) = (&mut machine.drives[self.drive], &mut machine.random);
         let error = match drive.fault {
@@ -348,7 +398,9 @@ impl DeviceFile for OpenFile {
 
     fn sync(&self) -> Result<(), DeviceError> {
         self.0.run(Request::Change, |drive, random| {
-            let file = drive.disk.files.get_mut(&self.1).ok_or(DeviceError::Gone)?;
+            // As a directory device does for a file that was deleted under it.
+            let is_named = drive.disk.names.values().any(|node| *node == Node::File(self.1));
+            let file = drive.disk.files.get_mut(&self.1).filter(|_| is_named).ok_or(DeviceError::Gone)?;
             if matches!(drive.fault, Some(Fault::FailsSyncs(odds)) if random.u8(..odds) == 0) {
                 file.drop_unsynced();
                 return Err(broken());

@@ -23,6 +23,7 @@ mod faults;
 mod files;
 mod full_disks;
 mod healing;
+mod histories;
 mod idle;
 mod installing;
 mod migration;

@@ -71,6 +71,13 @@ fn opens_whole(pool: &Scratch) -> u64 {
     pool.remount();
     assert_all_matches(pool);
     pool.sh("ecfs check mnt").ok();
+
+    assert_eq!(pool.status()["features"], Value::Array(Vec::new()));
+    assert!(pool.status()["next_steps"][0]["command"].as_str().unwrap().starts_with("ecfs upgrade "));
+    pool.sh("ecfs upgrade mnt").ok();
+    pool.remount();
+    assert_all_matches(pool);
+    assert_eq!(pool.status()["next_steps"], Value::Array(Vec::new()));
     orphans
 }
 

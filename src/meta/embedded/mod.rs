@@ -310,6 +310,10 @@ impl MetaStore for Embedded {
         self.log.lock().root.objects()
     }
 
+    fn copy_of(&self, object: ObjectId) -> Option<ObjectInfo> {
+        self.log.lock().root.copy_of(object)
+    }
+
     fn needed_objects(&self) -> Vec<ObjectId> {
         self.log.lock().needed_objects()
     }

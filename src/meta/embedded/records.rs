@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::device::DeviceError;
+use crate::device::{DeviceError, Medium};
 use crate::ids::DeviceId;
 use crate::meta::held::Held;
 use crate::meta::journal;
@@ -36,6 +36,8 @@ impl RecordWatch {
         let mut round = Round::new(devices);
         for (device, bay) in devices.online() {
             let (expected, seen) = (expected.clone(), self.0.lock().get(&device).copied());
+            // In a bucket the journal is a key for each batch, which are not worth listing.
+            let journal_bytes = if bay.medium == Medium::Bucket { 0 } else { expected.journal_bytes };
             round.read(device.0.into(), bay, move |link| {
                 let changes = link.device.changes();
                 if changes.is_some() && changes == seen {
@@ -47,7 +49,7 @@ impl RecordWatch {
                 };
                 let lacks_root = expected.root_holders.contains(&device) && !has_root()?;
                 let lacks_journal = expected.journal_holders.contains(&device)
-                    && !journal::is_on(&*link.device, expected.version, expected.journal_bytes)?;
+                    && !journal::is_on(&*link.device, expected.version, journal_bytes)?;
                 Ok((changes, lacks_root, lacks_journal))
             });
         }

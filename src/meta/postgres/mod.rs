@@ -230,6 +230,10 @@ impl MetaStore for Postgres {
         self.upgrade_root()
     }
 
+    fn copy_of(&self, object: ObjectId) -> Option<ObjectInfo> {
+        self.root.read().copy_of(object)
+    }
+
     fn objects(&self) -> Vec<ObjectInfo> {
         self.root.read().objects()
     }

@@ -1,7 +1,11 @@
 //! Brings faults and crashes, within the budget of the era.
 
 use super::Run;
+use super::rivals::Backup;
+use crate::device::{JOURNAL_DIRECTORY, ROOT_PATH};
+use crate::pool::Pool;
 use crate::simulation::disk::{Disk, File};
+use crate::simulation::margins::assert_margin_is_real;
 use crate::simulation::world::{Fault, flip_a_bit};
 
 /// The fault budget between two moments of full margin.
@@ -14,8 +18,19 @@ pub enum Era {
     Calm,
 }
 
+impl Era {
+    /// The drives whose contents may change behind the pool's back.
+    pub fn victims(&self) -> Vec<usize> {
+        match self {
+            Self::Loss(victims) => victims.iter().map(|(victim, _)| *victim).collect(),
+            Self::Outage | Self::Calm => Vec::new(),
+        }
+    }
+}
+
 impl Run {
     pub(super) fn begin_era(&mut self) {
+        self.backup = (self.random.u8(..3) == 0).then(|| Backup::of(&self.world, &mut self.random));
         let machine = self.world.machine();
         let victims = self.random.choose_multiple(0..machine.drives.len(), self.scheme.parity());
         let copies = victims.into_iter().map(|victim| (victim, machine.drives[victim].disk.clone()));
@@ -23,6 +38,12 @@ impl Run {
     }
 
     pub(super) fn bring_a_fault(&mut self) {
+        if let Some(victim) = self.random.choice(self.era.victims()).filter(|_| self.random.u8(..6) == 0)
+            && self.bring_a_disk_from_the_backup(victim)
+        {
+            self.is_troubled = true;
+            return;
+        }
         let machine = &mut *self.world.machine();
         let (victim, earlier) = match &self.era {
             Era::Loss(victims) => {
@@ -31,6 +52,10 @@ impl Run {
             Era::Calm => return,
             Era::Outage => (self.random.usize(..machine.drives.len()), None),
         };
+        // Without its root record, nothing would tell it from the pool's own.
+        if self.foreign.contains_key(&victim) {
+            return;
+        }
         let (drive, odds, choice) =
             (&mut machine.drives[victim], self.random.u8(1..12), self.random.u8(..10));
         trace!(self, "fault {choice} on disk {victim}");
@@ -58,6 +83,23 @@ impl Run {
         }
     }
 
+    /// Deletes the victims' journals or root records, and requires that `status` then knows.
+    pub(super) fn delete_records_and_ask(&mut self, pool: &Pool) {
+        let mut victims = self.era.victims();
+        victims.retain(|victim| !self.foreign.contains_key(victim));
+        let name = self.random.choice([JOURNAL_DIRECTORY, ROOT_PATH]).unwrap();
+        trace!(self, "{name} is deleted on {victims:?}");
+        victims.iter().for_each(|&victim| self.world.machine().drives[victim].disk.delete_below(name));
+        self.is_troubled |= !victims.is_empty();
+        pool.fs.objects.devices.rescan();
+        let is_answered = pool.status().is_ok() && !self.world.machine().has_crashed();
+        // A drive that fails requests may have failed those that would have shown its loss.
+        victims.retain(|&victim| self.world.machine().drives[victim].fault.is_some());
+        if is_answered && pool.fs.is_writable() {
+            assert_margin_is_real(&self.world, pool, &victims);
+        }
+    }
+
     pub(super) fn end_a_fault(&mut self) {
         let drives = &mut self.world.machine().drives;
         let drive = self.random.usize(..drives.len());
@@ -79,6 +121,7 @@ impl Run {
             machine.cut_power();
         }
         machine.clock_offset_seconds = self.random.i64(-100..2_000_000);
+        machine.is_index_full = self.random.u8(..10) == 0;
         match self.random.u8(..8) {
             0 | 1 => machine.index = File::default(),
             2 => (0..10).for_each(|_| flip_a_bit(&mut machine.index, &mut self.random)),

@@ -25,6 +25,11 @@ impl Run {
             3..=5 => change(Change::Add(new)),
             6..=8 => change(Change::Replace { old, new }),
             9 => change(Change::Remove { old }),
+            10 => crate::pool::upgrade(pool, false).map(|turned_on| {
+                self.tally.upgrades += u64::from(!turned_on.is_empty());
+                self.is_upgraded |= !turned_on.is_empty();
+                false
+            }),
             _ => pool.heal_step(&mut |_| true, &mut |_| true).map(|()| false),
         };
         self.tally.device_changes += u64::from(matches!(outcome, Ok(true)));

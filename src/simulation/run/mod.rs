@@ -8,19 +8,22 @@ macro_rules! trace {
     };
 }
 
+mod disaster;
 mod faults;
 mod filling;
 mod healing;
 mod policies;
+mod rivals;
 mod tally;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use fastrand::Rng;
 
 use super::disk::{Disk, File};
+use super::margins::assert_margin_is_real;
 use super::model::Model;
 use super::observe::{Observed, assert_consistent, assert_no_leak, describe_objects, row_count};
 use super::operation::Operation;
@@ -31,7 +34,9 @@ use crate::fs::{FsError, InodeId, Kind};
 use crate::object::{Compression, ObjectStore};
 use crate::pool::{Access, Health, NewPolicy, Pool, PoolError, Task};
 
+use disaster::Disaster;
 use faults::Era;
+use rivals::Backup;
 pub use tally::Tally;
 
 const ERAS: usize = 5;
@@ -59,6 +64,11 @@ pub struct Run {
     policies: Vec<NewPolicy>,
     takes_snapshots: bool,
     era: Era,
+    backup: Option<Backup>,
+    /// The drives that have a disk from the backup, each as it came.
+    foreign: BTreeMap<usize, Disk>,
+    /// An upgrade has been acknowledged.
+    is_upgraded: bool,
     /// Those of the pool that is mounted.
     objects: Weak<ObjectStore>,
     /// Every state that the tree has been in, the present one last.
@@ -109,6 +119,9 @@ impl Run {
             random,
             scheme,
             era: Era::Calm,
+            backup: None,
+            foreign: BTreeMap::new(),
+            is_upgraded: false,
             objects: Weak::new(),
             history: vec![Model::empty()],
             acknowledged: 0,
@@ -120,12 +133,19 @@ impl Run {
     }
 
     pub fn play(mut self) -> Tally {
+        if self.random.u8(..3) == 0 {
+            self.world.turn_features_off();
+        }
         let mut pool = self.recover();
         for _ in 0..ERAS {
             self.begin_era();
             for _ in 0..self.random.usize(1..12) {
                 self.live(&pool);
-                self.crash(pool);
+                if self.random.u8(..12) == 0 {
+                    self.bring_a_second_writer(pool)
+                } else {
+                    self.crash(pool)
+                }
                 pool = self.recover();
             }
             self.live(&pool);
@@ -135,6 +155,7 @@ impl Run {
         assert_consistent(&pool.fs);
         pool.fs.close().unwrap();
         drop(pool);
+        Disaster::strike(&self.world, &self.history[self.acknowledged], self.random.fork(), &mut self.tally);
         let intact: Vec<Disk> = self.world.machine().drives.iter().map(|drive| drive.disk.clone()).collect();
         self.go_beyond_the_budget();
         self.world
@@ -172,7 +193,11 @@ impl Run {
                 73 | 74 => self.bring_a_fault(),
                 75 => (0..self.random.u8(2..5)).for_each(|_| self.bring_a_fault()),
                 76 | 77 => self.end_a_fault(),
+                78 => self.delete_records_and_ask(pool),
                 _ => self.work_in_the_background(pool),
+            }
+            if pool.fs.is_writable() && !self.world.machine().has_crashed() {
+                assert_margin_is_real(&self.world, pool, &self.era.victims());
             }
         }
     }
@@ -321,7 +346,7 @@ impl Run {
                 machine.drives.iter_mut().for_each(|drive| drive.fault = None);
             }
             drop(machine);
-            let opened = self.world.open(Access::Write);
+            let opened = self.open_as_the_owner();
             if self.world.machine().has_crashed() {
                 drop(opened);
                 self.tally.crashes_in_recovery += 1;
@@ -345,8 +370,10 @@ impl Run {
             }
             assert_consistent(&pool.fs);
             self.history.push(observed.model);
+            assert!(!self.is_upgraded || !pool.fs.meta.features().is_empty(), "an upgrade was undone");
             if pool.fs.is_writable() {
                 self.acknowledge();
+                self.backup.iter_mut().for_each(|backup| backup.has_diverged = true);
             }
             return pool;
         }
@@ -355,6 +382,7 @@ impl Run {
     /// Ends every fault, and requires full margin and no leaked space from background work alone.
     fn heal(&mut self, mut pool: Pool) -> Pool {
         trace!(self, "faults stop");
+        self.empty_the_foreign_disks();
         let mut machine = self.world.machine();
         machine.drives.iter_mut().for_each(|drive| drive.fault = None);
         let must_mount = machine.has_crashed() || !pool.fs.is_writable();
@@ -365,6 +393,7 @@ impl Run {
             pool = self.recover();
         }
         self.world.machine().requests_until_crash = None;
+        self.world.machine().is_index_full = false;
         for round in 0..12 {
             // One wait is long enough for the auditor, which alone finds flipped bits in parity.
             self.world.machine().elapsed +=

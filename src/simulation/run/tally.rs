@@ -10,6 +10,12 @@ pub struct Tally {
     pub snapshots: u64,
     pub migrations: u64,
     pub key_changes: u64,
+    pub upgrades: u64,
+    pub disks_from_copies: u64,
+    pub disputes: u64,
+    pub second_writers: u64,
+    pub recoveries: u64,
+    pub lost_devices_returned: u64,
     pub operations: u64,
     pub refused_for_faults: u64,
     pub device_requests: u64,
@@ -26,6 +32,12 @@ impl Tally {
         self.snapshots += other.snapshots;
         self.migrations += other.migrations;
         self.key_changes += other.key_changes;
+        self.upgrades += other.upgrades;
+        self.disks_from_copies += other.disks_from_copies;
+        self.disputes += other.disputes;
+        self.second_writers += other.second_writers;
+        self.recoveries += other.recoveries;
+        self.lost_devices_returned += other.lost_devices_returned;
         self.operations += other.operations;
         self.refused_for_faults += other.refused_for_faults;
         self.device_requests += other.device_requests;
