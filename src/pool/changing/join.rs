@@ -11,10 +11,12 @@ use crate::device::{
     Device, DeviceError, JOURNAL_DIRECTORY, LABEL_PATHS, Label, LabelError, Medium, RESERVE_DIRECTORY,
     ROOT_PATH, STAGING_DIRECTORY, Space,
 };
+use crate::format::NEWEST_VERSION;
 use crate::ids::DeviceId;
 use crate::object::{DeviceState, Topology, Trouble};
 use crate::pool::locations::{self, MOST_DEVICES, connect_patiently, disk_of, hold_if, host_of};
 use crate::pool::policies::find_policy;
+use crate::pool::upgrade::UpgradeError;
 use crate::pool::{Pool, PoolError, PoolFile, offline, owner};
 use crate::ring::RingDevice;
 
@@ -171,6 +173,10 @@ impl Pool {
             }
             Ok(_) | Err(LabelError::Absent) => {}
             Err(other) => return Err(PoolError::device(location)(other)),
+        }
+        let is_upgraded = !self.fs.meta.features().is_empty();
+        if is_upgraded && device.newest_format().map_err(PoolError::device(location))? < NEWEST_VERSION {
+            return Err(UpgradeError::OldNode(location.into()).into());
         }
         let is_ours = |name: &str| {
             LABEL_PATHS
