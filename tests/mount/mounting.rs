@@ -49,9 +49,13 @@ fn disks_that_come_after_the_mount_join_it() {
     pool.fill_from_source();
     pool.sh("ecfs unmount mnt; mv disks late; mkdir -p disks/{1..6}").ok();
     pool.sh("ecfs mount pool.toml mnt").fails(1, "if its disk is not mounted, mount it");
-    pool.sh("for disk in 1 2 3; do mount --bind late/$disk disks/$disk; done; rm -r state").ok();
+    pool.sh("mount --bind late/1 disks/1; rm -r state").ok();
     pool.sh("ecfs mount pool.toml mnt").fails(1, "disks/4");
     assert!(!is_mounted(&pool, "mnt"));
+    // The metadata needs fewer devices than the data.
+    pool.sh("for disk in 2 3; do mount --bind late/$disk disks/$disk; done").ok();
+    pool.sh("ecfs mount pool.toml mnt; touch mnt/new").fails(1, "without a majority of its devices");
+    pool.unmount();
 
     let mounted = pool.sh("mount --bind late/4 disks/4; ecfs mount pool.toml mnt");
     assert!(mounted.code == 0 && mounted.stderr.contains("degraded"), "{}", mounted.stderr);

@@ -62,7 +62,16 @@ fn archives_on_handoffs_are_sent_home() {
     network.kill_node(1);
     pool.mount();
     add_objects(&network);
-    let count = archives_in(&network, "disks").lines().count();
+    let names = || {
+        let paths = archives_in(&network, "disks");
+        // A checkpoint has a fourth archive, which is yet to be made.
+        let mut names: Vec<_> =
+            paths.lines().filter_map(|path| Some(path.rsplit_once('/')?.1.to_string())).collect();
+        names.retain(|name| !name.contains("#3#"));
+        names.sort();
+        names
+    };
+    let before = names();
     network.start_node(1);
     eventually("nothing moves any more", || {
         let before = archives_in(&network, "disks");
@@ -70,7 +79,7 @@ fn archives_on_handoffs_are_sent_home() {
             && pool.sh("sleep 4").code == 0
             && before == archives_in(&network, "disks")
     });
-    assert_eq!(archives_in(&network, "disks").lines().count(), count);
+    assert_eq!(names(), before);
     assert!(pool.sh("ecfs repair pool.toml").ok().contains("moved 0 objects"));
     verify_without(&network, 2);
 }

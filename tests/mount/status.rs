@@ -157,7 +157,8 @@ fn a_replacement_on_a_disk_that_is_not_mounted_gets_a_warning() {
 fn a_pool_that_could_only_be_mounted_read_only_is_not_healthy() {
     let pool = Scratch::empty();
     pool.sh("for n in 1 2 3; do mkdir -p disks/$n; mount -t tmpfs -o size=8m tmpfs disks/$n; done
-             ecfs create pool.toml disks/{1,2,3}/ecfs; for n in 1 2; do cat /dev/zero > disks/$n/other || true; done
+             ecfs create pool.toml disks/{1,2,3}/ecfs; rm -r disks/{1,2}/ecfs/reserve
+             for n in 1 2; do cat /dev/zero > disks/$n/other || true; done
              ecfs mount pool.toml mnt")
         .ok();
     let text = pool.sh("ecfs status mnt").stdout;

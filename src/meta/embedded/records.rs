@@ -1,13 +1,14 @@
 //! Finds devices that have lost the root record or their copy of the journal behind the pool's back.
+//!
+//! It looks at names and lengths. Damage inside them is for a scrub to find.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::device::{DeviceError, Medium};
+use crate::device::{Medium, ROOT_PATH};
 use crate::ids::DeviceId;
-use crate::meta::held::Held;
 use crate::meta::journal;
 use crate::meta::root::Version;
 use crate::object::{Devices, Round};
@@ -43,10 +44,8 @@ impl RecordWatch {
                 if changes.is_some() && changes == seen {
                     return Ok((changes, false, false));
                 }
-                let has_root = || -> Result<_, DeviceError> {
-                    let held = Held::read(&*link.device, link.label.pool)?;
-                    Ok(held.root().is_some_and(|root| root.version >= expected.version))
-                };
+                let has_root =
+                    || link.device.list("").map(|names| names.iter().any(|name| name == ROOT_PATH));
                 let lacks_root = expected.root_holders.contains(&device) && !has_root()?;
                 let lacks_journal = expected.journal_holders.contains(&device)
                     && !journal::is_on(&*link.device, expected.version, journal_bytes)?;
