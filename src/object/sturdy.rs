@@ -62,14 +62,9 @@ impl ObjectStore {
     pub fn is_checkpoint_outdated(&self, object: &ObjectInfo) -> bool {
         let topology = self.topology();
         let (policy, wanted) = (topology.metadata_policy(), topology.checkpoint_scheme().layout);
-        let roomy = self.takers().iter().filter(|(_, bay)| self.has_room_for_a_checkpoint(bay)).count();
+        let roomy = self.takers().iter().filter(|(_, bay)| self.has_half_its_reserve(bay)).count();
         let is_too_wide = object.layout.scheme.width() > wanted.scheme.width();
         object.policy != policy.id || is_too_wide || object.layout != wanted && roomy >= wanted.scheme.width()
-    }
-
-    /// Half of the reserve is left.
-    fn has_room_for_a_checkpoint(&self, bay: &super::Bay) -> bool {
-        self.spare_bytes(bay) + i128::from(self.raw_space(bay).1) > 0
     }
 }
 

@@ -6,7 +6,7 @@ use crate::device::LABEL_PATHS;
 use crate::fs::{InodeId, Kind, NewInode, Writer};
 use crate::meta::{MetaError, Roots};
 use crate::pool::{Access, Choice, Pool, PoolError};
-use crate::simulation::disk::{Disk, File};
+use crate::simulation::disk::Disk;
 use crate::simulation::world::{OWNER, World};
 
 /// A copy of all the disks, which was then used as a pool of its own.
@@ -119,7 +119,7 @@ impl Run {
         }
         trace!(self, "a second writer takes over");
         machine.drives.iter_mut().for_each(|drive| drive.end_connections());
-        let own_index = std::mem::replace(&mut machine.index, File::default());
+        let own_index = std::mem::take(&mut machine.index);
         drop(machine);
         self.held.clear();
         let second = self.recover();
