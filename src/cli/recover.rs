@@ -129,8 +129,7 @@ fn describe_history(history: &HistoryReport, command: &str) -> String {
         let _ = writeln!(text, "Going on with it declares these devices lost for good: {}.", ids.join(", "));
     }
     if contents.needs_accepted_loss() {
-        let lacking =
-            if contents.lacks_journal { "the rest of its journal" } else { "a majority of its devices" };
+        let lacking = if contents.lacks_journal { "the rest of its journal" } else { "those devices" };
         let _ = writeln!(
             text,
             "Without {lacking}, any change after {last_change} is lost, and so are the bytes listed above, if any.\n\
@@ -138,7 +137,7 @@ fn describe_history(history: &HistoryReport, command: &str) -> String {
              If a device is only away, bring it back instead. To accept the loss:\n  {command} --accept-loss",
             counted(contents.unlisted_objects, "object"),
         );
-    } else if history.is_chosen {
+    } else if history.is_chosen && contents.devices_to_give_up.is_empty() {
         text += "It opens for writing as it is.\n";
         text += &status::next_steps(&history.status);
     } else {

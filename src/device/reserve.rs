@@ -17,6 +17,8 @@ use super::{
 
 /// Few in the simulation, whose disks are small.
 const LOTS: u64 = if cfg!(test) { 8 } else { 16 };
+/// With the short ones.
+const MAX_LOTS: u64 = 4 * LOTS;
 const LOT_PREFIX: &str = "lot-";
 const BLOCK_BYTES: u64 = 4096;
 /// Bounds the reserve on a filesystem that cannot allocate without writing.
@@ -68,6 +70,11 @@ fn path_of(lot: u32) -> String {
 /// Repair can wait for room, and must not use up what deleting needs.
 fn may_draw(path: &str) -> bool {
     !path.starts_with(STAGING_DIRECTORY) && !path.starts_with(QUARANTINE_DIRECTORY)
+}
+
+/// After a power cut, another program may start before the pool is mounted.
+fn sync_names(device: &dyn Device) -> Result<(), DeviceError> {
+    device.sync_directory(RESERVE_DIRECTORY).and_then(|()| device.sync_directory(""))
 }
 
 impl Stock {
@@ -152,9 +159,7 @@ impl Stock {
             }
         }
         if self.lots.len() > lots_before {
-            // After a power cut, another program may start before the pool is mounted.
-            device.sync_directory(RESERVE_DIRECTORY)?;
-            device.sync_directory("")?;
+            sync_names(device)?;
         }
         Ok(())
     }
@@ -173,6 +178,30 @@ impl Stock {
         }
         self.lots.insert(lot, self.lot_bytes());
         Ok(())
+    }
+
+    /// Makes a short lot of what is free on a disk that is all but full. A program that keeps filling it would
+    /// else get the rest of a lot for each small write.
+    fn take_the_rest(&mut self, device: &dyn Device) {
+        if !self.is_short() || self.must_write || self.lots.len() as u64 >= MAX_LOTS {
+            return;
+        }
+        let Ok(space) = device.space() else { return };
+        let bytes = space.free_bytes.min(self.lot_bytes()) / BLOCK_BYTES * BLOCK_BYTES;
+        if space.free_files.is_some_and(|files| files <= MIN_FREE_FILES)
+            || device.size(LABEL_PATHS[0]).is_err()
+        {
+            return;
+        }
+        let lot = (0..u32::MAX).find(|lot| !self.lots.contains_key(lot)).unwrap_or_default();
+        // The filesystem may need a few blocks of its own.
+        for bytes in [bytes, bytes.saturating_sub(4 * BLOCK_BYTES)].into_iter().filter(|bytes| *bytes > 0) {
+            if device.allocate(&path_of(lot), bytes).is_ok_and(|has_allocated| has_allocated) {
+                self.lots.insert(lot, bytes);
+                return;
+            }
+            let _ = device.remove_if_present(&path_of(lot));
+        }
     }
 
     fn refill_in_passing(&mut self, device: &dyn Device) {
@@ -195,7 +224,13 @@ impl Keeper {
                         return Err(DeviceError::Full);
                     }
                 }
-                (outcome, _) => return outcome,
+                (outcome, stock) => {
+                    stock
+                        .iter_mut()
+                        .filter(|_| outcome.is_ok())
+                        .for_each(|stock| stock.take_the_rest(&*self.device));
+                    return outcome;
+                }
             }
         }
     }
@@ -225,7 +260,9 @@ impl Device for Reserving {
         stock.wanted_bytes = bytes;
         self.0.reported.lock().wanted_bytes = bytes;
         stock.trim(device)?;
-        stock.refill(device, LOTS)
+        stock.refill(device, LOTS)?;
+        // A process that died may have made the lots, and not their names durable.
+        if stock.lots.is_empty() { Ok(()) } else { sync_names(device) }
     }
 
     fn reserve(&self) -> Option<Reserve> {
@@ -276,6 +313,7 @@ impl Device for Reserving {
         // At once, before another program takes what was freed.
         if let Some(mut stock) = self.0.stock.try_lock() {
             stock.refill_in_passing(&*self.0.device);
+            stock.take_the_rest(&*self.0.device);
         }
         Ok(())
     }

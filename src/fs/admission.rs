@@ -204,12 +204,14 @@ impl Filesystem {
             return Ok(());
         }
         let topology = self.objects.topology();
-        let online = self.objects.takers_for(topology.policy_or_strongest(policy)).len();
-        if online < 2 {
-            return Err(ObjectError::TooFewDevices { online, needed: 2 }.into());
-        }
+        let check_takers = || match self.objects.takers_for(topology.policy_or_strongest(policy)).len() {
+            online @ ..2 => Err(FsError::from(ObjectError::TooFewDevices { online, needed: 2 })),
+            _ => Ok(()),
+        };
+        check_takers()?;
         if self.usable_space(policy).free_bytes < NEARLY_FULL_BYTES || !self.fits_a_change() {
-            self.make_room(policy, bytes)?;
+            // Looking at the free space may show that devices have gone, which is not a full pool.
+            self.make_room(policy, bytes).or_else(|error| check_takers().and(Err(error)))?;
         }
         // The policies draw on the same devices.
         let left = self.usable_space(policy).free_bytes.saturating_sub(bytes);

@@ -89,13 +89,16 @@ impl Job {
                 None => homeless.push((index, home, best)),
             }
         }
+        let is_wider_than_ring = scheme.width() > policy.ring.primaries(partition).len();
         // What is missing comes before what is only in a bad place.
         homeless.sort_by_key(|(_, _, best)| best.is_some_and(|best| best.is_sound()));
         for (index, home, best) in homeless {
             let is_missing = best.is_none_or(|best| !best.is_sound());
             if let Some(target) = planner
-                .claim_handoff()
+                .claim_handoff(false)
                 .or_else(|| if is_missing { planner.claim(home, index, true) } else { None })
+                // With more indexes than homes, there may be no other device for this one.
+                .or_else(|| if is_missing && is_wider_than_ring { planner.claim_handoff(true) } else { None })
             {
                 job.add(index, best, target);
             }
@@ -166,14 +169,14 @@ impl Planner<'_> {
         Some((home, bay.clone()))
     }
 
-    /// Never a device that has failed an audit.
-    fn claim_handoff(&mut self) -> Option<Choice> {
+    /// A device that has failed an audit is taken only as a last resort.
+    fn claim_handoff(&mut self, is_last_resort: bool) -> Option<Choice> {
         let reputations = &self.store.devices.reputations;
         let fits = |bay: &Bay| {
             self.store.spare_bytes(bay) > 0
-                && bay
-                    .device()
-                    .is_some_and(|device| self.policy.allows(device) && !reputations.is_suspect(device))
+                && bay.device().is_some_and(|device| {
+                    self.policy.allows(device) && (is_last_resort || !reputations.is_suspect(device))
+                })
         };
         let choice = self.store.handoff(self.partition, &self.holders, fits)?;
         self.holders.push(choice.0);

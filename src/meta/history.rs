@@ -47,11 +47,6 @@ impl History {
         histories
     }
 
-    /// The same history once it has been chosen. Devices that have forgotten its epoch are then only stale.
-    pub fn vouched_for(&self, records: &Records) -> Self {
-        Self::of(&self.head, records, &[])
-    }
-
     fn of(head: &Root, records: &Records, excluded: &[DeviceId]) -> Self {
         let belongs = |root: &Root| {
             !head.lineage.rejects(root.point())

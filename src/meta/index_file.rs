@@ -5,7 +5,8 @@
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::Arc;
 
 use redb::{BackendError, StorageBackend};
@@ -24,6 +25,8 @@ pub trait IndexFile: Send + Sync + std::fmt::Debug {
     fn sync(&self) -> io::Result<()>;
     /// The free bytes on its disk.
     fn room(&self) -> io::Result<u64>;
+    /// An empty file beside it, of which nothing is left afterwards.
+    fn scratch(&self) -> io::Result<Arc<dyn IndexFile>>;
 }
 
 impl IndexFile for File {
@@ -50,6 +53,15 @@ impl IndexFile for File {
     fn room(&self) -> io::Result<u64> {
         let volume = rustix::fs::fstatvfs(self)?;
         Ok(volume.f_bavail.saturating_mul(volume.f_frsize))
+    }
+
+    fn scratch(&self) -> io::Result<Arc<dyn IndexFile>> {
+        let path =
+            std::fs::read_link(format!("/proc/self/fd/{}", self.as_raw_fd()))?.with_extension("scratch");
+        let _ = std::fs::remove_file(&path);
+        let file = File::options().read(true).write(true).create_new(true).mode(0o600).open(&path)?;
+        std::fs::remove_file(&path)?;
+        Ok(Arc::new(file))
     }
 }
 

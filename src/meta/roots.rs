@@ -26,7 +26,7 @@ pub struct Roots {
     pub set_aside: Vec<DeviceId>,
     /// It is unclear which history is the pool's, so `newest` is only a guess.
     pub is_disputed: bool,
-    /// It would have a majority, but for devices that the pool is known to have gone on without.
+    /// It rests on devices that the pool is known to have gone on without.
     pub is_abandoned: bool,
     /// The owner gives up whatever the journal had beyond what can be read of it.
     pub(super) accepts_lost_journal: bool,
@@ -82,7 +82,7 @@ impl Roots {
         let is_encrypted = histories.first()?.head.wrapped_key.is_some();
         let is_alike = |position: &usize| histories[*position].head.wrapped_key.is_some() == is_encrypted;
         let winner = History::undisputed(&histories).filter(is_alike);
-        let history = histories.get(winner.unwrap_or(0))?.vouched_for(&records);
+        let history = histories.get(winner.unwrap_or(0))?.clone();
         Some(Self { is_disputed: winner.is_none(), ..Self::of(history, records) })
     }
 
@@ -98,8 +98,7 @@ impl Roots {
                 damaged.extend((is_member && !held.is_intact()).then_some(*device));
             } else {
                 set_aside.push(*device);
-                let rival = held.best_root().filter(|root| !history.head.descends_from(root));
-                rival.into_iter().for_each(|root| newest.lineage.reject(root.point()));
+                held.best_root().into_iter().for_each(|root| newest.lineage.reject(root.point()));
             }
         }
         let writer = Lineage::draw_writer();
@@ -131,7 +130,7 @@ impl Roots {
     /// is from exactly one.
     pub fn keeping(&self, device: DeviceId) -> Option<Self> {
         let position = self.histories().iter().position(|own| own.contains(&device))?;
-        let history = History::all_in(&self.records).get(position)?.vouched_for(&self.records);
+        let history = History::all_in(&self.records).get(position)?.clone();
         let mut roots = Self::of(history, self.records.clone());
         roots.newest.cipher = self.newest.cipher.clone();
         Some(roots)
@@ -180,10 +179,10 @@ impl Roots {
 
     /// Takes the vote from devices that the pool is known to have gone on without.
     pub fn discount(&mut self, given_up: &[DeviceId]) {
-        let was_certain = self.is_certain();
+        let (was_certain, had_voters) = (self.is_certain(), !self.history.voters.is_empty());
         self.history.voters.retain(|device| !given_up.contains(device));
         self.history.damaged.retain(|device| !given_up.contains(device));
-        self.is_abandoned = was_certain && !self.is_certain();
+        self.is_abandoned = was_certain && !self.is_certain() || had_voters && self.history.voters.is_empty();
     }
 
     /// The members that gave no record of this history: those that are away, and those set aside.

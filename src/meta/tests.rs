@@ -123,3 +123,20 @@ fn roots_of_the_first_release_still_show_a_device_that_a_majority_never_followed
         assert_eq!(verdict(&[&copy, &copy, &copy, &copy, &live, &live]), Some((0, vec![])));
     }
 }
+
+#[test]
+fn keeping_a_copy_that_has_moved_on_sets_the_originals_aside() {
+    let original = after(&root_of("4+2"), 1);
+    let copy = after(&original, 2);
+    let kept =
+        elect(&[&original, &original, &original, &original, &copy, &copy]).keeping(DeviceId(4)).unwrap();
+    assert_eq!(kept.set_aside, [0, 1, 2, 3].map(DeviceId));
+    assert!(kept.newest.lineage.rejects(original.point()));
+}
+
+#[test]
+fn the_half_of_a_mirror_that_was_given_up_is_known_as_such() {
+    let mut roots = elect(&[&after(&root_of("1+1"), 1)]);
+    roots.discount(&[DeviceId(0)]);
+    assert!(roots.is_abandoned);
+}

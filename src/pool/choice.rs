@@ -32,6 +32,10 @@ pub enum RecoverError {
         "that alone does not make the pool writable, so nothing was changed\n  To give up what is listed, add --accept-loss."
     )]
     LossNotAccepted,
+    #[error(
+        "device {0} is only offline, and may have what is lacking\n  Run `ecfs device online` for it first."
+    )]
+    Offline(DeviceId),
     #[error("the pool could not be opened for writing: {0}")]
     StillReadOnly(String),
 }
@@ -65,7 +69,11 @@ impl Choice {
                 self.accepts_loss && !roots.is_certain()
                     || self.keep.is_some() && roots.set_aside.contains(device)
             };
-            lost.extend(roots.absent().into_iter().filter(is_given_up));
+            let given_up: Vec<_> = roots.absent().into_iter().filter(is_given_up).collect();
+            if let Some(offline) = given_up.iter().find(|device| devices.offline().contains_key(device)) {
+                return Err(RecoverError::Offline(*offline).into());
+            }
+            lost.extend(given_up);
         }
         if !lost.is_empty() && roots.newest.database.is_none() {
             roots.declare_lost(&lost);

@@ -49,6 +49,11 @@ pub enum PoolError {
     NotEmpty(PathBuf),
     #[error("{location:?}: {trouble}")]
     Device { location: PathBuf, trouble: Trouble },
+    #[error(
+        "{location:?}: {trouble}\n  \
+         One is from a copy, or from another history. Leave it out of the pool file's `devices`; `ecfs recover` then shows what is left."
+    )]
+    Duplicate { location: PathBuf, trouble: Trouble },
     #[error("the pool is in use by another ecfs process, which holds {0:?}")]
     InUse(PathBuf),
     #[error(
@@ -109,6 +114,9 @@ impl PoolError {
     pub(super) fn device<E: Into<Trouble>>(location: impl AsRef<Path>) -> impl FnOnce(E) -> Self {
         move |trouble| match trouble.into() {
             Trouble::Device(DeviceError::InUse) => Self::InUse(location.as_ref().into()),
+            trouble @ Trouble::Duplicate { .. } => {
+                Self::Duplicate { location: location.as_ref().into(), trouble }
+            }
             trouble => Self::Device { location: location.as_ref().into(), trouble },
         }
     }

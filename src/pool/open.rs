@@ -3,7 +3,6 @@
 //! A pool is writable only with a majority of its root records and a whole journal. With less it
 //! opens read-only, and says that it may not be the newest state.
 
-use std::fs::File;
 use std::sync::Arc;
 
 use super::choice::Choice;
@@ -13,7 +12,7 @@ use crate::device::Medium;
 use crate::device::node::Scope;
 use crate::fs::{Filesystem, FsError};
 use crate::ids::DeviceId;
-use crate::meta::{Embedded, IndexFile, MetaError, Roots};
+use crate::meta::{Embedded, IndexFile, MetaError, Roots, index_for_reading};
 use crate::object::{Devices, ObjectStore, Topology};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -53,7 +52,8 @@ impl Pool {
     }
 
     pub fn lacks_majority(&self) -> bool {
-        self.doubt == Some(Doubt::Minority)
+        let is_minority = || self.fs.objects.devices.online().count() < self.fs.objects.topology().majority();
+        self.doubt == Some(Doubt::Minority) || self.doubt == Some(Doubt::Abandoned) && is_minority()
     }
 
     /// Leaves the pool so that the next mount has nothing to recover.
@@ -141,16 +141,12 @@ impl Pool {
         Ok(pool)
     }
 
-    /// Reads the elected history from the devices alone, into `scratch` if the index is to be spared.
-    pub(super) fn of_found_as_it_is(
-        file: &PoolFile,
-        found: Found,
-        scratch: Option<Arc<File>>,
-    ) -> Result<Self, PoolError> {
+    /// Reads the elected history from the devices alone.
+    pub(super) fn of_found_as_it_is(file: &PoolFile, found: Found) -> Result<Self, PoolError> {
         let Found { devices, roots, connections, index, .. } = found;
         let (index, state) = (Arc::new(index), StateDirectory::of_file(file)?);
-        let used = scratch.unwrap_or(index.clone());
-        let mut pool = Self::assemble(devices, roots, used, Access::Read, file.cache_bytes as usize)?;
+        let mut pool =
+            Self::assemble(devices, roots, index.clone(), Access::Read, file.cache_bytes as usize)?;
         pool.local =
             Some(Local { file: file.path.clone(), state, connections, database: None, _lock: index });
         pool.load_record();
@@ -193,6 +189,7 @@ impl Pool {
         roots.guard(&devices, wants_to_write);
         let epoch = if wants_to_write { roots.next_epoch() } else { roots.newest.promised_epoch };
         let objects = ObjectStore::new(devices.clone(), topology.clone(), epoch, cache_bytes);
+        let index = if wants_to_write { index } else { index_for_reading(index, &roots.newest)? };
         let meta = Arc::new(Embedded::open(objects.clone(), &roots, index).map_err(fail)?);
         let open = |is_writable| Filesystem::open(objects.clone(), meta.clone(), cipher.clone(), is_writable);
         let readable = open(false)?;

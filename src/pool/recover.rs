@@ -2,8 +2,6 @@
 //! that the owner chooses.
 
 use std::collections::BTreeSet;
-use std::fs::File;
-use std::sync::Arc;
 
 use serde::Serialize;
 
@@ -58,13 +56,13 @@ pub struct Contents {
     pub devices_to_give_up: Vec<u16>,
     /// Objects that no file of this state has, with later files' data perhaps. They would be freed.
     pub unlisted_objects: u64,
-    /// All of them, where a loss has to be accepted. Else the status has those that are known.
+    /// All of them, where going on would give something up. Else the status has those that are known.
     pub lost_files: Losses,
 }
 
 impl Contents {
     pub fn needs_accepted_loss(&self) -> bool {
-        self.lacks_journal || self.lacks_majority
+        self.lacks_journal || self.lacks_majority || !self.lost_files.is_empty()
     }
 }
 
@@ -100,7 +98,11 @@ pub fn diagnose(
     found.devices.release();
     drop(found);
 
-    let (is_unclear, is_alone) = (elected.is_disputed || elected.is_abandoned, all.len() == 1);
+    let is_unclear = elected.is_disputed || elected.is_abandoned;
+    if elected.newest.database.is_some() && !is_unclear && keep.is_none() {
+        // The histories are read from the devices, which may be whole while the database refuses them.
+        Pool::open(file, Access::Read)?.close()?;
+    }
     let mut histories = Vec::new();
     for devices in all {
         let Some(witness) = devices.first().map(|device| DeviceId(device.id)) else { continue };
@@ -108,7 +110,7 @@ pub fn diagnose(
             Some(kept) => devices.iter().any(|device| device.id == kept.0),
             None => !elected.is_disputed && !elected.set_aside.contains(&witness),
         };
-        let (contents, status) = match examine(file, witness, is_alone, watch) {
+        let (contents, status) = match examine(file, witness, watch) {
             Ok((contents, status)) => (Some(contents), status),
             Err(PoolError::Unreadable { status, .. }) => (None, *status),
             Err(other) => return Err(other),
@@ -120,24 +122,20 @@ pub fn diagnose(
 }
 
 /// Reads one history from the devices, as far as its newest checkpoint if it has a database.
-fn examine(
-    file: &PoolFile,
-    witness: DeviceId,
-    may_use_index: bool,
-    watch: &mut Watcher,
-) -> Result<(Contents, Status), PoolError> {
+fn examine(file: &PoolFile, witness: DeviceId, watch: &mut Watcher) -> Result<(Contents, Status), PoolError> {
     let mut found = Found::at(file, Access::Read, Scope::Device)?;
     let keeps = Choice { keep: Some(witness), ..Choice::default() };
     let (_, to_give_up) =
         Choice { accepts_loss: true, ..keeps.clone() }.apply(found.roots.clone(), &found.devices, &[])?;
     let lacks_majority = !keeps.apply(found.roots.clone(), &found.devices, &[])?.0.is_certain();
     found.roots = found.roots.keeping(witness).ok_or(MetaError::NoRoot)?;
-    // The index may be the last whole copy of another history's metadata.
-    let scratch = if may_use_index { None } else { Some(scratch_file(&StateDirectory::of_file(file)?)?) };
-    let pool = Pool::of_found_as_it_is(file, found, scratch)?;
+    let pool = Pool::of_found_as_it_is(file, found)?;
     let lacks_journal = pool.doubt == Some(Doubt::LostJournal);
-    let lost_files =
-        if lacks_journal || lacks_majority { pool.find_losses(watch)? } else { Losses::default() };
+    let lost_files = if lacks_journal || lacks_majority || !to_give_up.is_empty() {
+        pool.find_losses(watch)?
+    } else {
+        Losses::default()
+    };
     let status = pool.status()?;
     let mut unlisted = pool.fs.objects.settled_objects();
     pool.fs.each_object(|object| _ = unlisted.remove(&object.id))?;
@@ -167,15 +165,6 @@ fn last_change(fs: &Filesystem) -> Result<i64, FsError> {
         }
     }
     Ok(latest.seconds)
-}
-
-/// It has no name, so nothing is left of it.
-fn scratch_file(state: &StateDirectory) -> Result<Arc<File>, PoolError> {
-    let path = state.0.join("scratch");
-    let _ = std::fs::remove_file(&path);
-    let made = File::options().read(true).write(true).create_new(true).open(&path);
-    let made = made.and_then(|file| std::fs::remove_file(&path).map(|()| file));
-    Ok(made.map_err(PoolError::io("make", &path))?.into())
 }
 
 /// Records the choice on the devices. Returns the status that the pool then has.

@@ -92,6 +92,24 @@ fn an_index_is_kept_until_its_replacement_has_been_read() {
 }
 
 #[test]
+fn reading_a_backup_with_the_same_state_directory_spares_the_index() {
+    let world = world();
+    close_with_a_file(&world);
+    let backup = world.copy();
+    let pool = world.open(Access::Write).unwrap();
+    make(&pool.fs, "more", 1);
+    pool.close().unwrap();
+    pool.fs.meta.objects().iter().for_each(|object| rot(&world, object));
+    drop(pool);
+    let index = world.machine().index.clone();
+    backup.machine().index = index;
+    assert!(has_file(&backup.open(Access::Read).unwrap()));
+    let index = backup.machine().index.clone();
+    world.machine().index = index;
+    assert!(world.open(Access::Write).unwrap().fs.lookup(InodeId::ROOT, b"more").is_ok());
+}
+
+#[test]
 fn an_index_that_a_crash_left_ahead_of_the_root_is_used_when_nothing_else_can_be_read() {
     let before = world();
     let old = close_with_a_file(&before);

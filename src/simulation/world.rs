@@ -462,4 +462,12 @@ impl IndexFile for World {
     fn room(&self) -> io::Result<u64> {
         Ok(if self.machine().is_index_full { 0 } else { u64::MAX })
     }
+
+    fn scratch(&self) -> io::Result<Arc<dyn IndexFile>> {
+        let other = self.copy();
+        let mut machine = other.machine();
+        (machine.index, machine.requests_until_crash) = (File::default(), None);
+        drop(machine);
+        Ok(Arc::new(other))
+    }
 }

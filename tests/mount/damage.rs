@@ -27,7 +27,11 @@ fn reads_are_right_after(damage: impl Fn(&Path, &Path)) {
     // Each file of one device that has the journal, and every fragment index of the large file.
     let journals = pool.sh("cd intact; ls */journal/*").ok();
     let disk = &journals[..1];
-    let files = pool.sh(&format!("cd intact; find * -type f \\( -path '{disk}/*' -o -size +1100k \\)")).ok();
+    let files = pool
+        .sh(&format!(
+            "cd intact; find * -type f ! -path '*/reserve/*' \\( -path '{disk}/*' -o -size +1100k \\)"
+        ))
+        .ok();
     let all = pool.sh("cd intact; find * -type f").ok();
     let kind = |file: &str| file[1..].split('#').next().unwrap().to_string();
     assert!(files.lines().count() >= 10, "{files}");

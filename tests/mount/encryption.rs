@@ -64,7 +64,8 @@ fn id_of(pool: &Scratch) -> [u8; 16] {
 fn edit_root(pool: &Scratch, disk: usize, from: &[u8], to: &[u8]) {
     let path = pool.path(format!("disks/{disk}/root"));
     let mut bytes = std::fs::read(&path).unwrap();
-    bytes.truncate(bytes.len() - 8);
+    // Up to the checksum of the current record, which the previous one follows.
+    bytes.truncate(14 + u32::from_le_bytes(bytes[10..14].try_into().unwrap()) as usize);
     let start = bytes.windows(from.len()).position(|window| window == from).unwrap();
     bytes[start..][..from.len()].copy_from_slice(to);
     bytes.extend(xxh3_64(&bytes).to_le_bytes());

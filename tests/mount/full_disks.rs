@@ -199,3 +199,14 @@ fn a_full_disk_under_the_state_directory_loses_nothing() {
     pool.sh("rm state/hog; ecfs mount pool.toml mnt").ok();
     pool.verify_against_source();
 }
+
+#[test]
+fn a_program_that_keeps_filling_the_disks_does_not_get_the_reserve() {
+    let pool = Scratch::empty();
+    pool.sh("for n in 1 2 3; do mkdir -p disks/$n; mount -t tmpfs -o size=32m tmpfs disks/$n; done
+             ecfs create pool.toml disks/{1,2,3}/ecfs --mount mnt; head -c 2M /dev/urandom > mnt/large; ecfs unmount mnt
+             fill() { for n in 1 2 3; do cat /dev/zero >> disks/$n/other 2>&- || true; done; }
+             for _ in {1..20}; do fill; ecfs mount pool.toml mnt; fill; ecfs unmount mnt; done
+             fill; ecfs mount pool.toml mnt; rm mnt/large; ecfs gc mnt")
+        .ok();
+}

@@ -351,9 +351,9 @@ fn gc_deletes_nothing_while_the_metadata_or_a_listing_cannot_be_read() {
     let stray = large[0].1.with_file_name("1.000000_1#0#d.data");
     std::fs::write(&stray, "garbage, if the catalog could be read").unwrap();
     pool.sh("cp -a disks intact; rm -r state").ok();
-    // The checkpoint is the newest object.
+    // The checkpoint is the newest object, and needs two of its six archives.
     pool.sh("newest=$(find disks -name '*.data' -printf '%f\\n' | sort -V | tail -n 1 | cut -d'#' -f1)
-             for archive in $(find disks -name \"$newest#[012]#*\"); do : > $archive; done")
+             for archive in $(find disks -name \"$newest#[0-4]#*\"); do : > $archive; done")
         .ok();
     let before = pool.fingerprint("disks -name '*.data'");
     pool.sh("ecfs gc pool.toml").fails(1, "checkpoint");

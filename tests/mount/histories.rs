@@ -92,7 +92,7 @@ fn devices_that_were_declared_lost_take_no_writes_on_their_own() {
 #[test]
 fn after_a_lost_journal_recover_says_what_is_lost_and_then_makes_the_pool_writable() {
     let pool = pool_of("2+1", 3);
-    pool.sh("head -c 3M /dev/urandom > data; ecfs mount pool.toml mnt; cp data mnt/freed; ecfs gc mnt").ok();
+    pool.sh("head -c 3M /dev/urandom > data; ecfs mount pool.toml mnt; cp data mnt/freed; ecfs unmount mnt; ecfs mount pool.toml mnt").ok();
     let archives = pool.sh("ecfs locate mnt/freed | grep -o '[0-9._]*#0#d' ").ok();
     pool.sh("rm mnt/freed; echo new > mnt/new; sync mnt/new").ok();
     crate::harness::eventually("it is freed", || {
@@ -126,4 +126,14 @@ fn a_full_state_disk_stops_nothing_and_status_says_so() {
     pool.sh("rm state/filler").ok();
     pool.wait_until_healthy();
     pool.sh("ecfs unmount mnt; ecfs mount pool.toml mnt; diff -r /usr/include/linux mnt/linux").ok();
+}
+
+#[test]
+fn a_device_that_is_only_offline_is_not_given_up() {
+    let pool = pool_of("4+2", 6);
+    pool.sh("ecfs device offline pool.toml 0; rm -r disks/{2,3}").ok();
+    assert!(pool.status()["next_steps"][0]["command"].as_str().unwrap().starts_with("ecfs device online "));
+    pool.sh("ecfs recover pool.toml --accept-loss").fails(1, "ecfs device online");
+    pool.sh("ecfs device online pool.toml 0").ok();
+    assert_eq!(names(&pool), "old\n");
 }

@@ -31,6 +31,15 @@ struct Failure {
     arrivals: u64,
 }
 
+/// The file for one who only reads `root`. An index of another state is spared: these may be a backup's devices,
+/// and it the last whole copy of the real pool's metadata.
+pub fn index_for_reading(file: Arc<dyn IndexFile>, root: &Root) -> Result<Arc<dyn IndexFile>, MetaError> {
+    let is_ours = |stamp: &Stamp| stamp.checkpoint.is_some_and(|object| root.checkpoints.contains(&object));
+    let is_anothers = Index::open(&file)
+        .is_some_and(|(index, stamp)| !is_ours(&stamp) && !index.base().is_some_and(|base| is_ours(&base)));
+    if is_anothers { file.scratch().map_err(|error| MetaError::Index(error.to_string())) } else { Ok(file) }
+}
+
 impl Indexing {
     /// `has_journal` says that all changes since the root's newest checkpoint have been replayed.
     pub fn open(

@@ -25,6 +25,7 @@ use crate::ids::{DeviceId, ObjectId};
 use crate::object::{ObjectStore, Topology};
 use durable::Log;
 use indexing::Indexing;
+pub use indexing::index_for_reading;
 use records::RecordWatch;
 use spill::SpillingFile;
 

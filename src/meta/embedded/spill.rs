@@ -139,4 +139,8 @@ impl IndexFile for SpillingFile {
     fn room(&self) -> io::Result<u64> {
         self.file.room()
     }
+
+    fn scratch(&self) -> io::Result<Arc<dyn IndexFile>> {
+        self.file.scratch()
+    }
 }

@@ -49,6 +49,13 @@ pub fn choose_a_history(pool: &str) -> Step {
     step("To see each history of the pool that the devices hold, and choose one:", &["recover", pool])
 }
 
+pub fn find_the_metadata() -> Step {
+    advice(
+        "Every device is here, but the metadata on them is damaged. Leave them as they are. If another user or host \
+         had the pool mounted last, mount it there: its state directory may still have all of it.",
+    )
+}
+
 pub fn mend_the_index() -> Step {
     advice(
         "Make room on the disk of the state directory, or mend it, and bring back any device that is away.",
@@ -83,11 +90,15 @@ impl Pool {
         } else {
             adviser.mend_devices(lacks_margin)
         };
+        if status.health == Health::Damaged || !has_majority {
+            steps.splice(..0, adviser.before_giving_up());
+        }
         if self.fs.meta.lacks_local_space() {
             steps.push(advice(&format!("Make room on the disk of {:?}.", local.state.0)));
         }
         if status.free_bytes < status.total_bytes / NEARLY_FULL {
-            let advice = "The pool is nearly full. Delete files or snapshots, or add a device. A snapshot may be \
+            let advice = "The pool is nearly full. Delete files or snapshots, or whatever else has filled its disks, or add a \
+                          device. A snapshot may be \
                           the only copy of a file that has since been deleted or changed.";
             steps.push(step(advice, &["device", "add", &file, NEW]));
         }
@@ -131,6 +142,28 @@ impl Adviser<'_> {
             }
         };
         way_out.into_iter().chain((!is_writable).then_some(salvage)).collect()
+    }
+
+    /// What is at hand, and may spare the owner a loss.
+    fn before_giving_up(&self) -> Vec<Step> {
+        let offline = self.absent.iter().filter(|device| device.state == DeviceState::Offline);
+        let mut steps: Vec<_> = offline.map(|device| self.mend(device)).collect();
+        let is_former = |trouble| matches!(trouble, Trouble::Retired(_) | Trouble::OtherHistory(_));
+        if self.status.unreadable_objects > 0
+            && self.devices.bays().any(|bay| bay.trouble().is_some_and(is_former))
+        {
+            steps.push(advice(
+                "A device that is set aside may have what is lacking. Before you delete anything, unmount the pool, \
+                 copy its archives to a device of the pool with `cp -rn OLD/objects-* NEW/`, and run `ecfs repair`.",
+            ));
+        }
+        if self.devices.write_quorum() == 1 {
+            steps.push(step(
+                "With one device, every change is refused. Run:",
+                &["device", "add", self.pool, NEW],
+            ));
+        }
+        steps
     }
 
     fn regain_majority(&self) -> Option<Step> {

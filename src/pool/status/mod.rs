@@ -127,6 +127,8 @@ impl Status {
     pub(super) fn advise_on_unreadable(&mut self, cause: &MetaError, pool_file: &str) {
         if matches!(cause, MetaError::Disputed) {
             self.next_steps = vec![advice::choose_a_history(pool_file)];
+        } else if self.devices.iter().all(DeviceStatus::is_working) {
+            self.next_steps = vec![advice::find_the_metadata()];
         }
     }
 

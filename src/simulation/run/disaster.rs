@@ -24,13 +24,14 @@ pub struct Disaster<'a> {
     states: Vec<Model>,
     members: Vec<usize>,
     unplugged: Vec<usize>,
+    kind: u8,
 }
 
 impl<'a> Disaster<'a> {
     /// `world` has a healthy pool that is closed, with the tree of `model`.
     pub fn strike(world: &World, model: &Model, random: Rng, tally: &'a mut Tally) {
         let (states, members, unplugged) = (vec![model.pruned(&BTreeSet::new())], Vec::new(), Vec::new());
-        let mut disaster = Self { world: world.copy(), random, tally, states, members, unplugged };
+        let mut disaster = Self { world: world.copy(), random, tally, states, members, unplugged, kind: 0 };
         disaster.world.machine().drives.iter_mut().for_each(|drive| drive.capacity_bytes = 64 << 20);
         disaster.world.machine().requests_until_crash = None;
         let tolerance = disaster.work_and_crash();
@@ -68,6 +69,7 @@ impl<'a> Disaster<'a> {
         machine.cut_power();
         machine.index = if self.random.bool() { File::default() } else { machine.index.clone() };
         let kind = self.random.u8(..6);
+        self.kind = kind;
         if kind < 3 {
             let count = self.random.usize(self.members.len().div_ceil(2).min(tolerance)..self.members.len());
             self.unplugged = self.random.choose_multiple(self.members.iter().copied(), count);
@@ -111,7 +113,12 @@ impl<'a> Disaster<'a> {
     /// Does as the runbook says. Returns the tree that is left.
     fn mend(&mut self, pool: Pool) -> Model {
         let found = Observed::of(&pool.fs).unwrap();
-        assert!(self.states.iter().any(|state| found.matches(state)), "the recovered tree never existed");
+        assert!(
+            self.states.iter().any(|state| found.matches(state)),
+            "the recovered tree never existed, after damage of kind {}: {:?}",
+            self.kind,
+            found.unreadable
+        );
         assert_consistent(&pool.fs);
         let devices = &pool.fs.objects.devices;
         let topology = pool.fs.objects.topology();
