@@ -52,16 +52,16 @@ impl SpillingFile {
         if self.file.room()? < spill.pages.values().map(|page| page.len() as u64).sum::<u64>() + SPARE_BYTES {
             return Ok(());
         }
-        // Each commit writes the header, so without it there is only part of one.
-        let Some(header) = spill.pages.get(&0) else { return Ok(()) };
-        let blank = vec![0; header.len()];
-        // The old header must not be found over pages of the new state.
-        self.file.write(0, &blank).and_then(|()| self.file.sync())?;
-        self.file.set_length(spill.valid_length.max(blank.len() as u64))?;
+        // The old header must not be found over pages of a later commit. With none in memory, the file's is the newest.
+        let header = spill.pages.get(&0);
+        if let Some(header) = header {
+            self.file.write(0, &vec![0; header.len()]).and_then(|()| self.file.sync())?;
+        }
+        self.file.set_length(spill.valid_length)?;
         self.file.set_length(spill.length)?;
         spill.pages.range(1..).try_for_each(|(position, page)| self.file.write(*position, page))?;
         self.file.sync()?;
-        self.file.write(0, header).and_then(|()| self.file.sync())?;
+        header.map_or(Ok(()), |header| self.file.write(0, header).and_then(|()| self.file.sync()))?;
         *parking_lot::RwLockUpgradableReadGuard::upgrade(guard) = None;
         log::info!("the local index is on its disk again");
         Ok(())

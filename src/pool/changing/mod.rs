@@ -123,7 +123,8 @@ impl Pool {
     /// The ids of devices that are to be declared lost. `find_losses` says what that would cost.
     pub fn check_lost(&self, names: &[String]) -> Result<Vec<DeviceId>, PoolError> {
         let absent = |name: &String| match self.find_device(name)? {
-            device if self.fs.objects.devices.bay_of(device).is_some() => {
+            // A shared pool also looks where other hosts have its devices, and is asked again without those.
+            device if !self.fs.is_shared() && self.fs.objects.devices.bay_of(device).is_some() => {
                 Err(ChangeError::NotLost(device).into())
             }
             device => Ok(device),
