@@ -123,6 +123,16 @@ mod tests {
     }
 
     #[test]
+    fn a_previous_record_counts_for_more_than_an_old_device_whose_record_is_intact() {
+        let mut root = root_of("1+1");
+        let old = Held::parse(&root.encode().unwrap(), root.pool);
+        root.advance_to(5);
+        let rotten = Held::parse(&[&b"rot"[..], &root.encode().unwrap()].concat(), root.pool);
+        let roots = Roots::among_held(vec![(DeviceId(0), old), (DeviceId(1), rotten)]).unwrap();
+        assert_eq!((roots.newest.version.sequence, roots.set_aside), (5, Vec::new()));
+    }
+
+    #[test]
     fn no_record_is_kept_that_an_old_secret_would_open() {
         let (mut root, secret) =
             (root_of("1+1"), |text: &str| crate::cipher::Secret::new(text.into()).unwrap());

@@ -33,11 +33,8 @@ fn budget(root: &Root) -> usize {
 impl History {
     /// The newest first.
     pub fn all_in(records: &Records) -> Vec<Self> {
-        let current = records.iter().filter_map(|(device, held)| Some((*device, held.root()?)));
-        let mut unplaced: Vec<_> = current.collect();
-        if unplaced.is_empty() {
-            unplaced.extend(records.iter().filter_map(|(device, held)| Some((*device, held.best_root()?))));
-        }
+        let newest = records.iter().filter_map(|(device, held)| Some((*device, held.best_root()?)));
+        let mut unplaced: Vec<_> = newest.collect();
         let mut histories = Vec::new();
         while let Some(&(holder, head)) = unplaced.iter().max_by_key(|(_, root)| rank(root)) {
             let history = Self::of(head, records, &forgetful(head, records));

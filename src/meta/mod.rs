@@ -26,7 +26,7 @@ use crate::ids::{DeviceId, ObjectId};
 use crate::object::{ObjectError, Topology};
 
 pub use changes::{Changes, Key};
-pub use embedded::{Embedded, index_for_reading};
+pub use embedded::Embedded;
 pub use index_file::IndexFile;
 pub use mounts::{Keeping, Mount, Mounts};
 pub use postgres::{DatabaseAddress, DatabaseError, Postgres};

@@ -228,7 +228,7 @@ pub fn format(
 ) -> Result<(), PoolError> {
     let (roots, cipher) = (Roots::of_new_pool(root.clone()), root.cipher);
     let objects = ObjectStore::new(devices.clone(), root.topology, roots.next_epoch(), 0);
-    let meta = Embedded::open(objects.clone(), &roots, index)?;
+    let meta = Embedded::open(objects.clone(), &roots, index, false)?;
     meta.start_writing(roots)?;
     let meta: Arc<dyn MetaStore> = Arc::new(meta);
     Filesystem::format(&meta, owner, devices.clock().now())?;

@@ -12,7 +12,7 @@ use crate::device::Medium;
 use crate::device::node::Scope;
 use crate::fs::{Filesystem, FsError};
 use crate::ids::DeviceId;
-use crate::meta::{Embedded, IndexFile, MetaError, Roots, index_for_reading};
+use crate::meta::{Embedded, IndexFile, MetaError, Roots};
 use crate::object::{Devices, ObjectStore, Topology};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -189,8 +189,7 @@ impl Pool {
         roots.guard(&devices, wants_to_write);
         let epoch = if wants_to_write { roots.next_epoch() } else { roots.newest.promised_epoch };
         let objects = ObjectStore::new(devices.clone(), topology.clone(), epoch, cache_bytes);
-        let index = if wants_to_write { index } else { index_for_reading(index, &roots.newest)? };
-        let meta = Arc::new(Embedded::open(objects.clone(), &roots, index).map_err(fail)?);
+        let meta = Arc::new(Embedded::open(objects.clone(), &roots, index, !wants_to_write).map_err(fail)?);
         let open = |is_writable| Filesystem::open(objects.clone(), meta.clone(), cipher.clone(), is_writable);
         let readable = open(false)?;
         let doubt = match meta.check_complete() {

@@ -31,31 +31,30 @@ struct Failure {
     arrivals: u64,
 }
 
-/// The file for one who only reads `root`. An index of another state is spared: these may be a backup's devices,
-/// and it the last whole copy of the real pool's metadata.
-pub fn index_for_reading(file: Arc<dyn IndexFile>, root: &Root) -> Result<Arc<dyn IndexFile>, MetaError> {
-    let is_ours = |stamp: &Stamp| stamp.checkpoint.is_some_and(|object| root.checkpoints.contains(&object));
-    let is_anothers = Index::open(&file)
-        .is_some_and(|(index, stamp)| !is_ours(&stamp) && !index.base().is_some_and(|base| is_ours(&base)));
-    if is_anothers { file.scratch().map_err(|error| MetaError::Index(error.to_string())) } else { Ok(file) }
-}
-
 impl Indexing {
     /// `has_journal` says that all changes since the root's newest checkpoint have been replayed.
+    ///
+    /// A reader spares an index of another state. These may be a backup's devices, and it the last whole copy of the
+    /// real pool's metadata.
     pub fn open(
         objects: &ObjectStore,
         root: &Root,
         file: &Arc<SpillingFile>,
         has_journal: bool,
+        is_reader: bool,
     ) -> Result<(Self, IndexReader), MetaError> {
-        let file: Arc<dyn IndexFile> = file.clone();
+        let mut file: Arc<dyn IndexFile> = file.clone();
         let is_current = |stamp: &Stamp| stamp.checkpoint.as_ref() == root.checkpoints.last();
         let found = Index::open(&file).filter(|(index, _)| index.reader().is_ok());
         let (index, stamp) = match found {
             Some((index, stamp)) if is_current(&stamp) => (index, stamp),
-            Some((index, _)) => match checkpoint::check_readable(objects, root) {
+            Some((index, stamp)) => match checkpoint::check_readable(objects, root) {
                 Ok(()) => {
                     drop(index);
+                    if is_reader && !stamp.checkpoint.is_some_and(|object| root.checkpoints.contains(&object))
+                    {
+                        file = file.scratch().map_err(|error| MetaError::Index(error.to_string()))?;
+                    }
                     checkpoint::rebuild_index(objects, root, &file)?
                 }
                 // A crash may have kept the root from naming its last update, whose changes the journal has too.

@@ -25,7 +25,6 @@ use crate::ids::{DeviceId, ObjectId};
 use crate::object::{ObjectStore, Topology};
 use durable::Log;
 use indexing::Indexing;
-pub use indexing::index_for_reading;
 use records::RecordWatch;
 use spill::SpillingFile;
 
@@ -94,13 +93,14 @@ impl Embedded {
         objects: Arc<ObjectStore>,
         roots: &Roots,
         file: Arc<dyn IndexFile>,
+        is_reader: bool,
     ) -> Result<Self, MetaError> {
         let root = &roots.newest;
         root.check_unlocked()?;
         let replay = journal::replay(&objects.devices, root)?;
         let index_file = Arc::new(SpillingFile::new(file));
         let has_journal = replay.is_complete && roots.is_certain() && !root.journal_devices.is_empty();
-        let (indexing, reader) = Indexing::open(&objects, root, &index_file, has_journal)?;
+        let (indexing, reader) = Indexing::open(&objects, root, &index_file, has_journal, is_reader)?;
         let (checkpoint_bytes, rewrite_bytes) = (root.checkpoint_bytes(), checkpoint::rewrite_bytes(root));
         Ok(Self {
             cipher: root.cipher.clone(),
