@@ -95,6 +95,8 @@ impl Log {
         self.root.lineage.parent = Some(self.root.point());
         if let Err(error) = self.root.publish(devices, &self.root.topology) {
             log::warn!("{error}");
+            // The next root has this one for its parent, and now comes before anything is acknowledged.
+            self.journal = None;
         }
     }
 
