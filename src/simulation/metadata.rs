@@ -103,7 +103,10 @@ fn reading_a_backup_with_the_same_state_directory_spares_the_index() {
     drop(pool);
     let index = world.machine().index.clone();
     backup.machine().index = index;
-    assert!(has_file(&backup.open(Access::Read).unwrap()));
+    for is_index_full in [true, false] {
+        backup.machine().is_index_full = is_index_full;
+        assert!(has_file(&backup.open(Access::Read).unwrap()));
+    }
     let index = backup.machine().index.clone();
     world.machine().index = index;
     assert!(world.open(Access::Write).unwrap().fs.lookup(InodeId::ROOT, b"more").is_ok());

@@ -141,6 +141,6 @@ impl IndexFile for SpillingFile {
     }
 
     fn scratch(&self) -> io::Result<Arc<dyn IndexFile>> {
-        self.file.scratch()
+        Ok(Arc::new(Self::new(self.file.scratch()?)))
     }
 }
