@@ -53,7 +53,7 @@ impl ArchiveHashes {
         XxHash3_128::oneshot(&self.0).to_le_bytes()
     }
 
-    pub fn vouch_for(&self, index: u8, archive: &ArchiveHasher) -> bool {
+    pub fn matches(&self, index: u8, archive: &ArchiveHasher) -> bool {
         self.0.chunks(HASH_BYTES).nth(index.into()) == Some(&archive.hash())
     }
 }

@@ -80,7 +80,7 @@ impl Footer {
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let mut bytes = FOOTER.seal(&v1::Footer::from(self));
+        let mut bytes = FOOTER.frame(&v1::Footer::from(self));
         debug_assert!(bytes.len() <= FOOTER_BYTES);
         bytes.resize(FOOTER_BYTES, 0);
         bytes

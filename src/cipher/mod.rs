@@ -20,7 +20,7 @@ const KEY_BYTES: usize = 32;
 
 pub type Salt = [u8; 32];
 
-/// What is sealed for one purpose does not open for another. The numbers are stored.
+/// What is encrypted for one purpose does not open for another. The numbers are stored.
 #[derive(Clone, Copy)]
 pub enum Purpose {
     Pack = 1,
@@ -61,13 +61,13 @@ impl Cipher {
         self.0.is_some()
     }
 
-    /// The only way to a key that may seal.
+    /// The only way to a key that may encrypt.
     pub fn fresh_subkey(&self, purpose: Purpose) -> Option<(Salt, Subkey)> {
         let salt = self.is_on().then(random_bytes)?;
         Some((salt, self.subkey(purpose, &salt)?))
     }
 
-    /// For opening what was sealed under `salt`.
+    /// For opening what was encrypted under `salt`.
     pub fn subkey(&self, purpose: Purpose, salt: &Salt) -> Option<Subkey> {
         let key = Prk::new_less_safe(HKDF_SHA256, &self.0.as_ref()?[..]);
         let info: [&[u8]; 3] = [b"ecfs", &[purpose as u8], salt];
@@ -75,8 +75,8 @@ impl Cipher {
         Some(Subkey(LessSafeKey::new(derived.into())))
     }
 
-    /// Appends what `fill` appends, sealed as one message that opens only with the same `context`.
-    pub fn seal(
+    /// Appends what `fill` appends, encrypted as one message that opens only with the same `context`.
+    pub fn encrypt(
         &self,
         purpose: Purpose,
         context: &[u8],
@@ -87,28 +87,28 @@ impl Cipher {
         buffer.extend(salt);
         let start = buffer.len();
         fill(buffer);
-        subkey.seal(0, context, buffer, start);
+        subkey.encrypt(0, context, buffer, start);
     }
 
     /// `None` unless it is authentic.
-    pub fn open<'a>(&self, purpose: Purpose, context: &[u8], message: &'a mut [u8]) -> Option<&'a [u8]> {
+    pub fn decrypt<'a>(&self, purpose: Purpose, context: &[u8], message: &'a mut [u8]) -> Option<&'a [u8]> {
         if !self.is_on() {
             return Some(message);
         }
-        let (salt, sealed) = message.split_first_chunk_mut()?;
-        self.subkey(purpose, salt)?.open(0, context, sealed)
+        let (salt, encrypted) = message.split_first_chunk_mut()?;
+        self.subkey(purpose, salt)?.decrypt(0, context, encrypted)
     }
 }
 
 impl Subkey {
-    /// Encrypts the buffer from `start` on, and appends the tag. No piece may be sealed twice.
-    pub fn seal(&self, piece: usize, context: &[u8], buffer: &mut Vec<u8>, start: usize) {
+    /// Encrypts the buffer from `start` on, and appends the tag. No piece may be encrypted twice.
+    pub fn encrypt(&self, piece: usize, context: &[u8], buffer: &mut Vec<u8>, start: usize) {
         let tag = self.0.seal_in_place_separate_tag(nonce(piece), Aad::from(context), &mut buffer[start..]);
         buffer.extend_from_slice(tag.expect("a piece is far below the cipher's limit").as_ref());
     }
 
-    pub fn open<'a>(&self, piece: usize, context: &[u8], sealed: &'a mut [u8]) -> Option<&'a [u8]> {
-        self.0.open_in_place(nonce(piece), Aad::from(context), sealed).ok().map(|plain| &*plain)
+    pub fn decrypt<'a>(&self, piece: usize, context: &[u8], encrypted: &'a mut [u8]) -> Option<&'a [u8]> {
+        self.0.open_in_place(nonce(piece), Aad::from(context), encrypted).ok().map(|plain| &*plain)
     }
 }
 
@@ -116,35 +116,35 @@ impl Subkey {
 mod tests {
     use super::*;
 
-    fn sealed(cipher: &Cipher) -> Vec<u8> {
+    fn encrypted(cipher: &Cipher) -> Vec<u8> {
         let mut message = Vec::new();
-        cipher.seal(Purpose::Journal, b"place", &mut message, |buffer| buffer.extend(b"the plain text"));
+        cipher.encrypt(Purpose::Journal, b"place", &mut message, |buffer| buffer.extend(b"the plain text"));
         message
     }
 
     #[test]
     fn a_message_opens_only_unchanged_with_its_key_purpose_and_context() {
         let cipher = Cipher::generate();
-        let message = sealed(&cipher);
+        let message = encrypted(&cipher);
         assert_eq!(
-            cipher.open(Purpose::Journal, b"place", &mut message.clone()),
+            cipher.decrypt(Purpose::Journal, b"place", &mut message.clone()),
             Some(&b"the plain text"[..])
         );
-        assert_eq!(Cipher::generate().open(Purpose::Journal, b"place", &mut message.clone()), None);
-        assert_eq!(cipher.open(Purpose::Checkpoint, b"place", &mut message.clone()), None);
-        assert_eq!(cipher.open(Purpose::Journal, b"other", &mut message.clone()), None);
+        assert_eq!(Cipher::generate().decrypt(Purpose::Journal, b"place", &mut message.clone()), None);
+        assert_eq!(cipher.decrypt(Purpose::Checkpoint, b"place", &mut message.clone()), None);
+        assert_eq!(cipher.decrypt(Purpose::Journal, b"other", &mut message.clone()), None);
         for position in 0..message.len() {
             let mut changed = message.clone();
             changed[position] ^= 1;
-            assert_eq!(cipher.open(Purpose::Journal, b"place", &mut changed), None);
-            assert_eq!(cipher.open(Purpose::Journal, b"place", &mut message.clone()[..position]), None);
+            assert_eq!(cipher.decrypt(Purpose::Journal, b"place", &mut changed), None);
+            assert_eq!(cipher.decrypt(Purpose::Journal, b"place", &mut message.clone()[..position]), None);
         }
     }
 
     #[test]
     fn the_same_key_in_the_same_state_never_gives_the_same_key_stream() {
         let texts =
-            (0..1000).map(|_| sealed(&Cipher::with_key([7; KEY_BYTES]))[size_of::<Salt>()..].to_vec());
+            (0..1000).map(|_| encrypted(&Cipher::with_key([7; KEY_BYTES]))[size_of::<Salt>()..].to_vec());
         assert_eq!(texts.collect::<std::collections::BTreeSet<_>>().len(), 1000);
     }
 }

@@ -1,4 +1,4 @@
-//! The data key as the root record has it: sealed under a key that Argon2id makes from a secret.
+//! The data key as the root record has it: encrypted under a key that Argon2id makes from a secret.
 
 use argon2::{Algorithm, Argon2, Params, Version};
 use serde::{Deserialize, Serialize};
@@ -47,7 +47,7 @@ impl Cipher {
         let (key, salt, mut sealed) = (self.0.as_ref()?, random_bytes(), Vec::with_capacity(128));
         secret
             .stretched(&salt)
-            .seal(Purpose::DataKey, &pool.0, &mut sealed, |buffer| buffer.extend(&key[..]));
+            .encrypt(Purpose::DataKey, &pool.0, &mut sealed, |buffer| buffer.extend(&key[..]));
         Some(WrappedKey::Argon2id { salt, sealed })
     }
 }
@@ -69,7 +69,7 @@ impl WrappedKey {
     pub fn open(&self, secret: &Secret, pool: PoolId) -> Option<Cipher> {
         let Self::Argon2id { salt, sealed } = self;
         let mut sealed = Zeroizing::new(sealed.clone());
-        let key = secret.stretched(salt).open(Purpose::DataKey, &pool.0, &mut sealed)?;
+        let key = secret.stretched(salt).decrypt(Purpose::DataKey, &pool.0, &mut sealed)?;
         key.try_into().ok().map(Cipher::with_key)
     }
 }

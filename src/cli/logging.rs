@@ -13,7 +13,7 @@ use log::Level;
 
 const SYSLOG_SOCKET: &str = "/dev/log";
 const DAEMON_FACILITY: u8 = 3 << 3;
-const MOST_LOG_BYTES: u64 = 4 << 20;
+const MAX_LOG_BYTES: u64 = 4 << 20;
 
 /// Set once the daemon has detached.
 static FALLBACK_FILE: OnceLock<PathBuf> = OnceLock::new();
@@ -53,7 +53,7 @@ fn send_to_syslog(severity: u8, message: &str) -> io::Result<()> {
 }
 
 fn append(path: &Path, line: &str) -> io::Result<()> {
-    if path.metadata().is_ok_and(|found| found.len() > MOST_LOG_BYTES) {
+    if path.metadata().is_ok_and(|found| found.len() > MAX_LOG_BYTES) {
         std::fs::rename(path, path.with_extension("old"))?;
     }
     File::options().create(true).append(true).open(path)?.write_all(line.as_bytes())

@@ -9,10 +9,10 @@ use serde::Serialize;
 use super::{CliError, report};
 use crate::codec::Scheme;
 use crate::plan::{Forecast, Scenario};
-use crate::pool::MOST_DEVICES;
+use crate::pool::MAX_DEVICES;
 use crate::size::parse_size;
 
-const LONGEST_WAIT: Duration = Duration::from_secs(366 * 24 * 3600);
+const MAX_WAIT: Duration = Duration::from_secs(366 * 24 * 3600);
 /// Beyond this, rebuilds wait for each other so often that the model is too hopeful.
 const HIGHEST_REBUILD_LOAD: f64 = 0.25;
 const MODEL: &str = "\
@@ -64,8 +64,8 @@ struct Row {
 
 pub fn run(plan: Plan) -> Result<(), CliError> {
     let count: usize = plan.disks.iter().map(|(count, _)| count).sum();
-    if !(2..=MOST_DEVICES).contains(&count) {
-        return Err(CliError::usage(format!("a pool has from 2 to {MOST_DEVICES} disks, not {count}")));
+    if !(2..=MAX_DEVICES).contains(&count) {
+        return Err(CliError::usage(format!("a pool has from 2 to {MAX_DEVICES} disks, not {count}")));
     }
     let scenario = Scenario {
         disk_bytes: plan.disks.iter().flat_map(|&(count, bytes)| vec![bytes; count]).collect(),
@@ -147,8 +147,8 @@ fn roughly(seconds: f64) -> String {
 
 fn disks(text: &str) -> Result<(usize, u64), String> {
     let (count, size) = text.split_once(['x', 'X']).unwrap_or(("1", text));
-    let count = count.parse().ok().filter(|count| (1..=MOST_DEVICES).contains(count));
-    let count = count.ok_or_else(|| format!("a count of disks is from 1 to {MOST_DEVICES}, as in 6x8TB"))?;
+    let count = count.parse().ok().filter(|count| (1..=MAX_DEVICES).contains(count));
+    let count = count.ok_or_else(|| format!("a count of disks is from 1 to {MAX_DEVICES}, as in 6x8TB"))?;
     Ok((count, size_within(size, MB..=PB).ok_or("a disk's size is from 1MB to 1PB, such as 4TB")?))
 }
 
@@ -169,7 +169,7 @@ fn percentage(text: &str) -> Result<f64, &'static str> {
 }
 
 fn wait(text: &str) -> Result<Duration, &'static str> {
-    let wait = humantime::parse_duration(text).ok().filter(|wait| *wait <= LONGEST_WAIT);
+    let wait = humantime::parse_duration(text).ok().filter(|wait| *wait <= MAX_WAIT);
     wait.ok_or("a time is from 0s to 1year, such as 12h or 3days")
 }
 

@@ -128,7 +128,7 @@ fn facts(status: &Status) -> String {
         add("metadata", escaped(meta));
         let others = status.mounts.iter().filter(|mount| !mount.this || status.pid.is_some());
         let hosts: Vec<_> =
-            others.map(|mount| escaped(&mount.host) + if mount.keeper { " (keeper)" } else { "" }).collect();
+            others.map(|mount| escaped(&mount.host) + if mount.leader { " (leader)" } else { "" }).collect();
         add("hosts", if hosts.is_empty() { "none".into() } else { hosts.join(", ") });
     }
     status.jobs.iter().for_each(|job| add(job.kind.name(), job.describe()));

@@ -89,7 +89,7 @@ impl CodeType {
 
     fn describe_schemes_with(self, data: usize) -> String {
         let mut fitting =
-            (1..=super::scheme::MOST_FRAGMENTS_OF_A_KIND).filter(|&parity| self.fits(data, parity));
+            (1..=super::scheme::MAX_FRAGMENTS_OF_A_KIND).filter(|&parity| self.fits(data, parity));
         let fewest = fitting.next().unwrap_or_default();
         format!("it has schemes from {data}+{fewest} to {data}+{}", fitting.next_back().unwrap_or(fewest))
     }

@@ -23,7 +23,7 @@ pub use locate::Verdict;
 pub use scheme::Scheme;
 use span::Span;
 
-const MOST_KNOWN_MARGINS: usize = 4096;
+const MAX_KNOWN_MARGINS: usize = 4096;
 
 pub struct Codec {
     code: CodeType,
@@ -154,7 +154,7 @@ impl Codec {
         let survived = (vouched + 1..=degree).take_while(|&losses| self.survives(present, losses, 0)).count();
         let margin = if lacking > 0 { -(lacking as isize) } else { (vouched + survived) as isize };
         let mut known = self.known_margins.lock();
-        if known.len() >= MOST_KNOWN_MARGINS {
+        if known.len() >= MAX_KNOWN_MARGINS {
             known.clear();
         }
         known.insert(present, margin);

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Indexes;
 
-pub(super) const MOST_FRAGMENTS_OF_A_KIND: usize = 20;
+pub(super) const MAX_FRAGMENTS_OF_A_KIND: usize = 20;
 
 /// Always within 1+1 to 20+20, also when it was read from a device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -20,7 +20,7 @@ pub struct Scheme {
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum InvalidScheme {
-    #[error("a scheme is DATA+PARITY, each from 1 to {MOST_FRAGMENTS_OF_A_KIND}, such as 4+2")]
+    #[error("a scheme is DATA+PARITY, each from 1 to {MAX_FRAGMENTS_OF_A_KIND}, such as 4+2")]
     Counts,
     #[error("a duplication factor is 1 or more, and gives at most {} fragments in all", Indexes::MOST)]
     Duplication,
@@ -28,7 +28,7 @@ pub enum InvalidScheme {
 
 impl Scheme {
     pub fn new(data: usize, parity: usize) -> Result<Self, InvalidScheme> {
-        let allowed = 1..=MOST_FRAGMENTS_OF_A_KIND;
+        let allowed = 1..=MAX_FRAGMENTS_OF_A_KIND;
         if !allowed.contains(&data) || !allowed.contains(&parity) {
             return Err(InvalidScheme::Counts);
         }

@@ -2,7 +2,7 @@
 
 use reed_solomon_erasure::galois_8::{div, mul};
 
-use super::scheme::MOST_FRAGMENTS_OF_A_KIND as MOST;
+use super::scheme::MAX_FRAGMENTS_OF_A_KIND as MOST;
 
 /// A sum of data fragments, followed by the same as a sum of sources.
 type Row = [u8; 2 * MOST];

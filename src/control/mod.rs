@@ -118,7 +118,7 @@ pub fn answer(
             emit(Interim::Progress(progress.clone())).is_ok()
         }
     };
-    let needs_keeper = !matches!(
+    let needs_leader = !matches!(
         request,
         Request::Status
             | Request::Locate(_)
@@ -133,7 +133,7 @@ pub fn answer(
             | Request::AwaitExit
             | Request::ChangeSnapshots(SnapshotChange::Create(_))
     );
-    let _keeping = (needs_keeper && pool.fs.is_writable()).then(|| pool.fs.meta.keep()).transpose()?;
+    let _leading = (needs_leader && pool.fs.is_writable()).then(|| pool.fs.meta.lead()).transpose()?;
     Ok(match request {
         Request::Status => Reply::Status(pool.status()?),
         Request::Locate(file) => Reply::Located(pool.locate(file)?),

@@ -14,7 +14,7 @@ use super::{Greeting, Reply, Request, answer};
 use crate::fuse::Connection;
 use crate::pool::Pool;
 
-const MOST_CLIENTS: usize = 64;
+const MAX_CLIENTS: usize = 64;
 /// How long a client may leave a reply unread.
 const SEND_TIMEOUT: Duration = Duration::from_secs(600);
 
@@ -55,7 +55,7 @@ impl Server {
         let serving = shared.clone();
         std::thread::Builder::new().name("control".into()).spawn(move || {
             for stream in listener.incoming().flatten() {
-                if Arc::strong_count(&serving) <= MOST_CLIENTS {
+                if Arc::strong_count(&serving) <= MAX_CLIENTS {
                     let shared = serving.clone();
                     // A client that is not served sees its connection close.
                     let _ =
@@ -93,7 +93,7 @@ impl Shared {
         stream.set_write_timeout(Some(SEND_TIMEOUT))?;
         let mut greeting = self.greeting.lock().clone();
         greeting.is_closing |= self.connection.get().is_some_and(Connection::has_ended);
-        greeting.locations = self.pool.fs.objects.devices.bays().map(|bay| bay.location.clone()).collect();
+        greeting.locations = self.pool.fs.objects.devices.slots().map(|slot| slot.location.clone()).collect();
         send(&stream, &greeting)?;
         loop {
             let request = receive(&stream)?;
@@ -120,7 +120,7 @@ impl Shared {
         send(&stream, &Reply::Done)?;
         match &mut *exit {
             Exit::Awaited(streams) => {
-                streams.drain(..streams.len().saturating_sub(MOST_CLIENTS));
+                streams.drain(..streams.len().saturating_sub(MAX_CLIENTS));
                 streams.push(stream);
                 Ok(())
             }

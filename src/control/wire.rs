@@ -12,10 +12,10 @@ use serde::de::DeserializeOwned;
 use crate::format::Format;
 
 const MESSAGE: Format = Format { name: "daemon's message", magic: *b"ECFSCTRL", version: 2 };
-const MOST_MESSAGE_BYTES: u32 = 1 << 30;
+const MAX_MESSAGE_BYTES: u32 = 1 << 30;
 
 pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()> {
-    let record = MESSAGE.seal(message);
+    let record = MESSAGE.frame(message);
     stream.write_all(&(record.len() as u32).to_le_bytes())?;
     stream.write_all(&record)
 }
@@ -23,7 +23,7 @@ pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> io::Result<()>
 pub fn receive<T: DeserializeOwned>(mut stream: &UnixStream) -> io::Result<T> {
     let mut length = [0; 4];
     stream.read_exact(&mut length)?;
-    let (length, mut record) = (u32::from_le_bytes(length).min(MOST_MESSAGE_BYTES), Vec::new());
+    let (length, mut record) = (u32::from_le_bytes(length).min(MAX_MESSAGE_BYTES), Vec::new());
     // A daemon that ends in the middle of a message has gone; it has not said something wrong.
     if stream.take(length.into()).read_to_end(&mut record)? < length as usize {
         return Err(io::ErrorKind::UnexpectedEof.into());

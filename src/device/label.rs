@@ -7,7 +7,7 @@ use crate::format::{Format, FormatError, v1};
 use crate::ids::{DeviceId, PoolId};
 
 const LABEL: Format = Format { name: "device label", magic: *b"ECFSLABL", version: 1 };
-const MOST_LABEL_BYTES: usize = 4096;
+const MAX_LABEL_BYTES: usize = 4096;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Label {
@@ -28,7 +28,11 @@ pub enum LabelError {
 
 impl Label {
     fn encode(&self) -> Vec<u8> {
-        LABEL.seal(&v1::Label { pool: self.pool.0, pool_name: self.pool_name.clone(), device: self.device.0 })
+        LABEL.frame(&v1::Label {
+            pool: self.pool.0,
+            pool_name: self.pool_name.clone(),
+            device: self.device.0,
+        })
     }
 
     fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
@@ -40,7 +44,7 @@ impl Label {
     pub fn read(device: &dyn Device) -> Result<Self, LabelError> {
         let (mut intact, mut problem) = (Vec::<Self>::new(), LabelError::Absent);
         for path in LABEL_PATHS {
-            match device.read_file(path, MOST_LABEL_BYTES).map(|bytes| Self::decode(&bytes)) {
+            match device.read_file(path, MAX_LABEL_BYTES).map(|bytes| Self::decode(&bytes)) {
                 Ok(Ok(label)) => intact.push(label),
                 Ok(Err(unknown @ FormatError::UnknownVersion { .. })) => return Err(unknown.into()),
                 Ok(Err(damage)) => problem = damage.into(),
@@ -55,7 +59,7 @@ impl Label {
     }
 
     pub fn is_at(&self, device: &dyn Device, path: &str) -> bool {
-        device.read_file(path, MOST_LABEL_BYTES).is_ok_and(|bytes| bytes == self.encode())
+        device.read_file(path, MAX_LABEL_BYTES).is_ok_and(|bytes| bytes == self.encode())
     }
 
     /// Writes each copy that is not right. Returns whether there was one.

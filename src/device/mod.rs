@@ -116,15 +116,15 @@ pub trait Device: Send + Sync {
     }
     /// Durably replaces a file in the top directory. A crash leaves the old one or the new.
     fn replace_file(&self, name: &str, bytes: &[u8]) -> Result<(), DeviceError> {
-        self.rename(&self.write_draft(name, bytes)?, name)?;
+        self.rename(&self.write_temporary(name, bytes)?, name)?;
         self.sync_directory("")
     }
-    /// The first half of `replace_file`. Returns the draft's name.
-    fn write_draft(&self, name: &str, bytes: &[u8]) -> Result<String, DeviceError> {
-        let draft = format!("{name}.new");
-        let file = self.create(&draft)?;
+    /// The first half of `replace_file`. Returns the temporary file's name.
+    fn write_temporary(&self, name: &str, bytes: &[u8]) -> Result<String, DeviceError> {
+        let temporary = format!("{name}.new");
+        let file = self.create(&temporary)?;
         file.write(0, bytes)?;
-        file.sync().map(|()| draft)
+        file.sync().map(|()| temporary)
     }
     /// Whether a file is the archive that `footer` describes. A node finds that out by itself.
     fn verify(&self, path: &str, footer: &Footer) -> Result<bool, DeviceError> {

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 // It sleeps at once where crossbeam would spin, and so take the CPU from the thread that it waits for.
 use flume::Sender;
 
-const MOST_WAITING_REQUESTS: usize = 1024;
+const MAX_WAITING_REQUESTS: usize = 1024;
 
 type Request = Box<dyn FnOnce() + Send>;
 
@@ -22,7 +22,7 @@ pub struct Queue {
 impl Queue {
     pub fn new(workers: usize) -> std::io::Result<Self> {
         let unfinished = Arc::new(AtomicUsize::new(0));
-        let (sender, receiver) = flume::bounded::<Request>(MOST_WAITING_REQUESTS);
+        let (sender, receiver) = flume::bounded::<Request>(MAX_WAITING_REQUESTS);
         for _ in 0..workers {
             let (receiver, unfinished) = (receiver.clone(), unfinished.clone());
             std::thread::Builder::new().name("device".into()).spawn(move || {

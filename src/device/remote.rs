@@ -1,6 +1,6 @@
 //! What the clients of nodes, buckets and databases have in common.
 
-const MOST_MESSAGE_LETTERS: usize = 300;
+const MAX_MESSAGE_LETTERS: usize = 300;
 
 #[expect(deprecated, reason = "it lacks post-quantum key exchange, but the other brings a second C library")]
 pub fn tls_provider() -> rustls::crypto::CryptoProvider {
@@ -10,7 +10,7 @@ pub fn tls_provider() -> rustls::crypto::CryptoProvider {
 /// For words from another host, which end up on terminals and in logs.
 pub fn printable(text: &str) -> String {
     text.chars()
-        .take(MOST_MESSAGE_LETTERS)
+        .take(MAX_MESSAGE_LETTERS)
         .map(|letter| if letter.is_control() { ' ' } else { letter })
         .collect()
 }

@@ -36,9 +36,9 @@ pub struct Reserve {
 }
 
 /// A device that keeps a reserve.
-pub struct Reserving(Arc<Keeper>);
+pub struct Reserving(Arc<Inner>);
 
-struct Keeper {
+struct Inner {
     device: Box<dyn Device>,
     /// Held from the removal of a lot until the write that needed it has ended, so that no refill comes between.
     stock: Mutex<Stock>,
@@ -60,7 +60,7 @@ struct Stock {
 
 struct ReservingFile {
     file: Box<dyn DeviceFile>,
-    keeper: Arc<Keeper>,
+    inner: Arc<Inner>,
 }
 
 fn path_of(lot: u32) -> String {
@@ -211,7 +211,7 @@ impl Stock {
     }
 }
 
-impl Keeper {
+impl Inner {
     /// Runs `write`, and again after each lot that it takes, until it has room.
     fn drawing<T>(&self, write: impl Fn() -> Result<T, DeviceError>) -> Result<T, DeviceError> {
         let mut stock = None;
@@ -250,7 +250,7 @@ impl Reserving {
         if device.is_remote() {
             return device;
         }
-        Box::new(Self(Arc::new(Keeper { device, stock: Mutex::default(), reported: Mutex::default() })))
+        Box::new(Self(Arc::new(Inner { device, stock: Mutex::default(), reported: Mutex::default() })))
     }
 }
 
@@ -296,7 +296,7 @@ impl Device for Reserving {
 
     fn create(&self, path: &str) -> Result<Box<dyn DeviceFile>, DeviceError> {
         let file = self.0.drawing_for(path, || self.0.device.create(path))?;
-        Ok(if may_draw(path) { Box::new(ReservingFile { file, keeper: self.0.clone() }) } else { file })
+        Ok(if may_draw(path) { Box::new(ReservingFile { file, inner: self.0.clone() }) } else { file })
     }
 
     fn rename(&self, from: &str, to: &str) -> Result<(), DeviceError> {
@@ -374,14 +374,14 @@ impl Device for Reserving {
 
 impl DeviceFile for ReservingFile {
     fn write(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError> {
-        self.keeper.drawing(|| self.file.write(position, bytes))
+        self.inner.drawing(|| self.file.write(position, bytes))
     }
 
     fn sync(&self) -> Result<(), DeviceError> {
         let outcome = self.file.sync();
         // NFS reports lack of space only now. A failed sync is never repeated, but the next file may fit.
         if let Err(DeviceError::Full) = outcome {
-            self.keeper.stock.lock().draw(&*self.keeper.device)?;
+            self.inner.stock.lock().draw(&*self.inner.device)?;
         }
         outcome
     }

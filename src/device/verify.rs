@@ -21,5 +21,5 @@ pub fn verify(device: &(impl Device + ?Sized), path: &str, footer: &Footer) -> R
         }
         seed.frame(position, &blocks.bytes, |_, checksum| hasher.add(checksum));
     }
-    Ok(hashes.vouch_for(*index, &hasher))
+    Ok(hashes.matches(*index, &hasher))
 }

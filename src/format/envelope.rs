@@ -39,7 +39,7 @@ pub struct Format {
 
 impl Format {
     /// Wraps what `fill` appends to the buffer.
-    pub fn seal_with(&self, fill: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
+    pub fn frame_with(&self, fill: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
         let mut record = self.magic.to_vec();
         record.extend(self.version.to_le_bytes());
         record.extend([0; 4]);
@@ -50,8 +50,8 @@ impl Format {
         record
     }
 
-    pub fn seal(&self, value: &impl Serialize) -> Vec<u8> {
-        self.seal_with(|record| encode_into(record, value))
+    pub fn frame(&self, value: &impl Serialize) -> Vec<u8> {
+        self.frame_with(|record| encode_into(record, value))
     }
 
     /// Verifies the record at the start of `bytes`. Returns its payload and its whole length.
@@ -101,7 +101,7 @@ mod tests {
 
     #[test]
     fn every_flipped_bit_and_every_truncation_is_damage() {
-        let record = NOTE.seal(&(7_u64, "text"));
+        let record = NOTE.frame(&(7_u64, "text"));
         assert_eq!(NOTE.open(&record), Ok((7_u64, "text".to_string())));
         for bit in 0..record.len() * 8 {
             let mut flipped = record.clone();
@@ -113,7 +113,7 @@ mod tests {
 
     #[test]
     fn a_later_version_is_named_and_is_not_damage() {
-        let later = Format { version: 9, ..NOTE }.seal(&1_u8);
+        let later = Format { version: 9, ..NOTE }.frame(&1_u8);
         assert_eq!(
             NOTE.payload(&later),
             Err(FormatError::UnknownVersion { name: "note", found: 9, known: 1 })

@@ -64,7 +64,7 @@ impl Record {
         encode_into(&mut payload, &Bytes::new(&tail));
         let tag = sign(&signed_with_tail(version, &payload));
         encode_into(&mut payload, &tag);
-        Format { version, ..ROOT }.seal_with(|record| record.extend(payload))
+        Format { version, ..ROOT }.frame_with(|record| record.extend(payload))
     }
 
     /// Decodes the record at the start of `bytes`. Also returns its length.

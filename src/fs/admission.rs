@@ -18,7 +18,7 @@ use crate::object::{ObjectError, UsableSpace};
 /// What a change is taken to add to the metadata.
 const ROW_BYTES: usize = 512;
 /// Free space is looked at again after this much has been admitted.
-const MOST_CREDIT_BYTES: u64 = 16 << 20;
+const MAX_CREDIT_BYTES: u64 = 16 << 20;
 /// Below this the devices are asked for their free space, which is otherwise an estimate.
 const NEARLY_FULL_BYTES: u64 = 1 << 30;
 /// Bounds the memory that deletions take while they cannot be committed.
@@ -216,7 +216,7 @@ impl Filesystem {
         // The policies draw on the same devices.
         let left = self.usable_space(policy).free_bytes.saturating_sub(bytes);
         let credit = left / 4 / topology.policies().count() as u64;
-        self.admission.credit_bytes.lock().insert(policy, credit.min(MOST_CREDIT_BYTES));
+        self.admission.credit_bytes.lock().insert(policy, credit.min(MAX_CREDIT_BYTES));
         Ok(())
     }
 }

@@ -15,9 +15,9 @@ use crate::ids::PolicyId;
 use crate::meta::{Changes, Transaction, View};
 use crate::object::{ObjectStore, Policy};
 
-const MOST_OPEN_PACKS: usize = 6;
-const LARGEST_PACK_BYTES: u64 = 64 << 20;
-const LARGEST_STAGED_BYTES: u64 = 2 << 20;
+const MAX_OPEN_PACKS: usize = 6;
+const MAX_PACK_BYTES: u64 = 64 << 20;
+const MAX_STAGED_BYTES: u64 = 2 << 20;
 
 /// Sizes that shrink on small devices, so that they always fit the reserve.
 pub struct Limits {
@@ -63,14 +63,13 @@ struct Buffered {
 impl Limits {
     pub fn of(objects: &ObjectStore) -> Self {
         let reserve = objects.smallest_reserve();
-        let staged_bytes = (reserve / 32).min(LARGEST_STAGED_BYTES) as usize;
+        let staged_bytes = (reserve / 32).min(MAX_STAGED_BYTES) as usize;
         let limits = Self { reserve_bytes: reserve, staged_bytes, buffer_bytes: 0 };
         Self { buffer_bytes: 2 * limits.pack_bytes(&objects.topology().default_policy), ..limits }
     }
 
     pub fn pack_bytes(&self, policy: &Policy) -> usize {
-        (self.reserve_bytes * policy.layout.scheme.data() as u64 / 4).clamp(16 << 10, LARGEST_PACK_BYTES)
-            as usize
+        (self.reserve_bytes * policy.layout.scheme.data() as u64 / 4).clamp(16 << 10, MAX_PACK_BYTES) as usize
     }
 }
 
@@ -87,7 +86,7 @@ impl WriteBuffer {
         let mut buffer = Self::default();
         for ((id, offset), mut sealed) in schema::staged().all(view)? {
             let bytes = cipher
-                .open(Purpose::Staged, &[], &mut sealed)
+                .decrypt(Purpose::Staged, &[], &mut sealed)
                 .ok_or(FsError::Inconsistent("staged bytes are not authentic"))?;
             let usage = schema::usage()
                 .get(view, &id)?
@@ -126,7 +125,7 @@ impl WriteBuffer {
         let open = self.open.iter().filter_map(|(lane, id)| Some((*lane, &self.packs.get(id)?.pack)));
         let mut open = open.filter(|(_, pack)| pack.policy.id == policy);
         let own = open.clone().find(|(other, _)| *other == lane);
-        own.or_else(|| open.next().filter(|_| self.open.len() >= MOST_OPEN_PACKS))
+        own.or_else(|| open.next().filter(|_| self.open.len() >= MAX_OPEN_PACKS))
             .map(|(_, pack)| pack.clone())
     }
 
@@ -213,7 +212,7 @@ impl Filesystem {
             }
             // Sealed by itself, as a checkpoint may take it into the index.
             let mut bytes = Vec::new();
-            self.cipher.seal(Purpose::Staged, &[], &mut bytes, |bytes| {
+            self.cipher.encrypt(Purpose::Staged, &[], &mut bytes, |bytes| {
                 buffered.pack.read(unstaged.clone(), bytes).expect("a pack never shrinks")
             });
             let (offset, bytes) = (unstaged.start as u64, bytes.into());

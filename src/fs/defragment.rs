@@ -18,14 +18,14 @@ use crate::meta::Transaction;
 /// Tiny in the simulation, whose files are small.
 const STRETCH_BYTES: u64 = if cfg!(test) { 32 << 10 } else { 1 << 20 };
 /// A stretch is rewritten once it has this many.
-const MOST_SEAMS: usize = if cfg!(test) { 2 } else { 32 };
+const MAX_SEAMS: usize = if cfg!(test) { 2 } else { 32 };
 /// Each write that left a seam pays for so much looking and checking, which bounds the work.
 const BYTES_FOR_A_SEAM: u64 = 256 << 10;
 /// The old bytes are freed only later, so it stops when no more than this part of the pool is free.
 const SPARE_SHARE: u64 = 16;
 const STRETCHES_AT_ONCE: usize = 256;
 /// Then other background work gets its turn.
-const LONGEST_STEP: Duration = Duration::from_secs(2);
+const MAX_STEP: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Defragmenter {
@@ -49,14 +49,14 @@ pub fn note_seam(transaction: &mut dyn Transaction, file: InodeId, inode: &mut I
     if written_bytes < STRETCH_BYTES / 4 && inode.allocated > STRETCH_BYTES / 2 {
         inode.seams = inode.seams.saturating_add(1);
         // Not at each one, to spare the journal.
-        if inode.seams.is_multiple_of(MOST_SEAMS as u32) && is_worth_a_job(inode) {
+        if inode.seams.is_multiple_of(MAX_SEAMS as u32) && is_worth_a_job(inode) {
             schema::scattered().put(transaction, &file.0, &());
         }
     }
 }
 
 fn is_worth_a_job(inode: &Inode) -> bool {
-    u64::from(inode.seams) >= (inode.allocated / BYTES_FOR_A_SEAM).max(MOST_SEAMS as u64)
+    u64::from(inode.seams) >= (inode.allocated / BYTES_FOR_A_SEAM).max(MAX_SEAMS as u64)
 }
 
 /// A hole is no seam: rewriting would not close it.
@@ -77,7 +77,7 @@ impl Filesystem {
     pub fn defragment_step(&self) -> Result<bool, FsError> {
         let defragmenter = &mut *self.defragmenter.lock();
         let (clock, activity) = (self.objects.devices.clock(), self.activity());
-        let deadline = clock.elapsed() + LONGEST_STEP;
+        let deadline = clock.elapsed() + MAX_STEP;
         for done in 0..STRETCHES_AT_ONCE {
             // After a failure the job is dropped, and the next file has its turn.
             let job =
@@ -121,7 +121,7 @@ impl Filesystem {
         // A move must not change how well the data is protected.
         let keeps_policy =
             parts.iter().all(|part| object_of(part).is_some_and(|object| object.policy == policy));
-        if seams.count() >= MOST_SEAMS && keeps_policy {
+        if seams.count() >= MAX_SEAMS && keeps_policy {
             let mut objects = parts.iter().filter_map(object_of);
             if let Some(unknown) = objects.clone().find(|object| !vouched.knows(object))
                 && job.checked_bytes < u64::from(job.seams) * BYTES_FOR_A_SEAM

@@ -9,7 +9,7 @@ use super::{Filesystem, FsError, Inode, InodeId, Kind};
 use crate::clock::Timestamp;
 use crate::meta::{Transaction, View};
 
-pub const MOST_NAME_BYTES: usize = 255;
+pub const MAX_NAME_BYTES: usize = 255;
 
 pub struct DirectoryEntry {
     pub position: u64,
@@ -25,7 +25,7 @@ pub(super) struct Directory {
 }
 
 pub(super) fn check_name(name: &[u8]) -> Result<(), FsError> {
-    if name.len() > MOST_NAME_BYTES {
+    if name.len() > MAX_NAME_BYTES {
         return Err(FsError::NameTooLong);
     }
     if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {

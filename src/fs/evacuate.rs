@@ -98,7 +98,7 @@ impl<'a> Evacuation<'a> {
     fn awaits_devices(&self, object: &ObjectInfo) -> bool {
         let store = &self.fs.objects;
         store.lacks_archives(object)
-            && store.topology().staying().any(|device| store.devices.online_bay_of(device.id).is_none())
+            && store.topology().staying().any(|device| store.devices.online_slot_of(device.id).is_none())
     }
 
     /// The slices that are in the pack now, in its order.

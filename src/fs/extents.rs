@@ -9,7 +9,7 @@ use crate::meta::{Transaction, View};
 /// Bounds the size of a transaction, and the time that it holds others up.
 /// Tiny in the simulation, whose files are small.
 pub const EXTENTS_AT_ONCE: usize = if cfg!(test) { 4 } else { 1024 };
-const MOST_FILE_BYTES: u64 = super::table::LARGEST_NUMBER;
+const MAX_FILE_BYTES: u64 = super::table::MAX_NUMBER;
 
 impl Extent {
     /// The part of an extent at `start` that lies within `range`, with its own start.
@@ -21,8 +21,7 @@ impl Extent {
 
 /// The range of `length` bytes at `offset`, if a file may be that long.
 pub fn file_range(offset: u64, length: u64) -> Result<Range<u64>, FsError> {
-    let end =
-        offset.checked_add(length).filter(|&end| end <= MOST_FILE_BYTES).ok_or(FsError::FileTooLarge)?;
+    let end = offset.checked_add(length).filter(|&end| end <= MAX_FILE_BYTES).ok_or(FsError::FileTooLarge)?;
     Ok(offset..end)
 }
 

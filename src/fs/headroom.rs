@@ -137,7 +137,7 @@ impl Filesystem {
             return Ok(());
         }
         let _only_once = making_room.try_borrow_mut().map_err(|_| FsError::NoSpace)?;
-        let _keeping = self.meta.keep()?;
+        let _leading = self.meta.lead()?;
         // More than is needed now, as each round ends the open packs early.
         let pack_bytes = self.limits.pack_bytes(self.objects.topology().policy_or_strongest(policy)) as u64;
         let has_plenty = || fits(if data_bytes == 0 { 0 } else { data_bytes + 2 * pack_bytes });

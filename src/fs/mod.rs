@@ -54,7 +54,7 @@ pub use attributes::AttributeChanges;
 pub use check::Checked;
 pub use collect::Collected;
 pub use create::NewInode;
-pub use directory::{DirectoryEntry, MOST_NAME_BYTES};
+pub use directory::{DirectoryEntry, MAX_NAME_BYTES};
 pub use error::FsError;
 pub use inode::{Inode, InodeId, Kind, Owner};
 pub use loss::LossFinder;

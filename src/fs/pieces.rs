@@ -16,7 +16,7 @@ use crate::meta::View;
 use crate::object::{Compression, Policy, Ranges, split};
 
 /// Larger pieces compress better, and make a small read dearer.
-const LARGEST_PIECE_BYTES: usize = 32 << 10;
+const MAX_PIECE_BYTES: usize = 32 << 10;
 const ZSTD_LEVEL: i32 = 1;
 
 /// A pack's row in the catalog.
@@ -68,9 +68,9 @@ impl Packer {
     pub fn new(policy: &Policy, cipher: &Cipher) -> Self {
         let compressor = (policy.compression == Compression::Zstd).then(|| Compressor::new(ZSTD_LEVEL).ok());
         Self {
-            piece_bytes: policy.layout.segment_size.bytes().min(LARGEST_PIECE_BYTES),
+            piece_bytes: policy.layout.segment_size.bytes().min(MAX_PIECE_BYTES),
             key: cipher.fresh_subkey(Purpose::Pack),
-            compressor: compressor.flatten().map(|compressor| (compressor, vec![0; LARGEST_PIECE_BYTES])),
+            compressor: compressor.flatten().map(|compressor| (compressor, vec![0; MAX_PIECE_BYTES])),
             lengths: Vec::new(),
             plain_bytes: 0,
         }
@@ -94,7 +94,7 @@ impl Packer {
         }
         self.lengths.push((buffer.len() - start) as u16);
         if let Some((_, key)) = &self.key {
-            key.seal(self.lengths.len() - 1, &[], buffer, start);
+            key.encrypt(self.lengths.len() - 1, &[], buffer, start);
         }
     }
 
@@ -184,7 +184,7 @@ impl Pieces {
         for (piece, part) in split(range.clone(), self.piece_bytes()) {
             let encoded = stored.split_off_mut(..self.stored_bytes(piece..piece + 1))?;
             let mut bytes = match &key {
-                Some(key) => key.open(piece, &[], encoded)?,
+                Some(key) => key.decrypt(piece, &[], encoded)?,
                 None => encoded,
             };
             let plain_bytes = self.plain_bytes(piece..piece + 1);
@@ -220,13 +220,12 @@ mod tests {
     #[test]
     fn random_bytes_are_skipped_and_patterns_are_not() {
         let mut random = fastrand::Rng::with_seed(1);
-        let mut noise =
-            || std::iter::repeat_with(|| random.u8(..)).take(LARGEST_PIECE_BYTES).collect::<Vec<_>>();
+        let mut noise = || std::iter::repeat_with(|| random.u8(..)).take(MAX_PIECE_BYTES).collect::<Vec<_>>();
         assert!((0..1000).all(|_| looks_random(&noise())));
 
         let mut half_zeros = noise();
-        half_zeros[LARGEST_PIECE_BYTES / 2..].fill(0);
-        let ramp = (0..LARGEST_PIECE_BYTES).map(|at| (at % 251) as u8).collect();
+        half_zeros[MAX_PIECE_BYTES / 2..].fill(0);
+        let ramp = (0..MAX_PIECE_BYTES).map(|at| (at % 251) as u8).collect();
         for pattern in [half_zeros, ramp, noise()[..4096].repeat(8), include_bytes!("pieces.rs").to_vec()] {
             assert!(!looks_random(&pattern));
         }

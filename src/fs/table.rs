@@ -17,7 +17,7 @@ use crate::meta::{Changes, Direction, Key, Transaction, View};
 
 const ROW_VERSION: u8 = 1;
 /// No number in a key or a row is larger, so the sum of two always fits.
-pub const LARGEST_NUMBER: u64 = i64::MAX as u64;
+pub const MAX_NUMBER: u64 = i64::MAX as u64;
 pub const ROW: &str = "metadata row";
 
 /// The part of a key after the prefix. Its bytes sort as its values do.
@@ -66,7 +66,7 @@ impl KeyPart for u64 {
     }
 
     fn parse(bytes: &[u8]) -> Option<u64> {
-        bytes.try_into().ok().map(u64::from_be_bytes).filter(|&number| number <= LARGEST_NUMBER)
+        bytes.try_into().ok().map(u64::from_be_bytes).filter(|&number| number <= MAX_NUMBER)
     }
 }
 

@@ -60,7 +60,7 @@ impl Filesystem {
         self.admission.withdraw_credit();
         self.headroom.update(&self.objects, &*self.meta);
         // Mounts that share a pool would each size the reserves by their own view.
-        if self.is_writable && self.meta.keep_if_keeper().is_some() {
+        if self.is_writable && self.meta.lead_if_leader().is_some() {
             drop(self.objects.allocate_reserves());
         }
         Ok(self.meta.heal()?)
@@ -73,7 +73,7 @@ impl Filesystem {
 
     /// Checkpoints, frees and compacts as needed. To be called a few times a second.
     pub fn tidy_step(&self) -> Result<(), FsError> {
-        let Some(_keeping) = self.meta.keep_if_keeper().filter(|_| self.check_freeing().is_ok()) else {
+        let Some(_leading) = self.meta.lead_if_leader().filter(|_| self.check_freeing().is_ok()) else {
             return Ok(());
         };
         // None of these failures keeps space from being freed, which may be the cure.

@@ -16,7 +16,7 @@ use crate::ids::ObjectId;
 use crate::object::{ObjectError, ObjectStore};
 
 /// 64 MiB of them, for 32 GiB of objects.
-const MOST_HASHES: usize = 8 << 20;
+const MAX_HASHES: usize = 8 << 20;
 
 #[derive(Default)]
 pub struct Vouched {
@@ -43,7 +43,7 @@ impl Vouched {
     }
 
     pub fn is_full(&self) -> bool {
-        self.count >= MOST_HASHES
+        self.count >= MAX_HASHES
     }
 
     /// Reads the object whole.

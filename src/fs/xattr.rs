@@ -3,11 +3,11 @@
 use super::acl::{self, Acl};
 use super::admission::Need;
 use super::inode::SET_GROUP_ID;
-use super::{Filesystem, FsError, Inode, InodeId, MOST_NAME_BYTES, schema};
+use super::{Filesystem, FsError, Inode, InodeId, MAX_NAME_BYTES, schema};
 use crate::meta::{Transaction, View};
 
 /// The kernel's limit, both for a value and for the list of names.
-const MOST_BYTES: usize = 64 << 10;
+const MAX_BYTES: usize = 64 << 10;
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 #[derive(Clone, Copy, PartialEq)]
@@ -18,7 +18,7 @@ pub enum XattrMode {
 }
 
 fn check_name(name: &[u8]) -> Result<(), FsError> {
-    if name.len() > MOST_NAME_BYTES {
+    if name.len() > MAX_NAME_BYTES {
         return Err(FsError::AttributeTooLarge);
     }
     match NAMESPACES.iter().find_map(|namespace| name.strip_prefix(*namespace)) {
@@ -55,7 +55,7 @@ pub(super) fn store(
     }
     if let Some(value) = value {
         inode.xattr_name_bytes += listed_bytes;
-        if inode.xattr_name_bytes as usize > MOST_BYTES {
+        if inode.xattr_name_bytes as usize > MAX_BYTES {
             return Err(FsError::TooManyAttributes);
         }
         schema::xattrs(id).put(transaction, name, &value.to_vec().into());
@@ -96,7 +96,7 @@ impl Filesystem {
         is_member: impl Fn(u32) -> bool,
     ) -> Result<(), FsError> {
         check_name(name)?;
-        if value.len() > MOST_BYTES {
+        if value.len() > MAX_BYTES {
             return Err(FsError::AttributeTooLarge);
         }
         self.admit(id, Need::Space(value.len()))?;

@@ -19,12 +19,12 @@ use fuser::{
 
 use super::errno::errno_of;
 use super::listing::DOT_ENTRIES;
-use super::naps::Naps;
+use super::parking::IdleParking;
 use super::sharing::{appends, lock_of};
 use super::translate::{self, attributes, new_inode};
 use crate::clock::Timestamp;
 use crate::fs::{
-    AttributeChanges, DirectoryEntry, Filesystem, FsError, Inode, InodeId, Kind, MOST_NAME_BYTES, NewInode,
+    AttributeChanges, DirectoryEntry, Filesystem, FsError, Inode, InodeId, Kind, MAX_NAME_BYTES, NewInode,
     Writer,
 };
 use crate::pool::Pool;
@@ -32,9 +32,9 @@ use crate::pool::Pool;
 /// On the mount's root, the path of the daemon's socket. It is not listed.
 pub const CONTROL_XATTR: &str = "system.ecfs.control";
 
-const LARGEST_REQUEST_BYTES: u32 = 1 << 20;
+const MAX_REQUEST_BYTES: u32 = 1 << 20;
 /// The reply has 32 bits for the length.
-const LARGEST_CLONE_BYTES: u64 = 1 << 31;
+const MAX_CLONE_BYTES: u64 = 1 << 31;
 const STATFS_BLOCK_BYTES: u32 = 4096;
 
 #[derive(Clone)]
@@ -45,7 +45,7 @@ pub struct Adapter {
     pub syncs_directories: bool,
     pub notifier: Arc<OnceLock<Notifier>>,
     pub capabilities: InitFlags,
-    pub naps: Arc<Naps>,
+    pub parking: Arc<IdleParking>,
     pub mounted_at: Timestamp,
 }
 
@@ -69,7 +69,7 @@ macro_rules! answer {
             Ok($value) => $success,
             Err(errno) => $reply.error(errno),
         }
-        $adapter.naps.nap_if_spare()
+        $adapter.parking.park_if_spare()
     }};
 }
 
@@ -85,7 +85,7 @@ impl Adapter {
         operation: impl FnOnce(&Filesystem) -> Result<T, FsError>,
     ) -> Result<T, Errno> {
         let outcome = self
-            .naps
+            .parking
             .work(|| catch_unwind(AssertUnwindSafe(|| operation(&self.pool.fs))))
             .map_err(|_| Errno::EIO)?;
         outcome.map_err(|error| errno_of(&error))
@@ -166,7 +166,7 @@ impl fuser::Filesystem for Adapter {
         self.capabilities = wanted & config.capabilities();
         let refused = |_| std::io::Error::from_raw_os_error(libc::EPROTO);
         config.add_capabilities(self.capabilities).map_err(|_| refused(0))?;
-        config.set_max_write(LARGEST_REQUEST_BYTES).map(drop).map_err(refused)
+        config.set_max_write(MAX_REQUEST_BYTES).map(drop).map_err(refused)
     }
 
     fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -451,7 +451,7 @@ impl fuser::Filesystem for Adapter {
         let copied = self.call(|fs| {
             self.drop_privileges(fs, request, target)?;
             let (source, target) = ((source.into(), source_offset), (target.into(), target_offset));
-            fs.clone_range(source, target, length.min(LARGEST_CLONE_BYTES))
+            fs.clone_range(source, target, length.min(MAX_CLONE_BYTES))
         });
         answer!(self, reply, copied, |length| reply.written(length as u32));
     }
@@ -618,7 +618,7 @@ impl fuser::Filesystem for Adapter {
                 inodes + free_inodes,
                 free_inodes,
                 block,
-                MOST_NAME_BYTES as u32,
+                MAX_NAME_BYTES as u32,
                 block,
             )
         });

@@ -6,8 +6,8 @@ mod kernel_cache;
 mod listing;
 mod mount;
 mod mount_table;
-mod naps;
 mod options;
+mod parking;
 mod sharing;
 mod translate;
 

@@ -14,8 +14,8 @@ use rustix::mount::{MountFlags, UnmountFlags};
 
 use super::adapter::Adapter;
 use super::mount_table::{MountEntry, ecfs_mounts};
-use super::naps::THREADS;
 use super::options::MountOptions;
+use super::parking::THREADS;
 use crate::mount_table::ECFS;
 use crate::pool::Pool;
 
@@ -107,7 +107,7 @@ pub fn mount(
         syncs_directories: flags.intersects(MountFlags::DIRSYNC | MountFlags::SYNCHRONOUS),
         notifier: notifier.clone(),
         capabilities: InitFlags::empty(),
-        naps: Arc::default(),
+        parking: Arc::default(),
         mounted_at: pool.fs.now(),
     };
     let mut config = Config::default();

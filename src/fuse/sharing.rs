@@ -11,7 +11,7 @@ use crate::fs::{Lock, Locker};
 /// In a handle: it was opened for appending, and bypasses the kernel's cache.
 const APPENDS: u64 = 1;
 const FIRST_PAUSE: Duration = Duration::from_millis(1);
-const LONGEST_PAUSE: Duration = Duration::from_millis(50);
+const MAX_PAUSE: Duration = Duration::from_millis(50);
 
 /// Whether a write goes to the file's end, which may be beyond where the kernel believes it to be.
 pub fn appends(handle: FileHandle, flags: OpenFlags) -> bool {
@@ -76,7 +76,7 @@ impl Adapter {
                 return Err(Errno::EINTR);
             }
             std::thread::sleep(pause.mul_f32(0.5 + fastrand::f32()));
-            pause = LONGEST_PAUSE.min(2 * pause);
+            pause = MAX_PAUSE.min(2 * pause);
         }
         Ok(())
     }

@@ -56,19 +56,19 @@ pub fn scrub_object(
 ) -> Result<Vec<Finding>, HealError> {
     let (devices, places) = (&store.devices, audited_places(store, object));
     devices.retry_bad_sectors(&devices.online_places(object.id), Retry::All);
-    let bays: Vec<_> = places.iter().filter_map(|place| devices.online_bay_of(place.device)).collect();
-    let is_plain_case = bays.len() == places.len()
-        && bays.iter().any(|bay| bay.medium == Medium::Node)
+    let slots: Vec<_> = places.iter().filter_map(|place| devices.online_slot_of(place.device)).collect();
+    let is_plain_case = slots.len() == places.len()
+        && slots.iter().any(|slot| slot.medium == Medium::Node)
         && places.iter().all(Place::is_sound)
         && !is_unreadable(store, object);
     if !is_plain_case {
         return audit_object(store, object, pace);
     }
     let mut round = Round::new(devices);
-    for (tag, (place, bay)) in places.iter().zip(bays).enumerate() {
+    for (tag, (place, slot)) in places.iter().zip(slots).enumerate() {
         let (path, footer) =
             (place.name.path(), Footer { pool: devices.pool, index: place.name.index, object: *object });
-        round.read(tag, bay, move |link| link.device.verify(&path, &footer));
+        round.read(tag, slot, move |connection| connection.device.verify(&path, &footer));
     }
     if !round.finish().iter().all(|(_, is_intact)| matches!(is_intact, Ok(true))) {
         return audit_object(store, object, pace);
@@ -144,8 +144,8 @@ pub(super) fn read_all(
 ) -> Result<Vec<Result<Blocks, DeviceError>>, FormatError> {
     let mut round = Round::new(&store.devices);
     for (tag, &Place { device, name, .. }) in places.iter().enumerate() {
-        if let Some(bay) = store.devices.bay_of(device) {
-            round.read(tag, bay, move |link| link.read_blocks(name, position, length));
+        if let Some(slot) = store.devices.slot_of(device) {
+            round.read(tag, slot, move |connection| connection.read_blocks(name, position, length));
         }
     }
     let mut answers: Vec<_> = places.iter().map(|_| Err(DeviceError::Gone)).collect();
@@ -268,9 +268,9 @@ fn check_hashes(
     for segment in 0..object.segments() {
         let (position, length) = (object.layout.fragment_position(segment), object.fragment_length(segment));
         let answers = read_all(store, places, position, length).map_err(ObjectError::Format)?;
-        for ((place, answer), slot) in places.iter().zip(answers).zip(&mut hashers) {
+        for ((place, answer), state) in places.iter().zip(answers).zip(&mut hashers) {
             let seed = BlockSeed::new(store.devices.pool, object.id, place.name.index);
-            *slot = slot.take().zip(answer.ok().filter(Blocks::all_valid)).map(|(mut hasher, blocks)| {
+            *state = state.take().zip(answer.ok().filter(Blocks::all_valid)).map(|(mut hasher, blocks)| {
                 seed.frame(position, &blocks.bytes, |_, checksum| hasher.add(checksum));
                 hasher
             });
@@ -280,7 +280,7 @@ fn check_hashes(
     Ok(places
         .iter()
         .zip(hashers)
-        .map(|(place, hasher)| Some(hashes.vouch_for(place.name.index, &hasher?)))
+        .map(|(place, hasher)| Some(hashes.matches(place.name.index, &hasher?)))
         .collect())
 }
 
@@ -293,12 +293,13 @@ fn check_footers(
     let mut round = Round::new(&store.devices);
     let (position, hash_bytes) = (object.hashes_position(), ArchiveHashes::length_for(object.layout.scheme));
     for (tag, place) in places.iter().enumerate() {
-        let (Some(bay), path) = (store.devices.online_bay_of(place.device), place.name.path()) else {
+        let (Some(slot), path) = (store.devices.online_slot_of(place.device), place.name.path()) else {
             continue;
         };
         // One byte more shows a file that is too long.
-        round.read(tag, bay, move |link| {
-            let (mut end, skipped) = link.read_archive(&path, position, hash_bytes + FOOTER_BYTES + 1)?;
+        round.read(tag, slot, move |connection| {
+            let (mut end, skipped) =
+                connection.read_archive(&path, position, hash_bytes + FOOTER_BYTES + 1)?;
             Ok(end.split_off(skipped))
         });
     }

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::loss::{may_rebuild, rated_places};
 use crate::archive::ObjectInfo;
 use crate::ids::DeviceId;
-use crate::object::{Bay, Choice, Condition, ObjectStore, Place, Policy, Topology, margin_of};
+use crate::object::{Choice, Condition, ObjectStore, Place, Policy, Slot, Topology, margin_of};
 
 /// What one object needs. All its lost archives are rebuilt from one decoding.
 pub struct Job {
@@ -22,7 +22,7 @@ pub struct Job {
 
 /// What can wait, as long as an object has margin.
 #[derive(Clone, Default, PartialEq)]
-pub struct Patience {
+pub struct Deferral {
     /// Devices that have been away only briefly, and are not rebuilt elsewhere yet.
     pub awaited: BTreeSet<DeviceId>,
     pub heeds_threshold: bool,
@@ -40,7 +40,7 @@ struct Planner<'a> {
 
 impl Job {
     /// `None` when nothing can or need be done for the object now.
-    pub fn plan(store: &ObjectStore, object: &ObjectInfo, patience: &Patience) -> Option<Self> {
+    pub fn plan(store: &ObjectStore, object: &ObjectInfo, deferral: &Deferral) -> Option<Self> {
         let topology = store.topology();
         let policy = topology.policy(object.policy).ok()?;
         let (scheme, partition) = (object.layout.scheme, policy.ring.partition_of(object.id));
@@ -48,7 +48,7 @@ impl Job {
         let margin = margin_of(object.layout, &places);
         // A checkpoint has more margin than its policy, and waits for no more losses.
         let extra_margin = object.layout.tolerance().saturating_sub(policy.layout.tolerance()) as isize;
-        let can_wait = patience.heeds_threshold && margin - extra_margin > policy.repair_threshold.into();
+        let can_wait = deferral.heeds_threshold && margin - extra_margin > policy.repair_threshold.into();
         let holders = places.iter().filter(|place| place.is_sound()).map(|place| place.device).collect();
         let mut planner = Planner { store, topology: &topology, policy, partition, places: &places, holders };
         let mut job = Self {
@@ -65,7 +65,7 @@ impl Job {
         for index in 0..scheme.width() as u8 {
             // A checkpoint may be wider than its ring. Any device will do for the indexes beyond.
             let home = policy.ring.primaries(partition).get(usize::from(index)).copied();
-            let is_awaited = patience.awaited.iter().any(|away| home.is_none_or(|home| home == *away));
+            let is_awaited = deferral.awaited.iter().any(|away| home.is_none_or(|home| home == *away));
             let best = planner.best(index, home);
             let is_sound = best.is_some_and(|best| best.is_sound());
             if !is_sound && can_wait || best.is_none() && !may_rebuild(store, object, index) {
@@ -160,21 +160,24 @@ impl Planner<'_> {
         let home = home.or(held.map(|place| place.device))?;
         // Mending an archive in its place takes no more room than it has.
         let mends = self.places.iter().any(|place| place.device == home && place.name.index == index);
-        let bay =
-            self.store.devices.online_bay_of(home).filter(|bay| mends || self.store.spare_bytes(bay) > 0)?;
+        let slot = self
+            .store
+            .devices
+            .online_slot_of(home)
+            .filter(|slot| mends || self.store.spare_bytes(slot) > 0)?;
         if self.holders.contains(&home) || self.is_shunned(home) && !is_last_resort {
             return None;
         }
         self.holders.push(home);
-        Some((home, bay.clone()))
+        Some((home, slot.clone()))
     }
 
     /// A device that has failed an audit is taken only as a last resort.
     fn claim_handoff(&mut self, is_last_resort: bool) -> Option<Choice> {
         let reputations = &self.store.devices.reputations;
-        let fits = |bay: &Bay| {
-            self.store.spare_bytes(bay) > 0
-                && bay.device().is_some_and(|device| {
+        let fits = |slot: &Slot| {
+            self.store.spare_bytes(slot) > 0
+                && slot.device().is_some_and(|device| {
                     self.policy.allows(device) && (is_last_resort || !reputations.is_suspect(device))
                 })
         };

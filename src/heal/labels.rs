@@ -8,13 +8,13 @@ use crate::object::{ObjectStore, Round};
 /// Checks every copy of each online device's label, and with `mends` writes the wrong ones again.
 pub fn audit_labels(store: &ObjectStore, mends: bool) -> Vec<Finding> {
     let mut round = Round::new(&store.devices);
-    for (device, bay) in store.devices.online() {
-        round.read(device.0.into(), bay, move |link| {
-            link.check()?;
+    for (device, slot) in store.devices.online() {
+        round.read(device.0.into(), slot, move |connection| {
+            connection.check()?;
             if mends {
-                link.label.write(&*link.device)
+                connection.label.write(&*connection.device)
             } else {
-                Ok(!LABEL_PATHS.iter().all(|path| link.label.is_at(&*link.device, path)))
+                Ok(!LABEL_PATHS.iter().all(|path| connection.label.is_at(&*connection.device, path)))
             }
         });
     }

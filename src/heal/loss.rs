@@ -95,7 +95,7 @@ impl Damage {
         let survey = store.devices.inventory.surveys.of(object.id)?;
         let with_holes = |place: Place| match survey.holes_in(&place) {
             Some(holes) => Some((place, holes.clone())),
-            None if store.devices.online_bay_of(place.device).is_some() => None,
+            None if store.devices.online_slot_of(place.device).is_some() => None,
             None => Some((
                 place,
                 Ranges::from_iter(std::iter::once(0..object.layout.blocks_in_archive(object.length))),

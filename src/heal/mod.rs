@@ -3,12 +3,12 @@
 
 mod auditor;
 mod checker;
-mod draft;
 mod labels;
 mod loss;
 mod reconstructor;
 mod remains;
 mod salvage;
+mod staged;
 mod stripe;
 
 use crate::device::DeviceError;
@@ -17,12 +17,12 @@ use crate::object::ObjectError;
 
 use auditor::audit_object;
 pub use auditor::{Finding, scrub_object};
-pub use checker::{Job, Patience};
-pub use draft::clear_staging;
+pub use checker::{Deferral, Job};
 pub use labels::audit_labels;
 pub use loss::{Damage, is_unreadable, rated_places};
 pub use reconstructor::repair;
 pub use remains::read_verified;
+pub use staged::clear_staging;
 pub use stripe::audit_stripe;
 
 /// Is told how many more bytes of an object have been dealt with. It may sleep, and returns

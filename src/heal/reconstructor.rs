@@ -7,15 +7,15 @@
 
 use std::sync::Arc;
 
-use super::draft::{Draft, quarantine};
 use super::remains::survey;
 use super::salvage::Salvage;
+use super::staged::{StagedArchive, quarantine};
 use super::{Damage, HealError, Job, Pace, audit_object, keep_pace};
 use crate::archive::{ArchiveHasher, ArchiveHashes, BlockSeed};
 use crate::codec::Indexes;
 use crate::device::DeviceError;
 use crate::ids::DeviceId;
-use crate::object::{Audit, Bay, Choice, Condition, ObjectError, ObjectStore, Place, Round, Sources};
+use crate::object::{Audit, Choice, Condition, ObjectError, ObjectStore, Place, Round, Slot, Sources};
 
 struct Repair<'a> {
     store: &'a ObjectStore,
@@ -65,35 +65,38 @@ impl Repair<'_> {
             return Ok(());
         }
         let wanted: Indexes = job.rebuilds.iter().map(|(index, _)| usize::from(*index)).collect();
-        let mut drafts: Vec<_> =
-            job.rebuilds.iter().map(|(index, target)| Draft::new(store, job, *index, target)).collect();
+        let mut archives: Vec<_> = job
+            .rebuilds
+            .iter()
+            .map(|(index, target)| StagedArchive::new(store, job, *index, target))
+            .collect();
         let mut outcome = Ok(());
         for (segment, fragments) in store.fragments(&job.object, wanted, Sources::Cheapest).enumerate() {
             let fragments = fragments?;
             // One device that fails does not hold up the others.
-            drafts.retain_mut(|draft| {
+            archives.retain_mut(|staged| {
                 let fragment =
-                    &fragments[wanted.iter().take_while(|&index| index < draft.name.index.into()).count()];
-                draft.write(segment, fragment).map_err(|error| outcome = Err(error)).is_ok()
+                    &fragments[wanted.iter().take_while(|&index| index < staged.name.index.into()).count()];
+                staged.write(segment, fragment).map_err(|error| outcome = Err(error)).is_ok()
             });
-            if drafts.is_empty() {
+            if archives.is_empty() {
                 return outcome;
             }
             keep_pace(pace, job.object.segment_length(segment))?;
         }
-        for draft in drafts {
-            outcome = outcome.and(draft.commit(Some(&self.hashes)));
+        for staged in archives {
+            outcome = outcome.and(staged.commit(Some(&self.hashes)));
         }
         outcome
     }
 
     fn revert(&self, source: &Place, target: &Choice, pace: &mut Pace) -> Result<(), HealError> {
-        let mut draft = Draft::new(self.store, self.job, source.name.index, target);
+        let mut staged = StagedArchive::new(self.store, self.job, source.name.index, target);
         self.read_archive(source, |segment, fragment| {
-            draft.write(segment, fragment)?;
+            staged.write(segment, fragment)?;
             keep_pace(pace, fragment.len())
         })?;
-        let committed = draft.commit(Some(&self.hashes));
+        let committed = staged.commit(Some(&self.hashes));
         if let Err(HealError::Source(ObjectError::WrongChecksum(_))) = committed {
             // An audit would pass over it if it lacks its durable mark.
             self.store.devices.inventory.set_condition(source.device, source.name, Condition::False);
@@ -121,13 +124,13 @@ impl Repair<'_> {
             });
             Ok(())
         })?;
-        if !self.hashes.vouch_for(kept.name.index, &hasher) {
+        if !self.hashes.matches(kept.name.index, &hasher) {
             return Err(ObjectError::WrongChecksum(job.object.id).into());
         }
         // Whoever gave it its name may not have lived to sync that.
         let directory = kept.name.directory();
-        Round::write_one(&store.devices, self.online_bay(kept.device)?, move |link| {
-            link.sync_partition(&directory)
+        Round::write_one(&store.devices, self.online_slot(kept.device)?, move |connection| {
+            connection.sync_partition(&directory)
         })
         .map_err(|error| HealError::Device(kept.device, error))?;
         quarantine(store, surplus);
@@ -135,8 +138,8 @@ impl Repair<'_> {
         Ok(())
     }
 
-    fn online_bay(&self, device: DeviceId) -> Result<&Arc<Bay>, HealError> {
-        self.store.devices.online_bay_of(device).ok_or(HealError::Device(device, DeviceError::Gone))
+    fn online_slot(&self, device: DeviceId) -> Result<&Arc<Slot>, HealError> {
+        self.store.devices.online_slot_of(device).ok_or(HealError::Device(device, DeviceError::Gone))
     }
 
     /// Shows each fragment of one archive, with its segment's number, if its blocks are intact.
@@ -146,12 +149,12 @@ impl Repair<'_> {
         mut each: impl FnMut(usize, &[u8]) -> Result<(), HealError>,
     ) -> Result<(), HealError> {
         let (Place { device, name, .. }, devices, object) = (*place, &self.store.devices, &self.job.object);
-        let bay = self.online_bay(device)?;
+        let slot = self.online_slot(device)?;
         for segment in 0..object.segments() {
             let (position, length) =
                 (object.layout.fragment_position(segment), object.fragment_length(segment));
             let mut round = Round::new(devices);
-            round.read(0, bay, move |link| link.read_blocks(name, position, length));
+            round.read(0, slot, move |connection| connection.read_blocks(name, position, length));
             match round.finish_one() {
                 Ok(Ok(blocks)) if blocks.all_valid() => each(segment, &blocks.bytes)?,
                 Ok(Err(refusal)) => return Err(ObjectError::Format(refusal).into()),

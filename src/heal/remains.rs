@@ -117,8 +117,7 @@ impl<'a> Remains<'a> {
         let mut is_certain = true;
         for (place, Archive { holes, has_failed, hasher }) in self.places.into_iter().zip(self.archives) {
             let Place { device, name, .. } = place;
-            if holes.is_empty()
-                && hashes.as_ref().is_some_and(|hashes| !hashes.vouch_for(name.index, &hasher))
+            if holes.is_empty() && hashes.as_ref().is_some_and(|hashes| !hashes.matches(name.index, &hasher))
             {
                 log::warn!("device {device} has wrong bytes in {}", name.path());
                 devices.inventory.set_condition(device, name, Condition::False);
@@ -128,7 +127,7 @@ impl<'a> Remains<'a> {
                 continue;
             }
             if has_failed {
-                is_certain &= devices.online_bay_of(device).is_none();
+                is_certain &= devices.online_slot_of(device).is_none();
             } else {
                 if !holes.is_empty() && devices.inventory.mark_damaged(device, name) && name.is_durable() {
                     devices.reputations.note_audit(device, Audit::Damaged);

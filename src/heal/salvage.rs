@@ -5,9 +5,9 @@
 //! shows that the object needs a look. An archive goes only when another has all its valid blocks.
 
 use super::auditor::read_all;
-use super::draft::{Draft, quarantine};
 use super::loss::{Damage, rated_places};
 use super::remains::Remains;
+use super::staged::{StagedArchive, quarantine};
 use super::{HealError, Job, Pace, keep_pace};
 use crate::archive::Blocks;
 use crate::device::DeviceError;
@@ -41,18 +41,18 @@ impl Salvage<'_> {
         let Self { store, job, damage } = self;
         let object = &job.object;
         let new_draft = |(index, target): &(u8, Choice)| {
-            Draft::with_holes(store, job, *index, target, damage.holes_of(*index))
+            StagedArchive::with_holes(store, job, *index, target, damage.holes_of(*index))
         };
-        let mut drafts: Vec<_> = targets.iter().map(new_draft).collect();
+        let mut archives: Vec<_> = targets.iter().map(new_draft).collect();
         let (mut remains, mut outcome) = (Remains::new(store, object), Ok(()));
         for segment in 0..object.segments() {
             let fragments = remains.read(segment)?;
             let first = segment * object.layout.blocks_in_fragment();
             // One device that fails does not hold up the others.
-            drafts.retain_mut(|draft| {
-                let Blocks { bytes, valid } = &fragments[usize::from(draft.name.index)];
-                let written = match draft.holes.matches_invalid(first, valid) {
-                    true => draft.write(segment, bytes),
+            archives.retain_mut(|staged| {
+                let Blocks { bytes, valid } = &fragments[usize::from(staged.name.index)];
+                let written = match staged.holes.matches_invalid(first, valid) {
+                    true => staged.write(segment, bytes),
                     false => Err(ObjectError::Unreadable { object: object.id, segment }.into()),
                 };
                 written.map_err(|error| outcome = Err(error)).is_ok()
@@ -60,13 +60,13 @@ impl Salvage<'_> {
             keep_pace(pace, object.segment_length(segment))?;
         }
         remains.finish().1?;
-        // An online archive that did not answer may have what a draft lacks, and be the one that it replaces.
+        // An online archive that did not answer may have what a staged lacks, and be the one that it replaces.
         if Damage::surveyed(store, object).is_none() {
             return Err(ObjectError::Unreadable { object: object.id, segment: 0 }.into());
         }
         let hashes = store.stored_hashes(object);
-        for draft in drafts {
-            outcome = outcome.and(draft.commit(hashes.as_ref()));
+        for staged in archives {
+            outcome = outcome.and(staged.commit(hashes.as_ref()));
         }
         outcome
     }
@@ -111,10 +111,12 @@ impl Salvage<'_> {
             return Err(self.reconsider(&surplus));
         }
         // Whoever gave it its name may not have lived to sync that.
-        let (bay, directory) = (store.devices.online_bay_of(kept.device), kept.name.directory());
-        bay.ok_or(DeviceError::Gone)
-            .and_then(|bay| {
-                Round::write_one(&store.devices, bay, move |link| link.sync_partition(&directory))
+        let (slot, directory) = (store.devices.online_slot_of(kept.device), kept.name.directory());
+        slot.ok_or(DeviceError::Gone)
+            .and_then(|slot| {
+                Round::write_one(&store.devices, slot, move |connection| {
+                    connection.sync_partition(&directory)
+                })
             })
             .map_err(|error| HealError::Device(kept.device, error))?;
         quarantine(store, &surplus);

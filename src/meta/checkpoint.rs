@@ -20,7 +20,7 @@ use crate::object::{ObjectStore, Put, Sources, Stored};
 
 const CHECKPOINT: Format = Format { name: "checkpoint", magic: *b"ECFSCKPT", version: 1 };
 const DAMAGED: FormatError = FormatError::Damaged(CHECKPOINT.name);
-const LONGEST_STRETCH_BYTES: usize = 32 << 20;
+const MAX_STRETCH_BYTES: usize = 32 << 20;
 
 pub struct Written {
     object: Stored,
@@ -70,7 +70,7 @@ pub fn store(
     let mut rows = Vec::new();
     changes.iter().for_each(|change| encode_change(&mut rows, change));
     let changed_bytes = rows.len();
-    let stretch_bytes = (2 * changed_bytes).max(shortest_stretch_bytes).min(LONGEST_STRETCH_BYTES);
+    let stretch_bytes = (2 * changed_bytes).max(shortest_stretch_bytes).min(MAX_STRETCH_BYTES);
     let mut next_key = Vec::new();
     scan(&mut |key, value| {
         if rows.len() - changed_bytes >= stretch_bytes {
@@ -83,8 +83,8 @@ pub fn store(
 
     let is_whole_lap = from_key.is_empty() && next_key.is_empty();
     let fill = |put: &mut Put| {
-        put.write(&CHECKPOINT.seal_with(|record| {
-            cipher.seal(Purpose::Checkpoint, &context(put.id()), record, |record| {
+        put.write(&CHECKPOINT.frame_with(|record| {
+            cipher.encrypt(Purpose::Checkpoint, &context(put.id()), record, |record| {
                 encode_into(record, &next_key);
                 record.extend_from_slice(&rows[if is_whole_lap { changed_bytes } else { 0 }..]);
             })
@@ -108,7 +108,7 @@ pub fn rewrite_bytes(root: &Root) -> u64 {
         lap.iter().map(|object| u64::from(object.length).saturating_sub(bytes)).sum()
     };
     let (whole_bytes, unfinished_bytes) = (sum_beyond(whole, 0), sum_beyond(unfinished, 0));
-    let uncovered_bytes = 2 * sum_beyond(unfinished, LONGEST_STRETCH_BYTES as u64 * 3 / 2);
+    let uncovered_bytes = 2 * sum_beyond(unfinished, MAX_STRETCH_BYTES as u64 * 3 / 2);
     (whole_bytes + uncovered_bytes).max(unfinished_bytes.saturating_sub(whole_bytes))
 }
 
@@ -123,7 +123,7 @@ pub fn check_readable(objects: &ObjectStore, root: &Root) -> Result<(), MetaErro
     root.checkpoints.iter().try_for_each(|checkpoint| read(objects, root, checkpoint).map(drop))
 }
 
-/// Discards what is in the file. Leaves out each row that a later stretch settles, which is about half of them.
+/// Discards what is in the file. Leaves out each row that a later stretch replaces, which is about half of them.
 pub fn rebuild_index(
     objects: &ObjectStore,
     root: &Root,
@@ -136,7 +136,7 @@ pub fn rebuild_index(
     for (number, checkpoint) in root.checkpoints.iter().enumerate() {
         let payload = read(objects, root, checkpoint)?;
         let (next_key, rows) = parse(&payload)?;
-        let is_settled_later = |key: &[u8]| {
+        let is_replaced_later = |key: &[u8]| {
             let (lies_ahead, is_in_unfinished_lap) =
                 (!next_key.is_empty() && key >= next_key, key < &stamp.next_key[..]);
             if number < root.lap_start {
@@ -146,7 +146,7 @@ pub fn rebuild_index(
             }
         };
         let needed =
-            decode_changes(rows).filter(|change| change.is_none_or(|(key, _)| !is_settled_later(key)));
+            decode_changes(rows).filter(|change| change.is_none_or(|(key, _)| !is_replaced_later(key)));
         update.apply(needed.map(|change| change.ok_or_else(|| DAMAGED.into())))?;
     }
     update.commit(&stamp, &Stamp::default())?;
@@ -176,9 +176,9 @@ fn read_object(
     checkpoint: &ObjectInfo,
 ) -> Result<Vec<u8>, MetaError> {
     let open = |record: Vec<u8>| {
-        let mut sealed = CHECKPOINT.payload(&record)?.0.to_vec();
+        let mut encrypted = CHECKPOINT.payload(&record)?.0.to_vec();
         drop(record);
-        let payload = cipher.open(Purpose::Checkpoint, &context(checkpoint.id), &mut sealed);
+        let payload = cipher.decrypt(Purpose::Checkpoint, &context(checkpoint.id), &mut encrypted);
         payload.map(<[u8]>::to_vec).ok_or(DAMAGED)
     };
     let mut record = Vec::new();

@@ -143,7 +143,7 @@ impl IndexUpdate<'_> {
         checked(self.doubted, self.transaction.open_table(ROWS))?;
         for (table, stamp) in [(STAMP, stamp), (BASE, base)] {
             let mut table = checked(self.doubted, self.transaction.open_table(table))?;
-            checked(self.doubted, table.insert((), &STAMP_FORMAT.seal(stamp)[..]))?;
+            checked(self.doubted, table.insert((), &STAMP_FORMAT.frame(stamp)[..]))?;
         }
         checked(self.doubted, self.transaction.commit())
     }

@@ -22,10 +22,10 @@ const BATCH: Format = Format { name: "journal", magic: *b"ECFSJRNL", version: 1 
 /// Batches never share a disk sector, so a torn one cannot harm the one before it.
 const ALIGNMENT: usize = 4096;
 /// Zeros are written ahead, so that most syncs change no file size.
-const MOST_ZEROS_AHEAD: usize = 1 << 20;
-const MOST_JOURNAL_BYTES: usize = 1 << 30;
+const MAX_ZEROS_AHEAD: usize = 1 << 20;
+const MAX_JOURNAL_BYTES: usize = 1 << 30;
 /// Recovery from a bucket takes a request for each batch, and must end within a deadline.
-const LEAST_WEIGHT_IN_A_BUCKET: usize = 16 << 10;
+const MIN_WEIGHT_IN_A_BUCKET: usize = 16 << 10;
 
 pub struct Journal {
     copies: Vec<(DeviceId, QueuedFile)>,
@@ -73,7 +73,7 @@ impl Journal {
         Self {
             copies: devices
                 .iter()
-                .map(|(device, bay)| (*device, QueuedFile::new(bay, path_of(root.version))))
+                .map(|(device, slot)| (*device, QueuedFile::new(slot, path_of(root.version))))
                 .collect(),
             cipher: root.cipher.clone(),
             next: first_header(root),
@@ -92,24 +92,25 @@ impl Journal {
 
     /// What it would cost to replay, in bytes.
     pub fn weight(&self) -> usize {
-        let is_in_a_bucket = self.copies.iter().any(|(_, copy)| copy.bay.medium == Medium::Bucket);
+        let is_in_a_bucket = self.copies.iter().any(|(_, copy)| copy.slot.medium == Medium::Bucket);
         let batches = if is_in_a_bucket { self.next.sequence as usize - 1 } else { 0 };
-        self.length.max(batches * LEAST_WEIGHT_IN_A_BUCKET)
+        self.length.max(batches * MIN_WEIGHT_IN_A_BUCKET)
     }
 
     /// Takes the journal, and gives it back only if every copy is durable.
     pub fn append(mut self, devices: &Arc<Devices>, changes: &[u8]) -> Result<Self, MetaError> {
-        let mut record = BATCH.seal_with(|record| {
+        let mut record = BATCH.frame_with(|record| {
             let header = encode_header(&self.next);
             record.extend(&header);
-            self.cipher.seal(Purpose::Journal, &header, record, |record| record.extend_from_slice(changes));
+            self.cipher
+                .encrypt(Purpose::Journal, &header, record, |record| record.extend_from_slice(changes));
         });
         let (position, is_first) = (self.length, self.length == 0);
         self.next = header_after(self.next, &record);
         self.length += record.len().next_multiple_of(ALIGNMENT);
         let zeroed_before = self.zeroed_to;
         if self.length > self.zeroed_to {
-            self.zeroed_to = self.length + (position / 4).min(MOST_ZEROS_AHEAD).next_multiple_of(ALIGNMENT);
+            self.zeroed_to = self.length + (position / 4).min(MAX_ZEROS_AHEAD).next_multiple_of(ALIGNMENT);
         }
         let grown = self.zeroed_to - zeroed_before;
         record.resize(if grown > 0 { self.zeroed_to } else { self.length } - position, 0);
@@ -120,11 +121,11 @@ impl Journal {
             let record = record.clone();
             // A bucket stores each append by itself, and gains nothing from zeros.
             let length =
-                if copy.bay.medium == Medium::Bucket { self.length - position } else { record.len() };
-            copy.bay.note_written(grown);
-            copy.run(&mut round, tag, move |link, file| {
+                if copy.slot.medium == Medium::Bucket { self.length - position } else { record.len() };
+            copy.slot.note_written(grown);
+            copy.run(&mut round, tag, move |connection, file| {
                 file.append(position as u64, &record[..length])?;
-                if is_first { link.device.sync_directory(JOURNAL_DIRECTORY) } else { Ok(()) }
+                if is_first { connection.device.sync_directory(JOURNAL_DIRECTORY) } else { Ok(()) }
             });
         }
         round.finish().into_iter().try_for_each(|(_, outcome)| outcome).map_err(MetaError::JournalWrite)?;
@@ -145,16 +146,16 @@ pub fn is_on(device: &dyn Device, journal: Version, bytes: u64) -> Result<bool, 
 /// Removes the journals whose versions are in `unneeded`.
 pub fn remove(devices: &Arc<Devices>, unneeded: Range<Version>) {
     let mut round = Round::new(devices);
-    for (device, bay) in devices.online() {
+    for (device, slot) in devices.online() {
         let unneeded = unneeded.clone();
-        round.write(device.0.into(), bay, move |link| {
-            let names = match link.device.list(JOURNAL_DIRECTORY) {
+        round.write(device.0.into(), slot, move |connection| {
+            let names = match connection.device.list(JOURNAL_DIRECTORY) {
                 Err(DeviceError::NotFound) => return Ok(()),
                 other => other?,
             };
             let mut older =
                 names.iter().filter_map(|name| version_named(name)).filter(|old| unneeded.contains(old));
-            older.try_for_each(|old| link.device.remove_if_present(&path_of(old)))
+            older.try_for_each(|old| connection.device.remove_if_present(&path_of(old)))
         });
     }
     round.finish();
@@ -176,10 +177,10 @@ pub fn replay(devices: &Arc<Devices>, root: &Root) -> Result<Replay, MetaError> 
     let mut batches = BTreeMap::new();
     let mut counts = Vec::new();
     for &device in &root.journal_devices {
-        let Some(bay) = devices.bay_of(device).filter(|bay| bay.is_answering()) else { continue };
+        let Some(slot) = devices.slot_of(device).filter(|slot| slot.is_answering()) else { continue };
         let path = path_of(root.version);
         let mut round = Round::new(devices);
-        round.read(0, bay, move |link| link.device.read_file(&path, MOST_JOURNAL_BYTES));
+        round.read(0, slot, move |connection| connection.device.read_file(&path, MAX_JOURNAL_BYTES));
         match round.finish_one() {
             Ok(copy) => counts.push((device, collect_batches(&copy, root, &mut batches)?)),
             Err(error) => {
@@ -238,10 +239,10 @@ fn collect_batches(copy: &[u8], root: &Root, batches: &mut BTreeMap<u64, Batch>)
             (header.pool, header.journal) == (first.pool, first.journal) && header.sequence < u64::MAX
         };
         let batch =
-            found.filter(|((header, _), _)| is_ours(header)).and_then(|((header, sealed), length)| {
+            found.filter(|((header, _), _)| is_ours(header)).and_then(|((header, encrypted), length)| {
                 let changes = root
                     .cipher
-                    .open(Purpose::Journal, &encode_header(&header), &mut sealed.to_vec())?
+                    .decrypt(Purpose::Journal, &encode_header(&header), &mut encrypted.to_vec())?
                     .to_vec();
                 Some((
                     Batch { header, next: header_after(header, &copy[position..position + length]), changes },

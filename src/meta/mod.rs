@@ -28,7 +28,7 @@ use crate::object::{ObjectError, Topology};
 pub use changes::{Changes, Key};
 pub use embedded::Embedded;
 pub use index_file::IndexFile;
-pub use mounts::{Keeping, Mount, Mounts};
+pub use mounts::{Leadership, Mount, Mounts};
 pub use postgres::{DatabaseAddress, DatabaseError, Postgres};
 pub use root::Root;
 pub use roots::Roots;
@@ -200,13 +200,13 @@ impl dyn MetaStore {
         outcome.expect("a store always runs the body")
     }
 
-    /// Makes this mount the keeper, which may have to wait for another. A lone one always is.
-    pub fn keep(&self) -> Result<Keeping, MetaError> {
-        self.mounts().map_or(Ok(Keeping::default()), Mounts::keep)
+    /// Makes this mount the leader, which may have to wait for another. A lone one always is.
+    pub fn lead(&self) -> Result<Leadership, MetaError> {
+        self.mounts().map_or(Ok(Leadership::default()), Mounts::lead)
     }
 
     /// For background work, which gives way to other mounts' commands.
-    pub fn keep_if_keeper(&self) -> Option<Keeping> {
-        self.mounts().map_or(Some(Keeping::default()), Mounts::keep_if_keeper)
+    pub fn lead_if_leader(&self) -> Option<Leadership> {
+        self.mounts().map_or(Some(Leadership::default()), Mounts::lead_if_leader)
     }
 }

@@ -1,4 +1,4 @@
-//! The mounts that share one store. One of them, the keeper, heals, frees and checkpoints for all.
+//! The mounts that share one store. One of them, the leader, heals, frees and checkpoints for all.
 
 use std::sync::Arc;
 
@@ -10,13 +10,13 @@ pub struct Mount {
     /// Never reused. It is in the id of each object that the mount writes.
     pub epoch: u32,
     pub host: String,
-    pub is_keeper: bool,
+    pub is_leader: bool,
     /// Its objects up to this time are in the catalog, or never will be.
     pub(super) settled_microseconds: u64,
     /// It follows this root, and has no put left that began under an earlier one. A newcomer names the
-    /// next root instead, to ask the keeper for it.
+    /// next root instead, to ask the leader for it.
     pub(super) root_sequence: u64,
-    pub(super) wants_to_keep: bool,
+    pub(super) wants_to_lead: bool,
     /// The number of its last commit.
     pub(super) committed: u64,
     /// When it last renewed its lease, in microseconds by the database's clock.
@@ -25,9 +25,9 @@ pub struct Mount {
     pub(super) is_of_first_release: bool,
 }
 
-/// The role of keeper is not handed on while one of these lives.
+/// The role of leader is not handed on while one of these lives.
 #[derive(Clone, Default)]
-pub struct Keeping(pub(super) Arc<()>);
+pub struct Leadership(pub(super) Arc<()>);
 
 pub trait Mounts {
     fn own_epoch(&self) -> u32;
@@ -37,9 +37,9 @@ pub trait Mounts {
     fn is_cut_off(&self) -> bool;
     /// As of now. One that has been seen and is no longer listed can commit nothing.
     fn list(&self) -> Result<Vec<Mount>, MetaError>;
-    /// The same for the keeper, once nothing that it gave up on can still take effect.
+    /// The same for the leader, once nothing that it gave up on can still take effect.
     fn list_for_freeing(&self) -> Result<Vec<Mount>, MetaError>;
-    /// Takes in the keeper's newest root now, rather than within a second.
+    /// Takes in the leader's newest root now, rather than within a second.
     fn catch_up(&self);
     /// Grows within a second of another mount's commit.
     fn commits_elsewhere(&self) -> u64;
@@ -47,8 +47,8 @@ pub trait Mounts {
     fn turnover(&self) -> u64;
     /// Whether each mount follows the present topology in all of its puts.
     fn is_topology_known_to_all(&self) -> Result<bool, MetaError>;
-    fn keep(&self) -> Result<Keeping, MetaError>;
-    fn keep_if_keeper(&self) -> Option<Keeping>;
+    fn lead(&self) -> Result<Leadership, MetaError>;
+    fn lead_if_leader(&self) -> Option<Leadership>;
 }
 
 impl Mount {

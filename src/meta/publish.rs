@@ -56,8 +56,9 @@ impl Root {
 
     /// Fails as `publish` would, but changes no record.
     pub fn rehearse(&self, devices: &Arc<Devices>) -> Result<(), MetaError> {
-        let draft = |device: &dyn Device, bytes: &[u8]| device.write_draft(ROOT_PATH, bytes).map(drop);
-        self.send(devices, &self.topology, Arc::new(|_| true), draft).map(drop)
+        let temporary =
+            |device: &dyn Device, bytes: &[u8]| device.write_temporary(ROOT_PATH, bytes).map(drop);
+        self.send(devices, &self.topology, Arc::new(|_| true), temporary).map(drop)
     }
 
     fn send(
@@ -69,14 +70,14 @@ impl Root {
     ) -> Result<Vec<DeviceId>, MetaError> {
         let outgoing = Arc::new((self.clone(), self.encode()?));
         let mut round = Round::new(devices);
-        for (device, bay) in
+        for (device, slot) in
             devices.online().filter(|(device, _)| self.topology.has(*device) || before.has(*device))
         {
             let (outgoing, accepts) = (outgoing.clone(), accepts.clone());
-            round.write(device.0.into(), bay, move |link| {
+            round.write(device.0.into(), slot, move |connection| {
                 let (root, record) = &*outgoing;
-                link.check()?;
-                let held = Held::read(&*link.device, root.pool)?;
+                connection.check()?;
+                let held = Held::read(&*connection.device, root.pool)?;
                 let objects = |held: &Self| {
                     (held.promised_epoch > root.promised_epoch
                         || held.version > root.version
@@ -86,7 +87,7 @@ impl Root {
                 if held.later_release().is_some() || held.root().is_some_and(objects) {
                     return Ok(false);
                 }
-                write(&*link.device, &[record, held.record_before(root)].concat()).map(|()| true)
+                write(&*connection.device, &[record, held.record_before(root)].concat()).map(|()| true)
             });
         }
         let (mut holders, mut cause) = (Vec::new(), Refusal::Absent);
@@ -112,6 +113,6 @@ impl Root {
 impl Root {
     /// The record as the first release writes it, with no tail, for a pool that has no features and no key.
     pub fn as_of_first_release(&self) -> Vec<u8> {
-        crate::format::Format { version: 1, ..crate::format::root::ROOT }.seal(&self.record().body)
+        crate::format::Format { version: 1, ..crate::format::root::ROOT }.frame(&self.record().body)
     }
 }

@@ -122,7 +122,7 @@ impl Root {
     /// Always so for a pool without encryption.
     pub(super) fn is_written_with(&self, cipher: &Cipher) -> bool {
         let Signature { signed, tag } = &*self.signature;
-        !cipher.is_on() || cipher.open(Purpose::Root, signed, &mut tag.clone()).is_some()
+        !cipher.is_on() || cipher.decrypt(Purpose::Root, signed, &mut tag.clone()).is_some()
     }
 
     pub(super) fn check_unlocked(&self) -> Result<(), MetaError> {
@@ -161,7 +161,7 @@ impl Root {
         self.features.check_writable()?;
         Ok(self.record().encode(|signed| {
             let mut tag = Vec::new();
-            self.cipher.seal(Purpose::Root, signed, &mut tag, |_| ());
+            self.cipher.encrypt(Purpose::Root, signed, &mut tag, |_| ());
             tag
         }))
     }

@@ -44,9 +44,11 @@ impl Roots {
 
     pub fn read(devices: &Arc<Devices>) -> Result<Self, MetaError> {
         let mut round = Round::new(devices);
-        for bay in devices.bays() {
-            if let Some(device) = bay.device() {
-                round.read(device.0.into(), bay, |link| Held::read(&*link.device, link.label.pool));
+        for slot in devices.slots() {
+            if let Some(device) = slot.device() {
+                round.read(device.0.into(), slot, |connection| {
+                    Held::read(&*connection.device, connection.label.pool)
+                });
             }
         }
         let mut records = Vec::new();
@@ -247,8 +249,8 @@ impl Roots {
             is_in_line && !head.lineage.rejects(root.point()) || !root.is_written_with(&head.cipher)
         };
         let known = self.records.iter().map(|(device, _)| (*device, !self.set_aside.contains(device)));
-        devices.set_gate(known.collect(), move |link| {
-            Ok(Held::read(&*link.device, link.label.pool)?.best_root().is_none_or(&belongs))
+        devices.set_gate(known.collect(), move |connection| {
+            Ok(Held::read(&*connection.device, connection.label.pool)?.best_root().is_none_or(&belongs))
         });
     }
 }

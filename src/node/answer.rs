@@ -13,7 +13,7 @@ use super::sessions::ConnectionId;
 use super::{changes, listing};
 use crate::archive::Footer;
 use crate::device::node::Scope;
-use crate::device::node::wire::{Call, Fault, MOST_BODY_BYTES, Operation, State};
+use crate::device::node::wire::{Call, Fault, MAX_BODY_BYTES, Operation, State};
 use crate::device::{Device, Space};
 use crate::format::NEWEST_VERSION;
 
@@ -45,7 +45,7 @@ pub fn answer(served: &Served, connection: ConnectionId, call: Call, body: &[u8]
         }
         Operation::State => json(state_of(&*device()?)?),
         Operation::Read { path, position, length, is_uncached } => {
-            if length > MOST_BODY_BYTES || position > 1 << 40 {
+            if length > MAX_BODY_BYTES || position > 1 << 40 {
                 return Err(Fault::refused("a read is at most 4 MiB, from the first TiB"));
             }
             let (bytes, start) = match is_uncached {

@@ -12,8 +12,8 @@ use crate::archive::{ArchiveName, FOOTER_BYTES, Footer};
 use crate::device::node::wire::{Change, Fault};
 use crate::device::{Device, DeviceFile, RESERVE_DIRECTORY, ROOT_PATH};
 
-const MOST_OPEN_FILES: usize = 1024;
-const MOST_FILE_BYTES: u64 = 1 << 30;
+const MAX_OPEN_FILES: usize = 1024;
+const MAX_FILE_BYTES: u64 = 1 << 30;
 
 /// A session's open files. They end with it, so a sync never vouches for writes that a restart has lost.
 #[derive(Default)]
@@ -28,7 +28,7 @@ struct OpenFile {
 impl Files {
     fn write(&self, number: u64, position: u64, bytes: &[u8], syncs: bool) -> Result<(), Fault> {
         let open = self.0.lock().get(&number).cloned().ok_or(Fault::refused("that file is not open"))?;
-        if position.saturating_add(bytes.len() as u64) > MOST_FILE_BYTES {
+        if position.saturating_add(bytes.len() as u64) > MAX_FILE_BYTES {
             return Err(Fault::refused("a file is at most 1 GiB"));
         }
         open.failure.read().clone().map_or(Ok(()), Err)?;
@@ -50,8 +50,8 @@ pub fn apply(
         |path| check_inside(&served.location, path).and(check_scope(session.scope, path)).map(|()| path);
     let (device, files) = (&*session.device, &session.files);
     match change {
-        Change::Create { .. } if files.0.lock().len() >= MOST_OPEN_FILES => {
-            return Err(Fault::refused(format!("a session has at most {MOST_OPEN_FILES} open files")));
+        Change::Create { .. } if files.0.lock().len() >= MAX_OPEN_FILES => {
+            return Err(Fault::refused(format!("a session has at most {MAX_OPEN_FILES} open files")));
         }
         Change::Create { path } => {
             let file = device.create(checked(path)?)?;

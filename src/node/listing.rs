@@ -9,7 +9,7 @@ use twox_hash::XxHash3_64;
 use super::served::{DRAIN_DEADLINE, Served};
 use crate::archive::partition_directory;
 use crate::device::node::Scope;
-use crate::device::node::wire::{Page, Slot};
+use crate::device::node::wire::{Assignment, Page};
 use crate::device::{Device, DeviceError, Label};
 use crate::meta::Root;
 use crate::object::list_archives;
@@ -25,8 +25,8 @@ const UNWATCHED_AGE: Duration = Duration::from_secs(20);
 pub struct Survey {
     pub label: Label,
     pub root: Option<Root>,
-    /// For each slot, a hash of the objects that have a durable archive there, in any order.
-    pub digests: BTreeMap<Slot, u64>,
+    /// For each assignment, a hash of the objects that have a durable archive there, in any order.
+    pub digests: BTreeMap<Assignment, u64>,
     device: Weak<dyn Device>,
     changes: Option<u64>,
     taken: Instant,
@@ -102,7 +102,7 @@ impl Served {
             return Ok(survey.clone());
         }
         let label = Label::read(&*device).map_err(DeviceError::remote)?;
-        let (mut archives, mut digests) = (Vec::new(), BTreeMap::<Slot, u64>::new());
+        let (mut archives, mut digests) = (Vec::new(), BTreeMap::<Assignment, u64>::new());
         list_archives(&*device, &mut archives, &mut || ())?;
         for name in archives.iter().filter(|name| name.is_durable()) {
             let hash = XxHash3_64::oneshot_with_seed(

@@ -11,7 +11,7 @@ use super::Node;
 use super::listing::Survey;
 use super::repair::{Outcome, repair_partition};
 use super::served::Served;
-use crate::device::node::wire::Slot;
+use crate::device::node::wire::Assignment;
 use crate::device::node::{ClusterSecret, NodeDevice};
 use crate::device::{Address, DeviceError};
 use crate::ids::{DeviceId, PolicyId};
@@ -38,7 +38,7 @@ pub struct Repairer {
 /// The digests of other devices, each asked for once in a pass. `None` for one that gave none.
 struct Peers<'a> {
     secret: &'a ClusterSecret,
-    digests: BTreeMap<String, Option<BTreeMap<Slot, u64>>>,
+    digests: BTreeMap<String, Option<BTreeMap<Assignment, u64>>>,
     was_held: bool,
 }
 
@@ -49,14 +49,14 @@ impl Peers<'_> {
         NodeDevice::peek(&address, self.secret).ok()
     }
 
-    fn digest(&mut self, root: &Root, device: DeviceId, slot: Slot) -> Option<u64> {
+    fn digest(&mut self, root: &Root, device: DeviceId, assignment: Assignment) -> Option<u64> {
         let location = root.topology.locations.get(&device)?;
         if !self.digests.contains_key(location) {
             let digests = self.device(location).map(|device| device.digests());
             self.was_held |= matches!(digests, Some(Err(DeviceError::InUse)));
             self.digests.insert(location.clone(), digests.and_then(Result::ok));
         }
-        Some(self.digests[location].as_ref()?.get(&slot).copied().unwrap_or(0))
+        Some(self.digests[location].as_ref()?.get(&assignment).copied().unwrap_or(0))
     }
 
     /// Where this device has what a neighbour lacks, or has archives whose home is another.

@@ -7,16 +7,16 @@ use crate::device::node::Scope;
 use crate::device::node::wire::Fault;
 use crate::device::{QUARANTINE_DIRECTORY, STAGING_DIRECTORY};
 
-const MOST_PARTS: usize = 3;
-const MOST_BYTES: usize = 200;
+const MAX_PARTS: usize = 3;
+const MAX_BYTES: usize = 200;
 
 /// Refuses a path that could lead out of the device at `top`. The device follows no symlink at the end.
 pub fn check_inside(top: &str, path: &str) -> Result<(), Fault> {
     let is_allowed = |letter: char| letter.is_ascii_alphanumeric() || "._-#".contains(letter);
     let is_plain = |part: &str| !part.is_empty() && !part.starts_with('.') && part.chars().all(is_allowed);
     let mut parents = path.match_indices('/').map(|(end, _)| Path::new(top).join(&path[..end]));
-    let is_inside = path.len() <= MOST_BYTES
-        && path.split('/').count() <= MOST_PARTS
+    let is_inside = path.len() <= MAX_BYTES
+        && path.split('/').count() <= MAX_PARTS
         && path.split('/').all(is_plain)
         && !parents.any(|parent| parent.is_symlink());
     if path.is_empty() || is_inside {

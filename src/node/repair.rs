@@ -11,7 +11,7 @@ use crate::archive::{FOOTER_BYTES, Footer, ObjectInfo};
 use crate::clock::SystemClock;
 use crate::device::node::{ClusterSecret, Scope};
 use crate::device::{Connections, Connector, DeviceError, Holder, Medium, Platform};
-use crate::heal::{Job, Patience, repair};
+use crate::heal::{Deferral, Job, repair};
 use crate::ids::{DeviceId, ObjectId, PolicyId};
 use crate::meta::Root;
 use crate::object::{Devices, ObjectStore, Round, Trouble};
@@ -51,7 +51,7 @@ pub fn repair_partition(
     };
     root.topology.device(own).inspect(|own| devices.set_region(&own.region));
     let is_taken = |trouble| matches!(trouble, Trouble::Device(DeviceError::InUse | DeviceError::Superseded));
-    let outcome = match devices.bays().filter_map(|bay| bay.trouble()).any(is_taken) {
+    let outcome = match devices.slots().filter_map(|slot| slot.trouble()).any(is_taken) {
         true => Outcome::Interrupted,
         false => repair_all(&devices, root),
     };
@@ -64,12 +64,12 @@ fn repair_all(devices: &Arc<Devices>, root: &Root) -> Outcome {
     // No writer has these devices, so the objects of every epoch are settled.
     let store = ObjectStore::new(devices.clone(), topology.clone(), u32::MAX, 0);
     let away =
-        topology.devices.iter().map(|device| device.id).filter(|id| devices.online_bay_of(*id).is_none());
-    let patience = Patience { awaited: away.collect(), heeds_threshold: topology.draining.is_empty() };
+        topology.devices.iter().map(|device| device.id).filter(|id| devices.online_slot_of(*id).is_none());
+    let deferral = Deferral { awaited: away.collect(), heeds_threshold: topology.draining.is_empty() };
     let (online, mut objects) = (devices.online().count(), 0);
     for id in store.settled_objects() {
         objects += usize::from(
-            agreed_footer(devices, id).is_some_and(|object| repair_object(&store, &object, &patience)),
+            agreed_footer(devices, id).is_some_and(|object| repair_object(&store, &object, &deferral)),
         );
         if devices.online().count() < online {
             break;
@@ -81,10 +81,10 @@ fn repair_all(devices: &Arc<Devices>, root: &Root) -> Outcome {
 }
 
 /// Returns whether it did something.
-fn repair_object(store: &ObjectStore, object: &ObjectInfo, patience: &Patience) -> bool {
+fn repair_object(store: &ObjectStore, object: &ObjectInfo, deferral: &Deferral) -> bool {
     let before = store.devices.online_places(object.id);
     for _ in 0..ROUNDS_FOR_AN_OBJECT {
-        let Some(mut job) = Job::plan(store, object, patience) else { break };
+        let Some(mut job) = Job::plan(store, object, deferral) else { break };
         // The rest may be on handoffs, which send theirs home too.
         job.rebuilds.retain(|_| job.margin >= 0);
         if job.rebuilds.len() + job.reverts.len() + job.surplus.len() == 0 {
@@ -104,10 +104,12 @@ fn repair_object(store: &ObjectStore, object: &ObjectInfo, patience: &Patience) 
 fn agreed_footer(devices: &Arc<Devices>, id: ObjectId) -> Option<ObjectInfo> {
     let mut round = Round::new(devices);
     for (tag, place) in devices.online_places(id).into_iter().filter(|place| place.is_sound()).enumerate() {
-        round.read(tag, devices.online_bay_of(place.device)?, move |link| {
+        round.read(tag, devices.online_slot_of(place.device)?, move |connection| {
             let path = place.name.path();
-            let position = link.device.size(&path)?.saturating_sub(FOOTER_BYTES as u64);
-            Ok(Footer::decode(&link.device.read(&path, position, FOOTER_BYTES)?).ok().zip(Some(place.name)))
+            let position = connection.device.size(&path)?.saturating_sub(FOOTER_BYTES as u64);
+            Ok(Footer::decode(&connection.device.read(&path, position, FOOTER_BYTES)?)
+                .ok()
+                .zip(Some(place.name)))
         });
     }
     let footers: Vec<_> =

@@ -16,7 +16,7 @@ use crate::meta::Root;
 /// For the changes of an earlier session that are still on their way to the disk.
 pub const DRAIN_DEADLINE: Duration = Duration::from_secs(15);
 /// So that a disk that hangs does not come to hold all of the node's connections.
-const MOST_RUNNING_REQUESTS: usize = 128;
+const MAX_RUNNING_REQUESTS: usize = 128;
 
 pub struct Served {
     pub location: String,
@@ -68,7 +68,7 @@ impl Served {
     pub fn take_turn(&self) -> Result<Turn<'_>, Fault> {
         let (others, turn) =
             (self.running_requests.fetch_add(1, Ordering::Relaxed), Turn(&self.running_requests));
-        if others < MOST_RUNNING_REQUESTS {
+        if others < MAX_RUNNING_REQUESTS {
             Ok(turn)
         } else {
             Err(Fault::refused("its disk has too many requests waiting"))

@@ -24,15 +24,15 @@ use super::Node;
 use super::answer::answer;
 use super::sessions::ConnectionId;
 use crate::device::Aligned;
-use crate::device::node::wire::{CALL_HEADER, Call, Fault, IDLE_LIMIT, MOST_BODY_BYTES, ROUTE};
+use crate::device::node::wire::{CALL_HEADER, Call, Fault, IDLE_LIMIT, MAX_BODY_BYTES, ROUTE};
 use crate::device::node::{ClusterSecret, SOCKET_BUFFER_BYTES};
 
-const MOST_CONNECTIONS: usize = 1024;
+const MAX_CONNECTIONS: usize = 1024;
 /// Of those, the ones that have not proved the secret yet.
-const MOST_HANDSHAKES: usize = 128;
+const MAX_HANDSHAKES: usize = 128;
 const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(3);
-const MOST_HEADERS: usize = 16;
-const MOST_CALL_BYTES: usize = 2048;
+const MAX_HEADERS: usize = 16;
+const MAX_CALL_BYTES: usize = 2048;
 /// Also bounds a request's head.
 const READ_BUFFER_BYTES: usize = 256 << 10;
 
@@ -62,7 +62,7 @@ impl Drop for Place {
 pub fn listen(node: &Arc<Node>, listener: &TcpListener, secret: &ClusterSecret) {
     let (connections, handshakes) = (Arc::<Places>::default(), Arc::<Places>::default());
     for id in 0.. {
-        let places = (connections.wait_for_one(MOST_CONNECTIONS), handshakes.wait_for_one(MOST_HANDSHAKES));
+        let places = (connections.wait_for_one(MAX_CONNECTIONS), handshakes.wait_for_one(MAX_HANDSHAKES));
         let (node, tls) = (node.clone(), TlsAcceptor::from(secret.server.clone()));
         let started = listener.accept().and_then(|(socket, peer)| {
             std::thread::Builder::new().name("connection".into()).spawn(move || {
@@ -109,11 +109,7 @@ pub async fn serve_http(
         Ok::<_, Infallible>(respond(outcome))
     });
     let mut builder = http1::Builder::new();
-    builder
-        .max_headers(MOST_HEADERS)
-        .max_buf_size(READ_BUFFER_BYTES)
-        .auto_date_header(false)
-        .half_close(true);
+    builder.max_headers(MAX_HEADERS).max_buf_size(READ_BUFFER_BYTES).auto_date_header(false).half_close(true);
     // One limit for a client that is idle, sends slowly or does not take its answer.
     let watchdog = async {
         while last_answer.get().elapsed() < IDLE_LIMIT {
@@ -129,7 +125,7 @@ pub async fn serve_http(
 
 async fn handle(node: &Node, id: ConnectionId, request: Request<Incoming>) -> Result<Bytes, Fault> {
     let (head, mut body) = request.into_parts();
-    let length = body.size_hint().exact().filter(|&length| length <= MOST_BODY_BYTES as u64);
+    let length = body.size_hint().exact().filter(|&length| length <= MAX_BODY_BYTES as u64);
     let length = length.ok_or_else(|| Fault::refused("a body has a stated length of at most 4 MiB"))?;
     let mut bytes = if length > 0 { Aligned::with_capacity(length as usize) } else { Aligned::default() };
     while let Some(frame) = body.frame().await {
@@ -140,7 +136,7 @@ async fn handle(node: &Node, id: ConnectionId, request: Request<Incoming>) -> Re
     let served = node.devices.get(name).ok_or_else(|| {
         Fault::refused(format!("it serves only {}", node.names().collect::<Vec<_>>().join(", ")))
     })?;
-    let call = head.headers.get(CALL_HEADER).filter(|call| call.len() <= MOST_CALL_BYTES);
+    let call = head.headers.get(CALL_HEADER).filter(|call| call.len() <= MAX_CALL_BYTES);
     let call = call.ok_or_else(|| Fault::refused("a request has a call of at most 2 KiB"))?;
     answer(served, id, serde_json::from_slice::<Call>(call.as_bytes()).map_err(Fault::refused)?, &bytes)
 }

@@ -13,7 +13,7 @@ use crate::device::Device;
 use crate::device::node::Scope;
 use crate::device::node::wire::{Fault, LEASE};
 
-const MOST_SESSIONS: usize = 64;
+const MAX_SESSIONS: usize = 64;
 const REMEMBERED_CHANGES: usize = 4096;
 
 /// Tells a node's connections apart.
@@ -111,7 +111,7 @@ impl Sessions {
         let sessions = self.0.lock();
         let is_in_the_way = |session: &Arc<Session>| session.overlaps(new) && !session.yields_to(new);
         let beside = sessions.iter().filter(|session| session.is_live() && !session.overlaps(new)).count();
-        if sessions.iter().any(is_in_the_way) || beside >= MOST_SESSIONS { Err(Fault::InUse) } else { Ok(()) }
+        if sessions.iter().any(is_in_the_way) || beside >= MAX_SESSIONS { Err(Fault::InUse) } else { Ok(()) }
     }
 
     /// Returns the sessions that this has ended, as closing their files may wait for the disk.

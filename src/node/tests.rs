@@ -196,7 +196,7 @@ fn a_writer_with_an_older_epoch_is_refused_also_after_a_restart() {
         (Roots::of_new_pool(root.unwrap()), Devices::discover(&platform, pool, &locations).unwrap());
     (0..2).for_each(|_| roots.claim(&devices).unwrap());
     platform.connector.set_epoch(1);
-    let removal = crate::object::Round::write_one(&devices, devices.bay_of(DeviceId(0)).unwrap(), |link| {
+    let removal = crate::object::Round::write_one(&devices, devices.slot_of(DeviceId(0)).unwrap(), |link| {
         link.device.remove("root")
     });
     assert!(matches!(removal, Err(DeviceError::Superseded)));

@@ -6,19 +6,19 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Bay, ObjectStore, Place};
+use super::{ObjectStore, Place, Slot};
 use crate::archive::Layout;
 use crate::codec::Indexes;
 
 /// How long a read waits for a device before it also asks others.
-const LEAST_HEDGE_DELAY: Duration = Duration::from_millis(250);
+const MIN_HEDGE_DELAY: Duration = Duration::from_millis(250);
 /// A node or bucket is read around when it is this much, and some times, slower than the others.
 const NOTICEABLE_DELAY: Duration = Duration::from_millis(50);
 const SLOWER_BY: u32 = 4;
 /// To a repair, a byte from another region costs as much as this many from its own.
 const COST_OF_CROSSING: usize = 8;
 
-pub type Source = (Place, Arc<Bay>);
+pub type Source = (Place, Arc<Slot>);
 
 /// Puts the best first, and returns how long to wait for them. A repair also weighs how much it reads.
 pub fn rank(
@@ -33,12 +33,12 @@ pub fn rank(
     let usual = usual_read_time(sources.iter().filter(|(place, _)| !is_far(place)));
     let distinct = layout.scheme.distinct();
     let sort = |sources: &mut [Source], prefers_copies: bool| {
-        sources.sort_by_cached_key(|(place, bay)| {
+        sources.sort_by_cached_key(|(place, slot)| {
             let index = usize::from(place.name.index);
             let is_copy = wanted.iter().any(|other| other % distinct == index % distinct);
             let is_sluggish =
-                bay.recent_read_time().is_some_and(|time| time > NOTICEABLE_DELAY + SLOWER_BY * usual);
-            let fitness = (!bay.answers_promptly(), !place.is_sound(), prefers_copies && !is_copy);
+                slot.recent_read_time().is_some_and(|time| time > NOTICEABLE_DELAY + SLOWER_BY * usual);
+            let fitness = (!slot.answers_promptly(), !place.is_sound(), prefers_copies && !is_copy);
             (fitness, is_far(place), is_sluggish, !wanted.contains(index), !is_copy, index)
         });
     };
@@ -56,12 +56,12 @@ pub fn rank(
             sort(sources, false);
         }
     }
-    LEAST_HEDGE_DELAY.max(SLOWER_BY * usual).min(Duration::from_secs(5))
+    MIN_HEDGE_DELAY.max(SLOWER_BY * usual).min(Duration::from_secs(5))
 }
 
 /// The median; zero for local devices, and for any that have not been read yet.
 fn usual_read_time<'a>(sources: impl Iterator<Item = &'a Source>) -> Duration {
-    let mut times: smallvec::SmallVec<[Duration; 16]> = sources.map(|(_, bay)| bay.read_time()).collect();
+    let mut times: smallvec::SmallVec<[Duration; 16]> = sources.map(|(_, slot)| slot.read_time()).collect();
     times.sort_unstable();
     times.get(times.len().saturating_sub(1) / 2).copied().unwrap_or_default()
 }

@@ -41,7 +41,7 @@ impl Appender {
     fn send(&mut self, round: &mut Round<()>, tag: usize, next: Aligned) {
         let (position, bytes) = (self.sent_bytes, std::mem::replace(&mut self.waiting, next));
         self.sent_bytes += bytes.len() as u64;
-        self.file.bay.note_written(bytes.len());
+        self.file.slot.note_written(bytes.len());
         self.file.run(round, tag, move |_, file| file.write(position, &bytes));
     }
 }

@@ -9,7 +9,7 @@ use std::ops::Range;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Devices, Link, Place, Round, split};
+use super::{Connection, Devices, Place, Round, split};
 use crate::device::{ALIGNMENT, DeviceError, LABEL_PATHS};
 use crate::ids::DeviceId;
 
@@ -89,7 +89,7 @@ impl BadSectors {
     }
 }
 
-impl Link {
+impl Connection {
     /// Like `Device::read_uncached`, but a bad sector reads as zeros, which fail their block's checksum.
     pub fn read_archive(
         &self,
@@ -206,13 +206,15 @@ impl Devices {
     ) -> Vec<(usize, Result<bool, DeviceError>)> {
         let mut round = Round::new(self);
         for (tag, place) in places.iter().enumerate() {
-            let Some(bay) = self.bay_of(place.device) else { continue };
-            let Some(link) = bay.link().filter(|link| !link.bad_sectors.list.lock().0.is_empty()) else {
+            let Some(slot) = self.slot_of(place.device) else { continue };
+            let Some(connection) =
+                slot.connection().filter(|connection| !connection.bad_sectors.list.lock().0.is_empty())
+            else {
                 continue;
             };
             let (path, now) = (place.name.path(), self.clock().now().seconds);
-            if !link.bad_sectors.to_retry(&path, retry, now).is_empty() {
-                round.read(tag, bay, move |link| link.retry_sectors(&path, retry, now));
+            if !connection.bad_sectors.to_retry(&path, retry, now).is_empty() {
+                round.read(tag, slot, move |connection| connection.retry_sectors(&path, retry, now));
             }
         }
         round.finish()
@@ -220,8 +222,8 @@ impl Devices {
 
     /// Those of archives that are still there.
     pub fn bad_sectors(&self) -> BTreeMap<DeviceId, SectorList> {
-        let lists = self.bays().filter_map(|bay| bay.link()).map(|link| {
-            let (device, mut list) = (link.label.device, link.bad_sectors.list.lock());
+        let lists = self.slots().filter_map(|slot| slot.connection()).map(|connection| {
+            let (device, mut list) = (connection.label.device, connection.bad_sectors.list.lock());
             list.0.retain(|(path, _), _| self.inventory.has(device, path));
             (device, list.clone())
         });
@@ -229,8 +231,8 @@ impl Devices {
     }
 
     pub fn restore_bad_sectors(&self, mut lists: BTreeMap<DeviceId, SectorList>) {
-        for link in self.bays().filter_map(|bay| bay.link()) {
-            *link.bad_sectors.list.lock() = lists.remove(&link.label.device).unwrap_or_default();
+        for connection in self.slots().filter_map(|slot| slot.connection()) {
+            *connection.bad_sectors.list.lock() = lists.remove(&connection.label.device).unwrap_or_default();
         }
     }
 }

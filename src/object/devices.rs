@@ -6,25 +6,25 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use super::bay::{Bay, DeviceState, Trouble};
 use super::gate::Gate;
 use super::inventory::{Inventory, Place};
 use super::reputation::Reputations;
+use super::slot::{DeviceState, Slot, Trouble};
 use super::{ObjectError, OfflineDevices, Round, Topology};
 use crate::clock::Clock;
 use crate::device::{Connector, Platform, Queue};
 use crate::ids::{DeviceId, ObjectId, PoolId};
 
-const MOST_ADDED_BAYS: usize = 1024;
+const MAX_ADDED_SLOTS: usize = 1024;
 
 pub struct Devices {
     pub pool: PoolId,
-    /// Only ever added to, so that a bay can be borrowed without a lock.
-    bays: Box<[OnceLock<Arc<Bay>>]>,
+    /// Only ever added to, so that a slot can be borrowed without a lock.
+    slots: Box<[OnceLock<Arc<Slot>>]>,
     pub inventory: Inventory,
     pub reputations: Reputations,
     pub(super) platform: Platform,
-    /// `None` until a root record has been read. Locked while a device is put into a bay, so that
+    /// `None` until a root record has been read. Locked while a device is put into a slot, so that
     /// one id is never in two.
     pub(super) members: Mutex<Option<BTreeSet<DeviceId>>>,
     pub(super) offline: Mutex<OfflineDevices>,
@@ -51,7 +51,7 @@ impl Devices {
         let devices = Arc::new(Self {
             offline: Mutex::new(offline),
             pool,
-            bays: (0..locations.len() + MOST_ADDED_BAYS).map(|_| OnceLock::new()).collect(),
+            slots: (0..locations.len() + MAX_ADDED_SLOTS).map(|_| OnceLock::new()).collect(),
             inventory: Inventory::default(),
             reputations: Reputations::default(),
             platform: platform.clone(),
@@ -61,27 +61,27 @@ impl Devices {
             write_quorum: AtomicUsize::new(0),
             region: OnceLock::new(),
         });
-        locations.iter().try_for_each(|location| devices.add_bay(location))?;
+        locations.iter().try_for_each(|location| devices.add_slot(location))?;
         devices.rescan();
         Ok(devices)
     }
 
-    pub fn bays(&self) -> impl Iterator<Item = &Arc<Bay>> {
-        self.bays.iter().map_while(OnceLock::get).filter(|bay| !bay.status.lock().is_closed)
+    pub fn slots(&self) -> impl Iterator<Item = &Arc<Slot>> {
+        self.slots.iter().map_while(OnceLock::get).filter(|slot| !slot.status.lock().is_closed)
     }
 
-    pub fn add_bay(&self, location: &str) -> std::io::Result<()> {
+    pub fn add_slot(&self, location: &str) -> std::io::Result<()> {
         let queue = Queue::new(self.platform.workers_for_each_device)?;
-        let bay = Arc::new(Bay::new(location.into(), queue, self.platform.clock.clone()));
-        let is_placed = self.bays.iter().any(|slot| slot.set(bay.clone()).is_ok());
+        let slot = Arc::new(Slot::new(location.into(), queue, self.platform.clock.clone()));
+        let is_placed = self.slots.iter().any(|cell| cell.set(slot.clone()).is_ok());
         is_placed
             .then_some(())
             .ok_or_else(|| std::io::Error::other("too many devices were added; mount the pool again"))
     }
 
-    /// Stops looking at a bay that holds no device.
-    pub fn close_bay(&self, bay: &Bay) {
-        bay.status.lock().is_closed = true;
+    /// Stops looking at a slot that holds no device.
+    pub fn close_slot(&self, slot: &Slot) {
+        slot.status.lock().is_closed = true;
     }
 
     /// To be called before anything is read. Reads then keep to that region while they can.
@@ -100,9 +100,9 @@ impl Devices {
     /// Lets other hosts have the devices without waiting for a lease to run out.
     pub fn release(self: &Arc<Self>) {
         let mut round = Round::new(self);
-        for (device, bay) in self.online() {
-            round.read(device.0.into(), bay, |link| {
-                link.device.release();
+        for (device, slot) in self.online() {
+            round.read(device.0.into(), slot, |connection| {
+                connection.device.release();
                 Ok(())
             });
         }
@@ -116,10 +116,10 @@ impl Devices {
     /// Lets go of any other device of this pool, and takes no other in.
     pub fn set_members(&self, members: BTreeSet<DeviceId>) {
         let mut known = self.members.lock();
-        for bay in self.bays() {
-            if let Some(retired) = bay.device().filter(|device| !members.contains(device)) {
-                bay.set_state(DeviceState::Missing, None);
-                bay.set_state(DeviceState::Missing, Some(Trouble::Retired(retired)));
+        for slot in self.slots() {
+            if let Some(retired) = slot.device().filter(|device| !members.contains(device)) {
+                slot.set_state(DeviceState::Missing, None);
+                slot.set_state(DeviceState::Missing, Some(Trouble::Retired(retired)));
             }
         }
         self.inventory.keep_only(&members);
@@ -130,22 +130,22 @@ impl Devices {
         &*self.platform.clock
     }
 
-    pub fn bay_of(&self, device: DeviceId) -> Option<&Arc<Bay>> {
-        self.bays().find(|bay| bay.device() == Some(device))
+    pub fn slot_of(&self, device: DeviceId) -> Option<&Arc<Slot>> {
+        self.slots().find(|slot| slot.device() == Some(device))
     }
 
-    pub fn online_bay_of(&self, device: DeviceId) -> Option<&Arc<Bay>> {
-        self.bay_of(device).filter(|bay| bay.is_online())
+    pub fn online_slot_of(&self, device: DeviceId) -> Option<&Arc<Slot>> {
+        self.slot_of(device).filter(|slot| slot.is_online())
     }
 
-    pub fn online(&self) -> impl Iterator<Item = (DeviceId, &Arc<Bay>)> {
-        self.bays().filter(|bay| bay.is_online()).filter_map(|bay| Some((bay.device()?, bay)))
+    pub fn online(&self) -> impl Iterator<Item = (DeviceId, &Arc<Slot>)> {
+        self.slots().filter(|slot| slot.is_online()).filter_map(|slot| Some((slot.device()?, slot)))
     }
 
     /// The archives of an object that are on online devices.
     pub fn online_places(&self, object: ObjectId) -> Vec<Place> {
         let mut places = self.inventory.places(object);
-        places.retain(|place| self.online_bay_of(place.device).is_some());
+        places.retain(|place| self.online_slot_of(place.device).is_some());
         places
     }
 
@@ -163,14 +163,14 @@ impl Devices {
     }
 
     /// Whether a majority would still be online without the late ones.
-    pub(super) fn can_spare(&self, is_late: impl Fn(&Arc<Bay>) -> bool) -> bool {
-        let others = self.online().filter(|(_, bay)| !is_late(bay)).count();
+    pub(super) fn can_spare(&self, is_late: impl Fn(&Arc<Slot>) -> bool) -> bool {
+        let others = self.online().filter(|(_, slot)| !is_late(slot)).count();
         others
-            >= Some(self.write_quorum()).filter(|&quorum| quorum > 0).unwrap_or(self.bays().count() / 2 + 1)
+            >= Some(self.write_quorum()).filter(|&quorum| quorum > 0).unwrap_or(self.slots().count() / 2 + 1)
     }
 
     pub fn check_write_quorum(&self) -> Result<(), ObjectError> {
-        let online = self.bays().filter(|bay| bay.is_online()).count();
+        let online = self.slots().filter(|slot| slot.is_online()).count();
         let needed = self.write_quorum();
         if online < needed { Err(ObjectError::TooFewDevices { online, needed }) } else { Ok(()) }
     }

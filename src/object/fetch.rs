@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use super::affinity::{self, Source};
 use super::round::DEADLINE;
-use super::{Audit, Condition, Link, ObjectError, ObjectStore, Place, Retry, Round};
+use super::{Audit, Condition, Connection, ObjectError, ObjectStore, Place, Retry, Round};
 use crate::archive::{
     ArchiveName, BLOCK_BYTES, BlockSeed, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer, ObjectInfo,
     framed_length,
@@ -57,7 +57,7 @@ pub struct Fetch {
     is_trial: bool,
 }
 
-impl Link {
+impl Connection {
     /// Reads and verifies `length` bytes of a fragment, from `position` in its archive.
     pub fn read_blocks(
         &self,
@@ -101,7 +101,7 @@ impl Fetch {
                 Sources::Trusted | Sources::Cheapest => place.condition != Condition::False,
                 Sources::AllBut(suspects) => !suspects.contains(&place.device),
             })
-            .filter_map(|place| Some((place, store.devices.bay_of(place.device)?.clone())))
+            .filter_map(|place| Some((place, store.devices.slot_of(place.device)?.clone())))
             .collect();
         let hedge_delay =
             affinity::rank(store, &mut untried, info.layout, wanted, matches!(sources, Sources::Cheapest));
@@ -148,7 +148,7 @@ impl Fetch {
                 if self.round.waiting().len() == 0 && !self.is_trial {
                     store.devices.inventory.mark_unreadable(self.info.id);
                 }
-                self.round.waiting().for_each(|bay| bay.report(&DeviceError::TimedOut));
+                self.round.waiting().for_each(|slot| slot.report(&DeviceError::TimedOut));
                 let unreadable = ObjectError::Unreadable { object: self.info.id, segment: self.segment };
                 return Err(self.refusal.map_or(unreadable, ObjectError::Format));
             }
@@ -164,7 +164,7 @@ impl Fetch {
             }
         }
         if self.has_hedged {
-            self.round.waiting().for_each(|bay| bay.note_lag());
+            self.round.waiting().for_each(|slot| slot.note_lag());
         }
         self.decode();
         Ok(self.wanted.iter().filter_map(|index| Some(self.received[index].take()?.bytes)).collect())
@@ -177,19 +177,19 @@ impl Fetch {
         }
         for (tag, recovered) in store.devices.retry_bad_sectors(&self.asked, Retry::Due) {
             let place = self.asked[tag];
-            let bay = store.devices.bay_of(place.device).filter(|_| matches!(recovered, Ok(true)));
-            self.untried.extend(bay.map(|bay| (place, bay.clone())));
+            let slot = store.devices.slot_of(place.device).filter(|_| matches!(recovered, Ok(true)));
+            self.untried.extend(slot.map(|slot| (place, slot.clone())));
         }
         self.ask_enough();
     }
 
     /// Else each of the fetches that are on their way to a hung device would wait its own delay.
     fn go_around_laggards(&mut self, store: &ObjectStore) {
-        if self.round.is_answered() || self.round.waiting().all(|bay| bay.answers_promptly()) {
+        if self.round.is_answered() || self.round.waiting().all(|slot| slot.answers_promptly()) {
             return;
         }
         for place in &self.asked {
-            if store.devices.bay_of(place.device).is_none_or(|bay| !bay.answers_promptly()) {
+            if store.devices.slot_of(place.device).is_none_or(|slot| !slot.answers_promptly()) {
                 self.expected = self.expected.without(place.name.index.into());
             }
         }
@@ -203,11 +203,13 @@ impl Fetch {
         let length = self.bytes.len();
         for index in indexes.iter() {
             let best = self.untried.iter().position(|(place, _)| usize::from(place.name.index) == index);
-            let Some((place, bay)) = best.map(|best| self.untried.remove(best)) else { continue };
-            let timed = bay.clone();
-            self.round.read(self.asked.len(), &bay, move |link| {
+            let Some((place, slot)) = best.map(|best| self.untried.remove(best)) else { continue };
+            let timed = slot.clone();
+            self.round.read(self.asked.len(), &slot, move |connection| {
                 let started = Instant::now();
-                link.read_blocks(place.name, position, length).inspect(|_| timed.note_read(started.elapsed()))
+                connection
+                    .read_blocks(place.name, position, length)
+                    .inspect(|_| timed.note_read(started.elapsed()))
             });
             self.asked.push(place);
             self.expected = self.expected.with(index);

@@ -1,4 +1,4 @@
-//! Counts what one bay's device has done since the pool was opened.
+//! Counts what one slot's device has done since the pool was opened.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 

@@ -68,9 +68,9 @@ impl ObjectStore {
         is_asked: impl Fn(DeviceId) -> bool,
     ) {
         let (started, mut round) = (self.devices.inventory.tick(), Round::new(&self.devices));
-        for (device, bay) in self.devices.online().filter(|(device, _)| is_asked(*device)) {
-            round.read(device.0.into(), bay, move |link| {
-                match link.device.list(&partition_directory(policy, partition)) {
+        for (device, slot) in self.devices.online().filter(|(device, _)| is_asked(*device)) {
+            round.read(device.0.into(), slot, move |connection| {
+                match connection.device.list(&partition_directory(policy, partition)) {
                     Err(DeviceError::NotFound) => Ok(Vec::new()),
                     names => Ok(ArchiveName::parse_listing(policy, partition, &names?)),
                 }

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::{Bay, ObjectStore, Policy, Topology};
+use super::{ObjectStore, Policy, Slot, Topology};
 use crate::codec::Scheme;
 use crate::device::Medium;
 use crate::ids::DeviceId;
 use crate::ring::{RingDevice, handoff_order, take_farthest};
 
-pub type Choice = (DeviceId, Arc<Bay>);
+pub type Choice = (DeviceId, Arc<Slot>);
 
 impl ObjectStore {
     /// The devices that can be given archives now.
@@ -16,7 +16,7 @@ impl ObjectStore {
         self.topology()
             .staying()
             .filter_map(|device| self.choice(device))
-            .filter(|(_, bay)| bay.is_online())
+            .filter(|(_, slot)| slot.is_online())
             .collect()
     }
 
@@ -41,19 +41,19 @@ impl ObjectStore {
         let primaries = policy.ring.primaries(partition);
         let mut chosen: Vec<Option<Choice>> = vec![None; scheme.width()];
         for scruples in [2, 1, 0] {
-            let fits = |bay: &Bay| {
-                let Some(device) = bay.device().filter(|device| usable.contains(device)) else {
+            let fits = |slot: &Slot| {
+                let Some(device) = slot.device().filter(|device| usable.contains(device)) else {
                     return false;
                 };
-                (scruples < 1 || self.spare_bytes(bay) > 0)
+                (scruples < 1 || self.spare_bytes(slot) > 0)
                     && (scruples < 2 || !self.devices.reputations.is_poor(device))
             };
             let taken =
                 |chosen: &[Option<Choice>]| chosen.iter().flatten().map(|(id, _)| *id).collect::<Vec<_>>();
             for (index, &primary) in primaries.iter().enumerate().take(scheme.width()) {
                 if chosen[index].is_none() && !taken(&chosen).contains(&primary) {
-                    let bay = self.devices.online_bay_of(primary).filter(|bay| fits(bay));
-                    chosen[index] = bay.map(|bay| (primary, bay.clone()));
+                    let slot = self.devices.online_slot_of(primary).filter(|slot| fits(slot));
+                    chosen[index] = slot.map(|slot| (primary, slot.clone()));
                 }
             }
             for index in 0..chosen.len() {
@@ -66,11 +66,16 @@ impl ObjectStore {
     }
 
     /// The first handoff of a partition that is online, fits, and is farthest from `taken`.
-    pub fn handoff(&self, partition: u32, taken: &[DeviceId], fits: impl Fn(&Bay) -> bool) -> Option<Choice> {
+    pub fn handoff(
+        &self,
+        partition: u32,
+        taken: &[DeviceId],
+        fits: impl Fn(&Slot) -> bool,
+    ) -> Option<Choice> {
         let topology = self.topology();
         let (taken, mut candidates): (Vec<_>, Vec<_>) =
             topology.devices.iter().partition(|device| taken.contains(&device.id));
-        candidates.retain(|device| self.devices.online_bay_of(device.id).is_some_and(|bay| fits(bay)));
+        candidates.retain(|device| self.devices.online_slot_of(device.id).is_some_and(|slot| fits(slot)));
         candidates.retain(|device| !topology.draining.contains(&device.id));
         handoff_order(partition, &mut candidates);
         self.choice(take_farthest(&mut candidates, &taken)?)
@@ -79,11 +84,11 @@ impl ObjectStore {
     /// Up to `count` online devices in different failure domains, the emptiest first.
     pub fn spread(&self, count: usize, topology: &Topology) -> Vec<Choice> {
         let spare =
-            |device: &RingDevice| self.devices.online_bay_of(device.id).map(|bay| self.spare_bytes(bay));
+            |device: &RingDevice| self.devices.online_slot_of(device.id).map(|slot| self.spare_bytes(slot));
         let mut ranked: Vec<_> =
             topology.devices.iter().filter_map(|device| Some((spare(device)?, device))).collect();
         // An append to a bucket is slow, and is paid for.
-        let is_bucket = |id| self.devices.bay_of(id).is_some_and(|bay| bay.medium == Medium::Bucket);
+        let is_bucket = |id| self.devices.slot_of(id).is_some_and(|slot| slot.medium == Medium::Bucket);
         ranked.sort_by_cached_key(|(spare, device)| (is_bucket(device.id), -spare));
         let is_shunned = |id| topology.draining.contains(&id) || self.devices.reputations.is_poor(id);
         let mut taken = Vec::new();
@@ -100,6 +105,6 @@ impl ObjectStore {
     }
 
     fn choice(&self, device: &RingDevice) -> Option<Choice> {
-        Some((device.id, self.devices.bay_of(device.id)?.clone()))
+        Some((device.id, self.devices.slot_of(device.id)?.clone()))
     }
 }

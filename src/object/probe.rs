@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::bay::{Bay, DeviceState, Trouble};
 use super::round::{DEADLINE, LATE_ANSWER, RECHECK_INTERVAL, STRAGGLER_GRACE};
-use super::{Devices, Link, Round};
+use super::slot::{DeviceState, Slot, Trouble};
+use super::{Connection, Devices, Round};
 use crate::archive::{ArchiveName, parse_policy_directory};
 use crate::device::{Device, DeviceError, LABEL_PATHS, Medium, STAGING_DIRECTORY};
 
@@ -22,28 +22,28 @@ const PROMPT_ANSWER: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 enum Depth {
-    /// A glance at the online devices only.
+    /// A quick look at the online devices only.
     FreeSpace,
     /// Reads nothing from a device that has not changed, so that disks can sleep.
-    Glance,
+    Quick,
     /// A listing of those that may have changed.
     Changes,
     Listing,
     /// Also makes durable the names that it finds, which a process that died may have left unsynced.
-    Settling,
+    Syncing,
 }
 
 impl Devices {
-    /// Checks every bay and its free space, without waiting for the answers.
+    /// Checks every slot and its free space, without waiting for the answers.
     pub fn poll(self: &Arc<Self>) {
         // Hedged reads go around a device that hangs, so without writes only this would notice it.
-        let is_late = |bay: &Arc<Bay>| self.has_stalled(bay, 2 * STRAGGLER_GRACE);
+        let is_late = |slot: &Arc<Slot>| self.has_stalled(slot, 2 * STRAGGLER_GRACE);
         if self.can_spare(is_late) {
             self.online()
-                .filter(|(_, bay)| is_late(bay))
-                .for_each(|(_, bay)| bay.report(&DeviceError::TimedOut));
+                .filter(|(_, slot)| is_late(slot))
+                .for_each(|(_, slot)| slot.report(&DeviceError::TimedOut));
         }
-        drop(self.start_probes(Depth::Glance));
+        drop(self.start_probes(Depth::Quick));
     }
 
     /// Checks the online devices and their free space, and waits.
@@ -55,8 +55,8 @@ impl Devices {
     /// Returns whether one came.
     pub fn await_late_devices(&self, wanted: usize) -> bool {
         let (started, arrivals) = (Instant::now(), self.arrivals());
-        let is_pending = |bay: &Arc<Bay>| bay.status.lock().probing_since.is_some();
-        while self.online().count() < wanted && self.bays().any(is_pending) && started.elapsed() < DEADLINE {
+        let is_pending = |slot: &Arc<Slot>| slot.status.lock().probing_since.is_some();
+        while self.online().count() < wanted && self.slots().any(is_pending) && started.elapsed() < DEADLINE {
             std::thread::sleep(Duration::from_millis(50));
         }
         self.arrivals() > arrivals
@@ -73,34 +73,34 @@ impl Devices {
     }
 
     /// Like `rescan`, and makes sure that every archive that is counted would outlast a power cut.
-    pub fn settle(self: &Arc<Self>) {
-        self.await_probes(self.start_probes(Depth::Settling));
+    pub fn sync_directories(self: &Arc<Self>) {
+        self.await_probes(self.start_probes(Depth::Syncing));
     }
 
-    fn has_stalled(&self, bay: &Bay, patience: Duration) -> bool {
-        bay.status
+    fn has_stalled(&self, slot: &Slot, timeout: Duration) -> bool {
+        slot.status
             .lock()
             .probing_since
-            .is_some_and(|since| self.clock().elapsed() > since + bay.patience(patience))
+            .is_some_and(|since| self.clock().elapsed() > since + slot.timeout(timeout))
     }
 
     /// Listings differ too much in length to be compared, so a device is late only if it has stalled.
     fn await_probes(&self, mut round: Round<()>) {
         let started = Instant::now();
         while round.waiting().len() > 0 {
-            // Two probes of one bay share its clock, which the first to end stops.
-            let is_late = |bay: &Arc<Bay>, patience| {
-                self.has_stalled(bay, patience)
-                    || bay.status.lock().probing_since.is_none() && started.elapsed() > DEADLINE
+            // Two probes of one slot share its clock, which the first to end stops.
+            let is_late = |slot: &Arc<Slot>, timeout| {
+                self.has_stalled(slot, timeout)
+                    || slot.status.lock().probing_since.is_none() && started.elapsed() > DEADLINE
             };
             if round.next(RECHECK_INTERVAL).is_none() {
-                let patience = if self.can_spare(|bay| is_late(bay, STRAGGLER_GRACE)) {
+                let timeout = if self.can_spare(|slot| is_late(slot, STRAGGLER_GRACE)) {
                     STRAGGLER_GRACE
                 } else {
                     DEADLINE
                 };
-                if round.waiting().all(|bay| is_late(bay, patience)) {
-                    return round.waiting().for_each(|bay| bay.report(&DeviceError::TimedOut));
+                if round.waiting().all(|slot| is_late(slot, timeout)) {
+                    return round.waiting().for_each(|slot| slot.report(&DeviceError::TimedOut));
                 }
             }
         }
@@ -108,19 +108,19 @@ impl Devices {
 
     fn start_probes(self: &Arc<Self>, depth: Depth) -> Round<()> {
         let mut round = Round::new(self);
-        for (tag, bay) in self.bays().enumerate() {
-            let offline = self.offline_at(bay);
-            let mut status = bay.status.lock();
-            if let Some(device) = offline.filter(|_| status.link.is_none()) {
+        for (tag, slot) in self.slots().enumerate() {
+            let offline = self.offline_at(slot);
+            let mut status = slot.status.lock();
+            if let Some(device) = offline.filter(|_| status.connection.is_none()) {
                 status.trouble = Some(Trouble::Offline(device));
                 continue;
             }
             let rested = self.clock().elapsed() >= status.since + REST_AFTER_FAILURE;
             let due = match status.state {
-                DeviceState::Online => depth > Depth::Glance || status.probing_since.is_none(),
+                DeviceState::Online => depth > Depth::Quick || status.probing_since.is_none(),
                 _ if depth == Depth::FreeSpace => false,
-                DeviceState::Failed if !rested && depth == Depth::Glance => false,
-                _ => status.probing_since.is_none() && bay.queue.is_idle(),
+                DeviceState::Failed if !rested && depth == Depth::Quick => false,
+                _ => status.probing_since.is_none() && slot.queue.is_idle(),
             };
             if !due {
                 continue;
@@ -128,8 +128,8 @@ impl Devices {
             status.probing_since.get_or_insert(self.clock().elapsed());
             let was_online = status.state == DeviceState::Online;
             drop(status);
-            let (devices, probed) = (self.clone(), bay.clone());
-            let accepted = round.enqueue(tag, bay, move || {
+            let (devices, probed) = (self.clone(), slot.clone());
+            let accepted = round.enqueue(tag, slot, move || {
                 let outcome = if was_online { devices.check(&probed, depth) } else { devices.admit(&probed) };
                 probed.status.lock().probing_since = None;
                 outcome
@@ -137,101 +137,107 @@ impl Devices {
                     .inspect_err(|error| probed.report(error))
             });
             if !accepted {
-                bay.status.lock().probing_since = None;
+                slot.status.lock().probing_since = None;
             }
         }
         round
     }
 
-    fn check(&self, bay: &Bay, depth: Depth) -> Result<(), DeviceError> {
-        let Some(link) = bay.link() else { return Ok(()) };
-        let changes = link.device.changes();
+    fn check(&self, slot: &Slot, depth: Depth) -> Result<(), DeviceError> {
+        let Some(connection) = slot.connection() else { return Ok(()) };
+        let changes = connection.device.changes();
         let is_as_at = |then: &Mutex<Option<u64>>| {
             depth < Depth::Listing && changes.is_some() && *then.lock() == changes
         };
-        if is_as_at(&link.checked_at) {
-            bay.note_check(link.device.check_location())?
+        if is_as_at(&connection.checked_at) {
+            slot.note_check(connection.device.check_location())?
         } else {
-            bay.note_check(if depth < Depth::Listing { link.check() } else { check_past_cache(bay, &link) })?
+            slot.note_check(if depth < Depth::Listing {
+                connection.check()
+            } else {
+                check_past_cache(slot, &connection)
+            })?
         }
-        *link.checked_at.lock() = changes;
-        let space = link.device.space()?;
-        bay.status.lock().space = space;
-        if depth > Depth::Glance && !is_as_at(&link.listed_at) {
-            self.list(bay, &link, depth)?;
-            *link.listed_at.lock() = changes;
-            if bay.medium == Medium::Bucket {
+        *connection.checked_at.lock() = changes;
+        let space = connection.device.space()?;
+        slot.status.lock().space = space;
+        if depth > Depth::Quick && !is_as_at(&connection.listed_at) {
+            self.list(slot, &connection, depth)?;
+            *connection.listed_at.lock() = changes;
+            if slot.medium == Medium::Bucket {
                 // Only a listing tells how full it is.
-                bay.status.lock().space = link.device.space()?;
+                slot.status.lock().space = connection.device.space()?;
             }
         }
         Ok(())
     }
 
-    fn admit(&self, bay: &Bay) -> Result<(), DeviceError> {
-        let returning = bay.link().is_some();
-        if !returning && let Err(trouble) = self.attach(bay) {
-            let mut status = bay.status.lock();
+    fn admit(&self, slot: &Slot) -> Result<(), DeviceError> {
+        let returning = slot.connection().is_some();
+        if !returning && let Err(trouble) = self.attach(slot) {
+            let mut status = slot.status.lock();
             status.trouble = Some(trouble);
             return Ok(());
         }
-        if let Some(link) = bay.link().filter(|_| returning) {
-            bay.note_check(check_past_cache(bay, &link))?;
-            link.device.hold()?;
+        if let Some(connection) = slot.connection().filter(|_| returning) {
+            slot.note_check(check_past_cache(slot, &connection))?;
+            connection.device.hold()?;
         }
-        if !self.passes_gate(bay)? {
+        if !self.passes_gate(slot)? {
             return Ok(());
         }
         if returning && self.write_quorum() > 0 {
-            self.try_writing(bay)?;
+            self.try_writing(slot)?;
         }
-        self.check(bay, if self.write_quorum() > 0 { Depth::Settling } else { Depth::Listing })?;
+        self.check(slot, if self.write_quorum() > 0 { Depth::Syncing } else { Depth::Listing })?;
         if self.write_quorum() > 0 {
-            log::info!("{:?} is online", bay.location);
+            log::info!("{:?} is online", slot.location);
         }
-        bay.set_state(DeviceState::Online, None);
+        slot.set_state(DeviceState::Online, None);
         self.inventory.clear_unreadable();
         self.arrivals.fetch_add(1, Ordering::AcqRel);
         Ok(())
     }
 
-    fn attach(&self, bay: &Bay) -> Result<(), Trouble> {
-        let link = Link::new(self.platform.connector.connect(&bay.location)?, bay.meter.clone())?;
-        if link.label.pool != self.pool {
-            return Err(Trouble::Stranger(link.label));
+    fn attach(&self, slot: &Slot) -> Result<(), Trouble> {
+        let connection =
+            Connection::new(self.platform.connector.connect(&slot.location)?, slot.meter.clone())?;
+        if connection.label.pool != self.pool {
+            return Err(Trouble::Stranger(connection.label));
         }
         let check_vacancy = || {
             let members = self.members.lock();
-            if members.as_ref().is_some_and(|members| !members.contains(&link.label.device)) {
-                return Err(Trouble::Retired(link.label.device));
+            if members.as_ref().is_some_and(|members| !members.contains(&connection.label.device)) {
+                return Err(Trouble::Retired(connection.label.device));
             }
-            self.check_not_offline(link.label.device, bay)?;
-            match self.bay_of(link.label.device) {
+            self.check_not_offline(connection.label.device, slot)?;
+            match self.slot_of(connection.label.device) {
                 Some(other) => {
-                    Err(Trouble::Duplicate { device: link.label.device, other: other.location.clone() })
+                    Err(Trouble::Duplicate { device: connection.label.device, other: other.location.clone() })
                 }
                 None => Ok(members),
             }
         };
         drop(check_vacancy()?);
-        link.device.hold()?;
+        connection.device.hold()?;
         let _members = check_vacancy()?;
-        bay.status.lock().link = Some(Arc::new(link));
+        slot.status.lock().connection = Some(Arc::new(connection));
         Ok(())
     }
 
-    fn try_writing(&self, bay: &Bay) -> Result<(), DeviceError> {
-        let link = bay.link().ok_or(DeviceError::Gone)?;
+    fn try_writing(&self, slot: &Slot) -> Result<(), DeviceError> {
+        let connection = slot.connection().ok_or(DeviceError::Gone)?;
         let started = self.clock().elapsed();
         let path = format!("{STAGING_DIRECTORY}/probe");
-        let written = link.create(&path).and_then(|file| file.write(0, b"probe").and_then(|()| file.sync()));
-        match written.and(link.device.remove_if_present(&path)) {
+        let written =
+            connection.create(&path).and_then(|file| file.write(0, b"probe").and_then(|()| file.sync()));
+        match written.and(connection.device.remove_if_present(&path)) {
             // A full device is not a broken one, and can only be emptied while it is online.
             Ok(()) | Err(DeviceError::Full) => {}
             Err(error) => return Err(error),
         }
         // A slow device is better than too few.
-        if self.clock().elapsed() - started > bay.patience(PROMPT_ANSWER) && self.check_write_quorum().is_ok()
+        if self.clock().elapsed() - started > slot.timeout(PROMPT_ANSWER) && self.check_write_quorum().is_ok()
         {
             Err(DeviceError::TimedOut)
         } else {
@@ -239,7 +245,7 @@ impl Devices {
         }
     }
 
-    fn list(&self, bay: &Bay, link: &Link, depth: Depth) -> Result<(), DeviceError> {
+    fn list(&self, slot: &Slot, connection: &Connection, depth: Depth) -> Result<(), DeviceError> {
         let started = self.inventory.tick();
         let mut archives = Vec::new();
         // A probe that gets on at a normal pace is not late, however long it takes.
@@ -247,25 +253,27 @@ impl Devices {
         let mut note_step = || {
             let now = self.clock().elapsed();
             if now - std::mem::replace(&mut last_step, now) < LATE_ANSWER {
-                bay.status.lock().probing_since = Some(now);
+                slot.status.lock().probing_since = Some(now);
             }
         };
         // What could be listed is still good for reading.
-        let outcome = list_archives(&*link.device, &mut archives, &mut note_step);
-        let unsettled = archives.iter().filter(|_| depth == Depth::Settling);
-        let directories: BTreeSet<String> = unsettled.map(ArchiveName::directory).collect();
-        self.inventory.replace_listing(link.label.device, archives, started, outcome.is_ok());
+        let outcome = list_archives(&*connection.device, &mut archives, &mut note_step);
+        let unsynced = archives.iter().filter(|_| depth == Depth::Syncing);
+        let directories: BTreeSet<String> = unsynced.map(ArchiveName::directory).collect();
+        self.inventory.replace_listing(connection.label.device, archives, started, outcome.is_ok());
         outcome?;
-        directories.iter().try_for_each(|directory| link.sync_partition(directory).map(|()| note_step()))
+        directories
+            .iter()
+            .try_for_each(|directory| connection.sync_partition(directory).map(|()| note_step()))
     }
 }
 
 /// The kernel's cache can answer for a dead disk for days, so this reads a copy of the label from the disk itself.
-fn check_past_cache(bay: &Bay, link: &Link) -> Result<(), DeviceError> {
-    link.check()?;
+fn check_past_cache(slot: &Slot, connection: &Connection) -> Result<(), DeviceError> {
+    connection.check()?;
     let mut outcome = Ok(());
-    for path in LABEL_PATHS.iter().filter(|_| bay.medium != Medium::Bucket) {
-        match link.device.read_uncached(path, 0, 1) {
+    for path in LABEL_PATHS.iter().filter(|_| slot.medium != Medium::Bucket) {
+        match connection.device.read_uncached(path, 0, 1) {
             Err(DeviceError::NotFound) => {}
             Err(error @ DeviceError::Io(_)) => outcome = Err(error),
             read => return read.map(drop),

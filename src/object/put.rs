@@ -83,9 +83,9 @@ impl ObjectStore {
         let (object, partition) = (pin.object, policy.ring.partition_of(pin.object));
         let targets =
             (0..).zip(self.place(policy, partition, layout.scheme, &usable)).map(|(index, choice)| {
-                let (device, bay) = choice?;
+                let (device, slot) = choice?;
                 let name = ArchiveName { policy: policy.id, partition, object, index, mark: Mark::None };
-                Some(Target { device, name, archive: Appender::new(QueuedFile::new(&bay, name.path())) })
+                Some(Target { device, name, archive: Appender::new(QueuedFile::new(&slot, name.path())) })
             });
         let targets: Vec<_> = targets.collect();
         Ok(Put {
@@ -171,7 +171,7 @@ impl ObjectStore {
 
 impl Target {
     fn committed_name(&self) -> ArchiveName {
-        self.name.with_mark(self.archive.file.bay.mark())
+        self.name.with_mark(self.archive.file.slot.mark())
     }
 }
 
@@ -265,9 +265,9 @@ impl Put {
         });
         let synced = self.run_phase(|round, tag, target| {
             let name = target.name;
-            target.archive.file.run(round, tag, move |link, file| {
+            target.archive.file.run(round, tag, move |connection, file| {
                 file.sync()?;
-                link.device.sync_directory(&name.directory())
+                connection.device.sync_directory(&name.directory())
             });
         });
         // Whatever became of them, so that what a failure leaves is found and freed.
@@ -275,7 +275,7 @@ impl Put {
         synced?;
         let committed = self.run_phase(|round, tag, target| {
             let (path, name) = (target.name.path(), target.committed_name());
-            target.archive.file.run(round, tag, move |link, _| link.commit(&path, name));
+            target.archive.file.run(round, tag, move |connection, _| connection.commit(&path, name));
         });
         let inventory = &self.store.devices.inventory;
         for target in self.targets.iter().flatten() {

@@ -4,46 +4,46 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Bay, Link, Round};
+use super::{Connection, Round, Slot};
 use crate::device::{DeviceError, DeviceFile};
 
 /// The file is created by whichever request runs first.
 pub struct QueuedFile {
-    pub bay: Arc<Bay>,
+    pub slot: Arc<Slot>,
     shared: Arc<Shared>,
 }
 
 struct Shared {
     path: String,
-    /// With the serial of the link that created it.
+    /// With the serial of the connection that created it.
     file: Mutex<Option<(u64, Arc<dyn DeviceFile>)>>,
 }
 
 impl Shared {
-    fn file(&self, link: &Link) -> Result<Arc<dyn DeviceFile>, DeviceError> {
+    fn file(&self, connection: &Connection) -> Result<Arc<dyn DeviceFile>, DeviceError> {
         let mut file = self.file.lock();
         match &*file {
-            Some((serial, file)) if *serial == link.serial => Ok(file.clone()),
+            Some((serial, file)) if *serial == connection.serial => Ok(file.clone()),
             Some(_) => Err(DeviceError::Reconnected),
-            None => Ok(file.insert((link.serial, link.create(&self.path)?.into())).1.clone()),
+            None => Ok(file.insert((connection.serial, connection.create(&self.path)?.into())).1.clone()),
         }
     }
 }
 
 impl QueuedFile {
-    pub fn new(bay: &Arc<Bay>, path: String) -> Self {
-        bay.note_created();
-        Self { bay: bay.clone(), shared: Arc::new(Shared { path, file: Mutex::default() }) }
+    pub fn new(slot: &Arc<Slot>, path: String) -> Self {
+        slot.note_created();
+        Self { slot: slot.clone(), shared: Arc::new(Shared { path, file: Mutex::default() }) }
     }
 
     pub fn run(
         &self,
         round: &mut Round<()>,
         tag: usize,
-        request: impl FnOnce(&Link, &dyn DeviceFile) -> Result<(), DeviceError> + Send + 'static,
+        request: impl FnOnce(&Connection, &dyn DeviceFile) -> Result<(), DeviceError> + Send + 'static,
     ) {
         let shared = self.shared.clone();
-        round.write(tag, &self.bay, move |link| request(link, &*shared.file(link)?));
+        round.write(tag, &self.slot, move |connection| request(connection, &*shared.file(connection)?));
     }
 }
 
@@ -51,7 +51,7 @@ impl Drop for QueuedFile {
     fn drop(&mut self) {
         // Closing a file can block too. A request that holds the lock closes it when it ends.
         if let Some(file) = self.shared.file.try_lock().and_then(|mut file| file.take()) {
-            let _ = self.bay.queue.submit(move || drop(file));
+            let _ = self.slot.queue.submit(move || drop(file));
         }
     }
 }

@@ -34,22 +34,22 @@ impl ObjectStore {
         for batch in places.chunks(REMOVALS_AT_ONCE) {
             let mut round = Round::new(&self.devices);
             for (tag, &Place { device, name, .. }) in batch.iter().enumerate() {
-                let Some(bay) = self.devices.online_bay_of(device) else { continue };
+                let Some(slot) = self.devices.online_slot_of(device) else { continue };
                 // One mark stands for all of an object's archives on a device.
                 let mut others = self.devices.inventory.places(name.object).into_iter();
                 let shares_mark = |other: Place| {
                     other.device == device && other.name.mark == Mark::Beside && !batch.contains(&other)
                 };
                 let takes_mark =
-                    (name.mark == Mark::Beside || bay.mark() == Mark::Beside) && !others.any(shares_mark);
-                round.write(tag, bay, move |link| {
+                    (name.mark == Mark::Beside || slot.mark() == Mark::Beside) && !others.any(shares_mark);
+                round.write(tag, slot, move |connection| {
                     // First, since nothing would ever find a mark that was left alone.
                     if takes_mark {
-                        link.device.remove_if_present(&name.mark_path())?;
+                        connection.device.remove_if_present(&name.mark_path())?;
                     }
-                    link.device.remove_if_present(&name.path())?;
+                    connection.device.remove_if_present(&name.path())?;
                     if !is_shared {
-                        link.remove_directory_if_empty(&name.directory());
+                        connection.remove_directory_if_empty(&name.directory());
                     }
                     Ok(())
                 });

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use flume::{Receiver, Sender};
 
-use super::{Bay, Devices, Link};
+use super::{Connection, Devices, Slot};
 use crate::device::DeviceError;
 
 /// The longest wait for any device; long enough for a disk to spin up.
@@ -22,7 +22,7 @@ pub struct Round<T> {
     devices: Arc<Devices>,
     sender: Sender<Answer<T>>,
     answers: Receiver<Answer<T>>,
-    waiting: Vec<(usize, Arc<Bay>)>,
+    waiting: Vec<(usize, Arc<Slot>)>,
 }
 
 impl<T: Send + 'static> Round<T> {
@@ -35,24 +35,24 @@ impl<T: Send + 'static> Round<T> {
     /// Runs one write on one device.
     pub fn write_one(
         devices: &Arc<Devices>,
-        bay: &Arc<Bay>,
-        request: impl FnOnce(&Link) -> Result<T, DeviceError> + Send + 'static,
+        slot: &Arc<Slot>,
+        request: impl FnOnce(&Connection) -> Result<T, DeviceError> + Send + 'static,
     ) -> Result<T, DeviceError> {
         let mut round = Self::new(devices);
-        round.write(0, bay, request);
+        round.write(0, slot, request);
         round.finish_one()
     }
 
     pub fn read(
         &mut self,
         tag: usize,
-        bay: &Arc<Bay>,
-        request: impl FnOnce(&Link) -> Result<T, DeviceError> + Send + 'static,
+        slot: &Arc<Slot>,
+        request: impl FnOnce(&Connection) -> Result<T, DeviceError> + Send + 'static,
     ) {
-        let (link, timed) = (bay.link(), bay.clone());
-        self.enqueue(tag, bay, move || {
-            let (link, started) = (link.ok_or(DeviceError::Gone)?, Instant::now());
-            request(&link)
+        let (connection, timed) = (slot.connection(), slot.clone());
+        self.enqueue(tag, slot, move || {
+            let (connection, started) = (connection.ok_or(DeviceError::Gone)?, Instant::now());
+            request(&connection)
                 .inspect(|_| timed.note_latency(started.elapsed()))
                 .inspect_err(|error| timed.meter.note_error(error))
         });
@@ -62,41 +62,41 @@ impl<T: Send + 'static> Round<T> {
     pub fn write(
         &mut self,
         tag: usize,
-        bay: &Arc<Bay>,
-        request: impl FnOnce(&Link) -> Result<T, DeviceError> + Send + 'static,
+        slot: &Arc<Slot>,
+        request: impl FnOnce(&Connection) -> Result<T, DeviceError> + Send + 'static,
     ) {
-        let target = bay.clone();
-        self.read(tag, bay, move |link| {
+        let target = slot.clone();
+        self.read(tag, slot, move |connection| {
             if !target.is_online() {
                 return Err(DeviceError::Gone);
             }
-            request(link).inspect_err(|error| target.report(error))
+            request(connection).inspect_err(|error| target.report(error))
         });
     }
 
     pub(super) fn enqueue(
         &mut self,
         tag: usize,
-        bay: &Arc<Bay>,
+        slot: &Arc<Slot>,
         request: impl FnOnce() -> Result<T, DeviceError> + Send + 'static,
     ) -> bool {
-        self.waiting.push((tag, bay.clone()));
+        self.waiting.push((tag, slot.clone()));
         // Sending fails only when the caller has stopped waiting.
         let sender = self.sender.clone();
-        let accepted = bay.queue.submit(move || drop(sender.send((tag, request()))));
+        let accepted = slot.queue.submit(move || drop(sender.send((tag, request()))));
         if !accepted {
             // Callers keep only a few requests in flight, so a full queue is a device that is stuck.
-            bay.report(&DeviceError::TimedOut);
+            slot.report(&DeviceError::TimedOut);
             drop(self.sender.send((tag, Err(DeviceError::TimedOut))));
         }
         accepted
     }
 
-    pub(super) fn waiting(&self) -> impl ExactSizeIterator<Item = &Arc<Bay>> {
-        self.waiting.iter().map(|(_, bay)| bay)
+    pub(super) fn waiting(&self) -> impl ExactSizeIterator<Item = &Arc<Slot>> {
+        self.waiting.iter().map(|(_, slot)| slot)
     }
 
-    pub(super) fn next(&mut self, timeout: Duration) -> Option<(Answer<T>, Arc<Bay>)> {
+    pub(super) fn next(&mut self, timeout: Duration) -> Option<(Answer<T>, Arc<Slot>)> {
         let answer = self.answers.recv_timeout(timeout).ok()?;
         let position = self.waiting.iter().position(|(tag, _)| *tag == answer.0)?;
         Some((answer, self.waiting.swap_remove(position).1))
@@ -107,20 +107,20 @@ impl<T: Send + 'static> Round<T> {
     pub fn finish(mut self) -> Vec<Answer<T>> {
         let started = Instant::now();
         let mut answers = Vec::new();
-        let mut patience = DEADLINE;
+        let mut timeout = DEADLINE;
         let mut fastest = None;
         while !self.waiting.is_empty() {
-            if let Some((answer, bay)) = self.next(RECHECK_INTERVAL) {
+            if let Some((answer, slot)) = self.next(RECHECK_INTERVAL) {
                 if answer.1.is_ok() {
                     let took = started.elapsed();
-                    patience = STRAGGLER_GRACE + 2 * took;
-                    self.judge_pace(&bay, took, fastest);
+                    timeout = STRAGGLER_GRACE + 2 * took;
+                    self.judge_pace(&slot, took, fastest);
                     fastest.get_or_insert(took);
                 }
                 answers.push(answer);
-            } else if self.is_hopeless() || started.elapsed() > self.limit(patience) {
-                for (tag, bay) in self.waiting.drain(..) {
-                    bay.report(&DeviceError::TimedOut);
+            } else if self.is_hopeless() || started.elapsed() > self.limit(timeout) {
+                for (tag, slot) in self.waiting.drain(..) {
+                    slot.report(&DeviceError::TimedOut);
                     answers.push((tag, Err(DeviceError::TimedOut)));
                 }
             }
@@ -135,13 +135,13 @@ impl<T: Send + 'static> Round<T> {
     }
 
     /// A device that is late round after round uses up its grace as one that hangs does.
-    fn judge_pace(&self, bay: &Arc<Bay>, took: Duration, fastest: Option<Duration>) {
+    fn judge_pace(&self, slot: &Arc<Slot>, took: Duration, fastest: Option<Duration>) {
         let Some(fastest) = fastest else { return };
-        let is_late = took > bay.patience(LATE_ANSWER).max(10 * fastest);
-        if bay.note_delay(is_late.then_some(took)) > STRAGGLER_GRACE
-            && self.devices.can_spare(|other| Arc::ptr_eq(other, bay))
+        let is_late = took > slot.timeout(LATE_ANSWER).max(10 * fastest);
+        if slot.note_delay(is_late.then_some(took)) > STRAGGLER_GRACE
+            && self.devices.can_spare(|other| Arc::ptr_eq(other, slot))
         {
-            bay.report(&DeviceError::TimedOut);
+            slot.report(&DeviceError::TimedOut);
         }
     }
 
@@ -151,17 +151,17 @@ impl<T: Send + 'static> Round<T> {
 
     /// Whether only devices that someone else has already given up on are left.
     fn is_hopeless(&self) -> bool {
-        self.waiting().all(|bay| {
-            let status = bay.status.lock();
+        self.waiting().all(|slot| {
+            let status = slot.status.lock();
             status.state != super::DeviceState::Online
                 && status.trouble.is_some()
                 && status.probing_since.is_none()
         })
     }
 
-    fn limit(&self, patience: Duration) -> Duration {
-        let is_late = |bay: &Arc<Bay>| self.waiting().any(|late| Arc::ptr_eq(late, bay));
-        let patience = self.waiting().fold(patience, |patience, bay| bay.patience(patience));
-        if self.devices.can_spare(is_late) { patience } else { patience.max(DEADLINE) }
+    fn limit(&self, timeout: Duration) -> Duration {
+        let is_late = |slot: &Arc<Slot>| self.waiting().any(|late| Arc::ptr_eq(late, slot));
+        let timeout = self.waiting().fold(timeout, |timeout, slot| slot.timeout(timeout));
+        if self.devices.can_spare(is_late) { timeout } else { timeout.max(DEADLINE) }
     }
 }

@@ -5,15 +5,15 @@
 
 use std::sync::atomic::Ordering;
 
-use super::{Bay, ObjectStore, Policy, Round, Topology};
+use super::{ObjectStore, Policy, Round, Slot, Topology};
 use crate::archive::{BLOCK_BYTES, FRAMED_BLOCK_BYTES, Layout};
 use crate::codec::Scheme;
 use crate::device::Space;
 use crate::ids::DeviceId;
 
 /// The most that a device keeps back for the journal, checkpoints and compaction.
-const LARGEST_RESERVE: u64 = 512 << 20;
-const SMALLEST_RESERVE: u64 = 1 << 20;
+const MAX_RESERVE: u64 = 512 << 20;
+const MIN_RESERVE: u64 = 1 << 20;
 /// Files that a device keeps back for the same.
 const RESERVED_FILES: u64 = 32;
 /// A change is in the next checkpoint, beside a stretch twice its size, and then in the rewrite.
@@ -83,18 +83,18 @@ impl ObjectStore {
 
     /// The smallest reserve among the devices, to which journals and objects are sized.
     pub fn smallest_reserve(&self) -> u64 {
-        self.devices.online().map(|(_, bay)| self.room(bay).reserve_bytes).min().unwrap_or(LARGEST_RESERVE)
+        self.devices.online().map(|(_, slot)| self.room(slot).reserve_bytes).min().unwrap_or(MAX_RESERVE)
     }
 
     /// Whether enough devices have half their reserve left, which compaction may borrow.
     pub fn has_room_to_compact(&self, policy: &Policy) -> bool {
         let takers = self.takers_for(policy);
-        let roomy = takers.iter().filter(|(_, bay)| self.has_half_its_reserve(bay)).count();
+        let roomy = takers.iter().filter(|(_, slot)| self.has_half_its_reserve(slot)).count();
         roomy >= policy.layout.scheme.width().min(takers.len())
     }
 
-    pub(super) fn has_half_its_reserve(&self, bay: &Bay) -> bool {
-        let room = self.room(bay);
+    pub(super) fn has_half_its_reserve(&self, slot: &Slot) -> bool {
+        let room = self.room(slot);
         room.free_bytes > room.reserve_bytes / 2
     }
 
@@ -137,13 +137,15 @@ impl ObjectStore {
     /// Has each device allocate what it keeps back. The caller need not wait for the round.
     pub fn allocate_reserves(&self) -> Round<()> {
         let mut round = Round::new(&self.devices);
-        for (device, bay) in self.devices.online() {
-            let Some(reserve) = bay.link().and_then(|link| link.device.reserve()) else { continue };
-            let wanted = self.room(bay).allocated_bytes();
+        for (device, slot) in self.devices.online() {
+            let Some(reserve) = slot.connection().and_then(|connection| connection.device.reserve()) else {
+                continue;
+            };
+            let wanted = self.room(slot).allocated_bytes();
             if reserve.wanted_bytes.abs_diff(wanted) > wanted / 16 {
                 // Not as a write, since a device that cannot allocate is still of use.
-                round.read(device.0.into(), bay, move |link| {
-                    link.device.keep_reserve(wanted).or_else(|error| {
+                round.read(device.0.into(), slot, move |connection| {
+                    connection.device.keep_reserve(wanted).or_else(|error| {
                         log::debug!("device {device}: cannot allocate its reserve: {error}");
                         Ok(())
                     })
@@ -154,27 +156,31 @@ impl ObjectStore {
     }
 
     /// A device's share of its volume: all bytes, and those that the volume's own `df` shows as free.
-    pub fn raw_space(&self, bay: &Bay) -> (u64, u64) {
-        let room = self.room(bay);
+    pub fn raw_space(&self, slot: &Slot) -> (u64, u64) {
+        let room = self.room(slot);
         (room.total_bytes, room.free_bytes.saturating_sub(room.held_bytes))
     }
 
     /// Free bytes that data may take; negative once what is kept back is in use.
-    pub fn spare_bytes(&self, bay: &Bay) -> i128 {
-        let room = self.room(bay);
+    pub fn spare_bytes(&self, slot: &Slot) -> i128 {
+        let room = self.room(slot);
         i128::from(room.free_bytes) - i128::from(room.kept_from_data())
     }
 
     fn rooms_for(&self, policy: &Policy) -> Vec<Room> {
-        self.takers_for(policy).iter().map(|(_, bay)| self.room(bay)).collect()
+        self.takers_for(policy).iter().map(|(_, slot)| self.room(slot)).collect()
     }
 
-    fn room(&self, bay: &Bay) -> Room {
-        let held_bytes = bay.link().and_then(|link| link.device.reserve()).unwrap_or_default().held_bytes;
-        let spaces = self.devices.bays().filter(|other| other.is_online()).map(|other| other.space());
-        let checkpoint_cost = bay.device().map_or(0.0, |device| checkpoint_cost(&self.topology(), device));
+    fn room(&self, slot: &Slot) -> Room {
+        let held_bytes = slot
+            .connection()
+            .and_then(|connection| connection.device.reserve())
+            .unwrap_or_default()
+            .held_bytes;
+        let spaces = self.devices.slots().filter(|other| other.is_online()).map(|other| other.space());
+        let checkpoint_cost = slot.device().map_or(0.0, |device| checkpoint_cost(&self.topology(), device));
         let rewrite_bytes = (self.rewrite_bytes.load(Ordering::Relaxed) as f64 * checkpoint_cost) as u64;
-        Room { checkpoint_cost, rewrite_bytes, ..Room::of(bay.space(), held_bytes, spaces) }
+        Room { checkpoint_cost, rewrite_bytes, ..Room::of(slot.space(), held_bytes, spaces) }
     }
 
     /// How much data a policy could hold on its devices among these, given each one's space and the
@@ -195,7 +201,7 @@ impl Room {
     fn of(space: Space, held_bytes: u64, all: impl Iterator<Item = Space>) -> Self {
         let sharers = all.filter(|other| other.volume == space.volume).count().max(1) as u64;
         let (total_bytes, held_bytes) = (space.total_bytes / sharers, held_bytes.min(space.free_bytes));
-        let reserve_bytes = (total_bytes / 64).clamp(SMALLEST_RESERVE.min(total_bytes / 8), LARGEST_RESERVE);
+        let reserve_bytes = (total_bytes / 64).clamp(MIN_RESERVE.min(total_bytes / 8), MAX_RESERVE);
         let free_bytes = held_bytes + (space.free_bytes - held_bytes) / sharers;
         // The reserved files are used as the reserved bytes are.
         let free_bytes = match space.free_files.map(|files| files / sharers) {

@@ -62,7 +62,7 @@ impl ObjectStore {
     pub fn is_checkpoint_outdated(&self, object: &ObjectInfo) -> bool {
         let topology = self.topology();
         let (policy, wanted) = (topology.metadata_policy(), topology.checkpoint_scheme().layout);
-        let roomy = self.takers().iter().filter(|(_, bay)| self.has_half_its_reserve(bay)).count();
+        let roomy = self.takers().iter().filter(|(_, slot)| self.has_half_its_reserve(slot)).count();
         let is_too_wide = object.layout.scheme.width() > wanted.scheme.width();
         object.policy != policy.id || is_too_wide || object.layout != wanted && roomy >= wanted.scheme.width()
     }

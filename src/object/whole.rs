@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::fetch::{Fetch, Sources};
-use super::{Condition, Encoder, Link, ObjectError, ObjectStore, Place, Round};
+use super::{Condition, Connection, Encoder, ObjectError, ObjectStore, Place, Round};
 use crate::archive::{ArchiveHashes, ObjectInfo};
 use crate::codec::Indexes;
 
@@ -21,7 +21,7 @@ impl ObjectStore {
         let mut places = self.devices.inventory.places(info.id);
         places.retain(|place| {
             usize::from(place.name.index) < info.layout.scheme.width()
-                && self.devices.bay_of(place.device).is_some_and(|bay| bay.is_readable())
+                && self.devices.slot_of(place.device).is_some_and(|slot| slot.is_readable())
         });
         places
     }
@@ -97,8 +97,9 @@ impl ObjectStore {
         let (position, length) = (info.hashes_position(), ArchiveHashes::length_for(info.layout.scheme));
         self.devices.online_places(info.id).into_iter().find_map(|place| {
             let mut round = Round::new(&self.devices);
-            let read = move |link: &Link| link.read_archive(&place.name.path(), position, length);
-            round.read(0, self.devices.online_bay_of(place.device)?, read);
+            let read =
+                move |connection: &Connection| connection.read_archive(&place.name.path(), position, length);
+            round.read(0, self.devices.online_slot_of(place.device)?, read);
             let (bytes, skipped) = round.finish_one().ok()?;
             ArchiveHashes::verified(info, bytes.get(skipped..)?)
         })

@@ -29,10 +29,11 @@ pub struct Path {
 
 impl Overlaps {
     pub fn of(ring: &Ring, width: usize, disks: usize) -> Self {
-        let slots: Vec<_> = ring.devices().collect();
+        let assignments: Vec<_> = ring.devices().collect();
         let mut shares = BTreeMap::<BTreeSet<_>, f64>::new();
-        for row in slots.chunks(width) {
-            *shares.entry(row.iter().copied().collect()).or_default() += width as f64 / slots.len() as f64;
+        for row in assignments.chunks(width) {
+            *shares.entry(row.iter().copied().collect()).or_default() +=
+                width as f64 / assignments.len() as f64;
         }
         let mut groups = vec![Vec::new(); disks];
         for (members, share) in shares {

@@ -55,7 +55,7 @@ impl Choice {
             None => {}
         }
         let is_there =
-            |device: &&DeviceId| devices.bay_of(**device).is_some() && !roots.set_aside.contains(device);
+            |device: &&DeviceId| devices.slot_of(**device).is_some() && !roots.set_aside.contains(device);
         if let Some(present) = self.lost.iter().find(is_there) {
             return Err(ChangeError::NotLost(*present).into());
         }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::locations::{
-    MOST_DEVICES, absolute_location, check_apart, connect_patiently, disk_of, hold_if, host_of,
+    MAX_DEVICES, absolute_location, check_apart, connect_with_retries, disk_of, hold_if, host_of,
     make_directories,
 };
 use super::policies::{PolicyError, repair_threshold};
@@ -44,9 +44,9 @@ pub fn create(path: &Path, new: &NewPool) -> Result<Layout, PoolError> {
     if path.symlink_metadata().is_ok() {
         return Err(PoolError::PoolExists(path.into()));
     }
-    let count = PoolError::DeviceCount { given, most: MOST_DEVICES };
+    let count = PoolError::DeviceCount { given, most: MAX_DEVICES };
     let scheme =
-        new.scheme.or(Scheme::suited_to(given).ok()).filter(|_| given <= MOST_DEVICES).ok_or(count)?;
+        new.scheme.or(Scheme::suited_to(given).ok()).filter(|_| given <= MAX_DEVICES).ok_or(count)?;
     if given < scheme.width() {
         return Err(PoolError::TooFewDevices { scheme, given });
     }
@@ -84,7 +84,7 @@ impl Undo {
     /// The error that is being reported matters more than any here.
     fn run(&self) {
         for ((location, pool), connections) in self.labelled.iter().zip(self.connections.iter().cycle()) {
-            let Ok(device) = connect_patiently(&**connections, location) else { continue };
+            let Ok(device) = connect_with_retries(&**connections, location) else { continue };
             // Another pool may have taken it since.
             let is_ours = || {
                 Label::read(&*device)
@@ -139,8 +139,8 @@ fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<
     let owner =
         Owner { user: rustix::process::geteuid().as_raw(), group: rustix::process::getegid().as_raw() };
     format(&devices, root.clone(), Arc::new(index), owner)?;
-    if let Some((bay, trouble)) = devices.bays().find_map(|bay| Some((bay, bay.trouble()?))) {
-        return Err(PoolError::device(&bay.location)(trouble));
+    if let Some((slot, trouble)) = devices.slots().find_map(|slot| Some((slot, slot.trouble()?))) {
+        return Err(PoolError::device(&slot.location)(trouble));
     }
     devices.release();
     let key_file = new.key.as_ref().and_then(|key| key.file.as_deref());

@@ -20,7 +20,7 @@ use crate::clock::Timestamp;
 use crate::fs::{Inode, Kind};
 
 /// Leaves room for `.partial` and a number.
-const MOST_PARTIAL_STEM_BYTES: usize = 230;
+const MAX_PARTIAL_STEM_BYTES: usize = 230;
 
 pub struct Extractor {
     destination: PathBuf,
@@ -53,7 +53,7 @@ struct Unfinished {
 fn make_partial<T>(path: &Path, make: impl Fn(&Path) -> io::Result<T>) -> io::Result<(T, PathBuf)> {
     check_absent(path)?;
     let name = path.file_name().unwrap_or_default().as_bytes();
-    let stem = &name[..name.len().min(MOST_PARTIAL_STEM_BYTES)];
+    let stem = &name[..name.len().min(MAX_PARTIAL_STEM_BYTES)];
     let (mut suffix, mut attempts) = (".partial".to_string(), 1_u64);
     loop {
         let partial_path = path.with_file_name(OsStr::from_bytes(&[stem, suffix.as_bytes()].concat()));

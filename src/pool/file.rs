@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Deserializer};
 
 use super::healing::Settings;
-use super::locations::{MOST_DEVICES, resolve};
+use super::locations::{MAX_DEVICES, resolve};
 use super::text::{self, decode};
 use super::{ListenAddress, PoolError};
 use crate::codec::Scheme;
@@ -161,10 +161,10 @@ impl PoolFile {
             return Err(format!("it has version {found}, but this ecfs reads version {VERSION}"));
         }
         let contents: Contents = toml::from_str(&text).map_err(describe)?;
-        if !(1..=MOST_DEVICES).contains(&contents.devices.len())
+        if !(1..=MAX_DEVICES).contains(&contents.devices.len())
             || contents.devices.iter().any(String::is_empty)
         {
-            return Err(format!("`devices` must list from 1 to {MOST_DEVICES} locations"));
+            return Err(format!("`devices` must list from 1 to {MAX_DEVICES} locations"));
         }
         let absolute = |device: &String| {
             Address::parse(device).map_err(|problem| format!("device {device:?}: {problem}"))?;

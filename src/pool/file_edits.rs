@@ -25,9 +25,9 @@ fn edit(path: &Path, change: impl FnOnce(&mut DocumentMut) -> Result<(), String>
 
 /// Atomically writes a file that has the owner and the mode of `model`.
 pub(super) fn replace_like(model: &Path, path: &Path, text: &str) -> std::io::Result<()> {
-    let draft = path.with_added_extension("new");
-    let (model, _) = (model.metadata()?, std::fs::remove_file(&draft));
-    let mut file = File::create_new(&draft)?;
+    let temporary = path.with_added_extension("new");
+    let (model, _) = (model.metadata()?, std::fs::remove_file(&temporary));
+    let mut file = File::create_new(&temporary)?;
     // A pool file's owner decides whether `on_health_change` is run. Only root can keep another's.
     if rustix::process::geteuid().is_root() && file.metadata()?.uid() != model.uid() {
         std::os::unix::fs::fchown(&file, Some(model.uid()), Some(model.gid()))?;
@@ -35,7 +35,7 @@ pub(super) fn replace_like(model: &Path, path: &Path, text: &str) -> std::io::Re
     file.set_permissions(model.permissions())?;
     file.write_all(text.as_bytes())?;
     file.sync_all()?;
-    std::fs::rename(&draft, path)?;
+    std::fs::rename(&temporary, path)?;
     File::open(path.with_file_name(""))?.sync_all()
 }
 

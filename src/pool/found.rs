@@ -29,17 +29,17 @@ impl Found {
         let holder = holder_with(&index, access == Access::Write, scope);
         let connections = Arc::new(Connections::new(holder.clone(), file.secret_file.as_deref()));
         let devices = super::offline::discover(&platform_with(&connections), file)?;
-        for bay in devices.bays() {
-            match bay.trouble() {
+        for slot in devices.slots() {
+            match slot.trouble() {
                 Some(Trouble::Device(DeviceError::InUse)) => {
                     check_apart(&file.locations)?;
-                    return Err(PoolError::InUse(bay.location.clone().into()));
+                    return Err(PoolError::InUse(slot.location.clone().into()));
                 }
                 Some(
                     trouble @ (Trouble::Duplicate { .. }
                     | Trouble::Label(LabelError::Format(FormatError::UnknownVersion { .. }))),
                 ) => {
-                    return Err(PoolError::device(&bay.location)(trouble));
+                    return Err(PoolError::device(&slot.location)(trouble));
                 }
                 _ => {}
             }

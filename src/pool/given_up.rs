@@ -28,10 +28,10 @@ pub fn write(file: &PoolFile, state: &StateDirectory, devices: &[DeviceId], is_u
     let path = path_in(state);
     let text: String = devices.iter().map(|device| format!("{device}\n")).collect();
     let in_state = || {
-        let draft = path.with_extension("new");
-        let mut written = std::fs::File::create(&draft)?;
+        let temporary = path.with_extension("new");
+        let mut written = std::fs::File::create(&temporary)?;
         written.write_all(text.as_bytes()).and_then(|()| written.sync_all())?;
-        std::fs::rename(&draft, &path)?;
+        std::fs::rename(&temporary, &path)?;
         std::fs::File::open(&state.0)?.sync_all()
     };
     let numbers: Vec<_> = devices.iter().filter(|_| is_upgraded).map(|device| device.0).collect();

@@ -15,7 +15,7 @@ use crate::meta::{MetaError, Roots};
 
 /// Names a key file, in the place of the pool file's.
 const VARIABLE: &str = "ECFS_KEY_FILE";
-const MOST_KEY_FILE_BYTES: u64 = 1 << 20;
+const MAX_KEY_FILE_BYTES: u64 = 1 << 20;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Key {
@@ -70,12 +70,12 @@ impl Key {
     pub fn read(path: &Path) -> Result<Self, PoolError> {
         let read = || {
             let (file, mut bytes) = (File::open(path)?, Vec::with_capacity(256));
-            (&file).take(MOST_KEY_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+            (&file).take(MAX_KEY_FILE_BYTES + 1).read_to_end(&mut bytes)?;
             io::Result::Ok((bytes, file.metadata()?.is_file() && file.metadata()?.nlink() > 0))
         };
         let (bytes, is_regular) = read().map_err(|error| KeyError::Unreadable(path.into(), error))?;
         let secret =
-            Some(bytes).filter(|bytes| bytes.len() as u64 <= MOST_KEY_FILE_BYTES).and_then(Secret::new);
+            Some(bytes).filter(|bytes| bytes.len() as u64 <= MAX_KEY_FILE_BYTES).and_then(Secret::new);
         let absolute = std::path::absolute(path).map_err(PoolError::io("find", path))?;
         let is_lasting =
             is_regular && !["/dev/stdin", "/dev/fd", "/proc"].iter().any(|top| absolute.starts_with(top));
@@ -160,9 +160,9 @@ impl Pool {
         let _healer = self.take_over_healing();
         self.fs.check_accepting()?;
         let (devices, topology) = (&self.fs.objects.devices, self.fs.objects.topology());
-        key.check_place(&devices.bays().map(|bay| &bay.location).collect::<Vec<_>>())?;
+        key.check_place(&devices.slots().map(|slot| &slot.location).collect::<Vec<_>>())?;
         devices.refresh();
-        if let Some(away) = topology.devices.iter().find(|device| devices.online_bay_of(device.id).is_none())
+        if let Some(away) = topology.devices.iter().find(|device| devices.online_slot_of(device.id).is_none())
         {
             return Err(KeyError::DeviceAway(away.id).into());
         }

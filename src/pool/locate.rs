@@ -90,7 +90,7 @@ impl Pool {
             Some(LocatedArchive {
                 index: place.name.index,
                 device: place.device.0,
-                path: format!("{}/{}", devices.bay_of(place.device)?.location, place.name.path()),
+                path: format!("{}/{}", devices.slot_of(place.device)?.location, place.name.path()),
                 durable: place.name.is_durable(),
                 damaged: place.condition != Condition::Intact,
             })

@@ -7,7 +7,7 @@ use super::PoolError;
 use crate::device::{Address, Connector, Device, DeviceError, Space, space_of};
 use crate::mount_table::MountTable;
 
-pub const MOST_DEVICES: usize = 1024;
+pub const MAX_DEVICES: usize = 1024;
 
 fn address_of(location: &Path) -> Result<Option<Address>, PoolError> {
     Address::parse(&location.to_string_lossy())
@@ -168,7 +168,7 @@ pub(super) fn space_for(path: &Path) -> Result<Space, PoolError> {
 }
 
 /// A probe of this process's own may hold the device for a moment.
-pub(super) fn connect_patiently(
+pub(super) fn connect_with_retries(
     connector: &dyn Connector,
     location: &str,
 ) -> Result<Box<dyn Device>, DeviceError> {

@@ -53,8 +53,8 @@ pub use key::Key;
 pub use listen::ListenAddress;
 pub use locate::{FileName, Located};
 pub use locations::{
-    MOST_DEVICES, absolute_location, check_apart, check_key_file_outside, check_mount_point,
-    make_directories, resolve, shares_a_directory,
+    MAX_DEVICES, absolute_location, check_apart, check_key_file_outside, check_mount_point, make_directories,
+    resolve, shares_a_directory,
 };
 pub use offline::{bring_online, strike_off_offline, take_offline};
 pub use open::Access;

@@ -133,8 +133,8 @@ pub fn take_offline(pool: &Pool, name: &str) -> Result<DeviceStatus, PoolError> 
     // A missing device is shown at any vacant location, which may be another's.
     let joined_at = pool.fs.objects.topology().locations.get(&device).cloned();
     let is_vacant =
-        |location: &String| devices.bays().any(|bay| bay.location == *location && bay.device().is_none());
-    let location = devices.bay_of(device).map(|bay| bay.location.clone()).or(joined_at.filter(is_vacant));
+        |location: &String| devices.slots().any(|slot| slot.location == *location && slot.device().is_none());
+    let location = devices.slot_of(device).map(|slot| slot.location.clone()).or(joined_at.filter(is_vacant));
     offline.entry(device).or_insert(location);
     let is_closed = record(pool, offline)?;
     // Moves the journal off it.
@@ -184,7 +184,7 @@ fn status_of(pool: &Pool, device: DeviceId) -> Result<DeviceStatus, PoolError> {
 
 fn check_can_spare(pool: &Pool, device: DeviceId) -> Result<(), PoolError> {
     let (store, devices) = (&pool.fs.objects, &pool.fs.objects.devices);
-    let Some(bay) = devices.bay_of(device).filter(|bay| bay.is_readable()) else { return Ok(()) };
+    let Some(slot) = devices.slot_of(device).filter(|slot| slot.is_readable()) else { return Ok(()) };
     let mut objects = 0;
     pool.fs.each_object(|object| {
         let mut elsewhere = devices.online_places(object.id);
@@ -196,7 +196,7 @@ fn check_can_spare(pool: &Pool, device: DeviceId) -> Result<(), PoolError> {
     if objects > 0 {
         return unreadable(counted(objects, "object"));
     }
-    if !bay.is_online() {
+    if !slot.is_online() {
         return Ok(());
     }
     let online = devices.online().filter(|(other, _)| *other != device).count();

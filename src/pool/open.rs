@@ -157,11 +157,11 @@ impl Pool {
     pub(super) fn record_node_locations(&self) {
         let present = self.fs.objects.topology();
         let mut next = Topology::clone(&present);
-        for (device, bay) in self.fs.objects.devices.online() {
+        for (device, slot) in self.fs.objects.devices.online() {
             let was_on_node =
                 present.locations.get(&device).is_some_and(|old| Medium::of(old) == Medium::Node);
-            if was_on_node || bay.medium == Medium::Node {
-                next.locations.insert(device, bay.location.clone());
+            if was_on_node || slot.medium == Medium::Node {
+                next.locations.insert(device, slot.location.clone());
             }
         }
         if next != *present
@@ -229,9 +229,9 @@ impl Pool {
 /// Unless the pool file says, it is that of the first device that the file lists.
 fn own_region(file: &PoolFile, devices: &Devices, topology: &Topology) -> String {
     let Some(region) = &file.region else {
-        let first = devices.bays().find_map(|bay| {
-            let joined_there = topology.locations.iter().find(|(_, location)| **location == bay.location);
-            topology.device(bay.device().or(joined_there.map(|(device, _)| *device))?)
+        let first = devices.slots().find_map(|slot| {
+            let joined_there = topology.locations.iter().find(|(_, location)| **location == slot.location);
+            topology.device(slot.device().or(joined_there.map(|(device, _)| *device))?)
         });
         return first.map(|device| device.region.clone()).unwrap_or_default();
     };

@@ -8,9 +8,9 @@ use crate::device::{LABEL_PATHS, Medium, ROOT_PATH};
 
 /// The user and group that have all of the pool's local devices or, if it has none, its file.
 fn owner_of(pool: &Pool, pool_file: &Path) -> Option<(u32, u32)> {
-    let local = pool.fs.objects.devices.online().filter(|(_, bay)| bay.medium == Medium::Directory);
+    let local = pool.fs.objects.devices.online().filter(|(_, slot)| slot.medium == Medium::Directory);
     let labels =
-        local.filter_map(|(_, bay)| Path::new(&bay.location).join(LABEL_PATHS[0]).symlink_metadata().ok());
+        local.filter_map(|(_, slot)| Path::new(&slot.location).join(LABEL_PATHS[0]).symlink_metadata().ok());
     let mut owners = labels.map(|label| (label.uid(), label.gid()));
     match owners.next() {
         Some(first) => owners.all(|other| other.0 == first.0).then_some(first),

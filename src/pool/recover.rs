@@ -73,8 +73,8 @@ pub fn find_device(file: &PoolFile, name: &str) -> Result<DeviceId, PoolError> {
         name.parse() == Ok(device.0)
             || name.contains('/') && super::shares_a_directory(std::slice::from_ref(location), &[name.into()])
     };
-    let mut bays = found.devices.bays();
-    let device = bays.find_map(|bay| bay.device().filter(|device| is_named(&bay.location, *device)));
+    let mut slots = found.devices.slots();
+    let device = slots.find_map(|slot| slot.device().filter(|device| is_named(&slot.location, *device)));
     found.devices.release();
     Ok(device.ok_or_else(|| RecoverError::NoSuchDevice(name.into()))?)
 }
@@ -90,7 +90,7 @@ pub fn diagnose(
     let (elected, _) =
         Choice { keep, ..Choice::default() }.apply(found.roots.clone(), &found.devices, &given_up)?;
     let name = |device: &DeviceId| {
-        let location = found.devices.bay_of(*device).map(|bay| bay.location.clone());
+        let location = found.devices.slot_of(*device).map(|slot| slot.location.clone());
         NamedDevice { id: device.0, location: location.unwrap_or_default() }
     };
     let all = found.roots.histories();

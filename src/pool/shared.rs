@@ -62,8 +62,8 @@ impl Pool {
         let (topology, devices) = (self.fs.objects.topology(), &self.fs.objects.devices);
         let mut has_added = false;
         for (device, location) in topology.locations.iter().filter(|_| self.fs.is_shared()) {
-            if devices.bay_of(*device).is_none() && devices.bays().all(|bay| bay.location != *location) {
-                devices.add_bay(location).map_err(PoolError::io("start threads for", location))?;
+            if devices.slot_of(*device).is_none() && devices.slots().all(|slot| slot.location != *location) {
+                devices.add_slot(location).map_err(PoolError::io("start threads for", location))?;
                 has_added = true;
             }
         }

@@ -41,14 +41,14 @@ pub fn upgrade(pool: &Pool, is_dry_run: bool) -> Result<Vec<String>, PoolError> 
 fn check_nodes(pool: &Pool) -> Result<(), PoolError> {
     let devices = &pool.fs.objects.devices;
     for (&device, joined_at) in &pool.fs.objects.topology().locations {
-        let bay = devices.online_bay_of(device);
-        if bay.map_or(Medium::of(joined_at), |bay| bay.medium) != Medium::Node {
+        let slot = devices.online_slot_of(device);
+        if slot.map_or(Medium::of(joined_at), |slot| slot.medium) != Medium::Node {
             continue;
         }
-        let (bay, mut round) = (bay.ok_or(UpgradeError::NodeAway(device))?, Round::new(devices));
-        round.read(0, bay, |link| link.device.newest_format());
+        let (slot, mut round) = (slot.ok_or(UpgradeError::NodeAway(device))?, Round::new(devices));
+        round.read(0, slot, |connection| connection.device.newest_format());
         if round.finish_one().map_err(|_| UpgradeError::NodeAway(device))? < NEWEST_VERSION {
-            return Err(UpgradeError::OldNode(bay.location.clone()).into());
+            return Err(UpgradeError::OldNode(slot.location.clone()).into());
         }
     }
     Ok(())

@@ -1,6 +1,6 @@
 //! Builds a ring by dealing partitions down the tree of regions, zones, hosts, disks and devices.
 //!
-//! Each domain deals its slots to its children from one repeating sequence, so within any domain two
+//! Each domain deals its assignments to its children from one repeating sequence, so within any domain two
 //! partitions differ by at most one fragment. Separation comes first, and weight decides the rest.
 
 use std::collections::BTreeMap;
@@ -8,13 +8,13 @@ use std::collections::BTreeMap;
 use super::{Ring, RingDevice};
 use crate::ids::DeviceId;
 
-/// Enough slots that a device's share is right to about one percent.
+/// Enough assignments that a device's share is right to about one percent.
 const SLOTS_FOR_EACH_DEVICE: usize = 128;
-const FEWEST_PARTITIONS: usize = 256;
+const MIN_PARTITIONS: usize = 256;
 
 impl Ring {
     pub(super) fn partitions_for(devices: usize, width: usize) -> usize {
-        (devices * SLOTS_FOR_EACH_DEVICE / width).max(FEWEST_PARTITIONS).next_power_of_two()
+        (devices * SLOTS_FOR_EACH_DEVICE / width).max(MIN_PARTITIONS).next_power_of_two()
     }
 
     /// `None` when there are fewer devices than fragments.
@@ -36,21 +36,23 @@ struct Dealer {
 }
 
 impl Dealer {
-    /// Places `slots[p]` fragments of each partition `p` on `devices`.
-    fn deal(&mut self, devices: &[&RingDevice], depth: usize, slots: &[usize]) {
+    /// Places `assignments[p]` fragments of each partition `p` on `devices`.
+    fn deal(&mut self, devices: &[&RingDevice], depth: usize, assignments: &[usize]) {
         if let [device] = devices {
-            let held = self.rows.iter_mut().zip(slots).filter(|(_, count)| **count > 0);
+            let held = self.rows.iter_mut().zip(assignments).filter(|(_, count)| **count > 0);
             return held.for_each(|(row, _)| row.push(device.id));
         }
         let children = split_by_domain(devices, depth);
-        let mut order: Vec<usize> = (0..slots.len()).collect();
+        let mut order: Vec<usize> = (0..assignments.len()).collect();
         self.random.shuffle(&mut order);
-        order.sort_by_key(|&partition| std::cmp::Reverse(slots[partition]));
+        order.sort_by_key(|&partition| std::cmp::Reverse(assignments[partition]));
         let mut sequence = order.into_iter().cycle();
-        for (child, share) in children.iter().zip(shares(&children, slots.iter().sum(), slots.len())) {
-            let mut child_slots = vec![0; slots.len()];
-            sequence.by_ref().take(share).for_each(|partition| child_slots[partition] += 1);
-            self.deal(child, depth + 1, &child_slots);
+        for (child, share) in
+            children.iter().zip(shares(&children, assignments.iter().sum(), assignments.len()))
+        {
+            let mut child_assignments = vec![0; assignments.len()];
+            sequence.by_ref().take(share).for_each(|partition| child_assignments[partition] += 1);
+            self.deal(child, depth + 1, &child_assignments);
         }
     }
 }
@@ -63,7 +65,7 @@ fn split_by_domain<'a>(devices: &[&'a RingDevice], depth: usize) -> Vec<Vec<&'a 
     children.into_values().collect()
 }
 
-/// Splits `total` slots by weight, giving no child more of one partition than it must take.
+/// Splits `total` assignments by weight, giving no child more of one partition than it must take.
 fn shares(children: &[Vec<&RingDevice>], total: usize, partitions: usize) -> Vec<usize> {
     let limits_at = |most: usize| children.iter().map(move |child| child.len().min(most) * partitions);
     let most = (1..=total).find(|&most| limits_at(most).sum::<usize>() >= total).unwrap_or(1);
@@ -77,11 +79,11 @@ fn shares(children: &[Vec<&RingDevice>], total: usize, partitions: usize) -> Vec
     let mut order: Vec<usize> = (0..children.len()).collect();
     order.sort_by(|&a, &b| (limits[a] as u128 * weights[b]).cmp(&(limits[b] as u128 * weights[a])));
     let mut shares = vec![0; children.len()];
-    let (mut slots_left, mut weight_left) = (total, weights.iter().sum::<u128>());
+    let (mut assignments_left, mut weight_left) = (total, weights.iter().sum::<u128>());
     for child in order {
-        let by_weight = (slots_left as u128 * weights[child]).div_ceil(weight_left) as usize;
+        let by_weight = (assignments_left as u128 * weights[child]).div_ceil(weight_left) as usize;
         shares[child] = by_weight.min(limits[child]);
-        slots_left -= shares[child];
+        assignments_left -= shares[child];
         weight_left -= weights[child];
     }
     shares

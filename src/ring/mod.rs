@@ -67,7 +67,7 @@ impl Ring {
         &self.table[partition as usize * self.width()..][..self.width()]
     }
 
-    /// The device in each slot.
+    /// The device in each assignment.
     pub fn devices(&self) -> impl Iterator<Item = DeviceId> {
         self.table.iter().copied()
     }

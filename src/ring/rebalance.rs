@@ -1,7 +1,7 @@
-//! Changes a ring for a new set of devices, moving as few slots as it can.
+//! Changes a ring for a new set of devices, moving as few assignments as it can.
 //!
-//! A ring that is built afresh says how many slots each device should have, and how many fragments
-//! of a partition each failure domain must take. Slots then move only from devices above their
+//! A ring that is built afresh says how many assignments each device should have, and how many fragments
+//! of a partition each failure domain must take. Assignments then move only from devices above their
 //! share to devices below it.
 
 use std::collections::BTreeMap;
@@ -11,7 +11,7 @@ use crate::ids::DeviceId;
 
 struct Balance<'a> {
     devices: BTreeMap<DeviceId, &'a RingDevice>,
-    /// How many more slots each device should have; negative for fewer.
+    /// How many more assignments each device should have; negative for fewer.
     lack: BTreeMap<DeviceId, i64>,
     /// The most fragments of one partition that a domain has in the fresh ring.
     allowed: BTreeMap<Vec<&'a str>, usize>,
@@ -28,13 +28,14 @@ impl Ring {
         let fresh = Self::build_with(devices, width, 1 << self.partition_bits)?;
         let mut balance = Balance::towards(&fresh, self, devices);
         let mut ring = self.clone();
-        let mut slots: Vec<usize> = (0..ring.table.len()).collect();
-        fastrand::Rng::with_seed(0).shuffle(&mut slots);
+        let mut assignments: Vec<usize> = (0..ring.table.len()).collect();
+        fastrand::Rng::with_seed(0).shuffle(&mut assignments);
 
-        // Slots of devices that have gone must move, even to one that has its share already.
+        // Assignments of devices that have gone must move, even to one that has its share already.
         for must_move in [false, true, false] {
-            for &slot in &slots {
-                let (row, column) = (&mut ring.table[slot / width * width..][..width], slot % width);
+            for &assignment in &assignments {
+                let (row, column) =
+                    (&mut ring.table[assignment / width * width..][..width], assignment % width);
                 if let Some(taker) = balance.taker(row, column, must_move) {
                     *balance.lack.entry(row[column]).or_default() += 1;
                     *balance.lack.entry(taker).or_default() -= 1;
@@ -45,7 +46,7 @@ impl Ring {
         Some(ring)
     }
 
-    /// Gives every slot of `old` to `new`.
+    /// Gives every assignment of `old` to `new`.
     pub fn with_replaced(&self, old: DeviceId, new: DeviceId) -> Self {
         Self {
             table: self.table.iter().map(|&device| if device == old { new } else { device }).collect(),
@@ -77,7 +78,7 @@ impl<'a> Balance<'a> {
         counts
     }
 
-    /// The device that should take over a slot, if one should.
+    /// The device that should take over an assignment, if one should.
     fn taker(&self, row: &[DeviceId], column: usize, must_move: bool) -> Option<DeviceId> {
         let lack = |id: &DeviceId| self.lack.get(id).copied().unwrap_or(0);
         let holder = self.devices.get(&row[column]);

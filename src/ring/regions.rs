@@ -64,14 +64,14 @@ impl Ring {
         Some(Self::join(&components))
     }
 
-    /// The region that has most of its slots.
+    /// The region that has most of its assignments.
     fn region_among<'a>(&self, devices: &'a [RingDevice]) -> Option<&'a str> {
         let regions: BTreeMap<_, _> = devices.iter().map(|device| (device.id, &*device.region)).collect();
-        let mut slots = BTreeMap::<&str, usize>::new();
+        let mut assignments = BTreeMap::<&str, usize>::new();
         self.devices()
             .filter_map(|id| regions.get(&id))
-            .for_each(|region| *slots.entry(region).or_default() += 1);
-        slots.into_iter().max_by_key(|(_, count)| *count).map(|(region, _)| region)
+            .for_each(|region| *assignments.entry(region).or_default() += 1);
+        assignments.into_iter().max_by_key(|(_, count)| *count).map(|(region, _)| region)
     }
 
     fn split(&self) -> Vec<Self> {

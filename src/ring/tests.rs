@@ -119,7 +119,7 @@ fn any_series_of_changes_keeps_fragments_apart_and_devices_near_their_share() {
 }
 
 #[test]
-fn a_new_device_on_a_full_host_takes_slots_from_that_host_only() {
+fn a_new_device_on_a_full_host_takes_assignments_from_that_host_only() {
     let all = devices(&[(1, "a"), (1, "a"), (1, "b"), (1, "b"), (1, "c"), (1, "c"), (9, "a")]);
     let ring = build(&all[..6], 6).unwrap().rebalanced(&all).unwrap();
     assert!(share(&ring, 6) > 0.1);

@@ -10,7 +10,7 @@ use super::world::{Features, World};
 use crate::archive::{ArchiveName, BLOCK_BYTES, BlockSeed, FRAMED_BLOCK_BYTES, Layout, ObjectInfo};
 use crate::codec::CodeType;
 use crate::fs::{InodeId, Writer};
-use crate::heal::{Job, Patience, repair};
+use crate::heal::{Deferral, Job, repair};
 use crate::object::{Compression, Place};
 use crate::pool::{Access, Change, Health, Item, NewDevice, NewPolicy, Pool, Task};
 
@@ -248,7 +248,7 @@ fn the_background_salvages_an_object_and_then_rests() {
     rest(&scene.world, &pool);
     let lost = scene.lost(&pool);
     assert_eq!(bytes_in(&lost), 2 * BLOCK_BYTES);
-    assert!(Job::plan(&pool.fs.objects, &scene.object, &Patience::default()).is_none());
+    assert!(Job::plan(&pool.fs.objects, &scene.object, &Deferral::default()).is_none());
     pool.close().unwrap();
     scene.assert_rest_is_redundant(&lost);
 }
@@ -469,9 +469,9 @@ fn a_surplus_archive_stays_until_the_kept_one_has_been_read_back() {
         let other = (0..4).find(|drive| (0..3).all(|index| scene.drive_of(index) != *drive)).unwrap();
         let bytes = scene.edit(scene.drive_of(0), name, |file| file.visible.clone());
         let pool = scene.open(Access::Write);
-        let (store, bay) =
-            (&pool.fs.objects, pool.fs.objects.devices.bay_of(crate::ids::DeviceId(other as u16)).unwrap());
-        crate::object::Round::write_one(&store.devices, bay, move |link| {
+        let (store, slot) =
+            (&pool.fs.objects, pool.fs.objects.devices.slot_of(crate::ids::DeviceId(other as u16)).unwrap());
+        crate::object::Round::write_one(&store.devices, slot, move |link| {
             link.create(&name.path())?.append(0, &bytes)
         })
         .unwrap();
@@ -483,7 +483,7 @@ fn a_surplus_archive_stays_until_the_kept_one_has_been_read_back() {
             scene.rot(0, 2)
         }
 
-        let job = Job::plan(store, &scene.object, &Patience::default()).unwrap();
+        let job = Job::plan(store, &scene.object, &Deferral::default()).unwrap();
         assert!(job.rebuilds.is_empty() && job.reverts.is_empty() && job.surplus.len() == 1);
         let outcome = repair(store, &job, &mut |_| true);
         assert!(

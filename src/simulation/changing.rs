@@ -1,7 +1,7 @@
 //! Devices that join or return, at moments that few random runs reach.
 
 use super::snapshots::{world, world_with};
-use crate::heal::{Job, Patience};
+use crate::heal::{Deferral, Job};
 use crate::ids::PolicyId;
 use crate::pool::{Access, Change, NewDevice};
 
@@ -36,6 +36,6 @@ fn an_object_that_is_short_of_parity_is_not_moved_to_a_device_that_has_just_refu
     assert_eq!(pool.fs.objects.devices.online().count(), 3);
     for object in objects {
         assert_eq!(object.layout.tolerance(), 1);
-        assert!(Job::plan(&pool.fs.objects, &object, &Patience::default()).is_none());
+        assert!(Job::plan(&pool.fs.objects, &object, &Deferral::default()).is_none());
     }
 }

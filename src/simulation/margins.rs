@@ -16,7 +16,7 @@ pub fn assert_margin_is_real(world: &World, pool: &Pool, trusted: &[usize]) {
     let mut objects = Vec::new();
     pool.fs.each_object(|object| objects.push(*object)).unwrap();
     let online: Vec<(_, usize)> =
-        devices.online().map(|(device, bay)| (device, bay.location.parse().unwrap())).collect();
+        devices.online().map(|(device, slot)| (device, slot.location.parse().unwrap())).collect();
     let machine = world.machine();
     let disks = || {
         online.iter().map(|&(device, drive)| (device, &machine.drives[drive].disk, trusted.contains(&drive)))

@@ -109,7 +109,7 @@ pub fn assert_no_leak(world: &World, fs: &Filesystem) {
     fs.each_object(archives).unwrap();
     let (mut found, mut journals) = (Vec::new(), BTreeSet::new());
     let members: Vec<usize> =
-        fs.objects.devices.online().map(|(_, bay)| bay.location.parse().unwrap()).collect();
+        fs.objects.devices.online().map(|(_, slot)| slot.location.parse().unwrap()).collect();
     let machine = world.machine();
     for drive in members.into_iter().map(|member| &machine.drives[member]) {
         for (path, _) in drive.disk.names.iter().filter(|(_, node)| **node != DiskNode::Directory) {
@@ -135,7 +135,7 @@ pub fn describe_objects(fs: &Filesystem) -> String {
     let devices = &fs.objects.devices;
     let mut lines: Vec<_> = devices
         .online()
-        .map(|(device, bay)| format!("  device {device} on disk {}: {:?}", bay.location, bay.space()))
+        .map(|(device, slot)| format!("  device {device} on disk {}: {:?}", slot.location, slot.space()))
         .collect();
     let describe = |object: &crate::archive::ObjectInfo| {
         let places: Vec<_> =

@@ -9,7 +9,7 @@ use crate::fs::{
 };
 
 pub const XATTR: &[u8] = b"user.note";
-const MOST_OFFSET: usize = 60_000;
+const MAX_OFFSET: usize = 60_000;
 
 pub type Name = (InodeId, Vec<u8>);
 
@@ -63,11 +63,8 @@ impl Operation {
             return Self::Create { name: Some(name), kind: Kind::File, target: Vec::new() };
         };
         let size = model.nodes[&id].bytes.len();
-        let offset = if random.bool() {
-            size.min(MOST_OFFSET)
-        } else {
-            random.usize(..=(size + 5000).min(MOST_OFFSET))
-        };
+        let offset =
+            if random.bool() { size.min(MAX_OFFSET) } else { random.usize(..=(size + 5000).min(MAX_OFFSET)) };
         let length = match random.u8(..20) {
             0 => random.usize(65_536..80_000),
             1..=6 => random.usize(1..20_000),

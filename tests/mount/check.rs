@@ -27,7 +27,7 @@ fn a_busy_mount_has_no_fault() {
 }
 
 #[test]
-fn a_busy_shared_pool_has_no_fault_and_keeps_its_keeper() {
+fn a_busy_shared_pool_has_no_fault_and_keeps_its_leader() {
     let pool = Scratch::mounted_twice("");
     finds_nothing_beside_work(&pool, "other", 2);
     pool.sh("ecfs check other").ok();

@@ -101,7 +101,7 @@ impl Drop for Database {
 }
 
 impl Scratch {
-    /// A 4+2 pool that is mounted on `mnt`, whose daemon is the keeper, and on `other`.
+    /// A 4+2 pool that is mounted on `mnt`, whose daemon is the leader, and on `other`.
     pub fn mounted_twice(flags: &str) -> Self {
         let pool = Self::empty();
         pool.mount_twice(&format!("disks/{{1..6}} --scheme 4+2 {flags}"), &pool.database().url());

@@ -18,7 +18,7 @@ pub const AS_NOBODY: &str = "setpriv --reuid=nobody --regid=nogroup --clear-grou
 /// While this is in the environment, `Scratch::engine` chooses PostgreSQL.
 pub const ON_POSTGRES: &str = "ECFS_TEST_ON_POSTGRES";
 const COMMAND_SECONDS: u64 = 600;
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 /// `outcome(f, ...)` is "ok" or the name of the errno, for Python's functions and for `libc`'s.
 const PYTHON_PRELUDE: &str = "
@@ -162,7 +162,7 @@ impl Scratch {
         let process = rustix::process::pidfd_open(pid, rustix::process::PidfdFlags::empty()).unwrap();
         rustix::process::pidfd_send_signal(&process, signal).unwrap();
         let mut ended = [rustix::event::PollFd::new(&process, rustix::event::PollFlags::IN)];
-        assert_eq!(rustix::event::poll(&mut ended, Some(&PATIENCE.try_into().unwrap())), Ok(1));
+        assert_eq!(rustix::event::poll(&mut ended, Some(&TIMEOUT.try_into().unwrap())), Ok(1));
     }
 
     /// The bytes that the devices take up, without their reserves.
@@ -215,7 +215,7 @@ pub fn random_bytes(length: usize, seed: u64) -> Vec<u8> {
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let started = Instant::now();
     while !holds() {
-        assert!(started.elapsed() < PATIENCE, "it never happened that {what}");
+        assert!(started.elapsed() < TIMEOUT, "it never happened that {what}");
         std::thread::sleep(Duration::from_millis(200));
     }
 }

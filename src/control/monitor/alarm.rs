@@ -47,7 +47,7 @@ impl Signs {
         let devices = &pool.fs.objects.devices;
         let is_poor = |device| devices.reputations.is_poor(device);
         Self {
-            devices: devices.bays().map(|bay| (bay.state(), bay.device().is_some_and(is_poor))).collect(),
+            devices: devices.slots().map(|slot| (slot.state(), slot.device().is_some_and(is_poor))).collect(),
             losses: devices.inventory.losses(),
             unreadable_objects: devices.inventory.unreadable_count(),
             is_accepting: pool.fs.check_accepting().is_ok(),

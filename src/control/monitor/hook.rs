@@ -20,10 +20,10 @@ use crate::pool::PoolFile;
 
 const TIME_LIMIT: Duration = Duration::from_secs(60);
 const RECHECK_INTERVAL: Duration = Duration::from_millis(50);
-const MOST_WAITING: usize = 16;
-const MOST_COMPLAINT_BYTES: usize = 4096;
+const MAX_WAITING: usize = 16;
+const MAX_COMPLAINT_BYTES: usize = 4096;
 /// The kernel refuses a variable of 128 KiB.
-const MOST_DETAIL_BYTES: usize = 64 << 10;
+const MAX_DETAIL_BYTES: usize = 64 << 10;
 /// The rest of the daemon's environment may hold credentials.
 const INHERITED: [&str; 6] = ["PATH", "HOME", "LANG", "TZ", "ECFS_STATE_DIR", "XDG_STATE_HOME"];
 
@@ -67,7 +67,7 @@ impl Hook {
             ("ECFS_POOL_FILE", file.path.clone().into()),
             ("ECFS_MOUNT_POINT", mount_point.into()),
         ]);
-        let queue = crossbeam_channel::bounded::<Variables>(MOST_WAITING);
+        let queue = crossbeam_channel::bounded::<Variables>(MAX_WAITING);
         let waiting = queue.1.clone();
         std::thread::Builder::new().name("hook".into()).spawn(move || {
             for variables in waiting {
@@ -88,7 +88,7 @@ impl Hook {
             ("ECFS_MARGIN", present.health.map(|(_, margin)| margin.to_string()).unwrap_or_default()),
             ("ECFS_DEVICES", ids.join(" ")),
             ("ECFS_VERDICT", verdict.clone()),
-            ("ECFS_DETAILS", details[..details.floor_char_boundary(MOST_DETAIL_BYTES)].into()),
+            ("ECFS_DETAILS", details[..details.floor_char_boundary(MAX_DETAIL_BYTES)].into()),
         ];
         let mut variables = self.constant.clone();
         variables.extend(told.map(|(name, value): (_, String)| (name, value.into())));
@@ -108,7 +108,7 @@ fn run(command: &mut Command, limit: Duration) -> Result<(), HookError> {
     loop {
         let ended = child.try_wait()?;
         let _ = (&mut pipe).take(1 << 20).read_to_end(&mut complaint);
-        complaint.truncate(MOST_COMPLAINT_BYTES);
+        complaint.truncate(MAX_COMPLAINT_BYTES);
         match ended {
             Some(status) if status.success() => return Ok(()),
             Some(status) => {

@@ -18,7 +18,7 @@ use tokio::sync::Semaphore;
 use super::observer::Observer;
 use super::{metrics, page};
 
-const MOST_CONNECTIONS: usize = 64;
+const MAX_CONNECTIONS: usize = 64;
 const CONNECTION_LIMIT: Duration = Duration::from_secs(10);
 const READ_BUFFER_BYTES: usize = 32 << 10;
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -35,7 +35,7 @@ pub fn start(listener: TcpListener, observer: Arc<Observer>) -> io::Result<Socke
 }
 
 async fn accept(listener: tokio::net::TcpListener, observer: Arc<Observer>, is_private: bool) {
-    let places = Arc::new(Semaphore::new(MOST_CONNECTIONS));
+    let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(place) = places.clone().acquire_owned().await {
         let Ok((stream, _)) = listener.accept().await else {
             tokio::time::sleep(Duration::from_secs(1)).await;

@@ -10,8 +10,8 @@ use crate::pool::{Pool, Status};
 
 /// A look walks the catalog. The next waits this many times as long as it took.
 const REST_FACTOR: u32 = 20;
-const SHORTEST_REST: Duration = Duration::from_millis(500);
-const LONGEST_REST: Duration = Duration::from_secs(60);
+const MIN_REST: Duration = Duration::from_millis(500);
+const MAX_REST: Duration = Duration::from_secs(60);
 const TRAFFIC_SAMPLES: usize = 6;
 
 /// What the metrics and the page are made from, however often they are asked for.
@@ -45,11 +45,11 @@ impl Look {
     }
 
     pub fn is_stale(&self) -> bool {
-        self.ended.elapsed() > (REST_FACTOR * self.cost).clamp(SHORTEST_REST, LONGEST_REST)
+        self.ended.elapsed() > (REST_FACTOR * self.cost).clamp(MIN_REST, MAX_REST)
     }
 
     pub fn is_long_past(&self) -> bool {
-        self.ended.elapsed() > 10 * (REST_FACTOR * self.cost).max(2 * SHORTEST_REST)
+        self.ended.elapsed() > 10 * (REST_FACTOR * self.cost).max(2 * MIN_REST)
     }
 }
 
@@ -66,7 +66,7 @@ impl Observer {
     }
 
     pub fn sample_traffic(&self) {
-        let meters = || self.pool.fs.objects.devices.bays().map(|bay| &bay.meter);
+        let meters = || self.pool.fs.objects.devices.slots().map(|slot| &slot.meter);
         let bytes = [
             meters().map(|meter| meter.read_bytes()).sum(),
             meters().map(|meter| meter.written_bytes()).sum(),

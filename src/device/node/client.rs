@@ -10,13 +10,13 @@ use twox_hash::XxHash3_64;
 
 use super::connection::{Endpoint, explain};
 use super::session::{Session, parse};
-use super::wire::{Change, MOST_BODY_BYTES, Operation, Page, Slot, State};
+use super::wire::{Assignment, Change, MAX_BODY_BYTES, Operation, Page, State};
 use super::{ClusterSecret, NodeAddress};
 use crate::archive::Footer;
 use crate::device::{Device, DeviceError, DeviceFile, Holder, Reserve, Space};
 
 /// Ends the listing of a node that would go on for ever.
-const MOST_LISTED: usize = 1 << 26;
+const MAX_LISTED: usize = 1 << 26;
 
 pub struct NodeDevice {
     session: Arc<Session>,
@@ -63,9 +63,11 @@ impl NodeDevice {
         })
     }
 
-    pub fn digests(&self) -> Result<BTreeMap<Slot, u64>, DeviceError> {
+    pub fn digests(&self) -> Result<BTreeMap<Assignment, u64>, DeviceError> {
         let mut digests = BTreeMap::new();
-        let next = |last: Option<(Slot, u64)>| Operation::Digests { after: last.map(|(slot, _)| slot) };
+        let next = |last: Option<(Assignment, u64)>| Operation::Digests {
+            after: last.map(|(assignment, _)| assignment),
+        };
         self.each_listed(next, |entry| digests.extend([entry])).map(|()| digests)
     }
 
@@ -91,7 +93,7 @@ impl NodeDevice {
             if !page.has_more {
                 return fault.map_or(Ok(()), |fault| Err(fault.into()));
             }
-            if last.is_none() || listed > MOST_LISTED {
+            if last.is_none() || listed > MAX_LISTED {
                 return Err(DeviceError::remote("its node's listing has no end"));
             }
         }
@@ -107,7 +109,7 @@ impl NodeDevice {
         let mut bytes = Vec::new();
         loop {
             let (position, asked) =
-                (position + bytes.len() as u64, (length - bytes.len()).min(MOST_BODY_BYTES));
+                (position + bytes.len() as u64, (length - bytes.len()).min(MAX_BODY_BYTES));
             let read = Operation::Read { path: path.into(), position, length: asked, is_uncached };
             let mut piece = self.session.ask(read, Bytes::new())?;
             piece.truncate(asked);
@@ -235,10 +237,10 @@ impl Device for NodeDevice {
 
 impl NodeFile {
     fn send(&self, position: u64, bytes: &[u8], syncs: bool) -> Result<(), DeviceError> {
-        let pieces = bytes.len().div_ceil(MOST_BODY_BYTES).max(1);
+        let pieces = bytes.len().div_ceil(MAX_BODY_BYTES).max(1);
         for number in 0..pieces {
-            let start = number * MOST_BODY_BYTES;
-            let piece = Bytes::copy_from_slice(&bytes[start..bytes.len().min(start + MOST_BODY_BYTES)]);
+            let start = number * MAX_BODY_BYTES;
+            let piece = Bytes::copy_from_slice(&bytes[start..bytes.len().min(start + MAX_BODY_BYTES)]);
             let (position, syncs) = (position + start as u64, syncs && number + 1 == pieces);
             self.session.change(Change::Write { file: self.file, position, syncs }, piece)?;
         }

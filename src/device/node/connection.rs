@@ -14,7 +14,7 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-use super::wire::{CALL_HEADER, Call, Fault, IDLE_LIMIT, MOST_BODY_BYTES, ROUTE};
+use super::wire::{CALL_HEADER, Call, Fault, IDLE_LIMIT, MAX_BODY_BYTES, ROUTE};
 use super::{ClusterSecret, NodeAddress};
 use crate::device::DeviceError;
 
@@ -112,7 +112,7 @@ async fn send(
 ) -> io::Result<Answer> {
     sender.ready().await.map_err(io::Error::other)?;
     let (head, mut body) = sender.send_request(request).await.map_err(io::Error::other)?.into_parts();
-    let length = body.size_hint().exact().filter(|&length| length <= MOST_BODY_BYTES as u64);
+    let length = body.size_hint().exact().filter(|&length| length <= MAX_BODY_BYTES as u64);
     let mut bytes = Vec::with_capacity(length.ok_or(io::ErrorKind::InvalidData)? as usize);
     while let Some(frame) = body.frame().await {
         bytes.extend_from_slice(&frame.map_err(io::Error::other)?.into_data().unwrap_or_default());

@@ -23,7 +23,7 @@ const OPEN_DEADLINE: Duration = Duration::from_secs(20);
 /// Long enough for a disk to spin up.
 const REQUEST_DEADLINE: Duration = Duration::from_secs(60);
 /// The pool goes on without a silent node much sooner if it can. If it cannot, this outlasts a short outage.
-const LONGEST_SILENCE: Duration = Duration::from_secs(30);
+const MAX_SILENCE: Duration = Duration::from_secs(30);
 
 pub struct Session {
     endpoint: Endpoint,
@@ -158,7 +158,7 @@ fn keep_renewing(session: &Weak<Session>) {
         match session.renew() {
             Ok(()) => last_heard = Instant::now(),
             Err(error)
-                if error.kind() == ErrorKind::ConnectionRefused || last_heard.elapsed() > LONGEST_SILENCE =>
+                if error.kind() == ErrorKind::ConnectionRefused || last_heard.elapsed() > MAX_SILENCE =>
             {
                 session.end(explain(&error));
             }

@@ -14,7 +14,7 @@ pub const ROUTE: &str = "/v1/devices/";
 pub const CALL_HEADER: &str = "ecfs-call";
 pub const NAME_RULE: &str = "up to 100 letters, digits, dots, dashes and underscores";
 /// Of a body, in either direction.
-pub const MOST_BODY_BYTES: usize = 4 << 20;
+pub const MAX_BODY_BYTES: usize = 4 << 20;
 /// A session that is not renewed for this long may be replaced by another.
 pub const LEASE: Duration = Duration::from_secs(8);
 /// A connection is closed when no request has arrived whole for this long.
@@ -73,9 +73,9 @@ pub enum Operation {
         path: String,
         after: Option<(String, String)>,
     },
-    /// Gives a [`Page`] of slots, each with a hash of the objects that have a durable archive there.
+    /// Gives a [`Page`] of assignments, each with a hash of the objects that have a durable archive there.
     Digests {
-        after: Option<Slot>,
+        after: Option<Assignment>,
     },
     /// The body is the footer that the archive should have. Gives whether it is intact.
     Verify {
@@ -127,7 +127,7 @@ pub enum Change {
 }
 
 /// A policy, a partition and a fragment index.
-pub type Slot = (PolicyId, u32, u8);
+pub type Assignment = (PolicyId, u32, u8);
 
 #[derive(Serialize, Deserialize)]
 pub struct State {

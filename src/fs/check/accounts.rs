@@ -12,7 +12,7 @@ use crate::fs::{FsError, InodeId};
 use crate::ids::ObjectId;
 
 /// Small in the simulation, so that some of its checks take several passes.
-const MOST_ACCOUNTS: usize = if cfg!(test) { 128 } else { 1 << 20 };
+const MAX_ACCOUNTS: usize = if cfg!(test) { 128 } else { 1 << 20 };
 /// The versions and the inodes; the live bytes; the catalog; the slices.
 const TABLES: [(&[u8], &[u8]); 4] = [(b"h", b"j"), (b"l", b"m"), (b"o", b"p"), (b"s", b"t")];
 
@@ -44,7 +44,7 @@ impl Ledger {
         }
         let balance = self.balances.remove(&account).unwrap_or(0) + amount;
         self.balances.extend((balance != 0).then_some((account, balance)));
-        if self.balances.len() > MOST_ACCOUNTS {
+        if self.balances.len() > MAX_ACCOUNTS {
             self.end = self.balances.pop_last().map(|(last, _)| last);
         }
     }

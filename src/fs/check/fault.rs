@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::row::{AnyRow, InodeRow, ListRow, PackRow};
 use crate::fs::InodeId;
 
-const MOST_LISTED: usize = 100;
+const MAX_LISTED: usize = 100;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Checked {
@@ -56,7 +56,7 @@ impl Display for Rule {
 impl Checked {
     pub(super) fn add(&mut self, rule: Rule, what: impl Display) {
         self.fault_count += 1;
-        if self.faults.len() < MOST_LISTED {
+        if self.faults.len() < MAX_LISTED {
             self.faults.push(Fault { rule, what: what.to_string() });
         }
     }

@@ -58,9 +58,10 @@ impl<'a, 'b> Packs<'a, 'b> {
                     self.fault(Rule::Packs, pack, "has lengths of pieces, but is not compressed");
                 }
             }
-            PackRow::Staged(start, mut sealed) => {
+            PackRow::Staged(start, mut encrypted) => {
                 let expected = if self.staged_end.0 == pack { self.staged_end.1 } else { 0 };
-                let length = checker.cipher.open(Purpose::Staged, &[], &mut sealed).map(|bytes| bytes.len());
+                let length =
+                    checker.cipher.decrypt(Purpose::Staged, &[], &mut encrypted).map(|bytes| bytes.len());
                 self.staged_end = (pack, start + length.unwrap_or(0) as u64);
                 if start != expected || length.is_none() {
                     self.fault(Rule::Packs, pack, format_args!("lacks its staged bytes at {expected}"));

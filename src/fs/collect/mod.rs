@@ -23,7 +23,7 @@ impl Filesystem {
     /// Frees and compacts all that it safely can.
     pub fn gc(&self) -> Result<Collected, FsError> {
         self.check_freeing()?;
-        let _keeping = self.meta.keep()?;
+        let _leading = self.meta.lead()?;
         self.await_releases()?;
         self.objects.devices.rescan();
         self.check_listings()?;
@@ -54,8 +54,8 @@ impl Filesystem {
     }
 
     fn check_listings(&self) -> Result<(), FsError> {
-        let failed = self.objects.devices.bays().find(|bay| bay.state() == DeviceState::Failed);
-        failed.map_or(Ok(()), |bay| Err(FsError::Unlisted(bay.location.clone())))
+        let failed = self.objects.devices.slots().find(|slot| slot.state() == DeviceState::Failed);
+        failed.map_or(Ok(()), |slot| Err(FsError::Unlisted(slot.location.clone())))
     }
 
     pub(super) fn collect(&self) -> Result<(), FsError> {
@@ -74,7 +74,7 @@ impl Filesystem {
         &self,
         walk_catalog: impl FnOnce(&mut dyn FnMut(ObjectId)) -> Result<(), FsError>,
     ) -> Result<(), FsError> {
-        let (_keeping, _one_at_a_time) = (self.meta.keep()?, self.collecting.lock());
+        let (_leading, _one_at_a_time) = (self.meta.lead()?, self.collecting.lock());
         self.forget_dead_packs()?;
         if self.is_shared() {
             self.objects.devices.rescan();

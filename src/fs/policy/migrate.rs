@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use super::{Job, MOST_PASSES, unless_gone};
+use super::{Job, MAX_PASSES, unless_gone};
 use crate::fs::read::Part;
 use crate::fs::schema::{self, Origin, PackId};
 use crate::fs::unpacked::Unpacked;
@@ -40,7 +40,7 @@ struct Pass {
 impl Job<'_, '_> {
     pub(super) fn migrate(&mut self) -> Result<(), FsError> {
         let fs = self.fs;
-        for _ in 0..MOST_PASSES {
+        for _ in 0..MAX_PASSES {
             fs.flush()?;
             fs.collect()?;
             if !self.has_other_packs()? {
@@ -101,7 +101,7 @@ impl Job<'_, '_> {
             }
             if pass.losses.in_pack(&fs.objects, &pieces).is_some_and(|lost| lost.covers(range.clone())) {
                 // The change stays unfinished while a device may yet bring these bytes back.
-                let is_away = |device: &RingDevice| fs.objects.devices.online_bay_of(device.id).is_none();
+                let is_away = |device: &RingDevice| fs.objects.devices.online_slot_of(device.id).is_none();
                 if topology.devices.iter().any(is_away) || Damage::known(&fs.objects, object).is_none() {
                     let segment = pieces.stored_range(&range).start / object.layout.segment_size.bytes();
                     pass.failure = Some(ObjectError::Unreadable { object: object.id, segment }.into());

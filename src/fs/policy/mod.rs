@@ -17,7 +17,7 @@ use crate::meta::View;
 
 const ENTRIES_AT_ONCE: usize = 1024;
 /// A walk misses what is renamed behind it, so it is repeated until it finds nothing to do.
-const MOST_PASSES: usize = 8;
+const MAX_PASSES: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct PolicyChange {
@@ -123,7 +123,7 @@ impl Filesystem {
 impl Job<'_, '_> {
     fn run(&mut self) -> Result<(), FsError> {
         self.check_on(0)?;
-        for _ in 0..MOST_PASSES {
+        for _ in 0..MAX_PASSES {
             if !self.pass_down()? {
                 break;
             }

@@ -10,12 +10,12 @@ use crate::format::v1::rows as v1;
 use crate::fs::directory::check_name;
 use crate::fs::pieces::StoredPack;
 use crate::fs::snapshot::{Period, Schedule, Snapshot};
-use crate::fs::table::{LARGEST_NUMBER, NoTail, Row};
+use crate::fs::table::{MAX_NUMBER, NoTail, Row};
 use crate::fs::{Inode, InodeId, Kind, Lock, Locker, Owner, PolicyChange};
 use crate::ids::PolicyId;
 
 fn are_small(numbers: &[u64]) -> bool {
-    numbers.iter().all(|&number| number <= LARGEST_NUMBER)
+    numbers.iter().all(|&number| number <= MAX_NUMBER)
 }
 
 fn fits_a_pack(offset: u64, length: u64) -> bool {

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use crate::fs::{Filesystem, FsError, InodeId, schema};
 use crate::meta::Transaction;
 
-const MOST_LOCKS_ON_A_FILE: usize = 10_000;
+const MAX_LOCKS_ON_A_FILE: usize = 10_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Locker {
@@ -48,7 +48,7 @@ pub fn edit<T>(
     match locks.len() {
         _ if locks == before => {}
         0 => schema::locks().delete(transaction, &inode),
-        count if count > MOST_LOCKS_ON_A_FILE => return Err(FsError::TooManyLocks),
+        count if count > MAX_LOCKS_ON_A_FILE => return Err(FsError::TooManyLocks),
         _ => schema::locks().put(transaction, &inode, &locks),
     }
     Ok(outcome)

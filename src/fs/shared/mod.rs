@@ -93,10 +93,10 @@ impl Filesystem {
                 return Ok(());
             };
             mounts.check_lease()?;
-            if mounts.list()?.iter().any(|mount| mount.is_keeper && mount.epoch != mounts.own_epoch()) {
+            if mounts.list()?.iter().any(|mount| mount.is_leader && mount.epoch != mounts.own_epoch()) {
                 return Ok(());
             }
-            let _keeping = self.meta.keep()?;
+            let _leading = self.meta.lead()?;
             self.reclaim_orphans()?;
             self.checkpoint(Pressure::None)?;
             self.collect_unless_a_device_fails()?;

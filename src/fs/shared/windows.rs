@@ -9,9 +9,9 @@ use crate::fs::read::{Plan, plan};
 use crate::fs::{Filesystem, FsError, InodeId, schema};
 
 const LIFETIME: Duration = Duration::from_secs(1);
-const MOST_BYTES: u64 = 256 << 20;
-const MOST_EXTENTS: usize = 3;
-const MOST_FILES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
+const MAX_BYTES: u64 = 256 << 20;
+const MAX_EXTENTS: usize = 3;
+const MAX_FILES: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 
 struct Window {
     start: u64,
@@ -28,7 +28,7 @@ pub struct Windows {
 
 impl Default for Windows {
     fn default() -> Self {
-        Self { by_file: LruCache::new(MOST_FILES), forgettings: 0 }
+        Self { by_file: LruCache::new(MAX_FILES), forgettings: 0 }
     }
 }
 
@@ -60,9 +60,9 @@ impl Filesystem {
             return known;
         }
         let planned = self.view_of(id, |view, id| {
-            let ahead = schema::extents(id).page(view, &offset, MOST_EXTENTS)?;
+            let ahead = schema::extents(id).page(view, &offset, MAX_EXTENTS)?;
             let reach =
-                ahead.get(MOST_EXTENTS - 1).map_or(MOST_BYTES, |(start, _)| MOST_BYTES.min(start - offset));
+                ahead.get(MAX_EXTENTS - 1).map_or(MAX_BYTES, |(start, _)| MAX_BYTES.min(start - offset));
             Ok::<_, FsError>((reach >= length as u64).then(|| plan(view, id, offset, reach)))
         });
         let window = Window { start: offset, plan: planned.ok()??.ok()?, valid_at, expires: now + LIFETIME };

@@ -30,7 +30,7 @@ pub struct SnapshotUse {
 }
 
 /// Bounds the memory that a count takes. With more, the history is read again for the later packs.
-const MOST_EDGES: usize = if cfg!(test) { 2 } else { 1 << 20 };
+const MAX_EDGES: usize = if cfg!(test) { 2 } else { 1 << 20 };
 
 /// The one snapshot that has an extent, or `None` for all of them together.
 type Holder = Option<SnapshotId>;
@@ -51,7 +51,7 @@ impl Coverage {
             let sum = self.edges.remove(&edge).unwrap_or(0) + change;
             self.edges.extend((sum != 0).then_some((edge, sum)));
         }
-        if self.edges.len() > MOST_EDGES
+        if self.edges.len() > MAX_EDGES
             && let Some((&(last, ..), _)) =
                 self.edges.last_key_value().filter(|(last, _)| last.0 > self.packs.start)
         {

@@ -10,7 +10,7 @@ use std::ops::{ControlFlow, Range};
 use super::SnapshotId;
 use crate::format::FormatError;
 use crate::fs::schema::{self, Counters, Version};
-use crate::fs::table::{LARGEST_NUMBER, decode};
+use crate::fs::table::{MAX_NUMBER, decode};
 use crate::fs::{Filesystem, FsError, InodeId, slices};
 use crate::meta::{Direction, Key, MetaError, Transaction, View, Visitor};
 
@@ -75,7 +75,7 @@ pub fn is_in_a_snapshot(view: &dyn View, inode: InodeId) -> Result<bool, FsError
 
 /// Snapshots that were taken after an inode lost its last name cannot reach it.
 fn newest_reaching(view: &dyn View, inode: InodeId) -> Result<Option<SnapshotId>, FsError> {
-    newest_with(view, inode, schema::orphans().get(view, &inode.0)?.unwrap_or(LARGEST_NUMBER))
+    newest_with(view, inode, schema::orphans().get(view, &inode.0)?.unwrap_or(MAX_NUMBER))
 }
 
 impl Saving<'_> {
@@ -91,7 +91,7 @@ impl Saving<'_> {
         let Some(until) = newest_reaching(transaction, inode)? else { return Ok(()) };
 
         let versions = schema::versions(key);
-        let after = match versions.last_up_to(transaction, LARGEST_NUMBER)? {
+        let after = match versions.last_up_to(transaction, MAX_NUMBER)? {
             Some((saved_until, saved)) if saved_until >= until => {
                 // A row that came and went between two snapshots leaves nothing.
                 if is_deletion && saved.value.is_none() {

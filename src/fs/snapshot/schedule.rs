@@ -58,7 +58,7 @@ impl Filesystem {
             }
             Ok::<_, FsError>(())
         })?;
-        let _keeping = self.meta.keep()?;
+        let _leading = self.meta.lead()?;
         *self.scheduler.lock() = Scheduler::default();
         self.follow_schedule()
     }

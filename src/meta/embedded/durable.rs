@@ -106,7 +106,7 @@ impl Log {
 
     pub fn margin(&self, devices: &Devices) -> isize {
         let spare = |holders: &[DeviceId]| {
-            holders.iter().filter(|&&device| devices.online_bay_of(device).is_some()).count() as isize - 1
+            holders.iter().filter(|&&device| devices.online_slot_of(device).is_some()).count() as isize - 1
         };
         let journal =
             if self.root.journal_devices.is_empty() { isize::MAX } else { spare(&self.journal_holders) };
@@ -212,7 +212,7 @@ impl Embedded {
         let devices = &self.objects.devices;
         let is_whole = log.journal.is_some()
             && log.arrivals_seen == devices.arrivals()
-            && log.journal_holders.iter().all(|&device| devices.online_bay_of(device).is_some());
+            && log.journal_holders.iter().all(|&device| devices.online_slot_of(device).is_some());
         if !log.is_writer || is_whole {
             return Ok(());
         }
@@ -225,7 +225,7 @@ impl Embedded {
         if log.is_writer {
             let whole = journal::replay(devices, &log.root)?.whole_copies;
             let mut journals = log.journal.as_ref().map(Journal::devices).unwrap_or_default();
-            journals.retain(|device| !whole.contains(device) && devices.online_bay_of(*device).is_some());
+            journals.retain(|device| !whole.contains(device) && devices.online_slot_of(*device).is_some());
             let roots = Roots::read(devices).and_then(|roots| roots.written_with(&self.cipher));
             damage.extend(name_damage(
                 &roots.map_or(log.root_holders.clone(), |roots| roots.damaged),

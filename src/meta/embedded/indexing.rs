@@ -11,7 +11,7 @@ use crate::meta::{IndexFile, MetaError, Root, checkpoint};
 use crate::object::ObjectStore;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
-const LONGEST_RETRY: Duration = Duration::from_secs(600);
+const MAX_RETRY: Duration = Duration::from_secs(600);
 
 pub struct Indexing {
     file: Arc<dyn IndexFile>,
@@ -95,7 +95,7 @@ impl Indexing {
             self.index = None;
             self.index.insert(checkpoint::rebuild_index(objects, root, &self.file)?.0).reader()
         });
-        let wait = self.failure.as_ref().map_or(FIRST_RETRY, |last| (2 * last.wait).min(LONGEST_RETRY));
+        let wait = self.failure.as_ref().map_or(FIRST_RETRY, |last| (2 * last.wait).min(MAX_RETRY));
         let retry_at = clock.elapsed() + wait.max(4 * (clock.elapsed() - started));
         self.failure = rebuilt.clone().err().map(|cause| Failure { cause, wait, retry_at, arrivals });
         rebuilt

@@ -28,7 +28,7 @@ use indexing::Indexing;
 use records::RecordWatch;
 use spill::SpillingFile;
 
-const MOST_JOURNAL_BYTES: u64 = 32 << 20;
+const MAX_JOURNAL_BYTES: u64 = 32 << 20;
 
 pub struct Embedded {
     objects: Arc<ObjectStore>,
@@ -115,8 +115,7 @@ impl Embedded {
                 rewrite_bytes,
                 ..State::default()
             }),
-            journal_limit_bytes: (objects.smallest_reserve() / 8).clamp(32 << 10, MOST_JOURNAL_BYTES)
-                as usize,
+            journal_limit_bytes: (objects.smallest_reserve() / 8).clamp(32 << 10, MAX_JOURNAL_BYTES) as usize,
             journal_is_complete: replay.is_complete || roots.accepts_lost_journal,
             objects,
         })
@@ -131,7 +130,7 @@ impl Embedded {
         log.claim(roots, devices)?;
         devices.allow_writes(log.root.topology.majority());
         if was_interrupted {
-            devices.settle();
+            devices.sync_directories();
         }
         self.persist_cut(&mut log).inspect_err(|_| log.is_writer = false)?;
         log.confirm(devices);

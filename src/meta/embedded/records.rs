@@ -35,20 +35,20 @@ pub struct RecordWatch(Mutex<BTreeMap<DeviceId, u64>>);
 impl RecordWatch {
     pub fn find_missing(&self, devices: &Arc<Devices>, expected: &Expected) -> Missing {
         let mut round = Round::new(devices);
-        for (device, bay) in devices.online() {
+        for (device, slot) in devices.online() {
             let (expected, seen) = (expected.clone(), self.0.lock().get(&device).copied());
             // In a bucket the journal is a key for each batch, which are not worth listing.
-            let journal_bytes = if bay.medium == Medium::Bucket { 0 } else { expected.journal_bytes };
-            round.read(device.0.into(), bay, move |link| {
-                let changes = link.device.changes();
+            let journal_bytes = if slot.medium == Medium::Bucket { 0 } else { expected.journal_bytes };
+            round.read(device.0.into(), slot, move |connection| {
+                let changes = connection.device.changes();
                 if changes.is_some() && changes == seen {
                     return Ok((changes, false, false));
                 }
                 let has_root =
-                    || link.device.list("").map(|names| names.iter().any(|name| name == ROOT_PATH));
+                    || connection.device.list("").map(|names| names.iter().any(|name| name == ROOT_PATH));
                 let lacks_root = expected.root_holders.contains(&device) && !has_root()?;
                 let lacks_journal = expected.journal_holders.contains(&device)
-                    && !journal::is_on(&*link.device, expected.version, journal_bytes)?;
+                    && !journal::is_on(&*connection.device, expected.version, journal_bytes)?;
                 Ok((changes, lacks_root, lacks_journal))
             });
         }

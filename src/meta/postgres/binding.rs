@@ -44,7 +44,7 @@ pub fn is_bound_elsewhere(root: &Root, server: Server) -> bool {
 /// Names `server` in a root, and the places at which this process has found the devices.
 pub fn bind(root: &mut Root, server: Server, devices: &Devices) {
     let mut locations = root.binding.take().unwrap_or_default().locations;
-    locations.extend(devices.online().map(|(device, bay)| (device.0, bay.location.clone())));
+    locations.extend(devices.online().map(|(device, slot)| (device.0, slot.location.clone())));
     locations.retain(|&id, location| {
         let device = DeviceId(id);
         root.topology.has(device) && root.topology.locations.get(&device) != Some(location)
@@ -71,7 +71,7 @@ pub fn keep_watch(store: &Weak<Postgres>) {
             (seen_commits, last_look, turn) = (commits, Instant::now(), turn + 1);
         }
         if let Err(error) = outcome {
-            // The keeper's other work reports the same trouble.
+            // The leader's other work reports the same trouble.
             log::debug!("watching the devices: {error}");
             drop(store);
             std::thread::sleep(LOOK_INTERVAL);
@@ -137,9 +137,9 @@ impl Postgres {
     fn look_for_rival(&self, turn: usize) -> Result<(), MetaError> {
         let devices = &self.objects.devices;
         let online: Vec<_> = devices.online().collect();
-        let Some((_, bay)) = online.get(turn % online.len().max(1)) else { return Ok(()) };
+        let Some((_, slot)) = online.get(turn % online.len().max(1)) else { return Ok(()) };
         let mut round = Round::new(devices);
-        round.read(0, bay, |link| Root::read(&*link.device, link.label.pool));
+        round.read(0, slot, |connection| Root::read(&*connection.device, connection.label.pool));
         let Ok(Some(Ok(held))) = round.finish_one() else { return Ok(()) };
         let (guard, is_suspect) = (self.witness.guard(), || !may_replace(&self.root.read(), &held));
         if is_suspect() {

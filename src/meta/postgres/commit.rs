@@ -11,7 +11,7 @@ use super::{DatabaseError, Postgres};
 use crate::meta::{Changes, Transaction};
 
 /// After so many, a transaction keeps other writers out, so that it cannot starve.
-const MOST_CONFLICTS: u32 = 4;
+const MAX_CONFLICTS: u32 = 4;
 /// `attempted` counts from here, which tells this release's mounts from those of the first.
 pub const FIRST_ATTEMPT: i64 = 1 << 62;
 
@@ -28,7 +28,7 @@ const WRITE: &str = "
         INSERT INTO {schema}.changed SELECT unnest($3::bytea[] || $5::bytea[]) WHERE EXISTS (SELECT FROM own)
     )
     SELECT epoch FROM own";
-const SETTLE: &str =
+const FENCE: &str =
     "UPDATE {schema}.mounts SET attempted = greatest(attempted, $2) WHERE epoch = $1 RETURNING committed";
 
 impl Postgres {
@@ -37,15 +37,15 @@ impl Postgres {
         body: &mut dyn FnMut(&mut dyn Transaction) -> bool,
     ) -> Result<(), DatabaseError> {
         let (mut last_attempt, mut unanswered) = (self.last_attempt.lock(), None);
-        let outcome = self.patiently(|connection, conflicts| {
-            self.settle_abandoned(connection)?;
+        let outcome = self.with_retries(|connection, conflicts| {
+            self.fence_abandoned(connection)?;
             if let Some(attempt) = unanswered {
                 if self.has_landed(connection, attempt)? {
                     return Ok(true);
                 }
                 unanswered = None;
             }
-            connection.begin(if conflicts < MOST_CONFLICTS { Begin::Serializable } else { Begin::Exclusive });
+            connection.begin(if conflicts < MAX_CONFLICTS { Begin::Serializable } else { Begin::Exclusive });
             let mut rows = Rows::new(Ok(connection));
             let takes_effect = body(&mut rows);
             let changes = rows.finish()?;
@@ -86,18 +86,18 @@ impl Postgres {
     /// If it has not, it never will.
     fn has_landed(&self, connection: &mut Connection, attempt: i64) -> Result<bool, DatabaseError> {
         let own =
-            connection.query_and_commit(SETTLE, &[&i64::from(self.epoch), &(FIRST_ATTEMPT + attempt)])?;
+            connection.query_and_commit(FENCE, &[&i64::from(self.epoch), &(FIRST_ATTEMPT + attempt)])?;
         let committed = number(own.first().ok_or_else(|| self.lose_lease())?, 0)?;
         self.witness.note_own_commit(committed);
         Ok(committed == attempt.cast_unsigned())
     }
 
     /// Afterwards no commit whose caller was told of a failure can still land.
-    pub(super) fn settle_abandoned(&self, connection: &mut Connection) -> Result<(), DatabaseError> {
+    pub(super) fn fence_abandoned(&self, connection: &mut Connection) -> Result<(), DatabaseError> {
         let attempt = self.abandoned.load(Ordering::Acquire);
         if attempt > 0 {
             self.has_landed(connection, attempt)?;
-            // A later one stays to be settled.
+            // A later one stays to be fenced.
             let _ = self.abandoned.compare_exchange(attempt, 0, Ordering::AcqRel, Ordering::Acquire);
         }
         Ok(())

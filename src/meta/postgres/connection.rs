@@ -1,4 +1,4 @@
-//! Pooled connections, each run on its caller's thread, and the patience with a database that is away.
+//! Pooled connections, each run on its caller's thread, and the retries while a database that is away.
 //!
 //! Nothing relies on a session, since a pooler may give each transaction another one, even on another
 //! server. So every statement is in a transaction with its own settings, names its schema, and is unnamed.
@@ -20,10 +20,10 @@ use super::{DatabaseAddress, DatabaseError};
 use crate::device::printable;
 
 /// Changes wait this long for a database that is away. After that each tries once.
-const LONGEST_OUTAGE: Duration = Duration::from_secs(30);
+const MAX_OUTAGE: Duration = Duration::from_secs(30);
 const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
 const QUERY_DEADLINE: Duration = Duration::from_secs(30);
-const MOST_IDLE: usize = 6;
+const MAX_IDLE: usize = 6;
 
 /// A scan of the whole table would conflict with every writer, and the planner picks one while the
 /// table is small. The timeouts keep a mount that is stopped from holding up the others.
@@ -173,7 +173,7 @@ impl Database {
             if !matches!(outcome, Err(DatabaseError::Away(_))) && connection.roll_back().is_ok() {
                 connection.deadline = QUERY_DEADLINE;
                 let mut idle = self.idle.lock();
-                let has_room = idle.len() < MOST_IDLE;
+                let has_room = idle.len() < MAX_IDLE;
                 idle.extend(has_room.then_some(connection));
             }
             outcome
@@ -194,7 +194,7 @@ impl Database {
     }
 
     /// Tries again after a conflict, and while the database is away. `attempt` is told how many conflicts it has had.
-    pub fn patiently<T>(
+    pub fn with_retries<T>(
         &self,
         mut attempt: impl FnMut(u32) -> Result<T, DatabaseError>,
     ) -> Result<T, DatabaseError> {
@@ -203,7 +203,7 @@ impl Database {
             let outcome = attempt(conflicts);
             let since = self.away_since.lock().map_or(started, |since| since.min(started));
             let pause = match outcome {
-                _ if since.elapsed() > LONGEST_OUTAGE => return outcome,
+                _ if since.elapsed() > MAX_OUTAGE => return outcome,
                 Err(DatabaseError::Away(_) | DatabaseError::Restarted(_)) => Duration::from_millis(100),
                 Err(DatabaseError::Conflict) => {
                     conflicts += 1;

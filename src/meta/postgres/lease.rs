@@ -18,7 +18,7 @@ use super::witness::Witness;
 use super::{DatabaseAddress, DatabaseError, Postgres, binding, roots};
 use crate::clock::since_boot;
 use crate::ids::ObjectId;
-use crate::meta::{Keeping, MetaError, Mount, Mounts, Roots};
+use crate::meta::{Leadership, MetaError, Mount, Mounts, Roots};
 use crate::object::{Devices, ObjectStore};
 
 pub const LEASE: Duration = Duration::from_secs(15);
@@ -65,10 +65,10 @@ pub fn list(connection: &mut Connection) -> Result<Vec<Mount>, DatabaseError> {
         Ok(Mount {
             epoch: number(&row, 0)?,
             host: column(&row, 1)?,
-            is_keeper: column(&row, 2)?,
+            is_leader: column(&row, 2)?,
             settled_microseconds: number(&row, 3)?,
             root_sequence: number(&row, 4)?,
-            wants_to_keep: column(&row, 5)?,
+            wants_to_lead: column(&row, 5)?,
             committed: number(&row, 6)?,
             renewed: number(&row, 7)?,
             is_of_first_release: number::<i64>(&row, 8)? < FIRST_ATTEMPT,
@@ -210,13 +210,13 @@ impl Postgres {
                 (beat.reported_sequence, beat.unreported) = (sequence, None);
             }
         }
-        // Before an abandoned commit is settled, as its objects are no longer pinned.
+        // Before an abandoned commit is fenced, as its objects are no longer pinned.
         let settled = self.objects.settled_microseconds().cast_signed();
         let reported = beat.asked_sequence.unwrap_or(beat.reported_sequence).cast_signed();
-        let (epoch, wants) = (i64::from(self.epoch), self.wants_to_keep());
+        let (epoch, wants) = (i64::from(self.epoch), self.wants_to_lead());
         let (mounts, newer) = self.once(|connection| {
             connection.deadline = BEAT_DEADLINE;
-            self.settle_abandoned(connection)?;
+            self.fence_abandoned(connection)?;
             connection.begin(Begin::ReadCommitted);
             if connection.query(RENEW, &[&epoch, &settled, &reported, &wants])?.is_empty() {
                 return Err(self.lose_lease());
@@ -266,13 +266,13 @@ impl Mounts for Postgres {
     }
 
     fn list(&self) -> Result<Vec<Mount>, MetaError> {
-        Ok(self.patiently(|connection, _| list(connection))?)
+        Ok(self.with_retries(|connection, _| list(connection))?)
     }
 
     fn list_for_freeing(&self) -> Result<Vec<Mount>, MetaError> {
         let settled = self.objects.settled_microseconds();
-        self.patiently(|connection, _| self.settle_abandoned(connection))?;
-        self.settle_root(&self.publication.lock())?;
+        self.with_retries(|connection, _| self.fence_abandoned(connection))?;
+        self.lock_root(&self.publication.lock())?;
         let mut mounts = self.list()?;
         mounts
             .iter_mut()
@@ -297,11 +297,11 @@ impl Mounts for Postgres {
         self.await_followers()
     }
 
-    fn keep(&self) -> Result<Keeping, MetaError> {
+    fn lead(&self) -> Result<Leadership, MetaError> {
         self.await_role()
     }
 
-    fn keep_if_keeper(&self) -> Option<Keeping> {
+    fn lead_if_leader(&self) -> Option<Leadership> {
         self.volunteer()
     }
 }

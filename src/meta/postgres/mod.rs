@@ -3,12 +3,12 @@
 //! Locks are taken in the order `publication`, `beat`, `following`, `role`, `root`.
 
 mod address;
+mod batched_read;
 mod binding;
 mod commit;
 mod connection;
-mod glance;
 mod import;
-mod keeper;
+mod leader;
 mod lease;
 mod opening;
 mod parameter;
@@ -94,10 +94,10 @@ pub enum DatabaseError {
     LeaseLost,
     #[error("the schema {0} has changes that are in no checkpoint")]
     Unsaved(String),
-    #[error("another mount has become the keeper")]
-    NotKeeper,
+    #[error("another mount has become the leader")]
+    NotLeader,
     #[error("the mount on {0:?} is busy with another command\n  Try again when that has ended.")]
-    KeeperBusy(String),
+    LeaderBusy(String),
 }
 
 impl DatabaseError {
@@ -122,7 +122,7 @@ fn nested<T>(outcome: Result<T, MetaError>) -> Result<Result<T, MetaError>, Data
 pub struct Postgres {
     pub objects: Arc<ObjectStore>,
     database: Database,
-    habits: glance::Habits,
+    habits: batched_read::Habits,
     epoch: u32,
     is_writer: bool,
     /// The newest that this mount has seen in the database.
@@ -142,15 +142,15 @@ pub struct Postgres {
     /// Held while a server that has restarted or taken over is examined.
     following: Mutex<()>,
     beat: Mutex<lease::Beat>,
-    role: Mutex<keeper::Role>,
-    /// Held while a new keeper lists the devices.
+    role: Mutex<leader::Role>,
+    /// Held while a new leader lists the devices.
     taking_over: Mutex<()>,
     publication: Mutex<roots::Publication>,
 }
 
 impl MetaStore for Postgres {
     fn read(&self, body: &mut dyn FnMut(&dyn View)) {
-        let outcome = self.patiently(|connection, _| self.habits.read(connection, body));
+        let outcome = self.with_retries(|connection, _| self.habits.read(connection, body));
         if let Err(error) = outcome {
             body(&Rows::new(Err(error)));
         }
@@ -188,7 +188,7 @@ impl MetaStore for Postgres {
     }
 
     fn rewrite_checkpoints(&self) -> Result<(), MetaError> {
-        let _keeping = self.keep()?;
+        let _leading = self.lead()?;
         let newest_old = self.objects().pop();
         while newest_old.is_some_and(|old| self.objects().contains(&old)) {
             self.write_checkpoint(true)?;

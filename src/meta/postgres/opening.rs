@@ -1,7 +1,7 @@
 //! Lets a process join the mounts only if its database and its devices belong together.
 //!
 //! Each writer gets a new root onto the devices before it commits. That outdates every earlier copy of the
-//! database. While there is a keeper it is the keeper that writes the root, so a newcomer which does not
+//! database. While there is a leader it is the leader that writes the root, so a newcomer which does not
 //! then find it on its own devices knows that they are a copy.
 
 use std::collections::BTreeSet;
@@ -19,7 +19,7 @@ use crate::format::Server;
 use crate::meta::{MetaError, Mount, Mounts, Root, Roots};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
-/// A daemon that is running takes the vacant role of keeper within this time.
+/// A daemon that is running takes the vacant role of leader within this time.
 const VOLUNTEER_WAIT: Duration = Duration::from_millis(1500);
 /// For a root that is in the database to get to any one device.
 const PUBLICATION_WAIT: Duration = Duration::from_secs(8);
@@ -68,7 +68,7 @@ fn await_renewals(connection: &mut Connection, mut unheard: Renewals) -> Result<
 pub fn admit(database: &Database, held: &Root, holder: i64) -> Result<Admission, MetaError> {
     read_root(database.once(None, roots::read)?, held)?;
     let attempt = |connection: &mut Connection| nested(try_to_admit(connection, held, holder));
-    database.patiently(|_| database.once(None, attempt))?
+    database.with_retries(|_| database.once(None, attempt))?
 }
 
 fn read_root(stored: tokio_postgres::Row, held: &Root) -> Result<Root, MetaError> {
@@ -108,7 +108,7 @@ fn try_to_admit(connection: &mut Connection, held: &Root, holder: i64) -> Result
     let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
     let own = connection.query_and_commit(JOIN, &[&holder, &host, &FIRST_ATTEMPT])?;
     let epoch = number(own.first().ok_or(DatabaseError::Damaged)?, 0)?;
-    // From here on the keeper waits for this mount to follow its roots.
+    // From here on the leader waits for this mount to follow its roots.
     let root = read_root(roots::read(connection)?, held)?;
     Ok(Admission { epoch, time, root, server, instance })
 }
@@ -118,7 +118,7 @@ struct Opening<'a> {
     store: &'a Postgres,
     started: Instant,
     joined_at_sequence: u64,
-    /// The keeper's epoch and last renewal when it was first seen.
+    /// The leader's epoch and last renewal when it was first seen.
     first_seen: Option<(u32, i64)>,
     /// When the database first had such a root.
     answered: Option<Instant>,
@@ -136,29 +136,29 @@ impl Opening<'_> {
             self.answered.get_or_insert_with(Instant::now);
         }
         if self.started.elapsed() > GRACE {
-            store.patiently(|connection, _| {
+            store.with_retries(|connection, _| {
                 connection.begin(Begin::ReadCommitted);
                 give_up_silent(connection).and_then(|()| connection.commit())
             })?;
         }
         let mounts = store.list()?;
-        match mounts.iter().find(|mount| mount.is_keeper) {
-            Some(keeper) => self.judge(keeper),
+        match mounts.iter().find(|mount| mount.is_leader) {
+            Some(leader) => self.judge(leader),
             None if mounts.len() == 1 || self.started.elapsed() > VOLUNTEER_WAIT => store.announce(),
             None => Ok(false),
         }
     }
 
-    fn judge(&mut self, keeper: &Mount) -> Result<bool, MetaError> {
-        self.first_seen.take_if(|(epoch, _)| *epoch != keeper.epoch);
-        let is_alive = self.first_seen.get_or_insert((keeper.epoch, keeper.renewed)).1 != keeper.renewed;
+    fn judge(&mut self, leader: &Mount) -> Result<bool, MetaError> {
+        self.first_seen.take_if(|(epoch, _)| *epoch != leader.epoch);
+        let is_alive = self.first_seen.get_or_insert((leader.epoch, leader.renewed)).1 != leader.renewed;
         match self.answered {
-            // A keeper that has only just died renews nothing after the wait.
+            // A leader that has only just died renews nothing after the wait.
             Some(when) if when.elapsed() <= PUBLICATION_WAIT => self.first_seen = None,
-            Some(_) if is_alive => return Err(DatabaseError::OtherDevices(keeper.host.clone()).into()),
-            None if is_alive && keeper.is_of_first_release => return Ok(true),
+            Some(_) if is_alive => return Err(DatabaseError::OtherDevices(leader.host.clone()).into()),
+            None if is_alive && leader.is_of_first_release => return Ok(true),
             _ if self.started.elapsed() > MAX_WAIT => {
-                return Err(DatabaseError::KeeperBusy(keeper.host.clone()).into());
+                return Err(DatabaseError::LeaderBusy(leader.host.clone()).into());
             }
             _ => {}
         }
@@ -172,7 +172,7 @@ impl Postgres {
         let (server, root) = (*self.server.lock(), self.root.read().clone());
         if binding::is_bound_elsewhere(&root, server) {
             log::warn!("the database has moved while nothing was mounted, and the pool follows it");
-            return self.database.patiently(|_| nested(self.rebind(&self.witness.guard(), server)))?;
+            return self.database.with_retries(|_| nested(self.rebind(&self.witness.guard(), server)))?;
         }
         let joined_at_sequence = root.version.sequence;
         self.ask_for_root(Some(joined_at_sequence + 1));
@@ -180,7 +180,7 @@ impl Postgres {
         let mut opening =
             Opening { store: self, started, joined_at_sequence, first_seen: None, answered: None };
         let outcome = loop {
-            match self.database.patiently(|_| nested(opening.step())).map_err(MetaError::from).flatten() {
+            match self.database.with_retries(|_| nested(opening.step())).map_err(MetaError::from).flatten() {
                 Ok(false) => std::thread::sleep(POLL_INTERVAL),
                 outcome => break outcome,
             }
@@ -196,10 +196,10 @@ impl Postgres {
         }
     }
 
-    /// As the keeper, writes the root that a newcomer waits for.
+    /// As the leader, writes the root that a newcomer waits for.
     pub(super) fn answer_newcomers(&self) -> Result<(), MetaError> {
         let is_wanted = || self.wanted_sequence.load(Ordering::Acquire) > self.root.read().version.sequence;
-        let Some(_keeping) = is_wanted().then(|| self.keep_if_held()).flatten() else { return Ok(()) };
+        let Some(_leading) = is_wanted().then(|| self.lead_if_held()).flatten() else { return Ok(()) };
         let publication = &mut *self.publication.lock();
         if is_wanted() { self.change_root_in(publication, |_| (), |_| Ok(())) } else { Ok(()) }
     }

@@ -1,4 +1,4 @@
-//! The keeper's changes to the root record: checkpoints, topologies and keys.
+//! The leader's changes to the root record: checkpoints, topologies and keys.
 //!
 //! Each goes to the database first, and then to the devices. So devices that are ahead of the
 //! database show that it was restored from a backup.
@@ -19,13 +19,13 @@ use crate::object::Topology;
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(30);
 /// Bounds the memory that a checkpoint takes.
 const COMMITS_IN_A_CHECKPOINT: u64 = 20_000;
-const SHORTEST_STRETCH_BYTES: usize = 256 << 10;
+const MIN_STRETCH_BYTES: usize = 256 << 10;
 const FOLLOWERS_WAIT: Duration = Duration::from_secs(5);
 
 const CHANGED: &str = "
     SELECT key, value FROM (SELECT DISTINCT key FROM {schema}.changed) AS keys LEFT JOIN {schema}.entries USING (key)";
 /// As a write, it waits for one that is under way, and makes one that is late fail.
-const SETTLE: &str =
+const LOCK_ROOT: &str =
     "UPDATE {schema}.pool SET keeper = keeper WHERE keeper = $1 RETURNING format, root, next_key";
 /// Only the changes that the transaction has seen are forgotten.
 const REPLACE: &str = "
@@ -96,13 +96,13 @@ impl Postgres {
         }
     }
 
-    /// Fails unless this mount is the keeper, and else brings its root up to date. Returns the next checkpoint's first key.
-    pub(super) fn settle_root(&self, _: &Publication) -> Result<Vec<u8>, MetaError> {
+    /// Fails unless this mount is the leader, and else brings its root up to date. Returns the next checkpoint's first key.
+    pub(super) fn lock_root(&self, _: &Publication) -> Result<Vec<u8>, MetaError> {
         let known = self.root.read().version.sequence;
         let row = self
-            .patiently(|connection, _| connection.query_and_commit(SETTLE, &[&i64::from(self.epoch)]))?
+            .with_retries(|connection, _| connection.query_and_commit(LOCK_ROOT, &[&i64::from(self.epoch)]))?
             .pop();
-        let row = row.ok_or(DatabaseError::NotKeeper)?;
+        let row = row.ok_or(DatabaseError::NotLeader)?;
         self.follow(&row, known)?;
         Ok(column(&row, 2)?)
     }
@@ -126,12 +126,12 @@ impl Postgres {
         let record = root.encode().map_err(|error| DatabaseError::Settings(error.to_string()))?;
         let (epoch, sequence) = (i64::from(self.epoch), root.version.sequence.cast_signed());
         let own = connection.query_and_commit(REPLACE, &[&epoch, &record, &sequence, &next_key])?;
-        if own.is_empty() { Err(DatabaseError::NotKeeper) } else { Ok(()) }
+        if own.is_empty() { Err(DatabaseError::NotLeader) } else { Ok(()) }
     }
 
     fn publish(&self, publication: &mut Publication) -> Result<(), MetaError> {
         let (devices, root) = (&self.objects.devices, self.root.read().clone());
-        // A device that has come back has no current root, and a keeper that was given up may have written an old one.
+        // A device that has come back has no current root, and a leader that was given up may have written an old one.
         let circumstances = (root.version, devices.arrivals(), self.turnover());
         if publication.published != Some(circumstances) {
             self.send(&root, &root.topology)?;
@@ -141,14 +141,14 @@ impl Postgres {
     }
 
     pub(super) fn publish_if_due(&self) -> Result<(), MetaError> {
-        match self.keep_if_keeper().zip(self.publication.try_lock()) {
-            Some((_keeping, mut publication)) => self.publish(&mut publication),
+        match self.lead_if_leader().zip(self.publication.try_lock()) {
+            Some((_leading, mut publication)) => self.publish(&mut publication),
             None => Ok(()),
         }
     }
 
     pub(super) fn scrub_roots(&self) -> Result<Vec<(DeviceId, &'static str)>, MetaError> {
-        let (_keeping, mut publication) = (self.keep()?, self.publication.lock());
+        let (_leading, mut publication) = (self.lead()?, self.publication.lock());
         let roots = self.read_devices();
         publication.published = None;
         self.publish(&mut publication)?;
@@ -161,7 +161,7 @@ impl Postgres {
     }
 
     pub(super) fn change_root(&self, edit: impl FnOnce(&mut Root)) -> Result<(), MetaError> {
-        let _keeping = self.keep()?;
+        let _leading = self.lead()?;
         self.change_root_in(&mut self.publication.lock(), edit, |_| Ok(()))
     }
 
@@ -172,7 +172,7 @@ impl Postgres {
         edit: impl FnOnce(&mut Root),
         check: impl Fn(&mut Connection) -> Result<(), DatabaseError>,
     ) -> Result<(), MetaError> {
-        self.settle_root(publication)?;
+        self.lock_root(publication)?;
         // So that no root on the devices is two changes from the next.
         self.publish(publication)?;
         let (before, root) = (self.objects.topology(), self.next_root(edit));
@@ -205,7 +205,7 @@ impl Postgres {
 
     /// The first release cannot read the upgraded root, which each mount does after it has made its row.
     pub(super) fn upgrade_root(&self) -> Result<(), MetaError> {
-        let _keeping = self.keep()?;
+        let _leading = self.lead()?;
         self.change_root_in(&mut self.publication.lock(), Root::upgrade, |connection| {
             connection.run("LOCK TABLE {schema}.mounts IN SHARE ROW EXCLUSIVE MODE")?;
             let old = lease::list(connection)?.into_iter().find(|mount| mount.is_of_first_release);
@@ -221,8 +221,8 @@ impl Postgres {
 
     /// Takes the operator's word that these absent devices will not come back.
     pub fn declare_lost(&self, lost: &[DeviceId]) -> Result<(), MetaError> {
-        let (_keeping, mut publication) = (self.keep()?, self.publication.lock());
-        self.settle_root(&publication)?;
+        let (_leading, mut publication) = (self.lead()?, self.publication.lock());
+        self.lock_root(&publication)?;
         let mut roots = Roots::of_new_pool(self.root.read().clone());
         roots.declare_lost(lost);
         let root = self.next_root(|root| *root = roots.newest);
@@ -253,8 +253,8 @@ impl Postgres {
 
     /// On success a majority of the devices has all that was committed before the call.
     pub(super) fn write_checkpoint(&self, is_forced: bool) -> Result<(), MetaError> {
-        let (_keeping, mut publication) = (self.keep()?, self.publication.lock());
-        let (from_key, version) = (self.settle_root(&publication)?, self.version());
+        let (_leading, mut publication) = (self.lead()?, self.publication.lock());
+        let (from_key, version) = (self.lock_root(&publication)?, self.version());
         // So that a database is never two roots ahead, and learns of a rival before it writes an object.
         self.publish(&mut publication)?;
         let root = self.once(|connection| {
@@ -262,7 +262,7 @@ impl Postgres {
             nested(self.checkpoint_in(connection, &from_key, is_forced))
         })??;
         root.into_iter().for_each(|root| self.adopt(root));
-        // Even if nothing has changed, as a former keeper may have woken and written an old root.
+        // Even if nothing has changed, as a former leader may have woken and written an old root.
         publication.published = None;
         self.publish(&mut publication)?;
         publication.checkpointed = Some((version, Instant::now()));
@@ -288,7 +288,7 @@ impl Postgres {
             Rows::new(Ok(connection)).scan(from_key, END_OF_KEYS, Direction::Ascending, visit)
         };
         let written =
-            checkpoint::store(&self.objects, &cipher, &changes, (from_key, SHORTEST_STRETCH_BYTES), scan)?;
+            checkpoint::store(&self.objects, &cipher, &changes, (from_key, MIN_STRETCH_BYTES), scan)?;
         let next_key = &written.stamp.next_key;
         let root = self.next_root(|root| written.add_to(root));
         self.replace_root(connection, &root, Some(next_key))?;

@@ -12,9 +12,9 @@ use crate::meta::{Changes, Direction, Key, MetaError, Transaction, View, Visitor
 
 /// Most scans want one row, and a few want thousands.
 const FIRST_PAGE_ROWS: usize = 4;
-const MOST_PAGE_ROWS: usize = 2048;
+const MAX_PAGE_ROWS: usize = 2048;
 /// A check reads every key in one transaction.
-const MOST_FETCHED_BYTES: usize = 1 << 20;
+const MAX_FETCHED_BYTES: usize = 1 << 20;
 
 const GET: &str = "SELECT value FROM {schema}.entries WHERE key = $1";
 const ASCEND: &str =
@@ -54,7 +54,7 @@ impl View for Rows<'_> {
         let value: Option<Vec<u8>> =
             self.query(GET, &[&key])?.first().map(|row| column(row, 0)).transpose()?;
         let fetched = &mut *self.fetched.borrow_mut();
-        if fetched.memory_bytes() > MOST_FETCHED_BYTES {
+        if fetched.memory_bytes() > MAX_FETCHED_BYTES {
             *fetched = Changes::default();
         }
         fetched.set(key.into(), value.clone().map(Into::into));
@@ -85,7 +85,7 @@ impl View for Rows<'_> {
                     return Ok(());
                 }
             }
-            (left, limit) = (direction.rest_after(left, covered), MOST_PAGE_ROWS.min(8 * limit));
+            (left, limit) = (direction.rest_after(left, covered), MAX_PAGE_ROWS.min(8 * limit));
         }
         Ok(())
     }

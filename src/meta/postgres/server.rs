@@ -51,11 +51,11 @@ impl Postgres {
     }
 
     /// Tries again after a conflict, and while the database is away. `work` is told how many conflicts it has had.
-    pub(super) fn patiently<T>(
+    pub(super) fn with_retries<T>(
         &self,
         mut work: impl FnMut(&mut Connection, u32) -> Result<T, DatabaseError>,
     ) -> Result<T, DatabaseError> {
-        self.database.patiently(|conflicts| self.once(|connection| work(connection, conflicts)))
+        self.database.with_retries(|conflicts| self.once(|connection| work(connection, conflicts)))
     }
 
     fn follow_server(&self, instance: Instance) -> Result<(), DatabaseError> {

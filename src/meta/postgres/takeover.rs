@@ -1,4 +1,4 @@
-//! Roots that are written without the role of keeper: a first mount's, and those that bind the devices to
+//! Roots that are written without the role of leader: a first mount's, and those that bind the devices to
 //! another server. The lock on the root's row keeps everyone else in the database from writing one meanwhile.
 //!
 //! A new epoch shuts out the mounts of any other database, as it does an earlier writer of an embedded pool.
@@ -45,7 +45,7 @@ fn store(connection: &mut Connection, root: &Root) -> Result<(), MetaError> {
 }
 
 impl Postgres {
-    /// Runs `work` with the newest root, and tells it whether there is a keeper.
+    /// Runs `work` with the newest root, and tells it whether there is a leader.
     fn with_root_locked<T>(
         &self,
         guard: &Guard,
@@ -55,8 +55,8 @@ impl Postgres {
         self.database.once(Some(guard.clone()), |connection| {
             connection.begin(Begin::LongReadCommitted);
             let row = connection.query(LOCK, &[])?.pop().ok_or(DatabaseError::Damaged)?;
-            let has_keeper = column(&row, 2)?;
-            nested(self.follow(&row, known).and_then(|()| work(connection, has_keeper)))
+            let has_leader = column(&row, 2)?;
+            nested(self.follow(&row, known).and_then(|()| work(connection, has_leader)))
         })?
     }
 
@@ -74,11 +74,11 @@ impl Postgres {
         })
     }
 
-    /// Writes a newcomer's root while there is no keeper to do it. Returns false if one has come.
+    /// Writes a newcomer's root while there is no leader to do it. Returns false if one has come.
     pub(super) fn announce(&self) -> Result<bool, MetaError> {
         let (guard, server) = (self.witness.guard(), *self.server.lock());
-        self.with_root_locked(&guard, |connection, has_keeper| {
-            if has_keeper {
+        self.with_root_locked(&guard, |connection, has_leader| {
+            if has_leader {
                 return Ok(());
             }
             self.complete_publication()?;
@@ -89,8 +89,8 @@ impl Postgres {
             };
             store(connection, &root)
         })?;
-        self.with_root_locked(&guard, |_, has_keeper| {
-            if has_keeper { Ok(false) } else { self.complete_publication().map(|()| true) }
+        self.with_root_locked(&guard, |_, has_leader| {
+            if has_leader { Ok(false) } else { self.complete_publication().map(|()| true) }
         })
     }
 
@@ -106,7 +106,7 @@ impl Postgres {
             store(connection, &in_new_epoch(root, server, &self.objects.devices)?)
         })?;
         self.with_root_locked(guard, |_, _| {
-            // Later roots are the keeper's to publish.
+            // Later roots are the leader's to publish.
             let has_won = binding::has_won(&self.root.read());
             if has_won { Ok(()) } else { self.complete_publication() }
         })?;

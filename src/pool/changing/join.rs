@@ -14,7 +14,7 @@ use crate::device::{
 use crate::format::NEWEST_VERSION;
 use crate::ids::DeviceId;
 use crate::object::{DeviceState, Topology, Trouble};
-use crate::pool::locations::{self, MOST_DEVICES, connect_patiently, disk_of, hold_if, host_of};
+use crate::pool::locations::{self, MAX_DEVICES, connect_with_retries, disk_of, hold_if, host_of};
 use crate::pool::policies::find_policy;
 use crate::pool::upgrade::UpgradeError;
 use crate::pool::{Pool, PoolError, PoolFile, offline, owner};
@@ -32,7 +32,7 @@ fn with_device(
     topology.devices.push(device);
     topology.locations.insert(id, new.location.clone());
     topology.draining.extend(old);
-    // Devices that were declared lost still have their slots, and the first newcomer takes those of one.
+    // Devices that were declared lost still have their assignments, and the first newcomer takes those of one.
     let staying: Vec<_> = topology.staying().map(|device| device.id).collect();
     let vacated = old.or_else(|| {
         topology.policies().flat_map(|policy| policy.ring.devices()).find(|used| !staying.contains(used))
@@ -58,30 +58,32 @@ impl Pool {
     ) -> Result<Preview, PoolError> {
         let (store, present) = (&self.fs.objects, self.fs.objects.topology());
         let id = present.next_device;
-        if present.devices.len() >= MOST_DEVICES || id.0 == u16::MAX {
+        if present.devices.len() >= MAX_DEVICES || id.0 == u16::MAX {
             return Err(ChangeError::TooManyDevices.into());
         }
         if let Some(old) = old.filter(|old| present.draining.contains(old)) {
             return Err(ChangeError::AlreadyDraining(old).into());
         }
         // A directory that the pool file has under another spelling keeps that one line.
-        let mut empty_bays =
-            store.devices.bays().filter(|bay| bay.state() == DeviceState::Missing && self.local.is_some());
-        let listed = empty_bays.find(|bay| {
+        let mut empty_slots =
+            store.devices.slots().filter(|slot| slot.state() == DeviceState::Missing && self.local.is_some());
+        let listed = empty_slots.find(|slot| {
             locations::shares_a_directory(
-                std::slice::from_ref(&bay.location),
+                std::slice::from_ref(&slot.location),
                 std::slice::from_ref(&new.location),
             )
         });
-        let new =
-            &NewDevice { location: listed.map_or(&new.location, |bay| &bay.location).clone(), ..new.clone() };
+        let new = &NewDevice {
+            location: listed.map_or(&new.location, |slot| &slot.location).clone(),
+            ..new.clone()
+        };
         let space = self.check_new_device(new, is_dry_run)?;
         let reserved = Topology { next_device: DeviceId(id.0 + 1), ..Topology::clone(&present) };
         let next = with_device(reserved.clone(), self.describe(id, new, space, old), new, old)?;
         let is_on_root_filesystem = self.local.is_some()
             && Medium::of(&new.location) == Medium::Directory
             && locations::space_for("/".as_ref()).is_ok_and(|root| root.volume == space.volume)
-            && store.devices.online().all(|(_, bay)| bay.space().volume != space.volume);
+            && store.devices.online().all(|(_, slot)| slot.space().volume != space.volume);
         let preview = Preview { is_on_root_filesystem, ..self.preview(id, &next, Some(space))? };
         if old.is_some() {
             preview.check_room()?;
@@ -119,7 +121,7 @@ impl Pool {
     /// Fails unless a device could be made there. Returns the space that it would have.
     pub fn check_new_device(&self, new: &NewDevice, is_dry_run: bool) -> Result<Space, PoolError> {
         // A pool has one secret, which its first node brings.
-        let has_nodes = self.fs.objects.devices.bays().any(|bay| bay.medium == Medium::Node);
+        let has_nodes = self.fs.objects.devices.slots().any(|slot| slot.medium == Medium::Node);
         let Some((local, secret_file)) =
             self.local.as_ref().zip(new.secret_file.as_ref()).filter(|_| !has_nodes)
         else {
@@ -134,9 +136,9 @@ impl Pool {
     }
 
     fn check_new_location(&self, location: &str) -> Result<Space, PoolError> {
-        let bays = self.fs.objects.devices.bays();
+        let slots = self.fs.objects.devices.slots();
         let mut others: Vec<_> =
-            bays.filter(|bay| bay.is_answering()).map(|bay| bay.location.as_str()).collect();
+            slots.filter(|slot| slot.is_answering()).map(|slot| slot.location.as_str()).collect();
         if self.local.is_none() {
             return self.connect_unused(location)?.space().map_err(PoolError::device(location));
         }
@@ -153,7 +155,7 @@ impl Pool {
 
     /// A blank directory, or one that an earlier attempt labelled and that never held anything.
     fn connect_unused(&self, location: &str) -> Result<Box<dyn Device>, PoolError> {
-        let connected = connect_patiently(self.fs.objects.devices.connector(), location);
+        let connected = connect_with_retries(self.fs.objects.devices.connector(), location);
         hold_if(connected.map_err(PoolError::device(location))?, location, |device| {
             self.check_unused(device, location)
         })
@@ -206,7 +208,7 @@ impl Pool {
         let known: Vec<_> = topology
             .devices
             .iter()
-            .filter_map(|device| Some((device.weight, devices.online_bay_of(device.id)?.space())))
+            .filter_map(|device| Some((device.weight, devices.online_slot_of(device.id)?.space())))
             .collect();
         let share = |space: &Space| {
             space.total_bytes as f64
@@ -232,18 +234,18 @@ impl Pool {
     fn attach(&self, next: &Topology, id: DeviceId, location: &str) -> Result<(), PoolError> {
         let devices = &self.fs.objects.devices;
         devices.set_members(next.devices.iter().map(|device| device.id).collect());
-        if devices.bays().all(|bay| bay.location != location) {
-            devices.add_bay(location).map_err(PoolError::io("start threads for", location))?;
+        if devices.slots().all(|slot| slot.location != location) {
+            devices.add_slot(location).map_err(PoolError::io("start threads for", location))?;
         }
         // A probe that was already under way may have seen the directory blank.
         for _ in 0..50 {
             devices.rescan();
-            if devices.online_bay_of(id).is_some() {
+            if devices.online_slot_of(id).is_some() {
                 return Ok(());
             }
             devices.await_late_devices(next.devices.len());
         }
-        let trouble = devices.bays().find(|bay| bay.location == location).and_then(|bay| bay.trouble());
+        let trouble = devices.slots().find(|slot| slot.location == location).and_then(|slot| slot.trouble());
         Err(PoolError::device(location)(trouble.unwrap_or(Trouble::Device(DeviceError::TimedOut))))
     }
 }

@@ -112,7 +112,7 @@ impl Pool {
             Change::ReplaceLost { old, new } => {
                 let old = self.find_device(old)?;
                 let preview = self.join(new, Some(old), is_dry_run)?;
-                if !is_dry_run && self.fs.objects.devices.bay_of(old).is_none_or(|bay| !bay.is_online()) {
+                if !is_dry_run && self.fs.objects.devices.slot_of(old).is_none_or(|slot| !slot.is_online()) {
                     self.retire(old)?;
                 }
                 Ok(preview)
@@ -124,7 +124,7 @@ impl Pool {
     pub fn check_lost(&self, names: &[String]) -> Result<Vec<DeviceId>, PoolError> {
         let absent = |name: &String| match self.find_device(name)? {
             // A shared pool also looks where other hosts have its devices, and is asked again without those.
-            device if !self.fs.is_shared() && self.fs.objects.devices.bay_of(device).is_some() => {
+            device if !self.fs.is_shared() && self.fs.objects.devices.slot_of(device).is_some() => {
                 Err(ChangeError::NotLost(device).into())
             }
             device => Ok(device),
@@ -163,7 +163,7 @@ impl Pool {
         if !is_resumed {
             for policy in next.policies().filter(|policy| policy.allows(old)) {
                 let own = next.staying().filter(|device| policy.allows(device.id));
-                let left = own.filter(|device| devices.online_bay_of(device.id).is_some()).count();
+                let left = own.filter(|device| devices.online_slot_of(device.id).is_some()).count();
                 let needed = policy.layout.scheme.width();
                 if left < needed {
                     return Err(ChangeError::TooFewLeft { policy: policy.name.clone(), left, needed }.into());

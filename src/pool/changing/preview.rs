@@ -65,7 +65,11 @@ impl Pool {
         })?;
         let capacity = |topology: &Topology, policy: PolicyId| {
             let space_of = |id| {
-                store.devices.online_bay_of(id).map(|bay| bay.space()).or(new_space.filter(|_| id == device))
+                store
+                    .devices
+                    .online_slot_of(id)
+                    .map(|slot| slot.space())
+                    .or(new_space.filter(|_| id == device))
             };
             let held = |id| held_bytes.get(&id).copied().unwrap_or(0);
             let devices: Vec<_> = topology

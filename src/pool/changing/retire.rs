@@ -5,7 +5,7 @@ use crate::device::{Label, erase};
 use crate::heal::rated_places;
 use crate::ids::DeviceId;
 use crate::object::{Topology, margin_of};
-use crate::pool::locations::connect_patiently;
+use crate::pool::locations::connect_with_retries;
 use crate::pool::{Pool, PoolError, PoolFile};
 
 impl Pool {
@@ -37,7 +37,7 @@ impl Pool {
         self.fs.each_object(|object| {
             let mut places = rated_places(store, object);
             // What an absent device holds is not known.
-            let may_hold = store.devices.online_bay_of(device).is_none()
+            let may_hold = store.devices.online_slot_of(device).is_none()
                 || store.devices.inventory.places(object.id).iter().any(|place| place.device == device);
             places.retain(|place| place.device != device);
             is_needed |= may_hold && margin_of(object.layout, &places) < object.layout.tolerance() as isize;
@@ -49,15 +49,15 @@ impl Pool {
 
     pub(super) fn retire(&self, device: DeviceId) -> Result<(), PoolError> {
         let (store, present) = (&self.fs.objects, self.fs.objects.topology());
-        let held = store.devices.bay_of(device).map(|bay| bay.location.clone());
-        let was_online = store.devices.online_bay_of(device).is_some();
+        let held = store.devices.slot_of(device).map(|slot| slot.location.clone());
+        let was_online = store.devices.online_slot_of(device).is_some();
         let next = Topology::clone(&present).without(device);
         // A line of the pool file that another device has taken over, or may come back to, stays.
         let is_vacated = |location: &String| {
-            let is_taken = |bay: &std::sync::Arc<crate::object::Bay>| {
-                bay.location == *location && bay.device().is_some()
+            let is_taken = |slot: &std::sync::Arc<crate::object::Slot>| {
+                slot.location == *location && slot.device().is_some()
             };
-            !next.locations.values().any(|other| other == location) && !store.devices.bays().any(is_taken)
+            !next.locations.values().any(|other| other == location) && !store.devices.slots().any(is_taken)
         };
         self.fs.meta.set_topology(next.clone())?;
         log::info!("device {device} has left the pool");
@@ -67,9 +67,9 @@ impl Pool {
         };
         store
             .devices
-            .bays()
-            .filter(|bay| bay.location == location)
-            .for_each(|bay| store.devices.close_bay(bay));
+            .slots()
+            .filter(|slot| slot.location == location)
+            .for_each(|slot| store.devices.close_slot(slot));
         if was_online && let Err(error) = self.erase(device, &location) {
             log::warn!("cannot tidy {location:?}, which the pool no longer uses: {error}");
         }
@@ -78,7 +78,7 @@ impl Pool {
 
     /// Takes the pool's own files off a device that has left, so that it can be used again.
     fn erase(&self, id: DeviceId, location: &str) -> Result<(), crate::object::Trouble> {
-        let device = connect_patiently(self.fs.objects.devices.connector(), location)?;
+        let device = connect_with_retries(self.fs.objects.devices.connector(), location)?;
         let label = Label::read(&*device)?;
         if (label.pool, label.device) != (self.fs.objects.devices.pool, id) {
             return Ok(());

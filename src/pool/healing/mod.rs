@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use super::jobs::RunningJob;
 use super::{Pool, PoolError};
-use crate::heal::{Finding, Pace, Patience};
+use crate::heal::{Deferral, Finding, Pace};
 use crate::ids::DeviceId;
 use crate::plural::counted;
 pub use metadata::rewrite_lost_checkpoints;
@@ -29,8 +29,8 @@ pub use throttle::Throttle;
 const LISTING_INTERVAL: Duration = Duration::from_secs(30);
 const METADATA_INTERVAL: Duration = Duration::from_secs(10);
 const FIRST_RETRY: Duration = Duration::from_secs(5);
-const LONGEST_RETRY: Duration = Duration::from_secs(3600);
-const MOST_FINDINGS: usize = 1000;
+const MAX_RETRY: Duration = Duration::from_secs(3600);
+const MAX_FINDINGS: usize = 1000;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
@@ -83,7 +83,7 @@ pub struct Healing {
     healer: Mutex<Healer>,
     waiting_commands: AtomicUsize,
     schedule: Mutex<audit::Schedule>,
-    /// Two threads must not write the health record's draft at once.
+    /// Two threads must not write the health record's temporary file at once.
     saving: Mutex<()>,
 }
 
@@ -110,7 +110,7 @@ struct Circumstances {
     devices: Vec<(DeviceId, [bool; 4])>,
     arrivals: u64,
     losses: u64,
-    patience: Patience,
+    deferral: Deferral,
 }
 
 impl Healer {
@@ -123,7 +123,7 @@ impl Healer {
 impl Report {
     fn add_findings(&mut self, findings: Vec<Finding>) {
         self.findings.extend(findings);
-        self.findings.truncate(MOST_FINDINGS);
+        self.findings.truncate(MAX_FINDINGS);
     }
 
     fn note_problem(&mut self, problem: String) {
@@ -135,7 +135,7 @@ impl Pool {
     /// Does the repair and audit that are due. To be called about once a second.
     pub fn heal_step(&self, repair_pace: &mut Pace, audit_pace: &mut Pace) -> Result<(), PoolError> {
         let has_command = || self.healing.waiting_commands.load(Ordering::Acquire) > 0;
-        let is_wanted = || has_command() || self.fs.meta.keep_if_keeper().is_none();
+        let is_wanted = || has_command() || self.fs.meta.lead_if_leader().is_none();
         let Some(mut healer) = self.healing.healer.try_lock().filter(|_| !has_command()) else {
             return Ok(());
         };
@@ -144,7 +144,7 @@ impl Pool {
             healer.scheduled_audit = None;
             return Ok(());
         }
-        let Some(_keeping) = self.fs.meta.keep_if_keeper() else {
+        let Some(_leading) = self.fs.meta.lead_if_leader() else {
             healer.give_way();
             return Ok(());
         };
@@ -186,11 +186,11 @@ impl Pool {
         let topology = self.fs.objects.topology();
         healer
             .away_since
-            .retain(|device, _| topology.has(*device) && devices.online_bay_of(*device).is_none());
+            .retain(|device, _| topology.has(*device) && devices.online_slot_of(*device).is_none());
         for device in topology.devices.iter().map(|device| device.id) {
-            let bay = devices.online_bay_of(device);
-            devices.reputations.note_time(device, since_last, bay.map(|bay| bay.latency()));
-            if bay.is_none() {
+            let slot = devices.online_slot_of(device);
+            devices.reputations.note_time(device, since_last, slot.map(|slot| slot.latency()));
+            if slot.is_none() {
                 healer.away_since.entry(device).or_insert(now);
             }
         }
@@ -213,12 +213,12 @@ impl Pool {
             .away_since
             .iter()
             .filter(|(_, since)| now < since.saturating_add(self.healing.settings.repair_grace));
-        let describe = |(device, bay): (DeviceId, &std::sync::Arc<_>)| {
+        let describe = |(device, slot): (DeviceId, &std::sync::Arc<_>)| {
             let reputations = &devices.reputations;
             (
                 device,
                 [
-                    store.spare_bytes(bay) > 0,
+                    store.spare_bytes(slot) > 0,
                     reputations.is_suspect(device),
                     reputations.is_poor(device),
                     draining.contains(&device),
@@ -229,7 +229,7 @@ impl Pool {
             devices: devices.online().map(describe).collect(),
             arrivals: devices.arrivals(),
             losses: devices.inventory.losses(),
-            patience: Patience {
+            deferral: Deferral {
                 awaited: awaited.map(|(device, _)| *device).collect(),
                 heeds_threshold: draining.is_empty(),
             },
@@ -241,7 +241,7 @@ impl Pool {
 
         let mut report = Report::default();
         let is_complete =
-            self.repair_pass(&circumstances.patience, &mut report, &mut |_, bytes| pace(bytes))?;
+            self.repair_pass(&circumstances.deferral, &mut report, &mut |_, bytes| pace(bytes))?;
         if let Some(problem) = &report.problem {
             log::warn!("{} could not be repaired: {problem}", counted(report.unrepaired_objects, "object"));
         }
@@ -254,7 +254,7 @@ impl Pool {
             return Ok(());
         }
         let retired = self.retire_drained_devices();
-        let wait = healer.retry.map_or(FIRST_RETRY, |(_, wait)| (2 * wait).min(LONGEST_RETRY));
+        let wait = healer.retry.map_or(FIRST_RETRY, |(_, wait)| (2 * wait).min(MAX_RETRY));
         let has_failed = report.unrepaired_objects > 0 || !store.topology().draining.is_empty();
         healer.retry = has_failed.then(|| (devices.clock().elapsed() + wait, wait));
         healer.last_pass = Some(circumstances);

@@ -1,14 +1,14 @@
-//! `scrub`, `audit` and `repair`: the background's work, all at once and with no patience.
+//! `scrub`, `audit` and `repair`: the background's work, all at once and with nothing deferred.
 
 use serde::{Deserialize, Serialize};
 
 use super::metadata::mend_metadata;
 use super::{Progress, Report, Throttle};
-use crate::heal::Patience;
+use crate::heal::Deferral;
 use crate::pool::{JobKind, Pool, PoolError};
 
 /// Each pass does something, so this only bounds a pool that keeps losing what was repaired.
-const MOST_PASSES: usize = 32;
+const MAX_PASSES: usize = 32;
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Task {
@@ -75,7 +75,7 @@ impl Pool {
             if goes_on
                 && std::mem::replace(&mut was_online, online()) != was_online
                 && self.fs.check_accepting().is_ok()
-                && let Err(error) = self.repair_pass(&Patience::default(), report, &mut |_, _| pace(0))
+                && let Err(error) = self.repair_pass(&Deferral::default(), report, &mut |_, _| pace(0))
             {
                 report.note_problem(error.to_string());
             }
@@ -104,10 +104,10 @@ impl Pool {
             mend_metadata(self).unwrap_or_else(|error| report.note_problem(error.to_string()))
         };
         mend(report);
-        for _ in 0..MOST_PASSES {
+        for _ in 0..MAX_PASSES {
             let before = (report.repaired_objects, inventory.losses());
             let (mut progress, mut goes_on) = (Progress::start("repairing", 0), true);
-            self.repair_pass(&Patience::default(), report, &mut |total_bytes, bytes| {
+            self.repair_pass(&Deferral::default(), report, &mut |total_bytes, bytes| {
                 std::thread::sleep(throttle.pause_after(bytes));
                 (progress.total, progress.done) = (total_bytes, progress.done + bytes);
                 goes_on = watch(&progress);

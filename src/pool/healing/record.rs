@@ -66,7 +66,7 @@ impl Pool {
         let (flaws, schedule) = (devices.inventory.flaws(), self.healing.schedule.lock());
         let record = Record { reputations: devices.reputations.all(), flaws, schedule: *schedule };
         let surveys = devices.inventory.surveys.all(|object| !devices.inventory.places(object).is_empty());
-        [RECORD.seal(&record), DAMAGE.seal(&DamageRecord { bad_sectors: devices.bad_sectors(), surveys })]
+        [RECORD.frame(&record), DAMAGE.frame(&DamageRecord { bad_sectors: devices.bad_sectors(), surveys })]
             .concat()
     }
 
@@ -82,10 +82,10 @@ impl Pool {
         let Some(local) = &self.local else { return };
         let _one_at_a_time = self.healing.saving.lock();
         let record = self.health_record();
-        let (path, draft) = (local.state.health(), local.state.health().with_extension("new"));
-        let written = std::fs::File::create(&draft)
+        let (path, temporary) = (local.state.health(), local.state.health().with_extension("new"));
+        let written = std::fs::File::create(&temporary)
             .and_then(|mut file| file.write_all(&record).and_then(|()| file.sync_data()));
-        if let Err(error) = written.and_then(|()| std::fs::rename(&draft, &path)) {
+        if let Err(error) = written.and_then(|()| std::fs::rename(&temporary, &path)) {
             log::warn!("cannot write {path:?}: {error}");
         }
     }

@@ -1,7 +1,7 @@
 //! The repair queue: every object that needs something, lowest margin first, then by partition.
 
 use super::Report;
-use crate::heal::{HealError, Job, Patience, clear_staging, repair};
+use crate::heal::{Deferral, HealError, Job, clear_staging, repair};
 use crate::pool::{JobKind, Pool, PoolError};
 
 impl Pool {
@@ -9,7 +9,7 @@ impl Pool {
     /// ended the pass early.
     pub(super) fn repair_pass(
         &self,
-        patience: &Patience,
+        deferral: &Deferral,
         report: &mut Report,
         pace: &mut dyn FnMut(u64, u64) -> bool,
     ) -> Result<bool, PoolError> {
@@ -17,7 +17,7 @@ impl Pool {
         clear_staging(&store.devices);
         let (mut queue, mut total_bytes) = (Vec::new(), 0);
         self.fs.each_object(|object| {
-            if let Some(job) = Job::plan(store, object, patience) {
+            if let Some(job) = Job::plan(store, object, deferral) {
                 total_bytes += job.bytes();
                 queue.push(((job.margin, job.partition), *object));
             }
@@ -37,7 +37,7 @@ impl Pool {
                 continue;
             }
             // Planned afresh, since the pass may be long.
-            let Some(job) = Job::plan(store, &object, patience) else { continue };
+            let Some(job) = Job::plan(store, &object, deferral) else { continue };
             // Another device has gone, and objects that were not in the queue may now come first.
             if job.margin < queued_margin && job.margin <= 0 && report.repaired_objects > 0 {
                 return Ok(false);

@@ -7,7 +7,7 @@ use crate::fs::Filesystem;
 /// While users are active, background work rests this many times as long as it ran.
 const REST_FACTOR: u32 = 3;
 /// A longer gap between two calls was idleness, not work.
-const LONGEST_WORK: Duration = Duration::from_millis(100);
+const MAX_WORK: Duration = Duration::from_millis(100);
 
 pub struct Throttle<'a> {
     fs: &'a Filesystem,
@@ -42,7 +42,7 @@ impl<'a> Throttle<'a> {
 
 impl Rhythm {
     fn pause_after(&mut self, bytes: u64, now: Duration, activity: u64) -> Duration {
-        let worked = now.saturating_sub(self.resumed).min(LONGEST_WORK);
+        let worked = now.saturating_sub(self.resumed).min(MAX_WORK);
         let users_are_idle = std::mem::replace(&mut self.activity, activity) == activity;
         let for_users = if users_are_idle { Duration::ZERO } else { REST_FACTOR * worked };
         let allowed =

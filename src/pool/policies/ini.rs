@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 
 const DEFAULT_SECTION: &str = "DEFAULT";
 /// These two bound what a chain of `%(name)s` can make of a small file.
-const MOST_DEPTH: usize = 10;
-const MOST_SUBSTITUTIONS: usize = 100;
+const MAX_DEPTH: usize = 10;
+const MAX_SUBSTITUTIONS: usize = 100;
 
 pub struct Section {
     pub name: String,
@@ -95,7 +95,7 @@ impl Ini {
             let reference = rest.strip_prefix('(').and_then(|rest| rest.split_once(")s"));
             let (key, after) = reference.ok_or("has a % that starts neither %% nor %(name)s")?;
             *substitutions += 1;
-            if depth >= MOST_DEPTH || *substitutions > MOST_SUBSTITUTIONS {
+            if depth >= MAX_DEPTH || *substitutions > MAX_SUBSTITUTIONS {
                 return Err("refers to itself, or to too many others".into());
             }
             let other = self

@@ -18,8 +18,8 @@ use crate::fs::FsError;
 use crate::ids::PolicyId;
 use crate::object::{Compression, Policy, Standing, Topology};
 
-const MOST_POLICIES: usize = 64;
-const MOST_NAME_BYTES: usize = 64;
+const MAX_POLICIES: usize = 64;
+const MAX_NAME_BYTES: usize = 64;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NewPolicy {
@@ -38,7 +38,7 @@ pub enum PolicyError {
     #[error("the pool has no policy {0:?}\n  `ecfs policy list` shows those that it has.")]
     Unknown(String),
     #[error(
-        "{0:?} cannot name a policy: use up to {MOST_NAME_BYTES} letters, digits, dots, dashes and underscores"
+        "{0:?} cannot name a policy: use up to {MAX_NAME_BYTES} letters, digits, dots, dashes and underscores"
     )]
     BadName(String),
     #[error("the pool has another policy {0:?} already, and a policy is never altered")]
@@ -98,7 +98,7 @@ impl Pool {
     /// Returns false, and changes nothing, if the pool has this very policy already.
     pub fn add_policy(&self, new: &NewPolicy) -> Result<bool, PoolError> {
         let is_allowed = |letter: char| letter.is_ascii_alphanumeric() || "._-".contains(letter);
-        if !(1..=MOST_NAME_BYTES).contains(&new.name.len()) || !new.name.chars().all(is_allowed) {
+        if !(1..=MAX_NAME_BYTES).contains(&new.name.len()) || !new.name.chars().all(is_allowed) {
             return Err(PolicyError::BadName(new.name.clone()).into());
         }
         new.layout.code.check(new.layout.scheme).map_err(PolicyError::Code)?;
@@ -113,7 +113,7 @@ impl Pool {
                 (known.layout, known.compression, &known.devices) == (new.layout, compression, &devices);
             return if is_same { Ok(false) } else { Err(PolicyError::Exists(known.name.clone()).into()) };
         }
-        if topology.named_policies().count() >= MOST_POLICIES || topology.next_policy.0 > u16::MAX - 8 {
+        if topology.named_policies().count() >= MAX_POLICIES || topology.next_policy.0 > u16::MAX - 8 {
             return Err(PolicyError::TooMany.into());
         }
         let own = topology

@@ -13,7 +13,7 @@ use crate::pool::healing::Watcher;
 use crate::pool::{FileName, JobKind, Pool, PoolError, Progress};
 
 const FIRST_RETRY: Duration = Duration::from_secs(10);
-const LONGEST_RETRY: Duration = Duration::from_secs(3600);
+const MAX_RETRY: Duration = Duration::from_secs(3600);
 
 #[derive(Default)]
 pub struct Migrations {
@@ -99,9 +99,9 @@ impl Pool {
     /// Finishes changes that were interrupted. To be called about once a second.
     pub fn migrate_step(&self, pace: &mut Pace) -> Result<(), PoolError> {
         let (mut retry, clock) = (self.migrations.background.lock(), self.fs.objects.devices.clock());
-        let Some(_keeping) = self.fs.meta.keep_if_keeper() else { return Ok(()) };
+        let Some(_leading) = self.fs.meta.lead_if_leader() else { return Ok(()) };
         let is_wanted = || {
-            self.migrations.commands.load(Ordering::Acquire) > 0 || self.fs.meta.keep_if_keeper().is_none()
+            self.migrations.commands.load(Ordering::Acquire) > 0 || self.fs.meta.lead_if_leader().is_none()
         };
 
         if is_wanted()
@@ -119,7 +119,7 @@ impl Pool {
                 Err(error) => outcome = Err(error.into()),
             }
         }
-        let wait = retry.map_or(FIRST_RETRY, |(_, wait)| (2 * wait).min(LONGEST_RETRY));
+        let wait = retry.map_or(FIRST_RETRY, |(_, wait)| (2 * wait).min(MAX_RETRY));
         *retry = outcome.is_err().then(|| (clock.elapsed() + wait, wait));
         outcome
     }

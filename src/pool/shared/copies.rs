@@ -10,16 +10,16 @@ use crate::device::node::ClusterSecret;
 use crate::device::{Connections, Device, DeviceError, Label, STAGING_DIRECTORY};
 use crate::ids::DeviceId;
 use crate::meta::{DatabaseError, MetaError, Root};
-use crate::object::{Bay, Devices, Round};
+use crate::object::{Devices, Round, Slot};
 use crate::pool::{PoolError, PoolFile};
 
 /// Fails if the pool could not do without what would be written to copies. `root` is the newest on `devices`.
 pub fn check_originals(file: &PoolFile, devices: &Arc<Devices>, root: &Root) -> Result<(), PoolError> {
-    let moved = devices.online().filter_map(|(device, bay)| {
+    let moved = devices.online().filter_map(|(device, slot)| {
         let last_used = root.binding.as_ref().and_then(|binding| binding.locations.get(&device.0));
         let former = last_used.or(root.topology.locations.get(&device))?;
-        (*former != bay.location && !is_same_directory(former, &bay.location))
-            .then_some((device, bay, former))
+        (*former != slot.location && !is_same_directory(former, &slot.location))
+            .then_some((device, slot, former))
     });
     let moved: Vec<_> = moved.collect();
     if moved.is_empty() {
@@ -29,10 +29,10 @@ pub fn check_originals(file: &PoolFile, devices: &Arc<Devices>, root: &Root) -> 
     let onlooker = &Connections::of_onlooker(secret);
     // At once, since each address that has gone takes seconds to fail.
     let originals: Vec<_> = std::thread::scope(|scope| {
-        let looks = moved.into_iter().map(|(device, bay, former)| {
+        let looks = moved.into_iter().map(|(device, slot, former)| {
             scope.spawn(move || {
                 let found = onlooker.peek(former).ok().filter(|found| is_current(&**found, device, root))?;
-                (!shows_writes_to(&*found, devices, bay)).then_some(former)
+                (!shows_writes_to(&*found, devices, slot)).then_some(former)
             })
         });
         looks.collect::<Vec<_>>().into_iter().filter_map(|look| look.join().ok().flatten()).collect()
@@ -57,13 +57,13 @@ fn is_current(found: &dyn Device, device: DeviceId, root: &Root) -> bool {
         && matches!(Root::read(found, root.pool), Ok(Some(Ok(held))) if held.version >= root.version)
 }
 
-/// Whether `found` is the device in `bay` by another name, such as a node's second address.
-fn shows_writes_to(found: &dyn Device, devices: &Arc<Devices>, bay: &Arc<Bay>) -> bool {
+/// Whether `found` is the device in `slot` by another name, such as a node's second address.
+fn shows_writes_to(found: &dyn Device, devices: &Arc<Devices>, slot: &Arc<Slot>) -> bool {
     let path = format!("{STAGING_DIRECTORY}/probe-{:016x}", fastrand::u64(..));
     let (made, removed) = (path.clone(), path.clone());
-    let written = Round::write_one(devices, bay, move |link| link.create(&made)?.sync());
+    let written = Round::write_one(devices, slot, move |connection| connection.create(&made)?.sync());
     let shows = written.is_ok() && !matches!(found.size(&path), Err(DeviceError::NotFound));
     // An empty file that stays does no harm.
-    let _ = Round::write_one(devices, bay, move |link| link.device.remove_if_present(&removed));
+    let _ = Round::write_one(devices, slot, move |connection| connection.device.remove_if_present(&removed));
     shows
 }

@@ -150,7 +150,7 @@ impl Adviser<'_> {
         let mut steps: Vec<_> = offline.map(|device| self.mend(device)).collect();
         let is_former = |trouble| matches!(trouble, Trouble::Retired(_) | Trouble::OtherHistory(_));
         if self.status.unreadable_objects > 0
-            && self.devices.bays().any(|bay| bay.trouble().is_some_and(is_former))
+            && self.devices.slots().any(|slot| slot.trouble().is_some_and(is_former))
         {
             steps.push(advice(
                 "A device that is set aside may have what is lacking. Before you delete anything, unmount the pool, \
@@ -230,7 +230,8 @@ impl Adviser<'_> {
     }
 
     fn is_taken(&self, location: &str) -> bool {
-        let trouble = self.devices.bays().find(|bay| bay.location == location).and_then(|bay| bay.trouble());
+        let trouble =
+            self.devices.slots().find(|slot| slot.location == location).and_then(|slot| slot.trouble());
         matches!(
             trouble,
             Some(

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::ids::DeviceId;
-use crate::object::{Bay, DeviceState, Devices, Reputation};
+use crate::object::{DeviceState, Devices, Reputation, Slot};
 use crate::pool::Pool;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -33,33 +33,33 @@ pub struct DeviceStatus {
 }
 
 impl DeviceStatus {
-    fn new(id: DeviceId, joined_at: Option<&String>, bay: Option<&Arc<Bay>>, devices: &Devices) -> Self {
+    fn new(id: DeviceId, joined_at: Option<&String>, slot: Option<&Arc<Slot>>, devices: &Devices) -> Self {
         let is_offline = devices.offline().contains_key(&id);
         Self {
             id: id.0,
-            location: bay.map(|bay| &bay.location).or(joined_at).cloned().unwrap_or_default(),
+            location: slot.map(|slot| &slot.location).or(joined_at).cloned().unwrap_or_default(),
             region: String::new(),
             zone: String::new(),
             host: String::new(),
             state: if is_offline {
                 DeviceState::Offline
             } else {
-                bay.map_or(DeviceState::Missing, |bay| bay.state())
+                slot.map_or(DeviceState::Missing, |slot| slot.state())
             },
             leaving: false,
-            problem: match bay {
+            problem: match slot {
                 _ if is_offline => Some("it has been taken offline".into()),
-                Some(bay) if bay.device().is_some() && !bay.is_readable() => {
-                    bay.trouble().map(|trouble| format!("nothing on it can be read: {trouble}"))
+                Some(slot) if slot.device().is_some() && !slot.is_readable() => {
+                    slot.trouble().map(|trouble| format!("nothing on it can be read: {trouble}"))
                 }
-                Some(bay) => bay.trouble().map(|trouble| trouble.to_string()),
+                Some(slot) => slot.trouble().map(|trouble| trouble.to_string()),
                 None => Some("it is at none of the pool file's locations".into()),
             },
             total_bytes: None,
             free_bytes: None,
-            errors: bay.map_or(0, |bay| bay.meter.errors()),
-            read_bytes: bay.map_or(0, |bay| bay.meter.read_bytes()),
-            written_bytes: bay.map_or(0, |bay| bay.meter.written_bytes()),
+            errors: slot.map_or(0, |slot| slot.meter.errors()),
+            read_bytes: slot.map_or(0, |slot| slot.meter.read_bytes()),
+            written_bytes: slot.map_or(0, |slot| slot.meter.written_bytes()),
             reputation: devices.reputations.of(id),
         }
     }
@@ -91,27 +91,27 @@ impl DeviceStatus {
 /// Each id comes with the location at which it joined, if that is known.
 fn of_members(devices: &Devices, members: Vec<(DeviceId, Option<&String>)>) -> Vec<DeviceStatus> {
     // A missing device is shown at a location that holds none: where it joined, or else any.
-    let mut vacant: Vec<_> = devices.bays().filter(|bay| bay.device().is_none()).collect();
+    let mut vacant: Vec<_> = devices.slots().filter(|slot| slot.device().is_none()).collect();
     let offline = devices.offline();
     let last_seen_at = |id| offline.get(&id).and_then(Option::as_ref);
     let mut found: Vec<_> = members
         .into_iter()
-        .map(|(id, joined_at)| (id, last_seen_at(id).or(joined_at), devices.bay_of(id)))
+        .map(|(id, joined_at)| (id, last_seen_at(id).or(joined_at), devices.slot_of(id)))
         .collect();
     for is_exact in [true, false] {
-        for (_, joined_at, bay) in found.iter_mut().filter(|(.., bay)| bay.is_none()) {
-            let free = vacant.iter().position(|bay| !is_exact || Some(&bay.location) == *joined_at);
-            *bay = free.map(|position| vacant.remove(position));
+        for (_, joined_at, slot) in found.iter_mut().filter(|(.., slot)| slot.is_none()) {
+            let free = vacant.iter().position(|slot| !is_exact || Some(&slot.location) == *joined_at);
+            *slot = free.map(|position| vacant.remove(position));
         }
     }
-    found.into_iter().map(|(id, joined_at, bay)| DeviceStatus::new(id, joined_at, bay, devices)).collect()
+    found.into_iter().map(|(id, joined_at, slot)| DeviceStatus::new(id, joined_at, slot, devices)).collect()
 }
 
 /// A device is taken to be on the line of its number. `device_count` is zero when it is not known.
 pub fn without_topology(devices: &Devices, device_count: usize) -> Vec<DeviceStatus> {
-    let count = if device_count == 0 { devices.bays().count() } else { device_count };
-    let lines: Vec<_> = devices.bays().map(|bay| &bay.location).collect();
-    let found = devices.bays().filter_map(|bay| bay.device()).filter(|id| usize::from(id.0) >= count);
+    let count = if device_count == 0 { devices.slots().count() } else { device_count };
+    let lines: Vec<_> = devices.slots().map(|slot| &slot.location).collect();
+    let found = devices.slots().filter_map(|slot| slot.device()).filter(|id| usize::from(id.0) >= count);
     let ids = (0..count as u16).map(DeviceId).chain(found);
     of_members(devices, ids.map(|id| (id, lines.get(usize::from(id.0)).copied())).collect())
 }
@@ -141,8 +141,8 @@ impl Pool {
             (device.region, device.zone, device.host) =
                 (member.region.clone(), member.zone.clone(), member.host.clone());
             device.leaving = topology.draining.contains(&member.id);
-            let Some(bay) = store.devices.online_bay_of(member.id) else { continue };
-            (device.total_bytes, device.free_bytes) = Some(store.raw_space(bay)).unzip();
+            let Some(slot) = store.devices.online_slot_of(member.id) else { continue };
+            (device.total_bytes, device.free_bytes) = Some(store.raw_space(slot)).unzip();
             if device.reputation.is_poor {
                 device.problem = Some("it has failed too many audits; replace it".into());
             }

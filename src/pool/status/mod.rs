@@ -74,7 +74,8 @@ pub struct Status {
 pub struct MountStatus {
     pub host: String,
     /// It heals, frees and checkpoints for all.
-    pub keeper: bool,
+    #[serde(rename = "keeper")]
+    pub leader: bool,
     /// It is the one that answered.
     pub this: bool,
 }
@@ -230,7 +231,7 @@ impl Pool {
             self.policy_status(&topology, policy, census.stored_bytes.get(&policy.id).copied().unwrap_or(0))
         };
         let (schedule, mounts) = (self.audit_schedule(), self.mount_statuses()?);
-        let is_scrubber = mounts.iter().all(|mount| mount.keeper || !mount.this);
+        let is_scrubber = mounts.iter().all(|mount| mount.leader || !mount.this);
         let status = Status {
             last_scrub: schedule.last_finished,
             next_scrub: schedule.due(self.healing.settings.audit_interval).filter(|_| is_scrubber),
@@ -265,11 +266,11 @@ impl Pool {
 
     /// A warning for each location whose device was once the pool's, or is a copy's.
     fn outsiders(&self) -> impl Iterator<Item = String> {
-        self.fs.objects.devices.bays().filter_map(|bay| {
-            let trouble = bay
+        self.fs.objects.devices.slots().filter_map(|slot| {
+            let trouble = slot
                 .trouble()
                 .filter(|trouble| matches!(trouble, Trouble::OtherHistory(_) | Trouble::Retired(_)))?;
-            Some(format!("{:?} is set aside: {trouble}", bay.location))
+            Some(format!("{:?} is set aside: {trouble}", slot.location))
         })
     }
 
@@ -278,7 +279,7 @@ impl Pool {
         let describe = |mount: Mount| MountStatus {
             this: mount.epoch == mounts.own_epoch(),
             host: mount.host,
-            keeper: mount.is_keeper,
+            leader: mount.is_leader,
         };
         Ok(mounts.list()?.into_iter().map(describe).collect())
     }

@@ -55,7 +55,7 @@ impl<'a> Disaster<'a> {
             if self.random.u8(..8) == 0 { pool.fs.free_unused() } else { pool.fs.sync() }.unwrap();
         }
         self.members =
-            pool.fs.objects.devices.online().map(|(_, bay)| bay.location.parse().unwrap()).collect();
+            pool.fs.objects.devices.online().map(|(_, slot)| slot.location.parse().unwrap()).collect();
         let topology = pool.fs.objects.topology();
         // Not from the checkpoints' own layout, which is what is being judged.
         let policy = topology.metadata_policy().layout;
@@ -123,7 +123,7 @@ impl<'a> Disaster<'a> {
         let devices = &pool.fs.objects.devices;
         let topology = pool.fs.objects.topology();
         let absent: Vec<_> =
-            topology.devices.iter().filter(|device| devices.bay_of(device.id).is_none()).collect();
+            topology.devices.iter().filter(|device| devices.slot_of(device.id).is_none()).collect();
         let absent = absent.iter().map(|device| Some(device.id.to_string()));
         for old in absent.chain((topology.devices.len()..self.members.len()).map(|_| None)) {
             let new =

@@ -37,7 +37,7 @@ impl Backup {
         let mut members = Vec::new();
         for round in 0..random.u8(1..5) {
             let pool = copy.open(Access::Write).unwrap();
-            members = pool.fs.objects.devices.online().map(|(_, bay)| bay.location.clone()).collect();
+            members = pool.fs.objects.devices.online().map(|(_, slot)| slot.location.clone()).collect();
             if random.bool() {
                 write_marker(&pool, &format!("only in the copy {round}")).unwrap();
             }
@@ -80,7 +80,7 @@ impl Run {
         }
     }
 
-    /// Opens the pool, and settles a dispute as its owner would.
+    /// Opens the pool, and resolves a dispute as its owner would.
     pub(super) fn open_as_the_owner(&mut self) -> Result<Pool, PoolError> {
         let before = self.world.disks();
         match self.world.open(Access::Write) {
@@ -92,8 +92,8 @@ impl Run {
         let devices = self.world.discover();
         let is_own = |device: &_| {
             devices
-                .bay_of(*device)
-                .is_some_and(|bay| !self.foreign.contains_key(&bay.location.parse().unwrap()))
+                .slot_of(*device)
+                .is_some_and(|slot| !self.foreign.contains_key(&slot.location.parse().unwrap()))
         };
         let roots = self.world.roots(&devices)?;
         let keeps = |device: &_| roots.keeping(*device).is_some_and(|kept: Roots| kept.is_certain());

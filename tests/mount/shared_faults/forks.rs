@@ -94,7 +94,7 @@ fn mounts_follow_a_failover_that_lost_nothing_and_the_former_primary_is_refused(
 }
 
 #[test]
-fn a_keeper_that_is_left_on_the_former_primary_frees_nothing_and_stops() {
+fn a_leader_that_is_left_on_the_former_primary_frees_nothing_and_stops() {
     let pool = mounted_twice_with_a_standby();
     pool.database().sh("pg_ctl promote -D standby");
     pool.database().route_through_pooler(5432, 5433);

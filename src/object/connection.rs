@@ -12,7 +12,7 @@ use super::meter::Meter;
 use crate::archive::{ArchiveName, Mark};
 use crate::device::{Device, DeviceError, DeviceFile, LABEL_PATHS, Label, LabelError, Reserving};
 
-pub struct Link {
+pub struct Connection {
     pub label: Label,
     pub device: Box<dyn Device>,
     pub bad_sectors: BadSectors,
@@ -27,7 +27,7 @@ pub struct Link {
     naming: RwLock<()>,
 }
 
-impl Link {
+impl Connection {
     pub(super) fn new(device: Box<dyn Device>, meter: Arc<Meter>) -> Result<Self, Trouble> {
         static SERIALS: AtomicU64 = AtomicU64::new(0);
         let serial = SERIALS.fetch_add(1, Ordering::Relaxed);

@@ -15,7 +15,7 @@ use super::rows::Rows;
 use crate::meta::{Changes, Direction, MetaError, View, Visitor};
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
-const MOST_KEYS: usize = 4;
+const MAX_KEYS: usize = 4;
 const GET_ALL: &str = "SELECT key, value FROM {schema}.entries WHERE key = ANY ($1)";
 
 type Keys = Vec<Vec<u8>>;
@@ -24,7 +24,7 @@ type Keys = Vec<Vec<u8>>;
 pub struct Habits(Mutex<LruCache<Vec<u8>, Keys>>);
 
 /// Has only the keys that were guessed.
-struct Glance<'a> {
+struct BatchedRead<'a> {
     habits: &'a Habits,
     connection: RefCell<&'a mut Connection>,
     fetched: OnceCell<Result<Changes, DatabaseError>>,
@@ -51,15 +51,15 @@ impl Habits {
         connection: &mut Connection,
         body: &mut dyn FnMut(&dyn View),
     ) -> Result<(), DatabaseError> {
-        let glance = Glance {
+        let batch = BatchedRead {
             habits: self,
             connection: connection.into(),
             fetched: OnceCell::new(),
             falls_short: false.into(),
         };
-        body(&glance);
-        glance.fetched.into_inner().transpose()?;
-        if !glance.falls_short.get() {
+        body(&batch);
+        batch.fetched.into_inner().transpose()?;
+        if !batch.falls_short.get() {
             return Ok(());
         }
         connection.begin(Begin::Snapshot);
@@ -78,7 +78,7 @@ impl Habits {
     }
 }
 
-impl Glance<'_> {
+impl BatchedRead<'_> {
     fn fetch(&self, first: &[u8]) -> Result<Changes, DatabaseError> {
         let (keys, mut fetched) = (self.habits.0.lock().get(first).cloned(), Changes::default());
         let Some(keys) = keys else { return Ok(fetched) };
@@ -95,7 +95,7 @@ impl Glance<'_> {
     }
 }
 
-impl View for Glance<'_> {
+impl View for BatchedRead<'_> {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, MetaError> {
         let fetched = self.fetched.get_or_init(|| self.fetch(key)).as_ref().map_err(DatabaseError::clone)?;
         Ok(fetched.get(key).ok_or_else(|| self.give_up())?.map(<[u8]>::to_vec))
@@ -109,7 +109,7 @@ impl View for Glance<'_> {
 impl View for Traced<'_> {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, MetaError> {
         self.first.get_or_init(|| key.to_vec());
-        let mut keys = self.keys.take().filter(|keys| keys.len() < MOST_KEYS);
+        let mut keys = self.keys.take().filter(|keys| keys.len() < MAX_KEYS);
         keys.iter_mut().for_each(|keys| keys.push(key.to_vec()));
         self.keys.replace(keys);
         self.rows.get(key)

@@ -1,4 +1,4 @@
-//! A bay: one location from the pool file, the device that was found there, and its health.
+//! A slot: one location from the pool file, the device that was found there, and its health.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -6,7 +6,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::Link;
+use super::Connection;
 use super::meter::Meter;
 use crate::archive::Mark;
 use crate::clock::Clock;
@@ -16,7 +16,7 @@ use crate::ids::DeviceId;
 /// How long reads avoid a device after one had to go around it.
 const LAG_PENALTY: Duration = Duration::from_secs(10);
 /// A bucket takes each archive in one request, perhaps over a thin line.
-const PATIENCE_WITH_BUCKETS: Duration = Duration::from_secs(45);
+const BUCKET_TIMEOUT: Duration = Duration::from_secs(45);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -49,7 +49,7 @@ impl DeviceState {
     }
 }
 
-/// Why a bay holds no working device.
+/// Why a slot holds no working device.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Trouble {
     #[error("it is device {} of another pool, {:?} ({})", .0.device, .0.pool_name, .0.pool)]
@@ -68,7 +68,7 @@ pub enum Trouble {
     Device(#[from] DeviceError),
 }
 
-pub struct Bay {
+pub struct Slot {
     pub location: String,
     pub medium: Medium,
     pub meter: Arc<Meter>,
@@ -80,7 +80,7 @@ pub struct Bay {
 pub(super) struct Status {
     pub state: DeviceState,
     pub since: Duration,
-    pub link: Option<Arc<Link>>,
+    pub connection: Option<Arc<Connection>>,
     pub trouble: Option<Trouble>,
     pub space: Space,
     /// False while it gives errors even for its label.
@@ -96,12 +96,12 @@ pub(super) struct Status {
     pub is_closed: bool,
 }
 
-impl Bay {
+impl Slot {
     pub(super) fn new(location: String, queue: Queue, clock: Arc<dyn Clock>) -> Self {
         let status = Status {
             state: DeviceState::Missing,
             since: clock.elapsed(),
-            link: None,
+            connection: None,
             trouble: None,
             space: Space::default(),
             is_readable: true,
@@ -132,8 +132,8 @@ impl Bay {
     }
 
     /// How long it may take before it counts as late, where a disk may take `usual`.
-    pub(super) fn patience(&self, usual: Duration) -> Duration {
-        if self.medium == Medium::Bucket { usual.max(PATIENCE_WITH_BUCKETS) } else { usual }
+    pub(super) fn timeout(&self, usual: Duration) -> Duration {
+        if self.medium == Medium::Bucket { usual.max(BUCKET_TIMEOUT) } else { usual }
     }
 
     pub fn is_online(&self) -> bool {
@@ -150,7 +150,7 @@ impl Bay {
     }
 
     pub fn device(&self) -> Option<DeviceId> {
-        self.status.lock().link.as_ref().map(|link| link.label.device)
+        self.status.lock().connection.as_ref().map(|connection| connection.label.device)
     }
 
     pub fn trouble(&self) -> Option<Trouble> {
@@ -191,8 +191,8 @@ impl Bay {
             .then(|| self.read_time())
     }
 
-    pub(super) fn link(&self) -> Option<Arc<Link>> {
-        self.status.lock().link.clone()
+    pub(super) fn connection(&self) -> Option<Arc<Connection>> {
+        self.status.lock().connection.clone()
     }
 
     pub(super) fn set_state(&self, state: DeviceState, trouble: Option<Trouble>) {
@@ -200,19 +200,19 @@ impl Bay {
         if let (DeviceState::Online, Some(trouble)) = (status.state, &trouble) {
             log::warn!("{:?} is out of service: {trouble}", self.location);
         }
-        let dropped = status.link.take_if(|_| state == DeviceState::Missing);
+        let dropped = status.connection.take_if(|_| state == DeviceState::Missing);
         // A late answer from a device that has gone does not bring it back.
-        status.state = if status.link.is_some() { state } else { DeviceState::Missing };
+        status.state = if status.connection.is_some() { state } else { DeviceState::Missing };
         status.delay = Duration::ZERO;
         status.since = self.clock.elapsed();
         status.trouble = trouble;
-        let failed = status.link.clone().filter(|_| state == DeviceState::Failed);
+        let failed = status.connection.clone().filter(|_| state == DeviceState::Failed);
         drop(status);
         // A file that is still being written, such as the journal, must not keep its disk busy.
-        dropped.filter(|_| self.medium == Medium::Directory).inspect(|link| link.device.let_go());
-        if let Some(link) = failed {
+        dropped.filter(|_| self.medium == Medium::Directory).inspect(|connection| connection.device.let_go());
+        if let Some(connection) = failed {
             // If the queue is full, the next probe that fails comes here again.
-            let _ = self.queue.submit(move || link.device.let_go());
+            let _ = self.queue.submit(move || connection.device.let_go());
         }
     }
 

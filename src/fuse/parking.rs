@@ -1,7 +1,7 @@
 //! Leaves the requests to one thread while they come one at a time.
 //!
 //! The kernel wakes waiting threads in rotation, which costs each request one more switch and cold
-//! caches. So the spare threads nap, until one of them finds that requests overlap again.
+//! caches. So the spare threads park, until one of them finds that requests overlap again.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -9,17 +9,17 @@ use std::time::Duration;
 /// Requests block on devices, so there are more of these than most machines have cores.
 pub const THREADS: usize = 8;
 /// The longest that a request waits behind one that blocks.
-const NAP: Duration = Duration::from_millis(10);
+const PARK_TIME: Duration = Duration::from_millis(10);
 const CALM_REQUESTS: usize = 256;
 
 #[derive(Default)]
-pub struct Naps {
+pub struct IdleParking {
     working: AtomicUsize,
-    napping: AtomicUsize,
+    parked: AtomicUsize,
     requests_since_overlap: AtomicUsize,
 }
 
-impl Naps {
+impl IdleParking {
     pub fn work<T>(&self, request: impl FnOnce() -> T) -> T {
         if self.working.fetch_add(1, Relaxed) > 0 {
             self.requests_since_overlap.store(0, Relaxed);
@@ -31,17 +31,17 @@ impl Naps {
     }
 
     /// For a thread that has sent its reply.
-    pub fn nap_if_spare(&self) {
-        if self.begin_nap() {
-            std::thread::sleep(NAP);
-            self.napping.fetch_sub(1, Relaxed);
+    pub fn park_if_spare(&self) {
+        if self.begin_parking() {
+            std::thread::sleep(PARK_TIME);
+            self.parked.fetch_sub(1, Relaxed);
         }
     }
 
-    fn begin_nap(&self) -> bool {
-        let one_more = |napping| (napping + 1 < THREADS).then_some(napping + 1);
+    fn begin_parking(&self) -> bool {
+        let one_more = |parked| (parked + 1 < THREADS).then_some(parked + 1);
         self.requests_since_overlap.load(Relaxed) >= CALM_REQUESTS
-            && self.napping.fetch_update(Relaxed, Relaxed, one_more).is_ok()
+            && self.parked.fetch_update(Relaxed, Relaxed, one_more).is_ok()
     }
 }
 
@@ -50,13 +50,13 @@ mod tests {
     use super::*;
 
     #[test]
-    fn threads_nap_only_after_a_calm_spell_and_one_stays_awake() {
-        let naps = Naps::default();
-        let nappers = || (0..2 * THREADS).filter(|_| naps.begin_nap()).count();
-        (0..CALM_REQUESTS).for_each(|_| naps.work(|| ()));
-        naps.work(|| naps.work(|| ()));
-        assert_eq!(nappers(), 0);
-        (0..CALM_REQUESTS).for_each(|_| naps.work(|| ()));
-        assert_eq!(nappers(), THREADS - 1);
+    fn threads_park_only_after_a_calm_spell_and_one_stays_awake() {
+        let parking = IdleParking::default();
+        let parkers = || (0..2 * THREADS).filter(|_| parking.begin_parking()).count();
+        (0..CALM_REQUESTS).for_each(|_| parking.work(|| ()));
+        parking.work(|| parking.work(|| ()));
+        assert_eq!(parkers(), 0);
+        (0..CALM_REQUESTS).for_each(|_| parking.work(|| ()));
+        assert_eq!(parkers(), THREADS - 1);
     }
 }

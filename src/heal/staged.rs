@@ -8,18 +8,18 @@ use crate::archive::{ArchiveHasher, ArchiveHashes, ArchiveName, BlockSeed, Foote
 use crate::device::{Medium, QUARANTINE_DIRECTORY, STAGING_DIRECTORY};
 use crate::ids::DeviceId;
 use crate::object::{
-    Appender, Bay, Choice, Condition, Devices, Link, ObjectError, ObjectStore, Place, QueuedFile, Ranges,
-    Round,
+    Appender, Choice, Condition, Connection, Devices, ObjectError, ObjectStore, Place, QueuedFile, Ranges,
+    Round, Slot,
 };
 
 const WRITES_IN_FLIGHT: usize = 4;
 
-const MOST_QUARANTINED: usize = 8;
-const MOST_QUARANTINED_BYTES: u64 = 80 << 20;
+const MAX_QUARANTINED: usize = 8;
+const MAX_QUARANTINED_BYTES: u64 = 80 << 20;
 const COPIED_AT_ONCE: usize = 1 << 20;
 
 /// Dropped unfinished, it is removed.
-pub struct Draft<'a> {
+pub struct StagedArchive<'a> {
     store: &'a ObjectStore,
     object: ObjectInfo,
     device: DeviceId,
@@ -34,15 +34,15 @@ pub struct Draft<'a> {
     is_staged: bool,
 }
 
-/// Removes drafts that a crash or a fault left. No repair may be running.
+/// Removes archives that a crash or a fault left. No repair may be running.
 pub fn clear_staging(devices: &Arc<Devices>) {
     let mut round = Round::new(devices);
-    for (device, bay) in devices.online() {
-        round.write(device.0.into(), bay, |link| {
-            let names = link.device.list(STAGING_DIRECTORY).unwrap_or_default();
-            names
-                .iter()
-                .try_for_each(|name| link.device.remove_if_present(&format!("{STAGING_DIRECTORY}/{name}")))
+    for (device, slot) in devices.online() {
+        round.write(device.0.into(), slot, |connection| {
+            let names = connection.device.list(STAGING_DIRECTORY).unwrap_or_default();
+            names.iter().try_for_each(|name| {
+                connection.device.remove_if_present(&format!("{STAGING_DIRECTORY}/{name}"))
+            })
         });
     }
     round.finish();
@@ -51,36 +51,36 @@ pub fn clear_staging(devices: &Arc<Devices>) {
 /// Keeps a copy of a bad archive for whoever wants to know what the disk did, if there is room.
 /// The archive itself stays until it is replaced, as its good blocks may be needed until then.
 pub fn quarantine(store: &ObjectStore, place: &Place) {
-    let is_telling = |bay: &&Arc<Bay>| {
-        place.condition != Condition::Intact && place.name.is_durable() && bay.medium != Medium::Bucket
+    let is_telling = |slot: &&Arc<Slot>| {
+        place.condition != Condition::Intact && place.name.is_durable() && slot.medium != Medium::Bucket
     };
-    let Some(bay) = store.devices.online_bay_of(place.device).filter(is_telling) else {
+    let Some(slot) = store.devices.online_slot_of(place.device).filter(is_telling) else {
         return;
     };
-    let (name, spare_bytes) = (place.name, store.spare_bytes(bay));
-    let copy = move |link: &Link| {
-        let length = link.device.size(&name.path())?.min(MOST_QUARANTINED_BYTES);
-        if spare_bytes <= i128::from(4 * MOST_QUARANTINED as u64 * length) {
+    let (name, spare_bytes) = (place.name, store.spare_bytes(slot));
+    let copy = move |connection: &Connection| {
+        let length = connection.device.size(&name.path())?.min(MAX_QUARANTINED_BYTES);
+        if spare_bytes <= i128::from(4 * MAX_QUARANTINED as u64 * length) {
             return Ok(());
         }
-        let mut older = link.device.list(QUARANTINE_DIRECTORY).unwrap_or_default();
+        let mut older = connection.device.list(QUARANTINE_DIRECTORY).unwrap_or_default();
         older.sort();
-        for old in older.iter().rev().skip(MOST_QUARANTINED - 1) {
-            link.device.remove_if_present(&format!("{QUARANTINE_DIRECTORY}/{old}"))?;
+        for old in older.iter().rev().skip(MAX_QUARANTINED - 1) {
+            connection.device.remove_if_present(&format!("{QUARANTINE_DIRECTORY}/{old}"))?;
         }
-        let copy = link.create(&format!("{QUARANTINE_DIRECTORY}/{}.bad", name.file_name()))?;
+        let copy = connection.create(&format!("{QUARANTINE_DIRECTORY}/{}.bad", name.file_name()))?;
         (0..length).step_by(COPIED_AT_ONCE).try_for_each(|position| {
-            let (bytes, skipped) = link.read_archive(&name.path(), position, COPIED_AT_ONCE)?;
+            let (bytes, skipped) = connection.read_archive(&name.path(), position, COPIED_AT_ONCE)?;
             copy.write(position, &bytes[skipped..])
         })
     };
     // As a read, so that a failure does not take the device out of service.
     let mut round = Round::new(&store.devices);
-    round.read(0, bay, copy);
+    round.read(0, slot, copy);
     round.finish();
 }
 
-impl<'a> Draft<'a> {
+impl<'a> StagedArchive<'a> {
     pub fn new(store: &'a ObjectStore, job: &Job, index: u8, target: &Choice) -> Self {
         Self::with_holes(store, job, index, target, Ranges::default())
     }
@@ -89,23 +89,23 @@ impl<'a> Draft<'a> {
         store: &'a ObjectStore,
         job: &Job,
         index: u8,
-        (device, bay): &Choice,
+        (device, slot): &Choice,
         holes: Ranges,
     ) -> Self {
         let object = job.object;
         // A mark beside an archive stands for all of the object's on that device.
         let is_marked = |place: &Place| place.device == *device && place.name.mark == Mark::Beside;
         let mark = match holes.is_empty() {
-            true => bay.mark(),
+            true => slot.mark(),
             false if store.devices.inventory.places(object.id).iter().any(is_marked) => Mark::Beside,
             false => Mark::None,
         };
         let name =
             ArchiveName { policy: object.policy, partition: job.partition, object: object.id, index, mark };
         // In a bucket nothing of a file shows until it is synced.
-        let is_staged = bay.medium != Medium::Bucket;
+        let is_staged = slot.medium != Medium::Bucket;
         let path = if is_staged { format!("{STAGING_DIRECTORY}/{}", name.file_name()) } else { name.path() };
-        let archive = Appender::new(QueuedFile::new(bay, path.clone()));
+        let archive = Appender::new(QueuedFile::new(slot, path.clone()));
         Self {
             store,
             object,
@@ -120,7 +120,7 @@ impl<'a> Draft<'a> {
         }
     }
 
-    /// After an error the draft must be dropped.
+    /// After an error the staged must be dropped.
     pub fn write(&mut self, segment: usize, fragment: &[u8]) -> Result<(), HealError> {
         let seed = BlockSeed::new(self.store.devices.pool, self.object.id, self.name.index);
         let position = self.object.layout.fragment_position(segment);
@@ -145,7 +145,7 @@ impl<'a> Draft<'a> {
     /// Fails unless what was written has holes, or is the archive that `hashes` vouch for.
     pub fn commit(mut self, hashes: Option<&ArchiveHashes>) -> Result<(), HealError> {
         let (name, path, object) = (self.name, self.path.clone(), self.object);
-        if self.holes.is_empty() && !hashes.is_some_and(|hashes| hashes.vouch_for(name.index, &self.hasher)) {
+        if self.holes.is_empty() && !hashes.is_some_and(|hashes| hashes.matches(name.index, &self.hasher)) {
             return Err(ObjectError::WrongChecksum(object.id).into());
         }
         match hashes {
@@ -166,15 +166,15 @@ impl<'a> Draft<'a> {
 
         let mut round = Round::new(&self.store.devices);
         let is_staged = self.is_staged;
-        self.archive.file.run(&mut round, 0, move |link, file| {
+        self.archive.file.run(&mut round, 0, move |connection, file| {
             file.sync()?;
             match (is_staged, name.mark) {
                 // A bucket has it under its name already.
                 (false, Mark::None) => {}
-                (true, Mark::Beside) => link.commit(&path, name.with_mark(Mark::None))?,
-                _ => link.commit(&path, name)?,
+                (true, Mark::Beside) => connection.commit(&path, name.with_mark(Mark::None))?,
+                _ => connection.commit(&path, name)?,
             }
-            link.bad_sectors.forget(&name.path());
+            connection.bad_sectors.forget(&name.path());
             Ok(())
         });
         round.finish_one().map_err(|error| HealError::Device(self.device, error))?;
@@ -202,14 +202,14 @@ impl<'a> Draft<'a> {
     }
 }
 
-impl Drop for Draft<'_> {
+impl Drop for StagedArchive<'_> {
     fn drop(&mut self) {
         if self.is_staged {
             self.in_flight.drain(..).for_each(|round| drop(round.finish()));
             let path = std::mem::take(&mut self.path);
             // What cannot be removed now goes when the device is next online.
-            let _ = Round::write_one(&self.store.devices, &self.archive.file.bay, move |link| {
-                link.device.remove_if_present(&path)
+            let _ = Round::write_one(&self.store.devices, &self.archive.file.slot, move |connection| {
+                connection.device.remove_if_present(&path)
             });
         }
     }
