@@ -39,6 +39,7 @@ mod codec;
 mod ring;
 
 mod allocator;
+mod backoff;
 mod clock;
 mod format;
 mod ids;

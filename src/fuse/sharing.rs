@@ -6,12 +6,12 @@ use std::time::Duration;
 use fuser::{Errno, FileHandle, FopenFlags, INodeNo, LockOwner, OpenFlags, ReplyEmpty};
 
 use super::adapter::Adapter;
+use crate::backoff::Backoff;
 use crate::fs::{Lock, Locker};
 
 /// In a handle: it was opened for appending, and bypasses the kernel's cache.
 const APPENDS: u64 = 1;
-const FIRST_PAUSE: Duration = Duration::from_millis(1);
-const MAX_PAUSE: Duration = Duration::from_millis(50);
+const LOCK_RETRIES: Backoff = Backoff::new(Duration::from_millis(1), Duration::from_millis(50));
 
 /// Whether a write goes to the file's end, which may be beyond where the kernel believes it to be.
 pub fn appends(handle: FileHandle, flags: OpenFlags) -> bool {
@@ -68,15 +68,14 @@ impl Adapter {
     }
 
     fn await_lock(&self, ino: INodeNo, lock: Lock, waiting_thread: Option<u32>) -> Result<(), Errno> {
-        let (mut pause, mut had_signal) = (FIRST_PAUSE, false);
+        let (mut retries, mut had_signal) = (LOCK_RETRIES, false);
         while !self.call(|fs| fs.lock(ino.into(), lock))? {
             // Twice, since a signal for another of the process's threads is pending for a moment too.
             let has_signal = has_signal(waiting_thread.ok_or(Errno::EAGAIN)?);
             if std::mem::replace(&mut had_signal, has_signal) && has_signal {
                 return Err(Errno::EINTR);
             }
-            std::thread::sleep(pause.mul_f32(0.5 + fastrand::f32()));
-            pause = MAX_PAUSE.min(2 * pause);
+            std::thread::sleep(retries.next_delay().mul_f32(0.5 + fastrand::f32()));
         }
         Ok(())
     }

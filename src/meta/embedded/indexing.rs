@@ -6,12 +6,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::spill::SpillingFile;
+use crate::backoff::Backoff;
 use crate::meta::index::{Index, IndexReader, Stamp};
 use crate::meta::{IndexFile, MetaError, Root, checkpoint};
 use crate::object::ObjectStore;
 
-const FIRST_RETRY: Duration = Duration::from_secs(1);
-const MAX_RETRY: Duration = Duration::from_secs(600);
+const RETRIES: Backoff = Backoff::new(Duration::from_secs(1), Duration::from_secs(600));
 
 pub struct Indexing {
     file: Arc<dyn IndexFile>,
@@ -25,8 +25,7 @@ pub struct Indexing {
 /// Of the last rebuild. Each reads all of the metadata, so the next one waits.
 struct Failure {
     cause: MetaError,
-    wait: Duration,
-    retry_at: Duration,
+    retry: Backoff,
     /// A device that has come since may have what was lacking.
     arrivals: u64,
 }
@@ -84,7 +83,7 @@ impl Indexing {
         stop_reading: impl FnOnce(),
     ) -> Result<IndexReader, MetaError> {
         let (clock, arrivals) = (objects.devices.clock(), objects.devices.arrivals());
-        let is_recent = |last: &&Failure| clock.elapsed() < last.retry_at && last.arrivals == arrivals;
+        let is_recent = |last: &&Failure| last.retry.is_waiting(clock.elapsed()) && last.arrivals == arrivals;
         if let Some(last) = self.failure.as_ref().filter(is_recent) {
             return Err(last.cause.clone());
         }
@@ -95,9 +94,10 @@ impl Indexing {
             self.index = None;
             self.index.insert(checkpoint::rebuild_index(objects, root, &self.file)?.0).reader()
         });
-        let wait = self.failure.as_ref().map_or(FIRST_RETRY, |last| (2 * last.wait).min(MAX_RETRY));
-        let retry_at = clock.elapsed() + wait.max(4 * (clock.elapsed() - started));
-        self.failure = rebuilt.clone().err().map(|cause| Failure { cause, wait, retry_at, arrivals });
+        let (mut retry, now) = (self.failure.as_ref().map_or(RETRIES, |last| last.retry), clock.elapsed());
+        retry.fail(now);
+        retry.defer_until(now + 4 * (now - started));
+        self.failure = rebuilt.clone().err().map(|cause| Failure { cause, retry, arrivals });
         rebuilt
     }
 }

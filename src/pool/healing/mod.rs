@@ -18,6 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use super::jobs::RunningJob;
 use super::{Pool, PoolError};
+use crate::backoff::Backoff;
 use crate::heal::{Deferral, Finding, Pace};
 use crate::ids::DeviceId;
 use crate::plural::counted;
@@ -28,8 +29,6 @@ pub use throttle::Throttle;
 /// A device that has changed is listed this often, or less where that takes long.
 const LISTING_INTERVAL: Duration = Duration::from_secs(30);
 const METADATA_INTERVAL: Duration = Duration::from_secs(10);
-const FIRST_RETRY: Duration = Duration::from_secs(5);
-const MAX_RETRY: Duration = Duration::from_secs(3600);
 const MAX_FINDINGS: usize = 1000;
 
 #[derive(Clone, Copy, Debug)]
@@ -87,12 +86,11 @@ pub struct Healing {
     saving: Mutex<()>,
 }
 
-#[derive(Default)]
 pub(super) struct Healer {
     away_since: BTreeMap<DeviceId, Duration>,
     last_pass: Option<Circumstances>,
-    /// When to go over the failed jobs again, and how long the wait was.
-    retry: Option<(Duration, Duration)>,
+    /// When to go over the failed jobs again.
+    retry: Backoff,
     last_step: Option<Duration>,
     next_listing: Option<Duration>,
     /// At the last listing.
@@ -111,6 +109,22 @@ struct Circumstances {
     arrivals: u64,
     losses: u64,
     deferral: Deferral,
+}
+
+impl Default for Healer {
+    fn default() -> Self {
+        Self {
+            away_since: BTreeMap::new(),
+            last_pass: None,
+            retry: Backoff::new(Duration::from_secs(5), Duration::from_secs(3600)),
+            last_step: None,
+            next_listing: None,
+            commits_elsewhere: 0,
+            last_saved: None,
+            scheduled_audit: None,
+            metadata_mended: None,
+        }
+    }
 }
 
 impl Healer {
@@ -234,8 +248,7 @@ impl Pool {
                 heeds_threshold: draining.is_empty(),
             },
         };
-        if healer.last_pass.as_ref() == Some(&circumstances) && healer.retry.is_none_or(|(due, _)| now < due)
-        {
+        if healer.last_pass.as_ref() == Some(&circumstances) && !healer.retry.is_retry_due(now) {
             return Ok(());
         }
 
@@ -254,9 +267,12 @@ impl Pool {
             return Ok(());
         }
         let retired = self.retire_drained_devices();
-        let wait = healer.retry.map_or(FIRST_RETRY, |(_, wait)| (2 * wait).min(MAX_RETRY));
         let has_failed = report.unrepaired_objects > 0 || !store.topology().draining.is_empty();
-        healer.retry = has_failed.then(|| (devices.clock().elapsed() + wait, wait));
+        if has_failed {
+            healer.retry.fail(devices.clock().elapsed())
+        } else {
+            healer.retry.reset()
+        }
         healer.last_pass = Some(circumstances);
         retired
     }
