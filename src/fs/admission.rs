@@ -135,7 +135,8 @@ impl Filesystem {
     /// Why deletions are refused, if they are. In a shared pool no change waits for a draft.
     pub(super) fn check_freeing(&self) -> Result<(), FsError> {
         let may_cure = self.is_shared()
-            || self.admission.is_stalled_for_space() && self.meta.unsaved_bytes() < MAX_STALLED_BYTES;
+            || self.admission.is_stalled_for_space()
+                && self.meta.unsaved_bytes().unwrap_or(0) < MAX_STALLED_BYTES;
         if may_cure { self.check_writing() } else { self.check_accepting() }
     }
 

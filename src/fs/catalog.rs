@@ -50,7 +50,8 @@ impl Filesystem {
         for object in self.checkpoints() {
             let full = topology.metadata_policy().layout.tolerance().max(object.layout.tolerance());
             // One that is lost has the margin of its copy, and is degraded whatever that is.
-            let copy = is_unreadable(&self.objects, &object).then(|| self.meta.copy_of(object.id)).flatten();
+            let copy =
+                is_unreadable(&self.objects, &object).then(|| self.meta.root().copy_of(object.id)).flatten();
             let (counted, full) = copy.map_or((object, full), |copy| (copy, full + 1));
             count(&counted, full, &|| Ok(self.checkpoints().contains(&object)))?;
         }
@@ -108,12 +109,12 @@ impl Filesystem {
 
     /// The metadata's own objects, without any that another mount has just replaced and freed.
     pub fn checkpoints(&self) -> Vec<ObjectInfo> {
-        let mut checkpoints = self.meta.objects();
+        let mut checkpoints = self.meta.root().objects();
         let mut lacking = checkpoints.clone();
         lacking.retain(|object| !self.objects.look_for(object));
         if let Some(mounts) = self.meta.mounts().filter(|_| !lacking.is_empty()) {
             mounts.catch_up();
-            let present = self.meta.objects();
+            let present = self.meta.root().objects();
             checkpoints.retain(|object| present.contains(object));
         }
         checkpoints

@@ -64,7 +64,7 @@ impl Filesystem {
         let topology = self.objects.topology();
         let policy = topology.metadata_policy();
         let is_outdated = |object: &ObjectInfo| self.objects.is_checkpoint_outdated(object);
-        if self.objects.has_room_to_compact(policy) && self.meta.objects().iter().any(is_outdated) {
+        if self.objects.has_room_to_compact(policy) && self.meta.root().objects().iter().any(is_outdated) {
             self.shrink_metadata(Urgency::Now)?;
         }
         Ok(())

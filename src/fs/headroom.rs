@@ -55,14 +55,14 @@ pub enum Urgency {
 impl Headroom {
     /// Works from the free space as it was last measured.
     pub fn update(&self, objects: &ObjectStore, meta: &dyn MetaStore) {
-        objects.set_rewrite_bytes(meta.rewrite_bytes());
+        objects.set_rewrite_bytes(meta.checkpoint_size().rewrite_bytes);
         self.change_limit.store(objects.metadata_room(Floor::Changes).unwrap_or(0), Ordering::Relaxed);
         // Where no rewrite fits, an early checkpoint would only use up the room that is left.
         let deletion_limit = objects
             .metadata_room(Floor::Rewrite)
             .map_or(u64::MAX, |last| objects.metadata_room(Floor::Deletions).unwrap_or(0).max(last / 4));
         self.deletion_limit.store(deletion_limit, Ordering::Relaxed);
-        let bytes = meta.checkpoint_bytes();
+        let bytes = meta.checkpoint_size().bytes;
         let mut last_rewrite = self.last_rewrite.lock();
         last_rewrite.bytes = last_rewrite.bytes.min(bytes);
     }
@@ -74,15 +74,15 @@ impl Headroom {
     }
 
     pub fn fits_a_change(&self, meta: &dyn MetaStore) -> bool {
-        meta.unsaved_bytes() < self.change_limit.load(Ordering::Relaxed)
+        meta.unsaved_bytes().unwrap_or(0) < self.change_limit.load(Ordering::Relaxed)
     }
 
     fn fits_a_deletion(&self, meta: &dyn MetaStore) -> bool {
-        meta.unsaved_bytes() <= self.deletion_limit.load(Ordering::Relaxed)
+        meta.unsaved_bytes().unwrap_or(0) <= self.deletion_limit.load(Ordering::Relaxed)
     }
 
     fn is_rewrite_worthwhile(&self, meta: &dyn MetaStore, urgency: Urgency) -> bool {
-        let (last, bytes) = (*self.last_rewrite.lock(), meta.checkpoint_bytes());
+        let (last, bytes) = (*self.last_rewrite.lock(), meta.checkpoint_size().bytes);
         let has_changed = last.version != Some(meta.version());
         match urgency {
             Urgency::Thrift => has_changed && bytes > last.bytes + last.bytes / 2,
@@ -107,11 +107,11 @@ impl Headroom {
         if objects.metadata_room(Floor::Rewrite).is_none() {
             return Ok(false);
         }
-        let is_tight = objects.metadata_room(Floor::Deletions) < Some(meta.rewrite_bytes());
+        let is_tight = objects.metadata_room(Floor::Deletions) < Some(meta.checkpoint_size().rewrite_bytes);
         let _no_changes = is_tight.then(|| self.rewriting.write());
         let version = Some(meta.version());
         meta.rewrite_checkpoints()?;
-        *self.last_rewrite.lock() = Rewrite { bytes: meta.checkpoint_bytes(), version };
+        *self.last_rewrite.lock() = Rewrite { bytes: meta.checkpoint_size().bytes, version };
         self.measure(objects, meta);
         Ok(true)
     }
@@ -194,7 +194,8 @@ impl Filesystem {
     }
 
     fn checkpoint_what_fits(&self) -> Result<(), FsError> {
-        let fits = self.meta.unsaved_bytes() > 0 && self.objects.metadata_room(Floor::Rewrite).is_some();
+        let fits = self.meta.unsaved_bytes().unwrap_or(0) > 0
+            && self.objects.metadata_room(Floor::Rewrite).is_some();
         if fits { self.checkpoint(Pressure::None) } else { Ok(()) }
     }
 }

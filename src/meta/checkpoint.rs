@@ -102,7 +102,7 @@ pub fn store(
 ///
 /// A stretch copies twice what its checkpoint adds to the keys, so that is no more than the last whole lap,
 /// but for changes beyond the longest stretch. A lap that is far larger than the last is about to be the last.
-pub fn rewrite_bytes(root: &Root) -> u64 {
+fn rewrite_bytes(root: &Root) -> u64 {
     let (whole, unfinished) = root.checkpoints.split_at(root.lap_start);
     let sum_beyond = |lap: &[ObjectInfo], bytes: u64| -> u64 {
         lap.iter().map(|object| u64::from(object.length).saturating_sub(bytes)).sum()
@@ -110,6 +110,10 @@ pub fn rewrite_bytes(root: &Root) -> u64 {
     let (whole_bytes, unfinished_bytes) = (sum_beyond(whole, 0), sum_beyond(unfinished, 0));
     let uncovered_bytes = 2 * sum_beyond(unfinished, MAX_STRETCH_BYTES as u64 * 3 / 2);
     (whole_bytes + uncovered_bytes).max(unfinished_bytes.saturating_sub(whole_bytes))
+}
+
+pub fn size(root: &Root) -> super::CheckpointSize {
+    super::CheckpointSize { bytes: root.checkpoint_bytes(), rewrite_bytes: rewrite_bytes(root) }
 }
 
 /// Where the checkpoint after the root's newest goes on copying keys.

@@ -29,7 +29,8 @@ pub struct Mount {
 #[derive(Clone, Default)]
 pub struct Leadership(pub(super) Arc<()>);
 
-pub trait Mounts {
+/// Membership and leadership among the mounts of one pool.
+pub trait Mounts: Send + Sync {
     fn own_epoch(&self) -> u32;
     /// Fails for good once the others have given this mount up, or the database has forked or gone back.
     fn check_lease(&self) -> Result<(), MetaError>;
@@ -47,7 +48,13 @@ pub trait Mounts {
     fn turnover(&self) -> u64;
     /// Whether each mount follows the present topology in all of its puts.
     fn is_topology_known_to_all(&self) -> Result<bool, MetaError>;
+    /// Lists the devices again, if other mounts may have stored objects on them.
+    fn see_new_objects(&self);
+    /// Gives a slot to each device that another mount has added. Returns whether there were any.
+    fn attach_new_devices(&self) -> std::io::Result<bool>;
+    /// Makes this mount the leader, which may have to wait for another.
     fn lead(&self) -> Result<Leadership, MetaError>;
+    /// For background work, which gives way to other mounts' commands.
     fn lead_if_leader(&self) -> Option<Leadership>;
 }
 

@@ -59,7 +59,7 @@ pub fn migrate_meta(path: &Path, engine: &Engine, restores: bool) -> Result<(), 
     }
     if let Engine::Postgres(address) = engine {
         let (fs, devices) = (&pool.fs, &pool.fs.objects.devices);
-        let root = Postgres::import(address, &*fs.meta, &fs.objects, fs.cipher())?;
+        let root = Postgres::import(address, (&*fs.meta, &*fs.meta), &fs.objects, fs.cipher())?;
         PoolFile::edit_meta(path, Some(address))?;
         root.publish(devices, &root.topology)?;
     }

@@ -128,7 +128,7 @@ impl Pool {
             let members = pool.fs.objects.topology();
             given_up.retain(|device| !members.has(*device));
             given_up.extend(lost);
-            given_up::write(file, &state, &given_up, !pool.fs.meta.features().is_empty());
+            given_up::write(file, &state, &given_up, !pool.fs.meta.root().features.is_empty());
         }
         pool.healing.settings = file.healing;
         let database = file.meta.clone().zip(database);

@@ -59,14 +59,7 @@ impl Pool {
 
     /// Looks for devices that another mount has added, where they joined. Returns whether there were any.
     pub(super) fn add_new_devices(&self) -> Result<bool, PoolError> {
-        let (topology, devices) = (self.fs.objects.topology(), &self.fs.objects.devices);
-        let mut has_added = false;
-        for (device, location) in topology.locations.iter().filter(|_| self.fs.is_shared()) {
-            if devices.slot_of(*device).is_none() && devices.slots().all(|slot| slot.location != *location) {
-                devices.add_slot(location).map_err(PoolError::io("start threads for", location))?;
-                has_added = true;
-            }
-        }
-        Ok(has_added)
+        let added = self.fs.meta.mounts().map_or(Ok(false), |mounts| mounts.attach_new_devices());
+        added.map_err(PoolError::io("start threads for", &self.name))
     }
 }

@@ -26,7 +26,7 @@ pub enum UpgradeError {
 pub fn upgrade(pool: &Pool, is_dry_run: bool) -> Result<Vec<String>, PoolError> {
     // No node joins meanwhile.
     let _healer = pool.take_over_healing();
-    let available = pool.fs.meta.features().available();
+    let available = pool.fs.meta.root().features.available();
     if available.is_empty() {
         return Ok(available);
     }

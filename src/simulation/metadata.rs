@@ -19,7 +19,7 @@ fn close_with_a_file(world: &World) -> Vec<ObjectInfo> {
     let pool = world.open(Access::Write).unwrap();
     make(&pool.fs, "file", 1000);
     pool.close().unwrap();
-    pool.fs.meta.objects()
+    pool.fs.meta.root().objects()
 }
 
 /// Gives each archive of the object a bad first block.
@@ -63,7 +63,7 @@ fn checkpoints_that_cannot_be_read_are_written_again_from_the_index() {
     close_with_a_file(&world).iter().for_each(|object| rot(&world, object));
     assert!(!opens_without_the_index(&world));
     let pool = world.open(Access::Write).unwrap();
-    let checkpoint = pool.fs.meta.objects()[0];
+    let checkpoint = pool.fs.meta.root().objects()[0];
     assert!(pool.fs.objects.read(&checkpoint, 0..100, &mut Vec::new()).is_err());
     pool.heal_step(&mut |_| true, &mut |_| true).unwrap();
     assert!(opens_without_the_index(&world));
@@ -80,13 +80,13 @@ fn an_index_is_kept_until_its_replacement_has_been_read() {
     let pool = backup.open(Access::Write).unwrap();
     make(&pool.fs, "more", 1);
     pool.close().unwrap();
-    pool.fs.meta.objects().iter().for_each(|object| rot(&backup, object));
+    pool.fs.meta.root().objects().iter().for_each(|object| rot(&backup, object));
     drop(pool);
     backup.machine().index = index;
     assert!(backup.open(Access::Write).is_err());
 
     world.machine().index = backup.machine().index.clone();
-    let objects = world.copy().open(Access::Read).unwrap().fs.meta.objects();
+    let objects = world.copy().open(Access::Read).unwrap().fs.meta.root().objects();
     objects.iter().for_each(|object| rot(&world, object));
     assert!(has_file(&world.open(Access::Write).unwrap()));
 }
@@ -99,7 +99,7 @@ fn reading_a_backup_with_the_same_state_directory_spares_the_index() {
     let pool = world.open(Access::Write).unwrap();
     make(&pool.fs, "more", 1);
     pool.close().unwrap();
-    pool.fs.meta.objects().iter().for_each(|object| rot(&world, object));
+    pool.fs.meta.root().objects().iter().for_each(|object| rot(&world, object));
     drop(pool);
     let index = world.machine().index.clone();
     backup.machine().index = index;
@@ -154,7 +154,7 @@ fn a_full_state_disk_stops_nothing_and_shows_in_the_status() {
     pool.fs.watch_step().unwrap();
     assert_eq!(pool.status().unwrap().health, Health::Healthy);
     pool.close().unwrap();
-    pool.fs.meta.objects().iter().for_each(|object| rot(&world, object));
+    pool.fs.meta.root().objects().iter().for_each(|object| rot(&world, object));
     drop(pool);
     assert!(has_file(&world.open(Access::Read).unwrap()), "the index on the disk is not whole");
 }

@@ -294,8 +294,7 @@ impl Embedded {
         indexing.stamp = written.stamp;
         let mut state = self.state.write();
         state.index = reader;
-        state.checkpoint_bytes = log.root.checkpoint_bytes();
-        state.rewrite_bytes = checkpoint::rewrite_bytes(&log.root);
+        state.checkpoint_size = checkpoint::size(&log.root);
         state.frozen = Arc::default();
         log.needed_objects().iter().for_each(|object| _ = replaced.remove(object));
         drop((state, log));

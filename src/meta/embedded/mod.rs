@@ -17,10 +17,11 @@ use super::index::{Index, IndexReader};
 use super::index_file::IndexFile;
 use super::layers::Layers;
 use super::roots::Roots;
-use super::{Direction, MetaError, MetaStore, Pressure, Transaction, View, Visitor, checkpoint, journal};
-use crate::archive::ObjectInfo;
+use super::{
+    CheckpointSize, Direction, Durability, KeyStore, MetaError, Pressure, Root, RootStore, Transaction, View,
+    Visitor, checkpoint, journal,
+};
 use crate::cipher::{Cipher, Secret};
-use crate::format::Features;
 use crate::ids::{DeviceId, ObjectId};
 use crate::object::{ObjectStore, Topology};
 use durable::Log;
@@ -52,8 +53,7 @@ struct State {
     index: IndexReader,
     version: u64,
     journal_bytes: usize,
-    checkpoint_bytes: u64,
-    rewrite_bytes: u64,
+    checkpoint_size: CheckpointSize,
 }
 
 impl State {
@@ -101,7 +101,6 @@ impl Embedded {
         let index_file = Arc::new(SpillingFile::new(file));
         let has_journal = replay.is_complete && roots.is_certain() && !root.journal_devices.is_empty();
         let (indexing, reader) = Indexing::open(&objects, root, &index_file, has_journal, is_reader)?;
-        let (checkpoint_bytes, rewrite_bytes) = (root.checkpoint_bytes(), checkpoint::rewrite_bytes(root));
         Ok(Self {
             cipher: root.cipher.clone(),
             index_file,
@@ -111,8 +110,7 @@ impl Embedded {
             state: RwLock::new(State {
                 journaled: replay.changes,
                 index: reader,
-                checkpoint_bytes,
-                rewrite_bytes,
+                checkpoint_size: checkpoint::size(root),
                 ..State::default()
             }),
             journal_limit_bytes: (objects.smallest_reserve() / 8).clamp(32 << 10, MAX_JOURNAL_BYTES) as usize,
@@ -174,25 +172,48 @@ impl Embedded {
     }
 }
 
-impl MetaStore for Embedded {
-    fn read(&self, body: &mut dyn FnMut(&dyn View)) {
-        self.retrying_on_a_new_index(|| {
-            let state = self.state.read();
-            body(&state.layers());
-            state.index.has_just_failed()
-        });
-    }
-
-    fn pin(&self) -> Option<Box<dyn View>> {
+impl Embedded {
+    /// The present state, which can be read at length without holding up a change.
+    pub fn pin(&self) -> Box<dyn View> {
         let state = self.state.read();
-        Some(Box::new(State {
+        Box::new(State {
             pending: state.pending.clone(),
             cut: state.cut.clone(),
             journaled: state.journaled.clone(),
             frozen: state.frozen.clone(),
             index: state.index.clone(),
             ..State::default()
-        }))
+        })
+    }
+
+    /// Sets the transactions so far apart for `persist`, and returns their version.
+    /// The caller lets no two of `cut` and `persist` overlap.
+    pub fn cut(&self) -> u64 {
+        let state = &mut *self.state.write();
+        state.cut.absorb(std::mem::take(&mut state.pending));
+        state.version
+    }
+
+    /// Makes what was cut durable, in one step with `also`. Later transactions override `also`.
+    pub fn persist(&self, also: Changes) -> Result<(), MetaError> {
+        let mut log = self.log.lock();
+        self.state.write().cut.absorb(also);
+        self.persist_cut(&mut log)
+    }
+
+    /// How urgently the transactions in memory want to be journaled.
+    pub fn persist_pressure(&self) -> Pressure {
+        pressure(self.state.read().pending.memory_bytes(), self.journal_limit_bytes / 4)
+    }
+}
+
+impl KeyStore for Embedded {
+    fn read(&self, body: &mut dyn FnMut(&dyn View)) {
+        self.retrying_on_a_new_index(|| {
+            let state = self.state.read();
+            body(&state.layers());
+            state.index.has_just_failed()
+        });
     }
 
     fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool) -> Result<(), MetaError> {
@@ -214,22 +235,12 @@ impl MetaStore for Embedded {
         self.state.read().version
     }
 
-    fn cut(&self) -> u64 {
-        let state = &mut *self.state.write();
-        state.cut.absorb(std::mem::take(&mut state.pending));
-        state.version
+    fn lacks_local_space(&self) -> bool {
+        self.index_file.has_spilled()
     }
+}
 
-    fn persist(&self, also: Changes) -> Result<(), MetaError> {
-        let mut log = self.log.lock();
-        self.state.write().cut.absorb(also);
-        self.persist_cut(&mut log)
-    }
-
-    fn persist_pressure(&self) -> Pressure {
-        pressure(self.state.read().pending.memory_bytes(), self.journal_limit_bytes / 4)
-    }
-
+impl Durability for Embedded {
     fn checkpoint(&self) -> Result<(), MetaError> {
         self.indexing(|indexing| {
             let state = self.state.read();
@@ -242,7 +253,7 @@ impl MetaStore for Embedded {
     fn rewrite_checkpoints(&self) -> Result<(), MetaError> {
         self.indexing(|indexing| {
             let Some(newest_old) = indexing.stamp.checkpoint else { return self.write_checkpoint(indexing) };
-            while self.objects().contains(&newest_old) {
+            while self.root().objects().contains(&newest_old) {
                 self.write_checkpoint(indexing)?;
             }
             Ok(())
@@ -256,36 +267,33 @@ impl MetaStore for Embedded {
             .max(unfinished)
     }
 
-    fn checkpoint_bytes(&self) -> u64 {
-        self.state.read().checkpoint_bytes
+    fn checkpoint_size(&self) -> CheckpointSize {
+        self.state.read().checkpoint_size
     }
 
-    fn rewrite_bytes(&self) -> u64 {
-        self.state.read().rewrite_bytes
+    fn unsaved_bytes(&self) -> Option<u64> {
+        Some(self.state.read().layers().below.iter().map(|changes| changes.encoded_bytes() as u64).sum())
     }
 
-    fn unsaved_bytes(&self) -> u64 {
-        self.state.read().layers().below.iter().map(|changes| changes.encoded_bytes() as u64).sum()
+    fn needed_objects(&self) -> Vec<ObjectId> {
+        self.log.lock().needed_objects()
     }
 
-    fn heal(&self) -> Result<(), MetaError> {
-        let caught_up = self.index_file.catch_up().map_err(|error| MetaError::Index(error.to_string()));
-        let rebuilt = self.rebuild_doubted_index().and(caught_up);
-        self.heal_log(&mut self.log.lock()).and(rebuilt)
+    fn close(&self) -> Result<(), MetaError> {
+        // Else the next mount would trust it.
+        self.rebuild_doubted_index().unwrap_or_else(|error| log::warn!("{error}"));
+        let indexing = self.indexing.lock();
+        self.close_log(&mut self.log.lock())?;
+        if let Ok(Err(error)) = indexing.index().map(Index::close) {
+            log::warn!("the next mount has to check the index: {error}");
+        }
+        Ok(())
     }
+}
 
-    fn verify_records(&self) {
-        let expected = self.log.lock().expected();
-        let missing = self.record_watch.find_missing(&self.objects.devices, &expected);
-        self.log.lock().note_missing(expected.version, &missing);
-    }
-
-    fn lacks_local_space(&self) -> bool {
-        self.index_file.has_spilled()
-    }
-
-    fn scrub(&self) -> Result<Vec<(DeviceId, &'static str)>, MetaError> {
-        self.scrub_log(&mut self.log.lock())
+impl RootStore for Embedded {
+    fn root(&self) -> Root {
+        self.log.lock().root.clone()
     }
 
     fn set_topology(&self, topology: Topology) -> Result<(), MetaError> {
@@ -298,38 +306,33 @@ impl MetaStore for Embedded {
         self.publish_key(&mut self.log.lock(), &wrapped)
     }
 
-    fn features(&self) -> Features {
-        self.log.lock().root.features.clone()
-    }
-
     fn upgrade(&self) -> Result<(), MetaError> {
         self.publish_upgrade(&mut self.log.lock())
-    }
-
-    fn objects(&self) -> Vec<ObjectInfo> {
-        self.log.lock().root.objects()
-    }
-
-    fn copy_of(&self, object: ObjectId) -> Option<ObjectInfo> {
-        self.log.lock().root.copy_of(object)
-    }
-
-    fn needed_objects(&self) -> Vec<ObjectId> {
-        self.log.lock().needed_objects()
     }
 
     fn margin(&self) -> isize {
         self.log.lock().margin(&self.objects.devices)
     }
 
-    fn close(&self) -> Result<(), MetaError> {
-        // Else the next mount would trust it.
-        self.rebuild_doubted_index().unwrap_or_else(|error| log::warn!("{error}"));
-        let indexing = self.indexing.lock();
-        self.close_log(&mut self.log.lock())?;
-        if let Ok(Err(error)) = indexing.index().map(Index::close) {
-            log::warn!("the next mount has to check the index: {error}");
-        }
-        Ok(())
+    fn verify_records(&self) {
+        let expected = self.log.lock().expected();
+        let missing = self.record_watch.find_missing(&self.objects.devices, &expected);
+        self.log.lock().note_missing(expected.version, &missing);
+    }
+
+    fn heal(&self) -> Result<(), MetaError> {
+        let caught_up = self.index_file.catch_up().map_err(|error| MetaError::Index(error.to_string()));
+        let rebuilt = self.rebuild_doubted_index().and(caught_up);
+        self.heal_log(&mut self.log.lock()).and(rebuilt)
+    }
+
+    fn scrub(&self) -> Result<Vec<(DeviceId, &'static str)>, MetaError> {
+        self.scrub_log(&mut self.log.lock())
+    }
+}
+
+impl super::MetaStore for Embedded {
+    fn embedded(&self) -> Option<&Embedded> {
+        Some(self)
     }
 }

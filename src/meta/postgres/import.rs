@@ -6,7 +6,7 @@ use super::connection::{Begin, Connection, Database};
 use super::server::identify;
 use super::{DatabaseAddress, DatabaseError, END_OF_KEYS, FORMAT, Postgres, binding, nested};
 use crate::cipher::Cipher;
-use crate::meta::{Direction, MetaError, MetaStore, Root, Roots, View, checkpoint};
+use crate::meta::{Direction, KeyStore, MetaError, Root, RootStore, Roots, View, checkpoint};
 use crate::object::ObjectStore;
 
 const BYTES_AT_ONCE: usize = 1 << 20;
@@ -66,7 +66,7 @@ impl Postgres {
     /// the database when the returned root is published.
     pub fn import(
         address: &DatabaseAddress,
-        source: &dyn MetaStore,
+        (source, source_root): (&dyn KeyStore, &dyn RootStore),
         objects: &ObjectStore,
         cipher: &Cipher,
     ) -> Result<Root, MetaError> {
@@ -74,7 +74,7 @@ impl Postgres {
         // The checkpoints go on from these, so they must have everything.
         if !roots.is_certain()
             || !roots.newest.journal_devices.is_empty()
-            || roots.newest.objects() != source.objects()
+            || roots.newest.objects() != source_root.root().objects()
         {
             return Err(MetaError::NotClosed);
         }

@@ -297,6 +297,21 @@ impl Mounts for Postgres {
         self.await_followers()
     }
 
+    fn see_new_objects(&self) {
+        self.objects.devices.rescan();
+    }
+
+    fn attach_new_devices(&self) -> std::io::Result<bool> {
+        let (devices, mut has_added) = (&self.objects.devices, false);
+        for (device, location) in &self.objects.topology().locations {
+            if devices.slot_of(*device).is_none() && devices.slots().all(|slot| slot.location != *location) {
+                devices.add_slot(location)?;
+                has_added = true;
+            }
+        }
+        Ok(has_added)
+    }
+
     fn lead(&self) -> Result<Leadership, MetaError> {
         self.await_role()
     }

@@ -23,10 +23,11 @@ use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 
-use super::{Changes, MetaError, MetaStore, Mounts, Pressure, Root, Transaction, View};
-use crate::archive::ObjectInfo;
+use super::{
+    CheckpointSize, Durability, KeyStore, MetaError, Mounts, Pressure, Root, RootStore, Transaction, View,
+};
 use crate::cipher::Secret;
-use crate::format::{Features, Server};
+use crate::format::Server;
 use crate::ids::{DeviceId, ObjectId};
 use crate::object::{ObjectStore, Topology};
 pub use address::DatabaseAddress;
@@ -148,7 +149,7 @@ pub struct Postgres {
     publication: Mutex<roots::Publication>,
 }
 
-impl MetaStore for Postgres {
+impl KeyStore for Postgres {
     fn read(&self, body: &mut dyn FnMut(&dyn View)) {
         let outcome = self.with_retries(|connection, _| self.habits.read(connection, body));
         if let Err(error) = outcome {
@@ -160,37 +161,20 @@ impl MetaStore for Postgres {
         Ok(self.run_transaction(body)?)
     }
 
-    fn mounts(&self) -> Option<&dyn Mounts> {
-        Some(self)
-    }
-
     fn version(&self) -> u64 {
         self.commits.load(Ordering::Acquire) + self.commits_elsewhere()
     }
+}
 
-    fn cut(&self) -> u64 {
-        self.version()
-    }
-
-    fn persist(&self, also: Changes) -> Result<(), MetaError> {
-        self.transact(&mut |transaction| {
-            also.apply_to(transaction);
-            true
-        })
-    }
-
-    fn persist_pressure(&self) -> Pressure {
-        Pressure::None
-    }
-
+impl Durability for Postgres {
     fn checkpoint(&self) -> Result<(), MetaError> {
         self.write_checkpoint(false)
     }
 
     fn rewrite_checkpoints(&self) -> Result<(), MetaError> {
         let _leading = self.lead()?;
-        let newest_old = self.objects().pop();
-        while newest_old.is_some_and(|old| self.objects().contains(&old)) {
+        let newest_old = self.root.read().objects().pop();
+        while newest_old.is_some_and(|old| self.root.read().objects().contains(&old)) {
             self.write_checkpoint(true)?;
         }
         Ok(())
@@ -200,16 +184,28 @@ impl MetaStore for Postgres {
         if self.is_checkpoint_due() { Pressure::Due } else { Pressure::None }
     }
 
-    fn checkpoint_bytes(&self) -> u64 {
-        self.root.read().checkpoint_bytes()
+    fn checkpoint_size(&self) -> CheckpointSize {
+        let bytes = self.root.read().checkpoint_bytes();
+        CheckpointSize { bytes, rewrite_bytes: 2 * bytes }
     }
 
-    fn heal(&self) -> Result<(), MetaError> {
-        self.publish_if_due()
+    fn unsaved_bytes(&self) -> Option<u64> {
+        None
     }
 
-    fn scrub(&self) -> Result<Vec<(DeviceId, &'static str)>, MetaError> {
-        self.scrub_roots()
+    /// Those of the root on the devices are safe too, as nothing is freed until this one is there.
+    fn needed_objects(&self) -> Vec<ObjectId> {
+        self.root.read().objects().iter().map(|object| object.id).collect()
+    }
+
+    fn close(&self) -> Result<(), MetaError> {
+        Ok(self.leave()?)
+    }
+}
+
+impl RootStore for Postgres {
+    fn root(&self) -> Root {
+        self.root.read().clone()
     }
 
     fn set_topology(&self, topology: Topology) -> Result<(), MetaError> {
@@ -222,33 +218,26 @@ impl MetaStore for Postgres {
         self.change_root(|root| root.wrapped_key = Some(wrapped))
     }
 
-    fn features(&self) -> Features {
-        self.root.read().features.clone()
-    }
-
     fn upgrade(&self) -> Result<(), MetaError> {
         self.upgrade_root()
-    }
-
-    fn copy_of(&self, object: ObjectId) -> Option<ObjectInfo> {
-        self.root.read().copy_of(object)
-    }
-
-    fn objects(&self) -> Vec<ObjectInfo> {
-        self.root.read().objects()
-    }
-
-    /// Those of the root on the devices are safe too, as nothing is freed until this one is there.
-    fn needed_objects(&self) -> Vec<ObjectId> {
-        self.objects().iter().map(|object| object.id).collect()
     }
 
     fn margin(&self) -> isize {
         self.objects.devices.online().count() as isize - 1
     }
 
-    fn close(&self) -> Result<(), MetaError> {
-        Ok(self.leave()?)
+    fn heal(&self) -> Result<(), MetaError> {
+        self.publish_if_due()
+    }
+
+    fn scrub(&self) -> Result<Vec<(DeviceId, &'static str)>, MetaError> {
+        self.scrub_roots()
+    }
+}
+
+impl super::MetaStore for Postgres {
+    fn mounts(&self) -> Option<&dyn Mounts> {
+        Some(self)
     }
 }
 

@@ -13,7 +13,7 @@ use super::{DatabaseError, END_OF_KEYS, FORMAT, Postgres, binding, lease, nested
 use crate::format::FormatError;
 use crate::ids::DeviceId;
 use crate::meta::root::Version;
-use crate::meta::{Changes, Direction, MetaError, MetaStore, Mounts, Root, Roots, View, Visitor, checkpoint};
+use crate::meta::{Changes, Direction, KeyStore, MetaError, Mounts, Root, Roots, View, Visitor, checkpoint};
 use crate::object::Topology;
 
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(30);

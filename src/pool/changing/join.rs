@@ -176,7 +176,7 @@ impl Pool {
             Ok(_) | Err(LabelError::Absent) => {}
             Err(other) => return Err(PoolError::device(location)(other)),
         }
-        let is_upgraded = !self.fs.meta.features().is_empty();
+        let is_upgraded = !self.fs.meta.root().features.is_empty();
         if is_upgraded && device.newest_format().map_err(PoolError::device(location))? < NEWEST_VERSION {
             return Err(UpgradeError::OldNode(location.into()).into());
         }

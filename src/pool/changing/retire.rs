@@ -31,9 +31,7 @@ impl Pool {
             }
         });
         is_needed |= !self.fs.meta.mounts().map_or(Ok(true), |mounts| mounts.is_topology_known_to_all())?;
-        if self.fs.is_shared() {
-            store.devices.rescan();
-        }
+        self.fs.meta.mounts().inspect(|mounts| mounts.see_new_objects());
         self.fs.each_object(|object| {
             let mut places = rated_places(store, object);
             // What an absent device holds is not known.

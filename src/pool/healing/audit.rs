@@ -71,6 +71,7 @@ impl Pool {
             cursor = self
                 .fs
                 .meta
+                .root()
                 .objects()
                 .iter()
                 .all(|object| self.audit(object, &mut report, pace))

@@ -220,7 +220,7 @@ impl Pool {
         self.fs.check_accepting()?;
         self.fs.widen_checkpoints()?;
         let policy = self.fs.objects.topology().metadata_policy;
-        if self.fs.meta.objects().iter().all(|object| object.policy == policy) {
+        if self.fs.meta.root().objects().iter().all(|object| object.policy == policy) {
             Ok(())
         } else {
             Err(FsError::NoSpace)

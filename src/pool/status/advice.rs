@@ -102,7 +102,7 @@ impl Pool {
                           the only copy of a file that has since been deleted or changed.";
             steps.push(step(advice, &["device", "add", &file, NEW]));
         }
-        if status.health == Health::Healthy && !self.fs.meta.features().available().is_empty() {
+        if status.health == Health::Healthy && !self.fs.meta.root().features.available().is_empty() {
             let advice = "Earlier releases of ecfs can still write to this pool, without its safeguards. \
                           Once none has to open it, run:";
             steps.push(step(advice, &["upgrade", &file]));

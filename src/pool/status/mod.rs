@@ -242,7 +242,7 @@ impl Pool {
             policy: Some(main.name.clone()),
             scheme: Some(main.layout.scheme.to_string()),
             encrypted: self.fs.is_encrypted(),
-            features: self.fs.meta.features().names(),
+            features: self.fs.meta.root().features.names(),
             meta: self.local.as_ref().and_then(|local| Some(local.database.as_ref()?.0.to_string())),
             mounts,
             policies: topology.named_policies().map(describe).collect(),

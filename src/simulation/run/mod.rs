@@ -370,7 +370,7 @@ impl Run {
             }
             assert_consistent(&pool.fs);
             self.history.push(observed.model);
-            assert!(!self.is_upgraded || !pool.fs.meta.features().is_empty(), "an upgrade was undone");
+            assert!(!self.is_upgraded || !pool.fs.meta.root().features.is_empty(), "an upgrade was undone");
             if pool.fs.is_writable() {
                 self.acknowledge();
                 self.backup.iter_mut().for_each(|backup| backup.has_diverged = true);

@@ -68,7 +68,7 @@ impl Run {
 
         let policy = pool.fs.inode(top)?.policy;
         let strongest = pool.fs.objects.topology().metadata_policy;
-        assert!(pool.fs.meta.objects().iter().all(|object| object.policy == strongest));
+        assert!(pool.fs.meta.root().objects().iter().all(|object| object.policy == strongest));
         for id in below.into_iter().filter(|_| overrides) {
             assert_eq!(pool.fs.inode(id)?.policy, policy);
             if migrates && self.model().nodes[&id].kind == Kind::File {

@@ -1,0 +1,95 @@
+//! The three interfaces of a metadata engine. `Embedded` and `Postgres` each implement all of them.
+
+use super::{MetaError, Root, Transaction, View};
+use crate::cipher::Secret;
+use crate::ids::{DeviceId, ObjectId};
+use crate::object::Topology;
+
+/// Ordered keys and atomic transactions. A transaction is visible at once, and they become durable in order.
+pub trait KeyStore: Send + Sync {
+    /// Shows one state to `body`, which may be run more than once. It waits for no transaction.
+    fn read(&self, body: &mut dyn FnMut(&dyn View));
+    /// Applies all of `body`'s changes at once if it returns true. It may be run more than once.
+    /// Only a database fails, and the changes may then have been made.
+    fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool) -> Result<(), MetaError>;
+    /// Grows with each transaction that changes something.
+    fn version(&self) -> u64;
+    /// Whether the store is using memory in the place of a local disk that is full.
+    fn lacks_local_space(&self) -> bool {
+        false
+    }
+}
+
+/// How urgently a store wants to be given time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Pressure {
+    None,
+    /// Background work should see to it.
+    Due,
+    /// Changes should wait for it.
+    Overdue,
+}
+
+/// The checkpoints, which keep all keys on the devices.
+pub trait Durability: Send + Sync {
+    /// Writes the durable changes to objects, which bounds recovery time and memory.
+    fn checkpoint(&self) -> Result<(), MetaError>;
+    /// Checkpoints until none of the earlier checkpoints is needed.
+    fn rewrite_checkpoints(&self) -> Result<(), MetaError>;
+    fn checkpoint_pressure(&self) -> Pressure;
+    fn checkpoint_size(&self) -> CheckpointSize;
+    /// The size of the changes that no checkpoint has yet. `None` if changes are durable without taking
+    /// room on the devices, as in a database.
+    fn unsaved_bytes(&self) -> Option<u64>;
+    /// The checkpoints' objects, and any others that recovery from a crash could still ask for.
+    fn needed_objects(&self) -> Vec<ObjectId>;
+    /// Ends writing. What was not made durable is dropped.
+    fn close(&self) -> Result<(), MetaError>;
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct CheckpointSize {
+    /// The size of the objects that hold the metadata.
+    pub bytes: u64,
+    /// The most that `rewrite_checkpoints` adds, apart from unsaved changes: the rest of a lap and a whole one.
+    pub rewrite_bytes: u64,
+}
+
+/// The pool's root record with its topology, and the journal that it names.
+pub trait RootStore: Send + Sync {
+    /// The newest root that is durable.
+    fn root(&self) -> Root;
+    /// Durably records a topology that has at most one device more or fewer.
+    fn set_topology(&self, topology: Topology) -> Result<(), MetaError>;
+    /// Durably wraps the data key with another secret.
+    fn set_secret(&self, secret: &Secret) -> Result<(), MetaError>;
+    /// Durably turns on the features of this release.
+    fn upgrade(&self) -> Result<(), MetaError>;
+    /// How many more devices the root and the journal can lose.
+    fn margin(&self) -> isize;
+    /// Looks whether the root and the journal are still on their devices, for `margin` and `heal` to know.
+    fn verify_records(&self) {}
+    /// Restores the redundancy of the root and the journal after devices have come or gone.
+    fn heal(&self) -> Result<(), MetaError>;
+    /// Reads the root and the journal and, if it may, writes them again. Returns each device on which
+    /// one was damaged, now or at recovery, with the record's name.
+    fn scrub(&self) -> Result<Vec<(DeviceId, &'static str)>, MetaError>;
+}
+
+impl dyn KeyStore + '_ {
+    pub fn view<T>(&self, mut body: impl FnMut(&dyn View) -> T) -> T {
+        let mut outcome = None;
+        self.read(&mut |view| outcome = Some(body(view)));
+        outcome.expect("a store always runs the body")
+    }
+
+    /// Runs a transaction that takes effect if it returns `Ok`.
+    pub fn change<T, E: From<MetaError>>(
+        &self,
+        mut body: impl FnMut(&mut dyn Transaction) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let mut outcome = None;
+        self.transact(&mut |transaction| outcome.insert(body(transaction)).is_ok())?;
+        outcome.expect("a store always runs the body")
+    }
+}
