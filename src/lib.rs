@@ -19,6 +19,8 @@ mod fuse;
 
 mod pool;
 
+mod maintenance;
+
 mod node;
 
 mod fs;

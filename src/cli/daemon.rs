@@ -61,7 +61,7 @@ pub fn run(
         mount_point: mount_point.clone().into(),
         locations: file.locations.clone(),
         status_page: monitor.page.clone(),
-        is_writable: pool.fs.is_writable(),
+        is_writable: pool.fs().is_writable(),
         is_closing: false,
     };
     let started = Server::start(pool.clone(), &state.socket(), greeting);
@@ -142,7 +142,7 @@ fn serve(
         Event::Signalled
     })?;
     let workers = Workers::start(pool).map_err(CliError::system("start a thread"))?;
-    let mounted = fuse::mount(pool, &file.path, server.socket.clone(), mount_point, options)?;
+    let mounted = fuse::mount(pool.fs(), &file.path, server.socket.clone(), mount_point, options)?;
     let entry = mounted.entry.clone();
     server.watch(mounted.connection().map_err(CliError::system("watch the mount"))?);
     spawn("session", sender, move || {
@@ -163,10 +163,10 @@ fn serve(
     }
     server.announce_closing();
     // Durable first: a worker may be in the middle of something long.
-    let synced = pool.fs.sync();
+    let synced = pool.fs().sync();
     workers.stop();
     log::info!("pool {:?} is unmounted", pool.name);
-    synced.or_else(|_| pool.fs.sync()).map_err(CliError::from)
+    synced.or_else(|_| pool.fs().sync()).map_err(CliError::from)
 }
 
 fn spawn(

@@ -9,7 +9,7 @@ use super::CliError;
 use super::report::{self, escaped};
 use super::target::Target;
 use crate::control::{Reply, Request};
-use crate::fs::{Schedule, Snapshots};
+use crate::fs::{Schedule, SnapshotList};
 use crate::pool::{Access, SnapshotChange};
 
 #[derive(Subcommand)]
@@ -72,7 +72,7 @@ pub fn run(command: SnapshotCommand) -> Result<(), CliError> {
     report::print(&(done + "\n"))
 }
 
-fn describe(Snapshots { snapshots, held_bytes, schedule }: &Snapshots) -> String {
+fn describe(SnapshotList { snapshots, held_bytes, schedule }: &SnapshotList) -> String {
     let mut rows = vec![["name", "taken", "held by it alone"].map(String::from)];
     rows.extend(snapshots.iter().map(|one| {
         [escaped(&one.name), crate::clock::date_and_time(one.taken), ByteSize(one.held_bytes).to_string()]

@@ -12,7 +12,8 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use crate::fs::{Checked, Collected, PolicyChanged, Snapshots};
+use crate::fs::{Check, Checked, SnapshotList, Snapshots};
+use crate::maintenance::{Collected, FullCollector, PolicyChanged};
 use crate::pool::{
     Change, DeviceStatus, FileName, Item, JobKind, Key, Located, Losses, NewPolicy, Pool, PoolError, Preview,
     Progress, Report, SnapshotChange, Status, Task,
@@ -78,7 +79,7 @@ pub enum Reply {
     /// For each, whether it is new, or why it was refused.
     PoliciesAdded(Vec<Result<bool, String>>),
     PolicySet(PolicyChanged),
-    Snapshots(Snapshots),
+    Snapshots(SnapshotList),
     Done,
     Failed(String),
     Checked(Checked),
@@ -133,17 +134,18 @@ pub fn answer(
             | Request::AwaitExit
             | Request::ChangeSnapshots(SnapshotChange::Create(_))
     );
-    let _leading = (needs_leader && pool.fs.is_writable()).then(|| pool.fs.meta.lead()).transpose()?;
+    let _leading =
+        (needs_leader && pool.fs().is_writable()).then(|| pool.parts().mounts.lead()).transpose()?;
     Ok(match request {
         Request::Status => Reply::Status(pool.status()?),
         Request::Locate(file) => Reply::Located(pool.locate(file)?),
         Request::Gc => {
             let _running = pool.jobs.start(JobKind::Gc, 0, 0);
-            Reply::Collected(pool.fs.gc()?)
+            Reply::Collected(FullCollector::new(pool.parts()).run(&mut || true)?)
         }
         Request::Check => {
             let mut goes_on = |done| watch(&Progress { stage: "rows".into(), done, total: 0 });
-            Reply::Checked(pool.fs.check(&mut goes_on)?)
+            Reply::Checked(Check::new(pool.parts()).run(&mut goes_on)?)
         }
         Request::Export(paths) => {
             pool.export(paths, &mut |item| emit(Interim::Item(item))).map(|()| Reply::Done)?
@@ -169,10 +171,10 @@ pub fn answer(
         }
         Request::DeprecatePolicy(name) => pool.deprecate_policy(name).map(|()| Reply::Done)?,
         Request::RemovePolicy(name) => pool.remove_policy(name).map(|()| Reply::Done)?,
-        Request::Snapshots => Reply::Snapshots(pool.fs.snapshots()?),
+        Request::Snapshots => Reply::Snapshots(Snapshots::new(pool.parts()).list()?),
         Request::ChangeSnapshots(change) => pool.change_snapshots(change).map(|()| Reply::Done)?,
         Request::ChangeKey(key) => pool.change_key(key).map(|()| Reply::Done)?,
         Request::Upgrade { is_dry_run } => Reply::Upgraded(crate::pool::upgrade(pool, *is_dry_run)?),
-        Request::Sync | Request::AwaitExit => pool.fs.sync().map(|()| Reply::Done)?,
+        Request::Sync | Request::AwaitExit => pool.fs().sync().map(|()| Reply::Done)?,
     })
 }

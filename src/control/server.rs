@@ -93,14 +93,15 @@ impl Shared {
         stream.set_write_timeout(Some(SEND_TIMEOUT))?;
         let mut greeting = self.greeting.lock().clone();
         greeting.is_closing |= self.connection.get().is_some_and(Connection::has_ended);
-        greeting.locations = self.pool.fs.objects.devices.slots().map(|slot| slot.location.clone()).collect();
+        greeting.locations =
+            self.pool.parts().objects.devices.slots().map(|slot| slot.location.clone()).collect();
         send(&stream, &greeting)?;
         loop {
             let request = receive(&stream)?;
             match request {
                 Request::AwaitExit => return self.await_exit(stream),
                 // Archives may have been deleted behind the daemon's back.
-                Request::Status | Request::Locate(_) => self.pool.fs.objects.devices.rescan(),
+                Request::Status | Request::Locate(_) => self.pool.parts().objects.devices.rescan(),
                 _ => {}
             }
             let reply = answer(&self.pool, &request, &mut |interim| {

@@ -20,14 +20,13 @@ use fuser::{
 use super::errno::errno_of;
 use super::listing::DOT_ENTRIES;
 use super::parking::IdleParking;
-use super::sharing::{appends, lock_of};
+use super::sharing::{appends, lock_of, locks_of};
 use super::translate::{self, attributes, new_inode};
 use crate::clock::Timestamp;
 use crate::fs::{
-    AttributeChanges, DirectoryEntry, Filesystem, FsError, Inode, InodeId, Kind, MAX_NAME_BYTES, NewInode,
-    Writer,
+    AttributeChanges, DirectoryEntry, Filesystem, FsError, Inode, InodeId, KernelCaching, Kind,
+    MAX_NAME_BYTES, NewInode, Writer,
 };
-use crate::pool::Pool;
 
 /// On the mount's root, the path of the daemon's socket. It is not listed.
 pub const CONTROL_XATTR: &str = "system.ecfs.control";
@@ -39,7 +38,8 @@ const STATFS_BLOCK_BYTES: u32 = 4096;
 
 #[derive(Clone)]
 pub struct Adapter {
-    pub pool: Arc<Pool>,
+    pub fs: Arc<Filesystem>,
+    pub caching: KernelCaching,
     pub socket: PathBuf,
     /// Changes to directories are durable before they are answered.
     pub syncs_directories: bool,
@@ -86,7 +86,7 @@ impl Adapter {
     ) -> Result<T, Errno> {
         let outcome = self
             .parking
-            .work(|| catch_unwind(AssertUnwindSafe(|| operation(&self.pool.fs))))
+            .work(|| catch_unwind(AssertUnwindSafe(|| operation(&self.fs))))
             .map_err(|_| Errno::EIO)?;
         outcome.map_err(|error| errno_of(&error))
     }
@@ -106,7 +106,7 @@ impl Adapter {
 
     /// The attributes for a reply that gives the kernel a reference.
     fn held(&self, found: &Found) -> fuser::FileAttr {
-        self.pool.fs.hold(found.id);
+        self.fs.hold(found.id);
         attributes(found.id, &found.inode)
     }
 
@@ -158,10 +158,10 @@ impl fuser::Filesystem for Adapter {
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
-        wanted.set(InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS, self.pool.fs.is_shared());
+        wanted.set(InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS, self.fs.file_locks().is_some());
         wanted.set(
             InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_NO_OPENDIR_SUPPORT,
-            !self.pool.fs.is_shared(),
+            self.caching.keeps_listings,
         );
         self.capabilities = wanted & config.capabilities();
         let refused = |_| std::io::Error::from_raw_os_error(libc::EPROTO);
@@ -179,7 +179,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        self.pool.fs.release(ino.into(), count);
+        self.fs.release(ino.into(), count);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -206,7 +206,7 @@ impl fuser::Filesystem for Adapter {
         drops_privileges: bool,
         reply: ReplyAttr,
     ) {
-        let now = self.pool.fs.now();
+        let now = self.fs.now();
         let changes = AttributeChanges {
             permissions: mode.map(|mode| mode as u16),
             user,
@@ -343,7 +343,7 @@ impl fuser::Filesystem for Adapter {
             return reply.error(errno_of(&FsError::InSnapshot));
         }
         let (handle, how) = self.new_handle(flags.0);
-        if !self.pool.fs.is_shared() {
+        if self.caching.keeps_pages {
             return reply.opened(handle, how);
         }
         answer!(self, reply, self.call(|fs| fs.open_file(ino.into())), |()| {
@@ -457,10 +457,8 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
-        if !self.pool.fs.is_shared() {
-            return reply.error(Errno::ENOSYS);
-        }
-        let closed = self.call(|fs| fs.publish_and_unlock(ino.into(), |locker| locker.owner == owner.0));
+        let Some(locks) = self.fs.file_locks() else { return reply.error(Errno::ENOSYS) };
+        let closed = self.call(|_| locks.publish_and_unlock(ino.into(), |locker| locker.owner == owner.0));
         answer!(self, reply, closed, |()| reply.ok());
     }
 
@@ -474,11 +472,11 @@ impl fuser::Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        if self.pool.fs.is_shared() {
+        if let Some(locks) = self.fs.file_locks() {
             // No one would hear of a failure. The background tries again.
-            let _ = self.call(|fs| fs.publish_and_unlock(ino.into(), |locker| locker.handle == handle.0));
-            self.pool.fs.close_file(ino.into());
+            let _ = self.call(|_| locks.publish_and_unlock(ino.into(), |locker| locker.handle == handle.0));
         }
+        self.fs.close_file(ino.into());
         reply.ok();
     }
 
@@ -494,8 +492,9 @@ impl fuser::Filesystem for Adapter {
         pid: u32,
         reply: ReplyLock,
     ) {
-        let found =
-            self.call(|fs| fs.conflicting_lock(ino.into(), lock_of(handle, owner, (first, last), kind, pid)));
+        let found = self.call(|fs| {
+            locks_of(fs)?.conflicting_lock(ino.into(), lock_of(handle, owner, (first, last), kind, pid))
+        });
         answer!(self, reply, found, |found| match found {
             Some(lock) => reply.locked(
                 lock.first,
@@ -522,7 +521,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let lock = lock_of(handle, owner, (first, last), kind, pid);
         if kind == libc::F_UNLCK {
-            answer!(self, reply, self.call(|fs| fs.unlock(ino.into(), lock)), |()| reply.ok());
+            answer!(self, reply, self.call(|fs| locks_of(fs)?.unlock(ino.into(), lock)), |()| reply.ok());
         } else {
             self.take_lock(ino, lock, waits.then(|| request.pid()), reply);
         }
@@ -596,7 +595,7 @@ impl fuser::Filesystem for Adapter {
                 }
                 // The kernel takes no reference for `.` and `..`.
                 if position > DOT_ENTRIES {
-                    self.pool.fs.hold(id);
+                    self.fs.hold(id);
                 }
             }
             reply.ok()

@@ -8,23 +8,15 @@ use fuser::{INodeNo, Request};
 use super::adapter::Adapter;
 use crate::fs::{AttributeChanges, Filesystem, FsError, InodeId};
 
-const TTL: Duration = Duration::from_secs(24 * 3600);
-/// For attributes only.
-const SHARED_TTL: Duration = Duration::from_secs(1);
-
 impl Adapter {
-    /// For an inode's attributes. Snapshots come and go behind the kernel's back.
-    pub(super) fn ttl(&self, ino: INodeNo) -> &'static Duration {
-        match (InodeId::from(ino), self.pool.fs.is_shared()) {
-            (InodeId::SNAPSHOTS, _) => &Duration::ZERO,
-            (_, true) => &SHARED_TTL,
-            (_, false) => &TTL,
-        }
+    /// How long an inode's attributes may be kept. Snapshots come and go behind the kernel's back.
+    pub(super) fn ttl(&self, ino: INodeNo) -> &Duration {
+        if InodeId::from(ino) == InodeId::SNAPSHOTS { &Duration::ZERO } else { &self.caching.attribute_ttl }
     }
 
-    /// For the names in a directory. With one that another mount has renamed, `>` would empty the wrong file.
-    pub(super) fn name_ttl(&self, directory: INodeNo) -> &'static Duration {
-        if self.pool.fs.is_shared() { &Duration::ZERO } else { self.ttl(directory) }
+    /// How long the names in a directory may be kept.
+    pub(super) fn name_ttl(&self, directory: INodeNo) -> &Duration {
+        self.ttl(directory).min(&self.caching.name_ttl)
     }
 
     /// Has the kernel read an inode's attributes again, and write back and drop its pages in a range.

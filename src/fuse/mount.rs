@@ -16,8 +16,8 @@ use super::adapter::Adapter;
 use super::mount_table::{MountEntry, ecfs_mounts};
 use super::options::MountOptions;
 use super::parking::THREADS;
+use crate::fs::Filesystem;
 use crate::mount_table::ECFS;
-use crate::pool::Pool;
 
 const FUSE_DEVICE: &str = "/dev/fuse";
 const UMOUNT_HELPER: &str = "/sbin/umount.ecfs";
@@ -92,23 +92,24 @@ pub fn check_support() -> Result<(), MountError> {
 
 /// `mount_point` has no symlinks. The kernel's first request has been answered on return.
 pub fn mount(
-    pool: &Arc<Pool>,
+    fs: &Arc<Filesystem>,
     pool_file: &Path,
     socket: PathBuf,
     mount_point: &Path,
     options: &MountOptions,
 ) -> Result<Mounted, MountError> {
     let mut flags = options.flags;
-    flags.set(MountFlags::RDONLY, !pool.fs.is_writable());
+    flags.set(MountFlags::RDONLY, !fs.is_writable());
     let notifier = Arc::new(OnceLock::new());
     let adapter = Adapter {
-        pool: pool.clone(),
+        fs: fs.clone(),
+        caching: fs.kernel_caching(),
         socket,
         syncs_directories: flags.intersects(MountFlags::DIRSYNC | MountFlags::SYNCHRONOUS),
         notifier: notifier.clone(),
         capabilities: InitFlags::empty(),
         parking: Arc::default(),
-        mounted_at: pool.fs.now(),
+        mounted_at: fs.now(),
     };
     let mut config = Config::default();
     config.n_threads = Some(THREADS);

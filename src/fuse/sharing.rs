@@ -7,7 +7,7 @@ use fuser::{Errno, FileHandle, FopenFlags, INodeNo, LockOwner, OpenFlags, ReplyE
 
 use super::adapter::Adapter;
 use crate::backoff::Backoff;
-use crate::fs::{Lock, Locker};
+use crate::fs::{FileLocks, Filesystem, FsError, Lock, Locker};
 
 /// In a handle: it was opened for appending, and bypasses the kernel's cache.
 const APPENDS: u64 = 1;
@@ -29,6 +29,10 @@ pub fn lock_of(handle: FileHandle, owner: LockOwner, (first, last): (u64, u64), 
     }
 }
 
+pub fn locks_of(fs: &Filesystem) -> Result<&FileLocks, FsError> {
+    fs.file_locks().ok_or(FsError::Unsupported)
+}
+
 /// fuser does not pass on the kernel's interrupts, so this looks for their cause.
 fn has_signal(thread: u32) -> bool {
     let status = std::fs::read_to_string(format!("/proc/{thread}/status")).unwrap_or_default();
@@ -42,7 +46,7 @@ fn has_signal(thread: u32) -> bool {
 impl Adapter {
     pub(super) fn new_handle(&self, flags: i32) -> (FileHandle, FopenFlags) {
         static NEXT: AtomicU64 = AtomicU64::new(0);
-        if !self.pool.fs.is_shared() {
+        if self.caching.keeps_pages {
             return (FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
         }
         let number = NEXT.fetch_add(2, Ordering::Relaxed);
@@ -69,7 +73,7 @@ impl Adapter {
 
     fn await_lock(&self, ino: INodeNo, lock: Lock, waiting_thread: Option<u32>) -> Result<(), Errno> {
         let (mut retries, mut had_signal) = (LOCK_RETRIES, false);
-        while !self.call(|fs| fs.lock(ino.into(), lock))? {
+        while !self.call(|fs| locks_of(fs)?.lock(ino.into(), lock))? {
             // Twice, since a signal for another of the process's threads is pending for a moment too.
             let has_signal = has_signal(waiting_thread.ok_or(Errno::EAGAIN)?);
             if std::mem::replace(&mut had_signal, has_signal) && has_signal {

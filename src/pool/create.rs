@@ -16,9 +16,9 @@ use crate::codec::{CodeType, Scheme};
 use crate::device::node::{ClusterSecret, Scope};
 use crate::device::{Connections, Connector, Device, DeviceError, Label, LabelError, erase};
 use crate::format::FormatError;
-use crate::fs::{Filesystem, Owner};
+use crate::fs::{Owner, Parts};
 use crate::ids::{DeviceId, PoolId};
-use crate::meta::{Embedded, IndexFile, MetaStore, Root, Roots};
+use crate::meta::{Embedded, IndexFile, Root, Roots};
 use crate::object::{Compression, Devices, ObjectStore, Policy, Topology};
 use crate::ring::RingDevice;
 
@@ -226,11 +226,9 @@ pub fn format(
     index: Arc<dyn IndexFile>,
     owner: Owner,
 ) -> Result<(), PoolError> {
-    let (roots, cipher) = (Roots::of_new_pool(root.clone()), root.cipher);
+    let roots = Roots::of_new_pool(root.clone());
     let objects = ObjectStore::new(devices.clone(), root.topology, roots.next_epoch(), 0);
     let meta = Embedded::open(objects.clone(), &roots, index, false)?;
     meta.start_writing(roots)?;
-    let meta: Arc<dyn MetaStore> = Arc::new(meta);
-    Filesystem::format(&meta, owner, devices.clock().now())?;
-    Ok(Filesystem::open(objects, meta, cipher, true)?.close()?)
+    Ok(Parts::format(objects, Arc::new(meta), owner)?)
 }

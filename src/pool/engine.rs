@@ -9,7 +9,6 @@ use std::str::FromStr;
 use super::found::Found;
 use super::{Access, Pool, PoolError, PoolFile};
 use crate::device::node::Scope;
-use crate::fs::FsError;
 use crate::meta::{DatabaseAddress, Postgres};
 
 #[derive(Clone)]
@@ -43,27 +42,32 @@ pub fn migrate_meta(path: &Path, engine: &Engine, restores: bool) -> Result<(), 
     }
     let mut pool = if restores { Pool::open_from_checkpoint(&file)? } else { Pool::open_alone(&file)? };
     let left = pool.local.as_ref().and_then(|local| local.database.clone());
-    if pool.fs.is_shared() {
+    if pool.has_database() {
         pool.finish_with_database()?;
         drop(pool);
         pool = Pool::open_from_checkpoint(&file)?;
     }
-    pool.fs.check_accepting()?;
+    pool.parts.gate.check_accepting()?;
     // `close` only logs a failure of these.
-    pool.fs.free_unused()?;
-    pool.fs.meta.checkpoint()?;
-    pool.fs.close()?;
+    pool.parts.reclaimer.free_unused()?;
+    pool.parts.durability.checkpoint()?;
+    pool.parts.close()?;
     PoolFile::edit_meta(path, None)?;
     if let Some(Err(error)) = left.map(|(address, id)| Postgres::drop_tables(&address, id)) {
         log::warn!("the pool's tables are no longer used, but were not dropped: {error}");
     }
     if let Engine::Postgres(address) = engine {
-        let (fs, devices) = (&pool.fs, &pool.fs.objects.devices);
-        let root = Postgres::import(address, (&*fs.meta, &*fs.meta), &fs.objects, fs.cipher())?;
+        let (parts, devices) = (&pool.parts, &pool.parts.objects.devices);
+        let root = Postgres::import(
+            address,
+            (&parts.namespace.read_only(), &*parts.root),
+            &parts.objects,
+            &parts.cipher,
+        )?;
         PoolFile::edit_meta(path, Some(address))?;
         root.publish(devices, &root.topology)?;
     }
-    pool.fs.objects.devices.release();
+    pool.parts.objects.devices.release();
     Ok(())
 }
 
@@ -85,13 +89,13 @@ fn adopt_copy(file: &PoolFile, address: &DatabaseAddress) -> Result<bool, PoolEr
 impl Pool {
     /// Leaves a checkpoint that has everything, and no mount that could commit more.
     fn finish_with_database(&self) -> Result<(), PoolError> {
-        let meta = &self.fs.meta;
-        self.fs.check_accepting()?;
+        let meta = &self.parts.durability;
+        self.parts.gate.check_accepting()?;
         // One that is cut off from the devices could still rename and delete.
-        super::shared::check_alone(meta.mounts().ok_or(FsError::Unsupported)?)?;
+        super::shared::check_alone(&*self.parts.mounts)?;
         meta.checkpoint()?;
         meta.close()?;
-        self.fs.objects.devices.release();
+        self.parts.objects.devices.release();
         Ok(())
     }
 }

@@ -14,7 +14,8 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use super::{Pool, PoolError};
-use crate::fs::{FsError, Inode, InodeId, Kind, LossFinder};
+use crate::fs::data::LossFinder;
+use crate::fs::{FsError, Inode, InodeId, Kind};
 
 const ENTRIES_AT_ONCE: usize = 256;
 const CHUNK_BYTES: u64 = 1 << 20;
@@ -151,7 +152,7 @@ impl Pool {
             pool: self,
             emit,
             linked: HashMap::new(),
-            losses: LossFinder::default(),
+            losses: LossFinder::new(self.parts.objects.clone(), self.parts.reader.clone()),
             has_met_loss: false,
             is_salvage,
             put_off: is_salvage.then(PutOff::default),
@@ -232,7 +233,7 @@ impl Exporter<'_> {
         }
         let inode = self.pool.fs.inode(id)?;
         if let Some(put_off) = self.put_off.as_mut().filter(|_| inode.kind == Kind::File)
-            && !self.losses.in_file(&self.pool.fs, id)?.is_empty()
+            && !self.losses.in_file(id)?.is_empty()
         {
             put_off.files.push((path.into(), id));
             return Ok(false);
@@ -274,15 +275,13 @@ impl Exporter<'_> {
 
     /// Reads around what is known to be lost, and gives each lost range one try.
     fn copy_chunk(&mut self, id: InodeId, chunk: Range<u64>, gaps: &mut Gaps) -> Result<(), Stop> {
-        let fs = &self.pool.fs;
-        let mut lost =
-            if self.has_met_loss { self.losses.in_range(fs, id, chunk.clone())? } else { Vec::new() };
+        let mut lost = if self.has_met_loss { self.losses.in_range(id, chunk.clone())? } else { Vec::new() };
         if lost.is_empty() {
             if self.copy(id, chunk.clone())?.is_none() {
                 return Ok(());
             }
             self.has_met_loss = true;
-            lost = self.losses.in_range(fs, id, chunk.clone())?;
+            lost = self.losses.in_range(id, chunk.clone())?;
         }
         let mut start = chunk.start;
         for range in lost {

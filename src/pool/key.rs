@@ -158,15 +158,15 @@ impl Pool {
     pub fn change_key(&self, key: &Key) -> Result<(), PoolError> {
         // It also keeps two edits of the pool file apart.
         let _healer = self.take_over_healing();
-        self.fs.check_accepting()?;
-        let (devices, topology) = (&self.fs.objects.devices, self.fs.objects.topology());
+        self.parts.gate.check_accepting()?;
+        let (devices, topology) = (&self.parts.objects.devices, self.parts.objects.topology());
         key.check_place(&devices.slots().map(|slot| &slot.location).collect::<Vec<_>>())?;
         devices.refresh();
         if let Some(away) = topology.devices.iter().find(|device| devices.online_slot_of(device.id).is_none())
         {
             return Err(KeyError::DeviceAway(away.id).into());
         }
-        self.fs.meta.set_secret(&key.secret).map_err(|error| match error {
+        self.parts.root.set_secret(&key.secret).map_err(|error| match error {
             MetaError::NotEncrypted => PoolError::from(error),
             error => KeyError::InDoubt(error).into(),
         })?;

@@ -52,10 +52,11 @@ impl Pool {
     pub fn locate(&self, file: &FileName) -> Result<Located, PoolError> {
         let (id, inode) = self.resolve(file)?;
         // Data that is still in the write buffer or the journal has no archives to show.
-        if self.fs.check_accepting().is_ok() {
-            self.fs.flush()?;
+        if self.parts.gate.check_accepting().is_ok() {
+            self.parts.write_path.flush()?;
         }
-        let objects = self.fs.objects_of(id)?.iter().map(|object| self.locate_object(object)).collect();
+        let objects =
+            self.parts.reader.objects_of(id)?.iter().map(|object| self.locate_object(object)).collect();
         Ok(Located { policy: self.policy_name(inode.policy), inode: id.0, size: inode.size, objects })
     }
 
@@ -67,7 +68,7 @@ impl Pool {
     }
 
     pub(super) fn policy_name(&self, id: PolicyId) -> String {
-        self.fs.objects.topology().policy_or_strongest(id).name.clone()
+        self.parts.objects.topology().policy_or_strongest(id).name.clone()
     }
 
     /// Follows a path from the pool's root. It follows no symlink.
@@ -83,7 +84,7 @@ impl Pool {
     }
 
     fn locate_object(&self, object: &ObjectInfo) -> LocatedObject {
-        let devices = &self.fs.objects.devices;
+        let devices = &self.parts.objects.devices;
         let mut places = devices.online_places(object.id);
         places.sort_by_key(|place| place.name.index);
         let archives = places.iter().filter_map(|place| {

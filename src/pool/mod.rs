@@ -35,7 +35,8 @@ use std::sync::Arc;
 
 use crate::clock::SystemClock;
 use crate::device::{Connections, Platform};
-use crate::fs::Filesystem;
+use crate::fs::{Filesystem, Parts};
+use crate::maintenance::{DeviceWatcher, PolicyChanges, SnapshotTimer, Tidier};
 use crate::meta::DatabaseAddress;
 
 pub use changing::{Change, ChangeError, NewDevice, Preview};
@@ -73,7 +74,12 @@ const WORKERS_FOR_EACH_DEVICE: usize = 4;
 
 pub struct Pool {
     pub name: String,
-    pub fs: Filesystem,
+    fs: Arc<Filesystem>,
+    parts: Parts,
+    pub tidier: Tidier,
+    pub watcher: DeviceWatcher,
+    snapshot_timer: Arc<SnapshotTimer>,
+    pub policy_changes: PolicyChanges,
     pub jobs: jobs::Jobs,
     /// Why what can be read may not be the newest state.
     doubt: Option<Doubt>,

@@ -125,13 +125,13 @@ pub fn strike_off_offline(file: &PoolFile, name: &str) -> Result<(), PoolError> 
 /// Returns when nothing on the device is open any more.
 pub fn take_offline(pool: &Pool, name: &str) -> Result<DeviceStatus, PoolError> {
     let _alone = ONE_CHANGE_AT_A_TIME.lock();
-    let devices = &pool.fs.objects.devices;
+    let devices = &pool.parts.objects.devices;
     let device = pool.find_device(name)?;
     devices.rescan();
     check_can_spare(pool, device)?;
     let mut offline = devices.offline();
     // A missing device is shown at any vacant location, which may be another's.
-    let joined_at = pool.fs.objects.topology().locations.get(&device).cloned();
+    let joined_at = pool.parts.objects.topology().locations.get(&device).cloned();
     let is_vacant =
         |location: &String| devices.slots().any(|slot| slot.location == *location && slot.device().is_none());
     let location = devices.slot_of(device).map(|slot| slot.location.clone()).or(joined_at.filter(is_vacant));
@@ -139,7 +139,7 @@ pub fn take_offline(pool: &Pool, name: &str) -> Result<DeviceStatus, PoolError> 
     let is_closed = record(pool, offline)?;
     // Moves the journal off it.
     if devices.check_write_quorum().is_ok() {
-        pool.fs.meta.heal()?;
+        pool.parts.root.heal()?;
     }
     if is_closed { status_of(pool, device) } else { Err(OfflineError::StillBusy(device).into()) }
 }
@@ -147,21 +147,21 @@ pub fn take_offline(pool: &Pool, name: &str) -> Result<DeviceStatus, PoolError> 
 /// Returns when the device has rejoined, or has been found not to be there.
 pub fn bring_online(pool: &Pool, name: &str) -> Result<DeviceStatus, PoolError> {
     let _alone = ONE_CHANGE_AT_A_TIME.lock();
-    let devices = &pool.fs.objects.devices;
+    let devices = &pool.parts.objects.devices;
     let mut offline = devices.offline();
     let device = find_offline(&offline, name).map_or_else(|| pool.find_device(name), Ok)?;
     if offline.remove(&device).is_some() {
         record(pool, offline)?;
     }
     devices.rescan();
-    devices.await_late_devices(pool.fs.objects.topology().devices.len());
+    devices.await_late_devices(pool.parts.objects.topology().devices.len());
     status_of(pool, device)
 }
 
 /// Gives a location to a new device. An offline one that was there stays out, wherever it turns up.
 pub(super) fn vacate(pool: &Pool, location: &str) -> Result<(), PoolError> {
     let _alone = ONE_CHANGE_AT_A_TIME.lock();
-    let mut offline = pool.fs.objects.devices.offline();
+    let mut offline = pool.parts.objects.devices.offline();
     let Some(earlier) = find_offline(&offline, location) else { return Ok(()) };
     offline.insert(earlier, None);
     record(pool, offline).map(drop)
@@ -169,7 +169,7 @@ pub(super) fn vacate(pool: &Pool, location: &str) -> Result<(), PoolError> {
 
 /// Returns whether nothing is open on any of them.
 fn record(pool: &Pool, mut offline: OfflineDevices) -> Result<bool, PoolError> {
-    let (devices, topology) = (&pool.fs.objects.devices, pool.fs.objects.topology());
+    let (devices, topology) = (&pool.parts.objects.devices, pool.parts.objects.topology());
     offline.retain(|device, _| topology.has(*device));
     if let Some(local) = &pool.local {
         OfflineList { pool_file: &local.file, pool: devices.pool }.write(&offline)?;
@@ -183,10 +183,10 @@ fn status_of(pool: &Pool, device: DeviceId) -> Result<DeviceStatus, PoolError> {
 }
 
 fn check_can_spare(pool: &Pool, device: DeviceId) -> Result<(), PoolError> {
-    let (store, devices) = (&pool.fs.objects, &pool.fs.objects.devices);
+    let (store, devices) = (&pool.parts.objects, &pool.parts.objects.devices);
     let Some(slot) = devices.slot_of(device).filter(|slot| slot.is_readable()) else { return Ok(()) };
     let mut objects = 0;
-    pool.fs.each_object(|object| {
+    pool.parts.catalog.each_object(|object| {
         let mut elsewhere = devices.online_places(object.id);
         elsewhere.retain(|place| place.device != device);
         let is_here = || devices.inventory.places(object.id).iter().any(|place| place.device == device);
@@ -207,7 +207,7 @@ fn check_can_spare(pool: &Pool, device: DeviceId) -> Result<(), PoolError> {
         }
     }
     // Only a writer can make another copy of the journal.
-    if !pool.fs.is_writable() && pool.fs.meta.margin() < 1 {
+    if !pool.fs.is_writable() && pool.parts.root.margin() < 1 {
         return unreadable("the journal may have no other copy".into());
     }
     Ok(())

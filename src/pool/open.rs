@@ -10,8 +10,9 @@ use super::found::{Found, advised, unreadable};
 use super::{Doubt, Local, Pool, PoolError, PoolFile, StateDirectory, given_up};
 use crate::device::Medium;
 use crate::device::node::Scope;
-use crate::fs::{Filesystem, FsError};
+use crate::fs::{Filesystem, FsError, Parts};
 use crate::ids::DeviceId;
+use crate::maintenance::{DeviceWatcher, PolicyChanges, SnapshotTimer, Tidier};
 use crate::meta::{Embedded, IndexFile, MetaError, Roots};
 use crate::object::{Devices, ObjectStore, Topology};
 
@@ -51,8 +52,21 @@ impl Pool {
         Self::of_found(file, found, None, Access::Write, &Choice::default())
     }
 
+    pub fn fs(&self) -> &Arc<Filesystem> {
+        &self.fs
+    }
+
+    pub fn parts(&self) -> &Parts {
+        &self.parts
+    }
+
+    pub(super) fn has_database(&self) -> bool {
+        self.local.as_ref().is_some_and(|local| local.database.is_some())
+    }
+
     pub fn lacks_majority(&self) -> bool {
-        let is_minority = || self.fs.objects.devices.online().count() < self.fs.objects.topology().majority();
+        let is_minority =
+            || self.parts.objects.devices.online().count() < self.parts.objects.topology().majority();
         self.doubt == Some(Doubt::Minority) || self.doubt == Some(Doubt::Abandoned) && is_minority()
     }
 
@@ -61,19 +75,14 @@ impl Pool {
         // A command that is still healing is told to stop, and does so within a segment.
         let _healer = self.take_over_healing();
         self.migrations.await_commands();
-        self.fs.release_all();
-        if !self.fs.is_shared()
-            && let Err(error) = super::healing::rewrite_lost_checkpoints(self)
-        {
-            log::warn!("{error}");
-        }
-        let closed = self.fs.close();
+        self.parts.holds.release_all();
+        let closed = self.parts.close();
         if self.fs.is_writable() {
             self.save_record();
         } else {
             self.save_record_if_damaged();
         }
-        self.fs.objects.devices.release();
+        self.parts.objects.devices.release();
         closed
     }
 
@@ -125,17 +134,17 @@ impl Pool {
             assembled.map_err(|error| advised(error, file))?
         };
         if pool.fs.is_writable() && (choice.keep.is_some() || !lost.is_empty()) {
-            let members = pool.fs.objects.topology();
+            let members = pool.parts.objects.topology();
             given_up.retain(|device| !members.has(*device));
             given_up.extend(lost);
-            given_up::write(file, &state, &given_up, !pool.fs.meta.root().features.is_empty());
+            given_up::write(file, &state, &given_up, !pool.parts.root.root().features.is_empty());
         }
         pool.healing.settings = file.healing;
         let database = file.meta.clone().zip(database);
         pool.local = Some(Local { file: file.path.clone(), state, connections, database, _lock: index });
         pool.load_record();
         // Hosts that share a pool may know a node by different addresses, so there only `repair` does this.
-        if !pool.fs.is_shared() {
+        if !pool.has_database() {
             pool.record_node_locations();
         }
         Ok(pool)
@@ -155,9 +164,9 @@ impl Pool {
 
     /// Nodes find each other through the root record, so it follows the pool file.
     pub(super) fn record_node_locations(&self) {
-        let present = self.fs.objects.topology();
+        let present = self.parts.objects.topology();
         let mut next = Topology::clone(&present);
-        for (device, slot) in self.fs.objects.devices.online() {
+        for (device, slot) in self.parts.objects.devices.online() {
             let was_on_node =
                 present.locations.get(&device).is_some_and(|old| Medium::of(old) == Medium::Node);
             if was_on_node || slot.medium == Medium::Node {
@@ -166,7 +175,7 @@ impl Pool {
         }
         if next != *present
             && self.fs.is_writable()
-            && let Err(error) = self.fs.meta.set_topology(next)
+            && let Err(error) = self.parts.root.set_topology(next)
         {
             log::warn!("cannot record where the nodes are now: {error}");
         }
@@ -180,7 +189,7 @@ impl Pool {
         access: Access,
         cache_bytes: usize,
     ) -> Result<Self, PoolError> {
-        let (name, topology, cipher) = (&roots.newest.name, &roots.newest.topology, &roots.newest.cipher);
+        let (name, topology) = (&roots.newest.name, &roots.newest.topology);
         let fail = |cause| unreadable(cause, name, &devices, topology.devices.len());
         if roots.is_disputed {
             return Err(fail(MetaError::Disputed));
@@ -190,7 +199,7 @@ impl Pool {
         let epoch = if wants_to_write { roots.next_epoch() } else { roots.newest.promised_epoch };
         let objects = ObjectStore::new(devices.clone(), topology.clone(), epoch, cache_bytes);
         let meta = Arc::new(Embedded::open(objects.clone(), &roots, index, !wants_to_write).map_err(fail)?);
-        let open = |is_writable| Filesystem::open(objects.clone(), meta.clone(), cipher.clone(), is_writable);
+        let open = |is_writable| Parts::exclusive(objects.clone(), meta.clone(), is_writable);
         let readable = open(false)?;
         let doubt = match meta.check_complete() {
             Err(_) => Some(Doubt::LostJournal),
@@ -212,10 +221,16 @@ impl Pool {
         Ok(Self { write_refusal, ..Self::of(name.clone(), readable, None) })
     }
 
-    pub(super) fn of(name: String, fs: Filesystem, doubt: Option<Doubt>) -> Self {
+    pub(super) fn of(name: String, parts: Parts, doubt: Option<Doubt>) -> Self {
+        let snapshot_timer = Arc::new(SnapshotTimer::new(&parts));
         Self {
             name,
-            fs,
+            fs: Arc::new(Filesystem::new(&parts)),
+            tidier: Tidier::new(&parts, snapshot_timer.clone()),
+            watcher: DeviceWatcher::new(&parts),
+            snapshot_timer,
+            policy_changes: PolicyChanges::new(&parts),
+            parts,
             jobs: Default::default(),
             doubt,
             write_refusal: None,

@@ -8,7 +8,7 @@ use crate::device::{LABEL_PATHS, Medium, ROOT_PATH};
 
 /// The user and group that have all of the pool's local devices or, if it has none, its file.
 fn owner_of(pool: &Pool, pool_file: &Path) -> Option<(u32, u32)> {
-    let local = pool.fs.objects.devices.online().filter(|(_, slot)| slot.medium == Medium::Directory);
+    let local = pool.parts.objects.devices.online().filter(|(_, slot)| slot.medium == Medium::Directory);
     let labels =
         local.filter_map(|(_, slot)| Path::new(&slot.location).join(LABEL_PATHS[0]).symlink_metadata().ok());
     let mut owners = labels.map(|label| (label.uid(), label.gid()));

@@ -1,8 +1,6 @@
 //! Finds out why a pool does not open for writing, and what each way out would cost. Then takes the one
 //! that the owner chooses.
 
-use std::collections::BTreeSet;
-
 use serde::Serialize;
 
 use super::choice::{Choice, RecoverError};
@@ -10,11 +8,10 @@ use super::found::Found;
 use super::healing::Watcher;
 use super::{Access, Doubt, Losses, Pool, PoolError, PoolFile, StateDirectory, Status, given_up};
 use crate::device::node::Scope;
-use crate::fs::{Filesystem, FsError, InodeId};
+use crate::fs::namespace::{Namespace, TreeWalk};
+use crate::fs::{FsError, InodeId};
 use crate::ids::DeviceId;
 use crate::meta::MetaError;
-
-const ENTRIES_AT_ONCE: usize = 1024;
 
 #[derive(Serialize)]
 pub struct Diagnosis {
@@ -137,11 +134,11 @@ fn examine(file: &PoolFile, witness: DeviceId, watch: &mut Watcher) -> Result<(C
         Losses::default()
     };
     let status = pool.status()?;
-    let mut unlisted = pool.fs.objects.settled_objects();
-    pool.fs.each_object(|object| _ = unlisted.remove(&object.id))?;
+    let mut unlisted = pool.parts.objects.settled_objects();
+    pool.parts.catalog.each_object(|object| _ = unlisted.remove(&object.id))?;
     let contents = Contents {
         inodes: pool.fs.inode_count()?,
-        last_change: last_change(&pool.fs)?,
+        last_change: last_change(&pool.parts.namespace)?,
         lacks_journal,
         lost_files,
         lacks_majority,
@@ -152,16 +149,16 @@ fn examine(file: &PoolFile, witness: DeviceId, watch: &mut Watcher) -> Result<(C
     Ok((contents, status))
 }
 
-fn last_change(fs: &Filesystem) -> Result<i64, FsError> {
-    let (mut latest, mut seen) = (fs.inode(InodeId::ROOT)?.changed, BTreeSet::new());
-    let mut pages = vec![(InodeId::ROOT, 0)];
-    while let Some((directory, after)) = pages.pop() {
-        let entries = fs.list(directory, after, ENTRIES_AT_ONCE)?;
-        pages.extend(entries.get(ENTRIES_AT_ONCE - 1).map(|last| (directory, last.position)));
-        for entry in entries {
-            let inode = fs.inode(entry.id)?;
+fn last_change(namespace: &Namespace) -> Result<i64, FsError> {
+    let (mut latest, mut walk) = (namespace.inode(InodeId::ROOT)?.changed, TreeWalk::new(namespace));
+    walk.enter(InodeId::ROOT, ());
+    while let Some(page) = walk.next_page()? {
+        for entry in page.entries {
+            let inode = namespace.inode(entry.id)?;
             latest = latest.max(inode.changed);
-            pages.extend((inode.is_directory() && seen.insert(entry.id)).then_some((entry.id, 0)));
+            if inode.is_directory() {
+                walk.enter(entry.id, ());
+            }
         }
     }
     Ok(latest.seconds)

@@ -5,7 +5,7 @@ mod copies;
 use std::sync::Arc;
 
 use super::{Access, Doubt, Pool, PoolError, PoolFile};
-use crate::fs::Filesystem;
+use crate::fs::Parts;
 use crate::ids::DeviceId;
 use crate::meta::{MetaError, Mounts, Postgres, Roots};
 use crate::object::Devices;
@@ -49,17 +49,11 @@ impl Pool {
         if is_writable {
             devices.allow_writes(meta.objects.topology().majority());
         }
-        let fs = Filesystem::open(meta.objects.clone(), meta, roots.newest.cipher.clone(), is_writable)?;
+        let fs = Parts::shared(meta, is_writable)?;
         let pool = Self::of(roots.newest.name.clone(), fs, (!is_certain).then_some(Doubt::Minority));
-        if pool.add_new_devices()? {
+        if pool.parts.mounts.attach_new_devices().map_err(PoolError::io("start threads for", &file.path))? {
             devices.rescan();
         }
         Ok(pool)
-    }
-
-    /// Looks for devices that another mount has added, where they joined. Returns whether there were any.
-    pub(super) fn add_new_devices(&self) -> Result<bool, PoolError> {
-        let added = self.fs.meta.mounts().map_or(Ok(false), |mounts| mounts.attach_new_devices());
-        added.map_err(PoolError::io("start threads for", &self.name))
     }
 }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::{Pool, PoolError};
-use crate::fs::{FsError, Schedule};
+use crate::fs::{FsError, Schedule, Snapshots};
 
 #[derive(Serialize, Deserialize)]
 pub enum SnapshotChange {
@@ -37,20 +37,23 @@ fn explain(error: FsError, name: &str) -> PoolError {
 
 impl Pool {
     pub fn change_snapshots(&self, change: &SnapshotChange) -> Result<(), PoolError> {
+        let snapshots = Snapshots::new(&self.parts);
         match change {
             SnapshotChange::Create(name) => {
-                self.fs.take_snapshot(name).map(drop).map_err(|error| explain(error, name))?
+                snapshots.take(name, None).map(drop).map_err(|error| explain(error, name))?
             }
             SnapshotChange::Delete(name) => {
-                self.fs.delete_snapshot(name).map_err(|error| explain(error, name))?;
-                self.fs.free_unused()?;
+                snapshots.delete(name).map_err(|error| explain(error, name))?;
+                self.parts.reclaimer.free_unused()?;
             }
             SnapshotChange::Schedule { hourly, daily } => {
-                let now = self.fs.schedule()?;
-                self.fs.set_schedule(Schedule {
+                let now = snapshots.schedule()?;
+                snapshots.set_schedule(Schedule {
                     hourly: hourly.unwrap_or(now.hourly),
                     daily: daily.unwrap_or(now.daily),
                 })?;
+                let _leading = self.parts.mounts.lead()?;
+                self.snapshot_timer.restart()?;
             }
         }
         Ok(self.fs.sync()?)

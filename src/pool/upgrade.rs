@@ -26,21 +26,21 @@ pub enum UpgradeError {
 pub fn upgrade(pool: &Pool, is_dry_run: bool) -> Result<Vec<String>, PoolError> {
     // No node joins meanwhile.
     let _healer = pool.take_over_healing();
-    let available = pool.fs.meta.root().features.available();
+    let available = pool.parts.root.root().features.available();
     if available.is_empty() {
         return Ok(available);
     }
     check_nodes(pool)?;
     if !is_dry_run {
-        pool.fs.check_accepting()?;
-        pool.fs.meta.upgrade()?;
+        pool.parts.gate.check_accepting()?;
+        pool.parts.root.upgrade()?;
     }
     Ok(available)
 }
 
 fn check_nodes(pool: &Pool) -> Result<(), PoolError> {
-    let devices = &pool.fs.objects.devices;
-    for (&device, joined_at) in &pool.fs.objects.topology().locations {
+    let devices = &pool.parts.objects.devices;
+    for (&device, joined_at) in &pool.parts.objects.topology().locations {
         let slot = devices.online_slot_of(device);
         if slot.map_or(Medium::of(joined_at), |slot| slot.medium) != Medium::Node {
             continue;

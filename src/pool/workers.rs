@@ -25,14 +25,10 @@ impl Workers {
         let (running, stopped) = crossbeam_channel::bounded(0);
         let [healing, migrating] = [stopped.clone(), stopped.clone()];
         let steps: [(&str, u64, Step); 6] = [
-            ("committer", 25, Box::new(|pool| Ok(pool.fs.commit_step()?))),
-            (
-                "watcher",
-                1000,
-                Box::new(|pool| pool.add_new_devices().and(pool.fs.watch_step().map_err(PoolError::from))),
-            ),
-            ("sharer", 200, Box::new(|pool| Ok(pool.fs.share_step()?))),
-            ("tidier", 200, Box::new(|pool| Ok(pool.fs.tidy_step()?))),
+            ("committer", 25, Box::new(|pool| Ok(pool.parts.write_path.step()?))),
+            ("watcher", 1000, Box::new(|pool| Ok(pool.watcher.step()?))),
+            ("reclaimer", 200, Box::new(|pool| Ok(pool.parts.reclaimer.step()?))),
+            ("tidier", 200, Box::new(|pool| Ok(pool.tidier.step()?))),
             ("healer", 1000, Box::new(move |pool| heal(pool, &healing))),
             (
                 "migrator",
@@ -49,8 +45,7 @@ impl Workers {
                 .name(name.into())
                 .spawn(move || repeat(name, interval, step, &pool, &stopped))
         };
-        let steps = steps.into_iter().filter(|(name, ..)| *name != "sharer" || pool.fs.is_shared());
-        Ok(Self { threads: steps.map(spawn).collect::<Result<_, _>>()?, running })
+        Ok(Self { threads: steps.into_iter().map(spawn).collect::<Result<_, _>>()?, running })
     }
 
     pub fn stop(self) {
@@ -60,7 +55,7 @@ impl Workers {
 }
 
 fn pace(pool: &Pool, rate: u64, stopped: &Receiver<()>) -> impl FnMut(u64) -> bool {
-    let mut throttle = Throttle::new(&pool.fs, rate);
+    let mut throttle = Throttle::new(&pool.parts, rate);
     move |bytes| stopped.recv_timeout(throttle.pause_after(bytes)) == Err(RecvTimeoutError::Timeout)
 }
 

@@ -13,6 +13,7 @@ use crate::fs::{InodeId, Writer};
 use crate::heal::{Deferral, Job, repair};
 use crate::object::{Compression, Place};
 use crate::pool::{Access, Change, Health, Item, NewDevice, NewPolicy, Pool, Task};
+use crate::simulation::driver::Driver;
 
 const FILES: usize = 24;
 const FILE_BYTES: usize = 20_000;
@@ -61,15 +62,15 @@ impl Scene {
         let world = World::with_pool(1, &vec![512 << 20; devices], layout, features, 0);
         let pool = world.open(Access::Write).unwrap();
         let write = |number: usize| {
-            let id = make(&pool.fs, &number.to_string(), 0);
-            pool.fs.write(id, 0, &contents(number), Writer::default()).unwrap();
+            let id = make(&pool, &number.to_string(), 0);
+            pool.fs().write(id, 0, &contents(number), Writer::default()).unwrap();
             id
         };
         let files: Vec<_> = (0..FILES).map(write).collect();
-        pool.fs.gc().unwrap();
-        let object = pool.fs.objects_of(files[0]).unwrap()[0];
-        assert_eq!(pool.fs.objects_of(files[FILES - 1]).unwrap(), [object]);
-        let mut archives = pool.fs.objects.devices.inventory.places(object.id);
+        pool.gc().unwrap();
+        let object = pool.parts().reader.objects_of(files[0]).unwrap()[0];
+        assert_eq!(pool.parts().reader.objects_of(files[FILES - 1]).unwrap(), [object]);
+        let mut archives = pool.parts().objects.devices.inventory.places(object.id);
         archives.sort_by_key(|place| place.name.index);
         pool.close().unwrap();
         Self { world, object, archives, files }
@@ -98,7 +99,7 @@ impl Scene {
 
     /// Changes a block, and gives it the checksum that the format asks for.
     fn forge(&self, pool: &Pool, index: usize, block: usize) {
-        let seed = BlockSeed::new(pool.fs.objects.devices.pool, self.object.id, index as u8);
+        let seed = BlockSeed::new(pool.parts().objects.devices.pool, self.object.id, index as u8);
         let position = block * FRAMED_BLOCK_BYTES;
         self.edit(self.drive_of(index), self.archives[index].name, |file| {
             seed.frame(position as u64, &[7; BLOCK_BYTES], |block, checksum| {
@@ -133,14 +134,14 @@ impl Scene {
             let (expected, mut start) = (contents(number), 0);
             let ranges = lost.iter().filter(|(file, _)| *file == number).map(|(_, range)| range.clone());
             for range in ranges.chain(std::iter::once(FILE_BYTES..FILE_BYTES)) {
-                let read = pool.fs.read(id, start as u64, range.start - start);
+                let read = pool.fs().read(id, start as u64, range.start - start);
                 assert!(
                     read.is_ok_and(|bytes| bytes == expected[start..range.start]),
                     "file {number} from {start}"
                 );
                 for byte in range.clone().step_by(1000).chain(range.clone().last()) {
                     assert!(
-                        pool.fs.read(id, byte as u64, 1).is_err(),
+                        pool.fs().read(id, byte as u64, 1).is_err(),
                         "byte {byte} of file {number} is served"
                     );
                 }
@@ -177,9 +178,9 @@ impl Scene {
 
     fn delete(&self, pool: &Pool, lost: &Lost) {
         for (file, _) in lost.chunk_by(|a, b| a.0 == b.0).map(|ranges| &ranges[0]) {
-            pool.fs.unlink(InodeId::ROOT, file.to_string().as_bytes()).unwrap();
+            pool.fs().unlink(InodeId::ROOT, file.to_string().as_bytes()).unwrap();
         }
-        pool.fs.gc().unwrap();
+        pool.gc().unwrap();
         heal(pool, Task::Repair);
     }
 }
@@ -193,10 +194,10 @@ fn rest(world: &World, pool: &Pool) {
     let run = || {
         for _ in 0..6 {
             world.machine().elapsed += Duration::from_secs(1200);
-            pool.fs.watch_step().and(pool.fs.commit_step()).and(pool.fs.tidy_step()).unwrap();
+            pool.watch_step().and(pool.commit_step()).and(pool.tidy_step()).unwrap();
             pool.heal_step(&mut |_| true, &mut |_| true).unwrap();
         }
-        (pool.fs.meta.version(), pool.fs.objects.devices.inventory.losses())
+        (pool.parts().namespace.version(), pool.parts().objects.devices.inventory.losses())
     };
     let settled = run();
     assert_eq!(run(), settled, "the background does not come to rest");
@@ -226,7 +227,11 @@ fn a_bad_block_in_a_rebuild_costs_only_its_own_bytes() {
         let lost = scene.lost(&pool);
         let most = if features.encrypts { 4 * (32 << 10) } else { 2 * BLOCK_BYTES };
         assert!((BLOCK_BYTES..=most).contains(&bytes_in(&lost)), "{lost:?}");
-        assert_eq!(pool.fs.objects.topology().devices.len(), devices, "the replacement has not finished");
+        assert_eq!(
+            pool.parts().objects.topology().devices.len(),
+            devices,
+            "the replacement has not finished"
+        );
         assert_eq!(heal(&pool, Task::Scrub), 0, "repair does not come to rest");
         pool.close().unwrap();
         scene.assert_rest_is_redundant(&lost);
@@ -248,7 +253,7 @@ fn the_background_salvages_an_object_and_then_rests() {
     rest(&scene.world, &pool);
     let lost = scene.lost(&pool);
     assert_eq!(bytes_in(&lost), 2 * BLOCK_BYTES);
-    assert!(Job::plan(&pool.fs.objects, &scene.object, &Deferral::default()).is_none());
+    assert!(Job::plan(&pool.parts().objects, &scene.object, &Deferral::default()).is_none());
     pool.close().unwrap();
     scene.assert_rest_is_redundant(&lost);
 }
@@ -261,12 +266,12 @@ fn lost_bytes_come_back_with_the_device_that_has_them() {
         scene.unplug(1);
         let mut pool = scene.open(Access::Write);
         heal(&pool, Task::Repair);
-        pool.fs.gc().unwrap();
+        pool.gc().unwrap();
         assert_ne!(scene.lost(&pool), []);
 
         scene.world.machine().drives[scene.drive_of(1)].fault = None;
         if is_mounted {
-            pool.fs.objects.devices.rescan();
+            pool.parts().objects.devices.rescan();
         } else {
             let record = pool.health_record();
             pool.close().unwrap();
@@ -276,7 +281,7 @@ fn lost_bytes_come_back_with_the_device_that_has_them() {
         assert_eq!(scene.lost(&pool), []);
         heal(&pool, Task::Repair);
         assert_eq!(pool.status().unwrap().health, Health::Healthy);
-        assert!(pool.fs.objects.devices.online_places(scene.object.id).iter().all(Place::is_sound));
+        assert!(pool.parts().objects.devices.online_places(scene.object.id).iter().all(Place::is_sound));
         pool.close().unwrap();
         scene.assert_rest_is_redundant(&Vec::new());
     }
@@ -304,7 +309,9 @@ fn a_device_with_a_damaged_archive_drains_and_a_crash_in_that_loses_no_more() {
     let before = Scene::new("2+1", 4);
     [0, 1].into_iter().for_each(|index| before.rot(index, BAD_BLOCK));
     let pool = before.open(Access::Write);
-    assert!(pool.fs.objects.read(&before.object, 0..before.object.length as usize, &mut Vec::new()).is_err());
+    assert!(
+        pool.parts().objects.read(&before.object, 0..before.object.length as usize, &mut Vec::new()).is_err()
+    );
     let lost = before.lost(&pool);
     pool.close().unwrap();
     let remove = Change::Remove { old: before.drive_of(0).to_string() };
@@ -332,16 +339,16 @@ fn a_salvage_does_not_spread_a_lie() {
         scene.forge(&pool, 0, 2);
         [1, 2, if has_hole { 0 } else { 3 }].into_iter().for_each(|index| scene.rot(index, BAD_BLOCK));
         scene.rot(3, 30);
-        let _ = pool.fs.objects.read(&scene.object, 0..scene.object.length as usize, &mut Vec::new());
-        pool.fs.unlink(InodeId::ROOT, b"23").unwrap();
+        let _ = pool.parts().objects.read(&scene.object, 0..scene.object.length as usize, &mut Vec::new());
+        pool.fs().unlink(InodeId::ROOT, b"23").unwrap();
         scene.replace(&pool, 0, 0);
         heal(&pool, Task::Scrub);
-        pool.fs.gc().unwrap();
+        pool.gc().unwrap();
         pool.close().unwrap();
         scene.unplug(0);
         let pool = scene.open(Access::Read);
         assert!(
-            pool.fs.read(scene.files[0], 0, FILE_BYTES).unwrap() == contents(0),
+            pool.fs().read(scene.files[0], 0, FILE_BYTES).unwrap() == contents(0),
             "with a hole: {has_hole}"
         );
     }
@@ -356,9 +363,10 @@ fn compaction_frees_a_pack_whose_lost_bytes_nothing_uses() {
         // No read has met the damage yet.
         scene.delete(&pool, &vec![(0, 0..0), (1, 0..0)]);
         assert_eq!(pool.status().unwrap().health, Health::Healthy);
-        assert_eq!(pool.fs.objects.devices.inventory.places(scene.object.id), []);
+        assert_eq!(pool.parts().objects.devices.inventory.places(scene.object.id), []);
         assert!(
-            (2..FILES).all(|file| pool.fs.read(scene.files[file], 0, FILE_BYTES).unwrap() == contents(file))
+            (2..FILES)
+                .all(|file| pool.fs().read(scene.files[file], 0, FILE_BYTES).unwrap() == contents(file))
         );
     }
 }
@@ -413,7 +421,7 @@ fn what_is_left_of_an_object_that_lacks_archives_gets_redundant_once_the_loss_is
         true
     })
     .unwrap();
-    assert_eq!(pool.fs.objects.topology().devices.len(), 5);
+    assert_eq!(pool.parts().objects.topology().devices.len(), 5);
     heal(&pool, Task::Repair);
     let lost = scene.lost(&pool);
     assert_eq!(bytes_in(&lost), FILES * FILE_BYTES / 2);
@@ -469,8 +477,10 @@ fn a_surplus_archive_stays_until_the_kept_one_has_been_read_back() {
         let other = (0..4).find(|drive| (0..3).all(|index| scene.drive_of(index) != *drive)).unwrap();
         let bytes = scene.edit(scene.drive_of(0), name, |file| file.visible.clone());
         let pool = scene.open(Access::Write);
-        let (store, slot) =
-            (&pool.fs.objects, pool.fs.objects.devices.slot_of(crate::ids::DeviceId(other as u16)).unwrap());
+        let (store, slot) = (
+            &pool.parts().objects,
+            pool.parts().objects.devices.slot_of(crate::ids::DeviceId(other as u16)).unwrap(),
+        );
         crate::object::Round::write_one(&store.devices, slot, move |link| {
             link.create(&name.path())?.append(0, &bytes)
         })

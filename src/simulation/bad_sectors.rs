@@ -4,6 +4,7 @@ use super::bad_blocks::{Scene, heal};
 use super::world::Fault;
 use crate::archive::{BLOCK_BYTES, FRAMED_BLOCK_BYTES};
 use crate::pool::{Access, Health, Pool, Task};
+use crate::simulation::driver::Driver;
 
 /// Lies across two blocks.
 const SECTOR: usize = 17;
@@ -18,8 +19,8 @@ fn attempts(scene: &Scene) -> u64 {
 }
 
 fn read_whole(scene: &Scene, pool: &Pool) -> bool {
-    pool.fs.objects.forget_cached(&scene.object);
-    pool.fs.objects.read(&scene.object, 0..scene.object.length as usize, &mut Vec::new()).is_ok()
+    pool.parts().objects.forget_cached(&scene.object);
+    pool.parts().objects.read(&scene.object, 0..scene.object.length as usize, &mut Vec::new()).is_ok()
 }
 
 #[test]
@@ -39,7 +40,7 @@ fn a_sector_that_lost_data_needs_is_given_up_and_only_a_scrub_tries_it_again() {
     let lost = scene.lost(&pool);
     assert_eq!(lost.iter().map(|(_, range)| range.len()).sum::<usize>(), 4 * BLOCK_BYTES);
     heal(&pool, Task::Repair);
-    pool.fs.gc().unwrap();
+    pool.gc().unwrap();
     pool.export(&[], &mut |_| Ok(())).unwrap();
     assert_eq!(attempts(&scene), 0);
     heal(&pool, Task::Scrub);
@@ -58,7 +59,7 @@ fn a_sector_that_parity_covers_is_tried_twice_and_forgotten_once_its_archive_is_
     assert!((0..5).all(|_| read_whole(&scene, &pool)));
     heal(&pool, Task::Repair);
     assert_eq!(attempts(&scene), 2);
-    assert!(pool.fs.objects.devices.bad_sectors().is_empty());
+    assert!(pool.parts().objects.devices.bad_sectors().is_empty());
     scene.unplug(1);
     assert!(read_whole(&scene, &pool));
 }
@@ -85,7 +86,7 @@ fn a_disk_that_fails_every_read_for_a_while_has_no_sector_held_against_it() {
     scene.world.machine().drives[scene.drive_of(0)].fault = Some(Fault::Erratic(1));
     assert!(!read_whole(&scene, &pool));
     scene.world.machine().drives[scene.drive_of(0)].fault = None;
-    assert!(pool.fs.objects.devices.bad_sectors().is_empty());
+    assert!(pool.parts().objects.devices.bad_sectors().is_empty());
     assert_eq!(scene.lost(&pool), []);
 }
 

@@ -18,7 +18,7 @@ fn a_crash_while_a_device_joins_leaves_a_pool_that_has_a_majority() {
         drop(pool);
         world.machine().cut_power();
         world.machine().requests_until_crash = None;
-        assert!(world.open(Access::Write).unwrap().fs.is_writable(), "after {requests} requests");
+        assert!(world.open(Access::Write).unwrap().fs().is_writable(), "after {requests} requests");
         outcome.is_ok()
     });
     assert!(has_joined);
@@ -29,13 +29,14 @@ fn an_object_that_is_short_of_parity_is_not_moved_to_a_device_that_has_just_refu
     let world = world_with("1+2");
     let pool = world.open(Access::Write).unwrap();
     world.machine().drives[2].capacity_bytes = 0;
-    let put = |_| pool.fs.objects.put(PolicyId::DEFAULT, None, |put| put.write(&[1; 1000])).unwrap().info;
+    let put =
+        |_| pool.parts().objects.put(PolicyId::DEFAULT, None, |put| put.write(&[1; 1000])).unwrap().info;
     let objects: Vec<_> = (0..20).map(put).collect();
     world.machine().drives[2].capacity_bytes = 64 << 20;
-    pool.fs.objects.devices.rescan();
-    assert_eq!(pool.fs.objects.devices.online().count(), 3);
+    pool.parts().objects.devices.rescan();
+    assert_eq!(pool.parts().objects.devices.online().count(), 3);
     for object in objects {
         assert_eq!(object.layout.tolerance(), 1);
-        assert!(Job::plan(&pool.fs.objects, &object, &Deferral::default()).is_none());
+        assert!(Job::plan(&pool.parts().objects, &object, &Deferral::default()).is_none());
     }
 }

@@ -16,12 +16,13 @@ use super::operation::{Operation, XATTR};
 use super::world::{Features, World};
 use crate::archive::{ArchiveName, FOOTER_BYTES, Footer, Layout};
 use crate::codec::{CodeType, Scheme};
-use crate::fs::{Filesystem, InodeId, RenameMode, Writer, XattrMode};
+use crate::fs::{InodeId, RenameMode, Writer, XattrMode};
 use crate::fuse::MountOptions;
 use crate::ids::PolicyId;
 use crate::meta::{Direction, Roots};
 use crate::object::Compression;
 use crate::pool::{Access, FileName, Pool, PoolFile, SwiftPolicy, Task};
+use crate::simulation::driver::Driver;
 
 const SAMPLE_INODES: u64 = 12;
 
@@ -43,13 +44,13 @@ pub(super) static SAMPLE: LazyLock<World> = LazyLock::new(|| {
         } else {
             Operation::draw(&model, true, &mut random)
         };
-        if let Ok(made) = operation.perform(&pool.fs) {
+        if let Ok(made) = operation.perform(&pool) {
             model = model.after(&operation, made.unwrap_or(InodeId(0))).unwrap().pruned(&BTreeSet::new());
         }
         if step == 70 {
-            pool.fs.gc().unwrap();
+            pool.gc().unwrap();
         } else if step % 5 == 4 {
-            pool.fs.sync().unwrap();
+            pool.fs().sync().unwrap();
         }
     }
     world.copy()
@@ -96,7 +97,8 @@ fn edit_files(world: &World, drives: usize, part: &str, change: impl Fn(&mut Vec
 
 fn edit_checkpoint(world: &World, edits: &[u8]) {
     let pool = world.open(Access::Write).unwrap();
-    let (objects, mut root) = (&pool.fs.objects, Roots::read(&pool.fs.objects.devices).unwrap().newest);
+    let (objects, mut root) =
+        (&pool.parts().objects, Roots::read(&pool.parts().objects.devices).unwrap().newest);
     let last = root.checkpoints.last_mut().unwrap();
     let mut record = Vec::new();
     objects.read(last, 0..last.length as usize, &mut record).unwrap();
@@ -108,7 +110,7 @@ fn edit_checkpoint(world: &World, edits: &[u8]) {
 /// Each six bytes pick a row and edit its key or its value.
 fn edit_rows(world: &World, edits: &[u8]) {
     let pool = world.open(Access::Write).unwrap();
-    let _ = pool.fs.meta.transact(&mut |transaction| {
+    let _ = pool.parts().namespace.damage(&mut |transaction| {
         let mut rows = Vec::new();
         let mut collect = |key: &[u8], value: &[u8]| {
             rows.push([key.to_vec(), value.to_vec()]);
@@ -124,14 +126,14 @@ fn edit_rows(world: &World, edits: &[u8]) {
         }
         true
     });
-    let _ = pool.fs.sync();
+    let _ = pool.fs().sync();
 }
 
 /// A record that has reputations, a schedule and a flaw.
 fn edit_health_record(pool: &Pool, edits: &[u8]) {
-    let inventory = &pool.fs.objects.devices.inventory;
+    let inventory = &pool.parts().objects.devices.inventory;
     pool.heal_now(Task::Scrub, &mut |_| true).unwrap();
-    let place = inventory.places(pool.fs.checkpoints()[0].id)[0];
+    let place = inventory.places(pool.parts().catalog.checkpoints()[0].id)[0];
     inventory.mark_damaged(place.device, place.name);
     let mut record = pool.health_record();
     edit_record(&mut record, edits);
@@ -179,35 +181,47 @@ pub fn stored_pool(input: &[u8]) {
     if kind % 13 == 8 {
         edit_health_record(&pool, edits);
     }
-    let _ = (pool.status(), pool.fs.check(&mut |_| true));
-    (1..=SAMPLE_INODES).for_each(|id| use_inode(&pool.fs, InodeId(id), edits));
-    (1..=SAMPLE_INODES).for_each(|id| use_inode(&pool.fs, InodeId(InodeId::SNAPSHOTS.0 + id), edits));
-    let _ = (pool.fs.snapshots(), pool.fs.policies_in_use(), pool.migrate_step(&mut |_| true));
+    let _ = (pool.status(), pool.check(&mut |_| true));
+    (1..=SAMPLE_INODES).for_each(|id| use_inode(&pool, InodeId(id), edits));
+    (1..=SAMPLE_INODES).for_each(|id| use_inode(&pool, InodeId(InodeId::SNAPSHOTS.0 + id), edits));
+    let _ =
+        (pool.snapshots().list(), pool.parts().namespace.policies_in_use(), pool.migrate_step(&mut |_| true));
     let _ = pool.set_policy(&FileName::Inode(1), "default", true, true, &mut |_| true);
-    let _ = (pool.fs.take_snapshot("new"), pool.fs.delete_snapshot("s"));
+    let _ = (pool.take_snapshot("new"), pool.delete_snapshot("s"));
     let _ = pool.export(&[], &mut |_| Ok(()));
     let _ =
         pool.heal_now(if choice & 16 == 0 { Task::Scrub } else { Task::Audit { stripes: 9 } }, &mut |_| true);
-    let _ = (pool.fs.gc(), pool.fs.check(&mut |_| true), pool.fs.close());
+    let _ = (pool.gc(), pool.check(&mut |_| true), pool.parts().close());
 }
 
-fn use_inode(fs: &Filesystem, id: InodeId, acl: &[u8]) {
-    let _ = (fs.read(id, 0, 200_000), fs.seek_data(id, 1), fs.seek_hole(id, 0), fs.objects_of(id));
-    let _ = (fs.xattr_names(id), fs.xattr(id, XATTR), fs.symlink_target(id));
-    let _ =
-        fs.set_xattr(id, b"system.posix_acl_access", &[&[2, 0, 0, 0], acl].concat(), XattrMode::Any, |_| {
-            true
-        });
-    let _ = (fs.write(id, 1000, b"new", Writer::default()), fs.clone_range((id, 0), (id, 90_000), 50_000));
-    for entry in fs.list(id, 0, 100).unwrap_or_default() {
+fn use_inode(pool: &Pool, id: InodeId, acl: &[u8]) {
+    let _ = (
+        pool.fs().read(id, 0, 200_000),
+        pool.fs().seek_data(id, 1),
+        pool.fs().seek_hole(id, 0),
+        pool.parts().reader.objects_of(id),
+    );
+    let _ = (pool.fs().xattr_names(id), pool.fs().xattr(id, XATTR), pool.fs().symlink_target(id));
+    let _ = pool.fs().set_xattr(
+        id,
+        b"system.posix_acl_access",
+        &[&[2, 0, 0, 0], acl].concat(),
+        XattrMode::Any,
+        |_| true,
+    );
+    let _ = (
+        pool.fs().write(id, 1000, b"new", Writer::default()),
+        pool.fs().clone_range((id, 0), (id, 90_000), 50_000),
+    );
+    for entry in pool.fs().list(id, 0, 100).unwrap_or_default() {
         let _ = match entry.position % 3 {
-            0 => fs.rename(
+            0 => pool.fs().rename(
                 (id, &entry.name),
                 (entry.id, b"moved"),
                 RenameMode::Move { may_replace: true, whiteout: None },
             ),
-            1 => fs.unlink(id, &entry.name),
-            _ => fs.lookup(id, &entry.name).map(drop),
+            1 => pool.fs().unlink(id, &entry.name),
+            _ => pool.fs().lookup(id, &entry.name).map(drop),
         };
     }
 }

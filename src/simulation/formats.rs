@@ -7,6 +7,7 @@ use crate::format::{Format, FormatError, root::Record, v1};
 use crate::fs::InodeId;
 use crate::meta::{MetaError, Roots};
 use crate::pool::{self, Access, PoolError};
+use crate::simulation::driver::Driver;
 
 const FIRST_RELEASE: Format = Format { name: "root record", magic: *b"ECFSROOT", version: 1 };
 
@@ -24,8 +25,8 @@ fn replace_roots(world: &World, record: &[u8]) {
 fn world_of_version_1() -> World {
     let world = world();
     let pool = world.open(Access::Write).unwrap();
-    make(&pool.fs, "old", 1000);
-    pool.fs.sync().unwrap();
+    make(&pool, "old", 1000);
+    pool.fs().sync().unwrap();
     replace_roots(&world, &Roots::read(&world.discover()).unwrap().newest.as_of_first_release());
     world
 }
@@ -39,8 +40,8 @@ fn the_first_release_reads_a_pool_until_it_is_upgraded_and_never_a_new_one() {
     assert!(!first_release_reads(&world(), 0));
     let world = world_of_version_1();
     let pool = world.open(Access::Write).unwrap();
-    make(&pool.fs, "new", 1000);
-    pool.fs.gc().unwrap();
+    make(&pool, "new", 1000);
+    pool.gc().unwrap();
     assert!(!pool::upgrade(&pool, true).unwrap().is_empty());
     assert!((0..3).all(|drive| first_release_reads(&world, drive)));
     assert!(!pool::upgrade(&pool, false).unwrap().is_empty());
@@ -61,8 +62,8 @@ fn an_upgrade_survives_a_power_cut_at_any_request() {
         world.machine().cut_power();
         world.machine().requests_until_crash = None;
         let pool = world.open(Access::Write).unwrap();
-        let old = pool.fs.lookup(InodeId::ROOT, b"old").unwrap().0;
-        assert_eq!(pool.fs.read(old, 0, 2000).unwrap(), [1; 1000], "after {requests} requests");
+        let old = pool.fs().lookup(InodeId::ROOT, b"old").unwrap().0;
+        assert_eq!(pool.fs().read(old, 0, 2000).unwrap(), [1; 1000], "after {requests} requests");
         assert!(pool::upgrade(&pool, false).unwrap().is_empty() || !is_acknowledged);
         !has_crashed
     });
@@ -83,7 +84,7 @@ fn an_unknown_feature_is_refused_by_name_or_leaves_the_pool_read_only() {
             }
             opened => {
                 let pool = opened.unwrap();
-                assert!(!is_needed_to_read && !pool.fs.is_writable());
+                assert!(!is_needed_to_read && !pool.fs().is_writable());
                 assert!(pool.status().unwrap().warnings[0].contains("teleport"));
             }
         }

@@ -7,8 +7,9 @@ use super::world::{Drive, Features, OWNER, World};
 use crate::archive::{Layout, SegmentSize};
 use crate::codec::CodeType;
 use crate::device::RESERVE_DIRECTORY;
-use crate::fs::{Filesystem, FsError, InodeId, Kind, NewInode, RenameMode, Writer};
+use crate::fs::{FsError, InodeId, Kind, NewInode, RenameMode, Writer};
 use crate::pool::{Access, Change, NewDevice, Pool, Task};
+use crate::simulation::driver::Driver;
 
 const ROOT: InodeId = InodeId::ROOT;
 const BLOCK_BYTES: usize = 16 << 10;
@@ -27,18 +28,18 @@ fn each_drive(world: &World, act: fn(&mut Drive)) {
     world.machine().drives.iter_mut().for_each(act);
 }
 
-fn create(fs: &Filesystem, name: &[u8]) -> Result<InodeId, FsError> {
-    Ok(fs.create(ROOT, Some(name), &NewInode::new(Kind::File, 0o600, OWNER))?.0)
+fn create(pool: &Pool, name: &[u8]) -> Result<InodeId, FsError> {
+    Ok(pool.fs().create(ROOT, Some(name), &NewInode::new(Kind::File, 0o600, OWNER))?.0)
 }
 
-fn write_block(fs: &Filesystem, file: InodeId, number: usize, byte: u8) -> Result<(), FsError> {
-    fs.write(file, (number * BLOCK_BYTES) as u64, &[byte; BLOCK_BYTES], Writer::default()).map(drop)
+fn write_block(pool: &Pool, file: InodeId, number: usize, byte: u8) -> Result<(), FsError> {
+    pool.fs().write(file, (number * BLOCK_BYTES) as u64, &[byte; BLOCK_BYTES], Writer::default()).map(drop)
 }
 
-fn make(fs: &Filesystem, name: &[u8], blocks: usize) -> InodeId {
-    let file = create(fs, name).unwrap();
-    (0..blocks).for_each(|number| write_block(fs, file, number, 1).unwrap());
-    fs.sync().unwrap();
+fn make(pool: &Pool, name: &[u8], blocks: usize) -> InodeId {
+    let file = create(pool, name).unwrap();
+    (0..blocks).for_each(|number| write_block(pool, file, number, 1).unwrap());
+    pool.fs().sync().unwrap();
     file
 }
 
@@ -56,10 +57,10 @@ fn until_full(numbers: usize, mut step: impl FnMut(usize) -> Result<(), FsError>
     (0..numbers).find(is_refused).unwrap_or(numbers)
 }
 
-fn fill_with_data(fs: &Filesystem) {
-    let file = create(fs, b"big").unwrap();
-    until_full(usize::MAX, |number| write_block(fs, file, number, 1));
-    fs.sync().unwrap();
+fn fill_with_data(pool: &Pool) {
+    let file = create(pool, b"big").unwrap();
+    until_full(usize::MAX, |number| write_block(pool, file, number, 1));
+    pool.fs().sync().unwrap();
 }
 
 fn crash_and_mount(world: &World, pool: Pool) -> Pool {
@@ -67,14 +68,14 @@ fn crash_and_mount(world: &World, pool: Pool) -> Pool {
     drop(pool);
     world.machine().requests_until_crash = None;
     let pool = world.open(Access::Write).unwrap();
-    pool.fs.check_accepting().unwrap();
+    pool.parts().gate.check_accepting().unwrap();
     pool
 }
 
-fn assert_deleting_makes_room(fs: &Filesystem) {
-    fs.unlink(ROOT, b"big").unwrap();
-    make(fs, b"new", 16);
-    assert_consistent(fs);
+fn assert_deleting_makes_room(pool: &Pool) {
+    pool.fs().unlink(ROOT, b"big").unwrap();
+    make(pool, b"new", 16);
+    assert_consistent(pool);
 }
 
 #[test]
@@ -82,37 +83,39 @@ fn removing_under_a_snapshot_and_gc_leave_the_way_out_of_a_full_pool() {
     for scheme in ["1+1", "4+2"] {
         let world = world(scheme);
         let pool = world.open(Access::Write).unwrap();
-        let fs = &pool.fs;
-        (0..LONG_NAMES).for_each(|number| _ = create(fs, &long_name(number)).unwrap());
-        fill_with_data(fs);
-        fs.take_snapshot("daily").unwrap();
+        (0..LONG_NAMES).for_each(|number| _ = create(&pool, &long_name(number)).unwrap());
+        fill_with_data(&pool);
+        pool.take_snapshot("daily").unwrap();
         let mut removed = 0;
         for _ in 0..4 {
-            removed +=
-                until_full(LONG_NAMES - removed, |number| fs.unlink(ROOT, &long_name(removed + number)));
-            fs.gc().unwrap();
+            removed += until_full(LONG_NAMES - removed, |number| {
+                pool.fs().unlink(ROOT, &long_name(removed + number))
+            });
+            pool.gc().unwrap();
         }
         assert!(removed > 0);
         let pool = crash_and_mount(&world, pool);
-        pool.fs.delete_snapshot("daily").unwrap();
-        assert_deleting_makes_room(&pool.fs);
+        pool.delete_snapshot("daily").unwrap();
+        assert_deleting_makes_room(&pool);
     }
 }
 
 #[test]
 fn changes_beside_a_rewrite_of_the_checkpoints_do_not_take_its_room() {
     let pool = world("1+1").open(Access::Write).unwrap();
-    let (fs, mode) = (&pool.fs, RenameMode::Move { may_replace: false, whiteout: None });
-    (0..LONG_NAMES).for_each(|number| _ = create(fs, &long_name(number)).unwrap());
-    fill_with_data(fs);
+    let mode = RenameMode::Move { may_replace: false, whiteout: None };
+    (0..LONG_NAMES).for_each(|number| _ = create(&pool, &long_name(number)).unwrap());
+    fill_with_data(&pool);
     std::thread::scope(|scope| {
-        let collector = scope.spawn(|| (0..4).for_each(|_| _ = fs.gc().unwrap()));
+        let collector = scope.spawn(|| (0..4).for_each(|_| _ = pool.gc().unwrap()));
         for number in (0..).take_while(|_| !collector.is_finished()) {
-            fs.rename((ROOT, &long_name(number)), (ROOT, &long_name(LONG_NAMES + number)), mode).unwrap();
-            fs.sync().unwrap();
+            pool.fs()
+                .rename((ROOT, &long_name(number)), (ROOT, &long_name(LONG_NAMES + number)), mode)
+                .unwrap();
+            pool.fs().sync().unwrap();
         }
     });
-    assert_deleting_makes_room(fs);
+    assert_deleting_makes_room(&pool);
 }
 
 #[test]
@@ -121,36 +124,38 @@ fn renames_go_on_in_a_full_pool_until_their_names_no_longer_fit_and_leave_the_wa
     for scheme in ["1+1", "4+2"] {
         let world = world(scheme);
         let pool = world.open(Access::Write).unwrap();
-        let (fs, files) = (&pool.fs, 2 * LONG_NAMES);
+        let files = 2 * LONG_NAMES;
         let name = |round: usize, number: usize| format!("{round}-{number}").into_bytes();
-        (0..files).for_each(|number| _ = create(fs, &name(0, number)).unwrap());
-        fill_with_data(fs);
+        (0..files).for_each(|number| _ = create(&pool, &name(0, number)).unwrap());
+        fill_with_data(&pool);
         for (round, number) in (0..2).flat_map(|round| (0..files).map(move |number| (round, number))) {
-            fs.rename((ROOT, &name(round, number)), (ROOT, &name(round + 1, number)), mode).unwrap();
+            pool.fs().rename((ROOT, &name(round, number)), (ROOT, &name(round + 1, number)), mode).unwrap();
         }
-        let lengthen = |number| fs.rename((ROOT, &name(2, number)), (ROOT, &long_name(number)), mode);
+        let lengthen = |number| pool.fs().rename((ROOT, &name(2, number)), (ROOT, &long_name(number)), mode);
         assert!(until_full(files, lengthen) < files);
-        assert_deleting_makes_room(&crash_and_mount(&world, pool).fs);
+        assert_deleting_makes_room(&crash_and_mount(&world, pool));
     }
 }
 
 #[test]
 fn a_file_that_fills_nine_tenths_of_the_pool_can_be_overwritten_in_place() {
     let pool = world("4+2").open(Access::Write).unwrap();
-    let (fs, mut random) = (&pool.fs, fastrand::Rng::with_seed(1));
-    let free_bytes = fs.usable_space(fs.inode(ROOT).unwrap().policy).free_bytes as usize;
+    let mut random = fastrand::Rng::with_seed(1);
+    let free_bytes = pool.fs().usable_space(pool.fs().inode(ROOT).unwrap().policy).free_bytes as usize;
     let mut expected = vec![1; free_bytes / 10 * 9 / BLOCK_BYTES];
-    let file = make(fs, b"database", expected.len());
+    let file = make(&pool, b"database", expected.len());
     for round in 0..expected.len() / 2 {
         let number = random.usize(..expected.len());
         expected[number] = random.u8(..);
-        write_block(fs, file, number, expected[number]).unwrap();
+        write_block(&pool, file, number, expected[number]).unwrap();
         if round % 64 == 0 {
-            fs.sync().unwrap();
+            pool.fs().sync().unwrap();
         }
     }
     for (number, byte) in expected.into_iter().enumerate() {
-        assert!(fs.read(file, (number * BLOCK_BYTES) as u64, BLOCK_BYTES).unwrap() == [byte; BLOCK_BYTES]);
+        assert!(
+            pool.fs().read(file, (number * BLOCK_BYTES) as u64, BLOCK_BYTES).unwrap() == [byte; BLOCK_BYTES]
+        );
     }
 }
 
@@ -159,27 +164,26 @@ fn everything_can_be_deleted_from_drives_that_another_program_fills_again_and_ag
     for scheme in ["1+1", "4+2"] {
         let world = world(scheme);
         let pool = world.open(Access::Write).unwrap();
-        (0..LONG_NAMES).for_each(|number| _ = create(&pool.fs, &long_name(number)).unwrap());
-        make(&pool.fs, b"big", 200);
-        pool.fs.take_snapshot("daily").unwrap();
-        (0..LONG_NAMES / 4).for_each(|number| pool.fs.unlink(ROOT, &long_name(number)).unwrap());
+        (0..LONG_NAMES).for_each(|number| _ = create(&pool, &long_name(number)).unwrap());
+        make(&pool, b"big", 200);
+        pool.take_snapshot("daily").unwrap();
+        (0..LONG_NAMES / 4).for_each(|number| pool.fs().unlink(ROOT, &long_name(number)).unwrap());
         pool.close().unwrap();
         drop(pool);
 
         each_drive(&world, Drive::fill);
         let pool = world.open(Access::Write).unwrap();
-        let fs = &pool.fs;
         assert!(
-            until_full(LONG_NAMES, |number| create(fs, &long_name(LONG_NAMES + number)).map(drop))
+            until_full(LONG_NAMES, |number| create(&pool, &long_name(LONG_NAMES + number)).map(drop))
                 < LONG_NAMES
         );
-        fs.gc().unwrap();
-        fs.delete_snapshot("daily").unwrap();
-        (LONG_NAMES / 4..LONG_NAMES).for_each(|number| fs.unlink(ROOT, &long_name(number)).unwrap());
-        fs.gc().unwrap();
-        fs.watch_step().unwrap();
+        pool.gc().unwrap();
+        pool.delete_snapshot("daily").unwrap();
+        (LONG_NAMES / 4..LONG_NAMES).for_each(|number| pool.fs().unlink(ROOT, &long_name(number)).unwrap());
+        pool.gc().unwrap();
+        pool.watch_step().unwrap();
         each_drive(&world, Drive::fill);
-        assert_deleting_makes_room(&crash_and_mount(&world, pool).fs);
+        assert_deleting_makes_room(&crash_and_mount(&world, pool));
     }
 }
 
@@ -187,64 +191,63 @@ fn everything_can_be_deleted_from_drives_that_another_program_fills_again_and_ag
 fn data_that_was_accepted_is_stored_though_another_program_fills_the_drives_first() {
     let world = world("4+2");
     let pool = world.open(Access::Write).unwrap();
-    make(&pool.fs, b"big", 200);
-    let file = create(&pool.fs, b"accepted").unwrap();
-    (0..100).for_each(|number| write_block(&pool.fs, file, number, 7).unwrap());
+    make(&pool, b"big", 200);
+    let file = create(&pool, b"accepted").unwrap();
+    (0..100).for_each(|number| write_block(&pool, file, number, 7).unwrap());
     each_drive(&world, Drive::fill);
-    pool.fs.sync().unwrap();
+    pool.fs().sync().unwrap();
     let pool = crash_and_mount(&world, pool);
-    assert!(pool.fs.read(file, 0, usize::MAX >> 1).unwrap() == vec![7; 100 * BLOCK_BYTES]);
-    assert_deleting_makes_room(&pool.fs);
+    assert!(pool.fs().read(file, 0, usize::MAX >> 1).unwrap() == vec![7; 100 * BLOCK_BYTES]);
+    assert_deleting_makes_room(&pool);
 }
 
 #[test]
 fn a_device_can_be_added_when_no_drive_has_a_byte_free() {
     let world = world("2+1");
     let pool = world.open(Access::Write).unwrap();
-    make(&pool.fs, b"big", 400);
+    make(&pool, b"big", 400);
     world.machine().drives[..3].iter_mut().for_each(Drive::fill);
     let join = Change::Add(NewDevice { location: "3".into(), ..NewDevice::default() });
     pool.change_devices(&join, false, &mut |_| true).unwrap();
     pool.heal_now(Task::Repair, &mut |_| true).unwrap();
-    make(&crash_and_mount(&world, pool).fs, b"new", 16);
+    make(&crash_and_mount(&world, pool), b"new", 16);
 }
 
 #[test]
 fn deleting_data_that_cannot_be_stored_ends_the_stall_that_it_caused() {
     let world = world("4+2");
     let pool = world.open(Access::Write).unwrap();
-    let fs = &pool.fs;
-    make(fs, b"big", 200);
-    let file = create(fs, b"accepted").unwrap();
-    (0..100).for_each(|number| write_block(fs, file, number, 7).unwrap());
+    make(&pool, b"big", 200);
+    let file = create(&pool, b"accepted").unwrap();
+    (0..100).for_each(|number| write_block(&pool, file, number, 7).unwrap());
     for drive in &mut world.machine().drives[..6] {
         let lots = drive.disk.list(RESERVE_DIRECTORY).unwrap();
         lots.iter().for_each(|lot| drive.disk.remove(&format!("{RESERVE_DIRECTORY}/{lot}")).unwrap());
         drive.fill();
         drive.capacity_bytes += 64 << 10;
     }
-    assert!(fs.sync().unwrap_err().is_lack_of_space());
-    assert!(create(fs, b"refused").unwrap_err().is_lack_of_space());
+    assert!(pool.fs().sync().unwrap_err().is_lack_of_space());
+    assert!(create(&pool, b"refused").unwrap_err().is_lack_of_space());
 
-    fs.unlink(ROOT, b"accepted").unwrap();
-    fs.unlink(ROOT, b"big").unwrap();
-    fs.gc().unwrap();
+    pool.fs().unlink(ROOT, b"accepted").unwrap();
+    pool.fs().unlink(ROOT, b"big").unwrap();
+    pool.gc().unwrap();
     let pool = crash_and_mount(&world, pool);
-    assert!(pool.fs.list(ROOT, 0, usize::MAX).unwrap().is_empty());
-    assert_consistent(&pool.fs);
+    assert!(pool.fs().list(ROOT, 0, usize::MAX).unwrap().is_empty());
+    assert_consistent(&pool);
 }
 
 #[test]
 fn one_full_drive_stops_data_but_not_renames() {
     let world = world("4+2");
     let pool = world.open(Access::Write).unwrap();
-    let (fs, mode) = (&pool.fs, RenameMode::Move { may_replace: false, whiteout: None });
-    create(fs, &long_name(0)).unwrap();
+    let mode = RenameMode::Move { may_replace: false, whiteout: None };
+    create(&pool, &long_name(0)).unwrap();
     world.machine().drives[2].fill();
-    fs.watch_step().unwrap();
-    assert!(matches!(create(fs, b"refused"), Err(FsError::NoSpace)));
+    pool.watch_step().unwrap();
+    assert!(matches!(create(&pool, b"refused"), Err(FsError::NoSpace)));
     (0..1000).for_each(|number| {
-        fs.rename((ROOT, &long_name(number)), (ROOT, &long_name(number + 1)), mode).unwrap()
+        pool.fs().rename((ROOT, &long_name(number)), (ROOT, &long_name(number + 1)), mode).unwrap()
     });
-    fs.sync().unwrap();
+    pool.fs().sync().unwrap();
 }

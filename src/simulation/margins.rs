@@ -11,10 +11,10 @@ use crate::pool::Pool;
 
 /// The pool cannot know what has been done to the `trusted` drives behind its back, so for them its word counts.
 pub fn assert_margin_is_real(world: &World, pool: &Pool, trusted: &[usize]) {
-    let devices = &pool.fs.objects.devices;
+    let devices = &pool.parts().objects.devices;
     let stated = pool.status_without_files().unwrap().margin as isize;
     let mut objects = Vec::new();
-    pool.fs.each_object(|object| objects.push(*object)).unwrap();
+    pool.parts().catalog.each_object(|object| objects.push(*object)).unwrap();
     let online: Vec<(_, usize)> =
         devices.online().map(|(device, slot)| (device, slot.location.parse().unwrap())).collect();
     let machine = world.machine();

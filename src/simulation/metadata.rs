@@ -9,17 +9,18 @@ use crate::archive::ObjectInfo;
 use crate::device::{JOURNAL_DIRECTORY, ROOT_PATH};
 use crate::fs::InodeId;
 use crate::pool::{Access, Choice, Health, Pool, Task};
+use crate::simulation::driver::Driver;
 
 fn has_file(pool: &Pool) -> bool {
-    pool.fs.lookup(InodeId::ROOT, b"file").is_ok()
+    pool.fs().lookup(InodeId::ROOT, b"file").is_ok()
 }
 
 /// Returns the objects of its metadata.
 fn close_with_a_file(world: &World) -> Vec<ObjectInfo> {
     let pool = world.open(Access::Write).unwrap();
-    make(&pool.fs, "file", 1000);
+    make(&pool, "file", 1000);
     pool.close().unwrap();
-    pool.fs.meta.root().objects()
+    pool.parts().root.root().objects()
 }
 
 /// Gives each archive of the object a bad first block.
@@ -51,7 +52,7 @@ fn on_few_devices_a_second_copy_outlasts_a_bad_sector_in_the_last_one() {
         let pool = world.open(Access::Read).unwrap();
         assert!(pool.find_losses(&mut |_| true).unwrap().0.iter().all(|lost| lost.path == "/file"));
         let lost_data =
-            u64::from(pool.fs.read(pool.fs.lookup(InodeId::ROOT, b"file").unwrap().0, 0, 1000).is_err());
+            u64::from(pool.fs().read(pool.fs().lookup(InodeId::ROOT, b"file").unwrap().0, 0, 1000).is_err());
         assert_eq!(pool.status().unwrap().unreadable_objects, lost_data);
     }
     assert!(objects.len() >= 2);
@@ -63,8 +64,8 @@ fn checkpoints_that_cannot_be_read_are_written_again_from_the_index() {
     close_with_a_file(&world).iter().for_each(|object| rot(&world, object));
     assert!(!opens_without_the_index(&world));
     let pool = world.open(Access::Write).unwrap();
-    let checkpoint = pool.fs.meta.root().objects()[0];
-    assert!(pool.fs.objects.read(&checkpoint, 0..100, &mut Vec::new()).is_err());
+    let checkpoint = pool.parts().root.root().objects()[0];
+    assert!(pool.parts().objects.read(&checkpoint, 0..100, &mut Vec::new()).is_err());
     pool.heal_step(&mut |_| true, &mut |_| true).unwrap();
     assert!(opens_without_the_index(&world));
     assert_eq!(pool.status().unwrap().health, Health::Healthy);
@@ -78,15 +79,15 @@ fn an_index_is_kept_until_its_replacement_has_been_read() {
     let index = world.machine().index.clone();
     // The devices of a backup that has moved on, and has rotted, are tried with the same state directory.
     let pool = backup.open(Access::Write).unwrap();
-    make(&pool.fs, "more", 1);
+    make(&pool, "more", 1);
     pool.close().unwrap();
-    pool.fs.meta.root().objects().iter().for_each(|object| rot(&backup, object));
+    pool.parts().root.root().objects().iter().for_each(|object| rot(&backup, object));
     drop(pool);
     backup.machine().index = index;
     assert!(backup.open(Access::Write).is_err());
 
     world.machine().index = backup.machine().index.clone();
-    let objects = world.copy().open(Access::Read).unwrap().fs.meta.root().objects();
+    let objects = world.copy().open(Access::Read).unwrap().parts().root.root().objects();
     objects.iter().for_each(|object| rot(&world, object));
     assert!(has_file(&world.open(Access::Write).unwrap()));
 }
@@ -97,9 +98,9 @@ fn reading_a_backup_with_the_same_state_directory_spares_the_index() {
     close_with_a_file(&world);
     let backup = world.copy();
     let pool = world.open(Access::Write).unwrap();
-    make(&pool.fs, "more", 1);
+    make(&pool, "more", 1);
     pool.close().unwrap();
-    pool.fs.meta.root().objects().iter().for_each(|object| rot(&world, object));
+    pool.parts().root.root().objects().iter().for_each(|object| rot(&world, object));
     drop(pool);
     let index = world.machine().index.clone();
     backup.machine().index = index;
@@ -109,7 +110,7 @@ fn reading_a_backup_with_the_same_state_directory_spares_the_index() {
     }
     let index = backup.machine().index.clone();
     world.machine().index = index;
-    assert!(world.open(Access::Write).unwrap().fs.lookup(InodeId::ROOT, b"more").is_ok());
+    assert!(world.open(Access::Write).unwrap().fs().lookup(InodeId::ROOT, b"more").is_ok());
 }
 
 #[test]
@@ -119,17 +120,17 @@ fn an_index_that_a_crash_left_ahead_of_the_root_is_used_when_nothing_else_can_be
     let has_ended = (1..1000).any(|requests| {
         let world = before.copy();
         let pool = world.open(Access::Write).unwrap();
-        make(&pool.fs, "later", 10);
-        pool.fs.flush().unwrap();
+        make(&pool, "later", 10);
+        pool.parts().write_path.flush().unwrap();
         world.machine().requests_until_crash = Some(requests);
-        let _ = pool.fs.meta.checkpoint();
+        let _ = pool.parts().durability.checkpoint();
         let has_crashed = world.machine().has_crashed();
         world.machine().requests_until_crash = Some(0);
         drop(pool);
         world.machine().requests_until_crash = None;
         old.iter().for_each(|object| rot(&world, object));
         let pool = world.open(Access::Write).unwrap_or_else(|error| panic!("after {requests}: {error}"));
-        assert!(has_file(&pool) && pool.fs.lookup(InodeId::ROOT, b"later").is_ok());
+        assert!(has_file(&pool) && pool.fs().lookup(InodeId::ROOT, b"later").is_ok());
         !has_crashed
     });
     assert!(has_ended);
@@ -141,8 +142,8 @@ fn a_full_state_disk_stops_nothing_and_shows_in_the_status() {
     let pool = world.open(Access::Write).unwrap();
     world.machine().is_index_full = true;
     for number in 0..5 {
-        make(&pool.fs, if number == 0 { "file" } else { ["a", "b", "c", "d"][number - 1] }, 10);
-        pool.fs.gc().and(pool.fs.watch_step()).unwrap();
+        make(&pool, if number == 0 { "file" } else { ["a", "b", "c", "d"][number - 1] }, 10);
+        pool.gc().and(pool.watch_step()).unwrap();
     }
     let status = pool.status().unwrap();
     assert!(status.health == Health::Degraded && status.warnings[0].contains("state directory is full"));
@@ -151,10 +152,10 @@ fn a_full_state_disk_stops_nothing_and_shows_in_the_status() {
     assert!(has_file(&crashed.open(Access::Write).unwrap()));
 
     world.machine().is_index_full = false;
-    pool.fs.watch_step().unwrap();
+    pool.watch_step().unwrap();
     assert_eq!(pool.status().unwrap().health, Health::Healthy);
     pool.close().unwrap();
-    pool.fs.meta.root().objects().iter().for_each(|object| rot(&world, object));
+    pool.parts().root.root().objects().iter().for_each(|object| rot(&world, object));
     drop(pool);
     assert!(has_file(&world.open(Access::Read).unwrap()), "the index on the disk is not whole");
 }
@@ -167,13 +168,13 @@ fn an_index_that_cannot_be_rebuilt_is_tried_seldom_and_shows_in_the_status() {
     objects.iter().for_each(|object| rot(&world, object));
     let length = world.machine().index.visible.len();
     world.machine().index.flipped.extend((0..length).step_by(1000).map(|position| (position, 1)));
-    (0..3).for_each(|_| drop(pool.fs.meta.rewrite_checkpoints()));
+    (0..3).for_each(|_| drop(pool.parts().durability.rewrite_checkpoints()));
     let requests = world.machine().requests;
-    (0..100).for_each(|_| assert!(pool.fs.meta.rewrite_checkpoints().is_err()));
+    (0..100).for_each(|_| assert!(pool.parts().durability.rewrite_checkpoints().is_err()));
     assert_eq!(world.machine().requests, requests);
     assert_eq!(pool.status().unwrap().health, Health::Damaged);
     world.machine().elapsed += Duration::from_secs(3600);
-    assert!(pool.fs.meta.heal().is_err() && world.machine().requests > requests);
+    assert!(pool.parts().root.heal().is_err() && world.machine().requests > requests);
 }
 
 #[test]
@@ -181,8 +182,8 @@ fn records_that_vanish_under_an_idle_pool_lower_the_margin_and_are_written_again
     for directory in [JOURNAL_DIRECTORY, ROOT_PATH] {
         let world = world_with("1+2");
         let pool = world.open(Access::Write).unwrap();
-        make(&pool.fs, "file", 10);
-        pool.fs.sync().unwrap();
+        make(&pool, "file", 10);
+        pool.fs().sync().unwrap();
         world.machine().drives[..2].iter_mut().for_each(|drive| drive.disk.delete_below(directory));
         let margin = || pool.status().map(|status| (status.health, status.margin)).unwrap();
         assert_eq!(margin(), (Health::Degraded, 0));
@@ -202,8 +203,8 @@ fn with_every_root_record_rotten_the_previous_one_leads_back_to_a_writable_pool(
         drive.disk.files.get_mut(&number).unwrap().flipped.push((40, 1));
     }
     let pool = world.open(Access::Write).unwrap();
-    assert!(has_file(&pool) && !pool.fs.is_writable());
+    assert!(has_file(&pool) && !pool.fs().is_writable());
     drop(pool);
     let pool = world.open_choosing(&Choice { accepts_loss: true, ..Choice::default() }).unwrap();
-    assert!(has_file(&pool) && pool.status().unwrap().health == Health::Healthy && pool.fs.is_writable());
+    assert!(has_file(&pool) && pool.status().unwrap().health == Health::Healthy && pool.fs().is_writable());
 }

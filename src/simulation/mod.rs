@@ -19,6 +19,7 @@ pub mod damage;
 #[cfg(test)]
 mod defragmentation;
 mod disk;
+mod driver;
 #[cfg(test)]
 mod formats;
 #[cfg(test)]
@@ -42,4 +43,4 @@ mod snapshots;
 mod world;
 
 #[cfg(test)]
-pub use world::compressing_filesystem;
+pub use {driver::Driver, world::compressing_pool};

@@ -9,8 +9,10 @@ use super::model::{Model, Node};
 use super::operation::XATTR;
 use super::world::World;
 use crate::device::LABEL_PATHS;
-use crate::fs::{Filesystem, FsError, InodeId, Kind};
+use crate::fs::{FsError, InodeId, Kind};
 use crate::meta::Direction;
+use crate::pool::Pool;
+use crate::simulation::driver::Driver;
 
 const READ_BYTES: usize = 7000;
 
@@ -21,12 +23,12 @@ pub struct Observed {
 }
 
 impl Observed {
-    pub fn of(fs: &Filesystem) -> Result<Self, FsError> {
+    pub fn of(pool: &Pool) -> Result<Self, FsError> {
         let mut observed = Self { model: Model { nodes: BTreeMap::new() }, unreadable: Vec::new() };
-        observed.visit(fs, InodeId::ROOT)?;
-        observed.visit(fs, InodeId::SNAPSHOTS)?;
+        observed.visit(pool, InodeId::ROOT)?;
+        observed.visit(pool, InodeId::SNAPSHOTS)?;
         for &id in observed.model.nodes.keys() {
-            assert_eq!(fs.inode(id)?.links as usize, observed.model.links(id), "the links of {id:?}");
+            assert_eq!(pool.fs().inode(id)?.links as usize, observed.model.links(id), "the links of {id:?}");
         }
         Ok(observed)
     }
@@ -44,31 +46,31 @@ impl Observed {
         expected == self.model
     }
 
-    fn visit(&mut self, fs: &Filesystem, id: InodeId) -> Result<(), FsError> {
-        let inode = fs.inode(id)?;
+    fn visit(&mut self, pool: &Pool, id: InodeId) -> Result<(), FsError> {
+        let inode = pool.fs().inode(id)?;
         let bytes = match inode.kind {
-            Kind::File => self.read(fs, id, inode.size as usize)?,
-            Kind::Symlink => fs.symlink_target(id)?,
+            Kind::File => self.read(pool, id, inode.size as usize)?,
+            Kind::Symlink => pool.fs().symlink_target(id)?,
             _ => Vec::new(),
         };
         let mut node = Node::new(inode.kind, inode.permissions, bytes);
-        if !fs.xattr_names(id)?.is_empty() {
-            node.xattr = Some(fs.xattr(id, XATTR)?);
+        if !pool.fs().xattr_names(id)?.is_empty() {
+            node.xattr = Some(pool.fs().xattr(id, XATTR)?);
         }
-        for entry in fs.list(id, 0, usize::MAX)? {
-            assert_eq!(fs.lookup(id, &entry.name)?.0, entry.id);
-            self.visit(fs, entry.id)?;
+        for entry in pool.fs().list(id, 0, usize::MAX)? {
+            assert_eq!(pool.fs().lookup(id, &entry.name)?.0, entry.id);
+            self.visit(pool, entry.id)?;
             node.entries.insert(entry.name, entry.id);
         }
         self.model.nodes.insert(id, node);
         Ok(())
     }
 
-    fn read(&mut self, fs: &Filesystem, id: InodeId, size: usize) -> Result<Vec<u8>, FsError> {
+    fn read(&mut self, pool: &Pool, id: InodeId, size: usize) -> Result<Vec<u8>, FsError> {
         let mut bytes = Vec::with_capacity(size);
         for offset in (0..size).step_by(READ_BYTES) {
             let end = size.min(offset + READ_BYTES);
-            match fs.read(id, offset as u64, READ_BYTES) {
+            match pool.fs().read(id, offset as u64, READ_BYTES) {
                 Ok(part) => bytes.extend(part),
                 Err(FsError::Object(_)) => {
                     self.unreadable.push((id, offset..end));
@@ -82,13 +84,13 @@ impl Observed {
 }
 
 #[track_caller]
-pub fn assert_consistent(fs: &Filesystem) {
-    let faults = fs.check(&mut |_| true).unwrap().faults;
+pub fn assert_consistent(pool: &Pool) {
+    let faults = pool.check(&mut |_| true).unwrap().faults;
     assert!(faults.is_empty(), "the metadata is inconsistent: {faults:#?}");
 }
 
-pub fn row_count(fs: &Filesystem) -> usize {
-    fs.meta.view(|view| {
+pub fn row_count(pool: &Pool) -> usize {
+    pool.parts().namespace.view(|view| {
         let mut count = 0;
         let mut visit = |_: &[u8], _: &[u8]| {
             count += 1;
@@ -100,16 +102,16 @@ pub fn row_count(fs: &Filesystem) -> usize {
 }
 
 /// Requires that the disks hold their labels and roots, one journal, and each live archive once.
-pub fn assert_no_leak(world: &World, fs: &Filesystem) {
+pub fn assert_no_leak(world: &World, pool: &Pool) {
     let mut expected = Vec::new();
     let archives = |object: &crate::archive::ObjectInfo| {
         expected
             .extend((0..object.layout.scheme.width()).map(|index| format!("{}#{index}#d.data", object.id)));
     };
-    fs.each_object(archives).unwrap();
+    pool.parts().catalog.each_object(archives).unwrap();
     let (mut found, mut journals) = (Vec::new(), BTreeSet::new());
     let members: Vec<usize> =
-        fs.objects.devices.online().map(|(_, slot)| slot.location.parse().unwrap()).collect();
+        pool.parts().objects.devices.online().map(|(_, slot)| slot.location.parse().unwrap()).collect();
     let machine = world.machine();
     for drive in members.into_iter().map(|member| &machine.drives[member]) {
         for (path, _) in drive.disk.names.iter().filter(|(_, node)| **node != DiskNode::Directory) {
@@ -131,8 +133,8 @@ pub fn assert_no_leak(world: &World, fs: &Filesystem) {
 }
 
 /// A line for each device and each live object, for traces.
-pub fn describe_objects(fs: &Filesystem) -> String {
-    let devices = &fs.objects.devices;
+pub fn describe_objects(pool: &Pool) -> String {
+    let devices = &pool.parts().objects.devices;
     let mut lines: Vec<_> = devices
         .online()
         .map(|(device, slot)| format!("  device {device} on disk {}: {:?}", slot.location, slot.space()))
@@ -145,6 +147,6 @@ pub fn describe_objects(fs: &Filesystem) -> String {
             object.id, object.layout.scheme, object.length
         ));
     };
-    fs.each_object(describe).unwrap();
+    pool.parts().catalog.each_object(describe).unwrap();
     lines.join("\n")
 }

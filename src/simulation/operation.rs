@@ -5,8 +5,10 @@ use fastrand::Rng;
 use super::model::Model;
 use super::world::OWNER;
 use crate::fs::{
-    Allocation, AttributeChanges, Filesystem, FsError, InodeId, Kind, NewInode, RenameMode, Writer, XattrMode,
+    Allocation, AttributeChanges, FsError, InodeId, Kind, NewInode, RenameMode, Writer, XattrMode,
 };
+use crate::pool::Pool;
+use crate::simulation::driver::Driver;
 
 pub const XATTR: &[u8] = b"user.note";
 const MAX_OFFSET: usize = 60_000;
@@ -126,34 +128,36 @@ impl Operation {
     }
 
     /// Returns the inode that it made, if any. A clone is cut down to what was done.
-    pub fn perform(&mut self, fs: &Filesystem) -> Result<Option<InodeId>, FsError> {
-        let set = |id, changes| fs.set_attributes(id, &changes).map(drop);
+    pub fn perform(&mut self, pool: &Pool) -> Result<Option<InodeId>, FsError> {
+        let set = |id, changes| pool.fs().set_attributes(id, &changes).map(drop);
         match self {
             Self::Create { name, kind, target } => {
                 let parent = name.as_ref().map_or(InodeId::ROOT, |name| name.0);
                 let new = NewInode { target, ..NewInode::new(*kind, 0o640, OWNER) };
-                return Ok(Some(fs.create(parent, name.as_ref().map(|name| &name.1[..]), &new)?.0));
+                return Ok(Some(pool.fs().create(parent, name.as_ref().map(|name| &name.1[..]), &new)?.0));
             }
-            Self::TakeSnapshot { name } => return fs.take_snapshot(name).map(Some),
-            Self::DeleteSnapshot { name } => fs.delete_snapshot(name),
-            Self::Link { id, name } => fs.link(*id, name.0, &name.1).map(drop),
-            Self::Remove { name, is_directory: true } => fs.remove_directory(name.0, &name.1),
-            Self::Remove { name, is_directory: false } => fs.unlink(name.0, &name.1),
-            Self::Rename { from, to, mode } => fs.rename((from.0, &from.1), (to.0, &to.1), *mode),
-            Self::Write { id, offset, bytes, stream } => fs
+            Self::TakeSnapshot { name } => return pool.take_snapshot(name).map(Some),
+            Self::DeleteSnapshot { name } => pool.delete_snapshot(name),
+            Self::Link { id, name } => pool.fs().link(*id, name.0, &name.1).map(drop),
+            Self::Remove { name, is_directory: true } => pool.fs().remove_directory(name.0, &name.1),
+            Self::Remove { name, is_directory: false } => pool.fs().unlink(name.0, &name.1),
+            Self::Rename { from, to, mode } => pool.fs().rename((from.0, &from.1), (to.0, &to.1), *mode),
+            Self::Write { id, offset, bytes, stream } => pool
+                .fs()
                 .write(*id, *offset as u64, &bytes.0, Writer { stream: *stream, drops_privileges: false })
                 .map(drop),
             Self::Truncate { id, size } => {
                 set(*id, AttributeChanges { size: Some(*size as u64), ..Default::default() })
             }
-            Self::Zero { id, offset, length, keeps_size } => fs.allocate(
+            Self::Zero { id, offset, length, keeps_size } => pool.fs().allocate(
                 *id,
                 *offset as u64,
                 *length as u64,
                 Allocation { zeroes: true, keeps_size: *keeps_size },
             ),
             Self::Clone { from, to, length } => {
-                let done = fs.clone_range((from.0, from.1 as u64), (to.0, to.1 as u64), *length as u64)?;
+                let done =
+                    pool.fs().clone_range((from.0, from.1 as u64), (to.0, to.1 as u64), *length as u64)?;
                 // Nothing done means the end of the source, which the model must then agree with.
                 *length = if done > 0 { done as usize } else { *length };
                 Ok(())
@@ -162,9 +166,9 @@ impl Operation {
                 set(*id, AttributeChanges { permissions: Some(*permissions), ..Default::default() })
             }
             Self::SetXattr { id, value: Some(value) } => {
-                fs.set_xattr(*id, XATTR, value, XattrMode::Any, |_| true)
+                pool.fs().set_xattr(*id, XATTR, value, XattrMode::Any, |_| true)
             }
-            Self::SetXattr { id, value: None } => fs.remove_xattr(*id, XATTR),
+            Self::SetXattr { id, value: None } => pool.fs().remove_xattr(*id, XATTR),
         }
         .map(|()| None)
     }

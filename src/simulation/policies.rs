@@ -38,47 +38,50 @@ fn change_to(policy: PolicyId, overrides: bool) -> PolicyChange {
 }
 
 fn make_directory(pool: &Pool) -> InodeId {
-    pool.fs.create(InodeId::ROOT, Some(b"inner"), &NewInode::new(Kind::Directory, 0o700, OWNER)).unwrap().0
+    pool.fs().create(InodeId::ROOT, Some(b"inner"), &NewInode::new(Kind::Directory, 0o700, OWNER)).unwrap().0
 }
 
 #[test]
 fn a_file_that_gets_a_stronger_policy_during_a_migration_to_a_weaker_one_is_not_weakened() {
     let (_, pool) = pool(Features::default());
-    let (fs, inner) = (&pool.fs, make_directory(&pool));
-    let (first, second) = (make(fs, "first", 1000), make(fs, "second", 1000));
+    let inner = make_directory(&pool);
+    let (first, second) = (make(&pool, "first", 1000), make(&pool, "second", 1000));
     let (weaken, keep) = (change_to(WEAK, false), change_to(PolicyId::DEFAULT, false));
-    fs.begin_policy_change(InodeId::ROOT, weaken).unwrap();
+    pool.policy_changes.begin(InodeId::ROOT, weaken).unwrap();
     let mut has_interfered = false;
     let mut interfere = |_: &_, new_bytes| {
         if new_bytes > 0 && !std::mem::replace(&mut has_interfered, true) {
-            fs.link(second, inner, b"second").and(fs.unlink(InodeId::ROOT, b"second")).unwrap();
+            pool.fs().link(second, inner, b"second").and(pool.fs().unlink(InodeId::ROOT, b"second")).unwrap();
             let keep = PolicyChange { migrates: false, ..keep };
-            fs.begin_policy_change(inner, keep).unwrap();
-            fs.finish_policy_change(inner, keep, &mut |_, _| true).unwrap();
+            pool.policy_changes.begin(inner, keep).unwrap();
+            pool.policy_changes.finish(inner, keep, &mut |_, _| true).unwrap();
         }
         true
     };
-    fs.finish_policy_change(InodeId::ROOT, weaken, &mut interfere).unwrap();
-    assert_eq!([first, second].map(|id| fs.objects_of(id).unwrap()[0].policy), [WEAK, PolicyId::DEFAULT]);
+    pool.policy_changes.finish(InodeId::ROOT, weaken, &mut interfere).unwrap();
+    assert_eq!(
+        [first, second].map(|id| pool.parts().reader.objects_of(id).unwrap()[0].policy),
+        [WEAK, PolicyId::DEFAULT]
+    );
 }
 
 #[test]
 fn no_policy_is_accepted_that_an_unfinished_change_above_would_undo() {
     let (_, pool) = pool(Features::default());
-    let (fs, inner, keep) = (&pool.fs, make_directory(&pool), change_to(PolicyId::DEFAULT, false));
-    fs.begin_policy_change(InodeId::ROOT, change_to(WEAK, true)).unwrap();
-    assert!(matches!(fs.begin_policy_change(inner, keep), Err(FsError::Overridden)));
+    let (inner, keep) = (make_directory(&pool), change_to(PolicyId::DEFAULT, false));
+    pool.policy_changes.begin(InodeId::ROOT, change_to(WEAK, true)).unwrap();
+    assert!(matches!(pool.policy_changes.begin(inner, keep), Err(FsError::Overridden)));
     pool.migrate_step(&mut |_| true).unwrap();
-    fs.begin_policy_change(inner, keep).unwrap();
+    pool.policy_changes.begin(inner, keep).unwrap();
 }
 
 #[test]
 fn the_index_of_an_encrypted_pool_has_no_file_data() {
     for encrypts in [false, true] {
         let (world, pool) = pool(Features { compression: Compression::None, encrypts });
-        make(&pool.fs, "staged", 1000);
-        pool.fs.sync().unwrap();
-        pool.fs.meta.checkpoint().unwrap();
+        make(&pool, "staged", 1000);
+        pool.fs().sync().unwrap();
+        pool.parts().durability.checkpoint().unwrap();
         assert_eq!(world.machine().index.visible.windows(1000).any(|bytes| bytes == [1; 1000]), !encrypts);
     }
 }

@@ -211,7 +211,7 @@ impl World {
         let (devices, given_up) = (self.discover(), self.machine().given_up.clone());
         let (roots, lost) = choice.apply(self.roots(&devices)?, &devices, &given_up)?;
         let pool = Pool::assemble(devices, roots, Arc::new(self.clone()), access, CACHE_BYTES)?;
-        self.machine().given_up.extend(lost.into_iter().filter(|_| pool.fs.is_writable()));
+        self.machine().given_up.extend(lost.into_iter().filter(|_| pool.fs().is_writable()));
         Ok(pool)
     }
 
@@ -268,11 +268,11 @@ impl World {
 
 /// An empty one, for the unit tests of the layers below.
 #[cfg(test)]
-pub fn compressing_filesystem() -> crate::fs::Filesystem {
+pub fn compressing_pool() -> Pool {
     let (code, segment_size) = (crate::codec::CodeType::RsVand, crate::archive::SegmentSize::DEFAULT);
     let layout = Layout { code, scheme: "2+1".parse().unwrap(), segment_size };
     let features = Features { compression: Compression::Zstd, encrypts: false };
-    World::with_pool(1, &[64 << 20; 3], layout, features, 0).open(Access::Write).unwrap().fs
+    World::with_pool(1, &[64 << 20; 3], layout, features, 0).open(Access::Write).unwrap()
 }
 
 impl Connection {

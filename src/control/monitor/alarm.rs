@@ -44,14 +44,14 @@ pub struct Change {
 
 impl Signs {
     fn of(pool: &Pool) -> Self {
-        let devices = &pool.fs.objects.devices;
+        let devices = &pool.parts().objects.devices;
         let is_poor = |device| devices.reputations.is_poor(device);
         Self {
             devices: devices.slots().map(|slot| (slot.state(), slot.device().is_some_and(is_poor))).collect(),
             losses: devices.inventory.losses(),
             unreadable_objects: devices.inventory.unreadable_count(),
-            is_accepting: pool.fs.check_accepting().is_ok(),
-            is_cut_off: pool.fs.meta.mounts().is_some_and(|mounts| mounts.is_cut_off()),
+            is_accepting: pool.parts().gate.check_accepting().is_ok(),
+            is_cut_off: pool.parts().mounts.is_cut_off(),
         }
     }
 }
@@ -78,7 +78,7 @@ impl Condition {
 
 impl Alarm {
     pub fn step(&mut self, pool: &Pool) -> Option<Change> {
-        let (signs, version) = (Signs::of(pool), pool.fs.meta.version());
+        let (signs, version) = (Signs::of(pool), pool.parts().namespace.version());
         if !self.is_due(&signs, version) {
             return None;
         }

@@ -66,7 +66,7 @@ impl Observer {
     }
 
     pub fn sample_traffic(&self) {
-        let meters = || self.pool.fs.objects.devices.slots().map(|slot| &slot.meter);
+        let meters = || self.pool.parts().objects.devices.slots().map(|slot| &slot.meter);
         let bytes = [
             meters().map(|meter| meter.read_bytes()).sum(),
             meters().map(|meter| meter.written_bytes()).sum(),

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 
 use super::row::PackRow;
 use super::{AnyRow, Checker, InodeRow, Rule};
-use crate::fs::schema::PackId;
+use crate::fs::namespace::schema::PackId;
 use crate::fs::{FsError, InodeId};
 use crate::ids::ObjectId;
 

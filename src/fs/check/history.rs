@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 
 use super::tree::Tree;
 use super::{AnyRow, Checker, Rule, unless_damaged};
-use crate::fs::schema::{self, Version};
-use crate::fs::snapshot::{SnapshotId, newest_with, seen_from};
+use crate::fs::namespace::history::{newest_with, seen_from};
+use crate::fs::namespace::schema::{self, Version};
+use crate::fs::namespace::snapshot::SnapshotId;
 use crate::fs::{FsError, InodeId};
 
 /// Is shown the versions in the order of their keys.

@@ -2,7 +2,7 @@
 
 use super::row::ListRow;
 use super::{Checker, Rule};
-use crate::fs::schema;
+use crate::fs::namespace::schema;
 use crate::fs::{FsError, Inode, InodeId, Kind};
 
 pub fn check(checker: &Checker, row: ListRow) -> Result<(), FsError> {
@@ -23,8 +23,10 @@ pub fn check(checker: &Checker, row: ListRow) -> Result<(), FsError> {
         ListRow::Untrimmed(id) if !is(id, |inode| inode.is_untrimmed)? => {
             (Rule::Extents, id, "is listed for trimming, but is missing or trimmed")
         }
-        ListRow::Scattered(id) if !is(id, |inode| inode.kind == Kind::File && inode.seams > 0)? => {
-            (Rule::Extents, id, "is listed for defragmenting, but is missing or has no seams")
+        ListRow::Scattered(id)
+            if !is(id, |inode| inode.kind == Kind::File && inode.fragmentation_count > 0)? =>
+        {
+            (Rule::Extents, id, "is listed for defragmenting, but is missing or is not fragmented")
         }
         // A lock may outlast its file, and a change its directory and its policy, until they are next looked at.
         ListRow::Locks(id, locks)

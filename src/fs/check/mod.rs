@@ -14,18 +14,22 @@ use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
 pub use fault::Checked;
 use fault::Rule;
 use row::{AnyRow, InodeRow};
 
-use super::schema::{self, Counters, PackId};
-use super::table::{KeyPart, Row, Table};
-use super::{Filesystem, FsError};
+use super::data::WritePath;
+use super::namespace::Namespace;
+use super::namespace::schema::{self, Counters, PackId};
+use super::namespace::table::{KeyPart, Row, Table};
+use super::{FsError, Parts};
 use crate::cipher::Cipher;
 use crate::format::FormatError;
 use crate::ids::PolicyId;
-use crate::meta::{Direction, MetaError, View};
+use crate::meta::{Direction, MetaError, Mounts, View};
+use crate::object::ObjectStore;
 
 /// Above any key that a table can have.
 const END_OF_KEYS: &[u8] = &[u8::MAX; 9];
@@ -52,13 +56,31 @@ fn unless_damaged<T: Default>(outcome: Result<T, FsError>) -> Result<T, FsError>
     }
 }
 
-impl Filesystem {
+pub struct Check {
+    objects: Arc<ObjectStore>,
+    namespace: Arc<Namespace>,
+    cipher: Cipher,
+    mounts: Arc<dyn Mounts>,
+    write_path: Arc<dyn WritePath>,
+}
+
+impl Check {
+    pub fn new(parts: &Parts) -> Self {
+        Self {
+            objects: parts.objects.clone(),
+            namespace: parts.namespace.clone(),
+            cipher: parts.cipher.clone(),
+            mounts: parts.mounts.clone(),
+            write_path: parts.write_path.clone(),
+        }
+    }
+
     /// `goes_on` is told now and then how many rows have been read.
-    pub fn check(&self, goes_on: &mut dyn FnMut(u64) -> bool) -> Result<Checked, FsError> {
+    pub fn run(&self, goes_on: &mut dyn FnMut(u64) -> bool) -> Result<Checked, FsError> {
         match self.check_one_state(goes_on) {
             Err(FsError::Meta(MetaError::Index(_))) => {
                 // A read has the index rebuilt, if that is in doubt.
-                self.meta.view(|_| ());
+                self.namespace.view(|_| ());
                 self.check_one_state(goes_on)
             }
             outcome => outcome,
@@ -67,24 +89,21 @@ impl Filesystem {
 
     fn check_one_state(&self, goes_on: &mut dyn FnMut(u64) -> bool) -> Result<Checked, FsError> {
         let earlier_topology = self.objects.topology();
-        let buffer = self.buffer.lock();
-        let (buffered, pinned) = (buffer.lengths(), self.meta.pin());
-        drop(buffer);
-        let mut check = |view: &dyn View| {
+        let mut check = |view: &dyn View, buffered: &BTreeMap<PackId, u64>| {
             let Some(counters) = unless_damaged(schema::counters().get(view, &()))? else {
                 let mut checked = Checked::default();
                 checked.add(Rule::Counters, "they are missing or damaged, so nothing else was checked");
                 return Ok(checked);
             };
             // A policy may have come or gone around the instant of the view.
-            self.meta.mounts().inspect(|mounts| mounts.catch_up());
+            self.mounts.catch_up();
             let topology = self.objects.topology();
             let checker = Checker {
                 view,
                 counters,
                 cipher: &self.cipher,
                 policies: earlier_topology.policies().chain(topology.policies()).map(|one| one.id).collect(),
-                buffered: &buffered,
+                buffered,
                 checked: RefCell::default(),
                 rows_read: Cell::new(0),
                 goes_on: RefCell::new(&mut *goes_on),
@@ -93,10 +112,9 @@ impl Filesystem {
             accounts::check(&checker)?;
             Ok(checker.checked.into_inner())
         };
-        match pinned {
-            Some(view) => check(&*view),
-            None => self.meta.view(check),
-        }
+        let mut outcome = Err(FsError::Stopped);
+        self.write_path.inspect(&mut |view, buffered| outcome = check(view, buffered));
+        outcome
     }
 }
 

@@ -6,8 +6,9 @@ use super::row::PackRow;
 use super::{Checker, Rule, unless_damaged};
 use crate::cipher::Purpose;
 use crate::fs::FsError;
-use crate::fs::pieces::{Pieces, StoredPack};
-use crate::fs::schema::{self, PackId, Slice};
+use crate::fs::data::pieces::Pieces;
+use crate::fs::namespace::schema::StoredPack;
+use crate::fs::namespace::schema::{self, PackId, Slice};
 use crate::ids::PolicyId;
 
 /// Is shown the rows of packs in the order of their keys.

@@ -3,10 +3,10 @@
 use serde_bytes::ByteBuf;
 
 use crate::format::FormatError;
-use crate::fs::pieces::StoredPack;
-use crate::fs::schema::{self, Counters, Entry, Extent, Listed, PackId, Slice, Usage, Version};
-use crate::fs::snapshot::{Schedule, Snapshot, SnapshotId};
-use crate::fs::table::{KeyPart, ROW, decode};
+use crate::fs::namespace::schema::StoredPack;
+use crate::fs::namespace::schema::{self, Counters, Entry, Extent, Listed, PackId, Slice, Usage, Version};
+use crate::fs::namespace::snapshot::{Schedule, Snapshot, SnapshotId};
+use crate::fs::namespace::table::{KeyPart, ROW, decode};
 use crate::fs::{Inode, InodeId, Lock, PolicyChange};
 
 const DAMAGED: FormatError = FormatError::Damaged(ROW);

@@ -1,10 +1,12 @@
 use super::*;
-use crate::fs::pieces::StoredPack;
-use crate::fs::schema::{Entry, Extent, Listed, Origin, Slice, Usage, Version};
-use crate::fs::snapshot::Snapshot;
+use crate::fs::namespace::Transaction;
+use crate::fs::namespace::schema::StoredPack;
+use crate::fs::namespace::schema::{Entry, Extent, Listed, Origin, Slice, Usage, Version};
+use crate::fs::namespace::snapshot::Snapshot;
 use crate::fs::{Inode, InodeId, Kind, Lock, Locker, NewInode, Owner, PolicyChange, Writer, XattrMode};
-use crate::meta::Transaction;
-use crate::simulation::compressing_filesystem;
+use crate::pool::Pool;
+use crate::simulation::Driver;
+use crate::simulation::compressing_pool;
 
 const ROOT: InodeId = InodeId::ROOT;
 const OUTER: InodeId = InodeId(2);
@@ -19,77 +21,73 @@ const STORED: PackId = 2;
 const STAGED: PackId = 3;
 const NOWHERE: PolicyId = PolicyId(9);
 
-type Breach = fn(&mut dyn Transaction);
+type Breach = fn(&mut Transaction);
 
-fn make(fs: &Filesystem, parent: InodeId, name: &str, kind: Kind) -> InodeId {
+fn make(pool: &Pool, parent: InodeId, name: &str, kind: Kind) -> InodeId {
     let new = NewInode { target: b"far", ..NewInode::new(kind, 0o700, Owner { user: 1, group: 1 }) };
-    fs.create(parent, Some(name.as_bytes()), &new).unwrap().0
+    pool.fs().create(parent, Some(name.as_bytes()), &new).unwrap().0
 }
 
-fn write(fs: &Filesystem, id: InodeId, offset: u64, length: usize) {
-    fs.write(id, offset, &vec![7; length], Writer::default()).unwrap();
+fn write(pool: &Pool, id: InodeId, offset: u64, length: usize) {
+    pool.fs().write(id, offset, &vec![7; length], Writer::default()).unwrap();
 }
 
-fn sample() -> Filesystem {
-    let fs = compressing_filesystem();
-    make(&fs, ROOT, "outer", Kind::Directory);
-    make(&fs, OUTER, "inner", Kind::Directory);
-    make(&fs, INNER, "file\n", Kind::File);
-    make(&fs, ROOT, "symlink", Kind::Symlink);
-    make(&fs, ROOT, "edited", Kind::File);
-    assert_eq!(make(&fs, ROOT, "orphan", Kind::File), ORPHAN);
-    fs.set_xattr(FILE, b"user.a", b"b", XattrMode::Any, |_| true).unwrap();
+fn sample() -> Pool {
+    let pool = compressing_pool();
+    make(&pool, ROOT, "outer", Kind::Directory);
+    make(&pool, OUTER, "inner", Kind::Directory);
+    make(&pool, INNER, "file\n", Kind::File);
+    make(&pool, ROOT, "symlink", Kind::Symlink);
+    make(&pool, ROOT, "edited", Kind::File);
+    assert_eq!(make(&pool, ROOT, "orphan", Kind::File), ORPHAN);
+    pool.fs().set_xattr(FILE, b"user.a", b"b", XattrMode::Any, |_| true).unwrap();
     [(FILE, 5000), (EDITED, 3000), (EDITED, 3000)]
         .into_iter()
-        .for_each(|(id, bytes)| write(&fs, id, 0, bytes));
-    fs.gc().unwrap();
-    fs.take_snapshot("old").unwrap();
-    write(&fs, EDITED, 1000, 100);
-    fs.unlink(ROOT, b"orphan").unwrap();
-    fs.sync().unwrap();
-    fs
+        .for_each(|(id, bytes)| write(&pool, id, 0, bytes));
+    pool.gc().unwrap();
+    pool.take_snapshot("old").unwrap();
+    write(&pool, EDITED, 1000, 100);
+    pool.fs().unlink(ROOT, b"orphan").unwrap();
+    pool.fs().sync().unwrap();
+    pool
 }
 
-fn check(fs: &Filesystem) -> Checked {
-    fs.check(&mut |_| true).unwrap()
+fn check(pool: &Pool) -> Checked {
+    pool.check(&mut |_| true).unwrap()
 }
 
-fn breach(fs: &Filesystem, breach: impl Fn(&mut dyn Transaction)) {
-    let change = |transaction: &mut dyn Transaction| {
+fn breach(pool: &Pool, breach: impl Fn(&mut Transaction)) {
+    let change = |transaction: &mut Transaction| {
+        transaction.stop_saving_versions();
         breach(transaction);
         Ok::<_, FsError>(())
     };
-    fs.meta.change(change).unwrap();
+    pool.parts().namespace.change(change).unwrap();
 }
 
-fn edit<K: KeyPart + ?Sized, V: Row>(
-    t: &mut dyn Transaction,
-    table: Table<K, V>,
-    key: &K,
-    change: fn(&mut V),
-) {
+fn edit<K: KeyPart + ?Sized, V: Row>(t: &mut Transaction, table: Table<K, V>, key: &K, change: fn(&mut V)) {
     let mut row = table.get(t, key).unwrap().unwrap();
     change(&mut row);
     table.put(t, key, &row);
 }
 
-fn inode(t: &mut dyn Transaction, id: InodeId, change: fn(&mut Inode)) {
+fn inode(t: &mut Transaction, id: InodeId, change: fn(&mut Inode)) {
     edit(t, schema::inode(id), &(), change);
 }
 
-fn counters(t: &mut dyn Transaction, change: fn(&mut Counters)) {
+fn counters(t: &mut Transaction, change: fn(&mut Counters)) {
     edit(t, schema::counters(), &(), change);
 }
 
-fn slice(t: &mut dyn Transaction, change: fn(&mut Slice)) {
+fn slice(t: &mut Transaction, change: fn(&mut Slice)) {
     edit(t, schema::slices(1), &0, change);
 }
 
-fn stored(t: &mut dyn Transaction, change: fn(&mut StoredPack)) {
+fn stored(t: &mut Transaction, change: fn(&mut StoredPack)) {
     edit(t, schema::objects(), &STORED, change);
 }
 
-fn name(t: &mut dyn Transaction, directory: InodeId, name: &[u8], inode: InodeId, kind: Kind) {
+fn name(t: &mut Transaction, directory: InodeId, name: &[u8], inode: InodeId, kind: Kind) {
     schema::entries(directory).put(t, name, &Entry { inode, position: 9 });
     schema::listing(directory).put(t, &9, &Listed { name: name.to_vec().into(), inode, kind });
 }
@@ -105,9 +103,9 @@ fn first_extent_versions() -> Table<u64, Version> {
 #[track_caller]
 fn assert_each_is_named(breaches: &[(Rule, &str, Breach)]) {
     for (rule, words, change) in breaches {
-        let fs = sample();
-        breach(&fs, change);
-        let faults = check(&fs).faults;
+        let pool = sample();
+        breach(&pool, change);
+        let faults = check(&pool).faults;
         let is_named = faults.iter().any(|fault| fault.rule == *rule && fault.what.contains(words));
         assert!(is_named, "no {rule}: {words:?} in {faults:#?}");
     }
@@ -115,16 +113,19 @@ fn assert_each_is_named(breaches: &[(Rule, &str, Breach)]) {
 
 #[test]
 fn a_sound_pool_has_no_fault_and_is_not_changed() {
-    let fs = sample();
-    let (version, checked) = (fs.meta.version(), check(&fs));
+    let pool = sample();
+    let (version, checked) = (pool.parts().namespace.version(), check(&pool));
     assert!(checked.faults.is_empty(), "{checked:#?}");
-    assert_eq!((checked.inodes, checked.snapshots, checked.packs, fs.meta.version()), (7, 1, 2, version));
+    assert_eq!(
+        (checked.inodes, checked.snapshots, checked.packs, pool.parts().namespace.version()),
+        (7, 1, 2, version)
+    );
 }
 
 #[test]
 fn each_fault_in_the_tree_is_named() {
     assert_each_is_named(&[
-        (Rule::Rows, r#""z\n" cannot"#, |t| t.put(b"z\n"[..].into(), vec![1])),
+        (Rule::Rows, r#""z\n" cannot"#, |t| t.set(b"z\n"[..].into(), Some(vec![1]))),
         (Rule::Rows, "cannot be decoded", |t| inode(t, FILE, |inode| inode.size = u64::MAX)),
         (Rule::Counters, "are missing", |t| schema::counters().delete(t, &())),
         (Rule::Counters, "inodes is 8, but there are 7", |t| counters(t, |all| all.inodes += 1)),
@@ -156,7 +157,9 @@ fn each_fault_in_the_tree_is_named() {
         (Rule::Orphans, "never was", |t| schema::orphans().put(t, &ORPHAN.0, &2)),
         (Rule::Orphans, "is no orphan", |t| schema::releases().put(t, &(FILE.0, 1), &())),
         (Rule::Xattrs, "xattr names", |t| schema::xattrs(FILE).delete(t, b"user.a")),
-        (Rule::Xattrs, "ACL", |t| schema::xattrs(FILE).put(t, crate::fs::acl::ACCESS, &vec![2].into())),
+        (Rule::Xattrs, "ACL", |t| {
+            schema::xattrs(FILE).put(t, crate::fs::namespace::acl::ACCESS, &vec![2].into())
+        }),
         (Rule::Policies, "inode 4 has policy 9", |t| inode(t, FILE, |inode| inode.policy = NOWHERE)),
         (Rule::Policies, "is being given", |t| {
             inode(t, OUTER, |inode| inode.policy = NOWHERE);
@@ -249,46 +252,53 @@ fn each_fault_in_a_snapshot_is_named() {
 
 #[test]
 fn faults_beyond_the_bounds_of_memory_are_all_counted() {
-    let fs = sample();
-    let files: Vec<_> = (0..500).map(|number| make(&fs, ROOT, &number.to_string(), Kind::File)).collect();
-    files.iter().chain(&files).for_each(|&file| write(&fs, file, fs.inode(file).unwrap().size + 1, 10));
-    files.iter().step_by(2).for_each(|&file| write(&fs, file, 3, 2));
-    assert_eq!(check(&fs).fault_count, 0);
+    let pool = sample();
+    let files: Vec<_> = (0..500).map(|number| make(&pool, ROOT, &number.to_string(), Kind::File)).collect();
+    files
+        .iter()
+        .chain(&files)
+        .for_each(|&file| write(&pool, file, pool.fs().inode(file).unwrap().size + 1, 10));
+    files.iter().step_by(2).for_each(|&file| write(&pool, file, 3, 2));
+    assert_eq!(check(&pool).fault_count, 0);
 
-    breach(&fs, |t| files.iter().for_each(|&file| inode(t, file, |inode| inode.links += 1)));
-    let checked = check(&fs);
+    breach(&pool, |t| files.iter().for_each(|&file| inode(t, file, |inode| inode.links += 1)));
+    let checked = check(&pool);
     assert_eq!((checked.fault_count, checked.faults.len()), (500, 100));
 }
 
 #[test]
 fn changes_go_on_during_a_check_and_are_not_seen() {
-    let fs = sample();
-    write(&fs, FILE, 9000, 100);
-    let rows = check(&fs).rows;
-    let checked = fs.check(&mut |_| {
-        fs.unlink(ROOT, b"edited").and(fs.unlink(INNER, b"file\n")).and(fs.delete_snapshot("old")).unwrap();
-        fs.gc().is_ok()
+    let pool = sample();
+    write(&pool, FILE, 9000, 100);
+    let rows = check(&pool).rows;
+    let checked = pool.check(&mut |_| {
+        pool.fs()
+            .unlink(ROOT, b"edited")
+            .and(pool.fs().unlink(INNER, b"file\n"))
+            .and(pool.delete_snapshot("old"))
+            .unwrap();
+        pool.gc().is_ok()
     });
     assert_eq!(checked.map(|checked| (checked.rows, checked.fault_count)).unwrap(), (rows, 0));
-    assert_eq!(check(&fs).packs, 0);
+    assert_eq!(check(&pool).packs, 0);
 }
 
 #[test]
 fn a_row_of_a_later_release_is_no_fault() {
-    let fs = sample();
-    breach(&fs, |t| t.put(b"k"[..].into(), vec![2]));
-    assert!(matches!(fs.check(&mut |_| true), Err(FsError::Format(FormatError::UnknownVersion { .. }))));
+    let pool = sample();
+    breach(&pool, |t| t.set(b"k"[..].into(), Some(vec![2])));
+    assert!(matches!(pool.check(&mut |_| true), Err(FsError::Format(FormatError::UnknownVersion { .. }))));
 }
 
 /// The pools in `tests/formats` have every other kind of row.
 #[test]
 fn the_rows_of_unfinished_work_keep_their_bytes() {
-    let fs = sample();
-    breach(&fs, |t| {
-        t.put(b"v\0\0\0\0\0\0\0\x04"[..].into(), vec![1]);
-        t.put(b"m\0\0\0\0\0\0\0\x02"[..].into(), vec![1, 9, 1, 0]);
+    let pool = sample();
+    breach(&pool, |t| {
+        t.set(b"v\0\0\0\0\0\0\0\x04"[..].into(), Some(vec![1]));
+        t.set(b"m\0\0\0\0\0\0\0\x02"[..].into(), Some(vec![1, 9, 1, 0]));
     });
     let change = PolicyChange { policy: NOWHERE, migrates: true, overrides: false };
-    assert_eq!(fs.unfinished_policy_changes().unwrap(), [(OUTER, change)]);
-    assert_eq!(fs.meta.view(|view| schema::untrimmed().all(view)).unwrap(), [(FILE.0, ())]);
+    assert_eq!(pool.policy_changes.unfinished().unwrap(), [(OUTER, change)]);
+    assert_eq!(pool.parts().namespace.view(|view| schema::untrimmed().all(view)).unwrap(), [(FILE.0, ())]);
 }

@@ -9,9 +9,9 @@ use std::fmt::Display;
 use std::os::unix::ffi::OsStrExt;
 
 use super::{Checker, InodeRow, Rule, unless_damaged};
-use crate::fs::acl::{self, Acl};
-use crate::fs::schema::{self, Listed};
-use crate::fs::snapshot::DIRECTORY_NAME;
+use crate::fs::namespace::acl::{self, Acl};
+use crate::fs::namespace::schema::{self, Listed};
+use crate::fs::namespace::snapshot::DIRECTORY_NAME;
 use crate::fs::{FsError, Inode, InodeId, Kind};
 use crate::meta::View;
 

@@ -330,9 +330,3 @@ impl RootStore for Embedded {
         self.scrub_log(&mut self.log.lock())
     }
 }
-
-impl super::MetaStore for Embedded {
-    fn embedded(&self) -> Option<&Embedded> {
-        Some(self)
-    }
-}

@@ -235,12 +235,6 @@ impl RootStore for Postgres {
     }
 }
 
-impl super::MetaStore for Postgres {
-    fn mounts(&self) -> Option<&dyn Mounts> {
-        Some(self)
-    }
-}
-
 impl Drop for Postgres {
     fn drop(&mut self) {
         // Else the lease runs out.

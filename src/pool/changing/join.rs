@@ -56,7 +56,7 @@ impl Pool {
         old: Option<DeviceId>,
         is_dry_run: bool,
     ) -> Result<Preview, PoolError> {
-        let (store, present) = (&self.fs.objects, self.fs.objects.topology());
+        let (store, present) = (&self.parts.objects, self.parts.objects.topology());
         let id = present.next_device;
         if present.devices.len() >= MAX_DEVICES || id.0 == u16::MAX {
             return Err(ChangeError::TooManyDevices.into());
@@ -100,7 +100,7 @@ impl Pool {
             locations::make_directories(new.location.as_ref(), &mut made)?;
         }
         let blank = self.connect_unused(&new.location)?;
-        self.fs.meta.set_topology(reserved)?;
+        self.parts.root.set_topology(reserved)?;
         if let Some(local) = &self.local {
             PoolFile::edit_devices(&local.file, Some(&new.location), None)?;
         }
@@ -111,7 +111,7 @@ impl Pool {
         offline::vacate(self, &new.location)?;
 
         let recorded =
-            self.attach(&next, id, &new.location).and_then(|()| Ok(self.fs.meta.set_topology(next)?));
+            self.attach(&next, id, &new.location).and_then(|()| Ok(self.parts.root.set_topology(next)?));
         recorded.inspect_err(|_| {
             store.devices.set_members(present.devices.iter().map(|device| device.id).collect())
         })?;
@@ -121,7 +121,7 @@ impl Pool {
     /// Fails unless a device could be made there. Returns the space that it would have.
     pub fn check_new_device(&self, new: &NewDevice, is_dry_run: bool) -> Result<Space, PoolError> {
         // A pool has one secret, which its first node brings.
-        let has_nodes = self.fs.objects.devices.slots().any(|slot| slot.medium == Medium::Node);
+        let has_nodes = self.parts.objects.devices.slots().any(|slot| slot.medium == Medium::Node);
         let Some((local, secret_file)) =
             self.local.as_ref().zip(new.secret_file.as_ref()).filter(|_| !has_nodes)
         else {
@@ -136,7 +136,7 @@ impl Pool {
     }
 
     fn check_new_location(&self, location: &str) -> Result<Space, PoolError> {
-        let slots = self.fs.objects.devices.slots();
+        let slots = self.parts.objects.devices.slots();
         let mut others: Vec<_> =
             slots.filter(|slot| slot.is_answering()).map(|slot| slot.location.as_str()).collect();
         if self.local.is_none() {
@@ -155,7 +155,7 @@ impl Pool {
 
     /// A blank directory, or one that an earlier attempt labelled and that never held anything.
     fn connect_unused(&self, location: &str) -> Result<Box<dyn Device>, PoolError> {
-        let connected = connect_with_retries(self.fs.objects.devices.connector(), location);
+        let connected = connect_with_retries(self.parts.objects.devices.connector(), location);
         hold_if(connected.map_err(PoolError::device(location))?, location, |device| {
             self.check_unused(device, location)
         })
@@ -164,8 +164,8 @@ impl Pool {
     fn check_unused(&self, device: &dyn Device, location: &str) -> Result<(), PoolError> {
         match Label::read(device) {
             Ok(label)
-                if label.pool != self.fs.objects.devices.pool
-                    || self.fs.objects.topology().has(label.device) =>
+                if label.pool != self.parts.objects.devices.pool
+                    || self.parts.objects.topology().has(label.device) =>
             {
                 return Err(PoolError::AlreadyLabelled {
                     location: location.into(),
@@ -176,7 +176,7 @@ impl Pool {
             Ok(_) | Err(LabelError::Absent) => {}
             Err(other) => return Err(PoolError::device(location)(other)),
         }
-        let is_upgraded = !self.fs.meta.root().features.is_empty();
+        let is_upgraded = !self.parts.root.root().features.is_empty();
         if is_upgraded && device.newest_format().map_err(PoolError::device(location))? < NEWEST_VERSION {
             return Err(UpgradeError::OldNode(location.into()).into());
         }
@@ -196,7 +196,7 @@ impl Pool {
     }
 
     fn describe(&self, id: DeviceId, new: &NewDevice, space: Space, old: Option<DeviceId>) -> RingDevice {
-        let (devices, topology) = (&self.fs.objects.devices, self.fs.objects.topology());
+        let (devices, topology) = (&self.parts.objects.devices, self.parts.objects.topology());
         let replaced = topology.devices.iter().find(|device| Some(device.id) == old);
         let domain = |given: &Option<String>, of: fn(&RingDevice) -> &String| {
             given.as_ref().or(replaced.map(of)).cloned().unwrap_or_default()
@@ -232,7 +232,7 @@ impl Pool {
     }
 
     fn attach(&self, next: &Topology, id: DeviceId, location: &str) -> Result<(), PoolError> {
-        let devices = &self.fs.objects.devices;
+        let devices = &self.parts.objects.devices;
         devices.set_members(next.devices.iter().map(|device| device.id).collect());
         if devices.slots().all(|slot| slot.location != location) {
             devices.add_slot(location).map_err(PoolError::io("start threads for", location))?;

@@ -100,10 +100,13 @@ impl Pool {
         if !is_dry_run && !self.fs.is_writable() {
             return Err(ChangeError::ReadOnly.into());
         }
-        self.fs.objects.devices.rescan();
-        if self.fs.check_accepting().is_ok() {
+        self.parts.objects.devices.rescan();
+        if self.parts.gate.check_accepting().is_ok() {
             // A new device may be the cure for lack of space.
-            self.fs.flush().or_else(|error| if error.is_lack_of_space() { Ok(()) } else { Err(error) })?;
+            self.parts
+                .write_path
+                .flush()
+                .or_else(|error| if error.is_lack_of_space() { Ok(()) } else { Err(error) })?;
         }
         match change {
             Change::Add(new) => self.join(new, None, is_dry_run),
@@ -112,7 +115,8 @@ impl Pool {
             Change::ReplaceLost { old, new } => {
                 let old = self.find_device(old)?;
                 let preview = self.join(new, Some(old), is_dry_run)?;
-                if !is_dry_run && self.fs.objects.devices.slot_of(old).is_none_or(|slot| !slot.is_online()) {
+                if !is_dry_run && self.parts.objects.devices.slot_of(old).is_none_or(|slot| !slot.is_online())
+                {
                     self.retire(old)?;
                 }
                 Ok(preview)
@@ -124,7 +128,7 @@ impl Pool {
     pub fn check_lost(&self, names: &[String]) -> Result<Vec<DeviceId>, PoolError> {
         let absent = |name: &String| match self.find_device(name)? {
             // A shared pool also looks where other hosts have its devices, and is asked again without those.
-            device if !self.fs.is_shared() && self.fs.objects.devices.slot_of(device).is_some() => {
+            device if !self.has_database() && self.parts.objects.devices.slot_of(device).is_some() => {
                 Err(ChangeError::NotLost(device).into())
             }
             device => Ok(device),
@@ -156,10 +160,10 @@ impl Pool {
         is_dry_run: bool,
         watch: &mut Watcher,
     ) -> Result<Preview, PoolError> {
-        let present = self.fs.objects.topology();
+        let present = self.parts.objects.topology();
         let mut next = Topology::clone(&present);
         let is_resumed = !next.draining.insert(old);
-        let devices = &self.fs.objects.devices;
+        let devices = &self.parts.objects.devices;
         if !is_resumed {
             for policy in next.policies().filter(|policy| policy.allows(old)) {
                 let own = next.staying().filter(|device| policy.allows(device.id));
@@ -183,12 +187,12 @@ impl Pool {
         if is_dry_run {
             return Ok(preview);
         }
-        self.fs.meta.set_topology(next)?;
+        self.parts.root.set_topology(next)?;
         let mut report = Report::default();
         // A second round takes what was being written to the device during the first.
         for _ in 0..3 {
             self.repair_everything(&mut report, watch)?;
-            if !self.fs.objects.topology().has(old) {
+            if !self.parts.objects.topology().has(old) {
                 return Ok(preview);
             }
         }

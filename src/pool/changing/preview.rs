@@ -45,10 +45,10 @@ impl Pool {
         next: &Topology,
         new_space: Option<Space>,
     ) -> Result<Preview, PoolError> {
-        let (store, present) = (&self.fs.objects, self.fs.objects.topology());
+        let (store, present) = (&self.parts.objects, self.parts.objects.topology());
         let (mut moving_bytes, mut raw_bytes, mut by_policy) = (0, 0, BTreeMap::<PolicyId, u64>::new());
         let mut held_bytes = BTreeMap::<DeviceId, u64>::new();
-        self.fs.each_object(|object| {
+        self.parts.catalog.each_object(|object| {
             let (Ok(before), Ok(after)) = (present.policy(object.policy), next.policy(object.policy)) else {
                 return;
             };

@@ -11,7 +11,7 @@ use crate::pool::{Pool, PoolError, PoolFile};
 impl Pool {
     /// The caller has the healer's lock.
     pub(in crate::pool) fn retire_drained_devices(&self) -> Result<(), PoolError> {
-        for &device in &self.fs.objects.topology().draining {
+        for &device in &self.parts.objects.topology().draining {
             if !self.is_needed(device)? {
                 self.retire(device)?;
             }
@@ -20,19 +20,19 @@ impl Pool {
     }
 
     fn is_needed(&self, device: DeviceId) -> Result<bool, PoolError> {
-        let store = &self.fs.objects;
+        let store = &self.parts.objects;
         // Puts that began before it was draining may be writing to it, and are in no catalog yet.
         let last_begun = store.last_id();
-        self.fs.flush()?;
+        self.parts.write_path.flush()?;
         let mut is_needed = !(0..100).any(|_| {
             store.is_settled_up_to(last_begun) || {
                 std::thread::sleep(std::time::Duration::from_millis(20));
                 false
             }
         });
-        is_needed |= !self.fs.meta.mounts().map_or(Ok(true), |mounts| mounts.is_topology_known_to_all())?;
-        self.fs.meta.mounts().inspect(|mounts| mounts.see_new_objects());
-        self.fs.each_object(|object| {
+        is_needed |= !self.parts.mounts.is_topology_known_to_all()?;
+        self.parts.mounts.see_new_objects();
+        self.parts.catalog.each_object(|object| {
             let mut places = rated_places(store, object);
             // What an absent device holds is not known.
             let may_hold = store.devices.online_slot_of(device).is_none()
@@ -41,12 +41,12 @@ impl Pool {
             is_needed |= may_hold && margin_of(object.layout, &places) < object.layout.tolerance() as isize;
         })?;
         // Until the state that was walked is durable, a crash could bring back objects that were not in it.
-        self.fs.sync_to_devices()?;
+        self.parts.write_path.sync_to_devices()?;
         Ok(is_needed)
     }
 
     pub(super) fn retire(&self, device: DeviceId) -> Result<(), PoolError> {
-        let (store, present) = (&self.fs.objects, self.fs.objects.topology());
+        let (store, present) = (&self.parts.objects, self.parts.objects.topology());
         let held = store.devices.slot_of(device).map(|slot| slot.location.clone());
         let was_online = store.devices.online_slot_of(device).is_some();
         let next = Topology::clone(&present).without(device);
@@ -57,7 +57,7 @@ impl Pool {
             };
             !next.locations.values().any(|other| other == location) && !store.devices.slots().any(is_taken)
         };
-        self.fs.meta.set_topology(next.clone())?;
+        self.parts.root.set_topology(next.clone())?;
         log::info!("device {device} has left the pool");
 
         let Some(location) = held.or(present.locations.get(&device).cloned()).filter(is_vacated) else {
@@ -76,9 +76,9 @@ impl Pool {
 
     /// Takes the pool's own files off a device that has left, so that it can be used again.
     fn erase(&self, id: DeviceId, location: &str) -> Result<(), crate::object::Trouble> {
-        let device = connect_with_retries(self.fs.objects.devices.connector(), location)?;
+        let device = connect_with_retries(self.parts.objects.devices.connector(), location)?;
         let label = Label::read(&*device)?;
-        if (label.pool, label.device) != (self.fs.objects.devices.pool, id) {
+        if (label.pool, label.device) != (self.parts.objects.devices.pool, id) {
             return Ok(());
         }
         Ok(erase(&*device)?)

@@ -62,15 +62,15 @@ impl Pool {
 
         let mut report = Report::default();
         if samples {
-            self.fs.objects.devices.rescan();
+            self.parts.objects.devices.rescan();
             self.audit_stripes(STRIPES_IN_A_BATCH, &mut report, pace, &mut || true)?;
         }
         if starts {
             log::info!("auditing everything");
             self.audit_records(&mut report)?;
             cursor = self
-                .fs
-                .meta
+                .parts
+                .root
                 .root()
                 .objects()
                 .iter()
@@ -78,12 +78,12 @@ impl Pool {
                 .then_some(0);
         }
         if let Some(position) = cursor.filter(|_| running.is_none()) {
-            let (done, total) = self.fs.bytes_before(position)?;
+            let (done, total) = self.parts.catalog.bytes_before(position)?;
             *running = Some(self.jobs.start(JobKind::Scrub, done, total));
         }
         while let Some(position) = cursor {
             self.healing.schedule.lock().cursor = cursor;
-            match self.fs.next_object(position)? {
+            match self.parts.catalog.next_object(position)? {
                 Some((object, next)) => {
                     cursor = (report.audited_bytes < BYTES_IN_ONE_STEP
                         && self.audit(&object, &mut report, pace))
@@ -106,8 +106,8 @@ impl Pool {
 
     /// Labels, root records and the journal.
     pub(super) fn audit_records(&self, report: &mut Report) -> Result<(), PoolError> {
-        let mut findings = audit_labels(&self.fs.objects, self.fs.is_writable());
-        findings.extend(self.fs.meta.scrub()?.into_iter().map(|(device, what)| Finding {
+        let mut findings = audit_labels(&self.parts.objects, self.fs.is_writable());
+        findings.extend(self.parts.root.scrub()?.into_iter().map(|(device, what)| Finding {
             device,
             what: what.into(),
             is_lie: false,
@@ -121,7 +121,7 @@ impl Pool {
 
     /// Returns false if it was stopped.
     pub(super) fn audit(&self, object: &ObjectInfo, report: &mut Report, pace: &mut Pace) -> bool {
-        match scrub_object(&self.fs.objects, object, pace) {
+        match scrub_object(&self.parts.objects, object, pace) {
             Ok(findings) => report.add_findings(findings),
             Err(HealError::Stopped) => return false,
             Err(error) => report.note_problem(format!("object {}: {error}", object.id)),
@@ -142,10 +142,10 @@ impl Pool {
         let now = self.fs.now();
         let mut random = fastrand::Rng::with_seed(now.seconds as u64 ^ u64::from(now.nanoseconds) << 32);
         let mut stored_bytes = 0;
-        self.fs.each_object(|object| stored_bytes += object.stored_bytes())?;
+        self.parts.catalog.each_object(|object| stored_bytes += object.stored_bytes())?;
         let mut cursor = Cursor::new(count, stored_bytes, &mut random);
         let (mut is_stopped, running) = (false, self.jobs.start(JobKind::Audit, 0, count));
-        self.fs.each_object(|object| {
+        self.parts.catalog.each_object(|object| {
             let mut is_audited_whole = false;
             for offset in cursor.offsets_in(object) {
                 if is_stopped {
@@ -154,7 +154,7 @@ impl Pool {
                 report.stripes += 1;
                 running.advance(1);
                 if !is_audited_whole {
-                    match audit_stripe(&self.fs.objects, object, offset, pace) {
+                    match audit_stripe(&self.parts.objects, object, offset, pace) {
                         Ok(None) => {}
                         Ok(Some(findings)) => {
                             report.inconsistent_stripes += 1;

@@ -22,7 +22,6 @@ use crate::backoff::Backoff;
 use crate::heal::{Deferral, Finding, Pace};
 use crate::ids::DeviceId;
 use crate::plural::counted;
-pub use metadata::rewrite_lost_checkpoints;
 pub use on_demand::{Task, Watcher};
 pub use throttle::Throttle;
 
@@ -149,16 +148,16 @@ impl Pool {
     /// Does the repair and audit that are due. To be called about once a second.
     pub fn heal_step(&self, repair_pace: &mut Pace, audit_pace: &mut Pace) -> Result<(), PoolError> {
         let has_command = || self.healing.waiting_commands.load(Ordering::Acquire) > 0;
-        let is_wanted = || has_command() || self.fs.meta.lead_if_leader().is_none();
+        let is_wanted = || has_command() || self.parts.mounts.lead_if_leader().is_none();
         let Some(mut healer) = self.healing.healer.try_lock().filter(|_| !has_command()) else {
             return Ok(());
         };
         self.watch_devices(&mut healer);
-        if !self.fs.is_writable() || self.fs.objects.devices.check_write_quorum().is_err() {
+        if !self.fs.is_writable() || self.parts.objects.devices.check_write_quorum().is_err() {
             healer.scheduled_audit = None;
             return Ok(());
         }
-        let Some(_leading) = self.fs.meta.lead_if_leader() else {
+        let Some(_leading) = self.parts.mounts.lead_if_leader() else {
             healer.give_way();
             return Ok(());
         };
@@ -172,7 +171,7 @@ impl Pool {
 
     /// At once when an object has been found unreadable, and else at intervals.
     fn mend_metadata_if_due(&self, healer: &mut Healer) -> Result<(), PoolError> {
-        let devices = &self.fs.objects.devices;
+        let devices = &self.parts.objects.devices;
         let (now, unreadable) = (devices.clock().elapsed(), devices.inventory.unreadable_count());
         if healer
             .metadata_mended
@@ -194,10 +193,10 @@ impl Pool {
     }
 
     fn watch_devices(&self, healer: &mut Healer) {
-        let devices = &self.fs.objects.devices;
+        let devices = &self.parts.objects.devices;
         let now = devices.clock().elapsed();
         let since_last = now - healer.last_step.replace(now).unwrap_or(now);
-        let topology = self.fs.objects.topology();
+        let topology = self.parts.objects.topology();
         healer
             .away_since
             .retain(|device, _| topology.has(*device) && devices.online_slot_of(*device).is_none());
@@ -212,7 +211,7 @@ impl Pool {
         if now >= *healer.next_listing.get_or_insert(now + LISTING_INTERVAL) {
             devices.rescan_changed();
             // Another mount may have stored objects with archives missing.
-            let elsewhere = self.fs.meta.mounts().map_or(0, |mounts| mounts.commits_elsewhere());
+            let elsewhere = self.parts.mounts.commits_elsewhere();
             if std::mem::replace(&mut healer.commits_elsewhere, elsewhere) != elsewhere {
                 healer.last_pass = None;
             }
@@ -221,7 +220,7 @@ impl Pool {
     }
 
     fn repair_if_due(&self, healer: &mut Healer, pace: &mut Pace) -> Result<(), PoolError> {
-        let (store, devices) = (&self.fs.objects, &self.fs.objects.devices);
+        let (store, devices) = (&self.parts.objects, &self.parts.objects.devices);
         let (now, draining) = (devices.clock().elapsed(), store.topology().draining.clone());
         let awaited = healer
             .away_since

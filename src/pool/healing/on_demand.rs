@@ -31,10 +31,10 @@ impl Pool {
     pub fn heal_now(&self, task: Task, watch: &mut Watcher) -> Result<Report, PoolError> {
         let _healer = self.take_over_healing();
         let mut report = Report::default();
-        self.fs.objects.devices.rescan();
-        if self.fs.check_accepting().is_ok() {
+        self.parts.objects.devices.rescan();
+        if self.parts.gate.check_accepting().is_ok() {
             self.record_node_locations();
-            self.fs.flush()?;
+            self.parts.write_path.flush()?;
         }
         let outcome = match task {
             Task::Scrub => self.scrub(&mut report, watch),
@@ -58,8 +58,8 @@ impl Pool {
             report.note_problem(error.to_string());
         }
         let mut progress = Progress::start("verifying", 0);
-        self.fs.each_object(|object| progress.total += u64::from(object.length))?;
-        let mut throttle = Throttle::new(&self.fs, 0);
+        self.parts.catalog.each_object(|object| progress.total += u64::from(object.length))?;
+        let mut throttle = Throttle::new(&self.parts, 0);
         let running = self.jobs.start(JobKind::Scrub, 0, progress.total);
         let mut pace = |bytes| {
             running.advance(bytes);
@@ -68,13 +68,13 @@ impl Pool {
             watch(&progress)
         };
         let mut goes_on = true;
-        let online = || self.fs.objects.devices.online().count();
+        let online = || self.parts.objects.devices.online().count();
         let mut was_online = online();
-        self.fs.each_object(|object| {
+        self.parts.catalog.each_object(|object| {
             // A scrub can take days, which a device that dies meanwhile should not have to wait.
             if goes_on
                 && std::mem::replace(&mut was_online, online()) != was_online
-                && self.fs.check_accepting().is_ok()
+                && self.parts.gate.check_accepting().is_ok()
                 && let Err(error) = self.repair_pass(&Deferral::default(), report, &mut |_, _| pace(0))
             {
                 report.note_problem(error.to_string());
@@ -94,12 +94,12 @@ impl Pool {
         report: &mut Report,
         watch: &mut Watcher,
     ) -> Result<(), PoolError> {
-        if !self.fs.is_writable() || self.fs.objects.devices.check_write_quorum().is_err() {
+        if !self.fs.is_writable() || self.parts.objects.devices.check_write_quorum().is_err() {
             report.note_problem("nothing is repaired while the pool is read-only or lacks a majority".into());
             return Ok(());
         }
-        let mut throttle = Throttle::new(&self.fs, self.healing.settings.repair_rate);
-        let inventory = &self.fs.objects.devices.inventory;
+        let mut throttle = Throttle::new(&self.parts, self.healing.settings.repair_rate);
+        let inventory = &self.parts.objects.devices.inventory;
         let mend = |report: &mut Report| {
             mend_metadata(self).unwrap_or_else(|error| report.note_problem(error.to_string()))
         };
@@ -122,8 +122,10 @@ impl Pool {
         }
         // A rebuild may have been the first to read a bad block of a checkpoint.
         mend(report);
-        if self.fs.check_accepting().is_ok() {
-            self.fs.widen_all(|| watch(&Progress::start("widening", 0)))?;
+        if self.parts.gate.check_accepting().is_ok() {
+            self.parts.checkpointer.widen_checkpoints()?;
+            let admit_growth = |policy, bytes| self.parts.admission.admit_growth(policy, bytes);
+            self.parts.compaction.widen_all(|| watch(&Progress::start("widening", 0)), &admit_growth)?;
         }
         self.retire_drained_devices()
     }

@@ -51,7 +51,7 @@ impl Pool {
         else {
             return;
         };
-        let devices = &self.fs.objects.devices;
+        let devices = &self.parts.objects.devices;
         devices.reputations.restore(reputations);
         devices.inventory.restore(flaws);
         *self.healing.schedule.lock() = schedule;
@@ -62,7 +62,7 @@ impl Pool {
     }
 
     pub fn health_record(&self) -> Vec<u8> {
-        let devices = &self.fs.objects.devices;
+        let devices = &self.parts.objects.devices;
         let (flaws, schedule) = (devices.inventory.flaws(), self.healing.schedule.lock());
         let record = Record { reputations: devices.reputations.all(), flaws, schedule: *schedule };
         let surveys = devices.inventory.surveys.all(|object| !devices.inventory.places(object).is_empty());
@@ -72,7 +72,7 @@ impl Pool {
 
     /// For a pool that is only read, and saves its record only when it has met damage.
     pub(in crate::pool) fn save_record_if_damaged(&self) {
-        let devices = &self.fs.objects.devices;
+        let devices = &self.parts.objects.devices;
         if !devices.bad_sectors().is_empty() || !devices.inventory.surveys.all(|_| true).is_empty() {
             self.save_record();
         }
@@ -91,7 +91,7 @@ impl Pool {
     }
 
     pub(super) fn save_record_if_due(&self, healer: &mut Healer) {
-        let devices = &self.fs.objects.devices;
+        let devices = &self.parts.objects.devices;
         let (now, urgency) =
             (devices.clock().elapsed(), (*self.healing.schedule.lock(), devices.inventory.losses()));
         if healer.last_saved.is_none_or(|(then, known)| {

@@ -13,10 +13,10 @@ impl Pool {
         report: &mut Report,
         pace: &mut dyn FnMut(u64, u64) -> bool,
     ) -> Result<bool, PoolError> {
-        let store = &self.fs.objects;
+        let store = &self.parts.objects;
         clear_staging(&store.devices);
         let (mut queue, mut total_bytes) = (Vec::new(), 0);
-        self.fs.each_object(|object| {
+        self.parts.catalog.each_object(|object| {
             if let Some(job) = Job::plan(store, object, deferral) {
                 total_bytes += job.bytes();
                 queue.push(((job.margin, job.partition), *object));
@@ -53,7 +53,7 @@ impl Pool {
         }
         if store.devices.inventory.unreadable_count() > 0 {
             // Only compaction can protect the bytes that share a stripe with lost ones.
-            self.fs.reconsider_compaction();
+            self.parts.compaction.reconsider();
         }
         Ok(true)
     }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::fs::Filesystem;
+use crate::fs::Parts;
 
 /// While users are active, background work rests this many times as long as it ran.
 const REST_FACTOR: u32 = 3;
@@ -10,7 +10,7 @@ const REST_FACTOR: u32 = 3;
 const MAX_WORK: Duration = Duration::from_millis(100);
 
 pub struct Throttle<'a> {
-    fs: &'a Filesystem,
+    parts: &'a Parts,
     rhythm: Rhythm,
 }
 
@@ -23,20 +23,24 @@ struct Rhythm {
 }
 
 impl<'a> Throttle<'a> {
-    pub fn new(fs: &'a Filesystem, bytes_a_second: u64) -> Self {
+    pub fn new(parts: &'a Parts, bytes_a_second: u64) -> Self {
         Self {
-            fs,
+            parts,
             rhythm: Rhythm {
                 bytes_a_second,
-                resumed: fs.objects.devices.clock().elapsed(),
-                activity: fs.activity(),
+                resumed: parts.objects.devices.clock().elapsed(),
+                activity: parts.activity.requests(),
             },
         }
     }
 
     /// How long to rest, after this many more bytes.
     pub fn pause_after(&mut self, bytes: u64) -> Duration {
-        self.rhythm.pause_after(bytes, self.fs.objects.devices.clock().elapsed(), self.fs.activity())
+        self.rhythm.pause_after(
+            bytes,
+            self.parts.objects.devices.clock().elapsed(),
+            self.parts.activity.requests(),
+        )
     }
 }
 

@@ -103,7 +103,7 @@ impl Pool {
         }
         new.layout.code.check(new.layout.scheme).map_err(PolicyError::Code)?;
         let _healer = self.take_over_healing();
-        let mut topology = Topology::clone(&self.fs.objects.topology());
+        let mut topology = Topology::clone(&self.parts.objects.topology());
         let chosen: BTreeSet<_> =
             new.devices.iter().map(|name| self.find_device(name)).collect::<Result<_, _>>()?;
         let devices = Some(chosen).filter(|chosen| !chosen.is_empty());
@@ -143,7 +143,7 @@ impl Pool {
     /// Gives a policy more copies of each fragment. Its objects are then too narrow, and are written again.
     pub fn grow_policy(&self, name: &str, duplication: usize) -> Result<(), PoolError> {
         let _healer = self.take_over_healing();
-        let mut topology = Topology::clone(&self.fs.objects.topology());
+        let mut topology = Topology::clone(&self.parts.objects.topology());
         let old = find_policy(&topology, name)?.clone();
         let scheme = old.layout.scheme.duplicated(duplication).ok();
         let scheme = scheme.filter(|scheme| scheme.width() > old.layout.scheme.width());
@@ -165,7 +165,7 @@ impl Pool {
             .for_each(|policy| *policy = grown.clone());
         choose_metadata_policy(&mut topology, None)?;
         self.record_policies(topology)?;
-        self.fs.reconsider_compaction();
+        self.parts.compaction.reconsider();
         if let Err(error) = self.strengthen_metadata() {
             log::warn!("the metadata is not yet as strong as policy {name:?}: {error}");
         }
@@ -174,7 +174,7 @@ impl Pool {
 
     pub fn deprecate_policy(&self, name: &str) -> Result<(), PoolError> {
         let (_healer, _choosing) = (self.take_over_healing(), self.migrations.choosing.lock());
-        let mut topology = Topology::clone(&self.fs.objects.topology());
+        let mut topology = Topology::clone(&self.parts.objects.topology());
         let id = find_policy(&topology, name)?.id;
         topology
             .policies_mut()
@@ -186,7 +186,7 @@ impl Pool {
     /// Only one that is deprecated, so that it gains no users, and that has none.
     pub fn remove_policy(&self, name: &str) -> Result<(), PoolError> {
         let _healer = self.take_over_healing();
-        let mut topology = Topology::clone(&self.fs.objects.topology());
+        let mut topology = Topology::clone(&self.parts.objects.topology());
         let Policy { id, standing, .. } = *find_policy(&topology, name)?;
         if id == PolicyId::DEFAULT {
             return Err(PolicyError::Default.into());
@@ -194,12 +194,12 @@ impl Pool {
         if standing != Standing::Deprecated {
             return Err(PolicyError::NotDeprecated(name.into()).into());
         }
-        self.fs.free_unused()?;
-        if self.fs.policies_in_use()?.contains(&id) {
+        self.parts.reclaimer.free_unused()?;
+        if self.parts.namespace.policies_in_use()?.contains(&id) {
             return Err(PolicyError::InUse(name.into()).into());
         }
         // Until the state that was walked is durable, a crash could bring back its users.
-        self.fs.sync_to_devices()?;
+        self.parts.write_path.sync_to_devices()?;
         choose_metadata_policy(&mut topology, Some(id))?;
         self.record_policies(topology.clone())?;
         self.strengthen_metadata()?;
@@ -211,16 +211,16 @@ impl Pool {
     }
 
     fn record_policies(&self, topology: Topology) -> Result<(), PoolError> {
-        self.fs.check_accepting()?;
-        Ok(self.fs.meta.set_topology(topology)?)
+        self.parts.gate.check_accepting()?;
+        Ok(self.parts.root.set_topology(topology)?)
     }
 
     /// Fails unless every checkpoint then has the metadata's policy.
     fn strengthen_metadata(&self) -> Result<(), FsError> {
-        self.fs.check_accepting()?;
-        self.fs.widen_checkpoints()?;
-        let policy = self.fs.objects.topology().metadata_policy;
-        if self.fs.meta.root().objects().iter().all(|object| object.policy == policy) {
+        self.parts.gate.check_accepting()?;
+        self.parts.checkpointer.widen_checkpoints()?;
+        let policy = self.parts.objects.topology().metadata_policy;
+        if self.parts.root.root().objects().iter().all(|object| object.policy == policy) {
             Ok(())
         } else {
             Err(FsError::NoSpace)

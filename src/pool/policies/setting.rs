@@ -6,8 +6,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::{PolicyError, find_policy};
-use crate::fs::{FsError, InodeId, PolicyChange, PolicyChanged};
+use crate::fs::{FsError, InodeId, PolicyChange};
 use crate::heal::Pace;
+use crate::maintenance::PolicyChanged;
 use crate::object::Standing;
 use crate::pool::healing::Watcher;
 use crate::pool::{FileName, JobKind, Pool, PoolError, Progress};
@@ -58,14 +59,14 @@ impl Pool {
         watch: &mut Watcher,
     ) -> Result<PolicyChanged, PoolError> {
         let (_command, choosing) = (self.migrations.stop_background(), self.migrations.choosing.lock());
-        let (topology, (top, _)) = (self.fs.objects.topology(), self.resolve(directory)?);
+        let (topology, (top, _)) = (self.parts.objects.topology(), self.resolve(directory)?);
         let policy = find_policy(&topology, name)?;
         if policy.standing == Standing::Deprecated {
             return Err(PolicyError::Deprecated(policy.name.clone()).into());
         }
         self.strengthen_metadata()?;
         let change = PolicyChange { policy: policy.id, migrates, overrides };
-        self.fs.begin_policy_change(top, change)?;
+        self.policy_changes.begin(top, change)?;
         drop(choosing);
 
         self.fs.sync()?;
@@ -87,7 +88,7 @@ impl Pool {
         watch: &mut dyn FnMut(&PolicyChanged, u64) -> bool,
     ) -> Result<PolicyChanged, FsError> {
         let running = change.migrates.then(|| self.jobs.start(JobKind::Migrate, 0, 0));
-        self.fs.finish_policy_change(top, change, &mut |done, bytes| {
+        self.policy_changes.finish(top, change, &mut |done, bytes| {
             if let Some(running) = &running {
                 running.set_total(done.file_bytes);
                 running.advance(bytes);
@@ -98,20 +99,21 @@ impl Pool {
 
     /// Finishes changes that were interrupted. To be called about once a second.
     pub fn migrate_step(&self, pace: &mut Pace) -> Result<(), PoolError> {
-        let (mut retry, clock) = (self.migrations.background.lock(), self.fs.objects.devices.clock());
-        let Some(_leading) = self.fs.meta.lead_if_leader() else { return Ok(()) };
+        let (mut retry, clock) = (self.migrations.background.lock(), self.parts.objects.devices.clock());
+        let Some(_leading) = self.parts.mounts.lead_if_leader() else { return Ok(()) };
         let is_wanted = || {
-            self.migrations.commands.load(Ordering::Acquire) > 0 || self.fs.meta.lead_if_leader().is_none()
+            self.migrations.commands.load(Ordering::Acquire) > 0
+                || self.parts.mounts.lead_if_leader().is_none()
         };
 
         if is_wanted()
-            || self.fs.check_accepting().is_err()
+            || self.parts.gate.check_accepting().is_err()
             || retry.is_some_and(|(due, _)| clock.elapsed() < due)
         {
             return Ok(());
         }
         let mut outcome = Ok(());
-        for (top, change) in self.fs.unfinished_policy_changes()? {
+        for (top, change) in self.policy_changes.unfinished()? {
             match self.finish_policy_change(top, change, &mut |_, bytes| pace(bytes) && !is_wanted()) {
                 Ok(_) => log::info!("finished changing the policy of inode {}", top.0),
                 Err(FsError::Superseded) => {}

@@ -65,15 +65,15 @@ pub fn mend_the_index() -> Step {
 impl Pool {
     pub(super) fn next_steps(&self, status: &Status, lacks_margin: bool) -> Vec<Step> {
         let Some(local) = &self.local else { return Vec::new() };
-        let (topology, file) = (self.fs.objects.topology(), local.file.to_string_lossy());
+        let (topology, file) = (self.parts.objects.topology(), local.file.to_string_lossy());
         let adviser = Adviser {
             status,
             pool: &file,
             topology: &topology,
-            devices: &self.fs.objects.devices,
+            devices: &self.parts.objects.devices,
             absent: status.devices.iter().filter(|device| !device.is_working()).collect(),
         };
-        let has_majority = self.doubt.is_none() && self.fs.objects.devices.check_write_quorum().is_ok();
+        let has_majority = self.doubt.is_none() && self.parts.objects.devices.check_write_quorum().is_ok();
         let is_back = self.doubt == Some(Doubt::Minority) && adviser.absent.is_empty();
         let mut steps = if matches!(self.doubt, Some(Doubt::LostJournal | Doubt::Abandoned)) {
             let way_out = step(
@@ -93,7 +93,7 @@ impl Pool {
         if status.health == Health::Damaged || !has_majority {
             steps.splice(..0, adviser.before_giving_up());
         }
-        if self.fs.meta.lacks_local_space() {
+        if self.parts.namespace.lacks_local_space() {
             steps.push(advice(&format!("Make room on the disk of {:?}.", local.state.0)));
         }
         if status.free_bytes < status.total_bytes / NEARLY_FULL {
@@ -102,7 +102,7 @@ impl Pool {
                           the only copy of a file that has since been deleted or changed.";
             steps.push(step(advice, &["device", "add", &file, NEW]));
         }
-        if status.health == Health::Healthy && !self.fs.meta.root().features.available().is_empty() {
+        if status.health == Health::Healthy && !self.parts.root.root().features.available().is_empty() {
             let advice = "Earlier releases of ecfs can still write to this pool, without its safeguards. \
                           Once none has to open it, run:";
             steps.push(step(advice, &["upgrade", &file]));

@@ -132,7 +132,7 @@ impl Pool {
     }
 
     pub fn device_statuses(&self) -> Vec<DeviceStatus> {
-        let (store, topology) = (&self.fs.objects, self.fs.objects.topology());
+        let (store, topology) = (&self.parts.objects, self.parts.objects.topology());
         let members =
             topology.devices.iter().map(|device| (device.id, topology.locations.get(&device.id))).collect();
         let mut statuses = of_members(&store.devices, members);

@@ -1,13 +1,14 @@
 //! Names the files, and their byte ranges, that are beyond repair.
 
-use std::collections::BTreeSet;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
 use super::Status;
 use crate::archive::ObjectInfo;
-use crate::fs::{FsError, InodeId, Kind, LossFinder};
+use crate::fs::data::LossFinder;
+use crate::fs::namespace::TreeWalk;
+use crate::fs::{FsError, InodeId, Kind};
 use crate::heal::{Damage, is_unreadable};
 use crate::object::{Sources, margin_of};
 use crate::pool::healing::Watcher;
@@ -15,7 +16,6 @@ use crate::pool::{Pool, PoolError, Progress};
 
 /// In `status`.
 const MAX_FILES: usize = 1000;
-const ENTRIES_AT_ONCE: usize = 1024;
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct LostFile {
@@ -57,8 +57,8 @@ impl Pool {
     /// All that is lost unless devices that are away come back. Damage shows only when it is read,
     /// so this first reads every object that lacks an archive. It writes to no device.
     pub fn find_losses(&self, watch: &mut Watcher) -> Result<Losses, PoolError> {
-        let (store, mut degraded) = (&self.fs.objects, Vec::new());
-        self.fs.each_object(|object| {
+        let (store, mut degraded) = (&self.parts.objects, Vec::new());
+        self.parts.catalog.each_object(|object| {
             let margin = margin_of(object.layout, &store.devices.online_places(object.id));
             degraded.extend((margin < object.layout.tolerance() as isize).then_some(*object));
         })?;
@@ -96,14 +96,14 @@ impl Pool {
     /// Reads the objects of which it is not known whether they have lost bytes: a read has failed,
     /// or an archive may have been written with holes. Returns whether there were any.
     fn survey_suspects(&self) -> Result<bool, FsError> {
-        let (store, mut has_surveyed) = (&self.fs.objects, false);
+        let (store, mut has_surveyed) = (&self.parts.objects, false);
         let is_suspect = |object: &ObjectInfo| {
             let places = store.devices.online_places(object.id);
             store.devices.inventory.is_unreadable(object.id)
                 || places.iter().any(|place| !place.name.is_durable())
                     && margin_of(object.layout, &places) < object.layout.tolerance() as isize
         };
-        self.fs.each_object(|object| {
+        self.parts.catalog.each_object(|object| {
             if is_suspect(object) && Damage::known(store, object).is_none() {
                 Damage::read(store, object);
                 has_surveyed = true;
@@ -114,28 +114,21 @@ impl Pool {
 
     /// The first `limit` of those known to be lost. It walks the whole tree, so it is only for a pool that is damaged.
     pub(in crate::pool) fn lost_files(&self, limit: usize) -> Result<Vec<LostFile>, FsError> {
-        let mut finder = LossFinder::default();
-        let mut ranges_of = |file| match finder.in_file(&self.fs, file) {
+        let mut finder = LossFinder::new(self.parts.objects.clone(), self.parts.reader.clone());
+        let mut ranges_of = |file| match finder.in_file(file) {
             Err(FsError::Stale) => Ok(Vec::new()),
             ranges => Ok::<_, FsError>(ranges?.into_iter().map(|range| [range.start, range.end]).collect()),
         };
-        let (mut files, mut seen) = (Vec::new(), BTreeSet::new());
-        let mut directories =
-            vec![(InodeId::SNAPSHOTS, "/.snapshots".into(), 0), (InodeId::ROOT, String::new(), 0)];
+        let (mut files, mut walk) = (Vec::new(), TreeWalk::new(&self.parts.namespace));
+        walk.enter(InodeId::SNAPSHOTS, String::from("/.snapshots"));
+        walk.enter(InodeId::ROOT, String::new());
         while files.len() < limit
-            && let Some((directory, path, after)) = directories.pop()
+            && let Some(page) = walk.next_page()?
         {
-            let entries = match self.fs.list(directory, after, ENTRIES_AT_ONCE) {
-                Err(FsError::Stale) => continue,
-                entries => entries?,
-            };
-            directories.extend(
-                entries.get(ENTRIES_AT_ONCE - 1).map(|last| (directory, path.clone(), last.position)),
-            );
-            for entry in entries {
-                let path = format!("{path}/{}", readable(&entry.name));
+            for entry in page.entries {
+                let path = format!("{}/{}", page.tag, readable(&entry.name));
                 match entry.kind {
-                    Kind::Directory if seen.insert(entry.id) => directories.push((entry.id, path, 0)),
+                    Kind::Directory => walk.enter(entry.id, path),
                     Kind::File => files.extend(
                         Some(LostFile { path, ranges: ranges_of(entry.id)? })
                             .filter(|file| !file.ranges.is_empty()),

@@ -185,7 +185,7 @@ impl Status {
 
 impl Pool {
     pub fn status(&self) -> Result<Status, PoolError> {
-        self.fs.meta.verify_records();
+        self.parts.root.verify_records();
         self.with_lost_files(self.status_without_files()?)
     }
 
@@ -196,7 +196,7 @@ impl Pool {
                 Ok(Status {
                     warnings: vec![format!("no file can be looked up: {cause}")],
                     next_steps: vec![advice::mend_the_index()],
-                    ..Status::of_devices(&self.name, self.fs.objects.devices.pool, self.device_statuses())
+                    ..Status::of_devices(&self.name, self.parts.objects.devices.pool, self.device_statuses())
                 })
             }
             status => status,
@@ -204,16 +204,16 @@ impl Pool {
     }
 
     fn status_from_census(&self) -> Result<Status, PoolError> {
-        let (census, topology) = (self.fs.census()?, self.fs.objects.topology());
+        let (census, topology) = (self.parts.catalog.census()?, self.parts.objects.topology());
         let strongest = topology.metadata_policy().layout.tolerance() as isize;
-        let metadata_margin = self.fs.meta.margin().min(strongest);
+        let metadata_margin = self.parts.root.margin().min(strongest);
         let main = topology.policy_or_strongest(self.fs.inode(InodeId::ROOT)?.policy);
         let devices = self.device_statuses();
         let all_online = devices.iter().all(|device| device.is_working());
-        let refusal = self.fs.check_accepting().err().filter(|_| self.fs.is_writable());
+        let refusal = self.parts.gate.check_accepting().err().filter(|_| self.fs.is_writable());
         let refusal =
             refusal.map(|cause| format!("changes are refused: {cause}")).or(self.write_refusal.clone());
-        let full_disk = self.fs.meta.lacks_local_space().then(|| FULL_STATE_DISK.to_string());
+        let full_disk = self.parts.namespace.lacks_local_space().then(|| FULL_STATE_DISK.to_string());
         let refusal = refusal.or(full_disk);
         let lacks_margin = census.degraded > 0 || metadata_margin < strongest;
         let health = if census.unreadable > 0 || self.doubt == Some(Doubt::LostJournal) {
@@ -224,7 +224,7 @@ impl Pool {
             Health::Healthy
         };
         let space = self.fs.usable_space(main.id);
-        let unfinished = self.fs.unfinished_policy_changes()?.into_iter().map(|(_, change)| {
+        let unfinished = self.policy_changes.unfinished()?.into_iter().map(|(_, change)| {
             format!("a change of a directory to policy {:?} is not finished", self.policy_name(change.policy))
         });
         let describe = |policy: &Policy| {
@@ -241,8 +241,8 @@ impl Pool {
             margin: census.lowest_margin.unwrap_or(strongest).min(metadata_margin) as i64,
             policy: Some(main.name.clone()),
             scheme: Some(main.layout.scheme.to_string()),
-            encrypted: self.fs.is_encrypted(),
-            features: self.fs.meta.root().features.names(),
+            encrypted: self.parts.cipher.is_on(),
+            features: self.parts.root.root().features.names(),
             meta: self.local.as_ref().and_then(|local| Some(local.database.as_ref()?.0.to_string())),
             mounts,
             policies: topology.named_policies().map(describe).collect(),
@@ -259,14 +259,14 @@ impl Pool {
                 .chain(unfinished)
                 .chain(self.outsiders())
                 .collect(),
-            ..Status::of_devices(&self.name, self.fs.objects.devices.pool, devices)
+            ..Status::of_devices(&self.name, self.parts.objects.devices.pool, devices)
         };
         Ok(Status { next_steps: self.next_steps(&status, lacks_margin), ..status })
     }
 
     /// A warning for each location whose device was once the pool's, or is a copy's.
     fn outsiders(&self) -> impl Iterator<Item = String> {
-        self.fs.objects.devices.slots().filter_map(|slot| {
+        self.parts.objects.devices.slots().filter_map(|slot| {
             let trouble = slot
                 .trouble()
                 .filter(|trouble| matches!(trouble, Trouble::OtherHistory(_) | Trouble::Retired(_)))?;
@@ -275,7 +275,7 @@ impl Pool {
     }
 
     fn mount_statuses(&self) -> Result<Vec<MountStatus>, PoolError> {
-        let Some(mounts) = self.fs.meta.mounts() else { return Ok(Vec::new()) };
+        let mounts = &self.parts.mounts;
         let describe = |mount: Mount| MountStatus {
             this: mount.epoch == mounts.own_epoch(),
             host: mount.host,

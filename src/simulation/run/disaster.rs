@@ -10,6 +10,7 @@ use crate::device::{JOURNAL_DIRECTORY, ROOT_PATH};
 use crate::fs::{AttributeChanges, InodeId};
 use crate::pool::{Access, Change, Choice, Health, NewDevice, Pool, Task};
 use crate::simulation::disk::{Disk, File, Node};
+use crate::simulation::driver::Driver;
 use crate::simulation::model::Model;
 use crate::simulation::observe::{Observed, assert_consistent};
 use crate::simulation::operation::Operation;
@@ -44,19 +45,20 @@ impl<'a> Disaster<'a> {
     /// Returns how many devices its checkpoints can lose.
     fn work_and_crash(&mut self) -> usize {
         let pool = self.world.open(Access::Write).unwrap();
-        pool.fs.meta.rewrite_checkpoints().unwrap();
+        pool.parts().durability.rewrite_checkpoints().unwrap();
         for _ in 0..self.random.usize(1..20) {
             let present = self.states.last().unwrap();
             let mut operation = Operation::draw(present, false, &mut self.random);
-            if let Ok(made) = operation.perform(&pool.fs) {
+            if let Ok(made) = operation.perform(&pool) {
                 let next = present.after(&operation, made.unwrap_or(InodeId(0))).unwrap();
                 self.states.push(next.pruned(&BTreeSet::new()));
             }
-            if self.random.u8(..8) == 0 { pool.fs.free_unused() } else { pool.fs.sync() }.unwrap();
+            if self.random.u8(..8) == 0 { pool.parts().reclaimer.free_unused() } else { pool.fs().sync() }
+                .unwrap();
         }
         self.members =
-            pool.fs.objects.devices.online().map(|(_, slot)| slot.location.parse().unwrap()).collect();
-        let topology = pool.fs.objects.topology();
+            pool.parts().objects.devices.online().map(|(_, slot)| slot.location.parse().unwrap()).collect();
+        let topology = pool.parts().objects.topology();
         // Not from the checkpoints' own layout, which is what is being judged.
         let policy = topology.metadata_policy().layout;
         let reach = if policy.scheme.duplication() > 1 { policy.scheme.width() } else { self.members.len() };
@@ -90,7 +92,7 @@ impl<'a> Disaster<'a> {
 
     fn recover(&mut self, must_open: bool) -> Option<Pool> {
         let before = self.world.disks();
-        if let Ok(pool) = self.world.open(Access::Write).map(|pool| pool.fs.is_writable().then_some(pool))
+        if let Ok(pool) = self.world.open(Access::Write).map(|pool| pool.fs().is_writable().then_some(pool))
             && pool.is_some()
         {
             return pool;
@@ -98,7 +100,7 @@ impl<'a> Disaster<'a> {
         self.world.assert_disks_are(&before, "an open that failed, or was read-only,");
         match self.world.open_choosing(&Choice { accepts_loss: true, ..Choice::default() }) {
             Ok(pool) => {
-                assert!(pool.fs.is_writable(), "the pool is read-only, though its losses were accepted");
+                assert!(pool.fs().is_writable(), "the pool is read-only, though its losses were accepted");
                 self.tally.recoveries += 1;
                 Some(pool)
             }
@@ -112,16 +114,16 @@ impl<'a> Disaster<'a> {
 
     /// Does as the runbook says. Returns the tree that is left.
     fn mend(&mut self, pool: Pool) -> Model {
-        let found = Observed::of(&pool.fs).unwrap();
+        let found = Observed::of(&pool).unwrap();
         assert!(
             self.states.iter().any(|state| found.matches(state)),
             "the recovered tree never existed, after damage of kind {}: {:?}",
             self.kind,
             found.unreadable
         );
-        assert_consistent(&pool.fs);
-        let devices = &pool.fs.objects.devices;
-        let topology = pool.fs.objects.topology();
+        assert_consistent(&pool);
+        let devices = &pool.parts().objects.devices;
+        let topology = pool.parts().objects.topology();
         let absent: Vec<_> =
             topology.devices.iter().filter(|device| devices.slot_of(device.id).is_none()).collect();
         let absent = absent.iter().map(|device| Some(device.id.to_string()));
@@ -132,27 +134,27 @@ impl<'a> Disaster<'a> {
             pool.change_devices(&change, false, &mut |_| true).unwrap();
         }
         pool.heal_now(Task::Scrub, &mut |_| true).unwrap();
-        let repaired = Observed::of(&pool.fs).unwrap();
+        let repaired = Observed::of(&pool).unwrap();
         assert!(
             repaired.unreadable == found.unreadable && repaired.model == found.model,
             "repair changed the tree"
         );
 
         let lost: BTreeSet<_> = found.unreadable.iter().map(|(id, _)| *id).collect();
-        for snapshot in pool.fs.list(InodeId::SNAPSHOTS, 0, usize::MAX).unwrap() {
+        for snapshot in pool.fs().list(InodeId::SNAPSHOTS, 0, usize::MAX).unwrap() {
             if !found.model.below(snapshot.id).is_disjoint(&lost) {
-                pool.fs.delete_snapshot(str::from_utf8(&snapshot.name).unwrap()).unwrap();
+                pool.delete_snapshot(str::from_utf8(&snapshot.name).unwrap()).unwrap();
             }
         }
         for &id in lost.iter().filter(|id| !id.is_read_only()) {
-            pool.fs.set_attributes(id, &AttributeChanges { size: Some(0), ..Default::default() }).unwrap();
+            pool.fs().set_attributes(id, &AttributeChanges { size: Some(0), ..Default::default() }).unwrap();
         }
-        pool.fs.gc().unwrap();
+        pool.gc().unwrap();
         pool.heal_now(Task::Repair, &mut |_| true).unwrap();
         let status = pool.status().unwrap();
         assert_eq!(status.health, Health::Healthy, "with the lost files deleted: {status:#?}");
         write_marker(&pool, "after the disaster").unwrap();
-        let left = Observed::of(&pool.fs).unwrap();
+        let left = Observed::of(&pool).unwrap();
         let is_kept = |(id, node): (&InodeId, &crate::simulation::model::Node)| {
             lost.contains(id) || found.model.nodes.get(id).is_none_or(|before| before.bytes == node.bytes)
         };
@@ -174,13 +176,13 @@ impl<'a> Disaster<'a> {
             let opened = self.world.open(Access::Write);
             if are_alone {
                 assert!(
-                    !opened.is_ok_and(|pool| pool.fs.is_writable()),
+                    !opened.is_ok_and(|pool| pool.fs().is_writable()),
                     "lost devices took writes on their own"
                 );
             } else {
                 let pool = opened.unwrap_or_else(|error| panic!("lost devices keep the pool shut: {error}"));
-                assert!(pool.fs.is_writable() && Observed::of(&pool.fs).unwrap().matches(tree));
-                pool.fs.gc().unwrap();
+                assert!(pool.fs().is_writable() && Observed::of(&pool).unwrap().matches(tree));
+                pool.gc().unwrap();
                 self.tally.lost_devices_returned += 1;
             }
             let now = self.world.disks();

@@ -91,11 +91,11 @@ impl Run {
         trace!(self, "{name} is deleted on {victims:?}");
         victims.iter().for_each(|&victim| self.world.machine().drives[victim].disk.delete_below(name));
         self.is_troubled |= !victims.is_empty();
-        pool.fs.objects.devices.rescan();
+        pool.parts().objects.devices.rescan();
         let is_answered = pool.status().is_ok() && !self.world.machine().has_crashed();
         // A drive that fails requests may have failed those that would have shown its loss.
         victims.retain(|&victim| self.world.machine().drives[victim].fault.is_some());
-        if is_answered && pool.fs.is_writable() {
+        if is_answered && pool.fs().is_writable() {
             assert_margin_is_real(&self.world, pool, &victims);
         }
     }

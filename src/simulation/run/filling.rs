@@ -4,6 +4,7 @@ use super::Run;
 use super::faults::Era;
 use crate::fs::{InodeId, Kind};
 use crate::pool::Pool;
+use crate::simulation::driver::Driver;
 use crate::simulation::fullness::may_be_full;
 use crate::simulation::operation::Operation;
 use crate::simulation::world::Drive;
@@ -28,7 +29,7 @@ impl Run {
             pool = self.recover();
         }
         self.each_drive(Drive::fill);
-        pool.fs.watch_step().unwrap();
+        pool.watch_step().unwrap();
         (0..self.random.u8(..20)).for_each(|_| self.operate(&pool));
 
         let names_in = |run: &Self, directory| run.model().nodes[&directory].entries.clone();
@@ -40,7 +41,7 @@ impl Run {
                 self.delete(&pool, Operation::Remove { name: (InodeId::ROOT, name), is_directory: false });
             }
         }
-        pool.fs.gc().unwrap();
+        pool.gc().unwrap();
         self.acknowledge();
         self.each_drive(Drive::unfill);
         self.heal(pool)
@@ -52,9 +53,9 @@ impl Run {
 
     fn delete(&mut self, pool: &Pool, mut operation: Operation) {
         trace!(self, "{operation:?}");
-        operation.perform(&pool.fs).unwrap_or_else(|error| panic!("{operation:?} on full drives: {error}"));
+        operation.perform(pool).unwrap_or_else(|error| panic!("{operation:?} on full drives: {error}"));
         self.history.push(self.model().after(&operation, InodeId(0)).unwrap().pruned(&self.held));
-        pool.fs.sync().unwrap();
+        pool.fs().sync().unwrap();
         self.acknowledge();
     }
 }

@@ -6,7 +6,7 @@ use crate::pool::{Change, KeyError, NewDevice, PolicyError, Pool, PoolError, Tas
 
 impl Run {
     pub(super) fn heal_or_change_devices(&mut self, pool: &Pool) {
-        let members = &pool.fs.objects.topology().devices;
+        let members = &pool.parts().objects.topology().devices;
         let old = self.random.choice(members).unwrap().id.to_string();
         let location = self.random.usize(..self.world.machine().drives.len()).to_string();
         let new = NewDevice { location, ..NewDevice::default() };

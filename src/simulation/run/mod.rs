@@ -33,6 +33,7 @@ use crate::codec::{CodeType, Scheme};
 use crate::fs::{FsError, InodeId, Kind};
 use crate::object::{Compression, ObjectStore};
 use crate::pool::{Access, Health, NewPolicy, Pool, PoolError, Task};
+use crate::simulation::driver::Driver;
 
 use disaster::Disaster;
 use faults::Era;
@@ -152,8 +153,8 @@ impl Run {
             pool = self.heal(pool);
             pool = self.fill_drives_and_delete(pool);
         }
-        assert_consistent(&pool.fs);
-        pool.fs.close().unwrap();
+        assert_consistent(&pool);
+        pool.parts().close().unwrap();
         drop(pool);
         Disaster::strike(&self.world, &self.history[self.acknowledged], self.random.fork(), &mut self.tally);
         let intact: Vec<Disk> = self.world.machine().drives.iter().map(|drive| drive.disk.clone()).collect();
@@ -196,7 +197,7 @@ impl Run {
                 78 => self.delete_records_and_ask(pool),
                 _ => self.work_in_the_background(pool),
             }
-            if pool.fs.is_writable() && !self.world.machine().has_crashed() {
+            if pool.fs().is_writable() && !self.world.machine().has_crashed() {
                 assert_margin_is_real(&self.world, pool, &self.era.victims());
             }
         }
@@ -219,10 +220,10 @@ impl Run {
             Operation::draw(self.history.last().unwrap(), self.takes_snapshots, &mut self.random);
         trace!(self, "{operation:?}");
         self.tally.operations += 1;
-        match operation.perform(&pool.fs) {
+        match operation.perform(pool) {
             Ok(made) => {
                 if let (Operation::Create { name: None, .. }, Some(id)) = (&operation, made) {
-                    pool.fs.hold(id);
+                    pool.fs().hold(id);
                     self.held.insert(id);
                 }
                 self.tally.snapshots += u64::from(matches!(operation, Operation::TakeSnapshot { .. }));
@@ -254,7 +255,7 @@ impl Run {
         let expected = self.model().nodes[&id].bytes.clone();
         let (offset, length) = (self.random.usize(..=expected.len()), self.random.usize(1..40_000));
         trace!(self, "read {length} at {offset} of {id:?}");
-        match pool.fs.read(id, offset as u64, length) {
+        match pool.fs().read(id, offset as u64, length) {
             Ok(bytes) => assert!(
                 bytes == expected[offset..expected.len().min(offset + length)],
                 "wrong bytes in {id:?}"
@@ -269,33 +270,33 @@ impl Run {
     fn hold_or_release(&mut self, pool: &Pool) {
         let Some(id) = self.draw_file() else { return };
         if self.held.insert(id) {
-            pool.fs.hold(id);
+            pool.fs().hold(id);
         } else {
             self.held.remove(&id);
-            pool.fs.release(id, 1);
+            pool.fs().release(id, 1);
             self.history.push(self.model().pruned(&self.held));
         }
     }
 
     fn work_in_the_background(&mut self, pool: &Pool) {
-        let (fs, choice) = (&pool.fs, self.random.u8(..31));
+        let choice = self.random.u8(..31);
         trace!(self, "background work {choice}");
         let pass = |time| self.world.machine().elapsed += time;
         let (outcome, makes_durable) = match choice {
-            0..=7 => (fs.sync(), true),
-            8 | 9 => (fs.flush(), true),
-            10 => (fs.gc().map(drop), true),
+            0..=7 => (pool.fs().sync(), true),
+            8 | 9 => (pool.parts().write_path.flush(), true),
+            10 => (pool.gc().map(drop), true),
             11 | 12 => {
                 // Unsynced work is durable within a second.
                 let tick = |_| {
                     pass(Duration::from_millis(250));
-                    fs.commit_step()
+                    pool.commit_step()
                 };
                 ((0..4).try_for_each(tick), true)
             }
-            13 => (fs.commit_step(), false),
-            14 => (fs.meta.checkpoint().map_err(FsError::from), false),
-            15..=17 => (fs.watch_step(), false),
+            13 => (pool.commit_step(), false),
+            14 => (pool.parts().durability.checkpoint().map_err(FsError::from), false),
+            15..=17 => (pool.watch_step(), false),
             18 | 19 => return self.heal_or_change_devices(pool),
             20..=23 => return self.change_policies(pool),
             24 => return self.change_key(pool),
@@ -303,17 +304,17 @@ impl Run {
                 // A quiet spell, in which files are defragmented.
                 let tick = |_| {
                     pass(Duration::from_secs(15));
-                    fs.tidy_step()
+                    pool.tidy_step()
                 };
                 ((0..4).try_for_each(tick), false)
             }
             _ => {
                 pass(Duration::from_secs(self.random.choice([1, 3, 15, 70]).unwrap()));
-                (fs.tidy_step(), false)
+                (pool.tidy_step(), false)
             }
         };
         match outcome {
-            Ok(()) if makes_durable && fs.is_writable() => self.acknowledge(),
+            Ok(()) if makes_durable && pool.fs().is_writable() => self.acknowledge(),
             Ok(()) => {}
             Err(error) => self.excuse(&error),
         }
@@ -321,13 +322,13 @@ impl Run {
 
     fn crash(&mut self, pool: Pool) {
         if !self.world.machine().has_crashed() && !self.is_troubled {
-            assert_consistent(&pool.fs);
+            assert_consistent(&pool);
         }
         if self.random.u8(..8) == 0 {
             trace!(self, "unmount");
-            pool.fs.release_all();
-            match pool.fs.close() {
-                Ok(()) if pool.fs.is_writable() => self.acknowledge(),
+            pool.parts().holds.release_all();
+            match pool.parts().close() {
+                Ok(()) if pool.fs().is_writable() => self.acknowledge(),
                 Ok(()) => {}
                 Err(error) => self.excuse(&error),
             }
@@ -355,23 +356,26 @@ impl Run {
             }
             self.world.machine().requests_until_crash = None;
             let pool = opened.unwrap_or_else(|error| panic!("cannot mount within the budget: {error}"));
-            self.objects = Arc::downgrade(&pool.fs.objects);
-            trace!(self, "{}", describe_objects(&pool.fs));
-            let observed = Observed::of(&pool.fs).unwrap();
+            self.objects = Arc::downgrade(&pool.parts().objects);
+            trace!(self, "{}", describe_objects(&pool));
+            let observed = Observed::of(&pool).unwrap();
             assert_eq!(observed.unreadable, [], "data is lost within the budget");
             let found = self.history[self.acknowledged..].iter().any(|state| observed.matches(state));
             assert!(found, "the tree is not one that existed since the last acknowledgement");
-            trace!(self, "mounted; writable: {}", pool.fs.is_writable());
+            trace!(self, "mounted; writable: {}", pool.fs().is_writable());
             if !matches!(self.era, Era::Loss(_)) {
-                assert!(pool.fs.is_writable(), "the pool is read-only with every disk working");
+                assert!(pool.fs().is_writable(), "the pool is read-only with every disk working");
             }
             if let Era::Outage = self.era {
                 assert!(pool.status().unwrap().margin >= 1, "something was stored with no margin");
             }
-            assert_consistent(&pool.fs);
+            assert_consistent(&pool);
             self.history.push(observed.model);
-            assert!(!self.is_upgraded || !pool.fs.meta.root().features.is_empty(), "an upgrade was undone");
-            if pool.fs.is_writable() {
+            assert!(
+                !self.is_upgraded || !pool.parts().root.root().features.is_empty(),
+                "an upgrade was undone"
+            );
+            if pool.fs().is_writable() {
                 self.acknowledge();
                 self.backup.iter_mut().for_each(|backup| backup.has_diverged = true);
             }
@@ -385,7 +389,7 @@ impl Run {
         self.empty_the_foreign_disks();
         let mut machine = self.world.machine();
         machine.drives.iter_mut().for_each(|drive| drive.fault = None);
-        let must_mount = machine.has_crashed() || !pool.fs.is_writable();
+        let must_mount = machine.has_crashed() || !pool.fs().is_writable();
         drop(machine);
         if must_mount {
             self.era = Era::Calm;
@@ -398,18 +402,18 @@ impl Run {
             // One wait is long enough for the auditor, which alone finds flipped bits in parity.
             self.world.machine().elapsed +=
                 Duration::from_secs(if round == 3 { 31 * 24 * 3600 } else { 4000 });
-            let fs = &pool.fs;
-            let outcome = fs
+            let outcome = pool
                 .watch_step()
-                .and(fs.commit_step())
-                .and(fs.tidy_step())
+                .and(pool.commit_step())
+                .and(pool.tidy_step())
                 .map_err(Into::into)
                 .and(pool.heal_step(&mut |_| true, &mut |_| true));
             assert!(outcome.is_ok() || round < 6, "background work still fails: {outcome:?}");
         }
         let status = pool.status().unwrap();
-        let (topology, mut weakest) = (pool.fs.objects.topology(), usize::MAX);
-        pool.fs
+        let (topology, mut weakest) = (pool.parts().objects.topology(), usize::MAX);
+        pool.parts()
+            .catalog
             .each_object(|object| {
                 weakest = weakest.min(topology.policy(object.policy).unwrap().layout.tolerance())
             })
@@ -420,12 +424,12 @@ impl Run {
             Err(PoolError::Fs(error @ FsError::NoSpace)) => self.excuse(&error),
             resumed => resumed.unwrap(),
         }
-        pool.fs.gc().unwrap();
+        pool.gc().unwrap();
         self.acknowledge();
         let report = pool.heal_now(Task::Scrub, &mut |_| true).unwrap();
         assert!(report.findings.is_empty() && report.problem.is_none(), "the background left {report:#?}");
-        assert_no_leak(&self.world, &pool.fs);
-        assert!(Observed::of(&pool.fs).unwrap().matches(self.model()), "healing changed the tree");
+        assert_no_leak(&self.world, &pool);
+        assert!(Observed::of(&pool).unwrap().matches(self.model()), "healing changed the tree");
         self.is_troubled = false;
         pool
     }
@@ -442,36 +446,36 @@ impl Run {
         }
         drop(machine);
         let Ok(pool) = self.world.open(Access::Read) else { return };
-        let Ok(observed) = Observed::of(&pool.fs) else { return };
+        let Ok(observed) = Observed::of(&pool) else { return };
         self.tally.unreadable_beyond_budget += observed.unreadable.len() as u64;
         assert!(observed.matches(self.model()), "wrong bytes beyond the budget");
     }
 
     fn delete_everything(&mut self) {
         fn empty(pool: &Pool, directory: InodeId) {
-            for entry in pool.fs.list(directory, 0, usize::MAX).unwrap() {
+            for entry in pool.fs().list(directory, 0, usize::MAX).unwrap() {
                 if entry.kind == Kind::Directory {
                     empty(pool, entry.id);
-                    pool.fs.remove_directory(directory, &entry.name).unwrap();
+                    pool.fs().remove_directory(directory, &entry.name).unwrap();
                 } else {
-                    pool.fs.unlink(directory, &entry.name).unwrap();
+                    pool.fs().unlink(directory, &entry.name).unwrap();
                 }
             }
         }
         let pool = self.world.open(Access::Write).unwrap();
         empty(&pool, InodeId::ROOT);
-        for snapshot in pool.fs.list(InodeId::SNAPSHOTS, 0, usize::MAX).unwrap() {
-            pool.fs.delete_snapshot(str::from_utf8(&snapshot.name).unwrap()).unwrap();
+        for snapshot in pool.fs().list(InodeId::SNAPSHOTS, 0, usize::MAX).unwrap() {
+            pool.delete_snapshot(str::from_utf8(&snapshot.name).unwrap()).unwrap();
         }
-        pool.fs.gc().unwrap();
+        pool.gc().unwrap();
         pool.migrate_step(&mut |_| true).unwrap();
-        pool.fs.gc().unwrap();
+        pool.gc().unwrap();
         assert_eq!(
-            (row_count(&pool.fs), pool.fs.inode_count().unwrap()),
+            (row_count(&pool), pool.fs().inode_count().unwrap()),
             (3, 1),
             "only the counters, the root and the directory of snapshots are left"
         );
-        assert_no_leak(&self.world, &pool.fs);
-        assert_consistent(&pool.fs);
+        assert_no_leak(&self.world, &pool);
+        assert_consistent(&pool);
     }
 }

@@ -57,7 +57,7 @@ impl Run {
         let (migrates, overrides) = (self.random.u8(..4) > 0, self.random.bool());
         let below = self.model().below(top);
         let times = || -> Result<Vec<_>, FsError> {
-            let inodes = below.iter().map(|id| pool.fs.inode(*id));
+            let inodes = below.iter().map(|id| pool.fs().inode(*id));
             inodes.map(|inode| inode.map(|inode| [inode.accessed, inode.modified, inode.changed])).collect()
         };
         let before = times()?;
@@ -66,14 +66,14 @@ impl Run {
         self.tally.migrations += u64::from(done.moved_bytes > 0);
         assert_eq!(times()?, before, "a change of policy changed a time");
 
-        let policy = pool.fs.inode(top)?.policy;
-        let strongest = pool.fs.objects.topology().metadata_policy;
-        assert!(pool.fs.meta.root().objects().iter().all(|object| object.policy == strongest));
+        let policy = pool.fs().inode(top)?.policy;
+        let strongest = pool.parts().objects.topology().metadata_policy;
+        assert!(pool.parts().root.root().objects().iter().all(|object| object.policy == strongest));
         for id in below.into_iter().filter(|_| overrides) {
-            assert_eq!(pool.fs.inode(id)?.policy, policy);
+            assert_eq!(pool.fs().inode(id)?.policy, policy);
             if migrates && self.model().nodes[&id].kind == Kind::File {
                 assert!(
-                    pool.fs.objects_of(id)?.iter().all(|object| object.policy == policy),
+                    pool.parts().reader.objects_of(id)?.iter().all(|object| object.policy == policy),
                     "{id:?} was not migrated"
                 );
             }
@@ -83,7 +83,7 @@ impl Run {
 
     /// Until a change has succeeded, either secret may be the one that opens the pool.
     pub(super) fn change_key(&mut self, pool: &Pool) {
-        if pool.fs.is_encrypted() {
+        if pool.parts().cipher.is_on() {
             let secret = Secret::new(self.random.u64(..).to_string().into()).unwrap();
             self.world.machine().secrets.push(secret.clone());
             let outcome = pool.change_key(&Key { secret: secret.clone(), file: None });

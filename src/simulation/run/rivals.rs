@@ -7,6 +7,7 @@ use crate::fs::{InodeId, Kind, NewInode, Writer};
 use crate::meta::{MetaError, Roots};
 use crate::pool::{Access, Choice, Pool, PoolError};
 use crate::simulation::disk::Disk;
+use crate::simulation::driver::Driver;
 use crate::simulation::world::{OWNER, World};
 
 /// A copy of all the disks, which was then used as a pool of its own.
@@ -19,9 +20,9 @@ pub struct Backup {
 /// Makes a file, and returns once that is durable.
 pub fn write_marker(pool: &Pool, name: &str) -> Result<(), PoolError> {
     let (id, _) =
-        pool.fs.create(InodeId::ROOT, Some(name.as_bytes()), &NewInode::new(Kind::File, 0o600, OWNER))?;
-    pool.fs.write(id, 0, &[7; 3000], Writer::default())?;
-    Ok(pool.fs.sync()?)
+        pool.fs().create(InodeId::ROOT, Some(name.as_bytes()), &NewInode::new(Kind::File, 0o600, OWNER))?;
+    pool.fs().write(id, 0, &[7; 3000], Writer::default())?;
+    Ok(pool.fs().sync()?)
 }
 
 impl Backup {
@@ -37,12 +38,12 @@ impl Backup {
         let mut members = Vec::new();
         for round in 0..random.u8(1..5) {
             let pool = copy.open(Access::Write).unwrap();
-            members = pool.fs.objects.devices.online().map(|(_, slot)| slot.location.clone()).collect();
+            members = pool.parts().objects.devices.online().map(|(_, slot)| slot.location.clone()).collect();
             if random.bool() {
                 write_marker(&pool, &format!("only in the copy {round}")).unwrap();
             }
             if random.bool() {
-                pool.fs.gc().and(pool.fs.close()).unwrap();
+                pool.gc().and(pool.parts().close()).unwrap();
             }
         }
         let drives = copy.machine().drives.clone().into_iter().enumerate();
@@ -113,7 +114,7 @@ impl Run {
     /// must acknowledge nothing and harm nothing.
     pub(super) fn bring_a_second_writer(&mut self, first: Pool) {
         let mut machine = self.world.machine();
-        if machine.has_crashed() || !first.fs.is_writable() || !matches!(self.era, Era::Loss(_)) {
+        if machine.has_crashed() || !first.fs().is_writable() || !matches!(self.era, Era::Loss(_)) {
             drop(machine);
             return self.crash(first);
         }
@@ -123,7 +124,7 @@ impl Run {
         drop(machine);
         self.held.clear();
         let second = self.recover();
-        let has_taken_over = second.fs.is_writable();
+        let has_taken_over = second.fs().is_writable();
         self.live(&second);
         self.crash(second);
 
@@ -134,8 +135,8 @@ impl Run {
             self.tally.second_writers += 1;
             for round in 0..3 {
                 self.world.machine().elapsed += std::time::Duration::from_secs(20);
-                first.fs.objects.devices.rescan();
-                let _ = (first.fs.watch_step(), first.fs.gc(), first.heal_step(&mut |_| true, &mut |_| true));
+                first.parts().objects.devices.rescan();
+                let _ = (first.watch_step(), first.gc(), first.heal_step(&mut |_| true, &mut |_| true));
                 let written = write_marker(&first, &format!("late {round}"));
                 assert!(written.is_err(), "a writer that was superseded acknowledged a change");
             }

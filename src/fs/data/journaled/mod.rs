@@ -1,0 +1,210 @@
+//! The write path of a pool that one mount has to itself: rows point at bytes in memory at once, and a
+//! commit makes both durable, for all waiting callers together.
+//!
+//! A commit cuts the transactions at one instant, waits until the bytes that they refer to are in
+//! objects or in the cut itself, and only then has the cut journaled.
+
+mod buffer;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::Base;
+use super::pack::Pack;
+use super::stall::Stall;
+use super::write_path::{
+    Backlog, Inspector, Need, Repoint, Unpublished, Unstored, WritePath, Writer, take_first_choice,
+};
+use crate::fs::FsError;
+use crate::fs::namespace::schema::PackId;
+use crate::fs::namespace::{Inode, InodeId, Namespace, extents};
+use crate::ids::PolicyId;
+use crate::meta::{Changes, Durability, Embedded, Pressure};
+use buffer::{Lane, WriteBuffer};
+
+/// A write this large is taken for part of a stream, and kept apart from other writers' data.
+const STREAMED_WRITE_BYTES: usize = 64 << 10;
+/// With the time that a commit takes, this keeps unsynced work under a second old.
+const COMMIT_DELAY: Duration = Duration::from_millis(500);
+/// Bounds the memory that deletions take while they cannot be committed.
+const MAX_STALLED_BYTES: u64 = 64 << 20;
+
+pub struct Journaled {
+    engine: Arc<Embedded>,
+    namespace: Arc<Namespace>,
+    buffer: WriteBuffer,
+    /// A read-only pool keeps in memory the packs that it has recovered.
+    is_writable: bool,
+    /// Held through a commit. It has the time at which the background first saw uncommitted changes.
+    committer: Mutex<Option<Duration>>,
+    /// The rows' version at the last cut that became durable.
+    durable_version: AtomicU64,
+    stall: Stall,
+}
+
+impl Journaled {
+    pub fn open(base: &Base, engine: Arc<Embedded>) -> Result<Self, FsError> {
+        Ok(Self {
+            engine,
+            namespace: base.namespace.clone(),
+            buffer: WriteBuffer::open(base)?,
+            is_writable: base.is_writable,
+            committer: Mutex::default(),
+            durable_version: AtomicU64::new(0),
+            stall: Stall::default(),
+        })
+    }
+
+    fn is_durable(&self, version: u64) -> bool {
+        self.durable_version.load(Ordering::Acquire) >= version
+    }
+
+    fn commit(&self, _committer: MutexGuard<Option<Duration>>) -> Result<(), FsError> {
+        if self.stall.is_for_space() {
+            self.buffer.discard_dead_packs()?;
+        }
+        let (version, to_store) = self.buffer.stage_and_cut(|| self.engine.cut());
+        let persist = || {
+            let mut records = Changes::default();
+            for pack in to_store {
+                records.absorb(self.buffer.store(&pack)?.changes().clone());
+            }
+            Ok(self.engine.persist(records)?)
+        };
+        let outcome = persist();
+        self.stall.note_commit(&outcome);
+        outcome.map(|()| {
+            let before = self.durable_version.swap(version, Ordering::AcqRel);
+            debug_assert!(before <= version, "commits became durable out of order");
+        })
+    }
+
+    /// Returns whether it committed.
+    fn commit_if_due(&self) -> Result<bool, FsError> {
+        let Some(mut since) = self.committer.try_lock() else { return Ok(false) };
+        if !self.stall.is_on() && self.is_durable(self.namespace.version()) {
+            *since = None;
+            return Ok(false);
+        }
+        let now = self.namespace.clock().elapsed();
+        if now < *since.get_or_insert(now) + COMMIT_DELAY && self.engine.persist_pressure() < Pressure::Due {
+            return Ok(false);
+        }
+        *since = Some(now);
+        self.commit(since).map(|()| true)
+    }
+}
+
+impl WritePath for Journaled {
+    fn write(
+        &self,
+        (id, mut policy): (InodeId, PolicyId),
+        offset: u64,
+        bytes: &[u8],
+        writer: Writer,
+    ) -> Result<bool, FsError> {
+        let range = offset..offset + bytes.len() as u64;
+        let lane =
+            if bytes.len() >= STREAMED_WRITE_BYTES { Lane::Stream(writer.stream) } else { Lane::Small };
+        loop {
+            let written = self.buffer.append(lane, policy, bytes, |transaction, origin| {
+                let mut inode = Inode::load_file(transaction, id)?;
+                // A migration may have passed this file since the write was admitted.
+                if inode.policy != policy {
+                    return Err(FsError::Superseded);
+                }
+                extents::point_at(transaction, id, &mut inode, &range, origin)?;
+                let mode_changed = writer.drops_privileges && inode.drop_privileges();
+                inode.touch(self.namespace.now());
+                inode.save(transaction, id);
+                Ok(mode_changed)
+            });
+            match written {
+                Err(FsError::Superseded) => policy = self.namespace.inode(id)?.policy,
+                written => return written,
+            }
+        }
+    }
+
+    fn copy(&self, policy: PolicyId, bytes: &[u8], choices: Vec<Repoint>) -> Result<(), FsError> {
+        take_first_choice(&choices, |repoint| self.buffer.append(Lane::Compaction, policy, bytes, repoint))
+    }
+
+    /// The rows show each write as soon as it has been made.
+    fn publish(&self, _: Option<InodeId>) -> Result<(), FsError> {
+        Ok(())
+    }
+
+    fn sync(&self, _: Option<InodeId>) -> Result<(), FsError> {
+        let wanted = self.namespace.version();
+        if !self.is_writable || self.is_durable(wanted) {
+            return Ok(());
+        }
+        let committer = self.committer.lock();
+        if self.is_durable(wanted) { Ok(()) } else { self.commit(committer) }
+    }
+
+    fn flush(&self) -> Result<(), FsError> {
+        if !self.is_writable {
+            return Ok(());
+        }
+        let committer = self.committer.lock();
+        self.buffer.close_all();
+        self.commit(committer)
+    }
+
+    fn sync_to_devices(&self) -> Result<(), FsError> {
+        self.sync(None)
+    }
+
+    fn checkpoint(&self) -> Result<(), FsError> {
+        self.flush()?;
+        Ok(self.engine.checkpoint()?)
+    }
+
+    /// A deletion is let through after a commit has failed for lack of space, since it may be the cure.
+    fn check_stall(&self, need: Need) -> Result<(), FsError> {
+        let may_cure = matches!(need, Need::Freeing)
+            && self.stall.is_for_space()
+            && self.engine.unsaved_bytes() < Some(MAX_STALLED_BYTES);
+        if may_cure { Ok(()) } else { self.stall.check() }
+    }
+
+    fn catch_up(&self) -> Result<(), FsError> {
+        self.buffer.drain()?;
+        if self.engine.persist_pressure() == Pressure::Overdue { self.sync(None) } else { Ok(()) }
+    }
+
+    fn step(&self) -> Result<(), FsError> {
+        if !self.is_writable || self.commit_if_due()? || self.stall.is_on() {
+            return Ok(());
+        }
+        self.buffer.oldest_closed().map_or(Ok(()), |pack| self.buffer.store(&pack).map(drop))
+    }
+}
+
+impl Unstored for Journaled {
+    fn buffered_pack(&self, id: PackId) -> Option<Arc<Pack>> {
+        self.buffer.pack(id)
+    }
+
+    fn unpublished(&self, _: InodeId) -> Option<Unpublished> {
+        None
+    }
+
+    fn has_unpublished(&self) -> bool {
+        false
+    }
+
+    fn backlog(&self) -> Backlog {
+        self.buffer.backlog()
+    }
+
+    fn inspect(&self, body: &mut Inspector) {
+        let (state, lengths) = self.buffer.lengths_at(|| self.engine.pin());
+        body(&*state, &lengths);
+    }
+}

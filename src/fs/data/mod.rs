@@ -1,0 +1,52 @@
+//! File data: how it gets into packs and objects, and how it is read back.
+//!
+//! No row ever points at bytes that a crash could lose while keeping the row. The two write paths keep
+//! that promise in different ways, and one of them is chosen when the pool is opened.
+
+mod catalog;
+mod credit;
+mod journaled;
+mod limits;
+mod loss;
+mod pack;
+pub mod pieces;
+pub mod plan;
+mod published;
+mod read;
+mod stall;
+mod unpacked;
+mod verified;
+mod windows;
+mod write_path;
+
+use std::sync::Arc;
+
+pub use catalog::Catalog;
+pub use credit::Credit;
+pub use journaled::Journaled;
+pub use limits::Limits;
+pub use loss::{LossFinder, PackLoss, is_damaged};
+pub use published::Published;
+pub use read::{NoPlanCache, PlanCache, Reader};
+pub use unpacked::Copier;
+pub use verified::Verified;
+pub use windows::Windows;
+pub use write_path::{Need, Repoint, WritePath, Writer};
+
+use super::namespace::Namespace;
+use crate::cipher::Cipher;
+use crate::meta::{Durability, Mounts, RootStore};
+use crate::object::ObjectStore;
+
+/// What the filesystem's parts are built on. Each takes from this what it needs, and does not keep the rest.
+pub struct Base {
+    pub objects: Arc<ObjectStore>,
+    pub cipher: Cipher,
+    pub namespace: Arc<Namespace>,
+    pub durability: Arc<dyn Durability>,
+    pub root: Arc<dyn RootStore>,
+    pub mounts: Arc<dyn Mounts>,
+    pub limits: Limits,
+    pub credit: Arc<Credit>,
+    pub is_writable: bool,
+}

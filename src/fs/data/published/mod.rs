@@ -1,0 +1,214 @@
+//! The write path of a pool that mounts share: bytes are stored first, and only then do rows point at them.
+//!
+//! A transaction is durable once it is visible, so no row may refer to bytes in one mount's memory.
+
+mod pending;
+mod publisher;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::pack::Pack;
+use super::stall::Stall;
+use super::write_path::{Backlog, Inspector, Need, Repoint, Unpublished, Unstored, WritePath, Writer};
+use super::{Base, Credit, Limits};
+use crate::fs::FsError;
+use crate::fs::namespace::schema::PackId;
+use crate::fs::namespace::{Inode, InodeId, Namespace};
+use crate::ids::PolicyId;
+use crate::meta::Durability;
+use crate::object::ObjectStore;
+use pending::{Addition, Author, PendingPack, Progress, Queues, Use};
+use publisher::Publisher;
+
+const WRITES_DELAY: Duration = Duration::from_secs(1);
+/// Long enough for compaction to fill a pack.
+const COPIES_DELAY: Duration = Duration::from_secs(20);
+
+pub struct Published {
+    objects: Arc<ObjectStore>,
+    namespace: Arc<Namespace>,
+    durability: Arc<dyn Durability>,
+    limits: Limits,
+    credit: Arc<Credit>,
+    publisher: Publisher,
+    queues: Mutex<Queues>,
+    stall: Stall,
+}
+
+impl Published {
+    pub fn new(base: &Base) -> Self {
+        Self {
+            objects: base.objects.clone(),
+            namespace: base.namespace.clone(),
+            durability: base.durability.clone(),
+            limits: base.limits,
+            credit: base.credit.clone(),
+            publisher: Publisher::new(base),
+            queues: Mutex::default(),
+            stall: Stall::default(),
+        }
+    }
+
+    fn add(&self, author: Author, addition: Addition) {
+        let topology = self.objects.topology();
+        let policy = topology.policy_or_strongest(addition.policy);
+        let mut queues = self.queues.lock();
+        let is_new_queue = queues.turn_of(author).is_none();
+        let filled =
+            queues.add(author, addition, (policy, self.limits.pack_bytes(policy)), self.namespace.clock());
+        drop(queues);
+        if is_new_queue {
+            // A new object takes inodes on the devices, of which credit in bytes says nothing.
+            self.credit.withdraw();
+        }
+        filled.inspect(|pack| self.publisher.stream(pack));
+    }
+
+    /// Publishes until the queues are within the buffer's limit.
+    fn drain(&self) -> Result<(), FsError> {
+        loop {
+            let Some((author, closes)) = self.queues.lock().next_to_drain(self.limits.buffer_bytes) else {
+                return Ok(());
+            };
+            self.publish_queue(author, |_| closes)?;
+        }
+    }
+
+    /// A queue that fails holds up no other. Changes that take space are refused until all have succeeded.
+    fn publish_each(&self, closes: impl Fn(Author, &PendingPack) -> bool) -> Result<(), FsError> {
+        let authors: Vec<_> = self.queues.lock().authors().collect();
+        let outcomes =
+            authors.into_iter().map(|author| self.publish_queue(author, |open| closes(author, open)));
+        let outcome = outcomes.fold(Ok(()), Result::and);
+        self.stall.note_commit(&outcome);
+        outcome
+    }
+
+    fn publish_queue(&self, author: Author, closes: impl Fn(&PendingPack) -> bool) -> Result<(), FsError> {
+        let Some(turn) = self.queues.lock().turn_of(author) else { return Ok(()) };
+        let mut progress = turn.lock();
+        let due = self.queues.lock().due(author, &turn, closes);
+        for pending in due {
+            let outcome = match (author, self.publisher.publish(author, &pending, &mut progress)) {
+                // Another mount has deleted the file, which this one did not have open.
+                (Author::File(_), Err(FsError::Stale)) => Ok(()),
+                (Author::File(_), Err(error)) => return Err(error),
+                // A copy can be dropped, since its source is still there.
+                (_, outcome) => outcome,
+            };
+            self.queues.lock().remove_oldest(author);
+            *progress = Progress::default();
+            outcome?;
+        }
+        Ok(())
+    }
+}
+
+impl WritePath for Published {
+    fn write(
+        &self,
+        (id, _): (InodeId, PolicyId),
+        offset: u64,
+        bytes: &[u8],
+        writer: Writer,
+    ) -> Result<bool, FsError> {
+        self.drain()?;
+        let queued = self.queues.lock().of_file(id);
+        let (policy, has_privileges) = match queued {
+            Some((writes, has_privileges)) => (writes.policy, has_privileges),
+            None => {
+                let inode = self.namespace.view(|view| Inode::load_file(view, id))?;
+                (inode.policy, inode.has_privileges())
+            }
+        };
+        let changes_mode = writer.drops_privileges && has_privileges;
+        if changes_mode {
+            self.publish(Some(id))?;
+            self.namespace.change_inode(id, |_, inode| {
+                inode.drop_privileges();
+                Ok(())
+            })?;
+        }
+        let purpose = Use::Write(offset..offset + bytes.len() as u64);
+        self.add(
+            Author::File(id),
+            Addition { bytes, purpose, policy, has_privileges: has_privileges && !changes_mode },
+        );
+        Ok(changes_mode)
+    }
+
+    fn copy(&self, policy: PolicyId, bytes: &[u8], choices: Vec<Repoint>) -> Result<(), FsError> {
+        self.drain()?;
+        self.objects.topology().policy(policy)?;
+        let addition = Addition { bytes, purpose: Use::Copy(choices), policy, has_privileges: false };
+        self.add(Author::Compaction(policy), addition);
+        Ok(())
+    }
+
+    fn publish(&self, file: Option<InodeId>) -> Result<(), FsError> {
+        match file {
+            Some(file) => self.publish_queue(Author::File(file), |_| true),
+            None => self.publish_each(|_, _| true),
+        }
+    }
+
+    fn sync(&self, file: Option<InodeId>) -> Result<(), FsError> {
+        self.publish(file)
+    }
+
+    fn flush(&self) -> Result<(), FsError> {
+        self.publish(None)
+    }
+
+    fn sync_to_devices(&self) -> Result<(), FsError> {
+        self.checkpoint()
+    }
+
+    fn checkpoint(&self) -> Result<(), FsError> {
+        Ok(self.durability.checkpoint()?)
+    }
+
+    /// Only data waits for a pending pack: every other change is durable by itself.
+    fn check_stall(&self, need: Need) -> Result<(), FsError> {
+        if let Need::Space(_) = need { self.stall.check() } else { Ok(()) }
+    }
+
+    /// Each write drains the queues itself, so other changes do not wait for them.
+    fn catch_up(&self) -> Result<(), FsError> {
+        Ok(())
+    }
+
+    fn step(&self) -> Result<(), FsError> {
+        let now = self.namespace.clock().elapsed();
+        self.publish_each(|author, open| {
+            now >= open.begun + if matches!(author, Author::File(_)) { WRITES_DELAY } else { COPIES_DELAY }
+        })
+    }
+}
+
+impl Unstored for Published {
+    fn buffered_pack(&self, _: PackId) -> Option<Arc<Pack>> {
+        None
+    }
+
+    fn unpublished(&self, file: InodeId) -> Option<Unpublished> {
+        self.queues.lock().of_file(file).map(|(writes, _)| writes)
+    }
+
+    fn has_unpublished(&self) -> bool {
+        self.queues.lock().authors().next().is_some()
+    }
+
+    /// Pending packs are published when their time is up, so none awaits a flush.
+    fn backlog(&self) -> Backlog {
+        Backlog { raw_bytes: self.queues.lock().raw_bytes(), ..Backlog::default() }
+    }
+
+    fn inspect(&self, body: &mut Inspector) {
+        self.namespace.view(|view| body(view, &BTreeMap::new()));
+    }
+}

@@ -1,0 +1,123 @@
+//! What the rest of the filesystem asks of a write path, whichever one the pool has.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::pack::Pack;
+use crate::clock::Timestamp;
+use crate::fs::FsError;
+use crate::fs::namespace::schema::{Origin, PackId};
+use crate::fs::namespace::{Inode, InodeId, Transaction};
+use crate::ids::PolicyId;
+use crate::meta::View;
+
+#[derive(Clone, Copy, Default)]
+pub struct Writer {
+    /// Any number that is the same for one writer's writes.
+    pub stream: u32,
+    pub drops_privileges: bool,
+}
+
+/// What a change needs of the pool's space.
+#[derive(Clone, Copy)]
+pub enum Need {
+    /// The change frees space, so it may use the whole reserve.
+    Freeing,
+    /// The change takes no space for data, and frees none.
+    NoSpace,
+    /// The change adds this many bytes of data.
+    Space(usize),
+}
+
+/// Makes rows point at a copy of their bytes, which starts at the given origin.
+pub type Repoint = Box<dyn Fn(&mut Transaction, Origin) -> Result<(), FsError> + Send + Sync>;
+
+/// Takes bytes that users write or that maintenance copies, and makes them durable.
+pub trait WritePath: Unstored {
+    /// Writes to a file that had `policy` when the write was admitted. Returns whether its mode changed.
+    fn write(
+        &self,
+        file: (InodeId, PolicyId),
+        offset: u64,
+        bytes: &[u8],
+        writer: Writer,
+    ) -> Result<bool, FsError>;
+    /// Appends a copy of stored bytes, and points at it with the first of `choices` that does not say `Apart`.
+    /// If what was copied has changed meanwhile, nothing does. The copy has taken effect after the next `flush`.
+    fn copy(&self, policy: PolicyId, bytes: &[u8], choices: Vec<Repoint>) -> Result<(), FsError>;
+
+    /// Makes the rows show all that has been written to one file, or with `None` to any.
+    fn publish(&self, file: Option<InodeId>) -> Result<(), FsError>;
+    /// Returns once every earlier change is durable. With a file, it may leave out the writes to others.
+    fn sync(&self, file: Option<InodeId>) -> Result<(), FsError>;
+    /// Like `sync`, and leaves no file data in the journal or in memory.
+    fn flush(&self) -> Result<(), FsError>;
+    /// Returns once the rows as they are now would be recovered from the devices alone.
+    fn sync_to_devices(&self) -> Result<(), FsError>;
+    /// Writes a checkpoint that has every row so far.
+    fn checkpoint(&self) -> Result<(), FsError>;
+
+    /// Fails if an earlier failure to make changes durable keeps out a change with this need.
+    fn check_stall(&self, need: Need) -> Result<(), FsError>;
+    /// Does, on a writer's own time, the work that the background is too far behind on.
+    fn catch_up(&self) -> Result<(), FsError>;
+    /// Does the work that is due. To be called many times a second.
+    fn step(&self) -> Result<(), FsError>;
+}
+
+/// What readers need to know of the data that is only in memory. None of it waits for a device.
+pub trait Unstored: Send + Sync {
+    /// A pack that rows point into, but that is not in the catalog yet.
+    fn buffered_pack(&self, id: PackId) -> Option<Arc<Pack>>;
+    /// The writes to a file that its rows do not show yet.
+    fn unpublished(&self, file: InodeId) -> Option<Unpublished>;
+    fn has_unpublished(&self) -> bool;
+    fn backlog(&self) -> Backlog;
+    /// Shows one state of the rows, with the length that each buffered pack had in it.
+    fn inspect(&self, body: &mut Inspector);
+}
+
+pub type Inspector<'a> = dyn FnMut(&dyn View, &BTreeMap<PackId, u64>) + 'a;
+
+#[derive(Clone, Copy, Default)]
+pub struct Backlog {
+    /// What the data will take on the devices, if nothing compresses.
+    pub raw_bytes: u64,
+    /// Some packs stay in memory until they are full or flushed.
+    pub awaits_flush: bool,
+    /// Some of those are more than compaction's open pack.
+    pub has_users_bytes: bool,
+}
+
+/// What a file's row lacks of the writes to it.
+#[derive(Clone, Copy)]
+pub struct Unpublished {
+    pub policy: PolicyId,
+    pub(super) end: u64,
+    pub(super) bytes: u64,
+    pub(super) last_written: Timestamp,
+}
+
+impl Unpublished {
+    pub fn shown_in(self, inode: Inode) -> Inode {
+        let size = inode.size.max(self.end);
+        Inode {
+            size,
+            allocated: size.min(inode.allocated + self.bytes),
+            modified: self.last_written,
+            changed: inode.changed.max(self.last_written),
+            ..inode
+        }
+    }
+}
+
+/// Runs `attempt` on each choice until one does not say `Apart`. A source that has changed is no failure.
+pub(super) fn take_first_choice(
+    choices: &[Repoint],
+    attempt: impl FnMut(&Repoint) -> Result<(), FsError>,
+) -> Result<(), FsError> {
+    match choices.iter().map(attempt).find(|outcome| !matches!(outcome, Err(FsError::Apart))) {
+        None | Some(Err(FsError::Superseded | FsError::Stale)) => Ok(()),
+        Some(outcome) => outcome,
+    }
+}

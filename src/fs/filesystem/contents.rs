@@ -1,0 +1,137 @@
+//! Operations on a file's data: open, read, seek, write, allocate, punch and clone.
+
+use super::Filesystem;
+use crate::fs::FsError;
+use crate::fs::data::{Need, Writer};
+use crate::fs::namespace::extents::{self, file_range, within_reach};
+use crate::fs::namespace::history::seen_from;
+use crate::fs::namespace::{Inode, InodeId, schema, slices};
+
+/// A hole over more extents than this is punched in several transactions, from its end.
+const PUNCHED_AT_ONCE: usize = 4096;
+/// A smaller hole adds rows, and may free too little for compaction to take its pack.
+const MIN_FREEING_HOLE_BYTES: u64 = 1 << 20;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Allocation {
+    pub zeroes: bool,
+    pub keeps_size: bool,
+}
+
+impl Filesystem {
+    /// Reads that follow see all that other mounts have published. `close_file` must follow a success.
+    pub fn open_file(&self, id: InodeId) -> Result<(), FsError> {
+        self.coherence.open_file(id)
+    }
+
+    pub fn close_file(&self, id: InodeId) {
+        self.coherence.close_file(id);
+    }
+
+    pub fn read(&self, id: InodeId, offset: u64, length: usize) -> Result<Vec<u8>, FsError> {
+        self.activity.note_read();
+        self.reader.read(id, offset, length)
+    }
+
+    /// The first offset from `offset` on that holds data.
+    pub fn seek_data(&self, id: InodeId, offset: u64) -> Result<u64, FsError> {
+        self.reader.seek_data(id, offset)
+    }
+
+    /// The first offset from `offset` on that is in a hole, or else the end of the file.
+    pub fn seek_hole(&self, id: InodeId, offset: u64) -> Result<u64, FsError> {
+        self.reader.seek_hole(id, offset)
+    }
+
+    /// Returns whether the file's mode changed.
+    pub fn write(&self, id: InodeId, offset: u64, bytes: &[u8], writer: Writer) -> Result<bool, FsError> {
+        if file_range(offset, bytes.len() as u64)?.is_empty() {
+            return Ok(false);
+        }
+        let policy = self.admission.admit(id, Need::Space(bytes.len()))?;
+        self.write_path.write((id, policy), offset, bytes, writer)
+    }
+
+    /// Nothing is overwritten in place, so space cannot be set aside: a range that is allocated is
+    /// checked against the free space, and stays a hole.
+    pub fn allocate(&self, id: InodeId, offset: u64, length: u64, how: Allocation) -> Result<(), FsError> {
+        let range = file_range(offset, length)?;
+        let frees = how.zeroes && length >= MIN_FREEING_HOLE_BYTES;
+        let admit = || {
+            self.admission
+                .admit(id, if frees { self.gate.need_to_delete(|_| Ok(id))? } else { Need::NoSpace })
+        };
+        let policy = admit()?;
+        self.write_path.publish(Some(id))?;
+        if !how.zeroes
+            && length.saturating_sub(self.inode(id)?.allocated)
+                > self.admission.usable_space(policy).free_bytes
+        {
+            return Err(FsError::NoSpace);
+        }
+        let mut left = if how.zeroes { range.clone() } else { 0..0 };
+        loop {
+            left = self.namespace.change(|transaction| {
+                let mut inode = Inode::load_file(transaction, id)?;
+                let left = extents::punch(transaction, id, &mut inode, left.clone(), PUNCHED_AT_ONCE)?;
+                if !how.keeps_size && range.end > inode.size {
+                    extents::resize(transaction, id, &mut inode, range.end)?;
+                }
+                inode.touch(self.namespace.now());
+                inode.save(transaction, id);
+                Ok(left)
+            })?;
+            if left.is_empty() {
+                return Ok(());
+            }
+            admit()?;
+        }
+    }
+
+    /// Makes a range of `target` share the slices of a range of `source`. Returns how much it did.
+    /// It is refused if that would leave `target` with data under another policy than its own.
+    pub fn clone_range(
+        &self,
+        (source, source_offset): (InodeId, u64),
+        (target, target_offset): (InodeId, u64),
+        length: u64,
+    ) -> Result<u64, FsError> {
+        self.admission.admit(target, Need::Space(0))?;
+        self.write_path.publish(Some(source)).and(self.write_path.publish(Some(target)))?;
+        self.namespace.change(|transaction| {
+            let mut inode = Inode::load_file(transaction, target)?;
+            let length = within_reach(transaction, target, target_offset, length)?;
+            let (length, shared) = seen_from(transaction, source, |view, source| {
+                let length = length.min(Inode::load_file(view, source)?.size.saturating_sub(source_offset));
+                let length = within_reach(view, source, source_offset, length)?;
+                Ok((length, extents::within(view, source, &file_range(source_offset, length)?)?))
+            })?;
+            if length == 0 {
+                return Ok(0);
+            }
+            for (_, extent) in &shared {
+                for (_, slice) in slices::resolve(transaction, extent.origin, extent.length)? {
+                    let usage = schema::usage().get(transaction, &slice.pack)?;
+                    usage.filter(|usage| usage.policy == inode.policy).ok_or(FsError::Apart)?;
+                }
+            }
+            // The slices are shared before the target lets go of anything, in case it is the same bytes.
+            shared
+                .iter()
+                .try_for_each(|(_, extent)| slices::share(transaction, extent.origin, extent.length))?;
+            extents::clear(transaction, target, &mut inode, &file_range(target_offset, length)?)?;
+            for (start, extent) in shared {
+                extents::fill(
+                    transaction,
+                    target,
+                    &mut inode,
+                    target_offset + (start - source_offset),
+                    extent,
+                )?;
+            }
+            inode.touch(self.namespace.now());
+            inode.save(transaction, target);
+            Ok(length)
+        })
+    }
+}

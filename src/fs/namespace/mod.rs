@@ -1,0 +1,197 @@
+//! The rows of the filesystem: what they are, how they are read, and the one way to change them.
+//!
+//! Rows change only in a [`Transaction`], so no change can bypass the snapshots or the counters.
+//! Nothing here touches file data, waits for space, or knows of other mounts.
+
+pub mod acl;
+pub mod create;
+pub mod directory;
+pub mod extents;
+pub mod fragmentation;
+pub mod history;
+mod inode;
+pub mod remove;
+pub mod rename;
+pub mod schema;
+pub mod slices;
+pub mod snapshot;
+pub mod table;
+mod transaction;
+mod tree_walk;
+pub mod xattr;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+pub use create::NewInode;
+pub use directory::{DirectoryEntry, MAX_NAME_BYTES};
+pub use inode::{Inode, InodeId, Kind, Owner};
+pub use rename::RenameMode;
+pub use schema::{PackRecord, PolicyChange};
+pub use snapshot::Schedule;
+pub use transaction::Transaction;
+pub use tree_walk::TreeWalk;
+pub use xattr::XattrMode;
+
+use super::FsError;
+use crate::clock::{Clock, Timestamp};
+use crate::ids::PolicyId;
+use crate::meta::{self, KeyStore, MetaError, View};
+use table::{Row, Table};
+
+const ROWS_AT_ONCE: usize = 4096;
+
+pub struct Namespace {
+    store: Arc<dyn KeyStore>,
+    clock: Arc<dyn Clock>,
+}
+
+struct ReadOnly<'a>(&'a dyn KeyStore);
+
+impl KeyStore for ReadOnly<'_> {
+    fn read(&self, body: &mut dyn FnMut(&dyn View)) {
+        self.0.read(body)
+    }
+
+    fn transact(&self, _: &mut dyn FnMut(&mut dyn meta::Transaction) -> bool) -> Result<(), MetaError> {
+        Err(MetaError::ReadOnly)
+    }
+
+    fn version(&self) -> u64 {
+        self.0.version()
+    }
+}
+
+impl Namespace {
+    pub fn new(store: Arc<dyn KeyStore>, clock: Arc<dyn Clock>) -> Self {
+        Self { store, clock }
+    }
+
+    /// Gives a new pool its counters and its root directory.
+    pub fn format(&self, owner: Owner) -> Result<(), FsError> {
+        let root = Inode::new(Kind::Directory, 0o755, owner, self.now());
+        let root = Inode { links: 2, parent: InodeId::ROOT, ..root };
+        self.change(|transaction| {
+            schema::counters().put(transaction, &(), &schema::Counters::OF_NEW_POOL);
+            root.save(transaction, InodeId::ROOT);
+            Inode { permissions: 0o555, ..root.clone() }.save(transaction, InodeId::SNAPSHOTS);
+            Ok(())
+        })
+    }
+
+    /// The rows as a store that takes no transaction, for copying them to another engine.
+    pub fn read_only(&self) -> impl KeyStore {
+        ReadOnly(&*self.store)
+    }
+
+    pub fn clock(&self) -> &dyn Clock {
+        &*self.clock
+    }
+
+    /// The time for the timestamps of a change.
+    pub fn now(&self) -> Timestamp {
+        self.clock.now()
+    }
+
+    /// Grows with each transaction that changes something, on any mount.
+    pub fn version(&self) -> u64 {
+        self.store.version()
+    }
+
+    /// Whether the local index is growing in memory because its disk is full.
+    pub fn lacks_local_space(&self) -> bool {
+        self.store.lacks_local_space()
+    }
+
+    /// Runs `body` on the present state, perhaps more than once.
+    pub fn view<T>(&self, body: impl FnMut(&dyn View) -> T) -> T {
+        self.store.view(body)
+    }
+
+    /// Runs `body` on the state that `id` belongs to, with the number that the inode has there.
+    pub fn view_of<T>(
+        &self,
+        id: InodeId,
+        mut body: impl FnMut(&dyn View, InodeId) -> Result<T, FsError>,
+    ) -> Result<T, FsError> {
+        self.view(|view| history::seen_from(view, id, &mut body))
+    }
+
+    /// Runs a transaction that takes effect if `body` returns `Ok`. `body` may be run more than once.
+    pub fn change<T>(&self, body: impl FnMut(&mut Transaction) -> Result<T, FsError>) -> Result<T, FsError> {
+        self.change_then(body, |_| ())
+    }
+
+    /// Like `change`, and calls `before_visible` between a successful `body` and the moment at which
+    /// readers see its rows. Only the embedded engine is sure to apply the transaction then.
+    pub fn change_then<T>(
+        &self,
+        mut body: impl FnMut(&mut Transaction) -> Result<T, FsError>,
+        mut before_visible: impl FnMut(&T),
+    ) -> Result<T, FsError> {
+        self.store.change(|rows| Transaction::run(rows, &mut body).inspect(&mut before_visible))
+    }
+
+    /// Changes raw keys, for tests of what damaged rows do.
+    #[cfg(any(test, fuzzing))]
+    pub fn damage(&self, body: &mut dyn FnMut(&mut dyn meta::Transaction) -> bool) -> Result<(), MetaError> {
+        self.store.transact(body)
+    }
+
+    /// Visits a table in pages, each of its own state. It sees every row that stays throughout.
+    pub fn walk<V: Row>(
+        &self,
+        table: Table<u64, V>,
+        mut visit: impl FnMut(u64, V) -> Result<(), FsError>,
+    ) -> Result<(), FsError> {
+        let mut next = Some(0);
+        while let Some(first) = next {
+            let page = self.view(|view| table.page(view, &first, ROWS_AT_ONCE))?;
+            next = page.get(ROWS_AT_ONCE - 1).and_then(|(last, _)| last.checked_add(1));
+            page.into_iter().try_for_each(|(key, value)| visit(key, value))?;
+        }
+        Ok(())
+    }
+
+    /// An inode as its row has it, without writes that are still to be published.
+    pub fn inode(&self, id: InodeId) -> Result<Inode, FsError> {
+        self.view_of(id, |view, own_id| Inode::load_as(view, own_id, id))
+    }
+
+    /// Runs `edit` on an inode in a transaction, and saves the inode with a new ctime.
+    pub fn change_inode(
+        &self,
+        id: InodeId,
+        mut edit: impl FnMut(&mut Transaction, &mut Inode) -> Result<(), FsError>,
+    ) -> Result<Inode, FsError> {
+        self.change(|transaction| {
+            let mut inode = Inode::load(transaction, id)?;
+            inode.changed = self.now();
+            edit(transaction, &mut inode)?;
+            inode.save(transaction, id);
+            Ok(inode)
+        })
+    }
+
+    /// The policies of all inodes and packs.
+    pub fn policies_in_use(&self) -> Result<BTreeSet<PolicyId>, FsError> {
+        // An inode is made after the directory whose policy it takes, so this order misses none.
+        let (mut policies, mut first) = (BTreeSet::new(), InodeId(0));
+        while let Some((id, inode)) = self.view(|view| schema::next_inode(view, first))? {
+            policies.insert(inode.policy);
+            first = InodeId(id.0 + 1);
+        }
+        self.walk(schema::usage(), |_, usage| {
+            policies.insert(usage.policy);
+            Ok(())
+        })?;
+        Ok(policies)
+    }
+
+    /// Up to `limit` entries of a directory with positions above `after`. Positions start at 1.
+    pub fn list(&self, directory: InodeId, after: u64, limit: usize) -> Result<Vec<DirectoryEntry>, FsError> {
+        let first = after.saturating_add(1);
+        let rows = self.view_of(directory, |view, id| schema::listing(id).page(view, &first, limit))?;
+        Ok(directory::entries_of(directory, rows))
+    }
+}

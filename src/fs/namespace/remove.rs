@@ -1,0 +1,57 @@
+//! Removes names. An inode that loses its last becomes an orphan, and is reclaimed later.
+
+use super::{Inode, InodeId, Kind, Transaction, extents, schema};
+use crate::clock::Timestamp;
+use crate::fs::FsError;
+
+/// Accounts for a name of `id` going away. Returns whether it was the last.
+pub fn drop_link(
+    transaction: &mut Transaction,
+    id: InodeId,
+    expects_directory: bool,
+    now: Timestamp,
+) -> Result<bool, FsError> {
+    let mut inode = Inode::load(transaction, id)?;
+    inode.links = match (inode.is_directory(), expects_directory) {
+        (true, false) => return Err(FsError::IsDirectory),
+        (false, true) => return Err(FsError::NotDirectory),
+        (true, true) if inode.size > 0 => return Err(FsError::NotEmpty),
+        (true, true) => 0,
+        (false, false) => inode.links.saturating_sub(1),
+    };
+    inode.changed = now;
+    inode.save(transaction, id);
+    if inode.links == 0 {
+        let last_snapshot = schema::Counters::load(transaction)?.next_snapshot.saturating_sub(1);
+        schema::orphans().put(transaction, &id.0, &last_snapshot);
+    }
+    Ok(inode.links == 0)
+}
+
+/// Empties an orphan and, unless that leaves it untrimmed, deletes it. Returns whether it is done.
+pub fn delete_if_trimmed(transaction: &mut Transaction, id: InodeId) -> Result<bool, FsError> {
+    let Some(mut inode) = schema::inode(id).get(transaction, &())?.filter(|inode| inode.links == 0) else {
+        return Ok(true);
+    };
+    if inode.kind == Kind::File {
+        extents::resize(transaction, id, &mut inode, 0)?;
+    }
+    if inode.is_untrimmed {
+        inode.save(transaction, id);
+        return Ok(false);
+    }
+    if inode.xattr_name_bytes > 0 {
+        let xattrs = schema::xattrs(id);
+        xattrs.all(transaction)?.iter().for_each(|(name, _)| xattrs.delete(transaction, name));
+    }
+    if inode.fragmentation_count > 0 {
+        schema::scattered().delete(transaction, &id.0);
+    }
+    if inode.kind == Kind::Symlink {
+        schema::symlink_target(id).delete(transaction, &());
+    }
+    transaction.remove_inode(id)?;
+    // Last, as this row says which snapshots have the inode, and so which versions are saved.
+    schema::orphans().delete(transaction, &id.0);
+    Ok(true)
+}

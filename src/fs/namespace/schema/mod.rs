@@ -1,0 +1,333 @@
+//! Every table of the metadata. All the rows of one inode sort together.
+//!
+//! A new table also needs its rules in `check`, to which its rows are otherwise damage.
+
+mod rows;
+
+use std::ops::{ControlFlow, Range};
+
+use serde_bytes::ByteBuf;
+
+use super::snapshot::{Schedule, Snapshot, SnapshotId};
+use super::table::{KeyPart, ROW, Row, Span, Table, decode};
+use super::{Inode, InodeId, Kind};
+use crate::archive::ObjectInfo;
+use crate::cipher::Salt;
+use crate::format::FormatError;
+use crate::fs::FsError;
+use crate::ids::PolicyId;
+use crate::meta::{Changes, Direction, View};
+
+const EXTENTS: u8 = 5;
+
+/// Never reused.
+pub type PackId = u64;
+
+pub struct Counters {
+    pub next_inode: u64,
+    pub next_pack: PackId,
+    pub inodes: u64,
+    pub next_snapshot: SnapshotId,
+    pub snapshots: u64,
+    /// The number of snapshots that had been deleted when the last whole sweep of the history began.
+    pub swept_snapshots: u64,
+}
+
+#[derive(Clone, Copy)]
+pub struct Entry {
+    pub inode: InodeId,
+    /// Its place in a listing, which it keeps for as long as the name exists.
+    pub position: u64,
+}
+
+pub struct Listed {
+    pub name: ByteBuf,
+    pub inode: InodeId,
+    pub kind: Kind,
+}
+
+/// Where bytes were first written. It stays their name when they move.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Origin {
+    pub pack: PackId,
+    pub offset: u64,
+}
+
+#[derive(Clone, Copy)]
+pub struct Extent {
+    pub length: u64,
+    pub origin: Origin,
+}
+
+#[derive(Clone, Copy)]
+pub struct Slice {
+    pub length: u64,
+    /// How many extents cover each of its bytes.
+    pub references: u64,
+    pub pack: PackId,
+    pub offset: u64,
+}
+
+#[derive(Clone, Copy)]
+pub struct Usage {
+    pub policy: PolicyId,
+    /// The bytes that slices use.
+    pub live_bytes: u64,
+}
+
+/// A pack's row in the catalog.
+#[derive(Clone, Copy, PartialEq)]
+pub struct StoredPack {
+    pub object: ObjectInfo,
+    /// Of the plain bytes.
+    pub length: u32,
+    pub piece_bytes: u16,
+    /// Some piece is, so the pack has a row with the length of each.
+    pub is_compressed: bool,
+    /// It is encrypted, with this salt's key.
+    pub salt: Option<Salt>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Locker {
+    /// Its own locks never conflict.
+    pub owner: u64,
+    /// The open file through which it came.
+    pub handle: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Lock {
+    pub locker: Locker,
+    /// Shown as zero for a process on another mount.
+    pub pid: u32,
+    pub first: u64,
+    pub last: u64,
+    pub is_exclusive: bool,
+}
+
+/// A change of a directory's policy, which is a row until it is finished.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct PolicyChange {
+    pub policy: PolicyId,
+    /// Data that is stored already is encoded again.
+    pub migrates: bool,
+    /// Directories below that were given a policy of their own lose it.
+    pub overrides: bool,
+}
+
+/// The rows that enter a stored pack in the catalog. No snapshot keeps versions of these, so a commit may
+/// journal them ahead of their transaction.
+#[derive(Clone, Default)]
+pub struct PackRecord(Changes);
+
+impl PackRecord {
+    pub fn new(pack: PackId, stored: &StoredPack, lengths: Option<&ByteBuf>, staged_offsets: &[u64]) -> Self {
+        let mut changes = Changes::default();
+        objects().set_in(&mut changes, &pack, Some(stored));
+        lengths.inspect(|lengths| piece_lengths().set_in(&mut changes, &pack, Some(lengths)));
+        staged_offsets.iter().for_each(|offset| staged().set_in(&mut changes, &(pack, *offset), None));
+        Self(changes)
+    }
+
+    pub fn changes(&self) -> &Changes {
+        &self.0
+    }
+}
+
+/// What a row was for the snapshots above `after`, up to the one in its key.
+pub struct Version {
+    pub after: SnapshotId,
+    /// `None` if there was no such row.
+    pub value: Option<ByteBuf>,
+}
+
+impl Version {
+    /// The extent that was saved, if the row under `key` was one.
+    pub fn extent(&self, key: &[u8]) -> Result<Option<Extent>, FormatError> {
+        self.value.as_ref().filter(|_| key.get(9) == Some(&EXTENTS)).map(|value| decode(value)).transpose()
+    }
+}
+
+impl Counters {
+    pub const OF_NEW_POOL: Self = Self {
+        next_inode: InodeId::ROOT.0 + 1,
+        next_pack: 1,
+        inodes: 1,
+        next_snapshot: 1,
+        snapshots: 0,
+        swept_snapshots: 0,
+    };
+
+    pub fn load(view: &dyn View) -> Result<Self, FsError> {
+        counters().get(view, &())?.ok_or(FsError::Inconsistent("the counters are missing"))
+    }
+}
+
+impl Span for Extent {
+    fn length(&self) -> u64 {
+        self.length
+    }
+}
+
+impl Span for Slice {
+    fn length(&self) -> u64 {
+        self.length
+    }
+}
+
+fn of_inode<K: KeyPart + ?Sized, V: Row>(inode: InodeId, table: u8) -> Table<K, V> {
+    Table::new(&[b"i", &inode.0.to_be_bytes(), &[table]])
+}
+
+/// The inode that a key belongs to, if it is one of those that snapshots keep.
+pub fn inode_of_key(key: &[u8]) -> Option<InodeId> {
+    Some(InodeId(u64::from_be_bytes(*key.strip_prefix(b"i")?.first_chunk()?)))
+}
+
+/// The keys of all of an inode's rows.
+pub fn keys_of(id: InodeId) -> Range<Vec<u8>> {
+    let [start, end] = [id.0, id.0.saturating_add(1)].map(|id| [&b"i"[..], &id.to_be_bytes()].concat());
+    start..end
+}
+
+/// The first inode of the tree from `first` on.
+pub fn next_inode(view: &dyn View, first: InodeId) -> Result<Option<(InodeId, Inode)>, FsError> {
+    let [start, end] = [first, InodeId::SNAPSHOTS].map(|id| keys_of(id).start);
+    let mut found = None;
+    view.scan(&start, &end, Direction::Ascending, &mut |key, _| {
+        found = inode_of_key(key);
+        ControlFlow::Break(())
+    })?;
+    found.map(|id| Ok((id, Inode::load(view, id)?))).transpose()
+}
+
+pub fn counters() -> Table<(), Counters> {
+    Table::new(&[b"c"])
+}
+
+pub fn inode(id: InodeId) -> Table<(), Inode> {
+    of_inode(id, 0)
+}
+
+pub fn symlink_target(id: InodeId) -> Table<(), ByteBuf> {
+    of_inode(id, 1)
+}
+
+/// By name.
+pub fn xattrs(id: InodeId) -> Table<[u8], ByteBuf> {
+    of_inode(id, 2)
+}
+
+/// By name.
+pub fn entries(directory: InodeId) -> Table<[u8], Entry> {
+    of_inode(directory, 3)
+}
+
+/// By position.
+pub fn listing(directory: InodeId) -> Table<u64, Listed> {
+    of_inode(directory, 4)
+}
+
+/// By offset in the file. They never overlap, and a gap is a hole.
+pub fn extents(file: InodeId) -> Table<u64, Extent> {
+    of_inode(file, EXTENTS)
+}
+
+/// Inodes without a name, to be deleted once nothing has them open. Each has the last snapshot
+/// that was taken while it had one.
+pub fn orphans() -> Table<u64, SnapshotId> {
+    Table::new(&[b"u"])
+}
+
+/// By orphan and by the epoch of a mount of a shared pool: that mount does not have it open.
+pub fn releases() -> Table<(u64, u64), ()> {
+    Table::new(&[b"r"])
+}
+
+/// The part of `releases` that is about one orphan, by epoch.
+pub fn releases_of(orphan: InodeId) -> Table<u64, ()> {
+    Table::new(&[b"r", &orphan.0.to_be_bytes()])
+}
+
+/// By inode, in a shared pool: each lock with the epoch of its mount.
+pub fn locks() -> Table<u64, Vec<(u32, Lock)>> {
+    Table::new(&[b"w"])
+}
+
+/// Files that still have extents beyond their size.
+pub fn untrimmed() -> Table<u64, ()> {
+    Table::new(&[b"v"])
+}
+
+/// Files that are waiting to be defragmented.
+pub fn scattered() -> Table<u64, ()> {
+    Table::new(&[b"f"])
+}
+
+/// By offset in the pack of origin. Bytes that nothing uses have no slice.
+pub fn slices(origin: PackId) -> Table<u64, Slice> {
+    Table::new(&[b"s", &origin.to_be_bytes()])
+}
+
+/// The other packs whose slices have been moved into this one.
+pub fn guests(pack: PackId) -> Table<u64, ()> {
+    Table::new(&[b"g", &pack.to_be_bytes()])
+}
+
+/// For every pack, stored or not.
+pub fn usage() -> Table<PackId, Usage> {
+    Table::new(&[b"l"])
+}
+
+/// The catalog: the object that holds each stored pack.
+pub fn objects() -> Table<PackId, StoredPack> {
+    Table::new(&[b"o"])
+}
+
+/// By pack and offset: bytes that ride in the journal until their pack is stored.
+pub fn staged() -> Table<(PackId, u64), ByteBuf> {
+    Table::new(&[b"t"])
+}
+
+/// For a compressed pack, the length of each piece in two bytes.
+pub fn piece_lengths() -> Table<PackId, ByteBuf> {
+    Table::new(&[b"p"])
+}
+
+/// By directory: the changes of policy that are not finished.
+pub fn policy_changes() -> Table<u64, PolicyChange> {
+    Table::new(&[b"m"])
+}
+
+pub fn snapshots() -> Table<SnapshotId, Snapshot> {
+    Table::new(&[b"n"])
+}
+
+pub fn schedule() -> Table<(), Schedule> {
+    Table::new(&[b"k"])
+}
+
+/// The versions of one row, by the last snapshot that each is for. No name has a zero byte, so
+/// they sort as their rows do.
+pub fn versions(key: &[u8]) -> Table<SnapshotId, Version> {
+    Table::new(&[b"h", key, &[0]])
+}
+
+/// The versions of all rows.
+pub fn history() -> Table<[u8], Version> {
+    Table::new(&[b"h"])
+}
+
+/// For a key of `history`: the row's key, and the last snapshot that the version is for.
+pub fn split_history_key(history_key: &[u8]) -> Result<(&[u8], SnapshotId), FormatError> {
+    let split = history_key
+        .split_last_chunk::<8>()
+        .and_then(|(key, until)| key.strip_suffix(&[0]).zip(u64::parse(until)));
+    split.ok_or(FormatError::Damaged(ROW))
+}
+
+/// The bounds of a scan that has the versions of all these keys, and perhaps of their neighbours.
+pub fn history_around(keys: &Range<Vec<u8>>) -> (Vec<u8>, Vec<u8>) {
+    ([b"h", &keys.start[..]].concat(), [b"h", &keys.end[..], &[1]].concat())
+}

@@ -1,0 +1,127 @@
+//! Slices: which bytes are in use, by how many extents, and where they are now.
+//!
+//! A slice is split wherever its bytes stop having the same users or the same place. A pack's live
+//! bytes always equal the sum of its slices, so a pack at zero can be freed.
+
+use std::ops::Range;
+
+use super::Transaction;
+use super::schema::{self, Origin, PackId, Slice};
+use crate::fs::FsError;
+use crate::meta::View;
+
+const GAP: FsError = FsError::Inconsistent("an extent points to bytes that no slice holds");
+
+impl Origin {
+    pub fn skip(self, bytes: u64) -> Self {
+        Self { offset: self.offset + bytes, ..self }
+    }
+
+    fn range(self, length: u64) -> Range<u64> {
+        self.offset..self.offset + length
+    }
+}
+
+impl Slice {
+    /// The slice's bytes in the pack where it is now.
+    pub fn range(&self) -> Range<usize> {
+        self.offset as usize..(self.offset + self.length) as usize
+    }
+
+    /// The part of a slice at `start` that lies within `range`, with its own start.
+    fn within(self, start: u64, range: &Range<u64>) -> Option<(u64, Self)> {
+        let (from, to) = (start.max(range.start), (start + self.length).min(range.end));
+        (from < to).then(|| (from, Self { length: to - from, offset: self.offset + (from - start), ..self }))
+    }
+}
+
+/// Where the bytes from `origin` on are now, in order, as far as they are in use.
+pub fn in_use(view: &dyn View, origin: Origin, length: u64) -> Result<Vec<(Origin, Slice)>, FsError> {
+    let range = origin.range(length);
+    let rows = schema::slices(origin.pack).overlapping(view, &range, usize::MAX)?;
+    let parts = rows.into_iter().filter_map(|(start, slice)| slice.within(start, &range));
+    Ok(parts.map(|(offset, slice)| (Origin { offset, ..origin }, slice)).collect())
+}
+
+/// Like `in_use`, for the bytes of an extent, which must all be in use.
+pub fn resolve(view: &dyn View, origin: Origin, length: u64) -> Result<Vec<(Origin, Slice)>, FsError> {
+    let parts = in_use(view, origin, length)?;
+    if parts.iter().map(|(_, part)| part.length).sum::<u64>() == length { Ok(parts) } else { Err(GAP) }
+}
+
+/// Records newly written bytes. With `follows_on`, they may join the slice before them.
+pub fn add(
+    transaction: &mut Transaction,
+    origin: Origin,
+    length: u64,
+    follows_on: bool,
+) -> Result<(), FsError> {
+    let table = schema::slices(origin.pack);
+    let byte_before = origin.offset.saturating_sub(follows_on.into())..origin.offset;
+    let before = table.overlapping(transaction, &byte_before, 1)?.pop();
+    match before.filter(|(_, slice)| slice.references == 1 && slice.pack == origin.pack) {
+        Some((start, slice)) => {
+            table.put(transaction, &start, &Slice { length: slice.length + length, ..slice })
+        }
+        None => {
+            let Origin { pack, offset } = origin;
+            table.put(transaction, &offset, &Slice { length, references: 1, pack, offset });
+        }
+    }
+    transaction.count_live(origin.pack, length as i64)
+}
+
+pub fn share(transaction: &mut Transaction, origin: Origin, length: u64) -> Result<(), FsError> {
+    let covered =
+        edit(transaction, origin, length, |_, slice| Slice { references: slice.references + 1, ..slice })?;
+    if covered == length { Ok(()) } else { Err(GAP) }
+}
+
+pub fn release(transaction: &mut Transaction, origin: Origin, length: u64) -> Result<(), FsError> {
+    let one_less = |_, slice: Slice| Slice { references: slice.references.saturating_sub(1), ..slice };
+    if edit(transaction, origin, length, one_less)? == length { Ok(()) } else { Err(GAP) }
+}
+
+/// Points the bytes from `origin` on at their copy, as far as they are still in use and in `from`.
+pub fn relocate(
+    transaction: &mut Transaction,
+    origin: Origin,
+    length: u64,
+    from: PackId,
+    to: Origin,
+) -> Result<(), FsError> {
+    schema::guests(to.pack).put(transaction, &origin.pack, &());
+    let moved = |start, slice: Slice| match slice.pack == from {
+        true => Slice { pack: to.pack, offset: to.offset + (start - origin.offset), ..slice },
+        false => slice,
+    };
+    edit(transaction, origin, length, moved).map(drop)
+}
+
+/// Splits slices at both ends of a range and edits those inside. Returns how many bytes they cover.
+fn edit(
+    transaction: &mut Transaction,
+    origin: Origin,
+    length: u64,
+    change: impl Fn(u64, Slice) -> Slice,
+) -> Result<u64, FsError> {
+    let (table, range) = (schema::slices(origin.pack), origin.range(length));
+    let mut covered = 0;
+    for (start, slice) in table.overlapping(transaction, &range, usize::MAX)? {
+        let (inner_start, old) = slice.within(start, &range).ok_or(GAP)?;
+        let new = Some(change(inner_start, old)).filter(|new| new.references > 0);
+        table.delete(transaction, &start);
+        let parts = [
+            slice.within(start, &(0..range.start)),
+            new.map(|new| (inner_start, new)),
+            slice.within(start, &(range.end..u64::MAX)),
+        ];
+        parts.iter().flatten().for_each(|(start, part)| table.put(transaction, start, part));
+        if new.is_none_or(|new| new.pack != old.pack) {
+            transaction.count_live(old.pack, -(old.length as i64))?;
+            new.map_or(Ok(()), |new| transaction.count_live(new.pack, new.length as i64))?;
+        }
+        covered += old.length;
+    }
+    Ok(covered)
+}

@@ -1,0 +1,203 @@
+//! Decides whether there is space for a change, and makes room if there is not.
+//!
+//! A change that was accepted must be able to become durable, so space is checked before it is made.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::Mutex;
+
+use super::{Activity, Checkpointer, Compaction, Effort, Headroom, Reclaimer, Urgency, WriteGate};
+use crate::fs::FsError;
+use crate::fs::data::{Base, Credit, Limits, Need, WritePath};
+use crate::fs::namespace::{InodeId, Namespace};
+use crate::ids::PolicyId;
+use crate::meta::Mounts;
+use crate::object::{ObjectError, ObjectStore, UsableSpace};
+
+/// What a change is taken to add to the metadata.
+const ROW_BYTES: usize = 512;
+/// Free space is looked at again after this much has been admitted.
+const MAX_CREDIT_BYTES: u64 = 16 << 20;
+/// Below this the devices are asked for their free space, which is otherwise an estimate.
+const NEARLY_FULL_BYTES: u64 = 1 << 30;
+
+/// The ways to make room, in the order in which they are tried.
+pub struct Remedies {
+    pub reclaimer: Arc<Reclaimer>,
+    pub checkpointer: Arc<Checkpointer>,
+    pub compaction: Arc<Compaction>,
+}
+
+/// What to do when there is too little room.
+#[derive(Clone, Copy)]
+enum WhenFull {
+    MakeRoom,
+    /// For compaction that is itself making room.
+    Refuse,
+}
+
+pub struct Admission {
+    objects: Arc<ObjectStore>,
+    namespace: Arc<Namespace>,
+    mounts: Arc<dyn Mounts>,
+    limits: Limits,
+    credit: Arc<Credit>,
+    write_path: Arc<dyn WritePath>,
+    gate: Arc<WriteGate>,
+    headroom: Arc<Headroom>,
+    activity: Arc<Activity>,
+    remedies: Remedies,
+    /// One caller makes room, and the others wait for it.
+    making_room: Mutex<()>,
+    is_closed: AtomicBool,
+}
+
+impl Admission {
+    pub fn new(
+        base: &Base,
+        write_path: Arc<dyn WritePath>,
+        gate: Arc<WriteGate>,
+        headroom: Arc<Headroom>,
+        activity: Arc<Activity>,
+        remedies: Remedies,
+    ) -> Self {
+        Self {
+            objects: base.objects.clone(),
+            namespace: base.namespace.clone(),
+            mounts: base.mounts.clone(),
+            limits: base.limits,
+            credit: base.credit.clone(),
+            write_path,
+            gate,
+            headroom,
+            activity,
+            remedies,
+            making_room: Mutex::default(),
+            is_closed: AtomicBool::new(false),
+        }
+    }
+
+    /// Admits no more changes from users.
+    pub fn close(&self) {
+        self.is_closed.store(true, Ordering::Release);
+    }
+
+    /// Admits a user's change to an inode, and returns the inode's policy.
+    pub fn admit(&self, id: InodeId, need: Need) -> Result<PolicyId, FsError> {
+        if id.is_read_only() {
+            return Err(FsError::InSnapshot);
+        }
+        if matches!(need, Need::Freeing) {
+            self.gate.admit_freeing()?
+        } else {
+            self.gate.admit_upkeep()?
+        }
+        let policy = self.policy_of(id)?;
+        match need {
+            Need::Space(bytes) => self.take_credit(policy, bytes, WhenFull::MakeRoom)?,
+            Need::NoSpace => self.check_reserve()?,
+            Need::Freeing => {}
+        }
+        self.activity.note_change();
+        if self.is_closed.load(Ordering::Acquire) { Err(FsError::ReadOnly) } else { Ok(policy) }
+    }
+
+    fn policy_of(&self, id: InodeId) -> Result<PolicyId, FsError> {
+        if self.objects.topology().other_policies.is_empty() {
+            return Ok(PolicyId::DEFAULT);
+        }
+        self.write_path
+            .unpublished(id)
+            .map_or_else(|| Ok(self.namespace.inode(id)?.policy), |writes| Ok(writes.policy))
+    }
+
+    /// Admits data that no user wrote, and that may not use the reserve.
+    pub fn admit_growth(&self, policy: PolicyId, bytes: usize) -> Result<(), FsError> {
+        self.grow(policy, bytes, WhenFull::MakeRoom)
+    }
+
+    fn grow(&self, policy: PolicyId, bytes: usize, when_full: WhenFull) -> Result<(), FsError> {
+        self.gate.admit_upkeep()?;
+        self.activity.note_growth();
+        self.take_credit(policy, bytes, when_full)
+    }
+
+    /// Fails unless a change that frees nothing leaves the room that deletions need.
+    pub fn check_reserve(&self) -> Result<(), FsError> {
+        if self.headroom.fits_a_change() { Ok(()) } else { self.make_room(PolicyId::DEFAULT, 0) }
+    }
+
+    /// What `df` shows: the room for data under one policy.
+    pub fn usable_space(&self, policy: PolicyId) -> UsableSpace {
+        let topology = self.objects.topology();
+        let policy = topology.policy_or_strongest(policy);
+        let (space, scheme) = (self.objects.usable_space(policy), policy.layout.scheme);
+        let promised = self.write_path.backlog().raw_bytes * scheme.data() as u64 / scheme.width() as u64;
+        UsableSpace { free_bytes: space.free_bytes.saturating_sub(promised), ..space }
+    }
+
+    fn take_credit(&self, policy: PolicyId, bytes: usize, when_full: WhenFull) -> Result<(), FsError> {
+        self.write_path.check_stall(Need::Space(bytes))?;
+        let bytes = (bytes + ROW_BYTES) as u64;
+        if self.headroom.fits_a_change() && self.credit.take(policy, bytes) {
+            return Ok(());
+        }
+        let topology = self.objects.topology();
+        let check_takers = || match self.objects.takers_for(topology.policy_or_strongest(policy)).len() {
+            online @ ..2 => Err(FsError::from(ObjectError::TooFewDevices { online, needed: 2 })),
+            _ => Ok(()),
+        };
+        check_takers()?;
+        if self.usable_space(policy).free_bytes < NEARLY_FULL_BYTES || !self.headroom.fits_a_change() {
+            let made = match when_full {
+                WhenFull::MakeRoom => self.make_room(policy, bytes),
+                WhenFull::Refuse => self.fits(policy, bytes).then_some(()).ok_or(FsError::NoSpace),
+            };
+            // Looking at the free space may show that devices have gone, which is not a full pool.
+            made.or_else(|error| check_takers().and(Err(error)))?;
+        }
+        // The policies draw on the same devices.
+        let left = self.usable_space(policy).free_bytes.saturating_sub(bytes);
+        let credit = left / 4 / topology.policies().count() as u64;
+        self.credit.grant(policy, credit.min(MAX_CREDIT_BYTES));
+        Ok(())
+    }
+
+    /// Whether the metadata can take a change and `data_bytes` fit under `policy`, as the devices say now.
+    fn fits(&self, policy: PolicyId, data_bytes: u64) -> bool {
+        self.headroom.measure();
+        self.headroom.fits_a_change() && self.usable_space(policy).free_bytes >= data_bytes
+    }
+
+    /// Frees and compacts until the metadata can take a change, and `data_bytes` fit under `policy`.
+    fn make_room(&self, policy: PolicyId, data_bytes: u64) -> Result<(), FsError> {
+        let _one_at_a_time = self.making_room.lock();
+        let Remedies { reclaimer, checkpointer, compaction } = &self.remedies;
+        let fits = |bytes| self.fits(policy, bytes);
+        if fits(data_bytes) {
+            return Ok(());
+        }
+        let _leading = self.mounts.lead()?;
+        // It frees more than is needed now, as each round ends the open packs early.
+        let pack_bytes = self.limits.pack_bytes(self.objects.topology().policy_or_strongest(policy)) as u64;
+        let has_plenty = || fits(if data_bytes == 0 { 0 } else { data_bytes + 2 * pack_bytes });
+        reclaimer.free_unused()?;
+        if !has_plenty() {
+            checkpointer.shrink_metadata(Urgency::Thrift)?;
+        }
+        // A pass leaves dead bytes behind it while others go on writing, so it is repeated while it gains.
+        let mut free_bytes = None;
+        while !has_plenty() && free_bytes < Some(self.usable_space(policy).free_bytes) {
+            free_bytes = Some(self.usable_space(policy).free_bytes);
+            let admit_growth = |policy, bytes| self.grow(policy, bytes, WhenFull::Refuse);
+            compaction.compact_until(Effort::Thorough, policy, |_| has_plenty(), &admit_growth)?;
+        }
+        if !fits(data_bytes) {
+            self.write_path.flush()?;
+            checkpointer.checkpoint_what_fits()?;
+            checkpointer.shrink_metadata(Urgency::LastResort)?;
+        }
+        if fits(data_bytes) { Ok(()) } else { Err(FsError::NoSpace) }
+    }
+}

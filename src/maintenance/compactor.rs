@@ -1,0 +1,94 @@
+//! Decides when to compact and defragment in the background, and how hard.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::defragmenter::Defragmenter;
+use super::tidier::Moment;
+use crate::fs::data::WritePath;
+use crate::fs::space::{Activity, Admission, Checkpointer, Compaction, Effort};
+use crate::fs::{FsError, Parts};
+use crate::ids::PolicyId;
+
+/// Compaction waits for a pause this long, or else for `COMPACT_INTERVAL`.
+const QUIET_TIME: Duration = Duration::from_secs(10);
+const COMPACT_INTERVAL: Duration = Duration::from_secs(60);
+
+pub struct Compactor {
+    write_path: Arc<dyn WritePath>,
+    admission: Arc<Admission>,
+    activity: Arc<Activity>,
+    checkpointer: Arc<Checkpointer>,
+    compaction: Arc<Compaction>,
+    defragmenter: Defragmenter,
+    /// The counts of foreground work and of device arrivals, and when they were first seen.
+    seen: ((u64, u64), Duration),
+    /// The state of the pool when a pass in a quiet time last found nothing to do.
+    compacted: Option<(u64, u64)>,
+    last_pass: Option<Duration>,
+}
+
+impl Compactor {
+    pub fn new(parts: &Parts) -> Self {
+        Self {
+            write_path: parts.write_path.clone(),
+            admission: parts.admission.clone(),
+            activity: parts.activity.clone(),
+            checkpointer: parts.checkpointer.clone(),
+            compaction: parts.compaction.clone(),
+            defragmenter: Defragmenter::new(parts),
+            seen: Default::default(),
+            compacted: None,
+            last_pass: None,
+        }
+    }
+
+    /// The effort that is due now, if any is.
+    pub fn due(&mut self, Moment { now, state }: Moment) -> Option<Effort> {
+        let foreground = (self.activity.changes_and_migrations(), state.1);
+        if self.seen.0 != foreground {
+            self.seen = (foreground, now);
+        }
+        if self.compaction.take_news() {
+            self.compacted = None;
+        }
+        let is_overdue = now >= *self.last_pass.get_or_insert(now) + COMPACT_INTERVAL;
+        let effort = if now >= self.seen.1 + QUIET_TIME {
+            Some(Effort::Leisurely)
+        } else {
+            is_overdue.then_some(Effort::Routine)
+        };
+        effort.filter(|_| self.compacted != Some(state))
+    }
+
+    pub fn compact(&mut self, effort: Effort, Moment { now, state }: Moment) -> Result<(), FsError> {
+        let outcome = self.compact_one_batch(effort);
+        if !matches!(outcome, Ok(true)) {
+            // More is done in a quiet time, so only a pass in one counts as the last.
+            (self.compacted, self.last_pass) = ((effort == Effort::Leisurely).then_some(state), Some(now));
+        }
+        outcome.map(drop)
+    }
+
+    /// Returns whether there may be more to do.
+    fn compact_one_batch(&mut self, effort: Effort) -> Result<bool, FsError> {
+        let is_quiet = effort == Effort::Leisurely;
+        if is_quiet && self.write_path.backlog().has_users_bytes {
+            self.write_path.flush()?;
+        }
+        // Defragmenting comes first, as it leaves the packs that it takes from with little to compact.
+        let defragmented = if is_quiet { self.defragmenter.step() } else { Ok(false) };
+        if let Ok(true) = defragmented {
+            return defragmented;
+        }
+        if is_quiet && self.write_path.backlog().awaits_flush {
+            self.write_path.flush()?;
+        }
+        self.checkpointer.widen_checkpoints()?;
+        let admit_growth = |policy, bytes| self.admission.admit_growth(policy, bytes);
+        // Packs that cannot be read do not hold up the others.
+        let emptied =
+            self.compaction.compact_until(effort, PolicyId::DEFAULT, |emptied| emptied > 0, &admit_growth)?;
+        if emptied > 0 { Ok(true) } else { defragmented }
+    }
+}

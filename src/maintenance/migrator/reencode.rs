@@ -1,0 +1,193 @@
+//! Encodes the stored data below a directory again, under its policy.
+//!
+//! Towards a policy that is at least as strong, slices move, and so do all that share them. Towards a
+//! weaker one, each file gets a copy: a snapshot or a clone elsewhere keeps its protection.
+//! Bytes that are lost stay where they are.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::policy_change::{Job, MAX_PASSES, unless_gone};
+use crate::fs::data::plan::Part;
+use crate::fs::data::{Copier, LossFinder, Reader, WritePath};
+use crate::fs::namespace::schema::{self, Origin, PackId};
+use crate::fs::namespace::{Namespace, extents};
+use crate::fs::space::{Admission, Garbage};
+use crate::fs::{FsError, Inode, InodeId, Kind, Parts};
+use crate::heal::Damage;
+use crate::ids::PolicyId;
+use crate::object::{ObjectError, ObjectStore};
+use crate::ring::RingDevice;
+
+/// Each pack is read once for this many parts of files, which take about 80 bytes each.
+const PARTS_AT_ONCE: usize = if cfg!(test) { 16 } else { 1 << 19 };
+
+struct Move {
+    origin: Origin,
+    range: Range<usize>,
+    /// The file and the offset in it, if it gets a copy of its own.
+    copy_for: Option<(InodeId, u64)>,
+}
+
+struct Pass {
+    moves: BTreeMap<PackId, Vec<Move>>,
+    waiting: usize,
+    has_found_work: bool,
+    /// Why a pack could not be read. The others are moved all the same.
+    failure: Option<FsError>,
+    losses: LossFinder,
+}
+
+pub struct Reencoder {
+    objects: Arc<ObjectStore>,
+    namespace: Arc<Namespace>,
+    write_path: Arc<dyn WritePath>,
+    reader: Arc<Reader>,
+    copier: Arc<Copier>,
+    garbage: Arc<Garbage>,
+    admission: Arc<Admission>,
+}
+
+impl Reencoder {
+    pub fn new(parts: &Parts) -> Self {
+        Self {
+            objects: parts.objects.clone(),
+            namespace: parts.namespace.clone(),
+            write_path: parts.write_path.clone(),
+            reader: parts.reader.clone(),
+            copier: parts.copier.clone(),
+            garbage: parts.garbage.clone(),
+            admission: parts.admission.clone(),
+        }
+    }
+
+    pub fn run(&self, job: &mut Job) -> Result<(), FsError> {
+        for _ in 0..MAX_PASSES {
+            self.write_path.flush()?;
+            self.garbage.collect()?;
+            if !self.has_other_packs(job.change.policy)? {
+                return Ok(());
+            }
+            let mut pass = Pass {
+                moves: BTreeMap::new(),
+                waiting: 0,
+                has_found_work: false,
+                failure: None,
+                losses: LossFinder::new(self.objects.clone(), self.reader.clone()),
+            };
+            let snapshots = self.namespace.view(|view| schema::snapshots().all(view))?.into_iter().rev();
+            let past = snapshots.filter(|(_, snapshot)| job.top.0 < snapshot.next_inode);
+            for top in
+                std::iter::once(job.top).chain(past.map(|(id, _)| job.top.within(id))).collect::<Vec<_>>()
+            {
+                job.walk(top, |job, _, id, inode| self.visit(job, &mut pass, id, inode))?;
+                self.move_waiting(job, &mut pass)?;
+            }
+            pass.failure.map_or(Ok(()), Err)?;
+            if !pass.has_found_work {
+                return Ok(());
+            }
+        }
+        Err(FsError::Restless)
+    }
+
+    fn has_other_packs(&self, policy: PolicyId) -> Result<bool, FsError> {
+        let mut has_others = false;
+        self.namespace.walk(schema::usage(), |_, usage| {
+            has_others |= usage.policy != policy;
+            Ok(())
+        })?;
+        Ok(has_others)
+    }
+
+    /// Notes what a file has under other policies. Returns whether to enter a directory.
+    fn visit(&self, job: &mut Job, pass: &mut Pass, id: InodeId, inode: &Inode) -> Result<bool, FsError> {
+        let target = job.change.policy;
+        // What a snapshot has goes by the inode's policy now, if that still has a name to get one by.
+        let belongs = match id.in_a_snapshot() {
+            Some((_, own_id)) => {
+                let now = unless_gone(self.namespace.inode(own_id))?.filter(|now| now.links > 0);
+                now.map_or(!inode.has_own_policy || inode.policy == target, |now| now.policy == target)
+            }
+            None => inode.policy == target,
+        };
+        if !belongs || inode.kind != Kind::File {
+            return Ok(belongs);
+        }
+        let topology = self.objects.topology();
+        let tolerance = |policy: PolicyId| topology.policy_or_strongest(policy).layout.tolerance();
+        unless_gone(self.reader.each_part(id, |offset, Part { pack, origin, range, pieces, .. }| {
+            let Some(pieces) = pieces else {
+                // It is still in the write buffer. The next pass finds it stored.
+                let usage = self.namespace.view(|view| schema::usage().get(view, &pack))?;
+                pass.has_found_work |= usage.is_some_and(|usage| usage.policy != target);
+                return Ok(());
+            };
+            let (object, source) = (&pieces.stored.object, pieces.stored.object.policy);
+            if source == target {
+                return Ok(());
+            }
+            if pass.losses.in_pack(&pieces).is_some_and(|lost| lost.covers(range.clone())) {
+                // The change stays unfinished while a device may yet bring these bytes back.
+                let is_away = |device: &RingDevice| self.objects.devices.online_slot_of(device.id).is_none();
+                if topology.devices.iter().any(is_away) || Damage::known(&self.objects, object).is_none() {
+                    let segment = pieces.stored_range(&range).start / object.layout.segment_size.bytes();
+                    pass.failure = Some(ObjectError::Unreadable { object: object.id, segment }.into());
+                }
+                return Ok(());
+            }
+            let is_weakened = tolerance(target) < tolerance(source);
+            if !(is_weakened && id.is_read_only()) {
+                let copy_for = is_weakened.then_some((id, offset));
+                pass.moves.entry(pack).or_default().push(Move { origin, range, copy_for });
+                (pass.waiting, pass.has_found_work) = (pass.waiting + 1, true);
+            }
+            if pass.waiting >= PARTS_AT_ONCE { self.move_waiting(job, pass) } else { Ok(()) }
+        }))?;
+        Ok(false)
+    }
+
+    fn move_waiting(&self, job: &mut Job, pass: &mut Pass) -> Result<(), FsError> {
+        let policy = job.change.policy;
+        let admit = |bytes| {
+            // With fewer devices the copy would have less margin than the policy gives, and perhaps than it had.
+            let topology = self.objects.topology();
+            let target = topology.policy(policy)?;
+            let (online, needed) = (self.objects.takers_for(target).len(), target.layout.scheme.width());
+            if online < needed {
+                return Err(ObjectError::TooFewDevices { online, needed }.into());
+            }
+            self.admission.admit_growth(policy, bytes)
+        };
+        pass.waiting = 0;
+        for (pack, mut moves) in std::mem::take(&mut pass.moves) {
+            admit(0)?;
+            let unpacked = self.copier.unpack(pack).unwrap_or_else(|error| {
+                pass.failure = Some(error);
+                None
+            });
+            let Some(mut unpacked) = unpacked else { continue };
+            moves.sort_by_key(|planned| planned.range.start);
+            for Move { origin, range, copy_for } in moves {
+                let length = range.len() as u64;
+                match copy_for {
+                    None => unpacked.relocate(origin, length, policy, &admit)?,
+                    Some((file, offset)) => {
+                        unpacked.copy(range, policy, &admit, move |transaction, part, to| {
+                            extents::repoint(
+                                transaction,
+                                file,
+                                &(offset + part.start..offset + part.end),
+                                origin.skip(part.start),
+                                to,
+                            )
+                        })?
+                    }
+                }
+                job.check_on(length)?;
+            }
+        }
+        Ok(())
+    }
+}
