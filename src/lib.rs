@@ -17,9 +17,13 @@ mod control;
 
 mod fuse;
 
+mod admin;
+
 mod pool;
 
 mod maintenance;
+
+mod config;
 
 mod node;
 

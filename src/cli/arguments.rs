@@ -158,6 +158,9 @@ pub enum Command {
     /// Take, list, schedule or delete snapshots
     #[command(subcommand)]
     Snapshot(SnapshotCommand),
+    /// List, pause, resume or cancel long work such as a scrub or a drain
+    #[command(subcommand)]
+    Job(super::job::JobCommand),
     /// Make a key file, or change a pool's key
     #[command(subcommand)]
     Key(KeyCommand),

@@ -2,8 +2,9 @@
 
 use super::arguments::Create;
 use super::{CliError, daemon, detach, meta, report, target};
+use crate::admin::{self, Engine, NewPool};
+use crate::config::{self, ConfigError, StateDirectory};
 use crate::fuse;
-use crate::pool::{self, Engine, NewPool, PoolError, StateDirectory};
 
 pub fn run(arguments: &Create) -> Result<(), CliError> {
     let Create {
@@ -22,26 +23,26 @@ pub fn run(arguments: &Create) -> Result<(), CliError> {
         mount,
     } = arguments;
     let database = meta.as_deref().map(meta::parse).transpose()?;
-    database.iter().try_for_each(pool::check_database)?;
+    database.iter().try_for_each(admin::check_database)?;
     let key = key.obtain()?;
     let key_file = key.as_ref().and_then(|key| key.file.clone());
     if let Some(mount_point) = mount {
         fuse::check_support()?;
-        pool::check_mount_point(mount_point, devices, &StateDirectory::top()?)?;
+        config::check_mount_point(mount_point, devices, &StateDirectory::top()?)?;
         if let Some(file) = &key_file {
             // The mount would hide it, so that it could not be copied or read again.
-            pool::check_key_file_outside(file.as_ref(), ("the mount point", mount_point))?;
+            config::check_key_file_outside(file.as_ref(), ("the mount point", mount_point))?;
         }
-        daemon::check_vacant(&pool::resolve(mount_point)?)?;
+        daemon::check_vacant(&config::resolve(mount_point)?)?;
         if mount_point
             .ancestors()
             .find(|above| above.symlink_metadata().is_ok())
             .is_some_and(|found| !found.is_dir())
         {
-            return Err(PoolError::io("mount on", mount_point)(rustix::io::Errno::NOTDIR).into());
+            return Err(ConfigError::io("mount on", mount_point)(rustix::io::Errno::NOTDIR).into());
         }
     }
-    let layout = pool::create(
+    let layout = admin::create(
         path,
         &NewPool {
             devices,
@@ -59,7 +60,7 @@ pub fn run(arguments: &Create) -> Result<(), CliError> {
         },
     )?;
     if let Some(engine) = database.map(|address| Engine::Postgres(address.into())) {
-        let moved = target::while_busy(|| pool::migrate_meta(path, &engine, false));
+        let moved = target::while_busy(|| admin::migrate_meta(path, &engine, false));
         moved.inspect_err(|_| {
             log::warn!("{path:?} was made, but needs `ecfs meta migrate` to get to its database")
         })?;
@@ -75,7 +76,7 @@ pub fn run(arguments: &Create) -> Result<(), CliError> {
         ))?;
     }
     if let Some(mount_point) = mount {
-        std::fs::create_dir_all(mount_point).map_err(PoolError::io("make the mount point", mount_point))?;
+        std::fs::create_dir_all(mount_point).map_err(ConfigError::io("make the mount point", mount_point))?;
         detach::mount(path, mount_point, &[])?;
         report::print(&format!("Mounted on {mount_point:?}.\n"))?;
     }

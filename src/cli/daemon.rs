@@ -11,9 +11,10 @@ use signal_hook::iterator::Signals;
 
 use super::target::{COPY_WAIT, RECHECK_INTERVAL, Target, daemon_at, mount_at};
 use super::{CliError, detach, logging};
+use crate::config::{self, ConfigError, PoolFile, StateDirectory};
 use crate::control::{Greeting, Monitor, Server};
 use crate::fuse::{self, MountEntry, MountError, MountOptions, ecfs_mounts};
-use crate::pool::{self, Access, Pool, PoolError, PoolFile, StateDirectory, Workers};
+use crate::pool::{Access, Pool, describe_absent, device_statuses};
 
 /// After a signal, how long programs with open files have to finish.
 const LAST_USERS_WAIT: Duration = Duration::from_secs(3);
@@ -52,7 +53,7 @@ pub fn run(
     let mut file = PoolFile::read(pool_file)?;
     file.cache_bytes = options.cache_bytes.unwrap_or(file.cache_bytes);
     file.listen = options.listen.or(file.listen);
-    let (mount_point, state) = (pool::resolve(directory)?, StateDirectory::of_file(&file)?);
+    let (mount_point, state) = (config::resolve(directory)?, StateDirectory::of_file(&file)?);
     fuse::check_support()?;
     let pool = open(&file, &mount_point, &state, options)?;
     let monitor = Monitor::start(&pool, &file, &mount_point).map_err(CliError::system("start a thread"))?;
@@ -65,7 +66,7 @@ pub fn run(
         is_closing: false,
     };
     let started = Server::start(pool.clone(), &state.socket(), greeting);
-    let server = started.map_err(PoolError::io("listen on", state.socket()))?;
+    let server = started.map_err(ConfigError::io("listen on", state.socket()))?;
 
     let served = serve(&pool, &file, &mount_point, options, &server, is_detached.then_some(&state));
     drop(monitor);
@@ -75,7 +76,8 @@ pub fn run(
 }
 
 fn remount(directory: &Path, options: &MountOptions) -> Result<(), CliError> {
-    let entry = mount_at(&pool::resolve(directory)?).ok_or_else(|| CliError::NotMounted(directory.into()))?;
+    let entry =
+        mount_at(&config::resolve(directory)?).ok_or_else(|| CliError::NotMounted(directory.into()))?;
     if !options.is_read_only() && !daemon_at(&entry)?.greeting.is_writable {
         return Err(MountError::OpenedReadOnly(entry.mount_point).into());
     }
@@ -110,15 +112,15 @@ fn open(
         return Err(CliError::AlreadyMounted(mount_point.into()));
     }
     check_vacant(mount_point)?;
-    pool::check_mount_point(mount_point, &file.locations, &state.0)?;
-    if !mount_point.metadata().map_err(PoolError::io("mount on", mount_point))?.is_dir() {
-        return Err(PoolError::io("mount on", mount_point)(rustix::io::Errno::NOTDIR).into());
+    config::check_mount_point(mount_point, &file.locations, &state.0)?;
+    if !mount_point.metadata().map_err(ConfigError::io("mount on", mount_point))?.is_dir() {
+        return Err(ConfigError::io("mount on", mount_point)(rustix::io::Errno::NOTDIR).into());
     }
     allow_many_files();
     let pool = take_pool(file, if options.is_read_only() { Access::Read } else { Access::Write })?;
-    let absent = pool.describe_absent_devices();
+    let absent = describe_absent(&device_statuses(&pool.parts().objects));
     if !absent.is_empty() {
-        log::warn!("pool {:?} is degraded{absent}", pool.name);
+        log::warn!("pool {:?} is degraded{absent}", pool.name());
     }
     pool.doubt().inspect(|doubt| log::warn!("{doubt}"));
     Ok(pool)
@@ -141,7 +143,8 @@ fn serve(
         std::mem::forget(signals);
         Event::Signalled
     })?;
-    let workers = Workers::start(pool).map_err(CliError::system("start a thread"))?;
+    let workers =
+        pool.maintenance().start_workers(pool.parts()).map_err(CliError::system("start a thread"))?;
     let mounted = fuse::mount(pool.fs(), &file.path, server.socket.clone(), mount_point, options)?;
     let entry = mounted.entry.clone();
     server.watch(mounted.connection().map_err(CliError::system("watch the mount"))?);
@@ -154,7 +157,7 @@ fn serve(
         logging::leave_terminal(&state.log());
         detach::report_ready()?;
     }
-    log::info!("pool {:?} is mounted on {mount_point:?}", pool.name);
+    log::info!("pool {:?} is mounted on {mount_point:?}", pool.name());
 
     if let Ok(Event::Signalled) = events.recv() {
         server.announce_closing();
@@ -165,7 +168,7 @@ fn serve(
     // Durable first: a worker may be in the middle of something long.
     let synced = pool.fs().sync();
     workers.stop();
-    log::info!("pool {:?} is unmounted", pool.name);
+    log::info!("pool {:?} is unmounted", pool.name());
     synced.or_else(|_| pool.fs().sync()).map_err(CliError::from)
 }
 

@@ -9,13 +9,15 @@ use super::arguments::{DeviceCommand, Joining};
 use super::healing::ask_with_progress;
 use super::target::{COPY_WAIT, RECHECK_INTERVAL, Target};
 use super::{CliError, report};
+use crate::admin::{AdminError, Change, ChangeError, DeviceAdmin, NewDevice};
+use crate::config::{self, PoolFile};
 use crate::control::{Reply, Request};
 use crate::ids::DeviceId;
 use crate::plural::counted;
-use crate::pool::{self, Access, Change, ChangeError, NewDevice, Pool, PoolError, PoolFile};
+use crate::pool::{Access, Pool, PoolError};
 
 fn location_of(path: &Path) -> Result<String, CliError> {
-    Ok(pool::absolute_location(path)?)
+    Ok(config::absolute_location(path)?)
 }
 
 /// A number is an id.
@@ -42,7 +44,7 @@ fn weigh_losses(target: Target, accepts_loss: bool, is_dry_run: bool) -> Result<
         return Ok(false);
     }
     if !accepts_loss {
-        return Err(PoolError::from(ChangeError::WouldLoseData(losses)).into());
+        return Err(AdminError::from(ChangeError::WouldLoseData(losses)).into());
     }
     let (verb, files) =
         (if is_dry_run { "Would give" } else { "Giving" }, counted(losses.0.len() as u64, "file"));
@@ -55,7 +57,9 @@ fn open_without(path: &Path, lost: &[DeviceId]) -> Result<Pool, PoolError> {
     let (file, deadline) = (PoolFile::read(path)?, Instant::now() + COPY_WAIT);
     loop {
         match Pool::open_without(&file, lost) {
-            Err(PoolError::InUse(_)) if Instant::now() < deadline => std::thread::sleep(RECHECK_INTERVAL),
+            Err(error) if error.is_in_use() && Instant::now() < deadline => {
+                std::thread::sleep(RECHECK_INTERVAL)
+            }
             opened => return opened,
         }
     }
@@ -80,13 +84,14 @@ pub fn run(command: DeviceCommand) -> Result<(), CliError> {
     let open = || Target::open(&path, if is_dry_run { Access::Read } else { Access::Write });
     let target = open()?;
     if let (Some(daemon), Change::Add(new) | Change::Replace { new, .. }) = (target.daemon(), &change) {
-        pool::check_mount_point(daemon.mount_point.as_ref(), &[&new.location], Path::new("/"))?;
+        config::check_mount_point(daemon.mount_point.as_ref(), &[&new.location], Path::new("/"))?;
     }
     let (target, change) = match (target, change) {
         (Target::Direct(pool), Change::Replace { old, new }) if pool.lacks_majority() => {
-            pool.check_new_device(&new, true)?;
+            DeviceAdmin::of(&pool).check_new(&new)?;
             let names = lost.iter().map(|device| name_of(device)).chain([Ok(old.clone())]);
-            let lost = pool.check_lost(&names.collect::<Result<Vec<_>, _>>()?)?;
+            let lost = DeviceAdmin::of(&pool)
+                .check_lost(&names.collect::<Result<Vec<_>, _>>()?, &PoolFile::read(&path)?)?;
             weigh_losses(Target::Direct(pool), accepts_loss, is_dry_run)?;
             if is_dry_run {
                 (open()?, Change::Replace { old, new })

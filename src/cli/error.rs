@@ -3,6 +3,8 @@
 use std::io;
 use std::path::PathBuf;
 
+use crate::admin::AdminError;
+use crate::config::ConfigError;
 use crate::control::ControlError;
 use crate::fs::FsError;
 use crate::fuse::{MountEntry, MountError};
@@ -45,6 +47,10 @@ pub enum CliError {
     /// The daemon has printed why, and ended with this exit code.
     #[error("the daemon failed")]
     Reported(u8),
+    #[error(transparent)]
+    Admin(#[from] AdminError),
+    #[error(transparent)]
+    Config(#[from] ConfigError),
     #[error(transparent)]
     Pool(#[from] PoolError),
     #[error(transparent)]

@@ -4,9 +4,11 @@ use std::path::Path;
 
 use super::target::Target;
 use super::{CliError, report};
+use crate::admin::Extractor;
+use crate::config::{self, ConfigError};
 use crate::control::{Interim, Request};
 use crate::plural::counted;
-use crate::pool::{self, Access, Extractor, PoolError};
+use crate::pool::Access;
 
 pub fn run(
     pool: &Path,
@@ -25,11 +27,11 @@ pub fn run(
     }
     if let Some(daemon) = target
         .daemon()
-        .filter(|daemon| pool::resolve(destination).is_ok_and(|to| to.starts_with(&daemon.mount_point)))
+        .filter(|daemon| config::resolve(destination).is_ok_and(|to| to.starts_with(&daemon.mount_point)))
     {
         // The copy would be part of what is being copied.
         let (inner, outer) = (destination.into(), daemon.mount_point.into());
-        return Err(PoolError::Nested {
+        return Err(ConfigError::Nested {
             inner_role: "the destination",
             inner,
             outer_role: "the mount point",

@@ -9,9 +9,11 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::target::Target;
 use super::{CliError, report, status};
+use crate::admin::Status;
 use crate::control::{Interim, Reply, Request};
+use crate::maintenance::{Progress, Report, Task};
 use crate::plural::counted;
-use crate::pool::{Access, PoolError, Progress, Report, Status, Task};
+use crate::pool::{Access, PoolError};
 
 const BYTES_BAR: &str =
     "{msg} {wide_bar} {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left";
@@ -55,7 +57,7 @@ pub fn heal(target: &Path, task: Task, json: bool) -> Result<ExitCode, CliError>
     }
 
     let (report, status) = match Target::open(target, Access::Write) {
-        Err(CliError::Pool(PoolError::Unreadable { status, .. })) => (Report::default(), *status),
+        Err(CliError::Pool(PoolError::Unreadable(pool))) => (Report::default(), Status::of_unreadable(*pool)),
         opened => {
             let target = opened?;
             let daemon = target.daemon();

@@ -7,8 +7,9 @@ use clap::{Args, Subcommand};
 
 use super::target::{Target, daemon_at, mount_holding};
 use super::{CliError, report};
+use crate::config::Key;
 use crate::control::Request;
-use crate::pool::{Access, Key};
+use crate::pool::Access;
 
 #[derive(Subcommand)]
 pub enum KeyCommand {

@@ -8,9 +8,10 @@ use bytesize::ByteSize;
 use super::CliError;
 use super::report::{self, escaped, table};
 use super::target::Target;
+use crate::admin::Located;
 use crate::control::{Reply, Request};
 use crate::plural::counted;
-use crate::pool::{Access, Located};
+use crate::pool::Access;
 
 pub fn run(path: &Path, pool: Option<&Path>, json: bool) -> Result<(), CliError> {
     let (target, file) = Target::of_path(path, pool, Access::Read)?;

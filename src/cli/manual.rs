@@ -10,6 +10,7 @@ use clap_mangen::roff::{Roff, roman};
 
 use super::arguments::Arguments;
 use super::{CliError, report};
+use crate::config::ConfigError;
 use crate::pool::PoolError;
 
 #[derive(Subcommand)]
@@ -37,7 +38,7 @@ pub fn run(command: Manual) -> Result<(), CliError> {
             report::print(&String::from_utf8_lossy(&script))
         }
         Manual::Pages { directory } => {
-            std::fs::create_dir_all(&directory).map_err(PoolError::io("make", &directory))?;
+            std::fs::create_dir_all(&directory).map_err(ConfigError::io("make", &directory))?;
             let mut grammar = Arguments::command().disable_help_subcommand(true);
             grammar.build();
             let count = write_pages(&grammar, &directory)?;
@@ -49,7 +50,7 @@ pub fn run(command: Manual) -> Result<(), CliError> {
 /// Writes the pages of a command and of all those below it, and counts them.
 fn write_pages(command: &clap::Command, directory: &Path) -> Result<usize, PoolError> {
     let path = directory.join(format!("{}.1", command.get_display_name().unwrap_or(command.get_name())));
-    page(command).and_then(|text| std::fs::write(&path, text)).map_err(PoolError::io("write", &path))?;
+    page(command).and_then(|text| std::fs::write(&path, text)).map_err(ConfigError::io("write", &path))?;
     let mut shown = command.get_subcommands().filter(|below| !below.is_hide_set());
     shown.try_fold(1, |count, below| Ok(count + write_pages(below, directory)?))
 }

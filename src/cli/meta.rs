@@ -7,7 +7,7 @@ use clap::Subcommand;
 
 use super::target::while_busy;
 use super::{CliError, report};
-use crate::pool::{self, Engine};
+use crate::admin::{self, Engine};
 
 #[derive(Subcommand)]
 pub enum MetaCommand {
@@ -30,7 +30,7 @@ pub fn parse<T: FromStr<Err = String>>(text: &str) -> Result<T, CliError> {
 
 pub fn run(MetaCommand::Migrate { pool, engine, restore }: MetaCommand) -> Result<(), CliError> {
     let engine = parse(&engine)?;
-    while_busy(|| pool::migrate_meta(&pool, &engine, restore))?;
+    while_busy(|| admin::migrate_meta(&pool, &engine, restore))?;
     report::print(&match engine {
         Engine::Embedded => "The metadata is embedded, so one host at a time can mount the pool.\n".into(),
         Engine::Postgres(address) => {

@@ -10,6 +10,7 @@ mod device;
 mod error;
 mod extract;
 mod healing;
+mod job;
 mod key;
 mod locate;
 mod logging;
@@ -31,10 +32,12 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
+use crate::admin;
 use crate::control::{Reply, Request};
 use crate::fuse::MountOptions;
+use crate::maintenance::Task;
 use crate::plural::counted;
-use crate::pool::{self, Access, Task};
+use crate::pool::Access;
 use arguments::{Arguments, Command};
 use error::CliError;
 use target::Target;
@@ -57,7 +60,7 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
         Command::Import { pool, devices, key_file, secret_file, meta } => {
             let meta = meta.as_deref().map(meta::parse).transpose()?;
             let name =
-                pool::import(&pool, &devices, key_file.as_deref(), secret_file.as_deref(), meta.as_ref())?;
+                admin::import(&pool, &devices, key_file.as_deref(), secret_file.as_deref(), meta.as_ref())?;
             report::print(&format!("Wrote {pool:?} for pool {name:?}.\n"))?;
         }
         Command::Mount { pool, directory, options, foreground, detached } => {
@@ -87,6 +90,7 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
         Command::Device(command) => device::run(command)?,
         Command::Policy(command) => policy::run(command)?,
         Command::Snapshot(command) => snapshot::run(command)?,
+        Command::Job(command) => job::run(command)?,
         Command::Key(command) => key::run(command)?,
         Command::Node(command) => node::run(command)?,
         Command::Meta(command) => meta::run(command)?,

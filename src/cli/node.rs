@@ -9,10 +9,10 @@ use std::time::Duration;
 use clap::Subcommand;
 
 use super::{CliError, daemon, report};
+use crate::config::{self, ConfigError, Key};
 use crate::device::Directories;
 use crate::device::node::ClusterSecret;
 use crate::node::{self, Node, Repairer};
-use crate::pool::{self, Key, PoolError};
 
 #[derive(Subcommand)]
 pub enum NodeCommand {
@@ -42,7 +42,7 @@ pub fn run(command: NodeCommand) -> Result<(), CliError> {
             report::print(&format!("Wrote {file:?}. Copy it to each node, and to each host that mounts.\n"))
         }
         NodeCommand::Serve { listen, secret_file, repair_interval, directories } => {
-            let secret = ClusterSecret::read(&secret_file).map_err(PoolError::from)?;
+            let secret = ClusterSecret::read(&secret_file).map_err(crate::admin::AdminError::from)?;
             serve(&listen, &secret, Duration::from(repair_interval).max(Duration::from_secs(1)), &directories)
         }
     }
@@ -55,16 +55,16 @@ fn serve(
     interval: Duration,
     directories: &[PathBuf],
 ) -> Result<(), CliError> {
-    let absolute = |directory: &PathBuf| pool::absolute_location(directory).map(PathBuf::from);
+    let absolute = |directory: &PathBuf| config::absolute_location(directory).map(PathBuf::from);
     let directories = directories.iter().map(absolute).collect::<Result<Vec<_>, _>>()?;
     if let Some(remote) = directories.iter().find(|directory| directory.is_relative()) {
         return Err(CliError::usage(format!("a node serves only directories, and {remote:?} is none")));
     }
     let node = Arc::new(Node::new(&directories, Arc::new(Directories))?);
-    pool::check_apart(&directories)?;
-    let listener = TcpListener::bind(address).map_err(PoolError::io("listen on", address))?;
+    config::check_apart(&directories)?;
+    let listener = TcpListener::bind(address).map_err(ConfigError::io("listen on", address))?;
     for directory in &directories {
-        pool::make_directories(directory, &mut Vec::new()).unwrap_or_else(|error| log::warn!("{error}"));
+        config::make_directories(directory, &mut Vec::new()).unwrap_or_else(|error| log::warn!("{error}"));
     }
     node.take_directories()?;
     daemon::allow_many_files();

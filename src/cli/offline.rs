@@ -6,8 +6,10 @@ use super::CliError;
 use super::device::name_of;
 use super::report::{self, escaped};
 use super::target::{Target, daemon_of};
+use crate::admin;
+use crate::config::PoolFile;
 use crate::control::{Reply, Request};
-use crate::pool::{self, Access, DeviceStatus, PoolFile};
+use crate::pool::{Access, DeviceStatus};
 
 pub fn offline(target: &Path, device: &Path) -> Result<(), CliError> {
     let DeviceStatus { id, .. } = ask(target, Access::Write, &Request::TakeOffline(name_of(device)?))?;
@@ -21,7 +23,7 @@ pub fn online(target: &Path, device: &Path) -> Result<(), CliError> {
     if target.is_file() {
         let file = PoolFile::read(target)?;
         if daemon_of(&file)?.is_none() {
-            pool::strike_off_offline(&file, &name)?;
+            admin::strike_off_offline(&file, &name)?;
         }
     }
     let device = ask(target, Access::Read, &Request::BringOnline(name))?;

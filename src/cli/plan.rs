@@ -8,8 +8,8 @@ use serde::Serialize;
 
 use super::{CliError, report};
 use crate::codec::Scheme;
+use crate::config::MAX_DEVICES;
 use crate::plan::{Forecast, Scenario};
-use crate::pool::MAX_DEVICES;
 use crate::size::parse_size;
 
 const MAX_WAIT: Duration = Duration::from_secs(366 * 24 * 3600);

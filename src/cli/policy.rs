@@ -14,10 +14,11 @@ use super::report::{self, escaped};
 use super::target::Target;
 use crate::archive::Layout;
 use crate::codec::Scheme;
+use crate::config::{self, NewPolicy, SwiftPolicy};
 use crate::control::{Reply, Request};
 use crate::object::Compression;
 use crate::plural::counted;
-use crate::pool::{self, Access, NewPolicy, SwiftPolicy};
+use crate::pool::Access;
 
 #[derive(Subcommand)]
 pub enum PolicyCommand {
@@ -199,7 +200,7 @@ fn describe(NewPolicy { name, layout, is_deprecated, .. }: &NewPolicy) -> String
 
 /// Fails only if no policy could be mapped.
 fn import(target: &Path, file: &Path, replicas: usize) -> Result<(), CliError> {
-    let found = pool::read_swift_conf(file, replicas)?;
+    let found = config::read_swift_conf(file, replicas)?;
     let mut outcomes =
         add_all(target, found.iter().filter_map(|swift| swift.policy.clone().ok()).collect())?.into_iter();
     let (mut text, mut mapped) = (String::new(), 0);

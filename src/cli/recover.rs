@@ -10,13 +10,12 @@ use super::healing::with_progress;
 use super::report::{self, escaped};
 use super::target::mount_at;
 use super::{CliError, device, status};
+use crate::admin::{self, AdminError, Contents, Diagnosis, Health, HistoryReport, RecoverError};
 use crate::clock::date_and_time;
+use crate::config::{self, PoolFile, StateDirectory};
 use crate::control::Client;
 use crate::plural::counted;
-use crate::pool::{
-    self, Choice, Contents, Diagnosis, Health, HistoryReport, PoolError, PoolFile, RecoverError,
-    StateDirectory,
-};
+use crate::pool::{Choice, ChoiceError, PoolError};
 
 #[derive(Args)]
 pub struct Recover {
@@ -39,7 +38,7 @@ pub struct Recover {
 pub fn run(arguments: Recover) -> Result<ExitCode, CliError> {
     let Recover { pool: path, keep, accept_loss, dry_run, json } = arguments;
     let acts = (keep.is_some() || accept_loss) && !dry_run;
-    let mount = mount_at(&pool::resolve(&path)?);
+    let mount = mount_at(&config::resolve(&path)?);
     let file = PoolFile::read(mount.as_ref().map_or(&path, |mount| &mount.pool_file))?;
     if mount.is_some() || Client::at_socket(&StateDirectory::of_file(&file)?.socket())?.is_some() {
         if acts {
@@ -49,15 +48,15 @@ pub fn run(arguments: Recover) -> Result<ExitCode, CliError> {
         return status::run(&path, json);
     }
     let keep = keep
-        .map(|name| Ok::<_, CliError>(pool::find_device(&file, &device::name_of(&name)?)?))
+        .map(|name| Ok::<_, CliError>(admin::find_device(&file, &device::name_of(&name)?)?))
         .transpose()?;
     let diagnosis = match with_progress(|show| {
-        pool::diagnose(&file, keep, &mut |progress| {
+        admin::diagnose(&file, keep, &mut |progress| {
             show(progress.clone());
             true
         })
     }) {
-        Err(PoolError::Unreadable { .. }) if !acts => return status::run(&path, json),
+        Err(AdminError::Pool(PoolError::Unreadable(_))) if !acts => return status::run(&path, json),
         diagnosis => diagnosis?,
     };
     report::print(&if json { report::json(&diagnosis) } else { describe(&diagnosis, &file) })?;
@@ -68,10 +67,14 @@ pub fn run(arguments: Recover) -> Result<ExitCode, CliError> {
         return Ok(status::exit_code_of(chosen.map_or(Health::Damaged, |chosen| chosen.status.health)));
     }
     if chosen.is_none() || needs_loss && !accept_loss {
-        let refusal = if chosen.is_none() { RecoverError::NoneKept } else { RecoverError::LossNotAccepted };
-        return Err(PoolError::from(refusal).into());
+        let refusal: AdminError = if chosen.is_none() {
+            ChoiceError::NoneKept.into()
+        } else {
+            RecoverError::LossNotAccepted.into()
+        };
+        return Err(refusal.into());
     }
-    let after = pool::recover(&file, &Choice { keep, lost: Vec::new(), accepts_loss: needs_loss })?;
+    let after = admin::recover(&file, &Choice { keep, lost: Vec::new(), accepts_loss: needs_loss })?;
     if !json {
         report::print(&format!(
             "\nThe pool opens for writing.\n{}{}",
@@ -83,7 +86,7 @@ pub fn run(arguments: Recover) -> Result<ExitCode, CliError> {
 }
 
 fn describe(diagnosis: &Diagnosis, file: &PoolFile) -> String {
-    let command = format!("ecfs recover {}", pool::quoted(&file.path.to_string_lossy()));
+    let command = format!("ecfs recover {}", admin::quoted(&file.path.to_string_lossy()));
     let count = diagnosis.histories.len();
     let mut text = match (count, diagnosis.is_unclear) {
         (1, false) => String::new(),

@@ -6,8 +6,8 @@ use anstyle::Style;
 use bytesize::ByteSize;
 
 use super::CliError;
+use crate::admin::PolicyStatus;
 use crate::object::Compression;
-use crate::pool::PolicyStatus;
 
 /// A reader that has stopped reading, as `head` does, is no failure.
 pub fn print(text: &str) -> Result<(), CliError> {

@@ -8,9 +8,10 @@ use clap::Subcommand;
 use super::CliError;
 use super::report::{self, escaped};
 use super::target::Target;
+use crate::admin::SnapshotChange;
 use crate::control::{Reply, Request};
 use crate::fs::{Schedule, SnapshotList};
-use crate::pool::{Access, SnapshotChange};
+use crate::pool::Access;
 
 #[derive(Subcommand)]
 pub enum SnapshotCommand {

@@ -10,10 +10,11 @@ use bytesize::ByteSize;
 use super::CliError;
 use super::report::{self, escaped, painted, table};
 use super::target::{Target, dead_mounts_of};
+use crate::admin::{Health, Status};
 use crate::clock::date_and_time;
 use crate::control::{Greeting, Reply, Request};
 use crate::object::{Compression, DeviceState};
-use crate::pool::{Access, DeviceStatus, Health, PoolError, Status};
+use crate::pool::{Access, DeviceStatus, PoolError};
 
 const DEGRADED: u8 = 3;
 const DAMAGED: u8 = 4;
@@ -24,7 +25,7 @@ const BAD: Style = AnsiColor::Red.on_default();
 
 pub fn run(target: &Path, json: bool) -> Result<ExitCode, CliError> {
     let mut status = match Target::open(target, Access::Read) {
-        Err(CliError::Pool(PoolError::Unreadable { status, .. })) => *status,
+        Err(CliError::Pool(PoolError::Unreadable(pool))) => Status::of_unreadable(*pool),
         opened => {
             let target = opened?;
             let daemon = target.daemon();

@@ -6,9 +6,12 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::CliError;
+use crate::admin::AdminError;
+use crate::admin::FileName;
+use crate::config::{self, ConfigError, PoolFile, StateDirectory};
 use crate::control::{self, Client, Greeting, Interim, Reply, Request};
 use crate::fuse::{MountEntry, ecfs_mounts};
-use crate::pool::{self, Access, FileName, Pool, PoolError, PoolFile, StateDirectory};
+use crate::pool::{Access, Pool};
 
 /// For another command, or a daemon that is starting, to let go of the pool.
 const BUSY_WAIT: Duration = Duration::from_secs(10);
@@ -26,11 +29,13 @@ pub enum Target {
 }
 
 /// For work that needs the pool to itself.
-pub fn while_busy(work: impl Fn() -> Result<(), PoolError>) -> Result<(), PoolError> {
+pub fn while_busy(work: impl Fn() -> Result<(), AdminError>) -> Result<(), AdminError> {
     let deadline = Instant::now() + COPY_WAIT;
     loop {
         match work() {
-            Err(PoolError::InUse(_)) if Instant::now() < deadline => std::thread::sleep(RECHECK_INTERVAL),
+            Err(error) if error.is_in_use() && Instant::now() < deadline => {
+                std::thread::sleep(RECHECK_INTERVAL)
+            }
             outcome => return outcome,
         }
     }
@@ -68,7 +73,7 @@ fn mounts_of(pool_file: &Path) -> Vec<MountEntry> {
 
 /// One entry for each mount of a pool file whose daemon has died. `served` is a mount point that has one.
 pub fn dead_mounts_of(pool_file: &Path, served: Option<&str>) -> Result<Vec<MountEntry>, CliError> {
-    let mut mounts = mounts_of(&pool::resolve(pool_file)?);
+    let mut mounts = mounts_of(&config::resolve(pool_file)?);
     let served = served.and_then(|mount_point| mount_at(mount_point.as_ref()));
     // Bind mounts have the same number as the mount that they were made from.
     let mut seen: BTreeSet<_> = served.into_iter().map(|entry| entry.device_number).collect();
@@ -86,7 +91,7 @@ pub fn dead_mounts_of(pool_file: &Path, served: Option<&str>) -> Result<Vec<Moun
 impl Target {
     /// `target` is a pool file or a mount point.
     pub fn open(target: &Path, access: Access) -> Result<Self, CliError> {
-        match mount_at(&pool::resolve(target)?) {
+        match mount_at(&config::resolve(target)?) {
             Some(entry) => daemon_at(&entry).map(Self::Daemon),
             None if target.is_dir() => Err(CliError::NotMounted(target.into())),
             None => Self::of_file(&PoolFile::read(target)?, access),
@@ -98,7 +103,7 @@ impl Target {
         if let Some(pool) = pool {
             return Ok((Self::open(pool, access)?, FileName::Path(path.into())));
         }
-        let found = path.metadata().map_err(PoolError::io("find", path))?;
+        let found = path.metadata().map_err(ConfigError::io("find", path))?;
         let entry = mount_holding(found.dev()).ok_or_else(|| CliError::NotOnPool(path.into()))?;
         Ok((Self::Daemon(daemon_at(&entry)?), FileName::Inode(found.ino())))
     }
@@ -112,14 +117,16 @@ impl Target {
                 Some(daemon) if daemon.greeting.is_closing => {
                     deadline = last_deadline.min(Instant::now() + BUSY_WAIT)
                 }
-                Some(daemon) if pool::shares_a_directory(&daemon.greeting.locations, &file.locations) => {
+                Some(daemon) if config::shares_a_directory(&daemon.greeting.locations, &file.locations) => {
                     return Ok(Self::Daemon(daemon));
                 }
                 Some(daemon) => return Err(CliError::CopyMounted(daemon.greeting.mount_point.into())),
                 None => {}
             }
             match Pool::open(file, access) {
-                Err(PoolError::InUse(_)) if Instant::now() < deadline => std::thread::sleep(RECHECK_INTERVAL),
+                Err(error) if error.is_in_use() && Instant::now() < deadline => {
+                    std::thread::sleep(RECHECK_INTERVAL)
+                }
                 opened => return Ok(Self::Direct(Box::new(opened?))),
             }
         }

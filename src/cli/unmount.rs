@@ -7,12 +7,13 @@ use std::time::Instant;
 
 use super::CliError;
 use super::target::{COPY_WAIT, RECHECK_INTERVAL, mount_at};
+use crate::config;
 use crate::control::{Client, ControlError, Request};
 use crate::fuse::{self, MountEntry, ecfs_mounts};
-use crate::pool;
 
 pub fn unmount(directory: &Path, lazily: bool) -> Result<(), CliError> {
-    let entry = mount_at(&pool::resolve(directory)?).ok_or_else(|| CliError::NotMounted(directory.into()))?;
+    let entry =
+        mount_at(&config::resolve(directory)?).ok_or_else(|| CliError::NotMounted(directory.into()))?;
     if rustix::process::geteuid().is_root() && entry.owner.0 != 0 {
         return Err(unmount_as_owner(&entry, lazily));
     }

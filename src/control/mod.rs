@@ -12,12 +12,17 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
+use crate::admin::{
+    self, AdminError, DeviceAdmin, JobAction, JobAdmin, Locator, LossReporter, OfflineAdmin, PolicyAdmin,
+    Reporter,
+};
+use crate::admin::{Change, FileName, Item, Located, Losses, Preview, SnapshotChange, Status};
+use crate::config::{Key, NewPolicy};
 use crate::fs::{Check, Checked, SnapshotList, Snapshots};
 use crate::maintenance::{Collected, FullCollector, PolicyChanged};
-use crate::pool::{
-    Change, DeviceStatus, FileName, Item, JobKind, Key, Located, Losses, NewPolicy, Pool, PoolError, Preview,
-    Progress, Report, SnapshotChange, Status, Task,
-};
+use crate::maintenance::{JobKind, Progress, Report, Task};
+use crate::maintenance::{JobListing, TaskRunner};
+use crate::pool::{DeviceStatus, Pool};
 
 pub use client::{Client, ControlError};
 pub use monitor::Monitor;
@@ -37,7 +42,7 @@ pub enum Request {
         change: Change,
         is_dry_run: bool,
     },
-    /// With a device's id or absolute location, as is the next.
+    /// A device is named by its id or its absolute location.
     TakeOffline(String),
     BringOnline(String),
     AddPolicies(Vec<NewPolicy>),
@@ -64,6 +69,8 @@ pub enum Request {
     },
     Salvage(Vec<OsString>),
     FindLosses,
+    Jobs,
+    SteerJob(JobAction, JobKind),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -86,6 +93,7 @@ pub enum Reply {
     /// With the features that were off.
     Upgraded(Vec<String>),
     Losses(Losses),
+    Jobs(Vec<JobListing>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -110,7 +118,7 @@ pub fn answer(
     pool: &Pool,
     request: &Request,
     emit: &mut dyn FnMut(Interim) -> io::Result<()>,
-) -> Result<Reply, PoolError> {
+) -> Result<Reply, AdminError> {
     let mut last_shown = Instant::now();
     // The work stops when whoever asked for it has gone.
     let mut watch = |progress: &Progress| {
@@ -119,62 +127,73 @@ pub fn answer(
             emit(Interim::Progress(progress.clone())).is_ok()
         }
     };
-    let needs_leader = !matches!(
-        request,
-        Request::Status
-            | Request::Locate(_)
-            | Request::Export(_)
-            | Request::Salvage(_)
-            | Request::FindLosses
-            | Request::Snapshots
-            | Request::Check
-            | Request::Sync
-            | Request::TakeOffline(_)
-            | Request::BringOnline(_)
-            | Request::AwaitExit
-            | Request::ChangeSnapshots(SnapshotChange::Create(_))
-    );
+    // Jobs are steered where they run, but calling a drain off changes the topology.
+    let is_local = matches!(request, Request::SteerJob(action, kind) if (*action, *kind) != (JobAction::Cancel, JobKind::Drain));
+    let needs_leader = !is_local
+        && !matches!(
+            request,
+            Request::Status
+                | Request::Locate(_)
+                | Request::Export(_)
+                | Request::Salvage(_)
+                | Request::FindLosses
+                | Request::Snapshots
+                | Request::Check
+                | Request::Sync
+                | Request::TakeOffline(_)
+                | Request::BringOnline(_)
+                | Request::AwaitExit
+                | Request::Jobs
+                | Request::ChangeSnapshots(SnapshotChange::Create(_))
+        );
     let _leading =
         (needs_leader && pool.fs().is_writable()).then(|| pool.parts().mounts.lead()).transpose()?;
     Ok(match request {
-        Request::Status => Reply::Status(pool.status()?),
-        Request::Locate(file) => Reply::Located(pool.locate(file)?),
+        Request::Status => Reply::Status(Reporter::of(pool).status()?),
+        Request::Locate(file) => Reply::Located(Locator::of(pool).locate(file)?),
         Request::Gc => {
-            let _running = pool.jobs.start(JobKind::Gc, 0, 0);
-            Reply::Collected(FullCollector::new(pool.parts()).run(&mut || true)?)
+            Reply::Collected(FullCollector::new(pool.parts(), pool.maintenance()).run(&mut watch)?)
         }
+        Request::Jobs => Reply::Jobs(JobAdmin::of(pool).list()?),
+        Request::SteerJob(action, kind) => JobAdmin::of(pool).act(*action, *kind).map(|()| Reply::Done)?,
         Request::Check => {
             let mut goes_on = |done| watch(&Progress { stage: "rows".into(), done, total: 0 });
             Reply::Checked(Check::new(pool.parts()).run(&mut goes_on)?)
         }
         Request::Export(paths) => {
-            pool.export(paths, &mut |item| emit(Interim::Item(item))).map(|()| Reply::Done)?
+            admin::export(pool, paths, &mut |item| emit(Interim::Item(item))).map(|()| Reply::Done)?
         }
         Request::Salvage(paths) => {
-            pool.salvage(paths, &mut |item| emit(Interim::Item(item))).map(|()| Reply::Done)?
+            admin::salvage(pool, paths, &mut |item| emit(Interim::Item(item))).map(|()| Reply::Done)?
         }
-        Request::FindLosses => Reply::Losses(pool.find_losses(&mut watch)?),
-        Request::Heal(task) => Reply::Healed(pool.heal_now(*task, &mut watch)?, pool.status()?),
+        Request::FindLosses => Reply::Losses(LossReporter::of(pool).find_losses(&mut watch)?),
+        Request::Heal(task) => Reply::Healed(
+            TaskRunner::new(pool.parts(), pool.maintenance()).run(*task, &mut watch)?,
+            Reporter::of(pool).status()?,
+        ),
         Request::Change { change, is_dry_run } => {
-            Reply::Changed(pool.change_devices(change, *is_dry_run, &mut watch)?)
+            Reply::Changed(DeviceAdmin::of(pool).change(change, *is_dry_run, &mut watch)?)
         }
-        Request::TakeOffline(device) => Reply::Device(crate::pool::take_offline(pool, device)?),
-        Request::BringOnline(device) => Reply::Device(crate::pool::bring_online(pool, device)?),
+        Request::TakeOffline(device) => Reply::Device(OfflineAdmin::of(pool).take_offline(device)?),
+        Request::BringOnline(device) => Reply::Device(OfflineAdmin::of(pool).bring_online(device)?),
         Request::AddPolicies(policies) => Reply::PoliciesAdded(
-            policies.iter().map(|new| pool.add_policy(new).map_err(|error| error.to_string())).collect(),
+            policies
+                .iter()
+                .map(|new| PolicyAdmin::of(pool).add(new).map_err(|error| error.to_string()))
+                .collect(),
         ),
         Request::SetPolicy { directory, name, migrates, overrides } => {
-            Reply::PolicySet(pool.set_policy(directory, name, *migrates, *overrides, &mut watch)?)
+            Reply::PolicySet(PolicyAdmin::of(pool).set(directory, name, *migrates, *overrides, &mut watch)?)
         }
         Request::GrowPolicy { name, duplication } => {
-            pool.grow_policy(name, *duplication).map(|()| Reply::Done)?
+            PolicyAdmin::of(pool).grow(name, *duplication).map(|()| Reply::Done)?
         }
-        Request::DeprecatePolicy(name) => pool.deprecate_policy(name).map(|()| Reply::Done)?,
-        Request::RemovePolicy(name) => pool.remove_policy(name).map(|()| Reply::Done)?,
+        Request::DeprecatePolicy(name) => PolicyAdmin::of(pool).deprecate(name).map(|()| Reply::Done)?,
+        Request::RemovePolicy(name) => PolicyAdmin::of(pool).remove(name).map(|()| Reply::Done)?,
         Request::Snapshots => Reply::Snapshots(Snapshots::new(pool.parts()).list()?),
-        Request::ChangeSnapshots(change) => pool.change_snapshots(change).map(|()| Reply::Done)?,
-        Request::ChangeKey(key) => pool.change_key(key).map(|()| Reply::Done)?,
-        Request::Upgrade { is_dry_run } => Reply::Upgraded(crate::pool::upgrade(pool, *is_dry_run)?),
+        Request::ChangeSnapshots(change) => admin::change_snapshots(pool, change).map(|()| Reply::Done)?,
+        Request::ChangeKey(key) => admin::change_key(pool, key).map(|()| Reply::Done)?,
+        Request::Upgrade { is_dry_run } => Reply::Upgraded(admin::upgrade(pool, *is_dry_run)?),
         Request::Sync | Request::AwaitExit => pool.fs().sync().map(|()| Reply::Done)?,
     })
 }

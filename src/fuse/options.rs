@@ -2,7 +2,7 @@
 
 use rustix::mount::MountFlags;
 
-use crate::pool::ListenAddress;
+use crate::config::ListenAddress;
 use crate::size::parse_size;
 
 /// Each flag with the option that sets it and the one that clears it.

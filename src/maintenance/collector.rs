@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::scheduler::Origin;
 use super::tidier::Moment;
+use super::{JobError, JobKind, Maintenance, Pauses, Scheduler, Watcher};
 use crate::fs::data::WritePath;
 use crate::fs::space::{
     Admission, Checkpointer, Compaction, Effort, Garbage, Headroom, Reclaimer, Urgency, WriteGate,
@@ -72,10 +74,12 @@ pub struct FullCollector {
     compaction: Arc<Compaction>,
     checkpointer: Arc<Checkpointer>,
     headroom: Arc<Headroom>,
+    scheduler: Arc<Scheduler>,
+    pauses: Arc<Pauses>,
 }
 
 impl FullCollector {
-    pub fn new(parts: &Parts) -> Self {
+    pub fn new(parts: &Parts, maintenance: &Maintenance) -> Self {
         Self {
             objects: parts.objects.clone(),
             mounts: parts.mounts.clone(),
@@ -87,28 +91,32 @@ impl FullCollector {
             compaction: parts.compaction.clone(),
             checkpointer: parts.checkpointer.clone(),
             headroom: parts.headroom.clone(),
+            scheduler: maintenance.scheduler.clone(),
+            pauses: maintenance.pauses.clone(),
         }
     }
 
-    /// `goes_on` is asked between batches of compaction.
-    pub fn run(&self, goes_on: &mut dyn FnMut() -> bool) -> Result<Collected, FsError> {
+    /// The job can be paused and cancelled between batches of compaction.
+    pub fn run(&self, watch: &mut Watcher) -> Result<Collected, JobError> {
+        let (_command, mut job) =
+            (self.scheduler.begin_command()?, self.scheduler.job(JobKind::Gc, Origin::Command, 0));
+        self.pauses.lift(JobKind::Gc);
+        job.show(0, 0);
         self.gate.check_freeing()?;
         let _leading = self.mounts.lead()?;
         self.reclaimer.await_releases()?;
         self.objects.devices.rescan();
         self.garbage.check_listings()?;
-        let (before, mut is_stopped) = (self.objects.settled_objects(), false);
+        let (before, mut went_on) = (self.objects.settled_objects(), Ok(()));
         self.reclaimer.free_unused()?;
         let is_enough = |_| {
-            is_stopped = !goes_on();
-            is_stopped
+            went_on = job.wait(None, watch);
+            went_on.is_err()
         };
         let admit_growth = |policy, bytes| self.admission.admit_growth(policy, bytes);
         let compacted_objects =
             self.compaction.compact_until(Effort::Thorough, PolicyId::DEFAULT, is_enough, &admit_growth)?;
-        if is_stopped {
-            return Err(FsError::Stopped);
-        }
+        went_on?;
         self.write_path.flush()?;
         self.checkpointer.shrink_metadata(Urgency::Now)?;
         self.garbage.collect()?;

@@ -1,17 +1,110 @@
-//! Background work.
+//! All work that no request from the kernel waits for, under one scheduler.
+//!
+//! Each kind of work is a type that owns its state, with a `step` that a worker calls or a method that a
+//! command calls. The simulation calls the same steps on its own thread.
 
 mod collector;
 mod compactor;
 mod defragmenter;
+mod error;
+mod health_record;
 mod migrator;
+mod pauses;
+mod repair_pass;
+mod repairer;
+mod report;
+mod retirer;
+mod sampling;
+mod scheduler;
+mod scrubber;
 mod snapshot_timer;
+mod task;
 mod tidier;
+mod topology;
 mod watcher;
+
+use std::sync::Arc;
 
 pub use collector::{Collected, FullCollector};
 #[cfg(test)]
 pub use defragmenter::Defragmenter;
-pub use migrator::{PolicyChanged, PolicyChanges};
+pub use error::JobError;
+pub use health_record::HealthRecord;
+pub use migrator::{Migrator, PolicyChanged};
+pub use pauses::Pauses;
+pub use repairer::Repairer;
+pub use report::Report;
+pub use retirer::Retirer;
+pub use scheduler::{
+    Interrupt, JobKind, JobListing, JobState, JobStatus, Progress, Scheduler, Watcher, Workers,
+};
+pub use scrubber::Scrubber;
 pub use snapshot_timer::SnapshotTimer;
+pub use task::{Task, TaskRunner};
 pub use tidier::Tidier;
+pub use topology::{TopologyEditor, TopologyLock};
 pub use watcher::DeviceWatcher;
+
+use crate::config::{Host, JobSettings};
+use crate::fs::Parts;
+use scheduler::Worker;
+
+/// For the constructors of the layers above, each of which takes from it only what it needs.
+pub struct Maintenance {
+    pub scheduler: Arc<Scheduler>,
+    pub pauses: Arc<Pauses>,
+    pub topology: Arc<TopologyLock>,
+    pub watcher: Arc<DeviceWatcher>,
+    pub snapshot_timer: Arc<SnapshotTimer>,
+    pub tidier: Arc<Tidier>,
+    pub retirer: Arc<Retirer>,
+    pub repairer: Arc<Repairer>,
+    pub scrubber: Arc<Scrubber>,
+    pub migrator: Arc<Migrator>,
+    pub health_record: Arc<HealthRecord>,
+}
+
+impl Maintenance {
+    /// Starts no thread. Without a `host`, nothing is remembered from one open to the next.
+    pub fn new(parts: &Parts, settings: JobSettings, host: Option<Arc<Host>>) -> Self {
+        let scheduler = Arc::new(Scheduler::new(parts, pauses::load(host.as_deref())));
+        let (topology, snapshot_timer) =
+            (Arc::new(TopologyLock::new(parts)), Arc::new(SnapshotTimer::new(parts)));
+        let retirer = Arc::new(Retirer::new(parts, topology.clone(), host.clone()));
+        let scrubber = Arc::new(Scrubber::new(parts, scheduler.clone(), settings));
+        Self {
+            pauses: Arc::new(Pauses::new(scheduler.clone(), host.clone())),
+            watcher: Arc::new(DeviceWatcher::new(parts)),
+            tidier: Arc::new(Tidier::new(parts, snapshot_timer.clone())),
+            repairer: Arc::new(Repairer::new(
+                parts,
+                scheduler.clone(),
+                topology.clone(),
+                retirer.clone(),
+                settings,
+            )),
+            migrator: Arc::new(Migrator::new(parts, scheduler.clone(), settings)),
+            health_record: Arc::new(HealthRecord::load(parts, scrubber.clone(), host)),
+            scheduler,
+            topology,
+            snapshot_timer,
+            retirer,
+            scrubber,
+        }
+    }
+
+    /// Starts the threads of a mounted pool. Each has one line here, with its interval in milliseconds.
+    pub fn start_workers(&self, parts: &Parts) -> std::io::Result<Workers> {
+        let workers = vec![
+            Worker::new("committer", 25, &parts.write_path, |write_path| write_path.step()),
+            Worker::new("reclaimer", 200, &parts.reclaimer, |reclaimer| reclaimer.step()),
+            Worker::new("tidier", 200, &self.tidier, Tidier::step),
+            Worker::new("watcher", 1000, &self.watcher, DeviceWatcher::step),
+            Worker::new("repairer", 1000, &self.repairer, Repairer::step),
+            Worker::new("scrubber", 1000, &self.scrubber, Scrubber::step),
+            Worker::new("migrator", 1000, &self.migrator, Migrator::step),
+            Worker::new("recorder", 1000, &self.health_record, HealthRecord::step),
+        ];
+        Workers::start(&self.scheduler, workers)
+    }
+}

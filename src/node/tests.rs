@@ -183,7 +183,7 @@ fn a_writer_with_an_older_epoch_is_refused_also_after_a_restart() {
     };
     let layout =
         Layout { code: CodeType::RsVand, scheme: "1+1".parse().unwrap(), segment_size: SegmentSize::DEFAULT };
-    let root = crate::pool::first_root(
+    let root = crate::admin::first_root(
         pool,
         String::new(),
         (0..).zip(&locations).map(label).collect(),

@@ -3,23 +3,29 @@
 use std::fs::File;
 use std::sync::Arc;
 
-use super::locations::check_apart;
-use super::state::holder_with;
-use super::{Access, PoolError, PoolFile, StateDirectory, Status, platform_with};
+use super::device_status::without_topology;
+use super::{Access, PoolError, Unreadable};
+use crate::clock::SystemClock;
 use crate::codec::Scheme;
+use crate::config::{
+    ConfigError, Key, KeyError, OfflineList, PoolFile, StateDirectory, check_apart, holder_with,
+};
 use crate::device::node::Scope;
-use crate::device::{Connections, DeviceError, LabelError};
+use crate::device::{Connections, DeviceError, LabelError, Platform};
 use crate::format::FormatError;
 use crate::meta::{MetaError, Roots};
 use crate::object::{Devices, ObjectError, Trouble};
 
+/// Enough that a read or a journal append need not wait behind one long sync.
+const WORKERS_FOR_EACH_DEVICE: usize = 4;
+
 pub struct Found {
     pub devices: Arc<Devices>,
-    /// Unlocked.
+    /// Unlocked, if the pool is encrypted.
     pub roots: Roots,
     pub connections: Arc<Connections>,
-    /// Locked.
-    pub index: File,
+    /// The index file, locked.
+    pub index: Arc<File>,
     pub holder: u64,
 }
 
@@ -28,18 +34,24 @@ impl Found {
         let index = StateDirectory::of_file(file)?.lock_index()?;
         let holder = holder_with(&index, access == Access::Write, scope);
         let connections = Arc::new(Connections::new(holder.clone(), file.secret_file.as_deref()));
-        let devices = super::offline::discover(&platform_with(&connections), file)?;
+        let devices = Devices::discover_except(
+            &platform_with(&connections),
+            file.id,
+            &file.locations,
+            OfflineList::of(file).read()?,
+        )
+        .map_err(ConfigError::io("start threads for", &file.path))?;
         for slot in devices.slots() {
             match slot.trouble() {
                 Some(Trouble::Device(DeviceError::InUse)) => {
                     check_apart(&file.locations)?;
-                    return Err(PoolError::InUse(slot.location.clone().into()));
+                    return Err(ConfigError::InUse(slot.location.clone().into()).into());
                 }
                 Some(
                     trouble @ (Trouble::Duplicate { .. }
                     | Trouble::Label(LabelError::Format(FormatError::UnknownVersion { .. }))),
                 ) => {
-                    return Err(PoolError::device(&slot.location)(trouble));
+                    return Err(ConfigError::device(&slot.location)(trouble).into());
                 }
                 _ => {}
             }
@@ -52,7 +64,7 @@ impl Found {
         if devices.await_late_devices(topology.devices.len().saturating_sub(can_lack)) {
             roots = read_roots()?;
         }
-        let roots = super::key::unlock(roots, file)?;
+        let roots = unlock(roots, file)?;
         let scheme = roots.newest.topology.default_policy.layout.scheme;
         let is_known = |stated: &Scheme| {
             // The policy may have gained duplicates since the file was written.
@@ -66,29 +78,56 @@ impl Found {
             let problem = format!(
                 "it says scheme {stated}, but the pool has {scheme}, and this file cannot change that"
             );
-            return Err(PoolError::BadPoolFile { path: file.path.clone(), problem });
+            return Err(ConfigError::BadPoolFile { path: file.path.clone(), problem }.into());
         }
 
-        Ok(Self { devices, roots, connections, index, holder: holder.id })
+        Ok(Self { devices, roots, connections, index: index.into(), holder: holder.id })
     }
 }
 
+/// `device_count` is zero when no root record says what it is.
 pub fn unreadable(cause: MetaError, name: &str, devices: &Devices, device_count: usize) -> PoolError {
     match cause {
         MetaError::Index(_)
         | MetaError::Format(FormatError::UnknownVersion { .. } | FormatError::UnknownFeature(_))
         | MetaError::Checkpoint(ObjectError::Format(FormatError::UnknownVersion { .. })) => cause.into(),
-        cause => PoolError::Unreadable {
-            status: Box::new(Status::of_unreadable(name, devices, device_count, &cause)),
+        cause => PoolError::Unreadable(Box::new(Unreadable {
+            name: name.into(),
+            id: devices.pool,
             cause,
-        },
+            devices: without_topology(devices, device_count),
+            pool_file: None,
+        })),
     }
 }
 
-/// Adds the command that leads out, to an error of `unreadable`.
+/// Adds the pool file to an error of `unreadable`, for the command that leads out.
 pub fn advised(mut error: PoolError, file: &PoolFile) -> PoolError {
-    if let PoolError::Unreadable { cause, status } = &mut error {
-        status.advise_on_unreadable(cause, &file.path.to_string_lossy());
+    if let PoolError::Unreadable(pool) = &mut error {
+        pool.pool_file = Some(file.path.clone());
     }
     error
+}
+
+pub fn platform_with(connections: &Arc<Connections>) -> Platform {
+    Platform {
+        connector: connections.clone(),
+        clock: Arc::new(SystemClock::start()),
+        workers_for_each_device: WORKERS_FOR_EACH_DEVICE,
+    }
+}
+
+pub fn unlock_with(key: &Key, roots: &Roots) -> Result<Roots, PoolError> {
+    roots.unlock(&key.secret).map_err(|error| match error {
+        MetaError::WrongKey => ConfigError::from(KeyError::Wrong(key.file.clone())).into(),
+        other => other.into(),
+    })
+}
+
+/// A pool file that expects encryption never opens a pool without it, whatever the devices say.
+fn unlock(roots: Roots, file: &PoolFile) -> Result<Roots, PoolError> {
+    if roots.newest.wrapped_key.is_none() {
+        return if file.is_encrypted { Err(MetaError::NotEncrypted.into()) } else { Ok(roots) };
+    }
+    unlock_with(&Key::of_pool(file)?, &roots)
 }

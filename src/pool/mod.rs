@@ -1,119 +1,129 @@
-//! A pool as a whole: its file, how it is made and opened, its reports and its background threads.
+//! Opens a pool: finds its devices, elects its root, and assembles the layers over them.
 
-mod changing;
 mod choice;
-mod create;
-mod engine;
+mod copies;
+mod device_status;
 mod error;
-mod export;
-mod extract;
-mod file;
-mod file_edits;
 mod found;
-mod given_up;
-mod healing;
-mod import;
-mod jobs;
-mod key;
-mod listen;
-mod locate;
-mod locations;
-mod offline;
 mod open;
-mod owner;
-mod policies;
-mod recover;
 mod shared;
-mod snapshots;
-mod state;
-mod status;
-mod text;
-mod upgrade;
-mod workers;
 
 use std::sync::Arc;
 
-use crate::clock::SystemClock;
-use crate::device::{Connections, Platform};
-use crate::fs::{Filesystem, Parts};
-use crate::maintenance::{DeviceWatcher, PolicyChanges, SnapshotTimer, Tidier};
-use crate::meta::DatabaseAddress;
-
-pub use changing::{Change, ChangeError, NewDevice, Preview};
-pub use choice::{Choice, RecoverError};
-pub use create::{NewPool, create};
-pub use engine::{Engine, check_database, migrate_meta};
-pub use error::PoolError;
-pub use export::Item;
-pub use extract::Extractor;
-pub use file::PoolFile;
-pub use healing::{Progress, Report, Task};
-pub use import::import;
-pub use jobs::{JobKind, JobStatus};
-pub use key::Key;
-pub use listen::ListenAddress;
-pub use locate::{FileName, Located};
-pub use locations::{
-    MAX_DEVICES, absolute_location, check_apart, check_key_file_outside, check_mount_point, make_directories,
-    resolve, shares_a_directory,
-};
-pub use offline::{bring_online, strike_off_offline, take_offline};
+pub use choice::{Choice, ChoiceError};
+pub use device_status::{DeviceStatus, describe_absent, device_statuses};
+pub use error::{PoolError, Unreadable};
+pub use found::{Found, platform_with, unlock_with};
 pub use open::Access;
-pub use policies::{NewPolicy, SwiftPolicy, read_swift_conf};
-pub use recover::{Contents, Diagnosis, HistoryReport, diagnose, find_device, recover};
-pub use snapshots::SnapshotChange;
-pub use state::StateDirectory;
-pub use status::{DeviceStatus, Health, Losses, PolicyStatus, Status, quoted};
-pub use upgrade::upgrade;
-pub use workers::Workers;
 #[cfg(any(test, fuzzing))]
-pub use {create::first_root, create::format, key::KeyError, policies::PolicyError};
+pub use open::Setup;
+pub use shared::check_alone;
 
-/// Enough that a read or a journal append need not wait behind one long sync.
-const WORKERS_FOR_EACH_DEVICE: usize = 4;
+use crate::config::{Host, JobSettings};
+use crate::fs::{Filesystem, FsError, Parts};
+use crate::maintenance::Maintenance;
 
+/// Owns the parts of an open pool. The commands on it are in `admin`.
 pub struct Pool {
-    pub name: String,
+    name: String,
     fs: Arc<Filesystem>,
     parts: Parts,
-    pub tidier: Tidier,
-    pub watcher: DeviceWatcher,
-    snapshot_timer: Arc<SnapshotTimer>,
-    pub policy_changes: PolicyChanges,
-    pub jobs: jobs::Jobs,
-    /// Why what can be read may not be the newest state.
-    doubt: Option<Doubt>,
-    /// Why it is read-only, although it was opened for writing and had a majority.
-    write_refusal: Option<String>,
-    healing: healing::Healing,
-    migrations: policies::Migrations,
+    maintenance: Maintenance,
+    standing: Standing,
     /// `None` in the simulation.
-    local: Option<Local>,
+    host: Option<Arc<Host>>,
 }
 
-/// The pool's own files on this host.
-struct Local {
-    file: std::path::PathBuf,
-    state: StateDirectory,
-    connections: Arc<Connections>,
-    /// With the id of the pool's tables there.
-    database: Option<(DatabaseAddress, u64)>,
-    /// On the index, which keeps other processes from this state directory.
-    _lock: Arc<std::fs::File>,
+/// What keeps an open pool from being written to, beyond how it was asked for.
+#[derive(Default)]
+pub struct Standing {
+    pub doubt: Option<Doubt>,
+    /// Why the pool is read-only, although it was opened for writing and had a majority.
+    pub write_refusal: Option<String>,
 }
 
+/// Why what can be read may not be the newest state.
 #[derive(Clone, Copy, PartialEq)]
-enum Doubt {
+pub enum Doubt {
     Minority,
-    /// Its devices were declared lost.
+    /// The devices that are here were declared lost.
     Abandoned,
     LostJournal,
 }
 
-fn platform_with(connections: &Arc<Connections>) -> Platform {
-    Platform {
-        connector: connections.clone(),
-        clock: Arc::new(SystemClock::start()),
-        workers_for_each_device: WORKERS_FOR_EACH_DEVICE,
+impl Doubt {
+    pub fn warning(self) -> &'static str {
+        match self {
+            Self::Minority => {
+                "without a majority of its devices the pool is read-only, and may not be the newest state"
+            }
+            Self::Abandoned => {
+                "these devices were declared lost and the pool has gone on without them, so they are read-only"
+            }
+            Self::LostJournal => {
+                "without a whole copy of its journal the pool is read-only, and may not be the newest state"
+            }
+        }
+    }
+}
+
+impl Pool {
+    fn new(
+        name: String,
+        parts: Parts,
+        standing: Standing,
+        jobs: JobSettings,
+        host: Option<Arc<Host>>,
+    ) -> Self {
+        let (fs, maintenance) =
+            (Arc::new(Filesystem::new(&parts)), Maintenance::new(&parts, jobs, host.clone()));
+        Self { name, fs, parts, maintenance, standing, host }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn fs(&self) -> &Arc<Filesystem> {
+        &self.fs
+    }
+
+    pub fn parts(&self) -> &Parts {
+        &self.parts
+    }
+
+    pub fn maintenance(&self) -> &Maintenance {
+        &self.maintenance
+    }
+
+    pub fn standing(&self) -> &Standing {
+        &self.standing
+    }
+
+    pub fn host(&self) -> Option<&Host> {
+        self.host.as_deref()
+    }
+
+    /// A warning, if what can be read may not be the newest state.
+    pub fn doubt(&self) -> Option<&'static str> {
+        self.standing.doubt.map(Doubt::warning)
+    }
+
+    pub fn lacks_majority(&self) -> bool {
+        let (objects, doubt) = (&self.parts.objects, self.standing.doubt);
+        let is_minority = || objects.devices.online().count() < objects.topology().majority();
+        doubt == Some(Doubt::Minority) || doubt == Some(Doubt::Abandoned) && is_minority()
+    }
+
+    /// Leaves the pool so that the next mount has nothing to recover.
+    pub fn close(&self) -> Result<(), FsError> {
+        // A command that still runs a job is told to stop, and does so within a segment.
+        self.maintenance.scheduler.close();
+        let _no_more_changes = self.maintenance.topology.lock();
+        self.parts.holds.release_all();
+        let closed = self.parts.close();
+        self.maintenance.health_record.save_on_closing();
+        self.parts.objects.devices.release();
+        closed
     }
 }

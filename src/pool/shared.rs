@@ -1,59 +1,63 @@
 //! Opens a pool whose metadata is in PostgreSQL, beside other mounts.
 
-mod copies;
-
 use std::sync::Arc;
 
-use super::{Access, Doubt, Pool, PoolError, PoolFile};
+use super::found::{advised, unreadable};
+use super::{Access, Doubt, PoolError, copies};
+use crate::config::{ConfigError, PoolFile};
 use crate::fs::Parts;
 use crate::ids::DeviceId;
 use crate::meta::{MetaError, Mounts, Postgres, Roots};
 use crate::object::Devices;
 
-pub(super) fn check_alone(mounts: &dyn Mounts) -> Result<(), PoolError> {
+/// Fails if another mount has the pool.
+pub fn check_alone(mounts: &dyn Mounts) -> Result<(), PoolError> {
     match mounts.list()?.into_iter().find(|mount| mount.epoch != mounts.own_epoch()) {
         Some(other) => Err(PoolError::StillMounted(other.host)),
         None => Ok(()),
     }
 }
 
-impl Pool {
-    pub(super) fn join_others(
-        file: &PoolFile,
-        (devices, roots): (&Arc<Devices>, &Roots),
-        holder: u64,
-        access: Access,
-        lost: &[DeviceId],
-    ) -> Result<Self, PoolError> {
-        let address = file.meta.as_ref().ok_or(PoolError::NoDatabase)?;
-        let is_certain = roots.is_certain() || !lost.is_empty();
-        let is_writable = access == Access::Write && is_certain;
-        let joined =
-            Postgres::join(address, (devices, roots), holder, is_writable, file.cache_bytes as usize);
-        let meta = joined.map_err(|error| match error {
-            MetaError::Database(cause) if cause.may_mean_loss() => {
-                PoolError::Database { address: address.to_string(), cause }
-            }
-            other => other.into(),
-        })?;
-        if is_writable {
-            copies::check_originals(file, devices, &roots.newest)?;
-        }
-        if !lost.is_empty() {
-            // What is away from here may be in use there.
-            check_alone(&*meta)?;
-            meta.declare_lost(lost)?;
-        } else if is_writable {
-            meta.confirm(roots)?;
-        }
-        if is_writable {
-            devices.allow_writes(meta.objects.topology().majority());
-        }
-        let fs = Parts::shared(meta, is_writable)?;
-        let pool = Self::of(roots.newest.name.clone(), fs, (!is_certain).then_some(Doubt::Minority));
-        if pool.parts.mounts.attach_new_devices().map_err(PoolError::io("start threads for", &file.path))? {
-            devices.rescan();
-        }
-        Ok(pool)
+pub(super) fn join_others(
+    file: &PoolFile,
+    (devices, roots): (&Arc<Devices>, &Roots),
+    holder: u64,
+    access: Access,
+    lost: &[DeviceId],
+) -> Result<(Parts, Option<Doubt>), PoolError> {
+    if roots.is_disputed {
+        return Err(advised(unreadable(MetaError::Disputed, &file.name, devices, 0), file));
     }
+    let refusal = roots.newest.features.check_writable().err().filter(|_| access == Access::Write);
+    refusal.iter().for_each(|cause| log::warn!("opening the pool read-only: {cause}"));
+    let access = if refusal.is_some() { Access::Read } else { access };
+    roots.guard(devices, false);
+    let address = file.meta.as_ref().ok_or(PoolError::NoDatabase)?;
+    let is_certain = roots.is_certain() || !lost.is_empty();
+    let is_writable = access == Access::Write && is_certain;
+    let joined = Postgres::join(address, (devices, roots), holder, is_writable, file.cache_bytes as usize);
+    let meta = joined.map_err(|error| match error {
+        MetaError::Database(cause) if cause.may_mean_loss() => {
+            PoolError::Database { address: address.to_string(), cause }
+        }
+        other => other.into(),
+    })?;
+    if is_writable {
+        copies::check_originals(file, devices, &roots.newest)?;
+    }
+    if !lost.is_empty() {
+        // What is away from here may be in use there.
+        check_alone(&*meta)?;
+        meta.declare_lost(lost)?;
+    } else if is_writable {
+        meta.confirm(roots)?;
+    }
+    if is_writable {
+        devices.allow_writes(meta.objects.topology().majority());
+    }
+    let parts = Parts::shared(meta, is_writable)?;
+    if parts.mounts.attach_new_devices().map_err(ConfigError::io("start threads for", &file.path))? {
+        devices.rescan();
+    }
+    Ok((parts, (!is_certain).then_some(Doubt::Minority)))
 }

@@ -7,12 +7,16 @@ use std::time::Duration;
 use super::disk::{File, Node};
 use super::snapshots::make;
 use super::world::{Features, World};
+use crate::admin::{Change, Health, Item, NewDevice};
+use crate::admin::{DeviceAdmin, LossReporter, PolicyAdmin};
 use crate::archive::{ArchiveName, BLOCK_BYTES, BlockSeed, FRAMED_BLOCK_BYTES, Layout, ObjectInfo};
 use crate::codec::CodeType;
+use crate::config::NewPolicy;
 use crate::fs::{InodeId, Writer};
 use crate::heal::{Deferral, Job, repair};
+use crate::maintenance::Task;
 use crate::object::{Compression, Place};
-use crate::pool::{Access, Change, Health, Item, NewDevice, NewPolicy, Pool, Task};
+use crate::pool::{Access, Pool};
 use crate::simulation::driver::Driver;
 
 const FILES: usize = 24;
@@ -124,7 +128,7 @@ impl Scene {
     pub fn replace(&self, pool: &Pool, index: usize, spare: usize) {
         let location = (self.world.machine().drives.len() - 1 - spare).to_string();
         let (old, new) = (self.drive_of(index).to_string(), NewDevice { location, ..NewDevice::default() });
-        pool.change_devices(&Change::Replace { old, new }, false, &mut |_| true).unwrap();
+        DeviceAdmin::of(&pool).change(&Change::Replace { old, new }, false, &mut |_| true).unwrap();
     }
 
     /// Requires that whatever can be read is right, and that no lost range could be shorter.
@@ -195,7 +199,7 @@ fn rest(world: &World, pool: &Pool) {
         for _ in 0..6 {
             world.machine().elapsed += Duration::from_secs(1200);
             pool.watch_step().and(pool.commit_step()).and(pool.tidy_step()).unwrap();
-            pool.heal_step(&mut |_| true, &mut |_| true).unwrap();
+            pool.heal_step().unwrap();
         }
         (pool.parts().namespace.version(), pool.parts().objects.devices.inventory.losses())
     };
@@ -273,10 +277,10 @@ fn lost_bytes_come_back_with_the_device_that_has_them() {
         if is_mounted {
             pool.parts().objects.devices.rescan();
         } else {
-            let record = pool.health_record();
+            let record = pool.maintenance().health_record.encode();
             pool.close().unwrap();
             pool = scene.open(Access::Write);
-            pool.restore_record(&record);
+            pool.maintenance().health_record.restore(&record);
         }
         assert_eq!(scene.lost(&pool), []);
         heal(&pool, Task::Repair);
@@ -320,7 +324,7 @@ fn a_device_with_a_damaged_archive_drains_and_a_crash_in_that_loses_no_more() {
             Scene { world: before.world.copy(), archives: Vec::new(), files: before.files.clone(), ..before };
         let pool = scene.open(Access::Write);
         scene.world.machine().requests_until_crash = Some(requests);
-        let outcome = pool.change_devices(&remove, false, &mut |_| true);
+        let outcome = DeviceAdmin::of(&pool).change(&remove, false, &mut |_| true);
         drop(pool);
         scene.world.machine().cut_power();
         scene.world.machine().requests_until_crash = None;
@@ -379,16 +383,11 @@ fn a_migration_moves_all_but_the_lost_bytes_and_finishes() {
         let pool = scene.open(Access::Write);
         let (name, layout) = ("other".into(), layout_of(CodeType::RsVand, scheme));
         let (compression, repair_threshold, devices) = (None, None, Vec::new());
-        pool.add_policy(&NewPolicy {
-            name,
-            layout,
-            compression,
-            repair_threshold,
-            devices,
-            is_deprecated: false,
-        })
-        .unwrap();
-        pool.set_policy(&crate::pool::FileName::Inode(InodeId::ROOT.0), "other", true, false, &mut |_| true)
+        PolicyAdmin::of(&pool)
+            .add(&NewPolicy { name, layout, compression, repair_threshold, devices, is_deprecated: false })
+            .unwrap();
+        PolicyAdmin::of(&pool)
+            .set(&crate::admin::FileName::Inode(InodeId::ROOT.0), "other", true, false, &mut |_| true)
             .unwrap();
         let lost = scene.lost(&pool);
         assert_ne!(lost, []);
@@ -406,7 +405,10 @@ fn every_file_of_an_object_with_no_archive_is_listed() {
     (0..scene.archives.len()).for_each(|index| scene.remove(index));
     let pool = scene.open(Access::Write);
     assert_eq!(scene.lost(&pool), (0..FILES).map(|file| (file, 0..FILE_BYTES)).collect::<Lost>());
-    assert_eq!(pool.find_losses(&mut |_| true).unwrap().0, pool.status().unwrap().lost_files);
+    assert_eq!(
+        LossReporter::of(&pool).find_losses(&mut |_| true).unwrap().0,
+        pool.status().unwrap().lost_files
+    );
     rest(&scene.world, &pool);
 }
 
@@ -417,10 +419,9 @@ fn what_is_left_of_an_object_that_lacks_archives_gets_redundant_once_the_loss_is
     scene.unplug(0);
     let pool = scene.open(Access::Write);
     let new = NewDevice { location: "5".into(), ..NewDevice::default() };
-    pool.change_devices(&Change::ReplaceLost { old: scene.drive_of(0).to_string(), new }, false, &mut |_| {
-        true
-    })
-    .unwrap();
+    DeviceAdmin::of(&pool)
+        .change(&Change::ReplaceLost { old: scene.drive_of(0).to_string(), new }, false, &mut |_| true)
+        .unwrap();
     assert_eq!(pool.parts().objects.topology().devices.len(), 5);
     heal(&pool, Task::Repair);
     let lost = scene.lost(&pool);
@@ -436,7 +437,7 @@ fn a_salvage_gives_whole_files_first_and_asks_the_disks_no_more_than_a_healthy_e
     let salvage = || {
         let (pool, mut items) = (scene.open(Access::Read), Vec::new());
         let requests = scene.world.machine().requests;
-        pool.salvage(&[], &mut |item| {
+        crate::admin::salvage(&pool, &[], &mut |item| {
             items.push(item);
             Ok(())
         })

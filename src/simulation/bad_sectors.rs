@@ -2,8 +2,10 @@
 
 use super::bad_blocks::{Scene, heal};
 use super::world::Fault;
+use crate::admin::Health;
 use crate::archive::{BLOCK_BYTES, FRAMED_BLOCK_BYTES};
-use crate::pool::{Access, Health, Pool, Task};
+use crate::maintenance::Task;
+use crate::pool::{Access, Pool};
 use crate::simulation::driver::Driver;
 
 /// Lies across two blocks.
@@ -32,16 +34,16 @@ fn a_sector_that_lost_data_needs_is_given_up_and_only_a_scrub_tries_it_again() {
     scene.replace(&pool, 1, 0);
     heal(&pool, Task::Repair);
     assert_eq!(attempts(&scene), 6);
-    let record = pool.health_record();
+    let record = pool.maintenance().health_record.encode();
     pool.close().unwrap();
 
     let pool = scene.open(Access::Write);
-    pool.restore_record(&record);
+    pool.maintenance().health_record.restore(&record);
     let lost = scene.lost(&pool);
     assert_eq!(lost.iter().map(|(_, range)| range.len()).sum::<usize>(), 4 * BLOCK_BYTES);
     heal(&pool, Task::Repair);
     pool.gc().unwrap();
-    pool.export(&[], &mut |_| Ok(())).unwrap();
+    crate::admin::export(&pool, &[], &mut |_| Ok(())).unwrap();
     assert_eq!(attempts(&scene), 0);
     heal(&pool, Task::Scrub);
     assert_eq!(attempts(&scene), 1);

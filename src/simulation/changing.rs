@@ -1,9 +1,11 @@
 //! Devices that join or return, at moments that few random runs reach.
 
 use super::snapshots::{world, world_with};
+use crate::admin::DeviceAdmin;
+use crate::admin::{Change, NewDevice};
 use crate::heal::{Deferral, Job};
 use crate::ids::PolicyId;
-use crate::pool::{Access, Change, NewDevice};
+use crate::pool::Access;
 
 #[test]
 fn a_crash_while_a_device_joins_leaves_a_pool_that_has_a_majority() {
@@ -14,7 +16,7 @@ fn a_crash_while_a_device_joins_leaves_a_pool_that_has_a_majority() {
         let world = before.copy();
         let pool = world.open(Access::Write).unwrap();
         world.machine().requests_until_crash = Some(requests);
-        let outcome = pool.change_devices(&join, false, &mut |_| true);
+        let outcome = DeviceAdmin::of(&pool).change(&join, false, &mut |_| true);
         drop(pool);
         world.machine().cut_power();
         world.machine().requests_until_crash = None;

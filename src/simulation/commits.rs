@@ -5,10 +5,12 @@ use std::sync::Arc;
 use super::disk::{File, Node};
 use super::snapshots::{make, world, world_with};
 use super::world::{Fault, World};
+use crate::admin::Health;
 use crate::device::{JOURNAL_DIRECTORY, ROOT_PATH};
 use crate::fs::InodeId;
 use crate::meta::{MetaError, Roots};
-use crate::pool::{Access, Choice, Health, Pool};
+use crate::pool::{Access, Choice, Pool};
+use crate::simulation::driver::Driver;
 
 const BATCH_BYTES: usize = 4096;
 

@@ -14,14 +14,18 @@ use super::disk::{File, Node};
 use super::model::Model;
 use super::operation::{Operation, XATTR};
 use super::world::{Features, World};
+use crate::admin::FileName;
+use crate::admin::PolicyAdmin;
 use crate::archive::{ArchiveName, FOOTER_BYTES, Footer, Layout};
 use crate::codec::{CodeType, Scheme};
+use crate::config::{PoolFile, SwiftPolicy};
 use crate::fs::{InodeId, RenameMode, Writer, XattrMode};
 use crate::fuse::MountOptions;
 use crate::ids::PolicyId;
+use crate::maintenance::Task;
 use crate::meta::{Direction, Roots};
 use crate::object::Compression;
-use crate::pool::{Access, FileName, Pool, PoolFile, SwiftPolicy, Task};
+use crate::pool::{Access, Pool};
 use crate::simulation::driver::Driver;
 
 const SAMPLE_INODES: u64 = 12;
@@ -135,10 +139,10 @@ fn edit_health_record(pool: &Pool, edits: &[u8]) {
     pool.heal_now(Task::Scrub, &mut |_| true).unwrap();
     let place = inventory.places(pool.parts().catalog.checkpoints()[0].id)[0];
     inventory.mark_damaged(place.device, place.name);
-    let mut record = pool.health_record();
+    let mut record = pool.maintenance().health_record.encode();
     edit_record(&mut record, edits);
-    pool.restore_record(&record);
-    let _ = (pool.status(), pool.heal_step(&mut |_| true, &mut |_| true));
+    pool.maintenance().health_record.restore(&record);
+    let _ = (pool.status(), pool.heal_step());
 }
 
 /// The first byte picks a kind of stored structure, and the rest says how to damage it.
@@ -184,11 +188,10 @@ pub fn stored_pool(input: &[u8]) {
     let _ = (pool.status(), pool.check(&mut |_| true));
     (1..=SAMPLE_INODES).for_each(|id| use_inode(&pool, InodeId(id), edits));
     (1..=SAMPLE_INODES).for_each(|id| use_inode(&pool, InodeId(InodeId::SNAPSHOTS.0 + id), edits));
-    let _ =
-        (pool.snapshots().list(), pool.parts().namespace.policies_in_use(), pool.migrate_step(&mut |_| true));
-    let _ = pool.set_policy(&FileName::Inode(1), "default", true, true, &mut |_| true);
+    let _ = (pool.snapshots().list(), pool.parts().namespace.policies_in_use(), pool.migrate_step());
+    let _ = PolicyAdmin::of(&pool).set(&FileName::Inode(1), "default", true, true, &mut |_| true);
     let _ = (pool.take_snapshot("new"), pool.delete_snapshot("s"));
-    let _ = pool.export(&[], &mut |_| Ok(()));
+    let _ = crate::admin::export(&pool, &[], &mut |_| Ok(()));
     let _ =
         pool.heal_now(if choice & 16 == 0 { Task::Scrub } else { Task::Audit { stripes: 9 } }, &mut |_| true);
     let _ = (pool.gc(), pool.check(&mut |_| true), pool.parts().close());

@@ -1,7 +1,8 @@
 //! Runs by hand, on the caller's thread, the commands and the background steps that a daemon would.
 
+use crate::admin::{AdminError, Reporter, Status};
 use crate::fs::{Check, Checked, FsError, InodeId, Snapshots};
-use crate::maintenance::{Collected, FullCollector};
+use crate::maintenance::{Collected, FullCollector, JobError, Report, Task, TaskRunner, Watcher};
 use crate::pool::Pool;
 
 pub trait Driver {
@@ -9,6 +10,11 @@ pub trait Driver {
     fn watch_step(&self) -> Result<(), FsError>;
     /// Deletes orphans too, which a daemon does on another thread.
     fn tidy_step(&self) -> Result<(), FsError>;
+    /// Repairs, and then scrubs, as far as either is due.
+    fn heal_step(&self) -> Result<(), AdminError>;
+    fn migrate_step(&self) -> Result<(), AdminError>;
+    fn heal_now(&self, task: Task, watch: &mut Watcher) -> Result<Report, AdminError>;
+    fn status(&self) -> Result<Status, AdminError>;
     fn gc(&self) -> Result<Collected, FsError>;
     fn check(&self, goes_on: &mut dyn FnMut(u64) -> bool) -> Result<Checked, FsError>;
     fn snapshots(&self) -> Snapshots;
@@ -28,16 +34,35 @@ impl Driver for Pool {
     }
 
     fn watch_step(&self) -> Result<(), FsError> {
-        self.watcher.step()
+        self.maintenance().watcher.step()
     }
 
     fn tidy_step(&self) -> Result<(), FsError> {
         let reclaimed = self.parts().reclaimer.step();
-        self.tidier.step().and(reclaimed)
+        self.maintenance().tidier.step().and(reclaimed)
+    }
+
+    fn heal_step(&self) -> Result<(), AdminError> {
+        Ok(self.maintenance().repairer.step().and(self.maintenance().scrubber.step())?)
+    }
+
+    fn migrate_step(&self) -> Result<(), AdminError> {
+        Ok(self.maintenance().migrator.step()?)
+    }
+
+    fn heal_now(&self, task: Task, watch: &mut Watcher) -> Result<Report, AdminError> {
+        Ok(TaskRunner::new(self.parts(), self.maintenance()).run(task, watch)?)
+    }
+
+    fn status(&self) -> Result<Status, AdminError> {
+        Reporter::of(self).status()
     }
 
     fn gc(&self) -> Result<Collected, FsError> {
-        FullCollector::new(self.parts()).run(&mut || true)
+        FullCollector::new(self.parts(), self.maintenance()).run(&mut |_| true).map_err(|error| match error {
+            JobError::Fs(error) => error,
+            other => panic!("nothing interrupts a collection here: {other}"),
+        })
     }
 
     fn check(&self, goes_on: &mut dyn FnMut(u64) -> bool) -> Result<Checked, FsError> {

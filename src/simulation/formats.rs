@@ -2,11 +2,12 @@
 
 use super::snapshots::{make, world};
 use super::world::World;
+use crate::admin;
 use crate::device::{Connector, ROOT_PATH};
 use crate::format::{Format, FormatError, root::Record, v1};
 use crate::fs::InodeId;
 use crate::meta::{MetaError, Roots};
-use crate::pool::{self, Access, PoolError};
+use crate::pool::{Access, PoolError};
 use crate::simulation::driver::Driver;
 
 const FIRST_RELEASE: Format = Format { name: "root record", magic: *b"ECFSROOT", version: 1 };
@@ -42,11 +43,11 @@ fn the_first_release_reads_a_pool_until_it_is_upgraded_and_never_a_new_one() {
     let pool = world.open(Access::Write).unwrap();
     make(&pool, "new", 1000);
     pool.gc().unwrap();
-    assert!(!pool::upgrade(&pool, true).unwrap().is_empty());
+    assert!(!admin::upgrade(&pool, true).unwrap().is_empty());
     assert!((0..3).all(|drive| first_release_reads(&world, drive)));
-    assert!(!pool::upgrade(&pool, false).unwrap().is_empty());
+    assert!(!admin::upgrade(&pool, false).unwrap().is_empty());
     assert!((0..3).all(|drive| !first_release_reads(&world, drive)));
-    assert!(pool::upgrade(&pool, false).unwrap().is_empty());
+    assert!(admin::upgrade(&pool, false).unwrap().is_empty());
 }
 
 #[test]
@@ -56,7 +57,7 @@ fn an_upgrade_survives_a_power_cut_at_any_request() {
         let world = before.copy();
         let pool = world.open(Access::Write).unwrap();
         world.machine().requests_until_crash = Some(requests);
-        let is_acknowledged = pool::upgrade(&pool, false).is_ok();
+        let is_acknowledged = admin::upgrade(&pool, false).is_ok();
         let has_crashed = world.machine().has_crashed();
         drop(pool);
         world.machine().cut_power();
@@ -64,7 +65,7 @@ fn an_upgrade_survives_a_power_cut_at_any_request() {
         let pool = world.open(Access::Write).unwrap();
         let old = pool.fs().lookup(InodeId::ROOT, b"old").unwrap().0;
         assert_eq!(pool.fs().read(old, 0, 2000).unwrap(), [1; 1000], "after {requests} requests");
-        assert!(pool::upgrade(&pool, false).unwrap().is_empty() || !is_acknowledged);
+        assert!(admin::upgrade(&pool, false).unwrap().is_empty() || !is_acknowledged);
         !has_crashed
     });
     assert!(has_ended);

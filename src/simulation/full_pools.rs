@@ -4,11 +4,14 @@
 
 use super::observe::assert_consistent;
 use super::world::{Drive, Features, OWNER, World};
+use crate::admin::DeviceAdmin;
+use crate::admin::{Change, NewDevice};
 use crate::archive::{Layout, SegmentSize};
 use crate::codec::CodeType;
 use crate::device::RESERVE_DIRECTORY;
 use crate::fs::{FsError, InodeId, Kind, NewInode, RenameMode, Writer};
-use crate::pool::{Access, Change, NewDevice, Pool, Task};
+use crate::maintenance::Task;
+use crate::pool::{Access, Pool};
 use crate::simulation::driver::Driver;
 
 const ROOT: InodeId = InodeId::ROOT;
@@ -208,7 +211,7 @@ fn a_device_can_be_added_when_no_drive_has_a_byte_free() {
     make(&pool, b"big", 400);
     world.machine().drives[..3].iter_mut().for_each(Drive::fill);
     let join = Change::Add(NewDevice { location: "3".into(), ..NewDevice::default() });
-    pool.change_devices(&join, false, &mut |_| true).unwrap();
+    DeviceAdmin::of(&pool).change(&join, false, &mut |_| true).unwrap();
     pool.heal_now(Task::Repair, &mut |_| true).unwrap();
     make(&crash_and_mount(&world, pool), b"new", 16);
 }

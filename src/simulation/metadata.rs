@@ -5,10 +5,13 @@ use std::time::Duration;
 use super::disk::{File, Node};
 use super::snapshots::{make, world, world_with};
 use super::world::World;
+use crate::admin::Health;
+use crate::admin::LossReporter;
 use crate::archive::ObjectInfo;
 use crate::device::{JOURNAL_DIRECTORY, ROOT_PATH};
 use crate::fs::InodeId;
-use crate::pool::{Access, Choice, Health, Pool, Task};
+use crate::maintenance::Task;
+use crate::pool::{Access, Choice, Pool};
 use crate::simulation::driver::Driver;
 
 fn has_file(pool: &Pool) -> bool {
@@ -50,7 +53,14 @@ fn on_few_devices_a_second_copy_outlasts_a_bad_sector_in_the_last_one() {
         rot(&world, object);
         assert!(opens_without_the_index(&world));
         let pool = world.open(Access::Read).unwrap();
-        assert!(pool.find_losses(&mut |_| true).unwrap().0.iter().all(|lost| lost.path == "/file"));
+        assert!(
+            LossReporter::of(&pool)
+                .find_losses(&mut |_| true)
+                .unwrap()
+                .0
+                .iter()
+                .all(|lost| lost.path == "/file")
+        );
         let lost_data =
             u64::from(pool.fs().read(pool.fs().lookup(InodeId::ROOT, b"file").unwrap().0, 0, 1000).is_err());
         assert_eq!(pool.status().unwrap().unreadable_objects, lost_data);
@@ -66,7 +76,7 @@ fn checkpoints_that_cannot_be_read_are_written_again_from_the_index() {
     let pool = world.open(Access::Write).unwrap();
     let checkpoint = pool.parts().root.root().objects()[0];
     assert!(pool.parts().objects.read(&checkpoint, 0..100, &mut Vec::new()).is_err());
-    pool.heal_step(&mut |_| true, &mut |_| true).unwrap();
+    pool.heal_step().unwrap();
     assert!(opens_without_the_index(&world));
     assert_eq!(pool.status().unwrap().health, Health::Healthy);
 }

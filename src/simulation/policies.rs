@@ -2,12 +2,15 @@
 
 use super::snapshots::make;
 use super::world::{Features, OWNER, World};
+use crate::admin::PolicyAdmin;
 use crate::archive::{Layout, SegmentSize};
 use crate::codec::CodeType;
+use crate::config::NewPolicy;
 use crate::fs::{FsError, InodeId, Kind, NewInode, PolicyChange};
 use crate::ids::PolicyId;
 use crate::object::Compression;
-use crate::pool::{Access, NewPolicy, Pool};
+use crate::pool::{Access, Pool};
+use crate::simulation::driver::Driver;
 
 const WEAK: PolicyId = PolicyId(1);
 
@@ -29,7 +32,7 @@ fn pool(features: Features) -> (World, Pool) {
         devices,
         is_deprecated: false,
     };
-    pool.add_policy(&weak).unwrap();
+    PolicyAdmin::of(&pool).add(&weak).unwrap();
     (world, pool)
 }
 
@@ -47,18 +50,18 @@ fn a_file_that_gets_a_stronger_policy_during_a_migration_to_a_weaker_one_is_not_
     let inner = make_directory(&pool);
     let (first, second) = (make(&pool, "first", 1000), make(&pool, "second", 1000));
     let (weaken, keep) = (change_to(WEAK, false), change_to(PolicyId::DEFAULT, false));
-    pool.policy_changes.begin(InodeId::ROOT, weaken).unwrap();
+    pool.maintenance().migrator.changes().begin(InodeId::ROOT, weaken).unwrap();
     let mut has_interfered = false;
     let mut interfere = |_: &_, new_bytes| {
         if new_bytes > 0 && !std::mem::replace(&mut has_interfered, true) {
             pool.fs().link(second, inner, b"second").and(pool.fs().unlink(InodeId::ROOT, b"second")).unwrap();
             let keep = PolicyChange { migrates: false, ..keep };
-            pool.policy_changes.begin(inner, keep).unwrap();
-            pool.policy_changes.finish(inner, keep, &mut |_, _| true).unwrap();
+            pool.maintenance().migrator.changes().begin(inner, keep).unwrap();
+            pool.maintenance().migrator.changes().finish(inner, keep, &mut |_, _| true).unwrap();
         }
         true
     };
-    pool.policy_changes.finish(InodeId::ROOT, weaken, &mut interfere).unwrap();
+    pool.maintenance().migrator.changes().finish(InodeId::ROOT, weaken, &mut interfere).unwrap();
     assert_eq!(
         [first, second].map(|id| pool.parts().reader.objects_of(id).unwrap()[0].policy),
         [WEAK, PolicyId::DEFAULT]
@@ -69,10 +72,10 @@ fn a_file_that_gets_a_stronger_policy_during_a_migration_to_a_weaker_one_is_not_
 fn no_policy_is_accepted_that_an_unfinished_change_above_would_undo() {
     let (_, pool) = pool(Features::default());
     let (inner, keep) = (make_directory(&pool), change_to(PolicyId::DEFAULT, false));
-    pool.policy_changes.begin(InodeId::ROOT, change_to(WEAK, true)).unwrap();
-    assert!(matches!(pool.policy_changes.begin(inner, keep), Err(FsError::Overridden)));
-    pool.migrate_step(&mut |_| true).unwrap();
-    pool.policy_changes.begin(inner, keep).unwrap();
+    pool.maintenance().migrator.changes().begin(InodeId::ROOT, change_to(WEAK, true)).unwrap();
+    assert!(matches!(pool.maintenance().migrator.changes().begin(inner, keep), Err(FsError::Overridden)));
+    pool.migrate_step().unwrap();
+    pool.maintenance().migrator.changes().begin(inner, keep).unwrap();
 }
 
 #[test]

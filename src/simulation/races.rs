@@ -7,13 +7,17 @@ use fastrand::Rng;
 
 use super::observe::{assert_consistent, assert_no_leak};
 use super::world::{Features, OWNER, World};
+use crate::admin::FileName;
+use crate::admin::PolicyAdmin;
 use crate::archive::Layout;
 use crate::codec::{CodeType, Scheme};
+use crate::config::NewPolicy;
 use crate::fs::{InodeId, Kind, NewInode, Writer};
 use crate::maintenance::Defragmenter;
+use crate::maintenance::Task;
 use crate::object::Compression;
+use crate::pool::Access;
 use crate::pool::Pool;
-use crate::pool::{Access, FileName, NewPolicy, Task};
 use crate::simulation::driver::Driver;
 
 const WRITERS: u32 = 4;
@@ -78,13 +82,15 @@ fn writers_and_readers_lose_nothing_beside_compaction_checkpoints_repair_migrati
             devices: Vec::new(),
             is_deprecated: false,
         };
-        pool.add_policy(&new).unwrap();
+        PolicyAdmin::of(&pool).add(&new).unwrap();
     }
     let mut defragmenter = Defragmenter::new(pool.parts());
     let mut names = ["strong", "same", "default"].into_iter().cycle();
     let steps: [&mut (dyn FnMut() + Send); 9] = [
         &mut || {
-            pool.set_policy(&FileName::Inode(1), names.next().unwrap(), true, false, &mut |_| true).unwrap();
+            PolicyAdmin::of(&pool)
+                .set(&FileName::Inode(1), names.next().unwrap(), true, false, &mut |_| true)
+                .unwrap();
         },
         &mut || check_a_snapshot(&pool),
         &mut || assert_consistent(&pool),
@@ -92,7 +98,7 @@ fn writers_and_readers_lose_nothing_beside_compaction_checkpoints_repair_migrati
         &mut || pool.gc().map(|_| ()).unwrap(),
         &mut || pool.commit_step().unwrap(),
         &mut || pool.watch_step().and(pool.tidy_step()).unwrap(),
-        &mut || pool.heal_step(&mut |_| true, &mut |_| true).unwrap(),
+        &mut || pool.heal_step().unwrap(),
         &mut || assert!(pool.heal_now(Task::Scrub, &mut |_| true).unwrap().findings.is_empty()),
     ];
     let files: Vec<_> = std::thread::scope(|scope| {

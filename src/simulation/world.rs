@@ -8,15 +8,17 @@ use fastrand::Rng;
 use parking_lot::{Mutex, MutexGuard};
 
 use super::disk::{Disk, File, FileNumber, Node};
+use crate::admin;
 use crate::archive::Layout;
 use crate::cipher::Secret;
 use crate::clock::{Clock, Timestamp};
+use crate::config::JobSettings;
 use crate::device::{Connector, Device, DeviceError, DeviceFile, LABEL_PATHS, Label, Platform, Space};
 use crate::fs::Owner;
 use crate::ids::{DeviceId, PoolId};
 use crate::meta::{IndexFile, Roots};
 use crate::object::{Compression, Devices};
-use crate::pool::{self, Access, Choice, Pool, PoolError};
+use crate::pool::{Access, Choice, Pool, PoolError, Setup};
 use crate::ring::RingDevice;
 
 pub const OWNER: Owner = Owner { user: 1, group: 1 };
@@ -176,7 +178,7 @@ impl World {
             label.write(&*world.connect(&number.to_string()).unwrap()).unwrap();
             RingDevice { id, weight, region: none(), zone: none(), host: none(), disk: number.to_string() }
         };
-        let mut root = pool::first_root(
+        let mut root = admin::first_root(
             POOL,
             String::new(),
             (0..).zip(capacities).map(label).collect(),
@@ -186,7 +188,7 @@ impl World {
         .unwrap();
         root.topology.default_policy.compression = features.compression;
         world.machine().secrets.iter().for_each(|secret| root.encrypt(secret));
-        pool::format(&world.discover(), root, Arc::new(world.clone()), OWNER).unwrap();
+        admin::format(&world.discover(), root, Arc::new(world.clone()), OWNER).unwrap();
         world
     }
 
@@ -210,7 +212,10 @@ impl World {
     fn open_with(&self, access: Access, choice: &Choice) -> Result<Pool, PoolError> {
         let (devices, given_up) = (self.discover(), self.machine().given_up.clone());
         let (roots, lost) = choice.apply(self.roots(&devices)?, &devices, &given_up)?;
-        let pool = Pool::assemble(devices, roots, Arc::new(self.clone()), access, CACHE_BYTES)?;
+        // No rate, as resting would take real time.
+        let jobs = JobSettings { audit_rate: 0, ..JobSettings::default() };
+        let setup = Setup { index: Arc::new(self.clone()), cache_bytes: CACHE_BYTES, jobs, host: None };
+        let pool = Pool::assemble(devices, roots, access, setup)?;
         self.machine().given_up.extend(lost.into_iter().filter(|_| pool.fs().is_writable()));
         Ok(pool)
     }

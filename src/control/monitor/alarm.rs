@@ -3,8 +3,9 @@
 use std::fmt::Write;
 
 use super::observer::Look;
+use crate::admin::{Health, Status};
 use crate::object::DeviceState;
-use crate::pool::{Health, Pool, Status};
+use crate::pool::Pool;
 
 #[derive(Default)]
 pub struct Alarm {
@@ -112,7 +113,7 @@ impl Change {
             look.status.as_ref().map_or_else(|reason| format!("unknown: {reason}"), Status::verdict);
         let mut details = verdict.clone();
         if let Ok(status) = &look.status {
-            details += &status.describe_absent_devices();
+            details += &crate::pool::describe_absent(&status.devices);
             details.extend(status.warnings.iter().map(|warning| format!("\n  {warning}")));
             for step in &status.next_steps {
                 let _ = write!(details, "\n  {}", step.advice);

@@ -15,8 +15,8 @@ use rustix::fs::OFlags;
 use rustix::process::{Pid, Signal};
 
 use super::alarm::{Change, Condition};
+use crate::config::PoolFile;
 use crate::device::printable;
-use crate::pool::PoolFile;
 
 const TIME_LIMIT: Duration = Duration::from_secs(60);
 const RECHECK_INTERVAL: Duration = Duration::from_millis(50);

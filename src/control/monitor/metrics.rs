@@ -4,8 +4,9 @@ use std::collections::HashMap;
 
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result, TextEncoder};
 
+use crate::admin::{Health, Status};
 use crate::object::DeviceState;
-use crate::pool::{DeviceStatus, Health, Status};
+use crate::pool::DeviceStatus;
 
 pub const TYPE: &str = prometheus::TEXT_FORMAT;
 

@@ -18,7 +18,8 @@ use std::time::Duration;
 
 use crossbeam_channel::{RecvTimeoutError, Sender};
 
-use crate::pool::{ListenAddress, Pool, PoolFile};
+use crate::config::{ListenAddress, PoolFile};
+use crate::pool::Pool;
 use alarm::Alarm;
 use hook::Hook;
 use observer::Observer;
@@ -59,7 +60,7 @@ impl Monitor {
                     catch_unwind(AssertUnwindSafe(|| alarm.step(&observer.pool))).unwrap_or_default();
                 // A pool that is closing would look ill.
                 if let Some(change) = change.filter(|_| is_open(&stopped)) {
-                    change.log(&observer.pool.name);
+                    change.log(&observer.pool.name());
                     hook.iter().for_each(|hook| hook.announce(&change));
                 }
             }

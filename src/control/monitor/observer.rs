@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::pool::{Pool, Status};
+use crate::admin::{Reporter, Status};
+use crate::pool::Pool;
 
 /// A look walks the catalog. The next waits this many times as long as it took.
 const REST_FACTOR: u32 = 20;
@@ -34,7 +35,7 @@ pub struct Look {
 impl Look {
     pub fn at(pool: &Pool, last: Option<&Self>) -> Self {
         let started = Instant::now();
-        let status = pool.status_without_files().map_err(|error| error.to_string());
+        let status = Reporter::of(pool).status_without_files().map_err(|error| error.to_string());
         let took = if status.is_ok() { started.elapsed() } else { Duration::ZERO };
         Self {
             status,

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use bytesize::ByteSize;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
+use crate::admin::Status;
 use crate::clock::date_and_time;
-use crate::pool::{DeviceStatus, Status};
+use crate::pool::DeviceStatus;
 
 pub const TYPE: &str = "text/html; charset=utf-8";
 

@@ -299,6 +299,6 @@ fn the_rows_of_unfinished_work_keep_their_bytes() {
         t.set(b"m\0\0\0\0\0\0\0\x02"[..].into(), Some(vec![1, 9, 1, 0]));
     });
     let change = PolicyChange { policy: NOWHERE, migrates: true, overrides: false };
-    assert_eq!(pool.policy_changes.unfinished().unwrap(), [(OUTER, change)]);
+    assert_eq!(pool.maintenance().migrator.changes().unfinished().unwrap(), [(OUTER, change)]);
     assert_eq!(pool.parts().namespace.view(|view| schema::untrimmed().all(view)).unwrap(), [(FILE.0, ())]);
 }

@@ -96,14 +96,22 @@ impl Catalog {
 
     /// Visits every live object, the metadata's own first.
     pub fn each_object(&self, mut visit: impl FnMut(&ObjectInfo)) -> Result<(), FsError> {
-        self.checkpoints().iter().for_each(&mut visit);
-        self.namespace.walk(schema::objects(), |pack, stored| {
-            if self.objects.look_for(&stored.object)
-                || self.namespace.view(|view| schema::objects().get(view, &pack))?.is_some()
-            {
-                visit(&stored.object);
-            }
+        self.try_each_object(|object| {
+            visit(object);
             Ok(())
+        })
+    }
+
+    /// Like `each_object`, and ends at the first failure of `visit`.
+    pub fn try_each_object<E: From<FsError>>(
+        &self,
+        mut visit: impl FnMut(&ObjectInfo) -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.checkpoints().iter().try_for_each(&mut visit)?;
+        self.namespace.try_walk(schema::objects(), |pack, stored| {
+            let is_live = self.objects.look_for(&stored.object)
+                || self.namespace.view(|view| schema::objects().get(view, &pack))?.is_some();
+            if is_live { visit(&stored.object) } else { Ok(()) }
         })
     }
 

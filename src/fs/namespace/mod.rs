@@ -142,8 +142,17 @@ impl Namespace {
     pub fn walk<V: Row>(
         &self,
         table: Table<u64, V>,
-        mut visit: impl FnMut(u64, V) -> Result<(), FsError>,
+        visit: impl FnMut(u64, V) -> Result<(), FsError>,
     ) -> Result<(), FsError> {
+        self.try_walk(table, visit)
+    }
+
+    /// Like `walk`, for a visitor with errors of its own.
+    pub fn try_walk<V: Row, E: From<FsError>>(
+        &self,
+        table: Table<u64, V>,
+        mut visit: impl FnMut(u64, V) -> Result<(), E>,
+    ) -> Result<(), E> {
         let mut next = Some(0);
         while let Some(first) = next {
             let page = self.view(|view| table.page(view, &first, ROWS_AT_ONCE))?;

@@ -1,6 +1,155 @@
-//! Changes the policy of directories, and moves their data to it.
+//! Runs changes of a directory's policy: for a command that waits, or else in the background.
 
 mod policy_change;
 mod reencode;
 
-pub use policy_change::{PolicyChanged, PolicyChanges};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+pub use policy_change::PolicyChanged;
+use policy_change::PolicyChanges;
+
+use super::scheduler::Origin;
+use super::{Interrupt, JobError, JobKind, Progress, Scheduler, Watcher};
+use crate::backoff::Backoff;
+use crate::config::JobSettings;
+use crate::fs::space::WriteGate;
+use crate::fs::{FsError, InodeId, Parts, PolicyChange};
+use crate::meta::Mounts;
+use crate::object::Devices;
+
+const RETRIES: Backoff = Backoff::new(Duration::from_secs(10), Duration::from_secs(3600));
+
+/// The background leaves all changes alone while one of these lives.
+pub struct Foreground<'a>(&'a Migrator);
+
+impl Drop for Foreground<'_> {
+    fn drop(&mut self) {
+        self.0.commands.fetch_sub(1, Ordering::AcqRel);
+    }
+}
+
+pub struct Migrator {
+    devices: Arc<Devices>,
+    mounts: Arc<dyn Mounts>,
+    gate: Arc<WriteGate>,
+    scheduler: Arc<Scheduler>,
+    settings: JobSettings,
+    changes: PolicyChanges,
+    commands: AtomicUsize,
+    /// Held while the background works. It says when to try again after a failure.
+    background: Mutex<Backoff>,
+    /// Held by a command that moves data, as two could pull shared slices to and fro.
+    moving: Mutex<()>,
+}
+
+impl Migrator {
+    pub fn new(parts: &Parts, scheduler: Arc<Scheduler>, settings: JobSettings) -> Self {
+        Self {
+            devices: parts.objects.devices.clone(),
+            mounts: parts.mounts.clone(),
+            gate: parts.gate.clone(),
+            scheduler,
+            settings,
+            changes: PolicyChanges::new(parts),
+            commands: AtomicUsize::new(0),
+            background: Mutex::new(RETRIES),
+            moving: Mutex::default(),
+        }
+    }
+
+    /// The rows of the changes, to begin or list them.
+    pub fn changes(&self) -> &PolicyChanges {
+        &self.changes
+    }
+
+    /// Returns once the background has stopped, which it does within one pack.
+    pub fn take_over(&self) -> Foreground<'_> {
+        self.commands.fetch_add(1, Ordering::AcqRel);
+        self.background.lock().reset();
+        Foreground(self)
+    }
+
+    /// Carries out, for a command, a change that it has begun.
+    pub fn finish_now(
+        &self,
+        _: &Foreground,
+        top: InodeId,
+        change: PolicyChange,
+        watch: &mut Watcher,
+    ) -> Result<PolicyChanged, JobError> {
+        let _moving = change.migrates.then(|| self.moving.lock());
+        self.finish(top, change, (Origin::Command, 0), watch)
+    }
+
+    fn finish(
+        &self,
+        top: InodeId,
+        change: PolicyChange,
+        (origin, rate): (Origin, u64),
+        watch: &mut Watcher,
+    ) -> Result<PolicyChanged, JobError> {
+        if !change.migrates {
+            // It moves no data, so it is no job and waits for none.
+            let progress = Progress { stage: "migrating".into(), done: 0, total: 0 };
+            return Ok(self.changes.finish(top, change, &mut |_, _| watch(&progress))?);
+        }
+        let (mut job, mut went_on) = (self.scheduler.job(JobKind::Migrate, origin, rate), Ok(()));
+        job.wait(None, watch)?;
+        job.show(0, 0);
+        let changed = self.changes.finish(top, change, &mut |done, bytes| {
+            job.set_total(done.file_bytes);
+            job.advance(bytes);
+            went_on = if job.pace(bytes, watch) { Ok(()) } else { job.wait(None, watch) };
+            went_on.is_ok()
+        });
+        // A cancellation also changes the row, which the work may have noticed first.
+        if changed.is_err() && job.is_cancelled() {
+            return Err(Interrupt::Cancelled(JobKind::Migrate).into());
+        }
+        Ok(went_on.map(|()| changed)??)
+    }
+
+    /// Ends every migration. Each directory keeps its new policy, and data that has not moved stays as it is.
+    /// Returns whether any was under way.
+    pub fn cancel(&self) -> Result<bool, FsError> {
+        let was_running = self.scheduler.cancel(JobKind::Migrate);
+        Ok(self.changes.drop_migrations()? || was_running)
+    }
+
+    /// Finishes changes that were interrupted. To be called about once a second.
+    pub fn step(&self) -> Result<(), JobError> {
+        let (mut retry, clock) = (self.background.lock(), self.devices.clock());
+        let Some(_leading) = self.mounts.lead_if_leader() else { return Ok(()) };
+        let may_work = || {
+            self.commands.load(Ordering::Acquire) == 0
+                && self.mounts.lead_if_leader().is_some()
+                && !self.scheduler.is_stopping()
+        };
+        if !may_work() || self.gate.check_accepting().is_err() || retry.is_waiting(clock.elapsed()) {
+            return Ok(());
+        }
+        let mut outcome = Ok(());
+        for (top, change) in self.changes.unfinished()? {
+            match self
+                .finish(top, change, (Origin::Background, self.settings.repair_rate), &mut |_| may_work())
+            {
+                Ok(_) => log::info!("finished changing the policy of inode {}", top.0),
+                Err(JobError::Fs(FsError::Stopped) | JobError::Interrupted(Interrupt::Stopped)) => {
+                    return Ok(());
+                }
+                Err(JobError::Fs(FsError::Superseded) | JobError::Interrupted(_)) => {}
+                Err(error) => outcome = Err(error),
+            }
+        }
+        if outcome.is_err() {
+            retry.fail(clock.elapsed())
+        } else {
+            retry.reset()
+        }
+        outcome
+    }
+}

@@ -102,6 +102,22 @@ impl PolicyChanges {
         Ok(rows.into_iter().map(|(id, change)| (InodeId(id), change)).collect())
     }
 
+    /// Durably turns each unfinished change into one that moves no data. Returns whether there was any.
+    pub(super) fn drop_migrations(&self) -> Result<bool, FsError> {
+        if self.unfinished()?.iter().all(|(_, change)| !change.migrates) {
+            return Ok(false);
+        }
+        // It is admitted as a deletion would be, since a migration may be what has filled the pool.
+        self.gate.admit_freeing()?;
+        self.namespace.change(|transaction| {
+            for (top, change) in schema::policy_changes().all(transaction)? {
+                schema::policy_changes().put(transaction, &top, &PolicyChange { migrates: false, ..change });
+            }
+            Ok(())
+        })?;
+        self.fs.sync().map(|()| true)
+    }
+
     /// No two migrations may run at once, or they could pull shared slices to and fro.
     pub fn finish(
         &self,

@@ -6,9 +6,12 @@ use fastrand::Rng;
 
 use super::rivals::write_marker;
 use super::tally::Tally;
+use crate::admin::DeviceAdmin;
+use crate::admin::{Change, Health, NewDevice};
 use crate::device::{JOURNAL_DIRECTORY, ROOT_PATH};
 use crate::fs::{AttributeChanges, InodeId};
-use crate::pool::{Access, Change, Choice, Health, NewDevice, Pool, Task};
+use crate::maintenance::Task;
+use crate::pool::{Access, Choice, Pool};
 use crate::simulation::disk::{Disk, File, Node};
 use crate::simulation::driver::Driver;
 use crate::simulation::model::Model;
@@ -131,7 +134,7 @@ impl<'a> Disaster<'a> {
             let new =
                 NewDevice { location: self.world.add_drive(64 << 20).to_string(), ..NewDevice::default() };
             let change = old.map_or(Change::Add(new.clone()), |old| Change::Replace { old, new });
-            pool.change_devices(&change, false, &mut |_| true).unwrap();
+            DeviceAdmin::of(&pool).change(&change, false, &mut |_| true).unwrap();
         }
         pool.heal_now(Task::Scrub, &mut |_| true).unwrap();
         let repaired = Observed::of(&pool).unwrap();

@@ -5,6 +5,7 @@ use super::rivals::Backup;
 use crate::device::{JOURNAL_DIRECTORY, ROOT_PATH};
 use crate::pool::Pool;
 use crate::simulation::disk::{Disk, File};
+use crate::simulation::driver::Driver;
 use crate::simulation::margins::assert_margin_is_real;
 use crate::simulation::world::{Fault, flip_a_bit};
 

@@ -1,8 +1,12 @@
 //! Audits, repairs and changes of devices, amid the faults and crashes.
 
 use super::Run;
+use crate::admin::{AdminError, DeviceAdmin};
+use crate::admin::{Change, KeyChangeError, NewDevice, PolicyError};
 use crate::fs::FsError;
-use crate::pool::{Change, KeyError, NewDevice, PolicyError, Pool, PoolError, Task};
+use crate::maintenance::Task;
+use crate::pool::Pool;
+use crate::simulation::driver::Driver;
 
 impl Run {
     pub(super) fn heal_or_change_devices(&mut self, pool: &Pool) {
@@ -17,7 +21,7 @@ impl Run {
             assert!(report.findings.iter().all(|finding| !finding.is_lie), "no disk has lied: {report:#?}");
             Ok(false)
         };
-        let change = |change| pool.change_devices(&change, false, &mut |_| true).map(|_| true);
+        let change = |change| DeviceAdmin::of(&pool).change(&change, false, &mut |_| true).map(|_| true);
         let outcome = match choice {
             0 => heal(Task::Scrub),
             1 => heal(Task::Audit { stripes: 20 }),
@@ -25,24 +29,24 @@ impl Run {
             3..=5 => change(Change::Add(new)),
             6..=8 => change(Change::Replace { old, new }),
             9 => change(Change::Remove { old }),
-            10 => crate::pool::upgrade(pool, false).map(|turned_on| {
+            10 => crate::admin::upgrade(pool, false).map(|turned_on| {
                 self.tally.upgrades += u64::from(!turned_on.is_empty());
                 self.is_upgraded |= !turned_on.is_empty();
                 false
             }),
-            _ => pool.heal_step(&mut |_| true, &mut |_| true).map(|()| false),
+            _ => pool.heal_step().map(|()| false),
         };
         self.tally.device_changes += u64::from(matches!(outcome, Ok(true)));
         self.excuse_or_refused(outcome.map(drop));
     }
 
-    pub(super) fn excuse_or_refused(&mut self, outcome: Result<(), PoolError>) {
+    pub(super) fn excuse_or_refused(&mut self, outcome: Result<(), AdminError>) {
         match outcome {
-            Ok(()) | Err(PoolError::Fs(FsError::Overridden)) => {}
-            Err(PoolError::Fs(error) | PoolError::Policy(PolicyError::Unfinished(error))) => {
+            Ok(()) | Err(AdminError::Fs(FsError::Overridden)) => {}
+            Err(AdminError::Fs(error) | AdminError::Policy(PolicyError::Unfinished(error))) => {
                 self.excuse(&error)
             }
-            Err(PoolError::Meta(error) | PoolError::Key(KeyError::InDoubt(error))) => {
+            Err(AdminError::Meta(error) | AdminError::Key(KeyChangeError::InDoubt(error))) => {
                 self.excuse(&error.into())
             }
             Err(refusal) => trace!(self, "  refused: {refusal}"),

@@ -28,11 +28,15 @@ use super::model::Model;
 use super::observe::{Observed, assert_consistent, assert_no_leak, describe_objects, row_count};
 use super::operation::Operation;
 use super::world::{Features, World};
+use crate::admin::AdminError;
+use crate::admin::Health;
 use crate::archive::Layout;
 use crate::codec::{CodeType, Scheme};
+use crate::config::NewPolicy;
 use crate::fs::{FsError, InodeId, Kind};
+use crate::maintenance::Task;
 use crate::object::{Compression, ObjectStore};
-use crate::pool::{Access, Health, NewPolicy, Pool, PoolError, Task};
+use crate::pool::{Access, Pool};
 use crate::simulation::driver::Driver;
 
 use disaster::Disaster;
@@ -407,7 +411,7 @@ impl Run {
                 .and(pool.commit_step())
                 .and(pool.tidy_step())
                 .map_err(Into::into)
-                .and(pool.heal_step(&mut |_| true, &mut |_| true));
+                .and(pool.heal_step());
             assert!(outcome.is_ok() || round < 6, "background work still fails: {outcome:?}");
         }
         let status = pool.status().unwrap();
@@ -420,8 +424,8 @@ impl Run {
             .unwrap();
         assert!(weakest >= self.scheme.parity());
         assert_eq!((status.health, status.margin), (Health::Healthy, weakest as i64), "{status:#?}");
-        match pool.migrate_step(&mut |_| true) {
-            Err(PoolError::Fs(error @ FsError::NoSpace)) => self.excuse(&error),
+        match pool.migrate_step() {
+            Err(AdminError::Fs(error @ FsError::NoSpace)) => self.excuse(&error),
             resumed => resumed.unwrap(),
         }
         pool.gc().unwrap();
@@ -468,7 +472,7 @@ impl Run {
             pool.delete_snapshot(str::from_utf8(&snapshot.name).unwrap()).unwrap();
         }
         pool.gc().unwrap();
-        pool.migrate_step(&mut |_| true).unwrap();
+        pool.migrate_step().unwrap();
         pool.gc().unwrap();
         assert_eq!(
             (row_count(&pool), pool.fs().inode_count().unwrap()),

@@ -3,12 +3,16 @@
 use fastrand::Rng;
 
 use super::Run;
+use crate::admin::FileName;
+use crate::admin::PolicyAdmin;
 use crate::archive::Layout;
 use crate::cipher::Secret;
 use crate::codec::{CodeType, Scheme};
+use crate::config::{Key, NewPolicy};
 use crate::fs::{FsError, Kind};
 use crate::object::Compression;
-use crate::pool::{FileName, Key, NewPolicy, Pool, PoolError};
+use crate::pool::Pool;
+use crate::simulation::driver::Driver;
 
 /// Policies that a pool of this many devices could be given, each of which survives `budget` losses.
 pub fn draw_policies(devices: usize, budget: usize, random: &mut Rng) -> Vec<NewPolicy> {
@@ -42,17 +46,17 @@ impl Run {
         let choice = self.random.u8(..24);
         trace!(self, "  policies {choice}, with {new:?}");
         let outcome = match choice {
-            0..=4 => pool.add_policy(&new).map(drop),
+            0..=4 => PolicyAdmin::of(&pool).add(&new).map(drop),
             5..=14 => self.set_policy(pool, &new.name),
             15..=17 => self.set_policy(pool, "default"),
-            18 => pool.deprecate_policy(&new.name),
-            19 | 20 => pool.remove_policy(&new.name),
-            _ => pool.migrate_step(&mut |_| true),
+            18 => PolicyAdmin::of(&pool).deprecate(&new.name),
+            19 | 20 => PolicyAdmin::of(&pool).remove(&new.name),
+            _ => pool.migrate_step(),
         };
         self.excuse_or_refused(outcome);
     }
 
-    fn set_policy(&mut self, pool: &Pool, name: &str) -> Result<(), PoolError> {
+    fn set_policy(&mut self, pool: &Pool, name: &str) -> Result<(), AdminError> {
         let top = self.random.choice(self.model().live(Kind::Directory)).unwrap();
         let (migrates, overrides) = (self.random.u8(..4) > 0, self.random.bool());
         let below = self.model().below(top);
@@ -61,7 +65,8 @@ impl Run {
             inodes.map(|inode| inode.map(|inode| [inode.accessed, inode.modified, inode.changed])).collect()
         };
         let before = times()?;
-        let done = pool.set_policy(&FileName::Inode(top.0), name, migrates, overrides, &mut |_| true)?;
+        let done =
+            PolicyAdmin::of(&pool).set(&FileName::Inode(top.0), name, migrates, overrides, &mut |_| true)?;
         self.acknowledge();
         self.tally.migrations += u64::from(done.moved_bytes > 0);
         assert_eq!(times()?, before, "a change of policy changed a time");
@@ -86,7 +91,7 @@ impl Run {
         if pool.parts().cipher.is_on() {
             let secret = Secret::new(self.random.u64(..).to_string().into()).unwrap();
             self.world.machine().secrets.push(secret.clone());
-            let outcome = pool.change_key(&Key { secret: secret.clone(), file: None });
+            let outcome = crate::admin::change_key(&pool, &Key { secret: secret.clone(), file: None });
             if outcome.is_ok() {
                 self.world.machine().secrets = vec![secret];
                 self.tally.key_changes += 1;

@@ -85,7 +85,8 @@ impl Run {
     pub(super) fn open_as_the_owner(&mut self) -> Result<Pool, PoolError> {
         let before = self.world.disks();
         match self.world.open(Access::Write) {
-            Err(PoolError::Unreadable { cause: MetaError::Disputed, .. }) if !self.foreign.is_empty() => {}
+            Err(PoolError::Unreadable(pool))
+                if matches!(pool.cause, MetaError::Disputed) && !self.foreign.is_empty() => {}
             opened => return opened,
         }
         self.world.assert_disks_are(&before, "an open that was refused");
@@ -136,7 +137,7 @@ impl Run {
             for round in 0..3 {
                 self.world.machine().elapsed += std::time::Duration::from_secs(20);
                 first.parts().objects.devices.rescan();
-                let _ = (first.watch_step(), first.gc(), first.heal_step(&mut |_| true, &mut |_| true));
+                let _ = (first.watch_step(), first.gc(), first.heal_step());
                 let written = write_marker(&first, &format!("late {round}"));
                 assert!(written.is_err(), "a writer that was superseded acknowledged a change");
             }

@@ -1,0 +1,274 @@
+//! Brings a new device into the pool, beside the others or in the place of one.
+//!
+//! Its id is reserved first, then it is labelled and entered in the pool file, and only then does
+//! a root record name it. A crash before that leaves a directory that can be added again.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::{ChangeError, NewDevice, OfflineAdmin, Preview, Previewer, owner};
+use crate::admin::AdminError;
+use crate::admin::policies::find_policy;
+use crate::admin::upgrade::UpgradeError;
+use crate::config::{
+    self, ConfigError, Host, MAX_DEVICES, PoolFile, connect_with_retries, disk_of, hold_if, host_of,
+};
+use crate::device::node::ClusterSecret;
+use crate::device::{
+    Device, DeviceError, JOURNAL_DIRECTORY, LABEL_PATHS, Label, LabelError, Medium, RESERVE_DIRECTORY,
+    ROOT_PATH, STAGING_DIRECTORY, Space,
+};
+use crate::format::NEWEST_VERSION;
+use crate::ids::DeviceId;
+use crate::maintenance::TopologyEditor;
+use crate::meta::RootStore;
+use crate::object::{DeviceState, ObjectStore, Topology, Trouble};
+use crate::pool::Pool;
+use crate::ring::RingDevice;
+
+fn with_device(
+    mut topology: Topology,
+    device: RingDevice,
+    new: &NewDevice,
+    old: Option<DeviceId>,
+) -> Result<Topology, AdminError> {
+    let id = device.id;
+    let named = new.policies.iter().map(|name| Ok(find_policy(&topology, name)?.id));
+    let named = named.collect::<Result<Vec<_>, AdminError>>()?;
+    topology.devices.push(device);
+    topology.locations.insert(id, new.location.clone());
+    topology.draining.extend(old);
+    // Devices that were declared lost still have their assignments, and the first newcomer takes those of one.
+    let staying: Vec<_> = topology.staying().map(|device| device.id).collect();
+    let vacated = old.or_else(|| {
+        topology.policies().flat_map(|policy| policy.ring.devices()).find(|used| !staying.contains(used))
+    });
+    for policy in topology.policies_mut() {
+        if named.contains(&policy.id) || vacated.is_some_and(|vacated| policy.allows(vacated)) {
+            policy.devices.iter_mut().for_each(|devices| devices.extend([id]));
+        }
+    }
+    topology.change_rings(|ring, own| {
+        let ring = vacated.map_or_else(|| ring.clone(), |vacated| ring.with_replaced(vacated, id));
+        ring.rebalanced(own).or(Some(ring))
+    });
+    Ok(topology)
+}
+
+pub struct Joiner<'a> {
+    name: &'a str,
+    objects: &'a Arc<ObjectStore>,
+    root: &'a dyn RootStore,
+    host: Option<&'a Host>,
+    previewer: Previewer<'a>,
+    offline: OfflineAdmin<'a>,
+}
+
+impl<'a> Joiner<'a> {
+    pub fn of(pool: &'a Pool) -> Self {
+        Self {
+            name: pool.name(),
+            objects: &pool.parts().objects,
+            root: &*pool.parts().root,
+            host: pool.host(),
+            previewer: Previewer::of(pool),
+            offline: OfflineAdmin::of(pool),
+        }
+    }
+
+    pub(super) fn join(
+        &self,
+        editor: &TopologyEditor,
+        new: &NewDevice,
+        old: Option<DeviceId>,
+        is_dry_run: bool,
+    ) -> Result<Preview, AdminError> {
+        let (store, present) = (self.objects, self.objects.topology());
+        let id = present.next_device;
+        if present.devices.len() >= MAX_DEVICES || id.0 == u16::MAX {
+            return Err(ChangeError::TooManyDevices.into());
+        }
+        if let Some(old) = old.filter(|old| present.draining.contains(old)) {
+            return Err(ChangeError::AlreadyDraining(old).into());
+        }
+        // A directory that the pool file has under another spelling keeps that one line.
+        let mut empty_slots =
+            store.devices.slots().filter(|slot| slot.state() == DeviceState::Missing && self.host.is_some());
+        let listed = empty_slots.find(|slot| {
+            config::shares_a_directory(
+                std::slice::from_ref(&slot.location),
+                std::slice::from_ref(&new.location),
+            )
+        });
+        let new = &NewDevice {
+            location: listed.map_or(&new.location, |slot| &slot.location).clone(),
+            ..new.clone()
+        };
+        let space = self.check_new_device(new, is_dry_run)?;
+        let reserved = Topology { next_device: DeviceId(id.0 + 1), ..Topology::clone(&present) };
+        let next = with_device(reserved.clone(), self.describe(id, new, space, old), new, old)?;
+        let is_on_root_filesystem = self.host.is_some()
+            && Medium::of(&new.location) == Medium::Directory
+            && config::space_for("/".as_ref()).is_ok_and(|root| root.volume == space.volume)
+            && store.devices.online().all(|(_, slot)| slot.space().volume != space.volume);
+        let preview = Preview { is_on_root_filesystem, ..self.previewer.preview(id, &next, Some(space))? };
+        if old.is_some() {
+            preview.check_room()?;
+        }
+        if is_dry_run {
+            return Ok(preview);
+        }
+
+        if let Err(cause) = store.devices.check_write_quorum() {
+            return Err(ChangeError::NoMajority(cause).into());
+        }
+        let mut made = Vec::new();
+        if self.host.is_some() {
+            config::make_directories(new.location.as_ref(), &mut made)?;
+        }
+        let blank = self.connect_unused(&new.location)?;
+        editor.record(reserved)?;
+        if let Some(host) = self.host {
+            PoolFile::edit_devices(&host.pool_file, Some(&new.location), None)?;
+        }
+        let label = Label { pool: store.devices.pool, pool_name: self.name.into(), device: id };
+        label.write(&*blank).map_err(ConfigError::device(&new.location))?;
+        owner::give_to_owner(&store.devices, self.host, &new.location, &made)?;
+        drop(blank);
+        self.offline.vacate(editor, &new.location)?;
+
+        let recorded = self.attach(&next, id, &new.location).and_then(|()| Ok(editor.record(next)?));
+        recorded.inspect_err(|_| {
+            store.devices.set_members(present.devices.iter().map(|device| device.id).collect())
+        })?;
+        Ok(preview)
+    }
+
+    /// Fails unless a device could be made there. Returns the space that it would have.
+    pub fn check_new_device(&self, new: &NewDevice, is_dry_run: bool) -> Result<Space, AdminError> {
+        // A pool has one secret, which its first node brings.
+        let has_nodes = self.objects.devices.slots().any(|slot| slot.medium == Medium::Node);
+        let Some((host, secret_file)) = self.host.zip(new.secret_file.as_ref()).filter(|_| !has_nodes) else {
+            return self.check_new_location(&new.location);
+        };
+        host.connections.set_secret(Some(ClusterSecret::read(secret_file.as_ref())?));
+        let space = self.check_new_location(&new.location)?;
+        if !is_dry_run {
+            PoolFile::edit_secret_file(&host.pool_file, secret_file)?;
+        }
+        Ok(space)
+    }
+
+    fn check_new_location(&self, location: &str) -> Result<Space, AdminError> {
+        let slots = self.objects.devices.slots();
+        let mut others: Vec<_> =
+            slots.filter(|slot| slot.is_answering()).map(|slot| slot.location.as_str()).collect();
+        if self.host.is_none() {
+            return Ok(self.connect_unused(location)?.space().map_err(ConfigError::device(location))?);
+        }
+        others.push(location);
+        config::check_apart(&others)?;
+        if Medium::of(location) != Medium::Directory {
+            return Ok(self.connect_unused(location)?.space().map_err(ConfigError::device(location))?);
+        }
+        if Path::new(location).exists() {
+            self.connect_unused(location)?;
+        }
+        Ok(config::space_for(location.as_ref())?)
+    }
+
+    /// A blank directory, or one that an earlier attempt labelled and that never held anything.
+    fn connect_unused(&self, location: &str) -> Result<Box<dyn Device>, AdminError> {
+        let connected = connect_with_retries(self.objects.devices.connector(), location);
+        hold_if(connected.map_err(ConfigError::device(location))?, location, |device| {
+            self.check_unused(device, location)
+        })
+    }
+
+    fn check_unused(&self, device: &dyn Device, location: &str) -> Result<(), AdminError> {
+        match Label::read(device) {
+            Ok(label)
+                if label.pool != self.objects.devices.pool || self.objects.topology().has(label.device) =>
+            {
+                return Err(AdminError::AlreadyLabelled {
+                    location: location.into(),
+                    device: label.device.0,
+                    pool_name: label.pool_name,
+                });
+            }
+            Ok(_) | Err(LabelError::Absent) => {}
+            Err(other) => return Err(ConfigError::device(location)(other).into()),
+        }
+        let is_upgraded = !self.root.root().features.is_empty();
+        if is_upgraded && device.newest_format().map_err(ConfigError::device(location))? < NEWEST_VERSION {
+            return Err(UpgradeError::OldNode(location.into()).into());
+        }
+        let is_ours = |name: &str| {
+            LABEL_PATHS
+                .iter()
+                .chain(&[ROOT_PATH, JOURNAL_DIRECTORY, STAGING_DIRECTORY, RESERVE_DIRECTORY])
+                .any(|own| *own == name.trim_end_matches(".new"))
+        };
+        let is_labelled = Label::read(device).is_ok();
+        let is_harmless =
+            |name: &String| name == "lost+found" || name == "label.new" || is_labelled && is_ours(name);
+        if !device.list("").map_err(ConfigError::device(location))?.iter().all(is_harmless) {
+            return Err(AdminError::NotEmpty(location.into()));
+        }
+        Ok(())
+    }
+
+    fn describe(&self, id: DeviceId, new: &NewDevice, space: Space, old: Option<DeviceId>) -> RingDevice {
+        let (devices, topology) = (&self.objects.devices, self.objects.topology());
+        let replaced = topology.devices.iter().find(|device| Some(device.id) == old);
+        let domain = |given: &Option<String>, of: fn(&RingDevice) -> &String| {
+            given.as_ref().or(replaced.map(of)).cloned().unwrap_or_default()
+        };
+        let old_host = old.and_then(|old| host_of(topology.locations.get(&old)?));
+        let moved_to =
+            Some(host_of(&new.location)).filter(|host| *host != old_host).map(Option::unwrap_or_default);
+        // Weights may be in any unit, so the new one is in proportion to those that there are.
+        let known: Vec<_> = topology
+            .devices
+            .iter()
+            .filter_map(|device| Some((device.weight, devices.online_slot_of(device.id)?.space())))
+            .collect();
+        let share = |space: &Space| {
+            space.total_bytes as f64
+                / known.iter().filter(|(_, other)| other.volume == space.volume).count().max(1) as f64
+        };
+        let weight_of_a_byte = known.iter().map(|(weight, _)| *weight as f64).sum::<f64>()
+            / known.iter().map(|(_, space)| share(space)).sum::<f64>();
+        let by_capacity = ((share(&space) * weight_of_a_byte).round() as u64).max(1);
+        let is_alike = |replaced: &&RingDevice| replaced.weight.abs_diff(by_capacity) <= replaced.weight / 20;
+        RingDevice {
+            id,
+            weight: new
+                .weight
+                .or(replaced.filter(is_alike).map(|replaced| replaced.weight))
+                .unwrap_or(by_capacity),
+            region: domain(&new.region, |device| &device.region),
+            zone: domain(&new.zone, |device| &device.zone),
+            host: domain(&new.host.clone().or(moved_to), |device| &device.host),
+            disk: disk_of(&new.location, space.volume),
+        }
+    }
+
+    fn attach(&self, next: &Topology, id: DeviceId, location: &str) -> Result<(), AdminError> {
+        let devices = &self.objects.devices;
+        devices.set_members(next.devices.iter().map(|device| device.id).collect());
+        if devices.slots().all(|slot| slot.location != location) {
+            devices.add_slot(location).map_err(ConfigError::io("start threads for", location))?;
+        }
+        // A probe that was already under way may have seen the directory blank.
+        for _ in 0..50 {
+            devices.rescan();
+            if devices.online_slot_of(id).is_some() {
+                return Ok(());
+            }
+            devices.await_late_devices(next.devices.len());
+        }
+        let trouble = devices.slots().find(|slot| slot.location == location).and_then(|slot| slot.trouble());
+        Err(ConfigError::device(location)(trouble.unwrap_or(Trouble::Device(DeviceError::TimedOut))).into())
+    }
+}

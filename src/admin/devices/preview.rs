@@ -1,0 +1,128 @@
+//! What a change of devices would move, and what room it would leave.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::ChangeError;
+use crate::admin::AdminError;
+use crate::device::Space;
+use crate::fs::InodeId;
+use crate::fs::data::Catalog;
+use crate::fs::namespace::Namespace;
+use crate::ids::{DeviceId, PolicyId};
+use crate::object::{ObjectStore, Policy, Topology};
+use crate::pool::Pool;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Preview {
+    /// The device that joins or leaves.
+    pub device: u16,
+    /// The bytes of the archives that get another home, and of all archives.
+    pub moving_bytes: u64,
+    pub raw_bytes: u64,
+    /// The data in all objects, and how much of it the online devices can hold: under the root
+    /// directory's policy, or under one that would be left too little room.
+    pub stored_bytes: u64,
+    pub usable_bytes_before: u64,
+    pub usable_bytes_after: u64,
+    /// The new device would be the only one on the filesystem of `/`.
+    pub is_on_root_filesystem: bool,
+}
+
+impl Preview {
+    pub(super) fn check_room(&self) -> Result<(), ChangeError> {
+        // A pool that is into its reserve already may still get a device that is no smaller.
+        if self.stored_bytes.min(self.usable_bytes_before) <= self.usable_bytes_after {
+            return Ok(());
+        }
+        let [room, stored] = [self.usable_bytes_after, self.stored_bytes].map(bytesize::ByteSize);
+        Err(ChangeError::TooLittleRoom { room, stored })
+    }
+}
+
+pub struct Previewer<'a> {
+    objects: &'a Arc<ObjectStore>,
+    catalog: &'a Catalog,
+    namespace: &'a Namespace,
+}
+
+impl<'a> Previewer<'a> {
+    pub fn of(pool: &'a Pool) -> Self {
+        Self {
+            objects: &pool.parts().objects,
+            catalog: &pool.parts().catalog,
+            namespace: &pool.parts().namespace,
+        }
+    }
+
+    pub(super) fn preview(
+        &self,
+        device: DeviceId,
+        next: &Topology,
+        new_space: Option<Space>,
+    ) -> Result<Preview, AdminError> {
+        let (store, present) = (self.objects, self.objects.topology());
+        let (mut moving_bytes, mut raw_bytes, mut by_policy) = (0, 0, BTreeMap::<PolicyId, u64>::new());
+        let mut held_bytes = BTreeMap::<DeviceId, u64>::new();
+        self.catalog.each_object(|object| {
+            let (Ok(before), Ok(after)) = (present.policy(object.policy), next.policy(object.policy)) else {
+                return;
+            };
+            let (partition, width) = (before.ring.partition_of(object.id), object.layout.scheme.width());
+            let homes =
+                before.ring.primaries(partition).iter().zip(after.ring.primaries(partition)).take(width);
+            moving_bytes +=
+                homes.filter(|(before, after)| before != after).count() as u64 * object.archive_bytes();
+            raw_bytes += width as u64 * object.archive_bytes();
+            *by_policy.entry(object.policy).or_default() += u64::from(object.length);
+            for place in store.devices.online_places(object.id) {
+                *held_bytes.entry(place.device).or_default() += object.archive_bytes();
+            }
+        })?;
+        let capacity = |topology: &Topology, policy: PolicyId| {
+            let space_of = |id| {
+                store
+                    .devices
+                    .online_slot_of(id)
+                    .map(|slot| slot.space())
+                    .or(new_space.filter(|_| id == device))
+            };
+            let held = |id| held_bytes.get(&id).copied().unwrap_or(0);
+            let devices: Vec<_> = topology
+                .staying()
+                .filter_map(|member| Some((member.id, space_of(member.id)?, held(member.id))))
+                .collect();
+            ObjectStore::capacity_of(topology.policy_or_strongest(policy), &devices)
+        };
+        let preview_for = |policy: &Policy| {
+            // What other policies have on its devices counts as the data that would take as much room.
+            let scheme = policy.layout.scheme;
+            let rivals = present.policies().filter(|other| other.lies_within(policy));
+            let stored = rivals.map(|other| {
+                let bytes = by_policy.get(&other.id).copied().unwrap_or(0);
+                if other.id == policy.id {
+                    bytes
+                } else {
+                    other.layout.raw_bytes(bytes) * scheme.data() as u64 / scheme.width() as u64
+                }
+            });
+            Preview {
+                is_on_root_filesystem: false,
+                device: device.0,
+                moving_bytes,
+                raw_bytes,
+                stored_bytes: stored.sum(),
+                usable_bytes_before: capacity(&present, policy.id),
+                usable_bytes_after: capacity(next, policy.id),
+            }
+        };
+        let in_use = present.policies().filter(|policy| by_policy.contains_key(&policy.id));
+        let main = present.policy_or_strongest(self.namespace.inode(InodeId::ROOT)?.policy);
+        Ok(in_use
+            .map(preview_for)
+            .find(|preview| preview.check_room().is_err())
+            .unwrap_or_else(|| preview_for(main)))
+    }
+}

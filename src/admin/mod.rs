@@ -1,0 +1,39 @@
+//! What an owner can ask of a pool: making it, changing its devices, policies and keys, steering its jobs,
+//! recovering it, and reports.
+//!
+//! Each group of commands borrows from the pool what it needs. A command may take the topology's lock for a
+//! moment, but never waits for a job that it did not start, unless that job is restoring margin.
+
+mod create;
+mod devices;
+mod engine;
+mod error;
+mod export;
+mod extract;
+mod import;
+mod jobs;
+mod keys;
+mod locate;
+mod policies;
+mod recover;
+mod snapshots;
+mod status;
+mod upgrade;
+
+pub use create::{NewPool, create};
+pub use devices::{Change, ChangeError, DeviceAdmin, NewDevice, OfflineAdmin, Preview, strike_off_offline};
+pub use engine::{Engine, check_database, migrate_meta};
+pub use error::AdminError;
+pub use export::{Item, export, salvage};
+pub use extract::Extractor;
+pub use import::import;
+pub use jobs::{JobAction, JobAdmin};
+pub use keys::change_key;
+pub use locate::{FileName, Located, Locator};
+pub use policies::PolicyAdmin;
+pub use recover::{Contents, Diagnosis, HistoryReport, RecoverError, diagnose, find_device, recover};
+pub use snapshots::{SnapshotChange, change_snapshots};
+pub use status::{Health, LossReporter, Losses, PolicyStatus, Reporter, Status, quoted};
+pub use upgrade::upgrade;
+#[cfg(any(test, fuzzing))]
+pub use {create::first_root, create::format, keys::KeyChangeError, policies::PolicyError};

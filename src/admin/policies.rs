@@ -1,0 +1,292 @@
+//! Adds, grows, deprecates and removes policies, and gives them to directories.
+//! The metadata always follows the strongest.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::devices::find_device;
+use super::locate::resolve;
+use super::{AdminError, FileName};
+use crate::archive::Layout;
+use crate::codec::CodeError;
+use crate::config::NewPolicy;
+use crate::fs::data::WritePath;
+use crate::fs::namespace::Namespace;
+use crate::fs::space::{Checkpointer, Compaction, Reclaimer, WriteGate};
+use crate::fs::{Filesystem, FsError, PolicyChange};
+use crate::ids::PolicyId;
+use crate::maintenance::{
+    JobError, JobKind, Migrator, Pauses, PolicyChanged, Scheduler, TopologyEditor, TopologyLock, Watcher,
+};
+use crate::meta::RootStore;
+use crate::object::{ObjectStore, Policy, Standing, Topology};
+use crate::pool::Pool;
+
+const MAX_POLICIES: usize = 64;
+const MAX_NAME_BYTES: usize = 64;
+
+#[derive(Debug, thiserror::Error)]
+pub enum PolicyError {
+    #[error("the pool has no policy {0:?}\n  `ecfs policy list` shows those that it has.")]
+    Unknown(String),
+    #[error(
+        "{0:?} cannot name a policy: use up to {MAX_NAME_BYTES} letters, digits, dots, dashes and underscores"
+    )]
+    BadName(String),
+    #[error("the pool has another policy {0:?} already, and a policy is never altered")]
+    Exists(String),
+    #[error("the policy has scheme {0}, and can only gain copies, up to 128 fragments in all")]
+    NoGrowth(crate::codec::Scheme),
+    #[error(
+        "the regions have too few devices for metadata that is both in each of them and as strong as the strongest policy"
+    )]
+    RegionsTooSmall,
+    #[error("the pool has as many policies as it can have")]
+    TooMany,
+    #[error("scheme {} needs {} devices, and it would have {given}", .layout.scheme, .layout.scheme.width())]
+    TooFewDevices { layout: Layout, given: usize },
+    #[error("policy {0:?} is deprecated, so no directory can be given it")]
+    Deprecated(String),
+    #[error("policy {0:?} is not deprecated\n  Run `ecfs policy deprecate` first.")]
+    NotDeprecated(String),
+    #[error("the policy that a pool was made with cannot be removed")]
+    Default,
+    #[error(
+        "files or snapshots still have policy {0:?}\n  Move them with `ecfs policy set --migrate --all`, and delete snapshots that are older than that."
+    )]
+    InUse(String),
+    #[error(
+        "{0}\n  The change stays on record, and a mounted pool tries it again. Another `ecfs policy set` replaces it."
+    )]
+    Unfinished(FsError),
+    #[error(transparent)]
+    Code(#[from] CodeError),
+}
+
+/// Case does not matter, as in Swift.
+pub(super) fn find_policy<'a>(topology: &'a Topology, name: &str) -> Result<&'a Policy, PolicyError> {
+    let found = topology.named_policies().find(|policy| policy.name.eq_ignore_ascii_case(name));
+    found.ok_or_else(|| PolicyError::Unknown(name.into()))
+}
+
+/// Without a choice, archives are rebuilt at the first loss.
+pub(super) fn repair_threshold(chosen: Option<u8>, layout: Layout) -> Result<u8, AdminError> {
+    let highest = layout.tolerance() as u8 - 1;
+    Some(chosen.unwrap_or(highest)).filter(|chosen| *chosen <= highest).ok_or(AdminError::Threshold(layout))
+}
+
+fn too_few(layout: Layout, given: usize) -> AdminError {
+    match given < layout.scheme.width() {
+        true => PolicyError::TooFewDevices { layout, given }.into(),
+        false => AdminError::TooFewRegions(layout.scheme),
+    }
+}
+
+fn choose_metadata_policy(topology: &mut Topology, leaving: Option<PolicyId>) -> Result<(), PolicyError> {
+    topology.choose_metadata_policy(leaving).then_some(()).ok_or(PolicyError::RegionsTooSmall)
+}
+
+pub struct PolicyAdmin<'a> {
+    objects: &'a Arc<ObjectStore>,
+    fs: &'a Filesystem,
+    namespace: &'a Namespace,
+    root: &'a dyn RootStore,
+    gate: &'a WriteGate,
+    write_path: &'a dyn WritePath,
+    reclaimer: &'a Reclaimer,
+    checkpointer: &'a Checkpointer,
+    compaction: &'a Compaction,
+    scheduler: &'a Scheduler,
+    pauses: &'a Pauses,
+    topology: &'a TopologyLock,
+    migrator: &'a Migrator,
+}
+
+impl<'a> PolicyAdmin<'a> {
+    pub fn of(pool: &'a Pool) -> Self {
+        Self {
+            objects: &pool.parts().objects,
+            fs: pool.fs(),
+            namespace: &pool.parts().namespace,
+            root: &*pool.parts().root,
+            gate: &pool.parts().gate,
+            write_path: &*pool.parts().write_path,
+            reclaimer: &pool.parts().reclaimer,
+            checkpointer: &pool.parts().checkpointer,
+            compaction: &pool.parts().compaction,
+            scheduler: &pool.maintenance().scheduler,
+            pauses: &pool.maintenance().pauses,
+            topology: &pool.maintenance().topology,
+            migrator: &pool.maintenance().migrator,
+        }
+    }
+
+    /// Gives a directory a policy, and returns when all that is below it has that too.
+    pub fn set(
+        &self,
+        directory: &FileName,
+        name: &str,
+        migrates: bool,
+        overrides: bool,
+        watch: &mut Watcher,
+    ) -> Result<PolicyChanged, AdminError> {
+        let (_command, foreground) = (self.scheduler.begin_command()?, self.migrator.take_over());
+        let policies = self.topology.lock_policies();
+        let (topology, (top, _)) = (self.objects.topology(), resolve(self.fs, directory)?);
+        let policy = find_policy(&topology, name)?;
+        if policy.standing == Standing::Deprecated {
+            return Err(PolicyError::Deprecated(policy.name.clone()).into());
+        }
+        self.strengthen_metadata()?;
+        let change = PolicyChange { policy: policy.id, migrates, overrides };
+        self.migrator.changes().begin(top, change)?;
+        drop(policies);
+
+        self.fs.sync()?;
+        if migrates {
+            self.pauses.lift(JobKind::Migrate);
+        }
+        self.migrator.finish_now(&foreground, top, change, watch).map_err(|error| match error {
+            JobError::Fs(error) if !matches!(error, FsError::Superseded) => {
+                PolicyError::Unfinished(error).into()
+            }
+            error => error.into(),
+        })
+    }
+
+    /// Returns false, and changes nothing, if the pool has this very policy already.
+    pub fn add(&self, new: &NewPolicy) -> Result<bool, AdminError> {
+        let is_allowed = |letter: char| letter.is_ascii_alphanumeric() || "._-".contains(letter);
+        if !(1..=MAX_NAME_BYTES).contains(&new.name.len()) || !new.name.chars().all(is_allowed) {
+            return Err(PolicyError::BadName(new.name.clone()).into());
+        }
+        new.layout.code.check(new.layout.scheme).map_err(PolicyError::Code)?;
+        let (_policies, editor) = (self.topology.lock_policies(), self.topology.lock());
+        let mut topology = editor.copy();
+        let chosen: BTreeSet<_> =
+            new.devices.iter().map(|name| find_device(self.objects, name)).collect::<Result<_, _>>()?;
+        let devices = Some(chosen).filter(|chosen| !chosen.is_empty());
+        let compression = new.compression.unwrap_or(topology.default_policy.compression);
+        if let Ok(known) = find_policy(&topology, &new.name) {
+            let is_same =
+                (known.layout, known.compression, &known.devices) == (new.layout, compression, &devices);
+            return if is_same { Ok(false) } else { Err(PolicyError::Exists(known.name.clone()).into()) };
+        }
+        if topology.named_policies().count() >= MAX_POLICIES || topology.next_policy.0 > u16::MAX - 8 {
+            return Err(PolicyError::TooMany.into());
+        }
+        let own = topology
+            .staying()
+            .filter(|device| devices.as_ref().is_none_or(|chosen| chosen.contains(&device.id)));
+        let own: Vec<_> = own.cloned().collect();
+
+        topology.add_policy(Policy {
+            id: topology.next_policy,
+            name: new.name.clone(),
+            layout: new.layout,
+            compression,
+            repair_threshold: repair_threshold(new.repair_threshold, new.layout)?,
+            ring: Policy::ring_for(new.layout, &own).ok_or_else(|| too_few(new.layout, own.len()))?.into(),
+            devices,
+            standing: if new.is_deprecated { Standing::Deprecated } else { Standing::Active },
+        });
+        choose_metadata_policy(&mut topology, None)?;
+        self.record_policies(editor, topology)?;
+        // The policy is there whatever happens now. No directory gets it until this has succeeded.
+        if let Err(error) = self.strengthen_metadata() {
+            log::warn!("the metadata is not yet as strong as policy {:?}: {error}", new.name);
+        }
+        Ok(true)
+    }
+
+    /// Gives a policy more copies of each fragment. Its objects are then too narrow, and are written again.
+    pub fn grow(&self, name: &str, duplication: usize) -> Result<(), AdminError> {
+        let (_policies, editor) = (self.topology.lock_policies(), self.topology.lock());
+        let mut topology = editor.copy();
+        let old = find_policy(&topology, name)?.clone();
+        let scheme = old.layout.scheme.duplicated(duplication).ok();
+        let scheme = scheme.filter(|scheme| scheme.width() > old.layout.scheme.width());
+        let layout = Layout { scheme: scheme.ok_or(PolicyError::NoGrowth(old.layout.scheme))?, ..old.layout };
+        let own: Vec<_> = topology.staying().filter(|device| old.allows(device.id)).cloned().collect();
+        let ring = old.ring.grown(&own, layout.scheme.distinct(), duplication);
+        let grown = Policy {
+            ring: ring.ok_or_else(|| too_few(layout, own.len()))?.into(),
+            // It waits for as many losses as it did.
+            repair_threshold: old
+                .repair_threshold
+                .saturating_add((layout.tolerance() - old.layout.tolerance()) as u8),
+            layout,
+            ..old
+        };
+        topology
+            .policies_mut()
+            .filter(|policy| policy.id == grown.id)
+            .for_each(|policy| *policy = grown.clone());
+        choose_metadata_policy(&mut topology, None)?;
+        self.record_policies(editor, topology)?;
+        self.compaction.reconsider();
+        if let Err(error) = self.strengthen_metadata() {
+            log::warn!("the metadata is not yet as strong as policy {name:?}: {error}");
+        }
+        Ok(())
+    }
+
+    pub fn deprecate(&self, name: &str) -> Result<(), AdminError> {
+        let (_policies, editor) = (self.topology.lock_policies(), self.topology.lock());
+        let mut topology = editor.copy();
+        let id = find_policy(&topology, name)?.id;
+        topology
+            .policies_mut()
+            .filter(|policy| policy.id == id)
+            .for_each(|policy| policy.standing = Standing::Deprecated);
+        self.record_policies(editor, topology)
+    }
+
+    /// Removes a policy that is deprecated, so that it gains no users, and that has none.
+    pub fn remove(&self, name: &str) -> Result<(), AdminError> {
+        let _policies = self.topology.lock_policies();
+        let Policy { id, standing, .. } = *find_policy(&self.objects.topology(), name)?;
+        if id == PolicyId::DEFAULT {
+            return Err(PolicyError::Default.into());
+        }
+        if standing != Standing::Deprecated {
+            return Err(PolicyError::NotDeprecated(name.into()).into());
+        }
+        self.reclaimer.free_unused()?;
+        if self.namespace.policies_in_use()?.contains(&id) {
+            return Err(PolicyError::InUse(name.into()).into());
+        }
+        // Until the state that was walked is durable, a crash could bring back its users.
+        self.write_path.sync_to_devices()?;
+        let editor = self.topology.lock();
+        let mut topology = editor.copy();
+        choose_metadata_policy(&mut topology, Some(id))?;
+        self.record_policies(editor, topology)?;
+        self.strengthen_metadata()?;
+        let editor = self.topology.lock();
+        let mut topology = editor.copy();
+        let kept = topology.metadata_policy;
+        topology.other_policies.retain(|policy| {
+            policy.id == kept || policy.id != id && policy.standing != Standing::ForMetadata
+        });
+        self.record_policies(editor, topology)
+    }
+
+    /// Gives up the lock, as what follows may take long.
+    fn record_policies(&self, editor: TopologyEditor, topology: Topology) -> Result<(), AdminError> {
+        self.gate.check_accepting()?;
+        Ok(editor.record(topology)?)
+    }
+
+    /// Fails unless every checkpoint then has the metadata's policy.
+    fn strengthen_metadata(&self) -> Result<(), FsError> {
+        self.gate.check_accepting()?;
+        self.checkpointer.widen_checkpoints()?;
+        let policy = self.objects.topology().metadata_policy;
+        if self.root.root().objects().iter().all(|object| object.policy == policy) {
+            Ok(())
+        } else {
+            Err(FsError::NoSpace)
+        }
+    }
+}

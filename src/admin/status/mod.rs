@@ -1,0 +1,360 @@
+//! The state of a pool, from where its archives really are.
+
+mod advice;
+mod dead_mount;
+mod lost_files;
+
+use serde::{Deserialize, Serialize};
+
+use std::sync::Arc;
+
+use super::AdminError;
+use crate::cipher::Cipher;
+use crate::config::Host;
+use crate::fs::data::Catalog;
+use crate::fs::namespace::Namespace;
+use crate::fs::space::WriteGate;
+use crate::fs::{Filesystem, FsError, InodeId};
+use crate::ids::PoolId;
+use crate::maintenance::{JobStatus, Migrator, Scheduler, Scrubber};
+use crate::meta::{MetaError, Mount, Mounts, RootStore};
+use crate::object::{self, Compression, ObjectStore, Policy, Topology, Trouble};
+use crate::pool::{DeviceStatus, Doubt, Pool, Standing, Unreadable, device_statuses};
+pub use advice::quoted;
+use advice::{Situation, Step};
+pub use lost_files::{LossReporter, Losses, LostFile, readable};
+
+const MAX_LOST_FILES: usize = 1000;
+const FULL_STATE_DISK: &str = "the disk of the state directory is full, so the local index grows in memory";
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Health {
+    Healthy,
+    Degraded,
+    /// Some data cannot be read.
+    Damaged,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub name: String,
+    pub id: String,
+    pub health: Health,
+    /// The lowest over all objects and the metadata; negative when something has too few archives.
+    pub margin: i64,
+    pub pid: Option<u32>,
+    pub mount_point: Option<String>,
+    /// The address of the daemon's page and metrics, if it serves them.
+    pub status_page: Option<String>,
+    /// The root directory's policy. The scheme and the two sizes below are those of this policy.
+    pub policy: Option<String>,
+    pub scheme: Option<String>,
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    /// Of the devices that are online, before parity is taken off.
+    pub raw_total_bytes: u64,
+    pub raw_free_bytes: u64,
+    pub objects: u64,
+    pub degraded_objects: u64,
+    pub unreadable_objects: u64,
+    pub lost_files: Vec<LostFile>,
+    /// When the last audit of everything ended, in seconds since 1970.
+    pub last_scrub: Option<i64>,
+    pub next_scrub: Option<i64>,
+    pub scrubbing: bool,
+    pub jobs: Vec<JobStatus>,
+    pub encrypted: bool,
+    /// The features that are on. A pool that has not been upgraded has none.
+    pub features: Vec<String>,
+    /// The database's URL, unless the metadata is embedded.
+    pub meta: Option<String>,
+    /// With a database: each mount, and each command that has opened a pool file.
+    pub mounts: Vec<MountStatus>,
+    pub policies: Vec<PolicyStatus>,
+    pub warnings: Vec<String>,
+    /// What to do about whatever is wrong, the most urgent first.
+    pub next_steps: Vec<Step>,
+    pub devices: Vec<DeviceStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct MountStatus {
+    pub host: String,
+    /// The leader repairs, frees and checkpoints for all.
+    #[serde(rename = "keeper")]
+    pub leader: bool,
+    /// This mount is the one that answered.
+    pub this: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PolicyStatus {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub code: String,
+    pub scheme: String,
+    pub segment_size: u64,
+    pub compression: Compression,
+    /// Any this many devices can fail.
+    pub tolerance: usize,
+    /// `None` unless it is limited to some.
+    pub devices: Option<Vec<u16>>,
+    pub deprecated: bool,
+    /// In its objects: after compression, and before parity.
+    pub stored_bytes: u64,
+    pub free_bytes: u64,
+}
+
+impl Health {
+    pub const ALL: [Self; 3] = [Self::Healthy, Self::Degraded, Self::Damaged];
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Healthy => "healthy",
+            Self::Degraded => "degraded",
+            Self::Damaged => "damaged",
+        }
+    }
+}
+
+impl Status {
+    pub fn of_unreadable(Unreadable { name, id, cause, devices, pool_file }: Unreadable) -> Self {
+        let step = match (pool_file, &cause) {
+            (Some(file), MetaError::Disputed) => advice::choose_a_history(&file.to_string_lossy()),
+            (Some(_), _) if devices.iter().all(DeviceStatus::is_working) => advice::find_the_metadata(),
+            _ => advice::bring_devices_back(),
+        };
+        Self {
+            warnings: vec![cause.to_string()],
+            next_steps: vec![step],
+            ..Self::of_devices(&name, id, devices)
+        }
+    }
+
+    fn of_devices(name: &str, id: PoolId, devices: Vec<DeviceStatus>) -> Self {
+        Self {
+            name: name.into(),
+            id: id.to_string(),
+            health: Health::Damaged,
+            margin: -1,
+            pid: None,
+            mount_point: None,
+            status_page: None,
+            policy: None,
+            scheme: None,
+            encrypted: false,
+            features: Vec::new(),
+            meta: None,
+            mounts: Vec::new(),
+            policies: Vec::new(),
+            total_bytes: 0,
+            free_bytes: 0,
+            raw_total_bytes: devices.iter().filter_map(|device| device.total_bytes).sum(),
+            raw_free_bytes: devices.iter().filter_map(|device| device.free_bytes).sum(),
+            objects: 0,
+            degraded_objects: 0,
+            unreadable_objects: 0,
+            lost_files: Vec::new(),
+            last_scrub: None,
+            next_scrub: None,
+            scrubbing: false,
+            jobs: Vec::new(),
+            warnings: Vec::new(),
+            next_steps: Vec::new(),
+            devices,
+        }
+    }
+
+    /// One line, as in "healthy: any 2 devices can fail".
+    pub fn verdict(&self) -> String {
+        let detail = match (self.health, self.margin) {
+            (Health::Damaged, _) => "some data cannot be read".into(),
+            (_, ..=0) => "no other device can fail without loss".into(),
+            (_, 1) => "any 1 device can fail".into(),
+            (_, margin) => format!("any {margin} devices can fail"),
+        };
+        format!("{}: {detail}", self.health.name())
+    }
+}
+
+pub struct Reporter<'a> {
+    name: &'a str,
+    objects: &'a Arc<ObjectStore>,
+    fs: &'a Filesystem,
+    namespace: &'a Namespace,
+    catalog: &'a Catalog,
+    cipher: &'a Cipher,
+    root: &'a dyn RootStore,
+    mounts: &'a dyn Mounts,
+    gate: &'a WriteGate,
+    scheduler: &'a Scheduler,
+    scrubber: &'a Scrubber,
+    migrator: &'a Migrator,
+    standing: &'a Standing,
+    host: Option<&'a Host>,
+    losses: LossReporter<'a>,
+}
+
+impl<'a> Reporter<'a> {
+    pub fn of(pool: &'a Pool) -> Self {
+        Self {
+            name: pool.name(),
+            objects: &pool.parts().objects,
+            fs: pool.fs(),
+            namespace: &pool.parts().namespace,
+            catalog: &pool.parts().catalog,
+            cipher: &pool.parts().cipher,
+            root: &*pool.parts().root,
+            mounts: &*pool.parts().mounts,
+            gate: &pool.parts().gate,
+            scheduler: &pool.maintenance().scheduler,
+            scrubber: &pool.maintenance().scrubber,
+            migrator: &pool.maintenance().migrator,
+            standing: pool.standing(),
+            host: pool.host(),
+            losses: LossReporter::of(pool),
+        }
+    }
+
+    pub fn status(&self) -> Result<Status, AdminError> {
+        self.root.verify_records();
+        let mut status = self.status_without_files()?;
+        if status.degraded_objects + status.unreadable_objects > 0 && self.losses.survey_suspects()? {
+            status = self.status_without_files()?;
+        }
+        if status.unreadable_objects > 0 {
+            status.lost_files = self.losses.lost_files(MAX_LOST_FILES)?;
+        }
+        Ok(status)
+    }
+
+    /// Leaves out the lost files, and so reads no archive.
+    pub fn status_without_files(&self) -> Result<Status, AdminError> {
+        match self.status_from_census() {
+            Err(AdminError::Fs(FsError::Meta(cause @ (MetaError::Index(_) | MetaError::Checkpoint(_))))) => {
+                Ok(Status {
+                    warnings: vec![format!("no file can be looked up: {cause}")],
+                    next_steps: vec![advice::mend_the_index()],
+                    ..Status::of_devices(self.name, self.objects.devices.pool, device_statuses(self.objects))
+                })
+            }
+            status => status,
+        }
+    }
+
+    fn status_from_census(&self) -> Result<Status, AdminError> {
+        let (census, topology) = (self.catalog.census()?, self.objects.topology());
+        let strongest = topology.metadata_policy().layout.tolerance() as isize;
+        let metadata_margin = self.root.margin().min(strongest);
+        let main = topology.policy_or_strongest(self.fs.inode(InodeId::ROOT)?.policy);
+        let devices = device_statuses(self.objects);
+        let all_online = devices.iter().all(|device| device.is_working());
+        let refusal = self.gate.check_accepting().err().filter(|_| self.fs.is_writable());
+        let refusal = refusal
+            .map(|cause| format!("changes are refused: {cause}"))
+            .or(self.standing.write_refusal.clone());
+        let full_disk = self.namespace.lacks_local_space().then(|| FULL_STATE_DISK.to_string());
+        let refusal = refusal.or(full_disk);
+        let lacks_margin = census.degraded > 0 || metadata_margin < strongest;
+        let health = if census.unreadable > 0 || self.standing.doubt == Some(Doubt::LostJournal) {
+            Health::Damaged
+        } else if lacks_margin || !all_online || refusal.is_some() || self.standing.doubt.is_some() {
+            Health::Degraded
+        } else {
+            Health::Healthy
+        };
+        let space = self.fs.usable_space(main.id);
+        let unfinished = self.migrator.changes().unfinished()?.into_iter().map(|(_, change)| {
+            format!(
+                "a change of a directory to policy {:?} is not finished",
+                topology.policy_or_strongest(change.policy).name
+            )
+        });
+        let describe = |policy: &Policy| {
+            self.policy_status(&topology, policy, census.stored_bytes.get(&policy.id).copied().unwrap_or(0))
+        };
+        let (schedule, mounts) = (self.scrubber.schedule(), self.mount_statuses()?);
+        let paused = self.scheduler.paused();
+        let is_scrubber = mounts.iter().all(|mount| mount.leader || !mount.this);
+        let status = Status {
+            last_scrub: schedule.last_finished,
+            next_scrub: self.scrubber.next_due().filter(|_| is_scrubber),
+            scrubbing: schedule.cursor.is_some(),
+            jobs: self.scheduler.list().iter().map(|job| job.status).collect(),
+            health,
+            margin: census.lowest_margin.unwrap_or(strongest).min(metadata_margin) as i64,
+            policy: Some(main.name.clone()),
+            scheme: Some(main.layout.scheme.to_string()),
+            encrypted: self.cipher.is_on(),
+            features: self.root.root().features.names(),
+            meta: self.host.and_then(|host| Some(host.database.as_ref()?.0.to_string())),
+            mounts,
+            policies: topology.named_policies().map(describe).collect(),
+            total_bytes: space.total_bytes,
+            free_bytes: space.free_bytes,
+            objects: census.objects,
+            degraded_objects: census.degraded,
+            unreadable_objects: census.unreadable,
+            warnings: self
+                .standing
+                .doubt
+                .map(|doubt| doubt.warning().into())
+                .into_iter()
+                .chain(refusal)
+                .chain(unfinished)
+                .chain(paused.iter().map(|kind| format!("{} is paused", kind.name())))
+                .chain(self.outsiders())
+                .collect(),
+            ..Status::of_devices(self.name, self.objects.devices.pool, devices)
+        };
+        let next_steps = self.host.map(|host| {
+            let situation = Situation {
+                standing: self.standing,
+                lacks_margin,
+                lacks_local_space: self.namespace.lacks_local_space(),
+                can_upgrade: !self.root.root().features.available().is_empty(),
+                paused,
+            };
+            advice::next_steps(&status, &situation, self.objects, host)
+        });
+        Ok(Status { next_steps: next_steps.unwrap_or_default(), ..status })
+    }
+
+    /// A warning for each location whose device was once the pool's, or is a copy's.
+    fn outsiders(&self) -> impl Iterator<Item = String> {
+        self.objects.devices.slots().filter_map(|slot| {
+            let trouble = slot
+                .trouble()
+                .filter(|trouble| matches!(trouble, Trouble::OtherHistory(_) | Trouble::Retired(_)))?;
+            Some(format!("{:?} is set aside: {trouble}", slot.location))
+        })
+    }
+
+    fn mount_statuses(&self) -> Result<Vec<MountStatus>, AdminError> {
+        let mounts = &self.mounts;
+        let describe = |mount: Mount| MountStatus {
+            this: mount.epoch == mounts.own_epoch(),
+            host: mount.host,
+            leader: mount.is_leader,
+        };
+        Ok(mounts.list()?.into_iter().map(describe).collect())
+    }
+
+    fn policy_status(&self, topology: &Topology, policy: &Policy, stored_bytes: u64) -> PolicyStatus {
+        let members =
+            topology.devices.iter().filter(|device| policy.allows(device.id)).map(|device| device.id.0);
+        PolicyStatus {
+            name: policy.name.clone(),
+            code: policy.layout.code.to_string(),
+            scheme: policy.layout.scheme.to_string(),
+            segment_size: policy.layout.segment_size.into(),
+            compression: policy.compression,
+            tolerance: policy.layout.tolerance(),
+            devices: policy.devices.as_ref().map(|_| members.collect()),
+            deprecated: policy.standing == object::Standing::Deprecated,
+            stored_bytes,
+            free_bytes: self.fs.usable_space(policy.id).free_bytes,
+        }
+    }
+}

@@ -1,0 +1,18 @@
+//! A policy as a user describes it, on the command line or in `swift.conf`.
+
+use serde::{Deserialize, Serialize};
+
+use crate::archive::Layout;
+use crate::object::Compression;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct NewPolicy {
+    pub name: String,
+    pub layout: Layout,
+    /// `None` is what the pool was made with.
+    pub compression: Option<Compression>,
+    pub repair_threshold: Option<u8>,
+    /// Ids or absolute locations. With none, it has all devices.
+    pub devices: Vec<String>,
+    pub is_deprecated: bool,
+}

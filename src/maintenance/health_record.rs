@@ -1,0 +1,125 @@
+//! What repair and scrub remember across restarts, in the state directory: reputations, flaws and the
+//! audit's cursor. Losing it loses no data; the next audit finds the flaws again.
+//!
+//! The file has two records. The first release reads the first one, and ignores what follows.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::Scrubber;
+use super::scrubber::ScrubSchedule;
+use crate::config::{ConfigError, Host, replace_file};
+use crate::format::Format;
+use crate::fs::Parts;
+use crate::ids::{DeviceId, ObjectId};
+use crate::object::{Devices, Flaws, Reputation, SectorList, Survey};
+
+const RECORD: Format = Format { name: "health record", magic: *b"ECFSHLTH", version: 1 };
+const DAMAGE: Format = Format { name: "damage record", magic: *b"ECFSDAMG", version: 1 };
+const AFTER_NEWS: Duration = Duration::from_secs(2);
+/// With no news, only uptime and latency change.
+const WITHOUT_NEWS: Duration = Duration::from_secs(3600);
+
+/// The scrub's schedule and the count of losses. A change in either is news.
+type News = (ScrubSchedule, u64);
+
+#[derive(Serialize, Deserialize)]
+struct Record {
+    reputations: BTreeMap<DeviceId, Reputation>,
+    flaws: Flaws,
+    schedule: ScrubSchedule,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct DamageRecord {
+    bad_sectors: BTreeMap<DeviceId, SectorList>,
+    surveys: BTreeMap<ObjectId, Survey>,
+}
+
+pub struct HealthRecord {
+    devices: Arc<Devices>,
+    is_writable: bool,
+    scrubber: Arc<Scrubber>,
+    host: Option<Arc<Host>>,
+    /// Held while the file is written. It has when that last happened, and what was known then.
+    last_saved: Mutex<Option<(Duration, News)>>,
+}
+
+impl HealthRecord {
+    pub(super) fn load(parts: &Parts, scrubber: Arc<Scrubber>, host: Option<Arc<Host>>) -> Self {
+        let record = Self {
+            devices: parts.objects.devices.clone(),
+            is_writable: parts.gate.is_writable(),
+            scrubber,
+            host,
+            last_saved: Mutex::default(),
+        };
+        if let Some(Ok(bytes)) = record.host.as_ref().map(|host| std::fs::read(host.state.health())) {
+            record.restore(&bytes);
+        }
+        record
+    }
+
+    pub fn restore(&self, bytes: &[u8]) {
+        let Ok(Record { reputations, flaws, schedule }) =
+            RECORD.open(bytes).inspect_err(|error| log::warn!("starting afresh: {error}"))
+        else {
+            return;
+        };
+        let devices = &self.devices;
+        devices.reputations.restore(reputations);
+        devices.inventory.restore(flaws);
+        self.scrubber.restore(schedule);
+        let rest = RECORD.payload(bytes).map_or(&[][..], |(_, length)| &bytes[length..]);
+        let DamageRecord { bad_sectors, surveys } = DAMAGE.open(rest).unwrap_or_default();
+        devices.restore_bad_sectors(bad_sectors);
+        devices.inventory.surveys.restore(surveys);
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let devices = &self.devices;
+        let (flaws, schedule) = (devices.inventory.flaws(), self.scrubber.schedule());
+        let record = Record { reputations: devices.reputations.all(), flaws, schedule };
+        let surveys = devices.inventory.surveys.all(|object| !devices.inventory.places(object).is_empty());
+        [RECORD.frame(&record), DAMAGE.frame(&DamageRecord { bad_sectors: devices.bad_sectors(), surveys })]
+            .concat()
+    }
+
+    fn news(&self) -> News {
+        (self.scrubber.schedule(), self.devices.inventory.losses())
+    }
+
+    fn write(&self) -> Result<(), ConfigError> {
+        let Some(path) = self.host.as_ref().map(|host| host.state.health()) else { return Ok(()) };
+        let mut last_saved = self.last_saved.lock();
+        *last_saved = Some((self.devices.clock().elapsed(), self.news()));
+        replace_file(&path, &self.encode(), None).map_err(ConfigError::io("write", &path))
+    }
+
+    pub fn save(&self) {
+        self.write().unwrap_or_else(|error| log::warn!("{error}"));
+    }
+
+    /// A pool that is only read saves its record only if it has met damage.
+    pub fn save_on_closing(&self) {
+        let has_damage = || {
+            !self.devices.bad_sectors().is_empty() || !self.devices.inventory.surveys.all(|_| true).is_empty()
+        };
+        if self.is_writable || has_damage() {
+            self.save();
+        }
+    }
+
+    /// Saves the record if that is due. To be called about once a second.
+    pub fn step(&self) -> Result<(), ConfigError> {
+        let (last_saved, now) = (*self.last_saved.lock(), self.devices.clock().elapsed());
+        let is_due = last_saved.is_none_or(|(then, known)| {
+            now >= then + if known == self.news() { WITHOUT_NEWS } else { AFTER_NEWS }
+        });
+        if self.is_writable && is_due { self.write() } else { Ok(()) }
+    }
+}

@@ -1,0 +1,300 @@
+//! Decides when to repair: in the background whenever something has changed, and at once for a command.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::error::unless_interrupted;
+use super::repair_pass::{Outcome, RepairPass};
+use super::scheduler::Origin;
+use super::{Interrupt, JobError, JobKind, Progress, Report, Retirer, Scheduler, TopologyLock, Watcher};
+use crate::backoff::Backoff;
+use crate::config::JobSettings;
+use crate::fs::Parts;
+use crate::fs::data::Catalog;
+use crate::fs::space::{Admission, Checkpointer, Compaction, WriteGate};
+use crate::heal::Deferral;
+use crate::ids::DeviceId;
+use crate::meta::{Mounts, RootStore};
+use crate::object::ObjectStore;
+use crate::plural::counted;
+
+/// A device that has changed is listed this often, or less where that takes long.
+const LISTING_INTERVAL: Duration = Duration::from_secs(30);
+const METADATA_INTERVAL: Duration = Duration::from_secs(10);
+/// The longest that a repair which has failed, or was cancelled, is put off while nothing changes.
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(3600);
+/// Each pass does something, so this only bounds a pool that keeps losing what was repaired.
+const MAX_PASSES: usize = 32;
+
+/// What the background remembers from one step to the next.
+struct Background {
+    away_since: BTreeMap<DeviceId, Duration>,
+    last_pass: Option<Circumstances>,
+    /// When to go over the objects that failed again.
+    retry: Backoff,
+    last_step: Option<Duration>,
+    next_listing: Option<Duration>,
+    /// The count of other mounts' commits at the last listing.
+    commits_elsewhere: u64,
+    /// When the metadata was last mended, and how many objects were known to be unreadable then.
+    metadata_mended: Option<(Duration, usize)>,
+}
+
+/// While these stay the same, a pass would find nothing new.
+#[derive(Clone, PartialEq)]
+struct Circumstances {
+    online: Vec<DeviceCondition>,
+    arrivals: u64,
+    losses: u64,
+    deferral: Deferral,
+    topology_generation: u64,
+    scheduler_generation: u64,
+}
+
+#[derive(Clone, PartialEq)]
+struct DeviceCondition {
+    device: DeviceId,
+    has_room: bool,
+    is_suspect: bool,
+    is_poor: bool,
+    is_draining: bool,
+}
+
+impl Default for Background {
+    fn default() -> Self {
+        Self {
+            away_since: BTreeMap::new(),
+            last_pass: None,
+            retry: Backoff::new(Duration::from_secs(5), MAX_RETRY_DELAY),
+            last_step: None,
+            next_listing: None,
+            commits_elsewhere: 0,
+            metadata_mended: None,
+        }
+    }
+}
+
+pub struct Repairer {
+    objects: Arc<ObjectStore>,
+    catalog: Arc<Catalog>,
+    root: Arc<dyn RootStore>,
+    mounts: Arc<dyn Mounts>,
+    gate: Arc<WriteGate>,
+    admission: Arc<Admission>,
+    checkpointer: Arc<Checkpointer>,
+    compaction: Arc<Compaction>,
+    scheduler: Arc<Scheduler>,
+    pass: RepairPass,
+    topology: Arc<TopologyLock>,
+    retirer: Arc<Retirer>,
+    settings: JobSettings,
+    background: Mutex<Background>,
+}
+
+impl Repairer {
+    pub fn new(
+        parts: &Parts,
+        scheduler: Arc<Scheduler>,
+        topology: Arc<TopologyLock>,
+        retirer: Arc<Retirer>,
+        settings: JobSettings,
+    ) -> Self {
+        Self {
+            objects: parts.objects.clone(),
+            catalog: parts.catalog.clone(),
+            root: parts.root.clone(),
+            mounts: parts.mounts.clone(),
+            gate: parts.gate.clone(),
+            admission: parts.admission.clone(),
+            checkpointer: parts.checkpointer.clone(),
+            compaction: parts.compaction.clone(),
+            scheduler,
+            pass: RepairPass::new(parts, topology.clone()),
+            topology,
+            retirer,
+            settings,
+            background: Mutex::default(),
+        }
+    }
+
+    /// How many objects have been repaired or moved since the pool was opened, for anyone.
+    pub(super) fn repaired(&self) -> u64 {
+        self.pass.repaired()
+    }
+
+    fn may_write(&self) -> bool {
+        self.gate.is_writable() && self.objects.devices.check_write_quorum().is_ok()
+    }
+
+    /// Does the repair that is due. To be called about once a second.
+    pub fn step(&self) -> Result<(), JobError> {
+        let background = &mut *self.background.lock();
+        self.watch_devices(background);
+        if !self.may_write() {
+            return Ok(());
+        }
+        let Some(_leading) = self.mounts.lead_if_leader() else {
+            background.last_pass = None;
+            return Ok(());
+        };
+        self.mend_metadata_if_due(background).and(unless_interrupted(self.repair_if_due(background)))
+    }
+
+    fn watch_devices(&self, background: &mut Background) {
+        let devices = &self.objects.devices;
+        let now = devices.clock().elapsed();
+        let since_last = now - background.last_step.replace(now).unwrap_or(now);
+        let topology = self.objects.topology();
+        background
+            .away_since
+            .retain(|device, _| topology.has(*device) && devices.online_slot_of(*device).is_none());
+        for device in topology.devices.iter().map(|device| device.id) {
+            let slot = devices.online_slot_of(device);
+            devices.reputations.note_time(device, since_last, slot.map(|slot| slot.latency()));
+            if slot.is_none() {
+                background.away_since.entry(device).or_insert(now);
+            }
+        }
+        // This is what finds archives that were deleted behind the pool's back.
+        if now >= *background.next_listing.get_or_insert(now + LISTING_INTERVAL) {
+            devices.rescan_changed();
+            // Another mount may have stored objects with archives missing.
+            let elsewhere = self.mounts.commits_elsewhere();
+            if std::mem::replace(&mut background.commits_elsewhere, elsewhere) != elsewhere {
+                background.last_pass = None;
+            }
+            background.next_listing =
+                Some(now + LISTING_INTERVAL.max(200 * (devices.clock().elapsed() - now)));
+        }
+    }
+
+    /// Mends the metadata at once when an object has been found unreadable, and else at intervals.
+    fn mend_metadata_if_due(&self, background: &mut Background) -> Result<(), JobError> {
+        let devices = &self.objects.devices;
+        let (now, unreadable) = (devices.clock().elapsed(), devices.inventory.unreadable_count());
+        if background
+            .metadata_mended
+            .is_some_and(|(then, known)| now < then + METADATA_INTERVAL && known == unreadable)
+        {
+            return Ok(());
+        }
+        background.metadata_mended = Some((now, unreadable));
+        self.mend_metadata()
+    }
+
+    /// Replaces root records and copies of the journal that have gone, and checkpoints that cannot be read.
+    fn mend_metadata(&self) -> Result<(), JobError> {
+        self.root.verify_records();
+        self.root.heal()?;
+        if self.catalog.has_lost_checkpoint() && self.gate.check_accepting().is_ok() {
+            self.checkpointer.replace_lost_checkpoints()?;
+        }
+        Ok(())
+    }
+
+    fn circumstances(&self, background: &Background, now: Duration) -> Circumstances {
+        let (devices, topology_generation) = (&self.objects.devices, self.topology.generation());
+        let draining = &self.objects.topology().draining;
+        let is_awaited = |since: &Duration| now < since.saturating_add(self.settings.repair_grace);
+        let awaited = background.away_since.iter().filter(|(_, since)| is_awaited(since));
+        let online = devices.online().map(|(device, slot)| DeviceCondition {
+            device,
+            has_room: self.objects.spare_bytes(slot) > 0,
+            is_suspect: devices.reputations.is_suspect(device),
+            is_poor: devices.reputations.is_poor(device),
+            is_draining: draining.contains(&device),
+        });
+        Circumstances {
+            online: online.collect(),
+            arrivals: devices.arrivals(),
+            losses: devices.inventory.losses(),
+            deferral: Deferral {
+                awaited: awaited.map(|(device, _)| *device).collect(),
+                heeds_threshold: draining.is_empty(),
+            },
+            topology_generation,
+            scheduler_generation: self.scheduler.generation(),
+        }
+    }
+
+    fn repair_if_due(&self, background: &mut Background) -> Result<(), JobError> {
+        let clock = self.objects.devices.clock();
+        let circumstances = self.circumstances(background, clock.elapsed());
+        let has_news = background.last_pass.as_ref() != Some(&circumstances);
+        if self.scheduler.is_paused(JobKind::Repair)
+            || !has_news && !background.retry.is_retry_due(clock.elapsed())
+        {
+            return Ok(());
+        }
+        let mut job = self.scheduler.job(JobKind::Repair, Origin::Background, self.settings.repair_rate);
+        let (mut report, watch) =
+            (Report::default(), &mut |_: &Progress| self.mounts.lead_if_leader().is_some());
+        let outcome = self.pass.run(&mut job, &circumstances.deferral, &mut report, watch);
+        if let Some(problem) = &report.problem {
+            log::warn!("{} could not be repaired: {problem}", counted(report.unrepaired_objects, "object"));
+        }
+        if report.repaired_objects > 0 {
+            log::info!("repaired or moved {}", counted(report.repaired_objects, "object"));
+        }
+        background.last_pass = None;
+        let retired = match outcome {
+            // One move can free the home of another, so a pass that did something is followed by another.
+            Ok(outcome) if outcome == Outcome::Outdated || report.repaired_objects > 0 => return Ok(()),
+            Ok(_) => self.retirer.retire_drained(&mut job, watch),
+            Err(JobError::Interrupted(interrupt)) if interrupt != Interrupt::Stopped => Err(interrupt.into()),
+            Err(error) => return Err(error),
+        };
+        // A pass that gave way is taken up when the scheduler's generation says that it can be.
+        background.last_pass = Some(circumstances);
+        if job.is_cancelled() {
+            background.retry.defer_until(clock.elapsed() + MAX_RETRY_DELAY);
+        } else if retired.is_err()
+            || report.unrepaired_objects > 0
+            || !self.objects.topology().draining.is_empty()
+        {
+            background.retry.fail(clock.elapsed());
+        } else {
+            background.retry.reset();
+        }
+        retired
+    }
+
+    /// One pass for a command, with nothing deferred.
+    pub(super) fn pass_now(&self, report: &mut Report, watch: &mut Watcher) -> Result<Outcome, JobError> {
+        let mut job = self.scheduler.job(JobKind::Repair, Origin::Command, self.settings.repair_rate);
+        self.pass.run(&mut job, &Deferral::default(), report, watch)
+    }
+
+    /// Repairs, moves and widens all that it can, for a command. Then lets drained devices leave.
+    pub fn repair_everything(&self, report: &mut Report, watch: &mut Watcher) -> Result<(), JobError> {
+        if !self.may_write() {
+            report.note_problem("nothing is repaired while the pool is read-only or lacks a majority".into());
+            return Ok(());
+        }
+        let state = || (self.repaired(), self.objects.devices.inventory.losses());
+        let mend = |report: &mut Report| {
+            self.mend_metadata().unwrap_or_else(|error| report.note_problem(error.to_string()))
+        };
+        mend(report);
+        for _ in 0..MAX_PASSES {
+            let before = state();
+            self.pass_now(report, watch)?;
+            if before == state() {
+                break;
+            }
+        }
+        // A rebuild may have been the first to read a bad block of a checkpoint.
+        mend(report);
+        if self.gate.check_accepting().is_ok() {
+            self.checkpointer.widen_checkpoints()?;
+            let widening = Progress { stage: "widening".into(), done: 0, total: 0 };
+            self.compaction.widen_all(|| watch(&widening), &|policy, bytes| {
+                self.admission.admit_growth(policy, bytes)
+            })?;
+        }
+        self.retirer.retire_drained(&mut self.scheduler.job(JobKind::Repair, Origin::Command, 0), watch)
+    }
+}

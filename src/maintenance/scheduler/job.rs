@@ -1,0 +1,199 @@
+//! A running job's side of the scheduler: asking for the turn, keeping to a rate, and telling its progress.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use crossbeam_channel::Receiver;
+use parking_lot::Mutex;
+
+use super::board::{Board, Entry, Interrupt, Origin, Priority};
+use super::status::{JobKind, JobStatus, Progress, Watcher};
+use super::throttle::Throttle;
+use crate::heal::{HealError, Pace};
+
+/// A job that waits asks this often whether anyone still wants it.
+const WATCH_INTERVAL: Duration = Duration::from_millis(100);
+
+/// The job is on the board until this is dropped.
+pub struct Job {
+    board: Arc<Mutex<Board>>,
+    number: u64,
+    kind: JobKind,
+    origin: Origin,
+    woken: Receiver<()>,
+    throttle: Throttle,
+    /// A watcher has said that no one wants the job any more.
+    is_abandoned: bool,
+}
+
+impl Job {
+    pub(super) fn start(
+        board: &Arc<Mutex<Board>>,
+        kind: JobKind,
+        origin: Origin,
+        throttle: Throttle,
+    ) -> Self {
+        let (wake, woken) = crossbeam_channel::bounded(1);
+        let status = JobStatus { kind, done: 0, total: 0, per_second: 0 };
+        let entry =
+            Entry { status, origin, shown: None, claim: None, is_draining: false, is_cancelled: false, wake };
+        let mut locked = board.lock();
+        let number = locked.next_number;
+        locked.next_number += 1;
+        locked.entries.insert(number, entry);
+        Self { board: board.clone(), number, kind, origin, woken, throttle, is_abandoned: false }
+    }
+
+    fn edit<T>(&self, edit: impl FnOnce(&mut Entry) -> T) -> T {
+        edit(
+            self.board.lock().entries.get_mut(&self.number).expect("a job has its entry until it is dropped"),
+        )
+    }
+
+    /// Lists the job, or starts its progress over. A `total` of zero is not known.
+    pub fn show(&self, done: u64, total: u64) {
+        log::debug!(
+            "job {} ({}, {:?}) starts at {done} of {total}",
+            self.number,
+            self.kind.name(),
+            self.origin
+        );
+        self.edit(|entry| {
+            (entry.status.done, entry.status.total, entry.shown) =
+                (done, total, Some((Instant::now(), done)));
+        });
+    }
+
+    pub fn set_total(&self, total: u64) {
+        self.edit(|entry| entry.status.total = total);
+    }
+
+    pub fn advance(&self, more: u64) {
+        self.edit(|entry| entry.status.done += more);
+    }
+
+    /// Says whether the work that follows empties a device.
+    pub fn set_draining(&self, is_draining: bool) {
+        self.edit(|entry| entry.is_draining = is_draining);
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        self.edit(|entry| entry.is_cancelled)
+    }
+
+    fn interrupt(&self) -> Option<Interrupt> {
+        self.board.lock().interrupt_of(self.number).or(self.is_abandoned.then_some(Interrupt::Stopped))
+    }
+
+    /// Shows the progress to `watch`, under another stage's name while the job is held up.
+    fn report(&mut self, watch: &mut Watcher, held_up_by: Option<Interrupt>) {
+        let JobStatus { done, total, .. } = self.edit(|entry| entry.status);
+        let stage = held_up_by.map_or(self.kind.stage().into(), |interrupt| interrupt.to_string());
+        self.is_abandoned |=
+            !watch(&Progress { stage, done, total: if total == 0 { 0 } else { total.max(done) } });
+    }
+
+    /// Gives up the turn and the claim to it, so that lower jobs can work.
+    pub fn rest(&self) {
+        self.edit(|entry| entry.claim = None);
+        let mut board = self.board.lock();
+        board.holder.take_if(|holder| *holder == self.number);
+        board.wake_all();
+    }
+
+    /// Takes the turn for a moment's work that is worth no wait, and no other job's interruption.
+    pub fn take_turn_if_free(&self) -> bool {
+        *self.board.lock().holder.get_or_insert(self.number) == self.number
+    }
+
+    /// Returns `Ok` when the job may work, and has the turn if it claims one. The caller is between two
+    /// objects, so this is where the turn changes hands.
+    pub fn wait(&mut self, claim: Option<Priority>, watch: &mut Watcher) -> Result<(), Interrupt> {
+        let has_changed = self.edit(|entry| std::mem::replace(&mut entry.claim, claim) != claim);
+        let mut told = None;
+        loop {
+            let mut board = self.board.lock();
+            let interrupt = board.interrupt_of(self.number);
+            let interrupt = if self.is_abandoned { Some(Interrupt::Stopped) } else { interrupt };
+            let has_yielded =
+                interrupt.is_some() && board.holder.take_if(|holder| *holder == self.number).is_some();
+            let may_work = interrupt.is_none()
+                && (claim.is_none() || *board.holder.get_or_insert(self.number) == self.number);
+            // Waking the others only once keeps two jobs that both wait from waking each other for ever.
+            if has_yielded || has_changed && told.is_none() {
+                board.wake_all();
+            }
+            drop(board);
+            if may_work {
+                return Ok(());
+            }
+            if told.replace(interrupt) != Some(interrupt) {
+                let reason =
+                    interrupt.map_or("waiting for the turn".into(), |interrupt| interrupt.to_string());
+                log::debug!("job {} ({}): {reason}", self.number, self.kind.name());
+            }
+            match (interrupt, self.origin) {
+                (None, _) | (Some(Interrupt::Paused | Interrupt::Outranked(_)), Origin::Command) => {}
+                (Some(interrupt), _) => {
+                    self.rest();
+                    return Err(interrupt);
+                }
+            }
+            let _ = self.woken.recv_timeout(WATCH_INTERVAL);
+            self.report(watch, interrupt);
+        }
+    }
+
+    /// Rests as the rate and the users require after `bytes` more. Returns whether the job may go on.
+    pub fn pace(&mut self, bytes: u64, watch: &mut Watcher) -> bool {
+        let deadline = Instant::now() + self.throttle.pause_after(bytes);
+        loop {
+            self.report(watch, None);
+            let (may_go_on, left) =
+                (self.interrupt().is_none(), deadline.saturating_duration_since(Instant::now()));
+            if !may_go_on || left.is_zero() {
+                return may_go_on;
+            }
+            let _ = self.woken.recv_timeout(left.min(WATCH_INTERVAL));
+        }
+    }
+
+    /// Does one object's `work` with the turn. If a higher job interrupts it, it is done again afterwards.
+    /// The inner result is that of the work, and never `Stopped`.
+    pub fn on_object<T>(
+        &mut self,
+        priority: Priority,
+        watch: &mut Watcher,
+        mut work: impl FnMut(&mut Pace) -> Result<T, HealError>,
+    ) -> Result<Result<T, HealError>, Interrupt> {
+        let done_before = self.edit(|entry| entry.status.done);
+        loop {
+            self.wait(Some(priority), watch)?;
+            let outcome = work(&mut |bytes| {
+                // An audit counts stripes.
+                self.advance(if self.kind == JobKind::Audit { 0 } else { bytes });
+                self.pace(bytes, watch)
+            });
+            if !matches!(outcome, Err(HealError::Stopped)) {
+                return Ok(outcome);
+            }
+            self.edit(|entry| entry.status.done = done_before);
+        }
+    }
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        self.rest();
+        let entry = self.board.lock().entries.remove(&self.number);
+        if let Some(Entry { status, shown: Some(_), .. }) = entry {
+            log::debug!(
+                "job {} ({}) ends at {} of {}",
+                self.number,
+                self.kind.name(),
+                status.done,
+                status.total
+            );
+        }
+    }
+}

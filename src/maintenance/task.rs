@@ -1,0 +1,104 @@
+//! The commands `scrub`, `audit` and `repair`: the background's work, all at once and with nothing deferred.
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    HealthRecord, JobError, JobKind, Maintenance, Pauses, Repairer, Report, Scheduler, Scrubber,
+    TopologyLock, Watcher,
+};
+use crate::fs::Parts;
+use crate::fs::data::WritePath;
+use crate::fs::space::WriteGate;
+use crate::object::Devices;
+
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub enum Task {
+    Scrub,
+    Audit { stripes: u64 },
+    Repair,
+}
+
+pub struct TaskRunner<'a> {
+    devices: &'a std::sync::Arc<Devices>,
+    gate: &'a WriteGate,
+    write_path: &'a dyn WritePath,
+    scheduler: &'a Scheduler,
+    pauses: &'a Pauses,
+    topology: &'a TopologyLock,
+    scrubber: &'a Scrubber,
+    repairer: &'a Repairer,
+    health_record: &'a HealthRecord,
+}
+
+impl<'a> TaskRunner<'a> {
+    pub fn new(parts: &'a Parts, maintenance: &'a Maintenance) -> Self {
+        let Maintenance { scheduler, pauses, topology, scrubber, repairer, health_record, .. } = maintenance;
+        Self {
+            devices: &parts.objects.devices,
+            gate: &parts.gate,
+            write_path: &*parts.write_path,
+            scheduler,
+            pauses,
+            topology,
+            scrubber,
+            repairer,
+            health_record,
+        }
+    }
+
+    /// Each task ends by repairing all that it can.
+    pub fn run(&self, task: Task, watch: &mut Watcher) -> Result<Report, JobError> {
+        let _command = self.scheduler.begin_command()?;
+        let (mut report, repaired_before) = (Report::default(), self.repairer.repaired());
+        match task {
+            Task::Scrub => self.pauses.lift(JobKind::Scrub),
+            Task::Audit { .. } => self.pauses.lift(JobKind::Audit),
+            Task::Repair => {
+                [JobKind::Repair, JobKind::Drain].into_iter().for_each(|kind| self.pauses.lift(kind))
+            }
+        }
+        self.devices.rescan();
+        if self.gate.check_accepting().is_ok() {
+            self.topology.lock().record_node_locations();
+            self.write_path.flush()?;
+        }
+        let outcome = match task {
+            Task::Scrub => self.scrub(&mut report, watch),
+            Task::Audit { stripes } => self.scrubber.audit_now(stripes, &mut report, watch),
+            Task::Repair => Ok(()),
+        };
+        let outcome = outcome.and_then(|()| match self.paused_repair() {
+            Some(kind) => {
+                let kind = kind.name();
+                report.note_problem(format!(
+                    "this command repaired nothing, as {kind} is paused; `ecfs repair` resumes it"
+                ));
+                Ok(())
+            }
+            None => self.repairer.repair_everything(&mut report, watch),
+        });
+        self.health_record.save();
+        // The background may have been the first to mend what this task found.
+        outcome.map(|()| Report { repaired_objects: self.repairer.repaired() - repaired_before, ..report })
+    }
+
+    /// The pause that a repair would wait for, perhaps with no one there to end it.
+    fn paused_repair(&self) -> Option<JobKind> {
+        [JobKind::Repair, JobKind::Drain].into_iter().find(|kind| self.scheduler.is_paused(*kind))
+    }
+
+    fn scrub(&self, report: &mut Report, watch: &mut Watcher) -> Result<(), JobError> {
+        let online = || self.devices.online().count();
+        let mut was_online = online();
+        self.scrubber.scrub_now(report, watch, &mut |scrub, report, watch| {
+            // A scrub can take days, and a pool that is not mounted has no background to notice a dead device.
+            let has_changed = std::mem::replace(&mut was_online, online()) != was_online;
+            if has_changed && self.gate.check_accepting().is_ok() && self.paused_repair().is_none() {
+                scrub.rest();
+                if let Err(error) = self.repairer.pass_now(report, watch) {
+                    report.note_problem(error.to_string());
+                }
+            }
+        })
+    }
+}
