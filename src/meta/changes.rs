@@ -1,8 +1,9 @@
 //! A set of key changes, and its encoding in the journal and in checkpoints.
 
-use std::collections::BTreeMap;
 use std::ops::Bound;
+use std::sync::Arc;
 
+use imbl::OrdMap;
 use serde_bytes::Bytes;
 use smallvec::SmallVec;
 
@@ -11,7 +12,7 @@ use crate::format::encode_into;
 
 /// What an entry costs in memory beyond its key and value.
 const ENTRY_OVERHEAD_BYTES: usize = 96;
-/// What it costs in its encoding.
+/// What an entry costs in the encoding beyond its key and value.
 const ENCODED_OVERHEAD_BYTES: usize = 4;
 
 pub type Key = SmallVec<[u8; 32]>;
@@ -19,17 +20,17 @@ pub type Key = SmallVec<[u8; 32]>;
 /// A key and its new value, or `None` for a deletion.
 pub type Change<'a> = (&'a [u8], Option<&'a [u8]>);
 
-/// The last change to each key.
+/// The last change to each key. A clone shares the tree, so it costs the same at any size.
 #[derive(Clone, Default)]
 pub struct Changes {
-    entries: BTreeMap<Key, Option<Box<[u8]>>>,
+    entries: OrdMap<Key, Option<Arc<[u8]>>>,
     memory_bytes: usize,
 }
 
 impl Changes {
-    pub fn set(&mut self, key: Key, value: Option<Box<[u8]>>) {
+    pub fn set(&mut self, key: Key, value: Option<Arc<[u8]>>) {
         let key_bytes = key.len() + ENTRY_OVERHEAD_BYTES;
-        let value_bytes = |value: &Option<Box<[u8]>>| value.as_ref().map_or(0, |value| value.len());
+        let value_bytes = |value: &Option<Arc<[u8]>>| value.as_ref().map_or(0, |value| value.len());
         self.memory_bytes += value_bytes(&value);
         match self.entries.insert(key, value) {
             Some(replaced) => self.memory_bytes -= value_bytes(&replaced),
@@ -43,6 +44,25 @@ impl Changes {
         } else {
             later.entries.into_iter().for_each(|(key, value)| self.set(key, value));
         }
+    }
+
+    /// These changes and then `later`. Both stay as they are.
+    pub(super) fn followed_by(&self, later: &Self) -> Self {
+        if self.is_empty() {
+            return later.clone();
+        }
+        let mut merged = self.clone();
+        later.entries.iter().for_each(|(key, value)| merged.set(key.clone(), value.clone()));
+        merged
+    }
+
+    /// Whether one was cloned from the other, and neither has changed since.
+    pub(super) fn is_clone_of(&self, other: &Self) -> bool {
+        self.entries.ptr_eq(&other.entries)
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
     }
 
     pub fn apply_to(&self, transaction: &mut dyn Transaction) {
@@ -62,7 +82,7 @@ impl Changes {
         self.memory_bytes
     }
 
-    /// About what they take in a journal or a checkpoint.
+    /// About what these changes take in a journal or a checkpoint.
     pub(super) fn encoded_bytes(&self) -> usize {
         self.memory_bytes - self.entries.len() * (ENTRY_OVERHEAD_BYTES - ENCODED_OVERHEAD_BYTES)
     }
@@ -80,7 +100,7 @@ impl Changes {
         start: &[u8],
         end: &[u8],
     ) -> impl DoubleEndedIterator<Item = Change<'a>> + use<'a> {
-        let entries = self.entries.range::<[u8], _>((Bound::Included(start), Bound::Excluded(end)));
+        let entries = self.entries.range::<_, [u8]>((Bound::Included(start), Bound::Excluded(end)));
         entries.map(|(key, value)| (&key[..], value.as_deref()))
     }
 }

@@ -1,14 +1,110 @@
-//! What the election makes of root records, with no device under them.
+//! What the election makes of root records, and the fixtures that the other tests of `meta` share.
 
-use super::Roots;
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use proptest::collection::vec;
+use proptest::prelude::*;
+use tempfile::TempDir;
+
 use super::root::Root;
+use super::{Changes, Direction, Roots, View};
 use crate::archive::{Layout, SegmentSize};
+use crate::clock::SystemClock;
 use crate::codec::{CodeType, Scheme};
+use crate::device::{Connector, Directories, Label, Platform};
 use crate::ids::{DeviceId, PoolId};
-use crate::object::{Policy, Topology};
+use crate::object::{Devices, ObjectStore, Policy, Topology};
 use crate::ring::RingDevice;
 
-/// That of a new pool with as many devices as the scheme needs.
+/// Keys with their new values, or with `None` for a deletion, in the order in which they are set.
+pub type Batch = Vec<(Vec<u8>, Option<Vec<u8>>)>;
+pub type Model = BTreeMap<Vec<u8>, Vec<u8>>;
+
+/// Above every key of `batches`.
+pub const END: &[u8] = &[u8::MAX];
+
+pub fn cases(cases: u32) -> ProptestConfig {
+    ProptestConfig { cases, failure_persistence: None, ..ProptestConfig::default() }
+}
+
+/// There are 84 keys, so that batches often meet, and some keys are prefixes of others.
+pub fn keys() -> impl Strategy<Value = Vec<u8>> {
+    vec(0..4u8, 1..4)
+}
+
+pub fn batches(max_changes: usize, max_value_bytes: usize) -> impl Strategy<Value = Batch> {
+    let value = (any::<u8>(), 0..=max_value_bytes).prop_map(|(byte, length)| vec![byte; length]);
+    vec((keys(), proptest::option::weighted(0.75, value)), 0..=max_changes)
+}
+
+pub fn changes_of<'a>(batches: impl IntoIterator<Item = &'a Batch>) -> Changes {
+    let mut changes = Changes::default();
+    for (key, value) in batches.into_iter().flatten() {
+        changes.set(key[..].into(), value.as_deref().map(Into::into));
+    }
+    changes
+}
+
+pub fn apply(model: &mut Model, batch: &Batch) {
+    for (key, value) in batch {
+        match value {
+            Some(value) => model.insert(key.clone(), value.clone()),
+            None => model.remove(key),
+        };
+    }
+}
+
+pub fn scan(view: &dyn View, start: &[u8], end: &[u8], direction: Direction) -> Vec<(Vec<u8>, Vec<u8>)> {
+    let mut rows = Vec::new();
+    let mut collect = |key: &[u8], value: &[u8]| {
+        rows.push((key.to_vec(), value.to_vec()));
+        ControlFlow::Continue(())
+    };
+    view.scan(start, end, direction, &mut collect).unwrap();
+    rows
+}
+
+/// Labelled directories for a new pool, with nothing on them yet.
+pub struct Disks {
+    pub root: Root,
+    pub objects: Arc<ObjectStore>,
+    directory: TempDir,
+}
+
+impl Disks {
+    pub fn new(scheme: &str) -> Self {
+        // In memory if possible, as these tests sync thousands of times.
+        let directory = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
+        let (root, mut locations) = (root_of(scheme), Vec::new());
+        for device in &root.topology.devices {
+            let location = directory.path().join(device.id.to_string()).display().to_string();
+            std::fs::create_dir(&location).unwrap();
+            let label = Label { pool: root.pool, pool_name: root.name.clone(), device: device.id };
+            label.write(&*Directories.connect(&location).unwrap()).unwrap();
+            locations.push(location);
+        }
+        let (connector, clock) = (Arc::new(Directories), Arc::new(SystemClock::start()));
+        let platform = Platform { connector, clock, workers_for_each_device: 0 };
+        let devices = Devices::discover(&platform, root.pool, &locations).unwrap();
+        let objects = ObjectStore::new(devices, root.topology.clone(), 1, 0);
+        objects.devices.allow_writes(root.topology.majority());
+        Self { root, objects, directory }
+    }
+
+    pub fn path(&self, device: DeviceId, name: &str) -> PathBuf {
+        self.directory.path().join(device.to_string()).join(name)
+    }
+
+    /// An empty file for an index.
+    pub fn file(&self) -> std::fs::File {
+        tempfile::tempfile_in(self.directory.path()).unwrap()
+    }
+}
+
+/// The root of a new pool with as many devices as the scheme needs.
 pub fn root_of(scheme: &str) -> Root {
     let (scheme, none): (Scheme, _) = (scheme.parse().unwrap(), String::new);
     let device = |id| RingDevice {

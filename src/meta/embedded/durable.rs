@@ -7,8 +7,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use parking_lot::RwLock;
+
 use super::records::{Expected, Missing};
-use super::{Embedded, Indexing};
+use super::{Embedded, Indexing, State};
 use crate::cipher::WrappedKey;
 use crate::ids::{DeviceId, ObjectId};
 use crate::meta::checkpoint::Written;
@@ -29,7 +31,7 @@ pub struct Log {
     pub is_writer: bool,
     root_holders: Vec<DeviceId>,
     journal_holders: Vec<DeviceId>,
-    /// `None` when a new one must be started before anything is acknowledged.
+    /// `None` when a new journal must be started before anything is acknowledged.
     journal: Option<Journal>,
     last_sequence: u64,
     /// This writer's id, and the devices that missed its claim, for the lineage of its roots.
@@ -41,13 +43,42 @@ pub struct Log {
     arrivals_seen: u64,
     /// What recovery came across, for the next scrub to report.
     damage_seen: Vec<(DeviceId, &'static str)>,
+    published: Arc<Published>,
+}
+
+/// A copy of the log's root and its holders, for callers that must not wait for a write to the journal.
+pub struct Published(RwLock<Arc<Records>>);
+
+struct Records {
+    root: Root,
+    root_holders: Vec<DeviceId>,
+    journal_holders: Vec<DeviceId>,
+}
+
+impl Published {
+    fn records(&self) -> Arc<Records> {
+        self.0.read().clone()
+    }
+
+    pub fn root(&self) -> Root {
+        self.records().root.clone()
+    }
+
+    pub fn margin(&self, devices: &Devices) -> isize {
+        let Records { root, root_holders, journal_holders } = &*self.records();
+        let spare = |holders: &[DeviceId]| {
+            holders.iter().filter(|&&device| devices.online_slot_of(device).is_some()).count() as isize - 1
+        };
+        let journal = if root.journal_devices.is_empty() { isize::MAX } else { spare(journal_holders) };
+        spare(root_holders).min(journal)
+    }
 }
 
 /// What a new root changes besides its journal.
 #[derive(Clone, Copy)]
 enum News<'a> {
     Nothing,
-    /// It holds the frozen changes.
+    /// A checkpoint that holds the frozen changes.
     Checkpoint(&'a Written),
     Topology(&'a Topology),
     Key(&'a WrappedKey),
@@ -64,7 +95,13 @@ fn name_damage(roots: &[DeviceId], journals: &[DeviceId]) -> Vec<(DeviceId, &'st
 
 impl Log {
     pub fn new(roots: &Roots, journal_holders: Vec<DeviceId>, damaged_journals: &[DeviceId]) -> Self {
+        let records = Records {
+            root: roots.newest.clone(),
+            root_holders: roots.holders.clone(),
+            journal_holders: journal_holders.clone(),
+        };
         Self {
+            published: Arc::new(Published(RwLock::new(records.into()))),
             damage_seen: name_damage(&roots.damaged, damaged_journals),
             root: roots.newest.clone(),
             is_writer: false,
@@ -80,19 +117,35 @@ impl Log {
         }
     }
 
+    pub fn published(&self) -> Arc<Published> {
+        self.published.clone()
+    }
+
+    /// Must follow each change to the root or to the holders.
+    fn update_published(&self) {
+        let records = Arc::new(Records {
+            root: self.root.clone(),
+            root_holders: self.root_holders.clone(),
+            journal_holders: self.journal_holders.clone(),
+        });
+        *self.published.0.write() = records;
+    }
+
     /// Makes this process the writer.
     pub fn claim(&mut self, mut roots: Roots, devices: &Arc<Devices>) -> Result<(), MetaError> {
         roots.claim(devices)?;
         let members = roots.newest.topology.devices.iter().map(|device| device.id);
         self.missed_claim = members.filter(|device| !roots.holders.contains(device)).collect();
         (self.root, self.root_holders, self.is_writer) = (roots.newest, roots.holders, true);
+        self.update_published();
         Ok(())
     }
 
-    /// Notes in the writer's first root that a majority has accepted it. Else another history of the same
-    /// descent would take it for a failed attempt, and its devices for its own.
+    /// Notes in the writer's first root that a majority has accepted it. Otherwise another history of the
+    /// same descent would take that root for a failed attempt, and claim its devices.
     pub fn confirm(&mut self, devices: &Arc<Devices>) {
         self.root.lineage.parent = Some(self.root.point());
+        self.update_published();
         if let Err(error) = self.root.publish(devices, &self.root.topology) {
             log::warn!("{error}");
             // The next root has this one for its parent, and now comes before anything is acknowledged.
@@ -104,15 +157,6 @@ impl Log {
         self.root.objects().iter().map(|object| object.id).chain(self.in_doubt.iter().copied()).collect()
     }
 
-    pub fn margin(&self, devices: &Devices) -> isize {
-        let spare = |holders: &[DeviceId]| {
-            holders.iter().filter(|&&device| devices.online_slot_of(device).is_some()).count() as isize - 1
-        };
-        let journal =
-            if self.root.journal_devices.is_empty() { isize::MAX } else { spare(&self.journal_holders) };
-        spare(&self.root_holders).min(journal)
-    }
-
     pub fn expected(&self) -> Expected {
         Expected {
             version: self.root.version,
@@ -122,7 +166,7 @@ impl Log {
         }
     }
 
-    /// What was found missing under an earlier root was removed by this writer.
+    /// Ignores findings under an earlier root than the present, whose journal this writer has removed itself.
     pub fn note_missing(&mut self, version: Version, missing: &Missing) {
         let damage = name_damage(&missing.roots, &missing.journals);
         if version != self.root.version || damage.is_empty() {
@@ -133,6 +177,7 @@ impl Log {
         self.damage_seen.extend(damage);
         self.root_holders.retain(|device| !missing.roots.contains(device));
         self.journal_holders.retain(|device| !missing.journals.contains(device));
+        self.update_published();
         // A new journal comes with a new root, and so mends both.
         self.journal = None;
     }
@@ -143,7 +188,7 @@ impl Log {
 
     fn next_root(&mut self) -> Root {
         self.last_sequence += 1;
-        // The database goes only now, as a claim must not differ from other records of its version.
+        // A former database is dropped from the root only here: a claim must match other records of its version.
         let mut root = Root { database: None, binding: None, ..self.root.clone() };
         root.advance_to(self.last_sequence);
         (root.lineage.writer, root.lineage.missed_claim) = (self.writer, self.missed_claim.clone());
@@ -158,6 +203,11 @@ impl Log {
     ) -> Result<(), MetaError> {
         let root =
             Root { journal_devices: journal.as_ref().map(Journal::devices).unwrap_or_default(), ..root };
+        // The root that was recovered may say anything, so only this writer's own are compared.
+        debug_assert!(
+            self.root.lineage.writer != self.writer || root.version > self.root.version,
+            "the root's version did not grow"
+        );
         self.journal = None;
         self.in_doubt.extend(root.objects().iter().map(|object| object.id));
         self.in_doubt.sort_unstable();
@@ -170,6 +220,7 @@ impl Log {
         self.journal_holders = root.journal_devices.clone();
         self.journal = journal;
         self.root = root;
+        self.update_published();
         journal::remove(devices, Version::default()..self.root.version);
         Ok(())
     }
@@ -188,7 +239,8 @@ fn with_retries(mut attempt: impl FnMut() -> Result<(), MetaError>) -> Result<()
 impl Embedded {
     pub(super) fn persist_cut(&self, log: &mut Log) -> Result<(), MetaError> {
         log.check_writer()?;
-        let batch = encode_batch(&[&self.state.read().cut]);
+        let cut = self.state.peek(|state| state.cut.clone());
+        let batch = encode_batch(&[&cut]);
         with_retries(|| {
             self.objects.devices.check_write_quorum()?;
             // A device that has come back has no current root, or that of a later writer.
@@ -202,9 +254,12 @@ impl Embedded {
             }
             Ok(())
         })?;
-        let state = &mut *self.state.write();
-        state.journaled.absorb(std::mem::take(&mut state.cut));
-        state.journal_bytes = log.journal.as_ref().map_or(0, Journal::weight);
+        debug_assert!(
+            log.journal.as_ref().is_some_and(|journal| journal.devices() == log.root.journal_devices),
+            "a batch was acknowledged without the journal that the root names"
+        );
+        debug_assert!(log.in_doubt.is_empty(), "a batch was acknowledged after a root that failed");
+        self.state.note_journaled(&cut, log.journal.as_ref().map_or(0, Journal::weight));
         Ok(())
     }
 
@@ -258,10 +313,7 @@ impl Embedded {
     }
 
     pub(super) fn close_log(&self, log: &mut Log) -> Result<(), MetaError> {
-        let state = self.state.read();
-        let needs_no_journal = state.journaled.is_empty() && state.frozen.is_empty();
-        drop(state);
-        if std::mem::take(&mut log.is_writer) && needs_no_journal {
+        if std::mem::take(&mut log.is_writer) && !self.state.peek(State::needs_journal) {
             let root = log.next_root();
             log.publish(&self.objects.devices, root, None)?;
         }
@@ -274,9 +326,7 @@ impl Embedded {
         let frozen = {
             let log = self.log.lock();
             log.check_writer()?;
-            let state = &mut *self.state.write();
-            Arc::make_mut(&mut state.frozen).absorb(std::mem::take(&mut state.journaled));
-            state.frozen.clone()
+            self.state.freeze()
         };
         let written = checkpoint::write(
             &self.objects,
@@ -292,13 +342,11 @@ impl Embedded {
         let mut replaced = BTreeSet::from_iter(log.needed_objects());
         with_retries(|| self.restart_journal(&mut log, News::Checkpoint(&written)))?;
         indexing.stamp = written.stamp;
-        let mut state = self.state.write();
-        state.index = reader;
-        state.checkpoint_size = checkpoint::size(&log.root);
-        state.frozen = Arc::default();
+        debug_assert!(indexing.stamp.checkpoint.as_ref() == log.root.checkpoints.last());
+        self.state.note_checkpointed(&frozen, reader, checkpoint::size(&log.root));
         log.needed_objects().iter().for_each(|object| _ = replaced.remove(object));
-        drop((state, log));
-        // At once, as the next lap may need their room.
+        drop((log, frozen));
+        // The replaced checkpoints go at once, as the next lap may need their room.
         self.objects.remove_objects(&replaced);
         Ok(())
     }
@@ -312,7 +360,7 @@ impl Embedded {
             // The journal of a failed root has to be kept, so retries would pile them up.
             root.rehearse(devices)?;
         }
-        let state = self.state.read();
+        let state = self.state.snapshot();
         let opening_batch = match news {
             News::Nothing | News::Topology(_) | News::Key(_) | News::Upgrade => {
                 encode_batch(&[&state.frozen, &state.journaled])
@@ -336,12 +384,12 @@ impl Embedded {
             return Err(crate::object::ObjectError::TooFewDevices { online: copies.len(), needed }.into());
         }
         let journal = Journal::new(&root, &copies).append(devices, &opening_batch);
-        // No root names it, and retries must not fill the devices.
+        // No root names a journal that failed here, and retries must not fill the devices.
         let this_one = root.version..Version { sequence: root.version.sequence + 1, ..root.version };
         let journal = journal.inspect_err(|_| journal::remove(devices, this_one))?;
         let weight = journal.weight();
         log.publish(devices, root, Some(journal))?;
-        self.state.write().journal_bytes = weight;
+        self.state.set_journal_bytes(weight);
         Ok(())
     }
 }

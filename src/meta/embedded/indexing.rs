@@ -17,24 +17,24 @@ pub struct Indexing {
     file: Arc<dyn IndexFile>,
     /// `None` when a rebuild has failed.
     index: Option<Index>,
-    /// That of the root's newest checkpoint. After a failed one the index itself is further on.
+    /// The stamp of the root's newest checkpoint. After a failed checkpoint the index itself is further on.
     pub stamp: Stamp,
     failure: Option<Failure>,
 }
 
-/// Of the last rebuild. Each reads all of the metadata, so the next one waits.
+/// Why the last rebuild failed. A rebuild reads all of the metadata, so the next one has to wait.
 struct Failure {
     cause: MetaError,
     retry: Backoff,
-    /// A device that has come since may have what was lacking.
+    /// The count of arrivals at the failure. A device that has come since may have what was lacking.
     arrivals: u64,
 }
 
 impl Indexing {
     /// `has_journal` says that all changes since the root's newest checkpoint have been replayed.
     ///
-    /// A reader spares an index of another state. These may be a backup's devices, and it the last whole copy of the
-    /// real pool's metadata.
+    /// A read-only open leaves an index of another state alone. The devices may be a backup, and that
+    /// index the last whole copy of the real pool's metadata.
     pub fn open(
         objects: &ObjectStore,
         root: &Root,
@@ -56,7 +56,7 @@ impl Indexing {
                     }
                     checkpoint::rebuild_index(objects, root, &file)?
                 }
-                // A crash may have kept the root from naming its last update, whose changes the journal has too.
+                // A crash may have kept the root from naming the index's last update, which the journal has too.
                 Err(unreadable) => {
                     let base = index.base().filter(|base| has_journal && is_current(base));
                     (index, base.ok_or(unreadable)?)
@@ -75,7 +75,7 @@ impl Indexing {
             .ok_or_else(|| self.failure.as_ref().map_or_else(lacking, |last| last.cause.clone()))
     }
 
-    /// Calls `stop_reading` before the old index goes. It fails at once while the last failure is recent.
+    /// Calls `stop_reading` before the old index goes. Fails at once while the last failure is recent.
     pub fn rebuild(
         &mut self,
         objects: &ObjectStore,
@@ -91,6 +91,8 @@ impl Indexing {
         let started = clock.elapsed();
         let rebuilt = checkpoint::check_readable(objects, root).and_then(|()| {
             stop_reading();
+            // Closing redb waits for the page reads under way and fails all later ones. So no earlier
+            // snapshot reads the file once it is truncated.
             self.index = None;
             self.index.insert(checkpoint::rebuild_index(objects, root, &self.file)?.0).reader()
         });

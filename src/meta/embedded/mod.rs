@@ -1,36 +1,45 @@
 //! The embedded engine: changes in memory over the index, made durable by the journal.
 //!
-//! A change moves down through four sets: pending, cut, journaled, frozen, and then into the index.
-//! Locks are taken in the order `indexing`, `log`, `state`.
+//! Locks are taken in the order `indexing`, `log`, `SharedState::writer`, `SharedState::current`,
+//! `SpillingFile::changing`, `SpillingFile::spill`. Nothing is taken under `published` or `record_watch`.
+//! Readers take only `current` and `spill`. Neither is held over I/O, except while the index is rebuilt.
 
 mod durable;
 mod indexing;
 mod records;
 mod spill;
+mod state;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
 use super::changes::Changes;
-use super::index::{Index, IndexReader};
+use super::index::Index;
 use super::index_file::IndexFile;
-use super::layers::Layers;
 use super::roots::Roots;
 use super::{
-    CheckpointSize, Direction, Durability, KeyStore, MetaError, Pressure, Root, RootStore, Transaction, View,
-    Visitor, checkpoint, journal,
+    CheckpointSize, Durability, KeyStore, MetaError, Pressure, Root, RootStore, Transaction, View,
+    checkpoint, journal,
 };
 use crate::cipher::{Cipher, Secret};
 use crate::ids::{DeviceId, ObjectId};
 use crate::object::{ObjectStore, Topology};
-use durable::Log;
+use durable::{Log, Published};
 use indexing::Indexing;
 use records::RecordWatch;
 use spill::SpillingFile;
+use state::{Attempt, SharedState, State};
 
 const MAX_JOURNAL_BYTES: u64 = 32 << 20;
 
+/// The engine of a pool that one process has to itself.
+///
+/// Transactions run one at a time, and readers wait for none. Beyond what `KeyStore` promises:
+/// - A transaction's body that returns true is never run again, and its changes always take effect.
+/// - Those changes become visible only after the body has returned.
 pub struct Embedded {
     objects: Arc<ObjectStore>,
     cipher: Cipher,
@@ -38,45 +47,11 @@ pub struct Embedded {
     indexing: Mutex<Indexing>,
     record_watch: RecordWatch,
     log: Mutex<Log>,
-    state: RwLock<State>,
+    published: Arc<Published>,
+    state: SharedState,
     /// A checkpoint is due once the journal, or its changes in memory, are this large.
     journal_limit_bytes: usize,
     journal_is_complete: bool,
-}
-
-#[derive(Default)]
-struct State {
-    pending: Changes,
-    cut: Changes,
-    journaled: Changes,
-    frozen: Arc<Changes>,
-    index: IndexReader,
-    version: u64,
-    journal_bytes: usize,
-    checkpoint_size: CheckpointSize,
-}
-
-impl State {
-    fn layers(&self) -> Layers<'_> {
-        let below = [&self.pending, &self.cut, &self.journaled, &self.frozen];
-        Layers { top: Changes::default(), below, index: &self.index }
-    }
-}
-
-impl View for State {
-    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, MetaError> {
-        self.layers().get(key)
-    }
-
-    fn scan(
-        &self,
-        start: &[u8],
-        end: &[u8],
-        direction: Direction,
-        visit: &mut Visitor,
-    ) -> Result<(), MetaError> {
-        self.layers().scan(start, end, direction, visit)
-    }
 }
 
 fn pressure(bytes: usize, limit: usize) -> Pressure {
@@ -101,13 +76,15 @@ impl Embedded {
         let index_file = Arc::new(SpillingFile::new(file));
         let has_journal = replay.is_complete && roots.is_certain() && !root.journal_devices.is_empty();
         let (indexing, reader) = Indexing::open(&objects, root, &index_file, has_journal, is_reader)?;
+        let log = Log::new(roots, replay.whole_copies, &replay.damaged_copies);
         Ok(Self {
             cipher: root.cipher.clone(),
             index_file,
             indexing: Mutex::new(indexing),
             record_watch: RecordWatch::default(),
-            log: Mutex::new(Log::new(roots, replay.whole_copies, &replay.damaged_copies)),
-            state: RwLock::new(State {
+            published: log.published(),
+            log: Mutex::new(log),
+            state: SharedState::new(State {
                 journaled: replay.changes,
                 index: reader,
                 checkpoint_size: checkpoint::size(root),
@@ -119,8 +96,8 @@ impl Embedded {
         })
     }
 
-    /// Claims an epoch, and starts a journal of its own with all that was recovered, which makes that as
-    /// safe as anything acknowledged. `roots` are those that it was opened with.
+    /// Claims an epoch, and writes all that was recovered to a new journal, which makes it as safe as
+    /// anything acknowledged. `roots` are those that were given to `open`.
     pub fn start_writing(&self, roots: Roots) -> Result<(), MetaError> {
         self.check_complete()?;
         let (mut log, devices) = (self.log.lock(), &self.objects.devices);
@@ -139,9 +116,8 @@ impl Embedded {
         if self.journal_is_complete { Ok(()) } else { Err(MetaError::JournalLost) }
     }
 
-    /// `attempt` returns whether it met a damaged index.
-    fn retrying_on_a_new_index(&self, mut attempt: impl FnMut() -> bool) {
-        if attempt() && self.rebuild_doubted_index().is_ok() {
+    fn retrying_on_a_new_index(&self, mut attempt: impl FnMut() -> Attempt) {
+        if attempt() == Attempt::IndexFailed && self.rebuild_doubted_index().is_ok() {
             attempt();
         }
     }
@@ -150,89 +126,71 @@ impl Embedded {
         let mut outcome = Ok(());
         self.retrying_on_a_new_index(|| {
             outcome = work(&mut self.indexing.lock());
-            outcome.is_err() && self.state.read().index.has_just_failed()
+            if outcome.is_ok() {
+                Attempt::Finished
+            } else {
+                self.state.peek(|state| Attempt::on(&state.index))
+            }
         });
         outcome
     }
 
     fn rebuild_doubted_index(&self) -> Result<(), MetaError> {
-        if !self.state.read().index.is_doubted() {
+        let is_doubted = || self.state.peek(|state| state.index.is_doubted());
+        if !is_doubted() {
             return Ok(());
         }
         let mut indexing = self.indexing.lock();
-        if !self.state.read().index.is_doubted() {
+        if !is_doubted() {
             return Ok(());
         }
-        let (root, mut state) = (self.log.lock().root.clone(), None);
-        // Readers wait for the new index rather than fail.
-        let stop_reading = || state.insert(self.state.write()).index = IndexReader::default();
+        let (root, mut outage) = (self.root(), None);
+        // Readers wait for the new index rather than fail. One that is under way fails, and runs again.
+        let stop_reading = || outage = Some(self.state.begin_index_outage());
         let reader = indexing.rebuild(&self.objects, &root, stop_reading)?;
-        state.into_iter().for_each(|mut state| state.index = reader.clone());
+        if let Some(outage) = outage {
+            outage.end(reader);
+        }
         Ok(())
     }
-}
 
-impl Embedded {
-    /// The present state, which can be read at length without holding up a change.
+    /// The present state, which can be read at length without holding up a change. If the index is
+    /// rebuilt meanwhile, reads that reach it fail with `MetaError::Index`.
     pub fn pin(&self) -> Box<dyn View> {
-        let state = self.state.read();
-        Box::new(State {
-            pending: state.pending.clone(),
-            cut: state.cut.clone(),
-            journaled: state.journaled.clone(),
-            frozen: state.frozen.clone(),
-            index: state.index.clone(),
-            ..State::default()
-        })
+        Box::new(self.state.snapshot())
     }
 
     /// Sets the transactions so far apart for `persist`, and returns their version.
     /// The caller lets no two of `cut` and `persist` overlap.
     pub fn cut(&self) -> u64 {
-        let state = &mut *self.state.write();
-        state.cut.absorb(std::mem::take(&mut state.pending));
-        state.version
+        self.state.cut()
     }
 
     /// Makes what was cut durable, in one step with `also`. Later transactions override `also`.
     pub fn persist(&self, also: Changes) -> Result<(), MetaError> {
         let mut log = self.log.lock();
-        self.state.write().cut.absorb(also);
+        self.state.add_to_cut(&also);
         self.persist_cut(&mut log)
     }
 
     /// How urgently the transactions in memory want to be journaled.
     pub fn persist_pressure(&self) -> Pressure {
-        pressure(self.state.read().pending.memory_bytes(), self.journal_limit_bytes / 4)
+        pressure(self.state.peek(|state| state.pending.memory_bytes()), self.journal_limit_bytes / 4)
     }
 }
 
 impl KeyStore for Embedded {
     fn read(&self, body: &mut dyn FnMut(&dyn View)) {
-        self.retrying_on_a_new_index(|| {
-            let state = self.state.read();
-            body(&state.layers());
-            state.index.has_just_failed()
-        });
+        self.retrying_on_a_new_index(|| self.state.read(body));
     }
 
     fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool) -> Result<(), MetaError> {
-        self.retrying_on_a_new_index(|| {
-            let mut state = self.state.write();
-            let mut layers = state.layers();
-            if !body(&mut layers) {
-                return layers.index.has_just_failed();
-            }
-            let changes = layers.top;
-            state.version += u64::from(!changes.is_empty());
-            state.pending.absorb(changes);
-            false
-        });
+        self.retrying_on_a_new_index(|| self.state.transact(body));
         Ok(())
     }
 
     fn version(&self) -> u64 {
-        self.state.read().version
+        self.state.peek(|state| state.version)
     }
 
     fn lacks_local_space(&self) -> bool {
@@ -243,10 +201,7 @@ impl KeyStore for Embedded {
 impl Durability for Embedded {
     fn checkpoint(&self) -> Result<(), MetaError> {
         self.indexing(|indexing| {
-            let state = self.state.read();
-            let has_work = !state.journaled.is_empty() || !state.frozen.is_empty();
-            drop(state);
-            if has_work { self.write_checkpoint(indexing) } else { Ok(()) }
+            if self.state.peek(State::needs_journal) { self.write_checkpoint(indexing) } else { Ok(()) }
         })
     }
 
@@ -261,18 +216,19 @@ impl Durability for Embedded {
     }
 
     fn checkpoint_pressure(&self) -> Pressure {
-        let state = self.state.read();
-        let unfinished = if state.frozen.is_empty() { Pressure::None } else { Pressure::Due };
-        pressure(state.journal_bytes.max(state.journaled.memory_bytes()), self.journal_limit_bytes)
-            .max(unfinished)
+        self.state.peek(|state| {
+            let unfinished = if state.frozen.is_empty() { Pressure::None } else { Pressure::Due };
+            let bytes = state.journal_bytes.max(state.journaled.memory_bytes());
+            pressure(bytes, self.journal_limit_bytes).max(unfinished)
+        })
     }
 
     fn checkpoint_size(&self) -> CheckpointSize {
-        self.state.read().checkpoint_size
+        self.state.peek(|state| state.checkpoint_size)
     }
 
     fn unsaved_bytes(&self) -> Option<u64> {
-        Some(self.state.read().layers().below.iter().map(|changes| changes.encoded_bytes() as u64).sum())
+        Some(self.state.peek(|state| state.layers().below.iter().map(|set| set.encoded_bytes() as u64).sum()))
     }
 
     fn needed_objects(&self) -> Vec<ObjectId> {
@@ -280,7 +236,7 @@ impl Durability for Embedded {
     }
 
     fn close(&self) -> Result<(), MetaError> {
-        // Else the next mount would trust it.
+        // The next mount would trust a damaged index that was closed cleanly.
         self.rebuild_doubted_index().unwrap_or_else(|error| log::warn!("{error}"));
         let indexing = self.indexing.lock();
         self.close_log(&mut self.log.lock())?;
@@ -293,7 +249,7 @@ impl Durability for Embedded {
 
 impl RootStore for Embedded {
     fn root(&self) -> Root {
-        self.log.lock().root.clone()
+        self.published.root()
     }
 
     fn set_topology(&self, topology: Topology) -> Result<(), MetaError> {
@@ -311,7 +267,7 @@ impl RootStore for Embedded {
     }
 
     fn margin(&self) -> isize {
-        self.log.lock().margin(&self.objects.devices)
+        self.published.margin(&self.objects.devices)
     }
 
     fn verify_records(&self) {

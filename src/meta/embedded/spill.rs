@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 
 use crate::meta::IndexFile;
 
@@ -19,12 +19,15 @@ const SPARE_BYTES: u64 = 1 << 20;
 #[derive(Debug)]
 pub struct SpillingFile {
     file: Arc<dyn IndexFile>,
-    spill: RwLock<Option<Spill>>,
+    /// Held through each change, with its I/O. Readers never take it.
+    changing: Mutex<()>,
+    /// Never held over I/O.
+    spill: RwLock<Option<Arc<Spill>>>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 struct Spill {
-    /// By position.
+    /// The changed pages, by their position in the file.
     pages: BTreeMap<u64, Vec<u8>>,
     length: u64,
     /// The file's own bytes count only up to here.
@@ -37,7 +40,7 @@ fn is_full(outcome: &io::Result<()>) -> bool {
 
 impl SpillingFile {
     pub fn new(file: Arc<dyn IndexFile>) -> Self {
-        Self { file, spill: RwLock::default() }
+        Self { file, changing: Mutex::default(), spill: RwLock::default() }
     }
 
     pub fn has_spilled(&self) -> bool {
@@ -46,13 +49,12 @@ impl SpillingFile {
 
     /// Writes the pages to the file, if its disk has room for them again.
     pub fn catch_up(&self) -> io::Result<()> {
-        // Readers go on meanwhile.
-        let guard = self.spill.upgradable_read();
-        let Some(spill) = &*guard else { return Ok(()) };
+        let _changing = self.changing.lock();
+        let Some(spill) = self.spill.read().clone() else { return Ok(()) };
         if self.file.room()? < spill.pages.values().map(|page| page.len() as u64).sum::<u64>() + SPARE_BYTES {
             return Ok(());
         }
-        // The old header must not be found over pages of a later commit. With none in memory, the file's is the newest.
+        // The old header must not be found over pages of a later commit, so it is erased if a newer one is in memory.
         let header = spill.pages.get(&0);
         if let Some(header) = header {
             self.file.write(0, &vec![0; header.len()]).and_then(|()| self.file.sync())?;
@@ -62,7 +64,7 @@ impl SpillingFile {
         spill.pages.range(1..).try_for_each(|(position, page)| self.file.write(*position, page))?;
         self.file.sync()?;
         header.map_or(Ok(()), |header| self.file.write(0, header).and_then(|()| self.file.sync()))?;
-        *parking_lot::RwLockUpgradableReadGuard::upgrade(guard) = None;
+        *self.spill.write() = None;
         log::info!("the local index is on its disk again");
         Ok(())
     }
@@ -73,8 +75,8 @@ impl SpillingFile {
         in_file: impl FnOnce() -> io::Result<()>,
         in_memory: impl FnOnce(&mut Spill) -> io::Result<()>,
     ) -> io::Result<()> {
-        let mut guard = self.spill.upgradable_read();
-        if guard.is_none() {
+        let _changing = self.changing.lock();
+        if !self.has_spilled() {
             let outcome = in_file();
             if !is_full(&outcome) {
                 return outcome;
@@ -82,19 +84,20 @@ impl SpillingFile {
             log::warn!("the state directory's disk is full, so changes to the local index stay in memory");
         }
         let length = self.file.length()?;
-        guard.with_upgraded(|spill| {
-            in_memory(spill.get_or_insert(Spill { pages: BTreeMap::new(), length, valid_length: length }))
-        })
+        let empty = || Arc::new(Spill { pages: BTreeMap::new(), length, valid_length: length });
+        in_memory(Arc::make_mut(self.spill.write().get_or_insert_with(empty)))
     }
 }
 
 impl IndexFile for SpillingFile {
     fn length(&self) -> io::Result<u64> {
-        self.spill.read().as_ref().map_or_else(|| self.file.length(), |spill| Ok(spill.length))
+        let spilled = self.spill.read().as_ref().map(|spill| spill.length);
+        spilled.map_or_else(|| self.file.length(), Ok)
     }
 
     fn set_length(&self, length: u64) -> io::Result<()> {
         if length == 0 {
+            let _changing = self.changing.lock();
             *self.spill.write() = None;
         }
         self.change(
@@ -108,14 +111,17 @@ impl IndexFile for SpillingFile {
     }
 
     fn read(&self, position: u64, out: &mut [u8]) -> io::Result<()> {
-        let guard = self.spill.read();
-        let Some(spill) = &*guard else { return self.file.read(position, out) };
-        match spill.pages.get(&position) {
-            Some(page) => io::Read::read_exact(&mut &page[..], out)?,
-            None if position < spill.valid_length => self.file.read(position, out)?,
-            None => out.fill(0),
+        if let Some(spill) = &*self.spill.read() {
+            if let Some(page) = spill.pages.get(&position) {
+                return io::Read::read_exact(&mut &page[..], out);
+            }
+            if position >= spill.valid_length {
+                out.fill(0);
+                return Ok(());
+            }
         }
-        Ok(())
+        // The page cannot spill meanwhile, as redb writes no page that is being read.
+        self.file.read(position, out)
     }
 
     fn write(&self, position: u64, bytes: &[u8]) -> io::Result<()> {
