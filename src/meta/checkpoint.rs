@@ -4,6 +4,9 @@
 //! twice as large. When those stretches have made a lap over all keys, the checkpoints from before
 //! the lap are dropped. So the cost of a change is constant, however large the pool is.
 
+#[cfg(test)]
+mod tests;
+
 use std::ops::ControlFlow;
 use std::sync::Arc;
 

@@ -3,6 +3,9 @@
 //! A batch is acknowledged only when every copy has it, so any one whole copy is enough to
 //! recover. A journal that has failed once is never appended to again.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
@@ -90,7 +93,7 @@ impl Journal {
         self.length as u64
     }
 
-    /// What it would cost to replay, in bytes.
+    /// What the journal would cost to replay, in bytes.
     pub fn weight(&self) -> usize {
         let is_in_a_bucket = self.copies.iter().any(|(_, copy)| copy.slot.medium == Medium::Bucket);
         let batches = if is_in_a_bucket { self.next.sequence as usize - 1 } else { 0 };
@@ -99,6 +102,8 @@ impl Journal {
 
     /// Takes the journal, and gives it back only if every copy is durable.
     pub fn append(mut self, devices: &Arc<Devices>, changes: &[u8]) -> Result<Self, MetaError> {
+        debug_assert!(!self.copies.is_empty(), "a journal without copies would acknowledge anything");
+        debug_assert!(self.length.is_multiple_of(ALIGNMENT) && self.length <= self.zeroed_to);
         let mut record = BATCH.frame_with(|record| {
             let header = encode_header(&self.next);
             record.extend(&header);
@@ -231,7 +236,7 @@ fn collect_batches(copy: &[u8], root: &Root, batches: &mut BTreeMap<u64, Batch>)
     while position < copy.len() {
         let found = match BATCH.payload(&copy[position..]) {
             Ok((payload, length)) => postcard::take_from_bytes::<BatchHeader>(payload).ok().zip(Some(length)),
-            // Beyond the start, these could be a user's bytes inside a torn batch.
+            // Further on, an unknown version could be a user's bytes inside a torn batch.
             Err(unknown @ FormatError::UnknownVersion { .. }) if position == 0 => return Err(unknown),
             Err(_) => None,
         };
