@@ -23,7 +23,7 @@ type Keys = Vec<Vec<u8>>;
 /// The keys of each recent short read, by the first of them.
 pub struct Habits(Mutex<LruCache<Vec<u8>, Keys>>);
 
-/// Has only the keys that were guessed.
+/// A view that has only the keys that were guessed, and notes when it is asked for more.
 struct BatchedRead<'a> {
     habits: &'a Habits,
     connection: RefCell<&'a mut Connection>,
@@ -31,7 +31,7 @@ struct BatchedRead<'a> {
     falls_short: Cell<bool>,
 }
 
-/// Notes the keys of a read for as long as it is short.
+/// Notes the keys of a read for as long as that read is short.
 struct Traced<'a> {
     rows: Rows<'a>,
     first: OnceCell<Vec<u8>>,

@@ -3,14 +3,19 @@
 //! Each commit is numbered, and notes its number in the mount's row. When its answer is lost, raising
 //! the row's `attempted` keeps it from landing later, and the row then tells whether it has landed.
 
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 
+use parking_lot::Mutex;
+
+use super::DatabaseError;
 use super::connection::{Begin, Connection, number};
 use super::rows::Rows;
-use super::{DatabaseError, Postgres};
+use super::session::Session;
+use super::witness::Witness;
 use crate::meta::{Changes, Transaction};
 
-/// After so many, a transaction keeps other writers out, so that it cannot starve.
+/// After so many conflicts, a transaction keeps other writers out, so that it cannot starve.
 const MAX_CONFLICTS: u32 = 4;
 /// `attempted` counts from here, which tells this release's mounts from those of the first.
 pub const FIRST_ATTEMPT: i64 = 1 << 62;
@@ -31,13 +36,39 @@ const WRITE: &str = "
 const FENCE: &str =
     "UPDATE {schema}.mounts SET attempted = greatest(attempted, $2) WHERE epoch = $1 RETURNING committed";
 
-impl Postgres {
-    pub(super) fn run_transaction(
+pub struct Committer {
+    session: Arc<Session>,
+    witness: Arc<Witness>,
+    /// The number of the last commit that was sent. Held through each transaction, so that this mount's
+    /// transactions never conflict with each other.
+    last_attempt: Mutex<i64>,
+    /// The number of a commit that was given up on and may still land, or zero.
+    abandoned: AtomicI64,
+    commits: AtomicU64,
+}
+
+impl Committer {
+    pub fn new(session: &Arc<Session>, witness: &Arc<Witness>) -> Self {
+        Self {
+            session: session.clone(),
+            witness: witness.clone(),
+            last_attempt: Mutex::new(0),
+            abandoned: 0.into(),
+            commits: 0.into(),
+        }
+    }
+
+    /// How many of this mount's transactions may have changed something.
+    pub fn commits(&self) -> u64 {
+        self.commits.load(Ordering::Acquire)
+    }
+
+    pub fn run_transaction(
         &self,
         body: &mut dyn FnMut(&mut dyn Transaction) -> bool,
     ) -> Result<(), DatabaseError> {
         let (mut last_attempt, mut unanswered) = (self.last_attempt.lock(), None);
-        let outcome = self.with_retries(|connection, conflicts| {
+        let outcome = self.session.with_retries(|connection, conflicts| {
             self.fence_abandoned(connection)?;
             if let Some(attempt) = unanswered {
                 if self.has_landed(connection, attempt)? {
@@ -75,29 +106,29 @@ impl Postgres {
             changes.iter().filter_map(|(key, value)| Some((key, value?))).unzip();
         let deleted: Vec<_> =
             changes.iter().filter(|(_, value)| value.is_none()).map(|(key, _)| key).collect();
-        let (epoch, attempted) = (i64::from(self.epoch), FIRST_ATTEMPT + attempt);
+        let (epoch, attempted) = (i64::from(self.session.epoch()), FIRST_ATTEMPT + attempt);
         let own =
             connection.query_and_commit(WRITE, &[&epoch, &attempt, &keys, &values, &deleted, &attempted])?;
-        own.first().ok_or_else(|| self.lose_lease())?;
+        own.first().ok_or_else(|| self.session.lose_lease())?;
         self.witness.note_own_commit(attempt.cast_unsigned());
         Ok(())
     }
 
-    /// If it has not, it never will.
+    /// Whether a commit has landed. Asking fences it, so one that has not landed never will.
     fn has_landed(&self, connection: &mut Connection, attempt: i64) -> Result<bool, DatabaseError> {
-        let own =
-            connection.query_and_commit(FENCE, &[&i64::from(self.epoch), &(FIRST_ATTEMPT + attempt)])?;
-        let committed = number(own.first().ok_or_else(|| self.lose_lease())?, 0)?;
+        let own = connection
+            .query_and_commit(FENCE, &[&i64::from(self.session.epoch()), &(FIRST_ATTEMPT + attempt)])?;
+        let committed = number(own.first().ok_or_else(|| self.session.lose_lease())?, 0)?;
         self.witness.note_own_commit(committed);
         Ok(committed == attempt.cast_unsigned())
     }
 
     /// Afterwards no commit whose caller was told of a failure can still land.
-    pub(super) fn fence_abandoned(&self, connection: &mut Connection) -> Result<(), DatabaseError> {
+    pub fn fence_abandoned(&self, connection: &mut Connection) -> Result<(), DatabaseError> {
         let attempt = self.abandoned.load(Ordering::Acquire);
         if attempt > 0 {
             self.has_landed(connection, attempt)?;
-            // A later one stays to be fenced.
+            // A commit that was abandoned meanwhile has yet to be fenced.
             let _ = self.abandoned.compare_exchange(attempt, 0, Ordering::AcqRel, Ordering::Acquire);
         }
         Ok(())

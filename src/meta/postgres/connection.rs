@@ -1,6 +1,6 @@
-//! Pooled connections, each run on its caller's thread, and the retries while a database that is away.
+//! Pooled connections, each run on its caller's thread, and the retries while a database is away.
 //!
-//! Nothing relies on a session, since a pooler may give each transaction another one, even on another
+//! Nothing relies on session state, since a pooler may give each transaction another backend, even on another
 //! server. So every statement is in a transaction with its own settings, names its schema, and is unnamed.
 //! A mount's transaction also starts with a check by its `Witness`, before any answer is used.
 
@@ -17,6 +17,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use super::parameter::Parameters;
 use super::witness::{Coverage, Guard};
 use super::{DatabaseAddress, DatabaseError};
+use crate::backoff::Backoff;
 use crate::device::printable;
 
 /// Changes wait this long for a database that is away. After that each tries once.
@@ -24,6 +25,8 @@ const MAX_OUTAGE: Duration = Duration::from_secs(30);
 const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
 const QUERY_DEADLINE: Duration = Duration::from_secs(30);
 const MAX_IDLE: usize = 6;
+/// The pause after a conflict is a random part of this, so that two rivals do not meet again.
+const CONFLICT_PAUSES: Backoff = Backoff::new(Duration::from_micros(500), Duration::from_millis(16));
 
 /// A scan of the whole table would conflict with every writer, and the planner picks one while the
 /// table is small. The timeouts keep a mount that is stopped from holding up the others.
@@ -42,13 +45,13 @@ pub enum Begin {
     Snapshot,
     /// Changes the mounts or the root.
     ReadCommitted,
-    /// The same, but may be idle while the devices are read or written.
+    /// Like `ReadCommitted`, but may be idle while the devices are read or written.
     LongReadCommitted,
-    /// Changes the root to match one state, and may be idle likewise.
+    /// Changes the root to match one state, and may be idle while the devices are written.
     LongSnapshot,
     /// Changes the filesystem's keys.
     Serializable,
-    /// The same, with other writers kept out.
+    /// Like `Serializable`, with other writers kept out.
     Exclusive,
 }
 
@@ -65,11 +68,11 @@ pub struct Connection {
     runtime: Runtime,
     /// Takes the place of `{schema}` in each statement.
     schema: Arc<str>,
-    /// For each query, until the connection goes back to the pool.
+    /// The time limit of each query, until the connection goes back to the pool.
     pub deadline: Duration,
     /// `None` for a process that is not one of the mounts.
     guard: Option<Guard>,
-    /// Goes out with the next query, which spares a round trip.
+    /// A `BEGIN` that goes out with the next query, which spares a round trip.
     unsent_begin: Option<Begin>,
     is_in_transaction: bool,
 }
@@ -84,7 +87,7 @@ impl From<tokio_postgres::Error> for DatabaseError {
         match code {
             "40001" | "40P01" | "55P03" => Self::Conflict,
             "42P01" | "3F000" => Self::NoPool,
-            // It is starting, stopping or a standby, has ended the session, or has no room for another.
+            // The server is starting, stopping or a standby, has ended the session, or has no room for another.
             "25006" | "25P03" | "53300" => Self::Away(message),
             _ if code.starts_with("08") || code.starts_with("57") => Self::Away(message),
             _ if answer.severity() == "PANIC" => Self::Away(message),
@@ -173,13 +176,15 @@ impl Database {
             if !matches!(outcome, Err(DatabaseError::Away(_))) && connection.roll_back().is_ok() {
                 connection.deadline = QUERY_DEADLINE;
                 let mut idle = self.idle.lock();
-                let has_room = idle.len() < MAX_IDLE;
-                idle.extend(has_room.then_some(connection));
+                // A surplus connection is closed only after the lock has been released.
+                if idle.len() < MAX_IDLE {
+                    idle.push(connection);
+                }
             }
             outcome
         });
         if let Err(DatabaseError::Away(_)) = outcome {
-            // The others are most likely dead too.
+            // The idle connections are most likely dead too.
             let dropped = std::mem::take(&mut *self.idle.lock());
             drop(dropped);
             self.away_since.lock().get_or_insert_with(Instant::now);
@@ -198,7 +203,7 @@ impl Database {
         &self,
         mut attempt: impl FnMut(u32) -> Result<T, DatabaseError>,
     ) -> Result<T, DatabaseError> {
-        let (started, mut conflicts) = (Instant::now(), 0);
+        let (started, mut conflicts, mut pauses) = (Instant::now(), 0, CONFLICT_PAUSES);
         loop {
             let outcome = attempt(conflicts);
             let since = self.away_since.lock().map_or(started, |since| since.min(started));
@@ -207,7 +212,7 @@ impl Database {
                 Err(DatabaseError::Away(_) | DatabaseError::Restarted(_)) => Duration::from_millis(100),
                 Err(DatabaseError::Conflict) => {
                     conflicts += 1;
-                    Duration::from_micros(fastrand::u64(..250 << conflicts.min(6)))
+                    pauses.next_delay().mul_f64(fastrand::f64())
                 }
                 _ => return outcome,
             };
@@ -229,7 +234,7 @@ impl Connection {
         wait(&self.runtime, self.deadline, self.client.batch_execute(&self.qualified(statements)))
     }
 
-    /// Outside a transaction, it can only read.
+    /// Outside a transaction, a query can only read.
     pub fn query(&mut self, sql: &str, parameters: Parameters) -> Result<Vec<Row>, DatabaseError> {
         let is_alone = self.begin_unless_begun(Begin::Lookup);
         self.send(sql, parameters, is_alone)
@@ -279,7 +284,7 @@ impl Connection {
         sql.replace("{schema}", &self.schema)
     }
 
-    /// One round trip.
+    /// Sends a query in one round trip, with any unsent `BEGIN` before it and, if it `commits`, a `COMMIT` after.
     fn send(&mut self, sql: &str, parameters: Parameters, commits: bool) -> Result<Vec<Row>, DatabaseError> {
         let kind = self.unsent_begin.take();
         let check = kind.zip(self.guard.as_ref()).map(|(kind, guard)| guard.check(kind.checked_rows()));
@@ -296,7 +301,7 @@ impl Connection {
             None => Ok(Vec::new()),
         };
         let (begun, rows) = wait(&self.runtime, self.deadline, async {
-            // Each is sent when it is first polled.
+            // Each request is sent when it is first polled.
             let (begun, rows, ended) = tokio::join!(
                 biased;
                 run(begin.as_deref()), client.query_typed(&sql, &typed), run(commits.then_some("COMMIT"))

@@ -3,8 +3,8 @@
 use std::ops::ControlFlow;
 
 use super::connection::{Begin, Connection, Database};
-use super::server::identify;
-use super::{DatabaseAddress, DatabaseError, END_OF_KEYS, FORMAT, Postgres, binding, nested};
+use super::session::identify;
+use super::{DatabaseAddress, DatabaseError, END_OF_KEYS, FORMAT, binding, nested};
 use crate::cipher::Cipher;
 use crate::meta::{Direction, KeyStore, MetaError, Root, RootStore, Roots, View, checkpoint};
 use crate::object::ObjectStore;
@@ -53,53 +53,50 @@ fn fill_tables(
     Ok(root)
 }
 
-impl Postgres {
-    /// Fails unless a pool could be put there. Leaves nothing.
-    pub fn check_access(address: &DatabaseAddress) -> Result<(), MetaError> {
-        let database = Database::new(address, fastrand::u64(..))?;
-        Ok(database.once(None, |connection| {
-            create_tables(connection).and_then(|()| identify(connection).map(drop))
-        })?)
-    }
+/// Fails unless a pool could be put in that database. Leaves nothing.
+pub fn check_access(address: &DatabaseAddress) -> Result<(), MetaError> {
+    let database = Database::new(address, fastrand::u64(..))?;
+    Ok(database
+        .once(None, |connection| create_tables(connection).and_then(|()| identify(connection).map(drop)))?)
+}
 
-    /// Copies the keys of a store that has been closed, and whose devices no one else has. The pool moves to
-    /// the database when the returned root is published.
-    pub fn import(
-        address: &DatabaseAddress,
-        (source, source_root): (&dyn KeyStore, &dyn RootStore),
-        objects: &ObjectStore,
-        cipher: &Cipher,
-    ) -> Result<Root, MetaError> {
-        let roots = Roots::read(&objects.devices)?.written_with(cipher)?;
-        // The checkpoints go on from these, so they must have everything.
-        if !roots.is_certain()
-            || !roots.newest.journal_devices.is_empty()
-            || roots.newest.objects() != source_root.root().objects()
-        {
-            return Err(MetaError::NotClosed);
+/// Copies the keys of a store that has been closed, and whose devices no one else has. The pool moves to
+/// the database when the returned root is published.
+pub fn import(
+    address: &DatabaseAddress,
+    (source, source_root): (&dyn KeyStore, &dyn RootStore),
+    objects: &ObjectStore,
+    cipher: &Cipher,
+) -> Result<Root, MetaError> {
+    let roots = Roots::read(&objects.devices)?.written_with(cipher)?;
+    // The database's checkpoints go on from those on the devices, which must therefore have everything.
+    if !roots.is_certain()
+        || !roots.newest.journal_devices.is_empty()
+        || roots.newest.objects() != source_root.root().objects()
+    {
+        return Err(MetaError::NotClosed);
+    }
+    // A new schema each time, so that no copy of the pool and no earlier attempt shares it.
+    let (mut root, id) = (roots.newest, fastrand::u64(..));
+    root.database = Some(id);
+    root.advance_to(root.version.sequence + 1);
+    let (next_key, database) = (checkpoint::next_key_after(objects, &root)?, Database::new(address, id)?);
+    let mut outcome = Err(DatabaseError::NoPool);
+    source.read(&mut |view| {
+        let start = (root.clone(), &next_key[..]);
+        outcome = database.once(None, |connection| nested(fill_tables(connection, view, objects, start)));
+    });
+    outcome?
+}
+
+/// Drops a schema that no root names any more, unless a mount slipped in after the last checkpoint.
+pub fn drop_tables(address: &DatabaseAddress, id: u64) -> Result<(), MetaError> {
+    let database = Database::new(address, id)?;
+    Ok(database.once(None, |connection| {
+        connection.begin(Begin::ReadCommitted);
+        if !connection.query("SELECT FROM {schema}.changed LIMIT 1", &[])?.is_empty() {
+            return Err(DatabaseError::Unsaved(database.schema.to_string()));
         }
-        // A new schema each time, so that no copy of the pool and no earlier attempt shares it.
-        let (mut root, id) = (roots.newest, fastrand::u64(..));
-        root.database = Some(id);
-        root.advance_to(root.version.sequence + 1);
-        let (next_key, database) = (checkpoint::next_key_after(objects, &root)?, Database::new(address, id)?);
-        let mut outcome = Err(DatabaseError::NoPool);
-        source.read(&mut |view| {
-            let start = (root.clone(), &next_key[..]);
-            outcome = database.once(None, |connection| nested(fill_tables(connection, view, objects, start)));
-        });
-        outcome?
-    }
-
-    /// For a database that no root names any more. It stays if a mount slipped in after the last checkpoint.
-    pub fn drop_tables(address: &DatabaseAddress, id: u64) -> Result<(), MetaError> {
-        let database = Database::new(address, id)?;
-        Ok(database.once(None, |connection| {
-            connection.begin(Begin::ReadCommitted);
-            if !connection.query("SELECT FROM {schema}.changed LIMIT 1", &[])?.is_empty() {
-                return Err(DatabaseError::Unsaved(database.schema.to_string()));
-            }
-            connection.query_and_commit("DROP SCHEMA {schema} CASCADE", &[]).map(drop)
-        })?)
-    }
+        connection.query_and_commit("DROP SCHEMA {schema} CASCADE", &[]).map(drop)
+    })?)
 }

@@ -1,37 +1,38 @@
-//! Joins the mounts, stays one of them, and gives up those that have fallen silent.
+//! Keeps this process one of the mounts, and gives up those that have fallen silent.
 //!
 //! Times decide only when a mount is given up. What makes that safe is that its row goes, without
 //! which it cannot commit.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 
-use super::commit::FIRST_ATTEMPT;
-use super::connection::{Begin, Connection, Database, column, number};
-use super::opening::{self, Admission};
+use super::DatabaseError;
+use super::commit::{Committer, FIRST_ATTEMPT};
+use super::connection::{Begin, Connection, column, number};
+use super::known_root::{self, KnownRoot};
+use super::leader::Role;
 use super::parameter::Parameters;
-use super::witness::Witness;
-use super::{DatabaseAddress, DatabaseError, Postgres, binding, roots};
+use super::session::Session;
 use crate::clock::since_boot;
 use crate::ids::ObjectId;
-use crate::meta::{Leadership, MetaError, Mount, Mounts, Roots};
-use crate::object::{Devices, ObjectStore};
+use crate::meta::{Leadership, MetaError, Mount};
+use crate::object::ObjectStore;
 
 pub const LEASE: Duration = Duration::from_secs(15);
-const BEAT_INTERVAL: Duration = Duration::from_millis(500);
+pub const BEAT_INTERVAL: Duration = Duration::from_millis(500);
 /// A connection that has died unnoticed must not cost the lease.
 const BEAT_DEADLINE: Duration = Duration::from_secs(5);
-/// For a mount to be heard, when the database may only just have come back within its reach.
+/// How long a mount has to be heard, when the database may only just have come back within its reach.
 pub const GRACE: Duration = BEAT_DEADLINE.saturating_add(BEAT_INTERVAL.saturating_mul(2));
 
 const RENEW: &str = "
     UPDATE {schema}.leases SET renewed = now(), settled_microseconds = $2, root_sequence = $3, wants_to_keep = $4
     WHERE epoch = $1 RETURNING epoch";
-/// No one could renew while the server was down.
+/// The mounts whose leases have run out. Time before the server's start does not count, as no one could renew.
 const SILENT: &str = "
     epoch IN (
         SELECT epoch FROM {schema}.mounts JOIN {schema}.leases USING (epoch)
@@ -46,14 +47,33 @@ const LIST: &str = "
     FROM {schema}.mounts JOIN {schema}.leases USING (epoch), (SELECT keeper FROM {schema}.pool LIMIT 1) AS pool
     ORDER BY epoch";
 
-pub struct Beat {
-    /// When the last renewal that succeeded was sent, and since when they have had no gap.
+/// Renews this mount's lease, and learns with each renewal what the other mounts have done.
+pub struct Lease {
+    session: Arc<Session>,
+    root: Arc<KnownRoot>,
+    objects: Arc<ObjectStore>,
+    committer: Arc<Committer>,
+    role: Arc<Role>,
+    /// Held through each renewal.
+    beat: Mutex<Beat>,
+    commits_elsewhere: AtomicU64,
+    /// Grows when another mount has come or gone.
+    turnover: AtomicU64,
+    /// The newest root that another mount follows or asks for.
+    wanted_sequence: AtomicU64,
+}
+
+/// What one renewal leaves for the next.
+struct Beat {
+    /// When the last renewal that succeeded was sent.
     renewed: Duration,
+    /// Since when the renewals have had no gap.
     steady_since: Option<Duration>,
     /// Each other mount's last commit.
     others: BTreeMap<u32, u64>,
+    /// The newest root under which all of this mount's unfinished puts began.
     reported_sequence: u64,
-    /// A root that is followed, with the last put that may have begun before.
+    /// A newer root, with the last put that may have begun before it. It is reported once that put has settled.
     unreported: Option<(u64, ObjectId)>,
     /// The root that this mount waits for, while it is a newcomer.
     asked_sequence: Option<u64>,
@@ -86,7 +106,7 @@ pub fn give_up(
     let sql = format!("DELETE FROM {{schema}}.mounts WHERE {condition} RETURNING host");
     let gone = connection.query(&sql, parameters)?;
     if !gone.is_empty() {
-        // They may be at work in a copy of the database. A checkpoint outdates it before their objects are freed.
+        // Those mounts may be at work in a copy of the database. A checkpoint outdates that copy before their objects are freed.
         connection.query(FORCE_CHECKPOINT, &[])?;
     }
     gone.iter().map(|row| column(row, 0)).collect()
@@ -99,127 +119,99 @@ pub fn give_up_silent(connection: &mut Connection) -> Result<(), DatabaseError> 
     Ok(())
 }
 
-fn spawn(name: &str, store: &Arc<Postgres>, work: fn(&Weak<Postgres>)) -> Result<(), DatabaseError> {
-    let weak = Arc::downgrade(store);
-    let spawned = std::thread::Builder::new().name(name.into()).spawn(move || work(&weak));
-    spawned.map(drop).map_err(|error| DatabaseError::Settings(error.to_string()))
-}
-
-fn keep_beating(store: &Weak<Postgres>) {
-    loop {
-        std::thread::sleep(BEAT_INTERVAL);
-        let Some(store) = store.upgrade().filter(|store| store.check_own_lease().is_ok()) else { return };
-        store.beat();
-    }
-}
-
-impl Postgres {
-    /// `roots` are those on the devices. No live process has the same `holder`, so one that had it is given up at once.
-    pub fn join(
-        address: &DatabaseAddress,
-        (devices, roots): (&Arc<Devices>, &Roots),
-        holder: u64,
-        is_writer: bool,
-        cache_bytes: usize,
-    ) -> Result<Arc<Self>, MetaError> {
-        let database = Database::new(address, roots.newest.database.ok_or(DatabaseError::NoPool)?)?;
-        let holder = holder.cast_signed();
-        let Admission { epoch, time, root, server, instance } =
-            opening::admit(&database, &roots.newest, holder)?;
-        devices.connector().set_epoch(root.promised_epoch);
+impl Lease {
+    /// `admitted` is a time since the boot from before this mount's row was made.
+    pub fn new(
+        session: &Arc<Session>,
+        root: &Arc<KnownRoot>,
+        objects: &Arc<ObjectStore>,
+        committer: &Arc<Committer>,
+        role: &Arc<Role>,
+        admitted: Duration,
+    ) -> Self {
         let beat = Beat {
-            renewed: time,
+            renewed: admitted,
             steady_since: None,
             others: BTreeMap::new(),
-            reported_sequence: root.version.sequence,
+            reported_sequence: root.sequence(),
             unreported: None,
             asked_sequence: None,
             is_away: false,
         };
-        let store = Arc::new(Self {
-            objects: ObjectStore::new(devices.clone(), root.topology.clone(), epoch, cache_bytes),
-            database,
-            habits: Default::default(),
-            epoch,
-            is_writer,
-            root: RwLock::new(root),
-            last_attempt: Mutex::new(0),
-            abandoned: 0.into(),
-            commits: 0.into(),
+        Self {
+            session: session.clone(),
+            root: root.clone(),
+            objects: objects.clone(),
+            committer: committer.clone(),
+            role: role.clone(),
+            beat: Mutex::new(beat),
             commits_elsewhere: 0.into(),
             turnover: 0.into(),
             wanted_sequence: 0.into(),
-            witness: Witness::new(epoch, holder, instance),
-            server: Mutex::new(server),
-            following: Mutex::default(),
-            beat: Mutex::new(beat),
-            role: Mutex::default(),
-            taking_over: Mutex::default(),
-            publication: Mutex::default(),
-        });
-        spawn("lease", &store, keep_beating)?;
-        // Fewer than half of the pool's own devices can have missed a checkpoint.
-        if roots.is_certain() || 2 * devices.online().count() >= roots.newest.topology.devices.len() {
-            store.check_devices_are_current(roots)?;
         }
-        if is_writer {
-            spawn("binding", &store, binding::keep_watch)?;
-        }
-        Ok(store)
     }
 
-    pub(super) fn leave(&self) -> Result<(), DatabaseError> {
-        if !self.witness.give_up_lease() {
-            return Ok(());
-        }
-        let delete = |connection: &mut Connection| {
-            let sql = "DELETE FROM {schema}.mounts WHERE epoch = $1";
-            connection.query_and_commit(sql, &[&i64::from(self.epoch)])
-        };
-        self.database.once(Some(self.witness.guard()), delete).map(drop)
+    pub fn commits_elsewhere(&self) -> u64 {
+        self.commits_elsewhere.load(Ordering::Acquire)
     }
 
-    pub(super) fn check_own_lease(&self) -> Result<(), DatabaseError> {
-        self.witness.check_lease()
+    /// Grows with each commit by any mount.
+    pub fn commits_anywhere(&self) -> u64 {
+        self.committer.commits() + self.commits_elsewhere()
     }
 
-    pub(super) fn lose_lease(&self) -> DatabaseError {
-        self.witness.end_lease(DatabaseError::LeaseLost)
+    pub fn turnover(&self) -> u64 {
+        self.turnover.load(Ordering::Acquire)
     }
 
-    /// Takes effect with the next renewal.
-    pub(super) fn ask_for_root(&self, sequence: Option<u64>) {
+    pub fn wanted_sequence(&self) -> u64 {
+        self.wanted_sequence.load(Ordering::Acquire)
+    }
+
+    /// The mounts that have a lease now.
+    pub fn list(&self) -> Result<Vec<Mount>, MetaError> {
+        Ok(self.session.with_retries(|connection, _| list(connection))?)
+    }
+
+    /// Makes this mount the leader, which may have to wait for another.
+    pub fn lead(&self) -> Result<Leadership, MetaError> {
+        self.role.acquire(|| self.beat())
+    }
+
+    /// Asks the leader for the root with this sequence, from the next renewal on.
+    pub fn ask_for_root(&self, sequence: Option<u64>) {
         self.beat.lock().asked_sequence = sequence;
     }
 
-    pub(super) fn beat(&self) {
+    /// Renews the lease once. A failure is only logged, as the next renewal may succeed.
+    pub fn beat(&self) {
         let beat = &mut *self.beat.lock();
         let outcome = self.renew(beat);
         match (std::mem::replace(&mut beat.is_away, outcome.is_err()), outcome) {
-            (false, Err(error)) if self.check_own_lease().is_ok() => log::warn!("{error}"),
+            (false, Err(error)) if self.session.check_lease().is_ok() => log::warn!("{error}"),
             (true, Ok(())) => log::info!("the database answers again"),
             _ => {}
         }
     }
 
     fn renew(&self, beat: &mut Beat) -> Result<(), MetaError> {
-        let (sent, sequence) = (since_boot(), self.root.read().version.sequence);
+        let (sent, sequence) = (since_boot(), self.root.sequence());
         if sequence > beat.reported_sequence {
             let (sequence, last_put) = *beat.unreported.get_or_insert((sequence, self.objects.last_id()));
             if self.objects.is_settled_up_to(last_put) {
                 (beat.reported_sequence, beat.unreported) = (sequence, None);
             }
         }
-        // Before an abandoned commit is fenced, as its objects are no longer pinned.
+        // Read before the fence below: an abandoned commit's objects are not pinned, and it may land until then.
         let settled = self.objects.settled_microseconds().cast_signed();
         let reported = beat.asked_sequence.unwrap_or(beat.reported_sequence).cast_signed();
-        let (epoch, wants) = (i64::from(self.epoch), self.wants_to_lead());
-        let (mounts, newer) = self.once(|connection| {
+        let (epoch, wants) = (i64::from(self.session.epoch()), self.role.wants_to_lead());
+        let (mounts, newer) = self.session.once(|connection| {
             connection.deadline = BEAT_DEADLINE;
-            self.fence_abandoned(connection)?;
+            self.committer.fence_abandoned(connection)?;
             connection.begin(Begin::ReadCommitted);
             if connection.query(RENEW, &[&epoch, &settled, &reported, &wants])?.is_empty() {
-                return Err(self.lose_lease());
+                return Err(self.session.lose_lease());
             }
             // Whatever kept this mount from renewing may have kept the others too.
             beat.steady_since = beat.steady_since.filter(|_| since_boot() < beat.renewed + LEASE / 3);
@@ -229,13 +221,13 @@ impl Postgres {
                 connection.begin(Begin::ReadCommitted);
                 give_up_silent(connection).and_then(|()| connection.commit())?;
             }
-            let mounts = self.negotiate_role(connection)?;
-            Ok((mounts, roots::read_unless_at(connection, sequence)?))
+            let mounts = self.role.negotiate(connection)?;
+            Ok((mounts, known_root::read_unless_at(connection, sequence)?))
         })?;
-        newer.map_or(Ok(()), |stored| self.follow(&stored, sequence))?;
-        self.note_role(&mounts, sent);
+        newer.map_or(Ok(()), |stored| self.root.follow(&stored, sequence))?;
+        self.role.note_mounts(&mounts, sent);
 
-        let others = mounts.iter().filter(|mount| mount.epoch != self.epoch);
+        let others = mounts.iter().filter(|mount| mount.epoch != self.session.epoch());
         let wanted = others.clone().map(|mount| mount.root_sequence).max().unwrap_or_default();
         self.wanted_sequence.store(wanted, Ordering::Release);
         let others: BTreeMap<_, _> = others.map(|mount| (mount.epoch, mount.committed)).collect();
@@ -243,80 +235,11 @@ impl Postgres {
         let new_commits = |(epoch, committed): (&u32, &u64)| {
             committed.saturating_sub(before.get(epoch).map_or(0, |last| *last))
         };
-        // One that has left may have made commits that were never seen.
+        // A mount that has left may have made commits that were never seen.
         let departures = before.keys().filter(|epoch| !others.contains_key(epoch)).count() as u64;
         self.commits_elsewhere
             .fetch_add(others.iter().map(new_commits).sum::<u64>() + departures, Ordering::AcqRel);
         self.turnover.fetch_add(u64::from(!before.keys().eq(others.keys())), Ordering::AcqRel);
         Ok(())
-    }
-}
-
-impl Mounts for Postgres {
-    fn own_epoch(&self) -> u32 {
-        self.epoch
-    }
-
-    fn check_lease(&self) -> Result<(), MetaError> {
-        Ok(self.check_own_lease()?)
-    }
-
-    fn is_cut_off(&self) -> bool {
-        self.database.is_away()
-    }
-
-    fn list(&self) -> Result<Vec<Mount>, MetaError> {
-        Ok(self.with_retries(|connection, _| list(connection))?)
-    }
-
-    fn list_for_freeing(&self) -> Result<Vec<Mount>, MetaError> {
-        let settled = self.objects.settled_microseconds();
-        self.with_retries(|connection, _| self.fence_abandoned(connection))?;
-        self.lock_root(&self.publication.lock())?;
-        let mut mounts = self.list()?;
-        mounts
-            .iter_mut()
-            .filter(|mount| mount.epoch == self.epoch)
-            .for_each(|own| own.settled_microseconds = settled);
-        Ok(mounts)
-    }
-
-    fn catch_up(&self) {
-        self.beat();
-    }
-
-    fn commits_elsewhere(&self) -> u64 {
-        self.commits_elsewhere.load(Ordering::Acquire)
-    }
-
-    fn turnover(&self) -> u64 {
-        self.turnover.load(Ordering::Acquire)
-    }
-
-    fn is_topology_known_to_all(&self) -> Result<bool, MetaError> {
-        self.await_followers()
-    }
-
-    fn see_new_objects(&self) {
-        self.objects.devices.rescan();
-    }
-
-    fn attach_new_devices(&self) -> std::io::Result<bool> {
-        let (devices, mut has_added) = (&self.objects.devices, false);
-        for (device, location) in &self.objects.topology().locations {
-            if devices.slot_of(*device).is_none() && devices.slots().all(|slot| slot.location != *location) {
-                devices.add_slot(location)?;
-                has_added = true;
-            }
-        }
-        Ok(has_added)
-    }
-
-    fn lead(&self) -> Result<Leadership, MetaError> {
-        self.await_role()
-    }
-
-    fn lead_if_leader(&self) -> Option<Leadership> {
-        self.volunteer()
     }
 }

@@ -5,23 +5,24 @@
 //! then find it on its own devices knows that they are a copy.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use super::binding::{self, Binder};
 use super::commit::FIRST_ATTEMPT;
 use super::connection::{Begin, Connection, Database, number};
-use super::lease::{GRACE, LEASE, give_up, give_up_silent};
-use super::server::identify;
+use super::known_root::{self, KnownRoot};
+use super::lease::{GRACE, LEASE, Lease, give_up, give_up_silent};
+use super::session::{Session, identify};
 use super::witness::Instance;
-use super::{DatabaseError, Postgres, binding, nested, roots};
+use super::{DatabaseError, nested};
 use crate::clock::since_boot;
 use crate::format::Server;
-use crate::meta::{MetaError, Mount, Mounts, Root, Roots};
+use crate::meta::{MetaError, Mount, Root, Roots};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// A daemon that is running takes the vacant role of leader within this time.
 const VOLUNTEER_WAIT: Duration = Duration::from_millis(1500);
-/// For a root that is in the database to get to any one device.
+/// How long a root that is in the database may take to get to any one device.
 const PUBLICATION_WAIT: Duration = Duration::from_secs(8);
 const MAX_WAIT: Duration = Duration::from_secs(60);
 
@@ -39,7 +40,7 @@ pub type Renewals = BTreeSet<(u32, i64)>;
 /// A new row among the mounts.
 pub struct Admission {
     pub epoch: u32,
-    /// Since the boot, and from before the row was made.
+    /// A time since the boot, from before the row was made.
     pub time: Duration,
     pub root: Root,
     pub server: Server,
@@ -66,20 +67,20 @@ fn await_renewals(connection: &mut Connection, mut unheard: Renewals) -> Result<
 
 /// `held` is the newest root on the devices. A refusal leaves the database as it was.
 pub fn admit(database: &Database, held: &Root, holder: i64) -> Result<Admission, MetaError> {
-    read_root(database.once(None, roots::read)?, held)?;
+    read_root(database.once(None, known_root::read)?, held)?;
     let attempt = |connection: &mut Connection| nested(try_to_admit(connection, held, holder));
     database.with_retries(|_| database.once(None, attempt))?
 }
 
 fn read_root(stored: tokio_postgres::Row, held: &Root) -> Result<Root, MetaError> {
-    let root = roots::decode(&stored, held)?;
+    let root = known_root::decode(&stored, held)?;
     if binding::follows(&root, held) { Ok(root) } else { Err(DatabaseError::Outdated.into()) }
 }
 
 fn try_to_admit(connection: &mut Connection, held: &Root, holder: i64) -> Result<Admission, MetaError> {
     let (server, instance) = identify(connection)?;
     let is_elsewhere = |connection: &mut Connection| {
-        read_root(roots::read(connection)?, held).map(|root| binding::is_bound_elsewhere(&root, server))
+        read_root(known_root::read(connection)?, held).map(|root| binding::is_bound_elsewhere(&root, server))
     };
     let doubtful = if is_elsewhere(connection)? {
         renewals(connection)?
@@ -96,11 +97,11 @@ fn try_to_admit(connection: &mut Connection, held: &Root, holder: i64) -> Result
     if now_running != instance {
         return Err(DatabaseError::Restarted(now_running).into());
     }
-    // Those mounts were there when this copy was made, and may have gone on committing to the original.
+    // The unheard mounts were there when this copy was made, and may have gone on committing to the original.
     if !unheard.is_empty() && is_elsewhere(connection)? {
         return Err(DatabaseError::OtherDatabase.into());
     }
-    // No live process has the same holder.
+    // A row with this holder is a dead process's, as no two live ones share a holder.
     give_up(connection, "holder = $1", &[&holder])?;
     if !unheard.is_empty() {
         give_up_silent(connection)?;
@@ -109,13 +110,22 @@ fn try_to_admit(connection: &mut Connection, held: &Root, holder: i64) -> Result
     let own = connection.query_and_commit(JOIN, &[&holder, &host, &FIRST_ATTEMPT])?;
     let epoch = number(own.first().ok_or(DatabaseError::Damaged)?, 0)?;
     // From here on the leader waits for this mount to follow its roots.
-    let root = read_root(roots::read(connection)?, held)?;
+    let root = read_root(known_root::read(connection)?, held)?;
     Ok(Admission { epoch, time, root, server, instance })
+}
+
+/// A writer that has been admitted, and has yet to see a root of its database on its devices.
+#[derive(Clone, Copy)]
+pub struct Newcomer<'a> {
+    pub session: &'a Session,
+    pub root: &'a KnownRoot,
+    pub binder: &'a Binder,
+    pub lease: &'a Lease,
 }
 
 /// A newcomer's wait for a root that is newer than its lease.
 struct Opening<'a> {
-    store: &'a Postgres,
+    newcomer: Newcomer<'a>,
     started: Instant,
     joined_at_sequence: u64,
     /// The leader's epoch and last renewal when it was first seen.
@@ -127,24 +137,24 @@ struct Opening<'a> {
 impl Opening<'_> {
     /// Returns whether the wait is over.
     fn step(&mut self) -> Result<bool, MetaError> {
-        let store = self.store;
-        store.beat();
-        if store.root.read().version.sequence > self.joined_at_sequence {
-            if store.read_devices()?.newest.version.sequence > self.joined_at_sequence {
-                return store.check_binding(&store.witness.guard()).map(|()| true);
+        let Newcomer { session, root, binder, lease } = self.newcomer;
+        lease.beat();
+        if root.sequence() > self.joined_at_sequence {
+            if root.read_devices()?.newest.version.sequence > self.joined_at_sequence {
+                return binder.check_binding(&session.guard()).map(|()| true);
             }
             self.answered.get_or_insert_with(Instant::now);
         }
         if self.started.elapsed() > GRACE {
-            store.with_retries(|connection, _| {
+            session.with_retries(|connection, _| {
                 connection.begin(Begin::ReadCommitted);
                 give_up_silent(connection).and_then(|()| connection.commit())
             })?;
         }
-        let mounts = store.list()?;
+        let mounts = lease.list()?;
         match mounts.iter().find(|mount| mount.is_leader) {
             Some(leader) => self.judge(leader),
-            None if mounts.len() == 1 || self.started.elapsed() > VOLUNTEER_WAIT => store.announce(),
+            None if mounts.len() == 1 || self.started.elapsed() > VOLUNTEER_WAIT => binder.announce(),
             None => Ok(false),
         }
     }
@@ -166,41 +176,34 @@ impl Opening<'_> {
     }
 }
 
-impl Postgres {
+impl Newcomer<'_> {
     /// Makes sure that this database has the devices, before anything is acknowledged. `roots` are those on them.
-    pub fn confirm(&self, roots: &Roots) -> Result<(), MetaError> {
-        let (server, root) = (*self.server.lock(), self.root.read().clone());
+    pub fn confirm(self, roots: &Roots) -> Result<(), MetaError> {
+        let Self { session, binder, lease, .. } = self;
+        let (server, root) = (binder.server(), self.root.get());
         if binding::is_bound_elsewhere(&root, server) {
             log::warn!("the database has moved while nothing was mounted, and the pool follows it");
-            return self.database.with_retries(|_| nested(self.rebind(&self.witness.guard(), server)))?;
+            return session.retrying(|| binder.rebind(&session.guard(), server));
         }
         let joined_at_sequence = root.version.sequence;
-        self.ask_for_root(Some(joined_at_sequence + 1));
+        lease.ask_for_root(Some(joined_at_sequence + 1));
         let started = Instant::now();
         let mut opening =
-            Opening { store: self, started, joined_at_sequence, first_seen: None, answered: None };
+            Opening { newcomer: self, started, joined_at_sequence, first_seen: None, answered: None };
         let outcome = loop {
-            match self.database.with_retries(|_| nested(opening.step())).map_err(MetaError::from).flatten() {
+            match session.retrying(|| opening.step()) {
                 Ok(false) => std::thread::sleep(POLL_INTERVAL),
                 outcome => break outcome,
             }
         };
-        self.ask_for_root(None);
+        lease.ask_for_root(None);
         match outcome {
             // Full disks must not keep out the mount that would empty them. It frees nothing without a root.
             Err(error @ MetaError::NoMajority { .. }) if roots.holders.len() >= root.topology.majority() => {
                 log::warn!("{error}");
-                Ok(self.check_own_lease()?)
+                Ok(session.check_lease()?)
             }
             outcome => outcome.map(drop),
         }
-    }
-
-    /// As the leader, writes the root that a newcomer waits for.
-    pub(super) fn answer_newcomers(&self) -> Result<(), MetaError> {
-        let is_wanted = || self.wanted_sequence.load(Ordering::Acquire) > self.root.read().version.sequence;
-        let Some(_leading) = is_wanted().then(|| self.lead_if_held()).flatten() else { return Ok(()) };
-        let publication = &mut *self.publication.lock();
-        if is_wanted() { self.change_root_in(publication, |_| (), |_| Ok(())) } else { Ok(()) }
     }
 }

@@ -13,7 +13,7 @@ use crate::meta::{Changes, Direction, Key, MetaError, Transaction, View, Visitor
 /// Most scans want one row, and a few want thousands.
 const FIRST_PAGE_ROWS: usize = 4;
 const MAX_PAGE_ROWS: usize = 2048;
-/// A check reads every key in one transaction.
+/// Bounds the cache of fetched keys, as a check reads every key in one transaction.
 const MAX_FETCHED_BYTES: usize = 1 << 20;
 
 const GET: &str = "SELECT value FROM {schema}.entries WHERE key = $1";
@@ -23,7 +23,7 @@ const DESCEND: &str =
     "SELECT key, value FROM {schema}.entries WHERE key >= $1 AND key < $2 ORDER BY key DESC LIMIT $3";
 
 pub struct Rows<'a> {
-    /// After the first failure, that is the answer to everything.
+    /// The first failure takes the place of the connection, and is the answer to every later read.
     connection: RefCell<Result<&'a mut Connection, DatabaseError>>,
     fetched: RefCell<Changes>,
     changes: Changes,

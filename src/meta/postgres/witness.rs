@@ -30,7 +30,7 @@ pub struct Witness {
 
 #[derive(Clone)]
 struct Seen {
-    /// The one that has been shown to belong with the devices.
+    /// The instance that has been shown to belong with the devices.
     instance: Instance,
     /// The number of each mount's last commit, by its epoch.
     commits: BTreeMap<u32, u64>,
@@ -56,7 +56,7 @@ pub enum Coverage {
 pub struct Check<'a> {
     guard: &'a Guard,
     coverage: Coverage,
-    /// From before the request was sent, as other threads may learn of later commits meanwhile.
+    /// What had been seen before the request was sent, as other threads may learn of later commits meanwhile.
     before: Arc<Seen>,
 }
 
@@ -71,6 +71,10 @@ impl Witness {
     pub fn new(epoch: u32, holder: i64, instance: Instance) -> Arc<Self> {
         let seen = Seen { instance, commits: [(epoch, 0)].into(), departed: VecDeque::new() };
         Arc::new(Self { epoch, holder, seen: Mutex::new(seen.into()), ending: OnceLock::new() })
+    }
+
+    pub fn epoch(&self) -> u32 {
+        self.epoch
     }
 
     pub fn guard(self: &Arc<Self>) -> Guard {
@@ -97,7 +101,7 @@ impl Witness {
         self.ending.get().cloned().map_or(Ok(()), Err)
     }
 
-    /// Returns the first cause that was ever given.
+    /// Ends the lease for good. Returns the first cause that was ever given.
     pub fn end_lease(&self, cause: DatabaseError) -> DatabaseError {
         let logged = || {
             log::error!("{cause}");
@@ -161,7 +165,7 @@ impl Check<'_> {
     fn judge_answer(self, answer: Answer) -> Result<(), DatabaseError> {
         let (witness, before) = (&self.guard.witness, &self.before);
         if answer.is_standby {
-            // It may yet catch up.
+            // A standby may yet catch up, so the lease goes on.
             return Err(DatabaseError::standby());
         }
         if answer.own_holder != Some(witness.holder) {

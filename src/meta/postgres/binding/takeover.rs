@@ -1,4 +1,4 @@
-//! Roots that are written without the role of leader: a first mount's, and those that bind the devices to
+//! Roots that are written without being the leader: a first mount's, and those that bind the devices to
 //! another server. The lock on the root's row keeps everyone else in the database from writing one meanwhile.
 //!
 //! A new epoch shuts out the mounts of any other database, as it does an earlier writer of an embedded pool.
@@ -6,20 +6,21 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::connection::{Begin, Connection, Database, column};
-use super::lease::{give_up, list};
-use super::opening::renewals;
-use super::server::identify;
-use super::witness::Guard;
-use super::{DatabaseAddress, DatabaseError, Postgres, binding, nested, roots};
+use super::Binder;
 use crate::format::Server;
 use crate::meta::lineage::Lineage;
+use crate::meta::postgres::connection::{Begin, Connection, Database, column};
+use crate::meta::postgres::lease::{give_up, list};
+use crate::meta::postgres::opening::renewals;
+use crate::meta::postgres::session::identify;
+use crate::meta::postgres::witness::Guard;
+use crate::meta::postgres::{DatabaseAddress, DatabaseError, binding, known_root, nested};
 use crate::meta::{MetaError, Root, Roots};
 use crate::object::Devices;
 
 /// A directory cannot compare and replace its root in one step, so a rival's may land just after ours.
 const RIVAL_WAIT: Duration = Duration::from_secs(1);
-/// Several renewals of a mount that is running.
+/// Long enough for a running mount to renew its lease several times.
 const RENEWAL_WAIT: Duration = Duration::from_secs(2);
 
 const LOCK: &str = "SELECT format, root, keeper IS NOT NULL FROM {schema}.pool FOR UPDATE";
@@ -38,45 +39,45 @@ fn in_new_epoch(mut root: Root, server: Server, devices: &Devices) -> Result<Roo
     Ok(root)
 }
 
-/// Ends the connection's transaction.
+/// Writes the root to the database, and commits the connection's transaction.
 fn store(connection: &mut Connection, root: &Root) -> Result<(), MetaError> {
     connection.query_and_commit(STORE, &[&root.encode()?, &root.version.sequence.cast_signed()])?;
     Ok(())
 }
 
-impl Postgres {
+impl Binder {
     /// Runs `work` with the newest root, and tells it whether there is a leader.
     fn with_root_locked<T>(
         &self,
         guard: &Guard,
         work: impl FnOnce(&mut Connection, bool) -> Result<T, MetaError>,
     ) -> Result<T, MetaError> {
-        let known = self.root.read().version.sequence;
+        let known = self.root.sequence();
         self.database.once(Some(guard.clone()), |connection| {
             connection.begin(Begin::LongReadCommitted);
             let row = connection.query(LOCK, &[])?.pop().ok_or(DatabaseError::Damaged)?;
             let has_leader = column(&row, 2)?;
-            nested(self.follow(&row, known).and_then(|()| work(connection, has_leader)))
+            nested(self.root.follow(&row, known).and_then(|()| work(connection, has_leader)))
         })?
     }
 
-    /// Gets the present root to a majority, unless it is there.
+    /// Gets the present root to a majority, unless a majority has it.
     fn complete_publication(&self) -> Result<(), MetaError> {
-        let (roots, root) = (self.read_devices()?, self.root.read().clone());
-        self.check_follows(&roots)?;
-        self.check_devices_are_current(&roots)?;
+        let (roots, root) = (self.root.read_devices()?, self.root.get());
+        self.root.check_follows(&roots)?;
+        self.root.check_devices_are_current(&roots)?;
         if roots.newest.version == root.version && roots.holders.len() >= root.topology.majority() {
             return Ok(());
         }
-        binding::send(&root, &self.objects.devices, &root.topology).or_else(|error| {
-            self.check_follows(&self.read_devices()?)?;
+        binding::send(&root, &self.devices, &root.topology).or_else(|error| {
+            self.root.check_follows(&self.root.read_devices()?)?;
             Err(error)
         })
     }
 
-    /// Writes a newcomer's root while there is no leader to do it. Returns false if one has come.
-    pub(super) fn announce(&self) -> Result<bool, MetaError> {
-        let (guard, server) = (self.witness.guard(), *self.server.lock());
+    /// Writes a newcomer's root while there is no leader to do it. Returns false if a leader has come.
+    pub fn announce(&self) -> Result<bool, MetaError> {
+        let (guard, server) = (self.witness.guard(), self.server());
         self.with_root_locked(&guard, |connection, has_leader| {
             if has_leader {
                 return Ok(());
@@ -84,7 +85,7 @@ impl Postgres {
             self.complete_publication()?;
             // Nodes would refuse the other mounts until they had heard of a new epoch.
             let root = match list(connection)?.len() {
-                1 => in_new_epoch(self.root.read().clone(), server, &self.objects.devices)?,
+                1 => in_new_epoch(self.root.get(), server, &self.devices)?,
                 _ => self.next_root(|_| ()),
             };
             store(connection, &root)
@@ -94,52 +95,52 @@ impl Postgres {
         })
     }
 
-    /// Binds the devices to `server`, on which this mount has found all that they have.
-    pub(super) fn rebind(&self, guard: &Guard, server: Server) -> Result<(), MetaError> {
+    /// Binds the devices to `server`, on which this mount has found all that the devices have.
+    pub fn rebind(&self, guard: &Guard, server: Server) -> Result<(), MetaError> {
         self.with_root_locked(guard, |connection, _| {
-            let root = self.root.read().clone();
+            let root = self.root.get();
             if root.binding.as_ref().is_some_and(|binding| binding.server == server) {
                 return Ok(());
             }
             self.complete_publication()?;
             connection.query(SKIP_EPOCHS, &[])?;
-            store(connection, &in_new_epoch(root, server, &self.objects.devices)?)
+            store(connection, &in_new_epoch(root, server, &self.devices)?)
         })?;
         self.with_root_locked(guard, |_, _| {
             // Later roots are the leader's to publish.
-            let has_won = binding::has_won(&self.root.read());
+            let has_won = self.root.peek(binding::has_won);
             if has_won { Ok(()) } else { self.complete_publication() }
         })?;
         std::thread::sleep(RIVAL_WAIT);
         self.check_binding(guard)
     }
+}
 
-    /// On the operator's word, binds the devices to a copy of their database that no mount would take.
-    /// Returns false, having changed nothing, unless there is one that has their newest checkpoint.
-    /// No other process may have the devices.
-    pub fn adopt_copy(
-        address: &DatabaseAddress,
-        devices: &Arc<Devices>,
-        roots: &Roots,
-    ) -> Result<bool, MetaError> {
-        let Some(id) = roots.newest.database.filter(|_| roots.is_certain()) else { return Ok(false) };
-        let adopted =
-            Database::new(address, id)?.once(None, |connection| nested(adopt(connection, devices, roots)));
-        let root = match adopted {
-            Err(DatabaseError::NoPool | DatabaseError::Damaged) | Ok(Err(MetaError::Format(_))) => None,
-            adopted => adopted??,
-        };
-        let Some(root) = root else { return Ok(false) };
-        devices.connector().set_epoch(root.promised_epoch);
-        root.publish(devices, &root.topology).map(|_| true)
-    }
+/// On the operator's word, binds the devices to a copy of their database that no mount would take.
+/// Returns false, having changed nothing, unless the copy has their newest checkpoint.
+/// No other process may have the devices.
+pub fn adopt_copy(
+    address: &DatabaseAddress,
+    devices: &Arc<Devices>,
+    roots: &Roots,
+) -> Result<bool, MetaError> {
+    let Some(id) = roots.newest.database.filter(|_| roots.is_certain()) else { return Ok(false) };
+    let adopted =
+        Database::new(address, id)?.once(None, |connection| nested(adopt(connection, devices, roots)));
+    let root = match adopted {
+        Err(DatabaseError::NoPool | DatabaseError::Damaged) | Ok(Err(MetaError::Format(_))) => None,
+        adopted => adopted??,
+    };
+    let Some(root) = root else { return Ok(false) };
+    devices.connector().set_epoch(root.promised_epoch);
+    root.publish(devices, &root.topology).map(|_| true)
 }
 
 /// Returns the root that is then in the database.
 fn adopt(connection: &mut Connection, devices: &Devices, roots: &Roots) -> Result<Option<Root>, MetaError> {
     connection.begin(Begin::Snapshot);
-    let (server, seen) = (identify(connection)?.0, roots::read(connection)?);
-    let (stored, leases) = (roots::decode(&seen, &roots.newest)?, renewals(connection)?);
+    let (server, seen) = (identify(connection)?.0, known_root::read(connection)?);
+    let (stored, leases) = (known_root::decode(&seen, &roots.newest)?, renewals(connection)?);
     let Some(base) = base_for_adoption(stored, &roots.newest, server, devices) else { return Ok(None) };
     connection.roll_back()?;
     if !leases.is_empty() {

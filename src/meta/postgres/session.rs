@@ -1,11 +1,17 @@
-//! Follows the database through a restart or a failover, unless something was lost on the way.
+//! A mount's access to its database, which it follows through a restart or a failover unless something was lost.
 //!
-//! No transaction is served from another run of a server until that has been compared with what this
+//! No transaction is served from another run of a server until that run has been compared with what this
 //! mount has seen and with the devices, and until the devices are bound to it.
 
-use super::connection::{Begin, Connection, column, number};
-use super::witness::{INSTANCE, Instance};
-use super::{DatabaseError, Postgres, binding, roots};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::DatabaseError;
+use super::binding::{self, Binder};
+use super::connection::{Begin, Connection, Database, column, number};
+use super::known_root::{self, KnownRoot};
+use super::witness::{Guard, INSTANCE, Instance, Witness};
 use crate::format::Server;
 use crate::meta::MetaError;
 
@@ -36,13 +42,78 @@ fn may_succeed(next: Server, last: Server) -> bool {
         && next.timeline >= last.timeline
 }
 
-impl Postgres {
+/// Runs a mount's transactions, each under the check of its witness.
+pub struct Session {
+    database: Arc<Database>,
+    witness: Arc<Witness>,
+    root: Arc<KnownRoot>,
+    binder: Arc<Binder>,
+    is_writer: bool,
+    /// Held while a server that has restarted or taken over is examined.
+    following: Mutex<()>,
+}
+
+impl Session {
+    pub fn new(
+        database: Arc<Database>,
+        witness: Arc<Witness>,
+        root: &Arc<KnownRoot>,
+        binder: &Arc<Binder>,
+        is_writer: bool,
+    ) -> Self {
+        let (root, binder) = (root.clone(), binder.clone());
+        Self { database, witness, root, binder, is_writer, following: Mutex::default() }
+    }
+
+    /// The number of this mount's row in `mounts`.
+    pub fn epoch(&self) -> u32 {
+        self.witness.epoch()
+    }
+
+    pub fn is_writer(&self) -> bool {
+        self.is_writer
+    }
+
+    pub fn is_away(&self) -> bool {
+        self.database.is_away()
+    }
+
+    pub fn guard(&self) -> Guard {
+        self.witness.guard()
+    }
+
+    pub fn check_lease(&self) -> Result<(), DatabaseError> {
+        self.witness.check_lease()
+    }
+
+    /// For a statement that has found this mount's row gone. Returns why the lease has ended.
+    pub fn lose_lease(&self) -> DatabaseError {
+        self.witness.end_lease(DatabaseError::LeaseLost)
+    }
+
+    /// Ends the lease, and deletes this mount's row.
+    pub fn leave(&self) -> Result<(), DatabaseError> {
+        if !self.witness.give_up_lease() {
+            return Ok(());
+        }
+        let delete = |connection: &mut Connection| {
+            let sql = "DELETE FROM {schema}.mounts WHERE epoch = $1";
+            connection.query_and_commit(sql, &[&i64::from(self.epoch())])
+        };
+        self.database.once(Some(self.witness.guard()), delete).map(drop)
+    }
+
+    /// Like `with_retries`, for `work` that gets its own connections and also uses the devices.
+    pub fn retrying<T>(&self, mut work: impl FnMut() -> Result<T, MetaError>) -> Result<T, MetaError> {
+        self.database.with_retries(|_| super::nested(work()))?
+    }
+
     /// Runs `work` on the database that this mount has its lease in.
-    pub(super) fn once<T>(
+    pub fn once<T>(
         &self,
         mut work: impl FnMut(&mut Connection) -> Result<T, DatabaseError>,
     ) -> Result<T, DatabaseError> {
-        self.check_own_lease()?;
+        self.check_lease()?;
         match self.database.once(Some(self.witness.guard()), &mut work) {
             Err(DatabaseError::Restarted(instance)) => self.follow_server(instance)?,
             outcome => return outcome,
@@ -51,7 +122,7 @@ impl Postgres {
     }
 
     /// Tries again after a conflict, and while the database is away. `work` is told how many conflicts it has had.
-    pub(super) fn with_retries<T>(
+    pub fn with_retries<T>(
         &self,
         mut work: impl FnMut(&mut Connection, u32) -> Result<T, DatabaseError>,
     ) -> Result<T, DatabaseError> {
@@ -60,15 +131,17 @@ impl Postgres {
 
     fn follow_server(&self, instance: Instance) -> Result<(), DatabaseError> {
         let _one_at_a_time = self.following.lock();
-        self.check_own_lease()?;
+        self.check_lease()?;
         if self.witness.trusts(&instance) {
             return Ok(());
         }
         match self.examine(&instance) {
-            Ok(server) => *self.server.lock() = server,
+            Ok(server) => self.binder.set_server(server),
             Err(MetaError::Database(error)) => return Err(error),
             Err(other) => {
-                return Err(DatabaseError::Away(format!("the devices cannot vouch for it: {other}")));
+                return Err(DatabaseError::Away(format!(
+                    "it could not be compared with the devices: {other}"
+                )));
             }
         }
         self.witness.trust(instance);
@@ -76,21 +149,21 @@ impl Postgres {
     }
 
     fn examine(&self, instance: &Instance) -> Result<Server, MetaError> {
-        let (guard, known) = (self.witness.guard_for(instance), self.root.read().clone());
+        let (guard, known) = (self.witness.guard_for(instance), self.root.get());
         let (server, stored) = self.database.once(Some(guard.clone()), |connection| {
             connection.begin(Begin::Snapshot);
-            Ok((identify(connection)?.0, roots::read(connection)?))
+            Ok((identify(connection)?.0, known_root::read(connection)?))
         })?;
-        let last = *self.server.lock();
+        let last = self.binder.server();
         if !may_succeed(server, last) {
             return Err(self.witness.end_lease(DatabaseError::Replaced).into());
         }
-        if !binding::follows(&roots::decode(&stored, &known)?, &known) {
+        if !binding::follows(&known_root::decode(&stored, &known)?, &known) {
             return Err(self.witness.end_lease(DatabaseError::Rewound).into());
         }
-        self.check_binding(&guard)?;
+        self.binder.check_binding(&guard)?;
         if self.is_writer && server != last {
-            self.rebind(&guard, server)?;
+            self.binder.rebind(&guard, server)?;
             log::warn!("a standby has taken over, with all that this mount had seen");
         }
         Ok(server)
