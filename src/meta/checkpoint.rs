@@ -1,6 +1,6 @@
 //! Checkpoints: ordinary objects from which the index can be rebuilt.
 //!
-//! Each holds the changes since the one before, and then copies a stretch of the live keys about
+//! A checkpoint holds the changes since the one before, and then a stretch of the live keys about
 //! twice as large. When those stretches have made a lap over all keys, the checkpoints from before
 //! the lap are dropped. So the cost of a change is constant, however large the pool is.
 
@@ -62,7 +62,7 @@ pub fn write(
     Ok(written)
 }
 
-/// `scan` visits the keys from `from_key` on, as they are with `changes`.
+/// Stores one checkpoint. `scan` visits the keys from `from_key` on, as they are with `changes`.
 pub fn store(
     objects: &Arc<ObjectStore>,
     cipher: &Cipher,
@@ -125,12 +125,13 @@ pub fn next_key_after(objects: &ObjectStore, root: &Root) -> Result<Vec<u8>, Met
     Ok(parse(&read(objects, root, newest)?)?.0.to_vec())
 }
 
-/// Fails unless an index could be rebuilt. Until that is known, the old one may be all that there is.
+/// Fails unless an index could be rebuilt. Until that is known, the old index may be the only copy of the keys.
 pub fn check_readable(objects: &ObjectStore, root: &Root) -> Result<(), MetaError> {
     root.checkpoints.iter().try_for_each(|checkpoint| read(objects, root, checkpoint).map(drop))
 }
 
-/// Discards what is in the file. Leaves out each row that a later stretch replaces, which is about half of them.
+/// Builds an index from the root's checkpoints, in place of what is in the file. Skips each row that a later
+/// stretch replaces, which is about half of them.
 pub fn rebuild_index(
     objects: &ObjectStore,
     root: &Root,
@@ -165,7 +166,7 @@ fn parse(payload: &[u8]) -> Result<(&[u8], &[u8]), FormatError> {
     postcard::take_from_bytes(payload).map_err(|_| DAMAGED)
 }
 
-/// Keeps one checkpoint from being passed off as another.
+/// Binds a checkpoint's ciphertext to its object, so that it cannot be passed off as another.
 fn context(object: ObjectId) -> Vec<u8> {
     object.to_string().into_bytes()
 }

@@ -1,6 +1,6 @@
 //! The root records that one device holds.
 //!
-//! Its file has the current record, and then the one before it. So both are replaced in one step, and a
+//! A device's root file has the current record, and then the one before it. So both are replaced in one step, and a
 //! device whose current record has rotted can still say which history it is from.
 
 use super::root::Root;
@@ -62,7 +62,7 @@ impl Held {
         self.previous.as_ref()?.as_ref().ok()
     }
 
-    /// The newest that is intact.
+    /// The newest record that is intact.
     pub fn best_root(&self) -> Option<&Root> {
         self.root().or(self.previous_root())
     }
@@ -76,7 +76,7 @@ impl Held {
         self.current.as_ref()?.as_ref().err().filter(|error| error.is_of_later_release())
     }
 
-    /// The record to keep behind `next`. Never one with another wrapped key, which an old secret would open.
+    /// The record to keep behind `next`. It never has another wrapped key, which an old secret would open.
     pub fn record_before(&self, next: &Root) -> &[u8] {
         let precedes = |root: &Root| root.version < next.version && root.wrapped_key == next.wrapped_key;
         let mut records = [self.root(), self.previous_root()].into_iter().zip(&self.records);

@@ -12,7 +12,7 @@ pub type Records = [(DeviceId, Held)];
 #[derive(Clone)]
 pub struct History {
     pub head: Root,
-    /// Also those that have left the pool.
+    /// The devices of this history, also those that have left the pool.
     pub devices: Vec<DeviceId>,
     /// Members that gave an intact record of this history.
     pub voters: Vec<DeviceId>,
@@ -20,7 +20,7 @@ pub struct History {
     pub damaged: Vec<DeviceId>,
 }
 
-/// No one record can make an encrypted pool pass for a plain one.
+/// Encrypted roots rank first, so that no single record can make an encrypted pool pass for a plain one.
 fn rank(root: &Root) -> impl Ord + use<> {
     (root.wrapped_key.is_some(), root.version, root.promised_epoch)
 }
@@ -31,7 +31,7 @@ fn budget(root: &Root) -> usize {
 }
 
 impl History {
-    /// The newest first.
+    /// Every history among the records, the newest first.
     pub fn all_in(records: &Records) -> Vec<Self> {
         let newest = records.iter().filter_map(|(device, held)| Some((*device, held.best_root()?)));
         let mut unplaced: Vec<_> = newest.collect();
@@ -74,14 +74,14 @@ impl History {
         self.voters.len() >= topology.majority() || all_heard
     }
 
-    /// Whether enough of it is here that it could be the pool which the owner means.
+    /// Whether enough of this history is here that it could be the pool which the owner means.
     fn is_a_contender(&self) -> bool {
         let needed = self.head.topology.policies().map(|policy| policy.layout.scheme.data()).min();
         self.is_certain() || self.voters.len() + self.damaged.len() >= needed.unwrap_or(1)
     }
 
-    /// The position of the one that is plainly the pool's: it has a majority, and each other one is too
-    /// little to read, or was rejected before.
+    /// The position of the history that is plainly the pool's: it has a majority, and each other history has
+    /// too few devices to be read, or was rejected before.
     pub fn undisputed(histories: &[Self]) -> Option<usize> {
         let beats = |winner: &Self, other: &Self| {
             winner.is_certain()

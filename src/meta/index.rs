@@ -1,6 +1,6 @@
 //! The local index: every key as of one checkpoint, in redb.
 //!
-//! It is only a cache. It names the checkpoint that it holds, and is rebuilt on any doubt.
+//! The index is only a cache. It names the checkpoint that it holds, and is rebuilt on any doubt.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -22,7 +22,7 @@ const CACHE_BYTES: usize = 48 << 20;
 type Bytes = &'static [u8];
 const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
 const STAMP: TableDefinition<(), Bytes> = TableDefinition::new("stamp");
-/// The stamp that the last update went on from. Until a root names that update, it names this.
+/// The stamp that the last update went on from. The root names this one until it names that update.
 const BASE: TableDefinition<(), Bytes> = TableDefinition::new("base");
 const STAMP_FORMAT: Format = Format { name: "index", magic: *b"ECFSINDX", version: 1 };
 
@@ -69,7 +69,7 @@ impl Index {
             let stamp = STAMP_FORMAT.open(table.get(()).ok()??.value()).ok()?;
             Some((index, stamp))
         };
-        // redb trusts its pages, and one from an older state of the file passes their checksum.
+        // redb trusts its pages, and a page from an older state of the file passes their checksum.
         catch_unwind(AssertUnwindSafe(open)).ok()?
     }
 
@@ -78,7 +78,7 @@ impl Index {
         STAMP_FORMAT.open(table.get(()).ok()??.value()).ok()
     }
 
-    /// Starts afresh. It is of no use until an update has been committed.
+    /// Empties the file. The new index is of no use until an update has been committed.
     pub fn create(file: &Arc<dyn IndexFile>) -> Result<Self, MetaError> {
         file.set_length(0).map_err(|error| MetaError::Index(error.to_string()))?;
         Self::on(file)
@@ -103,8 +103,8 @@ impl Index {
         })
     }
 
-    /// Lets the next open trust the file. After a commit without this redb verifies every page
-    /// instead, which also shows one that the disk failed to write.
+    /// Lets the next open trust the file. If the last commit was any other, redb verifies every page
+    /// instead, which also shows a page that the disk failed to write.
     pub fn close(&self) -> Result<(), MetaError> {
         let mut transaction = self.update()?.transaction;
         transaction.set_quick_repair(true);
@@ -154,7 +154,7 @@ impl IndexReader {
         self.rows.is_none() || self.has_just_failed()
     }
 
-    /// Whether it is in doubt, and no rebuild has been tried yet.
+    /// Whether the index has failed, and has not been discarded for a rebuild yet.
     pub fn has_just_failed(&self) -> bool {
         self.doubted.load(Ordering::Acquire)
     }

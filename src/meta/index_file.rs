@@ -23,9 +23,9 @@ pub trait IndexFile: Send + Sync + std::fmt::Debug {
     fn read(&self, position: u64, out: &mut [u8]) -> io::Result<()>;
     fn write(&self, position: u64, bytes: &[u8]) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
-    /// The free bytes on its disk.
+    /// The free bytes on the file's disk.
     fn room(&self) -> io::Result<u64>;
-    /// An empty file beside it, of which nothing is left afterwards.
+    /// An empty file beside this one, of which nothing is left afterwards.
     fn scratch(&self) -> io::Result<Arc<dyn IndexFile>>;
 }
 

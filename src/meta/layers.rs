@@ -12,7 +12,7 @@ use super::{Direction, MetaError, Transaction, View, Visitor};
 pub struct Layers<'a> {
     /// This transaction's own changes.
     pub top: Changes,
-    /// Newest first.
+    /// The earlier changes, newest first.
     pub below: [&'a Changes; 4],
     pub index: &'a IndexReader,
 }
@@ -28,7 +28,7 @@ impl Direction {
         if self == Self::Ascending { items.next() } else { items.next_back() }
     }
 
-    /// If a page of a scan is full, cuts `keys` down to those that it covers.
+    /// If a page of a scan is full, cuts `keys` down to those that the page covers.
     pub fn cut_to_page<V>(self, keys: &mut Range<Vec<u8>>, page: &BTreeMap<Vec<u8>, V>, limit: usize) {
         match (self, page.first_key_value().zip(page.last_key_value()).filter(|_| page.len() >= limit)) {
             (Self::Ascending, Some((_, (last, _)))) => keys.end = [last, &[0][..]].concat(),

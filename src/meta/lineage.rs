@@ -1,6 +1,6 @@
 //! A root's line of descent, by which the roots of one history are told from those of another.
 //!
-//! Epochs cannot do that, as a copy of the devices gives out the same ones. So each writer also draws
+//! Epochs cannot tell them apart, as a copy of the devices gives out the same ones. So each writer also draws
 //! an id, and each root lists the writers before its own.
 
 use super::root::Version;
@@ -43,7 +43,7 @@ impl Point {
 }
 
 impl Lineage {
-    /// Its top bit is set, so that it is never `UNKNOWN_WRITER`.
+    /// A random id for a writer. Its top bit is set, so that it is never `UNKNOWN_WRITER`.
     pub fn draw_writer() -> u64 {
         let bytes = crate::cipher::random_bytes();
         bytes.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes)) | 1 << 63

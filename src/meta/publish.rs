@@ -1,4 +1,4 @@
-//! Writes a root record to the devices. Each refuses one that is older than what it holds or has promised.
+//! Writes a root record to the devices. A device refuses a root older than what it holds or has promised.
 
 use std::sync::Arc;
 
@@ -48,7 +48,7 @@ impl Root {
         self.send(devices, before, Arc::new(accepts), replace)
     }
 
-    /// Like `publish`, but a device that has promised this very epoch refuses, so no two writers share one.
+    /// Like `publish`, but a device that has promised this very epoch refuses, so no two writers share an epoch.
     pub(super) fn publish_claim(&self, devices: &Arc<Devices>) -> Result<Vec<DeviceId>, MetaError> {
         let epoch = self.promised_epoch;
         self.publish_if(devices, &self.topology, move |held| held.promised_epoch < epoch)
@@ -78,13 +78,13 @@ impl Root {
                 let (root, record) = &*outgoing;
                 connection.check()?;
                 let held = Held::read(&*connection.device, root.pool)?;
-                let objects = |held: &Self| {
+                let refuses = |held: &Self| {
                     (held.promised_epoch > root.promised_epoch
                         || held.version > root.version
                         || !accepts(held))
                         && held.is_written_with(&root.cipher)
                 };
-                if held.later_release().is_some() || held.root().is_some_and(objects) {
+                if held.later_release().is_some() || held.root().is_some_and(refuses) {
                     return Ok(false);
                 }
                 write(&*connection.device, &[record, held.record_before(root)].concat()).map(|()| true)

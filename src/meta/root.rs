@@ -28,7 +28,7 @@ pub struct Root {
     pub pool: PoolId,
     pub name: String,
     pub features: Features,
-    /// This device takes no record from a writer with a lower epoch.
+    /// A device with this root takes no record from a writer with a lower epoch.
     pub promised_epoch: u32,
     pub version: Version,
     pub(super) lineage: Lineage,
@@ -48,12 +48,12 @@ pub struct Root {
     pub wrapped_key: Option<WrappedKey>,
     /// The data key, once the record has been unlocked.
     pub cipher: Cipher,
-    /// That of the record which this was decoded from.
+    /// The signature of the record that this root was decoded from.
     pub(super) signature: Arc<Signature>,
 }
 
 impl Root {
-    /// `Ok(None)` when the device has none.
+    /// A device's current record, or `Ok(None)` when it has none.
     pub fn read(device: &dyn Device, pool: PoolId) -> Result<Option<Result<Self, FormatError>>, DeviceError> {
         Ok(Held::read(device, pool)?.current)
     }
@@ -90,7 +90,7 @@ impl Root {
         Point { version: self.version, writer: self.lineage.writer }
     }
 
-    /// Makes this the root that follows it, in the promised epoch. A majority must have accepted it.
+    /// Turns this root into its successor, in the promised epoch. A majority must have accepted this root.
     pub(super) fn advance_to(&mut self, sequence: u64) {
         let parent = self.point();
         if self.promised_epoch != self.version.epoch {
@@ -119,7 +119,7 @@ impl Root {
         self.wrapped_key = self.cipher.wrapped(secret, self.pool);
     }
 
-    /// Always so for a pool without encryption.
+    /// Whether the record was signed with this key. Always true for a pool without encryption.
     pub(super) fn is_written_with(&self, cipher: &Cipher) -> bool {
         let Signature { signed, tag } = &*self.signature;
         !cipher.is_on() || cipher.decrypt(Purpose::Root, signed, &mut tag.clone()).is_some()
@@ -151,7 +151,7 @@ impl Root {
         self.checkpoint_copies.get(&object).or(self.checkpoints.iter().find(is_first)).copied()
     }
 
-    /// Counts one copy of each.
+    /// The size of the checkpoints, counting one copy of each.
     pub fn checkpoint_bytes(&self) -> u64 {
         self.checkpoints.iter().map(|object| u64::from(object.length)).sum()
     }

@@ -1,4 +1,4 @@
-//! Elects the pool's root record among those on the devices, and says how sure that is.
+//! Elects the pool's root record among those on the devices, and says how certain the election is.
 //!
 //! Devices from another history than the elected one are set aside, and nothing is written to them.
 
@@ -18,17 +18,17 @@ use crate::object::{Devices, Round};
 #[derive(Clone)]
 pub struct Roots {
     pub newest: Root,
-    /// The devices that hold exactly this version.
+    /// The devices that hold exactly the version of `newest`.
     pub holders: Vec<DeviceId>,
     /// The devices that answered, but with no record or a damaged one.
     pub damaged: Vec<DeviceId>,
     /// The devices that hold another history.
     pub set_aside: Vec<DeviceId>,
-    /// It is unclear which history is the pool's, so `newest` is only a guess.
+    /// Whether it is unclear which history is the pool's, so `newest` is only a guess.
     pub is_disputed: bool,
-    /// It rests on devices that the pool is known to have gone on without.
+    /// Whether `newest` rests on devices that the pool is known to have gone on without.
     pub is_abandoned: bool,
-    /// The owner gives up whatever the journal had beyond what can be read of it.
+    /// Whether the owner gives up the part of the journal that cannot be read.
     pub(super) accepts_lost_journal: bool,
     /// The id of this process, should it become the writer.
     pub(super) writer: u64,
@@ -61,7 +61,7 @@ impl Roots {
         Self::among_held(records)
     }
 
-    /// A device that has no record gives `None`.
+    /// Elects among records that have been read already. A device that has no record gives `None`.
     pub fn among(found: Vec<(DeviceId, Option<Result<Root, FormatError>>)>) -> Result<Self, MetaError> {
         Self::among_held(found.into_iter().map(|(device, record)| (device, Held::only(record))).collect())
     }
@@ -118,7 +118,8 @@ impl Roots {
         }
     }
 
-    /// For each history, the newest first: the devices that are in no other. One from before the fork is in both.
+    /// For each history, the newest first: the devices that are in no other. A device from before
+    /// a fork is in both histories, and so is listed under neither.
     pub fn histories(&self) -> Vec<Vec<DeviceId>> {
         let histories = History::all_in(&self.records);
         let is_own = |device: &DeviceId| {
@@ -158,7 +159,7 @@ impl Roots {
         }
     }
 
-    /// Counts as damaged every record that this key does not vouch for.
+    /// Counts as damaged every record that was not written with this key.
     pub(super) fn written_with(&self, cipher: &Cipher) -> Result<Self, MetaError> {
         let mut records = self.records.clone();
         for (device, held) in &mut records {
@@ -207,7 +208,7 @@ impl Roots {
         let root = &mut self.newest;
         root.topology = lost.iter().fold(root.topology.clone(), |topology, device| topology.without(*device));
         self.history.head.topology = root.topology.clone();
-        // They may come back, having seen epochs without us.
+        // The lost devices may come back, having promised epochs that the others never saw.
         self.skip_epochs(0);
     }
 
@@ -237,7 +238,7 @@ impl Roots {
     pub fn guard(&self, devices: &Arc<Devices>, is_sole_writer: bool) {
         let (mut line, writer) = (self.newest.clone(), self.writer);
         let head = line.clone();
-        // As this process's own roots will see it.
+        // The line of descent as it will be in this process's own roots.
         line.promised_epoch = self.next_epoch();
         line.advance_to(0);
         line.lineage.writer = writer;

@@ -7,9 +7,9 @@ use crate::object::Topology;
 
 /// Ordered keys and atomic transactions. A transaction is visible at once, and they become durable in order.
 pub trait KeyStore: Send + Sync {
-    /// Shows one state to `body`, which may be run more than once. It waits for no transaction.
+    /// Shows one state to `body`, which may be run more than once. A read waits for no transaction.
     fn read(&self, body: &mut dyn FnMut(&dyn View));
-    /// Applies all of `body`'s changes at once if it returns true. It may be run more than once.
+    /// Applies all of `body`'s changes at once if it returns true. `body` may be run more than once.
     /// Only a database fails, and the changes may then have been made.
     fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool) -> Result<(), MetaError>;
     /// Grows with each transaction that changes something.
@@ -24,9 +24,9 @@ pub trait KeyStore: Send + Sync {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Pressure {
     None,
-    /// Background work should see to it.
+    /// Background work should give the store time.
     Due,
-    /// Changes should wait for it.
+    /// Changes should wait until the store has had time.
     Overdue,
 }
 

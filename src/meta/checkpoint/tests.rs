@@ -51,7 +51,7 @@ fn rebuilt(disks: &Disks) -> (Index, Stamp) {
 }
 
 proptest! {
-    #![proptest_config(cases(24))]
+    #![proptest_config(cases(100))]
 
     /// The steps are repeated until the stretches have made three laps.
     #[test]

@@ -1,6 +1,6 @@
 //! Finds devices that have lost the root record or their copy of the journal behind the pool's back.
 //!
-//! It looks at names and lengths. Damage inside them is for a scrub to find.
+//! Only names and lengths are compared. Damage inside the files is for a scrub to find.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -28,7 +28,8 @@ pub struct Missing {
     pub journals: Vec<DeviceId>,
 }
 
-/// Each device's count of changes when it last had all. One that has not changed since is left to sleep.
+/// Each device's count of changes when it last had both records. A device that has not changed since is not
+/// read, so that its disk can sleep.
 #[derive(Default)]
 pub struct RecordWatch(Mutex<BTreeMap<DeviceId, u64>>);
 
@@ -37,7 +38,7 @@ impl RecordWatch {
         let mut round = Round::new(devices);
         for (device, slot) in devices.online() {
             let (expected, seen) = (expected.clone(), self.0.lock().get(&device).copied());
-            // In a bucket the journal is a key for each batch, which are not worth listing.
+            // In a bucket the journal is a key for each batch, and those are not worth listing.
             let journal_bytes = if slot.medium == Medium::Bucket { 0 } else { expected.journal_bytes };
             round.read(device.0.into(), slot, move |connection| {
                 let changes = connection.device.changes();

@@ -12,10 +12,10 @@ use parking_lot::{Mutex, RwLock};
 use crate::meta::IndexFile;
 
 const MAX_SPILLED_PAGES: usize = 1 << 16;
-/// Beyond what the pages take, so that the next checkpoint does not spill again.
+/// The room that the disk needs beyond the spilled pages, so that the next checkpoint does not spill again.
 const SPARE_BYTES: u64 = 1 << 20;
 
-/// Every read and write is of one whole page.
+/// An `IndexFile` that outlasts a full disk. Every read and write must be of one whole page.
 #[derive(Debug)]
 pub struct SpillingFile {
     file: Arc<dyn IndexFile>,
