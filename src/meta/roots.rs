@@ -33,6 +33,8 @@ pub struct Roots {
     /// The id of this process, should it become the writer.
     pub(super) writer: u64,
     history: History,
+    /// The wrapped keys of those histories that the secret given to `unlock` does not open.
+    unopened_keys: Vec<WrappedKey>,
     /// What each device gave. The key may yet show some records to be forged.
     records: Vec<(DeviceId, Held)>,
 }
@@ -114,6 +116,7 @@ impl Roots {
             accepts_lost_journal: false,
             writer,
             history,
+            unopened_keys: Vec::new(),
             records,
         }
     }
@@ -130,12 +133,16 @@ impl Roots {
     }
 
     /// Takes the owner's word that the pool is the history which this device is from. `None` unless it
-    /// is from exactly one.
+    /// is from exactly one. A history that has another secret than the one given comes back locked, and
+    /// opening it fails with `WrongKey`.
     pub fn keeping(&self, device: DeviceId) -> Option<Self> {
         let position = self.histories().iter().position(|own| own.contains(&device))?;
         let history = History::all_in(&self.records).get(position)?.clone();
         let mut roots = Self::of(history, self.records.clone());
-        roots.newest.cipher = self.newest.cipher.clone();
+        roots.unopened_keys = self.unopened_keys.clone();
+        if !roots.newest.wrapped_key.as_ref().is_some_and(|wrapped| self.unopened_keys.contains(wrapped)) {
+            roots.newest.cipher = self.newest.cipher.clone();
+        }
         Some(roots)
     }
 
@@ -149,14 +156,21 @@ impl Roots {
         }
         let opened = wrappings.into_iter().find_map(|wrapped| Some((wrapped, wrapped.open(secret, pool)?)));
         let (opened, cipher) = opened.ok_or(MetaError::WrongKey)?;
-        let roots = self.written_with(&cipher)?;
-        // An old secret opens the record of a device that missed the change.
-        let is_current = |wrapped: &_| wrapped == opened || WrappedKey::open(wrapped, secret, pool).is_some();
-        if roots.is_disputed || roots.newest.wrapped_key.as_ref().is_some_and(is_current) {
-            Ok(roots)
+        let mut roots = self.written_with(&cipher)?;
+        // An old secret opens the record of a device that missed the change, so only each history's head counts.
+        let heads: Vec<_> = History::all_in(&roots.records)
+            .into_iter()
+            .filter_map(|history| history.head.wrapped_key)
+            .collect();
+        let is_unopened = |wrapped: &&WrappedKey| *wrapped != opened && wrapped.open(secret, pool).is_none();
+        roots.unopened_keys = heads.iter().filter(is_unopened).cloned().collect();
+        let is_current = |wrapped: &WrappedKey| !roots.unopened_keys.contains(wrapped);
+        let is_accepted = if roots.is_disputed {
+            heads.iter().any(is_current)
         } else {
-            Err(MetaError::WrongKey)
-        }
+            roots.newest.wrapped_key.as_ref().is_some_and(is_current)
+        };
+        if is_accepted { Ok(roots) } else { Err(MetaError::WrongKey) }
     }
 
     /// Counts as damaged every record that was not written with this key.

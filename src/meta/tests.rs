@@ -236,3 +236,28 @@ fn the_half_of_a_mirror_that_was_given_up_is_known_as_such() {
     roots.discount(&[DeviceId(0)]);
     assert!(roots.is_abandoned);
 }
+
+#[test]
+fn a_replaced_secret_opens_no_history_that_has_replaced_it() {
+    let secret = |text: &str| crate::cipher::Secret::new(text.into()).unwrap();
+    let mut fork = after(&root_of("2+2"), 1);
+    fork.encrypt(&secret("first"));
+    let rekeyed = |writer, text| Root {
+        wrapped_key: fork.cipher.wrapped(&secret(text), fork.pool),
+        ..after(&fork, writer)
+    };
+    let stored = |root: &Root| Root::decode(&root.encode().unwrap(), root.pool).unwrap();
+    let [stale, same, left, right] =
+        [&fork, &after(&fork, 2), &rekeyed(3, "left"), &rekeyed(4, "right")].map(stored);
+    let opens = |roots: &[&Root], text, device| {
+        let unlocked = elect(roots).unlock(&secret(text));
+        unlocked.is_ok_and(|roots| roots.keeping(DeviceId(device)).unwrap().newest.check_unlocked().is_ok())
+    };
+
+    let disputed = [&same, &same, &left, &left];
+    assert!(opens(&disputed, "first", 0) && opens(&disputed, "left", 2));
+    assert!(!opens(&disputed, "first", 2) && !opens(&disputed, "left", 0));
+    assert!(!opens(&[&same, &same, &same, &left], "first", 3));
+    // Only a device from before the fork still has the first secret.
+    assert!(elect(&[&stale, &left, &right]).unlock(&secret("first")).is_err());
+}

@@ -78,6 +78,7 @@ impl Postgres {
         is_writer: bool,
         cache_bytes: usize,
     ) -> Result<Arc<Self>, MetaError> {
+        roots.newest.check_unlocked()?;
         let database = Arc::new(Database::new(address, roots.newest.database.ok_or(DatabaseError::NoPool)?)?);
         let holder = holder.cast_signed();
         let Admission { epoch, time, root, server, instance } =
