@@ -4,8 +4,8 @@
 //! `Publisher`, `Lease`, `Role`, `Committer`, `Session`, `Binder`, `KnownRoot`, `Witness`.
 //!
 //! Locks are taken in the order `taking_over`, `publication`, `beat`, `last_attempt`, `following`,
-//! `KnownRoot::root`. Nothing here is taken under any other. A read takes none that is held over the network,
-//! except `following` after a restart of the server, when nothing may be read until it has been examined.
+//! `KnownRoot::root`. Every other lock is innermost. A read takes no lock that is held over the network,
+//! except `following` after a restart, when nothing may be read until the server has been examined.
 
 mod address;
 mod background;
