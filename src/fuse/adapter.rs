@@ -5,7 +5,6 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::SystemTime;
@@ -17,9 +16,8 @@ use fuser::{
     ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
 };
 
-use super::errno::errno_of;
+use super::dispatch::{Call, Dispatcher};
 use super::listing::DOT_ENTRIES;
-use super::parking::IdleParking;
 use super::sharing::{appends, lock_of, locks_of};
 use super::translate::{self, attributes, new_inode};
 use crate::clock::Timestamp;
@@ -45,7 +43,7 @@ pub struct Adapter {
     pub syncs_directories: bool,
     pub notifier: Arc<OnceLock<Notifier>>,
     pub capabilities: InitFlags,
-    pub parking: Arc<IdleParking>,
+    pub dispatcher: Arc<Dispatcher>,
     pub mounted_at: Timestamp,
 }
 
@@ -69,7 +67,7 @@ macro_rules! answer {
             Ok($value) => $success,
             Err(errno) => $reply.error(errno),
         }
-        $adapter.parking.park_if_spare()
+        $adapter.dispatcher.park_if_spare()
     }};
 }
 
@@ -79,23 +77,20 @@ impl Adapter {
         reply.entry_with_ttls(ttl, ttl.min(self.name_ttl(parent)), &self.held(&found), found.generation)
     }
 
-    /// A panic fails this request only.
-    pub(super) fn call<T>(
+    pub(super) fn run<T>(
         &self,
+        call: Call,
         operation: impl FnOnce(&Filesystem) -> Result<T, FsError>,
     ) -> Result<T, Errno> {
-        let outcome = self
-            .parking
-            .work(|| catch_unwind(AssertUnwindSafe(|| operation(&self.fs))))
-            .map_err(|_| Errno::EIO)?;
-        outcome.map_err(|error| errno_of(&error))
+        self.dispatcher.run(call, || operation(&self.fs))
     }
 
     fn change_directory<T>(
         &self,
+        call: Call,
         operation: impl FnOnce(&Filesystem) -> Result<T, FsError>,
     ) -> Result<T, Errno> {
-        self.call(|fs| {
+        self.run(call, |fs| {
             let outcome = operation(fs)?;
             if self.syncs_directories {
                 fs.sync()?;
@@ -110,14 +105,16 @@ impl Adapter {
         attributes(found.id, &found.inode)
     }
 
-    fn make(&self, parent: INodeNo, name: &OsStr, new: &NewInode, reply: ReplyEntry) {
-        let made =
-            self.change_directory(|fs| Found::new(fs, fs.create(parent.into(), Some(name.as_bytes()), new)?));
+    fn make(&self, call: Call, parent: INodeNo, name: &OsStr, new: &NewInode, reply: ReplyEntry) {
+        let made = self.change_directory(call, |fs| {
+            Found::new(fs, fs.create(parent.into(), Some(name.as_bytes()), new)?)
+        });
         answer!(self, reply, made, |made| self.reply_with_entry(parent, made, reply));
     }
 
     fn make_file(
         &self,
+        call: Call,
         parent: INodeNo,
         name: Option<&OsStr>,
         new: NewInode,
@@ -125,12 +122,13 @@ impl Adapter {
         reply: ReplyCreate,
     ) {
         let new = NewInode { is_opened: true, ..new };
-        let made =
-            self.change_directory(|fs| match fs.create(parent.into(), name.map(OsStr::as_bytes), &new) {
+        let made = self.change_directory(call, |fs| {
+            match fs.create(parent.into(), name.map(OsStr::as_bytes), &new) {
                 // Another mount has just made it. This has the kernel look the name up again.
                 Err(FsError::Exists) if flags & libc::O_EXCL == 0 => Err(FsError::Stale),
                 made => Found::new(fs, made?),
-            });
+            }
+        });
         let (handle, how) = self.new_handle(flags);
         answer!(self, reply, made, |made| reply.created(
             self.name_ttl(parent),
@@ -169,8 +167,9 @@ impl fuser::Filesystem for Adapter {
         config.set_max_write(MAX_REQUEST_BYTES).map(drop).map_err(refused)
     }
 
-    fn lookup(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        match self.call(|fs| Found::new(fs, fs.lookup(parent.into(), name.as_bytes())?)) {
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let call = Call::new("lookup", request, parent);
+        match self.run(call, |fs| Found::new(fs, fs.lookup(parent.into(), name.as_bytes())?)) {
             Err(errno) if errno == Errno::ENOENT => {
                 reply.entry(self.name_ttl(parent), &translate::no_such_name(), Generation(0))
             }
@@ -182,14 +181,15 @@ impl fuser::Filesystem for Adapter {
         self.fs.release(ino.into(), count);
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        answer!(self, reply, self.call(|fs| fs.inode(ino.into())), |inode| reply
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        let call = Call::new("getattr", request, ino);
+        answer!(self, reply, self.run(call, |fs| fs.inode(ino.into())), |inode| reply
             .attr(self.ttl(ino), &attributes(ino.into(), &inode)));
     }
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         user: Option<u32>,
@@ -206,6 +206,7 @@ impl fuser::Filesystem for Adapter {
         drops_privileges: bool,
         reply: ReplyAttr,
     ) {
+        let call = Call::new("setattr", request, ino);
         let now = self.fs.now();
         let changes = AttributeChanges {
             permissions: mode.map(|mode| mode as u16),
@@ -216,17 +217,19 @@ impl fuser::Filesystem for Adapter {
             modified: modified.map(|time| translate::timestamp(time, now)),
             drops_privileges,
         };
-        let changed = self.call(|fs| fs.set_attributes(ino.into(), &changes));
+        let changed = self.run(call, |fs| fs.set_attributes(ino.into(), &changes));
         answer!(self, reply, changed, |inode| reply.attr(self.ttl(ino), &attributes(ino.into(), &inode)));
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        answer!(self, reply, self.call(|fs| fs.symlink_target(ino.into())), |target| reply.data(&target));
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        let call = Call::new("readlink", request, ino);
+        answer!(self, reply, self.run(call, |fs| fs.symlink_target(ino.into())), |target| reply
+            .data(&target));
     }
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -235,14 +238,21 @@ impl fuser::Filesystem for Adapter {
         owner: fuser::Owner,
         reply: ReplyEntry,
     ) {
-        answer!(self, reply, self.call(|_| translate::kind_of(mode)), |kind| {
-            self.make(parent, name, &NewInode { device_number, ..new_inode(kind, mode, umask, owner) }, reply)
+        let call = Call::new("mknod", request, parent);
+        answer!(self, reply, self.run(call, |_| translate::kind_of(mode)), |kind| {
+            self.make(
+                call,
+                parent,
+                name,
+                &NewInode { device_number, ..new_inode(kind, mode, umask, owner) },
+                reply,
+            )
         });
     }
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -250,25 +260,33 @@ impl fuser::Filesystem for Adapter {
         owner: fuser::Owner,
         reply: ReplyEntry,
     ) {
-        self.make(parent, name, &new_inode(Kind::Directory, mode, umask, owner), reply);
+        let call = Call::new("mkdir", request, parent);
+        self.make(call, parent, name, &new_inode(Kind::Directory, mode, umask, owner), reply);
     }
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         target: &Path,
         owner: fuser::Owner,
         reply: ReplyEntry,
     ) {
+        let call = Call::new("symlink", request, parent);
         let target = target.as_os_str().as_bytes();
-        self.make(parent, name, &NewInode { target, ..new_inode(Kind::Symlink, 0o777, 0, owner) }, reply);
+        self.make(
+            call,
+            parent,
+            name,
+            &NewInode { target, ..new_inode(Kind::Symlink, 0o777, 0, owner) },
+            reply,
+        );
     }
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -278,12 +296,13 @@ impl fuser::Filesystem for Adapter {
         owner: fuser::Owner,
         reply: ReplyCreate,
     ) {
-        self.make_file(parent, Some(name), new_inode(Kind::File, mode, umask, owner), flags, reply);
+        let call = Call::new("create", request, parent);
+        self.make_file(call, parent, Some(name), new_inode(Kind::File, mode, umask, owner), flags, reply);
     }
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         mode: u32,
         umask: u32,
@@ -292,34 +311,41 @@ impl fuser::Filesystem for Adapter {
         owner: fuser::Owner,
         reply: ReplyCreate,
     ) {
-        self.make_file(parent, None, new_inode(Kind::File, mode, umask, owner), flags, reply);
+        let call = Call::new("tmpfile", request, parent);
+        self.make_file(call, parent, None, new_inode(Kind::File, mode, umask, owner), flags, reply);
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let linked = self.change_directory(|fs| {
+    fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let call = Call::new("link", request, ino);
+        let linked = self.change_directory(call, |fs| {
             Found::new(fs, (ino.into(), fs.link(ino.into(), parent.into(), name.as_bytes())?))
         });
         answer!(self, reply, linked, |linked| self.reply_with_entry(parent, linked, reply));
     }
 
-    fn unlink(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(self, reply, self.change_directory(|fs| fs.unlink(parent.into(), name.as_bytes())), |()| {
-            reply.ok()
-        });
-    }
-
-    fn rmdir(&self, _: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let call = Call::new("unlink", request, parent);
         answer!(
             self,
             reply,
-            self.change_directory(|fs| fs.remove_directory(parent.into(), name.as_bytes())),
+            self.change_directory(call, |fs| fs.unlink(parent.into(), name.as_bytes())),
+            |()| { reply.ok() }
+        );
+    }
+
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let call = Call::new("rmdir", request, parent);
+        answer!(
+            self,
+            reply,
+            self.change_directory(call, |fs| fs.remove_directory(parent.into(), name.as_bytes())),
             |()| reply.ok()
         );
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         parent: INodeNo,
         name: &OsStr,
         new_parent: INodeNo,
@@ -328,25 +354,27 @@ impl fuser::Filesystem for Adapter {
         owner: Option<fuser::Owner>,
         reply: ReplyEmpty,
     ) {
+        let call = Call::new("rename", request, parent);
         let (from, to) = ((parent.into(), name.as_bytes()), (new_parent.into(), new_name.as_bytes()));
         answer!(
             self,
             reply,
-            self.change_directory(|fs| fs.rename(from, to, translate::rename_mode(flags, owner)?)),
+            self.change_directory(call, |fs| fs.rename(from, to, translate::rename_mode(flags, owner)?)),
             |()| reply.ok()
         );
     }
 
     /// Declining this would be faster, but then a snapshot's file could be mapped for writing.
-    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let call = Call::new("open", request, ino);
         if InodeId::from(ino).is_read_only() && flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
-            return reply.error(errno_of(&FsError::InSnapshot));
+            return reply.error(Errno::EROFS);
         }
         let (handle, how) = self.new_handle(flags.0);
         if self.caching.keeps_pages {
             return reply.opened(handle, how);
         }
-        answer!(self, reply, self.call(|fs| fs.open_file(ino.into())), |()| {
+        answer!(self, reply, self.run(call, |fs| fs.open_file(ino.into())), |()| {
             self.invalidate(ino, None);
             reply.opened(handle, how)
         });
@@ -363,7 +391,7 @@ impl fuser::Filesystem for Adapter {
 
     fn read(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
@@ -372,7 +400,8 @@ impl fuser::Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        answer!(self, reply, self.call(|fs| fs.read(ino.into(), offset, size as usize)), |bytes| reply
+        let call = Call::new("read", request, ino);
+        answer!(self, reply, self.run(call, |fs| fs.read(ino.into(), offset, size as usize)), |bytes| reply
             .data(&bytes));
     }
 
@@ -388,6 +417,7 @@ impl fuser::Filesystem for Adapter {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
+        let call = Call::new("write", request, ino);
         let writer = Writer {
             stream: request.pid(),
             drops_privileges: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
@@ -396,7 +426,7 @@ impl fuser::Filesystem for Adapter {
             let end = appends(handle, open_flags).then(|| fs.inode(ino.into())).transpose()?;
             fs.write(ino.into(), end.map_or(offset, |inode| inode.size), bytes, writer)
         };
-        answer!(self, reply, self.call(write), |mode_changed| {
+        answer!(self, reply, self.run(call, write), |mode_changed| {
             // The kernel would go on honouring the set-ID bit that it has cached.
             if mode_changed {
                 self.invalidate(ino, None);
@@ -415,7 +445,8 @@ impl fuser::Filesystem for Adapter {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        let allocated = self.call(|fs| {
+        let call = Call::new("fallocate", request, ino);
+        let allocated = self.run(call, |fs| {
             let how = translate::allocation(mode)?;
             self.drop_privileges(fs, request, ino)?;
             fs.allocate(ino.into(), offset, length, how)
@@ -423,11 +454,20 @@ impl fuser::Filesystem for Adapter {
         answer!(self, reply, allocated, |()| reply.ok());
     }
 
-    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
+    fn lseek(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let call = Call::new("lseek", request, ino);
         // On a thread of its own, as it may wait for writes that the session's threads must be free to answer.
         let this = self.clone();
         let seek = move || {
-            answer!(this, reply, this.call(|fs| this.seek(fs, ino, offset, whence)), |found| reply
+            answer!(this, reply, this.run(call, |fs| this.seek(fs, ino, offset, whence)), |found| reply
                 .offset(found as i64))
         };
         if let Err(error) = std::thread::Builder::new().name("seek".into()).spawn(seek) {
@@ -448,7 +488,8 @@ impl fuser::Filesystem for Adapter {
         _: CopyFileRangeFlags,
         reply: ReplyWrite,
     ) {
-        let copied = self.call(|fs| {
+        let call = Call::new("copy_file_range", request, target);
+        let copied = self.run(call, |fs| {
             self.drop_privileges(fs, request, target)?;
             let (source, target) = ((source.into(), source_offset), (target.into(), target_offset));
             fs.clone_range(source, target, length.min(MAX_CLONE_BYTES))
@@ -456,15 +497,17 @@ impl fuser::Filesystem for Adapter {
         answer!(self, reply, copied, |length| reply.written(length as u32));
     }
 
-    fn flush(&self, _: &Request, ino: INodeNo, _: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
+    fn flush(&self, request: &Request, ino: INodeNo, _: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
+        let call = Call::new("flush", request, ino);
         let Some(locks) = self.fs.file_locks() else { return reply.error(Errno::ENOSYS) };
-        let closed = self.call(|_| locks.publish_and_unlock(ino.into(), |locker| locker.owner == owner.0));
+        let closed =
+            self.run(call, |_| locks.publish_and_unlock(ino.into(), |locker| locker.owner == owner.0));
         answer!(self, reply, closed, |()| reply.ok());
     }
 
     fn release(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
@@ -472,9 +515,11 @@ impl fuser::Filesystem for Adapter {
         _: bool,
         reply: ReplyEmpty,
     ) {
+        let call = Call::new("release", request, ino);
         if let Some(locks) = self.fs.file_locks() {
             // No one would hear of a failure. The background tries again.
-            let _ = self.call(|_| locks.publish_and_unlock(ino.into(), |locker| locker.handle == handle.0));
+            let _ =
+                self.run(call, |_| locks.publish_and_unlock(ino.into(), |locker| locker.handle == handle.0));
         }
         self.fs.close_file(ino.into());
         reply.ok();
@@ -482,7 +527,7 @@ impl fuser::Filesystem for Adapter {
 
     fn getlk(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
@@ -492,7 +537,8 @@ impl fuser::Filesystem for Adapter {
         pid: u32,
         reply: ReplyLock,
     ) {
-        let found = self.call(|fs| {
+        let call = Call::new("getlk", request, ino);
+        let found = self.run(call, |fs| {
             locks_of(fs)?.conflicting_lock(ino.into(), lock_of(handle, owner, (first, last), kind, pid))
         });
         answer!(self, reply, found, |found| match found {
@@ -519,43 +565,57 @@ impl fuser::Filesystem for Adapter {
         waits: bool,
         reply: ReplyEmpty,
     ) {
+        let call = Call::new("setlk", request, ino);
         let lock = lock_of(handle, owner, (first, last), kind, pid);
         if kind == libc::F_UNLCK {
-            answer!(self, reply, self.call(|fs| locks_of(fs)?.unlock(ino.into(), lock)), |()| reply.ok());
+            answer!(self, reply, self.run(call, |fs| locks_of(fs)?.unlock(ino.into(), lock)), |()| reply
+                .ok());
         } else {
-            self.take_lock(ino, lock, waits.then(|| request.pid()), reply);
+            self.take_lock(call, ino, lock, waits, reply);
         }
     }
 
     fn statx(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: Option<FileHandle>,
         _: u32,
         _: fuser::StatxMask,
         reply: fuser::ReplyStatx,
     ) {
-        answer!(self, reply, self.call(|fs| fs.inode(ino.into())), |inode| {
+        let call = Call::new("statx", request, ino);
+        answer!(self, reply, self.run(call, |fs| fs.inode(ino.into())), |inode| {
             let btime = Some(inode.created.into());
             reply.statx(self.ttl(ino), &fuser::StatxAttr { btime, ..attributes(ino.into(), &inode).into() })
         });
     }
 
-    fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        answer!(self, reply, self.call(|fs| fs.sync_inode(ino.into())), |()| reply.ok());
+    fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let call = Call::new("fsync", request, ino);
+        answer!(self, reply, self.run(call, |fs| fs.sync_inode(ino.into())), |()| reply.ok());
     }
 
     fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        self.syncfs(request, ino, reply);
+        let call = Call::new("fsyncdir", request, ino);
+        answer!(self, reply, self.run(call, Filesystem::sync), |()| reply.ok());
     }
 
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        answer!(self, reply, self.call(Filesystem::sync), |()| reply.ok());
+    fn syncfs(&self, request: &Request, ino: INodeNo, reply: ReplyEmpty) {
+        let call = Call::new("syncfs", request, ino);
+        answer!(self, reply, self.run(call, Filesystem::sync), |()| reply.ok());
     }
 
-    fn readdir(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
-        answer!(self, reply, self.entries(ino, offset, reply.remaining_capacity() / 32), |entries| {
+    fn readdir(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        mut reply: ReplyDirectory,
+    ) {
+        let call = Call::new("readdir", request, ino);
+        answer!(self, reply, self.entries(call, ino, offset, reply.remaining_capacity() / 32), |entries| {
             for DirectoryEntry { position, name, id, kind } in entries {
                 if reply.add(INodeNo(id.0), position, translate::file_type(kind), OsStr::from_bytes(&name)) {
                     break;
@@ -567,14 +627,15 @@ impl fuser::Filesystem for Adapter {
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         _: FileHandle,
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
-        let listed = self.entries(ino, offset, reply.remaining_capacity() / 160).and_then(|entries| {
-            self.call(|fs| {
+        let call = Call::new("readdirplus", request, ino);
+        let listed = self.entries(call, ino, offset, reply.remaining_capacity() / 160).and_then(|entries| {
+            self.run(call, |fs| {
                 entries
                     .into_iter()
                     .map(|entry| Ok((Found::new(fs, (entry.id, fs.inode(entry.id)?))?, entry)))
@@ -602,9 +663,10 @@ impl fuser::Filesystem for Adapter {
         });
     }
 
-    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        let call = Call::new("statfs", request, ino);
         let space = |fs: &Filesystem| Ok((fs.usable_space(fs.inode(ino.into())?.policy), fs.inode_count()?));
-        answer!(self, reply, self.call(space), |(space, inodes)| {
+        answer!(self, reply, self.run(call, space), |(space, inodes)| {
             let [total, free] =
                 [space.total_bytes, space.free_bytes].map(|bytes| bytes / u64::from(STATFS_BLOCK_BYTES));
             // Inodes have no table to run out of. This is about how many empty files would fit.
@@ -633,29 +695,34 @@ impl fuser::Filesystem for Adapter {
         _: u32,
         reply: ReplyEmpty,
     ) {
+        let call = Call::new("setxattr", request, ino);
         let is_member = |group| translate::is_root_or_member(request, group);
-        let set = self.call(|fs| {
+        let set = self.run(call, |fs| {
             fs.set_xattr(ino.into(), name.as_bytes(), value, translate::xattr_mode(flags)?, is_member)
         });
         answer!(self, reply, set, |()| reply.ok());
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+    fn getxattr(&self, request: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let call = Call::new("getxattr", request, ino);
         if InodeId::from(ino) == InodeId::ROOT && name == CONTROL_XATTR {
             return self.answer_xattr(reply, room, Ok(self.socket.as_os_str().as_bytes().to_vec()));
         }
-        self.answer_xattr(reply, room, self.call(|fs| fs.xattr(ino.into(), name.as_bytes())));
+        self.answer_xattr(reply, room, self.run(call, |fs| fs.xattr(ino.into(), name.as_bytes())));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let call = Call::new("listxattr", request, ino);
         let is_visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
         let join = |names: Vec<Vec<u8>>| {
             names.into_iter().filter(is_visible).flat_map(|name| name.into_iter().chain([0])).collect()
         };
-        self.answer_xattr(reply, room, self.call(|fs| fs.xattr_names(ino.into())).map(join));
+        self.answer_xattr(reply, room, self.run(call, |fs| fs.xattr_names(ino.into())).map(join));
     }
 
-    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        answer!(self, reply, self.call(|fs| fs.remove_xattr(ino.into(), name.as_bytes())), |()| reply.ok());
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let call = Call::new("removexattr", request, ino);
+        answer!(self, reply, self.run(call, |fs| fs.remove_xattr(ino.into(), name.as_bytes())), |()| reply
+            .ok());
     }
 }

@@ -4,7 +4,6 @@ use fuser::Errno;
 
 use crate::fs::FsError;
 
-/// Logs the cause of anything that an errno cannot explain.
 pub fn errno_of(error: &FsError) -> Errno {
     Errno::from_i32(match error {
         FsError::NotFound => libc::ENOENT,
@@ -35,18 +34,11 @@ pub fn errno_of(error: &FsError) -> Errno {
         | FsError::Format(_)
         | FsError::Meta(_)
         | FsError::Object(_) => {
-            log_unless_repeated(error.to_string());
-            if error.is_lack_of_space() { libc::ENOSPC } else { libc::EIO }
+            if error.is_lack_of_space() {
+                libc::ENOSPC
+            } else {
+                libc::EIO
+            }
         }
     })
-}
-
-/// A program that retries in a loop must not fill the log.
-fn log_unless_repeated(message: String) {
-    static LAST: parking_lot::Mutex<String> = parking_lot::Mutex::new(String::new());
-    let mut last = LAST.lock();
-    if *last != message {
-        log::error!("{message}");
-        *last = message;
-    }
 }

@@ -6,6 +6,7 @@
 use fuser::{Errno, INodeNo, InitFlags};
 
 use super::adapter::Adapter;
+use super::dispatch::Call;
 use crate::fs::{DirectoryEntry, Filesystem, FsError, Kind};
 
 /// `.` and `..` have the first two offsets. Any other entry's is its position plus this.
@@ -17,11 +18,12 @@ impl Adapter {
     /// Up to about `limit` entries after `offset`, each with its own offset as its position.
     pub(super) fn entries(
         &self,
+        call: Call,
         directory: INodeNo,
         offset: u64,
         limit: usize,
     ) -> Result<Vec<DirectoryEntry>, Errno> {
-        self.call(|fs| {
+        self.run(call, |fs| {
             let id = directory.into();
             let mut entries = Vec::new();
             if offset < DOT_ENTRIES {

@@ -1,6 +1,7 @@
 //! Kernel requests in, replies out, and the mounting itself.
 
 mod adapter;
+mod dispatch;
 mod errno;
 mod kernel_cache;
 mod listing;

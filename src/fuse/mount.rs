@@ -108,7 +108,7 @@ pub fn mount(
         syncs_directories: flags.intersects(MountFlags::DIRSYNC | MountFlags::SYNCHRONOUS),
         notifier: notifier.clone(),
         capabilities: InitFlags::empty(),
-        parking: Arc::default(),
+        dispatcher: Arc::default(),
         mounted_at: fs.now(),
     };
     let mut config = Config::default();

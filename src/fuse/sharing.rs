@@ -6,6 +6,7 @@ use std::time::Duration;
 use fuser::{Errno, FileHandle, FopenFlags, INodeNo, LockOwner, OpenFlags, ReplyEmpty};
 
 use super::adapter::Adapter;
+use super::dispatch::Call;
 use crate::backoff::Backoff;
 use crate::fs::{FileLocks, Filesystem, FsError, Lock, Locker};
 
@@ -56,10 +57,10 @@ impl Adapter {
         }
     }
 
-    /// On a thread of its own, as both the lock and the kernel's pages may wait for other requests.
-    pub(super) fn take_lock(&self, ino: INodeNo, lock: Lock, waiting_thread: Option<u32>, reply: ReplyEmpty) {
+    /// Takes the lock on a thread of its own, as both the lock and the kernel's pages may wait for other requests.
+    pub(super) fn take_lock(&self, call: Call, ino: INodeNo, lock: Lock, waits: bool, reply: ReplyEmpty) {
         let this = self.clone();
-        let take = move || match this.await_lock(ino, lock, waiting_thread) {
+        let take = move || match this.await_lock(call, ino, lock, waits) {
             Ok(()) => {
                 this.invalidate(ino, Some(0..i64::MAX as u64));
                 reply.ok()
@@ -71,11 +72,11 @@ impl Adapter {
         }
     }
 
-    fn await_lock(&self, ino: INodeNo, lock: Lock, waiting_thread: Option<u32>) -> Result<(), Errno> {
+    fn await_lock(&self, call: Call, ino: INodeNo, lock: Lock, waits: bool) -> Result<(), Errno> {
         let (mut retries, mut had_signal) = (LOCK_RETRIES, false);
-        while !self.call(|fs| locks_of(fs)?.lock(ino.into(), lock))? {
-            // Twice, since a signal for another of the process's threads is pending for a moment too.
-            let has_signal = has_signal(waiting_thread.ok_or(Errno::EAGAIN)?);
+        while !self.run(call, |fs| locks_of(fs)?.lock(ino.into(), lock))? {
+            // The signal must be seen twice, since a signal for another of the process's threads is pending for a moment too.
+            let has_signal = has_signal(waits.then_some(call.process).ok_or(Errno::EAGAIN)?);
             if std::mem::replace(&mut had_signal, has_signal) && has_signal {
                 return Err(Errno::EINTR);
             }
