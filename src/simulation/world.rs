@@ -211,7 +211,7 @@ impl World {
 
     fn open_with(&self, access: Access, choice: &Choice) -> Result<Pool, PoolError> {
         let (devices, given_up) = (self.discover(), self.machine().given_up.clone());
-        let (roots, lost) = choice.apply(self.roots(&devices)?, &devices, &given_up)?;
+        let (roots, lost) = choice.apply(self.roots_for(&devices, choice.keep)?, &devices, &given_up)?;
         // No rate, as resting would take real time.
         let jobs = JobSettings { audit_rate: 0, ..JobSettings::default() };
         let setup = Setup { index: Arc::new(self.clone()), cache_bytes: CACHE_BYTES, jobs, host: None };
@@ -220,10 +220,27 @@ impl World {
         Ok(pool)
     }
 
-    /// Unlocked.
+    /// The roots, unlocked.
     pub fn roots(&self, devices: &Arc<Devices>) -> Result<Roots, PoolError> {
+        self.roots_for(devices, None)
+    }
+
+    /// Each history may have its own secret, and the owner gives that of the one to be kept.
+    fn roots_for(
+        &self,
+        devices: &Arc<Devices>,
+        kept: Option<crate::ids::DeviceId>,
+    ) -> Result<Roots, PoolError> {
         let (roots, secrets) = (Roots::read(devices)?, self.machine().secrets.clone());
-        Ok(secrets.iter().map(|secret| roots.unlock(secret)).reduce(Result::or).unwrap_or(Ok(roots))?)
+        let opens_kept = |roots: &Roots| {
+            kept.and_then(|kept| roots.keeping(kept)).is_none_or(|kept| kept.newest.cipher.is_on())
+        };
+        let unlock = |secret| {
+            roots.unlock(secret).and_then(|roots| {
+                if opens_kept(&roots) { Ok(roots) } else { Err(crate::meta::MetaError::WrongKey) }
+            })
+        };
+        Ok(secrets.iter().map(unlock).reduce(Result::or).unwrap_or(Ok(roots))?)
     }
 
     /// Makes the pool one that has not been upgraded.

@@ -29,8 +29,7 @@ mod witness;
 use std::sync::Arc;
 
 use super::{
-    CheckpointSize, Durability, KeyStore, MetaError, Mounts, Pressure, Root, RootStore, Roots, Transaction,
-    View,
+    CheckpointSize, Durability, KeyStore, MetaError, Pressure, Root, RootStore, Roots, Transaction, View,
 };
 use crate::cipher::{Cipher, Secret};
 use crate::ids::{DeviceId, ObjectId};

@@ -4,7 +4,7 @@ use fastrand::Rng;
 
 use super::Run;
 use crate::admin::FileName;
-use crate::admin::PolicyAdmin;
+use crate::admin::{AdminError, PolicyAdmin};
 use crate::archive::Layout;
 use crate::cipher::Secret;
 use crate::codec::{CodeType, Scheme};
