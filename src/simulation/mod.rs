@@ -25,6 +25,8 @@ mod formats;
 #[cfg(test)]
 mod full_pools;
 mod fullness;
+#[cfg(test)]
+mod jobs;
 mod margins;
 #[cfg(test)]
 mod metadata;

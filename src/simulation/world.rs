@@ -52,6 +52,8 @@ pub struct Drive {
     pub disk: Disk,
     pub fault: Option<Fault>,
     pub capacity_bytes: u64,
+    /// Each request that changes something takes this long.
+    pub write_time: Duration,
     /// Reads that have met a bad sector.
     pub failed_reads: u64,
     /// Grows when it is unplugged, which ends its connections.
@@ -106,7 +108,14 @@ fn broken() -> DeviceError {
 
 impl Drive {
     fn blank(capacity_bytes: u64) -> Self {
-        Self { disk: Disk::default(), fault: None, capacity_bytes, failed_reads: 0, plug: 0 }
+        Self {
+            disk: Disk::default(),
+            fault: None,
+            capacity_bytes,
+            write_time: Duration::ZERO,
+            failed_reads: 0,
+            plug: 0,
+        }
     }
 
     pub fn end_connections(&mut self) {
@@ -288,7 +297,7 @@ impl World {
     }
 }
 
-/// An empty one, for the unit tests of the layers below.
+/// An empty pool, for the unit tests of the layers below.
 #[cfg(test)]
 pub fn compressing_pool() -> Pool {
     let (code, segment_size) = (crate::codec::CodeType::RsVand, crate::archive::SegmentSize::DEFAULT);
@@ -311,6 +320,7 @@ impl Connection {
         // A crash between two reads is the same as one before them.
         if request != Request::Read {
             machine.requests_until_crash.iter_mut().for_each(|left| *left -= 1);
+            machine.elapsed += machine.drives[self.drive].write_time;
         }
         machine.fault_after.iter_mut().for_each(|(left, ..)| *left -= 1);
         if let Some((_, fault, drives)) = machine.fault_after.take_if(|(left, ..)| *left == 0) {

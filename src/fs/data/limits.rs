@@ -3,6 +3,7 @@
 use crate::object::{ObjectStore, Policy};
 
 const MAX_PACK_BYTES: u64 = 64 << 20;
+const MAX_DIVERTED_BYTES: u64 = 16 << 20;
 const MAX_STAGED_BYTES: u64 = 2 << 20;
 
 #[derive(Clone, Copy)]
@@ -10,6 +11,8 @@ pub struct Limits {
     reserve_bytes: u64,
     /// A commit journals up to this much of an open pack. With more, it stores the pack.
     pub staged_bytes: usize,
+    /// Commits journal up to this much in all of packs whose devices are slow, rather than wait for those.
+    pub diverted_bytes: usize,
     pub buffer_bytes: usize,
 }
 
@@ -17,7 +20,8 @@ impl Limits {
     pub fn of(objects: &ObjectStore) -> Self {
         let reserve = objects.smallest_reserve();
         let staged_bytes = (reserve / 32).min(MAX_STAGED_BYTES) as usize;
-        let limits = Self { reserve_bytes: reserve, staged_bytes, buffer_bytes: 0 };
+        let diverted_bytes = (reserve / 16).min(MAX_DIVERTED_BYTES) as usize;
+        let limits = Self { reserve_bytes: reserve, staged_bytes, diverted_bytes, buffer_bytes: 0 };
         Self { buffer_bytes: 2 * limits.pack_bytes(&objects.topology().default_policy), ..limits }
     }
 

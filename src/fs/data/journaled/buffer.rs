@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use parking_lot::{Mutex, RwLock};
 
+use super::timings::Timings;
 use crate::cipher::{Cipher, Purpose};
 use crate::fs::FsError;
 use crate::fs::data::pack::{Pack, Upload};
@@ -30,6 +31,22 @@ pub enum Lane {
     Compaction,
 }
 
+/// How long a commit may wait for the devices of closed packs.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Wait {
+    Briefly,
+    UntilStored,
+}
+
+pub struct Cut {
+    /// The rows' version at the cut.
+    pub version: u64,
+    /// The packs that must be stored before the cut is journaled.
+    pub to_store: Vec<Arc<Pack>>,
+    /// How much file data has just been put into the cut.
+    pub staged_bytes: usize,
+}
+
 pub struct WriteBuffer {
     objects: Arc<ObjectStore>,
     namespace: Arc<Namespace>,
@@ -41,6 +58,7 @@ pub struct WriteBuffer {
     packs: RwLock<Packs>,
     /// The sum of the packs' lengths.
     bytes: AtomicUsize,
+    pub timings: Timings,
 }
 
 #[derive(Default)]
@@ -111,6 +129,7 @@ impl WriteBuffer {
             bytes: AtomicUsize::new(staged.values().map(|staged| staged.length).sum()),
             lanes: Mutex::new(staged),
             packs: RwLock::new(packs),
+            timings: Timings::default(),
         })
     }
 
@@ -193,11 +212,12 @@ impl WriteBuffer {
         filled_a_segment
     }
 
-    /// Runs `cut` at an instant at which each pack is either staged in full or among those returned, which
-    /// must be stored before the cut is journaled. An open pack with too much to stage is closed.
-    pub fn stage_and_cut(&self, cut: impl FnOnce() -> u64) -> (u64, Vec<Arc<Pack>>) {
+    /// Runs `cut` at an instant at which each pack is either staged in full or among those to store. An open
+    /// pack with much to stage is closed. With `Wait::Briefly`, closed packs on slow devices are staged too.
+    pub fn stage_and_cut(&self, wait: Wait, cut: impl FnOnce() -> u64) -> Cut {
         let mut rows = self.lanes.lock();
-        let open = self.packs.read().open.clone();
+        let staged_bytes = |rows: &StagedRows| rows.values().map(|staged| staged.length).sum::<usize>();
+        let (staged_before, open) = (staged_bytes(&rows), self.packs.read().open.clone());
         for (_, pack) in open {
             let staged = rows.entry(pack.id).or_default();
             if pack.length() - staged.length > self.limits.staged_bytes || self.stage(&pack, staged).is_err()
@@ -205,11 +225,28 @@ impl WriteBuffer {
                 self.packs.write().close(pack.id);
             }
         }
-        let to_store: Vec<_> = self.packs.read().closed().cloned().collect();
+        let mut to_store: Vec<_> = self.packs.read().closed().cloned().collect();
+        let mut room = if wait == Wait::Briefly { self.limits.diverted_bytes } else { 0 };
+        to_store.retain(|pack| {
+            let (staged, length) = (rows.entry(pack.id).or_default(), pack.length());
+            let is_diverted = length <= room
+                && self.timings.favour_journal(&pack.policy, length, length - staged.length)
+                && self.stage(pack, staged).is_ok();
+            room -= if is_diverted { length } else { 0 };
+            !is_diverted
+        });
         if cfg!(debug_assertions) {
             self.assert_all_is_covered(&rows, &to_store);
         }
-        (cut(), to_store)
+        Cut { version: cut(), to_store, staged_bytes: staged_bytes(&rows) - staged_before }
+    }
+
+    /// Stores the closed packs whose devices are slow. A failure is left for the next commit to report.
+    pub fn store_slow_packs(&self) {
+        let closed: Vec<_> = self.packs.read().closed().cloned().collect();
+        let mut slow =
+            closed.iter().filter(|pack| self.timings.favour_journal(&pack.policy, pack.length(), 0));
+        let _ = slow.try_for_each(|pack| self.store(pack).map(drop));
     }
 
     fn assert_all_is_covered(&self, rows: &StagedRows, to_store: &[Arc<Pack>]) {
@@ -222,24 +259,23 @@ impl WriteBuffer {
         assert_eq!(bytes, self.bytes.load(Ordering::Relaxed), "the write buffer has lost count of its bytes");
     }
 
-    /// Puts the bytes of a pack that are not staged yet into one more row.
+    /// Puts the bytes of a pack that are not staged yet into rows of bounded size.
     fn stage(&self, pack: &Pack, staged: &mut Staged) -> Result<(), FsError> {
-        let unstaged = staged.length..pack.length();
-        if unstaged.is_empty() {
-            return Ok(());
+        while staged.length < pack.length() {
+            let unstaged = staged.length..pack.length().min(staged.length + self.limits.staged_bytes);
+            // The row is encrypted by itself, as a checkpoint may take it into the index.
+            let mut bytes = Vec::new();
+            self.cipher.encrypt(Purpose::Staged, &[], &mut bytes, |bytes| {
+                pack.read(unstaged.clone(), bytes).expect("a pack never shrinks")
+            });
+            let (offset, bytes) = (unstaged.start as u64, bytes.into());
+            self.namespace.change(|transaction| {
+                schema::staged().put(transaction, &(pack.id, offset), &bytes);
+                Ok(())
+            })?;
+            staged.offsets.push(offset);
+            staged.length = unstaged.end;
         }
-        // The row is encrypted by itself, as a checkpoint may take it into the index.
-        let mut bytes = Vec::new();
-        self.cipher.encrypt(Purpose::Staged, &[], &mut bytes, |bytes| {
-            pack.read(unstaged.clone(), bytes).expect("a pack never shrinks")
-        });
-        let (offset, bytes) = (unstaged.start as u64, bytes.into());
-        self.namespace.change(|transaction| {
-            schema::staged().put(transaction, &(pack.id, offset), &bytes);
-            Ok(())
-        })?;
-        staged.offsets.push(offset);
-        staged.length = unstaged.end;
         Ok(())
     }
 
@@ -249,7 +285,14 @@ impl WriteBuffer {
         if let Upload::Stored(record) = &*upload {
             return Ok(record.clone());
         }
-        let object = pack.store(&mut upload, &self.objects, &self.cipher)?;
+        let clock = self.namespace.clock();
+        let (started, object) = (clock.elapsed(), pack.store(&mut upload, &self.objects, &self.cipher));
+        self.timings.note_store(
+            pack.policy.id,
+            pack.length(),
+            object.is_ok().then(|| clock.elapsed() - started),
+        );
+        let object = object?;
 
         let mut rows = self.lanes.lock();
         let record = object.record_as(pack.id, rows.get(&pack.id).map_or(&[], |staged| &staged.offsets));

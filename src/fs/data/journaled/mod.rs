@@ -5,6 +5,7 @@
 //! objects or in the cut itself, and only then has the cut journaled.
 
 mod buffer;
+mod timings;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -23,7 +24,7 @@ use crate::fs::namespace::schema::PackId;
 use crate::fs::namespace::{Inode, InodeId, Namespace, extents};
 use crate::ids::PolicyId;
 use crate::meta::{Changes, Durability, Embedded, Pressure};
-use buffer::{Lane, WriteBuffer};
+use buffer::{Cut, Lane, Wait, WriteBuffer};
 
 /// A write this large is taken for part of a stream, and kept apart from other writers' data.
 const STREAMED_WRITE_BYTES: usize = 64 << 10;
@@ -62,17 +63,23 @@ impl Journaled {
         self.durable_version.load(Ordering::Acquire) >= version
     }
 
-    fn commit(&self, _committer: MutexGuard<Option<Duration>>) -> Result<(), FsError> {
+    fn commit(&self, _committer: MutexGuard<Option<Duration>>, wait: Wait) -> Result<(), FsError> {
+        // After a failure, only storing the packs shows that their devices work again.
+        let wait = if self.stall.is_on() { Wait::UntilStored } else { wait };
         if self.stall.is_for_space() {
             self.buffer.discard_dead_packs()?;
         }
-        let (version, to_store) = self.buffer.stage_and_cut(|| self.engine.cut());
+        let Cut { version, to_store, staged_bytes } = self.buffer.stage_and_cut(wait, || self.engine.cut());
         let persist = || {
             let mut records = Changes::default();
             for pack in to_store {
                 records.absorb(self.buffer.store(&pack)?.changes().clone());
             }
-            Ok(self.engine.persist(records)?)
+            let clock = self.namespace.clock();
+            let started = clock.elapsed();
+            self.engine.persist(records)?;
+            self.buffer.timings.note_append(staged_bytes, clock.elapsed() - started);
+            Ok(())
         };
         let outcome = persist();
         self.stall.note_commit(&outcome);
@@ -94,7 +101,7 @@ impl Journaled {
             return Ok(false);
         }
         *since = Some(now);
-        self.commit(since).map(|()| true)
+        self.commit(since, Wait::Briefly).map(|()| true)
     }
 }
 
@@ -144,16 +151,19 @@ impl WritePath for Journaled {
             return Ok(());
         }
         let committer = self.committer.lock();
-        if self.is_durable(wanted) { Ok(()) } else { self.commit(committer) }
+        if self.is_durable(wanted) { Ok(()) } else { self.commit(committer, Wait::Briefly) }
     }
 
     fn flush(&self) -> Result<(), FsError> {
         if !self.is_writable {
             return Ok(());
         }
+        // Slow devices are waited for first, so that no fsync queues behind this for as long as they take.
+        self.buffer.close_all();
+        self.buffer.store_slow_packs();
         let committer = self.committer.lock();
         self.buffer.close_all();
-        self.commit(committer)
+        self.commit(committer, Wait::UntilStored)
     }
 
     fn sync_to_devices(&self) -> Result<(), FsError> {

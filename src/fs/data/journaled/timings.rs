@@ -1,0 +1,57 @@
+//! Decides whether a commit journals a pack's bytes rather than wait for the pack's devices.
+//!
+//! A commit must make every earlier write durable, under any policy. A policy that is limited to slow
+//! devices would so make each fsync in the pool as slow as they are. Either choice is equally safe.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use crate::ids::PolicyId;
+use crate::object::Policy;
+
+/// What the journal's devices are taken to write in a second: about what one hard disk does.
+const JOURNAL_BYTES_A_SECOND: f64 = (100 << 20) as f64;
+/// Journaled bytes are written a second time later, so the wait that they spare must be this many times theirs.
+const MIN_GAIN: u32 = 2;
+
+#[derive(Default)]
+pub struct Timings(Mutex<Samples>);
+
+#[derive(Default)]
+struct Samples {
+    /// For each policy, how long the last pack took to store, and its length.
+    stores: BTreeMap<PolicyId, (Duration, usize)>,
+    /// How long the last batch took to journal, beyond the time for its bytes.
+    append_overhead: Duration,
+}
+
+fn time_to_write(bytes: usize) -> Duration {
+    Duration::from_secs_f64(bytes as f64 / JOURNAL_BYTES_A_SECOND)
+}
+
+impl Timings {
+    /// `took` is `None` after a failure. Commits then wait for the policy again, and so report what is wrong.
+    pub fn note_store(&self, policy: PolicyId, bytes: usize, took: Option<Duration>) {
+        self.0.lock().stores.insert(policy, (took.unwrap_or_default(), bytes));
+    }
+
+    pub fn note_append(&self, staged_bytes: usize, took: Duration) {
+        self.0.lock().append_overhead = took.saturating_sub(time_to_write(staged_bytes));
+    }
+
+    /// Whether journaling `unstaged_bytes` is much quicker than storing their pack of `pack_bytes`.
+    pub fn favour_journal(&self, policy: &Policy, pack_bytes: usize, unstaged_bytes: usize) -> bool {
+        // A policy that has all devices has those of the journal too.
+        if policy.devices.is_none() {
+            return false;
+        }
+        let samples = self.0.lock();
+        // A policy's first pack is timed in the background, and holds up no fsync.
+        samples.stores.get(&policy.id).is_none_or(|&(took, sample_bytes)| {
+            let to_store = took.mul_f64((pack_bytes as f64 / sample_bytes.max(1) as f64).min(1.0));
+            to_store > MIN_GAIN * (samples.append_overhead + time_to_write(unstaged_bytes))
+        })
+    }
+}

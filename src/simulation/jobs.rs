@@ -1,0 +1,200 @@
+//! Pausing and cancelling jobs, and what a commit does about a policy on slow devices.
+
+use std::time::Duration;
+
+use super::driver::Driver;
+use super::observe::{assert_consistent, assert_no_leak};
+use super::snapshots::{make, world};
+use super::world::World;
+use crate::admin::{
+    AdminError, Change, DeviceAdmin, FileName, Health, JobAction, JobAdmin, NewDevice, PolicyAdmin,
+};
+use crate::archive::{Layout, SegmentSize};
+use crate::codec::CodeType;
+use crate::config::NewPolicy;
+use crate::fs::InodeId;
+use crate::ids::DeviceId;
+use crate::maintenance::{Interrupt, JobError, JobKind, JobState, Progress, Task};
+use crate::pool::{Access, Pool};
+
+fn filled(world: &World) -> Pool {
+    let pool = world.open(Access::Write).unwrap();
+    for number in 0..12 {
+        make(&pool, &number.to_string(), 100_000);
+        pool.parts().write_path.flush().unwrap();
+    }
+    pool
+}
+
+fn change(pool: &Pool, change: Change) {
+    DeviceAdmin::of(pool).change(&change, false, &mut |_| true).unwrap();
+}
+
+fn drive(number: usize) -> NewDevice {
+    NewDevice { location: number.to_string(), ..NewDevice::default() }
+}
+
+fn steer(pool: &Pool, action: JobAction, kind: JobKind) {
+    JobAdmin::of(pool).act(action, kind).unwrap();
+}
+
+fn listed(pool: &Pool) -> Vec<(JobKind, JobState)> {
+    JobAdmin::of(pool).list().unwrap().iter().map(|job| (job.status.kind, job.state)).collect()
+}
+
+fn work(world: &World, pool: &Pool) {
+    for _ in 0..5 {
+        world.machine().elapsed += Duration::from_secs(100);
+        pool.watch_step().unwrap();
+        pool.heal_step().unwrap();
+    }
+}
+
+fn archives_on(pool: &Pool, device: u16) -> usize {
+    let (devices, mut count) = (&pool.parts().objects.devices, 0);
+    let is_on_it =
+        |object| devices.online_places(object).iter().any(|place| place.device == DeviceId(device));
+    pool.parts().catalog.each_object(|object| count += usize::from(is_on_it(object.id))).unwrap();
+    count
+}
+
+fn add_mirror(pool: &Pool, devices: &[&str]) {
+    let layout =
+        Layout { code: CodeType::RsVand, scheme: "1+1".parse().unwrap(), segment_size: SegmentSize::DEFAULT };
+    let devices = devices.iter().map(|device| device.to_string()).collect();
+    let new = NewPolicy {
+        name: "mirror".into(),
+        layout,
+        compression: None,
+        repair_threshold: None,
+        devices,
+        is_deprecated: false,
+    };
+    PolicyAdmin::of(pool).add(&new).unwrap();
+}
+
+#[test]
+fn a_paused_drain_moves_nothing_but_what_is_lost_is_rebuilt_and_it_can_be_called_off() {
+    let world = world();
+    let pool = filled(&world);
+    let held = archives_on(&pool, 0);
+    steer(&pool, JobAction::Pause, JobKind::Drain);
+    change(&pool, Change::Replace { old: "0".into(), new: drive(3) });
+    work(&world, &pool);
+    assert_eq!((archives_on(&pool, 0), listed(&pool)), (held, vec![(JobKind::Drain, JobState::Paused)]));
+
+    world.machine().drives[1].unplug();
+    change(&pool, Change::Replace { old: "1".into(), new: drive(4) });
+    work(&world, &pool);
+    assert_eq!(pool.status().unwrap().margin, 1, "the pause has held up a rebuild");
+
+    steer(&pool, JobAction::Cancel, JobKind::Drain);
+    work(&world, &pool);
+    let status = pool.status().unwrap();
+    let members: Vec<_> = status.devices.iter().map(|device| (device.id, device.leaving)).collect();
+    assert_eq!(members, [0, 2, 3, 4].map(|id| (id, false)), "only the dead device is to leave");
+    assert!(
+        pool.parts().objects.topology().default_policy.ring.devices().any(|device| device == DeviceId(0))
+    );
+    assert_eq!((status.health, listed(&pool)), (Health::Healthy, vec![]));
+    pool.gc().unwrap();
+    assert_no_leak(&world, &pool);
+}
+
+#[test]
+fn a_removal_that_is_called_off_halfway_leaves_the_device_with_its_share() {
+    let world = world();
+    let pool = filled(&world);
+    change(&pool, Change::Add(drive(3)));
+    work(&world, &pool);
+    let held = archives_on(&pool, 0);
+    let mut call_off_halfway = |_: &Progress| {
+        if archives_on(&pool, 0) <= held / 2 {
+            steer(&pool, JobAction::Cancel, JobKind::Drain);
+        }
+        true
+    };
+    let removed =
+        DeviceAdmin::of(&pool).change(&Change::Remove { old: "0".into() }, false, &mut call_off_halfway);
+    assert_eq!(removed.unwrap_err().to_string(), "the drain was called off, so device 0 stays in the pool");
+    work(&world, &pool);
+    assert!(archives_on(&pool, 0) > held / 2);
+    assert_eq!(pool.status().unwrap().health, Health::Healthy);
+    assert!(JobAdmin::of(&pool).act(JobAction::Cancel, JobKind::Drain).is_err());
+}
+
+#[test]
+fn a_paused_repair_is_shown_in_status_and_ends_with_the_command_that_asks_for_one() {
+    let world = world();
+    let pool = filled(&world);
+    steer(&pool, JobAction::Pause, JobKind::Repair);
+    world.machine().drives[1].unplug();
+    change(&pool, Change::Replace { old: "1".into(), new: drive(3) });
+    work(&world, &pool);
+    let (scrubbed, status) = (pool.heal_now(Task::Scrub, &mut |_| true).unwrap(), pool.status().unwrap());
+    assert!(scrubbed.problem.is_some_and(|problem| problem.contains("repair is paused")));
+    assert_eq!((status.margin, status.warnings), (0, vec!["repair is paused".to_string()]));
+    pool.heal_now(Task::Repair, &mut |_| true).unwrap();
+    assert_eq!((pool.status().unwrap().health, listed(&pool)), (Health::Healthy, vec![]));
+}
+
+#[test]
+fn a_cancelled_migration_is_not_resumed_and_its_directory_keeps_the_policy() {
+    let world = world();
+    let pool = filled(&world);
+    add_mirror(&pool, &[]);
+    let mut cancel_halfway = |progress: &Progress| {
+        if progress.done > 500_000 && listed(&pool) == [(JobKind::Migrate, JobState::Running)] {
+            steer(&pool, JobAction::Cancel, JobKind::Migrate);
+        }
+        true
+    };
+    let changed = PolicyAdmin::of(&pool).set(&FileName::Inode(1), "mirror", true, false, &mut cancel_halfway);
+    assert!(matches!(
+        changed,
+        Err(AdminError::Job(JobError::Interrupted(Interrupt::Cancelled(JobKind::Migrate))))
+    ));
+    drop(pool);
+
+    let pool = world.open(Access::Write).unwrap();
+    pool.migrate_step().unwrap();
+    pool.gc().unwrap();
+    let status = pool.status().unwrap();
+    assert_eq!((status.policy.as_deref(), listed(&pool), status.warnings), (Some("mirror"), vec![], vec![]));
+    assert!(status.policies[0].stored_bytes >= 400_000, "the migration went on");
+    assert_consistent(&pool);
+}
+
+#[test]
+fn an_fsync_journals_the_data_of_a_slow_policy_rather_than_wait_and_loses_none_of_it() {
+    const SLOW: [usize; 2] = [3, 4];
+    let world = world();
+    let pool = world.open(Access::Write).unwrap();
+    // The journal goes to the emptiest devices.
+    SLOW.iter().for_each(|&number| world.machine().drives[number].capacity_bytes /= 2);
+    SLOW.into_iter().for_each(|number| change(&pool, Change::Add(drive(number))));
+    add_mirror(&pool, &["3", "4"]);
+    PolicyAdmin::of(&pool).set(&FileName::Inode(1), "mirror", false, false, &mut |_| true).unwrap();
+    SLOW.iter().for_each(|&number| world.machine().drives[number].write_time = Duration::from_millis(20));
+    let limits = pool.parts().limits;
+    let time_to_sync = |name: &str, length| {
+        make(&pool, name, length);
+        let before = world.machine().elapsed;
+        pool.fs().sync().unwrap();
+        (world.machine().elapsed - before).as_millis()
+    };
+    assert!(time_to_sync("too long", limits.diverted_bytes + 1) > 0, "the journal took more than its limit");
+    assert_eq!(time_to_sync("journaled", limits.staged_bytes + 1), 0);
+
+    for dead in 0..5 {
+        let after = world.copy();
+        after.machine().cut_power();
+        after.machine().drives[dead].unplug();
+        let recovered = after.open(Access::Write).unwrap();
+        let (id, _) = recovered.fs().lookup(InodeId::ROOT, b"journaled").unwrap();
+        assert_eq!(recovered.fs().read(id, 0, usize::MAX >> 1).unwrap(), vec![1; limits.staged_bytes + 1]);
+    }
+    pool.commit_step().unwrap();
+    assert!(!pool.parts().write_path.backlog().awaits_flush, "the background has not stored the pack");
+    assert_consistent(&pool);
+}
