@@ -115,20 +115,14 @@ impl Filesystem {
                     usage.filter(|usage| usage.policy == inode.policy).ok_or(FsError::Apart)?;
                 }
             }
-            // The slices are shared before the target lets go of anything, in case it is the same bytes.
-            shared
-                .iter()
-                .try_for_each(|(_, extent)| slices::share(transaction, extent.origin, extent.length))?;
-            extents::clear(transaction, target, &mut inode, &file_range(target_offset, length)?)?;
-            for (start, extent) in shared {
-                extents::fill(
-                    transaction,
-                    target,
-                    &mut inode,
-                    target_offset + (start - source_offset),
-                    extent,
-                )?;
-            }
+            let source_range = source_offset..source_offset + length;
+            extents::replace_with_shared(
+                transaction,
+                (target, &mut inode),
+                target_offset,
+                &source_range,
+                shared,
+            )?;
             inode.touch(self.namespace.now());
             inode.save(transaction, target);
             Ok(length)

@@ -123,6 +123,22 @@ pub fn within_reach(view: &dyn View, file: InodeId, offset: u64, length: u64) ->
     Ok(ahead.get(EXTENTS_AT_ONCE - 1).map_or(length, |(start, _)| length.min(start - offset)))
 }
 
+/// Makes the file, from `offset` on, share the extents that some file has within `source`.
+pub fn replace_with_shared(
+    transaction: &mut Transaction,
+    (file, inode): (InodeId, &mut Inode),
+    offset: u64,
+    source: &Range<u64>,
+    shared: Vec<(u64, Extent)>,
+) -> Result<(), FsError> {
+    // The slices are shared before the file lets go of anything, in case it is the same bytes.
+    shared.iter().try_for_each(|(_, extent)| slices::share(transaction, extent.origin, extent.length))?;
+    clear(transaction, file, inode, &file_range(offset, source.end - source.start)?)?;
+    shared.into_iter().try_for_each(|(start, extent)| {
+        fill(transaction, file, inode, offset + (start - source.start), extent).map(drop)
+    })
+}
+
 /// Points `range` at a copy of its bytes, unless it has changed since it was at `old`, or the file
 /// no longer has the copy's policy.
 pub fn repoint(

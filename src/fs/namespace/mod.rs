@@ -16,6 +16,8 @@ pub mod schema;
 pub mod slices;
 pub mod snapshot;
 pub mod table;
+#[cfg(test)]
+mod tests;
 mod transaction;
 mod tree_walk;
 pub mod xattr;
