@@ -26,6 +26,7 @@ mod healing;
 mod histories;
 mod idle;
 mod installing;
+mod jobs;
 mod migration;
 mod monitoring;
 mod mount_command;

@@ -3,7 +3,9 @@
 use super::Run;
 use crate::admin::{AdminError, DeviceAdmin};
 use crate::admin::{Change, KeyChangeError, NewDevice, PolicyError};
+use crate::admin::{JobAction, JobAdmin};
 use crate::fs::FsError;
+use crate::maintenance::JobKind;
 use crate::maintenance::Task;
 use crate::pool::Pool;
 use crate::simulation::driver::Driver;
@@ -14,7 +16,7 @@ impl Run {
         let old = self.random.choice(members).unwrap().id.to_string();
         let location = self.random.usize(..self.world.machine().drives.len()).to_string();
         let new = NewDevice { location, ..NewDevice::default() };
-        let choice = self.random.u8(..16);
+        let choice = self.random.u8(..19);
         trace!(self, "  healing {choice}, with device {old} and drive {}", new.location);
         let heal = |task| {
             let report = pool.heal_now(task, &mut |_| true)?;
@@ -34,6 +36,17 @@ impl Run {
                 self.is_upgraded |= !turned_on.is_empty();
                 false
             }),
+            11..=13 => {
+                let action =
+                    self.random.choice([JobAction::Pause, JobAction::Resume, JobAction::Cancel]).unwrap();
+                // Drains are the jobs that most often outlast a command.
+                let kind =
+                    if choice == 11 { JobKind::Drain } else { self.random.choice(JobKind::ALL).unwrap() };
+                JobAdmin::of(pool).act(action, kind).map(|()| {
+                    self.tally.cancelled_jobs += u64::from(action == JobAction::Cancel);
+                    false
+                })
+            }
             _ => pool.heal_step().map(|()| false),
         };
         self.tally.device_changes += u64::from(matches!(outcome, Ok(true)));

@@ -34,7 +34,7 @@ use crate::archive::Layout;
 use crate::codec::{CodeType, Scheme};
 use crate::config::NewPolicy;
 use crate::fs::{FsError, InodeId, Kind};
-use crate::maintenance::Task;
+use crate::maintenance::{JobKind, Task};
 use crate::object::{Compression, ObjectStore};
 use crate::pool::{Access, Pool};
 use crate::simulation::driver::Driver;
@@ -402,6 +402,7 @@ impl Run {
         }
         self.world.machine().requests_until_crash = None;
         self.world.machine().is_index_full = false;
+        JobKind::ALL.into_iter().for_each(|kind| pool.maintenance().pauses.lift(kind));
         for round in 0..12 {
             // One wait is long enough for the auditor, which alone finds flipped bits in parity.
             self.world.machine().elapsed +=

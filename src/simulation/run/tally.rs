@@ -7,6 +7,7 @@ pub struct Tally {
     pub power_cuts: u64,
     pub faults: u64,
     pub device_changes: u64,
+    pub cancelled_jobs: u64,
     pub snapshots: u64,
     pub migrations: u64,
     pub key_changes: u64,
@@ -29,6 +30,7 @@ impl Tally {
         self.power_cuts += other.power_cuts;
         self.faults += other.faults;
         self.device_changes += other.device_changes;
+        self.cancelled_jobs += other.cancelled_jobs;
         self.snapshots += other.snapshots;
         self.migrations += other.migrations;
         self.key_changes += other.key_changes;
