@@ -4,7 +4,7 @@
 pub struct Indexes(u128);
 
 impl Indexes {
-    pub const MOST: usize = 128;
+    pub const CAPACITY: usize = 128;
 
     pub fn below(count: usize) -> Self {
         (0..count).collect()
@@ -27,7 +27,7 @@ impl Indexes {
     }
 
     pub fn contains(self, index: usize) -> bool {
-        index < Self::MOST && self.0 >> index & 1 == 1
+        index < Self::CAPACITY && self.0 >> index & 1 == 1
     }
 
     pub fn len(self) -> usize {
@@ -51,6 +51,6 @@ impl Indexes {
 /// An index that no scheme has, as a file's name may give, is left out.
 impl FromIterator<usize> for Indexes {
     fn from_iter<I: IntoIterator<Item = usize>>(indexes: I) -> Self {
-        indexes.into_iter().filter(|&index| index < Self::MOST).fold(Self(0), Self::with)
+        indexes.into_iter().filter(|&index| index < Self::CAPACITY).fold(Self(0), Self::with)
     }
 }

@@ -20,7 +20,7 @@ pub use indexes::Indexes;
 pub use kernel::Kernel;
 use kernel::Matrix;
 pub use locate::Verdict;
-pub use scheme::Scheme;
+pub use scheme::{MAX_FRAGMENTS_OF_A_KIND, Scheme};
 use span::Span;
 
 const MAX_KNOWN_MARGINS: usize = 4096;

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Indexes;
 
-pub(super) const MAX_FRAGMENTS_OF_A_KIND: usize = 20;
+/// The limit on a scheme's data fragments, and again on its parity fragments.
+pub const MAX_FRAGMENTS_OF_A_KIND: usize = 20;
 
 /// Always within 1+1 to 20+20, also when it was read from a device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -22,7 +23,7 @@ pub struct Scheme {
 pub enum InvalidScheme {
     #[error("a scheme is DATA+PARITY, each from 1 to {MAX_FRAGMENTS_OF_A_KIND}, such as 4+2")]
     Counts,
-    #[error("a duplication factor is 1 or more, and gives at most {} fragments in all", Indexes::MOST)]
+    #[error("a duplication factor is 1 or more, and gives at most {} fragments in all", Indexes::CAPACITY)]
     Duplication,
 }
 
@@ -37,7 +38,7 @@ impl Scheme {
 
     /// Each fragment is stored this many times, under indexes that are k+m apart.
     pub fn duplicated(self, duplication: usize) -> Result<Self, InvalidScheme> {
-        if !(1..=Indexes::MOST / self.distinct()).contains(&duplication) {
+        if !(1..=Indexes::CAPACITY / self.distinct()).contains(&duplication) {
             return Err(InvalidScheme::Duplication);
         }
         Ok(Self { duplication: duplication as u8, ..self })

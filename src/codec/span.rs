@@ -2,10 +2,10 @@
 
 use reed_solomon_erasure::galois_8::{div, mul};
 
-use super::scheme::MAX_FRAGMENTS_OF_A_KIND as MOST;
+use super::scheme::MAX_FRAGMENTS_OF_A_KIND as MAX_DATA;
 
 /// A sum of data fragments, followed by the same as a sum of sources.
-type Row = [u8; 2 * MOST];
+type Row = [u8; 2 * MAX_DATA];
 
 #[derive(Default)]
 pub struct Span {
@@ -19,8 +19,8 @@ impl Span {
     /// Returns whether the fragment could not be made before.
     pub fn add(&mut self, index: usize, coefficients: &[u8]) -> bool {
         let mut row = self.reduce(coefficients);
-        let Some(pivot) = row[..MOST].iter().position(|&value| value != 0) else { return false };
-        row[MOST + self.sources.len()] = 1;
+        let Some(pivot) = row[..MAX_DATA].iter().position(|&value| value != 0) else { return false };
+        row[MAX_DATA + self.sources.len()] = 1;
         self.rows.push((pivot, row.map(|value| div(value, row[pivot]))));
         self.sources.push(index);
         true
@@ -29,11 +29,11 @@ impl Span {
     /// The factor of each source in a sum that has these coefficients, if there is one.
     pub fn express(&self, coefficients: &[u8]) -> Option<Vec<u8>> {
         let row = self.reduce(coefficients);
-        (row[..MOST] == [0; MOST]).then(|| row[MOST..][..self.sources.len()].to_vec())
+        (row[..MAX_DATA] == [0; MAX_DATA]).then(|| row[MAX_DATA..][..self.sources.len()].to_vec())
     }
 
     fn reduce(&self, coefficients: &[u8]) -> Row {
-        let mut row = [0; 2 * MOST];
+        let mut row = [0; 2 * MAX_DATA];
         row[..coefficients.len()].copy_from_slice(coefficients);
         for (pivot, known) in &self.rows {
             let factor = row[*pivot];

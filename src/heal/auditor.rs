@@ -14,7 +14,9 @@ use crate::codec::Verdict;
 use crate::device::{DeviceError, Medium};
 use crate::format::FormatError;
 use crate::ids::DeviceId;
-use crate::object::{Audit, Condition, Encoder, ObjectError, ObjectStore, Place, Retry, Round, Sources};
+use crate::object::{
+    Audit, Condition, Encoder, ObjectError, ObjectStore, Place, Retry, Round, Sources, retry_bad_sectors,
+};
 
 /// Something on a device that was not as it should be.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -55,7 +57,7 @@ pub fn scrub_object(
     pace: &mut Pace,
 ) -> Result<Vec<Finding>, HealError> {
     let (devices, places) = (&store.devices, audited_places(store, object));
-    devices.retry_bad_sectors(&devices.online_places(object.id), Retry::All);
+    retry_bad_sectors(devices, &devices.online_places(object.id), Retry::All);
     let slots: Vec<_> = places.iter().filter_map(|place| devices.online_slot_of(place.device)).collect();
     let is_plain_case = slots.len() == places.len()
         && slots.iter().any(|slot| slot.medium == Medium::Node)
@@ -181,7 +183,7 @@ fn compare(
     pace: &mut Pace,
 ) -> Result<Comparison, HealError> {
     let data_fragments = object.layout.scheme.data();
-    let mut encoder = Some(Encoder::new(store, object.id, object.layout));
+    let mut encoder = Some(Encoder::new(store.devices.pool, object.id, object.layout));
     let mut found = Comparison::default();
     for segment in 0..object.segments() {
         let (position, length) = (object.layout.fragment_position(segment), object.fragment_length(segment));
@@ -198,7 +200,7 @@ fn compare(
             Some(data) if left_out.is_empty() && usize::from(data[data_fragments - 1].0) < data_fragments => {
                 Ok(data.iter().map(|(_, bytes)| *bytes).collect::<Vec<_>>().concat())
             }
-            _ => store.read_segment(object, segment, Sources::AllBut(left_out)),
+            _ => store.whole(object).segment(segment, Sources::AllBut(left_out)),
         };
         encoder = encoder.filter(|_| data.is_ok());
         if let (Some(encoder), Ok(data)) = (&mut encoder, data) {
@@ -248,7 +250,7 @@ fn find_liars(
     let further = unproven.chunks(1).chain([&unproven[..]]).map(|more| [&liars, more].concat());
     let guesses = [liars.clone(), suspects.iter().copied().collect()].into_iter().chain(further);
     for guess in guesses.filter(|guess| !guess.is_empty()) {
-        if store.check_whole(object, Sources::AllBut(&guess), drop).is_ok() {
+        if store.whole(object).verify(Sources::AllBut(&guess), drop).is_ok() {
             return Ok(Some(guess));
         }
         keep_pace(pace, 0)?;
@@ -263,7 +265,7 @@ fn check_hashes(
     places: &[Place],
     pace: &mut Pace,
 ) -> Result<Vec<Option<bool>>, HealError> {
-    let Ok(hashes) = store.archive_hashes(object) else { return Ok(vec![None; places.len()]) };
+    let Ok(hashes) = store.whole(object).archive_hashes() else { return Ok(vec![None; places.len()]) };
     let mut hashers: Vec<_> = places.iter().map(|_| Some(ArchiveHasher::default())).collect();
     for segment in 0..object.segments() {
         let (position, length) = (object.layout.fragment_position(segment), object.fragment_length(segment));

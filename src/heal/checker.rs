@@ -181,7 +181,7 @@ impl Planner<'_> {
                     self.policy.allows(device) && (is_last_resort || !reputations.is_suspect(device))
                 })
         };
-        let choice = self.store.handoff(self.partition, &self.holders, fits)?;
+        let choice = self.store.placer().handoff(self.partition, &self.holders, fits)?;
         self.holders.push(choice.0);
         Some(choice)
     }

@@ -22,7 +22,7 @@ pub struct Damage {
 
 /// An archive that is damaged somewhere, or on a failing device, may still give what is needed.
 pub(super) fn usable_places(store: &ObjectStore, object: &ObjectInfo) -> Vec<Place> {
-    let mut places = store.reachable_places(object);
+    let mut places = store.locator().reachable_places(object);
     places.retain(|place| place.condition != Condition::False);
     places
 }
@@ -50,7 +50,8 @@ pub(super) fn may_rebuild(store: &ObjectStore, object: &ObjectInfo, index: u8) -
         return !damage.holes_of(index).covers(0..object.layout.blocks_in_archive(object.length));
     }
     // An attempt with a false archive leads to an audit, which may clear it.
-    let indexes = store.reachable_places(object).into_iter().map(|place| usize::from(place.name.index));
+    let indexes =
+        store.locator().reachable_places(object).into_iter().map(|place| usize::from(place.name.index));
     object.layout.codec().can_make(indexes.collect(), Indexes::default().with(index.into()))
 }
 

@@ -15,7 +15,9 @@ use crate::archive::{ArchiveHasher, ArchiveHashes, BlockSeed};
 use crate::codec::Indexes;
 use crate::device::DeviceError;
 use crate::ids::DeviceId;
-use crate::object::{Audit, Choice, Condition, ObjectError, ObjectStore, Place, Round, Slot, Sources};
+use crate::object::{
+    Audit, Choice, Condition, ObjectError, ObjectStore, Place, Round, Slot, Sources, remove_archives,
+};
 
 struct Repair<'a> {
     store: &'a ObjectStore,
@@ -28,7 +30,7 @@ pub fn repair(store: &ObjectStore, job: &Job, pace: &mut Pace) -> Result<(), Hea
     if let Some(damage) = Damage::surveyed(store, &job.object) {
         return Salvage { store, job, damage }.run(pace);
     }
-    let hashes = store.archive_hashes(&job.object).map_err(HealError::Source);
+    let hashes = store.whole(&job.object).archive_hashes().map_err(HealError::Source);
     let outcome = hashes.and_then(|hashes| Repair { store, job, hashes }.run(pace));
     let has_false =
         || store.devices.online_places(job.object.id).iter().any(|place| place.condition == Condition::False);
@@ -71,7 +73,8 @@ impl Repair<'_> {
             .map(|(index, target)| StagedArchive::new(store, job, *index, target))
             .collect();
         let mut outcome = Ok(());
-        for (segment, fragments) in store.fragments(&job.object, wanted, Sources::Cheapest).enumerate() {
+        for (segment, fragments) in store.whole(&job.object).fragments(wanted, Sources::Cheapest).enumerate()
+        {
             let fragments = fragments?;
             // One device that fails does not hold up the others.
             archives.retain_mut(|staged| {
@@ -134,7 +137,7 @@ impl Repair<'_> {
         })
         .map_err(|error| HealError::Device(kept.device, error))?;
         quarantine(store, surplus);
-        store.remove_archives(&[*surplus]);
+        remove_archives(&store.devices, &[*surplus]);
         Ok(())
     }
 

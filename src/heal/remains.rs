@@ -11,7 +11,10 @@ use super::{HealError, Pace, keep_pace};
 use crate::archive::{ArchiveHasher, BLOCK_BYTES, BlockSeed, Blocks, ObjectInfo};
 use crate::codec::{Codec, Indexes};
 use crate::device::DeviceError;
-use crate::object::{Audit, Condition, ObjectError, ObjectStore, Place, Ranges, Retry, Sources, Survey};
+use crate::object::{
+    Audit, Condition, ObjectError, ObjectStore, Place, Ranges, Retried, Retry, Sources, Survey,
+    retry_bad_sectors,
+};
 
 /// One reading of an object, segment by segment.
 pub(super) struct Remains<'a> {
@@ -48,7 +51,7 @@ pub fn read_verified(
     object: &ObjectInfo,
 ) -> Result<(Vec<Vec<u8>>, Option<Damage>), ObjectError> {
     let mut segments = Vec::new();
-    let failure = match store.check_whole(object, Sources::Trusted, |segment| segments.push(segment)) {
+    let failure = match store.whole(object).verify(Sources::Trusted, |segment| segments.push(segment)) {
         Err(failure @ ObjectError::Unreadable { .. }) => failure,
         checked => return checked.map(|_| (segments, None)),
     };
@@ -83,12 +86,9 @@ impl<'a> Remains<'a> {
             answers = read_all(self.store, &self.places, position, length)?;
             fragments = self.decode(&answers, length);
             // These are new bad sectors, or they would not be due.
-            for (tag, _) in self
-                .store
-                .devices
-                .retry_bad_sectors(&self.places, Retry::Due)
+            for (tag, _) in retry_bad_sectors(&self.store.devices, &self.places, Retry::Due)
                 .iter()
-                .filter(|(_, recovered)| !matches!(recovered, Ok(false)))
+                .filter(|(_, outcome)| *outcome != Retried::StillBad)
             {
                 self.archives[*tag].has_failed = true;
             }
@@ -111,7 +111,7 @@ impl<'a> Remains<'a> {
     /// Records what was found. The second part is an error if a device has given wrong bytes.
     pub fn finish(self) -> (Damage, Result<(), ObjectError>) {
         let (devices, id) = (&self.store.devices, self.object.id);
-        let hashes = self.store.stored_hashes(self.object);
+        let hashes = self.store.whole(self.object).stored_hashes();
         let (mut survey, mut archives, mut is_right) =
             (Survey::default(), Vec::new(), !self.has_disagreement);
         let mut is_certain = true;
@@ -151,8 +151,8 @@ impl<'a> Remains<'a> {
 
     /// No block is given up for a passing error.
     fn is_worth_another_try(&self, answers: &[Result<Blocks, DeviceError>]) -> bool {
-        let retried = self.store.devices.retry_bad_sectors(&self.places, Retry::Due);
-        retried.iter().any(|(_, recovered)| !matches!(recovered, Ok(false)))
+        let retried = retry_bad_sectors(&self.store.devices, &self.places, Retry::Due);
+        retried.iter().any(|(_, outcome)| *outcome != Retried::StillBad)
             || answers.iter().any(|answer| matches!(answer, Err(DeviceError::Io(_))))
     }
 

@@ -11,7 +11,10 @@ use super::staged::{StagedArchive, quarantine};
 use super::{HealError, Job, Pace, keep_pace};
 use crate::archive::Blocks;
 use crate::device::DeviceError;
-use crate::object::{Choice, Condition, ObjectError, ObjectStore, Place, Retry, Round};
+use crate::object::{
+    Choice, Condition, ObjectError, ObjectStore, Place, Retried, Retry, Round, remove_archives,
+    retry_bad_sectors,
+};
 
 pub(super) struct Salvage<'a> {
     pub store: &'a ObjectStore,
@@ -64,7 +67,7 @@ impl Salvage<'_> {
         if Damage::surveyed(store, object).is_none() {
             return Err(ObjectError::Unreadable { object: object.id, segment: 0 }.into());
         }
-        let hashes = store.stored_hashes(object);
+        let hashes = store.whole(object).stored_hashes();
         for staged in archives {
             outcome = outcome.and(staged.commit(hashes.as_ref()));
         }
@@ -106,8 +109,8 @@ impl Salvage<'_> {
             }
             keep_pace(pace, 0)?;
         }
-        let retried = store.devices.retry_bad_sectors(&[surplus], Retry::Due);
-        if retried.iter().any(|(_, recovered)| !matches!(recovered, Ok(false))) {
+        let retried = retry_bad_sectors(&store.devices, &[surplus], Retry::Due);
+        if retried.iter().any(|(_, outcome)| *outcome != Retried::StillBad) {
             return Err(self.reconsider(&surplus));
         }
         // Whoever gave it its name may not have lived to sync that.
@@ -120,7 +123,7 @@ impl Salvage<'_> {
             })
             .map_err(|error| HealError::Device(kept.device, error))?;
         quarantine(store, &surplus);
-        store.remove_archives(&[surplus]);
+        remove_archives(&store.devices, &[surplus]);
         Ok(())
     }
 

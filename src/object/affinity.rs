@@ -6,7 +6,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{ObjectStore, Place, Slot};
+use super::locator::Locator;
+use super::{Place, Slot, Sources};
 use crate::archive::Layout;
 use crate::codec::Indexes;
 
@@ -20,25 +21,34 @@ const COST_OF_CROSSING: usize = 8;
 
 pub type Source = (Place, Arc<Slot>);
 
+#[derive(Clone, Copy, PartialEq)]
+enum Preference {
+    /// Archives in the reader's region, even if the wanted fragments must then be decoded.
+    Nearest,
+    /// A duplicate of a wanted fragment, even from another region.
+    Copy,
+}
+
 /// Puts the best first, and returns how long to wait for them. A repair also weighs how much it reads.
 pub fn rank(
-    store: &ObjectStore,
+    locator: &Locator,
     sources: &mut [Source],
     layout: Layout,
     wanted: Indexes,
-    is_repair: bool,
+    allowed: Sources,
 ) -> Duration {
-    let far = store.far_devices.read();
+    let far = locator.far_devices.read();
     let is_far = |place: &Place| far.contains(&place.device);
     let usual = usual_read_time(sources.iter().filter(|(place, _)| !is_far(place)));
     let distinct = layout.scheme.distinct();
-    let sort = |sources: &mut [Source], prefers_copies: bool| {
+    let sort = |sources: &mut [Source], preference: Preference| {
         sources.sort_by_cached_key(|(place, slot)| {
             let index = usize::from(place.name.index);
             let is_copy = wanted.iter().any(|other| other % distinct == index % distinct);
             let is_sluggish =
                 slot.recent_read_time().is_some_and(|time| time > NOTICEABLE_DELAY + SLOWER_BY * usual);
-            let fitness = (!slot.answers_promptly(), !place.is_sound(), prefers_copies && !is_copy);
+            let fitness =
+                (!slot.answers_promptly(), !place.is_sound(), preference == Preference::Copy && !is_copy);
             (fitness, is_far(place), is_sluggish, !wanted.contains(index), !is_copy, index)
         });
     };
@@ -48,12 +58,12 @@ pub fn rank(
         let read = chosen.iter().filter_map(|index| sources.iter().find(|source| index_of(source) == index));
         read.map(|(place, _)| if is_far(place) { COST_OF_CROSSING } else { 1 }).sum()
     };
-    sort(sources, false);
-    if is_repair && layout.scheme.duplication() > 1 {
+    sort(sources, Preference::Nearest);
+    if matches!(allowed, Sources::Cheapest) && layout.scheme.duplication() > 1 {
         let of_rebuilding = cost(sources);
-        sort(sources, true);
+        sort(sources, Preference::Copy);
         if cost(sources) > of_rebuilding {
-            sort(sources, false);
+            sort(sources, Preference::Nearest);
         }
     }
     MIN_HEDGE_DELAY.max(SLOWER_BY * usual).min(Duration::from_secs(5))

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -32,6 +33,16 @@ pub enum Retry {
     Due,
     /// For a scrub: each, once.
     All,
+}
+
+/// What came of trying an archive's bad sectors again.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Retried {
+    /// At least one of them can be read now.
+    Recovered,
+    StillBad,
+    /// The device failed as a whole, which says nothing of the sectors.
+    Unanswered,
 }
 
 /// One device's bad sectors, by their archive's path and their number in it. Stored in the health record.
@@ -170,8 +181,7 @@ impl Connection {
         }
     }
 
-    /// Returns whether one of the sectors can be read now.
-    fn retry_sectors(&self, path: &str, retry: Retry, now: i64) -> Result<bool, DeviceError> {
+    fn retry_sectors(&self, path: &str, retry: Retry, now: i64) -> Result<Retried, DeviceError> {
         let _one_at_a_time = self.bad_sectors.searching.lock();
         let mut has_recovered = false;
         for (number, Sector { failures, .. }) in self.bad_sectors.to_retry(path, retry, now) {
@@ -192,47 +202,40 @@ impl Connection {
             }
             has_recovered |= reads;
         }
-        Ok(has_recovered)
+        Ok(if has_recovered { Retried::Recovered } else { Retried::StillBad })
     }
 }
 
-impl Devices {
-    /// Tries these archives' bad sectors again. Returns, for each archive that has any to try, its
-    /// position in `places` and whether one of them can be read now.
-    pub fn retry_bad_sectors(
-        self: &std::sync::Arc<Self>,
-        places: &[Place],
-        retry: Retry,
-    ) -> Vec<(usize, Result<bool, DeviceError>)> {
-        let mut round = Round::new(self);
-        for (tag, place) in places.iter().enumerate() {
-            let Some(slot) = self.slot_of(place.device) else { continue };
-            let Some(connection) =
-                slot.connection().filter(|connection| !connection.bad_sectors.list.lock().0.is_empty())
-            else {
-                continue;
-            };
-            let (path, now) = (place.name.path(), self.clock().now().seconds);
-            if !connection.bad_sectors.to_retry(&path, retry, now).is_empty() {
-                round.read(tag, slot, move |connection| connection.retry_sectors(&path, retry, now));
-            }
+/// Tries the bad sectors of these archives again. Each archive that has any to try is returned, by its position in `places`.
+pub fn retry_bad_sectors(devices: &Arc<Devices>, places: &[Place], retry: Retry) -> Vec<(usize, Retried)> {
+    let mut round = Round::new(devices);
+    for (tag, place) in places.iter().enumerate() {
+        let Some(slot) = devices.slot_of(place.device) else { continue };
+        let Some(connection) =
+            slot.connection().filter(|connection| !connection.bad_sectors.list.lock().0.is_empty())
+        else {
+            continue;
+        };
+        let (path, now) = (place.name.path(), devices.clock().now().seconds);
+        if !connection.bad_sectors.to_retry(&path, retry, now).is_empty() {
+            round.read(tag, slot, move |connection| connection.retry_sectors(&path, retry, now));
         }
-        round.finish()
     }
+    round.finish().into_iter().map(|(tag, answer)| (tag, answer.unwrap_or(Retried::Unanswered))).collect()
+}
 
-    /// Those of archives that are still there.
-    pub fn bad_sectors(&self) -> BTreeMap<DeviceId, SectorList> {
-        let lists = self.slots().filter_map(|slot| slot.connection()).map(|connection| {
-            let (device, mut list) = (connection.label.device, connection.bad_sectors.list.lock());
-            list.0.retain(|(path, _), _| self.inventory.has(device, path));
-            (device, list.clone())
-        });
-        lists.filter(|(_, list)| !list.0.is_empty()).collect()
-    }
+/// Each device's bad sectors. Those of archives that have gone are forgotten first.
+pub(super) fn lists_of(devices: &Devices) -> BTreeMap<DeviceId, SectorList> {
+    let lists = devices.slots().filter_map(|slot| slot.connection()).map(|connection| {
+        let (device, mut list) = (connection.label.device, connection.bad_sectors.list.lock());
+        list.0.retain(|(path, _), _| devices.inventory.has(device, path));
+        (device, list.clone())
+    });
+    lists.filter(|(_, list)| !list.0.is_empty()).collect()
+}
 
-    pub fn restore_bad_sectors(&self, mut lists: BTreeMap<DeviceId, SectorList>) {
-        for connection in self.slots().filter_map(|slot| slot.connection()) {
-            *connection.bad_sectors.list.lock() = lists.remove(&connection.label.device).unwrap_or_default();
-        }
+pub(super) fn restore(devices: &Devices, mut lists: BTreeMap<DeviceId, SectorList>) {
+    for connection in devices.slots().filter_map(|slot| slot.connection()) {
+        *connection.bad_sectors.list.lock() = lists.remove(&connection.label.device).unwrap_or_default();
     }
 }

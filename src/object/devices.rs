@@ -1,18 +1,17 @@
 //! The devices of one pool: which are there, and what they hold.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
-
 use super::gate::Gate;
 use super::inventory::{Inventory, Place};
+use super::membership::Membership;
+use super::probe::{self, Depth};
 use super::reputation::Reputations;
-use super::slot::{DeviceState, Slot, Trouble};
-use super::{ObjectError, OfflineDevices, Round, Topology};
+use super::{Connection, ObjectError, OfflineDevices, Round, SectorList, Slot, Topology, bad_sectors};
 use crate::clock::Clock;
-use crate::device::{Connector, Platform, Queue};
+use crate::device::{Connector, DeviceError, Platform, Queue};
 use crate::ids::{DeviceId, ObjectId, PoolId};
 
 const MAX_ADDED_SLOTS: usize = 1024;
@@ -23,13 +22,10 @@ pub struct Devices {
     slots: Box<[OnceLock<Arc<Slot>>]>,
     pub inventory: Inventory,
     pub reputations: Reputations,
-    pub(super) platform: Platform,
-    /// `None` until a root record has been read. Locked while a device is put into a slot, so that
-    /// one id is never in two.
-    pub(super) members: Mutex<Option<BTreeSet<DeviceId>>>,
-    pub(super) offline: Mutex<OfflineDevices>,
-    pub(super) arrivals: AtomicU64,
-    pub(super) gate: OnceLock<Gate>,
+    pub(super) membership: Membership,
+    pub(super) gate: Gate,
+    platform: Platform,
+    arrivals: AtomicU64,
     /// How many devices writing needs; zero while the pool is only read.
     write_quorum: AtomicUsize,
     /// Where this process is.
@@ -49,15 +45,14 @@ impl Devices {
         offline: OfflineDevices,
     ) -> std::io::Result<Arc<Self>> {
         let devices = Arc::new(Self {
-            offline: Mutex::new(offline),
+            membership: Membership::new(offline),
             pool,
             slots: (0..locations.len() + MAX_ADDED_SLOTS).map(|_| OnceLock::new()).collect(),
             inventory: Inventory::default(),
             reputations: Reputations::default(),
             platform: platform.clone(),
-            members: Mutex::default(),
             arrivals: AtomicU64::new(0),
-            gate: OnceLock::new(),
+            gate: Gate::default(),
             write_quorum: AtomicUsize::new(0),
             region: OnceLock::new(),
         });
@@ -115,15 +110,7 @@ impl Devices {
 
     /// Lets go of any other device of this pool, and takes no other in.
     pub fn set_members(&self, members: BTreeSet<DeviceId>) {
-        let mut known = self.members.lock();
-        for slot in self.slots() {
-            if let Some(retired) = slot.device().filter(|device| !members.contains(device)) {
-                slot.set_state(DeviceState::Missing, None);
-                slot.set_state(DeviceState::Missing, Some(Trouble::Retired(retired)));
-            }
-        }
-        self.inventory.keep_only(&members);
-        *known = Some(members);
+        self.membership.set_members(self, members);
     }
 
     pub fn clock(&self) -> &dyn Clock {
@@ -154,6 +141,10 @@ impl Devices {
         self.arrivals.load(Ordering::Acquire)
     }
 
+    pub(super) fn note_arrival(&self) {
+        self.arrivals.fetch_add(1, Ordering::AcqRel);
+    }
+
     pub fn allow_writes(&self, quorum: usize) {
         self.write_quorum.store(quorum, Ordering::Release);
     }
@@ -173,5 +164,68 @@ impl Devices {
         let online = self.slots().filter(|slot| slot.is_online()).count();
         let needed = self.write_quorum();
         if online < needed { Err(ObjectError::TooFewDevices { online, needed }) } else { Ok(()) }
+    }
+}
+
+/// Probing.
+impl Devices {
+    /// Checks every slot and its free space, without waiting for the answers.
+    pub fn poll(self: &Arc<Self>) {
+        probe::poll(self);
+    }
+
+    /// Checks the online devices and their free space, and waits.
+    pub fn refresh(self: &Arc<Self>) {
+        probe::probe_all(self, Depth::FreeSpace);
+    }
+
+    /// Lists every device again, and waits.
+    pub fn rescan(self: &Arc<Self>) {
+        probe::probe_all(self, Depth::Listing);
+    }
+
+    /// Like `rescan`, but lets a device sleep if nothing has changed on it.
+    pub fn rescan_changed(self: &Arc<Self>) {
+        probe::probe_all(self, Depth::Changes);
+    }
+
+    /// Like `rescan`, and makes sure that every archive that is counted would outlast a power cut.
+    pub fn sync_directories(self: &Arc<Self>) {
+        probe::probe_all(self, Depth::Syncing);
+    }
+
+    /// Waits until `wanted` devices are online, or no probe is running any more. Returns whether a device came.
+    pub fn await_late_devices(&self, wanted: usize) -> bool {
+        probe::await_late_devices(self, wanted)
+    }
+}
+
+/// Which devices, and which of their sectors, are left alone.
+impl Devices {
+    /// From now on a device is used only if `gate` lets it in. `known` has the answer for some that are here.
+    pub fn set_gate(
+        self: &Arc<Self>,
+        known: BTreeMap<DeviceId, bool>,
+        gate: impl Fn(&Connection) -> Result<bool, DeviceError> + Send + Sync + 'static,
+    ) {
+        self.gate.install(self, known, Box::new(gate));
+    }
+
+    pub fn offline(&self) -> OfflineDevices {
+        self.membership.offline()
+    }
+
+    /// Closes the `offline` devices. Returns false if requests that hang still have something open on one of them.
+    pub fn set_offline(self: &Arc<Self>, offline: OfflineDevices) -> bool {
+        self.membership.set_offline(self, offline)
+    }
+
+    /// The known bad sectors of the archives that each device still has.
+    pub fn bad_sectors(&self) -> BTreeMap<DeviceId, SectorList> {
+        bad_sectors::lists_of(self)
+    }
+
+    pub fn restore_bad_sectors(&self, lists: BTreeMap<DeviceId, SectorList>) {
+        bad_sectors::restore(self, lists);
     }
 }

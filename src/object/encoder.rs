@@ -3,10 +3,9 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use super::ObjectStore;
 use crate::archive::{ArchiveHasher, ArchiveHashes, BlockSeed, Layout};
 use crate::codec::Codec;
-use crate::ids::ObjectId;
+use crate::ids::{ObjectId, PoolId};
 
 pub struct Encoder {
     layout: Layout,
@@ -18,8 +17,8 @@ pub struct Encoder {
 }
 
 impl Encoder {
-    pub fn new(store: &ObjectStore, object: ObjectId, layout: Layout) -> Self {
-        let seed = |index| BlockSeed::new(store.devices.pool, object, index as u8);
+    pub fn new(pool: PoolId, object: ObjectId, layout: Layout) -> Self {
+        let seed = |index| BlockSeed::new(pool, object, index as u8);
         Self {
             layout,
             codec: layout.codec(),

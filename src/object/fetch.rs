@@ -9,8 +9,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::affinity::{self, Source};
+use super::locator::Locator;
 use super::round::DEADLINE;
-use super::{Audit, Condition, Connection, ObjectError, ObjectStore, Place, Retry, Round};
+use super::{Audit, Condition, Connection, ObjectError, Place, Retried, Retry, Round, retry_bad_sectors};
 use crate::archive::{
     ArchiveName, BLOCK_BYTES, BlockSeed, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer, ObjectInfo,
     framed_length,
@@ -85,26 +86,25 @@ impl Connection {
 impl Fetch {
     /// Sends the first requests, and does not wait.
     pub fn start(
-        store: &ObjectStore,
+        locator: &Locator,
         info: &ObjectInfo,
         segment: usize,
         wanted: Indexes,
         bytes: Range<usize>,
         sources: Sources,
     ) -> Self {
-        store.look_for(info);
+        locator.look_for(info);
         let width = info.layout.scheme.width();
-        let places = store.devices.inventory.places(info.id).into_iter();
+        let places = locator.devices.inventory.places(info.id).into_iter();
         let mut untried: Vec<_> = places
             .filter(|place| usize::from(place.name.index) < width)
             .filter(|place| match sources {
                 Sources::Trusted | Sources::Cheapest => place.condition != Condition::False,
                 Sources::AllBut(suspects) => !suspects.contains(&place.device),
             })
-            .filter_map(|place| Some((place, store.devices.slot_of(place.device)?.clone())))
+            .filter_map(|place| Some((place, locator.devices.slot_of(place.device)?.clone())))
             .collect();
-        let hedge_delay =
-            affinity::rank(store, &mut untried, info.layout, wanted, matches!(sources, Sources::Cheapest));
+        let hedge_delay = affinity::rank(locator, &mut untried, info.layout, wanted, sources);
         let mut fetch = Self {
             info: *info,
             segment,
@@ -117,7 +117,7 @@ impl Fetch {
             has_hedged: false,
             has_retried_sectors: false,
             codec: info.layout.codec(),
-            round: Round::new(&store.devices),
+            round: Round::new(&locator.devices),
             received: (0..width).map(|_| None).collect(),
             refusal: None,
             is_trial: matches!(sources, Sources::AllBut(_)),
@@ -131,29 +131,29 @@ impl Fetch {
         fetch
     }
 
-    pub fn of_segment(store: &ObjectStore, info: &ObjectInfo, segment: usize, sources: Sources) -> Self {
+    pub fn of_segment(locator: &Locator, info: &ObjectInfo, segment: usize, sources: Sources) -> Self {
         let data = Indexes::below(info.layout.scheme.data());
-        Self::start(store, info, segment, data, 0..info.fragment_length(segment), sources)
+        Self::start(locator, info, segment, data, 0..info.fragment_length(segment), sources)
     }
 
     /// Returns the bytes of each wanted fragment.
-    pub fn finish(mut self, store: &ObjectStore) -> Result<Vec<Vec<u8>>, ObjectError> {
+    pub fn finish(mut self, locator: &Locator) -> Result<Vec<Vec<u8>>, ObjectError> {
         let started = Instant::now();
-        self.go_around_laggards(store);
+        self.go_around_laggards(locator);
         while !self.shortfalls().is_empty() {
             if self.round.waiting().len() == 0 {
-                self.retry_bad_sectors(store);
+                self.retry_bad_sectors(locator);
             }
             if self.round.waiting().len() == 0 || started.elapsed() > DEADLINE {
                 if self.round.waiting().len() == 0 && !self.is_trial {
-                    store.devices.inventory.mark_unreadable(self.info.id);
+                    locator.devices.inventory.mark_unreadable(self.info.id);
                 }
                 self.round.waiting().for_each(|slot| slot.report(&DeviceError::TimedOut));
                 let unreadable = ObjectError::Unreadable { object: self.info.id, segment: self.segment };
                 return Err(self.refusal.map_or(unreadable, ObjectError::Format));
             }
             let went_well = match self.round.next(self.hedge_delay) {
-                Some(((tag, answer), _)) => self.receive(store, self.asked[tag], answer),
+                Some(((tag, answer), _)) => self.receive(locator, self.asked[tag], answer),
                 None => {
                     (self.expected, self.has_hedged) = (Indexes::default(), true);
                     false
@@ -171,25 +171,25 @@ impl Fetch {
     }
 
     /// The last resort. Asks again for each archive of which a bad sector can be read now.
-    fn retry_bad_sectors(&mut self, store: &ObjectStore) {
+    fn retry_bad_sectors(&mut self, locator: &Locator) {
         if std::mem::replace(&mut self.has_retried_sectors, true) || self.asked.is_empty() {
             return;
         }
-        for (tag, recovered) in store.devices.retry_bad_sectors(&self.asked, Retry::Due) {
+        for (tag, retried) in retry_bad_sectors(&locator.devices, &self.asked, Retry::Due) {
             let place = self.asked[tag];
-            let slot = store.devices.slot_of(place.device).filter(|_| matches!(recovered, Ok(true)));
+            let slot = locator.devices.slot_of(place.device).filter(|_| retried == Retried::Recovered);
             self.untried.extend(slot.map(|slot| (place, slot.clone())));
         }
         self.ask_enough();
     }
 
     /// Else each of the fetches that are on their way to a hung device would wait its own delay.
-    fn go_around_laggards(&mut self, store: &ObjectStore) {
+    fn go_around_laggards(&mut self, locator: &Locator) {
         if self.round.is_answered() || self.round.waiting().all(|slot| slot.answers_promptly()) {
             return;
         }
         for place in &self.asked {
-            if store.devices.slot_of(place.device).is_none_or(|slot| !slot.answers_promptly()) {
+            if locator.devices.slot_of(place.device).is_none_or(|slot| !slot.answers_promptly()) {
                 self.expected = self.expected.without(place.name.index.into());
             }
         }
@@ -224,12 +224,7 @@ impl Fetch {
     }
 
     /// Returns whether the whole answer was good.
-    fn receive(
-        &mut self,
-        store: &ObjectStore,
-        place: Place,
-        answer: Result<ArchiveRead, DeviceError>,
-    ) -> bool {
+    fn receive(&mut self, locator: &Locator, place: Place, answer: Result<ArchiveRead, DeviceError>) -> bool {
         self.expected = self.expected.without(place.name.index.into());
         let has_bad_block = matches!(&answer, Ok(Ok(blocks)) if !blocks.all_valid());
         let (intact, damaged) = match answer {
@@ -238,7 +233,7 @@ impl Fetch {
                 if !intact || place.condition != Condition::Intact {
                     let first =
                         self.segment * self.info.layout.blocks_in_fragment() + self.bytes.start / BLOCK_BYTES;
-                    store.devices.inventory.check_survey(&place, first, &blocks.valid);
+                    locator.devices.inventory.check_survey(&place, first, &blocks.valid);
                 }
                 match &mut self.received[usize::from(place.name.index)] {
                     Some(earlier) => earlier.fill_gaps(&blocks),
@@ -250,20 +245,20 @@ impl Fetch {
                 self.refusal = Some(refusal);
                 (false, false)
             }
-            Err(DeviceError::NotFound) if store.devices.connector().is_shared() => {
-                store.note_absent(place);
+            Err(DeviceError::NotFound) if locator.devices.connector().is_shared() => {
+                locator.note_absent(place);
                 (false, false)
             }
             Err(error) => (false, matches!(error, DeviceError::NotFound | DeviceError::Io(_))),
         };
         // One with no durable mark may have been written with holes, which are not its device's fault.
         if damaged
-            && store.devices.inventory.mark_damaged(place.device, place.name)
+            && locator.devices.inventory.mark_damaged(place.device, place.name)
             && place.name.is_durable()
         {
             log::warn!("device {} has lost or damaged {}", place.device, place.name.path());
             if has_bad_block {
-                store.devices.reputations.note_audit(place.device, Audit::Damaged);
+                locator.devices.reputations.note_audit(place.device, Audit::Damaged);
             }
         }
         intact

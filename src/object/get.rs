@@ -7,9 +7,12 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::cache::Segment;
+use parking_lot::Mutex;
+
+use super::cache::{Segment, SegmentCache};
 use super::fetch::{Fetch, Sources};
-use super::pattern::Pattern;
+use super::locator::Locator;
+use super::pattern::{Pattern, Patterns};
 use super::{ObjectError, ObjectStore};
 use crate::archive::{BLOCK_BYTES, ObjectInfo};
 use crate::codec::Indexes;
@@ -17,6 +20,12 @@ use crate::codec::Indexes;
 const READAHEAD_BYTES: usize = 8 << 20;
 /// For a read, and again for what is read ahead of it. Keeps small segments from flooding the device queues.
 const SEGMENTS_AT_ONCE: usize = 16;
+
+pub struct Reader {
+    locator: Arc<Locator>,
+    cache: SegmentCache,
+    patterns: Mutex<Patterns>,
+}
 
 /// A read whose requests are on their way.
 pub struct Reading {
@@ -34,41 +43,44 @@ impl Reading {
     /// Appends the bytes to `out`.
     pub fn finish(mut self, store: &ObjectStore, out: &mut Vec<u8>) -> Result<(), ObjectError> {
         loop {
-            self.parts.into_iter().try_for_each(|part| part.finish(store, &self.info, out))?;
+            self.parts.into_iter().try_for_each(|part| part.finish(&store.reader, &self.info, out))?;
             if self.unasked.is_empty() {
                 return Ok(());
             }
-            self = store.start_read(&self.info, self.unasked)?;
+            self = store.reader.start(&self.info, self.unasked)?;
         }
     }
 }
 
 impl Part {
-    fn finish(self, store: &ObjectStore, info: &ObjectInfo, out: &mut Vec<u8>) -> Result<(), ObjectError> {
+    fn finish(self, reader: &Reader, info: &ObjectInfo, out: &mut Vec<u8>) -> Result<(), ObjectError> {
         match self {
-            Self::Blocks { fetch, within } => out.extend_from_slice(&fetch.finish(store)?[0][within]),
-            Self::Segment { entry, number, within } => match store.finish_loading(info, number, &entry) {
+            Self::Blocks { fetch, within } => {
+                out.extend_from_slice(&fetch.finish(&reader.locator)?[0][within])
+            }
+            Self::Segment { entry, number, within } => match reader.finish_loading(info, number, &entry) {
                 Some(fragments) => split(within, info.fragment_length(number))
                     .for_each(|(index, part)| out.extend_from_slice(&fragments[index][part])),
                 // The segment has failed as a whole, but this part of it may be intact.
-                None => store
+                None => reader
                     .start_blocks(info, number, within)
-                    .try_for_each(|part| part.finish(store, info, out))?,
+                    .try_for_each(|part| part.finish(reader, info, out))?,
             },
         }
         Ok(())
     }
 }
 
-impl ObjectStore {
-    /// Appends `range` of the object to `out`.
-    #[cfg(any(test, fuzzing))]
-    pub fn read(&self, info: &ObjectInfo, range: Range<usize>, out: &mut Vec<u8>) -> Result<(), ObjectError> {
-        self.start_read(info, range)?.finish(self, out)
+impl Reader {
+    pub fn new(locator: Arc<Locator>, cache_bytes: usize) -> Self {
+        Self { locator, cache: SegmentCache::new(cache_bytes), patterns: Mutex::default() }
     }
 
-    /// Yields a reading for each range, with the next few on their way.
-    pub fn read_each<'a>(
+    pub fn forget(&self, info: &ObjectInfo) {
+        (0..info.segments()).for_each(|segment| self.cache.forget((info.id, segment)));
+    }
+
+    pub fn start_each<'a>(
         &'a self,
         mut ranges: impl Iterator<Item = (&'a ObjectInfo, Range<usize>)>,
     ) -> impl Iterator<Item = Result<Reading, ObjectError>> {
@@ -81,13 +93,14 @@ impl ObjectStore {
                 < SEGMENTS_AT_ONCE
                 && let Some((info, range)) = ranges.next()
             {
-                ahead.push_back(self.start_read(info, range));
+                ahead.push_back(self.start(info, range));
             }
             ahead.pop_front()
         })
     }
 
-    fn start_read(&self, info: &ObjectInfo, range: Range<usize>) -> Result<Reading, ObjectError> {
+    /// Sends the first requests for `range`, and does not wait.
+    pub fn start(&self, info: &ObjectInfo, range: Range<usize>) -> Result<Reading, ObjectError> {
         if range.end > info.length as usize {
             return Err(ObjectError::Unreadable { object: info.id, segment: info.segments() });
         }
@@ -96,7 +109,8 @@ impl ObjectStore {
         let (range, unasked) = (range.start..reach, reach..range.end);
         let pattern = self.patterns.lock().note(info.id, &range);
         // No segment of such an object can be loaded, though some of its fragments can be read.
-        let is_in_pieces = self.devices.inventory.is_unreadable(info.id) && self.lacks_archives(info);
+        let is_in_pieces =
+            self.locator.devices.inventory.is_unreadable(info.id) && self.locator.lacks_archives(info);
         let mut parts = Vec::new();
         for (number, within) in split(range.clone(), segment_bytes) {
             let is_worth_loading =
@@ -124,7 +138,7 @@ impl ObjectStore {
             && let Some(mut fetch) = entry.fetch.try_lock()
             && entry.fragments.get().is_none()
         {
-            *fetch = Some(Fetch::of_segment(self, info, segment, Sources::Trusted));
+            *fetch = Some(Fetch::of_segment(&self.locator, info, segment, Sources::Trusted));
         }
         entry
     }
@@ -139,8 +153,8 @@ impl ObjectStore {
         if entry.fragments.get().is_none() {
             match fetch
                 .take()
-                .unwrap_or_else(|| Fetch::of_segment(self, info, segment, Sources::Trusted))
-                .finish(self)
+                .unwrap_or_else(|| Fetch::of_segment(&self.locator, info, segment, Sources::Trusted))
+                .finish(&self.locator)
             {
                 Ok(fragments) => drop(entry.fragments.set(fragments)),
                 Err(_) => self.cache.forget((info.id, segment)),
@@ -160,7 +174,7 @@ impl ObjectStore {
             let start = part.start / BLOCK_BYTES * BLOCK_BYTES;
             let end = part.end.next_multiple_of(BLOCK_BYTES).min(fragment_length);
             let fetch = Fetch::start(
-                self,
+                &self.locator,
                 info,
                 segment,
                 Indexes::default().with(index),

@@ -38,6 +38,15 @@ pub struct Flaws {
     unreadable: BTreeSet<ObjectId>,
 }
 
+/// How much of a device a listing has seen.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Coverage {
+    /// An archive that it does not name is gone.
+    Complete,
+    /// Some directory could not be read, so it shows nothing to be absent.
+    Partial,
+}
+
 #[derive(Default)]
 pub struct Inventory {
     contents: RwLock<Contents>,
@@ -250,13 +259,13 @@ impl Inventory {
         self.contents.read().tick
     }
 
-    /// Takes in a listing that began at tick `started`. Only a complete one shows what is absent.
+    /// Takes in a listing that began at tick `started`.
     pub(super) fn replace_listing(
         &self,
         device: DeviceId,
         mut listed: Vec<ArchiveName>,
         started: u64,
-        complete: bool,
+        coverage: Coverage,
     ) {
         let mut digests = Digests::default();
         listed.iter().for_each(|name| digests.toggle(device, *name));
@@ -268,7 +277,7 @@ impl Inventory {
         let contents = &mut *self.contents.write();
         contents.objects.retain(|&object, entry| {
             let before = entry.places.len();
-            if complete && entry.changed <= started {
+            if coverage == Coverage::Complete && entry.changed <= started {
                 let is_listed = |held: &Held| listed.binary_search(&held.place(object).name).is_ok();
                 for gone in entry.places.iter().filter(|held| held.device == device && !is_listed(held)) {
                     contents.digests.toggle(device, gone.place(object).name);

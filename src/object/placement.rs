@@ -1,36 +1,103 @@
-//! Chooses devices for archives and journals. No choice puts two on one device.
+//! Chooses devices for archives and journals. No choice puts two of one object on one device.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::{ObjectStore, Policy, Slot, Topology};
+use super::space::Capacity;
+use super::{Devices, ObjectError, Policy, Slot, Topology, sturdy};
+use crate::archive::Layout;
 use crate::codec::Scheme;
-use crate::device::Medium;
+use crate::device::{DeviceError, Medium};
 use crate::ids::DeviceId;
 use crate::ring::{RingDevice, handoff_order, take_farthest};
 
 pub type Choice = (DeviceId, Arc<Slot>);
 
-impl ObjectStore {
-    /// The devices that can be given archives now.
-    pub fn takers(&self) -> Vec<Choice> {
-        self.topology()
-            .staying()
-            .filter_map(|device| self.choice(device))
-            .filter(|(_, slot)| slot.is_online())
-            .collect()
+/// Chooses devices by one topology. It is made anew for each decision.
+pub struct Placer<'a> {
+    devices: &'a Devices,
+    topology: Arc<Topology>,
+    capacity: Capacity<'a>,
+}
+
+/// What a device must offer to be given an archive of a put.
+#[derive(Clone, Copy)]
+enum PlacementRule {
+    /// It has room outside its reserve, and its reputation is not poor.
+    RoomAndReputation,
+    /// It has room outside its reserve.
+    Room,
+    /// It is online, though it may have to use its reserve.
+    Online,
+}
+
+impl PlacementRule {
+    const STRICTEST_FIRST: [Self; 3] = [Self::RoomAndReputation, Self::Room, Self::Online];
+}
+
+/// How fit a device is for a journal. A shunned device is one that is draining or has a poor reputation.
+#[derive(Clone, Copy, PartialEq)]
+enum JournalTier {
+    Roomy,
+    RoomyButShunned,
+    Full,
+    FullAndShunned,
+}
+
+impl JournalTier {
+    const BEST_FIRST: [Self; 4] = [Self::Roomy, Self::RoomyButShunned, Self::Full, Self::FullAndShunned];
+}
+
+/// The devices that can be given archives now.
+pub fn takers(devices: &Devices, topology: &Topology) -> Vec<Choice> {
+    let present = topology.staying().filter_map(|device| choice(devices, device));
+    present.filter(|(_, slot)| slot.is_online()).collect()
+}
+
+/// The devices that can be given archives of `policy` now.
+pub fn takers_for(devices: &Devices, topology: &Topology, policy: &Policy) -> Vec<Choice> {
+    takers(devices, topology).into_iter().filter(|(device, _)| policy.allows(*device)).collect()
+}
+
+fn choice(devices: &Devices, device: &RingDevice) -> Option<Choice> {
+    Some((device.id, devices.slot_of(device.id)?.clone()))
+}
+
+fn devices_in(chosen: &[Option<Choice>]) -> Vec<DeviceId> {
+    chosen.iter().flatten().map(|(device, _)| *device).collect()
+}
+
+impl<'a> Placer<'a> {
+    pub(super) fn new(devices: &'a Devices, topology: Arc<Topology>, capacity: Capacity<'a>) -> Self {
+        Self { devices, topology, capacity }
     }
 
-    pub fn takers_for(&self, policy: &Policy) -> Vec<Choice> {
-        self.takers().into_iter().filter(|(device, _)| policy.allows(*device)).collect()
+    /// The layout nearest to `wanted` that a put could have without the `full` devices, and the devices that it could use.
+    pub(super) fn fit(
+        &self,
+        policy: &Policy,
+        wanted: Layout,
+        full: &[DeviceId],
+    ) -> Result<(Layout, Vec<DeviceId>), ObjectError> {
+        let mut usable: Vec<_> =
+            takers(self.devices, &self.topology).into_iter().map(|(device, _)| device).collect();
+        usable.retain(|device| !full.contains(device));
+        // Data that was accepted must be stored, even outside its policy's devices. Repair takes it home.
+        if usable.iter().filter(|&&device| policy.allows(device)).count() >= 2 {
+            usable.retain(|&device| policy.allows(device));
+        }
+        // A full device will not be given its archive later, so the parity must fit the others.
+        let online = usable.len();
+        let layout = match full.is_empty() || wanted.duplicates_make_up_for(online) {
+            true => wanted.fitted_to(online).ok_or(ObjectError::TooFewDevices { online, needed: 2 }),
+            false => sturdy::narrowed(wanted, policy.layout, online)
+                .ok_or(ObjectError::NoQuorum { stored: 0, cause: DeviceError::Full }),
+        };
+        Ok((layout?, usable))
     }
 
-    /// Whether an object that is written now can have all the archives of its policy.
-    pub fn can_write_in_full(&self, policy: &Policy) -> bool {
-        self.takers_for(policy).len() >= policy.layout.scheme.width()
-    }
-
-    /// A device for each fragment index, as far as they go: its primary, else a handoff.
-    /// A poor device comes after those, and one that has to use its reserve comes last.
+    /// A device for each fragment index, as far as `usable` goes: its primary, else a handoff.
+    /// A laxer rule is tried only for the indexes that a stricter one has left without a device.
     pub(super) fn place(
         &self,
         policy: &Policy,
@@ -40,29 +107,37 @@ impl ObjectStore {
     ) -> Vec<Option<Choice>> {
         let primaries = policy.ring.primaries(partition);
         let mut chosen: Vec<Option<Choice>> = vec![None; scheme.width()];
-        for scruples in [2, 1, 0] {
+        for rule in PlacementRule::STRICTEST_FIRST {
             let fits = |slot: &Slot| {
-                let Some(device) = slot.device().filter(|device| usable.contains(device)) else {
-                    return false;
-                };
-                (scruples < 1 || self.spare_bytes(slot) > 0)
-                    && (scruples < 2 || !self.devices.reputations.is_poor(device))
+                slot.device().is_some_and(|device| usable.contains(&device) && self.meets(rule, device, slot))
             };
-            let taken =
-                |chosen: &[Option<Choice>]| chosen.iter().flatten().map(|(id, _)| *id).collect::<Vec<_>>();
             for (index, &primary) in primaries.iter().enumerate().take(scheme.width()) {
-                if chosen[index].is_none() && !taken(&chosen).contains(&primary) {
+                if chosen[index].is_none() && !devices_in(&chosen).contains(&primary) {
                     let slot = self.devices.online_slot_of(primary).filter(|slot| fits(slot));
                     chosen[index] = slot.map(|slot| (primary, slot.clone()));
                 }
             }
             for index in 0..chosen.len() {
                 if chosen[index].is_none() {
-                    chosen[index] = self.handoff(partition, &taken(&chosen), fits);
+                    chosen[index] = self.handoff(partition, &devices_in(&chosen), fits);
                 }
             }
         }
+        debug_assert_eq!(
+            BTreeSet::from_iter(devices_in(&chosen)).len(),
+            chosen.iter().flatten().count(),
+            "a device was given two archives of one put"
+        );
         chosen
+    }
+
+    fn meets(&self, rule: PlacementRule, device: DeviceId, slot: &Slot) -> bool {
+        let has_room = || self.capacity.spare_bytes(slot) > 0;
+        match rule {
+            PlacementRule::RoomAndReputation => has_room() && !self.devices.reputations.is_poor(device),
+            PlacementRule::Room => has_room(),
+            PlacementRule::Online => true,
+        }
     }
 
     /// The first handoff of a partition that is online, fits, and is farthest from `taken`.
@@ -72,39 +147,39 @@ impl ObjectStore {
         taken: &[DeviceId],
         fits: impl Fn(&Slot) -> bool,
     ) -> Option<Choice> {
-        let topology = self.topology();
         let (taken, mut candidates): (Vec<_>, Vec<_>) =
-            topology.devices.iter().partition(|device| taken.contains(&device.id));
+            self.topology.devices.iter().partition(|device| taken.contains(&device.id));
         candidates.retain(|device| self.devices.online_slot_of(device.id).is_some_and(|slot| fits(slot)));
-        candidates.retain(|device| !topology.draining.contains(&device.id));
+        candidates.retain(|device| !self.topology.draining.contains(&device.id));
         handoff_order(partition, &mut candidates);
-        self.choice(take_farthest(&mut candidates, &taken)?)
+        choice(self.devices, take_farthest(&mut candidates, &taken)?)
     }
 
-    /// Up to `count` online devices in different failure domains, the emptiest first.
-    pub fn spread(&self, count: usize, topology: &Topology) -> Vec<Choice> {
-        let spare =
-            |device: &RingDevice| self.devices.online_slot_of(device.id).map(|slot| self.spare_bytes(slot));
+    /// Devices for a journal. `topology` is that of the root which will name the journal, and may not be adopted yet.
+    pub(super) fn spread(&self, count: usize, topology: &Topology) -> Vec<Choice> {
+        let spare_bytes = |id| self.devices.online_slot_of(id).map(|slot| self.capacity.spare_bytes(slot));
         let mut ranked: Vec<_> =
-            topology.devices.iter().filter_map(|device| Some((spare(device)?, device))).collect();
+            topology.devices.iter().filter_map(|device| Some((spare_bytes(device.id)?, device))).collect();
         // An append to a bucket is slow, and is paid for.
         let is_bucket = |id| self.devices.slot_of(id).is_some_and(|slot| slot.medium == Medium::Bucket);
         ranked.sort_by_cached_key(|(spare, device)| (is_bucket(device.id), -spare));
         let is_shunned = |id| topology.draining.contains(&id) || self.devices.reputations.is_poor(id);
+        let tier_of = |spare: i128, id| match (spare > 0, is_shunned(id)) {
+            (true, false) => JournalTier::Roomy,
+            (true, true) => JournalTier::RoomyButShunned,
+            (false, false) => JournalTier::Full,
+            (false, true) => JournalTier::FullAndShunned,
+        };
         let mut taken = Vec::new();
-        for tier in [(true, false), (true, true), (false, false), (false, true)] {
-            let tier = ranked.iter().filter(|(spare, device)| (*spare > 0, is_shunned(device.id)) == tier);
-            let mut candidates = tier.map(|(_, device)| *device).collect();
+        for tier in JournalTier::BEST_FIRST {
+            let in_tier = ranked.iter().filter(|(spare, device)| tier_of(*spare, device.id) == tier);
+            let mut candidates = in_tier.map(|(_, device)| *device).collect();
             while taken.len() < count
                 && let Some(next) = take_farthest(&mut candidates, &taken)
             {
                 taken.push(next);
             }
         }
-        taken.into_iter().filter_map(|device| self.choice(device)).collect()
-    }
-
-    fn choice(&self, device: &RingDevice) -> Option<Choice> {
-        Some((device.id, self.devices.slot_of(device.id)?.clone()))
+        taken.into_iter().filter_map(|device| choice(self.devices, device)).collect()
     }
 }

@@ -5,11 +5,11 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+use super::inventory::Coverage;
 use super::round::{DEADLINE, LATE_ANSWER, RECHECK_INTERVAL, STRAGGLER_GRACE};
 use super::slot::{DeviceState, Slot, Trouble};
 use super::{Connection, Devices, Round};
@@ -21,7 +21,7 @@ const REST_AFTER_FAILURE: Duration = Duration::from_secs(10);
 const PROMPT_ANSWER: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
-enum Depth {
+pub enum Depth {
     /// A quick look at the online devices only.
     FreeSpace,
     /// Reads nothing from a device that has not changed, so that disks can sleep.
@@ -33,123 +33,110 @@ enum Depth {
     Syncing,
 }
 
-impl Devices {
-    /// Checks every slot and its free space, without waiting for the answers.
-    pub fn poll(self: &Arc<Self>) {
-        // Hedged reads go around a device that hangs, so without writes only this would notice it.
-        let is_late = |slot: &Arc<Slot>| self.has_stalled(slot, 2 * STRAGGLER_GRACE);
-        if self.can_spare(is_late) {
-            self.online()
-                .filter(|(_, slot)| is_late(slot))
-                .for_each(|(_, slot)| slot.report(&DeviceError::TimedOut));
-        }
-        drop(self.start_probes(Depth::Quick));
+/// Marks stalled devices as slow, and starts a quick probe of every slot without waiting for it.
+pub fn poll(devices: &Arc<Devices>) {
+    // Hedged reads go around a device that hangs, so without writes only this would notice it.
+    let is_late = |slot: &Arc<Slot>| has_stalled(devices, slot, 2 * STRAGGLER_GRACE);
+    if devices.can_spare(is_late) {
+        devices
+            .online()
+            .filter(|(_, slot)| is_late(slot))
+            .for_each(|(_, slot)| slot.report(&DeviceError::TimedOut));
     }
+    drop(start_probes(devices, Depth::Quick));
+}
 
-    /// Checks the online devices and their free space, and waits.
-    pub fn refresh(self: &Arc<Self>) {
-        self.await_probes(self.start_probes(Depth::FreeSpace));
+pub fn await_late_devices(devices: &Devices, wanted: usize) -> bool {
+    let (started, arrivals) = (Instant::now(), devices.arrivals());
+    let is_pending = |slot: &Arc<Slot>| slot.status.lock().probing_since.is_some();
+    while devices.online().count() < wanted && devices.slots().any(is_pending) && started.elapsed() < DEADLINE
+    {
+        std::thread::sleep(Duration::from_millis(50));
     }
+    devices.arrivals() > arrivals
+}
 
-    /// Waits until `wanted` devices are online, as long as any is still being looked at.
-    /// Returns whether one came.
-    pub fn await_late_devices(&self, wanted: usize) -> bool {
-        let (started, arrivals) = (Instant::now(), self.arrivals());
-        let is_pending = |slot: &Arc<Slot>| slot.status.lock().probing_since.is_some();
-        while self.online().count() < wanted && self.slots().any(is_pending) && started.elapsed() < DEADLINE {
-            std::thread::sleep(Duration::from_millis(50));
-        }
-        self.arrivals() > arrivals
-    }
-
-    /// Lists every device again, and waits.
-    pub fn rescan(self: &Arc<Self>) {
-        self.await_probes(self.start_probes(Depth::Listing));
-    }
-
-    /// Like `rescan`, but lets a device sleep if nothing has changed on it.
-    pub fn rescan_changed(self: &Arc<Self>) {
-        self.await_probes(self.start_probes(Depth::Changes));
-    }
-
-    /// Like `rescan`, and makes sure that every archive that is counted would outlast a power cut.
-    pub fn sync_directories(self: &Arc<Self>) {
-        self.await_probes(self.start_probes(Depth::Syncing));
-    }
-
-    fn has_stalled(&self, slot: &Slot, timeout: Duration) -> bool {
-        slot.status
-            .lock()
-            .probing_since
-            .is_some_and(|since| self.clock().elapsed() > since + slot.timeout(timeout))
-    }
-
-    /// Listings differ too much in length to be compared, so a device is late only if it has stalled.
-    fn await_probes(&self, mut round: Round<()>) {
-        let started = Instant::now();
-        while round.waiting().len() > 0 {
-            // Two probes of one slot share its clock, which the first to end stops.
-            let is_late = |slot: &Arc<Slot>, timeout| {
-                self.has_stalled(slot, timeout)
-                    || slot.status.lock().probing_since.is_none() && started.elapsed() > DEADLINE
-            };
-            if round.next(RECHECK_INTERVAL).is_none() {
-                let timeout = if self.can_spare(|slot| is_late(slot, STRAGGLER_GRACE)) {
-                    STRAGGLER_GRACE
-                } else {
-                    DEADLINE
-                };
-                if round.waiting().all(|slot| is_late(slot, timeout)) {
-                    return round.waiting().for_each(|slot| slot.report(&DeviceError::TimedOut));
-                }
+/// Probes every slot that is due, and waits. Listings differ too much in length to be compared, so a
+/// device is late only if it has stalled.
+pub fn probe_all(devices: &Arc<Devices>, depth: Depth) {
+    let mut round = start_probes(devices, depth);
+    let started = Instant::now();
+    // Two probes of one slot share `probing_since`, which the first to end clears.
+    let is_late = |slot: &Arc<Slot>, timeout| {
+        has_stalled(devices, slot, timeout)
+            || slot.status.lock().probing_since.is_none() && started.elapsed() > DEADLINE
+    };
+    while round.waiting().len() > 0 {
+        if round.next(RECHECK_INTERVAL).is_none() {
+            let can_go_on = devices.can_spare(|slot| is_late(slot, STRAGGLER_GRACE));
+            let timeout = if can_go_on { STRAGGLER_GRACE } else { DEADLINE };
+            if round.waiting().all(|slot| is_late(slot, timeout)) {
+                return round.waiting().for_each(|slot| slot.report(&DeviceError::TimedOut));
             }
         }
     }
+}
 
-    fn start_probes(self: &Arc<Self>, depth: Depth) -> Round<()> {
-        let mut round = Round::new(self);
-        for (tag, slot) in self.slots().enumerate() {
-            let offline = self.offline_at(slot);
-            let mut status = slot.status.lock();
-            if let Some(device) = offline.filter(|_| status.connection.is_none()) {
-                status.trouble = Some(Trouble::Offline(device));
-                continue;
-            }
-            let rested = self.clock().elapsed() >= status.since + REST_AFTER_FAILURE;
-            let due = match status.state {
-                DeviceState::Online => depth > Depth::Quick || status.probing_since.is_none(),
-                _ if depth == Depth::FreeSpace => false,
-                DeviceState::Failed if !rested && depth == Depth::Quick => false,
-                _ => status.probing_since.is_none() && slot.queue.is_idle(),
-            };
-            if !due {
-                continue;
-            }
-            status.probing_since.get_or_insert(self.clock().elapsed());
-            let was_online = status.state == DeviceState::Online;
-            drop(status);
-            let (devices, probed) = (self.clone(), slot.clone());
-            let accepted = round.enqueue(tag, slot, move || {
-                let outcome = if was_online { devices.check(&probed, depth) } else { devices.admit(&probed) };
-                probed.status.lock().probing_since = None;
-                outcome
-                    .inspect_err(|error| probed.meter.note_error(error))
-                    .inspect_err(|error| probed.report(error))
-            });
-            if !accepted {
-                slot.status.lock().probing_since = None;
-            }
+fn has_stalled(devices: &Devices, slot: &Slot, timeout: Duration) -> bool {
+    slot.status
+        .lock()
+        .probing_since
+        .is_some_and(|since| devices.clock().elapsed() > since + slot.timeout(timeout))
+}
+
+fn start_probes(devices: &Arc<Devices>, depth: Depth) -> Round<()> {
+    let mut round = Round::new(devices);
+    for (tag, slot) in devices.slots().enumerate() {
+        let offline = devices.membership.offline_at(slot);
+        let mut status = slot.status.lock();
+        if let Some(device) = offline.filter(|_| status.connection.is_none()) {
+            status.trouble = Some(Trouble::Offline(device));
+            continue;
         }
-        round
+        let rested = devices.clock().elapsed() >= status.since + REST_AFTER_FAILURE;
+        let due = match status.state {
+            DeviceState::Online => depth > Depth::Quick || status.probing_since.is_none(),
+            _ if depth == Depth::FreeSpace => false,
+            DeviceState::Failed if !rested && depth == Depth::Quick => false,
+            _ => status.probing_since.is_none() && slot.queue.is_idle(),
+        };
+        if !due {
+            continue;
+        }
+        status.probing_since.get_or_insert(devices.clock().elapsed());
+        let was_online = status.state == DeviceState::Online;
+        drop(status);
+        let probe = Probe { devices: devices.clone(), slot: slot.clone() };
+        let accepted = round.enqueue(tag, slot, move || {
+            let outcome = if was_online { probe.check(depth) } else { probe.admit() };
+            probe.slot.status.lock().probing_since = None;
+            outcome
+                .inspect_err(|error| probe.slot.meter.note_error(error))
+                .inspect_err(|error| probe.slot.report(error))
+        });
+        if !accepted {
+            slot.status.lock().probing_since = None;
+        }
     }
+    round
+}
 
-    fn check(&self, slot: &Slot, depth: Depth) -> Result<(), DeviceError> {
+/// One look at one slot. It runs on that slot's queue.
+struct Probe {
+    devices: Arc<Devices>,
+    slot: Arc<Slot>,
+}
+
+impl Probe {
+    /// Checks the device's label and free space, and lists it if `depth` asks for that.
+    fn check(&self, depth: Depth) -> Result<(), DeviceError> {
+        let slot = &*self.slot;
         let Some(connection) = slot.connection() else { return Ok(()) };
         let changes = connection.device.changes();
-        let is_as_at = |then: &Mutex<Option<u64>>| {
+        let is_unchanged_since = |then: &Mutex<Option<u64>>| {
             depth < Depth::Listing && changes.is_some() && *then.lock() == changes
         };
-        if is_as_at(&connection.checked_at) {
+        if is_unchanged_since(&connection.checked_at) {
             slot.note_check(connection.device.check_location())?
         } else {
             slot.note_check(if depth < Depth::Listing {
@@ -161,8 +148,8 @@ impl Devices {
         *connection.checked_at.lock() = changes;
         let space = connection.device.space()?;
         slot.status.lock().space = space;
-        if depth > Depth::Quick && !is_as_at(&connection.listed_at) {
-            self.list(slot, &connection, depth)?;
+        if depth > Depth::Quick && !is_unchanged_since(&connection.listed_at) {
+            self.list(&connection, depth)?;
             *connection.listed_at.lock() = changes;
             if slot.medium == Medium::Bucket {
                 // Only a listing tells how full it is.
@@ -172,9 +159,11 @@ impl Devices {
         Ok(())
     }
 
-    fn admit(&self, slot: &Slot) -> Result<(), DeviceError> {
+    /// Brings a device that is not online into service, if it is fit.
+    fn admit(&self) -> Result<(), DeviceError> {
+        let Self { devices, slot } = self;
         let returning = slot.connection().is_some();
-        if !returning && let Err(trouble) = self.attach(slot) {
+        if !returning && let Err(trouble) = self.attach() {
             let mut status = slot.status.lock();
             status.trouble = Some(trouble);
             return Ok(());
@@ -183,51 +172,35 @@ impl Devices {
             slot.note_check(check_past_cache(slot, &connection))?;
             connection.device.hold()?;
         }
-        if !self.passes_gate(slot)? {
+        if !devices.gate.admits(devices, slot)? {
             return Ok(());
         }
-        if returning && self.write_quorum() > 0 {
-            self.try_writing(slot)?;
+        if returning && devices.write_quorum() > 0 {
+            self.try_writing()?;
         }
-        self.check(slot, if self.write_quorum() > 0 { Depth::Syncing } else { Depth::Listing })?;
-        if self.write_quorum() > 0 {
+        self.check(if devices.write_quorum() > 0 { Depth::Syncing } else { Depth::Listing })?;
+        if devices.write_quorum() > 0 {
             log::info!("{:?} is online", slot.location);
         }
         slot.set_state(DeviceState::Online, None);
-        self.inventory.clear_unreadable();
-        self.arrivals.fetch_add(1, Ordering::AcqRel);
+        devices.inventory.clear_unreadable();
+        devices.note_arrival();
         Ok(())
     }
 
-    fn attach(&self, slot: &Slot) -> Result<(), Trouble> {
-        let connection =
-            Connection::new(self.platform.connector.connect(&slot.location)?, slot.meter.clone())?;
-        if connection.label.pool != self.pool {
+    fn attach(&self) -> Result<(), Trouble> {
+        let Self { devices, slot } = self;
+        let connection = Connection::new(devices.connector().connect(&slot.location)?, slot.meter.clone())?;
+        if connection.label.pool != devices.pool {
             return Err(Trouble::Stranger(connection.label));
         }
-        let check_vacancy = || {
-            let members = self.members.lock();
-            if members.as_ref().is_some_and(|members| !members.contains(&connection.label.device)) {
-                return Err(Trouble::Retired(connection.label.device));
-            }
-            self.check_not_offline(connection.label.device, slot)?;
-            match self.slot_of(connection.label.device) {
-                Some(other) => {
-                    Err(Trouble::Duplicate { device: connection.label.device, other: other.location.clone() })
-                }
-                None => Ok(members),
-            }
-        };
-        drop(check_vacancy()?);
-        connection.device.hold()?;
-        let _members = check_vacancy()?;
-        slot.status.lock().connection = Some(Arc::new(connection));
-        Ok(())
+        devices.membership.attach(devices, slot, connection)
     }
 
-    fn try_writing(&self, slot: &Slot) -> Result<(), DeviceError> {
+    fn try_writing(&self) -> Result<(), DeviceError> {
+        let Self { devices, slot } = self;
         let connection = slot.connection().ok_or(DeviceError::Gone)?;
-        let started = self.clock().elapsed();
+        let started = devices.clock().elapsed();
         let path = format!("{STAGING_DIRECTORY}/probe");
         let written =
             connection.create(&path).and_then(|file| file.write(0, b"probe").and_then(|()| file.sync()));
@@ -237,7 +210,8 @@ impl Devices {
             Err(error) => return Err(error),
         }
         // A slow device is better than too few.
-        if self.clock().elapsed() - started > slot.timeout(PROMPT_ANSWER) && self.check_write_quorum().is_ok()
+        if devices.clock().elapsed() - started > slot.timeout(PROMPT_ANSWER)
+            && devices.check_write_quorum().is_ok()
         {
             Err(DeviceError::TimedOut)
         } else {
@@ -245,13 +219,14 @@ impl Devices {
         }
     }
 
-    fn list(&self, slot: &Slot, connection: &Connection, depth: Depth) -> Result<(), DeviceError> {
-        let started = self.inventory.tick();
+    fn list(&self, connection: &Connection, depth: Depth) -> Result<(), DeviceError> {
+        let Self { devices, slot } = self;
+        let started = devices.inventory.tick();
         let mut archives = Vec::new();
         // A probe that gets on at a normal pace is not late, however long it takes.
-        let mut last_step = self.clock().elapsed();
+        let mut last_step = devices.clock().elapsed();
         let mut note_step = || {
-            let now = self.clock().elapsed();
+            let now = devices.clock().elapsed();
             if now - std::mem::replace(&mut last_step, now) < LATE_ANSWER {
                 slot.status.lock().probing_since = Some(now);
             }
@@ -260,7 +235,8 @@ impl Devices {
         let outcome = list_archives(&*connection.device, &mut archives, &mut note_step);
         let unsynced = archives.iter().filter(|_| depth == Depth::Syncing);
         let directories: BTreeSet<String> = unsynced.map(ArchiveName::directory).collect();
-        self.inventory.replace_listing(connection.label.device, archives, started, outcome.is_ok());
+        let coverage = if outcome.is_ok() { Coverage::Complete } else { Coverage::Partial };
+        devices.inventory.replace_listing(connection.label.device, archives, started, coverage);
         outcome?;
         directories
             .iter()

@@ -6,9 +6,8 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::{
-    Appender, Devices, Encoder, ObjectError, ObjectStore, Pin, Policy, QueuedFile, Round, Topology, sturdy,
-};
+use super::pins::Pin;
+use super::{Appender, Devices, Encoder, ObjectError, ObjectStore, Policy, QueuedFile, Round, Topology};
 use crate::archive::{ArchiveName, Footer, Layout, Mark, ObjectInfo};
 use crate::device::DeviceError;
 use crate::ids::{DeviceId, ObjectId, PolicyId};
@@ -37,7 +36,7 @@ pub struct Put {
 
 /// What an object holds, which decides its policy and its layout.
 #[derive(Clone, Copy)]
-enum Content {
+pub(super) enum Content {
     Data(PolicyId),
     Checkpoint,
 }
@@ -49,6 +48,15 @@ impl Content {
             Self::Checkpoint => Ok((topology.metadata_policy(), topology.checkpoint_scheme().layout)),
         }
     }
+}
+
+/// What an attempt must achieve to count as a success.
+#[derive(Clone, Copy, PartialEq)]
+enum Goal {
+    /// A quorum, and as much margin as a new attempt could give.
+    BestMargin,
+    /// A quorum is enough, as no attempt is left.
+    Quorum,
 }
 
 struct Target {
@@ -64,108 +72,31 @@ pub struct Stored {
     _pin: Pin,
 }
 
-impl ObjectStore {
-    /// Starts a new object, with a narrower scheme if too few devices are online for the policy's.
-    pub fn start_put(self: &Arc<Self>, policy: PolicyId) -> Result<Put, ObjectError> {
-        self.start_put_without(Content::Data(policy), Vec::new())
-    }
-
-    fn start_put_without(
-        self: &Arc<Self>,
-        content: Content,
-        full: Vec<DeviceId>,
-    ) -> Result<Put, ObjectError> {
-        self.devices.check_write_quorum()?;
-        // Pinned first: a put that still uses a draining device is then one that can be waited for.
-        let (pin, topology) = (self.pin_new_id(), self.topology());
-        let (policy, wanted) = content.encoding_in(&topology)?;
-        let (layout, usable) = self.fit(policy, wanted, &full)?;
-        let (object, partition) = (pin.object, policy.ring.partition_of(pin.object));
-        let targets =
-            (0..).zip(self.place(policy, partition, layout.scheme, &usable)).map(|(index, choice)| {
-                let (device, slot) = choice?;
-                let name = ArchiveName { policy: policy.id, partition, object, index, mark: Mark::None };
-                Some(Target { device, name, archive: Appender::new(QueuedFile::new(&slot, name.path())) })
-            });
-        let targets: Vec<_> = targets.collect();
-        Ok(Put {
-            begun: targets.iter().flatten().map(|target| (target.device, target.name)).collect(),
-            targets,
-            store: self.clone(),
-            pin,
-            content,
-            info: ObjectInfo { id: object, policy: policy.id, layout, length: 0, checksum: [0; 16] },
-            encoder: Encoder::new(self, object, layout),
-            in_flight: VecDeque::new(),
-            last_error: DeviceError::Gone,
-            partial: Vec::new(),
-            full,
-        })
-    }
-
-    /// The layout that a put could have now, and the devices that it could use.
-    fn fit(
-        &self,
-        policy: &Policy,
-        wanted: Layout,
-        full: &[DeviceId],
-    ) -> Result<(Layout, Vec<DeviceId>), ObjectError> {
-        let mut usable: Vec<_> = self.takers().into_iter().map(|(device, _)| device).collect();
-        usable.retain(|device| !full.contains(device));
-        // Data that was accepted must be stored, even outside its policy's devices. Repair takes it home.
-        if usable.iter().filter(|&&device| policy.allows(device)).count() >= 2 {
-            usable.retain(|&device| policy.allows(device));
-        }
-        // A full device will not be given its archive later, so the parity must fit the others.
-        let online = usable.len();
-        let layout = match full.is_empty() || wanted.duplicates_make_up_for(online) {
-            true => wanted.fitted_to(online).ok_or(ObjectError::TooFewDevices { online, needed: 2 }),
-            false => sturdy::narrowed(wanted, policy.layout, online)
-                .ok_or(ObjectError::NoQuorum { stored: 0, cause: DeviceError::Full }),
+/// Stores what `fill` writes. After a failed attempt it starts over under a new id, without the devices that were full.
+pub(super) fn put_with_retries(
+    store: &Arc<ObjectStore>,
+    content: Content,
+    mut started: Option<Put>,
+    mut fill: impl FnMut(&mut Put),
+) -> Result<Stored, ObjectError> {
+    let mut full = Vec::new();
+    let mut attempts_left = ATTEMPTS;
+    loop {
+        let mut put = started.take().map_or_else(|| Put::start(store, content, full), Ok)?;
+        fill(&mut put);
+        attempts_left -= 1;
+        let goal = if attempts_left > 0 { Goal::BestMargin } else { Goal::Quorum };
+        let error = match put.commit(goal) {
+            Ok(()) => return Ok(put.into_stored()),
+            Err(error) => error,
         };
-        Ok((layout?, usable))
-    }
-
-    /// Stores what `fill` writes, which goes on from `started` if there is one. When too many
-    /// devices fail it starts over on others, and calls `fill` again with an empty put.
-    pub fn put(
-        self: &Arc<Self>,
-        policy: PolicyId,
-        started: Option<Put>,
-        fill: impl FnMut(&mut Put),
-    ) -> Result<Stored, ObjectError> {
-        self.put_content(Content::Data(policy), started, fill)
-    }
-
-    /// Like `put`, for one copy of a checkpoint.
-    pub fn put_checkpoint(self: &Arc<Self>, fill: impl FnMut(&mut Put)) -> Result<Stored, ObjectError> {
-        self.put_content(Content::Checkpoint, None, fill)
-    }
-
-    fn put_content(
-        self: &Arc<Self>,
-        content: Content,
-        mut started: Option<Put>,
-        mut fill: impl FnMut(&mut Put),
-    ) -> Result<Stored, ObjectError> {
-        let mut full = Vec::new();
-        let mut attempts_left = ATTEMPTS;
-        loop {
-            let mut put = started.take().map_or_else(|| self.start_put_without(content, full), Ok)?;
-            fill(&mut put);
-            attempts_left -= 1;
-            let error = match put.commit(attempts_left > 0) {
-                Ok(()) => return Ok(put.into_stored()),
-                Err(error) => error,
-            };
-            // Nothing has been told this id, and retries must not fill the devices.
-            self.remove_objects(&[put.info.id].into());
-            if attempts_left == 0 {
-                return Err(error);
-            }
-            log::debug!("trying a write again: {error}");
-            full = put.full;
+        // Nothing has been told this id, and retries must not fill the devices.
+        store.remove_objects(&[put.info.id].into());
+        if attempts_left == 0 {
+            return Err(error);
         }
+        log::debug!("trying a write again: {error}");
+        full = put.full;
     }
 }
 
@@ -185,6 +116,41 @@ impl Drop for Stored {
 }
 
 impl Put {
+    /// Chooses a layout and devices, leaving out the `full` ones. Nothing is written yet.
+    pub(super) fn start(
+        store: &Arc<ObjectStore>,
+        content: Content,
+        full: Vec<DeviceId>,
+    ) -> Result<Self, ObjectError> {
+        store.devices.check_write_quorum()?;
+        // Pinned first: a put that still uses a draining device is then one that can be waited for.
+        let (pin, topology) = (store.pins.pin_new_id(store.devices.clock().now()), store.topology());
+        let (policy, wanted) = content.encoding_in(&topology)?;
+        let placer = store.placer();
+        let (layout, usable) = placer.fit(policy, wanted, &full)?;
+        let (object, partition) = (pin.object, policy.ring.partition_of(pin.object));
+        let targets =
+            (0..).zip(placer.place(policy, partition, layout.scheme, &usable)).map(|(index, choice)| {
+                let (device, slot) = choice?;
+                let name = ArchiveName { policy: policy.id, partition, object, index, mark: Mark::None };
+                Some(Target { device, name, archive: Appender::new(QueuedFile::new(&slot, name.path())) })
+            });
+        let targets: Vec<_> = targets.collect();
+        Ok(Self {
+            begun: targets.iter().flatten().map(|target| (target.device, target.name)).collect(),
+            targets,
+            store: store.clone(),
+            pin,
+            content,
+            info: ObjectInfo { id: object, policy: policy.id, layout, length: 0, checksum: [0; 16] },
+            encoder: Encoder::new(store.devices.pool, object, layout),
+            in_flight: VecDeque::new(),
+            last_error: DeviceError::Gone,
+            partial: Vec::new(),
+            full,
+        })
+    }
+
     pub fn id(&self) -> ObjectId {
         self.info.id
     }
@@ -250,8 +216,7 @@ impl Put {
         }
     }
 
-    /// With `wants_the_best`, fails unless no new attempt could give the object more margin.
-    fn commit(&mut self, wants_the_best: bool) -> Result<(), ObjectError> {
+    fn commit(&mut self, goal: Goal) -> Result<(), ObjectError> {
         let last = std::mem::take(&mut self.partial);
         if !last.is_empty() {
             self.send(&last);
@@ -285,11 +250,11 @@ impl Put {
         committed?;
         let topology = self.store.topology();
         let (policy, wanted) = self.content.encoding_in(&topology)?;
-        let attainable = self.store.fit(policy, wanted, &self.full);
+        let attainable = self.store.placer().fit(policy, wanted, &self.full);
         let attainable = attainable.map_or(0, |(layout, usable)| layout.scheme.width().min(usable.len()));
         let may_lack = self.full.is_empty() || self.info.layout.duplicates_make_up_for(attainable);
         let needed = if may_lack { attainable } else { attainable.max(self.targets.len()) };
-        if wants_the_best && self.archives() < needed { Err(self.too_few()) } else { Ok(()) }
+        if goal == Goal::BestMargin && self.archives() < needed { Err(self.too_few()) } else { Ok(()) }
     }
 
     fn too_few(&self) -> ObjectError {

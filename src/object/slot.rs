@@ -216,6 +216,12 @@ impl Slot {
         }
     }
 
+    /// Drops the connection for a reason that is not a fault, and so without a warning.
+    pub(super) fn vacate(&self, reason: Trouble) {
+        self.set_state(DeviceState::Missing, None);
+        self.set_state(DeviceState::Missing, Some(reason));
+    }
+
     /// Takes the device out of service if `error` shows that it cannot be written to.
     pub(super) fn report(&self, error: &DeviceError) {
         let state = match error {

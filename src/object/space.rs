@@ -3,9 +3,10 @@
 //! Each device keeps back a reserve, and its share of one more copy of the checkpoints. Data stops above
 //! both. Other work may go into the reserve as far as its `Floor`. Most of what is kept back is also allocated.
 
-use std::sync::atomic::Ordering;
+use std::sync::Arc;
 
-use super::{ObjectStore, Policy, Round, Slot, Topology};
+use super::placement::{takers, takers_for};
+use super::{Devices, Policy, Round, Slot, Topology};
 use crate::archive::{BLOCK_BYTES, FRAMED_BLOCK_BYTES, Layout};
 use crate::codec::Scheme;
 use crate::device::Space;
@@ -35,6 +36,14 @@ pub enum Floor {
 pub struct UsableSpace {
     pub total_bytes: u64,
     pub free_bytes: u64,
+}
+
+/// Accounts for space by one topology, from what the devices last reported. It is made anew for each question.
+pub struct Capacity<'a> {
+    devices: &'a Arc<Devices>,
+    topology: Arc<Topology>,
+    /// How large a rewrite of the checkpoints would be.
+    rewrite_bytes: u64,
 }
 
 /// One device's share of its volume.
@@ -72,7 +81,11 @@ impl UsableSpace {
     }
 }
 
-impl ObjectStore {
+impl<'a> Capacity<'a> {
+    pub fn new(devices: &'a Arc<Devices>, topology: Arc<Topology>, rewrite_bytes: u64) -> Self {
+        Self { devices, topology, rewrite_bytes }
+    }
+
     pub fn usable_space(&self, policy: &Policy) -> UsableSpace {
         let rooms = self.rooms_for(policy);
         let Some(Layout { scheme, .. }) = policy.layout.fitted_to(rooms.len()) else {
@@ -88,12 +101,20 @@ impl ObjectStore {
 
     /// Whether enough devices have half their reserve left, which compaction may borrow.
     pub fn has_room_to_compact(&self, policy: &Policy) -> bool {
-        let takers = self.takers_for(policy);
+        let takers = takers_for(self.devices, &self.topology, policy);
         let roomy = takers.iter().filter(|(_, slot)| self.has_half_its_reserve(slot)).count();
         roomy >= policy.layout.scheme.width().min(takers.len())
     }
 
-    pub(super) fn has_half_its_reserve(&self, slot: &Slot) -> bool {
+    /// How many devices can be given archives, and have half their reserve left.
+    pub fn roomy_takers(&self) -> usize {
+        takers(self.devices, &self.topology)
+            .iter()
+            .filter(|(_, slot)| self.has_half_its_reserve(slot))
+            .count()
+    }
+
+    fn has_half_its_reserve(&self, slot: &Slot) -> bool {
         let room = self.room(slot);
         room.free_bytes > room.reserve_bytes / 2
     }
@@ -109,17 +130,11 @@ impl ObjectStore {
         policy.layout.fitted_to(rooms.len()).map_or(0, |layout| usable_bytes(layout.scheme, bytes))
     }
 
-    /// Records how large a rewrite of the checkpoints would be, for which each device then keeps room.
-    pub fn set_rewrite_bytes(&self, bytes: u64) {
-        self.rewrite_bytes.store(bytes, Ordering::Relaxed);
-    }
-
     /// How many bytes of changes the metadata can take, with room left to rewrite it above `floor`.
     /// `None` if not even the rewrite fits.
     pub fn metadata_room(&self, floor: Floor) -> Option<u64> {
-        let topology = self.topology();
-        let (policy, rewrite_bytes) =
-            (topology.metadata_policy(), self.rewrite_bytes.load(Ordering::Relaxed));
+        let topology = &*self.topology;
+        let (policy, rewrite_bytes) = (topology.metadata_policy(), self.rewrite_bytes);
         let rooms = self.rooms_for(policy);
         let on_the_roomiest = |count: usize, cost: &dyn Fn(&Room) -> f64| {
             let mut bytes: Vec<_> =
@@ -131,12 +146,12 @@ impl ObjectStore {
         // A few full devices do not stop the rest, which then get narrower checkpoints and so more of each.
         let fewest = topology.majority().min(width).max(policy.layout.tolerance() + 1);
         on_the_roomiest(width.min(rooms.len()), &|room| room.checkpoint_cost)
-            .max(on_the_roomiest(fewest, &|_| raw_checkpoint_cost(&topology) / 2.0))
+            .max(on_the_roomiest(fewest, &|_| raw_checkpoint_cost(topology) / 2.0))
     }
 
     /// Has each device allocate what it keeps back. The caller need not wait for the round.
     pub fn allocate_reserves(&self) -> Round<()> {
-        let mut round = Round::new(&self.devices);
+        let mut round = Round::new(self.devices);
         for (device, slot) in self.devices.online() {
             let Some(reserve) = slot.connection().and_then(|connection| connection.device.reserve()) else {
                 continue;
@@ -168,7 +183,7 @@ impl ObjectStore {
     }
 
     fn rooms_for(&self, policy: &Policy) -> Vec<Room> {
-        self.takers_for(policy).iter().map(|(_, slot)| self.room(slot)).collect()
+        takers_for(self.devices, &self.topology, policy).iter().map(|(_, slot)| self.room(slot)).collect()
     }
 
     fn room(&self, slot: &Slot) -> Room {
@@ -178,22 +193,22 @@ impl ObjectStore {
             .unwrap_or_default()
             .held_bytes;
         let spaces = self.devices.slots().filter(|other| other.is_online()).map(|other| other.space());
-        let checkpoint_cost = slot.device().map_or(0.0, |device| checkpoint_cost(&self.topology(), device));
-        let rewrite_bytes = (self.rewrite_bytes.load(Ordering::Relaxed) as f64 * checkpoint_cost) as u64;
+        let checkpoint_cost = slot.device().map_or(0.0, |device| checkpoint_cost(&self.topology, device));
+        let rewrite_bytes = (self.rewrite_bytes as f64 * checkpoint_cost) as u64;
         Room { checkpoint_cost, rewrite_bytes, ..Room::of(slot.space(), held_bytes, spaces) }
     }
+}
 
-    /// How much data a policy could hold on its devices among these, given each one's space and the
-    /// archives that it has.
-    pub fn capacity_of(policy: &Policy, devices: &[(DeviceId, Space, u64)]) -> u64 {
-        let own = devices.iter().filter(|(device, ..)| policy.allows(*device));
-        let rooms = own.map(|&(_, space, held_bytes)| {
-            let room = Room::of(space, 0, devices.iter().map(|(_, space, _)| *space));
-            (room.free_bytes + held_bytes).saturating_sub(room.reserve_bytes)
-        });
-        let rooms: Vec<u64> = rooms.collect();
-        policy.layout.fitted_to(rooms.len()).map_or(0, |layout| usable_bytes(layout.scheme, rooms))
-    }
+/// How much data `policy` could hold on those of `devices` that it allows. Each device comes with its space, and
+/// with the bytes that its archives take.
+pub fn capacity_of(policy: &Policy, devices: &[(DeviceId, Space, u64)]) -> u64 {
+    let own = devices.iter().filter(|(device, ..)| policy.allows(*device));
+    let rooms = own.map(|&(_, space, held_bytes)| {
+        let room = Room::of(space, 0, devices.iter().map(|(_, space, _)| *space));
+        (room.free_bytes + held_bytes).saturating_sub(room.reserve_bytes)
+    });
+    let rooms: Vec<u64> = rooms.collect();
+    policy.layout.fitted_to(rooms.len()).map_or(0, |layout| usable_bytes(layout.scheme, rooms))
 }
 
 impl Room {

@@ -2,13 +2,13 @@
 //!
 //! They have the metadata's policy, for its ring, but a layout of their own.
 
-use super::{ObjectStore, Topology};
+use super::Topology;
+use super::space::Capacity;
 use crate::archive::{Layout, ObjectInfo};
-use crate::codec::{CodeType, Scheme};
+use crate::codec::{CodeType, MAX_FRAGMENTS_OF_A_KIND, Scheme};
 
 /// How many more devices a checkpoint can lose than the strongest policy.
 const EXTRA_TOLERANCE: usize = 2;
-const MAX_FRAGMENTS_OF_A_KIND: usize = 20;
 
 #[derive(Clone, Copy)]
 pub struct CheckpointScheme {
@@ -57,15 +57,12 @@ impl Topology {
     }
 }
 
-impl ObjectStore {
-    /// Whether a checkpoint that is written now would be better, or would fit the devices where this does not.
-    pub fn is_checkpoint_outdated(&self, object: &ObjectInfo) -> bool {
-        let topology = self.topology();
-        let (policy, wanted) = (topology.metadata_policy(), topology.checkpoint_scheme().layout);
-        let roomy = self.takers().iter().filter(|(_, slot)| self.has_half_its_reserve(slot)).count();
-        let is_too_wide = object.layout.scheme.width() > wanted.scheme.width();
-        object.policy != policy.id || is_too_wide || object.layout != wanted && roomy >= wanted.scheme.width()
-    }
+/// Whether a checkpoint that is written now would be sturdier than `object`, or would fit the devices better.
+pub(super) fn is_outdated(object: &ObjectInfo, topology: &Topology, capacity: &Capacity) -> bool {
+    let (policy, wanted) = (topology.metadata_policy(), topology.checkpoint_scheme().layout);
+    let is_too_wide = object.layout.scheme.width() > wanted.scheme.width();
+    let can_improve = object.layout != wanted && capacity.roomy_takers() >= wanted.scheme.width();
+    object.policy != policy.id || is_too_wide || can_improve
 }
 
 #[cfg(test)]

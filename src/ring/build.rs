@@ -9,25 +9,23 @@ use super::{Ring, RingDevice};
 use crate::ids::DeviceId;
 
 /// Enough assignments that a device's share is right to about one percent.
-const SLOTS_FOR_EACH_DEVICE: usize = 128;
+const ASSIGNMENTS_FOR_EACH_DEVICE: usize = 128;
 const MIN_PARTITIONS: usize = 256;
 
-impl Ring {
-    pub(super) fn partitions_for(devices: usize, width: usize) -> usize {
-        (devices * SLOTS_FOR_EACH_DEVICE / width).max(MIN_PARTITIONS).next_power_of_two()
-    }
+pub(super) fn partitions_for(devices: usize, width: usize) -> usize {
+    (devices * ASSIGNMENTS_FOR_EACH_DEVICE / width).max(MIN_PARTITIONS).next_power_of_two()
+}
 
-    /// `None` when there are fewer devices than fragments.
-    pub(super) fn build_with(devices: &[RingDevice], width: usize, partitions: usize) -> Option<Self> {
-        if devices.len() < width {
-            return None;
-        }
-        let mut dealer = Dealer { rows: vec![Vec::new(); partitions], random: fastrand::Rng::with_seed(0) };
-        dealer.deal(&devices.iter().collect::<Vec<_>>(), 0, &vec![width; partitions]);
-        // Healthy reads touch data fragments only, so every device should get its share of them.
-        dealer.rows.iter_mut().for_each(|row| dealer.random.shuffle(row));
-        Some(Self { partition_bits: partitions.ilog2() as u8, components: 1, table: dealer.rows.concat() })
+/// A ring of one component. `None` when there are fewer devices than fragments.
+pub(super) fn build(devices: &[RingDevice], width: usize, partitions: usize) -> Option<Ring> {
+    if devices.len() < width {
+        return None;
     }
+    let mut dealer = Dealer { rows: vec![Vec::new(); partitions], random: fastrand::Rng::with_seed(0) };
+    dealer.deal(&devices.iter().collect::<Vec<_>>(), 0, &vec![width; partitions]);
+    // Healthy reads touch data fragments only, so every device should get its share of them.
+    dealer.rows.iter_mut().for_each(|row| dealer.random.shuffle(row));
+    Some(Ring { partition_bits: partitions.ilog2() as u8, components: 1, table: dealer.rows.concat() })
 }
 
 struct Dealer {

@@ -72,6 +72,14 @@ impl Ring {
         self.table.iter().copied()
     }
 
+    /// Gives every assignment of `old` to `new`.
+    pub fn with_replaced(&self, old: DeviceId, new: DeviceId) -> Self {
+        Self {
+            table: self.table.iter().map(|&device| if device == old { new } else { device }).collect(),
+            ..*self
+        }
+    }
+
     fn width(&self) -> usize {
         self.table.len() >> self.partition_bits
     }

@@ -6,6 +6,7 @@
 
 use std::collections::BTreeMap;
 
+use super::build::build;
 use super::{Ring, RingDevice, take_farthest};
 use crate::ids::DeviceId;
 
@@ -17,42 +18,39 @@ struct Balance<'a> {
     allowed: BTreeMap<Vec<&'a str>, usize>,
 }
 
+/// What one pass over all assignments may move.
+#[derive(Clone, Copy, PartialEq)]
+enum Pass {
+    /// Assignments move from devices above their share to devices below it.
+    Balance,
+    /// Assignments of devices that have gone move, even to a device that has its share already.
+    Evacuate,
+}
+
 fn domains_of(device: &RingDevice) -> impl Iterator<Item = Vec<&str>> {
     (1..=device.domains().len()).map(|depth| device.domains()[..depth].to_vec())
 }
 
-impl Ring {
-    /// `None` when there are fewer devices than fragments.
-    pub(super) fn rebalanced_whole(&self, devices: &[RingDevice]) -> Option<Self> {
-        let width = self.width();
-        let fresh = Self::build_with(devices, width, 1 << self.partition_bits)?;
-        let mut balance = Balance::towards(&fresh, self, devices);
-        let mut ring = self.clone();
-        let mut assignments: Vec<usize> = (0..ring.table.len()).collect();
-        fastrand::Rng::with_seed(0).shuffle(&mut assignments);
+/// Rebalances a ring of one component. `None` when there are fewer devices than fragments.
+pub(super) fn rebalance(present: &Ring, devices: &[RingDevice]) -> Option<Ring> {
+    let width = present.width();
+    let fresh = build(devices, width, 1 << present.partition_bits)?;
+    let mut balance = Balance::towards(&fresh, present, devices);
+    let mut ring = present.clone();
+    let mut assignments: Vec<usize> = (0..ring.table.len()).collect();
+    fastrand::Rng::with_seed(0).shuffle(&mut assignments);
 
-        // Assignments of devices that have gone must move, even to one that has its share already.
-        for must_move in [false, true, false] {
-            for &assignment in &assignments {
-                let (row, column) =
-                    (&mut ring.table[assignment / width * width..][..width], assignment % width);
-                if let Some(taker) = balance.taker(row, column, must_move) {
-                    *balance.lack.entry(row[column]).or_default() += 1;
-                    *balance.lack.entry(taker).or_default() -= 1;
-                    row[column] = taker;
-                }
+    for pass in [Pass::Balance, Pass::Evacuate, Pass::Balance] {
+        for &assignment in &assignments {
+            let (row, column) = (&mut ring.table[assignment / width * width..][..width], assignment % width);
+            if let Some(taker) = balance.taker(row, column, pass) {
+                *balance.lack.entry(row[column]).or_default() += 1;
+                *balance.lack.entry(taker).or_default() -= 1;
+                row[column] = taker;
             }
         }
-        Some(ring)
     }
-
-    /// Gives every assignment of `old` to `new`.
-    pub fn with_replaced(&self, old: DeviceId, new: DeviceId) -> Self {
-        Self {
-            table: self.table.iter().map(|&device| if device == old { new } else { device }).collect(),
-            ..*self
-        }
-    }
+    Some(ring)
 }
 
 impl<'a> Balance<'a> {
@@ -79,7 +77,8 @@ impl<'a> Balance<'a> {
     }
 
     /// The device that should take over an assignment, if one should.
-    fn taker(&self, row: &[DeviceId], column: usize, must_move: bool) -> Option<DeviceId> {
+    fn taker(&self, row: &[DeviceId], column: usize, pass: Pass) -> Option<DeviceId> {
+        let must_move = pass == Pass::Evacuate;
         let lack = |id: &DeviceId| self.lack.get(id).copied().unwrap_or(0);
         let holder = self.devices.get(&row[column]);
         let others = || row.iter().filter(|id| **id != row[column]);

@@ -3,6 +3,8 @@
 
 use std::collections::BTreeMap;
 
+use super::build::{build, partitions_for};
+use super::rebalance::rebalance;
 use super::{Ring, RingDevice};
 
 fn by_region(devices: &[RingDevice]) -> BTreeMap<&str, Vec<RingDevice>> {
@@ -15,7 +17,7 @@ impl Ring {
     /// For `copies` of `distinct` fragments. Devices that are all in one region get one ring for them all.
     /// `None` when there are too few devices, or too few regions that have enough.
     pub fn for_copies(devices: &[RingDevice], distinct: usize, copies: usize) -> Option<Self> {
-        let partitions = Self::partitions_for(devices.len(), distinct * copies);
+        let partitions = partitions_for(devices.len(), distinct * copies);
         Self::with_components(Vec::new(), devices, distinct, copies, partitions)
     }
 
@@ -28,14 +30,14 @@ impl Ring {
     /// `None` when there are fewer devices than fragments. A component whose region has too few stays as it is.
     pub fn rebalanced(&self, devices: &[RingDevice]) -> Option<Self> {
         if self.components == 1 {
-            return self.rebalanced_whole(devices);
+            return rebalance(self, devices);
         }
         let mut regions = by_region(devices);
-        let rebalance = |component: Self| {
+        let in_own_region = |component: Self| {
             let own = component.region_among(devices).and_then(|region| regions.remove(region));
-            own.and_then(|own| component.rebalanced_whole(&own)).unwrap_or(component)
+            own.and_then(|own| rebalance(&component, &own)).unwrap_or(component)
         };
-        let ring = Self::join(&self.split().into_iter().map(rebalance).collect::<Vec<_>>());
+        let ring = Self::join(&self.split().into_iter().map(in_own_region).collect::<Vec<_>>());
         // A device that stood in for one of another region may have been given to its own as well.
         let repeats = |row: &[_]| (1..row.len()).any(|column| row[..column].contains(&row[column]));
         Some(if ring.table.chunks(ring.width()).any(repeats) { self.clone() } else { ring })
@@ -50,7 +52,7 @@ impl Ring {
     ) -> Option<Self> {
         let regions = by_region(devices);
         if components.is_empty() && (copies == 1 || regions.len() == 1) {
-            return Self::build_with(devices, distinct * copies, partitions);
+            return build(devices, distinct * copies, partitions);
         }
         let is_used = |device: &RingDevice| components.iter().any(|ring| ring.table.contains(&device.id));
         let mut vacant: Vec<_> =
@@ -59,7 +61,7 @@ impl Ring {
             std::cmp::Reverse(own.iter().map(|device| u128::from(device.weight)).sum::<u128>())
         });
         for own in vacant.get(..copies.checked_sub(components.len())?)? {
-            components.push(Self::build_with(own, distinct, partitions)?);
+            components.push(build(own, distinct, partitions)?);
         }
         Some(Self::join(&components))
     }

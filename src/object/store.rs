@@ -1,0 +1,269 @@
+//! The object layer as the layers above see it. Each call is handed to the part that does that job.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::RwLock;
+
+use super::get::Reader;
+use super::locator::Locator;
+use super::pins::Pins;
+use super::placement::{self, Placer};
+use super::put::{self, Content};
+use super::space::{self, Capacity};
+use super::whole::WholeObject;
+use super::{
+    Choice, Devices, Floor, ObjectError, Policy, Put, Reading, Round, Slot, Sources, Stored, Topology,
+    UsableSpace, remove, sturdy,
+};
+use crate::archive::ObjectInfo;
+use crate::device::Space;
+use crate::ids::{DeviceId, ObjectId, PolicyId};
+
+pub struct ObjectStore {
+    pub devices: Arc<Devices>,
+    pub(super) pins: Pins,
+    pub(super) reader: Reader,
+    locator: Arc<Locator>,
+    topology: Arc<RwLock<Arc<Topology>>>,
+    /// How large a rewrite of the checkpoints would be.
+    rewrite_bytes: AtomicU64,
+}
+
+impl ObjectStore {
+    /// `epoch` is the writer's, and goes into the id of each new object.
+    pub fn new(devices: Arc<Devices>, topology: Topology, epoch: u32, cache_bytes: usize) -> Arc<Self> {
+        devices.set_members(topology.devices.iter().map(|device| device.id).collect());
+        let topology = Arc::new(RwLock::new(Arc::new(topology)));
+        let locator = Arc::new(Locator::new(devices.clone(), topology.clone()));
+        Arc::new(Self {
+            devices,
+            pins: Pins::new(epoch),
+            reader: Reader::new(locator.clone(), cache_bytes),
+            locator,
+            topology,
+            rewrite_bytes: AtomicU64::new(0),
+        })
+    }
+
+    pub fn topology(&self) -> Arc<Topology> {
+        self.topology.read().clone()
+    }
+
+    /// Adopts a topology that a majority of the devices has accepted.
+    pub fn set_topology(&self, topology: Topology) {
+        self.devices.set_members(topology.devices.iter().map(|device| device.id).collect());
+        self.devices.allow_writes(topology.majority());
+        self.locator.note_regions(&topology);
+        *self.topology.write() = Arc::new(topology);
+    }
+}
+
+/// Writing and removing.
+impl ObjectStore {
+    /// Starts a new object, with a narrower scheme if too few devices are online for the policy's.
+    pub fn start_put(self: &Arc<Self>, policy: PolicyId) -> Result<Put, ObjectError> {
+        Put::start(self, Content::Data(policy), Vec::new())
+    }
+
+    /// Stores what `fill` writes, which goes on from `started` if there is one. When too many
+    /// devices fail it starts over on others, and calls `fill` again with an empty put.
+    pub fn put(
+        self: &Arc<Self>,
+        policy: PolicyId,
+        started: Option<Put>,
+        fill: impl FnMut(&mut Put),
+    ) -> Result<Stored, ObjectError> {
+        put::put_with_retries(self, Content::Data(policy), started, fill)
+    }
+
+    /// Like `put`, for one copy of a checkpoint.
+    pub fn put_checkpoint(self: &Arc<Self>, fill: impl FnMut(&mut Put)) -> Result<Stored, ObjectError> {
+        put::put_with_retries(self, Content::Checkpoint, None, fill)
+    }
+
+    /// Whether a checkpoint that is written now would be sturdier than `object`, or would fit the devices better.
+    pub fn is_checkpoint_outdated(&self, object: &ObjectInfo) -> bool {
+        sturdy::is_outdated(object, &self.topology(), &self.capacity())
+    }
+
+    /// The id of the newest put that has begun.
+    pub fn last_id(&self) -> ObjectId {
+        self.pins.last_id()
+    }
+
+    /// Whether every object up to `id` is settled: its put has ended, and nothing pins it.
+    pub fn is_settled_up_to(&self, id: ObjectId) -> bool {
+        self.pins.is_settled_up_to(id)
+    }
+
+    /// The time in the newest id up to which every object is settled.
+    pub fn settled_microseconds(&self) -> u64 {
+        self.pins.settled_microseconds()
+    }
+
+    /// The settled objects that have an archive on some device.
+    pub fn settled_objects(&self) -> BTreeSet<ObjectId> {
+        self.pins.settled_objects(&self.devices)
+    }
+
+    /// Archives on devices that are away stay in the inventory, for a later removal.
+    pub fn remove_objects(&self, objects: &BTreeSet<ObjectId>) {
+        remove::remove_objects(&self.devices, objects);
+    }
+}
+
+/// Reading.
+impl ObjectStore {
+    pub fn locator(&self) -> &Locator {
+        &self.locator
+    }
+
+    /// Reads `info` from end to end, past the cache.
+    pub fn whole<'a>(&'a self, info: &'a ObjectInfo) -> WholeObject<'a> {
+        WholeObject::new(&self.locator, info)
+    }
+
+    /// Appends `range` of the object to `out`.
+    #[cfg(any(test, fuzzing))]
+    pub fn read(&self, info: &ObjectInfo, range: Range<usize>, out: &mut Vec<u8>) -> Result<(), ObjectError> {
+        self.reader.start(info, range)?.finish(self, out)
+    }
+
+    /// Yields a reading for each range, with the next few on their way.
+    pub fn read_each<'a>(
+        &'a self,
+        ranges: impl Iterator<Item = (&'a ObjectInfo, Range<usize>)>,
+    ) -> impl Iterator<Item = Result<Reading, ObjectError>> {
+        self.reader.start_each(ranges)
+    }
+
+    /// The object's segments in order, past the cache.
+    pub fn segments<'a>(
+        &'a self,
+        info: &'a ObjectInfo,
+        sources: Sources<'a>,
+    ) -> impl Iterator<Item = Result<Vec<u8>, ObjectError>> + 'a {
+        self.whole(info).segments(sources)
+    }
+
+    /// See [`Locator::look_for`].
+    pub fn look_for(&self, object: &ObjectInfo) -> bool {
+        self.locator.look_for(object)
+    }
+
+    /// Has the next `look_for` ask the devices, even if the last one found archives lacking.
+    pub fn look_again_for(&self, object: ObjectId) {
+        self.locator.look_again_for(object);
+    }
+
+    /// Whether too few archives are left to decode any segment. Reads no device.
+    pub fn lacks_archives(&self, info: &ObjectInfo) -> bool {
+        self.locator.lacks_archives(info)
+    }
+
+    /// Reads `range` again after it has failed a check of the caller's own, so that one device may be lying.
+    /// Each holder is left out in turn, until `accept` takes the bytes.
+    pub fn read_around_a_liar<T>(
+        &self,
+        info: &ObjectInfo,
+        range: Range<usize>,
+        accept: impl FnMut(Vec<u8>) -> Option<T>,
+    ) -> Option<T> {
+        self.note_wrong_bytes(info);
+        self.whole(info).read_without_each_holder(range, accept)
+    }
+
+    /// Reports wrong bytes from a device that is not known yet.
+    pub fn note_wrong_bytes(&self, info: &ObjectInfo) {
+        log::warn!("a device gave wrong bytes for object {}; `ecfs scrub` will name it", info.id);
+        self.forget_cached(info);
+    }
+
+    /// Drops the object's cached segments, which may have been decoded from wrong bytes.
+    pub fn forget_cached(&self, info: &ObjectInfo) {
+        self.reader.forget(info);
+    }
+}
+
+/// Placement and space.
+impl ObjectStore {
+    pub fn placer(&self) -> Placer<'_> {
+        Placer::new(&self.devices, self.topology(), self.capacity())
+    }
+
+    fn capacity(&self) -> Capacity<'_> {
+        Capacity::new(&self.devices, self.topology(), self.rewrite_bytes.load(Ordering::Relaxed))
+    }
+
+    /// The devices that can be given archives now.
+    pub fn takers(&self) -> Vec<Choice> {
+        placement::takers(&self.devices, &self.topology())
+    }
+
+    /// The devices that can be given archives of `policy` now.
+    pub fn takers_for(&self, policy: &Policy) -> Vec<Choice> {
+        placement::takers_for(&self.devices, &self.topology(), policy)
+    }
+
+    /// Whether an object that is written now can have all the archives of its policy.
+    pub fn can_write_in_full(&self, policy: &Policy) -> bool {
+        self.takers_for(policy).len() >= policy.layout.scheme.width()
+    }
+
+    /// Up to `count` online devices of `topology` in different failure domains, the emptiest first.
+    pub fn spread(&self, count: usize, topology: &Topology) -> Vec<Choice> {
+        self.placer().spread(count, topology)
+    }
+
+    /// Records how large a rewrite of the checkpoints would be, for which each device then keeps room.
+    pub fn set_rewrite_bytes(&self, bytes: u64) {
+        self.rewrite_bytes.store(bytes, Ordering::Relaxed);
+    }
+
+    pub fn usable_space(&self, policy: &Policy) -> UsableSpace {
+        self.capacity().usable_space(policy)
+    }
+
+    /// See [`Capacity::smallest_reserve`].
+    pub fn smallest_reserve(&self) -> u64 {
+        self.capacity().smallest_reserve()
+    }
+
+    /// See [`Capacity::has_room_to_compact`].
+    pub fn has_room_to_compact(&self, policy: &Policy) -> bool {
+        self.capacity().has_room_to_compact(policy)
+    }
+
+    /// See [`Capacity::compaction_room`].
+    pub fn compaction_room(&self, policy: &Policy) -> u64 {
+        self.capacity().compaction_room(policy)
+    }
+
+    /// See [`Capacity::metadata_room`].
+    pub fn metadata_room(&self, floor: Floor) -> Option<u64> {
+        self.capacity().metadata_room(floor)
+    }
+
+    /// See [`Capacity::allocate_reserves`].
+    pub fn allocate_reserves(&self) -> Round<()> {
+        self.capacity().allocate_reserves()
+    }
+
+    /// See [`Capacity::raw_space`].
+    pub fn raw_space(&self, slot: &Slot) -> (u64, u64) {
+        self.capacity().raw_space(slot)
+    }
+
+    /// See [`Capacity::spare_bytes`].
+    pub fn spare_bytes(&self, slot: &Slot) -> i128 {
+        self.capacity().spare_bytes(slot)
+    }
+
+    /// See [`space::capacity_of`].
+    pub fn capacity_of(policy: &Policy, devices: &[(DeviceId, Space, u64)]) -> u64 {
+        space::capacity_of(policy, devices)
+    }
+}
