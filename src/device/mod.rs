@@ -7,6 +7,7 @@ mod bucket;
 mod connections;
 mod directory;
 mod label;
+mod lease;
 mod location;
 pub mod node;
 mod paths;

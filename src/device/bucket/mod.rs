@@ -88,7 +88,7 @@ impl Shared {
         if !self.holder.may_write {
             return Err(DeviceError::remote("it was opened only for reading"));
         }
-        let lease = Lease::take(&self.store, &self.holder)?;
+        let lease = lease::take(&self.store, &self.holder)?;
         self.roots_not_later()?;
         Ok(held.insert(lease).clone())
     }

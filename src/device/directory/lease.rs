@@ -1,68 +1,41 @@
-//! Keeps a writer on another host from a directory on a network, where `flock` holds on one host only.
-//!
-//! A writer makes a marker of its own, and then lists the markers. Of two that try at once, at least
-//! one sees the other. Ages are differences between mtimes, so hosts need not agree on the time. A writer
-//! stops trusting its marker well before anyone else may ignore it.
+//! The lease markers of a directory on a network, where `flock` holds on one host only: files whose names
+//! describe their writer, and whose mtimes are the server's.
 
 use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, OFlags, StatxFlags};
 use rustix::io::Errno;
 
 use super::lock::Sharing;
 use super::top::Top;
-use crate::clock::{Timestamp, since_boot};
+use crate::clock::Timestamp;
 use crate::device::DeviceError;
+use crate::device::lease::{self, Marker, Markers, Relation, Renewal, Terms, Trust};
 
-/// In the top directory, as a full disk may have no room for another.
+/// Markers are in the top directory, as a full disk may have no room for another.
 const PREFIX: &str = "holder.";
 
-#[derive(Clone, Copy)]
-pub struct Terms {
-    renewal_interval: Duration,
-    /// By this host's clock, from when a marker was sent.
-    trusted_for: Duration,
-    /// By the server's clock, from when it was written.
-    heeded_for: Duration,
-}
+pub type Lease = lease::Lease<MarkerFiles>;
 
 /// What a marker's name says of its writer.
 #[derive(Clone, Copy)]
 pub struct Writer {
     pub sharing: Sharing,
-    /// Stands for the `flock` that it has. Whoever has that one next knows that this writer has gone.
+    /// Identifies the writer's `flock`. Whoever has that lock next knows that this writer has gone.
     pub lock: u64,
-    /// The same for the lock on its state directory.
+    /// Identifies the lock on the writer's state directory, whose next holder also knows that this writer has gone.
     pub holder: u64,
-    /// The directory's, which NFS passes on from its server.
+    /// The directory's inode number, which NFS passes on from its server.
     pub inode: u64,
 }
 
-pub struct Lease {
+pub struct MarkerFiles {
     top: Arc<Top>,
-    marker: String,
-    terms: Terms,
-    /// Never extended once it has passed.
-    trusted_until: Mutex<Duration>,
-}
-
-struct Marker {
-    name: String,
     writer: Writer,
-    written: SystemTime,
-}
-
-impl Terms {
-    pub const USUAL: Self = Self {
-        renewal_interval: Duration::from_secs(6),
-        trusted_for: Duration::from_secs(24),
-        heeded_for: Duration::from_secs(30),
-    };
 }
 
 impl Writer {
@@ -80,23 +53,15 @@ impl Writer {
         Some(Self { sharing, lock: number(lock)?, holder: number(holder)?, inode: number(inode)? })
     }
 
-    fn shares_with(self, other: Self) -> bool {
-        self.sharing == Sharing::Shared && other.sharing == Sharing::Shared
-    }
-
-    fn has_outlived(self, other: Self) -> bool {
-        self.holder == other.holder || self.lock == other.lock && !self.shares_with(other)
-    }
-}
-
-impl Marker {
-    fn is_live(&self, writer: Writer, now: SystemTime, terms: Terms) -> bool {
-        !writer.has_outlived(self.writer)
-            && !now.duration_since(self.written).is_ok_and(|age| age >= terms.heeded_for)
-    }
-
-    fn is_in_the_way(&self, writer: Writer, now: SystemTime, terms: Terms) -> bool {
-        self.is_live(writer, now, terms) && !writer.shares_with(self.writer)
+    fn relation_to(self, other: Self) -> Relation {
+        let both_share = self.sharing == Sharing::Shared && other.sharing == Sharing::Shared;
+        if self.holder == other.holder || self.lock == other.lock && !both_share {
+            Relation::Predecessor
+        } else if both_share {
+            Relation::Sharer
+        } else {
+            Relation::Rival
+        }
     }
 }
 
@@ -104,12 +69,13 @@ pub fn is_marker(name: &str) -> bool {
     Writer::of_marker(name).is_some()
 }
 
-fn markers(top: &Top) -> Result<Vec<Marker>, DeviceError> {
+/// The markers in `top`, as `own` sees them.
+fn markers(top: &Top, own: Writer) -> Result<Vec<Marker>, DeviceError> {
     let mut markers = Vec::new();
     for name in super::names_in(top.open("", OFlags::RDONLY | OFlags::DIRECTORY)?)? {
         let Some(writer) = Writer::of_marker(&name) else { continue };
         match written_at(&top.directory, &name) {
-            Ok(written) => markers.push(Marker { name, writer, written }),
+            Ok(written) => markers.push(Marker { name, written, relation: own.relation_to(writer) }),
             Err(Errno::NOENT) => {}
             Err(errno) => return Err(errno.into()),
         }
@@ -124,89 +90,65 @@ fn written_at(directory: &OwnedFd, name: &str) -> Result<SystemTime, Errno> {
     Ok(Timestamp { seconds: time.tv_sec, nanoseconds: time.tv_nsec }.into())
 }
 
-/// For one that writes no marker, and so has only its own clock to go by.
+/// Fails if a rival holds the directory. The caller writes no marker, and so has only its own clock to go by.
 pub fn check_vacant(top: &Top, writer: Writer, terms: Terms) -> Result<(), DeviceError> {
-    let mut markers = markers(top)?;
+    let mut markers = markers(top, writer)?;
     // On a local disk, a marker that names another directory came with a copy.
-    markers.retain(|marker| top.is_on_network() || marker.writer.inode == writer.inode);
-    let is_held = markers.iter().any(|marker| marker.is_in_the_way(writer, SystemTime::now(), terms));
-    if is_held { Err(DeviceError::InUse) } else { Ok(()) }
+    let is_of_this_directory =
+        |marker: &Marker| Writer::of_marker(&marker.name).is_some_and(|other| other.inode == writer.inode);
+    markers.retain(|marker| top.is_on_network() || is_of_this_directory(marker));
+    lease::check_vacant(&markers, SystemTime::now(), terms)
 }
 
-impl Lease {
-    pub fn take(top: &Arc<Top>, writer: Writer, terms: Terms) -> Result<Arc<Self>, DeviceError> {
-        let trusted_until = Mutex::new(since_boot() + terms.trusted_for);
-        let lease = Arc::new(Self { top: top.clone(), marker: writer.new_marker(), terms, trusted_until });
-        lease.stamp(OFlags::CREATE)?;
-        let (own, others): (Vec<_>, Vec<_>) =
-            markers(top)?.into_iter().partition(|marker| marker.name == lease.marker);
-        let now =
-            own.first().ok_or(DeviceError::remote("its server does not list what was just written"))?.written;
-        if others.iter().any(|marker| marker.is_in_the_way(writer, now, terms)) {
-            return Err(DeviceError::InUse);
-        }
-        others
-            .iter()
-            .filter(|marker| !marker.is_live(writer, now, terms))
-            .for_each(|dead| lease.remove(&dead.name));
-        let weak = Arc::downgrade(&lease);
-        std::thread::Builder::new().name("lease".into()).spawn(move || keep_renewing(&weak, terms))?;
-        Ok(lease)
-    }
+pub fn take(top: &Arc<Top>, writer: Writer, terms: Terms) -> Result<Arc<Lease>, DeviceError> {
+    Lease::take(MarkerFiles { top: top.clone(), writer }, terms)
+}
 
-    pub fn check(&self) -> Result<(), DeviceError> {
-        let trusted_until = self.trusted_until.lock();
-        if since_boot() < *trusted_until {
-            Ok(())
-        } else {
-            Err(DeviceError::remote("the lease on it has run out"))
-        }
-    }
-
-    pub fn release(&self) {
-        let trusted_until = std::mem::take(&mut *self.trusted_until.lock());
-        if !trusted_until.is_zero() {
-            self.remove(&self.marker);
-        }
-    }
-
-    /// A marker that stays is soon ignored.
-    fn remove(&self, marker: &str) {
-        let _ = self.top.change(|directory| fs::unlinkat(directory, marker, AtFlags::empty()));
-    }
-
+impl MarkerFiles {
     /// A write gets the server's time where setting the mtime would, on CIFS, get this host's.
-    fn stamp(&self, flags: OFlags) -> Result<(), DeviceError> {
-        let file = File::from(self.top.open_to_write(&self.marker, flags)?);
+    fn stamp(&self, name: &str, flags: OFlags) -> Result<(), DeviceError> {
+        let file = File::from(self.top.open_to_write(name, flags)?);
         match file.write_all_at(b"\n", 0).and_then(|()| file.sync_data()).map_err(DeviceError::from) {
-            Err(DeviceError::Full) => self.top.open_to_write(&self.marker, OFlags::TRUNC).map(drop),
+            Err(DeviceError::Full) => self.top.open_to_write(name, OFlags::TRUNC).map(drop),
             outcome => outcome,
         }
     }
 
-    fn renew(&self) {
-        let sent = since_boot();
-        let stamped = self.stamp(OFlags::empty());
-        let (mut trusted_until, now) = (self.trusted_until.lock(), since_boot());
-        match stamped {
-            Ok(()) if now < *trusted_until => *trusted_until = sent + self.terms.trusted_for,
-            Err(DeviceError::NotFound) => *trusted_until = Duration::ZERO,
-            _ => {}
+    /// A marker that cannot be removed is soon ignored.
+    fn remove(&self, name: &str) {
+        let _ = self.top.change(|directory| fs::unlinkat(directory, name, AtFlags::empty()));
+    }
+}
+
+impl Markers for MarkerFiles {
+    const EXPIRED: &str = "the lease on it has run out";
+    const NOT_LISTED: &str = "its server does not list what was just written";
+
+    fn list(&self) -> Result<Vec<Marker>, DeviceError> {
+        markers(&self.top, self.writer)
+    }
+
+    fn create(&self) -> Result<String, DeviceError> {
+        let name = self.writer.new_marker();
+        self.stamp(&name, OFlags::CREATE).inspect_err(|_| self.remove(&name))?;
+        Ok(name)
+    }
+
+    fn renew(&self, name: &str, _: &Trust) -> Renewal {
+        match self.stamp(name, OFlags::empty()) {
+            Ok(()) => Renewal::Written,
+            Err(DeviceError::NotFound) => Renewal::MarkerGone,
+            Err(_) => Renewal::Failed,
         }
     }
-}
 
-impl Drop for Lease {
-    fn drop(&mut self) {
-        self.release();
+    fn remove_dead(&self, names: Vec<String>) -> Result<(), DeviceError> {
+        names.iter().for_each(|name| self.remove(name));
+        Ok(())
     }
-}
 
-fn keep_renewing(lease: &Weak<Lease>, terms: Terms) {
-    loop {
-        std::thread::sleep(terms.renewal_interval);
-        let Some(lease) = lease.upgrade().filter(|lease| lease.check().is_ok()) else { return };
-        lease.renew();
+    fn withdraw(&self, name: &str, _: Duration) {
+        self.remove(name);
     }
 }
 
@@ -231,7 +173,7 @@ mod tests {
     fn is_refused(top: &Arc<Top>, writer: Writer) -> bool {
         let is_in_use = |outcome| matches!(outcome, Err(DeviceError::InUse));
         let for_reader = is_in_use(check_vacant(top, writer, LONG));
-        assert_eq!(is_in_use(Lease::take(top, writer, LONG).map(drop)), for_reader);
+        assert_eq!(is_in_use(take(top, writer, LONG).map(drop)), for_reader);
         for_reader
     }
 
@@ -242,12 +184,12 @@ mod tests {
             [(Exclusive, Exclusive), (Exclusive, Shared), (Shared, Exclusive), (Shared, Shared)]
         {
             let (_directory, top) = share();
-            let lease = Lease::take(&top, on_host(1, first), LONG).unwrap();
+            let lease = take(&top, on_host(1, first), LONG).unwrap();
             assert_eq!(is_refused(&top, on_host(2, second)), (first, second) != (Shared, Shared));
             lease.renew();
             lease.check().unwrap();
             drop(lease);
-            assert!(markers(&top).unwrap().is_empty());
+            assert!(markers(&top, on_host(0, Sharing::Exclusive)).unwrap().is_empty());
         }
     }
 
@@ -256,18 +198,18 @@ mod tests {
         let dead = on_host(1, Sharing::Exclusive);
         for successor in [Writer { lock: 2, ..dead }, Writer { holder: 2, ..dead }] {
             let (_directory, top) = share();
-            std::mem::forget(Lease::take(&top, dead, LONG).unwrap());
+            std::mem::forget(take(&top, dead, LONG).unwrap());
             assert!(!is_refused(&top, successor));
-            assert!(markers(&top).unwrap().is_empty());
+            assert!(markers(&top, on_host(0, Sharing::Exclusive)).unwrap().is_empty());
         }
     }
 
     #[test]
     fn an_old_marker_is_ignored_unless_it_is_renewed_and_its_writer_learns_of_that() {
         let (directory, top) = share();
-        let lease = Lease::take(&top, on_host(1, Sharing::Exclusive), LONG).unwrap();
+        let lease = take(&top, on_host(1, Sharing::Exclusive), LONG).unwrap();
         let age = || {
-            let marker = File::open(directory.path().join(&lease.marker)).unwrap();
+            let marker = File::open(directory.path().join(lease.marker_name())).unwrap();
             marker.set_modified(SystemTime::now() - 2 * HOUR).unwrap()
         };
         age();
@@ -282,8 +224,8 @@ mod tests {
     #[test]
     fn a_lease_that_has_run_out_is_not_renewed() {
         let (_directory, top) = share();
-        let lease = Lease::take(&top, on_host(1, Sharing::Exclusive), LONG).unwrap();
-        *lease.trusted_until.lock() = since_boot();
+        let lease = take(&top, on_host(1, Sharing::Exclusive), LONG).unwrap();
+        lease.run_out();
         lease.renew();
         assert!(lease.check().is_err());
     }

@@ -10,9 +10,10 @@ use parking_lot::Mutex;
 use rustix::fs::OFlags;
 use twox_hash::XxHash3_64;
 
-use super::lease::{self, Lease, Terms, Writer};
+use super::lease::{self, Lease, Writer};
 use super::lock::{Lock, Sharing};
 use super::top::Top;
+use crate::device::lease::Terms;
 use crate::device::node::Scope;
 use crate::device::watch::Watch;
 use crate::device::{DeviceError, Holder, LABEL_PATHS, boot_id};
@@ -86,7 +87,7 @@ impl Tenure {
         let writer = Writer { sharing: sharing_of(&self.holder), lock, holder: self.holder.id, inode };
         let permit = match self.top.is_on_network() && self.holder.may_write {
             false => Permit::NotNeeded,
-            true => match Lease::take(&self.top, writer, Terms::USUAL) {
+            true => match lease::take(&self.top, writer, Terms::USUAL) {
                 Ok(lease) => return Ok(Permit::Lease(lease)),
                 Err(DeviceError::Io(error)) => Permit::Lacking(error),
                 Err(DeviceError::Full) => {

@@ -4,8 +4,8 @@
 //! when nothing of this one can take effect any more.
 
 use std::io::{self, ErrorKind};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use hyper::body::Bytes;
@@ -15,6 +15,7 @@ use tokio::sync::watch;
 
 use super::connection::{Answer, Connection, Endpoint, explain};
 use super::wire::{Call, Change, Fault, Operation};
+use crate::device::lease::keep_renewing;
 use crate::device::{DeviceError, Holder};
 
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
@@ -63,9 +64,11 @@ impl Session {
         session.hold = Some((parse(&answer?)?, holder.clone()));
         session.renewing = Mutex::new(Some(connection));
         let session = Arc::new(session);
-        let weak = Arc::downgrade(&session);
-        let spawned = std::thread::Builder::new().name("lease".into()).spawn(move || keep_renewing(&weak));
-        spawned.map(|_| session).map_err(DeviceError::remote)
+        let mut last_heard = Instant::now();
+        let renew = move |session: &Self| session.renew_or_give_up(&mut last_heard);
+        keep_renewing(&session, RENEWAL_INTERVAL, |session| session.check().is_ok(), renew)
+            .map_err(DeviceError::remote)?;
+        Ok(session)
     }
 
     /// The first reason stands, and is returned.
@@ -148,19 +151,15 @@ impl Session {
         *kept = self.check().is_ok().then_some(connection);
         Ok(())
     }
-}
 
-fn keep_renewing(session: &Weak<Session>) {
-    let mut last_heard = Instant::now();
-    loop {
-        std::thread::sleep(RENEWAL_INTERVAL);
-        let Some(session) = session.upgrade().filter(|session| session.check().is_ok()) else { return };
-        match session.renew() {
-            Ok(()) => last_heard = Instant::now(),
+    /// Ends the session if the node is not running, or has been silent for too long.
+    fn renew_or_give_up(&self, last_heard: &mut Instant) {
+        match self.renew() {
+            Ok(()) => *last_heard = Instant::now(),
             Err(error)
                 if error.kind() == ErrorKind::ConnectionRefused || last_heard.elapsed() > MAX_SILENCE =>
             {
-                session.end(explain(&error));
+                self.end(explain(&error));
             }
             Err(_) => {}
         }
