@@ -11,6 +11,7 @@ use crate::archive::partition_directory;
 use crate::device::node::Scope;
 use crate::device::node::wire::{Assignment, Page};
 use crate::device::{Device, DeviceError, Label};
+use crate::ids::ObjectId;
 use crate::meta::Root;
 use crate::object::list_archives;
 
@@ -30,6 +31,11 @@ pub struct Survey {
     device: Weak<dyn Device>,
     changes: Option<u64>,
     taken: Instant,
+}
+
+/// What one object's archive adds to the digest of its assignment.
+pub fn digest_of(object: ObjectId) -> u64 {
+    XxHash3_64::oneshot_with_seed(object.epoch.into(), &object.microseconds.to_le_bytes())
 }
 
 pub fn page_of<T>(entries: impl Iterator<Item = T>) -> Page<T> {
@@ -105,12 +111,8 @@ impl Served {
         let (mut archives, mut digests) = (Vec::new(), BTreeMap::<Assignment, u64>::new());
         list_archives(&*device, &mut archives, &mut || ())?;
         for name in archives.iter().filter(|name| name.is_durable()) {
-            let hash = XxHash3_64::oneshot_with_seed(
-                name.object.epoch.into(),
-                &name.object.microseconds.to_le_bytes(),
-            );
             let digest = digests.entry((name.policy, name.partition, name.index)).or_default();
-            *digest = digest.wrapping_add(hash);
+            *digest = digest.wrapping_add(digest_of(name.object));
         }
         let root = Root::read(&*device, label.pool)?.and_then(Result::ok);
         let survey =

@@ -11,6 +11,7 @@ mod server;
 mod sessions;
 #[cfg(test)]
 mod tests;
+mod wide;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};

@@ -4,13 +4,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, RandomState};
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Node;
 use super::listing::Survey;
 use super::repair::{Outcome, repair_partition};
 use super::served::Served;
+use super::{Node, wide};
 use crate::device::node::wire::Assignment;
 use crate::device::node::{ClusterSecret, NodeDevice};
 use crate::device::{Address, DeviceError};
@@ -24,6 +25,19 @@ const REST: Duration = Duration::from_secs(3600);
 const SOON: Duration = Duration::from_secs(2);
 
 type Partition = (PolicyId, u32);
+
+fn assignments_of((policy, partition): Partition) -> RangeInclusive<Assignment> {
+    (policy, partition, 0)..=(policy, partition, u8::MAX)
+}
+
+/// A partition that needs repair.
+struct Due {
+    partition: Partition,
+    /// The devices that take part.
+    devices: BTreeSet<DeviceId>,
+    /// A hash of what those devices hold in the partition.
+    circumstances: u64,
+}
 
 /// For one device, so that a disk that hangs holds up no other's repair.
 pub struct Repairer {
@@ -80,7 +94,27 @@ impl Peers<'_> {
         found
     }
 
-    /// `None` unless a majority answers, as the ring may have changed while this device was away.
+    /// The partitions in which this device has archives, and the devices together lack, or have too many of,
+    /// the archives that have no home. `expected` is from `wide::expected_digests`.
+    fn differing_beyond_ring(
+        &mut self,
+        own: &Survey,
+        root: &Root,
+        expected: &BTreeMap<Assignment, u64>,
+    ) -> BTreeSet<Partition> {
+        let mut found = BTreeSet::new();
+        for (&assignment @ (policy, partition, _), &digest) in expected {
+            let takes_part = own.digests.range(assignments_of((policy, partition))).next().is_some();
+            let stored =
+                root.topology.devices.iter().filter_map(|device| self.digest(root, device.id, assignment));
+            if takes_part && stored.fold(0, u64::wrapping_add) != digest {
+                found.insert((policy, partition));
+            }
+        }
+        found
+    }
+
+    /// The newest root. `None` unless a majority answers, as the ring may have changed while this device was away.
     /// It gives no location for a device from another history, which so takes part in no repair.
     fn newest_root(&self, known: &Root, own: DeviceId) -> Option<Root> {
         let ask = |(device, location): (&DeviceId, &String)| {
@@ -129,12 +163,12 @@ impl Repairer {
         // So that neighbours seldom want the same partition at once.
         fastrand::shuffle(&mut due);
         let (mut is_finished, mut repaired) = (true, 0);
-        for ((policy, partition), devices, circumstances) in due {
+        for Due { partition, devices, circumstances } in due {
             if served.sessions.is_held_whole() {
                 is_finished = false;
                 break;
             }
-            match repair_partition(&self.secret, &root, (policy, partition), &devices, own.label.device) {
+            match repair_partition(&self.secret, &root, partition, &devices, own.label.device) {
                 Outcome::Interrupted => is_finished = false,
                 Outcome::Done { objects: 0 } => drop(self.tried.insert(circumstances, Instant::now())),
                 Outcome::Done { objects } => repaired += objects,
@@ -150,22 +184,31 @@ impl Repairer {
         is_finished && repaired == 0
     }
 
-    /// Each partition comes with the devices that take part, and a hash of their state.
-    fn due(&self, own: &Survey, root: &Root, peers: &mut Peers) -> Vec<(Partition, BTreeSet<DeviceId>, u64)> {
-        let differing = peers.differing(own, root);
-        let describe = |(policy, partition): Partition| {
-            let homes = (0..).zip(root.topology.homes(policy, partition).unwrap_or_default());
-            let answering: Vec<_> = homes
-                .filter_map(|(index, &home)| {
-                    Some((home, peers.digest(root, home, (policy, partition, index))?))
-                })
+    /// The partitions that need repair, and have not been gone over in the same circumstances.
+    fn due(&self, own: &Survey, root: &Root, peers: &mut Peers) -> Vec<Due> {
+        let homeless = wide::expected_digests(root);
+        let mut partitions = peers.differing(own, root);
+        partitions.extend(peers.differing_beyond_ring(own, root, &homeless));
+        let describe = |partition @ (policy, number): Partition| {
+            let homes = (0..).zip(root.topology.homes(policy, number).unwrap_or_default());
+            let mut asked: Vec<_> = homes.map(|(index, &home)| (home, (policy, number, index))).collect();
+            // Any device may have an archive that has no home, or be given it.
+            for (&assignment, _) in homeless.range(assignments_of(partition)) {
+                asked.extend(root.topology.devices.iter().map(|device| (device.id, assignment)));
+            }
+            let answering: Vec<_> = asked
+                .into_iter()
+                .filter_map(|(device, assignment)| Some((device, peers.digest(root, device, assignment)?)))
                 .collect();
-            let held: Vec<_> =
-                own.digests.range((policy, partition, 0)..=(policy, partition, u8::MAX)).collect();
+            let held: Vec<_> = own.digests.range(assignments_of(partition)).collect();
             let circumstances = self.hasher.hash_one((own.label.device, &answering, held));
             let devices = answering.into_iter().map(|(device, _)| device).chain([own.label.device]).collect();
-            ((policy, partition), devices, circumstances)
+            Due { partition, devices, circumstances }
         };
-        differing.into_iter().map(describe).filter(|(.., state)| !self.tried.contains_key(state)).collect()
+        partitions
+            .into_iter()
+            .map(describe)
+            .filter(|due| !self.tried.contains_key(&due.circumstances))
+            .collect()
     }
 }

@@ -1,12 +1,13 @@
 //! Repairs one partition as a mount would, but with archives' footers in the place of the catalog.
 //!
 //! It holds the partition on every device that takes part, from before it lists them to the end.
-//! So no one else can remove the copy that it has verified while it removes another. It cannot
-//! tell garbage from live objects, so it frees none, and what it rebuilds of garbage a mount frees.
+//! So no one else can remove the copy that it has verified while it removes another. Without the catalog it
+//! cannot tell garbage from live data, so it frees no object, and a mount frees whatever garbage it rebuilds.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::wide::is_replaced_checkpoint;
 use crate::archive::{FOOTER_BYTES, Footer, ObjectInfo};
 use crate::clock::SystemClock;
 use crate::device::node::{ClusterSecret, Scope};
@@ -61,16 +62,15 @@ pub fn repair_partition(
 
 fn repair_all(devices: &Arc<Devices>, root: &Root) -> Outcome {
     let topology = &root.topology;
-    // No writer has these devices, so the objects of every epoch are settled.
+    // No writer has these devices, so every put has ended and nothing is pinned, whatever its epoch.
     let store = ObjectStore::new(devices.clone(), topology.clone(), u32::MAX, 0);
     let away =
         topology.devices.iter().map(|device| device.id).filter(|id| devices.online_slot_of(*id).is_none());
     let deferral = Deferral { awaited: away.collect(), heeds_threshold: topology.draining.is_empty() };
     let (online, mut objects) = (devices.online().count(), 0);
     for id in store.settled_objects() {
-        objects += usize::from(
-            agreed_footer(devices, id).is_some_and(|object| repair_object(&store, &object, &deferral)),
-        );
+        let object = agreed_footer(devices, id).filter(|object| !is_replaced_checkpoint(root, object));
+        objects += usize::from(object.is_some_and(|object| repair_object(&store, &object, &deferral)));
         if devices.online().count() < online {
             break;
         }

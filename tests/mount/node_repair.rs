@@ -9,6 +9,15 @@ fn archives_in(network: &Network, directory: &str) -> String {
     network.pool.sh(&format!("{{ find {directory} -path '*/objects-*.data' || true; }} | sort")).ok()
 }
 
+/// The file names of the archives, sorted, wherever they lie.
+fn archive_names(network: &Network, directory: &str) -> Vec<String> {
+    let paths = archives_in(network, directory);
+    let mut names: Vec<_> =
+        paths.lines().filter_map(|path| Some(path.rsplit_once('/')?.1.to_string())).collect();
+    names.sort();
+    names
+}
+
 /// Leaves many objects, and the pool unmounted.
 fn add_objects(network: &Network) {
     let script =
@@ -62,12 +71,18 @@ fn archives_on_handoffs_are_sent_home() {
     network.kill_node(1);
     pool.mount();
     add_objects(&network);
-    // Nodes may rebuild the first checkpoint, which is garbage. They leave a later one's fourth archive to a mount.
-    let paths = || -> Vec<String> {
-        let all = archives_in(&network, "disks");
-        all.lines().filter(|path| !path.contains("_1#") && !path.contains("#3#")).map(String::from).collect()
-    };
-    let count = paths().len();
+    // A checkpoint is 1+3, and so wider than its ring. With a node away it was stored without its fourth archive.
+    let stored = archive_names(&network, "disks/{2..4}");
+    let is_checkpoint =
+        |name: &str| pool.sh(&format!("find disks -name '{name}' -size -1000k")).ok().lines().count() > 0;
+    let fourth: Vec<_> = stored
+        .iter()
+        .filter(|name| name.contains("#0#") && is_checkpoint(name))
+        .map(|name| name.replace("#0#", "#3#"))
+        .collect();
+    assert!(!fourth.is_empty());
+    let mut expected = [archive_names(&network, "disks"), fourth].concat();
+    expected.sort();
     network.start_node(1);
     eventually("nothing moves any more", || {
         let before = archives_in(&network, "disks");
@@ -75,11 +90,21 @@ fn archives_on_handoffs_are_sent_home() {
             && pool.sh("sleep 4").code == 0
             && before == archives_in(&network, "disks")
     });
-    let settled = paths();
-    assert_eq!(settled.len(), count);
-    pool.sh("ecfs repair pool.toml").ok();
-    assert_eq!(paths(), settled);
+    assert_eq!(archive_names(&network, "disks"), expected);
+    assert!(pool.sh("ecfs repair pool.toml").ok().contains("moved 0 objects"));
     verify_without(&network, 2);
+}
+
+#[test]
+fn a_checkpoints_archive_that_has_no_home_is_rebuilt() {
+    let network = Network::with_nodes(4, 1);
+    let pool = &network.pool;
+    pool.sh("ecfs create pool.toml ecfs://198.18.0.{1..4}:7300/d1 --scheme 2+1 --secret-file secret").ok();
+    let before = archives_in(&network, "disks");
+    assert!(before.contains("#3#"));
+    pool.sh("find disks -name '*#3#d.data' -delete").ok();
+    eventually("every archive is back", || archives_in(&network, "disks") == before);
+    assert!(pool.sh("ecfs repair pool.toml").ok().contains("moved 0 objects"));
 }
 
 #[test]
