@@ -37,7 +37,7 @@ impl BlockSeed {
         XxHash3_64::oneshot_with_seed(self.0.wrapping_add(position), block).to_le_bytes()
     }
 
-    /// Shows each block of a fragment that starts at `position` in its archive, and its checksum.
+    /// Passes to `each` every block, with its checksum, of a fragment that starts at `position` in its archive.
     pub fn frame(self, position: u64, fragment: &[u8], mut each: impl FnMut(&[u8], &[u8])) {
         for (block, position) in fragment.chunks(BLOCK_BYTES).zip((position..).step_by(FRAMED_BLOCK_BYTES)) {
             each(block, &self.checksum(position, block));

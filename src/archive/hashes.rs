@@ -12,11 +12,11 @@ use crate::codec::Scheme;
 
 const HASH_BYTES: usize = 8;
 
-/// Is shown the checksum of each block of one archive in turn.
+/// Hashes one archive, from the checksum of each of its blocks in turn.
 #[derive(Default)]
 pub struct ArchiveHasher(XxHash3_64);
 
-/// By fragment index.
+/// The hash of each of an object's archives, by fragment index.
 pub struct ArchiveHashes(Vec<u8>);
 
 impl ArchiveHasher {

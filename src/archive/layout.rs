@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{BLOCK_BYTES, framed_length};
 use crate::codec::{CodeError, CodeType, Codec, Scheme};
 
-/// The code has the scheme, also when it was read from a device.
+/// How an object is encoded. Its code always supports its scheme, even when it was read from a device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "(CodeType, Scheme, SegmentSize)")]
 pub struct Layout {
@@ -74,7 +74,7 @@ impl Layout {
         if devices + self.tolerance() > self.scheme.width() { Some(self) } else { self.narrowed_to(devices) }
     }
 
-    /// Whether so many of its archives have at least the margin of one whole copy. They are then
+    /// Whether this many `archives` have at least the margin of one whole copy. They are then
     /// better than that copy, as they lie in several regions.
     pub fn duplicates_make_up_for(self, archives: usize) -> bool {
         let of_one_copy = self.scheme.duplicated(1).map_or(0, |scheme| self.code.tolerance(scheme));
@@ -97,12 +97,13 @@ impl Layout {
         segment_length.div_ceil(self.scheme.data())
     }
 
-    /// In each fragment of a full segment. An archive's blocks are numbered on from one fragment to the next.
+    /// The blocks in each fragment of a full segment. An archive's blocks are numbered on from one fragment
+    /// to the next.
     pub fn blocks_in_fragment(&self) -> usize {
         self.fragment_length(self.segment_size.bytes()).div_ceil(BLOCK_BYTES)
     }
 
-    /// In each archive of an object of this length.
+    /// The blocks in each archive of an object of this length.
     pub fn blocks_in_archive(&self, object_length: u32) -> usize {
         let (length, size) = (object_length as usize, self.segment_size.bytes());
         length / size * self.blocks_in_fragment() + self.fragment_length(length % size).div_ceil(BLOCK_BYTES)

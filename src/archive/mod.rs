@@ -19,7 +19,7 @@ pub use hashes::{ArchiveHasher, ArchiveHashes};
 pub use layout::{Layout, SegmentSize};
 pub use name::{ArchiveName, Mark, parse_policy_directory, partition_directory};
 
-/// The same in every format version, so that any release can find the version.
+/// A footer has this length in every format version, so that any release can find the version.
 pub const FOOTER_BYTES: usize = 128;
 
 const FOOTER: Format = Format { name: "archive", magic: *b"ECFSARCH", version: 1 };

@@ -20,7 +20,7 @@ const KEY_BYTES: usize = 32;
 
 pub type Salt = [u8; 32];
 
-/// What is encrypted for one purpose does not open for another. The numbers are stored.
+/// What is encrypted for one purpose cannot be decrypted for another. The numbers are stored.
 #[derive(Clone, Copy)]
 pub enum Purpose {
     Pack = 1,
@@ -67,7 +67,7 @@ impl Cipher {
         Some((salt, self.subkey(purpose, &salt)?))
     }
 
-    /// For opening what was encrypted under `salt`.
+    /// The key that decrypts what was encrypted under `salt`.
     pub fn subkey(&self, purpose: Purpose, salt: &Salt) -> Option<Subkey> {
         let key = Prk::new_less_safe(HKDF_SHA256, &self.0.as_ref()?[..]);
         let info: [&[u8]; 3] = [b"ecfs", &[purpose as u8], salt];
@@ -75,7 +75,7 @@ impl Cipher {
         Some(Subkey(LessSafeKey::new(derived.into())))
     }
 
-    /// Appends what `fill` appends, encrypted as one message that opens only with the same `context`.
+    /// Appends what `fill` appends, encrypted as one message that decrypts only with the same `context`.
     pub fn encrypt(
         &self,
         purpose: Purpose,
@@ -90,7 +90,7 @@ impl Cipher {
         subkey.encrypt(0, context, buffer, start);
     }
 
-    /// `None` unless it is authentic.
+    /// `None` unless the message is authentic.
     pub fn decrypt<'a>(&self, purpose: Purpose, context: &[u8], message: &'a mut [u8]) -> Option<&'a [u8]> {
         if !self.is_on() {
             return Some(message);

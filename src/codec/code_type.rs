@@ -18,7 +18,7 @@ pub enum CodeType {
     RsCauchy,
     /// Each data fragment is in its own pair of parity fragments. Hamming distance 3.
     FlatXor3,
-    /// Each is in its own three. Hamming distance 4.
+    /// Each data fragment is in its own three parity fragments. Hamming distance 4.
     FlatXor4,
 }
 

@@ -16,9 +16,9 @@ pub type Answer<'a> = (u8, &'a [u8]);
 
 #[derive(Debug, PartialEq)]
 pub enum Verdict {
-    /// All but these agree. Empty when all do.
+    /// All answers but those of these indexes agree. Empty when all do.
     Wrong(BTreeSet<u8>),
-    /// They disagree, and too many are wrong to say which.
+    /// The answers disagree, and too many are wrong to say which.
     Inconsistent,
 }
 
@@ -27,7 +27,7 @@ impl Codec {
         if self.code.xor_degree().is_some() || self.scheme.duplication() > 1 {
             return self.locate_one_error(answers);
         }
-        let most_wrong = answers.len().saturating_sub(self.scheme.data()) / 2;
+        let max_wrong = answers.len().saturating_sub(self.scheme.data()) / 2;
         let mut wrong = BTreeSet::new();
         loop {
             let Some(position) = self.first_disagreement(answers, &wrong) else {
@@ -37,8 +37,8 @@ impl Codec {
                 (index, mul(bytes[position], self.code.scale(self.scheme, index.into())))
             };
             let (points, known) = (answers.iter().map(point).collect::<Vec<_>>(), wrong.len());
-            wrong.extend(berlekamp_welch(self.scheme.data(), most_wrong, &points).unwrap_or_default());
-            if wrong.len() == known || wrong.len() > most_wrong {
+            wrong.extend(berlekamp_welch(self.scheme.data(), max_wrong, &points).unwrap_or_default());
+            if wrong.len() == known || wrong.len() > max_wrong {
                 return Verdict::Inconsistent;
             }
         }

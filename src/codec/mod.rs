@@ -51,7 +51,7 @@ impl Recipe {
 }
 
 impl Codec {
-    /// The one that all share, with this processor's best kernel.
+    /// The process's shared codec for this code and scheme, with this processor's best kernel.
     pub fn of(code: CodeType, scheme: Scheme) -> Arc<Self> {
         static MADE: RwLock<BTreeMap<(CodeType, Scheme), Arc<Codec>>> = RwLock::new(BTreeMap::new());
         let known = MADE.read().get(&(code, scheme)).cloned();
@@ -149,10 +149,11 @@ impl Codec {
             return known;
         }
         let lacking = self.scheme.data() - self.span(present).sources.len();
-        // The code's distance vouches for the first losses, so only those beyond it are tried.
-        let vouched = degree.saturating_sub(self.scheme.distinct() - present.len());
-        let survived = (vouched + 1..=degree).take_while(|&losses| self.survives(present, losses, 0)).count();
-        let margin = if lacking > 0 { -(lacking as isize) } else { (vouched + survived) as isize };
+        // The code's distance guarantees the first losses, so only those beyond it are tried.
+        let guaranteed = degree.saturating_sub(self.scheme.distinct() - present.len());
+        let survived =
+            (guaranteed + 1..=degree).take_while(|&losses| self.survives(present, losses, 0)).count();
+        let margin = if lacking > 0 { -(lacking as isize) } else { (guaranteed + survived) as isize };
         let mut known = self.known_margins.lock();
         if known.len() >= MAX_KNOWN_MARGINS {
             known.clear();

@@ -9,9 +9,9 @@ type Row = [u8; 2 * MAX_DATA];
 
 #[derive(Default)]
 pub struct Span {
-    /// The indexes that each added something.
+    /// The indexes of the fragments that could not be made from those before them.
     pub sources: Vec<usize>,
-    /// Each with its first column that is not zero, where it has a one.
+    /// The reduced rows, each with its pivot: its first column that is not zero, where it has a one.
     rows: Vec<(usize, Row)>,
 }
 

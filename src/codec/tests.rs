@@ -107,11 +107,11 @@ fn the_margin_of_every_set_is_what_it_really_survives() {
 
 #[test]
 fn an_xor_code_or_a_duplicate_repairs_from_fewer_fragments() {
-    let most_read = |code, scheme| codec(code, scheme).repair_fragments();
-    assert_eq!(most_read(CodeType::RsVand, "10+5"), 10);
-    assert_eq!(most_read(CodeType::FlatXor3, "10+5"), 4);
-    assert_eq!(most_read(CodeType::FlatXor4, "10+5"), 6);
-    assert_eq!(most_read(CodeType::RsVand, "4+2x2"), 1);
+    let max_read = |code, scheme| codec(code, scheme).repair_fragments();
+    assert_eq!(max_read(CodeType::RsVand, "10+5"), 10);
+    assert_eq!(max_read(CodeType::FlatXor3, "10+5"), 4);
+    assert_eq!(max_read(CodeType::FlatXor4, "10+5"), 6);
+    assert_eq!(max_read(CodeType::RsVand, "4+2x2"), 1);
 }
 
 #[test]

@@ -13,11 +13,11 @@ use super::{Address, Connector, Device, DeviceError, directory};
 /// Who holds nodes' devices, buckets and directories on a network, and so keeps others from them.
 #[derive(Clone)]
 pub struct Holder {
-    /// No two live processes have the same, so one may take over at once from another that has it.
+    /// No two live processes have the same id, so a process may take over at once from an earlier one with its id.
     pub id: u64,
     pub may_write: bool,
     pub scope: Scope,
-    /// Zero until it has claimed one.
+    /// The writer's epoch; zero until it has claimed one.
     epoch: Arc<AtomicU32>,
 }
 
@@ -50,7 +50,7 @@ impl Connections {
         Self { holder, secret: Mutex::new(secret), open_on_nodes: OpenDevices::default() }
     }
 
-    /// For one that will only `peek`.
+    /// Connections for a process that will only `peek`.
     pub fn of_onlooker(secret: Option<ClusterSecret>) -> Self {
         let connections = Self::new(Holder::new(0, false, Scope::Device), None);
         connections.set_secret(secret);

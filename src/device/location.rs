@@ -7,7 +7,7 @@ use super::node::NodeAddress;
 pub enum Medium {
     Directory,
     Node,
-    /// It cannot rename or append, and is slow to answer.
+    /// A bucket cannot rename or append, and is slow to answer.
     Bucket,
 }
 
@@ -40,7 +40,7 @@ impl Address {
         }
     }
 
-    /// What it fails with: a node's host, or a bucket's service.
+    /// The device's failure domain: a node's host, or a bucket's service.
     pub fn host(&self) -> String {
         match self {
             Self::Node(node) => node.host.clone(),
@@ -48,7 +48,8 @@ impl Address {
         }
     }
 
-    /// The same for all spellings. Like a path, it starts with that of any device that it lies in.
+    /// A name that all spellings of the location share. Like a path, it starts with the name of any device
+    /// that contains it.
     pub fn identity(&self) -> String {
         match self {
             Self::Node(node) => format!("ecfs/{}:{}/{}", node.host, node.port, node.name),

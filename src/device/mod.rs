@@ -94,7 +94,8 @@ pub trait Device: Send + Sync {
     fn create(&self, path: &str) -> Result<Box<dyn DeviceFile>, DeviceError>;
     /// Returns fewer bytes only at the end of the file.
     fn read(&self, path: &str, position: u64, length: usize) -> Result<Vec<u8>, DeviceError>;
-    /// Like `read`, for bytes that the caller caches itself. They start at the returned offset.
+    /// Like `read`, for bytes that the caller caches itself. Returns a buffer, and the offset in it at which
+    /// they start.
     fn read_uncached(
         &self,
         path: &str,
@@ -104,13 +105,13 @@ pub trait Device: Send + Sync {
         Ok((self.read(path, position, length)?, 0))
     }
     fn size(&self, path: &str) -> Result<u64, DeviceError>;
-    /// Reads a whole file, but no more than `most_bytes` of it.
-    fn read_file(&self, path: &str, most_bytes: usize) -> Result<Vec<u8>, DeviceError> {
-        self.read(path, 0, self.size(path)?.min(most_bytes as u64) as usize)
+    /// Reads a whole file, but no more than `max_bytes` of it.
+    fn read_file(&self, path: &str, max_bytes: usize) -> Result<Vec<u8>, DeviceError> {
+        self.read(path, 0, self.size(path)?.min(max_bytes as u64) as usize)
     }
     /// The root record. A bucket has several if a request has landed late.
-    fn read_roots(&self, most_bytes: usize) -> Result<Vec<Vec<u8>>, DeviceError> {
-        match self.read_file(ROOT_PATH, most_bytes) {
+    fn read_roots(&self, max_bytes: usize) -> Result<Vec<Vec<u8>>, DeviceError> {
+        match self.read_file(ROOT_PATH, max_bytes) {
             Err(DeviceError::NotFound) => Ok(Vec::new()),
             record => Ok(vec![record?]),
         }
@@ -160,7 +161,7 @@ pub trait Device: Send + Sync {
         None
     }
     fn space(&self) -> Result<Space, DeviceError>;
-    /// Makes an empty file that holds so many bytes of the disk. Returns false if the filesystem cannot.
+    /// Makes an empty file that holds `bytes` of the disk. Returns false if the filesystem cannot.
     fn allocate(&self, _path: &str, _bytes: u64) -> Result<bool, DeviceError> {
         Ok(false)
     }
@@ -176,11 +177,11 @@ pub trait Device: Send + Sync {
     fn reserve(&self) -> Option<Reserve> {
         None
     }
-    /// Whether it is a node's or a bucket.
+    /// Whether the device is on a node or in a bucket.
     fn is_remote(&self) -> bool {
         false
     }
-    /// The newest format version of a pool that it can be part of. A node reads the root record itself.
+    /// The newest format version of a pool that the device can be part of. A node reads the root record itself.
     fn newest_format(&self) -> Result<u16, DeviceError> {
         Ok(crate::format::NEWEST_VERSION)
     }
@@ -191,7 +192,8 @@ pub trait Device: Send + Sync {
     fn hold(&self) -> Result<(), DeviceError> {
         Ok(())
     }
-    /// Closes all that is open on it, so that its disk can be unmounted. Until the next `hold` it can only be read.
+    /// Closes all that is open on the device, so that its disk can be unmounted. Until the next `hold` it can
+    /// only be read.
     fn let_go(&self) {}
     /// Lets other hosts in at once. The device is not used afterwards.
     fn release(&self) {}
@@ -223,7 +225,7 @@ pub trait Connector: Send + Sync {
 pub struct Platform {
     pub connector: Arc<dyn Connector>,
     pub clock: Arc<dyn Clock>,
-    /// With none, device requests run on the caller's thread, in a repeatable order.
+    /// With zero workers, device requests run on the caller's thread, in a repeatable order.
     pub workers_for_each_device: usize,
 }
 

@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-// It sleeps at once where crossbeam would spin, and so take the CPU from the thread that it waits for.
+// flume sleeps at once where crossbeam would spin, and so take the CPU from the thread that it waits for.
 use flume::Sender;
 
 const MAX_WAITING_REQUESTS: usize = 1024;

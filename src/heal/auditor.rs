@@ -24,21 +24,37 @@ pub struct Finding {
     pub device: DeviceId,
     /// A path on the device, or the name of a record.
     pub what: String,
-    /// It had wrong bytes under valid checksums.
+    /// The device had wrong bytes under valid checksums.
     pub is_lie: bool,
+}
+
+/// The outcome of comparing some bytes with their hash.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum HashCheck {
+    Matches,
+    Differs,
+    /// Damage keeps some of the bytes from being read.
+    #[default]
+    Unknown,
+}
+
+impl HashCheck {
+    fn of(matches: bool) -> Self {
+        if matches { Self::Matches } else { Self::Differs }
+    }
 }
 
 /// What one reading of all archives showed, by position in the list of places.
 #[derive(Default)]
 struct Comparison {
     damaged: BTreeSet<usize>,
-    /// Gone or not answering, which says nothing of how the device keeps data.
+    /// Archives that are gone or gave no answer, which says nothing of how the device keeps data.
     unheard: BTreeSet<usize>,
     differing: BTreeSet<usize>,
-    /// Whom Berlekamp-Welch names.
+    /// The devices that Berlekamp-Welch names.
     suspects: BTreeSet<DeviceId>,
-    /// `None` when part of the object cannot be decoded.
-    matches_checksum: Option<bool>,
+    /// Whether the decoded object matches its checksum.
+    checksum: HashCheck,
 }
 
 fn audited_places(store: &ObjectStore, object: &ObjectInfo) -> Vec<Place> {
@@ -87,7 +103,7 @@ pub fn audit_object(
 ) -> Result<Vec<Finding>, HealError> {
     let places = audited_places(store, object);
     let mut found = compare(store, object, &places, &[], pace)?;
-    if found.matches_checksum == Some(false)
+    if found.checksum == HashCheck::Differs
         && let Some(liars) = find_liars(store, object, &places, &found.suspects, pace)?
     {
         found = compare(store, object, &places, &liars, pace)?;
@@ -100,11 +116,13 @@ pub fn audit_object(
         places.iter().enumerate().filter(|(position, _)| !found.unheard.contains(position))
     {
         let is_damaged = found.damaged.contains(&position);
-        let (condition, audit) = match found.matches_checksum {
-            Some(true) if found.differing.contains(&position) => (Condition::False, Some(Audit::Lied)),
+        let (condition, audit) = match found.checksum {
+            HashCheck::Matches if found.differing.contains(&position) => {
+                (Condition::False, Some(Audit::Lied))
+            }
             // Someone lies, and it could be anyone: errors are better than wrong bytes.
-            Some(false) => (Condition::False, is_damaged.then_some(Audit::Damaged)),
-            None if place.condition == Condition::False => (Condition::False, None),
+            HashCheck::Differs => (Condition::False, is_damaged.then_some(Audit::Damaged)),
+            HashCheck::Unknown if place.condition == Condition::False => (Condition::False, None),
             _ if is_damaged => (Condition::Damaged, Some(Audit::Damaged)),
             _ => (Condition::Intact, Some(Audit::Passed)),
         };
@@ -121,17 +139,17 @@ pub fn audit_object(
             });
         }
     }
-    if found.matches_checksum != Some(true) || !found.differing.is_empty() {
+    if found.checksum != HashCheck::Matches || !found.differing.is_empty() {
         store.forget_cached(object);
     }
-    if found.matches_checksum == Some(true) {
+    if found.checksum == HashCheck::Matches {
         inventory.mark_readable(object.id);
         inventory.set_survey(object.id, None);
     } else {
         inventory.mark_unreadable(object.id);
     }
     // Only a survey checks the archives that were written with holes.
-    if found.matches_checksum.is_none() && inventory.surveys.of(object.id).is_some() {
+    if found.checksum == HashCheck::Unknown && inventory.surveys.of(object.id).is_some() {
         survey(store, object, pace)?;
     }
     Ok(findings)
@@ -228,7 +246,8 @@ fn compare(
         }
         keep_pace(pace, object.segment_length(segment))?;
     }
-    found.matches_checksum = encoder.map(|encoder| encoder.hashes().checksum() == object.checksum);
+    found.checksum = encoder
+        .map_or(HashCheck::Unknown, |encoder| HashCheck::of(encoder.hashes().checksum() == object.checksum));
     Ok(found)
 }
 
@@ -241,11 +260,11 @@ fn find_liars(
     pace: &mut Pace,
 ) -> Result<Option<Vec<DeviceId>>, HealError> {
     let verdicts = check_hashes(store, object, places, pace)?;
-    let devices_with = |wanted: Option<bool>| -> Vec<DeviceId> {
+    let devices_with = |wanted: HashCheck| -> Vec<DeviceId> {
         let found = places.iter().zip(&verdicts).filter(|(_, verdict)| **verdict == wanted);
         found.map(|(place, _)| place.device).collect()
     };
-    let (liars, unproven) = (devices_with(Some(false)), devices_with(None));
+    let (liars, unproven) = (devices_with(HashCheck::Differs), devices_with(HashCheck::Unknown));
     // The good blocks of a damaged archive may be false, or may be needed.
     let further = unproven.chunks(1).chain([&unproven[..]]).map(|more| [&liars, more].concat());
     let guesses = [liars.clone(), suspects.iter().copied().collect()].into_iter().chain(further);
@@ -258,14 +277,16 @@ fn find_liars(
     Ok(None)
 }
 
-/// Whether each archive has the hash that the catalog vouches for. `None` where damage hides that.
+/// Compares each archive with its hash, from a list that matches the catalog's checksum.
 fn check_hashes(
     store: &ObjectStore,
     object: &ObjectInfo,
     places: &[Place],
     pace: &mut Pace,
-) -> Result<Vec<Option<bool>>, HealError> {
-    let Ok(hashes) = store.whole(object).archive_hashes() else { return Ok(vec![None; places.len()]) };
+) -> Result<Vec<HashCheck>, HealError> {
+    let Ok(hashes) = store.whole(object).archive_hashes() else {
+        return Ok(vec![HashCheck::Unknown; places.len()]);
+    };
     let mut hashers: Vec<_> = places.iter().map(|_| Some(ArchiveHasher::default())).collect();
     for segment in 0..object.segments() {
         let (position, length) = (object.layout.fragment_position(segment), object.fragment_length(segment));
@@ -282,7 +303,10 @@ fn check_hashes(
     Ok(places
         .iter()
         .zip(hashers)
-        .map(|(place, hasher)| Some(hashes.matches(place.name.index, &hasher?)))
+        .map(|(place, hasher)| {
+            hasher
+                .map_or(HashCheck::Unknown, |hasher| HashCheck::of(hashes.matches(place.name.index, &hasher)))
+        })
         .collect())
 }
 

@@ -28,6 +28,14 @@ pub struct Deferral {
     pub heeds_threshold: bool,
 }
 
+/// How badly an archive needs a device.
+#[derive(Clone, Copy, PartialEq)]
+enum Need {
+    Ordinary,
+    /// The archive is missing and no good device is free, so a shunned or suspect one will do.
+    LastResort,
+}
+
 struct Planner<'a> {
     store: &'a ObjectStore,
     topology: &'a Topology,
@@ -82,7 +90,7 @@ impl Job {
             if may_stay && object.layout.tolerance() < policy.layout.tolerance() {
                 continue;
             }
-            match planner.claim(home, index, false) {
+            match planner.claim(home, index, Need::Ordinary) {
                 Some(target) => job.add(index, best, target),
                 None if may_stay => {}
                 None if !is_sound && margin > 0 && is_awaited => {}
@@ -95,10 +103,16 @@ impl Job {
         for (index, home, best) in homeless {
             let is_missing = best.is_none_or(|best| !best.is_sound());
             if let Some(target) = planner
-                .claim_handoff(false)
-                .or_else(|| if is_missing { planner.claim(home, index, true) } else { None })
+                .claim_handoff(Need::Ordinary)
+                .or_else(|| if is_missing { planner.claim(home, index, Need::LastResort) } else { None })
                 // With more indexes than homes, there may be no other device for this one.
-                .or_else(|| if is_missing && is_wider_than_ring { planner.claim_handoff(true) } else { None })
+                .or_else(|| {
+                    if is_missing && is_wider_than_ring {
+                        planner.claim_handoff(Need::LastResort)
+                    } else {
+                        None
+                    }
+                })
             {
                 job.add(index, best, target);
             }
@@ -113,14 +127,23 @@ impl Job {
         (job.rebuilds.len() + job.reverts.len() + job.surplus.len() > 0).then_some(job)
     }
 
-    /// About how many bytes it reports to its pace.
+    /// About how many bytes the job reports to its `Pace`.
     pub fn bytes(&self) -> u64 {
         let length = u64::from(self.object.length);
         let rebuilt = if self.rebuilds.is_empty() { 0 } else { length };
         rebuilt + self.reverts.len() as u64 * length / self.object.layout.scheme.data() as u64
     }
 
+    fn targets(&self) -> impl Iterator<Item = DeviceId> {
+        let rebuilds = self.rebuilds.iter().map(|(_, (device, _))| *device);
+        rebuilds.chain(self.reverts.iter().map(|(_, (device, _))| *device))
+    }
+
     fn add(&mut self, index: u8, source: Option<Place>, target: Choice) {
+        debug_assert!(
+            self.targets().all(|device| device != target.0),
+            "a device was given two archives of one job"
+        );
         match source {
             Some(source) => self.reverts.push((source, target)),
             None => self.rebuilds.push((index, target)),
@@ -145,7 +168,7 @@ impl Planner<'_> {
             .copied()
     }
 
-    /// Not on a device that is being emptied, nor beside an archive with a lower index.
+    /// Whether an archive may stay: not on a device that is being emptied, nor beside one with a lower index.
     fn may_keep(&self, place: &Place) -> bool {
         let crowds = |other: &Place| {
             other.is_sound() && other.device == place.device && other.name.index < place.name.index
@@ -154,7 +177,7 @@ impl Planner<'_> {
     }
 
     /// Takes an index's home for it, if that is free. A poor home is taken only as a last resort.
-    fn claim(&mut self, home: Option<DeviceId>, index: u8, is_last_resort: bool) -> Option<Choice> {
+    fn claim(&mut self, home: Option<DeviceId>, index: u8, need: Need) -> Option<Choice> {
         let held =
             self.places.iter().find(|place| place.name.index == index && !self.is_shunned(place.device));
         let home = home.or(held.map(|place| place.device))?;
@@ -165,7 +188,7 @@ impl Planner<'_> {
             .devices
             .online_slot_of(home)
             .filter(|slot| mends || self.store.spare_bytes(slot) > 0)?;
-        if self.holders.contains(&home) || self.is_shunned(home) && !is_last_resort {
+        if self.holders.contains(&home) || self.is_shunned(home) && need == Need::Ordinary {
             return None;
         }
         self.holders.push(home);
@@ -173,12 +196,13 @@ impl Planner<'_> {
     }
 
     /// A device that has failed an audit is taken only as a last resort.
-    fn claim_handoff(&mut self, is_last_resort: bool) -> Option<Choice> {
+    fn claim_handoff(&mut self, need: Need) -> Option<Choice> {
         let reputations = &self.store.devices.reputations;
         let fits = |slot: &Slot| {
             self.store.spare_bytes(slot) > 0
                 && slot.device().is_some_and(|device| {
-                    self.policy.allows(device) && (is_last_resort || !reputations.is_suspect(device))
+                    self.policy.allows(device)
+                        && (need == Need::LastResort || !reputations.is_suspect(device))
                 })
         };
         let choice = self.store.placer().handoff(self.partition, &self.holders, fits)?;

@@ -71,7 +71,7 @@ impl Damage {
         Self { object: *object, broken: runs.filter_map(lacking_in).collect(), archives }
     }
 
-    /// What is known, or else what a reading of all the archives shows.
+    /// The damage that is known, or else what a reading of all the archives shows.
     pub fn of(store: &ObjectStore, object: &ObjectInfo) -> Self {
         Self::known(store, object).unwrap_or_else(|| Self::read(store, object))
     }
@@ -81,7 +81,7 @@ impl Damage {
         survey(store, object, &mut |_| true).unwrap_or_else(|_| Self::new(object, Vec::new()))
     }
 
-    /// `None` if it takes a reading to tell. A whole object has no damage that is known.
+    /// The damage as far as it is known without reading. `None` if it takes a reading to tell, or the object is whole.
     pub fn known(store: &ObjectStore, object: &ObjectInfo) -> Option<Self> {
         Self::surveyed(store, object).or_else(|| {
             let places = usable_places(store, object);
@@ -126,7 +126,7 @@ impl Damage {
         runs.map(|(run, _)| run.clone()).collect()
     }
 
-    /// One with no hole and no durable mark was left by a put that failed, and may not be on its disk.
+    /// An archive with no hole and no durable mark was left by a put that failed, and may not be on its disk.
     fn is_partial(&self, place: &Place) -> bool {
         let is_it = |other: &Place| (other.device, other.name) == (place.device, place.name);
         self.archives.iter().find(|(other, _)| is_it(other)).is_some_and(|(_, holes)| {

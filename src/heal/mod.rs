@@ -25,7 +25,7 @@ pub use remains::read_verified;
 pub use staged::clear_staging;
 pub use stripe::audit_stripe;
 
-/// Is told how many more bytes of an object have been dealt with. It may sleep, and returns
+/// A callback that is told how many more bytes of an object have been dealt with. It may sleep, and returns
 /// whether to go on.
 pub type Pace<'a> = dyn FnMut(u64) -> bool + 'a;
 

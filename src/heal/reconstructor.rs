@@ -1,6 +1,6 @@
 //! Runs sync jobs, which rebuild an archive, and revert jobs, which move one undecoded.
 //!
-//! What is rebuilt or moved must have the hash that the catalog vouches for, so a device's wrong
+//! What is rebuilt or moved must have a hash that matches the catalog's checksum, so a device's wrong
 //! bytes do not spread. An old archive is removed only after another of its index has been read
 //! back with that hash. An object that turns out to have broken stripes is surveyed, and salvaged
 //! by its next job.
@@ -37,7 +37,7 @@ pub fn repair(store: &ObjectStore, job: &Job, pace: &mut Pace) -> Result<(), Hea
     if matches!(outcome, Err(HealError::Source(ObjectError::WrongChecksum(_))))
         || matches!(outcome, Err(HealError::Source(_))) && has_false()
     {
-        // That names the liar, or clears the innocent, for the next attempt.
+        // An audit names the liar, or clears the innocent, for the next attempt.
         audit_object(store, &job.object, pace)?;
     }
     let may_have_holes = || job.reverts.iter().any(|(source, _)| !source.name.is_durable());
@@ -101,7 +101,7 @@ impl Repair<'_> {
         })?;
         let committed = staged.commit(Some(&self.hashes));
         if let Err(HealError::Source(ObjectError::WrongChecksum(_))) = committed {
-            // An audit would pass over it if it lacks its durable mark.
+            // The source is marked here, since an audit passes over an archive that lacks its durable mark.
             self.store.devices.inventory.set_condition(source.device, source.name, Condition::False);
         }
         committed.and_then(|()| self.remove_surplus(source))
@@ -110,7 +110,7 @@ impl Repair<'_> {
     fn remove_surplus(&self, surplus: &Place) -> Result<(), HealError> {
         let Self { store, job, .. } = *self;
         let mut places = store.devices.online_places(job.object.id);
-        // One that was mended in its place is no longer the archive that the plan meant.
+        // An archive that was mended in its place is no longer the one that the plan meant.
         if !places.contains(surplus) {
             return Ok(());
         }
@@ -130,12 +130,16 @@ impl Repair<'_> {
         if !self.hashes.matches(kept.name.index, &hasher) {
             return Err(ObjectError::WrongChecksum(job.object.id).into());
         }
-        // Whoever gave it its name may not have lived to sync that.
+        // Whoever named the kept archive may have died before syncing its directory.
         let directory = kept.name.directory();
         Round::write_one(&store.devices, self.online_slot(kept.device)?, move |connection| {
             connection.sync_partition(&directory)
         })
         .map_err(|error| HealError::Device(kept.device, error))?;
+        debug_assert!(
+            (kept.device, kept.name.path()) != (surplus.device, surplus.name.path()),
+            "the verified copy is the one to be removed"
+        );
         quarantine(store, surplus);
         remove_archives(&store.devices, &[*surplus]);
         Ok(())
@@ -145,7 +149,7 @@ impl Repair<'_> {
         self.store.devices.online_slot_of(device).ok_or(HealError::Device(device, DeviceError::Gone))
     }
 
-    /// Shows each fragment of one archive, with its segment's number, if its blocks are intact.
+    /// Passes each fragment of one archive to `each`, with its segment's number. Fails at the first bad block.
     fn read_archive(
         &self,
         place: &Place,

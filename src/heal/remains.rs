@@ -1,6 +1,6 @@
 //! Reads all the archives of a damaged object, and makes every block that can be made.
 //!
-//! The object's checksum cannot vouch for a part of it. So each whole archive must have its own
+//! The object's checksum cannot verify a part of it. So each whole archive must have its own
 //! hash, and wherever a stripe has more blocks than decoding needs, they must agree.
 
 use std::ops::Range;
@@ -85,7 +85,7 @@ impl<'a> Remains<'a> {
         if !fragments.iter().all(Blocks::all_valid) && self.is_worth_another_try(&answers) {
             answers = read_all(self.store, &self.places, position, length)?;
             fragments = self.decode(&answers, length);
-            // These are new bad sectors, or they would not be due.
+            // A sector that is still due for a retry was found only by this second reading.
             for (tag, _) in retry_bad_sectors(&self.store.devices, &self.places, Retry::Due)
                 .iter()
                 .filter(|(_, outcome)| *outcome != Retried::StillBad)
@@ -143,7 +143,7 @@ impl<'a> Remains<'a> {
         } else {
             devices.inventory.mark_readable(id);
         }
-        // Of an object that only lacks archives, the listings say as much.
+        // An object that only lacks archives needs no survey, as the listings say as much.
         let is_telling = is_certain && has_flaws && damage.has_broken_stripes();
         devices.inventory.set_survey(id, is_telling.then_some(survey));
         (damage, if is_right { Ok(()) } else { Err(ObjectError::WrongChecksum(id)) })
@@ -173,7 +173,7 @@ impl<'a> Remains<'a> {
     }
 }
 
-/// Makes all that can be made from as few of `present` as possible. The others of those are made
+/// Makes every fragment that can be made, from as few of `present` as possible. The rest of `present` are made
 /// anew too, so that they can be compared.
 fn make_blocks(codec: &Codec, fragments: &mut [Blocks], present: Indexes, blocks: Range<usize>) {
     let all = Indexes::below(fragments.len());

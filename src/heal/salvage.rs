@@ -43,10 +43,10 @@ impl Salvage<'_> {
     fn rebuild(&self, targets: &[(u8, Choice)], pace: &mut Pace) -> Result<(), HealError> {
         let Self { store, job, damage } = self;
         let object = &job.object;
-        let new_draft = |(index, target): &(u8, Choice)| {
+        let stage = |(index, target): &(u8, Choice)| {
             StagedArchive::with_holes(store, job, *index, target, damage.holes_of(*index))
         };
-        let mut archives: Vec<_> = targets.iter().map(new_draft).collect();
+        let mut archives: Vec<_> = targets.iter().map(stage).collect();
         let (mut remains, mut outcome) = (Remains::new(store, object), Ok(()));
         for segment in 0..object.segments() {
             let fragments = remains.read(segment)?;
@@ -63,7 +63,7 @@ impl Salvage<'_> {
             keep_pace(pace, object.segment_length(segment))?;
         }
         remains.finish().1?;
-        // An online archive that did not answer may have what a staged lacks, and be the one that it replaces.
+        // An online archive that did not answer may have what a staged archive lacks, and be the one that it replaces.
         if Damage::surveyed(store, object).is_none() {
             return Err(ObjectError::Unreadable { object: object.id, segment: 0 }.into());
         }
@@ -113,7 +113,7 @@ impl Salvage<'_> {
         if retried.iter().any(|(_, outcome)| *outcome != Retried::StillBad) {
             return Err(self.reconsider(&surplus));
         }
-        // Whoever gave it its name may not have lived to sync that.
+        // Whoever named the kept archive may have died before syncing its directory.
         let (slot, directory) = (store.devices.online_slot_of(kept.device), kept.name.directory());
         slot.ok_or(DeviceError::Gone)
             .and_then(|slot| {
@@ -122,12 +122,13 @@ impl Salvage<'_> {
                 })
             })
             .map_err(|error| HealError::Device(kept.device, error))?;
+        debug_assert!(!is_same(&kept, &surplus), "the verified copy is the one to be removed");
         quarantine(store, &surplus);
         remove_archives(&store.devices, &[surplus]);
         Ok(())
     }
 
-    /// For an archive that is not as the survey has it.
+    /// Drops the object's survey, because `place` is not as the survey has it.
     fn reconsider(&self, place: &Place) -> HealError {
         self.store.devices.inventory.set_survey(self.job.object.id, None);
         HealError::Damaged(place.device)

@@ -18,7 +18,7 @@ const MAX_QUARANTINED: usize = 8;
 const MAX_QUARANTINED_BYTES: u64 = 80 << 20;
 const COPIED_AT_ONCE: usize = 1 << 20;
 
-/// Dropped unfinished, it is removed.
+/// An archive that repair is writing. If it is dropped before its commit, its file is removed.
 pub struct StagedArchive<'a> {
     store: &'a ObjectStore,
     object: ObjectInfo,
@@ -74,7 +74,7 @@ pub fn quarantine(store: &ObjectStore, place: &Place) {
             copy.write(position, &bytes[skipped..])
         })
     };
-    // As a read, so that a failure does not take the device out of service.
+    // Sent as a read, so that a failure does not take the device out of service.
     let mut round = Round::new(&store.devices);
     round.read(0, slot, copy);
     round.finish();
@@ -120,7 +120,7 @@ impl<'a> StagedArchive<'a> {
         }
     }
 
-    /// After an error the staged must be dropped.
+    /// After an error the staged archive must be dropped.
     pub fn write(&mut self, segment: usize, fragment: &[u8]) -> Result<(), HealError> {
         let seed = BlockSeed::new(self.store.devices.pool, self.object.id, self.name.index);
         let position = self.object.layout.fragment_position(segment);
@@ -142,12 +142,16 @@ impl<'a> StagedArchive<'a> {
         self.drain_to(WRITES_IN_FLIGHT)
     }
 
-    /// Fails unless what was written has holes, or is the archive that `hashes` vouch for.
+    /// Fails unless what was written has holes, or matches its entry in `hashes`.
     pub fn commit(mut self, hashes: Option<&ArchiveHashes>) -> Result<(), HealError> {
         let (name, path, object) = (self.name, self.path.clone(), self.object);
         if self.holes.is_empty() && !hashes.is_some_and(|hashes| hashes.matches(name.index, &self.hasher)) {
             return Err(ObjectError::WrongChecksum(object.id).into());
         }
+        debug_assert!(
+            self.holes.is_empty() || name.mark != Mark::InName,
+            "an archive with holes is marked durable"
+        );
         match hashes {
             Some(hashes) => self.archive.push(hashes.bytes()),
             None => self.archive.push(&vec![0; ArchiveHashes::length_for(object.layout.scheme)]),
@@ -185,7 +189,7 @@ impl<'a> StagedArchive<'a> {
         }
         inventory.surveys.add_archive(self.device, name, std::mem::take(&mut self.holes));
         if name.mark == Mark::Beside {
-            // That was the same file.
+            // The unmarked name and the marked one are the same file.
             inventory.remove(self.device, name.with_mark(Mark::None));
         }
         self.is_staged = false;

@@ -1,6 +1,6 @@
 //! Audits one stripe: the same block of every archive of an object.
 //!
-//! The blocks' own checksums are the device's word. Whether they fit the code together is not.
+//! A device can give a wrong block a valid checksum, but cannot make it fit the other devices' blocks.
 
 use super::auditor::{intact, read_all};
 use super::{Finding, HealError, Pace, audit_object};

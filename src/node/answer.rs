@@ -63,7 +63,7 @@ pub fn answer(served: &Served, connection: ConnectionId, call: Call, body: &[u8]
         }
         Operation::Digests { after } => {
             let rest = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
-            json(listing::page_of(served.survey()?.digests.range(rest)))
+            json(listing::page_of(served.summary()?.digests.range(rest)))
         }
         Operation::Verify { path } => {
             json(at(&path)?.verify(&path, &Footer::decode(body).map_err(Fault::refused)?)?)

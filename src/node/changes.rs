@@ -15,7 +15,7 @@ use crate::device::{Device, DeviceFile, RESERVE_DIRECTORY, ROOT_PATH};
 const MAX_OPEN_FILES: usize = 1024;
 const MAX_FILE_BYTES: u64 = 1 << 30;
 
-/// A session's open files. They end with it, so a sync never vouches for writes that a restart has lost.
+/// A session's open files. They end with it, so no sync succeeds for writes that a restart has lost.
 #[derive(Default)]
 pub struct Files(Mutex<BTreeMap<u64, Arc<OpenFile>>>);
 

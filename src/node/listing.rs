@@ -17,13 +17,13 @@ use crate::object::list_archives;
 
 /// Even with the longest names, a page fits in a body.
 const ENTRIES_IN_A_PAGE: usize = if cfg!(test) { 7 } else { 2000 };
-/// So that a client sees progress on a cold disk.
+/// A page is sent after this long, so that a client sees progress on a cold disk.
 const TIME_FOR_A_PAGE: Duration = Duration::from_millis(200);
-/// Where a directory cannot be watched, a survey is believed for this long.
+/// Where a directory cannot be watched, a summary is believed for this long.
 const UNWATCHED_AGE: Duration = Duration::from_secs(20);
 
 /// All that repair needs to know of a device, kept until the device changes so that its disk can sleep.
-pub struct Survey {
+pub struct Summary {
     pub label: Label,
     pub root: Option<Root>,
     /// For each assignment, a hash of the objects that have a durable archive there, in any order.
@@ -92,20 +92,20 @@ pub fn names_below(
 
 impl Served {
     /// Fails while a mount holds the device, which then does its own repair.
-    pub fn survey(&self) -> Result<Arc<Survey>, DeviceError> {
+    pub fn summary(&self) -> Result<Arc<Summary>, DeviceError> {
         if self.sessions.is_held_whole() {
             return Err(DeviceError::InUse);
         }
         let device = self.device()?;
-        let mut kept = self.survey.try_lock_for(DRAIN_DEADLINE).ok_or(DeviceError::TimedOut)?;
+        let mut kept = self.summary.try_lock_for(DRAIN_DEADLINE).ok_or(DeviceError::TimedOut)?;
         let changes = device.changes();
-        let is_current = |survey: &&Arc<Survey>| {
-            Weak::ptr_eq(&survey.device, &Arc::downgrade(&device))
-                && survey.changes == changes
-                && (changes.is_some() || survey.taken.elapsed() < UNWATCHED_AGE)
+        let is_current = |summary: &&Arc<Summary>| {
+            Weak::ptr_eq(&summary.device, &Arc::downgrade(&device))
+                && summary.changes == changes
+                && (changes.is_some() || summary.taken.elapsed() < UNWATCHED_AGE)
         };
-        if let Some(survey) = kept.as_ref().filter(is_current) {
-            return Ok(survey.clone());
+        if let Some(summary) = kept.as_ref().filter(is_current) {
+            return Ok(summary.clone());
         }
         let label = Label::read(&*device).map_err(DeviceError::remote)?;
         let (mut archives, mut digests) = (Vec::new(), BTreeMap::<Assignment, u64>::new());
@@ -115,8 +115,8 @@ impl Served {
             *digest = digest.wrapping_add(digest_of(name.object));
         }
         let root = Root::read(&*device, label.pool)?.and_then(Result::ok);
-        let survey =
-            Survey { label, root, digests, device: Arc::downgrade(&device), changes, taken: Instant::now() };
-        Ok(kept.insert(survey.into()).clone())
+        let summary =
+            Summary { label, root, digests, device: Arc::downgrade(&device), changes, taken: Instant::now() };
+        Ok(kept.insert(summary.into()).clone())
     }
 }

@@ -26,7 +26,7 @@ pub use server::listen;
 pub use server::serve_http;
 
 pub struct Node {
-    /// By name.
+    /// The served directories, by name.
     devices: BTreeMap<String, Served>,
 }
 
@@ -59,7 +59,7 @@ impl Node {
         Ok(Self { devices })
     }
 
-    /// Fails if another process has one of the directories. One that is only faulty is tried again when asked for.
+    /// Fails if another process has one of the directories. A faulty directory is tried again when asked for.
     pub fn take_directories(&self) -> Result<(), NodeError> {
         for served in self.devices.values() {
             match served

@@ -8,7 +8,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::listing::Survey;
+use super::listing::Summary;
 use super::repair::{Outcome, repair_partition};
 use super::served::Served;
 use super::{Node, wide};
@@ -21,7 +21,7 @@ use crate::plural::counted;
 
 /// A partition that could not be put right is left alone for this long, unless something changes.
 const REST: Duration = Duration::from_secs(3600);
-/// After a mount or another node was in the way.
+/// The rest after a pass in which a mount or another node was in the way.
 const SOON: Duration = Duration::from_secs(2);
 
 type Partition = (PolicyId, u32);
@@ -39,7 +39,7 @@ struct Due {
     circumstances: u64,
 }
 
-/// For one device, so that a disk that hangs holds up no other's repair.
+/// Repairs one device. Each has its own, so that a disk that hangs holds up no other's repair.
 pub struct Repairer {
     node: Arc<Node>,
     name: String,
@@ -73,8 +73,8 @@ impl Peers<'_> {
         Some(self.digests[location].as_ref()?.get(&assignment).copied().unwrap_or(0))
     }
 
-    /// Where this device has what a neighbour lacks, or has archives whose home is another.
-    fn differing(&mut self, own: &Survey, root: &Root) -> BTreeSet<Partition> {
+    /// The partitions in which this device has what a neighbour lacks, or has archives whose home is another.
+    fn differing(&mut self, own: &Summary, root: &Root) -> BTreeSet<Partition> {
         let mut found = BTreeSet::new();
         for (&(policy, partition, index), &digest) in &own.digests {
             let Some(homes) = root.topology.homes(policy, partition) else { continue };
@@ -98,7 +98,7 @@ impl Peers<'_> {
     /// the archives that have no home. `expected` is from `wide::expected_digests`.
     fn differing_beyond_ring(
         &mut self,
-        own: &Survey,
+        own: &Summary,
         root: &Root,
         expected: &BTreeMap<Assignment, u64>,
     ) -> BTreeSet<Partition> {
@@ -141,13 +141,13 @@ impl Repairer {
         self.tried.retain(|_, when| when.elapsed() < REST);
         let mut peers = Peers { secret: &secret, digests: BTreeMap::new(), was_held: false };
         let is_finished = self.go_over(&node.devices[&self.name], &mut peers);
-        // Uneven, so that two that were in each other's way do not meet again.
+        // The rest is random, so that two nodes that were in each other's way do not meet again.
         if is_finished { interval } else { interval.min(SOON).mul_f32(0.5 + fastrand::f32()) }
     }
 
     /// Returns false if it is worth another look soon.
     fn go_over(&mut self, served: &Served, peers: &mut Peers) -> bool {
-        let own = match served.survey() {
+        let own = match served.summary() {
             Ok(own) => own,
             Err(error) => return !matches!(error, DeviceError::InUse),
         };
@@ -160,7 +160,7 @@ impl Repairer {
         if peers.was_held {
             return true;
         }
-        // So that neighbours seldom want the same partition at once.
+        // Shuffled, so that neighbours seldom want the same partition at once.
         fastrand::shuffle(&mut due);
         let (mut is_finished, mut repaired) = (true, 0);
         for Due { partition, devices, circumstances } in due {
@@ -185,7 +185,7 @@ impl Repairer {
     }
 
     /// The partitions that need repair, and have not been gone over in the same circumstances.
-    fn due(&self, own: &Survey, root: &Root, peers: &mut Peers) -> Vec<Due> {
+    fn due(&self, own: &Summary, root: &Root, peers: &mut Peers) -> Vec<Due> {
         let homeless = wide::expected_digests(root);
         let mut partitions = peers.differing(own, root);
         partitions.extend(peers.differing_beyond_ring(own, root, &homeless));

@@ -80,12 +80,12 @@ fn repair_all(devices: &Arc<Devices>, root: &Root) -> Outcome {
     if devices.online().count() < online { Outcome::Interrupted } else { Outcome::Done { objects } }
 }
 
-/// Returns whether it did something.
+/// Returns whether the object has gained a sound archive.
 fn repair_object(store: &ObjectStore, object: &ObjectInfo, deferral: &Deferral) -> bool {
     let before = store.devices.online_places(object.id);
     for _ in 0..ROUNDS_FOR_AN_OBJECT {
         let Some(mut job) = Job::plan(store, object, deferral) else { break };
-        // The rest may be on handoffs, which send theirs home too.
+        // Too few archives here may only mean that the rest are on handoffs, which send theirs home too.
         job.rebuilds.retain(|_| job.margin >= 0);
         if job.rebuilds.len() + job.reverts.len() + job.surplus.len() == 0 {
             break;

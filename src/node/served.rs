@@ -6,30 +6,30 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::listing::Survey;
+use super::listing::Summary;
 use super::sessions::{ConnectionId, Session, Sessions};
 use crate::device::node::Scope;
 use crate::device::node::wire::Fault;
 use crate::device::{Connector, Device, DeviceError, Label, LabelError, Reserving};
 use crate::meta::Root;
 
-/// For the changes of an earlier session that are still on their way to the disk.
+/// How long to wait for the changes of an earlier session that are still on their way to the disk.
 pub const DRAIN_DEADLINE: Duration = Duration::from_secs(15);
-/// So that a disk that hangs does not come to hold all of the node's connections.
+/// A limit for each device, so that a disk that hangs does not come to hold all of the node's connections.
 const MAX_RUNNING_REQUESTS: usize = 128;
 
 pub struct Served {
     pub location: String,
     connector: Arc<dyn Connector>,
     device: Mutex<Option<Arc<dyn Device>>>,
-    /// A mount has had it close all that was open on the device.
+    /// A mount has had the node close all that was open on the device.
     is_let_go: Mutex<bool>,
     pub sessions: Sessions,
     /// Shared by changes while they run, and taken alone to begin a session.
     fence: RwLock<()>,
-    /// That of the device's root record.
+    /// The promised epoch in the device's root record.
     promised_epoch: AtomicU32,
-    pub survey: Mutex<Option<Arc<Survey>>>,
+    pub summary: Mutex<Option<Arc<Summary>>>,
     running_requests: AtomicUsize,
 }
 
@@ -60,7 +60,7 @@ impl Served {
             sessions: Sessions::default(),
             fence: RwLock::default(),
             promised_epoch: AtomicU32::new(0),
-            survey: Mutex::default(),
+            summary: Mutex::default(),
             running_requests: AtomicUsize::new(0),
         }
     }
@@ -91,7 +91,9 @@ impl Served {
 
     /// Gives up a dead disk, so that it can be unmounted. To be called about once a second.
     pub fn watch(&self) {
-        let Some(device) = self.device.lock().clone().filter(|_| !*self.is_let_go.lock()) else { return };
+        // `is_let_go` is held across disk I/O, so `device` is unlocked before it is waited for.
+        let device = self.device.lock().clone();
+        let Some(device) = device.filter(|_| !*self.is_let_go.lock()) else { return };
         if device.changes().is_none()
             && let Err(error) = device.check_location().and_then(|()| check_disk(&*device))
         {
@@ -104,7 +106,7 @@ impl Served {
     }
 
     fn give_up(&self, held: &mut Option<Arc<dyn Device>>) {
-        // They have its lock, which would keep it from being served if it came back.
+        // The sessions keep the directory's lock, which would keep it from being served if it came back.
         drop(self.sessions.end_all());
         *held = None;
         *self.is_let_go.lock() = false;
@@ -138,7 +140,7 @@ impl Served {
     ) -> Result<u64, Fault> {
         let session = Arc::new(Session::new(holder, scope, self.device()?));
         session.renew(connection, epoch);
-        // First without the fence, so that whoever is refused holds up no one.
+        // Checked first without the fence, so that whoever is refused holds up no one.
         self.sessions.check_room_for(&session)?;
         let fence = self.fence.try_write_for(DRAIN_DEADLINE).ok_or(DeviceError::TimedOut)?;
         session.renew(connection, epoch);

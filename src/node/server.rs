@@ -28,7 +28,7 @@ use crate::device::node::wire::{CALL_HEADER, Call, Fault, IDLE_LIMIT, MAX_BODY_B
 use crate::device::node::{ClusterSecret, SOCKET_BUFFER_BYTES};
 
 const MAX_CONNECTIONS: usize = 1024;
-/// Of those, the ones that have not proved the secret yet.
+/// The limit on connections that have not proved the secret yet.
 const MAX_HANDSHAKES: usize = 128;
 const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(3);
 const MAX_HEADERS: usize = 16;
@@ -36,22 +36,22 @@ const MAX_CALL_BYTES: usize = 2048;
 /// Also bounds a request's head.
 const READ_BUFFER_BYTES: usize = 256 << 10;
 
-/// Counts the places that are taken.
+/// Counts the permits that are taken.
 #[derive(Default)]
-struct Places(Mutex<usize>, Condvar);
+struct Semaphore(Mutex<usize>, Condvar);
 
-struct Place(Arc<Places>);
+struct Permit(Arc<Semaphore>);
 
-impl Places {
-    fn wait_for_one(self: &Arc<Self>, most: usize) -> Place {
+impl Semaphore {
+    fn acquire(self: &Arc<Self>, limit: usize) -> Permit {
         let mut taken = self.0.lock();
-        self.1.wait_while(&mut taken, |taken| *taken >= most);
+        self.1.wait_while(&mut taken, |taken| *taken >= limit);
         *taken += 1;
-        Place(self.clone())
+        Permit(self.clone())
     }
 }
 
-impl Drop for Place {
+impl Drop for Permit {
     fn drop(&mut self) {
         *self.0.0.lock() -= 1;
         self.0.1.notify_one();
@@ -60,13 +60,13 @@ impl Drop for Place {
 
 /// Never returns. Connections beyond the limits wait to be accepted.
 pub fn listen(node: &Arc<Node>, listener: &TcpListener, secret: &ClusterSecret) {
-    let (connections, handshakes) = (Arc::<Places>::default(), Arc::<Places>::default());
+    let (connections, handshakes) = (Arc::<Semaphore>::default(), Arc::<Semaphore>::default());
     for id in 0.. {
-        let places = (connections.wait_for_one(MAX_CONNECTIONS), handshakes.wait_for_one(MAX_HANDSHAKES));
+        let permits = (connections.acquire(MAX_CONNECTIONS), handshakes.acquire(MAX_HANDSHAKES));
         let (node, tls) = (node.clone(), TlsAcceptor::from(secret.server.clone()));
         let started = listener.accept().and_then(|(socket, peer)| {
             std::thread::Builder::new().name("connection".into()).spawn(move || {
-                let (_connection, handshake) = places;
+                let (_connection, handshake) = permits;
                 if let Err(error) = serve_connection(&node, id, socket, &tls, handshake) {
                     log::debug!("{peer}: {error}");
                 }
@@ -85,7 +85,7 @@ fn serve_connection(
     id: ConnectionId,
     socket: TcpStream,
     tls: &TlsAcceptor,
-    handshake: Place,
+    handshake: Permit,
 ) -> io::Result<()> {
     socket.set_nodelay(true)?;
     socket.set_nonblocking(true)?;

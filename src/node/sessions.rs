@@ -1,4 +1,5 @@
-//! Who holds a served device: one process the whole of it, mounts that share a database, or repairing nodes a partition each.
+//! Who holds a served device: one process the whole of it, mounts that share a database, or repairing nodes a
+//! partition each.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -30,7 +31,7 @@ pub struct Session {
     renewed: Mutex<Option<(Instant, ConnectionId)>>,
     pub device: Arc<dyn Device>,
     pub files: Files,
-    /// By the number of the change.
+    /// The outcomes of recent changes, by their number.
     outcomes: Mutex<BTreeMap<u64, Outcome>>,
 }
 
@@ -118,6 +119,10 @@ impl Sessions {
     pub fn admit(&self, new: Arc<Session>) -> Vec<Arc<Session>> {
         let mut sessions = self.0.lock();
         let ended = sessions.extract_if(.., |session| session.overlaps(&new) || !session.is_live()).collect();
+        debug_assert!(
+            !sessions.iter().any(|session| session.overlaps(&new)),
+            "two sessions hold the same files"
+        );
         sessions.push(new);
         ended
     }

@@ -196,9 +196,10 @@ fn a_writer_with_an_older_epoch_is_refused_also_after_a_restart() {
         (Roots::of_new_pool(root.unwrap()), Devices::discover(&platform, pool, &locations).unwrap());
     (0..2).for_each(|_| roots.claim(&devices).unwrap());
     platform.connector.set_epoch(1);
-    let removal = crate::object::Round::write_one(&devices, devices.slot_of(DeviceId(0)).unwrap(), |link| {
-        link.device.remove("root")
-    });
+    let removal =
+        crate::object::Round::write_one(&devices, devices.slot_of(DeviceId(0)).unwrap(), |connection| {
+            connection.device.remove("root")
+        });
     assert!(matches!(removal, Err(DeviceError::Superseded)));
 
     let directory = rig.top.path().join("restarted/a");
@@ -244,8 +245,8 @@ fn a_file_without_its_footer_is_not_committed() {
     let rig = Rig::new();
     let session = rig.open(1, Scope::Device, 0).unwrap();
     std::fs::create_dir_all(rig.top.path().join("a/objects-0/5")).unwrap();
-    rig.change(session, 0, create("draft")).unwrap();
-    let commit = Change::Rename { from: "draft".into(), to: "objects-0/5/1.000001_1#0#d.data".into() };
+    rig.change(session, 0, create("temporary")).unwrap();
+    let commit = Change::Rename { from: "temporary".into(), to: "objects-0/5/1.000001_1#0#d.data".into() };
     assert!(matches!(rig.change(session, 0, commit), Err(Fault::Io(reason)) if reason.contains("footer")));
 }
 

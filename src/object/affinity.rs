@@ -1,7 +1,7 @@
 //! The order in which a read turns to an object's archives.
 //!
-//! Those that answer come first, then those in the reader's region, and then the quick ones. Among
-//! equals, those that spare a decoding come first.
+//! Archives on devices that answer come first, then archives in the reader's region, and then those on
+//! quick devices. Among equals, an archive that spares a decoding comes first.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use crate::codec::Indexes;
 
 /// How long a read waits for a device before it also asks others.
 const MIN_HEDGE_DELAY: Duration = Duration::from_millis(250);
-/// A node or bucket is read around when it is this much, and some times, slower than the others.
+/// A node or bucket is read around when a read takes this much longer than `SLOWER_BY` times the usual.
 const NOTICEABLE_DELAY: Duration = Duration::from_millis(50);
 const SLOWER_BY: u32 = 4;
 /// To a repair, a byte from another region costs as much as this many from its own.
@@ -29,7 +29,7 @@ enum Preference {
     Copy,
 }
 
-/// Puts the best first, and returns how long to wait for them. A repair also weighs how much it reads.
+/// Sorts `sources` best first, and returns how long to wait before hedging. A repair also weighs how much it reads.
 pub fn rank(
     locator: &Locator,
     sources: &mut [Source],
@@ -69,7 +69,7 @@ pub fn rank(
     MIN_HEDGE_DELAY.max(SLOWER_BY * usual).min(Duration::from_secs(5))
 }
 
-/// The median; zero for local devices, and for any that have not been read yet.
+/// The median read time. Local devices count as zero, as do devices that have not been read yet.
 fn usual_read_time<'a>(sources: impl Iterator<Item = &'a Source>) -> Duration {
     let mut times: smallvec::SmallVec<[Duration; 16]> = sources.map(|(_, slot)| slot.read_time()).collect();
     times.sort_unstable();

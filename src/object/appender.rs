@@ -39,6 +39,10 @@ impl Appender {
     }
 
     fn send(&mut self, round: &mut Round<()>, tag: usize, next: Aligned) {
+        debug_assert!(
+            self.sent_bytes.is_multiple_of(ALIGNMENT as u64),
+            "a write follows the end of an archive"
+        );
         let (position, bytes) = (self.sent_bytes, std::mem::replace(&mut self.waiting, next));
         self.sent_bytes += bytes.len() as u64;
         self.file.slot.note_written(bytes.len());

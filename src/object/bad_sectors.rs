@@ -19,19 +19,19 @@ const SECTOR_BYTES: usize = ALIGNMENT;
 const STREAMED_BYTES: usize = 32 << 10;
 /// A range that has failed is read again in at most this many parts, and a part that fails likewise.
 const MAX_PARTS: usize = 128;
-/// A sector that lost data depends on is given up after this many failures.
+/// A sector that a read cannot do without is given up after this many failures.
 const MAX_FAILURES: u8 = 5;
-/// After this long a read that cannot do without it tries it once more: it may have been rewritten.
+/// A sector that was given up is tried once more after this long, as it may have been rewritten.
 const RETRY_SECONDS: u64 = 3600;
-/// For each device. Further ones are read around, but not remembered.
+/// The bad sectors remembered for one device. Further ones are read around, but not remembered.
 const MAX_SECTORS: usize = 1 << 16;
 
 /// Which of an archive's bad sectors to try again.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Retry {
-    /// For data that cannot be had otherwise: those not given up yet, or not tried for a long time.
+    /// The sectors not given up yet, or not tried for a long time. For data that cannot be had otherwise.
     Due,
-    /// For a scrub: each, once.
+    /// Every sector, once. For a scrub.
     All,
 }
 
@@ -64,7 +64,7 @@ pub struct BadSectors {
 }
 
 impl BadSectors {
-    /// For an archive that has been written anew.
+    /// Forgets the bad sectors of an archive that has been written anew.
     pub fn forget(&self, path: &str) {
         self.list.lock().0.retain(|(archive, _), _| archive != path);
     }
@@ -206,7 +206,8 @@ impl Connection {
     }
 }
 
-/// Tries the bad sectors of these archives again. Each archive that has any to try is returned, by its position in `places`.
+/// Tries the bad sectors of these archives again. Each archive that has any to try is returned, by its
+/// position in `places`.
 pub fn retry_bad_sectors(devices: &Arc<Devices>, places: &[Place], retry: Retry) -> Vec<(usize, Retried)> {
     let mut round = Round::new(devices);
     for (tag, place) in places.iter().enumerate() {

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::fetch::Fetch;
 use crate::ids::ObjectId;
 
-/// So that a flood of tiny segments is bounded too.
+/// Charged for each entry, so that a flood of tiny segments is bounded too.
 const BOOKKEEPING_BYTES: usize = 1024;
 
 type Key = (ObjectId, usize);
@@ -62,6 +62,7 @@ impl SegmentCache {
             contents.bytes -= bytes;
             evicted.push(oldest);
         }
+        debug_assert!(contents.bytes <= self.capacity_bytes, "the cache counts bytes that no entry has");
         (segment, true)
     }
 

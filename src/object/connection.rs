@@ -19,8 +19,9 @@ pub struct Connection {
     pub(super) meter: Arc<Meter>,
     /// Tells this connection from an earlier one to the same device.
     pub(super) serial: u64,
-    /// The device's count of changes before its label was last checked, and before it was last listed.
+    /// The device's count of changes before its label was last checked.
     pub(super) checked_at: Mutex<Option<u64>>,
+    /// The device's count of changes before it was last listed.
     pub(super) listed_at: Mutex<Option<u64>>,
     durable_directories: Mutex<BTreeSet<String>>,
     /// Shared while a name is made, so that its directory is not removed meanwhile.
@@ -110,7 +111,7 @@ impl Connection {
         let mut parent = "";
         for (end, _) in path.match_indices('/') {
             let directory = &path[..end];
-            // One that exists may not be durable yet: whoever made it may have died first.
+            // A directory that exists may not be durable yet: whoever made it may have died before the sync.
             if !self.durable_directories.lock().contains(directory) {
                 self.device.make_directory(directory)?;
                 self.device.sync_directory(parent)?;

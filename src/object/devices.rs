@@ -28,12 +28,12 @@ pub struct Devices {
     arrivals: AtomicU64,
     /// How many devices writing needs; zero while the pool is only read.
     write_quorum: AtomicUsize,
-    /// Where this process is.
+    /// The region that this process is in.
     region: OnceLock<String>,
 }
 
 impl Devices {
-    /// Looks at every location. Those that hold no device of this pool are left untouched.
+    /// Probes every location. A location that holds no device of this pool is left untouched.
     pub fn discover(platform: &Platform, pool: PoolId, locations: &[String]) -> std::io::Result<Arc<Self>> {
         Self::discover_except(platform, pool, locations, OfflineDevices::new())
     }
@@ -79,7 +79,7 @@ impl Devices {
         slot.status.lock().is_closed = true;
     }
 
-    /// To be called before anything is read. Reads then keep to that region while they can.
+    /// Names this process's region, to which reads keep while they can. Call it before anything is read.
     pub fn set_region(&self, region: &str) {
         self.region.get_or_init(|| region.into());
     }
@@ -108,7 +108,7 @@ impl Devices {
         &*self.platform.connector
     }
 
-    /// Lets go of any other device of this pool, and takes no other in.
+    /// Lets go of every device of this pool that is not among `members`, and takes in only those from now on.
     pub fn set_members(&self, members: BTreeSet<DeviceId>) {
         self.membership.set_members(self, members);
     }

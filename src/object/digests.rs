@@ -1,4 +1,4 @@
-//! Tells at a glance whether a device's listing is what the inventory expects.
+//! Tells cheaply whether a device's listing is what the inventory expects.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Range;

@@ -29,7 +29,7 @@ impl Encoder {
         }
     }
 
-    /// Shows each block of the next segment's fragments, with its archive's index and its checksum.
+    /// Encodes the next segment, and passes each block to `each` with its archive's index and its checksum.
     pub fn encode(&mut self, segment: &[u8], mut each: impl FnMut(usize, &[u8], &[u8])) {
         let length = self.layout.fragment_length(segment.len());
         let mut chunks = segment.chunks(length);
@@ -56,7 +56,7 @@ impl Encoder {
         }
     }
 
-    /// Right once every segment has been encoded.
+    /// The archives' hashes, which are final once every segment has been encoded.
     pub fn hashes(&self) -> ArchiveHashes {
         ArchiveHashes::of(&self.hashers)
     }

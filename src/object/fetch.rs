@@ -27,32 +27,32 @@ pub type ArchiveRead = Result<Blocks, FormatError>;
 /// Which archives a read may use.
 #[derive(Clone, Copy)]
 pub enum Sources<'a> {
-    /// All that are not known to be false.
+    /// Every archive that is not known to have wrong bytes.
     Trusted,
-    /// The same, but chosen to move the least, even if that means another region.
+    /// Trusted archives, chosen to move the fewest bytes, even if that means another region.
     Cheapest,
-    /// For trying out who is lying. A failure says nothing of the object.
+    /// Every archive but those on these devices, to find out who is lying. A failure says nothing of the object.
     AllBut(&'a [DeviceId]),
 }
 
 pub struct Fetch {
     info: ObjectInfo,
     segment: usize,
-    /// Within each fragment; starts at a block's edge.
+    /// The range to read within each fragment. It starts at a block's edge.
     bytes: Range<usize>,
     wanted: Indexes,
-    /// Best first.
+    /// The archives that have not been asked for, best first.
     untried: Vec<Source>,
     /// How long to wait for a device before others are asked too.
     hedge_delay: Duration,
     asked: Vec<Place>,
-    /// What has been asked for, and is not overdue. A late answer is still welcome.
+    /// The indexes that have been asked for, and are not overdue. A late answer is still welcome.
     expected: Indexes,
     has_hedged: bool,
     has_retried_sectors: bool,
     codec: Arc<Codec>,
     round: Round<ArchiveRead>,
-    /// By fragment index.
+    /// The blocks that have arrived, by fragment index.
     received: Vec<Option<Blocks>>,
     refusal: Option<FormatError>,
     is_trial: bool,
@@ -183,7 +183,8 @@ impl Fetch {
         self.ask_enough();
     }
 
-    /// Else each of the fetches that are on their way to a hung device would wait its own delay.
+    /// Stops expecting devices that another read has found late. Else each fetch from a hung device would
+    /// wait its own delay.
     fn go_around_laggards(&mut self, locator: &Locator) {
         if self.round.is_answered() || self.round.waiting().all(|slot| slot.answers_promptly()) {
             return;
@@ -251,7 +252,7 @@ impl Fetch {
             }
             Err(error) => (false, matches!(error, DeviceError::NotFound | DeviceError::Io(_))),
         };
-        // One with no durable mark may have been written with holes, which are not its device's fault.
+        // An archive with no durable mark may have been written with holes, which are not its device's fault.
         if damaged
             && locator.devices.inventory.mark_damaged(place.device, place.name)
             && place.name.is_durable()

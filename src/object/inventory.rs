@@ -119,7 +119,7 @@ pub fn margin_of(layout: Layout, places: &[Place]) -> isize {
 }
 
 impl Inventory {
-    /// Includes devices that have gone since they were listed.
+    /// The object's archives, including those on devices that have gone since they were listed.
     pub fn places(&self, object: ObjectId) -> Vec<Place> {
         let contents = self.contents.read();
         let held = contents.objects.get(&object).map_or(&[][..], |entry| &entry.places);
@@ -159,12 +159,12 @@ impl Inventory {
         self.change(name.object, |places| places.retain(|held| !held.is(device, name)));
     }
 
-    /// Returns whether this is news.
+    /// Returns whether the archive was thought intact until now.
     pub fn mark_damaged(&self, device: DeviceId, name: ArchiveName) -> bool {
         self.update_condition(device, name, |known| known.max(Condition::Damaged))
     }
 
-    /// For the result of an audit of the whole archive. Returns whether it is news.
+    /// Records what an audit of the whole archive has found. Returns whether the condition has changed.
     pub fn set_condition(&self, device: DeviceId, name: ArchiveName, found: Condition) -> bool {
         self.update_condition(device, name, |_| found)
     }
@@ -212,7 +212,7 @@ impl Inventory {
         self.contents.write().unreadable.remove(&object);
     }
 
-    /// Forgets the archives of all other devices.
+    /// Forgets the archives of every device that is not among `members`.
     pub(super) fn keep_only(&self, members: &BTreeSet<DeviceId>) {
         let contents = &mut *self.contents.write();
         contents.digests.0.retain(|(device, ..), _| members.contains(device));

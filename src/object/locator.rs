@@ -1,6 +1,7 @@
 //! Knows where an object's archives can be read, and which devices are far from this process.
 //!
-//! In a shared pool it also finds archives that other mounts have written or moved, of which the inventory has not heard.
+//! In a shared pool it also finds archives that other mounts have written or moved, of which the inventory
+//! has not heard.
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;

@@ -10,7 +10,7 @@ use crate::ids::ObjectId;
 
 const TRACKED_OBJECTS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
 const TRACKED_READS: usize = 16;
-/// So many earlier reads make a stream, or a cluster.
+/// How many earlier reads it takes to make a stream, or a cluster.
 const STREAK: usize = 2;
 /// The kernel's parallel reads of one stream arrive out of order by up to this many.
 const REORDERED_READS: usize = 4;
@@ -19,9 +19,9 @@ const CLUSTER_BYTES: usize = 128 << 10;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Pattern {
     Scattered,
-    /// Others were close by just before, as when the small files of a directory are read.
+    /// Recent reads were close to this one, as when the small files of a directory are read.
     Clustered,
-    /// Each was near the one before, over this many bytes.
+    /// Each read was near the one before, over this many bytes.
     Stream {
         bytes: usize,
     },

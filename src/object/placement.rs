@@ -72,7 +72,8 @@ impl<'a> Placer<'a> {
         Self { devices, topology, capacity }
     }
 
-    /// The layout nearest to `wanted` that a put could have without the `full` devices, and the devices that it could use.
+    /// The layout nearest to `wanted` that a put could have without the `full` devices, and the devices that
+    /// it could use.
     pub(super) fn fit(
         &self,
         policy: &Policy,

@@ -18,7 +18,7 @@ pub struct Policy {
     pub compression: Compression,
     /// Archives are rebuilt unasked once an object's margin is down to this.
     pub repair_threshold: u8,
-    /// The devices that it is limited to, if it is.
+    /// The devices that the policy is limited to; `None` for all of them.
     pub devices: Option<BTreeSet<DeviceId>>,
     pub standing: Standing,
     pub ring: Arc<Ring>,
@@ -42,7 +42,7 @@ pub enum Standing {
 }
 
 impl Policy {
-    /// That of a new pool. `None` if the devices make no ring.
+    /// The default policy of a new pool. `None` if the devices make no ring.
     pub fn first(layout: Layout, devices: &[RingDevice]) -> Option<Self> {
         Some(Self {
             id: PolicyId::DEFAULT,
@@ -64,7 +64,7 @@ impl Policy {
         self.devices.as_ref().is_none_or(|devices| devices.contains(&device))
     }
 
-    /// Whether all its devices are also the other's.
+    /// Whether `other` allows every device that this policy allows.
     pub fn lies_within(&self, other: &Self) -> bool {
         self.devices
             .as_ref()

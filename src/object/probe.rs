@@ -26,10 +26,11 @@ pub enum Depth {
     FreeSpace,
     /// Reads nothing from a device that has not changed, so that disks can sleep.
     Quick,
-    /// A listing of those that may have changed.
+    /// Lists the devices that may have changed.
     Changes,
+    /// Lists every device.
     Listing,
-    /// Also makes durable the names that it finds, which a process that died may have left unsynced.
+    /// Lists every device and makes durable the names that it finds, which a process that died may have left unsynced.
     Syncing,
 }
 
@@ -152,7 +153,7 @@ impl Probe {
             self.list(&connection, depth)?;
             *connection.listed_at.lock() = changes;
             if slot.medium == Medium::Bucket {
-                // Only a listing tells how full it is.
+                // Only a listing tells how full a bucket is.
                 slot.status.lock().space = connection.device.space()?;
             }
         }
@@ -258,7 +259,7 @@ fn check_past_cache(slot: &Slot, connection: &Connection) -> Result<(), DeviceEr
     outcome
 }
 
-/// Goes on past a directory that cannot be read, and reports it at the end.
+/// Appends the device's archives to `archives`. It goes on past a directory that cannot be read, and fails at the end.
 pub fn list_archives(
     device: &dyn Device,
     archives: &mut Vec<ArchiveName>,

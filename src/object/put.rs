@@ -24,9 +24,9 @@ pub struct Put {
     encoder: Encoder,
     /// Bytes that do not fill a segment yet.
     partial: Vec<u8>,
-    /// By fragment index; `None` once a device has failed.
+    /// The archives being written, by fragment index; `None` once a device has failed.
     targets: Vec<Option<Target>>,
-    /// Also those that have failed.
+    /// Every archive that was started, including those whose device has failed since.
     begun: Vec<(DeviceId, ArchiveName)>,
     in_flight: VecDeque<Round<()>>,
     last_error: DeviceError,
@@ -108,7 +108,7 @@ impl Target {
 
 impl Drop for Stored {
     fn drop(&mut self) {
-        // Only now can the checker find it in the catalog.
+        // Repair is told only now, because only now can the checker find the object in the catalog.
         if let Some(devices) = &self.incomplete_on {
             devices.inventory.note_loss();
         }
@@ -164,7 +164,7 @@ impl Put {
         self.in_flight.len() >= WRITES_IN_FLIGHT && !self.in_flight[0].is_answered()
     }
 
-    /// Failures show when it is committed.
+    /// Appends to the object. A device's failure shows only when the put is committed.
     pub fn write(&mut self, bytes: &[u8]) {
         let segment_bytes = self.info.layout.segment_size.bytes();
         for chunk in bytes.chunks(segment_bytes) {
@@ -188,6 +188,10 @@ impl Put {
 
     /// Only the last segment may be short.
     fn send(&mut self, segment: &[u8]) {
+        debug_assert!(
+            (self.info.length as usize).is_multiple_of(self.info.layout.segment_size.bytes()),
+            "a segment follows a short one"
+        );
         self.info.length += segment.len() as u32;
         self.encoder.encode(segment, |index, block, checksum| {
             if let Some(target) = &mut self.targets[index] {
@@ -208,6 +212,11 @@ impl Put {
     }
 
     fn into_stored(self) -> Stored {
+        debug_assert!(
+            self.in_flight.is_empty() && self.partial.is_empty(),
+            "a put ends with bytes unwritten"
+        );
+        debug_assert!(self.has_quorum(), "a put is acknowledged without a quorum");
         let is_incomplete = self.archives() < self.targets.len();
         Stored {
             info: self.info,
@@ -235,9 +244,10 @@ impl Put {
                 connection.device.sync_directory(&name.directory())
             });
         });
-        // Whatever became of them, so that what a failure leaves is found and freed.
+        // Failed archives enter the inventory too, so that what they leave is found and freed.
         self.begun.iter().for_each(|(device, name)| self.store.devices.inventory.add(*device, *name));
         synced?;
+        debug_assert!(self.has_quorum(), "archives are marked durable before a quorum has been synced");
         let committed = self.run_phase(|round, tag, target| {
             let (path, name) = (target.name.path(), target.committed_name());
             target.archive.file.run(round, tag, move |connection, _| connection.commit(&path, name));
@@ -261,7 +271,7 @@ impl Put {
         ObjectError::NoQuorum { stored: self.archives(), cause: self.last_error.clone() }
     }
 
-    /// Also waits for all earlier requests.
+    /// Sends a request for each archive, and waits for those and for all earlier requests.
     fn send_to_all(&mut self, request: impl Fn(&mut Round<()>, usize, &mut Target)) {
         let mut round = Round::new(&self.store.devices);
         self.targets
@@ -275,8 +285,13 @@ impl Put {
     /// Runs one phase on every device that is left, and requires that a quorum is left after it.
     fn run_phase(&mut self, request: impl Fn(&mut Round<()>, usize, &mut Target)) -> Result<(), ObjectError> {
         self.send_to_all(request);
+        if self.has_quorum() { Ok(()) } else { Err(self.too_few()) }
+    }
+
+    /// Whether the archives that have not failed could be decoded without any one of them.
+    fn has_quorum(&self) -> bool {
         let stored = self.targets.iter().flatten().map(|target| usize::from(target.name.index));
-        if self.info.layout.codec().margin(stored.collect()) < 1 { Err(self.too_few()) } else { Ok(()) }
+        self.info.layout.codec().margin(stored.collect()) >= 1
     }
 
     fn drain_to(&mut self, rounds_left: usize) {

@@ -15,7 +15,7 @@ pub struct QueuedFile {
 
 struct Shared {
     path: String,
-    /// With the serial of the connection that created it.
+    /// The open file, with the serial of the connection that created it.
     file: Mutex<Option<(u64, Arc<dyn DeviceFile>)>>,
 }
 

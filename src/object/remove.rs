@@ -31,7 +31,7 @@ pub fn remove_archives(devices: &Arc<Devices>, places: &[Place]) {
             let takes_mark =
                 (name.mark == Mark::Beside || slot.mark() == Mark::Beside) && !others.any(shares_mark);
             round.write(tag, slot, move |connection| {
-                // First, since nothing would ever find a mark that was left alone.
+                // The mark goes first, since nothing would ever find a mark that was left without its archive.
                 if takes_mark {
                     connection.device.remove_if_present(&name.mark_path())?;
                 }

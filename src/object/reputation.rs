@@ -10,7 +10,7 @@ use crate::ids::DeviceId;
 
 /// Five bad archives in a row, or one lie, take a device below this.
 const POOR_BELOW: f64 = 0.6;
-/// Well above that, so that data is not moved off a device and back again.
+/// A poor device recovers above this. The gap to `POOR_BELOW` is wide, so that data does not move back and forth.
 const RECOVERED_ABOVE: f64 = 0.95;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -26,7 +26,7 @@ pub enum Audit {
 pub struct Reputation {
     /// From 0 to 1. Recent audits count most.
     pub score: f64,
-    /// It gets new data only when no other device can, and is drained.
+    /// A poor device gets new data only when no other device can take it, and is drained.
     pub is_poor: bool,
     pub audits_passed: u64,
     pub audits_failed: u64,
@@ -62,7 +62,7 @@ impl Reputations {
         self.of(device).is_poor
     }
 
-    /// Whether it has failed an audit that passes have not made up for yet.
+    /// Whether the device has failed an audit that passes have not made up for yet.
     pub fn is_suspect(&self, device: DeviceId) -> bool {
         self.of(device).score < RECOVERED_ABOVE
     }

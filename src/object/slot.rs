@@ -83,16 +83,17 @@ pub(super) struct Status {
     pub connection: Option<Arc<Connection>>,
     pub trouble: Option<Trouble>,
     pub space: Space,
-    /// False while it gives errors even for its label.
+    /// False while the device gives errors even for its label.
     pub is_readable: bool,
     /// While a probe runs: when it began, or last made prompt progress.
     pub probing_since: Option<Duration>,
     lagging_until: Duration,
     delay: Duration,
     latency: Duration,
-    /// How long its last reads took, the newest last, and when that one ended.
-    last_reads: ([Duration; 3], Duration),
-    /// It is no longer in the pool file, and is not looked at.
+    /// How long the last reads took, the newest last.
+    read_times: [Duration; 3],
+    last_read_at: Duration,
+    /// The location is no longer in the pool file, and is not probed.
     pub is_closed: bool,
 }
 
@@ -109,7 +110,8 @@ impl Slot {
             lagging_until: Duration::ZERO,
             delay: Duration::ZERO,
             latency: Duration::ZERO,
-            last_reads: Default::default(),
+            read_times: Default::default(),
+            last_read_at: Duration::ZERO,
             is_closed: false,
         };
         Self {
@@ -131,7 +133,7 @@ impl Slot {
         if self.medium == Medium::Bucket { Mark::Beside } else { Mark::InName }
     }
 
-    /// How long it may take before it counts as late, where a disk may take `usual`.
+    /// How long this device may take before it counts as late, where a disk may take `usual`.
     pub(super) fn timeout(&self, usual: Duration) -> Duration {
         if self.medium == Medium::Bucket { usual.max(BUCKET_TIMEOUT) } else { usual }
     }
@@ -174,19 +176,21 @@ impl Slot {
     /// A local disk's times say more of the kernel's cache than of the disk, and are not kept.
     pub(super) fn note_read(&self, took: Duration) {
         if self.medium != Medium::Directory {
-            let ([_, earlier, last], _) = self.status.lock().last_reads;
-            self.status.lock().last_reads = ([earlier, last, took], self.clock.elapsed());
+            let mut status = self.status.lock();
+            let [_, earlier, last] = status.read_times;
+            status.read_times = [earlier, last, took];
+            status.last_read_at = self.clock.elapsed();
         }
     }
 
-    /// The least of the last few, since a busy moment slows only some.
+    /// The shortest of the last few reads, since a busy moment slows only some.
     pub(super) fn read_time(&self) -> Duration {
-        self.status.lock().last_reads.0.into_iter().min().unwrap_or_default()
+        self.status.lock().read_times.into_iter().min().unwrap_or_default()
     }
 
-    /// `None` when it is time to try the device again.
+    /// Like `read_time`, but `None` once the last read is so old that the device should be tried again.
     pub(super) fn recent_read_time(&self) -> Option<Duration> {
-        let last_read = self.status.lock().last_reads.1;
+        let last_read = self.status.lock().last_read_at;
         (self.medium != Medium::Directory && self.clock.elapsed() < last_read + LAG_PENALTY)
             .then(|| self.read_time())
     }
@@ -238,7 +242,7 @@ impl Slot {
         self.set_state(state, Some(error.clone().into()));
     }
 
-    /// Passes on the outcome of a look at its label.
+    /// Records whether the device's label could be read, and returns `outcome`.
     pub(super) fn note_check(&self, outcome: Result<(), DeviceError>) -> Result<(), DeviceError> {
         self.status.lock().is_readable = !matches!(outcome, Err(DeviceError::Io(_)));
         outcome
@@ -250,12 +254,12 @@ impl Slot {
         space.free_bytes = space.free_bytes.saturating_sub(bytes as u64);
     }
 
-    /// A file, and perhaps a directory for it.
+    /// Counts two inodes as used: a new file, and perhaps a directory for it.
     pub(super) fn note_created(&self) {
         self.status.lock().space.free_files.iter_mut().for_each(|files| *files = files.saturating_sub(2));
     }
 
-    /// Returns how long it has kept others waiting since it was last prompt.
+    /// Returns how long the device has kept others waiting since it was last prompt. `None` is a prompt answer.
     pub(super) fn note_delay(&self, delay: Option<Duration>) -> Duration {
         let total = &mut self.status.lock().delay;
         *total = delay.map_or(Duration::ZERO, |delay| *total + delay);

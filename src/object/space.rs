@@ -15,7 +15,7 @@ use crate::ids::DeviceId;
 /// The most that a device keeps back for the journal, checkpoints and compaction.
 const MAX_RESERVE: u64 = 512 << 20;
 const MIN_RESERVE: u64 = 1 << 20;
-/// Files that a device keeps back for the same.
+/// The inodes that a device keeps back for the journal, checkpoints and compaction.
 const RESERVED_FILES: u64 = 32;
 /// A change is in the next checkpoint, beside a stretch twice its size, and then in the rewrite.
 const CHECKPOINTED_COPIES: f64 = 4.0;
@@ -31,7 +31,7 @@ pub enum Floor {
     Rewrite = 1,
 }
 
-/// In bytes of data, after parity and the reserve.
+/// Space in bytes of data, after parity and the reserve.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct UsableSpace {
     pub total_bytes: u64,
@@ -55,12 +55,12 @@ struct Room {
     reserve_bytes: u64,
     /// What a byte of the checkpoints takes on this device.
     checkpoint_cost: f64,
-    /// What a rewrite of the checkpoints takes on it.
+    /// What a rewrite of the checkpoints takes on this device.
     rewrite_bytes: u64,
 }
 
 impl UsableSpace {
-    /// That of a new pool with one device on each of these disks.
+    /// The space of a new pool with one device on each of these disks.
     pub fn of_empty_disks(scheme: Scheme, disk_bytes: &[u64]) -> Self {
         let room = |&bytes| {
             Room::of(
@@ -158,7 +158,7 @@ impl<'a> Capacity<'a> {
             };
             let wanted = self.room(slot).allocated_bytes();
             if reserve.wanted_bytes.abs_diff(wanted) > wanted / 16 {
-                // Not as a write, since a device that cannot allocate is still of use.
+                // Sent as a read, since a device that cannot allocate is still of use.
                 round.read(device.0.into(), slot, move |connection| {
                     connection.device.keep_reserve(wanted).or_else(|error| {
                         log::debug!("device {device}: cannot allocate its reserve: {error}");
@@ -226,12 +226,13 @@ impl Room {
         Self { total_bytes, free_bytes, held_bytes, reserve_bytes, checkpoint_cost: 0.0, rewrite_bytes: 0 }
     }
 
-    /// With a quarter more than a rewrite, so that a pool full of data need not rewrite for every few changes.
+    /// The reserve and a rewrite, with a quarter of one more so that a full pool need not rewrite for every
+    /// few changes.
     fn kept_from_data(&self) -> u64 {
         self.reserve_bytes + self.rewrite_bytes + self.rewrite_bytes / 4
     }
 
-    /// A little less than that, so that a full pool's small writes need not draw on the allocation.
+    /// A little less than `kept_from_data`, so that a full pool's small writes need not draw on the allocation.
     fn allocated_bytes(&self) -> u64 {
         self.kept_from_data() - (self.reserve_bytes + self.rewrite_bytes) / 8
     }

@@ -18,7 +18,7 @@ pub struct CheckpointScheme {
 }
 
 impl CheckpointScheme {
-    /// It trades data fragments for parity, and is wider than `policy` only if that is not enough.
+    /// The scheme trades data fragments for parity, and is wider than `policy` only if that is not enough.
     fn of(policy: Layout, devices: usize) -> Self {
         let (scheme, wanted) = (policy.scheme, policy.tolerance() + EXTRA_TOLERANCE);
         let (distinct, parity) = match scheme.duplication() {
@@ -35,7 +35,7 @@ impl CheckpointScheme {
     }
 }
 
-/// `layout` on only so many devices with room. It gives up extra parity first, as fewer data fragments
+/// Narrows `layout` to the number of `devices` that have room. It gives up extra parity first, as fewer data fragments
 /// would make each archive larger.
 pub(super) fn narrowed(layout: Layout, policy: Layout, devices: usize) -> Option<Layout> {
     let parity = devices.saturating_sub(layout.scheme.data()).min(layout.scheme.parity());
@@ -50,7 +50,7 @@ impl Topology {
         CheckpointScheme::of(self.metadata_policy().layout, self.staying().count())
     }
 
-    /// What so many bytes of checkpoints take on all devices together.
+    /// What `bytes` of checkpoints take on all devices together.
     pub fn checkpoint_raw_bytes(&self, bytes: u64) -> u64 {
         let CheckpointScheme { layout, copies } = self.checkpoint_scheme();
         layout.raw_bytes(bytes) * copies as u64

@@ -33,17 +33,17 @@ impl Surveys {
         self.0.read().get(&object).cloned()
     }
 
-    /// Returns whether this is news.
+    /// Returns whether the object's survey has changed.
     pub fn set(&self, object: ObjectId, survey: Survey) -> bool {
         self.0.write().insert(object, survey.clone()) != Some(survey)
     }
 
-    /// Returns whether there was one.
+    /// Returns whether the object had a survey.
     pub fn forget(&self, object: ObjectId) -> bool {
         self.0.write().remove(&object).is_some()
     }
 
-    /// For an archive that has just been written with these holes.
+    /// Adds an archive that has just been written with these holes, if its object has a survey.
     pub fn add_archive(&self, device: DeviceId, name: ArchiveName, holes: Ranges) {
         if let Some(survey) = self.0.write().get_mut(&name.object) {
             survey.insert(device, name, holes);
@@ -68,7 +68,7 @@ impl Surveys {
         is_wrong
     }
 
-    /// Drops those of objects that `is_stored` denies, and returns the rest.
+    /// Drops the surveys of objects that `is_stored` denies, and returns the rest.
     pub fn all(&self, is_stored: impl Fn(ObjectId) -> bool) -> BTreeMap<ObjectId, Survey> {
         let mut all = self.0.write();
         all.retain(|object, _| is_stored(*object));

@@ -14,18 +14,18 @@ pub struct Topology {
     pub devices: Vec<RingDevice>,
     /// Devices that are in no ring, and leave the pool once nothing needs them.
     pub draining: BTreeSet<DeviceId>,
-    /// Where each device joined, or for a node's where a writer last found it. Nodes find each other by these.
+    /// Where each device joined; for a device on a node, where a writer last found it. Nodes find each other by these.
     pub locations: BTreeMap<DeviceId, String>,
     pub next_device: DeviceId,
-    /// The one that the pool was made with.
+    /// The policy that the pool was made with.
     pub default_policy: Policy,
     pub other_policies: Vec<Policy>,
-    /// As strong as any policy, and on all devices.
+    /// The metadata's policy, which is as strong as any other and on all devices.
     pub metadata_policy: PolicyId,
     pub next_policy: PolicyId,
 }
 
-/// The most frugal layout that has a copy in so many regions, and the tolerance of `like`.
+/// The most frugal layout that has a copy in each of `regions`, and the tolerance of `like`.
 fn spread_over(regions: usize, like: Layout, devices: &[RingDevice]) -> Option<(Layout, Ring)> {
     let parity = (like.tolerance() + 1).div_ceil(regions).max(2) - 1;
     (1..=like.scheme.data()).rev().find_map(|data| {
@@ -57,7 +57,7 @@ impl Topology {
         std::iter::once(&mut self.default_policy).chain(&mut self.other_policies)
     }
 
-    /// Those that users know of.
+    /// The policies that users can see.
     pub fn named_policies(&self) -> impl Iterator<Item = &Policy> {
         self.policies().filter(|policy| policy.standing != Standing::ForMetadata)
     }
@@ -66,7 +66,7 @@ impl Topology {
         self.policies().find(|policy| policy.id == id).ok_or(ObjectError::UnknownPolicy(id))
     }
 
-    /// For data that must be stored somehow, even if its policy was removed just before.
+    /// The policy `id`, or the metadata's if it has just been removed: data that was accepted must be stored somehow.
     pub fn policy_or_strongest(&self, id: PolicyId) -> &Policy {
         self.policy(id).unwrap_or(self.metadata_policy())
     }
@@ -119,7 +119,7 @@ impl Topology {
         self.devices.iter().find(|device| device.id == id)
     }
 
-    /// The home of each fragment index, for numbers that may be from a file's name.
+    /// The home of each fragment index. `None` for an unknown policy or partition, as a file's name may give.
     pub fn homes(&self, policy: PolicyId, partition: u32) -> Option<&[DeviceId]> {
         let ring = &self.policy(policy).ok()?.ring;
         ring.has_partition(partition).then(|| ring.primaries(partition))

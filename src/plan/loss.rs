@@ -9,9 +9,9 @@ pub struct Exposure {
     pub disks: usize,
     pub spares: usize,
     pub in_a_year: f64,
-    /// From a disk's death to its replacement.
+    /// Failures between a disk's death and its replacement.
     pub in_a_wait: f64,
-    /// While one archive of every object is rebuilt.
+    /// Failures while one archive of every object is rebuilt.
     pub in_a_pass: f64,
 }
 
@@ -35,15 +35,15 @@ impl Exposure {
         -f64::exp_m1(-losses_a_year)
     }
 
-    /// That one more disk dies for each of `shares`, before repair has been through the first.
-    /// Its queue is sorted again only at margin zero, so only the last death has less time.
+    /// The log of the chance that one more disk dies for each of `shares`, before repair has been through the first.
+    /// Repair's queue is sorted again only at margin zero, so only the last death has less time.
     fn ln_during_repair(&self, shares: &[f64]) -> f64 {
         let Some((first, last)) = shares.first().zip(shares.last()) else { return 0.0 };
         ln_in_order(self.in_a_pass * first, shares.len()) + (last / first).ln()
     }
 }
 
-/// That `count` given disks die in a given order, in a time in which each fails this often.
+/// The log of the chance that `count` given disks die in a given order, in a time in which each has `failures`.
 fn ln_in_order(failures: f64, count: usize) -> f64 {
     (1..=count).map(|place| (failures / place as f64).ln()).sum()
 }

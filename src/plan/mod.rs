@@ -16,9 +16,9 @@ const SECONDS_IN_A_YEAR: f64 = 365.25 * 24.0 * 3600.0;
 #[derive(Clone, Debug, serde::Serialize)]
 pub struct Scenario {
     pub disk_bytes: Vec<u64>,
-    /// For each disk, in a year.
+    /// Failures of one disk in a year.
     pub failure_rate: f64,
-    /// Of one disk's archives.
+    /// How fast one disk's archives are rebuilt.
     pub rebuild_bytes_per_second: u64,
     pub replace_after_seconds: f64,
     /// The part of the usable space that holds data.
@@ -30,7 +30,7 @@ pub struct Forecast {
     pub usable_bytes: u64,
     /// How many dead disks can be rebuilt on the others before any is replaced.
     pub spares: usize,
-    /// For the disk that holds most.
+    /// How long it takes to rebuild the disk that holds most.
     pub rebuild_seconds: f64,
     /// The part of the time that rebuilds take. The model holds while that is small.
     pub rebuild_load: f64,
@@ -46,7 +46,7 @@ pub enum PlanError {
 }
 
 impl Scenario {
-    /// Those worth a look: up to four parity fragments, on all the disks or with one to spare.
+    /// The schemes worth a look: up to four parity fragments, on all the disks or with one to spare.
     pub fn usual_schemes(&self) -> Vec<Scheme> {
         let disks = self.disk_bytes.len();
         let counts = (1..=4)
@@ -70,7 +70,7 @@ impl Scenario {
             .ok_or(PlanError::TooFewDisks { scheme, given: disks })?;
         let usable_bytes = UsableSpace::of_empty_disks(scheme, &self.disk_bytes).total_bytes;
         let data_bytes = usable_bytes as f64 * self.full;
-        // To rebuild one archive of every object.
+        // A pass rebuilds one archive of every object.
         let pass_seconds = data_bytes / scheme.data() as f64 / self.rebuild_bytes_per_second as f64;
         let overlaps = overlap::Overlaps::of(&ring, scheme.width(), disks);
         let failures_in = |seconds| self.failure_rate * seconds / SECONDS_IN_A_YEAR;
@@ -90,7 +90,7 @@ impl Scenario {
         })
     }
 
-    /// As `create` describes disks of one host.
+    /// The disks as `create` would describe them, all on one host.
     fn ring_devices(&self) -> Vec<RingDevice> {
         let describe = |(id, bytes): (u16, &u64)| RingDevice {
             id: DeviceId(id),

@@ -12,7 +12,7 @@ const SAMPLED_PATHS: usize = 4000;
 #[derive(Clone)]
 struct Group {
     disks: Vec<DeviceId>,
-    /// Of all objects.
+    /// The group's share of all objects.
     share: f64,
 }
 

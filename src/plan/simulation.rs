@@ -21,9 +21,9 @@ struct Object {
 
 #[derive(Clone)]
 struct Disk {
-    /// When it dies, or if it is dead, when it is replaced.
+    /// When the disk dies, or if it is dead, when it is replaced.
     changes_at: f64,
-    /// In archives.
+    /// The disk's room, counted in archives.
     room: usize,
     held: usize,
 }

@@ -1,7 +1,8 @@
 //! Builds a ring by dealing partitions down the tree of regions, zones, hosts, disks and devices.
 //!
-//! Each domain deals its assignments to its children from one repeating sequence, so within any domain two
-//! partitions differ by at most one fragment. Separation comes first, and weight decides the rest.
+//! Each domain deals its assignments to its children from one repeating sequence, so within any
+//! domain two partitions differ by at most one fragment. Separation comes first, and weight decides
+//! the rest.
 
 use std::collections::BTreeMap;
 
@@ -65,15 +66,16 @@ fn split_by_domain<'a>(devices: &[&'a RingDevice], depth: usize) -> Vec<Vec<&'a 
 
 /// Splits `total` assignments by weight, giving no child more of one partition than it must take.
 fn shares(children: &[Vec<&RingDevice>], total: usize, partitions: usize) -> Vec<usize> {
-    let limits_at = |most: usize| children.iter().map(move |child| child.len().min(most) * partitions);
-    let most = (1..=total).find(|&most| limits_at(most).sum::<usize>() >= total).unwrap_or(1);
-    let limits: Vec<usize> = limits_at(most).collect();
+    let limits_at =
+        |fragments: usize| children.iter().map(move |child| child.len().min(fragments) * partitions);
+    let fragments = (1..=total).find(|&fragments| limits_at(fragments).sum::<usize>() >= total).unwrap_or(1);
+    let limits: Vec<usize> = limits_at(fragments).collect();
     let weights: Vec<u128> = children
         .iter()
         .map(|child| child.iter().map(|device| u128::from(device.weight.max(1))).sum())
         .collect();
 
-    // Those that reach their limit first are served first, and the others share what they leave.
+    // Children that reach their limit first are served first, and the others share what they leave.
     let mut order: Vec<usize> = (0..children.len()).collect();
     order.sort_by(|&a, &b| (limits[a] as u128 * weights[b]).cmp(&(limits[b] as u128 * weights[a])));
     let mut shares = vec![0; children.len()];

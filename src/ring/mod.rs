@@ -19,7 +19,7 @@ pub struct RingDevice {
     pub region: String,
     pub zone: String,
     pub host: String,
-    /// Devices that are directories on one disk have the same.
+    /// Directories on one disk have the same name here.
     pub disk: String,
 }
 

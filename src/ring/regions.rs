@@ -14,8 +14,8 @@ fn by_region(devices: &[RingDevice]) -> BTreeMap<&str, Vec<RingDevice>> {
 }
 
 impl Ring {
-    /// For `copies` of `distinct` fragments. Devices that are all in one region get one ring for them all.
-    /// `None` when there are too few devices, or too few regions that have enough.
+    /// Builds a ring for `copies` of `distinct` fragments. Devices that are all in one region get one ring
+    /// for them all. `None` when there are too few devices, or too few regions that have enough.
     pub fn for_copies(devices: &[RingDevice], distinct: usize, copies: usize) -> Option<Self> {
         let partitions = partitions_for(devices.len(), distinct * copies);
         Self::with_components(Vec::new(), devices, distinct, copies, partitions)
@@ -27,7 +27,8 @@ impl Ring {
         Self::with_components(kept, devices, distinct, copies, 1 << self.partition_bits)
     }
 
-    /// `None` when there are fewer devices than fragments. A component whose region has too few stays as it is.
+    /// This ring, changed for `devices`. `None` when there are fewer devices than fragments. A component whose
+    /// region has too few stays as it is.
     pub fn rebalanced(&self, devices: &[RingDevice]) -> Option<Self> {
         if self.components == 1 {
             return rebalance(self, devices);
@@ -66,7 +67,7 @@ impl Ring {
         Some(Self::join(&components))
     }
 
-    /// The region that has most of its assignments.
+    /// The region that has most of this ring's assignments.
     fn region_among<'a>(&self, devices: &'a [RingDevice]) -> Option<&'a str> {
         let regions: BTreeMap<_, _> = devices.iter().map(|device| (device.id, &*device.region)).collect();
         let mut assignments = BTreeMap::<&str, usize>::new();

@@ -20,7 +20,7 @@ static FACTORS: [Factor; 256] = {
 pub struct Factor {
     /// The product with each value of a byte's low half, for a byte shuffle to look up.
     pub low: [u8; 16],
-    /// The same for the high half.
+    /// The product with each value of a byte's high half.
     pub high: [u8; 16],
     /// For `gf2p8affineqb`: byte `7 - i` marks the input bits that add up to output bit `i`.
     /// GFNI's own multiplication is no use, since it is fixed to the polynomial 0x11b.

@@ -11,7 +11,7 @@ const OPTIONS: &str = "endpoint, region, credentials, environment and capacity";
 
 pub struct BucketAddress {
     pub bucket: String,
-    /// With no slash at either end.
+    /// The keys' prefix, with no slash at either end.
     pub prefix: String,
     endpoint: Option<String>,
     region: Option<String>,
@@ -94,14 +94,14 @@ impl BucketAddress {
         Ok(Self { bucket: bucket.into(), prefix: prefix.into(), endpoint, region, source, capacity })
     }
 
-    /// The host and port that it is asked at, or its region at AWS, as far as that can be known.
+    /// The host and port of the bucket's service, or its region at AWS, as far as that can be known.
     pub fn service(&self) -> String {
         let place = |settings: Settings| settings.endpoint.or(settings.region);
         let place = self.endpoint.clone().or_else(|| place(self.settings().ok()?)).unwrap_or_default();
         place.rsplit("://").next().unwrap_or_default().to_ascii_lowercase()
     }
 
-    /// It fails rather than fall back on any host that the user has not named.
+    /// The endpoint, region and keys. Fails rather than fall back on any host that the user has not named.
     pub fn settings(&self) -> Result<Settings, String> {
         let (start, values) = match &self.source {
             Source::Environment(start) => (start.as_str(), environment()),

@@ -41,7 +41,7 @@ struct Shared {
 struct Upload {
     bucket: Arc<Shared>,
     path: String,
-    /// `None` once it has been sent.
+    /// What has been written so far; `None` once it has been sent.
     bytes: Mutex<Option<Vec<u8>>>,
 }
 
@@ -109,7 +109,7 @@ impl Shared {
         Ok(())
     }
 
-    /// Oldest first.
+    /// The epoch and serial of each root record, oldest first.
     fn roots(&self) -> Result<Vec<(u32, u64)>, DeviceError> {
         let mut roots: Vec<_> =
             self.store.all_below(ROOT_PATH)?.iter().filter_map(|file| parse_root_name(&file.name)).collect();
@@ -124,7 +124,7 @@ impl Shared {
     }
 
     fn replace_root(&self, bytes: &[u8]) -> Result<(), DeviceError> {
-        // Across connections, since a key that was given up on may still land.
+        // The serial is shared by all connections, since a key that was given up on may still land.
         static LAST_SERIAL: AtomicU64 = AtomicU64::new(0);
         let older = self.roots_not_later()?;
         LAST_SERIAL.fetch_max(older.last().map_or(0, |(_, serial)| *serial).min(1 << 62), Ordering::Relaxed);
@@ -134,10 +134,10 @@ impl Shared {
     }
 
     /// A piece that is missing reads as zeros, as a lost sector would.
-    fn read_journal(&self, path: &str, most_bytes: usize) -> Result<Vec<u8>, DeviceError> {
+    fn read_journal(&self, path: &str, max_bytes: usize) -> Result<Vec<u8>, DeviceError> {
         let mut pieces = self.store.all_below(path)?;
         let start = |name: &str| name.parse::<usize>().unwrap_or(usize::MAX);
-        pieces.retain(|piece| start(&piece.name).saturating_add(piece.bytes as usize) < most_bytes);
+        pieces.retain(|piece| start(&piece.name).saturating_add(piece.bytes as usize) < max_bytes);
         let mut journal = Vec::new();
         for (piece, bytes) in pieces.iter().zip(self.store.get_all(path, &pieces)?) {
             write_into(&mut journal, start(&piece.name), &bytes);
@@ -168,13 +168,13 @@ impl Device for Bucket {
         self.0.store.get(path, position..position + length as u64)
     }
 
-    fn read_file(&self, path: &str, most_bytes: usize) -> Result<Vec<u8>, DeviceError> {
-        if is_journal(path) { self.0.read_journal(path, most_bytes) } else { self.read(path, 0, most_bytes) }
+    fn read_file(&self, path: &str, max_bytes: usize) -> Result<Vec<u8>, DeviceError> {
+        if is_journal(path) { self.0.read_journal(path, max_bytes) } else { self.read(path, 0, max_bytes) }
     }
 
-    fn read_roots(&self, most_bytes: usize) -> Result<Vec<Vec<u8>>, DeviceError> {
+    fn read_roots(&self, max_bytes: usize) -> Result<Vec<Vec<u8>>, DeviceError> {
         let mut keys = self.0.store.all_below(ROOT_PATH)?;
-        keys.retain(|key| parse_root_name(&key.name).is_some() && key.bytes <= most_bytes as u64);
+        keys.retain(|key| parse_root_name(&key.name).is_some() && key.bytes <= max_bytes as u64);
         self.0.store.get_all(ROOT_PATH, &keys)
     }
 
@@ -203,7 +203,7 @@ impl Device for Bucket {
         Ok(())
     }
 
-    /// A directory is there whenever a key is below it, so this and the next two have nothing to do.
+    /// A bucket has no directories to make, remove or sync: one is there whenever a key is below it.
     fn make_directory(&self, _: &str) -> Result<(), DeviceError> {
         Ok(())
     }

@@ -70,7 +70,7 @@ impl Store {
         let mut builder = AmazonS3Builder::new()
             .with_bucket_name(&address.bucket)
             .with_client_options(options)
-            // Not every service has it.
+            // Not every service has bulk deletion.
             .with_disable_bulk_delete(true)
             .with_retry(RetryConfig { backoff, max_retries: 10, retry_timeout: RETRY_TIME });
         if let Some(endpoint) = settings.endpoint {
@@ -114,7 +114,7 @@ impl Store {
         }
     }
 
-    /// In the order of `files`, which lie in `directory`.
+    /// The contents of `files`, which lie in `directory`, in their order.
     pub fn get_all(&self, directory: &str, files: &[Listed]) -> Result<Vec<Vec<u8>>, DeviceError> {
         let key = |file: &Listed| Ok((self.key(&format!("{directory}/{}", file.name))?, file.bytes));
         let keys = files.iter().map(key).collect::<Result<Vec<_>, DeviceError>>()?;
@@ -125,7 +125,7 @@ impl Store {
         self.wait(stream::iter(keys).map(get).buffered(READS_AT_ONCE).try_collect())
     }
 
-    /// Those that are not there count as deleted.
+    /// Keys that are not there count as deleted.
     pub fn delete(&self, paths: impl Iterator<Item = String>) -> Result<(), DeviceError> {
         let keys = paths.map(|path| self.key(&path)).collect::<Result<Vec<_>, _>>()?;
         let outcomes = self.client.delete_stream(stream::iter(keys).map(Ok).boxed());

@@ -21,7 +21,8 @@ use crate::mount_table::MountTable;
 /// Lets a process open any file.
 const CAP_DAC_OVERRIDE: u64 = 1 << 1;
 
-/// By volume and inode. A thread that waits cannot be called off, so later takers share its descriptor.
+/// The directories whose lock a thread waits for, by volume and inode. A thread that waits cannot be called
+/// off, so later takers share its descriptor.
 static IN_LINE: Mutex<BTreeMap<(u64, u64), Weak<OwnedFd>>> = Mutex::new(BTreeMap::new());
 
 #[derive(Clone, Copy, PartialEq)]
@@ -31,7 +32,7 @@ pub enum Sharing {
 }
 
 pub enum Lock {
-    /// It ends when the directory is closed.
+    /// The lock ends when the directory is closed.
     OnDirectory,
     OnLabels {
         _labels: Vec<OwnedFd>,
@@ -156,7 +157,7 @@ fn takers_in(table: &str, name: &str) -> Vec<i32> {
     table.lines().filter_map(taker).collect()
 }
 
-/// False when that cannot be told.
+/// Whether the process belongs to none of the `trusted` users, and has no privilege. False when that cannot be told.
 fn is_stranger(pid: i32, trusted: &[u32]) -> bool {
     let read = |path: String| std::fs::read_to_string(path).ok();
     let judge = || {

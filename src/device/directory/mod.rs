@@ -1,6 +1,6 @@
 //! A device that is a local directory.
 //!
-//! One that has been let go has nothing open, and opens its location anew for each read.
+//! A directory that has been let go has nothing open, and opens its location anew for each read.
 //!
 //! Streams bypass the kernel's cache where the filesystem allows. That spares a copy,
 //! and the mount's own pages are cached already.

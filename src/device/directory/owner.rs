@@ -31,7 +31,8 @@ impl Owner {
         geteuid().is_root().then(|| Self::of_device(top))?.filter(|owner| !owner.user.is_root())
     }
 
-    /// Where the owner may not, as in a directory that root has made, root does it in its own name.
+    /// Runs `change` as the owner. Where the owner may not, as in a directory that root has made, root runs
+    /// it as itself.
     pub fn run<T>(self, change: impl Fn() -> Result<T>) -> Result<T> {
         let as_owner = || {
             let _disguise = Disguise(getegid());

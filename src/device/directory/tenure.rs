@@ -19,15 +19,15 @@ use crate::device::watch::Watch;
 use crate::device::{DeviceError, Holder, LABEL_PATHS, boot_id};
 
 pub struct Tenure {
-    /// First, so that a lease ends before the lock does. `None` until the device is held.
+    /// `None` until the device is held. It is the first field, so that a lease is dropped before the lock.
     permit: Mutex<Option<Permit>>,
     holder: Holder,
     pub top: Arc<Top>,
     lock: Lock,
     pub watch: Watch,
-    /// Held open, which keeps its name in memory so that opening it again reads no disk.
+    /// The label is held open, which keeps its name in memory so that opening it again reads no disk.
     label: Mutex<Option<OwnedFd>>,
-    /// Those that are being written. They are kept here, so that they close with the rest.
+    /// The files that are being written. They are kept here, so that they close with the rest.
     files: Mutex<HashMap<u64, Arc<OpenFile>>>,
     last_file: AtomicU64,
 }
@@ -66,7 +66,7 @@ impl Tenure {
         })
     }
 
-    /// Keeps out those whom the lock alone does not.
+    /// Keeps out the processes that the lock alone does not, such as those on other hosts.
     pub fn hold(&self) -> Result<(), DeviceError> {
         let mut permit = self.permit.lock();
         if matches!(*permit, None | Some(Permit::Lacking(_))) {
@@ -96,7 +96,7 @@ impl Tenure {
                 Err(error) => return Err(error),
             },
         };
-        // Also on a local disk, which another host may have through NFS.
+        // Markers are heeded on a local disk too, which another host may have through NFS.
         match lease::check_vacant(&self.top, writer, Terms::USUAL) {
             Err(DeviceError::InUse) => Err(DeviceError::InUse),
             _ => Ok(permit),

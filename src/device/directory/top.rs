@@ -9,14 +9,14 @@ use rustix::io::Errno;
 use super::owner::Owner;
 use crate::device::DeviceError;
 
-/// By statfs type: ext4, XFS, Btrfs, ZFS, F2FS, bcachefs, tmpfs and overlayfs.
+/// The statfs types that inotify can watch: ext4, XFS, Btrfs, ZFS, F2FS, bcachefs, tmpfs and overlayfs.
 const WATCHABLE: [u32; 8] =
     [0xef53, 0x5846_5342, 0x9123_683e, 0x2fc1_2fc1, 0xf2f5_2010, 0xca45_1a4e, 0x0102_1994, 0x794c_7630];
 
 pub struct Top {
     pub directory: OwnedFd,
     pub volume_and_inode: (u64, u64),
-    /// Others, such as NFS and FUSE, can change without this kernel knowing.
+    /// False for filesystems such as NFS and FUSE, which can change without this kernel knowing.
     pub is_watchable: bool,
     acts_as: Option<Owner>,
 }

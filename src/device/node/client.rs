@@ -22,7 +22,7 @@ pub struct NodeDevice {
     session: Arc<Session>,
     /// Lives as long as the device is open.
     _token: Arc<()>,
-    /// As the node last reported it.
+    /// The reserve as the node last reported it.
     reserve: Mutex<Option<Reserve>>,
 }
 
@@ -33,6 +33,13 @@ pub struct OpenDevices(Mutex<BTreeMap<NodeAddress, Weak<()>>>);
 struct NodeFile {
     session: Arc<Session>,
     file: u64,
+}
+
+/// Whether the node reads through its kernel's cache.
+#[derive(Clone, Copy, PartialEq)]
+enum Caching {
+    Cached,
+    Uncached,
 }
 
 impl NodeDevice {
@@ -104,8 +111,9 @@ impl NodeDevice {
         path: &str,
         position: u64,
         length: usize,
-        is_uncached: bool,
+        caching: Caching,
     ) -> Result<Vec<u8>, DeviceError> {
+        let is_uncached = caching == Caching::Uncached;
         let mut bytes = Vec::new();
         loop {
             let (position, asked) =
@@ -139,7 +147,7 @@ impl Device for NodeDevice {
     }
 
     fn read(&self, path: &str, position: u64, length: usize) -> Result<Vec<u8>, DeviceError> {
-        self.fetch(path, position, length, false)
+        self.fetch(path, position, length, Caching::Cached)
     }
 
     fn read_uncached(
@@ -148,11 +156,11 @@ impl Device for NodeDevice {
         position: u64,
         length: usize,
     ) -> Result<(Vec<u8>, usize), DeviceError> {
-        Ok((self.fetch(path, position, length, true)?, 0))
+        Ok((self.fetch(path, position, length, Caching::Uncached)?, 0))
     }
 
-    fn read_file(&self, path: &str, most_bytes: usize) -> Result<Vec<u8>, DeviceError> {
-        self.read(path, 0, most_bytes)
+    fn read_file(&self, path: &str, max_bytes: usize) -> Result<Vec<u8>, DeviceError> {
+        self.read(path, 0, max_bytes)
     }
 
     fn size(&self, path: &str) -> Result<u64, DeviceError> {
@@ -235,13 +243,21 @@ impl Device for NodeDevice {
     }
 }
 
+/// Whether the node syncs a file after a write.
+#[derive(Clone, Copy, PartialEq)]
+enum Durability {
+    Unsynced,
+    Synced,
+}
+
 impl NodeFile {
-    fn send(&self, position: u64, bytes: &[u8], syncs: bool) -> Result<(), DeviceError> {
+    fn send(&self, position: u64, bytes: &[u8], durability: Durability) -> Result<(), DeviceError> {
         let pieces = bytes.len().div_ceil(MAX_BODY_BYTES).max(1);
         for number in 0..pieces {
             let start = number * MAX_BODY_BYTES;
             let piece = Bytes::copy_from_slice(&bytes[start..bytes.len().min(start + MAX_BODY_BYTES)]);
-            let (position, syncs) = (position + start as u64, syncs && number + 1 == pieces);
+            let (position, syncs) =
+                (position + start as u64, durability == Durability::Synced && number + 1 == pieces);
             self.session.change(Change::Write { file: self.file, position, syncs }, piece)?;
         }
         Ok(())
@@ -250,15 +266,15 @@ impl NodeFile {
 
 impl DeviceFile for NodeFile {
     fn write(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError> {
-        self.send(position, bytes, false)
+        self.send(position, bytes, Durability::Unsynced)
     }
 
     fn sync(&self) -> Result<(), DeviceError> {
-        self.send(0, &[], true)
+        self.send(0, &[], Durability::Synced)
     }
 
     fn append(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError> {
-        self.send(position, bytes, true)
+        self.send(position, bytes, Durability::Synced)
     }
 }
 

@@ -76,7 +76,7 @@ impl Endpoint {
 }
 
 impl Connection {
-    /// Whether the node is about to close it.
+    /// Whether the node is about to close this connection as idle.
     pub fn is_stale(&self) -> bool {
         self.last_used.elapsed() > IDLE_LIMIT / 2
     }

@@ -28,11 +28,11 @@ const MAX_SILENCE: Duration = Duration::from_secs(30);
 
 pub struct Session {
     endpoint: Endpoint,
-    /// `None` for one that holds nothing, and only reads.
+    /// The session's id on the node, and its holder. `None` for a client that holds nothing, and only reads.
     hold: Option<(u64, Holder)>,
     idle: Mutex<Vec<Connection>>,
     last_number: AtomicU64,
-    /// Why it is over.
+    /// Why the session is over, once it is.
     ended: watch::Sender<Option<DeviceError>>,
     /// The lease ends with this connection, so a process that dies frees its devices at once.
     renewing: Mutex<Option<Connection>>,
@@ -71,7 +71,7 @@ impl Session {
         Ok(session)
     }
 
-    /// The first reason stands, and is returned.
+    /// Ends the session. If it has ended before, the first reason stands, and is returned.
     pub fn end(&self, reason: DeviceError) -> DeviceError {
         self.ended.send_if_modified(|ended| ended.is_none() && ended.replace(reason.clone()).is_none());
         // A renewal that is under way drops its connection itself.

@@ -13,7 +13,7 @@ use crate::ids::PolicyId;
 pub const ROUTE: &str = "/v1/devices/";
 pub const CALL_HEADER: &str = "ecfs-call";
 pub const NAME_RULE: &str = "up to 100 letters, digits, dots, dashes and underscores";
-/// Of a body, in either direction.
+/// The limit on the body of a request, and of an answer.
 pub const MAX_BODY_BYTES: usize = 4 << 20;
 /// A session that is not renewed for this long may be replaced by another.
 pub const LEASE: Duration = Duration::from_secs(8);
@@ -22,9 +22,9 @@ pub const IDLE_LIMIT: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Call {
-    /// Without one, a client can only read.
+    /// Without a session, a client can only read.
     pub session: Option<u64>,
-    /// The writer's; zero for a client that has not claimed one.
+    /// The writer's epoch; zero for a client that has not claimed one.
     pub epoch: u32,
     pub operation: Operation,
 }
@@ -133,7 +133,7 @@ pub type Assignment = (PolicyId, u32, u8);
 pub struct State {
     pub changes: Option<u64>,
     pub space: Space,
-    /// The first release keeps none.
+    /// A node of the first release keeps no reserve.
     pub reserve: Option<Reserve>,
     /// The newest format version that the node can serve. The first release does not say.
     pub format: Option<u16>,
@@ -156,11 +156,11 @@ pub enum Fault {
     InUse,
     Gone,
     Superseded,
-    /// It was replaced, or the node has restarted and may have lost what was not synced.
+    /// The session was replaced, or the node has restarted and may have lost what was not synced.
     SessionEnded,
     /// The request is at fault.
     Refused(String),
-    /// The disk is.
+    /// The disk is at fault.
     Io(String),
 }
 

@@ -17,7 +17,7 @@ use stock::Stock;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Reserve {
     pub wanted_bytes: u64,
-    /// These are part of the free bytes that the device reports.
+    /// The bytes that are allocated. They are part of the free bytes that the device reports.
     pub held_bytes: u64,
 }
 
@@ -118,7 +118,7 @@ impl Device for Reserving {
     fn remove(&self, path: &str) -> Result<(), DeviceError> {
         // A copy-on-write filesystem needs room even for this.
         self.0.drawing(|| self.0.device.remove(path))?;
-        // At once, before another program takes what was freed.
+        // The reserve is refilled at once, before another program takes what was freed.
         if let Some(mut stock) = self.0.stock.try_lock() {
             stock.refill_in_passing(&*self.0.device);
             stock.take_the_rest(&*self.0.device);

@@ -6,7 +6,7 @@ use crate::device::{Device, DeviceError, LABEL_PATHS, RESERVE_DIRECTORY, Space};
 
 /// Few in the simulation, whose disks are small.
 const LOTS: u64 = if cfg!(test) { 8 } else { 16 };
-/// With the short ones.
+/// The limit on all lots, including the short ones that `take_the_rest` makes.
 const MAX_LOTS: u64 = 4 * LOTS;
 const LOT_PREFIX: &str = "lot-";
 const BLOCK_BYTES: u64 = 4096;
@@ -82,7 +82,7 @@ impl Stock {
         self.target_bytes().div_ceil(LOTS).next_multiple_of(BLOCK_BYTES)
     }
 
-    /// Whether one more lot would bring it nearer to the target.
+    /// Whether one more lot would bring the stock nearer to the target.
     fn is_short(&self) -> bool {
         self.held_bytes() + self.lot_bytes() / 2 < self.target_bytes()
     }
