@@ -15,9 +15,8 @@ use super::space::{
     Activity, Admission, Checkpointer, Compaction, Garbage, Headroom, Reclaimer, Remedies, WriteGate,
 };
 use crate::cipher::Cipher;
-use crate::clock::{Clock, Timestamp};
 use crate::meta::{Durability, Embedded, KeyStore, Mounts, Postgres, Pressure, RootStore};
-use crate::object::{Devices, ObjectStore};
+use crate::object::ObjectStore;
 
 /// For the constructors of the layers above, each of which takes from it only what it needs.
 pub struct Parts {
@@ -59,20 +58,8 @@ struct Mode {
     close: Close,
 }
 
-struct DevicesClock(Arc<Devices>);
-
-impl Clock for DevicesClock {
-    fn now(&self) -> Timestamp {
-        self.0.clock().now()
-    }
-
-    fn elapsed(&self) -> Duration {
-        self.0.clock().elapsed()
-    }
-}
-
 fn namespace_on(objects: &ObjectStore, store: Arc<dyn KeyStore>) -> Namespace {
-    Namespace::new(store, Arc::new(DevicesClock(objects.devices.clone())))
+    Namespace::new(store, objects.devices.clock().clone())
 }
 
 fn base_on(

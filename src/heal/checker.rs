@@ -8,7 +8,7 @@ use crate::ids::DeviceId;
 use crate::object::{Choice, Condition, ObjectStore, Place, Policy, Slot, Topology, margin_of};
 
 /// What one object needs. All its lost archives are rebuilt from one decoding.
-pub struct Job {
+pub struct RepairPlan {
     pub object: ObjectInfo,
     pub partition: u32,
     pub margin: isize,
@@ -46,9 +46,9 @@ struct Planner<'a> {
     holders: Vec<DeviceId>,
 }
 
-impl Job {
+impl RepairPlan {
     /// `None` when nothing can or need be done for the object now.
-    pub fn plan(store: &ObjectStore, object: &ObjectInfo, deferral: &Deferral) -> Option<Self> {
+    pub fn of(store: &ObjectStore, object: &ObjectInfo, deferral: &Deferral) -> Option<Self> {
         let topology = store.topology();
         let policy = topology.policy(object.policy).ok()?;
         let (scheme, partition) = (object.layout.scheme, policy.ring.partition_of(object.id));
@@ -59,7 +59,7 @@ impl Job {
         let can_wait = deferral.heeds_threshold && margin - extra_margin > policy.repair_threshold.into();
         let holders = places.iter().filter(|place| place.is_sound()).map(|place| place.device).collect();
         let mut planner = Planner { store, topology: &topology, policy, partition, places: &places, holders };
-        let mut job = Self {
+        let mut plan = Self {
             object: *object,
             partition,
             margin,
@@ -84,14 +84,14 @@ impl Job {
             let stays = |other: &Place| {
                 best.is_some_and(|best| best.condition == Condition::Partial && best.device == other.device)
             };
-            job.surplus.extend(others.filter(|other| !stays(other)));
+            plan.surplus.extend(others.filter(|other| !stays(other)));
             let may_stay = is_sound && best.is_some_and(|best| planner.may_keep(&best));
             // With less parity than its policy it will be rewritten anyway, and is safest left where it is.
             if may_stay && object.layout.tolerance() < policy.layout.tolerance() {
                 continue;
             }
             match planner.claim(home, index, Need::Ordinary) {
-                Some(target) => job.add(index, best, target),
+                Some(target) => plan.add(index, best, target),
                 None if may_stay => {}
                 None if !is_sound && margin > 0 && is_awaited => {}
                 None => homeless.push((index, home, best)),
@@ -114,20 +114,20 @@ impl Job {
                     }
                 })
             {
-                job.add(index, best, target);
+                plan.add(index, best, target);
             }
         }
 
         let will_be_sound = |index| {
-            job.rebuilds.iter().any(|(rebuilt, _)| *rebuilt == index)
-                || job.reverts.iter().any(|(source, _)| source.name.index == index)
+            plan.rebuilds.iter().any(|(rebuilt, _)| *rebuilt == index)
+                || plan.reverts.iter().any(|(source, _)| source.name.index == index)
                 || places.iter().any(|place| place.name.index == index && place.is_sound())
         };
-        job.surplus.retain(|place| will_be_sound(place.name.index));
-        (job.rebuilds.len() + job.reverts.len() + job.surplus.len() > 0).then_some(job)
+        plan.surplus.retain(|place| will_be_sound(place.name.index));
+        (plan.rebuilds.len() + plan.reverts.len() + plan.surplus.len() > 0).then_some(plan)
     }
 
-    /// About how many bytes the job reports to its `Pace`.
+    /// About how many bytes the plan reports to its `Pace`.
     pub fn bytes(&self) -> u64 {
         let length = u64::from(self.object.length);
         let rebuilt = if self.rebuilds.is_empty() { 0 } else { length };
@@ -142,7 +142,7 @@ impl Job {
     fn add(&mut self, index: u8, source: Option<Place>, target: Choice) {
         debug_assert!(
             self.targets().all(|device| device != target.0),
-            "a device was given two archives of one job"
+            "a device was given two archives of one plan"
         );
         match source {
             Some(source) => self.reverts.push((source, target)),

@@ -17,7 +17,7 @@ use crate::object::ObjectError;
 
 use auditor::audit_object;
 pub use auditor::{Finding, scrub_object};
-pub use checker::{Deferral, Job};
+pub use checker::{Deferral, RepairPlan};
 pub use labels::audit_labels;
 pub use loss::{Damage, is_unreadable, rated_places};
 pub use reconstructor::repair;

@@ -1,16 +1,16 @@
-//! Runs sync jobs, which rebuild an archive, and revert jobs, which move one undecoded.
+//! Carries out a repair plan: a sync rebuilds an archive, and a revert moves one undecoded.
 //!
 //! What is rebuilt or moved must have a hash that matches the catalog's checksum, so a device's wrong
 //! bytes do not spread. An old archive is removed only after another of its index has been read
 //! back with that hash. An object that turns out to have broken stripes is surveyed, and salvaged
-//! by its next job.
+//! by its next repair.
 
 use std::sync::Arc;
 
 use super::remains::survey;
 use super::salvage::Salvage;
 use super::staged::{StagedArchive, quarantine};
-use super::{Damage, HealError, Job, Pace, audit_object, keep_pace};
+use super::{Damage, HealError, Pace, RepairPlan, audit_object, keep_pace};
 use crate::archive::{ArchiveHasher, ArchiveHashes, BlockSeed};
 use crate::codec::Indexes;
 use crate::device::DeviceError;
@@ -21,30 +21,31 @@ use crate::object::{
 
 struct Repair<'a> {
     store: &'a ObjectStore,
-    job: &'a Job,
+    plan: &'a RepairPlan,
     hashes: ArchiveHashes,
 }
 
-/// Does as much of the job as it can, and returns the first failure.
-pub fn repair(store: &ObjectStore, job: &Job, pace: &mut Pace) -> Result<(), HealError> {
-    if let Some(damage) = Damage::surveyed(store, &job.object) {
-        return Salvage { store, job, damage }.run(pace);
+/// Does as much of the plan as it can, and returns the first failure.
+pub fn repair(store: &ObjectStore, plan: &RepairPlan, pace: &mut Pace) -> Result<(), HealError> {
+    if let Some(damage) = Damage::surveyed(store, &plan.object) {
+        return Salvage { store, plan, damage }.run(pace);
     }
-    let hashes = store.whole(&job.object).archive_hashes().map_err(HealError::Source);
-    let outcome = hashes.and_then(|hashes| Repair { store, job, hashes }.run(pace));
-    let has_false =
-        || store.devices.online_places(job.object.id).iter().any(|place| place.condition == Condition::False);
+    let hashes = store.whole(&plan.object).archive_hashes().map_err(HealError::Source);
+    let outcome = hashes.and_then(|hashes| Repair { store, plan, hashes }.run(pace));
+    let has_false = || {
+        store.devices.online_places(plan.object.id).iter().any(|place| place.condition == Condition::False)
+    };
     if matches!(outcome, Err(HealError::Source(ObjectError::WrongChecksum(_))))
         || matches!(outcome, Err(HealError::Source(_))) && has_false()
     {
         // An audit names the liar, or clears the innocent, for the next attempt.
-        audit_object(store, &job.object, pace)?;
+        audit_object(store, &plan.object, pace)?;
     }
-    let may_have_holes = || job.reverts.iter().any(|(source, _)| !source.name.is_durable());
+    let may_have_holes = || plan.reverts.iter().any(|(source, _)| !source.name.is_durable());
     if matches!(outcome, Err(HealError::Source(ObjectError::Unreadable { .. })))
         || matches!(outcome, Err(HealError::Damaged(_))) && may_have_holes()
     {
-        survey(store, &job.object, pace)?;
+        survey(store, &plan.object, pace)?;
     }
     outcome
 }
@@ -52,28 +53,28 @@ pub fn repair(store: &ObjectStore, job: &Job, pace: &mut Pace) -> Result<(), Hea
 impl Repair<'_> {
     fn run(&self, pace: &mut Pace) -> Result<(), HealError> {
         let mut outcome = self.rebuild(pace);
-        for (source, target) in &self.job.reverts {
+        for (source, target) in &self.plan.reverts {
             outcome = outcome.and(self.revert(source, target, pace));
         }
-        for place in &self.job.surplus {
+        for place in &self.plan.surplus {
             outcome = outcome.and(self.remove_surplus(place));
         }
         outcome
     }
 
     fn rebuild(&self, pace: &mut Pace) -> Result<(), HealError> {
-        let Self { store, job, .. } = *self;
-        if job.rebuilds.is_empty() {
+        let Self { store, plan, .. } = *self;
+        if plan.rebuilds.is_empty() {
             return Ok(());
         }
-        let wanted: Indexes = job.rebuilds.iter().map(|(index, _)| usize::from(*index)).collect();
-        let mut archives: Vec<_> = job
+        let wanted: Indexes = plan.rebuilds.iter().map(|(index, _)| usize::from(*index)).collect();
+        let mut archives: Vec<_> = plan
             .rebuilds
             .iter()
-            .map(|(index, target)| StagedArchive::new(store, job, *index, target))
+            .map(|(index, target)| StagedArchive::new(store, plan, *index, target))
             .collect();
         let mut outcome = Ok(());
-        for (segment, fragments) in store.whole(&job.object).fragments(wanted, Sources::Cheapest).enumerate()
+        for (segment, fragments) in store.whole(&plan.object).fragments(wanted, Sources::Cheapest).enumerate()
         {
             let fragments = fragments?;
             // One device that fails does not hold up the others.
@@ -85,7 +86,7 @@ impl Repair<'_> {
             if archives.is_empty() {
                 return outcome;
             }
-            keep_pace(pace, job.object.segment_length(segment))?;
+            keep_pace(pace, plan.object.segment_length(segment))?;
         }
         for staged in archives {
             outcome = outcome.and(staged.commit(Some(&self.hashes)));
@@ -94,7 +95,7 @@ impl Repair<'_> {
     }
 
     fn revert(&self, source: &Place, target: &Choice, pace: &mut Pace) -> Result<(), HealError> {
-        let mut staged = StagedArchive::new(self.store, self.job, source.name.index, target);
+        let mut staged = StagedArchive::new(self.store, self.plan, source.name.index, target);
         self.read_archive(source, |segment, fragment| {
             staged.write(segment, fragment)?;
             keep_pace(pace, fragment.len())
@@ -108,8 +109,8 @@ impl Repair<'_> {
     }
 
     fn remove_surplus(&self, surplus: &Place) -> Result<(), HealError> {
-        let Self { store, job, .. } = *self;
-        let mut places = store.devices.online_places(job.object.id);
+        let Self { store, plan, .. } = *self;
+        let mut places = store.devices.online_places(plan.object.id);
         // An archive that was mended in its place is no longer the one that the plan meant.
         if !places.contains(surplus) {
             return Ok(());
@@ -118,17 +119,19 @@ impl Repair<'_> {
             let is_another_file = (place.device, place.name.path()) != (surplus.device, surplus.name.path());
             place.name.index == surplus.name.index && place.is_sound() && is_another_file
         });
-        let Some(kept) = places.iter().min_by_key(|place| job.surplus.contains(place)) else { return Ok(()) };
+        let Some(kept) = places.iter().min_by_key(|place| plan.surplus.contains(place)) else {
+            return Ok(());
+        };
         let (seed, mut hasher) =
-            (BlockSeed::new(store.devices.pool, job.object.id, kept.name.index), ArchiveHasher::default());
+            (BlockSeed::new(store.devices.pool, plan.object.id, kept.name.index), ArchiveHasher::default());
         self.read_archive(kept, |segment, fragment| {
-            seed.frame(job.object.layout.fragment_position(segment), fragment, |_, checksum| {
+            seed.frame(plan.object.layout.fragment_position(segment), fragment, |_, checksum| {
                 hasher.add(checksum)
             });
             Ok(())
         })?;
         if !self.hashes.matches(kept.name.index, &hasher) {
-            return Err(ObjectError::WrongChecksum(job.object.id).into());
+            return Err(ObjectError::WrongChecksum(plan.object.id).into());
         }
         // Whoever named the kept archive may have died before syncing its directory.
         let directory = kept.name.directory();
@@ -155,7 +158,7 @@ impl Repair<'_> {
         place: &Place,
         mut each: impl FnMut(usize, &[u8]) -> Result<(), HealError>,
     ) -> Result<(), HealError> {
-        let (Place { device, name, .. }, devices, object) = (*place, &self.store.devices, &self.job.object);
+        let (Place { device, name, .. }, devices, object) = (*place, &self.store.devices, &self.plan.object);
         let slot = self.online_slot(device)?;
         for segment in 0..object.segments() {
             let (position, length) =

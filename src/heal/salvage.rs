@@ -1,4 +1,4 @@
-//! Runs the job of an object that has broken stripes: its archives are rebuilt with holes there.
+//! Runs the plan of an object that has broken stripes: its archives are rebuilt with holes there.
 //!
 //! A hole is a block with a wrong checksum, so no release ever takes it for data. An archive with
 //! holes gets no durable mark. It therefore never takes the place of the original, and a listing
@@ -8,7 +8,7 @@ use super::auditor::read_all;
 use super::loss::{Damage, rated_places};
 use super::remains::Remains;
 use super::staged::{StagedArchive, quarantine};
-use super::{HealError, Job, Pace, keep_pace};
+use super::{HealError, Pace, RepairPlan, keep_pace};
 use crate::archive::Blocks;
 use crate::device::DeviceError;
 use crate::object::{
@@ -18,15 +18,15 @@ use crate::object::{
 
 pub(super) struct Salvage<'a> {
     pub store: &'a ObjectStore,
-    pub job: &'a Job,
+    pub plan: &'a RepairPlan,
     pub damage: Damage,
 }
 
 impl Salvage<'_> {
-    /// Does as much of the job as it can, and returns the first failure.
+    /// Does as much of the plan as it can, and returns the first failure.
     pub fn run(&self, pace: &mut Pace) -> Result<(), HealError> {
-        let moves = self.job.reverts.iter().map(|(source, target)| (source.name.index, target.clone()));
-        let targets: Vec<_> = self.job.rebuilds.iter().cloned().chain(moves).collect();
+        let moves = self.plan.reverts.iter().map(|(source, target)| (source.name.index, target.clone()));
+        let targets: Vec<_> = self.plan.rebuilds.iter().cloned().chain(moves).collect();
         let mut outcome = if targets.is_empty() { Ok(()) } else { self.rebuild(&targets, pace) };
         for place in self.leaving() {
             if !matches!(outcome, Err(HealError::Stopped)) {
@@ -37,14 +37,14 @@ impl Salvage<'_> {
     }
 
     fn leaving(&self) -> impl Iterator<Item = &Place> {
-        self.job.reverts.iter().map(|(source, _)| source).chain(&self.job.surplus)
+        self.plan.reverts.iter().map(|(source, _)| source).chain(&self.plan.surplus)
     }
 
     fn rebuild(&self, targets: &[(u8, Choice)], pace: &mut Pace) -> Result<(), HealError> {
-        let Self { store, job, damage } = self;
-        let object = &job.object;
+        let Self { store, plan, damage } = self;
+        let object = &plan.object;
         let stage = |(index, target): &(u8, Choice)| {
-            StagedArchive::with_holes(store, job, *index, target, damage.holes_of(*index))
+            StagedArchive::with_holes(store, plan, *index, target, damage.holes_of(*index))
         };
         let mut archives: Vec<_> = targets.iter().map(stage).collect();
         let (mut remains, mut outcome) = (Remains::new(store, object), Ok(()));
@@ -75,10 +75,10 @@ impl Salvage<'_> {
     }
 
     fn remove_if_covered(&self, surplus: &Place, pace: &mut Pace) -> Result<(), HealError> {
-        let Self { store, job, damage } = self;
+        let Self { store, plan, damage } = self;
         let is_same = |a: &Place, b: &Place| (a.device, a.name) == (b.device, b.name);
         let holes = damage.holes_of(surplus.name.index);
-        let mut places = rated_places(store, &job.object);
+        let mut places = rated_places(store, &plan.object);
         let Some(surplus) = places.iter().find(|place| is_same(place, surplus)).copied() else {
             return Ok(());
         };
@@ -91,7 +91,7 @@ impl Salvage<'_> {
         places.retain(|place| !self.leaving().any(|leaving| is_same(leaving, place)));
         let Some(kept) = places.first().copied() else { return Ok(()) };
 
-        let (object, pair) = (&job.object, [kept, surplus]);
+        let (object, pair) = (&plan.object, [kept, surplus]);
         for segment in 0..object.segments() {
             let (position, length) =
                 (object.layout.fragment_position(segment), object.fragment_length(segment));
@@ -130,7 +130,7 @@ impl Salvage<'_> {
 
     /// Drops the object's survey, because `place` is not as the survey has it.
     fn reconsider(&self, place: &Place) -> HealError {
-        self.store.devices.inventory.set_survey(self.job.object.id, None);
+        self.store.devices.inventory.set_survey(self.plan.object.id, None);
         HealError::Damaged(place.device)
     }
 }

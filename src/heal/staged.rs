@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::{HealError, Job};
+use super::{HealError, RepairPlan};
 use crate::archive::{ArchiveHasher, ArchiveHashes, ArchiveName, BlockSeed, Footer, Mark, ObjectInfo};
 use crate::device::{Medium, QUARANTINE_DIRECTORY, STAGING_DIRECTORY};
 use crate::ids::DeviceId;
@@ -81,18 +81,18 @@ pub fn quarantine(store: &ObjectStore, place: &Place) {
 }
 
 impl<'a> StagedArchive<'a> {
-    pub fn new(store: &'a ObjectStore, job: &Job, index: u8, target: &Choice) -> Self {
-        Self::with_holes(store, job, index, target, Ranges::default())
+    pub fn new(store: &'a ObjectStore, plan: &RepairPlan, index: u8, target: &Choice) -> Self {
+        Self::with_holes(store, plan, index, target, Ranges::default())
     }
 
     pub fn with_holes(
         store: &'a ObjectStore,
-        job: &Job,
+        plan: &RepairPlan,
         index: u8,
         (device, slot): &Choice,
         holes: Ranges,
     ) -> Self {
-        let object = job.object;
+        let object = plan.object;
         // A mark beside an archive stands for all of the object's on that device.
         let is_marked = |place: &Place| place.device == *device && place.name.mark == Mark::Beside;
         let mark = match holes.is_empty() {
@@ -101,7 +101,7 @@ impl<'a> StagedArchive<'a> {
             false => Mark::None,
         };
         let name =
-            ArchiveName { policy: object.policy, partition: job.partition, object: object.id, index, mark };
+            ArchiveName { policy: object.policy, partition: plan.partition, object: object.id, index, mark };
         // In a bucket nothing of a file shows until it is synced.
         let is_staged = slot.medium != Medium::Bucket;
         let path = if is_staged { format!("{STAGING_DIRECTORY}/{}", name.file_name()) } else { name.path() };

@@ -9,7 +9,7 @@ use super::{JobError, Report, TopologyLock, Watcher};
 use crate::fs::Parts;
 use crate::fs::data::Catalog;
 use crate::fs::space::Compaction;
-use crate::heal::{self, Deferral, clear_staging, repair};
+use crate::heal::{Deferral, RepairPlan, clear_staging, repair};
 use crate::object::ObjectStore;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -19,7 +19,7 @@ pub enum Outcome {
     Outdated,
 }
 
-fn priority_of(plan: &heal::Job) -> Priority {
+fn priority_of(plan: &RepairPlan) -> Priority {
     let lacks_margin = !plan.rebuilds.is_empty() || plan.margin < plan.object.layout.tolerance() as isize;
     if lacks_margin { Priority::RestoreMargin } else { Priority::Move }
 }
@@ -63,7 +63,7 @@ impl RepairPass {
         let (store, layout, repaired_before) = (&self.objects, self.layout(), report.repaired_objects);
         let (mut queue, mut total_bytes) = (Vec::new(), 0);
         self.catalog.each_object(|object| {
-            if let Some(plan) = heal::Job::plan(store, object, deferral) {
+            if let Some(plan) = RepairPlan::of(store, object, deferral) {
                 total_bytes += plan.bytes();
                 queue.push((priority_of(&plan), plan.margin, plan.partition, *object));
             }
@@ -86,7 +86,7 @@ impl RepairPass {
             // The pass may be long, so each object is planned afresh. One that has been freed has no places.
             let plan = || {
                 let is_there = !store.devices.inventory.places(object.id).is_empty();
-                heal::Job::plan(store, &object, deferral).filter(|_| is_there)
+                RepairPlan::of(store, &object, deferral).filter(|_| is_there)
             };
             let Some(margin) = plan().map(|plan| plan.margin) else { continue };
             let is_outdated = margin < queued_margin && margin <= 0

@@ -12,7 +12,7 @@ use crate::archive::{FOOTER_BYTES, Footer, ObjectInfo};
 use crate::clock::SystemClock;
 use crate::device::node::{ClusterSecret, Scope};
 use crate::device::{Connections, Connector, DeviceError, Holder, Medium, Platform};
-use crate::heal::{Deferral, Job, repair};
+use crate::heal::{Deferral, RepairPlan, repair};
 use crate::ids::{DeviceId, ObjectId, PolicyId};
 use crate::meta::Root;
 use crate::object::{Devices, ObjectStore, Round, Trouble};
@@ -84,13 +84,13 @@ fn repair_all(devices: &Arc<Devices>, root: &Root) -> Outcome {
 fn repair_object(store: &ObjectStore, object: &ObjectInfo, deferral: &Deferral) -> bool {
     let before = store.devices.online_places(object.id);
     for _ in 0..ROUNDS_FOR_AN_OBJECT {
-        let Some(mut job) = Job::plan(store, object, deferral) else { break };
+        let Some(mut plan) = RepairPlan::of(store, object, deferral) else { break };
         // Too few archives here may only mean that the rest are on handoffs, which send theirs home too.
-        job.rebuilds.retain(|_| job.margin >= 0);
-        if job.rebuilds.len() + job.reverts.len() + job.surplus.len() == 0 {
+        plan.rebuilds.retain(|_| plan.margin >= 0);
+        if plan.rebuilds.len() + plan.reverts.len() + plan.surplus.len() == 0 {
             break;
         }
-        if let Err(error) = repair(store, &job, &mut |_| true) {
+        if let Err(error) = repair(store, &plan, &mut |_| true) {
             log::debug!("object {}: {error}", object.id);
         }
     }

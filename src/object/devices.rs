@@ -113,8 +113,8 @@ impl Devices {
         self.membership.set_members(self, members);
     }
 
-    pub fn clock(&self) -> &dyn Clock {
-        &*self.platform.clock
+    pub fn clock(&self) -> &Arc<dyn Clock> {
+        &self.platform.clock
     }
 
     pub fn slot_of(&self, device: DeviceId) -> Option<&Arc<Slot>> {

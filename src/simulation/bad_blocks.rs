@@ -13,7 +13,7 @@ use crate::archive::{ArchiveName, BLOCK_BYTES, BlockSeed, FRAMED_BLOCK_BYTES, La
 use crate::codec::CodeType;
 use crate::config::NewPolicy;
 use crate::fs::{InodeId, Writer};
-use crate::heal::{Deferral, Job, repair};
+use crate::heal::{Deferral, RepairPlan, repair};
 use crate::maintenance::Task;
 use crate::object::{Compression, Place};
 use crate::pool::{Access, Pool};
@@ -257,7 +257,7 @@ fn the_background_salvages_an_object_and_then_rests() {
     rest(&scene.world, &pool);
     let lost = scene.lost(&pool);
     assert_eq!(bytes_in(&lost), 2 * BLOCK_BYTES);
-    assert!(Job::plan(&pool.parts().objects, &scene.object, &Deferral::default()).is_none());
+    assert!(RepairPlan::of(&pool.parts().objects, &scene.object, &Deferral::default()).is_none());
     pool.close().unwrap();
     scene.assert_rest_is_redundant(&lost);
 }
@@ -494,7 +494,7 @@ fn a_surplus_archive_stays_until_the_kept_one_has_been_read_back() {
             scene.rot(0, 2)
         }
 
-        let job = Job::plan(store, &scene.object, &Deferral::default()).unwrap();
+        let job = RepairPlan::of(store, &scene.object, &Deferral::default()).unwrap();
         assert!(job.rebuilds.is_empty() && job.reverts.is_empty() && job.surplus.len() == 1);
         let outcome = repair(store, &job, &mut |_| true);
         assert!(

@@ -3,7 +3,7 @@
 use super::snapshots::{world, world_with};
 use crate::admin::DeviceAdmin;
 use crate::admin::{Change, NewDevice};
-use crate::heal::{Deferral, Job};
+use crate::heal::{Deferral, RepairPlan};
 use crate::ids::PolicyId;
 use crate::pool::Access;
 
@@ -39,6 +39,6 @@ fn an_object_that_is_short_of_parity_is_not_moved_to_a_device_that_has_just_refu
     assert_eq!(pool.parts().objects.devices.online().count(), 3);
     for object in objects {
         assert_eq!(object.layout.tolerance(), 1);
-        assert!(Job::plan(&pool.parts().objects, &object, &Deferral::default()).is_none());
+        assert!(RepairPlan::of(&pool.parts().objects, &object, &Deferral::default()).is_none());
     }
 }
