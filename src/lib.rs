@@ -49,6 +49,7 @@ mod backoff;
 mod clock;
 mod format;
 mod ids;
+mod locks;
 mod mount_table;
 mod plural;
 mod size;

@@ -13,8 +13,6 @@ mod span;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
-
 pub use code_type::{CodeError, CodeType};
 pub use indexes::Indexes;
 pub use kernel::Kernel;
@@ -22,6 +20,8 @@ use kernel::Matrix;
 pub use locate::Verdict;
 pub use scheme::{MAX_FRAGMENTS_OF_A_KIND, Scheme};
 use span::Span;
+
+use crate::locks::{Mutex, RwLock};
 
 const MAX_KNOWN_MARGINS: usize = 4096;
 

@@ -7,11 +7,10 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::wire::{by_short_name, receive, send};
 use super::{Greeting, Reply, Request, answer};
 use crate::fuse::Connection;
+use crate::locks::{Mutex, rank};
 use crate::pool::Pool;
 
 const MAX_CLIENTS: usize = 64;
@@ -27,7 +26,7 @@ struct Shared {
     pool: Arc<Pool>,
     greeting: Mutex<Greeting>,
     connection: OnceLock<Connection>,
-    exit: Mutex<Exit>,
+    exit: Mutex<Exit, rank::Control>,
 }
 
 enum Exit {

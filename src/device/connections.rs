@@ -4,11 +4,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use parking_lot::Mutex;
-
 use super::bucket::Bucket;
 use super::node::{ClusterSecret, NodeDevice, OpenDevices, Scope};
 use super::{Address, Connector, Device, DeviceError, directory};
+use crate::locks::{Mutex, rank};
 
 /// Who holds nodes' devices, buckets and directories on a network, and so keeps others from them.
 #[derive(Clone)]
@@ -23,7 +22,7 @@ pub struct Holder {
 
 pub struct Connections {
     holder: Holder,
-    secret: Mutex<Secret>,
+    secret: Mutex<Secret, rank::DeviceHold>,
     open_on_nodes: OpenDevices,
 }
 

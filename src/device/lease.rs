@@ -7,10 +7,9 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use parking_lot::Mutex;
-
 use super::DeviceError;
 use crate::clock::since_boot;
+use crate::locks::Mutex;
 
 #[derive(Clone, Copy)]
 pub struct Terms {

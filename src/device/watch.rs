@@ -8,8 +8,9 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock, Weak};
 
-use parking_lot::Mutex;
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
+
+use crate::locks::{Mutex, rank};
 
 /// `None` once a change could go unseen.
 type Count = Mutex<Option<u64>>;
@@ -22,7 +23,7 @@ pub struct Watch {
 
 struct Inotify {
     events: OwnedFd,
-    counts: Mutex<HashMap<i32, Weak<Count>>>,
+    counts: Mutex<HashMap<i32, Weak<Count>>, rank::Watches>,
 }
 
 static INOTIFY: LazyLock<Option<Inotify>> = LazyLock::new(|| {

@@ -9,11 +9,11 @@ use std::time::{Duration, Instant};
 
 use fuser::{Errno, INodeNo, Request};
 use log::Level;
-use parking_lot::Mutex;
 
 use super::errno::errno_of;
 use super::parking::IdleParking;
 use crate::fs::FsError;
+use crate::locks::Mutex;
 
 /// A program that fails on file after file must not fill the log, so only so many lines are written in a period.
 const MAX_LINES_IN_A_PERIOD: usize = 20;

@@ -7,7 +7,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::Scrubber;
@@ -16,6 +15,7 @@ use crate::config::{ConfigError, Host, replace_file};
 use crate::format::Format;
 use crate::fs::Parts;
 use crate::ids::{DeviceId, ObjectId};
+use crate::locks::{Mutex, rank};
 use crate::object::{Devices, Flaws, Reputation, SectorList, Survey};
 
 const RECORD: Format = Format { name: "health record", magic: *b"ECFSHLTH", version: 1 };
@@ -46,7 +46,7 @@ pub struct HealthRecord {
     scrubber: Arc<Scrubber>,
     host: Option<Arc<Host>>,
     /// Held while the file is written. It has when that last happened, and what was known then.
-    last_saved: Mutex<Option<(Duration, News)>>,
+    last_saved: Mutex<Option<(Duration, News)>, rank::StateFile>,
 }
 
 impl HealthRecord {

@@ -5,16 +5,15 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::{JobKind, Scheduler};
 use crate::config::{ConfigError, Host, replace_file};
+use crate::locks::{Mutex, rank};
 
 pub struct Pauses {
     scheduler: Arc<Scheduler>,
     host: Option<Arc<Host>>,
     /// Keeps the file and the scheduler in step.
-    changing: Mutex<()>,
+    changing: Mutex<(), rank::StateFile>,
 }
 
 pub(super) fn load(host: Option<&Host>) -> BTreeSet<JobKind> {

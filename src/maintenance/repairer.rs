@@ -4,8 +4,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::error::unless_interrupted;
 use super::repair_pass::{Outcome, RepairPass};
 use super::scheduler::Origin;
@@ -17,6 +15,7 @@ use crate::fs::data::Catalog;
 use crate::fs::space::{Admission, Checkpointer, Compaction, WriteGate};
 use crate::heal::Deferral;
 use crate::ids::DeviceId;
+use crate::locks::{Mutex, rank};
 use crate::meta::{Mounts, RootStore};
 use crate::object::ObjectStore;
 use crate::plural::counted;
@@ -91,7 +90,7 @@ pub struct Repairer {
     topology: Arc<TopologyLock>,
     retirer: Arc<Retirer>,
     settings: JobSettings,
-    background: Mutex<Background>,
+    background: Mutex<Background, rank::Worker>,
 }
 
 impl Repairer {

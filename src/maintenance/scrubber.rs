@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::error::unless_interrupted;
@@ -15,6 +14,7 @@ use crate::config::JobSettings;
 use crate::fs::Parts;
 use crate::fs::data::Catalog;
 use crate::heal::{Finding, audit_labels, audit_stripe, scrub_object};
+use crate::locks::{Mutex, rank};
 use crate::meta::{Mounts, RootStore};
 use crate::object::ObjectStore;
 
@@ -44,7 +44,7 @@ pub struct Scrubber {
     settings: JobSettings,
     schedule: Mutex<ScrubSchedule>,
     /// Lists the scheduled scrub from one step to the next. Only the background takes its lock.
-    scheduled: Mutex<Option<Job>>,
+    scheduled: Mutex<Option<Job>, rank::Worker>,
 }
 
 impl Scrubber {

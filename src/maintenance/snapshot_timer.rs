@@ -6,12 +6,11 @@
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
-use parking_lot::Mutex;
-
 use crate::fs::namespace::Namespace;
 use crate::fs::namespace::snapshot::Period;
 use crate::fs::space::Activity;
 use crate::fs::{FsError, Parts, Schedule, Snapshots};
+use crate::locks::{Mutex, rank};
 
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(60);
 
@@ -38,7 +37,7 @@ pub struct SnapshotTimer {
     namespace: Arc<Namespace>,
     activity: Arc<Activity>,
     snapshots: Snapshots,
-    state: Mutex<State>,
+    state: Mutex<State, rank::SnapshotTimer>,
 }
 
 impl SnapshotTimer {

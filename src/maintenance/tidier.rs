@@ -6,14 +6,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::collector::Collector;
 use super::compactor::Compactor;
 use super::snapshot_timer::SnapshotTimer;
 use crate::fs::namespace::Namespace;
 use crate::fs::space::{Checkpointer, Reclaimer, WriteGate};
 use crate::fs::{FsError, Parts};
+use crate::locks::{Mutex, rank};
 use crate::meta::{Mounts, Pressure};
 use crate::object::Devices;
 
@@ -33,7 +32,7 @@ pub struct Tidier {
     reclaimer: Arc<Reclaimer>,
     checkpointer: Arc<Checkpointer>,
     snapshot_timer: Arc<SnapshotTimer>,
-    workers: Mutex<(Collector, Compactor)>,
+    workers: Mutex<(Collector, Compactor), rank::Worker>,
 }
 
 impl Tidier {

@@ -4,18 +4,17 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::{Mutex, MutexGuard};
-
 use crate::device::Medium;
 use crate::fs::Parts;
+use crate::locks::{Mutex, MutexGuard, rank};
 use crate::meta::{MetaError, RootStore};
 use crate::object::{ObjectStore, Topology};
 
 pub struct TopologyLock {
     objects: Arc<ObjectStore>,
     root: Arc<dyn RootStore>,
-    editing: Mutex<()>,
-    policies: Mutex<()>,
+    editing: Mutex<(), rank::Topology>,
+    policies: Mutex<(), rank::Policies>,
     generation: AtomicU64,
 }
 

@@ -92,6 +92,7 @@ impl StorageBackend for CheckedPages {
     }
 
     fn read(&self, position: u64, mut out: &mut [u8]) -> Result<(), BackendError> {
+        crate::locks::assert_may_block();
         let mut stored = [0; STORED_PAGE_BYTES];
         for (number, part) in split(position as usize..position as usize + out.len(), PAGE_BYTES) {
             self.read_page(number, &mut stored)?;
@@ -123,6 +124,7 @@ impl StorageBackend for CheckedPages {
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
+        crate::locks::assert_may_block();
         Ok(self.0.sync()?)
     }
 }

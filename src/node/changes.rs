@@ -3,14 +3,13 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
-
 use super::paths::{check_inside, check_scope};
 use super::served::Served;
 use super::sessions::Session;
 use crate::archive::{ArchiveName, FOOTER_BYTES, Footer};
 use crate::device::node::wire::{Change, Fault};
 use crate::device::{Device, DeviceFile, RESERVE_DIRECTORY, ROOT_PATH};
+use crate::locks::{Mutex, RwLock, rank};
 
 const MAX_OPEN_FILES: usize = 1024;
 const MAX_FILE_BYTES: u64 = 1 << 30;
@@ -22,7 +21,7 @@ pub struct Files(Mutex<BTreeMap<u64, Arc<OpenFile>>>);
 struct OpenFile {
     file: Box<dyn DeviceFile>,
     /// After a failure the kernel may have dropped its data, and would let the next sync succeed.
-    failure: RwLock<Option<Fault>>,
+    failure: RwLock<Option<Fault>, rank::NodeFile>,
 }
 
 impl Files {

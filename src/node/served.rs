@@ -4,13 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering};
 use std::time::Duration;
 
-use parking_lot::{Mutex, RwLock};
-
 use super::listing::Summary;
 use super::sessions::{ConnectionId, Session, Sessions};
 use crate::device::node::Scope;
 use crate::device::node::wire::Fault;
 use crate::device::{Connector, Device, DeviceError, Label, LabelError, Reserving};
+use crate::locks::{Mutex, RwLock, rank};
 use crate::meta::Root;
 
 /// How long to wait for the changes of an earlier session that are still on their way to the disk.
@@ -21,15 +20,15 @@ const MAX_RUNNING_REQUESTS: usize = 128;
 pub struct Served {
     pub location: String,
     connector: Arc<dyn Connector>,
-    device: Mutex<Option<Arc<dyn Device>>>,
+    device: Mutex<Option<Arc<dyn Device>>, rank::NodeDevice>,
     /// A mount has had the node close all that was open on the device.
-    is_let_go: Mutex<bool>,
+    is_let_go: Mutex<bool, rank::NodeWatch>,
     pub sessions: Sessions,
     /// Shared by changes while they run, and taken alone to begin a session.
-    fence: RwLock<()>,
+    fence: RwLock<(), rank::NodeFence>,
     /// The promised epoch in the device's root record.
     promised_epoch: AtomicU32,
-    pub summary: Mutex<Option<Arc<Summary>>>,
+    pub summary: Mutex<Option<Arc<Summary>>, rank::NodeWatch>,
     running_requests: AtomicUsize,
 }
 

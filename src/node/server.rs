@@ -15,7 +15,6 @@ use hyper::body::{Body, Bytes, Incoming};
 use hyper::server::conn::http1;
 use hyper::{Method, Request, Response, StatusCode};
 use hyper_util::rt::TokioIo;
-use parking_lot::{Condvar, Mutex};
 use tokio::io::{AsyncRead, AsyncWrite, BufReader};
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_rustls::TlsAcceptor;
@@ -26,6 +25,7 @@ use super::sessions::ConnectionId;
 use crate::device::Aligned;
 use crate::device::node::wire::{CALL_HEADER, Call, Fault, IDLE_LIMIT, MAX_BODY_BYTES, ROUTE};
 use crate::device::node::{ClusterSecret, SOCKET_BUFFER_BYTES};
+use crate::locks::{Condvar, Mutex};
 
 const MAX_CONNECTIONS: usize = 1024;
 /// The limit on connections that have not proved the secret yet.
@@ -44,8 +44,7 @@ struct Permit(Arc<Semaphore>);
 
 impl Semaphore {
     fn acquire(self: &Arc<Self>, limit: usize) -> Permit {
-        let mut taken = self.0.lock();
-        self.1.wait_while(&mut taken, |taken| *taken >= limit);
+        let mut taken = self.0.lock_when(&self.1, |taken| *taken < limit);
         *taken += 1;
         Permit(self.clone())
     }

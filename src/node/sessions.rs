@@ -6,13 +6,13 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
-use parking_lot::Mutex;
 use twox_hash::XxHash3_64;
 
 use super::changes::Files;
 use crate::device::Device;
 use crate::device::node::Scope;
 use crate::device::node::wire::{Fault, LEASE};
+use crate::locks::Mutex;
 
 const MAX_SESSIONS: usize = 64;
 const REMEMBERED_CHANGES: usize = 4096;

@@ -7,12 +7,12 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{Connection, Devices, Place, Round, split};
 use crate::device::{ALIGNMENT, DeviceError, LABEL_PATHS};
 use crate::ids::DeviceId;
+use crate::locks::{Mutex, rank};
 
 const SECTOR_BYTES: usize = ALIGNMENT;
 /// A read this large is part of a stream. Smaller ones are faster through the kernel's cache.
@@ -60,7 +60,7 @@ struct Sector {
 pub struct BadSectors {
     list: Mutex<SectorList>,
     /// Held while sectors are tried one by one, so that two readers do not both try the same.
-    searching: Mutex<()>,
+    searching: Mutex<(), rank::SectorSearch>,
 }
 
 impl BadSectors {

@@ -3,10 +3,10 @@
 use std::sync::{Arc, OnceLock};
 
 use lru::LruCache;
-use parking_lot::Mutex;
 
 use super::fetch::Fetch;
 use crate::ids::ObjectId;
+use crate::locks::{Mutex, rank};
 
 /// Charged for each entry, so that a flood of tiny segments is bounded too.
 const BOOKKEEPING_BYTES: usize = 1024;
@@ -17,7 +17,7 @@ type Key = (ObjectId, usize);
 #[derive(Default)]
 pub struct Segment {
     /// Whoever needs the segment first finishes the fetch, and the others wait on this lock.
-    pub fetch: Mutex<Option<Fetch>>,
+    pub fetch: Mutex<Option<Fetch>, rank::SegmentFetch>,
     /// The data fragments.
     pub fragments: OnceLock<Vec<Vec<u8>>>,
 }

@@ -4,13 +4,12 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::{Mutex, RwLock};
-
 use super::Trouble;
 use super::bad_sectors::BadSectors;
 use super::meter::Meter;
 use crate::archive::{ArchiveName, Mark};
 use crate::device::{Device, DeviceError, DeviceFile, LABEL_PATHS, Label, LabelError, Reserving};
+use crate::locks::{Mutex, RwLock, rank};
 
 pub struct Connection {
     pub label: Label,
@@ -25,7 +24,7 @@ pub struct Connection {
     pub(super) listed_at: Mutex<Option<u64>>,
     durable_directories: Mutex<BTreeSet<String>>,
     /// Shared while a name is made, so that its directory is not removed meanwhile.
-    naming: RwLock<()>,
+    naming: RwLock<(), rank::DeviceNames>,
 }
 
 impl Connection {

@@ -7,8 +7,6 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::cache::{Segment, SegmentCache};
 use super::fetch::{Fetch, Sources};
 use super::locator::Locator;
@@ -16,6 +14,7 @@ use super::pattern::{Pattern, Patterns};
 use super::{ObjectError, ObjectStore};
 use crate::archive::{BLOCK_BYTES, ObjectInfo};
 use crate::codec::Indexes;
+use crate::locks::Mutex;
 
 const READAHEAD_BYTES: usize = 8 << 20;
 /// For a read, and again for what is read ahead of it. Keeps small segments from flooding the device queues.

@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
@@ -11,6 +10,7 @@ use super::surveys::{Survey, Surveys};
 use crate::archive::{ArchiveName, Layout, Mark};
 use crate::codec::Indexes;
 use crate::ids::{DeviceId, ObjectId, PolicyId};
+use crate::locks::RwLock;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Place {

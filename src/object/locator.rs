@@ -6,12 +6,11 @@
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
-
 use super::{Condition, Devices, Place, Round, Topology, margin_of};
 use crate::archive::{ArchiveName, ObjectInfo, partition_directory};
 use crate::device::DeviceError;
 use crate::ids::{DeviceId, ObjectId, PolicyId};
+use crate::locks::{Mutex, RwLock};
 
 const FIRST_PRUNING: usize = 1 << 16;
 

@@ -6,11 +6,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Instant;
 
-use parking_lot::{Mutex, MutexGuard};
-
 use super::round::{RECHECK_INTERVAL, STRAGGLER_GRACE};
 use super::{Connection, Devices, Slot, Trouble};
 use crate::ids::DeviceId;
+use crate::locks::{Mutex, MutexGuard, rank};
 
 /// Each offline device with its location, unless that is unknown or has been given to another device.
 pub type OfflineDevices = BTreeMap<DeviceId, Option<String>>;
@@ -20,7 +19,7 @@ type Members = Option<BTreeSet<DeviceId>>;
 
 pub struct Membership {
     /// Locked while a device is put into a slot.
-    members: Mutex<Members>,
+    members: Mutex<Members, rank::Members>,
     offline: Mutex<OfflineDevices>,
 }
 

@@ -5,11 +5,10 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::Devices;
 use crate::clock::Timestamp;
 use crate::ids::ObjectId;
+use crate::locks::Mutex;
 
 pub struct Pins(Arc<Mutex<State>>);
 

@@ -7,14 +7,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use super::inventory::Coverage;
 use super::round::{DEADLINE, LATE_ANSWER, RECHECK_INTERVAL, STRAGGLER_GRACE};
 use super::slot::{DeviceState, Slot, Trouble};
 use super::{Connection, Devices, Round};
 use crate::archive::{ArchiveName, parse_policy_directory};
 use crate::device::{Device, DeviceError, LABEL_PATHS, Medium, STAGING_DIRECTORY};
+use crate::locks::Mutex;
 
 const REST_AFTER_FAILURE: Duration = Duration::from_secs(10);
 /// A device that takes longer over a small write stays out of service.

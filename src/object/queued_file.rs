@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::{Connection, Round, Slot};
 use crate::device::{DeviceError, DeviceFile};
+use crate::locks::{Mutex, rank};
 
 /// The file is created by whichever request runs first.
 pub struct QueuedFile {
@@ -16,7 +15,7 @@ pub struct QueuedFile {
 struct Shared {
     path: String,
     /// The open file, with the serial of the connection that created it.
-    file: Mutex<Option<(u64, Arc<dyn DeviceFile>)>>,
+    file: Mutex<Option<(u64, Arc<dyn DeviceFile>)>, rank::DeviceNames>,
 }
 
 impl Shared {

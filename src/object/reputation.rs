@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::ids::DeviceId;
+use crate::locks::Mutex;
 
 /// Five bad archives in a row, or one lie, take a device below this.
 const POOR_BELOW: f64 = 0.6;

@@ -97,6 +97,7 @@ impl<T: Send + 'static> Round<T> {
     }
 
     pub(super) fn next(&mut self, timeout: Duration) -> Option<(Answer<T>, Arc<Slot>)> {
+        crate::locks::assert_may_block();
         let answer = self.answers.recv_timeout(timeout).ok()?;
         let position = self.waiting.iter().position(|(tag, _)| *tag == answer.0)?;
         Some((answer, self.waiting.swap_remove(position).1))

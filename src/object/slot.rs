@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::Connection;
@@ -12,6 +11,7 @@ use crate::archive::Mark;
 use crate::clock::Clock;
 use crate::device::{DeviceError, Label, LabelError, Medium, Queue, Space};
 use crate::ids::DeviceId;
+use crate::locks::Mutex;
 
 /// How long reads avoid a device after one had to go around it.
 const LAG_PENALTY: Duration = Duration::from_secs(10);

@@ -5,8 +5,6 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::RwLock;
-
 use super::get::Reader;
 use super::locator::Locator;
 use super::pins::Pins;
@@ -21,6 +19,7 @@ use super::{
 use crate::archive::ObjectInfo;
 use crate::device::Space;
 use crate::ids::{DeviceId, ObjectId, PolicyId};
+use crate::locks::RwLock;
 
 pub struct ObjectStore {
     pub devices: Arc<Devices>,

@@ -4,12 +4,12 @@
 
 use std::collections::BTreeMap;
 
-use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
 use super::{Place, Ranges};
 use crate::archive::ArchiveName;
 use crate::ids::{DeviceId, ObjectId};
+use crate::locks::RwLock;
 
 /// The numbers of the bad blocks, by device and path. Stored in the health record.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]

@@ -4,9 +4,8 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use crate::admin::{Reporter, Status};
+use crate::locks::{Mutex, rank};
 use crate::pool::Pool;
 
 /// A look walks the catalog. The next waits this many times as long as it took.
@@ -18,7 +17,7 @@ const TRAFFIC_SAMPLES: usize = 6;
 /// What the metrics and the page are made from, however often they are asked for.
 pub struct Observer {
     pub pool: Arc<Pool>,
-    latest: Mutex<Option<Arc<Look>>>,
+    latest: Mutex<Option<Arc<Look>>, rank::Control>,
     /// Bytes read from and written to all devices so far, the oldest first.
     traffic: Mutex<VecDeque<(Instant, [u64; 2])>>,
 }

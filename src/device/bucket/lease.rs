@@ -3,13 +3,12 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use parking_lot::Mutex;
-
 use super::store::{Listed, Store};
 use crate::clock::since_boot;
 use crate::device::lease::{self, Marker, Markers, Relation, Renewal, Terms, Trust};
 use crate::device::node::Scope;
 use crate::device::{DeviceError, Holder};
+use crate::locks::{Mutex, rank};
 
 pub const DIRECTORY: &str = "holders";
 
@@ -19,7 +18,7 @@ pub struct MarkerKeys {
     store: Arc<Store>,
     holder: Holder,
     /// Keeps a renewal from landing after the marker was removed.
-    writing: Mutex<()>,
+    writing: Mutex<(), rank::DeviceRenewal>,
 }
 
 /// A key that is not a marker is someone else's, and is left alone.

@@ -12,13 +12,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
-use parking_lot::Mutex;
 use twox_hash::XxHash3_64;
 
 use super::{Device, DeviceError, DeviceFile, Holder, JOURNAL_DIRECTORY, ROOT_PATH, Space};
 pub use address::BucketAddress;
 use lease::Lease;
 use store::Store;
+
+use crate::locks::{Mutex, rank};
 
 const USUAL_CAPACITY: u64 = 1 << 50;
 /// Requests cost money, so what others have changed is looked for only this often.
@@ -29,7 +30,7 @@ pub struct Bucket(Arc<Shared>);
 struct Shared {
     store: Arc<Store>,
     holder: Holder,
-    lease: Mutex<Option<Arc<Lease>>>,
+    lease: Mutex<Option<Arc<Lease>>, rank::DeviceHold>,
     capacity: Option<u64>,
     volume: u64,
     /// The bytes below each top directory that has been listed or written to.

@@ -93,6 +93,7 @@ impl Store {
     }
 
     fn wait<T>(&self, request: impl Future<Output = object_store::Result<T>>) -> Result<T, DeviceError> {
+        crate::locks::assert_may_block();
         self.runtime.block_on(request).map_err(explain)
     }
 

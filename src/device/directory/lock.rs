@@ -9,13 +9,13 @@ use std::collections::BTreeMap;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::{Arc, OnceLock, Weak};
 
-use parking_lot::Mutex;
 use rustix::fs::{self, FlockOperation, Mode, OFlags};
 use rustix::io::Errno;
 use rustix::process::{Pid, geteuid, test_kill_process};
 
 use super::owner::Owner;
 use crate::device::{DeviceError, LABEL_PATHS};
+use crate::locks::Mutex;
 use crate::mount_table::MountTable;
 
 /// Lets a process open any file.

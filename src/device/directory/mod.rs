@@ -18,7 +18,6 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::{Arc, LazyLock, Weak};
 
-use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
 use rustix::fs::{self, Advice, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
@@ -27,6 +26,8 @@ use super::node::Scope;
 use super::{ALIGNMENT, Aligned, Connector, Device, DeviceError, DeviceFile, Holder, Space};
 use tenure::{OpenFile, Tenure};
 use top::Top;
+
+use crate::locks::Mutex;
 
 /// A write this large is part of a stream. Smaller ones are faster through the cache.
 const STREAMED_BYTES: usize = 32 << 10;

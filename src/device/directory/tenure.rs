@@ -6,7 +6,6 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::Mutex;
 use rustix::fs::OFlags;
 use twox_hash::XxHash3_64;
 
@@ -17,10 +16,11 @@ use crate::device::lease::Terms;
 use crate::device::node::Scope;
 use crate::device::watch::Watch;
 use crate::device::{DeviceError, Holder, LABEL_PATHS, boot_id};
+use crate::locks::{Mutex, rank};
 
 pub struct Tenure {
     /// `None` until the device is held. It is the first field, so that a lease is dropped before the lock.
-    permit: Mutex<Option<Permit>>,
+    permit: Mutex<Option<Permit>, rank::DeviceHold>,
     holder: Holder,
     pub top: Arc<Top>,
     lock: Lock,

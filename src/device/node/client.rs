@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use hyper::body::Bytes;
-use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use twox_hash::XxHash3_64;
 
@@ -14,6 +13,7 @@ use super::wire::{Assignment, Change, MAX_BODY_BYTES, Operation, Page, State};
 use super::{ClusterSecret, NodeAddress};
 use crate::archive::Footer;
 use crate::device::{Device, DeviceError, DeviceFile, Holder, Reserve, Space};
+use crate::locks::Mutex;
 
 /// Ends the listing of a node that would go on for ever.
 const MAX_LISTED: usize = 1 << 26;

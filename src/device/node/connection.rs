@@ -94,6 +94,7 @@ impl Connection {
             .header(CALL_HEADER, serde_json::to_vec(call)?)
             .body(Full::new(body))
             .map_err(io::Error::other)?;
+        crate::locks::assert_may_block();
         let answer = self.runtime.block_on(async {
             tokio::select! {
                 biased;

@@ -9,7 +9,6 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use hyper::body::Bytes;
-use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
@@ -17,6 +16,7 @@ use super::connection::{Answer, Connection, Endpoint, explain};
 use super::wire::{Call, Change, Fault, Operation};
 use crate::device::lease::keep_renewing;
 use crate::device::{DeviceError, Holder};
+use crate::locks::{Mutex, rank};
 
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 const RENEWAL_DEADLINE: Duration = Duration::from_secs(3);
@@ -35,7 +35,7 @@ pub struct Session {
     /// Why the session is over, once it is.
     ended: watch::Sender<Option<DeviceError>>,
     /// The lease ends with this connection, so a process that dies frees its devices at once.
-    renewing: Mutex<Option<Connection>>,
+    renewing: Mutex<Option<Connection>, rank::DeviceRenewal>,
 }
 
 pub fn parse<T: DeserializeOwned>(answer: &[u8]) -> Result<T, DeviceError> {

@@ -8,11 +8,12 @@ mod stock;
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{Device, DeviceError, DeviceFile, QUARANTINE_DIRECTORY, STAGING_DIRECTORY, Space};
 use stock::Stock;
+
+use crate::locks::{Mutex, rank};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Reserve {
@@ -27,7 +28,7 @@ pub struct Reserving(Arc<Inner>);
 struct Inner {
     device: Box<dyn Device>,
     /// Held from the removal of a lot until the write that needed it has ended, so that no refill comes between.
-    stock: Mutex<Stock>,
+    stock: Mutex<Stock, rank::Reserve>,
     reported: Mutex<Reserve>,
 }
 

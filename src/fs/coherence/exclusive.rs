@@ -3,11 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::RwLockReadGuard;
-
 use super::{Coherence, Deleter, FileLocks, Holds, KernelCaching, locks};
 use crate::fs::FsError;
 use crate::fs::namespace::{InodeId, Namespace, Transaction, schema};
+use crate::locks::RwLockReadGuard;
 use crate::meta::{Leadership, MetaError, Mount, Mounts};
 
 const TTL: Duration = Duration::from_secs(24 * 3600);

@@ -2,9 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use parking_lot::Mutex;
-
 use crate::fs::namespace::InodeId;
+use crate::locks::Mutex;
 
 #[derive(Default)]
 pub struct Holds(Mutex<State>);

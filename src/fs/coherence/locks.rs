@@ -5,12 +5,11 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::{Lock, Locker};
 use crate::fs::FsError;
 use crate::fs::data::{Base, PlanCache, WritePath};
 use crate::fs::namespace::{InodeId, Namespace, Transaction, schema};
+use crate::locks::Mutex;
 use crate::meta::Mounts;
 
 const MAX_LOCKS_ON_A_FILE: usize = 10_000;

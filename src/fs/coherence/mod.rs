@@ -10,8 +10,6 @@ mod shared;
 
 use std::time::Duration;
 
-use parking_lot::RwLockReadGuard;
-
 pub use exclusive::{Exclusive, SoleMount};
 pub use holds::Holds;
 pub use locks::FileLocks;
@@ -20,6 +18,7 @@ pub use shared::Shared;
 use super::FsError;
 pub use super::namespace::schema::{Lock, Locker};
 use super::namespace::{InodeId, Transaction};
+use crate::locks::RwLockReadGuard;
 
 /// What the kernel may keep for itself, given what can change behind its back.
 #[derive(Clone, Copy)]

@@ -9,12 +9,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, RwLock, RwLockReadGuard};
-
 use super::{Coherence, Deleter, FileLocks, Holds, KernelCaching, locks};
 use crate::fs::FsError;
 use crate::fs::data::{Base, PlanCache, WritePath};
 use crate::fs::namespace::{InodeId, Kind, Namespace, Transaction, schema};
+use crate::locks::{Mutex, RwLock, RwLockReadGuard, rank};
 use crate::meta::Mounts;
 
 /// Long enough for each mount to notice an orphan.
@@ -29,7 +28,7 @@ pub struct Shared {
     open_counts: Mutex<HashMap<InodeId, u64>>,
     has_closed_a_file: AtomicBool,
     /// Shared from a change that may make an orphan until it is noted who holds that.
-    releasing: RwLock<()>,
+    releasing: RwLock<(), rank::Releasing>,
     /// The turnover of mounts, and the rows' version, when `step` last did its work.
     seen: Mutex<Option<(u64, u64)>>,
 }

@@ -2,9 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use parking_lot::Mutex;
-
 use crate::ids::PolicyId;
+use crate::locks::Mutex;
 
 #[derive(Default)]
 pub struct Credit(Mutex<BTreeMap<PolicyId, u64>>);

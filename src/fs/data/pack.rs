@@ -6,7 +6,6 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
 use serde_bytes::ByteBuf;
 
 use super::pieces::Packer;
@@ -14,13 +13,14 @@ use crate::cipher::Cipher;
 use crate::fs::FsError;
 use crate::fs::namespace::PackRecord;
 use crate::fs::namespace::schema::{PackId, StoredPack};
+use crate::locks::{Mutex, RwLock, rank};
 use crate::object::{ObjectStore, Policy, Put, Stored, split};
 
 pub struct Pack {
     pub id: PackId,
     pub policy: Policy,
     contents: RwLock<Contents>,
-    pub upload: Mutex<Upload>,
+    pub upload: Mutex<Upload, rank::Upload>,
 }
 
 #[derive(Default)]

@@ -1,8 +1,7 @@
 //! Remembers that changes could not be made durable, so that no more are accepted until they can.
 
-use parking_lot::RwLock;
-
 use crate::fs::FsError;
+use crate::locks::RwLock;
 
 /// Holds the reason that the last commit failed.
 #[derive(Default)]

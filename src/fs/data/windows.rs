@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use lru::LruCache;
-use parking_lot::Mutex;
 
 use super::PlanCache;
 use super::plan::{Plan, plan};
 use crate::fs::FsError;
 use crate::fs::namespace::{InodeId, Namespace, schema};
+use crate::locks::Mutex;
 
 const LIFETIME: Duration = Duration::from_secs(1);
 const MAX_BYTES: u64 = 256 << 20;

@@ -5,13 +5,12 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use parking_lot::Mutex;
-
 use super::{Activity, Checkpointer, Compaction, Effort, Headroom, Reclaimer, Urgency, WriteGate};
 use crate::fs::FsError;
 use crate::fs::data::{Base, Credit, Limits, Need, WritePath};
 use crate::fs::namespace::{InodeId, Namespace};
 use crate::ids::PolicyId;
+use crate::locks::{Mutex, rank};
 use crate::meta::Mounts;
 use crate::object::{ObjectError, ObjectStore, UsableSpace};
 
@@ -49,7 +48,7 @@ pub struct Admission {
     activity: Arc<Activity>,
     remedies: Remedies,
     /// One caller makes room, and the others wait for it.
-    making_room: Mutex<()>,
+    making_room: Mutex<(), rank::MakingRoom>,
     is_closed: AtomicBool,
 }
 

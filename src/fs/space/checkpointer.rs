@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::{Garbage, Headroom, Urgency};
 use crate::archive::ObjectInfo;
 use crate::fs::FsError;
 use crate::fs::data::{Base, WritePath};
+use crate::locks::{Mutex, rank};
 use crate::meta::{Durability, Pressure, RootStore};
 use crate::object::{Floor, ObjectStore};
 
@@ -18,7 +17,7 @@ pub struct Checkpointer {
     write_path: Arc<dyn WritePath>,
     headroom: Arc<Headroom>,
     garbage: Arc<Garbage>,
-    checkpointing: Mutex<()>,
+    checkpointing: Mutex<(), rank::Checkpointing>,
 }
 
 impl Checkpointer {

@@ -8,11 +8,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::{Mutex, RwLock};
-
 use crate::fs::FsError;
 use crate::fs::data::Base;
 use crate::fs::namespace::Namespace;
+use crate::locks::{Mutex, RwLock, rank};
 use crate::meta::Durability;
 use crate::object::{Floor, ObjectStore};
 
@@ -48,7 +47,7 @@ pub struct Headroom {
     deletion_limit: AtomicU64,
     last_rewrite: Mutex<Rewrite>,
     /// Taken alone by a rewrite that has no room for changes made meanwhile.
-    rewriting: RwLock<()>,
+    rewriting: RwLock<(), rank::Rewriting>,
 }
 
 impl Headroom {

@@ -7,8 +7,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 pub use policy_change::PolicyChanged;
 use policy_change::PolicyChanges;
 
@@ -18,6 +16,7 @@ use crate::backoff::Backoff;
 use crate::config::JobSettings;
 use crate::fs::space::WriteGate;
 use crate::fs::{FsError, InodeId, Parts, PolicyChange};
+use crate::locks::{Mutex, rank};
 use crate::meta::Mounts;
 use crate::object::Devices;
 
@@ -41,9 +40,9 @@ pub struct Migrator {
     changes: PolicyChanges,
     commands: AtomicUsize,
     /// Held while the background works. It says when to try again after a failure.
-    background: Mutex<Backoff>,
+    background: Mutex<Backoff, rank::Worker>,
     /// Held by a command that moves data, as two could pull shared slices to and fro.
-    moving: Mutex<()>,
+    moving: Mutex<(), rank::Migration>,
 }
 
 impl Migrator {

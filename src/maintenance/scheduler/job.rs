@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::Receiver;
-use parking_lot::Mutex;
 
 use super::board::{Board, Entry, Interrupt, Origin, Priority};
 use super::status::{JobKind, JobStatus, Progress, Watcher};
 use super::throttle::Throttle;
 use crate::heal::{HealError, Pace};
+use crate::locks::Mutex;
 
 /// A job that waits asks this often whether anyone still wants it.
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);

@@ -15,14 +15,13 @@ mod workers;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock, RwLockReadGuard};
-
 pub use board::{Interrupt, Origin, Priority};
 pub use job::Job;
 pub use status::{JobKind, JobListing, JobState, JobStatus, Progress, Watcher};
 pub use workers::{Worker, Workers};
 
 use crate::fs::Parts;
+use crate::locks::{Mutex, RwLock, RwLockReadGuard, rank};
 use board::Board;
 use throttle::{Gauge, Throttle};
 
@@ -30,7 +29,7 @@ pub struct Scheduler {
     board: Arc<Mutex<Board>>,
     gauge: Gauge,
     /// Shared by each command that runs jobs, so that closing the pool can wait for them all.
-    commands: RwLock<()>,
+    commands: RwLock<(), rank::Commands>,
 }
 
 /// The pool is not closed while one of these lives.

@@ -7,12 +7,11 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use parking_lot::RwLock;
-
 use super::records::{Expected, Missing};
 use super::{Embedded, Indexing, State};
 use crate::cipher::WrappedKey;
 use crate::ids::{DeviceId, ObjectId};
+use crate::locks::RwLock;
 use crate::meta::checkpoint::Written;
 use crate::meta::journal::{self, Journal, encode_batch};
 use crate::meta::root::{Root, Version};

@@ -1,8 +1,7 @@
 //! The embedded engine: changes in memory over the index, made durable by the journal.
 //!
-//! Locks are taken in the order `indexing`, `log`, `SharedState::writer`, `SharedState::current`,
-//! `SpillingFile::changing`, `SpillingFile::spill`. Nothing is taken under `published` or `record_watch`.
-//! Readers take only `current` and `spill`. Neither is held over I/O, except while the index is rebuilt.
+//! Readers take only the locks `SharedState::current` and `SpillingFile::spill`.
+//! Neither is held over I/O, except while the index is rebuilt.
 
 mod durable;
 mod indexing;
@@ -14,8 +13,6 @@ mod tests;
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::changes::Changes;
 use super::index::Index;
 use super::index_file::IndexFile;
@@ -26,6 +23,7 @@ use super::{
 };
 use crate::cipher::{Cipher, Secret};
 use crate::ids::{DeviceId, ObjectId};
+use crate::locks::{Mutex, rank};
 use crate::object::{ObjectStore, Topology};
 use durable::{Log, Published};
 use indexing::Indexing;
@@ -44,9 +42,9 @@ pub struct Embedded {
     objects: Arc<ObjectStore>,
     cipher: Cipher,
     index_file: Arc<SpillingFile>,
-    indexing: Mutex<Indexing>,
+    indexing: Mutex<Indexing, rank::Indexing>,
     record_watch: RecordWatch,
-    log: Mutex<Log>,
+    log: Mutex<Log, rank::Log>,
     published: Arc<Published>,
     state: SharedState,
     /// A checkpoint is due once the journal, or its changes in memory, are this large.

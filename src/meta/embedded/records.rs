@@ -5,10 +5,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use crate::device::{Medium, ROOT_PATH};
 use crate::ids::DeviceId;
+use crate::locks::Mutex;
 use crate::meta::journal;
 use crate::meta::root::Version;
 use crate::object::{Devices, Round};

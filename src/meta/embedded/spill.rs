@@ -7,8 +7,7 @@ use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
-use parking_lot::{Mutex, RwLock};
-
+use crate::locks::{Mutex, RwLock, rank};
 use crate::meta::IndexFile;
 
 const MAX_SPILLED_PAGES: usize = 1 << 16;
@@ -20,7 +19,7 @@ const SPARE_BYTES: u64 = 1 << 20;
 pub struct SpillingFile {
     file: Arc<dyn IndexFile>,
     /// Held through each change, with its I/O. Readers never take it.
-    changing: Mutex<()>,
+    changing: Mutex<(), rank::IndexFile>,
     /// Never held over I/O.
     spill: RwLock<Option<Arc<Spill>>>,
 }

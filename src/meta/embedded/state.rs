@@ -6,8 +6,7 @@
 
 use std::sync::Arc;
 
-use parking_lot::{Mutex, MutexGuard, RwLock, RwLockWriteGuard};
-
+use crate::locks::{Mutex, MutexGuard, RwLock, RwLockWriteGuard, rank};
 use crate::meta::index::IndexReader;
 use crate::meta::layers::Layers;
 use crate::meta::{Changes, CheckpointSize, Direction, MetaError, Transaction, View, Visitor};
@@ -75,9 +74,9 @@ impl Attempt {
 /// The newest `State`. The caller serialises the changes to `journaled` and `frozen`, with the log's lock.
 pub struct SharedState {
     /// Held by whoever changes a key's value or `pending`, and so over a transaction's reads of the index.
-    writer: Mutex<()>,
+    writer: Mutex<(), rank::Transaction>,
     /// Held only to clone or change the `Arc`, except by an `IndexOutage`.
-    current: RwLock<Arc<State>>,
+    current: RwLock<Arc<State>, rank::State>,
 }
 
 /// Makes readers and transactions wait while there is no index.

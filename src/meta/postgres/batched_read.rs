@@ -7,11 +7,11 @@ use std::cell::{Cell, OnceCell, RefCell};
 use std::num::NonZeroUsize;
 
 use lru::LruCache;
-use parking_lot::Mutex;
 
 use super::DatabaseError;
 use super::connection::{Begin, Connection, column};
 use super::rows::Rows;
+use crate::locks::Mutex;
 use crate::meta::{Changes, Direction, MetaError, View, Visitor};
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(8192).unwrap();

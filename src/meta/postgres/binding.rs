@@ -8,13 +8,12 @@ mod takeover;
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::connection::Database;
 use super::known_root::{self, KnownRoot};
 use super::witness::{Guard, Witness};
 use crate::format::{Binding, Server};
 use crate::ids::DeviceId;
+use crate::locks::Mutex;
 use crate::meta::{MetaError, Root};
 use crate::object::{Devices, Round, Topology};
 pub use takeover::adopt_copy;

@@ -6,13 +6,12 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 
-use parking_lot::Mutex;
-
 use super::DatabaseError;
 use super::connection::{Begin, Connection, number};
 use super::rows::Rows;
 use super::session::Session;
 use super::witness::Witness;
+use crate::locks::{Mutex, rank};
 use crate::meta::{Changes, Transaction};
 
 /// After so many conflicts, a transaction keeps other writers out, so that it cannot starve.
@@ -41,7 +40,7 @@ pub struct Committer {
     witness: Arc<Witness>,
     /// The number of the last commit that was sent. Held through each transaction, so that this mount's
     /// transactions never conflict with each other.
-    last_attempt: Mutex<i64>,
+    last_attempt: Mutex<i64, rank::DatabaseCommit>,
     /// The number of a commit that was given up on and may still land, or zero.
     abandoned: AtomicI64,
     commits: AtomicU64,

@@ -7,7 +7,6 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use tokio::runtime::{Builder, Runtime};
 use tokio::time::timeout;
 use tokio_postgres::types::{FromSqlOwned, ToSql};
@@ -19,6 +18,7 @@ use super::witness::{Coverage, Guard};
 use super::{DatabaseAddress, DatabaseError};
 use crate::backoff::Backoff;
 use crate::device::printable;
+use crate::locks::Mutex;
 
 /// Changes wait this long for a database that is away. After that each tries once.
 const MAX_OUTAGE: Duration = Duration::from_secs(30);
@@ -109,6 +109,7 @@ fn wait<T>(
     deadline: Duration,
     request: impl Future<Output = Result<T, tokio_postgres::Error>>,
 ) -> Result<T, DatabaseError> {
+    crate::locks::assert_may_block();
     let answer = runtime.block_on(async { timeout(deadline, request).await });
     Ok(answer.map_err(|_| DatabaseError::Away("it did not answer in time".into()))??)
 }

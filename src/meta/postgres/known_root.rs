@@ -3,7 +3,6 @@
 
 use std::sync::Arc;
 
-use parking_lot::RwLock;
 use tokio_postgres::Row;
 
 use super::connection::{Connection, column};
@@ -11,6 +10,7 @@ use super::witness::Witness;
 use super::{DatabaseError, FORMAT, binding};
 use crate::cipher::Cipher;
 use crate::format::FormatError;
+use crate::locks::RwLock;
 use crate::meta::{MetaError, Root, Roots};
 use crate::object::ObjectStore;
 

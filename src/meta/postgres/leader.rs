@@ -6,13 +6,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use super::DatabaseError;
 use super::connection::Connection;
 use super::lease::{LEASE, list};
 use super::session::Session;
 use crate::clock::since_boot;
+use crate::locks::{Mutex, rank};
 use crate::meta::{Leadership, MetaError, Mount};
 use crate::object::Devices;
 
@@ -25,7 +24,7 @@ pub struct Role {
     devices: Arc<Devices>,
     state: Mutex<State>,
     /// Held while a new leader lists the devices.
-    taking_over: Mutex<()>,
+    taking_over: Mutex<(), rank::TakingOver>,
 }
 
 #[derive(Default)]

@@ -8,8 +8,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::DatabaseError;
 use super::commit::{Committer, FIRST_ATTEMPT};
 use super::connection::{Begin, Connection, column, number};
@@ -19,6 +17,7 @@ use super::parameter::Parameters;
 use super::session::Session;
 use crate::clock::since_boot;
 use crate::ids::ObjectId;
+use crate::locks::{Mutex, rank};
 use crate::meta::{Leadership, MetaError, Mount};
 use crate::object::ObjectStore;
 
@@ -55,7 +54,7 @@ pub struct Lease {
     committer: Arc<Committer>,
     role: Arc<Role>,
     /// Held through each renewal.
-    beat: Mutex<Beat>,
+    beat: Mutex<Beat, rank::Heartbeat>,
     commits_elsewhere: AtomicU64,
     /// Grows when another mount has come or gone.
     turnover: AtomicU64,

@@ -3,8 +3,7 @@
 //! `Postgres` only joins its parts together. Each of these uses only those that are listed after it:
 //! `Publisher`, `Lease`, `Role`, `Committer`, `Session`, `Binder`, `KnownRoot`, `Witness`.
 //!
-//! Locks are taken in the order `taking_over`, `publication`, `beat`, `last_attempt`, `following`,
-//! `KnownRoot::root`. Every other lock is innermost. A read takes no lock that is held over the network,
+//! A read takes no lock that is held over the network,
 //! except `following` after a restart, when nothing may be read until the server has been examined.
 
 mod address;

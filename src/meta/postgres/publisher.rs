@@ -6,8 +6,6 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use super::binding::Binder;
 use super::connection::{Begin, Connection, column};
 use super::known_root::KnownRoot;
@@ -17,6 +15,7 @@ use super::rows::Rows;
 use super::session::Session;
 use super::{DatabaseError, END_OF_KEYS, nested};
 use crate::ids::DeviceId;
+use crate::locks::{Mutex, rank};
 use crate::meta::root::Version;
 use crate::meta::{Changes, Direction, MetaError, Root, Roots, View, Visitor, checkpoint};
 use crate::object::{ObjectStore, Topology};
@@ -50,7 +49,7 @@ pub struct Publisher {
     role: Arc<Role>,
     lease: Arc<Lease>,
     /// Held through each change to the root.
-    publication: Mutex<Publication>,
+    publication: Mutex<Publication, rank::Publication>,
 }
 
 #[derive(Default)]

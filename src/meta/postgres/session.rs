@@ -5,14 +5,13 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use super::DatabaseError;
 use super::binding::{self, Binder};
 use super::connection::{Begin, Connection, Database, column, number};
 use super::known_root::{self, KnownRoot};
 use super::witness::{Guard, INSTANCE, Instance, Witness};
 use crate::format::Server;
+use crate::locks::{Mutex, rank};
 use crate::meta::MetaError;
 
 /// `pg_control_checkpoint` would show a new timeline only after the next checkpoint.
@@ -50,7 +49,7 @@ pub struct Session {
     binder: Arc<Binder>,
     is_writer: bool,
     /// Held while a server that has restarted or taken over is examined.
-    following: Mutex<()>,
+    following: Mutex<(), rank::Following>,
 }
 
 impl Session {

@@ -7,10 +7,10 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, OnceLock};
 
-use parking_lot::Mutex;
 use tokio_postgres::{SimpleQueryMessage, SimpleQueryRow};
 
 use super::DatabaseError;
+use crate::locks::Mutex;
 
 const MAX_DEPARTED: usize = 256;
 

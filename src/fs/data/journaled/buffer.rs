@@ -7,8 +7,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use parking_lot::{Mutex, RwLock};
-
 use super::timings::Timings;
 use crate::cipher::{Cipher, Purpose};
 use crate::fs::FsError;
@@ -18,6 +16,7 @@ use crate::fs::data::{Base, Credit, Limits};
 use crate::fs::namespace::schema::{self, Origin, PackId};
 use crate::fs::namespace::{Namespace, PackRecord, Transaction};
 use crate::ids::PolicyId;
+use crate::locks::{Mutex, RwLock, rank};
 use crate::meta::View;
 use crate::object::ObjectStore;
 
@@ -54,8 +53,8 @@ pub struct WriteBuffer {
     limits: Limits,
     credit: Arc<Credit>,
     /// Held over transactions, so only writers take it. `packs` changes only under it.
-    lanes: Mutex<StagedRows>,
-    packs: RwLock<Packs>,
+    lanes: Mutex<StagedRows, rank::Lanes>,
+    packs: RwLock<Packs, rank::BufferedPacks>,
     /// The sum of the packs' lengths.
     bytes: AtomicUsize,
     pub timings: Timings,

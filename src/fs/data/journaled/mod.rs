@@ -11,8 +11,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
-
 use super::Base;
 use super::pack::Pack;
 use super::stall::Stall;
@@ -23,6 +21,7 @@ use crate::fs::FsError;
 use crate::fs::namespace::schema::PackId;
 use crate::fs::namespace::{Inode, InodeId, Namespace, extents};
 use crate::ids::PolicyId;
+use crate::locks::{Mutex, MutexGuard, rank};
 use crate::meta::{Changes, Durability, Embedded, Pressure};
 use buffer::{Cut, Lane, Wait, WriteBuffer};
 
@@ -40,7 +39,7 @@ pub struct Journaled {
     /// A read-only pool keeps in memory the packs that it has recovered.
     is_writable: bool,
     /// Held through a commit. It has the time at which the background first saw uncommitted changes.
-    committer: Mutex<Option<Duration>>,
+    committer: Mutex<Option<Duration>, rank::Committer>,
     /// The rows' version at the last cut that became durable.
     durable_version: AtomicU64,
     stall: Stall,

@@ -6,9 +6,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use crate::ids::PolicyId;
+use crate::locks::Mutex;
 use crate::object::Policy;
 
 /// What the journal's devices are taken to write in a second: about what one hard disk does.

@@ -9,8 +9,6 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::pack::Pack;
 use super::stall::Stall;
 use super::write_path::{Backlog, Inspector, Need, Repoint, Unpublished, Unstored, WritePath, Writer};
@@ -19,6 +17,7 @@ use crate::fs::FsError;
 use crate::fs::namespace::schema::PackId;
 use crate::fs::namespace::{Inode, InodeId, Namespace};
 use crate::ids::PolicyId;
+use crate::locks::{Mutex, rank};
 use crate::meta::Durability;
 use crate::object::ObjectStore;
 use pending::{Addition, Author, PendingPack, Progress, Queues, Use};
@@ -35,7 +34,7 @@ pub struct Published {
     limits: Limits,
     credit: Arc<Credit>,
     publisher: Publisher,
-    queues: Mutex<Queues>,
+    queues: Mutex<Queues, rank::BufferedPacks>,
     stall: Stall,
 }
 

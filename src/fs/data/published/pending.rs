@@ -8,14 +8,13 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use crate::clock::{Clock, Timestamp};
 use crate::fs::data::pack::{Pack, Unrecorded};
 use crate::fs::data::write_path::{Repoint, Unpublished};
 use crate::fs::namespace::InodeId;
 use crate::fs::namespace::schema::PackId;
 use crate::ids::PolicyId;
+use crate::locks::{Mutex, rank};
 use crate::object::Policy;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -54,7 +53,7 @@ pub struct Target {
 }
 
 /// The right to publish one author's packs.
-pub type Turn = Arc<Mutex<Progress>>;
+pub type Turn = Arc<Mutex<Progress, rank::Committer>>;
 
 struct Queue {
     closed: VecDeque<Arc<PendingPack>>,

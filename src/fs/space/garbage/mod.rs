@@ -5,12 +5,11 @@
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
-
 use crate::fs::FsError;
 use crate::fs::data::{Base, WritePath};
 use crate::fs::namespace::{Namespace, schema};
 use crate::ids::ObjectId;
+use crate::locks::{Mutex, rank};
 use crate::meta::{Durability, Mounts};
 use crate::object::{DeviceState, ObjectStore};
 
@@ -20,7 +19,7 @@ pub struct Garbage {
     durability: Arc<dyn Durability>,
     mounts: Arc<dyn Mounts>,
     write_path: Arc<dyn WritePath>,
-    collecting: Mutex<()>,
+    collecting: Mutex<(), rank::Collecting>,
 }
 
 impl Garbage {
