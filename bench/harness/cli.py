@@ -53,6 +53,14 @@ def parse_arguments() -> argparse.Namespace:
     add = parser.add_argument
     add("suites", nargs="*", metavar="SUITE", help="what to run (default: all)")
     add("--ecfs", type=Path, metavar="PATH", help="measure this program instead of building one")
+    add(
+        "--against",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="PATH",
+        help="peers: measure this other build of ecfs too; may be repeated",
+    )
     add("--json", action="store_true", help="print JSON instead of Markdown")
     add("--chart", type=Path, metavar="FILE", help="peers: write the ratios as an SVG chart")
     add(
@@ -82,8 +90,9 @@ def parse_arguments() -> argparse.Namespace:
         parser.error("--chart needs the peers suite")
     if arguments.chart and not arguments.chart.parent.is_dir():
         parser.error(f"--chart: there is no directory {arguments.chart.parent}")
-    if arguments.ecfs and not (arguments.ecfs.is_file() and os.access(arguments.ecfs, os.X_OK)):
-        parser.error(f"--ecfs: {arguments.ecfs} is not a program")
+    for program in filter(None, [arguments.ecfs, *arguments.against]):
+        if not (program.is_file() and os.access(program, os.X_OK)):
+            parser.error(f"{program} is not a program")
     if arguments.scale_from >= arguments.scale_to:
         parser.error("--scale-from must be less than --scale-to")
     return arguments
@@ -94,7 +103,7 @@ def run_suites(arguments: argparse.Namespace) -> int:
     prepare.become_root(ecfs)
     prepare.install({"fuse3"}.union(*(SUITES[name].packages for name in arguments.suites)))
     chosen = {name: getattr(arguments, name) for name in (*COUNTS, "cpus", "overwrite_block")}
-    settings = Settings(ecfs, **chosen)
+    settings = Settings(ecfs, against=tuple(other.resolve() for other in arguments.against), **chosen)
 
     results: dict[str, object] = {}
     has_failed = False

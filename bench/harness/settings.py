@@ -10,6 +10,7 @@ MIB = 1 << 20
 @dataclass(frozen=True)
 class Settings:
     ecfs: Path
+    against: tuple[Path, ...] = ()
     cpus: frozenset[int] = frozenset({0})
     rounds: int = 3
     mib: int = 1024

@@ -1,5 +1,6 @@
 """The same eight workloads on ecfs, zfs-fuse raidz2 and the native filesystem."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from harness import filesystems, large_files, small_files
@@ -41,15 +42,19 @@ def measure(settings: Settings, scratch: Path) -> Table:
     sources = Sources(scratch)
     large, tree = sources.random_file(settings.mib), sources.tree(settings.files)
 
-    def turn(filesystem: filesystems.Filesystem) -> Figures:
-        with filesystem(settings, scratch / "peer") as root:
+    peers = {name: (filesystem, settings) for name, filesystem in PEERS.items()}
+    peers |= {str(other): (filesystems.ecfs, replace(settings, ecfs=other)) for other in settings.against}
+
+    def turn(peer: tuple[filesystems.Filesystem, Settings]) -> Figures:
+        filesystem, its_settings = peer
+        with filesystem(its_settings, scratch / "peer") as root:
             rates = large_file_rates(settings, large, root / "large")
             return rates | small_files.rates(settings, tree, root / "tree")
 
-    medians = alternate(settings.rounds, list(PEERS.values()), turn)
+    medians = alternate(settings.rounds, list(peers.values()), turn)
     rows = []
     for workload, (label, target) in WORKLOADS.items():
-        rates = {peer: figures[workload] for peer, figures in zip(PEERS, medians, strict=True)}
+        rates = {peer: figures[workload] for peer, figures in zip(peers, medians, strict=True)}
         rows.append(Row(label, rates["ecfs"] / rates["zfs-fuse"], "x", Target("at least", target), rates))
     return Table(
         f"ecfs over zfs-fuse raidz2, with a file of {settings.mib:,} MiB and {settings.files:,} small ones. "
