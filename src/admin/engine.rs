@@ -92,7 +92,7 @@ fn adopt_copy(file: &PoolFile, address: &DatabaseAddress) -> Result<bool, AdminE
 fn finish_with_database(parts: &Parts) -> Result<(), AdminError> {
     let meta = &parts.durability;
     parts.gate.check_accepting()?;
-    // One that is cut off from the devices could still rename and delete.
+    // A mount that is cut off from the devices could still rename and delete.
     check_alone(&*parts.mounts)?;
     meta.checkpoint()?;
     meta.close()?;

@@ -74,7 +74,7 @@ struct Exporter<'a> {
 #[derive(Default)]
 struct PutOff {
     files: Vec<(PathBuf, InodeId)>,
-    /// Each is ended after those files, and after the directories in it.
+    /// Each directory gets its attributes after those files, and after the directories in it.
     directories: Vec<(PathBuf, InodeId)>,
 }
 

@@ -46,7 +46,7 @@ struct Unfinished {
     path: PathBuf,
     partial_path: PathBuf,
     is_damaged: bool,
-    /// Its position in the list of losses.
+    /// The file's position in the list of losses.
     listed_at: Option<usize>,
 }
 

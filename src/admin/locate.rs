@@ -26,7 +26,7 @@ pub enum FileName {
 pub struct Located {
     pub inode: u64,
     pub size: u64,
-    /// For its new data.
+    /// The policy of the file's new data.
     pub policy: String,
     pub objects: Vec<LocatedObject>,
 }

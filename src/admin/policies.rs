@@ -211,7 +211,7 @@ impl<'a> PolicyAdmin<'a> {
         let ring = old.ring.grown(&own, layout.scheme.distinct(), duplication);
         let grown = Policy {
             ring: ring.ok_or_else(|| too_few(layout, own.len()))?.into(),
-            // It waits for as many losses as it did.
+            // Repair waits for as many losses as it did before.
             repair_threshold: old
                 .repair_threshold
                 .saturating_add((layout.tolerance() - old.layout.tolerance()) as u8),

@@ -31,13 +31,13 @@ pub enum RecoverError {
 pub struct Diagnosis {
     /// The newest first.
     pub histories: Vec<HistoryReport>,
-    /// It is for the owner to say which is the pool.
+    /// Only the owner can say which history is the pool.
     pub is_unclear: bool,
 }
 
 #[derive(Serialize)]
 pub struct HistoryReport {
-    /// Those that are in no other history.
+    /// The devices that are in no other history.
     pub devices: Vec<NamedDevice>,
     /// The pool opens as this one, or would with the device that is to be kept.
     pub is_chosen: bool,
@@ -57,17 +57,17 @@ pub struct NamedDevice {
 #[derive(Serialize)]
 pub struct Contents {
     pub inodes: u64,
-    /// Of any inode, in seconds since 1970.
+    /// The latest change to any inode, in seconds since 1970.
     pub last_change: i64,
     /// Changes after `last_change` may have been acknowledged, and are not here.
     pub lacks_journal: bool,
-    /// The same, for want of devices.
+    /// Too few devices are here to be sure that this is the newest state.
     pub lacks_majority: bool,
     /// The devices that would leave the pool for good.
     pub devices_to_give_up: Vec<u16>,
     /// Objects that no file of this state has, with later files' data perhaps. They would be freed.
     pub unlisted_objects: u64,
-    /// All of them, where going on would give something up. Else the status has those that are known.
+    /// Every lost file, if going on would give something up. Otherwise the status lists those that are known.
     pub lost_files: Losses,
 }
 

@@ -20,7 +20,7 @@ pub fn run(
     let target = Target::open(pool, Access::Read)?;
     let trusted = [Some(0), Some(rustix::process::geteuid().as_raw())];
     if matches!(&target, Target::Daemon(daemon) if !trusted.contains(&daemon.user())) {
-        // Its daemon would choose what is written, and where.
+        // Another user's daemon would choose what is written, and where.
         return Err(CliError::Refused(
             "another user has the pool mounted\n  Extract as that user, or unmount it.".into(),
         ));

@@ -13,13 +13,13 @@ use crate::control::{self, Client, Greeting, Interim, Reply, Request};
 use crate::fuse::{MountEntry, ecfs_mounts};
 use crate::pool::{Access, Pool};
 
-/// For another command, or a daemon that is starting, to let go of the pool.
+/// How long to wait for another command, or a daemon that is starting, to let go of the pool.
 const BUSY_WAIT: Duration = Duration::from_secs(10);
-/// For a daemon that says that it is closing.
+/// How long to wait for a daemon that says that it is closing.
 const CLOSING_WAIT: Duration = Duration::from_secs(600);
-/// For a copy of a mount to go: every new mount namespace has one, if only for a moment.
+/// How long to wait for a copy of a mount to go: every new mount namespace has one, if only for a moment.
 pub const COPY_WAIT: Duration = Duration::from_secs(3);
-/// For a mount to say that its daemon has died, which it does at once. One that hangs says nothing.
+/// How long to wait for a mount to say that its daemon has died, which it does at once. One that hangs says nothing.
 const DEAD_MOUNT_WAIT: Duration = Duration::from_secs(2);
 pub const RECHECK_INTERVAL: Duration = Duration::from_millis(20);
 
@@ -28,7 +28,7 @@ pub enum Target {
     Direct(Box<Pool>),
 }
 
-/// For work that needs the pool to itself.
+/// Retries work that needs the pool to itself, while another process is letting go of it.
 pub fn while_busy(work: impl Fn() -> Result<(), AdminError>) -> Result<(), AdminError> {
     let deadline = Instant::now() + COPY_WAIT;
     loop {

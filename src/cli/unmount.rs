@@ -45,7 +45,7 @@ pub fn unmount(directory: &Path, lazily: bool) -> Result<(), CliError> {
         if lazily || Instant::now() > deadline {
             // Something may have been written between the first sync and the unmount.
             match daemon.ask(&Request::Sync, &mut drop) {
-                // It has ended after all, and has told `exit` how.
+                // The daemon has ended after all, and has told `exit` how.
                 Err(ControlError::Lost(_)) => break,
                 outcome => outcome?,
             };

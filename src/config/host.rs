@@ -13,7 +13,7 @@ pub struct Host {
     pub state: StateDirectory,
     /// How this host reaches devices, with the secret for nodes.
     pub connections: Arc<Connections>,
-    /// With the id of the pool's tables there.
+    /// The database's address, and the id of the pool's tables there.
     pub database: Option<(DatabaseAddress, u64)>,
     /// The index file, whose lock keeps other processes from this state directory.
     pub _index: Arc<File>,

@@ -83,14 +83,14 @@ pub enum Reply {
     Device(DeviceStatus),
     Located(Located),
     Collected(Collected),
-    /// For each, whether it is new, or why it was refused.
+    /// For each policy, whether it is new, or why it was refused.
     PoliciesAdded(Vec<Result<bool, String>>),
     PolicySet(PolicyChanged),
     Snapshots(SnapshotList),
     Done,
     Failed(String),
     Checked(Checked),
-    /// With the features that were off.
+    /// The features that were off before.
     Upgraded(Vec<String>),
     Losses(Losses),
     Jobs(Vec<JobListing>),
@@ -110,7 +110,7 @@ pub struct Greeting {
     pub locations: Vec<String>,
     pub status_page: Option<String>,
     pub is_writable: bool,
-    /// It has been unmounted, and will soon let go of the pool.
+    /// The daemon has been unmounted, and will soon let go of the pool.
     pub is_closing: bool,
 }
 

@@ -31,7 +31,7 @@ struct Shared {
 
 enum Exit {
     Awaited(Vec<UnixStream>),
-    /// With the reason, if not everything is durable.
+    /// The pool is closed. If not everything is durable, this says why.
     Reached(Option<String>),
 }
 

@@ -88,7 +88,7 @@ impl Parts {
         Self::exclusive(objects, engine, true)?.close()
     }
 
-    /// For a pool that no other mount can have.
+    /// Opens a pool that no other mount can have.
     pub fn exclusive(
         objects: Arc<ObjectStore>,
         engine: Arc<Embedded>,
@@ -106,7 +106,7 @@ impl Parts {
         Self::open(base, mode, holds)
     }
 
-    /// For a pool that other mounts may have too.
+    /// Opens a pool that other mounts may have too.
     pub fn shared(engine: Arc<Postgres>, is_writable: bool) -> Result<Self, FsError> {
         let (base, holds) =
             (base_on(engine.objects.clone(), engine.clone(), engine, is_writable), Arc::<Holds>::default());
@@ -123,7 +123,7 @@ impl Parts {
         Self::open(base, mode, holds)
     }
 
-    /// In a writable pool it also finishes what a crash interrupted.
+    /// Builds the parts and, in a writable pool, finishes what a crash interrupted.
     fn open(base: Base, mode: Mode, holds: Arc<Holds>) -> Result<Self, FsError> {
         base.namespace.inode(InodeId::ROOT).map_err(|error| match error {
             FsError::Stale => FsError::Inconsistent("the pool was never finished: it has no root directory"),

@@ -30,7 +30,7 @@ impl IdleParking {
         outcome
     }
 
-    /// For a thread that has sent its reply.
+    /// Parks a thread that has sent its reply, if others are enough.
     pub fn park_if_spare(&self) {
         if self.begin_parking() {
             std::thread::sleep(PARK_TIME);

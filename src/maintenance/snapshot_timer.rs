@@ -73,7 +73,7 @@ impl SnapshotTimer {
                 _ => {
                     let rotated = self.rotate(period, &name, kept as usize);
                     let is_new = rotated.inspect_err(|_| state.resting_until = now + PAUSE_AFTER_FAILURE)?;
-                    // One that was there already may lack some of the changes so far.
+                    // A snapshot that was there already may lack some of the changes so far.
                     *done = Some((name, if is_new { changes } else { u64::MAX }));
                 }
             }

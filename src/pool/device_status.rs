@@ -13,15 +13,15 @@ use crate::object::{DeviceState, Devices, ObjectStore, Reputation, Slot};
 pub struct DeviceStatus {
     pub id: u16,
     pub location: String,
-    /// Its failure domains; empty where none was given.
+    /// The device's failure domains; empty where none was given.
     pub region: String,
     pub zone: String,
     pub host: String,
     pub state: DeviceState,
-    /// It is being removed or replaced.
+    /// The device is being removed or replaced.
     pub leaving: bool,
     pub problem: Option<String>,
-    /// Its share of its disk, while it is online.
+    /// The device's share of its disk, while it is online.
     pub total_bytes: Option<u64>,
     pub free_bytes: Option<u64>,
     /// Requests that failed since the pool was opened. The next two count from then as well.

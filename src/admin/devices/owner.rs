@@ -36,7 +36,7 @@ pub(super) fn give_to_owner(
         // Through one descriptor, as the owner may be able to put something else at the location.
         let top = std::fs::File::open(location)?;
         if rustix::fs::statat(&top, ROOT_PATH, rustix::fs::AtFlags::SYMLINK_NOFOLLOW).is_ok() {
-            // It is not new, so it has its owner already.
+            // The device is not new, so it has its owner already.
             return Ok(());
         }
         let (owner, its_group) = (rustix::fs::Uid::from_raw(user), rustix::fs::Gid::from_raw(group));

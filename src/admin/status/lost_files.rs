@@ -19,7 +19,7 @@ use crate::pool::Pool;
 pub struct LostFile {
     /// From the pool's root. A byte that is not UTF-8 is written as `\xNN`.
     pub path: String,
-    /// Each is a first byte, and the one after the last.
+    /// Each range is a first byte, and the one after the last.
     pub ranges: Vec<[u64; 2]>,
 }
 

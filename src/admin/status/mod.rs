@@ -52,7 +52,7 @@ pub struct Status {
     pub scheme: Option<String>,
     pub total_bytes: u64,
     pub free_bytes: u64,
-    /// Of the devices that are online, before parity is taken off.
+    /// The space of the devices that are online, before parity is taken off.
     pub raw_total_bytes: u64,
     pub raw_free_bytes: u64,
     pub objects: u64,
@@ -101,7 +101,7 @@ pub struct PolicyStatus {
     /// `None` unless it is limited to some.
     pub devices: Option<Vec<u16>>,
     pub deprecated: bool,
-    /// In its objects: after compression, and before parity.
+    /// The size of the policy's objects: after compression, and before parity.
     pub stored_bytes: u64,
     pub free_bytes: u64,
 }

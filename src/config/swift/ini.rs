@@ -19,7 +19,7 @@ pub struct Section {
 pub struct Ini(Vec<Section>);
 
 impl Section {
-    /// Without those that it gets from `[DEFAULT]`.
+    /// The section's own keys, without those that it gets from `[DEFAULT]`.
     pub fn keys(&self) -> impl Iterator<Item = &str> {
         self.own.keys().map(String::as_str)
     }

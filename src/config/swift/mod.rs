@@ -60,7 +60,7 @@ impl SwiftPolicy {
             let mut mapper = Mapper { ini: &ini, section, notes: Vec::new() };
             Self { section: section.name.clone(), policy: mapper.policy(replicas), notes: mapper.notes }
         };
-        // One that is misspelt is reported, though Swift would pass over it.
+        // A setting that is misspelt is reported, though Swift would pass over it.
         let is_meant = |section: &&Section| {
             section.name.trim().to_lowercase().replace('_', "-").starts_with("storage-policy")
         };

@@ -29,9 +29,9 @@ struct Signs {
 
 #[derive(Clone, PartialEq)]
 pub struct Condition {
-    /// With the margin. `None` while the metadata cannot be read.
+    /// The health and the margin. `None` while the metadata cannot be read.
     pub health: Option<(Health, i64)>,
-    /// Those that need attention.
+    /// The devices that need attention.
     pub devices: Vec<u16>,
 }
 

@@ -18,13 +18,13 @@ const TABLES: [(&[u8], &[u8]); 4] = [(b"h", b"j"), (b"l", b"m"), (b"o", b"p"), (
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Account {
-    /// Its names, less its links.
+    /// The names that an inode has, less its count of links.
     Names(InodeId),
     /// By how much the extents, less the references, change at this origin.
     References(PackId, u64),
     /// By how much the number of slices that lie here changes.
     Place(PackId, u64),
-    /// Its slices' bytes, less its live bytes.
+    /// The bytes of a pack's slices, less its count of live bytes.
     Live(PackId),
     /// The packs that are stored in it.
     Object(ObjectId),

@@ -61,7 +61,7 @@ pub fn check(checker: &Checker, row: ListRow) -> Result<(), FsError> {
     Ok(())
 }
 
-/// For when all rows have been counted.
+/// Compares the counters with the rows, once all have been counted.
 pub fn check_counters(checker: &Checker) -> Result<(), FsError> {
     let (counters, checked) = (&checker.counters, checker.checked.borrow());
     let counts =

@@ -16,7 +16,7 @@ pub struct Packs<'a, 'b> {
     checker: &'a Checker<'b>,
     /// The pack of origin of the slice before, and where that slice ends.
     slices_end: (PackId, u64),
-    /// The same for staged bytes.
+    /// Where the pack's staged bytes end so far.
     staged_end: (PackId, u64),
     /// The pack of origin and the present pack of the slice before, and the length of the second.
     host: Option<((PackId, PackId), u64)>,

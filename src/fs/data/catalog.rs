@@ -24,7 +24,7 @@ pub struct Catalog {
 pub struct Census {
     pub objects: u64,
     pub lowest_margin: Option<isize>,
-    /// With less margin than their policy gives, but readable.
+    /// Objects with less margin than their policy gives, but readable.
     pub degraded: u64,
     pub unreadable: u64,
     pub stored_bytes: BTreeMap<PolicyId, u64>,

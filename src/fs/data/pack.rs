@@ -32,7 +32,7 @@ struct Contents {
 pub enum Upload {
     Waiting,
     Streaming(Box<(Put, Packer)>),
-    /// With the rows that record it.
+    /// The pack is an object, which these rows enter in the catalog.
     Stored(PackRecord),
 }
 

@@ -26,7 +26,7 @@ pub struct Part {
 #[derive(PartialEq)]
 pub struct Plan {
     pub parts: Vec<Part>,
-    /// Of the whole range, with its holes.
+    /// The length of the whole range, with its holes.
     pub(super) length: usize,
 }
 

@@ -59,7 +59,7 @@ pub struct Unpacked<'a> {
     pieces: Pieces,
     segments: Vec<Vec<u8>>,
     window: Option<(usize, Vec<u8>)>,
-    /// In the pack's plain bytes.
+    /// Which of the pack's plain bytes are lost, or have no parity left.
     pub loss: PackLoss,
 }
 

@@ -13,7 +13,7 @@ pub struct NewInode<'a> {
     pub umask: u16,
     pub owner: Owner,
     pub device_number: u32,
-    /// Of a symlink only.
+    /// A symlink's target; empty for any other kind.
     pub target: &'a [u8],
     /// The file is opened too, as by `Filesystem::open_file`.
     pub is_opened: bool,

@@ -48,17 +48,17 @@ pub struct Inode {
     pub modified: Timestamp,
     pub changed: Timestamp,
     pub created: Timestamp,
-    /// For new data. New inodes take their directory's.
+    /// The policy of new data. New inodes take their directory's.
     pub policy: PolicyId,
-    /// Of a directory only: it was given its policy, and keeps it when one above gets another.
+    /// The directory was given its policy, and keeps it when one above gets another.
     pub has_own_policy: bool,
     /// The length of the list of its xattrs' names.
     pub xattr_name_bytes: u32,
-    /// It has extents beyond its size, which are not part of it.
+    /// The file has extents beyond its size, which are not part of it.
     pub is_untrimmed: bool,
-    /// Of a directory only.
+    /// A directory's parent; zero for any other kind.
     pub parent: InodeId,
-    /// Of a directory only: the last position that it gave to an entry.
+    /// The last position that a directory gave to an entry.
     pub last_position: u64,
     /// How many small writes it has had out of order since it was last defragmented.
     pub fragmentation_count: u32,

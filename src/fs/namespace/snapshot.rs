@@ -11,7 +11,7 @@ use super::{InodeId, Kind, Transaction};
 use crate::clock::Timestamp;
 use crate::fs::FsError;
 
-/// In the root directory. It can be looked up, but is not listed.
+/// The name of the snapshots' directory, in the root. It can be looked up, but is not listed.
 pub const DIRECTORY_NAME: &[u8] = b".snapshots";
 
 const INODE_BITS: u32 = 42;

@@ -18,9 +18,9 @@ use crate::object::{ObjectStore, Policy};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Effort {
-    /// Only what frees at least as much as it copies.
+    /// Takes only packs that free at least as much as has to be copied.
     Routine,
-    /// Also the deadest of the other packs, while over an eighth of what is stored is dead.
+    /// Also takes the deadest of the other packs, while over an eighth of what is stored is dead.
     Leisurely,
     Thorough,
 }

@@ -92,7 +92,7 @@ impl Migrator {
         watch: &mut Watcher,
     ) -> Result<PolicyChanged, JobError> {
         if !change.migrates {
-            // It moves no data, so it is no job and waits for none.
+            // This change moves no data, so it is no job and waits for none.
             let progress = Progress { stage: "migrating".into(), done: 0, total: 0 };
             return Ok(self.changes.finish(top, change, &mut |_, _| watch(&progress))?);
         }

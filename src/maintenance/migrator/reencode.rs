@@ -119,7 +119,7 @@ impl Reencoder {
         let tolerance = |policy: PolicyId| topology.policy_or_strongest(policy).layout.tolerance();
         unless_gone(self.reader.each_part(id, |offset, Part { pack, origin, range, pieces, .. }| {
             let Some(pieces) = pieces else {
-                // It is still in the write buffer. The next pass finds it stored.
+                // The pack is still in the write buffer. The next pass finds it stored.
                 let usage = self.namespace.view(|view| schema::usage().get(view, &pack))?;
                 pass.has_found_work |= usage.is_some_and(|usage| usage.policy != target);
                 return Ok(());

@@ -50,7 +50,7 @@ pub struct Entry {
     pub shown: Option<(Instant, u64)>,
     /// The priority at which the job wants the turn, or has it.
     pub claim: Option<Priority>,
-    /// Its present work empties a device, and so pauses with the drain.
+    /// The job's present work empties a device, and so pauses with the drain.
     pub is_draining: bool,
     pub is_cancelled: bool,
     pub wake: Sender<()>,
@@ -111,6 +111,10 @@ impl Board {
             let state = match self.interrupt_of(number) {
                 Some(Interrupt::Paused) => JobState::Paused,
                 Some(Interrupt::Outranked(_)) => JobState::Waiting,
+                // Between its steps a scheduled scrub claims nothing.
+                _ if kind == JobKind::Scrub && self.holder.is_some_and(|holder| holder != number) => {
+                    JobState::Waiting
+                }
                 _ => JobState::Running,
             };
             let per_second =

@@ -79,18 +79,18 @@ pub struct Usage {
 #[derive(Clone, Copy, PartialEq)]
 pub struct StoredPack {
     pub object: ObjectInfo,
-    /// Of the plain bytes.
+    /// The length of the pack's plain bytes.
     pub length: u32,
     pub piece_bytes: u16,
-    /// Some piece is, so the pack has a row with the length of each.
+    /// Some piece is compressed, so the pack has a row with the length of each.
     pub is_compressed: bool,
-    /// It is encrypted, with this salt's key.
+    /// The salt of the pack's key, if it is encrypted.
     pub salt: Option<Salt>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Locker {
-    /// Its own locks never conflict.
+    /// Locks of one owner never conflict.
     pub owner: u64,
     /// The open file through which it came.
     pub handle: u64,
@@ -275,7 +275,7 @@ pub fn guests(pack: PackId) -> Table<u64, ()> {
     Table::new(&[b"g", &pack.to_be_bytes()])
 }
 
-/// For every pack, stored or not.
+/// The policy and the live bytes of every pack, stored or not.
 pub fn usage() -> Table<PackId, Usage> {
     Table::new(&[b"l"])
 }
