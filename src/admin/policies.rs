@@ -16,7 +16,7 @@ use crate::fs::space::{Checkpointer, Compaction, Reclaimer, WriteGate};
 use crate::fs::{Filesystem, FsError, PolicyChange};
 use crate::ids::PolicyId;
 use crate::maintenance::{
-    JobError, JobKind, Migrator, Pauses, PolicyChanged, Scheduler, TopologyEditor, TopologyLock, Watcher,
+    JobError, JobKind, Migrator, OnProgress, Pauses, PolicyChanged, Scheduler, TopologyEditor, TopologyLock,
 };
 use crate::meta::RootStore;
 use crate::object::{ObjectStore, Policy, Standing, Topology};
@@ -128,7 +128,7 @@ impl<'a> PolicyAdmin<'a> {
         name: &str,
         migrates: bool,
         overrides: bool,
-        watch: &mut Watcher,
+        watch: &mut OnProgress,
     ) -> Result<PolicyChanged, AdminError> {
         let (_command, foreground) = (self.scheduler.begin_command()?, self.migrator.take_over());
         let policies = self.topology.lock_policies();

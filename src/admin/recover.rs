@@ -9,7 +9,7 @@ use crate::device::node::Scope;
 use crate::fs::namespace::{Namespace, TreeWalk};
 use crate::fs::{FsError, InodeId};
 use crate::ids::DeviceId;
-use crate::maintenance::Watcher;
+use crate::maintenance::OnProgress;
 use crate::meta::MetaError;
 use crate::pool::{Access, Choice, Doubt, Found, Pool, PoolError};
 
@@ -90,7 +90,7 @@ pub fn find_device(file: &PoolFile, name: &str) -> Result<DeviceId, AdminError> 
 pub fn diagnose(
     file: &PoolFile,
     keep: Option<DeviceId>,
-    watch: &mut Watcher,
+    watch: &mut OnProgress,
 ) -> Result<Diagnosis, AdminError> {
     let found = Found::at(file, Access::Read, Scope::Device)?;
     let given_up = given_up::read(file, &StateDirectory::of_file(file)?);
@@ -132,7 +132,7 @@ pub fn diagnose(
 fn examine(
     file: &PoolFile,
     witness: DeviceId,
-    watch: &mut Watcher,
+    watch: &mut OnProgress,
 ) -> Result<(Contents, Status), AdminError> {
     let mut found = Found::at(file, Access::Read, Scope::Device)?;
     let keeps = Choice { keep: Some(witness), ..Choice::default() };
@@ -141,7 +141,7 @@ fn examine(
     let lacks_majority = !keeps.apply(found.roots.clone(), &found.devices, &[])?.0.is_certain();
     found.roots = found.roots.keeping(witness).ok_or(MetaError::NoRoot)?;
     let pool = Pool::of_found_as_it_is(file, found)?;
-    let lacks_journal = pool.standing().doubt == Some(Doubt::LostJournal);
+    let lacks_journal = pool.read_only_reasons().doubt == Some(Doubt::LostJournal);
     let lost_files = if lacks_journal || lacks_majority || !to_give_up.is_empty() {
         LossReporter::of(&pool).find_losses(watch)?
     } else {
@@ -181,7 +181,7 @@ fn last_change(namespace: &Namespace) -> Result<i64, FsError> {
 /// Records the choice on the devices. Returns the status that the pool then has.
 pub fn recover(file: &PoolFile, choice: &Choice) -> Result<Status, AdminError> {
     let pool = Pool::open_choosing(file, choice)?;
-    let refusal = pool.standing().write_refusal.clone().or(pool.doubt().map(String::from));
+    let refusal = pool.read_only_reasons().write_refusal.clone().or(pool.doubt().map(String::from));
     let status = Reporter::of(&pool).status();
     pool.close()?;
     refusal.map_or(status, |reason| Err(RecoverError::StillReadOnly(reason).into()))

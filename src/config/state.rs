@@ -53,7 +53,7 @@ impl StateDirectory {
         state.check_trust().map(|()| state)
     }
 
-    /// What does not exist yet passes.
+    /// Fails if another user could alter the state directory. A path that does not exist yet is accepted.
     fn check_trust(&self) -> Result<(), ConfigError> {
         let (user, group) = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
         let is_private =

@@ -81,3 +81,13 @@ pub fn assert_may_block() {
         report(entry, format_args!("waiting for I/O at {}", Location::caller()));
     }
 }
+
+/// The third rule: no lock of rank `R` is held during a wait that may be long. `what` names the wait.
+#[cfg_attr(debug_assertions, track_caller)]
+pub fn assert_not_held<R: Rank>(what: &str) {
+    if cfg!(debug_assertions)
+        && let Some(entry) = find(|held| held == R::LEVEL)
+    {
+        report(entry, format_args!("waiting for {what} at {}", Location::caller()));
+    }
+}

@@ -13,7 +13,7 @@ use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
 use held::Held;
-pub use held::assert_may_block;
+pub use held::{assert_may_block, assert_not_held};
 pub use parking_lot::Condvar;
 use rank::{Leaf, Rank};
 

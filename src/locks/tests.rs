@@ -37,3 +37,12 @@ fn io_under_a_short_lock_is_caught() {
     let _held = lock.lock();
     assert_may_block();
 }
+
+#[test]
+#[cfg(debug_assertions)]
+#[should_panic(expected = "waiting for a turn")]
+fn a_long_wait_under_a_lock_that_must_stay_free_is_caught() {
+    let lock = Mutex::<(), rank::Topology>::default();
+    let _held = lock.lock();
+    assert_not_held::<rank::Topology>("a turn");
+}

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::scheduler::Origin;
+use super::scheduler::StartedBy;
 use super::tidier::Moment;
-use super::{JobError, JobKind, Maintenance, Pauses, Scheduler, Watcher};
+use super::{JobError, JobKind, Maintenance, OnProgress, Pauses, Scheduler};
 use crate::fs::data::WritePath;
 use crate::fs::space::{
     Admission, Checkpointer, Compaction, Effort, Garbage, Headroom, Reclaimer, Urgency, WriteGate,
@@ -97,9 +97,9 @@ impl FullCollector {
     }
 
     /// The job can be paused and cancelled between batches of compaction.
-    pub fn run(&self, watch: &mut Watcher) -> Result<Collected, JobError> {
+    pub fn run(&self, watch: &mut OnProgress) -> Result<Collected, JobError> {
         let (_command, mut job) =
-            (self.scheduler.begin_command()?, self.scheduler.job(JobKind::Gc, Origin::Command, 0));
+            (self.scheduler.begin_command()?, self.scheduler.job(JobKind::Gc, StartedBy::Command, 0));
         self.pauses.lift(JobKind::Gc);
         job.show(0, 0);
         self.gate.check_freeing()?;

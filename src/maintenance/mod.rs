@@ -36,7 +36,7 @@ pub use repairer::Repairer;
 pub use report::Report;
 pub use retirer::Retirer;
 pub use scheduler::{
-    Interrupt, JobKind, JobListing, JobState, JobStatus, Progress, Scheduler, Watcher, Workers,
+    Interrupt, JobKind, JobListing, JobState, JobStatus, OnProgress, Progress, Scheduler, Workers,
 };
 pub use scrubber::Scrubber;
 pub use snapshot_timer::SnapshotTimer;

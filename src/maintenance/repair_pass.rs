@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::scheduler::{Job, Priority};
-use super::{JobError, Report, TopologyLock, Watcher};
+use super::{JobError, OnProgress, Report, TopologyLock};
 use crate::fs::Parts;
 use crate::fs::data::Catalog;
 use crate::fs::space::Compaction;
@@ -58,7 +58,7 @@ impl RepairPass {
         job: &mut Job,
         deferral: &Deferral,
         report: &mut Report,
-        watch: &mut Watcher,
+        watch: &mut OnProgress,
     ) -> Result<Outcome, JobError> {
         let (store, layout, repaired_before) = (&self.objects, self.layout(), report.repaired_objects);
         let (mut queue, mut total_bytes) = (Vec::new(), 0);
@@ -113,7 +113,7 @@ impl RepairPass {
             // A crash may have left a staged archive that no object needs any more.
             clear_staging(&store.devices);
         }
-        job.rest();
+        job.release_turn();
         if store.devices.inventory.unreadable_count() > 0 {
             // Only compaction can protect the bytes that share a stripe with lost ones.
             self.compaction.reconsider();

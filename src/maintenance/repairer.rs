@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use super::error::unless_interrupted;
 use super::repair_pass::{Outcome, RepairPass};
-use super::scheduler::Origin;
-use super::{Interrupt, JobError, JobKind, Progress, Report, Retirer, Scheduler, TopologyLock, Watcher};
+use super::scheduler::StartedBy;
+use super::{Interrupt, JobError, JobKind, OnProgress, Progress, Report, Retirer, Scheduler, TopologyLock};
 use crate::backoff::Backoff;
 use crate::config::JobSettings;
 use crate::fs::Parts;
@@ -228,7 +228,7 @@ impl Repairer {
         {
             return Ok(());
         }
-        let mut job = self.scheduler.job(JobKind::Repair, Origin::Background, self.settings.repair_rate);
+        let mut job = self.scheduler.job(JobKind::Repair, StartedBy::Background, self.settings.repair_rate);
         let (mut report, watch) =
             (Report::default(), &mut |_: &Progress| self.mounts.lead_if_leader().is_some());
         let outcome = self.pass.run(&mut job, &circumstances.deferral, &mut report, watch);
@@ -262,13 +262,13 @@ impl Repairer {
     }
 
     /// One pass for a command, with nothing deferred.
-    pub(super) fn pass_now(&self, report: &mut Report, watch: &mut Watcher) -> Result<Outcome, JobError> {
-        let mut job = self.scheduler.job(JobKind::Repair, Origin::Command, self.settings.repair_rate);
+    pub(super) fn pass_now(&self, report: &mut Report, watch: &mut OnProgress) -> Result<Outcome, JobError> {
+        let mut job = self.scheduler.job(JobKind::Repair, StartedBy::Command, self.settings.repair_rate);
         self.pass.run(&mut job, &Deferral::default(), report, watch)
     }
 
     /// Repairs, moves and widens all that it can, for a command. Then lets drained devices leave.
-    pub fn repair_everything(&self, report: &mut Report, watch: &mut Watcher) -> Result<(), JobError> {
+    pub fn repair_everything(&self, report: &mut Report, watch: &mut OnProgress) -> Result<(), JobError> {
         if !self.may_write() {
             report.note_problem("nothing is repaired while the pool is read-only or lacks a majority".into());
             return Ok(());
@@ -294,6 +294,6 @@ impl Repairer {
                 self.admission.admit_growth(policy, bytes)
             })?;
         }
-        self.retirer.retire_drained(&mut self.scheduler.job(JobKind::Repair, Origin::Command, 0), watch)
+        self.retirer.retire_drained(&mut self.scheduler.job(JobKind::Repair, StartedBy::Command, 0), watch)
     }
 }

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::scheduler::{Job, Priority};
-use super::{JobError, TopologyEditor, TopologyLock, Watcher};
+use super::{JobError, OnProgress, TopologyEditor, TopologyLock};
 use crate::config::{Host, PoolFile, connect_with_retries};
 use crate::device::{Label, erase};
 use crate::fs::Parts;
@@ -36,7 +36,7 @@ impl Retirer {
     }
 
     /// `job` takes the turn, so that no repair that was planned earlier is still moving an archive onto a device.
-    pub(super) fn retire_drained(&self, job: &mut Job, watch: &mut Watcher) -> Result<(), JobError> {
+    pub(super) fn retire_drained(&self, job: &mut Job, watch: &mut OnProgress) -> Result<(), JobError> {
         for &device in &self.objects.topology().draining {
             job.set_draining(true);
             job.wait(Some(Priority::Move), watch)?;

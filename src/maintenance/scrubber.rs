@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::error::unless_interrupted;
 use super::sampling::Sample;
-use super::scheduler::{Job, Origin, Priority};
-use super::{Interrupt, JobError, JobKind, Progress, Report, Scheduler, Watcher};
+use super::scheduler::{Job, Priority, StartedBy};
+use super::{Interrupt, JobError, JobKind, OnProgress, Progress, Report, Scheduler};
 use crate::archive::ObjectInfo;
 use crate::config::JobSettings;
 use crate::fs::Parts;
@@ -107,7 +107,7 @@ impl Scrubber {
         let sampled = if samples { self.sample(&mut report, watch) } else { Ok(()) };
         let scrubbed = self.scrub_some(scheduled, starts, &mut report, watch);
         scheduled.take_if(|job| job.is_cancelled() || self.schedule().cursor.is_none());
-        scheduled.iter().for_each(Job::rest);
+        scheduled.iter().for_each(Job::release_turn);
         report.problem.inspect(|problem| log::warn!("audit: {problem}"));
         unless_interrupted(sampled).and(unless_interrupted(scrubbed))
     }
@@ -126,8 +126,8 @@ impl Scrubber {
         (starts, samples)
     }
 
-    fn sample(&self, report: &mut Report, watch: &mut Watcher) -> Result<(), JobError> {
-        let mut job = self.scheduler.job(JobKind::Audit, Origin::Background, self.settings.audit_rate);
+    fn sample(&self, report: &mut Report, watch: &mut OnProgress) -> Result<(), JobError> {
+        let mut job = self.scheduler.job(JobKind::Audit, StartedBy::Background, self.settings.audit_rate);
         job.wait(Some(Priority::Verify), watch)?;
         self.objects.devices.rescan();
         self.audit_stripes(&mut job, STRIPES_IN_A_BATCH, report, watch)
@@ -139,12 +139,12 @@ impl Scrubber {
         scheduled: &mut Option<Job>,
         starts: bool,
         report: &mut Report,
-        watch: &mut Watcher,
+        watch: &mut OnProgress,
     ) -> Result<(), JobError> {
         let Some(mut position) = self.schedule().cursor.or(starts.then_some(0)) else { return Ok(()) };
         let is_new = scheduled.is_none();
         let job = scheduled.get_or_insert_with(|| {
-            self.scheduler.job(JobKind::Scrub, Origin::Background, self.settings.audit_rate)
+            self.scheduler.job(JobKind::Scrub, StartedBy::Background, self.settings.audit_rate)
         });
         if starts {
             job.wait(Some(Priority::Verify), watch)?;
@@ -181,14 +181,14 @@ impl Scrubber {
         }
     }
 
-    /// Verifies everything for a command. `between` is called before each object, and may have the job rest.
+    /// Verifies everything for a command. `between` is called before each object, and may have the job release its turn.
     pub(super) fn scrub_now(
         &self,
         report: &mut Report,
-        watch: &mut Watcher,
-        between: &mut dyn FnMut(&Job, &mut Report, &mut Watcher),
+        watch: &mut OnProgress,
+        between: &mut dyn FnMut(&Job, &mut Report, &mut OnProgress),
     ) -> Result<(), JobError> {
-        let (mut job, mut total_bytes) = (self.scheduler.job(JobKind::Scrub, Origin::Command, 0), 0);
+        let (mut job, mut total_bytes) = (self.scheduler.job(JobKind::Scrub, StartedBy::Command, 0), 0);
         self.catalog.each_object(|object| total_bytes += u64::from(object.length))?;
         job.show(0, total_bytes);
         job.wait(Some(Priority::Verify), watch)?;
@@ -208,10 +208,10 @@ impl Scrubber {
         &self,
         stripes: u64,
         report: &mut Report,
-        watch: &mut Watcher,
+        watch: &mut OnProgress,
     ) -> Result<(), JobError> {
         self.audit_stripes(
-            &mut self.scheduler.job(JobKind::Audit, Origin::Command, 0),
+            &mut self.scheduler.job(JobKind::Audit, StartedBy::Command, 0),
             stripes,
             report,
             watch,
@@ -238,7 +238,7 @@ impl Scrubber {
         job: &mut Job,
         object: &ObjectInfo,
         report: &mut Report,
-        watch: &mut Watcher,
+        watch: &mut OnProgress,
     ) -> Result<(), Interrupt> {
         match job.on_object(Priority::Verify, watch, |pace| scrub_object(&self.objects, object, pace))? {
             Ok(findings) => report.add_findings(findings),
@@ -254,7 +254,7 @@ impl Scrubber {
         job: &mut Job,
         count: u64,
         report: &mut Report,
-        watch: &mut Watcher,
+        watch: &mut OnProgress,
     ) -> Result<(), JobError> {
         let now = self.objects.devices.clock().now();
         let mut random = fastrand::Rng::with_seed(now.seconds as u64 ^ u64::from(now.nanoseconds) << 32);

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    HealthRecord, JobError, JobKind, Maintenance, Pauses, Repairer, Report, Scheduler, Scrubber,
-    TopologyLock, Watcher,
+    HealthRecord, JobError, JobKind, Maintenance, OnProgress, Pauses, Repairer, Report, Scheduler, Scrubber,
+    TopologyLock,
 };
 use crate::fs::Parts;
 use crate::fs::data::WritePath;
@@ -47,7 +47,7 @@ impl<'a> TaskRunner<'a> {
     }
 
     /// Each task ends by repairing all that it can.
-    pub fn run(&self, task: Task, watch: &mut Watcher) -> Result<Report, JobError> {
+    pub fn run(&self, task: Task, watch: &mut OnProgress) -> Result<Report, JobError> {
         let _command = self.scheduler.begin_command()?;
         let (mut report, repaired_before) = (Report::default(), self.repairer.repaired());
         match task {
@@ -87,14 +87,14 @@ impl<'a> TaskRunner<'a> {
         [JobKind::Repair, JobKind::Drain].into_iter().find(|kind| self.scheduler.is_paused(*kind))
     }
 
-    fn scrub(&self, report: &mut Report, watch: &mut Watcher) -> Result<(), JobError> {
+    fn scrub(&self, report: &mut Report, watch: &mut OnProgress) -> Result<(), JobError> {
         let online = || self.devices.online().count();
         let mut was_online = online();
         self.scrubber.scrub_now(report, watch, &mut |scrub, report, watch| {
             // A scrub can take days, and a pool that is not mounted has no background to notice a dead device.
             let has_changed = std::mem::replace(&mut was_online, online()) != was_online;
             if has_changed && self.gate.check_accepting().is_ok() && self.paused_repair().is_none() {
-                scrub.rest();
+                scrub.release_turn();
                 if let Err(error) = self.repairer.pass_now(report, watch) {
                     report.note_problem(error.to_string());
                 }

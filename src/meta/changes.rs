@@ -7,7 +7,6 @@ use imbl::OrdMap;
 use serde_bytes::Bytes;
 use smallvec::SmallVec;
 
-use super::Transaction;
 use crate::format::encode_into;
 
 /// What an entry costs in memory beyond its key and value.
@@ -65,7 +64,8 @@ impl Changes {
         self.entries.len()
     }
 
-    pub fn apply_to(&self, transaction: &mut dyn Transaction) {
+    #[cfg(test)]
+    pub fn apply_to(&self, transaction: &mut dyn super::Transaction) {
         for (key, value) in self.iter() {
             match value {
                 Some(value) => transaction.put(key.into(), value.to_vec()),

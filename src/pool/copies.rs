@@ -52,7 +52,7 @@ fn is_same_directory(one: &str, other: &str) -> bool {
     identity(one).is_some_and(|one| Some(one) == identity(other))
 }
 
-/// One that the pool has gone on without is only what a move left behind.
+/// Whether `found` is this device, with a root at least as new as `root`. An older one is left over from a move.
 fn is_current(found: &dyn Device, device: DeviceId, root: &Root) -> bool {
     Label::read(found).is_ok_and(|label| (label.pool, label.device) == (root.pool, device))
         && matches!(Root::read(found, root.pool), Ok(Some(Ok(held))) if held.version >= root.version)

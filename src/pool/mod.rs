@@ -29,14 +29,14 @@ pub struct Pool {
     fs: Arc<Filesystem>,
     parts: Parts,
     maintenance: Maintenance,
-    standing: Standing,
+    read_only_reasons: ReadOnlyReasons,
     /// `None` in the simulation.
     host: Option<Arc<Host>>,
 }
 
-/// What keeps an open pool from being written to, beyond how it was asked for.
+/// Why a pool is read-only, other than having been opened so.
 #[derive(Default)]
-pub struct Standing {
+pub struct ReadOnlyReasons {
     pub doubt: Option<Doubt>,
     /// Why the pool is read-only, although it was opened for writing and had a majority.
     pub write_refusal: Option<String>,
@@ -71,13 +71,13 @@ impl Pool {
     fn new(
         name: String,
         parts: Parts,
-        standing: Standing,
+        read_only_reasons: ReadOnlyReasons,
         jobs: JobSettings,
         host: Option<Arc<Host>>,
     ) -> Self {
         let (fs, maintenance) =
             (Arc::new(Filesystem::new(&parts)), Maintenance::new(&parts, jobs, host.clone()));
-        Self { name, fs, parts, maintenance, standing, host }
+        Self { name, fs, parts, maintenance, read_only_reasons, host }
     }
 
     pub fn name(&self) -> &str {
@@ -96,8 +96,8 @@ impl Pool {
         &self.maintenance
     }
 
-    pub fn standing(&self) -> &Standing {
-        &self.standing
+    pub fn read_only_reasons(&self) -> &ReadOnlyReasons {
+        &self.read_only_reasons
     }
 
     pub fn host(&self) -> Option<&Host> {
@@ -106,11 +106,11 @@ impl Pool {
 
     /// A warning, if what can be read may not be the newest state.
     pub fn doubt(&self) -> Option<&'static str> {
-        self.standing.doubt.map(Doubt::warning)
+        self.read_only_reasons.doubt.map(Doubt::warning)
     }
 
     pub fn lacks_majority(&self) -> bool {
-        let (objects, doubt) = (&self.parts.objects, self.standing.doubt);
+        let (objects, doubt) = (&self.parts.objects, self.read_only_reasons.doubt);
         let is_minority = || objects.devices.online().count() < objects.topology().majority();
         doubt == Some(Doubt::Minority) || doubt == Some(Doubt::Abandoned) && is_minority()
     }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::choice::Choice;
 use super::found::{Found, advised, unreadable};
-use super::{Doubt, Pool, PoolError, Standing, shared};
+use super::{Doubt, Pool, PoolError, ReadOnlyReasons, shared};
 use crate::config::{Host, JobSettings, PoolFile, StateDirectory, given_up};
 use crate::device::node::Scope;
 use crate::fs::Parts;
@@ -95,8 +95,8 @@ impl Pool {
         devices.set_region(&own_region(file, &devices, &roots.newest.topology));
         let pool = if database.is_some() {
             let (parts, doubt) = shared::join_others(file, (&devices, &roots), holder, access, &lost)?;
-            let standing = Standing { doubt, write_refusal: None };
-            Self::new(roots.newest.name.clone(), parts, standing, setup.jobs, setup.host)
+            let read_only_reasons = ReadOnlyReasons { doubt, write_refusal: None };
+            Self::new(roots.newest.name.clone(), parts, read_only_reasons, setup.jobs, setup.host)
         } else {
             let pool = Self::assemble(devices, roots, access, setup).map_err(|error| advised(error, file))?;
             // Hosts that share a pool may know a node by different addresses, so there only `repair` does this.
@@ -139,7 +139,7 @@ impl Pool {
         let objects = ObjectStore::new(devices.clone(), topology.clone(), epoch, cache_bytes);
         let meta = Arc::new(Embedded::open(objects.clone(), &roots, index, !wants_to_write).map_err(fail)?);
         let open = |is_writable| Parts::exclusive(objects.clone(), meta.clone(), is_writable);
-        let pool = |parts, standing| Self::new(name.clone(), parts, standing, jobs, host);
+        let pool = |parts, read_only_reasons| Self::new(name.clone(), parts, read_only_reasons, jobs, host);
         let readable = open(false)?;
         let doubt = match meta.check_complete() {
             Err(_) => Some(Doubt::LostJournal),
@@ -147,18 +147,18 @@ impl Pool {
             Ok(()) => (!roots.is_certain()).then_some(Doubt::Minority),
         };
         if !wants_to_write || doubt.is_some() {
-            return Ok(pool(readable, Standing { doubt, write_refusal: None }));
+            return Ok(pool(readable, ReadOnlyReasons { doubt, write_refusal: None }));
         }
         let may_write = roots.newest.features.check_writable().map_err(MetaError::from);
         let Err(cause) = may_write.and_then(|()| meta.start_writing(roots.clone())) else {
             drop(readable);
-            return Ok(pool(open(true)?, Standing::default()));
+            return Ok(pool(open(true)?, ReadOnlyReasons::default()));
         };
         devices.allow_writes(0);
         devices.connector().set_epoch(0);
         log::warn!("opening the pool read-only: {cause}");
         let write_refusal = Some(format!("it could be opened only for reading: {cause}"));
-        Ok(pool(readable, Standing { doubt: None, write_refusal }))
+        Ok(pool(readable, ReadOnlyReasons { doubt: None, write_refusal }))
     }
 }
 

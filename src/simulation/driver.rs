@@ -2,7 +2,7 @@
 
 use crate::admin::{AdminError, Reporter, Status};
 use crate::fs::{Check, Checked, FsError, InodeId, Snapshots};
-use crate::maintenance::{Collected, FullCollector, JobError, Report, Task, TaskRunner, Watcher};
+use crate::maintenance::{Collected, FullCollector, JobError, OnProgress, Report, Task, TaskRunner};
 use crate::pool::Pool;
 
 pub trait Driver {
@@ -13,7 +13,7 @@ pub trait Driver {
     /// Repairs, and then scrubs, as far as either is due.
     fn heal_step(&self) -> Result<(), AdminError>;
     fn migrate_step(&self) -> Result<(), AdminError>;
-    fn heal_now(&self, task: Task, watch: &mut Watcher) -> Result<Report, AdminError>;
+    fn heal_now(&self, task: Task, watch: &mut OnProgress) -> Result<Report, AdminError>;
     fn status(&self) -> Result<Status, AdminError>;
     fn gc(&self) -> Result<Collected, FsError>;
     fn check(&self, goes_on: &mut dyn FnMut(u64) -> bool) -> Result<Checked, FsError>;
@@ -50,7 +50,7 @@ impl Driver for Pool {
         Ok(self.maintenance().migrator.step()?)
     }
 
-    fn heal_now(&self, task: Task, watch: &mut Watcher) -> Result<Report, AdminError> {
+    fn heal_now(&self, task: Task, watch: &mut OnProgress) -> Result<Report, AdminError> {
         Ok(TaskRunner::new(self.parts(), self.maintenance()).run(task, watch)?)
     }
 

@@ -18,7 +18,7 @@ use crate::config::{PoolFile, find_named};
 use crate::fs::data::WritePath;
 use crate::fs::space::WriteGate;
 use crate::ids::DeviceId;
-use crate::maintenance::{JobKind, Pauses, Repairer, Report, Retirer, Scheduler, TopologyLock, Watcher};
+use crate::maintenance::{JobKind, OnProgress, Pauses, Repairer, Report, Retirer, Scheduler, TopologyLock};
 use crate::object::ObjectStore;
 use crate::pool::{ChoiceError, Pool, device_statuses};
 use crate::ring::Ring;
@@ -145,7 +145,7 @@ impl<'a> DeviceAdmin<'a> {
         &self,
         change: &Change,
         is_dry_run: bool,
-        watch: &mut Watcher,
+        watch: &mut OnProgress,
     ) -> Result<Preview, AdminError> {
         let _command = self.scheduler.begin_command()?;
         if !is_dry_run && !self.gate.is_writable() {
@@ -217,7 +217,7 @@ impl<'a> DeviceAdmin<'a> {
         Ok(editor.record(next)?)
     }
 
-    fn remove(&self, old: DeviceId, is_dry_run: bool, watch: &mut Watcher) -> Result<Preview, AdminError> {
+    fn remove(&self, old: DeviceId, is_dry_run: bool, watch: &mut OnProgress) -> Result<Preview, AdminError> {
         let preview = self.begin_drain(old, is_dry_run)?;
         if is_dry_run {
             return Ok(preview);

@@ -10,7 +10,7 @@ use crate::device::Medium;
 use crate::ids::DeviceId;
 use crate::maintenance::JobKind;
 use crate::object::{DeviceState, Devices, ObjectStore, Policy, Topology, Trouble};
-use crate::pool::{DeviceStatus, Doubt, Standing};
+use crate::pool::{DeviceStatus, Doubt, ReadOnlyReasons};
 
 /// A pool is nearly full when less than one part in this many is free.
 const NEARLY_FULL: u64 = 20;
@@ -68,7 +68,7 @@ pub fn mend_the_index() -> Step {
 
 /// What the advice depends on besides the status itself.
 pub struct Situation<'a> {
-    pub standing: &'a Standing,
+    pub read_only_reasons: &'a ReadOnlyReasons,
     pub lacks_margin: bool,
     pub lacks_local_space: bool,
     pub can_upgrade: bool,
@@ -81,7 +81,7 @@ pub(super) fn next_steps(
     objects: &ObjectStore,
     host: &Host,
 ) -> Vec<Step> {
-    let Standing { doubt, write_refusal } = situation.standing;
+    let ReadOnlyReasons { doubt, write_refusal } = situation.read_only_reasons;
     let (topology, file) = (objects.topology(), host.pool_file.to_string_lossy());
     let adviser = Adviser {
         status,
@@ -163,7 +163,7 @@ impl Adviser<'_> {
         way_out.into_iter().chain((!is_writable).then_some(salvage)).collect()
     }
 
-    /// What is at hand, and may spare the owner a loss.
+    /// The steps to try before giving up any data.
     fn before_giving_up(&self) -> Vec<Step> {
         let offline = self.absent.iter().filter(|device| device.state == DeviceState::Offline);
         let mut steps: Vec<_> = offline.map(|device| self.mend(device)).collect();

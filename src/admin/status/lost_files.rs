@@ -11,7 +11,7 @@ use crate::fs::data::{Catalog, LossFinder, Reader};
 use crate::fs::namespace::{Namespace, TreeWalk};
 use crate::fs::{FsError, InodeId, Kind};
 use crate::heal::{Damage, is_unreadable};
-use crate::maintenance::{Interrupt, Progress, Watcher};
+use crate::maintenance::{Interrupt, OnProgress, Progress};
 use crate::object::{ObjectStore, Sources, margin_of};
 use crate::pool::Pool;
 
@@ -70,7 +70,7 @@ impl<'a> LossReporter<'a> {
 
     /// All that is lost unless devices that are away come back. Damage shows only when it is read,
     /// so this first reads every object that lacks an archive. It writes to no device.
-    pub fn find_losses(&self, watch: &mut Watcher) -> Result<Losses, AdminError> {
+    pub fn find_losses(&self, watch: &mut OnProgress) -> Result<Losses, AdminError> {
         let (store, mut degraded) = (self.objects, Vec::new());
         self.catalog.each_object(|object| {
             let margin = margin_of(object.layout, &store.devices.online_places(object.id));

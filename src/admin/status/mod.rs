@@ -19,7 +19,7 @@ use crate::ids::PoolId;
 use crate::maintenance::{JobStatus, Migrator, Scheduler, Scrubber};
 use crate::meta::{MetaError, Mount, Mounts, RootStore};
 use crate::object::{self, Compression, ObjectStore, Policy, Topology, Trouble};
-use crate::pool::{DeviceStatus, Doubt, Pool, Standing, Unreadable, device_statuses};
+use crate::pool::{DeviceStatus, Doubt, Pool, ReadOnlyReasons, Unreadable, device_statuses};
 pub use advice::quoted;
 use advice::{Situation, Step};
 pub use lost_files::{LossReporter, Losses, LostFile, readable};
@@ -191,7 +191,7 @@ pub struct Reporter<'a> {
     scheduler: &'a Scheduler,
     scrubber: &'a Scrubber,
     migrator: &'a Migrator,
-    standing: &'a Standing,
+    read_only_reasons: &'a ReadOnlyReasons,
     host: Option<&'a Host>,
     losses: LossReporter<'a>,
 }
@@ -211,7 +211,7 @@ impl<'a> Reporter<'a> {
             scheduler: &pool.maintenance().scheduler,
             scrubber: &pool.maintenance().scrubber,
             migrator: &pool.maintenance().migrator,
-            standing: pool.standing(),
+            read_only_reasons: pool.read_only_reasons(),
             host: pool.host(),
             losses: LossReporter::of(pool),
         }
@@ -253,13 +253,13 @@ impl<'a> Reporter<'a> {
         let refusal = self.gate.check_accepting().err().filter(|_| self.fs.is_writable());
         let refusal = refusal
             .map(|cause| format!("changes are refused: {cause}"))
-            .or(self.standing.write_refusal.clone());
+            .or(self.read_only_reasons.write_refusal.clone());
         let full_disk = self.namespace.lacks_local_space().then(|| FULL_STATE_DISK.to_string());
         let refusal = refusal.or(full_disk);
         let lacks_margin = census.degraded > 0 || metadata_margin < strongest;
-        let health = if census.unreadable > 0 || self.standing.doubt == Some(Doubt::LostJournal) {
+        let health = if census.unreadable > 0 || self.read_only_reasons.doubt == Some(Doubt::LostJournal) {
             Health::Damaged
-        } else if lacks_margin || !all_online || refusal.is_some() || self.standing.doubt.is_some() {
+        } else if lacks_margin || !all_online || refusal.is_some() || self.read_only_reasons.doubt.is_some() {
             Health::Degraded
         } else {
             Health::Healthy
@@ -297,7 +297,7 @@ impl<'a> Reporter<'a> {
             degraded_objects: census.degraded,
             unreadable_objects: census.unreadable,
             warnings: self
-                .standing
+                .read_only_reasons
                 .doubt
                 .map(|doubt| doubt.warning().into())
                 .into_iter()
@@ -310,7 +310,7 @@ impl<'a> Reporter<'a> {
         };
         let next_steps = self.host.map(|host| {
             let situation = Situation {
-                standing: self.standing,
+                read_only_reasons: self.read_only_reasons,
                 lacks_margin,
                 lacks_local_space: self.namespace.lacks_local_space(),
                 can_upgrade: !self.root.root().features.available().is_empty(),

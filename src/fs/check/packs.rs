@@ -18,13 +18,13 @@ pub struct Packs<'a, 'b> {
     slices_end: (PackId, u64),
     /// Where the pack's staged bytes end so far.
     staged_end: (PackId, u64),
-    /// The pack of origin and the present pack of the slice before, and the length of the second.
-    host: Option<((PackId, PackId), u64)>,
+    /// The previous slice's pack of origin and present pack, and the present pack's length.
+    previous_pack: Option<((PackId, PackId), u64)>,
 }
 
 impl<'a, 'b> Packs<'a, 'b> {
     pub fn new(checker: &'a Checker<'b>) -> Self {
-        Self { checker, slices_end: (0, 0), staged_end: (0, 0), host: None }
+        Self { checker, slices_end: (0, 0), staged_end: (0, 0), previous_pack: None }
     }
 
     pub fn take(&mut self, pack: PackId, row: PackRow) -> Result<(), FsError> {
@@ -98,7 +98,7 @@ impl<'a, 'b> Packs<'a, 'b> {
         if slice.references == 0 {
             self.fault(Rule::References, origin, format_args!("has a slice with no references at {start}"));
         }
-        let length = match self.host {
+        let length = match self.previous_pack {
             Some((packs, length)) if packs == (origin, slice.pack) => length,
             _ => {
                 if slice.pack != origin && self.checker.get(schema::guests(slice.pack), &origin)?.is_none() {
@@ -111,7 +111,7 @@ impl<'a, 'b> Packs<'a, 'b> {
                 self.length_of(slice.pack)?.unwrap_or(0)
             }
         };
-        self.host = Some(((origin, slice.pack), length));
+        self.previous_pack = Some(((origin, slice.pack), length));
         let end = slice.offset + slice.length;
         if end > length {
             self.fault(Rule::Slices, slice.pack, format_args!("has {length} bytes, but a slice up to {end}"));

@@ -3,7 +3,7 @@
 use super::Filesystem;
 use crate::fs::FsError;
 use crate::fs::data::{Need, Writer};
-use crate::fs::namespace::extents::{self, file_range, within_reach};
+use crate::fs::namespace::extents::{self, file_range, length_for_one_transaction};
 use crate::fs::namespace::history::seen_from;
 use crate::fs::namespace::{Inode, InodeId, schema, slices};
 
@@ -100,10 +100,10 @@ impl Filesystem {
         self.write_path.publish(Some(source)).and(self.write_path.publish(Some(target)))?;
         self.namespace.change(|transaction| {
             let mut inode = Inode::load_file(transaction, target)?;
-            let length = within_reach(transaction, target, target_offset, length)?;
+            let length = length_for_one_transaction(transaction, target, target_offset, length)?;
             let (length, shared) = seen_from(transaction, source, |view, source| {
                 let length = length.min(Inode::load_file(view, source)?.size.saturating_sub(source_offset));
-                let length = within_reach(view, source, source_offset, length)?;
+                let length = length_for_one_transaction(view, source, source_offset, length)?;
                 Ok((length, extents::within(view, source, &file_range(source_offset, length)?)?))
             })?;
             if length == 0 {

@@ -118,7 +118,12 @@ pub fn point_at(
 }
 
 /// As much of `length` as has no more extents than one transaction takes.
-pub fn within_reach(view: &dyn View, file: InodeId, offset: u64, length: u64) -> Result<u64, FsError> {
+pub fn length_for_one_transaction(
+    view: &dyn View,
+    file: InodeId,
+    offset: u64,
+    length: u64,
+) -> Result<u64, FsError> {
     let ahead = schema::extents(file).page(view, &offset, EXTENTS_AT_ONCE)?;
     Ok(ahead.get(EXTENTS_AT_ONCE - 1).map_or(length, |(start, _)| length.min(start - offset)))
 }

@@ -29,7 +29,7 @@ pub trait KeyPart: ToOwned {
 
 /// A stored value. Decoding checks its limits, so that arithmetic on it cannot overflow.
 pub trait Row: Sized {
-    /// From `format::v1::rows`.
+    /// A stored type: from `format::v1::rows`, or for a later row from a module of its own in `format`.
     type Body<'a>: Serialize + Deserialize<'a>;
     /// A struct with `#[serde(default)]`, so that it can go on growing.
     type Tail: Serialize + DeserializeOwned + Default + PartialEq;

@@ -2,6 +2,7 @@
 //!
 //! A transaction saves what snapshots need of each row that it changes, gives out the numbers of inodes,
 //! packs and snapshots, and keeps the counts of what is in use. If any of that fails, nothing takes effect.
+//! A commit may journal a `PackRecord` ahead of the transaction that has applied it, but changes nothing by that.
 
 use super::schema::{self, Counters, PackId, PackRecord, Usage};
 use super::snapshot::{LAST_SNAPSHOT, SnapshotId};
@@ -123,7 +124,7 @@ impl<'a> Transaction<'a> {
 
     /// Enters a stored pack in the catalog.
     pub fn record_pack(&mut self, record: &PackRecord) {
-        record.changes().apply_to(self.rows);
+        record.changes().iter().for_each(|(key, value)| self.set(key.into(), value.map(<[u8]>::to_vec)));
     }
 
     /// Deletes the rows of a pack that has no live bytes.

@@ -10,8 +10,8 @@ use std::time::Duration;
 pub use policy_change::PolicyChanged;
 use policy_change::PolicyChanges;
 
-use super::scheduler::Origin;
-use super::{Interrupt, JobError, JobKind, Progress, Scheduler, Watcher};
+use super::scheduler::StartedBy;
+use super::{Interrupt, JobError, JobKind, OnProgress, Progress, Scheduler};
 use crate::backoff::Backoff;
 use crate::config::JobSettings;
 use crate::fs::space::WriteGate;
@@ -22,7 +22,7 @@ use crate::object::Devices;
 
 const RETRIES: Backoff = Backoff::new(Duration::from_secs(10), Duration::from_secs(3600));
 
-/// The background leaves all changes alone while one of these lives.
+/// While this guard exists, the worker runs no change of policy.
 pub struct Foreground<'a>(&'a Migrator);
 
 impl Drop for Foreground<'_> {
@@ -78,25 +78,25 @@ impl Migrator {
         _: &Foreground,
         top: InodeId,
         change: PolicyChange,
-        watch: &mut Watcher,
+        watch: &mut OnProgress,
     ) -> Result<PolicyChanged, JobError> {
         let _moving = change.migrates.then(|| self.moving.lock());
-        self.finish(top, change, (Origin::Command, 0), watch)
+        self.finish(top, change, (StartedBy::Command, 0), watch)
     }
 
     fn finish(
         &self,
         top: InodeId,
         change: PolicyChange,
-        (origin, rate): (Origin, u64),
-        watch: &mut Watcher,
+        (started_by, rate): (StartedBy, u64),
+        watch: &mut OnProgress,
     ) -> Result<PolicyChanged, JobError> {
         if !change.migrates {
             // This change moves no data, so it is no job and waits for none.
             let progress = Progress { stage: "migrating".into(), done: 0, total: 0 };
             return Ok(self.changes.finish(top, change, &mut |_, _| watch(&progress))?);
         }
-        let (mut job, mut went_on) = (self.scheduler.job(JobKind::Migrate, origin, rate), Ok(()));
+        let (mut job, mut went_on) = (self.scheduler.job(JobKind::Migrate, started_by, rate), Ok(()));
         job.wait(None, watch)?;
         job.show(0, 0);
         let changed = self.changes.finish(top, change, &mut |done, bytes| {
@@ -134,7 +134,7 @@ impl Migrator {
         let mut outcome = Ok(());
         for (top, change) in self.changes.unfinished()? {
             match self
-                .finish(top, change, (Origin::Background, self.settings.repair_rate), &mut |_| may_work())
+                .finish(top, change, (StartedBy::Background, self.settings.repair_rate), &mut |_| may_work())
             {
                 Ok(_) => log::info!("finished changing the policy of inode {}", top.0),
                 Err(JobError::Fs(FsError::Stopped) | JobError::Interrupted(Interrupt::Stopped)) => {

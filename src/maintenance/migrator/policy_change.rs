@@ -32,7 +32,7 @@ pub struct PolicyChanged {
 }
 
 /// Is shown what has been done, and told how many of those bytes are new. Returns whether to go on.
-pub type PolicyWatcher<'a> = dyn FnMut(&PolicyChanged, u64) -> bool + 'a;
+pub type OnPolicyProgress<'a> = dyn FnMut(&PolicyChanged, u64) -> bool + 'a;
 
 /// One run of a recorded change.
 pub(super) struct Job<'a, 'b> {
@@ -40,7 +40,7 @@ pub(super) struct Job<'a, 'b> {
     pub top: InodeId,
     pub change: PolicyChange,
     done: PolicyChanged,
-    watch: &'a mut PolicyWatcher<'b>,
+    watch: &'a mut OnPolicyProgress<'b>,
 }
 
 /// An inode that has gone meanwhile needs nothing.
@@ -123,7 +123,7 @@ impl PolicyChanges {
         &self,
         top: InodeId,
         change: PolicyChange,
-        watch: &mut PolicyWatcher,
+        watch: &mut OnPolicyProgress,
     ) -> Result<PolicyChanged, FsError> {
         let mut job = Job { changes: self, top, change, done: PolicyChanged::default(), watch };
         let outcome = job.run();

@@ -23,7 +23,7 @@ pub enum Priority {
 
 /// Who wants a job. At one priority, a command goes before the background.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Origin {
+pub enum StartedBy {
     /// The job ends its step when it has to wait, and takes the work up again at a later one.
     Background,
     /// The job blocks when it has to wait.
@@ -45,7 +45,7 @@ pub enum Interrupt {
 
 pub struct Entry {
     pub status: JobStatus,
-    pub origin: Origin,
+    pub started_by: StartedBy,
     /// When the job was first shown, and how much it had done then. `None` while it has found no work.
     pub shown: Option<(Instant, u64)>,
     /// The priority at which the job wants the turn, or has it.
@@ -92,12 +92,13 @@ impl Board {
             return Some(Interrupt::Paused);
         }
         // Among equals the older job goes first.
-        let rank = |number: u64, entry: &Entry| (entry.claim, entry.origin, std::cmp::Reverse(number));
-        let outranks = |&(&other_number, other): &(&u64, &Entry)| match entry.status.kind {
-            // A migration takes no turn, as it moves slices and not archives. But it competes for the disks.
-            JobKind::Migrate => other.claim == Some(Priority::RestoreMargin),
-            // A collection claims nothing and waits for nothing: it may free the space that a repair needs.
-            _ => entry.claim.is_some() && rank(other_number, other) > rank(number, entry),
+        let rank = |number: u64, entry: &Entry| (entry.claim, entry.started_by, std::cmp::Reverse(number));
+        let outranks = |&(&other_number, other): &(&u64, &Entry)| match entry.claim {
+            Some(_) => rank(other_number, other) > rank(number, entry),
+            // A collection waits for nothing, as it may free the space that a repair needs.
+            None if entry.status.kind == JobKind::Gc => false,
+            // Any other job that takes no turn, such as a migration, still competes for the disks.
+            None => other.claim == Some(Priority::RestoreMargin),
         };
         let mut active = self.entries.iter().filter(|(_, other)| !self.is_paused(other));
         active.find(outranks).map(|(_, other)| Interrupt::Outranked(other.status.kind))

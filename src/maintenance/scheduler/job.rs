@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use crossbeam_channel::Receiver;
 
-use super::board::{Board, Entry, Interrupt, Origin, Priority};
-use super::status::{JobKind, JobStatus, Progress, Watcher};
+use super::board::{Board, Entry, Interrupt, Priority, StartedBy};
+use super::status::{JobKind, JobStatus, OnProgress, Progress};
 use super::throttle::Throttle;
 use crate::heal::{HealError, Pace};
-use crate::locks::Mutex;
+use crate::locks::{Mutex, assert_not_held, rank};
 
 /// A job that waits asks this often whether anyone still wants it.
 const WATCH_INTERVAL: Duration = Duration::from_millis(100);
@@ -19,10 +19,10 @@ pub struct Job {
     board: Arc<Mutex<Board>>,
     number: u64,
     kind: JobKind,
-    origin: Origin,
+    started_by: StartedBy,
     woken: Receiver<()>,
     throttle: Throttle,
-    /// A watcher has said that no one wants the job any more.
+    /// The progress callback has said that no one wants the job any more.
     is_abandoned: bool,
 }
 
@@ -30,18 +30,25 @@ impl Job {
     pub(super) fn start(
         board: &Arc<Mutex<Board>>,
         kind: JobKind,
-        origin: Origin,
+        started_by: StartedBy,
         throttle: Throttle,
     ) -> Self {
         let (wake, woken) = crossbeam_channel::bounded(1);
         let status = JobStatus { kind, done: 0, total: 0, per_second: 0 };
-        let entry =
-            Entry { status, origin, shown: None, claim: None, is_draining: false, is_cancelled: false, wake };
+        let entry = Entry {
+            status,
+            started_by,
+            shown: None,
+            claim: None,
+            is_draining: false,
+            is_cancelled: false,
+            wake,
+        };
         let mut locked = board.lock();
         let number = locked.next_number;
         locked.next_number += 1;
         locked.entries.insert(number, entry);
-        Self { board: board.clone(), number, kind, origin, woken, throttle, is_abandoned: false }
+        Self { board: board.clone(), number, kind, started_by, woken, throttle, is_abandoned: false }
     }
 
     fn edit<T>(&self, edit: impl FnOnce(&mut Entry) -> T) -> T {
@@ -56,7 +63,7 @@ impl Job {
             "job {} ({}, {:?}) starts at {done} of {total}",
             self.number,
             self.kind.name(),
-            self.origin
+            self.started_by
         );
         self.edit(|entry| {
             (entry.status.done, entry.status.total, entry.shown) =
@@ -86,7 +93,7 @@ impl Job {
     }
 
     /// Shows the progress to `watch`, under another stage's name while the job is held up.
-    fn report(&mut self, watch: &mut Watcher, held_up_by: Option<Interrupt>) {
+    fn report(&mut self, watch: &mut OnProgress, held_up_by: Option<Interrupt>) {
         let JobStatus { done, total, .. } = self.edit(|entry| entry.status);
         let stage = held_up_by.map_or(self.kind.stage().into(), |interrupt| interrupt.to_string());
         self.is_abandoned |=
@@ -94,7 +101,7 @@ impl Job {
     }
 
     /// Gives up the turn and the claim to it, so that lower jobs can work.
-    pub fn rest(&self) {
+    pub fn release_turn(&self) {
         self.edit(|entry| entry.claim = None);
         let mut board = self.board.lock();
         board.holder.take_if(|holder| *holder == self.number);
@@ -108,7 +115,8 @@ impl Job {
 
     /// Returns `Ok` when the job may work, and has the turn if it claims one. The caller is between two
     /// objects, so this is where the turn changes hands.
-    pub fn wait(&mut self, claim: Option<Priority>, watch: &mut Watcher) -> Result<(), Interrupt> {
+    pub fn wait(&mut self, claim: Option<Priority>, watch: &mut OnProgress) -> Result<(), Interrupt> {
+        assert_not_held::<rank::Topology>("a job's turn");
         let has_changed = self.edit(|entry| std::mem::replace(&mut entry.claim, claim) != claim);
         let mut told = None;
         loop {
@@ -132,10 +140,10 @@ impl Job {
                     interrupt.map_or("waiting for the turn".into(), |interrupt| interrupt.to_string());
                 log::debug!("job {} ({}): {reason}", self.number, self.kind.name());
             }
-            match (interrupt, self.origin) {
-                (None, _) | (Some(Interrupt::Paused | Interrupt::Outranked(_)), Origin::Command) => {}
+            match (interrupt, self.started_by) {
+                (None, _) | (Some(Interrupt::Paused | Interrupt::Outranked(_)), StartedBy::Command) => {}
                 (Some(interrupt), _) => {
-                    self.rest();
+                    self.release_turn();
                     return Err(interrupt);
                 }
             }
@@ -145,7 +153,7 @@ impl Job {
     }
 
     /// Rests as the rate and the users require after `bytes` more. Returns whether the job may go on.
-    pub fn pace(&mut self, bytes: u64, watch: &mut Watcher) -> bool {
+    pub fn pace(&mut self, bytes: u64, watch: &mut OnProgress) -> bool {
         let deadline = Instant::now() + self.throttle.pause_after(bytes);
         loop {
             self.report(watch, None);
@@ -163,7 +171,7 @@ impl Job {
     pub fn on_object<T>(
         &mut self,
         priority: Priority,
-        watch: &mut Watcher,
+        watch: &mut OnProgress,
         mut work: impl FnMut(&mut Pace) -> Result<T, HealError>,
     ) -> Result<Result<T, HealError>, Interrupt> {
         let done_before = self.edit(|entry| entry.status.done);
@@ -184,7 +192,7 @@ impl Job {
 
 impl Drop for Job {
     fn drop(&mut self) {
-        self.rest();
+        self.release_turn();
         let entry = self.board.lock().entries.remove(&self.number);
         if let Some(Entry { status, shown: Some(_), .. }) = entry {
             log::debug!(

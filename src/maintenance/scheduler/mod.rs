@@ -15,9 +15,9 @@ mod workers;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-pub use board::{Interrupt, Origin, Priority};
+pub use board::{Interrupt, Priority, StartedBy};
 pub use job::Job;
-pub use status::{JobKind, JobListing, JobState, JobStatus, Progress, Watcher};
+pub use status::{JobKind, JobListing, JobState, JobStatus, OnProgress, Progress};
 pub use workers::{Worker, Workers};
 
 use crate::fs::Parts;
@@ -45,8 +45,8 @@ impl Scheduler {
     }
 
     /// A job that works on at most `bytes_a_second`, or with zero at any rate.
-    pub fn job(&self, kind: JobKind, origin: Origin, bytes_a_second: u64) -> Job {
-        Job::start(&self.board, kind, origin, Throttle::new(self.gauge.clone(), bytes_a_second))
+    pub fn job(&self, kind: JobKind, started_by: StartedBy, bytes_a_second: u64) -> Job {
+        Job::start(&self.board, kind, started_by, Throttle::new(self.gauge.clone(), bytes_a_second))
     }
 
     pub fn begin_command(&self) -> Result<Command<'_>, Interrupt> {

@@ -49,7 +49,7 @@ pub struct Progress {
 }
 
 /// Is shown the progress, and returns whether to go on.
-pub type Watcher<'a> = dyn FnMut(&Progress) -> bool + 'a;
+pub type OnProgress<'a> = dyn FnMut(&Progress) -> bool + 'a;
 
 impl JobKind {
     pub const ALL: [Self; 6] = [Self::Repair, Self::Scrub, Self::Audit, Self::Migrate, Self::Gc, Self::Drain];

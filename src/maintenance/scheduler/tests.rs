@@ -11,8 +11,8 @@ fn scheduler() -> Scheduler {
     Scheduler::new(crate::simulation::compressing_pool().parts(), BTreeSet::new())
 }
 
-fn shown(scheduler: &Scheduler, kind: JobKind, origin: Origin) -> Job {
-    let job = scheduler.job(kind, origin, 0);
+fn shown(scheduler: &Scheduler, kind: JobKind, started_by: StartedBy) -> Job {
+    let job = scheduler.job(kind, started_by, 0);
     job.show(0, 100);
     job
 }
@@ -27,7 +27,7 @@ fn a_repair_interrupts_a_scrub_which_then_does_its_object_again() {
     let next = || seen.recv_timeout(TIMEOUT).unwrap();
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            let (mut scrub, mut attempts) = (shown(&scheduler, JobKind::Scrub, Origin::Command), 0);
+            let (mut scrub, mut attempts) = (shown(&scheduler, JobKind::Scrub, StartedBy::Command), 0);
             let verified = scrub.on_object(Priority::Verify, &mut |_| true, |pace| {
                 attempts += 1;
                 events.send("scrub begins").unwrap();
@@ -43,7 +43,7 @@ fn a_repair_interrupts_a_scrub_which_then_does_its_object_again() {
             assert_eq!(scheduler.list()[0].status.done, 7, "the interrupted attempt still counts");
         });
         assert_eq!(next(), "scrub begins");
-        let mut repair = shown(&scheduler, JobKind::Repair, Origin::Background);
+        let mut repair = shown(&scheduler, JobKind::Repair, StartedBy::Background);
         repair.wait(Some(Priority::RestoreMargin), &mut |_| true).unwrap();
         events.send("repair works").unwrap();
         assert_eq!(
@@ -60,7 +60,7 @@ fn only_restoring_margin_holds_up_a_migration_and_nothing_holds_up_a_collection(
     let scheduler = scheduler();
     let [mut repair, mut migration, mut gc, mut audit] =
         [JobKind::Repair, JobKind::Migrate, JobKind::Gc, JobKind::Audit]
-            .map(|kind| shown(&scheduler, kind, Origin::Background));
+            .map(|kind| shown(&scheduler, kind, StartedBy::Background));
     let (watch, behind_repair) = (&mut |_: &Progress| true, Err(Interrupt::Outranked(JobKind::Repair)));
     assert_eq!(repair.wait(Some(Priority::Move), watch), Ok(()));
     assert_eq!(
@@ -75,14 +75,14 @@ fn only_restoring_margin_holds_up_a_migration_and_nothing_holds_up_a_collection(
 fn a_paused_job_holds_up_no_other_and_a_paused_drain_no_rebuild() {
     let (scheduler, watch) = (scheduler(), &mut |_: &Progress| true);
     let [mut repair, mut scrub] =
-        [JobKind::Repair, JobKind::Scrub].map(|kind| shown(&scheduler, kind, Origin::Background));
+        [JobKind::Repair, JobKind::Scrub].map(|kind| shown(&scheduler, kind, StartedBy::Background));
     repair.set_draining(true);
     assert_eq!(repair.wait(Some(Priority::Move), watch), Ok(()));
     scheduler.set_paused(JobKind::Drain, true);
     assert!(!repair.pace(1, watch));
     assert_eq!(repair.wait(Some(Priority::Move), watch), Err(Interrupt::Paused));
     assert_eq!(scrub.wait(Some(Priority::Verify), watch), Ok(()));
-    scrub.rest();
+    scrub.release_turn();
     repair.set_draining(false);
     assert_eq!(repair.wait(Some(Priority::RestoreMargin), watch), Ok(()));
 }
@@ -110,7 +110,7 @@ fn a_paused_command_waits_until_it_is_resumed_cancelled_stopped_or_abandoned() {
     ];
     for (end, outcome) in endings {
         let (scheduler, mut stages) = (scheduler(), Vec::new());
-        let mut gc = shown(&scheduler, JobKind::Gc, Origin::Command);
+        let mut gc = shown(&scheduler, JobKind::Gc, StartedBy::Command);
         scheduler.set_paused(JobKind::Gc, true);
         let mut watch = |progress: &Progress| {
             stages.push(progress.stage.clone());
