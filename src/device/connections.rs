@@ -98,7 +98,7 @@ impl Connector for Connections {
         })
     }
 
-    fn is_shared(&self) -> bool {
+    fn has_other_writers(&self) -> bool {
         self.holder.scope == Scope::Shared
     }
 

@@ -210,10 +210,10 @@ pub trait DeviceFile: Send + Sync {
 }
 
 pub trait Connector: Send + Sync {
-    /// Opens the device at `location` for this process alone, unless it `is_shared`. Writes nothing.
+    /// Opens the device at `location` for this process alone, unless it `has_other_writers`. Writes nothing.
     fn connect(&self, location: &str) -> Result<Box<dyn Device>, DeviceError>;
     /// Whether other mounts may use the devices meanwhile.
-    fn is_shared(&self) -> bool {
+    fn has_other_writers(&self) -> bool {
         false
     }
     /// From now on this process is the writer of that epoch, which devices on other hosts check.

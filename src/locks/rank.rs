@@ -97,16 +97,20 @@ ranks! {
     SectorSearch,
     /// Attaching a device to the pool.
     Members,
-    /// Making or removing a directory of archives, or opening one file, on a device's own threads.
+    /// Opening one file, on its device's own threads.
+    DeviceFile,
+    /// Making or removing a directory of archives.
     DeviceNames,
 
     // A storage node.
-    /// Whether a node has let go of a directory, and its summary of what is there.
-    NodeWatch,
+    /// Listing a served directory for its summary.
+    NodeSummary,
     /// Shared by running changes; a new session takes it alone.
     NodeFence,
     /// Opening a served directory.
     NodeDevice,
+    /// Letting go of a served directory, or taking it up again.
+    NodeHold,
     /// Writing or syncing one of a session's open files.
     NodeFile,
 
@@ -121,6 +125,14 @@ ranks! {
     // Short locks. Those that are held while another is taken come first.
     /// The list of packs that are only in memory.
     BufferedPacks,
+    /// The scheduled scrub's cursor and times.
+    ScrubSchedule,
+    /// Which devices are in another region.
+    FarDevices,
+    /// The bad sectors and the lost ranges that are known.
+    KnownDamage,
+    /// A served directory's sessions.
+    Sessions,
     /// The list of directories that are watched for changes.
     Watches,
     /// No other lock is taken while one of these is held. Most locks are leaves.

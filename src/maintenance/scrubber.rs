@@ -13,10 +13,10 @@ use crate::archive::ObjectInfo;
 use crate::config::JobSettings;
 use crate::fs::Parts;
 use crate::fs::data::Catalog;
-use crate::heal::{Finding, audit_labels, audit_stripe, scrub_object};
+use crate::heal::{Finding, Pace, audit_labels, audit_stripe, scrub_object};
 use crate::locks::{Mutex, rank};
 use crate::meta::{Mounts, RootStore};
-use crate::object::ObjectStore;
+use crate::object::{Condition, ObjectStore};
 
 /// After this much, a step looks whether a batch of stripes is due and whether the pool can still be written.
 const BYTES_IN_ONE_STEP: u64 = 64 << 20;
@@ -42,7 +42,7 @@ pub struct Scrubber {
     is_writable: bool,
     scheduler: Arc<Scheduler>,
     settings: JobSettings,
-    schedule: Mutex<ScrubSchedule>,
+    schedule: Mutex<ScrubSchedule, rank::ScrubSchedule>,
     /// Lists the scheduled scrub from one step to the next. Only the background takes its lock.
     scheduled: Mutex<Option<Job>, rank::Worker>,
 }
@@ -233,6 +233,16 @@ impl Scrubber {
         Ok(())
     }
 
+    /// A repair that interrupted the reading of a damaged object would mend it before it had been reported.
+    fn shows_damage(&self, object: &ObjectInfo) -> bool {
+        self.objects
+            .devices
+            .inventory
+            .places(object.id)
+            .iter()
+            .any(|place| place.condition != Condition::Intact)
+    }
+
     fn verify(
         &self,
         job: &mut Job,
@@ -240,7 +250,8 @@ impl Scrubber {
         report: &mut Report,
         watch: &mut OnProgress,
     ) -> Result<(), Interrupt> {
-        match job.on_object(Priority::Verify, watch, |pace| scrub_object(&self.objects, object, pace))? {
+        let scrub = |pace: &mut Pace| scrub_object(&self.objects, object, pace);
+        match job.on_object_finishing_if(|| self.shows_damage(object), Priority::Verify, watch, scrub)? {
             Ok(findings) => report.add_findings(findings),
             Err(error) => report.note_problem(format!("object {}: {error}", object.id)),
         }
@@ -267,9 +278,13 @@ impl Scrubber {
             let mut is_audited_whole = false;
             for offset in sample.offsets_in(object) {
                 if !is_audited_whole {
-                    match job.on_object(Priority::Verify, watch, |pace| {
-                        audit_stripe(&self.objects, object, offset, pace)
-                    })? {
+                    let audit = |pace: &mut Pace| audit_stripe(&self.objects, object, offset, pace);
+                    match job.on_object_finishing_if(
+                        || self.shows_damage(object),
+                        Priority::Verify,
+                        watch,
+                        audit,
+                    )? {
                         Ok(None) => {}
                         Ok(Some(findings)) => {
                             report.inconsistent_stripes += 1;

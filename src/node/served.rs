@@ -22,13 +22,13 @@ pub struct Served {
     connector: Arc<dyn Connector>,
     device: Mutex<Option<Arc<dyn Device>>, rank::NodeDevice>,
     /// A mount has had the node close all that was open on the device.
-    is_let_go: Mutex<bool, rank::NodeWatch>,
+    is_let_go: Mutex<bool, rank::NodeHold>,
     pub sessions: Sessions,
     /// Shared by changes while they run, and taken alone to begin a session.
     fence: RwLock<(), rank::NodeFence>,
     /// The promised epoch in the device's root record.
     promised_epoch: AtomicU32,
-    pub summary: Mutex<Option<Arc<Summary>>, rank::NodeWatch>,
+    pub summary: Mutex<Option<Arc<Summary>>, rank::NodeSummary>,
     running_requests: AtomicUsize,
 }
 

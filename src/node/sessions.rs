@@ -12,7 +12,7 @@ use super::changes::Files;
 use crate::device::Device;
 use crate::device::node::Scope;
 use crate::device::node::wire::{Fault, LEASE};
-use crate::locks::Mutex;
+use crate::locks::{Mutex, rank};
 
 const MAX_SESSIONS: usize = 64;
 const REMEMBERED_CHANGES: usize = 4096;
@@ -37,7 +37,7 @@ pub struct Session {
 
 /// A session whose lease has run out stays good until another needs its place.
 #[derive(Default)]
-pub struct Sessions(Mutex<Vec<Arc<Session>>>);
+pub struct Sessions(Mutex<Vec<Arc<Session>>, rank::Sessions>);
 
 impl Session {
     pub fn new(holder: u64, scope: Scope, device: Arc<dyn Device>) -> Self {

@@ -58,7 +58,7 @@ struct Sector {
 
 #[derive(Default)]
 pub struct BadSectors {
-    list: Mutex<SectorList>,
+    list: Mutex<SectorList, rank::KnownDamage>,
     /// Held while sectors are tried one by one, so that two readers do not both try the same.
     searching: Mutex<(), rank::SectorSearch>,
 }

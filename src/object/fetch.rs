@@ -246,7 +246,7 @@ impl Fetch {
                 self.refusal = Some(refusal);
                 (false, false)
             }
-            Err(DeviceError::NotFound) if locator.devices.connector().is_shared() => {
+            Err(DeviceError::NotFound) if locator.devices.connector().has_other_writers() => {
                 locator.note_absent(place);
                 (false, false)
             }

@@ -10,14 +10,14 @@ use super::{Condition, Devices, Place, Round, Topology, margin_of};
 use crate::archive::{ArchiveName, ObjectInfo, partition_directory};
 use crate::device::DeviceError;
 use crate::ids::{DeviceId, ObjectId, PolicyId};
-use crate::locks::{Mutex, RwLock};
+use crate::locks::{Mutex, RwLock, rank};
 
 const FIRST_PRUNING: usize = 1 << 16;
 
 pub struct Locator {
     pub(super) devices: Arc<Devices>,
     /// The devices in other regions than this process.
-    pub(super) far_devices: RwLock<BTreeSet<DeviceId>>,
+    pub(super) far_devices: RwLock<BTreeSet<DeviceId>, rank::FarDevices>,
     topology: Arc<RwLock<Arc<Topology>>>,
     looked_for: Mutex<LookedFor>,
 }
@@ -63,7 +63,7 @@ impl Locator {
             margin_of(object.layout, &self.devices.inventory.places(object.id))
                 < object.layout.tolerance() as isize
         };
-        if !self.devices.connector().is_shared() || !lacks_some() {
+        if !self.devices.connector().has_other_writers() || !lacks_some() {
             return true;
         }
         let topology = self.topology.read().clone();

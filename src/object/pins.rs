@@ -60,7 +60,7 @@ impl Pins {
         let mut objects = devices.inventory.objects();
         let state = self.0.lock();
         // A later writer's objects may be pinned by it. Mounts that share a pool tell each other of their pins.
-        let last_epoch = if devices.connector().is_shared() { u32::MAX } else { state.last_id.epoch };
+        let last_epoch = if devices.connector().has_other_writers() { u32::MAX } else { state.last_id.epoch };
         objects.retain(|object| !state.pinned.contains(object) && object.epoch <= last_epoch);
         objects
     }

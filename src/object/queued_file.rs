@@ -15,7 +15,7 @@ pub struct QueuedFile {
 struct Shared {
     path: String,
     /// The open file, with the serial of the connection that created it.
-    file: Mutex<Option<(u64, Arc<dyn DeviceFile>)>, rank::DeviceNames>,
+    file: Mutex<Option<(u64, Arc<dyn DeviceFile>)>, rank::DeviceFile>,
 }
 
 impl Shared {

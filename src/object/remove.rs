@@ -18,7 +18,7 @@ pub fn remove_objects(devices: &Arc<Devices>, objects: &BTreeSet<ObjectId>) {
 /// Archives on devices that are away stay in the inventory, for a later removal.
 pub fn remove_archives(devices: &Arc<Devices>, places: &[Place]) {
     // Another mount would not notice that a directory which it has made durable was made anew.
-    let is_shared = devices.connector().is_shared();
+    let has_other_writers = devices.connector().has_other_writers();
     for batch in places.chunks(REMOVALS_AT_ONCE) {
         let mut round = Round::new(devices);
         for (tag, &Place { device, name, .. }) in batch.iter().enumerate() {
@@ -36,7 +36,7 @@ pub fn remove_archives(devices: &Arc<Devices>, places: &[Place]) {
                     connection.device.remove_if_present(&name.mark_path())?;
                 }
                 connection.device.remove_if_present(&name.path())?;
-                if !is_shared {
+                if !has_other_writers {
                     connection.remove_directory_if_empty(&name.directory());
                 }
                 Ok(())

@@ -9,14 +9,14 @@ use serde::{Deserialize, Serialize};
 use super::{Place, Ranges};
 use crate::archive::ArchiveName;
 use crate::ids::{DeviceId, ObjectId};
-use crate::locks::RwLock;
+use crate::locks::{RwLock, rank};
 
 /// The numbers of the bad blocks, by device and path. Stored in the health record.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Survey(BTreeMap<(DeviceId, String), Ranges>);
 
 #[derive(Default)]
-pub struct Surveys(RwLock<BTreeMap<ObjectId, Survey>>);
+pub struct Surveys(RwLock<BTreeMap<ObjectId, Survey>, rank::KnownDamage>);
 
 impl Survey {
     pub fn holes_in(&self, place: &Place) -> Option<&Ranges> {

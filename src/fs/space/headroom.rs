@@ -93,7 +93,7 @@ impl Headroom {
     }
 
     fn is_rewrite_worthwhile(&self, urgency: Urgency) -> bool {
-        let (last, bytes) = (*self.last_rewrite.lock(), self.durability.checkpoint_size().bytes);
+        let (bytes, last) = (self.durability.checkpoint_size().bytes, *self.last_rewrite.lock());
         let has_changed = last.version != Some(self.namespace.version());
         match urgency {
             Urgency::Thrift => has_changed && bytes > last.bytes + last.bytes / 2,

@@ -172,6 +172,17 @@ impl Job {
         &mut self,
         priority: Priority,
         watch: &mut OnProgress,
+        work: impl FnMut(&mut Pace) -> Result<T, HealError>,
+    ) -> Result<Result<T, HealError>, Interrupt> {
+        self.on_object_finishing_if(|| false, priority, watch, work)
+    }
+
+    /// Like `on_object`. But while `must_finish` holds, a higher job or a pause has the work hurry to its end rather than stop.
+    pub fn on_object_finishing_if<T>(
+        &mut self,
+        must_finish: impl Fn() -> bool,
+        priority: Priority,
+        watch: &mut OnProgress,
         mut work: impl FnMut(&mut Pace) -> Result<T, HealError>,
     ) -> Result<Result<T, HealError>, Interrupt> {
         let done_before = self.edit(|entry| entry.status.done);
@@ -181,6 +192,8 @@ impl Job {
                 // An audit counts stripes.
                 self.advance(if self.kind == JobKind::Audit { 0 } else { bytes });
                 self.pace(bytes, watch)
+                    || matches!(self.interrupt(), Some(Interrupt::Outranked(_) | Interrupt::Paused))
+                        && must_finish()
             });
             if !matches!(outcome, Err(HealError::Stopped)) {
                 return Ok(outcome);

@@ -56,6 +56,38 @@ fn a_repair_interrupts_a_scrub_which_then_does_its_object_again() {
 }
 
 #[test]
+fn a_scrub_that_has_met_damage_finishes_its_object_without_resting_before_the_repair_starts() {
+    let scheduler = scheduler();
+    let mut repair = shown(&scheduler, JobKind::Repair, StartedBy::Command);
+    // At this rate it would rest for a day.
+    let mut scrub = scheduler.job(JobKind::Scrub, StartedBy::Command, 1);
+    let verified = scrub.on_object_finishing_if(
+        || true,
+        Priority::Verify,
+        &mut |_| true,
+        |pace| {
+            std::thread::scope(|scope| {
+                let (has_claimed, claimed) = crossbeam_channel::unbounded();
+                let (is_done, done) = crossbeam_channel::bounded::<()>(0);
+                let mut until_done = move |_: &Progress| has_claimed.send(()).is_ok() && done.recv().is_ok();
+                let repair = &mut repair;
+                let waiter = scope.spawn(move || repair.wait(Some(Priority::RestoreMargin), &mut until_done));
+                claimed.recv_timeout(TIMEOUT).unwrap();
+                let went_on = pace(86_400);
+                drop(is_done);
+                assert_eq!(
+                    waiter.join().unwrap(),
+                    Err(Interrupt::Stopped),
+                    "the repair got the turn in mid-object"
+                );
+                Ok(went_on)
+            })
+        },
+    );
+    assert!(matches!(verified, Ok(Ok(true))));
+}
+
+#[test]
 fn only_restoring_margin_holds_up_a_migration_and_nothing_holds_up_a_collection() {
     let scheduler = scheduler();
     let [mut repair, mut migration, mut gc, mut audit] =
