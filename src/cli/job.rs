@@ -48,7 +48,7 @@ pub fn run(command: JobCommand) -> Result<(), CliError> {
         JobCommand::Cancel(chosen) => (JobAction::Cancel, chosen),
     };
     let writes = action == JobAction::Cancel && matches!(kind, JobKind::Drain | JobKind::Migrate);
-    let target = Target::open(&target, if writes { Access::Write } else { Access::Read })?;
+    let target = open(&target, if writes { Access::Write } else { Access::Read })?;
     target.ask(&Request::SteerJob(action, kind), &mut drop)?;
     let name = kind.name();
     report::print(&match (action, kind) {
@@ -59,6 +59,13 @@ pub fn run(command: JobCommand) -> Result<(), CliError> {
         (JobAction::Cancel, JobKind::Repair) => "Cancelled repair. A mounted pool starts it again within an hour; `ecfs job pause` holds it.\n".into(),
         (JobAction::Cancel, JobKind::Migrate) => "Cancelled migrate. New data gets the new policy, and data that has not moved keeps its old one.\n".into(),
         (JobAction::Cancel, _) => format!("Cancelled {name}.\n"),
+    })
+}
+
+fn open(target: &Path, access: Access) -> Result<Target, CliError> {
+    Target::open(target, access).map_err(|error| match error {
+        CliError::Pool(error) if error.is_in_use() => CliError::Refused(format!("{error}\n  A command that runs on a pool that is not mounted takes no orders. Stop it with Ctrl-C, which loses nothing, and try again.")),
+        other => other,
     })
 }
 
@@ -74,7 +81,7 @@ fn list(target: &Path, json: bool) -> Result<(), CliError> {
         jobs: Vec<Line>,
     }
 
-    let Reply::Jobs(jobs) = Target::open(target, Access::Read)?.ask(&Request::Jobs, &mut drop)? else {
+    let Reply::Jobs(jobs) = open(target, Access::Read)?.ask(&Request::Jobs, &mut drop)? else {
         return Err(CliError::UnexpectedReply);
     };
     if json {

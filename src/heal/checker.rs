@@ -12,6 +12,8 @@ pub struct RepairPlan {
     pub object: ObjectInfo,
     pub partition: u32,
     pub margin: isize,
+    /// Carrying the plan out lets the object lose more devices. Otherwise it only moves archives.
+    pub raises_margin: bool,
     /// Sync: an index that has no sound archive, and where it is to go.
     pub rebuilds: Vec<(u8, Choice)>,
     /// Revert: an archive that is in the wrong place or lacks its durable mark, and where it is to go.
@@ -63,6 +65,7 @@ impl RepairPlan {
             object: *object,
             partition,
             margin,
+            raises_margin: false,
             rebuilds: Vec::new(),
             reverts: Vec::new(),
             surplus: Vec::new(),
@@ -124,6 +127,13 @@ impl RepairPlan {
                 || places.iter().any(|place| place.name.index == index && place.is_sound())
         };
         plan.surplus.retain(|place| will_be_sound(place.name.index));
+        let is_crowded = |source: &Place| {
+            places.iter().any(|other| other.device == source.device && other.name.index != source.name.index)
+        };
+        let gains = |(source, _): &(Place, Choice)| {
+            !source.is_sound() || is_crowded(source) && margin < object.layout.tolerance() as isize
+        };
+        plan.raises_margin = !plan.rebuilds.is_empty() || plan.reverts.iter().any(gains);
         (plan.rebuilds.len() + plan.reverts.len() + plan.surplus.len() > 0).then_some(plan)
     }
 

@@ -89,6 +89,8 @@ ranks! {
     DatabaseCommit,
     /// Examining a server that has restarted.
     Following,
+    /// Taking in a newer root from the database.
+    Adopting,
 
     // Objects.
     /// Fetching one segment. Only readers of that same segment wait for it.

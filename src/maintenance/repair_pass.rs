@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use super::scheduler::{Job, Priority};
-use super::{JobError, OnProgress, Report, TopologyLock};
+use super::{JobError, OnProgress, Report};
 use crate::fs::Parts;
 use crate::fs::data::Catalog;
 use crate::fs::space::Compaction;
@@ -15,30 +15,46 @@ use crate::object::ObjectStore;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Outcome {
     Complete,
-    /// Devices or the topology have changed, so objects that are not in the queue may now come first.
+    /// Something has changed, so objects that are not in the queue may now come first.
     Outdated,
 }
 
+/// Which of the work that it finds a pass does.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Scope {
+    Everything,
+    /// It leaves out what only moves, for a command that is not to wait for a paused drain.
+    Margin,
+}
+
+/// What a pass does, and when it gives up its queue for a new one.
+pub struct Terms<'a> {
+    pub scope: Scope,
+    pub deferral: &'a Deferral,
+    pub has_news: &'a mut dyn FnMut() -> bool,
+}
+
+/// A pass works for this many times as long as its planning took before it looks for news, since a new plan
+/// walks the whole catalog.
+const WORK_FOR_A_PLAN: u32 = 4;
+
 fn priority_of(plan: &RepairPlan) -> Priority {
-    let lacks_margin = !plan.rebuilds.is_empty() || plan.margin < plan.object.layout.tolerance() as isize;
-    if lacks_margin { Priority::RestoreMargin } else { Priority::Move }
+    if plan.raises_margin { Priority::RestoreMargin } else { Priority::Move }
 }
 
 pub struct RepairPass {
     objects: Arc<ObjectStore>,
     catalog: Arc<Catalog>,
     compaction: Arc<Compaction>,
-    topology: Arc<TopologyLock>,
     repaired: AtomicU64,
 }
 
 impl RepairPass {
-    pub fn new(parts: &Parts, topology: Arc<TopologyLock>) -> Self {
+    pub fn new(parts: &Parts) -> Self {
         Self {
             objects: parts.objects.clone(),
             catalog: parts.catalog.clone(),
             compaction: parts.compaction.clone(),
-            topology,
             repaired: AtomicU64::new(0),
         }
     }
@@ -48,22 +64,19 @@ impl RepairPass {
         self.repaired.load(Ordering::Relaxed)
     }
 
-    /// While this stays the same, no object has lost a device or been given another home.
-    fn layout(&self) -> (usize, u64) {
-        (self.objects.devices.online().count(), self.topology.generation())
-    }
-
     pub fn run(
         &self,
         job: &mut Job,
-        deferral: &Deferral,
+        Terms { scope, deferral, has_news }: Terms,
         report: &mut Report,
         watch: &mut OnProgress,
     ) -> Result<Outcome, JobError> {
-        let (store, layout, repaired_before) = (&self.objects, self.layout(), report.repaired_objects);
+        let (store, clock) = (&self.objects, self.objects.devices.clock());
+        let (started, repaired_before) = (clock.elapsed(), report.repaired_objects);
         let (mut queue, mut total_bytes) = (Vec::new(), 0);
         self.catalog.each_object(|object| {
-            if let Some(plan) = RepairPlan::of(store, object, deferral) {
+            let is_in_scope = |plan: &RepairPlan| plan.raises_margin || scope == Scope::Everything;
+            if let Some(plan) = RepairPlan::of(store, object, deferral).filter(is_in_scope) {
                 total_bytes += plan.bytes();
                 queue.push((priority_of(&plan), plan.margin, plan.partition, *object));
             }
@@ -72,6 +85,7 @@ impl RepairPass {
             (std::cmp::Reverse(priority), margin, partition)
         });
 
+        let news_from = clock.elapsed() + WORK_FOR_A_PLAN * (clock.elapsed() - started);
         report.unrepaired_objects = 0;
         report.problem = report.problem.take().filter(|_| queue.is_empty());
         if !queue.is_empty() {
@@ -89,10 +103,10 @@ impl RepairPass {
                 RepairPlan::of(store, &object, deferral).filter(|_| is_there)
             };
             let Some(margin) = plan().map(|plan| plan.margin) else { continue };
-            let is_outdated = margin < queued_margin && margin <= 0
-                || priority == Priority::Move && self.layout() != layout;
             // Each pass repairs something, however often devices come and go.
-            if is_outdated && report.repaired_objects > repaired_before {
+            if report.repaired_objects > repaired_before
+                && (margin < queued_margin && margin <= 0 || clock.elapsed() >= news_from && has_news())
+            {
                 return Ok(Outcome::Outdated);
             }
             match job.on_object(priority, watch, |pace| {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::error::unless_interrupted;
-use super::repair_pass::{Outcome, RepairPass};
+use super::repair_pass::{Outcome, RepairPass, Scope, Terms};
 use super::scheduler::StartedBy;
 use super::{Interrupt, JobError, JobKind, OnProgress, Progress, Report, Retirer, Scheduler, TopologyLock};
 use crate::backoff::Backoff;
@@ -111,7 +111,7 @@ impl Repairer {
             checkpointer: parts.checkpointer.clone(),
             compaction: parts.compaction.clone(),
             scheduler,
-            pass: RepairPass::new(parts, topology.clone()),
+            pass: RepairPass::new(parts),
             topology,
             retirer,
             settings,
@@ -231,7 +231,15 @@ impl Repairer {
         let mut job = self.scheduler.job(JobKind::Repair, StartedBy::Background, self.settings.repair_rate);
         let (mut report, watch) =
             (Report::default(), &mut |_: &Progress| self.mounts.lead_if_leader().is_some());
-        let outcome = self.pass.run(&mut job, &circumstances.deferral, &mut report, watch);
+        // A pass can take days, in which archives are lost, devices die, and their grace runs out.
+        let mut has_news = || {
+            self.watch_devices(background);
+            let now = self.circumstances(background, clock.elapsed());
+            Circumstances { scheduler_generation: circumstances.scheduler_generation, ..now } != circumstances
+        };
+        let terms =
+            Terms { scope: Scope::Everything, deferral: &circumstances.deferral, has_news: &mut has_news };
+        let outcome = self.pass.run(&mut job, terms, &mut report, watch);
         if let Some(problem) = &report.problem {
             log::warn!("{} could not be repaired: {problem}", counted(report.unrepaired_objects, "object"));
         }
@@ -261,10 +269,29 @@ impl Repairer {
         retired
     }
 
-    /// One pass for a command, with nothing deferred.
-    pub(super) fn pass_now(&self, report: &mut Report, watch: &mut OnProgress) -> Result<Outcome, JobError> {
+    /// One pass for a command, with nothing deferred. If it `may_restart`, a change of devices ends it.
+    pub(super) fn pass_now(
+        &self,
+        may_restart: bool,
+        report: &mut Report,
+        watch: &mut OnProgress,
+    ) -> Result<Outcome, JobError> {
         let mut job = self.scheduler.job(JobKind::Repair, StartedBy::Command, self.settings.repair_rate);
-        self.pass.run(&mut job, &Deferral::default(), report, watch)
+        let layout = || (self.objects.devices.online().count(), self.topology.generation());
+        let before = layout();
+        let terms = Terms {
+            scope: self.scope(),
+            deferral: &Deferral::default(),
+            has_news: &mut || may_restart && layout() != before,
+        };
+        self.pass.run(&mut job, terms, report, watch)
+    }
+
+    /// A command that wants a paused drain to go on has resumed it. Any other does not wait for it.
+    fn scope(&self) -> Scope {
+        let is_held_up =
+            self.scheduler.is_paused(JobKind::Drain) && !self.objects.topology().draining.is_empty();
+        if is_held_up { Scope::Margin } else { Scope::Everything }
     }
 
     /// Repairs, moves and widens all that it can, for a command. Then lets drained devices leave.
@@ -278,9 +305,10 @@ impl Repairer {
             self.mend_metadata().unwrap_or_else(|error| report.note_problem(error.to_string()))
         };
         mend(report);
-        for _ in 0..MAX_PASSES {
+        for pass in 0..MAX_PASSES {
             let before = state();
-            self.pass_now(report, watch)?;
+            // The later passes run to their end, or a device that flaps would use all of them up.
+            self.pass_now(pass < MAX_PASSES / 2, report, watch)?;
             if before == state() {
                 break;
             }
@@ -293,6 +321,9 @@ impl Repairer {
             self.compaction.widen_all(|| watch(&widening), &|policy, bytes| {
                 self.admission.admit_growth(policy, bytes)
             })?;
+        }
+        if self.scope() == Scope::Margin {
+            return Ok(());
         }
         self.retirer.retire_drained(&mut self.scheduler.job(JobKind::Repair, StartedBy::Command, 0), watch)
     }

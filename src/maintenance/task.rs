@@ -67,24 +67,17 @@ impl<'a> TaskRunner<'a> {
             Task::Audit { stripes } => self.scrubber.audit_now(stripes, &mut report, watch),
             Task::Repair => Ok(()),
         };
-        let outcome = outcome.and_then(|()| match self.paused_repair() {
-            Some(kind) => {
-                let kind = kind.name();
-                report.note_problem(format!(
-                    "this command repaired nothing, as {kind} is paused; `ecfs repair` resumes it"
-                ));
-                Ok(())
+        let outcome = outcome.and_then(|()| {
+            if !self.scheduler.is_paused(JobKind::Repair) {
+                return self.repairer.repair_everything(&mut report, watch);
             }
-            None => self.repairer.repair_everything(&mut report, watch),
+            // A pool that is not mounted has no one to end the pause, so this does not wait.
+            report.note_problem("nothing was repaired, as repair is paused; `ecfs repair` resumes it".into());
+            Ok(())
         });
         self.health_record.save();
         // The background may have been the first to mend what this task found.
         outcome.map(|()| Report { repaired_objects: self.repairer.repaired() - repaired_before, ..report })
-    }
-
-    /// The pause that a repair would wait for, perhaps with no one there to end it.
-    fn paused_repair(&self) -> Option<JobKind> {
-        [JobKind::Repair, JobKind::Drain].into_iter().find(|kind| self.scheduler.is_paused(*kind))
     }
 
     fn scrub(&self, report: &mut Report, watch: &mut OnProgress) -> Result<(), JobError> {
@@ -93,9 +86,12 @@ impl<'a> TaskRunner<'a> {
         self.scrubber.scrub_now(report, watch, &mut |scrub, report, watch| {
             // A scrub can take days, and a pool that is not mounted has no background to notice a dead device.
             let has_changed = std::mem::replace(&mut was_online, online()) != was_online;
-            if has_changed && self.gate.check_accepting().is_ok() && self.paused_repair().is_none() {
+            if has_changed
+                && self.gate.check_accepting().is_ok()
+                && !self.scheduler.is_paused(JobKind::Repair)
+            {
                 scrub.release_turn();
-                if let Err(error) = self.repairer.pass_now(report, watch) {
+                if let Err(error) = self.repairer.pass_now(false, report, watch) {
                     report.note_problem(error.to_string());
                 }
             }

@@ -12,10 +12,12 @@ pub struct QueuedFile {
     shared: Arc<Shared>,
 }
 
+/// A file, with the serial of the connection that created it.
+type Opened = (u64, Arc<dyn DeviceFile>);
+
 struct Shared {
     path: String,
-    /// The open file, with the serial of the connection that created it.
-    file: Mutex<Option<(u64, Arc<dyn DeviceFile>)>, rank::DeviceFile>,
+    file: Mutex<Option<Opened>, rank::DeviceFile>,
 }
 
 impl Shared {

@@ -128,7 +128,7 @@ impl Scene {
     pub fn replace(&self, pool: &Pool, index: usize, spare: usize) {
         let location = (self.world.machine().drives.len() - 1 - spare).to_string();
         let (old, new) = (self.drive_of(index).to_string(), NewDevice { location, ..NewDevice::default() });
-        DeviceAdmin::of(&pool).change(&Change::Replace { old, new }, false, &mut |_| true).unwrap();
+        DeviceAdmin::of(pool).change(&Change::Replace { old, new }, false, &mut |_| true).unwrap();
     }
 
     /// Requires that whatever can be read is right, and that no lost range could be shorter.

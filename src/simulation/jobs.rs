@@ -58,6 +58,12 @@ fn archives_on(pool: &Pool, device: u16) -> usize {
     count
 }
 
+fn delete_an_archive(world: &World, drive: usize) {
+    let disk = &mut world.machine().drives[drive].disk;
+    let path = disk.names.keys().rfind(|path| path.ends_with("#d.data")).unwrap().clone();
+    disk.names.remove(&path);
+}
+
 fn add_mirror(pool: &Pool, devices: &[&str]) {
     let layout =
         Layout { code: CodeType::RsVand, scheme: "1+1".parse().unwrap(), segment_size: SegmentSize::DEFAULT };
@@ -99,6 +105,19 @@ fn a_paused_drain_moves_nothing_but_what_is_lost_is_rebuilt_and_it_can_be_called
     assert_eq!((status.health, listed(&pool)), (Health::Healthy, vec![]));
     pool.gc().unwrap();
     assert_no_leak(&world, &pool);
+}
+
+#[test]
+fn a_scrub_mends_what_it_finds_while_a_drain_is_paused_and_moves_nothing_else() {
+    let world = world();
+    let pool = filled(&world);
+    steer(&pool, JobAction::Pause, JobKind::Drain);
+    change(&pool, Change::Replace { old: "0".into(), new: drive(3) });
+    let held = archives_on(&pool, 0);
+    delete_an_archive(&world, 1);
+    let report = pool.heal_now(Task::Scrub, &mut |_| true).unwrap();
+    assert_eq!((report.repaired_objects, report.problem, pool.status().unwrap().margin), (1, None, 1));
+    assert!(archives_on(&pool, 0) >= held - 1);
 }
 
 #[test]

@@ -13,7 +13,7 @@ use crate::pool::Pool;
 /// The pool cannot know what has been done to the `trusted` drives behind its back, so for them its word counts.
 pub fn assert_margin_is_real(world: &World, pool: &Pool, trusted: &[usize]) {
     let devices = &pool.parts().objects.devices;
-    let stated = Reporter::of(&pool).status_without_files().unwrap().margin as isize;
+    let stated = Reporter::of(pool).status_without_files().unwrap().margin as isize;
     let mut objects = Vec::new();
     pool.parts().catalog.each_object(|object| objects.push(*object)).unwrap();
     let online: Vec<(_, usize)> =

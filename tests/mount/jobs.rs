@@ -79,6 +79,32 @@ fn a_scheduled_scrub_waits_for_a_rebuild_and_stays_paused_or_cancelled_across_a_
     pool.sh("ecfs job pause mnt resilver").fails(2, "repair, scrub, audit, migrate, gc, drain");
 }
 
+/// A pool whose daemon has most of a minute of moving before it, and has moved some objects already.
+fn moving_slowly() -> Scratch {
+    let pool = Scratch::empty();
+    pool.sh("ecfs create pool.toml disks/{1..5} --scheme 2+2 --mount mnt").ok();
+    pool.write_random("part", 4_400_000, 1);
+    pool.sh("for n in {1..28}; do cp part mnt/$n; sync mnt/$n; done; ecfs unmount mnt").ok();
+    pool.set("repair_rate = \"1MiB\"");
+    pool.sh("ecfs mount pool.toml mnt; ecfs device replace mnt 0 disks/new").ok();
+    eventually("some archives have moved", || {
+        pool.number("find disks/new -name '*.data' -size +1000k | wc -l") >= 2
+    });
+    pool
+}
+
+#[test]
+fn an_object_that_loses_its_margin_is_rebuilt_before_a_long_move_goes_on() {
+    let pool = moving_slowly();
+    pool.sh(r#"object=$(find disks/new -name '*.data' -size +1000k -printf '%f\n' | sed '1!d; s/#.*//')
+               find disks/{2..5} -name "$object#*" | sed 2q | xargs rm"#)
+        .ok();
+    assert_eq!(pool.status()["margin"], 0);
+    eventually("the object is rebuilt", || pool.status()["margin"] == 2);
+    let left = pool.number("find disks/1 -name '*.data' -size +1000k | wc -l");
+    assert!(left >= 4, "the rebuild waited until only {left} archives were left to move");
+}
+
 #[test]
 fn a_removal_is_paused_and_called_off_and_its_device_stays() {
     let pool = Scratch::empty();

@@ -73,7 +73,7 @@ fn answer(observer: &Observer, request: &Request<Incoming>, is_private: bool) ->
     match (&observer.look().status, path) {
         (Ok(status), "/") => (StatusCode::OK, page::TYPE, page::of(status, observer.throughput())),
         (Err(reason), "/") => {
-            (StatusCode::SERVICE_UNAVAILABLE, page::TYPE, page::of_failure(&observer.pool.name(), reason))
+            (StatusCode::SERVICE_UNAVAILABLE, page::TYPE, page::of_failure(observer.pool.name(), reason))
         }
         (Ok(status), _) => match metrics::of(status) {
             Ok(text) => (StatusCode::OK, metrics::TYPE, text),

@@ -60,7 +60,7 @@ impl Monitor {
                     catch_unwind(AssertUnwindSafe(|| alarm.step(&observer.pool))).unwrap_or_default();
                 // A pool that is closing would look ill.
                 if let Some(change) = change.filter(|_| is_open(&stopped)) {
-                    change.log(&observer.pool.name());
+                    change.log(observer.pool.name());
                     hook.iter().for_each(|hook| hook.announce(&change));
                 }
             }

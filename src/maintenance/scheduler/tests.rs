@@ -31,11 +31,10 @@ fn a_repair_interrupts_a_scrub_which_then_does_its_object_again() {
             let verified = scrub.on_object(Priority::Verify, &mut |_| true, |pace| {
                 attempts += 1;
                 events.send("scrub begins").unwrap();
-                while attempts == 1 {
-                    if !pace(1) {
-                        events.send("scrub yields").unwrap();
-                        return Err(HealError::Stopped);
-                    }
+                if attempts == 1 {
+                    while pace(1) {}
+                    events.send("scrub yields").unwrap();
+                    return Err(HealError::Stopped);
                 }
                 Ok(pace(7))
             });

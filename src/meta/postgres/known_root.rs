@@ -10,13 +10,15 @@ use super::witness::Witness;
 use super::{DatabaseError, FORMAT, binding};
 use crate::cipher::Cipher;
 use crate::format::FormatError;
-use crate::locks::RwLock;
+use crate::locks::{Mutex, RwLock, rank};
 use crate::meta::{MetaError, Root, Roots};
 use crate::object::ObjectStore;
 
 pub struct KnownRoot {
     objects: Arc<ObjectStore>,
     witness: Arc<Witness>,
+    /// Held while the devices are told of a new root, which may wait for one that is being attached.
+    adopting: Mutex<(), rank::Adopting>,
     root: RwLock<Root>,
 }
 
@@ -51,7 +53,12 @@ pub fn decode(row: &Row, known: &Root) -> Result<Root, MetaError> {
 
 impl KnownRoot {
     pub fn new(root: Root, objects: &Arc<ObjectStore>, witness: &Arc<Witness>) -> Self {
-        Self { objects: objects.clone(), witness: witness.clone(), root: RwLock::new(root) }
+        Self {
+            objects: objects.clone(),
+            witness: witness.clone(),
+            adopting: Mutex::default(),
+            root: RwLock::new(root),
+        }
     }
 
     /// Cheaper than `get`, for a `look` that does no I/O.
@@ -83,13 +90,16 @@ impl KnownRoot {
 
     /// Takes in a root that the database has, unless a later one is known.
     pub fn adopt(&self, root: Root) {
-        let mut own = self.root.write();
-        if root.version > own.version {
+        let _one_at_a_time = self.adopting.lock();
+        let (is_newer, has_new_topology) =
+            self.peek(|own| (root.version > own.version, root.topology != own.topology));
+        if is_newer {
+            // The object layer goes first, so whoever sees this root also writes under its topology.
             self.objects.devices.connector().set_epoch(root.promised_epoch);
-            if root.topology != own.topology {
+            if has_new_topology {
                 self.objects.set_topology(root.topology.clone());
             }
-            *own = root;
+            *self.root.write() = root;
         }
     }
 

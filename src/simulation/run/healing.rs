@@ -23,7 +23,7 @@ impl Run {
             assert!(report.findings.iter().all(|finding| !finding.is_lie), "no disk has lied: {report:#?}");
             Ok(false)
         };
-        let change = |change| DeviceAdmin::of(&pool).change(&change, false, &mut |_| true).map(|_| true);
+        let change = |change| DeviceAdmin::of(pool).change(&change, false, &mut |_| true).map(|_| true);
         let outcome = match choice {
             0 => heal(Task::Scrub),
             1 => heal(Task::Audit { stripes: 20 }),

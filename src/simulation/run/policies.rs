@@ -46,11 +46,11 @@ impl Run {
         let choice = self.random.u8(..24);
         trace!(self, "  policies {choice}, with {new:?}");
         let outcome = match choice {
-            0..=4 => PolicyAdmin::of(&pool).add(&new).map(drop),
+            0..=4 => PolicyAdmin::of(pool).add(&new).map(drop),
             5..=14 => self.set_policy(pool, &new.name),
             15..=17 => self.set_policy(pool, "default"),
-            18 => PolicyAdmin::of(&pool).deprecate(&new.name),
-            19 | 20 => PolicyAdmin::of(&pool).remove(&new.name),
+            18 => PolicyAdmin::of(pool).deprecate(&new.name),
+            19 | 20 => PolicyAdmin::of(pool).remove(&new.name),
             _ => pool.migrate_step(),
         };
         self.excuse_or_refused(outcome);
@@ -66,7 +66,7 @@ impl Run {
         };
         let before = times()?;
         let done =
-            PolicyAdmin::of(&pool).set(&FileName::Inode(top.0), name, migrates, overrides, &mut |_| true)?;
+            PolicyAdmin::of(pool).set(&FileName::Inode(top.0), name, migrates, overrides, &mut |_| true)?;
         self.acknowledge();
         self.tally.migrations += u64::from(done.moved_bytes > 0);
         assert_eq!(times()?, before, "a change of policy changed a time");
@@ -91,7 +91,7 @@ impl Run {
         if pool.parts().cipher.is_on() {
             let secret = Secret::new(self.random.u64(..).to_string().into()).unwrap();
             self.world.machine().secrets.push(secret.clone());
-            let outcome = crate::admin::change_key(&pool, &Key { secret: secret.clone(), file: None });
+            let outcome = crate::admin::change_key(pool, &Key { secret: secret.clone(), file: None });
             if outcome.is_ok() {
                 self.world.machine().secrets = vec![secret];
                 self.tally.key_changes += 1;
