@@ -1,4 +1,4 @@
-//! Pausing and cancelling jobs, and what a commit does about a policy on slow devices.
+//! Pausing and cancelling jobs, and when and how long a commit waits.
 
 use std::time::Duration;
 
@@ -216,4 +216,22 @@ fn an_fsync_journals_the_data_of_a_slow_policy_rather_than_wait_and_loses_none_o
     pool.commit_step().unwrap();
     assert!(!pool.parts().write_path.backlog().awaits_flush, "the background has not stored the pack");
     assert_consistent(&pool);
+}
+
+#[test]
+fn the_background_waits_its_whole_delay_again_after_an_fsync() {
+    let world = world();
+    let pool = world.open(Access::Write).unwrap();
+    make(&pool, "first", 10);
+    pool.commit_step().unwrap();
+    world.machine().elapsed += Duration::from_millis(600);
+    pool.fs().sync().unwrap();
+    make(&pool, "second", 10);
+    let requests_of_a_step = |after| {
+        world.machine().elapsed += Duration::from_millis(after);
+        let before = world.machine().requests;
+        pool.commit_step().unwrap();
+        world.machine().requests - before
+    };
+    assert_eq!([25, 450, 100].map(|after| requests_of_a_step(after) > 0), [false, false, true]);
 }

@@ -38,7 +38,7 @@ pub struct Journaled {
     buffer: WriteBuffer,
     /// A read-only pool keeps in memory the packs that it has recovered.
     is_writable: bool,
-    /// Held through a commit. It has the time at which the background first saw uncommitted changes.
+    /// Held through a commit. It has the time since which there may have been uncommitted changes.
     committer: Mutex<Option<Duration>, rank::Committer>,
     /// The rows' version at the last cut that became durable.
     durable_version: AtomicU64,
@@ -62,7 +62,8 @@ impl Journaled {
         self.durable_version.load(Ordering::Acquire) >= version
     }
 
-    fn commit(&self, _committer: MutexGuard<Option<Duration>>, wait: Wait) -> Result<(), FsError> {
+    /// The caller holds the committer's lock.
+    fn commit(&self, _committer: &MutexGuard<Option<Duration>>, wait: Wait) -> Result<(), FsError> {
         // After a failure, only storing the packs shows that their devices work again.
         let wait = if self.stall.is_on() { Wait::UntilStored } else { wait };
         if self.stall.is_for_space() {
@@ -88,6 +89,13 @@ impl Journaled {
         })
     }
 
+    /// This commit covers all that the background has seen, so the background's delay starts over. Otherwise it
+    /// would commit again at once, and journal the first bytes of the next stream.
+    fn commit_for_caller(&self, mut since: MutexGuard<Option<Duration>>, wait: Wait) -> Result<(), FsError> {
+        *since = None;
+        self.commit(&since, wait)
+    }
+
     /// Returns whether it committed.
     fn commit_if_due(&self) -> Result<bool, FsError> {
         let Some(mut since) = self.committer.try_lock() else { return Ok(false) };
@@ -100,7 +108,7 @@ impl Journaled {
             return Ok(false);
         }
         *since = Some(now);
-        self.commit(since, Wait::Briefly).map(|()| true)
+        self.commit(&since, Wait::Briefly).map(|()| true)
     }
 }
 
@@ -150,7 +158,10 @@ impl WritePath for Journaled {
             return Ok(());
         }
         let committer = self.committer.lock();
-        if self.is_durable(wanted) { Ok(()) } else { self.commit(committer, Wait::Briefly) }
+        if self.is_durable(wanted) {
+            return Ok(());
+        }
+        self.commit_for_caller(committer, Wait::Briefly)
     }
 
     fn flush(&self) -> Result<(), FsError> {
@@ -162,7 +173,7 @@ impl WritePath for Journaled {
         self.buffer.store_slow_packs();
         let committer = self.committer.lock();
         self.buffer.close_all();
-        self.commit(committer, Wait::UntilStored)
+        self.commit_for_caller(committer, Wait::UntilStored)
     }
 
     fn sync_to_devices(&self) -> Result<(), FsError> {
