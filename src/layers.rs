@@ -18,6 +18,7 @@ const ORDERED: [&str; 3] = ["lib.rs", "fs/mod.rs", "fs/space/mod.rs"];
 const CONFINED: &[(&str, &[&str], &[&str])] = &[
     ("every lock has a rank", &["parking_lot", "std::sync::Mutex", "std::sync::RwLock"], &["locks/"]),
     ("the mode is chosen once, at open", &["is_shared"], &[]),
+    ("the mode is chosen once, at open", &["has_other_writers"], &["device/", "object/writers.rs"]),
     (
         "the mode is chosen once, at open",
         &["Embedded", "Postgres"],

@@ -9,6 +9,7 @@ use super::inventory::{Inventory, Place};
 use super::membership::Membership;
 use super::probe::{self, Depth};
 use super::reputation::Reputations;
+use super::writers::{Writers, writers_behind};
 use super::{Connection, ObjectError, OfflineDevices, Round, SectorList, Slot, Topology, bad_sectors};
 use crate::clock::Clock;
 use crate::device::{Connector, DeviceError, Platform, Queue};
@@ -24,6 +25,7 @@ pub struct Devices {
     pub reputations: Reputations,
     pub(super) membership: Membership,
     pub(super) gate: Gate,
+    pub(super) writers: Arc<dyn Writers>,
     platform: Platform,
     arrivals: AtomicU64,
     /// How many devices writing needs; zero while the pool is only read.
@@ -53,6 +55,7 @@ impl Devices {
             platform: platform.clone(),
             arrivals: AtomicU64::new(0),
             gate: Gate::default(),
+            writers: writers_behind(&*platform.connector),
             write_quorum: AtomicUsize::new(0),
             region: OnceLock::new(),
         });

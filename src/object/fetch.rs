@@ -246,11 +246,8 @@ impl Fetch {
                 self.refusal = Some(refusal);
                 (false, false)
             }
-            Err(DeviceError::NotFound) if locator.devices.connector().has_other_writers() => {
-                locator.note_absent(place);
-                (false, false)
-            }
-            Err(error) => (false, matches!(error, DeviceError::NotFound | DeviceError::Io(_))),
+            Err(DeviceError::NotFound) => (false, locator.devices.writers.note_absent(locator, place)),
+            Err(error) => (false, matches!(error, DeviceError::Io(_))),
         };
         // An archive with no durable mark may have been written with holes, which are not its device's fault.
         if damaged

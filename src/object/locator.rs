@@ -56,14 +56,19 @@ impl Locator {
         !info.layout.codec().can_decode(usable.map(|place| usize::from(place.name.index)).collect())
     }
 
-    /// In a shared pool, asks for the archives of a catalogued object that the inventory lacks: its homes first,
-    /// then the other devices. Returns false if some are still lacking, as when another mount has freed it.
+    /// In a shared pool, asks for the archives of a catalogued object that the inventory lacks. Returns false if
+    /// some are still lacking, as when another mount has freed it.
     pub fn look_for(&self, object: &ObjectInfo) -> bool {
+        self.devices.writers.look_for(self, object)
+    }
+
+    /// Asks the object's homes first, and then the other devices.
+    pub(super) fn search(&self, object: &ObjectInfo) -> bool {
         let lacks_some = || {
             margin_of(object.layout, &self.devices.inventory.places(object.id))
                 < object.layout.tolerance() as isize
         };
-        if !self.devices.connector().has_other_writers() || !lacks_some() {
+        if !lacks_some() {
             return true;
         }
         let topology = self.topology.read().clone();
@@ -90,7 +95,7 @@ impl Locator {
     }
 
     /// Forgets an archive that is not where it was. Another mount may have moved or freed it.
-    pub(super) fn note_absent(&self, place: Place) {
+    pub(super) fn forget(&self, place: Place) {
         self.devices.inventory.remove(place.device, place.name);
         self.devices.inventory.note_loss();
         self.look_again_for(place.name.object);

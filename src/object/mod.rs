@@ -34,6 +34,7 @@ mod sturdy;
 mod surveys;
 mod topology;
 mod whole;
+mod writers;
 
 use crate::device::DeviceError;
 use crate::format::FormatError;

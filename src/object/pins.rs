@@ -59,8 +59,7 @@ impl Pins {
         // The inventory is read before the pins, since an object is pinned before it enters the inventory.
         let mut objects = devices.inventory.objects();
         let state = self.0.lock();
-        // A later writer's objects may be pinned by it. Mounts that share a pool tell each other of their pins.
-        let last_epoch = if devices.connector().has_other_writers() { u32::MAX } else { state.last_id.epoch };
+        let last_epoch = devices.writers.last_judged_epoch(state.last_id.epoch);
         objects.retain(|object| !state.pinned.contains(object) && object.epoch <= last_epoch);
         objects
     }

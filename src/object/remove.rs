@@ -17,8 +17,6 @@ pub fn remove_objects(devices: &Arc<Devices>, objects: &BTreeSet<ObjectId>) {
 
 /// Archives on devices that are away stay in the inventory, for a later removal.
 pub fn remove_archives(devices: &Arc<Devices>, places: &[Place]) {
-    // Another mount would not notice that a directory which it has made durable was made anew.
-    let has_other_writers = devices.connector().has_other_writers();
     for batch in places.chunks(REMOVALS_AT_ONCE) {
         let mut round = Round::new(devices);
         for (tag, &Place { device, name, .. }) in batch.iter().enumerate() {
@@ -30,15 +28,14 @@ pub fn remove_archives(devices: &Arc<Devices>, places: &[Place]) {
             };
             let takes_mark =
                 (name.mark == Mark::Beside || slot.mark() == Mark::Beside) && !others.any(shares_mark);
+            let writers = devices.writers.clone();
             round.write(tag, slot, move |connection| {
                 // The mark goes first, since nothing would ever find a mark that was left without its archive.
                 if takes_mark {
                     connection.device.remove_if_present(&name.mark_path())?;
                 }
                 connection.device.remove_if_present(&name.path())?;
-                if !has_other_writers {
-                    connection.remove_directory_if_empty(&name.directory());
-                }
+                writers.tidy(connection, &name.directory());
                 Ok(())
             });
         }
