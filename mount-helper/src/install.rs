@@ -11,7 +11,7 @@ use std::process::Command;
 
 const ECFS: &str = "usr/local/bin/ecfs";
 const HELPER: &str = "sbin/mount.ecfs";
-/// Once mounted the type is fuse.ecfs, and a remount or umount looks for helpers by that.
+/// A mounted pool has the type fuse.ecfs, so a remount or umount looks for helpers under that name too.
 const LINKS: [&str; 3] = ["sbin/umount.ecfs", "sbin/mount.fuse.ecfs", "sbin/umount.fuse.ecfs"];
 
 #[derive(Debug, thiserror::Error)]
@@ -57,14 +57,15 @@ pub fn install() -> Result<String, InstallError> {
 /// Returns what to tell the user.
 pub fn uninstall() -> Result<String, InstallError> {
     let root = unpackaged_root()?;
-    // The helper goes last, so that it can be run again after a failure.
+    // The helper is removed last, so that the uninstall can be run again after a failure.
     for path in LINKS.into_iter().chain([ECFS, HELPER]).map(|name| root.join(name)) {
         remove_if_present(&path).map_err(|cause| InstallError::changing("remove", &path, cause))?;
     }
     Ok(format!("Removed {:?}, and {:?} with its links.", root.join(ECFS), root.join(HELPER)))
 }
 
-/// With /sbin a link to /usr/sbin, the package's helpers and these are the same files.
+/// The directory to install under. Fails if the Debian package is installed there: with /sbin a link to
+/// /usr/sbin, its helpers would be overwritten.
 fn unpackaged_root() -> Result<PathBuf, InstallError> {
     let root =
         PathBuf::from(std::env::var_os("DESTDIR").filter(|root| !root.is_empty()).unwrap_or("/".into()));

@@ -63,7 +63,8 @@ fn plan(
         (true, 1) => Some(Action::Ecfs(with_paths(&["unmount"]))),
         (false, 2) if flags.contains('f') => Some(Action::Nothing),
         (false, 2) => {
-            // As for any filesystem that root mounts, these hold unless an option says otherwise.
+            // As for any filesystem that root mounts, `suid` and `dev` are on unless an option says
+            // otherwise.
             options.splice(..0, is_root.then(|| "suid,dev".to_string()));
             options.extend(flags.contains('r').then(|| "ro".to_string()));
             Some(Action::Ecfs(with_paths(&["mount", &format!("-o={}", options.join(","))])))
@@ -90,7 +91,7 @@ fn main() -> ExitCode {
     };
     match outcome {
         Ok(report) => {
-            // The work is done, whether or not anyone reads of it.
+            // The work is done, so a closed standard output is no failure.
             let _ = writeln!(std::io::stdout(), "{report}");
             ExitCode::SUCCESS
         }

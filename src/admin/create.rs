@@ -31,7 +31,7 @@ pub struct NewPool<'a> {
     pub key: Option<Key>,
     pub secret_file: Option<&'a Path>,
     pub repair_threshold: Option<u8>,
-    /// Each of these is empty, or has one value for each device.
+    /// `weights` and the lists of failure domains are each empty, or have one value for each device.
     pub weights: &'a [u64],
     pub regions: &'a [String],
     pub zones: &'a [String],
@@ -81,11 +81,12 @@ struct Undo {
 }
 
 impl Undo {
-    /// The error that is being reported matters more than any here.
+    /// Undoes the creation. Its own errors are ignored, since the one that made the creation fail matters
+    /// more.
     fn run(&self) {
         for ((location, pool), connections) in self.labelled.iter().zip(self.connections.iter().cycle()) {
             let Ok(device) = connect_with_retries(&**connections, location) else { continue };
-            // Another pool may have taken it since.
+            // Another pool may have taken the device since it was labelled.
             let is_ours = || {
                 Label::read(&*device)
                     .map_or_else(|error| matches!(error, LabelError::Absent), |label| label.pool == *pool)
@@ -103,7 +104,7 @@ fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<
     for directory in new.devices.iter().map(PathBuf::as_path).chain(path.parent()) {
         make_directories(directory, &mut undo.made_directories)?;
     }
-    // Again, as a symlink may lead to a directory that has only now been made.
+    // Checked again, as a symlink may lead to a directory that has only now been made.
     check_apart(new.devices)?;
     let mut id = PoolId([0; 16]);
     rustix::rand::getrandom(&mut id.0[..], rustix::rand::GetRandomFlags::empty())
@@ -148,7 +149,7 @@ fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<
 }
 
 fn connect_blank(connections: &Connections, location: &str) -> Result<Box<dyn Device>, AdminError> {
-    // Read before it is locked, so that a device of a mounted pool is named as such.
+    // The label is read before the device is locked, so that a device of a mounted pool is named as such.
     match Label::read(&*connections.peek(location).map_err(ConfigError::device(location))?) {
         Ok(Label { pool_name, device, .. }) => {
             return Err(AdminError::AlreadyLabelled {

@@ -31,8 +31,8 @@ pub fn check_database(address: &DatabaseAddress) -> Result<(), AdminError> {
     Ok(Postgres::check_access(address)?)
 }
 
-/// With `restores`, the present database is not asked, and what only it has is lost. The new one may have a
-/// copy of it that is newer than the devices' checkpoint, and that copy is then kept.
+/// Moves the metadata to `engine`. With `restores`, the present database is not asked, and what only it has
+/// is lost. If the new database has a copy that is newer than the devices' checkpoint, that copy is kept.
 pub fn migrate_meta(path: &Path, engine: &Engine, restores: bool) -> Result<(), AdminError> {
     let file = PoolFile::read(path)?;
     if let Engine::Postgres(address) = engine {
@@ -50,7 +50,7 @@ pub fn migrate_meta(path: &Path, engine: &Engine, restores: bool) -> Result<(), 
         pool = Pool::open_from_checkpoint(&file)?;
     }
     pool.parts().gate.check_accepting()?;
-    // `close` only logs a failure of these.
+    // Freed and checkpointed here, since `close` would only log a failure.
     pool.parts().reclaimer.free_unused()?;
     pool.parts().durability.checkpoint()?;
     pool.parts().close()?;

@@ -64,7 +64,8 @@ struct Exporter<'a> {
     emit: &'a mut dyn FnMut(Item) -> io::Result<()>,
     linked: HashMap<InodeId, PathBuf>,
     losses: LossFinder,
-    /// Until a read fails, none pays for asking what is lost.
+    /// Lost ranges are looked up only after a read has failed, so that a healthy export does not pay for
+    /// that.
     has_met_loss: bool,
     is_salvage: bool,
     /// `None` unless a salvage is in its first round.
@@ -74,7 +75,7 @@ struct Exporter<'a> {
 #[derive(Default)]
 struct PutOff {
     files: Vec<(PathBuf, InodeId)>,
-    /// Each directory gets its attributes after those files, and after the directories in it.
+    /// Directories that get their attributes after `files` are out, each after the directories in it.
     directories: Vec<(PathBuf, InodeId)>,
 }
 
@@ -196,7 +197,8 @@ impl Exporter<'_> {
     /// The second round of a salvage.
     fn catch_up(&mut self) -> io::Result<()> {
         let PutOff { mut files, directories } = self.put_off.take().unwrap_or_default();
-        // A file that is itself named NAME.partial goes before what is left of NAME can take its place.
+        // A file that is itself named NAME.partial goes first, so that the remains of NAME cannot take its
+        // name.
         files.sort_by_key(|(path, _)| {
             let name = path.as_os_str().as_bytes();
             std::cmp::Reverse(if name.ends_with(b".partial") { name.len() } else { 0 })
@@ -206,7 +208,7 @@ impl Exporter<'_> {
         directories.into_iter().try_for_each(|(path, id)| self.end_directory(path, id))
     }
 
-    /// Returns a level if the inode is a directory.
+    /// Emits one inode. If it is a directory, returns the level that lists it.
     fn visit(&mut self, path: PathBuf, id: InodeId) -> io::Result<Option<Level>> {
         let begun = self.begin(&path, id);
         let is_directory = self.report(&path, begun)? == Some(true);
@@ -227,7 +229,7 @@ impl Exporter<'_> {
         (self.emit)(item).map_err(Stop::ReaderGone)
     }
 
-    /// Returns whether it is a directory, which is left to be ended.
+    /// Returns whether the inode is a directory, which the caller must end later.
     fn begin(&mut self, path: &Path, id: InodeId) -> Result<bool, Stop> {
         if let Some(existing) = self.linked.get(&id) {
             self.send(Item::HardLink { path: path.into(), existing: existing.into() })?;
@@ -294,7 +296,7 @@ impl Exporter<'_> {
         self.copy_readable(id, start..chunk.end, gaps)
     }
 
-    /// For a range with no known loss. If it fails all the same, it is read page by page.
+    /// Copies a range with no known loss. If that fails all the same, the range is read page by page.
     fn copy_readable(&mut self, id: InodeId, range: Range<u64>, gaps: &mut Gaps) -> Result<(), Stop> {
         if range.is_empty() || self.copy(id, range.clone())?.is_none() {
             return Ok(());

@@ -31,9 +31,9 @@ pub struct Extractor {
     skipped: HashSet<PathBuf>,
     /// Directories that were there before, whose attributes are not ours to change.
     found_directories: HashSet<PathBuf>,
-    /// Files with more names to come. Anything else at such a path is not ours to link to.
+    /// Extracted files that have more hard links to come. Nothing else is ours to link to.
     linkable: HashSet<PathBuf>,
-    /// Such files that were salvaged in part: where each is, and its position in `losses`.
+    /// Hard-linked files that were salvaged in part: where each is, and its position in `losses`.
     partly_linkable: HashMap<PathBuf, (PathBuf, usize)>,
     /// The files that were salvaged in part. They are not among the failures.
     pub losses: Losses,
@@ -50,7 +50,7 @@ struct Unfinished {
     listed_at: Option<usize>,
 }
 
-/// Makes something under the first free name that is `path` with `.partial`, and returns that name.
+/// Calls `make` with `path` plus `.partial`, numbered if that name is taken. Also returns the name used.
 fn make_partial<T>(path: &Path, make: impl Fn(&Path) -> io::Result<T>) -> io::Result<(T, PathBuf)> {
     check_absent(path)?;
     let name = path.file_name().unwrap_or_default().as_bytes();
@@ -146,7 +146,7 @@ impl Extractor {
         synced.map_err(ConfigError::io("sync", &self.destination))
     }
 
-    /// `path` is from the pool's root.
+    /// Adds a file's lost ranges to `losses`. `path` is from the pool's root.
     fn list_loss(&mut self, path: &Path, ranges: Vec<[u64; 2]>) {
         self.losses.0.push(LostFile { path: format!("/{}", readable(path.as_os_str().as_bytes())), ranges });
     }

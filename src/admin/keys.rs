@@ -22,7 +22,7 @@ pub enum KeyChangeError {
 }
 
 pub fn change_key(pool: &Pool, key: &Key) -> Result<(), AdminError> {
-    // No device joins meanwhile, and no one else edits the pool file.
+    // The lock keeps devices from joining meanwhile, and other commands from editing the pool file.
     let _topology = pool.maintenance().topology.lock();
     pool.parts().gate.check_accepting()?;
     let (devices, topology) = (&pool.parts().objects.devices, pool.parts().objects.topology());

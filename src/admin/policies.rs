@@ -69,7 +69,7 @@ pub(super) fn find_policy<'a>(topology: &'a Topology, name: &str) -> Result<&'a 
     found.ok_or_else(|| PolicyError::Unknown(name.into()))
 }
 
-/// Without a choice, archives are rebuilt at the first loss.
+/// The `chosen` threshold, if `layout` allows it. By default, archives are rebuilt at the first loss.
 pub(super) fn repair_threshold(chosen: Option<u8>, layout: Layout) -> Result<u8, AdminError> {
     let highest = layout.tolerance() as u8 - 1;
     Some(chosen.unwrap_or(highest)).filter(|chosen| *chosen <= highest).ok_or(AdminError::Threshold(layout))
@@ -192,7 +192,8 @@ impl<'a> PolicyAdmin<'a> {
         });
         choose_metadata_policy(&mut topology, None)?;
         self.record_policies(editor, topology)?;
-        // The policy is there whatever happens now. No directory gets it until this has succeeded.
+        // The policy is recorded, so a failure here only warns. No directory gets the policy until the
+        // metadata has been strengthened.
         if let Err(error) = self.strengthen_metadata() {
             log::warn!("the metadata is not yet as strong as policy {:?}: {error}", new.name);
         }
@@ -242,7 +243,7 @@ impl<'a> PolicyAdmin<'a> {
         self.record_policies(editor, topology)
     }
 
-    /// Removes a policy that is deprecated, so that it gains no users, and that has none.
+    /// Removes a policy that nothing uses. It must be deprecated, so that it gains no users meanwhile.
     pub fn remove(&self, name: &str) -> Result<(), AdminError> {
         let _policies = self.topology.lock_policies();
         let Policy { id, standing, .. } = *find_policy(&self.objects.topology(), name)?;
@@ -272,13 +273,13 @@ impl<'a> PolicyAdmin<'a> {
         self.record_policies(editor, topology)
     }
 
-    /// Gives up the lock, as what follows may take long.
+    /// Records `topology` and releases the editor's lock, as the caller's next steps may take long.
     fn record_policies(&self, editor: TopologyEditor, topology: Topology) -> Result<(), AdminError> {
         self.gate.check_accepting()?;
         Ok(editor.record(topology)?)
     }
 
-    /// Fails unless every checkpoint then has the metadata's policy.
+    /// Rewrites the checkpoints under the metadata's policy. Fails if any is left with another policy.
     fn strengthen_metadata(&self) -> Result<(), FsError> {
         self.gate.check_accepting()?;
         self.checkpointer.widen_checkpoints()?;

@@ -39,11 +39,11 @@ pub struct Diagnosis {
 pub struct HistoryReport {
     /// The devices that are in no other history.
     pub devices: Vec<NamedDevice>,
-    /// The pool opens as this one, or would with the device that is to be kept.
+    /// The pool opens as this history, or would with the device that is to be kept.
     pub is_chosen: bool,
-    /// Its devices were declared lost, and the pool has gone on without them.
+    /// The history's devices were declared lost, and the pool has gone on without them.
     pub is_abandoned: bool,
-    /// `None` if its metadata cannot be read. The status then says why.
+    /// `None` if the history's metadata cannot be read. The status then says why.
     pub contents: Option<Contents>,
     pub status: Status,
 }
@@ -65,7 +65,7 @@ pub struct Contents {
     pub lacks_majority: bool,
     /// The devices that would leave the pool for good.
     pub devices_to_give_up: Vec<u16>,
-    /// Objects that no file of this state has, with later files' data perhaps. They would be freed.
+    /// Objects that no file of this state uses, and that would be freed. They may hold later files' data.
     pub unlisted_objects: u64,
     /// Every lost file, if going on would give something up. Otherwise the status lists those that are known.
     pub lost_files: Losses,

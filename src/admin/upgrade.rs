@@ -25,7 +25,7 @@ pub enum UpgradeError {
 
 /// Returns the features that were off.
 pub fn upgrade(pool: &Pool, is_dry_run: bool) -> Result<Vec<String>, AdminError> {
-    // No node joins meanwhile.
+    // The lock keeps nodes from joining meanwhile.
     let _topology = pool.maintenance().topology.lock();
     let available = pool.parts().root.root().features.available();
     if available.is_empty() {

@@ -39,10 +39,10 @@ struct Measurement {
     scheme: String,
     kernel: &'static str,
     tolerance: usize,
-    /// The most that are read to rebuild one.
+    /// The most fragments that are read to rebuild one.
     repair_fragments: usize,
     encode_bytes_per_second: u64,
-    /// With as many data fragments lost as can be.
+    /// Measured with as many data fragments lost as the code can bear.
     decode_bytes_per_second: u64,
 }
 
@@ -109,7 +109,7 @@ fn measure(code: CodeType, scheme: Scheme, kernel: Kernel) -> Measurement {
     }
 }
 
-/// In bytes a second, if `work` does one segment.
+/// The best of several runs, in bytes a second. Each call of `work` must process one segment.
 fn best_rate(mut work: impl FnMut()) -> u64 {
     let run = |_| {
         let (started, mut segments) = (Instant::now(), 0);

@@ -30,7 +30,7 @@ pub fn run(arguments: &Create) -> Result<(), CliError> {
         fuse::check_support()?;
         config::check_mount_point(mount_point, devices, &StateDirectory::top()?)?;
         if let Some(file) = &key_file {
-            // The mount would hide it, so that it could not be copied or read again.
+            // The mount would hide the key file, so that it could not be copied or read again.
             config::check_key_file_outside(file.as_ref(), ("the mount point", mount_point))?;
         }
         daemon::check_vacant(&config::resolve(mount_point)?)?;

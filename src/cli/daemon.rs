@@ -126,7 +126,8 @@ fn open(
     Ok(pool)
 }
 
-/// With `detached`, lets the waiting `mount` go once the filesystem answers.
+/// Mounts the pool and serves it until it is unmounted. With `detached`, lets the waiting `mount` command
+/// return once the filesystem answers.
 fn serve(
     pool: &Arc<Pool>,
     file: &PoolFile,
@@ -165,7 +166,7 @@ fn serve(
         let _ = events.recv_timeout(LAST_USERS_WAIT);
     }
     server.announce_closing();
-    // Durable first: a worker may be in the middle of something long.
+    // Sync before stopping the workers, since one may be in the middle of something long.
     let synced = pool.fs().sync();
     workers.stop();
     log::info!("pool {:?} is unmounted", pool.name());
@@ -181,13 +182,13 @@ fn spawn(
     spawned.map(drop).map_err(CliError::system("start a thread"))
 }
 
-/// Bind mounts too, which would otherwise be left dead.
+/// Detaches this daemon's mount and its bind mounts, which would otherwise be left dead.
 fn detach_own_mounts(own: &MountEntry) {
     // If the mount has just ended, its number may be another pool's by now.
     let is_own =
         |entry: &&MountEntry| entry.device_number == own.device_number && entry.pool_file == own.pool_file;
     for entry in ecfs_mounts().iter().rev().filter(is_own) {
-        // A failure shows again when the pool is closed.
+        // If the sync fails, closing the pool reports that.
         let _ = entry.sync();
         fuse::unmount(&entry.mount_point, true).unwrap_or_else(|error| log::warn!("{error}"));
     }

@@ -31,8 +31,8 @@ pub fn mount(pool_file: &Path, directory: &Path, options: &[String]) -> Result<(
 
 pub fn report_ready() -> Result<(), CliError> {
     let let_go = || {
-        // No sooner: while an automount is pending, only the automounter's process group may touch
-        // the mount point, and anyone else waits for the mount.
+        // The daemon leaves its session only now: while an automount is pending, only the automounter's
+        // process group may touch the mount point, and anyone else waits for the mount.
         rustix::process::setsid()?;
         std::env::set_current_dir("/")?;
         let nothing = File::options().write(true).open("/dev/null")?;

@@ -20,7 +20,7 @@ fn location_of(path: &Path) -> Result<String, CliError> {
     Ok(config::absolute_location(path)?)
 }
 
-/// A number is an id.
+/// A device's name in a request: its id if `device` is a number, or else its location.
 pub fn name_of(device: &Path) -> Result<String, CliError> {
     device
         .to_str()
@@ -34,8 +34,8 @@ fn new_device(device: &Path, joining: Joining, policies: Vec<String>) -> Result<
     Ok(NewDevice { location: location_of(device)?, secret_file, weight, host, zone, region, policies })
 }
 
-/// Says what cannot be read without the devices that are away, or refuses unless that is accepted.
-/// Returns whether there is any such thing.
+/// Lists what cannot be read without the devices that are away, and fails unless the user accepts that loss.
+/// Returns whether anything is lost.
 fn weigh_losses(target: Target, accepts_loss: bool, is_dry_run: bool) -> Result<bool, CliError> {
     let Reply::Losses(losses) = ask_with_progress(target, &Request::FindLosses)? else {
         return Err(CliError::UnexpectedReply);

@@ -44,7 +44,7 @@ pub enum CliError {
     PartlyExtracted(u64),
     #[error("the daemon's reply does not fit the request")]
     UnexpectedReply,
-    /// The daemon has printed why, and ended with this exit code.
+    /// The daemon has already printed its error, and ended with this exit code.
     #[error("the daemon failed")]
     Reported(u8),
     #[error(transparent)]

@@ -19,7 +19,7 @@ const BYTES_BAR: &str =
     "{msg} {wide_bar} {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left";
 const STRIPES_BAR: &str = "{msg} {wide_bar} {pos} of {len}, {per_sec}, {eta} left";
 
-/// Asks, with a bar on standard error if that is a terminal.
+/// Sends `request`, and shows a progress bar on standard error if that is a terminal.
 pub fn ask_with_progress(target: Target, request: &Request) -> Result<Reply, CliError> {
     with_progress(|show| {
         target.ask(request, &mut |interim| {
@@ -30,7 +30,7 @@ pub fn ask_with_progress(target: Target, request: &Request) -> Result<Reply, Cli
     })
 }
 
-/// `work` is given the means to move the bar.
+/// Runs `work` with a callback that moves the progress bar.
 pub fn with_progress<T>(work: impl FnOnce(&mut dyn FnMut(Progress)) -> T) -> T {
     let mut bar = ProgressBar::hidden();
     let outcome = work(&mut |progress| {

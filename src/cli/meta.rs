@@ -23,7 +23,7 @@ pub enum MetaCommand {
     },
 }
 
-/// Not by clap, whose message would repeat a URL with a password in it.
+/// Parses an argument here and not in clap, whose error would repeat a URL with a password in it.
 pub fn parse<T: FromStr<Err = String>>(text: &str) -> Result<T, CliError> {
     text.parse().map_err(CliError::usage)
 }

@@ -48,7 +48,7 @@ pub fn run(command: NodeCommand) -> Result<(), CliError> {
     }
 }
 
-/// A node keeps nothing only in memory that it has vouched for, so any signal may end it.
+/// Runs a node. Nothing that it has reported as durable is only in memory, so any signal may end it.
 fn serve(
     address: &str,
     secret: &ClusterSecret,

@@ -13,7 +13,7 @@ use crate::plan::{Forecast, Scenario};
 use crate::size::parse_size;
 
 const MAX_WAIT: Duration = Duration::from_secs(366 * 24 * 3600);
-/// Beyond this, rebuilds wait for each other so often that the model is too hopeful.
+/// Beyond this load, rebuilds wait for each other so often that the model is too hopeful.
 const HIGHEST_REBUILD_LOAD: f64 = 0.25;
 const MODEL: &str = "\
 Model: disks die independently, and data is lost when M+1 that share an object are dead or not yet rebuilt.
@@ -55,7 +55,7 @@ struct Comparison {
 #[derive(Serialize)]
 struct Row {
     scheme: String,
-    /// Whether `create` would choose it.
+    /// Whether `create` would choose this scheme.
     default: bool,
     tolerance: usize,
     #[serde(flatten)]
@@ -124,7 +124,7 @@ fn describe(Comparison { scenario, schemes }: &Comparison) -> String {
     )
 }
 
-/// To two digits, which is more than the inputs are good for.
+/// Formats a chance to two digits, which is more than the inputs are good for.
 fn odds(chance: f64) -> String {
     let one_in: f64 = format!("{:.1e}", 1.0 / chance).parse().unwrap_or(f64::INFINITY);
     match one_in {
@@ -161,7 +161,7 @@ fn size_within(text: &str, allowed: RangeInclusive<u64>) -> Option<u64> {
     parse_size(text).ok().filter(|bytes| allowed.contains(bytes))
 }
 
-/// The sign is required, as a bare 0.5 could mean either.
+/// Parses a percentage. The `%` is required, as a bare 0.5 could be a half or half a percent.
 fn percentage(text: &str) -> Result<f64, &'static str> {
     let percent = text.strip_suffix('%').and_then(|number| number.parse::<f64>().ok());
     let percent = percent.filter(|percent| (0.001..=100.0).contains(percent));

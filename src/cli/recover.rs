@@ -112,7 +112,7 @@ fn describe(diagnosis: &Diagnosis, file: &PoolFile) -> String {
     text
 }
 
-/// `command` would choose it.
+/// Describes one history. `command` is the command line that would choose it.
 fn describe_history(history: &HistoryReport, command: &str) -> String {
     let Some(contents) = &history.contents else {
         return format!(

@@ -9,7 +9,7 @@ use super::CliError;
 use crate::admin::PolicyStatus;
 use crate::object::Compression;
 
-/// A reader that has stopped reading, as `head` does, is no failure.
+/// Prints to standard output. A reader that has stopped reading, as `head` does, is no failure.
 pub fn print(text: &str) -> Result<(), CliError> {
     match std::io::stdout().write_all(text.as_bytes()) {
         Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(CliError::System("print", error)),
@@ -27,7 +27,7 @@ pub fn escaped(text: &str) -> String {
         .collect()
 }
 
-/// Unless standard output is no terminal, or the user has asked for no colour.
+/// `text` in `style`, or plain if standard output is no terminal or the user has asked for no colour.
 pub fn painted(style: Style, text: &str) -> String {
     match anstream::AutoStream::choice(&std::io::stdout()) {
         anstream::ColorChoice::Never => text.into(),

@@ -40,10 +40,10 @@ pub enum SnapshotCommand {
     Schedule {
         /// A pool file or a mount point
         target: PathBuf,
-        /// How many to keep; 0 takes no more, and deletes none
+        /// How many hourly snapshots to keep; 0 takes no more, and deletes none
         #[arg(long, value_name = "N", group = "periods")]
         hourly: Option<u32>,
-        /// The same for each day
+        /// How many daily snapshots to keep; 0 takes no more, and deletes none
         #[arg(long, value_name = "N", group = "periods")]
         daily: Option<u32>,
     },

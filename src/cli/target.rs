@@ -59,7 +59,8 @@ pub fn daemon_at(entry: &MountEntry) -> Result<Client, CliError> {
     }
 }
 
-/// Any user can mount something under a pool file's name, and must not be sent keys or be believed.
+/// The mounts of `pool_file` by root, this user or the file's owner. Any other user could mount something
+/// under its name, and must not be sent keys or be believed.
 fn mounts_of(pool_file: &Path) -> Vec<MountEntry> {
     let users = [
         Some(0),
@@ -71,7 +72,8 @@ fn mounts_of(pool_file: &Path) -> Vec<MountEntry> {
     mounts
 }
 
-/// One entry for each mount of a pool file whose daemon has died. `served` is a mount point that has one.
+/// One entry for each mount of `pool_file` whose daemon has died. `served` is a mount point with a live
+/// daemon.
 pub fn dead_mounts_of(pool_file: &Path, served: Option<&str>) -> Result<Vec<MountEntry>, CliError> {
     let mut mounts = mounts_of(&config::resolve(pool_file)?);
     let served = served.and_then(|mount_point| mount_at(mount_point.as_ref()));
@@ -157,7 +159,8 @@ impl Target {
     }
 }
 
-/// By the state directory, or else by a mount of this pool file that uses another.
+/// Finds the pool's daemon through the state directory, or else through a mount of the pool file, which may
+/// use another state directory.
 pub fn daemon_of(file: &PoolFile) -> Result<Option<Client>, CliError> {
     let by_mount = || mounts_of(&file.path).iter().find_map(|entry| Client::at_mount(entry).ok());
     // With a database, each state directory is a mount of its own.

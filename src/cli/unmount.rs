@@ -33,9 +33,9 @@ pub fn unmount(directory: &Path, lazily: bool) -> Result<(), CliError> {
             return unmount_leaving_daemon(&entry, lazily);
         }
     };
-    // A failure shows again in the next step, with its reason.
+    // If this sync fails, the request below fails too, and gives the reason.
     let _ = entry.sync();
-    // While it is mounted, what cannot be made durable yet is at least not lost.
+    // If the data cannot be made durable, the pool stays mounted so that the data is not lost.
     client.ask(&Request::Sync, &mut drop).map_err(CliError::NotDurable)?;
     let exit = client.watch_exit()?;
     fuse::unmount(&entry.mount_point, lazily)?;
@@ -60,7 +60,7 @@ pub fn unmount(directory: &Path, lazily: bool) -> Result<(), CliError> {
     Ok(exit.wait()?)
 }
 
-/// Only the user who made a FUSE mount can sync it. This returns only if it fails.
+/// Runs `unmount` again as the mount's owner, who alone can sync a FUSE mount. Returns only on failure.
 fn unmount_as_owner(entry: &MountEntry, lazily: bool) -> CliError {
     let mut command = Command::new("/proc/self/exe");
     command.arg0("ecfs").arg("unmount").args(lazily.then_some("--lazy")).arg("--").arg(&entry.mount_point);

@@ -31,7 +31,7 @@ pub struct PoolFile {
     pub secret_file: Option<PathBuf>,
     /// Where the metadata is, unless it is embedded.
     pub meta: Option<DatabaseAddress>,
-    /// Where this host is.
+    /// The region that this host is in.
     pub region: Option<String>,
     pub cache_bytes: u64,
     pub jobs: JobSettings,
@@ -115,7 +115,7 @@ fn address<'de, D: Deserializer<'de>>(value: D) -> Result<Option<ListenAddress>,
     text_or_number(value)?.trim().parse().map(Some).map_err(serde::de::Error::custom)
 }
 
-/// Text alone is a program's name, and is never split into words.
+/// Reads a command: a list of words, or one string, which names a program and is never split.
 fn command<'de, D: Deserializer<'de>>(value: D) -> Result<Vec<String>, D::Error> {
     match toml::Value::deserialize(value)? {
         toml::Value::String(program) => Ok(vec![program]),
@@ -125,7 +125,8 @@ fn command<'de, D: Deserializer<'de>>(value: D) -> Result<Vec<String>, D::Error>
     }
 }
 
-/// Also names a character from a web page or a word processor that passes for a space or a quote.
+/// The TOML error's message. It also names any character on that line that only looks like a space or a
+/// quote, as one pasted from a web page may.
 fn describe_mistake(text: &str, error: &toml::de::Error) -> String {
     let message = error.to_string().trim_end().to_string();
     let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();

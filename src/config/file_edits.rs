@@ -111,7 +111,7 @@ impl PoolFile {
         text.extend(secret_file.map(|file| format!("secret_file = {}\n", quoted(&file))));
         text.push_str("\n# A relative path is relative to this file.\ndevices = [\n");
         for device in devices {
-            // Symlinks are kept, since they may be what follows a disk around.
+            // Symlinks are kept, since one may follow a disk from one mount point to another.
             let absolute = match is_remote(device) {
                 true => device.clone(),
                 false => std::path::absolute(device).map_err(ConfigError::io("find", device))?,

@@ -1,8 +1,8 @@
 //! Remembers which devices were declared lost.
 //!
-//! They cannot know that themselves. Should they turn up without the others, they would pass for the
-//! pool, and take writes that are in no other history. So this host keeps a note, in the state directory
-//! and in the pool file.
+//! A lost device cannot know that it was given up. Should such devices turn up without the others, they would
+//! pass for the pool, and take writes that are in no other history. So this host keeps a note, in the state
+//! directory and in the pool file.
 
 use std::path::PathBuf;
 
@@ -22,7 +22,8 @@ pub fn read(file: &PoolFile, state: &StateDirectory) -> Vec<DeviceId> {
     devices
 }
 
-/// The first release refuses a pool file with a key that it does not know, so only an upgraded pool's gets it.
+/// Notes the lost `devices`. The pool file gets them only if the pool `is_upgraded`, since the first release
+/// refuses a key that it does not know.
 pub fn write(file: &PoolFile, state: &StateDirectory, devices: &[DeviceId], is_upgraded: bool) {
     let path = path_in(state);
     let text: String = devices.iter().map(|device| format!("{device}\n")).collect();

@@ -11,7 +11,7 @@ use super::locations::check_key_file_outside;
 use super::{ConfigError, PoolFile, StateDirectory};
 use crate::cipher::{Secret, random_bytes};
 
-/// Names a key file, in the place of the pool file's.
+/// The environment variable that names a key file, in the place of the pool file's.
 const VARIABLE: &str = "ECFS_KEY_FILE";
 const MAX_KEY_FILE_BYTES: u64 = 1 << 20;
 
@@ -122,7 +122,8 @@ impl Key {
         written.inspect_err(|_| drop(std::fs::remove_file(path))).map_err(ConfigError::io("write", path))
     }
 
-    /// A key on a device is stolen with it, and the state directory may be deleted.
+    /// Refuses a key file on a device, where it would be stolen with the disk, or in the state directory,
+    /// which may be deleted.
     pub fn check_place(&self, devices: &[impl AsRef<Path>]) -> Result<(), ConfigError> {
         let Some(file) = self.file.as_ref().map(Path::new) else { return Ok(()) };
         devices.iter().try_for_each(|device| check_key_file_outside(file, ("device", device.as_ref())))?;

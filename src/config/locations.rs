@@ -24,8 +24,8 @@ pub fn host_of(location: &str) -> Option<String> {
     Some(Address::parse(location).ok()??.host())
 }
 
-/// An absolute path without symlinks, for one whose last parts may not exist or answer. For a node or
-/// a bucket it is a relative one that stands for it.
+/// `path`, made absolute and without symlinks, even if its last parts do not exist or answer. For a node or a
+/// bucket, a relative path that identifies it.
 pub fn resolve(path: &Path) -> Result<PathBuf, ConfigError> {
     if let Some(address) = address_of(path)? {
         return Ok(address.identity().into());
@@ -63,7 +63,8 @@ fn refuse_nesting(
     Ok(())
 }
 
-/// A mount would hide what is inside it, and its daemon would wait for itself.
+/// Refuses a mount point that nests with a device, or holds the state directory. The mount would hide them,
+/// and its daemon would wait for itself.
 pub fn check_mount_point(
     mount_point: &Path,
     devices: &[impl AsRef<Path>],
@@ -130,7 +131,7 @@ pub fn disk_of(location: &str, volume: u64) -> String {
     disk.file_name().map_or(number, |name| name.to_string_lossy().into_owned())
 }
 
-/// As the pool file's locations are once it has been read: absolute, with symlinks kept.
+/// `path` in the form of a parsed pool file's locations: absolute, with symlinks kept.
 pub fn absolute_location(path: &Path) -> Result<String, ConfigError> {
     let absolute: PathBuf = match address_of(path)? {
         Some(_) => path.into(),
@@ -188,7 +189,7 @@ pub fn space_for(path: &Path) -> Result<Space, ConfigError> {
     space_of(&opened).map_err(ConfigError::device(nearest))
 }
 
-/// A probe of this process's own may hold the device for a moment.
+/// Connects, and retries while the device is in use: this process's own probe may hold it for a moment.
 pub fn connect_with_retries(
     connector: &dyn Connector,
     location: &str,
@@ -202,7 +203,7 @@ pub fn connect_with_retries(
     Err(DeviceError::InUse)
 }
 
-/// A bucket is held by writing to it, so `check` runs before that too.
+/// Holds the device if `check` passes. Holding a bucket writes to it, so `check` runs both before and after.
 pub fn hold_if<E: From<ConfigError>>(
     device: Box<dyn Device>,
     location: &str,

@@ -9,10 +9,10 @@ use crate::object::Compression;
 pub struct NewPolicy {
     pub name: String,
     pub layout: Layout,
-    /// `None` is what the pool was made with.
+    /// `None` means the compression that the pool was made with.
     pub compression: Option<Compression>,
     pub repair_threshold: Option<u8>,
-    /// Ids or absolute locations. With none, it has all devices.
+    /// Ids or absolute locations. If there are none, the policy uses all devices.
     pub devices: Vec<String>,
     pub is_deprecated: bool,
 }

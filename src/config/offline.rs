@@ -1,7 +1,7 @@
 //! The list of devices that this host keeps out of service, in a file beside the pool file.
 //!
-//! So they are known before any device is opened, and one can be brought back while the pool cannot be
-//! opened without it.
+//! With a local list, those devices are known before any is opened, and one can be brought back even when the
+//! pool cannot be opened without it.
 
 use std::path::{Path, PathBuf};
 

@@ -12,7 +12,8 @@ pub fn replace_file(path: &Path, bytes: &[u8], model: Option<&Path>) -> io::Resu
     let _ = std::fs::remove_file(&temporary);
     let mut file = File::create_new(&temporary)?;
     if let Some(model) = model {
-        // A pool file's owner decides whether `on_health_change` is run. Only root can keep another's.
+        // A pool file's owner decides whether `on_health_change` is run. Only root can give the new file to
+        // another user.
         if rustix::process::geteuid().is_root() && file.metadata()?.uid() != model.uid() {
             std::os::unix::fs::fchown(&file, Some(model.uid()), Some(model.gid()))?;
         }

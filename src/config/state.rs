@@ -1,5 +1,6 @@
-//! A pool's local state: the index, the health record, paused jobs, the daemon's socket and its log.
-//! All of it can be deleted. It is believed, so it is used only where no other user can have put anything.
+//! A pool's local state: the index, the health record, paused jobs, the daemon's socket and its log. All of
+//! it can be deleted. Its contents are trusted, so the directory is used only if no other user can write to
+//! it.
 
 use std::fs::{DirBuilder, File, Metadata, TryLockError};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
@@ -36,7 +37,8 @@ impl StateDirectory {
         Ok(Self(Self::top()?.join(pool.to_string())))
     }
 
-    /// Root keeps its state of a user's pool in its own place, where it would take or trust the user's.
+    /// The state directory for a pool file. For another user's pool, root uses a directory of its own if the
+    /// usual one is not root's alone, so that it neither takes over nor trusts that user's state.
     pub fn of_file(file: &PoolFile) -> Result<Self, ConfigError> {
         let usual = Self::of(file.id)?;
         let is_guest =
@@ -98,7 +100,7 @@ impl StateDirectory {
         self.check_trust()?;
         let made = DirBuilder::new().recursive(true).mode(0o700).create(&self.0);
         made.map_err(ConfigError::io("make the state directory", &self.0))?;
-        // Another user may have been quicker.
+        // Checked again, as another user may have made the directory first.
         self.check_trust()?;
         let path = self.0.join("index");
         let opened =
@@ -112,8 +114,8 @@ impl StateDirectory {
     }
 }
 
-/// No other live process has the lock on this index, so it names this one to nodes and buckets.
-/// The next mount here thus takes over at once from one that was killed.
+/// This process's identity to nodes and buckets. It is derived from the index file, which no other live
+/// process has locked, so the next mount here takes over at once from one that was killed.
 pub fn holder_with(index: &File, may_write: bool, scope: Scope) -> Holder {
     let file = index.metadata().ok().map(|found| [found.dev(), found.ino()].map(u64::to_le_bytes));
     let id = file.map(|file| XxHash3_64::oneshot(&[file.as_flattened(), &boot_id()].concat()));

@@ -37,7 +37,7 @@ pub struct Client {
     pub greeting: Greeting,
 }
 
-/// A place in the line of those who are told how the daemon ended.
+/// A connection on which the daemon will report how it ended.
 pub struct ExitWatch {
     client: Client,
     process: Option<OwnedFd>,

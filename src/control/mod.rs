@@ -120,7 +120,7 @@ pub fn answer(
     emit: &mut dyn FnMut(Interim) -> io::Result<()>,
 ) -> Result<Reply, AdminError> {
     let mut last_shown = Instant::now();
-    // The work stops when whoever asked for it has gone.
+    // The work stops when the client that asked for it has gone.
     let mut watch = |progress: &Progress| {
         last_shown.elapsed() < PROGRESS_INTERVAL || {
             last_shown = Instant::now();

@@ -31,7 +31,7 @@ struct Shared {
 
 enum Exit {
     Awaited(Vec<UnixStream>),
-    /// The pool is closed. If not everything is durable, this says why.
+    /// The pool is closed. Holds the reason if not everything is durable.
     Reached(Option<String>),
 }
 
@@ -65,7 +65,7 @@ impl Server {
         Ok(Self { socket: socket.into(), shared })
     }
 
-    /// From when this ends, clients are told that the daemon is closing.
+    /// Watches the FUSE connection. Once it has ended, clients are told that the daemon is closing.
     pub fn watch(&self, connection: Connection) {
         self.shared.connection.get_or_init(|| connection);
     }
@@ -114,7 +114,7 @@ impl Shared {
         }
     }
 
-    /// Says `Done` once the client is on the list, and the outcome later.
+    /// Replies `Done` once the client is registered, and sends the outcome when the pool is closed.
     fn await_exit(&self, stream: UnixStream) -> io::Result<()> {
         let mut exit = self.exit.lock();
         send(&stream, &Reply::Done)?;

@@ -14,7 +14,7 @@ use crate::pool::{DeviceStatus, Doubt, ReadOnlyReasons};
 
 /// A pool is nearly full when less than one part in this many is free.
 const NEARLY_FULL: u64 = 20;
-/// For the user to fill in. They are not quoted, so that a shell refuses them as they are.
+/// Placeholders for the user to fill in. They are not quoted, so that a shell refuses them as they are.
 const NEW: &str = "<NEW-DEVICE>";
 const DESTINATION: &str = "<DESTINATION>";
 
@@ -30,7 +30,7 @@ pub(super) fn step(advice: impl Into<String>, words: &[&str]) -> Step {
     Step { advice: advice.into(), command: Some(command) }
 }
 
-/// Control characters are spelt out, since a terminal would act on them.
+/// Quotes `word` for a shell. Control characters are spelt out, since a terminal would act on them.
 pub fn quoted(word: &str) -> String {
     if [NEW, DESTINATION].contains(&word) {
         return word.into();
@@ -139,7 +139,7 @@ struct Adviser<'a> {
 }
 
 impl Adviser<'_> {
-    /// It replaces no device, which could give up the only copy of something.
+    /// The steps for a damaged pool. None replaces a device, which could give up the only copy of some data.
     fn after_damage(&self, is_writable: bool) -> Vec<Step> {
         let salvage =
             step("To copy out all that can be read:", &["extract", self.pool, DESTINATION, "--salvage"]);
@@ -262,7 +262,8 @@ impl Adviser<'_> {
         )
     }
 
-    /// The old location, unless the device is still there or may have been elsewhere.
+    /// Where to put the replacement for `old`: its location if that is known and vacant, or else a
+    /// placeholder.
     fn new_location<'d>(&self, old: &'d DeviceStatus) -> &'d str {
         let is_certain = self.topology.locations.get(&DeviceId(old.id)) == Some(&old.location);
         if old.state == DeviceState::Missing && is_certain && !self.is_taken(&old.location) {

@@ -80,10 +80,10 @@ impl<'a> LossReporter<'a> {
         let mut progress = Progress { stage: "verifying".into(), done: 0, total };
         for object in &degraded {
             if store.lacks_archives(object) {
-                // What is left of it may be damaged too.
+                // The object's remaining archives may be damaged too.
                 Damage::read(store, object);
             } else {
-                // A failure marks the object.
+                // A read that fails marks the object as unreadable, so its error is not needed here.
                 let _ = store.segments(object, Sources::Trusted).find(Result::is_err);
             }
             progress.done += u64::from(object.length);
@@ -96,8 +96,8 @@ impl<'a> LossReporter<'a> {
         Ok(Losses(losses))
     }
 
-    /// Reads the objects of which it is not known whether they have lost bytes: a read has failed,
-    /// or an archive may have been written with holes. Returns whether there were any.
+    /// Reads each object that may have lost bytes and has not been surveyed: one whose read has failed, or
+    /// whose archives may have holes. Returns whether there were any.
     pub(super) fn survey_suspects(&self) -> Result<bool, FsError> {
         let (store, mut has_surveyed) = (self.objects, false);
         let is_suspect = |object: &ObjectInfo| {

@@ -41,7 +41,7 @@ pub struct Status {
     pub name: String,
     pub id: String,
     pub health: Health,
-    /// The lowest over all objects and the metadata; negative when something has too few archives.
+    /// The lowest margin of any object and of the metadata; negative when something has too few archives.
     pub margin: i64,
     pub pid: Option<u32>,
     pub mount_point: Option<String>,
@@ -96,9 +96,9 @@ pub struct PolicyStatus {
     pub scheme: String,
     pub segment_size: u64,
     pub compression: Compression,
-    /// Any this many devices can fail.
+    /// How many devices can fail, whichever they are.
     pub tolerance: usize,
-    /// `None` unless it is limited to some.
+    /// The devices that the policy is limited to. `None` if it may use all.
     pub devices: Option<Vec<u16>>,
     pub deprecated: bool,
     /// The size of the policy's objects: after compression, and before parity.

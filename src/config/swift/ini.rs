@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 
 const DEFAULT_SECTION: &str = "DEFAULT";
-/// These two bound what a chain of `%(name)s` can make of a small file.
+/// `MAX_DEPTH` and `MAX_SUBSTITUTIONS` bound how far a chain of `%(name)s` can expand a small file.
 const MAX_DEPTH: usize = 10;
 const MAX_SUBSTITUTIONS: usize = 100;
 
@@ -15,7 +15,7 @@ pub struct Section {
     own: BTreeMap<String, String>,
 }
 
-/// Sections in the order of their first headers. A repeated one adds to the first.
+/// Sections in the order of their first headers. A repeated header adds to the first section of its name.
 pub struct Ini(Vec<Section>);
 
 impl Section {

@@ -22,7 +22,7 @@ const ERASURE_KEYS: [&str; 5] = [
 
 pub struct SwiftPolicy {
     pub section: String,
-    /// Or why there is none.
+    /// The policy that the section maps to, or why it maps to none.
     pub policy: Result<NewPolicy, String>,
     /// What was assumed, changed or left out.
     pub notes: Vec<String>,
@@ -136,7 +136,7 @@ impl Mapper<'_> {
         Ok(self.ini.get(self.section, key)?.filter(|value| !value.is_empty()))
     }
 
-    /// Python allows `1_048_576`.
+    /// The number under `key`. As in Python, it may have underscores: `1_048_576`.
     fn number(&self, key: &str) -> Result<Option<usize>, String> {
         let parse = |text: String| {
             let number = text.replace('_', "").parse().ok().filter(|number| *number > 0);

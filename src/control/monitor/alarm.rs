@@ -11,13 +11,13 @@ use crate::pool::Pool;
 pub struct Alarm {
     /// The last look, with the signs and the metadata's version just before it.
     last: Option<(Signs, u64, Look)>,
-    /// `None` at first. That a pool is mounted in order is no news.
+    /// The condition last seen. `None` at first, so that a pool that is mounted healthy announces nothing.
     known: Option<Condition>,
-    /// The last look differed. That is announced if the next does too.
+    /// The last look differed from `known`. The change is announced if the next look differs too.
     is_suspected: bool,
 }
 
-/// What is cheap to compare, and changes whenever a healthy pool may have stopped being so.
+/// Values that are cheap to compare, and that change whenever a healthy pool may have stopped being so.
 #[derive(PartialEq)]
 struct Signs {
     devices: Vec<(DeviceState, bool)>,
@@ -86,7 +86,8 @@ impl Alarm {
         let look = Look::at(pool, self.last.as_ref().map(|(.., look)| look));
         let present = Condition::of(&look);
         let differs = self.known.as_ref().map_or(!present.is_in_order(), |known| *known != present);
-        // A moment's lack, as while a journal is moved, is no news.
+        // A change must last for two looks, so that a brief one, as while a journal is moved, is not
+        // announced.
         self.is_suspected = differs && !self.is_suspected;
         let change = match self.is_suspected {
             true => None,
@@ -99,7 +100,7 @@ impl Alarm {
 
     fn is_due(&self, signs: &Signs, version: u64) -> bool {
         let Some((seen, seen_version, look)) = &self.last else { return true };
-        // Repair leaves no sign, so a pool that is not in order is looked at again and again.
+        // Repair changes none of the signs, so a pool that is not in order is polled.
         let is_urgent =
             self.is_suspected || !self.known.as_ref().is_some_and(Condition::is_in_order) || signs != seen;
         // Changes to files seldom bear on health.

@@ -1,6 +1,6 @@
 //! Runs the pool file's `on_health_change`, one at a time and for a bounded time.
 //!
-//! No shell is involved, and all that it is told is in its environment.
+//! No shell is involved, and the program gets all its input in environment variables.
 
 use std::ffi::OsString;
 use std::io::{self, Read};
@@ -22,9 +22,9 @@ const TIME_LIMIT: Duration = Duration::from_secs(60);
 const RECHECK_INTERVAL: Duration = Duration::from_millis(50);
 const MAX_WAITING: usize = 16;
 const MAX_COMPLAINT_BYTES: usize = 4096;
-/// The kernel refuses a variable of 128 KiB.
+/// Stays below 128 KiB, at which the kernel refuses an environment variable.
 const MAX_DETAIL_BYTES: usize = 64 << 10;
-/// The rest of the daemon's environment may hold credentials.
+/// The variables that the hook inherits. The rest of the daemon's environment may hold credentials.
 const INHERITED: [&str; 6] = ["PATH", "HOME", "LANG", "TZ", "ECFS_STATE_DIR", "XDG_STATE_HOME"];
 
 type Variables = Vec<(&'static str, OsString)>;
@@ -92,7 +92,7 @@ impl Hook {
         ];
         let mut variables = self.constant.clone();
         variables.extend(told.map(|(name, value): (_, String)| (name, value.into())));
-        // The newest news matters most, so the oldest gives way.
+        // The newest change matters most, so a full queue drops the oldest.
         while let Err(TrySendError::Full(refused)) = self.queue.0.try_send(variables) {
             let _ = self.queue.1.try_recv();
             variables = refused;

@@ -83,7 +83,8 @@ fn answer(observer: &Observer, request: &Request<Incoming>, is_private: bool) ->
     }
 }
 
-/// A web site could point its own name at loopback, and read the page through a visitor's browser.
+/// Whether `host` is localhost or an IP address. A web site could point its own name at loopback, and read
+/// the page through a visitor's browser.
 fn names_no_site(host: &HeaderValue) -> bool {
     Authority::try_from(host.as_bytes()).is_ok_and(|authority| {
         let name = authority.host().trim_matches(['[', ']']);

@@ -78,7 +78,7 @@ pub fn of(status: &Status) -> Result<String> {
 struct Families(Registry);
 
 impl Families {
-    /// A name that ends in `_total` is a counter's.
+    /// Registers a family of samples: counters if `name` ends in `_total`, and gauges otherwise.
     fn add<const N: usize>(
         &self,
         name: &str,

@@ -1,4 +1,4 @@
-//! Looks at the pool in a small share of the time.
+//! Takes the pool's status for the metrics and the page, seldom enough to cost a small share of the time.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use crate::admin::{Reporter, Status};
 use crate::locks::{Mutex, rank};
 use crate::pool::Pool;
 
-/// A look walks the catalog. The next waits this many times as long as it took.
+/// A look walks the catalog, so the next one waits this many times as long as the look took.
 const REST_FACTOR: u32 = 20;
 const MIN_REST: Duration = Duration::from_millis(500);
 const MAX_REST: Duration = Duration::from_secs(60);
@@ -23,11 +23,12 @@ pub struct Observer {
 }
 
 pub struct Look {
-    /// Or why the metadata cannot be read.
+    /// The pool's status, or why the metadata cannot be read.
     pub status: Result<Status, String>,
     ended: Instant,
     took: Duration,
-    /// The less of this look's time and the last one's, since one may have waited for a device that hung.
+    /// The shorter of this look's duration and the previous one's, since either may have waited for a hung
+    /// device.
     cost: Duration,
 }
 
@@ -58,7 +59,7 @@ impl Observer {
         Self { pool, latest: Mutex::default(), traffic: Mutex::default() }
     }
 
-    /// The last one, unless it is time for another.
+    /// The latest look, or a new one if the latest is stale.
     pub fn look(&self) -> Arc<Look> {
         let mut latest = self.latest.lock();
         let stale = latest.take_if(|look| look.is_stale());
