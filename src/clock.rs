@@ -35,14 +35,14 @@ impl Clock for SystemClock {
     }
 }
 
-/// For leases. Unlike `Instant`, it also runs while the machine sleeps.
+/// The time since boot, for leases. Unlike `Instant`, it also runs while the machine sleeps.
 pub fn since_boot() -> Duration {
     rustix::time::clock_gettime(rustix::time::ClockId::Boottime).try_into().unwrap_or_default()
 }
 
 const BILLION: i128 = 1_000_000_000;
 
-/// As in 2026-12-01T03:12:40Z.
+/// Formats a time like 2026-12-01T03:12:40Z.
 pub fn date_and_time(seconds_since_1970: i64) -> String {
     let time = UNIX_EPOCH + Duration::from_secs(seconds_since_1970.clamp(0, 1 << 36) as u64);
     humantime::format_rfc3339_seconds(time).to_string()

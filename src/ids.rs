@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct PoolId(pub [u8; 16]);
 
-/// Never reused within a pool.
+/// A device's number, which is never reused within a pool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct DeviceId(pub u16);
 
@@ -20,7 +20,8 @@ impl PolicyId {
     pub const DEFAULT: Self = Self(0);
 }
 
-/// No two writers share an epoch, so ids stay unique when the clock goes back.
+/// An object's id: a time and its writer's epoch. No two writers share an epoch, so ids stay unique when the
+/// clock goes back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ObjectId {
     pub epoch: u32,

@@ -17,7 +17,7 @@ pub struct Mount {
     pub mount_point: PathBuf,
     pub kind: String,
     pub source: PathBuf,
-    /// Those of the filesystem, with commas between them.
+    /// The filesystem's mount options, separated by commas.
     pub options: String,
 }
 
@@ -50,7 +50,7 @@ impl MountTable {
         Self(table.split(|&byte| byte == b'\n').filter_map(parse).collect())
     }
 
-    /// Whether another filesystem has been mounted over it.
+    /// Whether another filesystem has been mounted over `mount`.
     pub fn is_covered(&self, mount: &Mount) -> bool {
         self.0.iter().any(|other| {
             other.parent == mount.id && other.id != mount.id && other.mount_point == mount.mount_point

@@ -37,15 +37,16 @@ impl BlockSeed {
         XxHash3_64::oneshot_with_seed(self.0.wrapping_add(position), block).to_le_bytes()
     }
 
-    /// Passes to `each` every block, with its checksum, of a fragment that starts at `position` in its archive.
+    /// Cuts a fragment that starts at `position` in its archive into blocks, and passes each with its
+    /// checksum.
     pub fn frame(self, position: u64, fragment: &[u8], mut each: impl FnMut(&[u8], &[u8])) {
         for (block, position) in fragment.chunks(BLOCK_BYTES).zip((position..).step_by(FRAMED_BLOCK_BYTES)) {
             each(block, &self.checksum(position, block));
         }
     }
 
-    /// Verifies what was read at `position`, which is `framed` from `skipped` on, and strips the
-    /// checksums, leaving `length` bytes. Blocks that a short read left out are invalid.
+    /// Verifies the blocks in `framed[skipped..]`, which were read at `position`, and strips their checksums,
+    /// leaving `length` bytes. Blocks that a short read left out are invalid.
     pub fn unframe(self, position: u64, (mut framed, skipped): (Vec<u8>, usize), length: usize) -> Blocks {
         let read = framed.len();
         framed.resize(skipped + framed_length(length), 0);

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{BLOCK_BYTES, framed_length};
 use crate::codec::{CodeError, CodeType, Codec, Scheme};
 
-/// How an object is encoded. Its code always supports its scheme, even when it was read from a device.
+/// How an object is encoded. The code always supports the scheme: decoding a stored layout checks that too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "(CodeType, Scheme, SegmentSize)")]
 pub struct Layout {
@@ -17,7 +17,7 @@ pub struct Layout {
     pub segment_size: SegmentSize,
 }
 
-/// From 4 KiB to 16 MiB, also when it was read from a device.
+/// The bytes in a segment, from 4 KiB to 16 MiB. Decoding a stored size checks the range too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "u64", into = "u64")]
 pub struct SegmentSize(u32);
@@ -68,14 +68,14 @@ impl Layout {
         self.code.tolerance(self.scheme)
     }
 
-    /// The layout to write when only `devices` are online: this one while any that many of its
-    /// archives have a margin.
+    /// The layout to write when only `devices` are online: `self` if any `devices` of its archives still have
+    /// a margin of one, or else a narrower one.
     pub fn fitted_to(self, devices: usize) -> Option<Self> {
         if devices + self.tolerance() > self.scheme.width() { Some(self) } else { self.narrowed_to(devices) }
     }
 
-    /// Whether this many `archives` have at least the margin of one whole copy. They are then
-    /// better than that copy, as they lie in several regions.
+    /// Whether any `archives` of a duplicated layout have at least the margin of one whole copy. They are
+    /// then better than that copy, as they lie in several regions.
     pub fn duplicates_make_up_for(self, archives: usize) -> bool {
         let of_one_copy = self.scheme.duplicated(1).map_or(0, |scheme| self.code.tolerance(scheme));
         self.scheme.duplication() > 1 && archives + self.tolerance() >= self.scheme.width() + of_one_copy
@@ -86,7 +86,7 @@ impl Layout {
         if devices >= self.scheme.distinct() {
             return Some(Self { scheme: self.scheme.narrowed_to(devices)?, ..self });
         }
-        // Only Reed-Solomon has every scheme.
+        // The narrower layout uses Reed-Solomon, since only that code supports every scheme.
         let parity = self.code.tolerance(self.scheme.duplicated(1).ok()?);
         let scheme = Scheme::new(self.scheme.data(), parity).ok()?.narrowed_to(devices)?;
         Some(Self { code: CodeType::RsVand, scheme, ..self })

@@ -32,7 +32,7 @@ pub struct ObjectInfo {
     pub policy: PolicyId,
     pub layout: Layout,
     pub length: u32,
-    /// A hash over the hashes of its archives.
+    /// A hash over the hashes of the object's archives.
     pub checksum: [u8; 16],
 }
 
@@ -74,7 +74,7 @@ impl ObjectInfo {
 }
 
 impl Footer {
-    /// All that follows an archive's fragments.
+    /// The bytes that follow an archive's fragments: `hashes`, and then this footer.
     pub fn after(&self, hashes: &ArchiveHashes) -> Vec<u8> {
         [hashes.bytes(), &self.encode()].concat()
     }

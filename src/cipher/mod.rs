@@ -31,7 +31,7 @@ pub enum Purpose {
     Staged = 6,
 }
 
-/// A pool's data key. The default is that of a pool without encryption, and changes no byte.
+/// A pool's data key. The default has no key and changes no byte, for a pool without encryption.
 #[derive(Clone, Default)]
 pub struct Cipher(Option<Arc<Zeroizing<[u8; KEY_BYTES]>>>);
 
@@ -61,7 +61,7 @@ impl Cipher {
         self.0.is_some()
     }
 
-    /// The only way to a key that may encrypt.
+    /// Draws a salt and derives its key. Only such a key may encrypt, so that no nonce repeats.
     pub fn fresh_subkey(&self, purpose: Purpose) -> Option<(Salt, Subkey)> {
         let salt = self.is_on().then(random_bytes)?;
         Some((salt, self.subkey(purpose, &salt)?))

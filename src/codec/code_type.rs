@@ -65,7 +65,7 @@ impl CodeType {
         }
     }
 
-    /// Any this many of the scheme's archives can be lost.
+    /// How many of the scheme's archives can be lost, whichever they are.
     pub fn tolerance(self, scheme: Scheme) -> usize {
         (self.xor_degree().unwrap_or(scheme.parity()) + 1) * scheme.duplication() - 1
     }

@@ -48,7 +48,7 @@ impl Indexes {
     }
 }
 
-/// An index that no scheme has, as a file's name may give, is left out.
+/// Leaves out an index that is too high for any scheme, which a file's name may give.
 impl FromIterator<usize> for Indexes {
     fn from_iter<I: IntoIterator<Item = usize>>(indexes: I) -> Self {
         indexes.into_iter().filter(|&index| index < Self::CAPACITY).fold(Self(0), Self::with)

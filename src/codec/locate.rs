@@ -44,7 +44,7 @@ impl Codec {
         }
     }
 
-    /// Names the one answer without which the others agree, if there is just one such.
+    /// Names the one answer without which the others agree, if exactly one answer is like that.
     fn locate_one_error(&self, answers: &[Answer]) -> Verdict {
         let agree_without = |wrong: &BTreeSet<u8>| self.first_disagreement(answers, wrong).is_none();
         if agree_without(&BTreeSet::new()) {
@@ -54,7 +54,7 @@ impl Codec {
         cures.next().filter(|_| cures.next().is_none()).map_or(Verdict::Inconsistent, Verdict::Wrong)
     }
 
-    /// Makes each answer that adds nothing to those before it from them, and compares.
+    /// Recomputes each redundant answer from the independent ones, and compares the two.
     fn first_disagreement(&self, answers: &[Answer], left_out: &BTreeSet<u8>) -> Option<usize> {
         let trusted = answers.iter().map(|(index, _)| *index).filter(|index| !left_out.contains(index));
         let trusted: Indexes = trusted.map(usize::from).collect();

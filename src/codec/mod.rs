@@ -99,8 +99,8 @@ impl Codec {
         self.margin(present) >= 0
     }
 
-    /// Which of `candidates`, the best first, must join `present` to make `wanted`. If all of them
-    /// are not enough, those that help.
+    /// The `candidates`, taken best first, that must join `present` to make `wanted`. If even all of them are
+    /// not enough, returns the ones that help.
     pub fn choose(
         &self,
         present: Indexes,
@@ -129,8 +129,8 @@ impl Codec {
         (0..self.scheme.width()).map(read_for).max().unwrap_or_default()
     }
 
-    /// Any this many of `present` can be lost, and the data still be decoded. Negative when it
-    /// cannot be now.
+    /// How many of `present` can be lost, whichever they are, with the data still decodable. Negative when it
+    /// cannot be decoded now.
     pub fn margin(&self, present: Indexes) -> isize {
         let mut copies = vec![0; self.scheme.distinct()];
         self.within_scheme(present).for_each(|index| copies[index % self.scheme.distinct()] += 1);
@@ -162,7 +162,7 @@ impl Codec {
         margin
     }
 
-    /// Whether the data can be decoded without any `losses` of the indexes from `first` on.
+    /// Whether the data can still be decoded after losing any `losses` of the indexes from `first` on.
     fn survives(&self, present: Indexes, losses: usize, first: usize) -> bool {
         if losses == 0 {
             return self.span(present).sources.len() == self.scheme.data();

@@ -4,7 +4,7 @@ use reed_solomon_erasure::galois_8::{div, mul};
 
 use super::scheme::MAX_FRAGMENTS_OF_A_KIND as MAX_DATA;
 
-/// A sum of data fragments, followed by the same as a sum of sources.
+/// A fragment's coefficients over the data fragments, followed by its coefficients over the sources.
 type Row = [u8; 2 * MAX_DATA];
 
 #[derive(Default)]
@@ -16,7 +16,7 @@ pub struct Span {
 }
 
 impl Span {
-    /// Returns whether the fragment could not be made before.
+    /// Adds a fragment as a source, unless the span can make it already. Returns whether it was added.
     pub fn add(&mut self, index: usize, coefficients: &[u8]) -> bool {
         let mut row = self.reduce(coefficients);
         let Some(pivot) = row[..MAX_DATA].iter().position(|&value| value != 0) else { return false };

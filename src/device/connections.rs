@@ -9,7 +9,7 @@ use super::node::{ClusterSecret, NodeDevice, OpenDevices, Scope};
 use super::{Address, Connector, Device, DeviceError, directory};
 use crate::locks::{Mutex, rank};
 
-/// Who holds nodes' devices, buckets and directories on a network, and so keeps others from them.
+/// The identity under which a process holds remote devices: those on nodes, buckets and network directories.
 #[derive(Clone)]
 pub struct Holder {
     /// No two live processes have the same id, so a process may take over at once from an earlier one with its id.

@@ -41,7 +41,7 @@ pub enum Relation {
 
 pub struct Marker {
     pub name: String,
-    /// By the server's clock.
+    /// When the marker was written, by the server's clock.
     pub written: SystemTime,
     pub relation: Relation,
 }
@@ -94,7 +94,7 @@ impl Trust {
         }
     }
 
-    /// Returns the time at which the trust was to end, unless it has been ended before.
+    /// Ends the trust. Returns when it would have run out, or `None` if it had been ended before.
     fn end(&self) -> Option<Duration> {
         Some(std::mem::take(&mut *self.0.lock())).filter(|until| !until.is_zero())
     }

@@ -141,8 +141,8 @@ pub trait Device: Send + Sync {
     fn remove_directory(&self, path: &str) -> Result<(), DeviceError>;
     fn sync_directory(&self, path: &str) -> Result<(), DeviceError>;
     fn list(&self, path: &str) -> Result<Vec<String>, DeviceError>;
-    /// Shows each name in each numbered directory in `path`, with that directory, and one directory's
-    /// together. It goes on past one that cannot be read, and fails at the end.
+    /// Calls `each` with every numbered directory in `path` and every name in it, one directory at a time. It
+    /// goes on past a directory that cannot be read, and fails at the end.
     fn list_below(&self, path: &str, each: &mut dyn FnMut(&str, String)) -> Result<(), DeviceError> {
         let mut outcome = Ok(());
         for directory in self.list(path)?.iter().filter(|name| name.parse::<u32>().is_ok()) {
@@ -200,7 +200,7 @@ pub trait Device: Send + Sync {
 }
 
 pub trait DeviceFile: Send + Sync {
-    /// It is cheapest if the position, the length and the address are all aligned.
+    /// A write is cheapest if the position, the length and the address are all aligned.
     fn write(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError>;
     fn sync(&self) -> Result<(), DeviceError>;
     /// Writes and syncs, for a file that is written in no other way.

@@ -14,7 +14,7 @@ pub const RESERVE_DIRECTORY: &str = "reserve";
 
 /// Takes the pool's own files off a device, the labels last, so that it can be used again.
 pub fn erase(device: &dyn Device) -> Result<(), DeviceError> {
-    // Else a node would fill the reserve again as it is removed.
+    // The reserve is turned off first, or a node would refill it while it is being removed.
     device.keep_reserve(0)?;
     for top in device.list("")? {
         if parse_policy_directory(&top).is_some() {

@@ -7,7 +7,7 @@ pub fn tls_provider() -> rustls::crypto::CryptoProvider {
     rustls::crypto::ring::default_provider()
 }
 
-/// For words from another host, which end up on terminals and in logs.
+/// Shortens text from another host and blanks its control characters, as it ends up on terminals and in logs.
 pub fn printable(text: &str) -> String {
     text.chars()
         .take(MAX_MESSAGE_LETTERS)

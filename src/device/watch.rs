@@ -33,7 +33,7 @@ static INOTIFY: LazyLock<Option<Inotify>> = LazyLock::new(|| {
 
 impl Watch {
     pub fn new(is_watchable: bool) -> Self {
-        // Far from any count of an earlier watch on the same device, which has not seen all changes.
+        // Each watch starts far from the last one's count, so that a change between the two is not missed.
         static NEXT_START: AtomicU64 = AtomicU64::new(0);
         let start = is_watchable.then(|| NEXT_START.fetch_add(1 << 32, Ordering::Relaxed));
         Self { count: Arc::new(Mutex::new(start)), has_directories: false.into() }

@@ -33,7 +33,7 @@ impl Features {
         self.0.keys().cloned().collect()
     }
 
-    /// Those of this release that are off.
+    /// The features of this release that the pool has not turned on.
     pub fn available(&self) -> Vec<String> {
         KNOWN.iter().filter(|(name, _)| !self.0.contains_key(*name)).map(|(name, _)| (*name).into()).collect()
     }
@@ -56,7 +56,7 @@ impl Features {
         unknown.map_or(Ok(()), |(name, _)| Err(FormatError::UnknownFeature(name.clone())))
     }
 
-    /// As a later release would.
+    /// Turns on a feature that this release does not know, as a later release would.
     #[cfg(test)]
     pub fn turn_on_unknown(&mut self, name: &str, is_needed_to_read: bool) {
         self.0.insert(name.into(), if is_needed_to_read { NeededTo::Read } else { NeededTo::Write });

@@ -56,7 +56,7 @@ impl Record {
         if version == 1 {
             self.body.tag = sign(&self.untagged_body());
         } else {
-            // With no tag in its body, it cannot be cut down to a version 1 record.
+            // A version 2 body has no tag, so that it cannot be cut down to a version 1 record.
             encode_into(&mut payload, &self.features);
         }
         encode_into(&mut payload, &self.body);

@@ -22,7 +22,7 @@ use store::Store;
 use crate::locks::{Mutex, rank};
 
 const USUAL_CAPACITY: u64 = 1 << 50;
-/// Requests cost money, so what others have changed is looked for only this often.
+/// How often the bucket is checked for changes by others. Seldom, since requests cost money.
 const SECONDS_BETWEEN_LOOKS: u64 = 3600;
 
 pub struct Bucket(Arc<Shared>);

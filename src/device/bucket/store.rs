@@ -34,14 +34,14 @@ pub struct Store {
 }
 
 pub struct Listed {
-    /// What follows the directory that was listed.
+    /// The key, without the directory that was listed.
     pub name: String,
     pub bytes: u64,
-    /// By the service's clock.
+    /// When the key was written, by the service's clock.
     pub modified: SystemTime,
 }
 
-/// Never `Io`: a request that fails says nothing of the stored bytes.
+/// Converts a failed request's error. Never to `Io`, since the failure says nothing of the stored bytes.
 fn explain(error: object_store::Error) -> DeviceError {
     let text = error.to_string();
     let code = text.split_once("<Code>").and_then(|(_, rest)| rest.split_once('<')).map(|(code, _)| code);

@@ -83,7 +83,7 @@ fn markers(top: &Top, own: Writer) -> Result<Vec<Marker>, DeviceError> {
     Ok(markers)
 }
 
-/// Asks the server, as a cached mtime can be a minute old.
+/// A marker's mtime, fetched from the server, as a cached one can be a minute old.
 fn written_at(directory: &OwnedFd, name: &str) -> Result<SystemTime, Errno> {
     let flags = AtFlags::STATX_FORCE_SYNC | AtFlags::SYMLINK_NOFOLLOW;
     let time = fs::statx(directory, name, flags, StatxFlags::MTIME)?.stx_mtime;
@@ -105,7 +105,8 @@ pub fn take(top: &Arc<Top>, writer: Writer, terms: Terms) -> Result<Arc<Lease>, 
 }
 
 impl MarkerFiles {
-    /// A write gets the server's time where setting the mtime would, on CIFS, get this host's.
+    /// Updates a marker's mtime by writing to it. That gets the server's time, where setting the mtime would,
+    /// on CIFS, get this host's.
     fn stamp(&self, name: &str, flags: OFlags) -> Result<(), DeviceError> {
         let file = File::from(self.top.open_to_write(name, flags)?);
         match file.write_all_at(b"\n", 0).and_then(|()| file.sync_data()).map_err(DeviceError::from) {
@@ -157,7 +158,7 @@ mod tests {
     use super::*;
 
     const HOUR: Duration = Duration::from_secs(3600);
-    /// No renewal comes unasked, and nothing runs out by itself.
+    /// Terms so long that no lease is renewed or expires during a test.
     const LONG: Terms = Terms { renewal_interval: HOUR, trusted_for: HOUR, heeded_for: HOUR };
 
     fn share() -> (tempfile::TempDir, Arc<Top>) {

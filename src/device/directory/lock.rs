@@ -1,9 +1,9 @@
 //! Keeps other processes on this host from a device, with `flock` on its directory.
 //!
-//! Anyone who can read the directory can take that lock. If only users who could not be using the
-//! device have it, the labels are locked instead, which they cannot open. Every taker tries the labels
-//! first. A release that knows only the directory's lock is kept out by that user's, and then by this
-//! process, which waits in line for it.
+//! Anyone who can read the directory can take that lock. If its only holders are users who could not be using
+//! the device, ecfs locks the label files instead, which those users cannot open. Every taker tries the
+//! labels' locks first. An earlier release knows only the directory's lock: the other user's lock keeps it
+//! out, and then this process does, since it waits in line for that lock.
 
 use std::collections::BTreeMap;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -64,7 +64,8 @@ impl Sharing {
 }
 
 impl Lock {
-    /// Where the directory is on a network, a lease does the labels' job.
+    /// Locks the directory, or its labels if only strangers hold the directory's lock. On a network, a lease
+    /// takes the place of the labels' locks.
     pub fn take(top: &OwnedFd, sharing: Sharing, is_on_network: bool) -> Result<Self, DeviceError> {
         let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
         let paths = LABEL_PATHS.iter().filter(|_| !is_on_network);
@@ -84,7 +85,7 @@ impl Lock {
         Ok(Self::OnLabels { _labels: labels, sharing, in_line: OnceLock::new() })
     }
 
-    /// Takes the directory's lock as soon as it is free, if this is not that one already.
+    /// If only the labels are locked, starts a thread that takes the directory's lock as soon as it is free.
     pub fn wait_in_line(&self, top: &OwnedFd) -> Result<(), DeviceError> {
         let Self::OnLabels { sharing, in_line, .. } = self else { return Ok(()) };
         let (found, sharing) = (fs::fstat(top)?, *sharing);
@@ -163,7 +164,7 @@ fn is_stranger(pid: i32, trusted: &[u32]) -> bool {
     let judge = || {
         let status = read(format!("/proc/{pid}/status"))?;
         let mut users = field(&status, "Uid:")?.split_whitespace().map(str::parse::<u32>);
-        // Capabilities in a user namespace of its own give it nothing here.
+        // Capabilities give a process no access here if it has a user namespace of its own.
         let is_privileged = u64::from_str_radix(field(&status, "CapEff:")?, 16).ok()? & CAP_DAC_OVERRIDE != 0
             && read(format!("/proc/{pid}/uid_map")) == read("/proc/self/uid_map".into());
         Some(!is_privileged && users.all(|user| user.is_ok_and(|user| !trusted.contains(&user))))

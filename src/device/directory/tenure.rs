@@ -133,7 +133,8 @@ impl Tenure {
         self.lease().inspect(|lease| lease.release());
     }
 
-    /// A filesystem that has shut down for a dead disk raises no event, but it opens no file.
+    /// Whether the label still opens. A filesystem that has shut down for a dead disk raises no inotify
+    /// event, but it refuses to open files.
     pub fn can_open_label(&self) -> bool {
         let label = self.top.open(LABEL_PATHS[0], OFlags::RDONLY | OFlags::NONBLOCK).ok();
         let is_open = label.is_some();

@@ -15,18 +15,19 @@ use crate::archive::Footer;
 use crate::device::{Device, DeviceError, DeviceFile, Holder, Reserve, Space};
 use crate::locks::Mutex;
 
-/// Ends the listing of a node that would go on for ever.
+/// The most names in one listing, so that a faulty node cannot send pages for ever.
 const MAX_LISTED: usize = 1 << 26;
 
 pub struct NodeDevice {
     session: Arc<Session>,
-    /// Lives as long as the device is open.
+    /// Keeps this device's entry in `OpenDevices` alive while the device is open.
     _token: Arc<()>,
     /// The reserve as the node last reported it.
     reserve: Mutex<Option<Reserve>>,
 }
 
-/// A node lets a holder replace its own session, so this is what keeps a process from opening a device twice.
+/// Keeps a process from opening a device twice. The node would not, since it lets a holder replace its own
+/// session.
 #[derive(Default)]
 pub struct OpenDevices(Mutex<BTreeMap<NodeAddress, Weak<()>>>);
 
@@ -234,7 +235,8 @@ impl Device for NodeDevice {
     }
 
     fn let_go(&self) {
-        // The first release refuses this, and a node that cannot be reached cannot be told.
+        // A failure is ignored: a node of the first release refuses `LetGo`, and an unreachable one cannot be
+        // told.
         let _ = self.ask::<()>(Operation::LetGo);
     }
 

@@ -25,7 +25,8 @@ use zeroize::Zeroizing;
 
 use crate::device::tls_provider;
 
-/// Anyone who connects sees the nodes' public key, and could try guesses against it.
+/// The secret is long because anyone who connects sees the nodes' public key, and could test guesses against
+/// it.
 const SECRET_DIGITS: usize = 64;
 /// What comes before the seed in an Ed25519 private key (RFC 8410).
 const PKCS8_HEAD: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
@@ -44,7 +45,7 @@ pub enum SecretError {
     Unfit(PathBuf),
 }
 
-/// Accepts one public key.
+/// A TLS verifier that accepts one public key.
 #[derive(Debug)]
 struct Only(CertificateDer<'static>);
 

@@ -23,7 +23,8 @@ const RENEWAL_DEADLINE: Duration = Duration::from_secs(3);
 const OPEN_DEADLINE: Duration = Duration::from_secs(20);
 /// Long enough for a disk to spin up.
 const REQUEST_DEADLINE: Duration = Duration::from_secs(60);
-/// The pool goes on without a silent node much sooner if it can. If it cannot, this outlasts a short outage.
+/// How long a node may be silent before its session ends: long enough to outlast a short outage. A pool that
+/// can do without the node goes on much sooner.
 const MAX_SILENCE: Duration = Duration::from_secs(30);
 
 pub struct Session {
@@ -54,7 +55,7 @@ impl Session {
         }
     }
 
-    /// `holder_id` differs from the holder's own for each location.
+    /// Opens a session as `holder_id`, which differs from `holder.id` and for each node address.
     pub fn open(endpoint: Endpoint, holder: &Holder, holder_id: u64) -> Result<Arc<Self>, DeviceError> {
         let mut session = Self::for_reading(endpoint);
         let operation = Operation::Open { holder: holder_id, scope: holder.scope };
@@ -102,7 +103,7 @@ impl Session {
                 }
                 Err(error) => {
                     let tries_again = match error.kind() {
-                        // How long a silence may last is for the renewals to say.
+                        // A timeout is retried, since the renewals decide when a silent node is given up.
                         ErrorKind::TimedOut => self.hold.is_some() && started.elapsed() < REQUEST_DEADLINE,
                         _ => !std::mem::replace(&mut has_failed, true),
                     };

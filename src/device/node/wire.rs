@@ -34,9 +34,9 @@ pub struct Call {
 #[serde(rename_all = "snake_case")]
 pub enum Scope {
     Device,
-    /// For mounts whose metadata is in a database. It keeps out all but others of its kind.
+    /// For mounts whose metadata is in a database. Only other shared sessions are let in.
     Shared,
-    /// For nodes' own repair. It sees and changes no other partition, and gives way to a mount.
+    /// For nodes' own repair. The session sees and changes no other partition, and gives way to a mount.
     Partition(PolicyId, u32),
 }
 
@@ -103,7 +103,7 @@ pub enum Change {
     Close {
         file: u64,
     },
-    /// This commits an archive, whose footer must then fit its name and length.
+    /// A rename commits an archive, whose footer must then fit its name and length.
     Rename {
         from: String,
         to: String,
@@ -139,12 +139,12 @@ pub struct State {
     pub format: Option<u16>,
 }
 
-/// Entries are in order, and the next page is asked for with the last one.
+/// One page of a listing. Entries are in order, and the next page is asked for with the last entry.
 #[derive(Serialize, Deserialize)]
 pub struct Page<T> {
     pub entries: Vec<T>,
     pub has_more: bool,
-    /// Why something was left out.
+    /// Why entries were left out, if any were.
     pub fault: Option<Fault>,
 }
 

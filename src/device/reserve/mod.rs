@@ -37,7 +37,7 @@ struct ReservingFile {
     inner: Arc<Inner>,
 }
 
-/// Repair can wait for room, and must not use up what deleting needs.
+/// Whether a write to `path` may use the reserve. Repair may not: it can wait, and deleting needs that room.
 fn may_draw(path: &str) -> bool {
     !path.starts_with(STAGING_DIRECTORY) && !path.starts_with(QUARANTINE_DIRECTORY)
 }
@@ -76,7 +76,8 @@ impl Inner {
 }
 
 impl Reserving {
-    /// A node keeps the reserves of its own devices, and nothing else fills a bucket.
+    /// Gives a local device a reserve. A remote one needs none: a node keeps its own, and nothing else fills
+    /// a bucket.
     pub fn wrap(device: Box<dyn Device>) -> Box<dyn Device> {
         if device.is_remote() {
             return device;
@@ -117,7 +118,7 @@ impl Device for Reserving {
     }
 
     fn remove(&self, path: &str) -> Result<(), DeviceError> {
-        // A copy-on-write filesystem needs room even for this.
+        // A copy-on-write filesystem needs room even to remove a file.
         self.0.drawing(|| self.0.device.remove(path))?;
         // The reserve is refilled at once, before another program takes what was freed.
         if let Some(mut stock) = self.0.stock.try_lock() {

@@ -34,7 +34,8 @@ fn path_of(lot: u32) -> String {
     format!("{RESERVE_DIRECTORY}/{LOT_PREFIX}{lot}")
 }
 
-/// After a power cut, another program may start before the pool is mounted.
+/// Makes the lots' names durable, since after a power cut another program may start before the pool is
+/// mounted.
 fn sync_names(device: &dyn Device) -> Result<(), DeviceError> {
     device.sync_directory(RESERVE_DIRECTORY).and_then(|()| device.sync_directory(""))
 }
@@ -172,8 +173,8 @@ impl Stock {
         Ok(())
     }
 
-    /// Makes a short lot of what is free on a disk that is all but full. A program that keeps filling it would
-    /// else get the rest of a lot for each small write.
+    /// Makes a short lot of what is free on a disk that is all but full. Otherwise a program that keeps
+    /// filling the disk would get the rest of a lot for each small write.
     pub fn take_the_rest(&mut self, device: &dyn Device) {
         if !self.is_short() || self.must_write || self.lots.len() as u64 >= MAX_LOTS {
             return;
