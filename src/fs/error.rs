@@ -74,7 +74,7 @@ pub enum FsError {
 }
 
 impl FsError {
-    /// Whether freeing space on the devices would cure it.
+    /// Whether freeing space on the devices would cure this error.
     pub fn is_lack_of_space(&self) -> bool {
         match self {
             Self::Object(error) | Self::Meta(MetaError::Checkpoint(error)) => {

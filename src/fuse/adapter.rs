@@ -30,7 +30,7 @@ use crate::fs::{
 pub const CONTROL_XATTR: &str = "system.ecfs.control";
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
-/// The reply has 32 bits for the length.
+/// The most that one copy request clones, as the reply has 32 bits for the length.
 const MAX_CLONE_BYTES: u64 = 1 << 31;
 const STATFS_BLOCK_BYTES: u32 = 4096;
 
@@ -124,7 +124,7 @@ impl Adapter {
         let new = NewInode { is_opened: true, ..new };
         let made = self.change_directory(call, |fs| {
             match fs.create(parent.into(), name.map(OsStr::as_bytes), &new) {
-                // Another mount has just made it. This has the kernel look the name up again.
+                // Another mount has just made the name. ESTALE has the kernel look it up again.
                 Err(FsError::Exists) if flags & libc::O_EXCL == 0 => Err(FsError::Stale),
                 made => Found::new(fs, made?),
             }
@@ -364,7 +364,7 @@ impl fuser::Filesystem for Adapter {
         );
     }
 
-    /// Declining this would be faster, but then a snapshot's file could be mapped for writing.
+    /// Declining opens with `ENOSYS` would be faster, but then a snapshot's file could be mapped for writing.
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let call = Call::new("open", request, ino);
         if InodeId::from(ino).is_read_only() && flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
@@ -517,7 +517,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let call = Call::new("release", request, ino);
         if let Some(locks) = self.fs.file_locks() {
-            // No one would hear of a failure. The background tries again.
+            // The kernel passes a release's error on to no one, so it is dropped. The background tries again.
             let _ =
                 self.run(call, |_| locks.publish_and_unlock(ino.into(), |locker| locker.handle == handle.0));
         }

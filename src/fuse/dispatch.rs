@@ -1,7 +1,7 @@
 //! Runs one kernel request: contains its panic, turns its error into an errno, and logs it.
 //!
-//! A failure that its errno does not explain is logged with the operation, the inode and the process.
-//! At the debug level every request is.
+//! A failure that its errno does not explain is logged with the operation, the inode and the process. At the
+//! debug level, every request is logged.
 
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -19,11 +19,11 @@ use crate::locks::Mutex;
 const MAX_LINES_IN_A_PERIOD: usize = 20;
 const PERIOD: Duration = Duration::from_secs(10);
 
-/// Who asks for what.
+/// One kernel request, as the log describes it.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Call {
     operation: &'static str,
-    /// For an operation on a name, the directory.
+    /// The inode that is acted on. For an operation on a name, its directory.
     inode: u64,
     /// The calling thread, or zero for the kernel itself and for a process in another namespace.
     pub process: u32,
@@ -60,7 +60,7 @@ impl fmt::Display for Call {
 }
 
 impl FailureLimiter {
-    /// `None` if the failure is to be left out. Else the number that were left out since the last line.
+    /// `None` if this failure is not to be logged. Otherwise, how many were left out since the last line.
     fn admit(&mut self, call: Call, cause: &str, now: Instant) -> Option<u64> {
         if self.period_start.is_none_or(|start| now >= start + PERIOD) {
             (self.period_start, self.logged) = (Some(now), Vec::new());
@@ -76,7 +76,7 @@ impl FailureLimiter {
 }
 
 impl Dispatcher {
-    /// A panic fails this request only.
+    /// Runs one request. A panic fails only that request.
     pub fn run<T>(&self, call: Call, operation: impl FnOnce() -> Result<T, FsError>) -> Result<T, Errno> {
         let started = log::log_enabled!(Level::Debug).then(Instant::now);
         let (errno, cause) = match self.parking.work(|| catch_unwind(AssertUnwindSafe(operation))) {

@@ -28,7 +28,7 @@ impl Adapter {
         }
     }
 
-    /// The kernel says when a write must clear set-ID bits, but not when fallocate or a copy must.
+    /// Clears set-ID bits for fallocate or a copy. The kernel asks for that on a write, but not on these.
     pub(super) fn drop_privileges(
         &self,
         fs: &Filesystem,
@@ -45,8 +45,8 @@ impl Adapter {
         Ok(())
     }
 
-    /// What was written through a mapping may still be in the kernel only, and `cp` would skip it.
-    /// So a hole is reported only after its pages have been written back.
+    /// Serves `SEEK_DATA` and `SEEK_HOLE`. A hole is reported only after its pages have been written back,
+    /// since data written through a mapping may still be only in the kernel, and `cp` would skip it.
     pub(super) fn seek(
         &self,
         fs: &Filesystem,

@@ -47,8 +47,9 @@ impl Adapter {
         })
     }
 
-    /// When a cached listing ends exactly at the end of a page, Linux reports the end of the directory
-    /// to a reader whose offset is not in it. A reader has such an offset only after a change.
+    /// Drops the kernel's cached listing of a directory that has changed. If a cached listing ends exactly at
+    /// the end of a page, Linux reports the end of the directory to a reader whose offset is not in it, and
+    /// only a change leaves a reader with such an offset.
     fn drop_unsafe_cache(&self, fs: &Filesystem, directory: INodeNo) -> Result<(), FsError> {
         if self.capabilities.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
             let inode = fs.inode(directory.into())?;

@@ -56,11 +56,12 @@ pub enum MountError {
     StillServed { pid: u32, mount_point: PathBuf },
 }
 
-/// The daemon's line to the kernel.
+/// The daemon's FUSE connection to the kernel.
 pub struct Connection(OwnedFd);
 
 impl Connection {
-    /// True from before the last unmount returns, which is sooner than the daemon's threads find out.
+    /// Whether the kernel has ended the connection. This turns true before the last unmount returns, which is
+    /// sooner than the daemon's threads find out.
     pub fn has_ended(&self) -> bool {
         let mut polled = [PollFd::new(&self.0, PollFlags::empty())];
         rustix::event::poll(&mut polled, Some(&Timespec::default())).is_ok()
@@ -125,12 +126,12 @@ pub fn mount(
     notifier.get_or_init(|| session.notifier());
     let entry = ecfs_mounts().into_iter().rfind(|entry| entry.mount_point == mount_point);
     let entry = entry.ok_or_else(|| failed(io::Error::other("the mount is not in /proc/self/mountinfo")))?;
-    // Only root may set this. The default, 128 KiB, is slower and no more.
+    // Only root may set the readahead. A failure is ignored, as the default of 128 KiB is merely slower.
     let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", entry.device_number), READAHEAD_KIB);
     Ok(Mounted { session, entry })
 }
 
-/// Unlike fuser's own, this does not open the mount point, which would set off an automount.
+/// Mounts with the system call. fuser's own mount opens the mount point, which would set off an automount.
 fn mount_as_root(
     device: File,
     adapter: Adapter,

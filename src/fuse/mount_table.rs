@@ -24,13 +24,13 @@ pub struct MountEntry {
 }
 
 impl MountEntry {
-    /// Whether its daemon has died. This does call into the mount.
+    /// Whether the mount's daemon has died. This calls into the mount, and so may hang with it.
     pub fn is_dead(&self) -> bool {
         let asked = self.as_owner(|| rustix::fs::statfs(&self.mount_point).map(drop));
         matches!(asked, Err(Errno::NOTCONN | Errno::CONNABORTED))
     }
 
-    /// Where its daemon listens. This does call into the mount.
+    /// The path of the daemon's socket. This calls into the mount, and so may hang with it.
     pub fn socket(&self) -> io::Result<PathBuf> {
         Ok(self.as_owner(|| {
             let mut path = [0; 4096];
@@ -62,7 +62,7 @@ impl MountEntry {
     }
 }
 
-/// Oldest first, and without those that another filesystem has been mounted over.
+/// The ecfs mounts, oldest first, without those that another filesystem has been mounted over.
 pub fn ecfs_mounts() -> Vec<MountEntry> {
     ecfs_mounts_in(&MountTable::read())
 }

@@ -20,7 +20,7 @@ const FLAGS: [(MountFlags, &str, &str); 11] = [
     (MountFlags::NOSYMFOLLOW, "nosymfollow", "symfollow"),
 ];
 
-/// Meant for mount(8) or systemd, or always in force.
+/// Options that are ignored, as they are meant for mount(8) or systemd, or are always in force.
 const IGNORED: [&str; 24] = [
     "",
     "defaults",
@@ -51,7 +51,7 @@ const IGNORED: [&str; 24] = [
 #[derive(Clone, Debug, PartialEq)]
 pub struct MountOptions {
     pub(super) flags: MountFlags,
-    /// Always so for root.
+    /// Whether other users may use the mount. They always may when root mounts.
     pub(super) allows_others: bool,
     pub cache_bytes: Option<u64>,
     pub listen: Option<ListenAddress>,

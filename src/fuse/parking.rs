@@ -6,7 +6,7 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-/// Requests block on devices, so there are more of these than most machines have cores.
+/// How many threads serve requests. Requests block on devices, so this is more than most machines' cores.
 pub const THREADS: usize = 8;
 /// The longest that a request waits behind one that blocks.
 const PARK_TIME: Duration = Duration::from_millis(10);

@@ -10,7 +10,7 @@ use super::dispatch::Call;
 use crate::backoff::Backoff;
 use crate::fs::{FileLocks, Filesystem, FsError, Lock, Locker};
 
-/// In a handle: it was opened for appending, and bypasses the kernel's cache.
+/// A handle's flag: the file was opened for appending, and bypasses the kernel's cache.
 const APPENDS: u64 = 1;
 const LOCK_RETRIES: Backoff = Backoff::new(Duration::from_millis(1), Duration::from_millis(50));
 
@@ -34,7 +34,7 @@ pub fn locks_of(fs: &Filesystem) -> Result<&FileLocks, FsError> {
     fs.file_locks().ok_or(FsError::Unsupported)
 }
 
-/// fuser does not pass on the kernel's interrupts, so this looks for their cause.
+/// Whether `thread` has a signal pending. fuser does not pass on the kernel's interrupts, so /proc is read.
 fn has_signal(thread: u32) -> bool {
     let status = std::fs::read_to_string(format!("/proc/{thread}/status")).unwrap_or_default();
     let signals = |field| {

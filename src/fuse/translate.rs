@@ -5,7 +5,7 @@ use fuser::{FileAttr, FileType, INodeNo, RenameFlags, Request, TimeOrNow};
 use crate::clock::Timestamp;
 use crate::fs::{Allocation, FsError, Inode, InodeId, Kind, NewInode, Owner, RenameMode, XattrMode};
 
-/// Programs size their buffers by this, and each write is a round trip.
+/// The block size that `stat` reports. Programs size their buffers by it, and each write is a round trip.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
 
 impl From<INodeNo> for InodeId {

@@ -13,7 +13,7 @@ use crate::ids::ObjectId;
 
 /// Small in the simulation, so that some of its checks take several passes.
 const MAX_ACCOUNTS: usize = if cfg!(test) { 128 } else { 1 << 20 };
-/// The versions and the inodes; the live bytes; the catalog; the slices.
+/// The key ranges that are summed: the versions and the inodes, the live bytes, the catalog, and the slices.
 const TABLES: [(&[u8], &[u8]); 4] = [(b"h", b"j"), (b"l", b"m"), (b"o", b"p"), (b"s", b"t")];
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,15 +22,15 @@ enum Account {
     Names(InodeId),
     /// By how much the extents, less the references, change at this origin.
     References(PackId, u64),
-    /// By how much the number of slices that lie here changes.
+    /// By how much the number of overlapping slices changes at this offset of a pack.
     Place(PackId, u64),
     /// The bytes of a pack's slices, less its count of live bytes.
     Live(PackId),
-    /// The packs that are stored in it.
+    /// The packs that are stored in an object.
     Object(ObjectId),
 }
 
-/// Has the accounts from `first` up to `end`.
+/// The balances of the accounts from `first` up to `end`.
 struct Ledger {
     first: Account,
     end: Option<Account>,
@@ -88,7 +88,7 @@ impl Ledger {
 }
 
 pub fn check(checker: &Checker) -> Result<(), FsError> {
-    // The sum of a pack's edges so far, which is zero again after its last.
+    // `level` is the sum of a pack's edges so far, which is zero again after its last edge.
     let (mut next, mut level) = (Some(Account::Names(InodeId(0))), 0);
     while let Some(first) = next {
         let mut ledger = Ledger { first, end: None, balances: BTreeMap::new() };

@@ -1,4 +1,4 @@
-//! What a check came to.
+//! The outcome of a check, and the faults that it found.
 
 use std::fmt::{self, Display};
 
@@ -16,14 +16,14 @@ pub struct Checked {
     pub snapshots: u64,
     pub packs: u64,
     pub fault_count: u64,
-    /// The first of them.
+    /// The first few of the `fault_count` faults.
     pub faults: Vec<Fault>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Fault {
     pub rule: Rule,
-    /// Names in it are escaped.
+    /// What is wrong, with any names escaped.
     pub what: String,
 }
 

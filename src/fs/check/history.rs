@@ -9,10 +9,10 @@ use crate::fs::namespace::schema::{self, Version};
 use crate::fs::namespace::snapshot::SnapshotId;
 use crate::fs::{FsError, InodeId};
 
-/// Is shown the versions in the order of their keys.
+/// Checks the versions, which it must be given in the order of their keys.
 pub struct History<'a, 'b> {
     checker: &'a Checker<'b>,
-    /// The row and the last snapshot of the version before.
+    /// The previous version's row, and the last snapshot that it is good for.
     previous: (Vec<u8>, SnapshotId),
     /// The snapshots in which the present inode has been checked.
     seen_in: BTreeSet<SnapshotId>,
@@ -44,7 +44,7 @@ impl<'a, 'b> History<'a, 'b> {
             return Ok(());
         }
         match unless_damaged(newest_with(checker.view, inode, until))?.filter(|id| *id > version.after) {
-            // Any other snapshot has the inode as one of these has it, or as it is now.
+            // Any other snapshot has the inode as one in `seen_in` has it, or as it is now.
             Some(snapshot) if self.seen_in.insert(snapshot) => self.check_in(snapshot, inode)?,
             None if counters.swept_snapshots >= counters.deleted_snapshots() => {
                 fault("a version that no snapshot needs, and that no sweep will drop")

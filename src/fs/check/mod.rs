@@ -1,6 +1,7 @@
 //! Verifies that the rows of the metadata agree with each other. It changes nothing, and reads no object.
 //!
-//! All that it looks at is one state, which holds up no writer. So a fault is never the sign of a race.
+//! A check reads a single state of the metadata, which holds up no writer. So a fault is never the sign of a
+//! race.
 
 mod accounts;
 mod fault;
@@ -79,7 +80,7 @@ impl Check {
     pub fn run(&self, goes_on: &mut dyn FnMut(u64) -> bool) -> Result<Checked, FsError> {
         match self.check_one_state(goes_on) {
             Err(FsError::Meta(MetaError::Index(_))) => {
-                // A read has the index rebuilt, if that is in doubt.
+                // A read makes the store rebuild an index that is in doubt, before the second try.
                 self.namespace.view(|_| ());
                 self.check_one_state(goes_on)
             }

@@ -11,7 +11,7 @@ use crate::fs::namespace::schema::StoredPack;
 use crate::fs::namespace::schema::{self, PackId, Slice};
 use crate::ids::PolicyId;
 
-/// Is shown the rows of packs in the order of their keys.
+/// Checks the rows of packs, which it must be given in the order of their keys.
 pub struct Packs<'a, 'b> {
     checker: &'a Checker<'b>,
     /// The pack of origin of the slice before, and where that slice ends.

@@ -13,7 +13,7 @@ const DAMAGED: FormatError = FormatError::Damaged(ROW);
 
 pub enum AnyRow<'a> {
     OfInode(InodeId, InodeRow<'a>),
-    /// Of the row under `key`. It has what that row `was`, if there was one.
+    /// A saved version of the row under `key`, with what that row `was`, if it existed.
     Version {
         key: &'a [u8],
         inode: InodeId,

@@ -15,11 +15,11 @@ use crate::fs::namespace::snapshot::DIRECTORY_NAME;
 use crate::fs::{FsError, Inode, InodeId, Kind};
 use crate::meta::View;
 
-/// Is shown the rows of inodes in the order of their keys.
+/// Checks the rows of inodes, which it must be given in the order of their keys.
 pub struct Tree<'a, 'b> {
     checker: &'a Checker<'b>,
     view: &'a dyn View,
-    /// The name of the one that `view` shows.
+    /// The name of the snapshot that `view` shows, if it shows one.
     snapshot: Option<&'a str>,
     id: Option<InodeId>,
     inode: Option<Inode>,
@@ -160,7 +160,7 @@ impl<'a, 'b> Tree<'a, 'b> {
     }
 
     fn check_directory(&self, id: InodeId, inode: &Inode, sums: &Sums) -> Result<(), FsError> {
-        // Each that is listed has been found by its name.
+        // Each listed entry has been found by its name, so only a surplus of names is left to report.
         if sums.entries > sums.listed {
             self.fault(Rule::Entries, format_args!("has {} names, but lists {}", sums.entries, sums.listed));
         }
@@ -183,7 +183,7 @@ impl<'a, 'b> Tree<'a, 'b> {
         Ok(())
     }
 
-    /// Against the rows of which snapshots keep no versions.
+    /// Checks an inode against the counters, policies and lists, of which snapshots keep no versions.
     fn check_listings(&self, id: InodeId, inode: &Inode) -> Result<(), FsError> {
         if id != InodeId::SNAPSHOTS && id.0 >= self.checker.counters.next_inode {
             self.fault(Rule::Counters, "has a number that has not been given out");

@@ -1,6 +1,6 @@
 //! Locks on ranges of files, as rows that all mounts see.
 //!
-//! Taking one is like opening the file, and giving one up is like closing it.
+//! Taking a lock is like opening the file, and giving one up is like closing it.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use crate::meta::Mounts;
 
 const MAX_LOCKS_ON_A_FILE: usize = 10_000;
 
-/// Lets a close do without the database if it has no lock to give up.
+/// This mount's record of its locks, so that a close with no lock to give up does without the database.
 #[derive(Default)]
 struct Held {
     may_have_one: BTreeSet<(InodeId, Locker)>,

@@ -1,7 +1,8 @@
 //! What a mount must do so that all mounts of a pool agree: opens, locks, orphans, cache times, leadership.
 //!
-//! A mount that has the pool to itself needs almost none of it. One of the two implementations is chosen
-//! when the pool is opened. Leadership is the trait `meta::Mounts`, of which `SoleMount` is the lone one's.
+//! A mount that has the pool to itself needs almost none of this. One of the two implementations is chosen
+//! when the pool is opened. Leadership is in the trait `meta::Mounts`, which `SoleMount` implements for a
+//! lone mount.
 
 mod exclusive;
 mod holds;
@@ -33,7 +34,7 @@ pub struct KernelCaching {
 
 pub trait Coherence: Send + Sync {
     fn kernel_caching(&self) -> KernelCaching;
-    /// `None` where the kernel's own locks are enough.
+    /// The locks that all mounts see. `None` where the kernel's own locks are enough.
     fn file_locks(&self) -> Option<&FileLocks>;
 
     /// Reads that follow see all that other mounts have published. `close_file` must follow a success.
@@ -42,7 +43,8 @@ pub trait Coherence: Send + Sync {
     fn note_opened(&self, id: InodeId);
     fn close_file(&self, id: InodeId);
 
-    /// To be held from before a change that may make an orphan until `Holds` knows of it.
+    /// A guard that keeps orphans from being released. Hold it from before a change that may make an orphan
+    /// until `Holds` knows of that orphan.
     fn delay_releases(&self) -> Option<RwLockReadGuard<'_, ()>>;
     /// Fails unless this mount may give an orphan a name, which `transaction` is about to do.
     fn relink_orphan(&self, transaction: &mut Transaction, id: InodeId) -> Result<(), FsError>;

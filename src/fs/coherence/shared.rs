@@ -1,8 +1,9 @@
 //! Coherence among mounts that share a pool. Above all it keeps a file that has lost its last name for as
 //! long as any mount has it open.
 //!
-//! Opening writes no row. Instead each mount releases an orphan that it does not have open, and does not
-//! open one afterwards. The last to do so deletes it. A mount that has been given up has no say.
+//! Opening writes no row. Instead each mount releases an orphan that it does not have open, and does not open
+//! that orphan afterwards. The last mount to release it deletes it. A mount that has been given up has no
+//! say.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -27,7 +28,7 @@ pub struct Shared {
     locks: FileLocks,
     open_counts: Mutex<HashMap<InodeId, u64>>,
     has_closed_a_file: AtomicBool,
-    /// Shared from a change that may make an orphan until it is noted who holds that.
+    /// Held for reading from a change that may make an orphan until `Holds` knows of that orphan.
     releasing: RwLock<(), rank::Releasing>,
     /// The turnover of mounts, and the rows' version, when `step` last did its work.
     seen: Mutex<Option<(u64, u64)>>,
@@ -65,8 +66,8 @@ impl Shared {
         self.open_counts.lock().contains_key(&id)
     }
 
-    /// The kernel reports only a regular file's opening. It may know of one for good, by a name that
-    /// another mount has removed.
+    /// Whether this mount uses an orphan. A regular file counts only while it is open, as the kernel may hold
+    /// it for good under a name that another mount has removed. The kernel reports no other kind's opening.
     fn is_in_use(&self, id: InodeId, kind: Kind) -> bool {
         if kind == Kind::File { self.is_open(id) } else { self.holds.is_held_orphan(id) }
     }
@@ -88,7 +89,7 @@ impl Shared {
         if self.is_open(id) {
             return Ok(Standing::InUse);
         }
-        // A mount that joins later cannot open it.
+        // A mount that joins after this listing cannot open the orphan.
         let (all, own) = (self.mounts.list()?, self.mounts.own_epoch());
         let (releases, may_delete) = (schema::releases_of(id), deleter.check_may_delete().is_ok());
         let _alone = self.releasing.write();
@@ -111,8 +112,8 @@ impl Shared {
 }
 
 impl Coherence for Shared {
-    /// With a cached name that another mount has renamed, `>` would empty the wrong file. And another mount
-    /// could put a directory's mtime back.
+    /// Names are not cached: if another mount had renamed one, `>` would empty the wrong file. Nor are
+    /// listings, as another mount could put a directory's mtime back.
     fn kernel_caching(&self) -> KernelCaching {
         KernelCaching {
             attribute_ttl: Duration::from_secs(1),

@@ -80,7 +80,7 @@ impl Filesystem {
             inode.modified = changes.modified.unwrap_or(inode.modified);
             Ok(())
         })?;
-        // The size has changed whatever happens now, and the next mount would finish the trimming.
+        // A failed trim is ignored: the size has changed already, and the next mount finishes the trimming.
         Ok(if inode.is_untrimmed { self.reclaimer.trim(id).unwrap_or(inode) } else { inode })
     }
 

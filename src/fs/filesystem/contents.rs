@@ -52,8 +52,8 @@ impl Filesystem {
         self.write_path.write((id, policy), offset, bytes, writer)
     }
 
-    /// Nothing is overwritten in place, so space cannot be set aside: a range that is allocated is
-    /// checked against the free space, and stays a hole.
+    /// Serves fallocate. Nothing is overwritten in place, so space cannot be set aside: a range that is
+    /// allocated is checked against the free space, and stays a hole.
     pub fn allocate(&self, id: InodeId, offset: u64, length: u64, how: Allocation) -> Result<(), FsError> {
         let range = file_range(offset, length)?;
         let frees = how.zeroes && length >= MIN_FREEING_HOLE_BYTES;
@@ -88,8 +88,8 @@ impl Filesystem {
         }
     }
 
-    /// Makes a range of `target` share the slices of a range of `source`. Returns how much it did.
-    /// It is refused if that would leave `target` with data under another policy than its own.
+    /// Makes a range of `target` share the slices of a range of `source`, and returns how many bytes it
+    /// cloned. Fails if that would leave `target` with data under another policy than its own.
     pub fn clone_range(
         &self,
         (source, source_offset): (InodeId, u64),

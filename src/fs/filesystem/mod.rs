@@ -60,7 +60,7 @@ impl Filesystem {
         self.coherence.kernel_caching()
     }
 
-    /// `None` where the kernel's own locks are enough.
+    /// The locks that all mounts see. `None` where the kernel's own locks are enough.
     pub fn file_locks(&self) -> Option<&FileLocks> {
         self.coherence.file_locks()
     }
@@ -75,7 +75,7 @@ impl Filesystem {
         self.write_path.sync(Some(id))
     }
 
-    /// Keeps an inode usable after its last name has gone, until it is released as often.
+    /// Keeps an inode usable after its last name has gone, until each hold has been released.
     pub fn hold(&self, id: InodeId) {
         self.holds.hold(id);
     }

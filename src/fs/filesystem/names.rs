@@ -10,7 +10,7 @@ use crate::fs::namespace::rename::{Name, rename};
 use crate::fs::namespace::{DirectoryEntry, Inode, InodeId, Kind, NewInode, RenameMode, schema};
 
 impl Filesystem {
-    /// `.` and `..` work too, as a file handle from NFS needs.
+    /// Finds a name in a directory. `.` and `..` work too, which NFS file handles need.
     pub fn lookup(&self, directory: InodeId, name: &[u8]) -> Result<(InodeId, Inode), FsError> {
         let may_be_written = self.write_path.has_unpublished();
         let (id, inode) = self.namespace.view(|view| directory::lookup(view, directory, name))?;

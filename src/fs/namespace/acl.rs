@@ -35,7 +35,7 @@ impl Acl {
         Ok(Self { bytes: bytes.to_vec(), mode_fields })
     }
 
-    /// Whether the mode alone says as much.
+    /// Whether the ACL says no more than the mode does.
     pub fn is_trivial(&self) -> bool {
         self.bytes.len() == HEADER.len() + 3 * ENTRY_BYTES
     }

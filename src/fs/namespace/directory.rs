@@ -123,7 +123,7 @@ impl Directory {
     }
 }
 
-/// `.` and `..` work too, as a file handle from NFS needs.
+/// Finds a name in a directory. `.` and `..` work too, which NFS file handles need.
 pub fn lookup(view: &dyn View, directory: InodeId, name: &[u8]) -> Result<(InodeId, Inode), FsError> {
     let id = seen_from(view, directory, |view, own_id| match name {
         b"." => Ok(directory),

@@ -26,7 +26,7 @@ pub fn file_range(offset: u64, length: u64) -> Result<Range<u64>, FsError> {
     Ok(offset..end)
 }
 
-/// The extents of a range, cut to it.
+/// The extents that overlap `range`, cut to fit it.
 pub fn within(view: &dyn View, file: InodeId, range: &Range<u64>) -> Result<Vec<(u64, Extent)>, FsError> {
     let rows = schema::extents(file).overlapping(view, range, usize::MAX)?;
     Ok(rows.into_iter().filter_map(|(start, extent)| extent.within(start, range)).collect())
@@ -117,7 +117,7 @@ pub fn point_at(
     Ok(())
 }
 
-/// As much of `length` as has no more extents than one transaction takes.
+/// `length`, shortened so that the range has no more extents than one transaction takes.
 pub fn length_for_one_transaction(
     view: &dyn View,
     file: InodeId,
@@ -186,8 +186,8 @@ pub fn resize(
     Ok(())
 }
 
-/// Drops up to `limit` extents between the file's size and `end`, beyond which it has none.
-/// Returns the new such end.
+/// Drops up to `limit` extents between the file's size and `end`, beyond which it has none. Returns the `end`
+/// for the next step.
 pub fn trim_step(
     transaction: &mut Transaction,
     file: InodeId,

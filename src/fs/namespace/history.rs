@@ -15,9 +15,9 @@ use crate::format::FormatError;
 use crate::fs::FsError;
 use crate::meta::{Direction, MetaError, View, Visitor};
 
-/// Tiny in the simulation, which has few.
+/// How many versions one step reads. Tiny in the simulation, which has few.
 pub const VERSIONS_AT_ONCE: usize = if cfg!(test) { 4 } else { 512 };
-/// Most scans want one row, and a few want thousands.
+/// The smallest and largest page of a scan. Most scans want one row, and a few want thousands.
 const PAGE_ROWS: Range<usize> = 4..512;
 
 struct Past<'a> {
@@ -47,7 +47,8 @@ pub fn is_in_a_snapshot(view: &dyn View, inode: InodeId) -> Result<bool, FsError
     Ok(newest_reaching(view, inode)?.is_some())
 }
 
-/// Snapshots that were taken after an inode lost its last name cannot reach it.
+/// The newest snapshot in which the inode has a name. Those taken after it lost its last name cannot reach
+/// it.
 fn newest_reaching(view: &dyn View, inode: InodeId) -> Result<Option<SnapshotId>, FsError> {
     newest_with(view, inode, schema::orphans().get(view, &inode.0)?.unwrap_or(MAX_NUMBER))
 }

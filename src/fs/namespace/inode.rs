@@ -12,7 +12,7 @@ pub const SET_USER_ID: u16 = 0o4000;
 pub const SET_GROUP_ID: u16 = 0o2000;
 const GROUP_EXECUTE: u16 = 0o010;
 
-/// Given out again only if a crash or a restore has undone the inode's creation.
+/// An inode's number. It is given out again only if a crash or a restore has undone the inode's creation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct InodeId(pub u64);
 
@@ -60,7 +60,7 @@ pub struct Inode {
     pub parent: InodeId,
     /// The last position that a directory gave to an entry.
     pub last_position: u64,
-    /// How many small writes it has had out of order since it was last defragmented.
+    /// How many small writes the file has had out of order since it was last defragmented.
     pub fragmentation_count: u32,
 }
 

@@ -1,10 +1,10 @@
-//! Removes names. An inode that loses its last becomes an orphan, and is reclaimed later.
+//! Removes names. An inode that loses its last name becomes an orphan, and is reclaimed later.
 
 use super::{Inode, InodeId, Kind, Transaction, extents, schema};
 use crate::clock::Timestamp;
 use crate::fs::FsError;
 
-/// Accounts for a name of `id` going away. Returns whether it was the last.
+/// Accounts for a name of `id` going away. Returns whether that was its last name.
 pub fn drop_link(
     transaction: &mut Transaction,
     id: InodeId,
@@ -51,7 +51,7 @@ pub fn delete_if_trimmed(transaction: &mut Transaction, id: InodeId) -> Result<b
         schema::symlink_target(id).delete(transaction, &());
     }
     transaction.remove_inode(id)?;
-    // Last, as this row says which snapshots have the inode, and so which versions are saved.
+    // The orphan's row goes last, as it says which snapshots have the inode, and so which versions are saved.
     schema::orphans().delete(transaction, &id.0);
     Ok(true)
 }

@@ -15,23 +15,23 @@ use crate::fs::FsError;
 pub const DIRECTORY_NAME: &[u8] = b".snapshots";
 
 const INODE_BITS: u32 = 42;
-/// Inode numbers then fit a signed number too.
+/// The highest snapshot number with which inode numbers still fit a signed 64-bit number.
 pub(super) const LAST_SNAPSHOT: SnapshotId = (1 << (63 - INODE_BITS)) - 1;
 
-/// From 1 on, and never reused.
+/// A snapshot's number. Numbers start at 1, and are never reused.
 pub type SnapshotId = u64;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Snapshot {
     pub name: String,
     pub taken: Timestamp,
-    /// Inodes from this number on were made after it.
+    /// Inodes from this number on were made after the snapshot.
     pub next_inode: u64,
-    /// The schedule took it, and will delete it.
+    /// Set if the schedule took the snapshot, and will delete it.
     pub period: Option<Period>,
 }
 
-/// How many scheduled snapshots to keep. With zero none is taken, and those that there are stay.
+/// How many scheduled snapshots to keep. With zero, none is taken and none is deleted.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Schedule {
     pub hourly: u32,
@@ -61,7 +61,7 @@ impl InodeId {
         Self(snapshot << INODE_BITS | self.0)
     }
 
-    /// This number, which was read from the rows of `other`, as it is shown in `other`'s snapshot.
+    /// The number that this inode, read from the rows of `other`, has in `other`'s snapshot.
     pub fn beside(self, other: Self) -> Self {
         other.in_a_snapshot().map_or(self, |(snapshot, _)| self.within(snapshot))
     }
@@ -91,7 +91,8 @@ pub fn take(
     Ok(top.0)
 }
 
-/// Leaves the snapshot's versions to the next sweep. `now` is asked only if there is such a snapshot.
+/// Deletes a snapshot, and leaves its versions to the next sweep. `now` is called only if the snapshot
+/// exists.
 pub fn delete(
     transaction: &mut Transaction,
     name: &str,

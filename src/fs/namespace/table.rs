@@ -35,7 +35,7 @@ pub trait Row: Sized {
     type Tail: Serialize + DeserializeOwned + Default + PartialEq;
 
     fn to_stored(&self) -> (Self::Body<'_>, Self::Tail);
-    /// `None` if it is beyond its limits.
+    /// Builds the row from its stored form. `None` if a value is beyond its limits.
     fn from_stored(body: Self::Body<'_>, tail: Self::Tail) -> Option<Self>;
 }
 
@@ -218,7 +218,7 @@ impl<V: Row> Table<u64, V> {
 }
 
 impl<V: Span + Row> Table<u64, V> {
-    /// The rows that overlap `range`, in order. With more than `limit`, the last of them.
+    /// The rows that overlap `range`, in order. If there are more than `limit`, only the last `limit`.
     pub fn overlapping(
         &self,
         view: &dyn View,

@@ -51,7 +51,7 @@ impl meta::Transaction for Rows {
 }
 
 impl Rows {
-    /// With the counters, two empty files and the packs 1 and 2.
+    /// Rows with the counters, two empty files and the packs 1 and 2.
     fn new() -> Self {
         let mut rows = Self::default();
         rows.change(|transaction| {
@@ -112,12 +112,12 @@ enum FileChange {
         range: Range<u64>,
         pack: PackId,
     },
-    /// In steps of so many extents.
+    /// Punches a hole, in steps of this many extents.
     Punch(Range<u64>, usize),
-    /// It may leave extents beyond the size, as a crash does.
+    /// Sets the size, which may leave extents beyond it, as a crash does.
     Resize(u64),
     Trim,
-    /// From the other file, to this offset.
+    /// Clones a range of the other file to this offset.
     Clone(Range<u64>, u64),
 }
 
@@ -217,7 +217,7 @@ enum SliceChange {
     },
     Share(Range<u64>),
     Release(Range<u64>),
-    /// Whatever is in that pack moves to the other one.
+    /// Moves whatever of the range is in this pack to the other pack.
     Relocate(Range<u64>, PackId),
 }
 

@@ -1,8 +1,8 @@
 //! The only way to change rows.
 //!
 //! A transaction saves what snapshots need of each row that it changes, gives out the numbers of inodes,
-//! packs and snapshots, and keeps the counts of what is in use. If any of that fails, nothing takes effect.
-//! A commit may journal a `PackRecord` ahead of the transaction that has applied it, but changes nothing by that.
+//! packs and snapshots, and keeps the counts of what is in use. If any of that fails, nothing takes effect. A
+//! commit may journal a `PackRecord` early, but that changes no row: a transaction has already applied it.
 
 use super::schema::{self, Counters, PackId, PackRecord, Usage};
 use super::snapshot::{LAST_SNAPSHOT, SnapshotId};
@@ -104,7 +104,7 @@ impl<'a> Transaction<'a> {
         })
     }
 
-    /// Records that the history has no versions left of the first `deleted_snapshots` that were deleted.
+    /// Records that the versions of the first `deleted_snapshots` deleted snapshots have all been swept.
     pub fn note_swept(&mut self, deleted_snapshots: u64) -> Result<(), FsError> {
         self.change_counters(|counters| {
             counters.swept_snapshots = counters.swept_snapshots.max(deleted_snapshots);

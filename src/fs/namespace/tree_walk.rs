@@ -28,7 +28,7 @@ impl<'a, Tag: Clone> TreeWalk<'a, Tag> {
         Self { namespace, pending: Vec::new(), entered: BTreeSet::new() }
     }
 
-    /// Has the walk list `directory` too.
+    /// Queues `directory` to be listed, unless the walk has entered it before.
     pub fn enter(&mut self, directory: InodeId, tag: Tag) {
         if self.entered.insert(directory) {
             self.pending.push((directory, tag, 0));

@@ -16,7 +16,7 @@ use crate::fs::namespace::{Namespace, Schedule};
 pub struct SnapshotList {
     /// Oldest first.
     pub snapshots: Vec<SnapshotUse>,
-    /// What deleting all of them would free.
+    /// The bytes that deleting all snapshots would free.
     pub held_bytes: u64,
     pub schedule: Schedule,
 }
@@ -24,20 +24,21 @@ pub struct SnapshotList {
 #[derive(Serialize, Deserialize)]
 pub struct SnapshotUse {
     pub name: String,
-    /// In seconds since 1970.
+    /// When the snapshot was taken, in seconds since 1970.
     pub taken: i64,
     pub scheduled: bool,
-    /// What deleting it alone would free.
+    /// The bytes that deleting only this snapshot would free.
     pub held_bytes: u64,
 }
 
-/// Bounds the memory that a count takes. With more, the history is read again for the later packs.
+/// Bounds the memory that a count takes. With more edges, the history is read again for the later packs.
 const MAX_EDGES: usize = if cfg!(test) { 2 } else { 1 << 20 };
 
 /// The one snapshot that has an extent, or `None` for all of them together.
 type Holder = Option<SnapshotId>;
 
-/// At each origin in some packs, by how much the number of a holder's extents that cover it changes.
+/// How many saved extents of each holder cover each byte of `packs`. It is kept as edges: the change in that
+/// number at each offset where an extent starts or ends.
 struct Coverage {
     packs: Range<PackId>,
     edges: BTreeMap<(PackId, Holder, u64), i64>,
@@ -85,7 +86,7 @@ pub fn list(namespace: &Namespace, schedule: Schedule) -> Result<SnapshotList, F
     })
 }
 
-/// Covers as many packs as fit, from `first_pack` on.
+/// Builds the coverage of as many packs as `MAX_EDGES` allows, from `first_pack` on.
 fn cover(
     namespace: &Namespace,
     snapshots: &BTreeMap<SnapshotId, Snapshot>,
@@ -113,7 +114,7 @@ fn cover(
     Ok(coverage)
 }
 
-/// Adds for each holder the bytes that have no references but those of its extents.
+/// Adds to `held`, for each holder, the bytes that only that holder's extents refer to.
 fn count_held(
     namespace: &Namespace,
     coverage: Coverage,

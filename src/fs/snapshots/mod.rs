@@ -38,13 +38,13 @@ impl Snapshots {
         self.namespace.change(|transaction| snapshot::take(transaction, name, period, self.namespace.now()))
     }
 
-    /// What the snapshot alone held is freed by the next sweep.
+    /// Deletes a snapshot. What it alone held is freed by the next sweep.
     pub fn delete(&self, name: &str) -> Result<(), FsError> {
         self.gate.admit_freeing()?;
         self.namespace.change(|transaction| snapshot::delete(transaction, name, || self.namespace.now()))
     }
 
-    /// While files change, the sizes are near rather than exact.
+    /// The snapshots, and the space that they hold. While files change, the sizes are approximate.
     pub fn list(&self) -> Result<SnapshotList, FsError> {
         held::list(&self.namespace, self.schedule()?)
     }

@@ -18,7 +18,7 @@ use crate::object::{ObjectError, ObjectStore, UsableSpace};
 const ROW_BYTES: usize = 512;
 /// Free space is looked at again after this much has been admitted.
 const MAX_CREDIT_BYTES: u64 = 16 << 20;
-/// Below this the devices are asked for their free space, which is otherwise an estimate.
+/// With less free space than this the devices are asked for it. With more, an estimate will do.
 const NEARLY_FULL_BYTES: u64 = 1 << 30;
 
 /// The ways to make room, in the order in which they are tried.
@@ -178,7 +178,7 @@ impl Admission {
             return Ok(());
         }
         let _leading = self.mounts.lead()?;
-        // It frees more than is needed now, as each round ends the open packs early.
+        // More is freed than is needed now, as each round ends the open packs early.
         let pack_bytes = self.limits.pack_bytes(self.objects.topology().policy_or_strongest(policy)) as u64;
         let has_plenty = || fits(if data_bytes == 0 { 0 } else { data_bytes + 2 * pack_bytes });
         reclaimer.free_unused()?;

@@ -42,7 +42,7 @@ impl Checkpointer {
         self.durability.checkpoint_pressure()
     }
 
-    /// Checkpoints, if the need is still at least `pressure` when its turn comes.
+    /// Waits for any running checkpoint, and writes another if the need is then still at least `pressure`.
     pub fn checkpoint(&self, pressure: Pressure) -> Result<(), FsError> {
         let _one_at_a_time = self.checkpointing.lock();
         if self.pressure() >= pressure {

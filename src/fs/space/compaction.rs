@@ -68,13 +68,13 @@ impl Compaction {
         self.has_news.store(true, Ordering::Release);
     }
 
-    /// Whether `reconsider` has been called since this last was.
+    /// Whether `reconsider` has been called since the last call of this method.
     pub fn take_news(&self) -> bool {
         self.has_news.swap(false, Ordering::AcqRel)
     }
 
-    /// Compacts the best victims, those of one policy first, until `is_enough` says so of the number
-    /// that it has emptied. Returns that number.
+    /// Compacts the best victims, starting with those of policy `first`, until `is_enough` accepts the number
+    /// of packs emptied. Returns that number.
     pub fn compact_until(
         &self,
         effort: Effort,
@@ -148,12 +148,13 @@ impl Compaction {
             let is_due = self.evacuator.is_due(victim.pack, effort == Effort::Thorough)?;
             victims.extend(is_due.then_some(victim));
         }
-        // What is copied while devices are away has less margin than what it replaces regains.
+        // A copy made while devices are away stays narrow, whereas the original regains its margin when they
+        // return.
         if effort != Effort::Thorough {
             self.keep_victims(&mut victims, |policy| self.objects.can_write_in_full(policy));
         }
-        // Equally full packs go in the order that they were written, which keeps files together.
-        // In a pool that is nearly full, all are nearly full, and small differences decide the work.
+        // Equally full packs go in the order that they were written, which keeps files together. In a nearly
+        // full pool all packs are nearly full, so a thorough pass grades them more finely.
         let grades = if effort == Effort::Thorough { 64 } else { 8 };
         victims.sort_by_key(|victim| {
             std::cmp::Reverse((victim.policy, victim.live * grades / victim.length.max(1), victim.pack))
@@ -161,7 +162,7 @@ impl Compaction {
         Ok(victims)
     }
 
-    /// Shows each pack that is in use, with its live bytes.
+    /// Visits each stored pack that is in use, with its live bytes.
     fn each_stored_pack(&self, mut visit: impl FnMut(PackId, StoredPack, u64)) -> Result<(), FsError> {
         self.namespace.walk(schema::objects(), |pack, stored| {
             let usage = self.namespace.view(|view| schema::usage().get(view, &pack))?;

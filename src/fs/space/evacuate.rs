@@ -1,7 +1,7 @@
 //! Moves the live slices out of one pack, for compaction.
 //!
-//! A pack with a lost byte in use cannot be freed, so moving the rest would only take space. Of such
-//! a pack just the bytes move that repair cannot protect where they are.
+//! A pack with a lost byte in use cannot be freed, so moving the rest would only take space. From such a
+//! pack, only the bytes that repair cannot protect in place are moved.
 
 use std::sync::Arc;
 

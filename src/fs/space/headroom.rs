@@ -21,7 +21,7 @@ const MAX_CHEAP_REWRITE_BYTES: u64 = 256 << 10;
 
 #[derive(Clone, Copy, Default)]
 struct Rewrite {
-    /// The size of the checkpoints after it, or any smaller one since.
+    /// The size of the checkpoints after the rewrite, or the smallest that they have been since.
     bytes: u64,
     version: Option<u64>,
 }
@@ -29,11 +29,11 @@ struct Rewrite {
 /// When a rewrite of the checkpoints is worth its cost.
 #[derive(Clone, Copy)]
 pub enum Urgency {
-    /// Once they have grown by half.
+    /// Rewrite once the checkpoints have grown by half.
     Thrift,
-    /// Before a change is refused.
+    /// Rewrite rather than refuse a change.
     LastResort,
-    /// Whatever it gains.
+    /// Rewrite, however little that gains.
     Now,
 }
 
@@ -46,7 +46,7 @@ pub struct Headroom {
     /// How large the unsaved changes may grow before a deletion has to make room.
     deletion_limit: AtomicU64,
     last_rewrite: Mutex<Rewrite>,
-    /// Taken alone by a rewrite that has no room for changes made meanwhile.
+    /// Held exclusively by a rewrite that has no room for changes made meanwhile.
     rewriting: RwLock<(), rank::Rewriting>,
 }
 

@@ -98,7 +98,8 @@ impl Reclaimer {
         }
     }
 
-    /// What a snapshot has is not freed but saved as versions, which take more room than the rows did.
+    /// Admits a step of reclaiming. Rows that a snapshot has are saved as versions, which need more room than
+    /// before.
     fn admit_reclaiming(&self, id: InodeId) -> Result<(), FsError> {
         self.gate.admit_freeing()?;
         match self.gate.need_to_delete(|_| Ok(id))? {
@@ -127,7 +128,7 @@ impl Deleter for Reclaimer {
                 return Ok(());
             }
             match self.trim(id) {
-                // Another thread finished it.
+                // Another thread has finished the deletion.
                 Err(FsError::Stale) => return Ok(()),
                 other => other?,
             };
@@ -138,7 +139,7 @@ impl Deleter for Reclaimer {
         let orphans = self.namespace.view(|view| schema::orphans().all(view))?;
         self.holds.note_abandoned(orphans.into_iter().map(|(id, _)| InodeId(id)));
         for (id, ()) in self.namespace.view(|view| schema::untrimmed().all(view))? {
-            // An untrimmed file reads right, so this need not keep the pool from mounting.
+            // An untrimmed file reads correctly, so a failure here need not keep the pool from mounting.
             if let Err(error) = self.trim(InodeId(id)) {
                 log::warn!("cannot finish truncating inode {id}: {error}");
             }

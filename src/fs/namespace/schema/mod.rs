@@ -20,7 +20,7 @@ use crate::meta::{Changes, Direction, View};
 
 const EXTENTS: u8 = 5;
 
-/// Never reused.
+/// A pack's number, which is never reused.
 pub type PackId = u64;
 
 pub struct Counters {
@@ -36,7 +36,7 @@ pub struct Counters {
 #[derive(Clone, Copy)]
 pub struct Entry {
     pub inode: InodeId,
-    /// Its place in a listing, which it keeps for as long as the name exists.
+    /// The entry's place in a listing, which it keeps for as long as the name exists.
     pub position: u64,
 }
 
@@ -46,7 +46,7 @@ pub struct Listed {
     pub kind: Kind,
 }
 
-/// Where bytes were first written. It stays their name when they move.
+/// Where bytes were first written. Extents name bytes by their origin even after the bytes have moved.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Origin {
     pub pack: PackId,
@@ -92,7 +92,7 @@ pub struct StoredPack {
 pub struct Locker {
     /// Locks of one owner never conflict.
     pub owner: u64,
-    /// The open file through which it came.
+    /// The open file through which the lock was taken.
     pub handle: u64,
 }
 
@@ -214,22 +214,22 @@ pub fn symlink_target(id: InodeId) -> Table<(), ByteBuf> {
     of_inode(id, 1)
 }
 
-/// By name.
+/// An inode's extended attributes, by name.
 pub fn xattrs(id: InodeId) -> Table<[u8], ByteBuf> {
     of_inode(id, 2)
 }
 
-/// By name.
+/// A directory's entries, by name.
 pub fn entries(directory: InodeId) -> Table<[u8], Entry> {
     of_inode(directory, 3)
 }
 
-/// By position.
+/// A directory's entries, by position.
 pub fn listing(directory: InodeId) -> Table<u64, Listed> {
     of_inode(directory, 4)
 }
 
-/// By offset in the file. They never overlap, and a gap is a hole.
+/// A file's extents, by offset. They never overlap, and a gap is a hole.
 pub fn extents(file: InodeId) -> Table<u64, Extent> {
     of_inode(file, EXTENTS)
 }
@@ -240,7 +240,8 @@ pub fn orphans() -> Table<u64, SnapshotId> {
     Table::new(&[b"u"])
 }
 
-/// By orphan and by the epoch of a mount of a shared pool: that mount does not have it open.
+/// A row for an orphan and a mount's epoch says that this mount of a shared pool does not have the orphan
+/// open.
 pub fn releases() -> Table<(u64, u64), ()> {
     Table::new(&[b"r"])
 }
@@ -250,7 +251,7 @@ pub fn releases_of(orphan: InodeId) -> Table<u64, ()> {
     Table::new(&[b"r", &orphan.0.to_be_bytes()])
 }
 
-/// By inode, in a shared pool: each lock with the epoch of its mount.
+/// The file locks of a shared pool, by inode, each with the epoch of its mount.
 pub fn locks() -> Table<u64, Vec<(u32, Lock)>> {
     Table::new(&[b"w"])
 }
@@ -265,7 +266,7 @@ pub fn scattered() -> Table<u64, ()> {
     Table::new(&[b"f"])
 }
 
-/// By offset in the pack of origin. Bytes that nothing uses have no slice.
+/// The slices of the bytes first written to pack `origin`, by offset there. Unused bytes have no slice.
 pub fn slices(origin: PackId) -> Table<u64, Slice> {
     Table::new(&[b"s", &origin.to_be_bytes()])
 }

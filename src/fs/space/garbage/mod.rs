@@ -38,7 +38,7 @@ impl Garbage {
         self.collect_after(|spare| self.walk_catalog(spare))
     }
 
-    /// Freeing can wait for the next mount, so it does not go on while a device is in doubt.
+    /// Collects garbage, unless a device is in doubt. Freeing can wait for the next mount.
     pub fn collect_unless_a_device_fails(&self) -> Result<(), FsError> {
         self.check_listings().map_or(Ok(()), |()| self.collect())
     }
@@ -56,7 +56,8 @@ impl Garbage {
         })
     }
 
-    /// `walk_catalog` shows each object that is to be spared. Packs are stored and recorded meanwhile.
+    /// Frees the settled objects that `walk_catalog` does not report. Packs may be stored and recorded
+    /// meanwhile.
     fn collect_after(
         &self,
         walk_catalog: impl FnOnce(&mut dyn FnMut(ObjectId)) -> Result<(), FsError>,
