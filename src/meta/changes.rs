@@ -55,7 +55,7 @@ impl Changes {
         merged
     }
 
-    /// Whether one was cloned from the other, and neither has changed since.
+    /// Whether one of the two sets was cloned from the other, and neither has changed since.
     pub(super) fn is_clone_of(&self, other: &Self) -> bool {
         self.entries.ptr_eq(&other.entries)
     }

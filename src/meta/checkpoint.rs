@@ -103,8 +103,9 @@ pub fn store(
 
 /// The most that finishing the lap and making another can add, if each lap frees the one before as it ends.
 ///
-/// A stretch copies twice what its checkpoint adds to the keys, so that is no more than the last whole lap,
-/// but for changes beyond the longest stretch. A lap that is far larger than the last is about to be the last.
+/// A stretch copies twice what its checkpoint adds to the keys. So the result is at most the size of the last
+/// whole lap, plus what the longest stretch was too short to cover. An unfinished lap that is far larger than
+/// the last whole one is about to take its place.
 fn rewrite_bytes(root: &Root) -> u64 {
     let (whole, unfinished) = root.checkpoints.split_at(root.lap_start);
     let sum_beyond = |lap: &[ObjectInfo], bytes: u64| -> u64 {

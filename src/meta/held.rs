@@ -32,7 +32,8 @@ impl Held {
         Self { current, promised_epoch, ..Self::default() }
     }
 
-    /// A bucket may have several files. A claim that landed late has the highest promise, but perhaps an old version.
+    /// The newest record in `files`, of which a bucket may have several. The promise is the highest in any of
+    /// them, since a claim that landed late may carry an old version.
     pub(super) fn newest_of(files: &[Vec<u8>], pool: PoolId) -> Self {
         let all: Vec<_> = files.iter().map(|file| Self::parse(file, pool)).collect();
         let promised_epoch = all.iter().map(|held| held.promised_epoch).fold(0, u32::max);
@@ -76,7 +77,8 @@ impl Held {
         self.current.as_ref()?.as_ref().err().filter(|error| error.is_of_later_release())
     }
 
-    /// The record to keep behind `next`. It never has another wrapped key, which an old secret would open.
+    /// The record to keep behind `next`. It never has a different wrapped key, which an old secret could
+    /// open.
     pub fn record_before(&self, next: &Root) -> &[u8] {
         let precedes = |root: &Root| root.version < next.version && root.wrapped_key == next.wrapped_key;
         let mut records = [self.root(), self.previous_root()].into_iter().zip(&self.records);

@@ -25,7 +25,8 @@ fn rank(root: &Root) -> impl Ord + use<> {
     (root.wrapped_key.is_some(), root.version, root.promised_epoch)
 }
 
-/// How many devices may go back to an earlier state, as far as the pool's promise goes.
+/// How many devices may go back to an earlier state without the pool losing anything: the metadata's
+/// tolerance.
 fn budget(root: &Root) -> usize {
     root.topology.metadata_policy().layout.tolerance()
 }
@@ -103,8 +104,8 @@ fn has_won(root: &Root, records: &Records) -> bool {
     holders >= root.topology.majority() && holders > budget(root)
 }
 
-/// The members that promised `head` its epoch and know nothing of it, if they are more than can have gone
-/// stale. Then `head` was written on a copy of them, or they are the copy.
+/// The members that promised `head` its epoch, but whose records lack that promise. Empty unless there are
+/// too many to be merely stale. With that many, `head` was written on a copy of them, or they are the copy.
 fn forgetful(head: &Root, records: &Records) -> Vec<DeviceId> {
     let has_forgotten = |(device, held): &&(DeviceId, Held)| {
         head.topology.has(*device)

@@ -22,7 +22,8 @@ const CACHE_BYTES: usize = 48 << 20;
 type Bytes = &'static [u8];
 const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
 const STAMP: TableDefinition<(), Bytes> = TableDefinition::new("stamp");
-/// The stamp that the last update went on from. The root names this one until it names that update.
+/// The index's stamp before its last update. The root names that stamp's checkpoint until it names the new
+/// one.
 const BASE: TableDefinition<(), Bytes> = TableDefinition::new("base");
 const STAMP_FORMAT: Format = Format { name: "index", magic: *b"ECFSINDX", version: 1 };
 
@@ -103,8 +104,8 @@ impl Index {
         })
     }
 
-    /// Lets the next open trust the file. If the last commit was any other, redb verifies every page
-    /// instead, which also shows a page that the disk failed to write.
+    /// Closes the index so that the next open trusts the file. After any other last commit redb verifies
+    /// every page, which also finds a page that the disk failed to write.
     pub fn close(&self) -> Result<(), MetaError> {
         let mut transaction = self.update()?.transaction;
         transaction.set_quick_repair(true);

@@ -27,7 +27,8 @@ const ALIGNMENT: usize = 4096;
 /// Zeros are written ahead, so that most syncs change no file size.
 const MAX_ZEROS_AHEAD: usize = 1 << 20;
 const MAX_JOURNAL_BYTES: usize = 1 << 30;
-/// Recovery from a bucket takes a request for each batch, and must end within a deadline.
+/// The least that a batch weighs in a bucket, where recovery takes a request for each batch and has a
+/// deadline.
 const MIN_WEIGHT_IN_A_BUCKET: usize = 16 << 10;
 
 pub struct Journal {
@@ -236,7 +237,8 @@ fn collect_batches(copy: &[u8], root: &Root, batches: &mut BTreeMap<u64, Batch>)
     while position < copy.len() {
         let found = match BATCH.payload(&copy[position..]) {
             Ok((payload, length)) => postcard::take_from_bytes::<BatchHeader>(payload).ok().zip(Some(length)),
-            // Further on, an unknown version could be a user's bytes inside a torn batch.
+            // Only the first batch can show an unknown version. Further on, it could be a user's bytes in a
+            // torn batch.
             Err(unknown @ FormatError::UnknownVersion { .. }) if position == 0 => return Err(unknown),
             Err(_) => None,
         };

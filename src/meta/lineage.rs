@@ -7,7 +7,7 @@ use super::root::Version;
 use crate::format::root as stored;
 use crate::ids::DeviceId;
 
-/// A root from before so many writers is taken for an ancestor. It is far too old to win an election.
+/// A root from before this many writers is taken for an ancestor. It is far too old to win an election.
 const MAX_ANCESTORS: usize = 500;
 const MAX_REJECTED: usize = 32;
 /// The writer of a root that has no lineage, because the first release wrote it. It matches any other.
@@ -34,7 +34,7 @@ pub struct Lineage {
 }
 
 impl Point {
-    /// Whether the same writer wrote both, and this one no earlier.
+    /// Whether the same writer wrote both roots, and wrote `self` no earlier than `other`.
     fn covers(self, other: Self) -> bool {
         let is_same_writer =
             self.writer == other.writer || [self.writer, other.writer].contains(&UNKNOWN_WRITER);

@@ -5,27 +5,27 @@ use std::sync::Arc;
 use super::MetaError;
 use crate::ids::ObjectId;
 
-/// One that holds a lease. A command on a pool file is one too, while it runs.
+/// A mount that holds a lease. A command on a pool file counts as a mount while it runs.
 pub struct Mount {
-    /// Never reused. It is in the id of each object that the mount writes.
+    /// The mount's epoch, which is never reused. It is in the id of each object that the mount writes.
     pub epoch: u32,
     pub host: String,
     pub is_leader: bool,
-    /// Its objects up to this time are in the catalog, or never will be.
+    /// The mount's objects up to this time are in the catalog, or never will be.
     pub(super) settled_microseconds: u64,
-    /// It follows this root, and has no put left that began under an earlier one. A newcomer names the
-    /// next root instead, to ask the leader for it.
+    /// The root that the mount follows, with no put left that began under an earlier one. A newcomer names
+    /// the next root instead, to ask the leader for it.
     pub(super) root_sequence: u64,
     pub(super) wants_to_lead: bool,
-    /// The number of its last commit.
+    /// The number of the mount's last commit.
     pub(super) committed: u64,
-    /// When it last renewed its lease, in microseconds by the database's clock.
+    /// When the mount last renewed its lease, in microseconds by the database's clock.
     pub(super) renewed: i64,
-    /// It runs the release that knows neither features nor bindings.
+    /// The mount runs the first release, which knows neither features nor bindings.
     pub(super) is_of_first_release: bool,
 }
 
-/// The role of leader is not handed on while one of these lives.
+/// A guard that keeps the role of leader from being handed on.
 #[derive(Clone, Default)]
 pub struct Leadership(pub(super) Arc<()>);
 
@@ -36,9 +36,11 @@ pub trait Mounts: Send + Sync {
     fn check_lease(&self) -> Result<(), MetaError>;
     /// Whether the database failed to answer when it was last asked.
     fn is_cut_off(&self) -> bool;
-    /// As of now. One that has been seen and is no longer listed can commit nothing.
+    /// The mounts that have a lease now. A mount that was listed before and is missing now can commit
+    /// nothing.
     fn list(&self) -> Result<Vec<Mount>, MetaError>;
-    /// The same for the leader, once nothing that it gave up on can still take effect.
+    /// Like `list`, for the leader. It first makes sure that no commit or root that the leader gave up on can
+    /// still take effect.
     fn list_for_freeing(&self) -> Result<Vec<Mount>, MetaError>;
     /// Takes in the leader's newest root now, rather than within a second.
     fn catch_up(&self);
@@ -54,12 +56,14 @@ pub trait Mounts: Send + Sync {
     fn attach_new_devices(&self) -> std::io::Result<bool>;
     /// Makes this mount the leader, which may have to wait for another.
     fn lead(&self) -> Result<Leadership, MetaError>;
-    /// For background work, which gives way to other mounts' commands.
+    /// The role of leader, if this mount has it and no other wants it. For background work, which gives way
+    /// to other mounts' commands.
     fn lead_if_leader(&self) -> Option<Leadership>;
 }
 
 impl Mount {
-    /// Whether this mount may yet record the object, or refer to it. The object was seen before the mount was listed.
+    /// Whether this mount may yet record the object, or refer to it. The caller must have seen the object
+    /// before it listed the mount.
     pub fn may_need(&self, object: ObjectId) -> bool {
         object.epoch == self.epoch && object.microseconds > self.settled_microseconds
     }

@@ -136,13 +136,13 @@ fn after(root: &Root, writer: u64) -> Root {
     next
 }
 
-/// Device 0 has the first root, and so on.
+/// Elects among `roots`, of which device 0 has the first, and so on.
 fn elect(roots: &[&Root]) -> Roots {
     let records = (0..).zip(roots).map(|(id, root)| (DeviceId(id), Some(Ok(Root::clone(root)))));
     Roots::among(records.collect()).unwrap()
 }
 
-/// The elected root's writer and the devices that are set aside, unless it is unclear.
+/// The elected root's writer and the devices that are set aside. `None` if the election is disputed.
 fn verdict(roots: &[&Root]) -> Option<(u64, Vec<u16>)> {
     let elected = elect(roots);
     let set_aside = elected.set_aside.iter().map(|device| device.0).collect();

@@ -17,7 +17,8 @@ use crate::device::node::wire::{Call, Fault, MAX_BODY_BYTES, Operation, State};
 use crate::device::{Device, Space};
 use crate::format::NEWEST_VERSION;
 
-/// Hosts number their volumes alike, and may even be clones, so this makes the numbers differ.
+/// This host's boot id, which is mixed into volume numbers: hosts number their volumes alike, and may be
+/// clones.
 static BOOT: LazyLock<Vec<u8>> = LazyLock::new(crate::device::boot_id);
 
 fn json(answer: impl Serialize) -> Bytes {

@@ -20,7 +20,8 @@ pub struct Files(Mutex<BTreeMap<u64, Arc<OpenFile>>>);
 
 struct OpenFile {
     file: Box<dyn DeviceFile>,
-    /// After a failure the kernel may have dropped its data, and would let the next sync succeed.
+    /// The file's first failure. It is kept because the kernel may have dropped the data, and would let the
+    /// next sync succeed.
     failure: RwLock<Option<Fault>, rank::NodeFile>,
 }
 

@@ -15,7 +15,7 @@ use crate::ids::ObjectId;
 use crate::meta::Root;
 use crate::object::list_archives;
 
-/// Even with the longest names, a page fits in a body.
+/// Few enough that a page fits in a body even with the longest names.
 const ENTRIES_IN_A_PAGE: usize = if cfg!(test) { 7 } else { 2000 };
 /// A page is sent after this long, so that a client sees progress on a cold disk.
 const TIME_FOR_A_PAGE: Duration = Duration::from_millis(200);

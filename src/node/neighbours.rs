@@ -39,7 +39,8 @@ struct Due {
     circumstances: u64,
 }
 
-/// Repairs one device. Each has its own, so that a disk that hangs holds up no other's repair.
+/// Repairs one device. Each device has its own repairer, so that a disk that hangs holds up no other's
+/// repair.
 pub struct Repairer {
     node: Arc<Node>,
     name: String,
@@ -94,8 +95,8 @@ impl Peers<'_> {
         found
     }
 
-    /// The partitions in which this device has archives, and the devices together lack, or have too many of,
-    /// the archives that have no home. `expected` is from `wide::expected_digests`.
+    /// The partitions in which this device has archives, and whose homeless archives do not add up to
+    /// `expected` over all devices. `expected` is from `wide::expected_digests`.
     fn differing_beyond_ring(
         &mut self,
         own: &Summary,
@@ -114,8 +115,8 @@ impl Peers<'_> {
         found
     }
 
-    /// The newest root. `None` unless a majority answers, as the ring may have changed while this device was away.
-    /// It gives no location for a device from another history, which so takes part in no repair.
+    /// The newest root. `None` unless a majority answers, as the ring may have changed while this device was
+    /// away. Devices from another history have no location in it, and so take part in no repair.
     fn newest_root(&self, known: &Root, own: DeviceId) -> Option<Root> {
         let ask = |(device, location): (&DeviceId, &String)| {
             let is_silent = matches!(self.digests.get(location), Some(None));
@@ -145,7 +146,7 @@ impl Repairer {
         if is_finished { interval } else { interval.min(SOON).mul_f32(0.5 + fastrand::f32()) }
     }
 
-    /// Returns false if it is worth another look soon.
+    /// Repairs what is due on the device. Returns false if another pass should follow soon.
     fn go_over(&mut self, served: &Served, peers: &mut Peers) -> bool {
         let own = match served.summary() {
             Ok(own) => own,

@@ -17,14 +17,15 @@ use crate::ids::{DeviceId, ObjectId, PolicyId};
 use crate::meta::Root;
 use crate::object::{Devices, ObjectStore, Round, Trouble};
 
-/// One move can free the home of another, and a failure can name a damaged archive.
+/// An object's repair is planned this often, since one move can free another archive's home, and a failure
+/// can reveal a damaged archive.
 const ROUNDS_FOR_AN_OBJECT: usize = 4;
 
 pub enum Outcome {
     Done {
         objects: usize,
     },
-    /// Someone else has a device, or it went away.
+    /// Another process has taken a device, or a device went away.
     Interrupted,
 }
 
@@ -75,7 +76,7 @@ fn repair_all(devices: &Arc<Devices>, root: &Root) -> Outcome {
             break;
         }
     }
-    // A failed read does not show that a mount has taken a device, but this does.
+    // A failed read does not show that a mount has taken a device, but a refresh does.
     devices.refresh();
     if devices.online().count() < online { Outcome::Interrupted } else { Outcome::Done { objects } }
 }
@@ -85,7 +86,8 @@ fn repair_object(store: &ObjectStore, object: &ObjectInfo, deferral: &Deferral) 
     let before = store.devices.online_places(object.id);
     for _ in 0..ROUNDS_FOR_AN_OBJECT {
         let Some(mut plan) = RepairPlan::of(store, object, deferral) else { break };
-        // Too few archives here may only mean that the rest are on handoffs, which send theirs home too.
+        // An object with too few archives here is not rebuilt: the rest may be on handoffs, which will send
+        // them home.
         plan.rebuilds.retain(|_| plan.margin >= 0);
         if plan.rebuilds.len() + plan.reverts.len() + plan.surplus.len() == 0 {
             break;

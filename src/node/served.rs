@@ -117,7 +117,8 @@ impl Served {
         device.let_go();
     }
 
-    /// Another process may have had the device since it was let go, so its promise is read again.
+    /// Holds the device again after it was let go. Another process may have had it since, so its promise is
+    /// read again.
     fn take_up(&self, device: &dyn Device) -> Result<(), Fault> {
         let mut is_let_go = self.is_let_go.lock();
         if *is_let_go {
@@ -173,7 +174,8 @@ impl Served {
         if epoch < self.promised_epoch.load(Ordering::Acquire) { Err(Fault::Superseded) } else { Ok(()) }
     }
 
-    /// A record that cannot be read leaves the last promise standing.
+    /// Reads the promised epoch from the device's root record. If that cannot be read, the last promise
+    /// stands.
     pub fn read_promise(&self, device: &dyn Device) -> Result<(), Fault> {
         let root = match Label::read(device) {
             Ok(label) => Root::read(device, label.pool),

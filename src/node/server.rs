@@ -1,7 +1,7 @@
 //! Accepts connections, and speaks TLS and HTTP on them.
 //!
-//! Each connection has a thread, which also does its disk I/O. So a request changes threads
-//! nowhere, and a disk that hangs holds up only those that asked for it.
+//! Each connection has a thread, which also does its disk I/O. So a request never changes threads, and a disk
+//! that hangs holds up only the connections that use it.
 
 use std::cell::Cell;
 use std::convert::Infallible;
@@ -33,7 +33,7 @@ const MAX_HANDSHAKES: usize = 128;
 const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(3);
 const MAX_HEADERS: usize = 16;
 const MAX_CALL_BYTES: usize = 2048;
-/// Also bounds a request's head.
+/// The largest buffer of a connection, which also bounds the size of a request's head.
 const READ_BUFFER_BYTES: usize = 256 << 10;
 
 /// Counts the permits that are taken.
@@ -109,7 +109,7 @@ pub async fn serve_http(
     });
     let mut builder = http1::Builder::new();
     builder.max_headers(MAX_HEADERS).max_buf_size(READ_BUFFER_BYTES).auto_date_header(false).half_close(true);
-    // One limit for a client that is idle, sends slowly or does not take its answer.
+    // A single time limit covers a client that is idle, sends slowly or does not take its answer.
     let watchdog = async {
         while last_answer.get().elapsed() < IDLE_LIMIT {
             sleep_until(last_answer.get() + IDLE_LIMIT).await;

@@ -27,7 +27,7 @@ pub struct Session {
     holder: u64,
     pub scope: Scope,
     epoch: AtomicU32,
-    /// `None` once the connection that last renewed it has closed.
+    /// When the session was last renewed, and over which connection. `None` once that connection has closed.
     renewed: Mutex<Option<(Instant, ConnectionId)>>,
     pub device: Arc<dyn Device>,
     pub files: Files,
@@ -84,7 +84,7 @@ impl Session {
         !self.is_live() || self.holder == new.holder || is_outranked
     }
 
-    /// Makes a change unless its number has been seen, and gives the outcome of the first time.
+    /// Makes a change at most once. A repeat of its `number` gets the first outcome.
     pub fn once(&self, number: u64, change: impl FnOnce() -> Result<(), Fault>) -> Result<(), Fault> {
         let mut outcomes = self.outcomes.lock();
         if outcomes.len() >= REMEMBERED_CHANGES && !outcomes.contains_key(&number) {
@@ -115,7 +115,8 @@ impl Sessions {
         if sessions.iter().any(is_in_the_way) || beside >= MAX_SESSIONS { Err(Fault::InUse) } else { Ok(()) }
     }
 
-    /// Returns the sessions that this has ended, as closing their files may wait for the disk.
+    /// Adds a session, and ends those that overlap it or have lapsed. They are returned for the caller to
+    /// drop, as closing their files may wait for the disk.
     pub fn admit(&self, new: Arc<Session>) -> Vec<Arc<Session>> {
         let mut sessions = self.0.lock();
         let ended = sessions.extract_if(.., |session| session.overlaps(&new) || !session.is_live()).collect();

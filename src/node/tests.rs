@@ -46,13 +46,13 @@ impl Rig {
         Ok(serde_json::from_slice(&self.ask(None, epoch, Operation::Open { holder, scope })?).unwrap())
     }
 
-    /// Returns its number.
+    /// Makes a change, and returns its number.
     fn change(&self, session: u64, epoch: u32, change: Change) -> Result<u64, Fault> {
         let number = self.last_number.replace(self.last_number.get() + 1);
         self.ask(Some(session), epoch, Operation::Change { number, change }).map(|_| number)
     }
 
-    /// Connections to it over loopback, and the locations of its devices.
+    /// Starts the node on loopback. Returns connections to it, and the locations of its devices.
     fn listen(&self) -> (Connections, [String; 2]) {
         let (listener, secret) =
             (TcpListener::bind("127.0.0.1:0").unwrap(), ClusterSecret::derive(b"secret"));
@@ -64,7 +64,8 @@ impl Rig {
         (connections, locations)
     }
 
-    /// All that it answers before it closes the connection, and how long that took on a simulated clock.
+    /// All that the node answers before it closes the connection, and how long that took on a simulated
+    /// clock.
     fn hear(&self, request: &str) -> (String, std::time::Duration) {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
         runtime.unwrap().block_on(async {

@@ -19,7 +19,8 @@ use crate::meta::roots::Roots;
 use crate::meta::{MetaError, checkpoint};
 use crate::object::{Devices, Topology};
 
-/// Each failed attempt takes a device out of service, so the next one goes elsewhere.
+/// How often a write to the journal is tried. Each failure takes a device out of service, so the next attempt
+/// goes elsewhere.
 const ATTEMPTS: usize = 3;
 /// Shorter checkpoints would lose much to their disks' blocks. The simulation has no blocks, and wants many laps.
 const MIN_STRETCH_BYTES: usize = if cfg!(test) { 4 << 10 } else { 128 << 10 };
@@ -40,7 +41,7 @@ pub struct Log {
     in_doubt: Vec<ObjectId>,
     last_publication_failed: bool,
     arrivals_seen: u64,
-    /// What recovery came across, for the next scrub to report.
+    /// The damaged records that recovery came across, for the next scrub to report.
     damage_seen: Vec<(DeviceId, &'static str)>,
     published: Arc<Published>,
 }
@@ -147,7 +148,8 @@ impl Log {
         self.update_published();
         if let Err(error) = self.root.publish(devices, &self.root.topology) {
             log::warn!("{error}");
-            // The next root has this one for its parent, and now comes before anything is acknowledged.
+            // Dropping the journal forces a new root before anything is acknowledged, with this root as its
+            // parent.
             self.journal = None;
         }
     }
@@ -165,7 +167,8 @@ impl Log {
         }
     }
 
-    /// Ignores findings under an earlier root than the present, whose journal this writer has removed itself.
+    /// Notes the records that devices have lost. Ignores findings from before the present root, as this
+    /// writer has removed that root's journal itself.
     pub fn note_missing(&mut self, version: Version, missing: &Missing) {
         let damage = name_damage(&missing.roots, &missing.journals);
         if version != self.root.version || damage.is_empty() {

@@ -56,7 +56,8 @@ impl Indexing {
                     }
                     checkpoint::rebuild_index(objects, root, &file)?
                 }
-                // A crash may have kept the root from naming the index's last update, which the journal has too.
+                // After a crash the index may be one update ahead of the root. The journal has that update's
+                // changes too.
                 Err(unreadable) => {
                     let base = index.base().filter(|base| has_journal && is_current(base));
                     (index, base.ok_or(unreadable)?)

@@ -143,7 +143,7 @@ impl Embedded {
             return Ok(());
         }
         let (root, mut outage) = (self.root(), None);
-        // Readers wait for the new index rather than fail. One that is under way fails, and runs again.
+        // Readers wait for the new index rather than fail. A read that is under way fails, and runs again.
         let stop_reading = || outage = Some(self.state.begin_index_outage());
         let reader = indexing.rebuild(&self.objects, &root, stop_reading)?;
         if let Some(outage) = outage {
@@ -234,7 +234,7 @@ impl Durability for Embedded {
     }
 
     fn close(&self) -> Result<(), MetaError> {
-        // The next mount would trust a damaged index that was closed cleanly.
+        // A doubted index is rebuilt first, since the next mount would trust one that was closed cleanly.
         self.rebuild_doubted_index().unwrap_or_else(|error| log::warn!("{error}"));
         let indexing = self.indexing.lock();
         self.close_log(&mut self.log.lock())?;

@@ -86,7 +86,7 @@ pub struct IndexOutage<'a> {
 }
 
 impl IndexOutage<'_> {
-    /// Dropping the outage instead leaves a state in which each read of the index fails.
+    /// Ends the outage with a new index. If the outage is dropped instead, each read of the index fails.
     pub fn end(mut self, index: IndexReader) {
         Arc::make_mut(&mut self.current).index = index;
     }
@@ -101,7 +101,7 @@ impl SharedState {
         self.current.read().clone()
     }
 
-    /// Cheaper than a snapshot, for a `look` that takes no time and does no I/O.
+    /// Runs `look` under the lock, which is cheaper than a snapshot. `look` must be quick and do no I/O.
     pub fn peek<T>(&self, look: impl FnOnce(&State) -> T) -> T {
         look(&self.current.read())
     }

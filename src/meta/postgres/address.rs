@@ -117,7 +117,8 @@ impl DatabaseAddress {
         }
     }
 
-    /// From the first line `HOST:PORT:DATABASE:USER:PASSWORD` that fits. A `*` fits all.
+    /// The password on the first line `HOST:PORT:DATABASE:USER:PASSWORD` that matches. A `*` matches
+    /// anything.
     fn password_in(&self, text: &str) -> Option<String> {
         let Self { config, .. } = self;
         let host = match &config.get_hosts()[0] {
@@ -141,7 +142,7 @@ fn read_private(path: &Path) -> std::io::Result<String> {
     std::fs::read_to_string(path)
 }
 
-/// A backslash escapes a colon or itself.
+/// Splits a line of a password file at its colons. A backslash escapes a colon or a backslash.
 fn fields_of(line: &str) -> Vec<String> {
     let (mut fields, mut field, mut letters) = (Vec::new(), String::new(), line.chars());
     while let Some(letter) = letters.next() {

@@ -20,7 +20,7 @@ const GET_ALL: &str = "SELECT key, value FROM {schema}.entries WHERE key = ANY (
 
 type Keys = Vec<Vec<u8>>;
 
-/// The keys of each recent short read, by the first of them.
+/// The keys that each recent short read asked for, by its first key.
 pub struct Habits(Mutex<LruCache<Vec<u8>, Keys>>);
 
 /// A view that has only the keys that were guessed, and notes when it is asked for more.

@@ -20,7 +20,8 @@ pub use takeover::adopt_copy;
 
 /// Binds the devices to one server, and notices when they are bound to another.
 ///
-/// It works below `Session`, which needs it to examine a server. So its callers say which server to trust.
+/// `Session` needs the binder to examine a server, so the binder cannot use `Session`. Its callers say which
+/// server to trust.
 pub struct Binder {
     database: Arc<Database>,
     witness: Arc<Witness>,
@@ -48,7 +49,8 @@ fn may_replace(root: &Root, held: &Root) -> bool {
     follows(root, held) || has_won(root) && root.may_have_overtaken(held)
 }
 
-/// The first release drops the binding, so a root may have none.
+/// Whether `root` is bound to another server. It may be bound to none, as the first release drops the
+/// binding.
 pub fn is_bound_elsewhere(root: &Root, server: Server) -> bool {
     root.binding.as_ref().is_some_and(|binding| binding.server != server)
 }
@@ -90,12 +92,12 @@ impl Binder {
         *self.server.lock()
     }
 
-    /// For a server that has been examined.
+    /// Trusts `server` from now on. The caller must have examined it.
     pub fn set_server(&self, server: Server) {
         *self.server.lock() = server;
     }
 
-    /// The root to follow the known one, which must have reached a majority.
+    /// The successor of the known root, changed by `edit`. The known root must have reached a majority.
     pub fn next_root(&self, edit: impl FnOnce(&mut Root)) -> Root {
         let mut root = self.root.get();
         edit(&mut root);

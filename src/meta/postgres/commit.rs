@@ -16,7 +16,7 @@ use crate::meta::{Changes, Transaction};
 
 /// After so many conflicts, a transaction keeps other writers out, so that it cannot starve.
 const MAX_CONFLICTS: u32 = 4;
-/// `attempted` counts from here, which tells this release's mounts from those of the first.
+/// Where the `attempted` column starts, so that this release's mounts can be told from the first release's.
 pub const FIRST_ATTEMPT: i64 = 1 << 62;
 
 const WRITE: &str = "

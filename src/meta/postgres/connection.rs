@@ -20,7 +20,7 @@ use crate::backoff::Backoff;
 use crate::device::printable;
 use crate::locks::Mutex;
 
-/// Changes wait this long for a database that is away. After that each tries once.
+/// Changes wait this long for a database that is away. After that, each change is tried only once.
 const MAX_OUTAGE: Duration = Duration::from_secs(30);
 const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
 const QUERY_DEADLINE: Duration = Duration::from_secs(30);
@@ -28,8 +28,8 @@ const MAX_IDLE: usize = 6;
 /// The pause after a conflict is a random part of this, so that two rivals do not meet again.
 const CONFLICT_PAUSES: Backoff = Backoff::new(Duration::from_micros(500), Duration::from_millis(16));
 
-/// A scan of the whole table would conflict with every writer, and the planner picks one while the
-/// table is small. The timeouts keep a mount that is stopped from holding up the others.
+/// The settings of each transaction. Table scans are off: one would conflict with every writer, and the
+/// planner picks one while the table is small. The timeouts keep a stopped mount from holding up the others.
 const SETTINGS: &str = "
     SET LOCAL enable_seqscan = off; SET LOCAL enable_bitmapscan = off; SET LOCAL jit = off;
     SET LOCAL idle_in_transaction_session_timeout = '5s'; SET LOCAL lock_timeout = '2s'";
@@ -129,7 +129,8 @@ impl Begin {
         format!("BEGIN ISOLATION LEVEL {level}; {SETTINGS}; {extra} {DURABLE}")
     }
 
-    /// A serializable transaction that read the other mounts' rows would conflict with all their commits.
+    /// Which rows of `mounts` the witness reads. A serializable transaction reads only its own, or it would
+    /// conflict with every other mount's commits.
     fn checked_rows(self) -> Coverage {
         if matches!(self, Self::Serializable | Self::Exclusive) { Coverage::Own } else { Coverage::All }
     }
@@ -227,7 +228,7 @@ impl Connection {
         self.unsent_begin = Some(kind);
     }
 
-    /// For statements without parameters, in the transaction that has been begun.
+    /// Runs statements that have no parameters, in the transaction that has been begun.
     pub fn run(&mut self, statements: &str) -> Result<(), DatabaseError> {
         if self.unsent_begin.is_some() {
             self.send("SELECT", &[], false)?;
@@ -235,13 +236,13 @@ impl Connection {
         wait(&self.runtime, self.deadline, self.client.batch_execute(&self.qualified(statements)))
     }
 
-    /// Outside a transaction, a query can only read.
+    /// Runs one query. Outside a transaction, it can only read.
     pub fn query(&mut self, sql: &str, parameters: Parameters) -> Result<Vec<Row>, DatabaseError> {
         let is_alone = self.begin_unless_begun(Begin::Lookup);
         self.send(sql, parameters, is_alone)
     }
 
-    /// After `Away`, it is not known whether the transaction was committed.
+    /// Runs a query and commits. After `Away`, it is not known whether the transaction was committed.
     pub fn query_and_commit(&mut self, sql: &str, parameters: Parameters) -> Result<Vec<Row>, DatabaseError> {
         self.begin_unless_begun(Begin::ReadCommitted);
         if self.unsent_begin.is_none() {

@@ -35,7 +35,7 @@ fn copy_rows(connection: &mut Connection, source: &dyn View) -> Result<(), MetaE
     Ok(())
 }
 
-/// Returns `root` as it is stored, which is bound to this server.
+/// Makes and fills the pool's tables. Returns `root` as it was stored, bound to this server.
 fn fill_tables(
     connection: &mut Connection,
     source: &dyn View,

@@ -61,7 +61,7 @@ impl KnownRoot {
         }
     }
 
-    /// Cheaper than `get`, for a `look` that does no I/O.
+    /// Runs `look` on the root without cloning it as `get` does. `look` must do no I/O.
     pub fn peek<T>(&self, look: impl FnOnce(&Root) -> T) -> T {
         look(&self.root.read())
     }

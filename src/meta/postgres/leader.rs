@@ -29,7 +29,8 @@ pub struct Role {
 
 #[derive(Default)]
 struct State {
-    /// This mount acts as the leader until then, well before anyone could give it up. Zero unless it leads.
+    /// This mount acts as the leader until this time, well before anyone could give it up. Zero unless it
+    /// leads.
     trusted_until: Duration,
     token: Leadership,
     is_wanted_elsewhere: bool,

@@ -23,9 +23,9 @@ use crate::object::ObjectStore;
 
 pub const LEASE: Duration = Duration::from_secs(15);
 pub const BEAT_INTERVAL: Duration = Duration::from_millis(500);
-/// A connection that has died unnoticed must not cost the lease.
+/// A renewal's time limit, short enough that a connection which has died unnoticed does not cost the lease.
 const BEAT_DEADLINE: Duration = Duration::from_secs(5);
-/// How long a mount has to be heard, when the database may only just have come back within its reach.
+/// How long a mount gets to renew its lease when the database may only just have become reachable again.
 pub const GRACE: Duration = BEAT_DEADLINE.saturating_add(BEAT_INTERVAL.saturating_mul(2));
 
 const RENEW: &str = "
@@ -201,7 +201,8 @@ impl Lease {
                 (beat.reported_sequence, beat.unreported) = (sequence, None);
             }
         }
-        // Read before the fence below: an abandoned commit's objects are not pinned, and it may land until then.
+        // `settled` is read before the fence below: an abandoned commit can land until then, and its objects
+        // are not pinned.
         let settled = self.objects.settled_microseconds().cast_signed();
         let reported = beat.asked_sequence.unwrap_or(beat.reported_sequence).cast_signed();
         let (epoch, wants) = (i64::from(self.session.epoch()), self.role.wants_to_lead());

@@ -191,7 +191,8 @@ impl Durability for Postgres {
         None
     }
 
-    /// The objects of an older root on the devices are safe too, as nothing is freed until this root is there.
+    /// Only the known root's objects. An older root on the devices is safe too, as nothing is freed until the
+    /// known root has replaced it.
     fn needed_objects(&self) -> Vec<ObjectId> {
         self.root.peek(Root::objects).iter().map(|object| object.id).collect()
     }

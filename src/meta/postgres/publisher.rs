@@ -28,7 +28,8 @@ const FOLLOWERS_WAIT: Duration = Duration::from_secs(5);
 
 const CHANGED: &str = "
     SELECT key, value FROM (SELECT DISTINCT key FROM {schema}.changed) AS keys LEFT JOIN {schema}.entries USING (key)";
-/// Changes nothing. But as a write it waits for a root that is being stored, and makes a late one fail.
+/// Locks the root's row. The update changes nothing, but it waits for a root that is being stored, and makes
+/// a late one fail.
 const LOCK_ROOT: &str =
     "UPDATE {schema}.pool SET keeper = keeper WHERE keeper = $1 RETURNING format, root, next_key";
 /// Stores a root. With a checkpoint it also forgets the changed keys, but only those that the transaction has seen.
@@ -93,7 +94,8 @@ impl Publisher {
         if is_wanted() { self.change_root_in(publication, |_| (), |_| Ok(())) } else { Ok(()) }
     }
 
-    /// Fails unless this mount is the leader, and else brings its root up to date. Returns the next checkpoint's first key.
+    /// Brings the known root up to date, and returns the next checkpoint's first key. Fails unless this mount
+    /// leads.
     fn lock_root(&self, _: &Publication) -> Result<Vec<u8>, MetaError> {
         let known = self.root.sequence();
         let row = self

@@ -34,7 +34,7 @@ impl<'a> Rows<'a> {
         Self { connection: connection.into(), fetched: RefCell::default(), changes: Changes::default() }
     }
 
-    /// Fails if any read did, whatever its caller made of that.
+    /// The transaction's changes. Fails if any read failed, even one whose caller ignored that.
     pub fn finish(self) -> Result<Changes, DatabaseError> {
         self.connection.into_inner().map(|_| self.changes)
     }

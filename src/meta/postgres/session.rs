@@ -85,7 +85,7 @@ impl Session {
         self.witness.check_lease()
     }
 
-    /// For a statement that has found this mount's row gone. Returns why the lease has ended.
+    /// Ends the lease, after a statement has found this mount's row gone. Returns why the lease has ended.
     pub fn lose_lease(&self) -> DatabaseError {
         self.witness.end_lease(DatabaseError::LeaseLost)
     }

@@ -34,15 +34,16 @@ struct Seen {
     instance: Instance,
     /// The number of each mount's last commit, by its epoch.
     commits: BTreeMap<u32, u64>,
-    /// The latest mounts to have gone. One that is back may lack commits that were read but never counted.
+    /// The mounts that left most recently. If one is listed again, the database may lack commits that were
+    /// read but never counted.
     departed: VecDeque<u32>,
 }
 
-/// Lets a connection's transactions run only on an instance that has all which the witness has seen.
+/// Lets a connection's transactions run only on an instance that has everything that the witness has seen.
 #[derive(Clone)]
 pub struct Guard {
     witness: Arc<Witness>,
-    /// Takes the place of the trusted instance while it is being examined.
+    /// An instance that is being examined, and that takes the place of the trusted one meanwhile.
     candidate: Option<Instance>,
 }
 
@@ -110,7 +111,7 @@ impl Witness {
         self.ending.get_or_init(logged).clone()
     }
 
-    /// For a mount that leaves. Returns whether it still had its lease.
+    /// Ends the lease of a mount that is leaving. Returns whether it still had the lease.
     pub fn give_up_lease(&self) -> bool {
         self.ending.set(DatabaseError::LeaseLost).is_ok()
     }
@@ -156,7 +157,8 @@ impl Check<'_> {
         )
     }
 
-    /// `messages` end with the answers to `statements`.
+    /// Compares the database's answer with what the witness has seen. `messages` end with the answers to
+    /// `statements`.
     pub fn judge(self, messages: &[SimpleQueryMessage]) -> Result<(), DatabaseError> {
         let answer = Answer::parse(messages, self.guard.witness.epoch);
         self.judge_answer(answer.ok_or(DatabaseError::Damaged)?)

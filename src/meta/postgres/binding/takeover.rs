@@ -167,7 +167,8 @@ fn base_for_adoption(stored: Root, held: &Root, server: Server, devices: &Device
     let newest = stored.checkpoints.last();
     let has_same_checkpoint = newest == held.checkpoints.last();
     if !binding::follows(&stored, held) {
-        // Nothing that it needs has been freed, as a checkpoint comes before that.
+        // The database's root needs nothing that has been freed, as freeing comes only after a new
+        // checkpoint.
         return has_same_checkpoint.then(|| held.clone());
     }
     let was_interrupted =
