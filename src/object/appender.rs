@@ -3,7 +3,7 @@
 use super::{QueuedFile, Round};
 use crate::device::{ALIGNMENT, Aligned};
 
-/// Tiny in the simulation, whose archives are small.
+/// How much is gathered for one write. Tiny in the simulation, whose archives are small.
 const PIECE_BYTES: usize = if cfg!(test) { ALIGNMENT } else { 512 << 10 };
 
 pub struct Appender {

@@ -17,7 +17,8 @@ use crate::locks::{Mutex, rank};
 const SECTOR_BYTES: usize = ALIGNMENT;
 /// A read this large is part of a stream. Smaller ones are faster through the kernel's cache.
 const STREAMED_BYTES: usize = 32 << 10;
-/// A range that has failed is read again in at most this many parts, and a part that fails likewise.
+/// A range that has failed is read again in at most this many parts. A part that fails is split in the same
+/// way.
 const MAX_PARTS: usize = 128;
 /// A sector that a read cannot do without is given up after this many failures.
 const MAX_FAILURES: u8 = 5;
@@ -38,7 +39,7 @@ pub enum Retry {
 /// What came of trying an archive's bad sectors again.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Retried {
-    /// At least one of them can be read now.
+    /// At least one of the sectors can be read now.
     Recovered,
     StillBad,
     /// The device failed as a whole, which says nothing of the sectors.

@@ -90,7 +90,8 @@ impl Connection {
         self.sync_partition(&name.directory())
     }
 
-    /// A partition goes with its last archive, and then has nothing left to make durable.
+    /// Syncs a partition's directory. One that has gone with its last archive has nothing left to make
+    /// durable.
     pub fn sync_partition(&self, directory: &str) -> Result<(), DeviceError> {
         match self.device.sync_directory(directory) {
             Err(DeviceError::NotFound) => self.check(),
@@ -98,11 +99,11 @@ impl Connection {
         }
     }
 
-    /// An empty directory takes an inode and a block, which a small device misses.
+    /// Removes a directory if it is empty, since it takes an inode and a block that a small device needs.
     pub(super) fn remove_directory_if_empty(&self, path: &str) {
         let _no_naming = self.naming.write();
         self.durable_directories.lock().remove(path);
-        // It fails when the directory is not empty, and one that stays does no harm.
+        // Removal fails when the directory is not empty, and a directory that stays does no harm.
         let _ = self.device.remove_directory(path);
     }
 

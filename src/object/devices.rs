@@ -19,7 +19,7 @@ const MAX_ADDED_SLOTS: usize = 1024;
 
 pub struct Devices {
     pub pool: PoolId,
-    /// Only ever added to, so that a slot can be borrowed without a lock.
+    /// Slots are only ever added, so that one can be borrowed without a lock.
     slots: Box<[OnceLock<Arc<Slot>>]>,
     pub inventory: Inventory,
     pub reputations: Reputations,

@@ -183,8 +183,8 @@ impl Fetch {
         self.ask_enough();
     }
 
-    /// Stops expecting devices that another read has found late. Else each fetch from a hung device would
-    /// wait its own delay.
+    /// Stops expecting devices that another read has found late. Otherwise each fetch from a hung device
+    /// would wait out its own delay.
     fn go_around_laggards(&mut self, locator: &Locator) {
         if self.round.is_answered() || self.round.waiting().all(|slot| slot.answers_promptly()) {
             return;

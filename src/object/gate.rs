@@ -16,7 +16,7 @@ pub type HistoryCheck = Box<dyn Fn(&Connection) -> Result<bool, DeviceError> + S
 pub struct Gate(OnceLock<HistoryCheck>);
 
 impl Gate {
-    /// Also applies the check to the devices that are here, but for those whose answer is `known`.
+    /// Installs `check`, and applies it to the devices that are here, except those whose answer is `known`.
     pub fn install(&self, devices: &Arc<Devices>, known: BTreeMap<DeviceId, bool>, check: HistoryCheck) {
         self.0.get_or_init(|| check);
         let mut round = Round::new(devices);

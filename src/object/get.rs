@@ -17,7 +17,8 @@ use crate::codec::Indexes;
 use crate::locks::Mutex;
 
 const READAHEAD_BYTES: usize = 8 << 20;
-/// For a read, and again for what is read ahead of it. Keeps small segments from flooding the device queues.
+/// The most segments in flight for a read, and again for its readahead, so that small segments do not flood
+/// the device queues.
 const SEGMENTS_AT_ONCE: usize = 16;
 
 pub struct Reader {
@@ -107,7 +108,8 @@ impl Reader {
         let reach = range.end.min((range.start / segment_bytes + SEGMENTS_AT_ONCE) * segment_bytes);
         let (range, unasked) = (range.start..reach, reach..range.end);
         let pattern = self.patterns.lock().note(info.id, &range);
-        // No segment of such an object can be loaded, though some of its fragments can be read.
+        // An object with too few archives has no segment that can be decoded, though some fragments can be
+        // read.
         let is_in_pieces =
             self.locator.devices.inventory.is_unreadable(info.id) && self.locator.lacks_archives(info);
         let mut parts = Vec::new();

@@ -22,11 +22,12 @@ pub struct Place {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Condition {
     Intact,
-    /// It has a bad block. Its other blocks may still be needed.
+    /// The archive has a bad block. Its other blocks may still be needed.
     Damaged,
-    /// Its checksums hold but its bytes are wrong, so none of it is read.
+    /// The archive's checksums hold but its bytes are wrong, so none of it is read.
     False,
-    /// It is damaged, but has every block that can still be made. Only `heal::rated_places` says so.
+    /// The archive is damaged, but has every block that can still be made. Only `heal::rated_places` gives
+    /// this condition; the inventory never holds it.
     #[serde(skip)]
     Partial,
 }
@@ -41,9 +42,9 @@ pub struct Flaws {
 /// How much of a device a listing has seen.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Coverage {
-    /// An archive that it does not name is gone.
+    /// The whole device was listed, so an archive that the listing does not name is gone.
     Complete,
-    /// Some directory could not be read, so it shows nothing to be absent.
+    /// Some directory could not be read, so the listing proves no archive absent.
     Partial,
 }
 

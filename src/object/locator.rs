@@ -26,7 +26,8 @@ pub struct Locator {
 #[derive(Default)]
 struct LookedFor {
     objects: HashSet<ObjectId>,
-    /// With a device away every object qualifies. So at this size, those that have left the inventory are dropped.
+    /// At this size, objects that have left the inventory are dropped from the set. While a device is away,
+    /// every object that is looked for ends up in it.
     prune_at: usize,
 }
 

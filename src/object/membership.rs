@@ -87,7 +87,7 @@ impl Membership {
         Ok(())
     }
 
-    /// The answer stays true for as long as the guard is kept.
+    /// Fails unless `device` may be put into `slot`. That stays true for as long as the guard is kept.
     fn check_vacancy(
         &self,
         devices: &Devices,

@@ -1,4 +1,4 @@
-//! Tells from the last few reads how much more than it asks for a read should fetch.
+//! Judges from the last few reads how much a read should fetch beyond what it asks for.
 
 use std::collections::VecDeque;
 use std::num::NonZeroUsize;

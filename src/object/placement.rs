@@ -23,11 +23,11 @@ pub struct Placer<'a> {
 /// What a device must offer to be given an archive of a put.
 #[derive(Clone, Copy)]
 enum PlacementRule {
-    /// It has room outside its reserve, and its reputation is not poor.
+    /// The device has room outside its reserve, and its reputation is not poor.
     RoomAndReputation,
-    /// It has room outside its reserve.
+    /// The device has room outside its reserve.
     Room,
-    /// It is online, though it may have to use its reserve.
+    /// The device is online, though it may have to use its reserve.
     Online,
 }
 

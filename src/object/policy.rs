@@ -35,9 +35,9 @@ pub enum Compression {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
     Active,
-    /// Directories that have it keep it, and no other can be given it.
+    /// Directories that have the policy keep it, and no other can be given it.
     Deprecated,
-    /// Not shown. It gives the metadata the layout of a limited policy, on all devices.
+    /// A hidden policy that gives the metadata the layout of a limited policy, but on all devices.
     ForMetadata,
 }
 

@@ -16,7 +16,7 @@ use crate::device::{Device, DeviceError, LABEL_PATHS, Medium, STAGING_DIRECTORY}
 use crate::locks::Mutex;
 
 const REST_AFTER_FAILURE: Duration = Duration::from_secs(10);
-/// A device that takes longer over a small write stays out of service.
+/// A device that takes longer than this over a small write stays out of service.
 const PROMPT_ANSWER: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, PartialOrd)]

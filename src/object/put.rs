@@ -90,7 +90,7 @@ pub(super) fn put_with_retries(
             Ok(()) => return Ok(put.into_stored()),
             Err(error) => error,
         };
-        // Nothing has been told this id, and retries must not fill the devices.
+        // The failed attempt is removed at once: no row knows its id, and retries must not fill the devices.
         store.remove_objects(&[put.info.id].into());
         if attempts_left == 0 {
             return Err(error);
@@ -123,7 +123,8 @@ impl Put {
         full: Vec<DeviceId>,
     ) -> Result<Self, ObjectError> {
         store.devices.check_write_quorum()?;
-        // Pinned first: a put that still uses a draining device is then one that can be waited for.
+        // The id is pinned before the topology is read, so that a drain can wait for each put that still uses
+        // its device.
         let (pin, topology) = (store.pins.pin_new_id(store.devices.clock().now()), store.topology());
         let (policy, wanted) = content.encoding_in(&topology)?;
         let placer = store.placer();

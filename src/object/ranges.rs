@@ -48,7 +48,7 @@ impl Ranges {
         self.outside(range).is_empty()
     }
 
-    /// Whether the set is exactly the `false` ones of `valid`, which are numbered from `first`, in that stretch.
+    /// Whether the set has exactly the invalid blocks, among those that `valid` covers from block `first` on.
     pub fn matches_invalid(&self, first: usize, valid: &[bool]) -> bool {
         (first..).zip(valid).all(|(block, valid)| *valid != self.overlaps(block..block + 1))
     }

@@ -135,7 +135,7 @@ impl<T: Send + 'static> Round<T> {
         self.answers.len() >= self.waiting.len()
     }
 
-    /// A device that is late round after round uses up its grace as one that hangs does.
+    /// Marks a device slow once it has been late round after round for as long as a hung one is given.
     fn judge_pace(&self, slot: &Arc<Slot>, took: Duration, fastest: Option<Duration>) {
         let Some(fastest) = fastest else { return };
         let is_late = took > slot.timeout(LATE_ANSWER).max(10 * fastest);

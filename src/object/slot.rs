@@ -15,7 +15,7 @@ use crate::locks::Mutex;
 
 /// How long reads avoid a device after one had to go around it.
 const LAG_PENALTY: Duration = Duration::from_secs(10);
-/// A bucket takes each archive in one request, perhaps over a thin line.
+/// A bucket's timeout is long, as it takes each archive in one request, perhaps over a slow network.
 const BUCKET_TIMEOUT: Duration = Duration::from_secs(45);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -173,7 +173,8 @@ impl Slot {
         *latency = (*latency * 63 + took) / 64;
     }
 
-    /// A local disk's times say more of the kernel's cache than of the disk, and are not kept.
+    /// Records how long a remote read took. A local disk's times say more of the kernel's cache, and are not
+    /// kept.
     pub(super) fn note_read(&self, took: Duration) {
         if self.medium != Medium::Directory {
             let mut status = self.status.lock();
@@ -259,7 +260,8 @@ impl Slot {
         self.status.lock().space.free_files.iter_mut().for_each(|files| *files = files.saturating_sub(2));
     }
 
-    /// Returns how long the device has kept others waiting since it was last prompt. `None` is a prompt answer.
+    /// Adds to how long the device has kept others waiting, and returns the total. `None`, a prompt answer,
+    /// resets it.
     pub(super) fn note_delay(&self, delay: Option<Duration>) -> Duration {
         let total = &mut self.status.lock().delay;
         *total = delay.map_or(Duration::ZERO, |delay| *total + delay);

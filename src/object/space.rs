@@ -17,7 +17,8 @@ const MAX_RESERVE: u64 = 512 << 20;
 const MIN_RESERVE: u64 = 1 << 20;
 /// The inodes that a device keeps back for the journal, checkpoints and compaction.
 const RESERVED_FILES: u64 = 32;
-/// A change is in the next checkpoint, beside a stretch twice its size, and then in the rewrite.
+/// The room that a changed byte needs: once in the next checkpoint, twice in its stretch, once in the
+/// rewrite.
 const CHECKPOINTED_COPIES: f64 = 4.0;
 
 /// How many eighths of the reserve some work must leave.
@@ -218,7 +219,7 @@ impl Room {
         let (total_bytes, held_bytes) = (space.total_bytes / sharers, held_bytes.min(space.free_bytes));
         let reserve_bytes = (total_bytes / 64).clamp(MIN_RESERVE.min(total_bytes / 8), MAX_RESERVE);
         let free_bytes = held_bytes + (space.free_bytes - held_bytes) / sharers;
-        // The reserved files are used as the reserved bytes are.
+        // A device that is into its reserved inodes counts as equally far into its reserved bytes.
         let free_bytes = match space.free_files.map(|files| files / sharers) {
             Some(files) if files < RESERVED_FILES => free_bytes.min(reserve_bytes * files / RESERVED_FILES),
             _ => free_bytes,
@@ -232,7 +233,8 @@ impl Room {
         self.reserve_bytes + self.rewrite_bytes + self.rewrite_bytes / 4
     }
 
-    /// A little less than `kept_from_data`, so that a full pool's small writes need not draw on the allocation.
+    /// How much the device allocates: a little less than `kept_from_data`, so that a full pool's small writes
+    /// need not draw on the allocation.
     fn allocated_bytes(&self) -> u64 {
         self.kept_from_data() - (self.reserve_bytes + self.rewrite_bytes) / 8
     }
@@ -250,7 +252,8 @@ fn raw_checkpoint_cost(topology: &Topology) -> f64 {
     topology.checkpoint_raw_bytes(SAMPLE_BYTES) as f64 / SAMPLE_BYTES as f64
 }
 
-/// A device gets checkpoints by its weight, or an even share where small devices cannot be left out.
+/// What a byte of the checkpoints takes on `device`. Its share follows its weight, but is at least an even
+/// one, since small devices cannot always be left out.
 fn checkpoint_cost(topology: &Topology, device: DeviceId) -> f64 {
     let (mut count, mut all_weight, mut own_weight) = (0.0, 0.0, 0.0);
     for member in topology.staying() {

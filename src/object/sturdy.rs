@@ -18,7 +18,8 @@ pub struct CheckpointScheme {
 }
 
 impl CheckpointScheme {
-    /// The scheme trades data fragments for parity, and is wider than `policy` only if that is not enough.
+    /// The encoding of checkpoints under `policy`. It trades data fragments for parity, and is wider than
+    /// `policy` only if that is not enough.
     fn of(policy: Layout, devices: usize) -> Self {
         let (scheme, wanted) = (policy.scheme, policy.tolerance() + EXTRA_TOLERANCE);
         let (distinct, parity) = match scheme.duplication() {

@@ -1,6 +1,6 @@
 //! Which blocks each archive of a damaged object lacks, as far as a reading of all of them has shown.
 //!
-//! An archive's entry goes as soon as the archive is replaced, or a read finds it otherwise.
+//! An archive's entry goes as soon as the archive is replaced, or a read contradicts the entry.
 
 use std::collections::BTreeMap;
 

@@ -30,7 +30,7 @@ pub(super) fn writers_behind(connector: &dyn Connector) -> Arc<dyn Writers> {
 struct OneWriter;
 
 impl Writers for OneWriter {
-    /// A later writer may have pinned its own objects.
+    /// Only epochs up to this writer's, since a later writer may have pinned its own objects.
     fn last_judged_epoch(&self, own: u32) -> u32 {
         own
     }
@@ -52,7 +52,7 @@ impl Writers for OneWriter {
 struct SeveralWriters;
 
 impl Writers for SeveralWriters {
-    /// The mounts tell each other of their pins.
+    /// Every epoch, since the mounts tell each other of their pins.
     fn last_judged_epoch(&self, _: u32) -> u32 {
         u32::MAX
     }

@@ -4,7 +4,7 @@
 
 use super::overlap::Path;
 
-/// Times are given as how often one disk fails in them.
+/// How exposed a pool is to failures. Each span of time is given as the failures of one disk in it.
 pub struct Exposure {
     pub disks: usize,
     pub spares: usize,

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::ids::DeviceId;
 use crate::ring::Ring;
 
-/// There are too many paths to list. This many put the sum over them within a few percent.
+/// How many paths are sampled, as there are too many to list. That puts their sum within a few percent.
 const SAMPLED_PATHS: usize = 4000;
 
 /// The partitions that have the same disks.

@@ -117,7 +117,8 @@ impl World {
         fewest
     }
 
-    /// This takes no time here, since it changes no margin and comes last in the queue.
+    /// Moves archives back to their home on `disk`. That takes no simulated time, since it changes no margin
+    /// and comes last in the queue.
     fn move_home(&mut self, disk: usize) {
         for object in &mut self.objects {
             let away = object.holders & !object.homes;

@@ -21,7 +21,7 @@ fn forecast(scenario: &Scenario, scheme: &str) -> Forecast {
 /// With `--nocapture` it prints the figures in docs/planning.md.
 #[test]
 fn the_model_agrees_with_a_simulation() {
-    // So the simulation's standard error is 5%.
+    // With this many losses, the simulation's standard error is 5%.
     const LOSSES: usize = 400;
     let unequal = [4, 4, 8, 8, 8, 8, 8, 8];
     let cases = [

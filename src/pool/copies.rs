@@ -14,7 +14,8 @@ use crate::meta::{DatabaseError, MetaError, Root};
 use crate::object::{Devices, Round, Slot};
 use crate::pool::PoolError;
 
-/// Fails if the pool could not do without what would be written to copies. `root` is the newest on `devices`.
+/// Fails if the pool could not do without the devices that are copies, whose originals are still in place.
+/// `root` is the newest on `devices`.
 pub fn check_originals(file: &PoolFile, devices: &Arc<Devices>, root: &Root) -> Result<(), PoolError> {
     let moved = devices.online().filter_map(|(device, slot)| {
         let last_used = root.binding.as_ref().and_then(|binding| binding.locations.get(&device.0));
@@ -28,7 +29,7 @@ pub fn check_originals(file: &PoolFile, devices: &Arc<Devices>, root: &Root) -> 
     }
     let secret = file.secret_file.as_deref().and_then(|path| ClusterSecret::read(path).ok());
     let onlooker = &Connections::of_onlooker(secret);
-    // At once, since each address that has gone takes seconds to fail.
+    // The former locations are asked in parallel, since each address that has gone takes seconds to fail.
     let originals: Vec<_> = std::thread::scope(|scope| {
         let looks = moved.into_iter().map(|(device, slot, former)| {
             scope.spawn(move || {

@@ -24,7 +24,7 @@ pub struct DeviceStatus {
     /// The device's share of its disk, while it is online.
     pub total_bytes: Option<u64>,
     pub free_bytes: Option<u64>,
-    /// Requests that failed since the pool was opened. The next two count from then as well.
+    /// Requests that failed since the pool was opened. `read_bytes` and `written_bytes` count from then too.
     pub errors: u64,
     pub read_bytes: u64,
     pub written_bytes: u64,
@@ -71,7 +71,7 @@ impl DeviceStatus {
         !self.is_working() || self.reputation.is_poor
     }
 
-    /// From 0 to 1.
+    /// How full the device is, from 0 to 1.
     pub fn fill(&self) -> Option<f64> {
         let total = self.total_bytes.filter(|&total| total > 0)?;
         Some(total.saturating_sub(self.free_bytes?) as f64 / total as f64)
@@ -87,7 +87,7 @@ impl DeviceStatus {
     }
 }
 
-/// Each id comes with the location at which it joined, if that is known.
+/// The status of each of `members`. Each id comes with the location at which it joined, if that is known.
 fn of_members(devices: &Devices, members: Vec<(DeviceId, Option<&String>)>) -> Vec<DeviceStatus> {
     // A missing device is shown at a location that holds none: where it joined, or else any.
     let mut vacant: Vec<_> = devices.slots().filter(|slot| slot.device().is_none()).collect();
@@ -106,7 +106,8 @@ fn of_members(devices: &Devices, members: Vec<(DeviceId, Option<&String>)>) -> V
     found.into_iter().map(|(id, joined_at, slot)| DeviceStatus::new(id, joined_at, slot, devices)).collect()
 }
 
-/// A device is taken to be on the line of its number. `device_count` is zero when it is not known.
+/// The devices' statuses when no root can be read. Device N is taken to be at the pool file's Nth location,
+/// counting from 0. `device_count` is zero when it is not known.
 pub fn without_topology(devices: &Devices, device_count: usize) -> Vec<DeviceStatus> {
     let count = if device_count == 0 { devices.slots().count() } else { device_count };
     let lines: Vec<_> = devices.slots().map(|slot| &slot.location).collect();

@@ -42,7 +42,8 @@ pub struct Unreadable {
     pub id: PoolId,
     pub cause: MetaError,
     pub devices: Vec<DeviceStatus>,
-    /// `None` unless a root record was read, so that a command on the pool file can help.
+    /// The pool file, for advice. `None` unless a root record was read, without which no command on it can
+    /// help.
     pub pool_file: Option<PathBuf>,
 }
 

@@ -21,7 +21,7 @@ const WORKERS_FOR_EACH_DEVICE: usize = 4;
 
 pub struct Found {
     pub devices: Arc<Devices>,
-    /// Unlocked, if the pool is encrypted.
+    /// The elected roots, already unlocked if the pool is encrypted.
     pub roots: Roots,
     pub connections: Arc<Connections>,
     /// The index file, locked.
@@ -85,7 +85,7 @@ impl Found {
     }
 }
 
-/// `device_count` is zero when no root record says what it is.
+/// The error for a pool whose metadata cannot be read. `device_count` is zero when no root record gives it.
 pub fn unreadable(cause: MetaError, name: &str, devices: &Devices, device_count: usize) -> PoolError {
     match cause {
         MetaError::Index(_)
@@ -101,7 +101,7 @@ pub fn unreadable(cause: MetaError, name: &str, devices: &Devices, device_count:
     }
 }
 
-/// Adds the pool file to an error of `unreadable`, for the command that leads out.
+/// Adds the pool file to an error from `unreadable`, so that its message can name the command to run.
 pub fn advised(mut error: PoolError, file: &PoolFile) -> PoolError {
     if let PoolError::Unreadable(pool) = &mut error {
         pool.pool_file = Some(file.path.clone());

@@ -30,7 +30,7 @@ pub struct Pool {
     parts: Parts,
     maintenance: Maintenance,
     read_only_reasons: ReadOnlyReasons,
-    /// `None` in the simulation.
+    /// The pool's files on this host. `None` in the simulation.
     host: Option<Arc<Host>>,
 }
 

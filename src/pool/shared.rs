@@ -46,7 +46,7 @@ pub(super) fn join_others(
         copies::check_originals(file, devices, &roots.newest)?;
     }
     if !lost.is_empty() {
-        // What is away from here may be in use there.
+        // A device that this host cannot reach may be in use by another mount.
         check_alone(&*meta)?;
         meta.declare_lost(lost)?;
     } else if is_writable {

@@ -33,7 +33,7 @@ impl RingDevice {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Ring {
     partition_bits: u8,
-    /// The columns are this many component rings, each in a region of its own.
+    /// How many component rings the columns are divided into, each in a region of its own.
     components: u8,
     /// One row for each partition, one column for each fragment index.
     table: Vec<DeviceId>,

@@ -21,7 +21,7 @@ impl Ring {
         Self::with_components(Vec::new(), devices, distinct, copies, partitions)
     }
 
-    /// The same partitions with more copies. Components that it has stay as they are.
+    /// This ring with more copies, in the same partitions. Its present components stay as they are.
     pub fn grown(&self, devices: &[RingDevice], distinct: usize, copies: usize) -> Option<Self> {
         let kept = if self.components > 1 { self.split() } else { Vec::new() };
         Self::with_components(kept, devices, distinct, copies, 1 << self.partition_bits)
@@ -39,7 +39,7 @@ impl Ring {
             own.and_then(|own| rebalance(&component, &own)).unwrap_or(component)
         };
         let ring = Self::join(&self.split().into_iter().map(in_own_region).collect::<Vec<_>>());
-        // A device that stood in for one of another region may have been given to its own as well.
+        // A device that stood in for one in another region may now be in its own region's component too.
         let repeats = |row: &[_]| (1..row.len()).any(|column| row[..column].contains(&row[column]));
         Some(if ring.table.chunks(ring.width()).any(repeats) { self.clone() } else { ring })
     }

@@ -8,7 +8,7 @@ use crate::maintenance::Task;
 use crate::pool::{Access, Pool};
 use crate::simulation::driver::Driver;
 
-/// Lies across two blocks.
+/// A sector that lies across two blocks.
 const SECTOR: usize = 17;
 
 fn break_sector(scene: &Scene, index: usize, sector: usize) {

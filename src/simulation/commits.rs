@@ -29,7 +29,7 @@ fn edit_journals(world: &World, mut edit: impl FnMut(&mut Vec<u8>)) {
     }
 }
 
-/// Each name is in a batch of its own, after the opening one.
+/// Makes each file in a batch of its own, after the opening batch, and returns the journal's bytes.
 fn journal_with(world: &World, pool: &Pool, names: &[&str]) -> Vec<u8> {
     for name in names {
         make(pool, name, 10);

@@ -37,7 +37,7 @@ pub(super) static SAMPLE: LazyLock<World> = LazyLock::new(|| {
         scheme: Scheme::new(2, 1).unwrap(),
         segment_size: 9000.try_into().unwrap(),
     };
-    // Without encryption, which would stop at the door what the checksums do not.
+    // No encryption, which would reject the damage that gets past the checksums.
     let features = Features { compression: Compression::Zstd, encrypts: false };
     let world = World::with_pool(1, &[8 << 20; 3], layout, features, 0);
     let pool = world.open(Access::Write).unwrap();
@@ -133,7 +133,7 @@ fn edit_rows(world: &World, edits: &[u8]) {
     let _ = pool.fs().sync();
 }
 
-/// A record that has reputations, a schedule and a flaw.
+/// Damages a health record that has reputations, a schedule and a flaw, and has the pool use it.
 fn edit_health_record(pool: &Pool, edits: &[u8]) {
     let inventory = &pool.parts().objects.devices.inventory;
     pool.heal_now(Task::Scrub, &mut |_| true).unwrap();

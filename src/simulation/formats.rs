@@ -22,7 +22,7 @@ fn replace_roots(world: &World, record: &[u8]) {
     }
 }
 
-/// With one file, as the first release leaves it.
+/// A pool with one file, as the first release leaves it.
 fn world_of_version_1() -> World {
     let world = world();
     let pool = world.open(Access::Write).unwrap();

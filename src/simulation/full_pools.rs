@@ -17,7 +17,7 @@ use crate::simulation::driver::Driver;
 const ROOT: InodeId = InodeId::ROOT;
 const BLOCK_BYTES: usize = 16 << 10;
 const DRIVE_BYTES: u64 = 8 << 20;
-/// Their rows are larger than the fixed part of the reserve.
+/// Enough long names that their rows are larger than the fixed part of the reserve.
 const LONG_NAMES: usize = 2000;
 
 fn world(scheme: &str) -> World {

@@ -14,9 +14,9 @@ const FOREIGN_PATH: &str = "foreign";
 const MAX_WRITE_BYTES: u64 = 80_000;
 /// The rows of an inode and its names.
 const INODE_BYTES: u64 = 200;
-/// A write of a thousand bytes, which is the common size, leaves two rows of about thirty.
+/// A write of a thousand bytes, which is the common size, leaves two rows of about thirty bytes.
 const DATA_BYTES_FOR_A_ROW_BYTE: u64 = 16;
-/// The checkpoints, and a quarter more than one rewrite of them, in quarters.
+/// The room for metadata, in quarters of its size: the checkpoints, and one and a quarter rewrites of them.
 const METADATA_QUARTERS: u64 = 9;
 /// A drive may have two whole copies of a checkpoint.
 const MAX_CHECKPOINT_COPIES: u64 = 2;
@@ -41,7 +41,7 @@ impl Drive {
         self.disk.file(FOREIGN_PATH).map_or(0, |file| file.visible.len() as u64)
     }
 
-    /// What the pool may put on it before it has to refuse data.
+    /// What the pool may put on this drive before it has to refuse data.
     fn room(&self) -> u64 {
         let reserve = (self.capacity_bytes / 8).min(1 << 20);
         let capacity = if self.fault == Some(Fault::Full) { 0 } else { self.capacity_bytes };
@@ -73,7 +73,7 @@ pub fn may_be_full(model: &Model, machine: &Machine, topology: &Topology, is_tro
             own.map(|device| &machine.drives[topology.locations[&device.id].parse::<usize>().unwrap()]);
         let mut rooms: Vec<_> = drives.map(|drive| drive.room().saturating_sub(metadata_bytes)).collect();
         rooms.sort_unstable();
-        // It is full once so many drives are that the rest are too few for one object.
+        // The pool is full once so many drives are full that the rest are too few for one object.
         let spare = if is_troubled { 0 } else { rooms.len().saturating_sub(policy.layout.scheme.width()) };
         rooms.truncate(spare + 1);
         rooms.iter().all(|room| *room <= on_one_drive)

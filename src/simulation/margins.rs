@@ -10,7 +10,8 @@ use crate::codec::Indexes;
 use crate::device::{JOURNAL_DIRECTORY, ROOT_PATH};
 use crate::pool::Pool;
 
-/// The pool cannot know what has been done to the `trusted` drives behind its back, so for them its word counts.
+/// Requires that the disks have the margin that the pool states. For the `trusted` drives the pool's word
+/// counts, as it cannot know what was done to them behind its back.
 pub fn assert_margin_is_real(world: &World, pool: &Pool, trusted: &[usize]) {
     let devices = &pool.parts().objects.devices;
     let stated = Reporter::of(pool).status_without_files().unwrap().margin as isize;

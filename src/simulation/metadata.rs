@@ -18,7 +18,7 @@ fn has_file(pool: &Pool) -> bool {
     pool.fs().lookup(InodeId::ROOT, b"file").is_ok()
 }
 
-/// Returns the objects of its metadata.
+/// Makes a file and closes the pool. Returns the objects that hold its metadata.
 fn close_with_a_file(world: &World) -> Vec<ObjectInfo> {
     let pool = world.open(Access::Write).unwrap();
     make(&pool, "file", 1000);

@@ -39,7 +39,7 @@ impl Model {
         Self { nodes: [(InodeId::ROOT, directory(0o755)), (InodeId::SNAPSHOTS, directory(0o555))].into() }
     }
 
-    /// Without the inodes that have no name and are not in `held`.
+    /// A copy of the model without the inodes that have no name and are not in `held`.
     pub fn pruned(&self, held: &BTreeSet<InodeId>) -> Self {
         let mut kept = self.below(InodeId::ROOT);
         kept.extend(self.below(InodeId::SNAPSHOTS));
@@ -55,7 +55,7 @@ impl Model {
         self.nodes.values().flat_map(|node| node.entries.values()).filter(|child| **child == id).count()
     }
 
-    /// Those of a kind that are not in a snapshot.
+    /// The inodes of one kind, leaving out those in snapshots.
     pub fn live(&self, kind: Kind) -> Vec<InodeId> {
         self.nodes
             .range(..InodeId::SNAPSHOTS)

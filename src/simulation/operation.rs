@@ -39,7 +39,7 @@ impl std::fmt::Debug for Bytes {
     }
 }
 
-/// Half of the time they compress.
+/// Random bytes, which are compressible half of the time.
 fn bytes(length: usize, random: &mut Rng) -> Vec<u8> {
     let mut bytes = vec![0; length];
     random.fill(&mut bytes);
@@ -50,9 +50,9 @@ fn bytes(length: usize, random: &mut Rng) -> Vec<u8> {
 }
 
 impl Operation {
-    /// Names come from a small set, so that many operations collide and must be refused.
+    /// Draws an operation. Names come from a small set, so that many operations collide and must be refused.
     pub fn draw(model: &Model, takes_snapshots: bool, random: &mut Rng) -> Self {
-        // Now and then it tries to change a snapshot. A clone may come from one at any time.
+        // Now and then an operation tries to change a snapshot. A clone's source may be in one at any time.
         let all = |kind| {
             Vec::from_iter(model.nodes.iter().filter(|(_, node)| node.kind == kind).map(|(id, _)| *id))
         };
@@ -127,7 +127,8 @@ impl Operation {
         }
     }
 
-    /// Returns the inode that it made, if any. A clone is cut down to what was done.
+    /// Does the operation on `pool`, and returns the inode that it made, if any. A clone's length is cut down
+    /// to what was cloned.
     pub fn perform(&mut self, pool: &Pool) -> Result<Option<InodeId>, FsError> {
         let set = |id, changes| pool.fs().set_attributes(id, &changes).map(drop);
         match self {
@@ -158,7 +159,8 @@ impl Operation {
             Self::Clone { from, to, length } => {
                 let done =
                     pool.fs().clone_range((from.0, from.1 as u64), (to.0, to.1 as u64), *length as u64)?;
-                // Nothing done means the end of the source, which the model must then agree with.
+                // Cloning nothing means that the source has ended. The length then stays, so that the model
+                // must agree.
                 *length = if done > 0 { done as usize } else { *length };
                 Ok(())
             }

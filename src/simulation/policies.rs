@@ -14,7 +14,7 @@ use crate::simulation::driver::Driver;
 
 const WEAK: PolicyId = PolicyId(1);
 
-/// Its default policy is 1+2, and `WEAK` is 2+1.
+/// A pool whose default policy is 1+2, and whose policy `WEAK` is 2+1.
 fn pool(features: Features) -> (World, Pool) {
     let layout = |scheme: &str| Layout {
         code: CodeType::RsVand,

@@ -32,7 +32,7 @@ pub fn make(pool: &Pool, name: &str, length: usize) -> InodeId {
     id
 }
 
-/// By each snapshot alone, and by all.
+/// The bytes that each snapshot alone holds, and that all hold together.
 pub fn held(pool: &Pool) -> (Vec<u64>, u64) {
     pool.parts().reclaimer.free_unused().unwrap();
     let all = pool.snapshots().list().unwrap();
@@ -55,7 +55,7 @@ fn a_snapshot_holds_exactly_what_nothing_else_uses() {
     pool.fs().write(edited, 1000, &[2; 3000], Writer::default()).unwrap();
     pool.fs().unlink(InodeId::ROOT, b"source").unwrap();
     make(&pool, "second only", 20_000);
-    // It is still open, but no snapshot can reach it.
+    // This file is still open, but no snapshot can reach it.
     pool.fs().hold(make(&pool, "unlinked", 400_000));
     pool.fs().unlink(InodeId::ROOT, b"unlinked").unwrap();
     pool.take_snapshot("second").unwrap();

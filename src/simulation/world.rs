@@ -56,7 +56,7 @@ pub struct Drive {
     pub write_time: Duration,
     /// Reads that have met a bad sector.
     pub failed_reads: u64,
-    /// Grows when it is unplugged, which ends its connections.
+    /// Grows when the drive is unplugged, which ends its connections.
     plug: u64,
 }
 
@@ -221,7 +221,7 @@ impl World {
     fn open_with(&self, access: Access, choice: &Choice) -> Result<Pool, PoolError> {
         let (devices, given_up) = (self.discover(), self.machine().given_up.clone());
         let (roots, lost) = choice.apply(self.roots_for(&devices, choice.keep)?, &devices, &given_up)?;
-        // No rate, as resting would take real time.
+        // Audits have no rate limit, as resting would take real time.
         let jobs = JobSettings { audit_rate: 0, ..JobSettings::default() };
         let setup = Setup { index: Arc::new(self.clone()), cache_bytes: CACHE_BYTES, jobs, host: None };
         let pool = Pool::assemble(devices, roots, access, setup)?;
@@ -234,7 +234,8 @@ impl World {
         self.roots_for(devices, None)
     }
 
-    /// Each history may have its own secret, and the owner gives that of the one to be kept.
+    /// The roots, unlocked with a secret that opens the history of device `kept`. Each history may have its
+    /// own.
     fn roots_for(
         &self,
         devices: &Arc<Devices>,
@@ -260,7 +261,7 @@ impl World {
         root.publish(&devices, &root.topology).unwrap();
     }
 
-    /// Returns its number.
+    /// Adds a blank drive, and returns its number.
     pub fn add_drive(&self, capacity_bytes: u64) -> usize {
         let drives = &mut self.machine().drives;
         drives.push(Drive::blank(capacity_bytes));
