@@ -70,7 +70,7 @@ impl Drop for Watch {
         };
         let own = Arc::downgrade(&self.count);
         for (number, _) in inotify.counts.lock().iter().filter(|(_, count)| count.ptr_eq(&own)) {
-            // It fails only if the kernel has removed the watch itself.
+            // Removal fails only if the kernel has removed the watch itself.
             let _ = inotify::remove_watch(&inotify.events, *number);
         }
     }

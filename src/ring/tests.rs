@@ -167,7 +167,7 @@ fn each_region_keeps_a_copy_through_growth_and_changes_elsewhere() {
     assert_a_copy_in_each_region(&build(&all[..8], 6).unwrap().grown(&all[..16], 6, 2).unwrap(), &all, 2);
 }
 
-/// It prints the figures that the docs give.
+/// This test prints the figures that the docs give.
 #[test]
 fn a_thousand_devices_get_their_share() {
     for (regions, distinct) in [(1, 6), (1, 14), (2, 6)] {

@@ -76,7 +76,7 @@ pub struct Machine {
     pub requests: u64,
     /// This host's note of the devices that were declared lost.
     given_up: Vec<DeviceId>,
-    /// One of these opens the pool, if it is encrypted.
+    /// The secrets to try on an encrypted pool.
     pub secrets: Vec<Secret>,
 }
 

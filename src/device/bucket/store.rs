@@ -21,7 +21,7 @@ const REQUEST_DEADLINE: Duration = Duration::from_secs(60);
 const RETRY_TIME: Duration = Duration::from_secs(15);
 
 static RUNTIME: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
-    // It fails only if one is installed already.
+    // Installing fails only if a TLS provider is installed already.
     let _ = crate::device::tls_provider().install_default();
     Builder::new_multi_thread().worker_threads(2).thread_name("bucket").enable_all().build()
 });
