@@ -6,6 +6,7 @@ use crate::maintenance::{Collected, FullCollector, JobError, OnProgress, Report,
 use crate::pool::Pool;
 
 pub trait Driver {
+    /// Stores a closed pack too, which a daemon does on another thread.
     fn commit_step(&self) -> Result<(), FsError>;
     fn watch_step(&self) -> Result<(), FsError>;
     /// Deletes orphans too, which a daemon does on another thread.
@@ -30,7 +31,8 @@ pub trait Driver {
 
 impl Driver for Pool {
     fn commit_step(&self) -> Result<(), FsError> {
-        self.parts().write_path.step()
+        let write_path = &self.parts().write_path;
+        write_path.commit_if_due().and_then(|()| write_path.store_a_closed_pack())
     }
 
     fn watch_step(&self) -> Result<(), FsError> {

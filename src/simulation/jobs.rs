@@ -1,4 +1,4 @@
-//! Pausing and cancelling jobs, and when and how long a commit waits.
+//! Pausing and cancelling jobs.
 
 use std::time::Duration;
 
@@ -12,7 +12,6 @@ use crate::admin::{
 use crate::archive::{Layout, SegmentSize};
 use crate::codec::CodeType;
 use crate::config::NewPolicy;
-use crate::fs::InodeId;
 use crate::ids::DeviceId;
 use crate::maintenance::{Interrupt, JobError, JobKind, JobState, Progress, Task};
 use crate::pool::{Access, Pool};
@@ -26,11 +25,11 @@ fn filled(world: &World) -> Pool {
     pool
 }
 
-fn change(pool: &Pool, change: Change) {
+pub fn change(pool: &Pool, change: Change) {
     DeviceAdmin::of(pool).change(&change, false, &mut |_| true).unwrap();
 }
 
-fn drive(number: usize) -> NewDevice {
+pub fn drive(number: usize) -> NewDevice {
     NewDevice { location: number.to_string(), ..NewDevice::default() }
 }
 
@@ -64,7 +63,7 @@ fn delete_an_archive(world: &World, drive: usize) {
     disk.names.remove(&path);
 }
 
-fn add_mirror(pool: &Pool, devices: &[&str]) {
+pub fn add_mirror(pool: &Pool, devices: &[&str]) {
     let layout =
         Layout { code: CodeType::RsVand, scheme: "1+1".parse().unwrap(), segment_size: SegmentSize::DEFAULT };
     let devices = devices.iter().map(|device| device.to_string()).collect();
@@ -182,56 +181,4 @@ fn a_cancelled_migration_is_not_resumed_and_its_directory_keeps_the_policy() {
     assert_eq!((status.policy.as_deref(), listed(&pool), status.warnings), (Some("mirror"), vec![], vec![]));
     assert!(status.policies[0].stored_bytes >= 400_000, "the migration went on");
     assert_consistent(&pool);
-}
-
-#[test]
-fn an_fsync_journals_the_data_of_a_slow_policy_rather_than_wait_and_loses_none_of_it() {
-    const SLOW: [usize; 2] = [3, 4];
-    let world = world();
-    let pool = world.open(Access::Write).unwrap();
-    // The journal goes to the emptiest devices.
-    SLOW.iter().for_each(|&number| world.machine().drives[number].capacity_bytes /= 2);
-    SLOW.into_iter().for_each(|number| change(&pool, Change::Add(drive(number))));
-    add_mirror(&pool, &["3", "4"]);
-    PolicyAdmin::of(&pool).set(&FileName::Inode(1), "mirror", false, false, &mut |_| true).unwrap();
-    SLOW.iter().for_each(|&number| world.machine().drives[number].write_time = Duration::from_millis(20));
-    let limits = pool.parts().limits;
-    let time_to_sync = |name: &str, length| {
-        make(&pool, name, length);
-        let before = world.machine().elapsed;
-        pool.fs().sync().unwrap();
-        (world.machine().elapsed - before).as_millis()
-    };
-    assert!(time_to_sync("too long", limits.diverted_bytes + 1) > 0, "the journal took more than its limit");
-    assert_eq!(time_to_sync("journaled", limits.staged_bytes + 1), 0);
-
-    for dead in 0..5 {
-        let after = world.copy();
-        after.machine().cut_power();
-        after.machine().drives[dead].unplug();
-        let recovered = after.open(Access::Write).unwrap();
-        let (id, _) = recovered.fs().lookup(InodeId::ROOT, b"journaled").unwrap();
-        assert_eq!(recovered.fs().read(id, 0, usize::MAX >> 1).unwrap(), vec![1; limits.staged_bytes + 1]);
-    }
-    pool.commit_step().unwrap();
-    assert!(!pool.parts().write_path.backlog().awaits_flush, "the background has not stored the pack");
-    assert_consistent(&pool);
-}
-
-#[test]
-fn the_background_waits_its_whole_delay_again_after_an_fsync() {
-    let world = world();
-    let pool = world.open(Access::Write).unwrap();
-    make(&pool, "first", 10);
-    pool.commit_step().unwrap();
-    world.machine().elapsed += Duration::from_millis(600);
-    pool.fs().sync().unwrap();
-    make(&pool, "second", 10);
-    let requests_of_a_step = |after| {
-        world.machine().elapsed += Duration::from_millis(after);
-        let before = world.machine().requests;
-        pool.commit_step().unwrap();
-        world.machine().requests - before
-    };
-    assert_eq!([25, 450, 100].map(|after| requests_of_a_step(after) > 0), [false, false, true]);
 }

@@ -14,6 +14,8 @@ mod bad_sectors;
 #[cfg(test)]
 mod changing;
 #[cfg(test)]
+mod commit_times;
+#[cfg(test)]
 mod commits;
 pub mod damage;
 #[cfg(test)]

@@ -50,7 +50,7 @@ pub trait WritePath: Unstored {
     fn publish(&self, file: Option<InodeId>) -> Result<(), FsError>;
     /// Returns once every earlier change is durable. With a file, it may leave out the writes to others.
     fn sync(&self, file: Option<InodeId>) -> Result<(), FsError>;
-    /// Like `sync`, and leaves no file data in the journal or in memory.
+    /// Like `sync`, and leaves no earlier file data in the journal or in memory.
     fn flush(&self) -> Result<(), FsError>;
     /// Returns once the rows as they are now would be recovered from the devices alone.
     fn sync_to_devices(&self) -> Result<(), FsError>;
@@ -61,8 +61,11 @@ pub trait WritePath: Unstored {
     fn check_stall(&self, need: Need) -> Result<(), FsError>;
     /// Does, on a writer's own time, the work that the background is too far behind on.
     fn catch_up(&self) -> Result<(), FsError>;
-    /// Does the work that is due. To be called many times a second.
-    fn step(&self) -> Result<(), FsError>;
+    /// Makes durable the changes that have waited long enough. To be called many times a second.
+    fn commit_if_due(&self) -> Result<(), FsError>;
+    /// Stores the oldest pack that waits for nothing else. To be called as often, on another thread: slow
+    /// devices must not put off the next commit.
+    fn store_a_closed_pack(&self) -> Result<(), FsError>;
 }
 
 /// What readers need to know of the data that is only in memory. None of it waits for a device.

@@ -30,11 +30,23 @@ pub enum Lane {
     Compaction,
 }
 
-/// How long a commit may wait for the devices of closed packs.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Wait {
-    Briefly,
-    UntilStored,
+/// Which closed packs a commit stores even if their devices are slow. It may journal the others.
+#[derive(Clone, Copy)]
+pub enum MustStore {
+    Nothing,
+    /// This pack and all older ones.
+    UpTo(PackId),
+    All,
+}
+
+impl MustStore {
+    fn includes(self, pack: PackId) -> bool {
+        match self {
+            Self::Nothing => false,
+            Self::UpTo(newest) => pack <= newest,
+            Self::All => true,
+        }
+    }
 }
 
 pub struct Cut {
@@ -157,9 +169,12 @@ impl WriteBuffer {
         (pin(), lengths)
     }
 
-    pub fn close_all(&self) {
+    /// Returns the newest pack.
+    pub fn close_all(&self) -> Option<PackId> {
         let _lanes = self.lanes.lock();
-        self.packs.write().open.clear();
+        let mut packs = self.packs.write();
+        packs.open.clear();
+        packs.all.keys().next_back().copied()
     }
 
     /// Adds bytes to a lane's pack, if the transaction that refers to them succeeds.
@@ -212,8 +227,8 @@ impl WriteBuffer {
     }
 
     /// Runs `cut` at an instant at which each pack is either staged in full or among those to store. An open
-    /// pack with much to stage is closed. With `Wait::Briefly`, closed packs on slow devices are staged too.
-    pub fn stage_and_cut(&self, wait: Wait, cut: impl FnOnce() -> u64) -> Cut {
+    /// pack with much to stage is closed. A closed pack on slow devices is staged too, unless it must be stored.
+    pub fn stage_and_cut(&self, must_store: MustStore, cut: impl FnOnce() -> u64) -> Cut {
         let mut rows = self.lanes.lock();
         let staged_bytes = |rows: &StagedRows| rows.values().map(|staged| staged.length).sum::<usize>();
         let (staged_before, open) = (staged_bytes(&rows), self.packs.read().open.clone());
@@ -225,13 +240,17 @@ impl WriteBuffer {
             }
         }
         let mut to_store: Vec<_> = self.packs.read().closed().cloned().collect();
-        let mut room = if wait == Wait::Briefly { self.limits.diverted_bytes } else { 0 };
+        let mut room = self.limits.diverted_bytes;
         to_store.retain(|pack| {
             let (staged, length) = (rows.entry(pack.id).or_default(), pack.length());
-            let is_diverted = length <= room
-                && self.timings.favour_journal(&pack.policy, length, length - staged.length)
+            let unstaged = length - staged.length;
+            // Earlier fsyncs may have journaled most of a long pack. Its rest costs no more than an open pack's.
+            let fits = length <= room || staged.length > 0 && unstaged <= self.limits.staged_bytes;
+            let is_diverted = fits
+                && !must_store.includes(pack.id)
+                && self.timings.favour_journal(&pack.policy, unstaged)
                 && self.stage(pack, staged).is_ok();
-            room -= if is_diverted { length } else { 0 };
+            room = room.saturating_sub(if is_diverted { length } else { 0 });
             !is_diverted
         });
         if cfg!(debug_assertions) {
@@ -243,8 +262,7 @@ impl WriteBuffer {
     /// Stores the closed packs whose devices are slow. A failure is left for the next commit to report.
     pub fn store_slow_packs(&self) {
         let closed: Vec<_> = self.packs.read().closed().cloned().collect();
-        let mut slow =
-            closed.iter().filter(|pack| self.timings.favour_journal(&pack.policy, pack.length(), 0));
+        let mut slow = closed.iter().filter(|pack| self.timings.favour_journal(&pack.policy, 0));
         let _ = slow.try_for_each(|pack| self.store(pack).map(drop));
     }
 
@@ -286,11 +304,7 @@ impl WriteBuffer {
         }
         let clock = self.namespace.clock();
         let (started, object) = (clock.elapsed(), pack.store(&mut upload, &self.objects, &self.cipher));
-        self.timings.note_store(
-            pack.policy.id,
-            pack.length(),
-            object.is_ok().then(|| clock.elapsed() - started),
-        );
+        self.timings.note_store(pack.policy.id, object.is_ok().then(|| clock.elapsed() - started));
         let object = object?;
 
         let mut rows = self.lanes.lock();

@@ -23,11 +23,11 @@ use crate::fs::namespace::{Inode, InodeId, Namespace, extents};
 use crate::ids::PolicyId;
 use crate::locks::{Mutex, MutexGuard, rank};
 use crate::meta::{Changes, Durability, Embedded, Pressure};
-use buffer::{Cut, Lane, Wait, WriteBuffer};
+use buffer::{Cut, Lane, MustStore, WriteBuffer};
 
 /// A write this large is taken for part of a stream, and kept apart from other writers' data.
 const STREAMED_WRITE_BYTES: usize = 64 << 10;
-/// With the time that a commit takes, this keeps unsynced work under a second old.
+/// How old a change is when the background commits it. With the commit's own time, that is under a second.
 const COMMIT_DELAY: Duration = Duration::from_millis(500);
 /// Bounds the memory that deletions take while they cannot be committed.
 const MAX_STALLED_BYTES: u64 = 64 << 20;
@@ -38,7 +38,7 @@ pub struct Journaled {
     buffer: WriteBuffer,
     /// A read-only pool keeps in memory the packs that it has recovered.
     is_writable: bool,
-    /// Held through a commit. It has the time since which there may have been uncommitted changes.
+    /// Held through a commit. Its value is when the background first saw a change that is not yet committed.
     committer: Mutex<Option<Duration>, rank::Committer>,
     /// The rows' version at the last cut that became durable.
     durable_version: AtomicU64,
@@ -63,13 +63,18 @@ impl Journaled {
     }
 
     /// The caller holds the committer's lock.
-    fn commit(&self, _committer: &MutexGuard<Option<Duration>>, wait: Wait) -> Result<(), FsError> {
+    fn commit(
+        &self,
+        _committer: &MutexGuard<Option<Duration>>,
+        must_store: MustStore,
+    ) -> Result<(), FsError> {
         // After a failure, only storing the packs shows that their devices work again.
-        let wait = if self.stall.is_on() { Wait::UntilStored } else { wait };
+        let must_store = if self.stall.is_on() { MustStore::All } else { must_store };
         if self.stall.is_for_space() {
             self.buffer.discard_dead_packs()?;
         }
-        let Cut { version, to_store, staged_bytes } = self.buffer.stage_and_cut(wait, || self.engine.cut());
+        let Cut { version, to_store, staged_bytes } =
+            self.buffer.stage_and_cut(must_store, || self.engine.cut());
         let persist = || {
             let mut records = Changes::default();
             for pack in to_store {
@@ -91,24 +96,13 @@ impl Journaled {
 
     /// This commit covers all that the background has seen, so the background's delay starts over. Otherwise it
     /// would commit again at once, and journal the first bytes of the next stream.
-    fn commit_for_caller(&self, mut since: MutexGuard<Option<Duration>>, wait: Wait) -> Result<(), FsError> {
+    fn commit_for_caller(
+        &self,
+        mut since: MutexGuard<Option<Duration>>,
+        must_store: MustStore,
+    ) -> Result<(), FsError> {
         *since = None;
-        self.commit(&since, wait)
-    }
-
-    /// Returns whether it committed.
-    fn commit_if_due(&self) -> Result<bool, FsError> {
-        let Some(mut since) = self.committer.try_lock() else { return Ok(false) };
-        if !self.stall.is_on() && self.is_durable(self.namespace.version()) {
-            *since = None;
-            return Ok(false);
-        }
-        let now = self.namespace.clock().elapsed();
-        if now < *since.get_or_insert(now) + COMMIT_DELAY && self.engine.persist_pressure() < Pressure::Due {
-            return Ok(false);
-        }
-        *since = Some(now);
-        self.commit(&since, Wait::Briefly).map(|()| true)
+        self.commit(&since, must_store)
     }
 }
 
@@ -161,7 +155,7 @@ impl WritePath for Journaled {
         if self.is_durable(wanted) {
             return Ok(());
         }
-        self.commit_for_caller(committer, Wait::Briefly)
+        self.commit_for_caller(committer, MustStore::Nothing)
     }
 
     fn flush(&self) -> Result<(), FsError> {
@@ -169,11 +163,9 @@ impl WritePath for Journaled {
             return Ok(());
         }
         // Slow devices are waited for first, so that no fsync queues behind this for as long as they take.
-        self.buffer.close_all();
+        let must_store = self.buffer.close_all().map_or(MustStore::Nothing, MustStore::UpTo);
         self.buffer.store_slow_packs();
-        let committer = self.committer.lock();
-        self.buffer.close_all();
-        self.commit_for_caller(committer, Wait::UntilStored)
+        self.commit_for_caller(self.committer.lock(), must_store)
     }
 
     fn sync_to_devices(&self) -> Result<(), FsError> {
@@ -198,8 +190,22 @@ impl WritePath for Journaled {
         if self.engine.persist_pressure() == Pressure::Overdue { self.sync(None) } else { Ok(()) }
     }
 
-    fn step(&self) -> Result<(), FsError> {
-        if !self.is_writable || self.commit_if_due()? || self.stall.is_on() {
+    fn commit_if_due(&self) -> Result<(), FsError> {
+        let Some(mut since) = self.committer.try_lock().filter(|_| self.is_writable) else { return Ok(()) };
+        if !self.stall.is_on() && self.is_durable(self.namespace.version()) {
+            *since = None;
+            return Ok(());
+        }
+        let now = self.namespace.clock().elapsed();
+        if now < *since.get_or_insert(now) + COMMIT_DELAY && self.engine.persist_pressure() < Pressure::Due {
+            return Ok(());
+        }
+        *since = Some(now);
+        self.commit(&since, MustStore::Nothing)
+    }
+
+    fn store_a_closed_pack(&self) -> Result<(), FsError> {
+        if !self.is_writable || self.stall.is_on() {
             return Ok(());
         }
         self.buffer.oldest_closed().map_or(Ok(()), |pack| self.buffer.store(&pack).map(drop))

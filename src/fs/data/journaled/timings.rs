@@ -20,8 +20,9 @@ pub struct Timings(Mutex<Samples>);
 
 #[derive(Default)]
 struct Samples {
-    /// For each policy, how long the last pack took to store, and its length.
-    stores: BTreeMap<PolicyId, (Duration, usize)>,
+    /// How long each policy's last pack took to store. Its full segments had left earlier, so the time says
+    /// little about its length.
+    stores: BTreeMap<PolicyId, Duration>,
     /// How long the last batch took to journal, beyond the time for its bytes.
     append_overhead: Duration,
 }
@@ -32,24 +33,23 @@ fn time_to_write(bytes: usize) -> Duration {
 
 impl Timings {
     /// `took` is `None` after a failure. Commits then wait for the policy again, and so report what is wrong.
-    pub fn note_store(&self, policy: PolicyId, bytes: usize, took: Option<Duration>) {
-        self.0.lock().stores.insert(policy, (took.unwrap_or_default(), bytes));
+    pub fn note_store(&self, policy: PolicyId, took: Option<Duration>) {
+        self.0.lock().stores.insert(policy, took.unwrap_or_default());
     }
 
     pub fn note_append(&self, staged_bytes: usize, took: Duration) {
         self.0.lock().append_overhead = took.saturating_sub(time_to_write(staged_bytes));
     }
 
-    /// Whether journaling `unstaged_bytes` is much quicker than storing their pack of `pack_bytes`.
-    pub fn favour_journal(&self, policy: &Policy, pack_bytes: usize, unstaged_bytes: usize) -> bool {
+    /// Whether journaling `unstaged_bytes` is much quicker than storing their pack.
+    pub fn favour_journal(&self, policy: &Policy, unstaged_bytes: usize) -> bool {
         // A policy that has all devices has those of the journal too.
         if policy.devices.is_none() {
             return false;
         }
         let samples = self.0.lock();
         // A policy's first pack is timed in the background, and holds up no fsync.
-        samples.stores.get(&policy.id).is_none_or(|&(took, sample_bytes)| {
-            let to_store = took.mul_f64((pack_bytes as f64 / sample_bytes.max(1) as f64).min(1.0));
+        samples.stores.get(&policy.id).is_none_or(|&to_store| {
             to_store > MIN_GAIN * (samples.append_overhead + time_to_write(unstaged_bytes))
         })
     }

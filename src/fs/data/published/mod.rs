@@ -181,11 +181,16 @@ impl WritePath for Published {
         Ok(())
     }
 
-    fn step(&self) -> Result<(), FsError> {
+    fn commit_if_due(&self) -> Result<(), FsError> {
         let now = self.namespace.clock().elapsed();
         self.publish_each(|author, open| {
             now >= open.begun + if matches!(author, Author::File(_)) { WRITES_DELAY } else { COPIES_DELAY }
         })
+    }
+
+    /// A pending pack is stored when it is published.
+    fn store_a_closed_pack(&self) -> Result<(), FsError> {
+        Ok(())
     }
 }
 
