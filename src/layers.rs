@@ -231,13 +231,28 @@ fn the_methods_of_a_type_lie_in_few_files() {
     assert!(files.is_empty(), "split these into parts that own their state: {files:#?}");
 }
 
+/// The fields of each public struct with this name.
+fn fields_of<'a>(name: &str, sources: &'a [Source]) -> Vec<&'a str> {
+    let between = |opening: String, closing: &'static str| {
+        let declarations = sources.iter().filter_map(move |source| source.code.split_once(&opening));
+        declarations.map(move |(_, rest)| rest.split_once(closing).unwrap().0)
+    };
+    between(format!("pub struct {name} {{"), "\n}")
+        .chain(between(format!("pub struct {name}("), ");"))
+        .collect()
+}
+
 #[test]
-fn the_core_types_have_no_public_field() {
+fn the_core_types_and_their_parts_have_no_public_field() {
     let sources = sources();
-    for name in ["Filesystem", "Pool", "Namespace", "Transaction<'a>", "Scheduler"] {
-        let opening = format!("pub struct {name} {{");
-        let declaration = sources.iter().find_map(|source| source.code.split_once(&opening)).unwrap().1;
-        assert!(!declaration.split_once("\n}").unwrap().0.contains("pub"), "{name} has a public field");
+    let lists = ["Parts", "Maintenance"].map(|list| fields_of(list, &sources).concat());
+    // The object store is of a lower layer, and a trait has no fields.
+    let parts = lists.iter().flat_map(|list| list.split("Arc<").skip(1)).map(first_word);
+    let parts = parts.filter(|name| !["ObjectStore", "dyn"].contains(name));
+    for name in parts.chain(["Filesystem", "Pool", "Transaction<'a>"]) {
+        let fields = fields_of(name, &sources);
+        assert!(!fields.is_empty(), "{name} was not found");
+        assert!(!fields.concat().contains("pub"), "{name} has a public field");
     }
 }
 

@@ -55,6 +55,7 @@ impl Endpoint {
     }
 
     pub fn connect(&self) -> io::Result<Connection> {
+        crate::locks::assert_may_block();
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let mut sender = Err(io::ErrorKind::AddrNotAvailable.into());
         for &address in &self.addresses {
