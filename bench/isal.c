@@ -12,7 +12,7 @@
 #include <string.h>
 #include <time.h>
 
-enum { SEGMENT_BYTES = 1 << 20, MOST_OF_A_KIND = 20, TABLE_BYTES = 32, LINE_BYTES = 64, RUNS = 5 };
+enum { SEGMENT_BYTES = 1 << 20, MAX_K_OR_M = 20, TABLE_BYTES = 32, LINE_BYTES = 64, RUNS = 5 };
 static const double RUN_SECONDS = 0.1;
 
 static void fail(const char *message) {
@@ -23,7 +23,7 @@ static void fail(const char *message) {
 static int parse_count(const char *text) {
     char *end;
     long count = strtol(text, &end, 10);
-    if (*end || count < 1 || count > MOST_OF_A_KIND) fail("error: K and M are each from 1 to 20");
+    if (*end || count < 1 || count > MAX_K_OR_M) fail("error: K and M are each from 1 to 20");
     return count;
 }
 
@@ -44,7 +44,7 @@ static unsigned char *random_fragment(int length) {
 
 static double best_rate(int length, int columns, int rows, unsigned char *matrix, unsigned char **sources,
                         unsigned char **targets) {
-    static unsigned char tables[MOST_OF_A_KIND * MOST_OF_A_KIND * TABLE_BYTES];
+    static unsigned char tables[MAX_K_OR_M * MAX_K_OR_M * TABLE_BYTES];
     ec_init_tables(columns, rows, matrix, tables);
     double best = 0;
     for (int run = 0; run < RUNS; run++) {
@@ -65,12 +65,12 @@ int main(int count, char **arguments) {
     int lost = parity < data ? parity : data;
     int length = (SEGMENT_BYTES + data - 1) / data;
 
-    unsigned char *fragments[2 * MOST_OF_A_KIND], *rebuilt[MOST_OF_A_KIND];
+    unsigned char *fragments[2 * MAX_K_OR_M], *rebuilt[MAX_K_OR_M];
     for (int index = 0; index < data + parity; index++) fragments[index] = random_fragment(length);
     for (int index = 0; index < lost; index++) rebuilt[index] = random_fragment(length);
 
     // Cauchy, because ISA-L's Vandermonde rows do not always invert. The speed is the same.
-    unsigned char matrix[2 * MOST_OF_A_KIND * MOST_OF_A_KIND], inverse[MOST_OF_A_KIND * MOST_OF_A_KIND];
+    unsigned char matrix[2 * MAX_K_OR_M * MAX_K_OR_M], inverse[MAX_K_OR_M * MAX_K_OR_M];
     gf_gen_cauchy1_matrix(matrix, data + parity, data);
     double encode = best_rate(length, data, parity, matrix + data * data, fragments, fragments + data);
 

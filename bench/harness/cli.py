@@ -27,8 +27,8 @@ COUNTS = {
     "scale_to": "scale: the larger number of files",
     "scale_sample": "scale: operations of each kind in a round",
     "overwrite_mib": "overwrite: size of the file",
-    "settle_seconds": "overwrite, idle: how long a pool must be quiet to count as settled",
-    "compaction_seconds": "overwrite, idle: longest wait for a pool to settle",
+    "settle_seconds": "overwrite, idle: how long a pool must be quiet to count as idle",
+    "compaction_seconds": "overwrite, idle: longest wait for a pool to become idle",
     "idle_seconds": "idle: how long to watch",
     "timeout_seconds": "a suite that takes longer fails",
 }

@@ -71,7 +71,7 @@ class Pool:
     def disk_bytes(self) -> dict[str, int]:
         return {name: process_counter(self.pid, "io", name) for name in ("read_bytes", "write_bytes")}
 
-    def settle(self) -> tuple[float, bool]:
+    def wait_until_idle(self) -> tuple[float, bool]:
         """Waits until the daemon reads and writes nothing and the raw space stays the same.
 
         Returns the seconds until the last change and True, or the whole wait and False if it ran out.

@@ -19,7 +19,7 @@ pub struct Secret(Zeroizing<Vec<u8>>);
 
 #[derive(Clone, PartialEq)]
 pub enum WrappedKey {
-    Argon2id { salt: Salt, sealed: Vec<u8> },
+    Argon2id { salt: Salt, encrypted: Vec<u8> },
 }
 
 impl Secret {
@@ -44,32 +44,32 @@ impl Secret {
 impl Cipher {
     /// `None` for a pool without encryption.
     pub fn wrapped(&self, secret: &Secret, pool: PoolId) -> Option<WrappedKey> {
-        let (key, salt, mut sealed) = (self.0.as_ref()?, random_bytes(), Vec::with_capacity(128));
+        let (key, salt, mut encrypted) = (self.0.as_ref()?, random_bytes(), Vec::with_capacity(128));
         secret
             .stretched(&salt)
-            .encrypt(Purpose::DataKey, &pool.0, &mut sealed, |buffer| buffer.extend(&key[..]));
-        Some(WrappedKey::Argon2id { salt, sealed })
+            .encrypt(Purpose::DataKey, &pool.0, &mut encrypted, |buffer| buffer.extend(&key[..]));
+        Some(WrappedKey::Argon2id { salt, encrypted })
     }
 }
 
 impl From<WrappedKey> for v1::WrappedKey {
-    fn from(WrappedKey::Argon2id { salt, sealed }: WrappedKey) -> Self {
-        Self::Argon2id { salt, sealed }
+    fn from(WrappedKey::Argon2id { salt, encrypted }: WrappedKey) -> Self {
+        Self::Argon2id { salt, sealed: encrypted }
     }
 }
 
 impl From<v1::WrappedKey> for WrappedKey {
-    fn from(v1::WrappedKey::Argon2id { salt, sealed }: v1::WrappedKey) -> Self {
-        Self::Argon2id { salt, sealed }
+    fn from(v1::WrappedKey::Argon2id { salt, sealed: encrypted }: v1::WrappedKey) -> Self {
+        Self::Argon2id { salt, encrypted }
     }
 }
 
 impl WrappedKey {
     /// `None` if the secret is wrong.
     pub fn open(&self, secret: &Secret, pool: PoolId) -> Option<Cipher> {
-        let Self::Argon2id { salt, sealed } = self;
-        let mut sealed = Zeroizing::new(sealed.clone());
-        let key = secret.stretched(salt).decrypt(Purpose::DataKey, &pool.0, &mut sealed)?;
+        let Self::Argon2id { salt, encrypted } = self;
+        let mut encrypted = Zeroizing::new(encrypted.clone());
+        let key = secret.stretched(salt).decrypt(Purpose::DataKey, &pool.0, &mut encrypted)?;
         key.try_into().ok().map(Cipher::with_key)
     }
 }

@@ -1,4 +1,4 @@
-//! Builds the filesystem's parts and hands each what it needs. This is the one place that knows whether a
+//! Builds the filesystem's parts and hands each what it needs. In `fs`, only this module knows whether a
 //! pool is exclusive or shared: it picks the write path, the coherence and the way to close.
 
 use std::sync::Arc;
@@ -18,7 +18,7 @@ use crate::cipher::Cipher;
 use crate::meta::{Durability, Embedded, KeyStore, Mounts, Postgres, Pressure, RootStore};
 use crate::object::ObjectStore;
 
-/// For the constructors of the layers above, each of which takes from it only what it needs.
+/// Every part of the filesystem. A constructor in a higher layer takes only those that it needs.
 pub struct Parts {
     pub objects: Arc<ObjectStore>,
     pub cipher: Cipher,

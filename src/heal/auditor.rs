@@ -1,6 +1,6 @@
 //! Verifies every block of every archive of an object, parity and footers included.
 //!
-//! It encodes the object again, and compares. A device is blamed for wrong bytes under valid
+//! An audit encodes the object again, and compares. A device is blamed for wrong bytes under valid
 //! checksums only once some decoding has matched the object's own checksum, so never wrongly.
 
 use std::collections::BTreeSet;

@@ -89,7 +89,7 @@ impl RepairPlan {
             };
             plan.surplus.extend(others.filter(|other| !stays(other)));
             let may_stay = is_sound && best.is_some_and(|best| planner.may_keep(&best));
-            // With less parity than its policy it will be rewritten anyway, and is safest left where it is.
+            // An object with less parity than its policy will be rewritten anyway, and is safest left where it is.
             if may_stay && object.layout.tolerance() < policy.layout.tolerance() {
                 continue;
             }

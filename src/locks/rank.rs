@@ -125,7 +125,7 @@ ranks! {
     DeviceRenewal,
 
     // Short locks. Those that are held while another is taken come first.
-    /// The list of packs that are only in memory.
+    /// The list of packs that are only in memory: the write buffer's, or a shared pool's pending ones.
     BufferedPacks,
     /// The scheduled scrub's cursor and times.
     ScrubSchedule,

@@ -27,9 +27,10 @@ const STRETCHES_AT_ONCE: usize = 256;
 /// After a step this long, other background work gets its turn.
 const MAX_STEP: Duration = Duration::from_secs(2);
 
-struct Job {
+/// How far the work on one file has come.
+struct Cursor {
     file: InodeId,
-    /// The file's count when the job began.
+    /// The file's count when the work on it began.
     fragmentation_count: u32,
     offset: u64,
     checked_bytes: u64,
@@ -57,10 +58,10 @@ pub struct Defragmenter {
     gate: Arc<WriteGate>,
     admission: Arc<Admission>,
     activity: Arc<Activity>,
-    job: Option<Job>,
+    cursor: Option<Cursor>,
     /// Files take turns, in the order of their numbers.
     next_file: u64,
-    /// Outlasts a job, as files share packs.
+    /// Kept from one file to the next, as files share packs.
     verified: Verified,
 }
 
@@ -75,7 +76,7 @@ impl Defragmenter {
             gate: parts.gate.clone(),
             admission: parts.admission.clone(),
             activity: parts.activity.clone(),
-            job: None,
+            cursor: None,
             next_file: 0,
             verified: Verified::default(),
         }
@@ -86,21 +87,21 @@ impl Defragmenter {
         let activity = self.activity.requests();
         let deadline = self.namespace.clock().elapsed() + MAX_STEP;
         for done in 0..STRETCHES_AT_ONCE {
-            // After a failure the job is dropped, and the next file has its turn.
-            let job = self.job.take().map_or_else(|| self.next_job(), |job| Ok(Some(job)))?;
-            let Some(mut job) = job else {
+            // After a failure the file is passed over, and the next has its turn.
+            let cursor = self.cursor.take().map_or_else(|| self.next_file(), |cursor| Ok(Some(cursor)))?;
+            let Some(mut cursor) = cursor else {
                 self.verified = Verified::default();
                 return Ok(done > 0);
             };
-            match self.next_stretch(&job)? {
-                None => self.end_job(&job)?,
+            match self.next_stretch(&cursor)? {
+                None => self.finish_file(&cursor)?,
                 Some((_, policy)) if !self.has_room_to_defragment(policy) => {
-                    self.job = Some(job);
+                    self.cursor = Some(cursor);
                     return Ok(done > 0);
                 }
                 Some((start, policy)) => {
-                    self.work_on_stretch(&mut job, start, policy)?;
-                    self.job = Some(job);
+                    self.work_on_stretch(&mut cursor, start, policy)?;
+                    self.cursor = Some(cursor);
                 }
             }
             if self.namespace.clock().elapsed() > deadline || self.activity.requests() != activity {
@@ -111,8 +112,8 @@ impl Defragmenter {
     }
 
     /// Checks one more of the objects that the stretch needs, or else is done with the stretch.
-    fn work_on_stretch(&mut self, job: &mut Job, start: u64, policy: PolicyId) -> Result<(), FsError> {
-        let parts = match self.namespace.view(|view| plan(view, job.file, start, STRETCH_BYTES)) {
+    fn work_on_stretch(&mut self, cursor: &mut Cursor, start: u64, policy: PolicyId) -> Result<(), FsError> {
+        let parts = match self.namespace.view(|view| plan(view, cursor.file, start, STRETCH_BYTES)) {
             Err(FsError::Stale) => Vec::new(),
             plan => plan?.parts,
         };
@@ -124,22 +125,22 @@ impl Defragmenter {
         if discontinuities.count() >= MAX_DISCONTINUITIES && keeps_policy {
             let mut objects = parts.iter().filter_map(object_of);
             if let Some(unknown) = objects.clone().find(|object| !self.verified.knows(object))
-                && job.checked_bytes < u64::from(job.fragmentation_count) * BYTES_FOR_A_WRITE
+                && cursor.checked_bytes < u64::from(cursor.fragmentation_count) * BYTES_FOR_A_WRITE
                 && !self.verified.is_full()
             {
-                job.checked_bytes += u64::from(unknown.length);
+                cursor.checked_bytes += u64::from(unknown.length);
                 self.verified.check(&self.objects, unknown);
                 return Ok(());
             }
             if objects.all(|object| self.verified.is_intact(object)) {
-                self.rewrite(job.file, start, policy, &parts)?;
+                self.rewrite(cursor.file, start, policy, &parts)?;
             }
         }
-        job.offset = start + STRETCH_BYTES;
+        cursor.offset = start + STRETCH_BYTES;
         Ok(())
     }
 
-    fn next_job(&mut self) -> Result<Option<Job>, FsError> {
+    fn next_file(&mut self) -> Result<Option<Cursor>, FsError> {
         if self.verified.is_full() {
             self.verified = Verified::default();
         }
@@ -150,7 +151,7 @@ impl Defragmenter {
             };
             self.next_file = number + 1;
             let file = InodeId(number);
-            Ok(Some(Job {
+            Ok(Some(Cursor {
                 file,
                 fragmentation_count: Inode::load(view, file)?.fragmentation_count,
                 offset: 0,
@@ -160,10 +161,10 @@ impl Defragmenter {
     }
 
     /// Where the next stretch with an extent starts, and the file's policy.
-    fn next_stretch(&self, job: &Job) -> Result<Option<(u64, PolicyId)>, FsError> {
+    fn next_stretch(&self, cursor: &Cursor) -> Result<Option<(u64, PolicyId)>, FsError> {
         self.namespace.view(|view| {
-            let inode = schema::inode(job.file).get(view, &())?;
-            let next = schema::extents(job.file).page(view, &job.offset, 1)?.pop();
+            let inode = schema::inode(cursor.file).get(view, &())?;
+            let next = schema::extents(cursor.file).page(view, &cursor.offset, 1)?.pop();
             let within = next.zip(inode).filter(|((start, _), inode)| *start < inode.size);
             Ok(within.map(|((start, _), inode)| (start / STRETCH_BYTES * STRETCH_BYTES, inode.policy)))
         })
@@ -178,15 +179,16 @@ impl Defragmenter {
                 > (space.total_bytes / SPARE_SHARE).max(2 * self.limits.pack_bytes(policy) as u64)
     }
 
-    /// Scattering writes since the job began still count.
-    fn end_job(&self, job: &Job) -> Result<(), FsError> {
+    /// Scattering writes since the work on the file began still count.
+    fn finish_file(&self, cursor: &Cursor) -> Result<(), FsError> {
         self.gate.admit_upkeep()?;
         self.namespace.change(|transaction| {
-            if let Some(mut inode) = schema::inode(job.file).get(transaction, &())? {
-                inode.fragmentation_count = inode.fragmentation_count.saturating_sub(job.fragmentation_count);
-                inode.save(transaction, job.file);
+            if let Some(mut inode) = schema::inode(cursor.file).get(transaction, &())? {
+                inode.fragmentation_count =
+                    inode.fragmentation_count.saturating_sub(cursor.fragmentation_count);
+                inode.save(transaction, cursor.file);
                 if !is_worth_defragmenting(&inode) {
-                    schema::scattered().delete(transaction, &job.file.0);
+                    schema::scattered().delete(transaction, &cursor.file.0);
                 }
             }
             Ok(())

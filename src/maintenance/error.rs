@@ -23,7 +23,7 @@ impl From<MetaError> for JobError {
     }
 }
 
-/// For a step in the background, to which having to give way is no failure.
+/// Drops an interrupt: a background step that has to give way has not failed.
 pub(super) fn unless_interrupted(outcome: Result<(), JobError>) -> Result<(), JobError> {
     match outcome {
         Err(JobError::Interrupted(_)) => Ok(()),

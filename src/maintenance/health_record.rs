@@ -21,7 +21,7 @@ use crate::object::{Devices, Flaws, Reputation, SectorList, Survey};
 const RECORD: Format = Format { name: "health record", magic: *b"ECFSHLTH", version: 1 };
 const DAMAGE: Format = Format { name: "damage record", magic: *b"ECFSDAMG", version: 1 };
 const AFTER_NEWS: Duration = Duration::from_secs(2);
-/// With no news, only uptime and latency change.
+/// How often the record is saved with no news, when only uptime and latency change.
 const WITHOUT_NEWS: Duration = Duration::from_secs(3600);
 
 /// The scrub's schedule and the count of losses. A change in either is news.
@@ -45,7 +45,7 @@ pub struct HealthRecord {
     is_writable: bool,
     scrubber: Arc<Scrubber>,
     host: Option<Arc<Host>>,
-    /// Held while the file is written. It has when that last happened, and what was known then.
+    /// Held while the file is written. Its value is the time of the last save, and the news that was saved.
     last_saved: Mutex<Option<(Duration, News)>, rank::StateFile>,
 }
 

@@ -49,7 +49,7 @@ use crate::config::{Host, JobSettings};
 use crate::fs::Parts;
 use scheduler::Worker;
 
-/// For the constructors of the layers above, each of which takes from it only what it needs.
+/// Every part of maintenance. A constructor in a higher layer takes only those that it needs.
 pub struct Maintenance {
     pub scheduler: Arc<Scheduler>,
     pub pauses: Arc<Pauses>,

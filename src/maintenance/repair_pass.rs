@@ -23,7 +23,7 @@ pub enum Outcome {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Scope {
     Everything,
-    /// It leaves out what only moves, for a command that is not to wait for a paused drain.
+    /// Only work that raises a margin, for a command that is not to wait for a paused drain.
     Margin,
 }
 

@@ -157,7 +157,7 @@ impl Repairer {
                 background.away_since.entry(device).or_insert(now);
             }
         }
-        // This is what finds archives that were deleted behind the pool's back.
+        // Only a new listing finds archives that were deleted behind the pool's back.
         if now >= *background.next_listing.get_or_insert(now + LISTING_INTERVAL) {
             devices.rescan_changed();
             // Another mount may have stored objects with archives missing.

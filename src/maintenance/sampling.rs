@@ -51,7 +51,7 @@ mod tests {
                 checksum: [0; 16],
             }
         };
-        // They store 1.5, 6 and 2.5 MB.
+        // These objects store 1.5, 6 and 2.5 MB.
         let objects = [object(1_000_000, 4), object(4_000_000, 4), object(1_250_000, 2)];
         let mut cursor = Sample::new(100_000, 10_000_000, &mut fastrand::Rng::with_seed(6));
         for (object, expected) in objects.iter().zip([15_000, 60_000, 25_000]) {

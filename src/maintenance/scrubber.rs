@@ -18,9 +18,9 @@ use crate::locks::{Mutex, rank};
 use crate::meta::{Mounts, RootStore};
 use crate::object::{Condition, ObjectStore};
 
-/// After this much, a step looks whether a batch of stripes is due and whether the pool can still be written.
+/// After verifying this many bytes, a step looks whether a batch of stripes is due and whether the pool can still be written.
 const BYTES_IN_ONE_STEP: u64 = 64 << 20;
-/// So many batches of stripes are audited between two scheduled scrubs.
+/// How many batches of stripes are audited between two scheduled scrubs.
 const BATCHES_IN_AN_INTERVAL: u32 = 30;
 const STRIPES_IN_A_BATCH: u64 = 256;
 

@@ -16,7 +16,7 @@ use crate::locks::{Mutex, rank};
 use crate::meta::{Mounts, Pressure};
 use crate::object::Devices;
 
-/// One look at the pool.
+/// What the tidier sees of the pool at the start of a step.
 #[derive(Clone, Copy)]
 pub struct Moment {
     pub now: Duration,

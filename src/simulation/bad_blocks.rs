@@ -80,7 +80,7 @@ impl Scene {
         Self { world, object, archives, files }
     }
 
-    /// With no index and no health record.
+    /// Opens the pool with no index and no health record.
     pub fn open(&self, access: Access) -> Pool {
         self.world.machine().index = File::default();
         self.world.open(access).unwrap()
@@ -203,8 +203,8 @@ fn rest(world: &World, pool: &Pool) {
         }
         (pool.parts().namespace.version(), pool.parts().objects.devices.inventory.losses())
     };
-    let settled = run();
-    assert_eq!(run(), settled, "the background does not come to rest");
+    let at_rest = run();
+    assert_eq!(run(), at_rest, "the background does not come to rest");
 }
 
 #[test]
@@ -482,8 +482,8 @@ fn a_surplus_archive_stays_until_the_kept_one_has_been_read_back() {
             &pool.parts().objects,
             pool.parts().objects.devices.slot_of(crate::ids::DeviceId(other as u16)).unwrap(),
         );
-        crate::object::Round::write_one(&store.devices, slot, move |link| {
-            link.create(&name.path())?.append(0, &bytes)
+        crate::object::Round::write_one(&store.devices, slot, move |connection| {
+            connection.create(&name.path())?.append(0, &bytes)
         })
         .unwrap();
         store.devices.rescan();

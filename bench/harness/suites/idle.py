@@ -48,8 +48,8 @@ def measure(settings: Settings, scratch: Path) -> Table:
         large_files.write(sources.random_file(min(settings.mib, WRITTEN_MIB)), mount_point / "large")
         run("cp", "-r", sources.tree(WRITTEN_FILES), mount_point)
         make_durable(mount_point)
-        progress("  settling")
-        _, is_settled = pool.settle()
+        progress("  waiting until idle")
+        _, is_idle = pool.wait_until_idle()
         progress("  watching")
         with traced(pool.pid, log):
             before = pool.disk_bytes()
@@ -66,7 +66,7 @@ def measure(settings: Settings, scratch: Path) -> Table:
     rows += [Row(f"of which {name}", count, "") for name, count in calls.most_common()]
     return Table(
         f"The daemon over {settings.idle_seconds} s, from when the kernel's caches are dropped. It had taken "
-        f"some writes, and {'then settled' if is_settled else 'had NOT settled'}. "
+        f"some writes, and {'then became idle' if is_idle else 'had NOT become idle'}. "
         "The bytes include any in its state directory.",
         rows,
     )

@@ -41,7 +41,7 @@ def measure(settings: Settings, scratch: Path) -> Table:
         write_rate = overwrite(settings, mount_point / source.name)
         space["overwritten"] = pool.raw_bytes() / MIB
         progress("  waiting for compaction")
-        seconds, is_settled = pool.settle()
+        seconds, is_idle = pool.wait_until_idle()
         space["compacted"] = pool.raw_bytes() / MIB
     rates["compacted"] = read_rate()
 
@@ -61,7 +61,7 @@ def measure(settings: Settings, scratch: Path) -> Table:
                 rates,
             ),
             Row("Random writes a second", write_rate, ""),
-            Row("Time to settle" if is_settled else "NOT settled within", seconds, "s"),
+            Row("Time until idle" if is_idle else "NOT idle within", seconds, "s"),
             Row("Peak memory", pool.peak_memory_mib, "MiB"),
         ],
     )

@@ -1,6 +1,6 @@
 //! Brings a new device into the pool, beside the others or in the place of one.
 //!
-//! Its id is reserved first, then it is labelled and entered in the pool file, and only then does
+//! The device's id is reserved first, then it is labelled and entered in the pool file, and only then does
 //! a root record name it. A crash before that leaves a directory that can be added again.
 
 use std::path::Path;

@@ -1,6 +1,6 @@
 //! Adds, replaces and removes devices.
 //!
-//! A change only records a new topology, which has one device more or none fewer. Repair then moves
+//! A change only records a new topology, from which no device has gone yet. Repair then moves
 //! the archives, and a draining device leaves once nothing needs it. So after a crash there is
 //! nothing to resume but repair.
 
@@ -203,7 +203,7 @@ impl<'a> DeviceAdmin<'a> {
         if drained.is_empty() {
             return Err(ChangeError::NoDrain.into());
         }
-        // One that is away would become the home of archives that it cannot take.
+        // A device that is away would become the home of archives that it cannot take.
         let (online, away): (Vec<_>, Vec<_>) =
             drained.into_iter().partition(|device| self.objects.devices.online_slot_of(*device).is_some());
         if online.is_empty() {

@@ -51,7 +51,7 @@ impl Catalog {
                 false => (margin < full as isize).then_some(&mut census.degraded),
             };
             if let Some(harmed) = harmed {
-                // One that was freed since it was listed looks harmed too, and must raise no alarm.
+                // An object that was freed since it was listed looks harmed too, and must raise no alarm.
                 if (*harmed == 0 || margin < lowest) && !is_live()? {
                     return Ok(());
                 }
@@ -64,7 +64,7 @@ impl Catalog {
         };
         for object in self.checkpoints() {
             let full = topology.metadata_policy().layout.tolerance().max(object.layout.tolerance());
-            // One that is lost has the margin of its copy, and is degraded whatever that is.
+            // A checkpoint object that is lost has the margin of its copy, and is degraded whatever that is.
             let copy =
                 is_unreadable(&self.objects, &object).then(|| self.root.root().copy_of(object.id)).flatten();
             let (counted, full) = copy.map_or((object, full), |copy| (copy, full + 1));

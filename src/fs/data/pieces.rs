@@ -47,7 +47,7 @@ fn looks_random(piece: &[u8]) -> bool {
     let mut counts = [0_u32; 256];
     let sample = piece.chunks_exact(piece.len() / RUNS).take(RUNS).flat_map(|stretch| &stretch[..RUNS]);
     sample.for_each(|&byte| counts[usize::from(byte)] += 1);
-    // For 1,024 random bytes the sum is 5,116 on average, give or take 90.
+    // For 1,024 random bytes the sum of the squared counts is 5,116 on average, give or take 90.
     (4700..5600).contains(&counts.iter().map(|count| count * count).sum::<u32>())
 }
 
@@ -71,7 +71,7 @@ impl Packer {
     pub fn encode(&mut self, buffer: &mut Vec<u8>, start: usize) {
         let plain = &buffer[start..];
         self.plain_bytes += plain.len();
-        // It fails for want of room unless it saves a thirty-second, which pays for reading whole pieces.
+        // Compression runs out of room unless it saves a thirty-second, which pays for reading whole pieces.
         if let Some((compressor, scratch)) = &mut self.compressor
             && !looks_random(plain)
             && let Ok(length) = compressor.compress_to_buffer(plain, &mut scratch[..plain.len() * 31 / 32])

@@ -26,7 +26,7 @@ pub trait PlanCache: Send + Sync {
     fn retries(&self) -> usize;
 }
 
-/// For rows in the local index, which only this mount changes.
+/// An exclusive pool caches no plans: its rows are in the local index, and quick to read.
 pub struct NoPlanCache;
 
 impl PlanCache for NoPlanCache {

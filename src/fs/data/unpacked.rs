@@ -19,7 +19,7 @@ use crate::heal::read_verified;
 use crate::ids::PolicyId;
 use crate::object::{ObjectError, ObjectStore, split};
 
-/// So much is decoded at once. Slices are copied in the pack's order, so each window is decoded once.
+/// How much of a pack is decoded at once. Slices are copied in the pack's order, so each window is decoded once.
 const WINDOW_BYTES: usize = 1 << 20;
 
 /// Opens stored packs, so that their bytes can be copied into new ones.

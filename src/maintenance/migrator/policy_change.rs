@@ -35,7 +35,7 @@ pub struct PolicyChanged {
 pub type OnPolicyProgress<'a> = dyn FnMut(&PolicyChanged, u64) -> bool + 'a;
 
 /// One run of a recorded change.
-pub(super) struct Job<'a, 'b> {
+pub(super) struct ChangeRun<'a, 'b> {
     changes: &'a PolicyChanges,
     pub top: InodeId,
     pub change: PolicyChange,
@@ -107,7 +107,7 @@ impl PolicyChanges {
         if self.unfinished()?.iter().all(|(_, change)| !change.migrates) {
             return Ok(false);
         }
-        // It is admitted as a deletion would be, since a migration may be what has filled the pool.
+        // This change is admitted as a deletion would be, since a migration may be what has filled the pool.
         self.gate.admit_freeing()?;
         self.namespace.change(|transaction| {
             for (top, change) in schema::policy_changes().all(transaction)? {
@@ -125,16 +125,16 @@ impl PolicyChanges {
         change: PolicyChange,
         watch: &mut OnPolicyProgress,
     ) -> Result<PolicyChanged, FsError> {
-        let mut job = Job { changes: self, top, change, done: PolicyChanged::default(), watch };
-        let outcome = job.run();
+        let mut run = ChangeRun { changes: self, top, change, done: PolicyChanged::default(), watch };
+        let outcome = run.run();
         if matches!(outcome, Ok(()) | Err(FsError::Superseded)) {
-            job.replace_row(None)?;
+            run.replace_row(None)?;
         }
-        outcome.and_then(|()| self.fs.sync()).map(|()| job.done)
+        outcome.and_then(|()| self.fs.sync()).map(|()| run.done)
     }
 }
 
-impl Job<'_, '_> {
+impl ChangeRun<'_, '_> {
     fn run(&mut self) -> Result<(), FsError> {
         self.check_on(0)?;
         for _ in 0..MAX_PASSES {
@@ -156,28 +156,28 @@ impl Job<'_, '_> {
         let (mut has_changed, PolicyChange { policy, overrides, .. }) = (false, self.change);
         let topology = self.changes.objects.topology();
         let tolerance = |policy| topology.policy_or_strongest(policy).layout.tolerance();
-        // Its other names may be in directories that count on the stronger policy.
+        // A hard link's other names may be in directories that count on the stronger policy.
         let is_stronger_link = |inode: &Inode| {
             !inode.is_directory() && inode.links > 1 && tolerance(inode.policy) > tolerance(policy)
         };
         let is_kept = |inode: &Inode| !overrides && (inode.has_own_policy || is_stronger_link(inode));
         self.done = PolicyChanged::default();
-        self.walk(self.top, |job, parent, id, inode| {
+        self.walk(self.top, |run, parent, id, inode| {
             if is_kept(inode) {
                 let kept = if inode.is_directory() {
-                    &mut job.done.kept_directories
+                    &mut run.done.kept_directories
                 } else {
-                    &mut job.done.kept_files
+                    &mut run.done.kept_files
                 };
                 *kept += u64::from(inode.policy != policy);
                 return Ok(false);
             }
-            job.done.file_bytes += inode.allocated;
+            run.done.file_bytes += inode.allocated;
             if inode.policy != policy || inode.has_own_policy {
-                job.changes.gate.admit_upkeep()?;
-                job.changes.admission.check_reserve()?;
+                run.changes.gate.admit_upkeep()?;
+                run.changes.admission.check_reserve()?;
                 has_changed = true;
-                unless_gone(job.changes.namespace.change(|transaction| {
+                unless_gone(run.changes.namespace.change(|transaction| {
                     let inode = Inode::load(transaction, id)?;
                     // A later change may have reached the directory since it was listed.
                     if !is_kept(&inode) && Inode::load(transaction, parent)?.policy == policy {
@@ -213,7 +213,7 @@ impl Job<'_, '_> {
         Ok(())
     }
 
-    /// Counts bytes that have been moved, and fails if the job is to stop.
+    /// Counts bytes that have been moved, and fails if the migration is to stop.
     pub fn check_on(&mut self, new_bytes: u64) -> Result<(), FsError> {
         self.done.moved_bytes += new_bytes;
         let is_current = self.changes.namespace.view(|view| {

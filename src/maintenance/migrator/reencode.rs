@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::policy_change::{Job, MAX_PASSES, unless_gone};
+use super::policy_change::{ChangeRun, MAX_PASSES, unless_gone};
 use crate::fs::data::plan::Part;
 use crate::fs::data::{Copier, LossFinder, Reader, WritePath};
 use crate::fs::namespace::schema::{self, Origin, PackId};
@@ -62,11 +62,11 @@ impl Reencoder {
         }
     }
 
-    pub fn run(&self, job: &mut Job) -> Result<(), FsError> {
+    pub fn run(&self, run: &mut ChangeRun) -> Result<(), FsError> {
         for _ in 0..MAX_PASSES {
             self.write_path.flush()?;
             self.garbage.collect()?;
-            if !self.has_other_packs(job.change.policy)? {
+            if !self.has_other_packs(run.change.policy)? {
                 return Ok(());
             }
             let mut pass = Pass {
@@ -77,12 +77,12 @@ impl Reencoder {
                 losses: LossFinder::new(self.objects.clone(), self.reader.clone()),
             };
             let snapshots = self.namespace.view(|view| schema::snapshots().all(view))?.into_iter().rev();
-            let past = snapshots.filter(|(_, snapshot)| job.top.0 < snapshot.next_inode);
+            let past = snapshots.filter(|(_, snapshot)| run.top.0 < snapshot.next_inode);
             for top in
-                std::iter::once(job.top).chain(past.map(|(id, _)| job.top.within(id))).collect::<Vec<_>>()
+                std::iter::once(run.top).chain(past.map(|(id, _)| run.top.within(id))).collect::<Vec<_>>()
             {
-                job.walk(top, |job, _, id, inode| self.visit(job, &mut pass, id, inode))?;
-                self.move_waiting(job, &mut pass)?;
+                run.walk(top, |run, _, id, inode| self.visit(run, &mut pass, id, inode))?;
+                self.move_waiting(run, &mut pass)?;
             }
             pass.failure.map_or(Ok(()), Err)?;
             if !pass.has_found_work {
@@ -102,8 +102,14 @@ impl Reencoder {
     }
 
     /// Notes what a file has under other policies. Returns whether to enter a directory.
-    fn visit(&self, job: &mut Job, pass: &mut Pass, id: InodeId, inode: &Inode) -> Result<bool, FsError> {
-        let target = job.change.policy;
+    fn visit(
+        &self,
+        run: &mut ChangeRun,
+        pass: &mut Pass,
+        id: InodeId,
+        inode: &Inode,
+    ) -> Result<bool, FsError> {
+        let target = run.change.policy;
         // What a snapshot has goes by the inode's policy now, if that still has a name to get one by.
         let belongs = match id.in_a_snapshot() {
             Some((_, own_id)) => {
@@ -143,13 +149,13 @@ impl Reencoder {
                 pass.moves.entry(pack).or_default().push(Move { origin, range, copy_for });
                 (pass.waiting, pass.has_found_work) = (pass.waiting + 1, true);
             }
-            if pass.waiting >= PARTS_AT_ONCE { self.move_waiting(job, pass) } else { Ok(()) }
+            if pass.waiting >= PARTS_AT_ONCE { self.move_waiting(run, pass) } else { Ok(()) }
         }))?;
         Ok(false)
     }
 
-    fn move_waiting(&self, job: &mut Job, pass: &mut Pass) -> Result<(), FsError> {
-        let policy = job.change.policy;
+    fn move_waiting(&self, run: &mut ChangeRun, pass: &mut Pass) -> Result<(), FsError> {
+        let policy = run.change.policy;
         let admit = |bytes| {
             // With fewer devices the copy would have less margin than the policy gives, and perhaps than it had.
             let topology = self.objects.topology();
@@ -185,7 +191,7 @@ impl Reencoder {
                         })?
                     }
                 }
-                job.check_on(length)?;
+                run.check_on(length)?;
             }
         }
         Ok(())

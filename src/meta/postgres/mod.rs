@@ -1,7 +1,7 @@
 //! The PostgreSQL engine: many mounts, each of whose transactions is durable once it is visible.
 //!
 //! `Postgres` only joins its parts together. Each of these uses only those that are listed after it:
-//! `Publisher`, `Lease`, `Role`, `Committer`, `Session`, `Binder`, `KnownRoot`, `Witness`.
+//! `RootPublisher`, `Lease`, `Role`, `Committer`, `Session`, `Binder`, `KnownRoot`, `Witness`.
 //!
 //! A read takes no lock that is held over the network,
 //! except `following` after a restart, when nothing may be read until the server has been examined.
@@ -43,8 +43,8 @@ use error::nested;
 use known_root::KnownRoot;
 use leader::Role;
 use lease::Lease;
-use opening::{Admission, Newcomer};
-use publisher::Publisher;
+use opening::{NewMount, Newcomer};
+use publisher::RootPublisher;
 use rows::Rows;
 use session::Session;
 use witness::Witness;
@@ -62,7 +62,7 @@ pub struct Postgres {
     committer: Arc<Committer>,
     role: Arc<Role>,
     lease: Arc<Lease>,
-    publisher: Publisher,
+    publisher: RootPublisher,
     habits: Habits,
 }
 
@@ -79,8 +79,8 @@ impl Postgres {
         roots.newest.check_unlocked()?;
         let database = Arc::new(Database::new(address, roots.newest.database.ok_or(DatabaseError::NoPool)?)?);
         let holder = holder.cast_signed();
-        let Admission { epoch, time, root, server, instance } =
-            opening::admit(&database, &roots.newest, holder)?;
+        let NewMount { epoch, time, root, server, instance } =
+            opening::add_mount(&database, &roots.newest, holder)?;
         devices.connector().set_epoch(root.promised_epoch);
         let objects = ObjectStore::new(devices.clone(), root.topology.clone(), epoch, cache_bytes);
         let witness = Witness::new(epoch, holder, instance);
@@ -90,7 +90,7 @@ impl Postgres {
         let committer = Arc::new(Committer::new(&session, &witness));
         let role = Arc::new(Role::new(&session, devices));
         let lease = Arc::new(Lease::new(&session, &root, &objects, &committer, &role, time));
-        let publisher = Publisher::new(&session, &root, &objects, &binder, &role, &lease);
+        let publisher = RootPublisher::new(&session, &root, &objects, &binder, &role, &lease);
         let habits = Habits::default();
         let store =
             Arc::new(Self { objects, root, binder, session, committer, role, lease, publisher, habits });

@@ -38,7 +38,7 @@ const DOUBTFUL: &str = "WHERE holder <> $1 AND renewed < greatest(pg_postmaster_
 pub type Renewals = BTreeSet<(u32, i64)>;
 
 /// A new row among the mounts.
-pub struct Admission {
+pub struct NewMount {
     pub epoch: u32,
     /// A time since the boot, from before the row was made.
     pub time: Duration,
@@ -66,9 +66,9 @@ fn await_renewals(connection: &mut Connection, mut unheard: Renewals) -> Result<
 }
 
 /// `held` is the newest root on the devices. A refusal leaves the database as it was.
-pub fn admit(database: &Database, held: &Root, holder: i64) -> Result<Admission, MetaError> {
+pub fn add_mount(database: &Database, held: &Root, holder: i64) -> Result<NewMount, MetaError> {
     read_root(database.once(None, known_root::read)?, held)?;
-    let attempt = |connection: &mut Connection| nested(try_to_admit(connection, held, holder));
+    let attempt = |connection: &mut Connection| nested(try_to_add_mount(connection, held, holder));
     database.with_retries(|_| database.once(None, attempt))?
 }
 
@@ -77,7 +77,7 @@ fn read_root(stored: tokio_postgres::Row, held: &Root) -> Result<Root, MetaError
     if binding::follows(&root, held) { Ok(root) } else { Err(DatabaseError::Outdated.into()) }
 }
 
-fn try_to_admit(connection: &mut Connection, held: &Root, holder: i64) -> Result<Admission, MetaError> {
+fn try_to_add_mount(connection: &mut Connection, held: &Root, holder: i64) -> Result<NewMount, MetaError> {
     let (server, instance) = identify(connection)?;
     let is_elsewhere = |connection: &mut Connection| {
         read_root(known_root::read(connection)?, held).map(|root| binding::is_bound_elsewhere(&root, server))
@@ -111,7 +111,7 @@ fn try_to_admit(connection: &mut Connection, held: &Root, holder: i64) -> Result
     let epoch = number(own.first().ok_or(DatabaseError::Damaged)?, 0)?;
     // From here on the leader waits for this mount to follow its roots.
     let root = read_root(known_root::read(connection)?, held)?;
-    Ok(Admission { epoch, time, root, server, instance })
+    Ok(NewMount { epoch, time, root, server, instance })
 }
 
 /// A writer that has been admitted, and has yet to see a root of its database on its devices.
@@ -130,7 +130,7 @@ struct Opening<'a> {
     joined_at_sequence: u64,
     /// The leader's epoch and last renewal when it was first seen.
     first_seen: Option<(u32, i64)>,
-    /// When the database first had such a root.
+    /// When the database first had a root that is newer than `joined_at_sequence`.
     answered: Option<Instant>,
 }
 
@@ -163,7 +163,7 @@ impl Opening<'_> {
         self.first_seen.take_if(|(epoch, _)| *epoch != leader.epoch);
         let is_alive = self.first_seen.get_or_insert((leader.epoch, leader.renewed)).1 != leader.renewed;
         match self.answered {
-            // A leader that has only just died renews nothing after the wait.
+            // The leader may have died just after it answered, so only a renewal after this wait shows it alive.
             Some(when) if when.elapsed() <= PUBLICATION_WAIT => self.first_seen = None,
             Some(_) if is_alive => return Err(DatabaseError::OtherDevices(leader.host.clone()).into()),
             None if is_alive && leader.is_of_first_release => return Ok(true),

@@ -42,7 +42,7 @@ const REPLACE: &str = "
     )
     SELECT keeper FROM own";
 
-pub struct Publisher {
+pub struct RootPublisher {
     session: Arc<Session>,
     root: Arc<KnownRoot>,
     objects: Arc<ObjectStore>,
@@ -61,7 +61,7 @@ struct Publication {
     checkpointed: Option<(u64, Instant)>,
 }
 
-impl Publisher {
+impl RootPublisher {
     pub fn new(
         session: &Arc<Session>,
         root: &Arc<KnownRoot>,

@@ -1,7 +1,7 @@
 -- The filesystem's keys.
 CREATE TABLE {schema}.entries (key bytea PRIMARY KEY, value bytea NOT NULL);
 
--- Those that have changed since the newest checkpoint, once for each time.
+-- The keys that have changed since the newest checkpoint, once for each time.
 CREATE TABLE {schema}.changed (key bytea NOT NULL);
 
 -- A mount can commit only while it has a row here, and only with a number above `attempted`.
@@ -28,5 +28,6 @@ CREATE TABLE {schema}.pool (
     root bytea NOT NULL,
     root_sequence bigint NOT NULL,
     next_key bytea NOT NULL,
+    -- The leader.
     keeper bigint REFERENCES {schema}.mounts ON DELETE SET NULL
 );

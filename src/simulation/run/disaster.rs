@@ -62,7 +62,7 @@ impl<'a> Disaster<'a> {
         self.members =
             pool.parts().objects.devices.online().map(|(_, slot)| slot.location.parse().unwrap()).collect();
         let topology = pool.parts().objects.topology();
-        // Not from the checkpoints' own layout, which is what is being judged.
+        // The tolerance comes from the policy, since the checkpoints' own layout is what is being judged.
         let policy = topology.metadata_policy().layout;
         let reach = if policy.scheme.duplication() > 1 { policy.scheme.width() } else { self.members.len() };
         (policy.tolerance() + 2).min(reach - 1)

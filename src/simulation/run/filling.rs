@@ -15,7 +15,7 @@ impl Run {
         may_be_full(self.model(), &self.world.machine(), &topology, self.is_troubled)
     }
 
-    /// For a pool that has just healed. It leaves one that is as well.
+    /// Takes a pool that has just healed, and returns it healed again.
     pub(super) fn fill_drives_and_delete(&mut self, mut pool: Pool) -> Pool {
         if self.random.u8(..4) > 0 {
             return pool;

@@ -65,7 +65,7 @@ pub struct Run {
     random: Rng,
     world: World,
     scheme: Scheme,
-    /// Those that may be added; none in a third of the runs.
+    /// The policies that may be added; none in a third of the runs.
     policies: Vec<NewPolicy>,
     takes_snapshots: bool,
     era: Era,
@@ -74,7 +74,7 @@ pub struct Run {
     foreign: BTreeMap<usize, Disk>,
     /// An upgrade has been acknowledged.
     is_upgraded: bool,
-    /// Those of the pool that is mounted.
+    /// The object store of the pool that is mounted.
     objects: Weak<ObjectStore>,
     /// Every state that the tree has been in, the present one last.
     history: Vec<Model>,

@@ -31,7 +31,7 @@ impl Backup {
         let copy = world.copy();
         let mut machine = copy.machine();
         machine.cut_power();
-        // Else both would give the same ids to different objects, which real clocks do not.
+        // On one clock, the pool and its copy would give the same ids to different objects, which real clocks do not.
         machine.clock_offset_seconds += 100_000_000;
         machine.drives.iter_mut().for_each(|drive| drive.capacity_bytes *= 2);
         drop(machine);
@@ -63,7 +63,7 @@ impl Run {
         trace!(self, "disk {victim} is replaced by the backup's");
         drive.unplug();
         (drive.disk, drive.fault) = (copy.clone(), None);
-        // As it would be after any power cut.
+        // The backup's disk has no unsynced data, as after any power cut.
         drive.disk.sync_all();
         self.foreign.insert(victim, drive.disk.clone());
         self.tally.disks_from_copies += 1;

@@ -56,7 +56,7 @@ impl Published {
         let topology = self.objects.topology();
         let policy = topology.policy_or_strongest(addition.policy);
         let mut queues = self.queues.lock();
-        let is_new_queue = queues.turn_of(author).is_none();
+        let is_new_queue = queues.lock_of(author).is_none();
         let filled =
             queues.add(author, addition, (policy, self.limits.pack_bytes(policy)), self.namespace.clock());
         drop(queues);
@@ -88,9 +88,9 @@ impl Published {
     }
 
     fn publish_queue(&self, author: Author, closes: impl Fn(&PendingPack) -> bool) -> Result<(), FsError> {
-        let Some(turn) = self.queues.lock().turn_of(author) else { return Ok(()) };
-        let mut progress = turn.lock();
-        let due = self.queues.lock().due(author, &turn, closes);
+        let Some(lock) = self.queues.lock().lock_of(author) else { return Ok(()) };
+        let mut progress = lock.lock();
+        let due = self.queues.lock().due(author, &lock, closes);
         for pending in due {
             let outcome = match (author, self.publisher.publish(author, &pending, &mut progress)) {
                 // Another mount has deleted the file, which this one did not have open.

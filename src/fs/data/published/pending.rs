@@ -52,13 +52,13 @@ pub struct Target {
     pub recorded: Option<PackId>,
 }
 
-/// The right to publish one author's packs.
-pub type Turn = Arc<Mutex<Progress, rank::Committer>>;
+/// Held while one author's packs are published.
+pub type QueueLock = Arc<Mutex<Progress, rank::Committer>>;
 
 struct Queue {
     closed: VecDeque<Arc<PendingPack>>,
     open: Option<PendingPack>,
-    turn: Turn,
+    lock: QueueLock,
     has_privileges: bool,
     writes: Unpublished,
 }
@@ -73,7 +73,7 @@ pub struct Queues {
 pub struct Addition<'a> {
     pub bytes: &'a [u8],
     pub purpose: Use,
-    /// The next two count only for a queue that is new.
+    /// `policy` and `has_privileges` count only for a queue that is new.
     pub policy: PolicyId,
     pub has_privileges: bool,
 }
@@ -98,8 +98,8 @@ impl Queues {
         self.by_author.get(&Author::File(file)).map(|queue| (queue.writes, queue.has_privileges))
     }
 
-    pub fn turn_of(&self, author: Author) -> Option<Turn> {
-        self.by_author.get(&author).map(|queue| queue.turn.clone())
+    pub fn lock_of(&self, author: Author) -> Option<QueueLock> {
+        self.by_author.get(&author).map(|queue| queue.lock.clone())
     }
 
     pub fn raw_bytes(&self) -> u64 {
@@ -117,15 +117,15 @@ impl Queues {
             .map(|(author, queue)| (*author, queue.closed.is_empty()))
     }
 
-    /// The packs to publish, for the holder of `turn`. The open one is among them if `closes` says so.
+    /// The packs to publish, for the holder of `lock`. The open one is among them if `closes` says so.
     pub fn due(
         &mut self,
         author: Author,
-        turn: &Turn,
+        lock: &QueueLock,
         closes: impl Fn(&PendingPack) -> bool,
     ) -> Vec<Arc<PendingPack>> {
-        // With another turn, the queue has been emptied and begun again since the caller looked.
-        let Some(queue) = self.by_author.get_mut(&author).filter(|queue| Arc::ptr_eq(&queue.turn, turn))
+        // If its lock is another, the queue has been emptied and begun again since the caller looked.
+        let Some(queue) = self.by_author.get_mut(&author).filter(|queue| Arc::ptr_eq(&queue.lock, lock))
         else {
             return Vec::new();
         };
@@ -156,7 +156,7 @@ impl Queues {
         let queue = self.by_author.entry(author).or_insert_with(|| Queue {
             closed: VecDeque::new(),
             open: None,
-            turn: Turn::default(),
+            lock: QueueLock::default(),
             has_privileges,
             writes: Unpublished { policy, end: 0, bytes: 0, last_written: now },
         });
