@@ -56,7 +56,7 @@ impl Tidier {
             return Ok(());
         };
         // None of these failures keeps space from being freed, which may be the cure.
-        let mut outcome = self.snapshot_timer.step().and(self.reclaimer.sweep_history());
+        let mut outcome = self.snapshot_timer.step().and(self.reclaimer.sweep_versions());
         if self.checkpointer.pressure() >= Pressure::Due {
             outcome = outcome.and(self.checkpointer.checkpoint(Pressure::Due));
             collector.expect_garbage();

@@ -5,11 +5,11 @@
 
 mod accounts;
 mod fault;
-mod history;
 mod lists;
 mod packs;
 mod row;
 mod tree;
+mod versions;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -121,7 +121,7 @@ impl Check {
 
 impl Checker<'_> {
     fn check_rows(&self) -> Result<(), FsError> {
-        let (mut tree, mut history) = (tree::Tree::live(self), history::History::new(self));
+        let (mut tree, mut versions) = (tree::Tree::live(self), versions::Versions::new(self));
         let mut packs = packs::Packs::new(self);
         self.each_row(self.view, &[], END_OF_KEYS, |key, row| {
             self.checked.borrow_mut().count(row.as_ref());
@@ -129,7 +129,7 @@ impl Checker<'_> {
                 None => self.fault(Rule::Rows, format_args!("\"{}\" cannot be decoded", key.escape_ascii())),
                 Some(AnyRow::OfInode(id, row)) => tree.take(id, row)?,
                 Some(AnyRow::Version { key, inode, until, version, .. }) => {
-                    history.take(key, inode, until, &version)?
+                    versions.take(key, inode, until, &version)?
                 }
                 Some(AnyRow::OfPack(pack, row)) => packs.take(pack, row)?,
                 Some(AnyRow::InList(row)) => lists::check(self, row)?,

@@ -89,7 +89,7 @@ impl<'a> AnyRow<'a> {
         Ok(match table {
             b'i' => Self::OfInode(split(key)?.0, InodeRow::parse(key, value)?),
             b'h' => {
-                let ((key, until), version) = (schema::split_history_key(rest)?, decode::<Version>(value)?);
+                let ((key, until), version) = (schema::split_version_key(rest)?, decode::<Version>(value)?);
                 let was = version.value.as_ref().map(|value| InodeRow::parse(key, value)).transpose()?;
                 Self::Version { key, inode: split(key)?.0, until, version, was }
             }

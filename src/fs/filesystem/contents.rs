@@ -4,7 +4,7 @@ use super::Filesystem;
 use crate::fs::FsError;
 use crate::fs::data::{Need, Writer};
 use crate::fs::namespace::extents::{self, file_range, length_for_one_transaction};
-use crate::fs::namespace::history::seen_from;
+use crate::fs::namespace::versions::seen_from;
 use crate::fs::namespace::{Inode, InodeId, schema, slices};
 
 /// A hole over more extents than this is punched in several transactions, from its end.

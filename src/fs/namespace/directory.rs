@@ -3,8 +3,8 @@
 //! An entry is two rows, one by name and one by position. Positions only grow, so a listing that
 //! is resumed neither skips nor repeats a name that stayed.
 
-use super::history::seen_from;
 use super::schema::{self, Entry, Listed};
+use super::versions::seen_from;
 use super::{Inode, InodeId, Kind, Transaction, snapshot};
 use crate::clock::Timestamp;
 use crate::fs::FsError;

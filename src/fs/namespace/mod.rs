@@ -8,7 +8,6 @@ pub mod create;
 pub mod directory;
 pub mod extents;
 pub mod fragmentation;
-pub mod history;
 mod inode;
 pub mod remove;
 pub mod rename;
@@ -20,6 +19,7 @@ pub mod table;
 mod tests;
 mod transaction;
 mod tree_walk;
+pub mod versions;
 pub mod xattr;
 
 use std::collections::BTreeSet;
@@ -116,7 +116,7 @@ impl Namespace {
         id: InodeId,
         mut body: impl FnMut(&dyn View, InodeId) -> Result<T, FsError>,
     ) -> Result<T, FsError> {
-        self.view(|view| history::seen_from(view, id, &mut body))
+        self.view(|view| versions::seen_from(view, id, &mut body))
     }
 
     /// Runs a transaction that takes effect if `body` returns `Ok`. `body` may be run more than once.

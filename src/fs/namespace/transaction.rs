@@ -6,7 +6,7 @@
 
 use super::schema::{self, Counters, PackId, PackRecord, Usage};
 use super::snapshot::{LAST_SNAPSHOT, SnapshotId};
-use super::{InodeId, history};
+use super::{InodeId, versions};
 use crate::fs::FsError;
 use crate::ids::PolicyId;
 use crate::meta::{self, Direction, Key, MetaError, View, Visitor};
@@ -53,7 +53,7 @@ impl<'a> Transaction<'a> {
             self.has_snapshots = Some(Counters::load(self)?.snapshots > 0);
         }
         match self.has_snapshots {
-            Some(true) => history::save_version(self, inode, key, is_deletion),
+            Some(true) => versions::save_version(self, inode, key, is_deletion),
             _ => Ok(()),
         }
     }

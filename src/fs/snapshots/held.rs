@@ -6,9 +6,9 @@ use std::ops::{Bound, Range};
 use serde::{Deserialize, Serialize};
 
 use crate::fs::FsError;
-use crate::fs::namespace::history::VERSIONS_AT_ONCE;
 use crate::fs::namespace::schema::{self, Extent, PackId};
 use crate::fs::namespace::snapshot::{Snapshot, SnapshotId};
+use crate::fs::namespace::versions::VERSIONS_AT_ONCE;
 use crate::fs::namespace::{Namespace, Schedule};
 
 /// Sizes are of plain file data, before compression and parity.
@@ -31,7 +31,7 @@ pub struct SnapshotUse {
     pub held_bytes: u64,
 }
 
-/// Bounds the memory that a count takes. With more edges, the history is read again for the later packs.
+/// Bounds the memory that a count takes. With more edges, the versions are read again for the later packs.
 const MAX_EDGES: usize = if cfg!(test) { 2 } else { 1 << 20 };
 
 /// The one snapshot that has an extent, or `None` for all of them together.
@@ -95,10 +95,10 @@ fn cover(
     let mut coverage = Coverage { packs: first_pack..PackId::MAX, edges: BTreeMap::new() };
     let mut next = Some(Vec::new());
     while let Some(first) = next {
-        let page = namespace.view(|view| schema::history().page(view, &first, VERSIONS_AT_ONCE))?;
+        let page = namespace.view(|view| schema::all_versions().page(view, &first, VERSIONS_AT_ONCE))?;
         next = page.get(VERSIONS_AT_ONCE - 1).map(|(last, _)| [last, &[0][..]].concat());
-        for (history_key, version) in page {
-            let (key, until) = schema::split_history_key(&history_key)?;
+        for (version_key, version) in page {
+            let (key, until) = schema::split_version_key(&version_key)?;
             let (Some(extent), Some(inode)) = (version.extent(key)?, schema::inode_of_key(key)) else {
                 continue;
             };

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::{Checkpointer, Headroom};
 use crate::fs::FsError;
 use crate::fs::data::{Base, Need, WritePath};
-use crate::fs::namespace::history::is_in_a_snapshot;
+use crate::fs::namespace::versions::is_in_a_snapshot;
 use crate::fs::namespace::{InodeId, Namespace};
 use crate::meta::{Mounts, Pressure, View};
 use crate::object::{Devices, ObjectError};

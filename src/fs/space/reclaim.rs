@@ -12,7 +12,7 @@ use crate::fs::data::{Base, Need, WritePath};
 use crate::fs::namespace::extents::{self, EXTENTS_AT_ONCE};
 use crate::fs::namespace::remove::delete_if_trimmed;
 use crate::fs::namespace::schema::{self, Counters};
-use crate::fs::namespace::{Inode, InodeId, Namespace, Transaction, history};
+use crate::fs::namespace::{Inode, InodeId, Namespace, Transaction, versions};
 
 pub struct Reclaimer {
     namespace: Arc<Namespace>,
@@ -40,7 +40,7 @@ impl Reclaimer {
     /// Frees every object that no file and no snapshot uses, without compacting.
     pub fn free_unused(&self) -> Result<(), FsError> {
         self.delete_orphans()?;
-        self.sweep_history()?;
+        self.sweep_versions()?;
         match self.write_path.flush() {
             // Rows that cannot become durable are no evidence that an object is unused.
             Err(error) if self.write_path.check_stall(Need::NoSpace).is_err() => Err(error),
@@ -64,7 +64,7 @@ impl Reclaimer {
     }
 
     /// Drops the versions that no snapshot needs, if one has been deleted since the last whole sweep.
-    pub fn sweep_history(&self) -> Result<(), FsError> {
+    pub fn sweep_versions(&self) -> Result<(), FsError> {
         let before = self.namespace.view(Counters::load)?;
         if before.swept_snapshots >= before.deleted_snapshots() {
             return Ok(());
@@ -72,7 +72,7 @@ impl Reclaimer {
         let mut next = Some(Vec::new());
         while let Some(first) = next {
             self.gate.admit_freeing()?;
-            next = self.namespace.change(|transaction| history::sweep_step(transaction, &first))?;
+            next = self.namespace.change(|transaction| versions::sweep_step(transaction, &first))?;
         }
         self.namespace.change(|transaction| transaction.note_swept(before.deleted_snapshots()))
     }

@@ -29,7 +29,7 @@ pub struct Counters {
     pub inodes: u64,
     pub next_snapshot: SnapshotId,
     pub snapshots: u64,
-    /// The number of snapshots that had been deleted when the last whole sweep of the history began.
+    /// The number of snapshots that had been deleted when the last whole sweep of the versions began.
     pub swept_snapshots: u64,
 }
 
@@ -316,19 +316,19 @@ pub fn versions(key: &[u8]) -> Table<SnapshotId, Version> {
 }
 
 /// The versions of all rows.
-pub fn history() -> Table<[u8], Version> {
+pub fn all_versions() -> Table<[u8], Version> {
     Table::new(&[b"h"])
 }
 
-/// For a key of `history`: the row's key, and the last snapshot that the version is for.
-pub fn split_history_key(history_key: &[u8]) -> Result<(&[u8], SnapshotId), FormatError> {
-    let split = history_key
+/// For a key of `all_versions`: the row's key, and the last snapshot that the version is for.
+pub fn split_version_key(version_key: &[u8]) -> Result<(&[u8], SnapshotId), FormatError> {
+    let split = version_key
         .split_last_chunk::<8>()
         .and_then(|(key, until)| key.strip_suffix(&[0]).zip(u64::parse(until)));
     split.ok_or(FormatError::Damaged(ROW))
 }
 
 /// The bounds of a scan that has the versions of all these keys, and perhaps of their neighbours.
-pub fn history_around(keys: &Range<Vec<u8>>) -> (Vec<u8>, Vec<u8>) {
+pub fn versions_around(keys: &Range<Vec<u8>>) -> (Vec<u8>, Vec<u8>) {
     ([b"h", &keys.start[..]].concat(), [b"h", &keys.end[..], &[1]].concat())
 }

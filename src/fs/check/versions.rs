@@ -4,13 +4,13 @@ use std::collections::BTreeSet;
 
 use super::tree::Tree;
 use super::{AnyRow, Checker, Rule, unless_damaged};
-use crate::fs::namespace::history::{newest_with, seen_from};
 use crate::fs::namespace::schema::{self, Version};
 use crate::fs::namespace::snapshot::SnapshotId;
+use crate::fs::namespace::versions::{newest_with, seen_from};
 use crate::fs::{FsError, InodeId};
 
 /// Checks the versions, which it must be given in the order of their keys.
-pub struct History<'a, 'b> {
+pub struct Versions<'a, 'b> {
     checker: &'a Checker<'b>,
     /// The previous version's row, and the last snapshot that it is good for.
     previous: (Vec<u8>, SnapshotId),
@@ -18,7 +18,7 @@ pub struct History<'a, 'b> {
     seen_in: BTreeSet<SnapshotId>,
 }
 
-impl<'a, 'b> History<'a, 'b> {
+impl<'a, 'b> Versions<'a, 'b> {
     pub fn new(checker: &'a Checker<'b>) -> Self {
         Self { checker, previous: (Vec::new(), 0), seen_in: BTreeSet::new() }
     }

@@ -85,13 +85,13 @@ pub(super) fn save_version(
 
 /// Drops one page of the versions that no snapshot needs. Returns where the next page starts.
 pub fn sweep_step(transaction: &mut Transaction, first: &[u8]) -> Result<Option<Vec<u8>>, FsError> {
-    let mut page = schema::history().page(transaction, first, VERSIONS_AT_ONCE + 1)?;
+    let mut page = schema::all_versions().page(transaction, first, VERSIONS_AT_ONCE + 1)?;
     let next = page.split_off(page.len().min(VERSIONS_AT_ONCE)).pop().map(|(next, _)| next);
-    for (history_key, version) in page {
-        let (key, until) = schema::split_history_key(&history_key)?;
+    for (version_key, version) in page {
+        let (key, until) = schema::split_version_key(&version_key)?;
         let inode = schema::inode_of_key(key).ok_or(FsError::Inconsistent("a version is of no inode"))?;
         if newest_with(transaction, inode, until)?.is_none_or(|newest| newest <= version.after) {
-            schema::history().delete(transaction, &history_key);
+            schema::all_versions().delete(transaction, &version_key);
             if let Some(extent) = version.extent(key)? {
                 slices::release(transaction, extent.origin, extent.length)?;
             }
@@ -110,9 +110,9 @@ impl Past<'_> {
     /// Up to `limit` of the keys that have changed since the snapshot, with their values then.
     fn saved(&self, keys: &Range<Vec<u8>>, direction: Direction, limit: usize) -> Result<Rows, MetaError> {
         let (mut rows, mut outcome) = (Rows::new(), Ok::<_, FormatError>(()));
-        let (start, end) = schema::history_around(keys);
+        let (start, end) = schema::versions_around(keys);
         self.present.scan(&start, &end, direction, &mut |stored_key, value| {
-            match schema::split_history_key(&stored_key[1..])
+            match schema::split_version_key(&stored_key[1..])
                 .and_then(|key| Ok((key, decode::<Version>(value)?)))
             {
                 Ok(((key, until), version)) => {
