@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{AdminError, DeviceAdmin};
 use crate::maintenance::{
-    HealthRecord, JobError, JobKind, JobListing, JobState, JobStatus, Migrator, Pauses, Scheduler, Scrubber,
+    HealthRecord, JobError, JobKind, JobListing, JobState, JobStatus, Migrator, Pauses, Repairer, Scheduler,
+    Scrubber,
 };
 use crate::object::ObjectStore;
 use crate::pool::Pool;
@@ -22,6 +23,7 @@ pub struct JobAdmin<'a> {
     objects: &'a Arc<ObjectStore>,
     scheduler: &'a Scheduler,
     pauses: &'a Pauses,
+    repairer: &'a Repairer,
     scrubber: &'a Scrubber,
     migrator: &'a Migrator,
     health_record: &'a HealthRecord,
@@ -34,6 +36,7 @@ impl<'a> JobAdmin<'a> {
             objects: &pool.parts().objects,
             scheduler: &pool.maintenance().scheduler,
             pauses: &pool.maintenance().pauses,
+            repairer: &pool.maintenance().repairer,
             scrubber: &pool.maintenance().scrubber,
             migrator: &pool.maintenance().migrator,
             health_record: &pool.maintenance().health_record,
@@ -77,7 +80,8 @@ impl<'a> JobAdmin<'a> {
             JobKind::Drain => self.devices.call_off_drain().map(|()| true)?,
             JobKind::Migrate => self.migrator.cancel()?,
             JobKind::Scrub => self.scrubber.cancel(),
-            JobKind::Repair | JobKind::Audit | JobKind::Gc => self.scheduler.cancel(kind),
+            JobKind::Repair => self.repairer.cancel(),
+            JobKind::Audit | JobKind::Gc => self.scheduler.cancel(kind),
         };
         if !was_under_way {
             return Err(JobError::NotRunning(kind).into());

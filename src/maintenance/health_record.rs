@@ -24,7 +24,7 @@ const AFTER_NEWS: Duration = Duration::from_secs(2);
 /// How often the record is saved with no news, when only uptime and latency change.
 const WITHOUT_NEWS: Duration = Duration::from_secs(3600);
 
-/// The scrub's schedule and the count of losses. A change in either is news.
+/// The scrub's schedule and the inventory's `damage_version`. A change in either is news.
 type News = (ScrubSchedule, u64);
 
 #[derive(Serialize, Deserialize)]
@@ -90,7 +90,7 @@ impl HealthRecord {
     }
 
     fn news(&self) -> News {
-        (self.scrubber.schedule(), self.devices.inventory.losses())
+        (self.scrubber.schedule(), self.devices.inventory.damage_version())
     }
 
     fn write(&self) -> Result<(), ConfigError> {

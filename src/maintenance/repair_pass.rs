@@ -67,6 +67,22 @@ impl RepairPass {
     pub fn run(
         &self,
         job: &mut Job,
+        terms: Terms,
+        report: &mut Report,
+        watch: &mut OnProgress,
+    ) -> Result<Outcome, JobError> {
+        let outcome = self.work_off_the_queue(job, terms, report, watch);
+        // Only compaction can protect the bytes that share a stripe with lost ones. It need not wait for a paused drain.
+        if !matches!(outcome, Ok(Outcome::Outdated)) && self.objects.devices.inventory.unreadable_count() > 0
+        {
+            self.compaction.reconsider();
+        }
+        outcome
+    }
+
+    fn work_off_the_queue(
+        &self,
+        job: &mut Job,
         Terms { scope, deferral, has_news }: Terms,
         report: &mut Report,
         watch: &mut OnProgress,
@@ -128,10 +144,6 @@ impl RepairPass {
             clear_staging(&store.devices);
         }
         job.release_turn();
-        if store.devices.inventory.unreadable_count() > 0 {
-            // Only compaction can protect the bytes that share a stripe with lost ones.
-            self.compaction.reconsider();
-        }
         Ok(Outcome::Complete)
     }
 }

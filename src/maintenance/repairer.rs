@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::error::unless_interrupted;
@@ -34,6 +35,8 @@ struct Background {
     last_pass: Option<Circumstances>,
     /// When to go over the objects that failed again.
     retry: Backoff,
+    /// When a cancellation was first seen, and the circumstances then.
+    cancelled: Option<(Duration, Circumstances)>,
     last_step: Option<Duration>,
     next_listing: Option<Duration>,
     /// The count of other mounts' commits at the last listing.
@@ -62,12 +65,20 @@ struct DeviceCondition {
     is_draining: bool,
 }
 
+impl Circumstances {
+    /// Whether devices or archives have changed. Jobs that come and go change neither.
+    fn differ_in_the_pool(&self, other: &Self) -> bool {
+        Self { scheduler_generation: other.scheduler_generation, ..self.clone() } != *other
+    }
+}
+
 impl Default for Background {
     fn default() -> Self {
         Self {
             away_since: BTreeMap::new(),
             last_pass: None,
             retry: Backoff::new(Duration::from_secs(5), MAX_RETRY_DELAY),
+            cancelled: None,
             last_step: None,
             next_listing: None,
             commits_elsewhere: 0,
@@ -91,6 +102,8 @@ pub struct Repairer {
     retirer: Arc<Retirer>,
     settings: JobSettings,
     background: Mutex<Background, rank::Worker>,
+    /// The owner has cancelled a repair, so the background starts none for a while.
+    is_cancelled: AtomicBool,
 }
 
 impl Repairer {
@@ -116,6 +129,7 @@ impl Repairer {
             retirer,
             settings,
             background: Mutex::default(),
+            is_cancelled: AtomicBool::new(false),
         }
     }
 
@@ -128,18 +142,33 @@ impl Repairer {
         self.gate.is_writable() && self.objects.devices.check_write_quorum().is_ok()
     }
 
+    /// Ends every repair. The background starts the next when the pool changes, or after `MAX_RETRY_DELAY`.
+    /// Returns whether one was under way.
+    pub fn cancel(&self) -> bool {
+        let was_running = self.scheduler.cancel(JobKind::Repair);
+        self.is_cancelled.fetch_or(was_running, Ordering::AcqRel);
+        was_running
+    }
+
     /// Does the repair that is due. To be called about once a second.
     pub fn step(&self) -> Result<(), JobError> {
         let background = &mut *self.background.lock();
-        self.watch_devices(background);
-        if !self.may_write() {
-            return Ok(());
+        loop {
+            self.watch_devices(background);
+            if !self.may_write() {
+                return Ok(());
+            }
+            let Some(_leading) = self.mounts.lead_if_leader() else {
+                background.last_pass = None;
+                return Ok(());
+            };
+            let mended = self.mend_metadata_if_due(background);
+            match self.repair_if_due(background) {
+                // The rest of the queue is planned again at once: news must not slow a repair to an object a step.
+                Ok(Outcome::Outdated) => mended?,
+                repaired => return mended.and(unless_interrupted(repaired.map(drop))),
+            }
         }
-        let Some(_leading) = self.mounts.lead_if_leader() else {
-            background.last_pass = None;
-            return Ok(());
-        };
-        self.mend_metadata_if_due(background).and(unless_interrupted(self.repair_if_due(background)))
     }
 
     fn watch_devices(&self, background: &mut Background) {
@@ -219,14 +248,35 @@ impl Repairer {
         }
     }
 
-    fn repair_if_due(&self, background: &mut Background) -> Result<(), JobError> {
+    /// Whether a cancellation still holds the background back. When it ends, a pass is due.
+    fn is_held_back(
+        &self,
+        background: &mut Background,
+        circumstances: &Circumstances,
+        now: Duration,
+    ) -> bool {
+        if self.is_cancelled.load(Ordering::Acquire) {
+            let (since, then) = background.cancelled.get_or_insert_with(|| (now, circumstances.clone()));
+            if now < *since + MAX_RETRY_DELAY && !circumstances.differ_in_the_pool(then) {
+                return true;
+            }
+            self.is_cancelled.store(false, Ordering::Release);
+        }
+        if background.cancelled.take().is_some() {
+            background.last_pass = None;
+        }
+        false
+    }
+
+    fn repair_if_due(&self, background: &mut Background) -> Result<Outcome, JobError> {
         let clock = self.objects.devices.clock();
         let circumstances = self.circumstances(background, clock.elapsed());
-        let has_news = background.last_pass.as_ref() != Some(&circumstances);
-        if self.scheduler.is_paused(JobKind::Repair)
-            || !has_news && !background.retry.is_retry_due(clock.elapsed())
+        if self.is_held_back(background, &circumstances, clock.elapsed())
+            || self.scheduler.is_paused(JobKind::Repair)
+            || background.last_pass.as_ref() == Some(&circumstances)
+                && !background.retry.is_retry_due(clock.elapsed())
         {
-            return Ok(());
+            return Ok(Outcome::Complete);
         }
         let mut job = self.scheduler.job(JobKind::Repair, StartedBy::Background, self.settings.repair_rate);
         let (mut report, watch) =
@@ -234,8 +284,7 @@ impl Repairer {
         // A pass can take days, in which archives are lost, devices die, and their grace runs out.
         let mut has_news = || {
             self.watch_devices(background);
-            let now = self.circumstances(background, clock.elapsed());
-            Circumstances { scheduler_generation: circumstances.scheduler_generation, ..now } != circumstances
+            self.circumstances(background, clock.elapsed()).differ_in_the_pool(&circumstances)
         };
         let terms =
             Terms { scope: Scope::Everything, deferral: &circumstances.deferral, has_news: &mut has_news };
@@ -249,30 +298,26 @@ impl Repairer {
         background.last_pass = None;
         let retired = match outcome {
             // One move can free the home of another, so a pass that did something is followed by another.
-            Ok(outcome) if outcome == Outcome::Outdated || report.repaired_objects > 0 => return Ok(()),
+            Ok(outcome) if outcome == Outcome::Outdated || report.repaired_objects > 0 => return Ok(outcome),
             Ok(_) => self.retirer.retire_drained(&mut job, watch),
             Err(JobError::Interrupted(interrupt)) if interrupt != Interrupt::Stopped => Err(interrupt.into()),
             Err(error) => return Err(error),
         };
         // A pass that gave way is taken up when the scheduler's generation says that it can be.
         background.last_pass = Some(circumstances);
-        if job.is_cancelled() {
-            background.retry.defer_until(clock.elapsed() + MAX_RETRY_DELAY);
-        } else if retired.is_err()
-            || report.unrepaired_objects > 0
-            || !self.objects.topology().draining.is_empty()
-        {
+        if retired.is_err() || report.unrepaired_objects > 0 || !self.objects.topology().draining.is_empty() {
             background.retry.fail(clock.elapsed());
         } else {
             background.retry.reset();
         }
-        retired
+        retired.map(|()| Outcome::Complete)
     }
 
     /// One pass for a command, with nothing deferred. If it `may_restart`, a change of devices ends it.
     pub(super) fn pass_now(
         &self,
         may_restart: bool,
+        scope: Scope,
         report: &mut Report,
         watch: &mut OnProgress,
     ) -> Result<Outcome, JobError> {
@@ -280,22 +325,39 @@ impl Repairer {
         let layout = || (self.objects.devices.online().count(), self.topology.generation());
         let before = layout();
         let terms = Terms {
-            scope: self.scope(),
+            scope,
             deferral: &Deferral::default(),
             has_news: &mut || may_restart && layout() != before,
         };
         self.pass.run(&mut job, terms, report, watch)
     }
 
-    /// A command that wants a paused drain to go on has resumed it. Any other does not wait for it.
-    fn scope(&self) -> Scope {
+    /// The scope for a command that is not to wait for a paused drain.
+    pub(super) fn scope_without_waiting(&self) -> Scope {
         let is_held_up =
             self.scheduler.is_paused(JobKind::Drain) && !self.objects.topology().draining.is_empty();
         if is_held_up { Scope::Margin } else { Scope::Everything }
     }
 
-    /// Repairs, moves and widens all that it can, for a command. Then lets drained devices leave.
+    /// Repairs, moves and widens all that it can, for a command. Then lets drained devices leave. It passes
+    /// over a drain that is paused.
     pub fn repair_everything(&self, report: &mut Report, watch: &mut OnProgress) -> Result<(), JobError> {
+        self.repair_within(&|| self.scope_without_waiting(), report, watch)
+    }
+
+    /// Like `repair_everything`, but waits while the drain is paused.
+    pub fn repair_and_drain(&self, report: &mut Report, watch: &mut OnProgress) -> Result<(), JobError> {
+        self.repair_within(&|| Scope::Everything, report, watch)
+    }
+
+    fn repair_within(
+        &self,
+        scope: &dyn Fn() -> Scope,
+        report: &mut Report,
+        watch: &mut OnProgress,
+    ) -> Result<(), JobError> {
+        // The background is to finish this repair if the command is interrupted.
+        self.is_cancelled.store(false, Ordering::Release);
         if !self.may_write() {
             report.note_problem("nothing is repaired while the pool is read-only or lacks a majority".into());
             return Ok(());
@@ -308,7 +370,7 @@ impl Repairer {
         for pass in 0..MAX_PASSES {
             let before = state();
             // The later passes run to their end, or a device that flaps would use all of them up.
-            self.pass_now(pass < MAX_PASSES / 2, report, watch)?;
+            self.pass_now(pass < MAX_PASSES / 2, scope(), report, watch)?;
             if before == state() {
                 break;
             }
@@ -322,7 +384,7 @@ impl Repairer {
                 self.admission.admit_growth(policy, bytes)
             })?;
         }
-        if self.scope() == Scope::Margin {
+        if scope() == Scope::Margin {
             return Ok(());
         }
         self.retirer.retire_drained(&mut self.scheduler.job(JobKind::Repair, StartedBy::Command, 0), watch)

@@ -107,7 +107,7 @@ impl Scrubber {
         let sampled = if samples { self.sample(&mut report, watch) } else { Ok(()) };
         let scrubbed = self.scrub_some(scheduled, starts, &mut report, watch);
         scheduled.take_if(|job| job.is_cancelled() || self.schedule().cursor.is_none());
-        scheduled.iter().for_each(Job::release_turn);
+        scheduled.iter_mut().for_each(Job::end_step);
         report.problem.inspect(|problem| log::warn!("audit: {problem}"));
         unless_interrupted(sampled).and(unless_interrupted(scrubbed))
     }

@@ -91,7 +91,9 @@ impl<'a> TaskRunner<'a> {
                 && !self.scheduler.is_paused(JobKind::Repair)
             {
                 scrub.release_turn();
-                if let Err(error) = self.repairer.pass_now(false, report, watch) {
+                if let Err(error) =
+                    self.repairer.pass_now(false, self.repairer.scope_without_waiting(), report, watch)
+                {
                     report.note_problem(error.to_string());
                 }
             }

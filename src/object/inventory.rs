@@ -60,8 +60,10 @@ struct Contents {
     /// Counts changes, so that a listing does not undo one that it was too early to see.
     tick: u64,
     digests: Digests,
-    /// Counts archives that were found missing, and changes of condition.
+    /// Counts archives that were found missing, and changes of condition that a read or an audit found.
     losses: u64,
+    /// Counts damaged archives that have been written again in their place.
+    mends: u64,
     /// Objects of which a read failed, since they last gained an archive or a device came online.
     unreadable: BTreeSet<ObjectId>,
 }
@@ -148,11 +150,16 @@ impl Inventory {
 
     pub fn add(&self, device: DeviceId, name: ArchiveName) {
         self.surveys.forget_archive(device, name);
-        self.set_condition(device, name, Condition::Intact);
+        let mut is_mended = false;
         self.change(name.object, |places| {
+            is_mended =
+                places.iter().any(|held| held.is(device, name) && held.condition != Condition::Intact);
             places.retain(|held| !held.is(device, name));
             places.push(Held::new(device, name));
         });
+        if is_mended {
+            self.contents.write().mends += 1;
+        }
         self.mark_readable(name.object);
     }
 
@@ -240,8 +247,15 @@ impl Inventory {
         self.contents.read().unreadable.len()
     }
 
+    /// Grows whenever there may be new work for repair.
     pub fn losses(&self) -> u64 {
         self.contents.read().losses
+    }
+
+    /// Grows with each loss, and each time that a damaged archive is mended.
+    pub fn damage_version(&self) -> u64 {
+        let contents = self.contents.read();
+        contents.losses + contents.mends
     }
 
     pub(super) fn note_loss(&self) {

@@ -201,7 +201,7 @@ fn rest(world: &World, pool: &Pool) {
             pool.watch_step().and(pool.commit_step()).and(pool.tidy_step()).unwrap();
             pool.heal_step().unwrap();
         }
-        (pool.parts().namespace.version(), pool.parts().objects.devices.inventory.losses())
+        (pool.parts().namespace.version(), pool.parts().objects.devices.inventory.damage_version())
     };
     let at_rest = run();
     assert_eq!(run(), at_rest, "the background does not come to rest");

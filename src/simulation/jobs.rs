@@ -14,6 +14,7 @@ use crate::codec::CodeType;
 use crate::config::NewPolicy;
 use crate::ids::DeviceId;
 use crate::maintenance::{Interrupt, JobError, JobKind, JobState, Progress, Task};
+use crate::object::Place;
 use crate::pool::{Access, Pool};
 
 fn filled(world: &World) -> Pool {
@@ -61,6 +62,15 @@ fn delete_an_archive(world: &World, drive: usize) {
     let disk = &mut world.machine().drives[drive].disk;
     let path = disk.names.keys().rfind(|path| path.ends_with("#d.data")).unwrap().clone();
     disk.names.remove(&path);
+}
+
+/// Has the pool take one device's archives of its first `count` objects with full margin for damaged.
+fn mark_damaged(pool: &Pool, device: u16, count: usize) {
+    let (inventory, mut places) = (&pool.parts().objects.devices.inventory, Vec::new());
+    let mut add_places = |all: Vec<Place>| places.extend(all.iter().filter(|_| all.len() == 3).copied());
+    pool.parts().catalog.each_object(|object| add_places(inventory.places(object.id))).unwrap();
+    places.retain(|place| place.device == DeviceId(device));
+    assert!(places[..count].iter().all(|place| inventory.mark_damaged(place.device, place.name)));
 }
 
 pub fn add_mirror(pool: &Pool, devices: &[&str]) {
@@ -154,6 +164,65 @@ fn a_paused_repair_is_shown_in_status_and_ends_with_the_command_that_asks_for_on
     assert_eq!((status.margin, status.warnings), (0, vec!["repair is paused".to_string()]));
     pool.heal_now(Task::Repair, &mut |_| true).unwrap();
     assert_eq!((pool.status().unwrap().health, listed(&pool)), (Health::Healthy, vec![]));
+}
+
+#[test]
+fn a_removal_waits_for_its_paused_drain_rather_than_fail() {
+    let world = world();
+    let pool = filled(&world);
+    change(&pool, Change::Add(drive(3)));
+    work(&world, &pool);
+    world.machine().drives[0].unplug();
+    let mut has_paused = false;
+    let mut pause_for_a_while = |progress: &Progress| {
+        if !std::mem::replace(&mut has_paused, true) {
+            steer(&pool, JobAction::Pause, JobKind::Drain);
+        } else if progress.stage == "paused" {
+            steer(&pool, JobAction::Resume, JobKind::Drain);
+        }
+        true
+    };
+    DeviceAdmin::of(&pool)
+        .change(&Change::Remove { old: "0".into() }, false, &mut pause_for_a_while)
+        .unwrap();
+    assert!(has_paused && !pool.parts().objects.topology().has(DeviceId(0)));
+}
+
+#[test]
+fn a_cancelled_repair_stays_so_for_an_hour_unless_more_is_lost() {
+    for loses_more in [false, true] {
+        let world = world();
+        let pool = filled(&world);
+        delete_an_archive(&world, 1);
+        let mut cancel = |_: &Progress| JobAdmin::of(&pool).act(JobAction::Cancel, JobKind::Repair).is_ok();
+        assert!(pool.heal_now(Task::Repair, &mut cancel).is_err());
+        work(&world, &pool);
+        // Resuming any job has the scheduler wake all that gave way.
+        steer(&pool, JobAction::Resume, JobKind::Scrub);
+        work(&world, &pool);
+        assert_eq!(pool.status().unwrap().margin, 0, "the background has taken the repair up");
+
+        if loses_more {
+            mark_damaged(&pool, 2, 1);
+        } else {
+            world.machine().elapsed += Duration::from_secs(3600);
+        }
+        work(&world, &pool);
+        assert_eq!(pool.status().unwrap().health, Health::Healthy);
+    }
+}
+
+#[test]
+fn one_step_mends_every_damaged_archive_and_takes_none_of_that_for_news() {
+    let world = world();
+    let pool = filled(&world);
+    world.machine().drives[1].write_time = Duration::from_millis(10);
+    mark_damaged(&pool, 1, 12);
+    let losses = pool.parts().objects.devices.inventory.losses();
+    assert_eq!(pool.status().unwrap().margin, 0);
+    pool.maintenance().repairer.step().unwrap();
+    assert_eq!(pool.status().unwrap().health, Health::Healthy);
+    assert_eq!(pool.parts().objects.devices.inventory.losses(), losses);
 }
 
 #[test]

@@ -232,12 +232,14 @@ impl<'a> DeviceAdmin<'a> {
         for _ in 0..3 {
             let repaired = self
                 .repairer
-                .repair_everything(&mut report, &mut |progress| !is_called_off() && watch(progress));
+                .repair_and_drain(&mut report, &mut |progress| !is_called_off() && watch(progress));
             if is_called_off() {
                 return Err(ChangeError::DrainCalledOff(old).into());
             }
             repaired?;
             if !self.objects.topology().has(old) {
+                // The background may be the one that retires the device. It holds this lock until it has let go of it.
+                drop(self.topology.lock());
                 return Ok(preview);
             }
         }

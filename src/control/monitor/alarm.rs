@@ -21,7 +21,7 @@ pub struct Alarm {
 #[derive(PartialEq)]
 struct Signs {
     devices: Vec<(DeviceState, bool)>,
-    losses: u64,
+    damage_version: u64,
     unreadable_objects: usize,
     is_accepting: bool,
     is_cut_off: bool,
@@ -49,7 +49,7 @@ impl Signs {
         let is_poor = |device| devices.reputations.is_poor(device);
         Self {
             devices: devices.slots().map(|slot| (slot.state(), slot.device().is_some_and(is_poor))).collect(),
-            losses: devices.inventory.losses(),
+            damage_version: devices.inventory.damage_version(),
             unreadable_objects: devices.inventory.unreadable_count(),
             is_accepting: pool.parts().gate.check_accepting().is_ok(),
             is_cut_off: pool.parts().mounts.is_cut_off(),

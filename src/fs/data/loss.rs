@@ -80,7 +80,7 @@ impl LossFinder {
     /// The pack's lost bytes, if it is damaged.
     pub fn in_pack(&mut self, pieces: &Pieces) -> Option<Arc<Ranges>> {
         let (object, store, devices) = (&pieces.stored.object, &*self.objects, &self.objects.devices);
-        let state = (devices.inventory.losses(), devices.arrivals());
+        let state = (devices.inventory.damage_version(), devices.arrivals());
         if std::mem::replace(&mut self.state, state) != state {
             self.packs.clear();
         }

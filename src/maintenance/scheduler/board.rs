@@ -24,7 +24,7 @@ pub enum Priority {
 /// Who wants a job. At one priority, a command goes before the background.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum StartedBy {
-    /// The job ends its step when it has to wait, and takes the work up again at a later one.
+    /// The job ends its step when it is paused or loses the turn, and takes the work up again at a later one.
     Background,
     /// The job blocks when it has to wait.
     Command,

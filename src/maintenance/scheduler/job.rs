@@ -108,6 +108,12 @@ impl Job {
         board.wake_all();
     }
 
+    /// Ends one step of a job that has many. The next step has its own callback, which may want the job again.
+    pub fn end_step(&mut self) {
+        self.is_abandoned = false;
+        self.release_turn();
+    }
+
     /// Takes the turn for a moment's work that is worth no wait, and no other job's interruption.
     pub fn take_turn_if_free(&self) -> bool {
         *self.board.lock().holder.get_or_insert(self.number) == self.number
@@ -142,6 +148,8 @@ impl Job {
             }
             match (interrupt, self.started_by) {
                 (None, _) | (Some(Interrupt::Paused | Interrupt::Outranked(_)), StartedBy::Command) => {}
+                // A migration has no cursor, so ending its step would have it walk the tree again for each rebuild.
+                (Some(Interrupt::Outranked(_)), StartedBy::Background) if claim.is_none() => {}
                 (Some(interrupt), _) => {
                     self.release_turn();
                     return Err(interrupt);

@@ -99,7 +99,27 @@ fn only_restoring_margin_holds_up_a_migration_and_nothing_holds_up_a_collection(
         (Ok(()), behind_repair)
     );
     assert_eq!(repair.wait(Some(Priority::RestoreMargin), watch), Ok(()));
-    assert_eq!((migration.wait(None, watch), gc.wait(None, watch)), (behind_repair, Ok(())));
+    assert_eq!(gc.wait(None, watch), Ok(()));
+
+    // The migration waits where it is, and so keeps its place in the tree.
+    let mut stages = Vec::new();
+    let mut end_the_repair = |progress: &Progress| {
+        stages.push(progress.stage.clone());
+        repair.release_turn();
+        true
+    };
+    assert_eq!(migration.wait(None, &mut end_the_repair), Ok(()));
+    assert_eq!(stages, ["waiting for repair"]);
+}
+
+#[test]
+fn a_scrub_that_one_step_has_abandoned_goes_on_at_the_next() {
+    let (scheduler, watch) = (scheduler(), &mut |_: &Progress| true);
+    let mut scrub = shown(&scheduler, JobKind::Scrub, StartedBy::Background);
+    assert!(!scrub.pace(1, &mut |_| false));
+    assert_eq!(scrub.wait(Some(Priority::Verify), watch), Err(Interrupt::Stopped));
+    scrub.end_step();
+    assert_eq!(scrub.wait(Some(Priority::Verify), watch), Ok(()));
 }
 
 #[test]
