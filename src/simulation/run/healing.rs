@@ -1,12 +1,11 @@
 //! Audits, repairs and changes of devices, amid the faults and crashes.
 
 use super::Run;
-use crate::admin::{AdminError, DeviceAdmin};
-use crate::admin::{Change, KeyChangeError, NewDevice, PolicyError};
-use crate::admin::{JobAction, JobAdmin};
+use crate::admin::{
+    AdminError, Change, DeviceAdmin, JobAction, JobAdmin, KeyChangeError, NewDevice, PolicyError,
+};
 use crate::fs::FsError;
-use crate::maintenance::JobKind;
-use crate::maintenance::Task;
+use crate::maintenance::{JobKind, Task};
 use crate::pool::Pool;
 use crate::simulation::driver::Driver;
 
@@ -16,7 +15,7 @@ impl Run {
         let old = self.random.choice(members).unwrap().id.to_string();
         let location = self.random.usize(..self.world.machine().drives.len()).to_string();
         let new = NewDevice { location, ..NewDevice::default() };
-        let choice = self.random.u8(..19);
+        let choice = self.random.u8(..21);
         trace!(self, "  healing {choice}, with device {old} and drive {}", new.location);
         let heal = |task| {
             let report = pool.heal_now(task, &mut |_| true)?;
@@ -47,10 +46,24 @@ impl Run {
                     false
                 })
             }
+            14..=15 => self.call_off_a_removal(pool, old),
             _ => pool.heal_step().map(|()| false),
         };
         self.tally.device_changes += u64::from(matches!(outcome, Ok(true)));
         self.excuse_or_refused(outcome.map(drop));
+    }
+
+    /// The owner interrupts `device remove` part of the way, and then keeps the device.
+    fn call_off_a_removal(&mut self, pool: &Pool, old: String) -> Result<bool, AdminError> {
+        let mut reports = 0..self.random.u8(..4);
+        match DeviceAdmin::of(pool).change(&Change::Remove { old }, false, &mut |_| reports.next().is_some())
+        {
+            Ok(_) => return Ok(true),
+            Err(error) => self.excuse_or_refused(Err(error)),
+        }
+        JobAdmin::of(pool).act(JobAction::Cancel, JobKind::Drain)?;
+        self.tally.cancelled_jobs += 1;
+        Ok(false)
     }
 
     pub(super) fn excuse_or_refused(&mut self, outcome: Result<(), AdminError>) {
