@@ -32,12 +32,16 @@ pub use error::JobError;
 pub use health_record::HealthRecord;
 pub use migrator::{Migrator, PolicyChanged};
 pub use pauses::Pauses;
+#[cfg(test)]
+pub use repair_pass::{Outcome, RepairPass, Scope, Terms};
 pub use repairer::Repairer;
 pub use report::Report;
 pub use retirer::Retirer;
 pub use scheduler::{
     Interrupt, JobKind, JobListing, JobState, JobStatus, OnProgress, Progress, Scheduler, Workers,
 };
+#[cfg(test)]
+pub use scheduler::{Priority, StartedBy};
 pub use scrubber::Scrubber;
 pub use snapshot_timer::SnapshotTimer;
 pub use task::{Task, TaskRunner};

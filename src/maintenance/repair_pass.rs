@@ -34,8 +34,8 @@ pub struct Terms<'a> {
     pub has_news: &'a mut dyn FnMut() -> bool,
 }
 
-/// A pass works for this many times as long as its planning took before it looks for news, since a new plan
-/// walks the whole catalog.
+/// A new plan walks the whole catalog, and tries the objects that failed again. So a pass works for this many
+/// times as long as both took before it looks for news.
 const WORK_FOR_A_PLAN: u32 = 4;
 
 fn priority_of(plan: &RepairPlan) -> Priority {
@@ -101,7 +101,7 @@ impl RepairPass {
             (std::cmp::Reverse(priority), margin, partition)
         });
 
-        let news_from = clock.elapsed() + WORK_FOR_A_PLAN * (clock.elapsed() - started);
+        let mut news_from = clock.elapsed() + WORK_FOR_A_PLAN * (clock.elapsed() - started);
         report.unrepaired_objects = 0;
         report.problem = report.problem.take().filter(|_| queue.is_empty());
         if !queue.is_empty() {
@@ -125,6 +125,7 @@ impl RepairPass {
             {
                 return Ok(Outcome::Outdated);
             }
+            let attempt_started = clock.elapsed();
             match job.on_object(priority, watch, |pace| {
                 plan().map(|plan| repair(store, &plan, pace)).transpose()
             })? {
@@ -134,6 +135,7 @@ impl RepairPass {
                     self.repaired.fetch_add(1, Ordering::Relaxed);
                 }
                 Err(error) => {
+                    news_from += (1 + WORK_FOR_A_PLAN) * (clock.elapsed() - attempt_started);
                     report.unrepaired_objects += 1;
                     report.note_problem(format!("object {}: {error}", object.id));
                 }

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::error::unless_interrupted;
@@ -35,8 +34,6 @@ struct Background {
     last_pass: Option<Circumstances>,
     /// When to go over the objects that failed again.
     retry: Backoff,
-    /// When a cancellation was first seen, and the circumstances then.
-    cancelled: Option<(Duration, Circumstances)>,
     last_step: Option<Duration>,
     next_listing: Option<Duration>,
     /// The count of other mounts' commits at the last listing.
@@ -46,17 +43,28 @@ struct Background {
 }
 
 /// While these stay the same, a pass would find nothing new.
-#[derive(Clone, PartialEq)]
+#[derive(PartialEq)]
 struct Circumstances {
-    online: Vec<DeviceCondition>,
-    arrivals: u64,
-    losses: u64,
+    pool: PoolCondition,
     deferral: Deferral,
-    topology_generation: u64,
     scheduler_generation: u64,
 }
 
-#[derive(Clone, PartialEq)]
+/// When the owner cancelled a repair, and how the pool stood at that moment.
+struct Cancellation {
+    time: Duration,
+    pool: PoolCondition,
+}
+
+#[derive(PartialEq)]
+struct PoolCondition {
+    online: Vec<DeviceCondition>,
+    arrivals: u64,
+    losses: u64,
+    topology_generation: u64,
+}
+
+#[derive(PartialEq)]
 struct DeviceCondition {
     device: DeviceId,
     has_room: bool,
@@ -68,7 +76,7 @@ struct DeviceCondition {
 impl Circumstances {
     /// Whether devices or archives have changed. Jobs that come and go change neither.
     fn differ_in_the_pool(&self, other: &Self) -> bool {
-        Self { scheduler_generation: other.scheduler_generation, ..self.clone() } != *other
+        self.pool != other.pool || self.deferral != other.deferral
     }
 }
 
@@ -78,7 +86,6 @@ impl Default for Background {
             away_since: BTreeMap::new(),
             last_pass: None,
             retry: Backoff::new(Duration::from_secs(5), MAX_RETRY_DELAY),
-            cancelled: None,
             last_step: None,
             next_listing: None,
             commits_elsewhere: 0,
@@ -102,8 +109,8 @@ pub struct Repairer {
     retirer: Arc<Retirer>,
     settings: JobSettings,
     background: Mutex<Background, rank::Worker>,
-    /// The owner has cancelled a repair, so the background starts none for a while.
-    is_cancelled: AtomicBool,
+    /// While this holds, the background starts no repair.
+    cancellation: Mutex<Option<Cancellation>>,
 }
 
 impl Repairer {
@@ -129,7 +136,7 @@ impl Repairer {
             retirer,
             settings,
             background: Mutex::default(),
-            is_cancelled: AtomicBool::new(false),
+            cancellation: Mutex::default(),
         }
     }
 
@@ -145,8 +152,11 @@ impl Repairer {
     /// Ends every repair. The background starts the next when the pool changes, or after `MAX_RETRY_DELAY`.
     /// Returns whether one was under way.
     pub fn cancel(&self) -> bool {
+        let (time, pool) = (self.objects.devices.clock().elapsed(), self.pool_condition());
         let was_running = self.scheduler.cancel(JobKind::Repair);
-        self.is_cancelled.fetch_or(was_running, Ordering::AcqRel);
+        if was_running {
+            *self.cancellation.lock() = Some(Cancellation { time, pool });
+        }
         was_running
     }
 
@@ -223,11 +233,9 @@ impl Repairer {
         Ok(())
     }
 
-    fn circumstances(&self, background: &Background, now: Duration) -> Circumstances {
+    fn pool_condition(&self) -> PoolCondition {
         let (devices, topology_generation) = (&self.objects.devices, self.topology.generation());
         let draining = &self.objects.topology().draining;
-        let is_awaited = |since: &Duration| now < since.saturating_add(self.settings.repair_grace);
-        let awaited = background.away_since.iter().filter(|(_, since)| is_awaited(since));
         let online = devices.online().map(|(device, slot)| DeviceCondition {
             device,
             has_room: self.objects.spare_bytes(slot) > 0,
@@ -235,43 +243,47 @@ impl Repairer {
             is_poor: devices.reputations.is_poor(device),
             is_draining: draining.contains(&device),
         });
-        Circumstances {
+        PoolCondition {
             online: online.collect(),
             arrivals: devices.arrivals(),
             losses: devices.inventory.losses(),
+            topology_generation,
+        }
+    }
+
+    fn end_of_grace(&self, away_since: Duration) -> Duration {
+        away_since.saturating_add(self.settings.repair_grace)
+    }
+
+    fn circumstances(&self, background: &Background, now: Duration) -> Circumstances {
+        let awaited = background.away_since.iter().filter(|(_, since)| now < self.end_of_grace(**since));
+        Circumstances {
+            pool: self.pool_condition(),
             deferral: Deferral {
                 awaited: awaited.map(|(device, _)| *device).collect(),
-                heeds_threshold: draining.is_empty(),
+                heeds_threshold: self.objects.topology().draining.is_empty(),
             },
-            topology_generation,
             scheduler_generation: self.scheduler.generation(),
         }
     }
 
     /// Whether a cancellation still holds the background back. When it ends, a pass is due.
-    fn is_held_back(
-        &self,
-        background: &mut Background,
-        circumstances: &Circumstances,
-        now: Duration,
-    ) -> bool {
-        if self.is_cancelled.load(Ordering::Acquire) {
-            let (since, then) = background.cancelled.get_or_insert_with(|| (now, circumstances.clone()));
-            if now < *since + MAX_RETRY_DELAY && !circumstances.differ_in_the_pool(then) {
-                return true;
-            }
-            self.is_cancelled.store(false, Ordering::Release);
-        }
-        if background.cancelled.take().is_some() {
-            background.last_pass = None;
-        }
-        false
+    fn is_held_back(&self, background: &mut Background, pool: &PoolCondition, now: Duration) -> bool {
+        let mut cancellation = self.cancellation.lock();
+        let Some(Cancellation { time, pool: then }) = &*cancellation else { return false };
+        background.last_pass = None;
+        let has_lost_a_device = background
+            .away_since
+            .values()
+            .any(|since| *time < self.end_of_grace(*since) && self.end_of_grace(*since) <= now);
+        let is_over = has_lost_a_device || pool != then || now >= *time + MAX_RETRY_DELAY;
+        cancellation.take_if(|_| is_over).is_none()
     }
 
     fn repair_if_due(&self, background: &mut Background) -> Result<Outcome, JobError> {
         let clock = self.objects.devices.clock();
         let circumstances = self.circumstances(background, clock.elapsed());
-        if self.is_held_back(background, &circumstances, clock.elapsed())
+        if self.is_held_back(background, &circumstances.pool, clock.elapsed())
             || self.scheduler.is_paused(JobKind::Repair)
             || background.last_pass.as_ref() == Some(&circumstances)
                 && !background.retry.is_retry_due(clock.elapsed())
@@ -357,7 +369,7 @@ impl Repairer {
         watch: &mut OnProgress,
     ) -> Result<(), JobError> {
         // The background is to finish this repair if the command is interrupted.
-        self.is_cancelled.store(false, Ordering::Release);
+        *self.cancellation.lock() = None;
         if !self.may_write() {
             report.note_problem("nothing is repaired while the pool is read-only or lacks a majority".into());
             return Ok(());

@@ -5,15 +5,20 @@ use std::time::Duration;
 use super::driver::Driver;
 use super::observe::{assert_consistent, assert_no_leak};
 use super::snapshots::{make, world};
-use super::world::World;
+use super::world::{Fault, OWNER, World};
 use crate::admin::{
     AdminError, Change, DeviceAdmin, FileName, Health, JobAction, JobAdmin, NewDevice, PolicyAdmin,
 };
 use crate::archive::{Layout, SegmentSize};
 use crate::codec::CodeType;
 use crate::config::NewPolicy;
-use crate::ids::DeviceId;
-use crate::maintenance::{Interrupt, JobError, JobKind, JobState, Progress, Task};
+use crate::fs::{InodeId, Kind, NewInode, PolicyChange};
+use crate::heal::Deferral;
+use crate::ids::{DeviceId, PolicyId};
+use crate::maintenance::{
+    Interrupt, JobError, JobKind, JobState, Outcome, Priority, Progress, RepairPass, Report, Scope,
+    StartedBy, Task, Terms,
+};
 use crate::object::Place;
 use crate::pool::{Access, Pool};
 
@@ -213,6 +218,42 @@ fn a_cancelled_repair_stays_so_for_an_hour_unless_more_is_lost() {
 }
 
 #[test]
+fn a_loss_just_after_a_cancellation_is_repaired_at_once() {
+    let world = world();
+    let pool = filled(&world);
+    delete_an_archive(&world, 1);
+    let mut cancel = |_: &Progress| JobAdmin::of(&pool).act(JobAction::Cancel, JobKind::Repair).is_ok();
+    assert!(pool.heal_now(Task::Repair, &mut cancel).is_err());
+    mark_damaged(&pool, 2, 1);
+    work(&world, &pool);
+    assert_eq!(pool.status().unwrap().health, Health::Healthy);
+}
+
+#[test]
+fn a_pass_that_spent_long_on_a_failure_does_not_start_over_after_one_success() {
+    let world = world();
+    let pool = filled(&world);
+    mark_damaged(&pool, 1, 12);
+    let started = world.machine().elapsed;
+    world.machine().drives[1].write_time = Duration::from_secs(1);
+    world.machine().drives[1].fault = Some(Fault::Full);
+    let mut recover_after_the_failure = |_: &Progress| {
+        let machine = &mut *world.machine();
+        if machine.elapsed > started {
+            (machine.drives[1].fault, machine.drives[1].write_time) = (None, Duration::from_millis(1));
+        }
+        true
+    };
+    let mut job = pool.maintenance().scheduler.job(JobKind::Repair, StartedBy::Background, 0);
+    let terms = Terms { scope: Scope::Everything, deferral: &Deferral::default(), has_news: &mut || true };
+    let mut report = Report::default();
+    let outcome =
+        RepairPass::new(pool.parts()).run(&mut job, terms, &mut report, &mut recover_after_the_failure);
+    assert!(outcome.unwrap() == Outcome::Complete);
+    assert_eq!((report.unrepaired_objects, report.repaired_objects), (1, 11));
+}
+
+#[test]
 fn one_step_mends_every_damaged_archive_and_takes_none_of_that_for_news() {
     let world = world();
     let pool = filled(&world);
@@ -250,4 +291,49 @@ fn a_cancelled_migration_is_not_resumed_and_its_directory_keeps_the_policy() {
     assert_eq!((status.policy.as_deref(), listed(&pool), status.warnings), (Some("mirror"), vec![], vec![]));
     assert!(status.policies[0].stored_bytes >= 400_000, "the migration went on");
     assert_consistent(&pool);
+}
+
+const MIGRATION: PolicyChange = PolicyChange { policy: PolicyId(1), migrates: true, overrides: false };
+
+#[test]
+fn a_migration_can_be_cancelled_before_it_has_had_its_turn() {
+    let world = world();
+    let pool = filled(&world);
+    add_mirror(&pool, &[]);
+    let (migrator, mut waits) = (&pool.maintenance().migrator, 0);
+    migrator.changes().begin(InodeId::ROOT, MIGRATION).unwrap();
+    let mut rebuild = pool.maintenance().scheduler.job(JobKind::Repair, StartedBy::Command, 0);
+    rebuild.wait(Some(Priority::RestoreMargin), &mut |_| true).unwrap();
+    let mut cancel_once = |_: &Progress| {
+        waits += 1;
+        waits == 1 && migrator.cancel().unwrap()
+    };
+    let changed = migrator.finish_now(&migrator.take_over(), InodeId::ROOT, MIGRATION, &mut cancel_once);
+    assert!(matches!(changed, Err(JobError::Interrupted(Interrupt::Cancelled(JobKind::Migrate)))));
+}
+
+#[test]
+fn a_migration_that_waits_for_a_rebuild_holds_up_no_change_that_moves_no_data() {
+    let world = world();
+    let pool = filled(&world);
+    add_mirror(&pool, &[]);
+    let (migrator, directory) = (&pool.maintenance().migrator, NewInode::new(Kind::Directory, 0o700, OWNER));
+    for (name, migrates) in [(b"first", true), (b"later", false)] {
+        let top = pool.fs().create(InodeId::ROOT, Some(name), &directory).unwrap().0;
+        migrator.changes().begin(top, PolicyChange { migrates, ..MIGRATION }).unwrap();
+    }
+    let scheduler = &pool.maintenance().scheduler;
+    let mut rebuild = scheduler.job(JobKind::Repair, StartedBy::Command, 0);
+    rebuild.wait(Some(Priority::RestoreMargin), &mut |_| true).unwrap();
+    let left_meanwhile = std::thread::scope(|scope| {
+        let worker = scope.spawn(|| migrator.step().unwrap());
+        while scheduler.list().is_empty() && !worker.is_finished() {
+            std::thread::yield_now();
+        }
+        let left = migrator.changes().unfinished();
+        drop(rebuild);
+        left.unwrap()
+    });
+    assert_eq!(left_meanwhile.iter().map(|(_, change)| change.migrates).collect::<Vec<_>>(), [true]);
+    assert!(migrator.changes().unfinished().unwrap().is_empty());
 }

@@ -12,6 +12,7 @@ pub struct Limits {
     /// A commit journals up to this much of an open pack. With more, it stores the pack.
     pub staged_bytes: usize,
     /// Commits journal up to this much in all of packs whose devices are slow, rather than wait for those.
+    /// A pack that is nearly all journaled already may go beyond it.
     pub diverted_bytes: usize,
     pub buffer_bytes: usize,
 }

@@ -97,8 +97,8 @@ impl Migrator {
             return Ok(self.changes.finish(top, change, &mut |_, _| watch(&progress))?);
         }
         let (mut job, mut went_on) = (self.scheduler.job(JobKind::Migrate, started_by, rate), Ok(()));
-        job.wait(None, watch)?;
         job.show(0, 0);
+        job.wait(None, watch)?;
         let changed = self.changes.finish(top, change, &mut |done, bytes| {
             job.set_total(done.file_bytes);
             job.advance(bytes);
@@ -131,8 +131,10 @@ impl Migrator {
         if !may_work() || self.gate.check_accepting().is_err() || retry.is_waiting(clock.elapsed()) {
             return Ok(());
         }
-        let mut outcome = Ok(());
-        for (top, change) in self.changes.unfinished()? {
+        let (mut unfinished, mut outcome) = (self.changes.unfinished()?, Ok(()));
+        // A migration may wait days for a rebuild, and new files need their directory's policy before that.
+        unfinished.sort_by_key(|(_, change)| change.migrates);
+        for (top, change) in unfinished {
             match self
                 .finish(top, change, (StartedBy::Background, self.settings.repair_rate), &mut |_| may_work())
             {
