@@ -56,6 +56,8 @@ pub enum AdminError {
     Secret(#[from] crate::device::node::SecretError),
     #[error(transparent)]
     Job(JobError),
+    #[error("only a mount that is running now will heed this: {0}")]
+    PausesNotSaved(ConfigError),
     #[error(transparent)]
     Pool(#[from] PoolError),
     #[error(transparent)]

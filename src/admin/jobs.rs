@@ -48,6 +48,12 @@ impl<'a> JobAdmin<'a> {
     pub fn list(&self) -> Result<Vec<JobListing>, AdminError> {
         let (mut jobs, paused) = (self.scheduler.list(), self.scheduler.paused());
         let is_draining = !self.objects.topology().draining.is_empty();
+        // A drain's work is a repair job's, but its pause must not read as if rebuilding had stopped.
+        for job in jobs.iter_mut().filter(|_| !paused.contains(&JobKind::Repair)) {
+            if (job.status.kind, job.state) == (JobKind::Repair, JobState::Paused) {
+                job.status.kind = JobKind::Drain;
+            }
+        }
         let repair = jobs.iter().find(|job| job.status.kind == JobKind::Repair).copied();
         if let Some(JobListing { state, status }) =
             repair.filter(|_| is_draining && !paused.contains(&JobKind::Drain))
@@ -74,7 +80,7 @@ impl<'a> JobAdmin<'a> {
 
     pub fn act(&self, action: JobAction, kind: JobKind) -> Result<(), AdminError> {
         if action != JobAction::Cancel {
-            return Ok(self.pauses.set(kind, action == JobAction::Pause)?);
+            return self.pauses.set(kind, action == JobAction::Pause).map_err(AdminError::PausesNotSaved);
         }
         let was_under_way = match kind {
             JobKind::Drain => self.devices.call_off_drain().map(|()| true)?,

@@ -25,7 +25,9 @@ pub enum ControlError {
     NotOwner,
     #[error("the pool's daemon is from another release of ecfs\n  Unmount the pool, and mount it again.")]
     OtherRelease,
-    #[error("the daemon stopped answering: {0}")]
+    #[error(
+        "the daemon stopped answering: {0}\n  If it has died, unmount the pool and mount it again. A repair, a drain or a migration then goes on."
+    )]
     Lost(#[from] io::Error),
     #[error("{0}")]
     Failed(String),

@@ -183,6 +183,7 @@ fn a_removal_waits_for_its_paused_drain_rather_than_fail() {
         if !std::mem::replace(&mut has_paused, true) {
             steer(&pool, JobAction::Pause, JobKind::Drain);
         } else if progress.stage == "paused" {
+            assert_eq!(listed(&pool), [(JobKind::Drain, JobState::Paused)]);
             steer(&pool, JobAction::Resume, JobKind::Drain);
         }
         true
@@ -310,6 +311,7 @@ fn a_migration_can_be_cancelled_before_it_has_had_its_turn() {
     };
     let changed = migrator.finish_now(&migrator.take_over(), InodeId::ROOT, MIGRATION, &mut cancel_once);
     assert!(matches!(changed, Err(JobError::Interrupted(Interrupt::Cancelled(JobKind::Migrate)))));
+    assert!(pool.status().unwrap().warnings[0].ends_with("what is left of it moves no data"));
 }
 
 #[test]

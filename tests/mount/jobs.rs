@@ -118,7 +118,7 @@ fn a_removal_is_paused_and_called_off_and_its_device_stays() {
     eventually("the drain runs", || jobs(&pool).iter().any(|job| job == "drain running"));
     assert_eq!(pool.status()["jobs"][0]["kind"], "repair");
     pool.sh("ecfs job pause mnt drain").ok();
-    await_jobs(&pool, &["repair paused", "drain paused"]);
+    await_jobs(&pool, &["drain paused"]);
     pool.sh("ecfs job cancel mnt drain").ok();
     let output = await_end(&pool);
     assert!(output.contains("device 0 stays in the pool") && output.ends_with("exit 1\n"), "{output}");
@@ -128,6 +128,15 @@ fn a_removal_is_paused_and_called_off_and_its_device_stays() {
     assert_eq!((&status["health"], &status["devices"][0]["state"]), (&"healthy".into(), &"online".into()));
     pool.sh("ecfs job cancel pool.toml drain").fails(1, "no device is being drained");
     pool.verify_copy_without(&[2]);
+}
+
+#[test]
+fn a_resumption_that_cannot_be_saved_takes_effect_and_says_so() {
+    let pool = Scratch::empty();
+    pool.sh("ecfs create pool.toml disks/{1..3} --scheme 2+1 --mount mnt; ecfs job pause mnt repair").ok();
+    pool.sh("list=$(find state -name paused_jobs); rm \"$list\"; mkdir \"$list\"").ok();
+    pool.sh("ecfs job resume mnt repair").fails(1, "only a mount that is running now will heed this");
+    await_jobs(&pool, &[]);
 }
 
 #[test]

@@ -267,8 +267,9 @@ impl<'a> Reporter<'a> {
         let space = self.fs.usable_space(main.id);
         let unfinished = self.migrator.changes().unfinished()?.into_iter().map(|(_, change)| {
             format!(
-                "a change of a directory to policy {:?} is not finished",
-                topology.policy_or_strongest(change.policy).name
+                "a change of a directory to policy {:?} is not finished{}",
+                topology.policy_or_strongest(change.policy).name,
+                if change.migrates { "" } else { "; what is left of it moves no data" }
             )
         });
         let describe = |policy: &Policy| {

@@ -138,7 +138,8 @@ impl Migrator {
             match self
                 .finish(top, change, (StartedBy::Background, self.settings.repair_rate), &mut |_| may_work())
             {
-                Ok(_) => log::info!("finished changing the policy of inode {}", top.0),
+                Ok(_) if change.migrates => log::info!("finished migrating inode {}", top.0),
+                Ok(_) => log::info!("finished changing the policy of inode {}, moving no data", top.0),
                 Err(JobError::Fs(FsError::Stopped) | JobError::Interrupted(Interrupt::Stopped)) => {
                     return Ok(());
                 }
