@@ -69,6 +69,14 @@ fn delete_an_archive(world: &World, drive: usize) {
     disk.names.remove(&path);
 }
 
+fn with_a_cancelled_repair(world: &World) -> Pool {
+    let pool = filled(world);
+    delete_an_archive(world, 1);
+    let mut cancel = |_: &Progress| JobAdmin::of(&pool).act(JobAction::Cancel, JobKind::Repair).is_ok();
+    assert!(pool.heal_now(Task::Repair, &mut cancel).is_err());
+    pool
+}
+
 /// Has the pool take one device's archives of its first `count` objects with full margin for damaged.
 fn mark_damaged(pool: &Pool, device: u16, count: usize) {
     let (inventory, mut places) = (&pool.parts().objects.devices.inventory, Vec::new());
@@ -198,10 +206,7 @@ fn a_removal_waits_for_its_paused_drain_rather_than_fail() {
 fn a_cancelled_repair_stays_so_for_an_hour_unless_more_is_lost() {
     for loses_more in [false, true] {
         let world = world();
-        let pool = filled(&world);
-        delete_an_archive(&world, 1);
-        let mut cancel = |_: &Progress| JobAdmin::of(&pool).act(JobAction::Cancel, JobKind::Repair).is_ok();
-        assert!(pool.heal_now(Task::Repair, &mut cancel).is_err());
+        let pool = with_a_cancelled_repair(&world);
         work(&world, &pool);
         // Resuming any job has the scheduler wake all that gave way.
         steer(&pool, JobAction::Resume, JobKind::Scrub);
@@ -221,10 +226,7 @@ fn a_cancelled_repair_stays_so_for_an_hour_unless_more_is_lost() {
 #[test]
 fn a_loss_just_after_a_cancellation_is_repaired_at_once() {
     let world = world();
-    let pool = filled(&world);
-    delete_an_archive(&world, 1);
-    let mut cancel = |_: &Progress| JobAdmin::of(&pool).act(JobAction::Cancel, JobKind::Repair).is_ok();
-    assert!(pool.heal_now(Task::Repair, &mut cancel).is_err());
+    let pool = with_a_cancelled_repair(&world);
     mark_damaged(&pool, 2, 1);
     work(&world, &pool);
     assert_eq!(pool.status().unwrap().health, Health::Healthy);
