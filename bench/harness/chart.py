@@ -1,4 +1,4 @@
-"""The ratios over zfs-fuse as an SVG bar chart.
+"""The ratios over Btrfs as an SVG bar chart.
 
 It has no background and only middle tones, so that it reads on a light page and on a dark one.
 """
@@ -9,7 +9,7 @@ from harness.report import Table
 
 INK, BAR, TARGET = "#777f89", "#3b86d9", "#d9730d"
 WIDTH, LEFT, RIGHT, TOP, ROW_HEIGHT = 640, 200, 570, 40, 26
-TITLE = "Speed of ecfs over zfs-fuse raidz2"
+TITLE = "Speed of ecfs over Btrfs raid6"
 
 
 def text(x: float, y: float, content: str, anchor: str = "start", weight: str = "normal") -> str:
@@ -29,7 +29,7 @@ def as_svg(table: Table) -> str:
         box(WIDTH - 62, 8, 3, 16, TARGET),
         text(WIDTH - 52, 20, "target"),
         box(LEFT + unit - 0.5, TOP - 4, 1, bottom - TOP + 8, INK),
-        text(LEFT + unit, bottom + 20, "zfs-fuse = 1x", "middle"),
+        text(LEFT + unit, bottom + 20, "Btrfs = 1x", "middle"),
     ]
     for index, row in enumerate(table.rows):
         y = TOP + ROW_HEIGHT * index

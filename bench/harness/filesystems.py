@@ -11,6 +11,8 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 from harness import nodes
+from harness.btrfs import Btrfs
+from harness.loop_devices import loop_devices
 from harness.pool import Pool
 from harness.settings import Settings
 from harness.system import BenchmarkError, mount_memory, run
@@ -24,6 +26,23 @@ ZFS_FLAGS = ("--no-daemon", "--no-kstat-mount", "-m", "256", "-a", "3600", "-e",
 GLUSTER_DIRECTORIES = (Path("/var/lib/glusterd"), Path("/var/log/glusterfs"), Path("/var/run/gluster"))
 # GlusterFS refuses bricks on 127.0.0.1.
 GLUSTER_HOST = "127.0.1.1"
+
+
+def _sparse_devices(settings: Settings, root: Path) -> list[Path]:
+    root.mkdir(parents=True, exist_ok=True)
+    files = [root / f"device-{number}" for number in range(6)]
+    run("truncate", f"--size={max(4096, settings.mib)}M", *files)
+    return files
+
+
+@contextmanager
+def btrfs(settings: Settings, root: Path) -> Iterator[Path]:
+    with (
+        loop_devices(_sparse_devices(settings, root)) as devices,
+        Btrfs(root, devices).mounted() as mount_point,
+    ):
+        yield mount_point
+    shutil.rmtree(root)
 
 
 @contextmanager
@@ -82,8 +101,7 @@ def native(_settings: Settings, root: Path) -> Iterator[Path]:
 def zfs_fuse(settings: Settings, root: Path) -> Iterator[Path]:
     mount_point, log = root / "mnt", root / "log"
     mount_point.mkdir(parents=True)
-    devices = [root / f"device-{number}" for number in range(6)]
-    run("truncate", f"--size={max(4096, settings.mib)}M", *devices)
+    devices = _sparse_devices(settings, root)
     for directory in ZFS_DIRECTORIES:
         mount_memory(directory)
     with log.open("wb") as output:

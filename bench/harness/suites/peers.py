@@ -1,4 +1,4 @@
-"""The same eight workloads on ecfs, zfs-fuse raidz2 and the native filesystem."""
+"""The same eight workloads on ecfs, Btrfs raid6, zfs-fuse raidz2 and the native filesystem."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -12,20 +12,21 @@ from harness.timing import Figures, alternate
 
 PEERS: dict[str, filesystems.Filesystem] = {
     "ecfs": filesystems.ecfs,
+    "Btrfs": filesystems.btrfs,
     "zfs-fuse": filesystems.zfs_fuse,
     "native": filesystems.native,
 }
 
-# Each with its label, and its target over zfs-fuse.
+# Each with its label, and its target over Btrfs.
 WORKLOADS = {
-    "write": ("Sequential write, MiB/s", 2.0),
-    "read": ("Sequential read, MiB/s", 2.0),
-    "random_read": ("Random 4 KiB read, operations/s", 3.5),
-    "random_write": ("Random 4 KiB write + fsync, operations/s", 5.0),
-    "rsync": ("rsync, files/s", 1.5),
-    "list": ("ls -lR, files/s", 1.2),
-    "read_files": ("Read small files, files/s", 1.1),
-    "delete": ("Delete, files/s", 1.4),
+    "write": ("Sequential write, MiB/s", 1.3),
+    "read": ("Sequential read, MiB/s", 0.5),
+    "random_read": ("Random 4 KiB read, operations/s", 0.8),
+    "random_write": ("Random 4 KiB write + fsync, operations/s", 4.7),
+    "rsync": ("rsync, files/s", 0.85),
+    "list": ("ls -lR, files/s", 1.0),
+    "read_files": ("Read small files, files/s", 1.2),
+    "delete": ("Delete, files/s", 1.1),
 }
 
 
@@ -55,9 +56,9 @@ def measure(settings: Settings, scratch: Path) -> Table:
     rows = []
     for workload, (label, target) in WORKLOADS.items():
         rates = {peer: figures[workload] for peer, figures in zip(peers, medians, strict=True)}
-        rows.append(Row(label, rates["ecfs"] / rates["zfs-fuse"], "x", Target("at least", target), rates))
+        rows.append(Row(label, rates["ecfs"] / rates["Btrfs"], "x", Target("at least", target), rates))
     return Table(
-        f"ecfs over zfs-fuse raidz2, with a file of {settings.mib:,} MiB and {settings.files:,} small ones. "
+        f"ecfs over Btrfs raid6, with a file of {settings.mib:,} MiB and {settings.files:,} small ones. "
         "Reads start with the kernel's caches dropped; each daemon keeps its own. "
         f"Medians of {settings.rounds}, on {describe_cpus(settings.cpus)}.",
         rows,
