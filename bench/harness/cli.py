@@ -5,6 +5,7 @@ import json
 import os
 import signal
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 from harness import chart, isolation, prepare, report
@@ -21,8 +22,8 @@ not be run, or data did not read back as written."""
 COUNTS = {
     "rounds": "turns that each compared thing gets",
     "mib": "size of a large file",
-    "files": "peers, cluster: number of small files",
-    "random_seconds": "length of each run of random reads or writes",
+    "files": "peers, hard-disks, cluster: number of small files",
+    "random_seconds": "length of each run of random reads or writes, except in hard-disks",
     "scale_from": "scale: the smaller number of files",
     "scale_to": "scale: the larger number of files",
     "scale_sample": "scale: operations of each kind in a round",
@@ -59,17 +60,16 @@ def parse_arguments() -> argparse.Namespace:
         action="append",
         default=[],
         metavar="PATH",
-        help="peers: measure this other build of ecfs too; may be repeated",
+        help="peers, hard-disks: measure this other build of ecfs too; may be repeated",
     )
     add("--json", action="store_true", help="print JSON instead of Markdown")
     add("--chart", type=Path, metavar="FILE", help="peers: write the ratios as an SVG chart")
     add(
         "--cpus",
         type=cpu_list,
-        default=Settings.cpus,
         metavar="N,N",
-        help="where everything runs, except in threads (default: 0; on a virtual machine, waking "
-        "an idle CPU can cost more than the filesystem does)",
+        help="where everything runs, except in threads (default: 0, since on a virtual machine waking "
+        "an idle CPU can cost more than the filesystem does; all in hard-disks, whose model needs CPU too)",
     )
     for name, meaning in COUNTS.items():
         flag, default = "--" + name.replace("_", "-"), getattr(Settings, name)
@@ -102,15 +102,16 @@ def run_suites(arguments: argparse.Namespace) -> int:
     ecfs = arguments.ecfs.resolve() if arguments.ecfs else prepare.build()
     prepare.become_root(ecfs)
     prepare.install({"fuse3"}.union(*(SUITES[name].packages for name in arguments.suites)))
-    chosen = {name: getattr(arguments, name) for name in (*COUNTS, "cpus", "overwrite_block")}
+    chosen = {name: getattr(arguments, name) for name in (*COUNTS, "overwrite_block")}
     settings = Settings(ecfs, against=tuple(other.resolve() for other in arguments.against), **chosen)
 
     results: dict[str, object] = {}
     has_failed = False
     for name in arguments.suites:
         progress(f"{name}:")
+        default_cpus = frozenset(os.sched_getaffinity(0)) if SUITES[name].uses_all_cpus else Settings.cpus
         try:
-            table = isolation.run_suite(name, settings)
+            table = isolation.run_suite(name, replace(settings, cpus=arguments.cpus or default_cpus))
         except BenchmarkError as error:
             progress(f"error: {name}: {error}")
             results[name] = {"error": str(error)}

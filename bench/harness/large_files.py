@@ -15,12 +15,18 @@ from harness.timing import Figures, stopwatch
 MEMORY_PER_BYTE = 3
 
 
+def dd(jobs: list[tuple[str, ...]]) -> None:
+    """Runs it with each set of operands, all at once."""
+    with ThreadPoolExecutor(len(jobs)) as threads:
+        list(threads.map(lambda operands: run("dd", *operands, "bs=1M", "status=none"), jobs))
+
+
 def _run_together(size: int, jobs: list[tuple[str, ...]]) -> float:
-    """Runs dd over `size` bytes with each set of operands, all at once, and returns their total MiB/s."""
+    """Runs jobs of dd over `size` bytes each, and returns their total MiB/s."""
     total = size * len(jobs)
     touch_free_memory(total * MEMORY_PER_BYTE)
-    with ThreadPoolExecutor(len(jobs)) as threads, stopwatch() as watch:
-        list(threads.map(lambda operands: run("dd", *operands, "bs=1M", "status=none"), jobs))
+    with stopwatch() as watch:
+        dd(jobs)
     return total / MIB / watch.seconds
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from harness.hard_disks import PACKAGES as HARD_DISK_PACKAGES
 from harness.report import Table
 from harness.settings import Settings
 from harness.suites import (
@@ -11,6 +12,7 @@ from harness.suites import (
     codec,
     degraded,
     encryption,
+    hard_disks,
     idle,
     overwrite,
     peers,
@@ -26,10 +28,21 @@ class Suite:
     title: str
     measure: Callable[[Settings, Path], Table]
     packages: tuple[str, ...] = ()
+    uses_all_cpus: bool = False  # Unless --cpus is given.
 
 
 SUITES = {
-    "peers": Suite("Against zfs-fuse and the native filesystem", peers.measure, ("fio", "rsync", "zfs-fuse")),
+    "peers": Suite(
+        "Against Btrfs, zfs-fuse and the native filesystem",
+        peers.measure,
+        ("btrfs-progs", "fio", "rsync", "zfs-fuse"),
+    ),
+    "hard-disks": Suite(
+        "Against Btrfs on hard disks",
+        hard_disks.measure,
+        (*HARD_DISK_PACKAGES, "btrfs-progs", "fio", "rsync"),
+        uses_all_cpus=True,
+    ),
     "degraded": Suite("Reading with two devices gone", degraded.measure),
     "threads": Suite("Two CPUs against one", threads.measure),
     "scale": Suite("Many files", scale.measure),
