@@ -4,6 +4,11 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
+use crate::locks::Mutex;
+
+/// The most that one gap between two readings adds to `awake`.
+const MAX_GAP: Duration = Duration::from_secs(2);
+
 /// A point in time as the kernel counts it: nanoseconds run forward, also before 1970.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Timestamp {
@@ -33,6 +38,18 @@ impl Clock for SystemClock {
     fn elapsed(&self) -> Duration {
         self.0.elapsed()
     }
+}
+
+/// The time for which this process has been running, for deadlines. A device is not late for having answered
+/// while the process was stopped or its machine was paused.
+///
+/// Whoever waits on a deadline reads this often, so a long gap between two readings is time that it missed.
+pub fn awake() -> Duration {
+    static LAST: Mutex<Option<(Instant, Duration)>> = Mutex::new(None);
+    let mut last = LAST.lock();
+    let now = Instant::now();
+    let awake = last.map_or(Duration::ZERO, |(then, awake)| awake + (now - then).min(MAX_GAP));
+    last.insert((now, awake)).1
 }
 
 /// The time since boot, for leases. Unlike `Instant`, it also runs while the machine sleeps.

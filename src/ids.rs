@@ -74,7 +74,15 @@ impl ObjectId {
     /// Accepts only the spelling that `Display` gives, so that one object has one name.
     pub fn parse(text: &str) -> Option<Self> {
         let (time, epoch) = text.split_once('_')?;
-        let id = Self { epoch: epoch.parse().ok()?, microseconds: time.replace('.', "").parse().ok()? };
-        (id.to_string() == text).then_some(id)
+        let (seconds, fraction) = time.split_once('.')?;
+        let is_padded = fraction.len() == 6 && !fraction.starts_with('+');
+        let fraction = fraction.parse().ok().filter(|_| is_padded)?;
+        let microseconds = parse_number::<u64>(seconds)?.checked_mul(1_000_000)?.checked_add(fraction)?;
+        Some(Self { epoch: parse_number(epoch)?, microseconds })
     }
+}
+
+/// Accepts only the shortest spelling of an unsigned number, so that one number has one name.
+pub fn parse_number<T: FromStr>(text: &str) -> Option<T> {
+    text.parse().ok().filter(|_| text == "0" || !text.starts_with(['0', '+']))
 }

@@ -148,7 +148,8 @@ fn examine(
         Losses::default()
     };
     let status = Reporter::of(&pool).status()?;
-    let mut unlisted = pool.parts().objects.settled_objects();
+    pool.parts().objects.devices.finish_listing();
+    let mut unlisted = pool.parts().objects.strays(usize::MAX);
     pool.parts().catalog.each_object(|object| _ = unlisted.remove(&object.id))?;
     let contents = Contents {
         inodes: pool.fs().inode_count()?,

@@ -9,7 +9,7 @@ use super::{BLOCK_BYTES, framed_length};
 use crate::codec::{CodeError, CodeType, Codec, Scheme};
 
 /// How an object is encoded. The code always supports the scheme: decoding a stored layout checks that too.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "(CodeType, Scheme, SegmentSize)")]
 pub struct Layout {
     pub code: CodeType,
@@ -18,7 +18,7 @@ pub struct Layout {
 }
 
 /// The bytes in a segment, from 4 KiB to 16 MiB. Decoding a stored size checks the range too.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "u64", into = "u64")]
 pub struct SegmentSize(u32);
 
@@ -66,6 +66,11 @@ impl Layout {
     /// The margin of an object that has all its archives.
     pub fn tolerance(&self) -> usize {
         self.code.tolerance(self.scheme)
+    }
+
+    /// Whether the two differ in no more than the size of their segments.
+    pub fn has_code_of(&self, other: Self) -> bool {
+        (self.code, self.scheme) == (other.code, other.scheme)
     }
 
     /// The layout to write when only `devices` are online: `self` if any `devices` of its archives still have

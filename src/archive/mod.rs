@@ -17,7 +17,7 @@ use crate::ids::{ObjectId, PolicyId, PoolId};
 pub use block::{BLOCK_BYTES, BlockSeed, Blocks, FRAMED_BLOCK_BYTES, framed_length};
 pub use hashes::{ArchiveHasher, ArchiveHashes};
 pub use layout::{Layout, SegmentSize};
-pub use name::{ArchiveName, Mark, parse_policy_directory, partition_directory};
+pub use name::{ArchiveName, Mark, Partition, parse_policy_directory, partition_directory};
 
 /// A footer has this length in every format version, so that any release can find the version.
 pub const FOOTER_BYTES: usize = 128;

@@ -1,6 +1,8 @@
 //! Where an archive lives on a device: `objects-<policy>/<partition>/<timestamp>#<index>[#d].data`.
 
-use crate::ids::{ObjectId, PolicyId};
+use serde::{Deserialize, Serialize};
+
+use crate::ids::{ObjectId, PolicyId, parse_number};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ArchiveName {
@@ -12,7 +14,7 @@ pub struct ArchiveName {
 }
 
 /// Whether an archive has been committed, and how that shows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Mark {
     /// `#d` in the name.
     InName,
@@ -22,7 +24,10 @@ pub enum Mark {
     None,
 }
 
-pub fn partition_directory(policy: PolicyId, partition: u32) -> String {
+/// A partition of one policy's ring, which is a directory on each device.
+pub type Partition = (PolicyId, u32);
+
+pub fn partition_directory((policy, partition): Partition) -> String {
     format!("objects-{}/{partition}", policy.0)
 }
 
@@ -40,7 +45,7 @@ impl ArchiveName {
     }
 
     pub fn directory(&self) -> String {
-        partition_directory(self.policy, self.partition)
+        partition_directory((self.policy, self.partition))
     }
 
     pub fn file_name(&self) -> String {
@@ -60,11 +65,11 @@ impl ArchiveName {
     pub fn parse_path(path: &str) -> Option<Self> {
         let (policy, rest) = path.split_once('/')?;
         let (partition, name) = rest.split_once('/')?;
-        Self::parse_listing(parse_policy_directory(policy)?, partition.parse().ok()?, &[name.into()]).pop()
+        Self::parse_listing((parse_policy_directory(policy)?, partition.parse().ok()?), &[name.into()]).pop()
     }
 
     /// The archives among a partition's file names. Other files are not ours, and are left out.
-    pub fn parse_listing(policy: PolicyId, partition: u32, names: &[String]) -> Vec<Self> {
+    pub fn parse_listing((policy, partition): Partition, names: &[String]) -> Vec<Self> {
         let marked: std::collections::BTreeSet<_> =
             names.iter().filter_map(|name| ObjectId::parse(name.strip_suffix(".durable")?)).collect();
         let parse = |name: &String| {
@@ -75,8 +80,7 @@ impl ArchiveName {
                 None if marked.contains(&object) => (rest, Mark::Beside),
                 None => (rest, Mark::None),
             };
-            let archive = Self { policy, partition, object, index: index.parse().ok()?, mark };
-            (archive.file_name() == *name).then_some(archive)
+            Some(Self { policy, partition, object, index: parse_number(index)?, mark })
         };
         names.iter().filter_map(parse).collect()
     }
@@ -95,9 +99,13 @@ mod tests {
             "1.000003_1#2.data",
             "1.000003_1#02.data",
             "1.3_1#2.data",
+            "01.000003_1#2.data",
+            "1.000003_+1#2.data",
+            "1.+00003_1#2.data",
+            "18446744073710.000000_1#2.data",
             "notes.txt",
         ];
-        let found = ArchiveName::parse_listing(PolicyId(0), 7, &names.map(String::from));
+        let found = ArchiveName::parse_listing((PolicyId(0), 7), &names.map(String::from));
         let marks: Vec<_> = found.iter().map(|archive| (archive.index, archive.mark)).collect();
         assert_eq!(marks, [(0, Mark::InName), (1, Mark::Beside), (2, Mark::None)]);
         assert_eq!(found[0].path(), "objects-0/7/1.000001_1#0#d.data");

@@ -30,6 +30,9 @@ pub enum BenchCommand {
         #[arg(long)]
         json: bool,
     },
+    /// Fill a new pool with files that have rows and archives, but no data
+    #[cfg(feature = "stand-ins")]
+    StandIns { pool: std::path::PathBuf, objects: u64 },
 }
 
 #[derive(Serialize)]
@@ -46,7 +49,15 @@ struct Measurement {
     decode_bytes_per_second: u64,
 }
 
-pub fn run(BenchCommand::Codec { schemes, types, all_kernels, json }: BenchCommand) -> Result<(), CliError> {
+pub fn run(command: BenchCommand) -> Result<(), CliError> {
+    match command {
+        BenchCommand::Codec { schemes, types, all_kernels, json } => codec(schemes, types, all_kernels, json),
+        #[cfg(feature = "stand-ins")]
+        BenchCommand::StandIns { pool, objects } => super::stand_ins::run(&pool, objects),
+    }
+}
+
+fn codec(schemes: Vec<Scheme>, types: Vec<CodeType>, all_kernels: bool, json: bool) -> Result<(), CliError> {
     let types = if types.is_empty() { CodeType::ALL.into() } else { types };
     let kernels = if all_kernels { Kernel::available() } else { vec![Kernel::best()] };
     let mut measurements = Vec::new();

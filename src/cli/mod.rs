@@ -23,6 +23,8 @@ mod policy;
 mod recover;
 mod report;
 mod snapshot;
+#[cfg(feature = "stand-ins")]
+mod stand_ins;
 mod status;
 mod target;
 mod unmount;

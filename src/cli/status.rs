@@ -117,6 +117,12 @@ fn facts(status: &Status) -> String {
         add("raw", space(status.raw_free_bytes, status.raw_total_bytes));
         let Status { objects, degraded_objects, unreadable_objects, .. } = status;
         add("objects", format!("{objects} ({degraded_objects} degraded, {unreadable_objects} unreadable)"));
+        if status.unlisted_objects > 0 {
+            add(
+                "unlisted",
+                format!("{} objects, which count as they were last seen", status.unlisted_objects),
+            );
+        }
     }
     let last = status.last_scrub.map_or("never".into(), date_and_time);
     add("scrubbed", last + if status.scrubbing { "; another is under way" } else { "" });

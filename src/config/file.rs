@@ -1,5 +1,6 @@
 //! The pool file: TOML that says where the devices are. Besides that it has only settings.
 
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -10,12 +11,13 @@ use super::locations::{MAX_DEVICES, resolve};
 use super::text::{self, decode};
 use super::{ConfigError, ListenAddress};
 use crate::codec::Scheme;
-use crate::device::Address;
+use crate::device::{Address, Deadlines};
 use crate::ids::PoolId;
 use crate::meta::DatabaseAddress;
 use crate::size::parse_size;
 
 pub(super) const VERSION: i64 = 1;
+const DEADLINES: RangeInclusive<Duration> = Duration::from_millis(1)..=Duration::from_secs(24 * 3600);
 pub(super) const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
 
 pub struct PoolFile {
@@ -35,6 +37,7 @@ pub struct PoolFile {
     pub region: Option<String>,
     pub cache_bytes: u64,
     pub jobs: JobSettings,
+    pub deadlines: Deadlines,
     pub listen: Option<ListenAddress>,
     /// A program and its arguments, or nothing.
     pub on_health_change: Vec<String>,
@@ -64,6 +67,12 @@ struct Contents {
     repair_rate: Option<u64>,
     #[serde(default, deserialize_with = "duration")]
     repair_grace: Option<Duration>,
+    #[serde(default, deserialize_with = "deadline")]
+    hedge_delay: Option<Duration>,
+    #[serde(default, deserialize_with = "deadline")]
+    device_timeout: Option<Duration>,
+    #[serde(default, deserialize_with = "deadline")]
+    needed_device_timeout: Option<Duration>,
     #[serde(default)]
     encrypted: bool,
     key_file: Option<String>,
@@ -81,6 +90,15 @@ struct Contents {
 
 fn duration<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Duration>, D::Error> {
     from_text::<_, humantime::Duration>(value).map(|duration| Some(duration.into()))
+}
+
+fn deadline<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Duration>, D::Error> {
+    match duration(value)? {
+        Some(time) if !DEADLINES.contains(&time) => {
+            Err(serde::de::Error::custom("expected from 1ms to 1day"))
+        }
+        time => Ok(time),
+    }
 }
 
 pub(super) fn location_in(file: &Path, device: &str) -> PathBuf {
@@ -178,11 +196,16 @@ impl PoolFile {
         if let Some(program) = on_health_change.first_mut().filter(|program| program.contains('/')) {
             *program = absolute(program)?;
         }
-        let usual = JobSettings::default();
+        let (usual, deadlines) = (JobSettings::default(), Deadlines::default());
         Ok(Self {
+            deadlines: Deadlines {
+                hedge: contents.hedge_delay.unwrap_or(deadlines.hedge),
+                device: contents.device_timeout.unwrap_or(deadlines.device),
+                needed_device: contents.needed_device_timeout.unwrap_or(deadlines.needed_device),
+            },
             jobs: JobSettings {
                 audit_interval: contents.audit_interval.unwrap_or(usual.audit_interval),
-                audit_rate: contents.audit_rate.unwrap_or(usual.audit_rate),
+                audit_rate: contents.audit_rate,
                 repair_rate: contents.repair_rate.unwrap_or(usual.repair_rate),
                 repair_grace: contents.repair_grace.unwrap_or(usual.repair_grace),
             },
@@ -251,7 +274,9 @@ mod tests {
     #[test]
     fn a_mistake_is_named_with_its_line() {
         let latin1: Vec<u8> = PLAIN.chars().map(|letter| letter as u8).collect();
-        let cases: [(Vec<u8>, &[&str]); 8] = [
+        let cases: [(Vec<u8>, &[&str]); 10] = [
+            (format!("device_timeout = \"0s\"\n{PLAIN}").into(), &["line 1", "from 1ms to 1day"]),
+            (format!("hedge_delay = \"soon\"\n{PLAIN}").into(), &["line 1", "expected number"]),
             (PLAIN.replace("cache_size", "cache_sise").into(), &["line 4", "unknown field `cache_sise`"]),
             (PLAIN.replace("4+2", "4-2").into(), &["line 3", "DATA+PARITY"]),
             (PLAIN.replace("1MiB", "lots").into(), &["line 4", "not a size"]),

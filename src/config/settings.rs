@@ -6,8 +6,9 @@ use std::time::Duration;
 pub struct JobSettings {
     /// From the end of one audit of everything to the start of the next.
     pub audit_interval: Duration,
-    /// Both rates are in bytes of data a second. Zero is no limit.
-    pub audit_rate: u64,
+    /// Both rates are in bytes of data a second, and zero is no limit. Without a rate, an audit goes as fast as
+    /// its interval needs.
+    pub audit_rate: Option<u64>,
     pub repair_rate: u64,
     /// A device that is away for less than this is not rebuilt elsewhere, while there is margin.
     pub repair_grace: Duration,
@@ -17,7 +18,7 @@ impl Default for JobSettings {
     fn default() -> Self {
         Self {
             audit_interval: Duration::from_secs(30 * 24 * 3600),
-            audit_rate: 32 << 20,
+            audit_rate: None,
             repair_rate: 0,
             repair_grace: Duration::from_secs(60),
         }

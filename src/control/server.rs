@@ -100,7 +100,7 @@ impl Shared {
             match request {
                 Request::AwaitExit => return self.await_exit(stream),
                 // Archives may have been deleted behind the daemon's back.
-                Request::Status | Request::Locate(_) => self.pool.parts().objects.devices.rescan(),
+                Request::Status | Request::Locate(_) => self.pool.parts().objects.devices.glance(),
                 _ => {}
             }
             let reply = answer(&self.pool, &request, &mut |interim| {

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 use super::bucket::Bucket;
 use super::node::{ClusterSecret, NodeDevice, OpenDevices, Scope};
-use super::{Address, Connector, Device, DeviceError, directory};
+use super::{Address, Connector, Deadlines, Device, DeviceError, directory};
 use crate::locks::{Mutex, rank};
 
 /// The identity under which a process holds remote devices: those on nodes, buckets and network directories.
@@ -16,6 +16,7 @@ pub struct Holder {
     pub id: u64,
     pub may_write: bool,
     pub scope: Scope,
+    pub deadlines: Deadlines,
     /// The writer's epoch; zero until it has claimed one.
     epoch: Arc<AtomicU32>,
 }
@@ -35,7 +36,7 @@ enum Secret {
 
 impl Holder {
     pub fn new(id: u64, may_write: bool, scope: Scope) -> Self {
-        Self { id, may_write, scope, epoch: Arc::default() }
+        Self { id, may_write, scope, deadlines: Deadlines::default(), epoch: Arc::default() }
     }
 
     pub fn epoch(&self) -> u32 {

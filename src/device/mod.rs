@@ -5,6 +5,7 @@
 mod aligned;
 mod bucket;
 mod connections;
+mod deadlines;
 mod directory;
 mod label;
 mod lease;
@@ -26,6 +27,7 @@ use crate::archive::Footer;
 use crate::clock::Clock;
 pub use aligned::{ALIGNMENT, Aligned};
 pub use connections::{Connections, Holder, boot_id};
+pub use deadlines::Deadlines;
 pub use directory::{Directories, space_of};
 pub use label::{Label, LabelError};
 pub use location::{Address, Medium};
@@ -33,7 +35,7 @@ pub use paths::{
     JOURNAL_DIRECTORY, LABEL_PATHS, QUARANTINE_DIRECTORY, RESERVE_DIRECTORY, ROOT_PATH, STAGING_DIRECTORY,
     erase,
 };
-pub use queue::Queue;
+pub use queue::{Lane, Queue, note_progress};
 pub use remote::{printable, tls_provider};
 pub use reserve::{Reserve, Reserving};
 
@@ -160,6 +162,10 @@ pub trait Device: Send + Sync {
     fn changes(&self) -> Option<u64> {
         None
     }
+    /// Like `changes`, but grows only when another process removes or renames something.
+    fn removals(&self) -> Option<u64> {
+        None
+    }
     fn space(&self) -> Result<Space, DeviceError>;
     /// Makes an empty file that holds `bytes` of the disk. Returns false if the filesystem cannot.
     fn allocate(&self, _path: &str, _bytes: u64) -> Result<bool, DeviceError> {
@@ -227,6 +233,17 @@ pub struct Platform {
     pub clock: Arc<dyn Clock>,
     /// With zero workers, device requests run on the caller's thread, in a repeatable order.
     pub workers_for_each_device: usize,
+    pub deadlines: Deadlines,
+    /// A pool with at least so many objects is listed in the background.
+    pub objects_in_a_large_pool: usize,
+}
+
+impl Platform {
+    /// With the usual deadlines, for a caller that needs every device listed at once.
+    pub fn new(connector: Arc<dyn Connector>, clock: Arc<dyn Clock>, workers_for_each_device: usize) -> Self {
+        let (deadlines, objects_in_a_large_pool) = (Deadlines::default(), usize::MAX);
+        Self { connector, clock, workers_for_each_device, deadlines, objects_in_a_large_pool }
+    }
 }
 
 impl dyn Device + '_ {

@@ -3,6 +3,9 @@
 //! Each operation is one transaction, and transactions become durable in order. So after a crash
 //! the tree is one that really existed. Each module below uses only those that are listed after it.
 
+#[cfg(feature = "stand-ins")]
+pub mod stand_ins;
+
 mod filesystem;
 
 mod check;

@@ -7,12 +7,12 @@ use std::time::Duration;
 use super::FsError;
 use super::coherence::{Coherence, Deleter, Exclusive, Holds, Shared, SoleMount};
 use super::data::{
-    Base, Catalog, Copier, Credit, Journaled, Limits, NoPlanCache, PlanCache, Published, Reader, Windows,
-    WritePath,
+    Authors, Base, Catalog, CensusTaker, Copier, Credit, Journaled, Ledger, Limits, NoPlanCache, PlanCache,
+    Published, Reader, Windows, WritePath,
 };
 use super::namespace::{InodeId, Namespace, Owner};
 use super::space::{
-    Activity, Admission, Checkpointer, Compaction, Garbage, Headroom, Reclaimer, Remedies, WriteGate,
+    Activity, Admission, Checkpointer, Compaction, Finder, Garbage, Headroom, Reclaimer, Remedies, WriteGate,
 };
 use crate::cipher::Cipher;
 use crate::meta::{Durability, Embedded, KeyStore, Mounts, Postgres, Pressure, RootStore};
@@ -31,7 +31,9 @@ pub struct Parts {
     pub write_path: Arc<dyn WritePath>,
     pub reader: Arc<Reader>,
     pub copier: Arc<Copier>,
+    pub ledger: Arc<Ledger>,
     pub catalog: Arc<Catalog>,
+    pub census: Arc<CensusTaker>,
     pub coherence: Arc<dyn Coherence>,
     pub holds: Arc<Holds>,
     pub activity: Arc<Activity>,
@@ -54,6 +56,7 @@ struct Mode {
     write_path: Arc<dyn WritePath>,
     plans: Arc<dyn PlanCache>,
     coherence: Arc<dyn Coherence>,
+    authors: Authors,
     collect_interval: Duration,
     close: Close,
 }
@@ -100,6 +103,7 @@ impl Parts {
             write_path: Arc::new(Journaled::open(&base, engine)?),
             plans: Arc::new(NoPlanCache),
             coherence: Arc::new(Exclusive::new(base.namespace.clone(), holds.clone())),
+            authors: Authors::ThisMount,
             collect_interval: Duration::from_secs(2),
             close: close_exclusive,
         };
@@ -116,6 +120,7 @@ impl Parts {
             coherence: Arc::new(Shared::new(&base, write_path.clone(), plans.clone(), holds.clone())),
             write_path,
             plans,
+            authors: Authors::SeveralMounts,
             // Each collection takes a listing of the devices, and a checkpoint.
             collect_interval: Duration::from_secs(20),
             close: close_shared,
@@ -140,12 +145,15 @@ impl Parts {
     }
 
     fn wire(base: Base, mode: Mode, holds: Arc<Holds>) -> Self {
-        let Mode { write_path, plans, coherence, collect_interval, close } = mode;
+        let Mode { write_path, plans, coherence, authors, collect_interval, close } = mode;
         let path = || write_path.clone();
         let (reader, copier) =
             (Arc::new(Reader::new(&base, path(), plans)), Arc::new(Copier::new(&base, path())));
         let (activity, headroom) = (Arc::new(Activity::new(&base)), Arc::new(Headroom::new(&base)));
-        let garbage = Arc::new(Garbage::new(&base, path()));
+        let ledger = Arc::new(Ledger::new(&base, authors));
+        let catalog = Arc::new(Catalog::new(&base, ledger.clone()));
+        let census = Arc::new(CensusTaker::new(&base, catalog.clone(), ledger.clone()));
+        let garbage = Arc::new(Garbage::new(&base, path(), ledger.clone()));
         let checkpointer = Arc::new(Checkpointer::new(&base, path(), headroom.clone(), garbage.clone()));
         let gate = Arc::new(WriteGate::new(&base, path(), headroom.clone(), checkpointer.clone()));
         let reclaimer = Arc::new(Reclaimer::new(
@@ -157,8 +165,9 @@ impl Parts {
             checkpointer.clone(),
             garbage.clone(),
         ));
+        let finder = Finder::new(&base, catalog.clone(), ledger.clone());
         let compaction =
-            Arc::new(Compaction::new(&base, path(), garbage.clone(), copier.clone(), gate.clone()));
+            Arc::new(Compaction::new(&base, path(), finder, garbage.clone(), copier.clone(), gate.clone()));
         let remedies = Remedies {
             reclaimer: reclaimer.clone(),
             checkpointer: checkpointer.clone(),
@@ -172,7 +181,6 @@ impl Parts {
             activity.clone(),
             remedies,
         ));
-        let catalog = Arc::new(Catalog::new(&base));
         let Base { objects, cipher, namespace, durability, root, mounts, limits, credit, .. } = base;
         Self {
             objects,
@@ -186,7 +194,9 @@ impl Parts {
             write_path,
             reader,
             copier,
+            ledger,
             catalog,
+            census,
             coherence,
             holds,
             activity,

@@ -2,10 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use super::loss::{may_rebuild, rated_places};
+use super::loss::{can_make, may_rebuild, rated_places};
 use crate::archive::ObjectInfo;
 use crate::ids::DeviceId;
-use crate::object::{Choice, Condition, ObjectStore, Place, Policy, Slot, Topology, margin_of};
+use crate::object::{Choice, Cohort, Condition, ObjectStore, Place, Policy, Slot, Topology, margin_of};
 
 /// What one object needs. All its lost archives are rebuilt from one decoding.
 pub struct RepairPlan {
@@ -51,16 +51,34 @@ struct Planner<'a> {
 impl RepairPlan {
     /// `None` when nothing can or need be done for the object now.
     pub fn of(store: &ObjectStore, object: &ObjectInfo, deferral: &Deferral) -> Option<Self> {
+        let may_rebuild = |index| may_rebuild(store, object, index);
+        let (_, partition) = store.topology().partition_of(object);
+        Self::for_places(store, (object, partition), &rated_places(store, object), &may_rebuild, deferral)
+    }
+
+    /// What each object of a cohort needs, as a plan for its stand-in, which is given `length`.
+    pub fn of_cohort(store: &ObjectStore, cohort: &Cohort, length: u32, deferral: &Deferral) -> Option<Self> {
+        let object = ObjectInfo { length, ..cohort.stand_in() };
+        let may_rebuild = |index| can_make(store, object.layout, cohort.places(), index);
+        let places = store.devices.online_among(cohort.places());
+        Self::for_places(store, (&object, cohort.class.partition.1), &places, &may_rebuild, deferral)
+    }
+
+    fn for_places(
+        store: &ObjectStore,
+        (object, partition): (&ObjectInfo, u32),
+        places: &[Place],
+        may_rebuild: &dyn Fn(u8) -> bool,
+        deferral: &Deferral,
+    ) -> Option<Self> {
         let topology = store.topology();
-        let policy = topology.policy(object.policy).ok()?;
-        let (scheme, partition) = (object.layout.scheme, policy.ring.partition_of(object.id));
-        let places = rated_places(store, object);
-        let margin = margin_of(object.layout, &places);
+        let (policy, scheme) = (topology.policy(object.policy).ok()?, object.layout.scheme);
+        let margin = margin_of(object.layout, places);
         // A checkpoint has more margin than its policy, and waits for no more losses.
         let extra_margin = object.layout.tolerance().saturating_sub(policy.layout.tolerance()) as isize;
         let can_wait = deferral.heeds_threshold && margin - extra_margin > policy.repair_threshold.into();
         let holders = places.iter().filter(|place| place.is_sound()).map(|place| place.device).collect();
-        let mut planner = Planner { store, topology: &topology, policy, partition, places: &places, holders };
+        let mut planner = Planner { store, topology: &topology, policy, partition, places, holders };
         let mut plan = Self {
             object: *object,
             partition,
@@ -79,7 +97,7 @@ impl RepairPlan {
             let is_awaited = deferral.awaited.iter().any(|away| home.is_none_or(|home| home == *away));
             let best = planner.best(index, home);
             let is_sound = best.is_some_and(|best| best.is_sound());
-            if !is_sound && can_wait || best.is_none() && !may_rebuild(store, object, index) {
+            if !is_sound && can_wait || best.is_none() && !may_rebuild(index) {
                 continue;
             }
             let others = places.iter().filter(|place| place.name.index == index && Some(**place) != best);

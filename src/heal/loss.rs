@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::remains::survey;
-use crate::archive::{BLOCK_BYTES, ObjectInfo};
+use crate::archive::{BLOCK_BYTES, Layout, ObjectInfo};
 use crate::codec::Indexes;
 use crate::object::{Condition, ObjectStore, Place, Ranges, split};
 
@@ -49,10 +49,15 @@ pub(super) fn may_rebuild(store: &ObjectStore, object: &ObjectInfo, index: u8) -
     if let Some(damage) = Damage::surveyed(store, object) {
         return !damage.holes_of(index).covers(0..object.layout.blocks_in_archive(object.length));
     }
+    can_make(store, object.layout, store.devices.inventory.places(object.id), index)
+}
+
+/// Whether the archive with this index can be made from those of `places` that can be reached.
+pub(super) fn can_make(store: &ObjectStore, layout: Layout, places: Vec<Place>, index: u8) -> bool {
     // An attempt with a false archive leads to an audit, which may clear it.
-    let indexes =
-        store.locator().reachable_places(object).into_iter().map(|place| usize::from(place.name.index));
-    object.layout.codec().can_make(indexes.collect(), Indexes::default().with(index.into()))
+    let reachable = store.locator().reachable_among(layout, places);
+    let indexes = reachable.into_iter().map(|place| usize::from(place.name.index));
+    layout.codec().can_make(indexes.collect(), Indexes::default().with(index.into()))
 }
 
 impl Damage {

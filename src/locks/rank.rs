@@ -57,6 +57,8 @@ ranks! {
     Checkpointing,
     /// Holds changes back during a rewrite of the checkpoints.
     Rewriting,
+    /// Bringing the ledger up to date.
+    Ledger,
     /// In a shared pool: making an orphan, or releasing one.
     Releasing,
     /// One commit at a time; in a shared pool, one publication for each file.

@@ -8,21 +8,26 @@ use serde::{Deserialize, Serialize};
 use super::scheduler::StartedBy;
 use super::tidier::Moment;
 use super::{JobError, JobKind, Maintenance, OnProgress, Pauses, Scheduler};
-use crate::fs::data::WritePath;
+use crate::fs::data::{Ledger, WritePath};
 use crate::fs::space::{
     Admission, Checkpointer, Compaction, Effort, Garbage, Headroom, Reclaimer, Urgency, WriteGate,
 };
 use crate::fs::{FsError, Parts};
 use crate::ids::PolicyId;
-use crate::meta::Mounts;
+use crate::meta::{Durability, Mounts};
 use crate::object::{Devices, ObjectStore};
 
-/// A collection walks the catalog, so the collector rests this many times as long as one took.
+/// A collection may have to walk the catalog, so the collector rests this many times as long as one took, up to
+/// `MAX_REST`.
 const REST_FACTOR: u32 = 20;
+const MAX_REST: Duration = Duration::from_secs(60);
+/// With this many times their size free, shrinking the checkpoints gains nothing that matters.
+const AMPLE_ROOM: u64 = 64;
 
 pub struct Collector {
     devices: Arc<Devices>,
     garbage: Arc<Garbage>,
+    ledger: Arc<Ledger>,
     interval: Duration,
     /// The state of the pool at the last collection that succeeded.
     collected: Option<(u64, u64)>,
@@ -34,6 +39,7 @@ impl Collector {
         Self {
             devices: parts.objects.devices.clone(),
             garbage: parts.garbage.clone(),
+            ledger: parts.ledger.clone(),
             interval: parts.collect_interval,
             collected: None,
             next_collection: Duration::ZERO,
@@ -49,10 +55,16 @@ impl Collector {
         if self.collected == Some(state) || now < self.next_collection {
             return Ok(());
         }
-        let outcome = self.garbage.collect();
-        self.next_collection = now + self.interval.max(REST_FACTOR * (self.devices.clock().elapsed() - now));
-        self.collected = outcome.is_ok().then_some(state);
-        outcome
+        let was_all_known =
+            self.devices.is_all_listed() && (self.ledger.is_complete() || !self.devices.defers_listings());
+        let outcome = self.garbage.collect_some();
+        if !matches!(outcome, Ok(true)) {
+            let rest = (REST_FACTOR * (self.devices.clock().elapsed() - now)).min(MAX_REST);
+            self.next_collection = now + self.interval.max(rest);
+        }
+        // What is in an unlisted partition is freed later, with no row changed meanwhile.
+        self.collected = (was_all_known && matches!(outcome, Ok(false))).then_some(state);
+        outcome.map(drop)
     }
 }
 
@@ -66,6 +78,7 @@ pub struct Collected {
 pub struct FullCollector {
     objects: Arc<ObjectStore>,
     mounts: Arc<dyn Mounts>,
+    durability: Arc<dyn Durability>,
     write_path: Arc<dyn WritePath>,
     gate: Arc<WriteGate>,
     admission: Arc<Admission>,
@@ -83,6 +96,7 @@ impl FullCollector {
         Self {
             objects: parts.objects.clone(),
             mounts: parts.mounts.clone(),
+            durability: parts.durability.clone(),
             write_path: parts.write_path.clone(),
             gate: parts.gate.clone(),
             admission: parts.admission.clone(),
@@ -105,9 +119,10 @@ impl FullCollector {
         self.gate.check_freeing()?;
         let _leading = self.mounts.lead()?;
         self.reclaimer.await_releases()?;
-        self.objects.devices.rescan();
+        self.objects.devices.inspect();
+        self.objects.devices.finish_listing();
         self.garbage.check_listings()?;
-        let (before, mut went_on) = (self.objects.settled_objects(), Ok(()));
+        let (before, mut went_on) = (self.objects.removed_objects(), Ok(()));
         self.reclaimer.free_unused()?;
         let is_enough = |_| {
             went_on = job.wait(None, watch);
@@ -118,10 +133,19 @@ impl FullCollector {
             self.compaction.compact_until(Effort::Thorough, PolicyId::DEFAULT, is_enough, &admit_growth)?;
         went_on?;
         self.write_path.flush()?;
-        self.checkpointer.shrink_metadata(Urgency::Now)?;
+        if self.is_rewrite_worthwhile() {
+            self.checkpointer.shrink_metadata(Urgency::Now)?;
+        }
         self.garbage.collect()?;
         self.headroom.measure();
-        let freed_objects = before.difference(&self.objects.settled_objects()).count() as u64;
+        let freed_objects = self.objects.removed_objects() - before;
         Ok(Collected { freed_objects, compacted_objects })
+    }
+
+    /// Rewriting the checkpoints costs in proportion to the pool, so a large one does it only when it is short of room.
+    fn is_rewrite_worthwhile(&self) -> bool {
+        let free_bytes = self.admission.usable_space(PolicyId::DEFAULT).free_bytes;
+        !self.objects.devices.defers_listings()
+            || free_bytes / AMPLE_ROOM < self.durability.checkpoint_size().bytes
     }
 }

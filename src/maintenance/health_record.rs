@@ -1,7 +1,7 @@
-//! What repair and scrub remember across restarts, in the state directory: reputations, flaws and the
-//! audit's cursor. Losing it loses no data; the next audit finds the flaws again.
+//! What repair and scrub remember across restarts, in the state directory: reputations, flaws, the audit's cursor
+//! and the census. Losing it loses no data; the next audit finds the flaws again.
 //!
-//! The file has two records. The first release reads the first one, and ignores what follows.
+//! The file has up to three records. The first release reads the first one, and ignores what follows.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -11,21 +11,24 @@ use serde::{Deserialize, Serialize};
 
 use super::Scrubber;
 use super::scrubber::ScrubSchedule;
-use crate::config::{ConfigError, Host, replace_file};
+use crate::config::{ConfigError, Host, StateDirectory, replace_file};
 use crate::format::Format;
 use crate::fs::Parts;
+use crate::fs::data::{CensusTaker, Roll};
 use crate::ids::{DeviceId, ObjectId};
 use crate::locks::{Mutex, rank};
 use crate::object::{Devices, Flaws, Reputation, SectorList, Survey};
 
 const RECORD: Format = Format { name: "health record", magic: *b"ECFSHLTH", version: 1 };
 const DAMAGE: Format = Format { name: "damage record", magic: *b"ECFSDAMG", version: 1 };
+const ROLL: Format = Format { name: "census record", magic: *b"ECFSCNSS", version: 1 };
 const AFTER_NEWS: Duration = Duration::from_secs(2);
 /// How often the record is saved with no news, when only uptime and latency change.
 const WITHOUT_NEWS: Duration = Duration::from_secs(3600);
 
-/// The scrub's schedule and the inventory's `damage_version`. A change in either is news.
-type News = (ScrubSchedule, u64);
+/// The scrub's schedule, the inventory's `damage_version`, and in a large pool its `cohorts_version`. A change in
+/// any is news.
+type News = (ScrubSchedule, u64, Option<u64>);
 
 #[derive(Serialize, Deserialize)]
 struct Record {
@@ -43,17 +46,33 @@ struct DamageRecord {
 pub struct HealthRecord {
     devices: Arc<Devices>,
     is_writable: bool,
+    census: Arc<CensusTaker>,
     scrubber: Arc<Scrubber>,
     host: Option<Arc<Host>>,
     /// Held while the file is written. Its value is the time of the last save, and the news that was saved.
     last_saved: Mutex<Option<(Duration, News)>, rank::StateFile>,
 }
 
+/// What follows the record of this format at the start of `bytes`.
+fn after(format: Format, bytes: &[u8]) -> &[u8] {
+    format.payload(bytes).map_or(&[], |(_, length)| &bytes[length..])
+}
+
+fn roll_in(bytes: &[u8]) -> Option<Roll> {
+    ROLL.open(after(DAMAGE, after(RECORD, bytes))).ok()
+}
+
 impl HealthRecord {
+    /// How many objects the pool had when its record was saved; zero if that is not known.
+    pub fn objects_last_counted(state: &StateDirectory) -> u64 {
+        std::fs::read(state.health()).ok().and_then(|bytes| roll_in(&bytes)).map_or(0, |roll| roll.objects)
+    }
+
     pub(super) fn load(parts: &Parts, scrubber: Arc<Scrubber>, host: Option<Arc<Host>>) -> Self {
         let record = Self {
             devices: parts.objects.devices.clone(),
             is_writable: parts.gate.is_writable(),
+            census: parts.census.clone(),
             scrubber,
             host,
             last_saved: Mutex::default(),
@@ -74,23 +93,29 @@ impl HealthRecord {
         devices.reputations.restore(reputations);
         devices.inventory.restore(flaws);
         self.scrubber.restore(schedule);
-        let rest = RECORD.payload(bytes).map_or(&[][..], |(_, length)| &bytes[length..]);
-        let DamageRecord { bad_sectors, surveys } = DAMAGE.open(rest).unwrap_or_default();
+        let DamageRecord { bad_sectors, surveys } = DAMAGE.open(after(RECORD, bytes)).unwrap_or_default();
         devices.restore_bad_sectors(bad_sectors);
         devices.inventory.surveys.restore(surveys);
+        devices.forget_unmatched_flaws();
+        roll_in(bytes).into_iter().for_each(|roll| self.census.remember(roll));
     }
 
     pub fn encode(&self) -> Vec<u8> {
         let devices = &self.devices;
         let (flaws, schedule) = (devices.inventory.flaws(), self.scrubber.schedule());
         let record = Record { reputations: devices.reputations.all(), flaws, schedule };
-        let surveys = devices.inventory.surveys.all(|object| !devices.inventory.places(object).is_empty());
-        [RECORD.frame(&record), DAMAGE.frame(&DamageRecord { bad_sectors: devices.bad_sectors(), surveys })]
+        let is_all_listed = devices.is_all_listed();
+        let surveys =
+            devices.inventory.surveys.all(|id| !is_all_listed || !devices.inventory.places(id).is_empty());
+        let damage = DAMAGE.frame(&DamageRecord { bad_sectors: devices.bad_sectors(), surveys });
+        [RECORD.frame(&record), damage, self.census.roll().map(|roll| ROLL.frame(&roll)).unwrap_or_default()]
             .concat()
     }
 
     fn news(&self) -> News {
-        (self.scrubber.schedule(), self.devices.inventory.damage_version())
+        let inventory = &self.devices.inventory;
+        let cohorts = self.devices.defers_listings().then(|| inventory.cohorts_version());
+        (self.scrubber.schedule(), inventory.damage_version(), cohorts)
     }
 
     fn write(&self) -> Result<(), ConfigError> {
@@ -104,18 +129,21 @@ impl HealthRecord {
         self.write().unwrap_or_else(|error| log::warn!("{error}"));
     }
 
-    /// A pool that is only read saves its record only if it has met damage.
+    /// A pool that is only read saves its record only if it has met damage, or has been through a long listing.
     pub fn save_on_closing(&self) {
         let has_damage = || {
             !self.devices.bad_sectors().is_empty() || !self.devices.inventory.surveys.all(|_| true).is_empty()
         };
-        if self.is_writable || has_damage() {
+        if self.is_writable || has_damage() || self.devices.defers_listings() && self.devices.is_all_listed()
+        {
             self.save();
         }
     }
 
     /// Saves the record if that is due. To be called about once a second.
     pub fn step(&self) -> Result<(), ConfigError> {
+        // The census of the next mount must have what this one has stored.
+        self.census.catch_up();
         let (last_saved, now) = (*self.last_saved.lock(), self.devices.clock().elapsed());
         let is_due = last_saved.is_none_or(|(then, known)| {
             now >= then + if known == self.news() { WITHOUT_NEWS } else { AFTER_NEWS }

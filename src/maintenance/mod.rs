@@ -3,14 +3,17 @@
 //! Each kind of work is a type that owns its state, with a `step` that a worker calls or a method that a
 //! command calls. The simulation calls the same steps on its own thread.
 
+mod audit_pace;
 mod collector;
 mod compactor;
 mod defragmenter;
 mod error;
 mod health_record;
+mod lister;
 mod migrator;
 mod pauses;
 mod repair_pass;
+mod repair_queue;
 mod repairer;
 mod report;
 mod retirer;
@@ -30,6 +33,7 @@ pub use collector::{Collected, FullCollector};
 pub use defragmenter::Defragmenter;
 pub use error::JobError;
 pub use health_record::HealthRecord;
+pub use lister::Lister;
 pub use migrator::{Migrator, PolicyChanged};
 pub use pauses::Pauses;
 #[cfg(test)]
@@ -59,6 +63,7 @@ pub struct Maintenance {
     pub pauses: Arc<Pauses>,
     pub topology: Arc<TopologyLock>,
     pub watcher: Arc<DeviceWatcher>,
+    pub lister: Arc<Lister>,
     pub snapshot_timer: Arc<SnapshotTimer>,
     pub tidier: Arc<Tidier>,
     pub retirer: Arc<Retirer>,
@@ -79,6 +84,7 @@ impl Maintenance {
         Self {
             pauses: Arc::new(Pauses::new(scheduler.clone(), host.clone())),
             watcher: Arc::new(DeviceWatcher::new(parts)),
+            lister: Arc::new(Lister::new(parts)),
             tidier: Arc::new(Tidier::new(parts, snapshot_timer.clone())),
             repairer: Arc::new(Repairer::new(
                 parts,
@@ -105,6 +111,7 @@ impl Maintenance {
             Worker::new("reclaimer", 200, &parts.reclaimer, |reclaimer| reclaimer.step()),
             Worker::new("tidier", 200, &self.tidier, Tidier::step),
             Worker::new("watcher", 1000, &self.watcher, DeviceWatcher::step),
+            Worker::new("lister", 100, &self.lister, Lister::step),
             Worker::new("repairer", 1000, &self.repairer, Repairer::step),
             Worker::new("scrubber", 1000, &self.scrubber, Scrubber::step),
             Worker::new("migrator", 1000, &self.migrator, Migrator::step),

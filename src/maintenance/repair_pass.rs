@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use super::repair_queue::{RepairQueue, Urgency};
 use super::scheduler::{Job, Priority};
 use super::{JobError, OnProgress, Report};
 use crate::fs::Parts;
@@ -34,13 +35,9 @@ pub struct Terms<'a> {
     pub has_news: &'a mut dyn FnMut() -> bool,
 }
 
-/// A new plan walks the whole catalog, and tries the objects that failed again. So a pass works for this many
+/// A new queue takes time to make, and has the objects that failed tried again. So a pass works for this many
 /// times as long as both took before it looks for news.
 const WORK_FOR_A_PLAN: u32 = 4;
-
-fn priority_of(plan: &RepairPlan) -> Priority {
-    if plan.raises_margin { Priority::RestoreMargin } else { Priority::Move }
-}
 
 pub struct RepairPass {
     objects: Arc<ObjectStore>,
@@ -89,17 +86,8 @@ impl RepairPass {
     ) -> Result<Outcome, JobError> {
         let (store, clock) = (&self.objects, self.objects.devices.clock());
         let (started, repaired_before) = (clock.elapsed(), report.repaired_objects);
-        let (mut queue, mut total_bytes) = (Vec::new(), 0);
-        self.catalog.each_object(|object| {
-            let is_in_scope = |plan: &RepairPlan| plan.raises_margin || scope == Scope::Everything;
-            if let Some(plan) = RepairPlan::of(store, object, deferral).filter(is_in_scope) {
-                total_bytes += plan.bytes();
-                queue.push((priority_of(&plan), plan.margin, plan.partition, *object));
-            }
-        })?;
-        queue.sort_by_key(|&(priority, margin, partition, _)| {
-            (std::cmp::Reverse(priority), margin, partition)
-        });
+        let queue = RepairQueue::new(store, &self.catalog, scope, deferral)?;
+        let total_bytes = queue.total_bytes;
 
         let mut news_from = clock.elapsed() + WORK_FOR_A_PLAN * (clock.elapsed() - started);
         report.unrepaired_objects = 0;
@@ -107,15 +95,19 @@ impl RepairPass {
         if !queue.is_empty() {
             job.show(0, total_bytes);
         }
-        for (position, (priority, queued_margin, _, object)) in queue.into_iter().enumerate() {
+        for (position, (Urgency { priority, margin: queued_margin, .. }, queued)) in
+            queue.into_order().enumerate()
+        {
             job.set_draining(priority == Priority::Move && !store.topology().draining.is_empty());
             job.wait(Some(priority), watch)?;
             if position == 0 {
                 clear_staging(&store.devices);
             }
+            let Some(object) = queued.object_in(&self.catalog)? else { continue };
             // The pass may be long, so each object is planned afresh. One that has been freed has no places.
             let plan = || {
-                let is_there = !store.devices.inventory.places(object.id).is_empty();
+                let is_there =
+                    !store.devices.inventory.places(object.id).is_empty() && store.is_listed(&object);
                 RepairPlan::of(store, &object, deferral).filter(|_| is_there)
             };
             let Some(margin) = plan().map(|plan| plan.margin) else { continue };

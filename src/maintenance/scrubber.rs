@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::audit_pace;
 use super::error::unless_interrupted;
 use super::sampling::Sample;
 use super::scheduler::{Job, Priority, StartedBy};
@@ -18,8 +19,8 @@ use crate::locks::{Mutex, rank};
 use crate::meta::{Mounts, RootStore};
 use crate::object::{Condition, ObjectStore};
 
-/// After verifying this many bytes, a step looks whether a batch of stripes is due and whether the pool can still be written.
-const BYTES_IN_ONE_STEP: u64 = 64 << 20;
+/// After this long, a step looks whether a batch of stripes is due and whether the pool can still be written.
+const STEP_TIME: Duration = Duration::from_secs(30);
 /// How many batches of stripes are audited between two scheduled scrubs.
 const BATCHES_IN_AN_INTERVAL: u32 = 30;
 const STRIPES_IN_A_BATCH: u64 = 256;
@@ -126,10 +127,14 @@ impl Scrubber {
         (starts, samples)
     }
 
+    fn background_job(&self, kind: JobKind) -> Job {
+        self.scheduler.job(kind, StartedBy::Background, audit_pace::usual(&self.settings).bytes_a_second)
+    }
+
     fn sample(&self, report: &mut Report, watch: &mut OnProgress) -> Result<(), JobError> {
-        let mut job = self.scheduler.job(JobKind::Audit, StartedBy::Background, self.settings.audit_rate);
+        let mut job = self.background_job(JobKind::Audit);
         job.wait(Some(Priority::Verify), watch)?;
-        self.objects.devices.rescan();
+        self.objects.devices.inspect();
         self.audit_stripes(&mut job, STRIPES_IN_A_BATCH, report, watch)
     }
 
@@ -143,23 +148,24 @@ impl Scrubber {
     ) -> Result<(), JobError> {
         let Some(mut position) = self.schedule().cursor.or(starts.then_some(0)) else { return Ok(()) };
         let is_new = scheduled.is_none();
-        let job = scheduled.get_or_insert_with(|| {
-            self.scheduler.job(JobKind::Scrub, StartedBy::Background, self.settings.audit_rate)
-        });
+        let job = scheduled.get_or_insert_with(|| self.background_job(JobKind::Scrub));
         if starts {
             job.wait(Some(Priority::Verify), watch)?;
             log::info!("auditing everything");
             self.audit_records(report)?;
-            self.root
-                .root()
-                .objects()
-                .iter()
-                .try_for_each(|object| self.verify(job, object, report, watch))?;
+            for object in self.root.root().objects() {
+                self.objects.look_for(&object);
+                self.verify(job, &object, report, watch)?;
+            }
         }
         if is_new {
             let (done, total) = self.catalog.bytes_before(position)?;
             job.show(done, total);
         }
+        let (clock, (done, total)) = (self.objects.devices.clock(), job.progress());
+        let since_due = self.next_due().map_or(0, |due| self.now().saturating_sub(due).max(0) as u64);
+        job.set_rate(audit_pace::of_scrub(&self.settings, Duration::from_secs(since_due), done, total));
+        let deadline = clock.elapsed() + STEP_TIME;
         loop {
             // Under the schedule's lock, so that a cancellation either is seen here or comes after this.
             let mut schedule = self.schedule.lock();
@@ -173,7 +179,7 @@ impl Scrubber {
                 self.note_finished();
                 return Ok(());
             };
-            if report.audited_bytes >= BYTES_IN_ONE_STEP {
+            if clock.elapsed() >= deadline {
                 return Ok(());
             }
             self.verify(job, &object, report, watch)?;

@@ -58,7 +58,7 @@ pub fn write(
     let written = store(objects, cipher, changes, (from_key, shortest_stretch_bytes), scan)?;
     update
         .commit(&written.stamp, base)
-        .inspect_err(|_| objects.remove_objects(&written.objects().collect()))?;
+        .inspect_err(|_| _ = objects.remove_objects(&written.objects().collect()))?;
     Ok(written)
 }
 
@@ -129,6 +129,10 @@ pub fn next_key_after(objects: &ObjectStore, root: &Root) -> Result<Vec<u8>, Met
 /// Fails unless an index could be rebuilt. Until that is known, the old index may be the only copy of the keys.
 pub fn check_readable(objects: &ObjectStore, root: &Root) -> Result<(), MetaError> {
     root.checkpoints.iter().try_for_each(|checkpoint| read(objects, root, checkpoint).map(drop))
+}
+
+pub fn is_readable(objects: &ObjectStore, root: &Root, checkpoint: &ObjectInfo) -> bool {
+    read(objects, root, checkpoint).is_ok()
 }
 
 /// Builds an index from the root's checkpoints, in place of what is in the file. Skips each row that a later

@@ -98,18 +98,11 @@ impl Index {
     }
 
     pub fn update(&self) -> Result<IndexUpdate<'_>, MetaError> {
-        Ok(IndexUpdate {
-            transaction: checked(&self.doubted, self.database.begin_write())?,
-            doubted: &self.doubted,
-        })
-    }
-
-    /// Closes the index so that the next open trusts the file. After any other last commit redb verifies
-    /// every page, which also finds a page that the disk failed to write.
-    pub fn close(&self) -> Result<(), MetaError> {
-        let mut transaction = self.update()?.transaction;
+        let mut transaction = checked(&self.doubted, self.database.begin_write())?;
+        // The pages are synced before the header names them, and the free ones are recorded. So an open after a
+        // crash need not read every page.
         transaction.set_quick_repair(true);
-        checked(&self.doubted, transaction.commit())
+        Ok(IndexUpdate { transaction, doubted: &self.doubted })
     }
 }
 

@@ -87,7 +87,7 @@ impl Disks {
             locations.push(location);
         }
         let (connector, clock) = (Arc::new(Directories), Arc::new(SystemClock::start()));
-        let platform = Platform { connector, clock, workers_for_each_device: 0 };
+        let platform = Platform::new(connector, clock, 0);
         let devices = Devices::discover(&platform, root.pool, &locations).unwrap();
         let objects = ObjectStore::new(devices, root.topology.clone(), 1, 0);
         objects.devices.allow_writes(root.topology.majority());

@@ -13,7 +13,7 @@ use crate::device::node::wire::{Assignment, Page};
 use crate::device::{Device, DeviceError, Label};
 use crate::ids::ObjectId;
 use crate::meta::Root;
-use crate::object::list_archives;
+use crate::object::each_partition;
 
 /// Few enough that a page fits in a body even with the longest names.
 const ENTRIES_IN_A_PAGE: usize = if cfg!(test) { 7 } else { 2000 };
@@ -69,7 +69,7 @@ pub fn names_below(
     directories.retain(|directory| *directory >= first && directory.parse::<u32>().is_ok());
     if let Scope::Partition(policy, partition) = scope {
         directories
-            .retain(|directory| format!("{path}/{directory}") == partition_directory(policy, partition));
+            .retain(|directory| format!("{path}/{directory}") == partition_directory((policy, partition)));
     }
     for directory in directories {
         is_late = !entries.is_empty() && started.elapsed() > TIME_FOR_A_PAGE;
@@ -108,12 +108,13 @@ impl Served {
             return Ok(summary.clone());
         }
         let label = Label::read(&*device).map_err(DeviceError::remote)?;
-        let (mut archives, mut digests) = (Vec::new(), BTreeMap::<Assignment, u64>::new());
-        list_archives(&*device, &mut archives, &mut || ())?;
-        for name in archives.iter().filter(|name| name.is_durable()) {
-            let digest = digests.entry((name.policy, name.partition, name.index)).or_default();
-            *digest = digest.wrapping_add(digest_of(name.object));
-        }
+        let mut digests = BTreeMap::<Assignment, u64>::new();
+        each_partition(&*device, &mut |_, archives, _| {
+            for name in archives.iter().filter(|name| name.is_durable()) {
+                let digest = digests.entry((name.policy, name.partition, name.index)).or_default();
+                *digest = digest.wrapping_add(digest_of(name.object));
+            }
+        })?;
         let root = Root::read(&*device, label.pool)?.and_then(Result::ok);
         let summary =
             Summary { label, root, digests, device: Arc::downgrade(&device), changes, taken: Instant::now() };

@@ -29,7 +29,7 @@ pub fn check_inside(top: &str, path: &str) -> Result<(), Fault> {
 /// Refuses a change that a session of this scope may not make.
 pub fn check_scope(scope: Scope, path: &str) -> Result<(), Fault> {
     let Scope::Partition(policy, partition) = scope else { return Ok(()) };
-    let (path, own) = (Path::new(path), partition_directory(policy, partition));
+    let (path, own) = (Path::new(path), partition_directory((policy, partition)));
     let is_below = [&own, STAGING_DIRECTORY, QUARANTINE_DIRECTORY].iter().any(|top| path.starts_with(top));
     if is_below || Path::new(&own).starts_with(path) {
         Ok(())

@@ -40,11 +40,7 @@ pub fn repair_partition(
         Connections::new(Holder::new(fastrand::u64(..), true, Scope::Partition(policy, partition)), None);
     connections.set_secret(Some(secret.clone()));
     connections.set_epoch(root.promised_epoch);
-    let platform = Platform {
-        connector: Arc::new(connections),
-        clock: Arc::new(SystemClock::start()),
-        workers_for_each_device: 2,
-    };
+    let platform = Platform::new(Arc::new(connections), Arc::new(SystemClock::start()), 2);
     let locations = members.iter().filter_map(|device| root.topology.locations.get(device));
     let locations: BTreeSet<_> =
         locations.filter(|location| Medium::of(location) == Medium::Node).cloned().collect();
@@ -69,7 +65,7 @@ fn repair_all(devices: &Arc<Devices>, root: &Root) -> Outcome {
         topology.devices.iter().map(|device| device.id).filter(|id| devices.online_slot_of(*id).is_none());
     let deferral = Deferral { awaited: away.collect(), heeds_threshold: topology.draining.is_empty() };
     let (online, mut objects) = (devices.online().count(), 0);
-    for id in store.settled_objects() {
+    for id in store.strays(usize::MAX) {
         let object = agreed_footer(devices, id).filter(|object| !is_replaced_checkpoint(root, object));
         objects += usize::from(object.is_some_and(|object| repair_object(&store, &object, &deferral)));
         if devices.online().count() < online {

@@ -192,7 +192,7 @@ fn a_writer_with_an_older_epoch_is_refused_also_after_a_restart() {
         layout,
     );
     let clock = Arc::new(crate::clock::SystemClock::start());
-    let platform = Platform { connector: Arc::new(connections), clock, workers_for_each_device: 0 };
+    let platform = Platform::new(Arc::new(connections), clock, 0);
     let (mut roots, devices) =
         (Roots::of_new_pool(root.unwrap()), Devices::discover(&platform, pool, &locations).unwrap());
     (0..2).for_each(|_| roots.claim(&devices).unwrap());

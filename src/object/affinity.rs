@@ -11,8 +11,8 @@ use super::{Place, Slot, Sources};
 use crate::archive::Layout;
 use crate::codec::Indexes;
 
-/// How long a read waits for a device before it also asks others.
-const MIN_HEDGE_DELAY: Duration = Duration::from_millis(250);
+/// However slow the devices usually are, a read asks others after this long, unless the pool file says more.
+const MAX_HEDGE_DELAY: Duration = Duration::from_secs(5);
 /// A node or bucket is read around when a read takes this much longer than `SLOWER_BY` times the usual.
 const NOTICEABLE_DELAY: Duration = Duration::from_millis(50);
 const SLOWER_BY: u32 = 4;
@@ -66,7 +66,7 @@ pub fn rank(
             sort(sources, Preference::Nearest);
         }
     }
-    MIN_HEDGE_DELAY.max(SLOWER_BY * usual).min(Duration::from_secs(5))
+    (SLOWER_BY * usual).min(MAX_HEDGE_DELAY).max(locator.devices.deadlines().hedge)
 }
 
 /// The median read time. Local devices count as zero, as do devices that have not been read yet.

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{Connection, Devices, Place, Round, split};
-use crate::device::{ALIGNMENT, DeviceError, LABEL_PATHS};
+use crate::device::{ALIGNMENT, DeviceError, LABEL_PATHS, note_progress};
 use crate::ids::DeviceId;
 use crate::locks::{Mutex, rank};
 
@@ -166,6 +166,7 @@ impl Connection {
 
     /// Appends `range` to `out`, or returns false if the device reads but this range does not.
     fn try_range(&self, path: &str, range: Range<usize>, out: &mut Vec<u8>) -> Result<bool, DeviceError> {
+        note_progress();
         match self.device.read_uncached(path, range.start as u64, range.len()) {
             Ok((bytes, skipped)) => {
                 let end = out.len() + range.len();
@@ -228,9 +229,10 @@ pub fn retry_bad_sectors(devices: &Arc<Devices>, places: &[Place], retry: Retry)
 
 /// Each device's bad sectors. Those of archives that have gone are forgotten first.
 pub(super) fn lists_of(devices: &Devices) -> BTreeMap<DeviceId, SectorList> {
+    let is_all_listed = devices.is_all_listed();
     let lists = devices.slots().filter_map(|slot| slot.connection()).map(|connection| {
         let (device, mut list) = (connection.label.device, connection.bad_sectors.list.lock());
-        list.0.retain(|(path, _), _| devices.inventory.has(device, path));
+        list.0.retain(|(path, _), _| !is_all_listed || devices.inventory.has(device, path));
         (device, list.clone())
     });
     lists.filter(|(_, list)| !list.0.is_empty()).collect()

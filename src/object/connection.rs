@@ -20,8 +20,8 @@ pub struct Connection {
     pub(super) serial: u64,
     /// The device's count of changes before its label was last checked.
     pub(super) checked_at: Mutex<Option<u64>>,
-    /// The device's count of changes before it was last listed.
-    pub(super) listed_at: Mutex<Option<u64>>,
+    /// The device's counts of changes and of removals before its last listing began.
+    pub(super) listed_at: Mutex<(Option<u64>, Option<u64>)>,
     durable_directories: Mutex<BTreeSet<String>>,
     /// Shared while a name is made, so that its directory is not removed meanwhile.
     naming: RwLock<(), rank::DeviceNames>,

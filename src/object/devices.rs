@@ -4,15 +4,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use super::backlog::{Backlog, Need};
 use super::gate::Gate;
 use super::inventory::{Inventory, Place};
 use super::membership::Membership;
 use super::probe::{self, Depth};
 use super::reputation::Reputations;
 use super::writers::{Writers, writers_behind};
-use super::{Connection, ObjectError, OfflineDevices, Round, SectorList, Slot, Topology, bad_sectors};
+use super::{
+    Connection, ObjectError, OfflineDevices, Round, SectorList, Slot, Topology, bad_sectors, listing,
+};
+use crate::archive::Partition;
 use crate::clock::Clock;
-use crate::device::{Connector, DeviceError, Platform, Queue};
+use crate::device::{Connector, Deadlines, DeviceError, Platform, Queue};
 use crate::ids::{DeviceId, ObjectId, PoolId};
 
 const MAX_ADDED_SLOTS: usize = 1024;
@@ -23,6 +27,7 @@ pub struct Devices {
     slots: Box<[OnceLock<Arc<Slot>>]>,
     pub inventory: Inventory,
     pub reputations: Reputations,
+    pub(super) backlog: Backlog,
     pub(super) membership: Membership,
     pub(super) gate: Gate,
     pub(super) writers: Arc<dyn Writers>,
@@ -51,6 +56,7 @@ impl Devices {
             pool,
             slots: (0..locations.len() + MAX_ADDED_SLOTS).map(|_| OnceLock::new()).collect(),
             inventory: Inventory::default(),
+            backlog: Backlog::default(),
             reputations: Reputations::default(),
             platform: platform.clone(),
             arrivals: AtomicU64::new(0),
@@ -60,7 +66,7 @@ impl Devices {
             region: OnceLock::new(),
         });
         locations.iter().try_for_each(|location| devices.add_slot(location))?;
-        devices.rescan();
+        probe::probe_all(&devices, Depth::Listing);
         Ok(devices)
     }
 
@@ -120,6 +126,10 @@ impl Devices {
         &self.platform.clock
     }
 
+    pub fn deadlines(&self) -> Deadlines {
+        self.platform.deadlines
+    }
+
     pub fn slot_of(&self, device: DeviceId) -> Option<&Arc<Slot>> {
         self.slots().find(|slot| slot.device() == Some(device))
     }
@@ -134,7 +144,10 @@ impl Devices {
 
     /// The archives of an object that are on online devices.
     pub fn online_places(&self, object: ObjectId) -> Vec<Place> {
-        let mut places = self.inventory.places(object);
+        self.online_among(self.inventory.places(object))
+    }
+
+    pub fn online_among(&self, mut places: Vec<Place>) -> Vec<Place> {
         places.retain(|place| self.online_slot_of(place.device).is_some());
         places
     }
@@ -182,17 +195,28 @@ impl Devices {
         probe::probe_all(self, Depth::FreeSpace);
     }
 
-    /// Lists every device again, and waits.
-    pub fn rescan(self: &Arc<Self>) {
-        probe::probe_all(self, Depth::Listing);
+    /// Checks every slot and reads from each disk, and waits. It lists a small pool too.
+    pub fn inspect(self: &Arc<Self>) {
+        probe::probe_all(self, Depth::Glance);
     }
 
-    /// Like `rescan`, but lets a device sleep if nothing has changed on it.
+    /// Like `inspect`, for a report, which waits for no device that has stalled.
+    pub fn glance(self: &Arc<Self>) {
+        probe::probe_those_that_answer(self, Depth::Glance);
+    }
+
+    /// Lists every device again, and waits however long that takes.
+    pub fn rescan(self: &Arc<Self>) {
+        probe::probe_all(self, Depth::Listing);
+        while self.list_next(Need::Suspected) {}
+    }
+
+    /// Has the devices listed that may have changed, and lets the others sleep. In a large pool it does not wait.
     pub fn rescan_changed(self: &Arc<Self>) {
         probe::probe_all(self, Depth::Changes);
     }
 
-    /// Like `rescan`, and makes sure that every archive that is counted would outlast a power cut.
+    /// From now on counts only archives that would outlast a power cut.
     pub fn sync_directories(self: &Arc<Self>) {
         probe::probe_all(self, Depth::Syncing);
     }
@@ -200,6 +224,60 @@ impl Devices {
     /// Waits until `wanted` devices are online, or no probe is running any more. Returns whether a device came.
     pub fn await_late_devices(&self, wanted: usize) -> bool {
         probe::await_late_devices(self, wanted)
+    }
+}
+
+/// The backlog of listings.
+impl Devices {
+    /// Whether the pool is too large to be listed while a caller waits.
+    pub fn defers_listings(&self) -> bool {
+        self.writers.may_defer_listings() && self.inventory.len() >= self.platform.objects_in_a_large_pool
+    }
+
+    /// Whether the inventory has all that the online devices hold of a partition.
+    pub fn is_listed(&self, partition: Partition) -> bool {
+        self.backlog.lacking(partition).into_iter().all(|device| self.online_slot_of(device).is_none())
+    }
+
+    /// The partitions of which that is not so.
+    pub fn unlisted(&self) -> BTreeSet<Partition> {
+        let backlogs = self.online().flat_map(|(device, _)| self.backlog.of(device));
+        backlogs.filter(|(need, _)| *need <= Need::Unlisted).map(|(_, partition)| partition).collect()
+    }
+
+    /// Once nothing is unlisted, forgets the remembered flaws of archives that are no longer there.
+    pub fn forget_unmatched_flaws(&self) {
+        if self.is_all_listed() {
+            self.inventory.forget_awaited_flaws();
+        }
+    }
+
+    pub fn is_all_listed(&self) -> bool {
+        self.greatest_need().is_none_or(|need| need > Need::Unlisted)
+    }
+
+    /// How much the next listing is wanted, if any is.
+    pub fn greatest_need(&self) -> Option<Need> {
+        self.online().filter_map(|(device, _)| Some(self.backlog.next(device)?.0)).min()
+    }
+
+    /// Lists one partition on each device that has one with at least this need. Returns whether any had.
+    pub fn list_next(self: &Arc<Self>, need: Need) -> bool {
+        let next = |device| self.backlog.next(device).filter(|next| next.0 <= need).map(|next| next.1);
+        listing::list_on_each(self, next)
+    }
+
+    /// Waits until nothing is unlisted.
+    pub fn finish_listing(self: &Arc<Self>) {
+        while self.list_next(Need::Unlisted) {}
+    }
+
+    /// Lists a partition wherever it is unlisted, and waits.
+    pub(super) fn list_if_unlisted(self: &Arc<Self>, partition: Partition) {
+        let lacking = self.backlog.lacking(partition);
+        if !lacking.is_empty() {
+            listing::list_on_each(self, |device| lacking.contains(&device).then_some(partition));
+        }
     }
 }
 

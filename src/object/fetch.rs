@@ -10,12 +10,12 @@ use std::time::{Duration, Instant};
 
 use super::affinity::{self, Source};
 use super::locator::Locator;
-use super::round::DEADLINE;
 use super::{Audit, Condition, Connection, ObjectError, Place, Retried, Retry, Round, retry_bad_sectors};
 use crate::archive::{
     ArchiveName, BLOCK_BYTES, BlockSeed, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer, ObjectInfo,
     framed_length,
 };
+use crate::clock::awake;
 use crate::codec::{Codec, Indexes};
 use crate::device::DeviceError;
 use crate::format::FormatError;
@@ -55,7 +55,27 @@ pub struct Fetch {
     /// The blocks that have arrived, by fragment index.
     received: Vec<Option<Blocks>>,
     refusal: Option<FormatError>,
+    choice: Choice,
+    /// The archives were guessed, so a listing may find others.
+    is_guess: bool,
+}
+
+/// Which archives a fetch may use.
+struct Choice {
+    left_out: Vec<DeviceId>,
+    /// A trial uses archives that are known to be false too, and its failure says nothing of the object.
     is_trial: bool,
+}
+
+impl Choice {
+    fn sources_among(&self, locator: &Locator, info: &ObjectInfo, places: Vec<Place>) -> Vec<Source> {
+        let usable = places.into_iter().filter(|place| {
+            usize::from(place.name.index) < info.layout.scheme.width()
+                && (self.is_trial || place.condition != Condition::False)
+                && !self.left_out.contains(&place.device)
+        });
+        usable.filter_map(|place| Some((place, locator.devices.slot_of(place.device)?.clone()))).collect()
+    }
 }
 
 impl Connection {
@@ -93,17 +113,13 @@ impl Fetch {
         bytes: Range<usize>,
         sources: Sources,
     ) -> Self {
-        locator.look_for(info);
-        let width = info.layout.scheme.width();
-        let places = locator.devices.inventory.places(info.id).into_iter();
-        let mut untried: Vec<_> = places
-            .filter(|place| usize::from(place.name.index) < width)
-            .filter(|place| match sources {
-                Sources::Trusted | Sources::Cheapest => place.condition != Condition::False,
-                Sources::AllBut(suspects) => !suspects.contains(&place.device),
-            })
-            .filter_map(|place| Some((place, locator.devices.slot_of(place.device)?.clone())))
-            .collect();
+        let (places, is_guess) = locator.places_to_read(info);
+        let (left_out, is_trial) = match sources {
+            Sources::AllBut(suspects) => (suspects.to_vec(), true),
+            Sources::Trusted | Sources::Cheapest => (Vec::new(), false),
+        };
+        let choice = Choice { left_out, is_trial };
+        let mut untried = choice.sources_among(locator, info, places);
         let hedge_delay = affinity::rank(locator, &mut untried, info.layout, wanted, sources);
         let mut fetch = Self {
             info: *info,
@@ -118,9 +134,10 @@ impl Fetch {
             has_retried_sectors: false,
             codec: info.layout.codec(),
             round: Round::new(&locator.devices),
-            received: (0..width).map(|_| None).collect(),
+            received: (0..info.layout.scheme.width()).map(|_| None).collect(),
             refusal: None,
-            is_trial: matches!(sources, Sources::AllBut(_)),
+            choice,
+            is_guess,
         };
         let indexes = fetch.untried.iter().map(|(place, _)| usize::from(place.name.index));
         if indexes.clone().take(wanted.len()).collect::<Indexes>() == wanted {
@@ -138,14 +155,19 @@ impl Fetch {
 
     /// Returns the bytes of each wanted fragment.
     pub fn finish(mut self, locator: &Locator) -> Result<Vec<Vec<u8>>, ObjectError> {
-        let started = Instant::now();
+        let started = awake();
         self.go_around_laggards(locator);
         while !self.shortfalls().is_empty() {
             if self.round.waiting().len() == 0 {
+                self.stop_guessing(locator);
+            }
+            if self.round.waiting().len() == 0 {
                 self.retry_bad_sectors(locator);
             }
-            if self.round.waiting().len() == 0 || started.elapsed() > DEADLINE {
-                if self.round.waiting().len() == 0 && !self.is_trial {
+            if self.round.waiting().len() == 0
+                || self.round.is_past(locator.devices.deadlines().longest(), started)
+            {
+                if self.round.waiting().len() == 0 && !self.choice.is_trial {
                     locator.devices.inventory.mark_unreadable(self.info.id);
                 }
                 self.round.waiting().for_each(|slot| slot.report(&DeviceError::TimedOut));
@@ -168,6 +190,19 @@ impl Fetch {
         }
         self.decode();
         Ok(self.wanted.iter().filter_map(|index| Some(self.received[index].take()?.bytes)).collect())
+    }
+
+    /// Lists the object's partition, and asks for the archives that the guess has missed.
+    fn stop_guessing(&mut self, locator: &Locator) {
+        if std::mem::take(&mut self.is_guess) {
+            locator.look_for(&self.info);
+            let mut places = locator.devices.inventory.places(self.info.id);
+            places.retain(|place| {
+                !self.asked.iter().any(|asked| (asked.device, asked.name) == (place.device, place.name))
+            });
+            self.untried = self.choice.sources_among(locator, &self.info, places);
+            self.ask_enough();
+        }
     }
 
     /// The last resort. Asks again for each archive of which a bad sector can be read now.
@@ -249,6 +284,10 @@ impl Fetch {
             Err(DeviceError::NotFound) => (false, locator.devices.writers.note_absent(locator, place)),
             Err(error) => (false, matches!(error, DeviceError::Io(_))),
         };
+        if has_bad_block && self.is_guess && !locator.devices.inventory.has(place.device, &place.name.path())
+        {
+            locator.devices.inventory.await_damaged(place.device, place.name);
+        }
         // An archive with no durable mark may have been written with holes, which are not its device's fault.
         if damaged
             && locator.devices.inventory.mark_damaged(place.device, place.name)

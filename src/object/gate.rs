@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
 
-use super::inventory::Coverage;
 use super::{Connection, Devices, Round, Slot, Trouble};
 use crate::device::DeviceError;
 use crate::ids::DeviceId;
@@ -53,5 +52,7 @@ fn set_aside(devices: &Devices, slot: &Slot, device: DeviceId) {
         devices.note_arrival();
     }
     slot.vacate(trouble);
-    devices.inventory.replace_listing(device, Vec::new(), devices.inventory.tick(), Coverage::Complete);
+    if devices.inventory.forget_devices(|other| other == device) {
+        devices.inventory.note_loss();
+    }
 }

@@ -110,8 +110,8 @@ impl Reader {
         let pattern = self.patterns.lock().note(info.id, &range);
         // An object with too few archives has no segment that can be decoded, though some fragments can be
         // read.
-        let is_in_pieces =
-            self.locator.devices.inventory.is_unreadable(info.id) && self.locator.lacks_archives(info);
+        let is_in_pieces = self.locator.devices.inventory.is_unreadable(info.id)
+            && self.locator.lack(info.layout, self.locator.devices.inventory.places(info.id));
         let mut parts = Vec::new();
         for (number, within) in split(range.clone(), segment_bytes) {
             let is_worth_loading =

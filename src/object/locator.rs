@@ -1,15 +1,15 @@
 //! Knows where an object's archives can be read, and which devices are far from this process.
 //!
-//! In a shared pool it also finds archives that other mounts have written or moved, of which the inventory
-//! has not heard.
+//! It also finds archives of which the inventory has not heard: those in an unlisted partition, and in a shared
+//! pool those that other mounts have written or moved.
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
 
 use super::{Condition, Devices, Place, Round, Topology, margin_of};
-use crate::archive::{ArchiveName, ObjectInfo, partition_directory};
+use crate::archive::{ArchiveName, Layout, Mark, ObjectInfo, Partition, partition_directory};
 use crate::device::DeviceError;
-use crate::ids::{DeviceId, ObjectId, PolicyId};
+use crate::ids::{DeviceId, ObjectId};
 use crate::locks::{Mutex, RwLock, rank};
 
 const FIRST_PRUNING: usize = 1 << 16;
@@ -43,24 +43,53 @@ impl Locator {
 
     /// The object's archives on devices that a read would try, if only as a last resort.
     pub fn reachable_places(&self, info: &ObjectInfo) -> Vec<Place> {
-        let mut places = self.devices.inventory.places(info.id);
+        self.reachable_among(info.layout, self.devices.inventory.places(info.id))
+    }
+
+    pub fn reachable_among(&self, layout: Layout, mut places: Vec<Place>) -> Vec<Place> {
         places.retain(|place| {
-            usize::from(place.name.index) < info.layout.scheme.width()
+            usize::from(place.name.index) < layout.scheme.width()
                 && self.devices.slot_of(place.device).is_some_and(|slot| slot.is_readable())
         });
         places
     }
 
-    pub(super) fn lacks_archives(&self, info: &ObjectInfo) -> bool {
-        let usable =
-            self.reachable_places(info).into_iter().filter(|place| place.condition != Condition::False);
-        !info.layout.codec().can_decode(usable.map(|place| usize::from(place.name.index)).collect())
+    /// Whether too few of these archives are left to decode any segment.
+    pub fn lack(&self, layout: Layout, places: Vec<Place>) -> bool {
+        let mut usable = self.reachable_among(layout, places);
+        usable.retain(|place| place.condition != Condition::False);
+        !layout.codec().can_decode(usable.iter().map(|place| usize::from(place.name.index)).collect())
     }
 
-    /// In a shared pool, asks for the archives of a catalogued object that the inventory lacks. Returns false if
-    /// some are still lacking, as when another mount has freed it.
-    pub fn look_for(&self, object: &ObjectInfo) -> bool {
+    /// Has the inventory know a catalogued object's archives: lists its partition if that is unlisted, and in
+    /// a shared pool asks for those that other mounts have written. Returns false if some of those are still
+    /// lacking, as when another mount has freed it.
+    pub(super) fn look_for(&self, object: &ObjectInfo) -> bool {
+        let partition = self.topology.read().partition_of(object);
+        self.devices.list_if_unlisted(partition);
+        self.look_among_writers(object)
+    }
+
+    pub(super) fn look_among_writers(&self, object: &ObjectInfo) -> bool {
         self.devices.writers.look_for(self, object)
+    }
+
+    /// Where a read should look for an object. While its partition is unlisted, this is a guess: each archive
+    /// that is not known is taken to be at its home. Also returns whether it is a guess.
+    pub(super) fn places_to_read(&self, object: &ObjectInfo) -> (Vec<Place>, bool) {
+        self.look_among_writers(object);
+        let (topology, inventory) = (self.topology.read().clone(), &self.devices.inventory);
+        let (policy, partition) = topology.partition_of(object);
+        let (unlisted, mut places) =
+            (self.devices.backlog.lacking((policy, partition)), inventory.places(object.id));
+        let homes = topology.policy(policy).map_or(&[][..], |policy| policy.ring.primaries(partition));
+        for (index, &device) in (0..).zip(homes).filter(|(_, device)| unlisted.contains(device)) {
+            if !places.iter().any(|place| (place.device, place.name.index) == (device, index)) {
+                let name = ArchiveName { policy, partition, object: object.id, index, mark: Mark::InName };
+                places.push(Place { device, name, condition: inventory.awaited_condition(device, name) });
+            }
+        }
+        (places, !unlisted.is_empty())
     }
 
     /// Asks the object's homes first, and then the other devices.
@@ -106,25 +135,21 @@ impl Locator {
         self.looked_for.lock().objects.remove(&object);
     }
 
-    fn ask_about(
-        &self,
-        object: ObjectId,
-        (policy, partition): (PolicyId, u32),
-        is_asked: impl Fn(DeviceId) -> bool,
-    ) {
-        let (started, mut round) = (self.devices.inventory.tick(), Round::new(&self.devices));
+    fn ask_about(&self, object: ObjectId, partition: Partition, is_asked: impl Fn(DeviceId) -> bool) {
+        let (begun, mut round) =
+            (self.devices.inventory.begin_listing(), Round::new(&self.devices).unjudged());
         for (device, slot) in self.devices.online().filter(|(device, _)| is_asked(*device)) {
             round.read(device.0.into(), slot, move |connection| {
-                match connection.device.list(&partition_directory(policy, partition)) {
+                match connection.device.list(&partition_directory(partition)) {
                     Err(DeviceError::NotFound) => Ok(Vec::new()),
-                    names => Ok(ArchiveName::parse_listing(policy, partition, &names?)),
+                    names => Ok(ArchiveName::parse_listing(partition, &names?)),
                 }
             });
         }
-        let listings = round
-            .finish()
-            .into_iter()
-            .filter_map(|(device, names)| Some((DeviceId(device as u16), names.ok()?)));
-        self.devices.inventory.replace_places(object, listings.collect(), started);
+        for (device, names) in round.finish_soon() {
+            let Ok(mut names) = names else { continue };
+            names.retain(|name| name.object == object);
+            begun.found_of(object, DeviceId(device as u16), &names);
+        }
     }
 }

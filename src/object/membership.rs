@@ -6,8 +6,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::round::{RECHECK_INTERVAL, STRAGGLER_GRACE};
+use super::round::{RECHECK_INTERVAL, SHORT_WAIT};
 use super::{Connection, Devices, Slot, Trouble};
+use crate::device::Lane;
 use crate::ids::DeviceId;
 use crate::locks::{Mutex, MutexGuard, rank};
 
@@ -35,7 +36,7 @@ impl Membership {
                 slot.vacate(Trouble::Retired(retired));
             }
         }
-        devices.inventory.keep_only(&members);
+        devices.inventory.forget_devices(|device| !members.contains(&device));
         *known = Some(members);
     }
 
@@ -64,14 +65,14 @@ impl Membership {
                 let connection = slot.connection();
                 slot.vacate(Trouble::Offline(device));
                 // A queue that is full does not drain in time either, which is reported below.
-                let _ = slot
-                    .queue
-                    .submit(move || connection.iter().for_each(|connection| connection.device.let_go()));
+                let _ = slot.queue.submit(Lane::Prompt, move || {
+                    connection.iter().for_each(|connection| connection.device.let_go())
+                });
                 closing.push(slot);
             }
         }
         let (started, is_closed) = (Instant::now(), || closing.iter().all(|slot| slot.queue.is_idle()));
-        while !is_closed() && started.elapsed() < STRAGGLER_GRACE {
+        while !is_closed() && started.elapsed() < SHORT_WAIT {
             std::thread::sleep(RECHECK_INTERVAL);
         }
         is_closed()

@@ -2,16 +2,18 @@
 
 mod affinity;
 mod appender;
+mod backlog;
 mod bad_sectors;
 mod cache;
 mod connection;
 mod devices;
-mod digests;
 mod encoder;
 mod fetch;
 mod gate;
 mod get;
 mod inventory;
+mod lateness;
+mod listing;
 mod locator;
 mod membership;
 mod meter;
@@ -31,7 +33,6 @@ mod space;
 mod store;
 mod stored;
 mod sturdy;
-mod surveys;
 mod topology;
 mod whole;
 mod writers;
@@ -41,17 +42,18 @@ use crate::format::FormatError;
 use crate::ids::{ObjectId, PolicyId};
 
 pub use appender::Appender;
+pub use backlog::Need as ListingNeed;
 pub use bad_sectors::{Retried, Retry, SectorList, retry_bad_sectors};
 pub use connection::Connection;
 pub use devices::Devices;
 pub use encoder::Encoder;
 pub use fetch::Sources;
 pub use get::{Reading, split};
-pub use inventory::{Condition, Flaws, Place, margin_of};
+pub use inventory::{Class, Cohort, Condition, Flaws, Place, Survey, margin_of};
+pub use listing::each_partition;
 pub use membership::OfflineDevices;
 pub use placement::Choice;
 pub use policy::{Compression, Policy, Standing};
-pub use probe::list_archives;
 pub use put::{Put, Stored};
 pub use queued_file::QueuedFile;
 pub use ranges::Ranges;
@@ -61,7 +63,6 @@ pub use round::Round;
 pub use slot::{DeviceState, Slot, Trouble};
 pub use space::{Floor, UsableSpace};
 pub use store::ObjectStore;
-pub use surveys::Survey;
 pub use topology::Topology;
 
 #[derive(Clone, Debug, thiserror::Error)]

@@ -42,6 +42,10 @@ impl Pins {
         Pin { object, state: self.0.clone() }
     }
 
+    pub fn epoch(&self) -> u32 {
+        self.last_id().epoch
+    }
+
     pub fn last_id(&self) -> ObjectId {
         self.0.lock().last_id
     }
@@ -55,9 +59,11 @@ impl Pins {
         state.pinned.first().map_or(state.last_id.microseconds, |oldest| oldest.microseconds - 1)
     }
 
-    pub fn settled_objects(&self, devices: &Devices) -> BTreeSet<ObjectId> {
+    /// See [`super::ObjectStore::strays`].
+    pub fn strays(&self, devices: &Devices, limit: usize) -> BTreeSet<ObjectId> {
         // The inventory is read before the pins, since an object is pinned before it enters the inventory.
-        let mut objects = devices.inventory.objects();
+        let online = devices.online().map(|(device, _)| device).collect();
+        let mut objects = devices.inventory.uncatalogued(&online, limit);
         let state = self.0.lock();
         let last_epoch = devices.writers.last_judged_epoch(state.last_id.epoch);
         objects.retain(|object| !state.pinned.contains(object) && object.epoch <= last_epoch);

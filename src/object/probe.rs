@@ -1,18 +1,17 @@
 //! Notices devices that have gone, and takes in those that have come or recovered.
 //!
-//! A device comes back only once its old requests have drained and it has been listed again, so
-//! nothing that was given up on can land behind the inventory's back.
+//! A device comes back only once its old requests have drained, and is then listed again, so nothing that was
+//! given up on can land behind the inventory's back.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use super::inventory::Coverage;
-use super::round::{DEADLINE, LATE_ANSWER, RECHECK_INTERVAL, STRAGGLER_GRACE};
+use super::listing::{Listing, Reason};
+use super::round::SHORT_WAIT;
 use super::slot::{DeviceState, Slot, Trouble};
 use super::{Connection, Devices, Round};
-use crate::archive::{ArchiveName, parse_policy_directory};
-use crate::device::{Device, DeviceError, LABEL_PATHS, Medium, STAGING_DIRECTORY};
+use crate::clock::awake;
+use crate::device::{DeviceError, LABEL_PATHS, Medium, STAGING_DIRECTORY, note_progress};
 use crate::locks::Mutex;
 
 const REST_AFTER_FAILURE: Duration = Duration::from_secs(10);
@@ -25,69 +24,59 @@ pub enum Depth {
     FreeSpace,
     /// Reads nothing from a device that has not changed, so that disks can sleep.
     Quick,
-    /// Lists the devices that may have changed.
+    /// Has the devices listed that may have changed.
     Changes,
-    /// Lists every device.
+    /// Reads from each disk itself, and lists every device of a small pool.
+    Glance,
+    /// Has every device listed.
     Listing,
-    /// Lists every device and makes durable the names that it finds, which a process that died may have left unsynced.
+    /// Has every device listed, and the names that are found made durable, which a process that died may have
+    /// left unsynced.
     Syncing,
 }
 
-/// Marks stalled devices as slow, and starts a quick probe of every slot without waiting for it.
+/// Marks hung devices as slow, and starts a quick probe of every slot without waiting for it.
 pub fn poll(devices: &Arc<Devices>) {
     // Hedged reads go around a device that hangs, so without writes only this would notice it.
-    let is_late = |slot: &Arc<Slot>| has_stalled(devices, slot, 2 * STRAGGLER_GRACE);
-    if devices.can_spare(is_late) {
+    let is_hung = |slot: &Arc<Slot>| slot.stalled_for() > slot.timeout(devices.deadlines().device);
+    if devices.can_spare(is_hung) {
         devices
             .online()
-            .filter(|(_, slot)| is_late(slot))
+            .filter(|(_, slot)| is_hung(slot))
             .for_each(|(_, slot)| slot.report(&DeviceError::TimedOut));
     }
     drop(start_probes(devices, Depth::Quick));
 }
 
 pub fn await_late_devices(devices: &Devices, wanted: usize) -> bool {
-    let (started, arrivals) = (Instant::now(), devices.arrivals());
-    let is_pending = |slot: &Arc<Slot>| slot.status.lock().probing_since.is_some();
-    while devices.online().count() < wanted && devices.slots().any(is_pending) && started.elapsed() < DEADLINE
+    let (started, arrivals) = (awake(), devices.arrivals());
+    let is_pending = |slot: &Arc<Slot>| {
+        slot.stalled_for() < devices.deadlines().longest() && slot.status.lock().probes > 0
+    };
+    // The watcher's probes may follow each other without a gap.
+    while devices.online().count() < wanted
+        && devices.slots().any(is_pending)
+        && awake() - started < devices.deadlines().longest()
     {
         std::thread::sleep(Duration::from_millis(50));
     }
     devices.arrivals() > arrivals
 }
 
-/// Probes every slot that is due, and waits. Listings differ too much in length to be compared, so a
-/// device is late only if it has stalled.
+/// Probes every slot that is due, and waits.
 pub fn probe_all(devices: &Arc<Devices>, depth: Depth) {
-    let mut round = start_probes(devices, depth);
-    let started = Instant::now();
-    // Two probes of one slot share `probing_since`, which the first to end clears.
-    let is_late = |slot: &Arc<Slot>, timeout| {
-        has_stalled(devices, slot, timeout)
-            || slot.status.lock().probing_since.is_none() && started.elapsed() > DEADLINE
-    };
-    while round.waiting().len() > 0 {
-        if round.next(RECHECK_INTERVAL).is_none() {
-            let can_go_on = devices.can_spare(|slot| is_late(slot, STRAGGLER_GRACE));
-            let timeout = if can_go_on { STRAGGLER_GRACE } else { DEADLINE };
-            if round.waiting().all(|slot| is_late(slot, timeout)) {
-                return round.waiting().for_each(|slot| slot.report(&DeviceError::TimedOut));
-            }
-        }
-    }
+    start_probes(devices, depth).finish();
 }
 
-fn has_stalled(devices: &Devices, slot: &Slot, timeout: Duration) -> bool {
-    slot.status
-        .lock()
-        .probing_since
-        .is_some_and(|since| devices.clock().elapsed() > since + slot.timeout(timeout))
+/// Like `probe_all`, but does not wait for a device that has stalled.
+pub fn probe_those_that_answer(devices: &Arc<Devices>, depth: Depth) {
+    start_probes(devices, depth).finish_soon();
 }
 
 fn start_probes(devices: &Arc<Devices>, depth: Depth) -> Round<()> {
-    let mut round = Round::new(devices);
+    let mut round = Round::new(devices).unjudged();
     for (tag, slot) in devices.slots().enumerate() {
-        let offline = devices.membership.offline_at(slot);
+        let (offline, is_stalled) = (devices.membership.offline_at(slot), slot.stalled_for() > SHORT_WAIT);
         let mut status = slot.status.lock();
         if let Some(device) = offline.filter(|_| status.connection.is_none()) {
             status.trouble = Some(Trouble::Offline(device));
@@ -95,66 +84,73 @@ fn start_probes(devices: &Arc<Devices>, depth: Depth) -> Round<()> {
         }
         let rested = devices.clock().elapsed() >= status.since + REST_AFTER_FAILURE;
         let due = match status.state {
-            DeviceState::Online => depth > Depth::Quick || status.probing_since.is_none(),
+            DeviceState::Online if depth == Depth::Glance && is_stalled => status.probes == 0,
+            DeviceState::Online => depth > Depth::Quick || status.probes == 0,
             _ if depth == Depth::FreeSpace => false,
             DeviceState::Failed if !rested && depth == Depth::Quick => false,
-            _ => status.probing_since.is_none() && slot.queue.is_idle(),
+            _ => status.probes == 0 && slot.queue.is_idle(),
         };
         if !due {
             continue;
         }
-        status.probing_since.get_or_insert(devices.clock().elapsed());
+        status.probes += 1;
         let was_online = status.state == DeviceState::Online;
         drop(status);
         let probe = Probe { devices: devices.clone(), slot: slot.clone() };
-        let accepted = round.enqueue(tag, slot, move || {
+        round.enqueue(tag, slot, move || {
             let outcome = if was_online { probe.check(depth) } else { probe.admit() };
-            probe.slot.status.lock().probing_since = None;
             outcome
                 .inspect_err(|error| probe.slot.meter.note_error(error))
                 .inspect_err(|error| probe.slot.report(error))
         });
-        if !accepted {
-            slot.status.lock().probing_since = None;
-        }
     }
     round
 }
 
-/// One look at one slot. It runs on that slot's queue.
+/// One look at one slot. It runs on that slot's queue, and is counted in the slot's `probes` while it lives.
 struct Probe {
     devices: Arc<Devices>,
     slot: Arc<Slot>,
 }
 
+impl Drop for Probe {
+    fn drop(&mut self) {
+        self.slot.status.lock().probes -= 1;
+    }
+}
+
 impl Probe {
-    /// Checks the device's label and free space, and lists it if `depth` asks for that.
+    /// Checks the device's label and free space, and has it listed if `depth` asks for that.
     fn check(&self, depth: Depth) -> Result<(), DeviceError> {
+        let reason = match depth {
+            Depth::FreeSpace | Depth::Quick => None,
+            Depth::Changes => Some(Reason::Changes),
+            Depth::Glance if self.devices.defers_listings() => Some(Reason::Changes),
+            Depth::Glance | Depth::Listing => Some(Reason::Request),
+            Depth::Syncing => Some(Reason::Arrival { must_sync: true }),
+        };
+        self.check_and_list(depth, reason)
+    }
+
+    fn check_and_list(&self, depth: Depth, reason: Option<Reason>) -> Result<(), DeviceError> {
         let slot = &*self.slot;
         let Some(connection) = slot.connection() else { return Ok(()) };
         let changes = connection.device.changes();
-        let is_unchanged_since = |then: &Mutex<Option<u64>>| {
-            depth < Depth::Listing && changes.is_some() && *then.lock() == changes
-        };
-        if is_unchanged_since(&connection.checked_at) {
-            slot.note_check(connection.device.check_location())?
-        } else {
-            slot.note_check(if depth < Depth::Listing {
-                connection.check()
-            } else {
-                check_past_cache(slot, &connection)
-            })?
-        }
+        let is_unchanged_since = |then: &Mutex<Option<u64>>| changes.is_some() && *then.lock() == changes;
+        slot.note_check(match depth {
+            Depth::Glance | Depth::Listing | Depth::Syncing => check_past_cache(slot, &connection),
+            _ if is_unchanged_since(&connection.checked_at) => connection.device.check_location(),
+            _ => connection.check(),
+        })?;
         *connection.checked_at.lock() = changes;
         let space = connection.device.space()?;
         slot.status.lock().space = space;
-        if depth > Depth::Quick && !is_unchanged_since(&connection.listed_at) {
-            self.list(&connection, depth)?;
-            *connection.listed_at.lock() = changes;
-            if slot.medium == Medium::Bucket {
-                // Only a listing tells how full a bucket is.
-                slot.status.lock().space = connection.device.space()?;
-            }
+        let Some(reason) = reason else { return Ok(()) };
+        note_progress();
+        let has_listed = Listing::new(&self.devices, &connection).begin(reason, changes)?;
+        if has_listed && slot.medium == Medium::Bucket {
+            // Only a listing tells how full a bucket is.
+            slot.status.lock().space = connection.device.space()?;
         }
         Ok(())
     }
@@ -172,14 +168,16 @@ impl Probe {
             slot.note_check(check_past_cache(slot, &connection))?;
             connection.device.hold()?;
         }
+        note_progress();
         if !devices.gate.admits(devices, slot)? {
             return Ok(());
         }
-        if returning && devices.write_quorum() > 0 {
+        let is_writing = devices.write_quorum() > 0;
+        if returning && is_writing {
             self.try_writing()?;
         }
-        self.check(if devices.write_quorum() > 0 { Depth::Syncing } else { Depth::Listing })?;
-        if devices.write_quorum() > 0 {
+        self.check_and_list(Depth::Listing, Some(Reason::Arrival { must_sync: is_writing }))?;
+        if is_writing {
             log::info!("{:?} is online", slot.location);
         }
         slot.set_state(DeviceState::Online, None);
@@ -218,30 +216,6 @@ impl Probe {
             Ok(())
         }
     }
-
-    fn list(&self, connection: &Connection, depth: Depth) -> Result<(), DeviceError> {
-        let Self { devices, slot } = self;
-        let started = devices.inventory.tick();
-        let mut archives = Vec::new();
-        // A probe that gets on at a normal pace is not late, however long it takes.
-        let mut last_step = devices.clock().elapsed();
-        let mut note_step = || {
-            let now = devices.clock().elapsed();
-            if now - std::mem::replace(&mut last_step, now) < LATE_ANSWER {
-                slot.status.lock().probing_since = Some(now);
-            }
-        };
-        // What could be listed is still good for reading.
-        let outcome = list_archives(&*connection.device, &mut archives, &mut note_step);
-        let unsynced = archives.iter().filter(|_| depth == Depth::Syncing);
-        let directories: BTreeSet<String> = unsynced.map(ArchiveName::directory).collect();
-        let coverage = if outcome.is_ok() { Coverage::Complete } else { Coverage::Partial };
-        devices.inventory.replace_listing(connection.label.device, archives, started, coverage);
-        outcome?;
-        directories
-            .iter()
-            .try_for_each(|directory| connection.sync_partition(directory).map(|()| note_step()))
-    }
 }
 
 /// The kernel's cache can answer for a dead disk for days, so this reads a copy of the label from the disk itself.
@@ -254,34 +228,6 @@ fn check_past_cache(slot: &Slot, connection: &Connection) -> Result<(), DeviceEr
             Err(error @ DeviceError::Io(_)) => outcome = Err(error),
             read => return read.map(drop),
         }
-    }
-    outcome
-}
-
-/// Appends the device's archives to `archives`. It goes on past a directory that cannot be read, and fails at the end.
-pub fn list_archives(
-    device: &dyn Device,
-    archives: &mut Vec<ArchiveName>,
-    note_step: &mut dyn FnMut(),
-) -> Result<(), DeviceError> {
-    let mut outcome = Ok(());
-    for top in device.list("")? {
-        let Some(policy) = parse_policy_directory(&top) else { continue };
-        let mut take = |(partition, names): (String, Vec<String>)| {
-            let listed = partition.parse().ok().filter(|number: &u32| number.to_string() == partition);
-            archives.extend(
-                listed.into_iter().flat_map(|number| ArchiveName::parse_listing(policy, number, &names)),
-            );
-            note_step();
-        };
-        let mut current = (String::new(), Vec::new());
-        outcome = outcome.and(device.list_below(&top, &mut |partition, name| {
-            if partition != current.0 {
-                take(std::mem::replace(&mut current, (partition.into(), Vec::new())));
-            }
-            current.1.push(name);
-        }));
-        take(current);
     }
     outcome
 }

@@ -152,6 +152,13 @@ impl Put {
         })
     }
 
+    /// Removes what has been written.
+    pub fn abandon(mut self) {
+        self.drain_to(0);
+        self.begun.iter().for_each(|(device, name)| self.store.devices.inventory.add(*device, *name));
+        self.store.remove_objects(&[self.info.id].into());
+    }
+
     pub fn id(&self) -> ObjectId {
         self.info.id
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::{Connection, Round, Slot};
-use crate::device::{DeviceError, DeviceFile};
+use crate::device::{DeviceError, DeviceFile, Lane};
 use crate::locks::{Mutex, rank};
 
 /// The file is created by whichever request runs first.
@@ -52,7 +52,7 @@ impl Drop for QueuedFile {
     fn drop(&mut self) {
         // Closing a file can block too. A request that holds the lock closes it when it ends.
         if let Some(file) = self.shared.file.try_lock().and_then(|mut file| file.take()) {
-            let _ = self.slot.queue.submit(move || drop(file));
+            let _ = self.slot.queue.submit(Lane::Prompt, move || drop(file));
         }
     }
 }

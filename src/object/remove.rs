@@ -10,9 +10,16 @@ use crate::ids::ObjectId;
 /// Keeps a mass removal from filling the device queues.
 const REMOVALS_AT_ONCE: usize = 64;
 
-pub fn remove_objects(devices: &Arc<Devices>, objects: &BTreeSet<ObjectId>) {
-    let places: Vec<_> = objects.iter().flat_map(|&object| devices.inventory.places(object)).collect();
-    remove_archives(devices, &places);
+/// Returns how many of the objects had archives, and have none left.
+pub fn remove_objects(devices: &Arc<Devices>, objects: &BTreeSet<ObjectId>) -> u64 {
+    let (inventory, mut removed) = (&devices.inventory, 0);
+    for some in Vec::from_iter(objects).chunks(REMOVALS_AT_ONCE) {
+        let places: Vec<_> = some.iter().flat_map(|object| inventory.places(**object)).collect();
+        remove_archives(devices, &places);
+        let each_object = places.chunk_by(|a, b| a.name.object == b.name.object);
+        removed += each_object.filter(|places| inventory.places(places[0].name.object).is_empty()).count();
+    }
+    removed as u64
 }
 
 /// Archives on devices that are away stay in the inventory, for a later removal.

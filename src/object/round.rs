@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 use flume::{Receiver, Sender};
 
 use super::{Connection, Devices, Slot};
-use crate::device::DeviceError;
+use crate::clock::awake;
+use crate::device::{DeviceError, Lane};
 
-/// The longest wait for any device; long enough for a disk to spin up.
-pub(super) const DEADLINE: Duration = Duration::from_secs(60);
-/// How far a device may fall behind the others before the pool goes on without it.
-pub(super) const STRAGGLER_GRACE: Duration = Duration::from_secs(5);
-pub(super) const LATE_ANSWER: Duration = Duration::from_millis(500);
+/// How long a report waits for a device that has stalled. A request has this long too, whatever else hangs
+/// on its device.
+pub(super) const SHORT_WAIT: Duration = Duration::from_secs(5);
+const LATE_ANSWER: Duration = Duration::from_millis(500);
 pub(super) const RECHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// The tag that a request was given, and its outcome.
@@ -20,16 +20,44 @@ pub type Answer<T> = (usize, Result<T, DeviceError>);
 
 pub struct Round<T> {
     devices: Arc<Devices>,
+    lane: Lane,
+    /// The requests are alike, so a device that takes far longer over its own is slow.
+    compares_devices: bool,
     sender: Sender<Answer<T>>,
     answers: Receiver<Answer<T>>,
     waiting: Vec<(usize, Arc<Slot>)>,
 }
 
+/// Answers a request once, with an error if the request panics or is turned away.
+struct Reply<T>(Option<(usize, Sender<Answer<T>>)>);
+
+impl<T> Reply<T> {
+    fn send(&mut self, outcome: Result<T, DeviceError>) {
+        // Sending fails only when the caller has stopped waiting.
+        self.0.take().map(|(tag, sender)| sender.send((tag, outcome)));
+    }
+}
+
+impl<T> Drop for Reply<T> {
+    fn drop(&mut self) {
+        self.send(Err(DeviceError::TimedOut));
+    }
+}
+
 impl<T: Send + 'static> Round<T> {
     pub fn new(devices: &Arc<Devices>) -> Self {
+        Self::in_lane(devices, Lane::Prompt)
+    }
+
+    pub fn in_lane(devices: &Arc<Devices>, lane: Lane) -> Self {
         // Holds at most one answer for each request.
         let (sender, answers) = flume::unbounded();
-        Self { devices: devices.clone(), sender, answers, waiting: Vec::new() }
+        Self { devices: devices.clone(), lane, compares_devices: true, sender, answers, waiting: Vec::new() }
+    }
+
+    /// For requests that differ too much in length to be compared, such as listings.
+    pub(super) fn unjudged(self) -> Self {
+        Self { compares_devices: false, ..self }
     }
 
     /// Runs one write on one device.
@@ -79,17 +107,13 @@ impl<T: Send + 'static> Round<T> {
         tag: usize,
         slot: &Arc<Slot>,
         request: impl FnOnce() -> Result<T, DeviceError> + Send + 'static,
-    ) -> bool {
+    ) {
         self.waiting.push((tag, slot.clone()));
-        // Sending fails only when the caller has stopped waiting.
-        let sender = self.sender.clone();
-        let accepted = slot.queue.submit(move || drop(sender.send((tag, request()))));
-        if !accepted {
-            // Callers keep only a few requests in flight, so a full queue is a device that is stuck.
+        let mut reply = Reply(Some((tag, self.sender.clone())));
+        // Callers bound what they have in flight, so a full queue is a device that is stuck.
+        if !slot.queue.submit(self.lane, move || reply.send(request())) {
             slot.report(&DeviceError::TimedOut);
-            drop(self.sender.send((tag, Err(DeviceError::TimedOut))));
         }
-        accepted
     }
 
     pub(super) fn waiting(&self) -> impl ExactSizeIterator<Item = &Arc<Slot>> {
@@ -103,27 +127,34 @@ impl<T: Send + 'static> Round<T> {
         Some((answer, self.waiting.swap_remove(position).1))
     }
 
-    /// Waits for every device, except one that falls far behind while the pool can do without it.
-    /// Such a device is marked slow, and its answer is `TimedOut`. Answers come in tag order.
-    pub fn finish(mut self) -> Vec<Answer<T>> {
-        let started = Instant::now();
-        let mut answers = Vec::new();
-        let mut timeout = DEADLINE;
-        let mut fastest = None;
+    /// Waits for every device, except one that is past its deadline. Such a device is marked slow, and its
+    /// answer is `TimedOut`. Answers come in tag order.
+    pub fn finish(self) -> Vec<Answer<T>> {
+        self.finish_unless(|_| false)
+    }
+
+    /// Like `finish`, for a report. It does not wait for a device that has stalled, and does not judge it.
+    pub fn finish_soon(self) -> Vec<Answer<T>> {
+        self.finish_unless(|slot| slot.stalled_for() > SHORT_WAIT)
+    }
+
+    /// Like `finish`, but ends once `is_dispensable` holds of each device that is left.
+    fn finish_unless(mut self, is_dispensable: impl Fn(&Slot) -> bool) -> Vec<Answer<T>> {
+        let (started, mut answers, mut fastest) = (awake(), Vec::new(), None);
         while !self.waiting.is_empty() {
             if let Some((answer, slot)) = self.next(RECHECK_INTERVAL) {
-                if answer.1.is_ok() {
-                    let took = started.elapsed();
-                    timeout = STRAGGLER_GRACE + 2 * took;
-                    self.judge_pace(&slot, took, fastest);
+                if answer.1.is_ok() && self.compares_devices {
+                    let took = awake() - started;
+                    self.judge_pace(&slot, started, took, fastest);
                     fastest.get_or_insert(took);
                 }
                 answers.push(answer);
-            } else if self.is_hopeless() || started.elapsed() > self.limit(timeout) {
-                for (tag, slot) in self.waiting.drain(..) {
-                    slot.report(&DeviceError::TimedOut);
-                    answers.push((tag, Err(DeviceError::TimedOut)));
-                }
+                continue;
+            }
+            let is_overdue = self.is_hopeless() || self.is_past(self.deadline(), started);
+            if is_overdue || self.waiting().all(|slot| is_dispensable(slot)) {
+                self.waiting().filter(|_| is_overdue).for_each(|slot| slot.report(&DeviceError::TimedOut));
+                answers.extend(self.waiting.drain(..).map(|(tag, _)| (tag, Err(DeviceError::TimedOut))));
             }
         }
         answers.sort_by_key(|(tag, _)| *tag);
@@ -135,11 +166,14 @@ impl<T: Send + 'static> Round<T> {
         self.answers.len() >= self.waiting.len()
     }
 
-    /// Marks a device slow once it has been late round after round for as long as a hung one is given.
-    fn judge_pace(&self, slot: &Arc<Slot>, took: Duration, fastest: Option<Duration>) {
-        let Some(fastest) = fastest else { return };
-        let is_late = took > slot.timeout(LATE_ANSWER).max(10 * fastest);
-        if slot.note_delay(is_late.then_some(took)) > STRAGGLER_GRACE
+    /// Marks a device slow once it has been far behind the others, round after round, for half its deadline.
+    fn judge_pace(&self, slot: &Arc<Slot>, started: Duration, took: Duration, fastest: Option<Duration>) {
+        let is_late = fastest.is_some_and(|fastest| took > slot.timeout(LATE_ANSWER).max(10 * fastest));
+        // A round that one device has to itself says nothing of how that device compares.
+        if fastest.is_none() && self.waiting.is_empty() {
+            return;
+        }
+        if slot.note_pace(is_late.then_some(started..started + took)) > self.devices.deadlines().device / 2
             && self.devices.can_spare(|other| Arc::ptr_eq(other, slot))
         {
             slot.report(&DeviceError::TimedOut);
@@ -154,15 +188,19 @@ impl<T: Send + 'static> Round<T> {
     fn is_hopeless(&self) -> bool {
         self.waiting().all(|slot| {
             let status = slot.status.lock();
-            status.state != super::DeviceState::Online
-                && status.trouble.is_some()
-                && status.probing_since.is_none()
+            status.state != super::DeviceState::Online && status.trouble.is_some() && status.probes == 0
         })
     }
 
-    fn limit(&self, timeout: Duration) -> Duration {
+    fn deadline(&self) -> Duration {
         let is_late = |slot: &Arc<Slot>| self.waiting().any(|late| Arc::ptr_eq(late, slot));
-        let timeout = self.waiting().fold(timeout, |timeout, slot| slot.timeout(timeout));
-        if self.devices.can_spare(is_late) { timeout } else { timeout.max(DEADLINE) }
+        let deadlines = self.devices.deadlines();
+        if self.devices.can_spare(is_late) { deadlines.device } else { deadlines.longest() }
+    }
+
+    /// Whether each device that is awaited since `started` has made no progress for `deadline`.
+    pub(super) fn is_past(&self, deadline: Duration, started: Duration) -> bool {
+        awake() - started > deadline.min(SHORT_WAIT)
+            && self.waiting().all(|slot| slot.stalled_for() > slot.timeout(deadline))
     }
 }

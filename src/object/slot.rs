@@ -1,20 +1,24 @@
 //! A slot: one location from the pool file, the device that was found there, and its health.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::Connection;
+use super::lateness::Lateness;
 use super::meter::Meter;
 use crate::archive::Mark;
 use crate::clock::Clock;
-use crate::device::{DeviceError, Label, LabelError, Medium, Queue, Space};
+use crate::device::{DeviceError, Label, LabelError, Lane, Medium, Queue, Space};
 use crate::ids::DeviceId;
 use crate::locks::Mutex;
 
 /// How long reads avoid a device after one had to go around it.
 const LAG_PENALTY: Duration = Duration::from_secs(10);
+/// Reads avoid a device while one of its requests has been running for this long.
+const STALL: Duration = Duration::from_secs(1);
 /// A bucket's timeout is long, as it takes each archive in one request, perhaps over a slow network.
 const BUCKET_TIMEOUT: Duration = Duration::from_secs(45);
 
@@ -85,10 +89,10 @@ pub(super) struct Status {
     pub space: Space,
     /// False while the device gives errors even for its label.
     pub is_readable: bool,
-    /// While a probe runs: when it began, or last made prompt progress.
-    pub probing_since: Option<Duration>,
+    /// How many probes are waiting or running.
+    pub probes: usize,
     lagging_until: Duration,
-    delay: Duration,
+    lateness: Lateness,
     latency: Duration,
     /// How long the last reads took, the newest last.
     read_times: [Duration; 3],
@@ -106,9 +110,9 @@ impl Slot {
             trouble: None,
             space: Space::default(),
             is_readable: true,
-            probing_since: None,
+            probes: 0,
             lagging_until: Duration::ZERO,
-            delay: Duration::ZERO,
+            lateness: Lateness::default(),
             latency: Duration::ZERO,
             read_times: Default::default(),
             last_read_at: Duration::ZERO,
@@ -208,7 +212,7 @@ impl Slot {
         let dropped = status.connection.take_if(|_| state == DeviceState::Missing);
         // A late answer from a device that has gone does not bring it back.
         status.state = if status.connection.is_some() { state } else { DeviceState::Missing };
-        status.delay = Duration::ZERO;
+        status.lateness = Lateness::default();
         status.since = self.clock.elapsed();
         status.trouble = trouble;
         let failed = status.connection.clone().filter(|_| state == DeviceState::Failed);
@@ -217,7 +221,7 @@ impl Slot {
         dropped.filter(|_| self.medium == Medium::Directory).inspect(|connection| connection.device.let_go());
         if let Some(connection) = failed {
             // If the queue is full, the next probe that fails comes here again.
-            let _ = self.queue.submit(move || connection.device.let_go());
+            let _ = self.queue.submit(Lane::Prompt, move || connection.device.let_go());
         }
     }
 
@@ -260,12 +264,14 @@ impl Slot {
         self.status.lock().space.free_files.iter_mut().for_each(|files| *files = files.saturating_sub(2));
     }
 
-    /// Adds to how long the device has kept others waiting, and returns the total. `None`, a prompt answer,
-    /// resets it.
-    pub(super) fn note_delay(&self, delay: Option<Duration>) -> Duration {
-        let total = &mut self.status.lock().delay;
-        *total = delay.map_or(Duration::ZERO, |delay| *total + delay);
-        *total
+    /// See [`Lateness::note`].
+    pub(super) fn note_pace(&self, late_wait: Option<Range<Duration>>) -> Duration {
+        self.status.lock().lateness.note(late_wait)
+    }
+
+    /// The longest time for which one of the device's running requests has made no progress.
+    pub fn stalled_for(&self) -> Duration {
+        self.queue.stalled_for()
     }
 
     pub(super) fn note_lag(&self) {
@@ -273,7 +279,7 @@ impl Slot {
     }
 
     pub(super) fn answers_promptly(&self) -> bool {
-        let status = self.status.lock();
-        status.state == DeviceState::Online && status.lagging_until <= self.clock.elapsed()
+        let (is_stalled, status) = (self.stalled_for() > self.timeout(STALL), self.status.lock());
+        !is_stalled && status.state == DeviceState::Online && status.lagging_until <= self.clock.elapsed()
     }
 }

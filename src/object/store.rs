@@ -13,7 +13,7 @@ use super::put::{self, Content};
 use super::space::{self, Capacity};
 use super::whole::WholeObject;
 use super::{
-    Choice, Devices, Floor, ObjectError, Policy, Put, Reading, Round, Slot, Sources, Stored, Topology,
+    Choice, Class, Devices, Floor, ObjectError, Policy, Put, Reading, Round, Slot, Sources, Stored, Topology,
     UsableSpace, remove, sturdy,
 };
 use crate::archive::ObjectInfo;
@@ -29,6 +29,7 @@ pub struct ObjectStore {
     topology: Arc<RwLock<Arc<Topology>>>,
     /// How large a rewrite of the checkpoints would be.
     rewrite_bytes: AtomicU64,
+    removed_objects: AtomicU64,
 }
 
 impl ObjectStore {
@@ -44,6 +45,7 @@ impl ObjectStore {
             locator,
             topology,
             rewrite_bytes: AtomicU64::new(0),
+            removed_objects: AtomicU64::new(0),
         })
     }
 
@@ -103,14 +105,35 @@ impl ObjectStore {
         self.pins.settled_microseconds()
     }
 
-    /// The settled objects that have an archive on some device.
-    pub fn settled_objects(&self) -> BTreeSet<ObjectId> {
-        self.pins.settled_objects(&self.devices)
+    /// Up to `limit` settled objects that have an archive on an online device, and that the inventory does not
+    /// know to be in the catalog.
+    pub fn strays(&self, limit: usize) -> BTreeSet<ObjectId> {
+        self.pins.strays(&self.devices, limit)
     }
 
-    /// Archives on devices that are away stay in the inventory, for a later removal.
-    pub fn remove_objects(&self, objects: &BTreeSet<ObjectId>) {
-        remove::remove_objects(&self.devices, objects);
+    /// What the inventory keeps of a catalogued object.
+    pub fn class_of(&self, topology: &Topology, object: &ObjectInfo) -> Class {
+        let is_own = object.id.epoch == self.pins.epoch() && self.devices.write_quorum() > 0;
+        Class { partition: topology.partition_of(object), layout: object.layout, is_own }
+    }
+
+    /// Whether the inventory knows the object's archives without a further listing.
+    pub fn is_listed(&self, object: &ObjectInfo) -> bool {
+        let class = self.class_of(&self.topology(), object);
+        class.is_own || self.devices.is_listed(class.partition)
+    }
+
+    /// Archives on devices that are away stay in the inventory, for a later removal. Returns how many objects
+    /// have none left.
+    pub fn remove_objects(&self, objects: &BTreeSet<ObjectId>) -> u64 {
+        let removed = remove::remove_objects(&self.devices, objects);
+        self.removed_objects.fetch_add(removed, Ordering::Relaxed);
+        removed
+    }
+
+    /// How many objects have been removed since the pool was opened.
+    pub fn removed_objects(&self) -> u64 {
+        self.removed_objects.load(Ordering::Relaxed)
     }
 }
 
@@ -150,7 +173,11 @@ impl ObjectStore {
 
     /// See [`Locator::look_for`].
     pub fn look_for(&self, object: &ObjectInfo) -> bool {
-        self.locator.look_for(object)
+        if self.is_listed(object) {
+            self.locator.look_among_writers(object)
+        } else {
+            self.locator.look_for(object)
+        }
     }
 
     /// Has the next `look_for` ask the devices, even if the last one found archives lacking.
@@ -160,7 +187,7 @@ impl ObjectStore {
 
     /// Whether too few archives are left to decode any segment. Reads no device.
     pub fn lacks_archives(&self, info: &ObjectInfo) -> bool {
-        self.locator.lacks_archives(info)
+        self.locator.lack(info.layout, self.devices.inventory.places(info.id))
     }
 
     /// Reads `range` again after it has failed a check of the caller's own, so that one device may be lying.

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{ObjectError, Policy, Standing};
-use crate::archive::Layout;
+use crate::archive::{Layout, ObjectInfo, Partition};
 use crate::codec::{CodeType, Scheme};
 use crate::ids::{DeviceId, PolicyId};
 use crate::ring::{Ring, RingDevice};
@@ -69,6 +69,11 @@ impl Topology {
     /// The policy `id`, or the metadata's if it has just been removed: data that was accepted must be stored somehow.
     pub fn policy_or_strongest(&self, id: PolicyId) -> &Policy {
         self.policy(id).unwrap_or(self.metadata_policy())
+    }
+
+    /// Where an object's archives belong.
+    pub fn partition_of(&self, object: &ObjectInfo) -> Partition {
+        (object.policy, self.policy_or_strongest(object.policy).ring.partition_of(object.id))
     }
 
     pub fn metadata_policy(&self) -> &Policy {

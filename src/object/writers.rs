@@ -15,6 +15,9 @@ pub(super) trait Writers: Send + Sync {
     /// Brings the inventory up to date on a catalogued object. Returns false if archives were sought and not found.
     fn look_for(&self, locator: &Locator, object: &ObjectInfo) -> bool;
 
+    /// Whether a device may serve before it has been listed.
+    fn may_defer_listings(&self) -> bool;
+
     /// Takes note that an archive is not in its place. Returns whether its device is at fault.
     fn note_absent(&self, locator: &Locator, place: Place) -> bool;
 
@@ -39,6 +42,10 @@ impl Writers for OneWriter {
         true
     }
 
+    fn may_defer_listings(&self) -> bool {
+        true
+    }
+
     fn note_absent(&self, _: &Locator, _: Place) -> bool {
         true
     }
@@ -59,6 +66,11 @@ impl Writers for SeveralWriters {
 
     fn look_for(&self, locator: &Locator, object: &ObjectInfo) -> bool {
         locator.search(object)
+    }
+
+    /// Only a listing shows what the other mounts have done, so none can wait.
+    fn may_defer_listings(&self) -> bool {
+        false
     }
 
     fn note_absent(&self, locator: &Locator, place: Place) -> bool {

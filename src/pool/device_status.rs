@@ -3,11 +3,14 @@
 use std::fmt::Write;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use crate::ids::DeviceId;
 use crate::object::{DeviceState, Devices, ObjectStore, Reputation, Slot};
+
+const NOTABLE_STALL: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DeviceStatus {
@@ -138,6 +141,9 @@ pub fn device_statuses(store: &ObjectStore) -> Vec<DeviceStatus> {
         device.leaving = topology.draining.contains(&member.id);
         let Some(slot) = store.devices.online_slot_of(member.id) else { continue };
         (device.total_bytes, device.free_bytes) = Some(store.raw_space(slot)).unzip();
+        if slot.stalled_for() > NOTABLE_STALL {
+            device.problem = Some(format!("it has not answered for {} s", slot.stalled_for().as_secs()));
+        }
         if device.reputation.is_poor {
             device.problem = Some("it has failed too many audits; replace it".into());
         }

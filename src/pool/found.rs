@@ -13,11 +13,14 @@ use crate::config::{
 use crate::device::node::Scope;
 use crate::device::{Connections, DeviceError, LabelError, Platform};
 use crate::format::FormatError;
+use crate::maintenance::HealthRecord;
 use crate::meta::{MetaError, Roots};
 use crate::object::{Devices, ObjectError, Trouble};
 
-/// Enough that a read or a journal append need not wait behind one long sync.
-const WORKERS_FOR_EACH_DEVICE: usize = 4;
+/// The most small requests that one device works on at once. A hard disk orders them by where they lie.
+const WORKERS_FOR_EACH_DEVICE: usize = 12;
+/// With full objects this is a quarter of a terabyte, and a few names in each of a device's directories.
+const OBJECTS_IN_A_LARGE_POOL: usize = 4096;
 
 pub struct Found {
     pub devices: Arc<Devices>,
@@ -31,16 +34,21 @@ pub struct Found {
 
 impl Found {
     pub fn at(file: &PoolFile, access: Access, scope: Scope) -> Result<Self, PoolError> {
-        let index = StateDirectory::of_file(file)?.lock_index()?;
-        let holder = holder_with(&index, access == Access::Write, scope);
+        let state = StateDirectory::of_file(file)?;
+        let index = state.lock_index()?;
+        let mut holder = holder_with(&index, access == Access::Write, scope);
+        holder.deadlines = file.deadlines;
         let connections = Arc::new(Connections::new(holder.clone(), file.secret_file.as_deref()));
-        let devices = Devices::discover_except(
-            &platform_with(&connections),
-            file.id,
-            &file.locations,
-            OfflineList::of(file).read()?,
-        )
-        .map_err(ConfigError::io("start threads for", &file.path))?;
+        // A pool that is known to be large is spared the listing that would show it.
+        let is_large = HealthRecord::objects_last_counted(&state) >= OBJECTS_IN_A_LARGE_POOL as u64;
+        let platform = Platform {
+            deadlines: file.deadlines,
+            objects_in_a_large_pool: if is_large { 0 } else { OBJECTS_IN_A_LARGE_POOL },
+            ..platform_with(&connections)
+        };
+        let devices =
+            Devices::discover_except(&platform, file.id, &file.locations, OfflineList::of(file).read()?)
+                .map_err(ConfigError::io("start threads for", &file.path))?;
         for slot in devices.slots() {
             match slot.trouble() {
                 Some(Trouble::Device(DeviceError::InUse)) => {
@@ -63,6 +71,10 @@ impl Found {
         let can_lack = topology.policies().map(|policy| policy.layout.tolerance()).min().unwrap_or_default();
         if devices.await_late_devices(topology.devices.len().saturating_sub(can_lack)) {
             roots = read_roots()?;
+        }
+        if roots.newest.database.is_some() {
+            // The database is compared with what the devices hold.
+            devices.finish_listing();
         }
         let roots = unlock(roots, file)?;
         let scheme = roots.newest.topology.default_policy.layout.scheme;
@@ -110,11 +122,7 @@ pub fn advised(mut error: PoolError, file: &PoolFile) -> PoolError {
 }
 
 pub fn platform_with(connections: &Arc<Connections>) -> Platform {
-    Platform {
-        connector: connections.clone(),
-        clock: Arc::new(SystemClock::start()),
-        workers_for_each_device: WORKERS_FOR_EACH_DEVICE,
-    }
+    Platform::new(connections.clone(), Arc::new(SystemClock::start()), WORKERS_FOR_EACH_DEVICE)
 }
 
 pub fn unlock_with(key: &Key, roots: &Roots) -> Result<Roots, PoolError> {

@@ -100,7 +100,7 @@ fn the_checkpoint_of_a_root_in_doubt_is_not_freed() {
         // One device has the new root, and the next mount would elect it.
         doubts += 1;
         pool.parts().objects.devices.refresh();
-        let mut garbage = pool.parts().objects.settled_objects();
+        let mut garbage = pool.parts().objects.strays(usize::MAX);
         pool.parts().catalog.each_object(|object| _ = garbage.remove(&object.id)).unwrap();
         pool.parts().durability.needed_objects().iter().for_each(|object| _ = garbage.remove(object));
         pool.parts().objects.remove_objects(&garbage);

@@ -238,7 +238,7 @@ pub fn text(input: &[u8]) {
     );
     let lines: Vec<String> = String::from_utf8_lossy(input).lines().map(String::from).collect();
     let _ = MountOptions::parse(&lines);
-    for archive in ArchiveName::parse_listing(PolicyId(0), 0, &lines) {
+    for archive in ArchiveName::parse_listing((PolicyId(0), 0), &lines) {
         assert!(lines.contains(&archive.file_name()));
     }
 }

@@ -8,6 +8,7 @@ use crate::pool::Pool;
 pub trait Driver {
     /// Stores a closed pack too, which a daemon does on another thread.
     fn commit_step(&self) -> Result<(), FsError>;
+    /// Lists too, which a daemon does on another thread.
     fn watch_step(&self) -> Result<(), FsError>;
     /// Deletes orphans too, which a daemon does on another thread.
     fn tidy_step(&self) -> Result<(), FsError>;
@@ -36,7 +37,7 @@ impl Driver for Pool {
     }
 
     fn watch_step(&self) -> Result<(), FsError> {
-        self.maintenance().watcher.step()
+        self.maintenance().watcher.step().and(self.maintenance().lister.step())
     }
 
     fn tidy_step(&self) -> Result<(), FsError> {

@@ -14,6 +14,7 @@ use crate::pool::Pool;
 /// counts, as it cannot know what was done to them behind its back.
 pub fn assert_margin_is_real(world: &World, pool: &Pool, trusted: &[usize]) {
     let devices = &pool.parts().objects.devices;
+    pool.parts().census.cover_everything().unwrap();
     let stated = Reporter::of(pool).status_without_files().unwrap().margin as isize;
     let mut objects = Vec::new();
     pool.parts().catalog.each_object(|object| objects.push(*object)).unwrap();

@@ -29,6 +29,8 @@ mod full_pools;
 mod fullness;
 #[cfg(test)]
 mod jobs;
+#[cfg(test)]
+mod large_pools;
 mod margins;
 #[cfg(test)]
 mod metadata;

@@ -74,6 +74,8 @@ pub struct Machine {
     /// When so many more requests have been made, these drives get this fault.
     pub fault_after: Option<(u64, Fault, Vec<usize>)>,
     pub requests: u64,
+    /// The pool is opened as a large one is, before its devices have been listed.
+    pub defers_listings: bool,
     /// This host's note of the devices that were declared lost.
     given_up: Vec<DeviceId>,
     /// The secrets to try on an encrypted pool.
@@ -177,6 +179,7 @@ impl World {
             requests_until_crash: None,
             fault_after: None,
             requests: 0,
+            defers_listings: false,
             given_up: Vec::new(),
             secrets: Vec::from_iter(Secret::new(b"first".into()).filter(|_| features.encrypts)),
         };
@@ -222,7 +225,7 @@ impl World {
         let (devices, given_up) = (self.discover(), self.machine().given_up.clone());
         let (roots, lost) = choice.apply(self.roots_for(&devices, choice.keep)?, &devices, &given_up)?;
         // Audits have no rate limit, as resting would take real time.
-        let jobs = JobSettings { audit_rate: 0, ..JobSettings::default() };
+        let jobs = JobSettings { audit_rate: Some(0), ..JobSettings::default() };
         let setup = Setup { index: Arc::new(self.clone()), cache_bytes: CACHE_BYTES, jobs, host: None };
         let pool = Pool::assemble(devices, roots, access, setup)?;
         self.machine().given_up.extend(lost.into_iter().filter(|_| pool.fs().is_writable()));
@@ -280,7 +283,11 @@ impl World {
 
     pub fn discover(&self) -> Arc<Devices> {
         let (connector, clock) = (Arc::new(self.clone()), Arc::new(self.clone()));
-        let platform = Platform { connector, clock, workers_for_each_device: self.workers_for_each_device };
+        let objects_in_a_large_pool = if self.machine().defers_listings { 0 } else { usize::MAX };
+        let platform = Platform {
+            objects_in_a_large_pool,
+            ..Platform::new(connector, clock, self.workers_for_each_device)
+        };
         Devices::discover(&platform, POOL, &self.locations()).unwrap()
     }
 

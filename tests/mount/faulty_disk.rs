@@ -34,6 +34,8 @@ pub enum Fault {
     /// Not so slowly that the pool goes on without it.
     SyncsSlowly,
     FailsReads,
+    /// As a cold directory of a large device does.
+    ListsSlowly,
 }
 
 /// Drop it before its `Scratch`, so that the pool can be unmounted.
@@ -82,6 +84,13 @@ impl FaultyDisk {
 
     pub fn set(&self, fault: Fault) {
         *self.shared.fault.lock() = fault;
+    }
+
+    /// Answers nothing for so many seconds, and returns after them.
+    pub fn stall(&self, seconds: u64) {
+        self.set(Fault::Hangs);
+        std::thread::sleep(Duration::from_secs(seconds));
+        self.set(Fault::None);
     }
 
     /// Of every file but the label, which the daemon looks at once a second.
@@ -264,8 +273,8 @@ impl fuser::Filesystem for PassThrough {
 
     fn fsync(&self, _: &Request, inode: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         if self.0.fail_on(Fault::SyncsSlowly).is_err() {
- std::thread::sleep(Duration::from_millis(150));
- }
+            std::thread::sleep(Duration::from_millis(150));
+        }
         answer!(reply, { self.0.reach(inode).and(self.0.fail_on(Fault::FailsSyncs)) }, |()| reply.ok());
     }
 
@@ -275,6 +284,9 @@ impl fuser::Filesystem for PassThrough {
 
     /// Offsets are inode numbers, so a listing skips nothing while the directory changes.
     fn readdir(&self, _: &Request, inode: INodeNo, _: FileHandle, offset: u64, mut reply: ReplyDirectory) {
+        if offset == 0 && self.0.has(Fault::ListsSlowly) {
+            std::thread::sleep(Duration::from_millis(700));
+        }
         answer!(reply, {
             let entries = self.0.reach(inode)?.read_dir()?.flatten();
             let mut entries: Vec<_> = entries

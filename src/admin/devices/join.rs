@@ -262,7 +262,7 @@ impl<'a> Joiner<'a> {
         }
         // A probe that was already under way may have seen the directory blank.
         for _ in 0..50 {
-            devices.rescan();
+            devices.inspect();
             if devices.online_slot_of(id).is_some() {
                 return Ok(());
             }

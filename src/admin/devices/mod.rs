@@ -151,7 +151,7 @@ impl<'a> DeviceAdmin<'a> {
         if !is_dry_run && !self.gate.is_writable() {
             return Err(ChangeError::ReadOnly.into());
         }
-        self.objects.devices.rescan();
+        self.objects.devices.inspect();
         if self.gate.check_accepting().is_ok() {
             // A new device may be the cure for lack of space.
             self.write_path

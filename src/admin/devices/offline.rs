@@ -75,7 +75,7 @@ impl<'a> OfflineAdmin<'a> {
         let _alone = self.topology.lock();
         let devices = &self.objects.devices;
         let device = find_device(self.objects, name)?;
-        devices.rescan();
+        devices.inspect();
         self.check_can_spare(device)?;
         let mut offline = devices.offline();
         // A missing device is shown at any vacant location, which may be another's.
@@ -103,7 +103,7 @@ impl<'a> OfflineAdmin<'a> {
         if offline.remove(&device).is_some() {
             self.record(offline)?;
         }
-        devices.rescan();
+        devices.inspect();
         devices.await_late_devices(self.objects.topology().devices.len());
         self.status_of(device)
     }

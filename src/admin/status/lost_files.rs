@@ -6,13 +6,13 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::admin::AdminError;
-use crate::archive::ObjectInfo;
+use crate::archive::Layout;
 use crate::fs::data::{Catalog, LossFinder, Reader};
 use crate::fs::namespace::{Namespace, TreeWalk};
 use crate::fs::{FsError, InodeId, Kind};
 use crate::heal::{Damage, is_unreadable};
 use crate::maintenance::{Interrupt, OnProgress, Progress};
-use crate::object::{ObjectStore, Sources, margin_of};
+use crate::object::{ObjectStore, Place, Sources, margin_of};
 use crate::pool::Pool;
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
@@ -100,18 +100,27 @@ impl<'a> LossReporter<'a> {
     /// whose archives may have holes. Returns whether there were any.
     pub(super) fn survey_suspects(&self) -> Result<bool, FsError> {
         let (store, mut has_surveyed) = (self.objects, false);
-        let is_suspect = |object: &ObjectInfo| {
-            let places = store.devices.online_places(object.id);
-            store.devices.inventory.is_unreadable(object.id)
-                || places.iter().any(|place| !place.name.is_durable())
-                    && margin_of(object.layout, &places) < object.layout.tolerance() as isize
+        let may_have_holes = |layout: Layout, places: Vec<Place>| {
+            let places = store.devices.online_among(places);
+            places.iter().any(|place| !place.name.is_durable())
+                && margin_of(layout, &places) < layout.tolerance() as isize
         };
-        self.catalog.each_object(|object| {
-            if is_suspect(object) && Damage::known(store, object).is_none() {
+        let (inventory, mut suspects) = (&store.devices.inventory, self.catalog.listed_checkpoints());
+        let mut cohorts = self.catalog.cohorts_so_far();
+        cohorts.retain(|cohort| {
+            cohort.only_row.is_some() || may_have_holes(cohort.class.layout, cohort.places())
+        });
+        for pack in inventory.rows_of(&Vec::from_iter(&cohorts)).concat() {
+            suspects.extend(self.catalog.object_of(pack)?);
+        }
+        for object in &suspects {
+            let is_suspect = inventory.is_unreadable(object.id)
+                || may_have_holes(object.layout, inventory.places(object.id));
+            if is_suspect && Damage::known(store, object).is_none() {
                 Damage::read(store, object);
                 has_surveyed = true;
             }
-        })?;
+        }
         Ok(has_surveyed)
     }
 

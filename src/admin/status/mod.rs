@@ -11,7 +11,7 @@ use std::sync::Arc;
 use super::AdminError;
 use crate::cipher::Cipher;
 use crate::config::Host;
-use crate::fs::data::Catalog;
+use crate::fs::data::CensusTaker;
 use crate::fs::namespace::Namespace;
 use crate::fs::space::WriteGate;
 use crate::fs::{Filesystem, FsError, InodeId};
@@ -58,6 +58,10 @@ pub struct Status {
     pub objects: u64,
     pub degraded_objects: u64,
     pub unreadable_objects: u64,
+    /// Objects of a large pool whose archives have not been looked for since it was opened. They count as they were
+    /// last seen.
+    #[serde(default)]
+    pub unlisted_objects: u64,
     pub lost_files: Vec<LostFile>,
     /// When the last audit of everything ended, in seconds since 1970.
     pub last_scrub: Option<i64>,
@@ -155,6 +159,7 @@ impl Status {
             objects: 0,
             degraded_objects: 0,
             unreadable_objects: 0,
+            unlisted_objects: 0,
             lost_files: Vec::new(),
             last_scrub: None,
             next_scrub: None,
@@ -183,7 +188,7 @@ pub struct Reporter<'a> {
     objects: &'a Arc<ObjectStore>,
     fs: &'a Filesystem,
     namespace: &'a Namespace,
-    catalog: &'a Catalog,
+    census: &'a CensusTaker,
     cipher: &'a Cipher,
     root: &'a dyn RootStore,
     mounts: &'a dyn Mounts,
@@ -203,7 +208,7 @@ impl<'a> Reporter<'a> {
             objects: &pool.parts().objects,
             fs: pool.fs(),
             namespace: &pool.parts().namespace,
-            catalog: &pool.parts().catalog,
+            census: &pool.parts().census,
             cipher: &pool.parts().cipher,
             root: &*pool.parts().root,
             mounts: &*pool.parts().mounts,
@@ -219,6 +224,8 @@ impl<'a> Reporter<'a> {
 
     pub fn status(&self) -> Result<Status, AdminError> {
         self.root.verify_records();
+        // If the catalog cannot be read, the census says so.
+        let _ = self.census.cover_everything();
         let mut status = self.status_without_files()?;
         if status.degraded_objects + status.unreadable_objects > 0 && self.losses.survey_suspects()? {
             status = self.status_without_files()?;
@@ -244,7 +251,7 @@ impl<'a> Reporter<'a> {
     }
 
     fn status_from_census(&self) -> Result<Status, AdminError> {
-        let (census, topology) = (self.catalog.census()?, self.objects.topology());
+        let (census, topology) = (self.census.census()?, self.objects.topology());
         let strongest = topology.metadata_policy().layout.tolerance() as isize;
         let metadata_margin = self.root.margin().min(strongest);
         let main = topology.policy_or_strongest(self.fs.inode(InodeId::ROOT)?.policy);
@@ -297,6 +304,7 @@ impl<'a> Reporter<'a> {
             objects: census.objects,
             degraded_objects: census.degraded,
             unreadable_objects: census.unreadable,
+            unlisted_objects: census.unlisted,
             warnings: self
                 .read_only_reasons
                 .doubt

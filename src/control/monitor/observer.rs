@@ -8,7 +8,7 @@ use crate::admin::{Reporter, Status};
 use crate::locks::{Mutex, rank};
 use crate::pool::Pool;
 
-/// A look walks the catalog, so the next one waits this many times as long as the look took.
+/// In a shared pool a look walks the catalog, so the next one waits this many times as long as the look took.
 const REST_FACTOR: u32 = 20;
 const MIN_REST: Duration = Duration::from_millis(500);
 const MAX_REST: Duration = Duration::from_secs(60);

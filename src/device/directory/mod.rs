@@ -127,6 +127,13 @@ impl Directory {
     fn change(&self, call: impl Fn(&OwnedFd) -> Result<(), Errno>) -> Result<(), DeviceError> {
         self.tenure_to_change()?.change(|top| top.change(call))
     }
+
+    /// Like `change`, for a call that ends the name `path`.
+    fn take_away(&self, path: &str, call: impl Fn(&OwnedFd) -> Result<(), Errno>) -> Result<(), DeviceError> {
+        let (tenure, name) = (self.tenure_to_change()?, path.rsplit('/').next().unwrap_or(path));
+        tenure.watch.expect_removal(name);
+        self.change(call).inspect_err(|_| tenure.watch.expect_no_removal(name))
+    }
 }
 
 impl Device for Directory {
@@ -184,11 +191,11 @@ impl Device for Directory {
     }
 
     fn rename(&self, from: &str, to: &str) -> Result<(), DeviceError> {
-        self.change(|top| fs::renameat(top, from, top, to))
+        self.take_away(from, |top| fs::renameat(top, from, top, to))
     }
 
     fn remove(&self, path: &str) -> Result<(), DeviceError> {
-        self.change(|top| fs::unlinkat(top, path, AtFlags::empty()))
+        self.take_away(path, |top| fs::unlinkat(top, path, AtFlags::empty()))
     }
 
     fn make_directory(&self, path: &str) -> Result<(), DeviceError> {
@@ -199,7 +206,7 @@ impl Device for Directory {
     }
 
     fn remove_directory(&self, path: &str) -> Result<(), DeviceError> {
-        self.change(|top| fs::unlinkat(top, path, AtFlags::REMOVEDIR))
+        self.take_away(path, |top| fs::unlinkat(top, path, AtFlags::REMOVEDIR))
     }
 
     fn sync_directory(&self, path: &str) -> Result<(), DeviceError> {
@@ -218,6 +225,10 @@ impl Device for Directory {
     fn changes(&self) -> Option<u64> {
         let tenure = self.tenure()?;
         tenure.watch.changes().filter(|_| tenure.can_open_label())
+    }
+
+    fn removals(&self) -> Option<u64> {
+        self.tenure()?.watch.removals()
     }
 
     fn space(&self) -> Result<Space, DeviceError> {

@@ -12,7 +12,7 @@ use super::session::{Session, parse};
 use super::wire::{Assignment, Change, MAX_BODY_BYTES, Operation, Page, State};
 use super::{ClusterSecret, NodeAddress};
 use crate::archive::Footer;
-use crate::device::{Device, DeviceError, DeviceFile, Holder, Reserve, Space};
+use crate::device::{Device, DeviceError, DeviceFile, Holder, Reserve, Space, note_progress};
 use crate::locks::Mutex;
 
 /// The most names in one listing, so that a faulty node cannot send pages for ever.
@@ -97,6 +97,7 @@ impl NodeDevice {
             let page: Page<T> = self.ask(next(last))?;
             (last, listed, fault) =
                 (page.entries.last().cloned(), listed + page.entries.len(), fault.or(page.fault));
+            note_progress();
             page.entries.into_iter().for_each(&mut each);
             if !page.has_more {
                 return fault.map_or(Ok(()), |fault| Err(fault.into()));

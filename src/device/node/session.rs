@@ -6,7 +6,7 @@
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hyper::body::Bytes;
 use serde::de::DeserializeOwned;
@@ -14,17 +14,15 @@ use tokio::sync::watch;
 
 use super::connection::{Answer, Connection, Endpoint, explain};
 use super::wire::{Call, Change, Fault, Operation};
+use crate::clock::awake;
 use crate::device::lease::keep_renewing;
-use crate::device::{DeviceError, Holder};
+use crate::device::{Deadlines, DeviceError, Holder};
 use crate::locks::{Mutex, rank};
 
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 const RENEWAL_DEADLINE: Duration = Duration::from_secs(3);
 const OPEN_DEADLINE: Duration = Duration::from_secs(20);
-/// Long enough for a disk to spin up.
-const REQUEST_DEADLINE: Duration = Duration::from_secs(60);
-/// How long a node may be silent before its session ends: long enough to outlast a short outage. A pool that
-/// can do without the node goes on much sooner.
+/// How long a node may be silent before its session ends: long enough to outlast a short outage.
 const MAX_SILENCE: Duration = Duration::from_secs(30);
 
 pub struct Session {
@@ -65,7 +63,7 @@ impl Session {
         session.hold = Some((parse(&answer?)?, holder.clone()));
         session.renewing = Mutex::new(Some(connection));
         let session = Arc::new(session);
-        let mut last_heard = Instant::now();
+        let mut last_heard = awake();
         let renew = move |session: &Self| session.renew_or_give_up(&mut last_heard);
         keep_renewing(&session, RENEWAL_INTERVAL, |session| session.check().is_ok(), renew)
             .map_err(DeviceError::remote)?;
@@ -91,12 +89,14 @@ impl Session {
     }
 
     pub fn ask(&self, operation: Operation, body: Bytes) -> Result<Vec<u8>, DeviceError> {
-        let (call, started) = (self.call(operation), Instant::now());
+        let (call, started) = (self.call(operation), awake());
+        let deadline =
+            self.hold.as_ref().map_or(Deadlines::default(), |(_, holder)| holder.deadlines).longest();
         let mut pooled = self.idle.lock().pop().filter(|connection| !connection.is_stale());
         let mut has_failed = false;
         loop {
             self.check()?;
-            match self.attempt(pooled.take(), &call, body.clone(), REQUEST_DEADLINE) {
+            match self.attempt(pooled.take(), &call, body.clone(), deadline) {
                 Ok((connection, answer)) => {
                     self.idle.lock().push(connection);
                     return answer.map_err(|fault| self.note(fault));
@@ -104,7 +104,10 @@ impl Session {
                 Err(error) => {
                     let tries_again = match error.kind() {
                         // A timeout is retried, since the renewals decide when a silent node is given up.
-                        ErrorKind::TimedOut => self.hold.is_some() && started.elapsed() < REQUEST_DEADLINE,
+                        ErrorKind::TimedOut => {
+                            self.hold.is_some()
+                                && awake() - started < deadline - RENEWAL_DEADLINE.min(deadline)
+                        }
                         _ => !std::mem::replace(&mut has_failed, true),
                     };
                     if !tries_again {
@@ -154,11 +157,11 @@ impl Session {
     }
 
     /// Ends the session if the node is not running, or has been silent for too long.
-    fn renew_or_give_up(&self, last_heard: &mut Instant) {
+    fn renew_or_give_up(&self, last_heard: &mut Duration) {
         match self.renew() {
-            Ok(()) => *last_heard = Instant::now(),
+            Ok(()) => *last_heard = awake(),
             Err(error)
-                if error.kind() == ErrorKind::ConnectionRefused || last_heard.elapsed() > MAX_SILENCE =>
+                if error.kind() == ErrorKind::ConnectionRefused || awake() - *last_heard > MAX_SILENCE =>
             {
                 self.end(explain(&error));
             }

@@ -161,6 +161,10 @@ impl Device for Reserving {
         self.0.device.changes()
     }
 
+    fn removals(&self) -> Option<u64> {
+        self.0.device.removals()
+    }
+
     fn check_location(&self) -> Result<(), DeviceError> {
         self.0.device.check_location()
     }

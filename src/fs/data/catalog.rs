@@ -1,86 +1,74 @@
 //! Walks the objects that are in use: the checkpoints, and the stored packs.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::Base;
+use super::{Base, Ledger};
 use crate::archive::ObjectInfo;
 use crate::fs::FsError;
+use crate::fs::namespace::schema::PackId;
 use crate::fs::namespace::{Namespace, schema};
 use crate::heal::is_unreadable;
-use crate::ids::PolicyId;
 use crate::meta::{Mounts, RootStore};
-use crate::object::{ObjectStore, margin_of};
+use crate::object::{Cohort, ObjectStore};
 
 pub struct Catalog {
     objects: Arc<ObjectStore>,
     namespace: Arc<Namespace>,
     root: Arc<dyn RootStore>,
     mounts: Arc<dyn Mounts>,
-}
-
-/// The state of all live objects.
-#[derive(Debug, Default)]
-pub struct Census {
-    pub objects: u64,
-    pub lowest_margin: Option<isize>,
-    /// Objects with less margin than their policy gives, but readable.
-    pub degraded: u64,
-    pub unreadable: u64,
-    pub stored_bytes: BTreeMap<PolicyId, u64>,
+    ledger: Arc<Ledger>,
 }
 
 impl Catalog {
-    pub fn new(base: &Base) -> Self {
+    pub fn new(base: &Base, ledger: Arc<Ledger>) -> Self {
         Self {
             objects: base.objects.clone(),
             namespace: base.namespace.clone(),
             root: base.root.clone(),
             mounts: base.mounts.clone(),
+            ledger,
         }
     }
 
-    /// Counts the objects by their margin. It reads no archive.
-    pub fn census(&self) -> Result<Census, FsError> {
-        let (mut census, topology) = (Census::default(), self.objects.topology());
-        let mut count = |object: &ObjectInfo, full: usize, is_live: &dyn Fn() -> Result<bool, FsError>| {
-            let margin = margin_of(object.layout, &self.objects.devices.online_places(object.id));
-            let lowest = census.lowest_margin.unwrap_or(isize::MAX);
-            let harmed = match is_unreadable(&self.objects, object) {
-                true => Some(&mut census.unreadable),
-                false => (margin < full as isize).then_some(&mut census.degraded),
-            };
-            if let Some(harmed) = harmed {
-                // An object that was freed since it was listed looks harmed too, and must raise no alarm.
-                if (*harmed == 0 || margin < lowest) && !is_live()? {
-                    return Ok(());
+    pub fn object_of(&self, pack: PackId) -> Result<Option<ObjectInfo>, FsError> {
+        Ok(self.namespace.view(|view| schema::objects().get(view, &pack))?.map(|stored| stored.object))
+    }
+
+    /// The cohorts of the stored packs whose partitions have been listed.
+    pub fn listed_cohorts(&self) -> Result<Vec<Cohort>, FsError> {
+        self.ledger.complete().map(|()| self.cohorts_so_far())
+    }
+
+    /// Like `listed_cohorts`, as far as the ledger has read the catalog.
+    pub fn cohorts_so_far(&self) -> Vec<Cohort> {
+        let unlisted = self.objects.devices.unlisted();
+        let mut cohorts = self.objects.devices.inventory.cohorts();
+        cohorts.retain(|cohort| cohort.class.is_own || !unlisted.contains(&cohort.class.partition));
+        cohorts
+    }
+
+    /// The packs that are known to have lost part of their object.
+    pub fn damaged_packs(&self) -> Result<Vec<PackId>, FsError> {
+        let (cohorts, mut damaged) = (self.listed_cohorts()?, Vec::new());
+        for cohort in &cohorts {
+            let is_damaged = match cohort.only_row {
+                Some(pack) => {
+                    self.object_of(pack)?.is_some_and(|object| is_unreadable(&self.objects, &object))
                 }
-                *harmed += 1;
-            }
-            census.objects += 1;
-            census.lowest_margin = Some(lowest.min(margin));
-            *census.stored_bytes.entry(object.policy).or_default() += u64::from(object.length);
-            Ok(())
-        };
-        for object in self.checkpoints() {
-            let full = topology.metadata_policy().layout.tolerance().max(object.layout.tolerance());
-            // A checkpoint object that is lost has the margin of its copy, and is degraded whatever that is.
-            let copy =
-                is_unreadable(&self.objects, &object).then(|| self.root.root().copy_of(object.id)).flatten();
-            let (counted, full) = copy.map_or((object, full), |copy| (copy, full + 1));
-            count(&counted, full, &|| Ok(self.checkpoints().contains(&object)))?;
+                None => self.objects.locator().lack(cohort.class.layout, cohort.places()),
+            };
+            damaged.extend(is_damaged.then_some(cohort));
         }
-        self.namespace.walk(schema::objects(), |pack, stored| {
-            let object = &stored.object;
-            self.objects.look_for(object);
-            let full =
-                topology.policy(object.policy).map_or(object.layout, |policy| policy.layout).tolerance();
-            count(object, full, &|| {
-                let row = self.namespace.view(|view| schema::objects().get(view, &pack))?;
-                Ok(row.is_some_and(|row| row.object.id == object.id))
-            })
-        })?;
-        Ok(census)
+        Ok(self.objects.devices.inventory.rows_of(&damaged).concat())
+    }
+
+    /// The mean length of the objects that hold packs.
+    pub fn mean_length(&self) -> u64 {
+        let (mut objects, mut bytes) = (0, 0);
+        self.ledger.each_stock(|_, stock| {
+            (objects, bytes) = (objects + u64::from(stock.objects), bytes + stock.object_bytes);
+        });
+        bytes / objects.max(1)
     }
 
     /// The bytes of the catalog's objects before `cursor`, and of all.
@@ -107,7 +95,10 @@ impl Catalog {
         &self,
         mut visit: impl FnMut(&ObjectInfo) -> Result<(), E>,
     ) -> Result<(), E> {
-        self.checkpoints().iter().try_for_each(&mut visit)?;
+        for object in self.checkpoints() {
+            self.objects.look_for(&object);
+            visit(&object)?;
+        }
         self.namespace.try_walk(schema::objects(), |pack, stored| {
             let is_live = self.objects.look_for(&stored.object)
                 || self.namespace.view(|view| schema::objects().get(view, &pack))?.is_some();
@@ -119,7 +110,7 @@ impl Catalog {
     pub fn checkpoints(&self) -> Vec<ObjectInfo> {
         let mut checkpoints = self.root.root().objects();
         let mut lacking = checkpoints.clone();
-        lacking.retain(|object| !self.objects.look_for(object));
+        lacking.retain(|object| self.objects.is_listed(object) && !self.objects.look_for(object));
         if !lacking.is_empty() {
             self.mounts.catch_up();
             let present = self.root.root().objects();
@@ -128,9 +119,16 @@ impl Catalog {
         checkpoints
     }
 
+    /// Those of the `checkpoints` whose partitions have been listed.
+    pub fn listed_checkpoints(&self) -> Vec<ObjectInfo> {
+        let mut checkpoints = self.checkpoints();
+        checkpoints.retain(|object| self.objects.is_listed(object));
+        checkpoints
+    }
+
     /// Whether part of a checkpoint is known to be unreadable.
     pub fn has_lost_checkpoint(&self) -> bool {
-        self.checkpoints().iter().any(|object| is_unreadable(&self.objects, object))
+        self.listed_checkpoints().iter().any(|object| is_unreadable(&self.objects, object))
     }
 
     /// The first object in the catalog from `cursor` on, and the cursor for the one after it.

@@ -26,6 +26,11 @@ impl Limits {
         Self { buffer_bytes: 2 * limits.pack_bytes(&objects.topology().default_policy), ..limits }
     }
 
+    /// Whether a pack of this length is worth merging with others.
+    pub fn is_tiny(&self, policy: &Policy, length: u64) -> bool {
+        length < self.pack_bytes(policy) as u64 / 16
+    }
+
     pub fn pack_bytes(&self, policy: &Policy) -> usize {
         (self.reserve_bytes * policy.layout.scheme.data() as u64 / 4).clamp(16 << 10, MAX_PACK_BYTES) as usize
     }

@@ -19,7 +19,7 @@ use crate::object::{ObjectStore, Ranges};
 const MAX_CACHED_PACKS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
 
 /// Whether part of a pack's object is known to be lost.
-pub fn is_damaged(store: &ObjectStore, object: &ObjectInfo) -> bool {
+fn is_damaged(store: &ObjectStore, object: &ObjectInfo) -> bool {
     // Another mount may have stored it since the devices were listed.
     store.look_for(object);
     is_unreadable(store, object)

@@ -4,8 +4,10 @@
 //! that promise in different ways, and one of them is chosen when the pool is opened.
 
 mod catalog;
+mod census;
 mod credit;
 mod journaled;
+mod ledger;
 mod limits;
 mod loss;
 mod pack;
@@ -22,10 +24,12 @@ mod write_path;
 use std::sync::Arc;
 
 pub use catalog::Catalog;
+pub use census::{CensusTaker, Roll};
 pub use credit::Credit;
 pub use journaled::Journaled;
+pub use ledger::{Authors, Ledger, PackRow};
 pub use limits::Limits;
-pub use loss::{LossFinder, PackLoss, is_damaged};
+pub use loss::{LossFinder, PackLoss};
 pub use published::Published;
 pub use read::{NoPlanCache, PlanCache, Reader};
 pub use unpacked::Copier;

@@ -43,6 +43,7 @@ impl Copier {
     /// `None` if the pack is not in the catalog.
     pub fn unpack(&self, pack: PackId) -> Result<Option<Unpacked<'_>>, FsError> {
         let Some(pieces) = self.namespace.view(|view| Pieces::load(view, pack))? else { return Ok(None) };
+        self.objects.look_for(&pieces.stored.object);
         let checked = read_verified(&self.objects, &pieces.stored.object);
         if checked.is_err() && self.namespace.view(|view| schema::objects().get(view, &pack))?.is_none() {
             return Ok(None);

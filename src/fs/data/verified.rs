@@ -49,6 +49,7 @@ impl Verified {
 
     /// Reads the object whole, and keeps the hashes of its blocks if it is intact.
     pub fn check(&mut self, objects: &ObjectStore, object: &ObjectInfo) {
+        objects.look_for(object);
         let hashes = match read_verified(objects, object) {
             Ok((segments, _)) => hash_blocks(segments),
             Err(error) => {

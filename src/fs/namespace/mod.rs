@@ -17,6 +17,7 @@ pub mod snapshot;
 pub mod table;
 #[cfg(test)]
 mod tests;
+mod touched;
 mod transaction;
 mod tree_walk;
 pub mod versions;
@@ -31,6 +32,7 @@ pub use inode::{Inode, InodeId, Kind, Owner};
 pub use rename::RenameMode;
 pub use schema::{PackRecord, PolicyChange};
 pub use snapshot::Schedule;
+pub use touched::Touched;
 pub use transaction::Transaction;
 pub use tree_walk::TreeWalk;
 pub use xattr::XattrMode;
@@ -38,14 +40,17 @@ pub use xattr::XattrMode;
 use super::FsError;
 use crate::clock::{Clock, Timestamp};
 use crate::ids::PolicyId;
+use crate::locks::Mutex;
 use crate::meta::{self, KeyStore, MetaError, View};
 use table::{Row, Table};
+use touched::Touches;
 
 const ROWS_AT_ONCE: usize = 4096;
 
 pub struct Namespace {
     store: Arc<dyn KeyStore>,
     clock: Arc<dyn Clock>,
+    touched: Mutex<Touched>,
 }
 
 struct ReadOnly<'a>(&'a dyn KeyStore);
@@ -66,7 +71,7 @@ impl KeyStore for ReadOnly<'_> {
 
 impl Namespace {
     pub fn new(store: Arc<dyn KeyStore>, clock: Arc<dyn Clock>) -> Self {
-        Self { store, clock }
+        Self { store, clock, touched: Mutex::default() }
     }
 
     /// Gives a new pool its counters and its root directory.
@@ -131,7 +136,23 @@ impl Namespace {
         mut body: impl FnMut(&mut Transaction) -> Result<T, FsError>,
         mut before_visible: impl FnMut(&T),
     ) -> Result<T, FsError> {
-        self.store.change(|rows| Transaction::run(rows, &mut body).inspect(&mut before_visible))
+        let mut touches = Touches::default();
+        let outcome = self
+            .store
+            .change(|rows| Transaction::run(rows, &mut touches, &mut body).inspect(&mut before_visible));
+        if !touches.is_empty() {
+            self.touched.lock().add(touches);
+        }
+        outcome
+    }
+
+    /// What transactions have done to packs since the last call. Each has ended before it shows here.
+    pub fn take_touched(&self) -> Touched {
+        std::mem::take(&mut self.touched.lock())
+    }
+
+    pub fn put_back(&self, touched: Touched) {
+        self.touched.lock().absorb(touched);
     }
 
     /// Changes raw keys, for tests of what damaged rows do.

@@ -209,6 +209,10 @@ impl<K: KeyPart + ?Sized, V: Row> Table<K, V> {
 }
 
 impl<V: Row> Table<u64, V> {
+    pub fn within(&self, view: &dyn View, keys: &Range<u64>) -> Result<Vec<(u64, V)>, FsError> {
+        self.collect(view, &self.key(&keys.start), &self.key(&keys.end), Direction::Ascending, |_, _| false)
+    }
+
     /// The row with the highest key that is not above `last`.
     pub fn last_up_to(&self, view: &dyn View, last: u64) -> Result<Option<(u64, V)>, FsError> {
         Ok(self

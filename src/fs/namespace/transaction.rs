@@ -6,6 +6,7 @@
 
 use super::schema::{self, Counters, PackId, PackRecord, Usage};
 use super::snapshot::{LAST_SNAPSHOT, SnapshotId};
+use super::touched::Touches;
 use super::{InodeId, versions};
 use crate::fs::FsError;
 use crate::ids::PolicyId;
@@ -13,6 +14,7 @@ use crate::meta::{self, Direction, Key, MetaError, View, Visitor};
 
 pub struct Transaction<'a> {
     rows: &'a mut dyn meta::Transaction,
+    touches: &'a mut Touches,
     /// `None` until a row that snapshots may keep is changed.
     has_snapshots: Option<bool>,
     /// The first failure to save a version.
@@ -20,11 +22,12 @@ pub struct Transaction<'a> {
 }
 
 impl<'a> Transaction<'a> {
-    pub fn run<T>(
+    pub(super) fn run<T>(
         rows: &'a mut dyn meta::Transaction,
+        touches: &'a mut Touches,
         body: impl FnOnce(&mut Transaction) -> Result<T, FsError>,
     ) -> Result<T, FsError> {
-        let mut transaction = Self { rows, has_snapshots: None, outcome: Ok(()) };
+        let mut transaction = Self { rows, touches, has_snapshots: None, outcome: Ok(()) };
         let value = body(&mut transaction);
         transaction.outcome.and(value)
     }
@@ -40,6 +43,7 @@ impl<'a> Transaction<'a> {
         if self.outcome.is_ok() {
             self.outcome = self.save_version(&key, value.is_none());
         }
+        schema::pack_of_key(&key).inspect(|pack| self.touches.note(*pack));
         match value {
             Some(value) => self.rows.put(key, value),
             None => self.rows.delete(key),
@@ -129,6 +133,8 @@ impl<'a> Transaction<'a> {
 
     /// Deletes the rows of a pack that has no live bytes.
     pub fn remove_pack(&mut self, pack: PackId) -> Result<(), FsError> {
+        let stored = schema::objects().get(self, &pack)?;
+        self.touches.released.extend(stored.map(|stored| (pack, stored.object)));
         schema::usage().delete(self, &pack);
         schema::objects().delete(self, &pack);
         schema::piece_lengths().delete(self, &pack);

@@ -7,36 +7,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::evacuate::{AdmitGrowth, Evacuator};
+use super::victims::{Effort, Finder, Search, Victim};
 use super::{Garbage, WriteGate};
-use crate::archive::ObjectInfo;
 use crate::fs::FsError;
-use crate::fs::data::{Base, Copier, Limits, WritePath, is_damaged};
-use crate::fs::namespace::Namespace;
-use crate::fs::namespace::schema::{self, PackId, StoredPack};
+use crate::fs::data::{Base, Copier, Limits, WritePath};
 use crate::ids::PolicyId;
-use crate::object::{ObjectStore, Policy};
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Effort {
-    /// Takes only packs that free at least as much as has to be copied.
-    Routine,
-    /// Also takes the deadest of the other packs, while over an eighth of what is stored is dead.
-    Leisurely,
-    Thorough,
-}
-
-struct Victim {
-    pack: PackId,
-    policy: PolicyId,
-    /// The pack's scheme is narrower than could be written now, or damage has taken the margin of some bytes.
-    lacks_margin: bool,
-    length: u64,
-    live: u64,
-}
+use crate::object::ObjectStore;
 
 pub struct Compaction {
     objects: Arc<ObjectStore>,
-    namespace: Arc<Namespace>,
+    finder: Finder,
     limits: Limits,
     write_path: Arc<dyn WritePath>,
     garbage: Arc<Garbage>,
@@ -48,13 +28,14 @@ impl Compaction {
     pub fn new(
         base: &Base,
         write_path: Arc<dyn WritePath>,
+        finder: Finder,
         garbage: Arc<Garbage>,
         copier: Arc<Copier>,
         gate: Arc<WriteGate>,
     ) -> Self {
         Self {
             objects: base.objects.clone(),
-            namespace: base.namespace.clone(),
+            finder,
             limits: base.limits,
             write_path,
             garbage,
@@ -82,10 +63,14 @@ impl Compaction {
         mut is_enough: impl FnMut(u64) -> bool,
         admit_growth: AdmitGrowth,
     ) -> Result<u64, FsError> {
-        let (mut victims, mut emptied) = (self.victims(effort)?, 0);
-        victims.sort_by_key(|victim| victim.policy == first);
-        while !victims.is_empty() && !is_enough(emptied) {
-            emptied += self.empty_batch(&mut victims, admit_growth)?;
+        let (mut search, mut emptied) = (self.finder.search(effort, first)?, 0);
+        while let Some(mut victims) = self.next_victims(&mut search, effort)? {
+            while !victims.is_empty() {
+                if is_enough(emptied) {
+                    return Ok(emptied);
+                }
+                emptied += self.empty_batch(&mut victims, admit_growth)?;
+            }
         }
         Ok(emptied)
     }
@@ -96,90 +81,29 @@ impl Compaction {
         mut goes_on: impl FnMut() -> bool,
         admit_growth: AdmitGrowth,
     ) -> Result<(), FsError> {
-        let mut victims = self.victims(Effort::Routine)?;
-        victims.retain(|victim| victim.lacks_margin);
-        while !victims.is_empty() && goes_on() {
-            self.empty_batch(&mut victims, admit_growth)?;
+        let mut search = self.finder.search(Effort::Routine, PolicyId::DEFAULT)?;
+        while let Some(mut victims) = self.next_victims(&mut search, Effort::Routine)? {
+            victims.retain(|victim| victim.lacks_margin);
+            while !victims.is_empty() {
+                if !goes_on() {
+                    return Ok(());
+                }
+                self.empty_batch(&mut victims, admit_growth)?;
+            }
         }
         Ok(())
     }
 
-    fn can_widen(&self, object: &ObjectInfo, policy: &Policy) -> bool {
-        (object.policy, object.layout) != (policy.id, policy.layout) && self.objects.can_write_in_full(policy)
-    }
-
-    /// The packs that are worth compacting, the best last.
-    fn victims(&self, effort: Effort) -> Result<Vec<Victim>, FsError> {
-        let (mut stored_bytes, mut live_bytes) = (0, 0);
-        if effort == Effort::Leisurely {
-            self.each_stored_pack(|_, stored, live| {
-                (stored_bytes, live_bytes) = (stored_bytes + u64::from(stored.length), live_bytes + live);
-            })?;
-        }
-        let (dead_share, fewest_tiny) = match effort {
-            Effort::Leisurely if stored_bytes / 8 > stored_bytes.saturating_sub(live_bytes) => (2, 16),
-            Effort::Leisurely => (8, 16),
-            Effort::Routine => (2, 16),
-            Effort::Thorough => (50, 2),
-        };
-        let (mut victims, mut tiny) = (Vec::new(), BTreeMap::<PolicyId, Vec<Victim>>::new());
-        let (topology, mut damaged) = (self.objects.topology(), Vec::new());
-        self.each_stored_pack(|pack, stored, live| {
-            let (policy, length) =
-                (topology.policy_or_strongest(stored.object.policy), u64::from(stored.length));
-            let victim = Victim {
-                pack,
-                policy: policy.id,
-                lacks_margin: self.can_widen(&stored.object, policy),
-                length,
-                live,
-            };
-
-            if is_damaged(&self.objects, &stored.object) {
-                damaged.push(Victim { lacks_margin: true, ..victim });
-            } else if length.saturating_sub(live) * dead_share >= length || victim.lacks_margin {
+    /// Leaves out the damaged packs that have nothing to move.
+    fn next_victims(&self, search: &mut Search, effort: Effort) -> Result<Option<Vec<Victim>>, FsError> {
+        let Some(found) = search.next_victims()? else { return Ok(None) };
+        let mut victims = Vec::new();
+        for victim in found {
+            if !victim.is_damaged || self.evacuator.is_due(victim.pack, effort == Effort::Thorough)? {
                 victims.push(victim);
-            } else if length < self.limits.pack_bytes(policy) as u64 / 16 {
-                tiny.entry(policy.id).or_default().push(victim);
             }
-        })?;
-        victims.extend(tiny.into_values().filter(|tiny| tiny.len() >= fewest_tiny).flatten());
-        for victim in damaged {
-            let is_due = self.evacuator.is_due(victim.pack, effort == Effort::Thorough)?;
-            victims.extend(is_due.then_some(victim));
         }
-        // A copy made while devices are away stays narrow, whereas the original regains its margin when they
-        // return.
-        if effort != Effort::Thorough {
-            self.keep_victims(&mut victims, |policy| self.objects.can_write_in_full(policy));
-        }
-        // Equally full packs go in the order that they were written, which keeps files together. In a nearly
-        // full pool all packs are nearly full, so a thorough pass grades them more finely.
-        let grades = if effort == Effort::Thorough { 64 } else { 8 };
-        victims.sort_by_key(|victim| {
-            std::cmp::Reverse((victim.policy, victim.live * grades / victim.length.max(1), victim.pack))
-        });
-        Ok(victims)
-    }
-
-    /// Visits each stored pack that is in use, with its live bytes.
-    fn each_stored_pack(&self, mut visit: impl FnMut(PackId, StoredPack, u64)) -> Result<(), FsError> {
-        self.namespace.walk(schema::objects(), |pack, stored| {
-            let usage = self.namespace.view(|view| schema::usage().get(view, &pack))?;
-            usage.filter(|usage| usage.live_bytes > 0).inspect(|usage| visit(pack, stored, usage.live_bytes));
-            Ok(())
-        })
-    }
-
-    fn keep_victims(&self, victims: &mut Vec<Victim>, is_fit: impl Fn(&Policy) -> bool) {
-        let fit: Vec<_> = self
-            .objects
-            .topology()
-            .policies()
-            .filter(|policy| is_fit(policy))
-            .map(|policy| policy.id)
-            .collect();
-        victims.retain(|victim| fit.contains(&victim.policy));
+        Ok(Some(victims))
     }
 
     fn empty_batch(&self, victims: &mut Vec<Victim>, admit_growth: AdmitGrowth) -> Result<u64, FsError> {

@@ -79,7 +79,8 @@ impl Evacuator {
         if !empties && self.awaits_devices(object) {
             return Ok(Plan { moves: Vec::new(), empties });
         }
-        let is_narrow = self.objects.topology().policy_or_strongest(object.policy).layout != object.layout;
+        let is_narrow =
+            !self.objects.topology().policy_or_strongest(object.policy).layout.has_code_of(object.layout);
         let mut moves = Vec::new();
         for (origin, slice) in slices {
             let runs = match empties || is_narrow {

@@ -7,6 +7,8 @@ mod admission;
 
 mod compaction;
 
+mod victims;
+
 mod evacuate;
 
 mod reclaim;
@@ -24,8 +26,9 @@ mod activity;
 pub use activity::Activity;
 pub use admission::{Admission, Remedies};
 pub use checkpointer::Checkpointer;
-pub use compaction::{Compaction, Effort};
+pub use compaction::Compaction;
 pub use garbage::Garbage;
 pub use gate::WriteGate;
 pub use headroom::{Headroom, Urgency};
 pub use reclaim::Reclaimer;
+pub use victims::{Effort, Finder};

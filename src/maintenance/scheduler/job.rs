@@ -7,7 +7,7 @@ use crossbeam_channel::Receiver;
 
 use super::board::{Board, Entry, Interrupt, Priority, StartedBy};
 use super::status::{JobKind, JobStatus, OnProgress, Progress};
-use super::throttle::Throttle;
+use super::throttle::{Rate, Throttle};
 use crate::heal::{HealError, Pace};
 use crate::locks::{Mutex, assert_not_held, rank};
 
@@ -69,6 +69,15 @@ impl Job {
             (entry.status.done, entry.status.total, entry.shown) =
                 (done, total, Some((Instant::now(), done)));
         });
+    }
+
+    /// How much is done, and the total.
+    pub fn progress(&self) -> (u64, u64) {
+        self.edit(|entry| (entry.status.done, entry.status.total))
+    }
+
+    pub fn set_rate(&mut self, rate: Rate) {
+        self.throttle.set_rate(rate);
     }
 
     pub fn set_total(&self, total: u64) {

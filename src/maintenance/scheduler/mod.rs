@@ -18,6 +18,7 @@ use std::sync::Arc;
 pub use board::{Interrupt, Priority, StartedBy};
 pub use job::Job;
 pub use status::{JobKind, JobListing, JobState, JobStatus, OnProgress, Progress};
+pub use throttle::Rate;
 pub use workers::{Worker, Workers};
 
 use crate::fs::Parts;

@@ -24,9 +24,21 @@ pub struct Throttle {
     rhythm: Rhythm,
 }
 
-struct Rhythm {
+#[derive(Clone, Copy)]
+pub struct Rate {
     /// Zero is no limit.
-    bytes_a_second: u64,
+    pub bytes_a_second: u64,
+    pub rests_for_users: bool,
+}
+
+impl Rate {
+    pub fn of(bytes_a_second: u64) -> Self {
+        Self { bytes_a_second, rests_for_users: true }
+    }
+}
+
+struct Rhythm {
+    rate: Rate,
     /// When the last pause was to end.
     resumed: Duration,
     activity: u64,
@@ -41,11 +53,15 @@ impl Gauge {
 impl Throttle {
     pub fn new(gauge: Gauge, bytes_a_second: u64) -> Self {
         let rhythm = Rhythm {
-            bytes_a_second,
+            rate: Rate::of(bytes_a_second),
             resumed: gauge.devices.clock().elapsed(),
             activity: gauge.activity.requests(),
         };
         Self { gauge, rhythm }
+    }
+
+    pub fn set_rate(&mut self, rate: Rate) {
+        self.rhythm.rate = rate;
     }
 
     /// How long to rest, after this many more bytes.
@@ -58,9 +74,10 @@ impl Rhythm {
     fn pause_after(&mut self, bytes: u64, now: Duration, activity: u64) -> Duration {
         let worked = now.saturating_sub(self.resumed).min(MAX_WORK);
         let users_are_idle = std::mem::replace(&mut self.activity, activity) == activity;
-        let for_users = if users_are_idle { Duration::ZERO } else { REST_FACTOR * worked };
+        let for_users =
+            if users_are_idle || !self.rate.rests_for_users { Duration::ZERO } else { REST_FACTOR * worked };
         let allowed =
-            Duration::try_from_secs_f64(bytes as f64 / self.bytes_a_second as f64).unwrap_or_default();
+            Duration::try_from_secs_f64(bytes as f64 / self.rate.bytes_a_second as f64).unwrap_or_default();
         let pause = allowed.saturating_sub(worked).max(for_users);
         self.resumed = now + pause;
         pause
@@ -74,7 +91,7 @@ mod tests {
     #[test]
     fn work_keeps_to_its_rate_and_rests_while_users_are_active() {
         let pause = |bytes_a_second, activity| {
-            let mut rhythm = Rhythm { bytes_a_second, resumed: Duration::ZERO, activity: 0 };
+            let mut rhythm = Rhythm { rate: Rate::of(bytes_a_second), resumed: Duration::ZERO, activity: 0 };
             rhythm.pause_after(1000, Duration::from_millis(10), activity).as_millis()
         };
         assert_eq!([pause(0, 0), pause(0, 1)], [0, 30]);

@@ -45,8 +45,16 @@ impl Indexing {
         let mut file: Arc<dyn IndexFile> = file.clone();
         let is_current = |stamp: &Stamp| stamp.checkpoint.as_ref() == root.checkpoints.last();
         let found = Index::open(&file).filter(|(index, _)| index.reader().is_ok());
+        let base =
+            found.as_ref().and_then(|(index, _)| index.base()).filter(|base| has_journal && is_current(base));
+        let is_stored = |ahead: &Stamp| {
+            ahead.checkpoint.is_some_and(|ahead| checkpoint::is_readable(objects, root, &ahead))
+        };
         let (index, stamp) = match found {
             Some((index, stamp)) if is_current(&stamp) => (index, stamp),
+            // After a crash the index may be one update ahead of the root. The journal has that update's changes
+            // too. Its checkpoint shows that these are the devices to which that journal was written.
+            Some((index, stamp)) if base.is_some() && is_stored(&stamp) => (index, base.unwrap_or(stamp)),
             Some((index, stamp)) => match checkpoint::check_readable(objects, root) {
                 Ok(()) => {
                     drop(index);
@@ -56,12 +64,8 @@ impl Indexing {
                     }
                     checkpoint::rebuild_index(objects, root, &file)?
                 }
-                // After a crash the index may be one update ahead of the root. The journal has that update's
-                // changes too.
-                Err(unreadable) => {
-                    let base = index.base().filter(|base| has_journal && is_current(base));
-                    (index, base.ok_or(unreadable)?)
-                }
+                // An index that is ahead is then all that there is, even without its own checkpoint.
+                Err(unreadable) => (index, base.ok_or(unreadable)?),
             },
             None => checkpoint::rebuild_index(objects, root, &file)?,
         };

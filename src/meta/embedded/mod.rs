@@ -12,9 +12,9 @@ mod state;
 mod tests;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::changes::Changes;
-use super::index::Index;
 use super::index_file::IndexFile;
 use super::roots::Roots;
 use super::{
@@ -32,6 +32,7 @@ use spill::SpillingFile;
 use state::{Attempt, SharedState, State};
 
 const MAX_JOURNAL_BYTES: u64 = 32 << 20;
+const WAIT_FOR_THE_LOG: Duration = Duration::from_secs(5);
 
 /// The engine of a pool that one process has to itself.
 ///
@@ -234,14 +235,10 @@ impl Durability for Embedded {
     }
 
     fn close(&self) -> Result<(), MetaError> {
-        // A doubted index is rebuilt first, since the next mount would trust one that was closed cleanly.
+        // A doubted index is rebuilt first, since the next mount would trust it.
         self.rebuild_doubted_index().unwrap_or_else(|error| log::warn!("{error}"));
-        let indexing = self.indexing.lock();
-        self.close_log(&mut self.log.lock())?;
-        if let Ok(Err(error)) = indexing.index().map(Index::close) {
-            log::warn!("the next mount has to check the index: {error}");
-        }
-        Ok(())
+        let _no_checkpoint = self.indexing.lock();
+        self.close_log(&mut self.log.lock())
     }
 }
 
@@ -269,9 +266,14 @@ impl RootStore for Embedded {
     }
 
     fn verify_records(&self) {
-        let expected = self.log.lock().expected();
+        // A report does not wait behind an append to a device that has stalled.
+        let log = || self.log.try_lock_for(WAIT_FOR_THE_LOG);
+        let Some(expected) = log().map(|log| log.expected()) else { return };
         let missing = self.record_watch.find_missing(&self.objects.devices, &expected);
-        self.log.lock().note_missing(expected.version, &missing);
+        if let Some(mut log) = (!missing.roots.is_empty() || !missing.journals.is_empty()).then(log).flatten()
+        {
+            log.note_missing(expected.version, &missing);
+        }
     }
 
     fn heal(&self) -> Result<(), MetaError> {

@@ -53,7 +53,7 @@ impl RecordWatch {
             });
         }
         let mut missing = Missing::default();
-        for (tag, answer) in round.finish() {
+        for (tag, answer) in round.finish_soon() {
             let (device, Ok((changes, lacks_root, lacks_journal))) = (DeviceId(tag as u16), answer) else {
                 continue;
             };

@@ -35,7 +35,7 @@ use crate::codec::{CodeType, Scheme};
 use crate::config::NewPolicy;
 use crate::fs::{FsError, InodeId, Kind};
 use crate::maintenance::{JobKind, Task};
-use crate::object::{Compression, ObjectStore};
+use crate::object::{Compression, ListingNeed, ObjectStore};
 use crate::pool::{Access, Pool};
 use crate::simulation::driver::Driver;
 
@@ -141,6 +141,7 @@ impl Run {
         if self.random.u8(..3) == 0 {
             self.world.turn_features_off();
         }
+        self.world.machine().defers_listings = self.random.u8(..3) == 0;
         let mut pool = self.recover();
         for _ in 0..ERAS {
             self.begin_era();
@@ -201,7 +202,9 @@ impl Run {
                 78 => self.delete_records_and_ask(pool),
                 _ => self.work_in_the_background(pool),
             }
-            if pool.fs().is_writable() && !self.world.machine().has_crashed() {
+            // The check lists whatever is unlisted, and most of the time that is to stay so.
+            let is_checked = pool.parts().objects.devices.is_all_listed() || self.random.u8(..32) == 0;
+            if is_checked && pool.fs().is_writable() && !self.world.machine().has_crashed() {
                 assert_margin_is_real(&self.world, pool, &self.era.victims());
             }
         }
@@ -283,7 +286,7 @@ impl Run {
     }
 
     fn work_in_the_background(&mut self, pool: &Pool) {
-        let choice = self.random.u8(..31);
+        let choice = self.random.u8(..33);
         trace!(self, "background work {choice}");
         let pass = |time| self.world.machine().elapsed += time;
         let (outcome, makes_durable) = match choice {
@@ -301,6 +304,10 @@ impl Run {
             13 => (pool.commit_step(), false),
             14 => (pool.parts().durability.checkpoint().map_err(FsError::from), false),
             15..=17 => (pool.watch_step(), false),
+            31 | 32 => {
+                return (0..self.random.u8(..8))
+                    .for_each(|_| _ = pool.parts().objects.devices.list_next(ListingNeed::Routine));
+            }
             18 | 19 => return self.heal_or_change_devices(pool),
             20..=23 => return self.change_policies(pool),
             24 => return self.change_key(pool),

@@ -3,7 +3,7 @@
 //! Bytes enter a pack under `lanes`, before the transaction that refers to them is visible. So a commit
 //! that holds `lanes` sees every byte that its transactions need, and a reader finds them without that lock.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -332,8 +332,7 @@ impl WriteBuffer {
     /// The caller is the committer and cuts next, so no batch that needs such a pack is journaled alone.
     pub fn discard_dead_packs(&self) -> Result<(), FsError> {
         self.close_all();
-        let (closed, mut begun): (Vec<_>, _) =
-            (self.packs.read().closed().cloned().collect(), BTreeSet::new());
+        let closed: Vec<_> = self.packs.read().closed().cloned().collect();
         for pack in closed {
             let (mut upload, mut rows) = (pack.upload.lock(), self.lanes.lock());
             if self.pack(pack.id).is_none() {
@@ -350,17 +349,13 @@ impl WriteBuffer {
             })?;
             if is_dead {
                 self.remove(&pack, &mut rows);
+                drop(rows);
                 if let Upload::Streaming(put) =
                     std::mem::replace(&mut *upload, Upload::Stored(PackRecord::default()))
                 {
-                    begun.insert(put.0.id());
+                    put.0.abandon();
                 }
             }
-        }
-        if !begun.is_empty() {
-            // Only a listing finds the archives of a put that was never finished.
-            self.objects.devices.rescan();
-            self.objects.remove_objects(&begun);
         }
         Ok(())
     }

@@ -15,7 +15,7 @@ use crate::archive::ObjectInfo;
 use crate::cipher::Salt;
 use crate::format::FormatError;
 use crate::fs::FsError;
-use crate::ids::PolicyId;
+use crate::ids::{ObjectId, PolicyId};
 use crate::meta::{Changes, Direction, View};
 
 const EXTENTS: u8 = 5;
@@ -183,6 +183,19 @@ fn of_inode<K: KeyPart + ?Sized, V: Row>(inode: InodeId, table: u8) -> Table<K, 
 /// The inode that a key belongs to, if it is one of those that snapshots keep.
 pub fn inode_of_key(key: &[u8]) -> Option<InodeId> {
     Some(InodeId(u64::from_be_bytes(*key.strip_prefix(b"i")?.first_chunk()?)))
+}
+
+/// The pack whose row in the catalog, or whose live bytes, a key is for.
+pub fn pack_of_key(key: &[u8]) -> Option<PackId> {
+    match key {
+        [b'l' | b'o', pack @ ..] => u64::parse(pack),
+        _ => None,
+    }
+}
+
+/// Whether a pack's bytes are in this object.
+pub fn holds_object(view: &dyn View, pack: PackId, object: ObjectId) -> Result<bool, FsError> {
+    Ok(objects().get(view, &pack)?.is_some_and(|stored| stored.object.id == object))
 }
 
 /// The keys of all of an inode's rows.

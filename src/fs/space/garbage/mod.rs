@@ -1,17 +1,30 @@
 //! Frees objects that nothing uses.
 //!
-//! An object is removed only when a complete walk of the catalog did not find it, and the state
-//! that was walked has since become durable. Any error on the way removes nothing.
+//! An object is removed only when its row has been seen to go, or a complete walk of the catalog did not find
+//! it; and only once that state has become durable. Any error on the way removes nothing.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use crate::fs::FsError;
-use crate::fs::data::{Base, WritePath};
+use crate::fs::data::{Base, Ledger, WritePath};
 use crate::fs::namespace::{Namespace, schema};
 use crate::ids::ObjectId;
 use crate::locks::{Mutex, rank};
 use crate::meta::{Durability, Mounts};
 use crate::object::{DeviceState, ObjectStore};
+
+/// One round frees at most so many objects, so that a great deletion holds up no checkpoint for long.
+const OBJECTS_AT_ONCE: usize = if cfg!(test) { 16 } else { 1024 };
+/// Each round that has strays walks the catalog, so it takes more of them.
+const STRAYS_AT_ONCE: usize = 1 << 16;
+
+/// Whether a collection lists the partitions of what it frees, or leaves that for when they have been listed.
+#[derive(Clone, Copy, PartialEq)]
+enum Haste {
+    Now,
+    Background,
+}
 
 pub struct Garbage {
     objects: Arc<ObjectStore>,
@@ -19,28 +32,40 @@ pub struct Garbage {
     durability: Arc<dyn Durability>,
     mounts: Arc<dyn Mounts>,
     write_path: Arc<dyn WritePath>,
+    ledger: Arc<Ledger>,
     collecting: Mutex<(), rank::Collecting>,
 }
 
 impl Garbage {
-    pub fn new(base: &Base, write_path: Arc<dyn WritePath>) -> Self {
+    pub fn new(base: &Base, write_path: Arc<dyn WritePath>, ledger: Arc<Ledger>) -> Self {
         Self {
             objects: base.objects.clone(),
             namespace: base.namespace.clone(),
             durability: base.durability.clone(),
             mounts: base.mounts.clone(),
             write_path,
+            ledger,
             collecting: Mutex::default(),
         }
     }
 
     pub fn collect(&self) -> Result<(), FsError> {
-        self.collect_after(|spare| self.walk_catalog(spare))
+        self.collect_all(Haste::Now)
+    }
+
+    /// One round, for the background. Returns whether there is more to free.
+    pub fn collect_some(&self) -> Result<bool, FsError> {
+        self.collect_after(Haste::Background, |spare| self.walk_catalog(spare))
     }
 
     /// Collects garbage, unless a device is in doubt. Freeing can wait for the next mount.
     pub fn collect_unless_a_device_fails(&self) -> Result<(), FsError> {
-        self.check_listings().map_or(Ok(()), |()| self.collect())
+        self.check_listings().map_or(Ok(()), |()| self.collect_all(Haste::Background))
+    }
+
+    fn collect_all(&self, haste: Haste) -> Result<(), FsError> {
+        while self.collect_after(haste, |spare| self.walk_catalog(spare))? {}
+        Ok(())
     }
 
     /// Fails while a device is failing, as its listing may be incomplete.
@@ -56,57 +81,77 @@ impl Garbage {
         })
     }
 
-    /// Frees the settled objects that `walk_catalog` does not report. Packs may be stored and recorded
-    /// meanwhile.
+    /// Frees objects whose rows have gone, and the settled strays that `walk_catalog` does not report. Packs may
+    /// be stored and recorded meanwhile. Returns whether there is more to free.
     fn collect_after(
         &self,
+        haste: Haste,
         walk_catalog: impl FnOnce(&mut dyn FnMut(ObjectId)) -> Result<(), FsError>,
-    ) -> Result<(), FsError> {
+    ) -> Result<bool, FsError> {
         let (_leading, _one_at_a_time) = (self.mounts.lead()?, self.collecting.lock());
-        self.forget_dead_packs()?;
         self.mounts.see_new_objects();
-        // The settled objects are listed before the walk: an object that is recorded later was pinned at this moment.
-        let mut garbage = self.objects.settled_objects();
-        let mounts = self.mounts.list_for_freeing()?;
-        garbage.retain(|object| !mounts.iter().any(|mount| mount.may_need(*object)));
-        walk_catalog(&mut |object| _ = garbage.remove(&object))?;
-        for object in self.durability.needed_objects() {
-            garbage.remove(&object);
+        if haste == Haste::Now {
+            self.ledger.complete()?
+        } else {
+            self.ledger.refresh()?
         }
+        let has_more_dead = self.forget_dead_packs()?;
+        // The settled objects are listed before the ledger catches up, and before the walk: an object that is
+        // recorded later was pinned at this moment.
+        let mut garbage = self.objects.strays(if self.ledger.is_complete() { STRAYS_AT_ONCE } else { 0 });
+        let has_many_strays = garbage.len() > STRAYS_AT_ONCE / 2;
+        self.ledger.catch_up()?;
+        let is_due = |object: &_| haste == Haste::Now || self.objects.is_listed(object);
+        let released = self.ledger.take_released(is_due);
+        let (mounts, needed) =
+            (self.mounts.list_for_freeing()?, BTreeSet::from_iter(self.durability.needed_objects()));
+        released.iter().for_each(|object| _ = garbage.remove(&object.id));
+        garbage.retain(|object| {
+            !self.objects.devices.inventory.is_catalogued(*object)
+                && !needed.contains(object)
+                && !mounts.iter().any(|mount| mount.may_need(*object))
+        });
         if !garbage.is_empty() {
-            self.write_path.sync_to_devices()?;
-            debug_assert!(
-                self.durability.needed_objects().iter().all(|object| !garbage.contains(object)),
-                "a checkpoint that recovery needs is about to be freed"
-            );
-            self.objects.remove_objects(&garbage);
+            walk_catalog(&mut |object| _ = garbage.remove(&object))?;
         }
-        Ok(())
+        released
+            .iter()
+            .filter(|object| !self.objects.is_listed(object))
+            .for_each(|object| _ = self.objects.look_for(object));
+        garbage.extend(released.iter().map(|object| object.id));
+        if garbage.is_empty() {
+            return Ok(has_more_dead);
+        }
+        self.write_path.sync_to_devices()?;
+        debug_assert!(
+            self.durability.needed_objects().iter().all(|object| !garbage.contains(object)),
+            "a checkpoint that recovery needs is about to be freed"
+        );
+        let freed = self.objects.remove_objects(&garbage);
+        Ok(has_more_dead || has_many_strays && freed > 0)
     }
 
-    fn forget_dead_packs(&self) -> Result<(), FsError> {
+    /// Returns whether there may be more.
+    fn forget_dead_packs(&self) -> Result<bool, FsError> {
         // A pack that has left its writer's memory gains no slices, so at zero it stays at zero.
-        let mut dead = Vec::new();
-        self.namespace.walk(schema::usage(), |pack, usage| {
-            dead.extend(
-                (usage.live_bytes == 0 && self.write_path.buffered_pack(pack).is_none()).then_some(pack),
-            );
-            Ok(())
-        })?;
+        let dead =
+            self.ledger.dead_packs(OBJECTS_AT_ONCE, |pack| self.write_path.buffered_pack(pack).is_none());
         let mounts = if dead.is_empty() { Vec::new() } else { self.mounts.list_for_freeing()? };
-        dead.into_iter().try_for_each(|pack| {
-            self.namespace.change(|transaction| {
+        let mut forgotten = 0;
+        for &pack in &dead {
+            forgotten += self.namespace.change(|transaction| {
                 let stored = schema::objects().get(transaction, &pack)?;
                 let may_fill =
                     stored.is_some_and(|stored| mounts.iter().any(|mount| mount.may_need(stored.object.id)));
-                if !may_fill
-                    && schema::usage().get(transaction, &pack)?.is_some_and(|usage| usage.live_bytes == 0)
+                if may_fill
+                    || schema::usage().get(transaction, &pack)?.is_none_or(|usage| usage.live_bytes > 0)
                 {
-                    transaction.remove_pack(pack)?;
+                    return Ok(0);
                 }
-                Ok(())
-            })
-        })
+                transaction.remove_pack(pack).map(|()| 1)
+            })?;
+        }
+        Ok(dead.len() == OBJECTS_AT_ONCE && forgotten > 0)
     }
 }
 

@@ -2,14 +2,15 @@
 //!
 //! An archive's entry goes as soon as the archive is replaced, or a read contradicts the entry.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Place, Ranges};
+use super::Place;
 use crate::archive::ArchiveName;
 use crate::ids::{DeviceId, ObjectId};
 use crate::locks::{RwLock, rank};
+use crate::object::Ranges;
 
 /// The numbers of the bad blocks, by device and path. Stored in the health record.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -31,6 +32,10 @@ impl Survey {
 impl Surveys {
     pub fn of(&self, object: ObjectId) -> Option<Survey> {
         self.0.read().get(&object).cloned()
+    }
+
+    pub(super) fn objects(&self) -> BTreeSet<ObjectId> {
+        self.0.read().keys().copied().collect()
     }
 
     /// Returns whether the object's survey has changed.

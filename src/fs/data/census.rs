@@ -1,0 +1,191 @@
+//! Counts the live objects by their margins, at a cost that does not grow with the pool.
+//!
+//! A large pool serves before its catalog has been read and its devices listed. Until a partition has been,
+//! its objects count as the last mount left them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Base, Catalog, Ledger};
+use crate::archive::ObjectInfo;
+use crate::fs::FsError;
+use crate::heal::is_unreadable;
+use crate::ids::PolicyId;
+use crate::locks::Mutex;
+use crate::meta::RootStore;
+use crate::object::{Class, Cohort, ObjectStore, margin_of};
+
+/// The state of all live objects.
+#[derive(Debug, Default)]
+pub struct Census {
+    pub objects: u64,
+    pub lowest_margin: Option<isize>,
+    /// Objects with less margin than their policy gives, but readable.
+    pub degraded: u64,
+    pub unreadable: u64,
+    /// Objects whose archives no listing of this mount has reached yet.
+    pub unlisted: u64,
+    pub stored_bytes: BTreeMap<PolicyId, u64>,
+}
+
+/// All that a census is made from, apart from which devices are online. Stored in the health record.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Roll {
+    /// The epoch of the root at the time.
+    epoch: u32,
+    pub objects: u64,
+    stored_bytes: BTreeMap<PolicyId, u64>,
+    entries: Vec<Entry>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Entry {
+    cohort: Cohort,
+    full_margin: usize,
+    /// A read has failed, although there may be enough archives.
+    is_unreadable: bool,
+}
+
+/// What is known of the partitions that are unlisted.
+#[derive(Clone)]
+enum Memory {
+    Nothing,
+    OfLastMount(Arc<Roll>),
+    /// This mount has listed everything once, so the inventory knows more than any record.
+    Inventory,
+}
+
+pub struct CensusTaker {
+    objects: Arc<ObjectStore>,
+    root: Arc<dyn RootStore>,
+    catalog: Arc<Catalog>,
+    ledger: Arc<Ledger>,
+    is_writable: bool,
+    memory: Mutex<Memory>,
+}
+
+impl CensusTaker {
+    pub fn new(base: &Base, catalog: Arc<Catalog>, ledger: Arc<Ledger>) -> Self {
+        let (objects, root, memory) = (base.objects.clone(), base.root.clone(), Mutex::new(Memory::Nothing));
+        Self { objects, root, catalog, ledger, is_writable: base.is_writable, memory }
+    }
+
+    /// Ignores a roll after which another writer has had the pool.
+    pub fn remember(&self, roll: Roll) {
+        let last_epoch = self.root.root().version.epoch.wrapping_sub(self.is_writable.into());
+        let mut memory = self.memory.lock();
+        if roll.epoch == last_epoch && matches!(*memory, Memory::Nothing) {
+            *memory = Memory::OfLastMount(roll.into());
+        }
+    }
+
+    /// Counts what has been stored and freed since the last census. A failure shows in the next one.
+    pub fn catch_up(&self) {
+        let _ = self.ledger.is_kept().then(|| self.ledger.catch_up());
+    }
+
+    /// Makes sure that a census covers every object. With nothing remembered, that takes a whole listing.
+    pub fn cover_everything(&self) -> Result<(), FsError> {
+        if matches!(*self.memory.lock(), Memory::Nothing) && self.objects.devices.defers_listings() {
+            self.ledger.complete()?;
+            self.objects.devices.finish_listing();
+        }
+        Ok(())
+    }
+
+    /// Reads no archive. Unlisted objects of which nothing is remembered do not count towards the margin.
+    pub fn census(&self) -> Result<Census, FsError> {
+        let (Roll { objects, stored_bytes, entries, .. }, listed) = self.call_the_roll()?;
+        let unlisted = objects.saturating_sub(listed.unwrap_or(objects));
+        let mut census = Census { objects, stored_bytes, unlisted, ..Census::default() };
+        for Entry { cohort, full_margin, is_unreadable } in entries {
+            let layout = cohort.class.layout;
+            let margin = margin_of(layout, &self.objects.devices.online_among(cohort.places()));
+            if is_unreadable || self.objects.locator().lack(layout, cohort.places()) {
+                census.unreadable += cohort.count;
+            } else if margin < full_margin as isize {
+                census.degraded += cohort.count;
+            }
+            census.lowest_margin = Some(census.lowest_margin.map_or(margin, |lowest| lowest.min(margin)));
+        }
+        Ok(census)
+    }
+
+    /// What the next mount should remember. `None` unless that covers every object, or if the pool's devices are
+    /// always listed at once.
+    pub fn roll(&self) -> Option<Roll> {
+        let (roll, _) = self.ledger.is_kept().then(|| self.call_the_roll().ok()).flatten()?;
+        Some(roll).filter(|_| !matches!(*self.memory.lock(), Memory::Nothing))
+    }
+
+    /// Also returns how many of the objects have been listed, unless all have.
+    fn call_the_roll(&self) -> Result<(Roll, Option<u64>), FsError> {
+        self.ledger.refresh()?;
+        // These are read before the cohorts, which then have at least what had been listed by now.
+        let (is_read, unlisted) = (self.ledger.is_complete(), self.objects.devices.unlisted());
+        let memory = {
+            let mut memory = self.memory.lock();
+            if is_read && unlisted.is_empty() {
+                *memory = Memory::Inventory;
+            }
+            memory.clone()
+        };
+        let is_listed = |class: &Class| class.is_own || is_read && !unlisted.contains(&class.partition);
+        let is_counted = |class: &Class| matches!(memory, Memory::Inventory) || is_listed(class);
+        let (mut roll, checkpoints) = (Roll::default(), self.catalog.checkpoints());
+        roll.epoch = self.root.root().version.epoch;
+        roll.entries
+            .extend(checkpoints.iter().filter_map(|object| self.entry_of_checkpoint(object, is_counted)));
+        let cohorts = self.objects.devices.inventory.cohorts();
+        roll.objects = checkpoints.len() as u64 + cohorts.iter().map(|cohort| cohort.count).sum::<u64>();
+        for cohort in cohorts.into_iter().filter(|cohort| is_counted(&cohort.class)) {
+            roll.entries.push(self.entry_of(cohort)?);
+        }
+        let listed = roll.entries.iter().map(|entry| &entry.cohort).filter(|cohort| is_listed(&cohort.class));
+        let listed =
+            Some(listed.map(|cohort| cohort.count).sum()).filter(|_| !is_read || !unlisted.is_empty());
+        let mut add_bytes = |policy, bytes| *roll.stored_bytes.entry(policy).or_default() += bytes;
+        checkpoints.iter().for_each(|object| add_bytes(object.policy, object.length.into()));
+        self.ledger.each_stock(|_, stock| add_bytes(stock.policy, stock.object_bytes));
+        if let Memory::OfLastMount(last) = memory {
+            roll.entries.extend(last.entries.iter().filter(|entry| !is_listed(&entry.cohort.class)).cloned());
+            if !is_read {
+                (roll.objects, roll.stored_bytes) = (last.objects, last.stored_bytes.clone());
+            }
+        }
+        Ok((roll, listed))
+    }
+
+    fn entry_of(&self, cohort: Cohort) -> Result<Entry, FsError> {
+        let (topology, Class { partition: (policy, _), layout, .. }) =
+            (self.objects.topology(), cohort.class);
+        let only = cohort.only_row.map(|pack| self.catalog.object_of(pack)).transpose()?.flatten();
+        Ok(Entry {
+            cohort,
+            full_margin: topology.policy(policy).map_or(layout, |policy| policy.layout).tolerance(),
+            is_unreadable: only.is_some_and(|object| is_unreadable(&self.objects, &object)),
+        })
+    }
+
+    fn entry_of_checkpoint(&self, object: &ObjectInfo, is_counted: impl Fn(&Class) -> bool) -> Option<Entry> {
+        let (store, topology) = (&self.objects, self.objects.topology());
+        let is_known = |object: &ObjectInfo| is_counted(&store.class_of(&topology, object));
+        let full_margin = topology.metadata_policy().layout.tolerance().max(object.layout.tolerance());
+        // A checkpoint object that is lost has the margin of its copy, and is degraded whatever that is.
+        let is_lost = is_known(object) && is_unreadable(store, object);
+        let copy = is_lost.then(|| self.root.root().copy_of(object.id)).flatten();
+        let (counted, full_margin) = copy.map_or((*object, full_margin), |copy| (copy, full_margin + 1));
+        if copy.is_some() {
+            store.look_for(&counted);
+        }
+        let cohort =
+            Cohort::of_one(store.class_of(&topology, object), &store.devices.inventory.places(counted.id));
+        let entry = Entry { cohort, full_margin, is_unreadable: is_unreadable(store, &counted) };
+        // A checkpoint that was replaced and freed just now looks lost too, and must raise no alarm.
+        let is_whole = !entry.is_unreadable
+            && margin_of(object.layout, &entry.cohort.places()) >= entry.full_margin as isize;
+        (is_known(object) && (is_whole || self.catalog.checkpoints().contains(object))).then_some(entry)
+    }
+}

@@ -1,0 +1,272 @@
+//! What is kept in memory of the catalog, so that status, freeing and compaction need not walk it.
+//!
+//! The catalog is read once for each mount. After that only the *shelves* that transactions touch are read again:
+//! a shelf is a run of pack numbers, of which the ledger keeps a few sums. It also tells the inventory which
+//! objects are in the catalog.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::{Base, Limits};
+use crate::archive::{Layout, ObjectInfo};
+use crate::fs::FsError;
+use crate::fs::namespace::schema::{self, PackId, StoredPack};
+use crate::fs::namespace::{Namespace, Touched};
+use crate::ids::PolicyId;
+use crate::locks::{Mutex, rank};
+use crate::object::ObjectStore;
+
+/// Tiny in the simulation, whose pools have few packs.
+const PACKS_ON_A_SHELF: u64 = if cfg!(test) { 4 } else { 64 };
+const ROWS_AT_ONCE: usize = 64 * PACKS_ON_A_SHELF as usize;
+
+/// Who changes the catalog.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Authors {
+    ThisMount,
+    /// Nothing tells what other mounts have touched, so each refresh reads everything.
+    SeveralMounts,
+}
+
+/// Sums over the packs of one shelf that have the same policy and layout.
+#[derive(Clone, Copy)]
+pub struct Stock {
+    pub policy: PolicyId,
+    pub layout: Layout,
+    pub objects: u16,
+    pub object_bytes: u64,
+    /// This and the following leave out the packs with no live bytes.
+    pub plain_bytes: u64,
+    pub live_bytes: u64,
+    /// The largest share of a pack that is dead, from 0 to 1.
+    pub most_dead: f32,
+    pub tiny_packs: u16,
+}
+
+/// A stored pack, with its live bytes.
+pub type PackRow = (PackId, StoredPack, u64);
+
+pub struct Ledger {
+    objects: Arc<ObjectStore>,
+    namespace: Arc<Namespace>,
+    limits: Limits,
+    authors: Authors,
+    books: Mutex<Books, rank::Ledger>,
+}
+
+#[derive(Default)]
+struct Books {
+    /// Where the first reading goes on. `PackId::MAX` once it has ended.
+    next_unread: PackId,
+    /// By their first pack number.
+    shelves: BTreeMap<PackId, SmallVec<[Stock; 1]>>,
+    /// Packs with no live bytes.
+    dead: BTreeSet<PackId>,
+    /// Objects whose rows have been seen to go.
+    released: Vec<ObjectInfo>,
+}
+
+/// The rows of some whole shelves, as of one moment.
+struct Rows {
+    packs: Range<PackId>,
+    stored: Vec<PackRow>,
+    dead: Vec<PackId>,
+}
+
+fn shelf_of(pack: PackId) -> Range<PackId> {
+    let first = pack / PACKS_ON_A_SHELF * PACKS_ON_A_SHELF;
+    first..first.saturating_add(PACKS_ON_A_SHELF)
+}
+
+impl Ledger {
+    /// Reads nothing yet.
+    pub fn new(base: &Base, authors: Authors) -> Self {
+        let (objects, namespace) = (base.objects.clone(), base.namespace.clone());
+        Self { objects, namespace, limits: base.limits, authors, books: Mutex::default() }
+    }
+
+    /// Whether the ledger stays true from one refresh to the next.
+    pub fn is_kept(&self) -> bool {
+        self.authors == Authors::ThisMount
+    }
+
+    /// Whether the first reading has ended.
+    pub fn is_complete(&self) -> bool {
+        self.books.lock().next_unread == PackId::MAX
+    }
+
+    /// Brings the ledger up to date. In a large pool it does not wait for the first reading.
+    pub fn refresh(&self) -> Result<(), FsError> {
+        if self.objects.devices.defers_listings() { self.catch_up() } else { self.complete() }
+    }
+
+    /// Brings the ledger up to date, all of it.
+    pub fn complete(&self) -> Result<(), FsError> {
+        self.catch_up()?;
+        if self.authors == Authors::SeveralMounts {
+            return self.read_again();
+        }
+        while self.read_on()? {}
+        Ok(())
+    }
+
+    /// One step of the first reading. Returns whether there was one to do.
+    pub fn read_on(&self) -> Result<bool, FsError> {
+        let books = &mut *self.books.lock();
+        if books.next_unread == PackId::MAX || self.authors == Authors::SeveralMounts {
+            return Ok(false);
+        }
+        let rows = self.read_from(books.next_unread)?;
+        books.next_unread = rows.packs.end;
+        self.enter(books, &rows);
+        Ok(true)
+    }
+
+    /// Takes in what this mount has changed.
+    pub fn catch_up(&self) -> Result<(), FsError> {
+        let books = &mut *self.books.lock();
+        let mut touched = self.namespace.take_touched();
+        let outcome = self.take_in(books, &mut touched);
+        self.namespace.put_back(touched);
+        outcome
+    }
+
+    /// Leaves in `touched` what a failure keeps it from dealing with.
+    fn take_in(&self, books: &mut Books, touched: &mut Touched) -> Result<(), FsError> {
+        while let Some(&(pack, object)) = touched.released.last() {
+            // A transaction that has failed in a database may or may not have taken effect.
+            if !self.namespace.view(|view| schema::holds_object(view, pack, object.id))? {
+                self.objects.devices.inventory.release(object.id);
+                books.released.push(object);
+            }
+            touched.released.pop();
+        }
+        while let Some(shelf) = touched.packs.first().copied().map(shelf_of) {
+            self.enter(books, &self.read(shelf.clone())?);
+            touched.packs = touched.packs.split_off(&shelf.end);
+        }
+        Ok(())
+    }
+
+    fn read_again(&self) -> Result<(), FsError> {
+        let (books, mut present) = (&mut *self.books.lock(), Vec::new());
+        let (mut next, mut lacks_archives) = (0, false);
+        while next != PackId::MAX {
+            let rows = self.read_from(next)?;
+            rows.stored
+                .iter()
+                .for_each(|(_, stored, _)| lacks_archives |= !self.objects.look_for(&stored.object));
+            self.enter(books, &rows);
+            present.extend(rows.stored.iter().map(|(pack, ..)| *pack));
+            next = rows.packs.end;
+        }
+        // An object that the leader has freed since its row was read lacks archives too, and must raise no alarm.
+        if lacks_archives {
+            present.clear();
+            self.namespace.walk(schema::objects(), |pack, _| {
+                present.push(pack);
+                Ok(())
+            })?;
+        }
+        self.objects.devices.inventory.release_unless(|pack| present.binary_search(&pack).is_ok());
+        books.next_unread = PackId::MAX;
+        Ok(())
+    }
+
+    /// Reads as many shelves from `first` on as make a page.
+    fn read_from(&self, first: PackId) -> Result<Rows, FsError> {
+        let page = self.namespace.view(|view| schema::usage().page(view, &first, ROWS_AT_ONCE))?;
+        self.read(first..page.get(ROWS_AT_ONCE - 1).map_or(PackId::MAX, |(last, _)| shelf_of(*last).start))
+    }
+
+    fn read(&self, packs: Range<PackId>) -> Result<Rows, FsError> {
+        let (stored, usage) = self.namespace.view(|view| {
+            Ok::<_, FsError>((schema::objects().within(view, &packs)?, schema::usage().within(view, &packs)?))
+        })?;
+        let live_bytes = |pack| {
+            usage
+                .binary_search_by_key(&pack, |(pack, _)| *pack)
+                .map_or(0, |position| usage[position].1.live_bytes)
+        };
+        Ok(Rows {
+            packs,
+            stored: stored.into_iter().map(|(pack, stored)| (pack, stored, live_bytes(pack))).collect(),
+            dead: usage.iter().filter(|(_, usage)| usage.live_bytes == 0).map(|(pack, _)| *pack).collect(),
+        })
+    }
+
+    fn enter(&self, books: &mut Books, Rows { packs, stored, dead }: &Rows) {
+        books.shelves.extract_if(packs.clone(), |_, _| true).for_each(drop);
+        books.dead.extract_if(packs.clone(), |_| true).for_each(drop);
+        books.dead.extend(dead);
+        let topology = self.objects.topology();
+        for &(pack, StoredPack { object, length, .. }, live_bytes) in stored {
+            let shelf = books.shelves.entry(shelf_of(pack).start).or_default();
+            let is_tiny = self.limits.is_tiny(topology.policy_or_strongest(object.policy), length.into());
+            let stock = Stock::of(&object, length.into(), live_bytes, is_tiny);
+            match shelf.iter_mut().find(|other| (other.policy, other.layout) == (stock.policy, stock.layout))
+            {
+                Some(other) => other.add(&stock),
+                None => shelf.push(stock),
+            }
+        }
+        let member = |(pack, stored, _): &PackRow| {
+            ((stored.object.id, *pack), self.objects.class_of(&topology, &stored.object))
+        };
+        self.objects.devices.inventory.enter(&Vec::from_iter(stored.iter().map(member)));
+    }
+
+    /// The stored packs of the shelf that starts at `first`, as the rows have them now.
+    pub fn packs_on(&self, first: PackId) -> Result<Vec<PackRow>, FsError> {
+        Ok(self.read(shelf_of(first))?.stored)
+    }
+
+    pub fn pack(&self, pack: PackId) -> Result<Option<PackRow>, FsError> {
+        Ok(self.read(pack..pack.saturating_add(1))?.stored.pop())
+    }
+
+    /// Visits every stock, with the first pack number of its shelf.
+    pub fn each_stock(&self, mut visit: impl FnMut(PackId, &Stock)) {
+        let books = self.books.lock();
+        books.shelves.iter().for_each(|(first, stocks)| stocks.iter().for_each(|stock| visit(*first, stock)));
+    }
+
+    /// Up to `limit` packs with no live bytes, of those that are `wanted`.
+    pub fn dead_packs(&self, limit: usize, wanted: impl Fn(PackId) -> bool) -> Vec<PackId> {
+        self.books.lock().dead.iter().copied().filter(|pack| wanted(*pack)).take(limit).collect()
+    }
+
+    /// Takes the objects that no row names any more, as far as they are `wanted`. One that is then not removed
+    /// is a stray, for a walk of the catalog to find.
+    pub fn take_released(&self, wanted: impl Fn(&ObjectInfo) -> bool) -> Vec<ObjectInfo> {
+        self.books.lock().released.extract_if(.., |object| wanted(object)).collect()
+    }
+}
+
+impl Stock {
+    fn of(object: &ObjectInfo, length: u64, live_bytes: u64, is_tiny: bool) -> Self {
+        let plain_bytes = if live_bytes > 0 { length } else { 0 };
+        Self {
+            policy: object.policy,
+            layout: object.layout,
+            objects: 1,
+            object_bytes: object.length.into(),
+            plain_bytes,
+            live_bytes,
+            most_dead: plain_bytes.saturating_sub(live_bytes) as f32 / length.max(1) as f32,
+            tiny_packs: (is_tiny && live_bytes > 0).into(),
+        }
+    }
+
+    fn add(&mut self, other: &Self) {
+        self.objects += other.objects;
+        self.object_bytes += other.object_bytes;
+        self.plain_bytes += other.plain_bytes;
+        self.live_bytes = self.live_bytes.saturating_add(other.live_bytes);
+        self.most_dead = self.most_dead.max(other.most_dead);
+        self.tiny_packs += other.tiny_packs;
+    }
+}
