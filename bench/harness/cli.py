@@ -27,6 +27,8 @@ COUNTS = {
     "scale_from": "scale: the smaller number of files",
     "scale_to": "scale: the larger number of files",
     "scale_sample": "scale: operations of each kind in a round",
+    "objects_from": "large-pool: the smaller number of objects",
+    "objects_to": "large-pool: the larger number of objects",
     "overwrite_mib": "overwrite: size of the file",
     "settle_seconds": "overwrite, idle: how long a pool must be quiet to count as idle",
     "compaction_seconds": "overwrite, idle: longest wait for a pool to become idle",
@@ -69,7 +71,7 @@ def parse_arguments() -> argparse.Namespace:
         type=cpu_list,
         metavar="N,N",
         help="where everything runs, except in threads (default: 0, since on a virtual machine waking "
-        "an idle CPU can cost more than the filesystem does; all in hard-disks, whose model needs CPU too)",
+        "an idle CPU can cost more than the filesystem does; all on modelled disks, which need CPU too)",
     )
     for name, meaning in COUNTS.items():
         flag, default = "--" + name.replace("_", "-"), getattr(Settings, name)

@@ -18,7 +18,8 @@ def build() -> Path:
     if cargo is None:
         raise BenchmarkError("cargo is missing. Install Rust from https://rustup.rs, or give --ecfs PATH.")
     progress("building ecfs")
-    flags = ("--release", "--locked", "--bin=ecfs", "--message-format=json-render-diagnostics")
+    flags = ["--release", "--locked", "--bin=ecfs", "--message-format=json-render-diagnostics"]
+    flags.append("--features=stand-ins")
     messages = map(json.loads, run(cargo, "build", *flags, directory=PROJECT).splitlines())
     return next(Path(message["executable"]) for message in messages if message.get("executable"))
 

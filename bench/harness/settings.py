@@ -19,6 +19,8 @@ class Settings:
     scale_from: int = 100_000
     scale_to: int = 1_000_000
     scale_sample: int = 5000
+    objects_from: int = 160_000
+    objects_to: int = 1_600_000
     overwrite_mib: int = 2048
     overwrite_block: str = "4k"
     settle_seconds: int = 30

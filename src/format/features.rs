@@ -13,7 +13,11 @@ enum NeededTo {
     Write,
 }
 
-const KNOWN: [(&str, NeededTo); 2] = [
+const PREFIXES: &str = "durable_prefixes";
+
+const KNOWN: [(&str, NeededTo); 3] = [
+    // Rows may keep the start of a pack in an object that is still being written.
+    (PREFIXES, NeededTo::Read),
     // Every root says which it descends from, so that two histories are told apart.
     ("lineage", NeededTo::Write),
     // Checkpoints outlast more than the data does, some of them through a second copy.
@@ -27,6 +31,10 @@ pub struct Features(BTreeMap<String, NeededTo>);
 impl Features {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub fn has_prefixes(&self) -> bool {
+        self.0.contains_key(PREFIXES)
     }
 
     pub fn names(&self) -> Vec<String> {

@@ -25,7 +25,7 @@ pub fn add(parts: &Parts, objects: u64, store: &mut dyn FnMut(&ObjectInfo)) -> R
         let file = make(directory, (number % FILES_IN_A_DIRECTORY).to_string(), Kind::File)?;
         for _ in 0..OBJECTS_IN_A_FILE {
             // A put that is never written to gives out the id, and keeps the object from being freed meanwhile.
-            let put = parts.objects.start_put(PolicyId::DEFAULT)?;
+            let put = parts.objects.start_put(PolicyId::DEFAULT, None)?;
             let checksum = fastrand::u128(..).to_le_bytes();
             let object = ObjectInfo {
                 id: put.id(),
@@ -47,8 +47,16 @@ fn append(transaction: &mut Transaction, file: InodeId, object: ObjectInfo) -> R
     let range = inode.size..inode.size + u64::from(object.length);
     extents::point_at(transaction, file, &mut inode, &range, Origin { pack, offset: 0 })?;
     inode.save(transaction, file);
-    let stored =
-        StoredPack { object, length: object.length, piece_bytes: 32 << 10, is_compressed: false, salt: None };
-    transaction.record_pack(&PackRecord::new(pack, &stored, None, &[]));
+    let stored = StoredPack {
+        object,
+        length: object.length,
+        piece_bytes: 32 << 10,
+        is_compressed: false,
+        salt: None,
+        is_prefix: false,
+    };
+    let mut record = PackRecord::default();
+    record.set_stored(pack, &stored, None);
+    transaction.record_pack(&record);
     Ok(())
 }

@@ -18,6 +18,7 @@ use fuser::{
 
 use super::dispatch::{Call, Dispatcher};
 use super::listing::DOT_ENTRIES;
+use super::parking::THREADS;
 use super::sharing::{appends, lock_of, locks_of};
 use super::translate::{self, attributes, new_inode};
 use crate::clock::Timestamp;
@@ -164,6 +165,8 @@ impl fuser::Filesystem for Adapter {
         self.capabilities = wanted & config.capabilities();
         let refused = |_| std::io::Error::from_raw_os_error(libc::EPROTO);
         config.add_capabilities(self.capabilities).map_err(|_| refused(0))?;
+        // Most reads come as the kernel's readahead, of which it sends only this many at once.
+        config.set_max_background(2 * THREADS as u16).map_err(|_| refused(0))?;
         config.set_max_write(MAX_REQUEST_BYTES).map(drop).map_err(refused)
     }
 

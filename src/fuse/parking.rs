@@ -6,8 +6,11 @@
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-/// How many threads serve requests. Requests block on devices, so this is more than most machines' cores.
-pub const THREADS: usize = 8;
+/// How many threads serve requests. Requests block on devices, and each hard disk should have a few to choose from.
+pub const THREADS: usize = 32;
+/// So many threads come back after `PARK_TIME`. The others, which only a crowd of readers needs, take longer.
+const QUICK_THREADS: usize = 7;
+const LONG_PARK_TIME: Duration = Duration::from_millis(200);
 /// The longest that a request waits behind one that blocks.
 const PARK_TIME: Duration = Duration::from_millis(10);
 const CALM_REQUESTS: usize = 256;
@@ -16,6 +19,7 @@ const CALM_REQUESTS: usize = 256;
 pub struct IdleParking {
     working: AtomicUsize,
     parked: AtomicUsize,
+    parked_briefly: AtomicUsize,
     requests_since_overlap: AtomicUsize,
 }
 
@@ -33,7 +37,12 @@ impl IdleParking {
     /// Parks a thread that has sent its reply, if others are enough.
     pub fn park_if_spare(&self) {
         if self.begin_parking() {
-            std::thread::sleep(PARK_TIME);
+            let is_quick = self
+                .parked_briefly
+                .fetch_update(Relaxed, Relaxed, |n| (n < QUICK_THREADS).then_some(n + 1))
+                .is_ok();
+            std::thread::sleep(if is_quick { PARK_TIME } else { LONG_PARK_TIME });
+            self.parked_briefly.fetch_sub(is_quick.into(), Relaxed);
             self.parked.fetch_sub(1, Relaxed);
         }
     }

@@ -10,13 +10,12 @@ use std::sync::Arc;
 use super::remains::survey;
 use super::salvage::Salvage;
 use super::staged::{StagedArchive, quarantine};
-use super::{Damage, HealError, Pace, RepairPlan, audit_object, keep_pace};
+use super::{Damage, HealError, Pace, Rebuilder, RepairPlan, audit_object, keep_pace};
 use crate::archive::{ArchiveHasher, ArchiveHashes, BlockSeed};
-use crate::codec::Indexes;
 use crate::device::DeviceError;
 use crate::ids::DeviceId;
 use crate::object::{
-    Audit, Choice, Condition, ObjectError, ObjectStore, Place, Round, Slot, Sources, remove_archives,
+    Audit, Choice, Condition, ObjectError, ObjectStore, Place, Round, Slot, remove_archives,
 };
 
 struct Repair<'a> {
@@ -32,6 +31,16 @@ pub fn repair(store: &ObjectStore, plan: &RepairPlan, pace: &mut Pace) -> Result
     }
     let hashes = store.whole(&plan.object).archive_hashes().map_err(HealError::Source);
     let outcome = hashes.and_then(|hashes| Repair { store, plan, hashes }.run(pace));
+    diagnose(store, plan, outcome, pace)
+}
+
+/// Finds out what has kept a plan from being carried out, for the next attempt, and returns `outcome`.
+pub fn diagnose(
+    store: &ObjectStore,
+    plan: &RepairPlan,
+    outcome: Result<(), HealError>,
+    pace: &mut Pace,
+) -> Result<(), HealError> {
     let has_false = || {
         store.devices.online_places(plan.object.id).iter().any(|place| place.condition == Condition::False)
     };
@@ -67,31 +76,9 @@ impl Repair<'_> {
         if plan.rebuilds.is_empty() {
             return Ok(());
         }
-        let wanted: Indexes = plan.rebuilds.iter().map(|(index, _)| usize::from(*index)).collect();
-        let mut archives: Vec<_> = plan
-            .rebuilds
-            .iter()
-            .map(|(index, target)| StagedArchive::new(store, plan, *index, target))
-            .collect();
-        let mut outcome = Ok(());
-        for (segment, fragments) in store.whole(&plan.object).fragments(wanted, Sources::Cheapest).enumerate()
-        {
-            let fragments = fragments?;
-            // One device that fails does not hold up the others.
-            archives.retain_mut(|staged| {
-                let fragment =
-                    &fragments[wanted.iter().take_while(|&index| index < staged.name.index.into()).count()];
-                staged.write(segment, fragment).map_err(|error| outcome = Err(error)).is_ok()
-            });
-            if archives.is_empty() {
-                return outcome;
-            }
-            keep_pace(pace, plan.object.segment_length(segment))?;
-        }
-        for staged in archives {
-            outcome = outcome.and(staged.commit(Some(&self.hashes)));
-        }
-        outcome
+        let mut rebuilder = Rebuilder::new(store);
+        let written = rebuilder.write(plan, None, pace);
+        written.and(rebuilder.commit().into_values().next().map_or(Ok(()), Err))
     }
 
     fn revert(&self, source: &Place, target: &Choice, pace: &mut Pace) -> Result<(), HealError> {

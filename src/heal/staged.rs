@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{HealError, RepairPlan};
 use crate::archive::{ArchiveHasher, ArchiveHashes, ArchiveName, BlockSeed, Footer, Mark, ObjectInfo};
-use crate::device::{Medium, QUARANTINE_DIRECTORY, STAGING_DIRECTORY};
+use crate::device::{DeviceError, Lane, Medium, QUARANTINE_DIRECTORY, STAGING_DIRECTORY};
 use crate::ids::DeviceId;
 use crate::object::{
     Appender, Choice, Condition, Connection, Devices, ObjectError, ObjectStore, Place, QueuedFile, Ranges,
@@ -32,6 +32,31 @@ pub struct StagedArchive<'a> {
     hasher: ArchiveHasher,
     /// Whether there may be a file to remove.
     is_staged: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Step {
+    Sync,
+    Name,
+    SyncName,
+}
+
+/// Puts sealed archives in their places. Each step is sent for all before any is awaited, so that they share the
+/// commits of their disks' filesystems. Returns an outcome for each.
+pub fn commit_together(mut archives: Vec<StagedArchive>) -> Vec<Result<(), HealError>> {
+    let mut outcomes: Vec<_> = archives.iter_mut().map(StagedArchive::finish_writing).collect();
+    let Some(devices) = archives.first().map(|archive| &archive.store.devices) else { return outcomes };
+    for step in [Step::Sync, Step::Name, Step::SyncName] {
+        let mut round = Round::new(devices).unjudged();
+        let going = archives.iter().enumerate().filter(|(tag, _)| outcomes[*tag].is_ok());
+        going.for_each(|(tag, archive)| archive.send(step, &mut round, tag));
+        for (tag, outcome) in round.finish() {
+            outcomes[tag] = outcome.map_err(|error| HealError::Device(archives[tag].device, error));
+        }
+    }
+    let committed = archives.iter_mut().zip(&outcomes).filter(|(_, outcome)| outcome.is_ok());
+    committed.for_each(|(archive, _)| archive.enter_in_inventory());
+    outcomes
 }
 
 /// Removes archives that a crash or a fault left. No repair may be running.
@@ -135,16 +160,22 @@ impl<'a> StagedArchive<'a> {
             }
             number += 1;
         });
-        let mut round = Round::new(&self.store.devices);
+        let mut round = Round::in_lane(&self.store.devices, Lane::Bulk);
         if self.archive.send_if_due(&mut round, 0) {
             self.in_flight.push_back(round);
         }
         self.drain_to(WRITES_IN_FLIGHT)
     }
 
-    /// Fails unless what was written has holes, or matches its entry in `hashes`.
+    /// See `seal`.
     pub fn commit(mut self, hashes: Option<&ArchiveHashes>) -> Result<(), HealError> {
-        let (name, path, object) = (self.name, self.path.clone(), self.object);
+        self.seal(hashes)?;
+        commit_together(vec![self]).remove(0)
+    }
+
+    /// Sends the archive's end. Fails unless what was written has holes, or matches its entry in `hashes`.
+    pub fn seal(&mut self, hashes: Option<&ArchiveHashes>) -> Result<(), HealError> {
+        let (name, object) = (self.name, self.object);
         if self.holes.is_empty() && !hashes.is_some_and(|hashes| hashes.matches(name.index, &self.hasher)) {
             return Err(ObjectError::WrongChecksum(object.id).into());
         }
@@ -157,31 +188,44 @@ impl<'a> StagedArchive<'a> {
             None => self.archive.push(&vec![0; ArchiveHashes::length_for(object.layout.scheme)]),
         }
         self.archive.push(&Footer { pool: self.store.devices.pool, index: name.index, object }.encode());
-        let mut round = Round::new(&self.store.devices);
+        let mut round = Round::in_lane(&self.store.devices, Lane::Bulk).unjudged();
         self.archive.send_rest(&mut round, 0);
+        round.write(1, &self.archive.file.slot, move |connection| connection.make_directories(&name.path()));
         self.in_flight.push_back(round);
-        self.drain_to(0)?;
-        let inventory = &self.store.devices.inventory;
-        let replaced = inventory
-            .places(object.id)
-            .into_iter()
-            .find(|place| (place.device, place.name) == (self.device, name));
-        replaced.inspect(|place| quarantine(self.store, place));
+        Ok(())
+    }
 
-        let mut round = Round::new(&self.store.devices);
-        let is_staged = self.is_staged;
-        self.archive.file.run(&mut round, 0, move |connection, file| {
-            file.sync()?;
-            match (is_staged, name.mark) {
-                // A bucket has it under its name already.
-                (false, Mark::None) => {}
-                (true, Mark::Beside) => connection.commit(&path, name.with_mark(Mark::None))?,
-                _ => connection.commit(&path, name)?,
+    fn finish_writing(&mut self) -> Result<(), HealError> {
+        self.drain_to(0)?;
+        let places = self.store.devices.inventory.places(self.object.id);
+        let replaced = places.iter().find(|place| (place.device, place.name) == (self.device, self.name));
+        replaced.inspect(|place| quarantine(self.store, place));
+        Ok(())
+    }
+
+    fn send(&self, step: Step, round: &mut Round<()>, tag: usize) {
+        let (name, path) = (self.name, self.path.clone());
+        // The name that the file is given. A bucket has it under its name already, and lacks only the mark.
+        let given = match (self.is_staged, name.mark) {
+            (false, Mark::None) => None,
+            (true, Mark::Beside) => Some(name.with_mark(Mark::None)),
+            _ => Some(name),
+        };
+        self.archive.file.run(round, tag, move |connection, file| -> Result<(), DeviceError> {
+            match (step, given) {
+                (Step::Sync, _) => file.sync().and_then(|()| connection.sync_parents_of(name)),
+                (Step::Name, given) => {
+                    given.map_or(Ok(()), |given| connection.mark(&path, given))?;
+                    connection.bad_sectors.forget(&name.path());
+                    Ok(())
+                }
+                (Step::SyncName, given) => given.map_or(Ok(()), |given| connection.sync_mark(given)),
             }
-            connection.bad_sectors.forget(&name.path());
-            Ok(())
         });
-        round.finish_one().map_err(|error| HealError::Device(self.device, error))?;
+    }
+
+    fn enter_in_inventory(&mut self) {
+        let (inventory, name, object) = (&self.store.devices.inventory, self.name, self.object);
         inventory.add(self.device, name);
         if !self.holes.is_empty() {
             inventory.mark_damaged(self.device, name);
@@ -193,14 +237,17 @@ impl<'a> StagedArchive<'a> {
             inventory.remove(self.device, name.with_mark(Mark::None));
         }
         self.is_staged = false;
-        Ok(())
     }
 
     fn drain_to(&mut self, writes_left: usize) -> Result<(), HealError> {
         while self.in_flight.len() > writes_left
             && let Some(round) = self.in_flight.pop_front()
         {
-            round.finish_one().map_err(|error| HealError::Device(self.device, error))?;
+            round
+                .finish()
+                .into_iter()
+                .try_for_each(|(_, outcome)| outcome)
+                .map_err(|error| HealError::Device(self.device, error))?;
         }
         Ok(())
     }

@@ -92,6 +92,11 @@ impl<T, R: Rank> RwLock<T, R> {
     }
 
     #[cfg_attr(debug_assertions, track_caller)]
+    pub fn try_read(&self) -> Option<RwLockReadGuard<'_, T>> {
+        Guard::tried::<R>(self.0.try_read())
+    }
+
+    #[cfg_attr(debug_assertions, track_caller)]
     pub fn try_write_for(&self, timeout: Duration) -> Option<RwLockWriteGuard<'_, T>> {
         Guard::tried::<R>(self.0.try_write_for(timeout))
     }

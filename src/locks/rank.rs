@@ -63,6 +63,10 @@ ranks! {
     Releasing,
     /// One commit at a time; in a shared pool, one publication for each file.
     Committer,
+    /// One wave at a time for each policy.
+    Wave,
+    /// Shared by writers that send segments ahead; a wave takes it alone while it syncs.
+    Sending,
     /// Sending one pack to the devices.
     Upload,
     /// Adding bytes to packs, together with their transaction; and cutting a commit.

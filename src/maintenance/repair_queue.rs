@@ -15,16 +15,10 @@ use crate::object::ObjectStore;
 /// Up to so many objects are looked up at once, for their lengths. More are taken to have the mean length.
 const MAX_MEASURED: usize = 4096;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Urgency {
     pub priority: Priority,
     pub margin: isize,
-    partition: u32,
-}
-
-pub enum Queued {
-    Object(ObjectInfo),
-    Pack(PackId),
 }
 
 #[derive(Default)]
@@ -37,17 +31,7 @@ pub struct RepairQueue {
 impl Urgency {
     fn of(plan: &RepairPlan) -> Self {
         let priority = if plan.raises_margin { Priority::RestoreMargin } else { Priority::Move };
-        Self { priority, margin: plan.margin, partition: plan.partition }
-    }
-}
-
-impl Queued {
-    /// `None` if the object has been freed.
-    pub fn object_in(self, catalog: &Catalog) -> Result<Option<ObjectInfo>, FsError> {
-        match self {
-            Self::Object(object) => Ok(Some(object)),
-            Self::Pack(pack) => catalog.object_of(pack),
-        }
+        Self { priority, margin: plan.margin }
     }
 }
 
@@ -90,9 +74,16 @@ impl RepairQueue {
             queue.total_bytes += plan.bytes();
             queue.entries.push((Urgency::of(&plan), Some(plan.object), Vec::new()));
         }
-        queue
-            .entries
-            .sort_by_key(|(urgency, ..)| (Reverse(urgency.priority), urgency.margin, urgency.partition));
+        // Objects that were written one after the other lie close together on each disk.
+        queue.entries.sort_by_key(|(urgency, object, _)| {
+            (Reverse(urgency.priority), urgency.margin, object.map(|object| object.id))
+        });
+        queue.entries.dedup_by(|(urgency, object, packs), (earlier, other, all)| {
+            let is_merged = urgency == earlier && object.is_none() && other.is_none();
+            all.extend(packs.iter().filter(|_| is_merged));
+            is_merged
+        });
+        queue.entries.iter_mut().for_each(|(.., packs)| packs.sort_unstable());
         Ok(queue)
     }
 
@@ -100,10 +91,14 @@ impl RepairQueue {
         self.entries.is_empty()
     }
 
-    pub fn into_order(self) -> impl Iterator<Item = (Urgency, Queued)> {
-        self.entries.into_iter().flat_map(|(urgency, object, packs)| {
-            let queued = object.map(Queued::Object).into_iter().chain(packs.into_iter().map(Queued::Pack));
-            queued.map(move |queued| (urgency, queued))
+    /// Passes over the objects that have been freed by their turn.
+    pub fn into_order(
+        self,
+        catalog: &Catalog,
+    ) -> impl Iterator<Item = Result<(Urgency, ObjectInfo), FsError>> {
+        self.entries.into_iter().flat_map(move |(urgency, object, packs)| {
+            let of_packs = packs.into_iter().filter_map(|pack| catalog.object_of(pack).transpose());
+            object.map(Ok).into_iter().chain(of_packs).map(move |object| Ok((urgency, object?)))
         })
     }
 }

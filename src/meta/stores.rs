@@ -2,6 +2,7 @@
 
 use super::{MetaError, Root, Transaction, View};
 use crate::cipher::Secret;
+use crate::format::Features;
 use crate::ids::{DeviceId, ObjectId};
 use crate::object::Topology;
 
@@ -59,6 +60,10 @@ pub struct CheckpointSize {
 pub trait RootStore: Send + Sync {
     /// The newest root that is durable.
     fn root(&self) -> Root;
+    /// That root's features, without the cost of copying the rest.
+    fn features(&self) -> Features {
+        self.root().features
+    }
     /// Durably records a topology that has at most one device more or fewer.
     fn set_topology(&self, topology: Topology) -> Result<(), MetaError>;
     /// Durably wraps the data key with another secret.

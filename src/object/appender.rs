@@ -4,7 +4,7 @@ use super::{QueuedFile, Round};
 use crate::device::{ALIGNMENT, Aligned};
 
 /// How much is gathered for one write. Tiny in the simulation, whose archives are small.
-const PIECE_BYTES: usize = if cfg!(test) { ALIGNMENT } else { 512 << 10 };
+const PIECE_BYTES: usize = if cfg!(test) { ALIGNMENT } else { 1 << 20 };
 
 pub struct Appender {
     pub file: QueuedFile,
@@ -25,13 +25,19 @@ impl Appender {
     pub fn send_if_due(&mut self, round: &mut Round<()>, tag: usize) -> bool {
         let is_due = self.waiting.len() >= PIECE_BYTES;
         if is_due {
-            let length = self.waiting.len() / ALIGNMENT * ALIGNMENT;
+            self.send_whole_sectors(round, tag);
+        }
+        is_due
+    }
+
+    pub fn send_whole_sectors(&mut self, round: &mut Round<()>, tag: usize) {
+        let length = self.waiting.len() / ALIGNMENT * ALIGNMENT;
+        if length > 0 {
             let mut rest = Aligned::with_capacity(self.waiting.len() + ALIGNMENT);
             rest.extend(&self.waiting[length..]);
             self.waiting.truncate(length);
             self.send(round, tag, rest);
         }
-        is_due
     }
 
     pub fn send_rest(&mut self, round: &mut Round<()>, tag: usize) {

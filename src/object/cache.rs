@@ -11,7 +11,7 @@ use crate::locks::{Mutex, rank};
 /// Charged for each entry, so that a flood of tiny segments is bounded too.
 const BOOKKEEPING_BYTES: usize = 1024;
 
-type Key = (ObjectId, usize);
+pub type Key = (ObjectId, usize);
 
 /// A segment that has been fetched, or is on its way.
 #[derive(Default)]
@@ -30,11 +30,34 @@ pub struct SegmentCache {
 struct Contents {
     segments: LruCache<Key, (Arc<Segment>, usize)>,
     bytes: usize,
+    /// How much of the capacity the write buffer is using.
+    lent_bytes: usize,
+}
+
+impl Contents {
+    /// Passes over the segments that a read or a stream holds, which would stay in memory anyway. The caller
+    /// drops those that are returned, once it has let go of the lock.
+    fn evict_to(&mut self, capacity_bytes: usize) -> Vec<Arc<Segment>> {
+        let (mut evicted, mut unseen) = (Vec::new(), self.segments.len());
+        while self.bytes + self.lent_bytes > capacity_bytes
+            && unseen > 0
+            && let Some((key, (oldest, bytes))) = self.segments.pop_lru()
+        {
+            unseen -= 1;
+            if Arc::strong_count(&oldest) > 1 {
+                self.segments.put(key, (oldest, bytes));
+            } else {
+                self.bytes -= bytes;
+                evicted.push(oldest);
+            }
+        }
+        evicted
+    }
 }
 
 impl SegmentCache {
     pub fn new(capacity_bytes: usize) -> Self {
-        let contents = Contents { segments: LruCache::unbounded(), bytes: 0 };
+        let contents = Contents { segments: LruCache::unbounded(), bytes: 0, lent_bytes: 0 };
         Self { capacity_bytes, contents: Mutex::new(contents) }
     }
 
@@ -48,7 +71,6 @@ impl SegmentCache {
 
     /// Returns the entry, and whether it is new.
     pub fn reserve(&self, key: Key, length: usize) -> (Arc<Segment>, bool) {
-        let mut evicted = Vec::new();
         let mut contents = self.contents.lock();
         if let Some((segment, _)) = contents.segments.get(&key) {
             return (segment.clone(), false);
@@ -56,21 +78,29 @@ impl SegmentCache {
         let segment = Arc::<Segment>::default();
         contents.segments.put(key, (segment.clone(), length + BOOKKEEPING_BYTES));
         contents.bytes += length + BOOKKEEPING_BYTES;
-        while contents.bytes > self.capacity_bytes
-            && let Some((_, (oldest, bytes))) = contents.segments.pop_lru()
-        {
-            contents.bytes -= bytes;
-            evicted.push(oldest);
-        }
-        debug_assert!(contents.bytes <= self.capacity_bytes, "the cache counts bytes that no entry has");
+        let _evicted = contents.evict_to(self.capacity_bytes);
+        drop(contents);
         (segment, true)
     }
 
-    pub fn forget(&self, key: Key) {
+    /// Keeps `bytes` of the capacity unused, up to half of it, in the place of what was lent before.
+    pub fn lend(&self, bytes: usize) {
         let mut contents = self.contents.lock();
-        if let Some((_, bytes)) = contents.segments.pop(&key) {
-            contents.bytes -= bytes;
-        }
+        contents.lent_bytes = bytes.min(self.capacity_bytes / 2);
+        let _evicted = contents.evict_to(self.capacity_bytes);
+        drop(contents);
+    }
+
+    pub fn forget(&self, key: Key) {
+        self.forget_if(key, |_| true);
+    }
+
+    pub fn forget_if(&self, key: Key, is_unwanted: impl Fn(&Arc<Segment>) -> bool) {
+        let mut contents = self.contents.lock();
+        let is_due = contents.segments.peek(&key).is_some_and(|(segment, _)| is_unwanted(segment));
+        let forgotten = is_due.then(|| contents.segments.pop(&key)).flatten();
+        contents.bytes -= forgotten.as_ref().map_or(0, |(_, bytes)| *bytes);
+        drop(contents);
     }
 }
 
@@ -90,5 +120,15 @@ mod tests {
         }
         let kept: Vec<_> = (0..100).filter(|&segment| cache.get((OBJECT, segment)).is_some()).collect();
         assert_eq!(kept, [0, 92, 93, 94, 95, 96, 97, 98, 99]);
+    }
+
+    #[test]
+    fn a_segment_that_is_held_stays_and_lending_takes_at_most_half() {
+        let cache = SegmentCache::new(10 << 20);
+        let _held = cache.reserve((OBJECT, 0), 1 << 20);
+        (1..100).for_each(|segment| drop(cache.reserve((OBJECT, segment), 1 << 20)));
+        cache.lend(usize::MAX);
+        let kept: Vec<_> = (0..100).filter(|&segment| cache.get((OBJECT, segment)).is_some()).collect();
+        assert_eq!(kept, [0, 97, 98, 99]);
     }
 }

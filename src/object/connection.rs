@@ -1,4 +1,4 @@
-//! A connection to a labelled device. It makes a name only below directories that are durable.
+//! A connection to a labelled device. It marks an archive only below directories that are durable.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -81,13 +81,49 @@ impl Connection {
         }
     }
 
-    /// Durably marks a synced archive as committed. It is at `path`, and is to have `name`.
-    pub fn commit(&self, path: &str, name: ArchiveName) -> Result<(), DeviceError> {
+    /// Like `create`, but leaves the sync of a new directory to `sync_name_of`, so that it costs no seeks of its own.
+    pub(super) fn create_archive(&self, path: &str) -> Result<Box<dyn DeviceFile>, DeviceError> {
+        self.check()?;
+        let _naming = self.naming.read();
+        match self.device.create(path) {
+            Err(DeviceError::NotFound) => self.make_directories(path).and_then(|()| self.device.create(path)),
+            created => created,
+        }
+    }
+
+    /// Makes the directories above `path` that are lacking, and syncs none.
+    pub fn make_directories(&self, path: &str) -> Result<(), DeviceError> {
+        let Some((directory, _)) = path.rsplit_once('/') else { return self.check() };
+        // Whatever was durable under this name has gone.
+        self.durable_directories.lock().remove(directory);
+        match self.device.make_directory(directory) {
+            Err(DeviceError::NotFound) => {
+                self.make_directories(directory).and_then(|()| self.device.make_directory(directory))
+            }
+            made => made,
+        }
+    }
+
+    /// Makes durable the directories that lead to an archive's name, whether or not it has that yet.
+    pub fn sync_parents_of(&self, name: ArchiveName) -> Result<(), DeviceError> {
+        self.with_parent_of(&name.path(), || Ok(()))
+    }
+
+    pub(super) fn sync_name_of(&self, name: ArchiveName) -> Result<(), DeviceError> {
+        self.sync_parents_of(name)?;
+        self.device.sync_directory(&name.directory())
+    }
+
+    /// Marks a synced archive as committed. It is at `path`, and is to have `name`. `sync_mark` must follow.
+    pub fn mark(&self, path: &str, name: ArchiveName) -> Result<(), DeviceError> {
         if name.mark == Mark::Beside {
             return self.device.create(&name.mark_path())?.sync();
         }
-        self.with_parent_of(&name.path(), || self.device.rename(path, &name.path()))?;
-        self.sync_partition(&name.directory())
+        self.with_parent_of(&name.path(), || self.device.rename(path, &name.path()))
+    }
+
+    pub fn sync_mark(&self, name: ArchiveName) -> Result<(), DeviceError> {
+        if name.mark == Mark::Beside { Ok(()) } else { self.sync_partition(&name.directory()) }
     }
 
     /// Syncs a partition's directory. One that has gone with its last archive has nothing left to make

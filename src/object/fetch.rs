@@ -12,14 +12,17 @@ use super::affinity::{self, Source};
 use super::locator::Locator;
 use super::{Audit, Condition, Connection, ObjectError, Place, Retried, Retry, Round, retry_bad_sectors};
 use crate::archive::{
-    ArchiveName, BLOCK_BYTES, BlockSeed, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer, ObjectInfo,
+    ArchiveName, BLOCK_BYTES, BlockSeed, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer, Mark, ObjectInfo,
     framed_length,
 };
 use crate::clock::awake;
 use crate::codec::{Codec, Indexes};
-use crate::device::DeviceError;
+use crate::device::{DeviceError, Lane};
 use crate::format::FormatError;
 use crate::ids::DeviceId;
+
+/// How many times the usual delay a read for a stream may wait in a queue that moves.
+const PATIENCE_IN_BULK: u32 = 4;
 
 /// What one archive gave: its blocks, unless it is in a format that this release cannot judge.
 pub type ArchiveRead = Result<Blocks, FormatError>;
@@ -111,7 +114,7 @@ impl Fetch {
         segment: usize,
         wanted: Indexes,
         bytes: Range<usize>,
-        sources: Sources,
+        (sources, lane): (Sources, Lane),
     ) -> Self {
         let (places, is_guess) = locator.places_to_read(info);
         let (left_out, is_trial) = match sources {
@@ -133,7 +136,7 @@ impl Fetch {
             has_hedged: false,
             has_retried_sectors: false,
             codec: info.layout.codec(),
-            round: Round::new(&locator.devices),
+            round: Round::in_lane(&locator.devices, lane),
             received: (0..info.layout.scheme.width()).map(|_| None).collect(),
             refusal: None,
             choice,
@@ -148,9 +151,13 @@ impl Fetch {
         fetch
     }
 
-    pub fn of_segment(locator: &Locator, info: &ObjectInfo, segment: usize, sources: Sources) -> Self {
+    pub fn of_segment(locator: &Locator, info: &ObjectInfo, segment: usize, how: (Sources, Lane)) -> Self {
         let data = Indexes::below(info.layout.scheme.data());
-        Self::start(locator, info, segment, data, 0..info.fragment_length(segment), sources)
+        Self::start(locator, info, segment, data, 0..info.fragment_length(segment), how)
+    }
+
+    pub fn first_asked(&self) -> Option<Place> {
+        self.asked.first().copied()
     }
 
     /// Returns the bytes of each wanted fragment.
@@ -176,6 +183,7 @@ impl Fetch {
             }
             let went_well = match self.round.next(self.hedge_delay) {
                 Some(((tag, answer), _)) => self.receive(locator, self.asked[tag], answer),
+                None if self.is_only_queued(started) => continue,
                 None => {
                     (self.expected, self.has_hedged) = (Indexes::default(), true);
                     false
@@ -192,8 +200,26 @@ impl Fetch {
         Ok(self.wanted.iter().filter_map(|index| Some(self.received[index].take()?.bytes)).collect())
     }
 
-    /// Lists the object's partition, and asks for the archives that the guess has missed.
+    /// Whether the wait is for the turn among other streams, on devices that are getting on. Asking others
+    /// would then only add to the work.
+    fn is_only_queued(&self, started: Duration) -> bool {
+        self.round.lane() == Lane::Bulk
+            && awake() - started < PATIENCE_IN_BULK * self.hedge_delay
+            && self.round.waiting().all(|slot| slot.stalled_for() < self.hedge_delay)
+    }
+
+    /// Lists the object's partition, and asks for the archives that the guess has missed. It first tries the names
+    /// that the archives of a prefix have.
     fn stop_guessing(&mut self, locator: &Locator) {
+        if self.is_guess && self.asked.iter().all(|place| place.name.is_durable()) && !self.asked.is_empty() {
+            let unmarked =
+                self.asked.iter().map(|place| Place { name: place.name.with_mark(Mark::None), ..*place });
+            self.untried = self.choice.sources_among(locator, &self.info, unmarked.collect());
+            self.ask_enough();
+        }
+        if self.round.waiting().len() > 0 {
+            return;
+        }
         if std::mem::take(&mut self.is_guess) {
             locator.look_for(&self.info);
             let mut places = locator.devices.inventory.places(self.info.id);

@@ -7,13 +7,15 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::cache::{Segment, SegmentCache};
+use super::cache::{Key, Segment, SegmentCache};
 use super::fetch::{Fetch, Sources};
+use super::fragments::MIN_SEGMENT_COST;
 use super::locator::Locator;
 use super::pattern::{Pattern, Patterns};
 use super::{ObjectError, ObjectStore};
 use crate::archive::{BLOCK_BYTES, ObjectInfo};
 use crate::codec::Indexes;
+use crate::device::Lane;
 use crate::locks::Mutex;
 
 const READAHEAD_BYTES: usize = 8 << 20;
@@ -23,8 +25,47 @@ const SEGMENTS_AT_ONCE: usize = 16;
 
 pub struct Reader {
     locator: Arc<Locator>,
-    cache: SegmentCache,
+    cache: Arc<SegmentCache>,
     patterns: Mutex<Patterns>,
+}
+
+/// How much more than was asked for a read may fetch.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Hint {
+    /// As much as the last few reads suggest.
+    #[default]
+    None,
+    /// The rest of its segments, but no further ones: the caller reads ahead.
+    NoFurther,
+    /// Nothing, as it would be evicted before its turn.
+    OnlyThis,
+}
+
+/// A segment that has been asked for ahead of its use. It stays in the cache for as long as this lives.
+pub struct Ahead {
+    cache: Arc<SegmentCache>,
+    key: Key,
+    segment: Arc<Segment>,
+    cost_bytes: usize,
+    /// The segment is there only for this stream.
+    is_own: bool,
+}
+
+impl Ahead {
+    pub fn cost_bytes(&self) -> u64 {
+        self.cost_bytes as u64
+    }
+}
+
+impl Drop for Ahead {
+    /// The kernel caches what a stream has read, and the memory is best used again at once.
+    fn drop(&mut self) {
+        let is_unshared =
+            |cached: &Arc<Segment>| Arc::ptr_eq(cached, &self.segment) && Arc::strong_count(cached) == 2;
+        if self.is_own {
+            self.cache.forget_if(self.key, is_unshared);
+        }
+    }
 }
 
 /// A read whose requests are on their way.
@@ -32,6 +73,7 @@ pub struct Reading {
     info: ObjectInfo,
     parts: Vec<Part>,
     unasked: Range<usize>,
+    hint: Hint,
 }
 
 enum Part {
@@ -47,7 +89,7 @@ impl Reading {
             if self.unasked.is_empty() {
                 return Ok(());
             }
-            self = store.reader.start(&self.info, self.unasked)?;
+            self = store.reader.start(&self.info, self.unasked, self.hint)?;
         }
     }
 }
@@ -73,7 +115,11 @@ impl Part {
 
 impl Reader {
     pub fn new(locator: Arc<Locator>, cache_bytes: usize) -> Self {
-        Self { locator, cache: SegmentCache::new(cache_bytes), patterns: Mutex::default() }
+        Self { locator, cache: SegmentCache::new(cache_bytes).into(), patterns: Mutex::default() }
+    }
+
+    pub fn cache(&self) -> &SegmentCache {
+        &self.cache
     }
 
     pub fn forget(&self, info: &ObjectInfo) {
@@ -83,6 +129,7 @@ impl Reader {
     pub fn start_each<'a>(
         &'a self,
         mut ranges: impl Iterator<Item = (&'a ObjectInfo, Range<usize>)>,
+        hint: Hint,
     ) -> impl Iterator<Item = Result<Reading, ObjectError>> {
         let mut ahead = VecDeque::<Result<Reading, _>>::new();
         std::iter::from_fn(move || {
@@ -93,14 +140,14 @@ impl Reader {
                 < SEGMENTS_AT_ONCE
                 && let Some((info, range)) = ranges.next()
             {
-                ahead.push_back(self.start(info, range));
+                ahead.push_back(self.start(info, range, hint));
             }
             ahead.pop_front()
         })
     }
 
     /// Sends the first requests for `range`, and does not wait.
-    pub fn start(&self, info: &ObjectInfo, range: Range<usize>) -> Result<Reading, ObjectError> {
+    pub fn start(&self, info: &ObjectInfo, range: Range<usize>, hint: Hint) -> Result<Reading, ObjectError> {
         if range.end > info.length as usize {
             return Err(ObjectError::Unreadable { object: info.id, segment: info.segments() });
         }
@@ -108,40 +155,61 @@ impl Reader {
         let reach = range.end.min((range.start / segment_bytes + SEGMENTS_AT_ONCE) * segment_bytes);
         let (range, unasked) = (range.start..reach, reach..range.end);
         let pattern = self.patterns.lock().note(info.id, &range);
-        // An object with too few archives has no segment that can be decoded, though some fragments can be
-        // read.
-        let is_in_pieces = self.locator.devices.inventory.is_unreadable(info.id)
-            && self.locator.lack(info.layout, self.locator.devices.inventory.places(info.id));
+        // Half the cache is for those that read ahead for themselves, and a stream's last segments take room too.
+        let (window, has_room) = match pattern {
+            Pattern::Stream { bytes, rivals } => {
+                let share = self.cache.capacity_bytes() / 8 / (1 + rivals);
+                (READAHEAD_BYTES.min(share).min(bytes), rivals == 0 || 4 * share >= segment_bytes)
+            }
+            Pattern::Scattered | Pattern::Clustered => (0, true),
+        };
+        let may_load = hint != Hint::OnlyThis && has_room && !self.is_in_pieces(info);
         let mut parts = Vec::new();
         for (number, within) in split(range.clone(), segment_bytes) {
             let is_worth_loading =
-                !is_in_pieces && (pattern != Pattern::Scattered || within.len() >= segment_bytes / 2);
+                may_load && (pattern != Pattern::Scattered || within.len() >= segment_bytes / 2);
             let cached = self.cache.get((info.id, number));
-            match cached.or_else(|| is_worth_loading.then(|| self.start_loading(info, number))) {
+            match cached
+                .or_else(|| is_worth_loading.then(|| self.start_loading(info, number, Lane::Prompt).0))
+            {
                 Some(entry) => parts.push(Part::Segment { entry, number, within }),
                 None => parts.extend(self.start_blocks(info, number, within)),
             }
         }
-        if let Pattern::Stream { bytes } = pattern
-            && !is_in_pieces
-        {
-            let window = READAHEAD_BYTES.min(self.cache.capacity_bytes() / 8).min(bytes);
+        if window > 0 && may_load && hint == Hint::None {
             let last = (range.end + window).div_ceil(segment_bytes).min(info.segments());
             let ahead = (range.end.div_ceil(segment_bytes)..last).take(SEGMENTS_AT_ONCE);
-            ahead.for_each(|number| drop(self.start_loading(info, number)));
+            ahead.for_each(|number| drop(self.start_loading(info, number, Lane::Bulk)));
         }
-        Ok(Reading { info: *info, parts, unasked })
+        Ok(Reading { info: *info, parts, unasked, hint })
     }
 
-    fn start_loading(&self, info: &ObjectInfo, segment: usize) -> Arc<Segment> {
+    /// An object with too few archives has no segment that can be decoded, though some fragments can be read.
+    fn is_in_pieces(&self, info: &ObjectInfo) -> bool {
+        let inventory = &self.locator.devices.inventory;
+        inventory.is_unreadable(info.id) && self.locator.lack(info.layout, inventory.places(info.id))
+    }
+
+    /// Asks for a segment, unless it would cost more than `room_bytes`.
+    pub fn ask_ahead(&self, info: &ObjectInfo, number: usize, room_bytes: u64) -> Option<Ahead> {
+        let cost_bytes =
+            (number < info.segments()).then(|| info.segment_length(number).max(MIN_SEGMENT_COST))?;
+        (cost_bytes as u64 <= room_bytes && !self.is_in_pieces(info)).then(|| {
+            let (segment, is_own) = self.start_loading(info, number, Lane::Bulk);
+            Ahead { cache: self.cache.clone(), key: (info.id, number), segment, cost_bytes, is_own }
+        })
+    }
+
+    /// Also returns whether the segment is new to the cache.
+    fn start_loading(&self, info: &ObjectInfo, segment: usize, lane: Lane) -> (Arc<Segment>, bool) {
         let (entry, is_new) = self.cache.reserve((info.id, segment), info.segment_length(segment));
         if is_new
             && let Some(mut fetch) = entry.fetch.try_lock()
             && entry.fragments.get().is_none()
         {
-            *fetch = Some(Fetch::of_segment(&self.locator, info, segment, Sources::Trusted));
+            *fetch = Some(Fetch::of_segment(&self.locator, info, segment, (Sources::Trusted, lane)));
         }
-        entry
+        (entry, is_new)
     }
 
     fn finish_loading<'a>(
@@ -154,7 +222,9 @@ impl Reader {
         if entry.fragments.get().is_none() {
             match fetch
                 .take()
-                .unwrap_or_else(|| Fetch::of_segment(&self.locator, info, segment, Sources::Trusted))
+                .unwrap_or_else(|| {
+                    Fetch::of_segment(&self.locator, info, segment, (Sources::Trusted, Lane::Prompt))
+                })
                 .finish(&self.locator)
             {
                 Ok(fragments) => drop(entry.fragments.set(fragments)),
@@ -180,7 +250,7 @@ impl Reader {
                 segment,
                 Indexes::default().with(index),
                 start..end,
-                Sources::Trusted,
+                (Sources::Trusted, Lane::Prompt),
             );
             Part::Blocks { fetch: fetch.into(), within: part.start - start..part.end - start }
         })

@@ -9,6 +9,7 @@ mod connection;
 mod devices;
 mod encoder;
 mod fetch;
+mod fragments;
 mod gate;
 mod get;
 mod inventory;
@@ -21,6 +22,7 @@ mod pattern;
 mod pins;
 mod placement;
 mod policy;
+mod prefixes;
 mod probe;
 mod put;
 mod queued_file;
@@ -34,6 +36,7 @@ mod store;
 mod stored;
 mod sturdy;
 mod topology;
+mod wave;
 mod whole;
 mod writers;
 
@@ -48,7 +51,8 @@ pub use connection::Connection;
 pub use devices::Devices;
 pub use encoder::Encoder;
 pub use fetch::Sources;
-pub use get::{Reading, split};
+pub use fragments::Fragments;
+pub use get::{Ahead, Hint, Reading, split};
 pub use inventory::{Class, Cohort, Condition, Flaws, Place, Survey, margin_of};
 pub use listing::each_partition;
 pub use membership::OfflineDevices;
@@ -64,6 +68,7 @@ pub use slot::{DeviceState, Slot, Trouble};
 pub use space::{Floor, UsableSpace};
 pub use store::ObjectStore;
 pub use topology::Topology;
+pub use wave::sync_together;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum ObjectError {

@@ -14,6 +14,8 @@ const TRACKED_READS: usize = 16;
 const STREAK: usize = 2;
 /// The kernel's parallel reads of one stream arrive out of order by up to this many.
 const REORDERED_READS: usize = 4;
+/// An object that none of so many reads were of is no longer being read.
+const RECENT_READS: u64 = 256;
 const CLUSTER_BYTES: usize = 128 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -21,21 +23,23 @@ pub enum Pattern {
     Scattered,
     /// Recent reads were close to this one, as when the small files of a directory are read.
     Clustered,
-    /// Each read was near the one before, over this many bytes.
+    /// Each read was near the one before, over this many bytes. `rivals` other objects are being read so too.
     Stream {
         bytes: usize,
+        rivals: usize,
     },
 }
 
 pub struct Patterns {
-    /// The last read of an object, and how many in a row led up to it.
-    streaks: LruCache<ObjectId, (Range<usize>, usize)>,
+    /// The last read of an object, how many in a row led up to it, and its number among all reads.
+    streaks: LruCache<ObjectId, (Range<usize>, usize, u64)>,
+    reads: u64,
     last_starts: VecDeque<(ObjectId, usize)>,
 }
 
 impl Default for Patterns {
     fn default() -> Self {
-        Self { streaks: LruCache::new(TRACKED_OBJECTS), last_starts: VecDeque::new() }
+        Self { streaks: LruCache::new(TRACKED_OBJECTS), reads: 0, last_starts: VecDeque::new() }
     }
 }
 
@@ -43,9 +47,13 @@ impl Patterns {
     pub fn note(&mut self, object: ObjectId, read: &Range<usize>) -> Pattern {
         let reach = REORDERED_READS * read.len();
         let is_near = |last: &Range<usize>| read.start <= last.end + reach && last.start <= read.end + reach;
-        let streak =
-            self.streaks.peek(&object).filter(|(last, _)| is_near(last)).map_or(0, |(_, streak)| streak + 1);
-        self.streaks.put(object, (read.clone(), streak));
+        let streak = self
+            .streaks
+            .peek(&object)
+            .filter(|(last, ..)| is_near(last))
+            .map_or(0, |(_, streak, _)| streak + 1);
+        self.reads += 1;
+        self.streaks.put(object, (read.clone(), streak, self.reads));
 
         let neighbours = self
             .last_starts
@@ -55,7 +63,14 @@ impl Patterns {
         self.last_starts.truncate(TRACKED_READS - 1);
         self.last_starts.push_front((object, read.start));
         match streak.checked_sub(STREAK) {
-            Some(reads) => Pattern::Stream { bytes: reads * read.len() },
+            Some(reads) => {
+                let recent =
+                    self.streaks.iter().skip(1).take_while(|(_, last)| last.2 + RECENT_READS > self.reads);
+                Pattern::Stream {
+                    bytes: reads * read.len(),
+                    rivals: recent.filter(|(_, last)| last.1 >= STREAK).count(),
+                }
+            }
             None if neighbours >= STREAK => Pattern::Clustered,
             None => Pattern::Scattered,
         }
@@ -73,7 +88,13 @@ mod tests {
         let mut read = |kib: usize| patterns.note(object, &(kib << 10..(kib + 4) << 10));
         assert_eq!(
             [0, 4, 8, 12, 30_000].map(&mut read),
-            [Scattered, Scattered, Stream { bytes: 0 }, Stream { bytes: 4096 }, Scattered]
+            [
+                Scattered,
+                Scattered,
+                Stream { bytes: 0, rivals: 0 },
+                Stream { bytes: 4096, rivals: 0 },
+                Scattered
+            ]
         );
         assert_eq!([5200, 5400, 5600, 5800].map(&mut read), [Scattered; 4]);
         assert_eq!([9300, 9400, 9350].map(&mut read), [Scattered, Scattered, Clustered]);

@@ -2,17 +2,21 @@
 //!
 //! No archive is marked durable until a quorum has been fsynced: enough to decode without any one
 //! of them. So one durable archive proves that the object could be decoded. An id is used for one attempt only.
+//!
+//! A put can be synced before it ends. Its full segments are then a *prefix*, which reads as an object of that length.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::pins::Pin;
+use super::prefixes::{Prefixes, segment_size_for};
+use super::wave::sync_together;
 use super::{Appender, Devices, Encoder, ObjectError, ObjectStore, Policy, QueuedFile, Round, Topology};
 use crate::archive::{ArchiveName, Footer, Layout, Mark, ObjectInfo};
-use crate::device::DeviceError;
+use crate::device::{DeviceError, Lane, Medium};
 use crate::ids::{DeviceId, ObjectId, PolicyId};
 
-const WRITES_IN_FLIGHT: usize = 3;
+const WRITES_IN_FLIGHT: usize = 4;
 /// Each failed attempt rules a device out, so the next one goes elsewhere.
 const ATTEMPTS: usize = 4;
 
@@ -32,6 +36,23 @@ pub struct Put {
     last_error: DeviceError,
     /// The devices that had no room, in this attempt or an earlier one.
     full: Vec<DeviceId>,
+    stage: Stage,
+    prefixes: Prefixes,
+    /// The archives' names are durable, and the inventory has them.
+    is_named: bool,
+    /// Rows name a prefix, so the archives must outlast a failure of the put.
+    has_prefix: bool,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    Open,
+    /// All that was written, up to the last sector's edge, is durable.
+    OpenAndSynced,
+    Sealed,
+    Synced,
+    Marked,
+    Ended,
 }
 
 /// What an object holds, which decides its policy and its layout.
@@ -82,7 +103,7 @@ pub(super) fn put_with_retries(
     let mut full = Vec::new();
     let mut attempts_left = ATTEMPTS;
     loop {
-        let mut put = started.take().map_or_else(|| Put::start(store, content, full), Ok)?;
+        let mut put = started.take().map_or_else(|| Put::start(store, content, full, None), Ok)?;
         fill(&mut put);
         attempts_left -= 1;
         let goal = if attempts_left > 0 { Goal::BestMargin } else { Goal::Quorum };
@@ -90,8 +111,8 @@ pub(super) fn put_with_retries(
             Ok(()) => return Ok(put.into_stored()),
             Err(error) => error,
         };
-        // The failed attempt is removed at once: no row knows its id, and retries must not fill the devices.
-        store.remove_objects(&[put.info.id].into());
+        // Retries must not fill the devices.
+        put.remove_unless_named_by_rows();
         if attempts_left == 0 {
             return Err(error);
         }
@@ -116,11 +137,13 @@ impl Drop for Stored {
 }
 
 impl Put {
-    /// Chooses a layout and devices, leaving out the `full` ones. Nothing is written yet.
+    /// Chooses a layout and devices, leaving out the `full` ones. Nothing is written yet. `bytes_in_a_sync` is
+    /// given for a put that is to be synced as it grows.
     pub(super) fn start(
         store: &Arc<ObjectStore>,
         content: Content,
         full: Vec<DeviceId>,
+        bytes_in_a_sync: Option<usize>,
     ) -> Result<Self, ObjectError> {
         store.devices.check_write_quorum()?;
         // The id is pinned before the topology is read, so that a drain can wait for each put that still uses
@@ -128,13 +151,19 @@ impl Put {
         let (pin, topology) = (store.pins.pin_new_id(store.devices.clock().now()), store.topology());
         let (policy, wanted) = content.encoding_in(&topology)?;
         let placer = store.placer();
-        let (layout, usable) = placer.fit(policy, wanted, &full)?;
+        let (mut layout, usable) = placer.fit(policy, wanted, &full)?;
+        layout.segment_size =
+            bytes_in_a_sync.map_or(layout.segment_size, |bytes| segment_size_for(layout, bytes));
         let (object, partition) = (pin.object, policy.ring.partition_of(pin.object));
         let targets =
             (0..).zip(placer.place(policy, partition, layout.scheme, &usable)).map(|(index, choice)| {
                 let (device, slot) = choice?;
                 let name = ArchiveName { policy: policy.id, partition, object, index, mark: Mark::None };
-                Some(Target { device, name, archive: Appender::new(QueuedFile::new(&slot, name.path())) })
+                Some(Target {
+                    device,
+                    name,
+                    archive: Appender::new(QueuedFile::of_archive(&slot, name.path())),
+                })
             });
         let targets: Vec<_> = targets.collect();
         Ok(Self {
@@ -149,14 +178,25 @@ impl Put {
             last_error: DeviceError::Gone,
             partial: Vec::new(),
             full,
+            stage: Stage::Open,
+            prefixes: Prefixes::default(),
+            is_named: false,
+            has_prefix: false,
         })
     }
 
-    /// Removes what has been written.
+    /// Gives the put up.
     pub fn abandon(mut self) {
-        self.drain_to(0);
-        self.begun.iter().for_each(|(device, name)| self.store.devices.inventory.add(*device, *name));
-        self.store.remove_objects(&[self.info.id].into());
+        self.await_answers();
+        self.enter_in_inventory();
+        self.remove_unless_named_by_rows();
+    }
+
+    /// An object with a prefix is left to the collector, which frees it once those rows have durably gone.
+    fn remove_unless_named_by_rows(&self) {
+        if !self.has_prefix {
+            self.store.remove_objects(&[self.info.id].into());
+        }
     }
 
     pub fn id(&self) -> ObjectId {
@@ -200,14 +240,18 @@ impl Put {
             (self.info.length as usize).is_multiple_of(self.info.layout.segment_size.bytes()),
             "a segment follows a short one"
         );
-        self.info.length += segment.len() as u32;
+        debug_assert!(matches!(self.stage, Stage::Open | Stage::OpenAndSynced), "a sealed put is written to");
+        (self.info.length, self.stage) = (self.info.length + segment.len() as u32, Stage::Open);
         self.encoder.encode(segment, |index, block, checksum| {
             if let Some(target) = &mut self.targets[index] {
                 target.archive.push(block);
                 target.archive.push(checksum);
             }
         });
-        let (mut round, mut has_sent) = (Round::new(&self.store.devices), false);
+        if segment.len() == self.info.layout.segment_size.bytes() {
+            self.prefixes.note(ObjectInfo { checksum: self.encoder.hashes().checksum(), ..self.info });
+        }
+        let (mut round, mut has_sent) = (Round::in_lane(&self.store.devices, Lane::Bulk), false);
         for target in self.targets.iter_mut().flatten() {
             has_sent |= target.archive.send_if_due(&mut round, target.name.index.into());
         }
@@ -234,66 +278,44 @@ impl Put {
     }
 
     fn commit(&mut self, goal: Goal) -> Result<(), ObjectError> {
-        let last = std::mem::take(&mut self.partial);
-        if !last.is_empty() {
-            self.send(&last);
+        self.seal();
+        sync_together(&mut [self]);
+        if self.has_quorum() && (goal == Goal::Quorum || self.has_best_margin()?) {
+            Ok(())
+        } else {
+            Err(self.too_few())
         }
-        let hashes = self.encoder.hashes();
-        self.info.checksum = hashes.checksum();
-        let (pool, object) = (self.store.devices.pool, self.info);
-        self.send_to_all(|round, tag, target| {
-            target.archive.push(&Footer { pool, index: target.name.index, object }.after(&hashes));
-            target.archive.send_rest(round, tag);
-        });
-        let synced = self.run_phase(|round, tag, target| {
-            let name = target.name;
-            target.archive.file.run(round, tag, move |connection, file| {
-                file.sync()?;
-                connection.device.sync_directory(&name.directory())
-            });
-        });
-        // Failed archives enter the inventory too, so that what they leave is found and freed.
-        self.begun.iter().for_each(|(device, name)| self.store.devices.inventory.add(*device, *name));
-        synced?;
-        debug_assert!(self.has_quorum(), "archives are marked durable before a quorum has been synced");
-        let committed = self.run_phase(|round, tag, target| {
-            let (path, name) = (target.name.path(), target.committed_name());
-            target.archive.file.run(round, tag, move |connection, _| connection.commit(&path, name));
-        });
-        let inventory = &self.store.devices.inventory;
-        for target in self.targets.iter().flatten() {
-            inventory.add(target.device, target.committed_name());
-            inventory.remove(target.device, target.name);
-        }
-        committed?;
+    }
+
+    /// Whether a new attempt could give no more margin.
+    fn has_best_margin(&self) -> Result<bool, ObjectError> {
         let topology = self.store.topology();
         let (policy, wanted) = self.content.encoding_in(&topology)?;
         let attainable = self.store.placer().fit(policy, wanted, &self.full);
         let attainable = attainable.map_or(0, |(layout, usable)| layout.scheme.width().min(usable.len()));
         let may_lack = self.full.is_empty() || self.info.layout.duplicates_make_up_for(attainable);
-        let needed = if may_lack { attainable } else { attainable.max(self.targets.len()) };
-        if goal == Goal::BestMargin && self.archives() < needed { Err(self.too_few()) } else { Ok(()) }
+        Ok(self.archives() >= if may_lack { attainable } else { attainable.max(self.targets.len()) })
     }
 
     fn too_few(&self) -> ObjectError {
         ObjectError::NoQuorum { stored: self.archives(), cause: self.last_error.clone() }
     }
 
-    /// Sends a request for each archive, and waits for those and for all earlier requests.
-    fn send_to_all(&mut self, request: impl Fn(&mut Round<()>, usize, &mut Target)) {
-        let mut round = Round::new(&self.store.devices);
+    /// Sends a request for each archive, and does not wait.
+    fn send_to_all(&mut self, lane: Lane, request: impl Fn(&mut Round<()>, usize, &mut Target)) {
+        let mut round = Round::in_lane(&self.store.devices, lane);
         self.targets
             .iter_mut()
             .flatten()
             .for_each(|target| request(&mut round, target.name.index.into(), target));
         self.in_flight.push_back(round);
-        self.drain_to(0);
     }
 
-    /// Runs one phase on every device that is left, and requires that a quorum is left after it.
-    fn run_phase(&mut self, request: impl Fn(&mut Round<()>, usize, &mut Target)) -> Result<(), ObjectError> {
-        self.send_to_all(request);
-        if self.has_quorum() { Ok(()) } else { Err(self.too_few()) }
+    /// Failed archives enter the inventory too, so that what they leave is found and freed.
+    fn enter_in_inventory(&mut self) {
+        if !std::mem::replace(&mut self.is_named, true) {
+            self.begun.iter().for_each(|(device, name)| self.store.devices.inventory.add(*device, *name));
+        }
     }
 
     /// Whether the archives that have not failed could be decoded without any one of them.
@@ -313,6 +335,103 @@ impl Put {
                     self.full.extend(matches!(error, DeviceError::Full).then_some(target.device));
                     self.last_error = error;
                 }
+            }
+        }
+    }
+}
+
+/// Ending a put, or making a prefix of it durable.
+impl Put {
+    /// Sends the end of the object. Nothing more can be written.
+    pub fn seal(&mut self) {
+        if !matches!(self.stage, Stage::Open | Stage::OpenAndSynced) {
+            return;
+        }
+        let last = std::mem::take(&mut self.partial);
+        if !last.is_empty() {
+            self.send(&last);
+        }
+        let hashes = self.encoder.hashes();
+        (self.info.checksum, self.stage) = (hashes.checksum(), Stage::Sealed);
+        let (pool, object) = (self.store.devices.pool, self.info);
+        self.send_to_all(Lane::Bulk, |round, tag, target| {
+            target.archive.push(&Footer { pool, index: target.name.index, object }.after(&hashes));
+            target.archive.send_rest(round, tag);
+        });
+    }
+
+    /// What a sync would make durable now. A bucket takes an archive only as a whole.
+    pub fn prefix_in_reach(&self) -> Option<ObjectInfo> {
+        let is_on_a_bucket = |target: &Target| target.archive.file.slot.medium == Medium::Bucket;
+        self.prefixes.longest().filter(|_| !self.targets.iter().flatten().any(is_on_a_bucket))
+    }
+
+    /// The prefix that the last sync has made durable, if that has all the margin that a new put could have. The
+    /// caller may name it in rows.
+    pub fn keep_prefix(&mut self) -> Option<ObjectInfo> {
+        let is_sound = self.stage == Stage::OpenAndSynced
+            && self.archives() == self.begun.len()
+            && self.has_quorum()
+            && self.has_best_margin().unwrap_or(false);
+        self.prefix_in_reach().filter(|_| is_sound).inspect(|_| self.has_prefix = true)
+    }
+
+    pub(super) fn await_answers(&mut self) {
+        self.drain_to(0);
+    }
+
+    pub(super) fn send_waiting(&mut self) {
+        if self.stage == Stage::Open {
+            self.send_to_all(Lane::Bulk, |round, tag, target| target.archive.send_whole_sectors(round, tag));
+        }
+    }
+
+    pub(super) fn sync_archives(&mut self) {
+        self.stage = match self.stage {
+            Stage::Open => Stage::OpenAndSynced,
+            Stage::Sealed => Stage::Synced,
+            _ => return,
+        };
+        let is_named = self.is_named;
+        self.send_to_all(Lane::Prompt, |round, tag, target| {
+            let name = target.name;
+            target.archive.file.run(round, tag, move |connection, file| {
+                file.sync()?;
+                if is_named { Ok(()) } else { connection.sync_name_of(name) }
+            });
+        });
+    }
+
+    pub(super) fn mark_archives(&mut self) {
+        self.enter_in_inventory();
+        if self.stage != Stage::Synced {
+            return;
+        }
+        self.stage = if self.has_quorum() { Stage::Marked } else { Stage::Ended };
+        if self.stage == Stage::Marked {
+            self.send_to_all(Lane::Prompt, |round, tag, target| {
+                let (path, name) = (target.name.path(), target.committed_name());
+                target.archive.file.run(round, tag, move |connection, _| connection.mark(&path, name));
+            });
+        }
+    }
+
+    pub(super) fn sync_marks(&mut self) {
+        if self.stage == Stage::Marked {
+            self.send_to_all(Lane::Prompt, |round, tag, target| {
+                let name = target.committed_name();
+                target.archive.file.run(round, tag, move |connection, _| connection.sync_mark(name));
+            });
+        }
+    }
+
+    pub(super) fn note_marks(&mut self) {
+        if self.stage == Stage::Marked {
+            self.stage = Stage::Ended;
+            let inventory = &self.store.devices.inventory;
+            for target in self.targets.iter().flatten() {
+                inventory.add(target.device, target.committed_name());
+                inventory.remove(target.device, target.name);
             }
         }
     }

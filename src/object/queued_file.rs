@@ -15,8 +15,11 @@ pub struct QueuedFile {
 /// A file, with the serial of the connection that created it.
 type Opened = (u64, Arc<dyn DeviceFile>);
 
+type Create = fn(&Connection, &str) -> Result<Box<dyn DeviceFile>, DeviceError>;
+
 struct Shared {
     path: String,
+    create: Create,
     file: Mutex<Option<Opened>, rank::DeviceFile>,
 }
 
@@ -26,15 +29,26 @@ impl Shared {
         match &*file {
             Some((serial, file)) if *serial == connection.serial => Ok(file.clone()),
             Some(_) => Err(DeviceError::Reconnected),
-            None => Ok(file.insert((connection.serial, connection.create(&self.path)?.into())).1.clone()),
+            None => {
+                Ok(file.insert((connection.serial, (self.create)(connection, &self.path)?.into())).1.clone())
+            }
         }
     }
 }
 
 impl QueuedFile {
     pub fn new(slot: &Arc<Slot>, path: String) -> Self {
+        Self::created_by(Connection::create, slot, path)
+    }
+
+    /// A file whose name is durable only after [`Connection::sync_name_of`].
+    pub fn of_archive(slot: &Arc<Slot>, path: String) -> Self {
+        Self::created_by(Connection::create_archive, slot, path)
+    }
+
+    fn created_by(create: Create, slot: &Arc<Slot>, path: String) -> Self {
         slot.note_created();
-        Self { slot: slot.clone(), shared: Arc::new(Shared { path, file: Mutex::default() }) }
+        Self { slot: slot.clone(), shared: Arc::new(Shared { path, create, file: Mutex::default() }) }
     }
 
     pub fn run(

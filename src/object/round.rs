@@ -56,7 +56,7 @@ impl<T: Send + 'static> Round<T> {
     }
 
     /// For requests that differ too much in length to be compared, such as listings.
-    pub(super) fn unjudged(self) -> Self {
+    pub fn unjudged(self) -> Self {
         Self { compares_devices: false, ..self }
     }
 
@@ -114,6 +114,10 @@ impl<T: Send + 'static> Round<T> {
         if !slot.queue.submit(self.lane, move || reply.send(request())) {
             slot.report(&DeviceError::TimedOut);
         }
+    }
+
+    pub(super) fn lane(&self) -> Lane {
+        self.lane
     }
 
     pub(super) fn waiting(&self) -> impl ExactSizeIterator<Item = &Arc<Slot>> {

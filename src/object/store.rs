@@ -13,8 +13,8 @@ use super::put::{self, Content};
 use super::space::{self, Capacity};
 use super::whole::WholeObject;
 use super::{
-    Choice, Class, Devices, Floor, ObjectError, Policy, Put, Reading, Round, Slot, Sources, Stored, Topology,
-    UsableSpace, remove, sturdy,
+    Ahead, Choice, Class, Devices, Floor, Hint, ObjectError, Policy, Put, Reading, Round, Slot, Sources,
+    Stored, Topology, UsableSpace, remove, sturdy,
 };
 use crate::archive::ObjectInfo;
 use crate::device::Space;
@@ -65,8 +65,13 @@ impl ObjectStore {
 /// Writing and removing.
 impl ObjectStore {
     /// Starts a new object, with a narrower scheme if too few devices are online for the policy's.
-    pub fn start_put(self: &Arc<Self>, policy: PolicyId) -> Result<Put, ObjectError> {
-        Put::start(self, Content::Data(policy), Vec::new())
+    /// `bytes_in_a_sync` is given for one that is to be synced as it grows.
+    pub fn start_put(
+        self: &Arc<Self>,
+        policy: PolicyId,
+        bytes_in_a_sync: Option<usize>,
+    ) -> Result<Put, ObjectError> {
+        Put::start(self, Content::Data(policy), Vec::new(), bytes_in_a_sync)
     }
 
     /// Stores what `fill` writes, which goes on from `started` if there is one. When too many
@@ -151,15 +156,30 @@ impl ObjectStore {
     /// Appends `range` of the object to `out`.
     #[cfg(any(test, fuzzing))]
     pub fn read(&self, info: &ObjectInfo, range: Range<usize>, out: &mut Vec<u8>) -> Result<(), ObjectError> {
-        self.reader.start(info, range)?.finish(self, out)
+        self.reader.start(info, range, Hint::None)?.finish(self, out)
     }
 
     /// Yields a reading for each range, with the next few on their way.
     pub fn read_each<'a>(
         &'a self,
         ranges: impl Iterator<Item = (&'a ObjectInfo, Range<usize>)>,
+        hint: Hint,
     ) -> impl Iterator<Item = Result<Reading, ObjectError>> {
-        self.reader.start_each(ranges)
+        self.reader.start_each(ranges, hint)
+    }
+
+    /// Asks for a segment before it is needed, unless it would cost more than `room_bytes` of the cache.
+    pub fn ask_ahead(&self, info: &ObjectInfo, segment: usize, room_bytes: u64) -> Option<Ahead> {
+        self.reader.ask_ahead(info, segment, room_bytes)
+    }
+
+    pub fn cache_bytes(&self) -> usize {
+        self.reader.cache().capacity_bytes()
+    }
+
+    /// Has the cache leave so much memory to the caller, in the place of what it was lent before.
+    pub fn lend_from_cache(&self, bytes: usize) {
+        self.reader.cache().lend(bytes);
     }
 
     /// The object's segments in order, past the cache.

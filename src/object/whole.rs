@@ -1,15 +1,14 @@
 //! Reads an object from end to end, past the cache, for repair, audit and recovery.
 
-use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::fetch::{Fetch, Sources};
+use super::fragments::Fragments;
 use super::locator::Locator;
-use super::{Connection, Encoder, ObjectError, Round, split};
+use super::{Connection, Encoder, ObjectError, Place, Round, split};
 use crate::archive::{ArchiveHashes, ObjectInfo};
 use crate::codec::Indexes;
-
-const SEGMENTS_AHEAD: usize = 4;
+use crate::device::Lane;
 
 #[derive(Clone, Copy)]
 pub struct WholeObject<'a> {
@@ -22,33 +21,15 @@ impl<'a> WholeObject<'a> {
         Self { locator, info }
     }
 
-    /// The wanted fragments of each segment in turn, with the next few on their way. Only the archives
-    /// that the code needs for them are read.
-    pub fn fragments(
-        self,
-        wanted: Indexes,
-        sources: Sources<'a>,
-    ) -> impl Iterator<Item = Result<Vec<Vec<u8>>, ObjectError>> + 'a {
-        let Self { locator, info } = self;
-        let mut ahead = VecDeque::new();
-        let mut unasked = 0..info.segments();
-        std::iter::from_fn(move || {
-            let start = |segment| {
-                Fetch::start(locator, info, segment, wanted, 0..info.fragment_length(segment), sources)
-            };
-            let room = SEGMENTS_AHEAD - ahead.len();
-            ahead.extend(unasked.by_ref().take(room).map(start));
-            Some(ahead.pop_front()?.finish(locator))
-        })
-    }
-
     pub fn segments(self, sources: Sources<'a>) -> impl Iterator<Item = Result<Vec<u8>, ObjectError>> + 'a {
-        let data = self.fragments(Indexes::below(self.info.layout.scheme.data()), sources);
+        let data =
+            Fragments::new(self.locator, *self.info, Indexes::below(self.info.layout.scheme.data()), sources);
         data.enumerate().map(move |(segment, data)| Ok(self.join(segment, data?)))
     }
 
     pub fn segment(self, segment: usize, sources: Sources) -> Result<Vec<u8>, ObjectError> {
-        let data = Fetch::of_segment(self.locator, self.info, segment, sources).finish(self.locator)?;
+        let data = Fetch::of_segment(self.locator, self.info, segment, (sources, Lane::Prompt))
+            .finish(self.locator)?;
         Ok(self.join(segment, data))
     }
 
@@ -81,16 +62,22 @@ impl<'a> WholeObject<'a> {
 
     /// The list of hashes in the first archive whose list matches the object's checksum.
     pub fn stored_hashes(self) -> Option<ArchiveHashes> {
-        let (devices, info) = (&self.locator.devices, self.info);
-        let (position, length) = (info.hashes_position(), ArchiveHashes::length_for(info.layout.scheme));
-        devices.online_places(info.id).into_iter().find_map(|place| {
-            let mut round = Round::new(devices);
-            let read =
-                move |connection: &Connection| connection.read_archive(&place.name.path(), position, length);
-            round.read(0, devices.online_slot_of(place.device)?, read);
-            let (bytes, skipped) = round.finish_one().ok()?;
-            ArchiveHashes::verified(info, bytes.get(skipped..)?)
+        self.locator.devices.online_places(self.info.id).into_iter().find_map(|place| {
+            let mut round = Round::new(&self.locator.devices);
+            self.ask_for_hashes(&mut round, &place);
+            round.finish_one().ok()?
         })
+    }
+
+    /// The answer is `None` unless the archive's list matches the object's checksum.
+    pub(super) fn ask_for_hashes(self, round: &mut Round<Option<ArchiveHashes>>, place: &Place) {
+        let (info, path) = (*self.info, place.name.path());
+        let read = move |connection: &Connection| {
+            let length = ArchiveHashes::length_for(info.layout.scheme);
+            let (bytes, skipped) = connection.read_archive(&path, info.hashes_position(), length)?;
+            Ok(bytes.get(skipped..).and_then(|bytes| ArchiveHashes::verified(&info, bytes)))
+        };
+        self.locator.devices.online_slot_of(place.device).inspect(|slot| round.read(0, slot, read));
     }
 
     /// Reads `range` with each holder of an archive left out in turn, until `accept` takes the bytes.

@@ -46,6 +46,8 @@ mod run;
 mod seeds;
 #[cfg(test)]
 mod snapshots;
+#[cfg(test)]
+mod streams;
 mod world;
 
 #[cfg(test)]

@@ -76,6 +76,7 @@ pub struct Machine {
     pub requests: u64,
     /// The pool is opened as a large one is, before its devices have been listed.
     pub defers_listings: bool,
+    pub cache_bytes: usize,
     /// This host's note of the devices that were declared lost.
     given_up: Vec<DeviceId>,
     /// The secrets to try on an encrypted pool.
@@ -180,6 +181,7 @@ impl World {
             fault_after: None,
             requests: 0,
             defers_listings: false,
+            cache_bytes: CACHE_BYTES,
             given_up: Vec::new(),
             secrets: Vec::from_iter(Secret::new(b"first".into()).filter(|_| features.encrypts)),
         };
@@ -226,7 +228,8 @@ impl World {
         let (roots, lost) = choice.apply(self.roots_for(&devices, choice.keep)?, &devices, &given_up)?;
         // Audits have no rate limit, as resting would take real time.
         let jobs = JobSettings { audit_rate: Some(0), ..JobSettings::default() };
-        let setup = Setup { index: Arc::new(self.clone()), cache_bytes: CACHE_BYTES, jobs, host: None };
+        let cache_bytes = self.machine().cache_bytes;
+        let setup = Setup { index: Arc::new(self.clone()), cache_bytes, jobs, host: None };
         let pool = Pool::assemble(devices, roots, access, setup)?;
         self.machine().given_up.extend(lost.into_iter().filter(|_| pool.fs().is_writable()));
         Ok(pool)

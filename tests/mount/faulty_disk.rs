@@ -49,7 +49,6 @@ struct Shared {
     fault: Mutex<Fault>,
     bytes_read: AtomicU64,
     bytes_written: AtomicU64,
-    bytes_journaled: AtomicU64,
     /// By inode number. Numbers are not reused.
     paths: Mutex<HashMap<u64, PathBuf>>,
     last_inode: AtomicU64,
@@ -100,11 +99,6 @@ impl FaultyDisk {
 
     pub fn bytes_written(&self) -> u64 {
         self.shared.bytes_written.load(Ordering::Relaxed)
-    }
-
-    /// The part of `bytes_written` that went to a journal.
-    pub fn bytes_journaled(&self) -> u64 {
-        self.shared.bytes_journaled.load(Ordering::Relaxed)
     }
 }
 
@@ -264,7 +258,6 @@ impl fuser::Filesystem for PassThrough {
             let path = self.0.reach(inode)?;
             if path.with_file_name("").ends_with("journal") {
                 self.0.fail_on(Fault::FailsJournalWrites)?;
-                self.0.bytes_journaled.fetch_add(bytes.len() as u64, Ordering::Relaxed);
             }
             self.0.bytes_written.fetch_add(bytes.len() as u64, Ordering::Relaxed);
             File::options().write(true).open(path)?.write_all_at(bytes, offset)

@@ -39,7 +39,8 @@ fn disks_that_spin_up_are_waited_for_and_status_answers_meanwhile() {
     let disks = FaultyDisk::under_new_pool(&pool);
     record_alerts(&pool);
     std::thread::scope(|threads| {
-        for (disk, seconds) in disks.iter().zip([9, 12, 18, 30]) {
+        // These disks are FUSE mounts, so each is held by a lease, which a longer stop would end.
+        for (disk, seconds) in disks.iter().zip([9, 12, 15, 15]) {
             disk.set(Fault::Hangs);
             threads.spawn(move || disk.stall(seconds));
         }

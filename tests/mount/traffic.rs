@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::FileExt;
+use std::time::{Duration, Instant};
 
 use crate::faulty_disk::FaultyDisk;
 use crate::harness::{Scratch, random_bytes};
@@ -39,22 +40,20 @@ fn a_long_write_with_syncs_costs_the_same_throughout_and_a_small_change_costs_ki
     let pool = Scratch::empty();
     let disks = FaultyDisk::under_new_pool(&pool);
     let bytes_written = || disks.iter().map(FaultyDisk::bytes_written).sum::<u64>();
-    let bytes_journaled = || disks.iter().map(FaultyDisk::bytes_journaled).sum::<u64>();
     let mut file = File::create(pool.path("mnt/long")).unwrap();
     let mebibyte = random_bytes(MIB, 1);
     for quarter in 1..=4 {
-        let before = [bytes_written(), bytes_journaled()];
+        let before = bytes_written();
         for written in 1..=QUARTER_MIB {
             file.write_all(&mebibyte).unwrap();
             if written % 8 == 0 {
                 file.sync_all().unwrap();
             }
         }
-        let [all, journaled] = [bytes_written() - before[0], bytes_journaled() - before[1]]
-            .map(|bytes| bytes as f64 / (QUARTER_MIB * MIB) as f64);
-        println!("quarter {quarter} wrote {all:.3} times its data, {journaled:.3} of it to the journal");
-        // How much the periodic commit finds to journal depends on timing, up to three copies of it all.
-        assert!((1.5..1.6).contains(&(all - journaled)) && journaled < 3.0);
+        let ratio = (bytes_written() - before) as f64 / (QUARTER_MIB * MIB) as f64;
+        println!("quarter {quarter} wrote {ratio:.3} times its data");
+        // Besides the parity, a commit journals the start of a pack, and what does not fill a segment.
+        assert!((1.45..1.8).contains(&ratio));
     }
 
     // The journal is zeroed ahead in steps, so one change alone may cost more or less than the mean.
@@ -75,4 +74,40 @@ fn a_long_write_with_syncs_costs_the_same_throughout_and_a_small_change_costs_ki
     expected[12_288..][..4096].copy_from_slice(&random_bytes(4096, 28));
     File::open(pool.path("mnt/long")).unwrap().read_exact_at(&mut found, 128 * MIB as u64).unwrap();
     assert!(found == expected);
+}
+
+#[test]
+fn slow_streams_end_in_full_objects_are_written_little_more_than_once_and_are_durable_meanwhile() {
+    let pool = Scratch::mounted();
+    let written = || -> u64 {
+        let status = pool.status();
+        status["devices"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|device| device["written_bytes"].as_u64().unwrap())
+            .sum()
+    };
+    pool.sh("mkdir source").ok();
+    for (name, mib, mib_a_second) in [("film", 130, 10), ("slow", 24, 2)] {
+        let (before, bytes) = (written(), random_bytes(mib * MIB, 1));
+        let (mut file, started) = (File::create(pool.path(format!("mnt/{name}"))).unwrap(), Instant::now());
+        for (number, piece) in (0..).zip(bytes.chunks(MIB / 8)) {
+            std::thread::sleep(
+                (Duration::from_millis(125) * number / mib_a_second).saturating_sub(started.elapsed()),
+            );
+            file.write_all(piece).unwrap();
+        }
+        std::fs::write(pool.path(format!("source/{name}")), &bytes).unwrap();
+        let ratio = (written() - before) as f64 / bytes.len() as f64;
+        println!("{mib_a_second} MiB/s wrote {ratio:.3} times its data");
+        assert!(ratio < 2.5);
+        if name == "film" {
+            assert_eq!(pool.number("ecfs locate mnt/film --json | grep -c '\"scheme\"'"), 3);
+        }
+    }
+    std::thread::sleep(Duration::from_secs(3));
+    pool.end_daemon(rustix::process::Signal::KILL);
+    pool.sh("umount -il mnt").ok();
+    pool.verify_copy_without(&[1, 2]);
 }

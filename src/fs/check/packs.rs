@@ -54,13 +54,26 @@ impl<'a, 'b> Packs<'a, 'b> {
                 }
             }
             PackRow::Stored(stored) => self.check_stored(pack, &stored)?,
+            PackRow::Prefix(prefix) => {
+                self.check_stored(pack, &prefix)?;
+                if checker.get(schema::objects(), &pack)?.is_some() {
+                    self.fault(Rule::Packs, pack, "is stored, but has a prefix too");
+                }
+            }
             PackRow::PieceLengths => {
-                if !checker.get(schema::objects(), &pack)?.is_some_and(|stored| stored.is_compressed) {
+                let row = checker.get(schema::objects(), &pack)?.or(checker.get(schema::prefixes(), &pack)?);
+                if !row.is_some_and(|stored| stored.is_compressed) {
                     self.fault(Rule::Packs, pack, "has lengths of pieces, but is not compressed");
                 }
             }
             PackRow::Staged(start, mut encrypted) => {
-                let expected = if self.staged_end.0 == pack { self.staged_end.1 } else { 0 };
+                let expected = match self.staged_end {
+                    (previous, end) if previous == pack => end,
+                    // The first row may start within the prefix.
+                    _ => start.min(
+                        checker.get(schema::prefixes(), &pack)?.map_or(0, |prefix| prefix.length.into()),
+                    ),
+                };
                 let length =
                     checker.cipher.decrypt(Purpose::Staged, &[], &mut encrypted).map(|bytes| bytes.len());
                 self.staged_end = (pack, start + length.unwrap_or(0) as u64);
@@ -121,13 +134,14 @@ impl<'a, 'b> Packs<'a, 'b> {
 
     fn check_stored(&self, pack: PackId, stored: &StoredPack) -> Result<(), FsError> {
         self.check_policy(pack, stored.object.policy);
-        let pieces = match unless_damaged(Pieces::load(self.checker.view, pack)) {
+        let pieces = match unless_damaged(Pieces::of(self.checker.view, pack, *stored).map(Some)) {
             Err(FsError::Inconsistent(_)) => None,
             pieces => pieces?,
         };
+        let object_bytes = stored.object.length as usize;
         match pieces.map(|pieces| pieces.stored_range(&(0..stored.length as usize)).end) {
             None => self.fault(Rule::Packs, pack, "is compressed, but lacks the lengths of its pieces"),
-            Some(bytes) if bytes != stored.object.length as usize => {
+            Some(bytes) if bytes > object_bytes || bytes < object_bytes && !stored.is_prefix => {
                 let what = format!("has pieces of {bytes} bytes in an object of {}", stored.object.length);
                 self.fault(Rule::Packs, pack, what)
             }

@@ -39,6 +39,7 @@ pub enum PackRow {
     Guest(PackId),
     Usage(Usage),
     Stored(StoredPack),
+    Prefix(StoredPack),
     PieceLengths,
     Staged(u64, ByteBuf),
 }
@@ -97,6 +98,7 @@ impl<'a> AnyRow<'a> {
             b'g' => Self::OfPack(nothing().and(pair())?.0, PackRow::Guest(pair()?.1)),
             b'l' => Self::OfPack(number()?, PackRow::Usage(decode(value)?)),
             b'o' => Self::OfPack(number()?, PackRow::Stored(decode(value)?)),
+            b'e' => Self::OfPack(number()?, PackRow::Prefix(decode(value)?)),
             b'p' => Self::OfPack(decode::<ByteBuf>(value).and(number())?, PackRow::PieceLengths),
             b't' => Self::OfPack(pair()?.0, PackRow::Staged(pair()?.1, decode(value)?)),
             b'c' if rest.is_empty() => decode::<Counters>(value).map(|_| Self::InList(ListRow::Single))?,

@@ -213,6 +213,10 @@ fn each_fault_on_the_way_to_a_files_bytes_is_named() {
         (Rule::Packs, "in an object of", |t| stored(t, |stored| stored.object.length += 1)),
         (Rule::Packs, "staged bytes at 100", |t| schema::staged().put(t, &(STAGED, 101), &vec![1].into())),
         (Rule::Packs, "stored and staged", |t| schema::staged().put(t, &(STORED, 0), &vec![1].into())),
+        (Rule::Packs, "has a prefix too", |t| {
+            let stored = schema::objects().get(t, &STORED).unwrap().unwrap();
+            schema::prefixes().put(t, &STORED, &stored)
+        }),
         (Rule::Packs, "holds 2 packs", |t| {
             let stored = schema::objects().get(t, &STORED).unwrap().unwrap();
             schema::objects().put(t, &1, &stored)

@@ -34,6 +34,12 @@ impl Catalog {
         Ok(self.namespace.view(|view| schema::objects().get(view, &pack))?.map(|stored| stored.object))
     }
 
+    /// The unfinished objects that hold the starts of packs.
+    pub fn prefixes(&self) -> Result<Vec<ObjectInfo>, FsError> {
+        let rows = self.namespace.view(|view| schema::prefixes().all(view))?;
+        Ok(rows.into_iter().map(|(_, prefix)| prefix.object).collect())
+    }
+
     /// The cohorts of the stored packs whose partitions have been listed.
     pub fn listed_cohorts(&self) -> Result<Vec<Cohort>, FsError> {
         self.ledger.complete().map(|()| self.cohorts_so_far())

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::{Base, Catalog, Ledger};
-use crate::archive::ObjectInfo;
+use crate::archive::{Mark, ObjectInfo};
 use crate::fs::FsError;
 use crate::heal::is_unreadable;
 use crate::ids::PolicyId;
@@ -146,6 +146,7 @@ impl CensusTaker {
         let listed = roll.entries.iter().map(|entry| &entry.cohort).filter(|cohort| is_listed(&cohort.class));
         let listed =
             Some(listed.map(|cohort| cohort.count).sum()).filter(|_| !is_read || !unlisted.is_empty());
+        roll.entries.extend(self.entries_of_prefixes(is_counted)?);
         let mut add_bytes = |policy, bytes| *roll.stored_bytes.entry(policy).or_default() += bytes;
         checkpoints.iter().for_each(|object| add_bytes(object.policy, object.length.into()));
         self.ledger.each_stock(|_, stock| add_bytes(stock.policy, stock.object_bytes));
@@ -167,6 +168,24 @@ impl CensusTaker {
             full_margin: topology.policy(policy).map_or(layout, |policy| policy.layout).tolerance(),
             is_unreadable: only.is_some_and(|object| is_unreadable(&self.objects, &object)),
         })
+    }
+
+    /// A prefix has been synced, although its archives are not marked so.
+    fn entries_of_prefixes(&self, is_counted: impl Fn(&Class) -> bool) -> Result<Vec<Entry>, FsError> {
+        let (store, topology, mut cohorts) = (&self.objects, self.objects.topology(), Vec::new());
+        for object in if self.ledger.is_kept() { self.catalog.prefixes()? } else { Vec::new() } {
+            let mut places = store.devices.inventory.places(object.id);
+            places.iter_mut().for_each(|place| place.name.mark = Mark::InName);
+            // One that has been replaced and freed just now looks lost, and must raise no alarm.
+            if self.catalog.prefixes()?.iter().any(|other| other.id == object.id) {
+                cohorts.push(Cohort::of_one(store.class_of(&topology, &object), &places));
+            }
+        }
+        cohorts
+            .into_iter()
+            .filter(|cohort| is_counted(&cohort.class))
+            .map(|cohort| self.entry_of(cohort))
+            .collect()
     }
 
     fn entry_of_checkpoint(&self, object: &ObjectInfo, is_counted: impl Fn(&Class) -> bool) -> Option<Entry> {

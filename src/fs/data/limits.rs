@@ -14,7 +14,10 @@ pub struct Limits {
     /// Commits journal up to this much in all of packs whose devices are slow, rather than wait for those.
     /// A pack that is nearly all journaled already may go beyond it.
     pub diverted_bytes: usize,
+    /// Writers wait once closed packs hold this much, unless the devices are quick enough for more.
     pub buffer_bytes: usize,
+    /// All the packs in memory together never hold much more.
+    pub max_buffer_bytes: usize,
 }
 
 impl Limits {
@@ -22,8 +25,21 @@ impl Limits {
         let reserve = objects.smallest_reserve();
         let staged_bytes = (reserve / 32).min(MAX_STAGED_BYTES) as usize;
         let diverted_bytes = (reserve / 16).min(MAX_DIVERTED_BYTES) as usize;
-        let limits = Self { reserve_bytes: reserve, staged_bytes, diverted_bytes, buffer_bytes: 0 };
-        Self { buffer_bytes: 2 * limits.pack_bytes(&objects.topology().default_policy), ..limits }
+        let limits = Self {
+            reserve_bytes: reserve,
+            staged_bytes,
+            diverted_bytes,
+            buffer_bytes: 0,
+            max_buffer_bytes: 0,
+        };
+        let policy = &objects.topology().default_policy;
+        let (pack_bytes, half_the_reserve) =
+            (limits.pack_bytes(policy), reserve as usize * policy.layout.scheme.data() / 2);
+        Self {
+            buffer_bytes: 2 * pack_bytes,
+            max_buffer_bytes: half_the_reserve.clamp(2 * pack_bytes, 4 * pack_bytes),
+            ..limits
+        }
     }
 
     /// Whether a pack of this length is worth merging with others.

@@ -16,6 +16,7 @@ pub mod plan;
 mod published;
 mod read;
 mod stall;
+mod streams;
 mod unpacked;
 mod verified;
 mod windows;

@@ -32,8 +32,21 @@ struct Contents {
 pub enum Upload {
     Waiting,
     Streaming(Box<(Put, Packer)>),
+    /// A wave has taken the upload, and will put it back.
+    InAWave,
     /// The pack is an object, which these rows enter in the catalog.
     Stored(PackRecord),
+}
+
+/// How much of a pack to send.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reach {
+    /// Full segments, for as long as that needs no wait for the devices.
+    Ahead,
+    /// All but a piece that may still grow.
+    AllThatIsWhole,
+    /// Everything, as the pack is closed.
+    End,
 }
 
 /// A pack's object, which counts as garbage once this is dropped, unless it has been recorded.
@@ -43,10 +56,34 @@ pub struct Unrecorded {
     _stored: Stored,
 }
 
+/// The start of a pack, which is durable in its unfinished object.
+pub struct Prefix {
+    pub row: StoredPack,
+    pub piece_lengths: Option<ByteBuf>,
+}
+
 impl Unrecorded {
-    /// `staged_offsets` are those of the pack's staged rows, which the object replaces.
-    pub fn record_as(&self, pack: PackId, staged_offsets: &[u64]) -> PackRecord {
-        PackRecord::new(pack, &self.row, self.piece_lengths.as_ref(), staged_offsets)
+    pub fn add_to(&self, record: &mut PackRecord, pack: PackId) {
+        record.set_stored(pack, &self.row, self.piece_lengths.as_ref());
+    }
+}
+
+impl Upload {
+    pub fn put(&mut self) -> Option<&mut Put> {
+        if let Self::Streaming(streaming) = self { Some(&mut streaming.0) } else { None }
+    }
+
+    /// How many of the pack's bytes a sync would make durable now.
+    pub fn prefix_in_reach(&self) -> usize {
+        let Self::Streaming(streaming) = self else { return 0 };
+        streaming.0.prefix_in_reach().map_or(0, |object| streaming.1.prefix(object).0.length as usize)
+    }
+
+    /// See [`Put::keep_prefix`].
+    pub fn durable_prefix(&mut self) -> Option<Prefix> {
+        let Self::Streaming(streaming) = self else { return None };
+        let (row, piece_lengths) = streaming.1.prefix(streaming.0.keep_prefix()?);
+        Some(Prefix { row, piece_lengths })
     }
 }
 
@@ -97,21 +134,45 @@ impl Pack {
         Some(())
     }
 
+    pub fn replace_upload(&self, upload: Upload) -> Upload {
+        std::mem::replace(&mut self.upload.lock(), upload)
+    }
+
     /// Sends what has not been sent and will not grow, unless another thread is at it.
     pub fn stream(&self, objects: &Arc<ObjectStore>, cipher: &Cipher) {
-        let Some(mut upload) = self.upload.try_lock() else { return };
-        // A put that cannot start is tried again, and reported, when the pack is stored.
-        if let Upload::Waiting = *upload
-            && let Ok(put) = objects.start_put(self.policy.id)
-        {
-            *upload = Upload::Streaming(Box::new((put, Packer::new(&self.policy, cipher))));
-        }
-        if let Upload::Streaming(streaming) = &mut *upload {
-            self.send(&mut streaming.0, &mut streaming.1, false);
+        if let Some(mut upload) = self.upload.try_lock() {
+            self.begin(&mut upload, objects, cipher, None);
+            self.send(&mut upload, Reach::Ahead);
         }
     }
 
-    /// Stores a closed pack, whose `upload` the caller has locked.
+    /// Starts the put, unless it has begun. `bytes_in_a_sync` is given for a pack that is to be synced as it grows.
+    /// A put that cannot start is tried again, and reported, when the pack is stored.
+    pub fn begin(
+        &self,
+        upload: &mut Upload,
+        objects: &Arc<ObjectStore>,
+        cipher: &Cipher,
+        bytes_in_a_sync: Option<usize>,
+    ) {
+        if let Upload::Waiting = upload
+            && let Ok(put) = objects.start_put(self.policy.id, bytes_in_a_sync)
+        {
+            *upload = Upload::Streaming(Box::new((put, Packer::new(&self.policy, cipher))));
+        }
+    }
+
+    pub fn send(&self, upload: &mut Upload, reach: Reach) {
+        if let Upload::Streaming(streaming) = upload {
+            let (put, packer) = &mut **streaming;
+            self.feed(put, packer, reach);
+            if reach == Reach::End {
+                put.seal();
+            }
+        }
+    }
+
+    /// Stores a closed pack, whose `upload` the caller has locked or taken.
     pub fn store(
         &self,
         upload: &mut Upload,
@@ -121,28 +182,35 @@ impl Pack {
         let new_packer = || Packer::new(&self.policy, cipher);
         let (started, mut packer) = match std::mem::replace(upload, Upload::Waiting) {
             Upload::Streaming(streaming) => (Some(streaming.0), streaming.1),
-            Upload::Waiting | Upload::Stored(_) => (None, new_packer()),
+            Upload::Waiting | Upload::InAWave | Upload::Stored(_) => (None, new_packer()),
         };
         let policy = objects.topology().policy_or_strongest(self.policy.id).id;
         let stored = objects.put(policy, started, |put| {
             if put.written_bytes() == 0 && packer.plain_bytes > 0 {
                 packer = new_packer();
             }
-            self.send(put, &mut packer, true);
+            self.feed(put, &mut packer, Reach::End);
         })?;
         let (row, piece_lengths) = packer.finish(stored.info);
         Ok(Unrecorded { row, piece_lengths, _stored: stored })
     }
 
-    /// Goes on from where the packer is. The last short piece goes only once the pack `is_closed`.
-    fn send(&self, put: &mut Put, packer: &mut Packer, is_closed: bool) {
+    /// Goes on from where the packer is.
+    fn feed(&self, put: &mut Put, packer: &mut Packer, reach: Reach) {
         let unit = if packer.changes_nothing() { self.segment_bytes() } else { packer.piece_bytes };
         loop {
-            let next = packer.plain_bytes..self.length().min(packer.plain_bytes + unit);
-            // The writer does not wait for the devices until the buffer is full.
-            if next.is_empty() || !is_closed && (next.len() < unit || put.is_backed_up()) {
+            let end_of_unit = (packer.plain_bytes / unit + 1) * unit;
+            let next = packer.plain_bytes..self.length().min(end_of_unit);
+            let is_due = match reach {
+                // The writer does not wait for the devices until the buffer is full.
+                Reach::Ahead => next.end == end_of_unit && !put.is_backed_up(),
+                Reach::AllThatIsWhole => next.end == end_of_unit || packer.changes_nothing(),
+                Reach::End => true,
+            };
+            if next.is_empty() || !is_due {
                 return;
             }
+            let is_last = next.end < end_of_unit;
             if packer.changes_nothing() && next.len() == unit {
                 let segment = self.contents.read().full_segments[next.start / unit].clone();
                 put.write(&segment);
@@ -153,6 +221,10 @@ impl Pack {
                     self.read(next, buffer).expect("a pack never shrinks");
                     packer.encode(buffer, start);
                 });
+            }
+            // A writer may be adding to the pack meanwhile.
+            if is_last && reach != Reach::End {
+                return;
             }
         }
     }

@@ -87,13 +87,33 @@ impl Packer {
 
     /// The catalog's row, and the row of lengths if it needs one.
     pub fn finish(self, object: ObjectInfo) -> (StoredPack, Option<ByteBuf>) {
-        let encoded_bytes: usize = self.lengths.iter().map(|&length| usize::from(length)).sum();
-        let is_compressed = self.compressor.is_some() && encoded_bytes < self.plain_bytes;
-        let (length, piece_bytes) = (self.plain_bytes as u32, self.piece_bytes as u16);
-        let lengths =
-            || self.lengths.iter().flat_map(|length| length.to_le_bytes()).collect::<Vec<_>>().into();
+        self.rows(object, &self.lengths, self.plain_bytes)
+    }
+
+    /// The same rows for the pieces that lie wholly within a prefix of the object.
+    pub fn prefix(&self, object: ObjectInfo) -> (StoredPack, Option<ByteBuf>) {
+        let (tag_bytes, mut end) = (if self.key.is_some() { TAG_BYTES } else { 0 }, 0);
+        let is_within = |length: &&u16| {
+            end += usize::from(**length) + tag_bytes;
+            end <= object.length as usize
+        };
+        let pieces = self.lengths.iter().take_while(is_within).count();
+        let plain_bytes =
+            if self.changes_nothing() { object.length as usize } else { pieces * self.piece_bytes };
+        let (row, lengths) = self.rows(object, &self.lengths[..pieces], plain_bytes.min(self.plain_bytes));
+        (StoredPack { is_prefix: true, ..row }, lengths)
+    }
+
+    fn rows(&self, object: ObjectInfo, lengths: &[u16], plain_bytes: usize) -> (StoredPack, Option<ByteBuf>) {
+        let encoded_bytes: usize = lengths.iter().map(|&length| usize::from(length)).sum();
+        let is_compressed = self.compressor.is_some() && encoded_bytes < plain_bytes;
+        let (length, piece_bytes) = (plain_bytes as u32, self.piece_bytes as u16);
+        let lengths = || lengths.iter().flat_map(|length| length.to_le_bytes()).collect::<Vec<_>>().into();
         let salt = self.key.as_ref().map(|(salt, _)| *salt);
-        (StoredPack { object, length, piece_bytes, is_compressed, salt }, is_compressed.then(lengths))
+        (
+            StoredPack { object, length, piece_bytes, is_compressed, salt, is_prefix: false },
+            is_compressed.then(lengths),
+        )
     }
 }
 
@@ -106,7 +126,11 @@ fn decompress(compressed: &[u8], plain: &mut [u8]) -> Option<()> {
 impl Pieces {
     /// `None` while the pack is in the write buffer.
     pub fn load(view: &dyn View, pack: PackId) -> Result<Option<Self>, FsError> {
-        let Some(stored) = schema::objects().get(view, &pack)? else { return Ok(None) };
+        schema::objects().get(view, &pack)?.map(|stored| Self::of(view, pack, stored)).transpose()
+    }
+
+    /// `stored` is the pack's row in the catalog, or its prefix.
+    pub fn of(view: &dyn View, pack: PackId, stored: StoredPack) -> Result<Self, FsError> {
         let mut lengths = ByteBuf::new();
         if stored.is_compressed {
             let count = stored.length.div_ceil(stored.piece_bytes.into()) as usize;
@@ -114,7 +138,7 @@ impl Pieces {
             lengths =
                 row.ok_or(FsError::Inconsistent("a compressed pack lacks the lengths of its pieces"))?;
         }
-        Ok(Some(Self { stored, lengths }))
+        Ok(Self { stored, lengths })
     }
 
     /// Whether the object holds the pack's bytes as they are.

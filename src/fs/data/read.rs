@@ -9,13 +9,19 @@ use std::sync::Arc;
 
 use super::pieces::Pieces;
 use super::plan::{Part, Plan, plan};
+use super::streams::{Request, Streams};
 use super::{Base, WritePath};
 use crate::archive::ObjectInfo;
 use crate::cipher::Cipher;
 use crate::fs::FsError;
 use crate::fs::namespace::extents::{self, EXTENTS_AT_ONCE};
 use crate::fs::namespace::{Inode, InodeId, Namespace, schema};
-use crate::object::{ObjectError, ObjectStore, Reading};
+use crate::object::{Ahead, Hint, ObjectError, ObjectStore, Reading, split};
+
+/// A shorter run of a file is not worth a whole segment.
+const MIN_RUN_BYTES: usize = 64 << 10;
+/// However large the cache is, the devices' queues stay short.
+const MAX_AHEAD_BYTES: usize = 512 << 20;
 
 /// Keeps plans for reads, where looking rows up is dear.
 pub trait PlanCache: Send + Sync {
@@ -47,6 +53,7 @@ pub struct Reader {
     cipher: Cipher,
     write_path: Arc<dyn WritePath>,
     plans: Arc<dyn PlanCache>,
+    streams: Streams,
 }
 
 impl Reader {
@@ -57,6 +64,7 @@ impl Reader {
             cipher: base.cipher.clone(),
             write_path,
             plans,
+            streams: Streams::new((base.objects.cache_bytes() / 2).min(MAX_AHEAD_BYTES)),
         }
     }
 
@@ -69,9 +77,11 @@ impl Reader {
         let look_up = || self.plan(id, offset, length as u64);
         self.write_path.publish(Some(id))?;
         let mut plan = self.plans.plan(id, offset, length).map_or_else(look_up, Ok)?;
-        let mut retries = self.plans.retries();
+        let (read, mut retries) = (offset..offset + plan.length as u64, self.plans.retries());
+        let advice = self.streams.note_read(id, read.clone(), self.namespace.clock().elapsed());
+        let _ahead = advice.request.as_ref().map(|request| self.read_ahead(id, request, &read));
         loop {
-            let error = match self.gather(&plan.joined()) {
+            let error = match self.gather(&plan.joined(), advice.hint) {
                 Ok(bytes) => return Ok(bytes),
                 Err(error) => error,
             };
@@ -83,12 +93,45 @@ impl Reader {
         }
     }
 
-    fn gather(&self, plan: &Plan) -> Result<Vec<u8>, FsError> {
+    /// Returns the segments that `read` needs. A failure is left for the read that meets it.
+    fn read_ahead(&self, file: InodeId, request: &Request, read: &Range<u64>) -> Vec<Arc<Ahead>> {
+        let Range { start, end } = request.range;
+        let parts = self.plan(file, start, end - start).map(|plan| plan.joined().parts).unwrap_or_default();
+        let (mut segments, mut room_bytes, mut reach) = (Vec::new(), request.room_bytes, end);
+        'parts: for part in parts.iter().filter(|part| part.range.len() >= MIN_RUN_BYTES) {
+            let Some(pieces) = &part.pieces else { continue };
+            let (object, stored, first) =
+                (&pieces.stored.object, pieces.stored_range(&part.range), start + part.position as u64);
+            // Where the pack is compressed, a segment's range of the file is an estimate.
+            let in_file =
+                |at: usize| first + ((at - stored.start) * part.range.len() / stored.len().max(1)) as u64;
+            let segment_bytes = object.layout.segment_size.bytes();
+            for (number, within) in split(stored.clone(), segment_bytes) {
+                let range = in_file(number * segment_bytes + within.start)
+                    ..in_file(number * segment_bytes + within.end);
+                let Some(segment) = self.objects.ask_ahead(object, number, room_bytes) else {
+                    reach = range.start;
+                    break 'parts;
+                };
+                room_bytes -= segment.cost_bytes();
+                segments.push((range, Arc::new(segment)));
+            }
+        }
+        let needed = segments
+            .iter()
+            .filter(|(range, _)| range.start < read.end)
+            .map(|(_, segment)| segment.clone())
+            .collect();
+        self.streams.settle(request, read, segments, reach);
+        needed
+    }
+
+    fn gather(&self, plan: &Plan, hint: Hint) -> Result<Vec<u8>, FsError> {
         let mut bytes = Vec::with_capacity(plan.length);
         let wanted = plan.parts.iter().filter_map(|part| {
             part.pieces.as_ref().map(|pieces| (&pieces.stored.object, pieces.stored_range(&part.range)))
         });
-        let mut readings = self.objects.read_each(wanted);
+        let mut readings = self.objects.read_each(wanted, hint);
         for part in &plan.parts {
             bytes.resize(part.position, 0);
             match &part.pieces {

@@ -14,7 +14,7 @@ use crate::cipher::Cipher;
 use crate::fs::FsError;
 use crate::heal::read_verified;
 use crate::ids::ObjectId;
-use crate::object::{ObjectError, ObjectStore};
+use crate::object::{Hint, ObjectError, ObjectStore};
 
 /// 64 MiB of hashes, which cover 32 GiB of objects.
 const MAX_HASHES: usize = 8 << 20;
@@ -75,8 +75,10 @@ impl Verified {
             let blocks_end = end.next_multiple_of(BLOCK_BYTES).min(pieces.stored.object.length as usize);
             Some((part, pieces, start..end, start / BLOCK_BYTES * BLOCK_BYTES..blocks_end))
         });
-        let readings =
-            objects.read_each(stored.clone().map(|(_, pieces, _, blocks)| (&pieces.stored.object, blocks)));
+        let readings = objects.read_each(
+            stored.clone().map(|(_, pieces, _, blocks)| (&pieces.stored.object, blocks)),
+            Hint::None,
+        );
         let (mut plain, mut bytes) = (Vec::new(), Vec::new());
         for ((part, pieces, wanted, blocks), reading) in stored.zip(readings) {
             let object = pieces.stored.object.id;

@@ -52,6 +52,10 @@ pub trait WritePath: Unstored {
     fn sync(&self, file: Option<InodeId>) -> Result<(), FsError>;
     /// Like `sync`, and leaves no earlier file data in the journal or in memory.
     fn flush(&self) -> Result<(), FsError>;
+    /// Like `flush`, but may leave open the packs of streams, which would otherwise end in small objects.
+    fn flush_around_streams(&self) -> Result<(), FsError> {
+        self.flush()
+    }
     /// Returns once the rows as they are now would be recovered from the devices alone.
     fn sync_to_devices(&self) -> Result<(), FsError>;
     /// Writes a checkpoint that has every row so far.
@@ -63,7 +67,7 @@ pub trait WritePath: Unstored {
     fn catch_up(&self) -> Result<(), FsError>;
     /// Makes durable the changes that have waited long enough. To be called many times a second.
     fn commit_if_due(&self) -> Result<(), FsError>;
-    /// Stores the oldest pack that waits for nothing else. To be called as often, on another thread: slow
+    /// Stores the packs that wait for nothing else. To be called as often, on another thread: slow
     /// devices must not put off the next commit.
     fn store_a_closed_pack(&self) -> Result<(), FsError>;
 }

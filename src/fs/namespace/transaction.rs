@@ -126,7 +126,6 @@ impl<'a> Transaction<'a> {
         Ok(pack)
     }
 
-    /// Enters a stored pack in the catalog.
     pub fn record_pack(&mut self, record: &PackRecord) {
         record.changes().iter().for_each(|(key, value)| self.set(key.into(), value.map(<[u8]>::to_vec)));
     }

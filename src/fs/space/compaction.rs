@@ -123,7 +123,7 @@ impl Compaction {
             moved += victim.live;
             emptied += u64::from(self.evacuator.run(victim.pack, victim.policy, admit_growth)?);
         }
-        self.write_path.flush()?;
+        self.write_path.flush_around_streams()?;
         self.garbage.collect()?;
         Ok(emptied)
     }

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use super::records::{Expected, Missing};
 use super::{Embedded, Indexing, State};
 use crate::cipher::WrappedKey;
+use crate::format::Features;
 use crate::ids::{DeviceId, ObjectId};
 use crate::locks::RwLock;
 use crate::meta::checkpoint::Written;
@@ -62,6 +63,10 @@ impl Published {
 
     pub fn root(&self) -> Root {
         self.records().root.clone()
+    }
+
+    pub fn features(&self) -> Features {
+        self.records().root.features.clone()
     }
 
     pub fn margin(&self, devices: &Devices) -> isize {

@@ -22,6 +22,7 @@ use super::{
     checkpoint, journal,
 };
 use crate::cipher::{Cipher, Secret};
+use crate::format::Features;
 use crate::ids::{DeviceId, ObjectId};
 use crate::locks::{Mutex, rank};
 use crate::object::{ObjectStore, Topology};
@@ -247,6 +248,10 @@ impl RootStore for Embedded {
         self.published.root()
     }
 
+    fn features(&self) -> Features {
+        self.published.features()
+    }
+
     fn set_topology(&self, topology: Topology) -> Result<(), MetaError> {
         self.publish_topology(&mut self.log.lock(), topology)
     }
@@ -267,7 +272,8 @@ impl RootStore for Embedded {
 
     fn verify_records(&self) {
         // A report does not wait behind an append to a device that has stalled.
-        let log = || self.log.try_lock_for(WAIT_FOR_THE_LOG);
+        let is_stalled = self.objects.devices.online().any(|(_, slot)| slot.stalled_for() > WAIT_FOR_THE_LOG);
+        let log = || self.log.try_lock_for(if is_stalled { Duration::ZERO } else { WAIT_FOR_THE_LOG });
         let Some(expected) = log().map(|log| log.expected()) else { return };
         let missing = self.record_watch.find_missing(&self.objects.devices, &expected);
         if let Some(mut log) = (!missing.roots.is_empty() || !missing.journals.is_empty()).then(log).flatten()

@@ -26,7 +26,7 @@ use super::disk::{Disk, File};
 use super::margins::assert_margin_is_real;
 use super::model::Model;
 use super::observe::{Observed, assert_consistent, assert_no_leak, describe_objects, row_count};
-use super::operation::Operation;
+use super::operation::{Bytes, Operation};
 use super::world::{Features, World};
 use crate::admin::AdminError;
 use crate::admin::Health;
@@ -45,6 +45,7 @@ use rivals::Backup;
 pub use tally::Tally;
 
 const ERAS: usize = 5;
+const STREAMED_PIECE_BYTES: usize = 13_000;
 /// Data fragments, parity fragments and devices.
 const SHAPES: [(usize, usize, usize); 11] = [
     (4, 2, 6),
@@ -193,7 +194,8 @@ impl Run {
                 return;
             }
             match self.random.u8(..100) {
-                0..=59 => self.operate(pool),
+                0..=57 => self.operate(pool),
+                58 | 59 => self.stream(pool),
                 60..=69 => self.read(pool),
                 70..=72 => self.hold_or_release(pool),
                 73 | 74 => self.bring_a_fault(),
@@ -223,8 +225,23 @@ impl Run {
     }
 
     fn operate(&mut self, pool: &Pool) {
-        let mut operation =
-            Operation::draw(self.history.last().unwrap(), self.takes_snapshots, &mut self.random);
+        let operation = Operation::draw(self.history.last().unwrap(), self.takes_snapshots, &mut self.random);
+        self.perform(pool, operation);
+    }
+
+    /// Writes a file in order, so slowly that the background commits between the writes.
+    fn stream(&mut self, pool: &Pool) {
+        let Some(id) = self.draw_file() else { return };
+        for offset in (0..self.random.usize(2..7)).map(|piece| piece * STREAMED_PIECE_BYTES) {
+            let bytes =
+                Bytes(std::iter::repeat_with(|| self.random.u8(..)).take(STREAMED_PIECE_BYTES).collect());
+            self.perform(pool, Operation::Write { id, offset, bytes, stream: 0 });
+            self.world.machine().elapsed += Duration::from_millis(500);
+            pool.commit_step().unwrap_or_else(|error| self.excuse(&error));
+        }
+    }
+
+    fn perform(&mut self, pool: &Pool, mut operation: Operation) {
         trace!(self, "{operation:?}");
         self.tally.operations += 1;
         match operation.perform(pool) {
@@ -369,6 +386,7 @@ impl Run {
             let pool = opened.unwrap_or_else(|error| panic!("cannot mount within the budget: {error}"));
             self.objects = Arc::downgrade(&pool.parts().objects);
             trace!(self, "{}", describe_objects(&pool));
+            self.tally.prefixes_recovered += pool.parts().catalog.prefixes().unwrap().len() as u64;
             let observed = Observed::of(&pool).unwrap();
             assert_eq!(observed.unreadable, [], "data is lost within the budget");
             let found = self.history[self.acknowledged..].iter().any(|state| observed.matches(state));

@@ -5,6 +5,7 @@ pub struct Tally {
     pub crashes: u64,
     pub crashes_in_recovery: u64,
     pub power_cuts: u64,
+    pub prefixes_recovered: u64,
     pub faults: u64,
     pub device_changes: u64,
     pub cancelled_jobs: u64,
@@ -28,6 +29,7 @@ impl Tally {
         self.crashes += other.crashes;
         self.crashes_in_recovery += other.crashes_in_recovery;
         self.power_cuts += other.power_cuts;
+        self.prefixes_recovered += other.prefixes_recovered;
         self.faults += other.faults;
         self.device_changes += other.device_changes;
         self.cancelled_jobs += other.cancelled_jobs;

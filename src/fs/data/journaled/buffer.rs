@@ -7,28 +7,21 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use super::cover::Cover;
+use super::packs::{Lane, Open, Packs};
+use super::recovery::recover;
 use super::timings::Timings;
-use crate::cipher::{Cipher, Purpose};
+use super::treatment::{Occasion, Treatment, Triage};
+use crate::cipher::Cipher;
 use crate::fs::FsError;
-use crate::fs::data::pack::{Pack, Upload};
+use crate::fs::data::pack::{Pack, Prefix, Unrecorded};
 use crate::fs::data::write_path::Backlog;
 use crate::fs::data::{Base, Credit, Limits};
 use crate::fs::namespace::schema::{self, Origin, PackId};
-use crate::fs::namespace::{Namespace, PackRecord, Transaction};
+use crate::fs::namespace::{InodeId, Namespace, PackRecord, Transaction};
 use crate::ids::PolicyId;
 use crate::locks::{Mutex, RwLock, rank};
-use crate::meta::View;
-use crate::object::ObjectStore;
-
-const MAX_OPEN_PACKS: usize = 6;
-
-/// Whose bytes share an open pack.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Lane {
-    Small,
-    Stream(u32),
-    Compaction,
-}
+use crate::object::{ObjectStore, Policy};
 
 /// Which closed packs a commit stores even if their devices are slow. It may journal the others.
 #[derive(Clone, Copy)]
@@ -49,11 +42,23 @@ impl MustStore {
     }
 }
 
+/// An open pack that a commit makes durable in its unfinished object.
+#[derive(Clone)]
+pub struct Growth {
+    pub pack: Arc<Pack>,
+    /// How much of it rows hold already.
+    pub covered: usize,
+    /// Its length at the cut.
+    pub length: usize,
+}
+
+#[derive(Default)]
 pub struct Cut {
     /// The rows' version at the cut.
     pub version: u64,
     /// The packs that must be stored before the cut is journaled.
     pub to_store: Vec<Arc<Pack>>,
+    pub to_grow: Vec<Growth>,
     /// How much file data has just been put into the cut.
     pub staged_bytes: usize,
 }
@@ -64,81 +69,35 @@ pub struct WriteBuffer {
     cipher: Cipher,
     limits: Limits,
     credit: Arc<Credit>,
+    triage: Triage,
     /// Held over transactions, so only writers take it. `packs` changes only under it.
-    lanes: Mutex<StagedRows, rank::Lanes>,
+    lanes: Mutex<Covers, rank::Lanes>,
     packs: RwLock<Packs, rank::BufferedPacks>,
     /// The sum of the packs' lengths.
     bytes: AtomicUsize,
     pub timings: Timings,
 }
 
-#[derive(Default)]
-struct Packs {
-    all: BTreeMap<PackId, Arc<Pack>>,
-    /// The packs that take more bytes, least recently used first. The others are closed.
-    open: Vec<(Lane, Arc<Pack>)>,
-}
+type Covers = BTreeMap<PackId, Cover>;
 
-type StagedRows = BTreeMap<PackId, Staged>;
-
-/// The start of a pack that is in the metadata as staged rows.
-#[derive(Default)]
-struct Staged {
-    /// Where each row starts.
-    offsets: Vec<u64>,
-    length: usize,
-}
-
-impl Packs {
-    /// With every lane taken, a writer shares the least recently used pack rather than end it early.
-    fn open_for(&self, lane: Lane, policy: PolicyId) -> Option<Arc<Pack>> {
-        let mut open = self.open.iter().filter(|(_, pack)| pack.policy.id == policy);
-        let own = open.clone().find(|(other, _)| *other == lane);
-        own.or_else(|| open.next().filter(|_| self.open.len() >= MAX_OPEN_PACKS))
-            .map(|(_, pack)| pack.clone())
-    }
-
-    /// Oldest first.
-    fn closed(&self) -> impl Iterator<Item = &Arc<Pack>> {
-        self.all.values().filter(|pack| self.open.iter().all(|(_, open)| open.id != pack.id))
-    }
-
-    fn close(&mut self, id: PackId) {
-        self.open.retain(|(_, open)| open.id != id);
-    }
-}
-
-/// Loads the packs that were only in the journal, as closed ones.
-fn recover(view: &dyn View, base: &Base) -> Result<(Packs, StagedRows), FsError> {
-    let (mut packs, mut rows, topology) = (Packs::default(), StagedRows::new(), base.objects.topology());
-    for ((id, offset), mut encrypted) in schema::staged().all(view)? {
-        let bytes = base.cipher.decrypt(Purpose::Staged, &[], &mut encrypted);
-        let bytes = bytes.ok_or(FsError::Inconsistent("staged bytes are not authentic"))?;
-        let usage =
-            schema::usage().get(view, &id)?.ok_or(FsError::Inconsistent("staged bytes are of no pack"))?;
-        let staged = rows.entry(id).or_default();
-        if offset != staged.length as u64 {
-            return Err(FsError::Inconsistent("a staged pack has a gap"));
-        }
-        let new_pack = || Arc::new(Pack::new(id, topology.policy_or_strongest(usage.policy)));
-        packs.all.entry(id).or_insert_with(new_pack).append(bytes);
-        staged.offsets.push(offset);
-        staged.length += bytes.len();
-    }
-    Ok((packs, rows))
-}
-
+/// The packs, and adding to them.
 impl WriteBuffer {
+    /// The packs that a crash has left are closed ones.
     pub fn open(base: &Base) -> Result<Self, FsError> {
-        let (packs, staged) = base.namespace.view(|view| recover(view, base))?;
+        let (mut packs, mut covers) = (Packs::default(), Covers::new());
+        for (id, (pack, cover)) in recover(base)? {
+            packs.all.insert(id, pack);
+            covers.insert(id, cover);
+        }
         Ok(Self {
             objects: base.objects.clone(),
             namespace: base.namespace.clone(),
             cipher: base.cipher.clone(),
             limits: base.limits,
             credit: base.credit.clone(),
-            bytes: AtomicUsize::new(staged.values().map(|staged| staged.length).sum()),
-            lanes: Mutex::new(staged),
+            triage: Triage::new(base),
+            bytes: AtomicUsize::new(covers.values().map(Cover::length).sum()),
+            lanes: Mutex::new(covers),
             packs: RwLock::new(packs),
             timings: Timings::default(),
         })
@@ -148,13 +107,26 @@ impl WriteBuffer {
         self.packs.read().all.get(&id).cloned()
     }
 
-    pub fn oldest_closed(&self) -> Option<Arc<Pack>> {
-        self.packs.read().closed().next().cloned()
+    pub fn bytes(&self) -> usize {
+        self.bytes.load(Ordering::Relaxed)
+    }
+
+    /// Oldest first.
+    pub fn closed(&self) -> Vec<Arc<Pack>> {
+        self.packs.read().closed().cloned().collect()
+    }
+
+    pub fn is_open(&self, id: PackId) -> bool {
+        self.packs.read().open.iter().any(|open| open.pack.id == id)
+    }
+
+    pub fn may_grow(&self, policy: &Policy) -> bool {
+        self.triage.may_grow(policy)
     }
 
     pub fn backlog(&self) -> Backlog {
         let packs = self.packs.read();
-        let of_compaction = packs.open.iter().filter(|(lane, _)| *lane == Lane::Compaction).count();
+        let of_compaction = packs.open.iter().filter(|open| open.lane == Lane::Compaction).count();
         Backlog {
             raw_bytes: packs.all.values().map(|pack| pack.raw_bytes()).sum(),
             awaits_flush: !packs.all.is_empty(),
@@ -169,23 +141,16 @@ impl WriteBuffer {
         (pin(), lengths)
     }
 
-    /// Returns the newest pack.
-    pub fn close_all(&self) -> Option<PackId> {
-        let _lanes = self.lanes.lock();
-        let mut packs = self.packs.write();
-        packs.open.clear();
-        packs.all.keys().next_back().copied()
-    }
-
-    /// Adds bytes to a lane's pack, if the transaction that refers to them succeeds.
+    /// Adds bytes to a lane's pack, if the transaction that refers to them succeeds. Also returns the pack if a
+    /// segment of it has become full.
     pub fn append<T>(
         &self,
-        lane: Lane,
+        (lane, file): (Lane, Option<InodeId>),
         policy: PolicyId,
         bytes: &[u8],
         mut refer: impl FnMut(&mut Transaction, Origin) -> Result<T, FsError>,
-    ) -> Result<T, FsError> {
-        let lanes = self.lanes.lock();
+    ) -> Result<(T, Option<Arc<Pack>>), FsError> {
+        let _lanes = self.lanes.lock();
         let known = self.packs.read().open_for(lane, policy);
         let mut filled_a_segment = None;
         let (_, outcome) = self.namespace.change_then(
@@ -199,12 +164,16 @@ impl WriteBuffer {
             |(origin, _)| {
                 let pack = known.clone().unwrap_or_else(|| self.new_pack(origin.pack, policy));
                 debug_assert_eq!(origin.offset, pack.length() as u64, "the rows point at other bytes");
-                filled_a_segment = self.add_to(&pack, lane, bytes).then_some(pack);
+                filled_a_segment = pack.append(bytes).then(|| pack.clone());
+                self.bytes.fetch_add(bytes.len(), Ordering::Relaxed);
+                let (has_room, now) =
+                    (pack.length() < self.limits.pack_bytes(&pack.policy), self.namespace.clock().elapsed());
+                self.packs
+                    .write()
+                    .note_append(Open { lane, pack, file, last_append: now, grown_with: None }, has_room);
             },
         )?;
-        drop(lanes);
-        filled_a_segment.inspect(|pack| pack.stream(&self.objects, &self.cipher));
-        Ok(outcome)
+        Ok((outcome, filled_a_segment))
     }
 
     fn new_pack(&self, id: PackId, policy: PolicyId) -> Arc<Pack> {
@@ -212,172 +181,180 @@ impl WriteBuffer {
         self.credit.withdraw();
         Arc::new(Pack::new(id, self.objects.topology().policy_or_strongest(policy)))
     }
+}
 
-    /// Returns whether a segment became full.
-    fn add_to(&self, pack: &Arc<Pack>, lane: Lane, bytes: &[u8]) -> bool {
-        let filled_a_segment = pack.append(bytes);
-        self.bytes.fetch_add(bytes.len(), Ordering::Relaxed);
-        let has_room = pack.length() < self.limits.pack_bytes(&pack.policy);
+/// Closing.
+impl WriteBuffer {
+    /// Closes the packs that `ends` chooses, and returns the newest pack.
+    fn close_if(&self, ends: impl Fn(&Open) -> bool) -> Option<PackId> {
+        let _lanes = self.lanes.lock();
         let mut packs = self.packs.write();
-        // In one step, as a pack that is listed but not open may be stored at once.
-        packs.all.entry(pack.id).or_insert_with(|| pack.clone());
-        packs.close(pack.id);
-        packs.open.extend(has_room.then(|| (lane, pack.clone())));
-        filled_a_segment
+        packs.open.retain(|open| !ends(open));
+        packs.all.keys().next_back().copied()
     }
 
-    /// Runs `cut` at an instant at which each pack is either staged in full or among those to store. An open
-    /// pack with much to stage is closed. A closed pack on slow devices is staged too, unless it must be stored.
-    pub fn stage_and_cut(&self, must_store: MustStore, cut: impl FnOnce() -> u64) -> Cut {
-        let mut rows = self.lanes.lock();
-        let staged_bytes = |rows: &StagedRows| rows.values().map(|staged| staged.length).sum::<usize>();
-        let (staged_before, open) = (staged_bytes(&rows), self.packs.read().open.clone());
-        for (_, pack) in open {
-            let staged = rows.entry(pack.id).or_default();
-            if pack.length() - staged.length > self.limits.staged_bytes || self.stage(&pack, staged).is_err()
-            {
-                self.packs.write().close(pack.id);
+    pub fn close(&self, id: PackId) {
+        self.close_if(|open| open.pack.id == id);
+    }
+
+    /// Returns the newest pack.
+    pub fn close_all(&self) -> Option<PackId> {
+        self.close_if(|_| true)
+    }
+
+    /// Like `close_all`, but leaves open the packs that users' streams are growing.
+    pub fn close_all_but_streams(&self) -> Option<PackId> {
+        self.close_if(|open| open.grown_with.is_none() || open.lane == Lane::Compaction)
+    }
+
+    /// No repair or audit looks after a prefix, so its pack ends when its stream does, or the devices change.
+    pub fn close_stale_prefixes(&self) {
+        let open = self.packs.read().open.clone();
+        open.iter().filter(|open| self.triage.is_stale(open)).for_each(|open| self.close(open.pack.id));
+    }
+
+    pub fn close_largest_if_full(&self) {
+        let _lanes = self.lanes.lock();
+        let mut packs = self.packs.write();
+        let largest =
+            packs.open.iter().map(|open| &open.pack).max_by_key(|pack| pack.length()).map(|pack| pack.id);
+        if self.bytes() >= self.limits.max_buffer_bytes && packs.closed().next().is_none() {
+            packs.open.retain(|open| Some(open.pack.id) != largest);
+        }
+    }
+}
+
+/// The rows that hold packs.
+impl WriteBuffer {
+    /// Runs `cut` at an instant at which each pack is either held by rows in full, or among those to store or
+    /// to grow. A closed pack on slow devices is staged too, unless it must be stored.
+    pub fn stage_and_cut(&self, occasion: Occasion, must_store: MustStore, cut: impl FnOnce() -> u64) -> Cut {
+        let (mut covers, mut made) = (self.lanes.lock(), Cut::default());
+        let open = self.packs.read().open.clone();
+        for open in open {
+            let (pack, cover) = (&open.pack, covers.entry(open.pack.id).or_default());
+            let (covered, length) = (cover.length(), pack.length());
+            let is_slow = matches!(must_store, MustStore::All)
+                || self.timings.favour_journal(&pack.policy, length - covered);
+            match self.triage.treat(&open, cover, occasion, is_slow) {
+                Treatment::Grow => made.to_grow.push(Growth { pack: pack.clone(), covered, length }),
+                Treatment::Stage if self.stage(pack, cover).is_ok() => made.staged_bytes += length - covered,
+                Treatment::Stage | Treatment::Close => {
+                    self.packs.write().open.retain(|other| other.pack.id != pack.id)
+                }
             }
         }
-        let mut to_store: Vec<_> = self.packs.read().closed().cloned().collect();
         let mut room = self.limits.diverted_bytes;
-        to_store.retain(|pack| {
-            let (staged, length) = (rows.entry(pack.id).or_default(), pack.length());
-            let unstaged = length - staged.length;
+        for pack in self.closed() {
+            let (cover, length) = (covers.entry(pack.id).or_default(), pack.length());
+            let unstaged = length - cover.length();
             // Earlier fsyncs may have journaled most of a long pack. Its rest costs no more than an open pack's.
-            let fits = length <= room || staged.length > 0 && unstaged <= self.limits.staged_bytes;
-            let is_diverted = fits
+            let fits = length <= room || cover.length() > 0 && unstaged <= self.limits.staged_bytes;
+            if fits
                 && !must_store.includes(pack.id)
                 && self.timings.favour_journal(&pack.policy, unstaged)
-                && self.stage(pack, staged).is_ok();
-            room = room.saturating_sub(if is_diverted { length } else { 0 });
-            !is_diverted
-        });
-        if cfg!(debug_assertions) {
-            self.assert_all_is_covered(&rows, &to_store);
+                && self.stage(&pack, cover).is_ok()
+            {
+                (room, made.staged_bytes) = (room.saturating_sub(length), made.staged_bytes + unstaged);
+            } else {
+                made.to_store.push(pack);
+            }
         }
-        Cut { version: cut(), to_store, staged_bytes: staged_bytes(&rows) - staged_before }
+        if cfg!(debug_assertions) {
+            self.assert_all_is_covered(&covers, &made);
+        }
+        Cut { version: cut(), ..made }
     }
 
-    /// Stores the closed packs whose devices are slow. A failure is left for the next commit to report.
-    pub fn store_slow_packs(&self) {
-        let closed: Vec<_> = self.packs.read().closed().cloned().collect();
-        let mut slow = closed.iter().filter(|pack| self.timings.favour_journal(&pack.policy, 0));
-        let _ = slow.try_for_each(|pack| self.store(pack).map(drop));
-    }
-
-    fn assert_all_is_covered(&self, rows: &StagedRows, to_store: &[Arc<Pack>]) {
+    fn assert_all_is_covered(&self, covers: &Covers, cut: &Cut) {
         let packs = self.packs.read();
-        for pack in packs.all.values().filter(|pack| to_store.iter().all(|other| other.id != pack.id)) {
-            let staged = rows.get(&pack.id).map(|staged| staged.length);
-            assert_eq!(staged, Some(pack.length()), "a cut would refer to bytes that are only in memory");
+        let to_come = || cut.to_store.iter().chain(cut.to_grow.iter().map(|growth| &growth.pack));
+        for pack in packs.all.values().filter(|pack| to_come().all(|other| other.id != pack.id)) {
+            let covered = covers.get(&pack.id).map(Cover::length);
+            assert_eq!(covered, Some(pack.length()), "a cut would refer to bytes that are only in memory");
         }
         let bytes: usize = packs.all.values().map(|pack| pack.length()).sum();
-        assert_eq!(bytes, self.bytes.load(Ordering::Relaxed), "the write buffer has lost count of its bytes");
+        assert_eq!(bytes, self.bytes(), "the write buffer has lost count of its bytes");
     }
 
-    /// Puts the bytes of a pack that are not staged yet into rows of bounded size.
-    fn stage(&self, pack: &Pack, staged: &mut Staged) -> Result<(), FsError> {
-        while staged.length < pack.length() {
-            let unstaged = staged.length..pack.length().min(staged.length + self.limits.staged_bytes);
-            // The row is encrypted by itself, as a checkpoint may take it into the index.
-            let mut bytes = Vec::new();
-            self.cipher.encrypt(Purpose::Staged, &[], &mut bytes, |bytes| {
-                pack.read(unstaged.clone(), bytes).expect("a pack never shrinks")
-            });
-            let (offset, bytes) = (unstaged.start as u64, bytes.into());
-            self.namespace.change(|transaction| {
-                schema::staged().put(transaction, &(pack.id, offset), &bytes);
-                Ok(())
-            })?;
-            staged.offsets.push(offset);
-            staged.length = unstaged.end;
-        }
-        Ok(())
+    fn stage(&self, pack: &Pack, cover: &mut Cover) -> Result<PackRecord, FsError> {
+        self.extend_cover(pack, cover, None, pack.length())
     }
 
-    /// Stores a closed pack, or waits for whoever is storing it. Returns the rows that record it.
-    pub fn store(&self, pack: &Pack) -> Result<PackRecord, FsError> {
-        let mut upload = pack.upload.lock();
-        if let Upload::Stored(record) = &*upload {
-            return Ok(record.clone());
+    /// Has rows hold the pack up to `end`: in `prefix` as far as that goes, and then staged.
+    fn extend_cover(
+        &self,
+        pack: &Pack,
+        cover: &mut Cover,
+        prefix: Option<&Prefix>,
+        end: usize,
+    ) -> Result<PackRecord, FsError> {
+        let mut record = PackRecord::default();
+        if prefix.is_none() && cover.length() >= end {
+            return Ok(record);
         }
-        let clock = self.namespace.clock();
-        let (started, object) = (clock.elapsed(), pack.store(&mut upload, &self.objects, &self.cipher));
-        self.timings.note_store(pack.policy.id, object.is_ok().then(|| clock.elapsed() - started));
-        let object = object?;
-
-        let mut rows = self.lanes.lock();
-        let record = object.record_as(pack.id, rows.get(&pack.id).map_or(&[], |staged| &staged.offsets));
-        // The catalog gets the pack before the buffer loses it, so that a reader finds it in one of them.
-        self.namespace.change(|transaction| {
-            transaction.record_pack(&record);
-            Ok(())
-        })?;
-        self.remove(pack, &mut rows);
-        *upload = Upload::Stored(record.clone());
-        drop(rows);
-        // Another program may be filling the disks, and writers must learn of that before the reserve is gone.
-        self.objects.devices.poll();
+        let mut extended = cover.clone();
+        prefix.inspect(|prefix| extended.lengthen(&mut record, pack, prefix));
+        extended.stage(&mut record, pack, end, self.limits.staged_bytes, &self.cipher);
+        self.apply(&record)?;
+        *cover = extended;
         Ok(record)
     }
 
-    fn remove(&self, pack: &Pack, rows: &mut StagedRows) {
-        rows.remove(&pack.id);
-        self.packs.write().all.remove(&pack.id);
-        self.bytes.fetch_sub(pack.length(), Ordering::Relaxed);
+    fn apply(&self, record: &PackRecord) -> Result<(), FsError> {
+        self.namespace.change(|transaction| {
+            transaction.record_pack(record);
+            Ok(())
+        })
     }
 
-    /// Gives up each pack whose bytes have all been deleted, so that a commit needs no room for it.
-    /// The caller is the committer and cuts next, so no batch that needs such a pack is journaled alone.
-    pub fn discard_dead_packs(&self) -> Result<(), FsError> {
-        self.close_all();
-        let closed: Vec<_> = self.packs.read().closed().cloned().collect();
-        for pack in closed {
-            let (mut upload, mut rows) = (pack.upload.lock(), self.lanes.lock());
-            if self.pack(pack.id).is_none() {
-                continue;
-            }
-            let is_dead = self.namespace.change(|transaction| {
+    /// Returns the rows that hold what a cut needs of a growing pack.
+    pub fn record_growth(
+        &self,
+        Growth { pack, length, .. }: &Growth,
+        prefix: Option<&Prefix>,
+    ) -> Result<PackRecord, FsError> {
+        let (devices, mut covers) = (self.triage.devices_now(), self.lanes.lock());
+        let record = self.extend_cover(pack, covers.entry(pack.id).or_default(), prefix, *length)?;
+        let mut packs = self.packs.write();
+        for open in packs.open.iter_mut().filter(|open| open.pack.id == pack.id && prefix.is_some()) {
+            open.grown_with.get_or_insert(devices);
+        }
+        Ok(record)
+    }
+
+    /// Enters a pack's object in the catalog, and returns the rows that record it.
+    pub fn record_stored(&self, pack: &Pack, object: &Unrecorded) -> Result<PackRecord, FsError> {
+        let mut covers = self.lanes.lock();
+        let mut record = covers.entry(pack.id).or_default().removal(pack);
+        object.add_to(&mut record, pack.id);
+        // The catalog gets the pack before the buffer loses it, so that a reader finds it in one of them.
+        self.apply(&record)?;
+        self.remove(pack, &mut covers);
+        Ok(record)
+    }
+
+    /// Gives up a closed pack if all its bytes have been deleted. Returns whether it has.
+    pub fn discard_if_dead(&self, pack: &Pack) -> Result<bool, FsError> {
+        let mut covers = self.lanes.lock();
+        let removal = covers.get(&pack.id).map(|cover| cover.removal(pack)).unwrap_or_default();
+        let is_dead = self.pack(pack.id).is_some()
+            && self.namespace.change(|transaction| {
                 if schema::usage().get(transaction, &pack.id)?.is_none_or(|usage| usage.live_bytes > 0) {
                     return Ok(false);
                 }
-                for offset in rows.get(&pack.id).into_iter().flat_map(|staged| &staged.offsets) {
-                    schema::staged().delete(transaction, &(pack.id, *offset));
-                }
+                transaction.record_pack(&removal);
                 transaction.remove_pack(pack.id).map(|()| true)
             })?;
-            if is_dead {
-                self.remove(&pack, &mut rows);
-                drop(rows);
-                if let Upload::Streaming(put) =
-                    std::mem::replace(&mut *upload, Upload::Stored(PackRecord::default()))
-                {
-                    put.0.abandon();
-                }
-            }
+        if is_dead {
+            self.remove(pack, &mut covers);
         }
-        Ok(())
+        Ok(is_dead)
     }
 
-    /// Stores packs until the buffer is within its limit.
-    pub fn drain(&self) -> Result<(), FsError> {
-        while self.bytes.load(Ordering::Relaxed) >= self.limits.buffer_bytes {
-            match self.oldest_closed() {
-                Some(oldest) => drop(self.store(&oldest)?),
-                None => self.close_largest_if_full(),
-            }
-        }
-        Ok(())
-    }
-
-    fn close_largest_if_full(&self) {
-        let _lanes = self.lanes.lock();
-        let mut packs = self.packs.write();
-        let is_full = self.bytes.load(Ordering::Relaxed) >= self.limits.buffer_bytes;
-        let largest = packs.open.iter().max_by_key(|(_, pack)| pack.length()).map(|(_, pack)| pack.id);
-        if let Some(largest) = largest.filter(|_| is_full && packs.closed().next().is_none()) {
-            packs.close(largest);
-        }
+    fn remove(&self, pack: &Pack, covers: &mut Covers) {
+        covers.remove(&pack.id);
+        self.packs.write().all.remove(&pack.id);
+        self.bytes.fetch_sub(pack.length(), Ordering::Relaxed);
     }
 }

@@ -5,7 +5,12 @@
 //! objects or in the cut itself, and only then has the cut journaled.
 
 mod buffer;
+mod cover;
+mod packs;
+mod recovery;
+mod storer;
 mod timings;
+mod treatment;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -18,24 +23,29 @@ use super::write_path::{
     Backlog, Inspector, Need, Repoint, Unpublished, Unstored, WritePath, Writer, take_first_choice,
 };
 use crate::fs::FsError;
-use crate::fs::namespace::schema::PackId;
-use crate::fs::namespace::{Inode, InodeId, Namespace, extents};
+use crate::fs::namespace::schema::{Origin, PackId};
+use crate::fs::namespace::{Inode, InodeId, Namespace, Transaction, extents};
 use crate::ids::PolicyId;
 use crate::locks::{Mutex, MutexGuard, rank};
-use crate::meta::{Changes, Durability, Embedded, Pressure};
-use buffer::{Cut, Lane, MustStore, WriteBuffer};
+use crate::meta::{Durability, Embedded, Pressure};
+use buffer::{Cut, MustStore, WriteBuffer};
+use packs::Lane;
+use storer::{Load, Storer};
+use treatment::Occasion;
 
 /// A write this large is taken for part of a stream, and kept apart from other writers' data.
 const STREAMED_WRITE_BYTES: usize = 64 << 10;
 /// How old a change is when the background commits it. With the commit's own time, that is under a second.
 const COMMIT_DELAY: Duration = Duration::from_millis(500);
+const MAX_WAVES_IN_A_STEP: usize = 16;
 /// Bounds the memory that deletions take while they cannot be committed.
 const MAX_STALLED_BYTES: u64 = 64 << 20;
 
 pub struct Journaled {
     engine: Arc<Embedded>,
     namespace: Arc<Namespace>,
-    buffer: WriteBuffer,
+    buffer: Arc<WriteBuffer>,
+    storer: Storer,
     /// A read-only pool keeps in memory the packs that it has recovered.
     is_writable: bool,
     /// Held through a commit. Its value is when the background first saw a change that is not yet committed.
@@ -47,10 +57,12 @@ pub struct Journaled {
 
 impl Journaled {
     pub fn open(base: &Base, engine: Arc<Embedded>) -> Result<Self, FsError> {
+        let buffer = Arc::new(WriteBuffer::open(base)?);
         Ok(Self {
             engine,
             namespace: base.namespace.clone(),
-            buffer: WriteBuffer::open(base)?,
+            storer: Storer::new(base, buffer.clone()),
+            buffer,
             is_writable: base.is_writable,
             committer: Mutex::default(),
             durable_version: AtomicU64::new(0),
@@ -66,27 +78,24 @@ impl Journaled {
     fn commit(
         &self,
         _committer: &MutexGuard<Option<Duration>>,
+        occasion: Occasion,
         must_store: MustStore,
     ) -> Result<(), FsError> {
         // After a failure, only storing the packs shows that their devices work again.
         let must_store = if self.stall.is_on() { MustStore::All } else { must_store };
         if self.stall.is_for_space() {
-            self.buffer.discard_dead_packs()?;
+            self.storer.discard_dead_packs()?;
         }
-        let Cut { version, to_store, staged_bytes } =
-            self.buffer.stage_and_cut(must_store, || self.engine.cut());
-        let persist = || {
-            let mut records = Changes::default();
-            for pack in to_store {
-                records.absorb(self.buffer.store(&pack)?.changes().clone());
-            }
+        let Cut { version, to_store, to_grow, staged_bytes } =
+            self.buffer.stage_and_cut(occasion, must_store, || self.engine.cut());
+        let persist = |records| {
             let clock = self.namespace.clock();
             let started = clock.elapsed();
             self.engine.persist(records)?;
             self.buffer.timings.note_append(staged_bytes, clock.elapsed() - started);
             Ok(())
         };
-        let outcome = persist();
+        let outcome = self.storer.store_then(&Load { closed: to_store, growing: to_grow }, persist);
         self.stall.note_commit(&outcome);
         outcome.map(|()| {
             let before = self.durable_version.swap(version, Ordering::AcqRel);
@@ -99,10 +108,49 @@ impl Journaled {
     fn commit_for_caller(
         &self,
         mut since: MutexGuard<Option<Duration>>,
+        occasion: Occasion,
         must_store: MustStore,
     ) -> Result<(), FsError> {
         *since = None;
-        self.commit(&since, must_store)
+        self.commit(&since, occasion, must_store)
+    }
+
+    fn sync_for(&self, occasion: Occasion) -> Result<(), FsError> {
+        let wanted = self.namespace.version();
+        if !self.is_writable || self.is_durable(wanted) {
+            return Ok(());
+        }
+        let committer = self.committer.lock();
+        if self.is_durable(wanted) {
+            return Ok(());
+        }
+        self.commit_for_caller(committer, occasion, MustStore::Nothing)
+    }
+
+    /// `close` closes packs, and returns the newest.
+    fn flush_after(&self, close: fn(&WriteBuffer) -> Option<PackId>) -> Result<(), FsError> {
+        if !self.is_writable {
+            return Ok(());
+        }
+        let must_store = close(&self.buffer).map_or(MustStore::Nothing, MustStore::UpTo);
+        // Slow devices are waited for first, so that no fsync queues behind this for as long as they take.
+        let mut slow = self.buffer.closed();
+        slow.retain(|pack| self.buffer.timings.favour_journal(&pack.policy, 0));
+        // A failure is left for the commit to report.
+        let _ = slow.iter().try_for_each(|pack| self.storer.store_closed(pack.policy.id));
+        self.commit_for_caller(self.committer.lock(), Occasion::Background, must_store)
+    }
+
+    fn append<T>(
+        &self,
+        author: (Lane, Option<InodeId>),
+        policy: PolicyId,
+        bytes: &[u8],
+        refer: impl FnMut(&mut Transaction, Origin) -> Result<T, FsError>,
+    ) -> Result<T, FsError> {
+        let (outcome, filled) = self.buffer.append(author, policy, bytes, refer)?;
+        filled.inspect(|pack| self.storer.stream(pack));
+        Ok(outcome)
     }
 }
 
@@ -118,7 +166,7 @@ impl WritePath for Journaled {
         let lane =
             if bytes.len() >= STREAMED_WRITE_BYTES { Lane::Stream(writer.stream) } else { Lane::Small };
         loop {
-            let written = self.buffer.append(lane, policy, bytes, |transaction, origin| {
+            let written = self.append((lane, Some(id)), policy, bytes, |transaction, origin| {
                 let mut inode = Inode::load_file(transaction, id)?;
                 // A migration may have passed this file since the write was admitted.
                 if inode.policy != policy {
@@ -138,7 +186,7 @@ impl WritePath for Journaled {
     }
 
     fn copy(&self, policy: PolicyId, bytes: &[u8], choices: Vec<Repoint>) -> Result<(), FsError> {
-        take_first_choice(&choices, |repoint| self.buffer.append(Lane::Compaction, policy, bytes, repoint))
+        take_first_choice(&choices, |repoint| self.append((Lane::Compaction, None), policy, bytes, repoint))
     }
 
     /// The rows show each write as soon as it has been made.
@@ -147,33 +195,23 @@ impl WritePath for Journaled {
     }
 
     fn sync(&self, _: Option<InodeId>) -> Result<(), FsError> {
-        let wanted = self.namespace.version();
-        if !self.is_writable || self.is_durable(wanted) {
-            return Ok(());
-        }
-        let committer = self.committer.lock();
-        if self.is_durable(wanted) {
-            return Ok(());
-        }
-        self.commit_for_caller(committer, MustStore::Nothing)
+        self.sync_for(Occasion::Fsync)
     }
 
     fn flush(&self) -> Result<(), FsError> {
-        if !self.is_writable {
-            return Ok(());
-        }
-        // Slow devices are waited for first, so that no fsync queues behind this for as long as they take.
-        let must_store = self.buffer.close_all().map_or(MustStore::Nothing, MustStore::UpTo);
-        self.buffer.store_slow_packs();
-        self.commit_for_caller(self.committer.lock(), must_store)
+        self.flush_after(WriteBuffer::close_all)
+    }
+
+    fn flush_around_streams(&self) -> Result<(), FsError> {
+        self.flush_after(WriteBuffer::close_all_but_streams)
     }
 
     fn sync_to_devices(&self) -> Result<(), FsError> {
-        self.sync(None)
+        self.sync_for(Occasion::Background)
     }
 
     fn checkpoint(&self) -> Result<(), FsError> {
-        self.flush()?;
+        self.flush_around_streams()?;
         Ok(self.engine.checkpoint()?)
     }
 
@@ -186,8 +224,8 @@ impl WritePath for Journaled {
     }
 
     fn catch_up(&self) -> Result<(), FsError> {
-        self.buffer.drain()?;
-        if self.engine.persist_pressure() == Pressure::Overdue { self.sync(None) } else { Ok(()) }
+        self.storer.drain()?;
+        if self.engine.persist_pressure() == Pressure::Overdue { self.sync_to_devices() } else { Ok(()) }
     }
 
     fn commit_if_due(&self) -> Result<(), FsError> {
@@ -201,14 +239,19 @@ impl WritePath for Journaled {
             return Ok(());
         }
         *since = Some(now);
-        self.commit(&since, MustStore::Nothing)
+        self.commit(&since, Occasion::Background, MustStore::Nothing)
     }
 
     fn store_a_closed_pack(&self) -> Result<(), FsError> {
-        if !self.is_writable || self.stall.is_on() {
-            return Ok(());
+        self.buffer.close_stale_prefixes();
+        // The devices would idle through the worker's pause, so it comes only after a few waves.
+        for _ in 0..MAX_WAVES_IN_A_STEP {
+            match self.buffer.closed().first().filter(|_| self.is_writable && !self.stall.is_on()) {
+                Some(oldest) => self.storer.store_closed(oldest.policy.id)?,
+                None => break,
+            }
         }
-        self.buffer.oldest_closed().map_or(Ok(()), |pack| self.buffer.store(&pack).map(drop))
+        Ok(())
     }
 }
 

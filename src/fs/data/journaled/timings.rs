@@ -20,8 +20,8 @@ pub struct Timings(Mutex<Samples>);
 
 #[derive(Default)]
 struct Samples {
-    /// How long each policy's last pack took to store. Its full segments had left earlier, so the time says
-    /// little about its length.
+    /// How long each policy's last wave took to sync. Its bytes had left earlier, so the time says little about
+    /// its length.
     stores: BTreeMap<PolicyId, Duration>,
     /// How long the last batch took to journal, beyond the time for its bytes.
     append_overhead: Duration,

@@ -138,7 +138,9 @@ impl Publisher {
                 Some(pack) => pack,
                 None => {
                     let pack = transaction.add_pack(target.pack.policy.id)?;
-                    transaction.record_pack(&target.object.record_as(pack, &[]));
+                    let mut record = PackRecord::default();
+                    target.object.add_to(&mut record, pack);
+                    transaction.record_pack(&record);
                     pack
                 }
             };

@@ -86,6 +86,8 @@ pub struct StoredPack {
     pub is_compressed: bool,
     /// The salt of the pack's key, if it is encrypted.
     pub salt: Option<Salt>,
+    /// The object is the start of a longer one that was not finished, and may end within a further piece.
+    pub is_prefix: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -116,18 +118,26 @@ pub struct PolicyChange {
     pub overrides: bool,
 }
 
-/// The rows that enter a stored pack in the catalog. No snapshot keeps versions of these, so a commit may
+/// The rows that say where a pack's bytes are durable. No snapshot keeps versions of these, so a commit may
 /// journal them ahead of their transaction.
 #[derive(Clone, Default)]
 pub struct PackRecord(Changes);
 
 impl PackRecord {
-    pub fn new(pack: PackId, stored: &StoredPack, lengths: Option<&ByteBuf>, staged_offsets: &[u64]) -> Self {
-        let mut changes = Changes::default();
-        objects().set_in(&mut changes, &pack, Some(stored));
-        lengths.inspect(|lengths| piece_lengths().set_in(&mut changes, &pack, Some(lengths)));
-        staged_offsets.iter().for_each(|offset| staged().set_in(&mut changes, &(pack, *offset), None));
-        Self(changes)
+    /// Enters a stored pack in the catalog.
+    pub fn set_stored(&mut self, pack: PackId, stored: &StoredPack, lengths: Option<&ByteBuf>) {
+        objects().set_in(&mut self.0, &pack, Some(stored));
+        lengths.inspect(|lengths| piece_lengths().set_in(&mut self.0, &pack, Some(lengths)));
+    }
+
+    /// Sets a pack's prefix and the lengths of its pieces, or with `None` deletes both.
+    pub fn set_prefix(&mut self, pack: PackId, prefix: Option<(&StoredPack, Option<&ByteBuf>)>) {
+        prefixes().set_in(&mut self.0, &pack, prefix.map(|(row, _)| row));
+        piece_lengths().set_in(&mut self.0, &pack, prefix.and_then(|(_, lengths)| lengths));
+    }
+
+    pub fn set_staged(&mut self, pack: PackId, offset: u64, bytes: Option<ByteBuf>) {
+        staged().set_in(&mut self.0, &(pack, offset), bytes.as_ref());
     }
 
     pub fn changes(&self) -> &Changes {
@@ -297,6 +307,11 @@ pub fn usage() -> Table<PackId, Usage> {
 /// The catalog: the object that holds each stored pack.
 pub fn objects() -> Table<PackId, StoredPack> {
     Table::new(&[b"o"])
+}
+
+/// For a pack that is not stored yet: as much of it as is durable in its unfinished object.
+pub fn prefixes() -> Table<PackId, StoredPack> {
+    Table::new(&[b"e"])
 }
 
 /// By pack and offset: bytes that ride in the journal until their pack is stored.

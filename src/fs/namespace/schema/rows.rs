@@ -8,6 +8,7 @@ use super::{
     Counters, Entry, Extent, Listed, Lock, Locker, Origin, PolicyChange, Slice, StoredPack, Usage, Version,
 };
 use crate::clock::Timestamp;
+use crate::format::tails::StoredPackTail;
 use crate::format::v1::rows as v1;
 use crate::fs::namespace::directory::check_name;
 use crate::fs::namespace::snapshot::{Period, Schedule, Snapshot};
@@ -253,17 +254,20 @@ impl Row for Usage {
 
 impl Row for StoredPack {
     type Body<'a> = v1::StoredPack;
-    type Tail = NoTail;
+    type Tail = StoredPackTail;
 
-    fn to_stored(&self) -> (Self::Body<'_>, NoTail) {
-        let Self { object, length, piece_bytes, is_compressed, salt } = *self;
-        (v1::StoredPack { object: object.into(), length, piece_bytes, is_compressed, salt }, NoTail {})
+    fn to_stored(&self) -> (Self::Body<'_>, StoredPackTail) {
+        let Self { object, length, piece_bytes, is_compressed, salt, is_prefix } = *self;
+        (
+            v1::StoredPack { object: object.into(), length, piece_bytes, is_compressed, salt },
+            StoredPackTail { is_prefix },
+        )
     }
 
-    fn from_stored(body: Self::Body<'_>, _: NoTail) -> Option<Self> {
+    fn from_stored(body: Self::Body<'_>, StoredPackTail { is_prefix }: StoredPackTail) -> Option<Self> {
         let v1::StoredPack { object, length, piece_bytes, is_compressed, salt } = body;
         let object = object.try_into().ok()?;
-        (piece_bytes >= 4096).then_some(Self { object, length, piece_bytes, is_compressed, salt })
+        (piece_bytes >= 4096).then_some(Self { object, length, piece_bytes, is_compressed, salt, is_prefix })
     }
 }
 
@@ -425,9 +429,20 @@ mod tests {
         let layout = Layout { code: Code::RsCauchy, data: 4, parity: 2, duplication: 1, segment_size: 4096 };
         let object = Object { id: (5, 6), policy: 7, layout, length: 8, checksum: [9; 16] };
         let object = ObjectInfo::try_from(object).unwrap();
+        let pack = StoredPack {
+            object,
+            length: 10,
+            piece_bytes: 4096,
+            is_compressed: false,
+            salt: Some([11; 32]),
+            is_prefix: false,
+        };
+        let bytes =
+            [&[5, 6, 7, 1, 4, 2, 1, 0x80, 32, 8][..], &[9; 16], &[10, 0x80, 32, 0, 1], &[11; 32]].concat();
+        assert_stored_as(pack, &bytes);
         assert_stored_as(
-            StoredPack { object, length: 10, piece_bytes: 4096, is_compressed: false, salt: Some([11; 32]) },
-            &[&[5, 6, 7, 1, 4, 2, 1, 0x80, 32, 8][..], &[9; 16], &[10, 0x80, 32, 0, 1], &[11; 32]].concat(),
+            StoredPack { is_prefix: true, ..pack },
+            &[&bytes[..], b"\xa1\x69is_prefix\xf5"].concat(),
         );
     }
 

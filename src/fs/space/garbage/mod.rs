@@ -106,6 +106,9 @@ impl Garbage {
         let (mounts, needed) =
             (self.mounts.list_for_freeing()?, BTreeSet::from_iter(self.durability.needed_objects()));
         released.iter().for_each(|object| _ = garbage.remove(&object.id));
+        // An object whose put has ended gains no prefix row, so one look at those is enough.
+        let prefixes = self.namespace.view(|view| schema::prefixes().all(view))?;
+        prefixes.iter().for_each(|(_, prefix)| _ = garbage.remove(&prefix.object.id));
         garbage.retain(|object| {
             !self.objects.devices.inventory.is_catalogued(*object)
                 && !needed.contains(object)

@@ -1,0 +1,65 @@
+//! The write buffer's list of packs, and which of them take more bytes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::fs::data::pack::Pack;
+use crate::fs::namespace::InodeId;
+use crate::fs::namespace::schema::PackId;
+use crate::ids::PolicyId;
+
+const MAX_OPEN_PACKS: usize = 6;
+
+/// Whose bytes share an open pack.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Lane {
+    Small,
+    Stream(u32),
+    Compaction,
+}
+
+/// The count of the devices' arrivals, and how many are online.
+pub type DeviceCounts = (u64, usize);
+
+#[derive(Clone)]
+pub struct Open {
+    pub lane: Lane,
+    pub pack: Arc<Pack>,
+    /// The file that was written last.
+    pub file: Option<InodeId>,
+    pub last_append: Duration,
+    /// How the devices stood when the pack was first given a prefix.
+    pub grown_with: Option<DeviceCounts>,
+}
+
+#[derive(Default)]
+pub struct Packs {
+    pub all: BTreeMap<PackId, Arc<Pack>>,
+    /// The packs that take more bytes, least recently used first. The others are closed.
+    pub open: Vec<Open>,
+}
+
+impl Packs {
+    /// With every lane taken, a writer shares the least recently used pack rather than end it early.
+    pub fn open_for(&self, lane: Lane, policy: PolicyId) -> Option<Arc<Pack>> {
+        let mut open = self.open.iter().filter(|open| open.pack.policy.id == policy);
+        let own = open.clone().find(|open| open.lane == lane);
+        own.or_else(|| open.next().filter(|_| self.open.len() >= MAX_OPEN_PACKS))
+            .map(|open| open.pack.clone())
+    }
+
+    /// Lists a pack and leaves it open or closed in one step, as one that is listed but not open may be stored at once.
+    pub fn note_append(&mut self, appended: Open, has_room: bool) {
+        let id = appended.pack.id;
+        self.all.entry(id).or_insert_with(|| appended.pack.clone());
+        let grown_with =
+            self.open.extract_if(.., |open| open.pack.id == id).next().and_then(|open| open.grown_with);
+        self.open.extend(has_room.then_some(Open { grown_with, ..appended }));
+    }
+
+    /// Oldest first.
+    pub fn closed(&self) -> impl Iterator<Item = &Arc<Pack>> {
+        self.all.values().filter(|pack| self.open.iter().all(|open| open.pack.id != pack.id))
+    }
+}

@@ -1,0 +1,115 @@
+//! Loads the packs that a crash has left unstored, from their prefixes and their staged bytes.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::sync::Arc;
+
+use super::cover::Cover;
+use crate::cipher::Purpose;
+use crate::fs::FsError;
+use crate::fs::data::Base;
+use crate::fs::data::pack::Pack;
+use crate::fs::data::pieces::Pieces;
+use crate::fs::namespace::schema::{self, Origin, PackId, StoredPack};
+use crate::fs::namespace::{PackRecord, Transaction, slices};
+use crate::object::Sources;
+
+pub type Recovered = BTreeMap<PackId, (Arc<Pack>, Cover)>;
+
+pub fn recover(base: &Base) -> Result<Recovered, FsError> {
+    let mut recovered = Recovered::new();
+    for (id, row) in base.namespace.view(|view| schema::prefixes().all(view))? {
+        let pieces = base.namespace.view(|view| Pieces::of(view, id, row))?;
+        let Some(bytes) = read_prefix(base, &pieces) else {
+            log::warn!("object {} was being written at a crash, and cannot all be read", row.object.id);
+            base.namespace.change(|transaction| catalogue_as_it_is(transaction, base, id, row))?;
+            continue;
+        };
+        let pack = empty_pack(base, id)?;
+        pack.append(&bytes);
+        recovered.insert(id, (pack, Cover { prefix: Some(bytes.len()), staged: Vec::new() }));
+    }
+    for ((id, offset), mut encrypted) in base.namespace.view(|view| schema::staged().all(view))? {
+        let (bytes, offset) = (decrypt(base, &mut encrypted)?, offset as usize);
+        let (pack, cover) = match recovered.entry(id) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => new.insert((empty_pack(base, id)?, Cover::default())),
+        };
+        let new = cover.length().checked_sub(offset).filter(|&known| known == 0 || cover.staged.is_empty());
+        pack.append(
+            new.and_then(|known| bytes.get(known..))
+                .ok_or(FsError::Inconsistent("a staged pack has a gap"))?,
+        );
+        cover.staged.push(offset..offset + bytes.len());
+    }
+    Ok(recovered)
+}
+
+fn decrypt<'a>(base: &Base, staged: &'a mut [u8]) -> Result<&'a [u8], FsError> {
+    base.cipher
+        .decrypt(Purpose::Staged, &[], staged)
+        .ok_or(FsError::Inconsistent("staged bytes are not authentic"))
+}
+
+fn empty_pack(base: &Base, id: PackId) -> Result<Arc<Pack>, FsError> {
+    let usage = base.namespace.view(|view| schema::usage().get(view, &id))?;
+    let policy = usage.ok_or(FsError::Inconsistent("staged bytes are of no pack"))?.policy;
+    Ok(Arc::new(Pack::new(id, base.objects.topology().policy_or_strongest(policy))))
+}
+
+/// The plain bytes, if the whole prefix matches its checksum: with all devices, or without one that lies.
+fn read_prefix(base: &Base, pieces: &Pieces) -> Option<Vec<u8>> {
+    let (object, all) = (&pieces.stored.object, 0..pieces.stored.length as usize);
+    let read = |sources: Sources| {
+        let (mut stored, mut plain) = (Vec::new(), Vec::new());
+        base.objects.whole(object).verify(sources, |segment| stored.extend(segment)).ok()?;
+        stored.truncate(pieces.stored_range(&all).end);
+        pieces.decode(&base.cipher, &all, &mut stored, &mut plain)?;
+        Some(plain).filter(|plain| plain.len() == all.len())
+    };
+    read(Sources::Trusted).or_else(|| {
+        base.objects.look_for(object);
+        let holders = base.objects.devices.inventory.places(object.id);
+        holders.iter().find_map(|holder| read(Sources::AllBut(&[holder.device])))
+    })
+}
+
+/// Makes a prefix that cannot all be read the pack's object. Its damage then costs only the bytes that it
+/// touches, as in any other, and repair mends it if its devices come back. The staged bytes get a pack of their own.
+fn catalogue_as_it_is(
+    transaction: &mut Transaction,
+    base: &Base,
+    id: PackId,
+    row: StoredPack,
+) -> Result<(), FsError> {
+    let (end, rest) = (u64::from(row.length), transaction.add_pack(row.object.policy)?);
+    let mut record = PackRecord::default();
+    record.set_prefix(id, None);
+    record.set_stored(id, &row, schema::piece_lengths().get(transaction, &id)?.as_ref());
+    let staged = schema::staged().all(transaction)?.into_iter().filter(|((pack, _), _)| *pack == id);
+    let mut has_rest = false;
+    for ((_, offset), mut encrypted) in staged {
+        let bytes = decrypt(base, &mut encrypted)?;
+        let (bytes, mut moved) =
+            (bytes.get(end.saturating_sub(offset) as usize..).unwrap_or_default(), Vec::new());
+        base.cipher.encrypt(Purpose::Staged, &[], &mut moved, |moved| moved.extend_from_slice(bytes));
+        record.set_staged(id, offset, None);
+        record.set_staged(rest, offset.saturating_sub(end), Some(moved.into()));
+        has_rest = true;
+    }
+    transaction.record_pack(&record);
+    let guests = schema::guests(id).all(transaction)?;
+    for pack in guests.into_iter().map(|(origin, ())| origin).chain([id]) {
+        for (offset, slice) in schema::slices(pack).all(transaction)? {
+            let kept = end.saturating_sub(slice.offset);
+            if slice.pack == id && kept < slice.length {
+                let (from, to) = (
+                    Origin { pack, offset }.skip(kept),
+                    Origin { pack: rest, offset: slice.offset + kept - end },
+                );
+                slices::relocate(transaction, from, slice.length - kept, id, to)?;
+            }
+        }
+    }
+    if has_rest { Ok(()) } else { transaction.remove_pack(rest) }
+}

@@ -1,0 +1,232 @@
+//! Takes the write buffer's packs to the devices in *waves*: long runs of writes, and then one round of syncs.
+//!
+//! A hard disk that is written to while it syncs seeks back and forth for each step of the sync, and loses half
+//! its speed. So a policy has one wave at a time, and nothing of it is sent while that wave syncs. The slower the
+//! devices are, the more packs a wave finds waiting.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use super::buffer::{Growth, WriteBuffer};
+use crate::cipher::Cipher;
+use crate::fs::FsError;
+use crate::fs::data::pack::{Pack, Reach, Upload};
+use crate::fs::data::{Base, Limits};
+use crate::ids::PolicyId;
+use crate::locks::{Mutex, RwLock, rank};
+use crate::meta::Changes;
+use crate::object::{ObjectStore, sync_together};
+
+/// Beyond the usual buffer, writers may be ahead of the devices by what those store in this time.
+const MAX_LEAD: Duration = Duration::from_millis(600);
+/// How often a writer that waits for another thread's wave looks whether there is room.
+const RECHECK_INTERVAL: Duration = Duration::from_millis(2);
+
+pub struct Storer {
+    objects: Arc<ObjectStore>,
+    cipher: Cipher,
+    limits: Limits,
+    buffer: Arc<WriteBuffer>,
+    turns: Mutex<BTreeMap<PolicyId, Arc<Turns>>>,
+    /// What the devices store in `MAX_LEAD`, by the last wave of at least a pack.
+    lead_bytes: AtomicUsize,
+}
+
+#[derive(Default)]
+struct Turns {
+    /// Held through a wave, and by whoever else has to do with the uploads of closed packs.
+    wave: Mutex<(), rank::Wave>,
+    /// Shared by writers that send segments ahead. A wave has it alone while it syncs.
+    sending: RwLock<(), rank::Sending>,
+}
+
+/// A pack in a wave.
+struct Member<'a> {
+    pack: &'a Arc<Pack>,
+    /// `None` for a pack that is closed.
+    growth: Option<&'a Growth>,
+    upload: Upload,
+}
+
+/// What a commit needs stored: closed packs, and open ones up to a length.
+#[derive(Default)]
+pub struct Load {
+    pub closed: Vec<Arc<Pack>>,
+    pub growing: Vec<Growth>,
+}
+
+impl Storer {
+    pub fn new(base: &Base, buffer: Arc<WriteBuffer>) -> Self {
+        let (objects, cipher, limits) = (base.objects.clone(), base.cipher.clone(), base.limits);
+        Self { objects, cipher, limits, buffer, turns: Mutex::default(), lead_bytes: AtomicUsize::new(0) }
+    }
+
+    fn turns_of(&self, policy: PolicyId) -> Arc<Turns> {
+        self.turns.lock().entry(policy).or_default().clone()
+    }
+
+    /// Sends a pack's full segments ahead, unless the devices are syncing.
+    pub fn stream(&self, pack: &Pack) {
+        // A stream that is slow shows that before this length, and gets segments to suit it.
+        let is_early =
+            pack.length() < self.limits.pack_bytes(&pack.policy) / 4 && self.buffer.may_grow(&pack.policy);
+        if let Some(_sending) = self.turns_of(pack.policy.id).sending.try_read().filter(|_| !is_early) {
+            pack.stream(&self.objects, &self.cipher);
+        }
+    }
+
+    /// Stores `load`, and then runs `journal` with the rows that record it, while the devices are still quiet.
+    pub fn store_then<T>(
+        &self,
+        load: &Load,
+        journal: impl FnOnce(Changes) -> Result<T, FsError>,
+    ) -> Result<T, FsError> {
+        let mut by_policy = BTreeMap::<PolicyId, Load>::new();
+        load.closed
+            .iter()
+            .for_each(|pack| by_policy.entry(pack.policy.id).or_default().closed.push(pack.clone()));
+        for growth in &load.growing {
+            by_policy.entry(growth.pack.policy.id).or_default().growing.push(growth.clone());
+        }
+        let (last, mut records) = (by_policy.pop_last(), Changes::default());
+        for (policy, load) in by_policy {
+            let turns = self.turns_of(policy);
+            records.absorb(self.wave(&turns, &turns.wave.lock(), &load, Ok)?);
+        }
+        let Some((policy, load)) = last else { return journal(records) };
+        let turns = self.turns_of(policy);
+        self.wave(&turns, &turns.wave.lock(), &load, |more| {
+            records.absorb(more);
+            journal(records)
+        })
+    }
+
+    /// One wave with the closed packs of a policy.
+    pub fn store_closed(&self, policy: PolicyId) -> Result<(), FsError> {
+        let turns = self.turns_of(policy);
+        let turn = turns.wave.lock();
+        let closed = self.buffer.closed().into_iter().filter(|pack| pack.policy.id == policy).collect();
+        self.wave(&turns, &turn, &Load { closed, ..Load::default() }, |_| Ok(()))
+    }
+
+    /// Returns once the buffer has room. A writer stores no more itself than it must, as it could be filling the
+    /// next wave meanwhile.
+    pub fn drain(&self) -> Result<(), FsError> {
+        while self.buffer.bytes() >= self.limits.buffer_bytes {
+            self.objects.lend_from_cache(self.buffer.bytes().saturating_sub(self.limits.buffer_bytes));
+            let (closed, lead_bytes) = (self.buffer.closed(), self.lead_bytes.load(Ordering::Relaxed));
+            let waiting_bytes: usize = closed.iter().map(|pack| pack.length()).sum();
+            if self.buffer.bytes() < self.limits.max_buffer_bytes
+                && waiting_bytes < self.limits.buffer_bytes.max(lead_bytes)
+            {
+                break;
+            }
+            let Some(oldest) = closed.into_iter().next() else {
+                self.buffer.close_largest_if_full();
+                continue;
+            };
+            let turns = self.turns_of(oldest.policy.id);
+            if let Some(turn) = turns.wave.try_lock_for(RECHECK_INTERVAL) {
+                self.wave(&turns, &turn, &Load { closed: vec![oldest], ..Load::default() }, |_| Ok(()))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives up each pack whose bytes have all been deleted, so that a commit needs no room for it.
+    /// The caller is the committer and cuts next, so no batch that needs such a pack is journaled alone.
+    pub fn discard_dead_packs(&self) -> Result<(), FsError> {
+        self.buffer.close_all();
+        for pack in self.buffer.closed() {
+            let turns = self.turns_of(pack.policy.id);
+            let _turn = turns.wave.lock();
+            if self.buffer.discard_if_dead(&pack)?
+                && let Upload::Streaming(sending) = pack.replace_upload(Upload::Stored(Default::default()))
+            {
+                sending.0.abandon();
+            }
+        }
+        Ok(())
+    }
+
+    /// Stores as much of `load` as it can. If that is all, `then` is given the rows that record it.
+    fn wave<T>(
+        &self,
+        turns: &Turns,
+        _turn: &(),
+        load: &Load,
+        then: impl FnOnce(Changes) -> Result<T, FsError>,
+    ) -> Result<T, FsError> {
+        let clock = self.objects.devices.clock();
+        let (started, mut members) = (clock.elapsed(), Vec::new());
+        members.extend(load.closed.iter().map(|pack| self.send(pack, None)));
+        members.extend(load.growing.iter().map(|growth| self.send(&growth.pack, Some(growth))));
+        let is_new =
+            |member: &&Member| member.growth.is_none() && !matches!(member.upload, Upload::Stored(_));
+        let new_packs: Vec<_> = members.iter().filter(is_new).map(|member| member.pack).collect();
+
+        let (_quiet, sent) = (turns.sending.write(), clock.elapsed());
+        let wants_sync = |member: &&mut Member| {
+            member.growth.is_none_or(|growth| member.upload.prefix_in_reach() > growth.covered)
+        };
+        sync_together(&mut Vec::from_iter(
+            members.iter_mut().filter(wants_sync).filter_map(|member| member.upload.put()),
+        ));
+        let (mut records, mut outcome) = (Changes::default(), Ok(()));
+        for mut member in members {
+            let recorded = self.record(&mut member);
+            member.pack.replace_upload(member.upload);
+            outcome = outcome.and(recorded.map(|record| records.absorb(record)));
+        }
+        if let Some(pack) = new_packs.first() {
+            self.buffer.timings.note_store(pack.policy.id, outcome.is_ok().then(|| clock.elapsed() - sent));
+            let bytes: usize = new_packs.iter().map(|pack| pack.length()).sum();
+            if bytes >= self.limits.pack_bytes(&pack.policy) / 2 {
+                let lead_bytes = bytes as f64 * MAX_LEAD.div_duration_f64(clock.elapsed() - started);
+                self.lead_bytes.store(lead_bytes as usize, Ordering::Relaxed);
+            }
+            self.objects.lend_from_cache(self.buffer.bytes().saturating_sub(self.limits.buffer_bytes));
+            // Another program may be filling the disks, and writers must learn of that before the reserve is gone.
+            self.objects.devices.poll();
+        }
+        outcome.and_then(|()| then(records))
+    }
+
+    /// Takes a pack's upload, and sends all that there is of it.
+    fn send<'a>(&self, pack: &'a Arc<Pack>, growth: Option<&'a Growth>) -> Member<'a> {
+        let mut upload = pack.replace_upload(Upload::InAWave);
+        let is_open = || self.buffer.is_open(pack.id);
+        let bytes_in_a_sync = growth.filter(|_| is_open()).map(|growth| growth.length - growth.covered);
+        pack.begin(&mut upload, &self.objects, &self.cipher, bytes_in_a_sync);
+        pack.send(&mut upload, Reach::AllThatIsWhole);
+        let growth = growth.filter(|_| is_open());
+        if growth.is_none() {
+            pack.send(&mut upload, Reach::End);
+        }
+        Member { pack, growth, upload }
+    }
+
+    fn record(&self, Member { pack, growth, upload }: &mut Member) -> Result<Changes, FsError> {
+        if let Upload::Stored(record) = upload {
+            return Ok(record.changes().clone());
+        }
+        if let Some(growth) = growth {
+            let has_gained = upload.prefix_in_reach() > growth.covered;
+            let prefix = has_gained.then(|| upload.durable_prefix()).flatten();
+            let covered = prefix.as_ref().map_or(growth.covered, |prefix| prefix.row.length as usize);
+            if has_gained == prefix.is_some()
+                && growth.length.saturating_sub(covered) <= 2 * self.limits.staged_bytes
+            {
+                return Ok(self.buffer.record_growth(growth, prefix.as_ref())?.changes().clone());
+            }
+            // A device has failed, or the bytes compress too well to fill a segment.
+            self.buffer.close(pack.id);
+        }
+        let object = pack.store(upload, &self.objects, &self.cipher)?;
+        let record = self.buffer.record_stored(pack, &object)?;
+        *upload = Upload::Stored(record.clone());
+        Ok(record.changes().clone())
+    }
+}
