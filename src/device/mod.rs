@@ -209,6 +209,8 @@ pub trait DeviceFile: Send + Sync {
     /// A write is cheapest if the position, the length and the address are all aligned.
     fn write(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError>;
     fn sync(&self) -> Result<(), DeviceError>;
+    /// Says that the file will have at least this length, so that its disk can keep it in one piece.
+    fn preallocate(&self, _length: u64) {}
     /// Writes and syncs, for a file that is written in no other way.
     fn append(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError> {
         self.write(position, bytes).and_then(|()| self.sync())

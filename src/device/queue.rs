@@ -11,11 +11,14 @@ use std::time::Duration;
 // flume sleeps at once where crossbeam would spin, and so take the CPU from the thread that it waits for.
 use flume::{Receiver, Sender};
 
+use super::Medium;
 use crate::clock::awake;
 
 const MAX_WAITING_REQUESTS: usize = 1 << 14;
-/// Enough to keep a disk streaming, and few enough that a small read gets its turn at the disk soon.
-const MAX_BULK_THREADS: usize = 4;
+/// A disk must get a stream's requests in their order, or it waits a turn for each that it has passed. Over a
+/// network several at once hide the round trips.
+const BULK_THREADS_ON_A_DISK: usize = 1;
+const BULK_THREADS_ELSEWHERE: usize = 4;
 const IDLE: u64 = u64::MAX;
 
 type Request = Box<dyn FnOnce() + Send>;
@@ -94,8 +97,9 @@ impl Crew {
 
 impl Queue {
     /// With zero `max_threads` for a lane, requests run on the caller's thread.
-    pub fn new(max_threads: usize) -> std::io::Result<Self> {
-        let lanes = || Ok([Crew::new(max_threads)?, Crew::new(max_threads.min(MAX_BULK_THREADS))?]);
+    pub fn new(max_threads: usize, medium: Medium) -> std::io::Result<Self> {
+        let bulk = if medium == Medium::Directory { BULK_THREADS_ON_A_DISK } else { BULK_THREADS_ELSEWHERE };
+        let lanes = || Ok([Crew::new(max_threads)?, Crew::new(max_threads.min(bulk))?]);
         (max_threads > 0).then(lanes).transpose().map(|lanes| Self { lanes })
     }
 
@@ -133,8 +137,8 @@ mod tests {
 
     #[test]
     fn a_prompt_request_passes_bulk_ones_that_hang_and_the_stall_shows_until_they_end() {
-        let (queue, (release, hang)) = (Queue::new(8).unwrap(), flume::bounded::<()>(0));
-        for _ in 0..3 * MAX_BULK_THREADS {
+        let (queue, (release, hang)) = (Queue::new(8, Medium::Node).unwrap(), flume::bounded::<()>(0));
+        for _ in 0..3 * BULK_THREADS_ELSEWHERE {
             let hang = hang.clone();
             assert!(queue.submit(Lane::Bulk, move || _ = hang.recv()));
         }

@@ -131,6 +131,8 @@ impl<'a> StagedArchive<'a> {
         let is_staged = slot.medium != Medium::Bucket;
         let path = if is_staged { format!("{STAGING_DIRECTORY}/{}", name.file_name()) } else { name.path() };
         let archive = Appender::new(QueuedFile::new(slot, path.clone()));
+        let mut first = Round::in_lane(&store.devices, Lane::Bulk);
+        archive.preallocate(&mut first, 0, object.archive_bytes());
         Self {
             store,
             object,
@@ -139,7 +141,7 @@ impl<'a> StagedArchive<'a> {
             holes,
             path,
             archive,
-            in_flight: VecDeque::new(),
+            in_flight: VecDeque::from([first]),
             hasher: ArchiveHasher::default(),
             is_staged,
         }

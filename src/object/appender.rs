@@ -1,7 +1,7 @@
 //! Writes a new archive from start to end, in large aligned pieces.
 
 use super::{QueuedFile, Round};
-use crate::device::{ALIGNMENT, Aligned};
+use crate::device::{ALIGNMENT, Aligned, Medium};
 
 /// How much is gathered for one write. Tiny in the simulation, whose archives are small.
 const PIECE_BYTES: usize = if cfg!(test) { ALIGNMENT } else { 1 << 20 };
@@ -15,6 +15,16 @@ pub struct Appender {
 impl Appender {
     pub fn new(file: QueuedFile) -> Self {
         Self { file, sent_bytes: 0, waiting: Aligned::default() }
+    }
+
+    /// Says that the archive will have at least this length.
+    pub fn preallocate(&self, round: &mut Round<()>, tag: usize, length: u64) {
+        if self.file.slot.medium == Medium::Directory && length > self.sent_bytes + PIECE_BYTES as u64 {
+            self.file.run(round, tag, move |_, file| {
+                file.preallocate(length);
+                Ok(())
+            });
+        }
     }
 
     pub fn push(&mut self, bytes: &[u8]) {

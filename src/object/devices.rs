@@ -16,7 +16,7 @@ use super::{
 };
 use crate::archive::Partition;
 use crate::clock::Clock;
-use crate::device::{Connector, Deadlines, DeviceError, Platform, Queue};
+use crate::device::{Connector, Deadlines, DeviceError, Medium, Platform, Queue};
 use crate::ids::{DeviceId, ObjectId, PoolId};
 
 const MAX_ADDED_SLOTS: usize = 1024;
@@ -75,7 +75,7 @@ impl Devices {
     }
 
     pub fn add_slot(&self, location: &str) -> std::io::Result<()> {
-        let queue = Queue::new(self.platform.workers_for_each_device)?;
+        let queue = Queue::new(self.platform.workers_for_each_device, Medium::of(location))?;
         let slot = Arc::new(Slot::new(location.into(), queue, self.platform.clock.clone()));
         let is_placed = self.slots.iter().any(|cell| cell.set(slot.clone()).is_ok());
         is_placed

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::backlog::Need;
 use super::{Connection, Devices, Round};
 use crate::archive::{ArchiveName, Partition, parse_policy_directory, partition_directory};
-use crate::device::{Device, DeviceError, Lane, Medium, note_progress};
+use crate::device::{Device, DeviceError, Medium, note_progress};
 use crate::ids::{DeviceId, PolicyId, parse_number};
 
 /// Why a device is to be listed.
@@ -139,7 +139,7 @@ impl<'a> Listing<'a> {
 
 /// Lists on each online device the partition that `choose` gives for it, and waits. Returns whether there was any.
 pub fn list_on_each(devices: &Arc<Devices>, choose: impl Fn(DeviceId) -> Option<Partition>) -> bool {
-    let (mut round, mut was_unlisted) = (Round::in_lane(devices, Lane::Bulk).unjudged(), false);
+    let (mut round, mut was_unlisted) = (Round::new(devices).unjudged(), false);
     for (device, slot) in devices.online() {
         let (Some(partition), devices) = (choose(device), devices.clone()) else { continue };
         was_unlisted |= devices.backlog.lacking(partition).contains(&device);

@@ -212,6 +212,12 @@ impl Put {
         self.in_flight.len() >= WRITES_IN_FLIGHT && !self.in_flight[0].is_answered()
     }
 
+    /// Says that the object will have at least this length.
+    pub fn preallocate(&mut self, length: usize) {
+        let bytes = ObjectInfo { length: length as u32, ..self.info }.archive_bytes();
+        self.send_to_all(Lane::Bulk, |round, tag, target| target.archive.preallocate(round, tag, bytes));
+    }
+
     /// Appends to the object. A device's failure shows only when the put is committed.
     pub fn write(&mut self, bytes: &[u8]) {
         let segment_bytes = self.info.layout.segment_size.bytes();

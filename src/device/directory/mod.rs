@@ -299,6 +299,12 @@ impl DeviceFile for LocalFile {
     fn sync(&self) -> Result<(), DeviceError> {
         self.change(OpenFile::sync)
     }
+
+    fn preallocate(&self, length: u64) {
+        // It is only advice. A real fault shows in the writes that follow.
+        let _ =
+            self.change(|file| Ok(fs::fallocate(&file.cached, fs::FallocateFlags::KEEP_SIZE, 0, length)?));
+    }
 }
 
 impl Drop for LocalFile {

@@ -191,6 +191,10 @@ impl DeviceFile for ReservingFile {
         self.inner.drawing(|| self.file.write(position, bytes))
     }
 
+    fn preallocate(&self, length: u64) {
+        self.file.preallocate(length);
+    }
+
     fn sync(&self) -> Result<(), DeviceError> {
         let outcome = self.file.sync();
         // NFS reports lack of space only now. A failed sync is never repeated, but the next file may fit.

@@ -14,7 +14,7 @@ use crate::fs::FsError;
 use crate::fs::namespace::PackRecord;
 use crate::fs::namespace::schema::{PackId, StoredPack};
 use crate::locks::{Mutex, RwLock, rank};
-use crate::object::{ObjectStore, Policy, Put, Stored, split};
+use crate::object::{Compression, ObjectStore, Policy, Put, Stored, split};
 
 pub struct Pack {
     pub id: PackId,
@@ -165,6 +165,10 @@ impl Pack {
     pub fn send(&self, upload: &mut Upload, reach: Reach) {
         if let Upload::Streaming(streaming) = upload {
             let (put, packer) = &mut **streaming;
+            // What compression will leave is not known.
+            if reach == Reach::AllThatIsWhole && self.policy.compression == Compression::None {
+                put.preallocate(self.length());
+            }
             self.feed(put, packer, reach);
             if reach == Reach::End {
                 put.seal();

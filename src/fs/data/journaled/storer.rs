@@ -6,7 +6,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use super::buffer::{Growth, WriteBuffer};
@@ -17,10 +17,12 @@ use crate::fs::data::{Base, Limits};
 use crate::ids::PolicyId;
 use crate::locks::{Mutex, RwLock, rank};
 use crate::meta::Changes;
-use crate::object::{ObjectStore, sync_together};
+use crate::object::{Compression, ObjectStore, sync_together};
 
 /// Beyond the usual buffer, writers may be ahead of the devices by what those store in this time.
 const MAX_LEAD: Duration = Duration::from_millis(600);
+/// A hard disk takes longer than this over the syncs of a wave.
+const QUICK_SYNC: Duration = Duration::from_millis(30);
 /// How often a writer that waits for another thread's wave looks whether there is room.
 const RECHECK_INTERVAL: Duration = Duration::from_millis(2);
 
@@ -40,6 +42,8 @@ struct Turns {
     wave: Mutex<(), rank::Wave>,
     /// Shared by writers that send segments ahead. A wave has it alone while it syncs.
     sending: RwLock<(), rank::Sending>,
+    /// The last wave synced as only devices without heads can.
+    syncs_quickly: AtomicBool,
 }
 
 /// A pack in a wave.
@@ -67,12 +71,17 @@ impl Storer {
         self.turns.lock().entry(policy).or_default().clone()
     }
 
-    /// Sends a pack's full segments ahead, unless the devices are syncing.
+    /// Sends a pack's full segments ahead, unless the devices are syncing. Hard disks would seek between the
+    /// packs, so for them only compression is worth it, which each writer then does on its own thread.
     pub fn stream(&self, pack: &Pack) {
+        let turns = self.turns_of(pack.policy.id);
+        if !turns.syncs_quickly.load(Ordering::Relaxed) && pack.policy.compression == Compression::None {
+            return;
+        }
         // A stream that is slow shows that before this length, and gets segments to suit it.
         let is_early =
             pack.length() < self.limits.pack_bytes(&pack.policy) / 4 && self.buffer.may_grow(&pack.policy);
-        if let Some(_sending) = self.turns_of(pack.policy.id).sending.try_read().filter(|_| !is_early) {
+        if let Some(_sending) = turns.sending.try_read().filter(|_| !is_early) {
             pack.stream(&self.objects, &self.cipher);
         }
     }
@@ -182,6 +191,7 @@ impl Storer {
         }
         if let Some(pack) = new_packs.first() {
             self.buffer.timings.note_store(pack.policy.id, outcome.is_ok().then(|| clock.elapsed() - sent));
+            turns.syncs_quickly.store(clock.elapsed() - sent < QUICK_SYNC, Ordering::Relaxed);
             let bytes: usize = new_packs.iter().map(|pack| pack.length()).sum();
             if bytes >= self.limits.pack_bytes(&pack.policy) / 2 {
                 let lead_bytes = bytes as f64 * MAX_LEAD.div_duration_f64(clock.elapsed() - started);
