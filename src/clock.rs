@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
+use rustix::time::ClockId;
 use serde::{Deserialize, Serialize};
 
 use crate::locks::Mutex;
@@ -45,16 +46,21 @@ impl Clock for SystemClock {
 ///
 /// Whoever waits on a deadline reads this often, so a long gap between two readings is time that it missed.
 pub fn awake() -> Duration {
-    static LAST: Mutex<Option<(Instant, Duration)>> = Mutex::new(None);
+    static LAST: Mutex<Option<(Duration, Duration)>> = Mutex::new(None);
     let mut last = LAST.lock();
-    let now = Instant::now();
-    let awake = last.map_or(Duration::ZERO, |(then, awake)| awake + (now - then).min(MAX_GAP));
+    // The coarse clock is good to a few milliseconds, and costs far less where the fine one is emulated.
+    let now = read_clock(ClockId::MonotonicCoarse);
+    let awake = last.map_or(Duration::ZERO, |(then, awake)| awake + now.saturating_sub(then).min(MAX_GAP));
     last.insert((now, awake)).1
 }
 
 /// The time since boot, for leases. Unlike `Instant`, it also runs while the machine sleeps.
 pub fn since_boot() -> Duration {
-    rustix::time::clock_gettime(rustix::time::ClockId::Boottime).try_into().unwrap_or_default()
+    read_clock(ClockId::Boottime)
+}
+
+fn read_clock(clock: ClockId) -> Duration {
+    rustix::time::clock_gettime(clock).try_into().unwrap_or_default()
 }
 
 const BILLION: i128 = 1_000_000_000;

@@ -117,10 +117,10 @@ fn facts(status: &Status) -> String {
         add("raw", space(status.raw_free_bytes, status.raw_total_bytes));
         let Status { objects, degraded_objects, unreadable_objects, .. } = status;
         add("objects", format!("{objects} ({degraded_objects} degraded, {unreadable_objects} unreadable)"));
-        if status.unlisted_objects > 0 {
+        if status.objects_awaiting_listing > 0 {
             add(
                 "unlisted",
-                format!("{} objects, which count as they were last seen", status.unlisted_objects),
+                format!("{} objects, which count as they were last seen", status.objects_awaiting_listing),
             );
         }
     }

@@ -175,10 +175,11 @@ impl<'a> StagedArchive<'a> {
         commit_together(vec![self]).remove(0)
     }
 
-    /// Sends the archive's end. Fails unless what was written has holes, or matches its entry in `hashes`.
+    /// Sends the archive's end. Fails unless what was written has holes, or matches its entry in `hashes`. Those
+    /// are `None` only for an object with broken stripes of which no archive has them, as when a prefix was damaged.
     pub fn seal(&mut self, hashes: Option<&ArchiveHashes>) -> Result<(), HealError> {
         let (name, object) = (self.name, self.object);
-        if self.holes.is_empty() && !hashes.is_some_and(|hashes| hashes.matches(name.index, &self.hasher)) {
+        if self.holes.is_empty() && hashes.is_some_and(|hashes| !hashes.matches(name.index, &self.hasher)) {
             return Err(ObjectError::WrongChecksum(object.id).into());
         }
         debug_assert!(

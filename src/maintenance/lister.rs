@@ -8,6 +8,7 @@ use crate::fs::data::Ledger;
 use crate::fs::space::Activity;
 use crate::fs::{FsError, Parts};
 use crate::locks::{Mutex, rank};
+use crate::meta::Durability;
 use crate::object::{Devices, ListingNeed};
 
 /// A step goes on for about this long, so that an unmount need not wait for more.
@@ -19,6 +20,7 @@ const REST_AFTER_ROUTINE: u32 = 200;
 
 pub struct Lister {
     devices: Arc<Devices>,
+    durability: Arc<dyn Durability>,
     ledger: Arc<Ledger>,
     activity: Arc<Activity>,
     /// When the last partition's listing ended, how long it took, and whether users were active meanwhile.
@@ -28,10 +30,12 @@ pub struct Lister {
 impl Lister {
     pub fn new(parts: &Parts) -> Self {
         let (devices, ledger) = (parts.objects.devices.clone(), parts.ledger.clone());
-        Self { devices, ledger, activity: parts.activity.clone(), last: Mutex::default() }
+        let (durability, activity) = (parts.durability.clone(), parts.activity.clone());
+        Self { devices, durability, ledger, activity, last: Mutex::default() }
     }
 
     pub fn step(&self) -> Result<(), FsError> {
+        self.durability.verify_index()?;
         let ((ended, took, was_busy), clock) = (&mut *self.last.lock(), self.devices.clock());
         let deadline = clock.elapsed() + STEP_TIME;
         let mut has_read = Ok(true);

@@ -107,7 +107,7 @@ impl Maintenance {
     pub fn start_workers(&self, parts: &Parts) -> std::io::Result<Workers> {
         let workers = vec![
             Worker::new("committer", 25, &parts.write_path, |write_path| write_path.commit_if_due()),
-            Worker::new("storer", 25, &parts.write_path, |write_path| write_path.store_a_closed_pack()),
+            Worker::new("storer", 25, &parts.write_path, |write_path| write_path.store_closed_packs()),
             Worker::new("reclaimer", 200, &parts.reclaimer, |reclaimer| reclaimer.step()),
             Worker::new("tidier", 200, &self.tidier, Tidier::step),
             Worker::new("watcher", 1000, &self.watcher, DeviceWatcher::step),

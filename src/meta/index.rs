@@ -10,6 +10,7 @@ use redb::{
     AccessGuard, Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction,
 };
 use serde::{Deserialize, Serialize};
+use twox_hash::XxHash3_64;
 
 use super::changes::Change;
 use super::index_file::{CheckedPages, IndexFile};
@@ -25,6 +26,8 @@ const STAMP: TableDefinition<(), Bytes> = TableDefinition::new("stamp");
 /// The index's stamp before its last update. The root names that stamp's checkpoint until it names the new
 /// one.
 const BASE: TableDefinition<(), Bytes> = TableDefinition::new("base");
+/// The sum of the rows' hashes, under the stamp for which it holds: an older release updates the rows without it.
+const DIGEST: TableDefinition<Bytes, u64> = TableDefinition::new("digest");
 const STAMP_FORMAT: Format = Format { name: "index", magic: *b"ECFSINDX", version: 1 };
 
 /// Says which state the index holds.
@@ -49,6 +52,7 @@ pub struct IndexReader {
 
 pub struct IndexUpdate<'a> {
     transaction: WriteTransaction,
+    digest: u64,
     doubted: &'a AtomicBool,
 }
 
@@ -59,6 +63,10 @@ fn checked<T>(doubted: &AtomicBool, outcome: Result<T, impl std::fmt::Display>) 
         doubted.store(true, Ordering::Release);
         MetaError::Index(error.to_string())
     })
+}
+
+fn hash_of(key: &[u8], value: &[u8]) -> u64 {
+    XxHash3_64::oneshot_with_seed(XxHash3_64::oneshot(key), value)
 }
 
 impl Index {
@@ -98,11 +106,39 @@ impl Index {
     }
 
     pub fn update(&self) -> Result<IndexUpdate<'_>, MetaError> {
+        let digest = self.stored_digest().map_or_else(|| checked(&self.doubted, self.sum_rows()), Ok)?;
         let mut transaction = checked(&self.doubted, self.database.begin_write())?;
         // The pages are synced before the header names them, and the free ones are recorded. So an open after a
         // crash need not read every page.
         transaction.set_quick_repair(true);
-        Ok(IndexUpdate { transaction, doubted: &self.doubted })
+        Ok(IndexUpdate { transaction, digest, doubted: &self.doubted })
+    }
+
+    /// Reads every row, and puts the index in doubt unless they are those that were committed. A disk that has
+    /// dropped a write at a power cut leaves an older page, which passes its own checksum.
+    pub fn verify(&self) {
+        let Some(stored) = self.stored_digest() else { return };
+        if !matches!(catch_unwind(AssertUnwindSafe(|| self.sum_rows())), Ok(Ok(found)) if found == stored) {
+            log::warn!("the local index is not as it was written");
+            self.doubted.store(true, Ordering::Release);
+        }
+    }
+
+    fn stored_digest(&self) -> Option<u64> {
+        let transaction = self.database.begin_read().ok()?;
+        let (stamps, digests) = (transaction.open_table(STAMP).ok()?, transaction.open_table(DIGEST).ok()?);
+        Some(digests.get(stamps.get(()).ok()??.value()).ok()??.value())
+    }
+
+    fn sum_rows(&self) -> Result<u64, redb::Error> {
+        let rows = match self.database.begin_read()?.open_table(ROWS) {
+            Err(redb::TableError::TableDoesNotExist(_)) => return Ok(0),
+            rows => rows?,
+        };
+        rows.iter()?.try_fold(0, |sum: u64, row| {
+            let (key, value) = row?;
+            Ok(sum.wrapping_add(hash_of(key.value(), value.value())))
+        })
     }
 }
 
@@ -113,11 +149,14 @@ impl IndexUpdate<'_> {
     ) -> Result<(), MetaError> {
         let mut rows = checked(self.doubted, self.transaction.open_table(ROWS))?;
         for change in changes {
-            let outcome = match change? {
-                (key, Some(value)) => rows.insert(key, value),
-                (key, None) => rows.remove(key),
+            let (key, value) = change?;
+            let outcome = match value {
+                Some(value) => rows.insert(key, value),
+                None => rows.remove(key),
             };
-            checked(self.doubted, outcome)?;
+            let gone = checked(self.doubted, outcome)?.map_or(0, |old| hash_of(key, old.value()));
+            self.digest =
+                self.digest.wrapping_sub(gone).wrapping_add(value.map_or(0, |new| hash_of(key, new)));
         }
         Ok(())
     }
@@ -139,6 +178,10 @@ impl IndexUpdate<'_> {
             let mut table = checked(self.doubted, self.transaction.open_table(table))?;
             checked(self.doubted, table.insert((), &STAMP_FORMAT.frame(stamp)[..]))?;
         }
+        let mut digests = checked(self.doubted, self.transaction.open_table(DIGEST))?;
+        checked(self.doubted, digests.retain(|_, _| false))?;
+        checked(self.doubted, digests.insert(&STAMP_FORMAT.frame(stamp)[..], self.digest))?;
+        drop(digests);
         checked(self.doubted, self.transaction.commit())
     }
 }

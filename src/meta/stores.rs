@@ -37,6 +37,11 @@ pub trait Durability: Send + Sync {
     fn checkpoint(&self) -> Result<(), MetaError>;
     /// Checkpoints until none of the earlier checkpoints is needed.
     fn rewrite_checkpoints(&self) -> Result<(), MetaError>;
+    /// After a crash, waits until the local index has been read through, and rebuilt if need be. Nothing may be
+    /// freed on its word before that.
+    fn verify_index(&self) -> Result<(), MetaError> {
+        Ok(())
+    }
     fn checkpoint_pressure(&self) -> Pressure;
     fn checkpoint_size(&self) -> CheckpointSize;
     /// The size of the changes that no checkpoint has yet. `None` if changes are durable without taking

@@ -27,7 +27,7 @@ use crate::device::node::wire::{CALL_HEADER, Call, Fault, IDLE_LIMIT, MAX_BODY_B
 use crate::device::node::{ClusterSecret, SOCKET_BUFFER_BYTES};
 use crate::locks::{Condvar, Mutex};
 
-const MAX_CONNECTIONS: usize = 1024;
+const MAX_CONNECTIONS: usize = 4096;
 /// The limit on connections that have not proved the secret yet.
 const MAX_HANDSHAKES: usize = 128;
 const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(3);

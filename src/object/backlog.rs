@@ -4,6 +4,7 @@
 //! device's arrival until its first listing, and what the inventory says of it there may be wrong.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::AtomicBool;
 
 use crate::archive::Partition;
 use crate::ids::DeviceId;
@@ -22,7 +23,11 @@ pub enum Need {
 }
 
 #[derive(Default)]
-pub(super) struct Backlog(Mutex<BTreeMap<DeviceId, Outstanding>>);
+pub(super) struct Backlog {
+    devices: Mutex<BTreeMap<DeviceId, Outstanding>>,
+    /// A device has been away with archives on it, and may have come back without some that this mount wrote.
+    pub has_had_a_return: AtomicBool,
+}
 
 /// Never empty.
 #[derive(Default)]
@@ -34,7 +39,7 @@ struct Outstanding {
 
 impl Backlog {
     pub fn add(&self, device: DeviceId, partitions: BTreeSet<Partition>, need: Need, must_sync: bool) {
-        let mut all = self.0.lock();
+        let mut all = self.devices.lock();
         for partition in partitions {
             let outstanding = all.entry(device).or_default();
             outstanding.must_sync |= must_sync;
@@ -44,29 +49,35 @@ impl Backlog {
     }
 
     pub fn remove(&self, device: DeviceId, partition: Partition) {
-        let mut all = self.0.lock();
+        let mut all = self.devices.lock();
         all.get_mut(&device).map(|outstanding| outstanding.partitions.remove(&partition));
         all.retain(|_, outstanding| !outstanding.partitions.is_empty());
     }
 
+    /// Leaves a partition to be listed again at leisure.
+    pub fn postpone(&self, device: DeviceId, partition: Partition) {
+        let mut all = self.devices.lock();
+        all.get_mut(&device).map(|outstanding| outstanding.partitions.insert(partition, Need::Routine));
+    }
+
     pub fn clear(&self, device: DeviceId) {
-        self.0.lock().remove(&device);
+        self.devices.lock().remove(&device);
     }
 
     pub fn must_sync(&self, device: DeviceId) -> bool {
-        self.0.lock().get(&device).is_some_and(|outstanding| outstanding.must_sync)
+        self.devices.lock().get(&device).is_some_and(|outstanding| outstanding.must_sync)
     }
 
     /// A device's partitions, the most wanted first.
     pub fn of(&self, device: DeviceId) -> BTreeSet<(Need, Partition)> {
-        let all = self.0.lock();
+        let all = self.devices.lock();
         let partitions = all.get(&device).into_iter().flat_map(|outstanding| &outstanding.partitions);
         partitions.map(|(partition, need)| (*need, *partition)).collect()
     }
 
     /// The partition that is most wanted of a device.
     pub fn next(&self, device: DeviceId) -> Option<(Need, Partition)> {
-        self.0.lock().get(&device)?.partitions.iter().map(|(partition, need)| (*need, *partition)).min()
+        self.devices.lock().get(&device)?.partitions.iter().map(|(partition, need)| (*need, *partition)).min()
     }
 
     /// The devices on which a partition is unlisted.
@@ -74,7 +85,7 @@ impl Backlog {
         let is_unlisted = |outstanding: &Outstanding| {
             outstanding.partitions.get(&partition).is_some_and(|need| *need <= Need::Unlisted)
         };
-        let all = self.0.lock();
+        let all = self.devices.lock();
         all.iter().filter(|(_, outstanding)| is_unlisted(outstanding)).map(|(device, _)| *device).collect()
     }
 }

@@ -12,7 +12,7 @@ use super::probe::{self, Depth};
 use super::reputation::Reputations;
 use super::writers::{Writers, writers_behind};
 use super::{
-    Connection, ObjectError, OfflineDevices, Round, SectorList, Slot, Topology, bad_sectors, listing,
+    Class, Connection, ObjectError, OfflineDevices, Round, SectorList, Slot, Topology, bad_sectors, listing,
 };
 use crate::archive::Partition;
 use crate::clock::Clock;
@@ -239,7 +239,12 @@ impl Devices {
         self.backlog.lacking(partition).into_iter().all(|device| self.online_slot_of(device).is_none())
     }
 
-    /// The partitions of which that is not so.
+    /// Whether the archives of a class are known even if its partition is unlisted.
+    pub fn needs_no_listing(&self, class: &Class) -> bool {
+        class.is_own && !self.backlog.has_had_a_return.load(Ordering::Acquire)
+    }
+
+    /// The partitions that are not `is_listed`.
     pub fn unlisted(&self) -> BTreeSet<Partition> {
         let backlogs = self.online().flat_map(|(device, _)| self.backlog.of(device));
         backlogs.filter(|(need, _)| *need <= Need::Unlisted).map(|(_, partition)| partition).collect()

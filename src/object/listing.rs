@@ -65,17 +65,19 @@ impl<'a> Listing<'a> {
     /// Puts the device's partitions into the backlog, and those too that it is only believed to have.
     fn plan(&self, need: Need, must_sync: bool) -> Result<(), DeviceError> {
         let (device, mut outcome) = (&self.connection.device, Ok(()));
-        let mut partitions = self.devices.inventory.partitions_on(self.id);
+        let mut found = BTreeSet::new();
+        let believed = self.devices.inventory.partitions_on(self.id);
         for (policy, top) in policy_directories(&**device)? {
             match device.list(&top) {
                 Ok(names) => {
-                    partitions.extend(names.iter().filter_map(|name| Some((policy, parse_number(name)?))))
+                    found.extend(names.iter().filter_map(|name| Some((policy, parse_number(name)?))))
                 }
                 Err(error) => outcome = Err(error),
             }
         }
-        self.devices.backlog.add(self.id, partitions, need, must_sync);
-        outcome
+        self.devices.backlog.add(self.id, &found | &believed, need, must_sync);
+        // One that has gone costs no seek, and its loss should show at once.
+        outcome.and_then(|()| believed.difference(&found).try_for_each(|gone| self.list(*gone)))
     }
 
     /// Goes on past a directory that cannot be read, as the others are still good for reading, and fails at the end.
@@ -94,6 +96,11 @@ impl<'a> Listing<'a> {
         note_progress();
         match outcome {
             Ok(()) => backlog.remove(self.id, partition),
+            // Only the sync has failed, and a full device has to stay in service to be freed.
+            Err(DeviceError::Full) => {
+                backlog.postpone(self.id, partition);
+                return Ok(());
+            }
             Err(_) => backlog.add(self.id, BTreeSet::from([partition]), Need::Failed, false),
         }
         outcome
@@ -137,7 +144,8 @@ impl<'a> Listing<'a> {
     }
 }
 
-/// Lists on each online device the partition that `choose` gives for it, and waits. Returns whether there was any.
+/// Lists on each online device the partition that `choose` gives for it, and waits. Returns whether any
+/// listing has succeeded.
 pub fn list_on_each(devices: &Arc<Devices>, choose: impl Fn(DeviceId) -> Option<Partition>) -> bool {
     let (mut round, mut was_unlisted) = (Round::new(devices).unjudged(), false);
     for (device, slot) in devices.online() {
@@ -148,7 +156,7 @@ pub fn list_on_each(devices: &Arc<Devices>, choose: impl Fn(DeviceId) -> Option<
             Listing::new(&devices, connection).list(partition)
         });
     }
-    let has_listed = !round.finish().is_empty();
+    let has_listed = round.finish().iter().any(|(_, outcome)| outcome.is_ok());
     if was_unlisted {
         // Repair passes over a partition until it has been listed.
         devices.inventory.note_loss();

@@ -4,6 +4,7 @@
 //! given up on can land behind the inventory's back.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::listing::{Listing, Reason};
@@ -175,6 +176,9 @@ impl Probe {
         let is_writing = devices.write_quorum() > 0;
         if returning && is_writing {
             self.try_writing()?;
+        }
+        if is_writing && slot.device().is_some_and(|id| !devices.inventory.partitions_on(id).is_empty()) {
+            devices.backlog.has_had_a_return.store(true, Ordering::Release);
         }
         self.check_and_list(Depth::Listing, Some(Reason::Arrival { must_sync: is_writing }))?;
         if is_writing {

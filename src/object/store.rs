@@ -125,7 +125,7 @@ impl ObjectStore {
     /// Whether the inventory knows the object's archives without a further listing.
     pub fn is_listed(&self, object: &ObjectInfo) -> bool {
         let class = self.class_of(&self.topology(), object);
-        class.is_own || self.devices.is_listed(class.partition)
+        self.devices.needs_no_listing(&class) || self.devices.is_listed(class.partition)
     }
 
     /// Archives on devices that are away stay in the inventory, for a later removal. Returns how many objects

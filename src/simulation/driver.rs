@@ -33,7 +33,7 @@ pub trait Driver {
 impl Driver for Pool {
     fn commit_step(&self) -> Result<(), FsError> {
         let write_path = &self.parts().write_path;
-        write_path.commit_if_due().and_then(|()| write_path.store_a_closed_pack())
+        write_path.commit_if_due().and_then(|()| write_path.store_closed_packs())
     }
 
     fn watch_step(&self) -> Result<(), FsError> {

@@ -6,11 +6,11 @@ use super::driver::Driver;
 use super::jobs::{change, drive};
 use super::observe::assert_no_leak;
 use super::snapshots::{make, world};
-use super::world::World;
+use super::world::{Fault, World};
 use crate::admin::{Change, Health, Reporter, Status};
 use crate::fs::InodeId;
 use crate::maintenance::JobKind;
-use crate::object::Condition;
+use crate::object::{Condition, ListingNeed};
 use crate::pool::{Access, Pool};
 
 const LENGTH: usize = 70_000;
@@ -33,6 +33,13 @@ fn open_as_large(world: &World, record: &[u8]) -> Pool {
     pool.maintenance().health_record.restore(record);
     assert!(!pool.parts().objects.devices.is_all_listed());
     pool
+}
+
+fn open_as_large_with_a_file(world: &World) -> Pool {
+    let pool = world.open(Access::Write).unwrap();
+    make(&pool, "old", LENGTH);
+    close(pool);
+    open_as_large(world, &[])
 }
 
 fn quick_status(pool: &Pool) -> Status {
@@ -69,7 +76,7 @@ fn mounting_and_status_ask_no_more_of_the_devices_with_ten_times_the_objects() {
         let before = world.machine().requests;
         let status = quick_status(&open_as_large(&world, &record));
         assert_eq!((status.health, status.margin), (Health::Healthy, 1));
-        assert!((status.objects, status.unlisted_objects) == (stored, stored));
+        assert!((status.objects, status.objects_awaiting_listing) == (stored, stored));
         world.machine().requests - before
     });
     assert_eq!(requests[0], requests[1]);
@@ -103,7 +110,7 @@ fn an_archive_that_has_vanished_is_found_by_the_background_and_rebuilt() {
     let pool = open_as_large(&world, &close(pool));
     pool.watch_step().unwrap();
     let status = quick_status(&pool);
-    assert_eq!((status.margin, status.degraded_objects, status.unlisted_objects), (0, 1, 0));
+    assert_eq!((status.margin, status.degraded_objects, status.objects_awaiting_listing), (0, 1, 0));
     work(&world, &pool);
     assert_eq!(quick_status(&pool).health, Health::Healthy);
 
@@ -123,7 +130,7 @@ fn what_the_last_mount_knew_counts_until_the_listing_unless_another_writer_came_
     let record = close(pool);
     let pool = open_as_large(&world, &record);
     let status = quick_status(&pool);
-    assert!((status.margin, status.degraded_objects) == (0, 1) && status.unlisted_objects > 0);
+    assert!((status.margin, status.degraded_objects) == (0, 1) && status.objects_awaiting_listing > 0);
 
     // A mount that ends before its listing hands the knowledge on.
     let later = close(pool);
@@ -132,7 +139,44 @@ fn what_the_last_mount_knew_counts_until_the_listing_unless_another_writer_came_
     delete_an_archive_of(&world, &pool, files[5]);
     close(pool);
     let status = quick_status(&open_as_large(&world, &later));
-    assert_eq!((status.degraded_objects, status.unlisted_objects), (2, 0));
+    assert_eq!((status.degraded_objects, status.objects_awaiting_listing), (2, 0));
+}
+
+#[test]
+fn a_drive_that_returns_is_not_trusted_to_have_what_this_mount_wrote_to_it() {
+    let world = world();
+    let pool = open_as_large_with_a_file(&world);
+    let (file, objects) = (fill(&pool, 1)[0], &pool.parts().objects);
+    let object = pool.parts().reader.objects_of(file).unwrap()[0];
+    world.machine().drives[1].unplug();
+    objects.devices.refresh();
+    delete_an_archive_of(&world, &pool, file);
+    world.machine().drives[1].fault = None;
+    world.machine().elapsed += Duration::from_secs(100);
+    objects.devices.glance();
+    assert_eq!(objects.devices.online().count(), 3);
+    objects.look_for(&object);
+    assert_eq!(objects.devices.inventory.places(object.id).len(), 2);
+}
+
+#[test]
+fn with_nothing_remembered_the_monitor_counts_a_missing_drive_against_unlisted_objects() {
+    let world = world();
+    let pool = open_as_large_with_a_file(&world);
+    world.machine().drives[1].unplug();
+    pool.parts().objects.devices.refresh();
+    assert_eq!(pool.parts().census.census().unwrap().lowest_margin, Some(0));
+}
+
+#[test]
+fn a_drive_too_full_to_sync_a_directory_is_listed_after_a_crash_and_stays_in_service() {
+    let world = world();
+    fill(&world.open(Access::Write).unwrap(), 5);
+    let pool = open_as_large(&world, &[]);
+    world.machine().drives[1].fault = Some(Fault::FullForNames);
+    let devices = &pool.parts().objects.devices;
+    assert!((0..1000).any(|_| !devices.list_next(ListingNeed::Unlisted)));
+    assert!(devices.is_all_listed() && devices.online().count() == 3);
 }
 
 #[test]

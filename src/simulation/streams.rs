@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::disk::Node;
 use super::driver::Driver;
 use super::observe::{assert_consistent, assert_no_leak};
 use super::snapshots::make;
@@ -153,6 +154,40 @@ fn a_pack_with_a_prefix_is_stored_when_a_drive_goes_or_its_stream_ends() {
     world.machine().elapsed += Duration::from_secs(11);
     pool.commit_step().unwrap();
     assert_eq!(prefixes(), []);
+}
+
+#[test]
+fn a_pack_with_a_prefix_is_stored_within_an_hour_however_slowly_it_grows() {
+    let (world, bytes) = (world(6, Features::default()), contents(20));
+    let (pool, file) = with_a_stream(&world, &bytes);
+    let prefix = pool.parts().catalog.prefixes().unwrap()[0];
+    for offset in (bytes.len() as u64..).take(730) {
+        pool.fs().write(file, offset, b"x", Writer::default()).unwrap();
+        world.machine().elapsed += Duration::from_secs(5);
+        pool.commit_step().unwrap();
+    }
+    assert!(pool.parts().catalog.prefixes().unwrap().iter().all(|other| other.id != prefix.id));
+}
+
+#[test]
+fn a_prefix_with_a_broken_stripe_is_repaired_as_far_as_it_goes() {
+    let (world, bytes) = (world(6, Features::default()), contents(40));
+    let (pool, file) = with_a_stream(&world, &bytes);
+    let prefix = pool.parts().catalog.prefixes().unwrap()[0];
+    let mut holders = pool.parts().objects.devices.inventory.places(prefix.id);
+    holders.sort_by_key(|place| place.name.index);
+    let after = after_a_power_cut(&world, &[]);
+    for place in &holders[..3] {
+        let disk = &mut after.machine().drives[usize::from(place.device.0)].disk;
+        let Node::File(number) = disk.names[&place.name.path()] else { panic!("an archive is a file") };
+        disk.files.get_mut(&number).unwrap().flipped.push((9, 1));
+    }
+    let recovered = after.open(Access::Write).unwrap();
+    recovered.heal_now(Task::Scrub, &mut |_| true).unwrap();
+    let report = recovered.heal_now(Task::Repair, &mut |_| true).unwrap();
+    assert_eq!((report.repaired_objects, report.unrepaired_objects, report.problem), (0, 0, None));
+    let rest = recovered.fs().read(file, PIECE_BYTES as u64 * 10, bytes.len()).unwrap();
+    assert!(rest == bytes[PIECE_BYTES * 10..]);
 }
 
 #[test]

@@ -45,6 +45,9 @@ pub enum Fault {
     /// One sync in so many fails and drops its data.
     FailsSyncs(u8),
     Full,
+    /// A directory cannot be synced for lack of space, as on Btrfs.
+    #[cfg(test)]
+    FullForNames,
 }
 
 #[derive(Clone)]
@@ -402,7 +405,11 @@ impl Device for Connection {
     }
 
     fn sync_directory(&self, path: &str) -> Result<(), DeviceError> {
-        self.run(Request::Change, |drive, _| drive.disk.sync_directory(path))
+        self.run(Request::Change, |drive, _| match drive.fault {
+            #[cfg(test)]
+            Some(Fault::FullForNames) => Err(DeviceError::Full),
+            _ => drive.disk.sync_directory(path),
+        })
     }
 
     fn list(&self, path: &str) -> Result<Vec<String>, DeviceError> {

@@ -89,7 +89,7 @@ class Subject:
         """Mounts, and gives the seconds until the background has listed everything."""
         with self.pool.mounted():
             with stopwatch() as watch:
-                while self.pool.status()["unlisted_objects"]:
+                while self.pool.status()["objects_awaiting_listing"]:
                     time.sleep(1)
             yield watch.seconds
 

@@ -61,7 +61,7 @@ pub struct Status {
     /// Objects of a large pool whose archives have not been looked for since it was opened. They count as they were
     /// last seen.
     #[serde(default)]
-    pub unlisted_objects: u64,
+    pub objects_awaiting_listing: u64,
     pub lost_files: Vec<LostFile>,
     /// When the last audit of everything ended, in seconds since 1970.
     pub last_scrub: Option<i64>,
@@ -159,7 +159,7 @@ impl Status {
             objects: 0,
             degraded_objects: 0,
             unreadable_objects: 0,
-            unlisted_objects: 0,
+            objects_awaiting_listing: 0,
             lost_files: Vec::new(),
             last_scrub: None,
             next_scrub: None,
@@ -304,7 +304,7 @@ impl<'a> Reporter<'a> {
             objects: census.objects,
             degraded_objects: census.degraded,
             unreadable_objects: census.unreadable,
-            unlisted_objects: census.unlisted,
+            objects_awaiting_listing: census.unlisted,
             warnings: self
                 .read_only_reasons
                 .doubt

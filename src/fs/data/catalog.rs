@@ -49,7 +49,9 @@ impl Catalog {
     pub fn cohorts_so_far(&self) -> Vec<Cohort> {
         let unlisted = self.objects.devices.unlisted();
         let mut cohorts = self.objects.devices.inventory.cohorts();
-        cohorts.retain(|cohort| cohort.class.is_own || !unlisted.contains(&cohort.class.partition));
+        cohorts.retain(|Cohort { class, .. }| {
+            self.objects.devices.needs_no_listing(class) || !unlisted.contains(&class.partition)
+        });
         cohorts
     }
 

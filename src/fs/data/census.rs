@@ -83,7 +83,7 @@ impl CensusTaker {
 
     /// Counts what has been stored and freed since the last census. A failure shows in the next one.
     pub fn catch_up(&self) {
-        let _ = self.ledger.is_kept().then(|| self.ledger.catch_up());
+        let _ = self.ledger.catch_up();
     }
 
     /// Makes sure that a census covers every object. With nothing remembered, that takes a whole listing.
@@ -95,7 +95,8 @@ impl CensusTaker {
         Ok(())
     }
 
-    /// Reads no archive. Unlisted objects of which nothing is remembered do not count towards the margin.
+    /// Reads no archive. Unlisted objects of which nothing is remembered are taken to have an archive on each
+    /// device that is away.
     pub fn census(&self) -> Result<Census, FsError> {
         let (Roll { objects, stored_bytes, entries, .. }, listed) = self.call_the_roll()?;
         let unlisted = objects.saturating_sub(listed.unwrap_or(objects));
@@ -109,6 +110,16 @@ impl CensusTaker {
                 census.degraded += cohort.count;
             }
             census.lowest_margin = Some(census.lowest_margin.map_or(margin, |lowest| lowest.min(margin)));
+        }
+        if listed.is_some() && matches!(*self.memory.lock(), Memory::Nothing) {
+            let (topology, devices) = (self.objects.topology(), &self.objects.devices);
+            let is_away = |id| devices.online_slot_of(id).is_none();
+            let margins = topology.policies().map(|policy| {
+                let away =
+                    topology.devices.iter().filter(|device| policy.allows(device.id) && is_away(device.id));
+                policy.layout.tolerance() as isize - away.count() as isize
+            });
+            census.lowest_margin = margins.chain(census.lowest_margin).min();
         }
         Ok(census)
     }
@@ -132,8 +143,11 @@ impl CensusTaker {
             }
             memory.clone()
         };
-        let is_listed = |class: &Class| class.is_own || is_read && !unlisted.contains(&class.partition);
-        let is_counted = |class: &Class| matches!(memory, Memory::Inventory) || is_listed(class);
+        let is_listed = |class: &Class| {
+            self.objects.devices.needs_no_listing(class) || is_read && !unlisted.contains(&class.partition)
+        };
+        let is_counted =
+            |class: &Class| matches!(memory, Memory::Inventory) || class.is_own || is_listed(class);
         let (mut roll, checkpoints) = (Roll::default(), self.catalog.checkpoints());
         roll.epoch = self.root.root().version.epoch;
         roll.entries

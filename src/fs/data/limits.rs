@@ -9,7 +9,7 @@ const MAX_STAGED_BYTES: u64 = 2 << 20;
 #[derive(Clone, Copy)]
 pub struct Limits {
     reserve_bytes: u64,
-    /// A commit journals up to this much of an open pack. With more, it stores the pack.
+    /// A commit journals up to this much of an open pack. With more, it grows or closes the pack.
     pub staged_bytes: usize,
     /// Commits journal up to this much in all of packs whose devices are slow, rather than wait for those.
     /// A pack that is nearly all journaled already may go beyond it.

@@ -69,7 +69,7 @@ pub trait WritePath: Unstored {
     fn commit_if_due(&self) -> Result<(), FsError>;
     /// Stores the packs that wait for nothing else. To be called as often, on another thread: slow
     /// devices must not put off the next commit.
-    fn store_a_closed_pack(&self) -> Result<(), FsError>;
+    fn store_closed_packs(&self) -> Result<(), FsError>;
 }
 
 /// What readers need to know of the data that is only in memory. None of it waits for a device.

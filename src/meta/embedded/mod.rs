@@ -12,6 +12,7 @@ mod state;
 mod tests;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::changes::Changes;
@@ -45,6 +46,8 @@ pub struct Embedded {
     cipher: Cipher,
     index_file: Arc<SpillingFile>,
     indexing: Mutex<Indexing, rank::Indexing>,
+    /// The index has been through a crash, and has not been read through since.
+    is_index_unverified: AtomicBool,
     record_watch: RecordWatch,
     log: Mutex<Log, rank::Log>,
     published: Arc<Published>,
@@ -77,7 +80,8 @@ impl Embedded {
         let has_journal = replay.is_complete && roots.is_certain() && !root.journal_devices.is_empty();
         let (indexing, reader) = Indexing::open(&objects, root, &index_file, has_journal, is_reader)?;
         let log = Log::new(roots, replay.whole_copies, &replay.damaged_copies);
-        Ok(Self {
+        let engine = Self {
+            is_index_unverified: (!root.journal_devices.is_empty()).into(),
             cipher: root.cipher.clone(),
             index_file,
             indexing: Mutex::new(indexing),
@@ -93,7 +97,12 @@ impl Embedded {
             journal_limit_bytes: (objects.smallest_reserve() / 8).clamp(32 << 10, MAX_JOURNAL_BYTES) as usize,
             journal_is_complete: replay.is_complete || roots.accepts_lost_journal,
             objects,
-        })
+        };
+        // A large pool serves meanwhile. A failure shows again at the next use of the index.
+        if !engine.objects.devices.defers_listings() {
+            engine.verify_index().unwrap_or_else(|error| log::warn!("{error}"));
+        }
+        Ok(engine)
     }
 
     /// Claims an epoch, and writes all that was recovered to a new journal, which makes it as safe as
@@ -124,6 +133,7 @@ impl Embedded {
 
     fn indexing(&self, work: impl Fn(&mut Indexing) -> Result<(), MetaError>) -> Result<(), MetaError> {
         let mut outcome = Ok(());
+        self.verify_index()?;
         self.retrying_on_a_new_index(|| {
             outcome = work(&mut self.indexing.lock());
             if outcome.is_ok() {
@@ -215,6 +225,22 @@ impl Durability for Embedded {
         })
     }
 
+    fn verify_index(&self) -> Result<(), MetaError> {
+        if !self.is_index_unverified.load(Ordering::Acquire) {
+            return Ok(());
+        }
+        let indexing = self.indexing.lock();
+        if self.is_index_unverified.load(Ordering::Acquire)
+            && !self.state.peek(|state| state.index.is_doubted())
+        {
+            indexing.index()?.verify();
+        }
+        let is_sound = !self.state.peek(|state| state.index.is_doubted());
+        self.is_index_unverified.fetch_and(!is_sound, Ordering::AcqRel);
+        drop(indexing);
+        self.rebuild_doubted_index().inspect(|()| self.is_index_unverified.store(false, Ordering::Release))
+    }
+
     fn checkpoint_pressure(&self) -> Pressure {
         self.state.peek(|state| {
             let unfinished = if state.frozen.is_empty() { Pressure::None } else { Pressure::Due };
@@ -237,7 +263,8 @@ impl Durability for Embedded {
 
     fn close(&self) -> Result<(), MetaError> {
         // A doubted index is rebuilt first, since the next mount would trust it.
-        self.rebuild_doubted_index().unwrap_or_else(|error| log::warn!("{error}"));
+        let rebuilt = self.verify_index().and_then(|()| self.rebuild_doubted_index());
+        rebuilt.unwrap_or_else(|error| log::warn!("{error}"));
         let _no_checkpoint = self.indexing.lock();
         self.close_log(&mut self.log.lock())
     }

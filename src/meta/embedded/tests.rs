@@ -9,9 +9,11 @@ use std::time::Duration;
 use crossbeam_channel::{Receiver, Sender, bounded};
 use proptest::collection::vec;
 use proptest::prelude::*;
+use redb::StorageBackend;
 
 use super::*;
 use crate::meta::Direction;
+use crate::meta::index_file::CheckedPages;
 use crate::meta::tests::{Batch, Disks, END, Model, apply, batches, cases, changes_of, keys, scan};
 
 /// Only a test that fails waits this long.
@@ -217,6 +219,24 @@ fn a_pin_reads_nothing_from_the_file_once_the_index_has_been_rebuilt() {
     file.fails_next_read.store(true, Ordering::Release);
     assert!(matches!(pin.get(COLD[1]), Err(MetaError::Index(_))));
     assert!(file.fails_next_read.load(Ordering::Acquire), "the pin read the new index's file");
+}
+
+#[test]
+fn after_a_crash_a_page_that_passes_its_own_checksum_but_is_not_the_one_written_is_never_served() {
+    let (engine, file, disks) = cold_engine();
+    put(&engine, HOT, b"the newer value");
+    persist(&engine);
+    engine.checkpoint().unwrap();
+    drop(engine);
+    let pages = CheckedPages(file.clone());
+    let mut page = [0; 4096];
+    let stale = (0..pages.len().unwrap()).step_by(page.len()).find_map(|position| {
+        pages.read(position, &mut page).ok()?;
+        Some(position + page.windows(5).position(|word| word == b"newer")? as u64)
+    });
+    pages.write(stale.unwrap(), b"older").unwrap();
+    let engine = open(&disks, Roots::read(&disks.objects.devices).unwrap(), file);
+    assert_eq!(get(&engine, HOT), b"the newer value");
 }
 
 #[derive(Clone, Debug)]

@@ -22,7 +22,7 @@ const NO_ROW: u64 = u64::MAX;
 pub struct Class {
     pub partition: Partition,
     pub layout: Layout,
-    /// This process has written the object, so its archives are known without a listing.
+    /// This process has written the object, so it has seen where the archives went.
     #[serde(skip)]
     pub is_own: bool,
 }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::cover::Cover;
-use super::packs::{Lane, Open, Packs};
+use super::packs::{Circumstances, Lane, Open, Packs};
 use super::recovery::recover;
 use super::timings::Timings;
 use super::treatment::{Occasion, Treatment, Triage};
@@ -313,12 +313,13 @@ impl WriteBuffer {
         &self,
         Growth { pack, length, .. }: &Growth,
         prefix: Option<&Prefix>,
+        before_sync: Circumstances,
     ) -> Result<PackRecord, FsError> {
-        let (devices, mut covers) = (self.triage.devices_now(), self.lanes.lock());
+        let mut covers = self.lanes.lock();
         let record = self.extend_cover(pack, covers.entry(pack.id).or_default(), prefix, *length)?;
         let mut packs = self.packs.write();
         for open in packs.open.iter_mut().filter(|open| open.pack.id == pack.id && prefix.is_some()) {
-            open.grown_with.get_or_insert(devices);
+            open.grown_with.get_or_insert(before_sync);
         }
         Ok(record)
     }

@@ -95,7 +95,9 @@ impl Journaled {
             self.buffer.timings.note_append(staged_bytes, clock.elapsed() - started);
             Ok(())
         };
-        let outcome = self.storer.store_then(&Load { closed: to_store, growing: to_grow }, persist);
+        let load =
+            Load { closed: to_store, growing: to_grow, is_leisurely: occasion == Occasion::Background };
+        let outcome = self.storer.store_then(&load, persist);
         self.stall.note_commit(&outcome);
         outcome.map(|()| {
             let before = self.durable_version.swap(version, Ordering::AcqRel);
@@ -242,7 +244,7 @@ impl WritePath for Journaled {
         self.commit(&since, Occasion::Background, MustStore::Nothing)
     }
 
-    fn store_a_closed_pack(&self) -> Result<(), FsError> {
+    fn store_closed_packs(&self) -> Result<(), FsError> {
         self.buffer.close_stale_prefixes();
         // The devices would idle through the worker's pause, so it comes only after a few waves.
         for _ in 0..MAX_WAVES_IN_A_STEP {

@@ -8,6 +8,7 @@ use crate::fs::data::pack::Pack;
 use crate::fs::namespace::InodeId;
 use crate::fs::namespace::schema::PackId;
 use crate::ids::PolicyId;
+use crate::object::Devices;
 
 const MAX_OPEN_PACKS: usize = 6;
 
@@ -19,8 +20,23 @@ pub enum Lane {
     Compaction,
 }
 
-/// The count of the devices' arrivals, and how many are online.
-pub type DeviceCounts = (u64, usize);
+/// How the devices stood at some time.
+#[derive(Clone, Copy)]
+pub struct Circumstances {
+    pub time: Duration,
+    pub arrivals: u64,
+    pub online: usize,
+}
+
+impl Circumstances {
+    pub fn of(devices: &Devices) -> Self {
+        Self {
+            time: devices.clock().elapsed(),
+            arrivals: devices.arrivals(),
+            online: devices.online().count(),
+        }
+    }
+}
 
 #[derive(Clone)]
 pub struct Open {
@@ -29,8 +45,8 @@ pub struct Open {
     /// The file that was written last.
     pub file: Option<InodeId>,
     pub last_append: Duration,
-    /// How the devices stood when the pack was first given a prefix.
-    pub grown_with: Option<DeviceCounts>,
+    /// How things stood before the sync that first gave the pack a prefix.
+    pub grown_with: Option<Circumstances>,
 }
 
 #[derive(Default)]

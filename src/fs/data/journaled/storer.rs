@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use super::buffer::{Growth, WriteBuffer};
+use super::packs::Circumstances;
 use crate::cipher::Cipher;
 use crate::fs::FsError;
 use crate::fs::data::pack::{Pack, Reach, Upload};
@@ -48,7 +49,7 @@ struct Turns {
 
 /// A pack in a wave.
 struct Member<'a> {
-    pack: &'a Arc<Pack>,
+    pack: Arc<Pack>,
     /// `None` for a pack that is closed.
     growth: Option<&'a Growth>,
     upload: Upload,
@@ -59,6 +60,8 @@ struct Member<'a> {
 pub struct Load {
     pub closed: Vec<Arc<Pack>>,
     pub growing: Vec<Growth>,
+    /// No program waits for it, so its waves may take other packs along.
+    pub is_leisurely: bool,
 }
 
 impl Storer {
@@ -99,6 +102,7 @@ impl Storer {
         for growth in &load.growing {
             by_policy.entry(growth.pack.policy.id).or_default().growing.push(growth.clone());
         }
+        by_policy.values_mut().for_each(|part| part.is_leisurely = load.is_leisurely);
         let (last, mut records) = (by_policy.pop_last(), Changes::default());
         for (policy, load) in by_policy {
             let turns = self.turns_of(policy);
@@ -117,7 +121,7 @@ impl Storer {
         let turns = self.turns_of(policy);
         let turn = turns.wave.lock();
         let closed = self.buffer.closed().into_iter().filter(|pack| pack.policy.id == policy).collect();
-        self.wave(&turns, &turn, &Load { closed, ..Load::default() }, |_| Ok(()))
+        self.wave(&turns, &turn, &Load { closed, is_leisurely: true, ..Load::default() }, |_| Ok(()))
     }
 
     /// Returns once the buffer has room. A writer stores no more itself than it must, as it could be filling the
@@ -169,12 +173,18 @@ impl Storer {
         then: impl FnOnce(Changes) -> Result<T, FsError>,
     ) -> Result<T, FsError> {
         let clock = self.objects.devices.clock();
-        let (started, mut members) = (clock.elapsed(), Vec::new());
+        let (started, mut members) = (Circumstances::of(&self.objects.devices), Vec::new());
         members.extend(load.closed.iter().map(|pack| self.send(pack, None)));
         members.extend(load.growing.iter().map(|growth| self.send(&growth.pack, Some(growth))));
+        let asked_for = members.len();
+        while load.is_leisurely
+            && let Some(latecomer) = self.latecomer_to(&members, turns)
+        {
+            members.push(self.send(&latecomer, None));
+        }
         let is_new =
             |member: &&Member| member.growth.is_none() && !matches!(member.upload, Upload::Stored(_));
-        let new_packs: Vec<_> = members.iter().filter(is_new).map(|member| member.pack).collect();
+        let new_packs: Vec<_> = members.iter().filter(is_new).map(|member| member.pack.clone()).collect();
 
         let (_quiet, sent) = (turns.sending.write(), clock.elapsed());
         let wants_sync = |member: &&mut Member| {
@@ -184,17 +194,20 @@ impl Storer {
             members.iter_mut().filter(wants_sync).filter_map(|member| member.upload.put()),
         ));
         let (mut records, mut outcome) = (Changes::default(), Ok(()));
-        for mut member in members {
-            let recorded = self.record(&mut member);
+        for (number, mut member) in members.into_iter().enumerate() {
+            let recorded = self.record(&mut member, started);
             member.pack.replace_upload(member.upload);
-            outcome = outcome.and(recorded.map(|record| records.absorb(record)));
+            // A latecomer's rows belong to a later commit, which also reports its failure.
+            if number < asked_for {
+                outcome = outcome.and(recorded.map(|record| records.absorb(record)));
+            }
         }
         if let Some(pack) = new_packs.first() {
             self.buffer.timings.note_store(pack.policy.id, outcome.is_ok().then(|| clock.elapsed() - sent));
             turns.syncs_quickly.store(clock.elapsed() - sent < QUICK_SYNC, Ordering::Relaxed);
             let bytes: usize = new_packs.iter().map(|pack| pack.length()).sum();
             if bytes >= self.limits.pack_bytes(&pack.policy) / 2 {
-                let lead_bytes = bytes as f64 * MAX_LEAD.div_duration_f64(clock.elapsed() - started);
+                let lead_bytes = bytes as f64 * MAX_LEAD.div_duration_f64(clock.elapsed() - started.time);
                 self.lead_bytes.store(lead_bytes as usize, Ordering::Relaxed);
             }
             self.objects.lend_from_cache(self.buffer.bytes().saturating_sub(self.limits.buffer_bytes));
@@ -204,8 +217,23 @@ impl Storer {
         outcome.and_then(|()| then(records))
     }
 
+    /// A pack that has closed while a wave was sending, and can share its syncs. One pack's room is left, so that
+    /// the next wave has something to begin with.
+    fn latecomer_to(&self, members: &[Member], turns: &Turns) -> Option<Arc<Pack>> {
+        let policy = &members.first()?.pack.policy;
+        let unstored = members.iter().filter(|member| !matches!(member.upload, Upload::Stored(_)));
+        let bytes: usize = unstored.map(|member| member.pack.length()).sum();
+        let room = self.limits.max_buffer_bytes.checked_sub(bytes + self.limits.pack_bytes(policy))?;
+        let is_worthwhile = bytes > 0 && !turns.syncs_quickly.load(Ordering::Relaxed);
+        self.buffer.closed().into_iter().filter(|_| is_worthwhile).find(|pack| {
+            pack.policy.id == policy.id
+                && pack.length() <= room
+                && members.iter().all(|member| member.pack.id != pack.id)
+        })
+    }
+
     /// Takes a pack's upload, and sends all that there is of it.
-    fn send<'a>(&self, pack: &'a Arc<Pack>, growth: Option<&'a Growth>) -> Member<'a> {
+    fn send<'a>(&self, pack: &Arc<Pack>, growth: Option<&'a Growth>) -> Member<'a> {
         let mut upload = pack.replace_upload(Upload::InAWave);
         let is_open = || self.buffer.is_open(pack.id);
         let bytes_in_a_sync = growth.filter(|_| is_open()).map(|growth| growth.length - growth.covered);
@@ -215,10 +243,14 @@ impl Storer {
         if growth.is_none() {
             pack.send(&mut upload, Reach::End);
         }
-        Member { pack, growth, upload }
+        Member { pack: pack.clone(), growth, upload }
     }
 
-    fn record(&self, Member { pack, growth, upload }: &mut Member) -> Result<Changes, FsError> {
+    fn record(
+        &self,
+        Member { pack, growth, upload }: &mut Member,
+        started: Circumstances,
+    ) -> Result<Changes, FsError> {
         if let Upload::Stored(record) = upload {
             return Ok(record.changes().clone());
         }
@@ -229,7 +261,7 @@ impl Storer {
             if has_gained == prefix.is_some()
                 && growth.length.saturating_sub(covered) <= 2 * self.limits.staged_bytes
             {
-                return Ok(self.buffer.record_growth(growth, prefix.as_ref())?.changes().clone());
+                return Ok(self.buffer.record_growth(growth, prefix.as_ref(), started)?.changes().clone());
             }
             // A device has failed, or the bytes compress too well to fill a segment.
             self.buffer.close(pack.id);

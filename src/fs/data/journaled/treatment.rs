@@ -10,7 +10,7 @@ use std::time::Duration;
 use lru::LruCache;
 
 use super::cover::Cover;
-use super::packs::{DeviceCounts, Open};
+use super::packs::{Circumstances, Open};
 use crate::device::Medium;
 use crate::fs::data::{Base, Limits};
 use crate::fs::namespace::InodeId;
@@ -20,6 +20,8 @@ use crate::object::{ObjectStore, Policy};
 
 /// A stream that has been silent for this long has ended.
 const MAX_SILENCE: Duration = Duration::from_secs(10);
+/// No audit reads a prefix, so even the slowest stream's pack ends after this long.
+const MAX_AGE: Duration = Duration::from_secs(3600);
 const REMEMBERED_FILES: NonZeroUsize = NonZeroUsize::new(16).unwrap();
 
 #[derive(Clone, Copy, PartialEq)]
@@ -87,14 +89,11 @@ impl Triage {
         open.file.is_some_and(|file| self.closed_for.lock().put(file, ()).is_some())
     }
 
-    pub fn devices_now(&self) -> DeviceCounts {
-        (self.objects.devices.arrivals(), self.objects.devices.online().count())
-    }
-
     pub fn is_stale(&self, open: &Open) -> bool {
         open.grown_with.is_some_and(|then| {
-            then != self.devices_now()
-                || self.objects.devices.clock().elapsed() > open.last_append + MAX_SILENCE
+            let now = Circumstances::of(&self.objects.devices);
+            (now.arrivals, now.online) != (then.arrivals, then.online)
+                || now.time > (open.last_append + MAX_SILENCE).min(then.time + MAX_AGE)
         })
     }
 }

@@ -189,7 +189,7 @@ impl WritePath for Published {
     }
 
     /// A pending pack is stored when it is published.
-    fn store_a_closed_pack(&self) -> Result<(), FsError> {
+    fn store_closed_packs(&self) -> Result<(), FsError> {
         Ok(())
     }
 }

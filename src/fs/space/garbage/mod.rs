@@ -88,6 +88,7 @@ impl Garbage {
         haste: Haste,
         walk_catalog: impl FnOnce(&mut dyn FnMut(ObjectId)) -> Result<(), FsError>,
     ) -> Result<bool, FsError> {
+        self.durability.verify_index()?;
         let (_leading, _one_at_a_time) = (self.mounts.lead()?, self.collecting.lock());
         self.mounts.see_new_objects();
         if haste == Haste::Now {
