@@ -171,6 +171,10 @@ pub trait Device: Send + Sync {
     fn allocate(&self, _path: &str, _bytes: u64) -> Result<bool, DeviceError> {
         Ok(false)
     }
+    /// Makes durable what `allocate` has done.
+    fn sync_allocation(&self, _path: &str) -> Result<(), DeviceError> {
+        Ok(())
+    }
     /// How much of the disk a file holds.
     fn allocated_bytes(&self, path: &str) -> Result<u64, DeviceError> {
         self.size(path)

@@ -159,5 +159,10 @@ mod tests {
         assert!(device.changes() > Some(changes) && device.removals() == Some(removals));
         std::fs::remove_file(top.path().join("stolen")).unwrap();
         assert_eq!(device.removals(), Some(removals + 1));
+
+        // A directory that the pool has made is watched without a listing.
+        device.make_directory("partition").and_then(|()| device.create("partition/archive")).unwrap();
+        std::fs::remove_file(top.path().join("partition/archive")).unwrap();
+        assert_eq!(device.removals(), Some(removals + 2));
     }
 }

@@ -111,7 +111,7 @@ impl<'a> Remains<'a> {
     /// Records what was found. The second part is an error if a device has given wrong bytes.
     pub fn finish(self) -> (Damage, Result<(), ObjectError>) {
         let (devices, id) = (&self.store.devices, self.object.id);
-        let hashes = self.store.whole(self.object).stored_hashes();
+        let hashes = self.store.whole(self.object).stored_hashes().ok().flatten();
         let (mut survey, mut archives, mut is_right) =
             (Survey::default(), Vec::new(), !self.has_disagreement);
         let mut is_certain = true;

@@ -67,7 +67,7 @@ impl Salvage<'_> {
         if Damage::surveyed(store, object).is_none() {
             return Err(ObjectError::Unreadable { object: object.id, segment: 0 }.into());
         }
-        let hashes = store.whole(object).stored_hashes();
+        let hashes = store.whole(object).stored_hashes()?;
         for staged in archives {
             outcome = outcome.and(staged.commit(hashes.as_ref()));
         }

@@ -35,10 +35,9 @@ impl Lister {
     }
 
     pub fn step(&self) -> Result<(), FsError> {
-        self.durability.verify_index()?;
+        let mut has_read = self.durability.verify_index().map(|()| true).map_err(FsError::from);
         let ((ended, took, was_busy), clock) = (&mut *self.last.lock(), self.devices.clock());
         let deadline = clock.elapsed() + STEP_TIME;
-        let mut has_read = Ok(true);
         while clock.elapsed() < deadline && matches!(has_read, Ok(true)) {
             has_read = self.ledger.read_on();
         }

@@ -106,7 +106,8 @@ impl Index {
     }
 
     pub fn update(&self) -> Result<IndexUpdate<'_>, MetaError> {
-        let digest = self.stored_digest().map_or_else(|| checked(&self.doubted, self.sum_rows()), Ok)?;
+        let stored = self.stored_digest().ok().flatten();
+        let digest = stored.map_or_else(|| checked(&self.doubted, self.sum_rows()), Ok)?;
         let mut transaction = checked(&self.doubted, self.database.begin_write())?;
         // The pages are synced before the header names them, and the free ones are recorded. So an open after a
         // crash need not read every page.
@@ -117,17 +118,23 @@ impl Index {
     /// Reads every row, and puts the index in doubt unless they are those that were committed. A disk that has
     /// dropped a write at a power cut leaves an older page, which passes its own checksum.
     pub fn verify(&self) {
-        let Some(stored) = self.stored_digest() else { return };
-        if !matches!(catch_unwind(AssertUnwindSafe(|| self.sum_rows())), Ok(Ok(found)) if found == stored) {
+        let matches = || match self.stored_digest() {
+            // An older release wrote it, and redb has verified that at the open.
+            Err(redb::Error::TableDoesNotExist(_)) => true,
+            Ok(Some(stored)) => self.sum_rows().is_ok_and(|found| found == stored),
+            Ok(None) | Err(_) => false,
+        };
+        if !catch_unwind(AssertUnwindSafe(matches)).unwrap_or(false) {
             log::warn!("the local index is not as it was written");
             self.doubted.store(true, Ordering::Release);
         }
     }
 
-    fn stored_digest(&self) -> Option<u64> {
-        let transaction = self.database.begin_read().ok()?;
-        let (stamps, digests) = (transaction.open_table(STAMP).ok()?, transaction.open_table(DIGEST).ok()?);
-        Some(digests.get(stamps.get(()).ok()??.value()).ok()??.value())
+    fn stored_digest(&self) -> Result<Option<u64>, redb::Error> {
+        let transaction = self.database.begin_read()?;
+        let (digests, stamps) = (transaction.open_table(DIGEST)?, transaction.open_table(STAMP)?);
+        let Some(stamp) = stamps.get(())? else { return Ok(None) };
+        Ok(digests.get(stamp.value())?.map(|digest| digest.value()))
     }
 
     fn sum_rows(&self) -> Result<u64, redb::Error> {

@@ -51,6 +51,8 @@ pub enum MetaError {
     Checkpoint(ObjectError),
     #[error("the local index failed: {0}")]
     Index(String),
+    #[error("the state directory's disk lost a write at the last crash. Unmount the pool and mount it again")]
+    StaleIndex,
     #[error("the key is not this pool's")]
     WrongKey,
     #[error("a key was given, but the pool is not encrypted")]

@@ -11,13 +11,17 @@ pub trait KeyStore: Send + Sync {
     /// Shows one state to `body`, which may be run more than once. A read waits for no transaction.
     fn read(&self, body: &mut dyn FnMut(&dyn View));
     /// Applies all of `body`'s changes at once if it returns true. `body` may be run more than once.
-    /// Only a database fails, and the changes may then have been made.
+    /// If a database fails, the changes may have been made. The embedded engine fails only before `body` runs.
     fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool) -> Result<(), MetaError>;
     /// Grows with each transaction that changes something.
     fn version(&self) -> u64;
     /// Whether the store is using memory in the place of a local disk that is full.
     fn lacks_local_space(&self) -> bool {
         false
+    }
+    /// Why the store takes no more transactions from this process, if so.
+    fn refusal(&self) -> Option<MetaError> {
+        None
     }
 }
 
@@ -38,7 +42,7 @@ pub trait Durability: Send + Sync {
     /// Checkpoints until none of the earlier checkpoints is needed.
     fn rewrite_checkpoints(&self) -> Result<(), MetaError>;
     /// After a crash, waits until the local index has been read through, and rebuilt if need be. Nothing may be
-    /// freed on its word before that.
+    /// changed or freed on its word before that.
     fn verify_index(&self) -> Result<(), MetaError> {
         Ok(())
     }

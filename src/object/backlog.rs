@@ -54,12 +54,6 @@ impl Backlog {
         all.retain(|_, outstanding| !outstanding.partitions.is_empty());
     }
 
-    /// Leaves a partition to be listed again at leisure.
-    pub fn postpone(&self, device: DeviceId, partition: Partition) {
-        let mut all = self.devices.lock();
-        all.get_mut(&device).map(|outstanding| outstanding.partitions.insert(partition, Need::Routine));
-    }
-
     pub fn clear(&self, device: DeviceId) {
         self.devices.lock().remove(&device);
     }

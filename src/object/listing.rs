@@ -96,11 +96,6 @@ impl<'a> Listing<'a> {
         note_progress();
         match outcome {
             Ok(()) => backlog.remove(self.id, partition),
-            // Only the sync has failed, and a full device has to stay in service to be freed.
-            Err(DeviceError::Full) => {
-                backlog.postpone(self.id, partition);
-                return Ok(());
-            }
             Err(_) => backlog.add(self.id, BTreeSet::from([partition]), Need::Failed, false),
         }
         outcome
@@ -115,9 +110,17 @@ impl<'a> Listing<'a> {
             names => ArchiveName::parse_listing(partition, &names?),
         };
         let must_sync = !archives.is_empty() && devices.backlog.must_sync(id);
-        let synced = if must_sync { connection.sync_partition(&directory) } else { Ok(()) };
+        let synced = if must_sync { self.sync(partition) } else { Ok(()) };
         begun.found(id, partition, &archives);
         synced
+    }
+
+    /// A disk that is too full even for this has to stay in service, or nothing on it could be freed.
+    fn sync(&self, partition: Partition) -> Result<(), DeviceError> {
+        match self.connection.sync_partition(&partition_directory(partition)) {
+            Err(DeviceError::Full) => Ok(()),
+            outcome => outcome,
+        }
     }
 
     /// A node or a bucket lists many partitions in one request.
@@ -136,7 +139,7 @@ impl<'a> Listing<'a> {
         })?;
         unseen.into_iter().for_each(|partition| begun.found(id, partition, &[]));
         for partition in seen.into_iter().filter(|_| must_sync) {
-            connection.sync_partition(&partition_directory(partition))?;
+            self.sync(partition)?;
             note_progress();
         }
         devices.backlog.clear(id);

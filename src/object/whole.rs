@@ -8,7 +8,7 @@ use super::locator::Locator;
 use super::{Connection, Encoder, ObjectError, Place, Round, split};
 use crate::archive::{ArchiveHashes, ObjectInfo};
 use crate::codec::Indexes;
-use crate::device::Lane;
+use crate::device::{DeviceError, Lane};
 
 #[derive(Clone, Copy)]
 pub struct WholeObject<'a> {
@@ -57,16 +57,23 @@ impl<'a> WholeObject<'a> {
 
     /// The hashes of the object's archives: the stored list, or else one computed from the data.
     pub fn archive_hashes(self) -> Result<ArchiveHashes, ObjectError> {
-        self.stored_hashes().map_or_else(|| self.verify(Sources::Trusted, drop), Ok)
+        self.stored_hashes().ok().flatten().map_or_else(|| self.verify(Sources::Trusted, drop), Ok)
     }
 
-    /// The list of hashes in the first archive whose list matches the object's checksum.
-    pub fn stored_hashes(self) -> Option<ArchiveHashes> {
-        self.locator.devices.online_places(self.info.id).into_iter().find_map(|place| {
+    /// The list of hashes in the first archive whose list matches the object's checksum. It is `None` only if
+    /// each online archive is known to lack it.
+    pub fn stored_hashes(self) -> Result<Option<ArchiveHashes>, ObjectError> {
+        let mut have_all_answered = true;
+        for place in self.locator.devices.online_places(self.info.id) {
             let mut round = Round::new(&self.locator.devices);
             self.ask_for_hashes(&mut round, &place);
-            round.finish_one().ok()?
-        })
+            match round.finish_one() {
+                Ok(Some(hashes)) => return Ok(Some(hashes)),
+                Ok(None) | Err(DeviceError::Io(_) | DeviceError::NotFound) => {}
+                Err(_) => have_all_answered = false,
+            }
+        }
+        have_all_answered.then_some(None).ok_or(ObjectError::Unreadable { object: self.info.id, segment: 0 })
     }
 
     /// The answer is `None` unless the archive's list matches the object's checksum.

@@ -180,6 +180,35 @@ fn a_drive_too_full_to_sync_a_directory_is_listed_after_a_crash_and_stays_in_ser
 }
 
 #[test]
+fn an_index_that_fails_its_reading_after_a_crash_stops_changes_until_the_next_mount() {
+    let world = world();
+    let pool = world.open(Access::Write).unwrap();
+    let files = fill(&pool, 5);
+    make(&pool, "telltale", 0);
+    pool.fs().sync().unwrap();
+    pool.parts().durability.checkpoint().unwrap();
+    drop(pool);
+    // The page gets an older name, with a checksum to match.
+    let mut bytes = world.machine().index.visible.to_vec();
+    for (number, page) in bytes.chunks_exact_mut(4104).enumerate() {
+        if let Some(at) = page.windows(8).position(|word| word == b"telltale") {
+            page[at] = b's';
+            let checksum = twox_hash::XxHash3_64::oneshot_with_seed(number as u64, &page[..4096]);
+            page[4096..].copy_from_slice(&checksum.to_le_bytes());
+        }
+    }
+    world.machine().index.visible = bytes.into();
+
+    let pool = open_as_large(&world, &[]);
+    assert!(pool.fs().unlink(InodeId::ROOT, b"0").is_err() && pool.gc().is_err());
+    assert!(quick_status(&pool).warnings.iter().any(|warning| warning.contains("mount it again")));
+    drop(pool);
+    let pool = open_as_large(&world, &[]);
+    pool.fs().unlink(InodeId::ROOT, b"telltale").unwrap();
+    assert_readable(&pool, &files);
+}
+
+#[test]
 fn an_archive_that_was_found_false_is_not_read_before_its_partition_is_listed() {
     let world = world();
     let pool = world.open(Access::Write).unwrap();

@@ -16,6 +16,7 @@ use std::io::ErrorKind;
 use std::num::NonZeroU64;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock, Weak};
 
 use rustix::buffer::spare_capacity;
@@ -46,6 +47,7 @@ pub(super) struct Directory {
 struct LocalFile {
     tenure: Weak<Tenure>,
     number: u64,
+    is_preallocated: AtomicBool,
 }
 
 impl From<Errno> for DeviceError {
@@ -143,7 +145,11 @@ impl Device for Directory {
             let cached = top.open_to_write(path, OFlags::CREATE | OFlags::TRUNC)?.into();
             Ok(OpenFile { cached, direct: top.open_to_write(path, OFlags::DIRECT).ok().map(File::from) })
         })?;
-        Ok(Box::new(LocalFile { number: tenure.keep_open(file), tenure: Arc::downgrade(&tenure) }))
+        Ok(Box::new(LocalFile {
+            number: tenure.keep_open(file),
+            tenure: Arc::downgrade(&tenure),
+            is_preallocated: false.into(),
+        }))
     }
 
     fn read(&self, path: &str, position: u64, length: usize) -> Result<Vec<u8>, DeviceError> {
@@ -202,7 +208,13 @@ impl Device for Directory {
         self.change(|top| match fs::mkdirat(top, path, Mode::RWXU) {
             Err(Errno::EXIST) => Ok(()),
             other => other,
-        })
+        })?;
+        // A large pool may not list it for as long as it is mounted.
+        if let (Some(tenure), Ok(made)) = (self.tenure(), self.open(path, OFlags::RDONLY | OFlags::DIRECTORY))
+        {
+            tenure.watch.add(&made);
+        }
+        Ok(())
     }
 
     fn remove_directory(&self, path: &str) -> Result<(), DeviceError> {
@@ -241,10 +253,14 @@ impl Device for Directory {
         // The size stays zero, so a copy of the device is no larger for it.
         match fs::fallocate(&file, fs::FallocateFlags::KEEP_SIZE, 0, bytes) {
             Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) => return Ok(false),
-            allocated => allocated.and_then(|()| fs::fsync(&file))?,
+            allocated => allocated?,
         }
         // ZFS says yes, and allocates nothing.
         Ok(self.allocated_bytes(path)? >= bytes)
+    }
+
+    fn sync_allocation(&self, path: &str) -> Result<(), DeviceError> {
+        self.tenure_to_change()?.change(|top| Ok(fs::fsync(top.open(path, OFlags::RDONLY)?)?))
     }
 
     fn allocated_bytes(&self, path: &str) -> Result<u64, DeviceError> {
@@ -293,7 +309,7 @@ impl LocalFile {
 
 impl DeviceFile for LocalFile {
     fn write(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError> {
-        self.change(|file| file.write(position, bytes))
+        self.change(|file| file.write(position, bytes, self.is_preallocated.load(Ordering::Relaxed)))
     }
 
     fn sync(&self) -> Result<(), DeviceError> {
@@ -301,6 +317,7 @@ impl DeviceFile for LocalFile {
     }
 
     fn preallocate(&self, length: u64) {
+        self.is_preallocated.store(true, Ordering::Relaxed);
         // It is only advice. A real fault shows in the writes that follow.
         let _ =
             self.change(|file| Ok(fs::fallocate(&file.cached, fs::FallocateFlags::KEEP_SIZE, 0, length)?));
@@ -314,7 +331,7 @@ impl Drop for LocalFile {
 }
 
 impl OpenFile {
-    fn write(&self, position: u64, bytes: &[u8]) -> Result<(), DeviceError> {
+    fn write(&self, position: u64, bytes: &[u8], is_stream: bool) -> Result<(), DeviceError> {
         let is_aligned = (position as usize | bytes.len() | bytes.as_ptr().addr()).is_multiple_of(ALIGNMENT);
         match self
             .direct
@@ -328,8 +345,8 @@ impl OpenFile {
             None => {}
         }
         self.cached.write_all_at(bytes, position)?;
-        if bytes.len() >= STREAMED_BYTES {
-            // Starts writeback. It is only advice, so a failure changes nothing.
+        if bytes.len() >= STREAMED_BYTES || is_stream {
+            // Starts writeback, so an archive's end reaches its disk with the rest. It is only advice, so a failure changes nothing.
             let _ =
                 fs::fadvise(&self.cached, position, NonZeroU64::new(bytes.len() as u64), Advice::DontNeed);
         }

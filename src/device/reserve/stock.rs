@@ -132,8 +132,17 @@ impl Stock {
 
     /// Adds up to `count` lots. It leaves a lot's worth free, so that small writes need not draw.
     fn refill(&mut self, device: &dyn Device, count: u64) -> Result<(), DeviceError> {
-        self.is_refused = false;
-        let lots_before = self.lots.len();
+        let before: Vec<u32> = self.lots.keys().copied().collect();
+        let outcome = self.add_up_to(device, count);
+        // Synced together, the new lots share one commit of the disk's filesystem.
+        let mut added = self.lots.keys().filter(|lot| !before.contains(lot));
+        let synced = added.try_for_each(|lot| device.sync_allocation(&path_of(*lot)));
+        self.is_refused = matches!(outcome.as_ref().and(synced.as_ref()), Err(DeviceError::Full));
+        let named = if self.lots.len() > before.len() { sync_names(device) } else { Ok(()) };
+        outcome.and(synced).and(named)
+    }
+
+    fn add_up_to(&mut self, device: &dyn Device, count: u64) -> Result<(), DeviceError> {
         for _ in 0..count {
             if !self.is_short() {
                 break;
@@ -147,12 +156,8 @@ impl Stock {
             device.size(LABEL_PATHS[0])?;
             let lot = (0..u32::MAX).find(|lot| !self.lots.contains_key(lot)).unwrap_or_default();
             if let Err(error) = self.add(device, lot) {
-                self.is_refused = matches!(error, DeviceError::Full);
                 return self.remove(device, lot).and(Err(error));
             }
-        }
-        if self.lots.len() > lots_before {
-            sync_names(device)?;
         }
         Ok(())
     }
@@ -189,7 +194,9 @@ impl Stock {
         let lot = (0..u32::MAX).find(|lot| !self.lots.contains_key(lot)).unwrap_or_default();
         // The filesystem may need a few blocks of its own.
         for bytes in [bytes, bytes.saturating_sub(4 * BLOCK_BYTES)].into_iter().filter(|bytes| *bytes > 0) {
-            if device.allocate(&path_of(lot), bytes).is_ok_and(|has_allocated| has_allocated) {
+            if device.allocate(&path_of(lot), bytes).is_ok_and(|has_allocated| has_allocated)
+                && device.sync_allocation(&path_of(lot)).is_ok()
+            {
                 self.lots.insert(lot, bytes);
                 return;
             }

@@ -105,6 +105,11 @@ impl Namespace {
         self.store.version()
     }
 
+    /// Fails if no transaction would be taken. It does not wait.
+    pub fn check_changeable(&self) -> Result<(), FsError> {
+        Ok(self.store.refusal().map_or(Ok(()), Err)?)
+    }
+
     /// Whether the local index is growing in memory because its disk is full.
     pub fn lacks_local_space(&self) -> bool {
         self.store.lacks_local_space()

@@ -61,6 +61,7 @@ impl WriteGate {
             return Err(FsError::ReadOnly);
         }
         self.mounts.check_lease()?;
+        self.namespace.check_changeable()?;
         self.devices.check_write_quorum()?;
         // One device is a majority after the others were declared lost, but cannot keep a second copy.
         if self.devices.write_quorum() < 2 {

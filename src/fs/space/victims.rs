@@ -115,7 +115,7 @@ impl Finder {
             let policy = terms.topology.policy_or_strongest(stock.policy);
             // The sums are rounded, so this errs towards reading the shelf.
             let has_victim = stock.most_dead * dead_share as f32 > 0.999
-                || stock.tiny_packs > 0 && tiny[&policy.id] >= fewest_tiny
+                || stock.tiny_packs > 0 && tiny.get(&policy.id).is_some_and(|count| *count >= fewest_tiny)
                 || terms.can_widen(stock.policy, stock.layout, policy);
             if has_victim && terms.may_write(policy.id) {
                 ranked.push((terms.rank(policy.id, 1.0 - f64::from(stock.most_dead), shelf), shelf));

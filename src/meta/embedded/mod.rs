@@ -48,6 +48,8 @@ pub struct Embedded {
     indexing: Mutex<Indexing, rank::Indexing>,
     /// The index has been through a crash, and has not been read through since.
     is_index_unverified: AtomicBool,
+    /// The index has failed that reading after it had served, so what this process holds in memory may be wrong.
+    has_served_stale_rows: AtomicBool,
     record_watch: RecordWatch,
     log: Mutex<Log, rank::Log>,
     published: Arc<Published>,
@@ -82,6 +84,7 @@ impl Embedded {
         let log = Log::new(roots, replay.whole_copies, &replay.damaged_copies);
         let engine = Self {
             is_index_unverified: (!root.journal_devices.is_empty()).into(),
+            has_served_stale_rows: false.into(),
             cipher: root.cipher.clone(),
             index_file,
             indexing: Mutex::new(indexing),
@@ -98,9 +101,9 @@ impl Embedded {
             journal_is_complete: replay.is_complete || roots.accepts_lost_journal,
             objects,
         };
-        // A large pool serves meanwhile. A failure shows again at the next use of the index.
+        // A large pool serves reads meanwhile. A failure shows again at the next change.
         if !engine.objects.devices.defers_listings() {
-            engine.verify_index().unwrap_or_else(|error| log::warn!("{error}"));
+            engine.read_index_through(false).unwrap_or_else(|error| log::warn!("{error}"));
         }
         Ok(engine)
     }
@@ -143,6 +146,19 @@ impl Embedded {
             }
         });
         outcome
+    }
+
+    /// Verifies the index if it has been through a crash, and rebuilds it if it fails.
+    fn read_index_through(&self, has_served: bool) -> Result<(), MetaError> {
+        let indexing = self.indexing.lock();
+        let is_doubted = || self.state.peek(|state| state.index.is_doubted());
+        if self.is_index_unverified.load(Ordering::Acquire) && !is_doubted() {
+            indexing.index()?.verify();
+            self.has_served_stale_rows.fetch_or(has_served && is_doubted(), Ordering::AcqRel);
+            self.is_index_unverified.store(is_doubted(), Ordering::Release);
+        }
+        drop(indexing);
+        self.rebuild_doubted_index().inspect(|()| self.is_index_unverified.store(false, Ordering::Release))
     }
 
     fn rebuild_doubted_index(&self) -> Result<(), MetaError> {
@@ -195,6 +211,7 @@ impl KeyStore for Embedded {
     }
 
     fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool) -> Result<(), MetaError> {
+        self.verify_index()?;
         self.retrying_on_a_new_index(|| self.state.transact(body));
         Ok(())
     }
@@ -205,6 +222,10 @@ impl KeyStore for Embedded {
 
     fn lacks_local_space(&self) -> bool {
         self.index_file.has_spilled()
+    }
+
+    fn refusal(&self) -> Option<MetaError> {
+        self.has_served_stale_rows.load(Ordering::Acquire).then_some(MetaError::StaleIndex)
     }
 }
 
@@ -226,19 +247,10 @@ impl Durability for Embedded {
     }
 
     fn verify_index(&self) -> Result<(), MetaError> {
-        if !self.is_index_unverified.load(Ordering::Acquire) {
-            return Ok(());
+        if self.is_index_unverified.load(Ordering::Acquire) {
+            self.read_index_through(true)?;
         }
-        let indexing = self.indexing.lock();
-        if self.is_index_unverified.load(Ordering::Acquire)
-            && !self.state.peek(|state| state.index.is_doubted())
-        {
-            indexing.index()?.verify();
-        }
-        let is_sound = !self.state.peek(|state| state.index.is_doubted());
-        self.is_index_unverified.fetch_and(!is_sound, Ordering::AcqRel);
-        drop(indexing);
-        self.rebuild_doubted_index().inspect(|()| self.is_index_unverified.store(false, Ordering::Release))
+        self.refusal().map_or(Ok(()), Err)
     }
 
     fn checkpoint_pressure(&self) -> Pressure {
@@ -262,9 +274,11 @@ impl Durability for Embedded {
     }
 
     fn close(&self) -> Result<(), MetaError> {
-        // A doubted index is rebuilt first, since the next mount would trust it.
-        let rebuilt = self.verify_index().and_then(|()| self.rebuild_doubted_index());
-        rebuilt.unwrap_or_else(|error| log::warn!("{error}"));
+        // The next mount would trust the index, so it is verified and, if in doubt, rebuilt first.
+        if self.is_index_unverified.load(Ordering::Acquire) {
+            self.read_index_through(true)?;
+        }
+        self.rebuild_doubted_index().unwrap_or_else(|error| log::warn!("{error}"));
         let _no_checkpoint = self.indexing.lock();
         self.close_log(&mut self.log.lock())
     }

@@ -30,7 +30,7 @@ use crate::locks::{Mutex, MutexGuard, rank};
 use crate::meta::{Durability, Embedded, Pressure};
 use buffer::{Cut, MustStore, WriteBuffer};
 use packs::Lane;
-use storer::{Load, Storer};
+use storer::{Haste, Load, Storer};
 use treatment::Occasion;
 
 /// A write this large is taken for part of a stream, and kept apart from other writers' data.
@@ -80,6 +80,7 @@ impl Journaled {
         _committer: &MutexGuard<Option<Duration>>,
         occasion: Occasion,
         must_store: MustStore,
+        haste: Haste,
     ) -> Result<(), FsError> {
         // After a failure, only storing the packs shows that their devices work again.
         let must_store = if self.stall.is_on() { MustStore::All } else { must_store };
@@ -95,8 +96,7 @@ impl Journaled {
             self.buffer.timings.note_append(staged_bytes, clock.elapsed() - started);
             Ok(())
         };
-        let load =
-            Load { closed: to_store, growing: to_grow, is_leisurely: occasion == Occasion::Background };
+        let load = Load { closed: to_store, growing: to_grow, haste };
         let outcome = self.storer.store_then(&load, persist);
         self.stall.note_commit(&outcome);
         outcome.map(|()| {
@@ -114,7 +114,7 @@ impl Journaled {
         must_store: MustStore,
     ) -> Result<(), FsError> {
         *since = None;
-        self.commit(&since, occasion, must_store)
+        self.commit(&since, occasion, must_store, Haste::Awaited)
     }
 
     fn sync_for(&self, occasion: Occasion) -> Result<(), FsError> {
@@ -241,7 +241,7 @@ impl WritePath for Journaled {
             return Ok(());
         }
         *since = Some(now);
-        self.commit(&since, Occasion::Background, MustStore::Nothing)
+        self.commit(&since, Occasion::Background, MustStore::Nothing, Haste::Leisurely)
     }
 
     fn store_closed_packs(&self) -> Result<(), FsError> {

@@ -21,7 +21,7 @@ use crate::meta::Changes;
 use crate::object::{Compression, ObjectStore, sync_together};
 
 /// Beyond the usual buffer, writers may be ahead of the devices by what those store in this time.
-const MAX_LEAD: Duration = Duration::from_millis(600);
+const MAX_LEAD: Duration = Duration::from_millis(900);
 /// A hard disk takes longer than this over the syncs of a wave.
 const QUICK_SYNC: Duration = Duration::from_millis(30);
 /// How often a writer that waits for another thread's wave looks whether there is room.
@@ -33,7 +33,7 @@ pub struct Storer {
     limits: Limits,
     buffer: Arc<WriteBuffer>,
     turns: Mutex<BTreeMap<PolicyId, Arc<Turns>>>,
-    /// What the devices store in `MAX_LEAD`, by the last wave of at least a pack.
+    /// What the devices store in `MAX_LEAD`, by the last wave of at least half a pack. Unbounded before that.
     lead_bytes: AtomicUsize,
 }
 
@@ -60,14 +60,21 @@ struct Member<'a> {
 pub struct Load {
     pub closed: Vec<Arc<Pack>>,
     pub growing: Vec<Growth>,
-    /// No program waits for it, so its waves may take other packs along.
-    pub is_leisurely: bool,
+    pub haste: Haste,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Haste {
+    #[default]
+    Awaited,
+    /// No caller waits for the load, so its waves may take other packs along.
+    Leisurely,
 }
 
 impl Storer {
     pub fn new(base: &Base, buffer: Arc<WriteBuffer>) -> Self {
         let (objects, cipher, limits) = (base.objects.clone(), base.cipher.clone(), base.limits);
-        Self { objects, cipher, limits, buffer, turns: Mutex::default(), lead_bytes: AtomicUsize::new(0) }
+        Self { objects, cipher, limits, buffer, turns: Mutex::default(), lead_bytes: usize::MAX.into() }
     }
 
     fn turns_of(&self, policy: PolicyId) -> Arc<Turns> {
@@ -102,7 +109,7 @@ impl Storer {
         for growth in &load.growing {
             by_policy.entry(growth.pack.policy.id).or_default().growing.push(growth.clone());
         }
-        by_policy.values_mut().for_each(|part| part.is_leisurely = load.is_leisurely);
+        by_policy.values_mut().for_each(|part| part.haste = load.haste);
         let (last, mut records) = (by_policy.pop_last(), Changes::default());
         for (policy, load) in by_policy {
             let turns = self.turns_of(policy);
@@ -121,7 +128,7 @@ impl Storer {
         let turns = self.turns_of(policy);
         let turn = turns.wave.lock();
         let closed = self.buffer.closed().into_iter().filter(|pack| pack.policy.id == policy).collect();
-        self.wave(&turns, &turn, &Load { closed, is_leisurely: true, ..Load::default() }, |_| Ok(()))
+        self.wave(&turns, &turn, &Load { closed, haste: Haste::Leisurely, ..Load::default() }, |_| Ok(()))
     }
 
     /// Returns once the buffer has room. A writer stores no more itself than it must, as it could be filling the
@@ -177,7 +184,7 @@ impl Storer {
         members.extend(load.closed.iter().map(|pack| self.send(pack, None)));
         members.extend(load.growing.iter().map(|growth| self.send(&growth.pack, Some(growth))));
         let asked_for = members.len();
-        while load.is_leisurely
+        while load.haste == Haste::Leisurely
             && let Some(latecomer) = self.latecomer_to(&members, turns)
         {
             members.push(self.send(&latecomer, None));
@@ -225,6 +232,8 @@ impl Storer {
         let bytes: usize = unstored.map(|member| member.pack.length()).sum();
         let room = self.limits.max_buffer_bytes.checked_sub(bytes + self.limits.pack_bytes(policy))?;
         let is_worthwhile = bytes > 0 && !turns.syncs_quickly.load(Ordering::Relaxed);
+        // An fsync may come to wait behind the wave.
+        let room = room.min(self.lead_bytes.load(Ordering::Relaxed).saturating_sub(bytes));
         self.buffer.closed().into_iter().filter(|_| is_worthwhile).find(|pack| {
             pack.policy.id == policy.id
                 && pack.length() <= room
