@@ -83,10 +83,10 @@ impl SegmentCache {
         (segment, true)
     }
 
-    /// Keeps `bytes` of the capacity unused, up to half of it, in the place of what was lent before.
+    /// Keeps `bytes` of the capacity unused, up to three quarters of it, in the place of what was lent before.
     pub fn lend(&self, bytes: usize) {
         let mut contents = self.contents.lock();
-        contents.lent_bytes = bytes.min(self.capacity_bytes / 2);
+        contents.lent_bytes = bytes.min(self.capacity_bytes / 4 * 3);
         let _evicted = contents.evict_to(self.capacity_bytes);
         drop(contents);
     }
@@ -123,8 +123,8 @@ mod tests {
     }
 
     #[test]
-    fn a_segment_that_is_held_stays_and_lending_takes_at_most_half() {
-        let cache = SegmentCache::new(10 << 20);
+    fn a_segment_that_is_held_stays_and_lending_leaves_a_quarter() {
+        let cache = SegmentCache::new(20 << 20);
         let _held = cache.reserve((OBJECT, 0), 1 << 20);
         (1..100).for_each(|segment| drop(cache.reserve((OBJECT, segment), 1 << 20)));
         cache.lend(usize::MAX);

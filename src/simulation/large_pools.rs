@@ -200,6 +200,7 @@ fn an_index_that_fails_its_reading_after_a_crash_stops_changes_until_the_next_mo
     world.machine().index.visible = bytes.into();
 
     let pool = open_as_large(&world, &[]);
+    assert!(pool.parts().gate.check_accepting().is_ok(), "the mount waited for the reading");
     assert!(pool.fs().unlink(InodeId::ROOT, b"0").is_err() && pool.gc().is_err());
     assert!(quick_status(&pool).warnings.iter().any(|warning| warning.contains("mount it again")));
     drop(pool);

@@ -74,6 +74,10 @@ impl Coherence for Exclusive {
     /// The pool may have been shared before, and all of those mounts have departed.
     fn forget_departed_mounts(&self) -> Result<(), FsError> {
         locks::drop_those_of_departed(&self.namespace, &SoleMount)?;
+        // After a crash a transaction waits until the index has been verified, which a mount should not.
+        if self.namespace.view(|view| schema::releases().all(view))?.is_empty() {
+            return Ok(());
+        }
         self.namespace.change(|transaction| {
             let releases = schema::releases();
             releases.all(transaction)?.iter().for_each(|(key, ())| releases.delete(transaction, key));

@@ -134,8 +134,10 @@ impl Storer {
     /// Returns once the buffer has room. A writer stores no more itself than it must, as it could be filling the
     /// next wave meanwhile.
     pub fn drain(&self) -> Result<(), FsError> {
+        if self.buffer.bytes() > self.limits.buffer_bytes / 2 {
+            self.borrow_from_cache();
+        }
         while self.buffer.bytes() >= self.limits.buffer_bytes {
-            self.objects.lend_from_cache(self.buffer.bytes().saturating_sub(self.limits.buffer_bytes));
             let (closed, lead_bytes) = (self.buffer.closed(), self.lead_bytes.load(Ordering::Relaxed));
             let waiting_bytes: usize = closed.iter().map(|pack| pack.length()).sum();
             if self.buffer.bytes() < self.limits.max_buffer_bytes
@@ -153,6 +155,11 @@ impl Storer {
             }
         }
         Ok(())
+    }
+
+    /// The cache makes room for all but one pack, so that both together stay small.
+    fn borrow_from_cache(&self) {
+        self.objects.lend_from_cache(self.buffer.bytes().saturating_sub(self.limits.buffer_bytes / 2));
     }
 
     /// Gives up each pack whose bytes have all been deleted, so that a commit needs no room for it.
@@ -217,7 +224,7 @@ impl Storer {
                 let lead_bytes = bytes as f64 * MAX_LEAD.div_duration_f64(clock.elapsed() - started.time);
                 self.lead_bytes.store(lead_bytes as usize, Ordering::Relaxed);
             }
-            self.objects.lend_from_cache(self.buffer.bytes().saturating_sub(self.limits.buffer_bytes));
+            self.borrow_from_cache();
             // Another program may be filling the disks, and writers must learn of that before the reserve is gone.
             self.objects.devices.poll();
         }
