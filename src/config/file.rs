@@ -89,7 +89,9 @@ struct Contents {
 }
 
 fn duration<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Duration>, D::Error> {
-    from_text::<_, humantime::Duration>(value).map(|duration| Some(duration.into()))
+    let time = from_text::<_, humantime::Duration>(value)
+        .map_err(|_| serde::de::Error::custom(r#"expected a time in quotes, such as "90s" or "2 days""#))?;
+    Ok(Some(time.into()))
 }
 
 fn deadline<'de, D: Deserializer<'de>>(value: D) -> Result<Option<Duration>, D::Error> {
@@ -276,7 +278,7 @@ mod tests {
         let latin1: Vec<u8> = PLAIN.chars().map(|letter| letter as u8).collect();
         let cases: [(Vec<u8>, &[&str]); 10] = [
             (format!("device_timeout = \"0s\"\n{PLAIN}").into(), &["line 1", "from 1ms to 1day"]),
-            (format!("hedge_delay = \"soon\"\n{PLAIN}").into(), &["line 1", "expected number"]),
+            (format!("hedge_delay = \"soon\"\n{PLAIN}").into(), &["line 1", "such as \"90s\""]),
             (PLAIN.replace("cache_size", "cache_sise").into(), &["line 4", "unknown field `cache_sise`"]),
             (PLAIN.replace("4+2", "4-2").into(), &["line 3", "DATA+PARITY"]),
             (PLAIN.replace("1MiB", "lots").into(), &["line 4", "not a size"]),

@@ -117,17 +117,19 @@ impl Index {
 
     /// Reads every row, and puts the index in doubt unless they are those that were committed. A disk that has
     /// dropped a write at a power cut leaves an older page, which passes its own checksum.
-    pub fn verify(&self) {
-        let matches = || match self.stored_digest() {
+    /// Returns whether it has found such a page: one that fails its checksum was never served.
+    pub fn verify(&self) -> bool {
+        let compare = || match self.stored_digest() {
             // An older release wrote it, and redb has verified that at the open.
-            Err(redb::Error::TableDoesNotExist(_)) => true,
-            Ok(Some(stored)) => self.sum_rows().is_ok_and(|found| found == stored),
-            Ok(None) | Err(_) => false,
+            Err(redb::Error::TableDoesNotExist(_)) => Ok(true),
+            stored => Ok(stored? == Some(self.sum_rows()?)),
         };
-        if !catch_unwind(AssertUnwindSafe(matches)).unwrap_or(false) {
+        let outcome = catch_unwind(AssertUnwindSafe(compare)).unwrap_or(Ok(false));
+        if !matches!(outcome, Ok(true)) {
             log::warn!("the local index is not as it was written");
             self.doubted.store(true, Ordering::Release);
         }
+        !matches!(outcome, Ok(true) | Err(redb::Error::Io(_) | redb::Error::PreviousIo))
     }
 
     fn stored_digest(&self) -> Result<Option<u64>, redb::Error> {

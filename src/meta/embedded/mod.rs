@@ -153,8 +153,8 @@ impl Embedded {
         let indexing = self.indexing.lock();
         let is_doubted = || self.state.peek(|state| state.index.is_doubted());
         if self.is_index_unverified.load(Ordering::Acquire) && !is_doubted() {
-            indexing.index()?.verify();
-            self.has_served_stale_rows.fetch_or(has_served && is_doubted(), Ordering::AcqRel);
+            let is_stale = indexing.index()?.verify();
+            self.has_served_stale_rows.fetch_or(has_served && is_stale, Ordering::AcqRel);
             self.is_index_unverified.store(is_doubted(), Ordering::Release);
         }
         drop(indexing);
