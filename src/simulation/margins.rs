@@ -14,10 +14,11 @@ use crate::pool::Pool;
 /// counts, as it cannot know what was done to them behind its back.
 pub fn assert_margin_is_real(world: &World, pool: &Pool, trusted: &[usize]) {
     let devices = &pool.parts().objects.devices;
-    pool.parts().census.cover_everything().unwrap();
-    let stated = Reporter::of(pool).status_without_files().unwrap().margin as isize;
+    // This walk comes first, as it may rebuild the index and so find a disk dead.
     let mut objects = Vec::new();
     pool.parts().catalog.each_object(|object| objects.push(*object)).unwrap();
+    pool.parts().census.cover_everything().unwrap();
+    let stated = Reporter::of(pool).status_without_files().unwrap().margin as isize;
     let online: Vec<(_, usize)> =
         devices.online().map(|(device, slot)| (device, slot.location.parse().unwrap())).collect();
     let machine = world.machine();
