@@ -136,19 +136,32 @@ impl Ledger {
 
     /// Leaves in `touched` what a failure keeps it from dealing with.
     fn take_in(&self, books: &mut Books, touched: &mut Touched) -> Result<(), FsError> {
-        while let Some(&(pack, object)) = touched.released.last() {
-            // A transaction that has failed in a database may or may not have taken effect.
-            if !self.namespace.view(|view| schema::holds_object(view, pack, object.id))? {
-                self.objects.devices.inventory.release(object.id);
-                books.released.push(object);
-            }
-            touched.released.pop();
+        for object in self.gone_among(&touched.released)? {
+            self.objects.devices.inventory.release(object.id);
+            books.released.push(object);
         }
+        touched.released.clear();
         while let Some(shelf) = touched.packs.first().copied().map(shelf_of) {
             self.enter(books, &self.read(shelf.clone())?);
             touched.packs = touched.packs.split_off(&shelf.end);
         }
         Ok(())
+    }
+
+    /// A transaction that has failed in a database may or may not have taken effect, so the rows are asked.
+    fn gone_among(&self, released: &[(PackId, ObjectInfo)]) -> Result<Vec<ObjectInfo>, FsError> {
+        let mut gone = Vec::new();
+        for some in released.chunks(ROWS_AT_ONCE) {
+            let held: Vec<bool> = self.namespace.view(|view| {
+                some.iter()
+                    .map(|(pack, object)| schema::holds_object(view, *pack, object.id))
+                    .collect::<Result<_, FsError>>()
+            })?;
+            gone.extend(
+                some.iter().zip(held).filter(|(_, is_held)| !is_held).map(|((_, object), _)| *object),
+            );
+        }
+        Ok(gone)
     }
 
     fn read_again(&self) -> Result<(), FsError> {
