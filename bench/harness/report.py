@@ -69,3 +69,12 @@ def as_markdown(title: str, table: Table) -> str:
 
 def as_json(table: Table) -> dict[str, object]:
     return {"method": table.method, "rows": [asdict(row) | {"is_met": row.is_met} for row in table.rows]}
+
+
+def rows_over_btrfs(workloads: dict[str, tuple[str, float]], peers: dict[str, dict[str, float]]) -> list[Row]:
+    """`workloads` gives each one's label and target, and `peers` each one's rate in every workload."""
+    rows = []
+    for workload, (label, target) in workloads.items():
+        rates = {peer: figures[workload] for peer, figures in peers.items()}
+        rows.append(Row(label, rates["ecfs"] / rates["Btrfs"], "x", Target("at least", target), rates))
+    return rows

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from harness import arrays, large_files
 from harness.hard_disks import HardDisks, hard_disks
-from harness.report import Row, Table, Target
+from harness.report import Table, rows_over_btrfs
 from harness.settings import MIB, Settings
 from harness.sources import Sources
 from harness.system import BenchmarkError, describe_cpus, make_durable, run, touch_free_memory
@@ -135,10 +135,7 @@ def measure(settings: Settings, scratch: Path) -> Table:
             return Turn(settings, disks, array, large, tree).rates()
 
     medians = alternate(settings.rounds, list(peers.values()), turn)
-    rows = []
-    for workload, (label, target) in WORKLOADS.items():
-        rates = {peer: figures[workload] for peer, figures in zip(peers, medians, strict=True)}
-        rows.append(Row(label, rates["ecfs"] / rates["Btrfs"], "x", Target("at least", target), rates))
+    rows = rows_over_btrfs(WORKLOADS, dict(zip(peers, medians, strict=True)))
     return Table(
         "ecfs on ext4 over Btrfs raid6, on six modelled hard disks of 150 MiB/s and a spare, with a file of "
         f"{settings.mib:,} MiB, four of a quarter of that and {settings.files:,} small ones. "

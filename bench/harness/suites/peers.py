@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from harness import filesystems, large_files, small_files
-from harness.report import Row, Table, Target
+from harness.report import Table, rows_over_btrfs
 from harness.settings import Settings
 from harness.sources import Sources
 from harness.system import describe_cpus
@@ -53,10 +53,7 @@ def measure(settings: Settings, scratch: Path) -> Table:
             return rates | small_files.rates(settings, tree, root / "tree")
 
     medians = alternate(settings.rounds, list(peers.values()), turn)
-    rows = []
-    for workload, (label, target) in WORKLOADS.items():
-        rates = {peer: figures[workload] for peer, figures in zip(peers, medians, strict=True)}
-        rows.append(Row(label, rates["ecfs"] / rates["Btrfs"], "x", Target("at least", target), rates))
+    rows = rows_over_btrfs(WORKLOADS, dict(zip(peers, medians, strict=True)))
     return Table(
         f"ecfs over Btrfs raid6, with a file of {settings.mib:,} MiB and {settings.files:,} small ones. "
         "Reads start with the kernel's caches dropped; each daemon keeps its own. "
