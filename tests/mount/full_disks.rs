@@ -108,7 +108,8 @@ fn devices_that_run_out_of_inodes_are_full_and_rm_frees_them() {
 #[test]
 fn one_disk_that_something_else_fills_loses_nothing_and_is_used_again_once_it_has_room() {
     let pool = on_tmpfs(&["size=24m"; 6]);
-    pool.sh("cat /dev/zero > disks/3/hog").fails(1, NO_SPACE);
+    // Once the daemon has seen the full disk, there is no room even for this directory.
+    pool.sh("mkdir mnt/filler; cat /dev/zero > disks/3/hog").fails(1, NO_SPACE);
     write_until_full(&pool, &[2_000_000]);
     pool.remount();
     verify_all_that_was_synced(&pool);

@@ -94,8 +94,9 @@ impl Scratch {
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut search = vec![Path::new(ECFS).with_file_name("")];
         search.extend(std::env::split_paths(&std::env::var_os("PATH").unwrap()));
-        let mut command = Command::new(program);
-        command.current_dir(self.0.path()).stdin(Stdio::null());
+        // To search a changed PATH itself, `Command` would fork this large process, which takes a tenth of the tests' time.
+        let mut command = Command::new("/usr/bin/env");
+        command.arg(program).current_dir(self.0.path()).stdin(Stdio::null());
         command.env("ECFS_STATE_DIR", self.path("state")).env("PATH", std::env::join_paths(search).unwrap());
         command.env("LC_ALL", "C.UTF-8");
         command
