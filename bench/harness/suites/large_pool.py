@@ -114,7 +114,7 @@ class Subject:
         run("cmp", f"--ignore-initial={(FILE_MIB - 1) * MIB}", self.source, copy)
         copy.unlink()
         self._collect()
-        return figures | {"memory": process_counter(self.pool.pid, "status", "VmHWM") / 1024}
+        return figures
 
     def _fill_the_cache(self, path: Path) -> None:
         """Reads out of order, since what a stream has read does not stay in the cache."""
@@ -139,6 +139,7 @@ def measure_size(settings: Settings, root: Path, source: Path, objects: int) -> 
             [figures] = alternate(settings.rounds, [subject], Subject.mounts)
             with subject.listed() as figures["listing"]:
                 figures |= alternate(settings.rounds, [subject], Subject.upkeep)[0]
+                figures["memory"] = process_counter(pool.pid, "status", "VmHWM") / 1024
     pool.destroy()
     return figures
 
