@@ -33,6 +33,7 @@ MEASURES = {
     "status": ("Status once all is listed, s", 1.0),
     "memory": ("Peak memory, MiB", 600.0),
     "free": (f"Freeing {FREED_FILES * OBJECTS_IN_A_FILE} objects, s", None),
+    "cold free": ("The same with the kernel's caches dropped, s", None),
     "compact": (f"Compacting {FILE_MIB} MiB that are half dead, s", None),
 }
 
@@ -96,8 +97,7 @@ class Subject:
     def _collect(self) -> None:
         run(*self.pool.program, "gc", self.at)
 
-    def upkeep(self) -> Figures:
-        figures = {"status": timed(self.pool.status)}
+    def _free(self) -> float:
         before = self.pool.status()["objects"]
         with stopwatch() as watch:
             run("rm", *(next(self.doomed) for _ in range(FREED_FILES)))
@@ -105,12 +105,21 @@ class Subject:
         # A checkpoint may have been added meanwhile.
         if before - self.pool.status()["objects"] < 0.9 * FREED_FILES * OBJECTS_IN_A_FILE:
             raise BenchmarkError("the deleted files were not freed")
+        return watch.seconds
 
+    def cold_freeing(self) -> Figures:
+        """How much of the disks' directories the kernel has kept is otherwise a matter of chance."""
+        drop_caches()
+        self._collect()
+        return {"cold free": self._free()}
+
+    def upkeep(self) -> Figures:
+        figures = {"status": timed(self.pool.status), "free": self._free()}
         copy = self.at / "copy"
         run("dd", f"if={self.source}", f"of={copy}", "bs=1M", "conv=fsync", "status=none")
         self._fill_the_cache(copy)
         punch_every_other_mebibyte(copy)
-        figures |= {"free": watch.seconds, "compact": timed(self._collect)}
+        figures["compact"] = timed(self._collect)
         run("cmp", f"--ignore-initial={(FILE_MIB - 1) * MIB}", self.source, copy)
         copy.unlink()
         self._collect()
@@ -139,6 +148,7 @@ def measure_size(settings: Settings, root: Path, source: Path, objects: int) -> 
             [figures] = alternate(settings.rounds, [subject], Subject.mounts)
             with subject.listed() as figures["listing"]:
                 figures |= alternate(settings.rounds, [subject], Subject.upkeep)[0]
+                figures |= alternate(settings.rounds, [subject], Subject.cold_freeing)[0]
                 figures["memory"] = process_counter(pool.pid, "status", "VmHWM") / 1024
     pool.destroy()
     return figures
