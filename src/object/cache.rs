@@ -32,6 +32,20 @@ struct Contents {
     bytes: usize,
     /// How much of the capacity the write buffer is using.
     lent_bytes: usize,
+    /// The sum of the loans.
+    borrowed_bytes: usize,
+}
+
+/// Memory that the cache leaves unused until this is dropped.
+pub struct Loan<'a> {
+    cache: &'a SegmentCache,
+    bytes: usize,
+}
+
+impl Drop for Loan<'_> {
+    fn drop(&mut self) {
+        self.cache.contents.lock().borrowed_bytes -= self.bytes;
+    }
 }
 
 impl Contents {
@@ -39,7 +53,8 @@ impl Contents {
     /// drops those that are returned, once it has let go of the lock.
     fn evict_to(&mut self, capacity_bytes: usize) -> Vec<Arc<Segment>> {
         let (mut evicted, mut unseen) = (Vec::new(), self.segments.len());
-        while self.bytes + self.lent_bytes > capacity_bytes
+        let unused_bytes = self.lent_bytes.saturating_add(self.borrowed_bytes).min(capacity_bytes / 4 * 3);
+        while self.bytes + unused_bytes > capacity_bytes
             && unseen > 0
             && let Some((key, (oldest, bytes))) = self.segments.pop_lru()
         {
@@ -57,7 +72,8 @@ impl Contents {
 
 impl SegmentCache {
     pub fn new(capacity_bytes: usize) -> Self {
-        let contents = Contents { segments: LruCache::unbounded(), bytes: 0, lent_bytes: 0 };
+        let contents =
+            Contents { segments: LruCache::unbounded(), bytes: 0, lent_bytes: 0, borrowed_bytes: 0 };
         Self { capacity_bytes, contents: Mutex::new(contents) }
     }
 
@@ -83,10 +99,20 @@ impl SegmentCache {
         (segment, true)
     }
 
-    /// Keeps `bytes` of the capacity unused, up to three quarters of it, in the place of what was lent before.
+    /// Keeps `bytes` of the capacity unused, in the place of what was lent before. With the loans, that is at
+    /// most three quarters of it.
     pub fn lend(&self, bytes: usize) {
+        self.shrink_after(|contents| contents.lent_bytes = bytes);
+    }
+
+    pub fn borrow(&self, bytes: usize) -> Loan<'_> {
+        self.shrink_after(|contents| contents.borrowed_bytes += bytes);
+        Loan { cache: self, bytes }
+    }
+
+    fn shrink_after(&self, change: impl FnOnce(&mut Contents)) {
         let mut contents = self.contents.lock();
-        contents.lent_bytes = bytes.min(self.capacity_bytes / 4 * 3);
+        change(&mut contents);
         let _evicted = contents.evict_to(self.capacity_bytes);
         drop(contents);
     }
@@ -130,5 +156,19 @@ mod tests {
         cache.lend(usize::MAX);
         let kept: Vec<_> = (0..100).filter(|&segment| cache.get((OBJECT, segment)).is_some()).collect();
         assert_eq!(kept, [0, 97, 98, 99]);
+    }
+
+    #[test]
+    fn loans_add_up_and_their_room_comes_back() {
+        let cache = SegmentCache::new(20 << 20);
+        let fill = || (0..100).for_each(|segment| drop(cache.reserve((OBJECT, segment), 1 << 20)));
+        let kept = || cache.contents.lock().segments.len();
+        fill();
+        cache.lend(2 << 20);
+        let loans = [cache.borrow(4 << 20), cache.borrow(4 << 20)];
+        assert_eq!(kept(), 9);
+        drop(loans);
+        fill();
+        assert_eq!(kept(), 17);
     }
 }

@@ -47,6 +47,7 @@ use crate::ids::{ObjectId, PolicyId};
 pub use appender::Appender;
 pub use backlog::Need as ListingNeed;
 pub use bad_sectors::{Retried, Retry, SectorList, retry_bad_sectors};
+pub use cache::Loan;
 pub use connection::Connection;
 pub use devices::Devices;
 pub use encoder::Encoder;

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use super::cache::Loan;
 use super::get::Reader;
 use super::locator::Locator;
 use super::pins::Pins;
@@ -180,6 +181,11 @@ impl ObjectStore {
     /// Has the cache leave so much memory to the caller, in the place of what it was lent before.
     pub fn lend_from_cache(&self, bytes: usize) {
         self.reader.cache().lend(bytes);
+    }
+
+    /// Has the cache make room for an object that the caller is about to hold in memory.
+    pub fn borrow_room_for(&self, object: &ObjectInfo) -> Loan<'_> {
+        self.reader.cache().borrow(object.length as usize)
     }
 
     /// The object's segments in order, past the cache.

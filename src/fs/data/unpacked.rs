@@ -17,7 +17,7 @@ use crate::fs::namespace::schema::{self, Origin, PackId};
 use crate::fs::namespace::{Namespace, Transaction, slices};
 use crate::heal::read_verified;
 use crate::ids::PolicyId;
-use crate::object::{ObjectError, ObjectStore, split};
+use crate::object::{Loan, ObjectError, ObjectStore, split};
 
 /// How much of a pack is decoded at once. Slices are copied in the pack's order, so each window is decoded once.
 const WINDOW_BYTES: usize = 1 << 20;
@@ -44,13 +44,14 @@ impl Copier {
     pub fn unpack(&self, pack: PackId) -> Result<Option<Unpacked<'_>>, FsError> {
         let Some(pieces) = self.namespace.view(|view| Pieces::load(view, pack))? else { return Ok(None) };
         self.objects.look_for(&pieces.stored.object);
+        let _room = self.objects.borrow_room_for(&pieces.stored.object);
         let checked = read_verified(&self.objects, &pieces.stored.object);
         if checked.is_err() && self.namespace.view(|view| schema::objects().get(view, &pack))?.is_none() {
             return Ok(None);
         }
         let (segments, damage) = checked?;
         let loss = damage.map(|damage| PackLoss::new(&pieces, &damage)).unwrap_or_default();
-        Ok(Some(Unpacked { copier: self, pack, pieces, segments, window: None, loss }))
+        Ok(Some(Unpacked { copier: self, pack, pieces, segments, window: None, loss, _room }))
     }
 }
 
@@ -62,6 +63,7 @@ pub struct Unpacked<'a> {
     window: Option<(usize, Vec<u8>)>,
     /// Which of the pack's plain bytes are lost, or have no parity left.
     pub loss: PackLoss,
+    _room: Loan<'a>,
 }
 
 impl Unpacked<'_> {
