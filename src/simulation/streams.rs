@@ -81,6 +81,18 @@ fn a_slow_stream_ends_in_full_objects_and_is_written_little_more_than_once() {
 }
 
 #[test]
+fn a_pack_gives_up_its_memory_once_it_is_stored_whoever_holds_it() {
+    let (world, bytes) = (world(6, Features::default()), contents(4));
+    let (pool, file) = with_a_stream(&world, &bytes);
+    let id = pool.parts().reader.plan(file, 0, 1).unwrap().parts[0].pack;
+    let pack = pool.parts().write_path.buffered_pack(id).unwrap();
+    assert!(pack.read(0..bytes.len(), &mut Vec::new()).is_some());
+    pool.parts().write_path.flush().unwrap();
+    assert_eq!((pack.length(), pack.read(0..1, &mut Vec::new())), (bytes.len(), None));
+    assert_has(&pool, file, &bytes);
+}
+
+#[test]
 fn a_pool_that_has_not_been_upgraded_gets_no_prefix() {
     let world = world(6, Features::default());
     world.turn_features_off();

@@ -26,6 +26,7 @@ pub struct Pack {
 
 #[derive(Default)]
 struct Contents {
+    length: usize,
     full_segments: Vec<Arc<Vec<u8>>>,
     tail: Vec<u8>,
 }
@@ -98,8 +99,7 @@ impl Pack {
     }
 
     pub fn length(&self) -> usize {
-        let contents = self.contents.read();
-        contents.full_segments.len() * self.segment_bytes() + contents.tail.len()
+        self.contents.read().length
     }
 
     /// What the pack will take on the devices, if nothing compresses.
@@ -112,6 +112,7 @@ impl Pack {
         allocator::note_allocation(bytes.len());
         let contents = &mut *self.contents.write();
         let full_before = contents.full_segments.len();
+        contents.length += bytes.len();
         while !bytes.is_empty() {
             let room = self.segment_bytes() - contents.tail.len();
             let (taken, rest) = bytes.split_at(bytes.len().min(room));
@@ -125,7 +126,7 @@ impl Pack {
         contents.full_segments.len() > full_before
     }
 
-    /// Appends `range` to `out`. `None` if the pack is shorter.
+    /// Appends `range` to `out`. `None` if the pack is shorter, or has given up its bytes.
     pub fn read(&self, range: Range<usize>, out: &mut Vec<u8>) -> Option<()> {
         let contents = self.contents.read();
         for (number, part) in split(range, self.segment_bytes()) {
@@ -136,8 +137,15 @@ impl Pack {
         Some(())
     }
 
+    /// A pack that is stored gives up its bytes here, whoever still holds it: writers take its room at once.
+    /// Under the upload's lock nothing is being sent, and nothing of a stored pack is sent later.
     pub fn replace_upload(&self, upload: Upload) -> Upload {
-        std::mem::replace(&mut self.upload.lock(), upload)
+        let mut place = self.upload.lock();
+        if let Upload::Stored(_) = upload {
+            let contents = &mut *self.contents.write();
+            *contents = Contents { length: contents.length, ..Contents::default() };
+        }
+        std::mem::replace(&mut place, upload)
     }
 
     /// Sends what has not been sent and will not grow, unless another thread is at it.
@@ -224,7 +232,7 @@ impl Pack {
             } else {
                 put.write_with(|buffer| {
                     let start = buffer.len();
-                    self.read(next, buffer).expect("a pack never shrinks");
+                    self.read(next, buffer).expect("a pack keeps its bytes until it is stored");
                     packer.encode(buffer, start);
                 });
             }

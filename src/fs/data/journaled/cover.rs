@@ -35,7 +35,7 @@ impl Cover {
             // The row is encrypted by itself, as a checkpoint may take it into the index.
             let mut bytes = Vec::new();
             cipher.encrypt(Purpose::Staged, &[], &mut bytes, |bytes| {
-                pack.read(unstaged.clone(), bytes).expect("a pack never shrinks")
+                pack.read(unstaged.clone(), bytes).expect("a buffered pack has its bytes")
             });
             record.set_staged(pack.id, unstaged.start as u64, Some(bytes.into()));
             self.staged.push(unstaged);

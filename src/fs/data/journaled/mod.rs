@@ -97,7 +97,7 @@ impl Journaled {
             Ok(())
         };
         let load = Load { closed: to_store, growing: to_grow, haste };
-        let outcome = self.storer.store_then(load, persist);
+        let outcome = self.storer.store_then(&load, persist);
         self.stall.note_commit(&outcome);
         outcome.map(|()| {
             let before = self.durable_version.swap(version, Ordering::AcqRel);
@@ -136,11 +136,10 @@ impl Journaled {
         }
         let must_store = close(&self.buffer).map_or(MustStore::Nothing, MustStore::UpTo);
         // Slow devices are waited for first, so that no fsync queues behind this for as long as they take.
-        let is_slow = |pack: &Arc<Pack>| self.buffer.timings.favour_journal(&pack.policy, 0);
-        let slow =
-            Vec::from_iter(self.buffer.closed().into_iter().filter(is_slow).map(|pack| pack.policy.id));
+        let mut slow = self.buffer.closed();
+        slow.retain(|pack| self.buffer.timings.favour_journal(&pack.policy, 0));
         // A failure is left for the commit to report.
-        let _ = slow.into_iter().try_for_each(|policy| self.storer.store_closed(policy));
+        let _ = slow.iter().try_for_each(|pack| self.storer.store_closed(pack.policy.id));
         self.commit_for_caller(self.committer.lock(), Occasion::Background, must_store)
     }
 
@@ -249,9 +248,8 @@ impl WritePath for Journaled {
         self.buffer.close_stale_prefixes();
         // The devices would idle through the worker's pause, so it comes only after a few waves.
         for _ in 0..MAX_WAVES_IN_A_STEP {
-            let of_oldest = self.buffer.closed().first().map(|oldest| oldest.policy.id);
-            match of_oldest.filter(|_| self.is_writable && !self.stall.is_on()) {
-                Some(policy) => self.storer.store_closed(policy)?,
+            match self.buffer.closed().first().filter(|_| self.is_writable && !self.stall.is_on()) {
+                Some(oldest) => self.storer.store_closed(oldest.policy.id)?,
                 None => break,
             }
         }

@@ -48,37 +48,19 @@ struct Turns {
 }
 
 /// A pack in a wave.
-struct Member {
+struct Member<'a> {
     pack: Arc<Pack>,
     /// `None` for a pack that is closed.
-    growth: Option<Growth>,
+    growth: Option<&'a Growth>,
     upload: Upload,
 }
 
-/// What a commit needs stored: closed packs, and open ones up to a length. Writers take a pack's room as soon as
-/// it is stored, so a load is handed over, and nothing else may hold on to its packs.
+/// What a commit needs stored: closed packs, and open ones up to a length.
 #[derive(Default)]
 pub struct Load {
     pub closed: Vec<Arc<Pack>>,
     pub growing: Vec<Growth>,
     pub haste: Haste,
-}
-
-impl Load {
-    /// Lets go of the packs that another wave has stored meanwhile, and returns the rows that record them.
-    fn take_stored(&mut self) -> Changes {
-        let mut records = Changes::default();
-        let mut take = |pack: &Pack| match &*pack.upload.lock() {
-            Upload::Stored(record) => {
-                records.absorb(record.changes().clone());
-                true
-            }
-            Upload::Waiting | Upload::Streaming(_) | Upload::InAWave => false,
-        };
-        self.closed.retain(|pack| !take(pack));
-        self.growing.retain(|growth| !take(&growth.pack));
-        records
-    }
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -117,25 +99,25 @@ impl Storer {
     /// Stores `load`, and then runs `journal` with the rows that record it, while the devices are still quiet.
     pub fn store_then<T>(
         &self,
-        load: Load,
+        load: &Load,
         journal: impl FnOnce(Changes) -> Result<T, FsError>,
     ) -> Result<T, FsError> {
         let mut by_policy = BTreeMap::<PolicyId, Load>::new();
-        for pack in load.closed {
-            by_policy.entry(pack.policy.id).or_default().closed.push(pack);
-        }
-        for growth in load.growing {
-            by_policy.entry(growth.pack.policy.id).or_default().growing.push(growth);
+        load.closed
+            .iter()
+            .for_each(|pack| by_policy.entry(pack.policy.id).or_default().closed.push(pack.clone()));
+        for growth in &load.growing {
+            by_policy.entry(growth.pack.policy.id).or_default().growing.push(growth.clone());
         }
         by_policy.values_mut().for_each(|part| part.haste = load.haste);
         let (last, mut records) = (by_policy.pop_last(), Changes::default());
         for (policy, load) in by_policy {
             let turns = self.turns_of(policy);
-            records.absorb(self.wave(&turns, &turns.wave.lock(), load, Ok)?);
+            records.absorb(self.wave(&turns, &turns.wave.lock(), &load, Ok)?);
         }
         let Some((policy, load)) = last else { return journal(records) };
         let turns = self.turns_of(policy);
-        self.wave(&turns, &turns.wave.lock(), load, |more| {
+        self.wave(&turns, &turns.wave.lock(), &load, |more| {
             records.absorb(more);
             journal(records)
         })
@@ -146,7 +128,7 @@ impl Storer {
         let turns = self.turns_of(policy);
         let turn = turns.wave.lock();
         let closed = self.buffer.closed().into_iter().filter(|pack| pack.policy.id == policy).collect();
-        self.wave(&turns, &turn, Load { closed, haste: Haste::Leisurely, ..Load::default() }, |_| Ok(()))
+        self.wave(&turns, &turn, &Load { closed, haste: Haste::Leisurely, ..Load::default() }, |_| Ok(()))
     }
 
     /// Returns once the buffer has room. A writer stores no more itself than it must, as it could be filling the
@@ -169,7 +151,7 @@ impl Storer {
             };
             let turns = self.turns_of(oldest.policy.id);
             if let Some(turn) = turns.wave.try_lock_for(RECHECK_INTERVAL) {
-                self.wave(&turns, &turn, Load { closed: vec![oldest], ..Load::default() }, |_| Ok(()))?;
+                self.wave(&turns, &turn, &Load { closed: vec![oldest], ..Load::default() }, |_| Ok(()))?;
             }
         }
         Ok(())
@@ -201,32 +183,31 @@ impl Storer {
         &self,
         turns: &Turns,
         _turn: &(),
-        mut load: Load,
+        load: &Load,
         then: impl FnOnce(Changes) -> Result<T, FsError>,
     ) -> Result<T, FsError> {
         let clock = self.objects.devices.clock();
         let (started, mut members) = (Circumstances::of(&self.objects.devices), Vec::new());
-        let mut records = load.take_stored();
-        members.extend(load.closed.into_iter().map(|pack| self.send(pack, None)));
-        members.extend(load.growing.into_iter().map(|growth| self.send(growth.pack.clone(), Some(growth))));
+        members.extend(load.closed.iter().map(|pack| self.send(pack, None)));
+        members.extend(load.growing.iter().map(|growth| self.send(&growth.pack, Some(growth))));
         let asked_for = members.len();
         while load.haste == Haste::Leisurely
             && let Some(latecomer) = self.latecomer_to(&members, turns)
         {
-            members.push(self.send(latecomer, None));
+            members.push(self.send(&latecomer, None));
         }
-        let is_new = |member: &&Member| member.growth.is_none();
-        let policy = members.iter().find(is_new).map(|member| member.pack.policy.clone());
-        let bytes: usize = members.iter().filter(is_new).map(|member| member.pack.length()).sum();
+        let is_new =
+            |member: &&Member| member.growth.is_none() && !matches!(member.upload, Upload::Stored(_));
+        let new_packs: Vec<_> = members.iter().filter(is_new).map(|member| member.pack.clone()).collect();
 
         let (_quiet, sent) = (turns.sending.write(), clock.elapsed());
         let wants_sync = |member: &&mut Member| {
-            member.growth.as_ref().is_none_or(|growth| member.upload.prefix_in_reach() > growth.covered)
+            member.growth.is_none_or(|growth| member.upload.prefix_in_reach() > growth.covered)
         };
         sync_together(&mut Vec::from_iter(
             members.iter_mut().filter(wants_sync).filter_map(|member| member.upload.put()),
         ));
-        let mut outcome = Ok(());
+        let (mut records, mut outcome) = (Changes::default(), Ok(()));
         for (number, mut member) in members.into_iter().enumerate() {
             let recorded = self.record(&mut member, started);
             member.pack.replace_upload(member.upload);
@@ -235,10 +216,11 @@ impl Storer {
                 outcome = outcome.and(recorded.map(|record| records.absorb(record)));
             }
         }
-        if let Some(policy) = policy {
-            self.buffer.timings.note_store(policy.id, outcome.is_ok().then(|| clock.elapsed() - sent));
+        if let Some(pack) = new_packs.first() {
+            self.buffer.timings.note_store(pack.policy.id, outcome.is_ok().then(|| clock.elapsed() - sent));
             turns.syncs_quickly.store(clock.elapsed() - sent < QUICK_SYNC, Ordering::Relaxed);
-            if bytes >= self.limits.pack_bytes(&policy) / 2 {
+            let bytes: usize = new_packs.iter().map(|pack| pack.length()).sum();
+            if bytes >= self.limits.pack_bytes(&pack.policy) / 2 {
                 let lead_bytes = bytes as f64 * MAX_LEAD.div_duration_f64(clock.elapsed() - started.time);
                 self.lead_bytes.store(lead_bytes as usize, Ordering::Relaxed);
             }
@@ -253,7 +235,8 @@ impl Storer {
     /// the next wave has something to begin with.
     fn latecomer_to(&self, members: &[Member], turns: &Turns) -> Option<Arc<Pack>> {
         let policy = &members.first()?.pack.policy;
-        let bytes: usize = members.iter().map(|member| member.pack.length()).sum();
+        let unstored = members.iter().filter(|member| !matches!(member.upload, Upload::Stored(_)));
+        let bytes: usize = unstored.map(|member| member.pack.length()).sum();
         let room = self.limits.max_buffer_bytes.checked_sub(bytes + self.limits.pack_bytes(policy))?;
         let is_worthwhile = bytes > 0 && !turns.syncs_quickly.load(Ordering::Relaxed);
         // An fsync may come to wait behind the wave.
@@ -266,18 +249,17 @@ impl Storer {
     }
 
     /// Takes a pack's upload, and sends all that there is of it.
-    fn send(&self, pack: Arc<Pack>, growth: Option<Growth>) -> Member {
+    fn send<'a>(&self, pack: &Arc<Pack>, growth: Option<&'a Growth>) -> Member<'a> {
         let mut upload = pack.replace_upload(Upload::InAWave);
         let is_open = || self.buffer.is_open(pack.id);
-        let bytes_in_a_sync =
-            growth.as_ref().filter(|_| is_open()).map(|growth| growth.length - growth.covered);
+        let bytes_in_a_sync = growth.filter(|_| is_open()).map(|growth| growth.length - growth.covered);
         pack.begin(&mut upload, &self.objects, &self.cipher, bytes_in_a_sync);
         pack.send(&mut upload, Reach::AllThatIsWhole);
         let growth = growth.filter(|_| is_open());
         if growth.is_none() {
             pack.send(&mut upload, Reach::End);
         }
-        Member { pack, growth, upload }
+        Member { pack: pack.clone(), growth, upload }
     }
 
     fn record(

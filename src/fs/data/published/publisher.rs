@@ -53,7 +53,7 @@ impl Publisher {
             }
             let again = Pack::new(0, self.objects.topology().policy(self.namespace.inode(id)?.policy)?);
             let mut bytes = Vec::new();
-            pending.pack.read(0..pending.pack.length(), &mut bytes).expect("a pack never shrinks");
+            pending.pack.read(0..pending.pack.length(), &mut bytes).expect("a pending pack has its bytes");
             again.append(&bytes);
             *target = self.store_for(author, again.into())?;
         }
