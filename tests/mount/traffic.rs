@@ -19,19 +19,9 @@ fn many_small_files_are_packed_tightly_and_are_listed_without_reading_a_device()
     (0..FILES).for_each(|number| pool.write_random(&format!("mnt/many/{number}"), 4096, number));
     pool.unmount();
     let backing_files = pool.number("find platters -type f ! -path '*/reserve/*' | wc -l");
-    assert!(backing_files < FILES / 50, "{backing_files} backing files");
-    let ratio = || pool.number("du -sB1 --exclude=reserve platters | cut -f1") as f64 / (FILES * 4096) as f64;
-    // If a checkpoint fell among the writes, a lap is unfinished and some rows are stored twice. Each further
-    // checkpoint takes the lap on by over a third.
-    for checkpoints in 0.. {
-        if ratio() < 1.65 {
-            break;
-        }
-        assert!(checkpoints < 6, "the pool takes {:.3} times the data", ratio());
-        pool.mount();
-        pool.sh("touch mnt").ok();
-        pool.unmount();
-    }
+    let ratio = pool.number("du -sB1 --exclude=reserve platters | cut -f1") as f64 / (FILES * 4096) as f64;
+    println!("{backing_files} backing files, {ratio:.3} times the data");
+    assert!(backing_files < FILES / 50 && ratio < 1.65);
 
     pool.mount();
     let daemon_read = pool.number(&format!("awk '/rchar/ {{ print $2 }}' /proc/{}/io", pool.status()["pid"]));

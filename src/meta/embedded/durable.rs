@@ -25,6 +25,9 @@ use crate::object::{Devices, Topology};
 const ATTEMPTS: usize = 3;
 /// Shorter checkpoints would lose much to their disks' blocks. The simulation has no blocks, and wants many laps.
 const MIN_STRETCH_BYTES: usize = if cfg!(test) { 4 << 10 } else { 128 << 10 };
+/// The first stretch of a lap may take this part of the journal's limit, so that a small pool's keys are stored only
+/// once, in one checkpoint. Later stretches take an eighth.
+const FIRST_STRETCH_DIVISOR: usize = if cfg!(test) { 8 } else { 2 };
 
 pub struct Log {
     /// The last root that a majority accepted.
@@ -335,13 +338,14 @@ impl Embedded {
             log.check_writer()?;
             self.state.freeze()
         };
+        let divisor = if indexing.stamp.next_key.is_empty() { FIRST_STRETCH_DIVISOR } else { 8 };
         let written = checkpoint::write(
             &self.objects,
             &self.cipher,
             index,
             &frozen,
             &indexing.stamp,
-            (self.journal_limit_bytes / 8).max(self.journal_limit_bytes.min(MIN_STRETCH_BYTES)),
+            (self.journal_limit_bytes / divisor).max(self.journal_limit_bytes.min(MIN_STRETCH_BYTES)),
         )?;
         let reader = index.reader()?;
 
