@@ -9,7 +9,6 @@ use std::sync::Arc;
 use serde_bytes::ByteBuf;
 
 use super::pieces::Packer;
-use crate::allocator;
 use crate::cipher::Cipher;
 use crate::fs::FsError;
 use crate::fs::namespace::PackRecord;
@@ -109,7 +108,6 @@ impl Pack {
 
     /// Returns whether a segment became full.
     pub fn append(&self, mut bytes: &[u8]) -> bool {
-        allocator::note_allocation(bytes.len());
         let contents = &mut *self.contents.write();
         let full_before = contents.full_segments.len();
         contents.length += bytes.len();
