@@ -25,9 +25,8 @@ use crate::object::{Devices, Topology};
 const ATTEMPTS: usize = 3;
 /// Shorter checkpoints would lose much to their disks' blocks. The simulation has no blocks, and wants many laps.
 const MIN_STRETCH_BYTES: usize = if cfg!(test) { 4 << 10 } else { 128 << 10 };
-/// The first stretch of a lap may take this part of the journal's limit, so that a small pool's keys are stored only
-/// once, in one checkpoint. Later stretches take an eighth.
-const FIRST_STRETCH_DIVISOR: usize = if cfg!(test) { 8 } else { 2 };
+/// Keys that fit into this part of the journal's limit are copied in one stretch, and so are stored only once.
+const SMALL_LAP_DIVISOR: usize = if cfg!(test) { 4 } else { 2 };
 
 pub struct Log {
     /// The last root that a majority accepted.
@@ -338,15 +337,9 @@ impl Embedded {
             log.check_writer()?;
             self.state.freeze()
         };
-        let divisor = if indexing.stamp.next_key.is_empty() { FIRST_STRETCH_DIVISOR } else { 8 };
-        let written = checkpoint::write(
-            &self.objects,
-            &self.cipher,
-            index,
-            &frozen,
-            &indexing.stamp,
-            (self.journal_limit_bytes / divisor).max(self.journal_limit_bytes.min(MIN_STRETCH_BYTES)),
-        )?;
+        let stretch_bytes = self.shortest_stretch_bytes();
+        let written =
+            checkpoint::write(&self.objects, &self.cipher, index, &frozen, &indexing.stamp, stretch_bytes)?;
         let reader = index.reader()?;
 
         let mut log = self.log.lock();
@@ -360,6 +353,14 @@ impl Embedded {
         // The replaced checkpoints go at once, as the next lap may need their room.
         self.objects.remove_objects(&replaced);
         Ok(())
+    }
+
+    /// A long stretch that does not end its lap would only take room, which a full pool must then rewrite.
+    fn shortest_stretch_bytes(&self) -> usize {
+        let (limit, size) = (self.journal_limit_bytes, self.state.peek(|state| state.checkpoint_size));
+        let small_lap = limit / SMALL_LAP_DIVISOR;
+        let bytes = if size.rewrite_bytes <= small_lap as u64 { small_lap } else { limit / 8 };
+        bytes.max(limit.min(MIN_STRETCH_BYTES))
     }
 
     /// Publishes a root with a new journal.

@@ -62,7 +62,7 @@ impl Publisher {
     fn store_for(&self, author: Author, pack: Arc<Pack>) -> Result<Target, FsError> {
         let mut upload = pack.upload.lock();
         let object = pack.store(&mut upload, &self.objects, &self.cipher);
-        // A writer that is late must start no other put.
+        // A writer that is late must start no other put. The pack keeps its bytes, as it may be stored again.
         *upload = Upload::Stored(PackRecord::default());
         drop(upload);
         if let (Err(_), Author::File(id)) = (&object, author) {
