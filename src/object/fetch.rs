@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use super::affinity::{self, Source};
 use super::locator::Locator;
 use super::{Audit, Condition, Connection, ObjectError, Place, Retried, Retry, Round, retry_bad_sectors};
+use crate::allocator;
 use crate::archive::{
     ArchiveName, BLOCK_BYTES, BlockSeed, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer, Mark, ObjectInfo,
     framed_length,
@@ -92,6 +93,7 @@ impl Connection {
         let path = name.path();
         let framed = self.read_archive(&path, position, framed_length(length))?;
         self.meter.note_read(length);
+        allocator::note_allocation(length);
         let blocks =
             BlockSeed::new(self.label.pool, name.object, name.index).unframe(position, framed, length);
         if !blocks.all_valid() {

@@ -1,6 +1,7 @@
 //! Operations on a file's data: open, read, seek, write, allocate, punch and clone.
 
 use super::Filesystem;
+use crate::allocator;
 use crate::fs::FsError;
 use crate::fs::data::{Need, Writer};
 use crate::fs::namespace::extents::{self, file_range, length_for_one_transaction};
@@ -49,6 +50,7 @@ impl Filesystem {
             return Ok(false);
         }
         let policy = self.admission.admit(id, Need::Space(bytes.len()))?;
+        allocator::note_allocation(bytes.len());
         self.write_path.write((id, policy), offset, bytes, writer)
     }
 
