@@ -7,7 +7,7 @@ from html import escape
 
 from harness.report import Table
 
-INK, BAR, TARGET = "#777f89", "#3b86d9", "#d9730d"
+INK, BAR = "#777f89", "#3b86d9"
 WIDTH, LEFT, RIGHT, TOP, ROW_HEIGHT = 640, 200, 570, 40, 26
 TITLE = "Speed of ecfs over Btrfs raid6"
 
@@ -21,13 +21,10 @@ def box(x: float, y: float, width: float, height: float, colour: str) -> str:
 
 
 def as_svg(table: Table) -> str:
-    bounds = [row.target.bound for row in table.rows if row.target]
-    unit = (RIGHT - LEFT) / max(1, *bounds, *(row.figure for row in table.rows))
+    unit = (RIGHT - LEFT) / max(1, *(row.figure for row in table.rows))
     bottom = TOP + ROW_HEIGHT * len(table.rows)
     shapes = [
         text(8, 20, TITLE, weight="bold"),
-        box(WIDTH - 62, 8, 3, 16, TARGET),
-        text(WIDTH - 52, 20, "target"),
         box(LEFT + unit - 0.5, TOP - 4, 1, bottom - TOP + 8, INK),
         text(LEFT + unit, bottom + 20, "Btrfs = 1x", "middle"),
     ]
@@ -35,8 +32,6 @@ def as_svg(table: Table) -> str:
         y = TOP + ROW_HEIGHT * index
         shapes.append(text(LEFT - 10, y + 17, row.name.rsplit(", ", 1)[0], "end"))
         shapes.append(box(LEFT, y + 6, row.figure * unit, 14, BAR))
-        if row.target:
-            shapes.append(box(LEFT + row.target.bound * unit - 1.5, y + 2, 3, 22, TARGET))
         shapes.append(text(WIDTH - 8, y + 17, f"{row.figure:.2f}x", "end", "bold"))
     height = bottom + 30
     opening = (
