@@ -9,7 +9,7 @@ mod layers;
 #[cfg(any(test, fuzzing))]
 mod simulation;
 #[cfg(fuzzing)]
-pub use simulation::{damage, requests::node_request};
+pub use simulation::{damage, requests::node_request, volumes::hostile::received_stream};
 
 mod cli;
 

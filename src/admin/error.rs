@@ -45,7 +45,7 @@ pub enum AdminError {
     #[error(transparent)]
     Policy(#[from] super::policies::PolicyError),
     #[error(transparent)]
-    Snapshot(#[from] super::snapshots::SnapshotError),
+    Stream(#[from] crate::fs::StreamError),
     #[error(transparent)]
     Recover(#[from] super::recover::RecoverError),
     #[error(transparent)]

@@ -1,4 +1,4 @@
-//! What an owner can ask of a pool: making it, changing its devices, policies and keys, steering its jobs,
+//! What an owner can ask of a pool: making it, changing its devices, policies, volumes and keys, steering its jobs,
 //! recovering it, and reports.
 //!
 //! Each group of commands borrows from the pool what it needs. A command may take the topology's lock for a
@@ -19,6 +19,7 @@ mod recover;
 mod snapshots;
 mod status;
 mod upgrade;
+mod volumes;
 
 pub use create::{NewPool, create};
 pub use devices::{Change, ChangeError, DeviceAdmin, NewDevice, OfflineAdmin, Preview, strike_off_offline};
@@ -32,8 +33,9 @@ pub use keys::change_key;
 pub use locate::{FileName, Located, Locator};
 pub use policies::PolicyAdmin;
 pub use recover::{Contents, Diagnosis, HistoryReport, RecoverError, diagnose, find_device, recover};
-pub use snapshots::{SnapshotChange, change_snapshots};
-pub use status::{Health, LossReporter, Losses, PolicyStatus, Reporter, Status, quoted};
+pub use snapshots::SnapshotChange;
+pub use status::{Health, LossReporter, Losses, PolicyStatus, Reporter, Status, quoted, readable};
 pub use upgrade::upgrade;
+pub use volumes::{Outcome, VolumeCommand, run_on_volume};
 #[cfg(any(test, fuzzing))]
 pub use {create::first_root, create::format, keys::KeyChangeError, policies::PolicyError};

@@ -1,60 +1,78 @@
-//! The snapshot commands. Each returns once its change is durable.
+//! The commands that change a volume's snapshots, or its files through them.
 
 use serde::{Deserialize, Serialize};
 
 use super::AdminError;
-use crate::fs::{FsError, Schedule, Snapshots};
+use super::volumes::{Outcome, Watch, patiently};
+use crate::fs::{Divider, FsError, InodeId, Period, Rollback, Snapshots, VolumeId, Volumes};
 use crate::pool::Pool;
 
 #[derive(Serialize, Deserialize)]
 pub enum SnapshotChange {
     Create(String),
-    Delete(String),
-    /// What is not given stays as it is.
-    Schedule {
-        hourly: Option<u32>,
-        daily: Option<u32>,
+    /// From one snapshot to another, which may be the same.
+    Delete(String, String),
+    /// How many to keep. What is not given stays as it is.
+    Schedule(Vec<(Period, u32)>),
+    Hold {
+        name: String,
+        tag: String,
+    },
+    Release {
+        name: String,
+        tag: String,
+    },
+    /// Without paths, the whole volume goes back.
+    RollBack {
+        name: String,
+        paths: Vec<Vec<u8>>,
+    },
+    /// Into an empty directory, which becomes a volume.
+    Clone {
+        name: String,
+        directory: InodeId,
     },
 }
 
-#[derive(Debug, thiserror::Error)]
-pub enum SnapshotError {
-    #[error("there is a snapshot {0:?} already")]
-    Exists(String),
-    #[error("there is no snapshot {0:?}\n  `ecfs snapshot list` shows those that there are.")]
-    Unknown(String),
-    #[error("{0:?} cannot name a snapshot: it must be a file name of up to 255 bytes, without a slash")]
-    BadName(String),
-}
-
-fn explain(error: FsError, name: &str) -> AdminError {
-    match error {
-        FsError::Exists => SnapshotError::Exists(name.into()).into(),
-        FsError::NotFound => SnapshotError::Unknown(name.into()).into(),
-        FsError::Invalid | FsError::NameTooLong => SnapshotError::BadName(name.into()).into(),
-        other => other.into(),
-    }
-}
-
-pub fn change_snapshots(pool: &Pool, change: &SnapshotChange) -> Result<(), AdminError> {
-    let snapshots = Snapshots::new(pool.parts());
+pub(super) fn change_snapshots(
+    pool: &Pool,
+    volume: VolumeId,
+    change: &SnapshotChange,
+    watch: Watch,
+) -> Result<Outcome, AdminError> {
+    let (parts, snapshots) = (pool.parts(), Snapshots::new(pool.parts()));
     match change {
-        SnapshotChange::Create(name) => {
-            snapshots.take(name, None).map(drop).map_err(|error| explain(error, name))?
+        SnapshotChange::Create(name) => drop(patiently(watch, |_| snapshots.take(volume, name, None))?),
+        SnapshotChange::Delete(first, last) => {
+            let names = patiently(watch, |_| snapshots.delete(volume, first, last))?;
+            parts.reclaimer.free_unused()?;
+            return Ok(Outcome::Deleted { names, bytes: None });
         }
-        SnapshotChange::Delete(name) => {
-            snapshots.delete(name).map_err(|error| explain(error, name))?;
-            pool.parts().reclaimer.free_unused()?;
-        }
-        SnapshotChange::Schedule { hourly, daily } => {
-            let now = snapshots.schedule()?;
-            snapshots.set_schedule(Schedule {
-                hourly: hourly.unwrap_or(now.hourly),
-                daily: daily.unwrap_or(now.daily),
-            })?;
-            let _leading = pool.parts().mounts.lead()?;
+        SnapshotChange::Schedule(periods) => {
+            let mut schedule = snapshots.schedule(volume)?;
+            periods.iter().for_each(|(period, kept)| *schedule.kept(*period) = *kept);
+            snapshots.set_schedule(volume, schedule)?;
             pool.maintenance().snapshot_timer.restart()?;
         }
+        SnapshotChange::Hold { name, tag } => snapshots.hold(volume, name, tag)?,
+        SnapshotChange::Release { name, tag } => snapshots.release(volume, name, tag)?,
+        SnapshotChange::RollBack { name, paths } => {
+            let rollback = Rollback::new(parts);
+            return Ok(Outcome::RolledBack(patiently(watch, |watch| {
+                rollback.roll_back(volume, name, paths, watch)
+            })?));
+        }
+        SnapshotChange::Clone { name, directory } => {
+            let rollback = Rollback::new(parts);
+            let (_, source) = rollback.source(volume, name, &[])?;
+            if pool.fs().inode(*directory)?.size > 0 {
+                return Err(FsError::NotEmpty.into());
+            }
+            if Volumes::new(parts).find(*directory).is_err() {
+                patiently(watch, |watch| Divider::new(parts).divide(*directory, watch))?;
+            }
+            patiently(watch, |watch| rollback.fill_clone(&source, directory.0, watch))?;
+        }
     }
-    Ok(pool.fs().sync()?)
+    Ok(Outcome::Done)
 }

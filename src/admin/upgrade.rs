@@ -1,10 +1,13 @@
 //! Turns on the features of this release, which earlier ones then refuse by the root's version.
 //!
-//! It is one new root record, so after a crash the pool is either upgraded or as it was.
+//! It is one new root record, so after a crash the pool is either upgraded or as it was. Counting its files for
+//! the root volume comes after that, and goes on at the next mount if it is interrupted.
 
 use super::AdminError;
+use super::volumes::Watch;
 use crate::device::Medium;
 use crate::format::NEWEST_VERSION;
+use crate::fs::Volumes;
 use crate::ids::DeviceId;
 use crate::object::Round;
 use crate::pool::Pool;
@@ -24,7 +27,17 @@ pub enum UpgradeError {
 }
 
 /// Returns the features that were off.
-pub fn upgrade(pool: &Pool, is_dry_run: bool) -> Result<Vec<String>, AdminError> {
+pub fn upgrade(pool: &Pool, is_dry_run: bool, watch: Watch) -> Result<Vec<String>, AdminError> {
+    let _command = pool.maintenance().scheduler.begin_command()?;
+    let turned_on = turn_on(pool, is_dry_run)?;
+    let volumes = Volumes::new(pool.parts());
+    if !is_dry_run && volumes.needs_counting() {
+        volumes.count(watch).and_then(|()| pool.fs().sync())?;
+    }
+    Ok(turned_on)
+}
+
+fn turn_on(pool: &Pool, is_dry_run: bool) -> Result<Vec<String>, AdminError> {
     // The lock keeps nodes from joining meanwhile.
     let _topology = pool.maintenance().topology.lock();
     let available = pool.parts().root.root().features.available();

@@ -60,7 +60,7 @@ pub enum Command {
         /// The mount point
         #[arg(value_name = "DIR")]
         directory: PathBuf,
-        /// Mount options, separated by commas: ro, allow_other, cache_size=1G, listen=7301, and those of fstab
+        /// Mount options, separated by commas: ro, allow_other, cache_size=1G, listen=7301, snapshot=NAME, subdir=PATH, and those of fstab
         #[arg(short = 'o', value_name = "OPTIONS")]
         options: Vec<String>,
         /// Stay in the foreground, and log to standard error
@@ -155,9 +155,18 @@ pub enum Command {
     /// Choose how each directory is encoded
     #[command(subcommand)]
     Policy(PolicyCommand),
-    /// Take, list, schedule or delete snapshots
+    /// Make, limit, list or delete volumes: trees with their own quotas and snapshots
+    #[command(subcommand)]
+    Volume(super::volume::VolumeCommand),
+    /// Take, list, schedule, compare, roll back to, clone or delete snapshots
     #[command(subcommand)]
     Snapshot(SnapshotCommand),
+    /// Write a snapshot, or its difference from an older one, to standard output
+    Send(super::stream::Send),
+    /// Make a volume a copy of the snapshot on standard input
+    Receive(super::stream::Receive),
+    /// Send a copy of a volume all the snapshots that it lacks, here or over ssh
+    Replicate(super::replicate::Replicate),
     /// List, pause, resume or cancel long work such as a scrub or a drain
     #[command(subcommand)]
     Job(super::job::JobCommand),

@@ -19,7 +19,7 @@ use crate::pool::{Access, Pool, describe_absent, device_statuses};
 /// After a signal, how long programs with open files have to finish.
 const LAST_USERS_WAIT: Duration = Duration::from_secs(3);
 
-enum Event {
+pub enum Event {
     Unmounted,
     Signalled,
 }
@@ -137,13 +137,7 @@ fn serve(
     detached: Option<&StateDirectory>,
 ) -> Result<(), CliError> {
     let (sender, events) = crossbeam_channel::bounded(2);
-    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(CliError::system("handle signals"))?;
-    spawn("signals", sender.clone(), move || {
-        signals.forever().next();
-        // Later signals must not end the process before it has closed the pool.
-        std::mem::forget(signals);
-        Event::Signalled
-    })?;
+    await_signal(sender.clone())?;
     let workers =
         pool.maintenance().start_workers(pool.parts()).map_err(CliError::system("start a thread"))?;
     let mounted = fuse::mount(pool.fs(), &file.path, server.socket.clone(), mount_point, options)?;
@@ -173,7 +167,17 @@ fn serve(
     synced.or_else(|_| pool.fs().sync()).map_err(CliError::from)
 }
 
-fn spawn(
+pub fn await_signal(events: Sender<Event>) -> Result<(), CliError> {
+    let mut signals = Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(CliError::system("handle signals"))?;
+    spawn("signals", events, move || {
+        signals.forever().next();
+        // Later signals must not end the process before it has closed the pool.
+        std::mem::forget(signals);
+        Event::Signalled
+    })
+}
+
+pub fn spawn(
     name: &str,
     events: Sender<Event>,
     body: impl FnOnce() -> Event + Send + 'static,
@@ -183,7 +187,7 @@ fn spawn(
 }
 
 /// Detaches this daemon's mount and its bind mounts, which would otherwise be left dead.
-fn detach_own_mounts(own: &MountEntry) {
+pub fn detach_own_mounts(own: &MountEntry) {
     // If the mount has just ended, its number may be another pool's by now.
     let is_own =
         |entry: &&MountEntry| entry.device_number == own.device_number && entry.pool_file == own.pool_file;

@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use crate::admin::AdminError;
 use crate::config::ConfigError;
 use crate::control::ControlError;
-use crate::fs::FsError;
+use crate::fs::{FsError, StreamError};
 use crate::fuse::{MountEntry, MountError};
 use crate::pool::PoolError;
 
@@ -29,6 +29,8 @@ pub enum CliError {
     NotMounted(PathBuf),
     #[error("{0:?} is not on a mounted pool\n  For a pool that is not mounted, add --pool POOL.")]
     NotOnPool(PathBuf),
+    #[error("{0:?} is not in a mounted pool")]
+    NotInAPool(PathBuf),
     #[error(
         "the daemon of {mount_point:?} has died\n  Mount the pool again with `ecfs mount {pool_file:?} {mount_point:?}`, or give its pool file instead.",
         mount_point = .0.mount_point, pool_file = .0.pool_file
@@ -69,6 +71,17 @@ impl CliError {
             Self::Usage(_) => 2,
             Self::Reported(code) => *code,
             _ => 1,
+        }
+    }
+
+    /// Whether the reader of a stream has stopped reading.
+    pub fn is_broken_pipe(&self) -> bool {
+        match self {
+            Self::Control(ControlError::Stream(error))
+            | Self::Admin(AdminError::Stream(StreamError::Io(error))) => {
+                error.kind() == io::ErrorKind::BrokenPipe
+            }
+            _ => false,
         }
     }
 

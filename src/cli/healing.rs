@@ -36,7 +36,12 @@ pub fn with_progress<T>(work: impl FnOnce(&mut dyn FnMut(Progress)) -> T) -> T {
     let outcome = work(&mut |progress| {
         if bar.message() != progress.stage || progress.done < bar.position() {
             bar.finish_and_clear();
-            let template = if progress.stage == "stripes" { STRIPES_BAR } else { BYTES_BAR };
+            let template = match &progress.stage[..] {
+                "stripes" => STRIPES_BAR,
+                "steps" => "{spinner} {human_pos} {msg}",
+                "sent" => "{spinner} {binary_bytes} {msg}, {binary_bytes_per_sec}",
+                _ => BYTES_BAR,
+            };
             let style = ProgressStyle::with_template(template).expect("the templates are well formed");
             bar = ProgressBar::new(progress.total).with_style(style).with_message(progress.stage);
         }

@@ -18,17 +18,22 @@ mod manual;
 mod meta;
 mod node;
 mod offline;
+mod place;
 mod plan;
 mod policy;
 mod recover;
+mod replicate;
 mod report;
 mod snapshot;
+mod snapshot_mount;
 #[cfg(feature = "stand-ins")]
 mod stand_ins;
 mod status;
+mod stream;
 mod target;
 mod unmount;
 mod upgrade;
+mod volume;
 
 use std::process::ExitCode;
 
@@ -67,10 +72,10 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
         }
         Command::Mount { pool, directory, options, foreground, detached } => {
             let parsed = MountOptions::parse(&options).map_err(CliError::usage)?;
-            if foreground || detached {
-                daemon::run(&pool, &directory, &parsed, detached)?;
-            } else {
-                detach::mount(&pool, &directory, &options)?;
+            match parsed.snapshot.as_ref().filter(|_| !parsed.is_remount) {
+                _ if !foreground && !detached => detach::mount(&pool, &directory, &options)?,
+                Some(name) => snapshot_mount::run(&pool, &directory, name, &parsed, detached)?,
+                None => daemon::run(&pool, &directory, &parsed, detached)?,
             }
         }
         Command::Unmount { directory, lazy } => unmount::unmount(&directory, lazy)?,
@@ -92,6 +97,10 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
         Command::Device(command) => device::run(command)?,
         Command::Policy(command) => policy::run(command)?,
         Command::Snapshot(command) => snapshot::run(command)?,
+        Command::Volume(command) => volume::run(command)?,
+        Command::Send(arguments) => stream::send(arguments)?,
+        Command::Receive(arguments) => stream::receive(arguments)?,
+        Command::Replicate(arguments) => replicate::run(arguments)?,
         Command::Job(command) => job::run(command)?,
         Command::Key(command) => key::run(command)?,
         Command::Node(command) => node::run(command)?,

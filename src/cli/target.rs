@@ -9,7 +9,7 @@ use super::CliError;
 use crate::admin::AdminError;
 use crate::admin::FileName;
 use crate::config::{self, ConfigError, PoolFile, StateDirectory};
-use crate::control::{self, Client, Greeting, Interim, Reply, Request};
+use crate::control::{self, Client, Greeting, Interim, Reply, Request, Streams};
 use crate::fuse::{MountEntry, ecfs_mounts};
 use crate::pool::{Access, Pool};
 
@@ -142,6 +142,16 @@ impl Target {
     }
 
     pub fn ask(self, request: &Request, take: &mut dyn FnMut(Interim)) -> Result<Reply, CliError> {
+        self.ask_with(request, (&mut std::io::empty(), &mut std::io::sink()), take)
+    }
+
+    /// `streams` are for a pool that has no daemon.
+    pub fn ask_with(
+        self,
+        request: &Request,
+        streams: Streams,
+        take: &mut dyn FnMut(Interim),
+    ) -> Result<Reply, CliError> {
         let pool = match self {
             Self::Daemon(client) => return Ok(client.ask(request, take)?),
             Self::Direct(pool) => pool,
@@ -149,7 +159,7 @@ impl Target {
         if let Some(doubt) = pool.doubt().filter(|_| !matches!(request, Request::Status)) {
             log::warn!("{doubt}");
         }
-        let reply = control::answer(&pool, request, &mut |interim| {
+        let reply = control::answer(&pool, request, streams, &mut |interim| {
             take(interim);
             Ok(())
         });

@@ -28,6 +28,7 @@ pub fn unmount(directory: &Path, lazily: bool) -> Result<(), CliError> {
     }
     let client = match Client::at_mount(&entry) {
         Ok(client) => client,
+        Err(ControlError::NotAPool(_)) => return unmount_leaving_daemon(&entry, lazily),
         Err(error) => {
             log::warn!("not waiting for the daemon to end: {error}");
             return unmount_leaving_daemon(&entry, lazily);

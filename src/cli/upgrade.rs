@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use clap::Args;
 
+use super::healing::ask_with_progress;
 use super::target::Target;
 use super::{CliError, report};
 use crate::control::{Reply, Request};
@@ -20,7 +21,8 @@ pub struct Upgrade {
 
 pub fn run(Upgrade { target, dry_run }: Upgrade) -> Result<(), CliError> {
     let target = Target::open(&target, if dry_run { Access::Read } else { Access::Write })?;
-    let Reply::Upgraded(features) = target.ask(&Request::Upgrade { is_dry_run: dry_run }, &mut drop)? else {
+    let Reply::Upgraded(features) = ask_with_progress(target, &Request::Upgrade { is_dry_run: dry_run })?
+    else {
         return Err(CliError::UnexpectedReply);
     };
     report::print(&match (features.join(", "), dry_run) {

@@ -1,5 +1,6 @@
 //! A command's end of the daemon's socket.
 
+use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
@@ -11,7 +12,7 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{PidfdFlags, pidfd_open};
 
 use super::wire::{by_short_name, receive, send};
-use super::{Greeting, Interim, Reply, Request};
+use super::{Greeting, Interim, Reply, Request, relay};
 use crate::fuse::MountEntry;
 
 const GREETING_TIMEOUT: Duration = Duration::from_secs(30);
@@ -29,6 +30,12 @@ pub enum ControlError {
         "the daemon stopped answering: {0}\n  If it has died, unmount the pool and mount it again. A repair, a drain or a migration then goes on."
     )]
     Lost(#[from] io::Error),
+    #[error("cannot pass the stream on: {0}")]
+    Stream(io::Error),
+    #[error(
+        "{0:?} is not a whole pool: it is a mount of one snapshot, or of one directory\n  Give the pool's own mount point, or its file."
+    )]
+    NotAPool(PathBuf),
     #[error("{0}")]
     Failed(String),
 }
@@ -79,6 +86,7 @@ impl Client {
     pub fn at_mount(entry: &MountEntry) -> Result<Self, ControlError> {
         let socket = &entry.socket().map_err(|error| match error.kind() {
             io::ErrorKind::PermissionDenied => ControlError::NotOwner,
+            io::ErrorKind::Unsupported => ControlError::NotAPool(entry.mount_point.clone()),
             _ => ControlError::Unreachable(entry.mount_point.clone(), error),
         })?;
         let deleted = || {
@@ -104,6 +112,33 @@ impl Client {
 
     pub fn ask(&self, request: &Request, take: &mut dyn FnMut(Interim)) -> Result<Reply, ControlError> {
         send(&self.stream, request)?;
+        self.reply(take)
+    }
+
+    /// Writes the stream that the daemon sends to `output`. `tell` is told how many bytes have passed.
+    pub fn ask_for_stream(
+        &self,
+        request: &Request,
+        output: &mut File,
+        tell: &mut dyn FnMut(u64),
+    ) -> Result<Reply, ControlError> {
+        send(&self.stream, request)?;
+        relay::copy_chunks(&self.stream, output, tell).map_err(|error| match error.kind() {
+            io::ErrorKind::UnexpectedEof => ControlError::Lost(error),
+            _ => ControlError::Stream(error),
+        })?;
+        self.reply(&mut drop)
+    }
+
+    /// Hands the daemon a stream to receive.
+    pub fn ask_with_stream(
+        &self,
+        request: &Request,
+        input: File,
+        take: &mut dyn FnMut(Interim),
+    ) -> Result<Reply, ControlError> {
+        send(&self.stream, request)?;
+        relay::feed(&self.stream, input).map_err(ControlError::Stream)?;
         self.reply(take)
     }
 

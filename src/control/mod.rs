@@ -3,6 +3,7 @@
 
 mod client;
 mod monitor;
+mod relay;
 mod server;
 mod wire;
 
@@ -16,9 +17,10 @@ use crate::admin::{
     self, AdminError, DeviceAdmin, JobAction, JobAdmin, Locator, LossReporter, OfflineAdmin, PolicyAdmin,
     Reporter,
 };
-use crate::admin::{Change, FileName, Item, Located, Losses, Preview, SnapshotChange, Status};
+use crate::admin::{Change, FileName, Item, Located, Losses, Outcome, Preview, Status, VolumeCommand};
 use crate::config::{Key, NewPolicy};
-use crate::fs::{Check, Checked, SnapshotList, Snapshots};
+use crate::fs::{Check, Checked, InodeId};
+use crate::fuse::{Answer, Query};
 use crate::maintenance::{Collected, FullCollector, PolicyChanged};
 use crate::maintenance::{JobKind, Progress, Report, Task};
 use crate::maintenance::{JobListing, TaskRunner};
@@ -58,8 +60,9 @@ pub enum Request {
     },
     DeprecatePolicy(String),
     RemovePolicy(String),
-    Snapshots,
-    ChangeSnapshots(SnapshotChange),
+    Volume(InodeId, VolumeCommand),
+    /// From the process that serves a snapshot's mount.
+    Query(Query),
     ChangeKey(Key),
     /// For a daemon only: answered when it has made everything durable and let go of the pool.
     AwaitExit,
@@ -86,7 +89,7 @@ pub enum Reply {
     /// For each policy, whether it is new, or why it was refused.
     PoliciesAdded(Vec<Result<bool, String>>),
     PolicySet(PolicyChanged),
-    Snapshots(SnapshotList),
+    Volume(Outcome),
     Done,
     Failed(String),
     Checked(Checked),
@@ -94,6 +97,7 @@ pub enum Reply {
     Upgraded(Vec<String>),
     Losses(Losses),
     Jobs(Vec<JobListing>),
+    Answer(Answer),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -114,9 +118,13 @@ pub struct Greeting {
     pub is_closing: bool,
 }
 
+/// Where a stream is received from, and where one is sent to.
+pub type Streams<'a> = (&'a mut dyn io::Read, &'a mut dyn io::Write);
+
 pub fn answer(
     pool: &Pool,
     request: &Request,
+    streams: Streams,
     emit: &mut dyn FnMut(Interim) -> io::Result<()>,
 ) -> Result<Reply, AdminError> {
     let mut last_shown = Instant::now();
@@ -127,9 +135,11 @@ pub fn answer(
             emit(Interim::Progress(progress.clone())).is_ok()
         }
     };
+    let steps = |done| Progress { stage: "steps".into(), done, total: 0 };
     // Jobs are steered where they run, but calling a drain off changes the topology.
     let is_local = matches!(request, Request::SteerJob(action, kind) if (*action, *kind) != (JobAction::Cancel, JobKind::Drain));
     let needs_leader = !is_local
+        && !matches!(request, Request::Volume(_, command) if !command.needs_leader())
         && !matches!(
             request,
             Request::Status
@@ -137,14 +147,13 @@ pub fn answer(
                 | Request::Export(_)
                 | Request::Salvage(_)
                 | Request::FindLosses
-                | Request::Snapshots
+                | Request::Query(_)
                 | Request::Check
                 | Request::Sync
                 | Request::TakeOffline(_)
                 | Request::BringOnline(_)
                 | Request::AwaitExit
                 | Request::Jobs
-                | Request::ChangeSnapshots(SnapshotChange::Create(_))
         );
     let _leading =
         (needs_leader && pool.fs().is_writable()).then(|| pool.parts().mounts.lead()).transpose()?;
@@ -190,10 +199,16 @@ pub fn answer(
         }
         Request::DeprecatePolicy(name) => PolicyAdmin::of(pool).deprecate(name).map(|()| Reply::Done)?,
         Request::RemovePolicy(name) => PolicyAdmin::of(pool).remove(name).map(|()| Reply::Done)?,
-        Request::Snapshots => Reply::Snapshots(Snapshots::new(pool.parts()).list()?),
-        Request::ChangeSnapshots(change) => admin::change_snapshots(pool, change).map(|()| Reply::Done)?,
+        Request::Volume(directory, command) => {
+            Reply::Volume(admin::run_on_volume(pool, (*directory, command), streams, &mut |done| {
+                watch(&steps(done))
+            })?)
+        }
+        Request::Query(query) => Reply::Answer(query.answer(pool.fs())),
         Request::ChangeKey(key) => admin::change_key(pool, key).map(|()| Reply::Done)?,
-        Request::Upgrade { is_dry_run } => Reply::Upgraded(admin::upgrade(pool, *is_dry_run)?),
+        Request::Upgrade { is_dry_run } => {
+            Reply::Upgraded(admin::upgrade(pool, *is_dry_run, &mut |done| watch(&steps(done)))?)
+        }
         Request::Sync | Request::AwaitExit => pool.fs().sync().map(|()| Reply::Done)?,
     })
 }

@@ -7,13 +7,16 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use super::relay::{Chunks, Patient};
 use super::wire::{by_short_name, receive, send};
-use super::{Greeting, Reply, Request, answer};
+use super::{Greeting, Reply, Request, Streams, answer};
+use crate::admin::VolumeCommand;
 use crate::fuse::Connection;
 use crate::locks::{Mutex, rank};
 use crate::pool::Pool;
 
-const MAX_CLIENTS: usize = 64;
+const MAX_CLIENTS: usize = 256;
+const RELAY_BUFFER_BYTES: usize = 256 << 10;
 /// How long a client may leave a reply unread.
 const SEND_TIMEOUT: Duration = Duration::from_secs(600);
 
@@ -99,19 +102,42 @@ impl Shared {
             let request = receive(&stream)?;
             match request {
                 Request::AwaitExit => return self.await_exit(stream),
+                Request::Volume(_, VolumeCommand::Send(_) | VolumeCommand::Receive) => {
+                    return self.relay(&stream, &request);
+                }
+                // The client then looks for whoever has the pool next.
+                Request::Query(_) if self.greeting.lock().is_closing => return Ok(()),
                 // Archives may have been deleted behind the daemon's back.
                 Request::Status | Request::Locate(_) => self.pool.parts().objects.devices.glance(),
                 _ => {}
             }
-            let reply = answer(&self.pool, &request, &mut |interim| {
-                // The pool is about to be closed.
-                if self.greeting.lock().is_closing {
-                    return Err(io::ErrorKind::Interrupted.into());
-                }
-                send(&stream, &Reply::Interim(interim))
-            });
-            send(&stream, &reply.unwrap_or_else(|error| Reply::Failed(error.to_string())))?;
+            send(&stream, &self.answer(&stream, &request, (&mut io::empty(), &mut io::sink())))?;
         }
+    }
+
+    fn answer(&self, stream: &UnixStream, request: &Request, streams: Streams) -> Reply {
+        let reply = answer(&self.pool, request, streams, &mut |interim| {
+            // The pool is about to be closed.
+            if self.greeting.lock().is_closing {
+                return Err(io::ErrorKind::Interrupted.into());
+            }
+            send(stream, &Reply::Interim(interim))
+        });
+        reply.unwrap_or_else(|error| Reply::Failed(error.to_string()))
+    }
+
+    /// Answers a request that comes or goes with a stream. It is the last on its connection.
+    fn relay(&self, stream: &UnixStream, request: &Request) -> io::Result<()> {
+        let is_closing = || self.greeting.lock().is_closing;
+        let patient = Patient::new(stream, &is_closing)?;
+        let mut input = io::BufReader::with_capacity(RELAY_BUFFER_BYTES, patient);
+        let mut output = io::BufWriter::with_capacity(RELAY_BUFFER_BYTES, Chunks(patient));
+        let reply = self.answer(stream, request, (&mut input, &mut output));
+        if let Request::Volume(_, VolumeCommand::Send(_)) = request {
+            output.into_inner()?.end()?;
+        }
+        stream.set_write_timeout(Some(SEND_TIMEOUT))?;
+        send(stream, &reply)
     }
 
     /// Replies `Done` once the client is registered, and sends the outcome when the pool is closed.

@@ -14,14 +14,17 @@ enum NeededTo {
 }
 
 const PREFIXES: &str = "durable_prefixes";
+const VOLUMES: &str = "volumes";
 
-const KNOWN: [(&str, NeededTo); 3] = [
+const KNOWN: [(&str, NeededTo); 4] = [
     // Rows may keep the start of a pack in an object that is still being written.
     (PREFIXES, NeededTo::Read),
     // Every root says which it descends from, so that two histories are told apart.
     ("lineage", NeededTo::Write),
     // Checkpoints outlast more than the data does, some of them through a second copy.
     ("sturdy_checkpoints", NeededTo::Write),
+    // Trees have their own accounts and snapshots, and may be in the middle of a rollback or a receive.
+    (VOLUMES, NeededTo::Read),
 ];
 
 /// Empty until a pool has been upgraded.
@@ -35,6 +38,10 @@ impl Features {
 
     pub fn has_prefixes(&self) -> bool {
         self.0.contains_key(PREFIXES)
+    }
+
+    pub fn has_volumes(&self) -> bool {
+        self.0.contains_key(VOLUMES)
     }
 
     pub fn names(&self) -> Vec<String> {

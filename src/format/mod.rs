@@ -7,8 +7,10 @@ mod binding;
 mod envelope;
 mod features;
 pub mod root;
+pub mod stream;
 pub mod tails;
 pub mod v1;
+pub mod volumes;
 
 pub use binding::{Binding, Server};
 pub use envelope::{Format, FormatError, encode_into};

@@ -43,7 +43,20 @@ pub enum FsError {
     Unsupported,
     #[error("invalid argument")]
     Invalid,
-    #[error("they lie in different snapshots or policies")]
+    #[error("the quota is used up")]
+    QuotaExceeded,
+    #[error("a volume is being made or rolled back there\n  Try again when that has ended.")]
+    Busy,
+    #[error(
+        "the volume has received only part of a stream, and takes no other changes\n  \
+         Receive the stream again to go on, or give it up with `ecfs receive --abort`."
+    )]
+    Receiving,
+    #[error("another command has taken over the work on the volume")]
+    TakenOver,
+    #[error(transparent)]
+    Volume(#[from] VolumeError),
+    #[error("they lie in different snapshots, volumes or policies")]
     Apart,
     #[error("the pool has used every number for an inode or a snapshot")]
     OutOfNumbers,
@@ -73,7 +86,65 @@ pub enum FsError {
     Object(#[from] ObjectError),
 }
 
+/// Why a command on volumes or their snapshots was refused.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum VolumeError {
+    #[error("the pool has no volumes yet, which this needs\n  Turn them on with `ecfs upgrade`.")]
+    NeedsUpgrade,
+    #[error(
+        "the pool's files are still being counted after its upgrade\n  Run `ecfs upgrade` again, or mount it for writing."
+    )]
+    Uncounted,
+    #[error(
+        "that directory is not a volume\n  `ecfs volume list` shows the volumes, and `ecfs volume create` makes one."
+    )]
+    NotAVolume,
+    #[error("that directory is a volume already")]
+    AlreadyAVolume,
+    #[error("the root volume cannot be deleted, or left out of the pool's snapshots")]
+    Root,
+    #[error(
+        "the directory has something named .snapshots, where the volume's snapshots would be\n  Rename that first."
+    )]
+    NameInTheWay,
+    #[error(
+        "{0:?} has a hard link outside the volume that would be made\n  Replace it with a copy, or move the other name in."
+    )]
+    LinkedOutside(String),
+    #[error("there is a snapshot {0:?} already")]
+    SnapshotExists(String),
+    #[error("there is no snapshot {0:?}\n  `ecfs snapshot list` shows those that there are.")]
+    UnknownSnapshot(String),
+    #[error("{0:?} cannot name a snapshot: it must be a file name of up to 255 bytes, without a slash")]
+    BadName(String),
+    #[error("snapshot {name:?} is held, as {holds:?}\n  `ecfs snapshot release` lets it go.")]
+    Held { name: String, holds: Vec<String> },
+    #[error(
+        "snapshot {name:?} has no hold {tag:?}, and its holds are {holds:?}\n  Name one of those with --tag."
+    )]
+    NotHeld { name: String, tag: String, holds: Vec<String> },
+    #[error("a snapshot has up to 64 holds, each with a tag of 1 to 255 bytes")]
+    BadHold,
+    #[error("snapshot {0:?} is not older than {1:?}")]
+    NotOlder(String, String),
+    #[error("the volume has snapshots or other volumes in it\n  Delete those first, or add --recursive.")]
+    HasMore,
+    #[error("{0:?} is not a path below the volume's top")]
+    BadPath(String),
+    #[error("{0:?} is not in that snapshot, so nothing was changed")]
+    NotInSnapshot(String),
+    #[error("{0:?} is or holds another volume, which is in the way, so nothing was changed")]
+    InTheWay(String),
+    #[error("{0:?} lies below something that is not a directory now\n  Roll that back too.")]
+    BelowAFile(String),
+}
+
 impl FsError {
+    /// Whether a volume refused the change because it is being rewritten.
+    pub fn is_frozen(&self) -> bool {
+        matches!(self, Self::Busy | Self::Receiving)
+    }
+
     /// Whether freeing space on the devices would cure this error.
     pub fn is_lack_of_space(&self) -> bool {
         match self {

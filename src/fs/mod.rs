@@ -10,6 +10,14 @@ mod filesystem;
 
 mod check;
 
+mod replication;
+
+mod rewrite;
+
+mod volumes;
+
+mod history;
+
 mod snapshots;
 
 mod parts;
@@ -25,13 +33,21 @@ pub mod namespace;
 mod error;
 
 pub use check::{Check, Checked};
-pub use coherence::{FileLocks, KernelCaching, Lock, Locker};
+pub use coherence::{FileLocks, KernelCaching, Lock, Locker, Outdated};
 pub use data::Writer;
-pub use error::FsError;
+pub use error::{FsError, VolumeError};
 pub use filesystem::{Allocation, AttributeChanges, Filesystem};
+pub use history::{Difference, History};
+pub use namespace::schema::Account;
+pub use namespace::snapshot::Period;
 pub use namespace::{
     DirectoryEntry, Inode, InodeId, Kind, MAX_NAME_BYTES, NewInode, Owner, PolicyChange, RenameMode,
-    Schedule, XattrMode,
+    VolumeId, XattrMode,
 };
 pub use parts::Parts;
+#[cfg(any(test, fuzzing))]
+pub use replication::stream;
+pub use replication::{Copies, Received, Receiver, Sender, Sending, SnapshotCopy, StreamError};
+pub use rewrite::{Rewriter, Rollback, RolledBack};
 pub use snapshots::{SnapshotList, Snapshots};
+pub use volumes::{Deletion, Divider, VolumeDeleter, VolumeSettings, VolumeUse, Volumes};

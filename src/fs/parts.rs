@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::FsError;
-use super::coherence::{Coherence, Deleter, Exclusive, Holds, Shared, SoleMount};
+use super::coherence::{Coherence, Deleter, Exclusive, Holds, Invalidator, Shared, SoleMount};
 use super::data::{
     Authors, Base, Catalog, CensusTaker, Copier, Credit, Journaled, Ledger, Limits, NoPlanCache, PlanCache,
     Published, Reader, Windows, WritePath,
@@ -36,6 +36,7 @@ pub struct Parts {
     pub census: Arc<CensusTaker>,
     pub coherence: Arc<dyn Coherence>,
     pub holds: Arc<Holds>,
+    pub invalidator: Arc<Invalidator>,
     pub activity: Arc<Activity>,
     pub headroom: Arc<Headroom>,
     pub garbage: Arc<Garbage>,
@@ -134,6 +135,7 @@ impl Parts {
             FsError::Stale => FsError::Inconsistent("the pool was never finished: it has no root directory"),
             other => other,
         })?;
+        base.namespace.look_at_volumes()?;
         let parts = Self::wire(base, mode, holds);
         parts.headroom.update();
         if parts.gate.is_writable() {
@@ -198,6 +200,7 @@ impl Parts {
             catalog,
             census,
             coherence,
+            invalidator: Arc::new(Invalidator::new(holds.clone())),
             holds,
             activity,
             headroom,

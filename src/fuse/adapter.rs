@@ -7,7 +7,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags,
@@ -19,6 +19,8 @@ use fuser::{
 use super::dispatch::{Call, Dispatcher};
 use super::listing::DOT_ENTRIES;
 use super::parking::THREADS;
+use super::patience::patiently;
+use super::set_id;
 use super::sharing::{appends, lock_of, locks_of};
 use super::translate::{self, attributes, new_inode};
 use crate::clock::Timestamp;
@@ -29,6 +31,8 @@ use crate::fs::{
 
 /// On the mount's root, the path of the daemon's socket. It is not listed.
 pub const CONTROL_XATTR: &str = "system.ecfs.control";
+/// On anything in a snapshot, when that was taken, in seconds since 1970. It is not listed.
+pub const TAKEN_XATTR: &str = "system.ecfs.taken";
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
 /// The most that one copy request clones, as the reply has 32 bits for the length.
@@ -53,11 +57,31 @@ struct Found {
     id: InodeId,
     inode: Inode,
     generation: Generation,
+    /// The kernel may remember the name that led to it.
+    is_same_for_all: bool,
 }
 
 impl Found {
     fn new(fs: &Filesystem, (id, inode): (InodeId, Inode)) -> Result<Self, FsError> {
-        Ok(Self { generation: Generation(fs.generation(id, &inode)?.into()), id, inode })
+        Ok(Self {
+            generation: Generation(fs.generation(id, &inode)?.into()),
+            id,
+            inode,
+            is_same_for_all: true,
+        })
+    }
+
+    /// What a name leads the caller to.
+    fn for_caller(
+        fs: &Filesystem,
+        request: &Request,
+        (id, mut inode): (InodeId, Inode),
+    ) -> Result<Self, FsError> {
+        if !set_id::has_two_faces(id, &inode) {
+            return Self::new(fs, (id, inode));
+        }
+        let id = set_id::face_for(request, id, &mut inode);
+        Ok(Self { is_same_for_all: false, ..Self::new(fs, (id, inode))? })
     }
 }
 
@@ -75,7 +99,8 @@ macro_rules! answer {
 impl Adapter {
     fn reply_with_entry(&self, parent: INodeNo, found: Found, reply: ReplyEntry) {
         let ttl = self.ttl(parent).min(self.ttl(INodeNo(found.id.0)));
-        reply.entry_with_ttls(ttl, ttl.min(self.name_ttl(parent)), &self.held(&found), found.generation)
+        let name_ttl = if found.is_same_for_all { ttl.min(self.name_ttl(parent)) } else { &Duration::ZERO };
+        reply.entry_with_ttls(ttl, name_ttl, &self.held(&found), found.generation)
     }
 
     pub(super) fn run<T>(
@@ -86,13 +111,21 @@ impl Adapter {
         self.dispatcher.run(call, || operation(&self.fs))
     }
 
+    fn change<T>(
+        &self,
+        call: Call,
+        operation: impl Fn(&Filesystem) -> Result<T, FsError>,
+    ) -> Result<T, Errno> {
+        self.run(call, |fs| patiently(fs, &operation))
+    }
+
     fn change_directory<T>(
         &self,
         call: Call,
-        operation: impl FnOnce(&Filesystem) -> Result<T, FsError>,
+        operation: impl Fn(&Filesystem) -> Result<T, FsError>,
     ) -> Result<T, Errno> {
         self.run(call, |fs| {
-            let outcome = operation(fs)?;
+            let outcome = patiently(fs, &operation)?;
             if self.syncs_directories {
                 fs.sync()?;
             }
@@ -141,11 +174,7 @@ impl Adapter {
     }
 
     fn answer_xattr(&self, reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>, Errno>) {
-        answer!(self, reply, outcome, |bytes| match room as usize {
-            0 => reply.size(bytes.len() as u32),
-            room if room < bytes.len() => reply.error(Errno::ERANGE),
-            _ => reply.data(&bytes),
-        });
+        answer!(self, reply, outcome, |bytes| translate::reply_with_xattr(reply, room, &bytes));
     }
 }
 
@@ -172,7 +201,8 @@ impl fuser::Filesystem for Adapter {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let call = Call::new("lookup", request, parent);
-        match self.run(call, |fs| Found::new(fs, fs.lookup(parent.into(), name.as_bytes())?)) {
+        match self.run(call, |fs| Found::for_caller(fs, request, fs.lookup(parent.into(), name.as_bytes())?))
+        {
             Err(errno) if errno == Errno::ENOENT => {
                 reply.entry(self.name_ttl(parent), &translate::no_such_name(), Generation(0))
             }
@@ -220,7 +250,7 @@ impl fuser::Filesystem for Adapter {
             modified: modified.map(|time| translate::timestamp(time, now)),
             drops_privileges,
         };
-        let changed = self.run(call, |fs| fs.set_attributes(ino.into(), &changes));
+        let changed = self.change(call, |fs| fs.set_attributes(ino.into(), &changes));
         answer!(self, reply, changed, |inode| reply.attr(self.ttl(ino), &attributes(ino.into(), &inode)));
     }
 
@@ -373,6 +403,12 @@ impl fuser::Filesystem for Adapter {
         if InodeId::from(ino).is_read_only() && flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
             return reply.error(Errno::EROFS);
         }
+        if set_id::is_suspect(request, ino.into(), flags.0) {
+            match self.run(call, |fs| fs.inode(ino.into())) {
+                Ok(inode) if !set_id::has_two_faces(ino.into(), &inode) => {}
+                refused => return reply.error(refused.err().unwrap_or(Errno::EACCES)),
+            }
+        }
         let (handle, how) = self.new_handle(flags.0);
         if self.caching.keeps_pages {
             return reply.opened(handle, how);
@@ -429,7 +465,7 @@ impl fuser::Filesystem for Adapter {
             let end = appends(handle, open_flags).then(|| fs.inode(ino.into())).transpose()?;
             fs.write(ino.into(), end.map_or(offset, |inode| inode.size), bytes, writer)
         };
-        answer!(self, reply, self.run(call, write), |mode_changed| {
+        answer!(self, reply, self.change(call, write), |mode_changed| {
             // The kernel would go on honouring the set-ID bit that it has cached.
             if mode_changed {
                 self.invalidate(ino, None);
@@ -449,7 +485,7 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let call = Call::new("fallocate", request, ino);
-        let allocated = self.run(call, |fs| {
+        let allocated = self.change(call, |fs| {
             let how = translate::allocation(mode)?;
             self.drop_privileges(fs, request, ino)?;
             fs.allocate(ino.into(), offset, length, how)
@@ -492,7 +528,7 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let call = Call::new("copy_file_range", request, target);
-        let copied = self.run(call, |fs| {
+        let copied = self.change(call, |fs| {
             self.drop_privileges(fs, request, target)?;
             let (source, target) = ((source.into(), source_offset), (target.into(), target_offset));
             fs.clone_range(source, target, length.min(MAX_CLONE_BYTES))
@@ -504,7 +540,7 @@ impl fuser::Filesystem for Adapter {
         let call = Call::new("flush", request, ino);
         let Some(locks) = self.fs.file_locks() else { return reply.error(Errno::ENOSYS) };
         let closed =
-            self.run(call, |_| locks.publish_and_unlock(ino.into(), |locker| locker.owner == owner.0));
+            self.change(call, |_| locks.publish_and_unlock(ino.into(), |locker| locker.owner == owner.0));
         answer!(self, reply, closed, |()| reply.ok());
     }
 
@@ -596,7 +632,7 @@ impl fuser::Filesystem for Adapter {
 
     fn fsync(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let call = Call::new("fsync", request, ino);
-        answer!(self, reply, self.run(call, |fs| fs.sync_inode(ino.into())), |()| reply.ok());
+        answer!(self, reply, self.change(call, |fs| fs.sync_inode(ino.into())), |()| reply.ok());
     }
 
     fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
@@ -641,17 +677,21 @@ impl fuser::Filesystem for Adapter {
             self.run(call, |fs| {
                 entries
                     .into_iter()
-                    .map(|entry| Ok((Found::new(fs, (entry.id, fs.inode(entry.id)?))?, entry)))
+                    .map(|entry| {
+                        Ok((Found::for_caller(fs, request, (entry.id, fs.inode(entry.id)?))?, entry))
+                    })
                     .collect::<Result<Vec<_>, _>>()
             })
         });
         answer!(self, reply, listed, |listed| {
-            for (Found { id, inode, generation }, DirectoryEntry { position, name, .. }) in listed {
+            for (Found { id, inode, generation, is_same_for_all }, DirectoryEntry { position, name, .. }) in
+                listed
+            {
                 if reply.add(
                     INodeNo(id.0),
                     position,
                     OsStr::from_bytes(&name),
-                    self.ttl(ino),
+                    if is_same_for_all { self.ttl(ino) } else { &Duration::ZERO },
                     &attributes(id, &inode),
                     generation,
                 ) {
@@ -668,19 +708,15 @@ impl fuser::Filesystem for Adapter {
 
     fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
         let call = Call::new("statfs", request, ino);
-        let space = |fs: &Filesystem| Ok((fs.usable_space(fs.inode(ino.into())?.policy), fs.inode_count()?));
-        answer!(self, reply, self.run(call, space), |(space, inodes)| {
-            let [total, free] =
-                [space.total_bytes, space.free_bytes].map(|bytes| bytes / u64::from(STATFS_BLOCK_BYTES));
-            // Inodes have no table to run out of. This is about how many empty files would fit.
-            let free_inodes = space.free_bytes / 512;
+        answer!(self, reply, self.run(call, |fs| fs.room(ino.into(), request.uid())), |room| {
             let block = STATFS_BLOCK_BYTES;
+            let [total, free] = [room.total_bytes, room.free_bytes].map(|bytes| bytes / u64::from(block));
             reply.statfs(
                 total,
                 free,
                 free,
-                inodes + free_inodes,
-                free_inodes,
+                room.total_files,
+                room.free_files,
                 block,
                 MAX_NAME_BYTES as u32,
                 block,
@@ -700,7 +736,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let call = Call::new("setxattr", request, ino);
         let is_member = |group| translate::is_root_or_member(request, group);
-        let set = self.run(call, |fs| {
+        let set = self.change(call, |fs| {
             fs.set_xattr(ino.into(), name.as_bytes(), value, translate::xattr_mode(flags)?, is_member)
         });
         answer!(self, reply, set, |()| reply.ok());
@@ -711,21 +747,25 @@ impl fuser::Filesystem for Adapter {
         if InodeId::from(ino) == InodeId::ROOT && name == CONTROL_XATTR {
             return self.answer_xattr(reply, room, Ok(self.socket.as_os_str().as_bytes().to_vec()));
         }
-        self.answer_xattr(reply, room, self.run(call, |fs| fs.xattr(ino.into(), name.as_bytes())));
+        let value = self.run(call, |fs| match name.as_bytes() {
+            _ if name == TAKEN_XATTR => Ok(fs.snapshot_time(ino.into())?.seconds.to_string().into()),
+            name if set_id::hides_xattr(request, ino.into(), name) => Err(FsError::NoAttribute),
+            name => fs.xattr(ino.into(), name),
+        });
+        self.answer_xattr(reply, room, value);
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         let call = Call::new("listxattr", request, ino);
-        let is_visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
-        let join = |names: Vec<Vec<u8>>| {
-            names.into_iter().filter(is_visible).flat_map(|name| name.into_iter().chain([0])).collect()
-        };
+        let is_shown = |name: &Vec<u8>| !set_id::hides_xattr(request, ino.into(), name);
+        let join = |names: Vec<Vec<u8>>| translate::xattr_list(request, names.into_iter().filter(is_shown));
         self.answer_xattr(reply, room, self.run(call, |fs| fs.xattr_names(ino.into())).map(join));
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let call = Call::new("removexattr", request, ino);
-        answer!(self, reply, self.run(call, |fs| fs.remove_xattr(ino.into(), name.as_bytes())), |()| reply
-            .ok());
+        answer!(self, reply, self.change(call, |fs| fs.remove_xattr(ino.into(), name.as_bytes())), |()| {
+            reply.ok()
+        });
     }
 }

@@ -24,8 +24,12 @@ pub fn errno_of(error: &FsError) -> Errno {
         FsError::Invalid => libc::EINVAL,
         FsError::Apart => libc::EXDEV,
         FsError::NoSpace | FsError::TooManyAttributes | FsError::OutOfNumbers => libc::ENOSPC,
-        FsError::ReadOnly | FsError::InSnapshot => libc::EROFS,
+        FsError::QuotaExceeded => libc::EDQUOT,
+        FsError::Busy => libc::EBUSY,
+        FsError::ReadOnly | FsError::InSnapshot | FsError::Receiving => libc::EROFS,
         FsError::Stopped
+        | FsError::Volume(_)
+        | FsError::TakenOver
         | FsError::Superseded
         | FsError::Overridden
         | FsError::Restless

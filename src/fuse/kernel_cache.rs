@@ -1,17 +1,39 @@
 //! How long the kernel may keep names, attributes and pages, and when it must give them up.
 
+use std::ffi::OsStr;
+use std::io::ErrorKind;
 use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
-use fuser::{INodeNo, Request};
+use fuser::{INodeNo, Notifier, Request};
 
 use super::adapter::Adapter;
-use crate::fs::{AttributeChanges, Filesystem, FsError, InodeId};
+use crate::fs::{AttributeChanges, Filesystem, FsError, InodeId, Outdated};
+
+/// Has the kernel drop what a command has changed behind its back.
+pub(super) fn drop_outdated(kernel: &Notifier, outdated: &Outdated) {
+    let names = outdated
+        .names
+        .iter()
+        .map(|(directory, name)| kernel.inval_entry(INodeNo(directory.0), OsStr::from_bytes(name)));
+    let inodes = outdated.inodes.iter().map(|id| kernel.inval_inode(INodeNo(id.0), 0, 0));
+    // What the kernel does not find it has not cached.
+    let failures =
+        names.chain(inodes).filter_map(Result::err).filter(|error| error.kind() != ErrorKind::NotFound);
+    if let Some(error) = failures.reduce(|first, _| first) {
+        log::warn!("cannot have the kernel drop what it has cached: {error}");
+    }
+}
 
 impl Adapter {
     /// How long an inode's attributes may be kept. Snapshots come and go behind the kernel's back.
     pub(super) fn ttl(&self, ino: INodeNo) -> &Duration {
-        if InodeId::from(ino) == InodeId::SNAPSHOTS { &Duration::ZERO } else { &self.caching.attribute_ttl }
+        if InodeId::from(ino).lists_snapshots_of().is_some() {
+            &Duration::ZERO
+        } else {
+            &self.caching.attribute_ttl
+        }
     }
 
     /// How long the names in a directory may be kept.

@@ -9,9 +9,17 @@ mod mount;
 mod mount_table;
 mod options;
 mod parking;
+mod patience;
+mod query;
+mod set_id;
 mod sharing;
+mod snapshot_adapter;
 mod translate;
 
-pub use mount::{Connection, MountError, check_support, mount, register_umount_helper, remount, unmount};
+pub use adapter::TAKEN_XATTR;
+pub use mount::{
+    Connection, MountError, check_support, mount, mount_snapshot, register_umount_helper, remount, unmount,
+};
 pub use mount_table::{MountEntry, ecfs_mounts};
 pub use options::MountOptions;
+pub use query::{Answer, Query};

@@ -13,15 +13,19 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::mount::{MountFlags, UnmountFlags};
 
 use super::adapter::Adapter;
+use super::kernel_cache;
 use super::mount_table::{MountEntry, ecfs_mounts};
 use super::options::MountOptions;
 use super::parking::THREADS;
-use crate::fs::Filesystem;
+use super::snapshot_adapter::{Ask, SnapshotAdapter};
+use crate::fs::{Filesystem, InodeId};
 use crate::mount_table::ECFS;
 
 const FUSE_DEVICE: &str = "/dev/fuse";
 const UMOUNT_HELPER: &str = "/sbin/umount.ecfs";
 const FUSERMOUNT: &str = "fusermount3";
+/// Each may have a connection to the pool's daemon.
+const SNAPSHOT_THREADS: usize = 4;
 const READAHEAD_KIB: &str = "1024";
 
 #[derive(Debug, thiserror::Error)]
@@ -69,8 +73,8 @@ impl Connection {
     }
 }
 
-pub struct Mounted {
-    session: Session<Adapter>,
+pub struct Mounted<A: fuser::Filesystem> {
+    session: Session<A>,
     pub entry: MountEntry,
 }
 
@@ -98,7 +102,7 @@ pub fn mount(
     socket: PathBuf,
     mount_point: &Path,
     options: &MountOptions,
-) -> Result<Mounted, MountError> {
+) -> Result<Mounted<Adapter>, MountError> {
     let mut flags = options.flags;
     flags.set(MountFlags::RDONLY, !fs.is_writable());
     let notifier = Arc::new(OnceLock::new());
@@ -112,8 +116,33 @@ pub fn mount(
         dispatcher: Arc::default(),
         mounted_at: fs.now(),
     };
-    let mut config = Config::default();
-    config.n_threads = Some(THREADS);
+    let mounted =
+        start(adapter, THREADS, pool_file, mount_point, &MountOptions { flags, ..options.clone() })?;
+    let kernel = notifier.get_or_init(|| mounted.session.notifier()).clone();
+    fs.connect_kernel(Box::new(move |outdated| kernel_cache::drop_outdated(&kernel, outdated)));
+    Ok(mounted)
+}
+
+/// Mounts directory `top` of a snapshot, which is read through `ask`.
+pub fn mount_snapshot(
+    ask: Ask,
+    top: InodeId,
+    pool_file: &Path,
+    mount_point: &Path,
+    options: &MountOptions,
+) -> Result<Mounted<SnapshotAdapter>, MountError> {
+    start(SnapshotAdapter { ask, top }, SNAPSHOT_THREADS, pool_file, mount_point, options)
+}
+
+fn start<A: fuser::Filesystem>(
+    adapter: A,
+    threads: usize,
+    pool_file: &Path,
+    mount_point: &Path,
+    options: &MountOptions,
+) -> Result<Mounted<A>, MountError> {
+    let (mut config, flags) = (Config::default(), options.flags);
+    config.n_threads = Some(threads);
     config.acl = if is_root() || options.allows_others { SessionACL::All } else { SessionACL::Owner };
     let session = if is_root() {
         mount_as_root(open_device()?, adapter, config, pool_file, mount_point, flags)
@@ -123,7 +152,6 @@ pub fn mount(
     };
     let failed = |error| MountError::Mount(mount_point.into(), error);
     let session = session.map_err(failed)?;
-    notifier.get_or_init(|| session.notifier());
     let entry = ecfs_mounts().into_iter().rfind(|entry| entry.mount_point == mount_point);
     let entry = entry.ok_or_else(|| failed(io::Error::other("the mount is not in /proc/self/mountinfo")))?;
     // Only root may set the readahead. A failure is ignored, as the default of 128 KiB is merely slower.
@@ -132,14 +160,14 @@ pub fn mount(
 }
 
 /// Mounts with the system call. fuser's own mount opens the mount point, which would set off an automount.
-fn mount_as_root(
+fn mount_as_root<A: fuser::Filesystem>(
     device: File,
-    adapter: Adapter,
+    adapter: A,
     config: Config,
     pool_file: &Path,
     mount_point: &Path,
     flags: MountFlags,
-) -> io::Result<Session<Adapter>> {
+) -> io::Result<Session<A>> {
     let data = format!(
         "fd={},rootmode=40000,user_id=0,group_id=0,default_permissions,allow_other",
         device.as_raw_fd()
@@ -170,7 +198,7 @@ fn fusermount_options(pool_file: &Path, flags: MountFlags) -> Vec<MountOption> {
         .collect()
 }
 
-impl Mounted {
+impl<A: fuser::Filesystem> Mounted<A> {
     pub fn connection(&self) -> io::Result<Connection> {
         self.session.as_fd().try_clone_to_owned().map(Connection)
     }

@@ -30,6 +30,11 @@ impl MountEntry {
         matches!(asked, Err(Errno::NOTCONN | Errno::CONNABORTED))
     }
 
+    /// Whether both are one mount, or bind mounts of one.
+    pub fn is_of_same_daemon(&self, other: &Self) -> bool {
+        self.device_number == other.device_number
+    }
+
     /// The path of the daemon's socket. This calls into the mount, and so may hang with it.
     pub fn socket(&self) -> io::Result<PathBuf> {
         Ok(self.as_owner(|| {

@@ -1,5 +1,7 @@
 //! Mount options, as mount(8) and fstab spell them. A later one overrides an earlier one.
 
+use std::path::PathBuf;
+
 use rustix::mount::MountFlags;
 
 use crate::config::ListenAddress;
@@ -56,6 +58,10 @@ pub struct MountOptions {
     pub cache_bytes: Option<u64>,
     pub listen: Option<ListenAddress>,
     pub is_remount: bool,
+    /// The snapshot to mount in the pool's place.
+    pub snapshot: Option<String>,
+    /// The directory of that snapshot to mount, by its path in the pool.
+    pub subdir: Option<PathBuf>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -66,13 +72,24 @@ pub enum OptionError {
     CacheSize(String),
     #[error("mount option listen: {0}")]
     Listen(String),
+    #[error("mount option snapshot needs a name, as in snapshot=NAME")]
+    NoSnapshotName,
+    #[error("mount option subdir goes only with snapshot=NAME")]
+    SubdirAlone,
 }
 
 impl MountOptions {
     pub fn parse(lists: &[String]) -> Result<Self, OptionError> {
         let flags = MountFlags::NOSUID | MountFlags::NODEV;
-        let mut options =
-            Self { flags, allows_others: false, cache_bytes: None, listen: None, is_remount: false };
+        let mut options = Self {
+            flags,
+            allows_others: false,
+            cache_bytes: None,
+            listen: None,
+            is_remount: false,
+            snapshot: None,
+            subdir: None,
+        };
         for option in lists.iter().flat_map(|list| list.split(',')) {
             let (name, value) = option.split_once('=').unwrap_or((option, ""));
             if let Some((flag, sets, _)) =
@@ -85,11 +102,23 @@ impl MountOptions {
                 options.is_remount = true;
             } else if name == "cache_size" {
                 options.cache_bytes = Some(parse_size(value).map_err(OptionError::CacheSize)?);
+            } else if name == "snapshot" {
+                options.snapshot = Some(
+                    Some(value).filter(|name| !name.is_empty()).ok_or(OptionError::NoSnapshotName)?.into(),
+                );
+            } else if name == "subdir" {
+                options.subdir = Some(value.into());
             } else if name == "listen" {
                 options.listen = Some(value.parse().map_err(OptionError::Listen)?);
             } else if !IGNORED.contains(&name) && !name.starts_with("x-") && !name.starts_with("X-") {
                 return Err(OptionError::Unknown(option.into()));
             }
+        }
+        if options.snapshot.is_some() {
+            // mount(8) passes `rw` unasked, and the helper `suid` and `dev`, so these are no errors.
+            options.flags |= MountFlags::RDONLY | MountFlags::NOSUID | MountFlags::NODEV;
+        } else if options.subdir.is_some() {
+            return Err(OptionError::SubdirAlone);
         }
         Ok(options)
     }

@@ -1,6 +1,6 @@
 //! Conversions between the kernel's types and the filesystem's.
 
-use fuser::{FileAttr, FileType, INodeNo, RenameFlags, Request, TimeOrNow};
+use fuser::{Errno, FileAttr, FileType, INodeNo, RenameFlags, ReplyXattr, Request, TimeOrNow};
 
 use crate::clock::Timestamp;
 use crate::fs::{Allocation, FsError, Inode, InodeId, Kind, NewInode, Owner, RenameMode, XattrMode};
@@ -101,6 +101,21 @@ pub fn xattr_mode(flags: i32) -> Result<XattrMode, FsError> {
         libc::XATTR_REPLACE => Ok(XattrMode::Replace),
         _ => Err(FsError::Invalid),
     }
+}
+
+/// With no `room`, the caller asks only for the length.
+pub fn reply_with_xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
+    match room as usize {
+        0 => reply.size(bytes.len() as u32),
+        room if room < bytes.len() => reply.error(Errno::ERANGE),
+        _ => reply.data(bytes),
+    }
+}
+
+/// The names of xattrs that the caller may know of, each ended by a zero.
+pub fn xattr_list(request: &Request, names: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {
+    let is_visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
+    names.into_iter().filter(is_visible).flat_map(|name| name.into_iter().chain([0])).collect()
 }
 
 pub fn allocation(mode: i32) -> Result<Allocation, FsError> {

@@ -84,6 +84,10 @@ impl Defragmenter {
 
     /// Returns whether it did anything. It does nothing while space or devices are lacking.
     pub fn step(&mut self) -> Result<bool, FsError> {
+        self.work().or_else(|error| if error.is_frozen() { Ok(false) } else { Err(error) })
+    }
+
+    fn work(&mut self) -> Result<bool, FsError> {
         let activity = self.activity.requests();
         let deadline = self.namespace.clock().elapsed() + MAX_STEP;
         for done in 0..STRETCHES_AT_ONCE {

@@ -1,35 +1,41 @@
-//! Takes a snapshot each hour and each day, and keeps the newest few of each.
+//! Takes the snapshots that each volume's schedule asks for, and keeps the newest few of each period.
 //!
 //! None is taken while nothing has changed since the last, so an idle pool stays idle and keeps its
-//! older snapshots. One that a user took is never deleted here.
+//! older snapshots. One that a user took, or that is held, is never deleted here.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use crate::fs::namespace::Namespace;
-use crate::fs::namespace::snapshot::Period;
+use crate::fs::namespace::snapshot::{Period, time_text};
 use crate::fs::space::Activity;
-use crate::fs::{FsError, Parts, Schedule, Snapshots};
+use crate::fs::{FsError, Parts, Snapshots, VolumeError, VolumeId};
 use crate::locks::{Mutex, rank};
 
+const DAY_SECONDS: i64 = 24 * 3600;
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 struct State {
-    /// For each period, the last name that was due, and the count of changes then.
-    done: [Option<(String, u64)>; 2],
+    /// For each volume and period, the last name that was due, and the count of changes then.
+    done: BTreeMap<(VolumeId, Period), (String, u64)>,
     resting_until: Duration,
 }
 
 impl Period {
-    /// A snapshot's name, in UTC: as `hourly-2031-05-17T09` or `daily-2031-05-17`.
+    /// A snapshot's name, in UTC: as `hourly-2031-05-17T09` or `monthly-2031-05`. A week goes by its Monday.
     fn name_at(self, seconds: i64) -> String {
-        let time = UNIX_EPOCH + Duration::from_secs(seconds.clamp(0, 1 << 36) as u64);
-        let text = humantime::format_rfc3339_seconds(time).to_string();
-        match self {
-            Self::Hour => format!("hourly-{}", &text[..13]),
-            Self::Day => format!("daily-{}", &text[..10]),
-        }
+        // The first day of 1970 was a Thursday.
+        let monday = seconds - (seconds + 3 * DAY_SECONDS).rem_euclid(7 * DAY_SECONDS);
+        let (seconds, length) = match self {
+            Self::Hour => (seconds, 13),
+            Self::Day => (seconds, 10),
+            Self::Week => (monday, 10),
+            Self::Month => (seconds, 7),
+            Self::Year => (seconds, 4),
+        };
+        format!("{}-{}", self.adjective(), &time_text(seconds)[..length])
     }
 }
 
@@ -61,38 +67,66 @@ impl SnapshotTimer {
         if now < state.resting_until {
             return Ok(());
         }
-        let Schedule { hourly, daily } = self.snapshots.schedule()?;
-        for ((period, kept), done) in
-            [(Period::Hour, hourly), (Period::Day, daily)].into_iter().zip(&mut state.done)
-        {
-            let (name, changes) = (period.name_at(self.namespace.now().seconds), self.activity.changes());
-            match done {
-                Some((last, _)) if *last == name => {}
-                Some((last, changes_then)) if *changes_then == changes => *last = name,
-                _ if kept == 0 => {}
-                _ => {
-                    let rotated = self.rotate(period, &name, kept as usize);
-                    let is_new = rotated.inspect_err(|_| state.resting_until = now + PAUSE_AFTER_FAILURE)?;
-                    // A snapshot that was there already may lack some of the changes so far.
-                    *done = Some((name, if is_new { changes } else { u64::MAX }));
+        let mut outcome = Ok(());
+        for (volume, mut schedule) in self.snapshots.schedules()? {
+            for period in Period::ALL {
+                let (name, changes) = (period.name_at(self.namespace.now().seconds), self.activity.changes());
+                match (state.done.get_mut(&(volume, period)), *schedule.kept(period)) {
+                    (Some((last, _)), _) if *last == name => {}
+                    (Some((last, changes_then)), _) if *changes_then == changes => *last = name,
+                    (_, 0) => {}
+                    (_, kept) => match self.rotate((volume, period), &name, kept as usize) {
+                        // A snapshot that was there already may lack some of the changes so far.
+                        Ok(is_new) => drop(
+                            state
+                                .done
+                                .insert((volume, period), (name, if is_new { changes } else { u64::MAX })),
+                        ),
+                        // It is taken once the volume has a state again.
+                        Err(error) if error.is_frozen() => {}
+                        Err(error) => {
+                            (outcome, state.resting_until) = (Err(error), now + PAUSE_AFTER_FAILURE)
+                        }
+                    },
                 }
             }
         }
-        Ok(())
+        outcome
     }
 
     /// Returns false if there was a snapshot of that name already.
-    fn rotate(&self, period: Period, name: &str, kept: usize) -> Result<bool, FsError> {
-        let is_new = match self.snapshots.take(name, Some(period)) {
-            Err(FsError::Exists) => Ok(false),
+    fn rotate(&self, (volume, period): (VolumeId, Period), name: &str, kept: usize) -> Result<bool, FsError> {
+        let is_new = match self.snapshots.take(volume, name, Some(period)) {
+            Err(FsError::Volume(VolumeError::SnapshotExists(_))) => Ok(false),
+            Err(error) if error.is_frozen() => return Err(error),
             taken => taken.map(|_| true),
         };
         // Old ones go even if that failed, as this may be what makes room.
-        self.snapshots
-            .scheduled(period)?
-            .iter()
-            .skip(kept)
-            .try_for_each(|name| self.snapshots.delete(name))
-            .and(is_new)
+        let all = self.snapshots.all(volume)?.into_iter().rev().map(|(_, snapshot)| snapshot);
+        let mut old =
+            all.filter(|one| one.period == Some(period)).skip(kept).filter(|one| one.holds.is_empty());
+        old.try_for_each(|one| self.snapshots.delete(volume, &one.name, &one.name).map(drop)).and(is_new)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_period_has_one_name_from_its_first_second_to_its_last() {
+        let names = |time| {
+            let seconds =
+                humantime::parse_rfc3339(time).unwrap().duration_since(std::time::UNIX_EPOCH).unwrap();
+            Period::ALL.map(|period| period.name_at(seconds.as_secs() as i64)).join(" ")
+        };
+        assert_eq!(
+            names("2031-01-05T23:59:59Z"),
+            "hourly-2031-01-05T23 daily-2031-01-05 weekly-2030-12-30 monthly-2031-01 yearly-2031"
+        );
+        assert_eq!(
+            names("2031-01-06T00:00:00Z"),
+            "hourly-2031-01-06T00 daily-2031-01-06 weekly-2031-01-06 monthly-2031-01 yearly-2031"
+        );
     }
 }

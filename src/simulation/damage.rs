@@ -12,14 +12,19 @@ use twox_hash::XxHash3_64;
 
 use super::disk::{File, Node};
 use super::model::Model;
+use super::observe::Observed;
 use super::operation::{Operation, XATTR};
-use super::world::{Features, World};
+use super::world::{Features, OWNER, World};
 use crate::admin::FileName;
 use crate::admin::PolicyAdmin;
 use crate::archive::{ArchiveName, FOOTER_BYTES, Footer, Layout};
 use crate::codec::{CodeType, Scheme};
 use crate::config::{PoolFile, SwiftPolicy};
-use crate::fs::{InodeId, RenameMode, Writer, XattrMode};
+use crate::fs::namespace::ROOT_VOLUME;
+use crate::fs::{
+    Divider, History, InodeId, Kind, NewInode, RenameMode, Rollback, Sender, Sending, Volumes, Writer,
+    XattrMode,
+};
 use crate::fuse::MountOptions;
 use crate::ids::PolicyId;
 use crate::maintenance::Task;
@@ -43,8 +48,14 @@ pub(super) static SAMPLE: LazyLock<World> = LazyLock::new(|| {
     let pool = world.open(Access::Write).unwrap();
     let (mut model, mut random) = (Model::empty(), Rng::with_seed(1));
     for step in 0..90 {
+        if step == 20 {
+            let top =
+                pool.fs().create(InodeId::ROOT, Some(b"v"), &NewInode::new(Kind::Directory, 0o700, OWNER));
+            Divider::new(pool.parts()).divide(top.unwrap().0, &mut |_| true).unwrap();
+            model = Observed::of(&pool).unwrap().model;
+        }
         let mut operation = if step == 40 {
-            Operation::TakeSnapshot { name: "s".into() }
+            Operation::TakeSnapshot { volume: InodeId::ROOT, name: "s".into() }
         } else {
             Operation::draw(&model, true, &mut random)
         };
@@ -188,13 +199,31 @@ pub fn stored_pool(input: &[u8]) {
     let _ = (pool.status(), pool.check(&mut |_| true));
     (1..=SAMPLE_INODES).for_each(|id| use_inode(&pool, InodeId(id), edits));
     (1..=SAMPLE_INODES).for_each(|id| use_inode(&pool, InodeId(InodeId::SNAPSHOTS.0 + id), edits));
-    let _ = (pool.snapshots().list(), pool.parts().namespace.policies_in_use(), pool.migrate_step());
+    let _ =
+        (pool.snapshots().list(ROOT_VOLUME), pool.parts().namespace.policies_in_use(), pool.migrate_step());
     let _ = PolicyAdmin::of(&pool).set(&FileName::Inode(1), "default", true, true, &mut |_| true);
-    let _ = (pool.take_snapshot("new"), pool.delete_snapshot("s"));
+    let _ = pool.take_snapshot("new");
+    use_volumes(&pool, choice & 8 != 0);
+    let _ = pool.delete_snapshot("s");
     let _ = crate::admin::export(&pool, &[], &mut |_| Ok(()));
     let _ =
         pool.heal_now(if choice & 16 == 0 { Task::Scrub } else { Task::Audit { stripes: 9 } }, &mut |_| true);
     let _ = (pool.gc(), pool.check(&mut |_| true), pool.parts().close());
+}
+
+/// Damaged rows can make a directory its own entry, so the long work is stopped as a user would stop it.
+fn use_volumes(pool: &Pool, is_whole: bool) {
+    let (parts, mut calls) = (pool.parts(), 0);
+    let mut goes_on = |_| {
+        calls += 1;
+        calls < 1000
+    };
+    let _ = (Volumes::new(parts).list(), History::new(parts).diff(ROOT_VOLUME, "s", None));
+    let sending = Sending { name: "new".into(), base: (!is_whole).then(|| "s".into()), start: None };
+    let _ = Sender::new(parts).send(ROOT_VOLUME, &sending, &mut &mut vec![0; 1 << 20][..]);
+    let paths = if is_whole { Vec::new() } else { vec![b"a".to_vec()] };
+    let _ = Rollback::new(parts).roll_back(ROOT_VOLUME, "s", &paths, &mut goes_on);
+    let _ = pool.maintenance().settler.settle(&mut goes_on);
 }
 
 fn use_inode(pool: &Pool, id: InodeId, acl: &[u8]) {

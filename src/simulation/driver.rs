@@ -1,6 +1,7 @@
 //! Runs by hand, on the caller's thread, the commands and the background steps that a daemon would.
 
 use crate::admin::{AdminError, Reporter, Status};
+use crate::fs::namespace::ROOT_VOLUME;
 use crate::fs::{Check, Checked, FsError, InodeId, Snapshots};
 use crate::maintenance::{Collected, FullCollector, JobError, OnProgress, Report, Task, TaskRunner};
 use crate::pool::Pool;
@@ -10,7 +11,7 @@ pub trait Driver {
     fn commit_step(&self) -> Result<(), FsError>;
     /// Lists too, which a daemon does on another thread.
     fn watch_step(&self) -> Result<(), FsError>;
-    /// Deletes orphans too, which a daemon does on another thread.
+    /// Deletes orphans and settles volumes too, which a daemon does on another thread.
     fn tidy_step(&self) -> Result<(), FsError>;
     /// Repairs, and then scrubs, as far as either is due.
     fn heal_step(&self) -> Result<(), AdminError>;
@@ -22,11 +23,11 @@ pub trait Driver {
     fn snapshots(&self) -> Snapshots;
 
     fn take_snapshot(&self, name: &str) -> Result<InodeId, FsError> {
-        self.snapshots().take(name, None)
+        self.snapshots().take(ROOT_VOLUME, name, None)
     }
 
     fn delete_snapshot(&self, name: &str) -> Result<(), FsError> {
-        self.snapshots().delete(name)
+        self.snapshots().delete(ROOT_VOLUME, name, name).map(drop)
     }
 }
 
@@ -41,7 +42,7 @@ impl Driver for Pool {
     }
 
     fn tidy_step(&self) -> Result<(), FsError> {
-        let reclaimed = self.parts().reclaimer.step();
+        let reclaimed = self.maintenance().settler.step().and(self.parts().reclaimer.step());
         self.maintenance().tidier.step().and(reclaimed)
     }
 

@@ -25,6 +25,7 @@ fn replace_roots(world: &World, record: &[u8]) {
 /// A pool with one file, as the first release leaves it.
 fn world_of_version_1() -> World {
     let world = world();
+    world.turn_features_off();
     let pool = world.open(Access::Write).unwrap();
     make(&pool, "old", 1000);
     pool.fs().sync().unwrap();
@@ -43,11 +44,11 @@ fn the_first_release_reads_a_pool_until_it_is_upgraded_and_never_a_new_one() {
     let pool = world.open(Access::Write).unwrap();
     make(&pool, "new", 1000);
     pool.gc().unwrap();
-    assert!(!admin::upgrade(&pool, true).unwrap().is_empty());
+    assert!(!admin::upgrade(&pool, true, &mut |_| true).unwrap().is_empty());
     assert!((0..3).all(|drive| first_release_reads(&world, drive)));
-    assert!(!admin::upgrade(&pool, false).unwrap().is_empty());
+    assert!(!admin::upgrade(&pool, false, &mut |_| true).unwrap().is_empty());
     assert!((0..3).all(|drive| !first_release_reads(&world, drive)));
-    assert!(admin::upgrade(&pool, false).unwrap().is_empty());
+    assert!(admin::upgrade(&pool, false, &mut |_| true).unwrap().is_empty());
 }
 
 #[test]
@@ -57,7 +58,7 @@ fn an_upgrade_survives_a_power_cut_at_any_request() {
         let world = before.copy();
         let pool = world.open(Access::Write).unwrap();
         world.machine().requests_until_crash = Some(requests);
-        let is_acknowledged = admin::upgrade(&pool, false).is_ok();
+        let is_acknowledged = admin::upgrade(&pool, false, &mut |_| true).is_ok();
         let has_crashed = world.machine().has_crashed();
         drop(pool);
         world.machine().cut_power();
@@ -65,7 +66,7 @@ fn an_upgrade_survives_a_power_cut_at_any_request() {
         let pool = world.open(Access::Write).unwrap();
         let old = pool.fs().lookup(InodeId::ROOT, b"old").unwrap().0;
         assert_eq!(pool.fs().read(old, 0, 2000).unwrap(), [1; 1000], "after {requests} requests");
-        assert!(admin::upgrade(&pool, false).unwrap().is_empty() || !is_acknowledged);
+        assert!(admin::upgrade(&pool, false, &mut |_| true).unwrap().is_empty() || !is_acknowledged);
         !has_crashed
     });
     assert!(has_ended);

@@ -48,6 +48,7 @@ mod seeds;
 mod snapshots;
 #[cfg(test)]
 mod streams;
+pub mod volumes;
 mod world;
 
 #[cfg(test)]

@@ -14,16 +14,27 @@ pub struct Node {
     pub bytes: Rc<Vec<u8>>,
     pub xattr: Option<Vec<u8>>,
     pub entries: BTreeMap<Vec<u8>, InodeId>,
+    /// The top of its volume.
+    pub volume: InodeId,
 }
 
 #[derive(Clone, PartialEq)]
 pub struct Model {
     pub nodes: BTreeMap<InodeId, Node>,
+    /// The tops of all volumes but the root's, each with whether it wants to be in the pool's snapshots.
+    pub volumes: BTreeMap<InodeId, bool>,
 }
 
 impl Node {
     pub fn new(kind: Kind, permissions: u16, bytes: Vec<u8>) -> Self {
-        Self { kind, permissions, bytes: Rc::new(bytes), xattr: None, entries: BTreeMap::new() }
+        Self {
+            kind,
+            permissions,
+            bytes: Rc::new(bytes),
+            xattr: None,
+            entries: BTreeMap::new(),
+            volume: InodeId::ROOT,
+        }
     }
 
     fn write(&mut self, offset: usize, bytes: &[u8]) {
@@ -36,15 +47,75 @@ impl Node {
 impl Model {
     pub fn empty() -> Self {
         let directory = |permissions| Node::new(Kind::Directory, permissions, Vec::new());
-        Self { nodes: [(InodeId::ROOT, directory(0o755)), (InodeId::SNAPSHOTS, directory(0o555))].into() }
+        Self {
+            nodes: [(InodeId::ROOT, directory(0o755)), (InodeId::SNAPSHOTS, directory(0o555))].into(),
+            volumes: BTreeMap::new(),
+        }
     }
 
     /// A copy of the model without the inodes that have no name and are not in `held`.
     pub fn pruned(&self, held: &BTreeSet<InodeId>) -> Self {
         let mut kept = self.below(InodeId::ROOT);
-        kept.extend(self.below(InodeId::SNAPSHOTS));
+        kept.extend(self.tops().flat_map(|top| self.below(InodeId::snapshots_of(top.0))));
         kept.extend(held.iter().filter(|id| !id.is_read_only()));
-        Self { nodes: kept.into_iter().map(|id| (id, self.nodes[&id].clone())).collect() }
+        Self {
+            nodes: kept.into_iter().map(|id| (id, self.nodes[&id].clone())).collect(),
+            volumes: self.volumes.clone(),
+        }
+    }
+
+    /// The root, and the top of each other volume.
+    pub fn tops(&self) -> impl Iterator<Item = InodeId> {
+        [InodeId::ROOT].into_iter().chain(self.volumes.keys().copied())
+    }
+
+    /// A volume's snapshots by name, each with its top.
+    pub fn snapshots(&self, volume: InodeId) -> &BTreeMap<Vec<u8>, InodeId> {
+        &self.nodes[&InodeId::snapshots_of(volume.0)].entries
+    }
+
+    /// Whether a snapshot of `volume` that reaches a directory has an empty one in its place.
+    pub fn is_left_out(&self, directory: InodeId, volume: InodeId) -> bool {
+        self.volumes
+            .get(&directory)
+            .is_some_and(|wants| directory != volume && !(*wants && volume == InodeId::ROOT))
+    }
+
+    fn copy_to_snapshot(&mut self, id: InodeId, volume: InodeId, offset: u64) {
+        let mut node = self.nodes[&id].clone();
+        if self.is_left_out(id, volume) {
+            node = Node { volume: id, ..Node::new(Kind::Directory, 0o755, Vec::new()) };
+        }
+        for child in node.entries.values_mut() {
+            self.copy_to_snapshot(*child, volume, offset);
+            child.0 += offset;
+        }
+        self.nodes.insert(InodeId(id.0 + offset), node);
+    }
+
+    /// The state once a directory has become a volume, or `None` if that must be refused.
+    pub fn with_volume(&self, top: InodeId) -> Option<Self> {
+        let outer = self.nodes[&top].volume;
+        let moved = Vec::from_iter(self.below(top).into_iter().filter(|id| self.nodes[id].volume == outer));
+        let mut outside = self
+            .nodes
+            .iter()
+            .filter(|(id, _)| !moved.contains(id))
+            .flat_map(|(_, node)| node.entries.values());
+        if outer == top || outside.any(|id| *id != top && moved.contains(id)) {
+            return None;
+        }
+        let mut next = self.clone();
+        moved.iter().for_each(|id| next.node(*id).volume = top);
+        next.volumes.insert(top, true);
+        let snapshots = Node { volume: top, ..Node::new(Kind::Directory, 0o555, Vec::new()) };
+        next.nodes.insert(InodeId::snapshots_of(top.0), snapshots);
+        Some(next)
+    }
+
+    /// Ends the volume of a directory that has lost its name, if it was the top of one.
+    fn retire(&mut self, id: InodeId) -> Option<()> {
+        (self.volumes.remove(&id).is_none() || self.snapshots(id).is_empty()).then_some(())
     }
 
     pub fn links(&self, id: InodeId) -> usize {
@@ -92,18 +163,21 @@ impl Model {
         let mut next = self.clone();
         match operation {
             Operation::Create { name, kind, target } => {
-                next.nodes.insert(new, Node::new(*kind, 0o640, target.clone()));
+                let volume = name.as_ref().map_or(InodeId::ROOT, |name| self.nodes[&name.0].volume);
+                next.nodes.insert(new, Node { volume, ..Node::new(*kind, 0o640, target.clone()) });
                 if name.as_ref().is_some_and(|name| next.set(name, Some(new)).is_some()) {
                     return None;
                 }
             }
             Operation::Link { id, name } => {
-                if next.set(name, Some(*id)).is_some() {
+                if next.set(name, Some(*id)).is_some() || self.nodes[id].volume != self.nodes[&name.0].volume
+                {
                     return None;
                 }
             }
             Operation::Remove { name, is_directory } => {
-                let node = &self.nodes[&next.set(name, None)?];
+                let id = next.set(name, None)?;
+                let node = next.retire(id).map(|()| &self.nodes[&id])?;
                 if (node.kind == Kind::Directory) != *is_directory || !node.entries.is_empty() {
                     return None;
                 }
@@ -124,20 +198,16 @@ impl Model {
                     next.node(to.0).write(to.1, copied);
                 }
             }
-            Operation::TakeSnapshot { name } => {
-                let copy = |id: InodeId| InodeId(id.0 + new.0.saturating_sub(InodeId::ROOT.0));
-                if next.set(&(InodeId::SNAPSHOTS, name.clone().into()), Some(new)).is_some() {
+            Operation::TakeSnapshot { volume, name } => {
+                if next.set(&(InodeId::snapshots_of(volume.0), name.clone().into()), Some(new)).is_some() {
                     return None;
                 }
-                for id in self.below(InodeId::ROOT) {
-                    let mut node = self.nodes[&id].clone();
-                    node.entries.values_mut().for_each(|child| *child = copy(*child));
-                    next.nodes.insert(copy(id), node);
-                }
+                next.copy_to_snapshot(*volume, *volume, new.0.saturating_sub(volume.0));
             }
-            Operation::DeleteSnapshot { name } => {
-                next.set(&(InodeId::SNAPSHOTS, name.clone().into()), None)?;
+            Operation::DeleteSnapshot { volume, name } => {
+                next.set(&(InodeId::snapshots_of(volume.0), name.clone().into()), None)?;
             }
+            Operation::SetPoolSnapshots { volume, wants } => drop(next.volumes.insert(*volume, *wants)),
             Operation::SetPermissions { id, permissions } => next.node(*id).permissions = *permissions,
             Operation::SetXattr { id, value } => {
                 if std::mem::replace(&mut next.node(*id).xattr, value.clone()).is_none() && value.is_none() {
@@ -150,6 +220,9 @@ impl Model {
 
     fn rename(&mut self, from: &Name, to: &Name, mode: RenameMode) -> Option<()> {
         let (source, target) = (self.at(from)?, self.at(to));
+        if self.nodes[&from.0].volume != self.nodes[&to.0].volume {
+            return None;
+        }
         let is_directory = |id| self.nodes[&id].kind == Kind::Directory;
         let left_behind = match (mode, target) {
             (RenameMode::Exchange, None) | (RenameMode::Move { may_replace: false, .. }, Some(_)) => {
@@ -169,6 +242,7 @@ impl Model {
         if self.below(source).contains(&to.0) {
             return None;
         }
+        target.filter(|_| left_behind.is_none()).map_or(Some(()), |replaced| self.retire(replaced))?;
         self.set(from, left_behind);
         self.set(to, Some(source));
         Some(())

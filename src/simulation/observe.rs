@@ -9,6 +9,7 @@ use super::model::{Model, Node};
 use super::operation::XATTR;
 use super::world::World;
 use crate::device::LABEL_PATHS;
+use crate::fs::namespace::schema;
 use crate::fs::{FsError, InodeId, Kind};
 use crate::meta::Direction;
 use crate::pool::Pool;
@@ -24,9 +25,16 @@ pub struct Observed {
 
 impl Observed {
     pub fn of(pool: &Pool) -> Result<Self, FsError> {
-        let mut observed = Self { model: Model { nodes: BTreeMap::new() }, unreadable: Vec::new() };
+        let volumes = pool.parts().namespace.view(|view| schema::volumes().all(view))?.into_iter().skip(1);
+        let volumes = volumes
+            .filter(|(_, one)| !one.is_deleted)
+            .map(|(id, one)| (InodeId(id), one.wants_pool_snapshots));
+        let model = Model { nodes: BTreeMap::new(), volumes: volumes.collect() };
+        let mut observed = Self { model, unreadable: Vec::new() };
         observed.visit(pool, InodeId::ROOT)?;
-        observed.visit(pool, InodeId::SNAPSHOTS)?;
+        for top in Vec::from_iter(observed.model.tops()) {
+            observed.visit(pool, pool.fs().lookup(top, b".snapshots")?.0)?;
+        }
         for &id in observed.model.nodes.keys() {
             assert_eq!(pool.fs().inode(id)?.links as usize, observed.model.links(id), "the links of {id:?}");
         }
@@ -53,7 +61,8 @@ impl Observed {
             Kind::Symlink => pool.fs().symlink_target(id)?,
             _ => Vec::new(),
         };
-        let mut node = Node::new(inode.kind, inode.permissions, bytes);
+        let mut node =
+            Node { volume: InodeId(inode.volume), ..Node::new(inode.kind, inode.permissions, bytes) };
         if !pool.fs().xattr_names(id)?.is_empty() {
             node.xattr = Some(pool.fs().xattr(id, XATTR)?);
         }

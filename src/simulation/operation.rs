@@ -5,7 +5,8 @@ use fastrand::Rng;
 use super::model::Model;
 use super::world::OWNER;
 use crate::fs::{
-    Allocation, AttributeChanges, FsError, InodeId, Kind, NewInode, RenameMode, Writer, XattrMode,
+    Allocation, AttributeChanges, FsError, InodeId, Kind, NewInode, RenameMode, VolumeSettings, Volumes,
+    Writer, XattrMode,
 };
 use crate::pool::Pool;
 use crate::simulation::driver::Driver;
@@ -29,8 +30,9 @@ pub enum Operation {
     Clone { from: (InodeId, usize), to: (InodeId, usize), length: usize },
     SetPermissions { id: InodeId, permissions: u16 },
     SetXattr { id: InodeId, value: Option<Vec<u8>> },
-    TakeSnapshot { name: String },
-    DeleteSnapshot { name: String },
+    TakeSnapshot { volume: InodeId, name: String },
+    DeleteSnapshot { volume: InodeId, name: String },
+    SetPoolSnapshots { volume: InodeId, wants: bool },
 }
 
 impl std::fmt::Debug for Bytes {
@@ -74,12 +76,14 @@ impl Operation {
         };
         let has_room = model.nodes.range(..InodeId::SNAPSHOTS).count() < 16;
         let snapshot = random.char('a'..='c').to_string();
-        match random.u8(..43) {
-            40 | 41 if takes_snapshots => Self::TakeSnapshot { name: snapshot },
-            42 if takes_snapshots => Self::DeleteSnapshot { name: snapshot },
+        let volume = random.choice(Vec::from_iter(model.tops())).unwrap();
+        match random.u8(..44) {
+            40 | 41 if takes_snapshots => Self::TakeSnapshot { volume, name: snapshot },
+            42 if takes_snapshots => Self::DeleteSnapshot { volume, name: snapshot },
+            43 if volume != InodeId::ROOT => Self::SetPoolSnapshots { volume, wants: random.u8(..3) > 0 },
             0..=3 if has_room => Self::Create { name: Some(name), kind: Kind::File, target: Vec::new() },
             4 if has_room => Self::Create { name: None, kind: Kind::File, target: Vec::new() },
-            5 if directories.len() < 4 => {
+            5 if directories.len() < 4 + model.volumes.len() => {
                 Self::Create { name: Some(name), kind: Kind::Directory, target: Vec::new() }
             }
             6 if has_room => Self::Create {
@@ -123,7 +127,9 @@ impl Operation {
             | Self::Zero { id, .. }
             | Self::SetPermissions { id, .. }
             | Self::SetXattr { id, .. } => vec![*id],
-            Self::TakeSnapshot { .. } | Self::DeleteSnapshot { .. } => Vec::new(),
+            Self::TakeSnapshot { .. } | Self::DeleteSnapshot { .. } | Self::SetPoolSnapshots { .. } => {
+                Vec::new()
+            }
         }
     }
 
@@ -137,8 +143,14 @@ impl Operation {
                 let new = NewInode { target, ..NewInode::new(*kind, 0o640, OWNER) };
                 return Ok(Some(pool.fs().create(parent, name.as_ref().map(|name| &name.1[..]), &new)?.0));
             }
-            Self::TakeSnapshot { name } => return pool.take_snapshot(name).map(Some),
-            Self::DeleteSnapshot { name } => pool.delete_snapshot(name),
+            Self::TakeSnapshot { volume, name } => {
+                return pool.snapshots().take(volume.0, name, None).map(Some);
+            }
+            Self::DeleteSnapshot { volume, name } => pool.snapshots().delete(volume.0, name, name).map(drop),
+            Self::SetPoolSnapshots { volume, wants } => {
+                let settings = VolumeSettings { is_in_pool_snapshots: Some(*wants), ..Default::default() };
+                Volumes::new(pool.parts()).set(volume.0, &settings)
+            }
             Self::Link { id, name } => pool.fs().link(*id, name.0, &name.1).map(drop),
             Self::Remove { name, is_directory: true } => pool.fs().remove_directory(name.0, &name.1),
             Self::Remove { name, is_directory: false } => pool.fs().unlink(name.0, &name.1),

@@ -5,7 +5,8 @@ use std::time::Duration;
 use super::world::{Features, OWNER, World};
 use crate::archive::{Layout, SegmentSize};
 use crate::codec::CodeType;
-use crate::fs::{InodeId, Kind, NewInode, Schedule, Writer};
+use crate::fs::namespace::{ROOT_VOLUME, Schedule};
+use crate::fs::{InodeId, Kind, NewInode, Writer};
 use crate::pool::Access;
 use crate::pool::Pool;
 use crate::simulation::driver::Driver;
@@ -35,7 +36,7 @@ pub fn make(pool: &Pool, name: &str, length: usize) -> InodeId {
 /// The bytes that each snapshot alone holds, and that all hold together.
 pub fn held(pool: &Pool) -> (Vec<u64>, u64) {
     pool.parts().reclaimer.free_unused().unwrap();
-    let all = pool.snapshots().list().unwrap();
+    let all = pool.snapshots().list(ROOT_VOLUME).unwrap();
     (all.snapshots.iter().map(|one| one.held_bytes).collect(), all.held_bytes)
 }
 
@@ -76,14 +77,22 @@ fn the_schedule_keeps_the_last_of_each_period_and_rests_while_nothing_changes() 
     world.machine().clock_offset_seconds = 21 * 3600;
     let pool = world.open(Access::Write).unwrap();
     let names = |pool: &Pool| {
-        pool.snapshots().list().unwrap().snapshots.into_iter().map(|one| one.name).collect::<Vec<_>>()
+        pool.snapshots()
+            .list(ROOT_VOLUME)
+            .unwrap()
+            .snapshots
+            .into_iter()
+            .map(|one| one.name)
+            .collect::<Vec<_>>()
     };
     let an_hour_passes = |pool: &Pool| {
         world.machine().elapsed += Duration::from_secs(3600);
         pool.tidy_step().and(pool.fs().sync()).unwrap();
     };
     pool.take_snapshot("hourly-by-hand").unwrap();
-    pool.snapshots().set_schedule(Schedule { hourly: 2, daily: 2 }).unwrap();
+    pool.snapshots()
+        .set_schedule(ROOT_VOLUME, Schedule { hourly: 2, daily: 2, ..Schedule::default() })
+        .unwrap();
     for hour in 0..4 {
         make(&pool, &hour.to_string(), 10);
         an_hour_passes(&pool);

@@ -15,6 +15,7 @@ use crate::clock::{Clock, Timestamp};
 use crate::config::JobSettings;
 use crate::device::{Connector, Device, DeviceError, DeviceFile, LABEL_PATHS, Label, Platform, Space};
 use crate::fs::Owner;
+use crate::fs::namespace::{ROOT_VOLUME, schema};
 use crate::ids::{DeviceId, PoolId};
 use crate::meta::{IndexFile, Roots};
 use crate::object::{Compression, Devices};
@@ -209,6 +210,13 @@ impl World {
         world
     }
 
+    /// Three small drives, with an empty pool.
+    pub fn small() -> Self {
+        let (code, segment_size) = (crate::codec::CodeType::RsVand, crate::archive::SegmentSize::DEFAULT);
+        let layout = Layout { code, scheme: "2+1".parse().unwrap(), segment_size };
+        Self::with_pool(1, &[8 << 20; 3], layout, Features::default(), 0)
+    }
+
     /// Another machine with the same contents.
     pub fn copy(&self) -> Self {
         Self { machine: Arc::new(Mutex::new(self.machine().clone())), ..*self }
@@ -262,8 +270,17 @@ impl World {
         Ok(secrets.iter().map(unlock).reduce(Result::or).unwrap_or(Ok(roots))?)
     }
 
-    /// Makes the pool one that has not been upgraded.
+    /// Makes a new pool one that has not been upgraded.
     pub fn turn_features_off(&self) {
+        let pool = self.open(Access::Write).unwrap();
+        let drop_root_volume = &mut |transaction: &mut dyn crate::meta::Transaction| {
+            transaction.delete(schema::volumes().key(&ROOT_VOLUME));
+            transaction.delete(schema::tallies().key(&ROOT_VOLUME));
+            true
+        };
+        pool.parts().namespace.damage(drop_root_volume).unwrap();
+        pool.close().unwrap();
+        drop(pool);
         let devices = self.discover();
         let mut root = self.roots(&devices).unwrap().newest;
         root.features = Default::default();

@@ -1,5 +1,6 @@
 //! Names the files, and their byte ranges, that are beyond repair.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
@@ -8,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use crate::admin::AdminError;
 use crate::archive::Layout;
 use crate::fs::data::{Catalog, LossFinder, Reader};
-use crate::fs::namespace::{Namespace, TreeWalk};
+use crate::fs::namespace::{Namespace, TreeWalk, schema};
 use crate::fs::{FsError, InodeId, Kind};
 use crate::heal::{Damage, is_unreadable};
 use crate::maintenance::{Interrupt, OnProgress, Progress};
@@ -27,6 +28,7 @@ pub struct LostFile {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Losses(pub Vec<LostFile>);
 
+/// A name or a path from a pool. A byte that is not UTF-8 is written as `\xNN`.
 pub fn readable(name: &[u8]) -> String {
     name.utf8_chunks().map(|chunk| format!("{}{}", chunk.valid(), chunk.invalid().escape_ascii())).collect()
 }
@@ -132,13 +134,26 @@ impl<'a> LossReporter<'a> {
             ranges => Ok::<_, FsError>(ranges?.into_iter().map(|range| [range.start, range.end]).collect()),
         };
         let (mut files, mut walk) = (Vec::new(), TreeWalk::new(self.namespace));
-        walk.enter(InodeId::SNAPSHOTS, String::from("/.snapshots"));
+        let mut snapshots = vec![(InodeId::SNAPSHOTS, String::from("/.snapshots"))];
+        let volumes = BTreeMap::from_iter(self.namespace.view(|view| schema::volumes().all(view))?);
         walk.enter(InodeId::ROOT, String::new());
+        // The files as they are now come first.
+        let next_page = |walk: &mut TreeWalk<String>, snapshots: &mut Vec<_>| loop {
+            match (walk.next_page()?, snapshots.is_empty()) {
+                (None, false) => {
+                    snapshots.drain(..).for_each(|(directory, path)| walk.enter(directory, path))
+                }
+                (page, _) => return Ok::<_, FsError>(page),
+            }
+        };
         while files.len() < limit
-            && let Some(page) = walk.next_page()?
+            && let Some(page) = next_page(&mut walk, &mut snapshots)?
         {
             for entry in page.entries {
                 let path = format!("{}/{}", page.tag, readable(&entry.name));
+                if volumes.contains_key(&entry.id.0) {
+                    snapshots.push((InodeId::snapshots_of(entry.id.0), format!("{path}/.snapshots")));
+                }
                 match entry.kind {
                     Kind::Directory => walk.enter(entry.id, path),
                     Kind::File => files.extend(

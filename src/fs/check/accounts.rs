@@ -1,20 +1,23 @@
-//! The counts that rows far apart must agree on: links, references and live bytes.
+//! The counts that rows far apart must agree on: links, references, live bytes, and what volumes have.
 //!
 //! One side is added to an account and the other subtracted, and an account at zero takes no memory.
 //! If too many are open at once, the rows are read again for the later ones.
 
 use std::collections::BTreeMap;
 
-use super::row::PackRow;
+use super::row::{PackRow, VolumeRow};
 use super::{AnyRow, Checker, InodeRow, Rule};
-use crate::fs::namespace::schema::PackId;
-use crate::fs::{FsError, InodeId};
+use crate::fs::namespace::schema::{self, PackId};
+use crate::fs::namespace::usage::Charge;
+use crate::fs::{FsError, InodeId, VolumeId};
 use crate::ids::ObjectId;
 
 /// Small in the simulation, so that some of its checks take several passes.
 const MAX_ACCOUNTS: usize = if cfg!(test) { 128 } else { 1 << 20 };
-/// The key ranges that are summed: the versions and the inodes, the live bytes, the catalog, and the slices.
-const TABLES: [(&[u8], &[u8]); 4] = [(b"h", b"j"), (b"l", b"m"), (b"o", b"p"), (b"s", b"t")];
+/// The key ranges that are summed: the tallies, the versions and the inodes, the live bytes, the catalog, the
+/// users' accounts, and the slices.
+const TABLES: [(&[u8], &[u8]); 6] =
+    [(b"b", b"c"), (b"h", b"j"), (b"l", b"m"), (b"o", b"p"), (b"q", b"r"), (b"s", b"t")];
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Account {
@@ -28,6 +31,13 @@ enum Account {
     Live(PackId),
     /// The packs that are stored in an object.
     Object(ObjectId),
+    /// Like `References`, for those from one volume's versions.
+    Kept(VolumeId, PackId, u64),
+    /// The bytes of the slices that a volume's snapshots hold, less its count of those.
+    Held(VolumeId),
+    /// What the inodes of a volume, or of one user in it, are charged, less what its account says.
+    Bytes(VolumeId, Option<u32>),
+    Files(VolumeId, Option<u32>),
 }
 
 /// The balances of the accounts from `first` up to `end`.
@@ -51,7 +61,7 @@ impl Ledger {
 
     fn cover(
         &mut self,
-        edge: fn(PackId, u64) -> Account,
+        edge: impl Fn(PackId, u64) -> Account,
         (pack, start): (PackId, u64),
         length: u64,
         times: i128,
@@ -60,10 +70,51 @@ impl Ledger {
         self.add(edge(pack, start + length), -times);
     }
 
+    fn charge(&mut self, (volume, user): (VolumeId, Option<u32>), bytes: u64, files: u64, sign: i128) {
+        self.add(Account::Bytes(volume, user), sign * i128::from(bytes));
+        self.add(Account::Files(volume, user), sign * i128::from(files));
+    }
+
+    fn enter_for_volumes(&mut self, row: &AnyRow, counted_below: u64) {
+        match row {
+            AnyRow::OfInode(id, InodeRow::Attributes(inode)) if id.0 < counted_below => {
+                let Charge { volume, user, bytes, files } = Charge::of(*id, inode);
+                [None, Some(user)].into_iter().for_each(|user| self.charge((volume, user), bytes, files, 1));
+            }
+            &AnyRow::OfVolume(id, VolumeRow::Account(user, account)) => {
+                self.charge((id, Some(user)), account.bytes, account.files, -1)
+            }
+            &AnyRow::OfVolume(id, VolumeRow::Tally(tally)) => {
+                self.charge((id, None), tally.account.bytes, tally.account.files, -1);
+                self.add(Account::Held(id), -i128::from(tally.held_bytes));
+            }
+            AnyRow::Version { version, was: Some(InodeRow::Extent(_, extent)), .. } => {
+                let Some(volume) = version.volume else { return };
+                let origin = (extent.origin.pack, extent.origin.offset);
+                self.cover(|pack, at| Account::Kept(volume, pack, at), origin, extent.length, 1);
+            }
+            &AnyRow::OfPack(origin, PackRow::Slice(start, ref slice)) => {
+                for &(volume, count) in &slice.keepers {
+                    self.cover(
+                        |pack, at| Account::Kept(volume, pack, at),
+                        (origin, start),
+                        slice.length,
+                        -i128::from(count),
+                    );
+                }
+                slice
+                    .holder()
+                    .into_iter()
+                    .for_each(|volume| self.add(Account::Held(volume), slice.length.into()));
+            }
+            _ => {}
+        }
+    }
+
     fn enter(&mut self, row: AnyRow) {
         match row {
-            AnyRow::OfInode(InodeId::SNAPSHOTS, _)
-            | AnyRow::OfInode(InodeId::ROOT, InodeRow::Attributes(_)) => {}
+            AnyRow::OfInode(id, _) if id.lists_snapshots_of().is_some() => {}
+            AnyRow::OfInode(InodeId::ROOT, InodeRow::Attributes(_)) => {}
             AnyRow::OfInode(_, InodeRow::Listed(_, listed)) => self.add(Account::Names(listed.inode), 1),
             AnyRow::OfInode(id, InodeRow::Attributes(inode)) => {
                 let names = if inode.is_directory() { inode.links.min(1) } else { inode.links };
@@ -94,13 +145,22 @@ pub fn check(checker: &Checker) -> Result<(), FsError> {
         let mut ledger = Ledger { first, end: None, balances: BTreeMap::new() };
         for (start, end) in TABLES {
             checker.each_row(checker.view, start, end, |_, row| {
+                row.iter().for_each(|row| ledger.enter_for_volumes(row, checker.counted_below));
                 row.into_iter().for_each(|row| ledger.enter(row));
                 Ok(())
             })?;
         }
         next = ledger.end;
         for (account, balance) in ledger.balances {
-            if let Account::References(..) | Account::Place(..) = account {
+            if let Account::Names(id) = account
+                && !checker.frozen.is_empty()
+                && checker
+                    .get(schema::inode(id), &())?
+                    .is_none_or(|inode| checker.frozen.contains_key(&inode.volume))
+            {
+                continue;
+            }
+            if let Account::References(..) | Account::Place(..) | Account::Kept(..) = account {
                 level += balance;
             }
             judge(account, balance, level).into_iter().for_each(|(rule, what)| checker.fault(rule, what));
@@ -127,6 +187,21 @@ fn judge(account: Account, balance: i128, level: i128) -> Option<(Rule, String)>
         }
         Account::Object(object) if balance > 1 => {
             (Rule::Packs, format!("object {object} holds {balance} packs"))
+        }
+        Account::Kept(volume, pack, start) if level != 0 => (
+            Rule::References,
+            format!(
+                "pack {pack} has a count of references at {start} from volume {volume} that is {}",
+                by(level)
+            ),
+        ),
+        Account::Held(volume) => {
+            (Rule::Volumes, format!("volume {volume} has a count of held bytes that is {}", by(balance)))
+        }
+        Account::Bytes(volume, user) | Account::Files(volume, user) => {
+            let whose = user.map(|user| format!("user {user} in ")).unwrap_or_default();
+            let what = if let Account::Bytes(..) = account { "bytes" } else { "files" };
+            (Rule::Quotas, format!("{whose}volume {volume} has a count of {what} that is {}", by(balance)))
         }
         _ => return None,
     })

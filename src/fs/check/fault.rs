@@ -5,7 +5,6 @@ use std::fmt::{self, Display};
 use serde::{Deserialize, Serialize};
 
 use super::row::{AnyRow, InodeRow, ListRow, PackRow};
-use crate::fs::InodeId;
 
 const MAX_LISTED: usize = 100;
 
@@ -45,6 +44,8 @@ pub enum Rule {
     Policies,
     Snapshots,
     Locks,
+    Volumes,
+    Quotas,
 }
 
 impl Display for Rule {
@@ -64,9 +65,7 @@ impl Checked {
     pub(super) fn count(&mut self, row: Option<&AnyRow>) {
         self.rows += 1;
         match row {
-            Some(AnyRow::OfInode(id, InodeRow::Attributes(_))) if *id != InodeId::SNAPSHOTS => {
-                self.inodes += 1
-            }
+            Some(AnyRow::OfInode(id, InodeRow::Attributes(_))) if !id.is_read_only() => self.inodes += 1,
             Some(AnyRow::InList(ListRow::Snapshot(..))) => self.snapshots += 1,
             Some(AnyRow::OfPack(_, PackRow::Usage(_))) => self.packs += 1,
             _ => {}

@@ -2,7 +2,7 @@
 
 use super::row::ListRow;
 use super::{Checker, Rule};
-use crate::fs::namespace::schema;
+use crate::fs::namespace::schema::{self, ROOT_VOLUME, Transition};
 use crate::fs::{FsError, Inode, InodeId, Kind};
 
 pub fn check(checker: &Checker, row: ListRow) -> Result<(), FsError> {
@@ -49,9 +49,20 @@ pub fn check(checker: &Checker, row: ListRow) -> Result<(), FsError> {
             if id >= counters.next_snapshot || snapshot.next_inode > counters.next_inode {
                 fault(Rule::Counters, "has numbers that have not been given out");
             }
-            let entry = checker.get(schema::entries(InodeId::SNAPSHOTS), name.as_bytes())?;
-            if entry.and_then(|entry| entry.inode.in_a_snapshot()) != Some((id, InodeId::ROOT)) {
+            let entry =
+                checker.get(schema::entries(InodeId::snapshots_of(snapshot.volume)), name.as_bytes())?;
+            let is_shown = matches!(
+                checker.get(schema::transitions(), &snapshot.volume)?,
+                Some(Transition::Rewriting { shown, .. }) if shown == id
+            );
+            if entry.map(|entry| entry.inode) != Some(InodeId(snapshot.volume).within(id))
+                && !(name.is_empty() && is_shown)
+            {
                 fault(Rule::Snapshots, "is not in the directory of snapshots");
+            }
+            let has_volumes = snapshot.volume != ROOT_VOLUME || !checker.volumes.is_empty();
+            if has_volumes && checker.get(schema::snapshots_of(snapshot.volume), &id)?.is_none() {
+                fault(Rule::Volumes, "is not among those of its volume");
             }
             return Ok(());
         }

@@ -10,6 +10,7 @@ mod packs;
 mod row;
 mod tree;
 mod versions;
+mod volumes;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
@@ -23,7 +24,7 @@ use row::{AnyRow, InodeRow};
 
 use super::data::WritePath;
 use super::namespace::Namespace;
-use super::namespace::schema::{self, Counters, PackId};
+use super::namespace::schema::{self, Counters, Freeze, PackId, ROOT_VOLUME, Transition, Volume, VolumeId};
 use super::namespace::table::{KeyPart, Row, Table};
 use super::{FsError, Parts};
 use crate::cipher::Cipher;
@@ -39,6 +40,13 @@ const ROWS_BETWEEN_ASKING: u64 = 1024;
 struct Checker<'a> {
     view: &'a dyn View,
     counters: Counters,
+    volumes: BTreeMap<VolumeId, Volume>,
+    /// The rows of these volumes need not be a tree for now.
+    frozen: BTreeMap<VolumeId, Freeze>,
+    /// Some directory is becoming a volume, so an inode may be in another than its directory.
+    is_dividing: bool,
+    /// The first inode that is in no account.
+    counted_below: u64,
     cipher: &'a Cipher,
     policies: BTreeSet<PolicyId>,
     /// The length of each pack that the write buffer had in this state.
@@ -99,9 +107,15 @@ impl Check {
             // A policy may have come or gone around the instant of the view.
             self.mounts.catch_up();
             let topology = self.objects.topology();
+            let transitions = unless_damaged(schema::transitions().all(view))?;
+            let root_tally = unless_damaged(schema::tallies().get(view, &ROOT_VOLUME))?;
             let checker = Checker {
                 view,
                 counters,
+                volumes: unless_damaged(schema::volumes().all(view))?.into_iter().collect(),
+                frozen: transitions.iter().flat_map(|(_, one)| volumes::frozen_by(one)).collect(),
+                is_dividing: transitions.iter().any(|(_, one)| matches!(one, Transition::Dividing { .. })),
+                counted_below: root_tally.map_or(0, |tally| tally.counted_below),
                 cipher: &self.cipher,
                 policies: earlier_topology.policies().chain(topology.policies()).map(|one| one.id).collect(),
                 buffered,
@@ -132,6 +146,7 @@ impl Checker<'_> {
                     versions.take(key, inode, until, &version)?
                 }
                 Some(AnyRow::OfPack(pack, row)) => packs.take(pack, row)?,
+                Some(AnyRow::OfVolume(id, row)) => volumes::check(self, id, row)?,
                 Some(AnyRow::InList(row)) => lists::check(self, row)?,
             }
             Ok(())

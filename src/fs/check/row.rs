@@ -3,11 +3,11 @@
 use serde_bytes::ByteBuf;
 
 use crate::format::FormatError;
-use crate::fs::namespace::schema::StoredPack;
 use crate::fs::namespace::schema::{self, Counters, Entry, Extent, Listed, PackId, Slice, Usage, Version};
+use crate::fs::namespace::schema::{Account, StoredPack, Tally, Transition, Volume};
 use crate::fs::namespace::snapshot::{Schedule, Snapshot, SnapshotId};
 use crate::fs::namespace::table::{KeyPart, ROW, decode};
-use crate::fs::{Inode, InodeId, Lock, PolicyChange};
+use crate::fs::{Inode, InodeId, Lock, PolicyChange, VolumeId};
 
 const DAMAGED: FormatError = FormatError::Damaged(ROW);
 
@@ -23,6 +23,22 @@ pub enum AnyRow<'a> {
     },
     OfPack(PackId, PackRow),
     InList(ListRow),
+    OfVolume(VolumeId, VolumeRow<'a>),
+}
+
+pub enum VolumeRow<'a> {
+    Volume(Volume),
+    Tally(Tally),
+    Account(u32, Account),
+    Schedule,
+    /// With the first inode number that it lacks.
+    Snapshot(SnapshotId, u64),
+    Change {
+        until: SnapshotId,
+        key: &'a [u8],
+        after: SnapshotId,
+    },
+    Transition(Transition),
 }
 
 pub enum InodeRow<'a> {
@@ -32,6 +48,7 @@ pub enum InodeRow<'a> {
     Entry,
     Listed(u64, Listed),
     Extent(u64, Extent),
+    FurtherName(InodeId, u64),
 }
 
 pub enum PackRow {
@@ -77,6 +94,10 @@ impl<'a> InodeRow<'a> {
             (_, 3, _) => decode::<Entry>(value).map(|_| Self::Entry)?,
             (_, 4, position) => Self::Listed(part::<u64>(position)?, decode(value)?),
             (_, 5, offset) => Self::Extent(part::<u64>(offset)?, decode(value)?),
+            (_, 6, place) => {
+                let (directory, position) = decode::<()>(value).and(part::<(u64, u64)>(place))?;
+                Self::FurtherName(InodeId(directory), position)
+            }
             _ => return Err(DAMAGED),
         })
     }
@@ -103,6 +124,20 @@ impl<'a> AnyRow<'a> {
             b't' => Self::OfPack(pair()?.0, PackRow::Staged(pair()?.1, decode(value)?)),
             b'c' if rest.is_empty() => decode::<Counters>(value).map(|_| Self::InList(ListRow::Single))?,
             b'k' if rest.is_empty() => decode::<Schedule>(value).map(|_| Self::InList(ListRow::Single))?,
+            b'k' => Self::OfVolume(decode::<Schedule>(value).and(number())?, VolumeRow::Schedule),
+            b'a' => Self::OfVolume(number()?, VolumeRow::Volume(decode(value)?)),
+            b'b' => Self::OfVolume(number()?, VolumeRow::Tally(decode(value)?)),
+            b'j' => Self::OfVolume(number()?, VolumeRow::Transition(decode(value)?)),
+            b'x' => Self::OfVolume(pair()?.0, VolumeRow::Snapshot(pair()?.1, decode(value)?)),
+            b'q' => {
+                let user = pair()?.1.try_into().map_err(|_| DAMAGED)?;
+                Self::OfVolume(pair()?.0, VolumeRow::Account(user, decode(value)?))
+            }
+            b'd' => {
+                let (volume, change_key) = rest.split_at_checked(8).ok_or(DAMAGED)?;
+                let (until, key) = schema::split_change_key(change_key)?;
+                Self::OfVolume(part::<u64>(volume)?, VolumeRow::Change { until, key, after: decode(value)? })
+            }
             b'u' => Self::InList(ListRow::Orphan(inode()?, decode(value)?)),
             b'r' => Self::InList(ListRow::Release(InodeId(nothing().and(pair())?.0))),
             b'w' => Self::InList(ListRow::Locks(inode()?, decode(value)?)),

@@ -1,7 +1,7 @@
 use super::*;
 use crate::fs::namespace::Transaction;
 use crate::fs::namespace::schema::StoredPack;
-use crate::fs::namespace::schema::{Entry, Extent, Listed, Origin, Slice, Usage, Version};
+use crate::fs::namespace::schema::{Entry, Extent, Listed, Origin, Slice, Tally, Usage, Version, Work};
 use crate::fs::namespace::snapshot::Snapshot;
 use crate::fs::{Inode, InodeId, Kind, Lock, Locker, NewInode, Owner, PolicyChange, Writer, XattrMode};
 use crate::pool::Pool;
@@ -58,7 +58,7 @@ fn check(pool: &Pool) -> Checked {
 
 fn breach(pool: &Pool, breach: impl Fn(&mut Transaction)) {
     let change = |transaction: &mut Transaction| {
-        transaction.stop_saving_versions();
+        transaction.stop_keeping_books();
         breach(transaction);
         Ok::<_, FsError>(())
     };
@@ -237,13 +237,16 @@ fn each_fault_in_a_snapshot_is_named() {
             edit(t, schema::snapshots(), &1, |one| one.next_inode = 99)
         }),
         (Rule::Snapshots, "no such snapshot", |t| schema::snapshots().delete(t, &1)),
-        (Rule::Snapshots, "no sweep will drop", |t| schema::snapshots().delete(t, &1)),
+        (Rule::Snapshots, "no sweep will drop", |t| {
+            schema::snapshots().delete(t, &1);
+            schema::snapshots_of(ROOT.0).delete(t, &1);
+        }),
         (Rule::Snapshots, "not in the directory", |t| {
             edit(t, schema::snapshots(), &1, |snapshot: &mut Snapshot| snapshot.name.push('!'))
         }),
         (Rule::Snapshots, "never were", |t| edit(t, first_extent_versions(), &1, |one| one.after = 1)),
         (Rule::Snapshots, "two versions", |t| {
-            first_extent_versions().put(t, &2, &Version { after: 0, value: None })
+            first_extent_versions().put(t, &2, &Version { after: 0, value: None, volume: None })
         }),
         (Rule::Rows, "cannot be decoded", |t| {
             edit(t, first_extent_versions(), &1, |one| one.value = Some(vec![1].into()))
@@ -251,6 +254,51 @@ fn each_fault_in_a_snapshot_is_named() {
         (Rule::References, "1 too high", |t| first_extent_versions().delete(t, &1)),
         (Rule::Extents, "inode 6 of snapshot \"old\"", |t| first_extent_versions().delete(t, &1)),
         (Rule::Links, "of snapshot \"old\" lists \"orphan\"", |t| versions(ORPHAN, &[0]).delete(t, &1)),
+    ]);
+}
+
+#[test]
+fn each_fault_in_a_volume_is_named() {
+    fn tally(t: &mut Transaction, change: fn(&mut Tally)) {
+        edit(t, schema::tallies(), &ROOT.0, change);
+    }
+    fn first_change() -> Vec<u8> {
+        schema::change_key(1, &schema::inode(ROOT).key(&()))
+    }
+    assert_each_is_named(&[
+        (Rule::Quotas, "volume 1 has a count of bytes that is 1 too high", |t| {
+            tally(t, |one| one.account.bytes += 1)
+        }),
+        (Rule::Quotas, "volume 1 has a count of files that is 1 too low", |t| {
+            tally(t, |one| one.account.files -= 1)
+        }),
+        (Rule::Quotas, "user 1 in volume 1 has a count of bytes", |t| schema::accounts(ROOT.0).delete(t, &1)),
+        (Rule::Volumes, "held bytes that is 100 too low", |t| tally(t, |one| one.held_bytes = 0)),
+        (Rule::References, "from volume 1 that is 1 too high", |t| {
+            slice(t, |one| one.keepers = vec![(1, 1)])
+        }),
+        (Rule::Volumes, "frozen otherwise", |t| tally(t, |one| one.freeze = Some(Freeze::Brief))),
+        (Rule::Volumes, "has no tally", |t| schema::tallies().delete(t, &ROOT.0)),
+        (Rule::Volumes, "volume 9 has rows", |t| schema::tallies().put(t, &9, &Tally::EMPTY)),
+        (Rule::Volumes, "is in volume 9, which does not", |t| inode(t, FILE, |one| one.volume = 9)),
+        (Rule::Volumes, "which is in volume 2", |t| inode(t, OUTER, |one| one.volume = 2)),
+        (Rule::Volumes, "whether it exists", |t| {
+            edit(t, schema::volumes(), &ROOT.0, |one| one.is_deleted = true)
+        }),
+        (Rule::Volumes, "not been given out", |t| edit(t, schema::volumes(), &ROOT.0, |one| one.placed = 9)),
+        (Rule::Volumes, "not among those of its volume", |t| schema::snapshots_of(ROOT.0).delete(t, &1)),
+        (Rule::Volumes, "a snapshot that it does not have", |t| schema::snapshots_of(ROOT.0).put(t, &2, &8)),
+        (Rule::Volumes, "that no volume lists", |t| schema::changes(ROOT.0).delete(t, &first_change())),
+        (Rule::Volumes, "there is no version", |t| versions(ROOT, &[0]).delete(t, &1)),
+        (Rule::Volumes, "no snapshot to show", |t| {
+            let rewriting = Transition::Rewriting { frozen: vec![ROOT.0], shown: 9, work: Work::Reverting };
+            schema::transitions().put(t, &ROOT.0, &rewriting)
+        }),
+        (Rule::Entries, "is said to have a name in inode 3", |t| inode(t, FILE, |one| one.position += 1)),
+        (Rule::Entries, "is said to have a name in inode 2", |t| {
+            schema::further_names(FILE).put(t, &(2, 1), &())
+        }),
+        (Rule::Xattrs, "length of xattr values", |t| inode(t, FILE, |one| one.xattr_value_bytes += 1)),
     ]);
 }
 

@@ -10,8 +10,8 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::{Checker, InodeRow, Rule, unless_damaged};
 use crate::fs::namespace::acl::{self, Acl};
-use crate::fs::namespace::schema::{self, Listed};
-use crate::fs::namespace::snapshot::DIRECTORY_NAME;
+use crate::fs::namespace::schema::{self, Listed, ROOT_VOLUME};
+use crate::fs::namespace::snapshot::{self, DIRECTORY_NAME, Snapshot, SnapshotId};
 use crate::fs::{FsError, Inode, InodeId, Kind};
 use crate::meta::View;
 
@@ -19,8 +19,8 @@ use crate::meta::View;
 pub struct Tree<'a, 'b> {
     checker: &'a Checker<'b>,
     view: &'a dyn View,
-    /// The name of the snapshot that `view` shows, if it shows one.
-    snapshot: Option<&'a str>,
+    /// The snapshot that `view` shows, if it shows one.
+    snapshot: Option<(SnapshotId, &'a Snapshot)>,
     id: Option<InodeId>,
     inode: Option<Inode>,
     sums: Sums,
@@ -30,6 +30,7 @@ pub struct Tree<'a, 'b> {
 struct Sums {
     target_bytes: Option<u64>,
     xattr_name_bytes: u64,
+    xattr_value_bytes: u64,
     entries: u64,
     listed: u64,
     subdirectories: u64,
@@ -42,8 +43,12 @@ impl<'a, 'b> Tree<'a, 'b> {
         Self { checker, view: checker.view, snapshot: None, id: None, inode: None, sums: Sums::default() }
     }
 
-    pub fn of_snapshot(checker: &'a Checker<'b>, view: &'a dyn View, name: &'a str) -> Self {
-        Self { view, snapshot: Some(name), ..Self::live(checker) }
+    pub fn of_snapshot(
+        checker: &'a Checker<'b>,
+        view: &'a dyn View,
+        snapshot: (SnapshotId, &'a Snapshot),
+    ) -> Self {
+        Self { view, snapshot: Some(snapshot), ..Self::live(checker) }
     }
 
     pub fn take(&mut self, id: InodeId, row: InodeRow) -> Result<(), FsError> {
@@ -53,9 +58,12 @@ impl<'a, 'b> Tree<'a, 'b> {
         }
         match row {
             InodeRow::Attributes(inode) => self.inode = Some(inode),
+            _ if self.inode.as_ref().is_some_and(|inode| self.is_being_rewritten(id, inode)) => {}
+            InodeRow::FurtherName(directory, position) => self.check_place(id, directory, position)?,
             InodeRow::Target(target) => self.sums.target_bytes = Some(target.len() as u64),
             InodeRow::Xattr(name, value) => {
                 self.sums.xattr_name_bytes += name.len() as u64 + 1;
+                self.sums.xattr_value_bytes += value.len() as u64;
                 if [acl::ACCESS, acl::DEFAULT].contains(&name) && Acl::parse(&value).is_err() {
                     self.fault(Rule::Xattrs, "has a malformed ACL");
                 }
@@ -86,15 +94,45 @@ impl<'a, 'b> Tree<'a, 'b> {
             self.fault(Rule::Inodes, "has rows, but no attributes");
             return Ok(());
         };
+        if self.is_being_rewritten(id, &inode) {
+            return Ok(());
+        }
         self.check_sums(&inode, &sums);
+        // A snapshot need not cover the directory that a volume's top is in.
+        if inode.position != 0 && (self.snapshot.is_none() || inode.volume != id.0) {
+            self.check_place(id, inode.parent, inode.position)?;
+        }
         if inode.is_directory() {
             self.check_directory(id, &inode, &sums)?;
         }
         if self.snapshot.is_none() { self.check_listings(id, &inode) } else { Ok(()) }
     }
 
+    fn is_being_rewritten(&self, id: InodeId, inode: &Inode) -> bool {
+        self.snapshot.is_none() && !id.is_read_only() && self.checker.frozen.contains_key(&inode.volume)
+    }
+
+    fn check_place(&self, id: InodeId, directory: InodeId, position: u64) -> Result<(), FsError> {
+        let listed = unless_damaged(schema::listing(directory).get(self.view, &position))?;
+        if listed.is_none_or(|listed| listed.inode != id) {
+            self.fault(
+                Rule::Entries,
+                format_args!("is said to have a name in inode {}, but has none there", directory.0),
+            );
+        }
+        Ok(())
+    }
+
+    /// Whether an inode may have a name in a directory of this volume.
+    fn belongs_in(&self, volume: u64, id: InodeId, inode: &Inode) -> bool {
+        let is_placed = || {
+            self.snapshot.is_some() || self.checker.volumes.get(&id.0).is_some_and(|own| own.within == volume)
+        };
+        self.checker.is_dividing || inode.volume == volume || inode.volume == id.0 && is_placed()
+    }
+
     fn fault(&self, rule: Rule, what: impl Display) {
-        let place = self.snapshot.map(|name| format!(" of snapshot {name:?}")).unwrap_or_default();
+        let place = self.snapshot.map(|(_, one)| format!(" of snapshot {:?}", one.name)).unwrap_or_default();
         self.checker.fault(rule, format_args!("inode {}{place} {what}", self.id.map_or(0, |id| id.0)));
     }
 
@@ -118,15 +156,25 @@ impl<'a, 'b> Tree<'a, 'b> {
         if self.inode.as_ref().is_some_and(|inode| !(1..=inode.last_position).contains(&position)) {
             fault(Rule::Entries, &"at a position that it has not given out");
         }
-        if directory == InodeId::ROOT && listed.name == DIRECTORY_NAME {
+        let volume = self.inode.as_ref().map(|inode| inode.volume);
+        if volume == Some(directory.0) && listed.name == DIRECTORY_NAME {
             fault(Rule::Entries, &"which is reserved");
         }
-        if directory == InodeId::SNAPSHOTS {
-            let top = child.in_a_snapshot().filter(|(_, top)| *top == InodeId::ROOT);
-            let snapshot = top.map(|(id, _)| self.checker.get(schema::snapshots(), &id)).transpose()?;
-            if snapshot.flatten().is_none_or(|snapshot| name != &snapshot.name[..]) {
+        if let Some(volume) = directory.lists_snapshots_of() {
+            let top = child.in_a_snapshot().filter(|(_, top)| top.0 == volume);
+            let snapshot =
+                top.map(|(slot, _)| unless_damaged(snapshot::in_slot(self.view, slot))).transpose()?;
+            if snapshot
+                .flatten()
+                .is_none_or(|(_, snapshot)| name != &snapshot.name[..] || snapshot.volume != volume)
+            {
                 fault(Rule::Snapshots, &"but there is no such snapshot");
             }
+            return Ok(());
+        }
+        if let (Some((id, snapshot)), Some(inner)) = (self.snapshot, self.checker.volumes.get(&child.0))
+            && inner.stub_in(child.0, id, snapshot).is_some()
+        {
             return Ok(());
         }
         match self.load(child)?.filter(|_| child != InodeId::ROOT && !child.is_read_only()) {
@@ -138,6 +186,9 @@ impl<'a, 'b> Tree<'a, 'b> {
                 fault(Rule::Links, &format_args!("whose parent is inode {}", inode.parent.0))
             }
             Some(inode) if inode.links == 0 => fault(Rule::Links, &"which has no links"),
+            Some(inode) if volume.is_some_and(|volume| !self.belongs_in(volume, child, &inode)) => {
+                fault(Rule::Volumes, &format_args!("which is in volume {}", inode.volume))
+            }
             Some(_) => {}
         }
         Ok(())
@@ -153,6 +204,9 @@ impl<'a, 'b> Tree<'a, 'b> {
         sums.target_bytes.inspect(|&bytes| self.compare(Rule::Inodes, "size", inode.size, bytes));
         let name_bytes = inode.xattr_name_bytes.into();
         self.compare(Rule::Xattrs, "length of xattr names", name_bytes, sums.xattr_name_bytes);
+        // Values that are older than the pool's volumes are not counted.
+        let value_bytes = sums.xattr_value_bytes.min(inode.xattr_value_bytes);
+        self.compare(Rule::Xattrs, "length of xattr values", inode.xattr_value_bytes, value_bytes);
         self.compare(Rule::Extents, "allocated bytes", inode.allocated, sums.extent_bytes);
         if sums.extents_end > inode.size && !inode.is_untrimmed {
             self.fault(Rule::Extents, format_args!("has extents beyond its size, {}", inode.size));
@@ -185,8 +239,11 @@ impl<'a, 'b> Tree<'a, 'b> {
 
     /// Checks an inode against the counters, policies and lists, of which snapshots keep no versions.
     fn check_listings(&self, id: InodeId, inode: &Inode) -> Result<(), FsError> {
-        if id != InodeId::SNAPSHOTS && id.0 >= self.checker.counters.next_inode {
+        if id.lists_snapshots_of().is_none() && id.0 >= self.checker.counters.next_inode {
             self.fault(Rule::Counters, "has a number that has not been given out");
+        }
+        if inode.volume != ROOT_VOLUME && !self.checker.volumes.contains_key(&inode.volume) {
+            self.fault(Rule::Volumes, format_args!("is in volume {}, which does not exist", inode.volume));
         }
         if !self.checker.policies.contains(&inode.policy) {
             self.fault(Rule::Policies, format_args!("has policy {}, which does not exist", inode.policy.0));

@@ -6,7 +6,7 @@ use super::tree::Tree;
 use super::{AnyRow, Checker, Rule, unless_damaged};
 use crate::fs::namespace::schema::{self, Version};
 use crate::fs::namespace::snapshot::SnapshotId;
-use crate::fs::namespace::versions::{newest_with, seen_from};
+use crate::fs::namespace::versions::{Past, newest_with};
 use crate::fs::{FsError, InodeId};
 
 /// Checks the versions, which it must be given in the order of their keys.
@@ -43,7 +43,16 @@ impl<'a, 'b> Versions<'a, 'b> {
             fault("a version for snapshots that there never were");
             return Ok(());
         }
-        match unless_damaged(newest_with(checker.view, inode, until))?.filter(|id| *id > version.after) {
+        let change = version
+            .volume
+            .map(|volume| checker.get(schema::changes(volume), &schema::change_key(until, key)));
+        if change.transpose()?.map_or(checker.counted_below > 0, |change| change.is_none()) {
+            checker
+                .fault(Rule::Volumes, format_args!("inode {} has a version that no volume lists", inode.0));
+        }
+        match unless_damaged(newest_with(checker.view, (inode, version.volume), until))?
+            .filter(|id| *id > version.after)
+        {
             // Any other snapshot has the inode as one in `seen_in` has it, or as it is now.
             Some(snapshot) if self.seen_in.insert(snapshot) => self.check_in(snapshot, inode)?,
             None if counters.swept_snapshots >= counters.deleted_snapshots() => {
@@ -55,16 +64,13 @@ impl<'a, 'b> Versions<'a, 'b> {
     }
 
     fn check_in(&self, snapshot: SnapshotId, inode: InodeId) -> Result<(), FsError> {
-        let name = self.checker.get(schema::snapshots(), &snapshot)?.map(|one| one.name).unwrap_or_default();
-        let outcome = seen_from(self.checker.view, inode.within(snapshot), |past, inode| {
-            let (mut tree, keys) = (Tree::of_snapshot(self.checker, past, &name), schema::keys_of(inode));
-            self.checker.each_row(past, &keys.start, &keys.end, |_, row| match row {
-                Some(AnyRow::OfInode(id, row)) => tree.take(id, row),
-                _ => Ok(()),
-            })?;
-            tree.finish()
+        let Some(row) = self.checker.get(schema::snapshots(), &snapshot)? else { return Ok(()) };
+        let (past, keys) = (Past { present: self.checker.view, snapshot }, schema::keys_of(inode));
+        let mut tree = Tree::of_snapshot(self.checker, &past, (snapshot, &row));
+        let outcome = self.checker.each_row(&past, &keys.start, &keys.end, |_, row| match row {
+            Some(AnyRow::OfInode(id, row)) => tree.take(id, row),
+            _ => Ok(()),
         });
-        // The snapshot's number is too high for an inode to show, which its own row reports.
-        if matches!(outcome, Err(FsError::Stale)) { Ok(()) } else { unless_damaged(outcome) }
+        unless_damaged(outcome.and_then(|()| tree.finish()))
     }
 }

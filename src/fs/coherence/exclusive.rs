@@ -58,8 +58,8 @@ impl Coherence for Exclusive {
             deleter.check_may_delete()?;
             match deleter.delete_orphan(id) {
                 Ok(()) => self.holds.forget_orphan(id),
-                // The orphan waits for room, or for the end of the snapshots that have it.
-                Err(FsError::NoSpace) => {}
+                // The orphan waits for room, for the end of the snapshots that have it, or for its volume.
+                Err(FsError::NoSpace | FsError::Busy | FsError::Receiving) => {}
                 Err(error) => outcome = Err(error),
             }
             first = InodeId(id.0 + 1);

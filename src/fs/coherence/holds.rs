@@ -18,7 +18,14 @@ struct State {
 
 impl Holds {
     pub fn hold(&self, id: InodeId) {
-        *self.0.lock().counts.entry(id).or_default() += 1;
+        let holds = &mut *self.0.lock();
+        *holds.counts.entry(id).or_default() += 1;
+        // Readers of a volume that is being rewritten still find what has lost its name there.
+        holds.held_orphans.extend(holds.released_orphans.take(&id));
+    }
+
+    pub fn is_held(&self, id: InodeId) -> bool {
+        self.0.lock().counts.contains_key(&id)
     }
 
     pub fn release(&self, id: InodeId, count: u64) {

@@ -6,6 +6,7 @@
 
 mod exclusive;
 mod holds;
+mod kernel;
 mod locks;
 mod shared;
 
@@ -13,6 +14,7 @@ use std::time::Duration;
 
 pub use exclusive::{Exclusive, SoleMount};
 pub use holds::Holds;
+pub use kernel::{Invalidate, Invalidator, Outdated};
 pub use locks::FileLocks;
 pub use shared::Shared;
 

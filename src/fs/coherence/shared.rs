@@ -77,7 +77,10 @@ impl Shared {
         let (mut awaits_others, mut outcome) = (false, Ok(()));
         self.namespace.walk(schema::orphans(), |id, _| {
             match self.release_orphan(InodeId(id), deleter)? {
-                Standing::Unused => outcome = deleter.delete_orphan(InodeId(id)).and(outcome.clone()),
+                Standing::Unused => match deleter.delete_orphan(InodeId(id)) {
+                    Err(error) if !error.is_frozen() => outcome = Err(error),
+                    _ => {}
+                },
                 standing => awaits_others |= standing == Standing::AwaitsOthers,
             }
             Ok(())

@@ -32,6 +32,9 @@ pub enum Need {
 /// Makes rows point at a copy of their bytes, which starts at the given origin.
 pub type Repoint = Box<dyn Fn(&mut Transaction, Origin) -> Result<(), FsError> + Send + Sync>;
 
+/// Makes rows point at new bytes, which start at the given origin. It may be run more than once.
+pub type Refer<'a> = &'a mut dyn FnMut(&mut Transaction, Origin) -> Result<(), FsError>;
+
 /// Takes bytes that users write or that maintenance copies, and makes them durable.
 pub trait WritePath: Unstored {
     /// Writes to a file that had `policy` when the write was admitted. Returns whether its mode changed.
@@ -45,6 +48,10 @@ pub trait WritePath: Unstored {
     /// Appends a copy of stored bytes, and points at it with the first of `choices` that does not say `Apart`.
     /// If what was copied has changed meanwhile, nothing does. The copy has taken effect after the next `flush`.
     fn copy(&self, policy: PolicyId, bytes: &[u8], choices: Vec<Repoint>) -> Result<(), FsError>;
+    /// Stores bytes that a command brings in. The transaction that refers to them has ended on return.
+    fn load(&self, policy: PolicyId, bytes: &[u8], refer: Refer) -> Result<(), FsError>;
+    /// How many bytes `load` is best given at once.
+    fn load_bytes(&self, policy: PolicyId) -> usize;
 
     /// Makes the rows show all that has been written to one file, or with `None` to any.
     fn publish(&self, file: Option<InodeId>) -> Result<(), FsError>;

@@ -6,7 +6,9 @@ use super::Filesystem;
 use crate::clock::Timestamp;
 use crate::fs::FsError;
 use crate::fs::data::Need;
-use crate::fs::namespace::{Inode, InodeId, Kind, Transaction, XattrMode, acl, extents, schema, xattr};
+use crate::fs::namespace::{
+    Inode, InodeId, Kind, Transaction, XattrMode, acl, extents, schema, snapshot, xattr,
+};
 
 #[derive(Default)]
 pub struct AttributeChanges {
@@ -38,12 +40,15 @@ impl Filesystem {
             // The kernel gives the root this generation without asking.
             None if id == InodeId::ROOT => return Ok(0),
             None => 0,
-            Some((snapshot, _)) => {
-                let snapshot = self.namespace.view(|view| schema::snapshots().get(view, &snapshot))?;
-                mix(0, snapshot.ok_or(FsError::Stale)?.taken)
-            }
+            Some(_) => mix(0, self.snapshot_time(id)?),
         };
         Ok(mix(seed, inode.created) as u32)
+    }
+
+    /// When the snapshot that an inode is in was taken.
+    pub fn snapshot_time(&self, id: InodeId) -> Result<Timestamp, FsError> {
+        let (slot, _) = id.in_a_snapshot().ok_or(FsError::NoAttribute)?;
+        Ok(self.namespace.view(|view| snapshot::in_slot(view, slot))?.ok_or(FsError::Stale)?.1.taken)
     }
 
     pub fn symlink_target(&self, id: InodeId) -> Result<Vec<u8>, FsError> {
@@ -87,10 +92,13 @@ impl Filesystem {
     fn change_inode(
         &self,
         id: InodeId,
-        edit: impl FnMut(&mut Transaction, &mut Inode) -> Result<(), FsError>,
+        mut edit: impl FnMut(&mut Transaction, &mut Inode) -> Result<(), FsError>,
     ) -> Result<Inode, FsError> {
         self.write_path.publish(Some(id))?;
-        self.namespace.change_inode(id, edit)
+        self.namespace.change_inode(id, |transaction, inode| {
+            transaction.enforce_quotas();
+            edit(transaction, inode)
+        })
     }
 
     pub fn xattr(&self, id: InodeId, name: &[u8]) -> Result<Vec<u8>, FsError> {

@@ -5,8 +5,7 @@ use crate::allocator;
 use crate::fs::FsError;
 use crate::fs::data::{Need, Writer};
 use crate::fs::namespace::extents::{self, file_range, length_for_one_transaction};
-use crate::fs::namespace::versions::seen_from;
-use crate::fs::namespace::{Inode, InodeId, schema, slices};
+use crate::fs::namespace::{Inode, InodeId, schema, slices, usage};
 
 /// A hole over more extents than this is punched in several transactions, from its end.
 const PUNCHED_AT_ONCE: usize = 4096;
@@ -55,7 +54,7 @@ impl Filesystem {
     }
 
     /// Serves fallocate. Nothing is overwritten in place, so space cannot be set aside: a range that is
-    /// allocated is checked against the free space, and stays a hole.
+    /// allocated is checked against the free space and the quotas, and stays a hole.
     pub fn allocate(&self, id: InodeId, offset: u64, length: u64, how: Allocation) -> Result<(), FsError> {
         let range = file_range(offset, length)?;
         let frees = how.zeroes && length >= MIN_FREEING_HOLE_BYTES;
@@ -65,11 +64,15 @@ impl Filesystem {
         };
         let policy = admit()?;
         self.write_path.publish(Some(id))?;
-        if !how.zeroes
-            && length.saturating_sub(self.inode(id)?.allocated)
-                > self.admission.usable_space(policy).free_bytes
-        {
-            return Err(FsError::NoSpace);
+        if !how.zeroes {
+            let inode = self.inode(id)?;
+            let missing = length.saturating_sub(inode.allocated);
+            if self.namespace.view(|view| usage::room_for(view, &inode))?.is_some_and(|room| missing > room) {
+                return Err(FsError::QuotaExceeded);
+            }
+            if missing > self.admission.usable_space(policy).free_bytes {
+                return Err(FsError::NoSpace);
+            }
         }
         let mut left = if how.zeroes { range.clone() } else { 0..0 };
         loop {
@@ -101,13 +104,16 @@ impl Filesystem {
         self.admission.admit(target, Need::Space(0))?;
         self.write_path.publish(Some(source)).and(self.write_path.publish(Some(target)))?;
         self.namespace.change(|transaction| {
+            transaction.enforce_quotas();
             let mut inode = Inode::load_file(transaction, target)?;
             let length = length_for_one_transaction(transaction, target, target_offset, length)?;
-            let (length, shared) = seen_from(transaction, source, |view, source| {
-                let length = length.min(Inode::load_file(view, source)?.size.saturating_sub(source_offset));
-                let length = length_for_one_transaction(view, source, source_offset, length)?;
-                Ok((length, extents::within(view, source, &file_range(source_offset, length)?)?))
-            })?;
+            let (length, shared) =
+                self.namespace.shown().seen_from(transaction, source, |view, source| {
+                    let length =
+                        length.min(Inode::load_file(view, source)?.size.saturating_sub(source_offset));
+                    let length = length_for_one_transaction(view, source, source_offset, length)?;
+                    Ok((length, extents::within(view, source, &file_range(source_offset, length)?)?))
+                })?;
             if length == 0 {
                 return Ok(0);
             }

@@ -12,14 +12,26 @@ use std::sync::Arc;
 pub use attributes::AttributeChanges;
 pub use contents::Allocation;
 
-use super::coherence::{Coherence, FileLocks, Holds, KernelCaching};
+use super::coherence::{Coherence, FileLocks, Holds, Invalidate, Invalidator, KernelCaching};
 use super::data::{Reader, WritePath};
-use super::namespace::{InodeId, Namespace, schema};
+use super::namespace::{InodeId, Namespace, schema, usage};
 use super::space::{Activity, Admission, Reclaimer, WriteGate};
 use super::{FsError, Parts};
 use crate::clock::Timestamp;
 use crate::ids::PolicyId;
 use crate::object::UsableSpace;
+
+/// Inodes have no table to run out of. About so many bytes are counted for each, to say how many would fit.
+const EMPTY_FILE_BYTES: u64 = 512;
+
+/// What `df` shows.
+#[derive(Debug, PartialEq)]
+pub struct Room {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+    pub total_files: u64,
+    pub free_files: u64,
+}
 
 pub struct Filesystem {
     namespace: Arc<Namespace>,
@@ -27,6 +39,7 @@ pub struct Filesystem {
     write_path: Arc<dyn WritePath>,
     coherence: Arc<dyn Coherence>,
     holds: Arc<Holds>,
+    invalidator: Arc<Invalidator>,
     admission: Arc<Admission>,
     gate: Arc<WriteGate>,
     reclaimer: Arc<Reclaimer>,
@@ -41,6 +54,7 @@ impl Filesystem {
             write_path: parts.write_path.clone(),
             coherence: parts.coherence.clone(),
             holds: parts.holds.clone(),
+            invalidator: parts.invalidator.clone(),
             admission: parts.admission.clone(),
             gate: parts.gate.clone(),
             reclaimer: parts.reclaimer.clone(),
@@ -84,9 +98,45 @@ impl Filesystem {
         self.holds.release(id, count);
     }
 
-    /// What `df` shows: the room for data under one policy.
+    /// Has `invalidate` told of each change that did not come through this facade.
+    pub fn connect_kernel(&self, invalidate: Invalidate) {
+        self.invalidator.connect(invalidate);
+    }
+
+    /// The room for data under one policy.
     pub fn usable_space(&self, policy: PolicyId) -> UsableSpace {
         self.admission.usable_space(policy)
+    }
+
+    /// The room that a user has at an inode: that of its policy, or less under a quota.
+    pub fn room(&self, id: InodeId, user: Option<u32>) -> Result<Room, FsError> {
+        let inode = self.inode(id)?;
+        let space = self.usable_space(inode.policy);
+        let (total_bytes, free_bytes, free_files) =
+            (space.total_bytes, space.free_bytes, space.free_bytes / EMPTY_FILE_BYTES);
+        let mut room =
+            Room { total_bytes, free_bytes, total_files: self.inode_count()? + free_files, free_files };
+        let accounts = self.namespace.view(|view| {
+            let own = user.map(|user| usage::account(view, inode.volume, user)).transpose()?;
+            Ok::<_, FsError>([schema::tallies().get(view, &inode.volume)?.map(|tally| tally.account), own])
+        })?;
+        for account in accounts.into_iter().flatten() {
+            // What is used stays the account's own, so a pool with less room than the quota shrinks the total.
+            let limit = |max: Option<u64>, used: u64, total: &mut u64, free: &mut u64| {
+                if let Some(max) = max {
+                    *free = max.saturating_sub(used).min(*free);
+                    *total = max.min(used + *free);
+                }
+            };
+            limit(account.max_bytes, account.bytes, &mut room.total_bytes, &mut room.free_bytes);
+            limit(account.max_files, account.files, &mut room.total_files, &mut room.free_files);
+        }
+        Ok(room)
+    }
+
+    /// Deletes now the files that have lost their names, which count against quotas until then.
+    pub fn reclaim_orphans(&self) -> Result<(), FsError> {
+        self.reclaimer.delete_orphans()
     }
 
     pub fn inode_count(&self) -> Result<u64, FsError> {

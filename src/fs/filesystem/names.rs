@@ -4,16 +4,18 @@ use super::Filesystem;
 use crate::fs::FsError;
 use crate::fs::data::Need;
 use crate::fs::namespace::create::create;
-use crate::fs::namespace::directory::{self, Directory, entries_of, find};
-use crate::fs::namespace::remove::drop_link;
+use crate::fs::namespace::directory::{Directory, entries_of, find};
+use crate::fs::namespace::remove::remove;
 use crate::fs::namespace::rename::{Name, rename};
-use crate::fs::namespace::{DirectoryEntry, Inode, InodeId, Kind, NewInode, RenameMode, schema};
+use crate::fs::namespace::{
+    DirectoryEntry, Inode, InodeId, Kind, NewInode, RenameMode, names, schema, volume,
+};
 
 impl Filesystem {
     /// Finds a name in a directory. `.` and `..` work too, which NFS file handles need.
     pub fn lookup(&self, directory: InodeId, name: &[u8]) -> Result<(InodeId, Inode), FsError> {
         let may_be_written = self.write_path.has_unpublished();
-        let (id, inode) = self.namespace.view(|view| directory::lookup(view, directory, name))?;
+        let (id, inode) = self.namespace.view(|view| self.namespace.shown().lookup(view, directory, name))?;
         Ok((id, if may_be_written && inode.kind == Kind::File { self.inode(id)? } else { inode }))
     }
 
@@ -29,6 +31,10 @@ impl Filesystem {
         before: u64,
         limit: usize,
     ) -> Result<Vec<DirectoryEntry>, FsError> {
+        if directory.is_by_time() {
+            let all = self.namespace.list(directory, 0, usize::MAX)?.into_iter().rev();
+            return Ok(all.filter(|entry| entry.position < before).take(limit).collect());
+        }
         let rows = self
             .namespace
             .view_of(directory, |view, id| schema::listing(id).page_down(view, &before, limit))?;
@@ -47,9 +53,10 @@ impl Filesystem {
         }
         self.admission.admit(parent, Need::Space(new.target.len()))?;
         let _no_release = self.coherence.delay_releases();
-        let (id, inode) = self
-            .namespace
-            .change(|transaction| create(transaction, parent, name, new, self.namespace.now()))?;
+        let (id, inode) = self.namespace.change(|transaction| {
+            transaction.enforce_quotas();
+            create(transaction, parent, name, new, self.namespace.now())
+        })?;
         if name.is_none() {
             self.holds.note_temporary(id);
         }
@@ -70,14 +77,19 @@ impl Filesystem {
             if inode.is_directory() {
                 return Err(FsError::NotPermitted);
             }
+            let directory = Directory::load(transaction, parent)?;
+            if transaction.has_volumes()? {
+                volume::check_link(transaction, &inode, &directory.inode)?;
+            }
             if inode.links == 0 {
                 self.coherence.relink_orphan(transaction, id)?;
                 schema::orphans().delete(transaction, &id.0);
             }
             inode.links = inode.links.checked_add(1).ok_or(FsError::TooManyLinks)?;
             inode.changed = now;
+            let place = directory.add(transaction, name, (id, inode.kind), now)?;
+            names::add(transaction, id, &mut inode, place)?;
             inode.save(transaction, id);
-            Directory::load(transaction, parent)?.add(transaction, name, (id, inode.kind), now)?;
             Ok(inode)
         })?;
         self.holds.forget_orphan(id);
@@ -101,10 +113,8 @@ impl Filesystem {
         self.admission.admit(parent, need)?;
         let _no_release = self.coherence.delay_releases();
         let orphan = self.namespace.change(|transaction| {
-            let (now, entry) =
-                (self.namespace.now(), find(transaction, parent, name)?.ok_or(FsError::NotFound)?);
-            Directory::set_entry(transaction, parent, name, None, now)?;
-            Ok(drop_link(transaction, entry.inode, expects_directory, now)?.then_some(entry.inode))
+            let directory = Directory::load(transaction, parent)?;
+            remove(transaction, directory, name, expects_directory, self.namespace.now())
         })?;
         orphan.inspect(|id| self.holds.note_orphan(*id));
         Ok(())

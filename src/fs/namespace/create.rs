@@ -2,7 +2,7 @@
 
 use super::directory::Directory;
 use super::inode::SET_GROUP_ID;
-use super::{Inode, InodeId, Kind, Owner, Transaction, acl, schema};
+use super::{Inode, InodeId, Kind, Owner, Transaction, acl, names, schema};
 use crate::clock::Timestamp;
 use crate::fs::FsError;
 
@@ -36,7 +36,7 @@ pub fn create(
     let id = transaction.add_inode()?;
     let mut inode = Inode::new(new.kind, new.permissions, new.owner, now);
     inode.device_number = new.device_number;
-    inode.policy = directory.inode.policy;
+    (inode.policy, inode.volume) = (directory.inode.policy, directory.inode.volume);
     inode.links = name.is_some().into();
     let passes_on_group = directory.inode.permissions & SET_GROUP_ID;
     if passes_on_group != 0 {
@@ -53,10 +53,13 @@ pub fn create(
     } else if !acl::inherit(transaction, &directory, id, &mut inode)? {
         inode.permissions &= !(new.umask & 0o777);
     }
-    inode.save(transaction, id);
     match name {
-        Some(name) => directory.add(transaction, name, (id, new.kind), now)?,
+        Some(name) => {
+            let place = directory.add(transaction, name, (id, new.kind), now)?;
+            names::add(transaction, id, &mut inode, place)?;
+        }
         None => schema::orphans().put(transaction, &id.0, &0),
     }
+    inode.save(transaction, id);
     Ok((id, inode))
 }

@@ -4,14 +4,14 @@
 //! is resumed neither skips nor repeats a name that stayed.
 
 use super::schema::{self, Entry, Listed};
-use super::versions::seen_from;
-use super::{Inode, InodeId, Kind, Transaction, snapshot};
+use super::{Inode, InodeId, Kind, Transaction, snapshot, volume};
 use crate::clock::Timestamp;
 use crate::fs::FsError;
 use crate::meta::View;
 
 pub const MAX_NAME_BYTES: usize = 255;
 
+#[derive(serde::Serialize, serde::Deserialize)]
 pub struct DirectoryEntry {
     pub position: u64,
     pub name: Vec<u8>,
@@ -23,6 +23,14 @@ pub struct DirectoryEntry {
 pub struct Directory {
     pub id: InodeId,
     pub inode: Inode,
+    keeps_mtime: bool,
+}
+
+/// Where a name is listed.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Place {
+    pub directory: InodeId,
+    pub position: u64,
 }
 
 pub fn check_name(name: &[u8]) -> Result<(), FsError> {
@@ -37,7 +45,7 @@ pub fn check_name(name: &[u8]) -> Result<(), FsError> {
 
 pub fn find(view: &dyn View, directory: InodeId, name: &[u8]) -> Result<Option<Entry>, FsError> {
     check_name(name)?;
-    if directory == InodeId::ROOT && name == snapshot::DIRECTORY_NAME {
+    if name == snapshot::DIRECTORY_NAME && volume::is_top(view, directory)? {
         return Err(FsError::InSnapshot);
     }
     schema::entries(directory).get(view, name)
@@ -48,36 +56,40 @@ impl Directory {
         match Inode::load(view, id)? {
             inode if !inode.is_directory() => Err(FsError::NotDirectory),
             inode if inode.links == 0 => Err(FsError::NotFound),
-            inode => Ok(Self { id, inode }),
+            inode => Ok(Self { id, inode, keeps_mtime: false }),
         }
     }
 
-    /// Changes one name in a directory and saves it. `None` removes the name.
+    /// For work that gives directories the mtime that they have elsewhere.
+    pub fn keeping_mtime(self) -> Self {
+        Self { keeps_mtime: true, ..self }
+    }
+
+    /// Changes one name, and saves the directory. `None` removes the name.
     pub fn set_entry(
+        mut self,
         transaction: &mut Transaction,
-        directory: InodeId,
         name: &[u8],
         child: Option<(InodeId, Kind)>,
         now: Timestamp,
-    ) -> Result<(), FsError> {
-        let mut directory = Self::load(transaction, directory)?;
-        let old = find(transaction, directory.id, name)?;
+    ) -> Result<Place, FsError> {
+        let old = find(transaction, self.id, name)?;
         if let Some(old) = old {
-            let listed = schema::listing(directory.id).get(transaction, &old.position)?;
+            let listed = schema::listing(self.id).get(transaction, &old.position)?;
             let was_directory = listed.is_some_and(|listed| listed.kind == Kind::Directory);
-            directory.inode.links = directory.inode.links.saturating_sub(was_directory.into());
-            directory.inode.size = directory.inode.size.saturating_sub(1);
+            self.inode.links = self.inode.links.saturating_sub(was_directory.into());
+            self.inode.size = self.inode.size.saturating_sub(1);
         }
-        match (child, old) {
-            (Some(child), old) => directory.insert(transaction, name, child, old.map(|old| old.position))?,
+        let position = match (child, old) {
+            (Some(child), old) => self.insert(transaction, name, child, old.map(|old| old.position))?,
             (None, Some(old)) => {
-                schema::entries(directory.id).delete(transaction, name);
-                schema::listing(directory.id).delete(transaction, &old.position);
+                schema::entries(self.id).delete(transaction, name);
+                schema::listing(self.id).delete(transaction, &old.position);
+                old.position
             }
             (None, None) => return Err(FsError::NotFound),
-        }
-        directory.save(transaction, now);
-        Ok(())
+        };
+        Ok(self.save(transaction, position, now))
     }
 
     /// Adds a name that must not exist yet, and saves the directory.
@@ -87,13 +99,12 @@ impl Directory {
         name: &[u8],
         child: (InodeId, Kind),
         now: Timestamp,
-    ) -> Result<(), FsError> {
+    ) -> Result<Place, FsError> {
         if find(transaction, self.id, name)?.is_some() {
             return Err(FsError::Exists);
         }
-        self.insert(transaction, name, child, None)?;
-        self.save(transaction, now);
-        Ok(())
+        let position = self.insert(transaction, name, child, None)?;
+        Ok(self.save(transaction, position, now))
     }
 
     fn insert(
@@ -102,7 +113,7 @@ impl Directory {
         name: &[u8],
         (inode, kind): (InodeId, Kind),
         position: Option<u64>,
-    ) -> Result<(), FsError> {
+    ) -> Result<u64, FsError> {
         self.inode.links =
             self.inode.links.checked_add((kind == Kind::Directory).into()).ok_or(FsError::TooManyLinks)?;
         self.inode.size += 1;
@@ -114,29 +125,17 @@ impl Directory {
             &position,
             &Listed { name: name.to_vec().into(), inode, kind },
         );
-        Ok(())
+        Ok(position)
     }
 
-    fn save(mut self, transaction: &mut Transaction, now: Timestamp) {
-        self.inode.touch(now);
-        self.inode.save(transaction, self.id);
-    }
-}
-
-/// Finds a name in a directory. `.` and `..` work too, which NFS file handles need.
-pub fn lookup(view: &dyn View, directory: InodeId, name: &[u8]) -> Result<(InodeId, Inode), FsError> {
-    let id = seen_from(view, directory, |view, own_id| match name {
-        b"." => Ok(directory),
-        b".." => Directory::load(view, own_id)
-            .and_then(|_| Inode::load_as(view, own_id, directory))
-            .map(|inode| inode.parent),
-        snapshot::DIRECTORY_NAME if own_id == InodeId::ROOT => {
-            (directory == own_id).then_some(InodeId::SNAPSHOTS).ok_or(FsError::NotFound)
+    fn save(mut self, transaction: &mut Transaction, position: u64, now: Timestamp) -> Place {
+        self.inode.changed = now;
+        if !self.keeps_mtime {
+            self.inode.modified = now;
         }
-        _ => Ok(find(view, own_id, name)?.ok_or(FsError::NotFound)?.inode.beside(directory)),
-    })?;
-    let inode = seen_from(view, id, |view, own_id| Inode::load_as(view, own_id, id))?;
-    if inode.links == 0 { Err(FsError::Stale) } else { Ok((id, inode)) }
+        self.inode.save(transaction, self.id);
+        Place { directory: self.id, position }
+    }
 }
 
 pub fn entries_of(directory: InodeId, rows: Vec<(u64, Listed)>) -> Vec<DirectoryEntry> {

@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Transaction, schema};
+use super::Transaction;
+use super::schema::{self, ROOT_VOLUME, VolumeId};
 use crate::clock::Timestamp;
 use crate::fs::FsError;
 use crate::ids::PolicyId;
@@ -33,7 +34,7 @@ pub struct Owner {
     pub group: u32,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Inode {
     pub kind: Kind,
     pub permissions: u16,
@@ -56,8 +57,13 @@ pub struct Inode {
     pub xattr_name_bytes: u32,
     /// The file has extents beyond its size, which are not part of it.
     pub is_untrimmed: bool,
-    /// A directory's parent; zero for any other kind.
+    /// A directory's parent. For any other kind, the directory that `position` is in, or zero.
     pub parent: InodeId,
+    /// Where `parent` lists a name of this inode. Zero if that is not recorded.
+    pub position: u64,
+    /// The length of the values of the xattrs that have been set since there were volumes.
+    pub xattr_value_bytes: u64,
+    pub volume: VolumeId,
     /// The last position that a directory gave to an entry.
     pub last_position: u64,
     /// How many small writes the file has had out of order since it was last defragmented.
@@ -86,8 +92,10 @@ impl Inode {
             has_own_policy: false,
             xattr_name_bytes: 0,
             is_untrimmed: false,
-
             parent: InodeId(0),
+            position: 0,
+            xattr_value_bytes: 0,
+            volume: ROOT_VOLUME,
             last_position: 0,
             fragmentation_count: 0,
         }
@@ -95,16 +103,6 @@ impl Inode {
 
     pub fn load(view: &dyn View, id: InodeId) -> Result<Self, FsError> {
         schema::inode(id).get(view, &())?.ok_or(FsError::Stale)
-    }
-
-    /// Loads an inode with the parent that it has as `shown`, which may be in a snapshot.
-    pub fn load_as(view: &dyn View, id: InodeId, shown: InodeId) -> Result<Self, FsError> {
-        let inode = Self::load(view, id)?;
-        let is_top_of_snapshot = id == InodeId::ROOT && shown != id;
-        Ok(Self {
-            parent: if is_top_of_snapshot { InodeId::SNAPSHOTS } else { inode.parent.beside(shown) },
-            ..inode
-        })
     }
 
     pub fn load_file(view: &dyn View, id: InodeId) -> Result<Self, FsError> {

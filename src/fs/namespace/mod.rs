@@ -9,28 +9,35 @@ pub mod directory;
 pub mod extents;
 pub mod fragmentation;
 mod inode;
+pub mod names;
 pub mod remove;
 pub mod rename;
 pub mod schema;
+mod shown;
 pub mod slices;
 pub mod snapshot;
+pub mod steps;
 pub mod table;
 #[cfg(test)]
 mod tests;
 mod touched;
 mod transaction;
 mod tree_walk;
+pub mod usage;
 pub mod versions;
+pub mod volume;
 pub mod xattr;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 pub use create::NewInode;
 pub use directory::{DirectoryEntry, MAX_NAME_BYTES};
 pub use inode::{Inode, InodeId, Kind, Owner};
 pub use rename::RenameMode;
-pub use schema::{PackRecord, PolicyChange};
+pub use schema::{PackRecord, PolicyChange, ROOT_VOLUME, VolumeId};
+pub use shown::Shown;
 pub use snapshot::Schedule;
 pub use touched::Touched;
 pub use transaction::Transaction;
@@ -51,6 +58,9 @@ pub struct Namespace {
     store: Arc<dyn KeyStore>,
     clock: Arc<dyn Clock>,
     touched: Mutex<Touched>,
+    /// Known to be so. A pool never loses its volumes, so this spares each transaction a look.
+    has_volumes: AtomicBool,
+    shown: Shown,
 }
 
 struct ReadOnly<'a>(&'a dyn KeyStore);
@@ -71,15 +81,23 @@ impl KeyStore for ReadOnly<'_> {
 
 impl Namespace {
     pub fn new(store: Arc<dyn KeyStore>, clock: Arc<dyn Clock>) -> Self {
-        Self { store, clock, touched: Mutex::default() }
+        Self {
+            store,
+            clock,
+            touched: Mutex::default(),
+            has_volumes: AtomicBool::new(false),
+            shown: Shown::default(),
+        }
     }
 
-    /// Gives a new pool its counters and its root directory.
+    /// Gives a new pool its counters, its root volume and its root directory.
     pub fn format(&self, owner: Owner) -> Result<(), FsError> {
         let root = Inode::new(Kind::Directory, 0o755, owner, self.now());
         let root = Inode { links: 2, parent: InodeId::ROOT, ..root };
         self.change(|transaction| {
             schema::counters().put(transaction, &(), &schema::Counters::OF_NEW_POOL);
+            volume::begin(transaction, root.created)?;
+            usage::finish_counting(transaction)?;
             root.save(transaction, InodeId::ROOT);
             Inode { permissions: 0o555, ..root.clone() }.save(transaction, InodeId::SNAPSHOTS);
             Ok(())
@@ -120,13 +138,27 @@ impl Namespace {
         self.store.view(body)
     }
 
+    /// Which state readers are shown of each inode.
+    pub fn shown(&self) -> &Shown {
+        &self.shown
+    }
+
+    /// Learns whether the pool has volumes, and whether any is being rewritten. For one thread to call.
+    pub fn look_at_volumes(&self) -> Result<(), FsError> {
+        if !self.has_volumes.load(Ordering::Relaxed) {
+            let tally = self.view(|view| schema::tallies().get(view, &ROOT_VOLUME))?;
+            self.has_volumes.store(tally.is_some(), Ordering::Relaxed);
+        }
+        self.shown.refresh(|| Ok(!self.view(|view| schema::transitions().page(view, &0, 1))?.is_empty()))
+    }
+
     /// Runs `body` on the state that `id` belongs to, with the number that the inode has there.
     pub fn view_of<T>(
         &self,
         id: InodeId,
         mut body: impl FnMut(&dyn View, InodeId) -> Result<T, FsError>,
     ) -> Result<T, FsError> {
-        self.view(|view| versions::seen_from(view, id, &mut body))
+        self.view(|view| self.shown.seen_from(view, id, &mut body))
     }
 
     /// Runs a transaction that takes effect if `body` returns `Ok`. `body` may be run more than once.
@@ -142,9 +174,10 @@ impl Namespace {
         mut before_visible: impl FnMut(&T),
     ) -> Result<T, FsError> {
         let mut touches = Touches::default();
-        let outcome = self
-            .store
-            .change(|rows| Transaction::run(rows, &mut touches, &mut body).inspect(&mut before_visible));
+        let has_volumes = self.has_volumes.load(Ordering::Relaxed).then_some(true);
+        let outcome = self.store.change(|rows| {
+            Transaction::run(rows, &mut touches, has_volumes, &mut body).inspect(&mut before_visible)
+        });
         if !touches.is_empty() {
             self.touched.lock().add(touches);
         }
@@ -192,7 +225,7 @@ impl Namespace {
 
     /// An inode as its row has it, without writes that are still to be published.
     pub fn inode(&self, id: InodeId) -> Result<Inode, FsError> {
-        self.view_of(id, |view, own_id| Inode::load_as(view, own_id, id))
+        self.view(|view| self.shown.inode(view, id))
     }
 
     /// Runs `edit` on an inode in a transaction, and saves the inode with a new ctime.
@@ -227,6 +260,10 @@ impl Namespace {
 
     /// Up to `limit` entries of a directory with positions above `after`. Positions start at 1.
     pub fn list(&self, directory: InodeId, after: u64, limit: usize) -> Result<Vec<DirectoryEntry>, FsError> {
+        if directory.is_by_time() {
+            let all = self.view(|view| snapshot::by_time(view, directory))?;
+            return Ok(all.into_iter().filter(|entry| entry.position > after).take(limit).collect());
+        }
         let first = after.saturating_add(1);
         let rows = self.view_of(directory, |view, id| schema::listing(id).page(view, &first, limit))?;
         Ok(directory::entries_of(directory, rows))

@@ -1,13 +1,27 @@
 //! Removes names. An inode that loses its last name becomes an orphan, and is reclaimed later.
 
-use super::{Inode, InodeId, Kind, Transaction, extents, schema};
+use super::directory::{Directory, Place, find};
+use super::{Inode, InodeId, Kind, Transaction, extents, names, schema, volume};
 use crate::clock::Timestamp;
 use crate::fs::FsError;
+
+/// Removes a name. Returns the inode if that was its last.
+pub fn remove(
+    transaction: &mut Transaction,
+    directory: Directory,
+    name: &[u8],
+    expects_directory: bool,
+    now: Timestamp,
+) -> Result<Option<InodeId>, FsError> {
+    let id = find(transaction, directory.id, name)?.ok_or(FsError::NotFound)?.inode;
+    let place = directory.set_entry(transaction, name, None, now)?;
+    Ok(drop_link(transaction, (id, place), expects_directory, now)?.then_some(id))
+}
 
 /// Accounts for a name of `id` going away. Returns whether that was its last name.
 pub fn drop_link(
     transaction: &mut Transaction,
-    id: InodeId,
+    (id, place): (InodeId, Place),
     expects_directory: bool,
     now: Timestamp,
 ) -> Result<bool, FsError> {
@@ -20,12 +34,22 @@ pub fn drop_link(
         (false, false) => inode.links.saturating_sub(1),
     };
     inode.changed = now;
+    names::remove(transaction, id, &mut inode, place)?;
     inode.save(transaction, id);
+    if inode.volume == id.0 {
+        volume::retire(transaction, id.0)?;
+    }
     if inode.links == 0 {
-        let last_snapshot = schema::Counters::load(transaction)?.next_snapshot.saturating_sub(1);
-        schema::orphans().put(transaction, &id.0, &last_snapshot);
+        list_as_orphan(transaction, id)?;
     }
     Ok(inode.links == 0)
+}
+
+/// Has an inode deleted once nothing holds it. It has been saved with no links.
+pub fn list_as_orphan(transaction: &mut Transaction, id: InodeId) -> Result<(), FsError> {
+    let last_snapshot = schema::Counters::load(transaction)?.next_snapshot.saturating_sub(1);
+    schema::orphans().put(transaction, &id.0, &last_snapshot);
+    Ok(())
 }
 
 /// Empties an orphan and, unless that leaves it untrimmed, deletes it. Returns whether it is done.

@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 
 use super::create::create;
-use super::directory::{Directory, find};
+use super::directory::{Directory, Place, find};
 use super::remove::drop_link;
-use super::{Inode, InodeId, Kind, NewInode, Owner, Transaction};
+use super::schema::Entry;
+use super::{Inode, InodeId, Kind, NewInode, Owner, Transaction, names, volume};
 use crate::clock::Timestamp;
 use crate::fs::FsError;
 use crate::meta::View;
@@ -31,12 +32,14 @@ pub fn rename(
     mode: RenameMode,
     now: Timestamp,
 ) -> Result<Option<InodeId>, FsError> {
-    let source = find(transaction, from.0, from.1)?.ok_or(FsError::NotFound)?.inode;
-    let target = find(transaction, to.0, to.1)?.map(|entry| entry.inode);
+    let placed = |directory, Entry { inode, position }| (inode, Place { directory, position });
+    let source = placed(from.0, find(transaction, from.0, from.1)?.ok_or(FsError::NotFound)?);
+    let target = find(transaction, to.0, to.1)?.map(|entry| placed(to.0, entry));
+    volume::check_rename(transaction, from.0, to.0)?;
     match (mode, target) {
         (RenameMode::Exchange, None) => Err(FsError::NotFound),
         (RenameMode::Move { may_replace: false, .. }, Some(_)) => Err(FsError::Exists),
-        (_, Some(target)) if target == source => Ok(None),
+        (_, Some(target)) if target.0 == source.0 => Ok(None),
         (RenameMode::Exchange, Some(target)) => {
             place(transaction, source, to, now)?;
             place(transaction, target, from, now)?;
@@ -45,11 +48,12 @@ pub fn rename(
         (RenameMode::Move { whiteout, .. }, target) => {
             let is_directory = place(transaction, source, to, now)? == Kind::Directory;
             let orphan = match target {
-                Some(target) => drop_link(transaction, target, is_directory, now)?.then_some(target),
+                Some(target) => drop_link(transaction, target, is_directory, now)?.then_some(target.0),
                 None => None,
             };
-            Directory::set_entry(transaction, from.0, from.1, None, now)?;
+            Directory::load(transaction, from.0)?.set_entry(transaction, from.1, None, now)?;
             if let Some(owner) = whiteout {
+                transaction.enforce_quotas();
                 create(
                     transaction,
                     from.0,
@@ -66,18 +70,23 @@ pub fn rename(
 /// Points a name at an inode that is moving there.
 fn place(
     transaction: &mut Transaction,
-    id: InodeId,
+    (id, old_place): (InodeId, Place),
     (parent, name): Name,
     now: Timestamp,
 ) -> Result<Kind, FsError> {
     let mut inode = Inode::load(transaction, id)?;
     if inode.is_directory() && inode.parent != parent {
         refuse_cycle(transaction, id, parent)?;
-        inode.parent = parent;
     }
+    let new_place =
+        Directory::load(transaction, parent)?.set_entry(transaction, name, Some((id, inode.kind)), now)?;
+    names::remove(transaction, id, &mut inode, old_place)?;
+    names::add(transaction, id, &mut inode, new_place)?;
     inode.changed = now;
     inode.save(transaction, id);
-    Directory::set_entry(transaction, parent, name, Some((id, inode.kind)), now)?;
+    if inode.volume == id.0 {
+        volume::note_placed(transaction, id.0, |_| ())?;
+    }
     Ok(inode.kind)
 }
 

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use super::Transaction;
-use super::schema::{self, Origin, PackId, Slice};
+use super::schema::{self, Origin, PackId, Slice, VolumeId};
 use crate::fs::FsError;
 use crate::meta::View;
 
@@ -29,9 +29,34 @@ impl Slice {
     }
 
     /// The part of a slice at `start` that lies within `range`, with its own start.
-    fn within(self, start: u64, range: &Range<u64>) -> Option<(u64, Self)> {
+    fn within(&self, start: u64, range: &Range<u64>) -> Option<(u64, Self)> {
         let (from, to) = (start.max(range.start), (start + self.length).min(range.end));
-        (from < to).then(|| (from, Self { length: to - from, offset: self.offset + (from - start), ..self }))
+        (from < to)
+            .then(|| (from, Self { length: to - from, offset: self.offset + (from - start), ..self.clone() }))
+    }
+
+    /// How many of its references are from files as they are now.
+    pub fn live_references(&self) -> u64 {
+        self.references.saturating_sub(self.keepers.iter().map(|(_, count)| count).sum())
+    }
+
+    /// The volume whose snapshots count as holding the slice, if no file has it any more.
+    pub fn holder(&self) -> Option<VolumeId> {
+        self.keepers.first().filter(|_| self.live_references() == 0).map(|(volume, _)| *volume)
+    }
+
+    /// Adds to the references, and to those that are from the versions of `keeper`.
+    fn counted(mut self, references: i64, keeper: Option<(VolumeId, i64)>) -> Self {
+        self.references = self.references.saturating_add_signed(references);
+        if let Some((volume, change)) = keeper {
+            let at = self.keepers.partition_point(|(other, _)| *other < volume);
+            if self.keepers.get(at).is_none_or(|(other, _)| *other != volume) {
+                self.keepers.insert(at, (volume, 0));
+            }
+            self.keepers[at].1 = self.keepers[at].1.saturating_add_signed(change);
+            self.keepers.retain(|(_, count)| *count > 0);
+        }
+        self
     }
 }
 
@@ -59,27 +84,42 @@ pub fn add(
     let table = schema::slices(origin.pack);
     let byte_before = origin.offset.saturating_sub(follows_on.into())..origin.offset;
     let before = table.overlapping(transaction, &byte_before, 1)?.pop();
-    match before.filter(|(_, slice)| slice.references == 1 && slice.pack == origin.pack) {
+    match before
+        .filter(|(_, slice)| slice.references == 1 && slice.keepers.is_empty() && slice.pack == origin.pack)
+    {
         Some((start, slice)) => {
             table.put(transaction, &start, &Slice { length: slice.length + length, ..slice })
         }
         None => {
             let Origin { pack, offset } = origin;
-            table.put(transaction, &offset, &Slice { length, references: 1, pack, offset });
+            table.put(
+                transaction,
+                &offset,
+                &Slice { length, references: 1, pack, offset, keepers: Vec::new() },
+            );
         }
     }
     transaction.count_live(origin.pack, length as i64)
 }
 
 pub fn share(transaction: &mut Transaction, origin: Origin, length: u64) -> Result<(), FsError> {
-    let covered =
-        edit(transaction, origin, length, |_, slice| Slice { references: slice.references + 1, ..slice })?;
-    if covered == length { Ok(()) } else { Err(GAP) }
+    count(transaction, origin, length, 1, None)
 }
 
 pub fn release(transaction: &mut Transaction, origin: Origin, length: u64) -> Result<(), FsError> {
-    let one_less = |_, slice: Slice| Slice { references: slice.references.saturating_sub(1), ..slice };
-    if edit(transaction, origin, length, one_less)? == length { Ok(()) } else { Err(GAP) }
+    count(transaction, origin, length, -1, None)
+}
+
+/// Adds to the references of some bytes, and to those of them that are from the versions of a volume.
+pub(super) fn count(
+    transaction: &mut Transaction,
+    origin: Origin,
+    length: u64,
+    references: i64,
+    keeper: Option<(VolumeId, i64)>,
+) -> Result<(), FsError> {
+    let covered = edit(transaction, origin, length, |_, slice| slice.counted(references, keeper))?;
+    if covered == length { Ok(()) } else { Err(GAP) }
 }
 
 /// Points the bytes from `origin` on at their copy, as far as they are still in use and in `from`.
@@ -109,15 +149,17 @@ fn edit(
     let mut covered = 0;
     for (start, slice) in table.overlapping(transaction, &range, usize::MAX)? {
         let (inner_start, old) = slice.within(start, &range).ok_or(GAP)?;
-        let new = Some(change(inner_start, old)).filter(|new| new.references > 0);
+        let new = Some(change(inner_start, old.clone())).filter(|new| new.references > 0);
         table.delete(transaction, &start);
         let parts = [
             slice.within(start, &(0..range.start)),
-            new.map(|new| (inner_start, new)),
+            new.clone().map(|new| (inner_start, new)),
             slice.within(start, &(range.end..u64::MAX)),
         ];
         parts.iter().flatten().for_each(|(start, part)| table.put(transaction, start, part));
-        if new.is_none_or(|new| new.pack != old.pack) {
+        transaction.count_held(old.holder(), -(old.length as i64));
+        transaction.count_held(new.as_ref().and_then(Slice::holder), old.length as i64);
+        if new.as_ref().is_none_or(|new| new.pack != old.pack) {
             transaction.count_live(old.pack, -(old.length as i64))?;
             new.map_or(Ok(()), |new| transaction.count_live(new.pack, new.length as i64))?;
         }

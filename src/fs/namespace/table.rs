@@ -103,9 +103,9 @@ pub fn encode<V: Row>(value: &V) -> Vec<u8> {
     bytes
 }
 
-#[cold]
 fn decode_tail<T: DeserializeOwned>(mut bytes: &[u8]) -> Option<T> {
-    ciborium::from_reader(&mut bytes).ok().filter(|_| bytes.is_empty())
+    // The buffer has to hold a field's name, and nothing longer.
+    ciborium::de::from_reader_with_buffer(&mut bytes, &mut [0; 64]).ok().filter(|_| bytes.is_empty())
 }
 
 pub fn decode<V: Row>(bytes: &[u8]) -> Result<V, FormatError> {
@@ -130,7 +130,7 @@ impl<K: KeyPart + ?Sized, V: Row> Table<K, V> {
         Self { prefix: key, types: PhantomData }
     }
 
-    fn key(&self, part: &K) -> Key {
+    pub fn key(&self, part: &K) -> Key {
         let mut key = Key::from_slice(&self.prefix);
         part.append_to(&mut key);
         key

@@ -4,20 +4,31 @@
 //! packs and snapshots, and keeps the counts of what is in use. If any of that fails, nothing takes effect. A
 //! commit may journal a `PackRecord` early, but that changes no row: a transaction has already applied it.
 
-use super::schema::{self, Counters, PackId, PackRecord, Usage};
-use super::snapshot::{LAST_SNAPSHOT, SnapshotId};
+use super::schema::{self, Counters, PackId, PackRecord, Part, ROOT_VOLUME, Usage, VolumeId};
+use super::snapshot::{self, LAST_SLOT, SnapshotId};
+use super::table::decode;
 use super::touched::Touches;
+use super::usage::{Books, Charge};
 use super::{InodeId, versions};
 use crate::fs::FsError;
 use crate::ids::PolicyId;
 use crate::meta::{self, Direction, Key, MetaError, View, Visitor};
 
+/// Long work starts no further task in a transaction that has changed so many rows.
+const MANY_ROWS: usize = 2048;
+
 pub struct Transaction<'a> {
     rows: &'a mut dyn meta::Transaction,
     touches: &'a mut Touches,
+    books: Books,
+    changed_rows: usize,
+    /// `None` until it matters.
+    has_volumes: Option<bool>,
     /// `None` until a row that snapshots may keep is changed.
     has_snapshots: Option<bool>,
-    /// The first failure to save a version.
+    /// The inode whose rows were changed last, and what it is charged.
+    recent: Option<(InodeId, Charge)>,
+    /// The first failure to save a version, or to charge a volume.
     outcome: Result<(), FsError>,
 }
 
@@ -25,24 +36,70 @@ impl<'a> Transaction<'a> {
     pub(super) fn run<T>(
         rows: &'a mut dyn meta::Transaction,
         touches: &'a mut Touches,
+        has_volumes: Option<bool>,
         body: impl FnOnce(&mut Transaction) -> Result<T, FsError>,
     ) -> Result<T, FsError> {
-        let mut transaction = Self { rows, touches, has_snapshots: None, outcome: Ok(()) };
+        let books = Books::default();
+        let mut transaction = Self {
+            rows,
+            touches,
+            books,
+            changed_rows: 0,
+            has_volumes,
+            has_snapshots: None,
+            recent: None,
+            outcome: Ok(()),
+        };
         let value = body(&mut transaction);
-        transaction.outcome.and(value)
+        let value = transaction.outcome.clone().and(value)?;
+        transaction.close_books().map(|()| value)
     }
 
     /// For tests that damage the rows on purpose.
     #[cfg(test)]
-    pub fn stop_saving_versions(&mut self) {
-        self.has_snapshots = Some(false);
+    pub fn stop_keeping_books(&mut self) {
+        (self.has_snapshots, self.has_volumes) = (Some(false), Some(false));
+    }
+
+    /// Makes the transaction fail if it takes a volume or a user further beyond a limit.
+    pub fn enforce_quotas(&mut self) {
+        self.books.enforces_quotas = true;
+    }
+
+    /// Lets the transaction change frozen volumes, as it belongs to the work that froze them.
+    pub fn pass_freeze(&mut self) {
+        self.books.passes_freeze = true;
+    }
+
+    /// Whether the pool has been upgraded to have volumes, and so records names and usage.
+    pub fn has_volumes(&mut self) -> Result<bool, FsError> {
+        if self.has_volumes.is_none() {
+            self.has_volumes = Some(schema::tallies().get(self, &ROOT_VOLUME)?.is_some());
+        }
+        Ok(self.has_volumes == Some(true))
+    }
+
+    /// Whether long work should go on in another transaction.
+    pub fn is_large(&self) -> bool {
+        self.changed_rows >= MANY_ROWS
+    }
+
+    /// Whether work should, even if it has to store its data again for that.
+    pub fn is_huge(&self) -> bool {
+        self.changed_rows >= 32 * MANY_ROWS
+    }
+
+    fn close_books(&mut self) -> Result<(), FsError> {
+        self.books.take().post(self)
     }
 
     /// Puts a row, or with `None` deletes it. Code outside the namespace goes through a `Table`.
     pub fn set(&mut self, key: Key, value: Option<Vec<u8>>) {
-        if self.outcome.is_ok() {
-            self.outcome = self.save_version(&key, value.is_none());
+        if let Some(id) = schema::inode_of_key(&key).filter(|_| self.outcome.is_ok()) {
+            debug_assert!(id.in_a_snapshot().is_none(), "inode {} is in a snapshot, and has no rows", id.0);
+            self.outcome = self.prepare(id, &key, value.as_deref());
         }
+        self.changed_rows += 1;
         schema::pack_of_key(&key).inspect(|pack| self.touches.note(*pack));
         match value {
             Some(value) => self.rows.put(key, value),
@@ -50,16 +107,49 @@ impl<'a> Transaction<'a> {
         }
     }
 
-    fn save_version(&mut self, key: &[u8], is_deletion: bool) -> Result<(), FsError> {
-        let Some(inode) = schema::inode_of_key(key) else { return Ok(()) };
-        debug_assert!(inode.in_a_snapshot().is_none(), "inode {} is in a snapshot, and has no rows", inode.0);
-        if self.has_snapshots.is_none() && inode != InodeId::SNAPSHOTS {
+    /// Does what must come before a row of an inode gets `value`.
+    fn prepare(&mut self, id: InodeId, key: &[u8], value: Option<&[u8]>) -> Result<(), FsError> {
+        if id.is_read_only() {
+            return Ok(());
+        }
+        let volume = if self.has_volumes()? {
+            // The other rows of a new inode may come before its attributes, and no snapshot has those.
+            let Some(volume) = self.charge(id, key, value)? else { return Ok(()) };
+            Some(volume)
+        } else {
+            None
+        };
+        if self.has_snapshots.is_none() {
             self.has_snapshots = Some(Counters::load(self)?.snapshots > 0);
         }
         match self.has_snapshots {
-            Some(true) => versions::save_version(self, inode, key, is_deletion),
+            Some(true) => versions::save_version(self, (id, volume), key, value),
             _ => Ok(()),
         }
+    }
+
+    /// Returns the volume that the inode is in before the change, or else after it.
+    fn charge(&mut self, id: InodeId, key: &[u8], value: Option<&[u8]>) -> Result<Option<VolumeId>, FsError> {
+        let old = match self.recent {
+            Some((recent, charge)) if recent == id => Some(charge),
+            _ => schema::inode(id).get(self, &())?.map(|inode| Charge::of(id, &inode)),
+        };
+        let new = match Part::of_key(key) {
+            Part::Attributes => value.map(decode).transpose()?.map(|inode| Charge::of(id, &inode)),
+            _ => old,
+        };
+        self.recent = new.map(|charge| (id, charge));
+        self.books.note_change(self.rows, id, old, new)?;
+        Ok(old.or(new).map(|charge| charge.volume))
+    }
+
+    /// Charges an inode that is in no account yet.
+    pub(super) fn count_in(&mut self, charge: Charge) {
+        self.books.add(charge, 1);
+    }
+
+    pub(super) fn count_held(&mut self, holder: Option<VolumeId>, bytes: i64) {
+        holder.inspect(|volume| self.books.add_held(*volume, bytes));
     }
 
     fn change_counters<T>(
@@ -77,7 +167,15 @@ impl<'a> Transaction<'a> {
         self.change_counters(|counters| {
             let id = InodeId(counters.next_inode);
             (counters.next_inode, counters.inodes) = (id.0 + 1, counters.inodes + 1);
-            if id.is_read_only() { Err(FsError::OutOfNumbers) } else { Ok(id) }
+            if id >= InodeId::LIMIT { Err(FsError::OutOfNumbers) } else { Ok(id) }
+        })
+    }
+
+    /// Counts again an inode that had been deleted, and that comes back under its number.
+    pub fn revive_inode(&mut self) -> Result<(), FsError> {
+        self.change_counters(|counters| {
+            counters.inodes += 1;
+            Ok(())
         })
     }
 
@@ -90,13 +188,20 @@ impl<'a> Transaction<'a> {
         })
     }
 
-    /// Counts one more snapshot. Returns its number, and the first inode number that it lacks.
-    pub fn add_snapshot(&mut self) -> Result<(SnapshotId, u64), FsError> {
+    /// Counts one more snapshot, and gives it a number whose slot is free.
+    pub fn add_snapshot(&mut self) -> Result<SnapshotId, FsError> {
+        let before = Counters::load(self)?;
+        let mut id = before.next_snapshot;
+        if id > LAST_SLOT && (before.snapshots >= LAST_SLOT || !self.has_volumes()?) {
+            return Err(FsError::OutOfNumbers);
+        }
+        while id > LAST_SLOT && snapshot::in_slot(self, snapshot::slot_of(id))?.is_some() {
+            id += 1;
+        }
         self.has_snapshots = None;
         self.change_counters(|counters| {
-            let id = counters.next_snapshot;
             (counters.next_snapshot, counters.snapshots) = (id + 1, counters.snapshots + 1);
-            if id > LAST_SNAPSHOT { Err(FsError::OutOfNumbers) } else { Ok((id, counters.next_inode)) }
+            Ok(id)
         })
     }
 

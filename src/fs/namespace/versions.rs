@@ -7,7 +7,7 @@
 use std::collections::BTreeMap;
 use std::ops::{ControlFlow, Range};
 
-use super::schema::{self, Version};
+use super::schema::{self, ROOT_VOLUME, Version, VolumeId};
 use super::snapshot::SnapshotId;
 use super::table::{MAX_NUMBER, decode};
 use super::{InodeId, Transaction, slices};
@@ -20,84 +20,134 @@ pub const VERSIONS_AT_ONCE: usize = if cfg!(test) { 4 } else { 512 };
 /// The smallest and largest page of a scan. Most scans want one row, and a few want thousands.
 const PAGE_ROWS: Range<usize> = 4..512;
 
-struct Past<'a> {
-    present: &'a dyn View,
-    snapshot: SnapshotId,
+/// The rows as a snapshot saw them. That holds only for the inodes of the volumes that it covers.
+pub struct Past<'a> {
+    pub present: &'a dyn View,
+    pub snapshot: SnapshotId,
 }
 
-/// Runs `body` on the state that `id` belongs to, with the number that the inode has there.
-pub fn seen_from<T>(
-    present: &dyn View,
-    id: InodeId,
-    body: impl FnOnce(&dyn View, InodeId) -> Result<T, FsError>,
-) -> Result<T, FsError> {
-    let Some((snapshot, own_id)) = id.in_a_snapshot() else { return body(present, id) };
-    schema::snapshots().get(present, &snapshot)?.ok_or(FsError::Stale)?;
-    body(&Past { present, snapshot }, own_id)
-}
+/// An inode, and its volume if the pool has volumes.
+pub type Member = (InodeId, Option<VolumeId>);
 
-/// The newest snapshot up to `last` that was taken after the inode was made.
-pub fn newest_with(view: &dyn View, inode: InodeId, last: SnapshotId) -> Result<Option<SnapshotId>, FsError> {
-    let newest = schema::snapshots().last_up_to(view, last)?;
-    Ok(newest.filter(|(_, snapshot)| inode.0 < snapshot.next_inode).map(|(id, _)| id))
+/// The newest snapshot up to `last` that covers the inode's volume, and was taken after the inode was made.
+pub fn newest_with(
+    view: &dyn View,
+    (inode, volume): Member,
+    last: SnapshotId,
+) -> Result<Option<SnapshotId>, FsError> {
+    let newest = match schema::volumes().get(view, &volume.unwrap_or(ROOT_VOLUME))? {
+        Some(volume) => volume.newest_snapshot(view, last)?,
+        None => schema::snapshots().last_up_to(view, last)?.map(|(id, snapshot)| (id, snapshot.next_inode)),
+    };
+    Ok(newest.filter(|(_, next_inode)| inode.0 < *next_inode).map(|(id, _)| id))
 }
 
 /// Whether a snapshot has the inode, and so keeps what is deleted from it.
 pub fn is_in_a_snapshot(view: &dyn View, inode: InodeId) -> Result<bool, FsError> {
-    Ok(newest_reaching(view, inode)?.is_some())
+    let volume = schema::inode(inode).get(view, &())?.map(|inode| inode.volume);
+    Ok(newest_reaching(view, (inode, volume))?.is_some())
 }
 
 /// The newest snapshot in which the inode has a name. Those taken after it lost its last name cannot reach
 /// it.
-fn newest_reaching(view: &dyn View, inode: InodeId) -> Result<Option<SnapshotId>, FsError> {
-    newest_with(view, inode, schema::orphans().get(view, &inode.0)?.unwrap_or(MAX_NUMBER))
+fn newest_reaching(view: &dyn View, member: Member) -> Result<Option<SnapshotId>, FsError> {
+    newest_with(view, member, schema::orphans().get(view, &member.0.0)?.unwrap_or(MAX_NUMBER))
 }
 
-/// Saves the row under `key`, which is about to change, unless the inode's newest snapshot has a version of it.
+/// Saves the row under `key`, which is about to get `value`, unless the inode's newest snapshot has a version
+/// of it.
 pub(super) fn save_version(
     transaction: &mut Transaction,
-    inode: InodeId,
+    member: Member,
     key: &[u8],
-    is_deletion: bool,
+    value: Option<&[u8]>,
 ) -> Result<(), FsError> {
-    let Some(until) = newest_reaching(transaction, inode)? else { return Ok(()) };
-
-    let versions = schema::versions(key);
-    let after = match versions.last_up_to(transaction, MAX_NUMBER)? {
+    let Some(until) = newest_reaching(transaction, member)? else { return Ok(()) };
+    let after = match schema::versions(key).last_up_to(transaction, MAX_NUMBER)? {
         Some((saved_until, saved)) if saved_until >= until => {
-            // A row that came and went between two snapshots leaves nothing.
-            if is_deletion && saved.value.is_none() {
-                versions.delete(transaction, &saved_until);
-            }
-            return Ok(());
+            // A row that is back as it was needs no version.
+            let is_back = saved.value.as_ref().map(|value| &value[..]) == value;
+            return if is_back { drop_version(transaction, key, saved_until, &saved) } else { Ok(()) };
         }
         earlier => earlier.map_or(0, |(saved_until, _)| saved_until),
     };
-    let version = Version { after, value: transaction.get(key)?.map(Into::into) };
-    if let Some(extent) = version.extent(key)? {
-        slices::share(transaction, extent.origin, extent.length)?;
+    let old = transaction.get(key)?;
+    if old.as_deref() == value {
+        return Ok(());
     }
-    if version.value.is_some() || !is_deletion {
-        versions.put(transaction, &until, &version);
-    }
-    Ok(())
+    put_version(transaction, key, until, &Version { after, value: old.map(Into::into), volume: member.1 }, 1)
 }
 
-/// Drops one page of the versions that no snapshot needs. Returns where the next page starts.
-pub fn sweep_step(transaction: &mut Transaction, first: &[u8]) -> Result<Option<Vec<u8>>, FsError> {
+/// `references` is what the version adds to those of an extent's slices.
+fn put_version(
+    transaction: &mut Transaction,
+    key: &[u8],
+    until: SnapshotId,
+    version: &Version,
+    references: i64,
+) -> Result<(), FsError> {
+    schema::versions(key).put(transaction, &until, version);
+    if let Some(volume) = version.volume {
+        schema::changes(volume).put(transaction, &schema::change_key(until, key), &version.after);
+    }
+    let Some(extent) = version.extent(key)? else { return Ok(()) };
+    slices::count(
+        transaction,
+        extent.origin,
+        extent.length,
+        references,
+        version.volume.map(|volume| (volume, 1)),
+    )
+}
+
+fn drop_version(
+    transaction: &mut Transaction,
+    key: &[u8],
+    until: SnapshotId,
+    version: &Version,
+) -> Result<(), FsError> {
+    schema::versions(key).delete(transaction, &until);
+    if let Some(volume) = version.volume {
+        schema::changes(volume).delete(transaction, &schema::change_key(until, key));
+    }
+    let Some(extent) = version.extent(key)? else { return Ok(()) };
+    slices::count(transaction, extent.origin, extent.length, -1, version.volume.map(|volume| (volume, -1)))
+}
+
+/// Shows one page of the versions, each with its row's key and its last snapshot. Returns where the next page
+/// starts.
+fn each_of_page(
+    transaction: &mut Transaction,
+    first: &[u8],
+    visit: impl Fn(&mut Transaction, &[u8], SnapshotId, Version) -> Result<(), FsError>,
+) -> Result<Option<Vec<u8>>, FsError> {
     let mut page = schema::all_versions().page(transaction, first, VERSIONS_AT_ONCE + 1)?;
     let next = page.split_off(page.len().min(VERSIONS_AT_ONCE)).pop().map(|(next, _)| next);
     for (version_key, version) in page {
         let (key, until) = schema::split_version_key(&version_key)?;
-        let inode = schema::inode_of_key(key).ok_or(FsError::Inconsistent("a version is of no inode"))?;
-        if newest_with(transaction, inode, until)?.is_none_or(|newest| newest <= version.after) {
-            schema::all_versions().delete(transaction, &version_key);
-            if let Some(extent) = version.extent(key)? {
-                slices::release(transaction, extent.origin, extent.length)?;
-            }
-        }
+        visit(transaction, key, until, version)?;
     }
     Ok(next)
+}
+
+/// Drops one page of the versions that no snapshot needs. Returns where the next page starts.
+pub fn sweep_step(transaction: &mut Transaction, first: &[u8]) -> Result<Option<Vec<u8>>, FsError> {
+    each_of_page(transaction, first, |transaction, key, until, version| {
+        let inode = schema::inode_of_key(key).ok_or(FsError::Inconsistent("a version is of no inode"))?;
+        match newest_with(transaction, (inode, version.volume), until)? {
+            Some(newest) if newest > version.after => Ok(()),
+            _ => drop_version(transaction, key, until, &version),
+        }
+    })
+}
+
+/// Gives the root volume one page of the versions from before there were volumes. Returns where the next page
+/// starts.
+pub fn adopt_step(transaction: &mut Transaction, first: &[u8]) -> Result<Option<Vec<u8>>, FsError> {
+    each_of_page(transaction, first, |transaction, key, until, version| match version.volume {
+        Some(_) => Ok(()),
+        None => put_version(transaction, key, until, &Version { volume: Some(ROOT_VOLUME), ..version }, 0),
+    })
 }
 
 type Rows = BTreeMap<Vec<u8>, Option<Vec<u8>>>;

@@ -44,7 +44,8 @@ pub fn store(
     value: Option<&[u8]>,
 ) -> Result<(), FsError> {
     let listed_bytes = name.len() as u32 + 1;
-    if load(transaction, id, inode, name)?.is_some() {
+    if let Some(old) = load(transaction, id, inode, name)? {
+        inode.xattr_value_bytes = inode.xattr_value_bytes.saturating_sub(old.len() as u64);
         inode.xattr_name_bytes = inode.xattr_name_bytes.saturating_sub(listed_bytes);
         schema::xattrs(id).delete(transaction, name);
     }
@@ -52,6 +53,9 @@ pub fn store(
         inode.xattr_name_bytes += listed_bytes;
         if inode.xattr_name_bytes as usize > MAX_BYTES {
             return Err(FsError::TooManyAttributes);
+        }
+        if transaction.has_volumes()? {
+            inode.xattr_value_bytes += value.len() as u64;
         }
         schema::xattrs(id).put(transaction, name, &value.to_vec().into());
     }

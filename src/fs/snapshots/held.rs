@@ -1,6 +1,6 @@
 //! Works out how much file data the snapshots keep from being freed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::{Bound, Range};
 
 use serde::{Deserialize, Serialize};
@@ -9,14 +9,14 @@ use crate::fs::FsError;
 use crate::fs::namespace::schema::{self, Extent, PackId};
 use crate::fs::namespace::snapshot::{Snapshot, SnapshotId};
 use crate::fs::namespace::versions::VERSIONS_AT_ONCE;
-use crate::fs::namespace::{Namespace, Schedule};
+use crate::fs::namespace::{Namespace, ROOT_VOLUME, Schedule};
 
 /// Sizes are of plain file data, before compression and parity.
 #[derive(Serialize, Deserialize)]
 pub struct SnapshotList {
     /// Oldest first.
     pub snapshots: Vec<SnapshotUse>,
-    /// The bytes that deleting all snapshots would free.
+    /// The bytes that deleting all of them would free.
     pub held_bytes: u64,
     pub schedule: Schedule,
 }
@@ -29,12 +29,20 @@ pub struct SnapshotUse {
     pub scheduled: bool,
     /// The bytes that deleting only this snapshot would free.
     pub held_bytes: u64,
+    /// The tags that keep it from being deleted.
+    pub holds: Vec<String>,
+}
+
+/// What deleting some snapshots would free.
+pub struct Held {
+    pub together: u64,
+    alone: BTreeMap<Holder, u64>,
 }
 
 /// Bounds the memory that a count takes. With more edges, the versions are read again for the later packs.
 const MAX_EDGES: usize = if cfg!(test) { 2 } else { 1 << 20 };
 
-/// The one snapshot that has an extent, or `None` for all of them together.
+/// The one snapshot that has an extent, or `None` for all that were asked about.
 type Holder = Option<SnapshotId>;
 
 /// How many saved extents of each holder cover each byte of `packs`. It is kept as edges: the change in that
@@ -64,34 +72,44 @@ impl Coverage {
     }
 }
 
-pub fn list(namespace: &Namespace, schedule: Schedule) -> Result<SnapshotList, FsError> {
-    let snapshots = BTreeMap::from_iter(namespace.view(|view| schema::snapshots().all(view))?);
-    let (mut held, mut first) = (BTreeMap::new(), 0);
-    while first < PackId::MAX {
-        let coverage = cover(namespace, &snapshots, first)?;
-        first = coverage.packs.end;
-        count_held(namespace, coverage, &mut held)?;
-    }
-    let held_by = |holder| held.get(&holder).copied().unwrap_or(0);
+pub fn list(
+    namespace: &Namespace,
+    snapshots: Vec<(SnapshotId, Snapshot)>,
+    schedule: Schedule,
+) -> Result<SnapshotList, FsError> {
+    let held = by(namespace, &snapshots.iter().map(|(id, _)| *id).collect())?;
     let describe = |(id, snapshot): (SnapshotId, Snapshot)| SnapshotUse {
         name: snapshot.name,
         taken: snapshot.taken.seconds,
         scheduled: snapshot.period.is_some(),
-        held_bytes: held_by(Some(id)),
+        held_bytes: held.alone.get(&Some(id)).copied().unwrap_or(0),
+        holds: snapshot.holds,
     };
     Ok(SnapshotList {
         snapshots: snapshots.into_iter().map(describe).collect(),
-        held_bytes: held_by(None),
+        held_bytes: held.together,
         schedule,
     })
+}
+
+pub fn by(namespace: &Namespace, chosen: &BTreeSet<SnapshotId>) -> Result<Held, FsError> {
+    let (mut alone, mut first) = (BTreeMap::new(), 0);
+    while first < PackId::MAX && !chosen.is_empty() {
+        let coverage = cover(namespace, chosen, first)?;
+        first = coverage.packs.end;
+        count_held(namespace, coverage, &mut alone)?;
+    }
+    Ok(Held { together: alone.remove(&None).unwrap_or(0), alone })
 }
 
 /// Builds the coverage of as many packs as `MAX_EDGES` allows, from `first_pack` on.
 fn cover(
     namespace: &Namespace,
-    snapshots: &BTreeMap<SnapshotId, Snapshot>,
+    chosen: &BTreeSet<SnapshotId>,
     first_pack: PackId,
 ) -> Result<Coverage, FsError> {
+    let snapshots = BTreeMap::from_iter(namespace.view(|view| schema::snapshots().all(view))?);
+    let volumes = BTreeMap::from_iter(namespace.view(|view| schema::volumes().all(view))?);
     let mut coverage = Coverage { packs: first_pack..PackId::MAX, edges: BTreeMap::new() };
     let mut next = Some(Vec::new());
     while let Some(first) = next {
@@ -102,12 +120,21 @@ fn cover(
             let (Some(extent), Some(inode)) = (version.extent(key)?, schema::inode_of_key(key)) else {
                 continue;
             };
-            coverage.add(None, extent);
-            let covered =
-                snapshots.range((Bound::Excluded(version.after.min(until)), Bound::Included(until)));
-            let mut users = covered.rev().take_while(|(_, snapshot)| inode.0 < snapshot.next_inode);
-            if let (Some((&only, _)), None) = (users.next(), users.next()) {
-                coverage.add(Some(only), extent);
+            let volume = volumes.get(&version.volume.unwrap_or(ROOT_VOLUME));
+            let users = snapshots
+                .range((Bound::Excluded(version.after.min(until)), Bound::Included(until)))
+                .rev()
+                .take_while(|(_, snapshot)| inode.0 < snapshot.next_inode)
+                .filter(|(id, snapshot)| {
+                    volume.is_none_or(|volume| volume.is_covered_by(**id, snapshot.volume))
+                })
+                .map(|(id, _)| *id);
+            let (newest, has_several) = (users.clone().next(), users.clone().nth(1).is_some());
+            if newest.is_some() && users.clone().all(|id| chosen.contains(&id)) {
+                coverage.add(None, extent);
+                if !has_several {
+                    coverage.add(newest, extent);
+                }
             }
         }
     }

@@ -88,6 +88,12 @@ impl Headroom {
         self.unsaved_bytes() < self.change_limit.load(Ordering::Relaxed)
     }
 
+    /// Whether so many more bytes of rows leave the devices above `floor`.
+    pub(super) fn fits_rows(&self, bytes: u64, floor: Floor) -> bool {
+        // Rows take room once in a checkpoint, and once more in what is kept for rewriting those.
+        self.objects.metadata_room(floor).is_some_and(|room| self.unsaved_bytes() + 2 * bytes < room)
+    }
+
     pub(super) fn fits_a_deletion(&self) -> bool {
         self.unsaved_bytes() <= self.deletion_limit.load(Ordering::Relaxed)
     }

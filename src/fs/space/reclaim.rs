@@ -140,7 +140,7 @@ impl Deleter for Reclaimer {
         self.holds.note_abandoned(orphans.into_iter().map(|(id, _)| InodeId(id)));
         for (id, ()) in self.namespace.view(|view| schema::untrimmed().all(view))? {
             // An untrimmed file reads correctly, so a failure here need not keep the pool from mounting.
-            if let Err(error) = self.trim(InodeId(id)) {
+            if let Some(error) = self.trim(InodeId(id)).err().filter(|error| !error.is_frozen()) {
                 log::warn!("cannot finish truncating inode {id}: {error}");
             }
         }

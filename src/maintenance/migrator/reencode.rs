@@ -12,11 +12,12 @@ use super::policy_change::{ChangeRun, MAX_PASSES, unless_gone};
 use crate::fs::data::plan::Part;
 use crate::fs::data::{Copier, LossFinder, Reader, WritePath};
 use crate::fs::namespace::schema::{self, Origin, PackId};
-use crate::fs::namespace::{Namespace, extents};
+use crate::fs::namespace::{Namespace, extents, volume};
 use crate::fs::space::{Admission, Garbage};
 use crate::fs::{FsError, Inode, InodeId, Kind, Parts};
 use crate::heal::Damage;
 use crate::ids::PolicyId;
+use crate::meta::View;
 use crate::object::{ObjectError, ObjectStore};
 use crate::ring::RingDevice;
 
@@ -49,6 +50,21 @@ pub struct Reencoder {
     admission: Arc<Admission>,
 }
 
+/// A directory as it is now, and then what each snapshot has of it, the newest first.
+fn tops_in_every_state(view: &dyn View, top: InodeId) -> Result<Vec<InodeId>, FsError> {
+    let (mut tops, own) = (vec![top], schema::volumes().get(view, &Inode::load(view, top)?.volume)?);
+    for (id, snapshot) in schema::snapshots().all(view)?.into_iter().rev() {
+        if volume::is_below(view, InodeId(snapshot.volume), &[top])? {
+            tops.push(InodeId(snapshot.volume).within(id));
+        } else if top.0 < snapshot.next_inode
+            && own.as_ref().is_none_or(|own| own.is_covered_by(id, snapshot.volume))
+        {
+            tops.push(top.within(id));
+        }
+    }
+    Ok(tops)
+}
+
 impl Reencoder {
     pub fn new(parts: &Parts) -> Self {
         Self {
@@ -76,11 +92,7 @@ impl Reencoder {
                 failure: None,
                 losses: LossFinder::new(self.objects.clone(), self.reader.clone()),
             };
-            let snapshots = self.namespace.view(|view| schema::snapshots().all(view))?.into_iter().rev();
-            let past = snapshots.filter(|(_, snapshot)| run.top.0 < snapshot.next_inode);
-            for top in
-                std::iter::once(run.top).chain(past.map(|(id, _)| run.top.within(id))).collect::<Vec<_>>()
-            {
+            for top in self.namespace.view(|view| tops_in_every_state(view, run.top))? {
                 run.walk(top, |run, _, id, inode| self.visit(run, &mut pass, id, inode))?;
                 self.move_waiting(run, &mut pass)?;
             }

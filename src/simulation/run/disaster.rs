@@ -144,9 +144,12 @@ impl<'a> Disaster<'a> {
         );
 
         let lost: BTreeSet<_> = found.unreadable.iter().map(|(id, _)| *id).collect();
-        for snapshot in pool.fs().list(InodeId::SNAPSHOTS, 0, usize::MAX).unwrap() {
-            if !found.model.below(snapshot.id).is_disjoint(&lost) {
-                pool.delete_snapshot(str::from_utf8(&snapshot.name).unwrap()).unwrap();
+        for volume in found.model.tops() {
+            for (name, top) in found.model.snapshots(volume) {
+                if !found.model.below(*top).is_disjoint(&lost) {
+                    let name = str::from_utf8(name).unwrap();
+                    pool.snapshots().delete(volume.0, name, name).unwrap();
+                }
             }
         }
         for &id in lost.iter().filter(|id| !id.is_read_only()) {

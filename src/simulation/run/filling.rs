@@ -33,8 +33,13 @@ impl Run {
         (0..self.random.u8(..20)).for_each(|_| self.operate(&pool));
 
         let names_in = |run: &Self, directory| run.model().nodes[&directory].entries.clone();
-        for name in names_in(self, InodeId::SNAPSHOTS).into_keys() {
-            self.delete(&pool, Operation::DeleteSnapshot { name: String::from_utf8(name).unwrap() });
+        for volume in Vec::from_iter(self.model().tops()) {
+            for name in self.model().snapshots(volume).clone().into_keys() {
+                self.delete(
+                    &pool,
+                    Operation::DeleteSnapshot { volume, name: String::from_utf8(name).unwrap() },
+                );
+            }
         }
         for (name, id) in names_in(self, InodeId::ROOT) {
             if self.model().nodes[&id].kind != Kind::Directory && self.random.bool() {

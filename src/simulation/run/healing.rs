@@ -30,7 +30,7 @@ impl Run {
             3..=5 => change(Change::Add(new)),
             6..=8 => change(Change::Replace { old, new }),
             9 => change(Change::Remove { old }),
-            10 => crate::admin::upgrade(pool, false).map(|turned_on| {
+            10 => crate::admin::upgrade(pool, false, &mut |_| true).map(|turned_on| {
                 self.tally.upgrades += u64::from(!turned_on.is_empty());
                 self.is_upgraded |= !turned_on.is_empty();
                 false

@@ -27,13 +27,13 @@ use super::margins::assert_margin_is_real;
 use super::model::Model;
 use super::observe::{Observed, assert_consistent, assert_no_leak, describe_objects, row_count};
 use super::operation::{Bytes, Operation};
-use super::world::{Features, World};
+use super::world::{Features, OWNER, World};
 use crate::admin::AdminError;
 use crate::admin::Health;
 use crate::archive::Layout;
 use crate::codec::{CodeType, Scheme};
 use crate::config::NewPolicy;
-use crate::fs::{FsError, InodeId, Kind};
+use crate::fs::{Divider, FsError, InodeId, Kind, NewInode};
 use crate::maintenance::{JobKind, Task};
 use crate::object::{Compression, ListingNeed, ObjectStore};
 use crate::pool::{Access, Pool};
@@ -141,6 +141,8 @@ impl Run {
     pub fn play(mut self) -> Tally {
         if self.random.u8(..3) == 0 {
             self.world.turn_features_off();
+        } else if self.random.bool() {
+            self.make_volumes();
         }
         self.world.machine().defers_listings = self.random.u8(..3) == 0;
         let mut pool = self.recover();
@@ -174,6 +176,17 @@ impl Run {
         self.delete_everything();
         self.tally.device_requests = self.world.machine().requests;
         std::mem::take(&mut self.tally)
+    }
+
+    /// Gives the pool two volumes, one within the other. The work that makes them has a simulation of its own.
+    fn make_volumes(&mut self) {
+        let (pool, mut top) = (self.world.open(Access::Write).unwrap(), InodeId::ROOT);
+        for _ in 0..2 {
+            top = pool.fs().create(top, Some(b"a"), &NewInode::new(Kind::Directory, 0o700, OWNER)).unwrap().0;
+            Divider::new(pool.parts()).divide(top, &mut |_| true).unwrap();
+        }
+        self.history = vec![Observed::of(&pool).unwrap().model];
+        pool.close().unwrap();
     }
 
     fn model(&self) -> &Model {
@@ -493,17 +506,20 @@ impl Run {
             }
         }
         let pool = self.world.open(Access::Write).unwrap();
-        empty(&pool, InodeId::ROOT);
-        for snapshot in pool.fs().list(InodeId::SNAPSHOTS, 0, usize::MAX).unwrap() {
-            pool.delete_snapshot(str::from_utf8(&snapshot.name).unwrap()).unwrap();
+        for volume in self.model().tops() {
+            for (_, snapshot) in pool.snapshots().all(volume.0).unwrap() {
+                pool.snapshots().delete(volume.0, &snapshot.name, &snapshot.name).unwrap();
+            }
         }
+        empty(&pool, InodeId::ROOT);
         pool.gc().unwrap();
         pool.migrate_step().unwrap();
+        pool.maintenance().settler.step().unwrap();
         pool.gc().unwrap();
         assert_eq!(
             (row_count(&pool), pool.fs().inode_count().unwrap()),
-            (3, 1),
-            "only the counters, the root and the directory of snapshots are left"
+            (if pool.parts().root.features().has_volumes() { 5 } else { 3 }, 1),
+            "only the counters, the root, its volume and the directory of snapshots are left"
         );
         assert_no_leak(&self.world, &pool);
         assert_consistent(&pool);

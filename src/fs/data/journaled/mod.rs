@@ -20,7 +20,7 @@ use super::Base;
 use super::pack::Pack;
 use super::stall::Stall;
 use super::write_path::{
-    Backlog, Inspector, Need, Repoint, Unpublished, Unstored, WritePath, Writer, take_first_choice,
+    Backlog, Inspector, Need, Refer, Repoint, Unpublished, Unstored, WritePath, Writer, take_first_choice,
 };
 use crate::fs::FsError;
 use crate::fs::namespace::schema::{Origin, PackId};
@@ -35,6 +35,8 @@ use treatment::Occasion;
 
 /// A write this large is taken for part of a stream, and kept apart from other writers' data.
 const STREAMED_WRITE_BYTES: usize = 64 << 10;
+/// No process has this number, so loads have a pack to themselves.
+const LOADS: Lane = Lane::Stream(u32::MAX);
 /// How old a change is when the background commits it. With the commit's own time, that is under a second.
 const COMMIT_DELAY: Duration = Duration::from_millis(500);
 const MAX_WAVES_IN_A_STEP: usize = 16;
@@ -169,6 +171,7 @@ impl WritePath for Journaled {
             if bytes.len() >= STREAMED_WRITE_BYTES { Lane::Stream(writer.stream) } else { Lane::Small };
         loop {
             let written = self.append((lane, Some(id)), policy, bytes, |transaction, origin| {
+                transaction.enforce_quotas();
                 let mut inode = Inode::load_file(transaction, id)?;
                 // A migration may have passed this file since the write was admitted.
                 if inode.policy != policy {
@@ -189,6 +192,15 @@ impl WritePath for Journaled {
 
     fn copy(&self, policy: PolicyId, bytes: &[u8], choices: Vec<Repoint>) -> Result<(), FsError> {
         take_first_choice(&choices, |repoint| self.append((Lane::Compaction, None), policy, bytes, repoint))
+    }
+
+    fn load(&self, policy: PolicyId, bytes: &[u8], refer: Refer) -> Result<(), FsError> {
+        self.append((LOADS, None), policy, bytes, refer)
+    }
+
+    /// About what the kernel writes at once. Tiny in the simulation, whose packs are small.
+    fn load_bytes(&self, _: PolicyId) -> usize {
+        if cfg!(test) { 16 << 10 } else { 1 << 20 }
     }
 
     /// The rows show each write as soon as it has been made.

@@ -4,14 +4,16 @@
 
 mod pending;
 mod publisher;
+mod quota;
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::pack::Pack;
 use super::stall::Stall;
-use super::write_path::{Backlog, Inspector, Need, Repoint, Unpublished, Unstored, WritePath, Writer};
+use super::write_path::{Backlog, Inspector, Need, Refer, Repoint, Unpublished, Unstored, WritePath, Writer};
 use super::{Base, Credit, Limits};
 use crate::fs::FsError;
 use crate::fs::namespace::schema::PackId;
@@ -22,6 +24,7 @@ use crate::meta::Durability;
 use crate::object::ObjectStore;
 use pending::{Addition, Author, PendingPack, Progress, Queues, Use};
 use publisher::Publisher;
+use quota::Rooms;
 
 const WRITES_DELAY: Duration = Duration::from_secs(1);
 /// Long enough for compaction to fill a pack.
@@ -35,6 +38,7 @@ pub struct Published {
     credit: Arc<Credit>,
     publisher: Publisher,
     queues: Mutex<Queues, rank::BufferedPacks>,
+    rooms: Rooms,
     stall: Stall,
 }
 
@@ -48,6 +52,7 @@ impl Published {
             credit: base.credit.clone(),
             publisher: Publisher::new(base),
             queues: Mutex::default(),
+            rooms: Rooms::new(base.namespace.clone()),
             stall: Stall::default(),
         }
     }
@@ -67,6 +72,17 @@ impl Published {
         filled.inspect(|pack| self.publisher.stream(pack));
     }
 
+    /// A write that has been accepted is published whatever the limits are by then, so they are checked here.
+    /// While all that this mount has pending would fit, no more is asked.
+    fn check_quota(&self, id: InodeId, range: Range<u64>) -> Result<(), FsError> {
+        let Some(room) = self.rooms.for_file(id)? else { return Ok(()) };
+        if self.queues.lock().bytes() as u64 + (range.end - range.start) <= room {
+            return Ok(());
+        }
+        self.publish(None)?;
+        self.rooms.check_write(id, range)
+    }
+
     /// Publishes until the queues are within the buffer's limit.
     fn drain(&self) -> Result<(), FsError> {
         loop {
@@ -82,7 +98,9 @@ impl Published {
         let authors: Vec<_> = self.queues.lock().authors().collect();
         let outcomes =
             authors.into_iter().map(|author| self.publish_queue(author, |open| closes(author, open)));
-        let outcome = outcomes.fold(Ok(()), Result::and);
+        // The writes to a frozen volume wait in their queue, and are no reason to refuse any others.
+        let outcome =
+            outcomes.filter(|one| !one.as_ref().is_err_and(FsError::is_frozen)).fold(Ok(()), Result::and);
         self.stall.note_commit(&outcome);
         outcome
     }
@@ -116,6 +134,7 @@ impl WritePath for Published {
         writer: Writer,
     ) -> Result<bool, FsError> {
         self.drain()?;
+        self.check_quota(id, offset..offset + bytes.len() as u64)?;
         let queued = self.queues.lock().of_file(id);
         let (policy, has_privileges) = match queued {
             Some((writes, has_privileges)) => (writes.policy, has_privileges),
@@ -146,6 +165,19 @@ impl WritePath for Published {
         let addition = Addition { bytes, purpose: Use::Copy(choices), policy, has_privileges: false };
         self.add(Author::Compaction(policy), addition);
         Ok(())
+    }
+
+    fn load(&self, policy: PolicyId, bytes: &[u8], refer: Refer) -> Result<(), FsError> {
+        let pack = Pack::new(0, self.objects.topology().policy(policy)?);
+        pack.append(bytes);
+        // A new object takes inodes on the devices, of which credit in bytes says nothing.
+        self.credit.withdraw();
+        self.publisher.load(pack, refer)
+    }
+
+    /// Each load is an object of its own.
+    fn load_bytes(&self, policy: PolicyId) -> usize {
+        self.limits.pack_bytes(self.objects.topology().policy_or_strongest(policy))
     }
 
     fn publish(&self, file: Option<InodeId>) -> Result<(), FsError> {

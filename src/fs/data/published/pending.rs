@@ -102,6 +102,10 @@ impl Queues {
         self.by_author.get(&author).map(|queue| queue.lock.clone())
     }
 
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
     pub fn raw_bytes(&self) -> u64 {
         self.by_author.values().flat_map(Queue::packs).map(|pending| pending.pack.raw_bytes()).sum()
     }

@@ -7,7 +7,7 @@ use crate::cipher::Cipher;
 use crate::fs::FsError;
 use crate::fs::data::Base;
 use crate::fs::data::pack::{Pack, Upload};
-use crate::fs::data::write_path::{Repoint, take_first_choice};
+use crate::fs::data::write_path::{Refer, Repoint, take_first_choice};
 use crate::fs::namespace::extents::point_at;
 use crate::fs::namespace::schema::{Origin, PackId};
 use crate::fs::namespace::{Inode, InodeId, Namespace, PackRecord, Transaction, xattr};
@@ -57,6 +57,11 @@ impl Publisher {
             again.append(&bytes);
             *target = self.store_for(author, again.into())?;
         }
+    }
+
+    pub fn load(&self, pack: Pack, refer: Refer) -> Result<(), FsError> {
+        let mut target = self.store_for(Author::Compaction(pack.policy.id), pack.into())?;
+        self.refer_to(&mut target, |transaction, pack| refer(transaction, Origin { pack, offset: 0 }))
     }
 
     fn store_for(&self, author: Author, pack: Arc<Pack>) -> Result<Target, FsError> {
@@ -114,7 +119,14 @@ impl Publisher {
                     .iter()
                     .try_for_each(|&(offset, choices)| choices[0](transaction, Origin { pack, offset }))
             });
-            if !matches!(together, Err(FsError::Apart | FsError::Superseded | FsError::Stale)) {
+            if !matches!(
+                together,
+                Err(FsError::Apart
+                    | FsError::Superseded
+                    | FsError::Stale
+                    | FsError::Busy
+                    | FsError::Receiving)
+            ) {
                 together?;
                 continue;
             }
@@ -131,7 +143,7 @@ impl Publisher {
     fn refer_to(
         &self,
         target: &mut Target,
-        refer: impl Fn(&mut Transaction, PackId) -> Result<(), FsError>,
+        mut refer: impl FnMut(&mut Transaction, PackId) -> Result<(), FsError>,
     ) -> Result<(), FsError> {
         let pack = self.namespace.change(|transaction| {
             let pack = match target.recorded {

@@ -3,6 +3,7 @@
 //! A new table also needs its rules in `check`, to which its rows are otherwise damage.
 
 mod rows;
+mod volume_rows;
 
 use std::ops::{ControlFlow, Range};
 
@@ -14,11 +15,15 @@ use super::{Inode, InodeId, Kind};
 use crate::archive::ObjectInfo;
 use crate::cipher::Salt;
 use crate::format::FormatError;
+pub use crate::format::volumes::{Account, Era, Freeze, Receipt, Tally, Transition, Volume, VolumeId, Work};
 use crate::fs::FsError;
 use crate::ids::{ObjectId, PolicyId};
 use crate::meta::{Changes, Direction, View};
 
 const EXTENTS: u8 = 5;
+
+/// The volume of all that is in no other. Its snapshots are those of the whole pool.
+pub const ROOT_VOLUME: VolumeId = InodeId::ROOT.0;
 
 /// A pack's number, which is never reused.
 pub type PackId = u64;
@@ -53,19 +58,21 @@ pub struct Origin {
     pub offset: u64,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Extent {
     pub length: u64,
     pub origin: Origin,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub struct Slice {
     pub length: u64,
     /// How many extents cover each of its bytes.
     pub references: u64,
     pub pack: PackId,
     pub offset: u64,
+    /// How many of the references are from the versions of each volume, in the order of the volumes.
+    pub keepers: Vec<(VolumeId, u64)>,
 }
 
 #[derive(Clone, Copy)]
@@ -150,6 +157,31 @@ pub struct Version {
     pub after: SnapshotId,
     /// `None` if there was no such row.
     pub value: Option<ByteBuf>,
+    /// The inode's volume, among whose `changes` the version is. `None` for one from before there were volumes.
+    pub volume: Option<VolumeId>,
+}
+
+/// Which of an inode's rows a key is for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Part<'a> {
+    Attributes,
+    Xattr(&'a [u8]),
+    Entry(&'a [u8]),
+    Extent(u64),
+    /// A symlink's target, or a row that only follows from others.
+    Other,
+}
+
+impl<'a> Part<'a> {
+    pub fn of_key(key: &'a [u8]) -> Self {
+        match key.get(9..).unwrap_or_default() {
+            [0] => Self::Attributes,
+            [2, name @ ..] => Self::Xattr(name),
+            [3, name @ ..] => Self::Entry(name),
+            [EXTENTS, offset @ ..] => u64::parse(offset).map_or(Self::Other, Self::Extent),
+            _ => Self::Other,
+        }
+    }
 }
 
 impl Version {
@@ -257,6 +289,11 @@ pub fn extents(file: InodeId) -> Table<u64, Extent> {
     of_inode(file, EXTENTS)
 }
 
+/// By directory and position: where an inode has names besides the one that its attributes tell of.
+pub fn further_names(id: InodeId) -> Table<(u64, u64), ()> {
+    of_inode(id, 6)
+}
+
 /// Inodes without a name, to be deleted once nothing has them open. Each has the last snapshot
 /// that was taken while it had one.
 pub fn orphans() -> Table<u64, SnapshotId> {
@@ -333,8 +370,52 @@ pub fn snapshots() -> Table<SnapshotId, Snapshot> {
     Table::new(&[b"n"])
 }
 
-pub fn schedule() -> Table<(), Schedule> {
+/// The snapshots of one volume, each with the first inode number that it lacks.
+pub fn snapshots_of(volume: VolumeId) -> Table<SnapshotId, u64> {
+    Table::new(&[b"x", &volume.to_be_bytes()])
+}
+
+pub fn schedule(volume: VolumeId) -> Table<(), Schedule> {
+    if volume == ROOT_VOLUME { Table::new(&[b"k"]) } else { Table::new(&[b"k", &volume.to_be_bytes()]) }
+}
+
+/// The schedules of all volumes but the root's, whose key is shorter and sorts first.
+pub fn other_schedules() -> Table<VolumeId, Schedule> {
     Table::new(&[b"k"])
+}
+
+/// Empty until the pool has been upgraded.
+pub fn volumes() -> Table<VolumeId, Volume> {
+    Table::new(&[b"a"])
+}
+
+pub fn tallies() -> Table<VolumeId, Tally> {
+    Table::new(&[b"b"])
+}
+
+/// By user: all who have a file or a limit in a volume.
+pub fn accounts(volume: VolumeId) -> Table<u64, Account> {
+    Table::new(&[b"q", &volume.to_be_bytes()])
+}
+
+/// The versions of a volume's rows in the order in which they were saved, each with its `after`.
+pub fn changes(volume: VolumeId) -> Table<[u8], SnapshotId> {
+    Table::new(&[b"d", &volume.to_be_bytes()])
+}
+
+/// The key in `changes` for a version of the row under `key`.
+pub fn change_key(until: SnapshotId, key: &[u8]) -> Vec<u8> {
+    [&until.to_be_bytes(), key].concat()
+}
+
+/// Undoes `change_key`.
+pub fn split_change_key(change_key: &[u8]) -> Result<(SnapshotId, &[u8]), FormatError> {
+    let split = change_key.split_at_checked(8).and_then(|(until, key)| Some((u64::parse(until)?, key)));
+    split.ok_or(FormatError::Damaged(ROW))
+}
+
+pub fn transitions() -> Table<VolumeId, Transition> {
+    Table::new(&[b"j"])
 }
 
 /// The versions of one row, by the last snapshot that each is for. No name has a zero byte, so

@@ -5,10 +5,13 @@
 use serde_bytes::{ByteBuf, Bytes};
 
 use super::{
-    Counters, Entry, Extent, Listed, Lock, Locker, Origin, PolicyChange, Slice, StoredPack, Usage, Version,
+    Counters, Entry, Extent, Listed, Lock, Locker, Origin, PolicyChange, ROOT_VOLUME, Slice, StoredPack,
+    Usage, Version,
 };
 use crate::clock::Timestamp;
-use crate::format::tails::StoredPackTail;
+use crate::format::tails::{
+    InodeTail, LongPeriod, ScheduleTail, SliceTail, SnapshotTail, StoredPackTail, VersionTail,
+};
 use crate::format::v1::rows as v1;
 use crate::fs::namespace::directory::check_name;
 use crate::fs::namespace::snapshot::{Period, Schedule, Snapshot};
@@ -16,7 +19,7 @@ use crate::fs::namespace::table::{MAX_NUMBER, NoTail, Row};
 use crate::fs::namespace::{Inode, InodeId, Kind, Owner};
 use crate::ids::PolicyId;
 
-fn are_small(numbers: &[u64]) -> bool {
+pub(super) fn are_small(numbers: &[u64]) -> bool {
     numbers.iter().all(|&number| number <= MAX_NUMBER)
 }
 
@@ -46,8 +49,8 @@ impl From<Kind> for v1::Kind {
     }
 }
 
-impl From<v1::Kind> for Kind {
-    fn from(kind: v1::Kind) -> Self {
+impl From<&v1::Kind> for Kind {
+    fn from(kind: &v1::Kind) -> Self {
         match kind {
             v1::Kind::File => Self::File,
             v1::Kind::Directory => Self::Directory,
@@ -110,7 +113,7 @@ impl Row for Counters {
 
     fn from_stored(body: Self::Body<'_>, _: NoTail) -> Option<Self> {
         let v1::Counters { next_inode, next_pack, inodes, next_snapshot, snapshots, swept_snapshots } = body;
-        are_small(&[next_inode, next_pack, inodes, snapshots]).then_some(Self {
+        are_small(&[next_inode, next_pack, inodes, next_snapshot, snapshots]).then_some(Self {
             next_inode,
             next_pack,
             inodes,
@@ -123,9 +126,9 @@ impl Row for Counters {
 
 impl Row for Inode {
     type Body<'a> = v1::Inode;
-    type Tail = NoTail;
+    type Tail = InodeTail;
 
-    fn to_stored(&self) -> (Self::Body<'_>, NoTail) {
+    fn to_stored(&self) -> (Self::Body<'_>, InodeTail) {
         let body = v1::Inode {
             kind: self.kind.into(),
             permissions: self.permissions,
@@ -147,14 +150,18 @@ impl Row for Inode {
             last_position: self.last_position,
             seams: self.fragmentation_count,
         };
-        (body, NoTail {})
+        let volume = Some(self.volume).filter(|volume| *volume != ROOT_VOLUME);
+        (body, InodeTail { volume, position: self.position, xattr_value_bytes: self.xattr_value_bytes })
     }
 
-    fn from_stored(body: Self::Body<'_>, _: NoTail) -> Option<Self> {
-        let is_within_limits = are_small(&[body.size, body.allocated, body.last_position])
+    fn from_stored(body: Self::Body<'_>, tail: InodeTail) -> Option<Self> {
+        let volume = tail.volume.unwrap_or(ROOT_VOLUME);
+        let is_within_limits = are_small(&[body.size, body.allocated, body.last_position, tail.position])
+            && are_small(&[tail.xattr_value_bytes])
+            && volume < InodeId::LIMIT.0
             && body.xattr_name_bytes <= i32::MAX as u32;
         is_within_limits.then_some(Self {
-            kind: body.kind.into(),
+            kind: Kind::from(&body.kind),
             permissions: body.permissions,
             owner: Owner { user: body.user, group: body.group },
             links: body.links,
@@ -172,6 +179,9 @@ impl Row for Inode {
             parent: InodeId(body.parent),
             last_position: body.last_position,
             fragmentation_count: body.seams,
+            volume,
+            position: tail.position,
+            xattr_value_bytes: tail.xattr_value_bytes,
         })
     }
 }
@@ -199,7 +209,7 @@ impl Row for Listed {
 
     fn from_stored(body: Self::Body<'_>, _: NoTail) -> Option<Self> {
         check_name(body.name).ok()?;
-        Some(Self { name: body.name.to_owned(), inode: InodeId(body.inode), kind: body.kind.into() })
+        Some(Self { name: body.name.to_owned(), inode: InodeId(body.inode), kind: Kind::from(&body.kind) })
     }
 }
 
@@ -220,21 +230,18 @@ impl Row for Extent {
 
 impl Row for Slice {
     type Body<'a> = v1::Slice;
-    type Tail = NoTail;
+    type Tail = SliceTail;
 
-    fn to_stored(&self) -> (Self::Body<'_>, NoTail) {
-        let Self { length, references, pack, offset } = *self;
-        (v1::Slice { length, references, pack, offset }, NoTail {})
+    fn to_stored(&self) -> (Self::Body<'_>, SliceTail) {
+        let Self { length, references, pack, offset, .. } = *self;
+        (v1::Slice { length, references, pack, offset }, SliceTail { keepers: self.keepers.clone() })
     }
 
-    fn from_stored(body: Self::Body<'_>, _: NoTail) -> Option<Self> {
+    fn from_stored(body: Self::Body<'_>, SliceTail { keepers }: SliceTail) -> Option<Self> {
         let v1::Slice { length, references, pack, offset } = body;
-        (fits_a_pack(offset, length) && are_small(&[references])).then_some(Self {
-            length,
-            references,
-            pack,
-            offset,
-        })
+        let kept = keepers.iter().try_fold(0_u64, |sum, (_, count)| sum.checked_add(*count))?;
+        let is_within_limits = fits_a_pack(offset, length) && are_small(&[references, kept]);
+        is_within_limits.then_some(Self { length, references, pack, offset, keepers })
     }
 }
 
@@ -273,52 +280,69 @@ impl Row for StoredPack {
 
 impl Row for Version {
     type Body<'a> = v1::Version<'a>;
-    type Tail = NoTail;
+    type Tail = VersionTail;
 
-    fn to_stored(&self) -> (Self::Body<'_>, NoTail) {
+    fn to_stored(&self) -> (Self::Body<'_>, VersionTail) {
         (
             v1::Version { after: self.after, value: self.value.as_ref().map(|value| Bytes::new(value)) },
-            NoTail {},
+            VersionTail { volume: self.volume },
         )
     }
 
-    fn from_stored(body: Self::Body<'_>, _: NoTail) -> Option<Self> {
-        Some(Self { after: body.after, value: body.value.map(Bytes::to_owned) })
+    fn from_stored(body: Self::Body<'_>, VersionTail { volume }: VersionTail) -> Option<Self> {
+        Some(Self { after: body.after, value: body.value.map(Bytes::to_owned), volume })
     }
 }
 
 impl Row for Snapshot {
     type Body<'a> = v1::Snapshot<'a>;
-    type Tail = NoTail;
+    type Tail = SnapshotTail;
 
-    fn to_stored(&self) -> (Self::Body<'_>, NoTail) {
-        let period = self.period.map(|period| match period {
-            Period::Hour => v1::Period::Hour,
-            Period::Day => v1::Period::Day,
-        });
-        let (taken, next_inode) = (stored_time(self.taken), self.next_inode);
-        (v1::Snapshot { name: &self.name, taken, next_inode, period }, NoTail {})
+    fn to_stored(&self) -> (Self::Body<'_>, SnapshotTail) {
+        let (period, long_period) = match self.period {
+            None => (None, None),
+            Some(Period::Hour) => (Some(v1::Period::Hour), None),
+            Some(Period::Day) => (Some(v1::Period::Day), None),
+            Some(Period::Week) => (None, Some(LongPeriod::Week)),
+            Some(Period::Month) => (None, Some(LongPeriod::Month)),
+            Some(Period::Year) => (None, Some(LongPeriod::Year)),
+        };
+        let Self { next_inode, next_pack, received, .. } = *self;
+        let volume = Some(self.volume).filter(|volume| *volume != ROOT_VOLUME);
+        (
+            v1::Snapshot { name: &self.name, taken: stored_time(self.taken), next_inode, period },
+            SnapshotTail { volume, long_period, holds: self.holds.clone(), next_pack, received },
+        )
     }
 
-    fn from_stored(body: Self::Body<'_>, _: NoTail) -> Option<Self> {
-        let period = body.period.map(|period| match period {
-            v1::Period::Hour => Period::Hour,
-            v1::Period::Day => Period::Day,
-        });
-        Some(Self { name: body.name.into(), taken: time(body.taken), next_inode: body.next_inode, period })
+    fn from_stored(body: Self::Body<'_>, tail: SnapshotTail) -> Option<Self> {
+        let SnapshotTail { volume, long_period, holds, next_pack, received } = tail;
+        let period = match (body.period, long_period) {
+            (None, None) => None,
+            (Some(v1::Period::Hour), _) => Some(Period::Hour),
+            (Some(v1::Period::Day), _) => Some(Period::Day),
+            (_, Some(LongPeriod::Week)) => Some(Period::Week),
+            (_, Some(LongPeriod::Month)) => Some(Period::Month),
+            (_, Some(LongPeriod::Year)) => Some(Period::Year),
+        };
+        let volume = Some(volume.unwrap_or(ROOT_VOLUME)).filter(|volume| *volume < InodeId::LIMIT.0)?;
+        let (name, taken, next_inode) = (body.name.into(), time(body.taken), body.next_inode);
+        Some(Self { name, taken, next_inode, period, volume, holds, next_pack, received })
     }
 }
 
 impl Row for Schedule {
     type Body<'a> = v1::Schedule;
-    type Tail = NoTail;
+    type Tail = ScheduleTail;
 
-    fn to_stored(&self) -> (Self::Body<'_>, NoTail) {
-        (v1::Schedule { hourly: self.hourly, daily: self.daily }, NoTail {})
+    fn to_stored(&self) -> (Self::Body<'_>, ScheduleTail) {
+        let Self { hourly, daily, weekly, monthly, yearly } = *self;
+        (v1::Schedule { hourly, daily }, ScheduleTail { weekly, monthly, yearly })
     }
 
-    fn from_stored(body: Self::Body<'_>, _: NoTail) -> Option<Self> {
-        Some(Self { hourly: body.hourly, daily: body.daily })
+    fn from_stored(body: Self::Body<'_>, tail: ScheduleTail) -> Option<Self> {
+        let ScheduleTail { weekly, monthly, yearly } = tail;
+        Some(Self { hourly: body.hourly, daily: body.daily, weekly, monthly, yearly })
     }
 }
 
@@ -395,6 +419,9 @@ mod tests {
             parent: InodeId(18),
             last_position: 19,
             fragmentation_count: 21,
+            volume: ROOT_VOLUME,
+            position: 0,
+            xattr_value_bytes: 0,
         };
         assert_stored_as(
             inode,
@@ -424,7 +451,10 @@ mod tests {
 
     #[test]
     fn the_rows_of_packs_keep_the_bytes_of_version_1() {
-        assert_stored_as(Slice { length: 2, references: 3, pack: 4, offset: 5 }, &[2, 3, 4, 5]);
+        assert_stored_as(
+            Slice { length: 2, references: 3, pack: 4, offset: 5, keepers: Vec::new() },
+            &[2, 3, 4, 5],
+        );
         assert_stored_as(Usage { policy: PolicyId(2), live_bytes: 3 }, &[2, 3]);
         let layout = Layout { code: Code::RsCauchy, data: 4, parity: 2, duplication: 1, segment_size: 4096 };
         let object = Object { id: (5, 6), policy: 7, layout, length: 8, checksum: [9; 16] };
@@ -457,13 +487,19 @@ mod tests {
             swept_snapshots: 7,
         };
         assert_stored_as(counters, &[2, 3, 4, 5, 6, 7]);
-        assert_stored_as(Version { after: 5, value: Some(ByteBuf::from([7, 8])) }, &[5, 1, 2, 7, 8]);
+        assert_stored_as(
+            Version { after: 5, value: Some(ByteBuf::from([7, 8])), volume: None },
+            &[5, 1, 2, 7, 8],
+        );
         for (period, number) in [(Period::Hour, 0), (Period::Day, 1)] {
-            let snapshot =
-                Snapshot { name: "a".into(), taken: time((2, 3)), next_inode: 5, period: Some(period) };
+            let snapshot = Snapshot {
+                next_inode: 5,
+                period: Some(period),
+                ..Snapshot::new(ROOT_VOLUME, "a", time((2, 3)))
+            };
             assert_stored_as(snapshot, &[1, b'a', 4, 3, 5, 1, number]);
         }
-        assert_stored_as(Schedule { hourly: 2, daily: 3 }, &[2, 3]);
+        assert_stored_as(Schedule { hourly: 2, daily: 3, ..Schedule::default() }, &[2, 3]);
         assert_stored_as(PolicyChange { policy: PolicyId(2), migrates: true, overrides: false }, &[2, 1, 0]);
         let lock =
             Lock { locker: Locker { owner: 3, handle: 4 }, pid: 5, first: 6, last: 7, is_exclusive: true };

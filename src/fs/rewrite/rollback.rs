@@ -1,0 +1,185 @@
+//! Rolls a volume or some of its paths back to a snapshot, and clones a snapshot.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::restore::{Purpose, restore};
+use super::{Rewrite, Rewriter};
+use crate::fs::history::{Path, Tree, each_changed_key, parts_of};
+use crate::fs::namespace::schema::{self, Work};
+use crate::fs::namespace::snapshot::{self, Snapshot, SnapshotId};
+use crate::fs::namespace::steps::GoesOn;
+use crate::fs::namespace::table::MAX_NUMBER;
+use crate::fs::namespace::{Inode, InodeId, Namespace, Transaction, VolumeId, volume};
+use crate::fs::space::Admission;
+use crate::fs::{FsError, Parts, VolumeError};
+use crate::meta::View;
+
+/// About what a row takes when it is saved as a version, with its place among the volume's changes.
+const VERSION_BYTES: u64 = 160;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RolledBack {
+    /// The snapshot that has the state which was replaced. `None` if the pool had no room for one.
+    pub kept_as: Option<String>,
+}
+
+pub struct Rollback {
+    namespace: Arc<Namespace>,
+    admission: Arc<Admission>,
+    rewriter: Rewriter,
+}
+
+/// Whether all volumes that matter to a snapshot are where they were, so that its rows can simply come back.
+fn is_laid_out_alike(view: &dyn View, source: &Tree, id: SnapshotId) -> Result<bool, FsError> {
+    let moved =
+        schema::volumes().all(view)?.into_iter().filter(|(own, one)| one.placed > id && *own != source.top.0);
+    let is_disturbed = moved.into_iter().any(|(_, one)| {
+        source.covered.contains(&one.within) || one.since > id && one.is_covered_by(id, source.top.0)
+    });
+    Ok(!is_disturbed && volume::covered_now(view, source.top.0)? == source.covered)
+}
+
+/// Gives the replaced state a name that tells when it was replaced.
+fn keep(transaction: &mut Transaction, id: SnapshotId, namespace: &Namespace) -> Result<String, FsError> {
+    let now = namespace.now();
+    let stem = format!("before-rollback-{}", snapshot::time_text(now.seconds).replace([':', 'Z'], ""));
+    let mut name = stem.clone();
+    for repeat in 2.. {
+        match snapshot::list(transaction, id, &name, now) {
+            Err(FsError::Volume(VolumeError::SnapshotExists(_))) => name = format!("{stem}-{repeat}"),
+            listed => return listed.map(|()| name),
+        }
+    }
+    Err(FsError::OutOfNumbers)
+}
+
+impl Rollback {
+    pub fn new(parts: &Parts) -> Self {
+        Self {
+            namespace: parts.namespace.clone(),
+            admission: parts.admission.clone(),
+            rewriter: Rewriter::new(parts),
+        }
+    }
+
+    /// The snapshot, once it is known to have each of `paths`.
+    pub fn source(
+        &self,
+        volume: VolumeId,
+        name: &str,
+        paths: &[Path],
+    ) -> Result<(SnapshotId, Tree), FsError> {
+        self.namespace.view(|view| {
+            let (id, _) = snapshot::named(view, volume, name)?;
+            let tree = Tree::of_snapshot(view, id)?;
+            for path in paths {
+                let text = || String::from_utf8_lossy(path).into_owned();
+                let names = parts_of(path).ok_or_else(|| VolumeError::BadPath(text()))?;
+                let found =
+                    tree.seen_in(view)?.find(&names)?.ok_or_else(|| VolumeError::NotInSnapshot(text()))?;
+                if tree.stubs.contains_key(&found) {
+                    return Err(VolumeError::InTheWay(text()).into());
+                }
+            }
+            Ok((id, tree))
+        })
+    }
+
+    /// Without `paths`, the whole volume goes back. Newer snapshots stay.
+    pub fn roll_back(
+        &self,
+        volume: VolumeId,
+        name: &str,
+        paths: &[Path],
+        goes_on: GoesOn,
+    ) -> Result<RolledBack, FsError> {
+        let (id, source) = self.source(volume, name, paths)?;
+        self.rewriter.give_up_receiving(volume, goes_on)?;
+        let _claim = self.namespace.shown().claim_beside_others(volume);
+        if !paths.is_empty() && paths.iter().all(|path| !path.is_empty()) {
+            return self.restore(volume, &source, paths, Purpose::SomePaths, goes_on);
+        }
+        if !self.namespace.view(|view| is_laid_out_alike(view, &source, id))? {
+            return self.restore(volume, &source, &[Path::new()], Purpose::WholeVolume, goes_on);
+        }
+        let keeps = self.check_room(id, &source)?;
+        let kept_as = std::cell::RefCell::new(None);
+        let rewrite = self.rewriter.begin(|transaction| {
+            source.seen_in(transaction)?;
+            volume::check_settled(transaction, volume)?;
+            if !is_laid_out_alike(transaction, &source, id)? {
+                return Err(FsError::Busy);
+            }
+            if keeps {
+                let replaced =
+                    snapshot::take_unlisted(transaction, Snapshot::new(volume, "", self.namespace.now()))?;
+                kept_as.replace(Some(keep(transaction, replaced, &self.namespace)?));
+            }
+            Ok(Rewrite {
+                volume,
+                frozen: Vec::from_iter(source.covered.clone()),
+                shown: id,
+                work: Work::Reverting,
+            })
+        })?;
+        self.rewriter.revert(&rewrite, goes_on).map(|()| RolledBack { kept_as: kept_as.into_inner() })
+    }
+
+    /// A revert cannot be called off, so it is refused unless the versions that it must save will fit. Returns
+    /// whether there is room to keep the replaced state too.
+    fn check_room(&self, id: SnapshotId, source: &Tree) -> Result<bool, FsError> {
+        let mut bytes = 0;
+        each_changed_key(&self.namespace, source.covered.iter().copied(), id..MAX_NUMBER, |keys| {
+            bytes += keys.iter().map(|(_, key)| VERSION_BYTES + 2 * key.len() as u64).sum::<u64>();
+            Ok(())
+        })?;
+        if self.admission.has_room_for_rows(bytes) {
+            return Ok(true);
+        }
+        // With no newer snapshot each row takes the place of its own version, and nothing grows.
+        let newest = self.namespace.view(|view| schema::snapshots().last_up_to(view, MAX_NUMBER))?;
+        if newest.is_some_and(|(newest, _)| newest > id) {
+            self.admission.admit_rewriting(bytes)?;
+        }
+        Ok(false)
+    }
+
+    /// Fills the empty volume `clone` with the files of a snapshot.
+    pub fn fill_clone(&self, source: &Tree, clone: VolumeId, goes_on: GoesOn) -> Result<(), FsError> {
+        let _claim = self.namespace.shown().claim(clone).ok_or(FsError::Busy)?;
+        self.restore(clone, source, &[Path::new()], Purpose::Clone, goes_on).map(drop)
+    }
+
+    fn restore(
+        &self,
+        volume: VolumeId,
+        source: &Tree,
+        paths: &[Path],
+        purpose: Purpose,
+        goes_on: GoesOn,
+    ) -> Result<RolledBack, FsError> {
+        self.rewriter.admit_restoring()?;
+        let rewrite = self.rewriter.begin(|transaction| {
+            if purpose == Purpose::Clone && Inode::load(transaction, InodeId(volume))?.size > 0 {
+                return Err(FsError::NotEmpty);
+            }
+            let shown =
+                snapshot::take_unlisted(transaction, Snapshot::new(volume, "", self.namespace.now()))?;
+            let frozen = Vec::from_iter(volume::covered_now(transaction, volume)?);
+            Ok(Rewrite { volume, frozen, shown, work: Work::Restoring })
+        })?;
+        let restored = restore((&self.rewriter, &rewrite), source, paths, purpose, goes_on).and_then(|()| {
+            let keeps = purpose != Purpose::Clone && self.admission.has_room_for_rows(0);
+            self.rewriter.complete(&rewrite, |transaction| {
+                keeps.then(|| keep(transaction, rewrite.shown, &self.namespace)).transpose()
+            })
+        });
+        if restored.is_err() {
+            // If this fails too, the background tries again.
+            let _ = self.rewriter.settle(volume, &mut |_| true);
+        }
+        restored.map(|kept_as| RolledBack { kept_as })
+    }
+}

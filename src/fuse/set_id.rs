@@ -1,0 +1,39 @@
+//! Keeps the programs in `.snapshots` from giving anyone privileges: their flaws may have been mended since.
+//!
+//! Root must see the set-ID bits, or `cp -a` would not restore them. The kernel has one mode for an inode, so
+//! everyone else is given a second inode without them, and the kernel may not remember either by its name.
+
+use fuser::Request;
+
+use crate::fs::{Inode, InodeId, Kind};
+
+/// The kernel's flag on an open for `execve`.
+const FMODE_EXEC: i32 = 0x20;
+const CAPABILITIES: &[u8] = b"security.capability";
+
+fn is_root(request: &Request) -> bool {
+    request.uid() == Some(0)
+}
+
+/// Whether what a name leads to depends on who asks.
+pub fn has_two_faces(id: InodeId, inode: &Inode) -> bool {
+    id.is_read_only() && inode.kind == Kind::File && inode.has_privileges()
+}
+
+/// The inode that the caller is given for one that has two faces.
+pub fn face_for(request: &Request, id: InodeId, inode: &mut Inode) -> InodeId {
+    if is_root(request) {
+        return id;
+    }
+    inode.drop_privileges();
+    id.alias()
+}
+
+/// Whether an open must be refused if the inode has two faces: the caller came by root's.
+pub fn is_suspect(request: &Request, id: InodeId, flags: i32) -> bool {
+    flags & FMODE_EXEC != 0 && id.is_read_only() && !is_root(request)
+}
+
+pub fn hides_xattr(request: &Request, id: InodeId, name: &[u8]) -> bool {
+    name == CAPABILITIES && id.is_read_only() && !is_root(request)
+}

@@ -1,0 +1,76 @@
+//! Finishes the work on volumes that a crash or a failure has left: the count after an upgrade, the making of a
+//! volume, and rollbacks. It also forgets deleted volumes.
+
+use std::sync::Arc;
+
+use super::Scheduler;
+use crate::fs::namespace::schema::{self, Transition};
+use crate::fs::namespace::steps::GoesOn;
+use crate::fs::namespace::{InodeId, Namespace};
+use crate::fs::space::WriteGate;
+use crate::fs::{Divider, FsError, Parts, Rewriter, Volumes};
+use crate::locks::{Mutex, rank};
+use crate::meta::{Mounts, RootStore};
+
+pub struct Settler {
+    namespace: Arc<Namespace>,
+    root: Arc<dyn RootStore>,
+    mounts: Arc<dyn Mounts>,
+    gate: Arc<WriteGate>,
+    scheduler: Arc<Scheduler>,
+    volumes: Volumes,
+    divider: Divider,
+    rewriter: Rewriter,
+    /// The rows' version when a step last found nothing left to do.
+    settled_at: Mutex<Option<u64>, rank::Worker>,
+}
+
+impl Settler {
+    pub fn new(parts: &Parts, scheduler: Arc<Scheduler>) -> Self {
+        Self {
+            namespace: parts.namespace.clone(),
+            root: parts.root.clone(),
+            mounts: parts.mounts.clone(),
+            gate: parts.gate.clone(),
+            scheduler,
+            volumes: Volumes::new(parts),
+            divider: Divider::new(parts),
+            rewriter: Rewriter::new(parts),
+            settled_at: Mutex::default(),
+        }
+    }
+
+    /// To be called a few times a second, also in a read-only pool.
+    pub fn step(&self) -> Result<(), FsError> {
+        let (mut settled_at, version) = (self.settled_at.lock(), self.namespace.version());
+        let is_settled = *settled_at == Some(version) && !self.namespace.shown().is_alert();
+        if is_settled || !self.root.features().has_volumes() || self.mounts.check_lease().is_err() {
+            return Ok(());
+        }
+        self.namespace.look_at_volumes()?;
+        if let Some(_leading) = self.mounts.lead_if_leader() {
+            if self.gate.check_freeing().is_err() {
+                return Ok(());
+            }
+            match self.settle(&mut |_| !self.scheduler.is_stopping()) {
+                Err(FsError::Stopped) => return Ok(()),
+                settled => settled.and(self.volumes.forget_deleted())?,
+            }
+        }
+        *settled_at = Some(version);
+        Ok(())
+    }
+
+    /// Leaves alone what another thread is working on. The caller leads.
+    pub fn settle(&self, goes_on: GoesOn) -> Result<(), FsError> {
+        let mut outcome = self.volumes.count(goes_on);
+        for (volume, transition) in self.namespace.view(|view| schema::transitions().all(view))? {
+            let Some(_claim) = self.namespace.shown().claim(volume) else { continue };
+            outcome = outcome.and(match transition {
+                Transition::Dividing { .. } => self.divider.finish(InodeId(volume), goes_on),
+                Transition::Rewriting { .. } => self.rewriter.settle(volume, goes_on),
+            });
+        }
+        outcome
+    }
+}
