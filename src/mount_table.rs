@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 
 /// The `kind` of a pool's mount.
 pub const ECFS: &str = "fuse.ecfs";
+/// A mount of one snapshot has a type of its own, so that no one calls into it to look for the pool's daemon.
+pub const ECFS_SNAPSHOT: &str = "fuse.ecfs-snapshot";
 
 pub struct Mount {
     pub id: u64,

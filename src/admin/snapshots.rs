@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::AdminError;
 use super::volumes::{Outcome, Watch, patiently};
-use crate::fs::{Divider, FsError, InodeId, Period, Rollback, Snapshots, VolumeId, Volumes};
+use crate::fs::{Divider, FsError, InodeId, Period, Rollback, Snapshots, VolumeError, VolumeId, Volumes};
 use crate::pool::Pool;
 
 #[derive(Serialize, Deserialize)]
@@ -58,8 +58,11 @@ pub(super) fn change_snapshots(
         SnapshotChange::Release { name, tag } => snapshots.release(volume, name, tag)?,
         SnapshotChange::RollBack { name, paths } => {
             let rollback = Rollback::new(parts);
+            let explain = |error| {
+                if let FsError::NoSpace = error { VolumeError::NoRoomToRollBack.into() } else { error }
+            };
             return Ok(Outcome::RolledBack(patiently(watch, |watch| {
-                rollback.roll_back(volume, name, paths, watch)
+                rollback.roll_back(volume, name, paths, watch).map_err(explain)
             })?));
         }
         SnapshotChange::Clone { name, directory } => {

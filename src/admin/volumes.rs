@@ -114,7 +114,7 @@ pub fn run_on_volume(
     }
     // Without a daemon, no one else would.
     if let Some(_leading) = pool.parts().mounts.lead_if_leader().filter(|_| pool.fs().is_writable()) {
-        pool.maintenance().settler.settle(watch).unwrap_or_else(|error| log::warn!("{error}"));
+        pool.maintenance().finisher.finish(watch).unwrap_or_else(|error| log::warn!("{error}"));
     }
     let outcome = change(pool, directory, command, input, watch);
     // What a broken stream has brought is to outlast a crash too.

@@ -108,7 +108,9 @@ fn open(
     state: &StateDirectory,
     options: &MountOptions,
 ) -> Result<Arc<Pool>, CliError> {
-    if mount_at(mount_point).is_some_and(|entry| entry.pool_file == file.path && !entry.is_dead()) {
+    if mount_at(mount_point)
+        .is_some_and(|entry| entry.pool_file == file.path && !entry.is_snapshot && !entry.is_dead())
+    {
         return Err(CliError::AlreadyMounted(mount_point.into()));
     }
     check_vacant(mount_point)?;

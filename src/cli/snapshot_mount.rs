@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use super::daemon::{Event, await_signal, check_vacant, detach_own_mounts, spawn};
 use super::target::Target;
 use super::{CliError, detach};
-use crate::config::{self, PoolFile};
+use crate::config::{self, PoolFile, StateDirectory};
 use crate::control::{Client, Reply, Request};
 use crate::fs::InodeId;
 use crate::fuse::{self, Answer, MountOptions, Query};
@@ -118,6 +118,7 @@ pub fn run(
     let mount_point = config::resolve(directory)?;
     fuse::check_support()?;
     check_vacant(&mount_point)?;
+    config::check_mount_point(&mount_point, &file.locations, &StateDirectory::of_file(&file)?.0)?;
     let source = Arc::new(Source { file, spare: Mutex::default(), direct: Mutex::default() });
     let served = serve(&source, name, &mount_point, options, is_detached);
     source.let_go_after(Duration::ZERO);

@@ -68,7 +68,9 @@ fn mounts_of(pool_file: &Path) -> Vec<MountEntry> {
         pool_file.metadata().ok().map(|found| found.uid()),
     ];
     let mut mounts = ecfs_mounts();
-    mounts.retain(|entry| entry.pool_file == pool_file && users.contains(&Some(entry.owner.0)));
+    mounts.retain(|entry| {
+        entry.pool_file == pool_file && !entry.is_snapshot && users.contains(&Some(entry.owner.0))
+    });
     mounts
 }
 

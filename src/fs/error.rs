@@ -129,6 +129,11 @@ pub enum VolumeError {
     NotOlder(String, String),
     #[error("the volume has snapshots or other volumes in it\n  Delete those first, or add --recursive.")]
     HasMore,
+    #[error(
+        "the pool has no room even for the metadata of that rollback, so nothing was changed\n  \
+         Delete a file or a snapshot, or roll back fewer paths at once."
+    )]
+    NoRoomToRollBack,
     #[error("{0:?} is not a path below the volume's top")]
     BadPath(String),
     #[error("{0:?} is not in that snapshot, so nothing was changed")]

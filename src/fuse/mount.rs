@@ -19,7 +19,7 @@ use super::options::MountOptions;
 use super::parking::THREADS;
 use super::snapshot_adapter::{Ask, SnapshotAdapter};
 use crate::fs::{Filesystem, InodeId};
-use crate::mount_table::ECFS;
+use crate::mount_table::{ECFS, ECFS_SNAPSHOT};
 
 const FUSE_DEVICE: &str = "/dev/fuse";
 const UMOUNT_HELPER: &str = "/sbin/umount.ecfs";
@@ -142,12 +142,13 @@ fn start<A: fuser::Filesystem>(
     options: &MountOptions,
 ) -> Result<Mounted<A>, MountError> {
     let (mut config, flags) = (Config::default(), options.flags);
+    let kind = if options.snapshot.is_some() { ECFS_SNAPSHOT } else { ECFS };
     config.n_threads = Some(threads);
     config.acl = if is_root() || options.allows_others { SessionACL::All } else { SessionACL::Owner };
     let session = if is_root() {
-        mount_as_root(open_device()?, adapter, config, pool_file, mount_point, flags)
+        mount_as_root(open_device()?, adapter, config, (pool_file, kind), mount_point, flags)
     } else {
-        config.mount_options = fusermount_options(pool_file, flags);
+        config.mount_options = fusermount_options(pool_file, kind, flags);
         Session::new(adapter, mount_point, &config)
     };
     let failed = |error| MountError::Mount(mount_point.into(), error);
@@ -164,7 +165,7 @@ fn mount_as_root<A: fuser::Filesystem>(
     device: File,
     adapter: A,
     config: Config,
-    pool_file: &Path,
+    (pool_file, kind): (&Path, &str),
     mount_point: &Path,
     flags: MountFlags,
 ) -> io::Result<Session<A>> {
@@ -172,12 +173,12 @@ fn mount_as_root<A: fuser::Filesystem>(
         "fd={},rootmode=40000,user_id=0,group_id=0,default_permissions,allow_other",
         device.as_raw_fd()
     );
-    rustix::mount::mount(pool_file, mount_point, ECFS, flags, CString::new(data)?.as_c_str())?;
+    rustix::mount::mount(pool_file, mount_point, kind, flags, CString::new(data)?.as_c_str())?;
     Session::from_fd(adapter, device.into(), config.acl, config)
         .inspect_err(|_| drop(unmount(mount_point, true)))
 }
 
-fn fusermount_options(pool_file: &Path, flags: MountFlags) -> Vec<MountOption> {
+fn fusermount_options(pool_file: &Path, kind: &str, flags: MountFlags) -> Vec<MountOption> {
     let passed = [
         (MountFlags::RDONLY, MountOption::RO),
         (MountFlags::NOEXEC, MountOption::NoExec),
@@ -187,7 +188,7 @@ fn fusermount_options(pool_file: &Path, flags: MountFlags) -> Vec<MountOption> {
     ];
     let always = [
         MountOption::FSName(pool_file.to_string_lossy().into_owned()),
-        MountOption::Subtype("ecfs".into()),
+        MountOption::Subtype(kind.trim_start_matches("fuse.").into()),
         MountOption::DefaultPermissions,
     ];
     passed

@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use rustix::process::{Gid, Uid};
 
 use super::adapter::CONTROL_XATTR;
-use crate::mount_table::{ECFS, Mount, MountTable};
+use crate::mount_table::{ECFS, ECFS_SNAPSHOT, Mount, MountTable};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct MountEntry {
@@ -21,6 +21,7 @@ pub struct MountEntry {
     pub pool_file: PathBuf,
     /// The user and group that mounted it.
     pub owner: (u32, u32),
+    pub is_snapshot: bool,
 }
 
 impl MountEntry {
@@ -81,9 +82,13 @@ fn ecfs_mounts_in(table: &MountTable) -> Vec<MountEntry> {
             mount_point: mount.mount_point.clone(),
             pool_file: mount.source.clone(),
             owner: (value("user_id=")?, value("group_id=")?),
+            is_snapshot: mount.kind == ECFS_SNAPSHOT,
         })
     };
-    let mounts = table.0.iter().filter(|mount| mount.kind == ECFS && !table.is_covered(mount));
+    let mounts = table
+        .0
+        .iter()
+        .filter(|mount| [ECFS, ECFS_SNAPSHOT].contains(&&mount.kind[..]) && !table.is_covered(mount));
     mounts.filter_map(entry).collect()
 }
 
@@ -104,6 +109,7 @@ mod tests {
             mount_point: "/mnt/my tank".into(),
             pool_file: r"/etc/a\b.toml".into(),
             owner: (7, 8),
+            is_snapshot: false,
         };
         assert_eq!(ecfs_mounts_in(&MountTable::parse(table)), [expected]);
     }

@@ -8,6 +8,7 @@ mod collector;
 mod compactor;
 mod defragmenter;
 mod error;
+mod finisher;
 mod health_record;
 mod lister;
 mod migrator;
@@ -20,7 +21,6 @@ mod retirer;
 mod sampling;
 mod scheduler;
 mod scrubber;
-mod settler;
 mod snapshot_timer;
 mod task;
 mod tidier;
@@ -33,6 +33,7 @@ pub use collector::{Collected, FullCollector};
 #[cfg(test)]
 pub use defragmenter::Defragmenter;
 pub use error::JobError;
+pub use finisher::Finisher;
 pub use health_record::HealthRecord;
 pub use lister::Lister;
 pub use migrator::{Migrator, PolicyChanged};
@@ -48,7 +49,6 @@ pub use scheduler::{
 #[cfg(test)]
 pub use scheduler::{Priority, StartedBy};
 pub use scrubber::Scrubber;
-pub use settler::Settler;
 pub use snapshot_timer::SnapshotTimer;
 pub use task::{Task, TaskRunner};
 pub use tidier::Tidier;
@@ -66,7 +66,7 @@ pub struct Maintenance {
     pub topology: Arc<TopologyLock>,
     pub watcher: Arc<DeviceWatcher>,
     pub lister: Arc<Lister>,
-    pub settler: Arc<Settler>,
+    pub finisher: Arc<Finisher>,
     pub snapshot_timer: Arc<SnapshotTimer>,
     pub tidier: Arc<Tidier>,
     pub retirer: Arc<Retirer>,
@@ -88,7 +88,7 @@ impl Maintenance {
             pauses: Arc::new(Pauses::new(scheduler.clone(), host.clone())),
             watcher: Arc::new(DeviceWatcher::new(parts)),
             lister: Arc::new(Lister::new(parts)),
-            settler: Arc::new(Settler::new(parts, scheduler.clone())),
+            finisher: Arc::new(Finisher::new(parts, scheduler.clone())),
             tidier: Arc::new(Tidier::new(parts, snapshot_timer.clone())),
             repairer: Arc::new(Repairer::new(
                 parts,
@@ -114,7 +114,7 @@ impl Maintenance {
             Worker::new("storer", 25, &parts.write_path, |write_path| write_path.store_closed_packs()),
             Worker::new("reclaimer", 200, &parts.reclaimer, |reclaimer| reclaimer.step()),
             Worker::new("tidier", 200, &self.tidier, Tidier::step),
-            Worker::new("settler", 200, &self.settler, Settler::step),
+            Worker::new("finisher", 200, &self.finisher, Finisher::step),
             Worker::new("watcher", 1000, &self.watcher, DeviceWatcher::step),
             Worker::new("lister", 100, &self.lister, Lister::step),
             Worker::new("repairer", 1000, &self.repairer, Repairer::step),

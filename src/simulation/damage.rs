@@ -223,7 +223,7 @@ fn use_volumes(pool: &Pool, is_whole: bool) {
     let _ = Sender::new(parts).send(ROOT_VOLUME, &sending, &mut &mut vec![0; 1 << 20][..]);
     let paths = if is_whole { Vec::new() } else { vec![b"a".to_vec()] };
     let _ = Rollback::new(parts).roll_back(ROOT_VOLUME, "s", &paths, &mut goes_on);
-    let _ = pool.maintenance().settler.settle(&mut goes_on);
+    let _ = pool.maintenance().finisher.finish(&mut goes_on);
 }
 
 fn use_inode(pool: &Pool, id: InodeId, acl: &[u8]) {

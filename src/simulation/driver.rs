@@ -11,7 +11,7 @@ pub trait Driver {
     fn commit_step(&self) -> Result<(), FsError>;
     /// Lists too, which a daemon does on another thread.
     fn watch_step(&self) -> Result<(), FsError>;
-    /// Deletes orphans and settles volumes too, which a daemon does on another thread.
+    /// Deletes orphans and finishes work on volumes too, which a daemon does on another thread.
     fn tidy_step(&self) -> Result<(), FsError>;
     /// Repairs, and then scrubs, as far as either is due.
     fn heal_step(&self) -> Result<(), AdminError>;
@@ -42,7 +42,7 @@ impl Driver for Pool {
     }
 
     fn tidy_step(&self) -> Result<(), FsError> {
-        let reclaimed = self.maintenance().settler.step().and(self.parts().reclaimer.step());
+        let reclaimed = self.maintenance().finisher.step().and(self.parts().reclaimer.step());
         self.maintenance().tidier.step().and(reclaimed)
     }
 

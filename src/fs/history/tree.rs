@@ -41,7 +41,7 @@ impl Tree {
     /// What a snapshot of `top` would have now.
     pub fn live(view: &dyn View, top: VolumeId) -> Result<Self, FsError> {
         usage::check_counted(view)?;
-        volume::check_settled(view, top)?;
+        volume::check_at_rest(view, top)?;
         let covered = volume::covered_now(view, top)?;
         let others = schema::volumes().all(view)?.into_iter().filter(|(own, _)| !covered.contains(own));
         let stubs = others.map(|(own, volume)| (InodeId(own), volume.stub(own, top))).collect();

@@ -251,7 +251,7 @@ pub fn by_time(view: &dyn View, directory: InodeId) -> Result<Vec<DirectoryEntry
 /// Takes a snapshot that no directory lists yet.
 pub fn take_unlisted(transaction: &mut Transaction, snapshot: Snapshot) -> Result<SnapshotId, FsError> {
     directory_of(transaction, snapshot.volume)?;
-    volume::check_settled(transaction, snapshot.volume)?;
+    volume::check_at_rest(transaction, snapshot.volume)?;
     let (id, counters) = (transaction.add_snapshot()?, Counters::load(transaction)?);
     let mut snapshot = Snapshot { next_inode: counters.next_inode, ..snapshot };
     if transaction.has_volumes()? {

@@ -211,7 +211,7 @@ pub fn covered_now(view: &dyn View, volume: VolumeId) -> Result<BTreeSet<VolumeI
 }
 
 /// Fails while a snapshot of `volume` would show work that is half done.
-pub fn check_settled(view: &dyn View, volume: VolumeId) -> Result<(), FsError> {
+pub fn check_at_rest(view: &dyn View, volume: VolumeId) -> Result<(), FsError> {
     for covered in covered_now(view, volume)? {
         schema::tallies().get(view, &covered)?.map_or(Ok(()), |tally| tally.check_thawed())?;
     }

@@ -246,7 +246,11 @@ impl Restoring<'_> {
             schema::versions(&schema::inode(id).key(&())).last_up_to(transaction, MAX_NUMBER)?;
         let last_volume =
             now.as_ref().map(|now| now.volume).or(last_version.and_then(|(_, version)| version.volume));
-        let is_at_hand = (self.purpose != Purpose::Clone || id != source)
+        // An earlier orphan may be open, and a revert could not give it back what it had.
+        let is_earlier_orphan =
+            schema::orphans().get(transaction, &id.0)?.is_some_and(|last| last < self.rewrite.shown);
+        let is_at_hand = !is_earlier_orphan
+            && (self.purpose != Purpose::Clone || id != source)
             && last_volume == Some(directory.inode.volume)
             && schema::volumes().get(transaction, &id.0)?.is_none();
         let is_same_file = |now: &Inode| {

@@ -11,13 +11,13 @@ use crate::fs::namespace::schema::{self, Work};
 use crate::fs::namespace::snapshot::{self, Snapshot, SnapshotId};
 use crate::fs::namespace::steps::GoesOn;
 use crate::fs::namespace::table::MAX_NUMBER;
-use crate::fs::namespace::{Inode, InodeId, Namespace, Transaction, VolumeId, volume};
-use crate::fs::space::Admission;
+use crate::fs::namespace::{Inode, InodeId, Namespace, Transaction, VolumeId, versions, volume};
+use crate::fs::space::{Admission, Reclaimer};
 use crate::fs::{FsError, Parts, VolumeError};
 use crate::meta::View;
 
 /// About what a row takes when it is saved as a version, with its place among the volume's changes.
-const VERSION_BYTES: u64 = 160;
+const VERSION_BYTES: u64 = 80;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct RolledBack {
@@ -28,6 +28,7 @@ pub struct RolledBack {
 pub struct Rollback {
     namespace: Arc<Namespace>,
     admission: Arc<Admission>,
+    reclaimer: Arc<Reclaimer>,
     rewriter: Rewriter,
 }
 
@@ -60,6 +61,7 @@ impl Rollback {
         Self {
             namespace: parts.namespace.clone(),
             admission: parts.admission.clone(),
+            reclaimer: parts.reclaimer.clone(),
             rewriter: Rewriter::new(parts),
         }
     }
@@ -108,7 +110,7 @@ impl Rollback {
         let kept_as = std::cell::RefCell::new(None);
         let rewrite = self.rewriter.begin(|transaction| {
             source.seen_in(transaction)?;
-            volume::check_settled(transaction, volume)?;
+            volume::check_at_rest(transaction, volume)?;
             if !is_laid_out_alike(transaction, &source, id)? {
                 return Err(FsError::Busy);
             }
@@ -130,20 +132,30 @@ impl Rollback {
     /// A revert cannot be called off, so it is refused unless the versions that it must save will fit. Returns
     /// whether there is room to keep the replaced state too.
     fn check_room(&self, id: SnapshotId, source: &Tree) -> Result<bool, FsError> {
-        let mut bytes = 0;
-        each_changed_key(&self.namespace, source.covered.iter().copied(), id..MAX_NUMBER, |keys| {
-            bytes += keys.iter().map(|(_, key)| VERSION_BYTES + 2 * key.len() as u64).sum::<u64>();
-            Ok(())
-        })?;
-        if self.admission.has_room_for_rows(bytes) {
+        let version_bytes = |before: SnapshotId| {
+            let mut bytes = 0;
+            each_changed_key(&self.namespace, source.covered.iter().copied(), id..before, |keys| {
+                bytes += keys.iter().map(|(_, key)| VERSION_BYTES + 2 * key.len() as u64).sum::<u64>();
+                Ok(())
+            })
+            .map(|()| bytes)
+        };
+        if self.admission.has_room_for_rows(version_bytes(MAX_NUMBER)?) {
             return Ok(true);
         }
-        // With no newer snapshot each row takes the place of its own version, and nothing grows.
-        let newest = self.namespace.view(|view| schema::snapshots().last_up_to(view, MAX_NUMBER))?;
-        if newest.is_some_and(|(newest, _)| newest > id) {
-            self.admission.admit_rewriting(bytes)?;
+        // A row that has changed since the newest snapshot has its version already.
+        let newest = self.namespace.view(|view| {
+            let newest_with = |volume: &VolumeId| {
+                versions::newest_with(view, (InodeId(*volume), Some(*volume)), MAX_NUMBER)
+            };
+            source.covered.iter().try_fold(id, |newest, volume| {
+                Ok::<_, FsError>(newest.max(newest_with(volume)?.unwrap_or(0)))
+            })
+        })?;
+        match version_bytes(newest)? {
+            0 => Ok(false),
+            bytes => self.admission.admit_rewriting(bytes).map(|()| false),
         }
-        Ok(false)
     }
 
     /// Fills the empty volume `clone` with the files of a snapshot.
@@ -160,6 +172,8 @@ impl Rollback {
         purpose: Purpose,
         goes_on: GoesOn,
     ) -> Result<RolledBack, FsError> {
+        // Only a file that has been deleted for good can come back under its own number.
+        self.reclaimer.delete_orphans()?;
         self.rewriter.admit_restoring()?;
         let rewrite = self.rewriter.begin(|transaction| {
             if purpose == Purpose::Clone && Inode::load(transaction, InodeId(volume))?.size > 0 {
@@ -178,7 +192,7 @@ impl Rollback {
         });
         if restored.is_err() {
             // If this fails too, the background tries again.
-            let _ = self.rewriter.settle(volume, &mut |_| true);
+            let _ = self.rewriter.finish(volume, &mut |_| true);
         }
         restored.map(|kept_as| RolledBack { kept_as })
     }

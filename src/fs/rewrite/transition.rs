@@ -181,7 +181,7 @@ impl Rewriter {
 
     /// Reverts what a crash or a failure has left, but for a receive, which can go on. The caller has claimed
     /// the volume.
-    pub fn settle(&self, volume: VolumeId, goes_on: GoesOn) -> Result<(), FsError> {
+    pub fn finish(&self, volume: VolumeId, goes_on: GoesOn) -> Result<(), FsError> {
         match self.namespace.view(|view| Rewrite::load(view, volume))? {
             Some(rewrite) if !matches!(rewrite.work, Work::Receiving(_)) => self.revert(&rewrite, goes_on),
             _ => Ok(()),

@@ -90,8 +90,8 @@ impl Headroom {
 
     /// Whether so many more bytes of rows leave the devices above `floor`.
     pub(super) fn fits_rows(&self, bytes: u64, floor: Floor) -> bool {
-        // Rows take room once in a checkpoint, and once more in what is kept for rewriting those.
-        self.objects.metadata_room(floor).is_some_and(|room| self.unsaved_bytes() + 2 * bytes < room)
+        // The room is for changes that are all unsaved at once. Saved as they come, they take under half of it.
+        self.objects.metadata_room(floor).is_some_and(|room| self.unsaved_bytes() + bytes / 2 < room)
     }
 
     pub(super) fn fits_a_deletion(&self) -> bool {

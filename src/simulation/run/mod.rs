@@ -514,7 +514,7 @@ impl Run {
         empty(&pool, InodeId::ROOT);
         pool.gc().unwrap();
         pool.migrate_step().unwrap();
-        pool.maintenance().settler.step().unwrap();
+        pool.maintenance().finisher.step().unwrap();
         pool.gc().unwrap();
         assert_eq!(
             (row_count(&pool), pool.fs().inode_count().unwrap()),

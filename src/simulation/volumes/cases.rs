@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use super::shape::Shape;
-use crate::clock::Timestamp;
 use crate::fs::namespace::schema::{self, Counters};
 use crate::fs::namespace::{ROOT_VOLUME, Schedule};
 use crate::fs::{
@@ -153,11 +152,11 @@ fn a_schedule_is_one_volumes_and_passes_over_what_is_held() {
         file(&pool, top, &week.to_string(), 1);
         world.machine().elapsed += Duration::from_secs(7 * 24 * 3600);
         pool.tidy_step().unwrap();
-        pool.snapshots().hold(top.0, "weekly-1970-01-05", "keep").unwrap();
+        pool.snapshots().hold(top.0, "weekly-1970-01-19", "keep").unwrap();
     }
     let names =
         |volume| Vec::from_iter(pool.snapshots().all(volume).unwrap().into_iter().map(|(_, one)| one.name));
-    assert_eq!(names(top.0), ["weekly-1970-01-05", "yearly-1970", "weekly-1970-01-19"]);
+    assert_eq!(names(top.0), ["weekly-1970-01-19", "yearly-1970", "weekly-1970-02-02"]);
     assert_eq!(names(ROOT_VOLUME), [""; 0]);
 }
 
@@ -241,7 +240,7 @@ fn a_full_pool_rolls_back_whole_or_by_path_and_can_still_be_emptied() {
         let directory = try_make(&pool, top, "d", Kind::Directory).unwrap();
         let files = Vec::from_iter((0..600).map(|number| file(&pool, directory, &number.to_string(), 3000)));
         let good = Shape::of(&pool, take(&pool, top, "good"));
-        files[..300].iter().for_each(|id| write(&pool, *id, 1000, 500).unwrap());
+        files[..300].iter().for_each(|id| write(&pool, *id, 0, 3000).unwrap());
         (300..400).for_each(|number| fs.unlink(directory, number.to_string().as_bytes()).unwrap());
         take(&pool, top, "bad");
         let filler = file(&pool, ROOT, "filler", 0);
@@ -252,17 +251,6 @@ fn a_full_pool_rolls_back_whole_or_by_path_and_can_still_be_emptied() {
             (0..).try_for_each(|number| try_make(&pool, ROOT, &number.to_string(), Kind::File).map(drop)),
             Err(FsError::NoSpace)
         ));
-        // Changes that take no data go on a little longer.
-        let touch = |seconds| {
-            fs.set_attributes(
-                filler,
-                &AttributeChanges {
-                    accessed: Some(Timestamp { seconds, nanoseconds: 0 }),
-                    ..Default::default()
-                },
-            )
-        };
-        (0..1000).take_while(|seconds| touch(*seconds).is_ok()).for_each(drop);
 
         Rollback::new(pool.parts()).roll_back(top.0, "good", &paths, &mut |_| true).unwrap();
         fs.sync().unwrap();

@@ -30,10 +30,12 @@ impl Run {
         stubs: &[&String],
         asked: &[String],
     ) -> Expected {
+        let is_entered = |path: &str| asked.iter().any(|inner| inner != path && is_at_or_below(inner, path));
         let is_apart = |(path, (id, _)): &(&String, &(InodeId, Looks))| {
+            let is_later = then.0.get(*path).is_none_or(|(old, _)| old != id) && !is_entered(path);
             *id != volume
                 && self.model.volumes.contains_key(id)
-                && (self.model.is_left_out(*id, volume) || then.0.get(*path).is_none_or(|(old, _)| old != id))
+                && (self.model.is_left_out(*id, volume) || is_later)
         };
         let apart =
             Vec::from_iter(live.0.iter().filter(is_apart).map(|(path, _)| path).chain(stubs.iter().copied()));

@@ -80,8 +80,8 @@ impl Site {
         machine.requests_until_crash = None;
     }
 
-    /// Runs long work, which a crash or the loss of all disks may interrupt, and lets the pool settle. `look` is
-    /// shown the pool halfway, and before it has settled. Returns `None` if the work was interrupted.
+    /// Runs long work, which a crash or the loss of all disks may interrupt, and lets the pool finish. `look` is
+    /// shown the pool halfway, and before that. Returns `None` if the work was interrupted.
     pub fn interrupt<E>(
         &mut self,
         random: &mut Rng,
@@ -124,7 +124,7 @@ impl Site {
         }
         look(self.pool());
         assert_consistent(self.pool());
-        self.pool().maintenance().settler.step().unwrap();
+        self.pool().maintenance().finisher.step().unwrap();
         None
     }
 }
@@ -176,6 +176,7 @@ impl Run {
         let outcome = self.site.interrupt(&mut self.random, work, look);
         if mounted.strong_count() == 0 {
             self.held.clear();
+            self.model = self.model.pruned(&self.held);
             self.count("crashes");
         }
         outcome

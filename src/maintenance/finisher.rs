@@ -12,7 +12,7 @@ use crate::fs::{Divider, FsError, Parts, Rewriter, Volumes};
 use crate::locks::{Mutex, rank};
 use crate::meta::{Mounts, RootStore};
 
-pub struct Settler {
+pub struct Finisher {
     namespace: Arc<Namespace>,
     root: Arc<dyn RootStore>,
     mounts: Arc<dyn Mounts>,
@@ -22,10 +22,10 @@ pub struct Settler {
     divider: Divider,
     rewriter: Rewriter,
     /// The rows' version when a step last found nothing left to do.
-    settled_at: Mutex<Option<u64>, rank::Worker>,
+    finished_at: Mutex<Option<u64>, rank::Worker>,
 }
 
-impl Settler {
+impl Finisher {
     pub fn new(parts: &Parts, scheduler: Arc<Scheduler>) -> Self {
         Self {
             namespace: parts.namespace.clone(),
@@ -36,15 +36,15 @@ impl Settler {
             volumes: Volumes::new(parts),
             divider: Divider::new(parts),
             rewriter: Rewriter::new(parts),
-            settled_at: Mutex::default(),
+            finished_at: Mutex::default(),
         }
     }
 
     /// To be called a few times a second, also in a read-only pool.
     pub fn step(&self) -> Result<(), FsError> {
-        let (mut settled_at, version) = (self.settled_at.lock(), self.namespace.version());
-        let is_settled = *settled_at == Some(version) && !self.namespace.shown().is_alert();
-        if is_settled || !self.root.features().has_volumes() || self.mounts.check_lease().is_err() {
+        let (mut finished_at, version) = (self.finished_at.lock(), self.namespace.version());
+        let is_finished = *finished_at == Some(version) && !self.namespace.shown().is_alert();
+        if is_finished || !self.root.features().has_volumes() || self.mounts.check_lease().is_err() {
             return Ok(());
         }
         self.namespace.look_at_volumes()?;
@@ -52,23 +52,23 @@ impl Settler {
             if self.gate.check_freeing().is_err() {
                 return Ok(());
             }
-            match self.settle(&mut |_| !self.scheduler.is_stopping()) {
+            match self.finish(&mut |_| !self.scheduler.is_stopping()) {
                 Err(FsError::Stopped) => return Ok(()),
-                settled => settled.and(self.volumes.forget_deleted())?,
+                finished => finished.and(self.volumes.forget_deleted())?,
             }
         }
-        *settled_at = Some(version);
+        *finished_at = Some(version);
         Ok(())
     }
 
     /// Leaves alone what another thread is working on. The caller leads.
-    pub fn settle(&self, goes_on: GoesOn) -> Result<(), FsError> {
+    pub fn finish(&self, goes_on: GoesOn) -> Result<(), FsError> {
         let mut outcome = self.volumes.count(goes_on);
         for (volume, transition) in self.namespace.view(|view| schema::transitions().all(view))? {
             let Some(_claim) = self.namespace.shown().claim(volume) else { continue };
             outcome = outcome.and(match transition {
                 Transition::Dividing { .. } => self.divider.finish(InodeId(volume), goes_on),
-                Transition::Rewriting { .. } => self.rewriter.settle(volume, goes_on),
+                Transition::Rewriting { .. } => self.rewriter.finish(volume, goes_on),
             });
         }
         outcome
