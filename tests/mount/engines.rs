@@ -35,6 +35,11 @@ fn names_attributes_and_files_behave_the_same_on_postgres() {
 }
 
 #[test]
+fn volumes_and_replication_behave_the_same_on_postgres() {
+    pass_on_postgres("volumes:: rollback:: replication::on_either_engine");
+}
+
+#[test]
 fn snapshots_policies_and_encryption_work_on_two_mounts_and_outlast_both_migrations() {
     let pool = Scratch::empty();
     pool.sh("ecfs key generate key; ecfs create pool.toml disks/{1..6} --scheme 4+2 --key-file key --compress zstd --mount mnt").ok();
