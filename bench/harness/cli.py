@@ -22,10 +22,10 @@ not be run, or data did not read back as written."""
 COUNTS = {
     "rounds": "turns that each compared thing gets",
     "mib": "size of a large file",
-    "files": "peers, hard-disks, cluster: number of small files",
+    "files": "peers, hard-disks, cluster, quotas: number of small files",
     "random_seconds": "length of each run of random reads or writes, except in hard-disks",
     "scale_from": "scale: the smaller number of files",
-    "scale_to": "scale: the larger number of files",
+    "scale_to": "scale: the larger number of files; volumes: the number",
     "scale_sample": "scale: operations of each kind in a round",
     "objects_from": "large-pool: the smaller number of objects",
     "objects_to": "large-pool: the larger number of objects",
@@ -62,7 +62,7 @@ def parse_arguments() -> argparse.Namespace:
         action="append",
         default=[],
         metavar="PATH",
-        help="peers, hard-disks: measure this other build of ecfs too; may be repeated",
+        help="peers, hard-disks, quotas: measure this other build of ecfs too; may be repeated",
     )
     add("--json", action="store_true", help="print JSON instead of Markdown")
     add("--chart", type=Path, metavar="FILE", help="peers: write the ratios as an SVG chart")
@@ -71,7 +71,7 @@ def parse_arguments() -> argparse.Namespace:
         type=cpu_list,
         metavar="N,N",
         help="where everything runs, except in threads (default: 0, since on a virtual machine waking "
-        "an idle CPU can cost more than the filesystem does; all on modelled disks, which need CPU too)",
+        "an idle CPU can cost more than the filesystem does; all for two pools, and on modelled disks)",
     )
     for name, meaning in COUNTS.items():
         flag, default = "--" + name.replace("_", "-"), getattr(Settings, name)

@@ -17,10 +17,12 @@ from harness.suites import (
     large_pool,
     overwrite,
     peers,
+    quotas,
     scale,
     shared,
     slow_node,
     threads,
+    volumes,
 )
 
 
@@ -47,6 +49,8 @@ SUITES = {
     "degraded": Suite("Reading with two devices gone", degraded.measure),
     "threads": Suite("Two CPUs against one", threads.measure),
     "scale": Suite("Many files", scale.measure),
+    "volumes": Suite("Snapshots, rollback and streams", volumes.measure, uses_all_cpus=True),
+    "quotas": Suite("With quotas and without", quotas.measure, ("fio", "rsync")),
     "large-pool": Suite("Many objects", large_pool.measure, HARD_DISK_PACKAGES, uses_all_cpus=True),
     "overwrite": Suite("After random overwrites", overwrite.measure, ("fio",)),
     "idle": Suite("An idle mount", idle.measure, ("strace",)),

@@ -10,6 +10,8 @@ from harness.sources import Sources
 from harness.system import describe_cpus
 from harness.timing import Figures, alternate
 
+Contenders = dict[str, tuple[filesystems.Filesystem, Settings]]
+
 PEERS: dict[str, filesystems.Filesystem] = {
     "ecfs": filesystems.ecfs,
     "Btrfs": filesystems.btrfs,
@@ -39,12 +41,10 @@ def large_file_rates(settings: Settings, source: Path, copy: Path) -> Figures:
     }
 
 
-def measure(settings: Settings, scratch: Path) -> Table:
+def take_turns(settings: Settings, scratch: Path, contenders: Contenders) -> dict[str, Figures]:
+    """Returns each contender's median rate in every workload."""
     sources = Sources(scratch)
     large, tree = sources.random_file(settings.mib), sources.tree(settings.files)
-
-    peers = {name: (filesystem, settings) for name, filesystem in PEERS.items()}
-    peers |= {str(other): (filesystems.ecfs, replace(settings, ecfs=other)) for other in settings.against}
 
     def turn(peer: tuple[filesystems.Filesystem, Settings]) -> Figures:
         filesystem, its_settings = peer
@@ -52,8 +52,13 @@ def measure(settings: Settings, scratch: Path) -> Table:
             rates = large_file_rates(settings, large, root / "large")
             return rates | small_files.rates(settings, tree, root / "tree")
 
-    medians = alternate(settings.rounds, list(peers.values()), turn)
-    rows = rows_over_btrfs(WORKLOADS, dict(zip(peers, medians, strict=True)))
+    return dict(zip(contenders, alternate(settings.rounds, list(contenders.values()), turn), strict=True))
+
+
+def measure(settings: Settings, scratch: Path) -> Table:
+    peers = {name: (filesystem, settings) for name, filesystem in PEERS.items()}
+    peers |= {str(other): (filesystems.ecfs, replace(settings, ecfs=other)) for other in settings.against}
+    rows = rows_over_btrfs(WORKLOADS, take_turns(settings, scratch, peers))
     return Table(
         f"ecfs over Btrfs raid6, with a file of {settings.mib:,} MiB and {settings.files:,} small ones. "
         "Reads start with the kernel's caches dropped; each daemon keeps its own. "
