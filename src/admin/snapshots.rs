@@ -3,7 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::AdminError;
-use super::volumes::{Outcome, Watch, patiently};
+use super::volumes::Outcome;
+use crate::fs::namespace::steps::{GoesOn, patiently};
 use crate::fs::{Divider, FsError, InodeId, Period, Rollback, Snapshots, VolumeError, VolumeId, Volumes};
 use crate::pool::Pool;
 
@@ -38,7 +39,7 @@ pub(super) fn change_snapshots(
     pool: &Pool,
     volume: VolumeId,
     change: &SnapshotChange,
-    watch: Watch,
+    watch: GoesOn,
 ) -> Result<Outcome, AdminError> {
     let (parts, snapshots) = (pool.parts(), Snapshots::new(pool.parts()));
     match change {
@@ -61,9 +62,10 @@ pub(super) fn change_snapshots(
             let explain = |error| {
                 if let FsError::NoSpace = error { VolumeError::NoRoomToRollBack.into() } else { error }
             };
-            return Ok(Outcome::RolledBack(patiently(watch, |watch| {
-                rollback.roll_back(volume, name, paths, watch).map_err(explain)
-            })?));
+            let left_alone = rollback.forecast(volume, name, paths).map_err(explain)?.left_alone;
+            let done =
+                patiently(watch, |watch| rollback.roll_back(volume, name, paths, watch).map_err(explain))?;
+            return Ok(Outcome::RolledBack(done, left_alone));
         }
         SnapshotChange::Clone { name, directory } => {
             let rollback = Rollback::new(parts);
@@ -75,6 +77,10 @@ pub(super) fn change_snapshots(
                 patiently(watch, |watch| Divider::new(parts).divide(*directory, watch))?;
             }
             patiently(watch, |watch| rollback.fill_clone(&source, directory.0, watch))?;
+            let policy_of = |id| pool.fs().inode(id).map(|inode| inode.policy);
+            return Ok(Outcome::Cloned {
+                has_other_policy: policy_of(*directory)? != policy_of(InodeId(volume))?,
+            });
         }
     }
     Ok(Outcome::Done)

@@ -4,10 +4,10 @@
 //! the root volume comes after that, and goes on at the next mount if it is interrupted.
 
 use super::AdminError;
-use super::volumes::Watch;
 use crate::device::Medium;
 use crate::format::NEWEST_VERSION;
 use crate::fs::Volumes;
+use crate::fs::namespace::steps::GoesOn;
 use crate::ids::DeviceId;
 use crate::object::Round;
 use crate::pool::Pool;
@@ -27,7 +27,7 @@ pub enum UpgradeError {
 }
 
 /// Returns the features that were off.
-pub fn upgrade(pool: &Pool, is_dry_run: bool, watch: Watch) -> Result<Vec<String>, AdminError> {
+pub fn upgrade(pool: &Pool, is_dry_run: bool, watch: GoesOn) -> Result<Vec<String>, AdminError> {
     let _command = pool.maintenance().scheduler.begin_command()?;
     let turned_on = turn_on(pool, is_dry_run)?;
     let volumes = Volumes::new(pool.parts());

@@ -1,25 +1,18 @@
 //! The commands on a volume. Each that changes something returns once that is durable.
 
 use std::io::{Read, Write};
-use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
 use super::AdminError;
 use super::snapshots::{SnapshotChange, change_snapshots};
+use crate::fs::namespace::steps::{GoesOn, patiently};
 use crate::fs::{
-    Copies, Deletion, Difference, Divider, FsError, History, InodeId, Received, Receiver, Rollback,
+    Copies, Deletion, Difference, Divider, Forecast, History, InodeId, Received, Receiver, Rollback,
     RolledBack, Sender, Sending, SnapshotList, Snapshots, StreamError, VolumeDeleter, VolumeSettings,
     VolumeUse, Volumes,
 };
 use crate::pool::Pool;
-
-/// How long a command waits for another's rollback, or for a volume to be made.
-const PATIENCE: Duration = Duration::from_secs(600);
-const RETRY_INTERVAL: Duration = Duration::from_millis(50);
-
-/// Is told how many steps have been done, and says whether to go on.
-pub type Watch<'a> = &'a mut dyn FnMut(u64) -> bool;
 
 /// A command on a directory, which must be a volume's top unless it is to become one.
 #[derive(Serialize, Deserialize)]
@@ -48,8 +41,11 @@ pub enum VolumeCommand {
     /// Fails unless the directory is a volume.
     Find,
     Copies,
+    /// Fails unless a stream from this snapshot would find the volume unchanged.
+    CheckCopy(String),
     Send(Sending),
-    Receive,
+    /// Under this name, or else the snapshot's own.
+    Receive(Option<String>),
     AbortReceive,
 }
 
@@ -64,7 +60,13 @@ pub enum Outcome {
         bytes: Option<u64>,
     },
     Differences(Vec<Difference>),
-    RolledBack(RolledBack),
+    WouldRollBack(Vec<Difference>, Forecast),
+    /// With the volumes that were left as they are.
+    RolledBack(RolledBack, Vec<Vec<u8>>),
+    /// Whether the clone's directory has another policy than the snapshot's top.
+    Cloned {
+        has_other_policy: bool,
+    },
     Copies(Copies),
     /// The receiver's position is not one of this stream.
     CannotResume,
@@ -75,7 +77,7 @@ pub enum Outcome {
 impl VolumeCommand {
     pub fn changes_the_pool(&self) -> bool {
         use VolumeCommand::*;
-        matches!(self, Create(_) | Set(_) | Delete { .. } | ChangeSnapshots(_) | Receive | AbortReceive)
+        matches!(self, Create(_) | Set(_) | Delete { .. } | ChangeSnapshots(_) | Receive(_) | AbortReceive)
     }
 
     /// The leader alone finishes what is left half done, so such work must be the leader's own. A receive may
@@ -84,20 +86,7 @@ impl VolumeCommand {
         use SnapshotChange::{Create, Hold, Release};
         let is_light =
             matches!(self, Self::Set(_) | Self::ChangeSnapshots(Create(_) | Hold { .. } | Release { .. }));
-        self.changes_the_pool() && !is_light && !matches!(self, Self::Receive)
-    }
-}
-
-/// Repeats `work` while other work on a volume is in its way.
-pub(super) fn patiently<T>(watch: Watch, work: impl Fn(Watch) -> Result<T, FsError>) -> Result<T, FsError> {
-    let started = Instant::now();
-    loop {
-        match work(watch) {
-            Err(FsError::Busy) if started.elapsed() < PATIENCE && watch(0) => {
-                std::thread::sleep(RETRY_INTERVAL)
-            }
-            outcome => return outcome,
-        }
+        self.changes_the_pool() && !is_light && !matches!(self, Self::Receive(_))
     }
 }
 
@@ -106,7 +95,7 @@ pub fn run_on_volume(
     pool: &Pool,
     (directory, command): (InodeId, &VolumeCommand),
     (input, output): (&mut dyn Read, &mut dyn Write),
-    watch: Watch,
+    watch: GoesOn,
 ) -> Result<Outcome, AdminError> {
     let _command = pool.maintenance().scheduler.begin_command()?;
     if !command.changes_the_pool() {
@@ -143,12 +132,15 @@ fn report(
             Outcome::Differences(History::new(parts).diff(volume()?, old, new.as_deref())?)
         }
         VolumeCommand::PreviewRollback { name, paths } => {
-            Rollback::new(parts).source(volume()?, name, paths)?;
-            let mut undone = History::new(parts).diff(volume()?, name, None)?;
-            undone.retain(|difference| {
-                paths.is_empty() || paths.iter().any(|path| difference.is_at_or_below(path))
-            });
-            Outcome::Differences(undone)
+            let forecast = Rollback::new(parts).forecast(volume()?, name, paths)?;
+            let changes = History::new(parts).diff(volume()?, name, None)?.into_iter();
+            Outcome::WouldRollBack(
+                changes.filter_map(|one| one.undone_by(paths, &forecast.left_alone)).collect(),
+                forecast,
+            )
+        }
+        VolumeCommand::CheckCopy(name) => {
+            Receiver::new(parts).check_copy(volume()?, name).map(|()| Outcome::Done)?
         }
         VolumeCommand::Find => volume().map(|_| Outcome::Done)?,
         VolumeCommand::Copies => Outcome::Copies(Receiver::new(parts).copies(directory)?),
@@ -165,7 +157,7 @@ fn change(
     directory: InodeId,
     command: &VolumeCommand,
     input: &mut dyn Read,
-    watch: Watch,
+    watch: GoesOn,
 ) -> Result<Outcome, AdminError> {
     let (parts, volumes) = (pool.parts(), Volumes::new(pool.parts()));
     let volume = || volumes.find(directory);
@@ -181,7 +173,9 @@ fn change(
             parts.reclaimer.free_unused().map(|()| Outcome::VolumeDeleted(deletion))?
         }
         VolumeCommand::ChangeSnapshots(change) => change_snapshots(pool, volume()?, change, watch)?,
-        VolumeCommand::Receive => Outcome::Received(Receiver::new(parts).receive(directory, input, watch)?),
+        VolumeCommand::Receive(name) => {
+            Outcome::Received(Receiver::new(parts).receive(directory, name.as_deref(), input, watch)?)
+        }
         _ => Outcome::Aborted(Receiver::new(parts).abort(volume()?, watch)?),
     })
 }

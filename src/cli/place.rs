@@ -43,16 +43,24 @@ impl Place {
         }
     }
 
-    /// Runs `work` on a directory, which is made if there is none. It is removed again if `work` fails and
-    /// leaves it empty.
-    pub fn in_new<T>(path: &Path, work: impl FnOnce(&Self) -> Result<T, CliError>) -> Result<T, CliError> {
+    /// `None` if there is nothing at `path`, and a directory could be made there in a pool.
+    pub fn find_unless_new(path: &Path) -> Result<Option<Self>, CliError> {
         let path = config::resolve(path)?;
         if !path.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound) {
-            return work(&Self::find(&path)?);
+            return Self::find(&path).map(Some);
         }
         let above = path.parent().unwrap_or(&path);
         let device = above.metadata().map_err(ConfigError::io("find", above))?.dev();
-        daemon_at(&mount_holding(device).ok_or_else(|| CliError::NotInAPool(path.clone()))?)?;
+        daemon_at(&mount_holding(device).ok_or_else(|| CliError::NotInAPool(path.clone()))?).map(|_| None)
+    }
+
+    /// Runs `work` on a directory, which is made if there is none. It is removed again if `work` fails and
+    /// leaves it empty.
+    pub fn in_new<T>(path: &Path, work: impl FnOnce(&Self) -> Result<T, CliError>) -> Result<T, CliError> {
+        if let Some(place) = Self::find_unless_new(path)? {
+            return work(&place);
+        }
+        let path = config::resolve(path)?;
         // Through the kernel it gets the owner, the mode and the ACL that any new directory would.
         std::fs::create_dir(&path).map_err(ConfigError::io("make", &path))?;
         Self::find(&path).and_then(|place| work(&place)).inspect_err(|_| drop(std::fs::remove_dir(&path)))
@@ -92,8 +100,8 @@ impl Place {
         })
     }
 
-    pub fn receive(&self, input: File) -> Result<Outcome, CliError> {
-        let command = VolumeCommand::Receive;
+    pub fn receive(&self, name: Option<String>, input: File) -> Result<Outcome, CliError> {
+        let command = VolumeCommand::Receive(name);
         let (target, request) = (self.target(&command)?, Request::Volume(self.directory, command));
         outcome_of(with_progress(|show| {
             let mut take = |interim| {

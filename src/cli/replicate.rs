@@ -17,7 +17,7 @@ use super::stream::{copies_in, end_of_stream};
 use super::{CliError, report};
 use crate::admin::{Outcome, SnapshotChange, VolumeCommand};
 use crate::config;
-use crate::fs::{Copies, Sending, SnapshotCopy};
+use crate::fs::{Copies, MAX_NAME_BYTES, Sending, SnapshotCopy};
 
 const MAX_TAG_CHARACTERS: usize = 50;
 
@@ -142,9 +142,11 @@ impl Destination {
     }
 
     /// Returns false if the stream cannot start where it was asked to.
-    fn take(&self, source: &Place, sending: Sending) -> Result<bool, CliError> {
-        let (mut command, action) =
-            (self.command(&["receive"], None)?, format!("receive snapshot {:?}", sending.name));
+    fn take(&self, source: &Place, sending: Sending, name: &str) -> Result<bool, CliError> {
+        let (mut command, action) = (
+            self.command(&["receive", &format!("--as={name}")], None)?,
+            format!("receive snapshot {:?}", sending.name),
+        );
         let spawned = command.stdin(Stdio::piped()).stdout(Stdio::null()).spawn();
         let mut receiver = spawned.map_err(CliError::system("run a command for the copy"))?;
         let input = receiver.stdin.take().map(end_of_stream).ok_or(CliError::UnexpectedReply)?;
@@ -164,6 +166,18 @@ fn has(copies: &Copies, snapshot: &SnapshotCopy) -> bool {
     copies.snapshots.iter().any(|other| other.identity == snapshot.identity)
 }
 
+/// The name that a snapshot has or gets in the copy: its own, unless the copy has another of that name.
+fn name_in(copies: &Copies, snapshot: &SnapshotCopy) -> String {
+    match copies.snapshots.iter().find(|other| other.identity == snapshot.identity) {
+        Some(copy) => copy.name.clone(),
+        None if copies.snapshots.iter().all(|other| other.name != snapshot.name) => snapshot.name.clone(),
+        None => {
+            let stem = &snapshot.name[..snapshot.name.floor_char_boundary(MAX_NAME_BYTES - 9)];
+            format!("{stem}-{:.8}", snapshot.identity)
+        }
+    }
+}
+
 fn change(source: &Place, change: SnapshotChange) -> Result<(), CliError> {
     source.ask(VolumeCommand::ChangeSnapshots(change)).map(drop)
 }
@@ -178,17 +192,35 @@ pub fn run(arguments: Replicate) -> Result<(), CliError> {
             arguments.volume
         )));
     };
+    if destination.remote.is_none() && destination.directory == source.path {
+        return Err(CliError::Refused("a volume cannot be its own copy".into()));
+    }
     let common = ours.snapshots.iter().rposition(|snapshot| has(&theirs, snapshot));
     let new = &ours.snapshots[common.map_or(0, |common| common + 1)..];
+    let is_common =
+        |copy: &SnapshotCopy| common.is_some_and(|common| ours.snapshots[common].identity == copy.identity);
+    // What the copy got after the common snapshot is ahead of the source, and not outdated.
+    let (older, ahead) = theirs.snapshots.split_at(theirs.snapshots.iter().position(is_common).unwrap_or(0));
+    let newer = ahead.iter().rfind(|copy| copy.received && !has(&ours, copy)).map(|copy| &copy.name);
+    if let (None, Some(newer)) = (common, newer) {
+        return Err(CliError::Refused(format!(
+            "the copy has snapshot {newer:?}, and none in common with the volume\n  Replicate to a new directory."
+        )));
+    }
+    if new.is_empty() {
+        let unchanged = format!("--unchanged-since={}", name_in(&theirs, newest));
+        destination.run("find the newest snapshot's files", &["receive", &unchanged], None).map_err(|error| match newer {
+            Some(newer) => CliError::Refused(format!(
+                "the copy is ahead of the volume, with snapshot {newer:?}\n  To get that, replicate the other way."
+            )),
+            None => error,
+        })?;
+    }
     let mut done = Replicated::default();
-    // Without a snapshot in common the two are unrelated, and nothing says that the copy's are outdated.
     let is_outdated = |copy: &&SnapshotCopy| {
-        common.is_some()
-            && copy.received
-            && !has(&ours, copy)
-            && copy.holds.iter().all(|tag| *tag == destination.tag)
+        copy.received && !has(&ours, copy) && copy.holds.iter().all(|tag| *tag == destination.tag)
     };
-    let outdated = theirs.snapshots.iter().filter(|_| arguments.prune).filter(is_outdated);
+    let outdated = older.iter().filter(|_| arguments.prune).filter(is_outdated);
     done.pruned.extend(outdated.map(|copy| copy.name.clone()));
     done.sent.extend(new.iter().map(|snapshot| snapshot.name.clone()));
     if !arguments.dry_run {
@@ -222,11 +254,20 @@ fn send_all(
                     && partial.base.as_ref() == base.map(|base| &base.identity)
             });
             let whole = Sending { name: name.clone(), base: base.map(|base| base.name.clone()), start: None };
-            let start = partial.map(|partial| (partial.records, partial.shape));
-            if !destination.take(source, Sending { start, ..whole.clone() })? {
+            let (start, its_name) =
+                (partial.map(|partial| (partial.records, partial.shape)), name_in(theirs, snapshot));
+            let mut sent = destination.take(source, Sending { start, ..whole.clone() }, &its_name);
+            if let Ok(false) = sent {
                 destination.run("give up a stream", &["receive", "--abort"], None)?;
-                destination.take(source, whole)?;
+                sent = destination.take(source, whole, &its_name);
             }
+            // The hold is of use only if the copy has some of the snapshot, or cannot say.
+            if sent.is_err()
+                && destination.copies().is_ok_and(|now| now.partial.is_none() && !has(&now, snapshot))
+            {
+                change(source, SnapshotChange::Release { name: name.clone(), tag: tag.clone() })?;
+            }
+            sent?;
         }
         // A later snapshot may be held from a run that was interrupted, and is still to be sent.
         let is_later = |other: &&String| ours.snapshots[index..].iter().any(|later| later.name == **other);
@@ -246,7 +287,7 @@ fn move_hold(destination: &Destination, before: &Copies, newest: &SnapshotCopy) 
         .filter(|copy| copy.holds.contains(&destination.tag))
         .partition(|copy| copy.identity == newest.identity);
     if kept.is_empty() {
-        destination.run("hold a snapshot", &["snapshot", "hold", &tag], Some(&newest.name))?;
+        destination.run("hold a snapshot", &["snapshot", "hold", &tag], Some(&name_in(before, newest)))?;
     }
     old.iter().try_for_each(|copy| {
         destination.run("release a snapshot", &["snapshot", "release", &tag], Some(&copy.name)).map(drop)

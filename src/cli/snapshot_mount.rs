@@ -101,7 +101,7 @@ impl Source {
             }
         }
         Err(CliError::Refused(format!(
-            "there is no snapshot {name:?}\n  For one of a volume, add subdir=PATH with the volume's path in the pool."
+            "there is no snapshot {name:?}\n  For one of a volume, add subdir=PATH with the volume's path from the pool's root."
         )))
     }
 }

@@ -33,12 +33,18 @@ pub struct Receive {
     /// A volume, or a new or empty directory that becomes one
     #[arg(value_name = "DIR")]
     directory: PathBuf,
+    /// Give the snapshot this name, in the place of its own
+    #[arg(long = "as", value_name = "NAME", conflicts_with_all = ["abort", "state"])]
+    name: Option<String>,
     /// Give up a stream that has been received in part
     #[arg(long)]
     abort: bool,
     /// Print as JSON which snapshots DIR has, and how much of an unfinished stream
     #[arg(long, conflicts_with = "abort")]
     state: bool,
+    /// Receive nothing, and fail unless DIR is still as this snapshot left it
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["abort", "state", "name"])]
+    unchanged_since: Option<String>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -77,14 +83,15 @@ pub fn copies_in(place: &Place) -> Result<Copies, CliError> {
     }
 }
 
-pub fn receive(Receive { directory, abort, state, json }: Receive) -> Result<(), CliError> {
+pub fn receive(
+    Receive { directory, name, abort, state, unchanged_since, json }: Receive,
+) -> Result<(), CliError> {
     if state {
-        let is_new = directory.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound);
-        return report::print(&report::json(&if is_new {
-            Copies::default()
-        } else {
-            copies_in(&Place::find(&directory)?)?
-        }));
+        let copies = Place::find_unless_new(&directory)?.as_ref().map(copies_in).transpose()?;
+        return report::print(&report::json(&copies.unwrap_or_default()));
+    }
+    if let Some(name) = unchanged_since {
+        return Place::find(&directory)?.ask(VolumeCommand::CheckCopy(name)).map(drop);
     }
     let outcome = if abort {
         Place::find(&directory)?.ask(VolumeCommand::AbortReceive)?
@@ -92,7 +99,7 @@ pub fn receive(Receive { directory, abort, state, json }: Receive) -> Result<(),
         let input = end_of_stream(io::stdin())?;
         Place::in_new(&directory, |place| {
             place.write_back();
-            place.receive(input)
+            place.receive(name, input)
         })?
     };
     report::print(&match outcome {

@@ -175,6 +175,11 @@ pub fn run(command: VolumeCommand) -> Result<(), CliError> {
             if json { report::json(&serde_json::json!({ "volumes": rows })) } else { describe(&rows) }
         }
         VolumeCommand::Delete { volume, recursive: is_recursive, dry_run, json } => {
+            if volume.components().as_path().is_symlink() {
+                return Err(CliError::Refused(format!(
+                    "{volume:?} is a symlink\n  To delete what it leads to, give that path."
+                )));
+            }
             let asked =
                 if dry_run { Asked::PreviewDelete { is_recursive } } else { Asked::Delete { is_recursive } };
             let Outcome::VolumeDeleted(deletion) = Place::find(&volume)?.ask(asked)? else {

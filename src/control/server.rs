@@ -102,7 +102,7 @@ impl Shared {
             let request = receive(&stream)?;
             match request {
                 Request::AwaitExit => return self.await_exit(stream),
-                Request::Volume(_, VolumeCommand::Send(_) | VolumeCommand::Receive) => {
+                Request::Volume(_, VolumeCommand::Send(_) | VolumeCommand::Receive(_)) => {
                     return self.relay(&stream, &request);
                 }
                 // The client then looks for whoever has the pool next.

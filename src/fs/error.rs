@@ -113,11 +113,13 @@ pub enum VolumeError {
     LinkedOutside(String),
     #[error("there is a snapshot {0:?} already")]
     SnapshotExists(String),
-    #[error("there is no snapshot {0:?}\n  `ecfs snapshot list` shows those that there are.")]
+    #[error(
+        "there is no snapshot {0:?}\n  `ecfs snapshot list` shows those that there are. The pool's own go by its mount point."
+    )]
     UnknownSnapshot(String),
     #[error("{0:?} cannot name a snapshot: it must be a file name of up to 255 bytes, without a slash")]
     BadName(String),
-    #[error("snapshot {name:?} is held, as {holds:?}\n  `ecfs snapshot release` lets it go.")]
+    #[error("snapshot {name:?} is held, as {holds:?}\n  `ecfs snapshot release --tag TAG` lifts a hold.")]
     Held { name: String, holds: Vec<String> },
     #[error(
         "snapshot {name:?} has no hold {tag:?}, and its holds are {holds:?}\n  Name one of those with --tag."
@@ -136,9 +138,16 @@ pub enum VolumeError {
     NoRoomToRollBack,
     #[error("{0:?} is not a path below the volume's top")]
     BadPath(String),
-    #[error("{0:?} is not in that snapshot, so nothing was changed")]
+    #[error(
+        "{0:?} is a volume that this rollback does not cover, so nothing was changed\n  \
+         Roll it back by itself. If it was left out only after that snapshot, set it to --pool-snapshots yes first."
+    )]
+    NotCovered(String),
+    #[error(
+        "{0:?} is not in that snapshot, so nothing was changed\n  A path is from the volume's top, unless it starts with `/` or `./`."
+    )]
     NotInSnapshot(String),
-    #[error("{0:?} is or holds another volume, which is in the way, so nothing was changed")]
+    #[error("{0:?} is or holds another volume, which is in the way\n  Move that volume aside, or delete it.")]
     InTheWay(String),
     #[error("{0:?} lies below something that is not a directory now\n  Roll that back too.")]
     BelowAFile(String),

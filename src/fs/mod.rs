@@ -48,6 +48,6 @@ pub use parts::Parts;
 #[cfg(any(test, fuzzing))]
 pub use replication::stream;
 pub use replication::{Copies, Received, Receiver, Sender, Sending, SnapshotCopy, StreamError};
-pub use rewrite::{Rewriter, Rollback, RolledBack};
+pub use rewrite::{Forecast, Rewriter, Rollback, RolledBack};
 pub use snapshots::{SnapshotList, Snapshots};
 pub use volumes::{Deletion, Divider, VolumeDeleter, VolumeSettings, VolumeUse, Volumes};

@@ -253,7 +253,10 @@ fn close_exclusive(parts: &Parts) -> Result<(), FsError> {
 fn close_shared(parts: &Parts) -> Result<(), FsError> {
     let Parts { mounts, checkpointer, .. } = parts;
     parts.admission.close();
-    let published = parts.write_path.sync(None);
+    // Only the writes to a frozen volume are left after a sync.
+    let is_all_published =
+        |()| if parts.write_path.has_unpublished() { Err(FsError::Receiving) } else { Ok(()) };
+    let published = parts.write_path.sync(None).and_then(is_all_published);
     let tidy = || {
         if !parts.gate.is_writable() || published.is_err() {
             return Ok(());

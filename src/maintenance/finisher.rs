@@ -64,7 +64,10 @@ impl Finisher {
     /// Leaves alone what another thread is working on. The caller leads.
     pub fn finish(&self, goes_on: GoesOn) -> Result<(), FsError> {
         let mut outcome = self.volumes.count(goes_on);
-        for (volume, transition) in self.namespace.view(|view| schema::transitions().all(view))? {
+        let mut transitions = self.namespace.view(|view| schema::transitions().all(view))?;
+        // A revert ends by waiting for the kernel, in which a hard link may be waiting for a division.
+        transitions.sort_by_key(|(_, one)| !matches!(one, Transition::Dividing { .. }));
+        for (volume, transition) in transitions {
             let Some(_claim) = self.namespace.shown().claim(volume) else { continue };
             outcome = outcome.and(match transition {
                 Transition::Dividing { .. } => self.divider.finish(InodeId(volume), goes_on),

@@ -12,10 +12,10 @@ use crate::object::Compression;
 use crate::pool::{Access, Pool};
 use crate::simulation::driver::Driver;
 
-const WEAK: PolicyId = PolicyId(1);
+pub const WEAK: PolicyId = PolicyId(1);
 
 /// A pool whose default policy is 1+2, and whose policy `WEAK` is 2+1.
-fn pool(features: Features) -> (World, Pool) {
+pub fn pool(features: Features) -> (World, Pool) {
     let layout = |scheme: &str| Layout {
         code: CodeType::RsVand,
         scheme: scheme.parse().unwrap(),

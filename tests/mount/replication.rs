@@ -75,9 +75,38 @@ fn on_either_engine_a_broken_stream_shows_nothing_and_goes_on_after_a_kill() {
     assert!(pool.number(&format!("{rest} | wc -c")) < 4 * MIB);
     pool.sh("ecfs replicate far/v mnt/copy; cmp far/v/a mnt/copy/a; ecfs check mnt").ok();
 
+    let reused = "ecfs snapshot delete far/v first; ecfs snapshot create far/v first";
+    pool.sh(&format!("{reused}; ecfs send far/v first --since second | ecfs receive mnt/copy"))
+        .fails(1, "--as");
+    pool.sh("ecfs replicate far/v mnt/copy --prune; ls mnt/copy/.snapshots | xargs | grep -Ex 'first-.{8} second'").ok();
+
     pool.sh("ecfs volume create mnt/small --quota 1M; ecfs send far/v second | ecfs receive mnt/small")
         .fails(1, "quota is used up");
     pool.sh("ecfs receive mnt/small --abort; test -z \"$(ls mnt/small)\"; touch mnt/small/writable").ok();
+}
+
+#[test]
+fn replicate_prunes_nothing_for_a_stale_or_unrelated_source_and_leaves_no_hold_when_it_fails() {
+    let pool = Scratch::mounted();
+    pool.sh("cd mnt; for volume in v other; do
+                 ecfs volume create $volume; for name in 1 2 3; do echo $name > $volume/f; ecfs snapshot create $volume $name; done
+             done
+             ecfs replicate v copy; ecfs send v 1 | ecfs receive stale; mkdir full; touch full/file")
+        .ok();
+    for (arguments, words) in [
+        ("stale copy", "is ahead"),
+        ("other copy", "none in common"),
+        ("other other", "its own copy"),
+        ("other full", "not empty"),
+        ("other ../elsewhere", "not in a mounted pool"),
+    ] {
+        pool.sh(&format!("cd mnt; ecfs replicate --prune {arguments}")).fails(1, words);
+    }
+    assert_eq!(
+        pool.sh("ls mnt/copy/.snapshots; ecfs volume delete -r mnt/other > /dev/null").ok(),
+        "1\n2\n3\n"
+    );
+    pool.sh("rm mnt/copy/f; ecfs replicate mnt/v mnt/copy").fails(1, "ecfs snapshot rollback");
 }
 
 #[test]

@@ -67,3 +67,25 @@ fn programs_that_write_meanwhile_wait_and_do_not_fail() {
     ))
     .ok();
 }
+
+#[test]
+fn a_rollback_and_its_dry_run_name_the_volumes_that_stay_as_they_are() {
+    let pool = Scratch::mounted();
+    pool.sh("cd mnt; ecfs volume create out; mkdir d; echo old | tee out/f d/f > f; ecfs snapshot create . s
+             ecfs volume set out --pool-snapshots no; mkdir above; ecfs volume create above/new; echo new | tee out/f d/f f > above/new/f")
+        .ok();
+    let stay = "Volume \"above/new\" stays as it is.\nVolume \"out\" stays as it is.\n";
+    assert_eq!(
+        pool.sh("ecfs snapshot rollback mnt s --dry-run").ok(),
+        format!("This would undo:\nM d/f\nM f\n{stay}Nothing was changed.\n")
+    );
+    pool.sh("ecfs snapshot rollback mnt s out/f").fails(1, "--pool-snapshots yes");
+    let contents = "cd mnt; cat d/f f out/f above/new/f | xargs";
+    assert_eq!(
+        pool.sh(&format!("(cd mnt/d; ecfs snapshot rollback .. s . >&2); {contents}")).ok(),
+        "old new new new\n"
+    );
+    assert!(pool.sh("ecfs snapshot rollback mnt s").ok().contains(stay));
+    assert_eq!(pool.sh(contents).ok(), "old old new new\n");
+    pool.sh("ln -s out mnt/link; ecfs volume delete mnt/link/").fails(1, "symlink");
+}

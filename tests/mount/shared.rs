@@ -172,3 +172,20 @@ fn a_listing_shows_another_mounts_names_although_the_directory_has_its_old_mtime
     pool.sh("mkdir other/d").ok();
     assert_eq!([add("a"), add("b"), add("c")], ["a\n", "a\nb\n", "a\nb\nc\n"]);
 }
+
+#[test]
+fn a_quota_a_rollback_and_a_half_received_stream_hold_on_every_mount() {
+    let pool = Scratch::mounted_twice("");
+    pool.sh("ecfs volume create mnt/v --quota 2M; echo old > other/v/a; ecfs snapshot create other/v first
+             ecfs replicate mnt/v other/copy; head -c 1M /dev/urandom > mnt/v/a; ecfs snapshot create mnt/v second")
+        .ok();
+    pool.sh("dd if=/dev/zero of=other/v/b bs=64K count=17").fails(1, "Disk quota exceeded");
+    assert_eq!(pool.volume("/v")["used_bytes"], 2 << 20);
+
+    pool.sh("ecfs send mnt/v second --since first > stream; head -c -9 stream | ecfs receive mnt/copy")
+        .fails(1, "ends too early");
+    assert_eq!(pool.sh("cat other/copy/a").ok(), "old\n");
+    pool.sh("echo more >> other/copy/a").fails(1, "Read-only");
+    pool.sh("ecfs receive other/copy < stream; cmp mnt/copy/a other/v/a; ecfs snapshot rollback mnt/v first; ecfs check other").ok();
+    assert_eq!(pool.sh("cat other/v/*").ok(), "old\n");
+}

@@ -1,31 +1,31 @@
 //! Prints the differences between two states.
 
-use serde_json::json;
+use serde_json::{Value, json};
 
-use crate::admin::{Outcome, readable};
-use crate::cli::{CliError, report};
+use crate::admin::readable;
+use crate::cli::report::escaped;
 use crate::fs::Difference;
 
-fn text(path: &[u8]) -> String {
-    if path.is_empty() { ".".into() } else { readable(path) }
-}
-
-pub fn describe(outcome: Outcome, as_json: bool) -> Result<String, CliError> {
-    let Outcome::Differences(differences) = outcome else { return Err(CliError::UnexpectedReply) };
-    let parts = differences.iter().map(|difference| match difference {
+/// A difference's sign, its word, its path, and its new path if it has one.
+fn parts(difference: &Difference) -> (char, &str, String, Option<String>) {
+    let text = |path: &[u8]| if path.is_empty() { ".".into() } else { readable(path) };
+    match difference {
         Difference::Added(path) => ('+', "added", text(path), None),
         Difference::Removed(path) => ('-', "removed", text(path), None),
         Difference::Modified(path) => ('M', "modified", text(path), None),
         Difference::Renamed { from, to } => ('R', "renamed", text(from), Some(text(to))),
-    });
-    if as_json {
-        let changes =
-            parts.map(|(_, change, path, to)| json!({ "change": change, "path": path, "new_path": to }));
-        return Ok(report::json(&json!({ "changes": Vec::from_iter(changes) })));
     }
+}
+
+pub fn as_json(differences: &[Difference]) -> Value {
+    let change = |(_, change, path, to)| json!({ "change": change, "path": path, "new_path": to });
+    json!({ "changes": Vec::from_iter(differences.iter().map(parts).map(change)) })
+}
+
+pub fn as_lines(differences: &[Difference]) -> String {
     let line = |(sign, _, path, to): (char, &str, String, Option<String>)| {
-        let to = to.map(|to| format!(" -> {}", report::escaped(&to))).unwrap_or_default();
-        format!("{sign} {}{to}\n", report::escaped(&path))
+        let to = to.map(|to| format!(" -> {}", escaped(&to))).unwrap_or_default();
+        format!("{sign} {}{to}\n", escaped(&path))
     };
-    Ok(parts.map(line).collect())
+    differences.iter().map(parts).map(line).collect()
 }

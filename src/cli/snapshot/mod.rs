@@ -2,9 +2,9 @@
 
 mod diff;
 mod list;
+mod rollback;
 
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
 use clap::{Args, Subcommand};
@@ -83,7 +83,7 @@ pub enum SnapshotCommand {
     Rollback {
         #[command(flatten)]
         to: Named,
-        /// From the volume's top, or absolute
+        /// From the volume's top, unless it starts with / or ./
         #[arg(value_name = "PATH")]
         paths: Vec<PathBuf>,
         /// List the changes that would be undone, and change nothing
@@ -145,9 +145,13 @@ pub fn run(command: SnapshotCommand) -> Result<(), CliError> {
             change(&volume, SnapshotChange::Release { name, tag }).map(|_| done)?
         }
         SnapshotCommand::Diff { volume, old, new, json } => {
-            diff::describe(Place::find(&volume)?.ask(VolumeCommand::Diff { old, new })?, json)?
+            let Outcome::Differences(all) = Place::find(&volume)?.ask(VolumeCommand::Diff { old, new })?
+            else {
+                return Err(CliError::UnexpectedReply);
+            };
+            if json { report::json(&diff::as_json(&all)) } else { diff::as_lines(&all) }
         }
-        SnapshotCommand::Rollback { to, paths, dry_run, json } => roll_back(to, &paths, dry_run, json)?,
+        SnapshotCommand::Rollback { to, paths, dry_run, json } => rollback::run(to, &paths, dry_run, json)?,
         SnapshotCommand::Clone { source: Named { volume, name }, directory } => {
             let (source, done) =
                 (Place::find(&volume)?, format!("{directory:?} is a clone of snapshot {name:?}.\n"));
@@ -164,7 +168,12 @@ pub fn run(command: SnapshotCommand) -> Result<(), CliError> {
                     directory: place.directory,
                 }))
             })
-            .map(|_| done)?
+            .map(|outcome| {
+                if let Outcome::Cloned { has_other_policy: true } = outcome {
+                    log::warn!("its data is stored under the snapshot's policy, until `ecfs policy set --migrate` moves it");
+                }
+                done
+            })?
         }
     })
 }
@@ -192,46 +201,5 @@ fn delete(
             ByteSize(bytes),
             String::from_iter(names.iter().map(|name| format!("  {}\n", report::escaped(name))))
         ),
-    })
-}
-
-/// A path as the daemon takes it. One that is absolute and not in the volume is taken from the volume's top.
-fn from_top(volume: &[&Path], path: &Path) -> Result<Vec<u8>, CliError> {
-    let below = volume.iter().find_map(|top| path.strip_prefix(top).ok()).unwrap_or(path);
-    // An empty word is more likely a script's unset variable than a wish to roll back everything.
-    if path.as_os_str().is_empty() || below.components().any(|part| part == Component::ParentDir) {
-        return Err(CliError::Refused(format!("{path:?} is not a path below the volume's top")));
-    }
-    let names = below.components().filter(|part| matches!(part, Component::Normal(_)));
-    Ok(Vec::from_iter(names.map(|name| name.as_os_str().as_bytes())).join(&b'/'))
-}
-
-fn roll_back(
-    Named { volume, name }: Named,
-    paths: &[PathBuf],
-    is_dry_run: bool,
-    json: bool,
-) -> Result<String, CliError> {
-    let place = Place::find(&volume)?;
-    let tops = [&place.path, if volume.is_absolute() { &volume } else { &place.path }].map(PathBuf::as_path);
-    let paths = paths.iter().map(|path| from_top(&tops, path)).collect::<Result<_, _>>()?;
-    if is_dry_run {
-        let listed = diff::describe(place.ask(VolumeCommand::PreviewRollback { name, paths })?, json)?;
-        return Ok(if json { listed } else { format!("This would undo:\n{listed}Nothing was changed.\n") });
-    }
-    // Pages that were written back later would land on the files as they are rolled back.
-    place.write_back();
-    let change = SnapshotChange::RollBack { name: name.clone(), paths };
-    let Outcome::RolledBack(done) = place.ask(VolumeCommand::ChangeSnapshots(change))? else {
-        return Err(CliError::UnexpectedReply);
-    };
-    Ok(match &done.kept_as {
-        _ if json => report::json(&done),
-        Some(kept) => {
-            format!("Rolled back to snapshot {name:?}.\nWhat it replaced is in snapshot {kept:?}.\n")
-        }
-        None => {
-            format!("Rolled back to snapshot {name:?}.\nThe pool had no room to keep what it replaced.\n")
-        }
     })
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::changes::links_in;
-use super::{Changes, Path, Paths, Tree, joined};
+use super::{Changes, Path, Paths, Tree, is_at_or_below, joined};
 use crate::fs::data::WritePath;
 use crate::fs::namespace::{Inode, InodeId, Kind, Namespace, VolumeId, snapshot};
 use crate::fs::{FsError, Parts, VolumeError};
@@ -34,11 +34,22 @@ impl Difference {
         }
     }
 
-    pub fn is_at_or_below(&self, top: &[u8]) -> bool {
-        let is_below = |path: &[u8]| {
-            top.is_empty() || path.strip_prefix(top).is_some_and(|rest| matches!(rest, [] | [b'/', ..]))
+    /// As much of it as a rollback undoes, if that is of `paths` or else of all, and leaves some volumes alone.
+    pub fn undone_by(self, paths: &[Path], left_alone: &[Path]) -> Option<Self> {
+        let goes_back = |path: &[u8]| {
+            (paths.is_empty() || paths.iter().any(|top| is_at_or_below(path, top)))
+                && !left_alone.iter().any(|top| is_at_or_below(path, top))
         };
-        is_below(self.path()) || matches!(self, Self::Renamed { to, .. } if is_below(to))
+        let can_go = |path: &[u8]| goes_back(path) && !left_alone.iter().any(|top| is_at_or_below(top, path));
+        match self {
+            Self::Renamed { from, to } => match (goes_back(&from), can_go(&to)) {
+                (true, true) => Some(Self::Renamed { from, to }),
+                (true, false) => Some(Self::Removed(from)),
+                (false, can_go) => can_go.then_some(Self::Added(to)),
+            },
+            Self::Added(ref path) => can_go(path).then_some(self),
+            _ => goes_back(self.path()).then_some(self),
+        }
     }
 }
 

@@ -7,5 +7,5 @@ mod tree;
 
 pub use changes::{Changes, Link, each_changed_key, outdated_since};
 pub use diff::{Difference, History, differences};
-pub use paths::{Path, Paths, joined, parts_of};
+pub use paths::{Path, Paths, is_at_or_below, joined, parts_of};
 pub use tree::{Seen, Tree, differing_ranges};

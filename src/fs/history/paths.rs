@@ -15,6 +15,10 @@ pub fn joined(directory: &[u8], name: &[u8]) -> Path {
     if directory.is_empty() { name.into() } else { [directory, b"/", name].concat() }
 }
 
+pub fn is_at_or_below(path: &[u8], top: &[u8]) -> bool {
+    top.is_empty() || path.strip_prefix(top).is_some_and(|rest| matches!(rest, [] | [b'/', ..]))
+}
+
 /// The names of a path. `None` unless each is a name that a directory could have, which `..` is not.
 pub fn parts_of(path: &[u8]) -> Option<Vec<&[u8]>> {
     let names = path.split(|byte| *byte == b'/').filter(|_| !path.is_empty());

@@ -1,11 +1,16 @@
 //! Works off a stack of tasks in transactions of bounded size.
 
+use std::time::{Duration, Instant};
+
 use super::{Namespace, Transaction};
 use crate::fs::FsError;
 
 /// How many entries of a directory one task takes. Tiny in the simulation, whose directories are small.
 pub const ENTRIES_AT_ONCE: usize = if cfg!(test) { 2 } else { 64 };
 const TASKS_AT_ONCE: usize = if cfg!(test) { 3 } else { 512 };
+/// How long a command waits for another's rollback, or for a volume to be made.
+const PATIENCE: Duration = Duration::from_secs(600);
+const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Is told how much has been done so far, and says whether to go on.
 pub type GoesOn<'a> = &'a mut dyn FnMut(u64) -> bool;
@@ -70,4 +75,17 @@ pub trait Steps {
 /// The position after which the next page of a listing starts, if `page` is full.
 pub fn next_page<T>(page: &[(u64, T)]) -> Option<u64> {
     page.get(ENTRIES_AT_ONCE - 1).map(|(position, _)| *position)
+}
+
+/// Repeats `work` while other work on a volume is in its way.
+pub fn patiently<T>(goes_on: GoesOn, work: impl Fn(GoesOn) -> Result<T, FsError>) -> Result<T, FsError> {
+    let started = Instant::now();
+    loop {
+        match work(goes_on) {
+            Err(FsError::Busy) if started.elapsed() < PATIENCE && goes_on(0) => {
+                std::thread::sleep(RETRY_INTERVAL)
+            }
+            outcome => return outcome,
+        }
+    }
 }

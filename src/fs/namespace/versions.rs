@@ -54,6 +54,17 @@ fn newest_reaching(view: &dyn View, member: Member) -> Result<Option<SnapshotId>
     newest_with(view, member, schema::orphans().get(view, &member.0.0)?.unwrap_or(MAX_NUMBER))
 }
 
+/// Whether each version of an inode's rows was saved while it was in `volume`.
+pub fn are_all_of(view: &dyn View, inode: InodeId, volume: VolumeId) -> Result<bool, FsError> {
+    let (keys, mut outcome) = (schema::keys_of(inode), Ok(true));
+    let [start, end] = [keys.start, keys.end].map(|key| schema::all_versions().key(&key));
+    view.scan(&start, &end, Direction::Ascending, &mut |_, value| {
+        outcome = decode::<Version>(value).map(|version| version.volume == Some(volume));
+        if outcome == Ok(true) { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+    })?;
+    Ok(outcome?)
+}
+
 /// Saves the row under `key`, which is about to get `value`, unless the inode's newest snapshot has a version
 /// of it.
 pub(super) fn save_version(

@@ -10,7 +10,7 @@ use crate::fs::history::{Tree, parts_of};
 use crate::fs::namespace::acl::{self, Acl};
 use crate::fs::namespace::directory::{Directory, find};
 use crate::fs::namespace::extents::{self, EXTENTS_AT_ONCE, file_range, length_for_one_transaction};
-use crate::fs::namespace::schema::Origin;
+use crate::fs::namespace::schema::{self, Origin};
 use crate::fs::namespace::{Inode, InodeId, Kind, Owner, Transaction, xattr};
 use crate::fs::rewrite::edit;
 use crate::fs::{FsError, VolumeError};
@@ -65,7 +65,8 @@ impl<'a> Applier<'a> {
             Record::Link { path, source } => {
                 let id = self.find(transaction, source)?;
                 let inode = self.own(transaction, id, path)?;
-                if inode.is_directory() && !edit::is_detached(&inode) {
+                let is_orphan = schema::orphans().get(transaction, &id.0)?.is_some();
+                if is_orphan || inode.is_directory() && !edit::is_detached(&inode) {
                     return Err(FsError::NotPermitted);
                 }
                 let (directory, name) = self.place_for(transaction, path)?;
@@ -74,6 +75,14 @@ impl<'a> Applier<'a> {
             Record::Make { path, kind, attributes, created, device_number, target } => {
                 let like = Inode::new(kind.into(), 0, Owner { user: 0, group: 0 }, time(*created)?);
                 let (directory, name) = self.place_for(transaction, path)?;
+                let there = find(transaction, directory.id, name)?;
+                // The owner has put a volume where the stream has a directory, which stands for one.
+                if like.is_directory()
+                    && there.is_some_and(|entry| self.base.stubs.contains_key(&entry.inode))
+                {
+                    self.node = InodeId(0);
+                    return Ok(Applied::Whole);
+                }
                 let mut inode =
                     Inode { device_number: *device_number, ..edit::blank(&like, &directory.inode) };
                 self.node = transaction.add_inode()?;
@@ -164,7 +173,10 @@ impl<'a> Applier<'a> {
         let names = names_of(path)?;
         let (name, above) = names.split_last().ok_or(FsError::Invalid)?;
         let directory = self.base.seen_in(transaction)?.find(above)?.ok_or(FsError::NotFound)?;
-        let id = self.find(transaction, &Source::Base(path.to_vec().into()))?;
+        // The name may be that of another volume, which stays, or which the owner has taken away.
+        let found = self.base.seen_in(transaction)?.entry(directory, name)?;
+        let Some(id) = found.filter(|id| !self.base.stubs.contains_key(id)) else { return Ok(()) };
+        self.own(transaction, id, path)?;
         // Only a name of the base can go, so all that is new stays within reach of a revert.
         find(transaction, directory, name)?.filter(|entry| entry.inode == id).ok_or(FsError::NotFound)?;
         edit::detach(transaction, Directory::load(transaction, directory)?, name, self.now)

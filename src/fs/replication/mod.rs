@@ -5,6 +5,7 @@ mod receive;
 mod send;
 mod sharing;
 pub mod stream;
+mod unchanged;
 
 pub use receive::{Copies, Received, Receiver, SnapshotCopy};
 pub use send::{Sender, Sending};

@@ -11,13 +11,14 @@ use serde::{Deserialize, Serialize};
 
 use super::apply::{Applied, Applier, time};
 use super::stream::{SENT_DATA_BYTES, StreamError, StreamReader};
+use super::unchanged::check_unchanged;
 use crate::format::stream::{Heading, Position, Record};
 use crate::fs::data::{Need, WritePath};
-use crate::fs::history::{Changes, Difference, Tree, differences, each_changed_key, parts_of};
+use crate::fs::history::{Tree, each_changed_key};
 use crate::fs::namespace::directory::check_name;
 use crate::fs::namespace::schema::{self, Origin, Part, Receipt, Transition, Work};
 use crate::fs::namespace::snapshot::{self, Snapshot, SnapshotId};
-use crate::fs::namespace::steps::GoesOn;
+use crate::fs::namespace::steps::{GoesOn, patiently};
 use crate::fs::namespace::table::MAX_NUMBER;
 use crate::fs::namespace::{Inode, InodeId, Namespace, Transaction, VolumeId, usage, volume, xattr};
 use crate::fs::rewrite::{Fates, Rewrite, Rewriter, edit};
@@ -121,35 +122,47 @@ impl Receiver {
         })
     }
 
+    /// Fails unless the volume is as one of its snapshots, as far as a stream can tell.
+    pub fn check_copy(&self, volume: VolumeId, name: &str) -> Result<(), StreamError> {
+        let (id, live) = self.namespace.view(|view| {
+            Ok::<_, FsError>((snapshot::named(view, volume, name)?.0, Tree::live(view, volume)?))
+        })?;
+        check_unchanged(&self.namespace, Some(id), &live)
+    }
+
     /// Returns the name of the snapshot that was given up, if there was one.
     pub fn abort(&self, volume: VolumeId, goes_on: GoesOn) -> Result<Option<String>, FsError> {
         self.rewriter.give_up_receiving(volume, goes_on)
     }
 
-    /// `top` is a volume, or an empty directory that becomes one.
+    /// `top` is a volume, or an empty directory that becomes one. The snapshot gets `name`, or else its own.
     pub fn receive(
         &self,
         top: InodeId,
+        name: Option<&str>,
         input: &mut dyn Read,
         goes_on: GoesOn,
     ) -> Result<Received, StreamError> {
-        let (mut stream, heading) = StreamReader::new(input)?;
-        let name = heading.name.clone();
+        let (mut stream, mut heading) = StreamReader::new(input)?;
+        let name = name.map_or(heading.name, String::from);
+        heading.name = name.clone();
         check_name(name.as_bytes()).map_err(|_| FsError::from(VolumeError::BadName(name.clone())))?;
         time(heading.taken).map_err(|_| StreamError::Damaged(0))?;
         self.namespace.view(usage::check_counted)?;
         if !self.namespace.view(|view| volume::is_top(view, top))? {
             self.check_applicable(top, &heading, &[])?;
-            self.divider.divide(top, goes_on)?;
+            patiently(goes_on, |goes_on| self.divider.divide(top, goes_on))?;
         }
         let snapshots = self.namespace.view(|view| snapshot::all_of(view, top.0))?;
-        if let Some((id, same)) = snapshots.iter().find(|(_, snapshot)| snapshot.name == name) {
-            if same.identity(*id) != heading.identity {
-                return Err(FsError::from(VolumeError::SnapshotExists(name)).into());
-            }
+        if let Some((_, same)) =
+            snapshots.iter().find(|(id, snapshot)| snapshot.identity(*id) == heading.identity)
+        {
             // The sender would take it for a failure if its stream were not read.
             while !matches!(stream.read(&mut Vec::new())?, Record::End) {}
-            return Ok(Received { name, is_new: false });
+            return Ok(Received { name: same.name.clone(), is_new: false });
+        }
+        if snapshots.iter().any(|(_, snapshot)| snapshot.name == name) {
+            return Err(StreamError::NameTaken(name));
         }
         let _claim = self.namespace.shown().claim_beside_others(top.0);
         let rewrite = match self.take_over(top.0, &heading)? {
@@ -167,7 +180,7 @@ impl Receiver {
             data: Vec::new(),
             done: None,
         };
-        let outcome = receive.run(&mut stream, goes_on).and_then(|()| receive.finish(&heading));
+        let outcome = receive.run(&mut stream, goes_on).and_then(|()| receive.finish(&heading, goes_on));
         if let Err(StreamError::Unfit { .. }) = outcome {
             self.rewriter.revert(&receive.rewrite, &mut |_| true)?;
         }
@@ -222,46 +235,26 @@ impl Receiver {
         self.rewriter.give_up_receiving(volume, goes_on)?;
         // The first look spares those who write there the freeze. Only the second cannot be overtaken.
         self.write_path.publish(None)?;
-        self.check_unchanged(base, &self.namespace.view(|view| Tree::live(view, volume))?)?;
-        let rewrite = self.rewriter.begin(|transaction| {
+        let live = patiently(goes_on, |_| self.namespace.view(|view| Tree::live(view, volume)))?;
+        check_unchanged(&self.namespace, base, &live)?;
+        let plan = |transaction: &mut Transaction| {
             let shown =
                 snapshot::take_unlisted(transaction, Snapshot::new(volume, "", self.namespace.now()))?;
             let (name, identity, base) =
                 (heading.name.clone(), heading.identity, heading.base.as_ref().map(|base| base.1));
             let receipt = Receipt { attempt: 0, name, identity, base, records: 0, shape: 0, node: 0 };
             Ok(Rewrite { volume, frozen: vec![volume], shown, work: Work::Receiving(receipt) })
-        })?;
+        };
+        let rewrite = patiently(goes_on, |_| self.rewriter.begin(plan))?;
         let frozen = self.namespace.view(|view| Tree::of_snapshot(view, rewrite.shown));
-        if let Err(error) =
-            frozen.map_err(StreamError::from).and_then(|frozen| self.check_unchanged(base, &frozen))
+        if let Err(error) = frozen
+            .map_err(StreamError::from)
+            .and_then(|frozen| check_unchanged(&self.namespace, base, &frozen))
         {
             self.rewriter.revert(&rewrite, &mut |_| true)?;
             return Err(error);
         }
         Ok(rewrite)
-    }
-
-    /// Volumes that have been put in the copy are no change, as they are not part of it.
-    fn check_unchanged(&self, base: Option<SnapshotId>, now: &Tree) -> Result<(), StreamError> {
-        let Some(base) = base else {
-            let top = self.namespace.view(|view| now.seen_in(view)?.inode(now.top))?;
-            return if top.size == 0 { Ok(()) } else { Err(StreamError::NotEmpty) };
-        };
-        let then = self.namespace.view(|view| Tree::of_snapshot(view, base))?;
-        for difference in differences(&self.namespace, &Changes::between(&self.namespace, &then, now)?)? {
-            let names = parts_of(difference.path()).unwrap_or_default();
-            let found = self.namespace.view(|view| now.seen_in(view)?.find(&names))?;
-            if !matches!(difference, Difference::Added(_))
-                || found.is_none_or(|id| !now.stubs.contains_key(&id))
-            {
-                let base = then.snapshot.map(|(_, snapshot)| snapshot.name).unwrap_or_default();
-                return Err(StreamError::Changed {
-                    base,
-                    path: String::from_utf8_lossy(difference.path()).into(),
-                });
-            }
-        }
-        Ok(())
     }
 }
 
@@ -379,6 +372,9 @@ impl Receive<'_> {
         };
         applied.map_err(|cause| match is_unfit(&cause) {
             true => StreamError::Unfit { record: reached, cause },
+            false if cause.is_lack_of_space() || matches!(cause, FsError::QuotaExceeded) => {
+                StreamError::NoRoom(cause)
+            }
             false => cause.into(),
         })?;
         let (receipt, used, last) = outcome.ok_or(FsError::Stopped)?;
@@ -393,7 +389,7 @@ impl Receive<'_> {
     }
 
     /// Makes orphans of all that has no name left, and then shows the new state and takes its snapshot.
-    fn finish(&self, heading: &Heading) -> Result<(), StreamError> {
+    fn finish(&self, heading: &Heading, goes_on: GoesOn) -> Result<(), StreamError> {
         let (Receiver { namespace, admission, rewriter, .. }, volume) = (self.receiver, self.rewrite.volume);
         let orphan_all = each_changed_key(namespace, [volume], self.rewrite.shown..MAX_NUMBER, |keys| {
             admission.admit(self.base.top, Need::NoSpace)?;
@@ -403,7 +399,12 @@ impl Receive<'_> {
                 for (id, _) in keys.iter().filter(|(_, key)| Part::of_key(key) == Part::Attributes) {
                     match Inode::load(transaction, *id)? {
                         inode if !edit::is_detached(&inode) => {}
-                        inode if inode.is_directory() && inode.size > 0 => return Err(FsError::NotEmpty),
+                        inode if inode.is_directory() && inode.size > 0 => {
+                            let left = schema::listing(*id).page(transaction, &0, 1)?.pop();
+                            let name =
+                                left.map(|(_, listed)| String::from_utf8_lossy(&listed.name).into_owned());
+                            return Err(VolumeError::InTheWay(name.unwrap_or_default()).into());
+                        }
                         inode => edit::orphan(transaction, *id, inode, &mut fates)?,
                     }
                 }
@@ -417,12 +418,13 @@ impl Receive<'_> {
             ..Snapshot::new(volume, &heading.name, time(heading.taken)?)
         };
         let take = |transaction: &mut Transaction| snapshot::take(transaction, copy.clone(), namespace.now());
-        orphan_all.and_then(|()| rewriter.complete(&self.rewrite, take)).map(drop).map_err(|cause| {
-            match is_unfit(&cause) {
+        orphan_all
+            .and_then(|()| patiently(goes_on, |_| rewriter.complete(&self.rewrite, take)))
+            .map(drop)
+            .map_err(|cause| match is_unfit(&cause) {
                 true => StreamError::Unfit { record: self.receipt.records + 1, cause },
                 false => cause.into(),
-            }
-        })
+            })
     }
 }
 

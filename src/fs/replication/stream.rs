@@ -33,6 +33,10 @@ pub enum StreamError {
     Damaged(u64),
     #[error("record {record} of the stream does not fit the volume, so nothing was received: {cause}")]
     Unfit { record: u64, cause: FsError },
+    #[error(
+        "{0}\n  Make room, and receive the stream again to go on; or give it up with `ecfs receive --abort`."
+    )]
+    NoRoom(FsError),
     #[error("a path is too long to be sent: it starts {0:?}")]
     PathTooLong(String),
     #[error(
@@ -52,9 +56,13 @@ pub enum StreamError {
     NotEmpty,
     #[error(
         "the volume has been changed since snapshot {base:?}, as at {path:?}\n  \
-         `ecfs snapshot rollback` to {base:?} makes it a copy again, and keeps the changes in a snapshot."
+         `ecfs snapshot rollback` to {base:?} undoes that, and keeps the changes in a snapshot."
     )]
     Changed { base: String, path: String },
+    #[error(
+        "the volume has another snapshot named {0:?}\n  Delete that one, or give this one another name with --as."
+    )]
+    NameTaken(String),
     #[error("cannot pass the stream on: {0}")]
     Io(io::Error),
     #[error(transparent)]
@@ -190,5 +198,79 @@ impl<'a> StreamReader<'a> {
         }
         self.position = position;
         Ok(record)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_bytes::ByteBuf;
+    use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+    use super::*;
+    use crate::format::stream::{Attributes, Source};
+    use crate::format::v1::rows::Kind;
+
+    /// Frames records as the manual says, with another implementation of the hash.
+    fn framed(records: &[&[u8]], data: &[u8]) -> Vec<u8> {
+        let (mut bytes, mut shape) = (Vec::new(), 0);
+        for (count, record) in (1..).zip(records) {
+            let data = if record[0] == 5 { data } else { &[] };
+            shape = xxh3_64_with_seed(record, shape);
+            let checksum = xxh3_64_with_seed(data, shape ^ count).to_le_bytes();
+            bytes.extend([&(record.len() as u32).to_le_bytes()[..], record, data, &checksum].concat());
+        }
+        bytes
+    }
+
+    #[test]
+    fn a_stream_keeps_the_bytes_of_version_1() {
+        let path = || ByteBuf::from("p");
+        let attributes =
+            || Attributes { permissions: 1, user: 2, group: 3, size: 4, accessed: (5, 6), modified: (7, 8) };
+        let records: [(Record, &[u8]); 8] = [
+            (Record::Unlink { path: path() }, b"\x00\x01p"),
+            (Record::Link { path: path(), source: Source::Base(path()) }, b"\x01\x01p\x00\x01p"),
+            (
+                Record::Make {
+                    path: path(),
+                    kind: Kind::Symlink,
+                    attributes: attributes(),
+                    created: (1, 2),
+                    device_number: 3,
+                    target: path(),
+                },
+                b"\x02\x01p\x02\x01\x02\x03\x04\x0a\x06\x0e\x08\x02\x02\x03\x01p",
+            ),
+            (
+                Record::Edit { path: path(), attributes: attributes() },
+                b"\x03\x01p\x01\x02\x03\x04\x0a\x06\x0e\x08",
+            ),
+            (Record::Xattr { name: path(), value: Some(path()) }, b"\x04\x01p\x01\x01p"),
+            (Record::Data { offset: 1, length: 2 }, b"\x05\x01\x02"),
+            (Record::Hole { offset: 1, length: 2 }, b"\x06\x01\x02"),
+            (
+                Record::Share { offset: 1, length: 2, source: Source::New(path()), source_offset: 3 },
+                b"\x07\x01\x02\x01\x01p\x03",
+            ),
+        ];
+        let heading = Heading {
+            name: "n".into(),
+            identity: 2,
+            taken: (3, 4),
+            base: Some(("b".into(), 5)),
+            start: Position::default(),
+        };
+        let mut written = Vec::new();
+        let mut writer = StreamWriter::new(&mut written, &heading).unwrap();
+        for (record, bytes) in &records {
+            writer.write_with(record, || Ok(if bytes[0] == 5 { b"da".into() } else { Vec::new() })).unwrap();
+        }
+        writer.finish().unwrap();
+        let body = Vec::from_iter(records.iter().map(|(_, bytes)| *bytes).chain([&[8][..]]));
+        let first = framed(&[b"\x01n\x02\x06\x04\x01\x01b\x05\x00\x00"], &[]);
+        assert_eq!(written, [&b"ECFSSEND\x01\x00"[..], &first, &framed(&body, b"da")].concat());
+
+        written[8] = 2;
+        assert!(matches!(StreamReader::new(&mut &written[..]), Err(StreamError::UnknownVersion(2))));
     }
 }

@@ -9,5 +9,5 @@ mod revert;
 mod rollback;
 mod transition;
 
-pub use rollback::{Rollback, RolledBack};
+pub use rollback::{Forecast, Rollback, RolledBack};
 pub use transition::{Fates, Rewrite, Rewriter};

@@ -10,8 +10,7 @@ use crate::fs::history::{Path, Seen, Tree, differing_ranges, joined};
 use crate::fs::namespace::directory::{Directory, find};
 use crate::fs::namespace::extents::{self, length_for_one_transaction};
 use crate::fs::namespace::steps::{ENTRIES_AT_ONCE, GoesOn, Steps, next_page};
-use crate::fs::namespace::table::MAX_NUMBER;
-use crate::fs::namespace::{Inode, InodeId, Kind, Transaction, remove, schema, xattr};
+use crate::fs::namespace::{Inode, InodeId, Kind, Transaction, remove, schema, versions, xattr};
 use crate::fs::{FsError, VolumeError};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -189,7 +188,7 @@ impl Restoring<'_> {
         let spot = Spot { directory, path: names[..=depth].join(&b'/'), source: Some(source) };
         let live = spot.live(transaction)?;
         if live.as_ref().is_some_and(|(_, inode)| !self.rewrite.frozen.contains(&inode.volume)) {
-            return Err(VolumeError::InTheWay(text(&spot.path)).into());
+            return Err(VolumeError::NotCovered(text(&spot.path)).into());
         }
         let next = match live {
             _ if depth + 1 == names.len() => return self.put(transaction, spot, tasks, notes),
@@ -215,7 +214,11 @@ impl Restoring<'_> {
     ) -> Result<(), FsError> {
         let Some(source) = spot.source else { return Ok(()) };
         if self.is_stub(spot.source) && self.purpose != Purpose::Clone {
-            return Ok(());
+            let is_deleted =
+                schema::volumes().get(transaction, &source.0)?.is_some_and(|volume| volume.is_deleted);
+            if !is_deleted || spot.live(transaction)?.is_some() {
+                return Ok(());
+            }
         }
         let then = self.then(transaction, |then| then.inode(source))?;
         let id = match spot.live(transaction)? {
@@ -241,17 +244,20 @@ impl Restoring<'_> {
         let directory = Directory::load(transaction, spot.directory)?;
         let id = notes.copies.get(&source).or(self.copies.get(&source)).copied().unwrap_or(source);
         let now = schema::inode(id).get(transaction, &())?;
-        // The snapshots of a volume that had the inode later would get no versions of it from this one.
-        let last_version =
-            schema::versions(&schema::inode(id).key(&())).last_up_to(transaction, MAX_NUMBER)?;
-        let last_volume =
-            now.as_ref().map(|now| now.volume).or(last_version.and_then(|(_, version)| version.volume));
+        // If another volume has had the inode since, this one knows only part of what happened to it.
+        let has_stayed = match &now {
+            Some(now) => now.volume == directory.inode.volume,
+            None => {
+                self.purpose != Purpose::Clone
+                    && versions::are_all_of(transaction, id, directory.inode.volume)?
+            }
+        };
         // An earlier orphan may be open, and a revert could not give it back what it had.
         let is_earlier_orphan =
             schema::orphans().get(transaction, &id.0)?.is_some_and(|last| last < self.rewrite.shown);
         let is_at_hand = !is_earlier_orphan
             && (self.purpose != Purpose::Clone || id != source)
-            && last_volume == Some(directory.inode.volume)
+            && has_stayed
             && schema::volumes().get(transaction, &id.0)?.is_none();
         let is_same_file = |now: &Inode| {
             let is_unchanged = (now.size, now.modified) == (then.size, then.modified) && then.links > 1;

@@ -6,13 +6,14 @@ use serde::{Deserialize, Serialize};
 
 use super::restore::{Purpose, restore};
 use super::{Rewrite, Rewriter};
-use crate::fs::history::{Path, Tree, each_changed_key, parts_of};
+use crate::fs::history::{Path, Tree, each_changed_key, is_at_or_below, joined, parts_of};
 use crate::fs::namespace::schema::{self, Work};
 use crate::fs::namespace::snapshot::{self, Snapshot, SnapshotId};
 use crate::fs::namespace::steps::GoesOn;
 use crate::fs::namespace::table::MAX_NUMBER;
 use crate::fs::namespace::{Inode, InodeId, Namespace, Transaction, VolumeId, versions, volume};
 use crate::fs::space::{Admission, Reclaimer};
+use crate::fs::volumes::path_of;
 use crate::fs::{FsError, Parts, VolumeError};
 use crate::meta::View;
 
@@ -23,6 +24,14 @@ const VERSION_BYTES: u64 = 80;
 pub struct RolledBack {
     /// The snapshot that has the state which was replaced. `None` if the pool had no room for one.
     pub kept_as: Option<String>,
+}
+
+/// What a rollback would do, besides undoing changes.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Forecast {
+    pub keeps_replaced_state: bool,
+    /// The volumes that it would leave as they are, by their paths from the top.
+    pub left_alone: Vec<Path>,
 }
 
 pub struct Rollback {
@@ -40,6 +49,10 @@ fn is_laid_out_alike(view: &dyn View, source: &Tree, id: SnapshotId) -> Result<b
         source.covered.contains(&one.within) || one.since > id && one.is_covered_by(id, source.top.0)
     });
     Ok(!is_disturbed && volume::covered_now(view, source.top.0)? == source.covered)
+}
+
+fn is_whole(paths: &[Path]) -> bool {
+    paths.is_empty() || paths.iter().any(Vec::is_empty)
 }
 
 /// Gives the replaced state a name that tells when it was replaced.
@@ -82,11 +95,39 @@ impl Rollback {
                 let found =
                     tree.seen_in(view)?.find(&names)?.ok_or_else(|| VolumeError::NotInSnapshot(text()))?;
                 if tree.stubs.contains_key(&found) {
-                    return Err(VolumeError::InTheWay(text()).into());
+                    return Err(VolumeError::NotCovered(text()).into());
                 }
             }
             Ok((id, tree))
         })
+    }
+
+    /// Fails as `roll_back` would before it begins.
+    pub fn forecast(&self, volume: VolumeId, name: &str, paths: &[Path]) -> Result<Forecast, FsError> {
+        let (id, source) = self.source(volume, name, paths)?;
+        let (reverts, left_alone) = self.namespace.view(|view| {
+            let (covered, top) = (volume::covered_now(view, volume)?, path_of(view, source.top)?);
+            let mut left_alone = Vec::new();
+            for (own, _) in schema::volumes()
+                .all(view)?
+                .into_iter()
+                .filter(|(own, one)| !one.is_deleted && *own != volume)
+            {
+                let path = path_of(view, InodeId(own))?;
+                let Some(below) = path.strip_prefix(&joined(&top, b"")[..]) else { continue };
+                let then = source.seen_in(view)?.find(&parts_of(below).unwrap_or_default())?;
+                let goes_back =
+                    covered.contains(&own) && source.covered.contains(&own) && then == Some(InodeId(own));
+                if !goes_back && (paths.is_empty() || paths.iter().any(|asked| is_at_or_below(below, asked)))
+                {
+                    left_alone.push(below.to_vec());
+                }
+            }
+            left_alone.sort();
+            Ok::<_, FsError>((is_whole(paths) && is_laid_out_alike(view, &source, id)?, left_alone))
+        })?;
+        let keeps_replaced_state = !reverts || self.check_room(id, &source)?;
+        Ok(Forecast { keeps_replaced_state, left_alone })
     }
 
     /// Without `paths`, the whole volume goes back. Newer snapshots stay.
@@ -100,7 +141,7 @@ impl Rollback {
         let (id, source) = self.source(volume, name, paths)?;
         self.rewriter.give_up_receiving(volume, goes_on)?;
         let _claim = self.namespace.shown().claim_beside_others(volume);
-        if !paths.is_empty() && paths.iter().all(|path| !path.is_empty()) {
+        if !is_whole(paths) {
             return self.restore(volume, &source, paths, Purpose::SomePaths, goes_on);
         }
         if !self.namespace.view(|view| is_laid_out_alike(view, &source, id))? {
@@ -140,8 +181,9 @@ impl Rollback {
             })
             .map(|()| bytes)
         };
-        if self.admission.has_room_for_rows(version_bytes(MAX_NUMBER)?) {
-            return Ok(true);
+        match self.admission.admit_rewriting(version_bytes(MAX_NUMBER)?) {
+            Err(FsError::NoSpace) => {}
+            admitted => return admitted.map(|()| true),
         }
         // A row that has changed since the newest snapshot has its version already.
         let newest = self.namespace.view(|view| {
@@ -185,7 +227,8 @@ impl Rollback {
             Ok(Rewrite { volume, frozen, shown, work: Work::Restoring })
         })?;
         let restored = restore((&self.rewriter, &rewrite), source, paths, purpose, goes_on).and_then(|()| {
-            let keeps = purpose != Purpose::Clone && self.admission.has_room_for_rows(0);
+            // The versions of what was replaced have fitted already.
+            let keeps = purpose != Purpose::Clone;
             self.rewriter.complete(&rewrite, |transaction| {
                 keeps.then(|| keep(transaction, rewrite.shown, &self.namespace)).transpose()
             })

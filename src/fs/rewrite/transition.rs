@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::revert::revert;
 use crate::fs::coherence::{Holds, Invalidator, Outdated};
-use crate::fs::data::WritePath;
+use crate::fs::data::{Need, WritePath};
 use crate::fs::history::outdated_since;
 use crate::fs::namespace::schema::{self, Tally, Transition, Work};
 use crate::fs::namespace::snapshot::{self, SnapshotId};
@@ -105,7 +105,7 @@ impl Rewriter {
         &self,
         plan: impl Fn(&mut Transaction) -> Result<Rewrite, FsError>,
     ) -> Result<Rewrite, FsError> {
-        self.gate.admit_freeing()?;
+        self.admission.admit(InodeId::ROOT, Need::Freeing)?;
         self.write_path.publish(None)?;
         let has_others = self.mounts.list()?.len() > 1;
         let rewrite = self.namespace.change(|transaction| {

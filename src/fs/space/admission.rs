@@ -12,7 +12,7 @@ use crate::fs::namespace::{InodeId, Namespace};
 use crate::ids::PolicyId;
 use crate::locks::{Mutex, rank};
 use crate::meta::Mounts;
-use crate::object::{Floor, ObjectError, ObjectStore, UsableSpace};
+use crate::object::{ObjectError, ObjectStore, UsableSpace};
 
 /// What a change is taken to add to the metadata.
 const ROW_BYTES: usize = 512;
@@ -127,17 +127,11 @@ impl Admission {
         if self.headroom.fits_a_change() { Ok(()) } else { self.make_room(PolicyId::DEFAULT, 0) }
     }
 
-    /// Whether so many bytes of rows fit without the reserve, once room has been made.
-    pub fn has_room_for_rows(&self, bytes: u64) -> bool {
-        self.check_reserve().is_ok() && self.headroom.fits_rows(bytes, Floor::Changes)
-    }
-
     /// Admits rows that bring files back, which is how an owner mends a mistake. On a full pool they may use
     /// the reserve, but for the room that deletions need.
     pub fn admit_rewriting(&self, bytes: u64) -> Result<(), FsError> {
         self.gate.admit_freeing()?;
-        self.activity.note_change();
-        let fits = || self.headroom.fits_rows(bytes, Floor::Deletions);
+        let fits = || self.headroom.fits_rows(bytes);
         if bytes == 0 && self.headroom.fits_a_change() || fits() {
             return Ok(());
         }

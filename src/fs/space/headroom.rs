@@ -88,10 +88,12 @@ impl Headroom {
         self.unsaved_bytes() < self.change_limit.load(Ordering::Relaxed)
     }
 
-    /// Whether so many more bytes of rows leave the devices above `floor`.
-    pub(super) fn fits_rows(&self, bytes: u64, floor: Floor) -> bool {
+    /// Whether so many more bytes of rows leave the room that deletions need.
+    pub(super) fn fits_rows(&self, bytes: u64) -> bool {
         // The room is for changes that are all unsaved at once. Saved as they come, they take under half of it.
-        self.objects.metadata_room(floor).is_some_and(|room| self.unsaved_bytes() + bytes / 2 < room)
+        self.objects
+            .metadata_room(Floor::Deletions)
+            .is_some_and(|room| self.unsaved_bytes() + bytes / 2 < room)
     }
 
     pub(super) fn fits_a_deletion(&self) -> bool {

@@ -71,6 +71,8 @@ impl Divider {
         let begun = self.survey(top, goes_on).and_then(|()| {
             self.namespace.change(|transaction| {
                 check_divisible(transaction, top)?;
+                // The leader of a shared pool may have called the survey off, and let hard links be made.
+                schema::transitions().get(transaction, &top.0)?.ok_or(FsError::Busy)?;
                 schema::transitions().put(transaction, &top.0, &Transition::Dividing { is_surveyed: true });
                 volume::split_off(transaction, top, self.namespace.now())
             })
@@ -80,7 +82,8 @@ impl Divider {
 
     /// Finishes a division that has passed its survey, and calls off any other. The caller has claimed `top`.
     pub fn finish(&self, top: InodeId, goes_on: GoesOn) -> Result<(), FsError> {
-        match self.namespace.view(|view| schema::transitions().get(view, &top.0))? {
+        let row = self.namespace.view(|view| schema::transitions().get(view, &top.0))?;
+        match row {
             Some(Transition::Dividing { is_surveyed: true }) => {
                 Moving { divider: self, top }.run(&self.namespace, vec![(top, 0)], goes_on)?
             }
@@ -89,7 +92,10 @@ impl Divider {
         }
         self.gate.admit_freeing()?;
         self.namespace.change(|transaction| {
-            schema::transitions().delete(transaction, &top.0);
+            // Another mount may have got further meanwhile.
+            if schema::transitions().get(transaction, &top.0)? == row {
+                schema::transitions().delete(transaction, &top.0);
+            }
             Ok(())
         })?;
         let mut outdated = Outdated::default();
@@ -157,6 +163,12 @@ impl Steps for Moving<'_> {
         tasks: &mut Vec<Self::Task>,
         (): &mut (),
     ) -> Result<(), FsError> {
+        // If another mount has finished the walk, this directory may be anywhere by now.
+        if schema::transitions().get(transaction, &self.top.0)?
+            != Some(Transition::Dividing { is_surveyed: true })
+        {
+            return Ok(());
+        }
         let page = schema::listing(directory).page(transaction, &(after + 1), ENTRIES_AT_ONCE)?;
         tasks.extend(next_page(&page).map(|after| (directory, after)));
         for (_, listed) in page {

@@ -53,7 +53,7 @@ pub struct Volumes {
 }
 
 /// The path of a directory from the pool's root.
-fn path_of(view: &dyn View, mut directory: InodeId) -> Result<Vec<u8>, FsError> {
+pub fn path_of(view: &dyn View, mut directory: InodeId) -> Result<Vec<u8>, FsError> {
     let (mut names, mut on_the_way) = (Vec::new(), BTreeSet::new());
     while directory != InodeId::ROOT && on_the_way.insert(directory) {
         let Inode { parent, position, .. } = Inode::load(view, directory)?;

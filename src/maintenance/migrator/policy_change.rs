@@ -40,6 +40,8 @@ pub(super) struct ChangeRun<'a, 'b> {
     pub top: InodeId,
     pub change: PolicyChange,
     done: PolicyChanged,
+    /// Why the last pass left a volume as it was. The change then stays unfinished, and the rest goes on.
+    frozen: Option<FsError>,
     watch: &'a mut OnPolicyProgress<'b>,
 }
 
@@ -125,7 +127,8 @@ impl PolicyChanges {
         change: PolicyChange,
         watch: &mut OnPolicyProgress,
     ) -> Result<PolicyChanged, FsError> {
-        let mut run = ChangeRun { changes: self, top, change, done: PolicyChanged::default(), watch };
+        let mut run =
+            ChangeRun { changes: self, top, change, done: PolicyChanged::default(), frozen: None, watch };
         let outcome = run.run();
         if matches!(outcome, Ok(()) | Err(FsError::Superseded)) {
             run.replace_row(None)?;
@@ -142,13 +145,16 @@ impl ChangeRun<'_, '_> {
                 break;
             }
         }
-        if self.change.overrides {
+        if self.change.overrides && self.frozen.is_none() {
             // A directory that is given a policy from now on keeps it, even if this is resumed.
             let rest = PolicyChange { overrides: false, ..self.change };
             self.replace_row(Some(rest))?;
             self.change = rest;
         }
-        if self.change.migrates { self.changes.reencoder.run(self) } else { Ok(()) }
+        if self.change.migrates {
+            self.changes.reencoder.run(self)?;
+        }
+        self.frozen.take().map_or(Ok(()), Err)
     }
 
     /// Gives the policy to all that lacks it. Returns whether there was any.
@@ -161,7 +167,7 @@ impl ChangeRun<'_, '_> {
             !inode.is_directory() && inode.links > 1 && tolerance(inode.policy) > tolerance(policy)
         };
         let is_kept = |inode: &Inode| !overrides && (inode.has_own_policy || is_stronger_link(inode));
-        self.done = PolicyChanged::default();
+        (self.done, self.frozen) = (PolicyChanged::default(), None);
         self.walk(self.top, |run, parent, id, inode| {
             if is_kept(inode) {
                 let kept = if inode.is_directory() {
@@ -176,15 +182,21 @@ impl ChangeRun<'_, '_> {
             if inode.policy != policy || inode.has_own_policy {
                 run.changes.gate.admit_upkeep()?;
                 run.changes.admission.check_reserve()?;
-                has_changed = true;
-                unless_gone(run.changes.namespace.change(|transaction| {
+                let changed = unless_gone(run.changes.namespace.change(|transaction| {
                     let inode = Inode::load(transaction, id)?;
                     // A later change may have reached the directory since it was listed.
                     if !is_kept(&inode) && Inode::load(transaction, parent)?.policy == policy {
                         Inode { policy, has_own_policy: false, ..inode }.save(transaction, id);
                     }
                     Ok(())
-                }))?;
+                }));
+                match changed {
+                    Err(error) if error.is_frozen() => {
+                        run.frozen = Some(error);
+                        return Ok(false);
+                    }
+                    changed => has_changed = changed.map(|_| true)?,
+                }
             }
             Ok(true)
         })?;

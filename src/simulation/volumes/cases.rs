@@ -6,14 +6,15 @@ use super::shape::Shape;
 use crate::fs::namespace::schema::{self, Counters};
 use crate::fs::namespace::{ROOT_VOLUME, Schedule};
 use crate::fs::{
-    Allocation, AttributeChanges, Difference, Divider, FsError, History, InodeId, Kind, NewInode, Receiver,
-    RenameMode, Rollback, Sender, Sending, VolumeError, VolumeSettings, VolumeUse, Volumes, Writer,
-    XattrMode,
+    Allocation, AttributeChanges, Difference, Divider, FsError, History, InodeId, Kind, NewInode,
+    PolicyChange, Receiver, RenameMode, Rollback, Sender, Sending, VolumeDeleter, VolumeError,
+    VolumeSettings, VolumeUse, Volumes, Writer, XattrMode,
 };
 use crate::pool::{Access, Pool};
 use crate::simulation::driver::Driver;
 use crate::simulation::observe::assert_consistent;
-use crate::simulation::world::{OWNER, World};
+use crate::simulation::policies;
+use crate::simulation::world::{Features, OWNER, World};
 
 const ROOT: InodeId = InodeId::ROOT;
 const MOVE: RenameMode = RenameMode::Move { may_replace: true, whiteout: None };
@@ -56,7 +57,11 @@ fn stream(pool: &Pool, volume: InodeId, name: &str, base: Option<&str>) -> Vec<u
 }
 
 fn receive(pool: &Pool, top: InodeId, stream: &[u8]) {
-    Receiver::new(pool.parts()).receive(top, &mut &stream[..], &mut |_| true).unwrap();
+    Receiver::new(pool.parts()).receive(top, None, &mut &stream[..], &mut |_| true).unwrap();
+}
+
+fn delete(pool: &Pool, volume: InodeId) {
+    VolumeDeleter::new(pool.parts()).delete(volume.0, true, &mut |_| true).unwrap();
 }
 
 fn stored_bytes(pool: &Pool) -> u64 {
@@ -230,6 +235,62 @@ fn a_copy_takes_streams_around_a_volume_that_was_put_in_it() {
     take(&source, top, "b");
     receive(&copy, other, &stream(&source, top, "b", Some("a")));
     assert!(Shape::of(&copy, other).without_numbers() == Shape::of(&source, top).without_numbers());
+
+    // The owner renames the volume on both sides, and then deletes it on both.
+    for (pool, directory) in [(&source, top), (&copy, other)] {
+        pool.fs().rename((directory, b"inner"), (directory, b"moved"), MOVE).unwrap();
+    }
+    take(&source, top, "c");
+    receive(&copy, other, &stream(&source, top, "c", Some("b")));
+    assert!(Shape::of(&copy, other).0.keys().eq(["", "/later", "/moved", "/moved/file"]));
+    delete(&source, inner);
+    take(&source, top, "d");
+    receive(&copy, other, &stream(&source, top, "d", Some("c")));
+    delete(&copy, copy.fs().lookup(other, b"moved").unwrap().0);
+    take(&source, top, "e");
+    receive(&copy, other, &stream(&source, top, "e", Some("d")));
+    assert!(Shape::of(&copy, other).0.keys().eq(["", "/later"]));
+}
+
+#[test]
+fn a_file_that_comes_back_from_a_deleted_volume_reaches_the_copy_as_it_is() {
+    let (source, copy) = (pool(), pool());
+    let (top, other) = (volume(&source, ROOT, "v"), try_make(&copy, ROOT, "copy", Kind::Directory).unwrap());
+    let directory = try_make(&source, top, "d", Kind::Directory).unwrap();
+    let id = file(&source, directory, "f", 8);
+    take(&source, top, "a");
+    write(&source, id, 0, 8).unwrap();
+    take(&source, top, "b");
+    receive(&copy, other, &stream(&source, top, "b", None));
+    // On the copy too, the files come back under other numbers.
+    for (pool, top, name) in [(&source, top, "a"), (&copy, other, "b")] {
+        let directory = pool.fs().lookup(top, b"d").unwrap().0;
+        Divider::new(pool.parts()).divide(directory, &mut |_| true).unwrap();
+        delete(pool, directory);
+        Rollback::new(pool.parts()).roll_back(top.0, name, &[], &mut |_| true).unwrap();
+    }
+    take(&source, top, "c");
+    receive(&copy, other, &stream(&source, top, "c", Some("b")));
+    assert!(Shape::of(&copy, other).without_numbers() == Shape::of(&source, top).without_numbers());
+}
+
+#[test]
+fn a_half_received_volume_keeps_no_other_directory_from_its_new_policy() {
+    let (source, copy) = (pool(), policies::pool(Features::default()).1);
+    file(&source, ROOT, "a", 50_000);
+    take(&source, ROOT, "a");
+    let (whole, top) = (stream(&source, ROOT, "a", None), volume(&copy, ROOT, "copy"));
+    Receiver::new(copy.parts()).receive(top, None, &mut &whole[..40_000], &mut |_| true).unwrap_err();
+    let later = file(&copy, ROOT, "later", 1);
+    let policy = policies::WEAK;
+    let (changes, change) =
+        (copy.maintenance().migrator.changes(), PolicyChange { policy, migrates: false, overrides: false });
+    changes.begin(ROOT, change).unwrap();
+    assert!(matches!(changes.finish(ROOT, change, &mut |_, _| true), Err(FsError::Receiving)));
+    assert_eq!(copy.fs().inode(later).unwrap().policy, policy);
+    receive(&copy, top, &whole);
+    copy.migrate_step().unwrap();
+    assert_eq!(copy.fs().lookup(top, b"a").unwrap().1.policy, policy);
 }
 
 #[test]
@@ -252,7 +313,8 @@ fn a_full_pool_rolls_back_whole_or_by_path_and_can_still_be_emptied() {
             Err(FsError::NoSpace)
         ));
 
-        Rollback::new(pool.parts()).roll_back(top.0, "good", &paths, &mut |_| true).unwrap();
+        let done = Rollback::new(pool.parts()).roll_back(top.0, "good", &paths, &mut |_| true).unwrap();
+        assert!(done.kept_as.is_some());
         fs.sync().unwrap();
         assert!(Shape::of(&pool, top) == good);
         fs.unlink(ROOT, b"filler").and_then(|()| pool.gc()).unwrap();

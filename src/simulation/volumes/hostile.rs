@@ -139,7 +139,7 @@ pub fn received_stream(input: &[u8]) -> bool {
     };
     let (before, base) = (Shape::of(&pool, InodeId::ROOT), Shape::of(&pool, VOLUME.within(1)));
     let receiver = Receiver::new(pool.parts());
-    let is_received = receiver.receive(VOLUME, &mut &stream[..], &mut |_| true).is_ok();
+    let is_received = receiver.receive(VOLUME, None, &mut &stream[..], &mut |_| true).is_ok();
     assert_consistent(&pool);
     receiver.abort(VOLUME.0, &mut |_| true).unwrap();
     let after = Shape::of(&pool, InodeId::ROOT);

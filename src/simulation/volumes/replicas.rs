@@ -57,7 +57,7 @@ impl Run {
         if let Some(base) = whole.base.as_ref().filter(|_| self.random.u8(..8) == 0) {
             let (pool, stream) = (replica.site.pool(), self.stream(replica.source, &whole));
             pool.fs().create(top, Some(b"by hand"), &NewInode::new(Kind::File, 0o600, OWNER)).unwrap();
-            let refused = Receiver::new(pool.parts()).receive(top, &mut &stream[..], &mut |_| true);
+            let refused = Receiver::new(pool.parts()).receive(top, None, &mut &stream[..], &mut |_| true);
             assert!(matches!(refused, Err(StreamError::Changed { .. })), "{refused:?}");
             let kept = Rollback::new(pool.parts())
                 .roll_back(top.0, base, &[], &mut |_| true)
@@ -83,7 +83,7 @@ impl Run {
                 _ => {}
             }
             let work = &mut |pool: &Pool, watch: &mut dyn FnMut(u64) -> bool| {
-                Receiver::new(pool.parts()).receive(top, &mut &stream[..], watch).map(drop)
+                Receiver::new(pool.parts()).receive(top, None, &mut &stream[..], watch).map(drop)
             };
             match replica.site.interrupt(&mut self.random, work, &look) {
                 Some(Ok(())) if harm > 1 => break,

@@ -59,6 +59,13 @@ impl Run {
                 .filter(|(path, _)| goes_back(path))
                 .map(|(path, (_, looks))| (path.clone(), Some(looks.clone()))),
         );
+        // A volume that has been deleted since comes back as the empty directory that the snapshot has.
+        for path in stubs.iter().filter(|path| !self.model.volumes.contains_key(&then.0[**path].0)) {
+            let is_reached = !apart.iter().any(|top| top != path && is_at_or_below(path, top));
+            if is_reached && asked.iter().any(|top| is_at_or_below(path, top)) {
+                expected.entry((*path).clone()).or_default();
+            }
+        }
         for path in Vec::from_iter(expected.keys().cloned()) {
             path.match_indices('/').for_each(|(end, _)| _ = expected.entry(path[..end].into()).or_default());
         }
@@ -114,7 +121,9 @@ impl Run {
                 }
                 if paths.is_empty() { "rollbacks" } else { "rollbacks of paths" }
             }
-            Some(Err(FsError::Volume(VolumeError::InTheWay(_) | VolumeError::BelowAFile(_)))) => {
+            Some(Err(FsError::Volume(
+                VolumeError::InTheWay(_) | VolumeError::NotCovered(_) | VolumeError::BelowAFile(_),
+            ))) => {
                 assert!(
                     now == live && (had_volumes || !paths.is_empty()),
                     "a refused rollback changed the tree"

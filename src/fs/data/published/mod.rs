@@ -89,7 +89,11 @@ impl Published {
             let Some((author, closes)) = self.queues.lock().next_to_drain(self.limits.buffer_bytes) else {
                 return Ok(());
             };
-            self.publish_queue(author, |_| closes)?;
+            match self.publish_queue(author, |_| closes) {
+                // That queue has to wait for its volume, and takes no more meanwhile.
+                Err(error) if error.is_frozen() => return self.publish_each(|_, _| true),
+                published => published?,
+            }
         }
     }
 

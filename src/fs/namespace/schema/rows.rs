@@ -388,6 +388,7 @@ mod tests {
     use crate::archive::ObjectInfo;
     use crate::format::FormatError;
     use crate::format::v1::{Code, Layout, Object};
+    use crate::format::volumes::{Account, Era, Freeze, Receipt, Tally, Transition, Volume, Work};
     use crate::fs::namespace::table::{ROW, decode, encode};
 
     /// `fields` is all of the row after its version byte.
@@ -504,6 +505,74 @@ mod tests {
         let lock =
             Lock { locker: Locker { owner: 3, handle: 4 }, pid: 5, first: 6, last: 7, is_exclusive: true };
         assert_stored_as(vec![(2, lock)], &[1, 2, 3, 4, 5, 6, 7, 1]);
+    }
+
+    #[test]
+    fn the_rows_of_volumes_keep_their_bytes() {
+        let account = Account { bytes: 2, files: 3, max_bytes: Some(4), max_files: None };
+        assert_stored_as(account, &[2, 3, 1, 4, 0]);
+        let tally = Tally { account, held_bytes: 5, counted_below: 6, freeze: Some(Freeze::Receiving) };
+        assert_stored_as(tally, &[2, 3, 1, 4, 0, 5, 6, 1, 1]);
+        let eras = vec![Era { from: 0, volume: 7, is_in_pool_snapshots: true }];
+        let volume = Volume {
+            within: 2,
+            created: 3,
+            since: 4,
+            placed: 5,
+            is_deleted: false,
+            wants_pool_snapshots: true,
+            eras,
+        };
+        assert_stored_as(volume, &[2, 6, 4, 5, 0, 1, 1, 0, 7, 1]);
+        assert_stored_as(Transition::Dividing { is_surveyed: true }, &[0, 1]);
+        let receipt = Receipt {
+            attempt: 4,
+            name: "a".into(),
+            identity: 5,
+            base: Some(6),
+            records: 7,
+            shape: 8,
+            node: 9,
+        };
+        let works = [
+            (Work::Reverting, &[0][..]),
+            (Work::Restoring, &[1]),
+            (Work::Receiving(receipt), &[2, 4, 1, b'a', 5, 1, 6, 7, 8, 9]),
+        ];
+        for (work, bytes) in works {
+            assert_stored_as(
+                Transition::Rewriting { frozen: vec![2], shown: 3, work },
+                &[&[1, 1, 2, 3], bytes].concat(),
+            );
+        }
+    }
+
+    #[test]
+    fn the_tails_that_came_with_volumes_keep_their_bytes() {
+        let inode = Inode::new(Kind::File, 0, Owner { user: 0, group: 0 }, Timestamp::default());
+        let tail = b"\xa3\x61v\x02\x61p\x03\x61x\x04";
+        assert_stored_as(
+            Inode { volume: 2, position: 3, xattr_value_bytes: 4, ..inode },
+            &[&[0; 23][..], tail].concat(),
+        );
+        let slice = Slice { length: 2, references: 3, pack: 4, offset: 5, keepers: vec![(6, 1)] };
+        assert_stored_as(slice, b"\x02\x03\x04\x05\xa1\x61k\x81\x82\x06\x01");
+        assert_stored_as(Version { after: 5, value: None, volume: Some(2) }, b"\x05\x00\xa1\x61v\x02");
+        let schedule = Schedule { hourly: 1, daily: 2, weekly: 3, monthly: 4, yearly: 5 };
+        assert_stored_as(schedule, b"\x01\x02\xa3\x66weekly\x03\x67monthly\x04\x66yearly\x05");
+        let taken = Snapshot::new(2, "a", Timestamp::default());
+        assert_eq!(taken.identity(1), 109329358433356984262509923535704989535);
+        let snapshot = Snapshot {
+            period: Some(Period::Week),
+            holds: vec!["b".into()],
+            next_pack: Some(3),
+            received: Some(4),
+            ..taken
+        };
+        assert_stored_as(
+            snapshot,
+            b"\x01a\0\0\0\0\xa5\x66volume\x02\x6blong_period\x64Week\x65holds\x81\x61b\x69next_pack\x03\x68received\x04",
+        );
     }
 
     /// An entry as a later release might have it.
