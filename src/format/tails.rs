@@ -28,6 +28,35 @@ pub struct InodeTail {
     pub xattr_value_bytes: u64,
 }
 
+impl InodeTail {
+    /// Reads the tail as this release writes it, several times faster than serde does. `None` for any other CBOR.
+    pub fn read_usual(bytes: &[u8]) -> Option<Self> {
+        const MAP: u8 = 0xa0;
+        const ONE_LETTER: u8 = 0x61;
+        let (mut tail, (map, mut rest), mut letters) = (Self::default(), bytes.split_first()?, b"vpx".iter());
+        for _ in 0..map.checked_sub(MAP)? {
+            let [ONE_LETTER, letter, first, after @ ..] = rest else { return None };
+            let (digits, number);
+            (digits, rest) = after.split_at_checked(if *first < 24 {
+                0
+            } else {
+                *[1, 2, 4, 8].get(usize::from(first - 24))?
+            })?;
+            number = if *first < 24 {
+                u64::from(*first)
+            } else {
+                digits.iter().fold(0, |high, low| high << 8 | u64::from(*low))
+            };
+            match letters.find(|known| *known == letter)? {
+                b'v' => tail.volume = Some(number),
+                b'p' => tail.position = number,
+                _ => tail.xattr_value_bytes = number,
+            }
+        }
+        rest.is_empty().then_some(tail)
+    }
+}
+
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct SliceTail {
@@ -66,4 +95,29 @@ pub struct ScheduleTail {
     pub weekly: u32,
     pub monthly: u32,
     pub yearly: u32,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_quick_reading_of_an_inodes_tail_agrees_with_serde() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for _ in 0..20_000 {
+            let mut number = || random.u64(..).checked_shr(random.u32(..70)).unwrap_or(0);
+            let tail = InodeTail {
+                volume: Some(number()).filter(|one| *one > 0),
+                position: number(),
+                xattr_value_bytes: number(),
+            };
+            let mut bytes = Vec::new();
+            ciborium::into_writer(&tail, &mut bytes).unwrap();
+            assert!(InodeTail::read_usual(&bytes) == Some(tail));
+            let at = random.usize(..bytes.len());
+            bytes[at] = random.u8(..);
+            let quick = InodeTail::read_usual(&bytes);
+            assert!(quick.is_none() || quick == ciborium::from_reader(&bytes[..]).ok(), "{bytes:x?}");
+        }
+    }
 }

@@ -49,6 +49,8 @@ pub struct Tally {
     /// Inodes from this number on are in no account yet, in a pool that has just been upgraded.
     pub counted_below: u64,
     pub freeze: Option<Freeze>,
+    /// A directory of this volume is becoming a volume, or this one is that directory.
+    pub is_dividing: bool,
 }
 
 /// Why a volume takes no changes.

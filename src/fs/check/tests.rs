@@ -278,6 +278,7 @@ fn each_fault_in_a_volume_is_named() {
             slice(t, |one| one.keepers = vec![(1, 1)])
         }),
         (Rule::Volumes, "frozen otherwise", |t| tally(t, |one| one.freeze = Some(Freeze::Brief))),
+        (Rule::Volumes, "holds up hard links", |t| tally(t, |one| one.is_dividing = true)),
         (Rule::Volumes, "has no tally", |t| schema::tallies().delete(t, &ROOT.0)),
         (Rule::Volumes, "volume 9 has rows", |t| schema::tallies().put(t, &9, &Tally::EMPTY)),
         (Rule::Volumes, "is in volume 9, which does not", |t| inode(t, FILE, |one| one.volume = 9)),

@@ -31,6 +31,9 @@ pub fn check(checker: &Checker, id: VolumeId, row: VolumeRow) -> Result<(), FsEr
         VolumeRow::Tally(tally) if tally.freeze != checker.frozen.get(&id).copied() => {
             fault("is frozen otherwise than the transitions say")
         }
+        VolumeRow::Tally(tally) if tally.is_dividing && !checker.is_dividing => {
+            fault("holds up hard links, though no volume is being made")
+        }
         VolumeRow::Change { until, key, after } => {
             let version = checker.get(schema::versions(key), &until)?;
             if version.is_none_or(|version| (version.after, version.volume) != (after, Some(id))) {

@@ -37,6 +37,11 @@ pub trait Row: Sized {
     fn to_stored(&self) -> (Self::Body<'_>, Self::Tail);
     /// Builds the row from its stored form. `None` if a value is beyond its limits.
     fn from_stored(body: Self::Body<'_>, tail: Self::Tail) -> Option<Self>;
+
+    /// A short cut for a tail that is read very often. Where it gives `None`, serde reads the tail.
+    fn read_usual_tail(_: &[u8]) -> Option<Self::Tail> {
+        None
+    }
 }
 
 /// The tail of a row that has gained no field.
@@ -103,6 +108,7 @@ pub fn encode<V: Row>(value: &V) -> Vec<u8> {
     bytes
 }
 
+#[cold]
 fn decode_tail<T: DeserializeOwned>(mut bytes: &[u8]) -> Option<T> {
     // The buffer has to hold a field's name, and nothing longer.
     ciborium::de::from_reader_with_buffer(&mut bytes, &mut [0; 64]).ok().filter(|_| bytes.is_empty())
@@ -112,7 +118,14 @@ pub fn decode<V: Row>(bytes: &[u8]) -> Result<V, FormatError> {
     match bytes.split_first() {
         Some((&ROW_VERSION, value)) => {
             let row = postcard::take_from_bytes(value).ok().and_then(|(body, tail)| {
-                V::from_stored(body, if tail.is_empty() { V::Tail::default() } else { decode_tail(tail)? })
+                V::from_stored(
+                    body,
+                    if tail.is_empty() {
+                        V::Tail::default()
+                    } else {
+                        V::read_usual_tail(tail).or_else(|| decode_tail(tail))?
+                    },
+                )
             });
             row.ok_or(FormatError::Damaged(ROW))
         }
@@ -124,9 +137,21 @@ pub fn decode<V: Row>(bytes: &[u8]) -> Result<V, FormatError> {
 }
 
 impl<K: KeyPart + ?Sized, V: Row> Table<K, V> {
+    /// Inlined, so that the parts' lengths are known and no copy is a call.
+    #[inline(always)]
     pub fn new(prefix: &[&[u8]]) -> Self {
-        let mut key = Key::new();
-        prefix.iter().for_each(|part| key.extend_from_slice(part));
+        let (mut inline, mut length) = ([0; 32], 0);
+        for part in prefix {
+            if let Some(room) = inline.get_mut(length..length + part.len()) {
+                room.copy_from_slice(part);
+            }
+            length += part.len();
+        }
+        let key = if length <= inline.len() {
+            Key::from_buf_and_len(inline, length)
+        } else {
+            prefix.concat().into()
+        };
         Self { prefix: key, types: PhantomData }
     }
 

@@ -4,7 +4,9 @@
 //! packs and snapshots, and keeps the counts of what is in use. If any of that fails, nothing takes effect. A
 //! commit may journal a `PackRecord` early, but that changes no row: a transaction has already applied it.
 
-use super::schema::{self, Counters, PackId, PackRecord, Part, ROOT_VOLUME, Usage, VolumeId};
+use std::cell::Cell;
+
+use super::schema::{self, Counters, PackId, PackRecord, Part, ROOT_VOLUME, Tally, Usage, VolumeId};
 use super::snapshot::{self, LAST_SLOT, SnapshotId};
 use super::table::decode;
 use super::touched::Touches;
@@ -26,8 +28,8 @@ pub struct Transaction<'a> {
     has_volumes: Option<bool>,
     /// `None` until a row that snapshots may keep is changed.
     has_snapshots: Option<bool>,
-    /// The inode whose rows were changed last, and what it is charged.
-    recent: Option<(InodeId, Charge)>,
+    /// The two inodes that were last read or changed, and what each is charged. It spares reading them again.
+    recent: Cell<[Option<(InodeId, Charge)>; 2]>,
     /// The first failure to save a version, or to charge a volume.
     outcome: Result<(), FsError>,
 }
@@ -47,7 +49,7 @@ impl<'a> Transaction<'a> {
             changed_rows: 0,
             has_volumes,
             has_snapshots: None,
-            recent: None,
+            recent: Cell::default(),
             outcome: Ok(()),
         };
         let value = body(&mut transaction);
@@ -99,6 +101,9 @@ impl<'a> Transaction<'a> {
             debug_assert!(id.in_a_snapshot().is_none(), "inode {} is in a snapshot, and has no rows", id.0);
             self.outcome = self.prepare(id, &key, value.as_deref());
         }
+        if schema::is_of_a_tally(&key) {
+            self.books.forget_tallies();
+        }
         self.changed_rows += 1;
         schema::pack_of_key(&key).inspect(|pack| self.touches.note(*pack));
         match value {
@@ -130,17 +135,26 @@ impl<'a> Transaction<'a> {
 
     /// Returns the volume that the inode is in before the change, or else after it.
     fn charge(&mut self, id: InodeId, key: &[u8], value: Option<&[u8]>) -> Result<Option<VolumeId>, FsError> {
-        let old = match self.recent {
-            Some((recent, charge)) if recent == id => Some(charge),
-            _ => schema::inode(id).get(self, &())?.map(|inode| Charge::of(id, &inode)),
+        let old = match self.recent.get().into_iter().flatten().find(|(recent, _)| *recent == id) {
+            Some((_, charge)) => Some(charge),
+            None => schema::inode(id).get(self.rows, &())?.map(|inode| Charge::of(id, &inode)),
         };
         let new = match Part::of_key(key) {
             Part::Attributes => value.map(decode).transpose()?.map(|inode| Charge::of(id, &inode)),
             _ => old,
         };
-        self.recent = new.map(|charge| (id, charge));
+        self.remember(id, new);
         self.books.note_change(self.rows, id, old, new)?;
         Ok(old.or(new).map(|charge| charge.volume))
+    }
+
+    fn remember(&self, id: InodeId, charge: Option<Charge>) {
+        let other = self.recent.get().into_iter().flatten().find(|(recent, _)| *recent != id);
+        self.recent.set([charge.map(|charge| (id, charge)), other]);
+    }
+
+    pub(super) fn tally(&mut self, volume: VolumeId) -> Result<Tally, FsError> {
+        self.books.tally(self.rows, volume)
     }
 
     /// Charges an inode that is in no account yet.
@@ -260,7 +274,17 @@ impl<'a> Transaction<'a> {
 
 impl View for Transaction<'_> {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, MetaError> {
-        self.rows.get(key)
+        let value = self.rows.get(key)?;
+        if let (Some(id), Part::Attributes, Some(true)) =
+            (schema::inode_of_key(key), Part::of_key(key), self.has_volumes)
+            && !id.is_read_only()
+        {
+            self.remember(
+                id,
+                value.as_deref().and_then(|value| decode(value).ok()).map(|inode| Charge::of(id, &inode)),
+            );
+        }
+        Ok(value)
     }
 
     fn scan(

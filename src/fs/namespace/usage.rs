@@ -63,6 +63,7 @@ impl Tally {
         held_bytes: 0,
         counted_below: InodeId::LIMIT.0,
         freeze: None,
+        is_dividing: false,
     };
 
     pub fn load(view: &dyn View, volume: VolumeId) -> Result<Self, FsError> {
@@ -107,8 +108,8 @@ type Payer = (VolumeId, Option<u32>);
 pub(super) struct Books {
     pub enforces_quotas: bool,
     pub passes_freeze: bool,
-    /// The volumes that were found to take changes, each with its `counted_below`.
-    open: SmallVec<[(VolumeId, u64); 1]>,
+    /// The tallies that have been read, as their rows are now.
+    tallies: SmallVec<[(VolumeId, Tally); 1]>,
     growths: SmallVec<[(Payer, Growth); 2]>,
     held: SmallVec<[(VolumeId, i64); 1]>,
 }
@@ -135,23 +136,27 @@ impl Books {
     ) -> Result<(), FsError> {
         for (charge, sign) in [(old, -1), (new, 1)] {
             let Some(charge) = charge else { continue };
-            if id.0 < self.open(view, charge.volume)? && old != new {
+            let tally = self.tally(view, charge.volume)?;
+            if !self.passes_freeze {
+                tally.check_thawed()?;
+            }
+            if id.0 < tally.counted_below && old != new {
                 self.add(charge, sign);
             }
         }
         Ok(())
     }
 
-    fn open(&mut self, view: &dyn View, volume: VolumeId) -> Result<u64, FsError> {
-        if let Some((_, counted_below)) = self.open.iter().find(|(other, _)| *other == volume) {
-            return Ok(*counted_below);
+    pub fn tally(&mut self, view: &dyn View, volume: VolumeId) -> Result<Tally, FsError> {
+        if let Some((_, tally)) = self.tallies.iter().find(|(other, _)| *other == volume) {
+            return Ok(*tally);
         }
-        let tally = Tally::load(view, volume)?;
-        if !self.passes_freeze {
-            tally.check_thawed()?;
-        }
-        self.open.push((volume, tally.counted_below));
-        Ok(tally.counted_below)
+        Tally::load(view, volume).inspect(|tally| self.tallies.push((volume, *tally)))
+    }
+
+    /// To be called when the row of any tally changes.
+    pub fn forget_tallies(&mut self) {
+        self.tallies.clear();
     }
 
     pub fn add(&mut self, charge: Charge, sign: i128) {
@@ -172,12 +177,16 @@ impl Books {
         std::mem::replace(self, Self { enforces_quotas, passes_freeze, ..Self::default() })
     }
 
-    pub fn post(self, transaction: &mut Transaction) -> Result<(), FsError> {
+    pub fn post(mut self, transaction: &mut Transaction) -> Result<(), FsError> {
         let mut is_over = false;
-        for ((volume, user), growth) in self.growths {
+        for ((volume, user), growth) in std::mem::take(&mut self.growths) {
             match user {
                 _ if growth == Growth::default() => {}
-                None => Tally::edit(transaction, volume, |tally| is_over |= tally.account.add(growth))?,
+                None => {
+                    let mut tally = self.tally(transaction, volume)?;
+                    is_over |= tally.account.add(growth);
+                    schema::tallies().put(transaction, &volume, &tally);
+                }
                 Some(user) => {
                     let mut account = account(transaction, volume, user)?;
                     is_over |= account.add(growth);

@@ -126,7 +126,7 @@ pub fn split_off(transaction: &mut Transaction, top: InodeId, now: Timestamp) ->
     // The pool's next snapshot corrects this, if the volume is left out by then.
     volume.enter(transaction, Era { from: since, volume: top.0, is_in_pool_snapshots: true })?;
     schema::volumes().put(transaction, &top.0, &volume);
-    schema::tallies().put(transaction, &top.0, &Tally::EMPTY);
+    schema::tallies().put(transaction, &top.0, &Tally { is_dividing: true, ..Tally::EMPTY });
     let snapshots = Inode::new(Kind::Directory, 0o555, inode.owner, now);
     Inode { links: 2, parent: top, volume: top.0, ..snapshots }
         .save(transaction, InodeId::snapshots_of(top.0));
@@ -261,18 +261,19 @@ pub(super) fn check_rename(transaction: &mut Transaction, from: InodeId, to: Ino
     if !transaction.has_volumes()? {
         return Ok(());
     }
-    let tops = dividing(transaction)?;
-    if !tops.is_empty() && (is_below(transaction, from, &tops)? || is_below(transaction, to, &tops)?) {
-        return Err(FsError::Busy);
+    let volume = Inode::load(transaction, from)?.volume;
+    if transaction.tally(volume)?.is_dividing {
+        let tops = dividing(transaction)?;
+        if is_below(transaction, from, &tops)? || is_below(transaction, to, &tops)? {
+            return Err(FsError::Busy);
+        }
     }
-    let is_apart =
-        from != to && Inode::load(transaction, from)?.volume != Inode::load(transaction, to)?.volume;
-    if is_apart { Err(FsError::Apart) } else { Ok(()) }
+    if from == to || Inode::load(transaction, to)?.volume == volume { Ok(()) } else { Err(FsError::Apart) }
 }
 
 /// Fails for a hard link from one volume to another, and while any could come to be one.
-pub fn check_link(view: &dyn View, file: &Inode, directory: &Inode) -> Result<(), FsError> {
-    if !dividing(view)?.is_empty() {
+pub fn check_link(transaction: &mut Transaction, file: &Inode, directory: &Inode) -> Result<(), FsError> {
+    if transaction.tally(directory.volume)?.is_dividing {
         return Err(FsError::Busy);
     }
     if file.volume == directory.volume { Ok(()) } else { Err(FsError::Apart) }

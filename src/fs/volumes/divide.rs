@@ -2,7 +2,7 @@
 //!
 //! A survey first looks for hard links that would cross the new border. Then each inode moves to the new
 //! volume, a directory before what it holds, so that new files are born there. Renames below the directory and
-//! all hard links wait meanwhile, as a walk could miss them. After a crash the walk starts over.
+//! the hard links in its volume wait meanwhile, as a walk could miss them. After a crash the walk starts over.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -66,7 +66,8 @@ impl Divider {
                 return Err(FsError::Busy);
             }
             schema::transitions().put(transaction, &top.0, &Transition::Dividing { is_surveyed: false });
-            Ok(())
+            let outer = Inode::load(transaction, top)?.volume;
+            Tally::edit(transaction, outer, |tally| tally.is_dividing = true)
         })?;
         let begun = self.survey(top, goes_on).and_then(|()| {
             self.namespace.change(|transaction| {
@@ -95,6 +96,11 @@ impl Divider {
             // Another mount may have got further meanwhile.
             if schema::transitions().get(transaction, &top.0)? == row {
                 schema::transitions().delete(transaction, &top.0);
+                for (id, tally) in
+                    schema::tallies().all(transaction)?.into_iter().filter(|(_, one)| one.is_dividing)
+                {
+                    schema::tallies().put(transaction, &id, &Tally { is_dividing: false, ..tally });
+                }
             }
             Ok(())
         })?;

@@ -393,6 +393,10 @@ pub fn tallies() -> Table<VolumeId, Tally> {
     Table::new(&[b"b"])
 }
 
+pub fn is_of_a_tally(key: &[u8]) -> bool {
+    key.first() == Some(&b'b')
+}
+
 /// By user: all who have a file or a limit in a volume.
 pub fn accounts(volume: VolumeId) -> Table<u64, Account> {
     Table::new(&[b"q", &volume.to_be_bytes()])

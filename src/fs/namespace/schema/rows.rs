@@ -154,6 +154,10 @@ impl Row for Inode {
         (body, InodeTail { volume, position: self.position, xattr_value_bytes: self.xattr_value_bytes })
     }
 
+    fn read_usual_tail(bytes: &[u8]) -> Option<InodeTail> {
+        InodeTail::read_usual(bytes)
+    }
+
     fn from_stored(body: Self::Body<'_>, tail: InodeTail) -> Option<Self> {
         let volume = tail.volume.unwrap_or(ROOT_VOLUME);
         let is_within_limits = are_small(&[body.size, body.allocated, body.last_position, tail.position])
@@ -511,8 +515,14 @@ mod tests {
     fn the_rows_of_volumes_keep_their_bytes() {
         let account = Account { bytes: 2, files: 3, max_bytes: Some(4), max_files: None };
         assert_stored_as(account, &[2, 3, 1, 4, 0]);
-        let tally = Tally { account, held_bytes: 5, counted_below: 6, freeze: Some(Freeze::Receiving) };
-        assert_stored_as(tally, &[2, 3, 1, 4, 0, 5, 6, 1, 1]);
+        let tally = Tally {
+            account,
+            held_bytes: 5,
+            counted_below: 6,
+            freeze: Some(Freeze::Receiving),
+            is_dividing: false,
+        };
+        assert_stored_as(tally, &[2, 3, 1, 4, 0, 5, 6, 1, 1, 0]);
         let eras = vec![Era { from: 0, volume: 7, is_in_pool_snapshots: true }];
         let volume = Volume {
             within: 2,
