@@ -27,13 +27,20 @@ def limited_volume(settings: Settings, root: Path) -> Iterator[Path]:
 
 
 def measure(settings: Settings, scratch: Path) -> Table:
-    contenders: peers.Contenders = {"without": (filesystems.ecfs, settings), "with": (limited_volume, settings)}
-    contenders |= {str(other): (filesystems.ecfs, replace(settings, ecfs=other)) for other in settings.against}
+    contenders: peers.Contenders = {
+        "without": (filesystems.ecfs, settings),
+        "with": (limited_volume, settings),
+    }
+    contenders |= {
+        str(other): (filesystems.ecfs, replace(settings, ecfs=other)) for other in settings.against
+    }
     medians = peers.take_turns(settings, scratch, contenders)
     rows = []
     for workload, (label, _) in peers.WORKLOADS.items():
         rates = {name: figures[workload] for name, figures in medians.items()}
-        rows.append(Row(label, 100 * (1 - rates["with"] / rates["without"]), "%", Target("at most", 5), rates))
+        rows.append(
+            Row(label, 100 * (1 - rates["with"] / rates["without"]), "%", Target("at most", 5), rates)
+        )
     return Table(
         "The share of the rate that is lost to limits on bytes and files, for a volume and for its user. "
         f"Medians of {settings.rounds}, on {describe_cpus(settings.cpus)}.",

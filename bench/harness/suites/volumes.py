@@ -25,21 +25,26 @@ def timed(*command: object) -> float:
     return watch.seconds
 
 
+def piped(*commands: tuple[object, ...]) -> tuple[str, ...]:
+    return ("bash", "-o", "pipefail", "-c", " | ".join(shlex.join(map(str, words)) for words in commands))
+
+
 def transfer(source: Pool, copy: Pool, volume: str, *send_words: str) -> float:
     """Pipes a stream between two mounted pools, and returns the seconds until it is durable."""
     send = (*source.program, "send", source.mount_point / volume, *send_words)
     receive = (*copy.program, "receive", copy.mount_point / volume)
-    pipeline = " | ".join(shlex.join(map(str, command)) for command in (send, receive))
-    return timed("bash", "-o", "pipefail", "-c", pipeline)
+    return timed(*piped(send, receive))
 
 
 def one_round(source: Pool, copy: Pool, population: Population, number: int) -> Figures:
     """Starts from snapshot `number`, which both pools have, and leaves them with the next."""
     volume, snapshot = population.root, (*source.program, "snapshot")
     base, changed, renamed = str(number), f"changed-{number}", str(number + 1)
-    paths = population.sample(random.Random(number), CHANGED_FILES, min(CHANGED_FILES, population.directories))
+    paths = population.sample(
+        random.Random(number), CHANGED_FILES, min(CHANGED_FILES, population.directories)
+    )
     for path in paths:
-        with open(path, "ab") as file:
+        with Path(path).open("ab") as file:
             file.write(b"changed\n")
     run("sync", volume)
     figures = {"snapshot": 1000 * timed(*snapshot, "create", volume, changed)}
@@ -58,11 +63,11 @@ def one_round(source: Pool, copy: Pool, population: Population, number: int) -> 
         raise BenchmarkError("the rollback has left a difference")
 
     run(*snapshot, "create", volume, f"unmoved-{number}")
-    os.rename(f"{volume}/t0", f"{volume}/moved")
+    moved = Path(volume, "t0").rename(Path(volume, "moved"))
     run(*snapshot, "create", volume, f"moved-{number}")
-    stream = run(*source.program, "send", volume, f"moved-{number}", "--since", f"unmoved-{number}")
-    figures["rename"] = len(stream) / 1000
-    os.rename(f"{volume}/moved", f"{volume}/t0")
+    send = (*source.program, "send", volume, f"moved-{number}", "--since", f"unmoved-{number}")
+    figures["rename"] = int(run(*piped(send, ("wc", "--bytes")))) / 1000
+    moved.rename(Path(volume, "t0"))
     run(*snapshot, "create", volume, renamed)
     transfer(source, copy, "many", renamed, "--since", changed)
     return figures
@@ -126,8 +131,9 @@ def measure(settings: Settings, scratch: Path) -> Table:
     ratio = rates["stream"] / rates["sequential"]
     return Table(
         f"A volume of {settings.scale_to:,} tiny files, of which {CHANGED_FILES} change; and one file of "
-        f"{settings.mib:,} MiB, against the slower of reading and writing it. Both pools are on one disk, and "
-        f"the kernel's caches are dropped first. Medians of {settings.rounds}, on {describe_cpus(settings.cpus)}.",
+        f"{settings.mib:,} MiB, against the slower of reading and writing it. Both pools are on one disk, "
+        "and the kernel's caches are dropped first. "
+        f"Medians of {settings.rounds}, on {describe_cpus(settings.cpus)}.",
         [
             *many_files(settings, scratch),
             Row("Send and receive a large file, MiB/s", ratio, "x", Target("at least", 0.5), rates),
