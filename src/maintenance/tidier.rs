@@ -10,7 +10,7 @@ use super::collector::Collector;
 use super::compactor::Compactor;
 use super::snapshot_timer::SnapshotTimer;
 use crate::fs::namespace::Namespace;
-use crate::fs::space::{Checkpointer, Reclaimer, WriteGate};
+use crate::fs::space::{Checkpointer, Effort, Reclaimer, WriteGate};
 use crate::fs::{FsError, Parts};
 use crate::locks::{Mutex, rank};
 use crate::meta::{Mounts, Pressure};
@@ -66,6 +66,10 @@ impl Tidier {
             state: (self.namespace.version(), self.devices.arrivals()),
         };
         let effort = compactor.due(moment);
+        if effort == Some(Effort::Leisurely) && self.checkpointer.has_long_journal() {
+            outcome = outcome.and(self.checkpointer.checkpoint(Pressure::None));
+            collector.expect_garbage();
+        }
         collector.collect_if_due(moment)?;
         effort.map_or(Ok(()), |effort| compactor.compact(effort, moment)).and(outcome)
     }

@@ -47,6 +47,10 @@ pub trait Durability: Send + Sync {
         Ok(())
     }
     fn checkpoint_pressure(&self) -> Pressure;
+    /// The length of the journal, which the next checkpoint frees. A database has none on the devices.
+    fn journal_bytes(&self) -> usize {
+        0
+    }
     fn checkpoint_size(&self) -> CheckpointSize;
     /// The size of the changes that no checkpoint has yet. `None` if changes are durable without taking
     /// room on the devices, as in a database.

@@ -10,6 +10,8 @@ use crate::locks::{Mutex, rank};
 use crate::meta::{Durability, Pressure, RootStore};
 use crate::object::{Floor, ObjectStore};
 
+const MAX_IDLE_JOURNAL_BYTES: usize = 512 << 10;
+
 pub struct Checkpointer {
     objects: Arc<ObjectStore>,
     durability: Arc<dyn Durability>,
@@ -40,6 +42,12 @@ impl Checkpointer {
 
     pub fn pressure(&self) -> Pressure {
         self.durability.checkpoint_pressure()
+    }
+
+    /// Whether the journal takes room that a quiet pool should give back. It has the data of slow writers, on
+    /// several devices, also after that has been stored or overwritten.
+    pub fn has_long_journal(&self) -> bool {
+        self.durability.journal_bytes() > MAX_IDLE_JOURNAL_BYTES && self.headroom.fits_a_change()
     }
 
     /// Waits for any running checkpoint, and writes another if the need is then still at least `pressure`.

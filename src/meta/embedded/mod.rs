@@ -261,6 +261,10 @@ impl Durability for Embedded {
         })
     }
 
+    fn journal_bytes(&self) -> usize {
+        self.state.peek(|state| state.journal_bytes)
+    }
+
     fn checkpoint_size(&self) -> CheckpointSize {
         self.state.peek(|state| state.checkpoint_size)
     }
