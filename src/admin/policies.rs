@@ -184,6 +184,8 @@ impl<'a> PolicyAdmin<'a> {
             id: topology.next_policy,
             name: new.name.clone(),
             layout: new.layout,
+            max_data: None,
+            avoided: BTreeSet::new(),
             compression,
             repair_threshold: repair_threshold(new.repair_threshold, new.layout)?,
             ring: Policy::ring_for(new.layout, &own).ok_or_else(|| too_few(new.layout, own.len()))?.into(),

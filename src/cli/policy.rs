@@ -121,6 +121,7 @@ pub fn run(command: PolicyCommand) -> Result<(), CliError> {
             let devices = devices.iter().map(|device| name_of(device)).collect::<Result<_, _>>()?;
             let repair_threshold = encoding.repair_threshold;
             let new = NewPolicy {
+                is_elastic: false,
                 name,
                 layout,
                 compression: compress,

@@ -4,7 +4,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
 use super::ConfigError;
-use crate::device::{Address, Connector, Device, DeviceError, Space, space_of};
+use crate::device::{Address, Connector, Device, DeviceError, Space, disk_under, space_of};
 use crate::ids::DeviceId;
 use crate::mount_table::MountTable;
 
@@ -118,17 +118,9 @@ pub fn check_apart(devices: &[impl AsRef<Path>]) -> Result<(), ConfigError> {
     Ok(())
 }
 
-/// Names the disk under a device's volume. Partitions of one local disk give the same name.
+/// What is the same, until the next boot, for all devices on the disk under this one.
 pub fn disk_of(location: &str, volume: u64) -> String {
-    if is_remote(location.as_ref()) {
-        return format!("{volume:016x}");
-    }
-    let number = format!("{}:{}", rustix::fs::major(volume), rustix::fs::minor(volume));
-    let Ok(mut disk) = Path::new("/sys/dev/block").join(&number).canonicalize() else { return number };
-    if disk.join("partition").exists() {
-        disk.pop();
-    }
-    disk.file_name().map_or(number, |name| name.to_string_lossy().into_owned())
+    if is_remote(location.as_ref()) { format!("{volume:016x}") } else { disk_under(volume) }
 }
 
 /// `path` in the form of a parsed pool file's locations: absolute, with symlinks kept.

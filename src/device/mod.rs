@@ -7,6 +7,7 @@ mod bucket;
 mod connections;
 mod deadlines;
 mod directory;
+mod disk;
 mod label;
 mod lease;
 mod location;
@@ -29,11 +30,12 @@ pub use aligned::{ALIGNMENT, Aligned};
 pub use connections::{Connections, Holder, boot_id};
 pub use deadlines::Deadlines;
 pub use directory::{Directories, space_of};
+pub use disk::disk_under;
 pub use label::{Label, LabelError};
 pub use location::{Address, Medium};
 pub use paths::{
-    JOURNAL_DIRECTORY, LABEL_PATHS, QUARANTINE_DIRECTORY, RESERVE_DIRECTORY, ROOT_PATH, STAGING_DIRECTORY,
-    erase,
+    CACHE_DIRECTORY, JOURNAL_DIRECTORY, LABEL_PATHS, QUARANTINE_DIRECTORY, RESERVE_DIRECTORY, ROOT_PATH,
+    STAGING_DIRECTORY, erase,
 };
 pub use queue::{Lane, Queue, note_progress};
 pub use remote::{printable, tls_provider};

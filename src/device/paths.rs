@@ -9,6 +9,8 @@ pub const JOURNAL_DIRECTORY: &str = "journal";
 /// Holds archives while they are rebuilt. Nothing in it is ever the only copy.
 pub const STAGING_DIRECTORY: &str = "staging";
 pub const QUARANTINE_DIRECTORY: &str = "quarantine";
+/// On a device of the tier: copies of segments that are read often.
+pub const CACHE_DIRECTORY: &str = "cache";
 /// Holds space, and no data.
 pub const RESERVE_DIRECTORY: &str = "reserve";
 
@@ -20,8 +22,14 @@ pub fn erase(device: &dyn Device) -> Result<(), DeviceError> {
         if parse_policy_directory(&top).is_some() {
             let partitions = device.list(&top)?;
             partitions.iter().try_for_each(|name| remove_with_files(device, &format!("{top}/{name}")))?;
-        } else if ![JOURNAL_DIRECTORY, STAGING_DIRECTORY, QUARANTINE_DIRECTORY, RESERVE_DIRECTORY]
-            .contains(&&*top)
+        } else if ![
+            CACHE_DIRECTORY,
+            JOURNAL_DIRECTORY,
+            STAGING_DIRECTORY,
+            QUARANTINE_DIRECTORY,
+            RESERVE_DIRECTORY,
+        ]
+        .contains(&&*top)
         {
             continue;
         }

@@ -15,8 +15,14 @@ enum NeededTo {
 
 const PREFIXES: &str = "durable_prefixes";
 const VOLUMES: &str = "volumes";
+const ELASTIC: &str = "elastic_policies";
+const TIER: &str = "fast_tier";
 
-const KNOWN: [(&str, NeededTo); 4] = [
+const KNOWN: [(&str, NeededTo); 6] = [
+    // Objects of a policy may be narrower than it is, and lie on any of its devices. The first policy may have gone.
+    (ELASTIC, NeededTo::Write),
+    // Packs may be stored under another policy than their own, and policies may avoid devices.
+    (TIER, NeededTo::Write),
     // Rows may keep the start of a pack in an object that is still being written.
     (PREFIXES, NeededTo::Read),
     // Every root says which it descends from, so that two histories are told apart.
@@ -42,6 +48,14 @@ impl Features {
 
     pub fn has_volumes(&self) -> bool {
         self.0.contains_key(VOLUMES)
+    }
+
+    pub fn has_elastic_policies(&self) -> bool {
+        self.0.contains_key(ELASTIC)
+    }
+
+    pub fn has_tier(&self) -> bool {
+        self.0.contains_key(TIER)
     }
 
     pub fn names(&self) -> Vec<String> {

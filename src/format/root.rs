@@ -6,6 +6,7 @@
 use serde::{Deserialize, Serialize};
 use serde_bytes::Bytes;
 
+use super::tails::is_default;
 use super::{Binding, Features, Format, FormatError, NEWEST_VERSION, encode_into, v1};
 
 pub const ROOT: Format = Format { name: "root record", magic: *b"ECFSROOT", version: NEWEST_VERSION };
@@ -25,6 +26,35 @@ pub struct Tail {
     /// Second copies of checkpoints, each after the id of the first.
     pub checkpoint_copies: Vec<(v1::ObjectId, v1::Object)>,
     pub binding: Option<Binding>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub topology: TopologyTail,
+}
+
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct TopologyTail {
+    pub policies: Vec<PolicyTail>,
+    pub tier: Option<Tier>,
+    /// Data, parity and duplication of each scheme that the first policy has had.
+    pub former_schemes: Vec<(usize, usize, usize)>,
+}
+
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct PolicyTail {
+    pub id: u16,
+    /// `None` for a strict policy.
+    pub max_data: Option<u8>,
+    pub avoided: Vec<v1::DeviceId>,
+}
+
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Tier {
+    pub policy: u16,
+    pub keep_seconds: u64,
+    pub small_bytes: u64,
+    pub allows_weaker: bool,
 }
 
 /// An epoch, a sequence number and a writer's id.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::volumes::VolumeId;
 
-fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+pub(super) fn is_default<T: Default + PartialEq>(value: &T) -> bool {
     *value == T::default()
 }
 
@@ -14,6 +14,8 @@ fn is_default<T: Default + PartialEq>(value: &T) -> bool {
 #[serde(default)]
 pub struct StoredPackTail {
     pub is_prefix: bool,
+    #[serde(skip_serializing_if = "is_default")]
+    pub is_resident: bool,
 }
 
 #[derive(Default, PartialEq, Serialize, Deserialize)]

@@ -54,6 +54,7 @@ fn append(transaction: &mut Transaction, file: InodeId, object: ObjectInfo) -> R
         is_compressed: false,
         salt: None,
         is_prefix: false,
+        is_resident: false,
     };
     let mut record = PackRecord::default();
     record.set_stored(pack, &stored, None);

@@ -6,6 +6,7 @@ use super::loss::{can_make, may_rebuild, rated_places};
 use crate::archive::ObjectInfo;
 use crate::ids::DeviceId;
 use crate::object::{Choice, Cohort, Condition, ObjectStore, Place, Policy, Slot, Topology, margin_of};
+use crate::ring::{DomainCaps, RingDevice};
 
 /// What one object needs. All its lost archives are rebuilt from one decoding.
 pub struct RepairPlan {
@@ -42,6 +43,8 @@ struct Planner<'a> {
     store: &'a ObjectStore,
     topology: &'a Topology,
     policy: &'a Policy,
+    /// What an elastic object keeps to, as it has no homes that would.
+    caps: DomainCaps,
     partition: u32,
     places: &'a [Place],
     /// The devices that have a sound archive of the object, or are to get one.
@@ -78,7 +81,9 @@ impl RepairPlan {
         let extra_margin = object.layout.tolerance().saturating_sub(policy.layout.tolerance()) as isize;
         let can_wait = deferral.heeds_threshold && margin - extra_margin > policy.repair_threshold.into();
         let holders = places.iter().filter(|place| place.is_sound()).map(|place| place.device).collect();
-        let mut planner = Planner { store, topology: &topology, policy, partition, places, holders };
+        let caps =
+            (policy.is_elastic() && extra_margin == 0).then(|| topology.caps_of(policy)).unwrap_or_default();
+        let mut planner = Planner { store, topology: &topology, policy, caps, partition, places, holders };
         let mut plan = Self {
             object: *object,
             partition,
@@ -94,7 +99,11 @@ impl RepairPlan {
         for index in 0..scheme.width() as u8 {
             // A checkpoint may be wider than its ring. Any device will do for the indexes beyond.
             let home = policy.ring.primaries(partition).get(usize::from(index)).copied();
-            let is_awaited = deferral.awaited.iter().any(|away| home.is_none_or(|home| home == *away));
+            let is_awaited = deferral.awaited.iter().any(|away| match policy.is_elastic() {
+                true => topology.devices_of(policy).any(|device| device.id == *away),
+                false => home.is_none_or(|home| home == *away),
+            });
+            let home = if policy.is_elastic() { planner.elastic_home(index, home) } else { home };
             let best = planner.best(index, home);
             let is_sound = best.is_some_and(|best| best.is_sound());
             if !is_sound && can_wait || best.is_none() && !may_rebuild(index) {
@@ -108,7 +117,7 @@ impl RepairPlan {
             plan.surplus.extend(others.filter(|other| !stays(other)));
             let may_stay = is_sound && best.is_some_and(|best| planner.may_keep(&best));
             // An object with less parity than its policy will be rewritten anyway, and is safest left where it is.
-            if may_stay && object.layout.tolerance() < policy.layout.tolerance() {
+            if may_stay && (policy.is_elastic() || object.layout.tolerance() < policy.layout.tolerance()) {
                 continue;
             }
             match planner.claim(home, index, Need::Ordinary) {
@@ -118,7 +127,7 @@ impl RepairPlan {
                 None => homeless.push((index, home, best)),
             }
         }
-        let is_wider_than_ring = scheme.width() > policy.ring.primaries(partition).len();
+        let lacks_homes = policy.is_elastic() || scheme.width() > policy.ring.primaries(partition).len();
         // What is missing comes before what is only in a bad place.
         homeless.sort_by_key(|(_, _, best)| best.is_some_and(|best| best.is_sound()));
         for (index, home, best) in homeless {
@@ -128,11 +137,7 @@ impl RepairPlan {
                 .or_else(|| if is_missing { planner.claim(home, index, Need::LastResort) } else { None })
                 // With more indexes than homes, there may be no other device for this one.
                 .or_else(|| {
-                    if is_missing && is_wider_than_ring {
-                        planner.claim_handoff(Need::LastResort)
-                    } else {
-                        None
-                    }
+                    if is_missing && lacks_homes { planner.claim_handoff(Need::LastResort) } else { None }
                 })
             {
                 plan.add(index, best, target);
@@ -186,6 +191,19 @@ impl Planner<'_> {
             || self.store.devices.reputations.is_poor(device)
     }
 
+    /// An elastic archive's home is where it is. One that is missing goes to the ring's, if the domains allow.
+    fn elastic_home(&self, index: u8, in_ring: Option<DeviceId>) -> Option<DeviceId> {
+        let own = self.places.iter().filter(|place| place.name.index == index && self.may_keep(place));
+        let held = own.min_by_key(|place| (!place.is_sound(), Some(place.device) != in_ring));
+        held.map(|place| place.device).or(in_ring.filter(|home| self.is_within_caps(*home)))
+    }
+
+    fn is_within_caps(&self, device: DeviceId) -> bool {
+        let path = |device: &DeviceId| self.topology.device(*device).map(RingDevice::domain_path);
+        let staying = self.holders.iter().filter(|holder| !self.is_shunned(**holder)).filter_map(path);
+        self.caps == DomainCaps::default() || path(&device).is_some_and(|path| self.caps.admit(staying, path))
+    }
+
     /// The archive of an index that is most worth keeping, of those with no damage that can be mended.
     fn best(&self, index: u8, home: Option<DeviceId>) -> Option<Place> {
         let undamaged = self.places.iter().filter(|place| {
@@ -230,7 +248,8 @@ impl Planner<'_> {
             self.store.spare_bytes(slot) > 0
                 && slot.device().is_some_and(|device| {
                     self.policy.allows(device)
-                        && (need == Need::LastResort || !reputations.is_suspect(device))
+                        && (need == Need::LastResort
+                            || !reputations.is_suspect(device) && self.is_within_caps(device))
                 })
         };
         let choice = self.store.placer().handoff(self.partition, &self.holders, fits)?;

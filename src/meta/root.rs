@@ -191,6 +191,7 @@ impl Root {
             rejected: points(&self.lineage.rejected),
             checkpoint_copies: copies.collect(),
             binding: self.binding.clone(),
+            topology: (&self.topology).into(),
         };
         Record { features: self.features.clone(), body, tail }
     }
@@ -215,7 +216,7 @@ impl Root {
                 missed_claim: devices(tail.missed_claim),
                 rejected: points(tail.rejected),
             },
-            topology: body.topology.try_into().map_err(|_| DAMAGED)?,
+            topology: (body.topology, tail.topology).try_into().map_err(|_| DAMAGED)?,
             checkpoints: body.checkpoints.into_iter().map(object).collect::<Result<_, _>>()?,
             checkpoint_copies: copies.collect::<Result<_, FormatError>>()?,
             lap_start: body.lap_start.try_into().map_err(|_| DAMAGED)?,

@@ -5,6 +5,7 @@ use std::sync::{Arc, OnceLock};
 use lru::LruCache;
 
 use super::fetch::Fetch;
+use super::tier_cache::CacheRead;
 use crate::ids::ObjectId;
 use crate::locks::{Mutex, rank};
 
@@ -13,11 +14,17 @@ const BOOKKEEPING_BYTES: usize = 1024;
 
 pub type Key = (ObjectId, usize);
 
+/// Where a segment is coming from.
+pub enum Load {
+    Archives(Box<Fetch>),
+    Tier(CacheRead),
+}
+
 /// A segment that has been fetched, or is on its way.
 #[derive(Default)]
 pub struct Segment {
     /// Whoever needs the segment first finishes the fetch, and the others wait on this lock.
-    pub fetch: Mutex<Option<Fetch>, rank::SegmentFetch>,
+    pub fetch: Mutex<Option<Load>, rank::SegmentFetch>,
     /// The data fragments.
     pub fragments: OnceLock<Vec<Vec<u8>>>,
 }

@@ -7,11 +7,12 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::cache::{Key, Segment, SegmentCache};
+use super::cache::{Key, Load, Segment, SegmentCache};
 use super::fetch::{Fetch, Sources};
 use super::fragments::MIN_SEGMENT_COST;
 use super::locator::Locator;
 use super::pattern::{Pattern, Patterns};
+use super::tier_cache::{CacheRead, TierCache};
 use super::{ObjectError, ObjectStore};
 use crate::archive::{BLOCK_BYTES, ObjectInfo};
 use crate::codec::Indexes;
@@ -22,10 +23,12 @@ const READAHEAD_BYTES: usize = 8 << 20;
 /// The most segments in flight for a read, and again for its readahead, so that small segments do not flood
 /// the device queues.
 const SEGMENTS_AT_ONCE: usize = 16;
+const HOT_SEGMENTS_AT_ONCE: usize = 16;
 
 pub struct Reader {
     locator: Arc<Locator>,
     cache: Arc<SegmentCache>,
+    tier_cache: TierCache,
     patterns: Mutex<Patterns>,
 }
 
@@ -79,6 +82,7 @@ pub struct Reading {
 enum Part {
     Segment { entry: Arc<Segment>, number: usize, within: Range<usize> },
     Blocks { fetch: Box<Fetch>, within: Range<usize> },
+    Tier { read: CacheRead, number: usize, within: Range<usize> },
 }
 
 impl Reading {
@@ -100,6 +104,12 @@ impl Part {
             Self::Blocks { fetch, within } => {
                 out.extend_from_slice(&fetch.finish(&reader.locator)?[0][within])
             }
+            Self::Tier { read, number, within } => match reader.tier_cache.finish(read) {
+                Some(bytes) => out.extend(bytes),
+                None => reader
+                    .start_blocks(info, number, within)
+                    .try_for_each(|part| part.finish(reader, info, out))?,
+            },
             Self::Segment { entry, number, within } => match reader.finish_loading(info, number, &entry) {
                 Some(fragments) => split(within, info.fragment_length(number))
                     .for_each(|(index, part)| out.extend_from_slice(&fragments[index][part])),
@@ -114,8 +124,34 @@ impl Part {
 }
 
 impl Reader {
-    pub fn new(locator: Arc<Locator>, cache_bytes: usize) -> Self {
-        Self { locator, cache: SegmentCache::new(cache_bytes).into(), patterns: Mutex::default() }
+    pub fn new(locator: Arc<Locator>, cache_bytes: usize, tier_cache: TierCache) -> Self {
+        Self { locator, cache: SegmentCache::new(cache_bytes).into(), tier_cache, patterns: Mutex::default() }
+    }
+
+    pub fn tier_cache(&self) -> &TierCache {
+        &self.tier_cache
+    }
+
+    /// Reads a few of the segments that wait to be copied to the tier. Those that fail are left out.
+    pub fn read_hot_segments(&self) -> Vec<(Key, Vec<u8>)> {
+        let inventory = &self.locator.devices.inventory;
+        let mut hot = self.tier_cache.take_waiting(HOT_SEGMENTS_AT_ONCE);
+        // Reading an object that has been freed would look like a loss.
+        hot.retain(|(info, _)| {
+            !inventory.places(info.id).is_empty() || !self.locator.devices.is_all_listed()
+        });
+        let started: Vec<_> =
+            hot.iter().map(|(info, number)| self.start_loading(info, *number, Lane::Bulk)).collect();
+        let finish = |((info, number), (entry, is_new)): (&(ObjectInfo, usize), (Arc<Segment>, bool))| {
+            let bytes = self.finish_loading(info, *number, &entry).map(|fragments| fragments.concat());
+            if is_new {
+                self.cache.forget((info.id, *number));
+            }
+            let mut bytes = bytes?;
+            bytes.truncate(info.segment_length(*number));
+            Some(((info.id, *number), bytes))
+        };
+        hot.iter().zip(started).filter_map(finish).collect()
     }
 
     pub fn cache(&self) -> &SegmentCache {
@@ -124,6 +160,7 @@ impl Reader {
 
     pub fn forget(&self, info: &ObjectInfo) {
         (0..info.segments()).for_each(|segment| self.cache.forget((info.id, segment)));
+        self.tier_cache.forget(info);
     }
 
     pub fn start_each<'a>(
@@ -166,6 +203,7 @@ impl Reader {
         let may_load = hint != Hint::OnlyThis && has_room && !self.is_in_pieces(info);
         let mut parts = Vec::new();
         for (number, within) in split(range.clone(), segment_bytes) {
+            self.tier_cache.note_read(info, number, &within);
             let is_worth_loading =
                 may_load && (pattern != Pattern::Scattered || within.len() >= segment_bytes / 2);
             let cached = self.cache.get((info.id, number));
@@ -173,7 +211,10 @@ impl Reader {
                 .or_else(|| is_worth_loading.then(|| self.start_loading(info, number, Lane::Prompt).0))
             {
                 Some(entry) => parts.push(Part::Segment { entry, number, within }),
-                None => parts.extend(self.start_blocks(info, number, within)),
+                None => match self.tier_cache.start(info, number, within.clone()) {
+                    Some(read) => parts.push(Part::Tier { read, number, within }),
+                    None => parts.extend(self.start_blocks(info, number, within)),
+                },
             }
         }
         if window > 0 && may_load && hint == Hint::None {
@@ -207,9 +248,20 @@ impl Reader {
             && let Some(mut fetch) = entry.fetch.try_lock()
             && entry.fragments.get().is_none()
         {
-            *fetch = Some(Fetch::of_segment(&self.locator, info, segment, (Sources::Trusted, lane)));
+            *fetch = Some(self.start_load(info, segment, lane));
         }
         (entry, is_new)
+    }
+
+    fn start_load(&self, info: &ObjectInfo, segment: usize, lane: Lane) -> Load {
+        match self.tier_cache.start(info, segment, 0..info.segment_length(segment)) {
+            Some(read) => Load::Tier(read),
+            None => Load::Archives(self.fetch_segment(info, segment, lane).into()),
+        }
+    }
+
+    fn fetch_segment(&self, info: &ObjectInfo, segment: usize, lane: Lane) -> Fetch {
+        Fetch::of_segment(&self.locator, info, segment, (Sources::Trusted, lane))
     }
 
     fn finish_loading<'a>(
@@ -220,13 +272,16 @@ impl Reader {
     ) -> Option<&'a Vec<Vec<u8>>> {
         let mut fetch = entry.fetch.lock();
         if entry.fragments.get().is_none() {
-            match fetch
-                .take()
-                .unwrap_or_else(|| {
-                    Fetch::of_segment(&self.locator, info, segment, (Sources::Trusted, Lane::Prompt))
-                })
-                .finish(&self.locator)
-            {
+            let loaded = match fetch.take().unwrap_or_else(|| self.start_load(info, segment, Lane::Prompt)) {
+                Load::Archives(fetch) => fetch.finish(&self.locator),
+                Load::Tier(read) => match self.tier_cache.finish(read) {
+                    Some(bytes) => {
+                        Ok(bytes.chunks(info.fragment_length(segment)).map(<[u8]>::to_vec).collect())
+                    }
+                    None => self.fetch_segment(info, segment, Lane::Prompt).finish(&self.locator),
+                },
+            };
+            match loaded {
                 Ok(fragments) => drop(entry.fragments.set(fragments)),
                 Err(_) => self.cache.forget((info.id, segment)),
             }

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::space::Capacity;
-use super::{Devices, ObjectError, Policy, Slot, Topology, sturdy};
+use super::{Devices, ObjectError, Policy, Slot, Topology, sturdy, tier};
 use crate::archive::Layout;
 use crate::codec::Scheme;
 use crate::device::{DeviceError, Medium};
@@ -12,6 +12,14 @@ use crate::ids::DeviceId;
 use crate::ring::{RingDevice, handoff_order, take_farthest};
 
 pub type Choice = (DeviceId, Arc<Slot>);
+
+pub struct JournalPlaces {
+    pub copies: Vec<Choice>,
+    /// How many copies the journal should have.
+    pub wanted: usize,
+    /// If the copies are on the tier, the least room that any of their devices has.
+    pub room_on_tier: Option<u64>,
+}
 
 /// Chooses devices by one topology. It is made anew for each decision.
 pub struct Placer<'a> {
@@ -37,14 +45,14 @@ impl PlacementRule {
 
 /// How fit a device is for a journal. A shunned device is one that is draining or has a poor reputation.
 #[derive(Clone, Copy, PartialEq)]
-enum JournalTier {
+enum JournalFitness {
     Roomy,
     RoomyButShunned,
     Full,
     FullAndShunned,
 }
 
-impl JournalTier {
+impl JournalFitness {
     const BEST_FIRST: [Self; 4] = [Self::Roomy, Self::RoomyButShunned, Self::Full, Self::FullAndShunned];
 }
 
@@ -70,6 +78,24 @@ fn devices_in(chosen: &[Option<Choice>]) -> Vec<DeviceId> {
 impl<'a> Placer<'a> {
     pub(super) fn new(devices: &'a Devices, topology: Arc<Topology>, capacity: Capacity<'a>) -> Self {
         Self { devices, topology, capacity }
+    }
+
+    /// Like `fit`, for an object of about this length under an elastic policy. It is given all of the devices.
+    pub(super) fn fit_elastic(
+        &self,
+        policy: &Policy,
+        (partition, bytes): (u32, u64),
+        full: &[DeviceId],
+    ) -> Result<(Layout, Vec<DeviceId>), ObjectError> {
+        let (model, homes) = (self.capacity.pledged_model(policy), policy.ring.primaries(partition));
+        let model = model.without(|device| full.contains(&device));
+        let chosen = (model.without(|device| self.devices.reputations.is_poor(device)).choose(bytes, homes))
+            .or_else(|| model.choose(bytes, homes))
+            .or_else(|| model.choose_regardless(bytes));
+        match chosen.and_then(|chosen| Some((policy.layout_on(chosen.len())?, chosen))) {
+            Some(fitted) => Ok(fitted),
+            None => self.fit(policy, policy.narrowest(), full),
+        }
     }
 
     /// The layout nearest to `wanted` that a put could have without the `full` devices, and the devices that
@@ -157,24 +183,46 @@ impl<'a> Placer<'a> {
     }
 
     /// Devices for a journal. `topology` is that of the root which will name the journal, and may not be adopted yet.
-    pub(super) fn spread(&self, count: usize, topology: &Topology) -> Vec<Choice> {
+    pub(super) fn for_a_journal(&self, topology: &Topology) -> JournalPlaces {
+        let wanted = topology.metadata_policy().layout.tolerance() + 1;
+        if let Some(policy) = tier::for_the_journal(self.devices, topology) {
+            let spare = |device| {
+                self.devices.online_slot_of(device).map_or(0, |slot| self.capacity.spare_bytes(slot))
+            };
+            let mut copies = self.spread(wanted, topology, |device| policy.allows(device));
+            copies.retain(|(device, _)| spare(*device) > 0);
+            if copies.len() >= wanted.min(policy.layout.tolerance() + 1) {
+                let room = copies.iter().map(|(device, _)| spare(*device)).min().unwrap_or(0);
+                return JournalPlaces {
+                    wanted: copies.len(),
+                    copies,
+                    room_on_tier: u64::try_from(room).ok(),
+                };
+            }
+        }
+        JournalPlaces { copies: self.spread(wanted, topology, |_| true), wanted, room_on_tier: None }
+    }
+
+    /// Up to `count` online devices in different failure domains, the emptiest first.
+    fn spread(&self, count: usize, topology: &Topology, allows: impl Fn(DeviceId) -> bool) -> Vec<Choice> {
         let spare_bytes = |id| self.devices.online_slot_of(id).map(|slot| self.capacity.spare_bytes(slot));
+        let allowed = topology.devices.iter().filter(|device| allows(device.id));
         let mut ranked: Vec<_> =
-            topology.devices.iter().filter_map(|device| Some((spare_bytes(device.id)?, device))).collect();
+            allowed.filter_map(|device| Some((spare_bytes(device.id)?, device))).collect();
         // An append to a bucket is slow, and is paid for.
         let is_bucket = |id| self.devices.slot_of(id).is_some_and(|slot| slot.medium == Medium::Bucket);
         ranked.sort_by_cached_key(|(spare, device)| (is_bucket(device.id), -spare));
         let is_shunned = |id| topology.draining.contains(&id) || self.devices.reputations.is_poor(id);
-        let tier_of = |spare: i128, id| match (spare > 0, is_shunned(id)) {
-            (true, false) => JournalTier::Roomy,
-            (true, true) => JournalTier::RoomyButShunned,
-            (false, false) => JournalTier::Full,
-            (false, true) => JournalTier::FullAndShunned,
+        let fitness_of = |spare: i128, id| match (spare > 0, is_shunned(id)) {
+            (true, false) => JournalFitness::Roomy,
+            (true, true) => JournalFitness::RoomyButShunned,
+            (false, false) => JournalFitness::Full,
+            (false, true) => JournalFitness::FullAndShunned,
         };
         let mut taken = Vec::new();
-        for tier in JournalTier::BEST_FIRST {
-            let in_tier = ranked.iter().filter(|(spare, device)| tier_of(*spare, device.id) == tier);
-            let mut candidates = in_tier.map(|(_, device)| *device).collect();
+        for fitness in JournalFitness::BEST_FIRST {
+            let equals = ranked.iter().filter(|(spare, device)| fitness_of(*spare, device.id) == fitness);
+            let mut candidates = equals.map(|(_, device)| *device).collect();
             while taken.len() < count
                 && let Some(next) = take_farthest(&mut candidates, &taken)
             {

@@ -1,5 +1,5 @@
 //! A policy: how objects are encoded, and on which devices. Its ring and its devices follow the
-//! pool's, and it may gain duplicates, but it is not otherwise altered.
+//! pool's. It may gain duplicates or become elastic, but it is not otherwise altered.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::archive::Layout;
+use crate::codec::{CodeType, Scheme};
 use crate::ids::{DeviceId, PolicyId};
 use crate::ring::{Ring, RingDevice};
 
@@ -14,12 +15,17 @@ use crate::ring::{Ring, RingDevice};
 pub struct Policy {
     pub id: PolicyId,
     pub name: String,
+    /// For an elastic policy, the widest that its devices allow.
     pub layout: Layout,
+    /// The most data fragments that an elastic policy may come to have. `None` for a strict one.
+    pub max_data: Option<u8>,
     pub compression: Compression,
     /// Archives are rebuilt unasked once an object's margin is down to this.
     pub repair_threshold: u8,
     /// The devices that the policy is limited to; `None` for all of them.
     pub devices: Option<BTreeSet<DeviceId>>,
+    /// Devices that are, or were, left to the tier.
+    pub avoided: BTreeSet<DeviceId>,
     pub standing: Standing,
     pub ring: Arc<Ring>,
 }
@@ -51,6 +57,8 @@ impl Policy {
             compression: Compression::None,
             repair_threshold: layout.tolerance() as u8 - 1,
             devices: None,
+            avoided: BTreeSet::new(),
+            max_data: None,
             standing: Standing::Active,
             ring: Self::ring_for(layout, devices)?.into(),
         })
@@ -62,6 +70,35 @@ impl Policy {
 
     pub fn allows(&self, device: DeviceId) -> bool {
         self.devices.as_ref().is_none_or(|devices| devices.contains(&device))
+            && !self.avoided.contains(&device)
+    }
+
+    pub fn is_elastic(&self) -> bool {
+        self.max_data.is_some()
+    }
+
+    /// Whether a policy with this layout can be elastic. Only Reed-Solomon has a code for every width.
+    pub fn can_be_elastic(layout: Layout) -> bool {
+        matches!(layout.code, CodeType::RsVand | CodeType::RsCauchy) && layout.scheme.duplication() == 1
+    }
+
+    /// The layout of an elastic object on so many devices.
+    pub fn layout_on(&self, devices: usize) -> Option<Layout> {
+        let parity = self.layout.scheme.parity();
+        Some(Layout { scheme: Scheme::new(devices.checked_sub(parity)?, parity).ok()?, ..self.layout })
+    }
+
+    /// The layout on the fewest devices that has all the margin which the policy promises.
+    pub fn narrowest(&self) -> Layout {
+        self.layout_on(self.layout.scheme.parity() + 1).filter(|_| self.is_elastic()).unwrap_or(self.layout)
+    }
+
+    /// Whether an object with this layout is as the policy wants it.
+    pub fn is_met_by(&self, layout: Layout) -> bool {
+        match self.is_elastic() {
+            true => layout.tolerance() >= self.layout.tolerance(),
+            false => self.layout.has_code_of(layout),
+        }
     }
 
     /// Whether `other` allows every device that this policy allows.

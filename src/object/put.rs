@@ -11,7 +11,9 @@ use std::sync::Arc;
 use super::pins::Pin;
 use super::prefixes::{Prefixes, segment_size_for};
 use super::wave::sync_together;
-use super::{Appender, Devices, Encoder, ObjectError, ObjectStore, Policy, QueuedFile, Round, Topology};
+use super::{
+    Appender, Devices, Encoder, ObjectError, ObjectStore, Pledge, Policy, QueuedFile, Round, Topology, tier,
+};
 use crate::archive::{ArchiveName, Footer, Layout, Mark, ObjectInfo};
 use crate::device::{DeviceError, Lane, Medium};
 use crate::ids::{DeviceId, ObjectId, PolicyId};
@@ -37,6 +39,8 @@ pub struct Put {
     /// The devices that had no room, in this attempt or an earlier one.
     full: Vec<DeviceId>,
     stage: Stage,
+    /// The room that the archives will take, until all of them has been sent.
+    pledges: Vec<Pledge>,
     prefixes: Prefixes,
     /// The archives' names are durable, and the inventory has them.
     is_named: bool,
@@ -55,19 +59,64 @@ enum Stage {
     Ended,
 }
 
+/// What a caller says of an object of file data.
+#[derive(Clone, Copy)]
+pub struct Order {
+    pub policy: PolicyId,
+    /// The object goes to the tier instead, unless that lacks a device or room.
+    pub prefers_tier: bool,
+    /// About how long the object will be.
+    pub bytes: usize,
+}
+
+impl From<PolicyId> for Order {
+    fn from(policy: PolicyId) -> Self {
+        Self { policy, prefers_tier: false, bytes: 0 }
+    }
+}
+
 /// What an object holds, which decides its policy and its layout.
 #[derive(Clone, Copy)]
 pub(super) enum Content {
-    Data(PolicyId),
+    Data(Order),
     Checkpoint,
 }
 
+/// What a put can have.
+struct Fit<'a> {
+    policy: &'a Policy,
+    layout: Layout,
+    usable: Vec<DeviceId>,
+}
+
 impl Content {
-    fn encoding_in(self, topology: &Topology) -> Result<(&Policy, Layout), ObjectError> {
-        match self {
-            Self::Data(policy) => topology.policy(policy).map(|policy| (policy, policy.layout)),
-            Self::Checkpoint => Ok((topology.metadata_policy(), topology.checkpoint_scheme().layout)),
-        }
+    fn fit<'a>(
+        self,
+        store: &ObjectStore,
+        topology: &'a Topology,
+        object: ObjectId,
+        full: &[DeviceId],
+    ) -> Result<Fit<'a>, ObjectError> {
+        let (policy, placer) = (self.policy_in(store, topology, full)?, store.placer());
+        let (layout, usable) = match self {
+            Self::Checkpoint => placer.fit(policy, topology.checkpoint_scheme().layout, full)?,
+            Self::Data(Order { bytes, .. }) if policy.is_elastic() => {
+                placer.fit_elastic(policy, (policy.ring.partition_of(object), bytes as u64), full)?
+            }
+            Self::Data(_) => placer.fit(policy, policy.layout, full)?,
+        };
+        Ok(Fit { policy, layout, usable })
+    }
+
+    fn policy_in<'a>(
+        self,
+        store: &ObjectStore,
+        topology: &'a Topology,
+        full: &[DeviceId],
+    ) -> Result<&'a Policy, ObjectError> {
+        let Self::Data(order) = self else { return Ok(topology.metadata_policy()) };
+        let tier = tier::if_whole(&store.devices, topology).filter(|_| order.prefers_tier && full.is_empty());
+        tier.map_or_else(|| topology.policy(order.policy), Ok)
     }
 }
 
@@ -149,9 +198,8 @@ impl Put {
         // The id is pinned before the topology is read, so that a drain can wait for each put that still uses
         // its device.
         let (pin, topology) = (store.pins.pin_new_id(store.devices.clock().now()), store.topology());
-        let (policy, wanted) = content.encoding_in(&topology)?;
+        let Fit { policy, mut layout, usable } = content.fit(store, &topology, pin.object, &full)?;
         let placer = store.placer();
-        let (mut layout, usable) = placer.fit(policy, wanted, &full)?;
         layout.segment_size =
             bytes_in_a_sync.map_or(layout.segment_size, |bytes| segment_size_for(layout, bytes));
         let (object, partition) = (pin.object, policy.ring.partition_of(pin.object));
@@ -166,7 +214,13 @@ impl Put {
                 })
             });
         let targets: Vec<_> = targets.collect();
+        let archive_bytes = match content {
+            Content::Data(order) if policy.is_elastic() => (order.bytes / layout.scheme.data()) as i64,
+            _ => 0,
+        };
+        let pledge = |target: &Target| Pledge::new(&target.archive.file.slot, -archive_bytes);
         Ok(Self {
+            pledges: targets.iter().flatten().map(pledge).collect(),
             begun: targets.iter().flatten().map(|target| (target.device, target.name)).collect(),
             targets,
             store: store.clone(),
@@ -296,9 +350,17 @@ impl Put {
     /// Whether a new attempt could give no more margin.
     fn has_best_margin(&self) -> Result<bool, ObjectError> {
         let topology = self.store.topology();
-        let (policy, wanted) = self.content.encoding_in(&topology)?;
-        let attainable = self.store.placer().fit(policy, wanted, &self.full);
-        let attainable = attainable.map_or(0, |(layout, usable)| layout.scheme.width().min(usable.len()));
+        let policy = self.content.policy_in(&self.store, &topology, &self.full)?;
+        let fit = self.content.fit(&self.store, &topology, self.info.id, &self.full).ok();
+        let attainable = fit.as_ref().map_or(0, |fit| fit.layout.scheme.width().min(fit.usable.len()));
+        if policy.id != self.info.policy || policy.is_elastic() && matches!(self.content, Content::Data(_)) {
+            // Another attempt may have another layout, so the archives that each could lose are compared.
+            let could_lose = |layout: Layout, archives: usize| {
+                (archives + layout.tolerance()).saturating_sub(layout.scheme.width())
+            };
+            let best = fit.map_or(0, |fit| could_lose(fit.layout, attainable));
+            return Ok(could_lose(self.info.layout, self.archives()) >= best);
+        }
         let may_lack = self.full.is_empty() || self.info.layout.duplicates_make_up_for(attainable);
         Ok(self.archives() >= if may_lack { attainable } else { attainable.max(self.targets.len()) })
     }
@@ -364,6 +426,7 @@ impl Put {
             target.archive.push(&Footer { pool, index: target.name.index, object }.after(&hashes));
             target.archive.send_rest(round, tag);
         });
+        self.pledges.clear();
     }
 
     /// What a sync would make durable now. A bucket takes an archive only as a whole.

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -78,6 +79,8 @@ pub struct Slot {
     pub meter: Arc<Meter>,
     pub(super) queue: Queue,
     pub(super) status: Mutex<Status>,
+    /// The sum of the pledges.
+    pub(super) pledged_bytes: AtomicI64,
     clock: Arc<dyn Clock>,
 }
 
@@ -124,6 +127,7 @@ impl Slot {
             meter: Arc::default(),
             queue,
             status: Mutex::new(status),
+            pledged_bytes: AtomicI64::new(0),
             clock,
         }
     }
@@ -257,6 +261,11 @@ impl Slot {
         self.meter.note_written(bytes);
         let space = &mut self.status.lock().space;
         space.free_bytes = space.free_bytes.saturating_sub(bytes as u64);
+    }
+
+    pub(super) fn note_freed(&self, bytes: u64) {
+        let space = &mut self.status.lock().space;
+        space.free_bytes = space.free_bytes.saturating_add(bytes).min(space.total_bytes);
     }
 
     /// Counts two inodes as used: a new file, and perhaps a directory for it.

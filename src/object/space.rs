@@ -4,13 +4,16 @@
 //! both. Other work may go into the reserve as far as its `Floor`. Most of what is kept back is also allocated.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
-use super::placement::{takers, takers_for};
-use super::{Devices, Policy, Round, Slot, Topology};
-use crate::archive::{BLOCK_BYTES, FRAMED_BLOCK_BYTES, Layout};
-use crate::codec::Scheme;
+use serde::{Deserialize, Serialize};
+
+use super::placement::takers_for;
+use super::{Devices, Policy, Round, Slot, SpaceModel, Spread, Topology};
+use crate::archive::Layout;
 use crate::device::Space;
 use crate::ids::DeviceId;
+use crate::ring::{DomainCaps, RingDevice};
 
 /// The most that a device keeps back for the journal, checkpoints and compaction.
 const MAX_RESERVE: u64 = 512 << 20;
@@ -60,25 +63,51 @@ struct Room {
     rewrite_bytes: u64,
 }
 
-impl UsableSpace {
-    /// The space of a new pool with one device on each of these disks.
-    pub fn of_empty_disks(scheme: Scheme, disk_bytes: &[u64]) -> Self {
-        let room = |&bytes| {
-            Room::of(
-                Space { total_bytes: bytes, free_bytes: bytes, ..Space::default() },
-                0,
-                std::iter::empty(),
-            )
+/// A policy's models of some devices: if they were empty, and as they are.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Models {
+    pub total: SpaceModel,
+    pub free: SpaceModel,
+}
+
+impl Models {
+    /// For devices that no pool has opened. Each comes with the bytes that archives take on it, which count as
+    /// free.
+    pub fn of_spaces(spread: Spread, devices: &[(&RingDevice, Space, u64)]) -> Self {
+        let room = |&(device, space, held_bytes): &(_, Space, u64)| {
+            let room = Room::of(space, 0, devices.iter().map(|(_, space, _)| *space));
+            (device, Room { free_bytes: room.free_bytes + held_bytes, ..room })
         };
-        Self::of(scheme, &disk_bytes.iter().map(room).collect::<Vec<_>>())
+        Self::of(spread, &devices.iter().map(room).collect::<Vec<_>>())
     }
 
-    fn of(scheme: Scheme, rooms: &[Room]) -> Self {
-        let usable = |bytes: fn(&Room) -> u64| usable_bytes(scheme, rooms.iter().map(bytes).collect());
+    fn of(spread: Spread, rooms: &[(&RingDevice, Room)]) -> Self {
+        let model = |bytes: fn(&Room) -> i128| {
+            SpaceModel::new(spread, rooms.iter().map(|(device, room)| (*device, bytes(room))))
+        };
         Self {
-            total_bytes: usable(|room| room.total_bytes.saturating_sub(room.reserve_bytes)),
-            free_bytes: usable(|room| room.free_bytes.saturating_sub(room.kept_from_data())),
+            total: model(|room| room.total_bytes.saturating_sub(room.reserve_bytes).into()),
+            free: model(Room::spare_bytes),
         }
+    }
+
+    pub fn usable_space(&self) -> UsableSpace {
+        UsableSpace { total_bytes: self.total.usable_bytes(), free_bytes: self.free.usable_bytes() }
+    }
+}
+
+/// How `policy` spreads its objects while only these of its devices are there. With too few for any object,
+/// nothing fits under it.
+pub fn spread_among(topology: &Topology, policy: &Policy, present: &[&RingDevice]) -> Spread {
+    let (spread, narrowest) = (topology.spread_of(policy), policy.narrowest());
+    match (spread.elastic, narrowest.fitted_to(present.len())) {
+        (_, None) => Spread { elastic: Some(DomainCaps::default()), ..spread },
+        (Some(caps), _) if caps.widest(present.iter().copied()) >= narrowest.scheme.width() => spread,
+        // With whole domains away, the objects that can be written outlast only devices.
+        (Some(_), _) if present.len() >= narrowest.scheme.width() => {
+            Spread { elastic: Some(DomainCaps::default()), ..spread }
+        }
+        (_, Some(Layout { scheme, .. })) => Spread { scheme, elastic: None },
     }
 }
 
@@ -87,29 +116,41 @@ impl<'a> Capacity<'a> {
         Self { devices, topology, rewrite_bytes }
     }
 
-    pub fn usable_space(&self, policy: &Policy) -> UsableSpace {
-        let rooms = self.rooms_for(policy);
-        let Some(Layout { scheme, .. }) = policy.layout.fitted_to(rooms.len()) else {
-            return UsableSpace::default();
-        };
-        UsableSpace::of(scheme, &rooms)
+    pub fn models(&self, policy: &Policy) -> Models {
+        let rooms = self.rooms_by_device(policy);
+        Models::of(self.spread_over(policy, &rooms), &rooms)
     }
 
-    /// The smallest reserve among the devices, to which journals and objects are sized.
-    pub fn smallest_reserve(&self) -> u64 {
-        self.devices.online().map(|(_, slot)| self.room(slot).reserve_bytes).min().unwrap_or(MAX_RESERVE)
+    /// The room for the next put, with what puts and compaction under way will do to it.
+    pub fn pledged_model(&self, policy: &Policy) -> SpaceModel {
+        let mut model = self.models(policy).free;
+        for (device, slot) in self.devices.online() {
+            model.add_room(device, slot.pledged_bytes.load(Ordering::Relaxed).into());
+        }
+        model
+    }
+
+    fn spread_over(&self, policy: &Policy, rooms: &[(&RingDevice, Room)]) -> Spread {
+        spread_among(&self.topology, policy, &Vec::from_iter(rooms.iter().map(|(device, _)| *device)))
+    }
+
+    /// The smallest reserve among the devices of `policy`, or with `None` among all. Journals and objects are
+    /// sized to it.
+    pub fn smallest_reserve(&self, policy: Option<&Policy>) -> u64 {
+        let own =
+            self.devices.online().filter(|(device, _)| policy.is_none_or(|policy| policy.allows(*device)));
+        own.map(|(_, slot)| self.room(slot).reserve_bytes).min().unwrap_or(MAX_RESERVE)
     }
 
     /// Whether enough devices have half their reserve left, which compaction may borrow.
     pub fn has_room_to_compact(&self, policy: &Policy) -> bool {
-        let takers = takers_for(self.devices, &self.topology, policy);
-        let roomy = takers.iter().filter(|(_, slot)| self.has_half_its_reserve(slot)).count();
-        roomy >= policy.layout.scheme.width().min(takers.len())
+        let takers = takers_for(self.devices, &self.topology, policy).len();
+        self.roomy_takers(policy) >= policy.layout.scheme.width().min(takers)
     }
 
-    /// How many devices can be given archives, and have half their reserve left.
-    pub fn roomy_takers(&self) -> usize {
-        takers(self.devices, &self.topology)
+    /// How many devices can be given archives of `policy`, and have half their reserve left.
+    pub fn roomy_takers(&self, policy: &Policy) -> usize {
+        takers_for(self.devices, &self.topology, policy)
             .iter()
             .filter(|(_, slot)| self.has_half_its_reserve(slot))
             .count()
@@ -126,9 +167,10 @@ impl<'a> Capacity<'a> {
         if self.has_room_to_compact(policy) {
             return u64::MAX;
         }
-        let rooms = self.rooms_for(policy);
-        let bytes = rooms.iter().map(|room| room.free_bytes.saturating_sub(room.reserve_bytes / 4)).collect();
-        policy.layout.fitted_to(rooms.len()).map_or(0, |layout| usable_bytes(layout.scheme, bytes))
+        let rooms = self.rooms_by_device(policy);
+        let bytes = |room: &Room| i128::from(room.free_bytes.saturating_sub(room.reserve_bytes / 4));
+        let left = rooms.iter().map(|(device, room)| (*device, bytes(room)));
+        SpaceModel::new(self.spread_over(policy, &rooms), left).usable_bytes()
     }
 
     /// How many bytes of changes the metadata can take, with room left to rewrite it above `floor`.
@@ -136,10 +178,10 @@ impl<'a> Capacity<'a> {
     pub fn metadata_room(&self, floor: Floor) -> Option<u64> {
         let topology = &*self.topology;
         let (policy, rewrite_bytes) = (topology.metadata_policy(), self.rewrite_bytes);
-        let rooms = self.rooms_for(policy);
+        let rooms = self.rooms_by_device(policy);
         let on_the_roomiest = |count: usize, cost: &dyn Fn(&Room) -> f64| {
             let mut bytes: Vec<_> =
-                rooms.iter().map(|room| room.metadata_room(floor, cost(room), rewrite_bytes)).collect();
+                rooms.iter().map(|(_, room)| room.metadata_room(floor, cost(room), rewrite_bytes)).collect();
             bytes.sort_unstable();
             bytes.into_iter().nth_back(count.checked_sub(1)?)?
         };
@@ -179,12 +221,12 @@ impl<'a> Capacity<'a> {
 
     /// Free bytes that data may take; negative once what is kept back is in use.
     pub fn spare_bytes(&self, slot: &Slot) -> i128 {
-        let room = self.room(slot);
-        i128::from(room.free_bytes) - i128::from(room.kept_from_data())
+        self.room(slot).spare_bytes()
     }
 
-    fn rooms_for(&self, policy: &Policy) -> Vec<Room> {
-        takers_for(self.devices, &self.topology, policy).iter().map(|(_, slot)| self.room(slot)).collect()
+    fn rooms_by_device(&self, policy: &Policy) -> Vec<(&RingDevice, Room)> {
+        let own = self.topology.staying().filter(|device| policy.allows(device.id));
+        own.filter_map(|device| Some((device, self.room(self.devices.online_slot_of(device.id)?)))).collect()
     }
 
     fn room(&self, slot: &Slot) -> Room {
@@ -198,18 +240,6 @@ impl<'a> Capacity<'a> {
         let rewrite_bytes = (self.rewrite_bytes as f64 * checkpoint_cost) as u64;
         Room { checkpoint_cost, rewrite_bytes, ..Room::of(slot.space(), held_bytes, spaces) }
     }
-}
-
-/// How much data `policy` could hold on those of `devices` that it allows. Each device comes with its space, and
-/// with the bytes that its archives take.
-pub fn capacity_of(policy: &Policy, devices: &[(DeviceId, Space, u64)]) -> u64 {
-    let own = devices.iter().filter(|(device, ..)| policy.allows(*device));
-    let rooms = own.map(|&(_, space, held_bytes)| {
-        let room = Room::of(space, 0, devices.iter().map(|(_, space, _)| *space));
-        (room.free_bytes + held_bytes).saturating_sub(room.reserve_bytes)
-    });
-    let rooms: Vec<u64> = rooms.collect();
-    policy.layout.fitted_to(rooms.len()).map_or(0, |layout| usable_bytes(layout.scheme, rooms))
 }
 
 impl Room {
@@ -231,6 +261,10 @@ impl Room {
     /// few changes.
     fn kept_from_data(&self) -> u64 {
         self.reserve_bytes + self.rewrite_bytes + self.rewrite_bytes / 4
+    }
+
+    fn spare_bytes(&self) -> i128 {
+        i128::from(self.free_bytes) - i128::from(self.kept_from_data())
     }
 
     /// How much the device allocates: a little less than `kept_from_data`, so that a full pool's small writes
@@ -256,42 +290,14 @@ fn raw_checkpoint_cost(topology: &Topology) -> f64 {
 /// one, since small devices cannot always be left out.
 fn checkpoint_cost(topology: &Topology, device: DeviceId) -> f64 {
     let (mut count, mut all_weight, mut own_weight) = (0.0, 0.0, 0.0);
-    for member in topology.staying() {
+    if !topology.metadata_policy().allows(device) {
+        return 0.0;
+    }
+    for member in topology.devices_of(topology.metadata_policy()) {
         (count, all_weight) = (count + 1.0, all_weight + member.weight as f64);
         own_weight += if member.id == device { member.weight as f64 } else { 0.0 };
     }
     let largest_share = 1.0 / topology.metadata_policy().layout.scheme.width() as f64;
     raw_checkpoint_cost(topology)
         * (own_weight / all_weight).min(largest_share).max(1.0 / f64::max(count, 1.0))
-}
-
-/// The most data that fits when no device takes two fragments of one object.
-fn usable_bytes(scheme: Scheme, mut rooms: Vec<u64>) -> u64 {
-    rooms.sort_unstable();
-    let width = scheme.width().min(rooms.len());
-    // Leaving out the largest devices, the others must hold the remaining fragments.
-    let column = (0..width).map(|left_out| {
-        let bytes: u128 = rooms[..rooms.len() - left_out].iter().map(|&bytes| u128::from(bytes)).sum();
-        bytes / (width - left_out) as u128
-    });
-    let framed = column.min().unwrap_or(0) * scheme.data() as u128;
-    u64::try_from(framed * BLOCK_BYTES as u128 / FRAMED_BLOCK_BYTES as u128).unwrap_or(u64::MAX)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn one_large_device_adds_no_more_than_the_others_can_match() {
-        let in_blocks = |rooms: &[u64]| {
-            let rooms = rooms.iter().map(|blocks| blocks * FRAMED_BLOCK_BYTES as u64).collect();
-            usable_bytes(Scheme::new(4, 2).unwrap(), rooms) / BLOCK_BYTES as u64
-        };
-        assert_eq!(in_blocks(&[10; 6]), 40);
-        assert_eq!(in_blocks(&[10, 10, 10, 10, 10, 900]), 40);
-        assert_eq!(in_blocks(&[10, 10, 10, 10, 10, 0]), 0);
-        assert_eq!(in_blocks(&[10, 10, 10, 10, 10, 10, 900]), 48);
-        assert_eq!(in_blocks(&[4, 8, 8, 16, 16, 16, 32, 32]), 68);
-    }
 }

@@ -9,17 +9,17 @@ use super::cache::Loan;
 use super::get::Reader;
 use super::locator::Locator;
 use super::pins::Pins;
-use super::placement::{self, Placer};
+use super::placement::{self, JournalPlaces, Placer};
 use super::put::{self, Content};
-use super::space::{self, Capacity};
+use super::space::Capacity;
+use super::tier_cache::TierCache;
 use super::whole::WholeObject;
 use super::{
-    Ahead, Choice, Class, Devices, Floor, Hint, ObjectError, Policy, Put, Reading, Round, Slot, Sources,
-    Stored, Topology, UsableSpace, remove, sturdy,
+    Ahead, Choice, Class, Devices, Floor, Hint, Models, ObjectError, Order, Pledge, Policy, Put, Reading,
+    Round, Slot, Sources, Stored, Topology, UsableSpace, remove, sturdy, tier,
 };
-use crate::archive::ObjectInfo;
-use crate::device::Space;
-use crate::ids::{DeviceId, ObjectId, PolicyId};
+use crate::archive::{Layout, ObjectInfo};
+use crate::ids::ObjectId;
 use crate::locks::RwLock;
 
 pub struct ObjectStore {
@@ -37,12 +37,13 @@ impl ObjectStore {
     /// `epoch` is the writer's, and goes into the id of each new object.
     pub fn new(devices: Arc<Devices>, topology: Topology, epoch: u32, cache_bytes: usize) -> Arc<Self> {
         devices.set_members(topology.devices.iter().map(|device| device.id).collect());
+        let tier_cache = TierCache::new(devices.clone(), &topology);
         let topology = Arc::new(RwLock::new(Arc::new(topology)));
         let locator = Arc::new(Locator::new(devices.clone(), topology.clone()));
         Arc::new(Self {
             devices,
             pins: Pins::new(epoch),
-            reader: Reader::new(locator.clone(), cache_bytes),
+            reader: Reader::new(locator.clone(), cache_bytes, tier_cache),
             locator,
             topology,
             rewrite_bytes: AtomicU64::new(0),
@@ -59,6 +60,7 @@ impl ObjectStore {
         self.devices.set_members(topology.devices.iter().map(|device| device.id).collect());
         self.devices.allow_writes(topology.majority());
         self.locator.note_regions(&topology);
+        self.tier_cache().note_topology(&topology);
         *self.topology.write() = Arc::new(topology);
     }
 }
@@ -69,21 +71,21 @@ impl ObjectStore {
     /// `bytes_in_a_sync` is given for one that is to be synced as it grows.
     pub fn start_put(
         self: &Arc<Self>,
-        policy: PolicyId,
+        order: impl Into<Order>,
         bytes_in_a_sync: Option<usize>,
     ) -> Result<Put, ObjectError> {
-        Put::start(self, Content::Data(policy), Vec::new(), bytes_in_a_sync)
+        Put::start(self, Content::Data(order.into()), Vec::new(), bytes_in_a_sync)
     }
 
     /// Stores what `fill` writes, which goes on from `started` if there is one. When too many
     /// devices fail it starts over on others, and calls `fill` again with an empty put.
     pub fn put(
         self: &Arc<Self>,
-        policy: PolicyId,
+        order: impl Into<Order>,
         started: Option<Put>,
         fill: impl FnMut(&mut Put),
     ) -> Result<Stored, ObjectError> {
-        put::put_with_retries(self, Content::Data(policy), started, fill)
+        put::put_with_retries(self, Content::Data(order.into()), started, fill)
     }
 
     /// Like `put`, for one copy of a checkpoint.
@@ -265,9 +267,26 @@ impl ObjectStore {
         self.takers_for(policy).len() >= policy.layout.scheme.width()
     }
 
-    /// Up to `count` online devices of `topology` in different failure domains, the emptiest first.
-    pub fn spread(&self, count: usize, topology: &Topology) -> Vec<Choice> {
-        self.placer().spread(count, topology)
+    /// See [`Placer::for_a_journal`].
+    pub fn journal_places(&self, topology: &Topology) -> JournalPlaces {
+        self.placer().for_a_journal(topology)
+    }
+
+    /// The layout that a large object of `policy` would get now, if all its devices were online.
+    pub fn next_layout(&self, policy: &Policy) -> Layout {
+        let chosen = policy.is_elastic().then(|| {
+            let (model, bytes) =
+                (self.capacity().pledged_model(policy), self.smallest_reserve(Some(policy)) / 4);
+            model.choose(bytes, &[]).or_else(|| model.choose_regardless(bytes))
+        });
+        chosen.flatten().and_then(|chosen| policy.layout_on(chosen.len())).unwrap_or(policy.layout)
+    }
+
+    /// Has placement count on the room of an object that is about to be freed.
+    pub fn expect_freed(&self, object: &ObjectInfo) -> Vec<Pledge> {
+        let places = self.devices.inventory.places(object.id);
+        let slots = places.iter().filter_map(|place| self.devices.online_slot_of(place.device));
+        slots.map(|slot| Pledge::new(slot, object.archive_bytes() as i64)).collect()
     }
 
     /// Records how large a rewrite of the checkpoints would be, for which each device then keeps room.
@@ -276,12 +295,16 @@ impl ObjectStore {
     }
 
     pub fn usable_space(&self, policy: &Policy) -> UsableSpace {
-        self.capacity().usable_space(policy)
+        self.models(policy).usable_space()
+    }
+
+    pub fn models(&self, policy: &Policy) -> Models {
+        self.capacity().models(policy)
     }
 
     /// See [`Capacity::smallest_reserve`].
-    pub fn smallest_reserve(&self) -> u64 {
-        self.capacity().smallest_reserve()
+    pub fn smallest_reserve(&self, policy: Option<&Policy>) -> u64 {
+        self.capacity().smallest_reserve(policy)
     }
 
     /// See [`Capacity::has_room_to_compact`].
@@ -313,9 +336,25 @@ impl ObjectStore {
     pub fn spare_bytes(&self, slot: &Slot) -> i128 {
         self.capacity().spare_bytes(slot)
     }
+}
 
-    /// See [`space::capacity_of`].
-    pub fn capacity_of(policy: &Policy, devices: &[(DeviceId, Space, u64)]) -> u64 {
-        space::capacity_of(policy, devices)
+/// The tier.
+impl ObjectStore {
+    /// See [`tier::if_whole`].
+    pub fn whole_tier<'a>(&self, topology: &'a Topology) -> Option<&'a Policy> {
+        tier::if_whole(&self.devices, topology)
+    }
+
+    pub fn tier_cache(&self) -> &TierCache {
+        self.reader.tier_cache()
+    }
+
+    /// Copies a few hot segments to the tier, and removes the copies that must go. Returns whether any waited.
+    pub fn tend_tier_cache(&self) -> bool {
+        let (spare, segments) = (|slot: &Slot| self.spare_bytes(slot), self.reader.read_hot_segments());
+        self.tier_cache().shrink(&spare);
+        let has_work = !segments.is_empty();
+        self.tier_cache().insert(segments, &spare);
+        has_work
     }
 }

@@ -1,8 +1,12 @@
 //! Topologies and policies, to and from their stored forms.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::time::Duration;
 
-use super::{Compression, Policy, Standing, Topology};
+use super::{Compression, Policy, Standing, Tier, Topology};
+use crate::codec::Scheme;
+use crate::format::root::{self, PolicyTail, TopologyTail};
 use crate::format::{FormatError, v1};
 use crate::ids::{DeviceId, PolicyId};
 
@@ -21,11 +25,39 @@ impl From<&Topology> for v1::Topology {
     }
 }
 
-impl TryFrom<v1::Topology> for Topology {
+impl From<&Topology> for TopologyTail {
+    fn from(topology: &Topology) -> Self {
+        let policies = topology.policies().filter(|policy| policy.is_elastic() || !policy.avoided.is_empty());
+        let tail = |policy: &Policy| PolicyTail {
+            id: policy.id.0,
+            max_data: policy.max_data,
+            avoided: policy.avoided.iter().map(|device| device.0).collect(),
+        };
+        Self {
+            policies: policies.map(tail).collect(),
+            tier: topology.tier.map(|Tier { policy, keep, small_bytes, allows_weaker }| root::Tier {
+                policy: policy.0,
+                keep_seconds: keep.as_secs(),
+                small_bytes,
+                allows_weaker,
+            }),
+            former_schemes: topology.former_schemes.iter().copied().map(Into::into).collect(),
+        }
+    }
+}
+
+impl TryFrom<(v1::Topology, TopologyTail)> for Topology {
     type Error = FormatError;
 
-    fn try_from(stored: v1::Topology) -> Result<Self, FormatError> {
-        Ok(Self {
+    fn try_from((stored, tail): (v1::Topology, TopologyTail)) -> Result<Self, FormatError> {
+        let mut topology = Self {
+            tier: tail.tier.map(|root::Tier { policy, keep_seconds, small_bytes, allows_weaker }| Tier {
+                policy: PolicyId(policy),
+                keep: Duration::from_secs(keep_seconds),
+                small_bytes,
+                allows_weaker,
+            }),
+            former_schemes: tail.former_schemes.into_iter().flat_map(Scheme::try_from).collect(),
             devices: stored.devices.into_iter().map(Into::into).collect(),
             draining: stored.draining.into_iter().map(DeviceId).collect(),
             locations: stored
@@ -42,7 +74,12 @@ impl TryFrom<v1::Topology> for Topology {
                 .collect::<Result<_, _>>()?,
             metadata_policy: PolicyId(stored.metadata_policy),
             next_policy: PolicyId(stored.next_policy),
-        })
+        };
+        for PolicyTail { id, max_data, avoided } in tail.policies {
+            let policy = topology.policies_mut().find(|policy| policy.id.0 == id).ok_or(root::DAMAGED)?;
+            (policy.max_data, policy.avoided) = (max_data, avoided.into_iter().map(DeviceId).collect());
+        }
+        Ok(topology)
     }
 }
 
@@ -88,6 +125,8 @@ impl TryFrom<v1::Policy> for Policy {
                 v1::Standing::ForMetadata => Standing::ForMetadata,
             },
             ring: Arc::new(stored.ring.into()),
+            max_data: None,
+            avoided: BTreeSet::new(),
         })
     }
 }

@@ -48,7 +48,8 @@ pub(super) fn narrowed(layout: Layout, policy: Layout, devices: usize) -> Option
 
 impl Topology {
     pub fn checkpoint_scheme(&self) -> CheckpointScheme {
-        CheckpointScheme::of(self.metadata_policy().layout, self.staying().count())
+        let policy = self.metadata_policy();
+        CheckpointScheme::of(policy.layout, self.devices_of(policy).count())
     }
 
     /// What `bytes` of checkpoints take on all devices together.
@@ -62,7 +63,7 @@ impl Topology {
 pub(super) fn is_outdated(object: &ObjectInfo, topology: &Topology, capacity: &Capacity) -> bool {
     let (policy, wanted) = (topology.metadata_policy(), topology.checkpoint_scheme().layout);
     let is_too_wide = object.layout.scheme.width() > wanted.scheme.width();
-    let can_improve = object.layout != wanted && capacity.roomy_takers() >= wanted.scheme.width();
+    let can_improve = object.layout != wanted && capacity.roomy_takers(policy) >= wanted.scheme.width();
     object.policy != policy.id || is_too_wide || can_improve
 }
 

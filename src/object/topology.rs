@@ -3,9 +3,9 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{ObjectError, Policy, Standing};
+use super::{ObjectError, Policy, Standing, Tier};
 use crate::archive::{Layout, ObjectInfo, Partition};
-use crate::codec::{CodeType, Scheme};
+use crate::codec::{CodeType, MAX_FRAGMENTS_OF_A_KIND, Scheme};
 use crate::ids::{DeviceId, PolicyId};
 use crate::ring::{Ring, RingDevice};
 
@@ -17,12 +17,15 @@ pub struct Topology {
     /// Where each device joined; for a device on a node, where a writer last found it. Nodes find each other by these.
     pub locations: BTreeMap<DeviceId, String>,
     pub next_device: DeviceId,
-    /// The policy that the pool was made with.
+    /// The policy that the pool was made with, or the one that has taken its place.
     pub default_policy: Policy,
     pub other_policies: Vec<Policy>,
     /// The metadata's policy, which is as strong as any other and on all devices.
     pub metadata_policy: PolicyId,
     pub next_policy: PolicyId,
+    pub tier: Option<Tier>,
+    /// Schemes that the first policy no longer has. A pool file may still state one.
+    pub former_schemes: BTreeSet<Scheme>,
 }
 
 /// The most frugal layout that has a copy in each of `regions`, and the tolerance of `like`.
@@ -46,6 +49,8 @@ impl Topology {
             other_policies: Vec::new(),
             metadata_policy: PolicyId::DEFAULT,
             next_policy: PolicyId(PolicyId::DEFAULT.0 + 1),
+            tier: None,
+            former_schemes: BTreeSet::new(),
         }
     }
 
@@ -80,6 +85,29 @@ impl Topology {
         self.policy(self.metadata_policy).unwrap_or(&self.default_policy)
     }
 
+    pub fn tier_policy(&self) -> Option<&Policy> {
+        self.policy(self.tier?.policy).ok()
+    }
+
+    /// Takes out a policy that is not the metadata's, and the hidden ones that are no longer. Returns false, and
+    /// changes nothing, if it is the only one with a name.
+    #[must_use]
+    pub fn remove_policy(&mut self, id: PolicyId) -> bool {
+        if self.default_policy.id == id {
+            let others = self.named_policies().filter(|policy| policy.id != id);
+            let heir =
+                others.min_by_key(|policy| (policy.standing != Standing::Active, policy.devices.is_some()));
+            let Some(heir) = heir.cloned() else { return false };
+            self.other_policies.retain(|policy| policy.id != heir.id);
+            self.former_schemes.insert(std::mem::replace(&mut self.default_policy, heir).layout.scheme);
+        }
+        let kept = self.metadata_policy;
+        self.other_policies.retain(|policy| {
+            policy.id == kept || policy.id != id && policy.standing != Standing::ForMetadata
+        });
+        true
+    }
+
     /// Gives the policy the next id.
     pub fn add_policy(&mut self, policy: Policy) -> PolicyId {
         let id = self.next_policy;
@@ -98,13 +126,19 @@ impl Topology {
         };
         let strongest = staying().max_by_key(rank).unwrap_or(&self.default_policy).clone();
         let regions = staying().map(|policy| policy.ring.regions()).fold(1, usize::max);
-        let all: Vec<_> = self.staying().cloned().collect();
+        let mut unlimited = Policy { devices: None, standing: Standing::ForMetadata, ..strongest.clone() };
+        self.keep_off_the_tier(&mut unlimited);
+        let all: Vec<_> = self.devices_of(&unlimited).cloned().collect();
         let (layout, ring) = if strongest.ring.regions() < regions {
             let Some(found) = spread_over(regions, strongest.layout, &all) else { return false };
             found
         } else if strongest.devices.is_some() {
-            let ring = Policy::ring_for(strongest.layout, &all);
-            (strongest.layout, ring.unwrap_or_else(|| Ring::clone(&strongest.ring)))
+            let layout = unlimited
+                .layout_on(all.len())
+                .filter(|_| unlimited.is_elastic() && all.len() < strongest.layout.scheme.width());
+            let layout = layout.unwrap_or(strongest.layout);
+            Policy::ring_for(layout, &all)
+                .map_or((strongest.layout, Ring::clone(&strongest.ring)), |ring| (layout, ring))
         } else {
             self.metadata_policy = strongest.id;
             return true;
@@ -114,8 +148,8 @@ impl Topology {
                 == (Standing::ForMetadata, layout, ring.regions())
         };
         let twin = self.policies().find(is_twin).map(|twin| twin.id);
-        let new =
-            Policy { devices: None, standing: Standing::ForMetadata, layout, ring: ring.into(), ..strongest };
+        let max_data = unlimited.max_data.filter(|_| Policy::can_be_elastic(layout));
+        let new = Policy { layout, max_data, ring: ring.into(), ..unlimited };
         self.metadata_policy = twin.unwrap_or_else(|| self.add_policy(new));
         true
     }
@@ -163,7 +197,13 @@ impl Topology {
     }
 
     pub fn is_well_formed(&self) -> bool {
+        let is_sound = |policy: &Policy| {
+            policy.max_data.is_none_or(|most| {
+                (1..=MAX_FRAGMENTS_OF_A_KIND).contains(&most.into()) && Policy::can_be_elastic(policy.layout)
+            })
+        };
         self.next_policy.0 < u16::MAX - 1
+            && self.policies().all(is_sound)
             && self.policies().all(|policy| policy.ring.has_width(policy.layout.scheme.width()))
     }
 }

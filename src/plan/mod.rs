@@ -6,8 +6,9 @@ mod loss;
 mod overlap;
 
 use crate::codec::Scheme;
+use crate::device::Space;
 use crate::ids::DeviceId;
-use crate::object::UsableSpace;
+use crate::object::{Models, Spread};
 use crate::ring::{Ring, RingDevice};
 
 const SECONDS_IN_A_YEAR: f64 = 365.25 * 24.0 * 3600.0;
@@ -68,7 +69,7 @@ impl Scenario {
         let disks = self.disk_bytes.len();
         let ring = Ring::for_copies(&self.ring_devices(), scheme.width(), 1)
             .ok_or(PlanError::TooFewDisks { scheme, given: disks })?;
-        let usable_bytes = UsableSpace::of_empty_disks(scheme, &self.disk_bytes).total_bytes;
+        let usable_bytes = self.usable_bytes(scheme, &self.disk_bytes);
         let data_bytes = usable_bytes as f64 * self.full;
         // A pass rebuilds one archive of every object.
         let pass_seconds = data_bytes / scheme.data() as f64 / self.rebuild_bytes_per_second as f64;
@@ -90,6 +91,16 @@ impl Scenario {
         })
     }
 
+    /// What empty disks of these sizes hold.
+    fn usable_bytes(&self, scheme: Scheme, sizes: &[u64]) -> u64 {
+        let devices = self.ring_devices();
+        let empty = |volume, bytes| Space { total_bytes: bytes, free_bytes: bytes, free_files: None, volume };
+        let spaces = (0..)
+            .zip(devices.iter().zip(sizes))
+            .map(|(volume, (device, bytes))| (device, empty(volume, *bytes), 0));
+        Models::of_spaces(Spread { scheme, elastic: None }, &Vec::from_iter(spaces)).total.usable_bytes()
+    }
+
     /// The disks as `create` would describe them, all on one host.
     fn ring_devices(&self) -> Vec<RingDevice> {
         let describe = |(id, bytes): (u16, &u64)| RingDevice {
@@ -107,9 +118,7 @@ impl Scenario {
     fn spares(&self, scheme: Scheme, data_bytes: f64) -> usize {
         let mut sizes = self.disk_bytes.clone();
         sizes.sort_unstable();
-        let fits = |&left: &usize| {
-            UsableSpace::of_empty_disks(scheme, &sizes[..left]).total_bytes as f64 >= data_bytes
-        };
+        let fits = |&left: &usize| self.usable_bytes(scheme, &sizes[..left]) as f64 >= data_bytes;
         (scheme.width()..sizes.len()).rev().take_while(fits).count()
     }
 }

@@ -5,7 +5,6 @@
 
 use super::{SECONDS_IN_A_YEAR, Scenario};
 use crate::codec::Scheme;
-use crate::object::UsableSpace;
 use crate::ring::{Ring, handoff_order};
 
 const NEVER: f64 = f64::INFINITY;
@@ -60,7 +59,7 @@ impl World {
             Object { homes, handoffs, holders: homes, archives: scheme.width() }
         };
         let objects: Vec<_> = (0..).take_while(|&number| ring.has_partition(number)).map(object).collect();
-        let usable_bytes = UsableSpace::of_empty_disks(scheme, &scenario.disk_bytes).total_bytes;
+        let usable_bytes = scenario.usable_bytes(scheme, &scenario.disk_bytes);
         let archive_bytes = usable_bytes as f64 * scenario.full / (objects.len() * scheme.data()) as f64;
         let disks = scenario.disk_bytes.iter().enumerate().map(|(disk, &bytes)| Disk {
             changes_at: NEVER,

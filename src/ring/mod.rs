@@ -3,6 +3,7 @@
 //! The table is stored, not recomputed, so a later builder can change without moving data.
 
 mod build;
+mod domains;
 mod rebalance;
 mod regions;
 mod stored;
@@ -10,6 +11,7 @@ mod stored;
 use twox_hash::XxHash3_64;
 
 use crate::ids::{DeviceId, ObjectId};
+pub use domains::{DISK_LEVEL, DomainCaps, DomainPath, LEVELS};
 
 /// What placement knows of a device.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -25,7 +27,7 @@ pub struct RingDevice {
 
 impl RingDevice {
     /// Failure domains, widest first.
-    fn domains(&self) -> [&str; 4] {
+    fn domains(&self) -> [&str; LEVELS] {
         [&self.region, &self.zone, &self.host, &self.disk]
     }
 }
@@ -78,6 +80,26 @@ impl Ring {
             table: self.table.iter().map(|&device| if device == old { new } else { device }).collect(),
             ..*self
         }
+    }
+
+    /// This ring of one component with another width, in the same partitions. The indexes that stay keep their
+    /// homes. `None` when there are fewer devices than fragments.
+    pub fn resized(&self, devices: &[RingDevice], width: usize) -> Option<Self> {
+        let mut table = Vec::new();
+        for (partition, row) in (0..).zip(self.table.chunks(self.width())).filter(|_| devices.len() >= width)
+        {
+            let kept = &row[..width.min(row.len())];
+            let (mut taken, mut others): (Vec<_>, Vec<_>) =
+                devices.iter().partition(|one| kept.contains(&one.id));
+            handoff_order(partition, &mut others);
+            table.extend(kept);
+            for _ in kept.len()..width {
+                let next = take_farthest(&mut others, &taken)?;
+                table.push(next.id);
+                taken.push(next);
+            }
+        }
+        Some(Self { table, ..*self }).filter(|ring| ring.has_width(width))
     }
 
     fn width(&self) -> usize {

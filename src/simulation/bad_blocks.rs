@@ -384,7 +384,15 @@ fn a_migration_moves_all_but_the_lost_bytes_and_finishes() {
         let (name, layout) = ("other".into(), layout_of(CodeType::RsVand, scheme));
         let (compression, repair_threshold, devices) = (None, None, Vec::new());
         PolicyAdmin::of(&pool)
-            .add(&NewPolicy { name, layout, compression, repair_threshold, devices, is_deprecated: false })
+            .add(&NewPolicy {
+                name,
+                layout,
+                compression,
+                repair_threshold,
+                devices,
+                is_elastic: false,
+                is_deprecated: false,
+            })
             .unwrap();
         PolicyAdmin::of(&pool)
             .set(&crate::admin::FileName::Inode(InodeId::ROOT.0), "other", true, false, &mut |_| true)

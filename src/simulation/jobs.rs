@@ -91,6 +91,7 @@ pub fn add_mirror(pool: &Pool, devices: &[&str]) {
         Layout { code: CodeType::RsVand, scheme: "1+1".parse().unwrap(), segment_size: SegmentSize::DEFAULT };
     let devices = devices.iter().map(|device| device.to_string()).collect();
     let new = NewPolicy {
+        is_elastic: false,
         name: "mirror".into(),
         layout,
         compression: None,

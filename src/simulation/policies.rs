@@ -25,6 +25,7 @@ pub fn pool(features: Features) -> (World, Pool) {
     let pool = world.open(Access::Write).unwrap();
     let (name, devices) = ("weak".into(), Vec::new());
     let weak = NewPolicy {
+        is_elastic: false,
         name,
         layout: layout("2+1"),
         compression: None,

@@ -75,6 +75,7 @@ fn writers_and_readers_lose_nothing_beside_compaction_checkpoints_repair_migrati
     for (name, scheme) in [("strong", "2+3"), ("same", "3+2")] {
         let (name, layout) = (name.into(), Layout { scheme: scheme.parse().unwrap(), ..layout });
         let new = NewPolicy {
+            is_elastic: false,
             name,
             layout,
             compression: None,

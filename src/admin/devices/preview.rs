@@ -12,7 +12,7 @@ use crate::fs::InodeId;
 use crate::fs::data::Catalog;
 use crate::fs::namespace::Namespace;
 use crate::ids::{DeviceId, PolicyId};
-use crate::object::{ObjectStore, Policy, Topology};
+use crate::object::{Models, ObjectStore, Policy, Topology, spread_among};
 use crate::pool::Pool;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -73,11 +73,18 @@ impl<'a> Previewer<'a> {
             let (partition, width) = (before.ring.partition_of(object.id), object.layout.scheme.width());
             let homes =
                 before.ring.primaries(partition).iter().zip(after.ring.primaries(partition)).take(width);
-            moving_bytes +=
-                homes.filter(|(before, after)| before != after).count() as u64 * object.archive_bytes();
+            let places = store.devices.online_places(object.id);
+            // An elastic archive moves only if its device leaves.
+            let moving = match after.is_elastic() {
+                true => width.saturating_sub(
+                    places.iter().filter(|place| !next.draining.contains(&place.device)).count(),
+                ),
+                false => homes.filter(|(before, after)| before != after).count(),
+            };
+            moving_bytes += moving as u64 * object.archive_bytes();
             raw_bytes += width as u64 * object.archive_bytes();
             *by_policy.entry(object.policy).or_default() += u64::from(object.length);
-            for place in store.devices.online_places(object.id) {
+            for place in places {
                 *held_bytes.entry(place.device).or_default() += object.archive_bytes();
             }
         })?;
@@ -90,11 +97,14 @@ impl<'a> Previewer<'a> {
                     .or(new_space.filter(|_| id == device))
             };
             let held = |id| held_bytes.get(&id).copied().unwrap_or(0);
+            let policy = topology.policy_or_strongest(policy);
             let devices: Vec<_> = topology
-                .staying()
-                .filter_map(|member| Some((member.id, space_of(member.id)?, held(member.id))))
+                .devices_of(policy)
+                .filter_map(|member| Some((member, space_of(member.id)?, held(member.id))))
                 .collect();
-            ObjectStore::capacity_of(topology.policy_or_strongest(policy), &devices)
+            let spread =
+                spread_among(topology, policy, &Vec::from_iter(devices.iter().map(|(member, ..)| *member)));
+            Models::of_spaces(spread, &devices).free.usable_bytes()
         };
         let preview_for = |policy: &Policy| {
             // What other policies have on its devices counts as the data that would take as much room.

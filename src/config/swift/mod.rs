@@ -91,6 +91,7 @@ impl Mapper<'_> {
         }
         let is_deprecated = self.is_set("deprecated")?;
         Ok(NewPolicy {
+            is_elastic: false,
             name,
             layout,
             compression: None,

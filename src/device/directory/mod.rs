@@ -17,12 +17,13 @@ use std::num::NonZeroU64;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, LazyLock, Weak};
+use std::sync::{Arc, LazyLock, OnceLock, Weak};
 
 use rustix::buffer::spare_capacity;
 use rustix::fs::{self, Advice, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
+use super::disk::volume_of;
 use super::node::Scope;
 use super::{ALIGNMENT, Aligned, Connector, Device, DeviceError, DeviceFile, Holder, Space};
 use tenure::{OpenFile, Tenure};
@@ -39,6 +40,8 @@ pub struct Directories;
 pub(super) struct Directory {
     location: String,
     volume_and_inode: (u64, u64),
+    /// The volume in its `Space`, which takes the mount table to find.
+    volume: OnceLock<u64>,
     /// `None` for an onlooker, which only reads.
     holder: Option<Holder>,
     tenure: Mutex<Option<Arc<Tenure>>>,
@@ -65,12 +68,16 @@ impl Connector for Directories {
 }
 
 pub fn space_of(directory: &impl AsFd) -> Result<Space, DeviceError> {
-    let volume = fs::fstatvfs(directory)?;
+    space_on(volume_of(directory)?, directory)
+}
+
+fn space_on(volume: u64, directory: &impl AsFd) -> Result<Space, DeviceError> {
+    let found = fs::fstatvfs(directory)?;
     Ok(Space {
-        total_bytes: volume.f_blocks.saturating_mul(volume.f_frsize),
-        free_bytes: volume.f_bavail.saturating_mul(volume.f_frsize),
-        free_files: (volume.f_files > 0).then_some(volume.f_favail),
-        volume: fs::fstat(directory)?.st_dev,
+        total_bytes: found.f_blocks.saturating_mul(found.f_frsize),
+        free_bytes: found.f_bavail.saturating_mul(found.f_frsize),
+        free_files: (found.f_files > 0).then_some(found.f_favail),
+        volume,
     })
 }
 
@@ -91,6 +98,7 @@ impl Directory {
         Ok(Box::new(Self {
             location: location.into(),
             volume_and_inode: tenure.top.volume_and_inode,
+            volume: OnceLock::new(),
             holder: Some(holder.clone()),
             tenure: Mutex::new(Some(tenure.into())),
         }))
@@ -99,7 +107,13 @@ impl Directory {
     /// Takes no lock.
     pub(super) fn at(location: &str) -> Result<Self, DeviceError> {
         let volume_and_inode = Top::at(location)?.volume_and_inode;
-        Ok(Self { location: location.into(), volume_and_inode, holder: None, tenure: Mutex::default() })
+        Ok(Self {
+            location: location.into(),
+            volume_and_inode,
+            volume: OnceLock::new(),
+            holder: None,
+            tenure: Mutex::default(),
+        })
     }
 
     fn tenure(&self) -> Option<Arc<Tenure>> {
@@ -244,7 +258,9 @@ impl Device for Directory {
     }
 
     fn space(&self) -> Result<Space, DeviceError> {
-        space_of(&self.top()?.directory)
+        let top = self.top()?;
+        let volume = self.volume.get().map_or_else(|| volume_of(&top.directory), |known| Ok(*known))?;
+        space_on(*self.volume.get_or_init(|| volume), &top.directory)
     }
 
     fn allocate(&self, path: &str, bytes: u64) -> Result<bool, DeviceError> {

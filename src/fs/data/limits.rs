@@ -22,7 +22,7 @@ pub struct Limits {
 
 impl Limits {
     pub fn of(objects: &ObjectStore) -> Self {
-        let reserve = objects.smallest_reserve();
+        let reserve = objects.smallest_reserve(None);
         let staged_bytes = (reserve / 32).min(MAX_STAGED_BYTES) as usize;
         let diverted_bytes = (reserve / 16).min(MAX_DIVERTED_BYTES) as usize;
         let limits = Self {

@@ -111,7 +111,15 @@ impl Packer {
         let lengths = || lengths.iter().flat_map(|length| length.to_le_bytes()).collect::<Vec<_>>().into();
         let salt = self.key.as_ref().map(|(salt, _)| *salt);
         (
-            StoredPack { object, length, piece_bytes, is_compressed, salt, is_prefix: false },
+            StoredPack {
+                object,
+                length,
+                piece_bytes,
+                is_compressed,
+                salt,
+                is_prefix: false,
+                is_resident: false,
+            },
             is_compressed.then(lengths),
         )
     }

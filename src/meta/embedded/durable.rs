@@ -6,6 +6,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use super::records::{Expected, Missing};
 use super::{Embedded, Indexing, State};
@@ -18,7 +19,7 @@ use crate::meta::journal::{self, Journal, encode_batch};
 use crate::meta::root::{Root, Version};
 use crate::meta::roots::Roots;
 use crate::meta::{MetaError, checkpoint};
-use crate::object::{Devices, Topology};
+use crate::object::{Devices, JournalPlaces, Topology};
 
 /// How often a write to the journal is tried. Each failure takes a device out of service, so the next attempt
 /// goes elsewhere.
@@ -27,6 +28,9 @@ const ATTEMPTS: usize = 3;
 const MIN_STRETCH_BYTES: usize = if cfg!(test) { 4 << 10 } else { 128 << 10 };
 /// Keys that fit into this part of the journal's limit are copied in one stretch, and so are stored only once.
 const SMALL_LAP_DIVISOR: usize = if cfg!(test) { 4 } else { 2 };
+/// On the tier a journal may take this part of the room, as the checkpoint that ends it wakes every disk.
+const TIER_SHARE: u64 = 8;
+const MAX_JOURNAL_BYTES_ON_TIER: u64 = 128 << 20;
 
 pub struct Log {
     /// The last root that a majority accepted.
@@ -389,8 +393,7 @@ impl Embedded {
             News::Upgrade => root.upgrade(),
             News::Nothing | News::Checkpoint(_) => {}
         }
-        let wanted = root.topology.metadata_policy().layout.tolerance() + 1;
-        let copies = self.objects.spread(wanted, &root.topology);
+        let JournalPlaces { copies, wanted, room_on_tier } = self.objects.journal_places(&root.topology);
         if copies.len() < wanted.min(root.topology.majority()) {
             let needed = root.topology.majority();
             return Err(crate::object::ObjectError::TooFewDevices { online: copies.len(), needed }.into());
@@ -402,6 +405,8 @@ impl Embedded {
         let weight = journal.weight();
         log.publish(devices, root, Some(journal))?;
         self.state.set_journal_bytes(weight);
+        let limit = room_on_tier.map_or(0, |room| (room / TIER_SHARE).clamp(1, MAX_JOURNAL_BYTES_ON_TIER));
+        self.limit_on_tier_bytes.store(limit as usize, Ordering::Relaxed);
         Ok(())
     }
 }

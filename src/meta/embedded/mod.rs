@@ -12,7 +12,7 @@ mod state;
 mod tests;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use super::changes::Changes;
@@ -34,6 +34,7 @@ use spill::SpillingFile;
 use state::{Attempt, SharedState, State};
 
 const MAX_JOURNAL_BYTES: u64 = 32 << 20;
+const MIN_JOURNAL_BYTES: u64 = 32 << 10;
 const WAIT_FOR_THE_LOG: Duration = Duration::from_secs(5);
 
 /// The engine of a pool that one process has to itself.
@@ -56,6 +57,8 @@ pub struct Embedded {
     state: SharedState,
     /// A checkpoint is due once the journal, or its changes in memory, are this large.
     journal_limit_bytes: usize,
+    /// How long the journal may grow instead while it is on the tier, and else zero.
+    limit_on_tier_bytes: AtomicUsize,
     journal_is_complete: bool,
 }
 
@@ -97,7 +100,9 @@ impl Embedded {
                 checkpoint_size: checkpoint::size(root),
                 ..State::default()
             }),
-            journal_limit_bytes: (objects.smallest_reserve() / 8).clamp(32 << 10, MAX_JOURNAL_BYTES) as usize,
+            journal_limit_bytes: (objects.smallest_reserve(Some(root.topology.metadata_policy())) / 8)
+                .clamp(MIN_JOURNAL_BYTES, MAX_JOURNAL_BYTES) as usize,
+            limit_on_tier_bytes: AtomicUsize::new(0),
             journal_is_complete: replay.is_complete || roots.accepts_lost_journal,
             objects,
         };
@@ -256,8 +261,12 @@ impl Durability for Embedded {
     fn checkpoint_pressure(&self) -> Pressure {
         self.state.peek(|state| {
             let unfinished = if state.frozen.is_empty() { Pressure::None } else { Pressure::Due };
-            let bytes = state.journal_bytes.max(state.journaled.memory_bytes());
-            pressure(bytes, self.journal_limit_bytes).max(unfinished)
+            let (on_devices, in_memory) = match self.limit_on_tier_bytes.load(Ordering::Relaxed) {
+                0 => (self.journal_limit_bytes, self.journal_limit_bytes),
+                on_tier => (on_tier.max(MIN_JOURNAL_BYTES as usize), MAX_JOURNAL_BYTES as usize),
+            };
+            let of_changes = pressure(state.journaled.memory_bytes(), in_memory);
+            pressure(state.journal_bytes, on_devices).max(of_changes).max(unfinished)
         })
     }
 

@@ -48,7 +48,8 @@ impl Appended {
         if is_encrypted {
             disks.root.cipher = Cipher::generate();
         }
-        let mut journal = Journal::new(&disks.root, &disks.objects.spread(COPIES, &disks.root.topology));
+        let mut journal =
+            Journal::new(&disks.root, &disks.objects.journal_places(&disks.root.topology).copies);
         disks.root.journal_devices = journal.devices();
         let mut starts = Vec::new();
         for batch in batches {

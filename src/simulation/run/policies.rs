@@ -29,6 +29,7 @@ pub fn draw_policies(devices: usize, budget: usize, random: &mut Rng) -> Vec<New
         }
         let limited_to = if random.u8(..3) == 0 { random.usize(scheme.width()..=devices) } else { 0 };
         policies.push(NewPolicy {
+            is_elastic: false,
             name: policies.len().to_string(),
             layout,
             compression: random.choice([Compression::None, Compression::Zstd]),

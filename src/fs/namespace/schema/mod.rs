@@ -95,6 +95,8 @@ pub struct StoredPack {
     pub salt: Option<Salt>,
     /// The object is the start of a longer one that was not finished, and may end within a further piece.
     pub is_prefix: bool,
+    /// The pack has small files, which stay on the tier while that has room.
+    pub is_resident: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

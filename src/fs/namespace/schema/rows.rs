@@ -268,17 +268,26 @@ impl Row for StoredPack {
     type Tail = StoredPackTail;
 
     fn to_stored(&self) -> (Self::Body<'_>, StoredPackTail) {
-        let Self { object, length, piece_bytes, is_compressed, salt, is_prefix } = *self;
+        let Self { object, length, piece_bytes, is_compressed, salt, is_prefix, is_resident } = *self;
         (
             v1::StoredPack { object: object.into(), length, piece_bytes, is_compressed, salt },
-            StoredPackTail { is_prefix },
+            StoredPackTail { is_prefix, is_resident },
         )
     }
 
-    fn from_stored(body: Self::Body<'_>, StoredPackTail { is_prefix }: StoredPackTail) -> Option<Self> {
+    fn from_stored(body: Self::Body<'_>, tail: StoredPackTail) -> Option<Self> {
+        let StoredPackTail { is_prefix, is_resident } = tail;
         let v1::StoredPack { object, length, piece_bytes, is_compressed, salt } = body;
         let object = object.try_into().ok()?;
-        (piece_bytes >= 4096).then_some(Self { object, length, piece_bytes, is_compressed, salt, is_prefix })
+        (piece_bytes >= 4096).then_some(Self {
+            object,
+            length,
+            piece_bytes,
+            is_compressed,
+            salt,
+            is_prefix,
+            is_resident,
+        })
     }
 }
 
@@ -471,6 +480,7 @@ mod tests {
             is_compressed: false,
             salt: Some([11; 32]),
             is_prefix: false,
+            is_resident: false,
         };
         let bytes =
             [&[5, 6, 7, 1, 4, 2, 1, 0x80, 32, 8][..], &[9; 16], &[10, 0x80, 32, 0, 1], &[11; 32]].concat();
