@@ -4,27 +4,30 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::AdminError;
-use super::policies::{PolicyError, repair_threshold};
+use super::capacity::Addressee;
+use super::policies::{PolicyError, elastic_layout, repair_threshold};
+use super::{AdminError, Capacity};
 use crate::archive::{Layout, SegmentSize};
-use crate::codec::{CodeType, Scheme};
+use crate::codec::{CodeType, MAX_FRAGMENTS_OF_A_KIND, Scheme};
 use crate::config::{
     ConfigError, Key, MAX_DEVICES, PoolFile, StateDirectory, absolute_location, check_apart,
     connect_with_retries, disk_of, hold_if, holder_with, host_of, make_directories,
 };
 use crate::device::node::{ClusterSecret, Scope};
-use crate::device::{Connections, Connector, Device, DeviceError, Label, LabelError, erase};
+use crate::device::{Connections, Connector, Device, DeviceError, Label, LabelError, Space, erase};
 use crate::format::FormatError;
 use crate::fs::{Owner, Parts};
 use crate::ids::{DeviceId, PoolId};
 use crate::meta::{Embedded, IndexFile, Root, Roots};
-use crate::object::{Compression, Devices, ObjectStore, Policy, Topology};
+use crate::object::{Compression, Devices, Models, ObjectStore, Policy, Topology};
 use crate::pool::platform_with;
 use crate::ring::RingDevice;
 
 pub struct NewPool<'a> {
     pub devices: &'a [PathBuf],
     pub scheme: Option<Scheme>,
+    /// `scheme` is then the widest that the policy may become. Without a scheme it is elastic if its code can be.
+    pub is_elastic: bool,
     pub code: CodeType,
     pub segment_size: SegmentSize,
     pub compression: Compression,
@@ -38,8 +41,12 @@ pub struct NewPool<'a> {
     pub hosts: &'a [String],
 }
 
-/// Returns the layout that the pool was given.
-pub fn create(path: &Path, new: &NewPool) -> Result<Layout, AdminError> {
+pub struct Created {
+    pub policy: Policy,
+    pub capacity: Capacity,
+}
+
+pub fn create(path: &Path, new: &NewPool) -> Result<Created, AdminError> {
     let given = new.devices.len();
     if path.symlink_metadata().is_ok() {
         return Err(AdminError::PoolExists(path.into()));
@@ -47,10 +54,14 @@ pub fn create(path: &Path, new: &NewPool) -> Result<Layout, AdminError> {
     let count = AdminError::DeviceCount { given, most: MAX_DEVICES };
     let scheme =
         new.scheme.or(Scheme::suited_to(given).ok()).filter(|_| given <= MAX_DEVICES).ok_or(count)?;
-    if given < scheme.width() {
-        return Err(AdminError::TooFewDevices { scheme, given });
+    let needed = if new.is_elastic { Scheme::new(1, scheme.parity()).unwrap_or(scheme) } else { scheme };
+    if given < needed.width() {
+        return Err(AdminError::TooFewDevices { scheme: needed, given });
     }
     let layout = Layout::try_from((new.code, scheme, new.segment_size)).map_err(PolicyError::Code)?;
+    if new.is_elastic && !Policy::can_be_elastic(layout) {
+        return Err(PolicyError::NotElastic(layout).into());
+    }
     repair_threshold(new.repair_threshold, layout)?;
     let domains = [("--regions", new.regions), ("--zones", new.zones), ("--hosts", new.hosts)];
     for (option, values) in domains
@@ -66,7 +77,7 @@ pub fn create(path: &Path, new: &NewPool) -> Result<Layout, AdminError> {
     new.key.as_ref().map_or(Ok(()), |key| key.check_place(new.devices))?;
     let mut undo = Undo::default();
 
-    build(path, new, layout, &mut undo).inspect_err(|_| undo.run()).map(|()| layout)
+    build(path, new, layout, &mut undo).inspect_err(|_| undo.run())
 }
 
 /// What a failed creation takes away again.
@@ -100,7 +111,7 @@ impl Undo {
     }
 }
 
-fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<(), AdminError> {
+fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<Created, AdminError> {
     for directory in new.devices.iter().map(PathBuf::as_path).chain(path.parent()) {
         make_directories(directory, &mut undo.made_directories)?;
     }
@@ -122,13 +133,23 @@ fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<
         .iter()
         .map(|device| connect_blank(&connections, &device.to_string_lossy()))
         .collect::<Result<Vec<_>, _>>()?;
-    let described = describe(new, &blanks)?;
+    let spaces = blanks
+        .iter()
+        .zip(new.devices)
+        .map(|(blank, location)| blank.space().map_err(ConfigError::device(location)));
+    let spaces = spaces.collect::<Result<Vec<_>, _>>()?;
+    let described = describe(new, &spaces);
     warn_of_shared_disks(&described, new.devices);
 
+    let max_data = match new.scheme {
+        Some(scheme) => new.is_elastic.then_some(scheme.data()),
+        None => Policy::can_be_elastic(layout).then_some(MAX_FRAGMENTS_OF_A_KIND),
+    };
+    let layout = max_data.map_or(Ok(layout), |max_data| elastic_layout(layout, max_data, &described))?;
     let mut root = first_root(id, PoolFile::name_from(path), described, &locations, layout)?;
     let policy = &mut root.topology.default_policy;
     policy.repair_threshold = repair_threshold(new.repair_threshold, layout)?;
-    policy.compression = new.compression;
+    (policy.compression, policy.max_data) = (new.compression, max_data.map(|max_data| max_data as u8));
     new.key.as_ref().inspect(|key| root.encrypt(&key.secret));
     for ((blank, location), device) in blanks.into_iter().zip(&locations).zip(&root.topology.devices) {
         undo.labelled.push((location.clone(), id));
@@ -145,7 +166,19 @@ fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<
     }
     devices.release();
     let key_file = new.key.as_ref().and_then(|key| key.file.as_deref());
-    Ok(PoolFile::write_new(path, &root, key_file, new.secret_file, new.devices)?)
+    PoolFile::write_new(path, &root, key_file, new.secret_file, new.devices)?;
+    Ok(describe_pool(path, &root.topology, &spaces))
+}
+
+fn describe_pool(path: &Path, topology: &Topology, spaces: &[Space]) -> Created {
+    let (policy, pool_file) = (topology.default_policy.clone(), &path.to_string_lossy());
+    let devices: Vec<_> =
+        topology.devices.iter().zip(spaces).map(|(device, space)| (device, *space, 0)).collect();
+    let empty = Models::of_spaces(topology.spread_of(&policy), &devices).total;
+    Created {
+        capacity: Capacity::of(topology, &policy, &empty, Addressee { pool_file, needs_upgrade: false }),
+        policy,
+    }
 }
 
 fn connect_blank(connections: &Connections, location: &str) -> Result<Box<dyn Device>, AdminError> {
@@ -177,25 +210,27 @@ fn connect_blank(connections: &Connections, location: &str) -> Result<Box<dyn De
     })
 }
 
-fn describe(new: &NewPool, blanks: &[Box<dyn Device>]) -> Result<Vec<RingDevice>, AdminError> {
-    let spaces = blanks
+fn describe(new: &NewPool, spaces: &[Space]) -> Vec<RingDevice> {
+    let disks: Vec<_> = new
+        .devices
         .iter()
-        .zip(new.devices)
-        .map(|(blank, location)| blank.space().map_err(ConfigError::device(location)));
-    let spaces = spaces.collect::<Result<Vec<_>, _>>()?;
+        .zip(spaces)
+        .map(|(location, space)| disk_of(&location.to_string_lossy(), space.volume))
+        .collect();
     let described = spaces.iter().enumerate().map(|(position, space)| {
         let sharers = spaces.iter().filter(|other| other.volume == space.volume).count() as u64;
         let location = new.devices[position].to_string_lossy();
+        let first_on_its_disk = disks.iter().position(|disk| *disk == disks[position]).unwrap_or(position);
         RingDevice {
             id: DeviceId(position as u16),
             weight: new.weights.get(position).copied().unwrap_or((space.total_bytes / sharers) >> 20).max(1),
             region: new.regions.get(position).cloned().unwrap_or_default(),
             zone: new.zones.get(position).cloned().unwrap_or_default(),
             host: new.hosts.get(position).cloned().or_else(|| host_of(&location)).unwrap_or_default(),
-            disk: disk_of(&location, space.volume),
+            disk: RingDevice::disk_named_after(DeviceId(first_on_its_disk as u16)),
         }
     });
-    Ok(described.collect())
+    described.collect()
 }
 
 fn warn_of_shared_disks(devices: &[RingDevice], locations: &[PathBuf]) {

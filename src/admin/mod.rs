@@ -4,6 +4,7 @@
 //! Each group of commands borrows from the pool what it needs. A command may take the topology's lock for a
 //! moment, but never waits for a job that it did not start, unless that job is restoring margin.
 
+mod capacity;
 mod create;
 mod devices;
 mod engine;
@@ -21,6 +22,7 @@ mod status;
 mod upgrade;
 mod volumes;
 
+pub use capacity::Capacity;
 pub use create::{NewPool, create};
 pub use devices::{Change, ChangeError, DeviceAdmin, NewDevice, OfflineAdmin, Preview, strike_off_offline};
 pub use engine::{Engine, check_database, migrate_meta};

@@ -8,19 +8,20 @@ use super::devices::find_device;
 use super::locate::resolve;
 use super::{AdminError, FileName};
 use crate::archive::Layout;
-use crate::codec::CodeError;
+use crate::codec::{CodeError, MAX_FRAGMENTS_OF_A_KIND, Scheme};
 use crate::config::NewPolicy;
 use crate::fs::data::WritePath;
 use crate::fs::namespace::Namespace;
-use crate::fs::space::{Checkpointer, Compaction, Reclaimer, WriteGate};
+use crate::fs::space::{Checkpointer, Reclaimer, WriteGate};
 use crate::fs::{Filesystem, FsError, PolicyChange};
 use crate::ids::PolicyId;
 use crate::maintenance::{
     JobError, JobKind, Migrator, OnProgress, Pauses, PolicyChanged, Scheduler, TopologyEditor, TopologyLock,
 };
 use crate::meta::RootStore;
-use crate::object::{ObjectStore, Policy, Standing, Topology};
+use crate::object::{ObjectStore, Policy, Standing, Topology, widest_on};
 use crate::pool::Pool;
+use crate::ring::RingDevice;
 
 const MAX_POLICIES: usize = 64;
 const MAX_NAME_BYTES: usize = 64;
@@ -36,7 +37,7 @@ pub enum PolicyError {
     #[error("the pool has another policy {0:?} already, and a policy is never altered")]
     Exists(String),
     #[error("the policy has scheme {0}, and can only gain copies, up to 128 fragments in all")]
-    NoGrowth(crate::codec::Scheme),
+    NoGrowth(Scheme),
     #[error(
         "the regions have too few devices for metadata that is both in each of them and as strong as the strongest policy"
     )]
@@ -49,8 +50,14 @@ pub enum PolicyError {
     Deprecated(String),
     #[error("policy {0:?} is not deprecated\n  Run `ecfs policy deprecate` first.")]
     NotDeprecated(String),
-    #[error("the policy that a pool was made with cannot be removed")]
-    Default,
+    #[error("a pool needs a policy, and this is its only one")]
+    Last,
+    #[error("policy {0:?} is the tier\n  Run `ecfs tier off` first.")]
+    IsTier(String),
+    #[error("{0} cannot be elastic: only rs_vand and rs_cauchy without duplication can")]
+    NotElastic(Layout),
+    #[error("that needs an upgraded pool\n  Run `ecfs upgrade` first.")]
+    NeedsUpgrade,
     #[error(
         "files or snapshots still have policy {0:?}\n  Move them with `ecfs policy set --migrate --all`, and delete snapshots that are older than that."
     )]
@@ -82,7 +89,22 @@ fn too_few(layout: Layout, given: usize) -> AdminError {
     }
 }
 
-fn choose_metadata_policy(topology: &mut Topology, leaving: Option<PolicyId>) -> Result<(), PolicyError> {
+/// The widest layout of a new elastic policy with the parity of `like`.
+pub(super) fn elastic_layout(
+    like: Layout,
+    max_data: usize,
+    devices: &[RingDevice],
+) -> Result<Layout, AdminError> {
+    let (parity, given) = (like.scheme.parity(), devices.len());
+    let on = |data| Layout { scheme: Scheme::new(data, parity).unwrap_or(like.scheme), ..like };
+    let widest = widest_on(devices, parity).ok_or_else(|| too_few(on(1), given))?;
+    Ok(on(widest.data().min(max_data)))
+}
+
+pub(super) fn choose_metadata_policy(
+    topology: &mut Topology,
+    leaving: Option<PolicyId>,
+) -> Result<(), PolicyError> {
     topology.choose_metadata_policy(leaving).then_some(()).ok_or(PolicyError::RegionsTooSmall)
 }
 
@@ -95,7 +117,6 @@ pub struct PolicyAdmin<'a> {
     write_path: &'a dyn WritePath,
     reclaimer: &'a Reclaimer,
     checkpointer: &'a Checkpointer,
-    compaction: &'a Compaction,
     scheduler: &'a Scheduler,
     pauses: &'a Pauses,
     topology: &'a TopologyLock,
@@ -113,7 +134,6 @@ impl<'a> PolicyAdmin<'a> {
             write_path: &*pool.parts().write_path,
             reclaimer: &pool.parts().reclaimer,
             checkpointer: &pool.parts().checkpointer,
-            compaction: &pool.parts().compaction,
             scheduler: &pool.maintenance().scheduler,
             pauses: &pool.maintenance().pauses,
             topology: &pool.maintenance().topology,
@@ -161,6 +181,10 @@ impl<'a> PolicyAdmin<'a> {
             return Err(PolicyError::BadName(new.name.clone()).into());
         }
         new.layout.code.check(new.layout.scheme).map_err(PolicyError::Code)?;
+        let max_data = new.is_elastic.then_some(new.layout.scheme.data() as u8);
+        if new.is_elastic {
+            self.check_can_be_elastic(new.layout)?;
+        }
         let (_policies, editor) = (self.topology.lock_policies(), self.topology.lock());
         let mut topology = editor.copy();
         let chosen: BTreeSet<_> =
@@ -168,30 +192,33 @@ impl<'a> PolicyAdmin<'a> {
         let devices = Some(chosen).filter(|chosen| !chosen.is_empty());
         let compression = new.compression.unwrap_or(topology.default_policy.compression);
         if let Ok(known) = find_policy(&topology, &new.name) {
+            let ceiling = known
+                .max_data
+                .and_then(|max| known.layout_on(usize::from(max) + known.layout.scheme.parity()));
             let is_same =
-                (known.layout, known.compression, &known.devices) == (new.layout, compression, &devices);
+                (ceiling.unwrap_or(known.layout), known.max_data, known.compression, &known.devices)
+                    == (new.layout, max_data, compression, &devices);
             return if is_same { Ok(false) } else { Err(PolicyError::Exists(known.name.clone()).into()) };
         }
         if topology.named_policies().count() >= MAX_POLICIES || topology.next_policy.0 > u16::MAX - 8 {
             return Err(PolicyError::TooMany.into());
         }
-        let own = topology
-            .staying()
-            .filter(|device| devices.as_ref().is_none_or(|chosen| chosen.contains(&device.id)));
-        let own: Vec<_> = own.cloned().collect();
-
-        topology.add_policy(Policy {
-            id: topology.next_policy,
+        let mut policy = Policy {
             name: new.name.clone(),
             layout: new.layout,
-            max_data: None,
-            avoided: BTreeSet::new(),
+            max_data,
             compression,
             repair_threshold: repair_threshold(new.repair_threshold, new.layout)?,
-            ring: Policy::ring_for(new.layout, &own).ok_or_else(|| too_few(new.layout, own.len()))?.into(),
             devices,
+            avoided: BTreeSet::new(),
             standing: if new.is_deprecated { Standing::Deprecated } else { Standing::Active },
-        });
+            ..topology.default_policy.clone()
+        };
+        topology.keep_off_the_tier(&mut policy);
+        let own: Vec<_> = topology.devices_of(&policy).cloned().collect();
+        let layout = max_data.map_or(Ok(new.layout), |max| elastic_layout(new.layout, max.into(), &own))?;
+        let ring = Policy::ring_for(layout, &own).ok_or_else(|| too_few(layout, own.len()))?.into();
+        topology.add_policy(Policy { layout, ring, ..policy });
         choose_metadata_policy(&mut topology, None)?;
         self.record_policies(editor, topology)?;
         // The policy is recorded, so a failure here only warns. No directory gets the policy until the
@@ -219,6 +246,7 @@ impl<'a> PolicyAdmin<'a> {
                 .repair_threshold
                 .saturating_add((layout.tolerance() - old.layout.tolerance()) as u8),
             layout,
+            max_data: None,
             ..old
         };
         topology
@@ -227,11 +255,34 @@ impl<'a> PolicyAdmin<'a> {
             .for_each(|policy| *policy = grown.clone());
         choose_metadata_policy(&mut topology, None)?;
         self.record_policies(editor, topology)?;
-        self.compaction.reconsider();
         if let Err(error) = self.strengthen_metadata() {
             log::warn!("the metadata is not yet as strong as policy {name:?}: {error}");
         }
         Ok(())
+    }
+
+    /// Lets a policy's width follow the devices, up to the most that a scheme has. Its objects stay as they are.
+    pub fn make_elastic(&self, name: &str) -> Result<(), AdminError> {
+        let (_policies, editor) = (self.topology.lock_policies(), self.topology.lock());
+        let (before, mut topology) = (self.objects.topology(), editor.copy());
+        let Policy { id, layout, .. } = *find_policy(&topology, name)?;
+        self.check_can_be_elastic(layout)?;
+        for policy in topology.policies_mut().filter(|policy| policy.id == id) {
+            policy.max_data = Some(MAX_FRAGMENTS_OF_A_KIND as u8);
+        }
+        topology.refit(&before);
+        self.record_policies(editor, topology)
+    }
+
+    fn check_can_be_elastic(&self, layout: Layout) -> Result<(), PolicyError> {
+        if !Policy::can_be_elastic(layout) {
+            return Err(PolicyError::NotElastic(layout));
+        }
+        self.check_upgraded()
+    }
+
+    fn check_upgraded(&self) -> Result<(), PolicyError> {
+        self.root.features().has_elastic_policies().then_some(()).ok_or(PolicyError::NeedsUpgrade)
     }
 
     pub fn deprecate(&self, name: &str) -> Result<(), AdminError> {
@@ -245,20 +296,52 @@ impl<'a> PolicyAdmin<'a> {
         self.record_policies(editor, topology)
     }
 
-    /// Removes a policy that nothing uses. It must be deprecated, so that it gains no users meanwhile.
+    /// Removes a policy that nothing uses. The devices that were left to it as the tier are everyone's again.
     pub fn remove(&self, name: &str) -> Result<(), AdminError> {
         let _policies = self.topology.lock_policies();
-        let Policy { id, standing, .. } = *find_policy(&self.objects.topology(), name)?;
-        if id == PolicyId::DEFAULT {
-            return Err(PolicyError::Default.into());
+        let own = find_policy(&self.objects.topology(), name)?.devices.clone().unwrap_or_default();
+        self.remove_then(name, |topology| {
+            let before = topology.clone();
+            topology.policies_mut().for_each(|policy| policy.avoided.retain(|device| !own.contains(device)));
+            if *topology != before {
+                topology.refit(&before);
+            }
+        })
+    }
+
+    /// Removes a policy that nothing uses, and that would keep a device from leaving.
+    pub(super) fn retire(&self, name: &str) -> Result<(), AdminError> {
+        let _policies = self.topology.lock_policies();
+        self.remove_then(name, |_| ())
+    }
+
+    /// The policy must be deprecated, so that it gains no users meanwhile.
+    pub(super) fn check_removable(&self, name: &str) -> Result<PolicyId, AdminError> {
+        let topology = self.objects.topology();
+        let Policy { id, standing, .. } = *find_policy(&topology, name)?;
+        if topology.named_policies().count() == 1 {
+            return Err(PolicyError::Last.into());
+        }
+        if topology.tier.is_some_and(|tier| tier.policy == id) {
+            return Err(PolicyError::IsTier(name.into()).into());
         }
         if standing != Standing::Deprecated {
             return Err(PolicyError::NotDeprecated(name.into()).into());
         }
-        self.reclaimer.free_unused()?;
+        if id == topology.default_policy.id {
+            self.check_upgraded()?;
+        }
+        if self.gate.is_writable() {
+            self.reclaimer.free_unused()?;
+        }
         if self.namespace.policies_in_use()?.contains(&id) {
             return Err(PolicyError::InUse(name.into()).into());
         }
+        Ok(id)
+    }
+
+    fn remove_then(&self, name: &str, edit: impl FnOnce(&mut Topology)) -> Result<(), AdminError> {
+        let id = self.check_removable(name)?;
         // Until the state that was walked is durable, a crash could bring back its users.
         self.write_path.sync_to_devices()?;
         let editor = self.topology.lock();
@@ -268,10 +351,10 @@ impl<'a> PolicyAdmin<'a> {
         self.strengthen_metadata()?;
         let editor = self.topology.lock();
         let mut topology = editor.copy();
-        let kept = topology.metadata_policy;
-        topology.other_policies.retain(|policy| {
-            policy.id == kept || policy.id != id && policy.standing != Standing::ForMetadata
-        });
+        if !topology.remove_policy(id) {
+            return Err(PolicyError::Last.into());
+        }
+        edit(&mut topology);
         self.record_policies(editor, topology)
     }
 

@@ -282,9 +282,12 @@ pub struct Create {
     /// Directories, best each on a disk of its own; ecfs://HOST:PORT/NAME; or s3://BUCKET/PREFIX
     #[arg(required = true, value_name = "DEVICE")]
     pub devices: Vec<PathBuf>,
-    /// Data and parity fragments, from 1+1 to 20+20; 4+2x2 stores each twice [default: chosen by the number of devices]
+    /// Data and parity fragments, from 1+1 to 20+20; 4+2x2 stores each twice [default: elastic, with parity by the number of devices]
     #[arg(long, value_name = "K+M")]
     pub scheme: Option<Scheme>,
+    /// Keep M, and let K follow the devices that have room, up to that of --scheme
+    #[arg(long)]
+    pub elastic: bool,
     #[command(flatten)]
     pub encoding: Encoding,
     /// zstd or none

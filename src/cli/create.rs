@@ -11,6 +11,7 @@ pub fn run(arguments: &Create) -> Result<(), CliError> {
         pool: path,
         devices,
         scheme,
+        elastic,
         encoding,
         compress,
         key,
@@ -42,11 +43,12 @@ pub fn run(arguments: &Create) -> Result<(), CliError> {
             return Err(ConfigError::io("mount on", mount_point)(rustix::io::Errno::NOTDIR).into());
         }
     }
-    let layout = admin::create(
+    let created = admin::create(
         path,
         &NewPool {
             devices,
             scheme: *scheme,
+            is_elastic: *elastic,
             code: encoding.code,
             segment_size: encoding.segment_size,
             compression: *compress,
@@ -65,10 +67,14 @@ pub fn run(arguments: &Create) -> Result<(), CliError> {
             log::warn!("{path:?} was made, but needs `ecfs meta migrate` to get to its database")
         })?;
     }
-    let (count, scheme) = (devices.len(), layout.scheme);
+    let (count, layout) = (devices.len(), created.policy.layout);
+    let elastic = if created.policy.is_elastic() { "elastic, up to " } else { "" };
     report::print(&format!(
-        "Created {path:?}: {scheme} on {count} devices, of which any {} can fail.\n",
-        layout.tolerance()
+        "Created {path:?}: {elastic}{} on {count} devices, of which any {} can fail.\nUsable: {}.\n{}",
+        layout.scheme,
+        layout.tolerance(),
+        bytesize::ByteSize(created.capacity.usable_bytes),
+        report::limit(&created.capacity)
     ))?;
     if let Some(file) = key_file {
         report::print(&format!(

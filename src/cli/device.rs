@@ -137,7 +137,8 @@ pub fn run(command: DeviceCommand) -> Result<(), CliError> {
             ),
         ),
     };
+    let limit = preview.capacity.as_ref().filter(|_| !is_removal).map(report::limit).unwrap_or_default();
     report::print(&format!(
-        "{moving} of {raw} {verb}. Usable space: {before} before, {after} after.\n{outcome}\n"
+        "{moving} of {raw} {verb}. Usable space: {before} before, {after} after.\n{limit}{outcome}\n"
     ))
 }

@@ -12,8 +12,9 @@ use super::device::name_of;
 use super::healing::ask_with_progress;
 use super::report::{self, escaped};
 use super::target::Target;
+use crate::admin::Status;
 use crate::archive::Layout;
-use crate::codec::Scheme;
+use crate::codec::{MAX_FRAGMENTS_OF_A_KIND, Scheme};
 use crate::config::{self, NewPolicy, SwiftPolicy};
 use crate::control::{Reply, Request};
 use crate::object::Compression;
@@ -35,9 +36,12 @@ pub enum PolicyCommand {
         /// A pool file or a mount point
         target: PathBuf,
         name: String,
-        /// Data and parity fragments; 1+2 is three copies
-        #[arg(long, value_name = "K+M")]
-        scheme: Scheme,
+        /// Data and parity fragments; 1+2 is three copies [default with --elastic: the parity of the pool]
+        #[arg(long, value_name = "K+M", required_unless_present = "elastic")]
+        scheme: Option<Scheme>,
+        /// Keep M, and let K follow the devices that have room, up to that of --scheme
+        #[arg(long)]
+        elastic: bool,
         /// Store each fragment this many times
         #[arg(long, value_name = "N")]
         duplication: Option<usize>,
@@ -76,6 +80,12 @@ pub enum PolicyCommand {
         #[arg(long)]
         pool: Option<PathBuf>,
     },
+    /// Let a policy's K follow the devices that have room; its data need not be written again
+    Elastic {
+        /// A pool file or a mount point
+        target: PathBuf,
+        name: String,
+    },
     /// Store each fragment of a policy more times, as for another region
     Grow {
         /// A pool file or a mount point
@@ -102,18 +112,15 @@ pub enum PolicyCommand {
 pub fn run(command: PolicyCommand) -> Result<(), CliError> {
     match command {
         PolicyCommand::List { target, json } => {
-            let Reply::Status(status) =
-                Target::open(&target, Access::Read)?.ask(&Request::Status, &mut drop)?
-            else {
-                return Err(CliError::UnexpectedReply);
-            };
+            let status = status_of(&target)?;
             report::print(&if json {
                 report::json(&status.policies)
             } else {
                 report::policies(&status.policies)
             })
         }
-        PolicyCommand::Add { target, name, scheme, duplication, encoding, compress, devices } => {
+        PolicyCommand::Add { target, name, scheme, elastic, duplication, encoding, compress, devices } => {
+            let scheme = scheme.map_or_else(|| widest_with_the_parity_of(&target), Ok)?;
             let scheme =
                 duplication.map_or(Ok(scheme), |times| scheme.duplicated(times)).map_err(CliError::usage)?;
             let layout =
@@ -121,7 +128,7 @@ pub fn run(command: PolicyCommand) -> Result<(), CliError> {
             let devices = devices.iter().map(|device| name_of(device)).collect::<Result<_, _>>()?;
             let repair_threshold = encoding.repair_threshold;
             let new = NewPolicy {
-                is_elastic: false,
+                is_elastic: elastic,
                 name,
                 layout,
                 compression: compress,
@@ -164,6 +171,12 @@ pub fn run(command: PolicyCommand) -> Result<(), CliError> {
             }
             report::print(&text)
         }
+        PolicyCommand::Elastic { target, name } => {
+            Target::open(&target, Access::Write)?.ask(&Request::MakeElastic(name.clone()), &mut drop)?;
+            report::print(&format!(
+                "Policy {name:?} is elastic. Its stored data is written again only where that gains space.\n"
+            ))
+        }
         PolicyCommand::Grow { target, name, duplication } => {
             let request = Request::GrowPolicy { name: name.clone(), duplication };
             Target::open(&target, Access::Write)?.ask(&request, &mut drop)?;
@@ -183,6 +196,19 @@ pub fn run(command: PolicyCommand) -> Result<(), CliError> {
     }
 }
 
+fn status_of(target: &Path) -> Result<Status, CliError> {
+    match Target::open(target, Access::Read)?.ask(&Request::Status, &mut drop)? {
+        Reply::Status(status) => Ok(status),
+        _ => Err(CliError::UnexpectedReply),
+    }
+}
+
+fn widest_with_the_parity_of(target: &Path) -> Result<Scheme, CliError> {
+    let status = status_of(target)?;
+    let main = status.policies.iter().find(|policy| Some(&policy.name) == status.policy.as_ref());
+    Scheme::new(MAX_FRAGMENTS_OF_A_KIND, main.map_or(0, |main| main.tolerance)).map_err(CliError::usage)
+}
+
 fn add_all(target: &Path, policies: Vec<NewPolicy>) -> Result<Vec<Result<bool, String>>, CliError> {
     match Target::open(target, Access::Write)?.ask(&Request::AddPolicies(policies), &mut drop)? {
         Reply::PoliciesAdded(outcomes) => Ok(outcomes),
@@ -190,10 +216,15 @@ fn add_all(target: &Path, policies: Vec<NewPolicy>) -> Result<Vec<Result<bool, S
     }
 }
 
-fn describe(NewPolicy { name, layout, is_deprecated, .. }: &NewPolicy) -> String {
+fn describe(NewPolicy { name, layout, is_elastic, is_deprecated, .. }: &NewPolicy) -> String {
     let (segment, tolerance) = (ByteSize(layout.segment_size.into()), layout.tolerance());
     let standing = if *is_deprecated { "deprecated " } else { "" };
     let width = layout.scheme.width();
+    if *is_elastic {
+        return format!(
+            "elastic policy {name:?}: at most {layout}, with segments of {segment}; any {tolerance} archives can be lost"
+        );
+    }
     format!(
         "{standing}policy {name:?}: {layout} with segments of {segment}; any {tolerance} of {width} archives can be lost"
     )

@@ -6,7 +6,7 @@ use anstyle::Style;
 use bytesize::ByteSize;
 
 use super::CliError;
-use crate::admin::PolicyStatus;
+use crate::admin::{Capacity, PolicyStatus};
 use crate::object::Compression;
 
 /// Prints to standard output. A reader that has stopped reading, as `head` does, is no failure.
@@ -46,11 +46,17 @@ pub fn table<const N: usize>(rows: &[[String; N]]) -> String {
     rows.iter().map(line).collect()
 }
 
+/// What limits a usable size, and how to gain more.
+pub fn limit(capacity: &Capacity) -> String {
+    format!("Limit: {}.\nFor more: {}\n", escaped(&capacity.limit), escaped(&capacity.command))
+}
+
 pub fn policies(policies: &[PolicyStatus]) -> String {
     let mut rows = vec![["policy", "scheme", "type", "survives", "stored", "free", ""].map(String::from)];
     rows.extend(policies.iter().map(|policy| {
         let ids = |devices: &Vec<u16>| devices.iter().map(u16::to_string).collect::<Vec<_>>().join(",");
         let remarks = [
+            policy.elastic.then(|| "elastic".into()),
             (policy.compression == Compression::Zstd).then(|| "zstd".into()),
             policy.devices.as_ref().map(|devices| format!("on devices {}", ids(devices))),
             policy.deprecated.then(|| "deprecated".into()),

@@ -111,9 +111,17 @@ fn facts(status: &Status) -> String {
         let main = status.policies.iter().find(|policy| Some(&policy.name) == status.policy.as_ref());
         let compressed =
             if main.is_some_and(|main| main.compression == Compression::Zstd) { ", zstd" } else { "" };
-        add("scheme", format!("{scheme}{compressed}{}", if status.encrypted { ", encrypted" } else { "" }));
+        let elastic = if status.elastic { " at the widest (elastic)" } else { "" };
+        add(
+            "scheme",
+            format!("{scheme}{elastic}{compressed}{}", if status.encrypted { ", encrypted" } else { "" }),
+        );
         let space = |free, total| format!("{} free of {}", ByteSize(free), ByteSize(total));
         add("usable", space(status.free_bytes, status.total_bytes));
+        if let Some(capacity) = &status.capacity {
+            add("limit", escaped(&capacity.limit));
+            add("for more", escaped(&capacity.command));
+        }
         add("raw", space(status.raw_free_bytes, status.raw_total_bytes));
         let Status { objects, degraded_objects, unreadable_objects, .. } = status;
         add("objects", format!("{objects} ({degraded_objects} degraded, {unreadable_objects} unreadable)"));

@@ -74,6 +74,7 @@ pub enum Request {
     FindLosses,
     Jobs,
     SteerJob(JobAction, JobKind),
+    MakeElastic(String),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -197,6 +198,7 @@ pub fn answer(
         Request::GrowPolicy { name, duplication } => {
             PolicyAdmin::of(pool).grow(name, *duplication).map(|()| Reply::Done)?
         }
+        Request::MakeElastic(name) => PolicyAdmin::of(pool).make_elastic(name).map(|()| Reply::Done)?,
         Request::DeprecatePolicy(name) => PolicyAdmin::of(pool).deprecate(name).map(|()| Reply::Done)?,
         Request::RemovePolicy(name) => PolicyAdmin::of(pool).remove(name).map(|()| Reply::Done)?,
         Request::Volume(directory, command) => {

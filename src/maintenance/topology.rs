@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::device::Medium;
 use crate::fs::Parts;
+use crate::fs::space::Compaction;
 use crate::locks::{Mutex, MutexGuard, rank};
 use crate::meta::{MetaError, RootStore};
 use crate::object::{ObjectStore, Topology};
@@ -13,6 +14,7 @@ use crate::object::{ObjectStore, Topology};
 pub struct TopologyLock {
     objects: Arc<ObjectStore>,
     root: Arc<dyn RootStore>,
+    compaction: Arc<Compaction>,
     editing: Mutex<(), rank::Topology>,
     policies: Mutex<(), rank::Policies>,
     generation: AtomicU64,
@@ -28,6 +30,7 @@ impl TopologyLock {
         Self {
             objects: parts.objects.clone(),
             root: parts.root.clone(),
+            compaction: parts.compaction.clone(),
             editing: Mutex::default(),
             policies: Mutex::default(),
             generation: AtomicU64::new(0),
@@ -59,6 +62,7 @@ impl TopologyEditor<'_> {
     /// Durably records a topology that has at most one device more or fewer.
     pub fn record(&self, topology: Topology) -> Result<(), MetaError> {
         let outcome = self.lock.root.set_topology(topology);
+        self.lock.compaction.reconsider();
         self.lock.generation.fetch_add(1, Ordering::AcqRel);
         outcome
     }

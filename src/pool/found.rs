@@ -79,12 +79,10 @@ impl Found {
         let roots = unlock(roots, file)?;
         let scheme = roots.newest.topology.default_policy.layout.scheme;
         let is_known = |stated: &Scheme| {
-            // The policy may have gained duplicates since the file was written.
-            roots
-                .newest
-                .topology
-                .policies()
-                .any(|policy| policy.layout.scheme.duplicated(1) == stated.duplicated(1))
+            // The policy may have gained duplicates, changed its width or gone since the file was written.
+            let topology = &roots.newest.topology;
+            let present = topology.policies().map(|policy| &policy.layout.scheme);
+            present.chain(&topology.former_schemes).any(|known| known.duplicated(1) == stated.duplicated(1))
         };
         if let Some(stated) = file.scheme.filter(|stated| !is_known(stated)) {
             let problem = format!(

@@ -26,6 +26,11 @@ pub struct RingDevice {
 }
 
 impl RingDevice {
+    /// A name for the disk whose first device is `first`. The kernel's own names change between boots.
+    pub fn disk_named_after(first: DeviceId) -> String {
+        format!("#{:05}", first.0)
+    }
+
     /// Failure domains, widest first.
     fn domains(&self) -> [&str; LEVELS] {
         [&self.region, &self.zone, &self.host, &self.disk]

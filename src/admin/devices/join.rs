@@ -32,7 +32,7 @@ fn with_device(
     new: &NewDevice,
     old: Option<DeviceId>,
 ) -> Result<Topology, AdminError> {
-    let id = device.id;
+    let (id, before) = (device.id, topology.clone());
     let named = new.policies.iter().map(|name| Ok(find_policy(&topology, name)?.id));
     let named = named.collect::<Result<Vec<_>, AdminError>>()?;
     topology.devices.push(device);
@@ -47,11 +47,10 @@ fn with_device(
         if named.contains(&policy.id) || vacated.is_some_and(|vacated| policy.allows(vacated)) {
             policy.devices.iter_mut().for_each(|devices| devices.extend([id]));
         }
+        policy.avoided.extend(vacated.is_some_and(|vacated| policy.avoided.contains(&vacated)).then_some(id));
     }
-    topology.change_rings(|ring, own| {
-        let ring = vacated.map_or_else(|| ring.clone(), |vacated| ring.with_replaced(vacated, id));
-        ring.rebalanced(own).or(Some(ring))
-    });
+    topology.change_rings(|ring, _| Some(ring.with_replaced(vacated?, id)));
+    topology.refit(&before);
     Ok(topology)
 }
 
@@ -241,6 +240,12 @@ impl<'a> Joiner<'a> {
             / known.iter().map(|(_, space)| share(space)).sum::<f64>();
         let by_capacity = ((share(&space) * weight_of_a_byte).round() as u64).max(1);
         let is_alike = |replaced: &&RingDevice| replaced.weight.abs_diff(by_capacity) <= replaced.weight / 20;
+        let disk = disk_of(&new.location, space.volume);
+        let neighbour = topology.devices.iter().find(|device| {
+            devices
+                .online_slot_of(device.id)
+                .is_some_and(|slot| disk_of(&slot.location, slot.space().volume) == disk)
+        });
         RingDevice {
             id,
             weight: new
@@ -250,7 +255,7 @@ impl<'a> Joiner<'a> {
             region: domain(&new.region, |device| &device.region),
             zone: domain(&new.zone, |device| &device.zone),
             host: domain(&new.host.clone().or(moved_to), |device| &device.host),
-            disk: disk_of(&new.location, space.volume),
+            disk: neighbour.map_or_else(|| RingDevice::disk_named_after(id), |device| device.disk.clone()),
         }
     }
 

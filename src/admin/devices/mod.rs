@@ -13,15 +13,14 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{AdminError, Losses};
+use super::{AdminError, Losses, PolicyAdmin};
 use crate::config::{PoolFile, find_named};
 use crate::fs::data::WritePath;
 use crate::fs::space::WriteGate;
-use crate::ids::DeviceId;
+use crate::ids::{DeviceId, PolicyId};
 use crate::maintenance::{JobKind, OnProgress, Pauses, Repairer, Report, Retirer, Scheduler, TopologyLock};
-use crate::object::ObjectStore;
+use crate::object::{ObjectStore, Policy, Standing, Topology};
 use crate::pool::{ChoiceError, Pool, device_statuses};
-use crate::ring::Ring;
 use join::Joiner;
 pub use offline::{OfflineAdmin, OfflineError, strike_off_offline};
 pub use preview::Preview;
@@ -73,7 +72,8 @@ pub enum ChangeError {
     #[error("the drain was called off, so device {0} stays in the pool")]
     DrainCalledOff(DeviceId),
     #[error(
-        "that would leave {left} devices online, and policy {policy:?} needs {needed}\n  Use `ecfs device replace`, or add a device first."
+        "that would leave {left} devices online, and policy {policy:?} needs {needed}\n  Use `ecfs device replace`, or add a device first. \
+         Or run `ecfs policy elastic` on it, or deprecate it and migrate its data to a narrower one."
     )]
     TooFewLeft { policy: String, left: usize, needed: usize },
     #[error(
@@ -122,6 +122,7 @@ pub struct DeviceAdmin<'a> {
     retirer: &'a Retirer,
     joiner: Joiner<'a>,
     previewer: Previewer<'a>,
+    policies: PolicyAdmin<'a>,
 }
 
 impl<'a> DeviceAdmin<'a> {
@@ -137,6 +138,7 @@ impl<'a> DeviceAdmin<'a> {
             retirer: &pool.maintenance().retirer,
             joiner: Joiner::of(pool),
             previewer: Previewer::of(pool),
+            policies: PolicyAdmin::of(pool),
         }
     }
 
@@ -213,15 +215,23 @@ impl<'a> DeviceAdmin<'a> {
             return Err(ChangeError::ReadOnly.into());
         }
         next.draining.extend(away);
-        next.change_rings(Ring::rebalanced);
+        next.refit(&self.objects.topology());
         Ok(editor.record(next)?)
     }
 
     fn remove(&self, old: DeviceId, is_dry_run: bool, watch: &mut OnProgress) -> Result<Preview, AdminError> {
-        let preview = self.begin_drain(old, is_dry_run)?;
+        let in_the_way = self.unused_policies_that_need(old);
+        let preview = self.begin_drain(old, &in_the_way, true)?;
         if is_dry_run {
             return Ok(preview);
         }
+        for (_, name) in in_the_way {
+            self.policies.retire(&name)?;
+            log::warn!(
+                "policy {name:?} is deprecated and unused, and needed this device, so it has been removed"
+            );
+        }
+        let preview = self.begin_drain(old, &[], false)?;
         [JobKind::Repair, JobKind::Drain].into_iter().for_each(|kind| self.pauses.lift(kind));
         let is_called_off = || {
             let topology = self.objects.topology();
@@ -247,25 +257,54 @@ impl<'a> DeviceAdmin<'a> {
         Err(ChangeError::StillNeeded { device: old, reason }.into())
     }
 
-    fn begin_drain(&self, old: DeviceId, is_dry_run: bool) -> Result<Preview, AdminError> {
+    /// How many devices would be online for `policy` without `old`, if that is too few.
+    fn too_few_without(&self, topology: &Topology, policy: &Policy, old: DeviceId) -> Option<usize> {
+        let is_left = |id| id != old && self.objects.devices.online_slot_of(id).is_some();
+        let left = topology.devices_of(policy).filter(|device| is_left(device.id)).count();
+        (policy.allows(old) && left < policy.narrowest().scheme.width()).then_some(left)
+    }
+
+    fn unused_policies_that_need(&self, old: DeviceId) -> Vec<(PolicyId, String)> {
+        let topology = self.objects.topology();
+        let is_in_the_way = |policy: &&Policy| {
+            policy.standing == Standing::Deprecated
+                && self.too_few_without(&topology, policy, old).is_some()
+                && self.policies.check_removable(&policy.name).is_ok()
+        };
+        topology
+            .named_policies()
+            .filter(is_in_the_way)
+            .map(|policy| (policy.id, policy.name.clone()))
+            .collect()
+    }
+
+    /// A dry run counts on the policies that are `going` to be removed first.
+    fn begin_drain(
+        &self,
+        old: DeviceId,
+        going: &[(PolicyId, String)],
+        is_dry_run: bool,
+    ) -> Result<Preview, AdminError> {
         let editor = self.topology.lock();
         let mut next = editor.copy();
+        for (id, _) in going {
+            // A policy that stays refuses the drain below.
+            let _ = next.choose_metadata_policy(Some(*id)) && next.remove_policy(*id);
+        }
+        let before = next.clone();
         // The device may have left since it was looked up.
         if !next.has(old) {
             return Err(ChangeError::NoSuchDevice(old.to_string()).into());
         }
         let is_resumed = !next.draining.insert(old);
-        let devices = &self.objects.devices;
         if !is_resumed {
-            for policy in next.policies().filter(|policy| policy.allows(old)) {
-                let own = next.staying().filter(|device| policy.allows(device.id));
-                let left = own.filter(|device| devices.online_slot_of(device.id).is_some()).count();
-                let needed = policy.layout.scheme.width();
-                if left < needed {
-                    return Err(ChangeError::TooFewLeft { policy: policy.name.clone(), left, needed }.into());
+            for policy in next.policies() {
+                if let Some(left) = self.too_few_without(&next, policy, old) {
+                    let (needed, policy) = (policy.narrowest().scheme.width(), policy.name.clone());
+                    return Err(ChangeError::TooFewLeft { policy, left, needed }.into());
                 }
             }
-            next.change_rings(Ring::rebalanced);
+            next.refit(&before);
             if let Some(policy) =
                 next.policies().find(|policy| policy.ring.devices().any(|device| device == old))
             {

@@ -6,12 +6,15 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::ChangeError;
-use crate::admin::AdminError;
+use crate::admin::capacity::Addressee;
+use crate::admin::{AdminError, Capacity};
+use crate::config::Host;
 use crate::device::Space;
 use crate::fs::InodeId;
 use crate::fs::data::Catalog;
 use crate::fs::namespace::Namespace;
 use crate::ids::{DeviceId, PolicyId};
+use crate::meta::RootStore;
 use crate::object::{Models, ObjectStore, Policy, Topology, spread_among};
 use crate::pool::Pool;
 
@@ -29,6 +32,9 @@ pub struct Preview {
     pub usable_bytes_after: u64,
     /// The new device would be the only one on the filesystem of `/`.
     pub is_on_root_filesystem: bool,
+    /// What limits the usable size afterwards.
+    #[serde(default)]
+    pub capacity: Option<Capacity>,
 }
 
 impl Preview {
@@ -46,6 +52,8 @@ pub struct Previewer<'a> {
     objects: &'a Arc<ObjectStore>,
     catalog: &'a Catalog,
     namespace: &'a Namespace,
+    root: &'a dyn RootStore,
+    host: Option<&'a Host>,
 }
 
 impl<'a> Previewer<'a> {
@@ -54,6 +62,8 @@ impl<'a> Previewer<'a> {
             objects: &pool.parts().objects,
             catalog: &pool.parts().catalog,
             namespace: &pool.parts().namespace,
+            root: &*pool.parts().root,
+            host: pool.host(),
         }
     }
 
@@ -88,7 +98,7 @@ impl<'a> Previewer<'a> {
                 *held_bytes.entry(place.device).or_default() += object.archive_bytes();
             }
         })?;
-        let capacity = |topology: &Topology, policy: PolicyId| {
+        let models = |topology: &Topology, policy: PolicyId| {
             let space_of = |id| {
                 store
                     .devices
@@ -104,7 +114,7 @@ impl<'a> Previewer<'a> {
                 .collect();
             let spread =
                 spread_among(topology, policy, &Vec::from_iter(devices.iter().map(|(member, ..)| *member)));
-            Models::of_spaces(spread, &devices).free.usable_bytes()
+            Models::of_spaces(spread, &devices)
         };
         let preview_for = |policy: &Policy| {
             // What other policies have on its devices counts as the data that would take as much room.
@@ -124,8 +134,19 @@ impl<'a> Previewer<'a> {
                 moving_bytes,
                 raw_bytes,
                 stored_bytes: stored.sum(),
-                usable_bytes_before: capacity(&present, policy.id),
-                usable_bytes_after: capacity(next, policy.id),
+                usable_bytes_before: models(&present, policy.id).free.usable_bytes(),
+                usable_bytes_after: models(next, policy.id).free.usable_bytes(),
+                capacity: self.host.map(|host| {
+                    let pool_file = &host.pool_file.to_string_lossy();
+                    let addressee =
+                        Addressee { pool_file, needs_upgrade: !self.root.features().has_elastic_policies() };
+                    Capacity::of(
+                        next,
+                        next.policy_or_strongest(policy.id),
+                        &models(next, policy.id).total,
+                        addressee,
+                    )
+                }),
             }
         };
         let in_use = present.policies().filter(|policy| by_policy.contains_key(&policy.id));

@@ -15,7 +15,7 @@ use crate::pool::{DeviceStatus, Doubt, ReadOnlyReasons};
 /// A pool is nearly full when less than one part in this many is free.
 const NEARLY_FULL: u64 = 20;
 /// Placeholders for the user to fill in. They are not quoted, so that a shell refuses them as they are.
-const NEW: &str = "<NEW-DEVICE>";
+pub const NEW: &str = "<NEW-DEVICE>";
 const DESTINATION: &str = "<DESTINATION>";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -117,6 +117,11 @@ pub(super) fn next_steps(
         steps.push(advice(&format!("Make room on the disk of {:?}.", host.state.0)));
     }
     if status.free_bytes < status.total_bytes / NEARLY_FULL {
+        let wider = status.capacity.iter().filter(|capacity| capacity.elastic_bytes.is_some());
+        steps.extend(wider.map(|capacity| Step {
+            advice: "The devices have room that the scheme cannot use. To use it:".into(),
+            command: Some(capacity.command.clone()),
+        }));
         let advice = "The pool is nearly full. Delete files or snapshots, or whatever else has filled its disks, or add a \
                           device. A snapshot may be \
                           the only copy of a file that has since been deleted or changed.";
@@ -204,13 +209,25 @@ impl Adviser<'_> {
         let mut steps: Vec<_> = troubled.map(|device| self.mend(device)).collect();
         let shortfall = |policy: &Policy| {
             let own = self.topology.staying().filter(|device| policy.allows(device.id)).count();
-            policy.layout.scheme.width().saturating_sub(own)
+            policy.narrowest().scheme.width().saturating_sub(own)
         };
         if let Some(lacking @ 1..) = self.topology.policies().map(shortfall).max().filter(|_| lacks_margin) {
             let advice =
                 format!("The pool has {lacking} fewer devices than its scheme needs. For each, run:");
             steps.push(step(advice, &["device", "add", self.pool, NEW]));
             return steps;
+        }
+        let can_narrow = self.topology.policies().all(|policy| {
+            let left =
+                self.topology.devices_of(policy).filter(|one| self.devices.online_slot_of(one.id).is_some());
+            policy.is_elastic() && left.count() >= policy.narrowest().scheme.width()
+        });
+        let dead = self.absent.iter().find(|device| !device.leaving && device.state != DeviceState::Offline);
+        if let Some(id) = dead.filter(|_| can_narrow && lacks_margin).map(|device| device.id.to_string()) {
+            let advice = format!(
+                "If device {id} has died and you have no other, this regains the margin in less space:"
+            );
+            steps.push(step(advice, &["device", "remove", self.pool, &id]));
         }
         // Until a device that is away has been replaced, a repair has nowhere to put its archives.
         if (lacks_margin || devices().any(|device| device.leaving))

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use std::sync::Arc;
 
-use super::AdminError;
+use super::capacity::Addressee;
+use super::{AdminError, Capacity};
 use crate::cipher::Cipher;
 use crate::config::Host;
 use crate::fs::data::CensusTaker;
@@ -20,7 +21,7 @@ use crate::maintenance::{JobStatus, Migrator, Scheduler, Scrubber};
 use crate::meta::{MetaError, Mount, Mounts, RootStore};
 use crate::object::{self, Compression, ObjectStore, Policy, Topology, Trouble};
 use crate::pool::{DeviceStatus, Doubt, Pool, ReadOnlyReasons, Unreadable, device_statuses};
-pub use advice::quoted;
+pub use advice::{NEW as NEW_DEVICE, quoted};
 use advice::{Situation, Step};
 pub use lost_files::{LossReporter, Losses, LostFile, readable};
 
@@ -49,9 +50,14 @@ pub struct Status {
     pub status_page: Option<String>,
     /// The root directory's policy. The scheme and the two sizes below are those of this policy.
     pub policy: Option<String>,
+    /// For an elastic policy, the widest.
     pub scheme: Option<String>,
+    #[serde(default)]
+    pub elastic: bool,
     pub total_bytes: u64,
     pub free_bytes: u64,
+    #[serde(default)]
+    pub capacity: Option<Capacity>,
     /// The space of the devices that are online, before parity is taken off.
     pub raw_total_bytes: u64,
     pub raw_free_bytes: u64,
@@ -98,6 +104,8 @@ pub struct PolicyStatus {
     #[serde(rename = "type")]
     pub code: String,
     pub scheme: String,
+    #[serde(default)]
+    pub elastic: bool,
     pub segment_size: u64,
     pub compression: Compression,
     /// How many devices can fail, whichever they are.
@@ -147,6 +155,8 @@ impl Status {
             status_page: None,
             policy: None,
             scheme: None,
+            elastic: false,
+            capacity: None,
             encrypted: false,
             features: Vec::new(),
             meta: None,
@@ -294,6 +304,13 @@ impl<'a> Reporter<'a> {
             margin: census.lowest_margin.unwrap_or(strongest).min(metadata_margin) as i64,
             policy: Some(main.name.clone()),
             scheme: Some(main.layout.scheme.to_string()),
+            elastic: main.is_elastic(),
+            capacity: self.host.filter(|_| all_online).map(|host| {
+                let pool_file = &host.pool_file.to_string_lossy();
+                let addressee =
+                    Addressee { pool_file, needs_upgrade: !self.root.features().has_elastic_policies() };
+                Capacity::of(&topology, main, &self.objects.models(main).total, addressee)
+            }),
             encrypted: self.cipher.is_on(),
             features: self.root.root().features.names(),
             meta: self.host.and_then(|host| Some(host.database.as_ref()?.0.to_string())),
@@ -357,10 +374,11 @@ impl<'a> Reporter<'a> {
             name: policy.name.clone(),
             code: policy.layout.code.to_string(),
             scheme: policy.layout.scheme.to_string(),
+            elastic: policy.is_elastic(),
             segment_size: policy.layout.segment_size.into(),
             compression: policy.compression,
             tolerance: policy.layout.tolerance(),
-            devices: policy.devices.as_ref().map(|_| members.collect()),
+            devices: (policy.devices.is_some() || !policy.avoided.is_empty()).then(|| members.collect()),
             deprecated: policy.standing == object::Standing::Deprecated,
             stored_bytes,
             free_bytes: self.fs.usable_space(policy.id).free_bytes,

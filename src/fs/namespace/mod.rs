@@ -255,6 +255,13 @@ impl Namespace {
             policies.insert(usage.policy);
             Ok(())
         })?;
+        // A pack on the tier is stored under another policy than its own.
+        for table in [schema::prefixes(), schema::objects()] {
+            self.walk(table, |_, stored| {
+                policies.insert(stored.object.policy);
+                Ok(())
+            })?;
+        }
         Ok(policies)
     }
 

@@ -103,7 +103,8 @@ impl Admission {
     }
 
     fn policy_of(&self, id: InodeId) -> Result<PolicyId, FsError> {
-        if self.objects.topology().other_policies.is_empty() {
+        // Once a policy has been removed, a snapshot may bring back inodes that still name it.
+        if self.objects.topology().next_policy.0 == PolicyId::DEFAULT.0 + 1 {
             return Ok(PolicyId::DEFAULT);
         }
         self.write_path
