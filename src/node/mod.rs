@@ -2,6 +2,7 @@
 
 mod answer;
 mod changes;
+mod elastic;
 mod listing;
 mod neighbours;
 mod paths;

@@ -1,4 +1,5 @@
 //! Finds the partitions that need repair, by comparing each device's digests with its ring neighbours'.
+//! An elastic policy has no homes, so there it compares those of all devices.
 //!
 //! Nothing is done on a device that a mount holds, as the mount repairs with more knowledge.
 
@@ -8,6 +9,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::elastic::Holdings;
 use super::listing::Summary;
 use super::repair::{Outcome, repair_partition};
 use super::served::Served;
@@ -17,6 +19,7 @@ use crate::device::node::{ClusterSecret, NodeDevice};
 use crate::device::{Address, DeviceError};
 use crate::ids::{DeviceId, PolicyId};
 use crate::meta::{Root, Roots};
+use crate::object::Policy;
 use crate::plural::counted;
 
 /// A partition that could not be put right is left alone for this long, unless something changes.
@@ -28,6 +31,14 @@ type Partition = (PolicyId, u32);
 
 fn assignments_of((policy, partition): Partition) -> RangeInclusive<Assignment> {
     (policy, partition, 0)..=(policy, partition, u8::MAX)
+}
+
+/// `None` for a strict policy, and for a policy or partition that exists only in a file's name.
+fn elastic_policy(root: &Root, (policy, partition): Partition) -> Option<&Policy> {
+    root.topology
+        .policy(policy)
+        .ok()
+        .filter(|policy| policy.is_elastic() && policy.ring.has_partition(partition))
 }
 
 /// A partition that needs repair.
@@ -48,6 +59,8 @@ pub struct Repairer {
     hasher: RandomState,
     /// The circumstances in which a partition was last gone over.
     tried: BTreeMap<u64, Instant>,
+    /// For a partition of an elastic policy, a hash of the holdings with which it was last found whole.
+    whole: BTreeMap<Partition, u64>,
 }
 
 /// The digests of other devices, each asked for once in a pass. `None` for one that gave none.
@@ -64,21 +77,39 @@ impl Peers<'_> {
         NodeDevice::peek(&address, self.secret).ok()
     }
 
-    fn digest(&mut self, root: &Root, device: DeviceId, assignment: Assignment) -> Option<u64> {
+    fn digests_of(&mut self, root: &Root, device: DeviceId) -> Option<&BTreeMap<Assignment, u64>> {
         let location = root.topology.locations.get(&device)?;
         if !self.digests.contains_key(location) {
             let digests = self.device(location).map(|device| device.digests());
             self.was_held |= matches!(digests, Some(Err(DeviceError::InUse)));
             self.digests.insert(location.clone(), digests.and_then(Result::ok));
         }
-        Some(self.digests[location].as_ref()?.get(&assignment).copied().unwrap_or(0))
+        self.digests[location].as_ref()
+    }
+
+    fn digest(&mut self, root: &Root, device: DeviceId, assignment: Assignment) -> Option<u64> {
+        Some(self.digests_of(root, device)?.get(&assignment).copied().unwrap_or(0))
+    }
+
+    /// What all devices hold in a partition, and those of them that answered.
+    fn holdings(&mut self, root: &Root, partition: Partition) -> (Holdings, BTreeSet<DeviceId>) {
+        let (mut holdings, mut answering) = (Holdings::default(), BTreeSet::new());
+        for device in root.topology.devices.iter().map(|device| device.id) {
+            let Some(digests) = self.digests_of(root, device) else { continue };
+            answering.insert(device);
+            for (&(_, _, index), &digest) in digests.range(assignments_of(partition)) {
+                holdings.add(index, device, digest);
+            }
+        }
+        (holdings, answering)
     }
 
     /// The partitions in which this device has what a neighbour lacks, or has archives whose home is another.
     fn differing(&mut self, own: &Summary, root: &Root) -> BTreeSet<Partition> {
         let mut found = BTreeSet::new();
         for (&(policy, partition, index), &digest) in &own.digests {
-            let Some(homes) = root.topology.homes(policy, partition) else { continue };
+            let is_strict = elastic_policy(root, (policy, partition)).is_none();
+            let Some(homes) = root.topology.homes(policy, partition).filter(|_| is_strict) else { continue };
             let (index, width) = (usize::from(index), homes.len());
             let mut digest_at =
                 |index: usize| self.digest(root, homes[index], (policy, partition, index as u8));
@@ -105,7 +136,8 @@ impl Peers<'_> {
     ) -> BTreeSet<Partition> {
         let mut found = BTreeSet::new();
         for (&assignment @ (policy, partition, _), &digest) in expected {
-            let takes_part = own.digests.range(assignments_of((policy, partition))).next().is_some();
+            let takes_part = elastic_policy(root, (policy, partition)).is_none()
+                && own.digests.range(assignments_of((policy, partition))).next().is_some();
             let stored =
                 root.topology.devices.iter().filter_map(|device| self.digest(root, device.id, assignment));
             if takes_part && stored.fold(0, u64::wrapping_add) != digest {
@@ -133,7 +165,8 @@ impl Peers<'_> {
 
 impl Repairer {
     pub fn new(node: Arc<Node>, name: &str, secret: ClusterSecret) -> Self {
-        Self { node, name: name.into(), secret, hasher: RandomState::new(), tried: BTreeMap::new() }
+        let (tried, whole) = Default::default();
+        Self { node, name: name.into(), secret, hasher: RandomState::new(), tried, whole }
     }
 
     /// Goes over the device once, and returns how long to rest.
@@ -152,6 +185,7 @@ impl Repairer {
             Ok(own) => own,
             Err(error) => return !matches!(error, DeviceError::InUse),
         };
+        self.whole.retain(|partition, _| own.digests.range(assignments_of(*partition)).next().is_some());
         let Some(known) = &own.root else { return true };
         if self.due(&own, known, peers).is_empty() {
             return true;
@@ -171,6 +205,9 @@ impl Repairer {
             }
             match repair_partition(&self.secret, &root, partition, &devices, own.label.device) {
                 Outcome::Interrupted => is_finished = false,
+                Outcome::Whole(holdings) => {
+                    self.whole.insert(partition, self.hasher.hash_one(holdings));
+                }
                 Outcome::Done { objects: 0 } => drop(self.tried.insert(circumstances, Instant::now())),
                 Outcome::Done { objects } => repaired += objects,
             }
@@ -188,8 +225,48 @@ impl Repairer {
     /// The partitions that need repair, and have not been gone over in the same circumstances.
     fn due(&self, own: &Summary, root: &Root, peers: &mut Peers) -> Vec<Due> {
         let homeless = wide::expected_digests(root);
+        let mut due = self.due_by_homes(own, root, &homeless, peers);
+        due.extend(self.due_by_holdings(own, root, &homeless, peers));
+        due.retain(|due| !self.tried.contains_key(&due.circumstances));
+        due
+    }
+
+    /// The partitions of elastic policies that this device repairs, and that are not known to be whole.
+    fn due_by_holdings(
+        &self,
+        own: &Summary,
+        root: &Root,
+        homeless: &BTreeMap<Assignment, u64>,
+        peers: &mut Peers,
+    ) -> Vec<Due> {
+        let held: BTreeSet<_> = own.digests.keys().map(|&(policy, number, _)| (policy, number)).collect();
+        let describe = |partition: Partition| {
+            let policy = elastic_policy(root, partition)?;
+            let (holdings, mut devices) = peers.holdings(root, partition);
+            let width = policy.layout.scheme.width() + homeless.range(assignments_of(partition)).count();
+            if !holdings.is_repaired_by(own.label.device)
+                || holdings.is_even(width)
+                || self.whole.get(&partition) == Some(&self.hasher.hash_one(&holdings))
+            {
+                return None;
+            }
+            devices.retain(|device| policy.allows(*device) || holdings.has(*device));
+            let circumstances = self.hasher.hash_one((partition, &devices, holdings));
+            Some(Due { partition, devices, circumstances })
+        };
+        held.into_iter().filter_map(describe).collect()
+    }
+
+    /// The partitions of strict policies in which this device differs from the others.
+    fn due_by_homes(
+        &self,
+        own: &Summary,
+        root: &Root,
+        homeless: &BTreeMap<Assignment, u64>,
+        peers: &mut Peers,
+    ) -> Vec<Due> {
         let mut partitions = peers.differing(own, root);
-        partitions.extend(peers.differing_beyond_ring(own, root, &homeless));
+        partitions.extend(peers.differing_beyond_ring(own, root, homeless));
         let describe = |partition @ (policy, number): Partition| {
             let homes = (0..).zip(root.topology.homes(policy, number).unwrap_or_default());
             let mut asked: Vec<_> = homes.map(|(index, &home)| (home, (policy, number, index))).collect();
@@ -206,10 +283,9 @@ impl Repairer {
             let devices = answering.into_iter().map(|(device, _)| device).chain([own.label.device]).collect();
             Due { partition, devices, circumstances }
         };
-        partitions
-            .into_iter()
-            .map(describe)
-            .filter(|due| !self.tried.contains_key(&due.circumstances))
-            .collect()
+        partitions.into_iter().map(describe).collect()
     }
 }
+
+#[cfg(test)]
+mod tests;

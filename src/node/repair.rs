@@ -7,15 +7,16 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use super::wide::is_replaced_checkpoint;
-use crate::archive::{FOOTER_BYTES, Footer, ObjectInfo};
+use super::elastic::{self, Holdings};
+use super::wide::{is_live_checkpoint, is_replaced_checkpoint};
+use crate::archive::{FOOTER_BYTES, Footer, Layout, ObjectInfo};
 use crate::clock::SystemClock;
 use crate::device::node::{ClusterSecret, Scope};
 use crate::device::{Connections, Connector, DeviceError, Holder, Medium, Platform};
 use crate::heal::{Deferral, RepairPlan, repair};
 use crate::ids::{DeviceId, ObjectId, PolicyId};
 use crate::meta::Root;
-use crate::object::{Devices, ObjectStore, Round, Trouble};
+use crate::object::{Devices, ObjectStore, Place, Policy, Round, Trouble};
 
 /// An object's repair is planned this often, since one move can free another archive's home, and a failure
 /// can reveal a damaged archive.
@@ -25,8 +26,19 @@ pub enum Outcome {
     Done {
         objects: usize,
     },
+    /// A partition of an elastic policy needed nothing. These holdings were seen while it was held, and so may be
+    /// newer than the digests that made it due.
+    Whole(Holdings),
     /// Another process has taken a device, or a device went away.
     Interrupted,
+}
+
+/// What the archives of one object show.
+enum Finding {
+    NeedsNothing,
+    MayNeedRepair(ObjectInfo),
+    /// The footers cannot be read, or disagree.
+    Unknown,
 }
 
 pub fn repair_partition(
@@ -36,8 +48,9 @@ pub fn repair_partition(
     members: &BTreeSet<DeviceId>,
     own: DeviceId,
 ) -> Outcome {
+    let Ok(policy) = root.topology.policy(policy) else { return Outcome::Done { objects: 0 } };
     let connections =
-        Connections::new(Holder::new(fastrand::u64(..), true, Scope::Partition(policy, partition)), None);
+        Connections::new(Holder::new(fastrand::u64(..), true, Scope::Partition(policy.id, partition)), None);
     connections.set_secret(Some(secret.clone()));
     connections.set_epoch(root.promised_epoch);
     let platform = Platform::new(Arc::new(connections), Arc::new(SystemClock::start()), 2);
@@ -51,13 +64,13 @@ pub fn repair_partition(
     let is_taken = |trouble| matches!(trouble, Trouble::Device(DeviceError::InUse | DeviceError::Superseded));
     let outcome = match devices.slots().filter_map(|slot| slot.trouble()).any(is_taken) {
         true => Outcome::Interrupted,
-        false => repair_all(&devices, root),
+        false => repair_all(&devices, root, policy),
     };
     devices.release();
     outcome
 }
 
-fn repair_all(devices: &Arc<Devices>, root: &Root) -> Outcome {
+fn repair_all(devices: &Arc<Devices>, root: &Root, policy: &Policy) -> Outcome {
     let topology = &root.topology;
     // No writer has these devices, so every put has ended and nothing is pinned, whatever its epoch.
     let store = ObjectStore::new(devices.clone(), topology.clone(), u32::MAX, 0);
@@ -65,26 +78,57 @@ fn repair_all(devices: &Arc<Devices>, root: &Root) -> Outcome {
         topology.devices.iter().map(|device| device.id).filter(|id| devices.online_slot_of(*id).is_none());
     let deferral = Deferral { awaited: away.collect(), heeds_threshold: topology.draining.is_empty() };
     let (online, mut objects) = (devices.online().count(), 0);
+    let (mut holdings, mut is_whole) = (Holdings::default(), policy.is_elastic());
     for id in store.strays(usize::MAX) {
-        let object = agreed_footer(devices, id).filter(|object| !is_replaced_checkpoint(root, object));
-        objects += usize::from(object.is_some_and(|object| repair_object(&store, &object, &deferral)));
+        holdings.add_places(&devices.online_places(id));
+        match examine(devices, root, policy, id) {
+            Finding::NeedsNothing => {}
+            Finding::Unknown => is_whole = false,
+            Finding::MayNeedRepair(object) => {
+                is_whole = false;
+                objects += usize::from(repair_object(&store, policy, &object, &deferral));
+            }
+        }
         if devices.online().count() < online {
             break;
         }
     }
     // A failed read does not show that a mount has taken a device, but a refresh does.
     devices.refresh();
-    if devices.online().count() < online { Outcome::Interrupted } else { Outcome::Done { objects } }
+    if devices.online().count() < online {
+        return Outcome::Interrupted;
+    }
+    if is_whole { Outcome::Whole(holdings) } else { Outcome::Done { objects } }
+}
+
+/// A whole object of an elastic policy stays where it lies. One of full width is known as such without a read.
+fn examine(devices: &Arc<Devices>, root: &Root, policy: &Policy, id: ObjectId) -> Finding {
+    let places = devices.online_places(id);
+    let is_whole_at =
+        |layout: Layout| policy.is_elastic() && elastic::is_whole(&places, layout.scheme.width());
+    if !places.iter().any(Place::is_sound) || is_whole_at(policy.layout) && !is_live_checkpoint(root, id) {
+        return Finding::NeedsNothing;
+    }
+    match agreed_footer(devices, id) {
+        Some(object) if is_whole_at(object.layout) || is_replaced_checkpoint(root, &object) => {
+            Finding::NeedsNothing
+        }
+        Some(object) => Finding::MayNeedRepair(object),
+        None => Finding::Unknown,
+    }
 }
 
 /// Returns whether the object has gained a sound archive.
-fn repair_object(store: &ObjectStore, object: &ObjectInfo, deferral: &Deferral) -> bool {
+fn repair_object(store: &ObjectStore, policy: &Policy, object: &ObjectInfo, deferral: &Deferral) -> bool {
     let before = store.devices.online_places(object.id);
     for _ in 0..ROUNDS_FOR_AN_OBJECT {
         let Some(mut plan) = RepairPlan::of(store, object, deferral) else { break };
         // An object with too few archives here is not rebuilt: the rest may be on handoffs, which will send
         // them home.
         plan.rebuilds.retain(|_| plan.margin >= 0);
+        if policy.is_elastic() {
+            elastic::restrain(store, &mut plan);
+        }
         if plan.rebuilds.len() + plan.reverts.len() + plan.surplus.len() == 0 {
             break;
         }
@@ -92,7 +136,7 @@ fn repair_object(store: &ObjectStore, object: &ObjectInfo, deferral: &Deferral) 
             log::debug!("object {}: {error}", object.id);
         }
     }
-    let sound = |places: Vec<crate::object::Place>| -> BTreeSet<_> {
+    let sound = |places: Vec<Place>| -> BTreeSet<_> {
         places.into_iter().filter(|place| place.is_sound()).map(|place| (place.device, place.name)).collect()
     };
     !sound(store.devices.online_places(object.id)).is_subset(&sound(before))

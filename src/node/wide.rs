@@ -8,7 +8,9 @@ use std::collections::BTreeMap;
 use super::listing::digest_of;
 use crate::archive::ObjectInfo;
 use crate::device::node::wire::Assignment;
+use crate::ids::ObjectId;
 use crate::meta::Root;
+use crate::object::Policy;
 
 fn checkpoints(root: &Root) -> impl Iterator<Item = &ObjectInfo> {
     root.checkpoints.iter().chain(root.checkpoint_copies.values())
@@ -35,7 +37,16 @@ pub fn expected_digests(root: &Root) -> BTreeMap<Assignment, u64> {
     digests
 }
 
-/// Whether `object` is wider than its ring, which only a checkpoint can be, and `root` does not name it.
+pub fn is_live_checkpoint(root: &Root, object: ObjectId) -> bool {
+    checkpoints(root).any(|live| live.id == object)
+}
+
+/// Whether `object` is a checkpoint that is wider than its ring, and `root` does not name it. Data can be that wide
+/// too once an elastic policy has narrowed, but it has no more parity than its policy.
 pub fn is_replaced_checkpoint(root: &Root, object: &ObjectInfo) -> bool {
-    !homeless_assignments(root, object).is_empty() && checkpoints(root).all(|live| live.id != object.id)
+    let may_be_data =
+        |policy: &Policy| policy.is_elastic() && object.layout.tolerance() <= policy.layout.tolerance();
+    !homeless_assignments(root, object).is_empty()
+        && !root.topology.policy(object.policy).is_ok_and(may_be_data)
+        && !is_live_checkpoint(root, object.id)
 }

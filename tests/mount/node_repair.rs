@@ -159,3 +159,36 @@ fn nodes_rebuild_all_but_a_bad_block_and_then_rest() {
     pool.sh("ecfs mount pool.toml mnt -o ro; cmp -i 1M source mnt/large").ok();
     pool.sh("cat mnt/large").fails(1, "Input/output error");
 }
+
+#[test]
+fn an_elastic_pool_on_unequal_disks_gets_its_narrow_objects_back_and_then_rests() {
+    let network = Network::new(4);
+    let pool = &network.pool;
+    for (host, size) in (1..).zip([8, 16, 96, 96]) {
+        pool.sh(&format!(
+            "mkdir -p disks/{host}; mount -t tmpfs -o size={size}M tmpfs disks/{host}; mkdir disks/{host}/d1"
+        ))
+        .ok();
+        network.start_node(host);
+    }
+    pool.sh(
+        "mkdir source; ecfs create pool.toml ecfs://198.18.0.{1..4}:7300/d1 --secret-file secret --mount mnt",
+    )
+    .ok();
+    pool.sh(
+        "for n in {1..10}; do head -c 4300000 /dev/urandom | tee source/$n > mnt/$n; ecfs locate mnt/$n; done
+             ecfs unmount mnt",
+    )
+    .ok();
+    let count = |disk| archive_names(&network, disk).len();
+    assert!(count("disks/1") < count("disks/4"), "no object is narrow");
+    let (names, others) =
+        (archive_names(&network, "disks"), pool.fingerprint("disks/{1..3} -path '*/objects-*.data'"));
+    pool.sh("mv disks/4/d1/objects-0 lost").ok();
+    eventually("every archive is back", || archive_names(&network, "disks") == names);
+    let rested = pool.fingerprint("disks -path '*/objects-*.data'");
+    pool.sh("sleep 3").ok();
+    assert_eq!(pool.fingerprint("disks -path '*/objects-*.data'"), rested);
+    assert!(others.lines().all(|line| rested.contains(line)), "a sound archive was moved");
+    verify_without(&network, 3);
+}
