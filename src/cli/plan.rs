@@ -1,6 +1,8 @@
 //! `plan`: compares schemes for some disks, by usable space and yearly chance of loss.
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytesize::{ByteSize, KB, MB, PB, TB};
@@ -8,10 +10,12 @@ use serde::Serialize;
 
 use super::{CliError, report};
 use crate::codec::Scheme;
-use crate::config::MAX_DEVICES;
-use crate::plan::{Forecast, Scenario};
+use crate::config::{MAX_DEVICES, space_for};
+use crate::device::Space;
+use crate::plan::{Candidate, Forecast, PlanError, Scenario};
 use crate::size::parse_size;
 
+const DISK_BYTES: RangeInclusive<u64> = MB..=PB;
 const MAX_WAIT: Duration = Duration::from_secs(366 * 24 * 3600);
 /// Beyond this load, rebuilds wait for each other so often that the model is too hopeful.
 const HIGHEST_REBUILD_LOAD: f64 = 0.25;
@@ -19,12 +23,22 @@ const MODEL: &str = "\
 Model: disks die independently, and data is lost when M+1 that share an object are dead or not yet rebuilt.
 It leaves out disks that fail together, unreadable sectors and mistakes, so expect loss to be likelier.
 ";
+const ELASTIC: &str = "\
+Elastic: K+M is the widest scheme, and K falls as disks fill up. Loss and rebuild time are upper bounds.
+";
+
+/// One argument.
+#[derive(Clone)]
+enum Disks {
+    Sized { count: usize, bytes: u64 },
+    Directory { path: PathBuf, space: Space },
+}
 
 #[derive(clap::Args)]
 pub struct Plan {
-    /// Each disk's size, such as 4TB, or 6x8TB for six; TB is decimal, as disks are sold, and T or TiB binary
-    #[arg(required = true, value_name = "SIZE", value_parser = disks)]
-    disks: Vec<(usize, u64)>,
+    /// Each disk's size, such as 4TB, or 6x8TB for six, or a directory on it; TB is decimal, and T or TiB binary
+    #[arg(required = true, value_name = "SIZE|DIR", value_parser = disks)]
+    disks: Vec<Disks>,
     /// How many of the disks die in a year
     #[arg(long, value_name = "PERCENT", default_value = "2%", value_parser = percentage)]
     failure_rate: f64,
@@ -40,6 +54,9 @@ pub struct Plan {
     /// A scheme to compare; may be repeated [default: several that suit the disks]
     #[arg(long = "scheme", value_name = "K+M")]
     schemes: Vec<Scheme>,
+    /// Compare only elastic policies; the K of a --scheme is then the most data fragments
+    #[arg(long)]
+    elastic: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -54,8 +71,10 @@ struct Comparison {
 
 #[derive(Serialize)]
 struct Row {
+    /// An elastic policy's widest.
     scheme: String,
-    /// Whether `create` would choose this scheme.
+    elastic: bool,
+    /// Whether `create` would choose this policy.
     default: bool,
     tolerance: usize,
     #[serde(flatten)]
@@ -63,32 +82,56 @@ struct Row {
 }
 
 pub fn run(plan: Plan) -> Result<(), CliError> {
-    let count: usize = plan.disks.iter().map(|(count, _)| count).sum();
+    let disk_bytes = sizes_of(&plan.disks);
+    let count = disk_bytes.len();
     if !(2..=MAX_DEVICES).contains(&count) {
         return Err(CliError::usage(format!("a pool has from 2 to {MAX_DEVICES} disks, not {count}")));
     }
     let scenario = Scenario {
-        disk_bytes: plan.disks.iter().flat_map(|&(count, bytes)| vec![bytes; count]).collect(),
+        disk_bytes,
         failure_rate: plan.failure_rate,
         rebuild_bytes_per_second: plan.rebuild_speed,
         replace_after_seconds: plan.replace_after.as_secs_f64(),
         full: plan.full,
     };
-    let row = |scheme: Scheme| {
-        scenario.forecast(scheme).map_err(CliError::usage).map(|forecast| Row {
-            scheme: scheme.to_string(),
-            default: Scheme::suited_to(count) == Ok(scheme),
-            tolerance: scheme.parity(),
+    let row = |candidate: Candidate| {
+        scenario.forecast(candidate).map(|forecast| Row {
+            scheme: candidate.scheme().to_string(),
+            elastic: candidate.is_elastic(),
+            default: scenario.default_candidate() == Some(candidate),
+            tolerance: candidate.scheme().parity(),
             forecast,
         })
     };
-    let schemes = if plan.schemes.is_empty() { scenario.usual_schemes() } else { plan.schemes };
-    let schemes: Vec<_> = schemes.into_iter().map(row).collect::<Result<_, _>>()?;
+    let rows = candidates(&plan, &scenario).and_then(|all| all.into_iter().map(row).collect());
+    let schemes: Vec<_> = rows.map_err(CliError::usage)?;
     if schemes.iter().any(|row| row.forecast.rebuild_load > HIGHEST_REBUILD_LOAD) {
         log::warn!("rebuilds would often wait for each other, so loss may be far likelier than is shown");
     }
     let comparison = Comparison { scenario, schemes };
     report::print(&if plan.json { report::json(&comparison) } else { describe(&comparison) })
+}
+
+/// The size of each disk. Directories on one volume are one disk.
+fn sizes_of(arguments: &[Disks]) -> Vec<u64> {
+    let (mut sizes, mut volumes) = (Vec::new(), BTreeSet::new());
+    for argument in arguments {
+        match argument {
+            Disks::Sized { count, bytes } => sizes.extend(std::iter::repeat_n(bytes, *count)),
+            Disks::Directory { space, .. } if volumes.insert(space.volume) => sizes.push(space.total_bytes),
+            Disks::Directory { path, .. } => {
+                log::warn!("{path:?} is on a disk that has been counted already")
+            }
+        }
+    }
+    sizes
+}
+
+fn candidates(plan: &Plan, scenario: &Scenario) -> Result<Vec<Candidate>, PlanError> {
+    let usual = || scenario.usual_candidates().into_iter().filter(|one| one.is_elastic() || !plan.elastic);
+    let named =
+        |&scheme| if plan.elastic { scenario.elastic_up_to(scheme) } else { Ok(Candidate::Strict(scheme)) };
+    if plan.schemes.is_empty() { Ok(usual().collect()) } else { plan.schemes.iter().map(named).collect() }
 }
 
 fn describe(Comparison { scenario, schemes }: &Comparison) -> String {
@@ -97,10 +140,10 @@ fn describe(Comparison { scenario, schemes }: &Comparison) -> String {
     let mut rows = vec![
         ["scheme", "usable", "in df", "of raw", "survives", "yearly loss", "rebuild", ""].map(String::from),
     ];
-    rows.extend(schemes.iter().map(|Row { scheme, default, tolerance, forecast }| {
+    rows.extend(schemes.iter().map(|Row { scheme, elastic, default, tolerance, forecast }| {
         let start = if forecast.spares > 0 { "at once" } else { "once replaced" };
         [
-            scheme.clone(),
+            if *elastic { format!("{scheme} elastic") } else { scheme.clone() },
             decimal(forecast.usable_bytes),
             ByteSize(forecast.usable_bytes).to_string(),
             format!("{:.0}%", 100.0 * forecast.usable_bytes as f64 / raw_bytes as f64),
@@ -113,14 +156,15 @@ fn describe(Comparison { scenario, schemes }: &Comparison) -> String {
     // Through f32, so that 7% does not come back as 7.000000000000001%.
     let percent = |part: f64| (100.0 * part) as f32;
     format!(
-        "{} disks, {} in all, {}% full. {}% die in a year, are replaced after {}, and rebuild at {}/s.\n\n{}\n{MODEL}",
+        "{} disks, {} in all, {}% full. {}% die in a year, are replaced after {}, and rebuild at {}/s.\n\n{}\n{}{MODEL}",
         scenario.disk_bytes.len(),
         decimal(raw_bytes),
         percent(scenario.full),
         percent(scenario.failure_rate),
         roughly(scenario.replace_after_seconds),
         decimal(scenario.rebuild_bytes_per_second),
-        report::table(&rows)
+        report::table(&rows),
+        if schemes.iter().any(|row| row.elastic) { ELASTIC } else { "" }
     )
 }
 
@@ -145,11 +189,32 @@ fn roughly(seconds: f64) -> String {
     format!("{} {unit}", (10.0 * seconds / length).round() / 10.0)
 }
 
-fn disks(text: &str) -> Result<(usize, u64), String> {
-    let (count, size) = text.split_once(['x', 'X']).unwrap_or(("1", text));
+/// A size comes first, so a directory that is named like one is given as ./4TB.
+fn disks(text: &str) -> Result<Disks, String> {
+    sized_disks(text).or_else(|rule| match Path::new(text) {
+        path if path.is_dir() => disk_under(path),
+        _ => Err(format!("it is not a directory, and {rule}")),
+    })
+}
+
+fn sized_disks(text: &str) -> Result<Disks, String> {
+    let counted = text.split_once(['x', 'X']).filter(|_| !text.contains('/'));
+    let (count, size) = counted.unwrap_or(("1", text));
     let count = count.parse().ok().filter(|count| (1..=MAX_DEVICES).contains(count));
     let count = count.ok_or_else(|| format!("a count of disks is from 1 to {MAX_DEVICES}, as in 6x8TB"))?;
-    Ok((count, size_within(size, MB..=PB).ok_or("a disk's size is from 1MB to 1PB, such as 4TB")?))
+    let bytes = size_within(size, DISK_BYTES).ok_or("a disk's size is from 1MB to 1PB, such as 4TB")?;
+    Ok(Disks::Sized { count, bytes })
+}
+
+fn disk_under(path: &Path) -> Result<Disks, String> {
+    let space = space_for(path).map_err(|error| error.to_string())?;
+    if !DISK_BYTES.contains(&space.total_bytes) {
+        return Err(format!(
+            "its filesystem has {} bytes, and a disk's size is from 1MB to 1PB",
+            space.total_bytes
+        ));
+    }
+    Ok(Disks::Directory { path: path.into(), space })
 }
 
 fn speed(text: &str) -> Result<u64, &'static str> {

@@ -3,7 +3,7 @@
 //! Each partition of the real ring is one object. Repair takes a fixed time for each, and follows
 //! the daemon's rules: one object at a time, lowest margin first, and homes before handoffs.
 
-use super::{SECONDS_IN_A_YEAR, Scenario};
+use super::{Candidate, SECONDS_IN_A_YEAR, Scenario};
 use crate::codec::Scheme;
 use crate::ring::{Ring, handoff_order};
 
@@ -59,7 +59,7 @@ impl World {
             Object { homes, handoffs, holders: homes, archives: scheme.width() }
         };
         let objects: Vec<_> = (0..).take_while(|&number| ring.has_partition(number)).map(object).collect();
-        let usable_bytes = scenario.usable_bytes(scheme, &scenario.disk_bytes);
+        let usable_bytes = scenario.usable_bytes(Candidate::Strict(scheme), &scenario.disk_bytes);
         let archive_bytes = usable_bytes as f64 * scenario.full / (objects.len() * scheme.data()) as f64;
         let disks = scenario.disk_bytes.iter().enumerate().map(|(disk, &bytes)| Disk {
             changes_at: NEVER,

@@ -15,7 +15,11 @@ fn scenario(terabytes: &[u64], failure_rate: f64, wait_days: f64, full: f64) -> 
 }
 
 fn forecast(scenario: &Scenario, scheme: &str) -> Forecast {
-    scenario.forecast(scheme.parse().unwrap()).unwrap()
+    scenario.forecast(Candidate::Strict(scheme.parse().unwrap())).unwrap()
+}
+
+fn elastic(scenario: &Scenario, ceiling: &str) -> Forecast {
+    scenario.forecast(scenario.elastic_up_to(ceiling.parse().unwrap()).unwrap()).unwrap()
 }
 
 /// With `--nocapture` it prints the figures in docs/planning.md.
@@ -89,10 +93,62 @@ fn a_spare_takes_both_a_device_and_room() {
 }
 
 #[test]
-fn the_usual_schemes_fit_and_include_that_of_create() {
+fn the_usual_policies_fit_and_include_that_of_create_and_no_repeat() {
     for disks in 2..30 {
-        let schemes = scenario(&vec![8; disks], 0.02, 1.0, 0.8).usual_schemes();
-        assert!(schemes.contains(&Scheme::suited_to(disks).unwrap()), "{disks}");
-        assert!(schemes.iter().all(|scheme| scheme.width() <= disks), "{disks}");
+        let scenario = scenario(&vec![8; disks], 0.02, 1.0, 0.8);
+        let all = scenario.usual_candidates();
+        assert!(all.contains(&scenario.default_candidate().unwrap()), "{disks}");
+        assert!(all.iter().all(|one| one.scheme().width() <= disks), "{disks}");
+        let spanning = all.iter().map(|one| one.scheme()).filter(|scheme| scheme.width() == disks);
+        assert!(Vec::from_iter(spanning).windows(2).all(|pair| pair[0] != pair[1]), "{all:?}");
+    }
+}
+
+#[test]
+fn an_elastic_policy_holds_what_all_but_its_largest_disks_do() {
+    let scenario = scenario(&[2, 4, 4, 8, 12, 18], 0.02, 1.0, 0.8);
+    let terabytes = |forecast: Forecast| (forecast.usable_bytes as f64 / TB as f64).round();
+    let found = [elastic(&scenario, "20+2"), elastic(&scenario, "1+2"), forecast(&scenario, "4+2")];
+    assert_eq!(found.map(terabytes), [18.0, 15.0, 8.0]);
+}
+
+#[test]
+fn on_equal_disks_an_elastic_policy_risks_what_the_strict_one_does_or_more() {
+    let ratio = |disks, scheme| {
+        let scenario = scenario(&vec![8; disks], 0.02, 1.0, 0.8);
+        elastic(&scenario, scheme).yearly_chance_of_loss / forecast(&scenario, scheme).yearly_chance_of_loss
+    };
+    for (disks, scheme) in [(2, "1+1"), (6, "4+2"), (14, "10+4")] {
+        assert!((1.0..1.01).contains(&ratio(disks, scheme)), "{scheme}");
+    }
+    assert!(
+        [(7, "4+2"), (12, "3+1"), (23, "8+3")].into_iter().all(|(disks, scheme)| ratio(disks, scheme) > 1.0)
+    );
+}
+
+#[test]
+fn no_disk_of_an_elastic_pool_is_given_more_than_its_rebuild_time_allows_for() {
+    const OBJECTS: u64 = 400;
+    let mut random = fastrand::Rng::with_seed(1);
+    for _ in 0..30 {
+        let terabytes: Vec<_> = (0..random.usize(3..10)).map(|_| random.u64(1..20)).collect();
+        let scenario = scenario(&terabytes, 0.02, 1.0, f64::from(random.u8(1..10)) / 10.0);
+        let ceiling = Scheme::new(random.usize(1..9), random.usize(1..3)).unwrap();
+        let candidate = scenario.elastic_up_to(ceiling).unwrap();
+        let Forecast { usable_bytes, rebuild_seconds, .. } = scenario.forecast(candidate).unwrap();
+        let object_bytes = (usable_bytes as f64 * scenario.full) as u64 / OBJECTS;
+        let (mut model, mut held) =
+            (scenario.model(candidate, &scenario.disk_bytes), vec![0; terabytes.len()]);
+        for _ in 0..OBJECTS {
+            let chosen = model.choose(object_bytes, &[]).unwrap();
+            let data = chosen.len() - ceiling.parity();
+            model.store(&chosen, data, object_bytes, 1);
+            chosen.iter().for_each(|disk| held[usize::from(disk.0)] += object_bytes / data as u64);
+        }
+        let allowed = rebuild_seconds * scenario.rebuild_bytes_per_second as f64;
+        assert!(
+            held.iter().all(|bytes| *bytes as f64 <= allowed * 1.01),
+            "{ceiling}, {scenario:?}: {held:?}"
+        );
     }
 }
