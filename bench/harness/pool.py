@@ -43,11 +43,11 @@ class Pool:
         return ("env", f"ECFS_STATE_DIR={self.state}", self.settings.ecfs)
 
     @contextmanager
-    def mounted(self) -> Iterator[Path]:
+    def mounted(self, *mount_flags: str) -> Iterator[Path]:
         """Mounts with a new daemon and cold caches. After an error the mount ends with the suite."""
         drop_caches()
         with stopwatch() as watch:
-            run(*self.program, "mount", self.file, self.mount_point)
+            run(*self.program, "mount", self.file, self.mount_point, *mount_flags)
         self.mount_seconds = watch.seconds
         self.pid = self.status()["pid"]
         yield self.mount_point

@@ -56,6 +56,8 @@ def as_markdown(title: str, table: Table) -> str:
             target = with_unit(f"{row.target.relation} {row.target.bound:g}", row.unit)
             verdict = [target, "yes" if row.is_met else "no"]
         lines.append([row.name, *measured, with_unit(number(row.figure), row.unit), *verdict])
+    if not any(row.target for row in table.rows):
+        lines = [line[:-2] for line in lines]
 
     widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
     numeric = range(1, len(columns) + 2)

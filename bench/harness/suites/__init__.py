@@ -22,6 +22,7 @@ from harness.suites import (
     shared,
     slow_node,
     threads,
+    tier,
     volumes,
 )
 
@@ -45,6 +46,9 @@ SUITES = {
         hard_disks.measure,
         (*HARD_DISK_PACKAGES, "btrfs-progs", "fio", "rsync"),
         uses_all_cpus=True,
+    ),
+    "tier": Suite(
+        "Hard disks with a tier and without", tier.measure, (*HARD_DISK_PACKAGES, "fio"), uses_all_cpus=True
     ),
     "degraded": Suite("Reading with two devices gone", degraded.measure),
     "threads": Suite("Two CPUs against one", threads.measure),
