@@ -94,8 +94,9 @@ impl Scenario {
         if ceiling.duplication() > 1 {
             return Err(PlanError::Duplicated(ceiling));
         }
-        let widest = Scheme::new(given.saturating_sub(parity).min(ceiling.data()), parity);
-        widest.map(Candidate::Elastic).map_err(|_| PlanError::TooFewForParity { parity, given })
+        let widest =
+            widest_on(&self.ring_devices(), parity).ok_or(PlanError::TooFewForParity { parity, given })?;
+        Ok(Candidate::Elastic(std::cmp::min_by_key(widest, ceiling, |scheme| scheme.data())))
     }
 
     /// The policies worth a look, with up to four parity fragments: elastic, and strict on all the disks or with
