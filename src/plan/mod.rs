@@ -203,7 +203,7 @@ impl Scenario {
             region: String::new(),
             zone: String::new(),
             host: String::new(),
-            disk: format!("{id:05}"),
+            disk: RingDevice::disk_named_after(DeviceId(id)),
         };
         (0..).zip(&self.disk_bytes).map(describe).collect()
     }

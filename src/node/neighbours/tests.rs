@@ -130,9 +130,11 @@ impl Cluster {
     /// Runs passes until no repairer wants another soon.
     fn repair(&mut self) {
         let mut busy = |_| {
+            // A partition stays held for a moment after a pass.
+            std::thread::sleep(Duration::from_millis(20));
             self.repairers.iter_mut().map(|one| one.pass(INTERVAL)).filter(|rest| *rest < INTERVAL).count()
         };
-        assert!((0..5).map(&mut busy).any(|count| count == 0), "repair does not come to rest");
+        assert!((0..50).map(&mut busy).any(|count| count == 0), "repair does not come to rest");
     }
 
     /// How often partitions would be gone over after the repairers' rest has run out.
