@@ -13,6 +13,8 @@ pub use simulation::{damage, requests::node_request, volumes::hostile::received_
 
 mod cli;
 
+mod adopt;
+
 mod control;
 
 mod fuse;

@@ -80,6 +80,8 @@ pub enum Command {
         #[arg(long)]
         lazy: bool,
     },
+    /// Move the contents of directories into a pool, even one whose devices are on the same disks
+    Adopt(super::adopt::Adopt),
     /// Copy files out of a pool, without FUSE
     Extract {
         /// The pool file

@@ -52,6 +52,8 @@ pub enum CliError {
     #[error(transparent)]
     Admin(#[from] AdminError),
     #[error(transparent)]
+    Adopt(#[from] crate::adopt::AdoptError),
+    #[error(transparent)]
     Config(#[from] ConfigError),
     #[error(transparent)]
     Pool(#[from] PoolError),

@@ -38,7 +38,7 @@ pub fn with_progress<T>(work: impl FnOnce(&mut dyn FnMut(Progress)) -> T) -> T {
             bar.finish_and_clear();
             let template = match &progress.stage[..] {
                 "stripes" => STRIPES_BAR,
-                "steps" => "{spinner} {human_pos} {msg}",
+                "steps" | "files" => "{spinner} {human_pos} {msg}",
                 "sent" => "{spinner} {binary_bytes} {msg}, {binary_bytes_per_sec}",
                 _ => BYTES_BAR,
             };

@@ -1,5 +1,6 @@
 //! The `ecfs` command.
 
+mod adopt;
 mod arguments;
 mod bench;
 mod check;
@@ -84,6 +85,7 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
         Command::Extract { pool, destination, paths, salvage, json } => {
             extract::run(&pool, &destination, paths, salvage, json)?
         }
+        Command::Adopt(arguments) => return adopt::run(arguments),
         Command::Scrub { target, json } => return healing::heal(&target, Task::Scrub, json),
         Command::Audit { target, stripes, json } => {
             return healing::heal(&target, Task::Audit { stripes }, json);

@@ -40,7 +40,7 @@ impl<'a> OfflineList<'a> {
         Self { pool_file: &file.path, pool: file.id }
     }
 
-    fn path(&self) -> PathBuf {
+    pub fn path(&self) -> PathBuf {
         self.pool_file.with_added_extension("offline")
     }
 

@@ -75,6 +75,9 @@ pub enum Request {
     Jobs,
     SteerJob(JobAction, JobKind),
     MakeElastic(String),
+    /// Answered once no earlier data is left in the journal or in memory.
+    Flush,
+    Room(FileName),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -99,6 +102,7 @@ pub enum Reply {
     Losses(Losses),
     Jobs(Vec<JobListing>),
     Answer(Answer),
+    Room(admin::Room),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -155,6 +159,8 @@ pub fn answer(
                 | Request::BringOnline(_)
                 | Request::AwaitExit
                 | Request::Jobs
+                | Request::Flush
+                | Request::Room(_)
         );
     let _leading =
         (needs_leader && pool.fs().is_writable()).then(|| pool.parts().mounts.lead()).transpose()?;
@@ -211,6 +217,8 @@ pub fn answer(
         Request::Upgrade { is_dry_run } => {
             Reply::Upgraded(admin::upgrade(pool, *is_dry_run, &mut |done| watch(&steps(done)))?)
         }
+        Request::Flush => pool.parts().write_path.flush().map(|()| Reply::Done)?,
+        Request::Room(directory) => Reply::Room(admin::Room::of(pool, directory)?),
         Request::Sync | Request::AwaitExit => pool.fs().sync().map(|()| Reply::Done)?,
     })
 }

@@ -27,6 +27,9 @@ pub enum LabelError {
 }
 
 impl Label {
+    /// What every label starts with, of any pool and any release.
+    pub const MAGIC: [u8; 8] = LABEL.magic;
+
     fn encode(&self) -> Vec<u8> {
         LABEL.frame(&v1::Label {
             pool: self.pool.0,

@@ -7,6 +7,7 @@ mod harness;
 mod machine;
 mod network;
 
+mod adopt;
 mod attributes;
 mod buckets;
 mod changing_disks;
