@@ -50,6 +50,13 @@ pub fn migrate_meta(path: &Path, engine: &Engine, restores: bool) -> Result<(), 
         pool = Pool::open_from_checkpoint(&file)?;
     }
     pool.parts().gate.check_accepting()?;
+    pool.parts().ledger.complete()?;
+    let has_tier =
+        pool.parts().objects.topology().tier.is_some() || !pool.parts().demotion.count()?.is_empty();
+    if has_tier && matches!(engine, Engine::Postgres(_)) {
+        pool.parts().close()?;
+        return Err(super::tier::TierError::InTheWay.into());
+    }
     // Freed and checkpointed here, since `close` would only log a failure.
     pool.parts().reclaimer.free_unused()?;
     pool.parts().durability.checkpoint()?;

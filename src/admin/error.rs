@@ -45,6 +45,8 @@ pub enum AdminError {
     #[error(transparent)]
     Policy(#[from] super::policies::PolicyError),
     #[error(transparent)]
+    Tier(#[from] super::tier::TierError),
+    #[error(transparent)]
     Stream(#[from] crate::fs::StreamError),
     #[error(transparent)]
     Recover(#[from] super::recover::RecoverError),

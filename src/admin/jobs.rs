@@ -65,7 +65,7 @@ impl<'a> JobAdmin<'a> {
             JobKind::Drain => is_draining,
             JobKind::Migrate => is_migrating,
             JobKind::Scrub => self.scrubber.schedule().cursor.is_some(),
-            JobKind::Repair | JobKind::Audit | JobKind::Gc => false,
+            JobKind::Repair | JobKind::Audit | JobKind::Gc | JobKind::Tier | JobKind::Reshape => false,
         };
         for kind in JobKind::ALL {
             let state = if paused.contains(&kind) { JobState::Paused } else { JobState::Waiting };
@@ -87,7 +87,7 @@ impl<'a> JobAdmin<'a> {
             JobKind::Migrate => self.migrator.cancel()?,
             JobKind::Scrub => self.scrubber.cancel(),
             JobKind::Repair => self.repairer.cancel(),
-            JobKind::Audit | JobKind::Gc => self.scheduler.cancel(kind),
+            JobKind::Audit | JobKind::Gc | JobKind::Tier | JobKind::Reshape => self.scheduler.cancel(kind),
         };
         if !was_under_way {
             return Err(JobError::NotRunning(kind).into());

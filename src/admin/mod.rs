@@ -20,6 +20,7 @@ mod recover;
 mod room;
 mod snapshots;
 mod status;
+mod tier;
 mod upgrade;
 mod volumes;
 
@@ -39,6 +40,7 @@ pub use recover::{Contents, Diagnosis, HistoryReport, RecoverError, diagnose, fi
 pub use room::Room;
 pub use snapshots::SnapshotChange;
 pub use status::{Health, LossReporter, Losses, PolicyStatus, Reporter, Status, quoted, readable};
+pub use tier::{NewTier, TierAdmin, TierChanged, TierCommand, TierStatus};
 pub use upgrade::upgrade;
 pub use volumes::{Outcome, VolumeCommand, run_on_volume};
 #[cfg(any(test, fuzzing))]

@@ -157,6 +157,9 @@ pub enum Command {
     /// Choose how each directory is encoded
     #[command(subcommand)]
     Policy(PolicyCommand),
+    /// Put SSDs in front of hard disks
+    #[command(subcommand)]
+    Tier(super::tier::TierCommand),
     /// Make, limit, list or delete volumes: trees with their own quotas and snapshots
     #[command(subcommand)]
     Volume(super::volume::VolumeCommand),

@@ -32,6 +32,7 @@ mod stand_ins;
 mod status;
 mod stream;
 mod target;
+mod tier;
 mod unmount;
 mod upgrade;
 mod volume;
@@ -98,6 +99,7 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
         Command::Manual(command) => manual::run(command)?,
         Command::Device(command) => device::run(command)?,
         Command::Policy(command) => policy::run(command)?,
+        Command::Tier(command) => tier::run(command)?,
         Command::Snapshot(command) => snapshot::run(command)?,
         Command::Volume(command) => volume::run(command)?,
         Command::Send(arguments) => stream::send(arguments)?,

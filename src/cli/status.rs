@@ -123,6 +123,7 @@ fn facts(status: &Status) -> String {
             add("for more", escaped(&capacity.command));
         }
         add("raw", space(status.raw_free_bytes, status.raw_total_bytes));
+        status.tier.iter().for_each(|tier| add("tier", super::tier::describe(tier)));
         let Status { objects, degraded_objects, unreadable_objects, .. } = status;
         add("objects", format!("{objects} ({degraded_objects} degraded, {unreadable_objects} unreadable)"));
         if status.objects_awaiting_listing > 0 {

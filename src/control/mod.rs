@@ -78,6 +78,7 @@ pub enum Request {
     /// Answered once no earlier data is left in the journal or in memory.
     Flush,
     Room(FileName),
+    Tier(admin::TierCommand),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -103,6 +104,7 @@ pub enum Reply {
     Jobs(Vec<JobListing>),
     Answer(Answer),
     Room(admin::Room),
+    Tier(admin::TierChanged),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -188,7 +190,10 @@ pub fn answer(
             Reporter::of(pool).status()?,
         ),
         Request::Change { change, is_dry_run } => {
-            Reply::Changed(DeviceAdmin::of(pool).change(change, *is_dry_run, &mut watch)?)
+            let preview = DeviceAdmin::of(pool).change(change, *is_dry_run, &mut watch)?;
+            // The next `df` is to show what a new device gains. If this fails, the background tries again.
+            let _ = pool.parts().reshaping.assess_after_a_change();
+            Reply::Changed(preview)
         }
         Request::TakeOffline(device) => Reply::Device(OfflineAdmin::of(pool).take_offline(device)?),
         Request::BringOnline(device) => Reply::Device(OfflineAdmin::of(pool).bring_online(device)?),
@@ -217,6 +222,7 @@ pub fn answer(
         Request::Upgrade { is_dry_run } => {
             Reply::Upgraded(admin::upgrade(pool, *is_dry_run, &mut |done| watch(&steps(done)))?)
         }
+        Request::Tier(command) => Reply::Tier(admin::TierAdmin::of(pool).run(command, &mut watch)?),
         Request::Flush => pool.parts().write_path.flush().map(|()| Reply::Done)?,
         Request::Room(directory) => Reply::Room(admin::Room::of(pool, directory)?),
         Request::Sync | Request::AwaitExit => pool.fs().sync().map(|()| Reply::Done)?,

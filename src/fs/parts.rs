@@ -7,12 +7,13 @@ use std::time::Duration;
 use super::FsError;
 use super::coherence::{Coherence, Deleter, Exclusive, Holds, Invalidator, Shared, SoleMount};
 use super::data::{
-    Authors, Base, Catalog, CensusTaker, Copier, Credit, Journaled, Ledger, Limits, NoPlanCache, PlanCache,
-    Published, Reader, Windows, WritePath,
+    Authors, Base, Catalog, CensusTaker, Copier, Credit, Journaled, Landing, Ledger, Limits, NoPlanCache,
+    PlanCache, Published, Reader, Windows, WritePath,
 };
 use super::namespace::{InodeId, Namespace, Owner};
 use super::space::{
-    Activity, Admission, Checkpointer, Compaction, Finder, Garbage, Headroom, Reclaimer, Remedies, WriteGate,
+    Activity, Admission, Checkpointer, Compaction, Demotion, Evacuator, Finder, Garbage, Headroom, Mover,
+    Reclaimer, Remedies, Reshaping, WriteGate,
 };
 use crate::cipher::Cipher;
 use crate::meta::{Durability, Embedded, KeyStore, Mounts, Postgres, Pressure, RootStore};
@@ -28,6 +29,7 @@ pub struct Parts {
     pub mounts: Arc<dyn Mounts>,
     pub limits: Limits,
     pub credit: Arc<Credit>,
+    pub landing: Arc<Landing>,
     pub write_path: Arc<dyn WritePath>,
     pub reader: Arc<Reader>,
     pub copier: Arc<Copier>,
@@ -44,6 +46,8 @@ pub struct Parts {
     pub gate: Arc<WriteGate>,
     pub reclaimer: Arc<Reclaimer>,
     pub compaction: Arc<Compaction>,
+    pub demotion: Arc<Demotion>,
+    pub reshaping: Arc<Reshaping>,
     pub admission: Arc<Admission>,
     /// The shortest time between two collections of garbage in the background.
     pub collect_interval: Duration,
@@ -80,6 +84,7 @@ fn base_on(
         mounts,
         limits: Limits::of(&objects),
         credit: Arc::default(),
+        landing: Arc::new(Landing::new(objects.clone())),
         objects,
         is_writable,
     }
@@ -168,11 +173,16 @@ impl Parts {
             garbage.clone(),
         ));
         let finder = Finder::new(&base, catalog.clone(), ledger.clone());
-        let compaction =
-            Arc::new(Compaction::new(&base, path(), finder, garbage.clone(), copier.clone(), gate.clone()));
+        let evacuator = Evacuator::new(&base, copier.clone(), gate.clone());
+        let mover = Arc::new(Mover::new(&base, evacuator, path(), garbage.clone()));
+        let compaction = Arc::new(Compaction::new(&base, finder, mover.clone()));
+        let demotion = Arc::new(Demotion::new(&base, ledger.clone(), path(), mover.clone()));
+        let reshaping = Arc::new(Reshaping::new(&base, catalog.clone(), ledger.clone(), mover));
         let remedies = Remedies {
             reclaimer: reclaimer.clone(),
             checkpointer: checkpointer.clone(),
+            demotion: demotion.clone(),
+            reshaping: reshaping.clone(),
             compaction: compaction.clone(),
         };
         let admission = Arc::new(Admission::new(
@@ -183,7 +193,7 @@ impl Parts {
             activity.clone(),
             remedies,
         ));
-        let Base { objects, cipher, namespace, durability, root, mounts, limits, credit, .. } = base;
+        let Base { objects, cipher, namespace, durability, root, mounts, limits, credit, landing, .. } = base;
         Self {
             objects,
             cipher,
@@ -193,6 +203,7 @@ impl Parts {
             mounts,
             limits,
             credit,
+            landing,
             write_path,
             reader,
             copier,
@@ -209,6 +220,8 @@ impl Parts {
             gate,
             reclaimer,
             compaction,
+            demotion,
+            reshaping,
             admission,
             collect_interval,
             close,

@@ -4,13 +4,14 @@
 //! A stretch of it that is in many small runs is
 //! appended anew, as compaction would append it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::archive::ObjectInfo;
 use crate::cipher::Cipher;
 use crate::fs::data::plan::{Part, plan};
-use crate::fs::data::{Limits, Repoint, Verified, WritePath};
+use crate::fs::data::{Landing, Limits, Repoint, Verified, WritePath};
 use crate::fs::namespace::fragmentation::{
     BYTES_FOR_A_WRITE, MAX_DISCONTINUITIES, STRETCH_BYTES, is_worth_defragmenting,
 };
@@ -58,7 +59,10 @@ pub struct Defragmenter {
     gate: Arc<WriteGate>,
     admission: Arc<Admission>,
     activity: Arc<Activity>,
+    landing: Arc<Landing>,
     cursor: Option<Cursor>,
+    /// Files with data on the tier, which wait until packs have gone home; and the count of that at the time.
+    postponed: (BTreeSet<u64>, u64),
     /// Files take turns, in the order of their numbers.
     next_file: u64,
     /// Kept from one file to the next, as files share packs.
@@ -76,7 +80,9 @@ impl Defragmenter {
             gate: parts.gate.clone(),
             admission: parts.admission.clone(),
             activity: parts.activity.clone(),
+            landing: parts.landing.clone(),
             cursor: None,
+            postponed: Default::default(),
             next_file: 0,
             verified: Verified::default(),
         }
@@ -105,7 +111,7 @@ impl Defragmenter {
                 }
                 Some((start, policy)) => {
                     self.work_on_stretch(&mut cursor, start, policy)?;
-                    self.cursor = Some(cursor);
+                    self.cursor = Some(cursor).filter(|cursor| !self.postponed.0.contains(&cursor.file.0));
                 }
             }
             if self.namespace.clock().elapsed() > deadline || self.activity.requests() != activity {
@@ -126,7 +132,11 @@ impl Defragmenter {
         // A move must not change how well the data is protected.
         let keeps_policy =
             parts.iter().all(|part| object_of(part).is_some_and(|object| object.policy == policy));
-        if discontinuities.count() >= MAX_DISCONTINUITIES && keeps_policy {
+        let is_scattered = discontinuities.count() >= MAX_DISCONTINUITIES;
+        let tier = self.objects.topology().tier.map(|tier| tier.policy).filter(|tier| *tier != policy);
+        if is_scattered && parts.iter().filter_map(object_of).any(|object| Some(object.policy) == tier) {
+            self.postponed.0.insert(cursor.file.0);
+        } else if is_scattered && keeps_policy {
             let mut objects = parts.iter().filter_map(object_of);
             if let Some(unknown) = objects.clone().find(|object| !self.verified.knows(object))
                 && cursor.checked_bytes < u64::from(cursor.fragmentation_count) * BYTES_FOR_A_WRITE
@@ -148,8 +158,15 @@ impl Defragmenter {
         if self.verified.is_full() {
             self.verified = Verified::default();
         }
+        if self.postponed.1 != self.landing.departures() {
+            self.postponed = (BTreeSet::new(), self.landing.departures());
+        }
         self.namespace.clone().view(|view| {
-            let first_from = |first: u64| Ok::<_, FsError>(schema::scattered().page(view, &first, 1)?.pop());
+            let postponed = &self.postponed.0;
+            let first_from = |first: u64| {
+                let files = schema::scattered().page(view, &first, postponed.len() + 1)?;
+                Ok::<_, FsError>(files.into_iter().find(|(number, ())| !postponed.contains(number)))
+            };
             let Some((number, ())) = first_from(self.next_file)?.or(first_from(0)?) else {
                 return Ok(None);
             };
@@ -236,7 +253,7 @@ impl Defragmenter {
                 }
                 Ok(())
             });
-            self.write_path.copy(policy, &bytes, vec![merge, relocate])?;
+            self.write_path.copy(policy.into(), &bytes, vec![merge, relocate])?;
         }
         Ok(())
     }

@@ -17,6 +17,7 @@ mod repair_pass;
 mod repair_queue;
 mod repairer;
 mod report;
+mod reshaper;
 mod retirer;
 mod sampling;
 mod scheduler;
@@ -24,6 +25,7 @@ mod scrubber;
 mod snapshot_timer;
 mod task;
 mod tidier;
+mod tierer;
 mod topology;
 mod watcher;
 
@@ -42,6 +44,7 @@ pub use pauses::Pauses;
 pub use repair_pass::{Outcome, RepairPass, Scope, Terms};
 pub use repairer::Repairer;
 pub use report::Report;
+pub use reshaper::Reshaper;
 pub use retirer::Retirer;
 pub use scheduler::{
     Interrupt, JobKind, JobListing, JobState, JobStatus, OnProgress, Progress, Scheduler, Workers,
@@ -52,11 +55,13 @@ pub use scrubber::Scrubber;
 pub use snapshot_timer::SnapshotTimer;
 pub use task::{Task, TaskRunner};
 pub use tidier::Tidier;
+pub use tierer::{Flushed, Tierer};
 pub use topology::{TopologyEditor, TopologyLock};
 pub use watcher::DeviceWatcher;
 
 use crate::config::{Host, JobSettings};
 use crate::fs::Parts;
+use repairer::Helpers;
 use scheduler::Worker;
 
 /// Every part of maintenance. A constructor in a higher layer takes only those that it needs.
@@ -73,6 +78,8 @@ pub struct Maintenance {
     pub repairer: Arc<Repairer>,
     pub scrubber: Arc<Scrubber>,
     pub migrator: Arc<Migrator>,
+    pub tierer: Arc<Tierer>,
+    pub reshaper: Arc<Reshaper>,
     pub health_record: Arc<HealthRecord>,
 }
 
@@ -84,19 +91,17 @@ impl Maintenance {
             (Arc::new(TopologyLock::new(parts)), Arc::new(SnapshotTimer::new(parts)));
         let retirer = Arc::new(Retirer::new(parts, topology.clone(), host.clone()));
         let scrubber = Arc::new(Scrubber::new(parts, scheduler.clone(), settings));
+        let tierer = Arc::new(Tierer::new(parts, scheduler.clone(), settings));
+        let reshaper = Arc::new(Reshaper::new(parts, scheduler.clone(), topology.clone(), settings));
+        let helpers =
+            Helpers { retirer: retirer.clone(), tierer: tierer.clone(), reshaper: reshaper.clone() };
         Self {
             pauses: Arc::new(Pauses::new(scheduler.clone(), host.clone())),
             watcher: Arc::new(DeviceWatcher::new(parts)),
             lister: Arc::new(Lister::new(parts)),
             finisher: Arc::new(Finisher::new(parts, scheduler.clone())),
             tidier: Arc::new(Tidier::new(parts, snapshot_timer.clone())),
-            repairer: Arc::new(Repairer::new(
-                parts,
-                scheduler.clone(),
-                topology.clone(),
-                retirer.clone(),
-                settings,
-            )),
+            repairer: Arc::new(Repairer::new(parts, scheduler.clone(), topology.clone(), helpers, settings)),
             migrator: Arc::new(Migrator::new(parts, scheduler.clone(), settings)),
             health_record: Arc::new(HealthRecord::load(parts, scrubber.clone(), host)),
             scheduler,
@@ -104,6 +109,8 @@ impl Maintenance {
             snapshot_timer,
             retirer,
             scrubber,
+            tierer,
+            reshaper,
         }
     }
 
@@ -120,6 +127,9 @@ impl Maintenance {
             Worker::new("repairer", 1000, &self.repairer, Repairer::step),
             Worker::new("scrubber", 1000, &self.scrubber, Scrubber::step),
             Worker::new("migrator", 1000, &self.migrator, Migrator::step),
+            Worker::new("tierer", 250, &self.tierer, Tierer::step),
+            Worker::new("cacher", 200, &self.tierer, Tierer::tend_cache),
+            Worker::new("reshaper", 250, &self.reshaper, Reshaper::step),
             Worker::new("recorder", 1000, &self.health_record, HealthRecord::step),
         ];
         Workers::start(&self.scheduler, workers)

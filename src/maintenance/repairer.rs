@@ -7,7 +7,10 @@ use std::time::Duration;
 use super::error::unless_interrupted;
 use super::repair_pass::{Outcome, RepairPass, Scope, Terms};
 use super::scheduler::StartedBy;
-use super::{Interrupt, JobError, JobKind, OnProgress, Progress, Report, Retirer, Scheduler, TopologyLock};
+use super::{
+    Interrupt, JobError, JobKind, OnProgress, Progress, Report, Reshaper, Retirer, Scheduler, Tierer,
+    TopologyLock,
+};
 use crate::backoff::Backoff;
 use crate::config::JobSettings;
 use crate::fs::Parts;
@@ -94,6 +97,13 @@ impl Default for Background {
     }
 }
 
+/// Those who finish what rebuilding and moving archives cannot.
+pub struct Helpers {
+    pub retirer: Arc<Retirer>,
+    pub tierer: Arc<Tierer>,
+    pub reshaper: Arc<Reshaper>,
+}
+
 pub struct Repairer {
     objects: Arc<ObjectStore>,
     catalog: Arc<Catalog>,
@@ -106,7 +116,7 @@ pub struct Repairer {
     scheduler: Arc<Scheduler>,
     pass: RepairPass,
     topology: Arc<TopologyLock>,
-    retirer: Arc<Retirer>,
+    helpers: Helpers,
     settings: JobSettings,
     background: Mutex<Background, rank::Worker>,
     /// While this holds, the background starts no repair.
@@ -118,7 +128,7 @@ impl Repairer {
         parts: &Parts,
         scheduler: Arc<Scheduler>,
         topology: Arc<TopologyLock>,
-        retirer: Arc<Retirer>,
+        helpers: Helpers,
         settings: JobSettings,
     ) -> Self {
         Self {
@@ -133,7 +143,7 @@ impl Repairer {
             scheduler,
             pass: RepairPass::new(parts),
             topology,
-            retirer,
+            helpers,
             settings,
             background: Mutex::default(),
             cancellation: Mutex::default(),
@@ -311,7 +321,7 @@ impl Repairer {
         let retired = match outcome {
             // One move can free the home of another, so a pass that did something is followed by another.
             Ok(outcome) if outcome == Outcome::Outdated || report.repaired_objects > 0 => return Ok(outcome),
-            Ok(_) => self.retirer.retire_drained(&mut job, watch),
+            Ok(_) => self.helpers.retirer.retire_drained(&mut job, watch),
             Err(JobError::Interrupted(interrupt)) if interrupt != Interrupt::Stopped => Err(interrupt.into()),
             Err(error) => return Err(error),
         };
@@ -395,10 +405,16 @@ impl Repairer {
             self.compaction.widen_all(|| watch(&widening), &|policy, bytes| {
                 self.admission.admit_growth(policy, bytes)
             })?;
+            self.helpers.tierer.rescue(watch)?;
+            if scope() == Scope::Everything {
+                self.helpers.reshaper.refit(watch)?;
+            }
         }
         if scope() == Scope::Margin {
             return Ok(());
         }
-        self.retirer.retire_drained(&mut self.scheduler.job(JobKind::Repair, StartedBy::Command, 0), watch)
+        self.helpers
+            .retirer
+            .retire_drained(&mut self.scheduler.job(JobKind::Repair, StartedBy::Command, 0), watch)
     }
 }

@@ -87,6 +87,12 @@ impl SpaceModel {
         devices.iter().for_each(|device| self.add_room(*device, -sign * archive_bytes(object_bytes, data)));
     }
 
+    /// How many devices other than `holders` have room for an archive of such an object.
+    pub fn count_with_room(&self, object_bytes: u64, data: usize, holders: &[DeviceId]) -> usize {
+        let others = self.holders.iter().filter(|holder| !holders.contains(&holder.device));
+        others.filter(|holder| holder.room_bytes >= archive_bytes(object_bytes, data)).count()
+    }
+
     fn amounts(&self) -> Vec<(DomainPath, u64)> {
         let amount = |holder: &Holder| holder.room_bytes.clamp(0, u64::MAX.into()) as u64;
         self.holders.iter().map(|holder| (holder.path, amount(holder))).collect()

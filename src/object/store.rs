@@ -262,9 +262,9 @@ impl ObjectStore {
         placement::takers_for(&self.devices, &self.topology(), policy)
     }
 
-    /// Whether an object that is written now can have all the archives of its policy.
+    /// Whether an object that is written now can have all the margin of its policy.
     pub fn can_write_in_full(&self, policy: &Policy) -> bool {
-        self.takers_for(policy).len() >= policy.layout.scheme.width()
+        self.takers_for(policy).len() >= policy.narrowest().scheme.width()
     }
 
     /// See [`Placer::for_a_journal`].

@@ -9,12 +9,12 @@ use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
 use super::capacity::Addressee;
-use super::{AdminError, Capacity};
+use super::{AdminError, Capacity, TierStatus};
 use crate::cipher::Cipher;
 use crate::config::Host;
-use crate::fs::data::CensusTaker;
+use crate::fs::data::{CensusTaker, Landing};
 use crate::fs::namespace::Namespace;
-use crate::fs::space::WriteGate;
+use crate::fs::space::{Demotion, Reshaping, WriteGate};
 use crate::fs::{Filesystem, FsError, InodeId};
 use crate::ids::PoolId;
 use crate::maintenance::{JobStatus, Migrator, Scheduler, Scrubber};
@@ -82,6 +82,8 @@ pub struct Status {
     /// With a database: each mount, and each command that has opened a pool file.
     pub mounts: Vec<MountStatus>,
     pub policies: Vec<PolicyStatus>,
+    #[serde(default)]
+    pub tier: Option<TierStatus>,
     pub warnings: Vec<String>,
     /// What to do about whatever is wrong, the most urgent first.
     pub next_steps: Vec<Step>,
@@ -162,6 +164,7 @@ impl Status {
             meta: None,
             mounts: Vec::new(),
             policies: Vec::new(),
+            tier: None,
             total_bytes: 0,
             free_bytes: 0,
             raw_total_bytes: devices.iter().filter_map(|device| device.total_bytes).sum(),
@@ -203,6 +206,9 @@ pub struct Reporter<'a> {
     root: &'a dyn RootStore,
     mounts: &'a dyn Mounts,
     gate: &'a WriteGate,
+    landing: &'a Landing,
+    demotion: &'a Demotion,
+    reshaping: &'a Reshaping,
     scheduler: &'a Scheduler,
     scrubber: &'a Scrubber,
     migrator: &'a Migrator,
@@ -223,6 +229,9 @@ impl<'a> Reporter<'a> {
             root: &*pool.parts().root,
             mounts: &*pool.parts().mounts,
             gate: &pool.parts().gate,
+            landing: &pool.parts().landing,
+            demotion: &pool.parts().demotion,
+            reshaping: &pool.parts().reshaping,
             scheduler: &pool.maintenance().scheduler,
             scrubber: &pool.maintenance().scrubber,
             migrator: &pool.maintenance().migrator,
@@ -236,6 +245,7 @@ impl<'a> Reporter<'a> {
         self.root.verify_records();
         // If the catalog cannot be read, the census says so.
         let _ = self.census.cover_everything();
+        self.objects.tier_cache().list_new_devices();
         let mut status = self.status_without_files()?;
         if status.degraded_objects + status.unreadable_objects > 0 && self.losses.survey_suspects()? {
             status = self.status_without_files()?;
@@ -262,7 +272,16 @@ impl<'a> Reporter<'a> {
 
     fn status_from_census(&self) -> Result<Status, AdminError> {
         let (census, topology) = (self.census.census()?, self.objects.topology());
-        let strongest = topology.metadata_policy().layout.tolerance() as isize;
+        self.demotion.count()?;
+        self.reshaping.assess_after_a_change()?;
+        // The next write goes to the tier, so the pool is no stronger than that, even while it is empty.
+        let tier = self
+            .objects
+            .whole_tier(&topology)
+            .filter(|_| topology.tier.is_some_and(|tier| tier.allows_weaker));
+        let tolerances =
+            tier.into_iter().chain([topology.metadata_policy()]).map(|policy| policy.layout.tolerance());
+        let strongest = tolerances.min().unwrap_or(0) as isize;
         let metadata_margin = self.root.margin().min(strongest);
         let main = topology.policy_or_strongest(self.fs.inode(InodeId::ROOT)?.policy);
         let devices = device_statuses(self.objects);
@@ -316,6 +335,7 @@ impl<'a> Reporter<'a> {
             meta: self.host.and_then(|host| Some(host.database.as_ref()?.0.to_string())),
             mounts,
             policies: topology.named_policies().map(describe).collect(),
+            tier: TierStatus::of(self.objects, self.landing),
             total_bytes: space.total_bytes,
             free_bytes: space.free_bytes,
             objects: census.objects,

@@ -49,6 +49,7 @@ struct Checker<'a> {
     counted_below: u64,
     cipher: &'a Cipher,
     policies: BTreeSet<PolicyId>,
+    next_policy: PolicyId,
     /// The length of each pack that the write buffer had in this state.
     buffered: &'a BTreeMap<PackId, u64>,
     checked: RefCell<Checked>,
@@ -118,6 +119,7 @@ impl Check {
                 counted_below: root_tally.map_or(0, |tally| tally.counted_below),
                 cipher: &self.cipher,
                 policies: earlier_topology.policies().chain(topology.policies()).map(|one| one.id).collect(),
+                next_policy: topology.next_policy,
                 buffered,
                 checked: RefCell::default(),
                 rows_read: Cell::new(0),

@@ -43,7 +43,7 @@ impl<'a, 'b> Packs<'a, 'b> {
             PackRow::Guest(origin) if origin >= checker.counters.next_pack => {
                 self.fault(Rule::Packs, pack, "has slices from a pack that there never was")
             }
-            PackRow::Guest(_) => {}
+            PackRow::Guest(_) | PackRow::SmallFile => {}
             PackRow::Usage(usage) => {
                 if self.length_of(pack)?.is_none() {
                     self.fault(Rule::Packs, pack, "is neither stored, nor staged, nor open");

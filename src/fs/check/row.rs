@@ -54,6 +54,7 @@ pub enum InodeRow<'a> {
 pub enum PackRow {
     Slice(u64, Slice),
     Guest(PackId),
+    SmallFile,
     Usage(Usage),
     Stored(StoredPack),
     Prefix(StoredPack),
@@ -117,6 +118,7 @@ impl<'a> AnyRow<'a> {
             }
             b's' => Self::OfPack(pair()?.0, PackRow::Slice(pair()?.1, decode(value)?)),
             b'g' => Self::OfPack(nothing().and(pair())?.0, PackRow::Guest(pair()?.1)),
+            b'y' => Self::OfPack(nothing().and(pair())?.0, PackRow::SmallFile),
             b'l' => Self::OfPack(number()?, PackRow::Usage(decode(value)?)),
             b'o' => Self::OfPack(number()?, PackRow::Stored(decode(value)?)),
             b'e' => Self::OfPack(number()?, PackRow::Prefix(decode(value)?)),

@@ -245,7 +245,8 @@ impl<'a, 'b> Tree<'a, 'b> {
         if inode.volume != ROOT_VOLUME && !self.checker.volumes.contains_key(&inode.volume) {
             self.fault(Rule::Volumes, format_args!("is in volume {}, which does not exist", inode.volume));
         }
-        if !self.checker.policies.contains(&inode.policy) {
+        // A snapshot may bring back an inode whose policy has been removed since.
+        if inode.policy >= self.checker.next_policy {
             self.fault(Rule::Policies, format_args!("has policy {}, which does not exist", inode.policy.0));
         }
         if inode.links == 0 && self.checker.get(schema::orphans(), &id.0)?.is_none() {

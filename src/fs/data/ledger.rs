@@ -10,10 +10,10 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{Base, Limits};
+use super::{Base, Holdings, Limits};
 use crate::archive::{Layout, ObjectInfo};
 use crate::fs::FsError;
-use crate::fs::namespace::schema::{self, PackId, StoredPack};
+use crate::fs::namespace::schema::{self, PackId, StoredPack, Usage};
 use crate::fs::namespace::{Namespace, Touched};
 use crate::ids::PolicyId;
 use crate::locks::{Mutex, rank};
@@ -31,10 +31,15 @@ pub enum Authors {
     SeveralMounts,
 }
 
-/// Sums over the packs of one shelf that have the same policy and layout.
+/// Sums over the packs of one shelf that have the same policies and layout.
 #[derive(Clone, Copy)]
 pub struct Stock {
+    /// That of the objects. It differs from the home while they are away on the tier.
     pub policy: PolicyId,
+    pub home: PolicyId,
+    pub is_resident: bool,
+    /// When the oldest object with live bytes was begun, in microseconds since 1970.
+    pub oldest: u64,
     pub layout: Layout,
     pub objects: u16,
     pub object_bytes: u64,
@@ -46,8 +51,8 @@ pub struct Stock {
     pub tiny_packs: u16,
 }
 
-/// A stored pack, with its live bytes.
-pub type PackRow = (PackId, StoredPack, u64);
+/// A stored pack, with its home and its live bytes. One whose home has been removed is at home where it is.
+pub type PackRow = (PackId, StoredPack, Usage);
 
 pub struct Ledger {
     objects: Arc<ObjectStore>,
@@ -63,6 +68,8 @@ struct Books {
     next_unread: PackId,
     /// By their first pack number.
     shelves: BTreeMap<PackId, SmallVec<[Stock; 1]>>,
+    /// The shelves with a pack that is away.
+    away: BTreeSet<PackId>,
     /// Packs with no live bytes.
     dead: BTreeSet<PackId>,
     /// Objects whose rows have been seen to go.
@@ -199,14 +206,22 @@ impl Ledger {
         let (stored, usage) = self.namespace.view(|view| {
             Ok::<_, FsError>((schema::objects().within(view, &packs)?, schema::usage().within(view, &packs)?))
         })?;
-        let live_bytes = |pack| {
-            usage
-                .binary_search_by_key(&pack, |(pack, _)| *pack)
-                .map_or(0, |position| usage[position].1.live_bytes)
+        let topology = self.objects.topology();
+        let usage_of = |pack, stored: &StoredPack| {
+            let row =
+                usage.binary_search_by_key(&pack, |(pack, _)| *pack).ok().map(|position| usage[position].1);
+            let home = row.map(|row| row.policy).filter(|home| topology.policy(*home).is_ok());
+            Usage {
+                policy: home.unwrap_or(stored.object.policy),
+                live_bytes: row.map_or(0, |row| row.live_bytes),
+            }
         };
         Ok(Rows {
             packs,
-            stored: stored.into_iter().map(|(pack, stored)| (pack, stored, live_bytes(pack))).collect(),
+            stored: stored
+                .into_iter()
+                .map(|(pack, stored)| (pack, stored, usage_of(pack, &stored)))
+                .collect(),
             dead: usage.iter().filter(|(_, usage)| usage.live_bytes == 0).map(|(pack, _)| *pack).collect(),
         })
     }
@@ -215,13 +230,14 @@ impl Ledger {
         books.shelves.extract_if(packs.clone(), |_, _| true).for_each(drop);
         books.dead.extract_if(packs.clone(), |_| true).for_each(drop);
         books.dead.extend(dead);
+        books.away.extract_if(packs.clone(), |_| true).for_each(drop);
         let topology = self.objects.topology();
-        for &(pack, StoredPack { object, length, .. }, live_bytes) in stored {
-            let shelf = books.shelves.entry(shelf_of(pack).start).or_default();
-            let is_tiny = self.limits.is_tiny(topology.policy_or_strongest(object.policy), length.into());
-            let stock = Stock::of(&object, length.into(), live_bytes, is_tiny);
-            match shelf.iter_mut().find(|other| (other.policy, other.layout) == (stock.policy, stock.layout))
-            {
+        for (pack, row, usage) in stored {
+            let (first, policy) = (shelf_of(*pack).start, topology.policy_or_strongest(row.object.policy));
+            let stock = Stock::of(row, *usage, self.limits.is_tiny(policy, row.length.into()));
+            books.away.extend(stock.is_away().then_some(first));
+            let shelf = books.shelves.entry(first).or_default();
+            match shelf.iter_mut().find(|other| other.kind() == stock.kind()) {
                 Some(other) => other.add(&stock),
                 None => shelf.push(stock),
             }
@@ -247,6 +263,24 @@ impl Ledger {
         books.shelves.iter().for_each(|(first, stocks)| stocks.iter().for_each(|stock| visit(*first, stock)));
     }
 
+    /// The stocks that are away, each with the first pack number of its shelf, in order.
+    pub fn away(&self) -> Vec<(PackId, Stock)> {
+        let books = self.books.lock();
+        let shelves = books.away.iter().filter_map(|first| books.shelves.get_key_value(first));
+        let stocks = shelves.flat_map(|(first, stocks)| stocks.iter().map(|stock| (*first, *stock)));
+        stocks.filter(|(_, stock)| stock.is_away()).collect()
+    }
+
+    pub fn holdings(&self) -> Holdings {
+        let mut holdings = Holdings::default();
+        for (_, stock) in self.away() {
+            holdings.bytes += stock.object_bytes;
+            holdings.resident_bytes += if stock.is_resident { stock.object_bytes } else { 0 };
+            *holdings.owed.entry(stock.home).or_default() += stock.live_object_bytes();
+        }
+        holdings
+    }
+
     /// Up to `limit` packs with no live bytes, of those that are `wanted`.
     pub fn dead_packs(&self, limit: usize, wanted: impl Fn(PackId) -> bool) -> Vec<PackId> {
         self.books.lock().dead.iter().copied().filter(|pack| wanted(*pack)).take(limit).collect()
@@ -260,10 +294,14 @@ impl Ledger {
 }
 
 impl Stock {
-    fn of(object: &ObjectInfo, length: u64, live_bytes: u64, is_tiny: bool) -> Self {
+    pub fn of(row: &StoredPack, Usage { policy: home, live_bytes }: Usage, is_tiny: bool) -> Self {
+        let (object, length) = (row.object, u64::from(row.length));
         let plain_bytes = if live_bytes > 0 { length } else { 0 };
         Self {
             policy: object.policy,
+            home,
+            is_resident: row.is_resident && home != object.policy,
+            oldest: if live_bytes > 0 { object.id.microseconds } else { u64::MAX },
             layout: object.layout,
             objects: 1,
             object_bytes: object.length.into(),
@@ -274,7 +312,24 @@ impl Stock {
         }
     }
 
+    fn kind(&self) -> impl PartialEq {
+        (self.policy, self.home, self.is_resident, self.layout)
+    }
+
+    pub fn is_away(&self) -> bool {
+        self.policy != self.home
+    }
+
+    /// About what the live bytes take in the objects.
+    pub fn live_object_bytes(&self) -> u64 {
+        let live =
+            u128::from(self.object_bytes) * u128::from(self.live_bytes) / u128::from(self.plain_bytes.max(1));
+        // Objects with no live bytes make that too much, and encryption adds a little.
+        (live as u64).min(self.live_bytes + self.live_bytes / 256)
+    }
+
     fn add(&mut self, other: &Self) {
+        self.oldest = self.oldest.min(other.oldest);
         self.objects += other.objects;
         self.object_bytes += other.object_bytes;
         self.plain_bytes += other.plain_bytes;

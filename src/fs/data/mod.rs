@@ -7,6 +7,7 @@ mod catalog;
 mod census;
 mod credit;
 mod journaled;
+mod landing;
 mod ledger;
 mod limits;
 mod loss;
@@ -28,7 +29,8 @@ pub use catalog::Catalog;
 pub use census::{CensusTaker, Roll};
 pub use credit::Credit;
 pub use journaled::Journaled;
-pub use ledger::{Authors, Ledger, PackRow};
+pub use landing::{Fill, Holdings, Landing};
+pub use ledger::{Authors, Ledger, PackRow, Stock};
 pub use limits::Limits;
 pub use loss::{LossFinder, PackLoss};
 pub use published::Published;
@@ -36,7 +38,7 @@ pub use read::{NoPlanCache, PlanCache, Reader};
 pub use unpacked::Copier;
 pub use verified::Verified;
 pub use windows::Windows;
-pub use write_path::{Need, Repoint, WritePath, Writer};
+pub use write_path::{Destination, Need, Repoint, WritePath, Writer};
 
 use super::namespace::Namespace;
 use crate::cipher::Cipher;
@@ -53,5 +55,6 @@ pub struct Base {
     pub mounts: Arc<dyn Mounts>,
     pub limits: Limits,
     pub credit: Arc<Credit>,
+    pub landing: Arc<Landing>,
     pub is_writable: bool,
 }

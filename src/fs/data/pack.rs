@@ -9,16 +9,27 @@ use std::sync::Arc;
 use serde_bytes::ByteBuf;
 
 use super::pieces::Packer;
+use crate::archive::Layout;
 use crate::cipher::Cipher;
 use crate::fs::FsError;
 use crate::fs::namespace::PackRecord;
 use crate::fs::namespace::schema::{PackId, StoredPack};
+use crate::ids::PolicyId;
 use crate::locks::{Mutex, RwLock, rank};
-use crate::object::{Compression, ObjectStore, Policy, Put, Stored, split};
+use crate::object::{Compression, ObjectStore, Order, Policy, Put, Stored, split};
+
+/// Each small file of a pack on the tier has a row, and one transaction deletes them all.
+const MAX_APPENDS_ON_TIER: usize = 16 << 10;
 
 pub struct Pack {
     pub id: PackId,
+    /// The policy that the object is meant to have: the home, or the tier's with the home's compression.
     pub policy: Policy,
+    pub home: PolicyId,
+    home_layout: Layout,
+    pub is_resident: bool,
+    /// The length at which the pack is closed. Zero if that is decided elsewhere.
+    pub limit_bytes: usize,
     contents: RwLock<Contents>,
     pub upload: Mutex<Upload, rank::Upload>,
 }
@@ -26,6 +37,7 @@ pub struct Pack {
 #[derive(Default)]
 struct Contents {
     length: usize,
+    appends: usize,
     full_segments: Vec<Arc<Vec<u8>>>,
     tail: Vec<u8>,
 }
@@ -50,9 +62,18 @@ pub enum Reach {
     End,
 }
 
+/// What is ahead of a pack when its put begins.
+#[derive(Clone, Copy)]
+pub enum Course {
+    Closed,
+    Open,
+    /// It is to be synced as it grows, with about so many bytes in a sync.
+    Synced(usize),
+}
+
 /// A pack's object, which counts as garbage once this is dropped, unless it has been recorded.
 pub struct Unrecorded {
-    row: StoredPack,
+    pub row: StoredPack,
     piece_lengths: Option<ByteBuf>,
     _stored: Stored,
 }
@@ -90,7 +111,35 @@ impl Upload {
 
 impl Pack {
     pub fn new(id: PackId, policy: &Policy) -> Self {
-        Self { id, policy: policy.clone(), contents: RwLock::default(), upload: Mutex::new(Upload::Waiting) }
+        Self {
+            id,
+            policy: policy.clone(),
+            home: policy.id,
+            home_layout: policy.layout,
+            is_resident: false,
+            limit_bytes: 0,
+            contents: RwLock::default(),
+            upload: Mutex::new(Upload::Waiting),
+        }
+    }
+
+    /// Has the object go to `tier`, unless that fails.
+    pub fn bound_for(self, tier: &Policy, is_resident: bool) -> Self {
+        Self { policy: Policy { compression: self.policy.compression, ..tier.clone() }, is_resident, ..self }
+    }
+
+    pub fn is_bound_for_tier(&self) -> bool {
+        self.policy.id != self.home
+    }
+
+    pub fn has_room(&self) -> bool {
+        let contents = self.contents.read();
+        contents.length < self.limit_bytes
+            && (contents.appends < MAX_APPENDS_ON_TIER || !self.is_bound_for_tier())
+    }
+
+    fn order(&self, bytes: usize) -> Order {
+        Order { policy: self.home, prefers_tier: self.is_bound_for_tier(), bytes }
     }
 
     fn segment_bytes(&self) -> usize {
@@ -101,9 +150,9 @@ impl Pack {
         self.contents.read().length
     }
 
-    /// What the pack will take on the devices, if nothing compresses.
+    /// What the pack will take on the devices of its home, if nothing compresses.
     pub fn raw_bytes(&self) -> u64 {
-        self.policy.layout.raw_bytes(self.length() as u64)
+        self.home_layout.raw_bytes(self.length() as u64)
     }
 
     /// Returns whether a segment became full.
@@ -111,6 +160,7 @@ impl Pack {
         let contents = &mut *self.contents.write();
         let full_before = contents.full_segments.len();
         contents.length += bytes.len();
+        contents.appends += 1;
         while !bytes.is_empty() {
             let room = self.segment_bytes() - contents.tail.len();
             let (taken, rest) = bytes.split_at(bytes.len().min(room));
@@ -149,22 +199,21 @@ impl Pack {
     /// Sends what has not been sent and will not grow, unless another thread is at it.
     pub fn stream(&self, objects: &Arc<ObjectStore>, cipher: &Cipher) {
         if let Some(mut upload) = self.upload.try_lock() {
-            self.begin(&mut upload, objects, cipher, None);
+            self.begin(&mut upload, objects, cipher, Course::Open);
             self.send(&mut upload, Reach::Ahead);
         }
     }
 
-    /// Starts the put, unless it has begun. `bytes_in_a_sync` is given for a pack that is to be synced as it grows.
+    /// Starts the put, unless it has begun.
     /// A put that cannot start is tried again, and reported, when the pack is stored.
-    pub fn begin(
-        &self,
-        upload: &mut Upload,
-        objects: &Arc<ObjectStore>,
-        cipher: &Cipher,
-        bytes_in_a_sync: Option<usize>,
-    ) {
+    pub fn begin(&self, upload: &mut Upload, objects: &Arc<ObjectStore>, cipher: &Cipher, course: Course) {
+        let (bytes, bytes_in_a_sync) = match course {
+            Course::Closed => (0, None),
+            Course::Open => (self.limit_bytes, None),
+            Course::Synced(bytes) => (self.limit_bytes, Some(bytes)),
+        };
         if let Upload::Waiting = upload
-            && let Ok(put) = objects.start_put(self.policy.id, bytes_in_a_sync)
+            && let Ok(put) = objects.start_put(self.order(bytes.max(self.length())), bytes_in_a_sync)
         {
             *upload = Upload::Streaming(Box::new((put, Packer::new(&self.policy, cipher))));
         }
@@ -196,14 +245,15 @@ impl Pack {
             Upload::Streaming(streaming) => (Some(streaming.0), streaming.1),
             Upload::Waiting | Upload::InAWave | Upload::Stored(_) => (None, new_packer()),
         };
-        let policy = objects.topology().policy_or_strongest(self.policy.id).id;
-        let stored = objects.put(policy, started, |put| {
+        let policy = objects.topology().policy_or_strongest(self.home).id;
+        let stored = objects.put(Order { policy, ..self.order(self.length()) }, started, |put| {
             if put.written_bytes() == 0 && packer.plain_bytes > 0 {
                 packer = new_packer();
             }
             self.feed(put, &mut packer, Reach::End);
         })?;
         let (row, piece_lengths) = packer.finish(stored.info);
+        let row = StoredPack { is_resident: self.is_resident && row.object.policy != policy, ..row };
         Ok(Unrecorded { row, piece_lengths, _stored: stored })
     }
 

@@ -9,14 +9,13 @@ use std::sync::Arc;
 
 use super::loss::PackLoss;
 use super::pieces::Pieces;
-use super::{Base, WritePath};
+use super::{Base, Destination, WritePath};
 use crate::archive::ObjectInfo;
 use crate::cipher::Cipher;
 use crate::fs::FsError;
 use crate::fs::namespace::schema::{self, Origin, PackId};
 use crate::fs::namespace::{Namespace, Transaction, slices};
 use crate::heal::read_verified;
-use crate::ids::PolicyId;
 use crate::object::{Loan, ObjectError, ObjectStore, split};
 
 /// How much of a pack is decoded at once. Slices are copied in the pack's order, so each window is decoded once.
@@ -71,19 +70,19 @@ impl Unpacked<'_> {
         &self.pieces.stored.object
     }
 
-    /// Moves the bytes from `origin` on to a pack of `policy`, as far as they are in use, in
+    /// Moves the bytes from `origin` on to `destination`, as far as they are in use, in
     /// this pack and not lost. `admit` is asked before each part.
     pub fn relocate(
         &mut self,
         origin: Origin,
         length: u64,
-        policy: PolicyId,
+        destination: impl Into<Destination> + Copy,
         admit: &dyn Fn(usize) -> Result<(), FsError>,
     ) -> Result<(), FsError> {
         let (copier, from) = (self.copier, self.pack);
         for (origin, slice) in copier.namespace.view(|view| slices::in_use(view, origin, length))? {
             if slice.pack == from {
-                self.copy(slice.range(), policy, admit, move |transaction, part, to| {
+                self.copy(slice.range(), destination, admit, move |transaction, part, to| {
                     slices::relocate(transaction, origin.skip(part.start), part.end - part.start, from, to)
                 })?;
             }
@@ -91,12 +90,12 @@ impl Unpacked<'_> {
         Ok(())
     }
 
-    /// Appends what is not lost of `range` to a pack of `policy`, in parts. `refer` is told where in the
+    /// Appends what is not lost of `range` to `destination`, in parts. `refer` is told where in the
     /// range each part lies, and where its copy is.
     pub fn copy(
         &mut self,
         range: Range<usize>,
-        policy: PolicyId,
+        destination: impl Into<Destination> + Copy,
         admit: &dyn Fn(usize) -> Result<(), FsError>,
         refer: impl Fn(&mut Transaction, Range<u64>, Origin) -> Result<(), FsError> + Copy + Send + Sync + 'static,
     ) -> Result<(), FsError> {
@@ -110,7 +109,7 @@ impl Unpacked<'_> {
             let part = start..start + bytes.len() as u64;
             admit(bytes.len())?;
             copier.write_path.copy(
-                policy,
+                destination.into(),
                 bytes,
                 vec![Box::new(move |transaction, to| refer(transaction, part.clone(), to))],
             )?;

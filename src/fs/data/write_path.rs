@@ -29,6 +29,20 @@ pub enum Need {
     Space(usize),
 }
 
+/// Where a copy of stored bytes goes.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Destination {
+    pub policy: PolicyId,
+    /// The bytes are of small files, and go to the tier if that has room.
+    pub is_resident: bool,
+}
+
+impl From<PolicyId> for Destination {
+    fn from(policy: PolicyId) -> Self {
+        Self { policy, is_resident: false }
+    }
+}
+
 /// Makes rows point at a copy of their bytes, which starts at the given origin.
 pub type Repoint = Box<dyn Fn(&mut Transaction, Origin) -> Result<(), FsError> + Send + Sync>;
 
@@ -47,7 +61,7 @@ pub trait WritePath: Unstored {
     ) -> Result<bool, FsError>;
     /// Appends a copy of stored bytes, and points at it with the first of `choices` that does not say `Apart`.
     /// If what was copied has changed meanwhile, nothing does. The copy has taken effect after the next `flush`.
-    fn copy(&self, policy: PolicyId, bytes: &[u8], choices: Vec<Repoint>) -> Result<(), FsError>;
+    fn copy(&self, to: Destination, bytes: &[u8], choices: Vec<Repoint>) -> Result<(), FsError>;
     /// Stores bytes that a command brings in. The transaction that refers to them has ended on return.
     fn load(&self, policy: PolicyId, bytes: &[u8], refer: Refer) -> Result<(), FsError>;
     /// How many bytes `load` is best given at once.

@@ -70,7 +70,7 @@ impl Filesystem {
             if self.namespace.view(|view| usage::room_for(view, &inode))?.is_some_and(|room| missing > room) {
                 return Err(FsError::QuotaExceeded);
             }
-            if missing > self.admission.usable_space(policy).free_bytes {
+            if missing > self.admission.promised_space(policy).free_bytes {
                 return Err(FsError::NoSpace);
             }
         }

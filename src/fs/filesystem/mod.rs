@@ -105,7 +105,7 @@ impl Filesystem {
 
     /// The room for data under one policy.
     pub fn usable_space(&self, policy: PolicyId) -> UsableSpace {
-        self.admission.usable_space(policy)
+        self.admission.promised_space(policy)
     }
 
     /// The room that a user has at an inode: that of its policy, or less under a quota.

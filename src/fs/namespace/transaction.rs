@@ -256,8 +256,9 @@ impl<'a> Transaction<'a> {
         schema::usage().delete(self, &pack);
         schema::objects().delete(self, &pack);
         schema::piece_lengths().delete(self, &pack);
-        let guests = schema::guests(pack);
-        guests.all(self)?.iter().for_each(|(origin, ())| guests.delete(self, origin));
+        for list in [schema::guests(pack), schema::small_files(pack)] {
+            list.all(self)?.iter().for_each(|(number, ())| list.delete(self, number));
+        }
         Ok(())
     }
 

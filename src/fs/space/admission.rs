@@ -5,9 +5,12 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::{Activity, Checkpointer, Compaction, Effort, Headroom, Reclaimer, Urgency, WriteGate};
+use super::{
+    Activity, Aim, Checkpointer, Compaction, Demotion, Effort, Headroom, Reclaimer, Reshaping, Urgency,
+    WriteGate,
+};
 use crate::fs::FsError;
-use crate::fs::data::{Base, Credit, Limits, Need, WritePath};
+use crate::fs::data::{Base, Credit, Landing, Limits, Need, WritePath};
 use crate::fs::namespace::{InodeId, Namespace};
 use crate::ids::PolicyId;
 use crate::locks::{Mutex, rank};
@@ -25,6 +28,8 @@ const NEARLY_FULL_BYTES: u64 = 1 << 30;
 pub struct Remedies {
     pub reclaimer: Arc<Reclaimer>,
     pub checkpointer: Arc<Checkpointer>,
+    pub demotion: Arc<Demotion>,
+    pub reshaping: Arc<Reshaping>,
     pub compaction: Arc<Compaction>,
 }
 
@@ -42,6 +47,7 @@ pub struct Admission {
     mounts: Arc<dyn Mounts>,
     limits: Limits,
     credit: Arc<Credit>,
+    landing: Arc<Landing>,
     write_path: Arc<dyn WritePath>,
     gate: Arc<WriteGate>,
     headroom: Arc<Headroom>,
@@ -67,6 +73,7 @@ impl Admission {
             mounts: base.mounts.clone(),
             limits: base.limits,
             credit: base.credit.clone(),
+            landing: base.landing.clone(),
             write_path,
             gate,
             headroom,
@@ -142,12 +149,21 @@ impl Admission {
         }
     }
 
-    /// What `df` shows: the room for data under one policy.
+    /// What `df` shows: the room for data under one policy, with that which a writer would have made.
+    pub fn promised_space(&self, policy: PolicyId) -> UsableSpace {
+        let UsableSpace { total_bytes, free_bytes } = self.usable_space(policy);
+        let gain =
+            self.remedies.reshaping.pending_gain(self.objects.topology().policy_or_strongest(policy).id);
+        UsableSpace { total_bytes, free_bytes: (free_bytes + gain).min(total_bytes.max(free_bytes)) }
+    }
+
+    /// The room for data under one policy as the devices are now, less what is on its way to them.
     pub fn usable_space(&self, policy: PolicyId) -> UsableSpace {
         let topology = self.objects.topology();
         let policy = topology.policy_or_strongest(policy);
         let (space, scheme) = (self.objects.usable_space(policy), policy.layout.scheme);
-        let promised = self.write_path.backlog().raw_bytes * scheme.data() as u64 / scheme.width() as u64;
+        let promised = self.write_path.backlog().raw_bytes * scheme.data() as u64 / scheme.width() as u64
+            + self.landing.owed_bytes(&topology, policy);
         UsableSpace { free_bytes: space.free_bytes.saturating_sub(promised), ..space }
     }
 
@@ -187,24 +203,34 @@ impl Admission {
     /// Frees and compacts until the metadata can take a change, and `data_bytes` fit under `policy`.
     fn make_room(&self, policy: PolicyId, data_bytes: u64) -> Result<(), FsError> {
         let _one_at_a_time = self.making_room.lock();
-        let Remedies { reclaimer, checkpointer, compaction } = &self.remedies;
+        let Remedies { reclaimer, checkpointer, demotion, reshaping, compaction } = &self.remedies;
         let fits = |bytes| self.fits(policy, bytes);
         if fits(data_bytes) {
             return Ok(());
         }
         let _leading = self.mounts.lead()?;
         // More is freed than is needed now, as each round ends the open packs early.
-        let pack_bytes = self.limits.pack_bytes(self.objects.topology().policy_or_strongest(policy)) as u64;
+        let topology = self.objects.topology();
+        let own = topology.policy_or_strongest(policy);
+        let pack_bytes = self.limits.pack_bytes(own) as u64;
         let has_plenty = || fits(if data_bytes == 0 { 0 } else { data_bytes + 2 * pack_bytes });
+        let admit_growth = |policy, bytes| self.grow(policy, bytes, WhenFull::Refuse);
         reclaimer.free_unused()?;
+        demotion.count()?;
         if !has_plenty() {
             checkpointer.shrink_metadata(Urgency::Thrift)?;
+        }
+        let shares_the_tier = |tier| topology.devices_of(tier).any(|device| own.allows(device.id));
+        if !has_plenty() && topology.tier_policy().is_some_and(shares_the_tier) {
+            demotion.give_way(has_plenty, &admit_growth)?;
+        }
+        if !has_plenty() && own.is_elastic() {
+            reshaping.run(Aim::Room(own.id), &mut |_, _| !has_plenty(), &admit_growth)?;
         }
         // A pass leaves dead bytes behind it while others go on writing, so it is repeated while it gains.
         let mut free_bytes = None;
         while !has_plenty() && free_bytes < Some(self.usable_space(policy).free_bytes) {
             free_bytes = Some(self.usable_space(policy).free_bytes);
-            let admit_growth = |policy, bytes| self.grow(policy, bytes, WhenFull::Refuse);
             compaction.compact_until(Effort::Thorough, policy, |_| has_plenty(), &admit_growth)?;
         }
         if !fits(data_bytes) {

@@ -45,9 +45,12 @@ impl Checkpointer {
     }
 
     /// Whether the journal takes room that a quiet pool should give back. It has the data of slow writers, on
-    /// several devices, also after that has been stored or overwritten.
+    /// several devices, also after that has been stored or overwritten. On the tier it stays, as a checkpoint wakes
+    /// every disk.
     pub fn has_long_journal(&self) -> bool {
-        self.durability.journal_bytes() > MAX_IDLE_JOURNAL_BYTES && self.headroom.fits_a_change()
+        self.durability.journal_bytes() > MAX_IDLE_JOURNAL_BYTES
+            && self.headroom.fits_a_change()
+            && self.objects.whole_tier(&self.objects.topology()).is_none()
     }
 
     /// Waits for any running checkpoint, and writes another if the need is then still at least `pressure`.

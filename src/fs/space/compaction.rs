@@ -6,11 +6,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::evacuate::{AdmitGrowth, Evacuator};
+use super::evacuate::AdmitGrowth;
+use super::mover::{Move, Mover};
 use super::victims::{Effort, Finder, Search, Victim};
-use super::{Garbage, WriteGate};
 use crate::fs::FsError;
-use crate::fs::data::{Base, Copier, Limits, WritePath};
+use crate::fs::data::{Base, Limits};
 use crate::ids::PolicyId;
 use crate::object::ObjectStore;
 
@@ -18,28 +18,17 @@ pub struct Compaction {
     objects: Arc<ObjectStore>,
     finder: Finder,
     limits: Limits,
-    write_path: Arc<dyn WritePath>,
-    garbage: Arc<Garbage>,
-    evacuator: Evacuator,
+    mover: Arc<Mover>,
     has_news: AtomicBool,
 }
 
 impl Compaction {
-    pub fn new(
-        base: &Base,
-        write_path: Arc<dyn WritePath>,
-        finder: Finder,
-        garbage: Arc<Garbage>,
-        copier: Arc<Copier>,
-        gate: Arc<WriteGate>,
-    ) -> Self {
+    pub fn new(base: &Base, finder: Finder, mover: Arc<Mover>) -> Self {
         Self {
             objects: base.objects.clone(),
             finder,
             limits: base.limits,
-            write_path,
-            garbage,
-            evacuator: Evacuator::new(base, copier, gate),
+            mover,
             has_news: AtomicBool::new(false),
         }
     }
@@ -99,7 +88,7 @@ impl Compaction {
         let Some(found) = search.next_victims()? else { return Ok(None) };
         let mut victims = Vec::new();
         for victim in found {
-            if !victim.is_damaged || self.evacuator.is_due(victim.pack, effort == Effort::Thorough)? {
+            if !victim.is_damaged || self.mover.evacuator().is_due(victim.pack, effort == Effort::Thorough)? {
                 victims.push(victim);
             }
         }
@@ -111,20 +100,21 @@ impl Compaction {
         let topology = self.objects.topology();
         let rooms: BTreeMap<_, _> =
             topology.policies().map(|policy| (policy.id, self.objects.compaction_room(policy))).collect();
-        victims.retain(|victim| rooms.get(&victim.policy).is_some_and(|room| victim.live <= *room));
-        let Some(policy) = victims.last().map(|victim| victim.policy) else { return Ok(0) };
-        let pack_bytes =
-            rooms[&policy].min(self.limits.pack_bytes(topology.policy_or_strongest(policy)) as u64);
-        let (mut moved, mut emptied) = (0, 0);
-        let fits = |moved: u64, victim: &Victim| {
-            moved == 0 || victim.policy == policy && moved + victim.live <= pack_bytes
+        victims.retain(|victim| rooms.get(&victim.to.policy).is_some_and(|room| victim.live <= *room));
+        let Some(to) = victims.last().map(|victim| victim.to) else { return Ok(0) };
+        let policy = topology.policy_or_strongest(to.policy);
+        // An elastic pack's copy may have to be as narrow as it is.
+        let pack_bytes = |victim: &Victim| {
+            let layout = if policy.is_elastic() { victim.object.layout } else { policy.layout };
+            rooms[&to.policy].min(self.limits.pack_bytes_as(policy, layout) as u64)
         };
-        while let Some(victim) = victims.pop_if(|victim| fits(moved, victim)) {
-            moved += victim.live;
-            emptied += u64::from(self.evacuator.run(victim.pack, victim.policy, admit_growth)?);
+        let (mut moved, mut most, mut batch) = (0, u64::MAX, Vec::new());
+        while let Some(victim) = victims.pop_if(|victim| {
+            moved == 0 || victim.to == to && moved + victim.live <= most.min(pack_bytes(victim))
+        }) {
+            (moved, most) = (moved + victim.live, most.min(pack_bytes(&victim)));
+            batch.push(Move { pack: victim.pack, object: victim.object, to, small_bytes: None });
         }
-        self.write_path.flush_around_streams()?;
-        self.garbage.collect()?;
-        Ok(emptied)
+        self.mover.empty(&batch, admit_growth)
     }
 }

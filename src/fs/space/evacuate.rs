@@ -1,4 +1,4 @@
-//! Moves the live slices out of one pack, for compaction.
+//! Moves the live slices out of one pack, for compaction or to take it off the tier.
 //!
 //! A pack with a lost byte in use cannot be freed, so moving the rest would only take space. From such a
 //! pack, only the bytes that repair cannot protect in place are moved.
@@ -9,9 +9,9 @@ use super::WriteGate;
 use crate::archive::ObjectInfo;
 use crate::fs::FsError;
 use crate::fs::data::pieces::Pieces;
-use crate::fs::data::{Base, Copier, PackLoss};
-use crate::fs::namespace::Namespace;
+use crate::fs::data::{Base, Copier, Destination, PackLoss};
 use crate::fs::namespace::schema::{self, Origin, PackId, Slice};
+use crate::fs::namespace::{InodeId, Namespace};
 use crate::heal::Damage;
 use crate::ids::PolicyId;
 use crate::object::ObjectStore;
@@ -51,8 +51,14 @@ impl Evacuator {
             && !self.plan(pack, object, &PackLoss::new(&pieces, &damage))?.moves.is_empty())
     }
 
-    /// Returns whether the pack was emptied.
-    pub fn run(&self, pack: PackId, policy: PolicyId, admit_growth: AdmitGrowth) -> Result<bool, FsError> {
+    /// Returns whether the pack was emptied. Files of up to `small_bytes` become residents of the tier.
+    pub fn run(
+        &self,
+        pack: PackId,
+        to: Destination,
+        small_bytes: Option<u64>,
+        admit_growth: AdmitGrowth,
+    ) -> Result<bool, FsError> {
         let mut unpacked = match self.copier.unpack(pack) {
             Ok(Some(unpacked)) => unpacked,
             Ok(None) => return Ok(false),
@@ -63,14 +69,36 @@ impl Evacuator {
             Err(error) => return Err(error),
         };
         let Plan { moves, empties } = self.plan(pack, unpacked.object(), &unpacked.loss)?;
-        let admit = |bytes| if empties { self.gate.admit_upkeep() } else { admit_growth(policy, bytes) };
-        match moves
-            .into_iter()
-            .try_for_each(|(origin, length)| unpacked.relocate(origin, length, policy, &admit))
+        let admit = |bytes| if empties { self.gate.admit_upkeep() } else { admit_growth(to.policy, bytes) };
+        // Each move passes over the bytes that have left the pack already.
+        for (origin, length) in
+            small_bytes.filter(|_| empties).map_or(Ok(Vec::new()), |most| self.small(pack, most))?
+        {
+            unpacked.relocate(origin, length, Destination { is_resident: true, ..to }, &admit)?;
+        }
+        match moves.into_iter().try_for_each(|(origin, length)| unpacked.relocate(origin, length, to, &admit))
         {
             Err(FsError::NoSpace) if !empties => Ok(false),
             moved => moved.map(|()| empties),
         }
+    }
+
+    /// What files that are still small have written to the pack, in its order.
+    fn small(&self, pack: PackId, most_bytes: u64) -> Result<Vec<(Origin, u64)>, FsError> {
+        let mut runs = Vec::new();
+        for (file, ()) in self.namespace.view(|view| schema::small_files(pack).all(view))? {
+            let extents =
+                self.namespace.view(|view| match schema::inode(InodeId(file)).get(view, &())? {
+                    Some(inode) if inode.size <= most_bytes && !inode.is_untrimmed => {
+                        schema::extents(InodeId(file)).all(view)
+                    }
+                    _ => Ok(Vec::new()),
+                })?;
+            let own = extents.into_iter().filter(|(_, extent)| extent.origin.pack == pack);
+            runs.extend(own.map(|(_, extent)| (extent.origin, extent.length)));
+        }
+        runs.sort_unstable_by_key(|(origin, _)| origin.offset);
+        Ok(runs)
     }
 
     fn plan(&self, pack: PackId, object: &ObjectInfo, loss: &PackLoss) -> Result<Plan, FsError> {
@@ -79,8 +107,7 @@ impl Evacuator {
         if !empties && self.awaits_devices(object) {
             return Ok(Plan { moves: Vec::new(), empties });
         }
-        let is_narrow =
-            !self.objects.topology().policy_or_strongest(object.policy).layout.has_code_of(object.layout);
+        let is_narrow = !self.objects.topology().policy_or_strongest(object.policy).is_met_by(object.layout);
         let mut moves = Vec::new();
         for (origin, slice) in slices {
             let runs = match empties || is_narrow {

@@ -7,7 +7,13 @@ mod admission;
 
 mod compaction;
 
+mod demotion;
+
+mod reshaping;
+
 mod victims;
+
+mod mover;
 
 mod evacuate;
 
@@ -27,8 +33,12 @@ pub use activity::Activity;
 pub use admission::{Admission, Remedies};
 pub use checkpointer::Checkpointer;
 pub use compaction::Compaction;
+pub use demotion::{Demotion, Sweep};
+pub use evacuate::Evacuator;
 pub use garbage::Garbage;
 pub use gate::WriteGate;
 pub use headroom::{Headroom, Urgency};
+pub use mover::Mover;
 pub use reclaim::Reclaimer;
+pub use reshaping::{Aim, Reshaping};
 pub use victims::{Effort, Finder};

@@ -6,12 +6,12 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crate::archive::Layout;
+use crate::archive::ObjectInfo;
 use crate::fs::FsError;
-use crate::fs::data::{Base, Catalog, Ledger, Limits, PackRow};
+use crate::fs::data::{Base, Catalog, Destination, Ledger, Limits, PackRow, Stock};
 use crate::fs::namespace::schema::PackId;
 use crate::ids::PolicyId;
-use crate::object::{ObjectStore, Policy, Topology};
+use crate::object::{ObjectStore, Topology};
 
 const SHELVES_AT_ONCE: usize = 64;
 
@@ -26,7 +26,8 @@ pub enum Effort {
 
 pub struct Victim {
     pub pack: PackId,
-    pub policy: PolicyId,
+    pub object: ObjectInfo,
+    pub to: Destination,
     /// The pack's scheme is narrower than could be written now, or damage has taken the margin of some bytes.
     pub lacks_margin: bool,
     pub is_damaged: bool,
@@ -64,10 +65,22 @@ struct Terms {
     written_in_full: Vec<PolicyId>,
 }
 
+/// Whether the packs will leave the tier anyway, which drops their dead bytes.
+fn is_passing(stock: &Stock) -> bool {
+    stock.is_away() && !stock.is_resident
+}
+
 impl Terms {
-    fn can_widen(&self, stored_under: PolicyId, layout: Layout, policy: &Policy) -> bool {
-        (stored_under != policy.id || !layout.has_code_of(policy.layout))
-            && self.written_in_full.contains(&policy.id)
+    fn destination(&self, stock: &Stock) -> Destination {
+        Destination {
+            policy: self.topology.policy_or_strongest(stock.home).id,
+            is_resident: stock.is_resident,
+        }
+    }
+
+    fn can_widen(&self, stock: &Stock) -> bool {
+        !self.topology.policy(stock.policy).is_ok_and(|policy| policy.is_met_by(stock.layout))
+            && self.written_in_full.contains(&self.destination(stock).policy)
     }
 
     /// A copy made while devices are away stays narrow, whereas the original regains its margin when they return.
@@ -90,14 +103,16 @@ impl Finder {
 
     pub fn search(&self, effort: Effort, first: PolicyId) -> Result<Search<'_>, FsError> {
         let damaged = self.catalog.damaged_packs()?.into_iter().collect();
-        let (topology, mut tiny) = (self.objects.topology(), BTreeMap::<PolicyId, usize>::new());
+        let (topology, mut tiny) = (self.objects.topology(), BTreeMap::new());
         let (mut plain_bytes, mut live_bytes) = (0, 0_u64);
         self.ledger.each_stock(|_, stock| {
+            if is_passing(stock) {
+                return;
+            }
             (plain_bytes, live_bytes) =
                 (plain_bytes + stock.plain_bytes, live_bytes.saturating_add(stock.live_bytes));
             if stock.tiny_packs > 0 {
-                *tiny.entry(topology.policy_or_strongest(stock.policy).id).or_default() +=
-                    usize::from(stock.tiny_packs);
+                *tiny.entry((stock.home, stock.is_resident)).or_insert(0) += usize::from(stock.tiny_packs);
             }
         });
         let (dead_share, fewest_tiny) = match effort {
@@ -112,13 +127,12 @@ impl Finder {
 
         let mut ranked = Vec::new();
         self.ledger.each_stock(|shelf, stock| {
-            let policy = terms.topology.policy_or_strongest(stock.policy);
+            let (policy, kind) = (terms.destination(stock).policy, (stock.home, stock.is_resident));
             // The sums are rounded, so this errs towards reading the shelf.
-            let has_victim = stock.most_dead * dead_share as f32 > 0.999
-                || stock.tiny_packs > 0 && tiny.get(&policy.id).is_some_and(|count| *count >= fewest_tiny)
-                || terms.can_widen(stock.policy, stock.layout, policy);
-            if has_victim && terms.may_write(policy.id) {
-                ranked.push((terms.rank(policy.id, 1.0 - f64::from(stock.most_dead), shelf), shelf));
+            let is_wasteful = stock.most_dead * dead_share as f32 > 0.999
+                || stock.tiny_packs > 0 && tiny.get(&kind).is_some_and(|count| *count >= fewest_tiny);
+            if (is_wasteful && !is_passing(stock) || terms.can_widen(stock)) && terms.may_write(policy) {
+                ranked.push((terms.rank(policy, 1.0 - f64::from(stock.most_dead), shelf), shelf));
             }
         });
         ranked.sort_unstable();
@@ -146,30 +160,39 @@ impl Search<'_> {
             rows.extend(ledger.pack(pack)?);
         }
         let (terms, mut victims, mut tiny) =
-            (&self.terms, Vec::new(), BTreeMap::<PolicyId, Vec<Victim>>::new());
-        for row in rows.iter().filter(|(.., live)| *live > 0) {
-            let victim = self.as_victim(row);
-            let policy = terms.topology.policy_or_strongest(victim.policy);
+            (&self.terms, Vec::new(), BTreeMap::<Destination, Vec<Victim>>::new());
+        for row in rows.iter().filter(|(.., usage)| usage.live_bytes > 0) {
+            let stock = Stock::of(&row.1, row.2, false);
+            let victim = self.as_victim(row, &stock);
+            if is_passing(&stock) && !victim.lacks_margin {
+                continue;
+            }
+            let policy = terms.topology.policy_or_strongest(stock.policy);
             let dead_bytes = victim.length.saturating_sub(victim.live);
             if dead_bytes * terms.dead_share >= victim.length || victim.lacks_margin {
                 victims.push(victim);
             } else if self.finder.limits.is_tiny(policy, victim.length) {
-                tiny.entry(policy.id).or_default().push(victim);
+                tiny.entry(victim.to).or_default().push(victim);
             }
         }
         victims.extend(tiny.into_values().filter(|tiny| tiny.len() >= terms.fewest_tiny).flatten());
-        victims.retain(|victim| terms.may_write(victim.policy));
+        victims.retain(|victim| terms.may_write(victim.to.policy));
         victims.sort_by_key(|victim| {
-            terms.rank(victim.policy, victim.live as f64 / victim.length.max(1) as f64, victim.pack)
+            terms.rank(victim.to.policy, victim.live as f64 / victim.length.max(1) as f64, victim.pack)
         });
         Ok(Some(victims))
     }
 
-    fn as_victim(&self, &(pack, stored, live): &PackRow) -> Victim {
-        let policy = self.terms.topology.policy_or_strongest(stored.object.policy);
+    fn as_victim(&self, &(pack, stored, usage): &PackRow, stock: &Stock) -> Victim {
         let is_damaged = self.damaged.contains(&pack);
-        let lacks_margin =
-            is_damaged || self.terms.can_widen(stored.object.policy, stored.object.layout, policy);
-        Victim { pack, policy: policy.id, lacks_margin, is_damaged, length: stored.length.into(), live }
+        Victim {
+            pack,
+            object: stored.object,
+            to: self.terms.destination(stock),
+            lacks_margin: is_damaged || self.terms.can_widen(stock),
+            is_damaged,
+            length: stored.length.into(),
+            live: usage.live_bytes,
+        }
     }
 }

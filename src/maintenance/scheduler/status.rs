@@ -12,6 +12,10 @@ pub enum JobKind {
     Gc,
     /// The part of repair that empties a device. `status` shows it as repair.
     Drain,
+    /// Moves data from the tier to its own policy.
+    Tier,
+    /// Writes the objects of an elastic policy again, at another width.
+    Reshape,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -52,7 +56,16 @@ pub struct Progress {
 pub type OnProgress<'a> = dyn FnMut(&Progress) -> bool + 'a;
 
 impl JobKind {
-    pub const ALL: [Self; 6] = [Self::Repair, Self::Scrub, Self::Audit, Self::Migrate, Self::Gc, Self::Drain];
+    pub const ALL: [Self; 8] = [
+        Self::Repair,
+        Self::Scrub,
+        Self::Audit,
+        Self::Migrate,
+        Self::Gc,
+        Self::Drain,
+        Self::Tier,
+        Self::Reshape,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -62,6 +75,8 @@ impl JobKind {
             Self::Migrate => "migrate",
             Self::Gc => "gc",
             Self::Drain => "drain",
+            Self::Tier => "tier",
+            Self::Reshape => "reshape",
         }
     }
 
@@ -73,6 +88,8 @@ impl JobKind {
             Self::Audit => "stripes",
             Self::Migrate => "migrating",
             Self::Gc => "compacting",
+            Self::Tier => "flushing",
+            Self::Reshape => "reshaping",
         }
     }
 }

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::cover::Cover;
+use super::opener::Opener;
 use super::packs::{Circumstances, Lane, Open, Packs};
 use super::recovery::recover;
 use super::timings::Timings;
@@ -16,7 +17,7 @@ use crate::cipher::Cipher;
 use crate::fs::FsError;
 use crate::fs::data::pack::{Pack, Prefix, Unrecorded};
 use crate::fs::data::write_path::Backlog;
-use crate::fs::data::{Base, Credit, Limits};
+use crate::fs::data::{Base, Credit, Landing, Limits};
 use crate::fs::namespace::schema::{self, Origin, PackId};
 use crate::fs::namespace::{InodeId, Namespace, PackRecord, Transaction};
 use crate::ids::PolicyId;
@@ -69,6 +70,8 @@ pub struct WriteBuffer {
     cipher: Cipher,
     limits: Limits,
     credit: Arc<Credit>,
+    landing: Arc<Landing>,
+    opener: Opener,
     triage: Triage,
     /// Held over transactions, so only writers take it. `packs` changes only under it.
     lanes: Mutex<Covers, rank::Lanes>,
@@ -95,6 +98,8 @@ impl WriteBuffer {
             cipher: base.cipher.clone(),
             limits: base.limits,
             credit: base.credit.clone(),
+            landing: base.landing.clone(),
+            opener: Opener::new(base),
             triage: Triage::new(base),
             bytes: AtomicUsize::new(covers.values().map(Cover::length).sum()),
             lanes: Mutex::new(covers),
@@ -126,7 +131,7 @@ impl WriteBuffer {
 
     pub fn backlog(&self) -> Backlog {
         let packs = self.packs.read();
-        let of_compaction = packs.open.iter().filter(|open| open.lane == Lane::Compaction).count();
+        let of_compaction = packs.open.iter().filter(|open| open.lane.is_for_copies()).count();
         Backlog {
             raw_bytes: packs.all.values().map(|pack| pack.raw_bytes()).sum(),
             awaits_flush: !packs.all.is_empty(),
@@ -142,32 +147,40 @@ impl WriteBuffer {
     }
 
     /// Adds bytes to a lane's pack, if the transaction that refers to them succeeds. Also returns the pack if a
-    /// segment of it has become full.
+    /// segment of it has become full. `written` is a file, and where in it the bytes end.
     pub fn append<T>(
         &self,
-        (lane, file): (Lane, Option<InodeId>),
+        (lane, written): (Lane, Option<(InodeId, u64)>),
         policy: PolicyId,
         bytes: &[u8],
         mut refer: impl FnMut(&mut Transaction, Origin) -> Result<T, FsError>,
     ) -> Result<(T, Option<Arc<Pack>>), FsError> {
         let _lanes = self.lanes.lock();
         let known = self.packs.read().open_for(lane, policy);
-        let mut filled_a_segment = None;
+        let inbound_bytes = || self.packs.read().bytes_bound_for_tier();
+        let mut new = known.is_none().then(|| self.opener.open(lane, policy, inbound_bytes()));
+        let tier = known.as_deref().or(new.as_ref()).filter(|pack| pack.is_bound_for_tier());
+        let tier = tier.and_then(|_| self.objects.topology().tier);
+        let small_file = written.zip(tier).filter(|((_, end), tier)| *end <= tier.small_bytes);
+        let (file, mut filled_a_segment) = (written.map(|(file, _)| file), None);
         let (_, outcome) = self.namespace.change_then(
             |transaction| {
                 let origin = match &known {
                     Some(pack) => Origin { pack: pack.id, offset: pack.length() as u64 },
                     None => Origin { pack: transaction.add_pack(policy)?, offset: 0 },
                 };
+                if let Some(((file, _), _)) = small_file {
+                    schema::small_files(origin.pack).put(transaction, &file.0, &());
+                }
                 Ok((origin, refer(transaction, origin)?))
             },
             |(origin, _)| {
-                let pack = known.clone().unwrap_or_else(|| self.new_pack(origin.pack, policy));
+                let pack = new.take().map(|new| self.number(new, origin.pack)).or(known.clone());
+                let pack = pack.expect("a pack is either open or new");
                 debug_assert_eq!(origin.offset, pack.length() as u64, "the rows point at other bytes");
                 filled_a_segment = pack.append(bytes).then(|| pack.clone());
                 self.bytes.fetch_add(bytes.len(), Ordering::Relaxed);
-                let (has_room, now) =
-                    (pack.length() < self.limits.pack_bytes(&pack.policy), self.namespace.clock().elapsed());
+                let (has_room, now) = (pack.has_room(), self.namespace.clock().elapsed());
                 self.packs
                     .write()
                     .note_append(Open { lane, pack, file, last_append: now, grown_with: None }, has_room);
@@ -176,10 +189,11 @@ impl WriteBuffer {
         Ok((outcome, filled_a_segment))
     }
 
-    fn new_pack(&self, id: PackId, policy: PolicyId) -> Arc<Pack> {
+    fn number(&self, mut pack: Pack, id: PackId) -> Arc<Pack> {
         // A new object takes inodes on the devices, of which credit in bytes says nothing.
         self.credit.withdraw();
-        Arc::new(Pack::new(id, self.objects.topology().policy_or_strongest(policy)))
+        pack.id = id;
+        Arc::new(pack)
     }
 }
 
@@ -204,7 +218,7 @@ impl WriteBuffer {
 
     /// Like `close_all`, but leaves open the packs that users' streams are growing.
     pub fn close_all_but_streams(&self) -> Option<PackId> {
-        self.close_if(|open| open.grown_with.is_none() || open.lane == Lane::Compaction)
+        self.close_if(|open| open.grown_with.is_none() || open.lane.is_for_copies())
     }
 
     /// No repair or audit looks after a prefix, so its pack ends when its stream does, or the devices change.
@@ -331,6 +345,9 @@ impl WriteBuffer {
         object.add_to(&mut record, pack.id);
         // The catalog gets the pack before the buffer loses it, so that a reader finds it in one of them.
         self.apply(&record)?;
+        if pack.is_bound_for_tier() {
+            self.landing.note_stored(pack.home, &object.row);
+        }
         self.remove(pack, &mut covers);
         Ok(record)
     }

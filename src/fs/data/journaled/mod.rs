@@ -6,6 +6,7 @@
 
 mod buffer;
 mod cover;
+mod opener;
 mod packs;
 mod recovery;
 mod storer;
@@ -20,7 +21,8 @@ use super::Base;
 use super::pack::Pack;
 use super::stall::Stall;
 use super::write_path::{
-    Backlog, Inspector, Need, Refer, Repoint, Unpublished, Unstored, WritePath, Writer, take_first_choice,
+    Backlog, Destination, Inspector, Need, Refer, Repoint, Unpublished, Unstored, WritePath, Writer,
+    take_first_choice,
 };
 use crate::fs::FsError;
 use crate::fs::namespace::schema::{Origin, PackId};
@@ -147,7 +149,7 @@ impl Journaled {
 
     fn append<T>(
         &self,
-        author: (Lane, Option<InodeId>),
+        author: (Lane, Option<(InodeId, u64)>),
         policy: PolicyId,
         bytes: &[u8],
         refer: impl FnMut(&mut Transaction, Origin) -> Result<T, FsError>,
@@ -170,7 +172,7 @@ impl WritePath for Journaled {
         let lane =
             if bytes.len() >= STREAMED_WRITE_BYTES { Lane::Stream(writer.stream) } else { Lane::Small };
         loop {
-            let written = self.append((lane, Some(id)), policy, bytes, |transaction, origin| {
+            let written = self.append((lane, Some((id, range.end))), policy, bytes, |transaction, origin| {
                 transaction.enforce_quotas();
                 let mut inode = Inode::load_file(transaction, id)?;
                 // A migration may have passed this file since the write was admitted.
@@ -190,8 +192,9 @@ impl WritePath for Journaled {
         }
     }
 
-    fn copy(&self, policy: PolicyId, bytes: &[u8], choices: Vec<Repoint>) -> Result<(), FsError> {
-        take_first_choice(&choices, |repoint| self.append((Lane::Compaction, None), policy, bytes, repoint))
+    fn copy(&self, to: Destination, bytes: &[u8], choices: Vec<Repoint>) -> Result<(), FsError> {
+        let lane = if to.is_resident { Lane::Resident } else { Lane::Compaction };
+        take_first_choice(&choices, |repoint| self.append((lane, None), to.policy, bytes, repoint))
     }
 
     fn load(&self, policy: PolicyId, bytes: &[u8], refer: Refer) -> Result<(), FsError> {

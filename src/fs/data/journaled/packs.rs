@@ -18,6 +18,15 @@ pub enum Lane {
     Small,
     Stream(u32),
     Compaction,
+    /// Small files that are being moved, and may stay on the tier.
+    Resident,
+}
+
+impl Lane {
+    /// Whether its bytes are copies of stored ones.
+    pub fn is_for_copies(self) -> bool {
+        matches!(self, Self::Compaction | Self::Resident)
+    }
 }
 
 /// How the devices stood at some time.
@@ -58,11 +67,20 @@ pub struct Packs {
 
 impl Packs {
     /// With every lane taken, a writer shares the least recently used pack rather than end it early.
-    pub fn open_for(&self, lane: Lane, policy: PolicyId) -> Option<Arc<Pack>> {
-        let mut open = self.open.iter().filter(|open| open.pack.policy.id == policy);
+    pub fn open_for(&self, lane: Lane, home: PolicyId) -> Option<Arc<Pack>> {
+        let mut open = self.open.iter().filter(|open| open.pack.home == home);
         let own = open.clone().find(|open| open.lane == lane);
-        own.or_else(|| open.next().filter(|_| self.open.len() >= MAX_OPEN_PACKS))
+        let may_share = |open: &&Open| match lane {
+            Lane::Resident => false,
+            Lane::Compaction => !open.pack.is_bound_for_tier(),
+            Lane::Small | Lane::Stream(_) => open.lane != Lane::Resident,
+        };
+        own.or_else(|| open.find(may_share).filter(|_| self.open.len() >= MAX_OPEN_PACKS))
             .map(|open| open.pack.clone())
+    }
+
+    pub fn bytes_bound_for_tier(&self) -> usize {
+        self.all.values().filter(|pack| pack.is_bound_for_tier()).map(|pack| pack.length()).sum()
     }
 
     /// Lists a pack and leaves it open or closed in one step, as one that is listed but not open may be stored at once.

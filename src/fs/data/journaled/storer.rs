@@ -13,7 +13,7 @@ use super::buffer::{Growth, WriteBuffer};
 use super::packs::Circumstances;
 use crate::cipher::Cipher;
 use crate::fs::FsError;
-use crate::fs::data::pack::{Pack, Reach, Upload};
+use crate::fs::data::pack::{Course, Pack, Reach, Upload};
 use crate::fs::data::{Base, Limits};
 use crate::ids::PolicyId;
 use crate::locks::{Mutex, RwLock, rank};
@@ -89,8 +89,7 @@ impl Storer {
             return;
         }
         // A stream that is slow shows that before this length, and gets segments to suit it.
-        let is_early =
-            pack.length() < self.limits.pack_bytes(&pack.policy) / 4 && self.buffer.may_grow(&pack.policy);
+        let is_early = pack.length() < pack.limit_bytes / 4 && self.buffer.may_grow(&pack.policy);
         if let Some(_sending) = turns.sending.try_read().filter(|_| !is_early) {
             pack.stream(&self.objects, &self.cipher);
         }
@@ -252,8 +251,9 @@ impl Storer {
     fn send<'a>(&self, pack: &Arc<Pack>, growth: Option<&'a Growth>) -> Member<'a> {
         let mut upload = pack.replace_upload(Upload::InAWave);
         let is_open = || self.buffer.is_open(pack.id);
-        let bytes_in_a_sync = growth.filter(|_| is_open()).map(|growth| growth.length - growth.covered);
-        pack.begin(&mut upload, &self.objects, &self.cipher, bytes_in_a_sync);
+        let course =
+            growth.filter(|_| is_open()).map(|growth| Course::Synced(growth.length - growth.covered));
+        pack.begin(&mut upload, &self.objects, &self.cipher, course.unwrap_or(Course::Closed));
         pack.send(&mut upload, Reach::AllThatIsWhole);
         let growth = growth.filter(|_| is_open());
         if growth.is_none() {

@@ -44,7 +44,7 @@ impl Timings {
     /// Whether journaling `unstaged_bytes` is much quicker than storing their pack.
     pub fn favour_journal(&self, policy: &Policy, unstaged_bytes: usize) -> bool {
         // A policy that has all devices has those of the journal too.
-        if policy.devices.is_none() {
+        if policy.devices.is_none() && policy.avoided.is_empty() {
             return false;
         }
         let samples = self.0.lock();

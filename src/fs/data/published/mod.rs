@@ -14,7 +14,7 @@ use std::time::Duration;
 use super::pack::Pack;
 use super::stall::Stall;
 use super::write_path::{Backlog, Inspector, Need, Refer, Repoint, Unpublished, Unstored, WritePath, Writer};
-use super::{Base, Credit, Limits};
+use super::{Base, Credit, Destination, Limits};
 use crate::fs::FsError;
 use crate::fs::namespace::schema::PackId;
 use crate::fs::namespace::{Inode, InodeId, Namespace};
@@ -163,7 +163,12 @@ impl WritePath for Published {
         Ok(changes_mode)
     }
 
-    fn copy(&self, policy: PolicyId, bytes: &[u8], choices: Vec<Repoint>) -> Result<(), FsError> {
+    fn copy(
+        &self,
+        Destination { policy, .. }: Destination,
+        bytes: &[u8],
+        choices: Vec<Repoint>,
+    ) -> Result<(), FsError> {
         self.drain()?;
         self.objects.topology().policy(policy)?;
         let addition = Addition { bytes, purpose: Use::Copy(choices), policy, has_privileges: false };

@@ -338,7 +338,12 @@ pub fn guests(pack: PackId) -> Table<u64, ()> {
     Table::new(&[b"g", &pack.to_be_bytes()])
 }
 
-/// The policy and the live bytes of every pack, stored or not.
+/// The files that were small when they wrote to a pack on the tier. They may have grown or gone since.
+pub fn small_files(pack: PackId) -> Table<u64, ()> {
+    Table::new(&[b"y", &pack.to_be_bytes()])
+}
+
+/// The home and the live bytes of every pack, stored or not.
 pub fn usage() -> Table<PackId, Usage> {
     Table::new(&[b"l"])
 }

@@ -6,13 +6,14 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use crate::archive::ObjectInfo;
 use crate::fs::FsError;
 use crate::fs::data::{Base, Ledger, WritePath};
 use crate::fs::namespace::{Namespace, schema};
 use crate::ids::ObjectId;
 use crate::locks::{Mutex, rank};
 use crate::meta::{Durability, Mounts};
-use crate::object::{DeviceState, ObjectStore};
+use crate::object::{DeviceState, Floor, ObjectStore};
 
 /// One round frees at most so many objects, so that a great deletion holds up no checkpoint for long.
 const OBJECTS_AT_ONCE: usize = if cfg!(test) { 16 } else { 1024 };
@@ -127,12 +128,29 @@ impl Garbage {
             return Ok(has_more_dead);
         }
         self.write_path.sync_to_devices()?;
+        self.outlast_the_tier(&released)?;
+        released.iter().for_each(|object| self.objects.tier_cache().forget(object));
         debug_assert!(
             self.durability.needed_objects().iter().all(|object| !garbage.contains(object)),
             "a checkpoint that recovery needs is about to be freed"
         );
         let freed = self.objects.remove_objects(&garbage);
         Ok(has_more_dead || has_many_strays && freed > 0)
+    }
+
+    /// If the tier is lost with the journal, the pool goes on from its checkpoints. So these must not name an
+    /// object elsewhere that is freed. A full pool frees it all the same.
+    fn outlast_the_tier(&self, released: &[ObjectInfo]) -> Result<(), FsError> {
+        let Some(tier) = self.objects.topology().tier else { return Ok(()) };
+        if released.iter().all(|object| object.policy == tier.policy) {
+            return Ok(());
+        }
+        if self.objects.metadata_room(Floor::Changes).is_none() {
+            return Ok(());
+        }
+        self.write_path
+            .checkpoint()
+            .or_else(|error| if error.is_lack_of_space() { Ok(()) } else { Err(error) })
     }
 
     /// Returns whether there may be more.

@@ -1,0 +1,216 @@
+//! Names a policy as the tier, empties it, and turns it off.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use serde::{Deserialize, Serialize};
+
+use super::AdminError;
+use super::policies::{PolicyError, choose_metadata_policy, find_policy};
+use crate::fs::data::{Landing, WritePath};
+use crate::fs::space::{Checkpointer, Demotion, WriteGate};
+use crate::maintenance::{Flushed, JobKind, OnProgress, Pauses, Scheduler, Tierer, TopologyLock};
+use crate::meta::RootStore;
+use crate::object::{ObjectStore, Standing, Tier, Topology, is_weaker};
+use crate::pool::Pool;
+
+#[derive(Debug, thiserror::Error)]
+pub enum TierError {
+    #[error("a pool with its metadata in a database cannot have a tier")]
+    InDatabase,
+    #[error("a pool with a tier cannot have its metadata in a database\n  Run `ecfs tier off` first.")]
+    InTheWay,
+    #[error(
+        "policy {0:?} may use every device, so it is no faster than the rest\n  \
+         Add one that is limited to the fast devices, with `ecfs policy add --devices`."
+    )]
+    NotLimited(String),
+    #[error(
+        "policy {name:?} survives fewer failures than the pool: {own} of its devices, where the pool survives \
+         {pool}{domains}\n  The newest files and changes would be only on it. To accept that, add --allow-weaker."
+    )]
+    Weaker { name: String, own: usize, pool: usize, domains: &'static str },
+    #[error("the pool has no tier\n  `ecfs tier set` gives it one.")]
+    Missing,
+    #[error(
+        "{0} is still on the tier, as the other devices have no room for it\n  Delete files or add a device."
+    )]
+    NoRoom(ByteSize),
+    #[error("{0} is still on the tier, and cannot all be read\n  `ecfs status` says what to do.")]
+    Unreadable(ByteSize),
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct NewTier {
+    pub policy: String,
+    pub keep: Duration,
+    pub small_bytes: u64,
+    pub allows_weaker: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum TierCommand {
+    Set(NewTier),
+    Flush { is_dry_run: bool },
+    Off { is_dry_run: bool },
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct TierChanged {
+    /// What has moved off the tier, or in a dry run would.
+    pub moved_bytes: u64,
+    /// The policies that need the tier's devices for their own width.
+    pub sharing: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TierStatus {
+    pub policy: String,
+    pub keep_seconds: u64,
+    pub small_bytes: u64,
+    pub allows_weaker: bool,
+    /// False while it lacks a device, and new data goes past it.
+    pub active: bool,
+    /// Data that is only on the tier, and the part of that which is small files that stay.
+    pub stored_bytes: u64,
+    pub small_file_bytes: u64,
+    /// Copies of data that is read often.
+    pub cached_bytes: u64,
+    pub free_bytes: u64,
+}
+
+impl TierStatus {
+    pub(super) fn of(objects: &ObjectStore, landing: &Landing) -> Option<Self> {
+        let (topology, holdings, fill) = (objects.topology(), landing.holdings(), landing.fill());
+        let (tier, policy) = topology.tier.zip(topology.tier_policy())?;
+        Some(Self {
+            policy: policy.name.clone(),
+            keep_seconds: tier.keep.as_secs(),
+            small_bytes: tier.small_bytes,
+            allows_weaker: tier.allows_weaker,
+            active: fill.is_some(),
+            stored_bytes: holdings.bytes,
+            small_file_bytes: holdings.resident_bytes,
+            cached_bytes: objects.tier_cache().bytes(),
+            free_bytes: fill.map_or(0, |fill| fill.free_bytes),
+        })
+    }
+}
+
+pub struct TierAdmin<'a> {
+    objects: &'a Arc<ObjectStore>,
+    root: &'a dyn RootStore,
+    gate: &'a WriteGate,
+    write_path: &'a dyn WritePath,
+    checkpointer: &'a Checkpointer,
+    demotion: &'a Demotion,
+    scheduler: &'a Scheduler,
+    pauses: &'a Pauses,
+    topology: &'a TopologyLock,
+    tierer: &'a Tierer,
+}
+
+impl<'a> TierAdmin<'a> {
+    pub fn of(pool: &'a Pool) -> Self {
+        Self {
+            objects: &pool.parts().objects,
+            root: &*pool.parts().root,
+            gate: &pool.parts().gate,
+            write_path: &*pool.parts().write_path,
+            checkpointer: &pool.parts().checkpointer,
+            demotion: &pool.parts().demotion,
+            scheduler: &pool.maintenance().scheduler,
+            pauses: &pool.maintenance().pauses,
+            topology: &pool.maintenance().topology,
+            tierer: &pool.maintenance().tierer,
+        }
+    }
+
+    pub fn run(&self, command: &TierCommand, watch: &mut OnProgress) -> Result<TierChanged, AdminError> {
+        let _command = self.scheduler.begin_command()?;
+        let is_dry_run = match command {
+            TierCommand::Set(new) => return self.set(new),
+            TierCommand::Flush { is_dry_run } | TierCommand::Off { is_dry_run } => *is_dry_run,
+        };
+        // After an `off` that was interrupted, packs are still away.
+        self.demotion.begin()?;
+        let away_bytes = self.demotion.count()?.iter().map(|stock| stock.live_bytes).sum();
+        if self.objects.topology().tier.is_none() && away_bytes == 0 {
+            return Err(TierError::Missing.into());
+        }
+        if is_dry_run {
+            return Ok(TierChanged { moved_bytes: away_bytes, ..TierChanged::default() });
+        }
+        if let TierCommand::Off { .. } = command {
+            self.record(|_| Ok(None))?;
+        }
+        self.pauses.lift(JobKind::Tier);
+        match self.tierer.flush(watch)? {
+            Flushed { moved_bytes, left_bytes: 0, .. } => {
+                Ok(TierChanged { moved_bytes, ..TierChanged::default() })
+            }
+            Flushed { left_bytes, lacks_room: true, .. } => {
+                Err(TierError::NoRoom(ByteSize(left_bytes)).into())
+            }
+            Flushed { left_bytes, .. } => Err(TierError::Unreadable(ByteSize(left_bytes)).into()),
+        }
+    }
+
+    fn set(&self, new: &NewTier) -> Result<TierChanged, AdminError> {
+        if self.root.root().database.is_some() {
+            return Err(TierError::InDatabase.into());
+        }
+        if !self.root.features().has_tier() {
+            return Err(PolicyError::NeedsUpgrade.into());
+        }
+        self.record(|topology| {
+            let (policy, strongest) = (find_policy(topology, &new.policy)?, topology.metadata_policy());
+            if policy.standing == Standing::Deprecated {
+                return Err(PolicyError::Deprecated(policy.name.clone()).into());
+            }
+            if topology.staying().all(|device| policy.allows(device.id)) || policy.devices.is_none() {
+                return Err(TierError::NotLimited(policy.name.clone()).into());
+            }
+            if !new.allows_weaker && is_weaker(topology, policy, strongest) {
+                let (own, pool) = (policy.layout.tolerance(), strongest.layout.tolerance());
+                let domains = if own < pool { "" } else { " and a whole host, zone or region" };
+                return Err(TierError::Weaker { name: policy.name.clone(), own, pool, domains }.into());
+            }
+            let NewTier { keep, small_bytes, allows_weaker, .. } = *new;
+            Ok(Some(Tier { policy: policy.id, keep, small_bytes, allows_weaker }))
+        })?;
+        self.demotion.count()?;
+        // The checkpoints are to outlast the tier, so they leave its devices now.
+        self.checkpointer.widen_checkpoints()?;
+        let topology = self.objects.topology();
+        let fast: Vec<_> =
+            topology.tier_policy().into_iter().flat_map(|tier| topology.devices_of(tier)).collect();
+        let sharing = (topology.named_policies())
+            .filter(|policy| policy.devices.is_none() && fast.iter().any(|device| policy.allows(device.id)));
+        Ok(TierChanged { moved_bytes: 0, sharing: sharing.map(|policy| policy.name.clone()).collect() })
+    }
+
+    fn record(
+        &self,
+        choose: impl FnOnce(&Topology) -> Result<Option<Tier>, AdminError>,
+    ) -> Result<(), AdminError> {
+        self.gate.check_accepting()?;
+        let (policies, editor) = (self.topology.lock_policies(), self.topology.lock());
+        let (before, mut topology, cache) =
+            (self.objects.topology(), editor.copy(), self.objects.tier_cache());
+        topology.tier = choose(&topology)?;
+        topology.refit(&before);
+        choose_metadata_policy(&mut topology, None)?;
+        let is_another = before.tier.map(|tier| tier.policy) != topology.tier.map(|tier| tier.policy);
+        // Only the tier's own devices are searched for copies, so none may be left on the former's.
+        let clear = || is_another.then(|| cache.clear());
+        cache.list_new_devices();
+        clear();
+        editor.record(topology)?;
+        drop((editor, policies));
+        clear();
+        // The open packs were begun for the old place.
+        Ok(self.write_path.flush()?)
+    }
+}

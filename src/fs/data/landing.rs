@@ -1,0 +1,169 @@
+//! Decides whether a new pack lands on the tier, and knows how full that is.
+//!
+//! A pack's *home* is the policy of its files. While its object is on the tier it is *away*, and the home's
+//! devices owe it room. An away pack of small files is *resident*: it stays for as long as there is room.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::fs::namespace::schema::StoredPack;
+use crate::ids::PolicyId;
+use crate::locks::Mutex;
+use crate::object::{ObjectStore, Policy, Topology, is_weaker};
+
+/// Streams pass the tier by once it is this full, which leaves the rest to the writes that gain more from it.
+const MAX_FILL_FOR_STREAMS: f64 = 0.6;
+const MAX_FILL_FOR_SMALL_WRITES: f64 = 0.85;
+
+/// What a new pack is for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Arrival {
+    SmallWrites,
+    Stream,
+    Residents,
+}
+
+/// Sums over the packs that are away. Sizes are those of objects: after compression, and before parity.
+#[derive(Clone, Default)]
+pub struct Holdings {
+    pub bytes: u64,
+    pub resident_bytes: u64,
+    /// What the live bytes will take under each home.
+    pub owed: BTreeMap<PolicyId, u64>,
+}
+
+/// The tier's room for packs that are away, in the bytes of `Holdings`.
+#[derive(Clone, Copy, Default)]
+pub struct Fill {
+    /// What those packs take, and what is free. Other programs and policies may have the rest of the devices.
+    pub capacity_bytes: u64,
+    /// Cached copies count as free, since they give way.
+    pub free_bytes: u64,
+    pub resident_bytes: u64,
+}
+
+#[derive(Default)]
+struct State {
+    holdings: Holdings,
+    /// As of the last count, since the free space shows a new pack sooner than the holdings do.
+    capacity_bytes: u64,
+    last_stream: Option<Duration>,
+    departures: u64,
+}
+
+pub struct Landing {
+    objects: Arc<ObjectStore>,
+    state: Mutex<State>,
+}
+
+impl Fill {
+    /// How much of the room that residents leave is in use, from 0 to 1.
+    pub fn share(&self) -> f64 {
+        let room = self.capacity_bytes.saturating_sub(self.resident_bytes).max(self.free_bytes).max(1);
+        1.0 - self.free_bytes as f64 / room as f64
+    }
+
+    pub fn resident_share(&self) -> f64 {
+        self.resident_bytes as f64 / self.capacity_bytes.max(1) as f64
+    }
+}
+
+impl Landing {
+    pub fn new(objects: Arc<ObjectStore>) -> Self {
+        Self { objects, state: Mutex::default() }
+    }
+
+    /// The tier's policy, if that may hold data of `home`.
+    pub fn tier_for<'a>(topology: &'a Topology, home: &Policy) -> Option<&'a Policy> {
+        let (tier, policy) = topology.tier.zip(topology.tier_policy())?;
+        (!home.lies_within(policy) && (tier.allows_weaker || !is_weaker(topology, policy, home)))
+            .then_some(policy)
+    }
+
+    /// The tier's policy, if a new pack is to go there. `needed_bytes` are its own, and those of the packs that
+    /// are on their way.
+    pub fn choose<'a>(
+        &self,
+        topology: &'a Topology,
+        home: &Policy,
+        arrival: Arrival,
+        needed_bytes: impl FnOnce(&Policy) -> u64,
+    ) -> Option<&'a Policy> {
+        let tier = Self::tier_for(topology, home).and(self.objects.whole_tier(topology))?;
+        let (needed_bytes, fill) = (needed_bytes(tier), self.fill_of(tier));
+        let most = match arrival {
+            Arrival::SmallWrites => MAX_FILL_FOR_SMALL_WRITES,
+            Arrival::Residents => 1.0,
+            Arrival::Stream => {
+                self.state.lock().last_stream = Some(self.objects.devices.clock().elapsed());
+                MAX_FILL_FOR_STREAMS
+            }
+        };
+        let after = Fill { free_bytes: fill.free_bytes.saturating_sub(needed_bytes), ..fill };
+        Some(tier)
+            .filter(|_| after.share() <= most && self.objects.usable_space(tier).free_bytes > needed_bytes)
+    }
+
+    fn free_bytes(&self, tier: &Policy) -> u64 {
+        let (scheme, cached) = (tier.layout.scheme, self.objects.tier_cache().bytes());
+        self.objects.usable_space(tier).free_bytes + cached / scheme.width() as u64 * scheme.data() as u64
+    }
+
+    fn fill_of(&self, tier: &Policy) -> Fill {
+        let (free_bytes, state) = (self.free_bytes(tier), self.state.lock());
+        let resident_bytes = state.holdings.resident_bytes;
+        Fill { capacity_bytes: state.capacity_bytes.max(free_bytes), free_bytes, resident_bytes }
+    }
+
+    /// `None` without a tier that has all its margin.
+    pub fn fill(&self) -> Option<Fill> {
+        self.objects.whole_tier(&self.objects.topology()).map(|tier| self.fill_of(tier))
+    }
+
+    pub fn holdings(&self) -> Holdings {
+        self.state.lock().holdings.clone()
+    }
+
+    /// The room that `policy` keeps for the packs that are away. Homes are taken to share their devices.
+    pub fn owed_bytes(&self, topology: &Topology, policy: &Policy) -> u64 {
+        let is_apart = topology.tier_policy().is_some_and(|tier| policy.lies_within(tier));
+        let raw_bytes = |(home, bytes): (&PolicyId, &u64)| {
+            let scheme = topology.policy_or_strongest(*home).layout.scheme;
+            u128::from(*bytes) * scheme.width() as u128 / scheme.data() as u128
+        };
+        let raw: u128 = self.state.lock().holdings.owed.iter().filter(|_| !is_apart).map(raw_bytes).sum();
+        (raw * policy.layout.scheme.data() as u128 / policy.layout.scheme.width() as u128) as u64
+    }
+
+    /// Takes a new count of the packs that are away.
+    pub fn set_holdings(&self, holdings: Holdings) {
+        let free_bytes = self.objects.topology().tier_policy().map_or(0, |tier| self.free_bytes(tier));
+        let mut state = self.state.lock();
+        (state.capacity_bytes, state.holdings) = (holdings.bytes + free_bytes, holdings);
+    }
+
+    /// Counts a pack that has just left the write buffer, until the next count has it.
+    pub fn note_stored(&self, home: PolicyId, stored: &StoredPack) {
+        let (holdings, bytes) = (&mut self.state.lock().holdings, u64::from(stored.object.length));
+        if stored.object.policy != home {
+            holdings.bytes += bytes;
+            holdings.resident_bytes += if stored.is_resident { bytes } else { 0 };
+            *holdings.owed.entry(home).or_default() += bytes;
+        }
+    }
+
+    /// When a stream last began a pack, on the tier or past it.
+    pub fn last_stream(&self) -> Option<Duration> {
+        self.state.lock().last_stream
+    }
+
+    pub fn note_departure(&self) {
+        self.state.lock().departures += 1;
+    }
+
+    /// Grows whenever packs have gone home.
+    pub fn departures(&self) -> u64 {
+        self.state.lock().departures
+    }
+}

@@ -1,0 +1,149 @@
+//! Takes packs off the tier and to their homes, the oldest first, in batches that are long runs of writes there.
+
+use std::sync::Arc;
+
+use super::evacuate::AdmitGrowth;
+use super::mover::{Move, Mover};
+use crate::fs::FsError;
+use crate::fs::data::{Base, Landing, Ledger, Limits, Stock, WritePath};
+use crate::fs::namespace::Namespace;
+use crate::fs::namespace::schema::{Counters, PackId};
+use crate::object::ObjectStore;
+
+/// A batch ends its last pack early, so it fills several.
+const PACKS_IN_A_BATCH: u64 = 4;
+const MAX_MOVES_IN_A_BATCH: usize = 1024;
+
+pub struct Demotion {
+    objects: Arc<ObjectStore>,
+    namespace: Arc<Namespace>,
+    ledger: Arc<Ledger>,
+    landing: Arc<Landing>,
+    limits: Limits,
+    write_path: Arc<dyn WritePath>,
+    mover: Arc<Mover>,
+}
+
+/// One pass over the packs that were away when it began.
+pub struct Sweep {
+    packs: std::ops::Range<PackId>,
+    /// The object bytes that have left the tier, or have become resident.
+    pub moved_bytes: u64,
+    /// A pack was passed over, as its home had no room for it.
+    pub lacks_room: bool,
+}
+
+impl Demotion {
+    pub fn new(base: &Base, ledger: Arc<Ledger>, write_path: Arc<dyn WritePath>, mover: Arc<Mover>) -> Self {
+        let (objects, namespace, landing) =
+            (base.objects.clone(), base.namespace.clone(), base.landing.clone());
+        Self { objects, namespace, ledger, landing, limits: base.limits, write_path, mover }
+    }
+
+    /// Counts the packs that are away anew, and returns their stocks. It costs nothing without a tier.
+    pub fn count(&self) -> Result<Vec<Stock>, FsError> {
+        let is_used = self.objects.topology().tier.is_some() || self.landing.holdings().bytes > 0;
+        if is_used || !self.ledger.away().is_empty() {
+            self.ledger.refresh()?;
+            self.landing.set_holdings(self.ledger.holdings());
+        }
+        Ok(self
+            .ledger
+            .away()
+            .into_iter()
+            .map(|(_, stock)| stock)
+            .filter(|stock| stock.live_bytes > 0)
+            .collect())
+    }
+
+    pub fn begin(&self) -> Result<Sweep, FsError> {
+        self.ledger.complete()?;
+        Ok(Sweep {
+            packs: 0..self.namespace.view(Counters::load)?.next_pack,
+            moved_bytes: 0,
+            lacks_room: false,
+        })
+    }
+
+    /// Moves the next few of the packs that are `wanted`, which is asked about stocks and about single packs.
+    /// Files of up to `small_bytes` stay. Returns false at the end of the sweep.
+    pub fn move_batch(
+        &self,
+        sweep: &mut Sweep,
+        wanted: &dyn Fn(&Stock) -> bool,
+        small_bytes: Option<u64>,
+        admit_growth: AdmitGrowth,
+    ) -> Result<bool, FsError> {
+        self.ledger.catch_up()?;
+        self.objects.devices.refresh();
+        let batch = self.next_batch(sweep, wanted, small_bytes)?;
+        if batch.is_empty() {
+            return Ok(false);
+        }
+        let emptied = self.mover.empty(&batch, admit_growth);
+        self.landing.note_departure();
+        let bytes: u64 = batch.iter().map(|one| u64::from(one.object.length)).sum();
+        sweep.moved_bytes += bytes * emptied? / batch.len() as u64;
+        self.count().map(|_| true)
+    }
+
+    fn next_batch(
+        &self,
+        sweep: &mut Sweep,
+        wanted: &dyn Fn(&Stock) -> bool,
+        small_bytes: Option<u64>,
+    ) -> Result<Vec<Move>, FsError> {
+        let (topology, mut batch, mut live_bytes) = (self.objects.topology(), Vec::new(), 0);
+        let mut shelves: Vec<_> = self
+            .ledger
+            .away()
+            .into_iter()
+            .filter(|(_, stock)| wanted(stock))
+            .map(|(first, _)| first)
+            .collect();
+        shelves.dedup();
+        let passed = shelves.partition_point(|first| *first <= sweep.packs.start).saturating_sub(1);
+        for shelf in &shelves[passed..] {
+            for (pack, stored, usage) in self.ledger.packs_on(*shelf)? {
+                let (stock, home) =
+                    (Stock::of(&stored, usage, false), topology.policy_or_strongest(usage.policy));
+                if !sweep.packs.contains(&pack)
+                    || !stock.is_away()
+                    || stock.live_bytes == 0
+                    || !wanted(&stock)
+                {
+                    continue;
+                }
+                let (scheme, room) = (home.layout.scheme, self.objects.usable_space(home).free_bytes);
+                let buffered =
+                    self.write_path.backlog().raw_bytes * scheme.data() as u64 / scheme.width() as u64;
+                let is_full = live_bytes >= PACKS_IN_A_BATCH * self.limits.pack_bytes(home) as u64;
+                let fits = live_bytes + stock.live_object_bytes() + buffered <= room;
+                if !batch.is_empty() && (is_full || !fits || batch.len() == MAX_MOVES_IN_A_BATCH) {
+                    return Ok(batch);
+                }
+                sweep.packs.start = pack + 1;
+                sweep.lacks_room |= !fits;
+                self.objects.look_for(&stored.object);
+                if fits && !self.objects.lacks_archives(&stored.object) {
+                    let small_bytes = small_bytes.filter(|_| Landing::tier_for(&topology, home).is_some());
+                    batch.push(Move { pack, object: stored.object, to: home.id.into(), small_bytes });
+                    live_bytes += stock.live_object_bytes();
+                }
+            }
+        }
+        Ok(batch)
+    }
+
+    /// Frees the tier's devices for data whose own policy is on them, until `is_enough`.
+    pub(super) fn give_way(
+        &self,
+        is_enough: impl Fn() -> bool,
+        admit_growth: AdmitGrowth,
+    ) -> Result<(), FsError> {
+        self.objects.tier_cache().clear();
+        let mut sweep = self.begin()?;
+        while !is_enough() && self.move_batch(&mut sweep, &|_| true, None, admit_growth)? {}
+        Ok(())
+    }
+}
