@@ -12,6 +12,7 @@ use super::{CliError, report};
 use crate::admin::{self, NewTier, TierChanged, TierStatus};
 use crate::control::{Reply, Request};
 use crate::pool::Access;
+use crate::size::parse_size;
 
 #[derive(Subcommand)]
 pub enum TierCommand {
@@ -25,8 +26,8 @@ pub enum TierCommand {
         #[arg(long, default_value = "24h", value_name = "DURATION")]
         keep: humantime::Duration,
         /// Files up to this size stay while there is room
-        #[arg(long, default_value = "64KiB", value_name = "SIZE")]
-        small: ByteSize,
+        #[arg(long, default_value = "64KiB", value_name = "SIZE", value_parser = parse_size)]
+        small: u64,
         /// Accept a tier that survives fewer failures than the pool
         #[arg(long)]
         allow_weaker: bool,
@@ -50,10 +51,10 @@ pub fn run(command: TierCommand) -> Result<(), CliError> {
     match command {
         TierCommand::Set { target, policy, keep, small, allow_weaker } => {
             let mut text = format!(
-                "Policy {policy:?} is the tier. New data stays on it for {keep}, and files of up to {small} while it has room.\n"
+                "Policy {policy:?} is the tier. New data stays on it for {keep}, and files of up to {} while it has room.\n",
+                ByteSize(small)
             );
-            let new =
-                NewTier { policy, keep: keep.into(), small_bytes: small.0, allows_weaker: allow_weaker };
+            let new = NewTier { policy, keep: keep.into(), small_bytes: small, allows_weaker: allow_weaker };
             for name in ask(&target, Access::Write, admin::TierCommand::Set(new))?.sharing {
                 let _ = writeln!(
                     text,

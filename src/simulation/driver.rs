@@ -16,6 +16,9 @@ pub trait Driver {
     /// Repairs, and then scrubs, as far as either is due.
     fn heal_step(&self) -> Result<(), AdminError>;
     fn migrate_step(&self) -> Result<(), AdminError>;
+    /// Moves what is due off the tier, and caches what is hot.
+    fn tier_step(&self) -> Result<(), AdminError>;
+    fn reshape_step(&self) -> Result<(), AdminError>;
     fn heal_now(&self, task: Task, watch: &mut OnProgress) -> Result<Report, AdminError>;
     fn status(&self) -> Result<Status, AdminError>;
     fn gc(&self) -> Result<Collected, FsError>;
@@ -52,6 +55,15 @@ impl Driver for Pool {
 
     fn migrate_step(&self) -> Result<(), AdminError> {
         Ok(self.maintenance().migrator.step()?)
+    }
+
+    fn tier_step(&self) -> Result<(), AdminError> {
+        self.maintenance().tierer.tend_cache()?;
+        Ok(self.maintenance().tierer.step()?)
+    }
+
+    fn reshape_step(&self) -> Result<(), AdminError> {
+        Ok(self.maintenance().reshaper.step()?)
     }
 
     fn heal_now(&self, task: Task, watch: &mut OnProgress) -> Result<Report, AdminError> {

@@ -60,7 +60,7 @@ pub fn may_be_full(model: &Model, machine: &Machine, topology: &Topology, is_tro
     row_bytes += data_bytes / DATA_BYTES_FOR_A_ROW_BYTE;
     let metadata_bytes = row_bytes * MAX_CHECKPOINT_COPIES * METADATA_QUARTERS / 4;
 
-    let layouts = || topology.named_policies().map(|policy| policy.layout);
+    let layouts = || topology.named_policies().map(Policy::narrowest);
     // Checksums and the dead bytes that compaction leaves come to less than a thirty-second.
     let data_bytes = data_bytes + data_bytes / 32;
     let fewest_fragments = layouts().map(|layout| layout.scheme.data() as u64).min().unwrap();

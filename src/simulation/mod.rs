@@ -23,6 +23,8 @@ mod defragmentation;
 mod disk;
 mod driver;
 #[cfg(test)]
+mod elastic;
+#[cfg(test)]
 mod formats;
 #[cfg(test)]
 mod full_pools;
@@ -48,6 +50,8 @@ mod seeds;
 mod snapshots;
 #[cfg(test)]
 mod streams;
+#[cfg(test)]
+mod tier;
 pub mod volumes;
 mod world;
 

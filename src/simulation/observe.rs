@@ -8,7 +8,7 @@ use super::disk::Node as DiskNode;
 use super::model::{Model, Node};
 use super::operation::XATTR;
 use super::world::World;
-use crate::device::LABEL_PATHS;
+use crate::device::{CACHE_DIRECTORY, LABEL_PATHS};
 use crate::fs::namespace::schema;
 use crate::fs::{FsError, InodeId, Kind};
 use crate::meta::Direction;
@@ -126,7 +126,7 @@ pub fn assert_no_leak(world: &World, pool: &Pool) {
         for (path, _) in drive.disk.names.iter().filter(|(_, node)| **node != DiskNode::Directory) {
             match path.rsplit_once('/') {
                 None if LABEL_PATHS.contains(&path.as_str()) || path == "root" => {}
-                Some(("quarantine" | "reserve", _)) => {}
+                Some(("quarantine" | "reserve" | CACHE_DIRECTORY, _)) => {}
                 Some(("journal", name)) => drop(journals.insert(name.to_string())),
                 _ => found.push(path.clone()),
             }

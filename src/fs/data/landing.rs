@@ -133,7 +133,9 @@ impl Landing {
             u128::from(*bytes) * scheme.width() as u128 / scheme.data() as u128
         };
         let raw: u128 = self.state.lock().holdings.owed.iter().filter(|_| !is_apart).map(raw_bytes).sum();
-        (raw * policy.layout.scheme.data() as u128 / policy.layout.scheme.width() as u128) as u64
+        // Archives have footers, and end in part of a block.
+        ((raw + raw / 128) * policy.layout.scheme.data() as u128 / policy.layout.scheme.width() as u128)
+            as u64
     }
 
     /// Takes a new count of the packs that are away.

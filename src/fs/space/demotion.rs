@@ -8,7 +8,7 @@ use crate::fs::FsError;
 use crate::fs::data::{Base, Landing, Ledger, Limits, Stock, WritePath};
 use crate::fs::namespace::Namespace;
 use crate::fs::namespace::schema::{Counters, PackId};
-use crate::object::ObjectStore;
+use crate::object::{ObjectStore, Policy};
 
 /// A batch ends its last pack early, so it fills several.
 const PACKS_IN_A_BATCH: u64 = 4;
@@ -114,7 +114,7 @@ impl Demotion {
                 {
                     continue;
                 }
-                let (scheme, room) = (home.layout.scheme, self.objects.usable_space(home).free_bytes);
+                let (scheme, room) = (home.layout.scheme, self.room_at(home));
                 let buffered =
                     self.write_path.backlog().raw_bytes * scheme.data() as u64 / scheme.width() as u64;
                 let is_full = live_bytes >= PACKS_IN_A_BATCH * self.limits.pack_bytes(home) as u64;
@@ -133,6 +133,14 @@ impl Demotion {
             }
         }
         Ok(batch)
+    }
+
+    /// Admission has kept about enough room for the packs that are away. They may make up the rest from the reserves.
+    fn room_at(&self, home: &Policy) -> u64 {
+        let (mut model, borrowed) =
+            (self.objects.models(home).free, self.objects.smallest_reserve(Some(home)) / 8);
+        self.objects.takers_for(home).iter().for_each(|(device, _)| model.add_room(*device, borrowed.into()));
+        model.usable_bytes()
     }
 
     /// Frees the tier's devices for data whose own policy is on them, until `is_enough`.

@@ -8,6 +8,7 @@ macro_rules! trace {
     };
 }
 
+mod any_disks;
 mod disaster;
 mod faults;
 mod filling;
@@ -39,6 +40,7 @@ use crate::object::{Compression, ListingNeed, ObjectStore};
 use crate::pool::{Access, Pool};
 use crate::simulation::driver::Driver;
 
+use any_disks::Flavour;
 use disaster::Disaster;
 use faults::Era;
 use rivals::Backup;
@@ -66,6 +68,7 @@ pub struct Run {
     random: Rng,
     world: World,
     scheme: Scheme,
+    flavour: Flavour,
     /// The policies that may be added; none in a third of the runs.
     policies: Vec<NewPolicy>,
     takes_snapshots: bool,
@@ -104,7 +107,10 @@ impl Run {
         let segment_size = random.choice([4096, 20_000, 40_000]).unwrap().try_into().unwrap();
         // On the smallest disks the pool fills up.
         let capacity = random.choice([1 << 20, 2 << 20, 8 << 20]).unwrap();
-        let capacities: Vec<u64> = (0..devices).map(|_| capacity + random.u64(..capacity / 2)).collect();
+        let flavour = Flavour::of(seed);
+        let devices = devices + if flavour.has_tier { parity + 1 } else { 0 };
+        let spread = if flavour.is_elastic { 3 * capacity } else { capacity / 2 };
+        let capacities: Vec<u64> = (0..devices).map(|_| capacity + random.u64(..spread)).collect();
         let compression = random.choice([Compression::None, Compression::Zstd]).unwrap();
         let features = Features { compression, encrypts: random.bool() };
         Self {
@@ -124,6 +130,7 @@ impl Run {
             seed,
             random,
             scheme,
+            flavour,
             era: Era::Calm,
             backup: None,
             foreign: BTreeMap::new(),
@@ -139,7 +146,10 @@ impl Run {
     }
 
     pub fn play(mut self) -> Tally {
-        if self.random.u8(..3) == 0 {
+        if !self.flavour.is_plain() {
+            self.bring_in_the_flavour();
+        }
+        if self.flavour.is_plain() && self.random.u8(..2) == 0 {
             self.world.turn_features_off();
         } else if self.random.bool() {
             self.make_volumes();
@@ -215,6 +225,7 @@ impl Run {
                 75 => (0..self.random.u8(2..5)).for_each(|_| self.bring_a_fault()),
                 76 | 77 => self.end_a_fault(),
                 78 => self.delete_records_and_ask(pool),
+                79..=84 if !self.flavour.is_plain() => self.tend_any_disks(pool),
                 _ => self.work_in_the_background(pool),
             }
             // The check lists whatever is unlisted, and most of the time that is to stay so.
@@ -450,7 +461,9 @@ impl Run {
                 .and(pool.commit_step())
                 .and(pool.tidy_step())
                 .map_err(Into::into)
-                .and(pool.heal_step());
+                .and(pool.heal_step())
+                .and(pool.tier_step())
+                .and(pool.reshape_step());
             assert!(outcome.is_ok() || round < 6, "background work still fails: {outcome:?}");
         }
         let status = pool.status().unwrap();
@@ -461,6 +474,9 @@ impl Run {
                 weakest = weakest.min(topology.policy(object.policy).unwrap().layout.tolerance())
             })
             .unwrap();
+        let tier =
+            pool.parts().objects.whole_tier(&topology).filter(|_| topology.tier.unwrap().allows_weaker);
+        let weakest = tier.map_or(weakest, |tier| weakest.min(tier.layout.tolerance()));
         assert!(weakest >= self.scheme.parity());
         assert_eq!((status.health, status.margin), (Health::Healthy, weakest as i64), "{status:#?}");
         match pool.migrate_step() {

@@ -9,8 +9,9 @@ use crate::archive::Layout;
 use crate::cipher::Secret;
 use crate::codec::{CodeType, Scheme};
 use crate::config::{Key, NewPolicy};
+use crate::fs::data::Stock;
 use crate::fs::{FsError, Kind};
-use crate::object::Compression;
+use crate::object::{Compression, Policy};
 use crate::pool::Pool;
 use crate::simulation::driver::Driver;
 
@@ -29,7 +30,7 @@ pub fn draw_policies(devices: usize, budget: usize, random: &mut Rng) -> Vec<New
         }
         let limited_to = if random.u8(..3) == 0 { random.usize(scheme.width()..=devices) } else { 0 };
         policies.push(NewPolicy {
-            is_elastic: false,
+            is_elastic: Policy::can_be_elastic(layout) && random.bool(),
             name: policies.len().to_string(),
             layout,
             compression: random.choice([Compression::None, Compression::Zstd]),
@@ -73,13 +74,21 @@ impl Run {
         assert_eq!(times()?, before, "a change of policy changed a time");
 
         let policy = pool.fs().inode(top)?.policy;
-        let strongest = pool.parts().objects.topology().metadata_policy;
+        let topology = pool.parts().objects.topology();
+        let strongest = topology.metadata_policy;
+        let is_away = |pack: &(_, Stock)| pack.1.home == policy;
+        let tiers: Vec<_> = pool.parts().ledger.complete().map(|()| pool.parts().ledger.away())?;
+        let tiers: Vec<_> = tiers.into_iter().filter(is_away).map(|(_, stock)| stock.policy).collect();
         assert!(pool.parts().root.root().objects().iter().all(|object| object.policy == strongest));
         for id in below.into_iter().filter(|_| overrides) {
             assert_eq!(pool.fs().inode(id)?.policy, policy);
             if migrates && self.model().nodes[&id].kind == Kind::File {
                 assert!(
-                    pool.parts().reader.objects_of(id)?.iter().all(|object| object.policy == policy),
+                    pool.parts()
+                        .reader
+                        .objects_of(id)?
+                        .iter()
+                        .all(|object| object.policy == policy || tiers.contains(&object.policy)),
                     "{id:?} was not migrated"
                 );
             }

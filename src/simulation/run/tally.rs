@@ -11,6 +11,9 @@ pub struct Tally {
     pub cancelled_jobs: u64,
     pub snapshots: u64,
     pub migrations: u64,
+    pub tier_changes: u64,
+    pub steps_that_left_the_tier: u64,
+    pub steps_that_reshaped: u64,
     pub key_changes: u64,
     pub upgrades: u64,
     pub disks_from_copies: u64,
@@ -35,6 +38,9 @@ impl Tally {
         self.cancelled_jobs += other.cancelled_jobs;
         self.snapshots += other.snapshots;
         self.migrations += other.migrations;
+        self.tier_changes += other.tier_changes;
+        self.steps_that_left_the_tier += other.steps_that_left_the_tier;
+        self.steps_that_reshaped += other.steps_that_reshaped;
         self.key_changes += other.key_changes;
         self.upgrades += other.upgrades;
         self.disks_from_copies += other.disks_from_copies;
