@@ -158,9 +158,8 @@ pub fn make_directories(path: &Path, made: &mut Vec<PathBuf>) -> Result<(), Conf
 /// not known has an empty one.
 pub fn find_named(devices: &[(DeviceId, String)], name: &str) -> Option<DeviceId> {
     // Exact spellings come first, as resolving a path could wait on a device that hangs.
-    let exact = devices
-        .iter()
-        .find(|(id, location)| name.parse() == Ok(id.0) || !name.is_empty() && location == name);
+    let by_id = devices.iter().find(|(id, _)| name.parse() == Ok(id.0));
+    let exact = by_id.or(devices.iter().find(|(_, location)| !name.is_empty() && location == name));
     // A bucket's options may be left out, unless they are what tells it from another.
     let mut by_place = devices
         .iter()

@@ -74,7 +74,7 @@ impl Run {
     }
 
     pub(super) fn tend_any_disks(&mut self, pool: &Pool) {
-        let (choice, other) = (self.random.u8(..32), self.random.u8(..3).to_string());
+        let (choice, other) = (self.random.u8(..36), self.random.u8(..3).to_string());
         trace!(self, "  any disks {choice}");
         self.world.machine().elapsed += Duration::from_secs(self.random.choice([0, 6, 70, 700]).unwrap());
         let (parts, removed) = (pool.parts(), pool.parts().objects.removed_objects());
@@ -85,6 +85,7 @@ impl Run {
             4 => self.command_the_tier(pool, &TierCommand::Off { is_dry_run: false }),
             5 | 6 => self.command_the_tier(pool, &TierCommand::Flush { is_dry_run: false }),
             7 => PolicyAdmin::of(pool).make_elastic(&other),
+            32.. => return self.heal_or_change_devices(pool),
             8..=19 => pool.tier_step(),
             _ => {
                 let noticed = pool.reshape_step();

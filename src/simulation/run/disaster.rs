@@ -64,7 +64,8 @@ impl<'a> Disaster<'a> {
         let topology = pool.parts().objects.topology();
         // The tolerance comes from the policy, since the checkpoints' own layout is what is being judged.
         let policy = topology.metadata_policy().layout;
-        let reach = if policy.scheme.duplication() > 1 { policy.scheme.width() } else { self.members.len() };
+        let off_the_tier = topology.devices_of(topology.metadata_policy()).count();
+        let reach = if policy.scheme.duplication() > 1 { policy.scheme.width() } else { off_the_tier };
         (policy.tolerance() + 2).min(reach - 1)
     }
 
