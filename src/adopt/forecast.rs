@@ -46,9 +46,9 @@ struct Step {
 
 /// The positions of `disks`, the next to take from first: those that the pool is on, and of them the fullest.
 pub fn in_order(disks: &[Disk], room: &Room) -> Vec<usize> {
-    let is_shared = |disk: Disk| room.volumes.iter().any(|(_, volume)| *volume == disk.volume);
+    let has_a_device = |disk: Disk| room.volumes.iter().any(|(_, volume)| *volume == disk.volume);
     let mut order: Vec<_> = (0..disks.len()).collect();
-    order.sort_by_key(|&position| (!is_shared(disks[position]), disks[position].free_bytes));
+    order.sort_by_key(|&position| (!has_a_device(disks[position]), disks[position].free_bytes));
     order
 }
 

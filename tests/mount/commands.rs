@@ -7,10 +7,10 @@ use crate::harness::{AS_NOBODY, ECFS, Scratch};
 #[test]
 fn create_picks_a_scheme_that_suits_the_devices() {
     let pool = Scratch::empty();
-    for (devices, scheme) in [(2, "1+1"), (3, "2+1"), (6, "4+2"), (16, "10+4")] {
+    for (devices, scheme) in [(2, "1+1"), (3, "2+1"), (6, "4+2"), (16, "12+4")] {
         let report =
             pool.sh(&format!("ecfs create new/{devices}.toml disks/{devices}/{{1..{devices}}}")).ok();
-        assert!(report.contains(&format!("{scheme} on {devices} devices")), "{report}");
+        assert!(report.contains(&format!("elastic, up to {scheme} on {devices} devices")), "{report}");
         assert!(pool.sh(&format!("ecfs status new/{devices}.toml --json")).ok().contains(scheme));
     }
 }
