@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::devices::find_device;
 use super::locate::resolve;
-use super::{AdminError, FileName};
+use super::{AdminError, FileName, MigrationPreview};
 use crate::archive::Layout;
 use crate::codec::{CodeError, MAX_FRAGMENTS_OF_A_KIND, Scheme};
 use crate::config::NewPolicy;
@@ -66,6 +66,14 @@ pub enum PolicyError {
         "{0}\n  The change stays on record, and a mounted pool tries it again. Another `ecfs policy set` replaces it."
     )]
     Unfinished(FsError),
+    #[error("the migration cannot fit, so nothing was changed\n  {}", .0.shortfall())]
+    DoesNotFit(MigrationPreview),
+    #[error(
+        "the pool is too full for the rest of the migration, which has stopped to leave room for writes\n  \
+         The change stays on record, and a mounted pool goes on once there is room: delete files or snapshots, or add a device. \
+         `ecfs job cancel TARGET migrate` ends it."
+    )]
+    OutOfRoom,
     #[error(transparent)]
     Code(#[from] CodeError),
 }
@@ -74,6 +82,16 @@ pub enum PolicyError {
 pub(super) fn find_policy<'a>(topology: &'a Topology, name: &str) -> Result<&'a Policy, PolicyError> {
     let found = topology.named_policies().find(|policy| policy.name.eq_ignore_ascii_case(name));
     found.ok_or_else(|| PolicyError::Unknown(name.into()))
+}
+
+/// A policy that a directory can be given.
+pub(super) fn find_settable<'a>(topology: &'a Topology, name: &str) -> Result<&'a Policy, PolicyError> {
+    match find_policy(topology, name)? {
+        policy if policy.standing == Standing::Deprecated => {
+            Err(PolicyError::Deprecated(policy.name.clone()))
+        }
+        policy => Ok(policy),
+    }
 }
 
 /// The `chosen` threshold, if `layout` allows it. By default, archives are rebuilt at the first loss.
@@ -153,10 +171,7 @@ impl<'a> PolicyAdmin<'a> {
         let (_command, foreground) = (self.scheduler.begin_command()?, self.migrator.take_over());
         let policies = self.topology.lock_policies();
         let (topology, (top, _)) = (self.objects.topology(), resolve(self.fs, directory)?);
-        let policy = find_policy(&topology, name)?;
-        if policy.standing == Standing::Deprecated {
-            return Err(PolicyError::Deprecated(policy.name.clone()).into());
-        }
+        let policy = find_settable(&topology, name)?;
         self.strengthen_metadata()?;
         let change = PolicyChange { policy: policy.id, migrates, overrides };
         self.migrator.changes().begin(top, change)?;
@@ -167,6 +182,7 @@ impl<'a> PolicyAdmin<'a> {
             self.pauses.lift(JobKind::Migrate);
         }
         self.migrator.finish_now(&foreground, top, change, watch).map_err(|error| match error {
+            JobError::Fs(error) if migrates && error.is_lack_of_space() => PolicyError::OutOfRoom.into(),
             JobError::Fs(error) if !matches!(error, FsError::Superseded) => {
                 PolicyError::Unfinished(error).into()
             }

@@ -12,11 +12,12 @@ use super::device::name_of;
 use super::healing::ask_with_progress;
 use super::report::{self, escaped};
 use super::target::Target;
-use crate::admin::Status;
+use crate::admin::{MigrationPreview, Status};
 use crate::archive::Layout;
 use crate::codec::{MAX_FRAGMENTS_OF_A_KIND, Scheme};
 use crate::config::{self, NewPolicy, SwiftPolicy};
 use crate::control::{Reply, Request};
+use crate::maintenance::Forecast;
 use crate::object::Compression;
 use crate::plural::counted;
 use crate::pool::Access;
@@ -76,6 +77,12 @@ pub enum PolicyCommand {
         /// Also directories that were given a policy of their own
         #[arg(long)]
         all: bool,
+        /// Say what would be encoded again and whether it fits, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+        /// Print the dry run as JSON
+        #[arg(long, requires = "dry_run")]
+        json: bool,
         /// The pool file, for a pool that need not be mounted
         #[arg(long)]
         pool: Option<PathBuf>,
@@ -143,7 +150,30 @@ pub fn run(command: PolicyCommand) -> Result<(), CliError> {
             }
         }
         PolicyCommand::Import { target, file, replicas } => import(&target, &file, replicas.into()),
-        PolicyCommand::Set { directory, name, migrate, all, pool } => {
+        PolicyCommand::Set { directory, name, migrate, all, dry_run: true, json, pool } => {
+            let (target, file) = Target::of_path(&directory, pool.as_deref(), Access::Read)?;
+            let request = Request::PreviewPolicy {
+                directory: file,
+                name: name.clone(),
+                migrates: migrate,
+                overrides: all,
+            };
+            let Reply::PolicyPreview(preview) = ask_with_progress(target, &request)? else {
+                return Err(CliError::UnexpectedReply);
+            };
+            let text = format!("New data below {directory:?} would get policy {name:?}.\n");
+            report::print(&match (json, migrate) {
+                (true, _) => preview_as_json(&preview),
+                (false, true) => text + &describe_forecast(&preview.forecast),
+                (false, false) => text + "Nothing would be encoded again without --migrate.\n",
+            })?;
+            if preview.forecast.fits() {
+                return Ok(());
+            }
+            let unless = if preview.forecast.may_compress { " unless the data compresses" } else { "" };
+            Err(CliError::Refused(format!("the migration cannot fit{unless}\n  {}", preview.shortfall())))
+        }
+        PolicyCommand::Set { directory, name, migrate, all, pool, .. } => {
             let (target, file) = Target::of_path(&directory, pool.as_deref(), Access::Write)?;
             let request =
                 Request::SetPolicy { directory: file, name: name.clone(), migrates: migrate, overrides: all };
@@ -194,6 +224,33 @@ pub fn run(command: PolicyCommand) -> Result<(), CliError> {
             report::print(&format!("Removed policy {name:?}.\n"))
         }
     }
+}
+
+fn describe_forecast(forecast: &Forecast) -> String {
+    if !forecast.fits() {
+        return String::new();
+    }
+    let [bytes, kept, before, after] =
+        [forecast.bytes, forecast.kept_bytes, forecast.free_bytes_before, forecast.free_bytes_after]
+            .map(ByteSize);
+    let mut text = format!(
+        "{bytes} would be encoded again, and fits. Free under that policy: {before} before, {after} after.\n"
+    );
+    if forecast.kept_bytes > 0 {
+        let _ = writeln!(text, "Snapshots or clones would keep the old copies of {kept}.");
+    }
+    text
+}
+
+fn preview_as_json(MigrationPreview { forecast, command }: &MigrationPreview) -> String {
+    #[derive(serde::Serialize)]
+    struct Fields<'a> {
+        fits: bool,
+        #[serde(flatten)]
+        forecast: &'a Forecast,
+        command: &'a Option<String>,
+    }
+    report::json(&Fields { fits: forecast.fits(), forecast, command })
 }
 
 fn status_of(target: &Path) -> Result<Status, CliError> {

@@ -14,8 +14,8 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use crate::admin::{
-    self, AdminError, DeviceAdmin, JobAction, JobAdmin, Locator, LossReporter, OfflineAdmin, PolicyAdmin,
-    Reporter,
+    self, AdminError, DeviceAdmin, JobAction, JobAdmin, Locator, LossReporter, MigrationPreviewer,
+    OfflineAdmin, PolicyAdmin, Reporter,
 };
 use crate::admin::{Change, FileName, Item, Located, Losses, Outcome, Preview, Status, VolumeCommand};
 use crate::config::{Key, NewPolicy};
@@ -79,6 +79,13 @@ pub enum Request {
     Flush,
     Room(FileName),
     Tier(admin::TierCommand),
+    /// The dry run of `SetPolicy`.
+    PreviewPolicy {
+        directory: FileName,
+        name: String,
+        migrates: bool,
+        overrides: bool,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -105,6 +112,7 @@ pub enum Reply {
     Answer(Answer),
     Room(admin::Room),
     Tier(admin::TierChanged),
+    PolicyPreview(admin::MigrationPreview),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -163,6 +171,7 @@ pub fn answer(
                 | Request::Jobs
                 | Request::Flush
                 | Request::Room(_)
+                | Request::PreviewPolicy { .. }
         );
     let _leading =
         (needs_leader && pool.fs().is_writable()).then(|| pool.parts().mounts.lead()).transpose()?;
@@ -204,8 +213,14 @@ pub fn answer(
                 .collect(),
         ),
         Request::SetPolicy { directory, name, migrates, overrides } => {
+            if *migrates {
+                MigrationPreviewer::of(pool, directory, name, true, *overrides)?.check_room(&mut watch)?;
+            }
             Reply::PolicySet(PolicyAdmin::of(pool).set(directory, name, *migrates, *overrides, &mut watch)?)
         }
+        Request::PreviewPolicy { directory, name, migrates, overrides } => Reply::PolicyPreview(
+            MigrationPreviewer::of(pool, directory, name, *migrates, *overrides)?.preview(&mut watch)?,
+        ),
         Request::GrowPolicy { name, duplication } => {
             PolicyAdmin::of(pool).grow(name, *duplication).map(|()| Reply::Done)?
         }

@@ -38,7 +38,7 @@ pub use error::JobError;
 pub use finisher::Finisher;
 pub use health_record::HealthRecord;
 pub use lister::Lister;
-pub use migrator::{Migrator, PolicyChanged};
+pub use migrator::{Forecast, Forecaster, Migrator, PolicyChanged};
 pub use pauses::Pauses;
 #[cfg(test)]
 pub use repair_pass::{Outcome, RepairPass, Scope, Terms};

@@ -126,6 +126,18 @@ fn a_migration_waits_for_a_device_that_is_away_rather_than_write_with_less_margi
 }
 
 #[test]
+fn a_migration_to_an_elastic_policy_needs_only_the_devices_for_its_margin() {
+    let pool = Scratch::created(6, "--scheme 2+1");
+    pool.fill_from_source();
+    pool.sh("ecfs policy add mnt wide --elastic --scheme 4+2; ecfs unmount mnt; mv disks/6 elsewhere
+             ecfs policy set --pool pool.toml / wide --migrate")
+        .ok();
+    assert_eq!((pool.stored_under("large"), pool.archives_of("large").len()), ("wide".into(), 5));
+    pool.sh("mv elsewhere disks/6; ecfs repair pool.toml").ok();
+    verify_wide(&pool);
+}
+
+#[test]
 fn a_migration_leaves_other_directories_and_those_with_their_own_policy_alone() {
     let pool = Scratch::mounted();
     pool.add_directory_with_policy("own", "--scheme 1+1");

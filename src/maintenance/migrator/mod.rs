@@ -1,12 +1,15 @@
 //! Runs changes of a directory's policy: for a command that waits, or else in the background.
 
+mod forecast;
 mod policy_change;
 mod reencode;
+mod rehearsal;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
+pub use forecast::{Forecast, Forecaster};
 pub use policy_change::PolicyChanged;
 use policy_change::PolicyChanges;
 
@@ -144,7 +147,15 @@ impl Migrator {
                     return Ok(());
                 }
                 Err(JobError::Fs(FsError::Superseded) | JobError::Interrupted(_)) => {}
-                Err(error) => outcome = Err(error),
+                Err(error) => {
+                    if change.migrates && matches!(&error, JobError::Fs(cause) if cause.is_lack_of_space()) {
+                        log::warn!(
+                            "the migration of inode {} waits for room; free some, or end it with `ecfs job cancel`",
+                            top.0
+                        );
+                    }
+                    outcome = Err(error);
+                }
             }
         }
         if outcome.is_err() {

@@ -15,7 +15,7 @@ use crate::fs::namespace::{Namespace, TreeWalk, schema};
 use crate::fs::space::{Admission, WriteGate};
 use crate::fs::{Filesystem, FsError, Inode, InodeId, Parts, PolicyChange};
 use crate::meta::View;
-use crate::object::ObjectStore;
+use crate::object::{ObjectStore, Topology};
 
 /// A walk misses what is renamed behind it, so it is repeated until it finds nothing to do.
 pub(super) const MAX_PASSES: usize = 8;
@@ -51,6 +51,15 @@ pub(super) fn unless_gone<T>(outcome: Result<T, FsError>) -> Result<Option<T>, F
         Err(FsError::Stale) => Ok(None),
         other => other.map(Some),
     }
+}
+
+/// Whether a change that has come down to an inode's directory leaves the inode as it is.
+pub(super) fn keeps_its_policy(topology: &Topology, change: PolicyChange, inode: &Inode) -> bool {
+    let tolerance = |policy| topology.policy_or_strongest(policy).layout.tolerance();
+    // A hard link's other names may be in directories that count on the stronger policy.
+    let is_stronger_link =
+        !inode.is_directory() && inode.links > 1 && tolerance(inode.policy) > tolerance(change.policy);
+    !change.overrides && (inode.has_own_policy || is_stronger_link)
 }
 
 /// An unfinished change above that overrides would undo this one when it is resumed.
@@ -159,14 +168,9 @@ impl ChangeRun<'_, '_> {
 
     /// Gives the policy to all that lacks it. Returns whether there was any.
     fn pass_down(&mut self) -> Result<bool, FsError> {
-        let (mut has_changed, PolicyChange { policy, overrides, .. }) = (false, self.change);
+        let (mut has_changed, change @ PolicyChange { policy, .. }) = (false, self.change);
         let topology = self.changes.objects.topology();
-        let tolerance = |policy| topology.policy_or_strongest(policy).layout.tolerance();
-        // A hard link's other names may be in directories that count on the stronger policy.
-        let is_stronger_link = |inode: &Inode| {
-            !inode.is_directory() && inode.links > 1 && tolerance(inode.policy) > tolerance(policy)
-        };
-        let is_kept = |inode: &Inode| !overrides && (inode.has_own_policy || is_stronger_link(inode));
+        let is_kept = |inode: &Inode| keeps_its_policy(&topology, change, inode);
         (self.done, self.frozen) = (PolicyChanged::default(), None);
         self.walk(self.top, |run, parent, id, inode| {
             if is_kept(inode) {

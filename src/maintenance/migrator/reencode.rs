@@ -2,13 +2,15 @@
 //!
 //! Towards a policy that is at least as strong, slices move, and so do all that share them. Towards a
 //! weaker one, each file gets a copy: a snapshot or a clone elsewhere keeps its protection.
-//! Bytes that are lost stay where they are.
+//! Bytes that are lost stay where they are. The work stops before it takes the room that is left for writes.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::forecast::Forecaster;
 use super::policy_change::{ChangeRun, MAX_PASSES, unless_gone};
+use super::rehearsal::bytes_for_writes;
 use crate::fs::data::plan::Part;
 use crate::fs::data::{Copier, LossFinder, Reader, WritePath};
 use crate::fs::namespace::schema::{self, Origin, PackId};
@@ -38,6 +40,10 @@ struct Pass {
     /// Why a pack could not be read. The others are moved all the same.
     failure: Option<FsError>,
     losses: LossFinder,
+    /// The pack that was last looked up, and the policy of its data.
+    last_source: Option<(PackId, PolicyId)>,
+    /// A forecast has shown that the rest gives back what it takes of the room for writes.
+    may_borrow_room: bool,
 }
 
 pub struct Reencoder {
@@ -48,10 +54,19 @@ pub struct Reencoder {
     copier: Arc<Copier>,
     garbage: Arc<Garbage>,
     admission: Arc<Admission>,
+    forecaster: Forecaster,
+}
+
+/// With fewer devices a copy would have less margin than the policy gives, and perhaps than it had.
+pub(super) fn check_devices(objects: &ObjectStore, policy: PolicyId) -> Result<(), FsError> {
+    let topology = objects.topology();
+    let target = topology.policy(policy)?;
+    let (online, needed) = (objects.takers_for(target).len(), target.narrowest().scheme.width());
+    if online < needed { Err(ObjectError::TooFewDevices { online, needed }.into()) } else { Ok(()) }
 }
 
 /// A directory as it is now, and then what each snapshot has of it, the newest first.
-fn tops_in_every_state(view: &dyn View, top: InodeId) -> Result<Vec<InodeId>, FsError> {
+pub(super) fn tops_in_every_state(view: &dyn View, top: InodeId) -> Result<Vec<InodeId>, FsError> {
     let (mut tops, own) = (vec![top], schema::volumes().get(view, &Inode::load(view, top)?.volume)?);
     for (id, snapshot) in schema::snapshots().all(view)?.into_iter().rev() {
         if volume::is_below(view, InodeId(snapshot.volume), &[top])? {
@@ -75,6 +90,7 @@ impl Reencoder {
             copier: parts.copier.clone(),
             garbage: parts.garbage.clone(),
             admission: parts.admission.clone(),
+            forecaster: Forecaster::new(parts),
         }
     }
 
@@ -91,6 +107,8 @@ impl Reencoder {
                 has_found_work: false,
                 failure: None,
                 losses: LossFinder::new(self.objects.clone(), self.reader.clone()),
+                last_source: None,
+                may_borrow_room: false,
             };
             for top in self.namespace.view(|view| tops_in_every_state(view, run.top))? {
                 run.walk(top, |run, _, id, inode| self.visit(run, &mut pass, id, inode))?;
@@ -136,16 +154,16 @@ impl Reencoder {
         let topology = self.objects.topology();
         let tolerance = |policy: PolicyId| topology.policy_or_strongest(policy).layout.tolerance();
         unless_gone(self.reader.each_part(id, |offset, Part { pack, origin, range, pieces, .. }| {
-            let Some(pieces) = pieces else {
-                // The pack is still in the write buffer. The next pass finds it stored.
-                let usage = self.namespace.view(|view| schema::usage().get(view, &pack))?;
-                pass.has_found_work |= usage.is_some_and(|usage| usage.policy != target);
-                return Ok(());
-            };
-            let (object, source) = (&pieces.stored.object, pieces.stored.object.policy);
-            if source == target {
+            let source = self.source_of(pass, pack)?;
+            if source == Some(target) {
                 return Ok(());
             }
+            let (Some(source), Some(pieces)) = (source, pieces) else {
+                // The pack is still in the write buffer, or has just been compacted. The next pass finds its bytes.
+                pass.has_found_work = true;
+                return Ok(());
+            };
+            let object = &pieces.stored.object;
             if pass.losses.in_pack(&pieces).is_some_and(|lost| lost.covers(range.clone())) {
                 // The change stays unfinished while a device may yet bring these bytes back.
                 let is_away = |device: &RingDevice| self.objects.devices.online_slot_of(device.id).is_none();
@@ -166,16 +184,36 @@ impl Reencoder {
         Ok(false)
     }
 
+    /// The policy that a pack's data belongs to. An object on the tier has the tier's instead.
+    fn source_of(&self, pass: &mut Pass, pack: PackId) -> Result<Option<PolicyId>, FsError> {
+        if pass.last_source.is_none_or(|(last, _)| last != pack) {
+            let usage = self.namespace.view(|view| schema::usage().get(view, &pack))?;
+            pass.last_source = usage.map(|usage| (pack, usage.policy));
+        }
+        Ok(pass.last_source.map(|(_, policy)| policy))
+    }
+
+    /// Fails unless so many bytes leave room for writes, now or once all has been moved.
+    fn leave_room(&self, run: &mut ChangeRun, pass: &mut Pass, bytes: usize) -> Result<(), FsError> {
+        if pass.may_borrow_room {
+            return Ok(());
+        }
+        let (top, change) = (run.top, run.change);
+        let for_writes = bytes_for_writes(self.admission.usable_space(change.policy).total_bytes);
+        match self.admission.admit_growth(change.policy, bytes + for_writes as usize) {
+            Err(FsError::NoSpace) => {
+                pass.may_borrow_room =
+                    self.forecaster.forecast(top, change, &mut |_| run.check_on(0))?.fits();
+                if pass.may_borrow_room { Ok(()) } else { Err(FsError::NoSpace) }
+            }
+            admitted => admitted,
+        }
+    }
+
     fn move_waiting(&self, run: &mut ChangeRun, pass: &mut Pass) -> Result<(), FsError> {
         let policy = run.change.policy;
         let admit = |bytes| {
-            // With fewer devices the copy would have less margin than the policy gives, and perhaps than it had.
-            let topology = self.objects.topology();
-            let target = topology.policy(policy)?;
-            let (online, needed) = (self.objects.takers_for(target).len(), target.layout.scheme.width());
-            if online < needed {
-                return Err(ObjectError::TooFewDevices { online, needed }.into());
-            }
+            check_devices(&self.objects, policy)?;
             self.admission.admit_growth(policy, bytes)
         };
         pass.waiting = 0;
@@ -187,8 +225,15 @@ impl Reencoder {
             });
             let Some(mut unpacked) = unpacked else { continue };
             moves.sort_by_key(|planned| planned.range.start);
+            // Clones may have the pack's bytes copied many times over, so room is asked for a pack's length at a time.
+            let mut admitted_bytes = 0;
             for Move { origin, range, copy_for } in moves {
                 let length = range.len() as u64;
+                if admitted_bytes < range.len() {
+                    admitted_bytes = range.len().max(unpacked.object().length as usize);
+                    self.leave_room(run, pass, admitted_bytes)?;
+                }
+                admitted_bytes -= range.len();
                 match copy_for {
                     None => unpacked.relocate(origin, length, policy, &admit)?,
                     Some((file, offset)) => {
