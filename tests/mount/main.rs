@@ -8,6 +8,7 @@ mod machine;
 mod network;
 
 mod adopt;
+mod any_disks;
 mod attributes;
 mod buckets;
 mod changing_disks;
