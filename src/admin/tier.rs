@@ -133,14 +133,14 @@ impl<'a> TierAdmin<'a> {
             TierCommand::Set(new) => return self.set(new),
             TierCommand::Flush { is_dry_run } | TierCommand::Off { is_dry_run } => *is_dry_run,
         };
-        // After an `off` that was interrupted, packs are still away.
+        // After an `off` that was interrupted, packs are still on the tier.
         self.demotion.begin()?;
-        let away_bytes = self.demotion.count()?.iter().map(|stock| stock.live_bytes).sum();
-        if self.objects.topology().tier.is_none() && away_bytes == 0 {
+        let tiered_bytes = self.demotion.count()?.iter().map(|stock| stock.live_bytes).sum();
+        if self.objects.topology().tier.is_none() && tiered_bytes == 0 {
             return Err(TierError::Missing.into());
         }
         if is_dry_run {
-            return Ok(TierChanged { moved_bytes: away_bytes, ..TierChanged::default() });
+            return Ok(TierChanged { moved_bytes: tiered_bytes, ..TierChanged::default() });
         }
         if let TierCommand::Off { .. } = command {
             self.record(|_| Ok(None))?;

@@ -61,7 +61,7 @@ pub struct Defragmenter {
     activity: Arc<Activity>,
     landing: Arc<Landing>,
     cursor: Option<Cursor>,
-    /// Files with data on the tier, which wait until packs have gone home; and the count of that at the time.
+    /// Files with data on the tier, which wait until packs have left the tier; and the count of that at the time.
     postponed: (BTreeSet<u64>, u64),
     /// Files take turns, in the order of their numbers.
     next_file: u64,

@@ -32,7 +32,7 @@ const MAX_RETRY_DELAY: Duration = Duration::from_secs(3600);
 enum Cause {
     /// The tier is off, or has lacked a device for a while.
     Emptying,
-    /// The tier is another now, or is too weak for their homes.
+    /// The tier is another now, or is too weak for their backing policies.
     Misplaced,
     TooManyResidents,
     Pressure,
@@ -73,7 +73,7 @@ impl Cause {
         match self {
             Self::Emptying => true,
             Self::Misplaced => {
-                let tier = Landing::tier_for(topology, topology.policy_or_strongest(stock.home));
+                let tier = Landing::tier_for(topology, topology.policy_or_strongest(stock.backing));
                 tier.is_none_or(|tier| tier.id != stock.policy)
             }
             Self::TooManyResidents => stock.is_resident,
@@ -112,18 +112,18 @@ impl Tierer {
     /// Moves what is due. To be called a few times a second.
     pub fn step(&self) -> Result<(), JobError> {
         let (background, devices) = (&mut *self.background.lock(), &self.objects.devices);
-        let (mut away, topology, now) =
+        let (mut tiered, topology, now) =
             (self.demotion.count()?, self.objects.topology(), devices.clock().elapsed());
         let is_broken = topology.tier.is_some() && self.objects.whole_tier(&topology).is_none();
         background.broken_since = background.broken_since.or(Some(now)).filter(|_| is_broken);
         if std::mem::replace(&mut background.arrivals, devices.arrivals()) != devices.arrivals() {
             background.retry.reset();
         }
-        // A copy made while devices are away would have less margin than its home.
+        // A copy made while devices are away would have less margin than its backing policy.
         let may_leave =
-            |stock: &Stock| self.objects.can_write_in_full(topology.policy_or_strongest(stock.home));
-        away.retain(may_leave);
-        if away.is_empty()
+            |stock: &Stock| self.objects.can_write_in_full(topology.policy_or_strongest(stock.backing));
+        tiered.retain(may_leave);
+        if tiered.is_empty()
             || background.retry.is_waiting(now)
             || self.scheduler.is_paused(JobKind::Tier)
             || self.gate.check_accepting().is_err()
@@ -132,7 +132,7 @@ impl Tierer {
         }
         let is_lost =
             background.broken_since.is_some_and(|since| now >= since.saturating_add(self.repair_grace));
-        let Some(cause) = self.cause(&topology, &away, is_lost) else { return Ok(()) };
+        let Some(cause) = self.cause(&topology, &tiered, is_lost) else { return Ok(()) };
         let mut job = self.scheduler.job(JobKind::Tier, StartedBy::Background, 0);
         let wanted = |stock: &Stock| cause.concerns(&topology, stock) && may_leave(stock);
         let outcome = self.run(&mut job, cause, &wanted, &mut |_| true);
@@ -147,7 +147,7 @@ impl Tierer {
         unless_interrupted(outcome.map(drop))
     }
 
-    fn cause(&self, topology: &Topology, away: &[Stock], is_lost: bool) -> Option<Cause> {
+    fn cause(&self, topology: &Topology, tiered: &[Stock], is_lost: bool) -> Option<Cause> {
         let Some(tier) = topology.tier.filter(|_| !is_lost) else { return Some(Cause::Emptying) };
         let (clock, fill) = (self.objects.devices.clock(), self.landing.fill());
         let has_stream = self.landing.last_stream().is_some_and(|last| clock.elapsed() < last + STREAM_PAUSE);
@@ -155,7 +155,7 @@ impl Tierer {
         let now = clock.now();
         let now = Duration::new(now.seconds.max(0) as u64, now.nanoseconds);
         let older_than = |age| Cause::Age(now.saturating_sub(age).as_micros() as u64);
-        let finds = |cause: &Cause| away.iter().any(|stock| cause.concerns(topology, stock));
+        let finds = |cause: &Cause| tiered.iter().any(|stock| cause.concerns(topology, stock));
         let causes = [
             Some(Cause::Misplaced),
             fill.filter(|fill| fill.resident_share() > TOO_MANY_RESIDENTS).map(|_| Cause::TooManyResidents),
@@ -220,11 +220,11 @@ impl Tierer {
         Ok(Flushed { left_bytes: left.map(|stock| stock.live_bytes).sum(), ..flushed })
     }
 
-    /// Takes home what a tier that lacks a device, or is off, still has. For a command that repairs.
+    /// Takes off what a tier that lacks a device, or is off, still has. For a command that repairs.
     pub(super) fn rescue(&self, watch: &mut OnProgress) -> Result<(), JobError> {
         let topology = self.objects.topology();
         let may_leave =
-            |stock: &Stock| self.objects.can_write_in_full(topology.policy_or_strongest(stock.home));
+            |stock: &Stock| self.objects.can_write_in_full(topology.policy_or_strongest(stock.backing));
         if self.objects.whole_tier(&topology).is_some()
             || self.scheduler.is_paused(JobKind::Tier)
             || !self.demotion.count()?.iter().any(may_leave)

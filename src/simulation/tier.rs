@@ -94,7 +94,7 @@ fn small_writes_change_no_hard_disk_and_outlast_a_power_cut_and_two_fast_drives(
 }
 
 #[test]
-fn after_its_time_data_goes_home_but_files_that_are_still_small_stay() {
+fn after_its_time_data_leaves_but_files_that_are_still_small_stay() {
     let (world, pool) = tiered_pool();
     let files = [("small", SMALL_BYTES), ("large", 500_000), ("grown", 1000)];
     files.iter().for_each(|(name, length)| _ = fill(&pool, name, *length));

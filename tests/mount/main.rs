@@ -54,6 +54,7 @@ mod stress;
 mod survival;
 mod swift_conf;
 mod systemd;
+mod tier;
 mod tools;
 mod traffic;
 mod volumes;

@@ -1,7 +1,7 @@
 //! Decides whether a new pack lands on the tier, and knows how full that is.
 //!
-//! A pack's *home* is the policy of its files. While its object is on the tier it is *away*, and the home's
-//! devices owe it room. An away pack of small files is *resident*: it stays for as long as there is room.
+//! A pack's *backing* policy is that of its files. While its object is on the tier the pack is *tiered*, and the
+//! backing devices owe it room. A tiered pack of small files is *resident*: it stays for as long as there is room.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -24,16 +24,16 @@ pub enum Arrival {
     Residents,
 }
 
-/// Sums over the packs that are away. Sizes are those of objects: after compression, and before parity.
+/// Sums over the tiered packs. Sizes are those of objects: after compression, and before parity.
 #[derive(Clone, Default)]
 pub struct Holdings {
     pub bytes: u64,
     pub resident_bytes: u64,
-    /// What the live bytes will take under each home.
+    /// What the live bytes will take under each backing policy.
     pub owed: BTreeMap<PolicyId, u64>,
 }
 
-/// The tier's room for packs that are away, in the bytes of `Holdings`.
+/// The tier's room for tiered packs, in the bytes of `Holdings`.
 #[derive(Clone, Copy, Default)]
 pub struct Fill {
     /// What those packs take, and what is free. Other programs and policies may have the rest of the devices.
@@ -74,10 +74,10 @@ impl Landing {
         Self { objects, state: Mutex::default() }
     }
 
-    /// The tier's policy, if that may hold data of `home`.
-    pub fn tier_for<'a>(topology: &'a Topology, home: &Policy) -> Option<&'a Policy> {
+    /// The tier's policy, if that may hold data of `backing`.
+    pub fn tier_for<'a>(topology: &'a Topology, backing: &Policy) -> Option<&'a Policy> {
         let (tier, policy) = topology.tier.zip(topology.tier_policy())?;
-        (!home.lies_within(policy) && (tier.allows_weaker || !is_weaker(topology, policy, home)))
+        (!backing.lies_within(policy) && (tier.allows_weaker || !is_weaker(topology, policy, backing)))
             .then_some(policy)
     }
 
@@ -86,11 +86,11 @@ impl Landing {
     pub fn choose<'a>(
         &self,
         topology: &'a Topology,
-        home: &Policy,
+        backing: &Policy,
         arrival: Arrival,
         needed_bytes: impl FnOnce(&Policy) -> u64,
     ) -> Option<&'a Policy> {
-        let tier = Self::tier_for(topology, home).and(self.objects.whole_tier(topology))?;
+        let tier = Self::tier_for(topology, backing).and(self.objects.whole_tier(topology))?;
         let (needed_bytes, fill) = (needed_bytes(tier), self.fill_of(tier));
         let most = match arrival {
             Arrival::SmallWrites => MAX_FILL_FOR_SMALL_WRITES,
@@ -125,11 +125,11 @@ impl Landing {
         self.state.lock().holdings.clone()
     }
 
-    /// The room that `policy` keeps for the packs that are away. Homes are taken to share their devices.
+    /// The room that `policy` keeps for the tiered packs. Backing policies are taken to share devices.
     pub fn owed_bytes(&self, topology: &Topology, policy: &Policy) -> u64 {
         let is_apart = topology.tier_policy().is_some_and(|tier| policy.lies_within(tier));
-        let raw_bytes = |(home, bytes): (&PolicyId, &u64)| {
-            let scheme = topology.policy_or_strongest(*home).layout.scheme;
+        let raw_bytes = |(backing, bytes): (&PolicyId, &u64)| {
+            let scheme = topology.policy_or_strongest(*backing).layout.scheme;
             u128::from(*bytes) * scheme.width() as u128 / scheme.data() as u128
         };
         let raw: u128 = self.state.lock().holdings.owed.iter().filter(|_| !is_apart).map(raw_bytes).sum();
@@ -138,7 +138,7 @@ impl Landing {
             as u64
     }
 
-    /// Takes a new count of the packs that are away.
+    /// Takes a new count of the tiered packs.
     pub fn set_holdings(&self, holdings: Holdings) {
         let free_bytes = self.objects.topology().tier_policy().map_or(0, |tier| self.free_bytes(tier));
         let mut state = self.state.lock();
@@ -146,12 +146,12 @@ impl Landing {
     }
 
     /// Counts a pack that has just left the write buffer, until the next count has it.
-    pub fn note_stored(&self, home: PolicyId, stored: &StoredPack) {
+    pub fn note_stored(&self, backing: PolicyId, stored: &StoredPack) {
         let (holdings, bytes) = (&mut self.state.lock().holdings, u64::from(stored.object.length));
-        if stored.object.policy != home {
+        if stored.object.policy != backing {
             holdings.bytes += bytes;
             holdings.resident_bytes += if stored.is_resident { bytes } else { 0 };
-            *holdings.owed.entry(home).or_default() += bytes;
+            *holdings.owed.entry(backing).or_default() += bytes;
         }
     }
 
@@ -164,7 +164,7 @@ impl Landing {
         self.state.lock().departures += 1;
     }
 
-    /// Grows whenever packs have gone home.
+    /// Grows whenever packs have left the tier.
     pub fn departures(&self) -> u64 {
         self.state.lock().departures
     }

@@ -34,9 +34,9 @@ pub enum Authors {
 /// Sums over the packs of one shelf that have the same policies and layout.
 #[derive(Clone, Copy)]
 pub struct Stock {
-    /// That of the objects. It differs from the home while they are away on the tier.
+    /// That of the objects. It differs from the backing policy while they are on the tier.
     pub policy: PolicyId,
-    pub home: PolicyId,
+    pub backing: PolicyId,
     pub is_resident: bool,
     /// When the oldest object with live bytes was begun, in microseconds since 1970.
     pub oldest: u64,
@@ -51,7 +51,7 @@ pub struct Stock {
     pub tiny_packs: u16,
 }
 
-/// A stored pack, with its home and its live bytes. One whose home has been removed is at home where it is.
+/// A stored pack, with its backing policy and its live bytes. If that policy has been removed, the object's counts.
 pub type PackRow = (PackId, StoredPack, Usage);
 
 pub struct Ledger {
@@ -68,8 +68,8 @@ struct Books {
     next_unread: PackId,
     /// By their first pack number.
     shelves: BTreeMap<PackId, SmallVec<[Stock; 1]>>,
-    /// The shelves with a pack that is away.
-    away: BTreeSet<PackId>,
+    /// The shelves with a tiered pack.
+    tiered: BTreeSet<PackId>,
     /// Packs with no live bytes.
     dead: BTreeSet<PackId>,
     /// Objects whose rows have been seen to go.
@@ -210,9 +210,9 @@ impl Ledger {
         let usage_of = |pack, stored: &StoredPack| {
             let row =
                 usage.binary_search_by_key(&pack, |(pack, _)| *pack).ok().map(|position| usage[position].1);
-            let home = row.map(|row| row.policy).filter(|home| topology.policy(*home).is_ok());
+            let backing = row.map(|row| row.policy).filter(|backing| topology.policy(*backing).is_ok());
             Usage {
-                policy: home.unwrap_or(stored.object.policy),
+                policy: backing.unwrap_or(stored.object.policy),
                 live_bytes: row.map_or(0, |row| row.live_bytes),
             }
         };
@@ -230,12 +230,12 @@ impl Ledger {
         books.shelves.extract_if(packs.clone(), |_, _| true).for_each(drop);
         books.dead.extract_if(packs.clone(), |_| true).for_each(drop);
         books.dead.extend(dead);
-        books.away.extract_if(packs.clone(), |_| true).for_each(drop);
+        books.tiered.extract_if(packs.clone(), |_| true).for_each(drop);
         let topology = self.objects.topology();
         for (pack, row, usage) in stored {
             let (first, policy) = (shelf_of(*pack).start, topology.policy_or_strongest(row.object.policy));
             let stock = Stock::of(row, *usage, self.limits.is_tiny(policy, row.length.into()));
-            books.away.extend(stock.is_away().then_some(first));
+            books.tiered.extend(stock.is_tiered().then_some(first));
             let shelf = books.shelves.entry(first).or_default();
             match shelf.iter_mut().find(|other| other.kind() == stock.kind()) {
                 Some(other) => other.add(&stock),
@@ -263,20 +263,20 @@ impl Ledger {
         books.shelves.iter().for_each(|(first, stocks)| stocks.iter().for_each(|stock| visit(*first, stock)));
     }
 
-    /// The stocks that are away, each with the first pack number of its shelf, in order.
-    pub fn away(&self) -> Vec<(PackId, Stock)> {
+    /// The tiered stocks, each with the first pack number of its shelf, in order.
+    pub fn tiered(&self) -> Vec<(PackId, Stock)> {
         let books = self.books.lock();
-        let shelves = books.away.iter().filter_map(|first| books.shelves.get_key_value(first));
+        let shelves = books.tiered.iter().filter_map(|first| books.shelves.get_key_value(first));
         let stocks = shelves.flat_map(|(first, stocks)| stocks.iter().map(|stock| (*first, *stock)));
-        stocks.filter(|(_, stock)| stock.is_away()).collect()
+        stocks.filter(|(_, stock)| stock.is_tiered()).collect()
     }
 
     pub fn holdings(&self) -> Holdings {
         let mut holdings = Holdings::default();
-        for (_, stock) in self.away() {
+        for (_, stock) in self.tiered() {
             holdings.bytes += stock.object_bytes;
             holdings.resident_bytes += if stock.is_resident { stock.object_bytes } else { 0 };
-            *holdings.owed.entry(stock.home).or_default() += stock.live_object_bytes();
+            *holdings.owed.entry(stock.backing).or_default() += stock.live_object_bytes();
         }
         holdings
     }
@@ -294,13 +294,13 @@ impl Ledger {
 }
 
 impl Stock {
-    pub fn of(row: &StoredPack, Usage { policy: home, live_bytes }: Usage, is_tiny: bool) -> Self {
+    pub fn of(row: &StoredPack, Usage { policy: backing, live_bytes }: Usage, is_tiny: bool) -> Self {
         let (object, length) = (row.object, u64::from(row.length));
         let plain_bytes = if live_bytes > 0 { length } else { 0 };
         Self {
             policy: object.policy,
-            home,
-            is_resident: row.is_resident && home != object.policy,
+            backing,
+            is_resident: row.is_resident && backing != object.policy,
             oldest: if live_bytes > 0 { object.id.microseconds } else { u64::MAX },
             layout: object.layout,
             objects: 1,
@@ -313,11 +313,11 @@ impl Stock {
     }
 
     fn kind(&self) -> impl PartialEq {
-        (self.policy, self.home, self.is_resident, self.layout)
+        (self.policy, self.backing, self.is_resident, self.layout)
     }
 
-    pub fn is_away(&self) -> bool {
-        self.policy != self.home
+    pub fn is_tiered(&self) -> bool {
+        self.policy != self.backing
     }
 
     /// About what the live bytes take in the objects.

@@ -23,10 +23,10 @@ const MAX_APPENDS_ON_TIER: usize = 16 << 10;
 
 pub struct Pack {
     pub id: PackId,
-    /// The policy that the object is meant to have: the home, or the tier's with the home's compression.
+    /// The policy that the object is meant to have: the backing one, or the tier's with its compression.
     pub policy: Policy,
-    pub home: PolicyId,
-    home_layout: Layout,
+    pub backing: PolicyId,
+    backing_layout: Layout,
     pub is_resident: bool,
     /// The length at which the pack is closed. Zero if that is decided elsewhere.
     pub limit_bytes: usize,
@@ -114,8 +114,8 @@ impl Pack {
         Self {
             id,
             policy: policy.clone(),
-            home: policy.id,
-            home_layout: policy.layout,
+            backing: policy.id,
+            backing_layout: policy.layout,
             is_resident: false,
             limit_bytes: 0,
             contents: RwLock::default(),
@@ -129,7 +129,7 @@ impl Pack {
     }
 
     pub fn is_bound_for_tier(&self) -> bool {
-        self.policy.id != self.home
+        self.policy.id != self.backing
     }
 
     pub fn has_room(&self) -> bool {
@@ -139,7 +139,7 @@ impl Pack {
     }
 
     fn order(&self, bytes: usize) -> Order {
-        Order { policy: self.home, prefers_tier: self.is_bound_for_tier(), bytes }
+        Order { policy: self.backing, prefers_tier: self.is_bound_for_tier(), bytes }
     }
 
     fn segment_bytes(&self) -> usize {
@@ -150,9 +150,9 @@ impl Pack {
         self.contents.read().length
     }
 
-    /// What the pack will take on the devices of its home, if nothing compresses.
+    /// What the pack will take on its backing devices, if nothing compresses.
     pub fn raw_bytes(&self) -> u64 {
-        self.home_layout.raw_bytes(self.length() as u64)
+        self.backing_layout.raw_bytes(self.length() as u64)
     }
 
     /// Returns whether a segment became full.
@@ -245,7 +245,7 @@ impl Pack {
             Upload::Streaming(streaming) => (Some(streaming.0), streaming.1),
             Upload::Waiting | Upload::InAWave | Upload::Stored(_) => (None, new_packer()),
         };
-        let policy = objects.topology().policy_or_strongest(self.home).id;
+        let policy = objects.topology().policy_or_strongest(self.backing).id;
         let stored = objects.put(Order { policy, ..self.order(self.length()) }, started, |put| {
             if put.written_bytes() == 0 && packer.plain_bytes > 0 {
                 packer = new_packer();

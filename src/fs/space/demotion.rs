@@ -1,4 +1,4 @@
-//! Takes packs off the tier and to their homes, the oldest first, in batches that are long runs of writes there.
+//! Takes packs off the tier and to their backing policies, the oldest first, in batches that are long runs of writes there.
 
 use std::sync::Arc;
 
@@ -24,12 +24,12 @@ pub struct Demotion {
     mover: Arc<Mover>,
 }
 
-/// One pass over the packs that were away when it began.
+/// One pass over the packs that were tiered when it began.
 pub struct Sweep {
     packs: std::ops::Range<PackId>,
     /// The object bytes that have left the tier, or have become resident.
     pub moved_bytes: u64,
-    /// A pack was passed over, as its home had no room for it.
+    /// A pack was passed over, as its backing policy had no room for it.
     pub lacks_room: bool,
 }
 
@@ -40,16 +40,16 @@ impl Demotion {
         Self { objects, namespace, ledger, landing, limits: base.limits, write_path, mover }
     }
 
-    /// Counts the packs that are away anew, and returns their stocks. It costs nothing without a tier.
+    /// Counts the tiered packs anew, and returns their stocks. It costs nothing without a tier.
     pub fn count(&self) -> Result<Vec<Stock>, FsError> {
         let is_used = self.objects.topology().tier.is_some() || self.landing.holdings().bytes > 0;
-        if is_used || !self.ledger.away().is_empty() {
+        if is_used || !self.ledger.tiered().is_empty() {
             self.ledger.refresh()?;
             self.landing.set_holdings(self.ledger.holdings());
         }
         Ok(self
             .ledger
-            .away()
+            .tiered()
             .into_iter()
             .map(|(_, stock)| stock)
             .filter(|stock| stock.live_bytes > 0)
@@ -96,7 +96,7 @@ impl Demotion {
         let (topology, mut batch, mut live_bytes) = (self.objects.topology(), Vec::new(), 0);
         let mut shelves: Vec<_> = self
             .ledger
-            .away()
+            .tiered()
             .into_iter()
             .filter(|(_, stock)| wanted(stock))
             .map(|(first, _)| first)
@@ -105,19 +105,19 @@ impl Demotion {
         let passed = shelves.partition_point(|first| *first <= sweep.packs.start).saturating_sub(1);
         for shelf in &shelves[passed..] {
             for (pack, stored, usage) in self.ledger.packs_on(*shelf)? {
-                let (stock, home) =
+                let (stock, backing) =
                     (Stock::of(&stored, usage, false), topology.policy_or_strongest(usage.policy));
                 if !sweep.packs.contains(&pack)
-                    || !stock.is_away()
+                    || !stock.is_tiered()
                     || stock.live_bytes == 0
                     || !wanted(&stock)
                 {
                     continue;
                 }
-                let (scheme, room) = (home.layout.scheme, self.room_at(home));
+                let (scheme, room) = (backing.layout.scheme, self.room_at(backing));
                 let buffered =
                     self.write_path.backlog().raw_bytes * scheme.data() as u64 / scheme.width() as u64;
-                let is_full = live_bytes >= PACKS_IN_A_BATCH * self.limits.pack_bytes(home) as u64;
+                let is_full = live_bytes >= PACKS_IN_A_BATCH * self.limits.pack_bytes(backing) as u64;
                 let fits = live_bytes + stock.live_object_bytes() + buffered <= room;
                 if !batch.is_empty() && (is_full || !fits || batch.len() == MAX_MOVES_IN_A_BATCH) {
                     return Ok(batch);
@@ -126,8 +126,8 @@ impl Demotion {
                 sweep.lacks_room |= !fits;
                 self.objects.look_for(&stored.object);
                 if fits && !self.objects.lacks_archives(&stored.object) {
-                    let small_bytes = small_bytes.filter(|_| Landing::tier_for(&topology, home).is_some());
-                    batch.push(Move { pack, object: stored.object, to: home.id.into(), small_bytes });
+                    let small_bytes = small_bytes.filter(|_| Landing::tier_for(&topology, backing).is_some());
+                    batch.push(Move { pack, object: stored.object, to: backing.id.into(), small_bytes });
                     live_bytes += stock.live_object_bytes();
                 }
             }
@@ -135,11 +135,14 @@ impl Demotion {
         Ok(batch)
     }
 
-    /// Admission has kept about enough room for the packs that are away. They may make up the rest from the reserves.
-    fn room_at(&self, home: &Policy) -> u64 {
+    /// Admission has kept about enough room for the tiered packs. They may make up the rest from the reserves.
+    fn room_at(&self, backing: &Policy) -> u64 {
         let (mut model, borrowed) =
-            (self.objects.models(home).free, self.objects.smallest_reserve(Some(home)) / 8);
-        self.objects.takers_for(home).iter().for_each(|(device, _)| model.add_room(*device, borrowed.into()));
+            (self.objects.models(backing).free, self.objects.smallest_reserve(Some(backing)) / 8);
+        self.objects
+            .takers_for(backing)
+            .iter()
+            .for_each(|(device, _)| model.add_room(*device, borrowed.into()));
         model.usable_bytes()
     }
 

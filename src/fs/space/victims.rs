@@ -67,13 +67,13 @@ struct Terms {
 
 /// Whether the packs will leave the tier anyway, which drops their dead bytes.
 fn is_passing(stock: &Stock) -> bool {
-    stock.is_away() && !stock.is_resident
+    stock.is_tiered() && !stock.is_resident
 }
 
 impl Terms {
     fn destination(&self, stock: &Stock) -> Destination {
         Destination {
-            policy: self.topology.policy_or_strongest(stock.home).id,
+            policy: self.topology.policy_or_strongest(stock.backing).id,
             is_resident: stock.is_resident,
         }
     }
@@ -112,7 +112,7 @@ impl Finder {
             (plain_bytes, live_bytes) =
                 (plain_bytes + stock.plain_bytes, live_bytes.saturating_add(stock.live_bytes));
             if stock.tiny_packs > 0 {
-                *tiny.entry((stock.home, stock.is_resident)).or_insert(0) += usize::from(stock.tiny_packs);
+                *tiny.entry((stock.backing, stock.is_resident)).or_insert(0) += usize::from(stock.tiny_packs);
             }
         });
         let (dead_share, fewest_tiny) = match effort {
@@ -127,7 +127,7 @@ impl Finder {
 
         let mut ranked = Vec::new();
         self.ledger.each_stock(|shelf, stock| {
-            let (policy, kind) = (terms.destination(stock).policy, (stock.home, stock.is_resident));
+            let (policy, kind) = (terms.destination(stock).policy, (stock.backing, stock.is_resident));
             // The sums are rounded, so this errs towards reading the shelf.
             let is_wasteful = stock.most_dead * dead_share as f32 > 0.999
                 || stock.tiny_packs > 0 && tiny.get(&kind).is_some_and(|count| *count >= fewest_tiny);

@@ -76,9 +76,9 @@ impl Run {
         let policy = pool.fs().inode(top)?.policy;
         let topology = pool.parts().objects.topology();
         let strongest = topology.metadata_policy;
-        let is_away = |pack: &(_, Stock)| pack.1.home == policy;
-        let tiers: Vec<_> = pool.parts().ledger.complete().map(|()| pool.parts().ledger.away())?;
-        let tiers: Vec<_> = tiers.into_iter().filter(is_away).map(|(_, stock)| stock.policy).collect();
+        let is_tiered = |pack: &(_, Stock)| pack.1.backing == policy;
+        let tiers: Vec<_> = pool.parts().ledger.complete().map(|()| pool.parts().ledger.tiered())?;
+        let tiers: Vec<_> = tiers.into_iter().filter(is_tiered).map(|(_, stock)| stock.policy).collect();
         assert!(pool.parts().root.root().objects().iter().all(|object| object.policy == strongest));
         for id in below.into_iter().filter(|_| overrides) {
             assert_eq!(pool.fs().inode(id)?.policy, policy);

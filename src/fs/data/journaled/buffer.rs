@@ -346,7 +346,7 @@ impl WriteBuffer {
         // The catalog gets the pack before the buffer loses it, so that a reader finds it in one of them.
         self.apply(&record)?;
         if pack.is_bound_for_tier() {
-            self.landing.note_stored(pack.home, &object.row);
+            self.landing.note_stored(pack.backing, &object.row);
         }
         self.remove(pack, &mut covers);
         Ok(record)

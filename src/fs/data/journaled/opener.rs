@@ -24,9 +24,9 @@ impl Opener {
     }
 
     /// A pack that has no number yet. `inbound_bytes` are those of the packs that are on their way to the tier.
-    pub fn open(&self, lane: Lane, home: PolicyId, inbound_bytes: usize) -> Pack {
+    pub fn open(&self, lane: Lane, backing: PolicyId, inbound_bytes: usize) -> Pack {
         let topology = self.objects.topology();
-        let home = topology.policy_or_strongest(home);
+        let backing = topology.policy_or_strongest(backing);
         let arrival = match lane {
             Lane::Small => Some(Arrival::SmallWrites),
             Lane::Stream(_) => Some(Arrival::Stream),
@@ -35,10 +35,10 @@ impl Opener {
         };
         let on_tier = |tier: &Policy| self.limits.pack_bytes(tier).min(MAX_PACK_BYTES_ON_TIER);
         let needed_bytes = |tier: &Policy| (inbound_bytes + on_tier(tier)) as u64;
-        let tier = arrival.and_then(|arrival| self.landing.choose(&topology, home, arrival, needed_bytes));
-        let mut pack = Pack::new(0, home);
-        pack.limit_bytes =
-            tier.map_or_else(|| self.limits.pack_bytes_as(home, self.objects.next_layout(home)), on_tier);
+        let tier = arrival.and_then(|arrival| self.landing.choose(&topology, backing, arrival, needed_bytes));
+        let mut pack = Pack::new(0, backing);
+        pack.limit_bytes = tier
+            .map_or_else(|| self.limits.pack_bytes_as(backing, self.objects.next_layout(backing)), on_tier);
         match tier {
             Some(tier) => pack.bound_for(tier, lane == Lane::Resident),
             None => pack,

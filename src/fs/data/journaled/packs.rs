@@ -67,8 +67,8 @@ pub struct Packs {
 
 impl Packs {
     /// With every lane taken, a writer shares the least recently used pack rather than end it early.
-    pub fn open_for(&self, lane: Lane, home: PolicyId) -> Option<Arc<Pack>> {
-        let mut open = self.open.iter().filter(|open| open.pack.home == home);
+    pub fn open_for(&self, lane: Lane, backing: PolicyId) -> Option<Arc<Pack>> {
+        let mut open = self.open.iter().filter(|open| open.pack.backing == backing);
         let own = open.clone().find(|open| open.lane == lane);
         let may_share = |open: &&Open| match lane {
             Lane::Resident => false,

@@ -82,8 +82,8 @@ fn catalogue_as_it_is(
     id: PackId,
     row: StoredPack,
 ) -> Result<(), FsError> {
-    let home = schema::usage().get(transaction, &id)?.map_or(row.object.policy, |usage| usage.policy);
-    let (end, rest) = (u64::from(row.length), transaction.add_pack(home)?);
+    let backing = schema::usage().get(transaction, &id)?.map_or(row.object.policy, |usage| usage.policy);
+    let (end, rest) = (u64::from(row.length), transaction.add_pack(backing)?);
     let mut record = PackRecord::default();
     record.set_prefix(id, None);
     record.set_stored(id, &row, schema::piece_lengths().get(transaction, &id)?.as_ref());

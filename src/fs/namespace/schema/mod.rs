@@ -343,7 +343,7 @@ pub fn small_files(pack: PackId) -> Table<u64, ()> {
     Table::new(&[b"y", &pack.to_be_bytes()])
 }
 
-/// The home and the live bytes of every pack, stored or not.
+/// The backing policy and the live bytes of every pack, stored or not.
 pub fn usage() -> Table<PackId, Usage> {
     Table::new(&[b"l"])
 }
