@@ -7,12 +7,15 @@ use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
 
 use super::AdminError;
+use super::devices::Previewer;
 use super::policies::{PolicyError, choose_metadata_policy, find_policy};
+use crate::fs::InodeId;
 use crate::fs::data::{Landing, WritePath};
-use crate::fs::space::{Checkpointer, Demotion, WriteGate};
+use crate::fs::namespace::Namespace;
+use crate::fs::space::{Checkpointer, Demotion, Obstacle, WriteGate};
 use crate::maintenance::{Flushed, JobKind, OnProgress, Pauses, Scheduler, Tierer, TopologyLock};
 use crate::meta::RootStore;
-use crate::object::{ObjectStore, Standing, Tier, Topology, is_weaker};
+use crate::object::{ObjectStore, Policy, Standing, Tier, Topology, is_weaker};
 use crate::pool::Pool;
 
 #[derive(Debug, thiserror::Error)]
@@ -33,12 +36,16 @@ pub enum TierError {
     Weaker { name: String, own: usize, pool: usize, domains: &'static str },
     #[error("the pool has no tier\n  `ecfs tier set` gives it one.")]
     Missing,
+    #[error("{} is still on the tier, {}", .0, match .1 {
+        Some(Obstacle::NoRoom) => "as the other devices have no room for it\n  Delete files or add a device.",
+        Some(Obstacle::DevicesAway) => "as too many other devices are away\n  `ecfs status` says what to do.",
+        None => "and cannot all be read\n  `ecfs status` says what to do.",
+    })]
+    Left(ByteSize, Option<Obstacle>),
     #[error(
-        "{0} is still on the tier, as the other devices have no room for it\n  Delete files or add a device."
+        "without the tier's devices the pool would hold {room}, and it has {stored}\n  Delete files or add a device."
     )]
-    NoRoom(ByteSize),
-    #[error("{0} is still on the tier, and cannot all be read\n  `ecfs status` says what to do.")]
-    Unreadable(ByteSize),
+    TooLittleRoom { room: ByteSize, stored: ByteSize },
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -62,6 +69,10 @@ pub struct TierChanged {
     pub moved_bytes: u64,
     /// The policies that need the tier's devices for their own width.
     pub sharing: Vec<String>,
+    /// The other devices are too few for a majority, which writing needs.
+    pub is_needed_to_write: bool,
+    /// What the root directory's policy can hold.
+    pub usable_bytes: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -100,6 +111,7 @@ impl TierStatus {
 
 pub struct TierAdmin<'a> {
     objects: &'a Arc<ObjectStore>,
+    namespace: &'a Namespace,
     root: &'a dyn RootStore,
     gate: &'a WriteGate,
     write_path: &'a dyn WritePath,
@@ -109,12 +121,14 @@ pub struct TierAdmin<'a> {
     pauses: &'a Pauses,
     topology: &'a TopologyLock,
     tierer: &'a Tierer,
+    previewer: Previewer<'a>,
 }
 
 impl<'a> TierAdmin<'a> {
     pub fn of(pool: &'a Pool) -> Self {
         Self {
             objects: &pool.parts().objects,
+            namespace: &pool.parts().namespace,
             root: &*pool.parts().root,
             gate: &pool.parts().gate,
             write_path: &*pool.parts().write_path,
@@ -124,6 +138,7 @@ impl<'a> TierAdmin<'a> {
             pauses: &pool.maintenance().pauses,
             topology: &pool.maintenance().topology,
             tierer: &pool.maintenance().tierer,
+            previewer: Previewer::of(pool),
         }
     }
 
@@ -150,10 +165,9 @@ impl<'a> TierAdmin<'a> {
             Flushed { moved_bytes, left_bytes: 0, .. } => {
                 Ok(TierChanged { moved_bytes, ..TierChanged::default() })
             }
-            Flushed { left_bytes, lacks_room: true, .. } => {
-                Err(TierError::NoRoom(ByteSize(left_bytes)).into())
+            Flushed { left_bytes, obstacle, .. } => {
+                Err(TierError::Left(ByteSize(left_bytes), obstacle).into())
             }
-            Flushed { left_bytes, .. } => Err(TierError::Unreadable(ByteSize(left_bytes)).into()),
         }
     }
 
@@ -188,7 +202,13 @@ impl<'a> TierAdmin<'a> {
             topology.tier_policy().into_iter().flat_map(|tier| topology.devices_of(tier)).collect();
         let sharing = (topology.named_policies())
             .filter(|policy| policy.devices.is_none() && fast.iter().any(|device| policy.allows(device.id)));
-        Ok(TierChanged { moved_bytes: 0, sharing: sharing.map(|policy| policy.name.clone()).collect() })
+        let main = topology.policy_or_strongest(self.namespace.inode(InodeId::ROOT)?.policy);
+        Ok(TierChanged {
+            moved_bytes: 0,
+            sharing: sharing.map(|policy| policy.name.clone()).collect(),
+            is_needed_to_write: topology.devices.len() - fast.len() < topology.majority(),
+            usable_bytes: self.objects.usable_space(main).total_bytes,
+        })
     }
 
     fn record(
@@ -202,6 +222,12 @@ impl<'a> TierAdmin<'a> {
         topology.tier = choose(&topology)?;
         topology.refit(&before);
         choose_metadata_policy(&mut topology, None)?;
+        let avoids_more = |new: &Policy| before.policy(new.id).is_ok_and(|old| old.avoided != new.avoided);
+        if topology.policies().any(avoids_more) {
+            let preview = self.previewer.preview(topology.next_device, &topology, None)?;
+            let [room, stored] = [preview.usable_bytes_after, preview.stored_bytes].map(ByteSize);
+            preview.check_room().map_err(|_| TierError::TooLittleRoom { room, stored })?;
+        }
         let is_another = before.tier.map(|tier| tier.policy) != topology.tier.map(|tier| tier.policy);
         // Only the tier's own devices are searched for copies, so none may be left on the former's.
         let clear = || is_another.then(|| cache.clear());

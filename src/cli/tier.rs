@@ -55,7 +55,12 @@ pub fn run(command: TierCommand) -> Result<(), CliError> {
                 ByteSize(small)
             );
             let new = NewTier { policy, keep: keep.into(), small_bytes: small, allows_weaker: allow_weaker };
-            for name in ask(&target, Access::Write, admin::TierCommand::Set(new))?.sharing {
+            let changed = ask(&target, Access::Write, admin::TierCommand::Set(new))?;
+            let _ = writeln!(text, "The pool can hold {}.", ByteSize(changed.usable_bytes));
+            if changed.is_needed_to_write {
+                text += "Writing needs more than half of all devices, so the pool would be read-only without the tier's.\n";
+            }
+            for name in changed.sharing {
                 let _ = writeln!(
                     text,
                     "Policy {name:?} needs the tier's devices too, so it goes on filling them."

@@ -199,9 +199,17 @@ impl Planner<'_> {
     }
 
     fn is_within_caps(&self, device: DeviceId) -> bool {
-        let path = |device: &DeviceId| self.topology.device(*device).map(RingDevice::domain_path);
-        let staying = self.holders.iter().filter(|holder| !self.is_shunned(**holder)).filter_map(path);
-        self.caps == DomainCaps::default() || path(&device).is_some_and(|path| self.caps.admit(staying, path))
+        self.admits(self.holders.iter().copied(), device)
+    }
+
+    /// Whether the caps allow an archive on `device`, beside those of the `holders` that stay.
+    fn admits(&self, holders: impl Iterator<Item = DeviceId>, device: DeviceId) -> bool {
+        if self.caps == DomainCaps::default() {
+            return true;
+        }
+        let path = |device| self.topology.device(device).map(RingDevice::domain_path);
+        let staying: Vec<_> = holders.filter(|holder| !self.is_shunned(*holder)).filter_map(path).collect();
+        path(device).is_some_and(|path| self.caps.admit(staying.iter().copied(), path))
     }
 
     /// The archive of an index that is most worth keeping, of those with no damage that can be mended.
@@ -214,12 +222,17 @@ impl Planner<'_> {
             .copied()
     }
 
-    /// Whether an archive may stay: not on a device that is being emptied, nor beside one with a lower index.
+    /// Whether an archive may stay: not on a device that is being emptied, nor on a device or in a failure domain
+    /// that lower indexes fill.
     fn may_keep(&self, place: &Place) -> bool {
         let crowds = |other: &Place| {
             other.is_sound() && other.device == place.device && other.name.index < place.name.index
         };
-        !self.is_shunned(place.device) && !self.places.iter().any(crowds)
+        let earlier =
+            self.places.iter().filter(|other| other.is_sound() && other.name.index < place.name.index);
+        !self.is_shunned(place.device)
+            && !self.places.iter().any(crowds)
+            && self.admits(earlier.map(|other| other.device), place.device)
     }
 
     /// Takes an index's home for it, if that is free. A poor home is taken only as a last resort.

@@ -7,7 +7,10 @@ use crate::meta::MetaError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum JobError {
-    #[error("no {} is running\n  `ecfs job list` shows the jobs that are.", .0.name())]
+    #[error("no {} is running\n  `ecfs job list` shows the jobs that are.", match .0 {
+        JobKind::Tier => "move from the tier",
+        kind => kind.name(),
+    })]
     NotRunning(JobKind),
     #[error(transparent)]
     Interrupted(#[from] Interrupt),

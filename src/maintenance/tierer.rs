@@ -3,6 +3,7 @@
 //! Each run wakes the hard disks, so it takes along what would soon be due.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use super::error::unless_interrupted;
@@ -11,7 +12,7 @@ use super::{Interrupt, JobError, JobKind, OnProgress, Scheduler};
 use crate::backoff::Backoff;
 use crate::config::JobSettings;
 use crate::fs::data::{Fill, Landing, Stock, WritePath};
-use crate::fs::space::{Admission, Checkpointer, Demotion, Garbage, Sweep, WriteGate};
+use crate::fs::space::{Admission, Checkpointer, Demotion, Garbage, Obstacle, Sweep, WriteGate};
 use crate::fs::{FsError, Parts};
 use crate::locks::{Mutex, rank};
 use crate::meta::Pressure;
@@ -51,7 +52,7 @@ struct Background {
 pub struct Flushed {
     pub moved_bytes: u64,
     pub left_bytes: u64,
-    pub lacks_room: bool,
+    pub obstacle: Option<Obstacle>,
 }
 
 pub struct Tierer {
@@ -66,6 +67,7 @@ pub struct Tierer {
     scheduler: Arc<Scheduler>,
     repair_grace: Duration,
     background: Mutex<Background, rank::Worker>,
+    waiting_commands: AtomicUsize,
 }
 
 impl Cause {
@@ -106,6 +108,7 @@ impl Tierer {
             scheduler,
             repair_grace: settings.repair_grace,
             background: Mutex::new(Background { broken_since: None, retry, arrivals: 0 }),
+            waiting_commands: AtomicUsize::new(0),
         }
     }
 
@@ -135,7 +138,8 @@ impl Tierer {
         let Some(cause) = self.cause(&topology, &tiered, is_lost) else { return Ok(()) };
         let mut job = self.scheduler.job(JobKind::Tier, StartedBy::Background, 0);
         let wanted = |stock: &Stock| cause.concerns(&topology, stock) && may_leave(stock);
-        let outcome = self.run(&mut job, cause, &wanted, &mut |_| true);
+        let outcome =
+            self.run(&mut job, cause, &wanted, &mut |_| self.waiting_commands.load(Ordering::Acquire) == 0);
         match outcome {
             Ok(Sweep { moved_bytes: 1.., .. }) => background.retry.reset(),
             Err(JobError::Interrupted(Interrupt::Cancelled(_))) => {
@@ -203,21 +207,19 @@ impl Tierer {
 
     /// Moves everything off the tier, small files too, for a command. The checkpoints then have all of it.
     pub fn flush(&self, watch: &mut OnProgress) -> Result<Flushed, JobError> {
+        // The background would make residents behind this sweep.
+        self.waiting_commands.fetch_add(1, Ordering::AcqRel);
+        let _alone = self.background.lock();
+        self.waiting_commands.fetch_sub(1, Ordering::AcqRel);
         let mut job = self.scheduler.job(JobKind::Tier, StartedBy::Command, 0);
         self.gate.check_accepting()?;
+        let earlier = self.demotion.begin()?;
         self.write_path.flush()?;
-        let mut flushed = Flushed { moved_bytes: 0, left_bytes: 0, lacks_room: false };
-        let begun = self.objects.last_id().microseconds;
-        // The background may have been making residents of the same packs meanwhile.
-        for _ in 0..2 {
-            let sweep = self.run(&mut job, Cause::Emptying, &|_| true, watch)?;
-            (flushed.moved_bytes, flushed.lacks_room) =
-                (flushed.moved_bytes + sweep.moved_bytes, sweep.lacks_room);
-        }
+        let sweep = self.run(&mut job, Cause::Emptying, &|_| true, watch)?;
         self.checkpointer.checkpoint(Pressure::None)?;
         self.garbage.collect_unless_a_device_fails()?;
-        let left = self.demotion.count()?.into_iter().filter(|stock| stock.oldest <= begun);
-        Ok(Flushed { left_bytes: left.map(|stock| stock.live_bytes).sum(), ..flushed })
+        let left_bytes = self.demotion.left_by(&earlier)?;
+        Ok(Flushed { moved_bytes: sweep.moved_bytes, left_bytes, obstacle: sweep.obstacle })
     }
 
     /// Takes off what a tier that lacks a device, or is off, still has. For a command that repairs.

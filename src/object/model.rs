@@ -87,10 +87,20 @@ impl SpaceModel {
         devices.iter().for_each(|device| self.add_room(*device, -sign * archive_bytes(object_bytes, data)));
     }
 
-    /// How many devices other than `holders` have room for an archive of such an object.
-    pub fn count_with_room(&self, object_bytes: u64, data: usize, holders: &[DeviceId]) -> usize {
-        let others = self.holders.iter().filter(|holder| !holders.contains(&holder.device));
-        others.filter(|holder| holder.room_bytes >= archive_bytes(object_bytes, data)).count()
+    /// How many archives such an object can have within the caps: on its `holders`, and on the devices that have
+    /// room for one and that `may_take` it.
+    pub fn width_in_reach(
+        &self,
+        (object_bytes, data): (u64, usize),
+        holders: &[DeviceId],
+        may_take: impl Fn(DeviceId) -> bool,
+    ) -> usize {
+        let is_in_reach = |one: &&Holder| {
+            holders.contains(&one.device)
+                || one.room_bytes >= archive_bytes(object_bytes, data) && may_take(one.device)
+        };
+        let places: Vec<_> = self.holders.iter().filter(is_in_reach).map(|holder| (holder.path, 1)).collect();
+        self.spread.elastic.unwrap_or_default().fill(&places, 1) as usize
     }
 
     fn amounts(&self) -> Vec<(DomainPath, u64)> {

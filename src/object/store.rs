@@ -264,7 +264,10 @@ impl ObjectStore {
 
     /// Whether an object that is written now can have all the margin of its policy.
     pub fn can_write_in_full(&self, policy: &Policy) -> bool {
-        self.takers_for(policy).len() >= policy.narrowest().scheme.width()
+        let (topology, takers) = (self.topology(), self.takers_for(policy));
+        let caps = topology.spread_of(policy).elastic.unwrap_or_default();
+        let takers = takers.iter().filter_map(|(device, _)| topology.device(*device));
+        caps.widest(takers) >= policy.narrowest().scheme.width()
     }
 
     /// See [`Placer::for_a_journal`].

@@ -5,12 +5,14 @@ use std::time::Duration;
 use super::driver::Driver;
 use super::jobs::{change, drive};
 use super::observe::{assert_consistent, assert_no_leak};
-use super::world::{Features, OWNER, World};
+use super::world::{Fault, Features, OWNER, World};
 use crate::admin::{Change, Health, PolicyAdmin};
 use crate::archive::{Layout, SegmentSize};
 use crate::codec::CodeType;
 use crate::fs::{FsError, InodeId, Kind, NewInode, Writer};
-use crate::ids::PolicyId;
+use crate::ids::{DeviceId, PolicyId};
+use crate::maintenance::Task;
+use crate::object::Audit;
 use crate::pool::{Access, Pool};
 
 const UNIT: u64 = 8 << 20;
@@ -163,4 +165,43 @@ fn a_drive_leaves_without_a_successor_and_the_margin_stays() {
         assert_no_leak(&world, &pool);
         assert_consistent(&pool);
     }
+}
+
+#[test]
+fn what_was_written_while_a_host_was_away_is_spread_over_the_hosts_when_it_is_back() {
+    let (world, pool) = pool_on(&[1; 6], "2+2");
+    let editor = pool.maintenance().topology.lock();
+    let mut topology = editor.copy();
+    topology.devices[4..].iter_mut().for_each(|device| device.host = "other".into());
+    editor.record(topology).unwrap();
+    drop(editor);
+    PolicyAdmin::of(&pool).make_elastic("default").unwrap();
+    let set_fault = |fault| {
+        world.machine().drives[4..6].iter_mut().for_each(|drive| drive.fault = fault);
+        world.machine().elapsed += Duration::from_secs(3600);
+        pool.watch_step().unwrap();
+    };
+    set_fault(Some(Fault::Absent));
+    fill(&pool, "file", 500_000);
+    pool.parts().write_path.flush().unwrap();
+    set_fault(None);
+    pool.heal_now(Task::Repair, &mut |_| true).unwrap();
+
+    let (id, _) = pool.fs().lookup(InodeId::ROOT, b"file").unwrap();
+    for object in pool.parts().reader.objects_of(id).unwrap() {
+        let places = pool.parts().objects.devices.online_places(object.id);
+        assert_eq!((places.len(), places.iter().filter(|place| place.device.0 >= 4).count()), (4, 2));
+    }
+}
+
+#[test]
+fn nothing_is_written_again_for_the_room_on_a_device_that_placement_avoids() {
+    let (world, pool) = elastic_pool_on(&[1; 6], "4+2");
+    (0..20).for_each(|_| pool.parts().objects.devices.reputations.note_audit(DeviceId(5), Audit::Lied));
+    fill(&pool, "file", UNIT);
+    pool.parts().write_path.flush().unwrap();
+    assert_eq!(schemes(&pool, "file"), ["3+2"]);
+    let disks = world.disks();
+    reshape_in_the_background(&world, &pool);
+    world.assert_disks_are(&disks, "reshaping");
 }

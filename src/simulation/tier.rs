@@ -6,10 +6,11 @@ use std::time::Duration;
 use super::driver::Driver;
 use super::elastic::{assert_filled, fill, free_bytes, layout};
 use super::observe::{assert_consistent, assert_no_leak};
+use super::snapshots::make;
 use super::world::{Features, World};
 use crate::admin::{AdminError, Health, NewTier, PolicyAdmin, TierAdmin, TierCommand};
 use crate::config::NewPolicy;
-use crate::fs::{InodeId, Writer};
+use crate::fs::{Inode, InodeId, Writer};
 use crate::ids::PolicyId;
 use crate::pool::{Access, Choice, Pool};
 
@@ -220,4 +221,46 @@ fn what_is_read_often_is_read_from_the_tier_also_after_a_remount_and_a_bad_copy_
     let mut random = fastrand::Rng::with_seed(1);
     FAST.for_each(|number| (0..100).for_each(|_| world.machine().drives[number].flip_a_bit(&mut random)));
     assert_filled(&pool, "hot", length);
+}
+
+#[test]
+fn a_flush_that_would_lower_the_margin_fails_and_moves_nothing_also_just_after_a_mount() {
+    let (world, pool) = tiered_pool();
+    fill(&pool, "file", 100_000);
+    pool.close().unwrap();
+    drop(pool);
+    world.machine().drives[0].unplug();
+    let pool = world.open(Access::Write).unwrap();
+    let refusal = TierAdmin::of(&pool).run(&FLUSH, &mut |_| true).map(drop).unwrap_err();
+    assert!(refusal.to_string().contains("devices are away"), "{refusal}");
+    assert_eq!(on_tier(&pool, "file"), [true]);
+}
+
+#[test]
+fn devices_that_the_stored_data_needs_are_not_left_to_the_tier() {
+    let (_, pool) = pool_with("1+2");
+    fill(&pool, "file", 9 * FAST_BYTES / 2);
+    assert!(set(&pool, false).unwrap_err().to_string().contains("would hold"));
+    assert!(pool.status().unwrap().tier.is_none());
+}
+
+#[test]
+fn a_file_whose_policy_has_been_removed_leaves_the_tier_like_any_other() {
+    let (_, pool) = tiered_pool();
+    let file = make(&pool, "file", 0);
+    let removed = pool.parts().objects.topology().next_policy;
+    pool.parts()
+        .namespace
+        .change(|transaction| {
+            Inode { policy: removed, ..Inode::load(transaction, file)? }.save(transaction, file);
+            Ok(())
+        })
+        .unwrap();
+    (0..10).for_each(|offset| _ = pool.fs().write(file, offset, b"x", Writer::default()).unwrap());
+    assert_eq!(
+        (on_tier(&pool, "file"), pool.parts().reader.objects_of(file).unwrap().len()),
+        (vec![true], 1)
+    );
+    TierAdmin::of(&pool).run(&FLUSH, &mut |_| true).unwrap();
+    assert_eq!(on_tier(&pool, "file"), [false]);
 }

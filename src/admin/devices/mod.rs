@@ -24,7 +24,7 @@ use crate::pool::{ChoiceError, Pool, device_statuses};
 use join::Joiner;
 pub use offline::{OfflineAdmin, OfflineError, strike_off_offline};
 pub use preview::Preview;
-use preview::Previewer;
+pub(super) use preview::Previewer;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct NewDevice {

@@ -38,7 +38,7 @@ pub struct Preview {
 }
 
 impl Preview {
-    pub(super) fn check_room(&self) -> Result<(), ChangeError> {
+    pub fn check_room(&self) -> Result<(), ChangeError> {
         // A pool that is into its reserve already may still get a device that is no smaller.
         if self.stored_bytes.min(self.usable_bytes_before) <= self.usable_bytes_after {
             return Ok(());
@@ -67,7 +67,7 @@ impl<'a> Previewer<'a> {
         }
     }
 
-    pub(super) fn preview(
+    pub fn preview(
         &self,
         device: DeviceId,
         next: &Topology,

@@ -110,6 +110,15 @@ pub(super) fn next_steps(
     if status.health == Health::Damaged || !has_majority {
         steps.splice(..0, adviser.before_giving_up());
     }
+    if has_majority
+        && status.health != Health::Damaged
+        && status.tier.as_ref().is_some_and(|tier| !tier.active)
+    {
+        steps.push(step(
+            "New data goes past the tier while that lacks a device. To do without it:",
+            &["tier", "off", &file],
+        ));
+    }
     for kind in &situation.paused {
         steps.push(step(format!("To let {} go on:", kind.name()), &["job", "resume", &file, kind.name()]));
     }

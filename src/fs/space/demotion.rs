@@ -1,5 +1,6 @@
-//! Takes packs off the tier and to their backing policies, the oldest first, in batches that are long runs of writes there.
+//! Takes packs from the tier to their backing policies: the oldest first, in long runs of writes.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::evacuate::AdmitGrowth;
@@ -29,8 +30,15 @@ pub struct Sweep {
     packs: std::ops::Range<PackId>,
     /// The object bytes that have left the tier, or have become resident.
     pub moved_bytes: u64,
-    /// A pack was passed over, as its backing policy had no room for it.
-    pub lacks_room: bool,
+    /// Why the last pack that was passed over could not go to its backing policy.
+    pub obstacle: Option<Obstacle>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Obstacle {
+    NoRoom,
+    /// A copy that is made now would have less margin than it should.
+    DevicesAway,
 }
 
 impl Demotion {
@@ -47,22 +55,13 @@ impl Demotion {
             self.ledger.refresh()?;
             self.landing.set_holdings(self.ledger.holdings());
         }
-        Ok(self
-            .ledger
-            .tiered()
-            .into_iter()
-            .map(|(_, stock)| stock)
-            .filter(|stock| stock.live_bytes > 0)
-            .collect())
+        let stocks = self.ledger.tiered().into_iter().map(|(_, stock)| stock);
+        Ok(stocks.filter(|stock| stock.live_bytes > 0).collect())
     }
 
     pub fn begin(&self) -> Result<Sweep, FsError> {
         self.ledger.complete()?;
-        Ok(Sweep {
-            packs: 0..self.namespace.view(Counters::load)?.next_pack,
-            moved_bytes: 0,
-            lacks_room: false,
-        })
+        Ok(Sweep { packs: 0..self.namespace.view(Counters::load)?.next_pack, moved_bytes: 0, obstacle: None })
     }
 
     /// Moves the next few of the packs that are `wanted`, which is asked about stocks and about single packs.
@@ -94,13 +93,8 @@ impl Demotion {
         small_bytes: Option<u64>,
     ) -> Result<Vec<Move>, FsError> {
         let (topology, mut batch, mut live_bytes) = (self.objects.topology(), Vec::new(), 0);
-        let mut shelves: Vec<_> = self
-            .ledger
-            .tiered()
-            .into_iter()
-            .filter(|(_, stock)| wanted(stock))
-            .map(|(first, _)| first)
-            .collect();
+        let stocks = self.ledger.tiered().into_iter().filter(|(_, stock)| wanted(stock));
+        let mut shelves: Vec<_> = stocks.map(|(first, _)| first).collect();
         shelves.dedup();
         let passed = shelves.partition_point(|first| *first <= sweep.packs.start).saturating_sub(1);
         for shelf in &shelves[passed..] {
@@ -123,9 +117,12 @@ impl Demotion {
                     return Ok(batch);
                 }
                 sweep.packs.start = pack + 1;
-                sweep.lacks_room |= !fits;
+                let is_whole = self.objects.can_write_in_full(backing);
+                let obstacle =
+                    if is_whole { (!fits).then_some(Obstacle::NoRoom) } else { Some(Obstacle::DevicesAway) };
+                sweep.obstacle = obstacle.or(sweep.obstacle);
                 self.objects.look_for(&stored.object);
-                if fits && !self.objects.lacks_archives(&stored.object) {
+                if obstacle.is_none() && !self.objects.lacks_archives(&stored.object) {
                     let small_bytes = small_bytes.filter(|_| Landing::tier_for(&topology, backing).is_some());
                     batch.push(Move { pack, object: stored.object, to: backing.id.into(), small_bytes });
                     live_bytes += stock.live_object_bytes();
@@ -133,6 +130,19 @@ impl Demotion {
             }
         }
         Ok(batch)
+    }
+
+    /// The live bytes of the packs that are still tiered, of those that had been begun when `sweep` was.
+    pub fn left_by(&self, sweep: &Sweep) -> Result<u64, FsError> {
+        self.ledger.catch_up()?;
+        let mut left_bytes = 0;
+        for shelf in BTreeSet::from_iter(self.ledger.tiered().into_iter().map(|(first, _)| first)) {
+            let packs = self.ledger.packs_on(shelf)?.into_iter();
+            let left = packs
+                .filter(|(pack, row, usage)| *pack < sweep.packs.end && row.object.policy != usage.policy);
+            left_bytes += left.map(|(.., usage)| usage.live_bytes).sum::<u64>();
+        }
+        Ok(left_bytes)
     }
 
     /// Admission has kept about enough room for the tiered packs. They may make up the rest from the reserves.

@@ -33,7 +33,7 @@ pub use activity::Activity;
 pub use admission::{Admission, Remedies};
 pub use checkpointer::Checkpointer;
 pub use compaction::Compaction;
-pub use demotion::{Demotion, Sweep};
+pub use demotion::{Demotion, Obstacle, Sweep};
 pub use evacuate::Evacuator;
 pub use garbage::Garbage;
 pub use gate::WriteGate;

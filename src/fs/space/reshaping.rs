@@ -24,6 +24,8 @@ const MAX_TRIALS: usize = 64;
 const MAX_BATCH_BYTES: u64 = 256 << 20;
 /// Bounds a run on a pool whose free space keeps changing for other reasons.
 const MAX_LAPS: usize = 256;
+/// A group is left after so many batches in a row that gained nothing, whatever the model says.
+const MAX_FUTILE_BATCHES: usize = 8;
 
 /// Objects of one policy and layout on the same devices.
 struct Group {
@@ -111,6 +113,13 @@ impl Reshaping {
         })
     }
 
+    /// The free space as placement sees it, which avoids devices with a poor reputation while it can.
+    fn model_of(&self, policy: &Policy) -> SpaceModel {
+        let all = self.objects.models(policy).free;
+        let good = all.without(|device| self.objects.devices.reputations.is_poor(device));
+        if good.choose_regardless(0).is_some() { good } else { all }
+    }
+
     /// The groups that are to be written again, the most urgent first.
     fn assess(&self) -> Result<Vec<Group>, FsError> {
         let (topology, mut due, mut gains) = (self.objects.topology(), Vec::new(), BTreeMap::new());
@@ -118,7 +127,7 @@ impl Reshaping {
             self.ledger.refresh()?;
         }
         for policy in self.ready(&topology) {
-            let model = self.objects.models(policy).free;
+            let model = self.model_of(policy);
             let groups = self.groups_of(&topology, policy, &model);
             let (mut emptied, stored_bytes) = (model.clone(), groups.iter().map(|group| group.bytes).sum());
             groups
@@ -164,8 +173,10 @@ impl Reshaping {
             let holders = BTreeSet::from_iter(cohort.places().iter().map(|place| place.device));
             let devices: Vec<_> = holders.intersection(&own).copied().collect();
             let group = groups.entry((scheme, devices.clone())).or_insert_with(|| {
-                let spare = model.count_with_room(bytes / objects.max(1), scheme.data(), &devices);
-                let is_misplaced = scheme.width() > policy.layout.scheme.width().min(devices.len() + spare);
+                let is_trusted = |device| !self.objects.devices.reputations.is_suspect(device);
+                let in_reach =
+                    model.width_in_reach((bytes / objects.max(1), scheme.data()), &devices, is_trusted);
+                let is_misplaced = scheme.width() > policy.layout.scheme.width().min(in_reach);
                 Group { policy: policy.id, layout, devices, bytes: 0, cohorts: Vec::new(), is_misplaced }
             });
             group.bytes += (u128::from(bytes) * u128::from(cohort.count) / u128::from(objects.max(1))) as u64;
@@ -194,7 +205,8 @@ impl Reshaping {
             for group in &groups {
                 let mut packs: Vec<_> = rows.by_ref().take(group.cohorts.len()).flatten().collect();
                 packs.sort_unstable_by(|a, b| b.cmp(a));
-                while !packs.is_empty() {
+                let mut futile_batches = 0;
+                while !packs.is_empty() && futile_batches < MAX_FUTILE_BATCHES {
                     if !on_batch(0, left) {
                         return Ok(());
                     }
@@ -202,14 +214,15 @@ impl Reshaping {
                         break;
                     };
                     (left, has_achieved) = (left.saturating_sub(bytes), has_achieved || is_gain);
+                    futile_batches = if is_gain { 0 } else { futile_batches + 1 };
                     if !on_batch(bytes, left) {
                         return Ok(());
                     }
                 }
             }
             if !has_achieved {
-                // What is not gained by now must not be promised.
-                groups.iter().for_each(|group| _ = self.outlook.lock().gains.remove(&group.policy));
+                // What a writer could not gain must not be promised.
+                self.outlook.lock().gains.retain(|policy, _| aim != Aim::Room(*policy));
                 break;
             }
         }
@@ -245,13 +258,13 @@ impl Reshaping {
             }
             packs.pop();
         }
-        let before = self.objects.models(policy).free;
+        let before = self.model_of(policy);
         if batch.is_empty() || bytes > room || group.gain(&before, bytes).is_none() {
             return Ok(None);
         }
         let emptied = self.mover.empty(&batch, admit_growth)?;
         self.objects.devices.refresh();
-        let after = self.objects.models(policy).free;
+        let after = self.model_of(policy);
         let gained = after.usable_bytes().saturating_sub(before.usable_bytes());
         self.outlook.lock().gains.entry(policy.id).and_modify(|gain| *gain = gain.saturating_sub(gained));
         Ok(Some((bytes, emptied > 0 && (group.is_misplaced || after.worth() > before.worth()))))

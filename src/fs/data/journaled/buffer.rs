@@ -156,6 +156,8 @@ impl WriteBuffer {
         mut refer: impl FnMut(&mut Transaction, Origin) -> Result<T, FsError>,
     ) -> Result<(T, Option<Arc<Pack>>), FsError> {
         let _lanes = self.lanes.lock();
+        // A snapshot may have brought back a file whose policy has been removed.
+        let policy = self.objects.topology().policy_or_strongest(policy).id;
         let known = self.packs.read().open_for(lane, policy);
         let inbound_bytes = || self.packs.read().bytes_bound_for_tier();
         let mut new = known.is_none().then(|| self.opener.open(lane, policy, inbound_bytes()));

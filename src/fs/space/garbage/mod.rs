@@ -6,7 +6,6 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::archive::ObjectInfo;
 use crate::fs::FsError;
 use crate::fs::data::{Base, Ledger, WritePath};
 use crate::fs::namespace::{Namespace, schema};
@@ -128,7 +127,7 @@ impl Garbage {
             return Ok(has_more_dead);
         }
         self.write_path.sync_to_devices()?;
-        self.outlast_the_tier(&released)?;
+        self.outlast_the_tier(&garbage)?;
         released.iter().for_each(|object| self.objects.tier_cache().forget(object));
         debug_assert!(
             self.durability.needed_objects().iter().all(|object| !garbage.contains(object)),
@@ -140,12 +139,13 @@ impl Garbage {
 
     /// If the tier is lost with the journal, the pool goes on from its checkpoints. So these must not name an
     /// object elsewhere that is freed. A full pool frees it all the same.
-    fn outlast_the_tier(&self, released: &[ObjectInfo]) -> Result<(), FsError> {
+    fn outlast_the_tier(&self, garbage: &BTreeSet<ObjectId>) -> Result<(), FsError> {
         let Some(tier) = self.objects.topology().tier else { return Ok(()) };
-        if released.iter().all(|object| object.policy == tier.policy) {
-            return Ok(());
-        }
-        if self.objects.metadata_room(Floor::Changes).is_none() {
+        let mut places = garbage.iter().flat_map(|object| self.objects.devices.inventory.places(*object));
+        if places.all(|place| place.name.policy == tier.policy)
+            || self.durability.unsaved_bytes() == Some(0)
+            || self.objects.metadata_room(Floor::Deletions).is_none()
+        {
             return Ok(());
         }
         self.write_path
