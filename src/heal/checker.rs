@@ -81,8 +81,11 @@ impl RepairPlan {
         let extra_margin = object.layout.tolerance().saturating_sub(policy.layout.tolerance()) as isize;
         let can_wait = deferral.heeds_threshold && margin - extra_margin > policy.repair_threshold.into();
         let holders = places.iter().filter(|place| place.is_sound()).map(|place| place.device).collect();
-        let caps =
-            (policy.is_elastic() && extra_margin == 0).then(|| topology.caps_of(policy)).unwrap_or_default();
+        let caps = if policy.is_elastic() && extra_margin == 0 {
+            topology.caps_of(policy)
+        } else {
+            Default::default()
+        };
         let mut planner = Planner { store, topology: &topology, policy, caps, partition, places, holders };
         let mut plan = Self {
             object: *object,
