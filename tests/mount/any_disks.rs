@@ -216,6 +216,25 @@ fn a_dry_run_says_what_a_migration_then_moves_and_changes_nothing() {
     assert!(promised.as_u64().unwrap().abs_diff(available(&pool, "mnt/a")) < MIB, "{promised}");
 }
 
+#[test]
+fn data_on_the_tier_counts_as_its_own_policys_and_keeps_its_claim_to_room() {
+    let (pool, _) = on_disks(&[32; 4], "--scheme 2+2");
+    (5..=7).for_each(|disk| add_disk(&pool, disk, 64));
+    pool.sh("for disk in disks/{5..7}; do ecfs device add mnt $disk/ecfs; done
+             ecfs policy add mnt fast --scheme 1+2 --devices 4,5,6; ecfs tier set mnt fast
+             ecfs policy add mnt other --scheme 2+2")
+        .ok();
+    ["moves", "stays"].into_iter().for_each(|directory| store_below(&pool, directory));
+    assert_eq!(pool.stored_under("moves/0"), "fast");
+    assert_eq!(pool.report("policy set mnt default --migrate --dry-run", 0)["bytes"], 0);
+
+    let forecast = pool.report("policy set mnt/moves other --migrate --dry-run", 0);
+    pool.sh("ecfs policy set mnt/moves other --migrate; ecfs tier flush mnt; ecfs gc mnt").ok();
+    assert_eq!(["moves/0", "stays/0"].map(|path| pool.stored_under(path)), ["other", "default"]);
+    let promised = forecast["free_bytes_after"].as_u64().unwrap();
+    assert!(promised.abs_diff(available(&pool, "mnt/moves")) < MIB, "{forecast}");
+}
+
 /// Four files of 1 MiB, in packs that no other directory has a part in.
 fn store_below(pool: &Scratch, directory: &str) {
     pool.sh(&format!(

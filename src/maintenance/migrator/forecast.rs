@@ -15,6 +15,7 @@ use crate::fs::data::Reader;
 use crate::fs::data::plan::Part;
 use crate::fs::namespace::schema::{self, PackId, StoredPack, Usage};
 use crate::fs::namespace::{Namespace, TreeWalk, slices};
+use crate::fs::space::Admission;
 use crate::fs::{FsError, Inode, InodeId, Kind, Parts, PolicyChange};
 use crate::ids::PolicyId;
 use crate::object::{Compression, ObjectStore, Topology};
@@ -83,6 +84,7 @@ pub struct Forecaster {
     objects: Arc<ObjectStore>,
     namespace: Arc<Namespace>,
     reader: Arc<Reader>,
+    admission: Arc<Admission>,
 }
 
 /// What so many of a pack's plain bytes take of its object.
@@ -97,12 +99,13 @@ impl Forecaster {
             objects: parts.objects.clone(),
             namespace: parts.namespace.clone(),
             reader: parts.reader.clone(),
+            admission: parts.admission.clone(),
         }
     }
 
     /// Whether `policy` has room for a copy of all that is stored under others. Walks no directory.
     pub fn all_would_fit(&self, policy: PolicyId) -> Result<bool, FsError> {
-        let space = self.objects.usable_space(self.objects.topology().policy(policy)?);
+        let space = self.admission.usable_space(policy);
         let mut needed_bytes = bytes_for_writes(space.total_bytes);
         self.namespace.walk(schema::usage(), |_, usage| {
             if usage.policy != policy {
@@ -232,15 +235,22 @@ impl Forecaster {
         let target = topology.policy(change.policy)?;
         let models = self.objects.models(target);
         let (for_writes, mut model) = (bytes_for_writes(models.total.usable_bytes()), models.free);
+        let mut owed_raw_bytes = 0_u64;
         self.namespace.walk(schema::objects(), |pack, stored| {
-            let length = u64::from(stored.length);
-            let dead_bytes =
-                packs.get(&pack).map_or(0, |tally| length.saturating_sub(tally.usage.live_bytes));
-            if dead_bytes * DEAD_SHARE >= length {
+            let Some(tally @ Tally { usage, .. }) = packs.get(&pack) else { return Ok(()) };
+            let dead_bytes = u64::from(stored.length).saturating_sub(usage.live_bytes);
+            if dead_bytes * DEAD_SHARE >= stored.length.into() {
                 self.freed(&topology, &stored, dead_bytes).give_back(&mut model);
+            }
+            // What stays on the tier has a claim to room under its own policy.
+            if stored.object.policy != usage.policy {
+                let staying_bytes = as_stored(&stored, usage.live_bytes - tally.freed_bytes());
+                owed_raw_bytes += topology.policy_or_strongest(usage.policy).layout.raw_bytes(staying_bytes);
             }
             Ok(())
         })?;
+        let scheme = target.layout.scheme;
+        let owed_bytes = owed_raw_bytes / scheme.width() as u64 * scheme.data() as u64;
 
         let compresses = |policy| topology.policy_or_strongest(policy).compression != Compression::None;
         let moving = || packs.values().filter(|tally| tally.moved_bytes() > 0);
@@ -255,8 +265,9 @@ impl Forecaster {
             }
         };
         let sum = |bytes: fn(&Tally) -> u64| moving().map(bytes).fold(0, u64::saturating_add);
-        let (bytes, free_bytes_before) = (sum(Tally::moved_bytes), model.usable_bytes());
-        let outcome = rehearse(model, for_writes, bytes, moving().map(as_move));
+        let (bytes, free_bytes_before) =
+            (sum(Tally::moved_bytes), model.usable_bytes().saturating_sub(owed_bytes));
+        let outcome = rehearse(model, owed_bytes, for_writes, bytes, moving().map(as_move));
         Ok(Forecast {
             bytes,
             fitting_bytes: outcome.fitting_bytes,

@@ -46,18 +46,19 @@ impl Freed {
     }
 }
 
-/// `moves` have `all_bytes` plain bytes together.
+/// `owed_bytes` of the model's room are spoken for. `moves` have `all_bytes` plain bytes together.
 pub fn rehearse(
     mut model: SpaceModel,
+    owed_bytes: u64,
     for_writes: u64,
     all_bytes: u64,
     mut moves: impl Iterator<Item = Move>,
 ) -> Outcome {
-    let mut left = i128::from(model.usable_bytes());
+    let mut left = i128::from(model.usable_bytes()) - i128::from(owed_bytes);
     // The slack is for rounding, where the copies take just what their originals did.
     let floor = (left - i128::from(for_writes / 8)).clamp(0, for_writes.into());
     // A strict policy's copies are only summed, as `df` takes them to be placed as well as can be.
-    let mut unplaced = 0;
+    let mut unplaced = i128::from(owed_bytes);
     let (mut short, mut done_bytes, mut first_lack) = (0, 0_u64, None);
     while let Some(first) = moves.next() {
         // A copy needs its room while its original is still there.
@@ -122,7 +123,7 @@ mod tests {
                 bytes: MIB,
             }),
         };
-        rehearse(model, FOR_WRITES, packs * MIB, (0..packs).map(one))
+        rehearse(model, 0, FOR_WRITES, packs * MIB, (0..packs).map(one))
     }
 
     #[test]
