@@ -235,6 +235,7 @@ impl Forecaster {
         let target = topology.policy(change.policy)?;
         let models = self.objects.models(target);
         let (for_writes, mut model) = (bytes_for_writes(models.total.usable_bytes()), models.free);
+        let is_on_tier = topology.tier_policy().is_some_and(|tier| target.lies_within(tier));
         let mut owed_raw_bytes = 0_u64;
         self.namespace.walk(schema::objects(), |pack, stored| {
             let Some(tally @ Tally { usage, .. }) = packs.get(&pack) else { return Ok(()) };
@@ -242,8 +243,8 @@ impl Forecaster {
             if dead_bytes * DEAD_SHARE >= stored.length.into() {
                 self.freed(&topology, &stored, dead_bytes).give_back(&mut model);
             }
-            // What stays on the tier has a claim to room under its own policy.
-            if stored.object.policy != usage.policy {
+            // What stays on the tier has a claim to room on the other devices.
+            if stored.object.policy != usage.policy && !is_on_tier {
                 let staying_bytes = as_stored(&stored, usage.live_bytes - tally.freed_bytes());
                 owed_raw_bytes += topology.policy_or_strongest(usage.policy).layout.raw_bytes(staying_bytes);
             }
