@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use super::space::Capacity;
 use super::{Devices, ObjectError, Policy, Slot, Topology, sturdy, tier};
@@ -31,6 +32,8 @@ pub struct Placer<'a> {
 /// What a device must offer to be given an archive of a put.
 #[derive(Clone, Copy)]
 enum PlacementRule {
+    /// As the next, and that room takes the whole archive, beside those that are on their way.
+    RoomForAll,
     /// The device has room outside its reserve, and its reputation is not poor.
     RoomAndReputation,
     /// The device has room outside its reserve.
@@ -40,7 +43,7 @@ enum PlacementRule {
 }
 
 impl PlacementRule {
-    const STRICTEST_FIRST: [Self; 3] = [Self::RoomAndReputation, Self::Room, Self::Online];
+    const STRICTEST_FIRST: [Self; 4] = [Self::RoomForAll, Self::RoomAndReputation, Self::Room, Self::Online];
 }
 
 /// How fit a device is for a journal. A shunned device is one that is draining or has a poor reputation.
@@ -129,14 +132,16 @@ impl<'a> Placer<'a> {
         &self,
         policy: &Policy,
         partition: u32,
-        scheme: Scheme,
+        (scheme, archive_bytes): (Scheme, i64),
         usable: &[DeviceId],
     ) -> Vec<Option<Choice>> {
         let primaries = policy.ring.primaries(partition);
         let mut chosen: Vec<Option<Choice>> = vec![None; scheme.width()];
         for rule in PlacementRule::STRICTEST_FIRST {
             let fits = |slot: &Slot| {
-                slot.device().is_some_and(|device| usable.contains(&device) && self.meets(rule, device, slot))
+                slot.device().is_some_and(|device| {
+                    usable.contains(&device) && self.meets(rule, (device, slot), archive_bytes)
+                })
             };
             for (index, &primary) in primaries.iter().enumerate().take(scheme.width()) {
                 if chosen[index].is_none() && !devices_in(&chosen).contains(&primary) {
@@ -158,9 +163,14 @@ impl<'a> Placer<'a> {
         chosen
     }
 
-    fn meets(&self, rule: PlacementRule, device: DeviceId, slot: &Slot) -> bool {
+    fn meets(&self, rule: PlacementRule, (device, slot): (DeviceId, &Slot), archive_bytes: i64) -> bool {
         let has_room = || self.capacity.spare_bytes(slot) > 0;
         match rule {
+            PlacementRule::RoomForAll => {
+                let pledged = slot.pledged_bytes.load(Ordering::Relaxed);
+                self.capacity.spare_bytes(slot) >= (archive_bytes - pledged).into()
+                    && self.meets(PlacementRule::RoomAndReputation, (device, slot), archive_bytes)
+            }
             PlacementRule::RoomAndReputation => has_room() && !self.devices.reputations.is_poor(device),
             PlacementRule::Room => has_room(),
             PlacementRule::Online => true,

@@ -203,8 +203,13 @@ impl Put {
         layout.segment_size =
             bytes_in_a_sync.map_or(layout.segment_size, |bytes| segment_size_for(layout, bytes));
         let (object, partition) = (pin.object, policy.ring.partition_of(pin.object));
-        let targets =
-            (0..).zip(placer.place(policy, partition, layout.scheme, &usable)).map(|(index, choice)| {
+        let archive_bytes = match content {
+            Content::Data(order) => (order.bytes / layout.scheme.data()) as i64,
+            Content::Checkpoint => 0,
+        };
+        let targets = (0..)
+            .zip(placer.place(policy, partition, (layout.scheme, archive_bytes), &usable))
+            .map(|(index, choice)| {
                 let (device, slot) = choice?;
                 let name = ArchiveName { policy: policy.id, partition, object, index, mark: Mark::None };
                 Some(Target {
@@ -214,10 +219,6 @@ impl Put {
                 })
             });
         let targets: Vec<_> = targets.collect();
-        let archive_bytes = match content {
-            Content::Data(order) if policy.is_elastic() => (order.bytes / layout.scheme.data()) as i64,
-            _ => 0,
-        };
         let pledge = |target: &Target| Pledge::new(&target.archive.file.slot, -archive_bytes);
         Ok(Self {
             pledges: targets.iter().flatten().map(pledge).collect(),

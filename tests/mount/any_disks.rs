@@ -249,7 +249,7 @@ fn a_migration_whose_room_others_take_stops_and_leaves_room_for_writes() {
     let (pool, _) = on_disks(&[32; 6], "--scheme 4+2");
     store(&pool, "files", 40);
     // Others take the room after the dry run. The policy compresses, so no forecast can rule the migration out.
-    pool.sh("ecfs policy add mnt copies --scheme 2+4 --compress zstd; ecfs policy set mnt copies --migrate --dry-run
+    pool.sh("ecfs policy add mnt copies --scheme 1+2 --compress zstd; ecfs policy set mnt copies --migrate --dry-run
              for disk in disks/*; do fallocate -l 14M $disk/foreign; done")
         .ok();
     pool.sh("ecfs policy set mnt copies --migrate").fails(1, "stopped to leave room for writes");
