@@ -22,13 +22,17 @@ pub struct MigrationPreview {
 impl MigrationPreview {
     /// How much is needed, how much fits, and what would help.
     pub fn shortfall(&self) -> String {
-        let Forecast { bytes, fitting_bytes, short_bytes, .. } = self.forecast;
+        let Forecast { bytes, fitting_bytes, short_bytes, kept_bytes, .. } = self.forecast;
         let [bytes, fitting, short] = [bytes, fitting_bytes, short_bytes].map(ByteSize);
         let gain =
             self.command.iter().map(|command| format!(" For more room: {command}")).collect::<String>();
+        let kept = match kept_bytes {
+            0 => String::new(),
+            _ => format!("Snapshots or clones would keep their own copy of {}. ", ByteSize(kept_bytes)),
+        };
         format!(
             "{bytes} would be encoded again, and {fitting} of that fits: the policy is {short} short\n  \
-             Delete files or snapshots, or migrate a smaller directory.{gain}"
+             {kept}Delete files or snapshots, or migrate a smaller directory.{gain}"
         )
     }
 }

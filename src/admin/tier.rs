@@ -17,6 +17,7 @@ use crate::maintenance::{Flushed, JobKind, OnProgress, Pauses, Scheduler, Tierer
 use crate::meta::RootStore;
 use crate::object::{ObjectStore, Policy, Standing, Tier, Topology, is_weaker};
 use crate::pool::Pool;
+use crate::ring::DISK_LEVEL;
 
 #[derive(Debug, thiserror::Error)]
 pub enum TierError {
@@ -71,6 +72,7 @@ pub struct TierChanged {
     pub sharing: Vec<String>,
     /// The other devices are too few for a majority, which writing needs.
     pub is_needed_to_write: bool,
+    pub warning: Option<String>,
     /// What the root directory's policy can hold.
     pub usable_bytes: u64,
 }
@@ -107,6 +109,14 @@ impl TierStatus {
             free_bytes: fill.map_or(0, |fill| fill.free_bytes),
         })
     }
+}
+
+/// A margin counts devices, so it does not show a tier whose devices are lost together.
+pub(super) fn shared_disk_warning(topology: &Topology) -> Option<String> {
+    let outlasts_a_disk = |policy| topology.caps_of(policy).at(DISK_LEVEL).is_some();
+    (!outlasts_a_disk(topology.tier_policy()?) && outlasts_a_disk(topology.metadata_policy())).then(|| {
+        "the tier's devices share a disk, and what is only on the tier is lost if that one fails".into()
+    })
 }
 
 pub struct TierAdmin<'a> {
@@ -207,6 +217,7 @@ impl<'a> TierAdmin<'a> {
             moved_bytes: 0,
             sharing: sharing.map(|policy| policy.name.clone()).collect(),
             is_needed_to_write: topology.devices.len() - fast.len() < topology.majority(),
+            warning: shared_disk_warning(&topology),
             usable_bytes: self.objects.usable_space(main).total_bytes,
         })
     }

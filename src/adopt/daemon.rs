@@ -1,7 +1,7 @@
 //! What an adoption asks of the pool's daemon. Everything else goes through the mount.
 
 use super::error::AdoptError;
-use crate::admin::{FileName, Room};
+use crate::admin::{FileName, Room, Status};
 use crate::control::{Client, Reply, Request};
 
 pub struct Daemon {
@@ -15,6 +15,13 @@ impl Daemon {
     pub(super) fn room(&self) -> Result<Room, AdoptError> {
         match self.client.ask(&Request::Room(FileName::Inode(self.directory)), &mut drop)? {
             Reply::Room(room) => Ok(room),
+            _ => Err(AdoptError::UnexpectedReply),
+        }
+    }
+
+    pub fn status(&self) -> Result<Status, AdoptError> {
+        match self.client.ask(&Request::Status, &mut drop)? {
+            Reply::Status(status) => Ok(status),
             _ => Err(AdoptError::UnexpectedReply),
         }
     }

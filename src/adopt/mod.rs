@@ -14,6 +14,7 @@ mod handle;
 mod lease;
 mod mover;
 mod notes;
+mod pool_files;
 mod queue;
 mod survey;
 mod transfer;

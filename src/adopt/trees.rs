@@ -9,6 +9,7 @@ use rustix::fs::{Access, AtFlags, CWD, Mode, OFlags};
 
 use super::error::AdoptError;
 use super::handle::{Handle, Identity, TEMPORARY_PREFIX, identity};
+use super::pool_files::of_mounted_pools;
 use crate::admin::Room;
 use crate::device::{Address, LABEL_PATHS, Label, space_of};
 use crate::mount_table::MountTable;
@@ -113,6 +114,7 @@ impl Trees {
         let own: Vec<_> = own.iter().filter_map(|path| path.canonicalize().ok()).collect();
 
         let mounts = MountTable::read();
+        of_mounted_pools(&mounts).iter().for_each(|path| protect(path, MAX_SYMLINKS, &mut protected));
         let is_inside =
             |inner: &Path, outer: &Path| inner.starts_with(outer) || mounts.is_inside(inner, outer);
         let is_device = |path: &Path| Handle::top(path).and_then(|top| has_label(&top)).unwrap_or(false);

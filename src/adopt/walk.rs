@@ -9,13 +9,16 @@ use rustix::fs::FileType;
 
 use super::error::Reason;
 use super::handle::{Handle, Listed, identity};
+use super::pool_files::is_lookalike;
 use super::trees::{Name, Trees, check_changeable, has_label};
 
 /// Why something is no part of what is to be moved.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 pub enum Skip {
-    #[error("the pool needs it")]
+    #[error("a mounted pool needs it")]
     Protected,
+    #[error("it looks like a key or a pool file, which a pool may need in order to open")]
+    Lookalike,
     #[error("it is a device of another pool")]
     Device,
     #[error("it is another filesystem")]
@@ -85,6 +88,8 @@ impl<'a> Walk<'a> {
         };
         let skip = if self.trees.protected.contains(&identity(&found)) {
             Skip::Protected
+        } else if is_lookalike(&name.path, &handle, &found) {
+            Skip::Lookalike
         } else if !found.is_dir() {
             return Ok((self.scope == Scope::All).then_some(Visit::File(handle, found)));
         } else if self.trees.barred.contains(name) {

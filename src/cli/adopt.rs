@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use super::healing::with_progress;
 use super::target::{daemon_at, mount_holding};
 use super::{CliError, report};
-use crate::admin::readable;
+use crate::admin::{Health, Status, readable};
 use crate::adopt::{Adoption, Daemon, Forecast, Notes, Outcome, Reason, Verdict};
 use crate::config::ConfigError;
 use crate::plural::counted;
@@ -28,7 +28,7 @@ pub struct Adopt {
     /// Say whether all will fit, and change nothing
     #[arg(long)]
     dry_run: bool,
-    /// Move what fits, even if not all will
+    /// Move what fits, even if not all will, or the pool can lose no device
     #[arg(long)]
     anyway: bool,
     /// Print JSON
@@ -40,6 +40,9 @@ pub fn run(Adopt { directory, sources, dry_run, anyway, json }: Adopt) -> Result
     let found = directory.metadata().map_err(ConfigError::io("find", &directory))?;
     let mount = mount_holding(found.dev()).ok_or_else(|| CliError::NotInAPool(directory.clone()))?;
     let daemon = Daemon { client: daemon_at(&mount)?, directory: found.ino() };
+    if !dry_run {
+        check_health(&daemon.status()?, anyway)?;
+    }
     let adoption = with_progress(|show| Adoption::prepare(daemon, &directory, &sources, show))?;
     let (mut fields, forecast) = (forecast_as_json(&adoption), &adoption.forecast);
     let exit_code = |is_well| if is_well { ExitCode::SUCCESS } else { ExitCode::FAILURE };
@@ -69,6 +72,23 @@ pub fn run(Adopt { directory, sources, dry_run, anyway, json }: Adopt) -> Result
     add_problems(&mut fields, &outcome.problems);
     report::print(&if json { report::json(&fields) } else { describe_outcome(&outcome) })?;
     Ok(exit_code(outcome.is_complete()))
+}
+
+/// The originals are deleted, so the pool is about to have the only copy.
+fn check_health(status: &Status, anyway: bool) -> Result<(), CliError> {
+    if status.margin < 1 && !anyway {
+        return Err(CliError::Refused(format!(
+            "nothing was moved, as the pool is {}\n  `ecfs status` says what to do. To move all the same, add --anyway.",
+            status.verdict()
+        )));
+    }
+    if status.health != Health::Healthy {
+        log::warn!("the pool is {}", status.verdict());
+    }
+    if status.tier.as_ref().is_some_and(|tier| tier.allows_weaker) {
+        log::warn!("the files land on a tier that may be weaker than the pool, until `ecfs tier flush`");
+    }
+    Ok(())
 }
 
 fn list(heading: &str, notes: &Notes<impl Display>) -> String {
@@ -119,7 +139,10 @@ fn describe_outcome(outcome: &Outcome) -> String {
     text +=
         &format!("Moved {} in {}.\n", ByteSize(outcome.moved_bytes), counted(outcome.moved_files, "file"));
     if outcome.left_files > 0 {
-        text += &format!("The sources still have {}.\n", counted(outcome.left_files, "file"));
+        text += &format!(
+            "The sources still have {}, besides what is in directories that stay.\n",
+            counted(outcome.left_files, "file")
+        );
     }
     if outcome.is_full {
         text += "The pool is full. Add a device or free some space, and run the same command again.\n";

@@ -34,7 +34,7 @@ pub enum TierCommand {
     },
     /// Move all data from the tier to its own policy now, and wait
     Flush(Emptying),
-    /// Stop using the tier, move all data off it, and wait
+    /// Stop using the tier, move its data to each directory's own policy, and wait
     Off(Emptying),
 }
 
@@ -57,6 +57,7 @@ pub fn run(command: TierCommand) -> Result<(), CliError> {
             let new = NewTier { policy, keep: keep.into(), small_bytes: small, allows_weaker: allow_weaker };
             let changed = ask(&target, Access::Write, admin::TierCommand::Set(new))?;
             let _ = writeln!(text, "The pool can hold {}.", ByteSize(changed.usable_bytes));
+            changed.warning.inspect(|warning| log::warn!("{warning}"));
             if changed.is_needed_to_write {
                 text += "Writing needs more than half of all devices, so the pool would be read-only without the tier's.\n";
             }
@@ -72,8 +73,8 @@ pub fn run(command: TierCommand) -> Result<(), CliError> {
             empty(&target, admin::TierCommand::Flush { is_dry_run: dry_run }, dry_run, "")
         }
         TierCommand::Off(Emptying { target, dry_run }) => {
-            let afterwards =
-                "The tier is off. Other policies use its devices again once its own has been removed.\n";
+            let afterwards = "The tier is off. Directories that were given its policy stay on its devices, which\n\
+                 other policies use again once that policy has been removed.\n";
             empty(&target, admin::TierCommand::Off { is_dry_run: dry_run }, dry_run, afterwards)
         }
     }

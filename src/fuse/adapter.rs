@@ -465,7 +465,15 @@ impl fuser::Filesystem for Adapter {
             let end = appends(handle, open_flags).then(|| fs.inode(ino.into())).transpose()?;
             fs.write(ino.into(), end.map_or(offset, |inode| inode.size), bytes, writer)
         };
-        answer!(self, reply, self.change(call, write), |mode_changed| {
+        let outcome = self.change(call, write);
+        // Pages that are being written back hold what the user wants, and the kernel reports their failure.
+        if let Err(errno) = outcome
+            && !flags.contains(WriteFlags::FUSE_WRITE_CACHE)
+        {
+            reply.error(errno);
+            return self.forget_refused_bytes(call, ino, offset..offset.saturating_add(bytes.len() as u64));
+        }
+        answer!(self, reply, outcome, |mode_changed| {
             // The kernel would go on honouring the set-ID bit that it has cached.
             if mode_changed {
                 self.invalidate(ino, None);

@@ -9,6 +9,7 @@ use std::time::Duration;
 use fuser::{INodeNo, Notifier, Request};
 
 use super::adapter::Adapter;
+use super::dispatch::Call;
 use crate::fs::{AttributeChanges, Filesystem, FsError, InodeId, Outdated};
 
 /// Has the kernel drop what a command has changed behind its back.
@@ -48,6 +49,17 @@ impl Adapter {
         if let Some(Err(error)) = self.notifier.get().map(|kernel| kernel.inval_inode(ino, offset, length)) {
             log::warn!("cannot have the kernel drop what it has cached: {error}");
         }
+    }
+
+    /// The kernel copies a write into its pages first, and may go on serving them after the write has failed. Some
+    /// are locked until the reply, so this must follow that.
+    pub(super) fn forget_refused_bytes(&self, call: Call, ino: INodeNo, range: Range<u64>) {
+        // A page may also be locked by a read, which another thread has to be awake for.
+        let _ = self.run(call, |_| {
+            self.invalidate(ino, Some(range));
+            Ok(())
+        });
+        self.dispatcher.park_if_spare();
     }
 
     /// Clears set-ID bits for fallocate or a copy. The kernel asks for that on a write, but not on these.

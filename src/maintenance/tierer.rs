@@ -33,7 +33,7 @@ const MAX_RETRY_DELAY: Duration = Duration::from_secs(3600);
 enum Cause {
     /// The tier is off, or has lacked a device for a while.
     Emptying,
-    /// The tier is another now, or is too weak for their backing policies.
+    /// The tier is another now, or narrower, or is too weak for their backing policies.
     Misplaced,
     TooManyResidents,
     Pressure,
@@ -76,7 +76,9 @@ impl Cause {
             Self::Emptying => true,
             Self::Misplaced => {
                 let tier = Landing::tier_for(topology, topology.policy_or_strongest(stock.backing));
-                tier.is_none_or(|tier| tier.id != stock.policy)
+                tier.is_none_or(|tier| {
+                    tier.id != stock.policy || stock.layout.scheme.width() > tier.layout.scheme.width()
+                })
             }
             Self::TooManyResidents => stock.is_resident,
             Self::Pressure => !stock.is_resident,
@@ -137,7 +139,7 @@ impl Tierer {
             background.broken_since.is_some_and(|since| now >= since.saturating_add(self.repair_grace));
         let Some(cause) = self.cause(&topology, &tiered, is_lost) else { return Ok(()) };
         let mut job = self.scheduler.job(JobKind::Tier, StartedBy::Background, 0);
-        let wanted = |stock: &Stock| cause.concerns(&topology, stock) && may_leave(stock);
+        let wanted = |stock: &Stock| cause.concerns(&topology, stock);
         let outcome =
             self.run(&mut job, cause, &wanted, &mut |_| self.waiting_commands.load(Ordering::Acquire) == 0);
         match outcome {
@@ -222,19 +224,17 @@ impl Tierer {
         Ok(Flushed { moved_bytes: sweep.moved_bytes, left_bytes, obstacle: sweep.obstacle })
     }
 
-    /// Takes off what a tier that lacks a device, or is off, still has. For a command that repairs.
+    /// Takes off the tier what cannot have its full margin there. For a command that repairs.
     pub(super) fn rescue(&self, watch: &mut OnProgress) -> Result<(), JobError> {
         let topology = self.objects.topology();
-        let may_leave =
-            |stock: &Stock| self.objects.can_write_in_full(topology.policy_or_strongest(stock.backing));
-        if self.objects.whole_tier(&topology).is_some()
-            || self.scheduler.is_paused(JobKind::Tier)
-            || !self.demotion.count()?.iter().any(may_leave)
-        {
+        let cause =
+            if self.objects.whole_tier(&topology).is_some() { Cause::Misplaced } else { Cause::Emptying };
+        let wanted = |stock: &Stock| cause.concerns(&topology, stock);
+        if self.scheduler.is_paused(JobKind::Tier) || !self.demotion.count()?.iter().any(wanted) {
             return Ok(());
         }
         let mut job = self.scheduler.job(JobKind::Tier, StartedBy::Command, 0);
-        self.run(&mut job, Cause::Emptying, &may_leave, watch).map(drop)
+        self.run(&mut job, cause, &wanted, watch).map(drop)
     }
 
     /// Copies to the tier what is read often. To be called a few times a second, on a thread of its own.

@@ -6,7 +6,7 @@ use super::driver::Driver;
 use super::jobs::{change, drive};
 use super::observe::{assert_consistent, assert_no_leak};
 use super::world::{Fault, Features, OWNER, World};
-use crate::admin::{Change, Health, PolicyAdmin};
+use crate::admin::{AdminError, Change, ChangeError, DeviceAdmin, Health, PolicyAdmin};
 use crate::archive::{Layout, SegmentSize};
 use crate::codec::CodeType;
 use crate::fs::{FsError, InodeId, Kind, NewInode, Writer};
@@ -204,4 +204,14 @@ fn nothing_is_written_again_for_the_room_on_a_device_that_placement_avoids() {
     let disks = world.disks();
     reshape_in_the_background(&world, &pool);
     world.assert_disks_are(&disks, "reshaping");
+}
+
+#[test]
+fn a_dead_drive_is_not_removed_if_the_rest_cannot_hold_the_data() {
+    let (world, pool) = elastic_pool_on(&[1; 5], "3+2");
+    fill(&pool, "file", 2 * UNIT);
+    world.machine().drives[4].unplug();
+    let refusal = DeviceAdmin::of(&pool).change(&Change::Remove { old: "4".into() }, false, &mut |_| true);
+    assert!(matches!(refusal, Err(AdminError::Change(ChangeError::TooLittleRoom { .. }))), "{refusal:?}");
+    assert!(pool.parts().objects.topology().draining.is_empty());
 }

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use super::driver::Driver;
 use super::elastic::{assert_filled, fill, free_bytes, layout};
+use super::jobs::change;
 use super::observe::{assert_consistent, assert_no_leak};
 use super::snapshots::make;
 use super::world::{Features, World};
-use crate::admin::{AdminError, Health, NewTier, PolicyAdmin, TierAdmin, TierCommand};
+use crate::admin::{AdminError, Change, Health, NewTier, PolicyAdmin, TierAdmin, TierCommand};
 use crate::config::NewPolicy;
 use crate::fs::{Inode, InodeId, Writer};
 use crate::ids::PolicyId;
@@ -263,4 +264,17 @@ fn a_file_whose_policy_has_been_removed_leaves_the_tier_like_any_other() {
     );
     TierAdmin::of(&pool).run(&FLUSH, &mut |_| true).unwrap();
     assert_eq!(on_tier(&pool, "file"), [false]);
+}
+
+#[test]
+fn a_device_leaves_an_elastic_tier_that_has_data_on_it() {
+    let (_, pool) = pool_with("2+1");
+    PolicyAdmin::of(&pool).make_elastic("fast").unwrap();
+    set(&pool, true).unwrap();
+    fill(&pool, "before", 100_000);
+    assert_eq!(on_tier(&pool, "before"), [true]);
+    change(&pool, Change::Remove { old: FAST.start.to_string() });
+    fill(&pool, "after", 100_000);
+    assert_eq!((on_tier(&pool, "after"), pool.status().unwrap().health), (vec![true], Health::Healthy));
+    assert_filled(&pool, "before", 100_000);
 }

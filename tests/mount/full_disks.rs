@@ -211,3 +211,14 @@ fn a_program_that_keeps_filling_the_disks_does_not_get_the_reserve() {
              fill; ecfs mount pool.toml mnt; rm mnt/large; ecfs gc mnt")
         .ok();
 }
+
+#[test]
+fn the_bytes_of_a_write_that_was_refused_are_never_read() {
+    let pool = on_tmpfs(&["size=12m"; 6]);
+    pool.sh("head -c 900000 /dev/urandom | tee original > mnt/file; sync mnt/file").ok();
+    pool.sh("cat /dev/zero > mnt/filler").fails(1, NO_SPACE);
+    pool.sh("dd if=/dev/zero of=mnt/file bs=900000 count=1 conv=notrunc").fails(1, NO_SPACE);
+    // The write may have been short, so the daemon is asked what the file has.
+    pool.sh("dd if=mnt/file iflag=direct bs=1M status=none > stored; cmp stored mnt/file; cmp -i 800000 original stored")
+        .ok();
+}

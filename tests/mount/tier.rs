@@ -80,3 +80,16 @@ fn a_weaker_tier_needs_a_flag_and_shows_in_the_margin_until_it_is_off() {
     pool.remount();
     pool.sh("diff -r source mnt").ok();
 }
+
+#[test]
+fn a_tier_whose_devices_share_a_disk_is_warned_of() {
+    let pool = Scratch::empty();
+    pool.sh(
+        "for disk in disks/{1..3} ssd; do mkdir -p $disk; mount -t tmpfs -o size=16m tmpfs $disk; done
+         ecfs create pool.toml disks/{1..3}/ecfs; for half in a b; do ecfs device add pool.toml ssd/$half; done
+         ecfs policy add pool.toml fast --scheme 1+1 --devices 3,4",
+    )
+    .ok();
+    assert!(pool.sh("ecfs tier set pool.toml fast 2>&1").ok().contains("share a disk"));
+    assert!(pool.status()["warnings"].to_string().contains("share a disk"));
+}

@@ -313,7 +313,7 @@ impl<'a> DeviceAdmin<'a> {
         }
         let preview = self.previewer.preview(old, &next, None)?;
         if !is_resumed {
-            preview.check_room()?;
+            preview.check_room_to_remove(self.objects.devices.online_slot_of(old).is_none())?;
         }
         if !is_dry_run {
             editor.record(next)?;

@@ -43,8 +43,21 @@ impl Preview {
         if self.stored_bytes.min(self.usable_bytes_before) <= self.usable_bytes_after {
             return Ok(());
         }
+        Err(self.lack_of_room())
+    }
+
+    /// The room before does not count a device that is away, although the data still needs its share.
+    pub(super) fn check_room_to_remove(&self, is_away: bool) -> Result<(), ChangeError> {
+        if is_away && self.stored_bytes > self.usable_bytes_after {
+            Err(self.lack_of_room())
+        } else {
+            self.check_room()
+        }
+    }
+
+    fn lack_of_room(&self) -> ChangeError {
         let [room, stored] = [self.usable_bytes_after, self.stored_bytes].map(bytesize::ByteSize);
-        Err(ChangeError::TooLittleRoom { room, stored })
+        ChangeError::TooLittleRoom { room, stored }
     }
 }
 

@@ -72,6 +72,7 @@ pub struct Situation<'a> {
     pub lacks_margin: bool,
     pub lacks_local_space: bool,
     pub can_upgrade: bool,
+    pub is_migrating: bool,
     pub paused: BTreeSet<JobKind>,
 }
 
@@ -135,6 +136,13 @@ pub(super) fn next_steps(
                           device. A snapshot may be \
                           the only copy of a file that has since been deleted or changed.";
         steps.push(step(advice, &["device", "add", &file, NEW]));
+    }
+    if situation.is_migrating
+        && status.policies.iter().any(|policy| policy.free_bytes < status.total_bytes / NEARLY_FULL)
+    {
+        let advice =
+            "A migration may be waiting for room. To give it up, so that its directory can be migrated back:";
+        steps.push(step(advice, &["job", "cancel", &file, "migrate"]));
     }
     if status.health == Health::Healthy && situation.can_upgrade {
         let advice = "Earlier releases of ecfs can still write to this pool, without its safeguards. \
@@ -232,7 +240,10 @@ impl Adviser<'_> {
             policy.is_elastic() && left.count() >= policy.narrowest().scheme.width()
         });
         let dead = self.absent.iter().find(|device| !device.leaving && device.state != DeviceState::Offline);
-        if let Some(id) = dead.filter(|_| can_narrow && lacks_margin).map(|device| device.id.to_string()) {
+        if let Some(id) = dead
+            .filter(|_| can_narrow && lacks_margin && self.has_room_without_the_absent())
+            .map(|device| device.id.to_string())
+        {
             let advice = format!(
                 "If device {id} has died and you have no other, this regains the margin in less space:"
             );
@@ -245,6 +256,12 @@ impl Adviser<'_> {
             steps.push(step("To rebuild and move what needs it, and wait for that:", &["repair", self.pool]));
         }
         steps
+    }
+
+    /// Status gives the size of the devices that are there.
+    fn has_room_without_the_absent(&self) -> bool {
+        let stored_bytes: u64 = self.status.policies.iter().map(|policy| policy.stored_bytes).sum();
+        stored_bytes < self.status.total_bytes
     }
 
     fn mend(&self, device: &DeviceStatus) -> Step {

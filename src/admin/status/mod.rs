@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use std::sync::Arc;
 
 use super::capacity::Addressee;
+use super::tier::shared_disk_warning;
 use super::{AdminError, Capacity, TierStatus};
 use crate::cipher::Cipher;
 use crate::config::Host;
@@ -301,7 +302,9 @@ impl<'a> Reporter<'a> {
             Health::Healthy
         };
         let space = self.fs.usable_space(main.id);
-        let unfinished = self.migrator.changes().unfinished()?.into_iter().map(|(_, change)| {
+        let unfinished = self.migrator.changes().unfinished()?;
+        let is_migrating = unfinished.iter().any(|(_, change)| change.migrates);
+        let unfinished = unfinished.into_iter().map(|(_, change)| {
             format!(
                 "a change of a directory to policy {:?} is not finished{}",
                 topology.policy_or_strongest(change.policy).name,
@@ -351,6 +354,7 @@ impl<'a> Reporter<'a> {
                 .chain(unfinished)
                 .chain(paused.iter().map(|kind| format!("{} is paused", kind.name())))
                 .chain(self.outsiders())
+                .chain(shared_disk_warning(&topology))
                 .collect(),
             ..Status::of_devices(self.name, self.objects.devices.pool, devices)
         };
@@ -360,6 +364,7 @@ impl<'a> Reporter<'a> {
                 lacks_margin,
                 lacks_local_space: self.namespace.lacks_local_space(),
                 can_upgrade: !self.root.root().features.available().is_empty(),
+                is_migrating,
                 paused,
             };
             advice::next_steps(&status, &situation, self.objects, host)
