@@ -268,13 +268,13 @@ fn what_opens_any_pool_stays_outside_and_a_pool_without_margin_takes_nothing_una
         "mkdir home; echo text > home/file; echo 'name = 1' > home/other.toml; head -c 40 /dev/urandom > home/own.key
          ecfs key generate home/generated; cp pool.toml home/copy.toml
          ecfs create second.toml second/{1,2} --key-file home/own.key --mount mnt2
-         ecfs device offline mnt 0; ecfs device offline mnt 1",
+         echo text > mnt/first; ecfs gc mnt; ecfs device offline mnt 0; ecfs device offline mnt 1",
     )
     .ok();
     pool.sh("ecfs adopt mnt home").fails(1, "--anyway");
     pool.sh("ecfs adopt mnt home --anyway; ecfs unmount mnt2").ok();
     assert_eq!(
         pool.sh("echo home/* mnt/*").ok(),
-        "home/copy.toml home/generated home/own.key mnt/file mnt/other.toml\n"
+        "home/copy.toml home/generated home/own.key mnt/file mnt/first mnt/other.toml\n"
     );
 }

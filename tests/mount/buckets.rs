@@ -120,7 +120,10 @@ fn a_pool_may_mix_a_directory_a_node_and_a_bucket_that_fills() {
     let environment =
         "export MINE_ACCESS_KEY_ID=id MINE_SECRET_ACCESS_KEY=secret MINE_ENDPOINT_URL=http://127.0.0.1:9000";
     let devices = "local ecfs://198.18.0.1:7300/d1 's3://one?environment=MINE&capacity=20M'";
-    pool.sh(&format!("{environment}; ecfs create pool.toml {devices} --secret-file secret --mount mnt")).ok();
+    pool.sh(&format!(
+        "{environment}; ecfs create pool.toml {devices} --scheme 2+1 --secret-file secret --mount mnt"
+    ))
+    .ok();
     pool.fill_from_source();
     pool.sh("head -c 60M /dev/urandom > mnt/filler").fails(1, "No space left");
     assert!(pool.number("du -sb disks/one | cut -f1") < 21 << 20);

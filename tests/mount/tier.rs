@@ -8,7 +8,7 @@ use crate::harness::{MIB, Scratch, eventually};
 fn with_fast_devices(scheme: &str) -> Scratch {
     let pool = Scratch::empty();
     pool.sh(&format!(
-        "ecfs create pool.toml disks/{{1..4}} --mount mnt; mkdir source
+        "ecfs create pool.toml disks/{{1..4}} --elastic --scheme 4+2 --mount mnt; mkdir source
          for n in 1 2 3; do
              mkdir -p ssds/$n; mount -t tmpfs -o size=32m tmpfs ssds/$n; ecfs device add mnt ssds/$n/ecfs
          done
