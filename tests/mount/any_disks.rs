@@ -153,7 +153,7 @@ fn subvolumes_of_one_disk_count_as_one_disk_and_its_space_is_promised_once() {
     let pool = Scratch::empty();
     let created = pool.sh(
         "for disk in disks/{1,2}; do
-             mkdir -p $disk; truncate -s 128M $disk.image; mkfs.btrfs -q --mixed $disk.image; mount -o loop $disk.image $disk
+             mkdir -p $disk; truncate -s 600M $disk.image; mkfs.btrfs -q $disk.image; mount -o loop $disk.image $disk
          done
          for subvolume in disks/{1/a,1/b,2/c}; do btrfs -q subvolume create $subvolume; done
          ecfs create pool.toml disks/{1/a,1/b,2/c} --scheme 2+1 --mount mnt",
@@ -161,8 +161,9 @@ fn subvolumes_of_one_disk_count_as_one_disk_and_its_space_is_promised_once() {
     assert!(created.code == 0 && created.stderr.contains("disks/1/b"), "{}", created.stderr);
     // The first disk takes two archives of each object, which are as long as its data.
     assert_within_a_twentieth(available(&pool, "mnt"), available(&pool, "disks/1"));
-    // A Btrfs this small gives less than it shows.
-    pool.sh(&format!("head -c {} /dev/zero > mnt/file; sync mnt/file", available(&pool, "mnt") * 3 / 4)).ok();
+    let promised = available(&pool, "mnt");
+    pool.sh("cat /dev/zero > mnt/file").fails(1, "No space left on device");
+    assert_within_a_twentieth(promised, pool.number("sync mnt/file; stat -c %s mnt/file"));
 }
 
 /// A strict 6+2 is bound by the two small disks, and holds less than the 4+2 has.

@@ -134,7 +134,7 @@ impl Cluster {
             std::thread::sleep(Duration::from_millis(20));
             self.repairers.iter_mut().map(|one| one.pass(INTERVAL)).filter(|rest| *rest < INTERVAL).count()
         };
-        assert!((0..50).map(&mut busy).any(|count| count == 0), "repair does not come to rest");
+        assert!((0..5).map(&mut busy).any(|count| count == 0), "repair does not come to rest");
     }
 
     /// How often partitions would be gone over after the repairers' rest has run out.
