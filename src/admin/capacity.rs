@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 use super::quoted;
 use super::status::NEW_DEVICE;
 use crate::codec::MAX_FRAGMENTS_OF_A_KIND;
+use crate::config::Host;
+use crate::meta::RootStore;
 use crate::object::{Policy, SpaceModel, Spread, Topology};
 use crate::plural::counted;
 
@@ -25,10 +27,16 @@ pub struct Capacity {
 }
 
 /// The pool that a command is for.
-#[derive(Clone, Copy)]
-pub struct Addressee<'a> {
-    pub pool_file: &'a str,
+pub struct Addressee {
+    pub pool_file: String,
     pub needs_upgrade: bool,
+}
+
+impl Addressee {
+    pub fn of(host: &Host, root: &dyn RootStore) -> Self {
+        let pool_file = host.pool_file.to_string_lossy().into();
+        Self { pool_file, needs_upgrade: !root.features().has_elastic_policies() }
+    }
 }
 
 fn as_elastic(topology: &Topology, policy: &Policy) -> Option<Spread> {
@@ -41,7 +49,7 @@ impl Capacity {
     /// `empty` is the policy's model of its devices with nothing on them.
     pub fn of(topology: &Topology, policy: &Policy, empty: &SpaceModel, addressee: Addressee) -> Self {
         let (usable_bytes, stranded_bytes) = (empty.usable_bytes(), empty.stranded_bytes());
-        let (scheme, pool, name) = (policy.layout.scheme, quoted(addressee.pool_file), quoted(&policy.name));
+        let (scheme, pool, name) = (policy.layout.scheme, quoted(&addressee.pool_file), quoted(&policy.name));
         let elastic_bytes = as_elastic(topology, policy)
             .map(|spread| empty.with_spread(spread).usable_bytes())
             .filter(|bytes| bytes.saturating_sub(usable_bytes) > usable_bytes / NOTABLE_SHARE);

@@ -171,7 +171,7 @@ fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<
 }
 
 fn describe_pool(path: &Path, topology: &Topology, spaces: &[Space]) -> Created {
-    let (policy, pool_file) = (topology.default_policy.clone(), &path.to_string_lossy());
+    let (policy, pool_file) = (topology.default_policy.clone(), path.to_string_lossy().into());
     let devices: Vec<_> =
         topology.devices.iter().zip(spaces).map(|(device, space)| (device, *space, 0)).collect();
     let empty = Models::of_spaces(topology.spread_of(&policy), &devices).total;

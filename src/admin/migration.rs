@@ -72,9 +72,7 @@ impl<'a> MigrationPreviewer<'a> {
         let (parts, topology) = (self.pool.parts(), self.pool.parts().objects.topology());
         let policy = topology.policy_or_strongest(self.change.policy);
         let command = self.pool.host().filter(|_| !forecast.fits()).map(|host| {
-            let pool_file = &host.pool_file.to_string_lossy();
-            let addressee =
-                Addressee { pool_file, needs_upgrade: !parts.root.features().has_elastic_policies() };
+            let addressee = Addressee::of(host, &*parts.root);
             Capacity::of(&topology, policy, &parts.objects.models(policy).total, addressee).command
         });
         Ok(MigrationPreview { forecast, command })

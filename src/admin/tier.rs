@@ -8,14 +8,14 @@ use serde::{Deserialize, Serialize};
 
 use super::AdminError;
 use super::devices::Previewer;
-use super::policies::{PolicyError, choose_metadata_policy, find_policy};
+use super::policies::{PolicyError, choose_metadata_policy, find_settable};
 use crate::fs::InodeId;
 use crate::fs::data::{Landing, WritePath};
 use crate::fs::namespace::Namespace;
 use crate::fs::space::{Checkpointer, Demotion, Obstacle, WriteGate};
 use crate::maintenance::{Flushed, JobKind, OnProgress, Pauses, Scheduler, Tierer, TopologyLock};
 use crate::meta::RootStore;
-use crate::object::{ObjectStore, Policy, Standing, Tier, Topology, is_weaker};
+use crate::object::{ObjectStore, Policy, Tier, Topology, is_weaker};
 use crate::pool::Pool;
 use crate::ring::DISK_LEVEL;
 
@@ -189,10 +189,7 @@ impl<'a> TierAdmin<'a> {
             return Err(PolicyError::NeedsUpgrade.into());
         }
         self.record(|topology| {
-            let (policy, strongest) = (find_policy(topology, &new.policy)?, topology.metadata_policy());
-            if policy.standing == Standing::Deprecated {
-                return Err(PolicyError::Deprecated(policy.name.clone()).into());
-            }
+            let (policy, strongest) = (find_settable(topology, &new.policy)?, topology.metadata_policy());
             if topology.staying().all(|device| policy.allows(device.id)) || policy.devices.is_none() {
                 return Err(TierError::NotLimited(policy.name.clone()).into());
             }

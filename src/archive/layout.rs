@@ -123,6 +123,11 @@ impl Layout {
     pub fn raw_bytes(&self, data_bytes: u64) -> u64 {
         data_bytes * self.scheme.width() as u64 / self.scheme.data() as u64
     }
+
+    /// Undoes `raw_bytes`.
+    pub fn data_bytes(&self, raw_bytes: u64) -> u64 {
+        raw_bytes * self.scheme.data() as u64 / self.scheme.width() as u64
+    }
 }
 
 impl fmt::Display for Layout {

@@ -139,9 +139,7 @@ impl Tierer {
             background.broken_since.is_some_and(|since| now >= since.saturating_add(self.repair_grace));
         let Some(cause) = self.cause(&topology, &tiered, is_lost) else { return Ok(()) };
         let mut job = self.scheduler.job(JobKind::Tier, StartedBy::Background, 0);
-        let wanted = |stock: &Stock| cause.concerns(&topology, stock);
-        let outcome =
-            self.run(&mut job, cause, &wanted, &mut |_| self.waiting_commands.load(Ordering::Acquire) == 0);
+        let outcome = self.run(&mut job, cause, &mut |_| self.waiting_commands.load(Ordering::Acquire) == 0);
         match outcome {
             Ok(Sweep { moved_bytes: 1.., .. }) => background.retry.reset(),
             Err(JobError::Interrupted(Interrupt::Cancelled(_))) => {
@@ -171,18 +169,11 @@ impl Tierer {
         causes.into_iter().flatten().find(finds)
     }
 
-    fn run(
-        &self,
-        job: &mut Job,
-        cause: Cause,
-        wanted: &dyn Fn(&Stock) -> bool,
-        watch: &mut OnProgress,
-    ) -> Result<Sweep, JobError> {
-        let mut sweep = self.demotion.begin()?;
-        job.show(
-            0,
-            self.demotion.count()?.iter().filter(|stock| wanted(stock)).map(|stock| stock.object_bytes).sum(),
-        );
+    fn run(&self, job: &mut Job, cause: Cause, watch: &mut OnProgress) -> Result<Sweep, JobError> {
+        let (mut sweep, topology) = (self.demotion.begin()?, self.objects.topology());
+        let wanted = &|stock: &Stock| cause.concerns(&topology, stock);
+        self.demotion.count()?;
+        job.show(0, self.demotion.bytes_of(wanted));
         let mut move_all = || loop {
             job.wait(None, watch)?;
             let (fill, before) = (self.landing.fill(), sweep.moved_bytes);
@@ -217,8 +208,11 @@ impl Tierer {
         self.gate.check_accepting()?;
         let earlier = self.demotion.begin()?;
         self.write_path.flush()?;
-        let sweep = self.run(&mut job, Cause::Emptying, &|_| true, watch)?;
-        self.checkpointer.checkpoint(Pressure::None)?;
+        let sweep = self.run(&mut job, Cause::Emptying, watch)?;
+        // A run that has moved something has ended with a checkpoint.
+        if sweep.moved_bytes == 0 {
+            self.checkpointer.checkpoint(Pressure::None)?;
+        }
         self.garbage.collect_unless_a_device_fails()?;
         let left_bytes = self.demotion.left_by(&earlier)?;
         Ok(Flushed { moved_bytes: sweep.moved_bytes, left_bytes, obstacle: sweep.obstacle })
@@ -234,7 +228,7 @@ impl Tierer {
             return Ok(());
         }
         let mut job = self.scheduler.job(JobKind::Tier, StartedBy::Command, 0);
-        self.run(&mut job, cause, &wanted, watch).map(drop)
+        self.run(&mut job, cause, watch).map(drop)
     }
 
     /// Copies to the tier what is read often. To be called a few times a second, on a thread of its own.

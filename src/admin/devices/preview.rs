@@ -131,14 +131,13 @@ impl<'a> Previewer<'a> {
         };
         let preview_for = |policy: &Policy| {
             // What other policies have on its devices counts as the data that would take as much room.
-            let scheme = policy.layout.scheme;
             let rivals = present.policies().filter(|other| other.lies_within(policy));
             let stored = rivals.map(|other| {
                 let bytes = by_policy.get(&other.id).copied().unwrap_or(0);
                 if other.id == policy.id {
                     bytes
                 } else {
-                    other.layout.raw_bytes(bytes) * scheme.data() as u64 / scheme.width() as u64
+                    policy.layout.data_bytes(other.layout.raw_bytes(bytes))
                 }
             });
             Preview {
@@ -150,9 +149,7 @@ impl<'a> Previewer<'a> {
                 usable_bytes_before: models(&present, policy.id).free.usable_bytes(),
                 usable_bytes_after: models(next, policy.id).free.usable_bytes(),
                 capacity: self.host.map(|host| {
-                    let pool_file = &host.pool_file.to_string_lossy();
-                    let addressee =
-                        Addressee { pool_file, needs_upgrade: !self.root.features().has_elastic_policies() };
+                    let addressee = Addressee::of(host, self.root);
                     Capacity::of(
                         next,
                         next.policy_or_strongest(policy.id),

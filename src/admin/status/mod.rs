@@ -328,9 +328,7 @@ impl<'a> Reporter<'a> {
             scheme: Some(main.layout.scheme.to_string()),
             elastic: main.is_elastic(),
             capacity: self.host.filter(|_| all_online).map(|host| {
-                let pool_file = &host.pool_file.to_string_lossy();
-                let addressee =
-                    Addressee { pool_file, needs_upgrade: !self.root.features().has_elastic_policies() };
+                let addressee = Addressee::of(host, self.root);
                 Capacity::of(&topology, main, &self.objects.models(main).total, addressee)
             }),
             encrypted: self.cipher.is_on(),

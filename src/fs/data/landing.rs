@@ -57,6 +57,14 @@ pub struct Landing {
     state: Mutex<State>,
 }
 
+impl Holdings {
+    pub fn add(&mut self, backing: PolicyId, is_resident: bool, bytes: u64, live_bytes: u64) {
+        self.bytes += bytes;
+        self.resident_bytes += if is_resident { bytes } else { 0 };
+        *self.owed.entry(backing).or_default() += live_bytes;
+    }
+}
+
 impl Fill {
     /// How much of the room that residents leave is in use, from 0 to 1.
     pub fn share(&self) -> f64 {
@@ -106,8 +114,7 @@ impl Landing {
     }
 
     fn free_bytes(&self, tier: &Policy) -> u64 {
-        let (scheme, cached) = (tier.layout.scheme, self.objects.tier_cache().bytes());
-        self.objects.usable_space(tier).free_bytes + cached / scheme.width() as u64 * scheme.data() as u64
+        self.objects.usable_space(tier).free_bytes + tier.layout.data_bytes(self.objects.tier_cache().bytes())
     }
 
     fn fill_of(&self, tier: &Policy) -> Fill {
@@ -127,15 +134,15 @@ impl Landing {
 
     /// The room that `policy` keeps for the tiered packs. Backing policies are taken to share devices.
     pub fn owed_bytes(&self, topology: &Topology, policy: &Policy) -> u64 {
-        let is_apart = topology.tier_policy().is_some_and(|tier| policy.lies_within(tier));
+        if topology.tier_policy().is_some_and(|tier| policy.lies_within(tier)) {
+            return 0;
+        }
         let raw_bytes = |(backing, bytes): (&PolicyId, &u64)| {
-            let scheme = topology.policy_or_strongest(*backing).layout.scheme;
-            u128::from(*bytes) * scheme.width() as u128 / scheme.data() as u128
+            topology.policy_or_strongest(*backing).layout.raw_bytes(*bytes)
         };
-        let raw: u128 = self.state.lock().holdings.owed.iter().filter(|_| !is_apart).map(raw_bytes).sum();
+        let raw: u64 = self.state.lock().holdings.owed.iter().map(raw_bytes).sum();
         // Archives have footers, and end in part of a block.
-        ((raw + raw / 128) * policy.layout.scheme.data() as u128 / policy.layout.scheme.width() as u128)
-            as u64
+        policy.layout.data_bytes(raw + raw / 128)
     }
 
     /// Takes a new count of the tiered packs.
@@ -147,11 +154,9 @@ impl Landing {
 
     /// Counts a pack that has just left the write buffer, until the next count has it.
     pub fn note_stored(&self, backing: PolicyId, stored: &StoredPack) {
-        let (holdings, bytes) = (&mut self.state.lock().holdings, u64::from(stored.object.length));
         if stored.object.policy != backing {
-            holdings.bytes += bytes;
-            holdings.resident_bytes += if stored.is_resident { bytes } else { 0 };
-            *holdings.owed.entry(backing).or_default() += bytes;
+            let bytes = stored.object.length.into();
+            self.state.lock().holdings.add(backing, stored.is_resident, bytes, bytes);
         }
     }
 

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{Base, Holdings, Limits};
+use super::{Base, Limits};
 use crate::archive::{Layout, ObjectInfo};
 use crate::fs::FsError;
 use crate::fs::namespace::schema::{self, PackId, StoredPack, Usage};
@@ -236,11 +236,7 @@ impl Ledger {
             let (first, policy) = (shelf_of(*pack).start, topology.policy_or_strongest(row.object.policy));
             let stock = Stock::of(row, *usage, self.limits.is_tiny(policy, row.length.into()));
             books.tiered.extend(stock.is_tiered().then_some(first));
-            let shelf = books.shelves.entry(first).or_default();
-            match shelf.iter_mut().find(|other| other.kind() == stock.kind()) {
-                Some(other) => other.add(&stock),
-                None => shelf.push(stock),
-            }
+            stock.add_to(books.shelves.entry(first).or_default());
         }
         let member = |(pack, stored, _): &PackRow| {
             ((stored.object.id, *pack), self.objects.class_of(&topology, &stored.object))
@@ -269,16 +265,6 @@ impl Ledger {
         let shelves = books.tiered.iter().filter_map(|first| books.shelves.get_key_value(first));
         let stocks = shelves.flat_map(|(first, stocks)| stocks.iter().map(|stock| (*first, *stock)));
         stocks.filter(|(_, stock)| stock.is_tiered()).collect()
-    }
-
-    pub fn holdings(&self) -> Holdings {
-        let mut holdings = Holdings::default();
-        for (_, stock) in self.tiered() {
-            holdings.bytes += stock.object_bytes;
-            holdings.resident_bytes += if stock.is_resident { stock.object_bytes } else { 0 };
-            *holdings.owed.entry(stock.backing).or_default() += stock.live_object_bytes();
-        }
-        holdings
     }
 
     /// Up to `limit` packs with no live bytes, of those that are `wanted`.
@@ -328,13 +314,22 @@ impl Stock {
         (live as u64).min(self.live_bytes + self.live_bytes / 256)
     }
 
+    /// Adds this to the stock of its kind, or lists it as the first of that.
+    pub fn add_to<List: AsMut<[Self]> + Extend<Self>>(self, stocks: &mut List) {
+        match stocks.as_mut().iter_mut().find(|other| other.kind() == self.kind()) {
+            Some(other) => other.add(&self),
+            None => stocks.extend([self]),
+        }
+    }
+
     fn add(&mut self, other: &Self) {
         self.oldest = self.oldest.min(other.oldest);
-        self.objects += other.objects;
+        // The two counts are exact for a shelf. Only a sum over many shelves can reach their limit.
+        self.objects = self.objects.saturating_add(other.objects);
         self.object_bytes += other.object_bytes;
         self.plain_bytes += other.plain_bytes;
         self.live_bytes = self.live_bytes.saturating_add(other.live_bytes);
         self.most_dead = self.most_dead.max(other.most_dead);
-        self.tiny_packs += other.tiny_packs;
+        self.tiny_packs = self.tiny_packs.saturating_add(other.tiny_packs);
     }
 }

@@ -161,8 +161,8 @@ impl Admission {
     pub fn usable_space(&self, policy: PolicyId) -> UsableSpace {
         let topology = self.objects.topology();
         let policy = topology.policy_or_strongest(policy);
-        let (space, scheme) = (self.objects.usable_space(policy), policy.layout.scheme);
-        let promised = self.write_path.backlog().raw_bytes * scheme.data() as u64 / scheme.width() as u64
+        let space = self.objects.usable_space(policy);
+        let promised = policy.layout.data_bytes(self.write_path.backlog().raw_bytes)
             + self.landing.owed_bytes(&topology, policy);
         UsableSpace { free_bytes: space.free_bytes.saturating_sub(promised), ..space }
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::evacuate::AdmitGrowth;
 use super::mover::{Move, Mover};
 use crate::fs::FsError;
-use crate::fs::data::{Base, Landing, Ledger, Limits, Stock, WritePath};
+use crate::fs::data::{Base, Holdings, Landing, Ledger, Limits, Stock, WritePath};
 use crate::fs::namespace::Namespace;
 use crate::fs::namespace::schema::{Counters, PackId};
 use crate::object::{ObjectStore, Policy};
@@ -48,15 +48,28 @@ impl Demotion {
         Self { objects, namespace, ledger, landing, limits: base.limits, write_path, mover }
     }
 
-    /// Counts the tiered packs anew, and returns their stocks. It costs nothing without a tier.
+    /// Counts the tiered packs anew, and returns a stock for each kind that is in use. It costs nothing without a tier.
     pub fn count(&self) -> Result<Vec<Stock>, FsError> {
         let is_used = self.objects.topology().tier.is_some() || self.landing.holdings().bytes > 0;
-        if is_used || !self.ledger.tiered().is_empty() {
-            self.ledger.refresh()?;
-            self.landing.set_holdings(self.ledger.holdings());
+        if !is_used && self.ledger.tiered().is_empty() {
+            return Ok(Vec::new());
         }
+        self.ledger.refresh()?;
+        let (mut holdings, mut kinds) = (Holdings::default(), Vec::new());
+        for (_, stock) in self.ledger.tiered() {
+            holdings.add(stock.backing, stock.is_resident, stock.object_bytes, stock.live_object_bytes());
+            if stock.live_bytes > 0 {
+                stock.add_to(&mut kinds);
+            }
+        }
+        self.landing.set_holdings(holdings);
+        Ok(kinds)
+    }
+
+    /// The object bytes of the tiered stocks that are `wanted`.
+    pub fn bytes_of(&self, wanted: &dyn Fn(&Stock) -> bool) -> u64 {
         let stocks = self.ledger.tiered().into_iter().map(|(_, stock)| stock);
-        Ok(stocks.filter(|stock| stock.live_bytes > 0).collect())
+        stocks.filter(|stock| stock.live_bytes > 0 && wanted(stock)).map(|stock| stock.object_bytes).sum()
     }
 
     pub fn begin(&self) -> Result<Sweep, FsError> {
@@ -108,11 +121,9 @@ impl Demotion {
                 {
                     continue;
                 }
-                let (scheme, room) = (backing.layout.scheme, self.room_at(backing));
-                let buffered =
-                    self.write_path.backlog().raw_bytes * scheme.data() as u64 / scheme.width() as u64;
+                let buffered = backing.layout.data_bytes(self.write_path.backlog().raw_bytes);
                 let is_full = live_bytes >= PACKS_IN_A_BATCH * self.limits.pack_bytes(backing) as u64;
-                let fits = live_bytes + stock.live_object_bytes() + buffered <= room;
+                let fits = live_bytes + stock.live_object_bytes() + buffered <= self.room_at(backing);
                 if !batch.is_empty() && (is_full || !fits || batch.len() == MAX_MOVES_IN_A_BATCH) {
                     return Ok(batch);
                 }

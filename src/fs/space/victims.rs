@@ -24,6 +24,11 @@ pub enum Effort {
     Thorough,
 }
 
+impl Effort {
+    /// A thorough pass takes a pack once one part in so many is dead.
+    pub const THOROUGH_DEAD_SHARE: u64 = 50;
+}
+
 pub struct Victim {
     pub pack: PackId,
     pub object: ObjectInfo,
@@ -119,7 +124,7 @@ impl Finder {
             Effort::Leisurely if plain_bytes / 8 > plain_bytes.saturating_sub(live_bytes) => (2, 16),
             Effort::Leisurely => (8, 16),
             Effort::Routine => (2, 16),
-            Effort::Thorough => (50, 2),
+            Effort::Thorough => (Effort::THOROUGH_DEAD_SHARE, 2),
         };
         let in_full = topology.policies().filter(|policy| self.objects.can_write_in_full(policy));
         let written_in_full = in_full.map(|policy| policy.id).collect();

@@ -15,13 +15,10 @@ use crate::fs::data::Reader;
 use crate::fs::data::plan::Part;
 use crate::fs::namespace::schema::{self, PackId, StoredPack, Usage};
 use crate::fs::namespace::{Namespace, TreeWalk, slices};
-use crate::fs::space::Admission;
+use crate::fs::space::{Admission, Effort};
 use crate::fs::{FsError, Inode, InodeId, Kind, Parts, PolicyChange};
 use crate::ids::PolicyId;
 use crate::object::{Compression, ObjectStore, Topology};
-
-/// Compaction frees the dead bytes of a pack once they are one part in so many.
-const DEAD_SHARE: u64 = 50;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Forecast {
@@ -240,7 +237,7 @@ impl Forecaster {
         self.namespace.walk(schema::objects(), |pack, stored| {
             let Some(tally @ Tally { usage, .. }) = packs.get(&pack) else { return Ok(()) };
             let dead_bytes = u64::from(stored.length).saturating_sub(usage.live_bytes);
-            if dead_bytes * DEAD_SHARE >= stored.length.into() {
+            if dead_bytes * Effort::THOROUGH_DEAD_SHARE >= stored.length.into() {
                 self.freed(&topology, &stored, dead_bytes).give_back(&mut model);
             }
             // What stays on the tier has a claim to room on the other devices.
@@ -250,8 +247,7 @@ impl Forecaster {
             }
             Ok(())
         })?;
-        let scheme = target.layout.scheme;
-        let owed_bytes = owed_raw_bytes / scheme.width() as u64 * scheme.data() as u64;
+        let owed_bytes = target.layout.data_bytes(owed_raw_bytes);
 
         let compresses = |policy| topology.policy_or_strongest(policy).compression != Compression::None;
         let moving = || packs.values().filter(|tally| tally.moved_bytes() > 0);
