@@ -46,6 +46,10 @@ impl Clock for SystemClock {
 ///
 /// Whoever waits on a deadline reads this often, so a long gap between two readings is time that it missed.
 pub fn awake() -> Duration {
+    #[cfg(test)]
+    if let Some((uptime, paused)) = crate::stage::uptime() {
+        return uptime - paused;
+    }
     static LAST: Mutex<Option<(Duration, Duration)>> = Mutex::new(None);
     let mut last = LAST.lock();
     // The coarse clock is good to a few milliseconds, and costs far less where the fine one is emulated.
@@ -56,7 +60,30 @@ pub fn awake() -> Duration {
 
 /// The time since boot, for leases. Unlike `Instant`, it also runs while the machine sleeps.
 pub fn since_boot() -> Duration {
+    #[cfg(test)]
+    if let Some((uptime, _)) = crate::stage::uptime() {
+        return uptime;
+    }
     read_clock(ClockId::Boottime)
+}
+
+/// Sleeps by the clock of `since_boot`, which a simulation may have replaced.
+pub fn sleep(length: Duration) {
+    #[cfg(test)]
+    if crate::stage::sleep(length).is_some() {
+        return;
+    }
+    std::thread::sleep(length);
+}
+
+/// Starts a thread that goes by the caller's clock.
+pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> std::io::Result<()> {
+    #[cfg(test)]
+    if let Some(process) = crate::stage::Process::current() {
+        process.spawn(name, work);
+        return Ok(());
+    }
+    std::thread::Builder::new().name(name.into()).spawn(work).map(drop)
 }
 
 fn read_clock(clock: ClockId) -> Duration {

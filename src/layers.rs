@@ -16,7 +16,11 @@ const ORDERED: [&str; 3] = ["lib.rs", "fs/mod.rs", "fs/space/mod.rs"];
 
 /// Each rule has its reason, some words, and the only places that may have them.
 const CONFINED: &[(&str, &[&str], &[&str])] = &[
-    ("every lock has a rank", &["parking_lot", "std::sync::Mutex", "std::sync::RwLock"], &["locks/"]),
+    (
+        "every lock has a rank",
+        &["parking_lot", "std::sync::Mutex", "std::sync::RwLock"],
+        &["locks/", "stage/"],
+    ),
     ("the mode is chosen once, at open", &["is_shared"], &[]),
     ("the mode is chosen once, at open", &["has_other_writers"], &["device/", "object/writers.rs"]),
     (
@@ -82,7 +86,7 @@ const BARRED: &[(&str, &[&str], &[&str])] = &[
     (
         "the scheduler runs all background work",
         &["fs/", "pool/", "admin/", "heal/"],
-        &["thread::spawn", "thread::Builder"],
+        &["thread::spawn", "thread::Builder", "clock::spawn"],
     ),
 ];
 

@@ -49,12 +49,16 @@ mod ring;
 mod allocator;
 mod backoff;
 mod clock;
+mod fence;
 mod format;
 mod ids;
 mod locks;
 mod mount_table;
 mod plural;
 mod size;
+
+#[cfg(test)]
+mod stage;
 
 /// Runs the `ecfs` command with the arguments of this process.
 pub fn main() -> std::process::ExitCode {

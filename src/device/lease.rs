@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use super::DeviceError;
-use crate::clock::since_boot;
+use crate::clock::{self, since_boot};
 use crate::locks::Mutex;
 
 #[derive(Clone, Copy)]
@@ -176,10 +176,10 @@ pub fn keep_renewing<T: Send + Sync + 'static>(
     let hold = Arc::downgrade(hold);
     let run = move || {
         loop {
-            std::thread::sleep(interval);
+            clock::sleep(interval);
             let Some(hold) = hold.upgrade().filter(|hold| stands(hold)) else { return };
             renew(&hold);
         }
     };
-    std::thread::Builder::new().name("lease".into()).spawn(run).map(drop)
+    clock::spawn("lease", run)
 }

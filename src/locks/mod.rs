@@ -32,6 +32,18 @@ pub type MutexGuard<'a, T> = Guard<parking_lot::MutexGuard<'a, T>>;
 pub type RwLockReadGuard<'a, T> = Guard<parking_lot::RwLockReadGuard<'a, T>>;
 pub type RwLockWriteGuard<'a, T> = Guard<parking_lot::RwLockWriteGuard<'a, T>>;
 
+/// A simulated thread must not block, as the lock's holder needs a turn to let go. `None` for any other thread.
+#[cfg_attr(not(test), expect(unused_variables))]
+fn in_turn<G>(patience: Option<Duration>, attempt: impl FnMut() -> Option<G>) -> Option<Option<G>> {
+    #[cfg(test)]
+    return match patience {
+        Some(patience) => crate::stage::wait_for(patience, attempt),
+        None => crate::stage::wait_until(attempt).map(Some),
+    };
+    #[cfg(not(test))]
+    None
+}
+
 impl<G> Guard<G> {
     /// The order is checked before `lock` runs, so a deadlock is reported rather than entered.
     #[cfg_attr(debug_assertions, track_caller)]
@@ -54,15 +66,20 @@ impl<T, R: Rank> Mutex<T, R> {
 
     #[cfg_attr(debug_assertions, track_caller)]
     pub fn lock(&self) -> MutexGuard<'_, T> {
-        Guard::waiting::<R>(|| self.0.lock())
+        Guard::waiting::<R>(|| in_turn(None, || self.0.try_lock()).flatten().unwrap_or_else(|| self.0.lock()))
     }
 
     /// Returns once `condition` holds, and waits on `changed` until then.
     #[cfg_attr(debug_assertions, track_caller)]
     pub fn lock_when(&self, changed: &Condvar, condition: impl Fn(&T) -> bool) -> MutexGuard<'_, T> {
-        let mut guard = self.lock();
-        changed.wait_while(&mut guard.inner, |value| !condition(value));
-        guard
+        Guard::waiting::<R>(|| {
+            let simulated = in_turn(None, || self.0.try_lock().filter(|value| condition(value)));
+            simulated.flatten().unwrap_or_else(|| {
+                let mut guard = self.0.lock();
+                changed.wait_while(&mut guard, |value| !condition(value));
+                guard
+            })
+        })
     }
 
     #[cfg_attr(debug_assertions, track_caller)]
@@ -72,7 +89,9 @@ impl<T, R: Rank> Mutex<T, R> {
 
     #[cfg_attr(debug_assertions, track_caller)]
     pub fn try_lock_for(&self, timeout: Duration) -> Option<MutexGuard<'_, T>> {
-        Guard::tried::<R>(self.0.try_lock_for(timeout))
+        Guard::tried::<R>(
+            in_turn(Some(timeout), || self.0.try_lock()).unwrap_or_else(|| self.0.try_lock_for(timeout)),
+        )
     }
 }
 
@@ -83,12 +102,14 @@ impl<T, R: Rank> RwLock<T, R> {
 
     #[cfg_attr(debug_assertions, track_caller)]
     pub fn read(&self) -> RwLockReadGuard<'_, T> {
-        Guard::waiting::<R>(|| self.0.read())
+        Guard::waiting::<R>(|| in_turn(None, || self.0.try_read()).flatten().unwrap_or_else(|| self.0.read()))
     }
 
     #[cfg_attr(debug_assertions, track_caller)]
     pub fn write(&self) -> RwLockWriteGuard<'_, T> {
-        Guard::waiting::<R>(|| self.0.write())
+        Guard::waiting::<R>(|| {
+            in_turn(None, || self.0.try_write()).flatten().unwrap_or_else(|| self.0.write())
+        })
     }
 
     #[cfg_attr(debug_assertions, track_caller)]
@@ -98,7 +119,9 @@ impl<T, R: Rank> RwLock<T, R> {
 
     #[cfg_attr(debug_assertions, track_caller)]
     pub fn try_write_for(&self, timeout: Duration) -> Option<RwLockWriteGuard<'_, T>> {
-        Guard::tried::<R>(self.0.try_write_for(timeout))
+        Guard::tried::<R>(
+            in_turn(Some(timeout), || self.0.try_write()).unwrap_or_else(|| self.0.try_write_for(timeout)),
+        )
     }
 }
 

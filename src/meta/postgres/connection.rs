@@ -7,12 +7,12 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::Runtime;
 use tokio::time::timeout;
 use tokio_postgres::types::{FromSqlOwned, ToSql};
-use tokio_postgres::{Client, Config, Row};
-use tokio_postgres_rustls::MakeRustlsConnect;
+use tokio_postgres::{Client, Row};
 
+use super::dial::Dialer;
 use super::parameter::Parameters;
 use super::witness::{Coverage, Guard};
 use super::{DatabaseAddress, DatabaseError};
@@ -22,7 +22,6 @@ use crate::locks::Mutex;
 
 /// Changes wait this long for a database that is away. After that, each change is tried only once.
 const MAX_OUTAGE: Duration = Duration::from_secs(30);
-const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
 const QUERY_DEADLINE: Duration = Duration::from_secs(30);
 const MAX_IDLE: usize = 6;
 /// The pause after a conflict is a random part of this, so that two rivals do not meet again.
@@ -56,8 +55,7 @@ pub enum Begin {
 }
 
 pub struct Database {
-    config: Config,
-    tls: MakeRustlsConnect,
+    dialer: Dialer,
     pub schema: Arc<str>,
     idle: Mutex<Vec<Connection>>,
     away_since: Mutex<Option<Instant>>,
@@ -139,10 +137,8 @@ impl Begin {
 impl Database {
     /// Does not connect yet.
     pub fn new(address: &DatabaseAddress, id: u64) -> Result<Self, DatabaseError> {
-        let (config, tls) = address.settings().map_err(DatabaseError::Settings)?;
         Ok(Self {
-            config,
-            tls,
+            dialer: Dialer::new(address)?,
             schema: format!("ecfs_{id:016x}").into(),
             idle: Mutex::default(),
             away_since: Mutex::default(),
@@ -150,10 +146,7 @@ impl Database {
     }
 
     fn connect(&self) -> Result<Connection, DatabaseError> {
-        let runtime = Builder::new_current_thread().enable_all().build();
-        let runtime = runtime.map_err(|error| DatabaseError::Away(error.to_string()))?;
-        let (client, driver) = wait(&runtime, CONNECT_DEADLINE, self.config.connect(self.tls.clone()))?;
-        runtime.spawn(driver);
+        let (client, runtime) = self.dialer.connect()?;
         Ok(Connection {
             client,
             runtime,

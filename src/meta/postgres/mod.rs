@@ -12,6 +12,7 @@ mod batched_read;
 mod binding;
 mod commit;
 mod connection;
+mod dial;
 mod error;
 mod import;
 mod known_root;
