@@ -5,7 +5,7 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use rustix::time::ClockId;
 use serde::{Deserialize, Serialize};
 
-use crate::locks::Mutex;
+use crate::locks::{Mutex, rank};
 
 /// The most that one gap between two readings adds to `awake`.
 const MAX_GAP: Duration = Duration::from_secs(2);
@@ -50,7 +50,7 @@ pub fn awake() -> Duration {
     if let Some((uptime, paused)) = crate::stage::uptime() {
         return uptime - paused;
     }
-    static LAST: Mutex<Option<(Duration, Duration)>> = Mutex::new(None);
+    static LAST: Mutex<Option<(Duration, Duration)>, rank::Clock> = Mutex::new(None);
     let mut last = LAST.lock();
     // The coarse clock is good to a few milliseconds, and costs far less where the fine one is emulated.
     let now = read_clock(ClockId::MonotonicCoarse);

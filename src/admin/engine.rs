@@ -68,7 +68,7 @@ pub fn migrate_meta(path: &Path, engine: &Engine, restores: bool) -> Result<(), 
     if let Engine::Postgres(address) = engine {
         let (parts, devices) = (pool.parts(), &pool.parts().objects.devices);
         let root = Postgres::import(
-            address,
+            &**address,
             (&parts.namespace.read_only(), &*parts.root),
             &parts.objects,
             &parts.cipher,

@@ -61,6 +61,11 @@ impl Cipher {
         self.0.is_some()
     }
 
+    /// How much `decrypt` leaves of a message of this length.
+    pub fn plain_length(&self, length: usize) -> usize {
+        length.saturating_sub(if self.is_on() { size_of::<Salt>() + TAG_BYTES } else { 0 })
+    }
+
     /// Draws a salt and derives its key. Only such a key may encrypt, so that no nonce repeats.
     pub fn fresh_subkey(&self, purpose: Purpose) -> Option<(Salt, Subkey)> {
         let salt = self.is_on().then(random_bytes)?;

@@ -17,8 +17,11 @@ const PREFIXES: &str = "durable_prefixes";
 const VOLUMES: &str = "volumes";
 const ELASTIC: &str = "elastic_policies";
 const TIER: &str = "fast_tier";
+const SHARDS: &str = "mount_shards";
 
-const KNOWN: [(&str, NeededTo); 6] = [
+const KNOWN: [(&str, NeededTo); 7] = [
+    // Each mount of a shared pool keeps counts of its own and stages small files, in tables of their second format.
+    (SHARDS, NeededTo::Read),
     // Objects of a policy may be narrower than it is, and lie on any of its devices. The first policy may have gone.
     (ELASTIC, NeededTo::Write),
     // Packs may be stored under another policy than their own, and policies may avoid devices.
@@ -56,6 +59,10 @@ impl Features {
 
     pub fn has_tier(&self) -> bool {
         self.0.contains_key(TIER)
+    }
+
+    pub fn has_shards(&self) -> bool {
+        self.0.contains_key(SHARDS)
     }
 
     pub fn names(&self) -> Vec<String> {

@@ -7,6 +7,7 @@ mod binding;
 mod envelope;
 mod features;
 pub mod root;
+pub mod shards;
 pub mod stream;
 pub mod tails;
 pub mod v1;

@@ -123,3 +123,11 @@ mod tests {
         }
     }
 }
+
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct StagedTail {
+    /// XXH3-64 of the row's bytes. A journal has checksums of its own, and a database may have none.
+    #[serde(rename = "c")]
+    pub checksum: Option<u64>,
+}

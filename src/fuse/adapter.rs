@@ -17,6 +17,7 @@ use fuser::{
 };
 
 use super::dispatch::{Call, Dispatcher};
+use super::kernel_cache::AskedName;
 use super::listing::DOT_ENTRIES;
 use super::parking::THREADS;
 use super::patience::patiently;
@@ -97,10 +98,12 @@ macro_rules! answer {
 }
 
 impl Adapter {
-    fn reply_with_entry(&self, parent: INodeNo, found: Found, reply: ReplyEntry) {
-        let ttl = self.ttl(parent).min(self.ttl(INodeNo(found.id.0)));
-        let name_ttl = if found.is_same_for_all { ttl.min(self.name_ttl(parent)) } else { &Duration::ZERO };
-        reply.entry_with_ttls(ttl, name_ttl, &self.held(&found), found.generation)
+    fn reply_with_entry(&self, asked: AskedName, found: Found, reply: ReplyEntry) {
+        let ttl = self.ttl(asked.directory).min(self.ttl(INodeNo(found.id.0)));
+        self.give_name(asked, |name_ttl| {
+            let name_ttl = if found.is_same_for_all { name_ttl.min(*ttl) } else { Duration::ZERO };
+            reply.entry_with_ttls(ttl, &name_ttl, &self.held(&found), found.generation)
+        })
     }
 
     pub(super) fn run<T>(
@@ -140,10 +143,11 @@ impl Adapter {
     }
 
     fn make(&self, call: Call, parent: INodeNo, name: &OsStr, new: &NewInode, reply: ReplyEntry) {
+        let asked = self.asked_name(call, parent, name);
         let made = self.change_directory(call, |fs| {
             Found::new(fs, fs.create(parent.into(), Some(name.as_bytes()), new)?)
         });
-        answer!(self, reply, made, |made| self.reply_with_entry(parent, made, reply));
+        answer!(self, reply, made, |made| self.reply_with_entry(asked, made, reply));
     }
 
     fn make_file(
@@ -155,6 +159,7 @@ impl Adapter {
         flags: i32,
         reply: ReplyCreate,
     ) {
+        let asked = self.asked_name(call, parent, name.unwrap_or_default());
         let new = NewInode { is_opened: true, ..new };
         let made = self.change_directory(call, |fs| {
             match fs.create(parent.into(), name.map(OsStr::as_bytes), &new) {
@@ -164,13 +169,9 @@ impl Adapter {
             }
         });
         let (handle, how) = self.new_handle(flags);
-        answer!(self, reply, made, |made| reply.created(
-            self.name_ttl(parent),
-            &self.held(&made),
-            made.generation,
-            handle,
-            how
-        ));
+        answer!(self, reply, made, |made| {
+            self.give_name(asked, |ttl| reply.created(&ttl, &self.held(&made), made.generation, handle, how))
+        });
     }
 
     fn answer_xattr(&self, reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>, Errno>) {
@@ -201,12 +202,13 @@ impl fuser::Filesystem for Adapter {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let call = Call::new("lookup", request, parent);
+        let asked = self.asked_name(call, parent, name);
         match self.run(call, |fs| Found::for_caller(fs, request, fs.lookup(parent.into(), name.as_bytes())?))
         {
             Err(errno) if errno == Errno::ENOENT => {
-                reply.entry(self.name_ttl(parent), &translate::no_such_name(), Generation(0))
+                self.give_name(asked, |ttl| reply.entry(&ttl, &translate::no_such_name(), Generation(0)))
             }
-            found => answer!(self, reply, found, |found| self.reply_with_entry(parent, found, reply)),
+            found => answer!(self, reply, found, |found| self.reply_with_entry(asked, found, reply)),
         }
     }
 
@@ -350,10 +352,11 @@ impl fuser::Filesystem for Adapter {
 
     fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let call = Call::new("link", request, ino);
+        let asked = self.asked_name(call, parent, name);
         let linked = self.change_directory(call, |fs| {
             Found::new(fs, (ino.into(), fs.link(ino.into(), parent.into(), name.as_bytes())?))
         });
-        answer!(self, reply, linked, |linked| self.reply_with_entry(parent, linked, reply));
+        answer!(self, reply, linked, |linked| self.reply_with_entry(asked, linked, reply));
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -461,9 +464,9 @@ impl fuser::Filesystem for Adapter {
             stream: request.pid(),
             drops_privileges: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
-        let write = |fs: &Filesystem| {
-            let end = appends(handle, open_flags).then(|| fs.inode(ino.into())).transpose()?;
-            fs.write(ino.into(), end.map_or(offset, |inode| inode.size), bytes, writer)
+        let write = |fs: &Filesystem| match appends(handle, open_flags) {
+            true => fs.append(ino.into(), bytes, writer),
+            false => fs.write(ino.into(), offset, bytes, writer),
         };
         let outcome = self.change(call, write);
         // Pages that are being written back hold what the user wants, and the kernel reports their failure.

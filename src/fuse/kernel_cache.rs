@@ -10,7 +10,20 @@ use fuser::{INodeNo, Notifier, Request};
 
 use super::adapter::Adapter;
 use super::dispatch::Call;
+use crate::clock::since_boot;
 use crate::fs::{AttributeChanges, Filesystem, FsError, InodeId, Outdated};
+
+/// Other mounts leave a name alone for more than this beyond the time that `names_stay_until` gives.
+const MAX_REPLY_TIME: Duration = Duration::from_millis(40);
+
+/// A name that a request is about.
+#[derive(Clone, Copy)]
+pub(super) struct AskedName<'a> {
+    call: Call,
+    pub directory: INodeNo,
+    name: &'a OsStr,
+    stays_until: Duration,
+}
 
 /// Has the kernel drop what a command has changed behind its back.
 pub(super) fn drop_outdated(kernel: &Notifier, outdated: &Outdated) {
@@ -37,9 +50,26 @@ impl Adapter {
         }
     }
 
-    /// How long the names in a directory may be kept.
-    pub(super) fn name_ttl(&self, directory: INodeNo) -> &Duration {
-        self.ttl(directory).min(&self.caching.name_ttl)
+    /// To be called before the name is looked up or made.
+    pub(super) fn asked_name<'a>(&self, call: Call, directory: INodeNo, name: &'a OsStr) -> AskedName<'a> {
+        AskedName { call, directory, name, stays_until: self.fs.names_stay_until() }
+    }
+
+    /// Has `reply` answer, and tells it how long the kernel may keep the name.
+    pub(super) fn give_name(&self, asked: AskedName, reply: impl FnOnce(Duration)) {
+        let AskedName { call, directory, name, stays_until } = asked;
+        if stays_until.is_zero() {
+            return reply(*self.ttl(directory).min(&self.caching.name_ttl));
+        }
+        let now = since_boot();
+        let ttl = stays_until.saturating_sub(now).min(*self.ttl(directory));
+        reply(ttl);
+        // The kernel counts from when it gets the answer, and this process may have been held up on the way.
+        if let Some(kernel) =
+            self.notifier.get().filter(|_| !ttl.is_zero() && since_boot() > now + MAX_REPLY_TIME)
+        {
+            let _ = self.run(call, |_| Ok(kernel.expire_entry(directory, name)));
+        }
     }
 
     /// Has the kernel read an inode's attributes again, and write back and drop its pages in a range.

@@ -82,6 +82,23 @@ impl<T, R: Rank> Mutex<T, R> {
         })
     }
 
+    /// Like `lock_when`, but stops waiting for `condition` after `patience`.
+    #[cfg_attr(debug_assertions, track_caller)]
+    pub fn lock_when_or_after(
+        &self,
+        changed: &Condvar,
+        patience: Duration,
+        condition: impl Fn(&T) -> bool,
+    ) -> MutexGuard<'_, T> {
+        if in_turn(Some(patience), || self.0.try_lock().filter(|value| condition(value)).map(drop)).is_some()
+        {
+            return self.lock();
+        }
+        let mut guard = self.lock();
+        changed.wait_while_for(&mut guard.inner, |value| !condition(value), patience);
+        guard
+    }
+
     #[cfg_attr(debug_assertions, track_caller)]
     pub fn try_lock(&self) -> Option<MutexGuard<'_, T>> {
         Guard::tried::<R>(self.0.try_lock())

@@ -91,7 +91,9 @@ ranks! {
     Publication,
     /// Renewing this mount's lease.
     Heartbeat,
-    /// One of this mount's transactions at a time.
+    /// Running one of this mount's transactions on its cache.
+    Grouping,
+    /// One of this mount's commits at a time.
     DatabaseCommit,
     /// Examining a server that has restarted.
     Following,
@@ -143,6 +145,8 @@ ranks! {
     Sessions,
     /// The list of directories that are watched for changes.
     Watches,
-    /// No other lock is taken while one of these is held. Most locks are leaves.
+    /// While one of these is held, nothing more is done than to read the clock. Most locks are leaves.
     Leaf,
+    /// The time for which the process has been awake.
+    Clock,
 }

@@ -42,7 +42,7 @@ impl Direction {
         if self == Self::Ascending { covered.end..keys.end } else { keys.start..covered.start }
     }
 
-    fn precedes(self, a: &[u8], b: &[u8]) -> bool {
+    pub fn precedes(self, a: &[u8], b: &[u8]) -> bool {
         if self == Self::Ascending { a < b } else { a > b }
     }
 }

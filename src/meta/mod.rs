@@ -28,10 +28,12 @@ pub use changes::{Changes, Key};
 pub use embedded::Embedded;
 pub use index_file::IndexFile;
 pub use mounts::{Leadership, Mount, Mounts};
-pub use postgres::{DatabaseAddress, DatabaseError, Postgres};
+pub use postgres::{DatabaseAddress, DatabaseError, Postgres, Verdict};
+#[cfg(test)]
+pub use postgres::{link, statement, value};
 pub use root::Root;
 pub use roots::Roots;
-pub use stores::{CheckpointSize, Durability, KeyStore, Pressure, RootStore};
+pub use stores::{CheckpointSize, Durability, Freshness, KeyStore, Pressure, RootStore};
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum MetaError {
@@ -99,4 +101,6 @@ pub trait View {
 pub trait Transaction: View {
     fn put(&mut self, key: Key, value: Vec<u8>);
     fn delete(&mut self, key: Key);
+    /// Says that the transaction changes nothing that a read `AsUsersSee` relies on.
+    fn mark_unseen(&mut self) {}
 }

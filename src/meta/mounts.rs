@@ -22,7 +22,7 @@ pub struct Mount {
     /// When the mount last renewed its lease, in microseconds by the database's clock.
     pub(super) renewed: i64,
     /// The mount runs the first release, which knows neither features nor bindings.
-    pub(super) is_of_first_release: bool,
+    pub is_of_first_release: bool,
 }
 
 /// A guard that keeps the role of leader from being handed on.

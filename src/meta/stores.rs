@@ -1,15 +1,38 @@
 //! The three interfaces of a metadata engine. `Embedded` and `Postgres` each implement all of them.
 
+use std::time::Duration;
+
 use super::{MetaError, Root, Transaction, View};
 use crate::cipher::Secret;
 use crate::format::Features;
 use crate::ids::{DeviceId, ObjectId};
 use crate::object::Topology;
 
+/// How old a state a read will take, where asking for the newest is dear. Each shows all of this mount's transactions.
+#[derive(Clone, Copy)]
+pub enum Freshness {
+    /// It may lack only transactions that were marked as unseen.
+    AsUsersSee,
+    /// It is under a second old, and no older than any that this mount has read or changed before.
+    Recent,
+}
+
 /// Ordered keys and atomic transactions. A transaction is visible at once, and they become durable in order.
 pub trait KeyStore: Send + Sync {
     /// Shows one state to `body`, which may be run more than once. A read waits for no transaction.
     fn read(&self, body: &mut dyn FnMut(&dyn View));
+    /// Like `read`, for a few rows. Only the last run of `body` is sure to see one state.
+    fn read_as(&self, _: Freshness, body: &mut dyn FnMut(&dyn View)) {
+        self.read(body)
+    }
+    /// Until this time since the boot, other mounts make only transactions that are marked as unseen.
+    fn quiet_until(&self) -> Duration {
+        Duration::ZERO
+    }
+    /// The number of this mount's own row of counts, if it is to keep one so that it conflicts with no other.
+    fn shard(&self) -> Option<u32> {
+        None
+    }
     /// Applies all of `body`'s changes at once if it returns true. `body` may be run more than once.
     /// If a database fails, the changes may have been made. The embedded engine fails only before `body` runs.
     fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool) -> Result<(), MetaError>;
@@ -98,6 +121,12 @@ impl dyn KeyStore + '_ {
     pub fn view<T>(&self, mut body: impl FnMut(&dyn View) -> T) -> T {
         let mut outcome = None;
         self.read(&mut |view| outcome = Some(body(view)));
+        outcome.expect("a store always runs the body")
+    }
+
+    pub fn view_as<T>(&self, freshness: Freshness, mut body: impl FnMut(&dyn View) -> T) -> T {
+        let mut outcome = None;
+        self.read_as(freshness, &mut |view| outcome = Some(body(view)));
         outcome.expect("a store always runs the body")
     }
 

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use super::row::{PackRow, VolumeRow};
+use super::row::{ListRow, PackRow, VolumeRow};
 use super::{AnyRow, Checker, InodeRow, Rule};
 use crate::fs::namespace::schema::{self, PackId};
 use crate::fs::namespace::usage::Charge;
@@ -15,9 +15,9 @@ use crate::ids::ObjectId;
 /// Small in the simulation, so that some of its checks take several passes.
 const MAX_ACCOUNTS: usize = if cfg!(test) { 128 } else { 1 << 20 };
 /// The key ranges that are summed: the tallies, the versions and the inodes, the live bytes, the catalog, the
-/// users' accounts, and the slices.
-const TABLES: [(&[u8], &[u8]); 6] =
-    [(b"b", b"c"), (b"h", b"j"), (b"l", b"m"), (b"o", b"p"), (b"q", b"r"), (b"s", b"t")];
+/// users' accounts, the slices and the shards.
+const TABLES: [(&[u8], &[u8]); 7] =
+    [(b"b", b"c"), (b"h", b"j"), (b"l", b"m"), (b"o", b"p"), (b"q", b"r"), (b"s", b"t"), (b"z", b"{")];
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Account {
@@ -87,6 +87,12 @@ impl Ledger {
             &AnyRow::OfVolume(id, VolumeRow::Tally(tally)) => {
                 self.charge((id, None), tally.account.bytes, tally.account.files, -1);
                 self.add(Account::Held(id), -i128::from(tally.held_bytes));
+            }
+            AnyRow::InList(ListRow::Shard(_, shard)) => {
+                for balance in &shard.balances {
+                    self.add(Account::Bytes(balance.volume, balance.user), -i128::from(balance.bytes));
+                    self.add(Account::Files(balance.volume, balance.user), -i128::from(balance.files));
+                }
             }
             AnyRow::Version { version, was: Some(InodeRow::Extent(_, extent)), .. } => {
                 let Some(volume) = version.volume else { return };

@@ -3,6 +3,7 @@
 use super::row::ListRow;
 use super::{Checker, Rule};
 use crate::fs::namespace::schema::{self, ROOT_VOLUME, Transition};
+use crate::fs::namespace::shards::Sums;
 use crate::fs::{FsError, Inode, InodeId, Kind};
 
 pub fn check(checker: &Checker, row: ListRow) -> Result<(), FsError> {
@@ -66,6 +67,21 @@ pub fn check(checker: &Checker, row: ListRow) -> Result<(), FsError> {
             }
             return Ok(());
         }
+        ListRow::Shard(epoch, shard) => {
+            let fault =
+                |rule, what: &str| checker.fault(rule, format_args!("the shard of mount {epoch} {what}"));
+            if shard.free_inodes.end > counters.next_inode || shard.free_packs.end > counters.next_pack {
+                fault(Rule::Counters, "has numbers that have not been given out");
+            }
+            if shard
+                .open_packs
+                .iter()
+                .any(|open| checker.buffered.get(&open.pack).is_some_and(|length| *length != open.length))
+            {
+                fault(Rule::Packs, "has the wrong length for a staged pack");
+            }
+            return Ok(());
+        }
         _ => return Ok(()),
     };
     checker.fault(rule, format_args!("inode {} {what}", id.0));
@@ -75,8 +91,8 @@ pub fn check(checker: &Checker, row: ListRow) -> Result<(), FsError> {
 /// Compares the counters with the rows, once all have been counted.
 pub fn check_counters(checker: &Checker) -> Result<(), FsError> {
     let (counters, checked) = (&checker.counters, checker.checked.borrow());
-    let counts =
-        [("inodes", counters.inodes, checked.inodes), ("snapshots", counters.snapshots, checked.snapshots)];
+    let inodes = super::unless_damaged(Sums::load(checker.view))?.inodes(counters);
+    let counts = [("inodes", inodes, checked.inodes), ("snapshots", counters.snapshots, checked.snapshots)];
     drop(checked);
     for (what, recorded, found) in counts.into_iter().filter(|(_, recorded, found)| recorded != found) {
         checker

@@ -4,7 +4,6 @@ use std::fmt::Display;
 
 use super::row::PackRow;
 use super::{Checker, Rule, unless_damaged};
-use crate::cipher::Purpose;
 use crate::fs::FsError;
 use crate::fs::data::pieces::Pieces;
 use crate::fs::namespace::schema::StoredPack;
@@ -66,7 +65,7 @@ impl<'a, 'b> Packs<'a, 'b> {
                     self.fault(Rule::Packs, pack, "has lengths of pieces, but is not compressed");
                 }
             }
-            PackRow::Staged(start, mut encrypted) => {
+            PackRow::Staged(start, mut row) => {
                 let expected = match self.staged_end {
                     (previous, end) if previous == pack => end,
                     // The first row may start within the prefix.
@@ -74,8 +73,7 @@ impl<'a, 'b> Packs<'a, 'b> {
                         checker.get(schema::prefixes(), &pack)?.map_or(0, |prefix| prefix.length.into()),
                     ),
                 };
-                let length =
-                    checker.cipher.decrypt(Purpose::Staged, &[], &mut encrypted).map(|bytes| bytes.len());
+                let length = row.plain(checker.cipher).map(<[u8]>::len);
                 self.staged_end = (pack, start + length.unwrap_or(0) as u64);
                 if start != expected || length.is_none() {
                     self.fault(Rule::Packs, pack, format_args!("lacks its staged bytes at {expected}"));

@@ -4,7 +4,7 @@ use serde_bytes::ByteBuf;
 
 use crate::format::FormatError;
 use crate::fs::namespace::schema::{self, Counters, Entry, Extent, Listed, PackId, Slice, Usage, Version};
-use crate::fs::namespace::schema::{Account, StoredPack, Tally, Transition, Volume};
+use crate::fs::namespace::schema::{Account, Shard, Staged, StoredPack, Tally, Transition, Volume};
 use crate::fs::namespace::snapshot::{Schedule, Snapshot, SnapshotId};
 use crate::fs::namespace::table::{KeyPart, ROW, decode};
 use crate::fs::{Inode, InodeId, Lock, PolicyChange, VolumeId};
@@ -59,7 +59,7 @@ pub enum PackRow {
     Stored(StoredPack),
     Prefix(StoredPack),
     PieceLengths,
-    Staged(u64, ByteBuf),
+    Staged(u64, Staged),
 }
 
 pub enum ListRow {
@@ -72,6 +72,7 @@ pub enum ListRow {
     Scattered(InodeId),
     PolicyChange(InodeId, PolicyChange),
     Snapshot(SnapshotId, Snapshot),
+    Shard(u64, Shard),
 }
 
 fn part<K: KeyPart>(bytes: &[u8]) -> Result<K::Owned, FormatError> {
@@ -146,6 +147,7 @@ impl<'a> AnyRow<'a> {
             b'v' => Self::InList(ListRow::Untrimmed(nothing().and(inode())?)),
             b'f' => Self::InList(ListRow::Scattered(nothing().and(inode())?)),
             b'm' => Self::InList(ListRow::PolicyChange(inode()?, decode(value)?)),
+            b'z' => Self::InList(ListRow::Shard(number()?, decode(value)?)),
             b'n' => Self::InList(ListRow::Snapshot(number()?, decode(value)?)),
             _ => return Err(DAMAGED),
         })

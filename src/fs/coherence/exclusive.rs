@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Coherence, Deleter, FileLocks, Holds, KernelCaching, locks};
+use super::{Coherence, Deleter, FileLocks, Holds, KernelCaching};
 use crate::fs::FsError;
 use crate::fs::namespace::{InodeId, Namespace, Transaction, schema};
 use crate::locks::RwLockReadGuard;
@@ -73,7 +73,7 @@ impl Coherence for Exclusive {
 
     /// The pool may have been shared before, and all of those mounts have departed.
     fn forget_departed_mounts(&self) -> Result<(), FsError> {
-        locks::drop_those_of_departed(&self.namespace, &SoleMount)?;
+        super::drop_rows_of_departed(&self.namespace, &SoleMount)?;
         // After a crash a transaction waits until the index has been verified, which a mount should not.
         if self.namespace.view(|view| schema::releases().all(view))?.is_empty() {
             return Ok(());

@@ -79,8 +79,8 @@ impl Holds {
         self.0.lock().released_orphans.range(first..).next().copied()
     }
 
-    /// Empties the list of orphans that nothing holds. Returns whether it had any.
-    pub(super) fn take_released(&self) -> bool {
-        !std::mem::take(&mut self.0.lock().released_orphans).is_empty()
+    pub(super) fn orphans(&self) -> Vec<InodeId> {
+        let holds = self.0.lock();
+        holds.held_orphans.union(&holds.released_orphans).copied().collect()
     }
 }

@@ -8,6 +8,7 @@ mod exclusive;
 mod holds;
 mod kernel;
 mod locks;
+mod orphans;
 mod shared;
 
 use std::time::Duration;
@@ -20,8 +21,9 @@ pub use shared::Shared;
 
 use super::FsError;
 pub use super::namespace::schema::{Lock, Locker};
-use super::namespace::{InodeId, Transaction};
+use super::namespace::{InodeId, Namespace, Transaction, schema, shards};
 use crate::locks::RwLockReadGuard;
+use crate::meta::Mounts;
 
 /// What the kernel may keep for itself, given what can change behind its back.
 #[derive(Clone, Copy)]
@@ -67,6 +69,26 @@ pub trait Coherence: Send + Sync {
 pub trait Deleter {
     fn check_may_delete(&self) -> Result<(), FsError>;
     fn delete_orphan(&self, id: InodeId) -> Result<(), FsError>;
+    /// Deletes as many of these orphans, from the first on, as one transaction can. Returns how many.
+    fn delete_together(&self, ids: &[InodeId]) -> Result<usize, FsError>;
     /// Takes up the deletions and truncations that a crash has interrupted.
     fn resume(&self) -> Result<(), FsError>;
+}
+
+/// Drops the locks and the shards of mounts that no longer have a lease.
+fn drop_rows_of_departed(namespace: &Namespace, mounts: &dyn Mounts) -> Result<(), FsError> {
+    locks::drop_those_of_departed(namespace, mounts)?;
+    let mut departed = Vec::from_iter(
+        namespace.view(|view| schema::shards().all(view))?.into_iter().map(|(epoch, _)| epoch),
+    );
+    // The mounts are listed after the shards, so one that is missing has gone and is not just new.
+    let present = if departed.is_empty() { Vec::new() } else { mounts.list()? };
+    departed.retain(|epoch| present.iter().all(|mount| u64::from(mount.epoch) != *epoch));
+    if departed.is_empty() {
+        return Ok(());
+    }
+    namespace.change(|transaction| {
+        transaction.mark_unseen();
+        shards::retire(transaction, &departed)
+    })
 }

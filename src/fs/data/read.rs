@@ -16,6 +16,7 @@ use crate::cipher::Cipher;
 use crate::fs::FsError;
 use crate::fs::namespace::extents::{self, EXTENTS_AT_ONCE};
 use crate::fs::namespace::{Inode, InodeId, Namespace, schema};
+use crate::meta::{Freshness, View};
 use crate::object::{Ahead, Hint, ObjectError, ObjectStore, Reading, split};
 
 /// A shorter run of a file is not worth a whole segment.
@@ -70,13 +71,25 @@ impl Reader {
 
     /// Where the bytes of a range of a file are, as far as the rows show them.
     pub fn plan(&self, file: InodeId, offset: u64, length: u64) -> Result<Plan, FsError> {
-        self.namespace.view_of(file, |view, file| plan(view, file, offset, length))
+        self.namespace.view(|view| self.plan_in(view, file, offset, length))
+    }
+
+    /// Like `plan`, for an open file. It may be a moment out of date.
+    fn recent_plan(&self, file: InodeId, offset: u64, length: u64) -> Result<Plan, FsError> {
+        self.namespace.view_as(Freshness::Recent, |view| self.plan_in(view, file, offset, length))
+    }
+
+    fn plan_in(&self, view: &dyn View, file: InodeId, offset: u64, length: u64) -> Result<Plan, FsError> {
+        self.namespace.shown().seen_from(view, file, |view, file| plan(view, file, offset, length))
     }
 
     pub fn read(&self, id: InodeId, offset: u64, length: usize) -> Result<Vec<u8>, FsError> {
         let look_up = || self.plan(id, offset, length as u64);
         self.write_path.publish(Some(id))?;
-        let mut plan = self.plans.plan(id, offset, length).map_or_else(look_up, Ok)?;
+        let mut plan = self
+            .plans
+            .plan(id, offset, length)
+            .map_or_else(|| self.recent_plan(id, offset, length as u64), Ok)?;
         let (read, mut retries) = (offset..offset + plan.length as u64, self.plans.retries());
         let advice = self.streams.note_read(id, read.clone(), self.namespace.clock().elapsed());
         let _ahead = advice.request.as_ref().map(|request| self.read_ahead(id, request, &read));
@@ -96,7 +109,8 @@ impl Reader {
     /// Returns the segments that `read` needs. A failure is left for the read that meets it.
     fn read_ahead(&self, file: InodeId, request: &Request, read: &Range<u64>) -> Vec<Arc<Ahead>> {
         let Range { start, end } = request.range;
-        let parts = self.plan(file, start, end - start).map(|plan| plan.joined().parts).unwrap_or_default();
+        let parts =
+            self.recent_plan(file, start, end - start).map(|plan| plan.joined().parts).unwrap_or_default();
         let (mut segments, mut room_bytes, mut reach) = (Vec::new(), request.room_bytes, end);
         'parts: for part in parts.iter().filter(|part| part.range.len() >= MIN_RUN_BYTES) {
             let Some(pieces) = &part.pieces else { continue };
@@ -140,8 +154,7 @@ impl Reader {
                     self.read_stored(reading, pieces, &part.range, &mut bytes)?
                 }
                 None => {
-                    let pack = self.write_path.buffered_pack(part.pack);
-                    pack.and_then(|pack| pack.read(part.range.clone(), &mut bytes)).ok_or(
+                    self.write_path.read_unstored(part.pack, part.range.clone(), &mut bytes)?.ok_or(
                         FsError::Inconsistent("a slice is in a pack that is neither stored nor buffered"),
                     )?;
                 }

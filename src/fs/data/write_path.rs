@@ -1,6 +1,7 @@
 //! What the rest of the filesystem asks of a write path, whichever one the pool has.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::pack::Pack;
@@ -59,6 +60,16 @@ pub trait WritePath: Unstored {
         bytes: &[u8],
         writer: Writer,
     ) -> Result<bool, FsError>;
+    /// Like `write`, at the file's end. That is at `end` unless another mount moves it.
+    fn append(
+        &self,
+        file: (InodeId, PolicyId),
+        end: u64,
+        bytes: &[u8],
+        writer: Writer,
+    ) -> Result<bool, FsError> {
+        self.write(file, end, bytes, writer)
+    }
     /// Appends a copy of stored bytes, and points at it with the first of `choices` that does not say `Apart`.
     /// If what was copied has changed meanwhile, nothing does. The copy has taken effect after the next `flush`.
     fn copy(&self, to: Destination, bytes: &[u8], choices: Vec<Repoint>) -> Result<(), FsError>;
@@ -93,15 +104,24 @@ pub trait WritePath: Unstored {
     fn store_closed_packs(&self) -> Result<(), FsError>;
 }
 
-/// What readers need to know of the data that is only in memory. None of it waits for a device.
+/// What readers need to know of the data that is in no object yet. None of it waits for a device.
 pub trait Unstored: Send + Sync {
     /// A pack that rows point into, but that is not in the catalog yet.
     fn buffered_pack(&self, id: PackId) -> Option<Arc<Pack>>;
+    /// Appends `range` of a pack that is not in the catalog to `out`. `None` if the pack has been stored since.
+    fn read_unstored(
+        &self,
+        id: PackId,
+        range: Range<usize>,
+        out: &mut Vec<u8>,
+    ) -> Result<Option<()>, FsError> {
+        Ok(self.buffered_pack(id).and_then(|pack| pack.read(range, out)))
+    }
     /// The writes to a file that its rows do not show yet.
     fn unpublished(&self, file: InodeId) -> Option<Unpublished>;
     fn has_unpublished(&self) -> bool;
     fn backlog(&self) -> Backlog;
-    /// Shows one state of the rows, with the length that each buffered pack had in it.
+    /// Shows one state of the rows, with the length that each unstored pack had in it.
     fn inspect(&self, body: &mut Inspector);
 }
 

@@ -6,6 +6,7 @@ use crate::fs::FsError;
 use crate::fs::data::{Need, Writer};
 use crate::fs::namespace::extents::{self, file_range, length_for_one_transaction};
 use crate::fs::namespace::{Inode, InodeId, schema, slices, usage};
+use crate::ids::PolicyId;
 
 /// A hole over more extents than this is punched in several transactions, from its end.
 const PUNCHED_AT_ONCE: usize = 4096;
@@ -45,12 +46,26 @@ impl Filesystem {
 
     /// Returns whether the file's mode changed.
     pub fn write(&self, id: InodeId, offset: u64, bytes: &[u8], writer: Writer) -> Result<bool, FsError> {
+        let Some(policy) = self.admit_write(id, offset, bytes)? else { return Ok(false) };
+        self.write_path.write((id, policy), offset, bytes, writer)
+    }
+
+    /// Like `write`, at the end of the file, wherever other mounts will have left that when the bytes are published.
+    pub fn append(&self, id: InodeId, bytes: &[u8], writer: Writer) -> Result<bool, FsError> {
+        let (unpublished, inode) = (self.write_path.unpublished(id), self.namespace.open_inode(id)?);
+        let end = unpublished.into_iter().fold(inode, |inode, writes| writes.shown_in(inode)).size;
+        let Some(policy) = self.admit_write(id, end, bytes)? else { return Ok(false) };
+        self.write_path.append((id, policy), end, bytes, writer)
+    }
+
+    /// `None` if there is nothing to write.
+    fn admit_write(&self, id: InodeId, offset: u64, bytes: &[u8]) -> Result<Option<PolicyId>, FsError> {
         if file_range(offset, bytes.len() as u64)?.is_empty() {
-            return Ok(false);
+            return Ok(None);
         }
         let policy = self.admission.admit(id, Need::Space(bytes.len()))?;
         allocator::note_allocation(bytes.len());
-        self.write_path.write((id, policy), offset, bytes, writer)
+        Ok(Some(policy))
     }
 
     /// Serves fallocate. Nothing is overwritten in place, so space cannot be set aside: a range that is

@@ -8,13 +8,14 @@ mod contents;
 mod names;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use attributes::AttributeChanges;
 pub use contents::Allocation;
 
 use super::coherence::{Coherence, FileLocks, Holds, Invalidate, Invalidator, KernelCaching};
 use super::data::{Reader, WritePath};
-use super::namespace::{InodeId, Namespace, schema, usage};
+use super::namespace::{InodeId, Namespace, schema, shards, usage};
 use super::space::{Activity, Admission, Reclaimer, WriteGate};
 use super::{FsError, Parts};
 use crate::clock::Timestamp;
@@ -72,6 +73,11 @@ impl Filesystem {
 
     pub fn kernel_caching(&self) -> KernelCaching {
         self.coherence.kernel_caching()
+    }
+
+    /// Until this time since the boot no other mount changes a name, so the kernel may keep any that is found from now on.
+    pub fn names_stay_until(&self) -> Duration {
+        self.namespace.quiet_until()
     }
 
     /// The locks that all mounts see. `None` where the kernel's own locks are enough.
@@ -140,6 +146,6 @@ impl Filesystem {
     }
 
     pub fn inode_count(&self) -> Result<u64, FsError> {
-        Ok(self.namespace.view(schema::Counters::load)?.inodes)
+        self.namespace.view(|view| Ok(shards::Sums::load(view)?.inodes(&schema::Counters::load(view)?)))
     }
 }

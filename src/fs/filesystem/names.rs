@@ -10,12 +10,15 @@ use crate::fs::namespace::rename::{Name, rename};
 use crate::fs::namespace::{
     DirectoryEntry, Inode, InodeId, Kind, NewInode, RenameMode, names, schema, volume,
 };
+use crate::meta::Freshness;
 
 impl Filesystem {
     /// Finds a name in a directory. `.` and `..` work too, which NFS file handles need.
     pub fn lookup(&self, directory: InodeId, name: &[u8]) -> Result<(InodeId, Inode), FsError> {
         let may_be_written = self.write_path.has_unpublished();
-        let (id, inode) = self.namespace.view(|view| self.namespace.shown().lookup(view, directory, name))?;
+        let (id, inode) = self
+            .namespace
+            .view_as(Freshness::AsUsersSee, |view| self.namespace.shown().lookup(view, directory, name))?;
         Ok((id, if may_be_written && inode.kind == Kind::File { self.inode(id)? } else { inode }))
     }
 
@@ -129,7 +132,8 @@ impl Filesystem {
         self.admission.admit(to.0, if makes_inode { Need::Space(0) } else { Need::NoSpace })?;
         // The source is published first, so that after a crash a replaced file is old or new, and never empty.
         if self.write_path.has_unpublished()
-            && let Some(entry) = self.namespace.view(|view| find(view, from.0, from.1))?
+            && let Some(entry) =
+                self.namespace.view_as(Freshness::AsUsersSee, |view| find(view, from.0, from.1))?
         {
             self.write_path.publish(Some(entry.inode))?;
         }

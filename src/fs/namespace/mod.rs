@@ -13,6 +13,7 @@ pub mod names;
 pub mod remove;
 pub mod rename;
 pub mod schema;
+pub mod shards;
 mod shown;
 pub mod slices;
 pub mod snapshot;
@@ -31,6 +32,7 @@ pub mod xattr;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 pub use create::NewInode;
 pub use directory::{DirectoryEntry, MAX_NAME_BYTES};
@@ -48,7 +50,7 @@ use super::FsError;
 use crate::clock::{Clock, Timestamp};
 use crate::ids::PolicyId;
 use crate::locks::Mutex;
-use crate::meta::{self, KeyStore, MetaError, View};
+use crate::meta::{self, Freshness, KeyStore, MetaError, View};
 use table::{Row, Table};
 use touched::Touches;
 
@@ -138,6 +140,20 @@ impl Namespace {
         self.store.view(body)
     }
 
+    /// Like `view`, for a few rows that need not be the very newest.
+    pub fn view_as<T>(&self, freshness: Freshness, body: impl FnMut(&dyn View) -> T) -> T {
+        self.store.view_as(freshness, body)
+    }
+
+    /// Until this time since the boot, no other mount changes a name or an attribute.
+    pub fn quiet_until(&self) -> Duration {
+        self.store.quiet_until()
+    }
+
+    pub fn has_shard(&self) -> bool {
+        self.store.shard().is_some()
+    }
+
     /// Which state readers are shown of each inode.
     pub fn shown(&self) -> &Shown {
         &self.shown
@@ -152,13 +168,14 @@ impl Namespace {
         self.shown.refresh(|| Ok(!self.view(|view| schema::transitions().page(view, &0, 1))?.is_empty()))
     }
 
-    /// Runs `body` on the state that `id` belongs to, with the number that the inode has there.
+    /// Runs `body` on the state that `id` belongs to, with the number that the inode has there. It may lack the
+    /// newest bookkeeping.
     pub fn view_of<T>(
         &self,
         id: InodeId,
         mut body: impl FnMut(&dyn View, InodeId) -> Result<T, FsError>,
     ) -> Result<T, FsError> {
-        self.view(|view| self.shown.seen_from(view, id, &mut body))
+        self.view_as(Freshness::AsUsersSee, |view| self.shown.seen_from(view, id, &mut body))
     }
 
     /// Runs a transaction that takes effect if `body` returns `Ok`. `body` may be run more than once.
@@ -176,7 +193,8 @@ impl Namespace {
         let mut touches = Touches::default();
         let has_volumes = self.has_volumes.load(Ordering::Relaxed).then_some(true);
         let outcome = self.store.change(|rows| {
-            Transaction::run(rows, &mut touches, has_volumes, &mut body).inspect(&mut before_visible)
+            Transaction::run(rows, &mut touches, (has_volumes, self.store.shard()), &mut body)
+                .inspect(&mut before_visible)
         });
         if !touches.is_empty() {
             self.touched.lock().add(touches);
@@ -225,7 +243,12 @@ impl Namespace {
 
     /// An inode as its row has it, without writes that are still to be published.
     pub fn inode(&self, id: InodeId) -> Result<Inode, FsError> {
-        self.view(|view| self.shown.inode(view, id))
+        self.view_as(Freshness::AsUsersSee, |view| self.shown.inode(view, id))
+    }
+
+    /// Like `inode`, for an open file. It may be a moment out of date.
+    pub fn open_inode(&self, id: InodeId) -> Result<Inode, FsError> {
+        self.view_as(Freshness::Recent, |view| self.shown.inode(view, id))
     }
 
     /// Runs `edit` on an inode in a transaction, and saves the inode with a new ctime.
@@ -245,7 +268,7 @@ impl Namespace {
 
     /// The policies of all inodes and packs.
     pub fn policies_in_use(&self) -> Result<BTreeSet<PolicyId>, FsError> {
-        // An inode is made after the directory whose policy it takes, so this order misses none.
+        // An inode that is made meanwhile takes the policy of a directory, which this finds unless it goes at once.
         let (mut policies, mut first) = (BTreeSet::new(), InodeId(0));
         while let Some((id, inode)) = self.view(|view| schema::next_inode(view, first))? {
             policies.insert(inode.policy);

@@ -11,7 +11,7 @@ use super::snapshot::{self, LAST_SLOT, SnapshotId};
 use super::table::decode;
 use super::touched::Touches;
 use super::usage::{Books, Charge};
-use super::{InodeId, versions};
+use super::{InodeId, shards, versions};
 use crate::fs::FsError;
 use crate::ids::PolicyId;
 use crate::meta::{self, Direction, Key, MetaError, View, Visitor};
@@ -30,6 +30,9 @@ pub struct Transaction<'a> {
     has_snapshots: Option<bool>,
     /// The two inodes that were last read or changed, and what each is charged. It spares reading them again.
     recent: Cell<[Option<(InodeId, Charge)>; 2]>,
+    shard: Option<u32>,
+    /// Whether users can tell the change. `None` while only bookkeeping has changed.
+    is_seen: Option<bool>,
     /// The first failure to save a version, or to charge a volume.
     outcome: Result<(), FsError>,
 }
@@ -38,7 +41,7 @@ impl<'a> Transaction<'a> {
     pub(super) fn run<T>(
         rows: &'a mut dyn meta::Transaction,
         touches: &'a mut Touches,
-        has_volumes: Option<bool>,
+        (has_volumes, shard): (Option<bool>, Option<u32>),
         body: impl FnOnce(&mut Transaction) -> Result<T, FsError>,
     ) -> Result<T, FsError> {
         let books = Books::default();
@@ -50,11 +53,27 @@ impl<'a> Transaction<'a> {
             has_volumes,
             has_snapshots: None,
             recent: Cell::default(),
+            shard,
+            is_seen: None,
             outcome: Ok(()),
         };
         let value = body(&mut transaction);
         let value = transaction.outcome.clone().and(value)?;
-        transaction.close_books().map(|()| value)
+        transaction.close_books()?;
+        if transaction.is_seen != Some(true) {
+            transaction.rows.mark_unseen();
+        }
+        Ok(value)
+    }
+
+    /// Says that the transaction changes only inodes that no mount can reach.
+    pub fn mark_unseen(&mut self) {
+        self.is_seen = Some(false);
+    }
+
+    /// The epoch under which this mount keeps a shard, if it does.
+    pub(super) fn shard(&self) -> Option<u32> {
+        self.shard
     }
 
     /// For tests that damage the rows on purpose.
@@ -105,6 +124,7 @@ impl<'a> Transaction<'a> {
             self.books.forget_tallies();
         }
         self.changed_rows += 1;
+        self.is_seen = self.is_seen.or((!schema::is_bookkeeping(&key)).then_some(true));
         schema::pack_of_key(&key).inspect(|pack| self.touches.note(*pack));
         match value {
             Some(value) => self.rows.put(key, value),
@@ -178,28 +198,35 @@ impl<'a> Transaction<'a> {
 
     /// Counts one more inode, and gives it a number.
     pub fn add_inode(&mut self) -> Result<InodeId, FsError> {
+        let id = match shards::add_inode(self)? {
+            Some(leased) => leased,
+            None => self.change_counters(|counters| {
+                (counters.next_inode, counters.inodes) = (counters.next_inode + 1, counters.inodes + 1);
+                Ok(counters.next_inode - 1)
+            })?,
+        };
+        if id >= InodeId::LIMIT.0 { Err(FsError::OutOfNumbers) } else { Ok(InodeId(id)) }
+    }
+
+    fn count_inodes(&mut self, change: i64) -> Result<(), FsError> {
+        if shards::count_inodes(self, change)? {
+            return Ok(());
+        }
         self.change_counters(|counters| {
-            let id = InodeId(counters.next_inode);
-            (counters.next_inode, counters.inodes) = (id.0 + 1, counters.inodes + 1);
-            if id >= InodeId::LIMIT { Err(FsError::OutOfNumbers) } else { Ok(id) }
+            counters.inodes = counters.inodes.saturating_add_signed(change);
+            Ok(())
         })
     }
 
     /// Counts again an inode that had been deleted, and that comes back under its number.
     pub fn revive_inode(&mut self) -> Result<(), FsError> {
-        self.change_counters(|counters| {
-            counters.inodes += 1;
-            Ok(())
-        })
+        self.count_inodes(1)
     }
 
     /// Deletes an inode's own row, once its other rows have gone.
     pub fn remove_inode(&mut self, id: InodeId) -> Result<(), FsError> {
         schema::inode(id).delete(self, &());
-        self.change_counters(|counters| {
-            counters.inodes = counters.inodes.saturating_sub(1);
-            Ok(())
-        })
+        self.count_inodes(-1)
     }
 
     /// Counts one more snapshot, and gives it a number whose slot is free.
@@ -237,10 +264,13 @@ impl<'a> Transaction<'a> {
 
     /// Gives a number to a new pack, which has no live bytes yet.
     pub fn add_pack(&mut self, policy: PolicyId) -> Result<PackId, FsError> {
-        let pack = self.change_counters(|counters| {
-            counters.next_pack += 1;
-            Ok(counters.next_pack - 1)
-        })?;
+        let pack = match shards::add_pack(self)? {
+            Some(leased) => leased,
+            None => self.change_counters(|counters| {
+                counters.next_pack += 1;
+                Ok(counters.next_pack - 1)
+            })?,
+        };
         schema::usage().put(self, &pack, &Usage { policy, live_bytes: 0 });
         Ok(pack)
     }

@@ -4,9 +4,9 @@
 
 use smallvec::SmallVec;
 
-use super::schema::{self, Account, Freeze, ROOT_VOLUME, Tally, VolumeId};
+use super::schema::{self, Account, Balance, Freeze, ROOT_VOLUME, Tally, VolumeId};
 use super::table::MAX_NUMBER;
-use super::{Inode, InodeId, Transaction};
+use super::{Inode, InodeId, Transaction, shards};
 use crate::fs::{FsError, VolumeError};
 use crate::meta::View;
 
@@ -41,7 +41,7 @@ impl Account {
     }
 
     /// Returns whether this took the account further beyond a limit.
-    fn add(&mut self, Growth { bytes, files }: Growth) -> bool {
+    pub(super) fn add(&mut self, Growth { bytes, files }: Growth) -> bool {
         let sum = |count: u64, change: i128| (i128::from(count) + change).clamp(0, MAX_NUMBER.into()) as u64;
         (self.bytes, self.files) = (sum(self.bytes, bytes), sum(self.files, files));
         bytes > 0 && self.max_bytes.is_some_and(|max| self.bytes > max)
@@ -95,9 +95,17 @@ impl Tally {
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
-struct Growth {
-    bytes: i128,
-    files: i128,
+pub(super) struct Growth {
+    pub bytes: i128,
+    pub files: i128,
+}
+
+impl Growth {
+    /// `None` if the growth has to go into the account at once.
+    fn as_balance(self, (volume, user): Payer, account: &Account) -> Option<Balance> {
+        let (bytes, files) = (self.bytes.try_into().ok()?, self.files.try_into().ok()?);
+        account.max_bytes.or(account.max_files).is_none().then_some(Balance { volume, user, bytes, files })
+    }
 }
 
 /// A volume, and a user in it or else `None` for the volume's own account.
@@ -178,21 +186,26 @@ impl Books {
     }
 
     pub fn post(mut self, transaction: &mut Transaction) -> Result<(), FsError> {
-        let mut is_over = false;
-        for ((volume, user), growth) in std::mem::take(&mut self.growths) {
-            match user {
-                _ if growth == Growth::default() => {}
-                None => {
-                    let mut tally = self.tally(transaction, volume)?;
-                    is_over |= tally.account.add(growth);
-                    schema::tallies().put(transaction, &volume, &tally);
-                }
-                Some(user) => {
-                    let mut account = account(transaction, volume, user)?;
-                    is_over |= account.add(growth);
-                    account.save(transaction, volume, user);
-                }
+        let (mut is_over, mut balances) = (false, Vec::new());
+        for (payer @ (volume, user), growth) in std::mem::take(&mut self.growths) {
+            if growth == Growth::default() {
+                continue;
             }
+            let mut tally = self.tally(transaction, volume)?;
+            let mut own = user.map(|user| account(transaction, volume, user)).transpose()?;
+            let account = own.as_mut().unwrap_or(&mut tally.account);
+            if let Some(balance) = transaction.shard().and_then(|_| growth.as_balance(payer, account)) {
+                balances.push(balance);
+                continue;
+            }
+            is_over |= account.add(growth);
+            match user {
+                Some(user) => account.save(transaction, volume, user),
+                None => schema::tallies().put(transaction, &volume, &tally),
+            }
+        }
+        if !balances.is_empty() {
+            shards::add_balances(transaction, &balances)?;
         }
         for (volume, bytes) in self.held.into_iter().filter(|(_, bytes)| *bytes != 0) {
             Tally::edit(transaction, volume, |tally| {

@@ -6,6 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::schema::{self, Counters, Era, Freeze, ROOT_VOLUME, Tally, Transition, Volume, VolumeId, Work};
+use super::shards::{self, Sums};
 use super::snapshot::{Snapshot, SnapshotId};
 use super::{Inode, InodeId, Kind, Owner, Transaction};
 use crate::clock::Timestamp;
@@ -167,12 +168,13 @@ pub fn is_forgettable(view: &dyn View, id: VolumeId, volume: &Volume) -> Result<
     }
     let newest = schema::snapshots().last_up_to(view, volume.placed.saturating_sub(1))?;
     Ok(newest.is_none_or(|(snapshot, _)| snapshot < volume.since)
-        && Tally::load(view, id)?.account.files == 0
+        && Sums::load(view)?.tally(view, id)?.account.files == 0
         && schema::inode(InodeId(id)).get(view, &())?.is_none_or(|top| top.volume != id)
         && schema::changes(id).page(view, &[], 1)?.is_empty())
 }
 
 pub fn forget(transaction: &mut Transaction, id: VolumeId) -> Result<(), FsError> {
+    shards::fold(transaction)?;
     let accounts = schema::accounts(id);
     accounts.all(transaction)?.iter().for_each(|(user, _)| accounts.delete(transaction, user));
     schema::tallies().delete(transaction, &id);

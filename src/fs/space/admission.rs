@@ -116,7 +116,7 @@ impl Admission {
         }
         self.write_path
             .unpublished(id)
-            .map_or_else(|| Ok(self.namespace.inode(id)?.policy), |writes| Ok(writes.policy))
+            .map_or_else(|| Ok(self.namespace.open_inode(id)?.policy), |writes| Ok(writes.policy))
     }
 
     /// Admits data that no user wrote, and that may not use the reserve.

@@ -12,7 +12,7 @@ use crate::fs::data::{Base, Need, WritePath};
 use crate::fs::namespace::extents::{self, EXTENTS_AT_ONCE};
 use crate::fs::namespace::remove::delete_if_trimmed;
 use crate::fs::namespace::schema::{self, Counters};
-use crate::fs::namespace::{Inode, InodeId, Namespace, Transaction, versions};
+use crate::fs::namespace::{Inode, InodeId, Namespace, versions};
 
 pub struct Reclaimer {
     namespace: Arc<Namespace>,
@@ -114,17 +114,26 @@ impl Deleter for Reclaimer {
         self.gate.check_freeing()
     }
 
+    fn delete_together(&self, ids: &[InodeId]) -> Result<usize, FsError> {
+        if ids.is_empty() {
+            return Ok(0);
+        }
+        ids.iter().try_for_each(|id| self.admit_reclaiming(*id))?;
+        self.namespace.change(|transaction| {
+            transaction.mark_unseen();
+            for (position, &id) in ids.iter().enumerate() {
+                if transaction.is_large() || !delete_if_trimmed(transaction, id)? {
+                    return Ok(position);
+                }
+                self.coherence.forget_orphan(transaction, id)?;
+            }
+            Ok(ids.len())
+        })
+    }
+
     fn delete_orphan(&self, id: InodeId) -> Result<(), FsError> {
         loop {
-            self.admit_reclaiming(id)?;
-            let delete = |transaction: &mut Transaction| {
-                let is_done = delete_if_trimmed(transaction, id)?;
-                if is_done {
-                    self.coherence.forget_orphan(transaction, id)?;
-                }
-                Ok(is_done)
-            };
-            if self.namespace.change(delete)? {
+            if self.delete_together(&[id])? == 1 {
                 return Ok(());
             }
             match self.trim(id) {

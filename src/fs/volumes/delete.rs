@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::fs::coherence::{Holds, Invalidator, Outdated};
 use crate::fs::namespace::directory::Directory;
-use crate::fs::namespace::schema::{self, Tally, Volume};
+use crate::fs::namespace::schema::{self, Volume};
+use crate::fs::namespace::shards::Sums;
 use crate::fs::namespace::steps::{ENTRIES_AT_ONCE, GoesOn, Steps};
 use crate::fs::namespace::{
     Inode, InodeId, Namespace, ROOT_VOLUME, Transaction, VolumeId, names, remove, snapshot, volume,
@@ -52,7 +53,7 @@ fn doomed(view: &dyn View, id: VolumeId, is_recursive: bool) -> Result<(Vec<Volu
         if !volume::is_below(view, InodeId(inner), &[InodeId(id)])? {
             continue;
         }
-        let (tally, snapshots) = (Tally::load(view, inner)?, snapshot::all_of(view, inner)?);
+        let (tally, snapshots) = (Sums::load(view)?.tally(view, inner)?, snapshot::all_of(view, inner)?);
         tally.check_thawed()?;
         snapshots.iter().try_for_each(|(_, snapshot)| snapshot.check_unheld())?;
         deletion.volumes += 1;

@@ -17,6 +17,7 @@ use super::namespace::steps::GoesOn;
 use super::namespace::{Inode, InodeId, Namespace, ROOT_VOLUME, VolumeId, names, usage, versions, volume};
 use super::space::{Admission, Reclaimer, WriteGate};
 use super::{FsError, Parts, VolumeError};
+use crate::fs::namespace::shards;
 use crate::meta::{RootStore, View};
 
 /// What is `None` stays as it is. A limit of `Some(None)` is lifted.
@@ -142,6 +143,7 @@ impl Volumes {
                     schema::volumes().put(transaction, &id, &Volume { wants_pool_snapshots, ..volume })
                 }
             }
+            shards::fold(transaction)?;
             let Some(user) = settings.user else {
                 return Tally::edit(transaction, id, |tally| limit(&mut tally.account));
             };
@@ -160,14 +162,14 @@ impl Volumes {
         }
         self.namespace.view(|view| {
             usage::check_counted(view)?;
+            let sums = shards::Sums::load(view)?;
             let (covered, mut all) = (volume::covered_now(view, ROOT_VOLUME)?, Vec::new());
             for (id, volume) in schema::volumes().all(view)?.into_iter().filter(|(_, one)| !one.is_deleted) {
-                let Tally { account, held_bytes, .. } = Tally::load(view, id)?;
+                let Tally { account, held_bytes, .. } = sums.tally(view, id)?;
                 let receiving = match schema::transitions().get(view, &id)? {
                     Some(Transition::Rewriting { work: Work::Receiving(receipt), .. }) => Some(receipt.name),
                     _ => None,
                 };
-                let users = schema::accounts(id).all(view)?.into_iter();
                 all.push(VolumeUse {
                     id,
                     path: path_of(view, InodeId(id))?,
@@ -177,7 +179,7 @@ impl Volumes {
                     is_in_pool_snapshots: covered.contains(&id)
                         || receiving.is_some() && volume.wants_pool_snapshots,
                     receiving,
-                    users: users.map(|(user, account)| (user as u32, account)).collect(),
+                    users: sums.accounts(view, id)?.into_iter().collect(),
                 });
             }
             all.sort_by(|one, other| one.path.cmp(&other.path));

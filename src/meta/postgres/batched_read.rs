@@ -9,14 +9,15 @@ use std::num::NonZeroUsize;
 use lru::LruCache;
 
 use super::DatabaseError;
-use super::connection::{Begin, Connection, column};
+use super::connection::Connection;
 use super::rows::Rows;
+use super::statement::{Begin, Statement};
+use super::value::column;
 use crate::locks::Mutex;
 use crate::meta::{Changes, Direction, MetaError, View, Visitor};
 
 const REMEMBERED: NonZeroUsize = NonZeroUsize::new(8192).unwrap();
 const MAX_KEYS: usize = 4;
-const GET_ALL: &str = "SELECT key, value FROM {schema}.entries WHERE key = ANY ($1)";
 
 type Keys = Vec<Vec<u8>>;
 
@@ -83,7 +84,7 @@ impl BatchedRead<'_> {
         let (keys, mut fetched) = (self.habits.0.lock().get(first).cloned(), Changes::default());
         let Some(keys) = keys else { return Ok(fetched) };
         keys.iter().for_each(|key| fetched.set(key[..].into(), None));
-        for row in self.connection.borrow_mut().query(GET_ALL, &[&keys])? {
+        for row in self.connection.borrow_mut().query(Statement::GetAll, &[keys.into()])? {
             fetched.set(column::<Vec<u8>>(&row, 0)?.into(), Some(column::<Vec<u8>>(&row, 1)?.into()));
         }
         Ok(fetched)

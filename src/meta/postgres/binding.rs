@@ -8,7 +8,7 @@ mod takeover;
 
 use std::sync::Arc;
 
-use super::connection::Database;
+use super::database::Database;
 use super::known_root::{self, KnownRoot};
 use super::witness::{Guard, Witness};
 use crate::format::{Binding, Server};

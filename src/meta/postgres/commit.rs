@@ -1,135 +1,297 @@
-//! Serializable transactions, tried until they pass, and made at most once.
+//! Commits, tried until they pass, and made at most once.
 //!
 //! Each commit is numbered, and notes its number in the mount's row. When its answer is lost, raising
 //! the row's `attempted` keeps it from landing later, and the row then tells whether it has landed.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use super::DatabaseError;
-use super::connection::{Begin, Connection, number};
+use super::cache::{Cache, NOTICE};
+use super::connection::Connection;
+use super::error::Verdict;
+use super::proposal::{Proposal, changes_as_parameters};
 use super::rows::Rows;
 use super::session::Session;
+use super::statement::{Begin, Statement};
+use super::value::{Value, column, number};
 use super::witness::Witness;
+use crate::clock::{self, since_boot};
+use crate::fence;
 use crate::locks::{Mutex, rank};
 use crate::meta::{Changes, Transaction};
 
 /// After so many conflicts, a transaction keeps other writers out, so that it cannot starve.
 const MAX_CONFLICTS: u32 = 4;
 /// Where the `attempted` column starts, so that this release's mounts can be told from the first release's.
-pub const FIRST_ATTEMPT: i64 = 1 << 62;
-
-const WRITE: &str = "
-    WITH own AS (
-        UPDATE {schema}.mounts SET attempted = $6, committed = $2 WHERE epoch = $1 AND attempted < $6
-        RETURNING epoch
-    ), put AS (
-        INSERT INTO {schema}.entries SELECT * FROM unnest($3::bytea[], $4::bytea[]) WHERE EXISTS (SELECT FROM own)
-        ON CONFLICT (key) DO UPDATE SET value = excluded.value
-    ), deleted AS (
-        DELETE FROM {schema}.entries WHERE key = ANY ($5::bytea[]) AND EXISTS (SELECT FROM own)
-    ), noted AS (
-        INSERT INTO {schema}.changed SELECT unnest($3::bytea[] || $5::bytea[]) WHERE EXISTS (SELECT FROM own)
-    )
-    SELECT epoch FROM own";
-const FENCE: &str =
-    "UPDATE {schema}.mounts SET attempted = greatest(attempted, $2) WHERE epoch = $1 RETURNING committed";
+pub const FIRST_ATTEMPT: u64 = 1 << 62;
+/// A mount that has changed nothing for so long takes its notice back, so that the others can cache again.
+const NOTICE_LIFETIME: Duration = Duration::from_secs(5);
 
 pub struct Committer {
     session: Arc<Session>,
     witness: Arc<Witness>,
-    /// The number of the last commit that was sent. Held through each transaction, so that this mount's
-    /// transactions never conflict with each other.
-    last_attempt: Mutex<i64, rank::DatabaseCommit>,
-    /// The number of a commit that was given up on and may still land, or zero.
-    abandoned: AtomicI64,
+    cache: Arc<Cache>,
+    /// Held through each commit, so that this mount's never conflict with each other.
+    attempts: Mutex<Attempts, rank::DatabaseCommit>,
+    /// A commit that was given up on and may still land.
+    abandoned: Mutex<Option<(u64, Verdict)>>,
     commits: AtomicU64,
 }
 
+#[derive(Default)]
+struct Attempts {
+    /// The number of the last that was sent.
+    last: u64,
+    /// It may have landed.
+    is_unanswered: bool,
+    /// When this mount last changed what users see, if its notice has been given and has had its time.
+    notice_used: Option<Duration>,
+    /// The database's transactions are not read committed unless they say so.
+    needs_begin: bool,
+}
+
 impl Committer {
-    pub fn new(session: &Arc<Session>, witness: &Arc<Witness>) -> Self {
+    pub fn new(session: &Arc<Session>, witness: &Arc<Witness>, cache: &Arc<Cache>) -> Self {
         Self {
             session: session.clone(),
             witness: witness.clone(),
-            last_attempt: Mutex::new(0),
-            abandoned: 0.into(),
+            cache: cache.clone(),
+            attempts: Mutex::default(),
+            abandoned: Mutex::default(),
             commits: 0.into(),
         }
     }
 
-    /// How many of this mount's transactions may have changed something.
+    /// How many of this mount's commits may have changed something.
     pub fn commits(&self) -> u64 {
         self.commits.load(Ordering::Acquire)
     }
 
+    /// Returns false if what the proposal has read is no longer so.
+    pub fn commit(&self, proposal: &Proposal) -> Result<bool, DatabaseError> {
+        self.at_most_once(|connection, attempts, _| {
+            if proposal.is_seen {
+                self.give_notice(connection, attempts)?;
+            }
+            if attempts.needs_begin {
+                connection.begin(Begin::ReadCommitted);
+            }
+            self.propose(connection, attempts, proposal)
+        })
+    }
+
+    /// Runs a transaction in the database, with a round trip for each read.
     pub fn run_transaction(
         &self,
         body: &mut dyn FnMut(&mut dyn Transaction) -> bool,
     ) -> Result<(), DatabaseError> {
-        let (mut last_attempt, mut unanswered) = (self.last_attempt.lock(), None);
-        let outcome = self.session.with_retries(|connection, conflicts| {
-            self.fence_abandoned(connection)?;
-            if let Some(attempt) = unanswered {
-                if self.has_landed(connection, attempt)? {
-                    return Ok(true);
-                }
-                unanswered = None;
+        let run = |connection: &mut Connection, attempts: &mut Attempts, conflicts| {
+            let is_upgraded = self.witness.is_upgraded();
+            if is_upgraded {
+                self.give_notice(connection, attempts)?;
             }
-            connection.begin(if conflicts < MAX_CONFLICTS { Begin::Serializable } else { Begin::Exclusive });
+            connection.begin(match conflicts {
+                _ if is_upgraded => Begin::Alone,
+                ..MAX_CONFLICTS => Begin::Serializable,
+                _ => Begin::Exclusive,
+            });
             let mut rows = Rows::new(Ok(connection));
             let takes_effect = body(&mut rows);
             let changes = rows.finish()?;
             if !takes_effect || changes.is_empty() {
-                return connection.end_reading().map(|()| false);
+                return connection.end_reading().map(|()| true);
             }
-            *last_attempt += 1;
-            let written = self.write(connection, *last_attempt, &changes);
-            // After any other failure the server may have gone down just after the commit.
-            unanswered = (!matches!(written, Ok(()) | Err(DatabaseError::Conflict))).then_some(*last_attempt);
-            written.map(|()| true)
+            if !is_upgraded {
+                return self.write(connection, attempts, &changes).map(|()| true);
+            }
+            let is_done = self.propose(
+                connection,
+                attempts,
+                &Proposal { changes, is_seen: true, ..Proposal::default() },
+            )?;
+            // The transactions in a group know nothing of this one.
+            self.cache.start_over(attempts.last, 0);
+            is_done.then_some(true).ok_or(DatabaseError::Conflict)
+        };
+        self.at_most_once(run).map(drop)
+    }
+
+    /// Calls `attempt` until it gives an answer, unless a commit that it has sent turns out to have landed.
+    fn at_most_once(
+        &self,
+        mut attempt: impl FnMut(&mut Connection, &mut Attempts, u32) -> Result<bool, DatabaseError>,
+    ) -> Result<bool, DatabaseError> {
+        let attempts = &mut *self.attempts.lock();
+        let outcome = self.session.with_retries(|connection, conflicts| {
+            self.fence_abandoned(connection)?;
+            if attempts.is_unanswered && fence::stands("lost answer") {
+                let has_landed = self.has_landed(connection, attempts.last)?;
+                attempts.is_unanswered = false;
+                if has_landed {
+                    return Ok(true);
+                }
+            }
+            attempt(connection, attempts, conflicts)
         });
-        if let (Err(_), Some(attempt)) = (&outcome, unanswered) {
-            self.abandoned.store(attempt, Ordering::Release);
+        if let (Err(DatabaseError::Refused(_)), true) = (&outcome, attempts.is_unanswered)
+            && let Ok(has_landed) = self.session.once(|connection| self.has_landed(connection, attempts.last))
+        {
+            attempts.is_unanswered = false;
+            return if has_landed { Ok(true) } else { outcome };
         }
-        self.commits.fetch_add(u64::from(!matches!(outcome, Ok(false))), Ordering::AcqRel);
-        outcome.map(drop)
+        match outcome {
+            Err(cause) if std::mem::take(&mut attempts.is_unanswered) => {
+                let verdict = Verdict::default();
+                *self.abandoned.lock() = Some((attempts.last, verdict.clone()));
+                Err(DatabaseError::InDoubt(cause.into(), verdict))
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Numbers a commit, and has `send` make it. That returns whether it has landed.
+    fn numbered(
+        &self,
+        attempts: &mut Attempts,
+        changes: &Changes,
+        send: impl FnOnce([Value; 2]) -> Result<bool, DatabaseError>,
+    ) -> Result<bool, DatabaseError> {
+        if changes.is_empty() {
+            return send([0_u64.into(), 0_u64.into()]);
+        }
+        attempts.last += 1;
+        let number = attempts.last;
+        self.cache.depart(number, changes);
+        let outcome = send([number.into(), (FIRST_ATTEMPT + number).into()]);
+        match outcome {
+            Ok(true) => {
+                self.cache.land(number);
+                self.witness.note_own_commit(number);
+                self.commits.fetch_add(1, Ordering::AcqRel);
+            }
+            Ok(false) | Err(DatabaseError::Conflict) => self.cache.turn_back(number),
+            // After any other failure the server may have gone down just after the commit.
+            Err(_) => attempts.is_unanswered = true,
+        }
+        outcome
     }
 
     fn write(
         &self,
         connection: &mut Connection,
-        attempt: i64,
+        attempts: &mut Attempts,
         changes: &Changes,
     ) -> Result<(), DatabaseError> {
-        let (keys, values): (Vec<_>, Vec<_>) =
-            changes.iter().filter_map(|(key, value)| Some((key, value?))).unzip();
-        let deleted: Vec<_> =
-            changes.iter().filter(|(_, value)| value.is_none()).map(|(key, _)| key).collect();
-        let (epoch, attempted) = (i64::from(self.session.epoch()), FIRST_ATTEMPT + attempt);
-        let own =
-            connection.query_and_commit(WRITE, &[&epoch, &attempt, &keys, &values, &deleted, &attempted])?;
-        own.first().ok_or_else(|| self.session.lose_lease())?;
-        self.witness.note_own_commit(attempt.cast_unsigned());
+        let send = |numbers: [Value; 2]| {
+            let parameters =
+                [&[self.session.epoch().into()], &numbers[..], &changes_as_parameters(changes)].concat();
+            let own = connection.query_and_commit(Statement::Write, &parameters)?;
+            own.first().map(|_| true).ok_or_else(|| self.session.lose_lease())
+        };
+        let written = self.numbered(attempts, changes, send).map(drop);
+        if written.is_ok() {
+            // Nothing reads the cache before the tables have been upgraded.
+            self.cache.start_over(attempts.last, attempts.last);
+        }
+        written
+    }
+
+    fn propose(
+        &self,
+        connection: &mut Connection,
+        attempts: &mut Attempts,
+        proposal: &Proposal,
+    ) -> Result<bool, DatabaseError> {
+        let (expected, basis, mut verdict) = (self.witness.expected(), self.cache.basis(), String::new());
+        let is_current = proposal.basis == Some(basis) && basis.version == expected.version;
+        let send = |numbers| {
+            let mut parameters = vec![
+                self.session.epoch().into(),
+                expected.holder.into(),
+                expected.instance.to_string().into(),
+                expected.own_commit.into(),
+                expected.version.into(),
+                is_current.into(),
+                proposal.locks(self.session.database_id(), !self.cache.is_quiet()).into(),
+            ];
+            parameters.extend(proposal.reads_as_parameters());
+            parameters.push(proposal.is_seen.into());
+            parameters.extend(numbers);
+            parameters.extend(changes_as_parameters(&proposal.changes));
+            let sent = since_boot();
+            let (standing, answer) = connection.call(Statement::Commit, &parameters)?;
+            verdict = column(&answer, 0)?;
+            let is_news = !is_current || standing.version(self.session.epoch()) != Some(basis.version);
+            self.cache.hear(&standing, sent, proposal.seen.iter().filter(|_| is_news && verdict == "done"));
+            Ok(verdict == "done")
+        };
+        let is_done = self.numbered(attempts, &proposal.changes, send)?;
+        match &*verdict {
+            "done" | "stale" => return Ok(is_done),
+            "isolated" => attempts.needs_begin = true,
+            // A standby that has taken over may lack the notice.
+            "shut out" => attempts.notice_used = None,
+            _ => {}
+        }
+        Err(DatabaseError::Conflict)
+    }
+
+    /// Returns once no other mount relies on this one to leave alone what users see.
+    fn give_notice(&self, connection: &mut Connection, attempts: &mut Attempts) -> Result<(), DatabaseError> {
+        if attempts.notice_used.is_none() {
+            self.announce(connection, attempts, true)?;
+            // A mount that joins after this look sees the notice.
+            if connection.query(Statement::Renewals, &[])?.len() > 1 && fence::stands("notice") {
+                clock::sleep(NOTICE);
+            }
+        }
+        attempts.notice_used = Some(since_boot());
         Ok(())
     }
 
+    /// Takes the notice back if it has not been used for a while.
+    pub fn withdraw_notice_if_idle(&self, connection: &mut Connection) -> Result<(), DatabaseError> {
+        let Some(mut attempts) = self.attempts.try_lock() else { return Ok(()) };
+        if attempts.notice_used.take_if(|used| since_boot() > *used + NOTICE_LIFETIME).is_none() {
+            return Ok(());
+        }
+        self.announce(connection, &mut attempts, false)
+    }
+
+    fn announce(
+        &self,
+        connection: &mut Connection,
+        attempts: &mut Attempts,
+        is_changing: bool,
+    ) -> Result<(), DatabaseError> {
+        attempts.last += 1;
+        let parameters =
+            [self.session.epoch().into(), (FIRST_ATTEMPT + attempts.last).into(), is_changing.into()];
+        let own = connection.query_and_commit(Statement::Announce, &parameters)?;
+        own.first().map(drop).ok_or_else(|| self.session.lose_lease())
+    }
+
     /// Whether a commit has landed. Asking fences it, so one that has not landed never will.
-    fn has_landed(&self, connection: &mut Connection, attempt: i64) -> Result<bool, DatabaseError> {
-        let own = connection
-            .query_and_commit(FENCE, &[&i64::from(self.session.epoch()), &(FIRST_ATTEMPT + attempt)])?;
+    fn has_landed(&self, connection: &mut Connection, attempt: u64) -> Result<bool, DatabaseError> {
+        let shut_out = if fence::stands("late commit") { FIRST_ATTEMPT + attempt } else { 0 };
+        let own =
+            connection.query_and_commit(Statement::Fence, &[self.session.epoch().into(), shut_out.into()])?;
         let committed = number(own.first().ok_or_else(|| self.session.lose_lease())?, 0)?;
+        self.cache.start_over(attempt, committed);
         self.witness.note_own_commit(committed);
-        Ok(committed == attempt.cast_unsigned())
+        self.commits.fetch_add(1, Ordering::AcqRel);
+        Ok(committed == attempt)
     }
 
     /// Afterwards no commit whose caller was told of a failure can still land.
     pub fn fence_abandoned(&self, connection: &mut Connection) -> Result<(), DatabaseError> {
-        let attempt = self.abandoned.load(Ordering::Acquire);
-        if attempt > 0 {
-            self.has_landed(connection, attempt)?;
-            // A commit that was abandoned meanwhile has yet to be fenced.
-            let _ = self.abandoned.compare_exchange(attempt, 0, Ordering::AcqRel, Ordering::Acquire);
-        }
+        let Some((attempt, verdict)) = self.abandoned.lock().clone() else { return Ok(()) };
+        // The first answer counts: a thread that asks later may find a further commit.
+        let _ = verdict.set(self.has_landed(connection, attempt)?);
+        // A commit that was abandoned meanwhile has yet to be fenced.
+        self.abandoned.lock().take_if(|(newest, _)| *newest == attempt);
         Ok(())
     }
 }

@@ -1,6 +1,8 @@
 //! The ways in which a database, or this mount's place in it, can fail.
 
-use super::witness::Instance;
+use std::sync::{Arc, OnceLock};
+
+use super::link::Instance;
 use crate::meta::MetaError;
 
 const MOUNT_AGAIN: &str = "This mount has stopped. Unmount it, and mount it again.";
@@ -9,12 +11,23 @@ const GO_ON: &str = "If the pool's own database still runs, name that one in the
 const USE_A_COPY: &str = "To make the copy a pool of its own, run `ecfs meta migrate POOL embedded --restore` \
                           with the copy's pool file. That leaves the database alone.";
 
+/// Whether a commit has landed. It is known once any later transaction of the mount has succeeded.
+pub type Verdict = Arc<OnceLock<bool>>;
+
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum DatabaseError {
     #[error("{0}")]
     Settings(String),
     #[error("the database cannot be reached: {0}")]
     Away(String),
+    /// The failure came after a commit had been sent.
+    #[error("{0}")]
+    InDoubt(Box<Self>, Verdict),
+    #[error(
+        "the database gave only {made} connections at once, and a mount needs {needed}: {cause}\n  \
+         Raise its max_connections. Behind PgBouncer, raise default_pool_size or use pool_mode = transaction."
+    )]
+    TooFewSessions { made: usize, needed: usize, cause: String },
     #[error("the database refused: {0}")]
     Refused(String),
     #[error("the database's other users kept getting in the way")]
@@ -66,7 +79,11 @@ pub enum DatabaseError {
 }
 
 impl DatabaseError {
-    pub(super) fn standby() -> Self {
+    pub fn late() -> Self {
+        Self::Away("it did not answer in time".into())
+    }
+
+    pub fn standby() -> Self {
         Self::Away("it is a standby".into())
     }
 

@@ -2,9 +2,12 @@
 
 use std::ops::ControlFlow;
 
-use super::connection::{Begin, Connection, Database};
+use super::connection::Connection;
+use super::database::Database;
+use super::link::Endpoint;
 use super::session::identify;
-use super::{DatabaseAddress, DatabaseError, END_OF_KEYS, FORMAT, binding, nested};
+use super::statement::{Begin, Statement};
+use super::{DatabaseError, END_OF_KEYS, binding, nested};
 use crate::cipher::Cipher;
 use crate::meta::{Direction, KeyStore, MetaError, Root, RootStore, Roots, View, checkpoint};
 use crate::object::ObjectStore;
@@ -13,7 +16,7 @@ const BYTES_AT_ONCE: usize = 1 << 20;
 
 fn create_tables(connection: &mut Connection) -> Result<(), DatabaseError> {
     connection.begin(Begin::LongReadCommitted);
-    connection.run(concat!("CREATE SCHEMA {schema}; ", include_str!("tables.sql")))
+    connection.query(Statement::CreateTables, &[]).map(drop)
 }
 
 fn copy_rows(connection: &mut Connection, source: &dyn View) -> Result<(), MetaError> {
@@ -30,7 +33,7 @@ fn copy_rows(connection: &mut Connection, source: &dyn View) -> Result<(), MetaE
             values.push(value.to_vec());
             ControlFlow::Continue(())
         })?;
-        connection.query("INSERT INTO {schema}.entries SELECT * FROM unnest($1, $2)", &[&keys, &values])?;
+        connection.query(Statement::InsertRows, &[keys.into(), values.into()])?;
     }
     Ok(())
 }
@@ -45,25 +48,34 @@ fn fill_tables(
     create_tables(connection)?;
     copy_rows(connection, source)?;
     let first_epoch = u64::from(root.promised_epoch) + 1;
-    connection.run(&format!("ALTER TABLE {{schema}}.mounts ALTER epoch RESTART {first_epoch}"))?;
+    connection.query(Statement::StartEpochs, &[first_epoch.into()])?;
     binding::bind(&mut root, identify(connection)?.0, &objects.devices);
-    let (row, sequence) =
-        ("INSERT INTO {schema}.pool VALUES ($1, $2, $3, $4)", root.version.sequence.cast_signed());
-    connection.query_and_commit(row, &[&FORMAT, &root.encode()?, &sequence, &next_key])?;
+    connection.query(
+        Statement::InsertRoot,
+        &[root.encode()?.into(), root.version.sequence.into(), next_key.into()],
+    )?;
+    if root.features.has_shards() {
+        connection.query(Statement::UpgradeTables, &[])?;
+    }
+    connection.commit()?;
     Ok(root)
 }
 
 /// Fails unless a pool could be put in that database. Leaves nothing.
-pub fn check_access(address: &DatabaseAddress) -> Result<(), MetaError> {
+pub fn check_access(address: &dyn Endpoint) -> Result<(), MetaError> {
     let database = Database::new(address, fastrand::u64(..))?;
-    Ok(database
-        .once(None, |connection| create_tables(connection).and_then(|()| identify(connection).map(drop)))?)
+    database.once(None, |connection| {
+        create_tables(connection)?;
+        connection.query(Statement::UpgradeTables, &[])?;
+        identify(connection).map(drop)
+    })?;
+    Ok(database.reserve_links()?)
 }
 
 /// Copies the keys of a store that has been closed, and whose devices no one else has. The pool moves to
 /// the database when the returned root is published.
 pub fn import(
-    address: &DatabaseAddress,
+    address: &dyn Endpoint,
     (source, source_root): (&dyn KeyStore, &dyn RootStore),
     objects: &ObjectStore,
     cipher: &Cipher,
@@ -90,13 +102,13 @@ pub fn import(
 }
 
 /// Drops a schema that no root names any more, unless a mount slipped in after the last checkpoint.
-pub fn drop_tables(address: &DatabaseAddress, id: u64) -> Result<(), MetaError> {
+pub fn drop_tables(address: &dyn Endpoint, id: u64) -> Result<(), MetaError> {
     let database = Database::new(address, id)?;
     Ok(database.once(None, |connection| {
         connection.begin(Begin::ReadCommitted);
-        if !connection.query("SELECT FROM {schema}.changed LIMIT 1", &[])?.is_empty() {
+        if !connection.query(Statement::AnyChanged, &[])?.is_empty() {
             return Err(DatabaseError::Unsaved(database.schema.to_string()));
         }
-        connection.query_and_commit("DROP SCHEMA {schema} CASCADE", &[]).map(drop)
+        connection.query_and_commit(Statement::DropTables, &[]).map(drop)
     })?)
 }

@@ -3,11 +3,11 @@
 
 use std::sync::Arc;
 
-use tokio_postgres::Row;
-
-use super::connection::{Connection, column};
+use super::connection::Connection;
+use super::statement::Statement;
+use super::value::{Row, column};
 use super::witness::Witness;
-use super::{DatabaseError, FORMAT, binding};
+use super::{DatabaseError, UPGRADED_FORMAT, binding};
 use crate::cipher::Cipher;
 use crate::format::FormatError;
 use crate::locks::{Mutex, RwLock, rank};
@@ -23,22 +23,21 @@ pub struct KnownRoot {
 }
 
 pub fn read(connection: &mut Connection) -> Result<Row, DatabaseError> {
-    connection.query("SELECT format, root FROM {schema}.pool", &[])?.pop().ok_or(DatabaseError::Damaged)
+    connection.query(Statement::ReadRoot, &[])?.pop().ok_or(DatabaseError::Damaged)
 }
 
 pub fn read_unless_at(connection: &mut Connection, sequence: u64) -> Result<Option<Row>, DatabaseError> {
-    let sql = "SELECT format, root FROM {schema}.pool WHERE root_sequence <> $1";
-    Ok(connection.query(sql, &[&sequence.cast_signed()])?.pop())
+    Ok(connection.query(Statement::ReadRootUnlessAt, &[sequence.into()])?.pop())
 }
 
 /// The root in a row of `pool`, with the key of `known`.
 pub fn decode(row: &Row, known: &Root) -> Result<Root, MetaError> {
     let found: i64 = column(row, 0)?;
-    if found != FORMAT {
+    if !(1..=UPGRADED_FORMAT).contains(&found) {
         return Err(FormatError::UnknownVersion {
             name: "database",
             found: found as u16,
-            known: FORMAT as u16,
+            known: UPGRADED_FORMAT as u16,
         }
         .into());
     }

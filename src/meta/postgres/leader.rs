@@ -4,13 +4,14 @@
 //! the role, and the leader lets go as soon as its own work allows.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::DatabaseError;
 use super::connection::Connection;
 use super::lease::{LEASE, list};
 use super::session::Session;
-use crate::clock::since_boot;
+use super::statement::Statement;
+use crate::clock::{self, awake, since_boot};
 use crate::locks::{Mutex, rank};
 use crate::meta::{Leadership, MetaError, Mount};
 use crate::object::Devices;
@@ -80,16 +81,16 @@ impl Role {
         if !self.session.is_writer() {
             return Err(MetaError::ReadOnly);
         }
-        let started = Instant::now();
+        let started = awake();
         self.state.lock().waiting_commands += 1;
         let leading = loop {
             let leading = self.state.lock().token_if(true);
-            if leading.is_some() || started.elapsed() > MAX_WAIT || self.session.check_lease().is_err() {
+            if leading.is_some() || awake() - started > MAX_WAIT || self.session.check_lease().is_err() {
                 break leading;
             }
             renew_lease();
             if self.state.lock().token_if(true).is_none() {
-                std::thread::sleep(ASKING_INTERVAL);
+                clock::sleep(ASKING_INTERVAL);
             }
         };
         self.state.lock().waiting_commands -= 1;
@@ -117,16 +118,16 @@ impl Role {
         let is_able = self.devices.check_write_quorum().is_ok();
         let mut state = self.state.lock();
         let should_lead = state.waiting_commands > 0 || state.volunteers && is_able && !is_wanted_elsewhere;
-        let sql = match mounts.iter().find(|mount| mount.is_leader) {
-            None if should_lead => "UPDATE {schema}.pool SET keeper = $1 WHERE keeper IS NULL",
+        let statement = match mounts.iter().find(|mount| mount.is_leader) {
+            None if should_lead => Statement::TakeRole,
             Some(leader) if leader.epoch == self.session.epoch() && !should_lead && !state.is_in_use() => {
                 (state.trusted_until, state.has_taken_over) = (Duration::ZERO, false);
-                "UPDATE {schema}.pool SET keeper = NULL WHERE keeper = $1"
+                Statement::LeaveRole
             }
             _ => return Ok(mounts),
         };
         drop(state);
-        connection.query_and_commit(sql, &[&i64::from(self.session.epoch())])?;
+        connection.query_and_commit(statement, &[self.session.epoch().into()])?;
         list(connection)
     }
 

@@ -10,11 +10,12 @@ use std::time::Duration;
 
 use super::DatabaseError;
 use super::commit::{Committer, FIRST_ATTEMPT};
-use super::connection::{Begin, Connection, column, number};
+use super::connection::Connection;
 use super::known_root::{self, KnownRoot};
 use super::leader::Role;
-use super::parameter::Parameters;
 use super::session::Session;
+use super::statement::{Begin, Statement};
+use super::value::{Value, column, number};
 use crate::clock::since_boot;
 use crate::ids::ObjectId;
 use crate::locks::{Mutex, rank};
@@ -27,24 +28,6 @@ pub const BEAT_INTERVAL: Duration = Duration::from_millis(500);
 const BEAT_DEADLINE: Duration = Duration::from_secs(5);
 /// How long a mount gets to renew its lease when the database may only just have become reachable again.
 pub const GRACE: Duration = BEAT_DEADLINE.saturating_add(BEAT_INTERVAL.saturating_mul(2));
-
-const RENEW: &str = "
-    UPDATE {schema}.leases SET renewed = now(), settled_microseconds = $2, root_sequence = $3, wants_to_keep = $4
-    WHERE epoch = $1 RETURNING epoch";
-/// The mounts whose leases have run out. Time before the server's start does not count, as no one could renew.
-const SILENT: &str = "
-    epoch IN (
-        SELECT epoch FROM {schema}.mounts JOIN {schema}.leases USING (epoch)
-        WHERE greatest(renewed, pg_postmaster_start_time()) < now() - make_interval(secs => $1)
-        FOR UPDATE OF mounts SKIP LOCKED
-    )";
-const FORCE_CHECKPOINT: &str =
-    "INSERT INTO {schema}.changed SELECT key FROM {schema}.entries ORDER BY key LIMIT 1";
-const LIST: &str = "
-    SELECT epoch, host, keeper IS NOT DISTINCT FROM epoch, settled_microseconds, leases.root_sequence, wants_to_keep,
-        committed, (extract(epoch FROM renewed) * 1e6)::bigint, attempted
-    FROM {schema}.mounts JOIN {schema}.leases USING (epoch), (SELECT keeper FROM {schema}.pool LIMIT 1) AS pool
-    ORDER BY epoch";
 
 /// Renews this mount's lease, and learns with each renewal what the other mounts have done.
 pub struct Lease {
@@ -80,7 +63,7 @@ struct Beat {
 }
 
 pub fn list(connection: &mut Connection) -> Result<Vec<Mount>, DatabaseError> {
-    let mount = |row| {
+    let mount = |row: Vec<Value>| {
         Ok(Mount {
             epoch: number(&row, 0)?,
             host: column(&row, 1)?,
@@ -90,29 +73,28 @@ pub fn list(connection: &mut Connection) -> Result<Vec<Mount>, DatabaseError> {
             wants_to_lead: column(&row, 5)?,
             committed: number(&row, 6)?,
             renewed: number(&row, 7)?,
-            is_of_first_release: number::<i64>(&row, 8)? < FIRST_ATTEMPT,
+            is_of_first_release: number::<u64>(&row, 8)? < FIRST_ATTEMPT,
         })
     };
-    connection.query(LIST, &[])?.into_iter().map(mount).collect()
+    connection.query(Statement::List, &[])?.into_iter().map(mount).collect()
 }
 
-/// Removes the mounts that meet a condition, in the connection's transaction. Returns their hosts.
+/// Removes the mounts that a statement picks, in the connection's transaction. Returns their hosts.
 pub fn give_up(
     connection: &mut Connection,
-    condition: &str,
-    parameters: Parameters,
+    statement: Statement,
+    parameters: &[Value],
 ) -> Result<Vec<String>, DatabaseError> {
-    let sql = format!("DELETE FROM {{schema}}.mounts WHERE {condition} RETURNING host");
-    let gone = connection.query(&sql, parameters)?;
+    let gone = connection.query(statement, parameters)?;
     if !gone.is_empty() {
         // Those mounts may be at work in a copy of the database. A checkpoint outdates that copy before their objects are freed.
-        connection.query(FORCE_CHECKPOINT, &[])?;
+        connection.query(Statement::ForceCheckpoint, &[])?;
     }
     gone.iter().map(|row| column(row, 0)).collect()
 }
 
 pub fn give_up_silent(connection: &mut Connection) -> Result<(), DatabaseError> {
-    for host in give_up(connection, SILENT, &[&LEASE.as_secs_f64()])? {
+    for host in give_up(connection, Statement::GiveUpSilent, &[LEASE.as_secs().into()])? {
         log::warn!("the mount on {host:?} has fallen silent, and is given up");
     }
     Ok(())
@@ -203,14 +185,15 @@ impl Lease {
         }
         // `settled` is read before the fence below: an abandoned commit can land until then, and its objects
         // are not pinned.
-        let settled = self.objects.settled_microseconds().cast_signed();
-        let reported = beat.asked_sequence.unwrap_or(beat.reported_sequence).cast_signed();
-        let (epoch, wants) = (i64::from(self.session.epoch()), self.role.wants_to_lead());
+        let settled = self.objects.settled_microseconds();
+        let reported = beat.asked_sequence.unwrap_or(beat.reported_sequence);
+        let renewal =
+            [self.session.epoch().into(), settled.into(), reported.into(), self.role.wants_to_lead().into()];
         let (mounts, newer) = self.session.once(|connection| {
             connection.deadline = BEAT_DEADLINE;
             self.committer.fence_abandoned(connection)?;
             connection.begin(Begin::ReadCommitted);
-            if connection.query(RENEW, &[&epoch, &settled, &reported, &wants])?.is_empty() {
+            if connection.query(Statement::Renew, &renewal)?.is_empty() {
                 return Err(self.session.lose_lease());
             }
             // Whatever kept this mount from renewing may have kept the others too.
@@ -222,6 +205,9 @@ impl Lease {
                 give_up_silent(connection).and_then(|()| connection.commit())?;
             }
             let mounts = self.role.negotiate(connection)?;
+            if mounts.len() > 1 {
+                self.committer.withdraw_notice_if_idle(connection)?;
+            }
             Ok((mounts, known_root::read_unless_at(connection, sequence)?))
         })?;
         newer.map_or(Ok(()), |stored| self.root.follow(&stored, sequence))?;

@@ -1,7 +1,7 @@
 //! The PostgreSQL engine: many mounts, each of whose transactions is durable once it is visible.
 //!
 //! `Postgres` only joins its parts together. Each of these uses only those that are listed after it:
-//! `RootPublisher`, `Lease`, `Role`, `Committer`, `Session`, `Binder`, `KnownRoot`, `Witness`.
+//! `RootPublisher`, `Lease`, `Role`, `Groups`, `Fetcher`, `Committer`, `Cache`, `Session`, `Binder`, `KnownRoot`, `Witness`.
 //!
 //! A read takes no lock that is held over the network,
 //! except `following` after a restart, when nothing may be read until the server has been examined.
@@ -10,26 +10,38 @@ mod address;
 mod background;
 mod batched_read;
 mod binding;
+mod cache;
 mod commit;
 mod connection;
+mod database;
 mod dial;
 mod error;
+mod fetcher;
+mod groups;
 mod import;
 mod known_root;
+mod known_rows;
 mod leader;
 mod lease;
+pub mod link;
 mod membership;
+mod observed;
 mod opening;
-mod parameter;
+mod proposal;
 mod publisher;
 mod rows;
 mod session;
+pub mod statement;
+pub mod value;
+mod wire;
 mod witness;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::{
-    CheckpointSize, Durability, KeyStore, MetaError, Pressure, Root, RootStore, Roots, Transaction, View,
+    CheckpointSize, Durability, Freshness, KeyStore, MetaError, Pressure, Root, RootStore, Roots,
+    Transaction, View,
 };
 use crate::cipher::{Cipher, Secret};
 use crate::ids::{DeviceId, ObjectId};
@@ -37,21 +49,25 @@ use crate::object::{Devices, ObjectStore, Topology};
 pub use address::DatabaseAddress;
 use batched_read::Habits;
 use binding::Binder;
+use cache::Cache;
 use commit::Committer;
-use connection::Database;
-pub use error::DatabaseError;
+use database::Database;
 use error::nested;
+pub use error::{DatabaseError, Verdict};
+use fetcher::Fetcher;
+use groups::Groups;
 use known_root::KnownRoot;
 use leader::Role;
 use lease::Lease;
+use link::Endpoint;
 use opening::{NewMount, Newcomer};
 use publisher::RootPublisher;
 use rows::Rows;
 use session::Session;
 use witness::Witness;
 
-/// The version of the tables' format.
-const FORMAT: i64 = 1;
+/// The tables' format in a pool that has been upgraded. Before that it is 1.
+const UPGRADED_FORMAT: i64 = 2;
 /// Higher than every key.
 const END_OF_KEYS: &[u8] = &[u8::MAX];
 
@@ -64,6 +80,9 @@ pub struct Postgres {
     role: Arc<Role>,
     lease: Arc<Lease>,
     publisher: RootPublisher,
+    cache: Arc<Cache>,
+    fetcher: Arc<Fetcher>,
+    groups: Groups,
     habits: Habits,
 }
 
@@ -71,7 +90,7 @@ impl Postgres {
     /// Makes this process one of the mounts. `roots` are those on the devices. No live process has the same
     /// `holder`, so a mount that had it is given up at once.
     pub fn join(
-        address: &DatabaseAddress,
+        address: &dyn Endpoint,
         (devices, roots): (&Arc<Devices>, &Roots),
         holder: u64,
         is_writer: bool,
@@ -84,17 +103,32 @@ impl Postgres {
             opening::add_mount(&database, &roots.newest, holder)?;
         devices.connector().set_epoch(root.promised_epoch);
         let objects = ObjectStore::new(devices.clone(), root.topology.clone(), epoch, cache_bytes);
-        let witness = Witness::new(epoch, holder, instance);
+        let witness = Witness::new(epoch, holder, instance, root.features.has_shards());
         let root = Arc::new(KnownRoot::new(root, &objects, &witness));
         let binder = Arc::new(Binder::new(&database, &witness, &root, devices, server));
         let session = Arc::new(Session::new(database, witness.clone(), &root, &binder, is_writer));
-        let committer = Arc::new(Committer::new(&session, &witness));
+        let cache = Arc::new(Cache::new(epoch));
+        let committer = Arc::new(Committer::new(&session, &witness, &cache));
+        let fetcher = Arc::new(Fetcher::new(&session, &cache));
+        let groups = Groups::new(&fetcher, &committer);
         let role = Arc::new(Role::new(&session, devices));
         let lease = Arc::new(Lease::new(&session, &root, &objects, &committer, &role, time));
         let publisher = RootPublisher::new(&session, &root, &objects, &binder, &role, &lease);
         let habits = Habits::default();
-        let store =
-            Arc::new(Self { objects, root, binder, session, committer, role, lease, publisher, habits });
+        let store = Arc::new(Self {
+            objects,
+            root,
+            binder,
+            session,
+            committer,
+            role,
+            lease,
+            publisher,
+            cache,
+            fetcher,
+            groups,
+            habits,
+        });
 
         background::spawn("lease", &store, background::keep_beating)?;
         // Fewer than half of the pool's own devices can have missed a checkpoint.
@@ -119,13 +153,13 @@ impl Postgres {
     }
 
     /// See `import::check_access`.
-    pub fn check_access(address: &DatabaseAddress) -> Result<(), MetaError> {
+    pub fn check_access(address: &dyn Endpoint) -> Result<(), MetaError> {
         import::check_access(address)
     }
 
     /// See `import::import`.
     pub fn import(
-        address: &DatabaseAddress,
+        address: &dyn Endpoint,
         source: (&dyn KeyStore, &dyn RootStore),
         objects: &ObjectStore,
         cipher: &Cipher,
@@ -134,13 +168,13 @@ impl Postgres {
     }
 
     /// See `import::drop_tables`.
-    pub fn drop_tables(address: &DatabaseAddress, id: u64) -> Result<(), MetaError> {
+    pub fn drop_tables(address: &dyn Endpoint, id: u64) -> Result<(), MetaError> {
         import::drop_tables(address, id)
     }
 
     /// See `binding::adopt_copy`.
     pub fn adopt_copy(
-        address: &DatabaseAddress,
+        address: &dyn Endpoint,
         devices: &Arc<Devices>,
         roots: &Roots,
     ) -> Result<bool, MetaError> {
@@ -157,7 +191,26 @@ impl KeyStore for Postgres {
     }
 
     fn transact(&self, body: &mut dyn FnMut(&mut dyn Transaction) -> bool) -> Result<(), MetaError> {
-        Ok(self.committer.run_transaction(body)?)
+        match self.session.is_upgraded() {
+            true => Ok(self.groups.run_transaction(body)?),
+            false => Ok(self.committer.run_transaction(body)?),
+        }
+    }
+
+    fn read_as(&self, freshness: Freshness, body: &mut dyn FnMut(&dyn View)) {
+        match self.session.is_upgraded().then(|| self.fetcher.read(freshness, body)) {
+            Some(Ok(true)) => {}
+            Some(Err(error)) => body(&Rows::new(Err(error))),
+            Some(Ok(false)) | None => self.read(body),
+        }
+    }
+
+    fn quiet_until(&self) -> Duration {
+        self.cache.quiet_until()
+    }
+
+    fn shard(&self) -> Option<u32> {
+        self.session.is_upgraded().then(|| self.session.epoch())
     }
 
     fn version(&self) -> u64 {

@@ -5,17 +5,20 @@
 //! then find it on its own devices knows that they are a copy.
 
 use std::collections::BTreeSet;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::binding::{self, Binder};
 use super::commit::FIRST_ATTEMPT;
-use super::connection::{Begin, Connection, Database, number};
+use super::connection::Connection;
+use super::database::Database;
 use super::known_root::{self, KnownRoot};
 use super::lease::{GRACE, LEASE, Lease, give_up, give_up_silent};
+use super::link::Instance;
 use super::session::{Session, identify};
-use super::witness::Instance;
+use super::statement::{Begin, Statement};
+use super::value::{Row, number};
 use super::{DatabaseError, nested};
-use crate::clock::since_boot;
+use crate::clock::{self, awake, since_boot};
 use crate::format::Server;
 use crate::meta::{MetaError, Mount, Root, Roots};
 
@@ -25,14 +28,6 @@ const VOLUNTEER_WAIT: Duration = Duration::from_millis(1500);
 /// How long a root that is in the database may take to get to any one device.
 const PUBLICATION_WAIT: Duration = Duration::from_secs(8);
 const MAX_WAIT: Duration = Duration::from_secs(60);
-
-const JOIN: &str = "
-    WITH own AS (INSERT INTO {schema}.mounts (holder, host, attempted) VALUES ($1, $2, $3) RETURNING epoch)
-    INSERT INTO {schema}.leases (epoch) SELECT epoch FROM own RETURNING epoch";
-const RENEWALS: &str = "
-    SELECT epoch, (extract(epoch FROM renewed) * 1e6)::bigint FROM {schema}.mounts JOIN {schema}.leases USING (epoch)";
-/// A mount that has not been heard since a restart has yet to compare the rows with what it had seen.
-const DOUBTFUL: &str = "WHERE holder <> $1 AND renewed < greatest(pg_postmaster_start_time(), now() - make_interval(secs => $2))";
 
 /// Leases, each with the time of its last renewal.
 pub type Renewals = BTreeSet<(u32, i64)>;
@@ -47,19 +42,19 @@ pub struct NewMount {
     pub instance: Instance,
 }
 
-fn parse_renewals(rows: Vec<tokio_postgres::Row>) -> Result<Renewals, DatabaseError> {
+fn parse_renewals(rows: Vec<Row>) -> Result<Renewals, DatabaseError> {
     rows.iter().map(|row| Ok((number(row, 0)?, number(row, 1)?))).collect()
 }
 
 pub fn renewals(connection: &mut Connection) -> Result<Renewals, DatabaseError> {
-    parse_renewals(connection.query(RENEWALS, &[])?)
+    parse_renewals(connection.query(Statement::Renewals, &[])?)
 }
 
 /// Gives mounts time to be heard. Returns those that were not.
 fn await_renewals(connection: &mut Connection, mut unheard: Renewals) -> Result<Renewals, DatabaseError> {
-    let started = Instant::now();
-    while !unheard.is_empty() && started.elapsed() < GRACE {
-        std::thread::sleep(POLL_INTERVAL);
+    let started = awake();
+    while !unheard.is_empty() && awake() - started < GRACE {
+        clock::sleep(POLL_INTERVAL);
         unheard = &unheard & &renewals(connection)?;
     }
     Ok(unheard)
@@ -68,11 +63,12 @@ fn await_renewals(connection: &mut Connection, mut unheard: Renewals) -> Result<
 /// `held` is the newest root on the devices. A refusal leaves the database as it was.
 pub fn add_mount(database: &Database, held: &Root, holder: i64) -> Result<NewMount, MetaError> {
     read_root(database.once(None, known_root::read)?, held)?;
+    database.reserve_links()?;
     let attempt = |connection: &mut Connection| nested(try_to_add_mount(connection, held, holder));
     database.with_retries(|_| database.once(None, attempt))?
 }
 
-fn read_root(stored: tokio_postgres::Row, held: &Root) -> Result<Root, MetaError> {
+fn read_root(stored: Row, held: &Root) -> Result<Root, MetaError> {
     let root = known_root::decode(&stored, held)?;
     if binding::follows(&root, held) { Ok(root) } else { Err(DatabaseError::Outdated.into()) }
 }
@@ -86,7 +82,7 @@ fn try_to_add_mount(connection: &mut Connection, held: &Root, holder: i64) -> Re
         renewals(connection)?
     } else {
         parse_renewals(
-            connection.query(&format!("{RENEWALS} {DOUBTFUL}"), &[&holder, &LEASE.as_secs_f64()])?,
+            connection.query(Statement::DoubtfulRenewals, &[holder.into(), LEASE.as_secs().into()])?,
         )?
     };
     let unheard = await_renewals(connection, doubtful)?;
@@ -102,12 +98,13 @@ fn try_to_add_mount(connection: &mut Connection, held: &Root, holder: i64) -> Re
         return Err(DatabaseError::OtherDatabase.into());
     }
     // A row with this holder is a dead process's, as no two live ones share a holder.
-    give_up(connection, "holder = $1", &[&holder])?;
+    give_up(connection, Statement::GiveUpHolder, &[holder.into()])?;
     if !unheard.is_empty() {
         give_up_silent(connection)?;
     }
     let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
-    let own = connection.query_and_commit(JOIN, &[&holder, &host, &FIRST_ATTEMPT])?;
+    let own =
+        connection.query_and_commit(Statement::Join, &[holder.into(), host.into(), FIRST_ATTEMPT.into()])?;
     let epoch = number(own.first().ok_or(DatabaseError::Damaged)?, 0)?;
     // From here on the leader waits for this mount to follow its roots.
     let root = read_root(known_root::read(connection)?, held)?;
@@ -126,12 +123,12 @@ pub struct Newcomer<'a> {
 /// A newcomer's wait for a root that is newer than its lease.
 struct Opening<'a> {
     newcomer: Newcomer<'a>,
-    started: Instant,
+    started: Duration,
     joined_at_sequence: u64,
     /// The leader's epoch and last renewal when it was first seen.
     first_seen: Option<(u32, i64)>,
     /// When the database first had a root that is newer than `joined_at_sequence`.
-    answered: Option<Instant>,
+    answered: Option<Duration>,
 }
 
 impl Opening<'_> {
@@ -143,9 +140,9 @@ impl Opening<'_> {
             if root.read_devices()?.newest.version.sequence > self.joined_at_sequence {
                 return binder.check_binding(&session.guard()).map(|()| true);
             }
-            self.answered.get_or_insert_with(Instant::now);
+            self.answered.get_or_insert_with(awake);
         }
-        if self.started.elapsed() > GRACE {
+        if awake() - self.started > GRACE {
             session.with_retries(|connection, _| {
                 connection.begin(Begin::ReadCommitted);
                 give_up_silent(connection).and_then(|()| connection.commit())
@@ -154,7 +151,7 @@ impl Opening<'_> {
         let mounts = lease.list()?;
         match mounts.iter().find(|mount| mount.is_leader) {
             Some(leader) => self.judge(leader),
-            None if mounts.len() == 1 || self.started.elapsed() > VOLUNTEER_WAIT => binder.announce(),
+            None if mounts.len() == 1 || awake() - self.started > VOLUNTEER_WAIT => binder.announce(),
             None => Ok(false),
         }
     }
@@ -164,10 +161,10 @@ impl Opening<'_> {
         let is_alive = self.first_seen.get_or_insert((leader.epoch, leader.renewed)).1 != leader.renewed;
         match self.answered {
             // The leader may have died just after it answered, so only a renewal after this wait shows it alive.
-            Some(when) if when.elapsed() <= PUBLICATION_WAIT => self.first_seen = None,
+            Some(when) if awake() - when <= PUBLICATION_WAIT => self.first_seen = None,
             Some(_) if is_alive => return Err(DatabaseError::OtherDevices(leader.host.clone()).into()),
             None if is_alive && leader.is_of_first_release => return Ok(true),
-            _ if self.started.elapsed() > MAX_WAIT => {
+            _ if awake() - self.started > MAX_WAIT => {
                 return Err(DatabaseError::LeaderBusy(leader.host.clone()).into());
             }
             _ => {}
@@ -187,12 +184,12 @@ impl Newcomer<'_> {
         }
         let joined_at_sequence = root.version.sequence;
         lease.ask_for_root(Some(joined_at_sequence + 1));
-        let started = Instant::now();
+        let started = awake();
         let mut opening =
             Opening { newcomer: self, started, joined_at_sequence, first_seen: None, answered: None };
         let outcome = loop {
             match session.retrying(|| opening.step()) {
-                Ok(false) => std::thread::sleep(POLL_INTERVAL),
+                Ok(false) => clock::sleep(POLL_INTERVAL),
                 outcome => break outcome,
             }
         };

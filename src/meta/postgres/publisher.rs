@@ -4,16 +4,19 @@
 //! database show that it was restored from a backup.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::binding::Binder;
-use super::connection::{Begin, Connection, column};
+use super::connection::Connection;
 use super::known_root::KnownRoot;
 use super::leader::Role;
 use super::lease::{self, Lease};
 use super::rows::Rows;
 use super::session::Session;
+use super::statement::{Begin, Statement};
+use super::value::{Value, column};
 use super::{DatabaseError, END_OF_KEYS, nested};
+use crate::clock::{self, awake};
 use crate::ids::DeviceId;
 use crate::locks::{Mutex, rank};
 use crate::meta::root::Version;
@@ -24,23 +27,8 @@ const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(30);
 /// Bounds the memory that a checkpoint takes.
 const COMMITS_IN_A_CHECKPOINT: u64 = 20_000;
 const MIN_STRETCH_BYTES: usize = 256 << 10;
+const MAX_CONFLICTS: usize = 8;
 const FOLLOWERS_WAIT: Duration = Duration::from_secs(5);
-
-const CHANGED: &str = "
-    SELECT key, value FROM (SELECT DISTINCT key FROM {schema}.changed) AS keys LEFT JOIN {schema}.entries USING (key)";
-/// Locks the root's row. The update changes nothing, but it waits for a root that is being stored, and makes
-/// a late one fail.
-const LOCK_ROOT: &str =
-    "UPDATE {schema}.pool SET keeper = keeper WHERE keeper = $1 RETURNING format, root, next_key";
-/// Stores a root. With a checkpoint it also forgets the changed keys, but only those that the transaction has seen.
-const REPLACE: &str = "
-    WITH own AS (
-        UPDATE {schema}.pool SET root = $2, root_sequence = $3, next_key = coalesce($4, next_key)
-        WHERE keeper = $1 AND root_sequence + 1 = $3 RETURNING keeper
-    ), forgotten AS (
-        DELETE FROM {schema}.changed WHERE $4::bytea IS NOT NULL AND EXISTS (SELECT FROM own)
-    )
-    SELECT keeper FROM own";
 
 pub struct RootPublisher {
     session: Arc<Session>,
@@ -58,7 +46,7 @@ struct Publication {
     /// The last root that this mount got a majority to accept, with the arrivals of devices and the turnover then.
     published: Option<(Version, u64, u64)>,
     /// The store's version at the last checkpoint, and when that was.
-    checkpointed: Option<(u64, Instant)>,
+    checkpointed: Option<(u64, Duration)>,
 }
 
 impl RootPublisher {
@@ -101,7 +89,7 @@ impl RootPublisher {
         let row = self
             .session
             .with_retries(|connection, _| {
-                connection.query_and_commit(LOCK_ROOT, &[&i64::from(self.session.epoch())])
+                connection.query_and_commit(Statement::LockRootAsLeader, &[self.session.epoch().into()])
             })?
             .pop();
         let row = row.ok_or(DatabaseError::NotLeader)?;
@@ -117,8 +105,13 @@ impl RootPublisher {
         next_key: Option<&[u8]>,
     ) -> Result<(), DatabaseError> {
         let record = root.encode().map_err(|error| DatabaseError::Settings(error.to_string()))?;
-        let (epoch, sequence) = (i64::from(self.session.epoch()), root.version.sequence.cast_signed());
-        let own = connection.query_and_commit(REPLACE, &[&epoch, &record, &sequence, &next_key])?;
+        let parameters = [
+            self.session.epoch().into(),
+            record.into(),
+            root.version.sequence.into(),
+            next_key.map_or(Value::Null, Value::from),
+        ];
+        let own = connection.query_and_commit(Statement::StoreRootAsLeader, &parameters)?;
         if own.is_empty() { Err(DatabaseError::NotLeader) } else { Ok(()) }
     }
 
@@ -189,11 +182,18 @@ impl RootPublisher {
         root: &Root,
         check: impl Fn(&mut Connection) -> Result<(), DatabaseError>,
     ) -> Result<(), DatabaseError> {
-        self.session.once(|connection| {
-            connection.begin(Begin::ReadCommitted);
-            check(connection)?;
-            self.replace_root(connection, root, None)
-        })
+        let store = || {
+            self.session.once(|connection| {
+                connection.begin(Begin::ReadCommitted);
+                check(connection)?;
+                self.replace_root(connection, root, None)
+            })
+        };
+        // An upgrade needs the tables to itself for a moment, and may deadlock with other mounts' commits.
+        let mut attempts = std::iter::repeat_with(store).take(MAX_CONFLICTS);
+        attempts
+            .find(|outcome| !matches!(outcome, Err(DatabaseError::Conflict)))
+            .unwrap_or(Err(DatabaseError::Conflict))
     }
 
     /// Fails while a mount runs the first release, which cannot read an upgraded root. Locking `mounts` is
@@ -201,10 +201,17 @@ impl RootPublisher {
     pub fn upgrade_root(&self) -> Result<(), MetaError> {
         let _leading = self.lease.lead()?;
         self.change_root_in(&mut self.publication.lock(), Root::upgrade, |connection| {
-            connection.run("LOCK TABLE {schema}.mounts IN SHARE ROW EXCLUSIVE MODE")?;
+            connection.query(Statement::LockMounts, &[])?;
             let old = lease::list(connection)?.into_iter().find(|mount| mount.is_of_first_release);
-            old.map_or(Ok(()), |mount| Err(DatabaseError::OldMount(mount.host)))
-        })
+            old.map_or(Ok(()), |mount| Err(DatabaseError::OldMount(mount.host)))?;
+            if self.session.is_upgraded() {
+                Ok(())
+            } else {
+                connection.query(Statement::UpgradeTables, &[]).map(drop)
+            }
+        })?;
+        // This mount learns of the new format with its next answer.
+        self.lease.list().map(drop)
     }
 
     pub fn publish_topology(&self, topology: Topology) -> Result<(), MetaError> {
@@ -227,25 +234,25 @@ impl RootPublisher {
 
     /// Returns whether the other mounts have all taken in the present root within a few seconds.
     pub fn await_followers(&self) -> Result<bool, MetaError> {
-        let (started, sequence) = (Instant::now(), self.root.sequence());
+        let (started, sequence) = (awake(), self.root.sequence());
         while self
             .lease
             .list()?
             .iter()
             .any(|mount| mount.root_sequence < sequence && mount.epoch != self.session.epoch())
         {
-            if started.elapsed() > FOLLOWERS_WAIT {
+            if awake() - started > FOLLOWERS_WAIT {
                 return Ok(false);
             }
-            std::thread::sleep(Duration::from_millis(50));
+            clock::sleep(Duration::from_millis(50));
         }
         Ok(true)
     }
 
     pub fn is_checkpoint_due(&self) -> bool {
-        let is_due = |(version, when): (u64, Instant)| {
+        let is_due = |(version, when): (u64, Duration)| {
             let commits = self.lease.commits_anywhere() - version;
-            commits >= COMMITS_IN_A_CHECKPOINT || commits > 0 && when.elapsed() >= CHECKPOINT_INTERVAL
+            commits >= COMMITS_IN_A_CHECKPOINT || commits > 0 && awake() - when >= CHECKPOINT_INTERVAL
         };
         self.publication.try_lock().is_some_and(|publication| publication.checkpointed.is_none_or(is_due))
     }
@@ -265,7 +272,7 @@ impl RootPublisher {
         // The root goes out even if nothing has changed, as a former leader may have woken and written an old root.
         publication.published = None;
         self.publish(&mut publication)?;
-        publication.checkpointed = Some((version, Instant::now()));
+        publication.checkpointed = Some((version, awake()));
         Ok(())
     }
 
@@ -276,7 +283,7 @@ impl RootPublisher {
         is_forced: bool,
     ) -> Result<Option<Root>, MetaError> {
         let mut changes = Changes::default();
-        for row in connection.query(CHANGED, &[])? {
+        for row in connection.query(Statement::Changed, &[])? {
             changes
                 .set(column::<Vec<u8>>(&row, 0)?.into(), column::<Option<Vec<u8>>>(&row, 1)?.map(Into::into));
         }

@@ -3,11 +3,10 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 
-use tokio_postgres::Row;
-
 use super::DatabaseError;
-use super::connection::{Connection, column};
-use super::parameter::Parameters;
+use super::connection::Connection;
+use super::statement::Statement;
+use super::value::{Row, Value, column};
 use crate::meta::{Changes, Direction, Key, MetaError, Transaction, View, Visitor};
 
 /// Most scans want one row, and a few want thousands.
@@ -15,12 +14,6 @@ const FIRST_PAGE_ROWS: usize = 4;
 const MAX_PAGE_ROWS: usize = 2048;
 /// Bounds the cache of fetched keys, as a check reads every key in one transaction.
 const MAX_FETCHED_BYTES: usize = 1 << 20;
-
-const GET: &str = "SELECT value FROM {schema}.entries WHERE key = $1";
-const ASCEND: &str =
-    "SELECT key, value FROM {schema}.entries WHERE key >= $1 AND key < $2 ORDER BY key LIMIT $3";
-const DESCEND: &str =
-    "SELECT key, value FROM {schema}.entries WHERE key >= $1 AND key < $2 ORDER BY key DESC LIMIT $3";
 
 pub struct Rows<'a> {
     /// The first failure takes the place of the connection, and is the answer to every later read.
@@ -39,9 +32,9 @@ impl<'a> Rows<'a> {
         self.connection.into_inner().map(|_| self.changes)
     }
 
-    fn query(&self, sql: &'static str, parameters: Parameters) -> Result<Vec<Row>, DatabaseError> {
+    fn query(&self, statement: Statement, parameters: &[Value]) -> Result<Vec<Row>, DatabaseError> {
         let connection = &mut *self.connection.borrow_mut();
-        let rows = connection.as_mut().map_err(|error| error.clone())?.query(sql, parameters);
+        let rows = connection.as_mut().map_err(|error| error.clone())?.query(statement, parameters);
         rows.inspect_err(|error| *connection = Err(error.clone()))
     }
 }
@@ -52,7 +45,7 @@ impl View for Rows<'_> {
             return Ok(known.map(<[u8]>::to_vec));
         }
         let value: Option<Vec<u8>> =
-            self.query(GET, &[&key])?.first().map(|row| column(row, 0)).transpose()?;
+            self.query(Statement::Get, &[key.into()])?.first().map(|row| column(row, 0)).transpose()?;
         let fetched = &mut *self.fetched.borrow_mut();
         if fetched.memory_bytes() > MAX_FETCHED_BYTES {
             *fetched = Changes::default();
@@ -69,10 +62,14 @@ impl View for Rows<'_> {
         visit: &mut Visitor,
     ) -> Result<(), MetaError> {
         let (mut left, mut limit) = (start.to_vec()..end.to_vec(), FIRST_PAGE_ROWS);
-        let sql = if direction == Direction::Ascending { ASCEND } else { DESCEND };
+        let statement =
+            if direction == Direction::Ascending { Statement::Ascend } else { Statement::Descend };
         while !left.is_empty() {
             let mut page = BTreeMap::<Vec<u8>, Option<Vec<u8>>>::new();
-            for row in self.query(sql, &[&left.start, &left.end, &(limit as i64)])? {
+            for row in self.query(
+                statement,
+                &[left.start.clone().into(), left.end.clone().into(), (limit as i64).into()],
+            )? {
                 page.insert(column(&row, 0)?, column(&row, 1)?);
             }
             let mut covered = left.clone();

@@ -7,24 +7,19 @@ use std::sync::Arc;
 
 use super::DatabaseError;
 use super::binding::{self, Binder};
-use super::connection::{Begin, Connection, Database, column, number};
+use super::connection::Connection;
+use super::database::Database;
 use super::known_root::{self, KnownRoot};
-use super::witness::{Guard, INSTANCE, Instance, Witness};
+use super::link::Instance;
+use super::statement::{Begin, Statement};
+use super::value::{column, number};
+use super::witness::{Guard, Witness};
 use crate::format::Server;
 use crate::locks::{Mutex, rank};
 use crate::meta::MetaError;
 
-/// `pg_control_checkpoint` would show a new timeline only after the next checkpoint.
-const IDENTIFY: &str = "
-    SELECT system_identifier,
-        ('x' || left(pg_walfile_name(pg_current_wal_lsn()), 8))::bit(32)::bigint,
-        current_setting('port')::bigint,
-        (SELECT oid::bigint FROM pg_database WHERE datname = current_database()),
-        '{schema}.mounts'::regclass::oid::bigint";
-
 pub fn identify(connection: &mut Connection) -> Result<(Server, Instance), DatabaseError> {
-    let sql = format!("{IDENTIFY}, {INSTANCE} FROM pg_control_system() WHERE NOT pg_is_in_recovery()");
-    let row = connection.query(&sql, &[])?.pop().ok_or_else(DatabaseError::standby)?;
+    let row = connection.query(Statement::Identify, &[])?.pop().ok_or_else(DatabaseError::standby)?;
     let server = Server {
         system: column(&row, 0)?,
         timeline: number(&row, 1)?,
@@ -69,6 +64,15 @@ impl Session {
         self.witness.epoch()
     }
 
+    pub fn database_id(&self) -> u64 {
+        self.database.id
+    }
+
+    /// Whether the tables have been seen in their second format.
+    pub fn is_upgraded(&self) -> bool {
+        self.witness.is_upgraded()
+    }
+
     pub fn is_writer(&self) -> bool {
         self.is_writer
     }
@@ -96,8 +100,10 @@ impl Session {
             return Ok(());
         }
         let delete = |connection: &mut Connection| {
-            let sql = "DELETE FROM {schema}.mounts WHERE epoch = $1";
-            connection.query_and_commit(sql, &[&i64::from(self.epoch())])
+            connection.query_and_commit(
+                Statement::Leave,
+                &[self.epoch().into(), self.witness.expected().holder.into()],
+            )
         };
         self.database.once(Some(self.witness.guard()), delete).map(drop)
     }

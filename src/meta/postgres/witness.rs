@@ -7,18 +7,12 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, OnceLock};
 
-use tokio_postgres::{SimpleQueryMessage, SimpleQueryRow};
-
 use super::DatabaseError;
+use super::link::{Coverage, Instance, Standing};
+use crate::fence;
 use crate::locks::Mutex;
 
 const MAX_DEPARTED: usize = 256;
-
-/// One run of one server, with one copy of the pool's tables.
-pub type Instance = Arc<str>;
-
-pub const INSTANCE: &str =
-    "concat(extract(epoch FROM pg_postmaster_start_time()), ' ', '{schema}.mounts'::regclass::oid)";
 
 pub struct Witness {
     epoch: u32,
@@ -37,6 +31,9 @@ struct Seen {
     /// The mounts that left most recently. If one is listed again, the database may lack commits that were
     /// read but never counted.
     departed: VecDeque<u32>,
+    is_upgraded: bool,
+    /// See `Standing::version`.
+    version: u64,
 }
 
 /// Lets a connection's transactions run only on an instance that has everything that the witness has seen.
@@ -47,35 +44,46 @@ pub struct Guard {
     candidate: Option<Instance>,
 }
 
-/// Which rows of `mounts` a check reads.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Coverage {
-    Own,
-    All,
-}
-
 pub struct Check<'a> {
     guard: &'a Guard,
-    coverage: Coverage,
+    pub coverage: Coverage,
     /// What had been seen before the request was sent, as other threads may learn of later commits meanwhile.
     before: Arc<Seen>,
 }
 
-struct Answer {
-    is_standby: bool,
-    instance: Instance,
-    own_holder: Option<i64>,
-    commits: BTreeMap<u32, u64>,
+/// What a commit must find, or leave undone.
+pub struct Expected {
+    pub holder: i64,
+    pub instance: Instance,
+    pub own_commit: u64,
+    pub version: u64,
 }
 
 impl Witness {
-    pub fn new(epoch: u32, holder: i64, instance: Instance) -> Arc<Self> {
-        let seen = Seen { instance, commits: [(epoch, 0)].into(), departed: VecDeque::new() };
+    pub fn new(epoch: u32, holder: i64, instance: Instance, is_upgraded: bool) -> Arc<Self> {
+        let seen = Seen {
+            instance,
+            commits: [(epoch, 0)].into(),
+            departed: VecDeque::new(),
+            is_upgraded,
+            version: 0,
+        };
         Arc::new(Self { epoch, holder, seen: Mutex::new(seen.into()), ending: OnceLock::new() })
     }
 
     pub fn epoch(&self) -> u32 {
         self.epoch
+    }
+
+    pub fn is_upgraded(&self) -> bool {
+        self.seen.lock().is_upgraded
+    }
+
+    pub fn expected(&self) -> Expected {
+        let seen = self.seen.lock();
+        let (own_commit, version) = (seen.commits.get(&self.epoch).copied().unwrap_or(0), seen.version);
+        let (own_commit, version) = if fence::stands("rewind") { (own_commit, version) } else { (0, 0) };
+        Expected { holder: self.holder, instance: seen.instance.clone(), own_commit, version }
     }
 
     pub fn guard(self: &Arc<Self>) -> Guard {
@@ -132,110 +140,76 @@ impl Seen {
         }
     }
 
-    fn is_ahead_of(&self, commits: &BTreeMap<u32, u64>) -> bool {
-        commits.iter().any(|(epoch, number)| match self.commits.get(epoch) {
-            Some(seen) => seen > number,
-            None => self.departed.contains(epoch),
-        })
+    fn is_ahead_of(&self, standing: &Standing, version: Option<u64>) -> bool {
+        self.is_upgraded && !standing.is_upgraded
+            || version.is_some_and(|version| version < self.version)
+            || standing.mounts.iter().any(|(epoch, mount)| match self.commits.get(epoch) {
+                Some(seen) => *seen > mount.committed,
+                None => self.departed.contains(epoch),
+            })
     }
 }
 
 impl Guard {
+    pub fn epoch(&self) -> u32 {
+        self.witness.epoch
+    }
+
     pub fn check(&self, coverage: Coverage) -> Check<'_> {
         Check { guard: self, coverage, before: self.witness.seen.lock().clone() }
     }
 }
 
 impl Check<'_> {
-    pub fn statements(&self) -> String {
-        let filter = match self.coverage {
-            Coverage::Own => format!("WHERE epoch = {}", self.guard.witness.epoch),
-            Coverage::All => String::new(),
-        };
-        format!(
-            "SELECT pg_is_in_recovery(), {INSTANCE}; SELECT epoch, holder, committed FROM {{schema}}.mounts {filter}"
-        )
-    }
-
-    /// Compares the database's answer with what the witness has seen. `messages` end with the answers to
-    /// `statements`.
-    pub fn judge(self, messages: &[SimpleQueryMessage]) -> Result<(), DatabaseError> {
-        let answer = Answer::parse(messages, self.guard.witness.epoch);
-        self.judge_answer(answer.ok_or(DatabaseError::Damaged)?)
-    }
-
-    fn judge_answer(self, answer: Answer) -> Result<(), DatabaseError> {
+    /// Compares the database's answer with what the witness has seen.
+    pub fn judge(self, standing: &Standing) -> Result<(), DatabaseError> {
         let (witness, before) = (&self.guard.witness, &self.before);
-        if answer.is_standby {
+        if standing.is_standby {
             // A standby may yet catch up, so the lease goes on.
             return Err(DatabaseError::standby());
         }
-        if answer.own_holder != Some(witness.holder) {
+        if standing.mounts.get(&witness.epoch).is_none_or(|own| own.holder != witness.holder) {
             return Err(witness.end_lease(DatabaseError::LeaseLost));
         }
-        if before.is_ahead_of(&answer.commits) {
+        let version = standing.version(witness.epoch);
+        if before.is_ahead_of(standing, version) && fence::stands("rewind") {
             return Err(witness.end_lease(DatabaseError::Rewound));
         }
-        if answer.instance != *self.guard.candidate.as_ref().unwrap_or(&before.instance) {
-            return Err(DatabaseError::Restarted(answer.instance));
+        if standing.instance != *self.guard.candidate.as_ref().unwrap_or(&before.instance) {
+            return Err(DatabaseError::Restarted(standing.instance.clone()));
         }
-        if self.coverage == Coverage::All && answer.commits != before.commits {
-            let mut seen = witness.seen.lock();
-            let seen = Arc::make_mut(&mut seen);
-            let departed = before.commits.keys().filter(|epoch| !answer.commits.contains_key(epoch));
+        let mut seen = witness.seen.lock();
+        let seen = Arc::make_mut(&mut seen);
+        seen.is_upgraded |= standing.is_upgraded;
+        seen.version = seen.version.max(version.unwrap_or(0));
+        if self.coverage == Coverage::All {
+            let departed = before.commits.keys().filter(|epoch| !standing.mounts.contains_key(epoch));
             departed.for_each(|epoch| seen.note_departure(*epoch));
-            answer.commits.into_iter().for_each(|(epoch, number)| seen.note_commit(epoch, number));
+            standing.mounts.iter().for_each(|(epoch, mount)| seen.note_commit(*epoch, mount.committed));
         }
         Ok(())
-    }
-}
-
-impl Answer {
-    fn parse(messages: &[SimpleQueryMessage], own_epoch: u32) -> Option<Self> {
-        fn field<T: std::str::FromStr>(row: &SimpleQueryRow, index: usize) -> Option<T> {
-            row.try_get(index).ok()??.parse().ok()
-        }
-        let rows = messages.iter().filter_map(|message| match message {
-            SimpleQueryMessage::Row(row) => Some(row),
-            _ => None,
-        });
-        // A transaction's settings give rows of one column.
-        let mut rows = rows.skip_while(|row| row.len() == 1);
-        let server = rows.next()?;
-        let mut answer = Self {
-            is_standby: field::<char>(server, 0)? == 't',
-            instance: field::<String>(server, 1)?.into(),
-            own_holder: None,
-            commits: BTreeMap::new(),
-        };
-        for row in rows {
-            let epoch = field(row, 0)?;
-            answer.commits.insert(epoch, field(row, 2)?);
-            if epoch == own_epoch {
-                answer.own_holder = field(row, 1);
-            }
-        }
-        Some(answer)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::meta::postgres::link::MountRow;
 
     const HOLDER: i64 = 77;
 
     fn witness() -> Arc<Witness> {
-        Witness::new(1, HOLDER, "first".into())
+        Witness::new(1, HOLDER, "first".into(), false)
     }
 
-    fn answer(commits: &[(u32, u64)]) -> Answer {
-        let commits = commits.iter().copied().collect();
-        Answer { is_standby: false, instance: "first".into(), own_holder: Some(HOLDER), commits }
+    fn answer(commits: &[(u32, u64)]) -> Standing {
+        let mount = |&(epoch, committed)| (epoch, MountRow { holder: HOLDER, committed, is_changing: false });
+        let mounts = commits.iter().map(mount).collect();
+        Standing { is_standby: false, instance: "first".into(), is_upgraded: false, mounts, departed: None }
     }
 
-    fn show(witness: &Arc<Witness>, answer: Answer) -> Result<(), DatabaseError> {
-        witness.guard().check(Coverage::All).judge_answer(answer)
+    fn show(witness: &Arc<Witness>, answer: Standing) -> Result<(), DatabaseError> {
+        witness.guard().check(Coverage::All).judge(&answer)
     }
 
     #[test]
@@ -260,14 +234,15 @@ mod tests {
         let slow = guard.check(Coverage::All);
         show(&witness, answer(&[(1, 0), (2, 7), (3, 1)])).unwrap();
         show(&witness, answer(&[(1, 0), (2, 8), (4, 0)])).unwrap();
-        slow.judge_answer(answer(&[(1, 0), (2, 6), (3, 1)])).unwrap();
+        slow.judge(&answer(&[(1, 0), (2, 6), (3, 1)])).unwrap();
         show(&witness, answer(&[(1, 0), (2, 8), (4, 0)])).unwrap();
         assert!(show(&witness, answer(&[(1, 0), (2, 7), (4, 0)])).is_err());
     }
 
     #[test]
     fn an_epoch_that_another_mount_was_given_again_is_not_a_lease() {
-        let reissued = Answer { own_holder: Some(HOLDER + 1), ..answer(&[(1, 50)]) };
+        let mut reissued = answer(&[(1, 50)]);
+        reissued.mounts.values_mut().for_each(|own| own.holder += 1);
         assert!(matches!(show(&witness(), reissued), Err(DatabaseError::LeaseLost)));
     }
 
@@ -275,9 +250,9 @@ mod tests {
     fn a_standby_or_a_restarted_server_is_not_used_but_costs_no_lease() {
         let witness = witness();
         witness.note_own_commit(5);
-        let lagging = Answer { is_standby: true, ..answer(&[(1, 4)]) };
+        let lagging = Standing { is_standby: true, ..answer(&[(1, 4)]) };
         assert!(matches!(show(&witness, lagging), Err(DatabaseError::Away(_))));
-        let restarted = || Answer { instance: "second".into(), ..answer(&[(1, 5)]) };
+        let restarted = || Standing { instance: "second".into(), ..answer(&[(1, 5)]) };
         assert!(matches!(show(&witness, restarted()), Err(DatabaseError::Restarted(_))));
         witness.trust("second".into());
         show(&witness, restarted()).and(witness.check_lease()).unwrap();

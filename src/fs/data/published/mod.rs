@@ -1,12 +1,12 @@
-//! The write path of a pool that mounts share: bytes are stored first, and only then do rows point at them.
+//! The write path of a pool that mounts share: bytes are stored or staged first, and only then do rows point at them.
 //!
 //! A transaction is durable once it is visible, so no row may refer to bytes in one mount's memory.
 
 mod pending;
 mod publisher;
 mod quota;
+mod staging;
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,11 +20,12 @@ use crate::fs::namespace::schema::PackId;
 use crate::fs::namespace::{Inode, InodeId, Namespace};
 use crate::ids::PolicyId;
 use crate::locks::{Mutex, rank};
-use crate::meta::Durability;
+use crate::meta::{Durability, Freshness};
 use crate::object::ObjectStore;
 use pending::{Addition, Author, PendingPack, Progress, Queues, Use};
 use publisher::Publisher;
 use quota::Rooms;
+use staging::Stager;
 
 const WRITES_DELAY: Duration = Duration::from_secs(1);
 /// Long enough for compaction to fill a pack.
@@ -37,6 +38,7 @@ pub struct Published {
     limits: Limits,
     credit: Arc<Credit>,
     publisher: Publisher,
+    stager: Arc<Stager>,
     queues: Mutex<Queues, rank::BufferedPacks>,
     rooms: Rooms,
     stall: Stall,
@@ -44,17 +46,53 @@ pub struct Published {
 
 impl Published {
     pub fn new(base: &Base) -> Self {
+        let stager = Arc::new(Stager::new(base));
         Self {
             objects: base.objects.clone(),
             namespace: base.namespace.clone(),
             durability: base.durability.clone(),
             limits: base.limits,
             credit: base.credit.clone(),
-            publisher: Publisher::new(base),
+            publisher: Publisher::new(base, stager.clone()),
+            stager,
             queues: Mutex::default(),
             rooms: Rooms::new(base.namespace.clone()),
             stall: Stall::default(),
         }
+    }
+
+    /// Queues a user's write. Returns whether the file's mode changed.
+    fn take(
+        &self,
+        id: InodeId,
+        (offset, bytes): (u64, &[u8]),
+        writer: Writer,
+        use_of: fn(Range<u64>) -> Use,
+    ) -> Result<bool, FsError> {
+        self.drain()?;
+        self.check_quota(id, offset..offset + bytes.len() as u64)?;
+        let queued = self.queues.lock().of_file(id);
+        let (policy, has_privileges) = match queued {
+            Some((writes, has_privileges)) => (writes.policy, has_privileges),
+            None => {
+                let inode = self.namespace.view_as(Freshness::Recent, |view| Inode::load_file(view, id))?;
+                (inode.policy, inode.has_privileges())
+            }
+        };
+        let changes_mode = writer.drops_privileges && has_privileges;
+        if changes_mode {
+            self.publish(Some(id))?;
+            self.namespace.change_inode(id, |_, inode| {
+                inode.drop_privileges();
+                Ok(())
+            })?;
+        }
+        let purpose = use_of(offset..offset + bytes.len() as u64);
+        self.add(
+            Author::File(id),
+            Addition { bytes, purpose, policy, has_privileges: has_privileges && !changes_mode },
+        );
+        Ok(changes_mode)
     }
 
     fn add(&self, author: Author, addition: Addition) {
@@ -137,30 +175,17 @@ impl WritePath for Published {
         bytes: &[u8],
         writer: Writer,
     ) -> Result<bool, FsError> {
-        self.drain()?;
-        self.check_quota(id, offset..offset + bytes.len() as u64)?;
-        let queued = self.queues.lock().of_file(id);
-        let (policy, has_privileges) = match queued {
-            Some((writes, has_privileges)) => (writes.policy, has_privileges),
-            None => {
-                let inode = self.namespace.view(|view| Inode::load_file(view, id))?;
-                (inode.policy, inode.has_privileges())
-            }
-        };
-        let changes_mode = writer.drops_privileges && has_privileges;
-        if changes_mode {
-            self.publish(Some(id))?;
-            self.namespace.change_inode(id, |_, inode| {
-                inode.drop_privileges();
-                Ok(())
-            })?;
-        }
-        let purpose = Use::Write(offset..offset + bytes.len() as u64);
-        self.add(
-            Author::File(id),
-            Addition { bytes, purpose, policy, has_privileges: has_privileges && !changes_mode },
-        );
-        Ok(changes_mode)
+        self.take(id, (offset, bytes), writer, Use::Write)
+    }
+
+    fn append(
+        &self,
+        (id, _): (InodeId, PolicyId),
+        end: u64,
+        bytes: &[u8],
+        writer: Writer,
+    ) -> Result<bool, FsError> {
+        self.take(id, (end, bytes), writer, Use::Append)
     }
 
     fn copy(
@@ -201,7 +226,7 @@ impl WritePath for Published {
     }
 
     fn flush(&self) -> Result<(), FsError> {
-        self.publish(None)
+        self.publish(None).and(self.stager.store_all())
     }
 
     fn sync_to_devices(&self) -> Result<(), FsError> {
@@ -209,6 +234,8 @@ impl WritePath for Published {
     }
 
     fn checkpoint(&self) -> Result<(), FsError> {
+        // What stays staged goes into the checkpoint, which only takes more room.
+        self.stager.store_all().unwrap_or_else(|error| log::warn!("cannot store what is staged: {error}"));
         Ok(self.durability.checkpoint()?)
     }
 
@@ -229,15 +256,23 @@ impl WritePath for Published {
         })
     }
 
-    /// A pending pack is stored when it is published.
     fn store_closed_packs(&self) -> Result<(), FsError> {
-        Ok(())
+        self.stager.store_what_is_due()
     }
 }
 
 impl Unstored for Published {
     fn buffered_pack(&self, _: PackId) -> Option<Arc<Pack>> {
         None
+    }
+
+    fn read_unstored(
+        &self,
+        id: PackId,
+        range: Range<usize>,
+        out: &mut Vec<u8>,
+    ) -> Result<Option<()>, FsError> {
+        self.stager.read(id, range, out)
     }
 
     fn unpublished(&self, file: InodeId) -> Option<Unpublished> {
@@ -250,10 +285,11 @@ impl Unstored for Published {
 
     /// Pending packs are published when their time is up, so none awaits a flush.
     fn backlog(&self) -> Backlog {
-        Backlog { raw_bytes: self.queues.lock().raw_bytes(), ..Backlog::default() }
+        let pending_bytes = self.queues.lock().raw_bytes();
+        Backlog { raw_bytes: pending_bytes + self.stager.raw_bytes(), ..Backlog::default() }
     }
 
     fn inspect(&self, body: &mut Inspector) {
-        self.namespace.view(|view| body(view, &BTreeMap::new()));
+        self.namespace.view(|view| body(view, &self.stager.lengths(view).unwrap_or_default()));
     }
 }

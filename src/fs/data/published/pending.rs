@@ -15,6 +15,7 @@ use crate::fs::namespace::InodeId;
 use crate::fs::namespace::schema::PackId;
 use crate::ids::PolicyId;
 use crate::locks::{Mutex, rank};
+use crate::meta::Verdict;
 use crate::object::Policy;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,6 +27,8 @@ pub enum Author {
 /// What some of a pack's bytes are for.
 pub enum Use {
     Write(Range<u64>),
+    /// The range is where the bytes would go if no other mount changed the file's size.
+    Append(Range<u64>),
     Copy(Vec<Repoint>),
 }
 
@@ -43,6 +46,16 @@ pub struct Progress {
     /// Kept while the database fails, or each retry would leave another object.
     pub target: Option<Target>,
     pub published_uses: usize,
+    /// A transaction that has failed, and may have landed all the same.
+    pub doubt: Option<Doubt>,
+}
+
+pub struct Doubt {
+    pub verdict: Verdict,
+    /// How many uses the transaction was to publish.
+    pub uses: usize,
+    /// The number that it gave to the target, if there is one.
+    pub pack: Option<PackId>,
 }
 
 /// A pending pack's object, and the pack that it has been recorded as.
@@ -171,7 +184,7 @@ impl Queues {
             begun: clock.elapsed(),
             last_written: now,
         });
-        if let Use::Write(range) = &purpose {
+        if let Use::Write(range) | Use::Append(range) = &purpose {
             let writes = &mut queue.writes;
             (writes.end, writes.last_written) = (writes.end.max(range.end), now);
             writes.bytes += bytes.len() as u64;
@@ -180,6 +193,7 @@ impl Queues {
             (Some((_, Use::Write(before))), Use::Write(range)) if before.end == range.start => {
                 before.end = range.end
             }
+            (Some((_, Use::Append(before))), Use::Append(range)) => before.end += range.end - range.start,
             (_, purpose) => pending.uses.push((pending.pack.length() as u64, purpose)),
         }
         pending.last_written = now;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use crate::fs::FsError;
 use crate::fs::namespace::{Inode, InodeId, Namespace, extents, usage};
 use crate::locks::Mutex;
+use crate::meta::Freshness;
 
 const MAX_FILES: usize = 4096;
 
@@ -28,7 +29,9 @@ impl Rooms {
             return Ok(*room);
         }
         drop(known);
-        let room = self.namespace.view(|view| usage::room_for(view, &Inode::load_file(view, id)?))?;
+        let room = self
+            .namespace
+            .view_as(Freshness::Recent, |view| usage::room_for(view, &Inode::load_file(view, id)?))?;
         let mut known = self.known.lock();
         if known.0 != version || known.1.len() >= MAX_FILES {
             *known = (version, HashMap::new());

@@ -3,6 +3,7 @@
 //! A new table also needs its rules in `check`, to which its rows are otherwise damage.
 
 mod rows;
+mod shared_rows;
 mod volume_rows;
 
 use std::ops::{ControlFlow, Range};
@@ -15,10 +16,12 @@ use super::{Inode, InodeId, Kind};
 use crate::archive::ObjectInfo;
 use crate::cipher::Salt;
 use crate::format::FormatError;
+pub use crate::format::shards::{Balance, OpenPack, Shard};
 pub use crate::format::volumes::{Account, Era, Freeze, Receipt, Tally, Transition, Volume, VolumeId, Work};
 use crate::fs::FsError;
 use crate::ids::{ObjectId, PolicyId};
 use crate::meta::{Changes, Direction, View};
+pub use shared_rows::Staged;
 
 const EXTENTS: u8 = 5;
 
@@ -361,6 +364,32 @@ pub fn prefixes() -> Table<PackId, StoredPack> {
 /// By pack and offset: bytes that ride in the journal until their pack is stored.
 pub fn staged() -> Table<(PackId, u64), ByteBuf> {
     Table::new(&[b"t"])
+}
+
+/// The part of `staged` that is of one pack, by offset.
+pub fn staged_in(pack: PackId) -> Table<u64, Staged> {
+    Table::new(&[b"t", &pack.to_be_bytes()])
+}
+
+/// The packs that have staged bytes.
+pub fn staged_packs(view: &dyn View) -> Result<Vec<PackId>, FsError> {
+    let mut packs: Vec<PackId> = Vec::new();
+    while let Some(((pack, _), _)) =
+        staged().page(view, &(packs.last().map_or(0, |last| last + 1), 0), 1)?.pop()
+    {
+        packs.push(pack);
+    }
+    Ok(packs)
+}
+
+/// By the epochs of a shared pool's mounts.
+pub fn shards() -> Table<u64, Shard> {
+    Table::new(&[b"z"])
+}
+
+/// Whether a key is of a table that says only where bytes are or what is counted, which no name or attribute shows.
+pub fn is_bookkeeping(key: &[u8]) -> bool {
+    key.first().is_some_and(|table| b"cfgloprstwz".contains(table))
 }
 
 /// For a compressed pack, the length of each piece in two bytes.

@@ -165,7 +165,9 @@ impl Garbage {
                 let stored = schema::objects().get(transaction, &pack)?;
                 let may_fill =
                     stored.is_some_and(|stored| mounts.iter().any(|mount| mount.may_need(stored.object.id)));
+                // Whoever would store a staged pack drops it instead.
                 if may_fill
+                    || stored.is_none() && !schema::staged_in(pack).page(transaction, &0, 1)?.is_empty()
                     || schema::usage().get(transaction, &pack)?.is_none_or(|usage| usage.live_bytes > 0)
                 {
                     return Ok(0);

@@ -7,14 +7,19 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Binder;
+use crate::clock;
 use crate::format::Server;
 use crate::meta::lineage::Lineage;
-use crate::meta::postgres::connection::{Begin, Connection, Database, column};
+use crate::meta::postgres::connection::Connection;
+use crate::meta::postgres::database::Database;
 use crate::meta::postgres::lease::{give_up, list};
+use crate::meta::postgres::link::Endpoint;
 use crate::meta::postgres::opening::renewals;
 use crate::meta::postgres::session::identify;
+use crate::meta::postgres::statement::{Begin, Statement};
+use crate::meta::postgres::value::column;
 use crate::meta::postgres::witness::Guard;
-use crate::meta::postgres::{DatabaseAddress, DatabaseError, binding, known_root, nested};
+use crate::meta::postgres::{DatabaseError, binding, known_root, nested};
 use crate::meta::{MetaError, Root, Roots};
 use crate::object::Devices;
 
@@ -22,13 +27,6 @@ use crate::object::Devices;
 const RIVAL_WAIT: Duration = Duration::from_secs(1);
 /// Long enough for a running mount to renew its lease several times.
 const RENEWAL_WAIT: Duration = Duration::from_secs(2);
-
-const LOCK: &str = "SELECT format, root, keeper IS NOT NULL FROM {schema}.pool FOR UPDATE";
-const STORE: &str = "UPDATE {schema}.pool SET root = $1, root_sequence = $2";
-/// The other database may have given out later epochs, which are in the ids of objects.
-const SKIP_EPOCHS: &str = "
-    SELECT setval(epochs, least(nextval(epochs) + 65536, 4000000000))
-    FROM pg_get_serial_sequence('{schema}.mounts', 'epoch') AS epochs";
 
 fn in_new_epoch(mut root: Root, server: Server, devices: &Devices) -> Result<Root, MetaError> {
     let epoch = root.promised_epoch.checked_add(1).filter(|epoch| *epoch < u32::MAX);
@@ -41,7 +39,8 @@ fn in_new_epoch(mut root: Root, server: Server, devices: &Devices) -> Result<Roo
 
 /// Writes the root to the database, and commits the connection's transaction.
 fn store(connection: &mut Connection, root: &Root) -> Result<(), MetaError> {
-    connection.query_and_commit(STORE, &[&root.encode()?, &root.version.sequence.cast_signed()])?;
+    connection
+        .query_and_commit(Statement::StoreRoot, &[root.encode()?.into(), root.version.sequence.into()])?;
     Ok(())
 }
 
@@ -55,7 +54,7 @@ impl Binder {
         let known = self.root.sequence();
         self.database.once(Some(guard.clone()), |connection| {
             connection.begin(Begin::LongReadCommitted);
-            let row = connection.query(LOCK, &[])?.pop().ok_or(DatabaseError::Damaged)?;
+            let row = connection.query(Statement::LockRoot, &[])?.pop().ok_or(DatabaseError::Damaged)?;
             let has_leader = column(&row, 2)?;
             nested(self.root.follow(&row, known).and_then(|()| work(connection, has_leader)))
         })?
@@ -103,7 +102,7 @@ impl Binder {
                 return Ok(());
             }
             self.complete_publication()?;
-            connection.query(SKIP_EPOCHS, &[])?;
+            connection.query(Statement::SkipEpochs, &[])?;
             store(connection, &in_new_epoch(root, server, &self.devices)?)
         })?;
         self.with_root_locked(guard, |_, _| {
@@ -111,7 +110,7 @@ impl Binder {
             let has_won = self.root.peek(binding::has_won);
             if has_won { Ok(()) } else { self.complete_publication() }
         })?;
-        std::thread::sleep(RIVAL_WAIT);
+        clock::sleep(RIVAL_WAIT);
         self.check_binding(guard)
     }
 }
@@ -119,11 +118,7 @@ impl Binder {
 /// On the operator's word, binds the devices to a copy of their database that no mount would take.
 /// Returns false, having changed nothing, unless the copy has their newest checkpoint.
 /// No other process may have the devices.
-pub fn adopt_copy(
-    address: &DatabaseAddress,
-    devices: &Arc<Devices>,
-    roots: &Roots,
-) -> Result<bool, MetaError> {
+pub fn adopt_copy(address: &dyn Endpoint, devices: &Arc<Devices>, roots: &Roots) -> Result<bool, MetaError> {
     let Some(id) = roots.newest.database.filter(|_| roots.is_certain()) else { return Ok(false) };
     let adopted =
         Database::new(address, id)?.once(None, |connection| nested(adopt(connection, devices, roots)));
@@ -144,17 +139,17 @@ fn adopt(connection: &mut Connection, devices: &Devices, roots: &Roots) -> Resul
     let Some(base) = base_for_adoption(stored, &roots.newest, server, devices) else { return Ok(None) };
     connection.roll_back()?;
     if !leases.is_empty() {
-        std::thread::sleep(RENEWAL_WAIT);
+        clock::sleep(RENEWAL_WAIT);
     }
 
     connection.begin(Begin::ReadCommitted);
-    let locked = connection.query(LOCK, &[])?.pop().ok_or(DatabaseError::Damaged)?;
+    let locked = connection.query(Statement::LockRoot, &[])?.pop().ok_or(DatabaseError::Damaged)?;
     let is_same_root = column::<Vec<u8>>(&locked, 1)? == column::<Vec<u8>>(&seen, 1)?;
     if !is_same_root || !renewals(connection)?.is_subset(&leases) {
         return Err(DatabaseError::InUse.into());
     }
-    give_up(connection, "true", &[])?;
-    connection.query(SKIP_EPOCHS, &[])?;
+    give_up(connection, Statement::GiveUpAll, &[])?;
+    connection.query(Statement::SkipEpochs, &[])?;
     // The other database may have an epoch that never reached the devices.
     let mut ahead = Roots::of_new_pool(base);
     ahead.skip_epochs(roots.newest.promised_epoch);

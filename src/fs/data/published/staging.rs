@@ -1,0 +1,262 @@
+//! Carries a few bytes in the transaction that refers to them, and stores them later together with others.
+//!
+//! They go into a *staged* pack, whose bytes are rows. Only a mount whose shard lists the pack as open adds to it. Any
+//! mount may close it and store it, under the same number, so no extent or slice changes then.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use twox_hash::XxHash3_64;
+
+use crate::cipher::{Cipher, Purpose};
+use crate::fs::FsError;
+use crate::fs::data::pack::{Pack, Upload};
+use crate::fs::data::{Base, Limits};
+use crate::fs::namespace::schema::{self, OpenPack, Origin, PackId, Staged};
+use crate::fs::namespace::table::MAX_NUMBER;
+use crate::fs::namespace::{Namespace, PackRecord, Transaction, shards, slices};
+use crate::ids::PolicyId;
+use crate::locks::{Mutex, rank};
+use crate::meta::{Freshness, View};
+use crate::object::ObjectStore;
+
+/// More than this goes to the devices as quickly as through the database.
+const MAX_BYTES_AT_ONCE: usize = 128 << 10;
+const OPEN_FOR: Duration = Duration::from_secs(5);
+const ROWS_AT_ONCE: usize = 256;
+const DAMAGED: FsError = FsError::Inconsistent("bytes that are staged in the database are damaged");
+
+pub struct Stager {
+    objects: Arc<ObjectStore>,
+    namespace: Arc<Namespace>,
+    cipher: Cipher,
+    limits: Limits,
+    is_writable: bool,
+    /// The packs that this mount has added to, and has not seen stored.
+    own: Mutex<BTreeMap<PackId, Unstored>>,
+    storing: Mutex<(), rank::Wave>,
+}
+
+#[derive(Clone, Copy)]
+struct Unstored {
+    policy: PolicyId,
+    bytes: u64,
+    /// When to store it, or to try that again.
+    due: Duration,
+}
+
+impl Stager {
+    pub fn new(base: &Base) -> Self {
+        Self {
+            objects: base.objects.clone(),
+            namespace: base.namespace.clone(),
+            cipher: base.cipher.clone(),
+            limits: base.limits,
+            is_writable: base.is_writable,
+            own: Mutex::default(),
+            storing: Mutex::default(),
+        }
+    }
+
+    /// What is staged may end up in a checkpoint, so it is bounded as the bytes in a journal are.
+    pub fn has_room_for(&self, bytes: usize) -> bool {
+        let staged: u64 = self.own.lock().values().map(|pack| pack.bytes).sum();
+        self.namespace.has_shard()
+            && bytes <= MAX_BYTES_AT_ONCE.min(self.limits.staged_bytes)
+            && staged as usize + bytes <= self.limits.diverted_bytes
+    }
+
+    /// What this mount's staged packs will take on the devices.
+    pub fn raw_bytes(&self) -> u64 {
+        let topology = self.objects.topology();
+        self.own
+            .lock()
+            .values()
+            .map(|pack| topology.policy_or_strongest(pack.policy).layout.raw_bytes(pack.bytes))
+            .sum()
+    }
+
+    /// The row for all of a pack in memory.
+    pub fn encode(&self, source: &Pack) -> Staged {
+        let mut bytes = Vec::new();
+        let fill = |bytes: &mut Vec<u8>| {
+            source.read(0..source.length(), bytes).expect("a pending pack has its bytes")
+        };
+        self.cipher.encrypt(Purpose::Staged, &[], &mut bytes, fill);
+        Staged { checksum: Some(XxHash3_64::oneshot(&bytes)), bytes: bytes.into() }
+    }
+
+    /// Adds a row of `length` plain bytes to this mount's open pack. `note_staged` must follow the commit.
+    pub fn stage(
+        &self,
+        transaction: &mut Transaction,
+        policy: PolicyId,
+        (row, length): (&Staged, u64),
+    ) -> Result<Origin, FsError> {
+        let has_policy = |open: &OpenPack| open.policy == u64::from(policy.0);
+        let open = shards::edit_own(transaction, |_, shard| {
+            Ok(shard.open_packs.extract_if(.., |open| has_policy(open)).last())
+        })?;
+        let open =
+            match open.flatten().filter(|open| open.length + length <= self.limits.diverted_bytes as u64 / 4)
+            {
+                Some(open) => open,
+                None => OpenPack { policy: policy.0.into(), pack: transaction.add_pack(policy)?, length: 0 },
+            };
+        shards::edit_own(transaction, |_, shard| {
+            shard.open_packs.push(OpenPack { length: open.length + length, ..open });
+            Ok(())
+        })?;
+        schema::staged_in(open.pack).put(transaction, &open.length, row);
+        Ok(Origin { pack: open.pack, offset: open.length })
+    }
+
+    pub fn note_staged(&self, policy: PolicyId, origin: Origin, length: u64) {
+        let (now, own) = (self.namespace.clock().elapsed(), &mut *self.own.lock());
+        if origin.offset == 0 {
+            own.values_mut().filter(|closed| closed.policy == policy).for_each(|closed| closed.due = now);
+        }
+        own.entry(origin.pack).or_insert(Unstored { policy, bytes: 0, due: now + OPEN_FOR }).bytes += length;
+    }
+
+    /// Appends `range` of a staged pack to `out`. `None` if it is not staged any more.
+    pub fn read(&self, pack: PackId, range: Range<usize>, out: &mut Vec<u8>) -> Result<Option<()>, FsError> {
+        let (table, start) = (schema::staged_in(pack), range.start as u64);
+        let rows = self.namespace.view_as(Freshness::Recent, |view| {
+            let mut rows = Vec::from_iter(table.last_up_to(view, start)?);
+            rows.extend(table.within(view, &(start + 1..range.end as u64))?);
+            Ok::<_, FsError>(rows)
+        })?;
+        let Some(first) = rows.first().map(|(offset, _)| *offset as usize) else { return Ok(None) };
+        let mut bytes = Vec::new();
+        for (offset, mut row) in rows {
+            let is_next = offset as usize == first + bytes.len();
+            bytes.extend_from_slice(row.plain(&self.cipher).filter(|_| is_next).ok_or(DAMAGED)?);
+        }
+        out.extend_from_slice(bytes.get(range.start.wrapping_sub(first)..range.end - first).ok_or(DAMAGED)?);
+        Ok(Some(()))
+    }
+
+    /// The length of each staged pack.
+    pub fn lengths(&self, view: &dyn View) -> Result<BTreeMap<PackId, u64>, FsError> {
+        let length = |pack| {
+            let last = schema::staged_in(pack).last_up_to(view, MAX_NUMBER)?;
+            Ok((
+                pack,
+                last.map_or(0, |(offset, row)| offset + self.cipher.plain_length(row.bytes.len()) as u64),
+            ))
+        };
+        schema::staged_packs(view)?.into_iter().map(length).collect()
+    }
+
+    pub fn store_what_is_due(&self) -> Result<(), FsError> {
+        let (now, mut due) = (self.namespace.clock().elapsed(), Vec::new());
+        for (pack, unstored) in self.own.lock().iter_mut().filter(|(_, unstored)| unstored.due <= now) {
+            unstored.due = now + OPEN_FOR;
+            due.push(*pack);
+        }
+        due.into_iter().map(|pack| self.store(pack)).fold(Ok(()), Result::and)
+    }
+
+    /// Stores the staged packs of every mount, also of those that have gone. One that is damaged holds up nothing.
+    pub fn store_all(&self) -> Result<(), FsError> {
+        let packs = if self.is_writable && self.namespace.has_shard() {
+            self.namespace.view(schema::staged_packs)?
+        } else {
+            Vec::new()
+        };
+        let store = |pack| match self.store(pack) {
+            Err(error @ FsError::Inconsistent(_)) => Ok(log::error!("cannot store pack {pack}: {error}")),
+            outcome => outcome,
+        };
+        packs.into_iter().map(store).fold(Ok(()), Result::and)
+    }
+
+    fn store(&self, id: PackId) -> Result<(), FsError> {
+        let _one_at_a_time = self.storing.lock();
+        if let Some((pack, offsets)) =
+            self.namespace.change(|transaction| close(transaction, id)).and_then(|()| self.load(id))?
+        {
+            let object = (pack.length() > 0)
+                .then(|| pack.store(&mut Upload::Waiting, &self.objects, &self.cipher))
+                .transpose()?;
+            self.namespace.change(|transaction| {
+                if !is_staged(transaction, id)? {
+                    return Ok(());
+                }
+                offsets.iter().for_each(|offset| schema::staged_in(id).delete(transaction, offset));
+                let Some(object) = &object else { return transaction.remove_pack(id) };
+                let mut record = PackRecord::default();
+                object.add_to(&mut record, id);
+                transaction.record_pack(&record);
+                Ok(())
+            })?;
+        }
+        self.own.lock().remove(&id);
+        Ok(())
+    }
+
+    /// A closed pack, and the offsets of its rows. One without live bytes gains none, and is left empty. `None` if
+    /// another mount has stored it.
+    fn load(&self, id: PackId) -> Result<Option<(Pack, Vec<u64>)>, FsError> {
+        self.namespace.view(|view| {
+            let Some(usage) = schema::usage().get(view, &id)? else { return Ok(None) };
+            let pack = Pack::new(id, self.objects.topology().policy_or_strongest(usage.policy));
+            let mut offsets = Vec::new();
+            loop {
+                let page = schema::staged_in(id).page(
+                    view,
+                    &offsets.last().map_or(0, |last| last + 1),
+                    ROWS_AT_ONCE,
+                )?;
+                let is_last = page.len() < ROWS_AT_ONCE;
+                for (offset, row) in page {
+                    offsets.push(offset);
+                    if usage.live_bytes > 0 {
+                        self.append(view, &pack, offset, row)?;
+                    }
+                }
+                if is_last {
+                    return Ok((!offsets.is_empty()).then_some((pack, offsets)));
+                }
+            }
+        })
+    }
+
+    /// An object's checksum would make damage permanent, so damaged bytes are stored only once nothing uses them.
+    fn append(&self, view: &dyn View, pack: &Pack, offset: u64, mut row: Staged) -> Result<(), FsError> {
+        let length = self.cipher.plain_length(row.bytes.len());
+        match row.plain(&self.cipher) {
+            _ if offset != pack.length() as u64 => return Err(DAMAGED),
+            Some(plain) => pack.append(plain),
+            None if slices::in_use(view, Origin { pack: pack.id, offset }, length as u64)?.is_empty() => {
+                pack.append(&vec![0; length])
+            }
+            None => return Err(DAMAGED),
+        };
+        Ok(())
+    }
+}
+
+fn is_staged(view: &dyn View, pack: PackId) -> Result<bool, FsError> {
+    Ok(schema::usage().get(view, &pack)?.is_some() && schema::objects().get(view, &pack)?.is_none())
+}
+
+fn close(transaction: &mut Transaction, pack: PackId) -> Result<(), FsError> {
+    for (epoch, mut shard) in schema::shards().all(transaction)? {
+        if shard.open_packs.extract_if(.., |open| open.pack == pack).count() > 0 {
+            schema::shards().put(transaction, &epoch, &shard);
+        }
+    }
+    Ok(())
+}
+
+impl Staged {
+    /// `None` if the row is damaged.
+    pub fn plain(&mut self, cipher: &Cipher) -> Option<&[u8]> {
+        let is_sound = self.checksum.is_none_or(|checksum| checksum == XxHash3_64::oneshot(&self.bytes));
+        cipher.decrypt(Purpose::Staged, &[], &mut self.bytes).filter(|_| is_sound)
+    }
+}

@@ -1,0 +1,171 @@
+//! A process's connections to its database, and the retries while that is away.
+
+use std::time::Duration;
+
+use super::DatabaseError;
+use super::connection::Connection;
+use super::link::{Dial, Endpoint, Link, Request};
+use super::statement::Statement;
+use super::witness::Guard;
+use crate::backoff::Backoff;
+use crate::clock::{self, awake};
+use crate::locks::{Condvar, Mutex};
+
+/// Changes wait this long for a database that is away. After that, each change is tried only once.
+const MAX_OUTAGE: Duration = Duration::from_secs(30);
+/// Enough for a renewal and a commit, beside a checkpoint that also reads the root.
+const MIN_LINKS: usize = 4;
+const MAX_IDLE: usize = 6;
+/// A pooler in session mode accepts a connection, and then keeps it waiting until another has closed.
+const SESSION_WAIT: Duration = Duration::from_secs(3);
+/// How long no further connection is asked for, after one was not given.
+const CEILING_LIFETIME: Duration = Duration::from_secs(60);
+/// The pause after a conflict is a random part of this, so that two rivals do not meet again.
+const CONFLICT_PAUSES: Backoff = Backoff::new(Duration::from_micros(500), Duration::from_millis(16));
+
+pub struct Database {
+    dial: Box<dyn Dial>,
+    pub id: u64,
+    pub schema: String,
+    links: Mutex<Links>,
+    returned: Condvar,
+}
+
+#[derive(Default)]
+struct Links {
+    /// Each with the time at which it was last used, the oldest first.
+    idle: Vec<(Duration, Box<dyn Link>)>,
+    lent: usize,
+    /// Until then, callers wait for a link that is lent.
+    capped_until: Duration,
+    away_since: Option<Duration>,
+}
+
+impl Database {
+    /// Does not connect yet.
+    pub fn new(endpoint: &dyn Endpoint, id: u64) -> Result<Self, DatabaseError> {
+        let schema = format!("ecfs_{id:016x}");
+        Ok(Self {
+            dial: endpoint.prepare(&schema)?,
+            id,
+            schema,
+            links: Mutex::default(),
+            returned: Condvar::new(),
+        })
+    }
+
+    /// Makes the connections that a mount cannot do without.
+    pub fn reserve_links(&self) -> Result<(), DatabaseError> {
+        for made in { self.links.lock().idle.len() }..MIN_LINKS {
+            let link = self.connect().map_err(|cause| match cause {
+                DatabaseError::Away(cause) => {
+                    DatabaseError::TooFewSessions { made, needed: MIN_LINKS, cause }
+                }
+                other => other,
+            })?;
+            self.links.lock().idle.push((awake(), link));
+        }
+        Ok(())
+    }
+
+    fn connect(&self) -> Result<Box<dyn Link>, DatabaseError> {
+        let mut link = self.dial.dial()?;
+        let ping =
+            Request { statement: Some((Statement::Ping, &[])), deadline: SESSION_WAIT, ..Request::default() };
+        link.exchange(&ping)?.rows.map(|_| link)
+    }
+
+    fn borrow(&self) -> Result<Box<dyn Link>, DatabaseError> {
+        let may_go_on =
+            |links: &Links| !links.idle.is_empty() || links.lent < MIN_LINKS || links.capped_until <= awake();
+        let pooled = self.links.lock_when_or_after(&self.returned, SESSION_WAIT, may_go_on).lend();
+        let failure = match pooled.map_or_else(|| self.connect(), Ok) {
+            Ok(link) => return Ok(link),
+            Err(failure) => failure,
+        };
+        let links = &mut *self.links.lock();
+        links.lent -= 1;
+        if links.lent + links.idle.len() < MIN_LINKS {
+            return Err(failure);
+        }
+        // The server is full, and not away: the links that this process has still work.
+        links.capped_until = awake() + CEILING_LIFETIME;
+        if links.idle.is_empty() { Err(DatabaseError::Conflict) } else { links.lend().ok_or(failure) }
+    }
+
+    /// A transaction that `work` leaves open is rolled back.
+    pub fn once<T>(
+        &self,
+        guard: Option<Guard>,
+        work: impl FnOnce(&mut Connection) -> Result<T, DatabaseError>,
+    ) -> Result<T, DatabaseError> {
+        let outcome = self.borrow().and_then(|link| {
+            let mut connection = Connection::new(link, guard);
+            let outcome = work(&mut connection);
+            self.take_back(if let Err(DatabaseError::Away(_)) = outcome {
+                None
+            } else {
+                connection.into_link()
+            });
+            outcome
+        });
+        let mut links = self.links.lock();
+        if let Err(DatabaseError::Away(_)) = outcome {
+            links.away_since.get_or_insert_with(awake);
+            // The idle links are most likely dead too. They are closed after the lock has been released.
+            let dead = std::mem::take(&mut links.idle);
+            drop((links, dead));
+        } else {
+            links.away_since = None;
+        }
+        outcome
+    }
+
+    /// Closes a link that is surplus, as other mounts may be waiting for a pooler's sessions.
+    fn take_back(&self, link: Option<Box<dyn Link>>) {
+        let (mut links, now) = (self.links.lock(), awake());
+        links.lent -= 1;
+        links.idle.extend(link.map(|link| (now, link)));
+        let count = links.idle.len();
+        let is_surplus = count > MAX_IDLE || count > MIN_LINKS && now > links.idle[0].0 + SESSION_WAIT;
+        let surplus = is_surplus.then(|| links.idle.remove(0));
+        drop((links, surplus));
+        self.returned.notify_one();
+    }
+
+    pub fn is_away(&self) -> bool {
+        self.links.lock().away_since.is_some()
+    }
+
+    /// Tries again after a conflict, and while the database is away. `attempt` is told how many conflicts it has had.
+    pub fn with_retries<T>(
+        &self,
+        mut attempt: impl FnMut(u32) -> Result<T, DatabaseError>,
+    ) -> Result<T, DatabaseError> {
+        let (started, mut conflicts, mut pauses) = (awake(), 0, CONFLICT_PAUSES);
+        loop {
+            let outcome = attempt(conflicts);
+            let pause = match outcome {
+                Err(DatabaseError::Away(_) | DatabaseError::Restarted(_)) => Duration::from_millis(100),
+                Err(DatabaseError::Conflict) => {
+                    conflicts += 1;
+                    pauses.next_delay().mul_f64(fastrand::f64())
+                }
+                _ => return outcome,
+            };
+            let since = self.links.lock().away_since.map_or(started, |since| since.min(started));
+            if awake() - since > MAX_OUTAGE {
+                return outcome;
+            }
+            clock::sleep(pause);
+        }
+    }
+}
+
+impl Links {
+    /// `None` if the caller has to make the link.
+    fn lend(&mut self) -> Option<Box<dyn Link>> {
+        self.lent += 1;
+        self.idle.pop().map(|(_, link)| link)
+    }
+}

@@ -1,0 +1,188 @@
+//! A link to a real server, run on its caller's thread.
+//!
+//! Nothing relies on session state, since a pooler may give each transaction another backend, even on another
+//! server. So every statement names its schema, is unnamed, and has its settings from its transaction or its function.
+
+use tokio::runtime::Runtime;
+use tokio_postgres::types::{FromSql, ToSql, Type};
+use tokio_postgres::{Client, SimpleQueryMessage, SimpleQueryRow};
+
+use super::dial::Dialer;
+use super::link::{Coverage, Dial, Endpoint, Link, MountRow, Reply, Request, Standing};
+use super::statement::INSTANCE;
+use super::value::{Row, Value};
+use super::{DatabaseAddress, DatabaseError, UPGRADED_FORMAT};
+use crate::device::printable;
+
+struct Server {
+    dialer: Dialer,
+    schema: String,
+}
+
+struct Wire {
+    client: Client,
+    runtime: Runtime,
+    schema: String,
+}
+
+impl From<tokio_postgres::Error> for DatabaseError {
+    fn from(error: tokio_postgres::Error) -> Self {
+        let Some(answer) = error.as_db_error() else {
+            let cause = std::error::Error::source(&error).map(|cause| format!(": {cause}"));
+            return Self::Away(printable(&format!("{error}{}", cause.unwrap_or_default())));
+        };
+        let (code, message) = (answer.code().code(), printable(answer.message()));
+        match code {
+            "40001" | "40P01" | "55P03" => Self::Conflict,
+            "42P01" | "3F000" => Self::NoPool,
+            // A standby's answers to a write, to a serializable transaction, and to a question about the log.
+            "25006" | "0A000" | "55000" => Self::Away(message),
+            // The server is starting or stopping, has ended the session, or has no room for another.
+            "25P03" | "53300" => Self::Away(message),
+            _ if code.starts_with("08") || code.starts_with("57") => Self::Away(message),
+            _ if answer.severity() == "PANIC" => Self::Away(message),
+            _ => Self::Refused(message),
+        }
+    }
+}
+
+impl Endpoint for DatabaseAddress {
+    fn prepare(&self, schema: &str) -> Result<Box<dyn Dial>, DatabaseError> {
+        Ok(Box::new(Server { dialer: Dialer::new(self)?, schema: schema.into() }))
+    }
+}
+
+impl Dial for Server {
+    fn dial(&self) -> Result<Box<dyn Link>, DatabaseError> {
+        let (client, runtime) = self.dialer.connect()?;
+        Ok(Box::new(Wire { client, runtime, schema: self.schema.clone() }))
+    }
+}
+
+impl Wire {
+    fn qualified(&self, sql: &str) -> String {
+        sql.replace("{instance}", INSTANCE).replace("{schema}", &self.schema)
+    }
+
+    /// What goes before the request's statement, unless nothing does.
+    fn preamble(&self, request: &Request) -> Option<String> {
+        let check = |coverage| {
+            let filter = if let Coverage::Of(epoch) = coverage {
+                format!("WHERE epoch = {epoch}")
+            } else {
+                String::new()
+            };
+            format!(
+                "SELECT pg_is_in_recovery(), {{instance}}, (SELECT max(format) FROM {{schema}}.pool);
+                 SELECT epoch, holder, committed FROM {{schema}}.mounts {filter}"
+            )
+        };
+        let rollback = request.rolls_back.then(|| "ROLLBACK".into());
+        let parts = [rollback, request.begin.map(|kind| kind.sql()), request.check.map(check)];
+        parts
+            .into_iter()
+            .flatten()
+            .reduce(|all, part| format!("{all}; {part}"))
+            .map(|sql| self.qualified(&sql))
+    }
+
+    async fn run(&self, statements: Option<&str>) -> Result<Vec<SimpleQueryMessage>, tokio_postgres::Error> {
+        match statements {
+            Some(statements) => self.client.simple_query(statements).await,
+            None => Ok(Vec::new()),
+        }
+    }
+
+    async fn query(&self, request: &Request<'_>) -> Result<Vec<Row>, DatabaseError> {
+        let Some((statement, parameters)) = request.statement else { return Ok(Vec::new()) };
+        let sql = self.qualified(statement.sql());
+        if statement.is_script() {
+            return Ok(self.run(Some(&sql)).await.map(|_| Vec::new())?);
+        }
+        let rows = self.client.query_typed(&sql, &Vec::from_iter(parameters.iter().map(typed))).await?;
+        let values =
+            |row: &tokio_postgres::Row| (0..row.len()).map(|index| row.try_get(index).ok()).collect();
+        rows.iter().map(values).collect::<Option<_>>().ok_or(DatabaseError::Damaged)
+    }
+}
+
+impl Link for Wire {
+    fn exchange(&mut self, request: &Request) -> Result<Reply, DatabaseError> {
+        crate::locks::assert_may_block();
+        let preamble = self.preamble(request);
+        // Each part is sent when it is first polled.
+        let all = async {
+            tokio::join!(biased; self.run(preamble.as_deref()), self.query(request), self.run(request.commits.then_some("COMMIT")))
+        };
+        let answers = self.runtime.block_on(async { tokio::time::timeout(request.deadline, all).await });
+        let (begun, rows, ended) = answers.map_err(|_| DatabaseError::late())?;
+        let begun = begun?;
+        let standing =
+            request.check.map(|_| parse_standing(&begun).ok_or(DatabaseError::Damaged)).transpose()?;
+        Ok(Reply { standing, rows: rows.and_then(|rows| Ok(ended.map(|_| rows)?)) })
+    }
+}
+
+/// An unnamed statement states the types of its parameters, which spares a round trip.
+fn typed(value: &Value) -> (&(dyn ToSql + Sync), Type) {
+    match value {
+        Value::Null => (&None::<&[u8]>, Type::BYTEA),
+        Value::Flag(flag) => (flag, Type::BOOL),
+        Value::Number(number) => (number, Type::INT8),
+        Value::Text(text) => (text, Type::TEXT),
+        Value::Bytes(bytes) => (bytes, Type::BYTEA),
+        Value::Numbers(numbers) => (numbers, Type::INT8_ARRAY),
+        Value::ByteStrings(strings) => (strings, Type::BYTEA_ARRAY),
+    }
+}
+
+type Unreadable = Box<dyn std::error::Error + Sync + Send>;
+
+impl<'a> FromSql<'a> for Value {
+    fn from_sql(kind: &Type, raw: &'a [u8]) -> Result<Self, Unreadable> {
+        match *kind {
+            Type::BOOL => FromSql::from_sql(kind, raw).map(Self::Flag),
+            Type::INT8 => FromSql::from_sql(kind, raw).map(Self::Number),
+            Type::TEXT => FromSql::from_sql(kind, raw).map(Self::Text),
+            Type::BYTEA => FromSql::from_sql(kind, raw).map(Self::Bytes),
+            Type::INT8_ARRAY => FromSql::from_sql(kind, raw).map(Self::Numbers),
+            Type::BYTEA_ARRAY => FromSql::from_sql(kind, raw).map(Self::ByteStrings),
+            _ => Err("no statement gives this type".into()),
+        }
+    }
+
+    fn from_sql_null(_: &Type) -> Result<Self, Unreadable> {
+        Ok(Self::Null)
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+}
+
+/// `messages` end with the answers to a check.
+fn parse_standing(messages: &[SimpleQueryMessage]) -> Option<Standing> {
+    fn field<T: std::str::FromStr>(row: &SimpleQueryRow, index: usize) -> Option<T> {
+        row.try_get(index).ok()??.parse().ok()
+    }
+    let rows = messages.iter().filter_map(|message| match message {
+        SimpleQueryMessage::Row(row) => Some(row),
+        _ => None,
+    });
+    // A transaction's settings give rows of one column.
+    let mut rows = rows.skip_while(|row| row.len() == 1);
+    let server = rows.next()?;
+    let mount = |row| {
+        Some((
+            field(row, 0)?,
+            MountRow { holder: field(row, 1)?, committed: field(row, 2)?, is_changing: true },
+        ))
+    };
+    Some(Standing {
+        is_standby: field::<char>(server, 0)? == 't',
+        instance: field::<String>(server, 1)?.into(),
+        is_upgraded: field::<i64>(server, 2)? >= UPGRADED_FORMAT,
+        mounts: rows.map(mount).collect::<Option<_>>()?,
+        departed: None,
+    })
+}
