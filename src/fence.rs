@@ -4,7 +4,7 @@
 #[cfg_attr(not(test), expect(unused_variables))]
 pub fn stands(name: &str) -> bool {
     #[cfg(test)]
-    if crate::stage::broken_fence() == Some(name) {
+    if crate::stage::broken_fence().is_some_and(|names| names.split(", ").any(|broken| broken == name)) {
         return false;
     }
     true

@@ -40,6 +40,8 @@ pub enum CliError {
         "not unmounting, as the latest changes cannot be made durable: {0}\n  Bring the devices back or free space on them, and try again. `umount -i` gives those changes up."
     )]
     NotDurable(ControlError),
+    #[error("not unmounting: {0}")]
+    TakenOver(ControlError),
     #[error("cannot {0}: {1}")]
     System(&'static str, io::Error),
     #[error("{0} of the files and directories could not be extracted whole")]

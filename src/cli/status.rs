@@ -49,7 +49,7 @@ pub fn with_daemon(mut status: Status, daemon: Option<Greeting>) -> Status {
             .warnings
             .push("it is mounted read-only; unmount it before changing or repairing anything".into());
     }
-    Status { pid: Some(pid), mount_point: Some(mount_point.to_string_lossy().into()), status_page, ..status }
+    Status { pid: Some(pid), status_page, ..status }.mounted_at(mount_point.to_string_lossy().into())
 }
 
 pub fn exit_code_of(health: Health) -> ExitCode {

@@ -8,7 +8,7 @@ use std::time::Instant;
 use super::CliError;
 use super::target::{COPY_WAIT, RECHECK_INTERVAL, mount_at};
 use crate::config;
-use crate::control::{Client, ControlError, Request};
+use crate::control::{Client, ControlError, Reply, Request};
 use crate::fuse::{self, MountEntry, ecfs_mounts};
 
 pub fn unmount(directory: &Path, lazily: bool) -> Result<(), CliError> {
@@ -37,7 +37,11 @@ pub fn unmount(directory: &Path, lazily: bool) -> Result<(), CliError> {
     // If this sync fails, the request below fails too, and gives the reason.
     let _ = entry.sync();
     // If the data cannot be made durable, the pool stays mounted so that the data is not lost.
-    client.ask(&Request::Sync, &mut drop).map_err(CliError::NotDurable)?;
+    if let Err(error) = client.ask(&Request::Sync, &mut drop) {
+        let status = Client::at_mount(&entry).and_then(|client| client.ask(&Request::Status, &mut drop));
+        let is_taken_over = matches!(status, Ok(Reply::Status(status)) if status.taken_over);
+        return Err(if is_taken_over { CliError::TakenOver(error) } else { CliError::NotDurable(error) });
+    }
     let exit = client.watch_exit()?;
     fuse::unmount(&entry.mount_point, lazily)?;
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use super::bucket::Bucket;
-use super::node::{ClusterSecret, NodeDevice, OpenDevices, Scope};
+use super::node::{ClusterSecret, NodeDevice, OpenDevices, Scope, Transport};
 use super::{Address, Connector, Deadlines, Device, DeviceError, directory};
 use crate::locks::{Mutex, rank};
 
@@ -31,7 +31,7 @@ enum Secret {
     None,
     /// Read when a node first needs it.
     InFile(PathBuf),
-    Read(ClusterSecret),
+    Read(Arc<dyn Transport>),
 }
 
 impl Holder {
@@ -50,6 +50,10 @@ impl Connections {
         Self { holder, secret: Mutex::new(secret), open_on_nodes: OpenDevices::default() }
     }
 
+    pub fn over(transport: Arc<dyn Transport>, holder: Holder) -> Self {
+        Self { secret: Mutex::new(Secret::Read(transport)), ..Self::new(holder, None) }
+    }
+
     /// Connections for a process that will only `peek`.
     pub fn of_onlooker(secret: Option<ClusterSecret>) -> Self {
         let connections = Self::new(Holder::new(0, false, Scope::Device), None);
@@ -58,29 +62,29 @@ impl Connections {
     }
 
     pub fn set_secret(&self, secret: Option<ClusterSecret>) {
-        *self.secret.lock() = secret.map_or(Secret::None, Secret::Read);
+        *self.secret.lock() = secret.map_or(Secret::None, |secret| Secret::Read(Arc::new(secret)));
     }
 
     /// Opens a device for reading, also while another process holds it.
     pub fn peek(&self, location: &str) -> Result<Box<dyn Device>, DeviceError> {
         Ok(match Address::parse(location).map_err(DeviceError::remote)? {
             None => Box::new(directory::Directory::at(location)?),
-            Some(Address::Node(node)) => Box::new(NodeDevice::peek(&node, &self.secret()?)?),
+            Some(Address::Node(node)) => Box::new(NodeDevice::peek(&node, &*self.transport()?)?),
             Some(Address::Bucket(bucket)) => {
                 Box::new(Bucket::connect(&bucket, Holder { may_write: false, ..self.holder.clone() })?)
             }
         })
     }
 
-    fn secret(&self) -> Result<ClusterSecret, DeviceError> {
+    fn transport(&self) -> Result<Arc<dyn Transport>, DeviceError> {
         let secret = &mut *self.secret.lock();
-        let read = match secret {
+        let read: Arc<dyn Transport> = match secret {
             Secret::None => {
                 return Err(DeviceError::remote(
                     "a node needs the cluster's secret: give --secret-file, or secret_file in the pool file",
                 ));
             }
-            Secret::InFile(file) => ClusterSecret::read(file).map_err(DeviceError::remote)?,
+            Secret::InFile(file) => Arc::new(ClusterSecret::read(file).map_err(DeviceError::remote)?),
             Secret::Read(read) => read.clone(),
         };
         *secret = Secret::Read(read.clone());
@@ -93,7 +97,7 @@ impl Connector for Connections {
         Ok(match Address::parse(location).map_err(DeviceError::remote)? {
             None => directory::Directory::locked(location, &self.holder)?,
             Some(Address::Node(node)) => {
-                Box::new(NodeDevice::open(&node, &self.secret()?, &self.holder, &self.open_on_nodes)?)
+                Box::new(NodeDevice::open(&node, &*self.transport()?, &self.holder, &self.open_on_nodes)?)
             }
             Some(Address::Bucket(bucket)) => Box::new(Bucket::connect(&bucket, self.holder.clone())?),
         })

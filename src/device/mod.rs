@@ -21,6 +21,7 @@ mod watch;
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -192,6 +193,10 @@ pub trait Device: Send + Sync {
     /// Whether the device is on a node or in a bucket.
     fn is_remote(&self) -> bool {
         false
+    }
+    /// How long ago a node last answered.
+    fn silent_for(&self) -> Duration {
+        Duration::ZERO
     }
     /// The newest format version of a pool that the device can be part of. A node reads the root record itself.
     fn newest_format(&self) -> Result<u16, DeviceError> {

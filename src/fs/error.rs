@@ -159,6 +159,24 @@ impl FsError {
         matches!(self, Self::Busy | Self::Receiving)
     }
 
+    /// Whether this error may be only for want of devices that are away or taken.
+    pub fn is_lack_of_devices(&self) -> bool {
+        let is_of_devices = match self {
+            Self::Object(error) | Self::Meta(MetaError::Checkpoint(error) | MetaError::Devices(error)) => {
+                matches!(
+                    error,
+                    ObjectError::Unreadable { .. }
+                        | ObjectError::TooFewDevices { .. }
+                        | ObjectError::TakenOver
+                        | ObjectError::NoQuorum { .. }
+                )
+            }
+            Self::Unlisted(_) | Self::Meta(MetaError::JournalWrite(_) | MetaError::NoMajority { .. }) => true,
+            _ => false,
+        };
+        is_of_devices && !self.is_lack_of_space()
+    }
+
     /// Whether freeing space on the devices would cure this error.
     pub fn is_lack_of_space(&self) -> bool {
         match self {

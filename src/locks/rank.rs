@@ -115,6 +115,8 @@ ranks! {
     NodeSummary,
     /// Shared by running changes; a new session takes it alone.
     NodeFence,
+    /// Making one change, which a repeat of it waits for.
+    NodeChange,
     /// Opening a served directory.
     NodeDevice,
     /// Letting go of a served directory, or taking it up again.

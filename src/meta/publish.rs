@@ -6,6 +6,7 @@ use super::MetaError;
 use super::held::Held;
 use super::root::Root;
 use crate::device::{Device, DeviceError, ROOT_PATH};
+use crate::fence;
 use crate::ids::DeviceId;
 use crate::object::{Devices, Round, Topology};
 
@@ -79,9 +80,10 @@ impl Root {
                 connection.check()?;
                 let held = Held::read(&*connection.device, root.pool)?;
                 let refuses = |held: &Self| {
-                    (held.promised_epoch > root.promised_epoch
-                        || held.version > root.version
-                        || !accepts(held))
+                    fence::stands("root comparison")
+                        && (held.promised_epoch > root.promised_epoch
+                            || held.version > root.version
+                            || !accepts(held))
                         && held.is_written_with(&root.cipher)
                 };
                 if held.later_release().is_some() || held.root().is_some_and(refuses) {

@@ -13,7 +13,7 @@ use crate::cipher::{Cipher, Secret, WrappedKey};
 use crate::format::FormatError;
 use crate::format::root::DAMAGED;
 use crate::ids::DeviceId;
-use crate::object::{Devices, Round};
+use crate::object::{self, Devices, Round};
 
 #[derive(Clone)]
 pub struct Roots {
@@ -251,9 +251,9 @@ impl Roots {
     /// keeps out a device that has gone further than this root: its changes are in no state of the writer's.
     pub fn guard(&self, devices: &Arc<Devices>, is_sole_writer: bool) {
         let (mut line, writer) = (self.newest.clone(), self.writer);
-        let head = line.clone();
+        let (head, epoch) = (line.clone(), self.next_epoch());
         // The line of descent as it will be in this process's own roots.
-        line.promised_epoch = self.next_epoch();
+        line.promised_epoch = epoch;
         line.advance_to(0);
         line.lineage.writer = writer;
         let belongs = move |root: &Root| {
@@ -265,7 +265,12 @@ impl Roots {
         };
         let known = self.records.iter().map(|(device, _)| (*device, !self.set_aside.contains(device)));
         devices.set_gate(known.collect(), move |connection| {
-            Ok(Held::read(&*connection.device, connection.label.pool)?.best_root().is_none_or(&belongs))
+            Ok(match Held::read(&*connection.device, connection.label.pool)?.best_root() {
+                Some(root) if belongs(root) => object::History::Own,
+                Some(root) if is_sole_writer && root.promised_epoch > epoch => object::History::Later,
+                Some(_) => object::History::Other,
+                None => object::History::Own,
+            })
         });
     }
 }

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use twox_hash::XxHash3_64;
 
 use super::served::{DRAIN_DEADLINE, Served};
 use crate::archive::partition_directory;
+use crate::clock::since_boot;
 use crate::device::node::Scope;
 use crate::device::node::wire::{Assignment, Page};
 use crate::device::{Device, DeviceError, Label};
@@ -30,7 +31,7 @@ pub struct Summary {
     pub digests: BTreeMap<Assignment, u64>,
     device: Weak<dyn Device>,
     changes: Option<u64>,
-    taken: Instant,
+    taken: Duration,
 }
 
 /// What one object's archive adds to the digest of its assignment.
@@ -63,7 +64,7 @@ pub fn names_below(
     path: &str,
     after: Option<(String, String)>,
 ) -> Result<Page<(String, String)>, DeviceError> {
-    let (started, mut entries, mut fault, mut is_late) = (Instant::now(), Vec::new(), None, false);
+    let (started, mut entries, mut fault, mut is_late) = (since_boot(), Vec::new(), None, false);
     let (first, after) = after.map_or((String::new(), None), |(directory, name)| (directory, Some(name)));
     let mut directories = sorted_after(device, path, None)?;
     directories.retain(|directory| *directory >= first && directory.parse::<u32>().is_ok());
@@ -72,7 +73,7 @@ pub fn names_below(
             .retain(|directory| format!("{path}/{directory}") == partition_directory((policy, partition)));
     }
     for directory in directories {
-        is_late = !entries.is_empty() && started.elapsed() > TIME_FOR_A_PAGE;
+        is_late = !entries.is_empty() && since_boot() - started > TIME_FOR_A_PAGE;
         if is_late || entries.len() > ENTRIES_IN_A_PAGE {
             break;
         }
@@ -102,7 +103,7 @@ impl Served {
         let is_current = |summary: &&Arc<Summary>| {
             Weak::ptr_eq(&summary.device, &Arc::downgrade(&device))
                 && summary.changes == changes
-                && (changes.is_some() || summary.taken.elapsed() < UNWATCHED_AGE)
+                && (changes.is_some() || since_boot() - summary.taken < UNWATCHED_AGE)
         };
         if let Some(summary) = kept.as_ref().filter(is_current) {
             return Ok(summary.clone());
@@ -117,7 +118,7 @@ impl Served {
         })?;
         let root = Root::read(&*device, label.pool)?.and_then(Result::ok);
         let summary =
-            Summary { label, root, digests, device: Arc::downgrade(&device), changes, taken: Instant::now() };
+            Summary { label, root, digests, device: Arc::downgrade(&device), changes, taken: since_boot() };
         Ok(kept.insert(summary.into()).clone())
     }
 }

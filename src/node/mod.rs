@@ -18,13 +18,18 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::device::node::wire::{NAME_RULE, is_device_name};
+use hyper::body::Bytes;
+
+use crate::device::node::wire::{Call, Fault, NAME_RULE, is_device_name};
 use crate::device::{Connector, DeviceError};
 pub use neighbours::Repairer;
+#[cfg(test)]
+pub use repair::Reach;
 use served::Served;
 pub use server::listen;
 #[cfg(any(test, fuzzing))]
 pub use server::serve_http;
+pub use sessions::ConnectionId;
 
 pub struct Node {
     /// The served directories, by name.
@@ -78,6 +83,28 @@ impl Node {
     /// Gives up the device of that name if its disk has died. To be called about once a second.
     pub fn watch(&self, name: &str) {
         self.devices.get(name).inspect(|served| served.watch());
+    }
+
+    /// Answers a client that has proved the secret.
+    pub fn answer(
+        &self,
+        name: &str,
+        connection: ConnectionId,
+        call: Call,
+        body: &[u8],
+    ) -> Result<Bytes, Fault> {
+        answer::answer(self.served(name)?, connection, call, body)
+    }
+
+    /// Ends the leases that were last renewed over this connection.
+    pub fn note_closed(&self, connection: ConnectionId) {
+        self.devices.values().for_each(|served| served.sessions.note_closed(connection));
+    }
+
+    fn served(&self, name: &str) -> Result<&Served, Fault> {
+        let unknown =
+            || Fault::refused(format!("it serves only {}", Vec::from_iter(self.names()).join(", ")));
+        self.devices.get(name).ok_or_else(unknown)
     }
 
     pub fn names(&self) -> impl Iterator<Item = &str> {

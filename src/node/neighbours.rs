@@ -7,15 +7,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::hash::{BuildHasher, RandomState};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::elastic::Holdings;
 use super::listing::Summary;
-use super::repair::{Outcome, repair_partition};
+use super::repair::{Outcome, Reach, repair_partition};
 use super::served::Served;
 use super::{Node, wide};
+use crate::clock::since_boot;
 use crate::device::node::wire::Assignment;
-use crate::device::node::{ClusterSecret, NodeDevice};
+use crate::device::node::{NodeDevice, Transport};
 use crate::device::{Address, DeviceError};
 use crate::ids::{DeviceId, PolicyId};
 use crate::meta::{Root, Roots};
@@ -55,17 +56,17 @@ struct Due {
 pub struct Repairer {
     node: Arc<Node>,
     name: String,
-    secret: ClusterSecret,
+    reach: Reach,
     hasher: RandomState,
     /// The circumstances in which a partition was last gone over.
-    tried: BTreeMap<u64, Instant>,
+    tried: BTreeMap<u64, Duration>,
     /// For a partition of an elastic policy, a hash of the holdings with which it was last found whole.
     whole: BTreeMap<Partition, u64>,
 }
 
 /// The digests of other devices, each asked for once in a pass. `None` for one that gave none.
 struct Peers<'a> {
-    secret: &'a ClusterSecret,
+    transport: &'a dyn Transport,
     digests: BTreeMap<String, Option<BTreeMap<Assignment, u64>>>,
     was_held: bool,
 }
@@ -74,7 +75,7 @@ impl Peers<'_> {
     fn device(&self, location: &str) -> Option<NodeDevice> {
         // Local directories and buckets are for a mount to reach.
         let Ok(Some(Address::Node(address))) = Address::parse(location) else { return None };
-        NodeDevice::peek(&address, self.secret).ok()
+        NodeDevice::peek(&address, self.transport).ok()
     }
 
     fn digests_of(&mut self, root: &Root, device: DeviceId) -> Option<&BTreeMap<Assignment, u64>> {
@@ -164,16 +165,16 @@ impl Peers<'_> {
 }
 
 impl Repairer {
-    pub fn new(node: Arc<Node>, name: &str, secret: ClusterSecret) -> Self {
+    pub fn new(node: Arc<Node>, name: &str, reach: impl Into<Reach>) -> Self {
         let (tried, whole) = Default::default();
-        Self { node, name: name.into(), secret, hasher: RandomState::new(), tried, whole }
+        Self { node, name: name.into(), reach: reach.into(), hasher: RandomState::new(), tried, whole }
     }
 
     /// Goes over the device once, and returns how long to rest.
     pub fn pass(&mut self, interval: Duration) -> Duration {
-        let (node, secret) = (self.node.clone(), self.secret.clone());
-        self.tried.retain(|_, when| when.elapsed() < REST);
-        let mut peers = Peers { secret: &secret, digests: BTreeMap::new(), was_held: false };
+        let (node, transport) = (self.node.clone(), self.reach.transport.clone());
+        self.tried.retain(|_, when| since_boot() < *when + REST);
+        let mut peers = Peers { transport: &*transport, digests: BTreeMap::new(), was_held: false };
         let is_finished = self.go_over(&node.devices[&self.name], &mut peers);
         // The rest is random, so that two nodes that were in each other's way do not meet again.
         if is_finished { interval } else { interval.min(SOON).mul_f32(0.5 + fastrand::f32()) }
@@ -203,12 +204,12 @@ impl Repairer {
                 is_finished = false;
                 break;
             }
-            match repair_partition(&self.secret, &root, partition, &devices, own.label.device) {
+            match repair_partition(&self.reach, &root, partition, &devices, own.label.device) {
                 Outcome::Interrupted => is_finished = false,
                 Outcome::Whole(holdings) => {
                     self.whole.insert(partition, self.hasher.hash_one(holdings));
                 }
-                Outcome::Done { objects: 0 } => drop(self.tried.insert(circumstances, Instant::now())),
+                Outcome::Done { objects: 0 } => drop(self.tried.insert(circumstances, since_boot())),
                 Outcome::Done { objects } => repaired += objects,
             }
         }

@@ -10,8 +10,8 @@ use std::sync::Arc;
 use super::elastic::{self, Holdings};
 use super::wide::{is_live_checkpoint, is_replaced_checkpoint};
 use crate::archive::{FOOTER_BYTES, Footer, Layout, ObjectInfo};
-use crate::clock::SystemClock;
-use crate::device::node::{ClusterSecret, Scope};
+use crate::clock::{Clock, SystemClock};
+use crate::device::node::{ClusterSecret, Scope, Transport};
 use crate::device::{Connections, Connector, DeviceError, Holder, Medium, Platform};
 use crate::heal::{Deferral, RepairPlan, repair};
 use crate::ids::{DeviceId, ObjectId, PolicyId};
@@ -21,6 +21,24 @@ use crate::object::{Devices, ObjectStore, Place, Policy, Round, Trouble};
 /// An object's repair is planned this often, since one move can free another archive's home, and a failure
 /// can reveal a damaged archive.
 const ROUNDS_FOR_AN_OBJECT: usize = 4;
+
+/// How a repairing node reaches devices, its own too.
+#[derive(Clone)]
+pub struct Reach {
+    pub transport: Arc<dyn Transport>,
+    pub clock: Arc<dyn Clock>,
+    pub workers_for_each_device: usize,
+}
+
+impl From<ClusterSecret> for Reach {
+    fn from(secret: ClusterSecret) -> Self {
+        Self {
+            transport: Arc::new(secret),
+            clock: Arc::new(SystemClock::start()),
+            workers_for_each_device: 2,
+        }
+    }
+}
 
 pub enum Outcome {
     Done {
@@ -42,18 +60,17 @@ enum Finding {
 }
 
 pub fn repair_partition(
-    secret: &ClusterSecret,
+    reach: &Reach,
     root: &Root,
     (policy, partition): (PolicyId, u32),
     members: &BTreeSet<DeviceId>,
     own: DeviceId,
 ) -> Outcome {
     let Ok(policy) = root.topology.policy(policy) else { return Outcome::Done { objects: 0 } };
-    let connections =
-        Connections::new(Holder::new(fastrand::u64(..), true, Scope::Partition(policy.id, partition)), None);
-    connections.set_secret(Some(secret.clone()));
+    let holder = Holder::new(fastrand::u64(..), true, Scope::Partition(policy.id, partition));
+    let connections = Connections::over(reach.transport.clone(), holder);
     connections.set_epoch(root.promised_epoch);
-    let platform = Platform::new(Arc::new(connections), Arc::new(SystemClock::start()), 2);
+    let platform = Platform::new(Arc::new(connections), reach.clock.clone(), reach.workers_for_each_device);
     let locations = members.iter().filter_map(|device| root.topology.locations.get(device));
     let locations: BTreeSet<_> =
         locations.filter(|location| Medium::of(location) == Medium::Node).cloned().collect();

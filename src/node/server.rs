@@ -20,7 +20,6 @@ use tokio::time::{Instant, sleep_until, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use super::Node;
-use super::answer::answer;
 use super::sessions::ConnectionId;
 use crate::device::Aligned;
 use crate::device::node::wire::{CALL_HEADER, Call, Fault, IDLE_LIMIT, MAX_BODY_BYTES, ROUTE};
@@ -69,7 +68,7 @@ pub fn listen(node: &Arc<Node>, listener: &TcpListener, secret: &ClusterSecret) 
                 if let Err(error) = serve_connection(&node, id, socket, &tls, handshake) {
                     log::debug!("{peer}: {error}");
                 }
-                node.devices.values().for_each(|served| served.sessions.note_closed(id));
+                node.note_closed(id);
             })
         });
         if let Err(error) = started {
@@ -132,12 +131,10 @@ async fn handle(node: &Node, id: ConnectionId, request: Request<Incoming>) -> Re
     }
     let name = head.uri.path().strip_prefix(ROUTE).filter(|_| head.method == Method::POST);
     let name = name.ok_or_else(|| Fault::refused(format!("it answers only POST {ROUTE}NAME")))?;
-    let served = node.devices.get(name).ok_or_else(|| {
-        Fault::refused(format!("it serves only {}", node.names().collect::<Vec<_>>().join(", ")))
-    })?;
+    node.served(name)?;
     let call = head.headers.get(CALL_HEADER).filter(|call| call.len() <= MAX_CALL_BYTES);
     let call = call.ok_or_else(|| Fault::refused("a request has a call of at most 2 KiB"))?;
-    answer(served, id, serde_json::from_slice::<Call>(call.as_bytes()).map_err(Fault::refused)?, &bytes)
+    node.answer(name, id, serde_json::from_slice::<Call>(call.as_bytes()).map_err(Fault::refused)?, &bytes)
 }
 
 fn respond(outcome: Result<Bytes, Fault>) -> Response<Full<Bytes>> {

@@ -2,16 +2,18 @@
 //! partition each.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::time::Duration;
 
 use twox_hash::XxHash3_64;
 
 use super::changes::Files;
+use crate::clock::since_boot;
 use crate::device::Device;
 use crate::device::node::Scope;
 use crate::device::node::wire::{Fault, LEASE};
+use crate::fence;
 use crate::locks::{Mutex, rank};
 
 const MAX_SESSIONS: usize = 64;
@@ -20,7 +22,7 @@ const REMEMBERED_CHANGES: usize = 4096;
 /// Tells a node's connections apart.
 pub type ConnectionId = u64;
 
-type Outcome = Arc<OnceLock<Result<(), Fault>>>;
+type Outcome = Arc<Mutex<Option<Result<(), Fault>>, rank::NodeChange>>;
 
 pub struct Session {
     pub id: u64,
@@ -28,7 +30,7 @@ pub struct Session {
     pub scope: Scope,
     epoch: AtomicU32,
     /// When the session was last renewed, and over which connection. `None` once that connection has closed.
-    renewed: Mutex<Option<(Instant, ConnectionId)>>,
+    renewed: Mutex<Option<(Duration, ConnectionId)>>,
     pub device: Arc<dyn Device>,
     pub files: Files,
     /// The outcomes of recent changes, by their number.
@@ -57,12 +59,14 @@ impl Session {
     }
 
     pub fn renew(&self, connection: ConnectionId, epoch: u32) {
-        *self.renewed.lock() = Some((Instant::now(), connection));
+        let now = since_boot();
+        *self.renewed.lock() = Some((now, connection));
         self.epoch.store(epoch, Ordering::Relaxed);
     }
 
     fn is_live(&self) -> bool {
-        self.renewed.lock().is_some_and(|(when, _)| when.elapsed() < LEASE)
+        let renewed = *self.renewed.lock();
+        renewed.is_some_and(|(when, _)| since_boot() < when + LEASE)
     }
 
     fn is_of_a_mount(&self) -> bool {
@@ -81,11 +85,14 @@ impl Session {
         let is_earlier_writer =
             (1..new.epoch.load(Ordering::Relaxed)).contains(&self.epoch.load(Ordering::Relaxed));
         let is_outranked = new.is_of_a_mount() && (!self.is_of_a_mount() || is_earlier_writer);
-        !self.is_live() || self.holder == new.holder || is_outranked
+        !self.is_live() || self.holder == new.holder || is_outranked || !fence::stands("lease")
     }
 
     /// Makes a change at most once. A repeat of its `number` gets the first outcome.
     pub fn once(&self, number: u64, change: impl FnOnce() -> Result<(), Fault>) -> Result<(), Fault> {
+        if !fence::stands("change numbers") {
+            return change();
+        }
         let mut outcomes = self.outcomes.lock();
         if outcomes.len() >= REMEMBERED_CHANGES && !outcomes.contains_key(&number) {
             if outcomes.first_key_value().is_some_and(|(oldest, _)| number < *oldest) {
@@ -95,7 +102,7 @@ impl Session {
         }
         let outcome = outcomes.entry(number).or_default().clone();
         drop(outcomes);
-        outcome.get_or_init(change).clone()
+        outcome.lock().get_or_insert_with(change).clone()
     }
 }
 
@@ -119,9 +126,12 @@ impl Sessions {
     /// drop, as closing their files may wait for the disk.
     pub fn admit(&self, new: Arc<Session>) -> Vec<Arc<Session>> {
         let mut sessions = self.0.lock();
-        let ended = sessions.extract_if(.., |session| session.overlaps(&new) || !session.is_live()).collect();
+        let ends = |session: &mut Arc<Session>| {
+            (session.overlaps(&new) || !session.is_live()) && fence::stands("session end")
+        };
+        let ended = sessions.extract_if(.., ends).collect();
         debug_assert!(
-            !sessions.iter().any(|session| session.overlaps(&new)),
+            !sessions.iter().any(|session| session.overlaps(&new)) || !fence::stands("session end"),
             "two sessions hold the same files"
         );
         sessions.push(new);

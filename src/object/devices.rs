@@ -12,7 +12,8 @@ use super::probe::{self, Depth};
 use super::reputation::Reputations;
 use super::writers::{Writers, writers_behind};
 use super::{
-    Class, Connection, ObjectError, OfflineDevices, Round, SectorList, Slot, Topology, bad_sectors, listing,
+    Class, Connection, History, ObjectError, OfflineDevices, Round, SectorList, Slot, Takeover, Topology,
+    bad_sectors, listing,
 };
 use crate::archive::Partition;
 use crate::clock::Clock;
@@ -179,7 +180,11 @@ impl Devices {
     pub fn check_write_quorum(&self) -> Result<(), ObjectError> {
         let online = self.slots().filter(|slot| slot.is_online()).count();
         let needed = self.write_quorum();
-        if online < needed { Err(ObjectError::TooFewDevices { online, needed }) } else { Ok(()) }
+        match online >= needed {
+            true => Ok(()),
+            false if self.takeover() == Some(Takeover::Certain) => Err(ObjectError::TakenOver),
+            false => Err(ObjectError::TooFewDevices { online, needed }),
+        }
     }
 }
 
@@ -292,7 +297,7 @@ impl Devices {
     pub fn set_gate(
         self: &Arc<Self>,
         known: BTreeMap<DeviceId, bool>,
-        gate: impl Fn(&Connection) -> Result<bool, DeviceError> + Send + Sync + 'static,
+        gate: impl Fn(&Connection) -> Result<History, DeviceError> + Send + Sync + 'static,
     ) {
         self.gate.install(self, known, Box::new(gate));
     }

@@ -5,10 +5,19 @@ use std::sync::{Arc, OnceLock};
 
 use super::{Connection, Devices, Round, Slot, Trouble};
 use crate::device::DeviceError;
+use crate::fence;
 use crate::ids::DeviceId;
 
-/// Tells whether a device is from the pool's own history.
-pub type HistoryCheck = Box<dyn Fn(&Connection) -> Result<bool, DeviceError> + Send + Sync>;
+/// Which history of the pool a device is from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum History {
+    Own,
+    Other,
+    /// Another, with a later epoch than this writer's: a successor's, or that of a copy.
+    Later,
+}
+
+pub type HistoryCheck = Box<dyn Fn(&Connection) -> Result<History, DeviceError> + Send + Sync>;
 
 /// Every device passes until a check has been installed.
 #[derive(Default)]
@@ -36,7 +45,11 @@ impl Gate {
     /// Whether the device in `slot` passes. A device that does not is set aside.
     pub fn admits(&self, devices: &Devices, slot: &Slot) -> Result<bool, DeviceError> {
         let Some((check, connection)) = self.0.get().zip(slot.connection()) else { return Ok(true) };
-        let passes = check(&connection)?;
+        let history = check(&connection)?;
+        if history == History::Later {
+            slot.status.lock().absence.note_successor();
+        }
+        let passes = history == History::Own || !fence::stands("history");
         if !passes {
             set_aside(devices, slot, connection.label.device);
         }
@@ -47,7 +60,8 @@ impl Gate {
 fn set_aside(devices: &Devices, slot: &Slot, device: DeviceId) {
     let trouble = Trouble::OtherHistory(device);
     if !matches!(slot.trouble(), Some(Trouble::OtherHistory(_))) {
-        log::warn!("{:?} is set aside: {trouble}", slot.location);
+        let doubt = if slot.is_superseded() { ". A later writer has had it" } else { "" };
+        log::warn!("{:?} is set aside: {trouble}{doubt}", slot.location);
         // The device's root may be a successor's. The writer finds that out by publishing, as after any arrival.
         devices.note_arrival();
     }

@@ -19,6 +19,7 @@ mod locator;
 mod membership;
 mod meter;
 mod model;
+mod outage;
 mod pattern;
 mod pins;
 mod placement;
@@ -58,11 +59,13 @@ pub use devices::Devices;
 pub use encoder::Encoder;
 pub use fetch::Sources;
 pub use fragments::Fragments;
+pub use gate::History;
 pub use get::{Ahead, Hint, Reading, split};
 pub use inventory::{Class, Cohort, Condition, Flaws, Place, Survey, margin_of};
 pub use listing::each_partition;
 pub use membership::OfflineDevices;
 pub use model::{SpaceModel, Spread};
+pub use outage::Takeover;
 pub use placement::{Choice, JournalPlaces};
 pub use pledge::Pledge;
 pub use policy::{Compression, Policy, Standing};
@@ -88,6 +91,11 @@ pub enum ObjectError {
     WrongChecksum(ObjectId),
     #[error("writing needs {needed} devices, and {online} are online")]
     TooFewDevices { online: usize, needed: usize },
+    #[error(
+        "another host has taken the pool over, and what this mount had not synced is lost\n  \
+         Give the mount up with `umount -i`."
+    )]
+    TakenOver,
     #[error("only {stored} archives of an object could be stored, which is too few: {cause}")]
     NoQuorum { stored: usize, cause: DeviceError },
     #[error("the pool has no policy {}", .0.0)]

@@ -11,7 +11,7 @@ use super::listing::{Listing, Reason};
 use super::round::SHORT_WAIT;
 use super::slot::{DeviceState, Slot, Trouble};
 use super::{Connection, Devices, Round};
-use crate::clock::awake;
+use crate::clock::{self, awake};
 use crate::device::{DeviceError, LABEL_PATHS, Medium, STAGING_DIRECTORY, note_progress};
 use crate::locks::Mutex;
 
@@ -59,7 +59,7 @@ pub fn await_late_devices(devices: &Devices, wanted: usize) -> bool {
         && devices.slots().any(is_pending)
         && awake() - started < devices.deadlines().longest()
     {
-        std::thread::sleep(Duration::from_millis(50));
+        clock::sleep(Duration::from_millis(50));
     }
     devices.arrivals() > arrivals
 }
@@ -162,6 +162,9 @@ impl Probe {
         let returning = slot.connection().is_some();
         if !returning && let Err(trouble) = self.attach() {
             let mut status = slot.status.lock();
+            if matches!(trouble, Trouble::Device(DeviceError::Superseded)) {
+                status.absence.note_successor();
+            }
             status.trouble = Some(trouble);
             return Ok(());
         }

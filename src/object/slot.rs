@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 use super::Connection;
 use super::lateness::Lateness;
 use super::meter::Meter;
+use super::outage::Absence;
 use crate::archive::Mark;
-use crate::clock::Clock;
+use crate::clock::{Clock, awake};
 use crate::device::{DeviceError, Label, LabelError, Lane, Medium, Queue, Space};
 use crate::ids::DeviceId;
 use crate::locks::Mutex;
@@ -94,6 +95,7 @@ pub(super) struct Status {
     pub is_readable: bool,
     /// How many probes are waiting or running.
     pub probes: usize,
+    pub absence: Absence,
     lagging_until: Duration,
     lateness: Lateness,
     latency: Duration,
@@ -114,6 +116,7 @@ impl Slot {
             space: Space::default(),
             is_readable: true,
             probes: 0,
+            absence: Absence::default(),
             lagging_until: Duration::ZERO,
             lateness: Lateness::default(),
             latency: Duration::ZERO,
@@ -209,9 +212,22 @@ impl Slot {
     }
 
     pub(super) fn set_state(&self, state: DeviceState, trouble: Option<Trouble>) {
+        let now = awake();
+        let silent_for = self.connection().map(|connection| connection.device.silent_for());
         let mut status = self.status.lock();
         if let (DeviceState::Online, Some(trouble)) = (status.state, &trouble) {
             log::warn!("{:?} is out of service: {trouble}", self.location);
+        }
+        match &trouble {
+            Some(Trouble::Device(DeviceError::Superseded)) => status.absence.note_successor(),
+            Some(Trouble::Device(DeviceError::Remote(_))) if self.medium == Medium::Node => {
+                silent_for
+                    .inspect(|silent_for| status.absence.note_departure(now.saturating_sub(*silent_for)));
+            }
+            None if state == DeviceState::Online && status.connection.is_some() => {
+                status.absence.note_return(now)
+            }
+            _ => {}
         }
         let dropped = status.connection.take_if(|_| state == DeviceState::Missing);
         // A late answer from a device that has gone does not bring it back.
@@ -249,6 +265,15 @@ impl Slot {
             self.meter.note_error(error);
         }
         self.set_state(state, Some(error.clone().into()));
+    }
+
+    /// Counts a request's failure, which takes no device out of service by itself.
+    pub(super) fn note_error(&self, error: &DeviceError) {
+        self.meter.note_error(error);
+        if self.medium == Medium::Node && matches!(error, DeviceError::Remote(_)) {
+            let now = awake();
+            self.status.lock().absence.note_disturbance(now);
+        }
     }
 
     /// Records whether the device's label could be read, and returns `outcome`.

@@ -1,5 +1,7 @@
 //! A mount over storage nodes, which are real processes on hosts of their own.
 
+use std::time::{Duration, Instant};
+
 use rustix::process::Signal;
 
 use crate::harness::{MIB, eventually};
@@ -63,6 +65,79 @@ fn rsync_and_reads_go_on_when_a_host_is_cut_off() {
     keeps_running_and_heals(|network| network.cut_off(1), |network| network.reconnect(1));
 }
 
+/// Reads, small synced writes, renames, listings and one large write all go on while `restart` runs.
+fn no_call_fails_during(is_shared: bool, restart: impl Fn(&Network)) {
+    let network = Network::with_nodes(3, 2);
+    let pool = &network.pool;
+    let engine = if is_shared { format!("--meta '{}'", pool.database().url()) } else { String::new() };
+    pool.sh(&format!(
+        "ecfs create pool.toml {THREE_HOSTS} --scheme 4+2 --secret-file secret {engine}
+        ecfs mount pool.toml mnt -o cache_size=1MiB; mkdir source"
+    ))
+    .ok();
+    pool.write_random("source/old", 5 << 20, 1);
+    pool.sh("cp source/old mnt/; ecfs gc mnt").ok();
+    let loops = [
+        "dd if=mnt/old iflag=direct bs=1M status=none | cmp - source/old",
+        "n=$((n + 1)); echo $n > source/$n; echo $n > mnt/new; sync mnt/new; mv mnt/new mnt/$n; sync mnt",
+        "{ ls mnt; stat mnt/old; df mnt; } > listed",
+    ];
+    let stream = "until [ -e done ]; do head -c 1M /dev/urandom; sleep 0.1; done | tee source/stream |
+        dd of=mnt/stream bs=1M iflag=fullblock conv=fsync status=none";
+    let scripts = loops.map(|body| format!("n=0; until [ -e done ]; do {body}; sleep 0.1; done"));
+    std::thread::scope(|scope| {
+        for script in scripts.iter().map(String::as_str).chain([stream]) {
+            scope.spawn(move || pool.sh_within(300, script).ok());
+        }
+        eventually("the writers are under way", || pool.path("source/3").exists());
+        restart(&network);
+        pool.sh("touch done").ok();
+    });
+    pool.sh("diff -r source mnt").ok();
+    pool.wait_until_healthy();
+    pool.unmount();
+    verify_without(&network, 3);
+}
+
+/// All nodes, then a majority, and then each in turn with no time for the mount to catch up.
+fn restart_nodes(network: &Network) {
+    for (hosts, seconds) in [(&[1, 2, 3][..], 3), (&[1, 2], 3), (&[1], 0), (&[2], 0), (&[3], 0)] {
+        hosts.iter().for_each(|&host| network.kill_node(host));
+        std::thread::sleep(Duration::from_secs(seconds));
+        hosts.iter().for_each(|&host| network.start_node(host));
+        std::thread::sleep(Duration::from_secs(seconds));
+    }
+}
+
+#[test]
+fn calls_wait_for_nodes_that_restart() {
+    no_call_fails_during(false, restart_nodes);
+}
+
+#[test]
+fn calls_on_a_shared_pool_wait_for_nodes_that_restart() {
+    no_call_fails_during(true, restart_nodes);
+}
+
+#[test]
+fn only_nodes_that_are_needed_are_waited_for_and_not_for_ever() {
+    let network = three_hosts("");
+    let seconds_for = |script: &str| {
+        let started = Instant::now();
+        (network.pool.sh(script).code, started.elapsed().as_secs())
+    };
+    network.kill_node(1);
+    let spared = seconds_for("cp source/large mnt/copy; sync mnt/copy; cmp source/large mnt/large");
+    assert!(matches!(spared, (0, ..20)), "{spared:?}");
+    network.kill_node(2);
+    let needed = seconds_for("echo text > mnt/late; sync mnt/late");
+    assert!(matches!(needed, (1, 30..60)), "{needed:?}");
+    let afterwards = seconds_for("touch mnt/later");
+    assert!(matches!(afterwards, (1, ..10)), "{afterwards:?}");
+    (1..=2).for_each(|host| network.start_node(host));
+    eventually("writes work again", || network.pool.sh("touch mnt/later; sync mnt").code == 0);
+}
+
 #[test]
 fn what_was_synced_outlasts_the_mount_and_a_host_together() {
     let network = three_hosts("");
@@ -100,6 +175,40 @@ fn a_writer_that_was_cut_off_changes_nothing_after_another_has_taken_over() {
     assert_ne!(pool.sh("ecfs gc mnt").code, 0);
     assert_eq!(pool.fingerprint("disks -type f"), before);
     as_other("ecfs mount other.toml other; diff -r source other; ecfs scrub other; ecfs unmount other").ok();
+}
+
+#[test]
+fn a_host_that_was_taken_over_is_told_so_and_how_to_go_on() {
+    let network = Network::new(4);
+    let pool = &network.pool;
+    pool.sh("mkdir -p other disks/{1..3}/d{1,2}").ok();
+    (1..=3).for_each(|host| network.start_node(host));
+    pool.sh(&format!(
+        "ecfs create pool.toml {THREE_HOSTS} --scheme 4+2 --secret-file secret; cp pool.toml other.toml
+        ecfs mount pool.toml mnt --foreground > log 2>&1 &
+        until mountpoint -q mnt; do sleep 0.1; done; echo kept > mnt/kept; ecfs gc mnt"
+    ))
+    .ok();
+    network.cut_off(CLIENT);
+    pool.sh("echo stale > mnt/stale").ok();
+    network.enter(4);
+    pool.sh("ECFS_STATE_DIR=$PWD/other-state ecfs mount other.toml other").ok();
+    network.enter(CLIENT);
+    network.reconnect(CLIENT);
+
+    // The other host still holds the devices.
+    eventually("it knows", || pool.status()["taken_over"] == true);
+    assert_ne!(pool.sh("sync mnt/stale").code, 0);
+    let (status, refusal) = (pool.sh("ecfs status mnt").stdout, pool.sh("ecfs unmount mnt").stderr);
+    eventually("the log says so", || pool.sh("grep 'has taken the pool over' log").code == 0);
+    for told in [status, refusal, pool.sh("ecfs gc mnt").stderr] {
+        let has_all =
+            ["has taken the pool over", "not synced", "umount -i"].map(|words| told.contains(words));
+        assert!(has_all == [true; 3] && !told.contains("Bring") && !told.contains("replace"), "{told}");
+    }
+    pool.sh(pool.status()["next_steps"][0]["command"].as_str().unwrap()).ok();
+    pool.sh("ECFS_STATE_DIR=$PWD/other-state ecfs unmount other; ecfs mount pool.toml mnt").ok();
+    assert_eq!(pool.sh("ls mnt; cat mnt/kept").ok(), "kept\nkept\n");
 }
 
 #[test]

@@ -9,7 +9,7 @@ use crate::config::Host;
 use crate::device::Medium;
 use crate::ids::DeviceId;
 use crate::maintenance::JobKind;
-use crate::object::{DeviceState, Devices, ObjectStore, Policy, Topology, Trouble};
+use crate::object::{DeviceState, Devices, ObjectStore, Policy, Takeover, Topology, Trouble};
 use crate::pool::{DeviceStatus, Doubt, ReadOnlyReasons};
 
 /// A pool is nearly full when less than one part in this many is free.
@@ -91,6 +91,13 @@ pub(super) fn next_steps(
         devices: &objects.devices,
         absent: status.devices.iter().filter(|device| !device.is_working()).collect(),
     };
+    if objects.devices.takeover() == Some(Takeover::Possible) {
+        return vec![advice(
+            "Another process holds the devices. If it is a mount for writing, it has taken the pool over, and what \
+             this mount had not synced is lost: give this one up with `umount -i`. Otherwise the devices rejoin \
+             when it ends.",
+        )];
+    }
     let has_majority = doubt.is_none() && objects.devices.check_write_quorum().is_ok();
     let is_back = *doubt == Some(Doubt::Minority) && adviser.absent.is_empty();
     let mut steps = if matches!(doubt, Some(Doubt::LostJournal | Doubt::Abandoned)) {
@@ -275,6 +282,11 @@ impl Adviser<'_> {
                 let advice = format!("Device {id} has been taken offline. To bring it back:");
                 return step(advice, &["device", "online", self.pool, &id]);
             }
+            (DeviceState::Missing, _) if self.is_claimed(&device.location) => {
+                return advice(&format!(
+                    "Another host has claimed device {id}. To get it back, unmount the pool and mount it again."
+                ));
+            }
             (DeviceState::Online, _) => "has failed too many audits. To move its data to an empty device:",
             (DeviceState::Slow, _) => "is not answering, and rejoins when it does. To replace it:",
             (DeviceState::Failed, _) => "gives errors, and rejoins when it works. To replace it:",
@@ -289,6 +301,12 @@ impl Adviser<'_> {
             }
         };
         step(format!("Device {id} {cure}"), &["device", "replace", self.pool, &id, self.new_location(device)])
+    }
+
+    /// Whether the device's node refuses this writer, as it does after another's mount has failed halfway.
+    fn is_claimed(&self, location: &str) -> bool {
+        self.devices.slots().any(|slot| slot.location == location && slot.is_superseded())
+            && !self.is_taken(location)
     }
 
     fn is_taken(&self, location: &str) -> bool {

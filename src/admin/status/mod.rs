@@ -3,6 +3,7 @@
 mod advice;
 mod dead_mount;
 mod lost_files;
+mod takeover;
 
 use serde::{Deserialize, Serialize};
 
@@ -20,7 +21,7 @@ use crate::fs::{Filesystem, FsError, InodeId};
 use crate::ids::PoolId;
 use crate::maintenance::{JobStatus, Migrator, Scheduler, Scrubber};
 use crate::meta::{MetaError, Mount, Mounts, RootStore};
-use crate::object::{self, Compression, ObjectStore, Policy, Topology, Trouble};
+use crate::object::{self, Compression, ObjectStore, Policy, Takeover, Topology, Trouble};
 use crate::pool::{DeviceStatus, Doubt, Pool, ReadOnlyReasons, Unreadable, device_statuses};
 pub use advice::{NEW as NEW_DEVICE, quoted};
 use advice::{Situation, Step};
@@ -45,6 +46,9 @@ pub struct Status {
     pub health: Health,
     /// The lowest margin of any object and of the metadata; negative when something has too few archives.
     pub margin: i64,
+    /// Another host has the pool now, and this mount knows nothing more of it.
+    #[serde(default)]
+    pub taken_over: bool,
     pub pid: Option<u32>,
     pub mount_point: Option<String>,
     /// The address of the daemon's page and metrics, if it serves them.
@@ -153,6 +157,7 @@ impl Status {
             id: id.to_string(),
             health: Health::Damaged,
             margin: -1,
+            taken_over: false,
             pid: None,
             mount_point: None,
             status_page: None,
@@ -188,6 +193,7 @@ impl Status {
     /// One line, as in "healthy: any 2 devices can fail".
     pub fn verdict(&self) -> String {
         let detail = match (self.health, self.margin) {
+            _ if self.taken_over => "another host has taken the pool over".into(),
             (Health::Damaged, _) => "some data cannot be read".into(),
             (_, ..=0) => "no other device can fail without loss".into(),
             (_, 1) => "any 1 device can fail".into(),
@@ -259,6 +265,10 @@ impl<'a> Reporter<'a> {
 
     /// Leaves out the lost files, and so reads no archive.
     pub fn status_without_files(&self) -> Result<Status, AdminError> {
+        if self.objects.devices.takeover() == Some(Takeover::Certain) {
+            let devices = device_statuses(self.objects);
+            return Ok(Status::of_devices(self.name, self.objects.devices.pool, devices).after_takeover());
+        }
         match self.status_from_census() {
             Err(AdminError::Fs(FsError::Meta(cause @ (MetaError::Index(_) | MetaError::Checkpoint(_))))) => {
                 Ok(Status {

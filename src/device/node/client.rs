@@ -2,15 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use hyper::body::Bytes;
 use serde::de::DeserializeOwned;
 use twox_hash::XxHash3_64;
 
-use super::connection::{Endpoint, explain};
+use super::connection::explain;
 use super::session::{Session, parse};
 use super::wire::{Assignment, Change, MAX_BODY_BYTES, Operation, Page, State};
-use super::{ClusterSecret, NodeAddress};
+use super::{NodeAddress, Transport};
 use crate::archive::Footer;
 use crate::device::{Device, DeviceError, DeviceFile, Holder, Reserve, Space, note_progress};
 use crate::locks::Mutex;
@@ -46,7 +47,7 @@ enum Caching {
 impl NodeDevice {
     pub fn open(
         address: &NodeAddress,
-        secret: &ClusterSecret,
+        transport: &dyn Transport,
         holder: &Holder,
         open: &OpenDevices,
     ) -> Result<Self, DeviceError> {
@@ -55,15 +56,15 @@ impl NodeDevice {
             earlier if earlier.strong_count() > 0 => return Err(DeviceError::InUse),
             vacant => *vacant = Arc::downgrade(&token),
         }
-        let endpoint = Endpoint::resolve(address, secret).map_err(|error| explain(&error))?;
+        let endpoint = transport.resolve(address).map_err(|error| explain(&error))?;
         // Two addresses may lead to one node, and must not take its device from each other.
         let authority = format!("{}:{}", address.host, address.port);
         let id = XxHash3_64::oneshot_with_seed(holder.id, authority.as_bytes());
         Ok(Self { session: Session::open(endpoint, holder, id)?, _token: token, reserve: Mutex::default() })
     }
 
-    pub fn peek(address: &NodeAddress, secret: &ClusterSecret) -> Result<Self, DeviceError> {
-        let endpoint = Endpoint::resolve(address, secret).map_err(|error| explain(&error))?;
+    pub fn peek(address: &NodeAddress, transport: &dyn Transport) -> Result<Self, DeviceError> {
+        let endpoint = transport.resolve(address).map_err(|error| explain(&error))?;
         Ok(Self {
             session: Session::for_reading(endpoint).into(),
             _token: Arc::default(),
@@ -225,6 +226,10 @@ impl Device for NodeDevice {
 
     fn is_remote(&self) -> bool {
         true
+    }
+
+    fn silent_for(&self) -> Duration {
+        self.session.silent_for()
     }
 
     fn newest_format(&self) -> Result<u16, DeviceError> {

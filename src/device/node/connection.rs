@@ -1,4 +1,4 @@
-//! One connection to a node. It runs on its caller's thread, which spares a hand-off for each request.
+//! The transport over TLS and HTTP. A connection runs on its caller's thread, which spares a hand-off for each request.
 
 use std::io;
 use std::net::{SocketAddr, ToSocketAddrs};
@@ -14,28 +14,26 @@ use tokio::runtime::{Builder, Runtime};
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
+use super::transport::{Answer, CONNECT_DEADLINE, Connection, Ending, Endpoint, Transport};
 use super::wire::{CALL_HEADER, Call, Fault, IDLE_LIMIT, MAX_BODY_BYTES, ROUTE};
 use super::{ClusterSecret, NodeAddress};
 use crate::device::DeviceError;
 
-const CONNECT_DEADLINE: Duration = Duration::from_secs(3);
 /// TLS alone would read a few KiB at a time.
 pub const SOCKET_BUFFER_BYTES: usize = 64 << 10;
 
-/// One device on one node.
-pub struct Endpoint {
+struct TlsEndpoint {
     addresses: Vec<SocketAddr>,
     tls: TlsConnector,
     route: String,
 }
 
-pub struct Connection {
+struct TlsConnection {
+    route: String,
     sender: SendRequest<Full<Bytes>>,
     runtime: Runtime,
     last_used: Instant,
 }
-
-pub type Answer = Result<Vec<u8>, Fault>;
 
 /// Why a node could not be heard.
 pub fn explain(error: &io::Error) -> DeviceError {
@@ -45,16 +43,18 @@ pub fn explain(error: &io::Error) -> DeviceError {
     }
 }
 
-impl Endpoint {
-    pub fn resolve(address: &NodeAddress, secret: &ClusterSecret) -> io::Result<Self> {
-        Ok(Self {
+impl Transport for ClusterSecret {
+    fn resolve(&self, address: &NodeAddress) -> io::Result<Box<dyn Endpoint>> {
+        Ok(Box::new(TlsEndpoint {
             addresses: (&*address.host, address.port).to_socket_addrs()?.collect(),
-            tls: secret.client.clone().into(),
+            tls: self.client.clone().into(),
             route: format!("{ROUTE}{}", address.name),
-        })
+        }))
     }
+}
 
-    pub fn connect(&self) -> io::Result<Connection> {
+impl Endpoint for TlsEndpoint {
+    fn connect(&self) -> io::Result<Box<dyn Connection>> {
         crate::locks::assert_may_block();
         let runtime = Builder::new_current_thread().enable_all().build()?;
         let mut sender = Err(io::ErrorKind::AddrNotAvailable.into());
@@ -62,9 +62,16 @@ impl Endpoint {
             let attempt = async { timeout(CONNECT_DEADLINE, self.connect_to(address)).await? };
             sender = sender.or_else(|_| runtime.block_on(attempt));
         }
-        Ok(Connection { sender: sender?, runtime, last_used: Instant::now() })
+        Ok(Box::new(TlsConnection {
+            route: self.route.clone(),
+            sender: sender?,
+            runtime,
+            last_used: Instant::now(),
+        }))
     }
+}
 
+impl TlsEndpoint {
     async fn connect_to(&self, address: SocketAddr) -> io::Result<SendRequest<Full<Bytes>>> {
         let socket = TcpStream::connect(address).await?;
         socket.set_nodelay(true)?;
@@ -76,21 +83,19 @@ impl Endpoint {
     }
 }
 
-impl Connection {
-    /// Whether the node is about to close this connection as idle.
-    pub fn is_stale(&self) -> bool {
+impl Connection for TlsConnection {
+    fn is_stale(&self) -> bool {
         self.last_used.elapsed() > IDLE_LIMIT / 2
     }
 
-    /// Gives up when `cancelled` is ready. After an error the connection must be dropped.
-    pub fn exchange(
+    fn exchange(
         &mut self,
-        endpoint: &Endpoint,
-        (call, body): (&Call, Bytes),
+        call: &Call,
+        body: Bytes,
         deadline: Duration,
-        cancelled: impl Future,
+        mut ending: Ending,
     ) -> io::Result<Answer> {
-        let request = hyper::Request::post(&endpoint.route)
+        let request = hyper::Request::post(&self.route)
             .header(hyper::header::HOST, "node")
             .header(CALL_HEADER, serde_json::to_vec(call)?)
             .body(Full::new(body))
@@ -100,7 +105,7 @@ impl Connection {
             tokio::select! {
                 biased;
                 answer = timeout(deadline, send(&mut self.sender, request)) => answer?,
-                _ = cancelled => Err(io::ErrorKind::TimedOut.into()),
+                _ = ending.wait_for(Option::is_some) => Err(io::ErrorKind::TimedOut.into()),
             }
         });
         self.last_used = Instant::now();

@@ -4,11 +4,13 @@ mod client;
 mod connection;
 mod secret;
 mod session;
+pub mod transport;
 pub mod wire;
 
 pub use client::{NodeDevice, OpenDevices};
 pub use connection::SOCKET_BUFFER_BYTES;
 pub use secret::{ClusterSecret, SecretError};
+pub use transport::Transport;
 pub use wire::Scope;
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]

@@ -12,11 +12,13 @@ use hyper::body::Bytes;
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
-use super::connection::{Answer, Connection, Endpoint, explain};
+use super::connection::explain;
+use super::transport::{Answer, Connection, Endpoint};
 use super::wire::{Call, Change, Fault, Operation};
 use crate::clock::awake;
 use crate::device::lease::keep_renewing;
 use crate::device::{Deadlines, DeviceError, Holder};
+use crate::fence;
 use crate::locks::{Mutex, rank};
 
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
@@ -26,15 +28,17 @@ const OPEN_DEADLINE: Duration = Duration::from_secs(20);
 const MAX_SILENCE: Duration = Duration::from_secs(30);
 
 pub struct Session {
-    endpoint: Endpoint,
+    endpoint: Box<dyn Endpoint>,
     /// The session's id on the node, and its holder. `None` for a client that holds nothing, and only reads.
     hold: Option<(u64, Holder)>,
-    idle: Mutex<Vec<Connection>>,
+    idle: Mutex<Vec<Box<dyn Connection>>>,
     last_number: AtomicU64,
+    /// When the node last renewed the session, by `awake`.
+    last_heard: Mutex<Duration>,
     /// Why the session is over, once it is.
     ended: watch::Sender<Option<DeviceError>>,
     /// The lease ends with this connection, so a process that dies frees its devices at once.
-    renewing: Mutex<Option<Connection>, rank::DeviceRenewal>,
+    renewing: Mutex<Option<Box<dyn Connection>>, rank::DeviceRenewal>,
 }
 
 pub fn parse<T: DeserializeOwned>(answer: &[u8]) -> Result<T, DeviceError> {
@@ -42,19 +46,24 @@ pub fn parse<T: DeserializeOwned>(answer: &[u8]) -> Result<T, DeviceError> {
 }
 
 impl Session {
-    pub fn for_reading(endpoint: Endpoint) -> Self {
+    pub fn for_reading(endpoint: Box<dyn Endpoint>) -> Self {
         Self {
             endpoint,
             hold: None,
             idle: Mutex::default(),
             last_number: AtomicU64::new(0),
+            last_heard: Mutex::new(awake()),
             ended: watch::Sender::new(None),
             renewing: Mutex::default(),
         }
     }
 
     /// Opens a session as `holder_id`, which differs from `holder.id` and for each node address.
-    pub fn open(endpoint: Endpoint, holder: &Holder, holder_id: u64) -> Result<Arc<Self>, DeviceError> {
+    pub fn open(
+        endpoint: Box<dyn Endpoint>,
+        holder: &Holder,
+        holder_id: u64,
+    ) -> Result<Arc<Self>, DeviceError> {
         let mut session = Self::for_reading(endpoint);
         let operation = Operation::Open { holder: holder_id, scope: holder.scope };
         let call = Call { session: None, epoch: holder.epoch(), operation };
@@ -63,9 +72,8 @@ impl Session {
         session.hold = Some((parse(&answer?)?, holder.clone()));
         session.renewing = Mutex::new(Some(connection));
         let session = Arc::new(session);
-        let mut last_heard = awake();
-        let renew = move |session: &Self| session.renew_or_give_up(&mut last_heard);
-        keep_renewing(&session, RENEWAL_INTERVAL, |session| session.check().is_ok(), renew)
+        session.note_heard();
+        keep_renewing(&session, RENEWAL_INTERVAL, |session| session.check().is_ok(), Self::renew_or_give_up)
             .map_err(DeviceError::remote)?;
         Ok(session)
     }
@@ -80,6 +88,16 @@ impl Session {
 
     pub fn check(&self) -> Result<(), DeviceError> {
         self.ended.borrow().clone().map_or(Ok(()), Err)
+    }
+
+    pub fn silent_for(&self) -> Duration {
+        let last_heard = *self.last_heard.lock();
+        awake().saturating_sub(last_heard)
+    }
+
+    fn note_heard(&self) {
+        let now = awake();
+        *self.last_heard.lock() = now;
     }
 
     /// Returns the change's number.
@@ -111,7 +129,8 @@ impl Session {
                         _ => !std::mem::replace(&mut has_failed, true),
                     };
                     if !tries_again {
-                        return Err(self.end(explain(&error)));
+                        let reason = explain(&error);
+                        return Err(if fence::stands("giving up") { self.end(reason) } else { reason });
                     }
                 }
             }
@@ -133,15 +152,13 @@ impl Session {
 
     fn attempt(
         &self,
-        connection: Option<Connection>,
+        connection: Option<Box<dyn Connection>>,
         call: &Call,
         body: Bytes,
         deadline: Duration,
-    ) -> io::Result<(Connection, Answer)> {
+    ) -> io::Result<(Box<dyn Connection>, Answer)> {
         let mut connection = connection.map_or_else(|| self.endpoint.connect(), Ok)?;
-        let mut ended = self.ended.subscribe();
-        let answer =
-            connection.exchange(&self.endpoint, (call, body), deadline, ended.wait_for(Option::is_some))?;
+        let answer = connection.exchange(call, body, deadline, self.ended.subscribe())?;
         Ok((connection, answer))
     }
 
@@ -157,12 +174,10 @@ impl Session {
     }
 
     /// Ends the session if the node is not running, or has been silent for too long.
-    fn renew_or_give_up(&self, last_heard: &mut Duration) {
+    fn renew_or_give_up(&self) {
         match self.renew() {
-            Ok(()) => *last_heard = awake(),
-            Err(error)
-                if error.kind() == ErrorKind::ConnectionRefused || awake() - *last_heard > MAX_SILENCE =>
-            {
+            Ok(()) => self.note_heard(),
+            Err(error) if error.kind() == ErrorKind::ConnectionRefused || self.silent_for() > MAX_SILENCE => {
                 self.end(explain(&error));
             }
             Err(_) => {}

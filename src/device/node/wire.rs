@@ -20,7 +20,7 @@ pub const LEASE: Duration = Duration::from_secs(8);
 /// A connection is closed when no request has arrived whole for this long.
 pub const IDLE_LIMIT: Duration = Duration::from_secs(60);
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Call {
     /// Without a session, a client can only read.
     pub session: Option<u64>,

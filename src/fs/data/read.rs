@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::pieces::Pieces;
 use super::plan::{Part, Plan, plan};
 use super::streams::{Request, Streams};
-use super::{Base, WritePath};
+use super::{Base, WritePath, through_outages};
 use crate::archive::ObjectInfo;
 use crate::cipher::Cipher;
 use crate::fs::FsError;
@@ -74,8 +74,12 @@ impl Reader {
     }
 
     pub fn read(&self, id: InodeId, offset: u64, length: usize) -> Result<Vec<u8>, FsError> {
-        let look_up = || self.plan(id, offset, length as u64);
         self.write_path.publish(Some(id))?;
+        through_outages(&self.objects.devices, || self.read_published(id, offset, length))
+    }
+
+    fn read_published(&self, id: InodeId, offset: u64, length: usize) -> Result<Vec<u8>, FsError> {
+        let look_up = || self.plan(id, offset, length as u64);
         let mut plan = self.plans.plan(id, offset, length).map_or_else(look_up, Ok)?;
         let (read, mut retries) = (offset..offset + plan.length as u64, self.plans.retries());
         let advice = self.streams.note_read(id, read.clone(), self.namespace.clock().elapsed());

@@ -10,7 +10,7 @@ use super::{
     WriteGate,
 };
 use crate::fs::FsError;
-use crate::fs::data::{Base, Credit, Landing, Limits, Need, WritePath};
+use crate::fs::data::{Base, Credit, Landing, Limits, Need, WritePath, through_outages};
 use crate::fs::namespace::{InodeId, Namespace};
 use crate::ids::PolicyId;
 use crate::locks::{Mutex, rank};
@@ -91,6 +91,24 @@ impl Admission {
 
     /// Admits a user's change to an inode, and returns the inode's policy.
     pub fn admit(&self, id: InodeId, need: Need) -> Result<PolicyId, FsError> {
+        let (devices, mut is_retry) = (&self.objects.devices, false);
+        through_outages(devices, || {
+            if std::mem::replace(&mut is_retry, true) && self.write_path.check_stall(need).is_err() {
+                // The background would end the stall too, but may take longer over it than a call waits.
+                devices.check_write_quorum()?;
+                self.write_path.flush()?;
+            }
+            match self.admit_now(id, need) {
+                // Devices that went while the space was being measured are not a full pool.
+                Err(FsError::NoSpace) => {
+                    Err(devices.check_write_quorum().map_or_else(Into::into, |()| FsError::NoSpace))
+                }
+                admitted => admitted,
+            }
+        })
+    }
+
+    fn admit_now(&self, id: InodeId, need: Need) -> Result<PolicyId, FsError> {
         if id.is_read_only() {
             return Err(FsError::InSnapshot);
         }

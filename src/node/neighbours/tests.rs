@@ -2,12 +2,13 @@
 
 use std::net::TcpListener;
 use std::path::PathBuf;
+use std::time::Instant;
 
 use super::*;
 use crate::archive::{ArchiveName, Layout, SegmentSize};
 use crate::clock::SystemClock;
 use crate::codec::CodeType;
-use crate::device::node::Scope;
+use crate::device::node::{ClusterSecret, Scope};
 use crate::device::{Connections, Connector, Directories, Holder, Label, Platform};
 use crate::ids::PoolId;
 use crate::object::{Devices, ObjectStore, Topology, each_partition};
@@ -139,7 +140,7 @@ impl Cluster {
 
     /// How often partitions would be gone over after the repairers' rest has run out.
     fn due_later(&mut self) -> usize {
-        let mut peers = Peers { secret: &self.secret, digests: BTreeMap::new(), was_held: false };
+        let mut peers = Peers { transport: &self.secret, digests: BTreeMap::new(), was_held: false };
         let due = |repairer: &mut Repairer| {
             repairer.tried.clear();
             let own = repairer.node.devices[&repairer.name].summary().unwrap();
@@ -191,7 +192,7 @@ fn a_loss_that_another_mended_first_is_not_remembered_as_whole() {
     let (path, secret) = (cluster.directory(device).join(lost.path()), cluster.secret.clone());
     let bytes = std::fs::read(&path).unwrap();
     std::fs::remove_file(&path).unwrap();
-    let mut stale = Peers { secret: &secret, digests: BTreeMap::new(), was_held: false };
+    let mut stale = Peers { transport: &secret, digests: BTreeMap::new(), was_held: false };
     stale.holdings(&cluster.roots.newest, (lost.policy, lost.partition));
     std::fs::write(&path, bytes).unwrap();
     let repairer = &mut cluster.repairers[usize::from(survivor)];

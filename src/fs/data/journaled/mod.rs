@@ -17,19 +17,20 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use super::Base;
 use super::pack::Pack;
 use super::stall::Stall;
 use super::write_path::{
     Backlog, Destination, Inspector, Need, Refer, Repoint, Unpublished, Unstored, WritePath, Writer,
     take_first_choice,
 };
+use super::{Base, through_outages};
 use crate::fs::FsError;
 use crate::fs::namespace::schema::{Origin, PackId};
 use crate::fs::namespace::{Inode, InodeId, Namespace, Transaction, extents};
 use crate::ids::PolicyId;
 use crate::locks::{Mutex, MutexGuard, rank};
 use crate::meta::{Durability, Embedded, Pressure};
+use crate::object::Devices;
 use buffer::{Cut, MustStore, WriteBuffer};
 use packs::Lane;
 use storer::{Haste, Load, Storer};
@@ -47,6 +48,7 @@ const MAX_STALLED_BYTES: u64 = 64 << 20;
 
 pub struct Journaled {
     engine: Arc<Embedded>,
+    devices: Arc<Devices>,
     namespace: Arc<Namespace>,
     buffer: Arc<WriteBuffer>,
     storer: Storer,
@@ -64,6 +66,7 @@ impl Journaled {
         let buffer = Arc::new(WriteBuffer::open(base)?);
         Ok(Self {
             engine,
+            devices: base.objects.devices.clone(),
             namespace: base.namespace.clone(),
             storer: Storer::new(base, buffer.clone()),
             buffer,
@@ -212,7 +215,7 @@ impl WritePath for Journaled {
     }
 
     fn sync(&self, _: Option<InodeId>) -> Result<(), FsError> {
-        self.sync_for(Occasion::Fsync)
+        through_outages(&self.devices, || self.sync_for(Occasion::Fsync))
     }
 
     fn flush(&self) -> Result<(), FsError> {

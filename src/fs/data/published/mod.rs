@@ -14,7 +14,7 @@ use std::time::Duration;
 use super::pack::Pack;
 use super::stall::Stall;
 use super::write_path::{Backlog, Inspector, Need, Refer, Repoint, Unpublished, Unstored, WritePath, Writer};
-use super::{Base, Credit, Destination, Limits};
+use super::{Base, Credit, Destination, Limits, through_outages};
 use crate::fs::FsError;
 use crate::fs::namespace::schema::PackId;
 use crate::fs::namespace::{Inode, InodeId, Namespace};
@@ -137,7 +137,7 @@ impl WritePath for Published {
         bytes: &[u8],
         writer: Writer,
     ) -> Result<bool, FsError> {
-        self.drain()?;
+        through_outages(&self.objects.devices, || self.drain())?;
         self.check_quota(id, offset..offset + bytes.len() as u64)?;
         let queued = self.queues.lock().of_file(id);
         let (policy, has_privileges) = match queued {
@@ -190,10 +190,10 @@ impl WritePath for Published {
     }
 
     fn publish(&self, file: Option<InodeId>) -> Result<(), FsError> {
-        match file {
+        through_outages(&self.objects.devices, || match file {
             Some(file) => self.publish_queue(Author::File(file), |_| true),
             None => self.publish_each(|_, _| true),
-        }
+        })
     }
 
     fn sync(&self, file: Option<InodeId>) -> Result<(), FsError> {
