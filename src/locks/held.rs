@@ -72,6 +72,14 @@ impl Drop for Held {
     }
 }
 
+/// Runs `work` as if on a thread that holds no lock.
+#[cfg(test)]
+pub fn as_another_thread<T>(work: impl FnOnce() -> T) -> T {
+    let (held, outcome) = (HELD.take(), work());
+    HELD.set(held);
+    outcome
+}
+
 /// The second rule: no short lock is held over I/O. To be called before each wait for a disk or the network.
 #[cfg_attr(debug_assertions, track_caller)]
 pub fn assert_may_block() {

@@ -13,6 +13,8 @@ use std::ops::{Deref, DerefMut};
 use std::time::Duration;
 
 use held::Held;
+#[cfg(test)]
+pub use held::as_another_thread;
 pub use held::{assert_may_block, assert_not_held};
 pub use parking_lot::Condvar;
 use rank::{Leaf, Rank};

@@ -37,6 +37,8 @@ mod margins;
 #[cfg(test)]
 mod metadata;
 mod model;
+#[cfg(test)]
+mod nodes;
 mod observe;
 mod operation;
 #[cfg(test)]

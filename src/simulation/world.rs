@@ -58,6 +58,8 @@ pub struct Drive {
     pub capacity_bytes: u64,
     /// Each request that changes something takes this long.
     pub write_time: Duration,
+    /// On a stage, the next change sleeps for this long before it takes effect.
+    pub next_change_takes: Duration,
     /// Reads that have met a bad sector.
     pub failed_reads: u64,
     /// Grows when the drive is unplugged, which ends its connections.
@@ -120,6 +122,7 @@ impl Drive {
             fault: None,
             capacity_bytes,
             write_time: Duration::ZERO,
+            next_change_takes: Duration::ZERO,
             failed_reads: 0,
             plug: 0,
         }
@@ -166,16 +169,9 @@ impl Machine {
 }
 
 impl World {
-    /// Makes the disks, and an empty pool on them.
-    pub fn with_pool(
-        seed: u64,
-        capacities: &[u64],
-        layout: Layout,
-        features: Features,
-        workers_for_each_device: usize,
-    ) -> Self {
+    pub fn blank(seed: u64, capacities: &[u64]) -> Self {
         let machine = Machine {
-            drives: capacities.iter().chain(&capacities[..SPARE_DRIVES]).copied().map(Drive::blank).collect(),
+            drives: capacities.iter().copied().map(Drive::blank).collect(),
             index: File::default(),
             is_index_full: false,
             random: Rng::with_seed(seed),
@@ -187,9 +183,22 @@ impl World {
             defers_listings: false,
             cache_bytes: CACHE_BYTES,
             given_up: Vec::new(),
-            secrets: Vec::from_iter(Secret::new(b"first".into()).filter(|_| features.encrypts)),
+            secrets: Vec::new(),
         };
-        let world = Self { machine: Arc::new(Mutex::new(machine)), workers_for_each_device };
+        Self { machine: Arc::new(Mutex::new(machine)), workers_for_each_device: 0 }
+    }
+
+    /// Makes the disks, and an empty pool on them.
+    pub fn with_pool(
+        seed: u64,
+        capacities: &[u64],
+        layout: Layout,
+        features: Features,
+        workers_for_each_device: usize,
+    ) -> Self {
+        let world = Self::blank(seed, &[capacities, &capacities[..SPARE_DRIVES]].concat());
+        let world = Self { workers_for_each_device, ..world };
+        world.machine().secrets.extend(Secret::new(b"first".into()).filter(|_| features.encrypts));
         let label = |(number, &weight): (u16, _)| {
             let (id, none) = (DeviceId(number), String::new);
             let label = Label { pool: POOL, pool_name: none(), device: id };
@@ -343,6 +352,12 @@ impl Connection {
         request: Request,
         act: impl FnOnce(&mut Drive, &mut Rng) -> Result<T, DeviceError>,
     ) -> Result<T, DeviceError> {
+        if request != Request::Read {
+            let stall = std::mem::take(&mut self.world.machine().drives[self.drive].next_change_takes);
+            if !stall.is_zero() {
+                crate::clock::sleep(stall);
+            }
+        }
         let machine = &mut *self.world.machine();
         if machine.has_crashed() {
             return Err(DeviceError::Gone);

@@ -9,7 +9,7 @@ mod tests;
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, mpsc};
 use std::thread::Thread;
 use std::time::Duration;
@@ -35,7 +35,8 @@ struct ProcessState {
 }
 
 struct Actor {
-    process: Process,
+    /// The number of its process, which changes during a visit.
+    process: AtomicUsize,
     thread: Thread,
     has_turn: AtomicBool,
 }
@@ -61,7 +62,7 @@ fn own() -> Option<(Stage, Arc<Actor>)> {
 }
 
 fn with_state<T>(act: impl FnOnce(&mut State, Process) -> T) -> Option<T> {
-    let act = |(stage, actor): &(Stage, Arc<Actor>)| act(&mut stage.state(), actor.process);
+    let act = |(stage, actor): &(Stage, Arc<Actor>)| act(&mut stage.state(), actor.process());
     OWN.try_with(|own| own.borrow().as_ref().map(act)).ok()?
 }
 
@@ -78,7 +79,7 @@ impl State {
     /// Gives the turn to the thread that is due first. With none left, the run has passed.
     fn pass_turn(&mut self, from: Option<&Arc<Actor>>) {
         while let Some(((due, _), actor)) = self.waiting.pop_first() {
-            let paused_until = self.processes[actor.process.0].paused_until;
+            let paused_until = self.processes[actor.process().0].paused_until;
             if paused_until > due {
                 self.enqueue(paused_until, actor);
                 continue;
@@ -105,6 +106,10 @@ impl State {
 }
 
 impl Actor {
+    fn process(&self) -> Process {
+        Process(self.process.load(Ordering::Relaxed))
+    }
+
     fn await_turn(&self) {
         while !self.has_turn.swap(false, Ordering::Acquire) {
             std::thread::park();
@@ -137,7 +142,7 @@ impl Stage {
             }
         };
         let thread = std::thread::Builder::new().name(name.into()).spawn(act).unwrap().thread().clone();
-        let actor = Arc::new(Actor { process, thread, has_turn: false.into() });
+        let actor = Arc::new(Actor { process: process.0.into(), thread, has_turn: false.into() });
         introduce.send(actor.clone()).unwrap();
         let state = &mut *self.state();
         state.enqueue(state.now, actor);
@@ -179,6 +184,15 @@ impl Process {
         let stage = own().expect("this thread is not on a stage").0;
         stage.spawn(self, (name, fastrand::u64(..)), move || drop(result.send(work())));
         Task(returned)
+    }
+
+    /// Runs `work` as this process, but on the caller's thread, which is far cheaper than `spawn` and `join`.
+    pub fn visit<T>(self, work: impl FnOnce() -> T) -> T {
+        let actor = own().expect("this thread is not on a stage").1;
+        let home = actor.process.swap(self.0, Ordering::Relaxed);
+        let outcome = crate::locks::as_another_thread(work);
+        actor.process.store(home, Ordering::Relaxed);
+        outcome
     }
 
     /// Like SIGSTOP and a later SIGCONT: each of its threads stays where it last slept.

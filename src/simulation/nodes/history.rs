@@ -1,0 +1,71 @@
+//! The documented consistency of a pool that hosts take over from each other.
+//!
+//! Each writer's changes give a series of trees. Its successor must find one of those, no earlier than the last
+//! that the writer had acknowledged or ever goes on to acknowledge.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+pub const LOST: &str = "an acknowledged change is lost";
+
+/// The files of the root directory, by name.
+pub type Tree = BTreeMap<Vec<u8>, Arc<Vec<u8>>>;
+
+/// By epoch, each writer that has read the whole tree.
+#[derive(Default)]
+pub struct History(BTreeMap<u32, Tenure>);
+
+struct Tenure {
+    trees: Vec<Tree>,
+    acknowledged: usize,
+    /// The last of `trees` that the successor may have gone on from.
+    inherited: Option<usize>,
+}
+
+fn outline(tree: &Tree) -> Vec<String> {
+    tree.iter().map(|(name, bytes)| format!("{}: {}", name.escape_ascii(), bytes.len())).collect()
+}
+
+impl History {
+    /// A writer has found `tree`. Returns false if it has been slower over that than its own successor.
+    pub fn begin(&mut self, epoch: u32, tree: Tree) -> bool {
+        assert!(!self.0.contains_key(&epoch), "two writers have epoch {epoch}");
+        match self.0.range_mut(..epoch).next_back() {
+            None => assert!(tree.is_empty(), "a new pool has files"),
+            Some((before, tenure)) => {
+                let Some(found) = tenure.trees.iter().rposition(|known| *known == tree) else {
+                    panic!("epoch {epoch} has found a tree that {before} never had: {:?}", outline(&tree));
+                };
+                assert!(found >= tenure.acknowledged, "{LOST}: epoch {epoch} has tree {found} of {before}");
+                tenure.inherited.get_or_insert(found);
+            }
+        }
+        let is_latest = self.0.keys().all(|other| *other < epoch);
+        if is_latest {
+            self.0.insert(epoch, Tenure { trees: vec![tree], acknowledged: 0, inherited: None });
+        }
+        is_latest
+    }
+
+    /// Must come before the change is made, as that may be durable before its call returns.
+    pub fn propose(&mut self, epoch: u32, tree: Tree) {
+        self.tenure(epoch).trees.push(tree);
+    }
+
+    /// The last change has been refused.
+    pub fn retract(&mut self, epoch: u32) {
+        self.tenure(epoch).trees.pop();
+    }
+
+    /// A sync has succeeded, which began after the last change.
+    pub fn acknowledge(&mut self, epoch: u32) {
+        let Tenure { trees, acknowledged, inherited } = self.tenure(epoch);
+        *acknowledged = trees.len() - 1;
+        let is_kept = inherited.is_none_or(|kept| trees[kept] == trees[*acknowledged]);
+        assert!(is_kept, "{LOST}: epoch {epoch} has synced after its successor began");
+    }
+
+    fn tenure(&mut self, epoch: u32) -> &mut Tenure {
+        self.0.get_mut(&epoch).expect("the writer has begun")
+    }
+}
