@@ -45,6 +45,19 @@ pub(super) fn join_others(
     if is_writable {
         copies::check_originals(file, devices, &roots.newest)?;
     }
+    let parts = open_parts(meta, (devices, roots), is_writable, lost)?;
+    if parts.mounts.attach_new_devices().map_err(ConfigError::io("start threads for", &file.path))? {
+        devices.rescan();
+    }
+    Ok((parts, (!is_certain).then_some(Doubt::Minority)))
+}
+
+fn open_parts(
+    meta: Arc<Postgres>,
+    (devices, roots): (&Devices, &Roots),
+    is_writable: bool,
+    lost: &[DeviceId],
+) -> Result<Parts, PoolError> {
     if !lost.is_empty() {
         // A device that this host cannot reach may be in use by another mount.
         check_alone(&*meta)?;
@@ -55,9 +68,24 @@ pub(super) fn join_others(
     if is_writable {
         devices.allow_writes(meta.objects.topology().majority());
     }
-    let parts = Parts::shared(meta, is_writable)?;
-    if parts.mounts.attach_new_devices().map_err(ConfigError::io("start threads for", &file.path))? {
-        devices.rescan();
+    Ok(Parts::shared(meta, is_writable)?)
+}
+
+#[cfg(test)]
+impl super::Pool {
+    /// Like `join_others`, for the simulation, which has no pool file.
+    pub fn join(
+        database: &dyn crate::meta::link::Endpoint,
+        (devices, roots): (&Arc<Devices>, &Roots),
+        holder: u64,
+        setup: super::Setup,
+    ) -> Result<Self, PoolError> {
+        if roots.is_disputed {
+            return Err(MetaError::Disputed.into());
+        }
+        roots.guard(devices, false);
+        let meta = Postgres::join(database, (devices, roots), holder, roots.is_certain(), setup.cache_bytes)?;
+        let parts = open_parts(meta, (devices, roots), roots.is_certain(), &[])?;
+        Ok(Self::new(String::new(), parts, Default::default(), setup.jobs, None))
     }
-    Ok((parts, (!is_certain).then_some(Doubt::Minority)))
 }

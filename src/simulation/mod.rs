@@ -49,6 +49,8 @@ pub mod requests;
 mod run;
 mod seeds;
 #[cfg(test)]
+mod shared;
+#[cfg(test)]
 mod snapshots;
 #[cfg(test)]
 mod streams;

@@ -1,8 +1,9 @@
 //! Works off a stack of tasks in transactions of bounded size.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::{Namespace, Transaction};
+use crate::clock::{self, awake};
 use crate::fs::FsError;
 
 /// How many entries of a directory one task takes. Tiny in the simulation, whose directories are small.
@@ -79,12 +80,10 @@ pub fn next_page<T>(page: &[(u64, T)]) -> Option<u64> {
 
 /// Repeats `work` while other work on a volume is in its way.
 pub fn patiently<T>(goes_on: GoesOn, work: impl Fn(GoesOn) -> Result<T, FsError>) -> Result<T, FsError> {
-    let started = Instant::now();
+    let started = awake();
     loop {
         match work(goes_on) {
-            Err(FsError::Busy) if started.elapsed() < PATIENCE && goes_on(0) => {
-                std::thread::sleep(RETRY_INTERVAL)
-            }
+            Err(FsError::Busy) if awake() - started < PATIENCE && goes_on(0) => clock::sleep(RETRY_INTERVAL),
             outcome => return outcome,
         }
     }

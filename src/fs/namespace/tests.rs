@@ -64,7 +64,7 @@ impl Rows {
     }
 
     fn change<T>(&mut self, body: impl FnOnce(&mut Transaction) -> Result<T, FsError>) -> T {
-        Transaction::run(self, &mut Default::default(), None, body).unwrap()
+        Transaction::run(self, &mut Default::default(), (None, None), body).unwrap()
     }
 
     fn change_file(
@@ -278,7 +278,7 @@ fn apply_to_slices(
             let is_sharing = matches!(change, SliceChange::Share(_));
             let edit = if is_sharing { slices::share } else { slices::release };
             let run = |rows: &mut Rows| {
-                Transaction::run(rows, &mut Default::default(), None, |t| {
+                Transaction::run(rows, &mut Default::default(), (None, None), |t| {
                     edit(t, at(range.start), range.end - range.start)
                 })
             };

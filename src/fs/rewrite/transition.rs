@@ -114,7 +114,7 @@ impl Rewriter {
             rewrite.save(transaction).map(|()| rewrite)
         })?;
         if has_others {
-            std::thread::sleep(NOTICE_WAIT);
+            crate::clock::sleep(NOTICE_WAIT);
         }
         Ok(rewrite)
     }

@@ -259,6 +259,10 @@ impl RootPublisher {
 
     /// On success a majority of the devices has all that was committed before the call.
     pub fn write_checkpoint(&self, is_forced: bool) -> Result<(), MetaError> {
+        self.session.retrying(|| self.try_checkpoint(is_forced))
+    }
+
+    fn try_checkpoint(&self, is_forced: bool) -> Result<(), MetaError> {
         let (_leading, mut publication) = (self.lease.lead()?, self.publication.lock());
         let (from_key, version) = (self.lock_root(&publication)?, self.lease.commits_anywhere());
         // The present root goes out first, so that the database is never two roots ahead, and a rival

@@ -168,7 +168,9 @@ impl Check<'_> {
             // A standby may yet catch up, so the lease goes on.
             return Err(DatabaseError::standby());
         }
-        if standing.mounts.get(&witness.epoch).is_none_or(|own| own.holder != witness.holder) {
+        if standing.mounts.get(&witness.epoch).is_none_or(|own| own.holder != witness.holder)
+            && fence::stands("own row")
+        {
             return Err(witness.end_lease(DatabaseError::LeaseLost));
         }
         let version = standing.version(witness.epoch);

@@ -17,7 +17,9 @@ use std::ops::Range;
 
 use super::seeds::play_all;
 use crate::stage;
-use tally::Tally;
+pub use cluster::{Cluster, POOL, skewed_process};
+pub use faults::some_of;
+pub use tally::{Tally, trace};
 
 const FIXED_SEEDS: Range<u64> = 0..24;
 /// Any change to the code gives a seed another run, so a seed that needs a fence is searched for, among so many.

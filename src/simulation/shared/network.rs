@@ -1,0 +1,212 @@
+//! Carries the hosts' requests to the database, and loses and delays them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::server::{Server, SessionId};
+use crate::clock;
+use crate::meta::DatabaseError;
+use crate::meta::link::{Dial, Endpoint, Link, Reply, Request};
+use crate::meta::statement::Statement;
+use crate::simulation::nodes::Cluster;
+use crate::stage::{self, Process};
+
+const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Mishap {
+    /// The connection breaks before the server has the request.
+    Lost,
+    /// The connection breaks once the server has acted.
+    Unanswered,
+    /// The answer is held up.
+    Slow,
+    /// The connection breaks, and the request arrives later all the same.
+    Late,
+}
+
+/// One host's way to the database.
+#[derive(Clone)]
+pub struct Route {
+    pub server: Arc<Server>,
+    pub cut_until: Duration,
+    /// Until when one request in so many has a mishap, and how long that may delay it.
+    pub noise: (Duration, u32, Duration),
+    /// The answer to the next commit is lost, and the host is then cut off for so long.
+    pub ambush: Option<Duration>,
+}
+
+pub struct Network {
+    cluster: Arc<Cluster>,
+    pub routes: Mutex<Vec<Route>>,
+    /// By host, how often each statement has been sent.
+    pub sent: Mutex<BTreeMap<(usize, Statement), u64>>,
+}
+
+/// The database's address, as one host has it.
+#[derive(Clone)]
+pub struct Address {
+    pub network: Arc<Network>,
+    pub host: usize,
+}
+
+struct Line {
+    address: Address,
+    server: Arc<Server>,
+    /// `None` once the line has broken.
+    session: Option<SessionId>,
+}
+
+fn travel() {
+    clock::sleep(Duration::from_micros(fastrand::u64(300..700)));
+}
+
+fn broken() -> DatabaseError {
+    DatabaseError::Away("the connection was reset".into())
+}
+
+impl Network {
+    pub fn new(cluster: &Arc<Cluster>, hosts: usize) -> Arc<Self> {
+        let route = Route {
+            server: Server::start().into(),
+            cut_until: Duration::ZERO,
+            noise: Default::default(),
+            ambush: None,
+        };
+        Arc::new(Self { cluster: cluster.clone(), routes: vec![route; hosts].into(), sent: Mutex::default() })
+    }
+
+    pub fn address(self: &Arc<Self>, host: usize) -> Address {
+        Address { network: self.clone(), host }
+    }
+
+    /// The server that the last host reaches. The others may still reach a former one.
+    pub fn primary(&self) -> Arc<Server> {
+        self.routes.lock().last().unwrap().server.clone()
+    }
+
+    /// Has the hosts from `first` on reach another server.
+    pub fn redirect(&self, first: usize, server: Server) {
+        let server = Arc::new(server);
+        self.routes.lock()[first..].iter_mut().for_each(|route| route.server = server.clone());
+    }
+}
+
+impl Address {
+    fn route(&self) -> Route {
+        self.network.routes.lock()[self.host].clone()
+    }
+
+    /// Waits for a cut to end, as TCP does, but not beyond `deadline`.
+    fn pass(&self, deadline: Duration) -> Result<(), DatabaseError> {
+        let until = self.route().cut_until;
+        if until > stage::now() {
+            clock::sleep(until.min(deadline).saturating_sub(stage::now()));
+        }
+        travel();
+        match Process::current().is_some_and(Process::is_dead) {
+            true => Err(DatabaseError::Settings("the process has died".into())),
+            false if until > deadline => Err(DatabaseError::late()),
+            false => Ok(()),
+        }
+    }
+
+    fn draw_mishap(&self, request: &Request) -> Option<(Mishap, Duration)> {
+        let route = &mut self.network.routes.lock()[self.host];
+        let is_commit = matches!(request.statement, Some((Statement::Commit | Statement::Write, _)));
+        if let Some(length) = route.ambush.take_if(|_| is_commit) {
+            route.cut_until = route.cut_until.max(stage::now() + length);
+            return Some((Mishap::Unanswered, Duration::ZERO));
+        }
+        let (until, odds, max_delay) = route.noise;
+        let mishap = (stage::now() < until && fastrand::u32(..odds) == 0)
+            .then(|| fastrand::choice([Mishap::Lost, Mishap::Unanswered, Mishap::Slow, Mishap::Late]))??;
+        Some((mishap, max_delay.mul_f64(fastrand::f64().powi(3))))
+    }
+}
+
+impl Endpoint for Address {
+    fn prepare(&self, _: &str) -> Result<Box<dyn Dial>, DatabaseError> {
+        Ok(Box::new(self.clone()))
+    }
+}
+
+impl Dial for Address {
+    fn dial(&self) -> Result<Box<dyn Link>, DatabaseError> {
+        self.pass(stage::now() + CONNECT_DEADLINE)?;
+        let server = self.route().server;
+        Ok(Box::new(Line { address: self.clone(), session: Some(server.connect()?), server }))
+    }
+}
+
+impl Line {
+    fn deliver_late(&self, session: SessionId, request: &Request, delay: Duration) {
+        let (server, statement) =
+            (self.server.clone(), request.statement.map(|(statement, given)| (statement, given.to_vec())));
+        let &Request { rolls_back, begin, check, commits, deadline, .. } = request;
+        self.server.process().spawn("late request", move || {
+            clock::sleep(delay);
+            let statement = statement.as_ref().map(|(statement, given)| (*statement, &given[..]));
+            let _ =
+                server.serve(session, &Request { rolls_back, begin, check, statement, commits, deadline });
+            server.disconnect(session);
+        });
+    }
+}
+
+impl Link for Line {
+    fn exchange(&mut self, request: &Request) -> Result<Reply, DatabaseError> {
+        crate::locks::assert_may_block();
+        let (Address { network, host }, deadline) = (&self.address, stage::now() + request.deadline);
+        // A line that breaks in silence leaves its session to the server's timeouts.
+        let session = self.session.take().ok_or_else(broken)?;
+        self.address.pass(deadline)?;
+        if !Arc::ptr_eq(&self.server, &self.address.route().server) {
+            return Err(broken());
+        }
+        network.cluster.state().tally.count_message();
+        *network
+            .sent
+            .lock()
+            .entry((*host, request.statement.map_or(Statement::Ping, |(statement, _)| statement)))
+            .or_default() += 1;
+        let (mishap, delay) = self.address.draw_mishap(request).unzip();
+        mishap.inspect(|mishap| network.cluster.count(mishap.name()));
+        let reply = match mishap {
+            Some(Mishap::Late) => {
+                self.deliver_late(session, request, delay.unwrap_or_default());
+                return Err(broken());
+            }
+            Some(Mishap::Lost) => Err(broken()),
+            _ => self.server.process().visit(|| self.server.serve(session, request)),
+        };
+        if let Some(Mishap::Lost | Mishap::Unanswered) = mishap {
+            self.server.disconnect(session);
+            return Err(broken());
+        }
+        delay.inspect(|delay| clock::sleep(*delay));
+        self.address.pass(deadline)?;
+        self.session = Some(session);
+        reply
+    }
+}
+
+impl Mishap {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Lost => "queries: lost",
+            Self::Unanswered => "queries: answer lost",
+            Self::Slow => "queries: slow",
+            Self::Late => "queries: late",
+        }
+    }
+}
+
+impl Drop for Line {
+    fn drop(&mut self) {
+        self.session.inspect(|session| self.server.disconnect(*session));
+    }
+}

@@ -1,0 +1,208 @@
+//! One run: three hosts work on a shared pool through short faults, then long ones, and perhaps a database that goes
+//! back or becomes two. Then the owner does what the manual says, and the pool must be whole.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use super::history::{History, Subject};
+use super::mount::Mount;
+use super::scene::{HOSTS, Scene};
+use super::user::{LOGS, REGISTERS, User, name_of, new_inode};
+use crate::clock;
+use crate::fs::namespace::schema;
+use crate::fs::{InodeId, Kind};
+use crate::maintenance::Task;
+use crate::pool::Pool;
+use crate::simulation::driver::Driver;
+use crate::simulation::nodes::{Tally, some_of, trace};
+use crate::simulation::observe::assert_consistent;
+use crate::stage;
+
+pub const UNREADABLE: &str = "a file cannot be read after the faults have ended";
+const SHORT: Duration = Duration::from_secs(4);
+const LONG: Duration = Duration::from_secs(50);
+/// Longer than a lease, and than a node's session.
+const SETTLING: Duration = Duration::from_secs(20);
+
+struct Run {
+    scene: Arc<Scene>,
+    mounts: Vec<Arc<Mount>>,
+    /// Those that have been killed, and whose threads may still run.
+    former: Vec<Arc<Mount>>,
+}
+
+pub fn play() -> Tally {
+    let scene = Scene::start(fastrand::u8(..4) > 0);
+    make_files(&scene);
+    let mounts = (0..HOSTS).map(|host| Mount::start(&scene, host)).collect();
+    let mut run = Run { scene: scene.clone(), mounts, former: Vec::new() };
+    for _ in 0..12 {
+        run.bring_fault(true);
+        scene.cluster.await_calm();
+        run.rest(Duration::from_secs(2));
+    }
+    scene.is_mild.store(false, Ordering::Relaxed);
+    let disaster_at = fastrand::bool().then(|| fastrand::usize(25..40));
+    for step in 0..40 {
+        if disaster_at == Some(step) {
+            run.break_database()
+        } else {
+            run.bring_fault(false)
+        }
+        run.rest(some_of(Duration::from_secs(10)));
+    }
+    scene.cluster.await_calm();
+    run.rest(Duration::from_secs(5));
+    run.finish();
+    scene.cluster.stop();
+    scene.cluster.state().tally.clone()
+}
+
+fn make_files(scene: &Scene) {
+    let pool = scene.open(0).unwrap();
+    for subject in (0..LOGS).map(Subject::Log).chain([Subject::Counter]) {
+        pool.fs().close_file(
+            pool.fs().create(InodeId::ROOT, Some(&name_of(subject)), &new_inode(Kind::File)).unwrap().0,
+        );
+    }
+    pool.fs().create(InodeId::ROOT, Some(b"tree"), &new_inode(Kind::Directory)).unwrap();
+    pool.close().unwrap();
+}
+
+impl Run {
+    /// Lets time pass, and mounts again where a mount has ended.
+    fn rest(&mut self, length: Duration) {
+        clock::sleep(length);
+        for (host, mount) in self.mounts.iter_mut().enumerate() {
+            if mount.process.is_dead() {
+                self.former.push(std::mem::replace(mount, Mount::start(&self.scene, host)));
+            }
+        }
+    }
+
+    fn bring_fault(&mut self, is_short: bool) {
+        let Scene { cluster, network, .. } = &*self.scene;
+        let (host, length) =
+            (fastrand::usize(..HOSTS), if is_short { SHORT.mul_f64(fastrand::f64()) } else { some_of(LONG) });
+        let route = |edit: &dyn Fn(&mut super::network::Route)| edit(&mut network.routes.lock()[host]);
+        match fastrand::u8(..20) {
+            0..4 => {
+                let until = cluster.begin_fault("noise on the way to the database", host, length);
+                route(&|route| route.noise = (until - length / 3, fastrand::u32(2..8), length / 3));
+            }
+            4..6 => {
+                let until = cluster.begin_fault("cut off from the database", host, length);
+                route(&|route| route.cut_until = route.cut_until.max(until));
+            }
+            6 if !is_short => {
+                let length = LONG.mul_f64(fastrand::f64());
+                cluster.begin_fault("cut off just after a commit", host, length + SHORT);
+                route(&|route| route.ambush = Some(length));
+            }
+            6..9 => {
+                cluster.begin_fault("database restarted", (), length);
+                network.primary().restart(length, None);
+            }
+            9 => {
+                cluster.begin_fault("database a standby, and promoted", (), length);
+                network.primary().restart(length / 4, Some(length * 3 / 4));
+            }
+            10..13 => {
+                cluster.begin_fault("mount paused", host, length);
+                self.mounts[host].process.pause(length);
+            }
+            13 => {
+                cluster.begin_fault("mount killed", host, Duration::ZERO);
+                self.mounts[host].kill();
+            }
+            14 => self.mounts[host].unmount(),
+            _ => cluster.inject_fault(HOSTS, length),
+        }
+    }
+
+    fn break_database(&self) {
+        let Scene { cluster, network, history, .. } = &*self.scene;
+        let copy = network.primary().copy(fastrand::usize(..40));
+        let (name, first_host) = match fastrand::u8(..4) {
+            0 => ("database rewound in place", 0),
+            1 => ("database replaced by a standby that lags", 0),
+            _ => ("database forked", fastrand::usize(1..HOSTS)),
+        };
+        if name != "database rewound in place" {
+            copy.restart(Duration::ZERO, Some(Duration::ZERO));
+        }
+        cluster.begin_fault(name, first_host, Duration::ZERO);
+        history.lock().broken_at = Some(stage::now());
+        network.redirect(first_host, copy);
+    }
+
+    fn finish(self) {
+        let scene = &self.scene;
+        scene.network.routes.lock().iter_mut().for_each(|route| route.ambush = None);
+        // Some end without a word, and leave their staged packs and their orphans to others.
+        self.mounts.iter().for_each(|mount| if fastrand::bool() { mount.unmount() } else { mount.kill() });
+        stage::wait_until(|| {
+            self.mounts.iter().chain(&self.former).all(|mount| mount.has_ended()).then_some(())
+        });
+        clock::sleep(SETTLING);
+        scene.cluster.await_calm();
+        let was_broken = scene.history.lock().broken_at.is_some();
+        let pool = Arc::new(if was_broken { recover(scene) } else { scene.open(0).unwrap() });
+        let mut user =
+            User { scene: scene.clone(), pool: pool.clone(), names: Arc::default(), mount: 0, held: None };
+        for subject in (0..REGISTERS).map(Subject::Register).chain((0..LOGS).map(Subject::Log)) {
+            user.read(subject).unwrap_or_else(|error| panic!("{UNREADABLE}: {error}"));
+        }
+        user.let_go();
+        History::check(&scene.history.lock());
+        assert_consistent(&pool);
+        assert_heals_and_empties(scene, &pool);
+        pool.close().unwrap();
+    }
+}
+
+/// The owner names the new primary everywhere, mounts, and chooses it if that is refused.
+fn recover(scene: &Scene) -> Pool {
+    scene.network.redirect(0, scene.network.primary().copy(0));
+    let refusal = match scene.open(0) {
+        Ok(pool) => return pool,
+        Err(refusal) => refusal,
+    };
+    trace(format_args!("refused: {refusal}"));
+    assert!(refusal.to_string().contains("--restore"), "the way out is not named: {refusal}");
+    if scene.adopt_copy() {
+        scene.cluster.count("databases chosen");
+    } else {
+        scene.cluster.count("databases restored from a checkpoint");
+        scene.restore();
+    }
+    scene.open(0).unwrap()
+}
+
+fn assert_heals_and_empties(scene: &Scene, pool: &Pool) {
+    // The mounts that were killed are given up meanwhile.
+    clock::sleep(SETTLING);
+    pool.tidy_step().unwrap();
+    pool.heal_now(Task::Repair, &mut |_| true).unwrap();
+    let census = pool.parts().census.census().unwrap();
+    assert_eq!((census.unreadable, census.degraded), (0, 0), "{UNREADABLE}");
+    for (_, snapshot) in pool.snapshots().all(InodeId::ROOT.0).unwrap() {
+        pool.delete_snapshot(&snapshot.name).unwrap();
+    }
+    for file in pool
+        .fs()
+        .list(InodeId::ROOT, 0, usize::MAX)
+        .unwrap()
+        .into_iter()
+        .filter(|entry| entry.kind == Kind::File)
+    {
+        pool.fs().unlink(InodeId::ROOT, &file.name).unwrap();
+    }
+    pool.gc().unwrap();
+    assert_consistent(pool);
+    let tables = scene.network.primary().tables();
+    let left: Vec<_> = tables.entries.keys().filter(|key| b"ghlorstuw".contains(&key[0])).collect();
+    assert!(left.is_empty(), "rows have leaked: {left:?}");
+    assert!(pool.parts().namespace.view(|view| schema::shards().all(view)).unwrap().len() <= 1);
+}
