@@ -78,6 +78,10 @@ impl Features {
         self.0.extend(KNOWN.map(|(name, need)| (name.into(), need)));
     }
 
+    pub fn absorb(&mut self, other: &Self) {
+        self.0.extend(other.0.clone());
+    }
+
     pub fn check_readable(&self) -> Result<(), FormatError> {
         self.check(|need| need == NeededTo::Read)
     }

@@ -1,5 +1,7 @@
 //! Operations on an inode's mode, owner, times, size and extended attributes.
 
+use std::time::{Duration, SystemTime};
+
 use twox_hash::XxHash3_64;
 
 use super::Filesystem;
@@ -10,7 +12,10 @@ use crate::fs::namespace::{
     Inode, InodeId, Kind, Transaction, XattrMode, acl, extents, schema, snapshot, xattr,
 };
 
-#[derive(Default)]
+/// The kernel's own filesystems tell times no finer than this.
+const TICK: Duration = Duration::from_millis(4);
+
+#[derive(Default, PartialEq)]
 pub struct AttributeChanges {
     pub permissions: Option<u16>,
     pub user: Option<u32>,
@@ -63,6 +68,9 @@ impl Filesystem {
         let shrinks = changes.size.map_or(Ok(false), |size| self.inode(id).map(|inode| size < inode.size))?;
         self.admission
             .admit(id, if shrinks { self.gate.need_to_delete(|_| Ok(id))? } else { Need::NoSpace })?;
+        if let Some(inode) = self.unchanged_by(id, changes)? {
+            return Ok(inode);
+        }
         let inode = self.change_inode(id, |transaction, inode| {
             if let Some(size) = changes.size {
                 match inode.kind {
@@ -87,6 +95,20 @@ impl Filesystem {
         })?;
         // A failed trim is ignored: the size has changed already, and the next mount finishes the trimming.
         Ok(if inode.is_untrimmed { self.reclaimer.trim(id).unwrap_or(inode) } else { inode })
+    }
+
+    /// The inode, if `changes` only give it the mode that it has, within a tick of its last change. rsync does that to
+    /// each file that it makes, and where each change is a commit of its own, that one is worth sparing.
+    fn unchanged_by(&self, id: InodeId, changes: &AttributeChanges) -> Result<Option<Inode>, FsError> {
+        let only_mode = AttributeChanges { permissions: changes.permissions, ..AttributeChanges::default() };
+        if *changes != only_mode || !self.namespace.has_shard() || self.write_path.unpublished(id).is_some() {
+            return Ok(None);
+        }
+        let (inode, now) = (self.namespace.inode(id)?, SystemTime::from(self.now()));
+        let is_in_same_tick = now.duration_since(inode.changed.into()).is_ok_and(|age| age < TICK);
+        Ok(Some(inode).filter(|inode| {
+            is_in_same_tick && changes.permissions.map(|mode| mode & 0o7777) == Some(inode.permissions)
+        }))
     }
 
     fn change_inode(

@@ -12,7 +12,6 @@ use std::time::Duration;
 use super::END_OF_KEYS;
 use super::known_rows::{KnownRows, Stretch};
 use super::link::{Instance, Standing};
-use crate::clock::since_boot;
 use crate::fence;
 use crate::locks::Mutex;
 use crate::meta::{Changes, Direction, Freshness};
@@ -168,8 +167,16 @@ impl Cache {
         self.state.lock().quiet_until
     }
 
-    pub fn is_quiet(&self) -> bool {
-        self.quiet_until() + RECENT > since_boot()
+    /// Whether the last answer showed no other mount's notice.
+    pub fn was_quiet(&self) -> bool {
+        let state = self.state.lock();
+        state.quiet_until >= state.heard + QUIET
+    }
+
+    /// Takes in an answer that showed the same version, and no other mount's notice.
+    pub fn hear_nothing_new(&self, sent: Duration) {
+        let state = &mut *self.state.lock();
+        (state.heard, state.quiet_until) = (state.heard.max(sent), state.quiet_until.max(sent + QUIET));
     }
 
     /// To be called before a commit is sent. One of the next three must follow.

@@ -77,6 +77,8 @@ impl Committer {
             }
             if attempts.needs_begin {
                 connection.begin(Begin::ReadCommitted);
+            } else if self.commit_alone(connection, attempts, proposal)? {
+                return Ok(true);
             }
             self.propose(connection, attempts, proposal)
         })
@@ -198,6 +200,31 @@ impl Committer {
         written
     }
 
+    /// Returns false, having done nothing, unless this mount is the only one at work.
+    fn commit_alone(
+        &self,
+        connection: &mut Connection,
+        attempts: &mut Attempts,
+        proposal: &Proposal,
+    ) -> Result<bool, DatabaseError> {
+        let (expected, basis) = (self.witness.expected(), self.cache.basis());
+        let is_current = proposal.basis == Some(basis) && basis.version == expected.version;
+        if !is_current || proposal.changes.is_empty() || !self.cache.was_quiet() {
+            return Ok(false);
+        }
+        self.numbered(attempts, &proposal.changes, |numbers| {
+            let mut parameters = expected.as_parameters();
+            parameters.push(proposal.is_seen.into());
+            parameters.extend(numbers.into_iter().chain(changes_as_parameters(&proposal.changes)));
+            let sent = since_boot();
+            let is_done = connection.commit_alone(&parameters)?;
+            if is_done {
+                self.cache.hear_nothing_new(sent);
+            }
+            Ok(is_done)
+        })
+    }
+
     fn propose(
         &self,
         connection: &mut Connection,
@@ -207,15 +234,8 @@ impl Committer {
         let (expected, basis, mut verdict) = (self.witness.expected(), self.cache.basis(), String::new());
         let is_current = proposal.basis == Some(basis) && basis.version == expected.version;
         let send = |numbers| {
-            let mut parameters = vec![
-                self.session.epoch().into(),
-                expected.holder.into(),
-                expected.instance.to_string().into(),
-                expected.own_commit.into(),
-                expected.version.into(),
-                is_current.into(),
-                proposal.locks(self.session.database_id(), !self.cache.is_quiet()).into(),
-            ];
+            let mut parameters = expected.as_parameters();
+            parameters.extend([is_current.into(), proposal.locks(self.session.database_id()).into()]);
             parameters.extend(proposal.reads_as_parameters());
             parameters.push(proposal.is_seen.into());
             parameters.extend(numbers);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::DatabaseError;
 use super::link::{Coverage, Link, Request, Standing};
 use super::statement::{Begin, Statement};
-use super::value::{Row, Value};
+use super::value::{Row, Value, column};
 use super::witness::Guard;
 
 const QUERY_DEADLINE: Duration = Duration::from_secs(30);
@@ -74,6 +74,13 @@ impl Connection {
         let standing = Standing::of_function(&row)?;
         check.map_or(Ok(()), |check| check.judge(&standing))?;
         Ok((standing, row.split_off(Standing::COLUMNS)))
+    }
+
+    /// Calls `commit_alone`, which tells nothing but whether it has committed.
+    pub fn commit_alone(&mut self, parameters: &[Value]) -> Result<bool, DatabaseError> {
+        let rows = self
+            .send(Request { statement: Some((Statement::CommitAlone, parameters)), ..Request::default() })?;
+        column(rows.first().ok_or(DatabaseError::Damaged)?, 0)
     }
 
     pub fn commit(&mut self) -> Result<(), DatabaseError> {

@@ -49,27 +49,18 @@ fn prefix_over(stretch: &Stretch) -> Option<&[u8]> {
 }
 
 impl Proposal {
-    /// The locks in the one order that all mounts take them in. One is over the whole pool, and is shared unless it has
-    /// to stand in for the others. That is also quicker for a mount that expects no company.
-    pub fn locks(&self, pool: u64, expects_company: bool) -> Vec<i64> {
-        let lock = |prefix: &[u8], writes: bool| {
+    /// The locks in the one order that all mounts take them in. None where only one over the whole pool will do.
+    pub fn locks(&self, pool: u64) -> Vec<i64> {
+        let read = self.seen.iter().map(|seen| Some((prefix_over(seen)?, false)));
+        let written = self.changes.iter().map(|(key, _)| Some((prefix_of(key), true)));
+        let all: Option<BTreeMap<_, _>> = read.chain(written).try_fold(BTreeMap::new(), |mut all, lock| {
+            all.extend([lock?]);
+            Some(all)
+        });
+        let lock = |(prefix, writes)| {
             (XxHash3_64::oneshot_with_seed(pool, prefix) & !1 | u64::from(writes)).cast_signed()
         };
-        let by_prefix = || {
-            let mut all: BTreeMap<_, _> =
-                self.seen.iter().map(|seen| Some((prefix_over(seen)?, false))).collect::<Option<_>>()?;
-            all.extend(self.changes.iter().map(|(key, _)| (prefix_of(key), true)));
-            Some(all).filter(|all| all.len() <= MAX_LOCKS)
-        };
-        match expects_company.then(by_prefix).flatten() {
-            _ if !fence::stands("commit locks") => Vec::new(),
-            Some(all) => [(&[][..], false)]
-                .into_iter()
-                .chain(all)
-                .map(|(prefix, writes)| lock(prefix, writes))
-                .collect(),
-            None => vec![lock(&[], true)],
-        }
+        all.filter(|all| all.len() <= MAX_LOCKS).into_iter().flatten().map(lock).collect()
     }
 
     /// The keys that were read and their values, and then the starts, the ends and the counts of the ranges.
@@ -105,11 +96,13 @@ mod tests {
         };
         let mut proposal = Proposal { seen: reads.iter().map(stretch).collect(), ..Proposal::default() };
         writes.iter().for_each(|key| proposal.changes.set(Key::from_slice(key), None));
-        proposal.locks(7, true)
+        proposal.locks(7)
     }
 
     fn exclude_each_other(one: &[i64], other: &[i64]) -> bool {
-        one.iter().any(|a| other.iter().any(|b| a >> 1 == b >> 1 && (a | b) & 1 == 1))
+        one.is_empty()
+            || other.is_empty()
+            || one.iter().any(|a| other.iter().any(|b| a >> 1 == b >> 1 && (a | b) & 1 == 1))
     }
 
     #[test]

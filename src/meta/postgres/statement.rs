@@ -11,6 +11,9 @@ const DURABLE: &str =
 pub const INSTANCE: &str =
     "concat(extract(epoch FROM pg_postmaster_start_time()), ' ', '{schema}.mounts'::regclass::oid)";
 
+/// Takes the place of `{pool}`: the advisory lock over all keys.
+pub const POOL_LOCK: &str = "'{schema}.mounts'::regclass::oid::bigint";
+
 /// The kinds of transaction.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Begin {
@@ -44,7 +47,7 @@ impl Begin {
             Self::LongSnapshot => ("REPEATABLE READ", long),
             Self::Serializable => ("SERIALIZABLE", ""),
             Self::Exclusive => ("SERIALIZABLE", lock),
-            Self::Alone => ("READ COMMITTED", lock),
+            Self::Alone => ("READ COMMITTED", "SELECT pg_advisory_xact_lock({pool});"),
         };
         format!("BEGIN ISOLATION LEVEL {level}; {SETTINGS}; {extra} {DURABLE}")
     }
@@ -72,6 +75,11 @@ macro_rules! statements {
 }
 
 impl Statement {
+    /// Whether it calls a function that needs no transaction around it.
+    pub fn is_call(self) -> bool {
+        matches!(self, Self::Fetch | Self::Commit | Self::CommitAlone)
+    }
+
     /// Whether it is several statements, which have no parameters and give no rows.
     pub fn is_script(self) -> bool {
         matches!(self, Self::CreateTables | Self::UpgradeTables)
@@ -111,6 +119,7 @@ statements! {
     Fence = "UPDATE {schema}.mounts SET attempted = greatest(attempted, $2) WHERE epoch = $1 RETURNING committed";
     Fetch = "SELECT * FROM {schema}.fetch_ranges($1, $2, $3, $4)";
     Commit = "SELECT * FROM {schema}.commit_group($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)";
+    CommitAlone = "SELECT {schema}.commit_alone($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)";
     /// It is numbered as a commit is, so that a late one cannot undo a later one.
     Announce = "UPDATE {schema}.mounts SET attempted = $2, is_changing = $3 WHERE epoch = $1 AND attempted < $2 RETURNING epoch";
 

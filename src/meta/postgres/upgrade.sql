@@ -62,9 +62,9 @@ END $$;
 
 -- Makes a mount's changes if all that it read for them is still so. The standing is from before them.
 --
--- `locks` cover what was read, and what is written where the lowest bit is set. With those held, each statement sees
--- every commit that could matter. If there has been none since `version`, and `is_current`, nothing is compared.
--- A row is never empty, so an empty value stands for no row.
+-- `locks` cover what was read, and what is written where the lowest bit is set. Without any, the whole pool is locked.
+-- Each statement then sees every commit that could matter. If there has been none since `version`, and `is_current`,
+-- nothing is compared. A row is never empty, so an empty value stands for no row.
 CREATE FUNCTION {schema}.commit_group(
     own_epoch bigint, own_holder bigint, known_instance text, previous bigint, version bigint, is_current boolean,
     locks bigint[], read_keys bytea[], read_values bytea[], starts bytea[], ends bytea[], counts bigint[],
@@ -76,7 +76,8 @@ AS $$
 DECLARE
     one_lock bigint; ignored text; own_commit bigint; present_version bigint;
 BEGIN
-    LOCK TABLE {schema}.entries IN ROW EXCLUSIVE MODE;
+    ignored := CASE cardinality(locks) WHEN 0 THEN pg_advisory_xact_lock({pool})::text
+        ELSE pg_advisory_xact_lock_shared({pool})::text END;
     FOREACH one_lock IN ARRAY locks LOOP
         ignored := CASE one_lock & 1 WHEN 1 THEN pg_advisory_xact_lock(one_lock >> 1)::text
             ELSE pg_advisory_xact_lock_shared(one_lock >> 1)::text END;
@@ -127,10 +128,44 @@ BEGIN
     IF current_setting('synchronous_commit') = 'off' THEN
         ignored := set_config('synchronous_commit', 'on', true);
     END IF;
-    INSERT INTO {schema}.entries SELECT * FROM unnest(put_keys, put_values)
+    INSERT INTO {schema}.entries SELECT unnest(put_keys), unnest(put_values)
     ON CONFLICT (key) DO UPDATE SET value = excluded.value;
     IF cardinality(deleted_keys) > 0 THEN
         DELETE FROM {schema}.entries WHERE key = ANY (deleted_keys);
     END IF;
     INSERT INTO {schema}.changed SELECT unnest(put_keys || deleted_keys);
+END $$;
+
+-- The same with far less work, for a mount that expects to be the only writer. Returns false, having done nothing,
+-- unless all is as that mount last saw it, and no other has given notice.
+CREATE FUNCTION {schema}.commit_alone(
+    own_epoch bigint, own_holder bigint, known_instance text, previous bigint, version bigint,
+    is_seen boolean, commit_number bigint, attempt bigint, put_keys bytea[], put_values bytea[], deleted_keys bytea[]
+) RETURNS boolean LANGUAGE plpgsql SET enable_seqscan = off SET jit = off SET plan_cache_mode = force_generic_plan
+AS $$
+DECLARE
+    ignored text;
+BEGIN
+    ignored := pg_advisory_xact_lock({pool});
+    IF {instance} <> known_instance OR current_setting('transaction_isolation') <> 'read committed' THEN
+        RETURN false;
+    ELSIF current_setting('synchronous_commit') = 'off' THEN
+        ignored := set_config('synchronous_commit', 'on', true);
+    END IF;
+    UPDATE {schema}.mounts SET attempted = attempt, committed = commit_number
+    WHERE epoch = own_epoch AND holder = own_holder AND committed = previous AND attempted < attempt
+        AND (is_changing OR NOT is_seen)
+        AND (version - (SELECT commits FROM {schema}.departures), 0) = (
+            SELECT coalesce(sum(committed), 0), count(*) FILTER (WHERE is_changing) FROM {schema}.mounts WHERE epoch <> own_epoch
+        );
+    IF NOT FOUND THEN
+        RETURN false;
+    END IF;
+    INSERT INTO {schema}.entries SELECT unnest(put_keys), unnest(put_values)
+    ON CONFLICT (key) DO UPDATE SET value = excluded.value;
+    IF cardinality(deleted_keys) > 0 THEN
+        DELETE FROM {schema}.entries WHERE key = ANY (deleted_keys);
+    END IF;
+    INSERT INTO {schema}.changed SELECT unnest(put_keys || deleted_keys);
+    RETURN true;
 END $$;

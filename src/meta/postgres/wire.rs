@@ -1,15 +1,20 @@
 //! A link to a real server, run on its caller's thread.
 //!
 //! Nothing relies on session state, since a pooler may give each transaction another backend, even on another
-//! server. So every statement names its schema, is unnamed, and has its settings from its transaction or its function.
+//! server. So every statement names its schema, and has its settings from its transaction or its function. Only a
+//! link that is known to have no pooler in it prepares any.
 
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+
+use tokio::io::AsyncReadExt;
 use tokio::runtime::Runtime;
 use tokio_postgres::types::{FromSql, ToSql, Type};
-use tokio_postgres::{Client, SimpleQueryMessage, SimpleQueryRow};
+use tokio_postgres::{Client, NoTls, SimpleQueryMessage, SimpleQueryRow};
 
 use super::dial::Dialer;
 use super::link::{Coverage, Dial, Endpoint, Link, MountRow, Reply, Request, Standing};
-use super::statement::INSTANCE;
+use super::statement::{INSTANCE, POOL_LOCK, Statement};
 use super::value::{Row, Value};
 use super::{DatabaseAddress, DatabaseError, UPGRADED_FORMAT};
 use crate::device::printable;
@@ -23,6 +28,9 @@ struct Wire {
     client: Client,
     runtime: Runtime,
     schema: String,
+    /// `None` until a call has needed to know.
+    is_direct: Cell<Option<bool>>,
+    prepared: RefCell<BTreeMap<Statement, tokio_postgres::Statement>>,
 }
 
 impl From<tokio_postgres::Error> for DatabaseError {
@@ -55,13 +63,19 @@ impl Endpoint for DatabaseAddress {
 impl Dial for Server {
     fn dial(&self) -> Result<Box<dyn Link>, DatabaseError> {
         let (client, runtime) = self.dialer.connect()?;
-        Ok(Box::new(Wire { client, runtime, schema: self.schema.clone() }))
+        Ok(Box::new(Wire {
+            client,
+            runtime,
+            schema: self.schema.clone(),
+            is_direct: None.into(),
+            prepared: RefCell::default(),
+        }))
     }
 }
 
 impl Wire {
     fn qualified(&self, sql: &str) -> String {
-        sql.replace("{instance}", INSTANCE).replace("{schema}", &self.schema)
+        sql.replace("{instance}", INSTANCE).replace("{pool}", POOL_LOCK).replace("{schema}", &self.schema)
     }
 
     /// What goes before the request's statement, unless nothing does.
@@ -93,13 +107,49 @@ impl Wire {
         }
     }
 
+    /// A pooler makes up the process id with which a query is cancelled, as it has no one backend to name. The
+    /// request is written to memory, which a link that requires TLS refuses to do.
+    async fn has_own_backend(&self) -> Result<bool, tokio_postgres::Error> {
+        let ((stream, mut written), mut request) = (tokio::io::duplex(1024), [0; 12]);
+        let _ = self.client.cancel_token().cancel_query_raw(stream, NoTls).await;
+        let Ok([.., a, b, c, d]) = written.read_exact(&mut request).await.map(|_| request) else {
+            return Ok(false);
+        };
+        let rows = self.client.query_typed("SELECT pg_backend_pid()", &[]).await?;
+        Ok(rows.first().and_then(|row| row.try_get(0).ok()) == Some(i32::from_be_bytes([a, b, c, d])))
+    }
+
+    /// Planning a call anew takes a near server a third as long as all the rest.
+    async fn prepare(&self, request: &Request<'_>) -> Result<(), tokio_postgres::Error> {
+        let is_due = |(call, _): &(Statement, _)| {
+            call.is_call() && !request.commits && !self.prepared.borrow().contains_key(call)
+        };
+        let Some((call, parameters)) = request.statement.filter(is_due) else { return Ok(()) };
+        if self.is_direct.get().is_none() {
+            self.is_direct.set(Some(self.has_own_backend().await?));
+        }
+        if self.is_direct.get() == Some(true) {
+            let types = Vec::from_iter(parameters.iter().map(|value| typed(value).1));
+            let prepared = self.client.prepare_typed(&self.qualified(call.sql()), &types).await?;
+            self.prepared.borrow_mut().insert(call, prepared);
+        }
+        Ok(())
+    }
+
     async fn query(&self, request: &Request<'_>) -> Result<Vec<Row>, DatabaseError> {
         let Some((statement, parameters)) = request.statement else { return Ok(Vec::new()) };
-        let sql = self.qualified(statement.sql());
+        let sql = || self.qualified(statement.sql());
         if statement.is_script() {
-            return Ok(self.run(Some(&sql)).await.map(|_| Vec::new())?);
+            return Ok(self.run(Some(&sql())).await.map(|_| Vec::new())?);
         }
-        let rows = self.client.query_typed(&sql, &Vec::from_iter(parameters.iter().map(typed))).await?;
+        let (parameters, prepared) =
+            (parameters.iter().map(typed), self.prepared.borrow().get(&statement).cloned());
+        let rows = match prepared {
+            Some(prepared) => {
+                self.client.query(&prepared, &Vec::from_iter(parameters.map(|(value, _)| value))).await?
+            }
+            None => self.client.query_typed(&sql(), &Vec::from_iter(parameters)).await?,
+        };
         let values =
             |row: &tokio_postgres::Row| (0..row.len()).map(|index| row.try_get(index).ok()).collect();
         rows.iter().map(values).collect::<Option<_>>().ok_or(DatabaseError::Damaged)
@@ -112,10 +162,13 @@ impl Link for Wire {
         let preamble = self.preamble(request);
         // Each part is sent when it is first polled.
         let all = async {
-            tokio::join!(biased; self.run(preamble.as_deref()), self.query(request), self.run(request.commits.then_some("COMMIT")))
+            self.prepare(request).await?;
+            Ok::<_, DatabaseError>(
+                tokio::join!(biased; self.run(preamble.as_deref()), self.query(request), self.run(request.commits.then_some("COMMIT"))),
+            )
         };
         let answers = self.runtime.block_on(async { tokio::time::timeout(request.deadline, all).await });
-        let (begun, rows, ended) = answers.map_err(|_| DatabaseError::late())?;
+        let (begun, rows, ended) = answers.map_err(|_| DatabaseError::late())??;
         let begun = begun?;
         let standing =
             request.check.map(|_| parse_standing(&begun).ok_or(DatabaseError::Damaged)).transpose()?;

@@ -9,6 +9,7 @@ use std::sync::{Arc, OnceLock};
 
 use super::DatabaseError;
 use super::link::{Coverage, Instance, Standing};
+use super::value::Value;
 use crate::fence;
 use crate::locks::Mutex;
 
@@ -53,10 +54,19 @@ pub struct Check<'a> {
 
 /// What a commit must find, or leave undone.
 pub struct Expected {
+    epoch: u32,
     pub holder: i64,
-    pub instance: Instance,
-    pub own_commit: u64,
+    instance: Instance,
+    own_commit: u64,
     pub version: u64,
+}
+
+impl Expected {
+    /// The first parameters of both functions that commit.
+    pub fn as_parameters(&self) -> Vec<Value> {
+        let Self { epoch, holder, own_commit, version, .. } = *self;
+        vec![epoch.into(), holder.into(), self.instance.to_string().into(), own_commit.into(), version.into()]
+    }
 }
 
 impl Witness {
@@ -83,7 +93,13 @@ impl Witness {
         let seen = self.seen.lock();
         let (own_commit, version) = (seen.commits.get(&self.epoch).copied().unwrap_or(0), seen.version);
         let (own_commit, version) = if fence::stands("rewind") { (own_commit, version) } else { (0, 0) };
-        Expected { holder: self.holder, instance: seen.instance.clone(), own_commit, version }
+        Expected {
+            epoch: self.epoch,
+            holder: self.holder,
+            instance: seen.instance.clone(),
+            own_commit,
+            version,
+        }
     }
 
     pub fn guard(self: &Arc<Self>) -> Guard {

@@ -88,6 +88,12 @@ impl Network {
         self.routes.lock().last().unwrap().server.clone()
     }
 
+    /// Has every host reach the primary.
+    pub fn unite(&self) {
+        let primary = self.primary();
+        self.routes.lock().iter_mut().for_each(|route| route.server = primary.clone());
+    }
+
     /// Has the hosts from `first` on reach another server.
     pub fn redirect(&self, first: usize, server: Server) {
         let server = Arc::new(server);
@@ -116,7 +122,10 @@ impl Address {
 
     fn draw_mishap(&self, request: &Request) -> Option<(Mishap, Duration)> {
         let route = &mut self.network.routes.lock()[self.host];
-        let is_commit = matches!(request.statement, Some((Statement::Commit | Statement::Write, _)));
+        let is_commit = matches!(
+            request.statement,
+            Some((Statement::Commit | Statement::CommitAlone | Statement::Write, _))
+        );
         if let Some(length) = route.ambush.take_if(|_| is_commit) {
             route.cut_until = route.cut_until.max(stage::now() + length);
             return Some((Mishap::Unanswered, Duration::ZERO));

@@ -147,8 +147,7 @@ impl Run {
         });
         clock::sleep(SETTLING);
         scene.cluster.await_calm();
-        let was_broken = scene.history.lock().broken_at.is_some();
-        let pool = Arc::new(if was_broken { recover(scene) } else { scene.open(0).unwrap() });
+        let pool = Arc::new(recover(scene));
         let mut user =
             User { scene: scene.clone(), pool: pool.clone(), names: Arc::default(), mount: 0, held: None };
         for subject in (0..REGISTERS).map(Subject::Register).chain((0..LOGS).map(Subject::Log)) {
@@ -164,7 +163,7 @@ impl Run {
 
 /// The owner names the new primary everywhere, mounts, and chooses it if that is refused.
 fn recover(scene: &Scene) -> Pool {
-    scene.network.redirect(0, scene.network.primary().copy(0));
+    scene.network.unite();
     let refusal = match scene.open(0) {
         Ok(pool) => return pool,
         Err(refusal) => refusal,

@@ -7,12 +7,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::tables::{Edit, Globals, Parameters, Tables};
-use crate::clock;
 use crate::meta::DatabaseError;
 use crate::meta::link::{Reply, Request};
 use crate::meta::statement::{Begin, Statement};
 use crate::meta::value::Row;
 use crate::stage::{self, Process};
+use crate::{clock, fence};
 
 const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 /// A function sets no timeout, but a wait that is this long can only be a deadlock.
@@ -25,6 +25,7 @@ pub struct SessionId(u64);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Lock {
+    /// The table, or in its second format the advisory lock over the pool.
     Entries,
     Mounts,
     Mount(i64),
@@ -141,15 +142,17 @@ impl State {
         let own_row = || [(Lock::Mounts, false), (Lock::Mount(given.int(1)), true)];
         match statement {
             Write => [(Lock::Entries, false)].into_iter().chain(own_row()).collect(),
-            Commit => {
-                let advisory = given
-                    .at::<Vec<i64>>(7)
-                    .into_iter()
-                    .map(|lock| (Lock::Advisory(lock >> 1), lock & 1 == 1));
-                [(Lock::Entries, false)]
-                    .into_iter()
-                    .chain(advisory)
-                    .chain(own_row().into_iter().filter(|_| given.int(14) > 0))
+            Commit | CommitAlone => {
+                let (locks, writes) = if statement == Commit {
+                    (given.at::<Vec<i64>>(7), given.int(14) > 0)
+                } else {
+                    (Vec::new(), true)
+                };
+                let advisory = locks.iter().map(|lock| (Lock::Advisory(lock >> 1), lock & 1 == 1));
+                let advisory = [(Lock::Entries, locks.is_empty())].into_iter().chain(advisory);
+                advisory
+                    .filter(|_| fence::stands("commit locks"))
+                    .chain(own_row().into_iter().filter(|_| writes))
                     .collect()
             }
             Fence | Announce => own_row().into(),
@@ -206,7 +209,7 @@ impl State {
         given: Parameters,
     ) -> Result<Option<Vec<Row>>, DatabaseError> {
         let view = self.view(session)?;
-        if matches!(statement, Statement::Fetch | Statement::Commit) && view.pool.format < 2 {
+        if statement.is_call() && view.pool.format < 2 {
             return Err(DatabaseError::Refused("no such function".into()));
         }
         if !self.take_locks(session, self.locks_for(session, &view, statement, given))? {

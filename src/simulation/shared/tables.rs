@@ -270,6 +270,18 @@ impl Tables {
                 let edit = (verdict == "done" && given.int(14) > 0).then(|| write(globals, epoch, given, 14));
                 (self.answer_of_function(globals, [verdict.to_string().into()]), edit)
             }
+            CommitAlone => {
+                let is_quiet = self.mounts.iter().all(|(other, mount)| *other == epoch || !mount.is_changing);
+                let is_done = is_quiet
+                    && globals.instance() == given.at::<String>(3)
+                    && self.version_for(epoch) == given.int(5)
+                    && own.is_some_and(|own| {
+                        (own.holder, own.committed) == (given.int(2), given.int(4))
+                            && (own.is_changing || !given.at::<bool>(6))
+                    })
+                    && is_own_attempt(given.int(8));
+                (vec![vec![is_done.into()]], is_done.then(|| write(globals, epoch, given, 7)))
+            }
             Fence if own.is_some() => {
                 let attempt = given.int(2);
                 one(
@@ -349,12 +361,16 @@ impl Tables {
         self.mounts.get(&epoch).map_or(!fence::stands("own row"), |own| own.attempted < attempt)
     }
 
+    fn version_for(&self, epoch: i64) -> i64 {
+        let others = self.mounts.iter().filter(|(other, _)| **other != epoch);
+        self.departures + others.map(|(_, other)| other.committed).sum::<i64>()
+    }
+
     /// See `commit_group`.
     fn judge_group(&self, globals: &Globals, given: Parameters) -> &'static str {
         let epoch = given.int(1);
         let own = self.mounts.get(&epoch).filter(|own| own.holder == given.int(2));
-        let others = self.mounts.iter().filter(|(other, _)| **other != epoch);
-        let version = self.departures + others.map(|(_, other)| other.committed).sum::<i64>();
+        let version = self.version_for(epoch);
         let is_behind = own.map_or(fence::stands("own row"), |own| own.committed < given.int(4))
             || version < given.int(5);
         let is_current =

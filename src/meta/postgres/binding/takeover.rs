@@ -136,7 +136,8 @@ fn adopt(connection: &mut Connection, devices: &Devices, roots: &Roots) -> Resul
     connection.begin(Begin::Snapshot);
     let (server, seen) = (identify(connection)?.0, known_root::read(connection)?);
     let (stored, leases) = (known_root::decode(&seen, &roots.newest)?, renewals(connection)?);
-    let Some(base) = base_for_adoption(stored, &roots.newest, server, devices) else { return Ok(None) };
+    let stored_features = stored.features.clone();
+    let Some(mut base) = base_for_adoption(stored, &roots.newest, server, devices) else { return Ok(None) };
     connection.roll_back()?;
     if !leases.is_empty() {
         clock::sleep(RENEWAL_WAIT);
@@ -150,6 +151,11 @@ fn adopt(connection: &mut Connection, devices: &Devices, roots: &Roots) -> Resul
     }
     give_up(connection, Statement::GiveUpAll, &[])?;
     connection.query(Statement::SkipEpochs, &[])?;
+    // Either history may have been upgraded without the other, and the rows and the root must agree.
+    base.features.absorb(&stored_features);
+    if base.features.has_shards() && !stored_features.has_shards() {
+        connection.query(Statement::UpgradeTables, &[])?;
+    }
     // The other database may have an epoch that never reached the devices.
     let mut ahead = Roots::of_new_pool(base);
     ahead.skip_epochs(roots.newest.promised_epoch);
