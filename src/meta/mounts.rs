@@ -65,6 +65,8 @@ impl Mount {
     /// Whether this mount may yet record the object, or refer to it. The caller must have seen the object
     /// before it listed the mount.
     pub fn may_need(&self, object: ObjectId) -> bool {
-        object.epoch == self.epoch && object.microseconds > self.settled_microseconds
+        object.epoch == self.epoch
+            && object.microseconds > self.settled_microseconds
+            && crate::fence::stands("unsettled objects")
     }
 }

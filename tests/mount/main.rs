@@ -44,6 +44,7 @@ mod regions;
 mod replication;
 mod rollback;
 mod shared;
+mod shared_costs;
 mod shared_faults;
 mod slow_disks;
 mod snapshots;

@@ -189,3 +189,30 @@ fn a_quota_a_rollback_and_a_half_received_stream_hold_on_every_mount() {
     pool.sh("ecfs receive other/copy < stream; cmp mnt/copy/a other/v/a; ecfs snapshot rollback mnt/v first; ecfs check other").ok();
     assert_eq!(pool.sh("cat other/v/*").ok(), "old\n");
 }
+
+/// Writers on three hosts, of which one keeps the log open.
+pub fn assert_appends_are_kept(pool: &Scratch, beside: &str) {
+    pool.sh(&format!(
+        r#"mkdir third; ECFS_STATE_DIR=$PWD/third-state ecfs mount pool.toml third; : > mnt/log; writers=()
+        for top in mnt other; do for n in {{1..60}}; do echo $top $n >> $top/log; done & writers+=($!); done
+        for n in {{1..60}}; do echo third $n; sleep 0.03; done >> third/log & writers+=($!)
+        {beside}
+        for writer in "${{writers[@]}}"; do wait $writer; done
+        for top in mnt other third; do sed -n "s/^$top //p" other/log | cmp - <(seq 60); done
+        test $(wc -l < mnt/log) = 180; ecfs check third"#
+    ))
+    .ok();
+}
+
+#[test]
+fn appends_from_three_hosts_are_all_kept_in_their_order() {
+    assert_appends_are_kept(&Scratch::mounted_twice(""), "");
+}
+
+#[test]
+fn a_database_whose_transactions_are_serializable_by_default_works_too() {
+    let pool = Scratch::empty();
+    pool.database().sh("psql -c 'ALTER ROLE ecfs SET default_transaction_isolation = serializable'");
+    pool.mount_twice("disks/{1..3}", &pool.database().url());
+    assert_appends_are_kept(&pool, "");
+}

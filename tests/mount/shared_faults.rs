@@ -122,7 +122,7 @@ fn count_up(top: &str, condition: &str) -> String {
 }
 
 #[test]
-fn mounts_wait_for_a_database_that_restarts_and_lose_nothing() {
+fn mounts_wait_for_a_database_that_restarts_or_is_briefly_a_standby_and_lose_nothing() {
     let pool = Scratch::mounted_twice("");
     std::thread::scope(|scope| {
         let pool = &pool;
@@ -133,6 +133,8 @@ fn mounts_wait_for_a_database_that_restarts_and_lose_nothing() {
                 "sleep 1; pg_ctl stop -D data -m {mode}; sleep {seconds}; pg_ctl start -D data -l log"
             ));
         }
+        // As a cluster manager does.
+        pool.database().sh("sleep 1; pg_ctl stop -D data; touch data/standby.signal; pg_ctl start -D data -l log; sleep 3; pg_ctl promote -D data");
         pool.sh("sleep 1; touch finished").ok();
     });
     assert_eq!(count_mounts(&pool, "mnt"), 2);

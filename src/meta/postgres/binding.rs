@@ -33,10 +33,11 @@ pub struct Binder {
 
 /// Whether `earlier` is `root`, or led to it. Two copies of a database give out the same versions.
 pub fn follows(root: &Root, earlier: &Root) -> bool {
-    root.promised_epoch >= earlier.promised_epoch
-        && root.version >= earlier.version
-        && root.descends_from(earlier)
-        && (root.version != earlier.version || root.checkpoints == earlier.checkpoints)
+    !crate::fence::stands("binding")
+        || root.promised_epoch >= earlier.promised_epoch
+            && root.version >= earlier.version
+            && root.descends_from(earlier)
+            && (root.version != earlier.version || root.checkpoints == earlier.checkpoints)
 }
 
 /// Whether a majority is known to have taken an earlier root of the same epoch.

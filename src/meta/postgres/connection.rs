@@ -131,6 +131,7 @@ impl Connection {
             deadline: self.deadline,
             ..request
         };
+        log::trace!("a round trip for {}", std::thread::current().name().unwrap_or_default());
         let reply = self.link.exchange(&request)?;
         if let Some((check, standing)) = check.zip(reply.standing) {
             check.judge(&standing)?;

@@ -124,6 +124,7 @@ impl Groups {
         match self.committer.commit(proposal) {
             Ok(true) => Outcome::Done,
             Ok(false) => {
+                log::debug!("what a commit had read was out of date");
                 self.fetcher.fetch_again(&proposal.seen).map_or_else(Outcome::Failed, |_| Outcome::RunAgain)
             }
             Err(DatabaseError::Refused(_)) if *members > 1 => Outcome::RunAlone,

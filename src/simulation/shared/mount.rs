@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use super::scene::Scene;
+use super::scene::{HOSTS, Scene};
 use super::user::{Names, User};
 use crate::admin;
 use crate::clock;
@@ -121,8 +121,9 @@ impl Mount {
     fn serve(&self, mut user: User) {
         let (cluster, mut calls_left) = (&self.scene.cluster, fastrand::u8(1..20));
         while self.goes_on() {
-            let writer = (stage::now().as_secs() / SPELL.as_secs()) as usize % 5;
-            match user.act(writer < 3 && writer != self.host) {
+            let spell = stage::now().as_secs() / SPELL.as_secs();
+            match user.act(spell % 5 < self.scene.script.quiet_spells && spell as usize % HOSTS != self.host)
+            {
                 Ok(kind) => cluster.count(kind),
                 Err(error) => {
                     trace(format_args!("host {}: {error}", self.host));

@@ -11,6 +11,7 @@ use crate::clock;
 use crate::meta::DatabaseError;
 use crate::meta::link::{Dial, Endpoint, Link, Reply, Request};
 use crate::meta::statement::Statement;
+use crate::meta::value::Value;
 use crate::simulation::nodes::Cluster;
 use crate::stage::{self, Process};
 
@@ -42,8 +43,8 @@ pub struct Route {
 pub struct Network {
     cluster: Arc<Cluster>,
     pub routes: Mutex<Vec<Route>>,
-    /// By host, how often each statement has been sent.
-    pub sent: Mutex<BTreeMap<(usize, Statement), u64>>,
+    /// By host, how many answers it has got, and how many rows in them.
+    received: Mutex<BTreeMap<usize, usize>>,
 }
 
 /// The database's address, as one host has it.
@@ -76,7 +77,11 @@ impl Network {
             noise: Default::default(),
             ambush: None,
         };
-        Arc::new(Self { cluster: cluster.clone(), routes: vec![route; hosts].into(), sent: Mutex::default() })
+        Arc::new(Self {
+            cluster: cluster.clone(),
+            routes: vec![route; hosts].into(),
+            received: Mutex::default(),
+        })
     }
 
     pub fn address(self: &Arc<Self>, host: usize) -> Address {
@@ -86,6 +91,10 @@ impl Network {
     /// The server that the last host reaches. The others may still reach a former one.
     pub fn primary(&self) -> Arc<Server> {
         self.routes.lock().last().unwrap().server.clone()
+    }
+
+    pub fn received(&self, host: usize) -> usize {
+        self.received.lock()[&host]
     }
 
     /// Has every host reach the primary.
@@ -177,11 +186,6 @@ impl Link for Line {
             return Err(broken());
         }
         network.cluster.state().tally.count_message();
-        *network
-            .sent
-            .lock()
-            .entry((*host, request.statement.map_or(Statement::Ping, |(statement, _)| statement)))
-            .or_default() += 1;
         let (mishap, delay) = self.address.draw_mishap(request).unzip();
         mishap.inspect(|mishap| network.cluster.count(mishap.name()));
         let reply = match mishap {
@@ -199,6 +203,12 @@ impl Link for Line {
         delay.inspect(|delay| clock::sleep(*delay));
         self.address.pass(deadline)?;
         self.session = Some(session);
+        let rows = reply.iter().flat_map(|reply| reply.rows.iter().flatten()).flatten();
+        let size =
+            |value: &Value| if let Value::ByteStrings(strings) = value { strings.len() / 2 } else { 0 };
+        let count = reply.iter().flat_map(|reply| &reply.rows).map(Vec::len).sum::<usize>()
+            + rows.map(size).sum::<usize>();
+        *network.received.lock().entry(*host).or_default() += 1 + count;
         reply
     }
 }

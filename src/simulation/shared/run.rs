@@ -8,12 +8,15 @@ use std::time::Duration;
 use super::history::{History, Subject};
 use super::mount::Mount;
 use super::scene::{HOSTS, Scene};
+use super::script::{Disaster, Fault, Script, draw};
+use super::server::Server;
 use super::user::{LOGS, REGISTERS, User, name_of, new_inode};
 use crate::clock;
 use crate::fs::namespace::schema;
 use crate::fs::{InodeId, Kind};
 use crate::maintenance::Task;
-use crate::pool::Pool;
+use crate::meta::MetaError;
+use crate::pool::{Pool, PoolError};
 use crate::simulation::driver::Driver;
 use crate::simulation::nodes::{Tally, some_of, trace};
 use crate::simulation::observe::assert_consistent;
@@ -32,23 +35,23 @@ struct Run {
     former: Vec<Arc<Mount>>,
 }
 
-pub fn play() -> Tally {
-    let scene = Scene::start(fastrand::u8(..4) > 0);
+pub fn play(script: Script) -> Tally {
+    let scene = Scene::start(script);
     make_files(&scene);
     let mounts = (0..HOSTS).map(|host| Mount::start(&scene, host)).collect();
     let mut run = Run { scene: scene.clone(), mounts, former: Vec::new() };
-    for _ in 0..12 {
+    for _ in 0..script.short_faults {
         run.bring_fault(true);
         scene.cluster.await_calm();
         run.rest(Duration::from_secs(2));
     }
     scene.is_mild.store(false, Ordering::Relaxed);
-    let disaster_at = fastrand::bool().then(|| fastrand::usize(25..40));
-    for step in 0..40 {
-        if disaster_at == Some(step) {
-            run.break_database()
-        } else {
-            run.bring_fault(false)
+    let (disaster, last) = (fastrand::choice(script.disasters).copied().flatten(), script.long_faults);
+    let disaster_at = fastrand::usize(last * 2 / 3..last.max(1));
+    for step in 0..last {
+        match disaster.filter(|_| step == disaster_at) {
+            Some(disaster) => run.break_database(disaster),
+            None => run.bring_fault(false),
         }
         run.rest(some_of(Duration::from_secs(10)));
     }
@@ -86,50 +89,57 @@ impl Run {
         let (host, length) =
             (fastrand::usize(..HOSTS), if is_short { SHORT.mul_f64(fastrand::f64()) } else { some_of(LONG) });
         let route = |edit: &dyn Fn(&mut super::network::Route)| edit(&mut network.routes.lock()[host]);
-        match fastrand::u8(..20) {
-            0..4 => {
+        let Some(fault) = draw(self.scene.script.faults) else { return };
+        match fault {
+            Fault::Noise => {
                 let until = cluster.begin_fault("noise on the way to the database", host, length);
                 route(&|route| route.noise = (until - length / 3, fastrand::u32(2..8), length / 3));
             }
-            4..6 => {
+            Fault::Cut => {
                 let until = cluster.begin_fault("cut off from the database", host, length);
                 route(&|route| route.cut_until = route.cut_until.max(until));
             }
-            6 if !is_short => {
+            Fault::CutAfterCommit if is_short => {}
+            Fault::CutAfterCommit => {
                 let length = LONG.mul_f64(fastrand::f64());
                 cluster.begin_fault("cut off just after a commit", host, length + SHORT);
                 route(&|route| route.ambush = Some(length));
             }
-            6..9 => {
+            Fault::Restart => {
                 cluster.begin_fault("database restarted", (), length);
                 network.primary().restart(length, None);
             }
-            9 => {
+            Fault::Promotion => {
                 cluster.begin_fault("database a standby, and promoted", (), length);
                 network.primary().restart(length / 4, Some(length * 3 / 4));
             }
-            10..13 => {
+            Fault::Pause => {
                 cluster.begin_fault("mount paused", host, length);
                 self.mounts[host].process.pause(length);
             }
-            13 => {
+            Fault::Kill => {
                 cluster.begin_fault("mount killed", host, Duration::ZERO);
                 self.mounts[host].kill();
             }
-            14 => self.mounts[host].unmount(),
-            _ => cluster.inject_fault(HOSTS, length),
+            Fault::Unmount => self.mounts[host].unmount(),
+            Fault::OfNodes => cluster.inject_fault(HOSTS, length),
         }
     }
 
-    fn break_database(&self) {
+    fn break_database(&self, disaster: Disaster) {
         let Scene { cluster, network, history, .. } = &*self.scene;
-        let copy = network.primary().copy(fastrand::usize(..40));
-        let (name, first_host) = match fastrand::u8(..4) {
-            0 => ("database rewound in place", 0),
-            1 => ("database replaced by a standby that lags", 0),
-            _ => ("database forked", fastrand::usize(1..HOSTS)),
+        let copy = if disaster == Disaster::Loss {
+            Server::start()
+        } else {
+            network.primary().copy(fastrand::usize(..40))
         };
-        if name != "database rewound in place" {
+        let (name, first_host) = match disaster {
+            Disaster::Rewind => ("database rewound in place", 0),
+            Disaster::LaggingStandby => ("database replaced by a standby that lags", 0),
+            Disaster::Fork => ("database forked", fastrand::usize(1..HOSTS)),
+            Disaster::Loss => ("database lost", 0),
+        };
+        if disaster != Disaster::Rewind {
             copy.restart(Duration::ZERO, Some(Duration::ZERO));
         }
         cluster.begin_fault(name, first_host, Duration::ZERO);
@@ -169,8 +179,9 @@ fn recover(scene: &Scene) -> Pool {
         Err(refusal) => refusal,
     };
     trace(format_args!("refused: {refusal}"));
-    assert!(refusal.to_string().contains("--restore"), "the way out is not named: {refusal}");
-    if scene.adopt_copy() {
+    let is_lost = matches!(&refusal, PoolError::Meta(MetaError::Database(cause)) if cause.may_mean_loss());
+    assert!(is_lost || refusal.to_string().contains("--restore"), "the way out is not named: {refusal}");
+    if !is_lost && scene.adopt_copy() {
         scene.cluster.count("databases chosen");
     } else {
         scene.cluster.count("databases restored from a checkpoint");

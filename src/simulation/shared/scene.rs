@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::history::{History, Value};
 use super::network::Network;
+use super::script::Script;
 use super::server::Server;
 use crate::archive::Layout;
 use crate::codec::CodeType;
@@ -24,6 +25,7 @@ pub const HOSTS: usize = 3;
 const CACHE_BYTES: usize = 100_000;
 
 pub struct Scene {
+    pub script: Script,
     pub cluster: Arc<Cluster>,
     pub network: Arc<Network>,
     pub history: Mutex<History>,
@@ -41,13 +43,14 @@ fn setup() -> Setup {
 
 impl Scene {
     /// Three nodes with an empty pool, which is on a database.
-    pub fn start(is_upgraded: bool) -> Arc<Self> {
+    pub fn start(script: Script) -> Arc<Self> {
         let cluster = Cluster::start(3, 1);
         let (scheme, segment_size) = ("2+1".parse().unwrap(), 50_000.try_into().unwrap());
         cluster.format(0, Layout { code: CodeType::RsVand, scheme, segment_size });
         let (network, history, renames) = (Network::new(&cluster, HOSTS), Mutex::default(), Mutex::default());
-        let scene = Self { cluster, network, history, is_mild: true.into(), last_value: 0.into(), renames };
-        if !is_upgraded {
+        let scene =
+            Self { script, cluster, network, history, is_mild: true.into(), last_value: 0.into(), renames };
+        if fastrand::u32(..script.old_pool_odds) == 0 {
             scene.turn_features_off();
         }
         scene.restore();

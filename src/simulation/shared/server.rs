@@ -209,6 +209,9 @@ impl State {
         given: Parameters,
     ) -> Result<Option<Vec<Row>>, DatabaseError> {
         let view = self.view(session)?;
+        if view.pool.format == 0 && self.globals.timeline > 0 && statement != Statement::Ping {
+            return Err(DatabaseError::NoPool);
+        }
         if statement.is_call() && view.pool.format < 2 {
             return Err(DatabaseError::Refused("no such function".into()));
         }
@@ -241,8 +244,7 @@ impl State {
 
 impl Server {
     pub fn start() -> Self {
-        let globals = Globals::default();
-        Self { process: Process::start(0), state: State { globals, ..State::default() }.into() }
+        Self { process: Process::start(0), state: Mutex::default() }
     }
 
     pub fn process(&self) -> Process {
@@ -295,7 +297,10 @@ impl Server {
         let begun = request.begin.map_or(Ok(()), |kind| self.begin(session, kind));
         let standing = request.check.map(|coverage| {
             let state = &mut *self.state.lock();
-            state.view(session).map(|view| view.standing(&state.globals, coverage))
+            let view = Some(state.view(session)?)
+                .filter(|view| view.pool.format > 0)
+                .ok_or(DatabaseError::NoPool)?;
+            Ok::<_, DatabaseError>(view.standing(&state.globals, coverage))
         });
         let rows = begun.clone().and_then(|()| match request.statement {
             Some((statement, given)) => {

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::history::{Call, Deed, Subject, Value};
 use super::scene::Scene;
+use super::script::{Action, draw};
 use crate::clock::{self, since_boot};
 use crate::fs::{Filesystem, FsError, InodeId, Kind, Lock, Locker, NewInode, Owner, RenameMode, Writer};
 use crate::pool::Pool;
@@ -68,15 +69,28 @@ impl User {
     pub fn act(&mut self, only_reads: bool) -> Result<&'static str, FsError> {
         let (register, log) =
             (Subject::Register(fastrand::u8(..REGISTERS)), Subject::Log(fastrand::u8(..LOGS)));
-        match fastrand::u8(..if only_reads { 8 } else { 24 }) {
-            0..5 => self.read(register).map(|()| "calls: read a register"),
-            5..7 => self.read(log).map(|()| "calls: read a log"),
-            7 => self.read_held().map(|()| "calls: read an open file"),
-            8..12 => self.replace(register).map(|()| "calls: replace"),
-            12..16 => self.append(log).map(|()| "calls: append"),
-            16..19 => self.count().map(|()| "calls: count under a lock"),
-            19..23 => self.shuffle_directories().map(|()| "calls: change directories"),
-            _ => self.run_command(),
+        let actions =
+            self.scene.script.actions.iter().filter(|(action, _)| action.only_reads() || !only_reads);
+        match draw(&Vec::from_iter(actions.copied())).unwrap_or(Action::ReadOpenFile) {
+            Action::ReadRegister => self.read(register).map(|()| "calls: read a register"),
+            Action::ReadLog => self.read(log).map(|()| "calls: read a log"),
+            Action::ReadOpenFile => self.read_held().map(|()| "calls: read an open file"),
+            Action::Replace => self.replace(register).map(|()| "calls: replace"),
+            Action::Append => self.append(log).map(|()| "calls: append"),
+            Action::Count => self.count().map(|()| "calls: count under a lock"),
+            Action::ChangeDirectories => self.shuffle_directories().map(|()| "calls: change directories"),
+            Action::Statfs => self.fs().room(InodeId::ROOT, Some(0)).map(|_| "calls: statfs"),
+            Action::Snapshot => self.read_a_snapshot().map(|()| "commands: snapshot"),
+            Action::Gc => match self.pool.gc() {
+                // Only users' calls wait for nodes.
+                Err(error) if error.is_lack_of_devices() => Ok("commands: gc refused"),
+                collected => collected.map(|_| "commands: gc"),
+            },
+            Action::Check => {
+                let faults = self.pool.check(&mut |_| true)?.faults;
+                assert!(faults.is_empty(), "the metadata is inconsistent: {faults:#?}");
+                Ok("commands: check")
+            }
         }
     }
 
@@ -265,23 +279,6 @@ impl User {
         match outcome {
             Err(FsError::NotFound | FsError::Stale | FsError::NotEmpty | FsError::Invalid) => Ok(()),
             outcome => outcome,
-        }
-    }
-
-    fn run_command(&self) -> Result<&'static str, FsError> {
-        match fastrand::u8(..6) {
-            0 => match self.pool.gc() {
-                // Only users' calls wait for nodes.
-                Err(error) if error.is_lack_of_devices() => Ok("commands: gc refused"),
-                collected => collected.map(|_| "commands: gc"),
-            },
-            1 => {
-                let faults = self.pool.check(&mut |_| true)?.faults;
-                assert!(faults.is_empty(), "the metadata is inconsistent: {faults:#?}");
-                Ok("commands: check")
-            }
-            2 | 3 => self.read_a_snapshot().map(|()| "commands: snapshot"),
-            _ => self.fs().room(InodeId::ROOT, Some(0)).map(|_| "calls: statfs"),
         }
     }
 

@@ -222,10 +222,35 @@ fn an_upgrade_waits_for_the_last_mount_of_the_first_release() {
     let root_version = || std::fs::read(pool.path("disks/1/root")).unwrap()[8];
     assert_eq!(root_version(), 1);
     in_schema("DELETE FROM mounts WHERE host = 'elder'");
-    pool.sh(&format!(
-        "mkdir other; {AS_OTHER} ecfs mount pool.toml other; ecfs upgrade mnt; echo new > other/new"
-    ))
-    .ok();
+    pool.sh(&format!("mkdir other; {AS_OTHER} ecfs mount pool.toml other")).ok();
+    crate::shared::assert_appends_are_kept(&pool, "sleep 0.7; ecfs upgrade mnt");
+    pool.sh("echo new > other/new").ok();
     assert_eq!(root_version(), 2);
     pool.sh("grep new mnt/new; ecfs check mnt").ok();
+}
+
+#[test]
+fn a_pooler_in_session_mode_works_with_few_sessions_or_is_refused_at_the_start() {
+    let pool = Scratch::empty();
+    let (database, url) = (pool.database(), pool.database().url_at(6432, "near"));
+    database.route_through_pooler(5432, 5432);
+    let set = |mode: &str, size: u8| {
+        database.sh(&format!(
+            "psql -p 6432 pgbouncer -c 'SET pool_mode = {mode}' -c 'SET default_pool_size = {size}'"
+        ))
+    };
+    let create = format!("ecfs create pool.toml disks/{{1..3}} --meta '{url}'");
+    set("statement", 9);
+    pool.sh(&create).fails(1, "statement pooling mode");
+    set("session", 3);
+    pool.sh(&create).fails(1, "raise default_pool_size");
+    set("session", 9);
+    pool.mount_twice("disks/{1..3}", &url);
+    pool.sh(r#"writers=()
+        for top in mnt other; do for n in {1..8}; do
+            (mkdir $top/$top$n; for m in {1..15}; do echo $m > $top/$top$n/$m; stat -f $top; done) & writers+=($!)
+        done; done
+        for writer in "${writers[@]}"; do wait $writer; done
+        test $(cat other/*/* | wc -l) = 240; ecfs gc other; ecfs check mnt"#)
+        .ok();
 }

@@ -230,7 +230,7 @@ impl WritePath for Published {
     }
 
     fn sync_to_devices(&self) -> Result<(), FsError> {
-        self.checkpoint()
+        if crate::fence::stands("checkpoint before freeing") { self.checkpoint() } else { Ok(()) }
     }
 
     fn checkpoint(&self) -> Result<(), FsError> {

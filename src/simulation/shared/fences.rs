@@ -1,0 +1,121 @@
+//! Shows that the simulation fails without each of the checks that keep the mounts of a shared pool in one history.
+
+use super::history::{COUNTED_TWICE, LOG_CHANGED, LOG_LACKS, LOG_REPEATS, OUT_OF_ORDER};
+use super::run::{self, UNREADABLE};
+use super::script::Action::*;
+use super::script::Fault::*;
+use super::script::{Disaster, Script};
+use super::user::{VANISHED, WRONG_BYTES};
+use crate::stage;
+
+/// Any change to the code gives a seed another run, so a seed that needs a fence is searched for, among so many.
+const SEARCHED_SEEDS: u64 = 150;
+const INCONSISTENT: &str = "is inconsistent";
+const APPENDS: Script = Script { actions: &[(Append, 3), (ReadLog, 1)], ..Script::BRIEF };
+
+/// Finds a seed that fails in one of these ways without the fence, and passes with it.
+fn assert_needed(fence: &'static str, script: Script, ways: &[&str]) {
+    let play = |seed, fence| stage::run(seed, fence, move || run::play(script));
+    let failure =
+        |seed| play(seed, Some(fence)).err().filter(|failure| ways.iter().any(|way| failure.contains(way)));
+    let found = (0..SEARCHED_SEEDS).find_map(|seed| Some((seed, failure(seed)?)));
+    let (seed, failure) = found.unwrap_or_else(|| panic!("no seed needs {fence:?}"));
+    println!("without {fence:?}, seed {seed}: {failure:.90}");
+    play(seed, None).unwrap();
+}
+
+#[test]
+fn without_the_choice_of_offsets_at_publication_appends_overwrite_each_other() {
+    assert_needed("append", APPENDS, &[LOG_LACKS, LOG_CHANGED]);
+}
+
+#[test]
+fn without_the_validation_of_reads_a_change_is_lost() {
+    assert_needed("validated reads", APPENDS, &[LOG_LACKS, LOG_CHANGED, INCONSISTENT]);
+}
+
+#[test]
+fn without_locks_two_commits_pass_each_other() {
+    assert_needed("commit locks", APPENDS, &[LOG_LACKS, LOG_CHANGED, INCONSISTENT]);
+}
+
+#[test]
+fn without_asking_after_a_lost_answer_a_commit_is_made_twice() {
+    assert_needed("lost answer", Script { faults: &[(Noise, 1)], ..APPENDS }, &[LOG_REPEATS]);
+}
+
+#[test]
+fn without_shutting_out_a_late_commit_it_is_made_twice() {
+    assert_needed("late commit", Script { faults: &[(Noise, 1)], ..APPENDS }, &[LOG_REPEATS]);
+}
+
+#[test]
+fn without_resolving_a_doubt_an_append_is_published_twice() {
+    let script =
+        Script { faults: &[(CutAfterCommit, 1), (Restart, 1)], short_faults: 1, long_faults: 10, ..APPENDS };
+    assert_needed("doubt", script, &[LOG_REPEATS]);
+}
+
+#[test]
+fn without_the_wait_after_a_notice_another_mount_uses_an_old_name() {
+    let script = Script {
+        actions: &[(Replace, 1), (ReadRegister, 4)],
+        quiet_spells: 5,
+        short_faults: 12,
+        ..Script::BRIEF
+    };
+    assert_needed("notice", script, &[OUT_OF_ORDER]);
+}
+
+#[test]
+fn without_minding_a_commit_in_flight_a_mount_reads_what_others_have_seen_replaced() {
+    let actions = &[(Replace, 1), (ReadRegister, 2)];
+    let script =
+        Script { actions, faults: &[(Noise, 1)], quiet_spells: 5, short_faults: 12, ..Script::BRIEF };
+    assert_needed("commit in flight", script, &[OUT_OF_ORDER]);
+}
+
+#[test]
+fn without_releases_an_open_file_is_deleted() {
+    let actions = &[(Replace, 3), (ReadRegister, 1), (ReadOpenFile, 1)];
+    assert_needed("releases", Script { actions, ..Script::BRIEF }, &[VANISHED]);
+}
+
+#[test]
+fn without_its_own_row_as_a_condition_a_mount_that_was_given_up_commits() {
+    let script = Script {
+        actions: &[(Count, 1)],
+        faults: &[(Pause, 1)],
+        short_faults: 1,
+        long_faults: 16,
+        ..Script::BRIEF
+    };
+    assert_needed("own row", script, &[COUNTED_TWICE, INCONSISTENT]);
+}
+
+#[test]
+fn without_the_counts_of_commits_a_mount_goes_back_with_its_database() {
+    let script = Script { short_faults: 2, long_faults: 4, disasters: &[Some(Disaster::Rewind)], ..APPENDS };
+    assert_needed("rewind", script, &[LOG_LACKS, LOG_CHANGED]);
+}
+
+#[test]
+fn without_sparing_unsettled_objects_the_leader_frees_one_that_is_then_recorded() {
+    let actions = &[(Replace, 6), (ReadRegister, 3), (Gc, 1)];
+    let script = Script { actions, faults: &[(Pause, 1), (Cut, 1)], short_faults: 12, ..Script::BRIEF };
+    assert_needed("unsettled objects", script, &[UNREADABLE, "cannot be read"]);
+}
+
+#[test]
+fn without_the_binding_two_databases_free_each_others_objects() {
+    let (actions, disasters) = (&[(Replace, 6), (ReadRegister, 3), (Gc, 1)], &[Some(Disaster::Fork)]);
+    let script = Script { actions, disasters, short_faults: 2, long_faults: 16, ..Script::BRIEF };
+    assert_needed("binding, epoch, history, root comparison", script, &[UNREADABLE, WRONG_BYTES]);
+}
+
+#[test]
+fn without_a_checkpoint_before_freeing_a_restored_pool_lacks_objects() {
+    let (actions, disasters) = (&[(Replace, 6), (ReadRegister, 3)], &[Some(Disaster::Loss)]);
+    let script = Script { actions, disasters, short_faults: 12, long_faults: 4, ..Script::BRIEF };
+    assert_needed("checkpoint before freeing", script, &[UNREADABLE]);
+}

@@ -1,0 +1,89 @@
+//! What small files cost on a shared pool, in round trips, conflicts and archives, and where their bytes are meanwhile.
+
+use rustix::process::Signal;
+
+use crate::database::AS_OTHER;
+use crate::harness::{Scratch, eventually};
+
+/// Both daemons log each round trip and each conflict.
+fn mounted_twice_with_traces() -> Scratch {
+    let pool = Scratch::empty();
+    pool.sh(&format!(
+        "ecfs create pool.toml disks/{{1..6}} --scheme 4+2 --meta '{}'; mkdir other
+        export ECFS_LOG=ecfs::meta::postgres=trace; ecfs mount pool.toml mnt; {AS_OTHER} ecfs mount pool.toml other",
+        pool.database().url()
+    ))
+    .ok();
+    pool
+}
+
+fn count_in_logs(pool: &Scratch, words: &str) -> u64 {
+    pool.number(&format!("cat state/*/log other-state/*/log | {{ grep -c '{words}' || true; }}"))
+}
+
+fn write_files(directory: &str, count: u64) -> String {
+    format!("for n in {{1..{count}}}; do printf '%4000s' $n > {directory}/$n; done")
+}
+
+#[test]
+fn a_small_file_takes_at_most_four_round_trips_and_no_archive_of_its_own() {
+    const FILES: u64 = 200;
+    let pool = mounted_twice_with_traces();
+    pool.sh("mkdir -p mnt/a/b").ok();
+    let count = || count_in_logs(&pool, "round trip for fuser");
+    let before = count();
+    pool.sh(&write_files("mnt/a/b", FILES)).ok();
+    let trips = count() - before;
+    assert!((2 * FILES - FILES / 10..=4 * FILES).contains(&trips), "{trips}");
+    assert_eq!(pool.sh("cat other/a/b/{1,200}").ok().split_whitespace().collect::<Vec<_>>(), ["1", "200"]);
+    eventually("the bytes have left the database", || pool.database().rows_of('t') == 0);
+    assert!((1..FILES / 10).contains(&pool.database().rows_of('o')));
+}
+
+#[test]
+fn mounts_that_write_in_separate_directories_do_not_conflict() {
+    let pool = mounted_twice_with_traces();
+    // A mount's first file makes it lease numbers, which the other has to hear of.
+    pool.sh("mkdir mnt/a other/b; for n in x y; do echo | tee mnt/a/$n other/b/$n; done").ok();
+    let before = count_in_logs(&pool, "out of date");
+    pool.sh(&format!("{{ {}; }} & {}; wait $!", write_files("mnt/a", 200), write_files("other/b", 200))).ok();
+    // A checkpoint closes the other mount's staged pack.
+    assert!(count_in_logs(&pool, "out of date") - before <= 2);
+    let before = count_in_logs(&pool, "out of date");
+    pool.sh("for n in {1..10}; do mkdir mnt/a/m$n other/a/o$n; done; ecfs check other").ok();
+    assert!(count_in_logs(&pool, "out of date") > before, "the log does not show conflicts");
+}
+
+#[test]
+fn what_a_killed_mount_had_staged_is_read_and_stored_by_another() {
+    let pool = Scratch::mounted_twice("--key-file key");
+    let signal = pool.signaller("other");
+    pool.sh("echo 'a secret of some length' > other/file").ok();
+    signal(Signal::KILL);
+    assert_eq!(pool.sh("cat mnt/file; ecfs check mnt > /dev/null").ok(), "a secret of some length\n");
+    let in_hex = "6120736563726574";
+    assert!(!pool.database().sh("pg_dump").contains(in_hex));
+    pool.sh("ecfs unmount mnt").ok();
+    assert_eq!(pool.database().rows_of('t'), 0);
+    pool.database().sh("pg_ctl stop -D data -m immediate");
+    pool.sh("ecfs meta migrate pool.toml embedded --restore; rm -r disks/{1,2}; ecfs mount pool.toml mnt; grep secret mnt/file; ecfs check mnt").ok();
+}
+
+#[test]
+fn staged_bytes_that_the_database_has_damaged_are_not_read_and_cost_no_other_file() {
+    let pool = Scratch::empty();
+    pool.sh(&format!("ecfs create pool.toml disks/{{1..3}} --meta '{}' --mount mnt", pool.database().url()))
+        .ok();
+    // The trigger stands for a disk that changes a byte.
+    pool.database().sh(
+        r#"schema=$(psql -Atc '\dn' | grep -o '^ecfs_[0-9a-f]*')
+        psql -v ON_ERROR_STOP=1 -c "CREATE FUNCTION damage() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN
+            IF position(''doomed''::bytea IN NEW.value) > 0 THEN NEW.value := set_byte(NEW.value, 3, 0); END IF; RETURN NEW; END';
+            CREATE TRIGGER damage BEFORE INSERT ON $schema.entries FOR EACH ROW EXECUTE FUNCTION damage()""#,
+    );
+    pool.sh("echo sound > mnt/a; echo doomed > mnt/b; ecfs unmount mnt; ecfs mount pool.toml mnt; ecfs gc mnt; grep sound mnt/a").ok();
+    pool.sh("cat mnt/b").fails(1, "Input/output error");
+    assert_ne!(pool.sh("ecfs check mnt").code, 0);
+    pool.sh("rm mnt/b; ecfs gc mnt; ecfs check mnt; grep sound mnt/a").ok();
+    assert_eq!(pool.database().rows_of('t'), 0);
+}
