@@ -16,6 +16,7 @@ mod check;
 mod commands;
 mod compression;
 mod conformance;
+mod connecting;
 mod damage;
 mod dead_disks;
 mod encryption;
