@@ -13,15 +13,16 @@ use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags,
     KernelConfig, LockOwner, Notifier, OpenFlags, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
     ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyWrite, ReplyXattr, Request, TimeOrNow, WriteFlags,
+    ReplyStatfs, ReplyWrite, ReplyXattr, Request, RequestId, TimeOrNow, WriteFlags,
 };
 
+use super::access;
 use super::dispatch::{Call, Dispatcher};
 use super::listing::DOT_ENTRIES;
 use super::parking::THREADS;
 use super::patience::patiently;
 use super::set_id;
-use super::sharing::{appends, lock_of, locks_of};
+use super::sharing::{Sharing, appends, lock_of, locks_of};
 use super::translate::{self, attributes, new_inode};
 use crate::clock::Timestamp;
 use crate::fs::{
@@ -50,6 +51,7 @@ pub struct Adapter {
     pub capabilities: InitFlags,
     pub dispatcher: Arc<Dispatcher>,
     pub mounted_at: Timestamp,
+    pub sharing: Arc<Sharing>,
 }
 
 /// An inode as the kernel is told of it.
@@ -108,7 +110,11 @@ impl Adapter {
         call: Call,
         operation: impl FnOnce(&Filesystem) -> Result<T, FsError>,
     ) -> Result<T, Errno> {
-        self.dispatcher.run(call, || operation(&self.fs))
+        let outcome = self.dispatcher.run(call, || operation(&self.fs));
+        if matches!(outcome, Err(Errno::ESTALE)) && self.fs.file_locks().is_some() {
+            self.sharing.races.note_lost(call);
+        }
+        outcome
     }
 
     fn change<T>(
@@ -141,14 +147,15 @@ impl Adapter {
 
     fn make(&self, call: Call, parent: INodeNo, name: &OsStr, new: &NewInode, reply: ReplyEntry) {
         let made = self.change_directory(call, |fs| {
-            Found::new(fs, fs.create(parent.into(), Some(name.as_bytes()), new)?)
+            let made = fs.create(parent.into(), Some(name.as_bytes()), new);
+            Found::new(fs, made.map_err(|error| self.sharing.races.final_error(call, parent.into(), error))?)
         });
         answer!(self, reply, made, |made| self.reply_with_entry(parent, made, reply));
     }
 
     fn make_file(
         &self,
-        call: Call,
+        (call, request): (Call, &Request),
         parent: INodeNo,
         name: Option<&OsStr>,
         new: NewInode,
@@ -157,12 +164,15 @@ impl Adapter {
     ) {
         let new = NewInode { is_opened: true, ..new };
         let made = self.change_directory(call, |fs| {
-            match fs.create(parent.into(), name.map(OsStr::as_bytes), &new) {
-                // Another mount has just made the name. ESTALE has the kernel look it up again.
-                Err(FsError::Exists) if flags & libc::O_EXCL == 0 => Err(FsError::Stale),
-                made => Found::new(fs, made?),
+            let name = name.map(OsStr::as_bytes);
+            let made =
+                self.sharing.races.create_file(fs, (call, request), (parent.into(), name), &new, flags)?;
+            if let (Some(name), Some((id, _))) = (name, &made) {
+                self.sharing.wal_indexes.note_name(fs, parent.into(), name, *id);
             }
+            made.map(|made| Found::new(fs, made)).transpose()
         });
+        let made = made.and_then(|made| made.ok_or(Errno::EACCES));
         let (handle, how) = self.new_handle(flags);
         answer!(self, reply, made, |made| reply.created(
             self.name_ttl(parent),
@@ -186,6 +196,8 @@ impl fuser::Filesystem for Adapter {
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
+        // Files that are opened for appending bypass the cache, and could not be mapped without this.
+        wanted.set(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP, !self.caching.keeps_pages);
         wanted.set(InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS, self.fs.file_locks().is_some());
         wanted.set(
             InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_NO_OPENDIR_SUPPORT,
@@ -199,10 +211,14 @@ impl fuser::Filesystem for Adapter {
         config.set_max_write(MAX_REQUEST_BYTES).map(drop).map_err(refused)
     }
 
+    /// Only the wait for a lock can be cut short. `ENOSYS` tells the kernel to stop asking.
+    fn interrupt(&self, _: &Request, waiter: RequestId) -> Result<(), Errno> {
+        self.fs.file_locks().map(|_| self.sharing.interrupt(waiter)).ok_or(Errno::ENOSYS)
+    }
+
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let call = Call::new("lookup", request, parent);
-        match self.run(call, |fs| Found::for_caller(fs, request, fs.lookup(parent.into(), name.as_bytes())?))
-        {
+        match self.run(call, |fs| Found::for_caller(fs, request, self.find(call, parent, name)?)) {
             Err(errno) if errno == Errno::ENOENT => {
                 reply.entry(self.name_ttl(parent), &translate::no_such_name(), Generation(0))
             }
@@ -216,7 +232,8 @@ impl fuser::Filesystem for Adapter {
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let call = Call::new("getattr", request, ino);
-        answer!(self, reply, self.run(call, |fs| fs.inode(ino.into())), |inode| reply
+        let final_error = |error| self.sharing.races.final_error(call, ino.into(), error);
+        answer!(self, reply, self.run(call, |fs| fs.inode(ino.into()).map_err(final_error)), |inode| reply
             .attr(self.ttl(ino), &attributes(ino.into(), &inode)));
     }
 
@@ -256,8 +273,11 @@ impl fuser::Filesystem for Adapter {
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
         let call = Call::new("readlink", request, ino);
-        answer!(self, reply, self.run(call, |fs| fs.symlink_target(ino.into())), |target| reply
-            .data(&target));
+        // A link that another mount has deleted has no target. Its missing inode has the kernel look it up again.
+        let target = self.run(call, |fs| {
+            fs.symlink_target(ino.into()).or_else(|error| fs.inode(ino.into()).and(Err(error)))
+        });
+        answer!(self, reply, target, |target| reply.data(&target));
     }
 
     fn mknod(
@@ -330,7 +350,14 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let call = Call::new("create", request, parent);
-        self.make_file(call, parent, Some(name), new_inode(Kind::File, mode, umask, owner), flags, reply);
+        self.make_file(
+            (call, request),
+            parent,
+            Some(name),
+            new_inode(Kind::File, mode, umask, owner),
+            flags,
+            reply,
+        );
     }
 
     fn tmpfile(
@@ -345,7 +372,14 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let call = Call::new("tmpfile", request, parent);
-        self.make_file(call, parent, None, new_inode(Kind::File, mode, umask, owner), flags, reply);
+        self.make_file(
+            (call, request),
+            parent,
+            None,
+            new_inode(Kind::File, mode, umask, owner),
+            flags,
+            reply,
+        );
     }
 
     fn link(&self, request: &Request, ino: INodeNo, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
@@ -586,7 +620,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let call = Call::new("getlk", request, ino);
         let found = self.run(call, |fs| {
-            locks_of(fs)?.conflicting_lock(ino.into(), lock_of(handle, owner, (first, last), kind, pid))
+            self.sharing.conflicting_lock(fs, ino.into(), lock_of(handle, owner, (first, last), kind, pid))
         });
         answer!(self, reply, found, |found| match found {
             Some(lock) => reply.locked(
@@ -618,7 +652,7 @@ impl fuser::Filesystem for Adapter {
             answer!(self, reply, self.run(call, |fs| locks_of(fs)?.unlock(ino.into(), lock)), |()| reply
                 .ok());
         } else {
-            self.take_lock(call, ino, lock, waits, reply);
+            self.take_lock((call, request.unique()), ino, lock, waits, reply);
         }
     }
 
@@ -743,7 +777,7 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let call = Call::new("setxattr", request, ino);
-        let is_member = |group| translate::is_root_or_member(request, group);
+        let is_member = |group| access::is_root_or_member(request, group);
         let set = self.change(call, |fs| {
             fs.set_xattr(ino.into(), name.as_bytes(), value, translate::xattr_mode(flags)?, is_member)
         });

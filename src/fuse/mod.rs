@@ -1,5 +1,6 @@
 //! Kernel requests in, replies out, and the mounting itself.
 
+mod access;
 mod adapter;
 mod dispatch;
 mod errno;
@@ -11,10 +12,12 @@ mod options;
 mod parking;
 mod patience;
 mod query;
+mod races;
 mod set_id;
 mod sharing;
 mod snapshot_adapter;
 mod translate;
+mod wal_index;
 
 pub use adapter::TAKEN_XATTR;
 pub use mount::{

@@ -115,6 +115,7 @@ pub fn mount(
         capabilities: InitFlags::empty(),
         dispatcher: Arc::default(),
         mounted_at: fs.now(),
+        sharing: Arc::default(),
     };
     let mounted =
         start(adapter, THREADS, pool_file, mount_point, &MountOptions { flags, ..options.clone() })?;

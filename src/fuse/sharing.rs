@@ -1,18 +1,34 @@
 //! Open files and locks on a pool that other mounts have too.
 
+use std::collections::HashMap;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use fuser::{Errno, FileHandle, FopenFlags, INodeNo, LockOwner, OpenFlags, ReplyEmpty};
+use crossbeam_channel::{Receiver, Sender};
+use fuser::{Errno, FileHandle, FopenFlags, INodeNo, LockOwner, OpenFlags, ReplyEmpty, RequestId};
 
 use super::adapter::Adapter;
 use super::dispatch::Call;
+use super::races::Races;
+use super::wal_index::WalIndexes;
 use crate::backoff::Backoff;
-use crate::fs::{FileLocks, Filesystem, FsError, Lock, Locker};
+use crate::fs::{FileLocks, Filesystem, FsError, Inode, InodeId, Lock, Locker, Sharers};
+use crate::locks::Mutex;
 
 /// A handle's flag: the file was opened for appending, and bypasses the kernel's cache.
 const APPENDS: u64 = 1;
 const LOCK_RETRIES: Backoff = Backoff::new(Duration::from_millis(1), Duration::from_millis(50));
+
+/// What the adapter remembers only because of other mounts.
+#[derive(Default)]
+pub struct Sharing {
+    pub races: Races,
+    pub wal_indexes: WalIndexes,
+    /// The requests that are taking a lock, each with the way to interrupt it.
+    waiters: Mutex<HashMap<RequestId, Sender<()>>>,
+}
 
 /// Whether a write goes to the file's end, which may be beyond where the kernel believes it to be.
 pub fn appends(handle: FileHandle, flags: OpenFlags) -> bool {
@@ -34,14 +50,27 @@ pub fn locks_of(fs: &Filesystem) -> Result<&FileLocks, FsError> {
     fs.file_locks().ok_or(FsError::Unsupported)
 }
 
-/// Whether `thread` has a signal pending. fuser does not pass on the kernel's interrupts, so /proc is read.
-fn has_signal(thread: u32) -> bool {
-    let status = std::fs::read_to_string(format!("/proc/{thread}/status")).unwrap_or_default();
-    let signals = |field| {
-        let digits = status.lines().find_map(|line| line.strip_prefix(field));
-        digits.and_then(|digits| u128::from_str_radix(digits.trim(), 16).ok()).unwrap_or(0)
-    };
-    (signals("SigPnd:") | signals("ShdPnd:")) & !signals("SigBlk:") != 0
+impl Sharing {
+    /// Ends a request's wait for a lock. fuser calls again if the request had not been listed yet.
+    pub fn interrupt(&self, waiter: RequestId) {
+        if let Some(wake) = self.waiters.lock().get(&waiter) {
+            let _ = wake.try_send(());
+        }
+    }
+
+    pub fn conflicting_lock(
+        &self,
+        fs: &Filesystem,
+        id: InodeId,
+        lock: Lock,
+    ) -> Result<Option<Lock>, FsError> {
+        let sharers = self.wal_indexes.sharers(id, &lock);
+        let found = locks_of(fs)?.conflicting_lock(id, lock, sharers)?;
+        if sharers == Sharers::OneMount && found.is_some_and(|found| found.is_exclusive && found.pid == 0) {
+            self.wal_indexes.warn_of_other_host(id);
+        }
+        Ok(found)
+    }
 }
 
 impl Adapter {
@@ -57,30 +86,65 @@ impl Adapter {
         }
     }
 
+    /// Looks a name up for the kernel.
+    pub(super) fn find(
+        &self,
+        call: Call,
+        parent: INodeNo,
+        name: &OsStr,
+    ) -> Result<(InodeId, Inode), FsError> {
+        let found = self.sharing.races.lookup(&self.fs, call, parent.into(), name.as_bytes())?;
+        self.sharing.wal_indexes.note_name(&self.fs, parent.into(), name.as_bytes(), found.0);
+        Ok(found)
+    }
+
     /// Takes the lock on a thread of its own, as both the lock and the kernel's pages may wait for other requests.
-    pub(super) fn take_lock(&self, call: Call, ino: INodeNo, lock: Lock, waits: bool, reply: ReplyEmpty) {
-        let this = self.clone();
-        let take = move || match this.await_lock(call, ino, lock, waits) {
-            Ok(()) => {
-                this.invalidate(ino, Some(0..i64::MAX as u64));
-                reply.ok()
+    pub(super) fn take_lock(
+        &self,
+        (call, request): (Call, RequestId),
+        ino: INodeNo,
+        lock: Lock,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
+        let (this, (wake, interrupts)) = (self.clone(), crossbeam_channel::bounded(1));
+        self.sharing.waiters.lock().insert(request, wake);
+        let take = move || {
+            let outcome = this.await_lock(call, ino, lock, waits.then_some(&interrupts));
+            this.sharing.waiters.lock().remove(&request);
+            match outcome {
+                Ok(()) => reply.ok(),
+                Err(errno) => reply.error(errno),
             }
-            Err(errno) => reply.error(errno),
         };
         if let Err(error) = std::thread::Builder::new().name("lock".into()).spawn(take) {
+            self.sharing.waiters.lock().remove(&request);
             log::error!("cannot start a thread: {error}");
         }
     }
 
-    fn await_lock(&self, call: Call, ino: INodeNo, lock: Lock, waits: bool) -> Result<(), Errno> {
-        let (mut retries, mut had_signal) = (LOCK_RETRIES, false);
-        while !self.run(call, |fs| locks_of(fs)?.lock(ino.into(), lock))? {
-            // The signal must be seen twice, since a signal for another of the process's threads is pending for a moment too.
-            let has_signal = has_signal(waits.then_some(call.process).ok_or(Errno::EAGAIN)?);
-            if std::mem::replace(&mut had_signal, has_signal) && has_signal {
+    /// Without `interrupts` to end a wait, there is none.
+    fn await_lock(
+        &self,
+        call: Call,
+        ino: INodeNo,
+        lock: Lock,
+        interrupts: Option<&Receiver<()>>,
+    ) -> Result<(), Errno> {
+        let (id, mut retries) = (ino.into(), LOCK_RETRIES);
+        let sharers = self.sharing.wal_indexes.sharers(id, &lock);
+        while !self.run(call, |fs| locks_of(fs)?.lock(id, lock, sharers))? {
+            let pause = retries.next_delay().mul_f32(0.5 + fastrand::f32());
+            if interrupts.ok_or(Errno::EAGAIN)?.recv_timeout(pause).is_ok() {
                 return Err(Errno::EINTR);
             }
-            std::thread::sleep(retries.next_delay().mul_f32(0.5 + fastrand::f32()));
+        }
+        let described = match sharers {
+            Sharers::OneMount => self.run(call, |fs| self.sharing.wal_indexes.described_by(fs, id))?,
+            Sharers::AnyMount => Vec::new(),
+        };
+        for file in described.into_iter().chain([id]) {
+            self.invalidate(INodeNo(file.0), Some(0..i64::MAX as u64));
         }
         Ok(())
     }

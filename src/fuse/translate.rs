@@ -128,13 +128,3 @@ pub fn allocation(mode: i32) -> Result<Allocation, FsError> {
         _ => Err(FsError::Unsupported),
     }
 }
-
-/// Whether the caller is root or in `group`. Requests do not carry supplementary groups.
-pub fn is_root_or_member(request: &Request, group: u32) -> bool {
-    let is_supplementary = || {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", request.pid())).unwrap_or_default();
-        let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
-        groups.split_whitespace().any(|listed| listed.parse() == Ok(group))
-    };
-    request.uid() == Some(0) || request.gid() == Some(group) || is_supplementary()
-}

@@ -46,6 +46,7 @@ mod replication;
 mod rollback;
 mod shared;
 mod shared_faults;
+mod shared_opens;
 mod slow_disks;
 mod snapshots;
 mod space;

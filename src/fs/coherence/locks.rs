@@ -14,12 +14,22 @@ use crate::meta::Mounts;
 
 const MAX_LOCKS_ON_A_FILE: usize = 10_000;
 
+/// Who may hold a shared lock together.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Sharers {
+    AnyMount,
+    /// The lock stands for memory that its holders share, which only processes of one host can do.
+    OneMount,
+}
+
 /// This mount's record of its locks, so that a close with no lock to give up does without the database.
 #[derive(Default)]
 struct Held {
     may_have_one: BTreeSet<(InodeId, Locker)>,
     /// Lockers that have closed the file, but whose locks could not be given up yet.
     gone: BTreeSet<(InodeId, Locker)>,
+    /// Lockers that have asked for a lock for `Sharers::OneMount`.
+    share_memory: BTreeSet<(InodeId, Locker)>,
 }
 
 type Locks = Vec<(u32, Lock)>;
@@ -47,13 +57,16 @@ impl Lock {
     }
 
     /// The first of `locks` that this lock, taken by mount `epoch`, cannot be held beside.
-    fn conflict_in(&self, locks: &Locks, epoch: u32) -> Option<Self> {
+    fn conflict_in(&self, locks: &Locks, epoch: u32, sharers: Sharers) -> Option<Self> {
+        let excludes =
+            |holder: u32, lock: &Self| lock.is_exclusive || (sharers == Sharers::OneMount && holder != epoch);
         let (holder, lock) = locks.iter().find(|(holder, lock)| {
             (*holder, lock.locker.owner) != (epoch, self.locker.owner)
                 && lock.overlaps(self)
-                && (lock.is_exclusive || self.is_exclusive)
+                && (excludes(*holder, lock) || self.is_exclusive)
         })?;
-        Some(Self { pid: if *holder == epoch { lock.pid } else { 0 }, ..*lock })
+        let pid = if *holder == epoch { lock.pid } else { 0 };
+        Some(Self { pid, is_exclusive: excludes(*holder, lock), ..*lock })
     }
 
     /// Takes this lock's range out of its owner's locks.
@@ -104,19 +117,27 @@ impl FileLocks {
         }
     }
 
-    pub fn conflicting_lock(&self, id: InodeId, lock: Lock) -> Result<Option<Lock>, FsError> {
+    pub fn conflicting_lock(
+        &self,
+        id: InodeId,
+        lock: Lock,
+        sharers: Sharers,
+    ) -> Result<Option<Lock>, FsError> {
         let locks = self.namespace.view(|view| schema::locks().get(view, &id.0))?.unwrap_or_default();
-        Ok(lock.conflict_in(&locks, self.epoch))
+        Ok(lock.conflict_in(&locks, self.epoch, sharers))
     }
 
     /// Returns false, and does not wait, if another lock is in the way.
-    pub fn lock(&self, id: InodeId, lock: Lock) -> Result<bool, FsError> {
+    pub fn lock(&self, id: InodeId, lock: Lock, sharers: Sharers) -> Result<bool, FsError> {
         // The lock may take the place of an exclusive one, which lets readers in.
         self.write_path.publish(Some(id))?;
         self.held.lock().may_have_one.insert((id, lock.locker));
+        if sharers == Sharers::OneMount {
+            self.held.lock().share_memory.insert((id, lock.locker));
+        }
         let epoch = self.epoch;
         let take = |locks: &mut Locks| {
-            let is_free = lock.conflict_in(locks, epoch).is_none();
+            let is_free = lock.conflict_in(locks, epoch, sharers).is_none();
             if is_free {
                 lock.clear_in(locks, epoch);
                 locks.push((epoch, lock));
@@ -166,9 +187,15 @@ impl FileLocks {
     }
 
     fn unlock_all(&self, id: InodeId, locker: Locker) -> Result<(), FsError> {
+        // The memory describes other files, which the next host must find as this one has left them.
+        if self.held.lock().share_memory.contains(&(id, locker)) {
+            self.write_path.publish(None)?;
+        }
         let own = (self.epoch, locker);
         self.namespace.change(|transaction| {
             edit(transaction, id.0, |locks| locks.retain(|(epoch, lock)| (*epoch, lock.locker) != own))
-        })
+        })?;
+        self.held.lock().share_memory.remove(&(id, locker));
+        Ok(())
     }
 }

@@ -15,7 +15,7 @@ use std::time::Duration;
 pub use exclusive::{Exclusive, SoleMount};
 pub use holds::Holds;
 pub use kernel::{Invalidate, Invalidator, Outdated};
-pub use locks::FileLocks;
+pub use locks::{FileLocks, Sharers};
 pub use shared::Shared;
 
 use super::FsError;
