@@ -168,7 +168,7 @@ impl Adapter {
             let made =
                 self.sharing.races.create_file(fs, (call, request), (parent.into(), name), &new, flags)?;
             if let (Some(name), Some((id, _))) = (name, &made) {
-                self.sharing.wal_indexes.note_name(fs, parent.into(), name, *id);
+                self.sharing.memory_files.note_name(fs, parent.into(), name, *id);
             }
             made.map(|made| Found::new(fs, made)).transpose()
         });

@@ -14,10 +14,10 @@ mod patience;
 mod query;
 mod races;
 mod set_id;
+mod shared_memory;
 mod sharing;
 mod snapshot_adapter;
 mod translate;
-mod wal_index;
 
 pub use adapter::TAKEN_XATTR;
 pub use mount::{

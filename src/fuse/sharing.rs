@@ -12,7 +12,7 @@ use fuser::{Errno, FileHandle, FopenFlags, INodeNo, LockOwner, OpenFlags, ReplyE
 use super::adapter::Adapter;
 use super::dispatch::Call;
 use super::races::Races;
-use super::wal_index::WalIndexes;
+use super::shared_memory::MemoryFiles;
 use crate::backoff::Backoff;
 use crate::fs::{FileLocks, Filesystem, FsError, Inode, InodeId, Lock, Locker, Sharers};
 use crate::locks::Mutex;
@@ -25,7 +25,7 @@ const LOCK_RETRIES: Backoff = Backoff::new(Duration::from_millis(1), Duration::f
 #[derive(Default)]
 pub struct Sharing {
     pub races: Races,
-    pub wal_indexes: WalIndexes,
+    pub memory_files: MemoryFiles,
     /// The requests that are taking a lock, each with the way to interrupt it.
     waiters: Mutex<HashMap<RequestId, Sender<()>>>,
 }
@@ -64,10 +64,10 @@ impl Sharing {
         id: InodeId,
         lock: Lock,
     ) -> Result<Option<Lock>, FsError> {
-        let sharers = self.wal_indexes.sharers(id, &lock);
+        let sharers = self.memory_files.sharers(id, &lock);
         let found = locks_of(fs)?.conflicting_lock(id, lock, sharers)?;
         if sharers == Sharers::OneMount && found.is_some_and(|found| found.is_exclusive && found.pid == 0) {
-            self.wal_indexes.warn_of_other_host(id);
+            self.memory_files.warn_of_other_host(id);
         }
         Ok(found)
     }
@@ -94,7 +94,7 @@ impl Adapter {
         name: &OsStr,
     ) -> Result<(InodeId, Inode), FsError> {
         let found = self.sharing.races.lookup(&self.fs, call, parent.into(), name.as_bytes())?;
-        self.sharing.wal_indexes.note_name(&self.fs, parent.into(), name.as_bytes(), found.0);
+        self.sharing.memory_files.note_name(&self.fs, parent.into(), name.as_bytes(), found.0);
         Ok(found)
     }
 
@@ -132,7 +132,7 @@ impl Adapter {
         interrupts: Option<&Receiver<()>>,
     ) -> Result<(), Errno> {
         let (id, mut retries) = (ino.into(), LOCK_RETRIES);
-        let sharers = self.sharing.wal_indexes.sharers(id, &lock);
+        let sharers = self.sharing.memory_files.sharers(id, &lock);
         while !self.run(call, |fs| locks_of(fs)?.lock(id, lock, sharers))? {
             let pause = retries.next_delay().mul_f32(0.5 + fastrand::f32());
             if interrupts.ok_or(Errno::EAGAIN)?.recv_timeout(pause).is_ok() {
@@ -140,7 +140,7 @@ impl Adapter {
             }
         }
         let described = match sharers {
-            Sharers::OneMount => self.run(call, |fs| self.sharing.wal_indexes.described_by(fs, id))?,
+            Sharers::OneMount => self.run(call, |fs| self.sharing.memory_files.described_by(fs, id))?,
             Sharers::AnyMount => Vec::new(),
         };
         for file in described.into_iter().chain([id]) {

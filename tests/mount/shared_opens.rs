@@ -152,3 +152,17 @@ fn a_database_in_wal_mode_is_for_one_host_at_a_time() {
         assert sqlite3.connect('db').execute('SELECT x FROM t').fetchall() == [(1,), (2,), (3,)]",
     );
 }
+
+#[test]
+fn the_lock_that_stands_for_shared_memory_is_shared_within_one_host() {
+    let pool = Scratch::mounted_twice("");
+    pool.python(
+        "
+        import struct
+        def take(path, byte):
+            lock = struct.pack('hhqqi', fcntl.F_RDLCK, 0, byte, 1, 0)
+            return outcome(fcntl.fcntl, os.open(path, os.O_CREAT | os.O_RDWR), fcntl.F_OFD_SETLK, lock)
+        for name, byte, there in [('lock.mdb', 0, 'EAGAIN'), ('lock.mdb', 1, 'ok'), ('a-shm', 128, 'EAGAIN'), ('a', 128, 'ok')]:
+            assert [take(f'{top}/{name}', byte) for top in ['.', '.', '../other']] == ['ok', 'ok', there], name",
+    );
+}
