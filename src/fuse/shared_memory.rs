@@ -54,9 +54,9 @@ impl MemoryFiles {
         let fitting = CONVENTIONS.iter().find_map(|each| Some((name.strip_suffix(each.suffix)?, each)));
         if let Some((stem, convention)) = fitting.filter(|_| fs.file_locks().is_some() && !id.is_read_only())
         {
-            self.0
-                .lock()
-                .put(id, MemoryFile { directory, stem: stem.into(), convention, is_warned_of: false });
+            let mut files = self.0.lock();
+            let is_warned_of = files.peek(&id).is_some_and(|known| known.is_warned_of);
+            files.put(id, MemoryFile { directory, stem: stem.into(), convention, is_warned_of });
         }
     }
 
@@ -79,7 +79,7 @@ impl MemoryFiles {
         file.convention.data_suffixes.iter().filter_map(find).collect()
     }
 
-    /// Logs why a program is kept out, once for each open. Its own error does not say.
+    /// Logs why a program is kept out, once for each file. Its own error does not say.
     pub fn warn_of_other_host(&self, id: InodeId) {
         let unwarned = self.0.lock().get_mut(&id).and_then(|file| {
             let was_warned_of = std::mem::replace(&mut file.is_warned_of, true);
@@ -88,7 +88,7 @@ impl MemoryFiles {
         if let Some(name) = unwarned {
             log::warn!(
                 "another host uses {:?} as shared memory, so this one is kept out of that database. \
-                 Hosts can share one of SQLite after `PRAGMA journal_mode=DELETE`.",
+                 Hosts can share an SQLite database after `PRAGMA journal_mode=DELETE`.",
                 String::from_utf8_lossy(&name)
             );
         }

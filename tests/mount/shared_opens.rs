@@ -151,6 +151,7 @@ fn a_database_in_wal_mode_is_for_one_host_at_a_time() {
         assert waiting.wait() == 0
         assert sqlite3.connect('db').execute('SELECT x FROM t').fetchall() == [(1,), (2,), (3,)]",
     );
+    assert_eq!(pool.number("grep -c 'as shared memory' other-state/*/log"), 1);
 }
 
 #[test]
