@@ -9,7 +9,9 @@ use parking_lot::Mutex;
 use super::history::{Call, Deed, Subject, Value};
 use super::scene::Scene;
 use crate::clock::{self, since_boot};
-use crate::fs::{Filesystem, FsError, InodeId, Kind, Lock, Locker, NewInode, Owner, RenameMode, Writer};
+use crate::fs::{
+    Filesystem, FsError, InodeId, Kind, Lock, Locker, NewInode, Owner, RenameMode, Sharers, Writer,
+};
 use crate::pool::Pool;
 use crate::simulation::driver::Driver;
 use crate::stage;
@@ -224,7 +226,7 @@ impl User {
             (stage::now(), Locker { owner: self.stream().into(), handle: self.scene.new_value() });
         let count = self.with_open(Subject::Counter, |id| {
             let lock = Lock { locker, pid: 0, first: 0, last: 7, is_exclusive: true };
-            if !self.fs().file_locks().unwrap().lock(id, lock)? {
+            if !self.fs().file_locks().unwrap().lock(id, lock, Sharers::AnyMount)? {
                 return Ok(None);
             }
             let count = first_value(&self.read_whole(id)?);
