@@ -1,5 +1,6 @@
 //! Kernel requests in, replies out, and the mounting itself.
 
+mod access;
 mod adapter;
 mod dispatch;
 mod errno;
@@ -11,7 +12,9 @@ mod options;
 mod parking;
 mod patience;
 mod query;
+mod races;
 mod set_id;
+mod shared_memory;
 mod sharing;
 mod snapshot_adapter;
 mod translate;

@@ -101,9 +101,10 @@ impl Orphans {
     }
 
     /// A regular file counts only while it is open, as the kernel may hold it for good under a name that another
-    /// mount has removed. The kernel reports no other kind's opening.
+    /// mount has removed. The kernel reports no other kind's opening, but a lookup may pin one
+    /// as if it were open.
     fn is_in_use(&self, id: InodeId, kind: Kind) -> bool {
-        if kind == Kind::File { self.is_open(id) } else { self.holds.is_held_orphan(id) }
+        self.is_open(id) || kind != Kind::File && self.holds.is_held_orphan(id)
     }
 
     /// Releases the orphans that this mount does not use, and deletes those that none does. One that fails holds up
