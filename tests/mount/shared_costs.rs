@@ -50,7 +50,7 @@ fn mounts_that_write_in_separate_directories_do_not_conflict() {
     // A checkpoint closes the other mount's staged pack.
     assert!(count_in_logs(&pool, "out of date") - before <= 2);
     let before = count_in_logs(&pool, "out of date");
-    pool.sh("for n in {1..10}; do mkdir mnt/a/m$n other/a/o$n; done; ecfs check other").ok();
+    pool.sh("mkdir mnt/a/m{1..60} & mkdir other/a/o{1..60}; wait $!; ecfs check other").ok();
     assert!(count_in_logs(&pool, "out of date") > before, "the log does not show conflicts");
 }
 

@@ -23,12 +23,20 @@ pub struct Orphans {
     namespace: Arc<Namespace>,
     mounts: Arc<dyn Mounts>,
     holds: Arc<Holds>,
-    open_counts: Mutex<HashMap<InodeId, u64>>,
+    open_counts: Mutex<HashMap<InodeId, Opens>>,
     has_closed_a_file: AtomicBool,
     /// Held for reading from a change that may make an orphan until `Holds` knows of that orphan.
     releasing: RwLock<(), rank::Releasing>,
     /// The orphans that this mount has to come back to, each with its kind if this mount was using it.
     kept: Mutex<BTreeMap<InodeId, Option<Kind>>>,
+}
+
+#[derive(Default)]
+struct Opens {
+    /// With those that are under way.
+    count: u64,
+    /// One has succeeded, so this mount has not released the inode.
+    has_succeeded: bool,
 }
 
 /// Which orphans to look at.
@@ -72,18 +80,30 @@ impl Orphans {
         }
     }
 
-    pub fn is_open(&self, id: InodeId) -> bool {
+    fn is_open(&self, id: InodeId) -> bool {
         self.open_counts.lock().contains_key(&id)
     }
 
-    pub fn note_opened(&self, id: InodeId) {
-        *self.open_counts.lock().entry(id).or_default() += 1;
+    /// Counts an open that may yet fail. Returns whether the inode is open already.
+    pub fn begin_opening(&self, id: InodeId) -> bool {
+        let mut counts = self.open_counts.lock();
+        let opens = counts.entry(id).or_default();
+        opens.count += 1;
+        opens.has_succeeded
+    }
+
+    pub fn end_opening(&self, id: InodeId) {
+        self.open_counts.lock().entry(id).and_modify(|opens| opens.has_succeeded = true);
+    }
+
+    pub fn has_been_opened(&self, id: InodeId) -> bool {
+        self.open_counts.lock().get(&id).is_some_and(|opens| opens.has_succeeded)
     }
 
     pub fn note_closed(&self, id: InodeId) {
         let mut counts = self.open_counts.lock();
         match counts.get_mut(&id) {
-            Some(count) if *count > 1 => *count -= 1,
+            Some(opens) if opens.count > 1 => opens.count -= 1,
             _ => {
                 counts.remove(&id);
                 self.has_closed_a_file.store(true, Ordering::Release);

@@ -73,17 +73,18 @@ impl Coherence for Shared {
     fn open_file(&self, id: InodeId) -> Result<(), FsError> {
         self.plans.forget();
         // The file is counted first, so it is either seen to be an orphan here or seen to be open by a release.
-        let was_open = self.orphans.is_open(id);
-        self.note_opened(id);
+        let was_open = self.orphans.begin_opening(id);
         let is_reachable = |links| if links > 0 || was_open { Ok(()) } else { Err(FsError::Stale) };
         self.namespace
             .inode(id)
             .and_then(|inode| is_reachable(inode.links))
+            .map(|()| self.orphans.end_opening(id))
             .inspect_err(|_| self.close_file(id))
     }
 
     fn note_opened(&self, id: InodeId) {
-        self.orphans.note_opened(id);
+        self.orphans.begin_opening(id);
+        self.orphans.end_opening(id);
     }
 
     fn close_file(&self, id: InodeId) {
@@ -95,7 +96,11 @@ impl Coherence for Shared {
     }
 
     fn relink_orphan(&self, transaction: &mut Transaction, id: InodeId) -> Result<(), FsError> {
-        if self.orphans.is_open(id) { withdraw_releases(transaction, id) } else { Err(FsError::Stale) }
+        if self.orphans.has_been_opened(id) {
+            withdraw_releases(transaction, id)
+        } else {
+            Err(FsError::Stale)
+        }
     }
 
     fn forget_orphan(&self, transaction: &mut Transaction, id: InodeId) -> Result<(), FsError> {

@@ -168,7 +168,10 @@ impl Stager {
             Vec::new()
         };
         let store = |pack| match self.store(pack) {
-            Err(error @ FsError::Inconsistent(_)) => Ok(log::error!("cannot store pack {pack}: {error}")),
+            Err(error @ FsError::Inconsistent(_)) => {
+                log::error!("cannot store pack {pack}: {error}");
+                Ok(())
+            }
             outcome => outcome,
         };
         packs.into_iter().map(store).fold(Ok(()), Result::and)
