@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::capacity::Addressee;
 use super::policies::{PolicyError, elastic_layout, repair_threshold};
+use super::upgrade::UpgradeError;
 use super::{AdminError, Capacity};
 use crate::archive::{Layout, SegmentSize};
 use crate::codec::{CodeType, MAX_FRAGMENTS_OF_A_KIND, Scheme};
@@ -15,7 +16,7 @@ use crate::config::{
 };
 use crate::device::node::{ClusterSecret, Scope};
 use crate::device::{Connections, Connector, Device, DeviceError, Label, LabelError, Space, erase};
-use crate::format::FormatError;
+use crate::format::{FormatError, NEWEST_VERSION};
 use crate::fs::{Owner, Parts};
 use crate::ids::{DeviceId, PoolId};
 use crate::meta::{Embedded, IndexFile, Root, Roots};
@@ -201,6 +202,10 @@ fn connect_blank(connections: &Connections, location: &str) -> Result<Box<dyn De
     }
     let device = connections.connect(location).map_err(ConfigError::device(location))?;
     hold_if(device, location, |device| {
+        // An earlier node would take the root record, and then refuse every request, even to remove it.
+        if device.newest_format().map_err(ConfigError::device(location))? < NEWEST_VERSION {
+            return Err(UpgradeError::OldNode(location.into()).into());
+        }
         let names = device.list("").map_err(ConfigError::device(location))?;
         if names.iter().any(|name| name != "lost+found") {
             Err(AdminError::NotEmpty(location.into()))

@@ -15,7 +15,7 @@ use crate::pool::Pool;
 #[derive(Debug, thiserror::Error)]
 pub enum UpgradeError {
     #[error(
-        "the node of {0:?} runs an earlier release of ecfs, which cannot serve an upgraded pool\n  \
+        "the node of {0:?} runs an earlier release of ecfs, which cannot serve a new or upgraded pool\n  \
          Restart that node with this release, and try again."
     )]
     OldNode(String),

@@ -13,6 +13,8 @@ mod sessions;
 #[cfg(test)]
 mod tests;
 mod wide;
+#[cfg(test)]
+mod wire_tests;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};

@@ -18,7 +18,6 @@ use super::wire::{Call, Change, Fault, Operation};
 use crate::clock::awake;
 use crate::device::lease::keep_renewing;
 use crate::device::{Deadlines, DeviceError, Holder};
-use crate::fence;
 use crate::locks::{Mutex, rank};
 
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
@@ -129,8 +128,7 @@ impl Session {
                         _ => !std::mem::replace(&mut has_failed, true),
                     };
                     if !tries_again {
-                        let reason = explain(&error);
-                        return Err(if fence::stands("giving up") { self.end(reason) } else { reason });
+                        return Err(self.end(explain(&error)));
                     }
                 }
             }
