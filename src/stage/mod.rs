@@ -190,7 +190,7 @@ impl Process {
     pub fn visit<T>(self, work: impl FnOnce() -> T) -> T {
         let actor = own().expect("this thread is not on a stage").1;
         let home = actor.process.swap(self.0, Ordering::Relaxed);
-        let outcome = crate::locks::as_another_thread(work);
+        let outcome = work();
         actor.process.store(home, Ordering::Relaxed);
         outcome
     }

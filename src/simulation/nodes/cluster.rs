@@ -53,6 +53,13 @@ pub struct Server {
     pub node: Arc<Node>,
 }
 
+impl Server {
+    /// Runs `work` as the node, whose threads would hold none of the caller's locks.
+    pub fn visit<T>(&self, work: impl FnOnce() -> T) -> T {
+        crate::locks::as_another_thread(|| self.process.visit(work))
+    }
+}
+
 /// A host's clock, which is off by up to a day, and drifts with its process.
 struct HostClock {
     offset_seconds: i64,
@@ -136,7 +143,7 @@ impl Cluster {
     }
 
     /// Makes an empty pool from `host`, with the embedded engine.
-    pub fn format(self: &Arc<Self>, host: usize, layout: Layout) {
+    pub fn format(self: &Arc<Self>, host: usize, layout: Layout, is_elastic: bool) {
         let (platform, locations) = (self.platform(host, Scope::Device), self.locations());
         let label = |(disk, location): (usize, &String)| {
             let (id, none) = (DeviceId(disk as u16), String::new);
@@ -146,7 +153,8 @@ impl Cluster {
             RingDevice { id, weight: DISK_BYTES, region: none(), zone: none(), host, disk: disk.to_string() }
         };
         let members = locations.iter().enumerate().map(label).collect();
-        let root = crate::admin::first_root(POOL, String::new(), members, &locations, layout).unwrap();
+        let mut root = crate::admin::first_root(POOL, String::new(), members, &locations, layout).unwrap();
+        root.topology.default_policy.max_data = is_elastic.then_some(layout.scheme.data() as u8);
         let devices = Devices::discover(&platform, POOL, &locations).unwrap();
         crate::admin::format(&devices, root, Arc::new(World::blank(0, &[])), OWNER).unwrap();
         devices.release();

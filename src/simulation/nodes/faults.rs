@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::cluster::Cluster;
-use super::network::{Machine, Noise};
+use super::network::{Machine, Mishap, Noise};
 use crate::clock;
 use crate::stage::{self, Process};
 
@@ -46,12 +46,14 @@ impl Cluster {
                 self.state().network.cut((Some(from), Some(to)), until);
             }
             14..16 => self.stall_disk(fastrand::usize(self.disks_of(node)), length),
-            _ => {
-                let (odds, max_delay) = (fastrand::u32(2..20), length / 2);
-                let until = self.begin_fault("noisy network", (node, odds), length) - max_delay;
-                self.state().network.noise.push(Noise { node, until, odds, max_delay });
-            }
+            _ => self.make_noise(node, Mishap::ALL, length),
         }
+    }
+
+    pub fn make_noise(&self, node: usize, mishaps: &'static [Mishap], length: Duration) {
+        let (odds, max_delay) = (fastrand::u32(1..8), length.mul_f32(fastrand::f32() / 2.0));
+        let until = self.begin_fault("noisy network", (node, odds), length) - max_delay;
+        self.state().network.noise.push(Noise { node, until, odds, mishaps, max_delay });
     }
 
     /// Counts a fault, and returns when it ends.

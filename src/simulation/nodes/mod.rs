@@ -74,8 +74,8 @@ fn without_draining_a_slow_change_lands_after_a_takeover() {
 }
 
 #[test]
-fn without_change_numbers_a_repeated_call_does_damage() {
-    assert_needed("change numbers", run::DAMAGED);
+fn without_change_numbers_a_repeated_call_fails_a_device() {
+    assert_needed("change numbers", run::REPEATED);
 }
 
 #[test]
@@ -91,9 +91,4 @@ fn without_the_comparison_of_roots_a_deposed_writer_replaces_one() {
 #[test]
 fn without_the_check_of_histories_a_deposed_writer_uses_its_successors_devices() {
     assert_needed_behind_epochs("epoch, history", witness::AFTER_A_ROOT);
-}
-
-#[test]
-fn probe_giving_up() {
-    assert_needed("giving up", "");
 }

@@ -43,17 +43,18 @@ pub enum Mishap {
     Repeated,
 }
 
-/// A spell in which one call to a node in `odds` has a mishap.
+/// A spell in which one call to a node in `odds` has one of the `mishaps`.
 #[derive(Clone, Copy, Debug)]
 pub struct Noise {
     pub node: usize,
     pub until: Duration,
     pub odds: u32,
+    pub mishaps: &'static [Mishap],
     pub max_delay: Duration,
 }
 
-/// Runs on a host's thread just before one of its changes is sent.
-pub type Trap = Box<dyn FnOnce() + Send>;
+/// Runs on a host's thread just before one of its changes is sent, and is told to which disk.
+pub type Trap = Box<dyn FnOnce(usize) + Send>;
 
 #[derive(Default)]
 pub struct Network {
@@ -86,8 +87,7 @@ impl Network {
         let now = stage::now();
         self.noise.retain(|noise| now < noise.until);
         let noise = self.noise.iter().find(|noise| noise.node == node && fastrand::u32(..noise.odds) == 0)?;
-        let all = [Mishap::Lost, Mishap::Unanswered, Mishap::Slow, Mishap::Late, Mishap::Repeated];
-        Some((fastrand::choice(all)?, noise.max_delay.mul_f64(fastrand::f64().powi(4))))
+        Some((*fastrand::choice(noise.mishaps)?, noise.max_delay.mul_f64(fastrand::f64().powi(4))))
     }
 }
 
@@ -106,7 +106,7 @@ impl Cluster {
         let Some((_, from, node)) = self.state().network.open.remove(&id) else { return };
         let server = self.server(node);
         if self.passes(from, Machine::Node(node)) {
-            server.process.visit(|| server.node.note_closed(id));
+            server.visit(|| server.node.note_closed(id));
         }
     }
 }
@@ -257,13 +257,15 @@ impl Line {
             Some(left) => drop(state.network.traps.insert(caller(), (left, trap))),
             None => {
                 drop(state);
-                trap();
+                trap(self.route.disk);
             }
         }
     }
 }
 
 impl Mishap {
+    pub const ALL: &[Self] = &[Self::Lost, Self::Unanswered, Self::Slow, Self::Late, Self::Repeated];
+
     fn name(self) -> &'static str {
         match self {
             Self::Lost => "messages: lost",
@@ -302,7 +304,7 @@ impl Connection for Socket {
             Some(Mishap::Lost | Mishap::Late) => return broken(),
             Some(Mishap::Slow) => line.post(call, &body, delay),
             _ if line.is_clear() => {
-                Mutex::new(line.server.process.visit(|| line.deliver(call.clone(), &body))).into()
+                Mutex::new(line.server.visit(|| line.deliver(call.clone(), &body))).into()
             }
             _ => line.post(call, &body, Duration::ZERO),
         };

@@ -6,20 +6,22 @@ use std::time::Duration;
 use super::cluster::{Cluster, skewed_process};
 use super::faults::{Death, some_of};
 use super::mount::{self, Mount, Phase, Scene};
-use super::network::Machine;
+use super::network::{Machine, Mishap};
 use super::tally::{Tally, trace};
+use super::user::read_tree;
 use crate::admin::Health;
 use crate::archive::{Layout, SegmentSize};
 use crate::clock::sleep;
 use crate::codec::CodeType;
 use crate::device::node::wire::LEASE;
 use crate::maintenance::Task;
+use crate::pool::Pool;
 use crate::simulation::driver::Driver;
 use crate::simulation::world::World;
 use crate::stage;
 
 pub const DISPLACED: &str = "a second host has taken the pool from a mount that was being heard";
-pub const DAMAGED: &str = "an archive is damaged, though no disk has failed";
+pub const REPEATED: &str = "a device has failed, though calls were only repeated";
 
 /// Nodes, the disks on each, and a scheme that can do without any one node.
 const SHAPES: [(usize, usize, &str); 4] = [(3, 1, "2+1"), (3, 2, "4+2"), (4, 1, "2+2"), (5, 1, "3+2")];
@@ -44,14 +46,15 @@ pub fn play() -> Tally {
     trace(format_args!("{scheme} on {nodes} nodes"));
     let cluster = Cluster::start(nodes, disks_on_each);
     let (code, segment_size) = (CodeType::RsVand, SegmentSize::DEFAULT);
-    cluster.format(0, Layout { code, scheme: scheme.parse().unwrap(), segment_size });
+    cluster.format(0, Layout { code, scheme: scheme.parse().unwrap(), segment_size }, fastrand::bool());
     let scene = Scene { cluster: cluster.clone(), history: Default::default(), promise: Default::default() };
     let mut run = Run { scene: scene.into(), cluster, mounts: Default::default() };
     let mut mount = run.heal();
     for _ in 0..ERAS {
-        match fastrand::u8(..10) {
+        match fastrand::u8(..12) {
             0 => run.lose_a_spare_node(),
-            1..4 => run.bring_a_short_outage(&mount),
+            1 => run.repeat_calls(&mount),
+            2..5 => run.bring_a_short_outage(&mount),
             _ => run.bring_chaos(),
         }
         mount = run.heal();
@@ -119,6 +122,16 @@ impl Run {
         self.promising(2 * SECOND, || self.cluster.restart(node, Death::Killed, 40 * SECOND));
     }
 
+    fn repeat_calls(&self, mount: &Mount) {
+        trace(format_args!("-- calls are repeated"));
+        let (pool, node) = (mount.pool().unwrap(), fastrand::usize(..self.cluster.nodes));
+        let devices = &pool.parts().objects.devices;
+        let arrivals = devices.arrivals();
+        self.promising(2 * SECOND, || self.cluster.make_noise(node, &[Mishap::Repeated], 20 * SECOND));
+        let is_whole = devices.online().count() == self.cluster.locations().len();
+        assert!(is_whole && devices.arrivals() == arrivals, "{REPEATED}");
+    }
+
     fn bring_a_short_outage(&self, mount: &Mount) {
         trace(format_args!("-- a short outage"));
         let end = stage::now() + SHORT_OUTAGE;
@@ -160,9 +173,11 @@ impl Run {
     /// A second host mounts while the first is silent, and may stumble in the middle of its claim.
     fn take_over_from(&mut self, first: &Mount) {
         let (cluster, silence) = (self.cluster.clone(), LEASE + SECOND + 6 * SECOND.mul_f32(fastrand::f32()));
-        if fastrand::u8(..4) == 0 {
-            cluster.stall_disk(fastrand::usize(..cluster.locations().len()), 2 * silence);
-            sleep(SECOND);
+        if fastrand::u8(..3) == 0 {
+            let nodes = cluster.clone();
+            let stall = move |disk| nodes.stall_disk(disk, 2 * silence);
+            cluster.state().network.traps.insert(first.process, (fastrand::u32(..5), Box::new(stall)));
+            sleep(2 * SECOND);
         }
         match fastrand::bool() {
             true => pause(&cluster, first, silence),
@@ -171,7 +186,7 @@ impl Run {
         sleep(LEASE + SECOND / 2);
         let Some(second) = self.start_mount() else { return };
         let process = second.process;
-        let stumble = move || match fastrand::u8(..4) {
+        let stumble = move |_| match fastrand::u8(..4) {
             0 => crash(&cluster, &second, Death::Killed),
             1 => second.enter(Phase::Unmounting),
             _ => pause(&cluster, &second, 12 * SECOND.mul_f32(fastrand::f32())),
@@ -226,16 +241,25 @@ impl Run {
         assert_eq!(skewed_process().spawn("rival", attempt).join().as_deref(), Some("in use"), "{DISPLACED}");
     }
 
-    /// Opens the pool from the devices alone.
-    fn examine(&self) {
+    fn open_from_the_devices_alone(&self) -> Pool {
         let pool = mount::open(&self.cluster, 0, &World::blank(0, &[])).unwrap();
-        let tree = super::user::read_tree(pool.fs()).unwrap();
+        let tree = read_tree(pool.fs()).unwrap();
         assert!(self.scene.history.lock().begin(pool.parts().root.root().version.epoch, tree));
+        pool
+    }
+
+    fn examine(&self) {
+        let pool = self.open_from_the_devices_alone();
         let checked = pool.check(&mut |_| true).unwrap();
         assert_eq!(checked.fault_count, 0, "{checked:#?}");
         let report = pool.heal_now(Task::Scrub, &mut |_| true).unwrap();
-        assert!(report.findings.is_empty() && report.problem.is_none(), "{DAMAGED}: {report:#?}");
+        assert!(
+            report.findings.is_empty() && report.problem.is_none(),
+            "no disk has failed, and yet: {report:#?}"
+        );
         pool.close().unwrap();
+        self.cluster.restart(fastrand::usize(..self.cluster.nodes), Death::Killed, 5 * SECOND);
+        self.open_from_the_devices_alone().close().unwrap();
         let breaches = self.cluster.state().witness.breaches.clone();
         assert!(breaches.is_empty(), "{breaches:?}");
     }
