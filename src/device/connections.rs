@@ -103,6 +103,10 @@ impl Connector for Connections {
         })
     }
 
+    fn look_at(&self, location: &str) -> Result<Box<dyn Device>, DeviceError> {
+        self.peek(location)
+    }
+
     fn has_other_writers(&self) -> bool {
         self.holder.scope == Scope::Shared
     }

@@ -231,6 +231,10 @@ pub trait DeviceFile: Send + Sync {
 pub trait Connector: Send + Sync {
     /// Opens the device at `location` for this process alone, unless it `has_other_writers`. Writes nothing.
     fn connect(&self, location: &str) -> Result<Box<dyn Device>, DeviceError>;
+    /// Opens a device for reading, also while another process holds it.
+    fn look_at(&self, _location: &str) -> Result<Box<dyn Device>, DeviceError> {
+        Err(DeviceError::InUse)
+    }
     /// Whether other mounts may use the devices meanwhile.
     fn has_other_writers(&self) -> bool {
         false

@@ -42,6 +42,16 @@ impl Gate {
         round.finish();
     }
 
+    /// Whether the process that holds the device at `slot` is a later writer, as far as a look shows.
+    pub fn sees_successor(&self, devices: &Devices, slot: &Slot) -> bool {
+        let look = || {
+            let (check, device) = (self.0.get()?, devices.connector().look_at(&slot.location).ok()?);
+            let connection = Connection::new(device, slot.meter.clone()).ok()?;
+            (connection.label.pool == devices.pool).then(|| check(&connection))
+        };
+        matches!(look(), Some(Ok(History::Later) | Err(DeviceError::Superseded)))
+    }
+
     /// Whether the device in `slot` passes. A device that does not is set aside.
     pub fn admits(&self, devices: &Devices, slot: &Slot) -> Result<bool, DeviceError> {
         let Some((check, connection)) = self.0.get().zip(slot.connection()) else { return Ok(true) };

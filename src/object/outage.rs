@@ -24,7 +24,7 @@ pub(super) struct Absence {
 /// What a writer knows of another process having a majority of its devices.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Takeover {
-    /// The other holds the devices, but may only be reading them.
+    /// The other holds the devices, and is not known to have written to them.
     Possible,
     /// The other has claimed a later epoch, so this writer will never write again.
     Certain,

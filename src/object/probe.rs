@@ -161,8 +161,15 @@ impl Probe {
         let Self { devices, slot } = self;
         let returning = slot.connection().is_some();
         if !returning && let Err(trouble) = self.attach() {
+            let has_successor = match trouble {
+                Trouble::Device(DeviceError::Superseded) => true,
+                Trouble::Device(DeviceError::InUse) if devices.write_quorum() > 0 => {
+                    slot.is_superseded() || devices.gate.sees_successor(devices, slot)
+                }
+                _ => false,
+            };
             let mut status = slot.status.lock();
-            if matches!(trouble, Trouble::Device(DeviceError::Superseded)) {
+            if has_successor {
                 status.absence.note_successor();
             }
             status.trouble = Some(trouble);

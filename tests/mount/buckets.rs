@@ -92,6 +92,7 @@ fn a_second_writer_is_refused_and_one_that_slept_through_a_takeover_changes_noth
     rustix::process::kill_process(first, Signal::CONT).unwrap();
     assert_ne!(pool.sh("echo more >> mnt/stale; sync mnt/stale").code, 0);
     eventually("it knows why", || pool.status()["devices"].to_string().matches("later writer").count() == 3);
+    assert_eq!(pool.status()["taken_over"], true);
     pool.end_daemon(Signal::KILL);
     assert_eq!(pool.fingerprint(files), before);
 

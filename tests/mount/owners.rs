@@ -33,6 +33,22 @@ fn a_writer_on_a_network_filesystem_keeps_other_hosts_out_and_its_own_host_takes
 }
 
 #[test]
+fn a_writer_that_has_slept_through_its_lease_says_that_it_was_taken_over() {
+    let pool = Scratch::empty();
+    let _disks = shared_by_two_hosts(&pool);
+    pool.sh("ecfs create pool.toml disks/{1,2} --mount mnt; echo text > mnt/file; sync mnt; mkdir b").ok();
+    let signal = pool.signaller("mnt");
+    signal(Signal::STOP);
+    let mount = format!("sed s,disks/,view/, pool.toml > client.toml; {ON_HOST_B} ecfs mount client.toml b");
+    eventually("the other has taken over", || pool.sh(&mount).code == 0);
+    signal(Signal::CONT);
+    eventually("it knows", || pool.status()["taken_over"] == true);
+    pool.sh("ecfs gc mnt").fails(1, "has taken the pool over");
+    pool.sh(&format!("grep -q text b/file; {ON_HOST_B} ecfs unmount b")).ok();
+    assert!(pool.sh("ecfs status mnt").stdout.contains("umount -i"));
+}
+
+#[test]
 fn another_users_lock_on_a_device_keeps_no_mount_out_and_lets_no_second_one_in() {
     let pool = Scratch::empty();
     pool.sh("ecfs create pool.toml disks/{1..3}; mkdir b; touch locked").ok();

@@ -93,9 +93,7 @@ pub(super) fn next_steps(
     };
     if objects.devices.takeover() == Some(Takeover::Possible) {
         return vec![advice(
-            "Another process holds the devices. If it is a mount for writing, it has taken the pool over, and what \
-             this mount had not synced is lost: give this one up with `umount -i`. Otherwise the devices rejoin \
-             when it ends.",
+            "Another process holds the devices, and is not seen to have taken the pool over. They rejoin when it ends.",
         )];
     }
     let has_majority = doubt.is_none() && objects.devices.check_write_quorum().is_ok();
