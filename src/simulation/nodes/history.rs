@@ -18,8 +18,8 @@ pub struct History(BTreeMap<u32, Tenure>);
 struct Tenure {
     trees: Vec<Tree>,
     acknowledged: usize,
-    /// The last of `trees` that the successor may have gone on from.
-    inherited: Option<usize>,
+    /// What the successor has gone on from.
+    inherited: Option<Tree>,
 }
 
 fn outline(tree: &Tree) -> Vec<String> {
@@ -37,7 +37,7 @@ impl History {
                     panic!("epoch {epoch} has found a tree that {before} never had: {:?}", outline(&tree));
                 };
                 assert!(found >= tenure.acknowledged, "{LOST}: epoch {epoch} has tree {found} of {before}");
-                tenure.inherited.get_or_insert(found);
+                tenure.inherited.get_or_insert(tree.clone());
             }
         }
         let is_latest = self.0.keys().all(|other| *other < epoch);
@@ -54,14 +54,17 @@ impl History {
 
     /// The last change has been refused.
     pub fn retract(&mut self, epoch: u32) {
-        self.tenure(epoch).trees.pop();
+        let Tenure { trees, acknowledged, inherited } = self.tenure(epoch);
+        trees.pop();
+        let is_without_it = inherited.as_ref().is_none_or(|kept| trees[*acknowledged..].contains(kept));
+        assert!(is_without_it, "the successor of epoch {epoch} has a change that was refused");
     }
 
     /// A sync has succeeded, which began after the last change.
     pub fn acknowledge(&mut self, epoch: u32) {
         let Tenure { trees, acknowledged, inherited } = self.tenure(epoch);
         *acknowledged = trees.len() - 1;
-        let is_kept = inherited.is_none_or(|kept| trees[kept] == trees[*acknowledged]);
+        let is_kept = inherited.as_ref().is_none_or(|kept| *kept == trees[*acknowledged]);
         assert!(is_kept, "{LOST}: epoch {epoch} has synced after its successor began");
     }
 

@@ -19,9 +19,9 @@ use super::seeds::play_all;
 use crate::stage;
 use tally::Tally;
 
-const FIXED_SEEDS: Range<u64> = 0..24;
+const FIXED_SEEDS: Range<u64> = 0..40;
 /// Any change to the code gives a seed another run, so a seed that needs a fence is searched for, among so many.
-const SEARCHED_SEEDS: u64 = 400;
+const SEARCHED_SEEDS: u64 = 200;
 
 fn play(seed: u64) -> Tally {
     stage::run(seed, None, run::play).unwrap_or_else(|failure| panic!("seed {seed}: {failure}"))

@@ -210,6 +210,8 @@ impl Run {
         let opening = self.live_mounts().into_iter().filter(|mount| mount.phase() != Phase::Serving);
         opening.for_each(|mount| mount.enter(Phase::Unmounting));
         self.cluster.await_calm();
+        // Until its next renewal and probe, a mount may not know that a node has restarted.
+        sleep(5 * SECOND);
         await_that("those have ended", || {
             self.live_mounts().iter().all(|mount| mount.phase() == Phase::Serving)
         });
