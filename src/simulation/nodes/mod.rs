@@ -21,9 +21,9 @@ pub use cluster::{Cluster, POOL, skewed_process};
 pub use faults::some_of;
 pub use tally::{Tally, trace};
 
-const FIXED_SEEDS: Range<u64> = 0..40;
+const FIXED_SEEDS: Range<u64> = 0..20;
 /// Any change to the code gives a seed another run, so a seed that needs a fence is searched for, among so many.
-const SEARCHED_SEEDS: u64 = 200;
+const SEARCHED_SEEDS: u64 = 400;
 
 fn play(seed: u64) -> Tally {
     stage::run(seed, None, run::play).unwrap_or_else(|failure| panic!("seed {seed}: {failure}"))

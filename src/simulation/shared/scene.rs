@@ -44,7 +44,7 @@ impl Scene {
     pub fn start(is_upgraded: bool) -> Arc<Self> {
         let cluster = Cluster::start(3, 1);
         let (scheme, segment_size) = ("2+1".parse().unwrap(), 50_000.try_into().unwrap());
-        cluster.format(0, Layout { code: CodeType::RsVand, scheme, segment_size });
+        cluster.format(0, Layout { code: CodeType::RsVand, scheme, segment_size }, false);
         let (network, history, renames) = (Network::new(&cluster, HOSTS), Mutex::default(), Mutex::default());
         let scene = Self { cluster, network, history, is_mild: true.into(), last_value: 0.into(), renames };
         if !is_upgraded {
