@@ -46,7 +46,7 @@ impl Scene {
     pub fn start(script: Script) -> Arc<Self> {
         let cluster = Cluster::start(3, 1);
         let (scheme, segment_size) = ("2+1".parse().unwrap(), 50_000.try_into().unwrap());
-        cluster.format(0, Layout { code: CodeType::RsVand, scheme, segment_size });
+        cluster.format(0, Layout { code: CodeType::RsVand, scheme, segment_size }, false);
         let (network, history, renames) = (Network::new(&cluster, HOSTS), Mutex::default(), Mutex::default());
         let scene =
             Self { script, cluster, network, history, is_mild: true.into(), last_value: 0.into(), renames };
