@@ -14,7 +14,7 @@ use crate::config::{
     connect_with_retries, disk_of, hold_if, holder_with, host_of, make_directories,
 };
 use crate::device::node::{ClusterSecret, Scope};
-use crate::device::{Connections, Connector, Device, DeviceError, Label, LabelError, Space, erase};
+use crate::device::{Connections, Connector, Device, DeviceError, Label, LabelError, Medium, Space, erase};
 use crate::format::FormatError;
 use crate::fs::{Owner, Parts};
 use crate::ids::{DeviceId, PoolId};
@@ -96,19 +96,27 @@ impl Undo {
     /// more.
     fn run(&self) {
         for ((location, pool), connections) in self.labelled.iter().zip(self.connections.iter().cycle()) {
-            let Ok(device) = connect_with_retries(&**connections, location) else { continue };
-            // Another pool may have taken the device since it was labelled.
-            let is_ours = || {
-                Label::read(&*device)
-                    .map_or_else(|error| matches!(error, LabelError::Absent), |label| label.pool == *pool)
-            };
-            if device.hold().is_ok() && is_ours() {
-                let _ = erase(&*device);
-            }
+            let _ = erase_own(connections, location, *pool);
         }
         self.made_directories.iter().rev().for_each(|directory| drop(std::fs::remove_dir(directory)));
         self.state.iter().for_each(|state| drop(std::fs::remove_dir_all(&state.0)));
     }
+}
+
+fn erase_own(connections: &Connections, location: &str, pool: PoolId) -> Result<(), DeviceError> {
+    let device = match Medium::of(location) {
+        Medium::Bucket => connections.connect_to_undo(location)?,
+        _ => connect_with_retries(connections, location)?,
+    };
+    device.hold()?;
+    // Another pool may have taken the device since it was labelled. In a bucket, nothing precedes the label.
+    let is_ours = match Label::read(&*device) {
+        Ok(label) => label.pool == pool,
+        Err(error) => matches!(error, LabelError::Absent) && Medium::of(location) != Medium::Bucket,
+    };
+    let erased = if is_ours { erase(&*device) } else { Ok(()) };
+    device.release();
+    erased
 }
 
 fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<Created, AdminError> {
@@ -160,11 +168,11 @@ fn build(path: &Path, new: &NewPool, layout: Layout, undo: &mut Undo) -> Result<
         .map_err(ConfigError::io("start threads for", path))?;
     let owner =
         Owner { user: rustix::process::geteuid().as_raw(), group: rustix::process::getegid().as_raw() };
-    format(&devices, root.clone(), Arc::new(index), owner)?;
-    if let Some((slot, trouble)) = devices.slots().find_map(|slot| Some((slot, slot.trouble()?))) {
-        return Err(ConfigError::device(&slot.location)(trouble).into());
-    }
+    let formatted = format(&devices, root.clone(), Arc::new(index), owner);
+    // A device's own trouble says more than the lack of a quorum that follows from it.
+    let trouble = devices.slots().find_map(|slot| Some(ConfigError::device(&slot.location)(slot.trouble()?)));
     devices.release();
+    trouble.map_or(formatted, |trouble| Err(trouble.into()))?;
     let key_file = new.key.as_ref().and_then(|key| key.file.as_deref());
     PoolFile::write_new(path, &root, key_file, new.secret_file, new.devices)?;
     Ok(describe_pool(path, &root.topology, &spaces))

@@ -28,7 +28,7 @@ pub enum ConfigError {
          One is from a copy, or from another history. Leave it out of the pool file's `devices`; `ecfs recover` then shows what is left."
     )]
     Duplicate { location: PathBuf, trouble: Trouble },
-    #[error("the pool is in use by another ecfs process, which holds {0:?}")]
+    #[error("the pool is in use by another ecfs process, which holds {0:?}{advice}", advice = advice_on_holder(.0))]
     InUse(PathBuf),
     #[error("there is no place for local state\n  Set ECFS_STATE_DIR or HOME.")]
     NoStateDirectory,
@@ -41,6 +41,15 @@ pub enum ConfigError {
     BadOfflineList(PathBuf, toml::de::Error),
     #[error(transparent)]
     Key(#[from] KeyError),
+}
+
+fn advice_on_holder(location: &Path) -> &'static str {
+    match crate::device::Medium::of(&location.to_string_lossy()) {
+        crate::device::Medium::Bucket => {
+            "\n  If that process has been dead for 30 seconds, run this again with ECFS_TAKE_OVER=1 in the environment."
+        }
+        _ => "",
+    }
 }
 
 impl ConfigError {

@@ -119,5 +119,17 @@ impl StateDirectory {
 pub fn holder_with(index: &File, may_write: bool, scope: Scope) -> Holder {
     let file = index.metadata().ok().map(|found| [found.dev(), found.ino()].map(u64::to_le_bytes));
     let id = file.map(|file| XxHash3_64::oneshot(&[file.as_flattened(), &boot_id()].concat()));
-    Holder::new(id.unwrap_or_else(|| fastrand::u64(..)), may_write, scope)
+    let mut holder = Holder::new(id.unwrap_or_else(|| fastrand::u64(..)), may_write, scope);
+    holder.host = host_id();
+    holder.is_told_to_take_over = std::env::var_os("ECFS_TAKE_OVER").is_some_and(|value| value == "1");
+    holder
+}
+
+/// Tells this host and its place for local state from others, across reboots.
+fn host_id() -> u64 {
+    let (machine, system) = (std::fs::read("/etc/machine-id").unwrap_or_default(), rustix::system::uname());
+    let top = StateDirectory::top().unwrap_or_default();
+    XxHash3_64::oneshot(
+        &[&machine, system.nodename().to_bytes(), top.as_os_str().as_encoded_bytes()].concat(),
+    )
 }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use super::bucket::Bucket;
+use super::bucket::Dialer;
 use super::node::{ClusterSecret, NodeDevice, OpenDevices, Scope};
 use super::{Address, Connector, Deadlines, Device, DeviceError, directory};
 use crate::locks::{Mutex, rank};
@@ -14,6 +14,10 @@ use crate::locks::{Mutex, rank};
 pub struct Holder {
     /// No two live processes have the same id, so a process may take over at once from an earlier one with its id.
     pub id: u64,
+    /// Unlike `id`, it outlasts a reboot, but two processes may have the same.
+    pub host: u64,
+    /// The owner says that the last writer is dead, so its lease on a bucket need not be waited out.
+    pub is_told_to_take_over: bool,
     pub may_write: bool,
     pub scope: Scope,
     pub deadlines: Deadlines,
@@ -25,6 +29,7 @@ pub struct Connections {
     holder: Holder,
     secret: Mutex<Secret, rank::DeviceHold>,
     open_on_nodes: OpenDevices,
+    buckets: Dialer,
 }
 
 enum Secret {
@@ -36,7 +41,20 @@ enum Secret {
 
 impl Holder {
     pub fn new(id: u64, may_write: bool, scope: Scope) -> Self {
-        Self { id, may_write, scope, deadlines: Deadlines::default(), epoch: Arc::default() }
+        Self {
+            id,
+            host: id,
+            is_told_to_take_over: false,
+            may_write,
+            scope,
+            deadlines: Deadlines::default(),
+            epoch: Arc::default(),
+        }
+    }
+
+    /// The owner's word holds only while the pool is being opened.
+    pub fn takes_over(&self) -> bool {
+        self.is_told_to_take_over && self.epoch() == 0
     }
 
     pub fn epoch(&self) -> u32 {
@@ -47,7 +65,28 @@ impl Holder {
 impl Connections {
     pub fn new(holder: Holder, secret_file: Option<&Path>) -> Self {
         let secret = secret_file.map_or(Secret::None, |file| Secret::InFile(file.into()));
-        Self { holder, secret: Mutex::new(secret), open_on_nodes: OpenDevices::default() }
+        Self {
+            holder,
+            secret: Mutex::new(secret),
+            open_on_nodes: OpenDevices::default(),
+            buckets: Dialer::default(),
+        }
+    }
+
+    #[cfg(test)]
+    pub fn with_buckets(holder: Holder, buckets: Dialer) -> Self {
+        Self { buckets, ..Self::new(holder, None) }
+    }
+
+    /// Opens a device in order to erase a pool that this process has failed to create. A bucket needs no lease
+    /// for that.
+    pub fn connect_to_undo(&self, location: &str) -> Result<Box<dyn Device>, DeviceError> {
+        match Address::parse(location).map_err(DeviceError::remote)? {
+            Some(Address::Bucket(bucket)) => {
+                Ok(Box::new(self.buckets.connect(&bucket, self.holder.clone())?.without_lease()))
+            }
+            _ => self.connect(location),
+        }
     }
 
     /// Connections for a process that will only `peek`.
@@ -67,7 +106,7 @@ impl Connections {
             None => Box::new(directory::Directory::at(location)?),
             Some(Address::Node(node)) => Box::new(NodeDevice::peek(&node, &self.secret()?)?),
             Some(Address::Bucket(bucket)) => {
-                Box::new(Bucket::connect(&bucket, Holder { may_write: false, ..self.holder.clone() })?)
+                Box::new(self.buckets.connect(&bucket, Holder { may_write: false, ..self.holder.clone() })?)
             }
         })
     }
@@ -95,7 +134,7 @@ impl Connector for Connections {
             Some(Address::Node(node)) => {
                 Box::new(NodeDevice::open(&node, &self.secret()?, &self.holder, &self.open_on_nodes)?)
             }
-            Some(Address::Bucket(bucket)) => Box::new(Bucket::connect(&bucket, self.holder.clone())?),
+            Some(Address::Bucket(bucket)) => Box::new(self.buckets.connect(&bucket, self.holder.clone())?),
         })
     }
 

@@ -89,6 +89,7 @@ mod tests {
             ("s3://b/p?endpoint=s3.example", "https://"),
             ("s3://b/p?credentials=keys", "absolute"),
             ("s3://b/p?capacity=lots", "not a size"),
+            ("s3://b/p?timeout=0s", "from 1s"),
             ("s3://b/p?region=a/b", "region"),
             ("s3://b/p?credentials=/keys&environment=B2", "only one"),
         ] {

@@ -3,7 +3,7 @@
 //! Paths are relative to the device and use `/`. The device's top directory is `""`.
 
 mod aligned;
-mod bucket;
+pub mod bucket;
 mod connections;
 mod deadlines;
 mod directory;

@@ -60,6 +60,7 @@ pub use topology::{TopologyEditor, TopologyLock};
 pub use watcher::DeviceWatcher;
 
 use crate::config::{Host, JobSettings};
+use crate::device::Medium;
 use crate::fs::Parts;
 use repairer::Helpers;
 use scheduler::Worker;
@@ -114,15 +115,21 @@ impl Maintenance {
         }
     }
 
-    /// Starts the threads of a mounted pool. Each has one line here, with its interval in milliseconds.
+    /// Starts the threads of a mounted pool.
     pub fn start_workers(&self, parts: &Parts) -> std::io::Result<Workers> {
-        let workers = vec![
+        Workers::start(&self.scheduler, self.workers(parts))
+    }
+
+    /// Each worker has one line here, with its interval in milliseconds.
+    pub fn workers(&self, parts: &Parts) -> Vec<Worker> {
+        let workers = [
             Worker::new("committer", 25, &parts.write_path, |write_path| write_path.commit_if_due()),
             Worker::new("storer", 25, &parts.write_path, |write_path| write_path.store_closed_packs()),
             Worker::new("reclaimer", 200, &parts.reclaimer, |reclaimer| reclaimer.step()),
             Worker::new("tidier", 200, &self.tidier, Tidier::step),
             Worker::new("finisher", 200, &self.finisher, Finisher::step),
-            Worker::new("watcher", 1000, &self.watcher, DeviceWatcher::step),
+            Worker::new("watcher", 1000, &self.watcher, DeviceWatcher::look),
+            Worker::new("mender", 1000, &self.watcher, DeviceWatcher::mend),
             Worker::new("lister", 100, &self.lister, Lister::step),
             Worker::new("repairer", 1000, &self.repairer, Repairer::step),
             Worker::new("scrubber", 1000, &self.scrubber, Scrubber::step),
@@ -130,8 +137,16 @@ impl Maintenance {
             Worker::new("tierer", 250, &self.tierer, Tierer::step),
             Worker::new("cacher", 200, &self.tierer, Tierer::tend_cache),
             Worker::new("reshaper", 250, &self.reshaper, Reshaper::step),
-            Worker::new("recorder", 1000, &self.health_record, HealthRecord::step),
+            Worker::new("recorder", 1000, &self.health_record, |record| {
+                record.step().map_err(JobError::from)
+            }),
         ];
-        Workers::start(&self.scheduler, workers)
+        let (devices, namespace) = (parts.objects.devices.clone(), parts.namespace.clone());
+        // Only a bucket's requests are paid for.
+        let changes = Arc::new(move || {
+            let has_bucket = devices.slots().any(|slot| slot.medium == Medium::Bucket);
+            has_bucket.then(|| namespace.version().wrapping_add(devices.arrivals()))
+        });
+        workers.into_iter().map(|worker| worker.backing_off(changes.clone())).collect()
     }
 }

@@ -29,7 +29,17 @@ impl DeviceWatcher {
         }
     }
 
+    #[cfg(any(test, fuzzing))]
     pub fn step(&self) -> Result<(), FsError> {
+        self.look().and_then(|()| self.mend())
+    }
+
+    /// Has a worker of its own, so that the devices are watched while it waits or backs off.
+    pub fn mend(&self) -> Result<(), FsError> {
+        Ok(self.root.heal()?)
+    }
+
+    pub fn look(&self) -> Result<(), FsError> {
         if let Err(error) = self.mounts.attach_new_devices() {
             log::warn!("cannot start threads for a device that another mount has added: {error}");
         }
@@ -40,6 +50,6 @@ impl DeviceWatcher {
         if self.is_writable && self.mounts.lead_if_leader().is_some() {
             drop(self.objects.allocate_reserves());
         }
-        Ok(self.root.heal()?)
+        Ok(())
     }
 }

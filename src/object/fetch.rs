@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::affinity::{self, Source};
 use super::locator::Locator;
@@ -16,7 +16,7 @@ use crate::archive::{
     ArchiveName, BLOCK_BYTES, BlockSeed, Blocks, FOOTER_BYTES, FRAMED_BLOCK_BYTES, Footer, Mark, ObjectInfo,
     framed_length,
 };
-use crate::clock::awake;
+use crate::clock::{awake, since_boot};
 use crate::codec::{Codec, Indexes};
 use crate::device::{DeviceError, Lane};
 use crate::format::FormatError;
@@ -270,10 +270,10 @@ impl Fetch {
             let Some((place, slot)) = best.map(|best| self.untried.remove(best)) else { continue };
             let timed = slot.clone();
             self.round.read(self.asked.len(), &slot, move |connection| {
-                let started = Instant::now();
+                let started = since_boot();
                 connection
                     .read_blocks(place.name, position, length)
-                    .inspect(|_| timed.note_read(started.elapsed()))
+                    .inspect(|_| timed.note_read(since_boot() - started))
             });
             self.asked.push(place);
             self.expected = self.expected.with(index);

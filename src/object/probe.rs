@@ -83,12 +83,14 @@ fn start_probes(devices: &Arc<Devices>, depth: Depth) -> Round<()> {
             status.trouble = Some(Trouble::Offline(device));
             continue;
         }
-        let rested = devices.clock().elapsed() >= status.since + REST_AFTER_FAILURE;
+        let now = devices.clock().elapsed();
+        let rested = now >= status.since + REST_AFTER_FAILURE;
         let due = match status.state {
             DeviceState::Online if depth == Depth::Glance && is_stalled => status.probes == 0,
             DeviceState::Online => depth > Depth::Quick || status.probes == 0,
             _ if depth == Depth::FreeSpace => false,
             DeviceState::Failed if !rested && depth == Depth::Quick => false,
+            _ if depth <= Depth::Changes && status.retries.is_waiting(now) => false,
             _ => status.probes == 0 && slot.queue.is_idle(),
         };
         if !due {
@@ -96,6 +98,11 @@ fn start_probes(devices: &Arc<Devices>, depth: Depth) -> Round<()> {
         }
         status.probes += 1;
         let was_online = status.state == DeviceState::Online;
+        if slot.medium == Medium::Bucket && !was_online {
+            status.retries.fail(now);
+        } else if rested {
+            status.retries.reset();
+        }
         drop(status);
         let probe = Probe { devices: devices.clone(), slot: slot.clone() };
         round.enqueue(tag, slot, move || {

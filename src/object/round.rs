@@ -1,12 +1,12 @@
 //! Requests sent to several devices at once, and the wait for their answers.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use flume::{Receiver, Sender};
 
 use super::{Connection, Devices, Slot};
-use crate::clock::awake;
+use crate::clock::{awake, since_boot};
 use crate::device::{DeviceError, Lane};
 
 /// How long a report waits for a device that has stalled. A request has this long too, whatever else hangs
@@ -79,9 +79,9 @@ impl<T: Send + 'static> Round<T> {
     ) {
         let (connection, timed) = (slot.connection(), slot.clone());
         self.enqueue(tag, slot, move || {
-            let (connection, started) = (connection.ok_or(DeviceError::Gone)?, Instant::now());
+            let (connection, started) = (connection.ok_or(DeviceError::Gone)?, since_boot());
             request(&connection)
-                .inspect(|_| timed.note_latency(started.elapsed()))
+                .inspect(|_| timed.note_latency(since_boot() - started))
                 .inspect_err(|error| timed.meter.note_error(error))
         });
     }

@@ -11,6 +11,7 @@ use super::Connection;
 use super::lateness::Lateness;
 use super::meter::Meter;
 use crate::archive::Mark;
+use crate::backoff::Backoff;
 use crate::clock::Clock;
 use crate::device::{DeviceError, Label, LabelError, Lane, Medium, Queue, Space};
 use crate::ids::DeviceId;
@@ -20,7 +21,7 @@ use crate::locks::Mutex;
 const LAG_PENALTY: Duration = Duration::from_secs(10);
 /// Reads avoid a device while one of its requests has been running for this long.
 const STALL: Duration = Duration::from_secs(1);
-/// A bucket's timeout is long, as it takes each archive in one request, perhaps over a slow network.
+/// A bucket's timeout is long, as its requests are retried, perhaps over a slow network.
 const BUCKET_TIMEOUT: Duration = Duration::from_secs(45);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -94,6 +95,8 @@ pub(super) struct Status {
     pub is_readable: bool,
     /// How many probes are waiting or running.
     pub probes: usize,
+    /// Spaces the attempts to bring a bucket back, as each is paid for.
+    pub retries: Backoff,
     lagging_until: Duration,
     lateness: Lateness,
     latency: Duration,
@@ -114,6 +117,7 @@ impl Slot {
             space: Space::default(),
             is_readable: true,
             probes: 0,
+            retries: Backoff::new(Duration::from_secs(1), Duration::from_secs(60)),
             lagging_until: Duration::ZERO,
             lateness: Lateness::default(),
             latency: Duration::ZERO,

@@ -12,6 +12,8 @@ mod bad_blocks;
 #[cfg(test)]
 mod bad_sectors;
 #[cfg(test)]
+mod buckets;
+#[cfg(test)]
 mod changing;
 #[cfg(test)]
 mod commit_times;

@@ -212,6 +212,18 @@ impl<T> Task<T> {
     pub fn join(self) -> T {
         wait_until(|| self.0.try_recv().ok()).expect("this thread is not on a stage")
     }
+
+    /// Like `join`, for a thread that may run for long. It looks only every few seconds.
+    pub fn join_within(self, patience: Duration) -> T {
+        let deadline = now() + patience;
+        loop {
+            if let Ok(result) = self.0.try_recv() {
+                return result;
+            }
+            assert!(now() < deadline, "a thread runs for ever");
+            sleep(Duration::from_secs(5));
+        }
+    }
 }
 
 /// The true time since the run began.

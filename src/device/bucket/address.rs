@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::Read;
 use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
 
 use crate::size::parse_size;
 
-const OPTIONS: &str = "endpoint, region, credentials, environment and capacity";
+const OPTIONS: &str = "endpoint, region, credentials, environment, capacity and timeout";
+const USUAL_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct BucketAddress {
     pub bucket: String,
@@ -17,6 +19,8 @@ pub struct BucketAddress {
     region: Option<String>,
     source: Source,
     pub capacity: Option<u64>,
+    /// How long a request may make no progress.
+    pub timeout: Duration,
 }
 
 /// Where settings come from that the location does not have.
@@ -60,6 +64,12 @@ fn checked_region(text: &str) -> Result<String, String> {
     if is_word(text) { Ok(text.into()) } else { Err(format!("{text:?} cannot name a region")) }
 }
 
+fn checked_timeout(text: &str) -> Result<Duration, String> {
+    let timeout =
+        humantime::parse_duration(text).ok().filter(|timeout| (1..=3600).contains(&timeout.as_secs()));
+    timeout.ok_or("a timeout is from 1s to 1h".into())
+}
+
 impl BucketAddress {
     /// `text` is what follows `s3://`.
     pub fn parse(text: &str) -> Result<Self, String> {
@@ -70,11 +80,13 @@ impl BucketAddress {
         }
         let prefix = object_store::path::Path::parse(prefix).map_err(|_| "that prefix cannot start a key")?;
         let (mut endpoint, mut region, mut capacity, mut sources) = (None, None, None, Vec::new());
+        let mut timeout = USUAL_TIMEOUT;
         for option in options.split('&').filter(|option| !option.is_empty()) {
             match option.split_once('=').unwrap_or((option, "")) {
                 ("endpoint", value) => endpoint = Some(checked_endpoint(value)?),
                 ("region", value) => region = Some(checked_region(value)?),
                 ("capacity", value) => capacity = Some(parse_size(value)?),
+                ("timeout", value) => timeout = checked_timeout(value)?,
                 ("credentials", "instance") => sources.push(Source::Instance),
                 ("credentials", path) if path.starts_with('/') => sources.push(Source::File(path.into())),
                 ("credentials", _) => {
@@ -91,7 +103,7 @@ impl BucketAddress {
             return Err("give only one of credentials and environment".into());
         }
         let source = sources.pop().unwrap_or(Source::Environment("AWS".into()));
-        Ok(Self { bucket: bucket.into(), prefix: prefix.into(), endpoint, region, source, capacity })
+        Ok(Self { bucket: bucket.into(), prefix: prefix.into(), endpoint, region, source, capacity, timeout })
     }
 
     /// The host and port of the bucket's service, or its region at AWS, as far as that can be known.

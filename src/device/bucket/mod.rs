@@ -4,39 +4,75 @@
 //! a new key each time, so a request that lands late cannot take the place of a newer one.
 
 mod address;
+mod ballast;
+mod dialer;
+mod http;
 mod lease;
+mod marker;
+mod s3;
+pub mod service;
 mod store;
+mod transfer;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Instant;
+use std::time::{Duration, SystemTime};
 
+use bytes::Bytes;
 use twox_hash::XxHash3_64;
 
-use super::{Device, DeviceError, DeviceFile, Holder, JOURNAL_DIRECTORY, ROOT_PATH, Space};
-pub use address::BucketAddress;
-use lease::Lease;
-use store::Store;
-
+use super::lease::Relation;
+use super::{Device, DeviceError, DeviceFile, Holder, JOURNAL_DIRECTORY, LABEL_PATHS, ROOT_PATH, Space};
+use crate::archive::parse_policy_directory;
+use crate::clock::since_boot;
+use crate::fence;
 use crate::locks::{Mutex, rank};
+pub use address::BucketAddress;
+use ballast::Ballast;
+pub use dialer::Dialer;
+use lease::Lease;
+use marker::Marker;
+use service::{Listed, Service};
+use store::{ALWAYS, Permit, Store};
 
 const USUAL_CAPACITY: u64 = 1 << 50;
-/// How often the bucket is checked for changes by others. Seldom, since requests cost money.
-const SECONDS_BETWEEN_LOOKS: u64 = 3600;
+/// How often the bucket is checked for changes by others, while this process changes it and while it does not.
+/// Seldom, since a listing takes a paid request for each thousand keys.
+const BUSY_LOOK_INTERVAL: Duration = Duration::from_secs(3600);
+const IDLE_LOOK_INTERVAL: Duration = Duration::from_secs(24 * 3600);
+/// An upload adds at most this part of its length to the ballast.
+const BALLAST_SHARE: u64 = 8;
+/// The first release counts on from the serials that it finds.
+const MAX_ROOT_SERIAL: u64 = 1 << 62;
+const MAX_FOLDER_DEPTH: usize = 8;
 
 pub struct Bucket(Arc<Shared>);
 
 struct Shared {
     store: Arc<Store>,
+    ballast: Arc<Ballast>,
     holder: Holder,
-    lease: Mutex<Option<Arc<Lease>>, rank::DeviceHold>,
-    capacity: Option<u64>,
+    taking: Mutex<(), rank::DeviceHold>,
+    hold: Mutex<Hold>,
+    capacity: u64,
     volume: u64,
     /// The bytes below each top directory that has been listed or written to.
     used: Mutex<BTreeMap<String, u64>>,
-    changes: AtomicU64,
-    connected: Instant,
+    looks: Mutex<Looks>,
+}
+
+#[derive(Clone)]
+enum Hold {
+    NotYet,
+    Leased(Arc<Lease>),
+    /// No other process can know of the pool.
+    Needless,
+}
+
+struct Looks {
+    count: u64,
+    last: Duration,
+    has_changed: bool,
 }
 
 struct Upload {
@@ -54,6 +90,10 @@ fn is_journal(path: &str) -> bool {
     top_of(path) == JOURNAL_DIRECTORY
 }
 
+fn is_in_a_policy(path: &str) -> bool {
+    parse_policy_directory(top_of(path)).is_some()
+}
+
 /// The epoch and the serial in a root record's key.
 fn parse_root_name(name: &str) -> Option<(u32, u64)> {
     let (epoch, serial) = name.split_once('-')?;
@@ -65,52 +105,106 @@ fn root_key((epoch, serial): (u32, u64)) -> String {
 }
 
 impl Bucket {
-    pub fn connect(address: &BucketAddress, holder: Holder) -> Result<Self, DeviceError> {
+    fn new(address: &BucketAddress, service: Arc<dyn Service>, holder: Holder) -> Self {
         let place = format!("{}/{}/{}", address.service(), address.bucket, address.prefix);
-        Ok(Self(Arc::new(Shared {
-            store: Store::new(address)?.into(),
+        let store = Arc::new(Store::new(service, format!("s3://{}/{}", address.bucket, address.prefix)));
+        let capacity = address.capacity.unwrap_or(USUAL_CAPACITY);
+        Self(Arc::new(Shared {
+            ballast: Ballast::new(store.clone(), capacity).into(),
+            store,
             holder,
-            lease: Mutex::default(),
-            capacity: address.capacity,
+            taking: Mutex::default(),
+            hold: Mutex::new(Hold::NotYet),
+            capacity,
             volume: XxHash3_64::oneshot(place.as_bytes()),
             used: Mutex::default(),
-            changes: AtomicU64::new(0),
-            connected: Instant::now(),
-        })))
+            looks: Mutex::new(Looks { count: 0, last: since_boot(), has_changed: false }),
+        }))
+    }
+
+    /// For erasing a pool that could not be created, perhaps because the service refuses every PUT.
+    pub fn without_lease(self) -> Self {
+        *self.0.hold.lock() = Hold::Needless;
+        self
     }
 }
 
 impl Shared {
-    fn lease(&self) -> Result<Arc<Lease>, DeviceError> {
-        let mut held = self.lease.lock();
-        if let Some(lease) = &*held {
-            return Ok(lease.clone());
+    /// The lease, if it has been taken.
+    fn held(&self) -> Option<Arc<Lease>> {
+        if let Hold::Leased(lease) = &*self.hold.lock() { Some(lease.clone()) } else { None }
+    }
+
+    /// Takes the lease if need be. `None` if none is needed.
+    fn lease(&self) -> Result<Option<Arc<Lease>>, DeviceError> {
+        let _one_at_a_time = self.taking.lock();
+        if !matches!(*self.hold.lock(), Hold::NotYet) {
+            return Ok(self.held());
         }
         if !self.holder.may_write {
             return Err(DeviceError::remote("it was opened only for reading"));
         }
-        let lease = lease::take(&self.store, &self.holder)?;
+        // A writer that has been superseded must not disturb its successor's lease.
+        if self.holder.epoch() > 0 {
+            self.roots_not_later()?;
+        }
+        let lease = Lease::take(&self.store, &self.ballast, &self.holder)?;
         self.roots_not_later()?;
-        Ok(held.insert(lease).clone())
+        *self.hold.lock() = Hold::Leased(lease.clone());
+        Ok(Some(lease))
     }
 
     /// Succeeds only if the change was made while no one else could have held the bucket.
-    fn change(&self, request: impl FnOnce(&Store) -> Result<(), DeviceError>) -> Result<(), DeviceError> {
-        let lease = self.lease()?;
-        lease.check()?;
-        let outcome = request(&self.store);
-        self.changes.fetch_add(1, Ordering::Relaxed);
-        outcome.and(lease.check())
+    fn change(&self, request: impl FnOnce(Permit) -> Result<(), DeviceError>) -> Result<(), DeviceError> {
+        self.looks.lock().has_changed = true;
+        let Some(lease) = self.lease()? else { return request(ALWAYS) };
+        request(&|| lease.permit()).and_then(|()| lease.confirm())
+    }
+
+    fn put_record(&self, path: &str, bytes: Bytes) -> Result<(), DeviceError> {
+        let length = bytes.len() as u64;
+        self.change(|permit| self.ballast.put_record(length, &|| self.store.put(path, bytes.clone(), permit)))
     }
 
     fn put(&self, path: &str, bytes: Vec<u8>) -> Result<(), DeviceError> {
-        let length = bytes.len() as u64;
-        self.change(|store| store.put(path, bytes))?;
+        let (length, bytes) = (bytes.len() as u64, Bytes::from(bytes));
+        let is_archive = length > 0 && is_in_a_policy(path);
+        if is_archive {
+            self.change(|permit| {
+                self.ballast.put_archive(length, &|| self.store.put(path, bytes.clone(), permit))
+            })?;
+        } else {
+            self.put_record(path, bytes)?;
+        }
         *self.used.lock().entry(top_of(path).into()).or_default() += length;
+        if is_archive {
+            self.ballast
+                .grow(self.used_bytes(), length / BALLAST_SHARE, &|path, length| self.fill(path, length));
+        }
         Ok(())
     }
 
-    /// The epoch and serial of each root record, oldest first.
+    fn fill(&self, path: &str, length: u64) -> Result<(), DeviceError> {
+        self.change(|permit| self.store.put(path, vec![0; length as usize].into(), permit))
+    }
+
+    fn used_bytes(&self) -> u64 {
+        self.used.lock().values().sum()
+    }
+
+    /// Whether all below a top directory is markers, and the empty keys that consoles make for folders.
+    fn holds_nothing(&self, directory: &str) -> Result<bool, DeviceError> {
+        let entries = self.store.entries_of(directory)?;
+        let is_marker = |file: &Listed| directory == marker::DIRECTORY && Marker::of(file).is_some();
+        let mut holds_nothing =
+            entries.files.iter().all(is_marker) && directory.matches('/').count() < MAX_FOLDER_DEPTH;
+        for below in entries.directories {
+            holds_nothing = holds_nothing && self.holds_nothing(&format!("{directory}/{below}"))?;
+        }
+        Ok(holds_nothing)
+    }
+
+    /// The epoch and serial of each root record, the latest epoch last.
     fn roots(&self) -> Result<Vec<(u32, u64)>, DeviceError> {
         let mut roots: Vec<_> =
             self.store.all_below(ROOT_PATH)?.iter().filter_map(|file| parse_root_name(&file.name)).collect();
@@ -121,17 +215,18 @@ impl Shared {
     fn roots_not_later(&self) -> Result<Vec<(u32, u64)>, DeviceError> {
         let (roots, own) = (self.roots()?, self.holder.epoch());
         let is_superseded = own > 0 && roots.last().is_some_and(|(epoch, _)| *epoch > own);
-        if is_superseded { Err(DeviceError::Superseded) } else { Ok(roots) }
+        if is_superseded && fence::stands("later epoch") { Err(DeviceError::Superseded) } else { Ok(roots) }
     }
 
     fn replace_root(&self, bytes: &[u8]) -> Result<(), DeviceError> {
-        // The serial is shared by all connections, since a key that was given up on may still land.
-        static LAST_SERIAL: AtomicU64 = AtomicU64::new(0);
         let older = self.roots_not_later()?;
-        LAST_SERIAL.fetch_max(older.last().map_or(0, |(_, serial)| *serial).min(1 << 62), Ordering::Relaxed);
-        let key = root_key((self.holder.epoch(), LAST_SERIAL.fetch_add(1, Ordering::Relaxed) + 1));
-        self.change(|store| store.put(&key, bytes.into()))?;
-        self.change(|store| store.delete(older.into_iter().map(root_key)))
+        // A request that was given up on may still land, also one of another process with this epoch.
+        let serial = if fence::stands("new root key") { fastrand::u64(..MAX_ROOT_SERIAL) } else { 0 };
+        let key = (self.holder.epoch(), serial);
+        self.put_record(&root_key(key), Bytes::copy_from_slice(bytes))?;
+        self.change(|permit| {
+            self.store.delete(older.into_iter().filter(|old| *old != key).map(root_key), permit)
+        })
     }
 
     /// A piece that is missing reads as zeros, as a lost sector would.
@@ -197,10 +292,13 @@ impl Device for Bucket {
             let paths = pieces.iter().map(|piece| format!("{path}/{}", piece.name)).collect();
             (paths, pieces.iter().map(|piece| piece.bytes).sum())
         } else {
-            (vec![path.to_string()], if self.0.capacity.is_some() { self.size(path)? } else { 0 })
+            (vec![path.to_string()], self.size(path)?)
         };
-        self.0.change(|store| store.delete(paths.into_iter()))?;
+        self.0.change(|permit| self.0.store.delete(paths, permit))?;
         self.0.used.lock().entry(top_of(path).into()).and_modify(|used| *used = used.saturating_sub(bytes));
+        if bytes > 0 && is_in_a_policy(path) {
+            self.0.ballast.note_freed(self.0.used_bytes());
+        }
         Ok(())
     }
 
@@ -218,9 +316,14 @@ impl Device for Bucket {
     }
 
     fn list(&self, path: &str) -> Result<Vec<String>, DeviceError> {
-        let mut names = self.0.store.names_in(path)?;
-        if path.is_empty() && lease::has_only_markers(&self.0.store)? {
-            names.retain(|name| name != lease::DIRECTORY);
+        let entries = self.0.store.entries_of(path)?;
+        let mut names = Vec::from_iter(entries.files.into_iter().map(|file| file.name));
+        // Only a prefix without a label is looked at to see whether it is empty.
+        let may_be_blank = path.is_empty() && !names.iter().any(|name| LABEL_PATHS.contains(&&**name));
+        for directory in entries.directories {
+            if !(may_be_blank && self.0.holds_nothing(&directory)?) {
+                names.push(directory);
+            }
         }
         Ok(names)
     }
@@ -235,30 +338,52 @@ impl Device for Bucket {
         Ok(())
     }
 
+    /// The inventory knows this process's own changes, so the count grows only with time.
     fn changes(&self) -> Option<u64> {
-        Some(
-            self.0.changes.load(Ordering::Relaxed)
-                + self.0.connected.elapsed().as_secs() / SECONDS_BETWEEN_LOOKS,
-        )
+        let (now, mut looks) = (since_boot(), self.0.looks.lock());
+        if now >= looks.last + if looks.has_changed { BUSY_LOOK_INTERVAL } else { IDLE_LOOK_INTERVAL } {
+            *looks = Looks { count: looks.count + 1, last: now, has_changed: false };
+        }
+        Some(looks.count)
     }
 
     fn space(&self) -> Result<Space, DeviceError> {
-        let total_bytes = self.0.capacity.unwrap_or(USUAL_CAPACITY);
-        let free_bytes = total_bytes.saturating_sub(self.0.used.lock().values().sum());
-        Ok(Space { total_bytes, free_bytes, free_files: None, volume: self.0.volume })
+        let Shared { ballast, capacity, volume, .. } = &*self.0;
+        if self.0.held().is_some() {
+            ballast.refill(self.0.used_bytes(), &|path, length| self.0.fill(path, length));
+        }
+        let free_bytes = if ballast.is_full() {
+            0
+        } else {
+            capacity.saturating_sub(self.0.used_bytes() + ballast.bytes())
+        };
+        Ok(Space { total_bytes: *capacity, free_bytes, free_files: None, volume: *volume })
     }
 
     fn check_location(&self) -> Result<(), DeviceError> {
-        self.0.lease.lock().as_ref().map_or(Ok(()), |lease| lease.check())
+        self.0.held().map_or(Ok(()), |lease| lease.check())
     }
 
     fn hold(&self) -> Result<(), DeviceError> {
         let Shared { holder, store, .. } = &*self.0;
-        if holder.may_write { self.0.lease().map(drop) } else { lease::check_vacant(store, holder) }
+        if holder.may_write {
+            return self.0.lease().map(drop);
+        }
+        // A reader writes no marker, and so has only its own clock to go by.
+        marker::check_vacant(&Marker::all_in(store)?, holder, SystemTime::now())
     }
 
     fn release(&self) {
-        self.0.lease.lock().iter().for_each(|lease| lease.release());
+        let (Shared { holder, store, .. }, hold) = (&*self.0, self.0.hold.lock().clone());
+        match hold {
+            Hold::NotYet => {}
+            Hold::Leased(lease) => lease.release(),
+            Hold::Needless => {
+                let names = Marker::all_in(store).into_iter().flatten().map(|marker| marker.name);
+                let own = names.filter(|name| name.relation_to(holder) == Relation::Predecessor);
+                let _ = store.delete(own.map(|name| name.path()), ALWAYS);
+            }
+        }
     }
 }
 
