@@ -207,6 +207,7 @@ impl PoolFile {
             },
             jobs: JobSettings {
                 audit_interval: contents.audit_interval.unwrap_or(usual.audit_interval),
+                is_audit_interval_set: contents.audit_interval.is_some(),
                 audit_rate: contents.audit_rate,
                 repair_rate: contents.repair_rate.unwrap_or(usual.repair_rate),
                 repair_grace: contents.repair_grace.unwrap_or(usual.repair_grace),

@@ -6,6 +6,7 @@ use std::time::Duration;
 pub struct JobSettings {
     /// From the end of one audit of everything to the start of the next.
     pub audit_interval: Duration,
+    pub is_audit_interval_set: bool,
     /// Both rates are in bytes of data a second, and zero is no limit. Without a rate, an audit goes as fast as
     /// its interval needs.
     pub audit_rate: Option<u64>,
@@ -18,6 +19,7 @@ impl Default for JobSettings {
     fn default() -> Self {
         Self {
             audit_interval: Duration::from_secs(30 * 24 * 3600),
+            is_audit_interval_set: false,
             audit_rate: None,
             repair_rate: 0,
             repair_grace: Duration::from_secs(60),

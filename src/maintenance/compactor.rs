@@ -4,17 +4,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::defragmenter::Defragmenter;
+use super::paid;
 use super::tidier::Moment;
 use crate::fs::data::WritePath;
 use crate::fs::space::{Activity, Admission, Checkpointer, Compaction, Effort};
 use crate::fs::{FsError, Parts};
 use crate::ids::PolicyId;
+use crate::object::Devices;
 
 /// Compaction waits for a pause this long, or else for `COMPACT_INTERVAL`.
 const QUIET_TIME: Duration = Duration::from_secs(10);
+/// A pause ends the open packs, and in buckets each object costs a dozen requests before it is merged.
+const QUIET_TIME_WITH_BUCKETS: Duration = Duration::from_secs(300);
 const COMPACT_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct Compactor {
+    devices: Arc<Devices>,
     write_path: Arc<dyn WritePath>,
     admission: Arc<Admission>,
     activity: Arc<Activity>,
@@ -31,6 +36,7 @@ pub struct Compactor {
 impl Compactor {
     pub fn new(parts: &Parts) -> Self {
         Self {
+            devices: parts.objects.devices.clone(),
             write_path: parts.write_path.clone(),
             admission: parts.admission.clone(),
             activity: parts.activity.clone(),
@@ -53,7 +59,8 @@ impl Compactor {
             self.compacted = None;
         }
         let is_overdue = now >= *self.last_pass.get_or_insert(now) + COMPACT_INTERVAL;
-        let effort = if now >= self.seen.1 + QUIET_TIME {
+        let quiet_time = if paid::has_bucket(&self.devices) { QUIET_TIME_WITH_BUCKETS } else { QUIET_TIME };
+        let effort = if now >= self.seen.1 + quiet_time {
             Some(Effort::Leisurely)
         } else {
             is_overdue.then_some(Effort::Routine)

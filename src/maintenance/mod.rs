@@ -12,6 +12,7 @@ mod finisher;
 mod health_record;
 mod lister;
 mod migrator;
+mod paid;
 mod pauses;
 mod repair_pass;
 mod repair_queue;
@@ -60,7 +61,6 @@ pub use topology::{TopologyEditor, TopologyLock};
 pub use watcher::DeviceWatcher;
 
 use crate::config::{Host, JobSettings};
-use crate::device::Medium;
 use crate::fs::Parts;
 use repairer::Helpers;
 use scheduler::Worker;
@@ -142,10 +142,8 @@ impl Maintenance {
             }),
         ];
         let (devices, namespace) = (parts.objects.devices.clone(), parts.namespace.clone());
-        // Only a bucket's requests are paid for.
         let changes = Arc::new(move || {
-            let has_bucket = devices.slots().any(|slot| slot.medium == Medium::Bucket);
-            has_bucket.then(|| namespace.version().wrapping_add(devices.arrivals()))
+            paid::has_bucket(&devices).then(|| namespace.version().wrapping_add(devices.arrivals()))
         });
         workers.into_iter().map(|worker| worker.backing_off(changes.clone())).collect()
     }

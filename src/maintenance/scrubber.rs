@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::audit_pace;
 use super::error::unless_interrupted;
+use super::paid;
 use super::sampling::Sample;
 use super::scheduler::{Job, Priority, StartedBy};
 use super::{Interrupt, JobError, JobKind, OnProgress, Progress, Report, Scheduler};
@@ -24,6 +25,7 @@ const STEP_TIME: Duration = Duration::from_secs(30);
 /// How many batches of stripes are audited between two scheduled scrubs.
 const BATCHES_IN_AN_INTERVAL: u32 = 30;
 const STRIPES_IN_A_BATCH: u64 = 256;
+const STRIPES_IN_A_THRIFTY_BATCH: u64 = 64;
 
 /// Times are seconds since 1970.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -73,7 +75,14 @@ impl Scrubber {
 
     /// When the next scrub is to start, or was to if it is running, in seconds since 1970.
     pub fn next_due(&self) -> Option<i64> {
-        Some(self.schedule().waiting_since?.saturating_add_unsigned(self.settings.audit_interval.as_secs()))
+        let since = self.schedule().waiting_since.filter(|_| !self.is_thrifty())?;
+        Some(since.saturating_add_unsigned(self.settings.audit_interval.as_secs()))
+    }
+
+    /// A service looks after its own disks, and charges for each download. So unless the owner has set an
+    /// interval, a pool of only buckets gets small samples and no scheduled scrub.
+    fn is_thrifty(&self) -> bool {
+        !self.settings.is_audit_interval_set && paid::has_only_buckets(&self.objects.devices)
     }
 
     fn now(&self) -> i64 {
@@ -115,13 +124,14 @@ impl Scrubber {
 
     /// Whether a scrub is to start, and whether a batch of stripes is. A batch that is due is tried once.
     fn what_is_due(&self) -> (bool, bool) {
-        let (now, interval) = (self.now(), self.settings.audit_interval);
+        let (now, interval, is_thrifty) = (self.now(), self.settings.audit_interval, self.is_thrifty());
         // A time in the future is a clock that was set back, which must not put audits off.
         let has_waited = |since: &mut Option<i64>, wait: Duration| {
             now.abs_diff(*since.insert(since.unwrap_or(now).min(now))) >= wait.as_secs().max(1)
         };
         let mut schedule = self.schedule.lock();
-        let starts = has_waited(&mut schedule.waiting_since, interval) && schedule.cursor.is_none();
+        let starts =
+            has_waited(&mut schedule.waiting_since, interval) && schedule.cursor.is_none() && !is_thrifty;
         let samples = has_waited(&mut schedule.last_batch, interval / BATCHES_IN_AN_INTERVAL);
         schedule.last_batch = if samples { Some(now) } else { schedule.last_batch };
         (starts, samples)
@@ -134,6 +144,9 @@ impl Scrubber {
     fn sample(&self, report: &mut Report, watch: &mut OnProgress) -> Result<(), JobError> {
         let mut job = self.background_job(JobKind::Audit);
         job.wait(Some(Priority::Verify), watch)?;
+        if self.is_thrifty() {
+            return self.audit_stripes(&mut job, STRIPES_IN_A_THRIFTY_BATCH, report, watch);
+        }
         self.objects.devices.inspect();
         self.audit_stripes(&mut job, STRIPES_IN_A_BATCH, report, watch)
     }

@@ -1,4 +1,4 @@
-//! Pools on buckets of s3s-fs, on loopback in a namespace of the test's own.
+//! Pools on buckets of s3s-fs and of moto, on loopback in a namespace of the test's own.
 
 use rustix::process::{Pid, Signal};
 
@@ -6,6 +6,7 @@ use crate::harness::eventually;
 use crate::network::Network;
 
 const SERVER: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/tools/bin/s3s-fs");
+const MOTO: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/tools/moto/bin/python");
 const KEYS: &str = "AWS_ACCESS_KEY_ID=id AWS_SECRET_ACCESS_KEY=secret";
 
 /// Buckets `one` to `four` are in `disks/` behind port 9000. The file `keys` opens them.
@@ -84,7 +85,9 @@ fn a_second_writer_is_refused_and_one_that_slept_through_a_takeover_changes_noth
     let first = Pid::from_raw(pool.status()["pid"].as_i64().unwrap() as i32).unwrap();
     pool.sh("sync mnt; rm mnt/large; echo stale > mnt/stale").ok();
     rustix::process::kill_process(first, Signal::STOP).unwrap();
-    eventually("the other has taken over", || as_other("ecfs mount other.toml other").code == 0);
+    as_other("ecfs mount other.toml other").fails(1, "ECFS_TAKE_OVER=1");
+    let take_over = || as_other("ECFS_TAKE_OVER=1 ecfs mount other.toml other").code == 0;
+    eventually("the other has taken over", take_over);
     let seen =
         as_other("echo new > other/new; find other -type f -exec md5sum {} +; ecfs unmount other").ok();
     let files = "disks/*/ -type f -not -path '*/holders/*'";
@@ -187,4 +190,118 @@ fn a_bad_block_in_a_bucket_costs_only_its_own_bytes_and_leaves_nothing_behind() 
     pool.sh("mv disks/three away; ecfs mount pool.toml mnt -o ro; cmp -i 1M source mnt/large").ok();
     pool.sh("ecfs unmount mnt; mv away disks/three; ecfs mount pool.toml mnt; rm mnt/large; ecfs gc mnt; ecfs repair mnt").ok();
     assert_eq!(pool.sh("find disks -size +1000k").ok(), "");
+}
+
+#[test]
+fn a_link_of_two_megabits_carries_an_object_that_takes_many_timeouts() {
+    let network = with_server(Network::new(0));
+    let pool = &network.pool;
+    // The buffers of a real link grow only with its speed, unlike those of loopback.
+    pool.sh("for way in r w; do echo 4096 65536 65536 > /proc/sys/net/ipv4/tcp_${way}mem; done").ok();
+    network.start_proxy(9001, "127.0.0.1:9000 narrow");
+    pool.write_random("source", 4 << 20, 1);
+    pool.sh(&format!(
+        "ecfs create pool.toml local {}'&timeout=4s'; ecfs mount pool.toml mnt --foreground 2> log > /dev/null &
+         until mountpoint -q mnt; do sleep 0.1; done
+         touch mnt/old trouble; SECONDS=0
+         dd if=source of=mnt/large bs=4M conv=fsync status=none & sleep 3
+         rm mnt/old; ls mnt; wait $!; ((SECONDS > 12)); ecfs unmount mnt",
+        at("one", 9001)
+    ))
+    .ok();
+    assert_eq!(pool.sh("grep -i 'out of service' log || true").ok(), "");
+    pool.sh("rm -r local state; ecfs mount pool.toml mnt -o ro; cmp source mnt/large").ok();
+}
+
+#[test]
+fn at_a_quota_that_refuses_every_put_a_pool_mounts_and_deleting_makes_room() {
+    let network = with_server(Network::new(0));
+    let pool = &network.pool;
+    network.start_proxy(9001, "127.0.0.1:9000 quota");
+    let used = "find disks -type f -printf '%s\\n' | awk '{ sum += $1 } END { print sum }'";
+    pool.sh(&format!(
+        "ecfs create pool.toml {} --mount mnt; head -c 6M /dev/urandom > mnt/old; ecfs unmount mnt
+         {used} > quota; mv quota trouble; ecfs mount pool.toml mnt",
+        at("{one,two,three}", 9001)
+    ))
+    .ok();
+    pool.sh("head -c 3M /dev/urandom | dd of=mnt/new conv=fsync").fails(1, "No space left");
+    pool.sh("rm mnt/old mnt/new").ok();
+    eventually("the space is free", || pool.sh("find disks -size +1000k").ok().is_empty());
+    pool.write_random("source", 3 << 20, 1);
+    eventually("there is room", || pool.sh("dd if=source of=mnt/new bs=3M conv=fsync").code == 0);
+    pool.remount();
+    pool.sh("cmp source mnt/new; test -s troubled").ok();
+}
+
+#[test]
+fn a_creation_that_the_service_refuses_at_any_point_names_its_answer_and_leaves_nothing() {
+    let network = with_server(Network::new(0));
+    let pool = &network.pool;
+    network.start_proxy(9001, "127.0.0.1:9000 quota");
+    // These stop the first marker, a label and the first root.
+    for quota in [0, 200, 600] {
+        pool.sh(&format!("echo {quota} > trouble; ecfs create pool.toml {}", at("{one,two,three}", 9001)))
+            .fails(1, "QuotaExceeded: The bucket has reached its quota");
+        assert_eq!(
+            pool.sh("find disks/*/ pool.toml state -type f 2>&- || true").ok(),
+            "",
+            "at {quota} bytes"
+        );
+    }
+}
+
+#[test]
+fn idle_pools_send_nothing_between_renewals_with_either_engine() {
+    let network = with_server(Network::new(0));
+    let pool = &network.pool;
+    network.start_proxy(9001, "127.0.0.1:9000 count");
+    pool.sh(&format!(
+        "mkdir disks/{{five,six}} shared; ecfs create pool.toml {} --mount mnt
+         ecfs create shared.toml {} --meta '{}' --mount shared
+         echo data | tee mnt/file > shared/file; sync mnt/file shared/file",
+        at("{one,two,three}", 9001),
+        at("{four,five,six}", 9001),
+        pool.database().url()
+    ))
+    .ok();
+    // Longer than the intervals of listings, and of a shared pool's checkpoints.
+    let is_quiet = || pool.sh("rm -f troubled; touch trouble; sleep 35; test ! -e troubled").code == 0;
+    eventually("no request is sent", is_quiet);
+    pool.sh("echo more >> mnt/file; sync mnt/file; test -s troubled").ok();
+}
+
+#[test]
+fn a_pool_works_on_a_second_server_with_versions_and_with_keys_for_folders() {
+    let network = Network::new(0);
+    let pool = &network.pool;
+    network.start_server(9000, &format!("'{MOTO}' -m moto.server --host 127.0.0.1 --port 9000 2> moto.log"));
+    let s3 = |script: &str| {
+        let curl = "curl -sSf --noproxy '*' --aws-sigv4 aws:amz:us-east-1:s3 --user id:secret";
+        pool.sh(&format!("s3() {{ {curl} -X $1 \"http://127.0.0.1:9000/$2\" \"${{@:3}}\"; }}; {script}")).ok()
+    };
+    s3(&format!(
+        "umask 077; printf '%s\\n' {KEYS} > keys
+         for key in one two three one/my/ one/my/pool/ two/my/pool/empty/ two/my/pool/empty/too/; do s3 PUT $key; done
+         s3 PUT 'three?versioning=' -H 'content-type: text/xml' \\
+             -d '<VersioningConfiguration><Status>Enabled</Status></VersioningConfiguration>'"
+    ));
+    pool.sh(&format!("ecfs create pool.toml {}", at("{one,absent}", 9000))).fails(1, "no such bucket");
+    pool.sh(&format!("ecfs create pool.toml {} --mount mnt", at("{one,two,three}", 9000))).ok();
+    pool.fill_from_source();
+    pool.sh("sync mnt; mkdir other; cp pool.toml other.toml; ECFS_STATE_DIR=$PWD/other-state ecfs mount other.toml other")
+        .fails(1, "in use");
+    pool.end_daemon(Signal::KILL);
+    pool.mount();
+    pool.verify_against_source();
+    s3("ecfs gc mnt; lost=two/$(s3 GET 'two?list-type=2' | grep -oP '(?<=<Key>)[^<]*[.]data' | sed -n 1p)
+        s3 DELETE $lost; ecfs repair mnt; s3 GET $lost -o /dev/null");
+    pool.sh("ecfs scrub mnt; ecfs check mnt; rm -r mnt/*; ecfs gc mnt; ecfs unmount mnt").ok();
+    let sizes =
+        s3("for bucket in one two three; do s3 GET $bucket?list-type=2; done | grep -oP '(?<=<Size>)[0-9]+'");
+    assert!(sizes.lines().all(|size| size.parse::<u64>().unwrap() < 100_000), "{sizes}");
+    let markers =
+        "s3 GET 'three?versions=' | grep -oP '(?<=<Version>)<Key>my/pool/holders/[^<]*' | sort | uniq -c";
+    let versions = s3(markers);
+    assert!(versions.lines().all(|line| line.trim().starts_with("1 ")), "{versions}");
 }

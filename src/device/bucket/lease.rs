@@ -48,6 +48,14 @@ struct Tenure {
     seen: Duration,
 }
 
+/// What the background remembers from one tick to the next.
+struct Background {
+    retries: Backoff,
+    /// How many renewals in a row have failed.
+    failures: u32,
+    last_tick: Duration,
+}
+
 impl Tenure {
     fn is_trusted(&self) -> bool {
         since_boot() < self.sent + TRUSTED_FOR
@@ -87,8 +95,8 @@ impl Lease {
         let (name, sent) = (lease.next_name(Kind::Brief), since_boot());
         let marker = lease.displace_rivals(name).inspect_err(|_| lease.discard([name]))?;
         *lease.tenure.lock() = Ok(Tenure { marker, sent, seen: sent });
-        let (mut retries, mut failures) = (RETRIES, 0);
-        let tick = move |lease: &Self| lease.renew_if_due(&mut retries, &mut failures);
+        let mut background = Background { retries: RETRIES, failures: 0, last_tick: since_boot() };
+        let tick = move |lease: &Self| lease.renew_if_due(&mut background);
         // `Io` would blame the stored bytes for a thread that could not be started.
         keep_renewing(&lease, TICK, |lease| lease.check().is_ok(), tick).map_err(DeviceError::remote)?;
         Ok(lease)
@@ -151,8 +159,12 @@ impl Lease {
         self.renew_unless(Tenure::is_trusted)
     }
 
-    fn renew_if_due(&self, retries: &mut Backoff, failures: &mut u32) {
-        let is_early = |tenure: &Tenure| since_boot() < tenure.sent + tenure.marker.name.renewal_interval();
+    /// After a pause it renews at once, to learn whether another writer has come meanwhile.
+    fn renew_if_due(&self, Background { retries, failures, last_tick }: &mut Background) {
+        let was_paused = since_boot() > *last_tick + TRUSTED_FOR;
+        let is_early = |tenure: &Tenure| {
+            since_boot() < tenure.sent + if was_paused { TICK } else { tenure.marker.name.renewal_interval() }
+        };
         if self.tenure().is_ok_and(|tenure| is_early(&tenure)) {
             (*retries, *failures) = (RETRIES, 0);
         } else if !retries.is_waiting(since_boot()) {
@@ -162,6 +174,7 @@ impl Lease {
             }
             retries.fail(since_boot());
         }
+        *last_tick = since_boot();
     }
 
     /// Makes sure that the marker is in place, and replaces it with a new one. A full bucket or a rival's marker

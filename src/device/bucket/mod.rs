@@ -39,7 +39,7 @@ const USUAL_CAPACITY: u64 = 1 << 50;
 /// How often the bucket is checked for changes by others, while this process changes it and while it does not.
 /// Seldom, since a listing takes a paid request for each thousand keys.
 const BUSY_LOOK_INTERVAL: Duration = Duration::from_secs(3600);
-const IDLE_LOOK_INTERVAL: Duration = Duration::from_secs(24 * 3600);
+const IDLE_LOOK_INTERVAL: Duration = Duration::from_secs(7 * 24 * 3600);
 /// An upload adds at most this part of its length to the ballast.
 const BALLAST_SHARE: u64 = 8;
 /// The first release counts on from the serials that it finds.

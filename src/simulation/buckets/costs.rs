@@ -10,18 +10,16 @@ use crate::clock::sleep;
 use crate::stage::{self, Process};
 
 /// Runs `work` on a new pool that has settled down with one file in it.
-pub fn on_a_pool<T: Send + 'static>(work: impl FnOnce(&Host, Mount) -> T + Send + 'static) -> T {
+pub fn on_a_pool(work: impl FnOnce(&Host, Mount) + Send + 'static) {
     let direct = || {
-        let host = Host::with_true_clock(&Cloud::new(Shape::USUAL.buckets()), 0);
-        let main = host.start(|host| {
-            Shape::USUAL.create(&host);
-            let mount = Shape::USUAL.mount(&host, host.holder(), Arc::default()).unwrap();
-            mount.create(0).and_then(|()| mount.append(0, 3 << 20)).unwrap();
-            mount.idle(2 * MINUTE, 120);
-            host.cloud.state().tally = Tally::default();
-            work(&host, mount)
-        });
-        main.join_within(10 * DAY)
+        let host = Host::of_this_process(&Cloud::new(Shape::USUAL.buckets()));
+        Shape::USUAL.create(&host);
+        let mount = Shape::USUAL.mount(&host, host.holder(), Arc::default()).unwrap();
+        mount.create(0).and_then(|()| mount.append(0, 3 << 20)).unwrap();
+        mount.idle(6 * MINUTE, 120);
+        host.cloud.state().tally = Tally::default();
+        work(&host, mount);
+        Process::current().unwrap().kill();
     };
     stage::run(1, None, direct).unwrap()
 }
@@ -47,14 +45,29 @@ fn try_mounting(host: &Host, takes_over: bool) -> Result<(), Refusal> {
 #[test]
 fn an_idle_pool_makes_under_2000_requests_a_day_and_refuses_a_second_writer_all_along() {
     on_a_pool(|host, mount| {
-        mount.idle(DAY, 8000);
+        mount.idle(DAY, 4000);
         let day = tally_of(host, "an idle day");
-        assert!(day.requests() < 1400 && day.of("PUT") <= 3 * 144, "{day:?}");
+        assert!(day.requests() < 1600 && day.of("PUT") <= 3 * 145 && day.of("GET") > 100, "{day:?}");
         for _ in 0..40 {
             mount.idle(37 * SECOND, 1);
             assert_eq!(try_mounting(&Host::new(&host.cloud, 1), false), Err(Refusal::InUse));
         }
         mount.append(0, 1).and_then(|()| mount.unmount()).unwrap();
+    });
+}
+
+#[test]
+fn audits_and_listings_take_under_300_requests_on_each_day_of_an_idle_month() {
+    on_a_pool(|host, mount| {
+        // The process sleeps through most of each day, which spares the test the renewals.
+        for _ in 0..32 {
+            Process::current().unwrap().pause(DAY);
+            mount.idle(MINUTE, 10);
+            mount.idle(MINUTE, 10);
+            let day = std::mem::take(&mut host.cloud.state().tally);
+            assert!((100..300).contains(&day.requests()), "{day:?}");
+        }
+        assert!(mount.pool.maintenance().scrubber.schedule().last_finished.is_none());
     });
 }
 

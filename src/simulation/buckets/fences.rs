@@ -4,15 +4,39 @@ use super::cloud::Tally;
 use super::{pools, writers};
 use crate::stage;
 
-/// Each fence, with a simulation and a seed that pass only with it.
-const FENCES: [(&str, fn() -> Tally, u64); 0] = [];
+/// Any change of timing gives a seed another run, so up to this many are tried after the known one.
+const SPARE_SEEDS: u64 = 2000;
+
+/// Requires a run that passes with `fence`, and fails with these words without it.
+fn assert_needed(fence: &'static str, (play, known_seed): (fn() -> Tally, u64), words: &str) {
+    let breach = |seed| Some((seed, stage::run(seed, Some(fence), play).err().filter(|why| why.contains(words))?));
+    let found = [known_seed].into_iter().chain(0..SPARE_SEEDS).find_map(breach);
+    let (seed, why) = found.unwrap_or_else(|| panic!("no run needs the fence {fence:?}"));
+    println!("without {fence:?}, seed {seed} gives: {why}");
+    stage::run(seed, None, play).unwrap();
+}
 
 #[test]
-fn search() {
-    let range: u64 = std::env::var("SEARCH").unwrap().parse().unwrap();
-    let play = if std::env::var("POOLS").is_ok() { pools::play } else { writers::play };
-    for fence in std::env::var("FENCES").unwrap().leak().split(',') {
-        let found = (0..range).find_map(|seed| Some((seed, stage::run(seed, Some(fence), play).err()?)));
-        println!("FOUND {fence}: {found:?}");
+fn without_any_one_fence_a_bucket_loses_a_change_or_has_two_writers() {
+    for (fence, seed, words) in [
+        ("give way", 0, "lost:"),
+        ("remove rivals", 0, "lost:"),
+        ("check before", 0, "two writers"),
+        ("check after", 5, "lost:"),
+        ("marker in place", 0, "two writers"),
+        ("marker's time", 150, "lost:"),
+        ("no rival", 57, "lost:"),
+        ("no pause", 139, "two writers"),
+        ("later epoch", 0, "two histories"),
+        ("new root key", 1, "lost:"),
+    ] {
+        assert_needed(fence, (writers::play, seed), words);
+    }
+}
+
+#[test]
+fn without_the_lease_a_whole_pool_loses_what_fsync_acknowledged() {
+    for (fence, seed) in [("give way", 0), ("marker in place", 0)] {
+        assert_needed(fence, (pools::play, seed), "lost:");
     }
 }

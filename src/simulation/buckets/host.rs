@@ -37,8 +37,11 @@ impl Host {
         Self { cloud: cloud.clone(), number, drift: fastrand::i64(-100_000..=100_000), life: Arc::default() }
     }
 
-    pub fn with_true_clock(cloud: &Cloud, number: usize) -> Self {
-        Self { drift: 0, ..Self::new(cloud, number) }
+    /// Host 0, with the calling process on it.
+    pub fn of_this_process(cloud: &Cloud) -> Self {
+        let host = Self::new(cloud, 0);
+        host.life.lock().process = Process::current();
+        host
     }
 
     /// Runs `work` in a new process, which is dead once that has ended.
