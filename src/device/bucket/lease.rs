@@ -95,6 +95,10 @@ impl Lease {
         let (name, sent) = (lease.next_name(Kind::Brief), since_boot());
         let marker = lease.displace_rivals(name).inspect_err(|_| lease.discard([name]))?;
         *lease.tenure.lock() = Ok(Tenure { marker, sent, seen: sent });
+        // If that was slow, the last writer may have removed this marker as litter, and gone on under a new one.
+        if fence::stands("check after taking") {
+            lease.confirm()?;
+        }
         let mut background = Background { retries: RETRIES, failures: 0, last_tick: since_boot() };
         let tick = move |lease: &Self| lease.renew_if_due(&mut background);
         // `Io` would blame the stored bytes for a thread that could not be started.

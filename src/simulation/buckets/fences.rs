@@ -9,7 +9,8 @@ const SPARE_SEEDS: u64 = 2000;
 
 /// Requires a run that passes with `fence`, and fails with these words without it.
 fn assert_needed(fence: &'static str, (play, known_seed): (fn() -> Tally, u64), words: &str) {
-    let breach = |seed| Some((seed, stage::run(seed, Some(fence), play).err().filter(|why| why.contains(words))?));
+    let breach =
+        |seed| Some((seed, stage::run(seed, Some(fence), play).err().filter(|why| why.contains(words))?));
     let found = [known_seed].into_iter().chain(0..SPARE_SEEDS).find_map(breach);
     let (seed, why) = found.unwrap_or_else(|| panic!("no run needs the fence {fence:?}"));
     println!("without {fence:?}, seed {seed} gives: {why}");
@@ -23,12 +24,13 @@ fn without_any_one_fence_a_bucket_loses_a_change_or_has_two_writers() {
         ("remove rivals", 0, "lost:"),
         ("check before", 0, "two writers"),
         ("check after", 5, "lost:"),
+        ("check after taking", 154, "lost:"),
         ("marker in place", 0, "two writers"),
-        ("marker's time", 150, "lost:"),
-        ("no rival", 57, "lost:"),
-        ("no pause", 139, "two writers"),
+        ("marker's time", 27, "lost:"),
+        ("no rival", 66, "lost:"),
+        ("no pause", 51, "two writers"),
         ("later epoch", 0, "two histories"),
-        ("new root key", 1, "lost:"),
+        ("new root key", 50, "lost:"),
     ] {
         assert_needed(fence, (writers::play, seed), words);
     }
@@ -36,7 +38,7 @@ fn without_any_one_fence_a_bucket_loses_a_change_or_has_two_writers() {
 
 #[test]
 fn without_the_lease_a_whole_pool_loses_what_fsync_acknowledged() {
-    for (fence, seed) in [("give way", 0), ("marker in place", 0)] {
+    for (fence, seed) in [("give way", 3), ("marker in place", 2)] {
         assert_needed(fence, (pools::play, seed), "lost:");
     }
 }
