@@ -82,7 +82,7 @@ impl<T: Send + 'static> Round<T> {
             let (connection, started) = (connection.ok_or(DeviceError::Gone)?, since_boot());
             request(&connection)
                 .inspect(|_| timed.note_latency(since_boot() - started))
-                .inspect_err(|error| timed.meter.note_error(error))
+                .inspect_err(|error| timed.note_error(error))
         });
     }
 

@@ -10,9 +10,10 @@ use serde::{Deserialize, Serialize};
 use super::Connection;
 use super::lateness::Lateness;
 use super::meter::Meter;
+use super::outage::Absence;
 use crate::archive::Mark;
 use crate::backoff::Backoff;
-use crate::clock::Clock;
+use crate::clock::{Clock, awake};
 use crate::device::{DeviceError, Label, LabelError, Lane, Medium, Queue, Space};
 use crate::ids::DeviceId;
 use crate::locks::Mutex;
@@ -97,6 +98,7 @@ pub(super) struct Status {
     pub probes: usize,
     /// Spaces the attempts to bring a bucket back, as each is paid for.
     pub retries: Backoff,
+    pub absence: Absence,
     lagging_until: Duration,
     lateness: Lateness,
     latency: Duration,
@@ -118,6 +120,7 @@ impl Slot {
             is_readable: true,
             probes: 0,
             retries: Backoff::new(Duration::from_secs(1), Duration::from_secs(60)),
+            absence: Absence::default(),
             lagging_until: Duration::ZERO,
             lateness: Lateness::default(),
             latency: Duration::ZERO,
@@ -213,9 +216,22 @@ impl Slot {
     }
 
     pub(super) fn set_state(&self, state: DeviceState, trouble: Option<Trouble>) {
+        let now = awake();
+        let silent_for = self.connection().map(|connection| connection.device.silent_for());
         let mut status = self.status.lock();
         if let (DeviceState::Online, Some(trouble)) = (status.state, &trouble) {
             log::warn!("{:?} is out of service: {trouble}", self.location);
+        }
+        match &trouble {
+            Some(Trouble::Device(DeviceError::Superseded)) => status.absence.note_successor(),
+            Some(Trouble::Device(DeviceError::Remote(_))) if self.medium == Medium::Node => {
+                silent_for
+                    .inspect(|silent_for| status.absence.note_departure(now.saturating_sub(*silent_for)));
+            }
+            None if state == DeviceState::Online && status.connection.is_some() => {
+                status.absence.note_return(now)
+            }
+            _ => {}
         }
         let dropped = status.connection.take_if(|_| state == DeviceState::Missing);
         // A late answer from a device that has gone does not bring it back.
@@ -253,6 +269,15 @@ impl Slot {
             self.meter.note_error(error);
         }
         self.set_state(state, Some(error.clone().into()));
+    }
+
+    /// Counts a request's failure, which takes no device out of service by itself.
+    pub(super) fn note_error(&self, error: &DeviceError) {
+        self.meter.note_error(error);
+        if self.medium == Medium::Node && matches!(error, DeviceError::Remote(_)) {
+            let now = awake();
+            self.status.lock().absence.note_disturbance(now);
+        }
     }
 
     /// Records whether the device's label could be read, and returns `outcome`.

@@ -39,6 +39,8 @@ mod margins;
 #[cfg(test)]
 mod metadata;
 mod model;
+#[cfg(test)]
+mod nodes;
 mod observe;
 mod operation;
 #[cfg(test)]
@@ -48,6 +50,8 @@ mod races;
 pub mod requests;
 mod run;
 mod seeds;
+#[cfg(test)]
+mod shared;
 #[cfg(test)]
 mod snapshots;
 #[cfg(test)]
