@@ -1,4 +1,5 @@
-//! Keeps a writer on another host from a device that has neither a lock nor conditional writes.
+//! Keeps a writer on another host from a directory whose lock does not reach it. Buckets have a lease of their
+//! own, with the same terms.
 //!
 //! A writer makes a marker of its own, and then lists the markers. Of two that try at once, at least one
 //! sees the other. A marker's age is a difference between two of the server's times, so hosts need not agree

@@ -78,6 +78,7 @@ fn start_probes(devices: &Arc<Devices>, depth: Depth) -> Round<()> {
     let mut round = Round::new(devices).unjudged();
     for (tag, slot) in devices.slots().enumerate() {
         let (offline, is_stalled) = (devices.membership.offline_at(slot), slot.stalled_for() > SHORT_WAIT);
+        let is_futile = slot.medium == Medium::Bucket && slot.is_superseded();
         let mut status = slot.status.lock();
         if let Some(device) = offline.filter(|_| status.connection.is_none()) {
             status.trouble = Some(Trouble::Offline(device));
@@ -90,7 +91,7 @@ fn start_probes(devices: &Arc<Devices>, depth: Depth) -> Round<()> {
             DeviceState::Online => depth > Depth::Quick || status.probes == 0,
             _ if depth == Depth::FreeSpace => false,
             DeviceState::Failed if !rested && depth == Depth::Quick => false,
-            _ if depth <= Depth::Changes && status.retries.is_waiting(now) => false,
+            _ if depth <= Depth::Changes && (is_futile || status.retries.is_waiting(now)) => false,
             _ => status.probes == 0 && slot.queue.is_idle(),
         };
         if !due {

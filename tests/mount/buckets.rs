@@ -272,6 +272,23 @@ fn idle_pools_send_nothing_between_renewals_with_either_engine() {
 }
 
 #[test]
+fn mounts_of_a_shared_pool_hold_buckets_side_by_side_and_leave_no_marker() {
+    let network = with_server(Network::new(0));
+    let pool = &network.pool;
+    let as_other = "ECFS_STATE_DIR=$PWD/other-state ecfs";
+    pool.sh(&format!(
+        "ecfs create pool.toml {} --meta '{}' --mount mnt; mkdir other; cp pool.toml other.toml
+         {as_other} mount other.toml other; sleep 8
+         head -c 3M /dev/urandom | tee source > mnt/first; cp mnt/first other/second; sync other/second
+         cmp source mnt/second; ecfs unmount mnt; {as_other} unmount other",
+        at("{one,two,three}", 9000),
+        pool.database().url()
+    ))
+    .ok();
+    assert_eq!(pool.sh("find disks -path '*/holders/*'").ok(), "");
+}
+
+#[test]
 fn a_pool_works_on_a_second_server_with_versions_and_with_keys_for_folders() {
     let network = Network::new(0);
     let pool = &network.pool;

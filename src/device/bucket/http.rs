@@ -38,6 +38,7 @@ impl Http {
 
     async fn exchange(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let (sender, receiver) = (Transfer::current(), Transfer::current());
+        let is_for_credentials = !request.headers().contains_key(hyper::header::AUTHORIZATION);
         let note_sent = move |frame: Frame<Bytes>| {
             sender.iter().for_each(|transfer| transfer.advance(frame.data_ref().map_or(0, Bytes::len)));
             frame
@@ -55,6 +56,12 @@ impl Http {
         });
         if head.status.is_success() {
             return Ok(HttpResponse::from_parts(head, HttpResponseBody::new(body)));
+        }
+        // This refusal says nothing of any key.
+        if is_for_credentials {
+            let failure =
+                Failure::Unanswered(format!("the request for credentials got status {}", head.status));
+            return Err(HttpError::new(HttpErrorKind::Unknown, failure));
         }
         let text = Limited::new(body, MAX_REFUSAL_BYTES).collect().await.map(|all| all.to_bytes());
         let refusal = refusal(head.status.as_u16(), &String::from_utf8_lossy(&text.unwrap_or_default()));

@@ -85,8 +85,7 @@ impl Failure {
         let message = message.to_ascii_lowercase();
         *status == 507
             || ["QuotaExceeded", "StorageFull", "InsufficientCapacity"].iter().any(|end| code.ends_with(end))
-            || *status < 500
-                && ["storage cap exceeded", "size quota"].iter().any(|words| message.contains(words))
+            || *status < 500 && message.contains("storage cap exceeded")
     }
 
     pub fn is_transient(&self) -> bool {
@@ -111,5 +110,34 @@ impl From<Failure> for DeviceError {
             _ if failure.is_lack_of_space() => Self::Full,
             _ => Self::remote(failure),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lack_of_space_is_known_in_the_words_of_each_service_and_is_not_retried() {
+        let refused = |status, code: &str, message: &str| Failure::Refused {
+            status,
+            code: code.into(),
+            message: message.into(),
+        };
+        for full in [
+            refused(403, "QuotaExceeded", ""),
+            refused(400, "XMinioAdminBucketQuotaExceeded", "Bucket quota exceeded"),
+            refused(507, "XMinioStorageFull", ""),
+            refused(507, "", ""),
+            refused(403, "AccessDenied", "Cannot upload files, storage cap exceeded."),
+        ] {
+            assert!(!full.is_transient() && matches!(full.into(), DeviceError::Full));
+        }
+        let denied = refused(403, "AccessDenied", "Transaction cap exceeded");
+        assert_eq!(
+            DeviceError::from(denied).to_string(),
+            "its service answered AccessDenied: Transaction cap exceeded"
+        );
+        assert!(refused(503, "SlowDown", "").is_transient());
     }
 }

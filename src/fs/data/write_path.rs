@@ -96,7 +96,7 @@ pub trait WritePath: Unstored {
     /// Fails if an earlier failure to make changes durable keeps out a change with this need.
     fn check_stall(&self, need: Need) -> Result<(), FsError>;
     /// Does, on a writer's own time, the work that the background is too far behind on.
-    fn catch_up(&self) -> Result<(), FsError>;
+    fn catch_up(&self, need: Need) -> Result<(), FsError>;
     /// Makes durable the changes that have waited long enough. To be called many times a second.
     fn commit_if_due(&self) -> Result<(), FsError>;
     /// Stores the packs that wait for nothing else. To be called as often, on another thread: slow

@@ -72,8 +72,12 @@ impl WriteGate {
 
     /// Admits a change that no user sees. First does the work that the background is behind on.
     pub fn admit_upkeep(&self) -> Result<(), FsError> {
+        self.admit(Need::NoSpace)
+    }
+
+    fn admit(&self, need: Need) -> Result<(), FsError> {
         self.check(Need::NoSpace)?;
-        self.write_path.catch_up()?;
+        self.write_path.catch_up(need)?;
         if self.checkpointer.pressure() == Pressure::Overdue {
             self.checkpointer.checkpoint(Pressure::Overdue)?;
         }
@@ -82,7 +86,7 @@ impl WriteGate {
 
     /// Like `admit_upkeep`, but goes on where that work fails for lack of space.
     pub fn admit_freeing(&self) -> Result<(), FsError> {
-        match self.admit_upkeep() {
+        match self.admit(Need::Freeing) {
             Err(error) if error.is_lack_of_space() => self.check_freeing(),
             admitted => admitted,
         }

@@ -87,7 +87,20 @@ fn a_mount_that_slept_for_hours_goes_on_unless_another_has_taken_over() {
         assert!(keys() == before);
         tally_of(host, "being superseded");
         mount.idle(60 * MINUTE, 3600);
-        assert!(tally_of(host, "an hour after that").requests() < 1000);
+        assert_eq!(tally_of(host, "an hour after that").requests(), 0);
+    });
+}
+
+#[test]
+fn a_bucket_that_is_away_is_missed_by_an_idle_mount_and_looked_for_at_little_cost() {
+    on_a_pool(|host, mount| {
+        host.cloud.state().partitions.insert((0, 2), stage::now() + 120 * MINUTE);
+        mount.idle(60 * MINUTE, 600);
+        assert_eq!(mount.pool.parts().objects.devices.online().count(), 2);
+        host.cloud.calm();
+        mount.idle(3 * MINUTE, 180);
+        assert_eq!(mount.pool.parts().objects.devices.online().count(), 3);
+        assert!(tally_of(host, "an hour without a bucket").requests() < 500);
     });
 }
 
@@ -127,7 +140,7 @@ fn a_log_costs_little_more_than_a_put_to_each_journal_for_each_line() {
 
 #[test]
 fn a_bulk_copy_costs_a_few_requests_for_each_object() {
-    let mebibytes = if std::env::var_os("ECFS_SIM_SEEDS").is_some() { 1024 } else { 128 };
+    let mebibytes = std::env::var("ECFS_SIM_MIB").map_or(128, |text| text.parse().unwrap());
     on_a_pool(move |host, mount| {
         mount.create(1).unwrap();
         (0..mebibytes).for_each(|_| mount.append(1, 1 << 20).unwrap());

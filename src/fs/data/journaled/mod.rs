@@ -243,8 +243,11 @@ impl WritePath for Journaled {
         if may_cure { Ok(()) } else { self.stall.check() }
     }
 
-    fn catch_up(&self) -> Result<(), FsError> {
-        self.storer.drain()?;
+    fn catch_up(&self, need: Need) -> Result<(), FsError> {
+        // A deletion adds to no pack, and over a slow link the buffer takes minutes to drain.
+        if !matches!(need, Need::Freeing) {
+            self.storer.drain()?;
+        }
         if self.engine.persist_pressure() == Pressure::Overdue { self.sync_to_devices() } else { Ok(()) }
     }
 

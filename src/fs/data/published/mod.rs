@@ -245,7 +245,7 @@ impl WritePath for Published {
     }
 
     /// Each write drains the queues itself, so other changes do not wait for them.
-    fn catch_up(&self) -> Result<(), FsError> {
+    fn catch_up(&self, _: Need) -> Result<(), FsError> {
         Ok(())
     }
 
