@@ -226,7 +226,7 @@ fn at_a_quota_that_refuses_every_put_a_pool_mounts_and_deleting_makes_room() {
     ))
     .ok();
     pool.sh("head -c 3M /dev/urandom | dd of=mnt/new conv=fsync").fails(1, "No space left");
-    pool.sh("rm mnt/old mnt/new").ok();
+    pool.sh("rm mnt/old; rm -f mnt/new").ok();
     eventually("the space is free", || pool.sh("find disks -size +1000k").ok().is_empty());
     pool.write_random("source", 3 << 20, 1);
     eventually("there is room", || pool.sh("dd if=source of=mnt/new bs=3M conv=fsync").code == 0);
@@ -311,7 +311,7 @@ fn a_pool_works_on_a_second_server_with_versions_and_with_keys_for_folders() {
     pool.end_daemon(Signal::KILL);
     pool.mount();
     pool.verify_against_source();
-    s3("ecfs gc mnt; lost=two/$(s3 GET 'two?list-type=2' | grep -oP '(?<=<Key>)[^<]*[.]data' | sed -n 1p)
+    s3("ecfs gc mnt; lost=two/$(s3 GET 'two?list-type=2' | grep -oP '(?<=<Key>)[^<]*[.]data' | sed -n '1s/#/%23/p')
         s3 DELETE $lost; ecfs repair mnt; s3 GET $lost -o /dev/null");
     pool.sh("ecfs scrub mnt; ecfs check mnt; rm -r mnt/*; ecfs gc mnt; ecfs unmount mnt").ok();
     let sizes =

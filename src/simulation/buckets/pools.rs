@@ -78,7 +78,10 @@ impl User<'_> {
             12..=13 => self.sync(),
             14..=15 => mount.verify(file, length).map(|()| self.run.count("verified reads")),
             16 => mount.pool.gc().map(drop),
-            _ => Ok(mount.idle(some_time(20 * MINUTE), 4)),
+            _ => {
+                mount.idle(some_time(20 * MINUTE), 4);
+                Ok(())
+            }
         }
     }
 
