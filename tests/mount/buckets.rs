@@ -317,8 +317,7 @@ fn a_pool_works_on_a_second_server_with_versions_and_with_keys_for_folders() {
     let sizes =
         s3("for bucket in one two three; do s3 GET $bucket?list-type=2; done | grep -oP '(?<=<Size>)[0-9]+'");
     assert!(sizes.lines().all(|size| size.parse::<u64>().unwrap() < 100_000), "{sizes}");
-    let markers =
-        "s3 GET 'three?versions=' | grep -oP '(?<=<Version>)<Key>my/pool/holders/[^<]*' | sort | uniq -c";
+    let markers = "s3 GET 'three?versions=' | grep -oP '<Version>.*?</Version>' | grep -o 'holders/[^<]*' | sort | uniq -c";
     let versions = s3(markers);
     assert!(versions.lines().all(|line| line.trim().starts_with("1 ")), "{versions}");
 }
