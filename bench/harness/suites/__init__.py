@@ -12,6 +12,7 @@ from harness.suites import (
     codec,
     degraded,
     encryption,
+    far_database,
     hard_disks,
     idle,
     large_pool,
@@ -61,6 +62,7 @@ SUITES = {
     "encryption": Suite("Encryption and compression", encryption.measure, ("fio", "libc6-dev")),
     "cluster": Suite("Nodes against GlusterFS", cluster.measure, ("glusterfs-server", "iproute2", "rsync")),
     "slow-node": Suite("One node delayed", slow_node.measure, ("fio", "iproute2")),
+    "far-database": Suite("Writers that share commits", far_database.measure, ("postgresql",)),
     "shared": Suite("Mounts that share PostgreSQL", shared.measure, ("fio", "postgresql", "rsync")),
     "codec": Suite("The codec against ISA-L", codec.measure, ("gcc", "libc6-dev", "libisal-dev")),
 }

@@ -17,6 +17,17 @@ from harness.timing import Figures, alternate
 
 # How many mounts share the pool. Zero stands for the embedded engine's one.
 CASES = {"embedded": 0, "one mount": 1, "two mounts": 2}
+# One mount over the embedded engine.
+TARGETS = {
+    "write": 0.8,
+    "read": 0.8,
+    "random_read": 0.7,
+    "random_write": 0.35,
+    "rsync": 0.15,
+    "list": 0.25,
+    "read_files": 0.2,
+    "delete": 0.12,
+}
 
 
 def as_from_another_host(pool: Pool) -> Pool:
@@ -54,7 +65,7 @@ def measure(settings: Settings, scratch: Path) -> Table:
     rows = []
     for workload, (label, _) in WORKLOADS.items():
         rates = {case: figures[workload] for case, figures in zip(CASES, medians, strict=True)}
-        target = Target("at least", 0.8) if workload in ("write", "read") else None
+        target = Target("at least", TARGETS[workload])
         rows.append(Row(label, rates["one mount"] / rates["embedded"], "x", target, rates))
     return Table(
         f"One mount on PostgreSQL over the embedded engine. Each mount has a file of {settings.mib:,} MiB "

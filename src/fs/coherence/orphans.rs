@@ -116,6 +116,11 @@ impl Orphans {
         self.has_closed_a_file.swap(false, Ordering::AcqRel) | self.holds.next_released(InodeId(0)).is_some()
     }
 
+    /// How many of this mount's orphans it has yet to look at, or still holds.
+    pub fn count_new(&self) -> usize {
+        self.holds.orphans().len()
+    }
+
     pub fn delay_releases(&self) -> RwLockReadGuard<'_, ()> {
         self.releasing.read()
     }

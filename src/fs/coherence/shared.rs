@@ -17,6 +17,8 @@ const RELEASES_WAIT: Duration = Duration::from_secs(3);
 /// A deletion whose commit was in doubt may have left an orphan that no mount knows of.
 const SEARCH_INTERVAL: Duration = Duration::from_secs(600);
 
+const MAX_BURST: Duration = Duration::from_secs(2);
+
 pub struct Shared {
     namespace: Arc<Namespace>,
     mounts: Arc<dyn Mounts>,
@@ -32,6 +34,8 @@ struct Seen {
     turnover: u64,
     version: u64,
     commits_elsewhere: u64,
+    /// How many orphans this mount had, and when it last had time for them.
+    orphans: (usize, Duration),
     /// When all orphans were last looked at.
     searched: Duration,
 }
@@ -137,6 +141,12 @@ impl Coherence for Shared {
                 outcome = outcome.and(deleter.resume());
             }
         }
+        // Deleting the rows takes the database a third as long as removing the names, so it gives way to a burst of that.
+        let count = self.orphans.count_new();
+        if let Some(seen) = seen.filter(|seen| count > seen.orphans.0 && now < seen.orphans.1 + MAX_BURST) {
+            return outcome
+                .map(|()| *self.seen.lock() = Some(Seen { orphans: (count, seen.orphans.1), ..seen }));
+        }
         let has_changed = self.orphans.may_have_let_go() || seen.is_none_or(|seen| seen.version != version);
         let recent = seen.filter(|seen| !has_changed || now < seen.searched + SEARCH_INTERVAL);
         let reach = recent.map_or(Reach::All, |seen| {
@@ -146,6 +156,9 @@ impl Coherence for Shared {
             outcome = outcome.and(self.orphans.release(reach, deleter).map(drop));
         }
         let searched = recent.map_or(now, |seen| seen.searched);
-        outcome.map(|()| *self.seen.lock() = Some(Seen { turnover, version, commits_elsewhere, searched }))
+        outcome.map(|()| {
+            *self.seen.lock() =
+                Some(Seen { turnover, version, commits_elsewhere, orphans: (0, now), searched })
+        })
     }
 }

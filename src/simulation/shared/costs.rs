@@ -72,8 +72,10 @@ fn files_that_one_mount_holds_after_their_deletion_cost_another_nothing() {
                 step();
             }
             let cost = scene.network.received(1) - before;
-            clock::sleep(Duration::from_secs(1));
-            step();
+            for _ in 0..4 {
+                clock::sleep(Duration::from_secs(1));
+                step();
+            }
             assert_eq!(pools[1].check(&mut |_| true).unwrap().faults.len(), 0);
             assert_eq!(pools[1].fs().inode_count().unwrap(), 1 + held);
             cost
