@@ -55,6 +55,25 @@ fn mounts_that_write_in_separate_directories_do_not_conflict() {
 }
 
 #[test]
+fn eight_writers_on_one_mount_share_their_commits() {
+    let pool = Scratch::empty();
+    pool.sh(&format!("ecfs create pool.toml disks/{{1..3}} --meta '{}' --mount mnt; mkdir mnt/{{1..8}}", pool.database().url())).ok();
+    let in_schema = |sql: &str| {
+        pool.database().sh(&format!(r#"psql -qAt -v ON_ERROR_STOP=1 -c "SET search_path = $(psql -Atc '\dn' | grep -o '^ecfs_[0-9a-f]*'); {sql}""#))
+    };
+    // The trigger stands for a database that is far away.
+    in_schema(
+        "CREATE FUNCTION dawdle() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(0.1); RETURN NULL; END';
+        CREATE TRIGGER dawdle AFTER INSERT ON changed EXECUTE FUNCTION dawdle()",
+    );
+    let commits = || in_schema("SELECT max(committed) FROM mounts").trim().parse::<u64>().unwrap();
+    let before = commits();
+    pool.sh(&format!("for writer in {{1..8}}; do {} & done; wait; test $(cat mnt/*/* | wc -w) = 120", write_files("mnt/$writer", 15))).ok();
+    // By itself, each file takes two.
+    assert!(commits() - before <= 120, "{}", commits() - before);
+}
+
+#[test]
 fn what_a_killed_mount_had_staged_is_read_and_stored_by_another() {
     let pool = Scratch::mounted_twice("--key-file key");
     let signal = pool.signaller("other");

@@ -1,28 +1,13 @@
-//! What a shared pool's work costs, in round trips and in simulated time. The database is a millisecond away.
+//! What a shared pool's work costs, in round trips and rows.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use super::scene::Scene;
-use super::script::Script;
+use super::scene::with_mounts;
 use super::user::new_inode;
 use crate::clock;
 use crate::fs::{InodeId, Kind, Writer};
 use crate::pool::Pool;
 use crate::simulation::driver::Driver;
-use crate::stage::{self, Process, Task};
-
-fn with_mounts<T: Send + 'static>(count: usize, work: fn(&Scene, &[Arc<Pool>]) -> T) -> T {
-    let direct = move || {
-        let scene = Scene::start(Script::BRIEF);
-        let pools: Vec<_> = (0..count).map(|host| Arc::new(scene.open(host).unwrap())).collect();
-        let outcome = work(&scene, &pools);
-        pools.iter().for_each(|pool| pool.close().unwrap());
-        scene.cluster.stop();
-        outcome
-    };
-    stage::run(1, None, direct).unwrap()
-}
 
 /// Leaves the file open.
 fn make_file(pool: &Pool, directory: InodeId, name: &str) -> InodeId {
@@ -31,36 +16,12 @@ fn make_file(pool: &Pool, directory: InodeId, name: &str) -> InodeId {
     id
 }
 
-fn files_in_a_second(pool: &Arc<Pool>, writers: usize) -> f64 {
-    const FILES: usize = 40;
-    let start = |writer| {
-        let (pool, name) = (pool.clone(), format!("{writer} of {writers}"));
-        let (directory, _) =
-            pool.fs().create(InodeId::ROOT, Some(name.as_bytes()), &new_inode(Kind::Directory)).unwrap();
-        move || {
-            (0..FILES)
-                .for_each(|number| pool.fs().close_file(make_file(&pool, directory, &number.to_string())))
-        }
-    };
-    let (writers, started): (Vec<_>, _) = ((0..writers).map(start).collect(), stage::now());
-    let files = FILES * writers.len();
-    let tasks = writers.into_iter().map(|writer| Process::current().unwrap().spawn("writer", writer));
-    Vec::from_iter(tasks).into_iter().for_each(Task::join);
-    files as f64 / (stage::now() - started).as_secs_f64()
-}
-
-#[test]
-fn eight_writers_on_one_mount_share_their_commits() {
-    let [one, eight] = with_mounts(1, |_, pools| [1, 8].map(|writers| files_in_a_second(&pools[0], writers)));
-    assert!(eight >= 4.0 * one, "{eight} files a second, against {one}");
-}
-
 #[test]
 fn files_that_one_mount_holds_after_their_deletion_cost_another_nothing() {
-    let [without, with] = with_mounts(2, |scene, pools| {
+    let [_, few, many] = with_mounts(2, None, |scene, pools| {
         let step = || pools.iter().for_each(|pool| pool.parts().reclaimer.step().unwrap());
-        [0, 100].map(|held| {
-            for name in (0..held).map(|number| format!("held {number}")) {
+        [0..0, 0..10, 10..200].map(|held| {
+            for name in held.clone().map(|number| format!("held {number}")) {
                 make_file(&pools[0], InodeId::ROOT, &name);
                 pools[0].fs().unlink(InodeId::ROOT, name.as_bytes()).unwrap();
             }
@@ -77,10 +38,9 @@ fn files_that_one_mount_holds_after_their_deletion_cost_another_nothing() {
                 step();
             }
             assert_eq!(pools[1].check(&mut |_| true).unwrap().faults.len(), 0);
-            assert_eq!(pools[1].fs().inode_count().unwrap(), 1 + held);
+            assert_eq!(pools[1].fs().inode_count().unwrap(), 1 + held.end);
             cost
         })
     });
-    // The first figure includes the look at all orphans with which a mount starts.
-    assert!(with <= without + without / 10, "{with} round trips and rows, against {without}");
+    assert!(many <= few + few / 10, "{many} round trips and rows, against {few}");
 }

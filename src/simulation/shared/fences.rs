@@ -1,12 +1,20 @@
 //! Shows that the simulation fails without each of the checks that keep the mounts of a shared pool in one history.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use super::history::{COUNTED_TWICE, LOG_CHANGED, LOG_LACKS, LOG_REPEATS, OUT_OF_ORDER};
 use super::run::{self, UNREADABLE};
+use super::scene::{Scene, with_mounts};
 use super::script::Action::*;
 use super::script::Fault::*;
 use super::script::{Disaster, Script};
-use super::user::{VANISHED, WRONG_BYTES};
-use crate::stage;
+use super::user::{VANISHED, WRONG_BYTES, new_inode};
+use crate::clock;
+use crate::fs::{InodeId, Kind, Writer};
+use crate::pool::Pool;
+use crate::simulation::driver::Driver;
+use crate::stage::{self, Process};
 
 /// Any change to the code gives a seed another run, so a seed that needs a fence is searched for, among so many.
 const SEARCHED_SEEDS: u64 = 150;
@@ -67,12 +75,21 @@ fn without_the_wait_after_a_notice_another_mount_uses_an_old_name() {
     assert_needed("notice", script, &[OUT_OF_ORDER]);
 }
 
+/// The window is too short for random calls to meet.
 #[test]
-fn without_minding_a_commit_in_flight_a_mount_reads_what_others_have_seen_replaced() {
-    let actions = &[(Replace, 1), (ReadRegister, 2)];
-    let script =
-        Script { actions, faults: &[(Noise, 1)], quiet_spells: 5, short_faults: 12, ..Script::BRIEF };
-    assert_needed("commit in flight", script, &[OUT_OF_ORDER]);
+fn without_minding_a_commit_in_flight_a_mount_finds_a_name_that_another_has_seen_go() {
+    let finds_it = |scene: &Scene, pools: &[Arc<Pool>]| {
+        pools[0].fs().create(InodeId::ROOT, Some(b"name"), &new_inode(Kind::Directory)).unwrap();
+        scene.network.routes.lock()[0].detour = Some((Duration::ZERO, Duration::from_secs(1)));
+        let (pool, is_there) =
+            (pools[0].clone(), |pool: &Pool| pool.fs().lookup(InodeId::ROOT, b"name").is_ok());
+        let remover = Process::current()
+            .unwrap()
+            .spawn("user", move || pool.fs().remove_directory(InodeId::ROOT, b"name"));
+        while is_there(&pools[1]) {}
+        (is_there(&pools[0]), remover.join().unwrap()).0
+    };
+    assert_eq!([Some("commit in flight"), None].map(|fence| with_mounts(2, fence, finds_it)), [true, false]);
 }
 
 #[test]
@@ -101,9 +118,17 @@ fn without_the_counts_of_commits_a_mount_goes_back_with_its_database() {
 
 #[test]
 fn without_sparing_unsettled_objects_the_leader_frees_one_that_is_then_recorded() {
-    let actions = &[(Replace, 6), (ReadRegister, 3), (Gc, 1)];
-    let script = Script { actions, faults: &[(Pause, 1), (Cut, 1)], short_faults: 12, ..Script::BRIEF };
-    assert_needed("unsettled objects", script, &[UNREADABLE, "cannot be read"]);
+    let can_read = |scene: &Scene, pools: &[Arc<Pool>]| {
+        let (id, _) = pools[0].fs().create(InodeId::ROOT, Some(b"name"), &new_inode(Kind::File)).unwrap();
+        pools[0].fs().write(id, 0, &[1; 200_000], Writer::default()).unwrap();
+        scene.network.routes.lock()[0].detour = Some((Duration::from_secs(10), Duration::ZERO));
+        let pool = pools[0].clone();
+        let closer = Process::current().unwrap().spawn("user", move || pool.fs().sync_inode(id));
+        clock::sleep(Duration::from_secs(2));
+        pools[1].gc().and_then(|_| closer.join()).unwrap();
+        pools[1].fs().read(id, 0, 200_000).is_ok()
+    };
+    assert_eq!([Some("unsettled objects"), None].map(|fence| with_mounts(2, fence, can_read)), [false, true]);
 }
 
 #[test]

@@ -38,6 +38,8 @@ pub struct Route {
     pub noise: (Duration, u32, Duration),
     /// The answer to the next commit is lost, and the host is then cut off for so long.
     pub ambush: Option<Duration>,
+    /// The next commit takes so long to get to the server, and its answer so long to get back.
+    pub detour: Option<(Duration, Duration)>,
 }
 
 pub struct Network {
@@ -65,6 +67,10 @@ fn travel() {
     clock::sleep(Duration::from_micros(fastrand::u64(300..700)));
 }
 
+fn is_commit(request: &Request) -> bool {
+    matches!(request.statement, Some((Statement::Commit | Statement::CommitAlone | Statement::Write, _)))
+}
+
 fn broken() -> DatabaseError {
     DatabaseError::Away("the connection was reset".into())
 }
@@ -76,6 +82,7 @@ impl Network {
             cut_until: Duration::ZERO,
             noise: Default::default(),
             ambush: None,
+            detour: None,
         };
         Arc::new(Self {
             cluster: cluster.clone(),
@@ -131,11 +138,7 @@ impl Address {
 
     fn draw_mishap(&self, request: &Request) -> Option<(Mishap, Duration)> {
         let route = &mut self.network.routes.lock()[self.host];
-        let is_commit = matches!(
-            request.statement,
-            Some((Statement::Commit | Statement::CommitAlone | Statement::Write, _))
-        );
-        if let Some(length) = route.ambush.take_if(|_| is_commit) {
+        if let Some(length) = route.ambush.take_if(|_| is_commit(request)) {
             route.cut_until = route.cut_until.max(stage::now() + length);
             return Some((Mishap::Unanswered, Duration::ZERO));
         }
@@ -181,6 +184,8 @@ impl Link for Line {
         let (Address { network, host }, deadline) = (&self.address, stage::now() + request.deadline);
         // A line that breaks in silence leaves its session to the server's timeouts.
         let session = self.session.take().ok_or_else(broken)?;
+        let detour = network.routes.lock()[*host].detour.take_if(|_| is_commit(request));
+        detour.inspect(|(there, _)| clock::sleep(*there));
         self.address.pass(deadline)?;
         if !Arc::ptr_eq(&self.server, &self.address.route().server) {
             return Err(broken());
@@ -200,7 +205,7 @@ impl Link for Line {
             self.server.disconnect(session);
             return Err(broken());
         }
-        delay.inspect(|delay| clock::sleep(*delay));
+        delay.or(detour.map(|(_, back)| back)).inspect(|delay| clock::sleep(*delay));
         self.address.pass(deadline)?;
         self.session = Some(session);
         let rows = reply.iter().flat_map(|reply| reply.rows.iter().flatten()).flatten();

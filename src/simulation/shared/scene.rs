@@ -132,3 +132,20 @@ impl Scene {
         adopted.unwrap()
     }
 }
+
+/// Runs `work` on so many mounts, which have no background workers and meet no faults but its own.
+pub fn with_mounts<T: Send + 'static>(
+    count: usize,
+    broken_fence: Option<&'static str>,
+    work: fn(&Scene, &[Arc<Pool>]) -> T,
+) -> T {
+    let direct = move || {
+        let scene = Scene::start(Script::BRIEF);
+        let pools: Vec<_> = (0..count).map(|host| Arc::new(scene.open(host).unwrap())).collect();
+        let outcome = work(&scene, &pools);
+        pools.iter().for_each(|pool| pool.close().unwrap());
+        scene.cluster.stop();
+        outcome
+    };
+    crate::stage::run(1, broken_fence, direct).unwrap()
+}
