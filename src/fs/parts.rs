@@ -275,7 +275,7 @@ fn close_shared(parts: &Parts) -> Result<(), FsError> {
             return Ok(());
         }
         mounts.check_lease()?;
-        parts.write_path.flush().unwrap_or_else(|error| log::warn!("cannot store what is staged: {error}"));
+        parts.write_path.flush()?;
         if mounts.list()?.iter().any(|mount| mount.is_leader && mount.epoch != mounts.own_epoch()) {
             return Ok(());
         }

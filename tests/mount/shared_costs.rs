@@ -47,7 +47,7 @@ fn mounts_that_write_in_separate_directories_do_not_conflict() {
     pool.sh("mkdir mnt/a other/b; for n in x y; do echo | tee mnt/a/$n other/b/$n; done").ok();
     let before = count_in_logs(&pool, "out of date");
     pool.sh(&format!("{{ {}; }} & {}; wait $!", write_files("mnt/a", 200), write_files("other/b", 200))).ok();
-    // A checkpoint closes the other mount's staged pack.
+    // A staged pack that is closed by one mount may be stored by the other.
     assert!(count_in_logs(&pool, "out of date") - before <= 2);
     let before = count_in_logs(&pool, "out of date");
     pool.sh("mkdir mnt/a/m{1..60} & mkdir other/a/o{1..60}; wait $!; ecfs check other").ok();
@@ -57,7 +57,11 @@ fn mounts_that_write_in_separate_directories_do_not_conflict() {
 #[test]
 fn eight_writers_on_one_mount_share_their_commits() {
     let pool = Scratch::empty();
-    pool.sh(&format!("ecfs create pool.toml disks/{{1..3}} --meta '{}' --mount mnt; mkdir mnt/{{1..8}}", pool.database().url())).ok();
+    pool.sh(&format!(
+        "ecfs create pool.toml disks/{{1..3}} --meta '{}' --mount mnt; mkdir mnt/{{1..8}}",
+        pool.database().url()
+    ))
+    .ok();
     let in_schema = |sql: &str| {
         pool.database().sh(&format!(r#"psql -qAt -v ON_ERROR_STOP=1 -c "SET search_path = $(psql -Atc '\dn' | grep -o '^ecfs_[0-9a-f]*'); {sql}""#))
     };
@@ -68,7 +72,11 @@ fn eight_writers_on_one_mount_share_their_commits() {
     );
     let commits = || in_schema("SELECT max(committed) FROM mounts").trim().parse::<u64>().unwrap();
     let before = commits();
-    pool.sh(&format!("for writer in {{1..8}}; do {} & done; wait; test $(cat mnt/*/* | wc -w) = 120", write_files("mnt/$writer", 15))).ok();
+    pool.sh(&format!(
+        "for writer in {{1..8}}; do {} & done; wait; test $(cat mnt/*/* | wc -w) = 120",
+        write_files("mnt/$writer", 15)
+    ))
+    .ok();
     // By itself, each file takes two.
     assert!(commits() - before <= 120, "{}", commits() - before);
 }
@@ -103,6 +111,11 @@ fn staged_bytes_that_the_database_has_damaged_are_not_read_and_cost_no_other_fil
     pool.sh("echo sound > mnt/a; echo doomed > mnt/b; ecfs unmount mnt; ecfs mount pool.toml mnt; ecfs gc mnt; grep sound mnt/a").ok();
     pool.sh("cat mnt/b").fails(1, "Input/output error");
     assert_ne!(pool.sh("ecfs check mnt").code, 0);
+    // The damaged row goes through a checkpoint into the embedded engine, and back.
+    for engine in ["embedded".into(), pool.database().url()] {
+        pool.sh(&format!("ecfs unmount mnt; ecfs meta migrate pool.toml '{engine}'; ecfs mount pool.toml mnt; grep sound mnt/a")).ok();
+        pool.sh("cat mnt/b").fails(1, "Input/output error");
+    }
     pool.sh("rm mnt/b; ecfs gc mnt; ecfs check mnt; grep sound mnt/a").ok();
     assert_eq!(pool.database().rows_of('t'), 0);
 }

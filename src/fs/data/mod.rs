@@ -17,6 +17,7 @@ pub mod pieces;
 pub mod plan;
 mod published;
 mod read;
+mod staged;
 mod stall;
 mod streams;
 mod unpacked;

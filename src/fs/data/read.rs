@@ -10,7 +10,7 @@ use std::sync::Arc;
 use super::pieces::Pieces;
 use super::plan::{Part, Plan, plan};
 use super::streams::{Request, Streams};
-use super::{Base, WritePath, through_outages};
+use super::{Base, WritePath, staged, through_outages};
 use crate::archive::ObjectInfo;
 use crate::cipher::Cipher;
 use crate::fs::FsError;
@@ -158,9 +158,18 @@ impl Reader {
                     self.read_stored(reading, pieces, &part.range, &mut bytes)?
                 }
                 None => {
-                    self.write_path.read_unstored(part.pack, part.range.clone(), &mut bytes)?.ok_or(
-                        FsError::Inconsistent("a slice is in a pack that is neither stored nor buffered"),
-                    )?;
+                    let read = match self.write_path.buffered_pack(part.pack) {
+                        Some(pack) => pack.read(part.range.clone(), &mut bytes),
+                        None => staged::read(
+                            &self.namespace,
+                            &self.cipher,
+                            (part.pack, part.range.clone()),
+                            &mut bytes,
+                        )?,
+                    };
+                    read.ok_or(FsError::Inconsistent(
+                        "a slice is in a pack that is neither stored nor buffered",
+                    ))?;
                 }
             }
         }

@@ -1,7 +1,6 @@
 //! What the rest of the filesystem asks of a write path, whichever one the pool has.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::sync::Arc;
 
 use super::pack::Pack;
@@ -108,15 +107,6 @@ pub trait WritePath: Unstored {
 pub trait Unstored: Send + Sync {
     /// A pack that rows point into, but that is not in the catalog yet.
     fn buffered_pack(&self, id: PackId) -> Option<Arc<Pack>>;
-    /// Appends `range` of a pack that is not in the catalog to `out`. `None` if the pack has been stored since.
-    fn read_unstored(
-        &self,
-        id: PackId,
-        range: Range<usize>,
-        out: &mut Vec<u8>,
-    ) -> Result<Option<()>, FsError> {
-        Ok(self.buffered_pack(id).and_then(|pack| pack.read(range, out)))
-    }
     /// The writes to a file that its rows do not show yet.
     fn unpublished(&self, file: InodeId) -> Option<Unpublished>;
     fn has_unpublished(&self) -> bool;

@@ -12,6 +12,7 @@ use std::time::Duration;
 use super::END_OF_KEYS;
 use super::known_rows::{KnownRows, Stretch};
 use super::link::{Instance, Standing};
+use crate::clock::since_boot;
 use crate::fence;
 use crate::locks::Mutex;
 use crate::meta::{Changes, Direction, Freshness};
@@ -47,6 +48,8 @@ struct State {
     /// The version has all that was committed before this time since the boot.
     heard: Duration,
     quiet_until: Duration,
+    /// When the last read that went past the cache ended.
+    passed: Duration,
     /// The number of this mount's last commit that the rows show.
     own: u64,
     /// A commit that has been sent and may have landed, with its number.
@@ -152,7 +155,7 @@ impl Cache {
         let is_fresh = match freshness {
             // Asking early keeps the kernel's names from running out all the time.
             Freshness::AsUsersSee => state.heard >= started || state.quiet_until > started + QUIET / 2,
-            Freshness::Recent => state.heard + RECENT >= started,
+            Freshness::Recent => state.heard + RECENT >= started && state.heard >= state.passed,
         };
         // Another host may already have seen a commit whose answer is still on its way.
         let flight = state.flight.as_ref().filter(|_| fence::stands("commit in flight"));
@@ -160,6 +163,11 @@ impl Cache {
             flight.is_some_and(|(_, changes)| changes.range(&stretch.start, &stretch.end).next().is_some())
         };
         is_fresh && seen.all(|stretch| state.rows.agrees(stretch, state.version) && !is_in_flight(stretch))
+    }
+
+    /// Notes that a read may have seen a later state than the cache has.
+    pub fn note_passed(&self) {
+        self.state.lock().passed = since_boot();
     }
 
     /// The time since the boot until which no other mount changes what users see.

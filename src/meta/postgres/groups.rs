@@ -66,18 +66,21 @@ impl Groups {
 
     pub fn run_transaction(&self, body: Body) -> Result<(), DatabaseError> {
         for _ in 0..MAX_RUNS {
-            match self.join(body)?.map_or(Outcome::RunAlone, |ticket| self.await_outcome(&ticket)) {
+            let Some((ticket, takes_effect)) = self.join(body)? else { break };
+            match self.await_outcome(&ticket) {
                 Outcome::Done => return Ok(()),
                 Outcome::RunAgain => {}
                 Outcome::RunAlone => break,
+                // Whether the others' changes have landed says nothing of this transaction.
+                Outcome::Failed(DatabaseError::InDoubt(cause, _)) if !takes_effect => return Err(*cause),
                 Outcome::Failed(error) => return Err(error),
             }
         }
         self.committer.run_transaction(body)
     }
 
-    /// `None` if the transaction reads too much for a group.
-    fn join(&self, body: Body) -> Result<Option<Ticket>, DatabaseError> {
+    /// Also returns whether the transaction changes anything. `None` if it reads too much for a group.
+    fn join(&self, body: Body) -> Result<Option<(Ticket, bool)>, DatabaseError> {
         let Queue { forming, flying, .. } = &mut *self.queue.lock();
         let guesses = self.fetcher.guesses();
         let landed = Overlay::new(&guesses, flying.clone());
@@ -94,7 +97,7 @@ impl Groups {
         }
         forming.members += 1;
         self.joined.notify_one();
-        Ok(Some(forming.outcome.clone()))
+        Ok(Some((forming.outcome.clone(), takes_effect)))
     }
 
     /// The first member to find no group on its way sends its own.

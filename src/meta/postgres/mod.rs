@@ -185,6 +185,7 @@ impl Postgres {
 impl KeyStore for Postgres {
     fn read(&self, body: &mut dyn FnMut(&dyn View)) {
         let outcome = self.session.with_retries(|connection, _| self.habits.read(connection, body));
+        self.cache.note_passed();
         if let Err(error) = outcome {
             body(&Rows::new(Err(error)));
         }

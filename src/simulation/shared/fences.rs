@@ -11,7 +11,8 @@ use super::script::Fault::*;
 use super::script::{Disaster, Script};
 use super::user::{VANISHED, WRONG_BYTES, new_inode};
 use crate::clock;
-use crate::fs::{InodeId, Kind, Writer};
+use crate::fs::{FsError, InodeId, Kind, Writer};
+use crate::meta::{DatabaseError, MetaError};
 use crate::pool::Pool;
 use crate::simulation::driver::Driver;
 use crate::stage::{self, Process};
@@ -143,4 +144,40 @@ fn without_a_checkpoint_before_freeing_a_restored_pool_lacks_objects() {
     let (actions, disasters) = (&[(Replace, 6), (ReadRegister, 3)], &[Some(Disaster::Loss)]);
     let script = Script { actions, disasters, short_faults: 12, long_faults: 4, ..Script::BRIEF };
     assert_needed("checkpoint before freeing", script, &[UNREADABLE]);
+}
+
+#[test]
+fn a_doubt_is_only_for_the_members_of_a_group_that_change_something() {
+    let doubts = with_mounts(1, None, |scene, pools| {
+        let start = |name: &'static [u8]| {
+            let pool = pools[0].clone();
+            let make =
+                move || pool.fs().create(InodeId::ROOT, Some(name), &new_inode(Kind::Directory)).map(drop);
+            let task = Process::current().unwrap().spawn("user", make);
+            clock::sleep(Duration::from_millis(200));
+            task
+        };
+        start(b"taken").join().unwrap();
+        scene.network.routes.lock()[0].detour = Some((Duration::ZERO, Duration::from_secs(1)));
+        let (first, together) = (start(b"first"), [start(b"new"), start(b"taken")]);
+        scene.network.routes.lock()[0].ambush = Some(Duration::from_secs(45));
+        first.join().unwrap();
+        let outcomes = together.map(|task| task.join().unwrap_err());
+        clock::sleep(Duration::from_secs(20));
+        outcomes.map(|error| matches!(error, FsError::Meta(MetaError::Database(DatabaseError::InDoubt(..)))))
+    });
+    assert_eq!(doubts, [true, false]);
+}
+
+#[test]
+fn an_open_file_is_read_no_older_than_rows_that_were_read_past_the_cache() {
+    let bytes = with_mounts(2, None, |_, pools| {
+        let (id, _) = pools[0].fs().create(InodeId::ROOT, Some(b"name"), &new_inode(Kind::File)).unwrap();
+        let append = |bytes| {
+            pools[0].fs().append(id, bytes, Writer::default()).and_then(|_| pools[0].fs().sync_inode(id))
+        };
+        append(b"one").and_then(|()| pools[1].fs().read(id, 0, 9)).and_then(|_| append(b"two")).unwrap();
+        pools[1].parts().reader.plan(id, 0, 9).and_then(|_| pools[1].fs().read(id, 0, 9)).unwrap()
+    });
+    assert_eq!(bytes, b"onetwo");
 }

@@ -10,8 +10,9 @@ use crate::fs::FsError;
 use crate::fs::data::Base;
 use crate::fs::data::pack::Pack;
 use crate::fs::data::pieces::Pieces;
-use crate::fs::namespace::schema::{self, Origin, PackId, StoredPack};
+use crate::fs::namespace::schema::{self, Origin, PackId, Staged, StoredPack};
 use crate::fs::namespace::{PackRecord, Transaction, slices};
+use crate::meta::View;
 use crate::object::Sources;
 
 pub type Recovered = BTreeMap<PackId, (Arc<Pack>, Cover)>;
@@ -29,20 +30,44 @@ pub fn recover(base: &Base) -> Result<Recovered, FsError> {
         pack.append(&bytes);
         recovered.insert(id, (pack, Cover { prefix: Some(bytes.len()), staged: Vec::new() }));
     }
-    for ((id, offset), mut encrypted) in base.namespace.view(|view| schema::staged().all(view))? {
-        let (bytes, offset) = (decrypt(base, &mut encrypted)?, offset as usize);
+    for id in base.namespace.view(schema::staged_packs)? {
+        let Some(rows) = base.namespace.view(|view| staged_bytes(view, base, id))? else {
+            log::error!(
+                "pack {id} has bytes that were damaged in a database, and stays in the metadata until those are deleted"
+            );
+            continue;
+        };
         let (pack, cover) = match recovered.entry(id) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(new) => new.insert((empty_pack(base, id)?, Cover::default())),
         };
-        let new = cover.length().checked_sub(offset).filter(|&known| known == 0 || cover.staged.is_empty());
-        pack.append(
-            new.and_then(|known| bytes.get(known..))
-                .ok_or(FsError::Inconsistent("a staged pack has a gap"))?,
-        );
-        cover.staged.push(offset..offset + bytes.len());
+        for (offset, bytes) in rows {
+            let new =
+                cover.length().checked_sub(offset).filter(|&known| known == 0 || cover.staged.is_empty());
+            pack.append(
+                new.and_then(|known| bytes.get(known..))
+                    .ok_or(FsError::Inconsistent("a staged pack has a gap"))?,
+            );
+            cover.staged.push(offset..offset + bytes.len());
+        }
     }
     Ok(recovered)
+}
+
+/// By offset. `None` if a row that a shared pool has left is damaged.
+fn staged_bytes(
+    view: &dyn View,
+    base: &Base,
+    pack: PackId,
+) -> Result<Option<BTreeMap<usize, Vec<u8>>>, FsError> {
+    let plain = |(offset, mut row): (u64, Staged)| {
+        let bytes = match row.checksum {
+            Some(_) => row.for_storing(view, &base.cipher, Origin { pack, offset })?,
+            None => Some(decrypt(base, &mut row.bytes)?.into()),
+        };
+        Ok(bytes.map(|bytes| (offset as usize, bytes)))
+    };
+    schema::staged_in(pack).all(view)?.into_iter().map(plain).collect()
 }
 
 fn decrypt<'a>(base: &Base, staged: &'a mut [u8]) -> Result<&'a [u8], FsError> {

@@ -226,7 +226,9 @@ impl WritePath for Published {
     }
 
     fn flush(&self) -> Result<(), FsError> {
-        self.publish(None).and(self.stager.store_all())
+        let published = self.publish(None);
+        self.stager.store_all(true);
+        published
     }
 
     fn sync_to_devices(&self) -> Result<(), FsError> {
@@ -235,7 +237,7 @@ impl WritePath for Published {
 
     fn checkpoint(&self) -> Result<(), FsError> {
         // What stays staged goes into the checkpoint, which only takes more room.
-        self.stager.store_all().unwrap_or_else(|error| log::warn!("cannot store what is staged: {error}"));
+        self.stager.store_all(false);
         Ok(self.durability.checkpoint()?)
     }
 
@@ -264,15 +266,6 @@ impl WritePath for Published {
 impl Unstored for Published {
     fn buffered_pack(&self, _: PackId) -> Option<Arc<Pack>> {
         None
-    }
-
-    fn read_unstored(
-        &self,
-        id: PackId,
-        range: Range<usize>,
-        out: &mut Vec<u8>,
-    ) -> Result<Option<()>, FsError> {
-        self.stager.read(id, range, out)
     }
 
     fn unpublished(&self, file: InodeId) -> Option<Unpublished> {

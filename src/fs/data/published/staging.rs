@@ -4,7 +4,6 @@
 //! mount may close it and store it, under the same number, so no extent or slice changes then.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,20 +12,20 @@ use twox_hash::XxHash3_64;
 use crate::cipher::{Cipher, Purpose};
 use crate::fs::FsError;
 use crate::fs::data::pack::{Pack, Upload};
+use crate::fs::data::staged::DAMAGED;
 use crate::fs::data::{Base, Limits};
-use crate::fs::namespace::schema::{self, OpenPack, Origin, PackId, Staged};
+use crate::fs::namespace::schema::{self, OpenPack, Origin, PackId, Shard, Staged};
 use crate::fs::namespace::table::MAX_NUMBER;
-use crate::fs::namespace::{Namespace, PackRecord, Transaction, shards, slices};
+use crate::fs::namespace::{Namespace, PackRecord, Transaction, shards};
 use crate::ids::PolicyId;
 use crate::locks::{Mutex, rank};
-use crate::meta::{Freshness, View};
+use crate::meta::View;
 use crate::object::ObjectStore;
 
 /// More than this goes to the devices as quickly as through the database.
 const MAX_BYTES_AT_ONCE: usize = 128 << 10;
 const OPEN_FOR: Duration = Duration::from_secs(5);
 const ROWS_AT_ONCE: usize = 256;
-const DAMAGED: FsError = FsError::Inconsistent("bytes that are staged in the database are damaged");
 
 pub struct Stager {
     objects: Arc<ObjectStore>,
@@ -121,24 +120,6 @@ impl Stager {
         own.entry(origin.pack).or_insert(Unstored { policy, bytes: 0, due: now + OPEN_FOR }).bytes += length;
     }
 
-    /// Appends `range` of a staged pack to `out`. `None` if it is not staged any more.
-    pub fn read(&self, pack: PackId, range: Range<usize>, out: &mut Vec<u8>) -> Result<Option<()>, FsError> {
-        let (table, start) = (schema::staged_in(pack), range.start as u64);
-        let rows = self.namespace.view_as(Freshness::Recent, |view| {
-            let mut rows = Vec::from_iter(table.last_up_to(view, start)?);
-            rows.extend(table.within(view, &(start + 1..range.end as u64))?);
-            Ok::<_, FsError>(rows)
-        })?;
-        let Some(first) = rows.first().map(|(offset, _)| *offset as usize) else { return Ok(None) };
-        let mut bytes = Vec::new();
-        for (offset, mut row) in rows {
-            let is_next = offset as usize == first + bytes.len();
-            bytes.extend_from_slice(row.plain(&self.cipher).filter(|_| is_next).ok_or(DAMAGED)?);
-        }
-        out.extend_from_slice(bytes.get(range.start.wrapping_sub(first)..range.end - first).ok_or(DAMAGED)?);
-        Ok(Some(()))
-    }
-
     /// The length of each staged pack.
     pub fn lengths(&self, view: &dyn View) -> Result<BTreeMap<PackId, u64>, FsError> {
         let length = |pack| {
@@ -160,28 +141,30 @@ impl Stager {
         due.into_iter().map(|pack| self.store(pack)).fold(Ok(()), Result::and)
     }
 
-    /// Stores the staged packs of every mount, also of those that have gone. One that is damaged holds up nothing.
-    pub fn store_all(&self) -> Result<(), FsError> {
-        let packs = if self.is_writable && self.namespace.has_shard() {
-            self.namespace.view(schema::staged_packs)?
-        } else {
-            Vec::new()
+    /// Stores the staged packs of every mount, also of those that have gone. One that cannot be stored is durable as it
+    /// is, and must not hold up the commands that would help.
+    pub fn store_all(&self, closes_others: bool) {
+        let list = |view: &dyn View| {
+            let (mut packs, open) = (schema::staged_packs(view)?, open_packs(view)?);
+            packs.retain(|pack| {
+                closes_others || !open.contains_key(pack) || self.own.lock().contains_key(pack)
+            });
+            Ok::<_, FsError>(packs)
         };
-        let store = |pack| match self.store(pack) {
-            Err(error @ FsError::Inconsistent(_)) => {
-                log::error!("cannot store pack {pack}: {error}");
-                Ok(())
-            }
-            outcome => outcome,
-        };
-        packs.into_iter().map(store).fold(Ok(()), Result::and)
+        if self.is_writable && self.namespace.has_shard() {
+            let outcome = self
+                .namespace
+                .view(list)
+                .and_then(|packs| packs.into_iter().map(|pack| self.store(pack)).fold(Ok(()), Result::and));
+            outcome
+                .unwrap_or_else(|error| log::warn!("some small files stay in the database for now: {error}"));
+        }
     }
 
     fn store(&self, id: PackId) -> Result<(), FsError> {
         let _one_at_a_time = self.storing.lock();
-        if let Some((pack, offsets)) =
-            self.namespace.change(|transaction| close(transaction, id)).and_then(|()| self.load(id))?
-        {
+        self.close(id)?;
+        if let Some((pack, offsets)) = self.load(id)? {
             let object = (pack.length() > 0)
                 .then(|| pack.store(&mut Upload::Waiting, &self.objects, &self.cipher))
                 .transpose()?;
@@ -218,7 +201,8 @@ impl Stager {
                 for (offset, row) in page {
                     offsets.push(offset);
                     if usage.live_bytes > 0 {
-                        self.append(view, &pack, offset, row)?;
+                        let bytes = row.for_storing(view, &self.cipher, Origin { pack: id, offset })?;
+                        pack.append(&bytes.filter(|_| offset == pack.length() as u64).ok_or(DAMAGED)?);
                     }
                 }
                 if is_last {
@@ -228,18 +212,15 @@ impl Stager {
         })
     }
 
-    /// An object's checksum would make damage permanent, so damaged bytes are stored only once nothing uses them.
-    fn append(&self, view: &dyn View, pack: &Pack, offset: u64, mut row: Staged) -> Result<(), FsError> {
-        let length = self.cipher.plain_length(row.bytes.len());
-        match row.plain(&self.cipher) {
-            _ if offset != pack.length() as u64 => return Err(DAMAGED),
-            Some(plain) => pack.append(plain),
-            None if slices::in_use(view, Origin { pack: pack.id, offset }, length as u64)?.is_empty() => {
-                pack.append(&vec![0; length])
-            }
-            None => return Err(DAMAGED),
-        };
-        Ok(())
+    /// Takes a pack out of the shard that has it open. Only that row is read, as the others change all the time.
+    fn close(&self, pack: PackId) -> Result<(), FsError> {
+        let Some(epoch) = self.namespace.view(open_packs)?.remove(&pack) else { return Ok(()) };
+        self.namespace.change(|transaction| {
+            let Some(mut shard) = schema::shards().get(transaction, &epoch)? else { return Ok(()) };
+            shard.open_packs.retain(|open| open.pack != pack);
+            schema::shards().put(transaction, &epoch, &shard);
+            Ok(())
+        })
     }
 }
 
@@ -247,19 +228,9 @@ fn is_staged(view: &dyn View, pack: PackId) -> Result<bool, FsError> {
     Ok(schema::usage().get(view, &pack)?.is_some() && schema::objects().get(view, &pack)?.is_none())
 }
 
-fn close(transaction: &mut Transaction, pack: PackId) -> Result<(), FsError> {
-    for (epoch, mut shard) in schema::shards().all(transaction)? {
-        if shard.open_packs.extract_if(.., |open| open.pack == pack).count() > 0 {
-            schema::shards().put(transaction, &epoch, &shard);
-        }
-    }
-    Ok(())
-}
-
-impl Staged {
-    /// `None` if the row is damaged.
-    pub fn plain(&mut self, cipher: &Cipher) -> Option<&[u8]> {
-        let is_sound = self.checksum.is_none_or(|checksum| checksum == XxHash3_64::oneshot(&self.bytes));
-        cipher.decrypt(Purpose::Staged, &[], &mut self.bytes).filter(|_| is_sound)
-    }
+/// Each with the epoch of its mount.
+fn open_packs(view: &dyn View) -> Result<BTreeMap<PackId, u64>, FsError> {
+    let of_shard =
+        |(epoch, shard): (u64, Shard)| shard.open_packs.into_iter().map(move |open| (open.pack, epoch));
+    Ok(schema::shards().all(view)?.into_iter().flat_map(of_shard).collect())
 }
