@@ -37,7 +37,9 @@ pub enum Begin {
 
 impl Begin {
     pub fn sql(self) -> String {
-        let long = "SET LOCAL idle_in_transaction_session_timeout = '10min';";
+        // A host that has lost power must not keep the root locked for all that time.
+        let long = "SET LOCAL idle_in_transaction_session_timeout = '10min'; SET LOCAL tcp_keepalives_idle = 5;
+            SET LOCAL tcp_keepalives_interval = 2; SET LOCAL tcp_keepalives_count = 3; SET LOCAL tcp_user_timeout = '15s';";
         let lock = "LOCK TABLE {schema}.entries IN EXCLUSIVE MODE;";
         let (level, extra) = match self {
             Self::Lookup => return "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY".into(),

@@ -15,6 +15,8 @@ use crate::meta::value::Value;
 use crate::simulation::nodes::Cluster;
 use crate::stage::{self, Process};
 
+/// How long the server takes to notice a line that has broken in silence.
+const KEEPALIVE: Duration = Duration::from_secs(15);
 const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -59,8 +61,8 @@ pub struct Address {
 struct Line {
     address: Address,
     server: Arc<Server>,
-    /// `None` once the line has broken.
-    session: Option<SessionId>,
+    session: SessionId,
+    is_broken: bool,
 }
 
 fn travel() {
@@ -159,7 +161,7 @@ impl Dial for Address {
     fn dial(&self) -> Result<Box<dyn Link>, DatabaseError> {
         self.pass(stage::now() + CONNECT_DEADLINE)?;
         let server = self.route().server;
-        Ok(Box::new(Line { address: self.clone(), session: Some(server.connect()?), server }))
+        Ok(Box::new(Line { address: self.clone(), session: server.connect()?, is_broken: false, server }))
     }
 }
 
@@ -182,8 +184,10 @@ impl Link for Line {
     fn exchange(&mut self, request: &Request) -> Result<Reply, DatabaseError> {
         crate::locks::assert_may_block();
         let (Address { network, host }, deadline) = (&self.address, stage::now() + request.deadline);
-        // A line that breaks in silence leaves its session to the server's timeouts.
-        let session = self.session.take().ok_or_else(broken)?;
+        let session = self.session;
+        if std::mem::replace(&mut self.is_broken, true) {
+            return Err(broken());
+        }
         let detour = network.routes.lock()[*host].detour.take_if(|_| is_commit(request));
         detour.inspect(|(there, _)| clock::sleep(*there));
         self.address.pass(deadline)?;
@@ -207,7 +211,7 @@ impl Link for Line {
         }
         delay.or(detour.map(|(_, back)| back)).inspect(|delay| clock::sleep(*delay));
         self.address.pass(deadline)?;
-        self.session = Some(session);
+        self.is_broken = false;
         let rows = reply.iter().flat_map(|reply| reply.rows.iter().flatten()).flatten();
         let size =
             |value: &Value| if let Value::ByteStrings(strings) = value { strings.len() / 2 } else { 0 };
@@ -231,6 +235,13 @@ impl Mishap {
 
 impl Drop for Line {
     fn drop(&mut self) {
-        self.session.inspect(|session| self.server.disconnect(*session));
+        let (server, session) = (self.server.clone(), self.session);
+        if !self.is_broken {
+            return server.disconnect(session);
+        }
+        self.server.process().spawn("keepalive", move || {
+            clock::sleep(KEEPALIVE);
+            server.disconnect(session);
+        });
     }
 }

@@ -62,6 +62,14 @@ pub fn new_inode(kind: Kind) -> NewInode<'static> {
     }
 }
 
+/// Only calls on files wait for nodes.
+fn command(kind: &'static str, outcome: Result<(), FsError>) -> Result<&'static str, FsError> {
+    match outcome {
+        Err(error) if error.is_lack_of_devices() => Ok("commands: refused"),
+        outcome => outcome.map(|()| kind),
+    }
+}
+
 impl User {
     fn fs(&self) -> &Filesystem {
         self.pool.fs()
@@ -82,12 +90,8 @@ impl User {
             Action::Count => self.count().map(|()| "calls: count under a lock"),
             Action::ChangeDirectories => self.shuffle_directories().map(|()| "calls: change directories"),
             Action::Statfs => self.fs().room(InodeId::ROOT, Some(0)).map(|_| "calls: statfs"),
-            Action::Snapshot => self.read_a_snapshot().map(|()| "commands: snapshot"),
-            Action::Gc => match self.pool.gc() {
-                // Only users' calls wait for nodes.
-                Err(error) if error.is_lack_of_devices() => Ok("commands: gc refused"),
-                collected => collected.map(|_| "commands: gc"),
-            },
+            Action::Snapshot => command("commands: snapshot", self.read_a_snapshot()),
+            Action::Gc => command("commands: gc", self.pool.gc().map(drop)),
             Action::Check => {
                 let faults = self.pool.check(&mut |_| true)?.faults;
                 assert!(faults.is_empty(), "the metadata is inconsistent: {faults:#?}");
