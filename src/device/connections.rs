@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 
 use super::bucket::Dialer;
 use super::node::{ClusterSecret, NodeDevice, OpenDevices, Scope, Transport};
@@ -23,6 +23,7 @@ pub struct Holder {
     pub deadlines: Deadlines,
     /// The writer's epoch; zero until it has claimed one.
     epoch: Arc<AtomicU32>,
+    has_opened: Arc<AtomicBool>,
 }
 
 pub struct Connections {
@@ -49,12 +50,13 @@ impl Holder {
             scope,
             deadlines: Deadlines::default(),
             epoch: Arc::default(),
+            has_opened: Arc::default(),
         }
     }
 
     /// The owner's word holds only while the pool is being opened.
     pub fn takes_over(&self) -> bool {
-        self.is_told_to_take_over && self.epoch() == 0
+        self.is_told_to_take_over && self.epoch() == 0 && !self.has_opened.load(Ordering::Acquire)
     }
 
     pub fn epoch(&self) -> u32 {
@@ -152,6 +154,14 @@ impl Connector for Connections {
 
     fn set_epoch(&self, epoch: u32) {
         self.holder.epoch.store(epoch, Ordering::Release);
+    }
+
+    fn epoch(&self) -> u32 {
+        self.holder.epoch()
+    }
+
+    fn finish_opening(&self) {
+        self.holder.has_opened.store(true, Ordering::Release);
     }
 }
 

@@ -58,6 +58,9 @@ pub enum DeviceError {
     TimedOut,
     #[error("a later writer has taken it over")]
     Superseded,
+    /// Unlike `Superseded`, it does not rule out a new connection.
+    #[error("another writer has removed this one's lease on it")]
+    Evicted,
     /// A node or a bucket cannot be used. Unlike `Io`, it says nothing of the bytes there.
     #[error("{0}")]
     Remote(Arc<str>),
@@ -241,6 +244,11 @@ pub trait Connector: Send + Sync {
     }
     /// From now on this process is the writer of that epoch, which devices on other hosts check.
     fn set_epoch(&self, _epoch: u32) {}
+    fn epoch(&self) -> u32 {
+        0
+    }
+    /// Ends what the owner has allowed only for opening the pool.
+    fn finish_opening(&self) {}
 }
 
 /// The outside world, as all the layers above see it.

@@ -77,7 +77,7 @@ impl Devices {
 
     pub fn add_slot(&self, location: &str) -> std::io::Result<()> {
         let queue = Queue::new(self.platform.workers_for_each_device, Medium::of(location))?;
-        let slot = Arc::new(Slot::new(location.into(), queue, self.platform.clock.clone()));
+        let slot = Arc::new(Slot::new(location.into(), queue, &self.platform));
         let is_placed = self.slots.iter().any(|cell| cell.set(slot.clone()).is_ok());
         is_placed
             .then_some(())

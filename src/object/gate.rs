@@ -57,7 +57,7 @@ impl Gate {
         let Some((check, connection)) = self.0.get().zip(slot.connection()) else { return Ok(true) };
         let history = check(&connection)?;
         if history == History::Later {
-            slot.status.lock().absence.note_successor();
+            slot.note_later_epoch(&mut slot.status.lock().absence);
         }
         let passes = history == History::Own || !fence::stands("history");
         if !passes {

@@ -34,7 +34,10 @@ impl Meter {
 
     /// A file that is not there, or a lack of room, is no fault of the device.
     pub(super) fn note_error(&self, error: &DeviceError) {
-        if matches!(error, DeviceError::Io(_) | DeviceError::Remote(_) | DeviceError::TimedOut) {
+        if matches!(
+            error,
+            DeviceError::Io(_) | DeviceError::Remote(_) | DeviceError::Evicted | DeviceError::TimedOut
+        ) {
             self.errors.fetch_add(1, Ordering::Relaxed);
         }
     }

@@ -1,4 +1,4 @@
-//! Tells from the slots why devices are lacking: nodes that may be back in a moment, or another writer.
+//! Tells from the slots why devices are lacking: they may be back in a moment, or another writer has them.
 
 use std::time::Duration;
 
@@ -14,11 +14,13 @@ const AFTERMATH: Duration = Duration::from_secs(10);
 /// What a slot remembers of losing its device. Times are those of `awake`.
 #[derive(Default)]
 pub(super) struct Absence {
-    /// When the node was last heard, if the device has left for want of it.
+    /// When the device was last heard, if it has left for a reason that may soon pass.
     last_heard: Option<Duration>,
     disturbed_at: Option<Duration>,
     /// A later writer has had the device. This outlasts whatever else goes wrong with it meanwhile.
     is_superseded: bool,
+    /// The epoch of this mount of a shared pool, if the device has refused it for a later one.
+    outdated_epoch: Option<u32>,
 }
 
 /// What a writer knows of another process having a majority of its devices.
@@ -39,8 +41,13 @@ impl Absence {
         self.disturbed_at = Some(now);
     }
 
-    pub fn note_successor(&mut self) {
-        self.is_superseded = true;
+    /// Returns whether the mount has just left behind the epoch that was refused. The wait then starts over.
+    pub fn catch_up(&mut self, epoch: u32) -> bool {
+        let has_risen = self.outdated_epoch.take_if(|outdated| *outdated < epoch).is_some();
+        if has_risen {
+            self.note_departure(awake());
+        }
+        has_risen
     }
 
     pub fn note_return(&mut self, now: Duration) {
@@ -54,15 +61,27 @@ impl Slot {
         self.status.lock().absence.is_superseded
     }
 
+    /// In a shared pool a later epoch is no successor's: a failover of the database raises it for all mounts, and
+    /// this one has yet to hear of that.
+    pub(super) fn note_later_epoch(&self, absence: &mut Absence) {
+        if !self.connector.has_other_writers() {
+            absence.is_superseded = true;
+        } else if absence.outdated_epoch.is_none() {
+            absence.outdated_epoch = Some(self.connector.epoch());
+            absence.note_departure(awake());
+        }
+    }
+
     fn is_in_outage(&self, now: Duration) -> bool {
         let status = self.status.lock();
         let is_within = |since: Option<Duration>, limit| since.is_some_and(|since| now < since + limit);
-        let Absence { last_heard, disturbed_at, is_superseded } = status.absence;
+        let Absence { last_heard, disturbed_at, is_superseded, outdated_epoch } = status.absence;
         match status.state {
             DeviceState::Online => is_within(disturbed_at, AFTERMATH),
             DeviceState::Missing if !is_superseded => {
                 let is_being_listed = status.connection.is_some() && status.probes > 0;
-                is_within(last_heard, MAX_OUTAGE) || last_heard.is_some() && is_being_listed
+                let has_caught_up = outdated_epoch.is_some_and(|outdated| outdated < self.connector.epoch());
+                is_within(last_heard, MAX_OUTAGE) || has_caught_up || last_heard.is_some() && is_being_listed
             }
             _ => false,
         }
@@ -70,7 +89,7 @@ impl Slot {
 }
 
 impl Devices {
-    /// Whether a call that has failed for lack of devices may succeed in a moment, as nodes restart.
+    /// Whether a call that has failed for lack of devices may succeed in a moment, as they connect again.
     pub fn is_in_outage(&self) -> bool {
         let now = awake();
         self.slots().any(|slot| slot.is_in_outage(now)) && self.takeover() != Some(Takeover::Certain)

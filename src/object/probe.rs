@@ -84,6 +84,9 @@ fn start_probes(devices: &Arc<Devices>, depth: Depth) -> Round<()> {
             status.trouble = Some(Trouble::Offline(device));
             continue;
         }
+        if status.absence.catch_up(devices.connector().epoch()) {
+            status.retries.reset();
+        }
         let now = devices.clock().elapsed();
         let rested = now >= status.since + REST_AFTER_FAILURE;
         let due = match status.state {
@@ -178,7 +181,7 @@ impl Probe {
             };
             let mut status = slot.status.lock();
             if has_successor {
-                status.absence.note_successor();
+                slot.note_later_epoch(&mut status.absence);
             }
             status.trouble = Some(trouble);
             return Ok(());

@@ -14,7 +14,7 @@ use super::outage::Absence;
 use crate::archive::Mark;
 use crate::backoff::Backoff;
 use crate::clock::{Clock, awake};
-use crate::device::{DeviceError, Label, LabelError, Lane, Medium, Queue, Space};
+use crate::device::{Connector, DeviceError, Label, LabelError, Lane, Medium, Platform, Queue, Space};
 use crate::ids::DeviceId;
 use crate::locks::Mutex;
 
@@ -83,6 +83,7 @@ pub struct Slot {
     pub(super) status: Mutex<Status>,
     /// The sum of the pledges.
     pub(super) pledged_bytes: AtomicI64,
+    pub(super) connector: Arc<dyn Connector>,
     clock: Arc<dyn Clock>,
 }
 
@@ -110,7 +111,8 @@ pub(super) struct Status {
 }
 
 impl Slot {
-    pub(super) fn new(location: String, queue: Queue, clock: Arc<dyn Clock>) -> Self {
+    pub(super) fn new(location: String, queue: Queue, platform: &Platform) -> Self {
+        let clock = platform.clock.clone();
         let status = Status {
             state: DeviceState::Missing,
             since: clock.elapsed(),
@@ -135,6 +137,7 @@ impl Slot {
             queue,
             status: Mutex::new(status),
             pledged_bytes: AtomicI64::new(0),
+            connector: platform.connector.clone(),
             clock,
         }
     }
@@ -223,7 +226,12 @@ impl Slot {
             log::warn!("{:?} is out of service: {trouble}", self.location);
         }
         match &trouble {
-            Some(Trouble::Device(DeviceError::Superseded)) => status.absence.note_successor(),
+            Some(Trouble::Device(DeviceError::Superseded)) => self.note_later_epoch(&mut status.absence),
+            // The service answers, so a new lease can be had at once unless a rival holds one.
+            Some(Trouble::Device(DeviceError::Evicted)) => {
+                status.absence.note_departure(now);
+                status.retries.reset();
+            }
             Some(Trouble::Device(DeviceError::Remote(_))) if self.medium == Medium::Node => {
                 silent_for
                     .inspect(|silent_for| status.absence.note_departure(now.saturating_sub(*silent_for)));
@@ -260,7 +268,9 @@ impl Slot {
         let state = match error {
             DeviceError::Full => return self.status.lock().space.free_bytes = 0,
             DeviceError::Reconnected => return,
-            DeviceError::Gone | DeviceError::Superseded | DeviceError::Remote(_) => DeviceState::Missing,
+            DeviceError::Gone | DeviceError::Superseded | DeviceError::Evicted | DeviceError::Remote(_) => {
+                DeviceState::Missing
+            }
             DeviceError::TimedOut => DeviceState::Slow,
             DeviceError::NotFound | DeviceError::InUse | DeviceError::Io(_) => DeviceState::Failed,
         };
@@ -274,7 +284,13 @@ impl Slot {
     /// Counts a request's failure, which takes no device out of service by itself.
     pub(super) fn note_error(&self, error: &DeviceError) {
         self.meter.note_error(error);
-        if self.medium == Medium::Node && matches!(error, DeviceError::Remote(_)) {
+        let may_pass = match error {
+            DeviceError::Remote(_) => self.medium == Medium::Node,
+            DeviceError::Superseded => self.connector.has_other_writers(),
+            DeviceError::Evicted => true,
+            _ => false,
+        };
+        if may_pass {
             let now = awake();
             self.status.lock().absence.note_disturbance(now);
         }

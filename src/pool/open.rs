@@ -94,7 +94,9 @@ impl Pool {
         let (roots, lost) = choice.apply(roots, &devices, &given_up)?;
         devices.set_region(&own_region(file, &devices, &roots.newest.topology));
         let pool = if database.is_some() {
-            let (parts, doubt) = shared::join_others(file, (&devices, &roots), holder, access, &lost)?;
+            let joined = shared::join_others(file, (&devices, &roots), holder, access, &lost);
+            devices.connector().finish_opening();
+            let (parts, doubt) = joined?;
             let read_only_reasons = ReadOnlyReasons { doubt, write_refusal: None };
             Self::new(roots.newest.name.clone(), parts, read_only_reasons, setup.jobs, setup.host)
         } else {
@@ -122,6 +124,17 @@ impl Pool {
 
     /// Opens with the embedded engine. Writes to no device until the pool has been shown to open.
     pub fn assemble(
+        devices: Arc<Devices>,
+        roots: Roots,
+        access: Access,
+        setup: Setup,
+    ) -> Result<Self, PoolError> {
+        let pool = Self::embedded(devices.clone(), roots, access, setup);
+        devices.connector().finish_opening();
+        pool
+    }
+
+    fn embedded(
         devices: Arc<Devices>,
         roots: Roots,
         access: Access,

@@ -12,7 +12,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::ballast::Ballast;
-use super::marker::{Kind, Marker, Name, check_vacant};
+use super::marker::{Kind, Marker, Name, Trail, check_vacant};
 use super::store::{ALWAYS, Store};
 use crate::backoff::Backoff;
 use crate::clock::{awake, since_boot};
@@ -32,6 +32,7 @@ pub struct Lease {
     store: Arc<Store>,
     ballast: Arc<Ballast>,
     holder: Holder,
+    trail: Arc<Trail>,
     last_serial: AtomicU64,
     /// The error is why the lease has ended.
     tenure: Mutex<Result<Tenure, DeviceError>>,
@@ -83,11 +84,13 @@ impl Lease {
         store: &Arc<Store>,
         ballast: &Arc<Ballast>,
         holder: &Holder,
+        trail: &Arc<Trail>,
     ) -> Result<Arc<Self>, DeviceError> {
         let lease = Arc::new(Self {
             store: store.clone(),
             ballast: ballast.clone(),
             holder: holder.clone(),
+            trail: trail.clone(),
             last_serial: fastrand::u64(..).into(),
             tenure: Mutex::new(Err(DeviceError::Gone)),
             renewing: Mutex::default(),
@@ -110,7 +113,16 @@ impl Lease {
         Name::new(&self.holder, kind, self.last_serial.fetch_add(1, Ordering::Relaxed))
     }
 
+    fn relation_of(&self, marker: &Marker) -> Relation {
+        if self.trail.has(marker.name) {
+            Relation::Predecessor
+        } else {
+            marker.name.relation_to(&self.holder)
+        }
+    }
+
     fn put(&self, name: Name) -> Result<(), DeviceError> {
+        self.trail.note(name);
         self.ballast.put_record(0, &|| self.store.put(&name.path(), Bytes::new(), ALWAYS))
     }
 
@@ -130,7 +142,7 @@ impl Lease {
             check_vacant(&others, &self.holder, own.written)?;
         }
         let is_dead = |marker: &&Marker| {
-            let is_sharer = marker.name.relation_to(&self.holder) == Relation::Sharer;
+            let is_sharer = self.relation_of(marker) == Relation::Sharer;
             !(is_sharer && marker.is_heeded_by(&self.holder, own.written)) && fence::stands("remove rivals")
         };
         self.store.delete(others.iter().filter(is_dead).map(|marker| marker.name.path()), ALWAYS)?;
@@ -190,6 +202,8 @@ impl Lease {
             return Ok(());
         }
         let (old, name) = (tenure.marker.name, self.next_name(Kind::Lasting));
+        // A full bucket refuses any number of new names, which must not crowd this one out.
+        self.trail.note(old);
         let (sent, missed) = (since_boot(), missed_time());
         match self.put(name) {
             Ok(()) | Err(DeviceError::Full) => {}
@@ -197,15 +211,14 @@ impl Lease {
         }
         let mut markers = Marker::all_in(&self.store).inspect_err(|_| self.discard([name]))?;
         if !tenure.is_among(&markers) && fence::stands("marker in place") {
-            let error = DeviceError::remote("another writer has removed this one's lease on it");
-            self.end(error.clone());
+            self.end(DeviceError::Evicted);
             self.discard([name]);
-            return Err(error);
+            return Err(DeviceError::Evicted);
         }
         let mut spent = Vec::new();
         if let Some(new) = markers.iter().find(|marker| marker.name == name).copied() {
             markers.retain(|marker| marker.name != name && marker.name != old);
-            let relation = |marker: &Marker| marker.name.relation_to(&self.holder);
+            let relation = |marker: &Marker| self.relation_of(marker);
             // A rival may have listed before the new marker was there, and would then remove only the old one.
             if markers.iter().any(|marker| relation(marker) == Relation::Rival) && fence::stands("no rival") {
                 spent.push(name);

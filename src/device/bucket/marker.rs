@@ -3,6 +3,7 @@
 //! A name is `HOLDER-LEASE`, each of 16 hex digits, as the first release has it. `LEASE` is a kind, a host and a
 //! serial; in that release's markers it is random.
 
+use std::collections::VecDeque;
 use std::time::{Duration, SystemTime};
 
 use super::service::Listed;
@@ -10,6 +11,7 @@ use super::store::Store;
 use crate::device::lease::{Relation, Terms};
 use crate::device::node::Scope;
 use crate::device::{DeviceError, Holder};
+use crate::locks::Mutex;
 
 pub const DIRECTORY: &str = "holders";
 /// Mounts that share a database pass for one holder.
@@ -18,6 +20,8 @@ const LASTING: u64 = 0x1a57;
 const SERIAL_BITS: u32 = 24;
 const KIND_SHIFT: u32 = 2 * SERIAL_BITS;
 const FIELD_MASK: u64 = (1 << SERIAL_BITS) - 1;
+/// More than the attempts to connect in the time for which a marker is heeded.
+const MAX_TRAIL: usize = 256;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
@@ -37,6 +41,24 @@ pub struct Name {
 pub struct Marker {
     pub name: Name,
     pub written: SystemTime,
+}
+
+/// The names that this process has lately used on one bucket, over all its connections. Nothing in a name tells
+/// one sharer from another.
+#[derive(Default)]
+pub struct Trail(Mutex<VecDeque<Name>>);
+
+impl Trail {
+    pub fn note(&self, name: Name) {
+        let mut names = self.0.lock();
+        names.retain(|other| *other != name);
+        names.push_front(name);
+        names.truncate(MAX_TRAIL);
+    }
+
+    pub fn has(&self, name: Name) -> bool {
+        self.0.lock().contains(&name)
+    }
 }
 
 fn id_of(holder: &Holder) -> u64 {

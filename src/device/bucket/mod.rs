@@ -31,7 +31,7 @@ pub use address::BucketAddress;
 use ballast::Ballast;
 pub use dialer::Dialer;
 use lease::Lease;
-use marker::Marker;
+use marker::{Marker, Trail};
 use service::{Listed, Service};
 use store::{ALWAYS, Permit, Store};
 
@@ -52,6 +52,7 @@ struct Shared {
     store: Arc<Store>,
     ballast: Arc<Ballast>,
     holder: Holder,
+    trail: Arc<Trail>,
     taking: Mutex<(), rank::DeviceHold>,
     hold: Mutex<Hold>,
     capacity: u64,
@@ -104,19 +105,23 @@ fn root_key((epoch, serial): (u32, u64)) -> String {
     format!("{ROOT_PATH}/{epoch}-{serial}")
 }
 
+fn place_of(address: &BucketAddress) -> String {
+    format!("{}/{}/{}", address.service(), address.bucket, address.prefix)
+}
+
 impl Bucket {
-    fn new(address: &BucketAddress, service: Arc<dyn Service>, holder: Holder) -> Self {
-        let place = format!("{}/{}/{}", address.service(), address.bucket, address.prefix);
+    fn new(address: &BucketAddress, service: Arc<dyn Service>, holder: Holder, trail: Arc<Trail>) -> Self {
         let store = Arc::new(Store::new(service, format!("s3://{}/{}", address.bucket, address.prefix)));
         let capacity = address.capacity.unwrap_or(USUAL_CAPACITY);
         Self(Arc::new(Shared {
             ballast: Ballast::new(store.clone(), capacity).into(),
             store,
             holder,
+            trail,
             taking: Mutex::default(),
             hold: Mutex::new(Hold::NotYet),
             capacity,
-            volume: XxHash3_64::oneshot(place.as_bytes()),
+            volume: XxHash3_64::oneshot(place_of(address).as_bytes()),
             used: Mutex::default(),
             looks: Mutex::new(Looks { count: 0, last: since_boot(), has_changed: false }),
         }))
@@ -148,7 +153,7 @@ impl Shared {
         if self.holder.epoch() > 0 {
             self.roots_not_later()?;
         }
-        let lease = Lease::take(&self.store, &self.ballast, &self.holder)?;
+        let lease = Lease::take(&self.store, &self.ballast, &self.holder, &self.trail)?;
         self.roots_not_later()?;
         *self.hold.lock() = Hold::Leased(lease.clone());
         Ok(Some(lease))

@@ -1,7 +1,6 @@
 //! A real service, spoken to through object_store.
 
 use std::sync::{Arc, LazyLock};
-use std::time::Duration;
 
 use futures_util::future::join_all;
 use object_store::aws::{AmazonS3, AmazonS3Builder};
@@ -13,7 +12,7 @@ use tokio::runtime::{Builder, Runtime};
 use super::BucketAddress;
 use super::http::Http;
 use super::service::{Answer, Cursor, Failure, KEYS_IN_A_PAGE, Listed, Page, Query, Request, Service};
-use super::transfer::{Slowness, Transfer};
+use super::transfer::{Line, MIN_TELLING_BYTES, Slowness};
 use crate::device::DeviceError;
 
 /// An upload is handed over in pieces, since each piece that is taken shows progress.
@@ -29,8 +28,7 @@ pub struct S3 {
     client: AmazonS3,
     /// Empty, or ending in a slash.
     prefix: String,
-    timeout: Duration,
-    slowness: Arc<Slowness>,
+    line: Line,
     runtime: &'static Runtime,
 }
 
@@ -68,7 +66,7 @@ impl S3 {
         }
         let prefix = if address.prefix.is_empty() { String::new() } else { format!("{}/", address.prefix) };
         let client = builder.build().map_err(Failure::from)?;
-        Ok(Self { client, prefix, timeout: address.timeout, slowness, runtime })
+        Ok(Self { client, prefix, line: Line::new(address.timeout, slowness), runtime })
     }
 
     fn key(&self, path: &str) -> object_store::Result<Path> {
@@ -135,8 +133,14 @@ impl S3 {
 impl Service for S3 {
     fn send(&self, requests: &[Request]) -> Vec<Result<Answer, Failure>> {
         let all = join_all(requests.iter().map(|request| self.ask(request)));
-        self.runtime.block_on(Transfer::watch(self.timeout, &self.slowness, all)).unwrap_or_else(|| {
-            let silence = format!("nothing moved for {}", humantime::format_duration(self.timeout));
+        let greeting = requests.iter().find_map(|request| match request {
+            Request::Put(path, bytes) if bytes.len() >= MIN_TELLING_BYTES => {
+                Some(async { self.ask(&Request::Head(path.clone())).await })
+            }
+            _ => None,
+        });
+        self.runtime.block_on(self.line.carry(greeting, all)).unwrap_or_else(|| {
+            let silence = format!("nothing moved for {}", humantime::format_duration(self.line.timeout));
             requests.iter().map(|_| Err(Failure::Unanswered(silence.clone()))).collect()
         })
     }

@@ -186,7 +186,10 @@ impl From<DeviceError> for Fault {
             DeviceError::Gone => Self::Gone,
             DeviceError::Superseded => Self::Superseded,
             DeviceError::Io(error) => Self::Io(error.to_string()),
-            DeviceError::Reconnected | DeviceError::TimedOut | DeviceError::Remote(_) => Self::refused(error),
+            DeviceError::Reconnected
+            | DeviceError::TimedOut
+            | DeviceError::Evicted
+            | DeviceError::Remote(_) => Self::refused(error),
         }
     }
 }

@@ -1,6 +1,6 @@
-//! Has a user's call wait for nodes that are restarting, where it would otherwise fail for lack of them.
+//! Has a user's call wait for devices that are connecting again, where it would otherwise fail for lack of them.
 //!
-//! Only a call that has failed waits, so a node that the pool can do without holds nobody up.
+//! Only a call that has failed waits, so a device that the pool can do without holds nobody up.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,7 +22,7 @@ pub fn through_outages<T>(
             Err(error) if error.is_lack_of_devices() => error,
             outcome => return outcome,
         };
-        // Nodes that keep coming and going must not hold a call for ever.
+        // Devices that keep coming and going must not hold a call for ever.
         let waited = awake().saturating_sub(*waiting_since.get_or_insert_with(awake));
         if !devices.is_in_outage() || waited > devices.deadlines().longest() {
             let is_taken_over = devices.takeover() == Some(Takeover::Certain);

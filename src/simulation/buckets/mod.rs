@@ -19,6 +19,7 @@ mod host;
 mod mount;
 mod pools;
 mod quotas;
+mod returns;
 mod server;
 mod writers;
 

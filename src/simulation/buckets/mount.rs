@@ -74,7 +74,7 @@ impl Shape {
         (0..self.buckets()).map(|bucket| location_of(bucket) + self.options).collect()
     }
 
-    fn discover(self, connections: Arc<Connections>) -> Arc<Devices> {
+    pub fn discover(self, connections: Arc<Connections>) -> Arc<Devices> {
         let platform = Platform::new(connections, Arc::new(HostClock(fastrand::i64(0..86_400))), 0);
         Devices::discover(&platform, POOL, &self.locations()).unwrap()
     }
