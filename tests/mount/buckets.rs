@@ -228,7 +228,9 @@ fn at_a_quota_that_refuses_every_put_a_pool_mounts_and_deleting_makes_room() {
     .ok();
     pool.sh("head -c 3M /dev/urandom | dd of=mnt/new conv=fsync").fails(1, "No space left");
     pool.sh("rm mnt/old; rm -f mnt/new").ok();
-    eventually("the space is free", || pool.sh("find disks -size +1000k").ok().is_empty());
+    eventually("the space is free", || {
+        pool.sh("find disks/*/ -ignore_readdir_race -size +1000k").ok().is_empty()
+    });
     pool.write_random("source", 3 << 20, 1);
     eventually("there is room", || pool.sh("dd if=source of=mnt/new bs=3M conv=fsync").code == 0);
     pool.remount();
