@@ -7,6 +7,7 @@ use std::path::Path;
 use std::str::FromStr;
 
 use super::AdminError;
+use crate::clock::date_and_time;
 use crate::config::PoolFile;
 use crate::device::node::Scope;
 use crate::fs::Parts;
@@ -43,6 +44,14 @@ pub fn migrate_meta(path: &Path, engine: &Engine, restores: bool) -> Result<(), 
         }
     }
     let mut pool = if restores { Pool::open_from_checkpoint(&file)? } else { Pool::open_alone(&file)? };
+    if let Some(newest) =
+        pool.parts().root.root().checkpoints.last().filter(|_| restores && file.meta.is_some())
+    {
+        let time = date_and_time((newest.id.microseconds / 1_000_000).cast_signed());
+        log::warn!(
+            "the pool goes on from its checkpoint of {time}. Any later change is only in its former tables, which stay"
+        );
+    }
     let left = pool.host().and_then(|host| host.database.clone());
     if left.is_some() {
         finish_with_database(pool.parts())?;

@@ -169,7 +169,12 @@ impl ExitWatch {
 
     /// Waits until the daemon has closed the pool and its process has gone.
     pub fn wait(self) -> Result<(), ControlError> {
-        self.client.reply(&mut drop)?;
+        if let Reply::ClosedCutOff = self.client.reply(&mut drop)? {
+            log::warn!(
+                "the database cannot be reached, and the newest changes may be only there\n  \
+                 Bring it back if you can: `ecfs meta migrate --restore` would lose them."
+            );
+        }
         let Some(process) = self.process else { return Ok(()) };
         if rustix::event::poll(&mut [PollFd::new(&process, PollFlags::IN)], Some(&EXIT_TIMEOUT)) == Ok(0) {
             log::warn!(

@@ -113,6 +113,8 @@ pub enum Reply {
     Room(admin::Room),
     Tier(admin::TierChanged),
     PolicyPreview(admin::MigrationPreview),
+    /// The pool has been closed, but its database could not be reached for a last checkpoint.
+    ClosedCutOff,
 }
 
 #[derive(Serialize, Deserialize)]

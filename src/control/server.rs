@@ -38,8 +38,9 @@ enum Exit {
     Reached(Option<String>),
 }
 
-fn send_exit(stream: &UnixStream, failure: &Option<String>) -> io::Result<()> {
-    send(stream, &failure.clone().map_or(Reply::Done, Reply::Failed))
+fn send_exit(stream: &UnixStream, pool: &Pool, failure: &Option<String>) -> io::Result<()> {
+    let closed = if pool.parts().mounts.is_cut_off() { Reply::ClosedCutOff } else { Reply::Done };
+    send(stream, &failure.clone().map_or(closed, Reply::Failed))
 }
 
 impl Server {
@@ -81,7 +82,7 @@ impl Server {
         let _ = std::fs::remove_file(&self.socket);
         let awaited = std::mem::replace(&mut *self.shared.exit.lock(), Exit::Reached(failure.clone()));
         if let Exit::Awaited(streams) = awaited {
-            streams.iter().for_each(|stream| drop(send_exit(stream, &failure)));
+            streams.iter().for_each(|stream| drop(send_exit(stream, &self.shared.pool, &failure)));
         }
     }
 }
@@ -150,7 +151,7 @@ impl Shared {
                 streams.push(stream);
                 Ok(())
             }
-            Exit::Reached(failure) => send_exit(&stream, failure),
+            Exit::Reached(failure) => send_exit(&stream, &self.pool, failure),
         }
     }
 }

@@ -75,9 +75,8 @@ pub trait Durability: Send + Sync {
         0
     }
     fn checkpoint_size(&self) -> CheckpointSize;
-    /// The size of the changes that no checkpoint has yet. `None` if changes are durable without taking
-    /// room on the devices, as in a database.
-    fn unsaved_bytes(&self) -> Option<u64>;
+    /// The size of the changes that no checkpoint has yet. For a database it is an estimate.
+    fn unsaved_bytes(&self) -> u64;
     /// The checkpoints' objects, and any others that recovery from a crash could still ask for.
     fn needed_objects(&self) -> Vec<ObjectId>;
     /// Ends writing. What was not made durable is dropped.

@@ -254,3 +254,18 @@ fn one_full_drive_stops_data_but_not_renames() {
     });
     pool.fs().sync().unwrap();
 }
+
+#[test]
+fn lots_that_another_mount_has_removed_are_not_counted_as_free_twice() {
+    use crate::device::{Connector, Device, Reserving};
+    const WANTED_BYTES: u64 = 1 << 20;
+    let world = World::small();
+    let [one, other] = [(); 2].map(|()| Reserving::wrap(world.connect("0").unwrap()));
+    let free_bytes = |device: &dyn Device| device.space().unwrap().free_bytes;
+    for device in [&one, &other] {
+        device.keep_reserve(2 * WANTED_BYTES).unwrap();
+    }
+    assert_eq!(free_bytes(&*one), free_bytes(&*other));
+    other.keep_reserve(WANTED_BYTES / 2).unwrap();
+    assert_eq!(free_bytes(&*one), free_bytes(&*Reserving::wrap(world.connect("0").unwrap())));
+}

@@ -90,13 +90,15 @@ fn losing_the_database_loses_only_what_came_after_the_newest_checkpoint() {
         mount_point(rustix::process::Signal::KILL);
     }
 
+    let restore = format!("ecfs meta migrate pool.toml '{}' --restore", pool.database().url());
+    pool.sh(&restore).fails(1, "Mount the pool as usual to keep them");
     pool.database().sh("psql -c \"DROP SCHEMA $(psql -Atc '\\dn' | grep -o '^ecfs_[0-9a-f]*') CASCADE\"");
     pool.sh("ecfs mount pool.toml mnt").fails(1, "does not have this pool's metadata");
     pool.database().sh("psql -f backup");
     pool.sh("ecfs mount pool.toml mnt").fails(1, "older than the pool's devices");
     pool.database().sh("pg_ctl stop -D data -m immediate");
     pool.sh("ecfs meta migrate pool.toml embedded").fails(1, "--restore");
-    pool.sh("ecfs meta migrate pool.toml embedded --restore; ecfs mount pool.toml mnt").ok();
+    pool.sh("ecfs meta migrate pool.toml embedded --restore 2>&1 | grep 'from its checkpoint of'; ecfs mount pool.toml mnt").ok();
     pool.verify_against_source();
     pool.sh("echo new > mnt/new; ecfs gc mnt; ecfs scrub mnt").ok();
 }

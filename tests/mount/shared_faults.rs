@@ -199,3 +199,35 @@ fn a_commit_whose_answer_is_lost_is_made_once() {
         .ok();
     pool.assert_nothing_leaks("mnt");
 }
+
+#[test]
+fn an_unmount_without_the_database_warns_that_the_newest_changes_are_only_there() {
+    let pool = Scratch::mounted_twice("");
+    pool.sh("echo new > mnt/file").ok();
+    pool.database().sh("pg_ctl stop -D data -m immediate");
+    let outcome = pool.sh_within(100, "ecfs unmount mnt");
+    assert!(outcome.code == 0 && outcome.stderr.contains("may be only there"), "{}", outcome.stderr);
+    pool.database().sh("pg_ctl start -D data -l log");
+    eventually("it is there", || pool.sh("grep new other/file").code == 0);
+}
+
+#[test]
+fn a_pool_that_two_hosts_have_filled_with_small_files_can_be_emptied() {
+    let pool = Scratch::empty();
+    pool.sh("mkdir -p disks/{1..3}; for disk in disks/*; do mount -t tmpfs -o size=48m tmpfs $disk; done")
+        .ok();
+    pool.mount_twice("disks/{1..3}/d --scheme 2+1", &pool.database().url());
+    pool.python(
+        "
+        import itertools, random
+        def fill(top):
+            os.mkdir(top)
+            def write(name):
+                with open(f'{top}/{name}', 'wb') as file:
+                    file.write(os.urandom(random.randrange(128 << 10)))
+            return next(end for name in itertools.count() if (end := outcome(write, name)) != 'ok')
+        from concurrent.futures import ThreadPoolExecutor
+        assert list(ThreadPoolExecutor(2).map(fill, ['a', '../other/b'])) == ['ENOSPC'] * 2",
+    );
+    pool.sh("rm -r mnt/a mnt/b; ecfs gc mnt; head -c 60M /dev/zero > mnt/new; ecfs check mnt").ok();
+}

@@ -22,7 +22,7 @@ pub struct Stock {
     wanted_bytes: u64,
     /// The bytes that each lot holds, by its number.
     lots: BTreeMap<u32, u64>,
-    /// The disk's free bytes when the lots were last listed. `None` if they have to be listed again.
+    /// The disk's free bytes when the lots were last listed, or the fewest since. `None` if they have to be listed again.
     listed_at: Option<u64>,
     /// The filesystem cannot allocate without writing.
     must_write: bool,
@@ -55,10 +55,18 @@ impl Stock {
         let mut space = device.space()?;
         // Another mount or a user may have changed the lots, which matters once the disk is nearly full.
         let is_nearly_full = space.free_bytes <= space.total_bytes / 16;
-        if self.listed_at.is_none_or(|free_bytes| is_nearly_full && free_bytes != space.free_bytes) {
+        // Lots that another mount has removed would be counted twice.
+        let has_gained_a_lot =
+            |free_bytes| self.wanted_bytes > 0 && space.free_bytes >= free_bytes + self.lot_bytes();
+        if self.listed_at.is_none_or(|free_bytes| {
+            is_nearly_full && free_bytes != space.free_bytes || has_gained_a_lot(free_bytes)
+        }) {
             // Lots that cannot be listed are no reason to do without the device.
             self.listed_at = self.list(device).is_ok().then_some(space.free_bytes);
         }
+        self.listed_at = self
+            .listed_at
+            .map(|free_bytes| if is_nearly_full { free_bytes } else { free_bytes.min(space.free_bytes) });
         if self.is_short() {
             self.refill_in_passing(device);
             space = device.space()?;

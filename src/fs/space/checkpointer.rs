@@ -59,9 +59,7 @@ impl Checkpointer {
         if self.pressure() >= pressure {
             self.write_path.checkpoint()?;
             self.headroom.measure();
-            if self.headroom.do_deletions_take_room()
-                && self.objects.metadata_room(Floor::Deletions).is_none()
-            {
+            if self.objects.metadata_room(Floor::Deletions).is_none() {
                 self.headroom.rewrite(Urgency::Now)?;
             }
             drop(self.objects.allocate_reserves());
@@ -101,9 +99,6 @@ impl Checkpointer {
 
     /// Makes room for the versions that deleting from a snapshot's inode saves, without freeing or compacting.
     pub(super) fn make_room_for_versions(&self) -> Result<(), FsError> {
-        if !self.headroom.do_deletions_take_room() {
-            return Ok(());
-        }
         if !self.headroom.fits_a_change() {
             self.headroom.measure();
             self.shrink_metadata(Urgency::LastResort)?;

@@ -132,12 +132,7 @@ impl Headroom {
     }
 
     pub(super) fn unsaved_bytes(&self) -> u64 {
-        self.durability.unsaved_bytes().unwrap_or(0)
-    }
-
-    /// Whether even a deletion needs room on the devices to become durable.
-    pub(super) fn do_deletions_take_room(&self) -> bool {
-        self.durability.unsaved_bytes().is_some()
+        self.durability.unsaved_bytes()
     }
 
     /// Returns once no rewrite needs changes to wait.

@@ -278,8 +278,8 @@ impl Durability for Embedded {
         self.state.peek(|state| state.checkpoint_size)
     }
 
-    fn unsaved_bytes(&self) -> Option<u64> {
-        Some(self.state.peek(|state| state.layers().below.iter().map(|set| set.encoded_bytes() as u64).sum()))
+    fn unsaved_bytes(&self) -> u64 {
+        self.state.peek(|state| state.layers().below.iter().map(|set| set.encoded_bytes() as u64).sum())
     }
 
     fn needed_objects(&self) -> Vec<ObjectId> {

@@ -38,6 +38,7 @@ pub struct Committer {
     /// A commit that was given up on and may still land.
     abandoned: Mutex<Option<(u64, Verdict)>>,
     commits: AtomicU64,
+    committed_bytes: AtomicU64,
 }
 
 #[derive(Default)]
@@ -61,12 +62,18 @@ impl Committer {
             attempts: Mutex::default(),
             abandoned: Mutex::default(),
             commits: 0.into(),
+            committed_bytes: 0.into(),
         }
     }
 
     /// How many of this mount's commits may have changed something.
     pub fn commits(&self) -> u64 {
         self.commits.load(Ordering::Acquire)
+    }
+
+    /// The size of all the changes that this mount has sent and not had refused.
+    pub fn committed_bytes(&self) -> u64 {
+        self.committed_bytes.load(Ordering::Relaxed)
     }
 
     /// Returns false if what the proposal has read is no longer so.
@@ -167,6 +174,9 @@ impl Committer {
         let number = attempts.last;
         self.cache.depart(number, changes);
         let outcome = send([number.into(), (FIRST_ATTEMPT + number).into()]);
+        if !matches!(outcome, Ok(false) | Err(DatabaseError::Conflict)) {
+            self.committed_bytes.fetch_add(changes.encoded_bytes() as u64, Ordering::Relaxed);
+        }
         match outcome {
             Ok(true) => {
                 self.cache.land(number);

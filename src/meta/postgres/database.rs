@@ -137,6 +137,11 @@ impl Database {
         self.links.lock().away_since.is_some()
     }
 
+    /// Whether it has been away for longer than anything waits.
+    pub fn is_long_away(&self) -> bool {
+        self.links.lock().away_since.is_some_and(|since| awake() - since > MAX_OUTAGE)
+    }
+
     /// Tries again after a conflict, and while the database is away. `attempt` is told how many conflicts it has had.
     pub fn with_retries<T>(
         &self,

@@ -59,6 +59,11 @@ pub enum DatabaseError {
          If the copy is to replace them, move them away and try again."
     )]
     CopiedDevices(String),
+    #[error(
+        "that is the pool's own database, and it has changes that going back to a checkpoint would lose\n  \
+         Mount the pool as usual to keep them. To give them up, or if these devices are a copy, restore to `embedded` first."
+    )]
+    Ahead,
     #[error("a mount is still using that database\n  Unmount the pool everywhere, and try again.")]
     InUse,
     #[error(

@@ -85,7 +85,11 @@ impl Role {
         self.state.lock().waiting_commands += 1;
         let leading = loop {
             let leading = self.state.lock().token_if(true);
-            if leading.is_some() || awake() - started > MAX_WAIT || self.session.check_lease().is_err() {
+            if leading.is_some()
+                || self.session.is_long_away()
+                || awake() - started > MAX_WAIT
+                || self.session.check_lease().is_err()
+            {
                 break leading;
             }
             renew_lease();

@@ -15,6 +15,7 @@ use super::known_root::{self, KnownRoot};
 use super::leader::Role;
 use super::session::Session;
 use super::statement::{Begin, Statement};
+use super::unsaved::BYTES_IN_A_COMMIT;
 use super::value::{Value, column, number};
 use crate::clock::since_boot;
 use crate::ids::ObjectId;
@@ -139,6 +140,11 @@ impl Lease {
     /// Grows with each commit by any mount.
     pub fn commits_anywhere(&self) -> u64 {
         self.committer.commits() + self.commits_elsewhere()
+    }
+
+    /// About the size of all mounts' commits since this one joined.
+    pub fn committed_bytes(&self) -> u64 {
+        self.committer.committed_bytes() + self.commits_elsewhere() * BYTES_IN_A_COMMIT
     }
 
     pub fn turnover(&self) -> u64 {

@@ -32,6 +32,7 @@ mod publisher;
 mod rows;
 mod session;
 pub mod statement;
+mod unsaved;
 pub mod value;
 mod wire;
 mod witness;
@@ -242,8 +243,8 @@ impl Durability for Postgres {
         CheckpointSize { bytes, rewrite_bytes: 2 * bytes }
     }
 
-    fn unsaved_bytes(&self) -> Option<u64> {
-        None
+    fn unsaved_bytes(&self) -> u64 {
+        self.publisher.unsaved_bytes()
     }
 
     /// Only the known root's objects. An older root on the devices is safe too, as nothing is freed until the

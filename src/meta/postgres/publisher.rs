@@ -14,10 +14,11 @@ use super::lease::{self, Lease};
 use super::rows::Rows;
 use super::session::Session;
 use super::statement::{Begin, Statement};
+use super::unsaved::Unsaved;
 use super::value::{Value, column};
 use super::{DatabaseError, END_OF_KEYS, nested};
 use crate::clock::{self, awake};
-use crate::ids::DeviceId;
+use crate::ids::{DeviceId, ObjectId};
 use crate::locks::{Mutex, rank};
 use crate::meta::root::Version;
 use crate::meta::{Changes, Direction, MetaError, Root, Roots, View, Visitor, checkpoint};
@@ -39,6 +40,7 @@ pub struct RootPublisher {
     lease: Arc<Lease>,
     /// Held through each change to the root.
     publication: Mutex<Publication, rank::Publication>,
+    unsaved: Unsaved,
 }
 
 #[derive(Default)]
@@ -66,6 +68,7 @@ impl RootPublisher {
             role: role.clone(),
             lease: lease.clone(),
             publication: Mutex::default(),
+            unsaved: Unsaved::default(),
         }
     }
 
@@ -249,6 +252,14 @@ impl RootPublisher {
         Ok(true)
     }
 
+    pub fn unsaved_bytes(&self) -> u64 {
+        self.unsaved.bytes(self.newest_checkpoint(), self.lease.committed_bytes())
+    }
+
+    fn newest_checkpoint(&self) -> Option<ObjectId> {
+        self.root.peek(|root| root.checkpoints.last().map(|object| object.id))
+    }
+
     pub fn is_checkpoint_due(&self) -> bool {
         let is_due = |(version, when): (u64, Duration)| {
             let commits = self.lease.commits_anywhere() - version;
@@ -268,11 +279,13 @@ impl RootPublisher {
         // The present root goes out first, so that the database is never two roots ahead, and a rival
         // shows before an object is written.
         self.publish(&mut publication)?;
+        let committed_bytes = self.lease.committed_bytes();
         let root = self.session.once(|connection| {
             connection.begin(Begin::LongSnapshot);
             nested(self.checkpoint_in(connection, &from_key, is_forced))
         })??;
         root.into_iter().for_each(|root| self.root.adopt(root));
+        self.unsaved.note_checkpoint(self.newest_checkpoint(), committed_bytes);
         // The root goes out even if nothing has changed, as a former leader may have woken and written an old root.
         publication.published = None;
         self.publish(&mut publication)?;

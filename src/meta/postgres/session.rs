@@ -81,6 +81,10 @@ impl Session {
         self.database.is_away()
     }
 
+    pub fn is_long_away(&self) -> bool {
+        self.database.is_long_away()
+    }
+
     pub fn guard(&self) -> Guard {
         self.witness.guard()
     }

@@ -239,7 +239,7 @@ impl WritePath for Journaled {
     fn check_stall(&self, need: Need) -> Result<(), FsError> {
         let may_cure = matches!(need, Need::Freeing)
             && self.stall.is_for_space()
-            && self.engine.unsaved_bytes() < Some(MAX_STALLED_BYTES);
+            && self.engine.unsaved_bytes() < MAX_STALLED_BYTES;
         if may_cure { Ok(()) } else { self.stall.check() }
     }
 

@@ -143,7 +143,7 @@ impl Garbage {
         let Some(tier) = self.objects.topology().tier else { return Ok(()) };
         let mut places = garbage.iter().flat_map(|object| self.objects.devices.inventory.places(*object));
         if places.all(|place| place.name.policy == tier.policy)
-            || self.durability.unsaved_bytes() == Some(0)
+            || self.durability.unsaved_bytes() == 0
             || self.objects.metadata_room(Floor::Deletions).is_none()
         {
             return Ok(());

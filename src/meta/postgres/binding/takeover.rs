@@ -137,7 +137,11 @@ fn adopt(connection: &mut Connection, devices: &Devices, roots: &Roots) -> Resul
     let (server, seen) = (identify(connection)?.0, known_root::read(connection)?);
     let (stored, leases) = (known_root::decode(&seen, &roots.newest)?, renewals(connection)?);
     let stored_features = stored.features.clone();
-    let Some(mut base) = base_for_adoption(stored, &roots.newest, server, devices) else { return Ok(None) };
+    let is_own = binding::follows(&stored, &roots.newest) && !binding::is_bound_elsewhere(&stored, server);
+    let is_ahead = is_own && !connection.query(Statement::AnyChanged, &[])?.is_empty();
+    let Some(mut base) = base_for_adoption(stored, &roots.newest, server, devices) else {
+        return if is_ahead { Err(DatabaseError::Ahead.into()) } else { Ok(None) };
+    };
     connection.roll_back()?;
     if !leases.is_empty() {
         clock::sleep(RENEWAL_WAIT);
