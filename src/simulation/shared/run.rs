@@ -19,7 +19,7 @@ use crate::meta::MetaError;
 use crate::pool::{Pool, PoolError};
 use crate::simulation::driver::Driver;
 use crate::simulation::nodes::{Tally, some_of, trace};
-use crate::simulation::observe::assert_consistent;
+use crate::simulation::observe::{assert_consistent, describe_objects};
 use crate::stage;
 
 pub const UNREADABLE: &str = "a file cannot be read after the faults have ended";
@@ -149,7 +149,12 @@ impl Run {
 
     fn finish(self) {
         let scene = &self.scene;
-        scene.network.routes.lock().iter_mut().for_each(|route| route.ambush = None);
+        scene
+            .network
+            .routes
+            .lock()
+            .iter_mut()
+            .for_each(|route| (route.ambush, route.cut_until) = (None, Duration::ZERO));
         // Some end without a word, and leave their staged packs and their orphans to others.
         self.mounts.iter().for_each(|mount| if fastrand::bool() { mount.unmount() } else { mount.kill() });
         stage::wait_until(|| {
@@ -193,10 +198,23 @@ fn recover(scene: &Scene) -> Pool {
 fn assert_heals_and_empties(scene: &Scene, pool: &Pool) {
     // The mounts that were killed are given up meanwhile.
     clock::sleep(SETTLING);
-    pool.tidy_step().unwrap();
+    pool.watch_step().and(pool.tidy_step()).unwrap();
+    let troubles = Vec::from_iter(pool.parts().objects.devices.slots().filter_map(|slot| slot.trouble()));
+    // The loser of a fork may have written its root to one device, which then has to be replaced.
+    let is_one_set_aside = troubles.len() == 1
+        && troubles[0].to_string().contains("another history")
+        && scene.history.lock().broken_at.is_some();
+    assert!(troubles.is_empty() || is_one_set_aside, "a device stays out: {}", troubles[0]);
+    if is_one_set_aside {
+        scene.cluster.count("devices set aside after a fork");
+    }
     pool.heal_now(Task::Repair, &mut |_| true).unwrap();
     let census = pool.parts().census.census().unwrap();
-    assert_eq!((census.unreadable, census.degraded), (0, 0), "{UNREADABLE}");
+    assert!(
+        census.unreadable == 0 && (census.degraded == 0 || is_one_set_aside),
+        "{UNREADABLE}:\n{}",
+        describe_objects(pool)
+    );
     for (_, snapshot) in pool.snapshots().all(InodeId::ROOT.0).unwrap() {
         pool.delete_snapshot(&snapshot.name).unwrap();
     }

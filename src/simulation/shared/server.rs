@@ -160,7 +160,9 @@ impl State {
             Renew => vec![(Lock::Lease(given.int(1)), true)],
             LockMounts => vec![(Lock::Mounts, true)],
             UpgradeTables => vec![(Lock::Pool, true), (Lock::Entries, true)],
-            TakeRole | LeaveRole | LockRoot | StoreRoot | LockRootAsLeader | StoreRootAsLeader => {
+            // The foreign key keeps the mount from being deleted meanwhile.
+            TakeRole => vec![(Lock::Pool, true), (Lock::Lease(given.int(1)), false)],
+            LeaveRole | LockRoot | StoreRoot | LockRootAsLeader | StoreRootAsLeader => {
                 vec![(Lock::Pool, true)]
             }
             Leave | GiveUpSilent | GiveUpHolder | GiveUpAll => {
