@@ -61,10 +61,8 @@ impl Slot {
         self.status.lock().absence.is_superseded
     }
 
-    /// In a shared pool a later epoch is no successor's: a failover of the database raises it for all mounts, and
-    /// this one has yet to hear of that.
     pub(super) fn note_later_epoch(&self, absence: &mut Absence) {
-        if !self.connector.has_other_writers() {
+        if self.writers.is_later_epoch_a_successors() {
             absence.is_superseded = true;
         } else if absence.outdated_epoch.is_none() {
             absence.outdated_epoch = Some(self.connector.epoch());

@@ -11,6 +11,7 @@ use super::Connection;
 use super::lateness::Lateness;
 use super::meter::Meter;
 use super::outage::Absence;
+use super::writers::{Writers, writers_behind};
 use crate::archive::Mark;
 use crate::backoff::Backoff;
 use crate::clock::{Clock, awake};
@@ -84,6 +85,7 @@ pub struct Slot {
     /// The sum of the pledges.
     pub(super) pledged_bytes: AtomicI64,
     pub(super) connector: Arc<dyn Connector>,
+    pub(super) writers: Arc<dyn Writers>,
     clock: Arc<dyn Clock>,
 }
 
@@ -138,6 +140,7 @@ impl Slot {
             status: Mutex::new(status),
             pledged_bytes: AtomicI64::new(0),
             connector: platform.connector.clone(),
+            writers: writers_behind(&*platform.connector),
             clock,
         }
     }
@@ -286,7 +289,7 @@ impl Slot {
         self.meter.note_error(error);
         let may_pass = match error {
             DeviceError::Remote(_) => self.medium == Medium::Node,
-            DeviceError::Superseded => self.connector.has_other_writers(),
+            DeviceError::Superseded => !self.writers.is_later_epoch_a_successors(),
             DeviceError::Evicted => true,
             _ => false,
         };

@@ -21,6 +21,9 @@ pub(super) trait Writers: Send + Sync {
     /// Takes note that an archive is not in its place. Returns whether its device is at fault.
     fn note_absent(&self, locator: &Locator, place: Place) -> bool;
 
+    /// Whether a later epoch on a device is that of a writer which has taken the pool over.
+    fn is_later_epoch_a_successors(&self) -> bool;
+
     /// Runs after an archive was removed from `directory`.
     fn tidy(&self, connection: &Connection, directory: &str);
 }
@@ -50,6 +53,10 @@ impl Writers for OneWriter {
         true
     }
 
+    fn is_later_epoch_a_successors(&self) -> bool {
+        true
+    }
+
     fn tidy(&self, connection: &Connection, directory: &str) {
         connection.remove_directory_if_empty(directory);
     }
@@ -75,6 +82,11 @@ impl Writers for SeveralWriters {
 
     fn note_absent(&self, locator: &Locator, place: Place) -> bool {
         locator.forget(place);
+        false
+    }
+
+    /// A failover of the database raises the epoch for all mounts, and this one has yet to hear of that.
+    fn is_later_epoch_a_successors(&self) -> bool {
         false
     }
 

@@ -7,6 +7,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 
+use futures_util::FutureExt;
 use tokio::io::AsyncReadExt;
 use tokio::runtime::Runtime;
 use tokio_postgres::types::{FromSql, ToSql, Type};
@@ -108,10 +109,10 @@ impl Wire {
     }
 
     /// A pooler makes up the process id with which a query is cancelled, as it has no one backend to name. The
-    /// request is written to memory, which a link that requires TLS refuses to do.
+    /// request is written to memory. A link that requires TLS would wait for a handshake there, and counts as pooled.
     async fn has_own_backend(&self) -> Result<bool, tokio_postgres::Error> {
         let ((stream, mut written), mut request) = (tokio::io::duplex(1024), [0; 12]);
-        let _ = self.client.cancel_token().cancel_query_raw(stream, NoTls).await;
+        let _ = self.client.cancel_token().cancel_query_raw(stream, NoTls).now_or_never();
         let Ok([.., a, b, c, d]) = written.read_exact(&mut request).await.map(|_| request) else {
             return Ok(false);
         };
