@@ -2,6 +2,7 @@
 //!
 //! Devices from another history than the elected one are set aside, and nothing is written to them.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::MetaError;
@@ -39,26 +40,39 @@ pub struct Roots {
     records: Vec<(DeviceId, Held)>,
 }
 
+/// What each device that answers holds.
+fn read_records(devices: &Arc<Devices>) -> Vec<(DeviceId, Held)> {
+    let mut round = Round::new(devices);
+    for slot in devices.slots() {
+        if let Some(device) = slot.device() {
+            round.read(device.0.into(), slot, |connection| {
+                Held::read(&*connection.device, connection.label.pool)
+            });
+        }
+    }
+    let mut records = Vec::new();
+    for (device, answer) in round.finish() {
+        match answer {
+            Ok(held) => records.push((DeviceId(device as u16), held)),
+            Err(error) => log::warn!("device {device}: cannot read its root record: {error}"),
+        }
+    }
+    records
+}
+
 impl Roots {
     pub fn of_new_pool(head: Root) -> Self {
         Self::of(History { head, devices: Vec::new(), voters: Vec::new(), damaged: Vec::new() }, Vec::new())
     }
 
+    /// The devices are not read at one instant, so another host's claim meanwhile can look like a fork: the
+    /// records from before it lack the promise. A fork counts only if a second reading shows it too.
     pub fn read(devices: &Arc<Devices>) -> Result<Self, MetaError> {
-        let mut round = Round::new(devices);
-        for slot in devices.slots() {
-            if let Some(device) = slot.device() {
-                round.read(device.0.into(), slot, |connection| {
-                    Held::read(&*connection.device, connection.label.pool)
-                });
-            }
-        }
-        let mut records = Vec::new();
-        for (device, answer) in round.finish() {
-            match answer {
-                Ok(held) => records.push((DeviceId(device as u16), held)),
-                Err(error) => log::warn!("device {device}: cannot read its root record: {error}"),
-            }
+        let mut records = read_records(devices);
+        if History::all_in(&records).len() > 1 {
+            // A device that has stopped answering keeps its record, so that silence hides no fork.
+            let newest: BTreeMap<_, _> = records.into_iter().chain(read_records(devices)).collect();
+            records = newest.into_iter().collect();
         }
         Self::among_held(records)
     }

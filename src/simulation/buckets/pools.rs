@@ -227,6 +227,12 @@ fn nothing_acknowledged_is_lost_in_any_takeover_and_the_pool_heals() {
     );
 }
 
+/// In this seed a mount reads three roots and waits a minute, while another host claims the pool.
+#[test]
+fn a_takeover_while_the_roots_are_read_is_no_fork() {
+    assert_eq!(stage::run(77, None, play).err(), None);
+}
+
 #[test]
 fn a_seed_gives_the_same_run_each_time() {
     let [first, again, other] = [3, 3, 4].map(|seed| stage::run(seed, None, play).unwrap());
