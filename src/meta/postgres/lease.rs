@@ -13,6 +13,7 @@ use super::commit::{Committer, FIRST_ATTEMPT};
 use super::connection::Connection;
 use super::known_root::{self, KnownRoot};
 use super::leader::Role;
+use super::link::Instance;
 use super::session::Session;
 use super::statement::{Begin, Statement};
 use super::unsaved::BYTES_IN_A_COMMIT;
@@ -50,8 +51,10 @@ pub struct Lease {
 struct Beat {
     /// When the last renewal that succeeded was sent.
     renewed: Duration,
-    /// Since when the renewals have had no gap.
-    steady_since: Option<Duration>,
+    /// From when the silence of another mount can no longer be put down to the database.
+    judges_from: Option<Duration>,
+    /// The run of the server that took the last renewal.
+    instance: Instance,
     /// Each other mount's last commit.
     others: BTreeMap<u32, u64>,
     /// The newest root under which all of this mount's unfinished puts began.
@@ -113,7 +116,8 @@ impl Lease {
     ) -> Self {
         let beat = Beat {
             renewed: admitted,
-            steady_since: None,
+            judges_from: None,
+            instance: session.instance(),
             others: BTreeMap::new(),
             reported_sequence: root.sequence(),
             unreported: None,
@@ -202,11 +206,15 @@ impl Lease {
             if connection.query(Statement::Renew, &renewal)?.is_empty() {
                 return Err(self.session.lose_lease());
             }
-            // Whatever kept this mount from renewing may have kept the others too.
-            beat.steady_since = beat.steady_since.filter(|_| since_boot() < beat.renewed + LEASE / 3);
+            // A restart, or whatever kept this mount from renewing, may keep the others out for longer. After
+            // one failed login, PgBouncer by default tries no other for as long as a lease lasts.
+            let (instance, now) = (self.session.instance(), since_boot());
+            if instance != beat.instance || now >= beat.renewed + LEASE / 3 {
+                (beat.instance, beat.judges_from) = (instance, Some(now + LEASE + GRACE));
+            }
             connection.commit()?;
             beat.renewed = sent;
-            if sent >= *beat.steady_since.get_or_insert(sent) + LEASE {
+            if sent >= *beat.judges_from.get_or_insert(sent + LEASE) {
                 connection.begin(Begin::ReadCommitted);
                 give_up_silent(connection).and_then(|()| connection.commit())?;
             }

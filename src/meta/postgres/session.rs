@@ -64,6 +64,11 @@ impl Session {
         self.witness.epoch()
     }
 
+    /// The run of the server that this mount works on.
+    pub fn instance(&self) -> Instance {
+        self.witness.instance()
+    }
+
     pub fn database_id(&self) -> u64 {
         self.database.id
     }

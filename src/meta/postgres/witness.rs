@@ -110,6 +110,10 @@ impl Witness {
         Guard { witness: self.clone(), candidate: Some(candidate.clone()) }
     }
 
+    pub fn instance(&self) -> Instance {
+        self.seen.lock().instance.clone()
+    }
+
     pub fn trusts(&self, instance: &Instance) -> bool {
         self.seen.lock().instance == *instance
     }

@@ -94,6 +94,19 @@ fn mounts_follow_a_failover_that_lost_nothing_and_the_former_primary_is_refused(
 }
 
 #[test]
+fn a_mount_outlasts_the_pause_that_its_pooler_makes_after_a_failover() {
+    let pool = mounted_twice_with_a_standby();
+    let database = pool.database();
+    // One login that fails starts the pause, and only the first mount's route has it.
+    database.sh("psql -p 6432 pgbouncer -c 'PAUSE far'; pg_ctl stop -D data; pg_ctl promote -D standby");
+    database.sh("! timeout 1 psql -p 6432 near -c 'SELECT 1'");
+    database.route_through_pooler(5433, 5433);
+    // Longer than the default of 15 seconds, which ends at about the same instant as a lease.
+    database.sh("psql -p 6432 pgbouncer -c 'SET server_login_retry = 17' -c 'RESUME far'");
+    pool.sh("echo new > other/new; grep new mnt/new; echo more > mnt/more").ok();
+}
+
+#[test]
 fn a_leader_that_is_left_on_the_former_primary_frees_nothing_and_stops() {
     let pool = mounted_twice_with_a_standby();
     pool.database().sh("pg_ctl promote -D standby");
