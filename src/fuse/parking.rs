@@ -3,7 +3,7 @@
 //! The kernel wakes waiting threads in rotation, which costs each request one more switch and cold
 //! caches. So the spare threads park, until one of them finds that requests overlap again.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 /// How many threads serve requests. Requests block on devices, and each hard disk should have a few to choose from.
@@ -20,6 +20,8 @@ pub struct IdleParking {
     working: AtomicUsize,
     parked: AtomicUsize,
     parked_briefly: AtomicUsize,
+    /// One of those that are parked comes back whatever it finds, as only that can show that requests would overlap.
+    has_scout: AtomicBool,
     requests_since_overlap: AtomicUsize,
 }
 
@@ -41,7 +43,17 @@ impl IdleParking {
                 .parked_briefly
                 .fetch_update(Relaxed, Relaxed, |n| (n < QUICK_THREADS).then_some(n + 1))
                 .is_ok();
-            std::thread::sleep(if is_quick { PARK_TIME } else { LONG_PARK_TIME });
+            loop {
+                let is_scout = is_quick && !self.has_scout.swap(true, Relaxed);
+                let before = self.requests_since_overlap.load(Relaxed);
+                std::thread::sleep(if is_quick { PARK_TIME } else { LONG_PARK_TIME });
+                self.has_scout.fetch_and(!is_scout, Relaxed);
+                // The others stay away while one thread gets on by itself.
+                let after = self.requests_since_overlap.load(Relaxed);
+                if is_scout || after <= before || after < CALM_REQUESTS {
+                    break;
+                }
+            }
             self.parked_briefly.fetch_sub(is_quick.into(), Relaxed);
             self.parked.fetch_sub(1, Relaxed);
         }
