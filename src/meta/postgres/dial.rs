@@ -22,6 +22,7 @@ use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, Config, NoTls, SimpleQueryMessage};
 
 use super::address::{Target, Transport};
+use super::socket::Socket;
 use super::{DatabaseAddress, DatabaseError};
 use crate::device::printable;
 
@@ -131,15 +132,25 @@ async fn resolve(name: &str) -> io::Result<Vec<IpAddr>> {
     Ok(receiver.await.map_err(io::Error::other)??.map(|address| address.ip()).collect())
 }
 
-async fn log_in(mut config: Config, transports: &[Transport]) -> Result<Connected, DatabaseError> {
+async fn log_in(
+    mut config: Config,
+    Target { server, transports, .. }: &Target,
+) -> Result<Connected, DatabaseError> {
     let mut reasons = Vec::new();
     for transport in transports {
-        let outcome = match transport {
-            Transport::Plain => {
+        let outcome = match (transport, &server.host, server.ip) {
+            (Transport::Plain, Host::Unix(directory), None) => {
+                let socket = Socket::connect(&directory.join(format!(".s.PGSQL.{}", server.port))).await;
+                let socket = socket
+                    .map_err(|error| DatabaseError::Away(format!("error connecting to server: {error}")))?;
+                let outcome = config.ssl_mode(SslMode::Disable).connect_raw(socket, NoTls).await;
+                outcome.map(|(client, driver)| (client, driver.boxed()))
+            }
+            (Transport::Plain, ..) => {
                 let outcome = config.ssl_mode(SslMode::Disable).connect(NoTls).await;
                 outcome.map(|(client, driver)| (client, driver.boxed()))
             }
-            Transport::Tls(tls) => {
+            (Transport::Tls(tls), ..) => {
                 let outcome = config.ssl_mode(SslMode::Require).connect(tls.clone()).await;
                 outcome.map(|(client, driver)| (client, driver.boxed()))
             }
@@ -209,7 +220,7 @@ impl Dialer {
             if let Some(ip) = ips.get(index) {
                 config.hostaddr(*ip);
             }
-            let mut connected = log_in(config, &target.transports).await?;
+            let mut connected = log_in(config, target).await?;
             // Without a choice the question is spared, as each transaction asks it too.
             if self.targets.len() > 1 || ips.len() > 1 {
                 refuse_standby(&mut connected).await?;

@@ -31,6 +31,7 @@ mod proposal;
 mod publisher;
 mod rows;
 mod session;
+mod socket;
 pub mod statement;
 mod unsaved;
 pub mod value;
