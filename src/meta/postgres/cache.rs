@@ -125,6 +125,13 @@ impl Cache {
         }
     }
 
+    /// See `KnownRows::get`.
+    pub fn get(&self, key: &[u8]) -> Option<(Option<Vec<u8>>, Basis)> {
+        let state = self.state.lock();
+        let (value, version) = state.rows.get(key)?;
+        Some((value.map(<[u8]>::to_vec), Basis { version, era: state.era }))
+    }
+
     /// See `KnownRows::page`.
     pub fn page(
         &self,

@@ -11,6 +11,7 @@ use super::DatabaseError;
 use super::cache::{Cache, NOTICE};
 use super::connection::Connection;
 use super::error::Verdict;
+use super::link::Instance;
 use super::proposal::{Proposal, changes_as_parameters};
 use super::rows::Rows;
 use super::session::Session;
@@ -51,6 +52,15 @@ struct Attempts {
     notice_used: Option<Duration>,
     /// The database's transactions are not read committed unless they say so.
     needs_begin: bool,
+    turn: Option<Turn>,
+}
+
+/// A turn at which this mount had the pool to itself, and no other had given notice. If it gets the next one too,
+/// that is still so.
+struct Turn {
+    number: u64,
+    instance: Instance,
+    version: u64,
 }
 
 impl Committer {
@@ -218,13 +228,16 @@ impl Committer {
         proposal: &Proposal,
     ) -> Result<bool, DatabaseError> {
         let (expected, basis) = (self.witness.expected(), self.cache.basis());
-        let is_current = proposal.basis == Some(basis) && basis.version == expected.version;
-        if !is_current || proposal.changes.is_empty() || !self.cache.was_quiet() {
+        if proposal.basis != Some(basis) || proposal.changes.is_empty() {
             return Ok(false);
         }
-        self.numbered(attempts, &proposal.changes, |numbers| {
+        let is_current = |turn: &Turn| {
+            turn.instance == expected.instance && [basis.version, expected.version] == [turn.version; 2]
+        };
+        let Some(turn) = attempts.turn.take().filter(is_current) else { return Ok(false) };
+        let is_done = self.numbered(attempts, &proposal.changes, |numbers| {
             let mut parameters = expected.as_parameters();
-            parameters.push(proposal.is_seen.into());
+            parameters.extend([turn.number.into(), proposal.is_seen.into()]);
             parameters.extend(numbers.into_iter().chain(changes_as_parameters(&proposal.changes)));
             let sent = since_boot();
             let is_done = connection.commit_alone(&parameters)?;
@@ -232,7 +245,9 @@ impl Committer {
                 self.cache.hear_nothing_new(sent);
             }
             Ok(is_done)
-        })
+        })?;
+        attempts.turn = is_done.then(|| Turn { number: turn.number + 1, ..turn });
+        Ok(is_done)
     }
 
     fn propose(
@@ -243,9 +258,12 @@ impl Committer {
     ) -> Result<bool, DatabaseError> {
         let (expected, basis, mut verdict) = (self.witness.expected(), self.cache.basis(), String::new());
         let is_current = proposal.basis == Some(basis) && basis.version == expected.version;
+        let seems_alone = is_current && !proposal.changes.is_empty() && self.cache.was_quiet();
+        let locks = if seems_alone { Vec::new() } else { proposal.locks(self.session.database_id()) };
+        let mut turn = None;
         let send = |numbers| {
             let mut parameters = expected.as_parameters();
-            parameters.extend([is_current.into(), proposal.locks(self.session.database_id()).into()]);
+            parameters.extend([expected.version.into(), is_current.into(), locks.into()]);
             parameters.extend(proposal.reads_as_parameters());
             parameters.push(proposal.is_seen.into());
             parameters.extend(numbers);
@@ -253,11 +271,19 @@ impl Committer {
             let sent = since_boot();
             let (standing, answer) = connection.call(Statement::Commit, &parameters)?;
             verdict = column(&answer, 0)?;
-            let is_news = !is_current || standing.version(self.session.epoch()) != Some(basis.version);
+            let version = standing.version(self.session.epoch()).ok_or(DatabaseError::Damaged)?;
+            if seems_alone && verdict == "done" && standing.is_quiet(self.session.epoch()) {
+                turn =
+                    Some(Turn { number: number(&answer, 1)?, instance: standing.instance.clone(), version });
+            }
+            let is_news = !is_current || version != basis.version;
             self.cache.hear(&standing, sent, proposal.seen.iter().filter(|_| is_news && verdict == "done"));
             Ok(verdict == "done")
         };
         let is_done = self.numbered(attempts, &proposal.changes, send)?;
+        if !proposal.changes.is_empty() {
+            attempts.turn = turn;
+        }
         match &*verdict {
             "done" | "stale" => return Ok(is_done),
             "isolated" => attempts.needs_begin = true,
@@ -274,6 +300,10 @@ impl Committer {
             self.announce(connection, attempts, true)?;
             // A mount that joins after this look sees the notice.
             if connection.query(Statement::Renewals, &[])?.len() > 1 && fence::stands("notice") {
+                // A mount that commits alone reads no notices, so it has to be interrupted.
+                if fence::stands("turn after notice") {
+                    connection.query_and_commit(Statement::TakeTurn, &[])?;
+                }
                 clock::sleep(NOTICE);
             }
         }

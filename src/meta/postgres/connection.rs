@@ -78,8 +78,9 @@ impl Connection {
 
     /// Calls `commit_alone`, which tells nothing but whether it has committed.
     pub fn commit_alone(&mut self, parameters: &[Value]) -> Result<bool, DatabaseError> {
-        let rows = self
-            .send(Request { statement: Some((Statement::CommitAlone, parameters)), ..Request::default() })?;
+        let only_puts = parameters.last() == Some(&Value::ByteStrings(Vec::new()));
+        let statement = if only_puts { Statement::PutAlone } else { Statement::CommitAlone };
+        let rows = self.send(Request { statement: Some((statement, parameters)), ..Request::default() })?;
         column(rows.first().ok_or(DatabaseError::Damaged)?, 0)
     }
 

@@ -149,6 +149,10 @@ impl Guesses<'_> {
         self.failure.into_inner().map_or(Ok(self.basis.get()), Err)
     }
 
+    fn note_basis(&self, basis: Basis) {
+        self.basis.set(self.basis.get().filter(|common| *common == basis));
+    }
+
     fn page(
         &self,
         range: (&[u8], &[u8]),
@@ -158,7 +162,7 @@ impl Guesses<'_> {
         let Self { fetcher, basis, failure } = self;
         let known = || {
             let (page, its_basis) = fetcher.cache.page(range, direction, limit)?;
-            basis.set(basis.get().filter(|basis| *basis == its_basis));
+            self.note_basis(its_basis);
             Some(page)
         };
         if let Some(page) = known() {
@@ -179,6 +183,10 @@ impl Guesses<'_> {
 
 impl View for Guesses<'_> {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, MetaError> {
+        if let Some((value, basis)) = self.fetcher.cache.get(key) {
+            self.note_basis(basis);
+            return Ok(value);
+        }
         Ok(self
             .page((key, &after(key)), Direction::Ascending, 1)?
             .rows

@@ -91,7 +91,11 @@ impl Groups {
         let (seen, basis) = (observer.finish(), guesses.finish()?);
         let (Some(seen), proposal) = (seen, &mut forming.proposal) else { return Ok(None) };
         proposal.basis = basis.filter(|_| forming.members == 0 || proposal.basis == basis);
-        proposal.seen.extend(seen);
+        if proposal.seen.is_empty() {
+            proposal.seen = seen;
+        } else {
+            proposal.seen.extend(seen);
+        }
         if takes_effect {
             (proposal.changes, proposal.is_seen) = (changes, proposal.is_seen || is_seen);
         }

@@ -78,6 +78,11 @@ impl KnownRows {
         (key <= &end[..]).then_some((start, end, *version))
     }
 
+    /// The value of a key and its version, if it is known.
+    pub fn get(&self, key: &[u8]) -> Option<(Option<&[u8]>, u64)> {
+        self.span_at(key).map(|(_, _, version)| (self.rows.get(key).map(|value| &value[..]), version))
+    }
+
     /// The first rows of a scan, up to `limit`, and their version. `None` unless the scan starts in a known range.
     pub fn page(
         &self,

@@ -300,7 +300,9 @@ impl RootPublisher {
         is_forced: bool,
     ) -> Result<Option<Root>, MetaError> {
         let mut changes = Changes::default();
-        for row in connection.query(Statement::Changed, &[])? {
+        let changed =
+            if self.session.is_upgraded() { Statement::ChangedSinceUpgrade } else { Statement::Changed };
+        for row in connection.query(changed, &[])? {
             changes
                 .set(column::<Vec<u8>>(&row, 0)?.into(), column::<Option<Vec<u8>>>(&row, 1)?.map(Into::into));
         }

@@ -9,10 +9,22 @@ const DURABLE: &str =
     "SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'";
 /// Takes the place of `{instance}`.
 pub const INSTANCE: &str =
-    "concat(extract(epoch FROM pg_postmaster_start_time()), ' ', '{schema}.mounts'::regclass::oid)";
+    "encode(timestamptz_send(pg_postmaster_start_time()) || oidsend('{schema}.mounts'::regclass), 'hex')";
+/// Readies a session for `commit_alone`, with the settings that the functions bring for themselves. Once glibc has freed
+/// a large block it keeps more memory, and the server no longer gives back and maps again what each commit takes.
+pub const READY_SESSION: &str = "
+    SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off; SET plan_cache_mode = force_generic_plan;
+    SELECT length(repeat(' ', 1 << 20))";
 
 /// Takes the place of `{pool}`: the advisory lock over all keys.
 pub const POOL_LOCK: &str = "'{schema}.mounts'::regclass::oid::bigint";
+
+/// Takes the place of `{commit_alone}`. The server sets up each part anew for each commit, even one with nothing to do.
+pub fn commit_alone(has_deletions: bool) -> String {
+    let deletions =
+        ", deleted AS (DELETE FROM {schema}.entries WHERE key = ANY ($11) AND EXISTS (SELECT FROM own))";
+    include_str!("commit_alone.sql").replace("{deletions}", if has_deletions { deletions } else { "" })
+}
 
 /// The kinds of transaction.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -79,7 +91,11 @@ macro_rules! statements {
 impl Statement {
     /// Whether it calls a function that needs no transaction around it.
     pub fn is_call(self) -> bool {
-        matches!(self, Self::Fetch | Self::Commit | Self::CommitAlone)
+        matches!(self, Self::Fetch | Self::Commit) || self.commits_alone()
+    }
+
+    pub fn commits_alone(self) -> bool {
+        matches!(self, Self::CommitAlone | Self::PutAlone)
     }
 
     /// Whether it is several statements, which have no parameters and give no rows.
@@ -122,8 +138,11 @@ statements! {
     Fetch = "SELECT * FROM {schema}.fetch_ranges($1, $2, $3, $4)";
     Commit = "SELECT * FROM {schema}.commit_group($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)";
     CommitAlone = "SELECT {schema}.commit_alone($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)";
+    /// The same, with no keys to delete.
+    PutAlone = Statement::CommitAlone.sql();
     /// It is numbered as a commit is, so that a late one cannot undo a later one.
     Announce = "UPDATE {schema}.mounts SET attempted = $2, is_changing = $3 WHERE epoch = $1 AND attempted < $2 RETURNING epoch";
+    TakeTurn = "SELECT nextval('{schema}.turns')";
 
     // The mounts.
     Join = "
@@ -180,6 +199,9 @@ statements! {
         SELECT keeper FROM own";
     Changed = "
         SELECT key, value FROM (SELECT DISTINCT key FROM {schema}.changed) AS keys LEFT JOIN {schema}.entries USING (key)";
+    ChangedSinceUpgrade = "
+        SELECT key, value FROM (SELECT DISTINCT unnest(coalesce(keys, ARRAY[key])) AS key FROM {schema}.changed) AS keys
+        LEFT JOIN {schema}.entries USING (key)";
     AnyChanged = "SELECT FROM {schema}.changed LIMIT 1";
     ForceCheckpoint = "INSERT INTO {schema}.changed SELECT key FROM {schema}.entries ORDER BY key LIMIT 1";
 

@@ -11,6 +11,15 @@ UPDATE {schema}.pool SET format = 2;
 -- Rows may carry small files, which are gone within seconds and not worth compressing.
 ALTER TABLE {schema}.entries ALTER value SET STORAGE EXTERNAL, SET (toast_tuple_target = 8160);
 
+-- A commit notes all of its keys in one row.
+ALTER TABLE {schema}.changed ALTER key DROP NOT NULL, ADD keys bytea[];
+
+-- A page is then cleared of a row's old versions after a few commits, and not only when it is full of them.
+ALTER TABLE {schema}.mounts SET (fillfactor = 10);
+
+-- Each commit takes the next number while it holds its locks, and so does a mount that has given notice.
+CREATE SEQUENCE {schema}.turns;
+
 -- One row. With the mounts' counts of commits it makes a sum that only grows.
 CREATE TABLE {schema}.departures (commits bigint NOT NULL);
 INSERT INTO {schema}.departures VALUES (0);
@@ -69,7 +78,7 @@ CREATE FUNCTION {schema}.commit_group(
     own_epoch bigint, own_holder bigint, known_instance text, previous bigint, version bigint, is_current boolean,
     locks bigint[], read_keys bytea[], read_values bytea[], starts bytea[], ends bytea[], counts bigint[],
     is_seen boolean, commit_number bigint, attempt bigint, put_keys bytea[], put_values bytea[], deleted_keys bytea[],
-    OUT is_standby boolean, OUT instance text, OUT standings bigint[], OUT departed bigint, OUT verdict text
+    OUT is_standby boolean, OUT instance text, OUT standings bigint[], OUT departed bigint, OUT verdict text, OUT turn bigint
 ) LANGUAGE plpgsql
 SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off SET plan_cache_mode = force_generic_plan
 AS $$
@@ -83,6 +92,8 @@ BEGIN
             ELSE pg_advisory_xact_lock_shared(one_lock >> 1)::text END;
     END LOOP;
     is_standby := pg_is_in_recovery();
+    -- The turn comes before the standing, so a notice that the standing lacks is followed by a later turn.
+    turn := CASE WHEN commit_number > 0 AND NOT is_standby THEN nextval('{schema}.turns') ELSE 0 END;
     instance := {instance};
     SELECT array_agg(number), (SELECT commits FROM {schema}.departures) INTO standings, departed
     FROM (SELECT unnest(ARRAY[epoch, holder, committed, is_changing::integer]) FROM {schema}.mounts) AS flat (number);
@@ -133,39 +144,16 @@ BEGIN
     IF cardinality(deleted_keys) > 0 THEN
         DELETE FROM {schema}.entries WHERE key = ANY (deleted_keys);
     END IF;
-    INSERT INTO {schema}.changed SELECT unnest(put_keys || deleted_keys);
+    INSERT INTO {schema}.changed (keys) VALUES (put_keys || deleted_keys);
 END $$;
 
--- The same with far less work, for a mount that expects to be the only writer. Returns false, having done nothing,
--- unless all is as that mount last saw it, and no other has given notice.
+-- For a link with a pooler in it, which can keep neither a prepared statement nor settings.
 CREATE FUNCTION {schema}.commit_alone(
-    own_epoch bigint, own_holder bigint, known_instance text, previous bigint, version bigint,
-    is_seen boolean, commit_number bigint, attempt bigint, put_keys bytea[], put_values bytea[], deleted_keys bytea[]
-) RETURNS boolean LANGUAGE plpgsql SET enable_seqscan = off SET jit = off SET plan_cache_mode = force_generic_plan
+    bigint, bigint, text, bigint, bigint, boolean, bigint, bigint, bytea[], bytea[], bytea[]
+) RETURNS boolean LANGUAGE plpgsql
+SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off SET plan_cache_mode = force_generic_plan
 AS $$
-DECLARE
-    ignored text;
 BEGIN
-    ignored := pg_advisory_xact_lock({pool});
-    IF {instance} <> known_instance OR current_setting('transaction_isolation') <> 'read committed' THEN
-        RETURN false;
-    ELSIF current_setting('synchronous_commit') = 'off' THEN
-        ignored := set_config('synchronous_commit', 'on', true);
-    END IF;
-    UPDATE {schema}.mounts SET attempted = attempt, committed = commit_number
-    WHERE epoch = own_epoch AND holder = own_holder AND committed = previous AND attempted < attempt
-        AND (is_changing OR NOT is_seen)
-        AND (version - (SELECT commits FROM {schema}.departures), 0) = (
-            SELECT coalesce(sum(committed), 0), count(*) FILTER (WHERE is_changing) FROM {schema}.mounts WHERE epoch <> own_epoch
-        );
-    IF NOT FOUND THEN
-        RETURN false;
-    END IF;
-    INSERT INTO {schema}.entries SELECT unnest(put_keys), unnest(put_values)
-    ON CONFLICT (key) DO UPDATE SET value = excluded.value;
-    IF cardinality(deleted_keys) > 0 THEN
-        DELETE FROM {schema}.entries WHERE key = ANY (deleted_keys);
-    END IF;
-    INSERT INTO {schema}.changed SELECT unnest(put_keys || deleted_keys);
-    RETURN true;
+    {commit_alone};
+    RETURN FOUND;
 END $$;

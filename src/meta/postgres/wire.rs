@@ -2,7 +2,7 @@
 //!
 //! Nothing relies on session state, since a pooler may give each transaction another backend, even on another
 //! server. So every statement names its schema, and has its settings from its transaction or its function. Only a
-//! link that is known to have no pooler in it prepares any.
+//! link that is known to have no pooler in it prepares any, or keeps settings.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -15,7 +15,7 @@ use tokio_postgres::{Client, NoTls, SimpleQueryMessage, SimpleQueryRow};
 
 use super::dial::Dialer;
 use super::link::{Coverage, Dial, Endpoint, Link, MountRow, Reply, Request, Standing};
-use super::statement::{INSTANCE, POOL_LOCK, Statement};
+use super::statement::{INSTANCE, POOL_LOCK, READY_SESSION, Statement, commit_alone};
 use super::value::{Row, Value};
 use super::{DatabaseAddress, DatabaseError, UPGRADED_FORMAT};
 use crate::device::printable;
@@ -127,11 +127,15 @@ impl Wire {
         };
         let Some((call, parameters)) = request.statement.filter(is_due) else { return Ok(()) };
         if self.is_direct.get().is_none() {
-            self.is_direct.set(Some(self.has_own_backend().await?));
+            let is_direct = self.has_own_backend().await?;
+            self.run(is_direct.then_some(READY_SESSION)).await?;
+            self.is_direct.set(Some(is_direct));
         }
         if self.is_direct.get() == Some(true) {
             let types = Vec::from_iter(parameters.iter().map(|value| typed(value).1));
-            let prepared = self.client.prepare_typed(&self.qualified(call.sql()), &types).await?;
+            let sql =
+                if call.commits_alone() { &commit_alone(call == Statement::CommitAlone) } else { call.sql() };
+            let prepared = self.client.prepare_typed(&self.qualified(sql), &types).await?;
             self.prepared.borrow_mut().insert(call, prepared);
         }
         Ok(())
@@ -139,17 +143,23 @@ impl Wire {
 
     async fn query(&self, request: &Request<'_>) -> Result<Vec<Row>, DatabaseError> {
         let Some((statement, parameters)) = request.statement else { return Ok(Vec::new()) };
-        let sql = || self.qualified(statement.sql());
         if statement.is_script() {
-            return Ok(self.run(Some(&sql())).await.map(|_| Vec::new())?);
+            let script = self.qualified(&statement.sql().replace("{commit_alone}", &commit_alone(true)));
+            return Ok(self.run(Some(&script)).await.map(|_| Vec::new())?);
         }
         let (parameters, prepared) =
             (parameters.iter().map(typed), self.prepared.borrow().get(&statement).cloned());
         let rows = match prepared {
             Some(prepared) => {
-                self.client.query(&prepared, &Vec::from_iter(parameters.map(|(value, _)| value))).await?
+                let values = Vec::from_iter(parameters.map(|(value, _)| value));
+                if statement.commits_alone() {
+                    return Ok(vec![vec![(self.client.execute(&prepared, &values).await? > 0).into()]]);
+                }
+                self.client.query(&prepared, &values).await?
             }
-            None => self.client.query_typed(&sql(), &Vec::from_iter(parameters)).await?,
+            None => {
+                self.client.query_typed(&self.qualified(statement.sql()), &Vec::from_iter(parameters)).await?
+            }
         };
         let values =
             |row: &tokio_postgres::Row| (0..row.len()).map(|index| row.try_get(index).ok()).collect();

@@ -56,7 +56,7 @@ pub struct Check<'a> {
 pub struct Expected {
     epoch: u32,
     pub holder: i64,
-    instance: Instance,
+    pub instance: Instance,
     own_commit: u64,
     pub version: u64,
 }
@@ -64,8 +64,8 @@ pub struct Expected {
 impl Expected {
     /// The first parameters of both functions that commit.
     pub fn as_parameters(&self) -> Vec<Value> {
-        let Self { epoch, holder, own_commit, version, .. } = *self;
-        vec![epoch.into(), holder.into(), self.instance.to_string().into(), own_commit.into(), version.into()]
+        let Self { epoch, holder, own_commit, .. } = *self;
+        vec![epoch.into(), holder.into(), self.instance.to_string().into(), own_commit.into()]
     }
 }
 

@@ -11,7 +11,7 @@ use super::script::Fault::*;
 use super::script::{Disaster, Script};
 use super::user::{VANISHED, WRONG_BYTES, new_inode};
 use crate::clock;
-use crate::fs::{FsError, InodeId, Kind, Writer};
+use crate::fs::{AttributeChanges, FsError, InodeId, Kind, Writer};
 use crate::meta::{DatabaseError, MetaError};
 use crate::pool::Pool;
 use crate::simulation::driver::Driver;
@@ -74,6 +74,35 @@ fn without_the_wait_after_a_notice_another_mount_uses_an_old_name() {
         ..Script::BRIEF
     };
     assert_needed("notice", script, &[OUT_OF_ORDER]);
+}
+
+#[test]
+fn without_turns_a_mount_that_was_alone_overwrites_another_s_change() {
+    assert_needed("turns", APPENDS, &[LOG_LACKS, LOG_CHANGED, INCONSISTENT]);
+}
+
+/// Only its own commits tell the busy mount anything, and each says that nothing is new.
+#[test]
+fn without_a_turn_after_a_notice_a_busy_mount_uses_an_old_name() {
+    let finds_it = |_: &Scene, pools: &[Arc<Pool>]| {
+        let (id, _) =
+            pools[0].fs().create(InodeId::ROOT, Some(b"name"), &new_inode(Kind::Directory)).unwrap();
+        let (pool, is_there) =
+            (pools[1].clone(), |pool: &Pool| pool.fs().lookup(InodeId::ROOT, b"name").is_ok());
+        let change = |user| {
+            let changes = AttributeChanges { user: Some(user), ..AttributeChanges::default() };
+            pools[0].fs().set_attributes(id, &changes).unwrap();
+            clock::sleep(Duration::from_millis(20));
+        };
+        (1..20).for_each(change);
+        let remover = Process::current()
+            .unwrap()
+            .spawn("user", move || pool.fs().remove_directory(InodeId::ROOT, b"name"));
+        (20..33).for_each(change);
+        remover.join().unwrap();
+        is_there(&pools[0])
+    };
+    assert_eq!([Some("turn after notice"), None].map(|fence| with_mounts(2, fence, finds_it)), [true, false]);
 }
 
 /// The window is too short for random calls to meet.

@@ -70,7 +70,9 @@ fn travel() {
 }
 
 fn is_commit(request: &Request) -> bool {
-    matches!(request.statement, Some((Statement::Commit | Statement::CommitAlone | Statement::Write, _)))
+    request.statement.is_some_and(|(statement, _)| {
+        statement.commits_alone() || matches!(statement, Statement::Commit | Statement::Write)
+    })
 }
 
 fn broken() -> DatabaseError {

@@ -56,6 +56,7 @@ pub struct Globals {
     pub is_standby: bool,
     next_epoch: i64,
     next_serial: u64,
+    last_turn: i64,
 }
 
 /// A change that asks nothing more of the tables, so that it can be made to a later state of them too.
@@ -82,6 +83,11 @@ impl Parameters<'_> {
 impl Globals {
     pub fn instance(&self) -> String {
         self.started.to_string()
+    }
+
+    fn take_turn(&mut self) -> i64 {
+        self.last_turn += 1;
+        self.last_turn
     }
 
     fn is_silent(&self, renewed: i64, seconds: i64) -> bool {
@@ -225,7 +231,9 @@ impl Tables {
             LockRoot => vec![root(Some(self.pool.keeper.is_some().into()))],
             LockRootAsLeader if self.pool.keeper != Some(given.int(1)) => Vec::new(),
             LockRootAsLeader => vec![root(Some(self.pool.next_key.clone().into()))],
-            Changed => self.changed.values().map(|key| vec![key.clone().into(), self.value(key)]).collect(),
+            Changed | ChangedSinceUpgrade => {
+                self.changed.values().map(|key| vec![key.clone().into(), self.value(key)]).collect()
+            }
             AnyChanged => self.changed.values().take(1).map(|_| Vec::new()).collect(),
             _ => return None,
         })
@@ -268,13 +276,12 @@ impl Tables {
             Commit => {
                 let verdict = self.judge_group(globals, given);
                 let edit = (verdict == "done" && given.int(14) > 0).then(|| write(globals, epoch, given, 14));
-                (self.answer_of_function(globals, [verdict.to_string().into()]), edit)
+                let turn = if given.int(14) > 0 && !globals.is_standby { globals.take_turn() } else { 0 };
+                (self.answer_of_function(globals, [verdict.to_string().into(), turn.into()]), edit)
             }
-            CommitAlone => {
-                let is_quiet = self.mounts.iter().all(|(other, mount)| *other == epoch || !mount.is_changing);
-                let is_done = is_quiet
+            CommitAlone | PutAlone => {
+                let is_done = (globals.take_turn() == given.int(5) + 1 || !fence::stands("turns"))
                     && globals.instance() == given.at::<String>(3)
-                    && self.version_for(epoch) == given.int(5)
                     && own.is_some_and(|own| {
                         (own.holder, own.committed) == (given.int(2), given.int(4))
                             && (own.is_changing || !given.at::<bool>(6))
@@ -282,6 +289,7 @@ impl Tables {
                     && is_own_attempt(given.int(8));
                 (vec![vec![is_done.into()]], is_done.then(|| write(globals, epoch, given, 7)))
             }
+            TakeTurn => (vec![vec![globals.take_turn().into()]], None),
             Fence if own.is_some() => {
                 let attempt = given.int(2);
                 one(
