@@ -125,7 +125,7 @@ impl Publisher {
                 .map(|()| (policy, origin))
         });
         let (policy, origin) = progress.note(staged, pending.uses.len(), None)?;
-        self.stager.note_staged(policy, origin, length);
+        self.stager.note_staged(policy, origin, (row, length));
         Ok(())
     }
 

@@ -38,12 +38,13 @@ pub struct Stager {
     storing: Mutex<(), rank::Wave>,
 }
 
-#[derive(Clone, Copy)]
 struct Unstored {
     policy: PolicyId,
     bytes: u64,
     /// When to store it, or to try that again.
     due: Duration,
+    /// By their offsets. They spare reading the pack back, and lack any whose commit was in doubt.
+    rows: BTreeMap<u64, Staged>,
 }
 
 impl Stager {
@@ -112,12 +113,15 @@ impl Stager {
         Ok(Origin { pack: open.pack, offset: open.length })
     }
 
-    pub fn note_staged(&self, policy: PolicyId, origin: Origin, length: u64) {
+    pub fn note_staged(&self, policy: PolicyId, origin: Origin, (row, length): (Staged, u64)) {
         let (now, own) = (self.namespace.clock().elapsed(), &mut *self.own.lock());
         if origin.offset == 0 {
             own.values_mut().filter(|closed| closed.policy == policy).for_each(|closed| closed.due = now);
         }
-        own.entry(origin.pack).or_insert(Unstored { policy, bytes: 0, due: now + OPEN_FOR }).bytes += length;
+        let new = Unstored { policy, bytes: 0, due: now + OPEN_FOR, rows: BTreeMap::new() };
+        let unstored = own.entry(origin.pack).or_insert(new);
+        unstored.bytes += length;
+        unstored.rows.insert(origin.offset, row);
     }
 
     /// The length of each staged pack.
@@ -187,17 +191,16 @@ impl Stager {
     /// A closed pack, and the offsets of its rows. One without live bytes gains none, and is left empty. `None` if
     /// another mount has stored it.
     fn load(&self, id: PackId) -> Result<Option<(Pack, Vec<u64>)>, FsError> {
+        let mut kept =
+            self.own.lock().get_mut(&id).map(|own| std::mem::take(&mut own.rows)).unwrap_or_default();
         self.namespace.view(|view| {
             let Some(usage) = schema::usage().get(view, &id)? else { return Ok(None) };
+            if !is_staged(view, id)? {
+                return Ok(None);
+            }
             let pack = Pack::new(id, self.objects.topology().policy_or_strongest(usage.policy));
-            let mut offsets = Vec::new();
+            let (mut offsets, mut page, mut is_last) = (Vec::new(), self.first_rows(&mut kept), false);
             loop {
-                let page = schema::staged_in(id).page(
-                    view,
-                    &offsets.last().map_or(0, |last| last + 1),
-                    ROWS_AT_ONCE,
-                )?;
-                let is_last = page.len() < ROWS_AT_ONCE;
                 for (offset, row) in page {
                     offsets.push(offset);
                     if usage.live_bytes > 0 {
@@ -208,8 +211,23 @@ impl Stager {
                 if is_last {
                     return Ok((!offsets.is_empty()).then_some((pack, offsets)));
                 }
+                page = schema::staged_in(id).page(
+                    view,
+                    &offsets.last().map_or(0, |last| last + 1),
+                    ROWS_AT_ONCE,
+                )?;
+                is_last = page.len() < ROWS_AT_ONCE;
             }
         })
+    }
+
+    /// Empties `kept`, and returns its rows up to the first gap.
+    fn first_rows(&self, kept: &mut BTreeMap<u64, Staged>) -> Vec<(u64, Staged)> {
+        let mut end = 0;
+        let is_next = |(offset, row): &(u64, Staged)| {
+            *offset == std::mem::replace(&mut end, offset + self.cipher.plain_length(row.bytes.len()) as u64)
+        };
+        std::mem::take(kept).into_iter().take_while(is_next).collect()
     }
 
     /// Takes a pack out of the shard that has it open. Only that row is read, as the others change all the time.
