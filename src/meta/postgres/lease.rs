@@ -178,6 +178,9 @@ impl Lease {
     pub fn beat(&self) {
         let beat = &mut *self.beat.lock();
         let outcome = self.renew(beat);
+        if let Err(MetaError::Database(DatabaseError::Away(_))) = outcome {
+            beat.judges_from = Some(since_boot() + LEASE + GRACE);
+        }
         match (std::mem::replace(&mut beat.is_away, outcome.is_err()), outcome) {
             (false, Err(error)) if self.session.check_lease().is_ok() => log::warn!("{error}"),
             (true, Ok(())) => log::info!("the database answers again"),

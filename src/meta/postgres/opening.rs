@@ -50,12 +50,17 @@ pub fn renewals(connection: &mut Connection) -> Result<Renewals, DatabaseError> 
     parse_renewals(connection.query(Statement::Renewals, &[])?)
 }
 
-/// Gives mounts time to be heard. Returns those that were not.
+/// Gives mounts time to be heard. Returns those that were not. A mount that is at work gives up the silent by itself,
+/// unless it knows of an outage that may still keep them out.
 fn await_renewals(connection: &mut Connection, mut unheard: Renewals) -> Result<Renewals, DatabaseError> {
-    let started = awake();
-    while !unheard.is_empty() && awake() - started < GRACE {
+    let (started, first, mut patience) = (awake(), renewals(connection)?, GRACE);
+    while !unheard.is_empty() && awake() - started < patience {
         clock::sleep(POLL_INTERVAL);
-        unheard = &unheard & &renewals(connection)?;
+        let latest = renewals(connection)?;
+        if !latest.is_subset(&first) {
+            patience = LEASE + GRACE;
+        }
+        unheard = &unheard & &latest;
     }
     Ok(unheard)
 }

@@ -3,6 +3,7 @@
 mod costs;
 mod fences;
 mod history;
+mod leases;
 mod mount;
 mod network;
 mod run;
