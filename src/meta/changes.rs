@@ -100,8 +100,16 @@ impl Changes {
         start: &[u8],
         end: &[u8],
     ) -> impl DoubleEndedIterator<Item = Change<'a>> + use<'a> {
-        let entries = self.entries.range::<_, [u8]>((Bound::Included(start), Bound::Excluded(end)));
-        entries.map(|(key, value)| (&key[..], value.as_deref()))
+        self.shared_range(start, end).map(|(key, value)| (&key[..], value.as_deref()))
+    }
+
+    /// Like `range`, with values that can be kept without a copy.
+    pub(super) fn shared_range<'a>(
+        &'a self,
+        start: &[u8],
+        end: &[u8],
+    ) -> impl DoubleEndedIterator<Item = (&'a Key, &'a Option<Arc<[u8]>>)> + use<'a> {
+        self.entries.range::<_, [u8]>((Bound::Included(start), Bound::Excluded(end)))
     }
 }
 

@@ -118,7 +118,7 @@ impl KnownRows {
         for (key, value) in self.rows.extract_if(start.clone()..end.clone(), |_, _| true) {
             self.row_bytes -= key.len() + value.len();
         }
-        rows.iter().for_each(|(key, value)| self.set(key, Some(value.clone())));
+        rows.iter().for_each(|(key, value)| _ = self.set(key, Some(value.clone())));
         self.cover(start.clone(), end.clone(), version);
     }
 
@@ -138,20 +138,22 @@ impl KnownRows {
         self.spans.insert(start, (end, version));
     }
 
-    fn set(&mut self, key: &[u8], value: Option<Arc<[u8]>>) {
+    /// Returns whether the key had a row.
+    fn set(&mut self, key: &[u8], value: Option<Arc<[u8]>>) -> bool {
         let bytes = |value: &Option<Arc<[u8]>>| value.as_ref().map_or(0, |value| key.len() + value.len());
         self.row_bytes += bytes(&value);
-        self.row_bytes -= bytes(&match value {
+        let old = match value {
             Some(value) => self.rows.insert(Key::from_slice(key), value),
             None => self.rows.remove(key),
-        });
+        };
+        self.row_bytes -= bytes(&old);
+        old.is_some()
     }
 
     /// Makes the changes from `start` up to `end`. A key that was not known becomes so, as of `version`.
     pub fn apply(&mut self, changes: &Changes, (start, end): (&[u8], &[u8]), version: u64) {
-        for (key, value) in changes.range(start, end) {
-            self.set(key, value.map(Into::into));
-            if self.span_at(key).is_none() {
+        for (key, value) in changes.shared_range(start, end) {
+            if !self.set(key, value.clone()) && self.span_at(key).is_none() {
                 self.cover(Key::from_slice(key), after(key), version);
             }
         }
