@@ -140,3 +140,32 @@ fn a_password_goes_over_tls_and_shows_nowhere() {
     ));
     assert!(shown.stdout.contains("postgres://anna@") && !shown.ok().contains("hunter2"));
 }
+
+#[test]
+fn a_restore_does_not_drop_a_checkpoint_that_only_the_database_names() {
+    let pool = Scratch::empty();
+    let url = pool.database().url();
+    pool.sh(&format!(
+        "ecfs create pool.toml disks/{{1..3}} --meta '{url}' --mount mnt; echo late > mnt/late
+        for disk in disks/*; do cp $disk/root root-${{disk#*/}}; done; ecfs unmount mnt
+        for disk in disks/*; do cp root-${{disk#*/}} $disk/root; done"
+    ))
+    .ok();
+    pool.sh(&format!("ecfs meta migrate pool.toml '{url}' --restore"))
+        .fails(1, "Mount the pool as usual to keep them");
+    pool.sh("ecfs mount pool.toml mnt; grep late mnt/late").ok();
+}
+
+#[test]
+fn rights_to_the_schema_and_its_tables_are_enough_to_mount() {
+    let pool = Scratch::empty();
+    let url = pool.database().url();
+    pool.sh(&format!(
+        "ecfs create pool.toml disks/{{1..3}} --meta '{url}'; sed -i 's|//[^@]*@|//guest@|' pool.toml"
+    ))
+    .ok();
+    pool.database().sh(r#"schema=$(psql -Atc '\dn' | grep -o '^ecfs_[0-9a-f]*')
+        psql -v ON_ERROR_STOP=1 -c "CREATE ROLE guest LOGIN; GRANT USAGE ON SCHEMA $schema TO guest;
+            GRANT ALL ON ALL TABLES IN SCHEMA $schema TO guest""#);
+    pool.sh("grep guest pool.toml; ecfs mount pool.toml mnt; echo new > mnt/file; grep new mnt/file").ok();
+}

@@ -302,7 +302,7 @@ impl Committer {
             if connection.query(Statement::Renewals, &[])?.len() > 1 && fence::stands("notice") {
                 // A mount that commits alone reads no notices, so it has to be interrupted.
                 if fence::stands("turn after notice") {
-                    connection.query_and_commit(Statement::TakeTurn, &[])?;
+                    connection.query_and_commit(Statement::TakeTurn, &[self.session.epoch().into()])?;
                 }
                 clock::sleep(NOTICE);
             }

@@ -142,7 +142,8 @@ statements! {
     PutAlone = Statement::CommitAlone.sql();
     /// It is numbered as a commit is, so that a late one cannot undo a later one.
     Announce = "UPDATE {schema}.mounts SET attempted = $2, is_changing = $3 WHERE epoch = $1 AND attempted < $2 RETURNING epoch";
-    TakeTurn = "SELECT nextval('{schema}.turns')";
+    /// The update changes nothing, but it makes the turn durable.
+    TakeTurn = "UPDATE {schema}.mounts SET attempted = attempted WHERE epoch = $1 RETURNING nextval('{schema}.turns')";
 
     // The mounts.
     Join = "

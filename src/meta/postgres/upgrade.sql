@@ -19,6 +19,8 @@ ALTER TABLE {schema}.mounts SET (fillfactor = 10);
 
 -- Each commit takes the next number while it holds its locks, and so does a mount that has given notice.
 CREATE SEQUENCE {schema}.turns;
+-- Rights to the schema and its tables are then enough.
+GRANT USAGE ON SEQUENCE {schema}.turns TO PUBLIC;
 
 -- One row. With the mounts' counts of commits it makes a sum that only grows.
 CREATE TABLE {schema}.departures (commits bigint NOT NULL);

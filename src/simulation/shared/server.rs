@@ -155,7 +155,7 @@ impl State {
                     .chain(own_row().into_iter().filter(|_| writes))
                     .collect()
             }
-            Fence | Announce => own_row().into(),
+            Fence | Announce | TakeTurn => own_row().into(),
             Join => vec![(Lock::Mounts, false)],
             Renew => vec![(Lock::Lease(given.int(1)), true)],
             LockMounts => vec![(Lock::Mounts, true)],

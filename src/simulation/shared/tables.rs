@@ -289,7 +289,7 @@ impl Tables {
                     && is_own_attempt(given.int(8));
                 (vec![vec![is_done.into()]], is_done.then(|| write(globals, epoch, given, 7)))
             }
-            TakeTurn => (vec![vec![globals.take_turn().into()]], None),
+            TakeTurn if own.is_some() => (vec![vec![globals.take_turn().into()]], None),
             Fence if own.is_some() => {
                 let attempt = given.int(2);
                 one(

@@ -138,7 +138,13 @@ fn adopt(connection: &mut Connection, devices: &Devices, roots: &Roots) -> Resul
     let (stored, leases) = (known_root::decode(&seen, &roots.newest)?, renewals(connection)?);
     let stored_features = stored.features.clone();
     let is_own = binding::follows(&stored, &roots.newest) && !binding::is_bound_elsewhere(&stored, server);
-    let is_ahead = is_own && !connection.query(Statement::AnyChanged, &[])?.is_empty();
+    // A leader may have died between storing a checkpoint in the database and naming it on the devices.
+    let is_unpublished = |newest: &&_| Some(*newest) != roots.newest.checkpoints.last();
+    let unpublished = stored.checkpoints.last().filter(is_unpublished);
+    let has_checkpoint_more =
+        unpublished.is_some_and(|object| !devices.inventory.places(object.id).is_empty());
+    let is_ahead =
+        is_own && (has_checkpoint_more || !connection.query(Statement::AnyChanged, &[])?.is_empty());
     let Some(mut base) = base_for_adoption(stored, &roots.newest, server, devices) else {
         return if is_ahead { Err(DatabaseError::Ahead.into()) } else { Ok(None) };
     };
