@@ -15,6 +15,8 @@ pub enum Freshness {
     AsUsersSee,
     /// It is under a second old, and no older than any that this mount has read or changed before.
     Recent,
+    /// It is under a second old, but this mount may have read a later one. For admitting a write.
+    Rough,
 }
 
 /// Ordered keys and atomic transactions. A transaction is visible at once, and they become durable in order.

@@ -163,6 +163,7 @@ impl Cache {
             // Asking early keeps the kernel's names from running out all the time.
             Freshness::AsUsersSee => state.heard >= started || state.quiet_until > started + QUIET / 2,
             Freshness::Recent => state.heard + RECENT >= started && state.heard >= state.passed,
+            Freshness::Rough => state.heard + RECENT >= started,
         };
         // Another host may already have seen a commit whose answer is still on its way.
         let flight = state.flight.as_ref().filter(|_| fence::stands("commit in flight"));

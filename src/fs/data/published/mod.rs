@@ -75,7 +75,7 @@ impl Published {
         let (policy, has_privileges) = match queued {
             Some((writes, has_privileges)) => (writes.policy, has_privileges),
             None => {
-                let inode = self.namespace.view_as(Freshness::Recent, |view| Inode::load_file(view, id))?;
+                let inode = self.namespace.view_as(Freshness::Rough, |view| Inode::load_file(view, id))?;
                 (inode.policy, inode.has_privileges())
             }
         };

@@ -31,7 +31,7 @@ impl Rooms {
         drop(known);
         let room = self
             .namespace
-            .view_as(Freshness::Recent, |view| usage::room_for(view, &Inode::load_file(view, id)?))?;
+            .view_as(Freshness::Rough, |view| usage::room_for(view, &Inode::load_file(view, id)?))?;
         let mut known = self.known.lock();
         if known.0 != version || known.1.len() >= MAX_FILES {
             *known = (version, HashMap::new());
