@@ -8,7 +8,9 @@ use super::root::Root;
 use crate::device::{Device, DeviceError, ROOT_PATH};
 use crate::fence;
 use crate::ids::DeviceId;
-use crate::object::{Devices, Round, Topology};
+use crate::object::{Connection, Devices, Round, Topology};
+
+const MAX_OFFERS: usize = 4;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Refusal {
@@ -75,7 +77,7 @@ impl Root {
             devices.online().filter(|(device, _)| self.topology.has(*device) || before.has(*device))
         {
             let (outgoing, accepts) = (outgoing.clone(), accepts.clone());
-            round.write(device.0.into(), slot, move |connection| {
+            let offer = move |connection: &Connection| {
                 let (root, record) = &*outgoing;
                 connection.check()?;
                 let held = Held::read(&*connection.device, root.pool)?;
@@ -90,6 +92,13 @@ impl Root {
                     return Ok(false);
                 }
                 write(&*connection.device, &[record, held.record_before(root)].concat()).map(|()| true)
+            };
+            // Another mount that writes a root just then takes the temporary file away, which is no fault of the device.
+            round.write(device.0.into(), slot, move |connection| {
+                let mut offers = std::iter::repeat_with(|| offer(connection)).take(MAX_OFFERS);
+                offers
+                    .find(|outcome| !matches!(outcome, Err(DeviceError::NotFound)))
+                    .unwrap_or(Err(DeviceError::NotFound))
             });
         }
         let (mut holders, mut cause) = (Vec::new(), Refusal::Absent);

@@ -210,3 +210,21 @@ fn an_open_file_is_read_no_older_than_rows_that_were_read_past_the_cache() {
     });
     assert_eq!(bytes, b"onetwo");
 }
+
+/// As the leader does, and a mount that binds the devices to a standby.
+#[test]
+fn two_mounts_that_write_a_root_at_once_take_no_device_out_of_service() {
+    with_mounts(2, None, |_, pools| {
+        let publish = |pool: &Arc<Pool>| {
+            let (root, devices) = (pool.parts().root.root(), pool.parts().objects.devices.clone());
+            Process::current()
+                .unwrap()
+                .spawn("publisher", move || drop(root.publish(&devices, &root.topology)))
+        };
+        clock::sleep(Duration::from_secs(2));
+        for _ in 0..20 {
+            Vec::from_iter(pools.iter().map(publish)).into_iter().for_each(stage::Task::join);
+            pools.iter().for_each(|pool| assert_eq!(pool.parts().objects.devices.online().count(), 3));
+        }
+    });
+}
