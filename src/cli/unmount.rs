@@ -3,13 +3,15 @@
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::CliError;
 use super::target::{COPY_WAIT, RECHECK_INTERVAL, mount_at};
 use crate::config;
 use crate::control::{Client, ControlError, Reply, Request};
 use crate::fuse::{self, MountEntry, ecfs_mounts};
+
+const OTHER_RELEASE_WAIT: Duration = Duration::from_secs(60);
 
 pub fn unmount(directory: &Path, lazily: bool) -> Result<(), CliError> {
     let entry =
@@ -29,6 +31,7 @@ pub fn unmount(directory: &Path, lazily: bool) -> Result<(), CliError> {
     let client = match Client::at_mount(&entry) {
         Ok(client) => client,
         Err(ControlError::NotAPool(_)) => return unmount_leaving_daemon(&entry, lazily),
+        Err(ControlError::OtherRelease) if !lazily => return unmount_other_release(&entry),
         Err(error) => {
             log::warn!("not waiting for the daemon to end: {error}");
             return unmount_leaving_daemon(&entry, lazily);
@@ -71,6 +74,23 @@ fn unmount_as_owner(entry: &MountEntry, lazily: bool) -> CliError {
     command.arg0("ecfs").arg("unmount").args(lazily.then_some("--lazy")).arg("--").arg(&entry.mount_point);
     command.env_clear().env("PATH", "/usr/local/bin:/usr/bin:/bin").current_dir("/");
     CliError::System("act as the mount's owner", command.uid(entry.owner.0).gid(entry.owner.1).exec())
+}
+
+/// Such a daemon cannot say how it has ended, but its socket shows when.
+fn unmount_other_release(entry: &MountEntry) -> Result<(), CliError> {
+    let (socket, deadline) = (entry.socket(), Instant::now() + OTHER_RELEASE_WAIT);
+    unmount_leaving_daemon(entry, false)?;
+    while socket
+        .as_ref()
+        .is_ok_and(|socket| matches!(Client::at_socket(socket), Err(ControlError::OtherRelease)))
+    {
+        if Instant::now() > deadline {
+            log::warn!("the daemon, which is from another release of ecfs, has not ended yet");
+            break;
+        }
+        std::thread::sleep(RECHECK_INTERVAL);
+    }
+    Ok(())
 }
 
 fn unmount_leaving_daemon(entry: &MountEntry, lazily: bool) -> Result<(), CliError> {

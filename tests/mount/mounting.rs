@@ -117,6 +117,27 @@ fn unmount_leaves_alone_a_filesystem_that_covers_the_pool() {
 }
 
 #[test]
+fn unmount_waits_for_a_daemon_of_the_first_release() {
+    let pool = Scratch::mounted();
+    let socket = pool.sh("ls state/*/socket; rm state/*/socket").ok();
+    let listener = std::os::unix::net::UnixListener::bind(pool.path(socket.trim())).unwrap();
+    // Only the greeting's version matters.
+    let head = b"ECFSCTRL\x01\0\0\0\0\0";
+    let greeting =
+        [&22_u32.to_le_bytes()[..], head, &xxhash_rust::xxh3::xxh3_64(head).to_le_bytes()].concat();
+    std::thread::spawn(move || {
+        listener
+            .incoming()
+            .take(1000)
+            .for_each(|stream| drop(std::io::Write::write_all(&mut stream.unwrap(), &greeting)))
+    });
+    // The other namespace keeps the daemon going, which then removes its socket.
+    pool.sh("unshare -m --propagation private sh -c 'touch begun; sleep 2; touch ended' &
+        until [[ -e begun ]]; do sleep 0.05; done; ecfs unmount mnt; test -e ended")
+        .ok();
+}
+
+#[test]
 fn after_unmount_the_devices_hold_everything_and_the_daemon_has_gone() {
     let pool = Scratch::mounted();
     pool.sh(&format!("{WRITE_WITHOUT_SYNC}; ecfs unmount mnt; cp -a disks snapshot; flock -n disks/1 true"))
