@@ -36,11 +36,14 @@ fn small_writes_touch_only_the_tier_and_after_a_flush_the_pool_does_without_it()
         .ok();
     assert_eq!(slow_files(&pool), before);
 
-    // This one is larger than the tier.
-    pool.sh("head -c 48M /dev/urandom | tee source/large > mnt/large; sync mnt/large").ok();
+    // This one is larger than the tier, so the background could move it before the command does.
+    pool.sh(
+        "ecfs job pause mnt tier; head -c 48M /dev/urandom | tee source/large > mnt/large; sync mnt/large",
+    )
+    .ok();
     assert!(pool.sh("ecfs tier flush mnt --dry-run").ok().contains("would move"));
     assert!(on_tier(&pool, "stored_bytes") > MIB);
-    pool.sh("ecfs tier flush mnt").ok();
+    pool.sh("ecfs job resume mnt tier; ecfs tier flush mnt").ok();
     assert_eq!(on_tier(&pool, "stored_bytes"), 0);
     pool.unmount();
     pool.sh("rm -r ssds/*/ecfs state; ecfs mount pool.toml mnt; diff -r source mnt; cp source/large mnt/new; sync mnt/new")
