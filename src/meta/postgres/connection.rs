@@ -78,9 +78,8 @@ impl Connection {
 
     /// Calls `commit_alone`, which tells nothing but whether it has committed.
     pub fn commit_alone(&mut self, parameters: &[Value]) -> Result<bool, DatabaseError> {
-        let only_puts = parameters.last() == Some(&Value::ByteStrings(Vec::new()));
-        let statement = if only_puts { Statement::PutAlone } else { Statement::CommitAlone };
-        let rows = self.send(Request { statement: Some((statement, parameters)), ..Request::default() })?;
+        let rows = self
+            .send(Request { statement: Some((Statement::CommitAlone, parameters)), ..Request::default() })?;
         column(rows.first().ok_or(DatabaseError::Damaged)?, 0)
     }
 

@@ -146,7 +146,7 @@ impl Session {
     fn follow_server(&self, instance: Instance) -> Result<(), DatabaseError> {
         let _one_at_a_time = self.following.lock();
         self.check_lease()?;
-        if self.witness.trusts(&instance) {
+        if self.instance() == instance {
             return Ok(());
         }
         match self.examine(&instance) {

@@ -91,11 +91,7 @@ macro_rules! statements {
 impl Statement {
     /// Whether it calls a function that needs no transaction around it.
     pub fn is_call(self) -> bool {
-        matches!(self, Self::Fetch | Self::Commit) || self.commits_alone()
-    }
-
-    pub fn commits_alone(self) -> bool {
-        matches!(self, Self::CommitAlone | Self::PutAlone)
+        matches!(self, Self::Fetch | Self::Commit | Self::CommitAlone)
     }
 
     /// Whether it is several statements, which have no parameters and give no rows.
@@ -138,8 +134,6 @@ statements! {
     Fetch = "SELECT * FROM {schema}.fetch_ranges($1, $2, $3, $4)";
     Commit = "SELECT * FROM {schema}.commit_group($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)";
     CommitAlone = "SELECT {schema}.commit_alone($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)";
-    /// The same, with no keys to delete.
-    PutAlone = Statement::CommitAlone.sql();
     /// It is numbered as a commit is, so that a late one cannot undo a later one.
     Announce = "UPDATE {schema}.mounts SET attempted = $2, is_changing = $3 WHERE epoch = $1 AND attempted < $2 RETURNING epoch";
     /// The update changes nothing, but it makes the turn durable.

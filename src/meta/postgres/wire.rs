@@ -31,7 +31,15 @@ struct Wire {
     schema: String,
     /// `None` until a call has needed to know.
     is_direct: Cell<Option<bool>>,
-    prepared: RefCell<BTreeMap<Statement, tokio_postgres::Statement>>,
+    prepared: RefCell<BTreeMap<Form, tokio_postgres::Statement>>,
+}
+
+/// A statement as it is prepared, and whether that is as a lone commit with keys to delete.
+type Form = (Statement, bool);
+
+fn form_of(statement: Statement, parameters: &[Value]) -> Form {
+    let deletes = matches!(parameters.last(), Some(Value::ByteStrings(keys)) if !keys.is_empty());
+    (statement, statement == Statement::CommitAlone && deletes)
 }
 
 impl From<tokio_postgres::Error> for DatabaseError {
@@ -122,8 +130,10 @@ impl Wire {
 
     /// Planning a call anew takes a near server a third as long as all the rest.
     async fn prepare(&self, request: &Request<'_>) -> Result<(), tokio_postgres::Error> {
-        let is_due = |(call, _): &(Statement, _)| {
-            call.is_call() && !request.commits && !self.prepared.borrow().contains_key(call)
+        let is_due = |&(call, parameters): &(Statement, _)| {
+            call.is_call()
+                && !request.commits
+                && !self.prepared.borrow().contains_key(&form_of(call, parameters))
         };
         let Some((call, parameters)) = request.statement.filter(is_due) else { return Ok(()) };
         if self.is_direct.get().is_none() {
@@ -133,10 +143,10 @@ impl Wire {
         }
         if self.is_direct.get() == Some(true) {
             let types = Vec::from_iter(parameters.iter().map(|value| typed(value).1));
-            let sql =
-                if call.commits_alone() { &commit_alone(call == Statement::CommitAlone) } else { call.sql() };
+            let form = form_of(call, parameters);
+            let sql = if call == Statement::CommitAlone { &commit_alone(form.1) } else { call.sql() };
             let prepared = self.client.prepare_typed(&self.qualified(sql), &types).await?;
-            self.prepared.borrow_mut().insert(call, prepared);
+            self.prepared.borrow_mut().insert(form, prepared);
         }
         Ok(())
     }
@@ -147,12 +157,14 @@ impl Wire {
             let script = self.qualified(&statement.sql().replace("{commit_alone}", &commit_alone(true)));
             return Ok(self.run(Some(&script)).await.map(|_| Vec::new())?);
         }
-        let (parameters, prepared) =
-            (parameters.iter().map(typed), self.prepared.borrow().get(&statement).cloned());
+        let (parameters, prepared) = (
+            parameters.iter().map(typed),
+            self.prepared.borrow().get(&form_of(statement, parameters)).cloned(),
+        );
         let rows = match prepared {
             Some(prepared) => {
                 let values = Vec::from_iter(parameters.map(|(value, _)| value));
-                if statement.commits_alone() {
+                if statement == Statement::CommitAlone {
                     return Ok(vec![vec![(self.client.execute(&prepared, &values).await? > 0).into()]]);
                 }
                 self.client.query(&prepared, &values).await?

@@ -114,10 +114,6 @@ impl Witness {
         self.seen.lock().instance.clone()
     }
 
-    pub fn trusts(&self, instance: &Instance) -> bool {
-        self.seen.lock().instance == *instance
-    }
-
     pub fn trust(&self, instance: Instance) {
         Arc::make_mut(&mut self.seen.lock()).instance = instance;
     }

@@ -70,9 +70,7 @@ fn travel() {
 }
 
 fn is_commit(request: &Request) -> bool {
-    request.statement.is_some_and(|(statement, _)| {
-        statement.commits_alone() || matches!(statement, Statement::Commit | Statement::Write)
-    })
+    matches!(request.statement, Some((Statement::Commit | Statement::CommitAlone | Statement::Write, _)))
 }
 
 fn broken() -> DatabaseError {

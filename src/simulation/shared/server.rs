@@ -142,7 +142,7 @@ impl State {
         let own_row = || [(Lock::Mounts, false), (Lock::Mount(given.int(1)), true)];
         match statement {
             Write => [(Lock::Entries, false)].into_iter().chain(own_row()).collect(),
-            Commit | CommitAlone | PutAlone => {
+            Commit | CommitAlone => {
                 let (locks, writes) = if statement == Commit {
                     (given.at::<Vec<i64>>(7), given.int(14) > 0)
                 } else {

@@ -279,7 +279,7 @@ impl Tables {
                 let turn = if given.int(14) > 0 && !globals.is_standby { globals.take_turn() } else { 0 };
                 (self.answer_of_function(globals, [verdict.to_string().into(), turn.into()]), edit)
             }
-            CommitAlone | PutAlone => {
+            CommitAlone => {
                 let is_done = (globals.take_turn() == given.int(5) + 1 || !fence::stands("turns"))
                     && globals.instance() == given.at::<String>(3)
                     && own.is_some_and(|own| {

@@ -195,7 +195,7 @@ impl Stager {
             self.own.lock().get_mut(&id).map(|own| std::mem::take(&mut own.rows)).unwrap_or_default();
         self.namespace.view(|view| {
             let Some(usage) = schema::usage().get(view, &id)? else { return Ok(None) };
-            if !is_staged(view, id)? {
+            if schema::objects().get(view, &id)?.is_some() {
                 return Ok(None);
             }
             let pack = Pack::new(id, self.objects.topology().policy_or_strongest(usage.policy));

@@ -139,10 +139,8 @@ fn adopt(connection: &mut Connection, devices: &Devices, roots: &Roots) -> Resul
     let stored_features = stored.features.clone();
     let is_own = binding::follows(&stored, &roots.newest) && !binding::is_bound_elsewhere(&stored, server);
     // A leader may have died between storing a checkpoint in the database and naming it on the devices.
-    let is_unpublished = |newest: &&_| Some(*newest) != roots.newest.checkpoints.last();
-    let unpublished = stored.checkpoints.last().filter(is_unpublished);
     let has_checkpoint_more =
-        unpublished.is_some_and(|object| !devices.inventory.places(object.id).is_empty());
+        stored.checkpoints.last() != roots.newest.checkpoints.last() && is_checkpoint_on(devices, &stored);
     let is_ahead =
         is_own && (has_checkpoint_more || !connection.query(Statement::AnyChanged, &[])?.is_empty());
     let Some(mut base) = base_for_adoption(stored, &roots.newest, server, devices) else {
@@ -173,10 +171,14 @@ fn adopt(connection: &mut Connection, devices: &Devices, roots: &Roots) -> Resul
     store(connection, &root).map(|()| Some(root))
 }
 
+/// Whether the devices have archives of the root's newest checkpoint.
+fn is_checkpoint_on(devices: &Devices, root: &Root) -> bool {
+    root.checkpoints.last().is_some_and(|newest| !devices.inventory.places(newest.id).is_empty())
+}
+
 /// The root to go on from, if the database lacks nothing that the devices have and yet no mount would take it.
 fn base_for_adoption(stored: Root, held: &Root, server: Server, devices: &Devices) -> Option<Root> {
-    let newest = stored.checkpoints.last();
-    let has_same_checkpoint = newest == held.checkpoints.last();
+    let has_same_checkpoint = stored.checkpoints.last() == held.checkpoints.last();
     if !binding::follows(&stored, held) {
         // The database's root needs nothing that has been freed, as freeing comes only after a new
         // checkpoint.
@@ -184,7 +186,6 @@ fn base_for_adoption(stored: Root, held: &Root, server: Server, devices: &Device
     }
     let was_interrupted =
         stored.lineage.parent == Some(held.point()) && binding::is_bound_elsewhere(held, server);
-    let is_on_devices =
-        has_same_checkpoint || newest.is_some_and(|newest| !devices.inventory.places(newest.id).is_empty());
+    let is_on_devices = has_same_checkpoint || is_checkpoint_on(devices, &stored);
     (is_on_devices && (was_interrupted || binding::is_bound_elsewhere(&stored, server))).then_some(stored)
 }
