@@ -139,12 +139,16 @@ fn with_every_disk_filled_by_something_else_reads_go_on_and_writes_resume_with_r
     pool.verify_against_source();
 }
 
-/// For a mounted pool on `disks`, which are filled again before each step.
-fn delete_with_no_byte_free(pool: &Scratch, disks: &str) {
-    pool.sh(
-        "head -c 8M /dev/urandom | tee mnt/old > mnt/kept; ecfs snapshot create mnt daily; cp mnt/kept .",
-    )
-    .ok();
+/// Leaves the reserve whole, as no checkpoint is under way. So even a file that a snapshot has can be removed.
+const AT_REST: &str = "head -c 8M /dev/urandom | tee kept mnt/old > mnt/kept; ecfs snapshot create mnt daily
+                       ecfs unmount mnt; ecfs mount pool.toml mnt";
+/// Leaves a checkpoint to run while the disks fill, which may cost part of the reserve. No snapshot has `old`.
+const BUSY: &str = "head -c 8M /dev/urandom | tee kept mnt/gone > mnt/kept; ecfs snapshot create mnt daily
+                    rm mnt/gone; dd if=kept bs=8k status=none | tee mnt/old > mnt/beside";
+
+/// For a mounted pool on `disks`, which are filled again before each step. `write` makes the files.
+fn delete_with_no_byte_free(pool: &Scratch, disks: &str, write: &str) {
+    pool.sh(write).ok();
     hog(pool, disks);
     pool.sh("rm mnt/old; sync mnt").ok();
     pool.end_daemon(Signal::KILL);
@@ -158,15 +162,25 @@ fn delete_with_no_byte_free(pool: &Scratch, disks: &str) {
     pool.sh("ecfs snapshot delete mnt daily; ecfs gc mnt; head -c 1M kept > mnt/new; sync mnt/new; cmp kept mnt/kept").ok();
 }
 
-#[test]
-fn mounting_deleting_and_adding_a_device_work_on_disks_that_have_no_byte_free() {
+fn on_ext4() -> Scratch {
     let pool = Scratch::empty();
     pool.sh("for n in 1 2 3; do
                  truncate -s 48M image$n; mkfs.ext4 -q -m 0 -b 4096 image$n; mkdir -p disks/$n; mount -o loop image$n disks/$n
              done
              ecfs create pool.toml disks/{1..3}/ecfs --scheme 2+1 --mount mnt")
         .ok();
-    delete_with_no_byte_free(&pool, "disks/*");
+    pool
+}
+
+#[test]
+fn deleting_works_after_the_disks_were_filled_in_the_middle_of_a_checkpoint() {
+    delete_with_no_byte_free(&on_ext4(), "disks/*", BUSY);
+}
+
+#[test]
+fn mounting_deleting_and_adding_a_device_work_on_disks_that_have_no_byte_free() {
+    let pool = on_ext4();
+    delete_with_no_byte_free(&pool, "disks/*", AT_REST);
     pool.unmount();
     hog(&pool, "disks/*");
     pool.sh("ecfs device add pool.toml added; ecfs mount pool.toml mnt; cmp kept mnt/kept").ok();
@@ -184,7 +198,7 @@ fn nodes_whose_disks_have_no_byte_free_let_a_mount_delete() {
         "ecfs create pool.toml ecfs://198.18.0.{1..3}:7300/d1 --scheme 2+1 --secret-file secret --mount mnt",
     )
     .ok();
-    delete_with_no_byte_free(pool, "disks/*/d1");
+    delete_with_no_byte_free(pool, "disks/*/d1", AT_REST);
 }
 
 #[test]
