@@ -53,6 +53,9 @@ pub fn renewals(connection: &mut Connection) -> Result<Renewals, DatabaseError> 
 /// Gives mounts time to be heard. Returns those that were not. A mount that is at work gives up the silent by itself,
 /// unless it knows of an outage that may still keep them out.
 fn await_renewals(connection: &mut Connection, mut unheard: Renewals) -> Result<Renewals, DatabaseError> {
+    if unheard.is_empty() {
+        return Ok(unheard);
+    }
     let (started, first, mut patience) = (awake(), renewals(connection)?, GRACE);
     while !unheard.is_empty() && awake() - started < patience {
         clock::sleep(POLL_INTERVAL);
