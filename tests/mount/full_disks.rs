@@ -142,7 +142,7 @@ fn with_every_disk_filled_by_something_else_reads_go_on_and_writes_resume_with_r
 /// Leaves the reserve whole, as no checkpoint is under way. So even a file that a snapshot has can be removed.
 const AT_REST: &str = "head -c 8M /dev/urandom | tee kept mnt/old > mnt/kept; ecfs snapshot create mnt daily
                        ecfs unmount mnt; ecfs mount pool.toml mnt";
-/// Leaves a checkpoint to run while the disks fill, which may cost part of the reserve. No snapshot has `old`.
+/// May leave a checkpoint to run while the disks fill, which can cost part of the reserve. No snapshot has `old`.
 const BUSY: &str = "head -c 8M /dev/urandom | tee kept mnt/gone > mnt/kept; ecfs snapshot create mnt daily
                     rm mnt/gone; dd if=kept bs=8k status=none | tee mnt/old > mnt/beside";
 
@@ -173,7 +173,7 @@ fn on_ext4() -> Scratch {
 }
 
 #[test]
-fn deleting_works_after_the_disks_were_filled_in_the_middle_of_a_checkpoint() {
+fn deleting_works_on_disks_that_were_filled_right_after_a_burst_of_writes() {
     delete_with_no_byte_free(&on_ext4(), "disks/*", BUSY);
 }
 
