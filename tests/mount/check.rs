@@ -61,8 +61,9 @@ fn faults_are_listed_with_what_to_do() {
     ))
     .ok();
     // The root's entries by name.
-    pool.database().sh(r#"schema=$(psql -Atc "SELECT nspname FROM pg_namespace WHERE nspname LIKE 'ecfs%'")
-        psql -c "DELETE FROM $schema.entries WHERE encode(key, 'hex') LIKE '69000000000000000103%'""#);
+    pool.database().sh(
+        r#"psql -c "DELETE FROM $(schema).entries WHERE encode(key, 'hex') LIKE '69000000000000000103%'""#,
+    );
 
     let text = pool.sh("ecfs check pool.toml");
     assert_eq!(text.code, 1, "{}", text.stderr);

@@ -65,14 +65,15 @@ impl Database {
 
     fn command(&self, script: &str) -> Command {
         let setting = "PATH=$(printf '%s\n' /usr/lib/postgresql/*/bin | sort -V | tail -1):$PATH
-                       export PGHOST=$PWD PGUSER=ecfs PGDATABASE=postgres";
+                       export PGHOST=$PWD PGUSER=ecfs PGDATABASE=postgres
+                       schema() { psql -Atc '\\dn' | grep -o '^ecfs_[0-9a-f]*'; }";
         let mut command = Command::new("timeout");
         command.arg("120").args(AS_NOBODY.split(' ')).args(["bash", "-euc", &format!("{setting}\n{script}")]);
         command.current_dir(self.0.path()).env("HOME", self.0.path());
         command
     }
 
-    /// Runs a script as the server's user, in its directory and with its programs.
+    /// Runs a script as the server's user, in its directory and with its programs. `schema` names the pool's.
     #[track_caller]
     pub fn sh(&self, script: &str) -> String {
         let output = self.command(script).output().unwrap();
@@ -80,15 +81,17 @@ impl Database {
         String::from_utf8(output.stdout).unwrap()
     }
 
+    /// Runs SQL in the pool's schema.
+    #[track_caller]
+    pub fn in_schema(&self, sql: &str) -> String {
+        self.sh(&format!(r#"psql -qAt -v ON_ERROR_STOP=1 -c "SET search_path = $(schema); {sql}""#))
+    }
+
     /// How many rows the pool's metadata has under one of the letters of its schema.
     #[track_caller]
     pub fn rows_of(&self, table: char) -> u64 {
-        let schema = "psql -Atc \"SELECT nspname FROM pg_namespace WHERE nspname LIKE 'ecfs%'\"";
-        let count = format!(
-            "psql -Atc \"SELECT count(*) FROM $({schema}).entries WHERE get_byte(key, 0) = {}\"",
-            table as u8
-        );
-        self.sh(&count).trim().parse().unwrap()
+        let count = format!("SELECT count(*) FROM entries WHERE get_byte(key, 0) = {}", table as u8);
+        self.in_schema(&count).trim().parse().unwrap()
     }
 }
 

@@ -79,9 +79,7 @@ fn losing_the_database_loses_only_what_came_after_the_newest_checkpoint() {
     pool.sh("head -c 9M /dev/urandom | tee doomed > other/doomed").ok();
     eventually("a checkpoint is taken unasked", || {
         roots() != before
-            && pool.database().sh(
-                "psql -Atc \"SELECT count(*) FROM $(psql -Atc '\\dn' | grep -o '^ecfs_[0-9a-f]*').changed\"",
-            ) == "0\n"
+            && pool.database().sh("psql -Atc \"SELECT count(*) FROM $(schema).changed\"") == "0\n"
     });
     pool.database().sh("pg_dump -f backup");
     pool.fill_from_source();
@@ -92,7 +90,7 @@ fn losing_the_database_loses_only_what_came_after_the_newest_checkpoint() {
 
     let restore = format!("ecfs meta migrate pool.toml '{}' --restore", pool.database().url());
     pool.sh(&restore).fails(1, "Mount the pool as usual to keep them");
-    pool.database().sh("psql -c \"DROP SCHEMA $(psql -Atc '\\dn' | grep -o '^ecfs_[0-9a-f]*') CASCADE\"");
+    pool.database().sh("psql -c \"DROP SCHEMA $(schema) CASCADE\"");
     pool.sh("ecfs mount pool.toml mnt").fails(1, "does not have this pool's metadata");
     pool.database().sh("psql -f backup");
     pool.sh("ecfs mount pool.toml mnt").fails(1, "older than the pool's devices");
@@ -164,8 +162,9 @@ fn rights_to_the_schema_and_its_tables_are_enough_to_mount() {
         "ecfs create pool.toml disks/{{1..3}} --meta '{url}'; sed -i 's|//[^@]*@|//guest@|' pool.toml"
     ))
     .ok();
-    pool.database().sh(r#"schema=$(psql -Atc '\dn' | grep -o '^ecfs_[0-9a-f]*')
-        psql -v ON_ERROR_STOP=1 -c "CREATE ROLE guest LOGIN; GRANT USAGE ON SCHEMA $schema TO guest;
-            GRANT ALL ON ALL TABLES IN SCHEMA $schema TO guest""#);
+    pool.database().sh(
+        r#"psql -v ON_ERROR_STOP=1 -c "CREATE ROLE guest LOGIN; GRANT USAGE ON SCHEMA $(schema) TO guest;
+            GRANT ALL ON ALL TABLES IN SCHEMA $(schema) TO guest""#,
+    );
     pool.sh("grep guest pool.toml; ecfs mount pool.toml mnt; echo new > mnt/file; grep new mnt/file").ok();
 }

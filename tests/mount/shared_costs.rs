@@ -21,10 +21,6 @@ fn count_in_logs(pool: &Scratch, words: &str) -> u64 {
     pool.number(&format!("cat state/*/log other-state/*/log | {{ grep -c '{words}' || true; }}"))
 }
 
-fn in_schema(pool: &Scratch, sql: &str) -> String {
-    pool.database().sh(&format!(r#"psql -qAt -v ON_ERROR_STOP=1 -c "SET search_path = $(psql -Atc '\dn' | grep -o '^ecfs_[0-9a-f]*'); {sql}""#))
-}
-
 fn write_files(directory: &str, count: u64) -> String {
     format!("for n in {{1..{count}}}; do printf '%4000s' $n > {directory}/$n; done")
 }
@@ -66,7 +62,7 @@ fn eight_writers_on_one_mount_share_their_commits() {
         pool.database().url()
     ))
     .ok();
-    let in_schema = |sql| in_schema(&pool, sql);
+    let in_schema = |sql| pool.database().in_schema(sql);
     // The trigger stands for a database that is far away.
     in_schema(
         "CREATE FUNCTION dawdle() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(0.1); RETURN NULL; END';
@@ -86,16 +82,18 @@ fn eight_writers_on_one_mount_share_their_commits() {
 #[test]
 fn a_mount_that_commits_alone_heeds_another_mounts_lock_and_rename_at_once() {
     let pool = Scratch::mounted_twice("");
-    in_schema(
-        &pool,
-        "CREATE TABLE public.calls (is_group boolean);
+    pool.database().in_schema("CREATE TABLE public.calls (is_group boolean);
         CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql
             AS 'BEGIN INSERT INTO public.calls VALUES (current_query() ~ ''[.]commit_group''); RETURN NULL; END';
         CREATE TRIGGER note AFTER INSERT ON changed FOR EACH ROW EXECUTE FUNCTION note()",
     );
     pool.sh(&format!("touch mnt/{{name,lock,busy}}; {}; rm mnt/{{1..50}}", write_files("mnt", 50))).ok();
-    let share =
-        in_schema(&pool, "SELECT avg(is_group::int) FROM public.calls").trim().parse::<f64>().unwrap();
+    let share = pool
+        .database()
+        .in_schema("SELECT avg(is_group::int) FROM public.calls")
+        .trim()
+        .parse::<f64>()
+        .unwrap();
     assert!(share > 0.0 && share < 0.1, "{share}");
     // The loop keeps the first mount's cache fresh with nothing but its own commits.
     pool.sh(
@@ -129,10 +127,9 @@ fn staged_bytes_that_the_database_has_damaged_are_not_read_and_cost_no_other_fil
         .ok();
     // The trigger stands for a disk that changes a byte.
     pool.database().sh(
-        r#"schema=$(psql -Atc '\dn' | grep -o '^ecfs_[0-9a-f]*')
-        psql -v ON_ERROR_STOP=1 -c "CREATE FUNCTION damage() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN
+        r#"psql -v ON_ERROR_STOP=1 -c "CREATE FUNCTION damage() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN
             IF position(''doomed''::bytea IN NEW.value) > 0 THEN NEW.value := set_byte(NEW.value, 3, 0); END IF; RETURN NEW; END';
-            CREATE TRIGGER damage BEFORE INSERT ON $schema.entries FOR EACH ROW EXECUTE FUNCTION damage()""#,
+            CREATE TRIGGER damage BEFORE INSERT ON $(schema).entries FOR EACH ROW EXECUTE FUNCTION damage()""#,
     );
     // The writer stores its own copy of the bytes, so the damage counts only if the writer dies first.
     pool.sh("echo doomed > mnt/b; ecfs unmount mnt; ecfs mount pool.toml mnt; grep doomed mnt/b; rm mnt/b")

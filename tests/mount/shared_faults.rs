@@ -169,11 +169,7 @@ fn a_host_that_is_cut_off_cannot_declare_lost_what_another_is_using() {
 #[test]
 fn a_write_that_the_database_refuses_is_stored_once_and_holds_up_no_deletion() {
     let pool = Scratch::mounted_twice("");
-    let alter = |how: &str| {
-        pool.database().sh(&format!(
-            "psql -c \"ALTER TABLE $(psql -Atc '\\dn' | grep -o '^ecfs_[0-9a-f]*').entries {how}\""
-        ))
-    };
+    let alter = |how: &str| pool.database().sh(&format!("psql -c \"ALTER TABLE $(schema).entries {how}\""));
     pool.write_random("file", 3 << 20, 1);
     pool.sh("touch mnt/doomed").ok();
     alter(&format!("ADD CONSTRAINT no_objects CHECK (get_byte(key, 0) <> {})", b'o'));

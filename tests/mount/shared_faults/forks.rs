@@ -117,9 +117,7 @@ fn a_leader_that_is_left_on_the_former_primary_frees_nothing_and_stops() {
     assert!(pool.sh("cat state/*/log").ok().contains("another copy of it has them"));
     pool.sh("cmp old other/old; cmp old other/new").ok();
     // So that the other need not wait for its role.
-    pool.database().sh(
-        r#"psql -p 5433 -c "UPDATE $(psql -Atc '\dn' | grep -o '^ecfs_[0-9a-f]*').pool SET keeper = NULL""#,
-    );
+    pool.database().sh(r#"psql -p 5433 -c "UPDATE $(schema).pool SET keeper = NULL""#);
     pool.sh("ecfs scrub other").ok();
 }
 
@@ -218,11 +216,7 @@ fn an_upgrade_waits_for_the_last_mount_of_the_first_release() {
     let database = pool.database();
     pool.sh(concat!("tar -xJf '", env!("CARGO_MANIFEST_DIR"), "/tests/formats/1/postgres.tar.xz'")).ok();
     database.sh(&format!("psql -qv ON_ERROR_STOP=1 -f '{}'", pool.path("dump.sql").display()));
-    let in_schema = |sql: &str| {
-        database.sh(&format!(
-            r#"psql -c "SET search_path = $(psql -Atc '\dn' | grep -o '^ecfs_[0-9a-f]*'); {sql}""#
-        ))
-    };
+    let in_schema = |sql: &str| pool.database().in_schema(sql);
     in_schema("DELETE FROM mounts");
     point_at(&pool, "pool.toml", &database.url());
     pool.mount();
