@@ -61,7 +61,7 @@ pub fn daemon_at(entry: &MountEntry) -> Result<Client, CliError> {
 
 /// The mounts of `pool_file` by root, this user or the file's owner. Any other user could mount something
 /// under its name, and must not be sent keys or be believed.
-fn mounts_of(pool_file: &Path) -> Vec<MountEntry> {
+pub fn mounts_of(pool_file: &Path) -> Vec<MountEntry> {
     let users = [
         Some(0),
         Some(rustix::process::geteuid().as_raw()),

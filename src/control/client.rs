@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
-use rustix::process::{PidfdFlags, pidfd_open};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use super::wire::{by_short_name, receive, send};
 use super::{Greeting, Interim, Reply, Request, relay};
@@ -22,6 +22,11 @@ const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
 pub enum ControlError {
     #[error("cannot reach the daemon through {0:?}: {1}")]
     Unreachable(PathBuf, io::Error),
+    #[error(
+        "the pool's daemon, process {0}, does not answer\n  \
+         If it was stopped, `kill -CONT {0}` lets it go on. `kill -9 {0}` ends it, and loses what is not yet durable."
+    )]
+    Silent(Pid),
     #[error("the pool's daemon serves only the user who mounted it, and root")]
     NotOwner,
     #[error("the pool's daemon is from another release of ecfs\n  Unmount the pool, and mount it again.")]
@@ -64,8 +69,10 @@ impl Client {
     /// `None` when no daemon listens there.
     pub fn at_socket(socket: &Path) -> Result<Option<Self>, ControlError> {
         use io::ErrorKind::{ConnectionRefused, ConnectionReset, NotFound, UnexpectedEof};
-        let connect = || {
+        let mut peer = None;
+        let mut connect = || {
             let stream = by_short_name(socket, |name| UnixStream::connect(name))?;
+            peer = rustix::net::sockopt::socket_peercred(&stream).ok();
             stream.set_read_timeout(Some(GREETING_TIMEOUT))?;
             let greeting = receive(&stream)?;
             stream.set_read_timeout(None)?;
@@ -79,7 +86,10 @@ impl Client {
                 Ok(None)
             }
             Err(error) if error.kind() == io::ErrorKind::Unsupported => Err(ControlError::OtherRelease),
-            Err(error) => Err(ControlError::Unreachable(socket.into(), error)),
+            Err(error) => Err(match peer {
+                Some(peer) if error.kind() == io::ErrorKind::WouldBlock => ControlError::Silent(peer.pid),
+                _ => ControlError::Unreachable(socket.into(), error),
+            }),
         }
     }
 
