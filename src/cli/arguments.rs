@@ -76,9 +76,8 @@ pub enum Command {
         /// The mount point
         #[arg(value_name = "DIR")]
         directory: PathBuf,
-        /// Detach even while files are open, once all that was written so far is durable
-        #[arg(long)]
-        lazy: bool,
+        #[command(flatten)]
+        manner: super::unmount::Manner,
     },
     /// Move the contents of directories into a pool, even one whose devices are on the same disks
     Adopt(super::adopt::Adopt),

@@ -10,6 +10,7 @@ mod detach;
 mod device;
 mod error;
 mod extract;
+mod hang;
 mod healing;
 mod job;
 mod key;
@@ -80,7 +81,7 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
                 None => daemon::run(&pool, &directory, &parsed, detached)?,
             }
         }
-        Command::Unmount { directory, lazy } => unmount::unmount(&directory, lazy)?,
+        Command::Unmount { directory, manner } => unmount::unmount(&directory, manner)?,
         Command::Status { target, json } => return status::run(&target, json),
         Command::Locate { path, pool, json } => locate::run(&path, pool.as_deref(), json)?,
         Command::Extract { pool, destination, paths, salvage, json } => {
