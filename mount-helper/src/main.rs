@@ -59,8 +59,12 @@ fn plan(
     let with_paths =
         |words: &[&str]| words.iter().map(OsString::from).chain(["--".into()]).chain(paths.clone()).collect();
     match (is_umount, paths.len()) {
-        (true, 1) if flags.contains('l') => Some(Action::Ecfs(with_paths(&["unmount", "--lazy"]))),
-        (true, 1) => Some(Action::Ecfs(with_paths(&["unmount"]))),
+        (true, 1) => {
+            let mut words = vec!["unmount"];
+            words.extend(flags.contains('l').then_some("--lazy"));
+            words.extend(flags.contains('f').then_some("--force"));
+            Some(Action::Ecfs(with_paths(&words)))
+        }
         (false, 2) if flags.contains('f') => Some(Action::Nothing),
         (false, 2) => {
             // As for any filesystem that root mounts, `suid` and `dev` are on unless an option says

@@ -9,7 +9,8 @@ use rustix::process::{Resource, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use super::target::{COPY_WAIT, RECHECK_INTERVAL, Target, daemon_at, mount_at};
+use super::hang::{is_alive, resolve_mount_point};
+use super::target::{COPY_WAIT, RECHECK_INTERVAL, Target, daemon_at, mount_at, mounts_of};
 use super::{CliError, detach, logging};
 use crate::config::{self, ConfigError, PoolFile, StateDirectory};
 use crate::control::{Greeting, Monitor, Server};
@@ -33,7 +34,7 @@ pub fn allow_many_files() {
 /// Clears away a dead mount, and refuses a live one.
 pub fn check_vacant(mount_point: &Path) -> Result<(), CliError> {
     while let Some(entry) = mount_at(mount_point) {
-        if !entry.is_dead() {
+        if is_alive(&entry)? {
             return Err(CliError::MountPointTaken(mount_point.into()));
         }
         fuse::unmount(mount_point, true)?;
@@ -53,7 +54,7 @@ pub fn run(
     let mut file = PoolFile::read(pool_file)?;
     file.cache_bytes = options.cache_bytes.unwrap_or(file.cache_bytes);
     file.listen = options.listen.or(file.listen);
-    let (mount_point, state) = (config::resolve(directory)?, StateDirectory::of_file(&file)?);
+    let (mount_point, state) = (resolve_mount_point(directory)?, StateDirectory::of_file(&file)?);
     fuse::check_support()?;
     let pool = open(&file, &mount_point, &state, options)?;
     let monitor = Monitor::start(&pool, &file, &mount_point).map_err(CliError::system("start a thread"))?;
@@ -77,7 +78,7 @@ pub fn run(
 
 fn remount(directory: &Path, options: &MountOptions) -> Result<(), CliError> {
     let entry =
-        mount_at(&config::resolve(directory)?).ok_or_else(|| CliError::NotMounted(directory.into()))?;
+        mount_at(&resolve_mount_point(directory)?).ok_or_else(|| CliError::NotMounted(directory.into()))?;
     if !options.is_read_only() && !daemon_at(&entry)?.greeting.is_writable {
         return Err(MountError::OpenedReadOnly(entry.mount_point).into());
     }
@@ -108,14 +109,22 @@ fn open(
     state: &StateDirectory,
     options: &MountOptions,
 ) -> Result<Arc<Pool>, CliError> {
-    if mount_at(mount_point)
-        .is_some_and(|entry| entry.pool_file == file.path && !entry.is_snapshot && !entry.is_dead())
+    let there = mount_at(mount_point);
+    if let Some(entry) = &there
+        && is_alive(entry)?
     {
-        return Err(CliError::AlreadyMounted(mount_point.into()));
+        let is_own = entry.pool_file == file.path && !entry.is_snapshot;
+        return Err(if is_own { CliError::AlreadyMounted } else { CliError::MountPointTaken }(
+            mount_point.into(),
+        ));
     }
-    check_vacant(mount_point)?;
+    // Without a database, the search for the pool's daemon calls into its other mounts.
+    if file.meta.is_none() {
+        mounts_of(&file.path).iter().try_for_each(|entry| is_alive(entry).map(drop))?;
+    }
     config::check_mount_point(mount_point, &file.locations, &state.0)?;
-    if !mount_point.metadata().map_err(ConfigError::io("mount on", mount_point))?.is_dir() {
+    if there.is_none() && !mount_point.metadata().map_err(ConfigError::io("mount on", mount_point))?.is_dir()
+    {
         return Err(ConfigError::io("mount on", mount_point)(rustix::io::Errno::NOTDIR).into());
     }
     allow_many_files();
@@ -142,6 +151,8 @@ fn serve(
     await_signal(sender.clone())?;
     let workers =
         pool.maintenance().start_workers(pool.parts()).map_err(CliError::system("start a thread"))?;
+    // A dead mount stays until now, so that programs do not write to the bare directory while the pool opens.
+    check_vacant(mount_point)?;
     let mounted = fuse::mount(pool.fs(), &file.path, server.socket.clone(), mount_point, options)?;
     let entry = mounted.entry.clone();
     server.watch(mounted.connection().map_err(CliError::system("watch the mount"))?);

@@ -37,6 +37,11 @@ pub enum CliError {
     )]
     DeadMount(Box<MountEntry>),
     #[error(
+        "the daemon of {0:?} does not answer\n  \
+         If it was stopped, `kill -CONT` lets it go on. `ecfs unmount --force {0:?}` unmounts without it."
+    )]
+    Hangs(PathBuf),
+    #[error(
         "not unmounting, as the latest changes cannot be made durable: {0}\n  Bring the devices back or free space on them, and try again. `umount -i` gives those changes up."
     )]
     NotDurable(ControlError),

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::daemon::{Event, await_signal, check_vacant, detach_own_mounts, spawn};
+use super::hang::resolve_mount_point;
 use super::target::Target;
 use super::{CliError, detach};
 use crate::config::{self, PoolFile, StateDirectory};
@@ -115,7 +116,7 @@ pub fn run(
 ) -> Result<(), CliError> {
     let mut file = PoolFile::read(pool_file)?;
     file.cache_bytes = options.cache_bytes.unwrap_or(file.cache_bytes);
-    let mount_point = config::resolve(directory)?;
+    let mount_point = resolve_mount_point(directory)?;
     fuse::check_support()?;
     check_vacant(&mount_point)?;
     config::check_mount_point(&mount_point, &file.locations, &StateDirectory::of_file(&file)?.0)?;

@@ -1,4 +1,4 @@
-//! Unmounts, and waits until that is safe.
+//! Unmounts, and waits until that is safe. Only a lazy or forced unmount goes on without a daemon that hangs.
 
 use std::os::unix::process::CommandExt;
 use std::path::Path;
@@ -6,23 +6,72 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use super::CliError;
+use super::hang::{HANG_TIMEOUT, Watch, pulse_of, resolve_mount_point};
 use super::target::{COPY_WAIT, RECHECK_INTERVAL, mount_at};
-use crate::config;
 use crate::control::{Client, ControlError, Reply, Request};
-use crate::fuse::{self, MountEntry, ecfs_mounts};
+use crate::fuse::{self, MountEntry, Pulse, ecfs_mounts};
 
 const OTHER_RELEASE_WAIT: Duration = Duration::from_secs(60);
+/// Longer than `HANG_TIMEOUT`, since at shutdown nobody tries a plain unmount again.
+const PLAIN_HANG_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a forced unmount waits for a daemon that does give signs of life.
+const FORCE_LIMIT: Duration = Duration::from_secs(30);
 
-pub fn unmount(directory: &Path, lazily: bool) -> Result<(), CliError> {
+#[derive(Clone, Copy, clap::Args)]
+pub struct Manner {
+    /// Detach even while files are open, once all that was written so far is durable or the daemon has hung for 10 seconds
+    #[arg(long)]
+    lazy: bool,
+    /// Unmount even if the daemon hangs, or cannot make everything durable within 30 seconds; open files then fail
+    #[arg(long)]
+    force: bool,
+}
+
+pub fn unmount(directory: &Path, manner: Manner) -> Result<(), CliError> {
     let entry =
-        mount_at(&config::resolve(directory)?).ok_or_else(|| CliError::NotMounted(directory.into()))?;
-    if rustix::process::geteuid().is_root() && entry.owner.0 != 0 {
-        return Err(unmount_as_owner(&entry, lazily));
+        mount_at(&resolve_mount_point(directory)?).ok_or_else(|| CliError::NotMounted(directory.into()))?;
+    let timeout = if manner.lazy || manner.force { HANG_TIMEOUT } else { PLAIN_HANG_TIMEOUT };
+    let outcome = match pulse_of(&entry, timeout)? {
+        Pulse::Silent => Err(CliError::Hangs(entry.mount_point.clone())),
+        _ if rustix::process::geteuid().is_root() && entry.owner.0 != 0 => {
+            return Err(unmount_as_owner(&entry, manner));
+        }
+        Pulse::Dead => {
+            log::warn!("the daemon had died; the next mount recovers all that was durable");
+            return Ok(fuse::unmount(&entry.mount_point, true)?);
+        }
+        Pulse::Answers(socket) => {
+            let (watch, own) =
+                (Watch { socket, timeout, limit: manner.force.then_some(FORCE_LIMIT) }, entry.clone());
+            watch.over(&entry.mount_point, move || unmount_safely(own, manner.lazy))
+        }
+    };
+    match outcome {
+        Err(CliError::Hangs(_)) if manner.lazy || manner.force => {
+            abandon(&entry, manner, "the daemon does not answer")
+        }
+        Err(CliError::NotDurable(cause) | CliError::TakenOver(cause)) if manner.force => {
+            abandon(&entry, manner, &cause.to_string())
+        }
+        outcome => outcome,
     }
-    if entry.is_dead() {
-        log::warn!("the daemon had died; the next mount recovers all that was durable");
-        return Ok(fuse::unmount(&entry.mount_point, true)?);
+}
+
+/// Unmounts without the daemon's help. It is not killed, as it may yet save what it holds.
+fn abandon(entry: &MountEntry, manner: Manner, reason: &str) -> Result<(), CliError> {
+    // The daemon may have begun to hang only after the unmount.
+    if mount_at(&entry.mount_point).as_ref() == Some(entry) {
+        if manner.force { fuse::unmount_by_force(entry) } else { fuse::unmount(&entry.mount_point, true) }?;
     }
+    log::warn!(
+        "unmounted, but the latest changes may not be durable: {reason}\n  \
+         The daemon saves them if it still can, and holds the pool until it ends. What was fsynced is safe."
+    );
+    Ok(())
+}
+
+/// Waits for the daemon at each step, and so hangs if that does.
+fn unmount_safely(entry: MountEntry, lazily: bool) -> Result<(), CliError> {
     let is_bound_elsewhere =
         ecfs_mounts().iter().any(|other| other.device_number == entry.device_number && *other != entry);
     if is_bound_elsewhere {
@@ -37,10 +86,14 @@ pub fn unmount(directory: &Path, lazily: bool) -> Result<(), CliError> {
             return unmount_leaving_daemon(&entry, lazily);
         }
     };
-    // If this sync fails, the request below fails too, and gives the reason.
-    let _ = entry.sync();
+    // The long wait is on the socket, as a call into the mount that the daemon has taken cannot be given up.
+    let synced = client.ask(&Request::Sync, &mut drop).and_then(|_| {
+        // If this sync fails, the request below fails too, and gives the reason.
+        let _ = entry.sync();
+        client.ask(&Request::Sync, &mut drop)
+    });
     // If the data cannot be made durable, the pool stays mounted so that the data is not lost.
-    if let Err(error) = client.ask(&Request::Sync, &mut drop) {
+    if let Err(error) = synced {
         let status = Client::at_mount(&entry).and_then(|client| client.ask(&Request::Status, &mut drop));
         let is_taken_over = matches!(status, Ok(Reply::Status(status)) if status.taken_over);
         return Err(if is_taken_over { CliError::TakenOver(error) } else { CliError::NotDurable(error) });
@@ -69,9 +122,10 @@ pub fn unmount(directory: &Path, lazily: bool) -> Result<(), CliError> {
 }
 
 /// Runs `unmount` again as the mount's owner, who alone can sync a FUSE mount. Returns only on failure.
-fn unmount_as_owner(entry: &MountEntry, lazily: bool) -> CliError {
+fn unmount_as_owner(entry: &MountEntry, manner: Manner) -> CliError {
     let mut command = Command::new("/proc/self/exe");
-    command.arg0("ecfs").arg("unmount").args(lazily.then_some("--lazy")).arg("--").arg(&entry.mount_point);
+    command.arg0("ecfs").arg("unmount").args(manner.lazy.then_some("--lazy"));
+    command.args(manner.force.then_some("--force")).arg("--").arg(&entry.mount_point);
     command.env_clear().env("PATH", "/usr/local/bin:/usr/bin:/bin").current_dir("/");
     CliError::System("act as the mount's owner", command.uid(entry.owner.0).gid(entry.owner.1).exec())
 }

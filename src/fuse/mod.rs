@@ -1,5 +1,6 @@
 //! Kernel requests in, replies out, and the mounting itself.
 
+mod abort;
 mod access;
 mod adapter;
 mod dispatch;
@@ -11,6 +12,7 @@ mod mount_table;
 mod options;
 mod parking;
 mod patience;
+mod pulse;
 mod query;
 mod races;
 mod set_id;
@@ -22,7 +24,9 @@ mod translate;
 pub use adapter::TAKEN_XATTR;
 pub use mount::{
     Connection, MountError, check_support, mount, mount_snapshot, register_umount_helper, remount, unmount,
+    unmount_by_force,
 };
-pub use mount_table::{MountEntry, ecfs_mounts};
+pub use mount_table::{MountEntry, ecfs_mounts, find_mount_point};
 pub use options::MountOptions;
+pub use pulse::Pulse;
 pub use query::{Answer, Query};

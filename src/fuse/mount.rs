@@ -12,6 +12,7 @@ use fuser::{Config, InitFlags, MountOption, Session, SessionACL};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::mount::{MountFlags, UnmountFlags};
 
+use super::abort::abort;
 use super::adapter::Adapter;
 use super::kernel_cache;
 use super::mount_table::{MountEntry, ecfs_mounts};
@@ -238,6 +239,19 @@ pub fn unmount(mount_point: &Path, lazily: bool) -> Result<(), MountError> {
     } else {
         Err(failed(io::Error::other(String::from_utf8_lossy(&output.stderr).trim())))
     }
+}
+
+/// Detaches a mount, and fails every call that waits for its daemon or is yet to come.
+pub fn unmount_by_force(entry: &MountEntry) -> Result<(), MountError> {
+    if is_root() {
+        let flags = UnmountFlags::FORCE | UnmountFlags::DETACH | UnmountFlags::NOFOLLOW;
+        let unmounted = rustix::mount::unmount(&entry.mount_point, flags);
+        return unmounted.map_err(|errno| MountError::Unmount(entry.mount_point.clone(), errno.into()));
+    }
+    if let Err(error) = abort(&entry.device_number) {
+        log::warn!("programs that use the mount go on waiting, as its connection cannot be aborted: {error}");
+    }
+    unmount(&entry.mount_point, true)
 }
 
 /// Has umount(8) call `umount.ecfs`, which waits for the daemon as the kernel does not.

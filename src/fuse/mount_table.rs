@@ -5,13 +5,16 @@ use std::fs::File;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::panic::resume_unwind;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use rustix::io::Errno;
 use rustix::process::{Gid, Uid};
 
 use super::adapter::CONTROL_XATTR;
 use crate::mount_table::{ECFS, ECFS_SNAPSHOT, Mount, MountTable};
+
+/// The kernel follows no more in one path.
+const MAX_SYMLINKS: usize = 40;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct MountEntry {
@@ -71,6 +74,20 @@ impl MountEntry {
 /// The ecfs mounts, oldest first, without those that another filesystem has been mounted over.
 pub fn ecfs_mounts() -> Vec<MountEntry> {
     ecfs_mounts_in(&MountTable::read())
+}
+
+/// The ecfs mount point that `path` names, without symlinks. Unlike `canonicalize`, this does not call into it.
+pub fn find_mount_point(path: &Path) -> Option<PathBuf> {
+    let (mounts, mut path) = (ecfs_mounts(), std::path::absolute(path).ok()?);
+    for _ in 0..MAX_SYMLINKS {
+        let parent = path.parent()?.canonicalize().ok()?;
+        let named = parent.join(path.file_name()?);
+        if mounts.iter().any(|entry| entry.mount_point == named) {
+            return Some(named);
+        }
+        path = parent.join(named.read_link().ok()?);
+    }
+    None
 }
 
 fn ecfs_mounts_in(table: &MountTable) -> Vec<MountEntry> {
