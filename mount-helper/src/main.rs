@@ -70,6 +70,7 @@ fn plan(
             // As for any filesystem that root mounts, `suid` and `dev` are on unless an option says
             // otherwise.
             options.splice(..0, is_root.then(|| "suid,dev".to_string()));
+            options.extend(flags.contains('s').then(|| "sloppy".to_string()));
             options.extend(flags.contains('r').then(|| "ro".to_string()));
             Some(Action::Ecfs(with_paths(&["mount", &format!("-o={}", options.join(","))])))
         }

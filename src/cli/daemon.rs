@@ -48,6 +48,7 @@ pub fn run(
     options: &MountOptions,
     is_detached: bool,
 ) -> Result<(), CliError> {
+    options.warn_of_unknown();
     if options.is_remount {
         return remount(directory, options);
     }

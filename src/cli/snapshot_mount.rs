@@ -114,6 +114,7 @@ pub fn run(
     options: &MountOptions,
     is_detached: bool,
 ) -> Result<(), CliError> {
+    options.warn_of_unknown();
     let mut file = PoolFile::read(pool_file)?;
     file.cache_bytes = options.cache_bytes.unwrap_or(file.cache_bytes);
     let mount_point = resolve_mount_point(directory)?;

@@ -15,6 +15,7 @@ mod patience;
 mod pulse;
 mod query;
 mod races;
+mod security_context;
 mod set_id;
 mod shared_memory;
 mod sharing;

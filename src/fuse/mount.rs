@@ -3,7 +3,7 @@
 use std::ffi::CString;
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::sync::{Arc, OnceLock};
@@ -41,6 +41,8 @@ pub enum MountError {
     NoFusermount(io::Error),
     #[error("cannot mount on {0:?}: {1}")]
     Mount(PathBuf, io::Error),
+    #[error("only root can mount with an SELinux context, as {FUSERMOUNT} does not pass one on")]
+    ContextNeedsRoot,
     #[error("cannot unmount {0:?}: {1}")]
     Unmount(PathBuf, io::Error),
     #[error(
@@ -147,8 +149,11 @@ fn start<A: fuser::Filesystem>(
     let kind = if options.snapshot.is_some() { ECFS_SNAPSHOT } else { ECFS };
     config.n_threads = Some(threads);
     config.acl = if is_root() || options.allows_others { SessionACL::All } else { SessionACL::Owner };
+    let contexts = options.contexts.for_kernel();
     let session = if is_root() {
-        mount_as_root(open_device()?, adapter, config, (pool_file, kind), mount_point, flags)
+        mount_as_root(open_device()?, adapter, config, (pool_file, kind), mount_point, (flags, &contexts))
+    } else if !contexts.is_empty() {
+        return Err(MountError::ContextNeedsRoot);
     } else {
         config.mount_options = fusermount_options(pool_file, kind, flags);
         Session::new(adapter, mount_point, &config)
@@ -169,15 +174,19 @@ fn mount_as_root<A: fuser::Filesystem>(
     config: Config,
     (pool_file, kind): (&Path, &str),
     mount_point: &Path,
-    flags: MountFlags,
+    (flags, contexts): (MountFlags, &str),
 ) -> io::Result<Session<A>> {
-    let data = format!(
-        "fd={},rootmode=40000,user_id=0,group_id=0,default_permissions,allow_other",
-        device.as_raw_fd()
-    );
+    let data = mount_data(device.as_raw_fd(), contexts);
     rustix::mount::mount(pool_file, mount_point, kind, flags, CString::new(data)?.as_c_str())?;
     Session::from_fd(adapter, device.into(), config.acl, config)
         .inspect_err(|_| drop(unmount(mount_point, true)))
+}
+
+fn mount_data(device: RawFd, contexts: &str) -> String {
+    let comma = if contexts.is_empty() { "" } else { "," };
+    format!(
+        "fd={device},rootmode=40000,user_id=0,group_id=0,default_permissions,allow_other{comma}{contexts}"
+    )
 }
 
 fn fusermount_options(pool_file: &Path, kind: &str, flags: MountFlags) -> Vec<MountOption> {
@@ -215,7 +224,8 @@ impl<A: fuser::Filesystem> Mounted<A> {
 /// Changes the kernel's flags, and then makes durable what was written under the old ones.
 pub fn remount(entry: &MountEntry, options: &MountOptions) -> Result<(), MountError> {
     let changed =
-        rustix::mount::mount_remount(&entry.mount_point, options.flags, "").map_err(io::Error::from);
+        rustix::mount::mount_remount(&entry.mount_point, options.flags, options.contexts.for_kernel())
+            .map_err(io::Error::from);
     changed.and_then(|()| entry.sync()).map_err(|error| MountError::Remount(entry.mount_point.clone(), error))
 }
 
@@ -271,4 +281,15 @@ pub fn register_umount_helper(entry: &MountEntry) {
         Err(error) => error.to_string(),
     };
     log::warn!("umount will not wait for this mount's daemon, so use `ecfs unmount`: {complaint}");
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn selinux_labels_follow_the_options_of_fuse() {
+        assert!(mount_data(3, "").ends_with(",allow_other"));
+        assert!(mount_data(3, r#"context="a,b""#).ends_with(r#",allow_other,context="a,b""#));
+    }
 }

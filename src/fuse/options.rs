@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use rustix::mount::MountFlags;
 
+use super::security_context::{BadLabel, SecurityContexts};
 use crate::config::ListenAddress;
 use crate::size::parse_size;
 
@@ -62,6 +63,9 @@ pub struct MountOptions {
     pub snapshot: Option<String>,
     /// The directory of that snapshot to mount, by its path in the pool.
     pub subdir: Option<PathBuf>,
+    pub(super) contexts: SecurityContexts,
+    /// The options that `sloppy` has let pass.
+    pub(super) unknown: Vec<String>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -76,6 +80,21 @@ pub enum OptionError {
     NoSnapshotName,
     #[error("mount option subdir goes only with snapshot=NAME")]
     SubdirAlone,
+    #[error(transparent)]
+    Context(#[from] BadLabel),
+    #[error("the mount options {0:?} have a quote that is not closed")]
+    OpenQuote(String),
+}
+
+/// Splits at the commas that are not in double quotes.
+fn split(list: &str) -> Result<Vec<&str>, OptionError> {
+    let mut is_quoted = false;
+    let options = list.split(|letter| {
+        is_quoted ^= letter == '"';
+        letter == ',' && !is_quoted
+    });
+    let options = options.collect();
+    if is_quoted { Err(OptionError::OpenQuote(list.into())) } else { Ok(options) }
 }
 
 impl MountOptions {
@@ -89,8 +108,12 @@ impl MountOptions {
             is_remount: false,
             snapshot: None,
             subdir: None,
+            contexts: SecurityContexts::default(),
+            unknown: Vec::new(),
         };
-        for option in lists.iter().flat_map(|list| list.split(',')) {
+        let given = lists.iter().map(|list| split(list)).collect::<Result<Vec<_>, _>>()?.concat();
+        let is_sloppy = given.contains(&"sloppy");
+        for option in given.into_iter().filter(|option| *option != "sloppy") {
             let (name, value) = option.split_once('=').unwrap_or((option, ""));
             if let Some((flag, sets, _)) =
                 FLAGS.iter().find(|(_, sets, clears)| option == *sets || option == *clears)
@@ -110,8 +133,13 @@ impl MountOptions {
                 options.subdir = Some(value.into());
             } else if name == "listen" {
                 options.listen = Some(value.parse().map_err(OptionError::Listen)?);
+            } else if SecurityContexts::is_option(name) {
+                options.contexts.set(name, value)?;
             } else if !IGNORED.contains(&name) && !name.starts_with("x-") && !name.starts_with("X-") {
-                return Err(OptionError::Unknown(option.into()));
+                if !is_sloppy {
+                    return Err(OptionError::Unknown(option.into()));
+                }
+                options.unknown.push(option.into());
             }
         }
         if options.snapshot.is_some() {
@@ -121,6 +149,10 @@ impl MountOptions {
             return Err(OptionError::SubdirAlone);
         }
         Ok(options)
+    }
+
+    pub fn warn_of_unknown(&self) {
+        self.unknown.iter().for_each(|option| log::warn!("ignoring unknown mount option {option:?}"));
     }
 
     pub fn is_read_only(&self) -> bool {
@@ -143,5 +175,29 @@ mod tests {
         assert_eq!(options.flags, MountFlags::NODEV | MountFlags::NOEXEC);
         assert_eq!(options.cache_bytes, Some(1 << 20));
         assert_eq!(parse("ro,noatme").unwrap_err().to_string(), "unknown mount option \"noatme\"");
+    }
+
+    #[test]
+    fn sloppy_lets_unknown_options_pass_wherever_it_stands_but_no_bad_value() {
+        let options = parse("noatme,noexec,sloppy,size=1").unwrap();
+        assert!(options.flags.contains(MountFlags::NOEXEC));
+        assert_eq!(options.unknown, ["noatme", "size=1"]);
+        assert!(parse("sloppy,cache_size=much").is_err());
+    }
+
+    #[test]
+    fn selinux_labels_reach_the_kernel_whole_and_only_if_it_has_selinux() {
+        let list =
+            r#"context=old,context="u:r:t:s0:c1,c2",ro,fscontext=u:r:f:s0,defcontext=d,rootcontext="r""#;
+        let options = parse(list).unwrap();
+        assert!(options.is_read_only());
+        assert_eq!(
+            options.contexts.for_kernel_with(true),
+            r#"context="u:r:t:s0:c1,c2",defcontext="d",fscontext="u:r:f:s0",rootcontext="r""#
+        );
+        assert_eq!(options.contexts.for_kernel_with(false), "");
+        for bad in ["context", r#"context="""#, r#"context="a,ro"#, r#"context=a",suid,"b"#] {
+            assert!(parse(bad).is_err(), "{bad}");
+        }
     }
 }

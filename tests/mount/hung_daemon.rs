@@ -132,6 +132,9 @@ fn plain_commands_name_the_way_out_of_a_stopped_daemon_and_force_frees_its_calle
 fn force_leaves_a_healthy_busy_mount_alone_but_unmounts_one_whose_disks_hang() {
     let pool = Scratch::empty();
     let disks = FaultyDisk::under_new_pool(&pool);
+    pool.unmount();
+    pool.set("device_timeout = \"3s\"\nneeded_device_timeout = \"3s\"");
+    pool.mount();
     pool.sh("exec 3> mnt/file; ecfs unmount --force mnt 3>&-").fails(1, "it is busy");
     disks.iter().for_each(|disk| disk.set(Fault::Hangs));
     let forced = pool.sh("echo kept > mnt/file; ecfs unmount --force mnt; ls mnt");

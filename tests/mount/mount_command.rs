@@ -73,6 +73,21 @@ fn fstab_options_are_honoured_or_ignored_as_mount_intends() {
 }
 
 #[test]
+fn a_sloppy_mount_warns_once_of_an_unknown_option_and_selinux_labels_are_accepted() {
+    let pool = Scratch::empty();
+    let machine = with_pool(&pool);
+    let mounted = machine.sh("mount -s -t ecfs -o noatme,noexec pool.toml mnt");
+    assert_eq!(mounted.stderr, "warning: ignoring unknown mount option \"noatme\"\n");
+    assert_eq!(flags(&machine), "rw,noexec,relatime");
+    // The machine has no SELinux, whatever its host has.
+    let labels = r#"'context="u:r:t:s0:c1,c2",rootcontext=u:r:t:s0'"#;
+    machine.sh(&format!("umount mnt; ecfs mount -o {labels} pool.toml mnt")).ok();
+    machine
+        .sh(&format!("ecfs mount -o remount,ro -o {labels} pool.toml mnt; touch mnt/new"))
+        .fails(1, "Read-only");
+}
+
+#[test]
 fn a_read_only_mount_writes_to_no_device_and_says_why_it_cannot_become_writable() {
     let pool = Scratch::empty();
     let machine = with_pool(&pool);
