@@ -54,6 +54,7 @@ mod format;
 mod ids;
 mod locks;
 mod mount_table;
+mod oom_score;
 mod plural;
 mod size;
 

@@ -15,6 +15,7 @@ use super::{CliError, detach, logging};
 use crate::config::{self, ConfigError, PoolFile, StateDirectory};
 use crate::control::{Greeting, Monitor, Server};
 use crate::fuse::{self, MountEntry, MountError, MountOptions, ecfs_mounts};
+use crate::oom_score;
 use crate::pool::{Access, Pool, describe_absent, device_statuses};
 
 /// After a signal, how long programs with open files have to finish.
@@ -162,6 +163,8 @@ fn serve(
         Event::Unmounted
     })?;
     fuse::register_umount_helper(&entry);
+    // Only now, so that the programs that helped to mount did not inherit the score.
+    oom_score::lower();
     if let Some(state) = detached {
         logging::leave_terminal(&state.log());
         detach::report_ready()?;

@@ -13,6 +13,7 @@ use crate::config::{self, ConfigError, Key};
 use crate::device::Directories;
 use crate::device::node::ClusterSecret;
 use crate::node::{self, Node, Repairer};
+use crate::oom_score;
 
 #[derive(Subcommand)]
 pub enum NodeCommand {
@@ -68,6 +69,7 @@ fn serve(
     }
     node.take_directories()?;
     daemon::allow_many_files();
+    oom_score::lower();
 
     for name in node.names() {
         let mut repairer = Repairer::new(node.clone(), name, secret.clone());

@@ -17,6 +17,7 @@ use crate::control::{Client, Reply, Request};
 use crate::fs::InodeId;
 use crate::fuse::{self, Answer, MountOptions, Query};
 use crate::locks::{Mutex, rank};
+use crate::oom_score;
 use crate::pool::{Access, Pool};
 
 /// Shorter than the time for which other commands wait for the pool.
@@ -149,6 +150,7 @@ fn serve(
         mounted.serve().unwrap_or_else(|error| log::error!("the FUSE session failed: {error}"));
         Event::Unmounted
     })?;
+    oom_score::lower();
     if is_detached {
         detach::report_ready()?;
     }

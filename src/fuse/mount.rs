@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::sync::{Arc, OnceLock};
 
 use fuser::{Config, InitFlags, MountOption, Session, SessionACL};
@@ -21,6 +21,7 @@ use super::parking::THREADS;
 use super::snapshot_adapter::{Ask, SnapshotAdapter};
 use crate::fs::{Filesystem, InodeId};
 use crate::mount_table::{ECFS, ECFS_SNAPSHOT};
+use crate::oom_score;
 
 const FUSE_DEVICE: &str = "/dev/fuse";
 const UMOUNT_HELPER: &str = "/sbin/umount.ecfs";
@@ -243,7 +244,8 @@ pub fn unmount(mount_point: &Path, lazily: bool) -> Result<(), MountError> {
     }
     let mut command = Command::new(FUSERMOUNT);
     command.arg(if lazily { "-uz" } else { "-u" }).arg("--").arg(mount_point).stdin(Stdio::null());
-    let output = command.output().map_err(MountError::NoFusermount)?;
+    let child = oom_score::spawn_unprotected(command.stdout(Stdio::null()).stderr(Stdio::piped()));
+    let output = child.and_then(Child::wait_with_output).map_err(MountError::NoFusermount)?;
     if output.status.success() {
         Ok(())
     } else {

@@ -89,6 +89,9 @@ fn a_killed_daemon_with_a_file_open_needs_no_manual_unmount() {
     pool.fill_from_source();
     let open = std::fs::File::open(pool.path("mnt/large")).unwrap();
     pool.end_daemon(Signal::KILL);
+    // Until a mount succeeds, the dead one keeps programs from writing to the bare directory.
+    pool.sh("mv disks away; ecfs mount pool.toml mnt || mv away disks; touch mnt/new")
+        .fails(1, "not connected");
     pool.mount();
     pool.verify_against_source();
     drop(open);
@@ -263,6 +266,26 @@ fn in_the_foreground_the_daemon_logs_to_standard_error_and_exits_cleanly() {
     let run = pool.sh("ecfs create pool.toml disks/{1..3}; ecfs mount --foreground pool.toml mnt &
                        until mountpoint -q mnt; do sleep 0.1; done; ecfs unmount mnt; wait $!");
     assert!(run.code == 0 && run.stderr.contains("info: pool \"pool\" is unmounted"), "{}", run.stderr);
+}
+
+/// A score above the default shows this also where root may not go below that.
+#[test]
+fn the_daemon_and_the_node_lower_their_oom_score_and_a_hook_does_not_inherit_it() {
+    let pool = Scratch::empty();
+    pool.sh("ecfs create pool.toml disks/{1..3}; ecfs node secret secret").ok();
+    let scores = pool.path("scores");
+    pool.set(&format!(
+        r#"on_health_change = ["sh", "-c", "cat /proc/self/oom_score_adj > {}"]"#,
+        scores.display()
+    ));
+    pool.sh("choom -n 500 -- ecfs mount pool.toml mnt; rm -f scores; mv disks/3 away").ok();
+    eventually("the hook has run", || std::fs::read(&scores).is_ok_and(|score| !score.is_empty()));
+    assert_eq!(pool.sh("cat scores").ok(), "500\n");
+    let daemon = format!("test $(</proc/{}/oom_score_adj) -le 0", pool.status()["pid"]);
+    eventually("the daemon's score is low", || pool.sh(&daemon).code == 0);
+    pool.sh("choom -n 500 -- ecfs node serve --listen 127.0.0.1:0 --secret-file secret served > said &
+             trap 'kill $!' EXIT; until test -s said; do sleep 0.05; done; test $(</proc/$!/oom_score_adj) -le 0")
+        .ok();
 }
 
 #[test]
