@@ -17,6 +17,7 @@ use rustix::process::{Pid, Signal};
 use super::alarm::{Change, Condition};
 use crate::config::PoolFile;
 use crate::device::printable;
+use crate::oom_score;
 
 const TIME_LIMIT: Duration = Duration::from_secs(60);
 const RECHECK_INTERVAL: Duration = Duration::from_millis(50);
@@ -104,7 +105,8 @@ fn run(command: &mut Command, limit: Duration) -> Result<(), HookError> {
     let (mut pipe, writer) = io::pipe()?;
     rustix::fs::fcntl_setfl(&pipe, OFlags::NONBLOCK).map_err(io::Error::from)?;
     command.current_dir("/").process_group(0).stdin(Stdio::null()).stdout(Stdio::null()).stderr(writer);
-    let (mut child, started, mut complaint) = (command.spawn()?, Instant::now(), Vec::new());
+    let (mut child, started, mut complaint) =
+        (oom_score::spawn_unprotected(command)?, Instant::now(), Vec::new());
     loop {
         let ended = child.try_wait()?;
         let _ = (&mut pipe).take(1 << 20).read_to_end(&mut complaint);
