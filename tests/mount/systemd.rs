@@ -1,4 +1,4 @@
-//! The example unit and fstab line, under a real systemd as PID 1 of the test's own namespaces.
+//! The services, the example unit and the fstab line, under a real systemd as PID 1 of the test's own namespaces.
 
 use std::path::PathBuf;
 
@@ -39,6 +39,16 @@ impl Server {
 
     fn with_fstab_line() -> Self {
         Self::new("cat \"$examples/fstab.example\" >> etc/fstab")
+    }
+
+    fn with_service() -> Self {
+        Self::new(
+            r#"cp "$examples/ecfs-mount@.service" etc/systemd/system/; cd etc/systemd/system
+               mkdir multi-user.target.wants ecfs-mount@tank.service.d
+               ln -s ../ecfs-mount@.service multi-user.target.wants/ecfs-mount@tank.service
+               echo -e '[Unit]\nAfter='"$(echo mnt-disk{1..6}.mount)"'\n[Service]\nRestartSec=0.2' \
+                   > ecfs-mount@tank.service.d/override.conf"#,
+        )
     }
 
     pub fn boot(&self) -> Machine<'_> {
@@ -135,6 +145,38 @@ fn the_example_unit_starts_without_a_disk_and_fails_clearly_without_most() {
 #[test]
 fn the_example_fstab_line_starts_without_a_disk_and_fails_clearly_without_most() {
     starts_without_a_disk_and_fails_clearly_without_most(Server::with_fstab_line());
+}
+
+#[test]
+fn the_mount_service_loses_nothing_at_shutdown() {
+    loses_nothing_at_shutdown(Server::with_service());
+}
+
+#[test]
+fn the_mount_service_brings_a_dead_mount_back_but_not_one_that_was_unmounted() {
+    let server = Server::with_service();
+    let machine = server.boot();
+    let show = "systemctl show ecfs-mount@tank -P";
+    for (restarts, signal) in [(1, "KILL"), (2, "ABRT")] {
+        machine
+            .sh(&format!("echo {signal} > /mnt/tank/file; sync /mnt/tank; kill -{signal} $({show} MainPID)"))
+            .ok();
+        machine.wait_for(&format!("test $({show} NRestarts)$({show} SubState) = {restarts}running"));
+        assert_eq!(
+            machine.sh("cat /mnt/tank/file; grep -c /mnt/tank /proc/mounts").ok(),
+            format!("{signal}\n1\n")
+        );
+    }
+    machine.sh(&format!("rm /mnt/tank/file; {WRITE_WITHOUT_SYNC}; systemctl stop ecfs-mount@tank")).ok();
+    assert_eq!(machine.sh(&format!("flock -n disks/1 true; {show} Result; ls /mnt/tank")).ok(), "success\n");
+    server.pool.verify_copy_without(&[1, 2]);
+
+    machine.sh("systemctl start ecfs-mount@tank; diff -r source /mnt/tank; umount /mnt/tank").ok();
+    machine.wait_for(&format!("test $({show} ActiveState) = inactive"));
+
+    // A mount that fails is tried again, as its disks may be late.
+    machine.sh("mv /etc/ecfs/tank.toml .; systemctl start ecfs-mount@tank || mv tank.toml /etc/ecfs/").ok();
+    machine.wait_for("cmp source/file /mnt/tank/file");
 }
 
 #[test]
