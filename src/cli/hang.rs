@@ -2,6 +2,7 @@
 //!
 //! The timeout is on the daemon's signs of life and not on its work, so one that is only slow is waited for.
 
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -58,7 +59,7 @@ impl Watch {
             select! {
                 recv(outcome) -> outcome => return outcome.unwrap_or(Err(CliError::Reported(1))),
                 recv(greetings) -> _ => last_sign = Instant::now(),
-                recv(notice) -> _ => log::warn!("still waiting for the daemon to make everything durable"),
+                recv(notice) -> _ => log::warn!("the daemon answers but has not finished; only a forced unmount stops waiting"),
                 recv(at(last_sign + self.timeout)) -> _ => break,
                 recv(limit) -> _ => break,
             }
@@ -72,9 +73,11 @@ impl Watch {
         in_thread(move || {
             loop {
                 std::thread::sleep(GREETING_INTERVAL);
-                let greeted = socket.as_deref().map(Client::at_socket);
-                let is_silent =
-                    matches!(greeted, Some(Err(ControlError::Silent(_) | ControlError::Unreachable(..))));
+                let is_silent = match socket.as_deref().map(Client::at_socket) {
+                    Some(Err(ControlError::Silent(_))) => true,
+                    Some(Err(ControlError::Unreachable(_, error))) => error.kind() == ErrorKind::WouldBlock,
+                    _ => false,
+                };
                 if !is_silent && sender.send(()).is_err() {
                     return;
                 }
