@@ -46,6 +46,8 @@ mod cipher;
 mod codec;
 mod ring;
 
+mod oom_score;
+
 mod allocator;
 mod backoff;
 mod clock;
@@ -54,7 +56,6 @@ mod format;
 mod ids;
 mod locks;
 mod mount_table;
-mod oom_score;
 mod plural;
 mod size;
 
