@@ -14,7 +14,7 @@ use super::target::{COPY_WAIT, RECHECK_INTERVAL, Target, daemon_at, mount_at, mo
 use super::{CliError, detach, logging};
 use crate::config::{self, ConfigError, PoolFile, StateDirectory};
 use crate::control::{Greeting, Monitor, Server};
-use crate::fuse::{self, MountEntry, MountError, MountOptions, ecfs_mounts};
+use crate::fuse::{self, MountEntry, MountError, MountOptions, SyncRelay, ecfs_mounts};
 use crate::oom_score;
 use crate::pool::{Access, Pool, describe_absent, device_statuses};
 
@@ -157,6 +157,8 @@ fn serve(
     check_vacant(mount_point)?;
     let mounted = fuse::mount(pool.fs(), &file.path, server.socket.clone(), mount_point, options)?;
     let entry = mounted.entry.clone();
+    // Before the first write is served, and until the last sync is done.
+    let relay = pool.fs().is_writable().then(|| SyncRelay::start(pool.fs(), &entry)).transpose();
     server.watch(mounted.connection().map_err(CliError::system("watch the mount"))?);
     spawn("session", sender, move || {
         mounted.serve().unwrap_or_else(|error| log::error!("the FUSE session failed: {error}"));
@@ -169,7 +171,8 @@ fn serve(
         logging::leave_terminal(&state.log());
         detach::report_ready()?;
     }
-    log::info!("pool {:?} is mounted on {mount_point:?}", pool.name());
+    let lack = relay.as_ref().err().map(|error| format!("; `sync` does not reach it, as {error}"));
+    log::info!("pool {:?} is mounted on {mount_point:?}{}", pool.name(), lack.unwrap_or_default());
 
     if let Ok(Event::Signalled) = events.recv() {
         server.announce_closing();

@@ -9,7 +9,7 @@ use super::CliError;
 use super::hang::{HANG_TIMEOUT, Watch, pulse_of, resolve_mount_point};
 use super::target::{COPY_WAIT, RECHECK_INTERVAL, mount_at};
 use crate::control::{Client, ControlError, Reply, Request};
-use crate::fuse::{self, MountEntry, Pulse, ecfs_mounts};
+use crate::fuse::{self, MountEntry, Pulse, SyncRelay, ecfs_mounts};
 
 const OTHER_RELEASE_WAIT: Duration = Duration::from_secs(60);
 /// Longer than `HANG_TIMEOUT`, since at shutdown nobody tries a plain unmount again.
@@ -59,6 +59,9 @@ pub fn unmount(directory: &Path, manner: Manner) -> Result<(), CliError> {
 
 /// Unmounts without the daemon's help. It is not killed, as it may yet save what it holds.
 fn abandon(entry: &MountEntry, manner: Manner, reason: &str) -> Result<(), CliError> {
+    if let Err(error) = SyncRelay::abort_for(entry) {
+        log::warn!("`sync` may wait some minutes for this daemon: {error}");
+    }
     // The daemon may have begun to hang only after the unmount.
     if mount_at(&entry.mount_point).as_ref() == Some(entry) {
         if manner.force { fuse::unmount_by_force(entry) } else { fuse::unmount(&entry.mount_point, true) }?;

@@ -23,7 +23,7 @@ use crate::fs::{Filesystem, InodeId};
 use crate::mount_table::{ECFS, ECFS_SNAPSHOT};
 use crate::oom_score;
 
-const FUSE_DEVICE: &str = "/dev/fuse";
+pub const FUSE_DEVICE: &str = "/dev/fuse";
 const UMOUNT_HELPER: &str = "/sbin/umount.ecfs";
 const FUSERMOUNT: &str = "fusermount3";
 /// Each may have a connection to the pool's daemon.

@@ -27,6 +27,7 @@ mod files;
 mod full_disks;
 mod healing;
 mod histories;
+mod host_sync;
 mod hung_daemon;
 mod idle;
 mod installing;
