@@ -19,7 +19,11 @@ const ELASTIC: &str = "elastic_policies";
 const TIER: &str = "fast_tier";
 const SHARDS: &str = "mount_shards";
 
-const KNOWN: [(&str, NeededTo); 7] = [
+const KNOWN: [(&str, NeededTo); 9] = [
+    // Inodes have the flags of chattr(1), and those that are immutable or append-only are listed.
+    ("inode_flags", NeededTo::Write),
+    // Files may have ranges for which space is set aside.
+    ("reservations", NeededTo::Write),
     // Each mount of a shared pool keeps counts of its own and stages small files, in tables of their second format.
     (SHARDS, NeededTo::Read),
     // Objects of a policy may be narrower than it is, and lie on any of its devices. The first policy may have gone.

@@ -39,6 +39,8 @@ pub struct Attributes {
     pub size: u64,
     pub accessed: Time,
     pub modified: Time,
+    /// With the values of Linux's `FS_*_FL`.
+    pub flags: u32,
 }
 
 /// Something that the receiver has already.

@@ -28,6 +28,11 @@ pub struct InodeTail {
     pub position: u64,
     #[serde(rename = "x", skip_serializing_if = "is_default")]
     pub xattr_value_bytes: u64,
+    /// With the values of Linux's `FS_*_FL`.
+    #[serde(rename = "f", skip_serializing_if = "is_default")]
+    pub flags: u64,
+    #[serde(rename = "r", skip_serializing_if = "is_default")]
+    pub reserved: u64,
 }
 
 impl InodeTail {
@@ -35,7 +40,8 @@ impl InodeTail {
     pub fn read_usual(bytes: &[u8]) -> Option<Self> {
         const MAP: u8 = 0xa0;
         const ONE_LETTER: u8 = 0x61;
-        let (mut tail, (map, mut rest), mut letters) = (Self::default(), bytes.split_first()?, b"vpx".iter());
+        let (mut tail, (map, mut rest), mut letters) =
+            (Self::default(), bytes.split_first()?, b"vpxfr".iter());
         for _ in 0..map.checked_sub(MAP)? {
             let [ONE_LETTER, letter, first, after @ ..] = rest else { return None };
             let (digits, number);
@@ -52,7 +58,9 @@ impl InodeTail {
             match letters.find(|known| *known == letter)? {
                 b'v' => tail.volume = Some(number),
                 b'p' => tail.position = number,
-                _ => tail.xattr_value_bytes = number,
+                b'x' => tail.xattr_value_bytes = number,
+                b'f' => tail.flags = number,
+                _ => tail.reserved = number,
             }
         }
         rest.is_empty().then_some(tail)
@@ -99,6 +107,14 @@ pub struct ScheduleTail {
     pub yearly: u32,
 }
 
+#[derive(Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct StagedTail {
+    /// XXH3-64 of the row's bytes. A journal has checksums of its own, and a database may have none.
+    #[serde(rename = "c")]
+    pub checksum: Option<u64>,
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -112,6 +128,8 @@ mod tests {
                 volume: Some(number()).filter(|one| *one > 0),
                 position: number(),
                 xattr_value_bytes: number(),
+                flags: number(),
+                reserved: number(),
             };
             let mut bytes = Vec::new();
             ciborium::into_writer(&tail, &mut bytes).unwrap();
@@ -122,12 +140,4 @@ mod tests {
             assert!(quick.is_none() || quick == ciborium::from_reader(&bytes[..]).ok(), "{bytes:x?}");
         }
     }
-}
-
-#[derive(Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub struct StagedTail {
-    /// XXH3-64 of the row's bytes. A journal has checksums of its own, and a database may have none.
-    #[serde(rename = "c")]
-    pub checksum: Option<u64>,
 }

@@ -149,6 +149,10 @@ pub enum VolumeError {
     NotInSnapshot(String),
     #[error("{0:?} is or holds another volume, which is in the way\n  Move that volume aside, or delete it.")]
     InTheWay(String),
+    #[error(
+        "{0:?} is immutable or append-only, so nothing was changed\n  `chattr -ia` lifts that, and with -R for a whole tree."
+    )]
+    Protected(String),
     #[error("{0:?} lies below something that is not a directory now\n  Roll that back too.")]
     BelowAFile(String),
 }

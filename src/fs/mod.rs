@@ -36,13 +36,13 @@ pub use check::{Check, Checked};
 pub use coherence::{FileLocks, KernelCaching, Lock, Locker, Outdated, Sharers};
 pub use data::Writer;
 pub use error::{FsError, VolumeError};
-pub use filesystem::{Allocation, AttributeChanges, Filesystem};
+pub use filesystem::{AccessTimes, Allocation, AttributeChanges, Filesystem, SetIdLoss};
 pub use history::{Difference, History};
 pub use namespace::schema::Account;
 pub use namespace::snapshot::Period;
 pub use namespace::{
-    DirectoryEntry, Inode, InodeId, Kind, MAX_NAME_BYTES, NewInode, Owner, PolicyChange, RenameMode,
-    VolumeId, XattrMode,
+    DirectoryEntry, Flags, Inode, InodeId, Kind, MAX_NAME_BYTES, NewInode, Owner, PolicyChange, RenameMode,
+    SET_GROUP_ID, VolumeId, XattrMode,
 };
 pub use parts::Parts;
 #[cfg(any(test, fuzzing))]

@@ -12,8 +12,8 @@ use super::data::{
 };
 use super::namespace::{InodeId, Namespace, Owner};
 use super::space::{
-    Activity, Admission, Checkpointer, Compaction, Demotion, Evacuator, Finder, Garbage, Headroom, Mover,
-    Reclaimer, Remedies, Reshaping, WriteGate,
+    Activity, Admission, Checkpointer, Compaction, Demotion, Evacuator, Finder, FreeSpace, Garbage, Headroom,
+    Mover, Reclaimer, Remedies, Reshaping, WriteGate,
 };
 use crate::cipher::Cipher;
 use crate::meta::{Durability, Embedded, KeyStore, Mounts, Postgres, Pressure, RootStore};
@@ -191,6 +191,7 @@ impl Parts {
             gate.clone(),
             headroom.clone(),
             activity.clone(),
+            FreeSpace::new(&base, path(), ledger.clone(), reshaping.clone()),
             remedies,
         ));
         let Base { objects, cipher, namespace, durability, root, mounts, limits, credit, landing, .. } = base;

@@ -1,42 +1,47 @@
 //! The few checks of a caller's rights that the kernel leaves to the daemon.
 //!
-//! A request carries only a user and a group. The rest is read from /proc, which lacks a caller outside this
-//! process's pid namespace. What cannot be told is never taken to be allowed.
+//! What cannot be told of a caller is never taken to be allowed.
 
-use fuser::Request;
 use rustix::thread::CapabilitySet;
 
-use crate::fs::{Filesystem, FsError, Inode, InodeId};
+use super::caller::Caller;
+use crate::fs::{Filesystem, FsError, Inode, InodeId, SET_GROUP_ID, SetIdLoss};
 
 const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 
-fn status_field(request: &Request, name: &str) -> Option<String> {
-    let status = std::fs::read(format!("/proc/{}/status", request.pid())).ok()?;
-    String::from_utf8_lossy(&status).lines().find_map(|line| Some(line.strip_prefix(name)?.trim().into()))
+/// Whether a change by the caller leaves the set-ID bits alone.
+pub fn may_keep_set_id(caller: Caller) -> bool {
+    caller.has(CapabilitySet::FSETID).unwrap_or(caller.0.uid() == Some(0))
 }
 
-fn is_member(request: &Request, group: u32) -> Option<bool> {
-    if request.gid() == Some(group) {
-        return Some(true);
+pub fn may_keep_set_group_id(caller: Caller, group: u32) -> bool {
+    caller.is_member(group) == Some(true) || may_keep_set_id(caller)
+}
+
+/// What a file loses by a change that costs it its privileges. As on ext4, someone outside its group takes
+/// set-group-ID away even where that grants nothing.
+pub fn set_id_loss(caller: Caller, inode: &Inode) -> SetIdLoss {
+    let loses_both =
+        inode.permissions & SET_GROUP_ID != 0 && !may_keep_set_group_id(caller, inode.owner.group);
+    if loses_both { SetIdLoss::Both } else { SetIdLoss::Privileges }
+}
+
+/// Fails if the inode's flags forbid opening it so.
+pub fn check_flags(inode: &Inode, flags: i32) -> Result<(), FsError> {
+    match (flags & libc::O_ACCMODE, flags & libc::O_APPEND) {
+        (libc::O_RDONLY, _) => Ok(()),
+        (_, 0) => inode.flags.check_change(),
+        _ => inode.flags.check_addition(),
     }
-    Some(status_field(request, "Groups:")?.split_whitespace().any(|listed| listed.parse() == Ok(group)))
-}
-
-pub fn is_root_or_member(request: &Request, group: u32) -> bool {
-    request.uid() == Some(0) || is_member(request, group) == Some(true)
 }
 
 /// Whether the caller may open what the mode forbids.
-fn overrides_mode(request: &Request) -> Option<bool> {
-    let bits = u64::from_str_radix(&status_field(request, "CapEff:")?, 16).ok()?;
-    let held = CapabilitySet::from_bits_retain(bits);
-    if !held.intersects(CapabilitySet::DAC_OVERRIDE | CapabilitySet::DAC_READ_SEARCH) {
-        return Some(false);
+fn overrides_mode(caller: Caller) -> Option<bool> {
+    match caller.has(CapabilitySet::DAC_OVERRIDE)? {
+        true => Some(true),
+        // That capability allows only reading, which is for the kernel to sort out.
+        false => caller.has(CapabilitySet::DAC_READ_SEARCH).filter(|has| !has),
     }
-    // In another user namespace a capability holds only for some files.
-    let namespace = |process: &str| std::fs::read_link(format!("/proc/{process}/ns/user")).ok();
-    let is_here = namespace(&request.pid().to_string())? == namespace("self")?;
-    (is_here && held.contains(CapabilitySet::DAC_OVERRIDE)).then_some(true)
 }
 
 /// Whether the setting fs.protected_regular keeps all but a file's owner from opening it with `O_CREAT`.
@@ -56,12 +61,12 @@ fn is_protected(directory: &Inode, file: &Inode) -> bool {
 /// to be new, and checks nothing.
 pub fn may_open(
     fs: &Filesystem,
-    request: &Request,
+    caller: Caller,
     directory: InodeId,
     (id, file): (InodeId, &Inode),
     flags: i32,
 ) -> Result<Option<bool>, FsError> {
-    let is_owner = request.uid() == Some(file.owner.user);
+    let is_owner = caller.user() == Some(file.owner.user);
     if !is_owner && is_protected(&fs.inode(directory)?, file) {
         return Ok(Some(false));
     }
@@ -77,11 +82,11 @@ pub fn may_open(
         false if !group && !others => Some(false),
         false if !matches!(fs.xattr(id, ACCESS_ACL), Err(FsError::NoAttribute)) => None,
         false if group && others => Some(true),
-        false => is_member(request, file.owner.group).map(|is_member| if is_member { group } else { others }),
+        false => caller.is_member(file.owner.group).map(|is_member| if is_member { group } else { others }),
     };
     Ok(match by_mode {
         Some(true) => Some(true),
-        Some(false) => overrides_mode(request),
-        None => overrides_mode(request).filter(|overrides| *overrides),
+        Some(false) => overrides_mode(caller),
+        None => overrides_mode(caller).filter(|overrides| *overrides),
     })
 }

@@ -7,19 +7,24 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, FopenFlags, Generation, INodeNo, InitFlags,
-    KernelConfig, LockOwner, Notifier, OpenFlags, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyWrite, ReplyXattr, Request, RequestId, TimeOrNow, WriteFlags,
+    CopyFileRangeFlags, Errno, FallocateFlags, FileHandle, FileType, FopenFlags, Generation, INodeNo,
+    InitFlags, IoctlFlags, KernelConfig, LockOwner, LockType, Mode, Notifier, OpenFlags, RenameFlags,
+    ReplyAttr, ReplyCopyFileRange, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
+    ReplyEntry, ReplyIoctl, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request,
+    RequestId, SecurityContext, SetAttr, Whence, WriteFlags, XattrFlags,
 };
 
 use super::access;
+use super::access_times::AccessRules;
+use super::caller::Caller;
 use super::dispatch::{Call, Dispatcher};
+use super::found::Found;
+use super::inode_flags::Command;
 use super::kernel_cache::AskedName;
-use super::listing::DOT_ENTRIES;
+use super::listing::{DOT_ENTRIES, LEAVES_ACCESS_TIME};
 use super::parking::THREADS;
 use super::patience::patiently;
 use super::set_id;
@@ -27,8 +32,8 @@ use super::sharing::{Sharing, appends, lock_of, locks_of};
 use super::translate::{self, attributes, new_inode};
 use crate::clock::Timestamp;
 use crate::fs::{
-    AttributeChanges, DirectoryEntry, Filesystem, FsError, Inode, InodeId, KernelCaching, Kind,
-    MAX_NAME_BYTES, NewInode, Writer,
+    AttributeChanges, DirectoryEntry, Filesystem, FsError, InodeId, KernelCaching, Kind, MAX_NAME_BYTES,
+    NewInode, Writer,
 };
 
 /// On the mount's root, the path of the daemon's socket. It is not listed.
@@ -37,8 +42,6 @@ pub const CONTROL_XATTR: &str = "system.ecfs.control";
 pub const TAKEN_XATTR: &str = "system.ecfs.taken";
 
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
-/// The most that one copy request clones, as the reply has 32 bits for the length.
-const MAX_CLONE_BYTES: u64 = 1 << 31;
 const STATFS_BLOCK_BYTES: u32 = 4096;
 
 #[derive(Clone)]
@@ -49,43 +52,23 @@ pub struct Adapter {
     /// Changes to directories are durable before they are answered.
     pub syncs_directories: bool,
     pub notifier: Arc<OnceLock<Notifier>>,
+    /// What was agreed with the kernel.
     pub capabilities: InitFlags,
+    /// What the kernel can do, which tells its age.
+    pub offered: InitFlags,
+    pub access_rules: AccessRules,
     pub dispatcher: Arc<Dispatcher>,
     pub mounted_at: Timestamp,
     pub sharing: Arc<Sharing>,
 }
 
-/// An inode as the kernel is told of it.
-struct Found {
-    id: InodeId,
-    inode: Inode,
-    generation: Generation,
-    /// The kernel may remember the name that led to it.
-    is_same_for_all: bool,
-}
-
-impl Found {
-    fn new(fs: &Filesystem, (id, inode): (InodeId, Inode)) -> Result<Self, FsError> {
-        Ok(Self {
-            generation: Generation(fs.generation(id, &inode)?.into()),
-            id,
-            inode,
-            is_same_for_all: true,
-        })
-    }
-
-    /// What a name leads the caller to.
-    fn for_caller(
-        fs: &Filesystem,
-        request: &Request,
-        (id, mut inode): (InodeId, Inode),
-    ) -> Result<Self, FsError> {
-        if !set_id::has_two_faces(id, &inode) {
-            return Self::new(fs, (id, inode));
-        }
-        let id = set_id::face_for(request, id, &mut inode);
-        Ok(Self { is_same_for_all: false, ..Self::new(fs, (id, inode))? })
-    }
+/// What an open does to the kernel's cache of the file.
+enum Caching {
+    AsUsual,
+    /// The next read has to reach the daemon.
+    Dropped,
+    /// The file must not be mapped for writing, which the kernel refuses only without its cache.
+    Bypassed,
 }
 
 /// Sends the error, or runs the block with the value.
@@ -167,11 +150,11 @@ impl Adapter {
         reply: ReplyCreate,
     ) {
         let asked = self.asked_name(call, parent, name.unwrap_or_default());
-        let new = NewInode { is_opened: true, ..new };
+        let (new, caller) = (NewInode { is_opened: true, ..new }, Caller(request));
         let made = self.change_directory(call, |fs| {
             let name = name.map(OsStr::as_bytes);
             let made =
-                self.sharing.races.create_file(fs, (call, request), (parent.into(), name), &new, flags)?;
+                self.sharing.races.create_file(fs, (call, caller), (parent.into(), name), &new, flags)?;
             if let (Some(name), Some((id, _))) = (name, &made) {
                 self.sharing.memory_files.note_name(fs, parent.into(), name, *id);
             }
@@ -182,6 +165,25 @@ impl Adapter {
         answer!(self, reply, made, |made| {
             self.give_name(asked, |ttl| reply.created(&ttl, &self.held(&made), made.generation, handle, how))
         });
+    }
+
+    /// Checks an open against the inode.
+    fn examine_open(&self, fs: &Filesystem, id: InodeId, flags: i32) -> Result<Caching, FsError> {
+        let writes = flags & libc::O_ACCMODE != libc::O_RDONLY;
+        if !writes && !self.access_rules.counts_reads(flags) {
+            return Ok(Caching::AsUsual);
+        }
+        let inode = fs.inode(id)?;
+        access::check_flags(&inode, flags)?;
+        // Before Linux 6.6 a write past the cache left other readers with the old pages.
+        if writes && inode.flags.protects() && self.offered.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP) {
+            return Ok(Caching::Bypassed);
+        }
+        Ok(if self.access_rules.awaits_read(fs, (id, &inode), flags) {
+            Caching::Dropped
+        } else {
+            Caching::AsUsual
+        })
     }
 
     fn answer_xattr(&self, reply: ReplyXattr, room: u32, outcome: Result<Vec<u8>, Errno>) {
@@ -195,18 +197,23 @@ impl fuser::Filesystem for Adapter {
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_EXPORT_SUPPORT
             | InitFlags::FUSE_PARALLEL_DIROPS
-            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_SETXATTR_EXT
+            | InitFlags::FUSE_HAS_SYNCFS
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
         // Files that are opened for appending bypass the cache, and could not be mapped without this.
         wanted.set(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP, !self.caching.keeps_pages);
         wanted.set(InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS, self.fs.file_locks().is_some());
-        wanted.set(
-            InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_NO_OPENDIR_SUPPORT,
-            self.caching.keeps_listings,
-        );
-        self.capabilities = wanted & config.capabilities();
+        wanted.set(InitFlags::FUSE_CACHE_SYMLINKS, !self.access_rules.keeps_those_of_files());
+        wanted.set(InitFlags::FUSE_DO_READDIRPLUS, self.caching.keeps_listings);
+        let keeps_listings = self.caching.keeps_listings && !self.access_rules.keeps_those_of_directories();
+        wanted.set(InitFlags::FUSE_NO_OPENDIR_SUPPORT, keeps_listings);
+        (self.offered, self.capabilities) = (config.capabilities(), wanted & config.capabilities());
         let refused = |_| std::io::Error::from_raw_os_error(libc::EPROTO);
         config.add_capabilities(self.capabilities).map_err(|_| refused(0))?;
+        // fuser refuses this on an old kernel, and on a mount that is only for its owner.
+        let _ = config.add_capabilities(InitFlags::FUSE_ALLOW_IDMAP);
+        // The parts of one large direct write are to arrive in order, so that a crash leaves no later part alone.
+        config.remove_capabilities(InitFlags::FUSE_ASYNC_DIO);
         // Most reads come as the kernel's readahead, of which it sends only this many at once.
         config.set_max_background(2 * THREADS as u16).map_err(|_| refused(0))?;
         config.set_max_write(MAX_REQUEST_BYTES).map(drop).map_err(refused)
@@ -220,7 +227,7 @@ impl fuser::Filesystem for Adapter {
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let call = Call::new("lookup", request, parent);
         let asked = self.asked_name(call, parent, name);
-        match self.run(call, |fs| Found::for_caller(fs, request, self.find(call, parent, name)?)) {
+        match self.run(call, |fs| Found::for_caller(fs, Caller(request), self.find(call, parent, name)?)) {
             Err(errno) if errno == Errno::ENOENT => {
                 self.give_name(asked, |ttl| reply.entry(&ttl, &translate::no_such_name(), Generation(0)))
             }
@@ -243,33 +250,20 @@ impl fuser::Filesystem for Adapter {
         &self,
         request: &Request,
         ino: INodeNo,
-        mode: Option<u32>,
-        user: Option<u32>,
-        group: Option<u32>,
-        size: Option<u64>,
-        accessed: Option<TimeOrNow>,
-        modified: Option<TimeOrNow>,
-        _: Option<SystemTime>,
+        asked: SetAttr,
         _: Option<FileHandle>,
-        _: Option<SystemTime>,
-        _: Option<SystemTime>,
-        _: Option<SystemTime>,
-        _: Option<BsdFileFlags>,
         drops_privileges: bool,
         reply: ReplyAttr,
     ) {
         let call = Call::new("setattr", request, ino);
-        let now = self.fs.now();
-        let changes = AttributeChanges {
-            permissions: mode.map(|mode| mode as u16),
-            user,
-            group,
-            size,
-            accessed: accessed.map(|time| translate::timestamp(time, now)),
-            modified: modified.map(|time| translate::timestamp(time, now)),
-            drops_privileges,
-        };
-        let changed = self.change(call, |fs| fs.set_attributes(ino.into(), &changes));
+        let changed = self.change(call, |fs| {
+            let mut changes = translate::attribute_changes(&asked, fs.now());
+            // A request that changes nothing is all that the kernel sends where only the set-ID bits are to go.
+            if drops_privileges || changes == AttributeChanges::default() {
+                changes.set_id_loss = access::set_id_loss(Caller(request), &fs.inode(ino.into())?);
+            }
+            fs.set_attributes(ino.into(), &changes)
+        });
         answer!(self, reply, changed, |inode| reply.attr(self.ttl(ino), &attributes(ino.into(), &inode)));
     }
 
@@ -277,6 +271,7 @@ impl fuser::Filesystem for Adapter {
         let call = Call::new("readlink", request, ino);
         // A link that another mount has deleted has no target. Its missing inode has the kernel look it up again.
         let target = self.run(call, |fs| {
+            self.access_rules.note_read(fs, ino.into(), libc::O_RDONLY);
             fs.symlink_target(ino.into()).or_else(|error| fs.inode(ino.into()).and(Err(error)))
         });
         answer!(self, reply, target, |target| reply.data(&target));
@@ -287,14 +282,16 @@ impl fuser::Filesystem for Adapter {
         request: &Request,
         parent: INodeNo,
         name: &OsStr,
-        mode: u32,
-        umask: u32,
+        kind: FileType,
+        mode: Mode,
+        umask: Mode,
         device_number: u32,
         owner: fuser::Owner,
+        _: &[SecurityContext],
         reply: ReplyEntry,
     ) {
         let call = Call::new("mknod", request, parent);
-        answer!(self, reply, self.run(call, |_| translate::kind_of(mode)), |kind| {
+        answer!(self, reply, self.run(call, |_| translate::kind_of(kind)), |kind| {
             self.make(
                 call,
                 parent,
@@ -310,9 +307,10 @@ impl fuser::Filesystem for Adapter {
         request: &Request,
         parent: INodeNo,
         name: &OsStr,
-        mode: u32,
-        umask: u32,
+        mode: Mode,
+        umask: Mode,
         owner: fuser::Owner,
+        _: &[SecurityContext],
         reply: ReplyEntry,
     ) {
         let call = Call::new("mkdir", request, parent);
@@ -326,6 +324,7 @@ impl fuser::Filesystem for Adapter {
         name: &OsStr,
         target: &Path,
         owner: fuser::Owner,
+        _: &[SecurityContext],
         reply: ReplyEntry,
     ) {
         let call = Call::new("symlink", request, parent);
@@ -334,7 +333,10 @@ impl fuser::Filesystem for Adapter {
             call,
             parent,
             name,
-            &NewInode { target, ..new_inode(Kind::Symlink, 0o777, 0, owner) },
+            &NewInode {
+                target,
+                ..new_inode(Kind::Symlink, Mode::from_bits_retain(0o777), Mode::empty(), owner)
+            },
             reply,
         );
     }
@@ -344,11 +346,12 @@ impl fuser::Filesystem for Adapter {
         request: &Request,
         parent: INodeNo,
         name: &OsStr,
-        mode: u32,
-        umask: u32,
-        flags: i32,
+        mode: Mode,
+        umask: Mode,
+        flags: OpenFlags,
         _: bool,
         owner: fuser::Owner,
+        _: &[SecurityContext],
         reply: ReplyCreate,
     ) {
         let call = Call::new("create", request, parent);
@@ -357,7 +360,7 @@ impl fuser::Filesystem for Adapter {
             parent,
             Some(name),
             new_inode(Kind::File, mode, umask, owner),
-            flags,
+            flags.0,
             reply,
         );
     }
@@ -366,11 +369,12 @@ impl fuser::Filesystem for Adapter {
         &self,
         request: &Request,
         parent: INodeNo,
-        mode: u32,
-        umask: u32,
-        flags: i32,
+        mode: Mode,
+        umask: Mode,
+        flags: OpenFlags,
         _: bool,
         owner: fuser::Owner,
+        _: &[SecurityContext],
         reply: ReplyCreate,
     ) {
         let call = Call::new("tmpfile", request, parent);
@@ -379,7 +383,7 @@ impl fuser::Filesystem for Adapter {
             parent,
             None,
             new_inode(Kind::File, mode, umask, owner),
-            flags,
+            flags.0,
             reply,
         );
     }
@@ -440,29 +444,38 @@ impl fuser::Filesystem for Adapter {
         if InodeId::from(ino).is_read_only() && flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
             return reply.error(Errno::EROFS);
         }
-        if set_id::is_suspect(request, ino.into(), flags.0) {
+        if set_id::is_suspect(Caller(request), ino.into(), flags.0) {
             match self.run(call, |fs| fs.inode(ino.into())) {
                 Ok(inode) if !set_id::has_two_faces(ino.into(), &inode) => {}
                 refused => return reply.error(refused.err().unwrap_or(Errno::EACCES)),
             }
         }
+        let id = InodeId::from(ino);
+        let opened = self.run(call, |fs| {
+            fs.open_file(id)?;
+            self.examine_open(fs, id, flags.0).inspect_err(|_| fs.close_file(id))
+        });
         let (handle, how) = self.new_handle(flags.0);
-        if self.caching.keeps_pages {
-            return reply.opened(handle, how);
-        }
-        answer!(self, reply, self.run(call, |fs| fs.open_file(ino.into())), |()| {
-            self.invalidate(ino, None);
-            reply.opened(handle, how)
+        answer!(self, reply, opened, |caching| {
+            if !self.caching.keeps_pages || matches!(caching, Caching::Dropped) {
+                self.invalidate(ino, None);
+            }
+            match caching {
+                Caching::AsUsual => reply.opened(handle, how),
+                Caching::Dropped => reply.opened(handle, how - FopenFlags::FOPEN_KEEP_CACHE),
+                Caching::Bypassed => reply.opened(handle, how | FopenFlags::FOPEN_DIRECT_IO),
+            }
         });
     }
 
     /// `ENOSYS` tells a kernel that can do without opening to stop asking. It then caches listings until
     /// the directory's mtime changes, which another mount of a shared pool could put back.
-    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+    fn opendir(&self, _: &Request, _: INodeNo, flags: OpenFlags, reply: ReplyOpen) {
         if self.capabilities.contains(InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
             return reply.error(Errno::ENOSYS);
         }
-        reply.opened(FileHandle(0), FopenFlags::empty());
+        let handle = if flags.0 & libc::O_NOATIME == 0 { FileHandle(0) } else { LEAVES_ACCESS_TIME };
+        reply.opened(handle, FopenFlags::empty());
     }
 
     fn read(
@@ -472,13 +485,16 @@ impl fuser::Filesystem for Adapter {
         _: FileHandle,
         offset: u64,
         size: u32,
-        _: OpenFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
         let call = Call::new("read", request, ino);
-        answer!(self, reply, self.run(call, |fs| fs.read(ino.into(), offset, size as usize)), |bytes| reply
-            .data(&bytes));
+        let read = self.run(call, |fs| {
+            self.access_rules.note_read(fs, ino.into(), flags.0);
+            fs.read(ino.into(), offset, size as usize)
+        });
+        answer!(self, reply, read, |bytes| reply.data(&bytes));
     }
 
     fn write(
@@ -498,14 +514,20 @@ impl fuser::Filesystem for Adapter {
             stream: request.pid(),
             drops_privileges: flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
         };
-        let write = |fs: &Filesystem| match appends(handle, open_flags) {
-            true => fs.append(ino.into(), bytes, writer),
-            false => fs.write(ino.into(), offset, bytes, writer),
+        let write = |fs: &Filesystem| {
+            if !appends(handle, open_flags) {
+                return fs.write(ino.into(), offset, bytes, writer);
+            }
+            if writer.drops_privileges {
+                self.drop_privileges(fs, Caller(request), ino)?;
+            }
+            fs.append(ino.into(), bytes, writer)
         };
         let outcome = self.change(call, write);
         // Pages that are being written back hold what the user wants, and the kernel reports their failure.
+        // Those of a protected file must not stay on view, though.
         if let Err(errno) = outcome
-            && !flags.contains(WriteFlags::FUSE_WRITE_CACHE)
+            && (errno == Errno::EPERM || !flags.contains(WriteFlags::FUSE_WRITE_CACHE))
         {
             reply.error(errno);
             return self.forget_refused_bytes(call, ino, offset..offset.saturating_add(bytes.len() as u64));
@@ -526,13 +548,13 @@ impl fuser::Filesystem for Adapter {
         _: FileHandle,
         offset: u64,
         length: u64,
-        mode: i32,
+        mode: FallocateFlags,
         reply: ReplyEmpty,
     ) {
         let call = Call::new("fallocate", request, ino);
         let allocated = self.change(call, |fs| {
             let how = translate::allocation(mode)?;
-            self.drop_privileges(fs, request, ino)?;
+            self.drop_privileges(fs, Caller(request), ino)?;
             fs.allocate(ino.into(), offset, length, how)
         });
         answer!(self, reply, allocated, |()| reply.ok());
@@ -543,8 +565,8 @@ impl fuser::Filesystem for Adapter {
         request: &Request,
         ino: INodeNo,
         _: FileHandle,
-        offset: i64,
-        whence: i32,
+        offset: u64,
+        whence: Whence,
         reply: ReplyLseek,
     ) {
         let call = Call::new("lseek", request, ino);
@@ -552,7 +574,7 @@ impl fuser::Filesystem for Adapter {
         let this = self.clone();
         let seek = move || {
             answer!(this, reply, this.run(call, |fs| this.seek(fs, ino, offset, whence)), |found| reply
-                .offset(found as i64))
+                .offset(found))
         };
         if let Err(error) = std::thread::Builder::new().name("seek".into()).spawn(seek) {
             log::error!("cannot start a thread: {error}");
@@ -570,15 +592,15 @@ impl fuser::Filesystem for Adapter {
         target_offset: u64,
         length: u64,
         _: CopyFileRangeFlags,
-        reply: ReplyWrite,
+        reply: ReplyCopyFileRange,
     ) {
         let call = Call::new("copy_file_range", request, target);
         let copied = self.change(call, |fs| {
-            self.drop_privileges(fs, request, target)?;
+            self.drop_privileges(fs, Caller(request), target)?;
             let (source, target) = ((source.into(), source_offset), (target.into(), target_offset));
-            fs.clone_range(source, target, length.min(MAX_CLONE_BYTES))
+            fs.clone_range(source, target, length)
         });
-        answer!(self, reply, copied, |length| reply.written(length as u32));
+        answer!(self, reply, copied, |length| reply.copied(length));
     }
 
     fn flush(&self, request: &Request, ino: INodeNo, _: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
@@ -617,22 +639,21 @@ impl fuser::Filesystem for Adapter {
         owner: LockOwner,
         first: u64,
         last: u64,
-        kind: i32,
-        pid: u32,
+        kind: LockType,
         reply: ReplyLock,
     ) {
         let call = Call::new("getlk", request, ino);
         let found = self.run(call, |fs| {
-            self.sharing.conflicting_lock(fs, ino.into(), lock_of(handle, owner, (first, last), kind, pid))
+            self.sharing.conflicting_lock(fs, ino.into(), lock_of(handle, owner, (first, last), kind, 0))
         });
         answer!(self, reply, found, |found| match found {
             Some(lock) => reply.locked(
                 lock.first,
                 lock.last,
-                if lock.is_exclusive { libc::F_WRLCK } else { libc::F_RDLCK },
+                if lock.is_exclusive { LockType::Write } else { LockType::Read },
                 lock.pid
             ),
-            None => reply.locked(first, last, libc::F_UNLCK, 0),
+            None => reply.locked(first, last, LockType::Unlock, 0),
         });
     }
 
@@ -644,18 +665,18 @@ impl fuser::Filesystem for Adapter {
         owner: LockOwner,
         first: u64,
         last: u64,
-        kind: i32,
+        kind: LockType,
         pid: u32,
         waits: bool,
         reply: ReplyEmpty,
     ) {
         let call = Call::new("setlk", request, ino);
         let lock = lock_of(handle, owner, (first, last), kind, pid);
-        if kind == libc::F_UNLCK {
+        if kind == LockType::Unlock {
             answer!(self, reply, self.run(call, |fs| locks_of(fs)?.unlock(ino.into(), lock)), |()| reply
                 .ok());
         } else {
-            self.take_lock((call, request.unique()), ino, lock, waits, reply);
+            self.take_lock((call, request.request_id()), ino, lock, waits, reply);
         }
     }
 
@@ -664,7 +685,6 @@ impl fuser::Filesystem for Adapter {
         request: &Request,
         ino: INodeNo,
         _: Option<FileHandle>,
-        _: u32,
         _: fuser::StatxMask,
         reply: fuser::ReplyStatx,
     ) {
@@ -694,46 +714,59 @@ impl fuser::Filesystem for Adapter {
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         mut reply: ReplyDirectory,
     ) {
         let call = Call::new("readdir", request, ino);
-        answer!(self, reply, self.entries(call, ino, offset, reply.remaining_capacity() / 32), |entries| {
-            for DirectoryEntry { position, name, id, kind } in entries {
-                if reply.add(INodeNo(id.0), position, translate::file_type(kind), OsStr::from_bytes(&name)) {
-                    break;
+        answer!(
+            self,
+            reply,
+            self.entries(call, (ino, handle), offset, reply.remaining_capacity() / 32),
+            |entries| {
+                for DirectoryEntry { position, name, id, kind } in entries {
+                    if reply.add(
+                        INodeNo(id.0),
+                        position,
+                        translate::file_type(kind),
+                        OsStr::from_bytes(&name),
+                    ) {
+                        break;
+                    }
                 }
+                reply.ok()
             }
-            reply.ok()
-        });
+        );
     }
 
     fn readdirplus(
         &self,
         request: &Request,
         ino: INodeNo,
-        _: FileHandle,
+        handle: FileHandle,
         offset: u64,
         mut reply: ReplyDirectoryPlus,
     ) {
         let call = Call::new("readdirplus", request, ino);
-        let listed = self.entries(call, ino, offset, reply.remaining_capacity() / 160).and_then(|entries| {
-            self.run(call, |fs| {
-                entries
-                    .into_iter()
-                    .map(|entry| {
-                        Ok((Found::for_caller(fs, request, (entry.id, fs.inode(entry.id)?))?, entry))
-                    })
-                    .collect::<Result<Vec<_>, _>>()
-            })
-        });
+        let listed =
+            self.entries(call, (ino, handle), offset, reply.remaining_capacity() / 160).and_then(|entries| {
+                self.run(call, |fs| {
+                    entries
+                        .into_iter()
+                        .map(|entry| {
+                            Ok((
+                                Found::for_caller(fs, Caller(request), (entry.id, fs.inode(entry.id)?))?,
+                                entry,
+                            ))
+                        })
+                        .collect::<Result<Vec<_>, _>>()
+                })
+            });
         answer!(self, reply, listed, |listed| {
             for (Found { id, inode, generation, is_same_for_all }, DirectoryEntry { position, name, .. }) in
                 listed
             {
                 if reply.add(
-                    INodeNo(id.0),
                     position,
                     OsStr::from_bytes(&name),
                     if is_same_for_all { self.ttl(ino) } else { &Duration::ZERO },
@@ -751,9 +784,32 @@ impl fuser::Filesystem for Adapter {
         });
     }
 
+    fn ioctl(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        number: u32,
+        given: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        let call = Call::new("ioctl", request, ino);
+        let outcome = match Command::of(number) {
+            Some(Command::Get(form)) => self.run(call, |fs| Ok(form.encode(fs.inode(ino.into())?.flags))),
+            // The kernel has checked who may set flags since Linux 5.13, which also brought this capability.
+            Some(Command::Set(form)) if self.offered.contains(InitFlags::FUSE_SETXATTR_EXT) => {
+                self.change(call, |fs| self.set_flags(fs, ino, form.decode(given)?)).map(|()| Vec::new())
+            }
+            _ => Err(Errno::ENOTTY),
+        };
+        answer!(self, reply, outcome, |bytes| reply.ioctl(0, &bytes));
+    }
+
     fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
         let call = Call::new("statfs", request, ino);
-        answer!(self, reply, self.run(call, |fs| fs.room(ino.into(), request.uid())), |room| {
+        answer!(self, reply, self.run(call, |fs| fs.room(ino.into(), Caller(request).user())), |room| {
             let block = STATFS_BLOCK_BYTES;
             let [total, free] = [room.total_bytes, room.free_bytes].map(|bytes| bytes / u64::from(block));
             reply.statfs(
@@ -775,12 +831,16 @@ impl fuser::Filesystem for Adapter {
         ino: INodeNo,
         name: &OsStr,
         value: &[u8],
-        flags: i32,
+        flags: XattrFlags,
         _: u32,
+        drops_set_group_id: bool,
         reply: ReplyEmpty,
     ) {
         let call = Call::new("setxattr", request, ino);
-        let is_member = |group| access::is_root_or_member(request, group);
+        let is_member = |group| match self.capabilities.contains(InitFlags::FUSE_SETXATTR_EXT) {
+            true => !drops_set_group_id,
+            false => access::may_keep_set_group_id(Caller(request), group),
+        };
         let set = self.change(call, |fs| {
             fs.set_xattr(ino.into(), name.as_bytes(), value, translate::xattr_mode(flags)?, is_member)
         });
@@ -794,7 +854,7 @@ impl fuser::Filesystem for Adapter {
         }
         let value = self.run(call, |fs| match name.as_bytes() {
             _ if name == TAKEN_XATTR => Ok(fs.snapshot_time(ino.into())?.seconds.to_string().into()),
-            name if set_id::hides_xattr(request, ino.into(), name) => Err(FsError::NoAttribute),
+            name if set_id::hides_xattr(Caller(request), ino.into(), name) => Err(FsError::NoAttribute),
             name => fs.xattr(ino.into(), name),
         });
         self.answer_xattr(reply, room, value);
@@ -802,8 +862,9 @@ impl fuser::Filesystem for Adapter {
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         let call = Call::new("listxattr", request, ino);
-        let is_shown = |name: &Vec<u8>| !set_id::hides_xattr(request, ino.into(), name);
-        let join = |names: Vec<Vec<u8>>| translate::xattr_list(request, names.into_iter().filter(is_shown));
+        let is_shown = |name: &Vec<u8>| !set_id::hides_xattr(Caller(request), ino.into(), name);
+        let join =
+            |names: Vec<Vec<u8>>| translate::xattr_list(Caller(request), names.into_iter().filter(is_shown));
         self.answer_xattr(reply, room, self.run(call, |fs| fs.xattr_names(ino.into())).map(join));
     }
 

@@ -6,12 +6,14 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
-use fuser::{INodeNo, Notifier, Request};
+use fuser::{INodeNo, Notifier, Whence};
 
+use super::access;
 use super::adapter::Adapter;
+use super::caller::Caller;
 use super::dispatch::Call;
 use crate::clock::since_boot;
-use crate::fs::{AttributeChanges, Filesystem, FsError, InodeId, Outdated};
+use crate::fs::{AttributeChanges, Filesystem, Flags, FsError, InodeId, Outdated, SET_GROUP_ID, SetIdLoss};
 
 /// Other mounts leave a name alone for more than this beyond the time that `names_stay_until` gives.
 const MAX_REPLY_TIME: Duration = Duration::from_millis(40);
@@ -92,21 +94,32 @@ impl Adapter {
         self.dispatcher.park_if_spare();
     }
 
-    /// Clears set-ID bits for fallocate or a copy. The kernel asks for that on a write, but not on these.
+    /// Clears set-ID bits before fallocate, a copy, or a write past the kernel's cache. Not every kernel asks for that.
     pub(super) fn drop_privileges(
         &self,
         fs: &Filesystem,
-        request: &Request,
+        caller: Caller,
         ino: INodeNo,
     ) -> Result<(), FsError> {
-        if request.uid() != Some(0) && fs.inode(ino.into())?.has_privileges() {
-            fs.set_attributes(
-                ino.into(),
-                &AttributeChanges { drops_privileges: true, ..Default::default() },
-            )?;
+        let inode = fs.open_inode(ino.into())?;
+        if !inode.has_privileges() && inode.permissions & SET_GROUP_ID == 0 || access::may_keep_set_id(caller)
+        {
+            return Ok(());
+        }
+        let set_id_loss = access::set_id_loss(caller, &inode);
+        if inode.has_privileges() || set_id_loss == SetIdLoss::Both {
+            fs.set_attributes(ino.into(), &AttributeChanges { set_id_loss, ..Default::default() })?;
             self.invalidate(ino, None);
         }
         Ok(())
+    }
+
+    /// Has the kernel write back what has been changed through a mapping, which could not be once the file is protected.
+    pub(super) fn set_flags(&self, fs: &Filesystem, ino: INodeNo, flags: Flags) -> Result<(), FsError> {
+        if flags.protects() {
+            self.invalidate(ino, Some(0..i64::MAX as u64));
+        }
+        fs.set_flags(ino.into(), flags).map(|()| self.invalidate(ino, None))
     }
 
     /// Serves `SEEK_DATA` and `SEEK_HOLE`. A hole is reported only after its pages have been written back,
@@ -115,21 +128,19 @@ impl Adapter {
         &self,
         fs: &Filesystem,
         ino: INodeNo,
-        offset: i64,
-        whence: i32,
+        offset: u64,
+        whence: Whence,
     ) -> Result<u64, FsError> {
-        let (id, offset) = (ino.into(), u64::try_from(offset).map_err(|_| FsError::BeyondEnd)?);
-        let mut written_back_to = offset;
+        let (id, mut written_back_to) = (ino.into(), offset);
         loop {
             let hole = match whence {
-                libc::SEEK_DATA => offset,
-                libc::SEEK_HOLE => fs.seek_hole(id, offset)?,
-                _ => return Err(FsError::Invalid),
+                Whence::Data => offset,
+                Whence::Hole => fs.seek_hole(id, offset)?,
             };
             let data = fs.seek_data(id, hole);
             let hole_end = data.clone().or_else(|_| fs.inode(id).map(|inode| inode.size))?;
             if hole_end <= hole.max(written_back_to) {
-                return if whence == libc::SEEK_DATA { data } else { Ok(hole) };
+                return if matches!(whence, Whence::Data) { data } else { Ok(hole) };
             }
             self.invalidate(ino, Some(hole..hole_end));
             written_back_to = hole_end;

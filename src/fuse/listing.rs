@@ -3,7 +3,7 @@
 //! A name that is made during a listing lies behind its reader, so the listing ends. An offset is all
 //! the state that a listing has, so it holds after `seekdir`, over NFS and across mounts.
 
-use fuser::{Errno, INodeNo, InitFlags};
+use fuser::{Errno, FileHandle, INodeNo, InitFlags};
 
 use super::adapter::Adapter;
 use super::dispatch::Call;
@@ -13,19 +13,24 @@ use crate::fs::{DirectoryEntry, Filesystem, FsError, Kind};
 pub const DOT_ENTRIES: u64 = 2;
 /// Fewer names than this cannot fill a page of the kernel's cache, however long they are.
 const MIN_NAMES_IN_A_PAGE: u64 = 15;
+/// The handle of a directory that was opened with `O_NOATIME`.
+pub const LEAVES_ACCESS_TIME: FileHandle = FileHandle(1);
 
 impl Adapter {
     /// Up to about `limit` entries after `offset`, each with its own offset as its position.
     pub(super) fn entries(
         &self,
         call: Call,
-        directory: INodeNo,
+        (directory, handle): (INodeNo, FileHandle),
         offset: u64,
         limit: usize,
     ) -> Result<Vec<DirectoryEntry>, Errno> {
         self.run(call, |fs| {
             let id = directory.into();
             let mut entries = Vec::new();
+            if offset == 0 && handle != LEAVES_ACCESS_TIME {
+                self.access_rules.note_listing(fs, id);
+            }
             if offset < DOT_ENTRIES {
                 let dots = [(1, ".", id), (2, "..", fs.inode(id)?.parent)].into_iter().skip(offset as usize);
                 entries.extend(dots.map(|(position, name, id)| DirectoryEntry {

@@ -1,9 +1,13 @@
 //! Kernel requests in, replies out, and the mounting itself.
 
 mod access;
+mod access_times;
 mod adapter;
+mod caller;
 mod dispatch;
 mod errno;
+mod found;
+mod inode_flags;
 mod kernel_cache;
 mod listing;
 mod mount;

@@ -12,6 +12,7 @@ use fuser::{Config, InitFlags, MountOption, Session, SessionACL};
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::mount::{MountFlags, UnmountFlags};
 
+use super::access_times::AccessRules;
 use super::adapter::Adapter;
 use super::kernel_cache;
 use super::mount_table::{MountEntry, ecfs_mounts};
@@ -113,6 +114,8 @@ pub fn mount(
         syncs_directories: flags.intersects(MountFlags::DIRSYNC | MountFlags::SYNCHRONOUS),
         notifier: notifier.clone(),
         capabilities: InitFlags::empty(),
+        offered: InitFlags::empty(),
+        access_rules: AccessRules::of(flags),
         dispatcher: Arc::default(),
         mounted_at: fs.now(),
         sharing: Arc::default(),

@@ -8,11 +8,10 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use fuser::Request;
-
-use super::access::may_open;
+use super::access::{self, may_open};
+use super::caller::Caller;
 use super::dispatch::Call;
-use crate::fs::{AttributeChanges, Filesystem, FsError, Inode, InodeId, Kind, NewInode};
+use crate::fs::{AttributeChanges, Filesystem, FsError, Inode, InodeId, Kind, NewInode, SetIdLoss};
 use crate::locks::Mutex;
 
 /// How long a second try may take. FUSE does not say where a call begins or ends.
@@ -41,7 +40,7 @@ fn lookup_and_open(fs: &Filesystem, directory: InodeId, name: &[u8]) -> Result<N
 /// Opens the file that has a name, for a `create` without `O_EXCL`. `None` if the caller may not.
 fn open_existing(
     fs: &Filesystem,
-    request: &Request,
+    caller: Caller,
     (directory, name): (InodeId, &[u8]),
     flags: i32,
 ) -> Result<Option<Named>, FsError> {
@@ -50,11 +49,17 @@ fn open_existing(
         Kind::Directory => Err(FsError::IsDirectory),
         // Only the kernel can follow a link, or open a device.
         kind if kind != Kind::File => Err(FsError::Stale),
-        _ if !may_open(fs, request, directory, (id, &inode), flags)?.ok_or(FsError::Stale)? => Ok(None),
-        _ if flags & libc::O_TRUNC == 0 => fs.inode(id).map(Some),
+        _ if !may_open(fs, caller, directory, (id, &inode), flags)?.ok_or(FsError::Stale)? => Ok(None),
+        _ if flags & libc::O_TRUNC == 0 => {
+            access::check_flags(&inode, flags).and_then(|()| fs.inode(id)).map(Some)
+        }
         _ => {
-            let drops_privileges = request.uid() != Some(0);
-            fs.set_attributes(id, &AttributeChanges { size: Some(0), drops_privileges, ..Default::default() })
+            let set_id_loss = if access::may_keep_set_id(caller) {
+                SetIdLoss::None
+            } else {
+                access::set_id_loss(caller, &inode)
+            };
+            fs.set_attributes(id, &AttributeChanges { size: Some(0), set_id_loss, ..Default::default() })
                 .map(Some)
         }
     };
@@ -95,7 +100,7 @@ impl Races {
     pub fn create_file(
         &self,
         fs: &Filesystem,
-        (call, request): (Call, &Request),
+        (call, caller): (Call, Caller),
         (directory, name): (InodeId, Option<&[u8]>),
         new: &NewInode,
         flags: i32,
@@ -109,7 +114,7 @@ impl Races {
             if !self.may_be_second_try(call) {
                 break;
             }
-            match open_existing(fs, request, (directory, name), flags) {
+            match open_existing(fs, caller, (directory, name), flags) {
                 Err(FsError::NotFound) => {}
                 opened => return opened,
             }

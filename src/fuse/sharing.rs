@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
-use fuser::{Errno, FileHandle, FopenFlags, INodeNo, LockOwner, OpenFlags, ReplyEmpty, RequestId};
+use fuser::{Errno, FileHandle, FopenFlags, INodeNo, LockOwner, LockType, OpenFlags, ReplyEmpty, RequestId};
 
 use super::adapter::Adapter;
 use super::dispatch::Call;
@@ -36,13 +36,19 @@ pub fn appends(handle: FileHandle, flags: OpenFlags) -> bool {
 }
 
 /// flock(2) arrives as a lock on the whole file, whose owner is the open file.
-pub fn lock_of(handle: FileHandle, owner: LockOwner, (first, last): (u64, u64), kind: i32, pid: u32) -> Lock {
+pub fn lock_of(
+    handle: FileHandle,
+    owner: LockOwner,
+    (first, last): (u64, u64),
+    kind: LockType,
+    pid: u32,
+) -> Lock {
     Lock {
         locker: Locker { owner: owner.0, handle: handle.0 },
         pid,
         first,
         last,
-        is_exclusive: kind == libc::F_WRLCK,
+        is_exclusive: kind == LockType::Write,
     }
 }
 
@@ -74,6 +80,7 @@ impl Sharing {
 }
 
 impl Adapter {
+    /// The handle of a file that has been opened, and how the kernel is to cache it.
     pub(super) fn new_handle(&self, flags: i32) -> (FileHandle, FopenFlags) {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         if self.caching.keeps_pages {

@@ -7,11 +7,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::{
-    Errno, FileAttr, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig, LockOwner,
-    OpenFlags, ReplyAttr, ReplyData, ReplyDirectoryPlus, ReplyEntry, ReplyLseek, ReplyOpen, ReplyXattr,
-    Request,
+    Errno, FileAttr, FileHandle, FopenFlags, Generation, INodeNo, InitFlags, IoctlFlags, KernelConfig,
+    LockOwner, OpenFlags, ReplyAttr, ReplyData, ReplyDirectoryPlus, ReplyEntry, ReplyIoctl, ReplyLseek,
+    ReplyOpen, ReplyXattr, Request, Whence,
 };
 
+use super::caller::Caller;
+use super::inode_flags::Command;
 use super::listing::DOT_ENTRIES;
 use super::query::{Answer, Query};
 use super::translate::{attributes, reply_with_xattr, xattr_list};
@@ -94,13 +96,40 @@ impl fuser::Filesystem for SnapshotAdapter {
         ask!(self, reply, Query::Read(self.id(ino), offset, size), Answer::Bytes(bytes) => reply.data(&bytes))
     }
 
-    fn lseek(&self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek) {
-        let query = match (whence, u64::try_from(offset)) {
-            (libc::SEEK_DATA, Ok(offset)) => Query::SeekData(self.id(ino), offset),
-            (libc::SEEK_HOLE, Ok(offset)) => Query::SeekHole(self.id(ino), offset),
-            _ => return reply.error(Errno::ENXIO),
+    fn lseek(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        offset: u64,
+        whence: Whence,
+        reply: ReplyLseek,
+    ) {
+        let query = match whence {
+            Whence::Data => Query::SeekData(self.id(ino), offset),
+            Whence::Hole => Query::SeekHole(self.id(ino), offset),
         };
-        ask!(self, reply, query, Answer::Offset(found) => reply.offset(found as i64))
+        ask!(self, reply, query, Answer::Offset(found) => reply.offset(found))
+    }
+
+    fn ioctl(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        number: u32,
+        _: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        match Command::of(number) {
+            Some(Command::Get(form)) => {
+                ask!(self, reply, Query::Inode(self.id(ino)), Answer::Inode(_, inode) => reply.ioctl(0, &form.encode(inode.flags)))
+            }
+            Some(Command::Set(_)) => reply.error(Errno::EROFS),
+            None => reply.error(Errno::ENOTTY),
+        }
     }
 
     fn readdirplus(
@@ -118,7 +147,7 @@ impl fuser::Filesystem for SnapshotAdapter {
                 for (position, name, id) in [(1, ".", id), (2, "..", parent)].into_iter().skip(offset as usize) {
                     let attributes = own_attributes(id, &inode);
                     // Two short names always fit.
-                    let _ = reply.add(attributes.ino, position, name, &TTL, &attributes, Generation(0));
+                    let _ = reply.add(position, name, &TTL, &attributes, Generation(0));
                 }
                 reply.ok()
             });
@@ -126,7 +155,7 @@ impl fuser::Filesystem for SnapshotAdapter {
         ask!(self, reply, Query::List(id, offset - DOT_ENTRIES, limit), Answer::Entries(entries) => {
             for (entry, inode) in entries {
                 let (attributes, name) = (own_attributes(entry.id, &inode), OsStr::from_bytes(&entry.name));
-                if reply.add(attributes.ino, entry.position + DOT_ENTRIES, name, &TTL, &attributes, Generation(0)) {
+                if reply.add(entry.position + DOT_ENTRIES, name, &TTL, &attributes, Generation(0)) {
                     break;
                 }
             }
@@ -141,6 +170,6 @@ impl fuser::Filesystem for SnapshotAdapter {
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         let query = Query::XattrNames(self.id(ino));
-        ask!(self, reply, query, Answer::Names(names) => reply_with_xattr(reply, room, &xattr_list(request, names)))
+        ask!(self, reply, query, Answer::Names(names) => reply_with_xattr(reply, room, &xattr_list(Caller(request), names)))
     }
 }

@@ -1,9 +1,15 @@
 //! Conversions between the kernel's types and the filesystem's.
 
-use fuser::{Errno, FileAttr, FileType, INodeNo, RenameFlags, ReplyXattr, Request, TimeOrNow};
+use fuser::{
+    Errno, FallocateFlags, FileAttr, FileType, INodeNo, Mode, RenameFlags, ReplyXattr, SetAttr, TimeOrNow,
+    XattrFlags,
+};
 
+use super::caller::Caller;
 use crate::clock::Timestamp;
-use crate::fs::{Allocation, FsError, Inode, InodeId, Kind, NewInode, Owner, RenameMode, XattrMode};
+use crate::fs::{
+    Allocation, AttributeChanges, FsError, Inode, InodeId, Kind, NewInode, Owner, RenameMode, XattrMode,
+};
 
 /// The block size that `stat` reports. Programs size their buffers by it, and each write is a round trip.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
@@ -32,26 +38,26 @@ pub fn file_type(kind: Kind) -> FileType {
     }
 }
 
-pub fn kind_of(mode: u32) -> Result<Kind, FsError> {
-    match mode & libc::S_IFMT {
-        0 | libc::S_IFREG => Ok(Kind::File),
-        libc::S_IFIFO => Ok(Kind::Fifo),
-        libc::S_IFSOCK => Ok(Kind::Socket),
-        libc::S_IFCHR => Ok(Kind::CharacterDevice),
-        libc::S_IFBLK => Ok(Kind::BlockDevice),
-        _ => Err(FsError::Invalid),
+pub fn kind_of(kind: FileType) -> Result<Kind, FsError> {
+    match kind {
+        FileType::RegularFile => Ok(Kind::File),
+        FileType::NamedPipe => Ok(Kind::Fifo),
+        FileType::Socket => Ok(Kind::Socket),
+        FileType::CharDevice => Ok(Kind::CharacterDevice),
+        FileType::BlockDevice => Ok(Kind::BlockDevice),
+        FileType::Directory | FileType::Symlink => Err(FsError::Invalid),
     }
 }
 
-pub fn new_inode(kind: Kind, mode: u32, umask: u32, owner: fuser::Owner) -> NewInode<'static> {
-    NewInode { umask: umask as u16, ..NewInode::new(kind, mode as u16 & 0o7777, owner.into()) }
+pub fn new_inode(kind: Kind, mode: Mode, umask: Mode, owner: fuser::Owner) -> NewInode<'static> {
+    NewInode { umask: umask.bits(), ..NewInode::new(kind, mode.bits(), owner.into()) }
 }
 
 pub fn attributes(id: InodeId, inode: &Inode) -> FileAttr {
     FileAttr {
         ino: INodeNo(id.0),
         size: inode.size,
-        blocks: inode.allocated.div_ceil(512),
+        blocks: inode.charged_bytes().div_ceil(512),
         atime: inode.accessed.into(),
         mtime: inode.modified.into(),
         ctime: inode.changed.into(),
@@ -72,7 +78,20 @@ pub fn no_such_name() -> FileAttr {
     attributes(InodeId(0), &Inode::new(Kind::File, 0, Owner { user: 0, group: 0 }, Timestamp::default()))
 }
 
-pub fn timestamp(time: TimeOrNow, now: Timestamp) -> Timestamp {
+pub fn attribute_changes(asked: &SetAttr, now: Timestamp) -> AttributeChanges {
+    AttributeChanges {
+        permissions: asked.mode.map(|mode| mode.bits()),
+        user: asked.uid,
+        group: asked.gid,
+        size: asked.size,
+        accessed: asked.atime.map(|time| timestamp(time, now)),
+        modified: asked.mtime.map(|time| timestamp(time, now)),
+        is_touch: matches!((asked.atime, asked.mtime), (Some(TimeOrNow::Now), Some(TimeOrNow::Now))),
+        ..AttributeChanges::default()
+    }
+}
+
+fn timestamp(time: TimeOrNow, now: Timestamp) -> Timestamp {
     match time {
         TimeOrNow::SpecificTime(time) => time.into(),
         TimeOrNow::Now => now,
@@ -94,8 +113,8 @@ pub fn rename_mode(flags: RenameFlags, owner: Option<fuser::Owner>) -> Result<Re
     }
 }
 
-pub fn xattr_mode(flags: i32) -> Result<XattrMode, FsError> {
-    match flags {
+pub fn xattr_mode(flags: XattrFlags) -> Result<XattrMode, FsError> {
+    match flags.bits() {
         0 => Ok(XattrMode::Any),
         libc::XATTR_CREATE => Ok(XattrMode::Create),
         libc::XATTR_REPLACE => Ok(XattrMode::Replace),
@@ -112,19 +131,20 @@ pub fn reply_with_xattr(reply: ReplyXattr, room: u32, bytes: &[u8]) {
     }
 }
 
-/// The names of xattrs that the caller may know of, each ended by a zero.
-pub fn xattr_list(request: &Request, names: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {
-    let is_visible = |name: &Vec<u8>| request.uid() == Some(0) || !name.starts_with(b"trusted.");
+/// The names of xattrs that the caller may know of, each ended by a zero. A caller who cannot be told is
+/// shown all, as a backup must not miss any; the kernel keeps their values from those who are not root.
+pub fn xattr_list(caller: Caller, names: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {
+    let is_visible =
+        |name: &Vec<u8>| !name.starts_with(b"trusted.") || caller.user().is_none_or(|user| user == 0);
     names.into_iter().filter(is_visible).flat_map(|name| name.into_iter().chain([0])).collect()
 }
 
-pub fn allocation(mode: i32) -> Result<Allocation, FsError> {
-    let keeps_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
-    match mode & !libc::FALLOC_FL_KEEP_SIZE {
-        0 => Ok(Allocation { zeroes: false, keeps_size }),
-        libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => {
-            Ok(Allocation { zeroes: true, keeps_size })
-        }
+pub fn allocation(mode: FallocateFlags) -> Result<Allocation, FsError> {
+    let keeps_size = mode.contains(FallocateFlags::FALLOC_FL_KEEP_SIZE);
+    match mode.bits() & !libc::FALLOC_FL_KEEP_SIZE {
+        0 => Ok(Allocation::Reserve { keeps_size }),
+        libc::FALLOC_FL_ZERO_RANGE => Ok(Allocation::Zero { keeps_size }),
+        libc::FALLOC_FL_PUNCH_HOLE => Ok(Allocation::Punch),
         _ => Err(FsError::Unsupported),
     }
 }

@@ -9,7 +9,7 @@ use crate::admin::{Change, NewDevice};
 use crate::archive::{Layout, SegmentSize};
 use crate::codec::CodeType;
 use crate::device::RESERVE_DIRECTORY;
-use crate::fs::{FsError, InodeId, Kind, NewInode, RenameMode, Writer};
+use crate::fs::{Allocation, AttributeChanges, FsError, InodeId, Kind, NewInode, RenameMode, Writer};
 use crate::maintenance::Task;
 use crate::pool::{Access, Pool};
 use crate::simulation::driver::Driver;
@@ -160,6 +160,79 @@ fn a_file_that_fills_nine_tenths_of_the_pool_can_be_overwritten_in_place() {
             pool.fs().read(file, (number * BLOCK_BYTES) as u64, BLOCK_BYTES).unwrap() == [byte; BLOCK_BYTES]
         );
     }
+}
+
+fn free_bytes(pool: &Pool) -> u64 {
+    pool.fs().room(ROOT, None).unwrap().free_bytes
+}
+
+fn reserve(pool: &Pool, file: InodeId, bytes: u64) -> Result<(), FsError> {
+    pool.fs().allocate(file, 0, bytes, Allocation::Reserve { keeps_size: true })
+}
+
+#[test]
+fn reserved_space_is_there_after_a_crash_in_a_pool_that_has_been_filled_in_any_order_of_writes() {
+    for (scheme, is_shuffled) in [("1+1", false), ("4+2", false), ("4+2", true)] {
+        let world = world(scheme);
+        let pool = world.open(Access::Write).unwrap();
+        let (file, blocks) =
+            (create(&pool, b"promised").unwrap(), free_bytes(&pool) as usize / 2 / BLOCK_BYTES);
+        reserve(&pool, file, (blocks * BLOCK_BYTES) as u64).unwrap();
+        pool.fs().sync().unwrap();
+        let pool = crash_and_mount(&world, pool);
+        fill_with_data(&pool);
+        let mut numbers = Vec::from_iter(0..blocks);
+        if is_shuffled {
+            fastrand::Rng::with_seed(1).shuffle(&mut numbers);
+        }
+        assert!(matches!(write_block(&pool, file, blocks, 1), Err(FsError::NoSpace)));
+        for number in numbers {
+            write_block(&pool, file, number, 2).unwrap();
+            (number % 16 == 0).then(|| pool.fs().sync().unwrap());
+        }
+        assert_eq!(pool.fs().inode(file).unwrap().reserved, 0);
+        assert_deleting_makes_room(&pool);
+    }
+}
+
+#[test]
+fn a_reservation_that_does_not_fit_changes_nothing_and_each_way_of_ending_one_gives_its_space_back() {
+    let pool = world("4+2").open(Access::Write).unwrap();
+    let (fs, empty) = (pool.fs(), free_bytes(&pool));
+    let (bytes, [file, other]) = (empty / 3 * 2, [b"a", b"b"].map(|name| create(&pool, name).unwrap()));
+    let endings: [&dyn Fn() -> Result<(), FsError>; 3] = [
+        &|| fs.allocate(file, 0, bytes, Allocation::Punch),
+        &|| fs.set_attributes(file, &AttributeChanges { size: Some(0), ..Default::default() }).map(drop),
+        &|| fs.unlink(ROOT, b"a").and_then(|()| fs.sync()),
+    ];
+    for end in endings {
+        // The holes leave more reservations than one transaction takes.
+        reserve(&pool, file, bytes).unwrap();
+        (0..20).for_each(|number| fs.allocate(file, number * 100, 1, Allocation::Punch).unwrap());
+        assert!(free_bytes(&pool) <= empty - bytes);
+        assert!(matches!(reserve(&pool, other, bytes), Err(FsError::NoSpace)));
+        assert_eq!(fs.inode(other).unwrap().reserved, 0);
+        end().unwrap();
+        assert!(free_bytes(&pool) > empty / 100 * 98);
+        assert_consistent(&pool);
+    }
+}
+
+#[test]
+fn the_space_of_deleted_files_shows_after_a_sync_before_anything_has_been_freed_and_can_be_written() {
+    let pool = world("4+2").open(Access::Write).unwrap();
+    let (empty, name) = (free_bytes(&pool), |number: usize| number.to_string().into_bytes());
+    let files = empty as usize / 10 * 8 / BLOCK_BYTES;
+    (0..files).for_each(|number| write_block(&pool, create(&pool, &name(number)).unwrap(), 0, 1).unwrap());
+    pool.fs().sync().unwrap();
+    let before = free_bytes(&pool);
+    (0..files).step_by(2).for_each(|number| pool.fs().unlink(ROOT, &name(number)).unwrap());
+    pool.fs().sync().unwrap();
+    let (after, deleted) = (free_bytes(&pool), (files / 2 * BLOCK_BYTES) as u64);
+    assert!((after - before).abs_diff(deleted) < deleted / 20, "{before} {after} {deleted}");
+    pool.gc().unwrap();
+    assert!(free_bytes(&pool).abs_diff(after) < after / 20, "the space was counted twice, or not at all");
+    make(&pool, b"new", after as usize / 100 * 95 / BLOCK_BYTES);
 }
 
 #[test]

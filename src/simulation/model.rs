@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 use super::operation::{Name, Operation};
-use crate::fs::{InodeId, Kind, RenameMode};
+use crate::fs::{Allocation, Flags, InodeId, Kind, RenameMode};
 
 #[derive(Clone, PartialEq)]
 pub struct Node {
     pub kind: Kind,
     pub permissions: u16,
+    pub flags: Flags,
     /// A file's bytes, or a symlink's target.
     pub bytes: Rc<Vec<u8>>,
     pub xattr: Option<Vec<u8>>,
@@ -30,6 +31,7 @@ impl Node {
         Self {
             kind,
             permissions,
+            flags: Flags::default(),
             bytes: Rc::new(bytes),
             xattr: None,
             entries: BTreeMap::new(),
@@ -155,16 +157,45 @@ impl Model {
         }
     }
 
+    /// Whether an immutable or append-only inode is in the operation's way.
+    fn is_forbidden(&self, operation: &Operation) -> bool {
+        let is_immutable = |id: &InodeId| self.nodes[id].flags.has(Flags::IMMUTABLE);
+        let is_protected = |id: &InodeId| self.nodes[id].flags.protects();
+        let is_fixed =
+            |name: &Name| self.at(name).is_some_and(|id| is_protected(&id) || is_protected(&name.0));
+        let refuses_write =
+            |id, offset| is_immutable(id) || is_protected(id) && offset < self.nodes[id].bytes.len();
+        match operation {
+            Operation::Create { name, .. } => {
+                is_immutable(&name.as_ref().map_or(InodeId::ROOT, |name| name.0))
+            }
+            Operation::Link { id, name } => is_protected(id) || is_immutable(&name.0),
+            Operation::Remove { name, .. } => is_fixed(name),
+            Operation::Rename { from, to, .. } => {
+                self.at(from) != self.at(to) && (is_fixed(from) || is_fixed(to) || is_immutable(&to.0))
+            }
+            Operation::Write { id, offset, .. } | Operation::Clone { to: (id, offset), .. } => {
+                refuses_write(id, *offset)
+            }
+            Operation::Allocate { id, how: Allocation::Reserve { .. }, .. } => is_immutable(id),
+            Operation::SetFlags { id, flags } => {
+                is_immutable(id) && flags.has(Flags::IMMUTABLE) && *flags != self.nodes[id].flags
+            }
+            _ => operation.changed_inodes().iter().any(is_protected),
+        }
+    }
+
     /// The state after an operation, or `None` if it must be refused. `new` is the inode that it makes.
     pub fn after(&self, operation: &Operation, new: InodeId) -> Option<Self> {
-        if operation.changed_inodes().iter().any(|id| id.is_read_only()) {
+        if operation.changed_inodes().iter().any(|id| id.is_read_only()) || self.is_forbidden(operation) {
             return None;
         }
         let mut next = self.clone();
         match operation {
             Operation::Create { name, kind, target } => {
                 let volume = name.as_ref().map_or(InodeId::ROOT, |name| self.nodes[&name.0].volume);
-                next.nodes.insert(new, Node { volume, ..Node::new(*kind, 0o640, target.clone()) });
+                let flags = self.nodes[&name.as_ref().map_or(InodeId::ROOT, |name| name.0)].flags.inherited();
+                next.nodes.insert(new, Node { volume, flags, ..Node::new(*kind, 0o640, target.clone()) });
                 if name.as_ref().is_some_and(|name| next.set(name, Some(new)).is_some()) {
                     return None;
                 }
@@ -185,11 +216,15 @@ impl Model {
             Operation::Rename { from, to, mode } => next.rename(from, to, *mode)?,
             Operation::Write { id, offset, bytes, .. } => next.node(*id).write(*offset, &bytes.0),
             Operation::Truncate { id, size } => Rc::make_mut(&mut next.node(*id).bytes).resize(*size, 0),
-            Operation::Zero { id, offset, length, keeps_size } => {
-                let size = self.nodes[id].bytes.len();
-                next.node(*id).write(*offset, &vec![0; *length]);
-                if *keeps_size {
-                    Rc::make_mut(&mut next.node(*id).bytes).truncate(size);
+            Operation::Allocate { id, offset, length, how } => {
+                let (bytes, end) = (Rc::make_mut(&mut next.node(*id).bytes), offset + length);
+                if let Allocation::Reserve { keeps_size: false } | Allocation::Zero { keeps_size: false } =
+                    how
+                {
+                    bytes.resize(bytes.len().max(end), 0);
+                }
+                if !matches!(how, Allocation::Reserve { .. }) {
+                    bytes.iter_mut().take(end).skip(*offset).for_each(|byte| *byte = 0);
                 }
             }
             Operation::Clone { from, to, length } => {
@@ -208,6 +243,7 @@ impl Model {
                 next.set(&(InodeId::snapshots_of(volume.0), name.clone().into()), None)?;
             }
             Operation::SetPoolSnapshots { volume, wants } => drop(next.volumes.insert(*volume, *wants)),
+            Operation::SetFlags { id, flags } => next.node(*id).flags = *flags,
             Operation::SetPermissions { id, permissions } => next.node(*id).permissions = *permissions,
             Operation::SetXattr { id, value } => {
                 if std::mem::replace(&mut next.node(*id).xattr, value.clone()).is_none() && value.is_none() {

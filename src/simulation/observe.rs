@@ -61,8 +61,11 @@ impl Observed {
             Kind::Symlink => pool.fs().symlink_target(id)?,
             _ => Vec::new(),
         };
-        let mut node =
-            Node { volume: InodeId(inode.volume), ..Node::new(inode.kind, inode.permissions, bytes) };
+        let mut node = Node {
+            volume: InodeId(inode.volume),
+            flags: inode.flags,
+            ..Node::new(inode.kind, inode.permissions, bytes)
+        };
         if !pool.fs().xattr_names(id)?.is_empty() {
             node.xattr = Some(pool.fs().xattr(id, XATTR)?);
         }

@@ -4,9 +4,10 @@ use fastrand::Rng;
 
 use super::model::Model;
 use super::world::OWNER;
+use crate::fs::namespace::schema;
 use crate::fs::{
-    Allocation, AttributeChanges, FsError, InodeId, Kind, NewInode, RenameMode, VolumeSettings, Volumes,
-    Writer, XattrMode,
+    Allocation, AttributeChanges, Flags, FsError, InodeId, Kind, NewInode, RenameMode, VolumeSettings,
+    Volumes, Writer, XattrMode,
 };
 use crate::pool::Pool;
 use crate::simulation::driver::Driver;
@@ -26,7 +27,8 @@ pub enum Operation {
     Rename { from: Name, to: Name, mode: RenameMode },
     Write { id: InodeId, offset: usize, bytes: Bytes, stream: u32 },
     Truncate { id: InodeId, size: usize },
-    Zero { id: InodeId, offset: usize, length: usize, keeps_size: bool },
+    Allocate { id: InodeId, offset: usize, length: usize, how: Allocation },
+    SetFlags { id: InodeId, flags: Flags },
     Clone { from: (InodeId, usize), to: (InodeId, usize), length: usize },
     SetPermissions { id: InodeId, permissions: u16 },
     SetXattr { id: InodeId, value: Option<Vec<u8>> },
@@ -101,7 +103,23 @@ impl Operation {
             15 => Self::Rename { from: name, to: other_name, mode: RenameMode::Exchange },
             16 | 17 => Self::Truncate { id, size: random.usize(..=offset) },
             18 => Self::Truncate { id, size: offset + length },
-            19 => Self::Zero { id, offset, length, keeps_size: random.bool() },
+            19 => Self::Allocate { id, offset, length, how: Allocation::Punch },
+            26 => Self::Allocate { id, offset, length, how: Allocation::Zero { keeps_size: random.bool() } },
+            27 => {
+                Self::Allocate { id, offset, length, how: Allocation::Reserve { keeps_size: random.bool() } }
+            }
+            28 => {
+                // A protection is soon lifted again, so that most operations still succeed.
+                let protected =
+                    model.nodes.range(..InodeId::SNAPSHOTS).find(|(_, node)| node.flags.protects());
+                match protected {
+                    Some((id, _)) => Self::SetFlags { id: *id, flags: Flags::default() },
+                    None => Self::SetFlags {
+                        id: if random.u8(..3) == 0 { name.0 } else { id },
+                        flags: Flags::among(random.u64(..)),
+                    },
+                }
+            }
             20..=22 => Self::Clone {
                 from: (other, random.usize(..=model.nodes[&other].bytes.len())),
                 to: (id, offset),
@@ -115,6 +133,13 @@ impl Operation {
         }
     }
 
+    /// Whether a pool that has not been upgraded refuses the operation with this error.
+    pub fn needs_upgrade(&self, error: &FsError, pool: &Pool) -> bool {
+        let has_volumes = || pool.parts().namespace.view(|view| schema::volumes().page(view, &0, 1));
+        matches!((self, error), (Self::SetFlags { .. }, FsError::Unsupported))
+            && !has_volumes().is_ok_and(|first| !first.is_empty())
+    }
+
     pub fn changed_inodes(&self) -> Vec<InodeId> {
         match self {
             Self::Create { name, .. } => name.iter().map(|name| name.0).collect(),
@@ -124,7 +149,8 @@ impl Operation {
             Self::Clone { to: (id, _), .. }
             | Self::Write { id, .. }
             | Self::Truncate { id, .. }
-            | Self::Zero { id, .. }
+            | Self::Allocate { id, .. }
+            | Self::SetFlags { id, .. }
             | Self::SetPermissions { id, .. }
             | Self::SetXattr { id, .. } => vec![*id],
             Self::TakeSnapshot { .. } | Self::DeleteSnapshot { .. } | Self::SetPoolSnapshots { .. } => {
@@ -162,12 +188,10 @@ impl Operation {
             Self::Truncate { id, size } => {
                 set(*id, AttributeChanges { size: Some(*size as u64), ..Default::default() })
             }
-            Self::Zero { id, offset, length, keeps_size } => pool.fs().allocate(
-                *id,
-                *offset as u64,
-                *length as u64,
-                Allocation { zeroes: true, keeps_size: *keeps_size },
-            ),
+            Self::Allocate { id, offset, length, how } => {
+                pool.fs().allocate(*id, *offset as u64, *length as u64, *how)
+            }
+            Self::SetFlags { id, flags } => pool.fs().set_flags(*id, *flags),
             Self::Clone { from, to, length } => {
                 let done =
                     pool.fs().clone_range((from.0, from.1 as u64), (to.0, to.1 as u64), *length as u64)?;

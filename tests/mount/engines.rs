@@ -35,6 +35,11 @@ fn names_attributes_and_files_behave_the_same_on_postgres() {
 }
 
 #[test]
+fn flags_reservations_and_set_id_bits_behave_the_same_on_postgres() {
+    pass_on_postgres("like_ext4:: reservations::on_either_engine");
+}
+
+#[test]
 fn volumes_and_replication_behave_the_same_on_postgres() {
     pass_on_postgres("volumes:: rollback:: replication::on_either_engine");
 }

@@ -12,8 +12,8 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{
     BackgroundSession, Config, FileAttr, FileHandle, FileType, FopenFlags, Generation, INodeNo, LockOwner,
-    OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty, ReplyEntry,
-    ReplyOpen, ReplyStatfs, ReplyWrite, Request, WriteFlags,
+    Mode, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyEmpty,
+    ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, Request, SecurityContext, WriteFlags,
 };
 use parking_lot::Mutex;
 
@@ -184,7 +184,10 @@ impl fuser::Filesystem for PassThrough {
         answer!(reply, { self.0.attributes(self.0.reach(inode)?) }, |found| reply.attr(&TTL, &found));
     }
 
-    fn mkdir(&self, _: &Request, parent: INodeNo, name: &OsStr, _: u32, _: u32, _: Owner, reply: ReplyEntry) {
+    fn mkdir(
+        &self, _: &Request, parent: INodeNo, name: &OsStr, _: Mode, _: Mode, _: Owner, _: &[SecurityContext],
+        reply: ReplyEntry,
+    ) {
         answer!(reply, {
             let path = self.0.reach(parent)?.join(name);
             std::fs::create_dir(&path)?;
@@ -193,8 +196,8 @@ impl fuser::Filesystem for PassThrough {
     }
 
     fn create(
-        &self, _: &Request, parent: INodeNo, name: &OsStr, _: u32, _: u32, _: i32, _: bool, _: Owner,
-        reply: ReplyCreate,
+        &self, _: &Request, parent: INodeNo, name: &OsStr, _: Mode, _: Mode, _: OpenFlags, _: bool, _: Owner,
+        _: &[SecurityContext], reply: ReplyCreate,
     ) {
         answer!(reply, {
             let path = self.0.reach(parent)?.join(name);

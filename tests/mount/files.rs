@@ -114,7 +114,7 @@ fn punching_and_zeroing_clear_exactly_their_range() {
     on_both(&pool, "fallocate --punch-hole -o 2096640 -l 1M $file");
     pool.sh("fallocate --zero-range -o 2096128 -l 2048 mnt/file").ok();
     pool.sh("truncate -s 2096128 expected; truncate -s 2098176 expected").ok();
-    assert_ranges(&pool, "0..1000 1025000..2096128 size 2098176 blocks 2094");
+    assert_ranges(&pool, "0..1000 1025000..2096128 size 2098176 blocks 2098");
     pool.sh("cmp expected mnt/file").ok();
 }
 
@@ -122,7 +122,7 @@ fn punching_and_zeroing_clear_exactly_their_range() {
 fn fallocate_sets_the_size_keeps_the_data_and_refuses_what_it_cannot_do() {
     let pool = Scratch::mounted();
     on_both(&pool, "echo data > $file; fallocate -l 1M $file; fallocate --keep-size -l 2M $file");
-    assert_ranges(&pool, "0..5 size 1048576 blocks 1");
+    assert_ranges(&pool, "0..5 size 1048576 blocks 4096");
     pool.sh("fallocate -l 1P mnt/file").fails(1, "No space left on device");
     pool.sh("fallocate --collapse-range -l 4096 mnt/file").fails(1, "not supported");
     pool.sh("fallocate --insert-range -l 4096 mnt/file").fails(1, "not supported");

@@ -10,14 +10,22 @@ use super::{AnyRow, Checker, InodeRow, Rule};
 use crate::fs::namespace::schema::{self, PackId};
 use crate::fs::namespace::usage::Charge;
 use crate::fs::{FsError, InodeId, VolumeId};
-use crate::ids::ObjectId;
+use crate::ids::{ObjectId, PolicyId};
 
 /// Small in the simulation, so that some of its checks take several passes.
 const MAX_ACCOUNTS: usize = if cfg!(test) { 128 } else { 1 << 20 };
-/// The key ranges that are summed: the tallies, the versions and the inodes, the live bytes, the catalog, the
+/// The key ranges that are summed: the reserved totals, the tallies, the versions and the inodes, the live bytes, the catalog, the
 /// users' accounts, the slices and the shards.
-const TABLES: [(&[u8], &[u8]); 7] =
-    [(b"b", b"c"), (b"h", b"j"), (b"l", b"m"), (b"o", b"p"), (b"q", b"r"), (b"s", b"t"), (b"z", b"{")];
+const TABLES: [(&[u8], &[u8]); 8] = [
+    (b"R", b"S"),
+    (b"b", b"c"),
+    (b"h", b"j"),
+    (b"l", b"m"),
+    (b"o", b"p"),
+    (b"q", b"r"),
+    (b"s", b"t"),
+    (b"z", b"{"),
+];
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Account {
@@ -38,6 +46,8 @@ enum Account {
     /// What the inodes of a volume, or of one user in it, are charged, less what its account says.
     Bytes(VolumeId, Option<u32>),
     Files(VolumeId, Option<u32>),
+    /// What the files of a policy have reserved, less its total.
+    Reserved(PolicyId),
 }
 
 /// The balances of the accounts from `first` up to `end`.
@@ -78,7 +88,7 @@ impl Ledger {
     fn enter_for_volumes(&mut self, row: &AnyRow, counted_below: u64) {
         match row {
             AnyRow::OfInode(id, InodeRow::Attributes(inode)) if id.0 < counted_below => {
-                let Charge { volume, user, bytes, files } = Charge::of(*id, inode);
+                let Charge { volume, user, bytes, files, .. } = Charge::of(*id, inode);
                 [None, Some(user)].into_iter().for_each(|user| self.charge((volume, user), bytes, files, 1));
             }
             &AnyRow::OfVolume(id, VolumeRow::Account(user, account)) => {
@@ -125,7 +135,12 @@ impl Ledger {
             AnyRow::OfInode(id, InodeRow::Attributes(inode)) => {
                 let names = if inode.is_directory() { inode.links.min(1) } else { inode.links };
                 self.add(Account::Names(id), -i128::from(names));
+                self.add(Account::Reserved(inode.policy), inode.reserved.into());
             }
+            AnyRow::InList(ListRow::ReservedTotals(totals)) => totals
+                .0
+                .into_iter()
+                .for_each(|(policy, bytes)| self.add(Account::Reserved(policy), -i128::from(bytes))),
             AnyRow::OfInode(_, InodeRow::Extent(_, extent))
             | AnyRow::Version { was: Some(InodeRow::Extent(_, extent)), .. } => {
                 self.cover(Account::References, (extent.origin.pack, extent.origin.offset), extent.length, 1)
@@ -209,6 +224,10 @@ fn judge(account: Account, balance: i128, level: i128) -> Option<(Rule, String)>
             let what = if let Account::Bytes(..) = account { "bytes" } else { "files" };
             (Rule::Quotas, format!("{whose}volume {volume} has a count of {what} that is {}", by(balance)))
         }
+        Account::Reserved(policy) => (
+            Rule::Quotas,
+            format!("policy {} has a count of reserved bytes that is {}", policy.0, by(balance)),
+        ),
         _ => return None,
     })
 }

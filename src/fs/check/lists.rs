@@ -24,6 +24,9 @@ pub fn check(checker: &Checker, row: ListRow) -> Result<(), FsError> {
         ListRow::Untrimmed(id) if !is(id, |inode| inode.is_untrimmed)? => {
             (Rule::Extents, id, "is listed for trimming, but is missing or trimmed")
         }
+        ListRow::Protected(id) if !is(id, |inode| inode.flags.protects())? => {
+            (Rule::Inodes, id, "is listed as immutable or append-only, but is missing or is neither")
+        }
         ListRow::Scattered(id)
             if !is(id, |inode| inode.kind == Kind::File && inode.fragmentation_count > 0)? =>
         {

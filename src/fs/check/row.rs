@@ -4,7 +4,9 @@ use serde_bytes::ByteBuf;
 
 use crate::format::FormatError;
 use crate::fs::namespace::schema::{self, Counters, Entry, Extent, Listed, PackId, Slice, Usage, Version};
-use crate::fs::namespace::schema::{Account, Shard, Staged, StoredPack, Tally, Transition, Volume};
+use crate::fs::namespace::schema::{
+    Account, Reservation, ReservedTotals, Shard, Staged, StoredPack, Tally, Transition, Volume,
+};
 use crate::fs::namespace::snapshot::{Schedule, Snapshot, SnapshotId};
 use crate::fs::namespace::table::{KeyPart, ROW, decode};
 use crate::fs::{Inode, InodeId, Lock, PolicyChange, VolumeId};
@@ -49,6 +51,7 @@ pub enum InodeRow<'a> {
     Listed(u64, Listed),
     Extent(u64, Extent),
     FurtherName(InodeId, u64),
+    Reservation(u64, Reservation),
 }
 
 pub enum PackRow {
@@ -73,6 +76,8 @@ pub enum ListRow {
     PolicyChange(InodeId, PolicyChange),
     Snapshot(SnapshotId, Snapshot),
     Shard(u64, Shard),
+    Protected(InodeId),
+    ReservedTotals(ReservedTotals),
 }
 
 fn part<K: KeyPart>(bytes: &[u8]) -> Result<K::Owned, FormatError> {
@@ -100,6 +105,7 @@ impl<'a> InodeRow<'a> {
                 let (directory, position) = decode::<()>(value).and(part::<(u64, u64)>(place))?;
                 Self::FurtherName(InodeId(directory), position)
             }
+            (_, 7, offset) => Self::Reservation(part::<u64>(offset)?, decode(value)?),
             _ => return Err(DAMAGED),
         })
     }
@@ -147,6 +153,8 @@ impl<'a> AnyRow<'a> {
             b'v' => Self::InList(ListRow::Untrimmed(nothing().and(inode())?)),
             b'f' => Self::InList(ListRow::Scattered(nothing().and(inode())?)),
             b'm' => Self::InList(ListRow::PolicyChange(inode()?, decode(value)?)),
+            b'P' => Self::InList(ListRow::Protected(nothing().and(inode())?)),
+            b'R' if rest.is_empty() => Self::InList(ListRow::ReservedTotals(decode(value)?)),
             b'z' => Self::InList(ListRow::Shard(number()?, decode(value)?)),
             b'n' => Self::InList(ListRow::Snapshot(number()?, decode(value)?)),
             _ => return Err(DAMAGED),

@@ -3,7 +3,9 @@ use crate::fs::namespace::Transaction;
 use crate::fs::namespace::schema::StoredPack;
 use crate::fs::namespace::schema::{Entry, Extent, Listed, Origin, Slice, Tally, Usage, Version, Work};
 use crate::fs::namespace::snapshot::Snapshot;
-use crate::fs::{Inode, InodeId, Kind, Lock, Locker, NewInode, Owner, PolicyChange, Writer, XattrMode};
+use crate::fs::{
+    Flags, Inode, InodeId, Kind, Lock, Locker, NewInode, Owner, PolicyChange, Writer, XattrMode,
+};
 use crate::pool::Pool;
 use crate::simulation::Driver;
 use crate::simulation::compressing_pool;
@@ -183,6 +185,15 @@ fn each_fault_in_the_tree_is_named() {
 fn each_fault_on_the_way_to_a_files_bytes_is_named() {
     assert_each_is_named(&[
         (Rule::Extents, "allocated bytes", |t| inode(t, FILE, |inode| inode.allocated -= 1)),
+        (Rule::Extents, "reserved bytes", |t| inode(t, FILE, |inode| inode.reserved += 1)),
+        (Rule::Extents, "not of a hole", |t| {
+            schema::reservations(FILE).put(t, &7, &schema::Reservation { length: 1 })
+        }),
+        (Rule::Quotas, "reserved bytes that is 1 too high", |t| {
+            schema::reserved_totals().put(t, &(), &schema::ReservedTotals([(PolicyId::DEFAULT, 1)].into()))
+        }),
+        (Rule::Inodes, "not listed as such", |t| inode(t, FILE, |inode| inode.flags = Flags::IMMUTABLE)),
+        (Rule::Inodes, "is neither", |t| schema::protected().put(t, &FILE.0, &())),
         (Rule::Extents, "beyond its size", |t| inode(t, FILE, |inode| inode.size -= 1)),
         (Rule::Extents, "overlap at 1000", |t| edit(t, schema::extents(EDITED), &0, |one| one.length += 1)),
         (Rule::Extents, "not listed for trimming", |t| inode(t, FILE, |inode| inode.is_untrimmed = true)),

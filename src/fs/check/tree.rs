@@ -36,6 +36,8 @@ struct Sums {
     subdirectories: u64,
     extent_bytes: u64,
     extents_end: u64,
+    reserved_bytes: u64,
+    reservations_end: u64,
 }
 
 impl<'a, 'b> Tree<'a, 'b> {
@@ -80,6 +82,18 @@ impl<'a, 'b> Tree<'a, 'b> {
                 }
                 self.sums.extent_bytes = self.sums.extent_bytes.saturating_add(extent.length);
                 self.sums.extents_end = self.sums.extents_end.max(start + extent.length);
+            }
+            InodeRow::Reservation(start, row) => {
+                let range = start..start + row.length;
+                let data = schema::extents(id).overlapping(self.view, &range, 1).map(|mut rows| rows.pop());
+                if start < self.sums.reservations_end || unless_damaged(data)?.is_some() {
+                    self.fault(
+                        Rule::Extents,
+                        format_args!("has a reservation at {start} that is not of a hole"),
+                    );
+                }
+                self.sums.reserved_bytes = self.sums.reserved_bytes.saturating_add(row.length);
+                self.sums.reservations_end = self.sums.reservations_end.max(range.end);
             }
         }
         Ok(())
@@ -196,7 +210,7 @@ impl<'a, 'b> Tree<'a, 'b> {
 
     fn check_sums(&self, inode: &Inode, sums: &Sums) {
         if (inode.kind == Kind::Symlink) != sums.target_bytes.is_some()
-            || inode.kind != Kind::File && sums.extent_bytes > 0
+            || inode.kind != Kind::File && sums.extent_bytes.max(sums.reserved_bytes) > 0
             || !inode.is_directory() && sums.entries + sums.listed > 0
         {
             self.fault(Rule::Inodes, format_args!("does not have the rows of its type, {:?}", inode.kind));
@@ -208,6 +222,7 @@ impl<'a, 'b> Tree<'a, 'b> {
         let value_bytes = sums.xattr_value_bytes.min(inode.xattr_value_bytes);
         self.compare(Rule::Xattrs, "length of xattr values", inode.xattr_value_bytes, value_bytes);
         self.compare(Rule::Extents, "allocated bytes", inode.allocated, sums.extent_bytes);
+        self.compare(Rule::Extents, "reserved bytes", inode.reserved, sums.reserved_bytes);
         if sums.extents_end > inode.size && !inode.is_untrimmed {
             self.fault(Rule::Extents, format_args!("has extents beyond its size, {}", inode.size));
         }
@@ -251,6 +266,9 @@ impl<'a, 'b> Tree<'a, 'b> {
         }
         if inode.links == 0 && self.checker.get(schema::orphans(), &id.0)?.is_none() {
             self.fault(Rule::Orphans, "has no links, but is not listed for deletion");
+        }
+        if inode.flags.protects() && self.checker.get(schema::protected(), &id.0)?.is_none() {
+            self.fault(Rule::Inodes, "is immutable or append-only, but is not listed as such");
         }
         if inode.is_untrimmed && self.checker.get(schema::untrimmed(), &id.0)?.is_none() {
             self.fault(Rule::Extents, "is untrimmed, but is not listed for trimming");

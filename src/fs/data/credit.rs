@@ -5,18 +5,28 @@ use std::collections::BTreeMap;
 use crate::ids::PolicyId;
 use crate::locks::Mutex;
 
+/// Which space a write may take.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Claim {
+    /// Only what no file has reserved.
+    Unreserved,
+    /// Any, as the write goes where its file has a reservation.
+    Reserved,
+}
+
 #[derive(Default)]
-pub struct Credit(Mutex<BTreeMap<PolicyId, u64>>);
+pub struct Credit(Mutex<BTreeMap<(PolicyId, Claim), u64>>);
 
 impl Credit {
-    pub fn grant(&self, policy: PolicyId, bytes: u64) {
-        self.0.lock().insert(policy, bytes);
+    pub fn grant(&self, policy: PolicyId, claim: Claim, bytes: u64) {
+        self.0.lock().insert((policy, claim), bytes);
     }
 
     /// Returns false, and takes nothing, if there is too little.
-    pub fn take(&self, policy: PolicyId, bytes: u64) -> bool {
+    pub fn take(&self, policy: PolicyId, claim: Claim, bytes: u64) -> bool {
         let mut credits = self.0.lock();
-        credits.get_mut(&policy).filter(|credit| **credit >= bytes).map(|credit| *credit -= bytes).is_some()
+        let credit = credits.get_mut(&(policy, claim)).filter(|credit| **credit >= bytes);
+        credit.map(|credit| *credit -= bytes).is_some()
     }
 
     /// Makes the next change look at the free space again.

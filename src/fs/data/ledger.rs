@@ -23,6 +23,11 @@ use crate::object::ObjectStore;
 const PACKS_ON_A_SHELF: u64 = if cfg!(test) { 4 } else { 64 };
 const ROWS_AT_ONCE: usize = 64 * PACKS_ON_A_SHELF as usize;
 
+/// Compaction at its most thorough takes a pack once one part in so many is dead.
+pub const MAX_DEAD_SHARE: u64 = 50;
+/// So many shelves with dead packs are read again for one look at a shared pool's free space.
+const SHELVES_TO_RECHECK: usize = 16;
+
 /// Who changes the catalog.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Authors {
@@ -49,6 +54,8 @@ pub struct Stock {
     /// The largest share of a pack that is dead, from 0 to 1.
     pub most_dead: f32,
     pub tiny_packs: u16,
+    /// The object bytes that freeing and compaction can give back.
+    pub reclaimable_bytes: u64,
 }
 
 /// A stored pack, with its backing policy and its live bytes. If that policy has been removed, the object's counts.
@@ -60,6 +67,9 @@ pub struct Ledger {
     limits: Limits,
     authors: Authors,
     books: Mutex<Books, rank::Ledger>,
+    /// By policy: the raw bytes that the stocks can give back, and those of released objects that are still on the
+    /// devices. It is apart from the books so that `df` waits for no reading.
+    reclaimable: Mutex<BTreeMap<PolicyId, u64>>,
 }
 
 #[derive(Default)]
@@ -92,7 +102,14 @@ impl Ledger {
     /// Reads nothing yet.
     pub fn new(base: &Base, authors: Authors) -> Self {
         let (objects, namespace) = (base.objects.clone(), base.namespace.clone());
-        Self { objects, namespace, limits: base.limits, authors, books: Mutex::default() }
+        Self {
+            objects,
+            namespace,
+            limits: base.limits,
+            authors,
+            books: Mutex::default(),
+            reclaimable: Mutex::default(),
+        }
     }
 
     /// Whether the ledger stays true from one refresh to the next.
@@ -145,6 +162,7 @@ impl Ledger {
     fn take_in(&self, books: &mut Books, touched: &mut Touched) -> Result<(), FsError> {
         for object in self.gone_among(&touched.released)? {
             self.objects.devices.inventory.release(object.id);
+            self.count_reclaimable(object.policy, object.layout.raw_bytes(object.length.into()) as i64);
             books.released.push(object);
         }
         touched.released.clear();
@@ -227,21 +245,54 @@ impl Ledger {
     }
 
     fn enter(&self, books: &mut Books, Rows { packs, stored, dead }: &Rows) {
-        books.shelves.extract_if(packs.clone(), |_, _| true).for_each(drop);
+        let replaced = Vec::from_iter(books.shelves.extract_if(packs.clone(), |_, _| true));
         books.dead.extract_if(packs.clone(), |_| true).for_each(drop);
         books.dead.extend(dead);
         books.tiered.extract_if(packs.clone(), |_| true).for_each(drop);
         let topology = self.objects.topology();
         for (pack, row, usage) in stored {
             let (first, policy) = (shelf_of(*pack).start, topology.policy_or_strongest(row.object.policy));
-            let stock = Stock::of(row, *usage, self.limits.is_tiny(policy, row.length.into()));
+            let mut stock = Stock::of(row, *usage, self.limits.is_tiny(policy, row.length.into()));
+            // Another mount may compact a pack without this one hearing of it.
+            stock.reclaimable_bytes *= u64::from(self.is_kept() || usage.live_bytes == 0);
             books.tiered.extend(stock.is_tiered().then_some(first));
             stock.add_to(books.shelves.entry(first).or_default());
         }
+        let raw_bytes = |stock: &Stock| stock.layout.raw_bytes(stock.reclaimable_bytes) as i64;
+        let entered = books.shelves.range(packs.clone()).flat_map(|(_, stocks)| stocks);
+        entered.for_each(|stock| self.count_reclaimable(stock.policy, raw_bytes(stock)));
+        let replaced = replaced.iter().flat_map(|(_, stocks)| stocks);
+        replaced.for_each(|stock| self.count_reclaimable(stock.policy, -raw_bytes(stock)));
         let member = |(pack, stored, _): &PackRow| {
             ((stored.object.id, *pack), self.objects.class_of(&topology, &stored.object))
         };
         self.objects.devices.inventory.enter(&Vec::from_iter(stored.iter().map(member)));
+    }
+
+    fn count_reclaimable(&self, policy: PolicyId, change: i64) {
+        if change != 0 {
+            let mut all = self.reclaimable.lock();
+            let bytes = all.entry(policy).or_default();
+            *bytes = bytes.saturating_add_signed(change);
+        }
+    }
+
+    /// By policy: the raw bytes that are on the devices for nothing, as of the last refresh.
+    pub fn reclaimable_bytes(&self) -> BTreeMap<PolicyId, u64> {
+        // Dead packs are freed by the leader, and nothing tells this mount of that.
+        if let Some(mut books) = (!self.is_kept()).then(|| self.books.try_lock()).flatten() {
+            let shelves = BTreeSet::from_iter(books.dead.iter().map(|pack| shelf_of(*pack).start));
+            for first in shelves.into_iter().take(SHELVES_TO_RECHECK) {
+                let Ok(rows) = self.read(shelf_of(first)) else { break };
+                self.enter(&mut books, &rows);
+            }
+        }
+        self.reclaimable.lock().clone()
+    }
+
+    /// To be called for each object from `take_released`, once it has been removed or left for good.
+    pub fn forget_released(&self, object: &ObjectInfo) {
+        self.count_reclaimable(object.policy, -(object.layout.raw_bytes(object.length.into()) as i64));
     }
 
     /// The stored packs of the shelf that starts at `first`, as the rows have them now.
@@ -282,7 +333,9 @@ impl Ledger {
 impl Stock {
     pub fn of(row: &StoredPack, Usage { policy: backing, live_bytes }: Usage, is_tiny: bool) -> Self {
         let (object, length) = (row.object, u64::from(row.length));
-        let plain_bytes = if live_bytes > 0 { length } else { 0 };
+        let (plain_bytes, dead_bytes) =
+            (if live_bytes > 0 { length } else { 0 }, length.saturating_sub(live_bytes));
+        let is_worth_it = dead_bytes * MAX_DEAD_SHARE >= length && backing == object.policy;
         Self {
             policy: object.policy,
             backing,
@@ -295,6 +348,11 @@ impl Stock {
             live_bytes,
             most_dead: plain_bytes.saturating_sub(live_bytes) as f32 / length.max(1) as f32,
             tiny_packs: (is_tiny && live_bytes > 0).into(),
+            reclaimable_bytes: if is_worth_it {
+                u64::from(object.length) * dead_bytes / length.max(1)
+            } else {
+                0
+            },
         }
     }
 
@@ -328,6 +386,7 @@ impl Stock {
         self.objects = self.objects.saturating_add(other.objects);
         self.object_bytes += other.object_bytes;
         self.plain_bytes += other.plain_bytes;
+        self.reclaimable_bytes += other.reclaimable_bytes;
         self.live_bytes = self.live_bytes.saturating_add(other.live_bytes);
         self.most_dead = self.most_dead.max(other.most_dead);
         self.tiny_packs = self.tiny_packs.saturating_add(other.tiny_packs);

@@ -29,10 +29,10 @@ use std::sync::Arc;
 
 pub use catalog::Catalog;
 pub use census::{CensusTaker, Roll};
-pub use credit::Credit;
+pub use credit::{Claim, Credit};
 pub use journaled::Journaled;
 pub use landing::{Fill, Holdings, Landing};
-pub use ledger::{Authors, Ledger, PackRow, Stock};
+pub use ledger::{Authors, Ledger, MAX_DEAD_SHARE, PackRow, Stock};
 pub use limits::Limits;
 pub use loss::{LossFinder, PackLoss};
 pub use outage::through_outages;

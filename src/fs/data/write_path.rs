@@ -142,6 +142,7 @@ impl Unpublished {
         Inode {
             size,
             allocated: size.min(inode.allocated + self.bytes),
+            reserved: inode.reserved.saturating_sub(self.bytes),
             modified: self.last_written,
             changed: inode.changed.max(self.last_written),
             ..inode

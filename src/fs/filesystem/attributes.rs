@@ -1,4 +1,4 @@
-//! Operations on an inode's mode, owner, times, size and extended attributes.
+//! Operations on an inode's mode, owner, times, size, flags and extended attributes.
 
 use std::time::{Duration, SystemTime};
 
@@ -9,11 +9,32 @@ use crate::clock::Timestamp;
 use crate::fs::FsError;
 use crate::fs::data::Need;
 use crate::fs::namespace::{
-    Inode, InodeId, Kind, Transaction, XattrMode, acl, extents, schema, snapshot, xattr,
+    Flags, Inode, InodeId, Kind, SET_GROUP_ID, Transaction, XattrMode, acl, extents, schema, snapshot, xattr,
 };
 
 /// The kernel's own filesystems tell times no finer than this.
 const TICK: Duration = Duration::from_millis(4);
+/// With `relatime`, an access time is brought up to date once it is this old.
+const MAX_ACCESS_TIME_AGE: Duration = Duration::from_secs(24 * 3600);
+
+/// When a read changes the access time.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum AccessTimes {
+    Never,
+    /// If that is a day old, or no later than the last change.
+    Relative,
+    Always,
+}
+
+/// Which set-ID bits a change takes from anything but a directory.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum SetIdLoss {
+    #[default]
+    None,
+    /// Set-user-ID, and set-group-ID if the group may execute the file.
+    Privileges,
+    Both,
+}
 
 #[derive(Default, PartialEq)]
 pub struct AttributeChanges {
@@ -23,7 +44,19 @@ pub struct AttributeChanges {
     pub size: Option<u64>,
     pub accessed: Option<Timestamp>,
     pub modified: Option<Timestamp>,
-    pub drops_privileges: bool,
+    /// Both times become the present, as with `touch`.
+    pub is_touch: bool,
+    pub set_id_loss: SetIdLoss,
+}
+
+impl AttributeChanges {
+    /// An append-only file allows what comes with an append: new times, and the loss of set-ID bits.
+    fn check_allowed(&self, flags: Flags) -> Result<(), FsError> {
+        let sets_times = !self.is_touch && self.accessed.or(self.modified).is_some();
+        let sets_more =
+            self.permissions.is_some() || self.user.or(self.group).is_some() || self.size.is_some();
+        if sets_times || sets_more { flags.check_change() } else { flags.check_addition() }
+    }
 }
 
 impl Filesystem {
@@ -32,6 +65,57 @@ impl Filesystem {
         let unpublished = self.write_path.unpublished(id);
         let inode = self.namespace.inode(id)?;
         Ok(unpublished.into_iter().fold(inode, |inode, writes| writes.shown_in(inode)))
+    }
+
+    /// Like `inode`, for an open file. It may be a moment out of date, and lacks the unpublished writes.
+    pub fn open_inode(&self, id: InodeId) -> Result<Inode, FsError> {
+        self.namespace.open_inode(id)
+    }
+
+    /// Whether a read now would change the access time.
+    pub fn is_access_due(&self, id: InodeId, inode: &Inode, rule: AccessTimes) -> bool {
+        let age = SystemTime::from(self.now()).duration_since(inode.accessed.into());
+        let is_due = match rule {
+            AccessTimes::Never => false,
+            AccessTimes::Relative => {
+                inode.accessed <= inode.modified.max(inode.changed)
+                    || age.is_ok_and(|age| age >= MAX_ACCESS_TIME_AGE)
+            }
+            AccessTimes::Always => true,
+        };
+        is_due && !id.is_read_only() && !inode.flags.has(Flags::NO_ACCESS_TIME) && self.is_writable()
+    }
+
+    /// Notes a read. That must not fail or wait for room, so the time stays where the pool takes no change at once.
+    pub fn note_access(&self, id: InodeId, rule: AccessTimes) {
+        let Ok(inode) = self.inode(id) else { return };
+        let is_fresh =
+            SystemTime::from(self.now()).duration_since(inode.accessed.into()).is_ok_and(|age| age < TICK);
+        if self.is_access_due(id, &inode, rule) && !is_fresh && self.admission.admits_at_once() {
+            let _ = self.namespace.change(|transaction| {
+                Inode { accessed: self.now(), ..Inode::load(transaction, id)? }.save(transaction, id);
+                Ok(())
+            });
+        }
+    }
+
+    /// Whether the caller may set these flags is for the kernel to check.
+    pub fn set_flags(&self, id: InodeId, flags: Flags) -> Result<(), FsError> {
+        // Lifting a protection may be the only way to delete something on a full pool.
+        let lifts = !flags.protects() && self.inode(id)?.flags.protects();
+        self.admission
+            .admit(id, if lifts { self.gate.need_to_delete(|_| Ok(id))? } else { Need::NoSpace })?;
+        let set = |transaction: &mut Transaction, inode: &mut Inode| {
+            if flags != inode.flags && flags.has(Flags::IMMUTABLE) {
+                inode.flags.check_addition()?;
+            }
+            if flags != inode.flags && !transaction.has_volumes()? {
+                return Err(FsError::Unsupported);
+            }
+            inode.flags = flags;
+            Ok(())
+        };
+        self.change_inode(id, set).map(drop)
     }
 
     /// Tells an inode from any other that has had its number, for file handles. It comes from the times at
@@ -65,23 +149,29 @@ impl Filesystem {
     }
 
     pub fn set_attributes(&self, id: InodeId, changes: &AttributeChanges) -> Result<Inode, FsError> {
-        let shrinks = changes.size.map_or(Ok(false), |size| self.inode(id).map(|inode| size < inode.size))?;
+        let frees =
+            |size| self.inode(id).map(|inode| size < inode.size || size == inode.size && inode.reserved > 0);
+        let shrinks = changes.size.map_or(Ok(false), frees)?;
         self.admission
             .admit(id, if shrinks { self.gate.need_to_delete(|_| Ok(id))? } else { Need::NoSpace })?;
         if let Some(inode) = self.unchanged_by(id, changes)? {
             return Ok(inode);
         }
         let inode = self.change_inode(id, |transaction, inode| {
+            changes.check_allowed(inode.flags)?;
             if let Some(size) = changes.size {
                 match inode.kind {
-                    Kind::File => extents::resize(transaction, id, inode, size)?,
+                    Kind::File => extents::truncate(transaction, id, inode, size)?,
                     Kind::Directory => return Err(FsError::IsDirectory),
                     _ => return Err(FsError::Invalid),
                 }
                 inode.modified = inode.changed;
             }
-            if changes.drops_privileges && !inode.is_directory() {
+            if changes.set_id_loss != SetIdLoss::None && !inode.is_directory() {
                 inode.drop_privileges();
+                if changes.set_id_loss == SetIdLoss::Both {
+                    inode.permissions &= !SET_GROUP_ID;
+                }
             }
             if let Some(permissions) = changes.permissions {
                 inode.permissions = permissions & 0o7777;
@@ -107,7 +197,9 @@ impl Filesystem {
         let (inode, now) = (self.namespace.inode(id)?, SystemTime::from(self.now()));
         let is_in_same_tick = now.duration_since(inode.changed.into()).is_ok_and(|age| age < TICK);
         Ok(Some(inode).filter(|inode| {
-            is_in_same_tick && changes.permissions.map(|mode| mode & 0o7777) == Some(inode.permissions)
+            is_in_same_tick
+                && !inode.flags.protects()
+                && changes.permissions.map(|mode| mode & 0o7777) == Some(inode.permissions)
         }))
     }
 
@@ -164,6 +256,7 @@ impl Filesystem {
         }
         self.admission.admit(id, Need::Space(value.len()))?;
         self.change_inode(id, |transaction, inode| {
+            inode.flags.check_change()?;
             xattr::set(transaction, (id, inode), (name, value), mode, &is_member)
         })
         .map(drop)
@@ -172,6 +265,15 @@ impl Filesystem {
     pub fn remove_xattr(&self, id: InodeId, name: &[u8]) -> Result<(), FsError> {
         xattr::check_name(name)?;
         self.admission.admit(id, self.gate.need_to_delete(|_| Ok(id))?)?;
-        self.change_inode(id, |transaction, inode| xattr::remove(transaction, id, inode, name)).map(drop)
+        self.change_inode(id, |transaction, inode| {
+            // The kernel takes a file's capabilities away before each write, an append too.
+            if name == xattr::CAPABILITIES {
+                inode.flags.check_addition()?
+            } else {
+                inode.flags.check_change()?
+            }
+            xattr::remove(transaction, id, inode, name)
+        })
+        .map(drop)
     }
 }

@@ -1,23 +1,12 @@
 //! Operations on a file's data: open, read, seek, write, allocate, punch and clone.
 
-use super::Filesystem;
+use super::{Allocation, Filesystem};
 use crate::allocator;
 use crate::fs::FsError;
 use crate::fs::data::{Need, Writer};
 use crate::fs::namespace::extents::{self, file_range, length_for_one_transaction};
-use crate::fs::namespace::{Inode, InodeId, schema, slices, usage};
+use crate::fs::namespace::{Inode, InodeId, schema, slices};
 use crate::ids::PolicyId;
-
-/// A hole over more extents than this is punched in several transactions, from its end.
-const PUNCHED_AT_ONCE: usize = 4096;
-/// A smaller hole adds rows, and may free too little for compaction to take its pack.
-const MIN_FREEING_HOLE_BYTES: u64 = 1 << 20;
-
-#[derive(Clone, Copy, Debug)]
-pub struct Allocation {
-    pub zeroes: bool,
-    pub keeps_size: bool,
-}
 
 impl Filesystem {
     /// Reads that follow see all that other mounts have published. `close_file` must follow a success.
@@ -60,52 +49,18 @@ impl Filesystem {
 
     /// `None` if there is nothing to write.
     fn admit_write(&self, id: InodeId, offset: u64, bytes: &[u8]) -> Result<Option<PolicyId>, FsError> {
-        if file_range(offset, bytes.len() as u64)?.is_empty() {
+        let range = file_range(offset, bytes.len() as u64)?;
+        if range.is_empty() {
             return Ok(None);
         }
-        let policy = self.admission.admit(id, Need::Space(bytes.len()))?;
+        let policy = self.admission.admit_write(id, &range)?;
         allocator::note_allocation(bytes.len());
         Ok(Some(policy))
     }
 
-    /// Serves fallocate. Nothing is overwritten in place, so space cannot be set aside: a range that is
-    /// allocated is checked against the free space and the quotas, and stays a hole.
+    /// Serves fallocate.
     pub fn allocate(&self, id: InodeId, offset: u64, length: u64, how: Allocation) -> Result<(), FsError> {
-        let range = file_range(offset, length)?;
-        let frees = how.zeroes && length >= MIN_FREEING_HOLE_BYTES;
-        let admit = || {
-            self.admission
-                .admit(id, if frees { self.gate.need_to_delete(|_| Ok(id))? } else { Need::NoSpace })
-        };
-        let policy = admit()?;
-        self.write_path.publish(Some(id))?;
-        if !how.zeroes {
-            let inode = self.inode(id)?;
-            let missing = length.saturating_sub(inode.allocated);
-            if self.namespace.view(|view| usage::room_for(view, &inode))?.is_some_and(|room| missing > room) {
-                return Err(FsError::QuotaExceeded);
-            }
-            if missing > self.admission.promised_space(policy).free_bytes {
-                return Err(FsError::NoSpace);
-            }
-        }
-        let mut left = if how.zeroes { range.clone() } else { 0..0 };
-        loop {
-            left = self.namespace.change(|transaction| {
-                let mut inode = Inode::load_file(transaction, id)?;
-                let left = extents::punch(transaction, id, &mut inode, left.clone(), PUNCHED_AT_ONCE)?;
-                if !how.keeps_size && range.end > inode.size {
-                    extents::resize(transaction, id, &mut inode, range.end)?;
-                }
-                inode.touch(self.namespace.now());
-                inode.save(transaction, id);
-                Ok(left)
-            })?;
-            if left.is_empty() {
-                return Ok(());
-            }
-            admit()?;
-        }
+        self.allocator.allocate(id, file_range(offset, length)?, how)
     }
 
     /// Makes a range of `target` share the slices of a range of `source`, and returns how many bytes it
@@ -121,6 +76,7 @@ impl Filesystem {
         self.namespace.change(|transaction| {
             transaction.enforce_quotas();
             let mut inode = Inode::load_file(transaction, target)?;
+            inode.flags.check_write(target_offset, inode.size)?;
             let length = length_for_one_transaction(transaction, target, target_offset, length)?;
             let (length, shared) =
                 self.namespace.shown().seen_from(transaction, source, |view, source| {

@@ -3,6 +3,7 @@
 //! The facade has no state of its own. Its methods are grouped by what they act on: `names`, `attributes`
 //! and `contents`.
 
+mod allocation;
 mod attributes;
 mod contents;
 mod names;
@@ -10,9 +11,10 @@ mod names;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use attributes::AttributeChanges;
-pub use contents::Allocation;
+pub use allocation::Allocation;
+pub use attributes::{AccessTimes, AttributeChanges, SetIdLoss};
 
+use self::allocation::Allocator;
 use super::coherence::{Coherence, FileLocks, Holds, Invalidate, Invalidator, KernelCaching};
 use super::data::{Reader, WritePath};
 use super::namespace::{InodeId, Namespace, schema, shards, usage};
@@ -44,6 +46,7 @@ pub struct Filesystem {
     admission: Arc<Admission>,
     gate: Arc<WriteGate>,
     reclaimer: Arc<Reclaimer>,
+    allocator: Allocator,
     activity: Arc<Activity>,
 }
 
@@ -59,6 +62,7 @@ impl Filesystem {
             admission: parts.admission.clone(),
             gate: parts.gate.clone(),
             reclaimer: parts.reclaimer.clone(),
+            allocator: Allocator::new(parts),
             activity: parts.activity.clone(),
         }
     }
@@ -87,12 +91,12 @@ impl Filesystem {
 
     /// Returns once every change that was made before the call is durable.
     pub fn sync(&self) -> Result<(), FsError> {
-        self.write_path.sync(None)
+        self.write_path.sync(None).map(|()| self.activity.note_sync())
     }
 
     /// Like `sync`, but may leave out the writes to other files.
     pub fn sync_inode(&self, id: InodeId) -> Result<(), FsError> {
-        self.write_path.sync(Some(id))
+        self.write_path.sync(Some(id)).map(|()| self.activity.note_sync())
     }
 
     /// Keeps an inode usable after its last name has gone, until each hold has been released.
@@ -116,6 +120,10 @@ impl Filesystem {
 
     /// The room that a user has at an inode: that of its policy, or less under a quota.
     pub fn room(&self, id: InodeId, user: Option<u32>) -> Result<Room, FsError> {
+        // Scripts look at `df` right after `rm` and a sync. If this fails, the answer is only less up to date.
+        if self.activity.take_sync() && self.gate.check_freeing().is_ok() {
+            let _ = self.admission.count_deletions();
+        }
         let inode = self.inode(id)?;
         let space = self.usable_space(inode.policy);
         let (total_bytes, free_bytes, free_files) =

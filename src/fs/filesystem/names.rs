@@ -80,6 +80,7 @@ impl Filesystem {
             if inode.is_directory() {
                 return Err(FsError::NotPermitted);
             }
+            inode.flags.check_change()?;
             let directory = Directory::load(transaction, parent)?;
             if transaction.has_volumes()? {
                 volume::check_link(transaction, &inode, &directory.inode)?;

@@ -155,7 +155,7 @@ fn add_moves(moves: Moves, found: &mut BTreeSet<Difference>) {
 
 fn is_modified(changes: &Changes, id: InodeId, pair: &(Inode, Inode)) -> Result<bool, FsError> {
     let (before, after) = pair;
-    if (before.permissions, before.owner) != (after.permissions, after.owner)
+    if (before.permissions, before.owner, before.flags) != (after.permissions, after.owner, after.flags)
         || !before.is_directory() && (before.size, before.modified) != (after.size, after.modified)
         || changes.view(|old, new| Ok(old.xattrs(id, before)? != new.xattrs(id, after)?))?
     {

@@ -3,6 +3,7 @@
 mod changes;
 mod diff;
 mod paths;
+pub mod protected;
 mod tree;
 
 pub use changes::{Changes, Link, each_changed_key, outdated_since};

@@ -33,10 +33,14 @@ pub fn create(
     now: Timestamp,
 ) -> Result<(InodeId, Inode), FsError> {
     let directory = Directory::load(transaction, parent)?;
+    if name.is_none() {
+        directory.inode.flags.check_addition()?;
+    }
     let id = transaction.add_inode()?;
     let mut inode = Inode::new(new.kind, new.permissions, new.owner, now);
     inode.device_number = new.device_number;
     (inode.policy, inode.volume) = (directory.inode.policy, directory.inode.volume);
+    inode.flags = directory.inode.flags.inherited();
     inode.links = name.is_some().into();
     let passes_on_group = directory.inode.permissions & SET_GROUP_ID;
     if passes_on_group != 0 {

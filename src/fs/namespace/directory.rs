@@ -73,8 +73,10 @@ impl Directory {
         child: Option<(InodeId, Kind)>,
         now: Timestamp,
     ) -> Result<Place, FsError> {
-        let old = find(transaction, self.id, name)?;
+        let (old, flags) = (find(transaction, self.id, name)?, transaction.heeded_flags(&self.inode));
+        flags.check_addition()?;
         if let Some(old) = old {
+            flags.check_change()?;
             let listed = schema::listing(self.id).get(transaction, &old.position)?;
             let was_directory = listed.is_some_and(|listed| listed.kind == Kind::Directory);
             self.inode.links = self.inode.links.saturating_sub(was_directory.into());
@@ -103,6 +105,7 @@ impl Directory {
         if find(transaction, self.id, name)?.is_some() {
             return Err(FsError::Exists);
         }
+        transaction.heeded_flags(&self.inode).check_addition()?;
         let position = self.insert(transaction, name, child, None)?;
         Ok(self.save(transaction, position, now))
     }

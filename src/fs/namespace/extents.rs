@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::schema::{self, Extent, Origin};
-use super::{Inode, InodeId, Transaction, fragmentation, slices};
+use super::{Inode, InodeId, Transaction, fragmentation, reservations, slices};
 use crate::fs::FsError;
 use crate::meta::View;
 
@@ -74,6 +74,7 @@ pub fn fill(
         None => table.put(transaction, &offset, &extent),
     }
     inode.allocated += extent.length;
+    reservations::release(transaction, file, inode, offset..offset + extent.length, usize::MAX)?;
     Ok(before.is_some())
 }
 
@@ -186,7 +187,34 @@ pub fn resize(
     Ok(())
 }
 
-/// Drops up to `limit` extents between the file's size and `end`, beyond which it has none. Returns the `end`
+/// Like `resize`. Unless the file grows, the reservations beyond its size end too.
+pub fn truncate(
+    transaction: &mut Transaction,
+    file: InodeId,
+    inode: &mut Inode,
+    size: u64,
+) -> Result<(), FsError> {
+    if size == inode.size && inode.reserved > 0 {
+        trim_step(transaction, file, inode, u64::MAX, EXTENTS_AT_ONCE).map(drop)
+    } else {
+        resize(transaction, file, inode, size)
+    }
+}
+
+/// Drops up to `limit` extents and as many reservations, from the end of `range`. Returns the part that is left.
+pub fn deallocate(
+    transaction: &mut Transaction,
+    file: InodeId,
+    inode: &mut Inode,
+    range: Range<u64>,
+    limit: usize,
+) -> Result<Range<u64>, FsError> {
+    let with_data = punch(transaction, file, inode, range.clone(), limit)?;
+    let reserved = reservations::release(transaction, file, inode, range.clone(), limit)?;
+    Ok(range.start..with_data.end.max(reserved.end))
+}
+
+/// Deallocates a part of what lies between the file's size and `end`, beyond which it has nothing. Returns the `end`
 /// for the next step.
 pub fn trim_step(
     transaction: &mut Transaction,
@@ -195,7 +223,7 @@ pub fn trim_step(
     end: u64,
     limit: usize,
 ) -> Result<u64, FsError> {
-    let left = punch(transaction, file, inode, inode.size..end, limit)?;
+    let left = deallocate(transaction, file, inode, inode.size..end, limit)?;
     match (std::mem::replace(&mut inode.is_untrimmed, !left.is_empty()), inode.is_untrimmed) {
         (false, true) => schema::untrimmed().put(transaction, &file.0, &()),
         (true, false) => schema::untrimmed().delete(transaction, &file.0),

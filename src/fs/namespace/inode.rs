@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Transaction;
 use super::schema::{self, ROOT_VOLUME, VolumeId};
+use super::{Flags, Transaction};
 use crate::clock::Timestamp;
 use crate::fs::FsError;
 use crate::ids::PolicyId;
@@ -44,6 +44,9 @@ pub struct Inode {
     pub size: u64,
     /// The bytes that its extents cover.
     pub allocated: u64,
+    /// The bytes that its reservations cover.
+    pub reserved: u64,
+    pub flags: Flags,
     pub device_number: u32,
     pub accessed: Timestamp,
     pub modified: Timestamp,
@@ -83,6 +86,8 @@ impl Inode {
             links: 0,
             size: 0,
             allocated: 0,
+            reserved: 0,
+            flags: Flags::default(),
             device_number: 0,
             accessed: now,
             modified: now,
@@ -120,6 +125,11 @@ impl Inode {
 
     pub fn is_directory(&self) -> bool {
         self.kind == Kind::Directory
+    }
+
+    /// The bytes that `du` and the quotas count for its contents.
+    pub fn charged_bytes(&self) -> u64 {
+        self.allocated.saturating_add(self.reserved)
     }
 
     pub fn touch(&mut self, now: Timestamp) {

@@ -26,6 +26,7 @@ pub fn drop_link(
     now: Timestamp,
 ) -> Result<bool, FsError> {
     let mut inode = Inode::load(transaction, id)?;
+    transaction.heeded_flags(&inode).check_change()?;
     inode.links = match (inode.is_directory(), expects_directory) {
         (true, false) => return Err(FsError::IsDirectory),
         (false, true) => return Err(FsError::NotDirectory),
@@ -58,7 +59,7 @@ pub fn delete_if_trimmed(transaction: &mut Transaction, id: InodeId) -> Result<b
         return Ok(true);
     };
     if inode.kind == Kind::File {
-        extents::resize(transaction, id, &mut inode, 0)?;
+        extents::truncate(transaction, id, &mut inode, 0)?;
     }
     if inode.is_untrimmed {
         inode.save(transaction, id);

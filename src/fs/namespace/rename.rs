@@ -75,6 +75,7 @@ fn place(
     now: Timestamp,
 ) -> Result<Kind, FsError> {
     let mut inode = Inode::load(transaction, id)?;
+    inode.flags.check_change()?;
     if inode.is_directory() && inode.parent != parent {
         refuse_cycle(transaction, id, parent)?;
     }

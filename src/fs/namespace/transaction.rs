@@ -11,7 +11,7 @@ use super::snapshot::{self, LAST_SLOT, SnapshotId};
 use super::table::decode;
 use super::touched::Touches;
 use super::usage::{Books, Charge};
-use super::{InodeId, shards, versions};
+use super::{Flags, Inode, InodeId, shards, versions};
 use crate::fs::FsError;
 use crate::ids::PolicyId;
 use crate::meta::{self, Direction, Key, MetaError, View, Visitor};
@@ -92,6 +92,11 @@ impl<'a> Transaction<'a> {
         self.books.passes_freeze = true;
     }
 
+    /// The flags of an inode that this transaction must obey. Work that rewrites a volume has dealt with them beforehand.
+    pub(super) fn heeded_flags(&self, inode: &Inode) -> Flags {
+        if self.books.passes_freeze { Flags::default() } else { inode.flags }
+    }
+
     /// Whether the pool has been upgraded to have volumes, and so records names and usage.
     pub fn has_volumes(&mut self) -> Result<bool, FsError> {
         if self.has_volumes.is_none() {
@@ -165,6 +170,11 @@ impl<'a> Transaction<'a> {
         };
         self.remember(id, new);
         self.books.note_change(self.rows, id, old, new)?;
+        match [old, new].map(|charge| charge.is_some_and(|charge| charge.is_protected)) {
+            [false, true] => schema::protected().put(self, &id.0, &()),
+            [true, false] => schema::protected().delete(self, &id.0),
+            _ => {}
+        }
         Ok(old.or(new).map(|charge| charge.volume))
     }
 

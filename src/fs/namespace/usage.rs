@@ -1,13 +1,14 @@
-//! Counts what each volume, and each user in it, has.
+//! Counts what each volume, and each user in it, has; and what is reserved under each policy.
 //!
 //! The accounts change in the same transaction as the inodes, so a crash cannot part them.
 
 use smallvec::SmallVec;
 
-use super::schema::{self, Account, Balance, Freeze, ROOT_VOLUME, Tally, VolumeId};
+use super::schema::{self, Account, Balance, Freeze, ROOT_VOLUME, ReservedTotals, Tally, VolumeId};
 use super::table::MAX_NUMBER;
 use super::{Inode, InodeId, Transaction, shards};
 use crate::fs::{FsError, VolumeError};
+use crate::ids::PolicyId;
 use crate::meta::View;
 
 /// This much of an inode's xattrs is paid for by its counting as a file, so that ACLs cost no bytes.
@@ -15,13 +16,17 @@ const FREE_XATTR_BYTES: u64 = 4096;
 const COUNTED_AT_ONCE: usize = if cfg!(test) { 2 } else { 1024 };
 const NO_TALLY: FsError = FsError::Inconsistent("an inode is in a volume that does not exist");
 
-/// What an inode adds to the accounts of its volume and its owner.
+/// What an inode adds to the accounts of its volume and its owner, and to the totals and lists of the pool.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Charge {
     pub volume: VolumeId,
     pub user: u32,
     pub bytes: u64,
     pub files: u64,
+    pub policy: PolicyId,
+    /// The part of `bytes` that is only reserved.
+    pub reserved: u64,
+    pub is_protected: bool,
 }
 
 impl Charge {
@@ -29,8 +34,10 @@ impl Charge {
     pub fn of(id: InodeId, inode: &Inode) -> Self {
         let files = u64::from(inode.volume != id.0);
         let xattr_bytes = inode.xattr_value_bytes + u64::from(inode.xattr_name_bytes);
-        let bytes = inode.allocated.saturating_add(xattr_bytes.saturating_sub(FREE_XATTR_BYTES));
-        Self { volume: inode.volume, user: inode.owner.user, bytes: bytes * files, files }
+        let bytes = inode.charged_bytes().saturating_add(xattr_bytes.saturating_sub(FREE_XATTR_BYTES));
+        let Inode { volume, policy, reserved, .. } = *inode;
+        let is_protected = inode.flags.protects();
+        Self { volume, user: inode.owner.user, bytes: bytes * files, files, policy, reserved, is_protected }
     }
 }
 
@@ -120,6 +127,7 @@ pub(super) struct Books {
     tallies: SmallVec<[(VolumeId, Tally); 1]>,
     growths: SmallVec<[(Payer, Growth); 2]>,
     held: SmallVec<[(VolumeId, i64); 1]>,
+    reserved: SmallVec<[(PolicyId, i128); 1]>,
 }
 
 fn entry<'a, K: PartialEq + 'a, V: Default + 'a, A: smallvec::Array<Item = (K, V)>>(
@@ -150,6 +158,9 @@ impl Books {
             }
             if id.0 < tally.counted_below && old != new {
                 self.add(charge, sign);
+            }
+            if charge.reserved > 0 {
+                *entry(&mut self.reserved, charge.policy) += sign * i128::from(charge.reserved);
             }
         }
         Ok(())
@@ -212,8 +223,26 @@ impl Books {
                 tally.held_bytes = tally.held_bytes.saturating_add_signed(bytes).min(MAX_NUMBER)
             })?;
         }
+        for (policy, change) in self.reserved.into_iter().filter(|(_, change)| *change != 0) {
+            count_reserved(transaction, policy, change)?;
+        }
         if is_over && self.enforces_quotas { Err(FsError::QuotaExceeded) } else { Ok(()) }
     }
+}
+
+fn count_reserved(transaction: &mut Transaction, policy: PolicyId, change: i128) -> Result<(), FsError> {
+    let mut totals = reserved_totals(transaction)?;
+    totals.0.insert(policy, (i128::from(totals.of(policy)) + change).clamp(0, MAX_NUMBER.into()) as u64);
+    totals.0.retain(|_, bytes| *bytes > 0);
+    match totals.0.is_empty() {
+        true => schema::reserved_totals().delete(transaction, &()),
+        false => schema::reserved_totals().put(transaction, &(), &totals),
+    }
+    Ok(())
+}
+
+pub fn reserved_totals(view: &dyn View) -> Result<ReservedTotals, FsError> {
+    Ok(schema::reserved_totals().get(view, &())?.unwrap_or_default())
 }
 
 pub fn account(view: &dyn View, volume: VolumeId, user: u32) -> Result<Account, FsError> {

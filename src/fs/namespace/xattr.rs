@@ -8,6 +8,7 @@ use crate::meta::View;
 
 /// The kernel's limit, both for a value and for the list of names.
 pub const MAX_BYTES: usize = 64 << 10;
+pub const CAPABILITIES: &[u8] = b"security.capability";
 const NAMESPACES: [&[u8]; 3] = [b"user.", b"trusted.", b"security."];
 
 #[derive(Clone, Copy, PartialEq)]

@@ -11,7 +11,7 @@ use crate::fs::namespace::acl::{self, Acl};
 use crate::fs::namespace::directory::{Directory, find};
 use crate::fs::namespace::extents::{self, EXTENTS_AT_ONCE, file_range, length_for_one_transaction};
 use crate::fs::namespace::schema::{self, Origin};
-use crate::fs::namespace::{Inode, InodeId, Kind, Owner, Transaction, xattr};
+use crate::fs::namespace::{Flags, Inode, InodeId, Kind, Owner, Transaction, xattr};
 use crate::fs::rewrite::edit;
 use crate::fs::{FsError, VolumeError};
 use crate::ids::PolicyId;
@@ -191,6 +191,7 @@ impl<'a> Applier<'a> {
         if new.permissions > 0o7777 || new.size > 0 && inode.kind != Kind::File {
             return Err(FsError::Invalid);
         }
+        inode.flags = Flags::from_bits(new.flags).ok_or(FsError::Invalid)?;
         (inode.permissions, inode.owner) = (new.permissions, Owner { user: new.user, group: new.group });
         (inode.accessed, inode.modified, inode.changed) =
             (time(new.accessed)?, time(new.modified)?, self.now);

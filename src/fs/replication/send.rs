@@ -74,6 +74,7 @@ fn attributes(inode: &Inode) -> Attributes {
         size: if inode.kind == Kind::File { inode.size } else { 0 },
         accessed: time(inode.accessed),
         modified: time(inode.modified),
+        flags: inode.flags.bits(),
     }
 }
 

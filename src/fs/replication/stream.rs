@@ -225,8 +225,15 @@ mod tests {
     #[test]
     fn a_stream_keeps_the_bytes_of_version_1() {
         let path = || ByteBuf::from("p");
-        let attributes =
-            || Attributes { permissions: 1, user: 2, group: 3, size: 4, accessed: (5, 6), modified: (7, 8) };
+        let attributes = || Attributes {
+            permissions: 1,
+            user: 2,
+            group: 3,
+            size: 4,
+            accessed: (5, 6),
+            modified: (7, 8),
+            flags: 16,
+        };
         let records: [(Record, &[u8]); 8] = [
             (Record::Unlink { path: path() }, b"\x00\x01p"),
             (Record::Link { path: path(), source: Source::Base(path()) }, b"\x01\x01p\x00\x01p"),
@@ -239,11 +246,11 @@ mod tests {
                     device_number: 3,
                     target: path(),
                 },
-                b"\x02\x01p\x02\x01\x02\x03\x04\x0a\x06\x0e\x08\x02\x02\x03\x01p",
+                b"\x02\x01p\x02\x01\x02\x03\x04\x0a\x06\x0e\x08\x10\x02\x02\x03\x01p",
             ),
             (
                 Record::Edit { path: path(), attributes: attributes() },
-                b"\x03\x01p\x01\x02\x03\x04\x0a\x06\x0e\x08",
+                b"\x03\x01p\x01\x02\x03\x04\x0a\x06\x0e\x08\x10",
             ),
             (Record::Xattr { name: path(), value: Some(path()) }, b"\x04\x01p\x01\x01p"),
             (Record::Data { offset: 1, length: 2 }, b"\x05\x01\x02"),

@@ -66,6 +66,7 @@ fn is_alike(old: Seen, new: Seen, path: &[u8]) -> Result<bool, FsError> {
             inode.kind,
             inode.permissions,
             inode.owner,
+            inode.flags,
             of_a_file,
             target,
             seen.xattrs(*id, inode)?,

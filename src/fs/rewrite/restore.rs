@@ -293,8 +293,8 @@ impl Restoring<'_> {
         (source, then): (InodeId, &Inode),
     ) -> Result<(), FsError> {
         let before = Inode::load(transaction, id)?;
-        let Inode { permissions, owner, accessed, modified, .. } = *then;
-        let mut inode = Inode { permissions, owner, accessed, modified, ..before.clone() };
+        let Inode { permissions, owner, accessed, modified, flags, .. } = *then;
+        let mut inode = Inode { permissions, owner, accessed, modified, flags, ..before.clone() };
         let mut wanted = self.then(transaction, |seen| seen.xattrs(source, then))?;
         let had =
             if inode.xattr_name_bytes == 0 { Vec::new() } else { schema::xattrs(id).all(transaction)? };

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::restore::{Purpose, restore};
 use super::{Rewrite, Rewriter};
-use crate::fs::history::{Path, Tree, each_changed_key, is_at_or_below, joined, parts_of};
+use crate::fs::history::{Path, Tree, each_changed_key, is_at_or_below, joined, parts_of, protected};
 use crate::fs::namespace::schema::{self, Work};
 use crate::fs::namespace::snapshot::{self, Snapshot, SnapshotId};
 use crate::fs::namespace::steps::GoesOn;
@@ -105,6 +105,10 @@ impl Rollback {
     /// Fails as `roll_back` would before it begins.
     pub fn forecast(&self, volume: VolumeId, name: &str, paths: &[Path]) -> Result<Forecast, FsError> {
         let (id, source) = self.source(volume, name, paths)?;
+        // What a receive has left half done is given up first, flags and all.
+        if self.namespace.view(|view| schema::transitions().get(view, &volume))?.is_none() {
+            self.check_unprotected(&source, paths)?;
+        }
         let (reverts, left_alone) = self.namespace.view(|view| {
             let (covered, top) = (volume::covered_now(view, volume)?, path_of(view, source.top)?);
             let mut left_alone = Vec::new();
@@ -140,6 +144,7 @@ impl Rollback {
     ) -> Result<RolledBack, FsError> {
         let (id, source) = self.source(volume, name, paths)?;
         self.rewriter.give_up_receiving(volume, goes_on)?;
+        self.check_unprotected(&source, paths)?;
         let _claim = self.namespace.shown().claim_beside_others(volume);
         if !is_whole(paths) {
             return self.restore(volume, &source, paths, Purpose::SomePaths, goes_on);
@@ -168,6 +173,11 @@ impl Rollback {
             })
         })?;
         self.rewriter.revert(&rewrite, goes_on).map(|()| RolledBack { kept_as: kept_as.into_inner() })
+    }
+
+    fn check_unprotected(&self, source: &Tree, paths: &[Path]) -> Result<(), FsError> {
+        let whole = [Path::new()];
+        protected::check_rollback(&self.namespace, source, if is_whole(paths) { &whole } else { paths })
     }
 
     /// A revert cannot be called off, so it is refused unless the versions that it must save will fit. Returns

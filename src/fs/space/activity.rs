@@ -1,7 +1,7 @@
 //! Counts what users do, so that background work can tell a quiet pool from a busy one.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use crate::fs::data::Base;
 use crate::meta::Mounts;
@@ -11,6 +11,7 @@ pub struct Activity {
     reads: AtomicU64,
     changes: AtomicU64,
     growths: AtomicU64,
+    has_synced: AtomicBool,
 }
 
 impl Activity {
@@ -20,11 +21,21 @@ impl Activity {
             reads: AtomicU64::new(0),
             changes: AtomicU64::new(0),
             growths: AtomicU64::new(0),
+            has_synced: AtomicBool::new(false),
         }
     }
 
     pub fn note_read(&self) {
         self.reads.fetch_add(1, Relaxed);
+    }
+
+    pub fn note_sync(&self) {
+        self.has_synced.store(true, Relaxed);
+    }
+
+    /// Whether a user has synced since the last call.
+    pub fn take_sync(&self) -> bool {
+        self.has_synced.swap(false, Relaxed)
     }
 
     pub(super) fn note_change(&self) {

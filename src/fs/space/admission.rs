@@ -2,19 +2,20 @@
 //!
 //! A change that was accepted must be able to become durable, so space is checked before it is made.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::{
-    Activity, Aim, Checkpointer, Compaction, Demotion, Effort, Headroom, Reclaimer, Reshaping, Urgency,
-    WriteGate,
+    Activity, Aim, Checkpointer, Compaction, Demotion, Effort, FreeSpace, Headroom, Reclaimer, Reshaping,
+    Urgency, WriteGate,
 };
 use crate::fs::FsError;
-use crate::fs::data::{Base, Credit, Landing, Limits, Need, WritePath, through_outages};
-use crate::fs::namespace::{InodeId, Namespace};
+use crate::fs::data::{Base, Claim, Credit, Limits, Need, WritePath, through_outages};
+use crate::fs::namespace::{Inode, InodeId, Namespace, reservations};
 use crate::ids::PolicyId;
 use crate::locks::{Mutex, rank};
-use crate::meta::Mounts;
+use crate::meta::{Freshness, Mounts};
 use crate::object::{ObjectError, ObjectStore, UsableSpace};
 
 /// What a change is taken to add to the metadata.
@@ -23,6 +24,9 @@ const ROW_BYTES: usize = 512;
 const MAX_CREDIT_BYTES: u64 = 16 << 20;
 /// With less free space than this the devices are asked for it. With more, an estimate will do.
 const NEARLY_FULL_BYTES: u64 = 1 << 30;
+
+/// A write counts as reserved although so much of it is not, as the kernel writes a mapping back in whole pages.
+const MAX_UNRESERVED_BYTES: u64 = 8 << 10;
 
 /// The ways to make room, in the order in which they are tried.
 pub struct Remedies {
@@ -47,7 +51,7 @@ pub struct Admission {
     mounts: Arc<dyn Mounts>,
     limits: Limits,
     credit: Arc<Credit>,
-    landing: Arc<Landing>,
+    free: FreeSpace,
     write_path: Arc<dyn WritePath>,
     gate: Arc<WriteGate>,
     headroom: Arc<Headroom>,
@@ -65,6 +69,7 @@ impl Admission {
         gate: Arc<WriteGate>,
         headroom: Arc<Headroom>,
         activity: Arc<Activity>,
+        free: FreeSpace,
         remedies: Remedies,
     ) -> Self {
         Self {
@@ -73,7 +78,7 @@ impl Admission {
             mounts: base.mounts.clone(),
             limits: base.limits,
             credit: base.credit.clone(),
-            landing: base.landing.clone(),
+            free,
             write_path,
             gate,
             headroom,
@@ -91,6 +96,50 @@ impl Admission {
 
     /// Admits a user's change to an inode, and returns the inode's policy.
     pub fn admit(&self, id: InodeId, need: Need) -> Result<PolicyId, FsError> {
+        self.admit_at(id, need, None)
+    }
+
+    /// Like `admit`, for new bytes in a range of a file, which may have been reserved.
+    pub fn admit_write(&self, id: InodeId, range: &Range<u64>) -> Result<PolicyId, FsError> {
+        self.admit_at(id, Need::Space((range.end - range.start) as usize), Some(range))
+    }
+
+    /// Whether a change that may as well be left out can be made without a wait.
+    pub fn admits_at_once(&self) -> bool {
+        !self.is_closed.load(Ordering::Acquire)
+            && self.gate.check_accepting().is_ok()
+            && self.headroom.fits_a_change()
+    }
+
+    /// Admits `bytes` more of reservations. Returns the most that the policy's total may be, for the transaction to check.
+    pub fn admit_reservation(&self, policy: PolicyId, bytes: u64) -> Result<u64, FsError> {
+        self.headroom.measure();
+        self.free.ceiling(policy, bytes).map_or_else(
+            || {
+                // Compaction is left to the writes, as a request that cannot fit must not set it off.
+                let _leading = self.mounts.lead()?;
+                self.remedies.reclaimer.free_unused()?;
+                self.count_deletions()?;
+                self.headroom.measure();
+                self.free.ceiling(policy, bytes).ok_or(FsError::NoSpace)
+            },
+            Ok,
+        )
+    }
+
+    /// To be called once a reservation has been made, as earlier credit may be for the same space.
+    pub fn note_reserved(&self) {
+        self.credit.withdraw();
+    }
+
+    /// Has `promised_space` show all that deleted files have left.
+    pub fn count_deletions(&self) -> Result<(), FsError> {
+        self.remedies.reclaimer.delete_orphans()?;
+        self.free.catch_up()?;
+        self.remedies.demotion.count().map(drop)
+    }
+
+    fn admit_at(&self, id: InodeId, need: Need, range: Option<&Range<u64>>) -> Result<PolicyId, FsError> {
         let (devices, mut is_retry) = (&self.objects.devices, false);
         through_outages(devices, || {
             if std::mem::replace(&mut is_retry, true) && self.write_path.check_stall(need).is_err() {
@@ -98,7 +147,7 @@ impl Admission {
                 devices.check_write_quorum()?;
                 self.write_path.flush()?;
             }
-            match self.admit_now(id, need) {
+            match self.admit_now(id, need, range) {
                 // Devices that went while the space was being measured are not a full pool.
                 Err(FsError::NoSpace) => {
                     Err(devices.check_write_quorum().map_or_else(Into::into, |()| FsError::NoSpace))
@@ -108,7 +157,7 @@ impl Admission {
         })
     }
 
-    fn admit_now(&self, id: InodeId, need: Need) -> Result<PolicyId, FsError> {
+    fn admit_now(&self, id: InodeId, need: Need, range: Option<&Range<u64>>) -> Result<PolicyId, FsError> {
         if id.is_read_only() {
             return Err(FsError::InSnapshot);
         }
@@ -119,7 +168,10 @@ impl Admission {
         }
         let policy = self.policy_of(id)?;
         match need {
-            Need::Space(bytes) => self.take_credit(policy, bytes, WhenFull::MakeRoom)?,
+            Need::Space(bytes) => {
+                let claim = || range.map_or(Ok(Claim::Unreserved), |range| self.claim_of(id, range));
+                self.take_credit(policy, bytes, claim, WhenFull::MakeRoom)?
+            }
             Need::NoSpace => self.check_reserve()?,
             Need::Freeing => {}
         }
@@ -137,6 +189,14 @@ impl Admission {
             .map_or_else(|| Ok(self.namespace.open_inode(id)?.policy), |writes| Ok(writes.policy))
     }
 
+    fn claim_of(&self, id: InodeId, range: &Range<u64>) -> Result<Claim, FsError> {
+        let reserved = self.namespace.view_as(Freshness::Rough, |view| {
+            reservations::bytes_within(view, (id, &Inode::load(view, id)?), range)
+        })?;
+        let is_reserved = reserved > 0 && reserved + MAX_UNRESERVED_BYTES >= range.end - range.start;
+        Ok(if is_reserved { Claim::Reserved } else { Claim::Unreserved })
+    }
+
     /// Admits data that no user wrote, and that may not use the reserve.
     pub fn admit_growth(&self, policy: PolicyId, bytes: usize) -> Result<(), FsError> {
         self.grow(policy, bytes, WhenFull::MakeRoom)
@@ -145,12 +205,12 @@ impl Admission {
     fn grow(&self, policy: PolicyId, bytes: usize, when_full: WhenFull) -> Result<(), FsError> {
         self.gate.admit_upkeep()?;
         self.activity.note_growth();
-        self.take_credit(policy, bytes, when_full)
+        self.take_credit(policy, bytes, || Ok(Claim::Unreserved), when_full)
     }
 
     /// Fails unless a change that frees nothing leaves the room that deletions need.
     pub fn check_reserve(&self) -> Result<(), FsError> {
-        if self.headroom.fits_a_change() { Ok(()) } else { self.make_room(PolicyId::DEFAULT, 0) }
+        if self.headroom.fits_a_change() { Ok(()) } else { self.make_room_for_rows() }
     }
 
     /// Admits rows that bring files back, which is how an owner mends a mistake. On a full pool they may use
@@ -161,7 +221,7 @@ impl Admission {
         if bytes == 0 && self.headroom.fits_a_change() || fits() {
             return Ok(());
         }
-        match self.make_room(PolicyId::DEFAULT, 0) {
+        match self.make_room_for_rows() {
             Ok(()) | Err(FsError::NoSpace) => fits().then_some(()).ok_or(FsError::NoSpace),
             Err(error) => Err(error),
         }
@@ -169,26 +229,30 @@ impl Admission {
 
     /// What `df` shows: the room for data under one policy, with that which a writer would have made.
     pub fn promised_space(&self, policy: PolicyId) -> UsableSpace {
-        let UsableSpace { total_bytes, free_bytes } = self.usable_space(policy);
-        let gain =
-            self.remedies.reshaping.pending_gain(self.objects.topology().policy_or_strongest(policy).id);
-        UsableSpace { total_bytes, free_bytes: (free_bytes + gain).min(total_bytes.max(free_bytes)) }
+        self.free.promised(policy)
     }
 
-    /// The room for data under one policy as the devices are now, less what is on its way to them.
+    /// The room for data under one policy as the devices are now, less what is on its way to them or reserved.
     pub fn usable_space(&self, policy: PolicyId) -> UsableSpace {
-        let topology = self.objects.topology();
-        let policy = topology.policy_or_strongest(policy);
-        let space = self.objects.usable_space(policy);
-        let promised = policy.layout.data_bytes(self.write_path.backlog().raw_bytes)
-            + self.landing.owed_bytes(&topology, policy);
-        UsableSpace { free_bytes: space.free_bytes.saturating_sub(promised), ..space }
+        self.free.usable(policy, Claim::Unreserved)
     }
 
-    fn take_credit(&self, policy: PolicyId, bytes: usize, when_full: WhenFull) -> Result<(), FsError> {
+    /// `claim` takes a read, so it is asked only when the credit for unreserved space is used up.
+    fn take_credit(
+        &self,
+        policy: PolicyId,
+        bytes: usize,
+        claim: impl FnOnce() -> Result<Claim, FsError>,
+        when_full: WhenFull,
+    ) -> Result<(), FsError> {
         self.write_path.check_stall(Need::Space(bytes))?;
         let bytes = (bytes + ROW_BYTES) as u64;
-        if self.headroom.fits_a_change() && self.credit.take(policy, bytes) {
+        let has_credit = |claim| self.headroom.fits_a_change() && self.credit.take(policy, claim, bytes);
+        if has_credit(Claim::Unreserved) {
+            return Ok(());
+        }
+        let claim = claim()?;
+        if claim == Claim::Reserved && has_credit(claim) {
             return Ok(());
         }
         let topology = self.objects.topology();
@@ -197,32 +261,36 @@ impl Admission {
             _ => Ok(()),
         };
         check_takers()?;
-        if self.usable_space(policy).free_bytes < NEARLY_FULL_BYTES || !self.headroom.fits_a_change() {
+        if self.free.usable(policy, claim).free_bytes < NEARLY_FULL_BYTES || !self.headroom.fits_a_change() {
             let made = match when_full {
-                WhenFull::MakeRoom => self.make_room(policy, bytes),
-                WhenFull::Refuse => self.fits(policy, bytes).then_some(()).ok_or(FsError::NoSpace),
+                WhenFull::MakeRoom => self.make_room(policy, claim, bytes),
+                WhenFull::Refuse => self.fits(policy, claim, bytes).then_some(()).ok_or(FsError::NoSpace),
             };
             // Looking at the free space may show that devices have gone, which is not a full pool.
             made.or_else(|error| check_takers().and(Err(error)))?;
         }
         // The policies draw on the same devices.
-        let left = self.usable_space(policy).free_bytes.saturating_sub(bytes);
+        let left = self.free.usable(policy, claim).free_bytes.saturating_sub(bytes);
         let credit = left / 4 / topology.policies().count() as u64;
-        self.credit.grant(policy, credit.min(MAX_CREDIT_BYTES));
+        self.credit.grant(policy, claim, credit.min(MAX_CREDIT_BYTES));
         Ok(())
     }
 
     /// Whether the metadata can take a change and `data_bytes` fit under `policy`, as the devices say now.
-    fn fits(&self, policy: PolicyId, data_bytes: u64) -> bool {
+    fn fits(&self, policy: PolicyId, claim: Claim, data_bytes: u64) -> bool {
         self.headroom.measure();
-        self.headroom.fits_a_change() && self.usable_space(policy).free_bytes >= data_bytes
+        self.headroom.fits_a_change() && self.free.usable(policy, claim).free_bytes >= data_bytes
+    }
+
+    fn make_room_for_rows(&self) -> Result<(), FsError> {
+        self.make_room(PolicyId::DEFAULT, Claim::Reserved, 0)
     }
 
     /// Frees and compacts until the metadata can take a change, and `data_bytes` fit under `policy`.
-    fn make_room(&self, policy: PolicyId, data_bytes: u64) -> Result<(), FsError> {
+    fn make_room(&self, policy: PolicyId, claim: Claim, data_bytes: u64) -> Result<(), FsError> {
         let _one_at_a_time = self.making_room.lock();
         let Remedies { reclaimer, checkpointer, demotion, reshaping, compaction } = &self.remedies;
-        let fits = |bytes| self.fits(policy, bytes);
+        let fits = |bytes| self.fits(policy, claim, bytes);
         if fits(data_bytes) {
             return Ok(());
         }
@@ -246,9 +314,9 @@ impl Admission {
             reshaping.run(Aim::Room(own.id), &mut |_, _| !has_plenty(), &admit_growth)?;
         }
         // A pass leaves dead bytes behind it while others go on writing, so it is repeated while it gains.
-        let mut free_bytes = None;
-        while !has_plenty() && free_bytes < Some(self.usable_space(policy).free_bytes) {
-            free_bytes = Some(self.usable_space(policy).free_bytes);
+        let (mut before, free_bytes) = (None, || Some(self.free.usable(policy, Claim::Reserved).free_bytes));
+        while !has_plenty() && before < free_bytes() {
+            before = free_bytes();
             compaction.compact_until(Effort::Thorough, policy, |_| has_plenty(), &admit_growth)?;
         }
         if !fits(data_bytes) {

@@ -5,6 +5,8 @@
 
 mod admission;
 
+mod free;
+
 mod compaction;
 
 mod demotion;
@@ -35,6 +37,7 @@ pub use checkpointer::Checkpointer;
 pub use compaction::Compaction;
 pub use demotion::{Demotion, Obstacle, Sweep};
 pub use evacuate::Evacuator;
+pub use free::FreeSpace;
 pub use garbage::Garbage;
 pub use gate::WriteGate;
 pub use headroom::{Headroom, Urgency};

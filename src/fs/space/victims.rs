@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::archive::ObjectInfo;
 use crate::fs::FsError;
-use crate::fs::data::{Base, Catalog, Destination, Ledger, Limits, PackRow, Stock};
+use crate::fs::data::{Base, Catalog, Destination, Ledger, Limits, MAX_DEAD_SHARE, PackRow, Stock};
 use crate::fs::namespace::schema::PackId;
 use crate::ids::PolicyId;
 use crate::object::{ObjectStore, Topology};
@@ -22,11 +22,6 @@ pub enum Effort {
     /// Also takes the deadest of the other packs, while over an eighth of what is stored is dead.
     Leisurely,
     Thorough,
-}
-
-impl Effort {
-    /// A thorough pass takes a pack once one part in so many is dead.
-    pub const THOROUGH_DEAD_SHARE: u64 = 50;
 }
 
 pub struct Victim {
@@ -124,7 +119,7 @@ impl Finder {
             Effort::Leisurely if plain_bytes / 8 > plain_bytes.saturating_sub(live_bytes) => (2, 16),
             Effort::Leisurely => (8, 16),
             Effort::Routine => (2, 16),
-            Effort::Thorough => (Effort::THOROUGH_DEAD_SHARE, 2),
+            Effort::Thorough => (MAX_DEAD_SHARE, 2),
         };
         let in_full = topology.policies().filter(|policy| self.objects.can_write_in_full(policy));
         let written_in_full = in_full.map(|policy| policy.id).collect();

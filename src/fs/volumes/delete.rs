@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::fs::coherence::{Holds, Invalidator, Outdated};
+use crate::fs::history::protected;
 use crate::fs::namespace::directory::Directory;
 use crate::fs::namespace::schema::{self, Volume};
 use crate::fs::namespace::shards::Sums;
@@ -78,12 +79,17 @@ impl VolumeDeleter {
     }
 
     pub fn preview(&self, id: VolumeId, is_recursive: bool) -> Result<Deletion, FsError> {
-        Ok(self.namespace.view(|view| doomed(view, id, is_recursive))?.1)
+        let (volumes, deletion) = self.namespace.view(|view| doomed(view, id, is_recursive))?;
+        if self.namespace.inode(self.namespace.inode(InodeId(id))?.parent)?.flags.protects() {
+            return Err(VolumeError::Protected("..".into()).into());
+        }
+        protected::check_deletion(&self.namespace, &volumes).map(|()| deletion)
     }
 
     /// With `is_recursive`, its snapshots and the volumes within it go too.
     pub fn delete(&self, id: VolumeId, is_recursive: bool, goes_on: GoesOn) -> Result<Deletion, FsError> {
         self.gate.admit_freeing()?;
+        self.preview(id, is_recursive)?;
         let (volumes, deletion) = self.namespace.change(|transaction| {
             let ((volumes, deletion), now) = (doomed(transaction, id, is_recursive)?, self.namespace.now());
             for volume in &volumes {

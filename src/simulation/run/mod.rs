@@ -283,6 +283,7 @@ impl Run {
                 self.tally.refused_for_faults += 1;
                 self.excuse(&error);
             }
+            Err(error) if operation.needs_upgrade(&error, pool) => {}
             // The kernel then copies the bytes instead.
             Err(FsError::Apart)
                 if matches!(operation, Operation::Clone { .. }) && !self.policies.is_empty() => {}

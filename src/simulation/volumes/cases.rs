@@ -85,7 +85,7 @@ fn a_quota_counts_what_files_have_and_stops_only_growth() {
     write(&pool, id, 1 << 30, 4000).unwrap();
     assert!(is_refused(write(&pool, id, 6000, 1)));
     assert!(is_refused(fs.clone_range((id, 0), (id, 20_000), 1).map(drop)));
-    assert!(is_refused(fs.allocate(id, 0, 20_000, Allocation { zeroes: false, keeps_size: false })));
+    assert!(is_refused(fs.allocate(id, 0, 20_000, Allocation::Reserve { keeps_size: false })));
     assert!(is_refused(fs.set_xattr(id, b"user.hoard", &[0; 5000], XattrMode::Any, |_| true)));
     fs.set_xattr(id, b"user.note", &[0; 100], XattrMode::Any, |_| true).unwrap();
     let room = fs.room(id, None).unwrap();

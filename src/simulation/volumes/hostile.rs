@@ -89,6 +89,7 @@ fn record(&[kind, a, b, c]: &[u8; 4]) -> Record {
         size,
         accessed: time,
         modified: time,
+        flags: if c % 8 == 0 { b.into() } else { 0 },
     };
     match kind % 8 {
         0 => Record::Unlink { path: path(a) },

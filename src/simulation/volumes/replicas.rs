@@ -54,7 +54,8 @@ impl Run {
     fn send(&mut self, replica: &mut Replica, whole: Sending, source_top: InodeId) {
         trace(|| format!("send {whole:?} of {:?}", replica.source));
         let (top, wanted) = (replica.top, Shape::of(self.site.pool(), source_top));
-        if let Some(base) = whole.base.as_ref().filter(|_| self.random.u8(..8) == 0) {
+        let is_open = !replica.site.pool().fs().inode(top).unwrap().flags.protects();
+        if let Some(base) = whole.base.as_ref().filter(|_| is_open && self.random.u8(..8) == 0) {
             let (pool, stream) = (replica.site.pool(), self.stream(replica.source, &whole));
             pool.fs().create(top, Some(b"by hand"), &NewInode::new(Kind::File, 0o600, OWNER)).unwrap();
             let refused = Receiver::new(pool.parts()).receive(top, None, &mut &stream[..], &mut |_| true);
@@ -120,7 +121,7 @@ impl Run {
             return;
         }
         let refused = pool.fs().create(top, Some(b"by hand"), &NewInode::new(Kind::File, 0o600, OWNER));
-        assert!(matches!(refused, Err(FsError::Receiving)));
+        assert!(matches!(refused, Err(FsError::Receiving | FsError::NotPermitted)));
         match self.random.u8(..6) {
             0 => {
                 receiver.abort(top.0, &mut |_| true).unwrap().unwrap();

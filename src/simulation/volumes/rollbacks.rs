@@ -108,6 +108,9 @@ impl Run {
         let what = match outcome {
             Some(Ok(())) => {
                 assert!(fits(&now, &expected), "{now:#?} is not {expected:#?}");
+                for (path, was) in live.0.iter().filter(|(_, (_, looks))| looks.flags.protects()) {
+                    assert_eq!(now.0.get(path), Some(was), "the protected {path:?} was rolled back");
+                }
                 let kept =
                     pool.fs().lookup(InodeId::snapshots_of(volume.0), kept_as.unwrap().as_bytes()).unwrap().0;
                 assert!(had_volumes || Shape::of(pool, kept) == live, "the replaced state was not kept");
@@ -128,6 +131,10 @@ impl Run {
                     now == live && (had_volumes || !paths.is_empty()),
                     "a refused rollback changed the tree"
                 );
+                "refused rollbacks"
+            }
+            Some(Err(FsError::Volume(VolumeError::Protected(_)))) => {
+                assert!(now == live && live.0.values().any(|(_, looks)| looks.flags.protects()));
                 "refused rollbacks"
             }
             Some(Err(error)) => panic!("{error}"),

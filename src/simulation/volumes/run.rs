@@ -12,7 +12,7 @@ use super::replicas::Replica;
 use crate::archive::Layout;
 use crate::codec::{CodeType, Scheme};
 use crate::fs::{
-    Difference, Divider, FsError, History, InodeId, Kind, RenameMode, VolumeDeleter, VolumeError,
+    Allocation, Difference, Divider, FsError, History, InodeId, Kind, RenameMode, VolumeDeleter, VolumeError,
     VolumeSettings, Volumes,
 };
 use crate::object::Compression;
@@ -284,9 +284,16 @@ impl Run {
                     );
                 }
             }
+            Err(error) if operation.needs_upgrade(&error, pool) => {}
             Err(FsError::QuotaExceeded) => {
                 let (id, bytes, files) = match &operation {
                     Operation::Write { id, bytes, .. } => (*id, bytes.0.len() as u64, 0),
+                    Operation::Allocate {
+                        id,
+                        length,
+                        how: Allocation::Reserve { .. } | Allocation::Zero { .. },
+                        ..
+                    } => (*id, *length as u64, 0),
                     Operation::Clone { to, length, .. } => (to.0, *length as u64, 0),
                     Operation::Create { name, .. } => {
                         (name.as_ref().map_or(InodeId::ROOT, |name| name.0), 0, 1)
@@ -380,6 +387,9 @@ impl Run {
         let (doomed, is_recursive) = (self.model.below(top), self.random.bool());
         let has_more = !self.model.snapshots(top).is_empty()
             || self.model.tops().filter(|top| doomed.contains(top)).count() > 1;
+        let is_protected = self.model.nodes.range(..InodeId::SNAPSHOTS).any(|(id, node)| {
+            node.flags.protects() && (doomed.contains(id) || node.entries.values().any(|child| *child == top))
+        });
         let outcome = self.interrupt(
             &mut |pool, watch| VolumeDeleter::new(pool.parts()).delete(top.0, is_recursive, watch).map(drop),
             &|_| (),
@@ -390,8 +400,14 @@ impl Run {
             Some(Err(FsError::Volume(VolumeError::HasMore))) => {
                 assert!(has_more && !is_recursive && self.model == before)
             }
+            Some(Err(FsError::Volume(VolumeError::Protected(_)))) => {
+                assert!(is_protected && self.model == before)
+            }
             Some(outcome) => assert!(
-                outcome.is_ok() && (is_recursive || !has_more) && !self.model.volumes.contains_key(&top)
+                outcome.is_ok()
+                    && !is_protected
+                    && (is_recursive || !has_more)
+                    && !self.model.volumes.contains_key(&top)
             ),
             None => {}
         }

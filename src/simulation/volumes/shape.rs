@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use twox_hash::XxHash3_64;
 
 use crate::clock::Timestamp;
-use crate::fs::{InodeId, Kind, Owner};
+use crate::fs::{Flags, InodeId, Kind, Owner};
 use crate::pool::Pool;
 
 /// All that a copy must keep of one inode.
@@ -14,6 +14,7 @@ pub struct Looks {
     pub kind: Kind,
     permissions: u16,
     owner: Owner,
+    pub flags: Flags,
     times: [Timestamp; 2],
     /// The size of a file and how much of it is no hole, and the hash of its bytes or of a symlink's target.
     contents: (u64, u64, u64),
@@ -47,6 +48,7 @@ impl Shape {
                 kind: inode.kind,
                 permissions: inode.permissions,
                 owner: inode.owner,
+                flags: inode.flags,
                 times: [inode.accessed, inode.modified],
                 contents,
                 xattrs: fs.xattr_names(id).unwrap().into_iter().map(hashed).collect(),

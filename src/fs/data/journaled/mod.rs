@@ -178,6 +178,7 @@ impl WritePath for Journaled {
             let written = self.append((lane, Some((id, range.end))), policy, bytes, |transaction, origin| {
                 transaction.enforce_quotas();
                 let mut inode = Inode::load_file(transaction, id)?;
+                inode.flags.check_write(offset, inode.size)?;
                 // A migration may have passed this file since the write was admitted.
                 if inode.policy != policy {
                     return Err(FsError::Superseded);

@@ -72,11 +72,18 @@ impl Published {
         through_outages(&self.objects.devices, || self.drain())?;
         self.check_quota(id, offset..offset + bytes.len() as u64)?;
         let queued = self.queues.lock().of_file(id);
-        let (policy, has_privileges) = match queued {
-            Some((writes, has_privileges)) => (writes.policy, has_privileges),
-            None => {
+        let (policy, has_privileges, is_plain) = match queued {
+            Some((writes, true)) => (writes.policy, false, true),
+            _ => {
                 let inode = self.namespace.view_as(Freshness::Rough, |view| Inode::load_file(view, id))?;
-                (inode.policy, inode.has_privileges())
+                let range = offset..offset + bytes.len() as u64;
+                match use_of(range) {
+                    Use::Append(_) => inode.flags.check_addition()?,
+                    _ => inode
+                        .flags
+                        .check_write(offset, inode.size.max(queued.map_or(0, |(writes, _)| writes.end)))?,
+                }
+                (inode.policy, inode.has_privileges(), !inode.has_privileges() && !inode.flags.protects())
             }
         };
         let changes_mode = writer.drops_privileges && has_privileges;
@@ -88,10 +95,7 @@ impl Published {
             })?;
         }
         let purpose = use_of(offset..offset + bytes.len() as u64);
-        self.add(
-            Author::File(id),
-            Addition { bytes, purpose, policy, has_privileges: has_privileges && !changes_mode },
-        );
+        self.add(Author::File(id), Addition { bytes, purpose, policy, is_plain });
         Ok(changes_mode)
     }
 
@@ -196,7 +200,7 @@ impl WritePath for Published {
     ) -> Result<(), FsError> {
         self.drain()?;
         self.objects.topology().policy(policy)?;
-        let addition = Addition { bytes, purpose: Use::Copy(choices), policy, has_privileges: false };
+        let addition = Addition { bytes, purpose: Use::Copy(choices), policy, is_plain: true };
         self.add(Author::Compaction(policy), addition);
         Ok(())
     }

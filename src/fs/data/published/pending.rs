@@ -72,7 +72,7 @@ struct Queue {
     closed: VecDeque<Arc<PendingPack>>,
     open: Option<PendingPack>,
     lock: QueueLock,
-    has_privileges: bool,
+    is_plain: bool,
     writes: Unpublished,
 }
 
@@ -86,9 +86,10 @@ pub struct Queues {
 pub struct Addition<'a> {
     pub bytes: &'a [u8],
     pub purpose: Use,
-    /// `policy` and `has_privileges` count only for a queue that is new.
+    /// `policy` and `is_plain` count only for a queue that is new.
     pub policy: PolicyId,
-    pub has_privileges: bool,
+    /// The file has no set-ID bits and is not protected, so further writes need not look at its inode.
+    pub is_plain: bool,
 }
 
 impl Queue {
@@ -106,9 +107,9 @@ impl Queues {
         self.by_author.keys().copied()
     }
 
-    /// A file's unpublished writes, and whether it had set-ID bits at the first of them.
+    /// A file's unpublished writes, and whether it was plain at the first of them.
     pub fn of_file(&self, file: InodeId) -> Option<(Unpublished, bool)> {
-        self.by_author.get(&Author::File(file)).map(|queue| (queue.writes, queue.has_privileges))
+        self.by_author.get(&Author::File(file)).map(|queue| (queue.writes, queue.is_plain))
     }
 
     pub fn lock_of(&self, author: Author) -> Option<QueueLock> {
@@ -168,13 +169,13 @@ impl Queues {
         (layout, pack_bytes): (&Policy, usize),
         clock: &dyn Clock,
     ) -> Option<Arc<Pack>> {
-        let (Addition { bytes, purpose, policy, has_privileges }, now) = (addition, clock.now());
+        let (Addition { bytes, purpose, policy, is_plain }, now) = (addition, clock.now());
         self.bytes += bytes.len();
         let queue = self.by_author.entry(author).or_insert_with(|| Queue {
             closed: VecDeque::new(),
             open: None,
             lock: QueueLock::default(),
-            has_privileges,
+            is_plain,
             writes: Unpublished { policy, end: 0, bytes: 0, last_written: now },
         });
         let pending = queue.open.get_or_insert_with(|| PendingPack {

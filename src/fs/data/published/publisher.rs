@@ -240,7 +240,7 @@ fn point_uses_at(
         point_at(transaction, id, &mut inode, &range, start.skip(*offset))?;
     }
     // The kernel leaves dropping capabilities to the daemon for appends, which bypass its cache.
-    xattr::store(transaction, id, &mut inode, b"security.capability", None)?;
+    xattr::store(transaction, id, &mut inode, xattr::CAPABILITIES, None)?;
     (inode.modified, inode.changed) = (pending.last_written, inode.changed.max(pending.last_written));
     inode.save(transaction, id);
     Ok(())

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use crate::fs::FsError;
-use crate::fs::namespace::{Inode, InodeId, Namespace, extents, usage};
+use crate::fs::namespace::{Inode, InodeId, Namespace, extents, reservations, usage};
 use crate::locks::Mutex;
 use crate::meta::Freshness;
 
@@ -40,13 +40,14 @@ impl Rooms {
         Ok(room)
     }
 
-    /// Fails unless the holes within `range` fit. Bytes that replace others take no more.
+    /// Fails unless the holes within `range` fit. Bytes that replace others, or that are reserved, take no more.
     pub fn check_write(&self, id: InodeId, range: Range<u64>) -> Result<(), FsError> {
         self.namespace.view(|view| {
             let inode = Inode::load_file(view, id)?;
             let replaced = extents::within(view, id, &(range.start..range.end.min(inode.size)))?;
-            let growth =
-                range.end - range.start - replaced.iter().map(|(_, extent)| extent.length).sum::<u64>();
+            let paid = replaced.iter().map(|(_, extent)| extent.length).sum::<u64>()
+                + reservations::bytes_within(view, (id, &inode), &range)?;
+            let growth = (range.end - range.start).saturating_sub(paid);
             let fits = usage::room_for(view, &inode)?.is_none_or(|room| growth <= room);
             if fits { Ok(()) } else { Err(FsError::QuotaExceeded) }
         })

@@ -2,6 +2,7 @@
 //!
 //! A new table also needs its rules in `check`, to which its rows are otherwise damage.
 
+mod reservation_rows;
 mod rows;
 mod shared_rows;
 mod volume_rows;
@@ -21,6 +22,7 @@ pub use crate::format::volumes::{Account, Era, Freeze, Receipt, Tally, Transitio
 use crate::fs::FsError;
 use crate::ids::{ObjectId, PolicyId};
 use crate::meta::{Changes, Direction, View};
+pub use reservation_rows::{Reservation, ReservedTotals};
 pub use shared_rows::Staged;
 
 const EXTENTS: u8 = 5;
@@ -299,6 +301,21 @@ pub fn further_names(id: InodeId) -> Table<(u64, u64), ()> {
     of_inode(id, 6)
 }
 
+/// A file's reservations, by offset. They overlap neither each other nor an extent.
+pub fn reservations(file: InodeId) -> Table<u64, Reservation> {
+    of_inode(file, 7)
+}
+
+/// There is no row while nothing is reserved.
+pub fn reserved_totals() -> Table<(), ReservedTotals> {
+    Table::new(&[b"R"])
+}
+
+/// The inodes that are immutable or append-only.
+pub fn protected() -> Table<u64, ()> {
+    Table::new(&[b"P"])
+}
+
 /// Inodes without a name, to be deleted once nothing has them open. Each has the last snapshot
 /// that was taken while it had one.
 pub fn orphans() -> Table<u64, SnapshotId> {
@@ -321,7 +338,7 @@ pub fn locks() -> Table<u64, Vec<(u32, Lock)>> {
     Table::new(&[b"w"])
 }
 
-/// Files that still have extents beyond their size.
+/// Files that have been truncated, and still have extents or reservations beyond their size.
 pub fn untrimmed() -> Table<u64, ()> {
     Table::new(&[b"v"])
 }
@@ -389,7 +406,7 @@ pub fn shards() -> Table<u64, Shard> {
 
 /// Whether a key is of a table that says only where bytes are or what is counted, which no name or attribute shows.
 pub fn is_bookkeeping(key: &[u8]) -> bool {
-    key.first().is_some_and(|table| b"cfgloprstwz".contains(table))
+    key.first().is_some_and(|table| b"Rcfgloprstwz".contains(table))
 }
 
 /// For a compressed pack, the length of each piece in two bytes.

@@ -16,7 +16,7 @@ use crate::format::v1::rows as v1;
 use crate::fs::namespace::directory::check_name;
 use crate::fs::namespace::snapshot::{Period, Schedule, Snapshot};
 use crate::fs::namespace::table::{MAX_NUMBER, NoTail, Row};
-use crate::fs::namespace::{Inode, InodeId, Kind, Owner};
+use crate::fs::namespace::{Flags, Inode, InodeId, Kind, Owner};
 use crate::ids::PolicyId;
 
 pub(super) fn are_small(numbers: &[u64]) -> bool {
@@ -151,7 +151,8 @@ impl Row for Inode {
             seams: self.fragmentation_count,
         };
         let volume = Some(self.volume).filter(|volume| *volume != ROOT_VOLUME);
-        (body, InodeTail { volume, position: self.position, xattr_value_bytes: self.xattr_value_bytes })
+        let Self { position, xattr_value_bytes, reserved, .. } = *self;
+        (body, InodeTail { volume, position, xattr_value_bytes, flags: self.flags.bits().into(), reserved })
     }
 
     fn read_usual_tail(bytes: &[u8]) -> Option<InodeTail> {
@@ -161,7 +162,7 @@ impl Row for Inode {
     fn from_stored(body: Self::Body<'_>, tail: InodeTail) -> Option<Self> {
         let volume = tail.volume.unwrap_or(ROOT_VOLUME);
         let is_within_limits = are_small(&[body.size, body.allocated, body.last_position, tail.position])
-            && are_small(&[tail.xattr_value_bytes])
+            && are_small(&[tail.xattr_value_bytes, tail.reserved])
             && volume < InodeId::LIMIT.0
             && body.xattr_name_bytes <= i32::MAX as u32;
         is_within_limits.then_some(Self {
@@ -171,6 +172,8 @@ impl Row for Inode {
             links: body.links,
             size: body.size,
             allocated: body.allocated,
+            reserved: tail.reserved,
+            flags: Flags::among(tail.flags),
             device_number: body.device_number,
             accessed: time(body.accessed),
             modified: time(body.modified),
@@ -421,6 +424,8 @@ mod tests {
             links: 5,
             size: 6,
             allocated: 7,
+            reserved: 0,
+            flags: Flags::default(),
             device_number: 8,
             accessed: time((-1, 9)),
             modified: time((10, 11)),
@@ -565,6 +570,19 @@ mod tests {
                 &[&[1, 1, 2, 3], bytes].concat(),
             );
         }
+    }
+
+    #[test]
+    fn flags_and_reservations_keep_their_bytes() {
+        use super::super::{Reservation, ReservedTotals};
+        let inode = Inode::new(Kind::File, 0, Owner { user: 0, group: 0 }, Timestamp::default());
+        let tail = b"\xa2\x61f\x10\x61r\x03";
+        assert_stored_as(
+            Inode { flags: Flags::IMMUTABLE, reserved: 3, ..inode },
+            &[&[0; 23][..], tail].concat(),
+        );
+        assert_stored_as(Reservation { length: 5 }, &[5]);
+        assert_stored_as(ReservedTotals([(PolicyId(2), 3)].into()), &[1, 2, 3]);
     }
 
     #[test]

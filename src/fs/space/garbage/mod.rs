@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use crate::archive::ObjectInfo;
 use crate::fs::FsError;
 use crate::fs::data::{Base, Ledger, WritePath};
 use crate::fs::namespace::{Namespace, schema};
@@ -18,6 +19,9 @@ use crate::object::{DeviceState, Floor, ObjectStore};
 const OBJECTS_AT_ONCE: usize = if cfg!(test) { 16 } else { 1024 };
 /// Each round that has strays walks the catalog, so it takes more of them.
 const STRAYS_AT_ONCE: usize = 1 << 16;
+
+/// The devices are asked for their free space after so many removals.
+const OBJECTS_IN_A_BATCH: usize = 64;
 
 /// Whether a collection lists the partitions of what it frees, or leaves that for when they have been listed.
 #[derive(Clone, Copy, PartialEq)]
@@ -34,6 +38,26 @@ pub struct Garbage {
     write_path: Arc<dyn WritePath>,
     ledger: Arc<Ledger>,
     collecting: Mutex<(), rank::Collecting>,
+}
+
+/// The released objects that one collection has taken from the ledger, which counts them until they are forgotten.
+struct Taken<'a> {
+    ledger: &'a Ledger,
+    objects: Vec<ObjectInfo>,
+}
+
+impl Taken<'_> {
+    fn forget(&mut self, is_done: impl Fn(&ObjectInfo) -> bool) {
+        self.objects
+            .extract_if(.., |object| is_done(object))
+            .for_each(|object| self.ledger.forget_released(&object));
+    }
+}
+
+impl Drop for Taken<'_> {
+    fn drop(&mut self) {
+        self.forget(|_| true);
+    }
 }
 
 impl Garbage {
@@ -103,7 +127,8 @@ impl Garbage {
         let has_many_strays = garbage.len() > STRAYS_AT_ONCE / 2;
         self.ledger.catch_up()?;
         let is_due = |object: &_| haste == Haste::Now || self.objects.is_listed(object);
-        let released = self.ledger.take_released(is_due);
+        let mut taken = Taken { ledger: &self.ledger, objects: self.ledger.take_released(is_due) };
+        let released = &taken.objects;
         let (mounts, needed) =
             (self.mounts.list_for_freeing()?, BTreeSet::from_iter(self.durability.needed_objects()));
         released.iter().for_each(|object| _ = garbage.remove(&object.id));
@@ -133,7 +158,14 @@ impl Garbage {
             self.durability.needed_objects().iter().all(|object| !garbage.contains(object)),
             "a checkpoint that recovery needs is about to be freed"
         );
-        let freed = self.objects.remove_objects(&garbage);
+        let mut freed = 0;
+        for some in Vec::from_iter(garbage).chunks(OBJECTS_IN_A_BATCH) {
+            let some = BTreeSet::from_iter(some.iter().copied());
+            freed += self.objects.remove_objects(&some);
+            // `df` counts an object as free until the devices do.
+            self.objects.devices.refresh();
+            taken.forget(|object| some.contains(&object.id));
+        }
         Ok(has_more_dead || has_many_strays && freed > 0)
     }
 

@@ -1,0 +1,53 @@
+//! Space that fallocate has promised, and space that `rm` has given back.
+
+use crate::harness::{MIB, Scratch};
+
+fn on_small_disks() -> Scratch {
+    let pool = Scratch::empty();
+    pool.sh("for disk in disks/{1..6}; do mkdir -p $disk; mount -t tmpfs -o size=32M tmpfs $disk; done").ok();
+    pool.sh(&format!("ecfs create pool.toml disks/{{1..6}} --scheme 4+2 --mount mnt {}", pool.engine())).ok();
+    pool
+}
+
+fn free_bytes(pool: &Scratch, first: &str) -> u64 {
+    pool.sh(&format!("{first}; df -B1 --output=avail mnt | tail -1")).ok().trim().parse().unwrap()
+}
+
+#[test]
+fn on_either_engine_reserved_space_is_there_after_a_remount_and_a_filler() {
+    let pool = on_small_disks();
+    pool.sh("fallocate -l 40M mnt/sized; touch mnt/beyond; fallocate --keep-size -l 10M mnt/beyond").ok();
+    pool.remount();
+    assert_eq!(pool.sh("cd mnt; du -m sized beyond; stat -c %s beyond").ok(), "40\tsized\n10\tbeyond\n0\n");
+    pool.sh("cat /dev/zero > mnt/filler").fails(1, "No space left");
+    pool.sh("fallocate -l 1M mnt/sized; fallocate -o 40M -l 2M mnt/sized").fails(1, "No space left");
+    pool.write_random("expected", 40 * MIB as usize, 1);
+    pool.sh("dd if=expected of=mnt/sized bs=1M conv=notrunc,fsync status=none; head -c 10M expected >> mnt/beyond")
+        .ok();
+    pool.remount();
+    pool.sh("cmp expected mnt/sized; cmp -n 10M expected mnt/beyond; ecfs check mnt").ok();
+}
+
+#[test]
+fn on_either_engine_a_reservation_counts_against_the_quota_once() {
+    let pool = Scratch::mounted();
+    pool.sh("ecfs volume create mnt/v --quota 4MiB; fallocate -l 3M mnt/v/promised").ok();
+    pool.sh("fallocate -l 2M mnt/v/other").fails(1, "quota exceeded");
+    pool.sh("cat /dev/zero > mnt/v/filler").fails(1, "quota exceeded");
+    pool.sh(
+        "dd if=/dev/urandom of=mnt/v/promised bs=64K count=48 conv=notrunc,fsync status=none; ecfs check mnt",
+    )
+    .ok();
+}
+
+#[test]
+fn on_either_engine_df_shows_a_deleted_files_space_once_an_fsync_has_returned() {
+    let pool = on_small_disks();
+    for megabytes in [1, 21, 90] {
+        let empty = free_bytes(&pool, "true");
+        let full = free_bytes(&pool, &format!("head -c {megabytes}M /dev/urandom > mnt/file; sync mnt/file"));
+        assert!(full <= empty - megabytes * MIB, "{full} of {empty} are free beside {megabytes} MiB");
+        let after = free_bytes(&pool, "rm mnt/file; sync mnt");
+        assert!(after.abs_diff(empty) < empty / 100, "{after} of {empty} are free after {megabytes} MiB");
+    }
+}
