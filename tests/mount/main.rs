@@ -44,6 +44,7 @@ mod refusals;
 mod regions;
 mod replication;
 mod rollback;
+mod samba;
 mod shared;
 mod shared_costs;
 mod shared_faults;
