@@ -21,18 +21,19 @@ def box(x: float, y: float, width: float, height: float, colour: str) -> str:
 
 
 def as_svg(table: Table) -> str:
-    unit = (RIGHT - LEFT) / max(1, *(row.figure for row in table.rows))
-    bottom = TOP + ROW_HEIGHT * len(table.rows)
+    ratios = {row.name: row.figure for row in table.rows if row.figure is not None}
+    unit = (RIGHT - LEFT) / max(1, *ratios.values())
+    bottom = TOP + ROW_HEIGHT * len(ratios)
     shapes = [
         text(8, 20, TITLE, weight="bold"),
         box(LEFT + unit - 0.5, TOP - 4, 1, bottom - TOP + 8, INK),
         text(LEFT + unit, bottom + 20, "Btrfs = 1x", "middle"),
     ]
-    for index, row in enumerate(table.rows):
+    for index, (name, ratio) in enumerate(ratios.items()):
         y = TOP + ROW_HEIGHT * index
-        shapes.append(text(LEFT - 10, y + 17, row.name.rsplit(", ", 1)[0], "end"))
-        shapes.append(box(LEFT, y + 6, row.figure * unit, 14, BAR))
-        shapes.append(text(WIDTH - 8, y + 17, f"{row.figure:.2f}x", "end", "bold"))
+        shapes.append(text(LEFT - 10, y + 17, name.rsplit(", ", 1)[0], "end"))
+        shapes.append(box(LEFT, y + 6, ratio * unit, 14, BAR))
+        shapes.append(text(WIDTH - 8, y + 17, f"{ratio:.2f}x", "end", "bold"))
     height = bottom + 30
     opening = (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" role="img" '

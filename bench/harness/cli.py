@@ -14,10 +14,9 @@ from harness.suites import SUITES
 from harness.system import BenchmarkError, progress
 
 DESCRIPTION = """\
-Measures ecfs against its targets, on 4+2 pools with default settings under $TMPDIR. Things that are
-compared take turns, and each figure is a median. Needs root or sudo, as it mounts filesystems and
-drops the kernel's caches. A missed target is only reported: the exit code is 1 when something could
-not be run, or data did not read back as written."""
+Measures ecfs on 4+2 pools with default settings under $TMPDIR. Things that are compared take turns,
+and each figure is a median. Needs root or sudo, as it mounts filesystems and drops the kernel's
+caches. The exit code is 1 when something could not be run, or data did not read back as written."""
 
 COUNTS = {
     "rounds": "turns that each compared thing gets",

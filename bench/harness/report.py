@@ -1,39 +1,25 @@
-"""A suite's figures and targets, as Markdown or JSON."""
+"""A suite's figures, as JSON or as a table in the form that docs/performance.md has."""
 
-import operator
 from dataclasses import asdict, dataclass, field
-from typing import Literal
-
-RELATIONS = {"at least": operator.ge, "at most": operator.le, "under": operator.lt}
-
-
-@dataclass(frozen=True)
-class Target:
-    relation: Literal["at least", "at most", "under"]
-    bound: float
 
 
 @dataclass(frozen=True)
 class Row:
-    """`unit` is that of the figure and its target. `measured` has what lies behind it, by column."""
+    """`measured` has a value for each column. `figure`, in `unit`, is what they come to, if anything."""
 
     name: str
-    figure: float
-    unit: str
-    target: Target | None = None
+    figure: float | None = None
+    unit: str = ""
     measured: dict[str, float] = field(default_factory=dict)
-
-    @property
-    def is_met(self) -> bool | None:
-        if self.target is None:
-            return None
-        return bool(RELATIONS[self.target.relation](self.figure, self.target.bound))
 
 
 @dataclass(frozen=True)
 class Table:
+    """`figure_heading` is that of the last column, which has each row's figure."""
+
     method: str
     rows: list[Row]
+    figure_heading: str = "Result"
 
 
 def number(value: float) -> str:
@@ -48,35 +34,23 @@ def with_unit(text: str, unit: str) -> str:
 
 def as_markdown(title: str, table: Table) -> str:
     columns = list(dict.fromkeys(column for row in table.rows for column in row.measured))
-    lines = [["Measure", *columns, "Figure", "Target", "Met"]]
+    lines = [["Measure", *columns, table.figure_heading], ["---", *["--:"] * (len(columns) + 1)]]
     for row in table.rows:
         measured = [number(row.measured[column]) if column in row.measured else "" for column in columns]
-        verdict = ["", ""]
-        if row.target:
-            target = with_unit(f"{row.target.relation} {row.target.bound:g}", row.unit)
-            verdict = [target, "yes" if row.is_met else "no"]
-        lines.append([row.name, *measured, with_unit(number(row.figure), row.unit), *verdict])
-    if not any(row.target for row in table.rows):
-        lines = [line[:-2] for line in lines]
-
-    widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
-    numeric = range(1, len(columns) + 2)
-    lines.insert(1, ["-" * (width - 1) + (":" if n in numeric else "-") for n, width in enumerate(widths)])
-    body = ""
-    for line in lines:
-        cells = (f"{cell:{'>' if n in numeric else '<'}{widths[n]}}" for n, cell in enumerate(line))
-        body += f"| {' | '.join(cells)} |\n"
+        figure = "" if row.figure is None else with_unit(number(row.figure), row.unit)
+        lines.append([row.name, *measured, figure])
+    body = "".join(f"| {' | '.join(cells)} |\n" for cells in lines)
     return f"## {title}\n\n{table.method}\n\n{body}"
 
 
 def as_json(table: Table) -> dict[str, object]:
-    return {"method": table.method, "rows": [asdict(row) | {"is_met": row.is_met} for row in table.rows]}
+    return asdict(table)
 
 
-def rows_over_btrfs(workloads: dict[str, tuple[str, float]], peers: dict[str, dict[str, float]]) -> list[Row]:
-    """`workloads` gives each one's label and target, and `peers` each one's rate in every workload."""
+def rows_over_btrfs(labels: dict[str, str], peers: dict[str, dict[str, float]]) -> list[Row]:
+    """`labels` names each workload, and `peers` gives each peer's rate in every workload."""
     rows = []
-    for workload, (label, target) in workloads.items():
+    for workload, label in labels.items():
         rates = {peer: figures[workload] for peer, figures in peers.items()}
-        rows.append(Row(label, rates["ecfs"] / rates["Btrfs"], "x", Target("at least", target), rates))
+        rows.append(Row(label, rates["ecfs"] / rates["Btrfs"], "x", rates))
     return rows

@@ -1,4 +1,4 @@
-"""What a run can be told, with the sizes at which the targets are meant as the defaults."""
+"""What a run can be told, and the defaults."""
 
 from dataclasses import dataclass
 from pathlib import Path

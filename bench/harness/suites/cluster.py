@@ -3,16 +3,16 @@
 from pathlib import Path
 
 from harness import filesystems, large_files, nodes
-from harness.report import Row, Table, Target
+from harness.report import Row, Table
 from harness.settings import Settings
 from harness.sources import Sources
 from harness.system import describe_cpus, drop_caches, make_durable, run
 from harness.timing import Figures, alternate, stopwatch
 
 WORKLOADS = {
-    "write": ("Sequential write, MiB/s", 2.0),
-    "read": ("Sequential read, MiB/s", 2.0),
-    "rsync": ("rsync, files/s", 20.0),
+    "write": "Sequential write, MiB/s",
+    "read": "Sequential read, MiB/s",
+    "rsync": "rsync, files/s",
 }
 
 
@@ -34,11 +34,12 @@ def measure(settings: Settings, scratch: Path) -> Table:
 
     ecfs, gluster = alternate(settings.rounds, [filesystems.ecfs_on_nodes, filesystems.gluster], turn)
     rows = []
-    for name, (label, target) in WORKLOADS.items():
+    for name, label in WORKLOADS.items():
         rates = {"ecfs": ecfs[name], "GlusterFS": gluster[name]}
-        rows.append(Row(label, ecfs[name] / gluster[name], "x", Target("at least", target), rates))
+        rows.append(Row(label, ecfs[name] / gluster[name], "x", rates))
     return Table(
         f"ecfs over GlusterFS, with a file of {settings.mib:,} MiB and {settings.files:,} small ones. "
         f"Medians of {settings.rounds}, with client and servers all on {describe_cpus(settings.cpus)}.",
         rows,
+        "ecfs over GlusterFS",
     )

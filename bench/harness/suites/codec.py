@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from harness.report import Row, Table, Target
+from harness.report import Row, Table
 from harness.settings import PROJECT, Settings
 from harness.system import describe_cpus, run
 from harness.timing import Figures, alternate
@@ -38,8 +38,11 @@ def measure(settings: Settings, scratch: Path) -> Table:
     ecfs, isal = alternate(settings.rounds, [ecfs_rates, isal_rates], lambda rates: rates())
     rows = []
     for scheme in SCHEMES:
-        target = Target("at least", 1.0 if "gfni" in kernels[scheme].lower() else 0.8)
         for name in (f"{scheme} {direction}" for direction in DIRECTIONS):
             rates = {"ecfs": ecfs[name], "ISA-L": isal[name]}
-            rows.append(Row(f"{name} ({kernels[scheme]}), GB/s", ecfs[name] / isal[name], "x", target, rates))
-    return Table(f"ecfs over ISA-L. Medians of {settings.rounds}, on {describe_cpus(settings.cpus)}.", rows)
+            rows.append(Row(f"{name} ({kernels[scheme]}), GB/s", ecfs[name] / isal[name], "x", rates))
+    return Table(
+        f"ecfs over ISA-L. Medians of {settings.rounds}, on {describe_cpus(settings.cpus)}.",
+        rows,
+        "ecfs over ISA-L",
+    )

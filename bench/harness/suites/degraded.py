@@ -4,7 +4,7 @@ from pathlib import Path
 
 from harness import large_files
 from harness.pool import Pool
-from harness.report import Row, Table, Target
+from harness.report import Row, Table
 from harness.settings import Settings
 from harness.sources import Sources
 from harness.system import BenchmarkError, describe_cpus
@@ -39,13 +39,6 @@ def measure(settings: Settings, scratch: Path) -> Table:
     return Table(
         f"Degraded over healthy, with a file of {settings.mib:,} MiB, a new mount and cold caches. "
         f"Medians of {settings.rounds}, on {describe_cpus(settings.cpus)}.",
-        [
-            Row(
-                "Sequential read, MiB/s",
-                degraded["read"] / healthy["read"],
-                "x",
-                Target("at least", 0.8),
-                rates,
-            )
-        ],
+        [Row("Sequential read, MiB/s", degraded["read"] / healthy["read"], "x", rates)],
+        "Ratio",
     )

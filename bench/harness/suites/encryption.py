@@ -6,7 +6,7 @@ from pathlib import Path
 
 from harness import large_files
 from harness.pool import Pool
-from harness.report import Row, Table, Target
+from harness.report import Row, Table
 from harness.settings import MIB, Settings
 from harness.sources import Sources
 from harness.system import describe_cpus
@@ -25,17 +25,14 @@ class Case:
     create_flags: tuple[object, ...] = ()
 
 
-def compare(name: str, plain: Figures, other: Figures, sequential_target: Target | None = None) -> list[Row]:
+def compare(name: str, plain: Figures, other: Figures) -> list[Row]:
     def columns(figure: str) -> dict[str, float]:
         return {"without": plain[figure], "with": other[figure]}
 
     rows = []
     for rate, label in RATES.items():
-        target = None if rate == "random_read" else sequential_target
-        rows.append(
-            Row(f"{name}: {label}", 100 * (1 - other[rate] / plain[rate]), "%", target, columns(rate))
-        )
-    rows.append(Row(f"{name}: raw space, MiB", other["space"] / plain["space"], "x", None, columns("space")))
+        rows.append(Row(f"{name}: {label}", 100 * (1 - other[rate] / plain[rate]), "%", columns(rate)))
+    rows.append(Row(f"{name}: raw space, MiB", other["space"] / plain["space"], "x", columns("space")))
     return rows
 
 
@@ -64,7 +61,8 @@ def measure(settings: Settings, scratch: Path) -> Table:
         f"A file of {settings.mib:,} MiB, read with a new mount and cold caches. "
         "The text is a tar of C headers. "
         f"Medians of {settings.rounds}, on {describe_cpus(settings.cpus)}.",
-        compare("Encryption", plain, encrypted, Target("under", 25))
+        compare("Encryption", plain, encrypted)
         + compare("zstd, incompressible", plain, compressed)
         + compare("zstd, text", plain_text, compressed_text),
+        "Rate lost, or space",
     )

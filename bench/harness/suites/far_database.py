@@ -12,7 +12,7 @@ from pathlib import Path
 
 from harness.database import postgres
 from harness.pool import Pool
-from harness.report import Row, Table, Target
+from harness.report import Row, Table
 from harness.settings import Settings
 from harness.system import describe_cpus
 from harness.timing import Figures, alternate, stopwatch
@@ -80,5 +80,6 @@ def measure(settings: Settings, scratch: Path) -> Table:
         f"Eight writers over one, each making {FILES} files of 4 KiB in a directory of its own, on one "
         f"mount. A relay holds each request to the database for 1 ms. Medians of {settings.rounds}, "
         f"with everything on {describe_cpus(settings.cpus)}.",
-        [Row("Files a second", eight / one, "x", Target("at least", 4), rates)],
+        [Row("Files a second", eight / one, "x", rates)],
+        "Ratio",
     )

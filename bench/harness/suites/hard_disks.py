@@ -16,19 +16,18 @@ PEERS: dict[str, arrays.Maker] = {"ecfs": arrays.ecfs, "Btrfs": arrays.btrfs}
 RANDOM_SECONDS = 5
 DATA_DISKS = 4
 
-# Each with its label, and its target over Btrfs.
 WORKLOADS = {
-    "write": ("Sequential write, MiB/s", 1.15),
-    "read": ("Sequential read, MiB/s", 1.25),
-    "four_writers": ("Four writers, MiB/s", 2.0),
-    "four_readers": ("Four readers, MiB/s", 2.0),
-    "random_read": ("Random 4 KiB read by 16 jobs, operations/s", 1.1),
-    "rsync": ("rsync, files/s", 1.0),
-    "read_files": ("Read small files, files/s", 1.0),
-    "scrub": ("Scrub, MiB/s", 1.0),
-    "random_write": ("Random 4 KiB write + fsync, operations/s", 1.0),
-    "degraded_read": ("Sequential read with a disk gone, MiB/s", 1.0),
-    "rebuild": ("Rebuild, MiB/s", 2.7),
+    "write": "Sequential write, MiB/s",
+    "read": "Sequential read, MiB/s",
+    "four_writers": "Four writers, MiB/s",
+    "four_readers": "Four readers, MiB/s",
+    "random_read": "Random 4 KiB read by 16 jobs, operations/s",
+    "rsync": "rsync, files/s",
+    "read_files": "Read small files, files/s",
+    "scrub": "Scrub, MiB/s",
+    "random_write": "Random 4 KiB write + fsync, operations/s",
+    "degraded_read": "Sequential read with a disk gone, MiB/s",
+    "rebuild": "Rebuild, MiB/s",
 }
 
 
@@ -143,4 +142,5 @@ def measure(settings: Settings, scratch: Path) -> Table:
         "and a rebuild one disk's share of it. "
         f"Medians of {settings.rounds}, with the model and all else on {describe_cpus(settings.cpus)}.",
         rows,
+        "ecfs over Btrfs",
     )

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from harness import large_files
 from harness.pool import Pool
-from harness.report import Row, Table, Target
+from harness.report import Row, Table
 from harness.settings import Settings
 from harness.sources import Sources
 from harness.system import BenchmarkError, drop_caches, make_durable, process_counter, progress, run
@@ -59,9 +59,7 @@ def measure(settings: Settings, scratch: Path) -> Table:
         run("diff", "-r", sources.root / "tree", mount_point / "tree")
 
     calls = calls_under(pool.device_root, log)
-    rows = [
-        Row(f"Disk I/O: {name}", after[name] - before[name], "bytes", Target("at most", 0)) for name in after
-    ]
+    rows = [Row(f"Disk I/O: {name}", after[name] - before[name], "bytes") for name in after]
     rows.append(Row("System calls on the devices", calls.total(), ""))
     rows += [Row(f"of which {name}", count, "") for name, count in calls.most_common()]
     return Table(

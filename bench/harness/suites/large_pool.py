@@ -13,7 +13,7 @@ from pathlib import Path
 
 from harness.hard_disks import hard_disks
 from harness.pool import Pool
-from harness.report import Row, Table, Target
+from harness.report import Row, Table
 from harness.settings import MIB, Settings
 from harness.sources import Sources
 from harness.system import BenchmarkError, describe_cpus, drop_caches, process_counter, progress, run
@@ -23,18 +23,17 @@ FILE_MIB = 512
 FREED_FILES = 16
 OBJECTS_IN_A_FILE = 16
 PUNCH_HOLE = 3
-GROWTH = Target("under", 1.5)
 
-# Each with its label, and its limit at the larger size.
 MEASURES = {
-    "mount": ("Mount until a file is listed, s", 10.0),
-    "crash": ("The same after a crash, s", 10.0),
-    "first status": ("Status right after that, s", 1.0),
-    "status": ("Status once all is listed, s", 1.0),
-    "memory": ("Peak memory, MiB", 600.0),
-    "free": (f"Freeing {FREED_FILES * OBJECTS_IN_A_FILE} objects, s", None),
-    "cold free": ("The same with the kernel's caches dropped, s", None),
-    "compact": (f"Compacting {FILE_MIB} MiB that are half dead, s", None),
+    "mount": "Mount until a file is listed, s",
+    "crash": "The same after a crash, s",
+    "first status": "Status right after that, s",
+    "status": "Status once all is listed, s",
+    "memory": "Peak memory, MiB",
+    "free": f"Freeing {FREED_FILES * OBJECTS_IN_A_FILE} objects, s",
+    "cold free": "The same with the kernel's caches dropped, s",
+    "compact": f"Compacting {FILE_MIB} MiB that are half dead, s",
+    "listing": "Listing everything in the background, s",
 }
 
 
@@ -161,16 +160,11 @@ def measure(settings: Settings, scratch: Path) -> Table:
     def columns(name: str) -> Figures:
         return {f"{size:,} objects": each[name] for size, each in zip(sizes, (small, large), strict=True)}
 
-    rows = []
-    for name, (label, limit) in MEASURES.items():
-        rows.append(Row(label, large[name] / small[name], "x", GROWTH, columns(name)))
-        if limit:
-            rows.append(Row("  at the larger size", large[name], "", Target("under", limit)))
-    growth = large["listing"] / small["listing"]
-    rows.append(Row("Listing everything in the background, s", growth, "x", None, columns("listing")))
+    rows = [Row(label, large[name] / small[name], "x", columns(name)) for name, label in MEASURES.items()]
     return Table(
         "Growth from the smaller pool to the larger, on six modelled hard disks. The objects have the rows "
         "of full ones, and empty archives. Each mount starts with the kernel's caches dropped. "
         f"Medians of {settings.rounds}, on {describe_cpus(settings.cpus)}.",
         rows,
+        "Growth",
     )

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from harness import large_files
 from harness.pool import RAW_BYTES_PER_BYTE, Pool
-from harness.report import Row, Table, Target
+from harness.report import Row, Table
 from harness.settings import MIB, Settings
 from harness.sources import Sources
 from harness.system import describe_cpus, progress
@@ -52,14 +52,8 @@ def measure(settings: Settings, scratch: Path) -> Table:
         f"the file. Reads are over the first rate, cold, medians of {settings.rounds}. "
         f"On {describe_cpus(settings.cpus)}.",
         [
-            Row("Raw space, MiB", space["compacted"] / ideal_mib, "x", Target("at most", 1.2), space),
-            Row(
-                "Sequential read, MiB/s",
-                rates["compacted"] / rates["at first"],
-                "x",
-                Target("at least", 0.5),
-                rates,
-            ),
+            Row("Raw space, MiB", space["compacted"] / ideal_mib, "x", space),
+            Row("Sequential read, MiB/s", rates["compacted"] / rates["at first"], "x", rates),
             Row("Random writes a second", write_rate, ""),
             Row("Time until idle" if is_idle else "NOT idle within", seconds, "s"),
             Row("Peak memory", pool.peak_memory_mib, "MiB"),

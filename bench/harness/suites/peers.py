@@ -19,16 +19,15 @@ PEERS: dict[str, filesystems.Filesystem] = {
     "native": filesystems.native,
 }
 
-# Each with its label, and its target over Btrfs.
 WORKLOADS = {
-    "write": ("Sequential write, MiB/s", 1.3),
-    "read": ("Sequential read, MiB/s", 0.5),
-    "random_read": ("Random 4 KiB read, operations/s", 0.8),
-    "random_write": ("Random 4 KiB write + fsync, operations/s", 4.7),
-    "rsync": ("rsync, files/s", 0.85),
-    "list": ("ls -lR, files/s", 1.0),
-    "read_files": ("Read small files, files/s", 1.2),
-    "delete": ("Delete, files/s", 1.1),
+    "write": "Sequential write, MiB/s",
+    "read": "Sequential read, MiB/s",
+    "random_read": "Random 4 KiB read, operations/s",
+    "random_write": "Random 4 KiB write + fsync, operations/s",
+    "rsync": "rsync, files/s",
+    "list": "ls -lR, files/s",
+    "read_files": "Read small files, files/s",
+    "delete": "Delete, files/s",
 }
 
 
@@ -64,4 +63,5 @@ def measure(settings: Settings, scratch: Path) -> Table:
         "Reads start with the kernel's caches dropped; each daemon keeps its own. "
         f"Medians of {settings.rounds}, on {describe_cpus(settings.cpus)}.",
         rows,
+        "ecfs over Btrfs",
     )

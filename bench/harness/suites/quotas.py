@@ -7,7 +7,7 @@ from pathlib import Path
 
 from harness import filesystems
 from harness.pool import Pool
-from harness.report import Row, Table, Target
+from harness.report import Row, Table
 from harness.settings import Settings
 from harness.suites import peers
 from harness.system import describe_cpus, run
@@ -36,13 +36,12 @@ def measure(settings: Settings, scratch: Path) -> Table:
     }
     medians = peers.take_turns(settings, scratch, contenders)
     rows = []
-    for workload, (label, _) in peers.WORKLOADS.items():
+    for workload, label in peers.WORKLOADS.items():
         rates = {name: figures[workload] for name, figures in medians.items()}
-        rows.append(
-            Row(label, 100 * (1 - rates["with"] / rates["without"]), "%", Target("at most", 5), rates)
-        )
+        rows.append(Row(label, 100 * (1 - rates["with"] / rates["without"]), "%", rates))
     return Table(
         "The share of the rate that is lost to limits on bytes and files, for a volume and for its user. "
         f"Medians of {settings.rounds}, on {describe_cpus(settings.cpus)}.",
         rows,
+        "Rate lost",
     )

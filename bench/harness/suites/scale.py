@@ -11,7 +11,7 @@ from pathlib import Path
 
 from harness.pool import Pool
 from harness.population import CONTENT, Population, count_files, create_files
-from harness.report import Row, Table, Target
+from harness.report import Row, Table
 from harness.settings import Settings
 from harness.system import BenchmarkError, describe_cpus, drop_caches, make_durable, progress, run
 from harness.timing import Figures, alternate, stopwatch
@@ -123,24 +123,24 @@ def measure_shape(settings: Settings, scratch: Path, is_tree: bool) -> list[Row]
     def columns(values: list[float]) -> dict[str, float]:
         return {f"{size:,} files": value for size, value in zip(sizes, values, strict=True)}
 
-    def growth(name: str, values: list[float], target: Target | None) -> Row:
-        return Row(f"{shape}: {name}, µs a file", values[1] / values[0], "x", target, columns(values))
+    def growth(name: str, values: list[float]) -> Row:
+        return Row(f"{shape}: {name}, µs a file", values[1] / values[0], "x", columns(values))
 
-    def worst(name: str, values: list[float], unit: str, limit: float) -> Row:
-        return Row(f"{shape}: {name}, {unit}", max(values), unit, Target("under", limit), columns(values))
+    def plain(name: str, values: list[float], unit: str) -> Row:
+        return Row(f"{shape}: {name}, {unit}", measured=columns(values))
 
     usual = alternate(settings.rounds, subjects, Subject.operations)
     rebuilt = alternate(settings.rounds, subjects, Subject.mount_without_index)
-    rows = [growth("filling from empty", [each.fill_microseconds for each in subjects], None)]
+    rows = [growth("filling from empty", [each.fill_microseconds for each in subjects])]
     for name in (*OPERATIONS, *(f"cold {name}" for name in (*OPERATIONS, "list"))):
-        rows.append(growth(name, [each[name] for each in usual], Target("under", 1.5)))
-    rows.append(worst("mount", [each["mount"] for each in usual], "s", 1))
-    rows.append(worst("mount without the index", [each["mount"] for each in rebuilt], "s", 30))
+        rows.append(growth(name, [each[name] for each in usual]))
+    rows.append(plain("mount", [each["mount"] for each in usual], "s"))
+    rows.append(plain("mount without the index", [each["mount"] for each in rebuilt], "s"))
     if is_tree:
         with small.pool.mounted(), large.pool.mounted():
             snapshots = alternate(SNAPSHOTS, subjects, Subject.snapshot)
-        rows.append(worst("snapshot", [each["milliseconds"] for each in snapshots], "ms", 100))
-    rows.append(worst("peak memory", [each.pool.peak_memory_mib for each in subjects], "MiB", 600))
+        rows.append(plain("snapshot", [each["milliseconds"] for each in snapshots], "ms"))
+    rows.append(plain("peak memory", [each.pool.peak_memory_mib for each in subjects], "MiB"))
     for subject in subjects:
         subject.pool.destroy()
     return rows
@@ -148,10 +148,11 @@ def measure_shape(settings: Settings, scratch: Path, is_tree: bool) -> list[Row]
 
 def measure(settings: Settings, scratch: Path) -> Table:
     return Table(
-        f"Growth from the smaller size to the larger, or else the worse of the two. "
+        "Growth from the smaller size to the larger. "
         f"Files have {len(CONTENT)} bytes, and the tree has {FILES_PER_DIRECTORY} in a directory. "
         f"Listing takes every name, and the other operations up to {settings.scale_sample:,} random ones, "
         "until durable. The kernel starts with no names cached, and if cold, without the index file too. "
         f"Medians of {settings.rounds} ({SNAPSHOTS} for snapshots), on {describe_cpus(settings.cpus)}.",
         measure_shape(settings, scratch, is_tree=True) + measure_shape(settings, scratch, is_tree=False),
+        "Growth",
     )

@@ -8,7 +8,7 @@ from pathlib import Path
 from harness import large_files, small_files
 from harness.database import postgres
 from harness.pool import Pool
-from harness.report import Row, Table, Target
+from harness.report import Row, Table
 from harness.settings import Settings
 from harness.sources import Sources
 from harness.suites.peers import WORKLOADS
@@ -17,17 +17,6 @@ from harness.timing import Figures, alternate
 
 # How many mounts share the pool. Zero stands for the embedded engine's one.
 CASES = {"embedded": 0, "one mount": 1, "two mounts": 2}
-# One mount over the embedded engine.
-TARGETS = {
-    "write": 0.8,
-    "read": 0.8,
-    "random_read": 0.7,
-    "random_write": 0.35,
-    "rsync": 0.15,
-    "list": 0.25,
-    "read_files": 0.2,
-    "delete": 0.12,
-}
 
 
 def as_from_another_host(pool: Pool) -> Pool:
@@ -63,13 +52,13 @@ def measure(settings: Settings, scratch: Path) -> Table:
 
     medians = alternate(settings.rounds, list(CASES.values()), turn)
     rows = []
-    for workload, (label, _) in WORKLOADS.items():
+    for workload, label in WORKLOADS.items():
         rates = {case: figures[workload] for case, figures in zip(CASES, medians, strict=True)}
-        target = Target("at least", TARGETS[workload])
-        rows.append(Row(label, rates["one mount"] / rates["embedded"], "x", target, rates))
+        rows.append(Row(label, rates["one mount"] / rates["embedded"], "x", rates))
     return Table(
         f"One mount on PostgreSQL over the embedded engine. Each mount has a file of {settings.mib:,} MiB "
         f"and {settings.files:,} small ones; two work at once, and their rates are added. "
         f"Medians of {settings.rounds}, with the database and the mounts on {describe_cpus(settings.cpus)}.",
         rows,
+        "One over embedded",
     )

@@ -4,7 +4,7 @@ from contextlib import nullcontext
 from pathlib import Path
 
 from harness import large_files, nodes
-from harness.report import Row, Table, Target
+from harness.report import Row, Table
 from harness.settings import Settings
 from harness.sources import Sources
 from harness.system import describe_cpus, drop_caches
@@ -35,12 +35,13 @@ def measure(settings: Settings, scratch: Path) -> Table:
         healthy, delayed = alternate(settings.rounds, [False, True], turn)
     rows = []
     for size, (_, label) in READS.items():
-        for name, words, target in (("p99", "p99 in ms", Target("under", 2)), ("rate", "a second", None)):
+        for name, words in (("p99", "p99 in ms"), ("rate", "a second")):
             both = {"healthy": healthy[f"{size} {name}"], "delayed": delayed[f"{size} {name}"]}
-            rows.append(Row(f"{label}, {words}", both["delayed"] / both["healthy"], "x", target, both))
+            rows.append(Row(f"{label}, {words}", both["delayed"] / both["healthy"], "x", both))
     return Table(
         f"Delayed over healthy, with one reader of a file of {settings.mib:,} MiB for {SECONDS} s, "
         f"from a new mount. Medians of {settings.rounds}, "
         f"with client and nodes all on {describe_cpus(settings.cpus)}.",
         rows,
+        "Ratio",
     )

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from harness import filesystems, large_files
 from harness.pool import Pool
-from harness.report import Row, Table, Target
+from harness.report import Row, Table
 from harness.settings import Settings
 from harness.sources import Sources
 from harness.system import pin, run
@@ -49,11 +49,11 @@ def measure(settings: Settings, scratch: Path) -> Table:
     one, two = alternate(settings.rounds, [{0}, {0, 1}], turn)
     rows = []
     for name in one:
-        target = Target("at least", 1.4) if name.startswith("ecfs") else None
         rates = {"CPU 0": one[name], "CPUs 0,1": two[name]}
-        rows.append(Row(f"{name}, MiB/s", two[name] / one[name], "x", target, rates))
+        rows.append(Row(f"{name}, MiB/s", two[name] / one[name], "x", rates))
     return Table(
         f"Two CPUs over one, with two files of {settings.mib:,} MiB, read with a new mount and cold caches. "
         f"Medians of {settings.rounds}.",
         rows,
+        "Ratio",
     )

@@ -157,7 +157,7 @@ def measure(settings: Settings, scratch: Path) -> Table:
 
     rows = [Row(label, tiered[name] / plain[name], "x", measured=both(name)) for name, label in RATES.items()]
     for name, label in DISK_WORK.items():
-        rows.append(Row(label, tiered[f"{name} disk work"], "", measured=both(f"{name} disk work")))
+        rows.append(Row(label, measured=both(f"{name} disk work")))
     return Table(
         "A 4+2 pool on six modelled hard disks, without and with a 1+2 tier on three tmpfs devices of "
         f"{sizes.fast_device:,} MiB. The reads are direct, of a file of {sizes.hot:,} MiB that is on the "
@@ -165,4 +165,5 @@ def measure(settings: Settings, scratch: Path) -> Table:
         f"{sizes.large:,} MiB. Seeks and flushes are those of all hard disks. "
         f"Medians of {settings.rounds}, with the model and all else on {describe_cpus(settings.cpus)}.",
         rows,
+        "Ratio",
     )

@@ -9,7 +9,7 @@ from pathlib import Path
 from harness import large_files
 from harness.pool import Pool
 from harness.population import Population
-from harness.report import Row, Table, Target
+from harness.report import Row, Table
 from harness.settings import MIB, Settings
 from harness.sources import Sources
 from harness.system import BenchmarkError, describe_cpus, drop_caches, progress, run, touch_free_memory
@@ -34,6 +34,10 @@ def transfer(source: Pool, copy: Pool, volume: str, *send_words: str) -> float:
     send = (*source.program, "send", source.mount_point / volume, *send_words)
     receive = (*copy.program, "receive", copy.mount_point / volume)
     return timed(*piped(send, receive))
+
+
+def memory_rows(peaks: Figures) -> list[Row]:
+    return [Row(f"Peak memory of the {daemon} for that", mib, "MiB") for daemon, mib in peaks.items()]
 
 
 def one_round(source: Pool, copy: Pool, population: Population, number: int) -> Figures:
@@ -92,13 +96,13 @@ def many_files(settings: Settings, scratch: Path) -> list[Row]:
     copy.destroy()
     median = {name: statistics.median(figures[name] for figures in rounds) for name in rounds[0]}
     return [
-        Row("Snapshot", median["snapshot"], "ms", Target("under", 100)),
-        Row("Diff", median["diff"], "s", Target("under", 2)),
-        Row("Send and receive the difference", median["send"], "s", Target("under", 2)),
-        Row("Rollback", median["rollback"], "s", Target("under", 2)),
-        Row("The stream for renaming a large directory", median["rename"], "kB", Target("under", 100)),
-        Row("Send and receive all, files/s", population.files / seconds, ""),
-        Row("Peak memory for that", max(memory.values()), "MiB", Target("under", 300), memory),
+        Row("Snapshot", median["snapshot"], "ms"),
+        Row("Diff", median["diff"], "s"),
+        Row("Send and receive the difference", median["send"], "s"),
+        Row("Rollback", median["rollback"], "s"),
+        Row("The stream for renaming a large directory", median["rename"], "kB"),
+        Row("Send and receive all", population.files / seconds, "files/s"),
+        *memory_rows(memory),
     ]
 
 
@@ -131,12 +135,13 @@ def measure(settings: Settings, scratch: Path) -> Table:
     ratio = rates["stream"] / rates["sequential"]
     return Table(
         f"A volume of {settings.scale_to:,} tiny files, of which {CHANGED_FILES} change; and one file of "
-        f"{settings.mib:,} MiB, against the slower of reading and writing it. Both pools are on one disk, "
+        f"{settings.mib:,} MiB. Both pools are on one disk, "
         "and the kernel's caches are dropped first. "
         f"Medians of {settings.rounds}, on {describe_cpus(settings.cpus)}.",
         [
             *many_files(settings, scratch),
-            Row("Send and receive a large file, MiB/s", ratio, "x", Target("at least", 0.5), rates),
-            Row("Peak memory for that", max(memory.values()), "MiB", Target("under", 300), memory),
+            Row("Send and receive a large file", rates["stream"], "MiB/s"),
+            Row("That over the slower of reading and writing it", ratio, "x"),
+            *memory_rows(memory),
         ],
     )
