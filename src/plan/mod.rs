@@ -1,6 +1,6 @@
 //! What a scheme would give on some disks: usable space, and the yearly chance of loss. Pure.
 //!
-//! The space and the ring come from the code that a pool uses. docs/planning.md states the model.
+//! The space and the ring come from the code that a pool uses. docs/loss-model.md states the model.
 
 mod elastic;
 mod loss;

@@ -22,7 +22,7 @@ fn elastic(scenario: &Scenario, ceiling: &str) -> Forecast {
     scenario.forecast(scenario.elastic_up_to(ceiling.parse().unwrap()).unwrap()).unwrap()
 }
 
-/// With `--nocapture` it prints the figures in docs/planning.md.
+/// With `--nocapture` it prints the figures in docs/loss-model.md.
 #[test]
 fn the_model_agrees_with_a_simulation() {
     // With this many losses, the simulation's standard error is 5%.
