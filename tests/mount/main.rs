@@ -49,6 +49,7 @@ mod regions;
 mod replication;
 mod reservations;
 mod rollback;
+mod samba;
 mod shared;
 mod shared_costs;
 mod shared_faults;
