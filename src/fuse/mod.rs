@@ -2,9 +2,13 @@
 
 mod abort;
 mod access;
+mod access_times;
 mod adapter;
+mod caller;
 mod dispatch;
 mod errno;
+mod found;
+mod inode_flags;
 mod kernel_cache;
 mod listing;
 mod loop_device;
