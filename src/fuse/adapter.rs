@@ -56,6 +56,8 @@ pub struct Adapter {
     pub capabilities: InitFlags,
     /// What the kernel can do, which tells its age.
     pub offered: InitFlags,
+    /// Set by `init`: whether the kernel passes sync and syncfs to this mount.
+    pub hears_sync: Arc<OnceLock<bool>>,
     pub access_rules: AccessRules,
     pub dispatcher: Arc<Dispatcher>,
     pub mounted_at: Timestamp,
@@ -208,6 +210,7 @@ impl fuser::Filesystem for Adapter {
         let keeps_listings = self.caching.keeps_listings && !self.access_rules.keeps_those_of_directories();
         wanted.set(InitFlags::FUSE_NO_OPENDIR_SUPPORT, keeps_listings);
         (self.offered, self.capabilities) = (config.capabilities(), wanted & config.capabilities());
+        self.hears_sync.get_or_init(|| self.capabilities.contains(InitFlags::FUSE_HAS_SYNCFS));
         let refused = |_| std::io::Error::from_raw_os_error(libc::EPROTO);
         config.add_capabilities(self.capabilities).map_err(|_| refused(0))?;
         // fuser refuses this on an old kernel, and on a mount that is only for its owner.
