@@ -158,7 +158,8 @@ fn serve(
     let mounted = fuse::mount(pool.fs(), &file.path, server.socket.clone(), mount_point, options)?;
     let entry = mounted.entry.clone();
     // Before the first write is served, and until the last sync is done.
-    let relay = pool.fs().is_writable().then(|| SyncRelay::start(pool.fs(), &entry)).transpose();
+    let needs_relay = pool.fs().is_writable() && !mounted.hears_sync;
+    let relay = needs_relay.then(|| SyncRelay::start(pool.fs(), &entry)).transpose();
     server.watch(mounted.connection().map_err(CliError::system("watch the mount"))?);
     spawn("session", sender, move || {
         mounted.serve().unwrap_or_else(|error| log::error!("the FUSE session failed: {error}"));

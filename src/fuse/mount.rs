@@ -81,6 +81,8 @@ impl Connection {
 pub struct Mounted<A: fuser::Filesystem> {
     session: Session<A>,
     pub entry: MountEntry,
+    /// Whether the kernel passes sync(2) to this mount, which then needs no relay.
+    pub hears_sync: bool,
 }
 
 fn is_root() -> bool {
@@ -110,7 +112,7 @@ pub fn mount(
 ) -> Result<Mounted<Adapter>, MountError> {
     let mut flags = options.flags;
     flags.set(MountFlags::RDONLY, !fs.is_writable());
-    let notifier = Arc::new(OnceLock::new());
+    let (notifier, hears_sync) = (Arc::new(OnceLock::new()), Arc::new(OnceLock::new()));
     let adapter = Adapter {
         fs: fs.clone(),
         caching: fs.kernel_caching(),
@@ -119,6 +121,7 @@ pub fn mount(
         notifier: notifier.clone(),
         capabilities: InitFlags::empty(),
         offered: InitFlags::empty(),
+        hears_sync: hears_sync.clone(),
         access_rules: AccessRules::of(flags),
         dispatcher: Arc::default(),
         mounted_at: fs.now(),
@@ -128,7 +131,7 @@ pub fn mount(
         start(adapter, THREADS, pool_file, mount_point, &MountOptions { flags, ..options.clone() })?;
     let kernel = notifier.get_or_init(|| mounted.session.notifier()).clone();
     fs.connect_kernel(Box::new(move |outdated| kernel_cache::drop_outdated(&kernel, outdated)));
-    Ok(mounted)
+    Ok(Mounted { hears_sync: hears_sync.get() == Some(&true), ..mounted })
 }
 
 /// Mounts directory `top` of a snapshot, which is read through `ask`.
@@ -168,7 +171,7 @@ fn start<A: fuser::Filesystem>(
     let entry = entry.ok_or_else(|| failed(io::Error::other("the mount is not in /proc/self/mountinfo")))?;
     // Only root may set the readahead. A failure is ignored, as the default of 128 KiB is merely slower.
     let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", entry.device_number), READAHEAD_KIB);
-    Ok(Mounted { session, entry })
+    Ok(Mounted { session, entry, hears_sync: false })
 }
 
 /// Mounts with the system call. fuser's own mount opens the mount point, which would set off an automount.

@@ -138,7 +138,7 @@ fn mount_nowhere(source: &LoopDevice, device: &File) -> io::Result<OwnedFd> {
 
 impl fuser::Filesystem for Listener {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        let is_fit = config.kernel_abi() >= FIRST_PROTOCOL && TIMEOUT.as_secs() > 0;
+        let is_fit = config.kernel_abi() >= FIRST_PROTOCOL && config.set_request_timeout(TIMEOUT).is_ok();
         if is_fit { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::EPROTO)) }
     }
 
