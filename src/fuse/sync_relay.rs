@@ -107,8 +107,11 @@ fn keep_up(
 impl Superblock {
     fn new(fs: &Arc<Filesystem>, name: &str) -> Result<Self, RelayError> {
         let source = LoopDevice::new(name).map_err(RelayError::NoLoopDevice)?;
+        // Opened first, so that after a failure the device is closed before the superblock.
+        let context =
+            rustix::mount::fsopen("fuseblk", FsOpenFlags::FSOPEN_CLOEXEC).map_err(io::Error::from)?;
         let device = File::options().read(true).write(true).open(FUSE_DEVICE)?;
-        let mount = mount_nowhere(&source, &device)?;
+        let mount = mount_nowhere(&context, &source, &device)?;
         let listener = Listener { fs: fs.clone(), dispatcher: Dispatcher::default() };
         // Any user may call sync(2).
         let session = match Session::from_fd(listener, device.into(), SessionACL::All, Config::default()) {
@@ -124,16 +127,15 @@ impl Superblock {
     }
 }
 
-fn mount_nowhere(source: &LoopDevice, device: &File) -> io::Result<OwnedFd> {
-    let context = rustix::mount::fsopen("fuseblk", FsOpenFlags::FSOPEN_CLOEXEC)?;
-    fsconfig_set_string(&context, "source", &source.path)?;
+fn mount_nowhere(context: &OwnedFd, source: &LoopDevice, device: &File) -> io::Result<OwnedFd> {
+    fsconfig_set_string(context, "source", &source.path)?;
     let descriptor = device.as_raw_fd().to_string();
     for (key, value) in [("fd", &descriptor[..]), ("rootmode", "40000"), ("user_id", "0"), ("group_id", "0")]
     {
-        fsconfig_set_string(&context, key, value)?;
+        fsconfig_set_string(context, key, value)?;
     }
-    rustix::mount::fsconfig_create(&context)?;
-    Ok(rustix::mount::fsmount(&context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())?)
+    rustix::mount::fsconfig_create(context)?;
+    Ok(rustix::mount::fsmount(context, FsMountFlags::FSMOUNT_CLOEXEC, MountAttrFlags::empty())?)
 }
 
 impl fuser::Filesystem for Listener {

@@ -16,6 +16,13 @@ fn relays_needed(pool: &Scratch) -> u64 {
     pool.sh("{ echo 7.4; uname -r; } | sort -CV").code.min(1) as u64
 }
 
+/// The file `log` then has the daemon's messages, and each request of the kernel.
+fn remount_with_log(pool: &Scratch) {
+    pool.sh("ecfs unmount mnt; ECFS_LOG=info,fuser=debug ecfs mount --foreground pool.toml mnt &> log &
+             until grep -qs 'is mounted on' log; do sleep 0.05; done")
+        .ok();
+}
+
 /// The disks hang until the daemon has heard of the sync, and are slow after that. So the background commit cannot
 /// have saved the file unless `sync` has waited.
 #[test]
@@ -23,9 +30,7 @@ fn what_was_written_before_sync_survives_a_kill() {
     let pool = Scratch::empty();
     let disks = FaultyDisk::under_new_pool(&pool);
     pool.write_random("source", 100_001, 1);
-    pool.sh("ecfs unmount mnt; ECFS_LOG=fuser=debug ecfs mount --foreground pool.toml mnt &> log &
-             until mountpoint -q mnt; do sleep 0.05; done")
-        .ok();
+    remount_with_log(&pool);
     assert_eq!(pool.sh("findmnt -rno FSTYPE,SOURCE mnt | sed s,$PWD/,,").ok(), "fuse.ecfs pool.toml\n");
     let daemon = pool.status()["pid"].clone();
     let set = |fault| disks.iter().for_each(|disk| disk.set(fault));
@@ -34,7 +39,7 @@ fn what_was_written_before_sync_survives_a_kill() {
         let script = format!("cp source mnt/file; {AS_NOBODY} sync; kill -9 {daemon}");
         let pool = &pool;
         let synced = threads.spawn(move || pool.sh(&script).ok());
-        let is_heard = || pool.sh("grep SYNCFS log").code == 0;
+        let is_heard = || pool.sh("grep -w SYNCFS log").code == 0;
         eventually("sync has been heard or has returned", || synced.is_finished() || is_heard());
         set(Fault::SyncsSlowly);
     });
@@ -55,15 +60,16 @@ fn the_relay_goes_with_its_daemon_and_a_read_only_mount_has_none() {
 #[test]
 fn sync_does_not_wait_for_a_stopped_daemon_that_has_been_detached() {
     let pool = Scratch::mounted();
-    let daemon = pool.status()["pid"].clone();
-    // A bind mount keeps the daemon serving afterwards.
+    remount_with_log(&pool);
+    let (daemon, has_relay) = (pool.status()["pid"].clone(), relays_needed(&pool) == 1);
+    // A bind mount keeps the daemon serving. If that hears sync itself, only force frees sync of it.
+    let manner = if has_relay { "--lazy" } else { "--force" };
     pool.sh(&format!(
         "mkdir bound; mount --bind mnt bound; trap 'kill -CONT {daemon}' EXIT; kill -STOP {daemon}
-         ecfs unmount --lazy mnt; timeout -s KILL 240 sync"
+         ecfs unmount {manner} mnt; timeout -s KILL 240 sync"
     ))
     .ok();
-    eventually("it has a new relay", || {
-        let log = pool.sh("cat state/*/log").stdout;
-        relays_needed(&pool) == 0 || log.contains("had stopped waiting") && relays(&pool) == 1
+    eventually("the daemon has a new relay", || {
+        !has_relay || pool.sh("grep 'had stopped waiting' log").code == 0 && relays(&pool) == 1
     });
 }
