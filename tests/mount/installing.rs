@@ -59,14 +59,20 @@ fn the_package_works_as_shipped_and_purging_it_keeps_the_pool() {
     // Of the host's dpkg database only the list of packages is used, which is enough to check Depends.
     scratch
         .sh(&format!(
-            r"DPKG_DEB_COMPRESSOR_TYPE=none '{BUILD_PACKAGE}' '{}' .; cp -a /etc/{{manpath.config,groff}} etc/
+            r"unset DEBEMAIL; DPKG_DEB_COMPRESSOR_TYPE=none '{BUILD_PACKAGE}' '{}' .; cp -a /etc/{{manpath.config,groff}} etc/
               awk -v RS= -v ORS='\n\n' '!/^Package: ecfs\n/' /var/lib/dpkg/status > status",
             built_directory().display()
         ))
         .ok();
     let machine = server.boot();
     machine.sh(MAKE_BARE).ok();
-    machine.sh("mkdir -p /var/lib/dpkg/{info,updates}; cp status /var/lib/dpkg/; dpkg -i ecfs_*.deb").ok();
+    let installed = machine
+        .sh("mkdir -p /var/lib/dpkg/{info,updates}; cp status /var/lib/dpkg/; dpkg -i ecfs_*.deb 2>&1")
+        .ok();
+    // The other packages' lists of files were left behind.
+    let mut warnings =
+        installed.lines().filter(|line| line.contains("warning") && !line.contains("files list file"));
+    assert_eq!(warnings.next(), None);
     assert_eq!(
         machine.sh("type -P ecfs; systemctl show -P ActiveState,UnitFileState ecfs-node").ok(),
         "/usr/bin/ecfs\ninactive\ndisabled\n"
@@ -74,6 +80,7 @@ fn the_package_works_as_shipped_and_purging_it_keeps_the_pool() {
     machine.sh("mount.ecfs --uninstall").fails(1, "belong to the ecfs package");
     run_the_main_job(scratch, &machine);
     read_the_manual(&machine);
+    read_the_licences(&machine);
     run_a_node(&machine);
 
     let kept = "find /etc/ecfs /var/lib/ecfs /srv -type f -exec md5sum {} + | sort; id ecfs";
@@ -104,6 +111,20 @@ fn read_the_manual(machine: &Machine) {
     machine
         .sh("cd /usr/share; grep -q dry-run zsh/vendor-completions/_ecfs; grep -q dry-run fish/vendor_completions.d/ecfs.fish")
         .ok();
+}
+
+fn read_the_licences(machine: &Machine) {
+    let text = machine.sh("cat /usr/share/doc/ecfs/copyright").ok();
+    assert!(
+        text.contains(include_str!("../../LICENSE-MIT"))
+            && text.contains(include_str!("../../LICENSE-APACHE"))
+    );
+    // A crate with a licence of another kind, code that a crate bundles, and a notice.
+    for words in ["Mozilla Public License Version 2.0", "For Zstandard software", "NOTICE.txt"] {
+        assert!(text.contains(words), "{words}");
+    }
+    let about = machine.sh("dpkg --status ecfs; zcat /usr/share/doc/ecfs/changelog.gz").ok();
+    assert!(!about.contains('@'), "{about}");
 }
 
 /// As docs/cluster.md says to. It is left running.
