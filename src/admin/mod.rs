@@ -41,7 +41,10 @@ pub use policies::PolicyAdmin;
 pub use recover::{Contents, Diagnosis, HistoryReport, RecoverError, diagnose, find_device, recover};
 pub use room::Room;
 pub use snapshots::SnapshotChange;
-pub use status::{Health, LossReporter, Losses, PolicyStatus, Reporter, Status, quoted, readable};
+pub use status::{
+    Health, LossReporter, Losses, LostFile, MountStatus, PolicyStatus, Reporter, Status, Step, quoted,
+    readable,
+};
 pub use tier::{NewTier, TierAdmin, TierChanged, TierCommand, TierStatus};
 pub use upgrade::upgrade;
 pub use volumes::{Outcome, VolumeCommand, run_on_volume};

@@ -101,8 +101,8 @@ pub enum Command {
     },
     /// Show a pool's health, space and devices
     Status {
-        /// A pool file or a mount point
-        target: PathBuf,
+        /// A pool file, a pool's name, or any path in a mounted pool [default: every mounted pool]
+        target: Option<PathBuf>,
         /// Print JSON
         #[arg(long)]
         json: bool,

@@ -29,6 +29,14 @@ pub enum CliError {
     NotMounted(PathBuf),
     #[error("{0:?} is not on a mounted pool\n  For a pool that is not mounted, add --pool POOL.")]
     NotOnPool(PathBuf),
+    #[error("no pool is mounted\n  For one that is not, give its pool file.")]
+    NoneMounted,
+    #[error(
+        "there is no file {0:?}, and no mounted pool has that name\n  `ecfs status` shows all that are mounted."
+    )]
+    NoSuchPool(String),
+    #[error("several pools are named {0:?}\n  Give one of their mount points: {1:?}")]
+    AmbiguousName(String, Vec<PathBuf>),
     #[error("{0:?} is not in a mounted pool")]
     NotInAPool(PathBuf),
     #[error(

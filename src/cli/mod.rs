@@ -81,7 +81,8 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
             }
         }
         Command::Unmount { directory, lazy } => unmount::unmount(&directory, lazy)?,
-        Command::Status { target, json } => return status::run(&target, json),
+        Command::Status { target: Some(target), json } => return status::run(&target, json),
+        Command::Status { target: None, json } => return status::all::run(json),
         Command::Locate { path, pool, json } => locate::run(&path, pool.as_deref(), json)?,
         Command::Extract { pool, destination, paths, salvage, json } => {
             extract::run(&pool, &destination, paths, salvage, json)?

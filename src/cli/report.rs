@@ -63,8 +63,8 @@ pub fn policies(policies: &[PolicyStatus]) -> String {
         ];
         [
             escaped(&policy.name),
-            policy.scheme.clone(),
-            policy.code.clone(),
+            escaped(&policy.scheme),
+            escaped(&policy.code),
             policy.tolerance.to_string(),
             ByteSize(policy.stored_bytes).to_string(),
             ByteSize(policy.free_bytes).to_string(),

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::CliError;
@@ -175,7 +175,17 @@ impl Target {
 /// use another state directory.
 pub fn daemon_of(file: &PoolFile) -> Result<Option<Client>, CliError> {
     let by_mount = || mounts_of(&file.path).iter().find_map(|entry| Client::at_mount(entry).ok());
-    // With a database, each state directory is a mount of its own.
-    let by_state = Client::at_socket(&StateDirectory::of_file(file)?.socket())?;
-    Ok(if file.meta.is_some() { by_state } else { by_state.or_else(by_mount) })
+    let state = StateDirectory::of_file(file)?;
+    let by_state = Client::at_socket(&state.socket())?;
+    // With a database, each state directory is a mount of its own, if a daemon can put its socket there.
+    let is_own_mount = file.meta.is_some() && config::check_writable(&state.0).is_ok();
+    Ok(if is_own_mount { by_state } else { by_state.or_else(by_mount) })
+}
+
+/// Where `Target::open` has met a daemon of another release.
+pub fn socket_of(target: &Path) -> Result<PathBuf, CliError> {
+    Ok(match mount_at(&config::resolve(target)?) {
+        Some(entry) => entry.socket().map_err(CliError::system("find the daemon's socket"))?,
+        None => StateDirectory::of_file(&PoolFile::read(target)?)?.socket(),
+    })
 }

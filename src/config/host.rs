@@ -4,13 +4,14 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::StateDirectory;
+use super::{KnownDisks, StateDirectory};
 use crate::device::Connections;
 use crate::meta::DatabaseAddress;
 
 pub struct Host {
     pub pool_file: PathBuf,
     pub state: StateDirectory,
+    pub disks: KnownDisks,
     /// How this host reaches devices, with the secret for nodes.
     pub connections: Arc<Connections>,
     /// The database's address, and the id of the pool's tables there.

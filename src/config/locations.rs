@@ -3,6 +3,8 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::{Component, Path, PathBuf};
 
+use rustix::fs::{Access, AtFlags, CWD, accessat};
+
 use super::ConfigError;
 use crate::device::{Address, Connector, Device, DeviceError, Space, disk_under, space_of};
 use crate::ids::DeviceId;
@@ -178,6 +180,14 @@ pub fn space_for(path: &Path) -> Result<Space, ConfigError> {
     let nearest = path.ancestors().find(|above| above.exists()).unwrap_or(path);
     let opened = std::fs::File::open(nearest).map_err(ConfigError::io("look at", nearest))?;
     space_of(&opened).map_err(ConfigError::device(nearest))
+}
+
+/// Fails unless this process could make files in `directory`, after making that if it is missing.
+pub fn check_writable(directory: &Path) -> Result<(), ConfigError> {
+    let nearest = directory.ancestors().find(|above| above.exists()).unwrap_or(directory);
+    // The dot fails on what is not a directory.
+    accessat(CWD, nearest.join("."), Access::WRITE_OK, AtFlags::EACCESS)
+        .map_err(ConfigError::io("write in", nearest))
 }
 
 /// Connects, and retries while the device is in use: this process's own probe may hold it for a moment.

@@ -7,6 +7,7 @@ mod file_edits;
 pub mod given_up;
 mod host;
 mod key;
+mod known_disks;
 mod listen;
 mod locations;
 mod new_policy;
@@ -15,15 +16,17 @@ mod replace;
 mod settings;
 mod state;
 mod swift;
+mod temporary_index;
 mod text;
 
 pub use error::ConfigError;
 pub use file::PoolFile;
 pub use host::Host;
 pub use key::{Key, KeyError};
+pub use known_disks::KnownDisks;
 pub use listen::ListenAddress;
 pub use locations::{
-    MAX_DEVICES, absolute_location, check_apart, check_key_file_outside, check_mount_point,
+    MAX_DEVICES, absolute_location, check_apart, check_key_file_outside, check_mount_point, check_writable,
     connect_with_retries, disk_of, find_named, hold_if, host_of, make_directories, resolve,
     shares_a_directory, space_for,
 };

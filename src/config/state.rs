@@ -8,12 +8,14 @@ use std::path::{Path, PathBuf};
 
 use twox_hash::XxHash3_64;
 
-use super::{ConfigError, PoolFile};
+use super::{ConfigError, PoolFile, temporary_index};
 use crate::device::node::Scope;
 use crate::device::{Holder, boot_id};
 use crate::ids::PoolId;
 
 const TOP_OF_ROOT: &str = "/var/lib/ecfs";
+/// For a user who has no home. It is never made, so such a user can only read pools.
+const NOWHERE: &str = "/nonexistent/ecfs";
 const GROUP_WRITES: u32 = 0o020;
 const OTHERS_WRITE: u32 = 0o002;
 const STICKY: u32 = 0o1000;
@@ -29,7 +31,7 @@ impl StateDirectory {
             .or_else(|| Some(variable("XDG_STATE_HOME")?.join("ecfs")))
             // mount(8) clears HOME for its helpers, and then this asks the password database.
             .or_else(|| Some(std::env::home_dir()?.join(".local/state/ecfs")))
-            .ok_or(ConfigError::NoStateDirectory)?;
+            .unwrap_or_else(|| NOWHERE.into());
         std::path::absolute(&top).map_err(ConfigError::io("find", &top))
     }
 
@@ -94,15 +96,41 @@ impl StateDirectory {
         self.0.join("log")
     }
 
+    fn index(&self) -> PathBuf {
+        self.0.join("index")
+    }
+
+    /// Like `lock_index`, but makes do with a temporary file if the state directory cannot be written to.
+    pub fn index_for_reading(&self, is_encrypted: bool) -> Result<File, ConfigError> {
+        let cause = match self.lock_index() {
+            Err(cause @ (ConfigError::Io { .. } | ConfigError::NoStateDirectory)) => cause,
+            locked => return locked,
+        };
+        log::info!("reading with a temporary index: {cause}");
+        let failed = || ConfigError::io("make a temporary index in the place of", self.index());
+        let mut index = temporary_index::create(is_encrypted).map_err(failed())?;
+        // An index that is there spares a rebuild, and may be the last whole copy of the metadata.
+        if let Ok(mut old) = File::open(self.index()) {
+            if let Err(TryLockError::WouldBlock) = old.try_lock_shared() {
+                return Err(ConfigError::InUse(self.index()));
+            }
+            std::io::copy(&mut old, &mut index).map(drop).or_else(|_| index.set_len(0)).map_err(failed())?;
+        }
+        Ok(index)
+    }
+
     /// The index file, locked for as long as it is open.
     pub fn lock_index(&self) -> Result<File, ConfigError> {
+        if self.0.starts_with(NOWHERE) {
+            return Err(ConfigError::NoStateDirectory);
+        }
         // The index holds every name in the pool.
         self.check_trust()?;
         let made = DirBuilder::new().recursive(true).mode(0o700).create(&self.0);
         made.map_err(ConfigError::io("make the state directory", &self.0))?;
         // Checked again, as another user may have made the directory first.
         self.check_trust()?;
-        let path = self.0.join("index");
+        let path = self.index();
         let opened =
             File::options().read(true).write(true).create(true).truncate(false).mode(0o600).open(&path);
         let file = opened.map_err(ConfigError::io("open", &path))?;

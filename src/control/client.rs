@@ -11,11 +11,12 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::process::{PidfdFlags, pidfd_open};
 
-use super::wire::{by_short_name, receive, send};
-use super::{Greeting, Interim, Reply, Request, relay};
+use super::wire::{abstract_name, connect, receive, send};
+use super::{Greeting, Interim, Reply, Request, VERSION, relay};
+use crate::device::printable;
 use crate::fuse::MountEntry;
 
-const GREETING_TIMEOUT: Duration = Duration::from_secs(30);
+pub(super) const GREETING_TIMEOUT: Duration = Duration::from_secs(30);
 const EXIT_TIMEOUT: Timespec = Timespec { tv_sec: 10, tv_nsec: 0 };
 
 #[derive(Debug, thiserror::Error)]
@@ -26,6 +27,11 @@ pub enum ControlError {
     NotOwner,
     #[error("the pool's daemon is from another release of ecfs\n  Unmount the pool, and mount it again.")]
     OtherRelease,
+    #[error(
+        "the pool's daemon is ecfs {}, and this command is {VERSION}\n  Unmount the pool, and mount it again.",
+        printable(.0)
+    )]
+    OfRelease(String),
     #[error(
         "the daemon stopped answering: {0}\n  If it has died, unmount the pool and mount it again. A repair, a drain or a migration then goes on."
     )]
@@ -43,6 +49,7 @@ pub enum ControlError {
 pub struct Client {
     socket: PathBuf,
     stream: UnixStream,
+    version: String,
     pub greeting: Greeting,
 }
 
@@ -52,9 +59,10 @@ pub struct ExitWatch {
     process: Option<OwnedFd>,
 }
 
-fn is_someone_elses(socket: &Path) -> bool {
+fn is_someone_elses(socket: &Path, entry: &MountEntry) -> bool {
     let user = rustix::process::geteuid();
     match socket.metadata() {
+        _ if abstract_name(socket).is_some() => !user.is_root() && entry.owner.0 != user.as_raw(),
         Ok(found) => !user.is_root() && found.uid() != user.as_raw(),
         Err(error) => error.kind() == io::ErrorKind::PermissionDenied,
     }
@@ -63,21 +71,25 @@ fn is_someone_elses(socket: &Path) -> bool {
 impl Client {
     /// `None` when no daemon listens there.
     pub fn at_socket(socket: &Path) -> Result<Option<Self>, ControlError> {
-        use io::ErrorKind::{ConnectionRefused, ConnectionReset, NotFound, UnexpectedEof};
-        let connect = || {
-            let stream = by_short_name(socket, |name| UnixStream::connect(name))?;
-            stream.set_read_timeout(Some(GREETING_TIMEOUT))?;
-            let greeting = receive(&stream)?;
-            stream.set_read_timeout(None)?;
-            io::Result::Ok(Self { socket: socket.into(), stream, greeting })
+        use io::ErrorKind::{
+            ConnectionRefused, ConnectionReset, NotADirectory, NotFound, PermissionDenied, UnexpectedEof,
         };
-        match connect() {
+        let greet = || {
+            let stream = connect(socket)?;
+            stream.set_read_timeout(Some(GREETING_TIMEOUT))?;
+            let (version, greeting) = receive(&stream)?;
+            stream.set_read_timeout(None)?;
+            io::Result::Ok(Self { socket: socket.into(), stream, version, greeting })
+        };
+        match greet() {
             Ok(client) => Ok(Some(client)),
             Err(error)
                 if matches!(error.kind(), NotFound | ConnectionRefused | ConnectionReset | UnexpectedEof) =>
             {
                 Ok(None)
             }
+            // No daemon of this user has a state directory that the user cannot reach.
+            Err(error) if matches!(error.kind(), NotADirectory | PermissionDenied) => Ok(None),
             Err(error) if error.kind() == io::ErrorKind::Unsupported => Err(ControlError::OtherRelease),
             Err(error) => Err(ControlError::Unreachable(socket.into(), error)),
         }
@@ -100,7 +112,7 @@ impl Client {
             Ok(Some(client)) if client.user() != Some(entry.owner.0) => Err(deleted()),
             Ok(Some(client)) => Ok(client),
             // The daemon hangs up on those whom it does not serve.
-            _ if is_someone_elses(socket) => Err(ControlError::NotOwner),
+            _ if is_someone_elses(socket, entry) => Err(ControlError::NotOwner),
             found => found?.ok_or_else(deleted),
         }
     }
@@ -147,7 +159,12 @@ impl Client {
             match receive(&self.stream)? {
                 Reply::Interim(interim) => take(interim),
                 Reply::Failed(reason) => return Err(ControlError::Failed(reason)),
-                reply => return Ok(reply),
+                mut reply => {
+                    if let Reply::Status(status) | Reply::Healed(_, status) = &mut reply {
+                        status.daemon_version = Some(self.version.clone());
+                    }
+                    return Ok(reply);
+                }
             }
         }
     }

@@ -3,6 +3,7 @@
 
 mod client;
 mod monitor;
+mod other_release;
 mod relay;
 mod server;
 mod wire;
@@ -28,8 +29,10 @@ use crate::pool::{DeviceStatus, Pool};
 
 pub use client::{Client, ControlError};
 pub use monitor::Monitor;
+pub use other_release::status_of_other_release;
 pub use server::Server;
 
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Serialize, Deserialize)]
@@ -123,7 +126,7 @@ pub enum Interim {
     Progress(Progress),
 }
 
-/// What a daemon says first on each connection.
+/// What a daemon says first on each connection, after its `VERSION`. The first release has the same fields.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Greeting {
     pub pid: u32,

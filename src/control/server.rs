@@ -1,15 +1,14 @@
 //! The daemon's end of the socket. It serves only the daemon's own user and root.
 
 use std::io;
-use std::os::unix::fs::PermissionsExt;
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::relay::{Chunks, Patient};
-use super::wire::{by_short_name, receive, send};
-use super::{Greeting, Reply, Request, Streams, answer};
+use super::wire::{abstract_name, listen, listen_in_no_directory, receive, send};
+use super::{Greeting, Reply, Request, Streams, VERSION, answer};
 use crate::admin::VolumeCommand;
 use crate::fuse::Connection;
 use crate::locks::{Mutex, rank};
@@ -46,9 +45,11 @@ fn send_exit(stream: &UnixStream, pool: &Pool, failure: &Option<String>) -> io::
 impl Server {
     /// The caller holds the pool, so a socket that is there already is a dead daemon's.
     pub fn start(pool: Arc<Pool>, socket: &Path, greeting: Greeting) -> io::Result<Self> {
-        let _ = std::fs::remove_file(socket);
-        let listener = by_short_name(socket, |name| UnixListener::bind(name))?;
-        std::fs::set_permissions(socket, PermissionsExt::from_mode(0o600))?;
+        let (listener, socket) = match listen(socket) {
+            // A pool that is only read needs no state directory. Commands then find the socket through the mount.
+            Err(_) if !pool.fs().is_writable() => listen_in_no_directory()?,
+            listener => (listener?, socket.into()),
+        };
         let shared = Arc::new(Shared {
             pool,
             greeting: Mutex::new(greeting),
@@ -66,7 +67,7 @@ impl Server {
                 }
             }
         })?;
-        Ok(Self { socket: socket.into(), shared })
+        Ok(Self { socket, shared })
     }
 
     /// Watches the FUSE connection. Once it has ended, clients are told that the daemon is closing.
@@ -79,7 +80,9 @@ impl Server {
     }
 
     pub fn announce_exit(self, failure: Option<String>) {
-        let _ = std::fs::remove_file(&self.socket);
+        if abstract_name(&self.socket).is_none() {
+            let _ = std::fs::remove_file(&self.socket);
+        }
         let awaited = std::mem::replace(&mut *self.shared.exit.lock(), Exit::Reached(failure.clone()));
         if let Exit::Awaited(streams) = awaited {
             streams.iter().for_each(|stream| drop(send_exit(stream, &self.shared.pool, &failure)));
@@ -98,7 +101,8 @@ impl Shared {
         greeting.is_closing |= self.connection.get().is_some_and(Connection::has_ended);
         greeting.locations =
             self.pool.parts().objects.devices.slots().map(|slot| slot.location.clone()).collect();
-        send(&stream, &greeting)?;
+        // Every later wire keeps the version first, so that any release can tell which one it has met.
+        send(&stream, &(VERSION, greeting))?;
         loop {
             let request = receive(&stream)?;
             match request {

@@ -15,7 +15,7 @@ use crate::mount_table::{Mount, MountTable};
 const BTRFS_MAGIC: u32 = 0x9123_683e;
 const ZFS_MAGIC: u32 = 0x2fc1_2fc1;
 /// Bounds the way down through partitions, encryption and logical volumes.
-const MAX_LAYERS: usize = 8;
+pub(super) const MAX_LAYERS: usize = 8;
 
 /// A number that is the same for all directories which draw on the same free space. The kernel gives each Btrfs
 /// subvolume and each ZFS dataset a device number of its own, so for those it comes from what was mounted.
@@ -38,9 +38,14 @@ fn volume_mounted_as(mount: &Mount) -> u64 {
     device.map_or_else(|| XxHash3_64::oneshot(mount.device_number.as_bytes()), |found| found.rdev())
 }
 
+/// As in `8:1`.
+pub(super) fn number_of(volume: u64) -> String {
+    format!("{}:{}", fs::major(volume), fs::minor(volume))
+}
+
 /// What is the same for all local volumes of one disk: its partitions, and what is mapped onto one of them.
 pub fn disk_under(volume: u64) -> String {
-    let number = format!("{}:{}", fs::major(volume), fs::minor(volume));
+    let number = number_of(volume);
     let known = Path::new("/sys/dev/block").join(&number).canonicalize();
     known.map_or(number, |device| lowest_layer(device).to_string_lossy().into_owned())
 }

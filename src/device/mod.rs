@@ -11,6 +11,7 @@ mod disk;
 mod label;
 mod lease;
 mod location;
+mod nameplate;
 pub mod node;
 mod paths;
 mod queue;
@@ -34,6 +35,7 @@ pub use directory::{Directories, space_of};
 pub use disk::disk_under;
 pub use label::{Label, LabelError};
 pub use location::{Address, Medium};
+pub use nameplate::{Nameplate, nameplates_under};
 pub use paths::{
     CACHE_DIRECTORY, JOURNAL_DIRECTORY, LABEL_PATHS, QUARANTINE_DIRECTORY, RESERVE_DIRECTORY, ROOT_PATH,
     STAGING_DIRECTORY, erase,

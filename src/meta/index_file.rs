@@ -6,7 +6,7 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::sync::Arc;
 
 use redb::{BackendError, StorageBackend};
@@ -56,6 +56,11 @@ impl IndexFile for File {
     }
 
     fn scratch(&self) -> io::Result<Arc<dyn IndexFile>> {
+        // A file with no name is scratch already, and has no directory for another.
+        if self.metadata()?.nlink() == 0 {
+            self.set_len(0)?;
+            return Ok(Arc::new(self.try_clone()?));
+        }
         let path =
             std::fs::read_link(format!("/proc/self/fd/{}", self.as_raw_fd()))?.with_extension("scratch");
         let _ = std::fs::remove_file(&path);
@@ -126,5 +131,19 @@ impl StorageBackend for CheckedPages {
     fn sync_data(&self) -> Result<(), BackendError> {
         crate::locks::assert_may_block();
         Ok(self.0.sync()?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_index_with_no_name_needs_no_directory_for_its_scratch() {
+        let directory = tempfile::tempdir().unwrap();
+        let file = tempfile::tempfile_in(&directory).unwrap();
+        file.set_length(9).unwrap();
+        directory.close().unwrap();
+        assert_eq!(file.scratch().unwrap().length().unwrap(), 0);
     }
 }

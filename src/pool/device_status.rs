@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::config::KnownDisks;
+use crate::device::Nameplate;
 use crate::ids::DeviceId;
 use crate::object::{DeviceState, Devices, ObjectStore, Reputation, Slot};
 
@@ -16,6 +18,8 @@ const NOTABLE_STALL: Duration = Duration::from_secs(5);
 pub struct DeviceStatus {
     pub id: u16,
     pub location: String,
+    /// The disks under a local device, where the system tells. For one that is away, those it was last seen on.
+    pub disks: Vec<Nameplate>,
     /// The device's failure domains; empty where none was given.
     pub region: String,
     pub zone: String,
@@ -40,6 +44,7 @@ impl DeviceStatus {
         Self {
             id: id.0,
             location: slot.map(|slot| &slot.location).or(joined_at).cloned().unwrap_or_default(),
+            disks: Vec::new(),
             region: String::new(),
             zone: String::new(),
             host: String::new(),
@@ -80,6 +85,13 @@ impl DeviceStatus {
         Some(total.saturating_sub(self.free_bytes?) as f64 / total as f64)
     }
 
+    /// As in "last on ST4000VN008, serial ZDH1234". Empty if no disk is known.
+    pub fn describe_disks(&self) -> String {
+        let disks = self.disks.iter().map(Nameplate::to_string).collect::<Vec<_>>().join(" + ");
+        let is_away = matches!(self.state, DeviceState::Missing | DeviceState::Offline);
+        if is_away && !disks.is_empty() { format!("last on {disks}") } else { disks }
+    }
+
     /// As in "0.81 (2 failed audits)".
     pub fn describe_reputation(&self) -> String {
         match self.reputation {
@@ -117,6 +129,13 @@ pub fn without_topology(devices: &Devices, device_count: usize) -> Vec<DeviceSta
     let found = devices.slots().filter_map(|slot| slot.device()).filter(|id| usize::from(id.0) >= count);
     let ids = (0..count as u16).map(DeviceId).chain(found);
     of_members(devices, ids.map(|id| (id, lines.get(usize::from(id.0)).copied())).collect())
+}
+
+pub fn name_disks(devices: &mut [DeviceStatus], known: &KnownDisks) {
+    let mut disks = known.last_seen();
+    devices
+        .iter_mut()
+        .for_each(|device| device.disks = disks.remove(&DeviceId(device.id)).unwrap_or_default());
 }
 
 /// An indented line for each device that is not online, each after a line break.

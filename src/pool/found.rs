@@ -27,7 +27,7 @@ pub struct Found {
     /// The elected roots, already unlocked if the pool is encrypted.
     pub roots: Roots,
     pub connections: Arc<Connections>,
-    /// The index file, locked.
+    /// The index file, which no other process has.
     pub index: Arc<File>,
     pub holder: u64,
 }
@@ -35,7 +35,10 @@ pub struct Found {
 impl Found {
     pub fn at(file: &PoolFile, access: Access, scope: Scope) -> Result<Self, PoolError> {
         let state = StateDirectory::of_file(file)?;
-        let index = state.lock_index()?;
+        let index = match access {
+            Access::Read => state.index_for_reading(file.is_encrypted)?,
+            Access::Write => state.lock_index()?,
+        };
         let mut holder = holder_with(&index, access == Access::Write, scope);
         holder.deadlines = file.deadlines;
         let connections = Arc::new(Connections::new(holder.clone(), file.secret_file.as_deref()));

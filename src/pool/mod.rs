@@ -11,7 +11,7 @@ mod shared;
 use std::sync::Arc;
 
 pub use choice::{Choice, ChoiceError};
-pub use device_status::{DeviceStatus, describe_absent, device_statuses};
+pub use device_status::{DeviceStatus, describe_absent, device_statuses, name_disks};
 pub use error::{PoolError, Unreadable};
 pub use found::{Found, platform_with, unlock_with};
 pub use open::Access;
@@ -75,6 +75,7 @@ impl Pool {
         jobs: JobSettings,
         host: Option<Arc<Host>>,
     ) -> Self {
+        host.iter().for_each(|host| host.disks.update(&parts.objects.devices, parts.gate.is_writable()));
         let (fs, maintenance) =
             (Arc::new(Filesystem::new(&parts)), Maintenance::new(&parts, jobs, host.clone()));
         Self { name, fs, parts, maintenance, read_only_reasons, host }

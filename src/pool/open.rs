@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use super::choice::Choice;
 use super::found::{Found, advised, unreadable};
-use super::{Doubt, Pool, PoolError, ReadOnlyReasons, shared};
-use crate::config::{Host, JobSettings, PoolFile, StateDirectory, given_up};
+use super::{Doubt, Pool, PoolError, ReadOnlyReasons, name_disks, shared};
+use crate::config::{Host, JobSettings, KnownDisks, PoolFile, StateDirectory, given_up};
 use crate::device::node::Scope;
 use crate::fs::Parts;
 use crate::ids::DeviceId;
@@ -33,7 +33,11 @@ pub struct Setup {
 
 impl Pool {
     pub fn open(file: &PoolFile, access: Access) -> Result<Self, PoolError> {
-        Self::open_with(file, access, &Choice::default(), false)
+        let mut opened = Self::open_with(file, access, &Choice::default(), false);
+        if let Err(PoolError::Unreadable(pool)) = &mut opened {
+            name_disks(&mut pool.devices, &KnownDisks::load(&StateDirectory::of_file(file)?));
+        }
+        opened
     }
 
     /// Opens for writing a pool that has a majority only if these absent devices leave it for good.
@@ -177,9 +181,11 @@ impl Pool {
 
 /// `database` is the id of the pool's tables, if it is opened through them.
 fn setup_of(file: &PoolFile, found: &Found, database: Option<u64>) -> Result<Setup, PoolError> {
+    let state = StateDirectory::of_file(file)?;
     let host = Host {
         pool_file: file.path.clone(),
-        state: StateDirectory::of_file(file)?,
+        disks: KnownDisks::load(&state),
+        state,
         connections: found.connections.clone(),
         database: file.meta.clone().zip(database),
         _index: found.index.clone(),

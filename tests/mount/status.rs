@@ -223,3 +223,24 @@ fn the_daemon_answers_no_other_user_even_where_the_modes_would_let_one_in() {
     }
     assert_eq!(pool.sh("ls mnt/.snapshots; cat mnt/file").ok(), "text\n");
 }
+
+#[test]
+fn status_names_the_disk_to_pull_after_it_has_gone_and_even_if_the_pool_cannot_be_opened() {
+    let pool = Scratch::empty();
+    pool.sh_unshared(
+        "mount -t tmpfs none /sys/dev/block
+         for n in 1 2 3 4; do
+             mkdir -p disks/$n; mount -t tmpfs -o size=32m none disks/$n
+             disk=/sys/dev/block/$(mountpoint -d disks/$n); mkdir -p $disk/device
+             echo Spinner > $disk/device/model; echo S$n > $disk/device/serial
+         done
+         ecfs create pool.toml disks/{1..3}/ecfs --scheme 2+1 --mount mnt
+         ecfs device add mnt disks/4/ecfs; ecfs unmount mnt
+         umount disks/4; ecfs status pool.toml > text || true; umount disks/{1..3}",
+    )
+    .ok();
+    let text = pool.sh("cat text").ok();
+    assert!(words_of_row(&text, "0").join(" ").ends_with("disks/1/ecfs Spinner, serial S1"), "{text}");
+    assert!(words_of_row(&text, "3").join(" ").contains("last on Spinner, serial S4"), "{text}");
+    assert_eq!(pool.status()["devices"][1]["disks"], json!([{ "model": "Spinner", "serial": "S2" }]));
+}

@@ -22,15 +22,16 @@ use crate::ids::PoolId;
 use crate::maintenance::{JobStatus, Migrator, Scheduler, Scrubber};
 use crate::meta::{MetaError, Mount, Mounts, RootStore};
 use crate::object::{self, Compression, ObjectStore, Policy, Takeover, Topology, Trouble};
-use crate::pool::{DeviceStatus, Doubt, Pool, ReadOnlyReasons, Unreadable, device_statuses};
-pub use advice::{NEW as NEW_DEVICE, quoted};
-use advice::{Situation, Step};
+use crate::pool::{DeviceStatus, Doubt, Pool, ReadOnlyReasons, Unreadable, device_statuses, name_disks};
+use advice::Situation;
+pub use advice::{NEW as NEW_DEVICE, Step, quoted};
 pub use lost_files::{LossReporter, Losses, LostFile, readable};
 
 const MAX_LOST_FILES: usize = 1000;
 const FULL_STATE_DISK: &str = "the disk of the state directory is full, so the local index grows in memory";
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+/// From the best to the worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Health {
     Healthy,
@@ -53,6 +54,8 @@ pub struct Status {
     pub mount_point: Option<String>,
     /// The address of the daemon's page and metrics, if it serves them.
     pub status_page: Option<String>,
+    /// The release of ecfs that the daemon runs.
+    pub daemon_version: Option<String>,
     /// The root directory's policy. The scheme and the two sizes below are those of this policy.
     pub policy: Option<String>,
     /// For an elastic policy, the widest.
@@ -161,6 +164,7 @@ impl Status {
             pid: None,
             mount_point: None,
             status_page: None,
+            daemon_version: None,
             policy: None,
             scheme: None,
             elastic: false,
@@ -266,7 +270,7 @@ impl<'a> Reporter<'a> {
     /// Leaves out the lost files, and so reads no archive.
     pub fn status_without_files(&self) -> Result<Status, AdminError> {
         if self.objects.devices.takeover() == Some(Takeover::Certain) {
-            let devices = device_statuses(self.objects);
+            let devices = self.device_statuses();
             return Ok(Status::of_devices(self.name, self.objects.devices.pool, devices).after_takeover());
         }
         match self.status_from_census() {
@@ -274,7 +278,7 @@ impl<'a> Reporter<'a> {
                 Ok(Status {
                     warnings: vec![format!("no file can be looked up: {cause}")],
                     next_steps: vec![advice::mend_the_index()],
-                    ..Status::of_devices(self.name, self.objects.devices.pool, device_statuses(self.objects))
+                    ..Status::of_devices(self.name, self.objects.devices.pool, self.device_statuses())
                 })
             }
             status => status,
@@ -295,7 +299,7 @@ impl<'a> Reporter<'a> {
         let strongest = tolerances.min().unwrap_or(0) as isize;
         let metadata_margin = self.root.margin().min(strongest);
         let main = topology.policy_or_strongest(self.fs.inode(InodeId::ROOT)?.policy);
-        let devices = device_statuses(self.objects);
+        let devices = self.device_statuses();
         let all_online = devices.iter().all(|device| device.is_working());
         let refusal = self.gate.check_accepting().err().filter(|_| self.fs.is_writable());
         let refusal = refusal
@@ -378,6 +382,15 @@ impl<'a> Reporter<'a> {
             advice::next_steps(&status, &situation, self.objects, host)
         });
         Ok(Status { next_steps: next_steps.unwrap_or_default(), ..status })
+    }
+
+    fn device_statuses(&self) -> Vec<DeviceStatus> {
+        let mut devices = device_statuses(self.objects);
+        if let Some(host) = self.host {
+            host.disks.update(&self.objects.devices, self.gate.is_writable());
+            name_disks(&mut devices, &host.disks);
+        }
+        devices
     }
 
     /// A warning for each location whose device was once the pool's, or is a copy's.

@@ -129,6 +129,7 @@ fn row(device: &DeviceStatus) -> Markup {
             td { span.state.(device.state.name()) { (device.state.name()) } }
             td.location {
                 code { (device.location) }
+                @if !device.disks.is_empty() { div.disk.faint { (device.describe_disks()) } }
                 @if let Some(problem) = &device.problem { div.problem { (problem) } }
             }
             td {
@@ -140,5 +141,21 @@ fn row(device: &DeviceStatus) -> Markup {
             td { (device.errors) }
             td { (device.describe_reputation()) }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_missing_devices_row_names_its_last_disk_and_that_name_stays_text() {
+        let device = serde_json::json!({
+            "id": 0, "location": "/d", "region": "", "zone": "", "host": "", "state": "missing", "leaving": false,
+            "errors": 0, "read_bytes": 0, "written_bytes": 0, "reputation": crate::object::Reputation::default(),
+            "disks": [{ "model": "<b>", "serial": "S1" }],
+        });
+        let row = row(&serde_json::from_value(device).unwrap()).into_string();
+        assert!(row.contains("last on &lt;b&gt;, serial S1"), "{row}");
     }
 }

@@ -41,7 +41,11 @@ impl Top {
     }
 
     pub fn open(&self, path: &str, flags: OFlags) -> Result<OwnedFd, DeviceError> {
-        Ok(open_in(&self.directory, path, flags)?)
+        // Reading leaves even the access times alone. Only a file's owner and root may ask for that.
+        Ok(match open_in(&self.directory, path, flags | OFlags::NOATIME) {
+            Err(Errno::PERM) => open_in(&self.directory, path, flags)?,
+            opened => opened?,
+        })
     }
 
     pub fn open_to_write(&self, path: &str, flags: OFlags) -> Result<OwnedFd, DeviceError> {

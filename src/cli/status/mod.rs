@@ -1,5 +1,8 @@
 //! `status`: a pool at a glance, and the verdict that the healing commands end with too.
 
+pub mod all;
+mod find;
+
 use std::fmt::Write as _;
 use std::path::Path;
 use std::process::ExitCode;
@@ -9,23 +12,33 @@ use bytesize::ByteSize;
 
 use super::CliError;
 use super::report::{self, escaped, painted, table};
-use super::target::{Target, dead_mounts_of};
+use super::target::{Target, dead_mounts_of, socket_of};
 use crate::admin::{Health, Status};
 use crate::clock::date_and_time;
-use crate::control::{Greeting, Reply, Request};
+use crate::control::{ControlError, Greeting, Reply, Request, VERSION, status_of_other_release};
 use crate::object::{Compression, DeviceState};
 use crate::pool::{Access, DeviceStatus, PoolError};
 
 const DEGRADED: u8 = 3;
 const DAMAGED: u8 = 4;
 
+const OLD_DAEMON: &str =
+    "its daemon is of the first release, so only `status` and `unmount` work until it is mounted again";
+
 const GOOD: Style = AnsiColor::Green.on_default();
 const WORRYING: Style = AnsiColor::Yellow.on_default();
 const BAD: Style = AnsiColor::Red.on_default();
 
 pub fn run(target: &Path, json: bool) -> Result<ExitCode, CliError> {
+    let target = &find::target_of(target)?;
     let mut status = match Target::open(target, Access::Read) {
         Err(CliError::Pool(PoolError::Unreadable(pool))) => Status::of_unreadable(*pool),
+        Err(CliError::Control(ControlError::OtherRelease)) => {
+            let (status, daemon) = status_of_other_release(&socket_of(target)?)?;
+            let mut status = with_daemon(status, Some(daemon));
+            status.warnings.push(OLD_DAEMON.into());
+            status
+        }
         opened => {
             let target = opened?;
             let daemon = target.daemon();
@@ -96,7 +109,8 @@ pub fn next_steps(status: &Status) -> String {
 }
 
 fn describe(status: &Status) -> String {
-    let heads = ["device", "state", "fill", "errors", "reputation", "location", ""].map(String::from);
+    let disk = if status.devices.iter().any(|device| !device.disks.is_empty()) { "disk" } else { "" };
+    let heads = ["device", "state", "fill", "errors", "reputation", "location", disk, ""].map(String::from);
     let devices: Vec<_> = [heads].into_iter().chain(status.devices.iter().map(device_row)).collect();
     let policies =
         if status.policies.len() > 1 { report::policies(&status.policies) + "\n" } else { String::new() };
@@ -114,7 +128,11 @@ fn facts(status: &Status) -> String {
         let elastic = if status.elastic { " at the widest (elastic)" } else { "" };
         add(
             "scheme",
-            format!("{scheme}{elastic}{compressed}{}", if status.encrypted { ", encrypted" } else { "" }),
+            format!(
+                "{}{elastic}{compressed}{}",
+                escaped(scheme),
+                if status.encrypted { ", encrypted" } else { "" }
+            ),
         );
         let space = |free, total| format!("{} free of {}", ByteSize(free), ByteSize(total));
         add("usable", space(status.free_bytes, status.total_bytes));
@@ -139,7 +157,10 @@ fn facts(status: &Status) -> String {
         Some((mount_point, pid)) => add("mounted", format!("on {} by process {pid}", escaped(mount_point))),
         None => add("mounted", "no".into()),
     }
-    status.status_page.iter().for_each(|address| add("page", address.clone()));
+    if let Some(version) = status.daemon_version.as_ref().filter(|version| *version != VERSION) {
+        add("daemon", format!("ecfs {}, while this command is {VERSION}", escaped(version)));
+    }
+    status.status_page.iter().for_each(|address| add("page", escaped(address)));
     if let Some(meta) = &status.meta {
         add("metadata", escaped(meta));
         let others = status.mounts.iter().filter(|mount| !mount.this || status.pid.is_some());
@@ -151,7 +172,7 @@ fn facts(status: &Status) -> String {
     table(&facts)
 }
 
-fn device_row(device: &DeviceStatus) -> [String; 7] {
+fn device_row(device: &DeviceStatus) -> [String; 8] {
     let style = match device.state {
         DeviceState::Online if !device.needs_attention() => GOOD,
         DeviceState::Online | DeviceState::Draining | DeviceState::Slow | DeviceState::Offline => WORRYING,
@@ -164,6 +185,26 @@ fn device_row(device: &DeviceStatus) -> [String; 7] {
         device.errors.to_string(),
         device.describe_reputation(),
         escaped(&device.location),
+        escaped(&device.describe_disks()),
         escaped(device.problem.as_deref().unwrap_or_default()),
     ]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ids::PoolId;
+    use crate::meta::MetaError;
+    use crate::pool::Unreadable;
+
+    #[test]
+    fn the_daemons_version_is_shown_only_where_it_differs() {
+        let facts_with = |version: &str| {
+            let (id, cause) = ("0".repeat(32).parse::<PoolId>().unwrap(), MetaError::Disputed);
+            let pool = Unreadable { name: "tank".into(), id, cause, devices: Vec::new(), pool_file: None };
+            facts(&Status { daemon_version: Some(version.into()), ..Status::of_unreadable(pool) })
+        };
+        assert!(facts_with("9.9.9").contains(&format!("ecfs 9.9.9, while this command is {VERSION}")));
+        assert!(!facts_with(VERSION).contains("daemon"));
+    }
 }
