@@ -232,7 +232,7 @@ impl<'a> TierAdmin<'a> {
         choose_metadata_policy(&mut topology, None)?;
         let avoids_more = |new: &Policy| before.policy(new.id).is_ok_and(|old| old.avoided != new.avoided);
         if topology.policies().any(avoids_more) {
-            let preview = self.previewer.preview(topology.next_device, &topology, None)?;
+            let preview = self.previewer.preview(topology.next_device, &topology, &[])?;
             let [room, stored] = [preview.usable_bytes_after, preview.stored_bytes].map(ByteSize);
             preview.check_room().map_err(|_| TierError::TooLittleRoom { room, stored })?;
         }

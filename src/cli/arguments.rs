@@ -200,15 +200,16 @@ pub enum Command {
 
 #[derive(Subcommand)]
 pub enum DeviceCommand {
-    /// Add a device, and return once that is recorded
+    /// Add devices, and return once that is recorded
     Add {
         /// A pool file or a mount point
         target: PathBuf,
-        /// An empty or missing directory, ecfs://HOST:PORT/NAME or s3://BUCKET/PREFIX
-        device: PathBuf,
+        /// Each an empty or missing directory, ecfs://HOST:PORT/NAME or s3://BUCKET/PREFIX; the flags hold for all
+        #[arg(required = true, value_name = "DEVICE")]
+        devices: Vec<PathBuf>,
         #[command(flatten)]
         joining: Joining,
-        /// A policy that is limited to some devices, and is to use this one too; may be repeated
+        /// A policy that is limited to some devices, and is to use these too; may be repeated
         #[arg(long = "policy", value_name = "NAME")]
         policies: Vec<String>,
         /// Show how much would move and the usable space after, and change nothing
@@ -261,7 +262,7 @@ pub enum DeviceCommand {
     },
 }
 
-#[derive(Args)]
+#[derive(Args, Clone)]
 pub struct Joining {
     /// Its share of the data [default: by its capacity]
     #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]

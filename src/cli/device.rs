@@ -70,8 +70,9 @@ pub fn run(command: DeviceCommand) -> Result<(), CliError> {
     let (path, change, is_dry_run, lost) = match command {
         DeviceCommand::Offline { target, device } => return super::offline::offline(&target, &device),
         DeviceCommand::Online { target, device } => return super::offline::online(&target, &device),
-        DeviceCommand::Add { target, device, joining, policies, dry_run } => {
-            (target, Change::Add(new_device(&device, joining, policies)?), dry_run, Vec::new())
+        DeviceCommand::Add { target, devices, joining, policies, dry_run } => {
+            let new = devices.iter().map(|device| new_device(device, joining.clone(), policies.clone()));
+            (target, Change::AddSeveral(new.collect::<Result<_, _>>()?), dry_run, Vec::new())
         }
         DeviceCommand::Replace { target, old, new, joining, lost, dry_run, .. } => {
             let new = new_device(&new, joining, Vec::new())?;
@@ -83,8 +84,9 @@ pub fn run(command: DeviceCommand) -> Result<(), CliError> {
     };
     let open = || Target::open(&path, if is_dry_run { Access::Read } else { Access::Write });
     let target = open()?;
-    if let (Some(daemon), Change::Add(new) | Change::Replace { new, .. }) = (target.daemon(), &change) {
-        config::check_mount_point(daemon.mount_point.as_ref(), &[&new.location], Path::new("/"))?;
+    let locations: Vec<_> = change.new_devices().iter().map(|new| new.location.clone()).collect();
+    if let Some(daemon) = target.daemon().filter(|_| !locations.is_empty()) {
+        config::check_mount_point(daemon.mount_point.as_ref(), &locations, Path::new("/"))?;
     }
     let (target, change) = match (target, change) {
         (Target::Direct(pool), Change::Replace { old, new }) if pool.lacks_majority() => {
@@ -116,26 +118,23 @@ pub fn run(command: DeviceCommand) -> Result<(), CliError> {
         [preview.moving_bytes, preview.raw_bytes, preview.usable_bytes_before, preview.usable_bytes_after]
             .map(ByteSize);
     let device = preview.device;
-    if preview.is_on_root_filesystem {
+    for device in &preview.on_root_filesystem {
         log::warn!(
             "device {device} is on the root filesystem, unlike the others\n  If its disk is not mounted, replace it again with a directory on one that is."
         );
     }
+    let ids: Vec<_> = (device..=u16::MAX).take(locations.len()).map(|id| id.to_string()).collect();
+    let joined = match ids.len() {
+        ..=1 => format!("Device {device} has joined the pool."),
+        _ => format!("Devices {} have joined the pool.", ids.join(", ")),
+    };
     let (verb, outcome) = match (is_dry_run, is_removal, is_mounted) {
         (true, ..) => ("would move", "Nothing was changed.".into()),
         (_, true, _) => ("had to move", format!("Device {device} has left the pool, and is safe to pull.")),
-        (_, _, true) => (
-            "will move",
-            format!(
-                "Device {device} has joined the pool. The daemon moves the data; `ecfs repair` waits for that."
-            ),
-        ),
-        _ => (
-            "will move",
-            format!(
-                "Device {device} has joined the pool. To move the data, mount the pool or run `ecfs repair`."
-            ),
-        ),
+        (_, _, true) => {
+            ("will move", format!("{joined} The daemon moves the data; `ecfs repair` waits for that."))
+        }
+        _ => ("will move", format!("{joined} To move the data, mount the pool or run `ecfs repair`.")),
     };
     let limit = preview.capacity.as_ref().filter(|_| !is_removal).map(report::limit).unwrap_or_default();
     report::print(&format!(

@@ -186,3 +186,49 @@ fn a_working_device_is_not_removed_while_a_dead_one_makes_up_the_number() {
     pool.sh("ecfs device remove mnt 0").ok();
     assert_eq!(pool.report("status mnt", 0)["margin"], 2);
 }
+
+#[test]
+fn several_devices_join_with_one_command_as_its_dry_run_says() {
+    let pool = on_small_disks(&[32; 6]);
+    pool.sh("for n in 7 8; do mkdir disks/$n; mount -t tmpfs -o size=32m none disks/$n; done
+             head -c 3M /dev/urandom | tee kept > mnt/file")
+        .ok();
+    let add = "ecfs device add mnt disks/{7,8}/ecfs --zone shelf";
+    let after = |text: &str| {
+        text.split("before, ").nth(1).unwrap().split('.').next().unwrap().parse::<u64>().unwrap()
+    };
+    let for_one = after(&pool.sh("ecfs device add mnt disks/7/ecfs --dry-run").ok());
+    let for_both = after(&pool.sh(&format!("{add} --dry-run; test ! -e disks/7/ecfs")).ok());
+    let text = pool.sh(add).ok();
+    assert!(
+        for_one < for_both && after(&text) == for_both && text.contains("Devices 6, 7 have joined"),
+        "{text}"
+    );
+
+    pool.sh("ecfs repair mnt").ok();
+    pool.remount();
+    let status = pool.status();
+    assert_eq!((ids(&status), &status["health"]), ((0..8).collect(), &json!("healthy")));
+    assert_eq!([6, 7].map(|id| &status["devices"][id]["zone"]), ["shelf"; 2]);
+    pool.sh("cmp kept mnt/file").ok();
+}
+
+#[test]
+fn one_unfit_device_among_several_keeps_all_of_them_out() {
+    let pool = on_small_disks(&[32; 6]);
+    pool.sh("mkdir used locked; touch used/file; mount -t tmpfs -o ro none locked").ok();
+    let before = pool.fingerprint("pool.toml");
+    for (second, words) in [
+        ("used", "not empty"),
+        ("locked", "Read-only file system"),
+        ("used/file/below", "Not a directory"),
+        ("./new", "the same directory"),
+        ("new/below", "is inside"),
+        ("disks/1", "the same directory"),
+        ("mnt/inner", "inside the mount point"),
+    ] {
+        pool.sh(&format!("ecfs device add mnt new {second}")).fails(1, words);
+        assert!(!pool.path("new").exists(), "{second}");
+    }
+    assert_eq!((pool.fingerprint("pool.toml"), ids(&pool.status()).len()), (before, 6));
+}

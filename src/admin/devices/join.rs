@@ -1,9 +1,12 @@
-//! Brings a new device into the pool, beside the others or in the place of one.
+//! Brings new devices into the pool, beside the others or in the place of one.
 //!
 //! The device's id is reserved first, then it is labelled and entered in the pool file, and only then does
 //! a root record name it. A crash before that leaves a directory that can be added again.
+//!
+//! Several devices are all checked first, and then join one by one: a topology gains one device at a time, so
+//! that any majority of it meets any majority of the one before.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::{ChangeError, NewDevice, OfflineAdmin, Preview, Previewer, owner};
@@ -25,6 +28,10 @@ use crate::meta::RootStore;
 use crate::object::{DeviceState, ObjectStore, Topology, Trouble};
 use crate::pool::Pool;
 use crate::ring::RingDevice;
+
+fn reserving(id: DeviceId, topology: &Topology) -> Topology {
+    Topology { next_device: DeviceId(id.0 + 1), ..topology.clone() }
+}
 
 fn with_device(
     mut topology: Topology,
@@ -54,6 +61,18 @@ fn with_device(
     Ok(topology)
 }
 
+/// A device that has passed its checks.
+struct Newcomer {
+    id: DeviceId,
+    location: String,
+    space: Space,
+    /// The topology once it has joined.
+    next: Topology,
+}
+
+/// A newcomer's location, held, with the directories that were made for it.
+type Blank = (Box<dyn Device>, Vec<PathBuf>);
+
 pub struct Joiner<'a> {
     name: &'a str,
     objects: &'a Arc<ObjectStore>,
@@ -75,42 +94,16 @@ impl<'a> Joiner<'a> {
         }
     }
 
+    /// The first of `new` takes the place of `old`.
     pub(super) fn join(
         &self,
         editor: &TopologyEditor,
-        new: &NewDevice,
+        new: &[NewDevice],
         old: Option<DeviceId>,
         is_dry_run: bool,
     ) -> Result<Preview, AdminError> {
-        let (store, present) = (self.objects, self.objects.topology());
-        let id = present.next_device;
-        if present.devices.len() >= MAX_DEVICES || id.0 == u16::MAX {
-            return Err(ChangeError::TooManyDevices.into());
-        }
-        if let Some(old) = old.filter(|old| present.draining.contains(old)) {
-            return Err(ChangeError::AlreadyDraining(old).into());
-        }
-        // A directory that the pool file has under another spelling keeps that one line.
-        let mut empty_slots =
-            store.devices.slots().filter(|slot| slot.state() == DeviceState::Missing && self.host.is_some());
-        let listed = empty_slots.find(|slot| {
-            config::shares_a_directory(
-                std::slice::from_ref(&slot.location),
-                std::slice::from_ref(&new.location),
-            )
-        });
-        let new = &NewDevice {
-            location: listed.map_or(&new.location, |slot| &slot.location).clone(),
-            ..new.clone()
-        };
-        let space = self.check_new_device(new, is_dry_run)?;
-        let reserved = Topology { next_device: DeviceId(id.0 + 1), ..Topology::clone(&present) };
-        let next = with_device(reserved.clone(), self.describe(id, new, space, old), new, old)?;
-        let is_on_root_filesystem = self.host.is_some()
-            && Medium::of(&new.location) == Medium::Directory
-            && config::space_for("/".as_ref()).is_ok_and(|root| root.volume == space.volume)
-            && store.devices.online().all(|(_, slot)| slot.space().volume != space.volume);
-        let preview = Preview { is_on_root_filesystem, ..self.previewer.preview(id, &next, Some(space))? };
+        let newcomers = self.plan(new, old)?;
+        let preview = self.preview(&newcomers)?;
         if old.is_some() {
             preview.check_room()?;
         }
@@ -118,44 +111,131 @@ impl<'a> Joiner<'a> {
             return Ok(preview);
         }
 
-        if let Err(cause) = store.devices.check_write_quorum() {
+        if let Err(cause) = self.objects.devices.check_write_quorum() {
             return Err(ChangeError::NoMajority(cause).into());
         }
-        let mut made = Vec::new();
-        if self.host.is_some() {
-            config::make_directories(new.location.as_ref(), &mut made)?;
+        if let Some((host, secret_file)) = new.iter().find_map(|new| self.first_secret(new)) {
+            PoolFile::edit_secret_file(&host.pool_file, secret_file)?;
         }
-        let blank = self.connect_unused(&new.location)?;
-        editor.record(reserved)?;
-        if let Some(host) = self.host {
-            PoolFile::edit_devices(&host.pool_file, Some(&new.location), None)?;
+        let mut joined = Vec::new();
+        for (newcomer, blank) in newcomers.iter().zip(self.hold_all(&newcomers)?) {
+            match self.admit(editor, newcomer, blank) {
+                Ok(()) => joined.push(newcomer.location.clone()),
+                Err(cause) if joined.is_empty() => return Err(cause),
+                Err(cause) => return Err(ChangeError::PartlyJoined { joined, cause: cause.into() }.into()),
+            }
         }
-        let label = Label { pool: store.devices.pool, pool_name: self.name.into(), device: id };
-        label.write(&*blank).map_err(ConfigError::device(&new.location))?;
-        owner::give_to_owner(&store.devices, self.host, &new.location, &made)?;
-        drop(blank);
-        self.offline.vacate(editor, &new.location)?;
-
-        let recorded = self.attach(&next, id, &new.location).and_then(|()| Ok(editor.record(next)?));
-        recorded.inspect_err(|_| {
-            store.devices.set_members(present.devices.iter().map(|device| device.id).collect())
-        })?;
+        self.host.inspect(|host| host.disks.update(&self.objects.devices, true));
         Ok(preview)
     }
 
-    /// Fails unless a device could be made there. Returns the space that it would have.
-    pub fn check_new_device(&self, new: &NewDevice, is_dry_run: bool) -> Result<Space, AdminError> {
-        // A pool has one secret, which its first node brings.
-        let has_nodes = self.objects.devices.slots().any(|slot| slot.medium == Medium::Node);
-        let Some((host, secret_file)) = self.host.zip(new.secret_file.as_ref()).filter(|_| !has_nodes) else {
-            return self.check_new_location(&new.location);
-        };
-        host.connections.set_secret(Some(ClusterSecret::read(secret_file.as_ref())?));
-        let space = self.check_new_location(&new.location)?;
-        if !is_dry_run {
-            PoolFile::edit_secret_file(&host.pool_file, secret_file)?;
+    /// Checks each device, and changes nothing.
+    fn plan(&self, new: &[NewDevice], old: Option<DeviceId>) -> Result<Vec<Newcomer>, AdminError> {
+        let present = self.objects.topology();
+        if present.devices.len() + new.len() > MAX_DEVICES
+            || usize::from(present.next_device.0) + new.len() > u16::MAX.into()
+        {
+            return Err(ChangeError::TooManyDevices.into());
         }
-        Ok(space)
+        if let Some(old) = old.filter(|old| present.draining.contains(old)) {
+            return Err(ChangeError::AlreadyDraining(old).into());
+        }
+        if self.host.is_some() && new.len() > 1 {
+            let locations: Vec<_> = new.iter().map(|new| new.location.as_str()).collect();
+            config::check_apart(&locations)?;
+            // Otherwise a read-only disk would show only when the ones before it have joined.
+            let mut local = locations.iter().filter(|location| Medium::of(location) == Medium::Directory);
+            local.try_for_each(|location| config::check_writable(location.as_ref()))?;
+        }
+        let mut newcomers: Vec<Newcomer> = Vec::new();
+        for new in new {
+            let new = &NewDevice { location: self.as_listed(&new.location), ..new.clone() };
+            let (space, old) = (self.check_new_device(new)?, old.filter(|_| newcomers.is_empty()));
+            let before = newcomers.last().map_or(&*present, |last| &last.next);
+            let id = before.next_device;
+            let next =
+                with_device(reserving(id, before), self.describe(id, new, space, old, &newcomers), new, old)?;
+            newcomers.push(Newcomer { id, location: new.location.clone(), space, next });
+        }
+        Ok(newcomers)
+    }
+
+    /// A directory that the pool file has under another spelling keeps that one line.
+    fn as_listed(&self, location: &String) -> String {
+        let slots = self.objects.devices.slots();
+        let mut empty_slots =
+            slots.filter(|slot| slot.state() == DeviceState::Missing && self.host.is_some());
+        let listed = empty_slots.find(|slot| {
+            config::shares_a_directory(std::slice::from_ref(&slot.location), std::slice::from_ref(location))
+        });
+        listed.map_or(location, |slot| &slot.location).clone()
+    }
+
+    fn preview(&self, newcomers: &[Newcomer]) -> Result<Preview, AdminError> {
+        let present = self.objects.topology();
+        let spaces: Vec<_> = newcomers.iter().map(|new| (new.id, new.space)).collect();
+        let is_on_root_filesystem = |new: &&Newcomer| {
+            self.host.is_some()
+                && Medium::of(&new.location) == Medium::Directory
+                && config::space_for("/".as_ref()).is_ok_and(|root| root.volume == new.space.volume)
+                && self.objects.devices.online().all(|(_, slot)| slot.space().volume != new.space.volume)
+        };
+        let last = newcomers.last().map_or(&*present, |last| &last.next);
+        Ok(Preview {
+            on_root_filesystem: newcomers.iter().filter(is_on_root_filesystem).map(|new| new.id.0).collect(),
+            ..self.previewer.preview(present.next_device, last, &spaces)?
+        })
+    }
+
+    /// Makes and holds every location, or leaves none made.
+    fn hold_all(&self, newcomers: &[Newcomer]) -> Result<Vec<Blank>, AdminError> {
+        let mut made = Vec::new();
+        let hold = |new: &Newcomer| {
+            if self.host.is_some() {
+                config::make_directories(new.location.as_ref(), &mut made)?;
+            }
+            let own = made.iter().filter(|directory| Path::new(&new.location).starts_with(directory));
+            Ok((self.connect_unused(&new.location)?, own.cloned().collect()))
+        };
+        let held: Result<_, AdminError> = newcomers.iter().map(hold).collect();
+        held.inspect_err(|_| made.iter().rev().for_each(|directory| drop(std::fs::remove_dir(directory))))
+    }
+
+    fn admit(
+        &self,
+        editor: &TopologyEditor,
+        newcomer: &Newcomer,
+        (blank, made): Blank,
+    ) -> Result<(), AdminError> {
+        let (devices, present) = (&self.objects.devices, self.objects.topology());
+        let Newcomer { id, location, next, .. } = newcomer;
+        editor.record(reserving(*id, &present))?;
+        if let Some(host) = self.host {
+            PoolFile::edit_devices(&host.pool_file, Some(location), None)?;
+        }
+        let label = Label { pool: devices.pool, pool_name: self.name.into(), device: *id };
+        label.write(&*blank).map_err(ConfigError::device(location))?;
+        owner::give_to_owner(devices, self.host, location, &made)?;
+        drop(blank);
+        self.offline.vacate(editor, location)?;
+
+        let recorded = self.attach(next, *id, location).and_then(|()| Ok(editor.record(next.clone())?));
+        recorded
+            .inspect_err(|_| devices.set_members(present.devices.iter().map(|device| device.id).collect()))
+    }
+
+    /// A pool has one secret, which its first node brings.
+    fn first_secret<'n>(&self, new: &'n NewDevice) -> Option<(&'a Host, &'n String)> {
+        let has_nodes = self.objects.devices.slots().any(|slot| slot.medium == Medium::Node);
+        self.host.zip(new.secret_file.as_ref()).filter(|_| !has_nodes)
+    }
+
+    /// Fails unless a device could be made there. Returns the space that it would have.
+    pub fn check_new_device(&self, new: &NewDevice) -> Result<Space, AdminError> {
+        if let Some((host, secret_file)) = self.first_secret(new) {
+            host.connections.set_secret(Some(ClusterSecret::read(secret_file.as_ref())?));
+        }
+        self.check_new_location(&new.location)
     }
 
     fn check_new_location(&self, location: &str) -> Result<Space, AdminError> {
@@ -217,7 +297,14 @@ impl<'a> Joiner<'a> {
         Ok(())
     }
 
-    fn describe(&self, id: DeviceId, new: &NewDevice, space: Space, old: Option<DeviceId>) -> RingDevice {
+    fn describe(
+        &self,
+        id: DeviceId,
+        new: &NewDevice,
+        space: Space,
+        old: Option<DeviceId>,
+        earlier: &[Newcomer],
+    ) -> RingDevice {
         let (devices, topology) = (&self.objects.devices, self.objects.topology());
         let replaced = topology.devices.iter().find(|device| Some(device.id) == old);
         let domain = |given: &Option<String>, of: fn(&RingDevice) -> &String| {
@@ -245,6 +332,10 @@ impl<'a> Joiner<'a> {
             devices
                 .online_slot_of(device.id)
                 .is_some_and(|slot| disk_of(&slot.location, slot.space().volume) == disk)
+        });
+        let neighbour = neighbour.or_else(|| {
+            let fellow = earlier.iter().find(|other| disk_of(&other.location, other.space.volume) == disk)?;
+            fellow.next.device(fellow.id)
         });
         RingDevice {
             id,

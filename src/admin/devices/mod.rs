@@ -9,6 +9,7 @@ mod offline;
 mod owner;
 mod preview;
 
+use std::slice::from_ref;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -55,6 +56,18 @@ pub enum Change {
         old: String,
         new: NewDevice,
     },
+    /// None joins unless all pass their checks.
+    AddSeveral(Vec<NewDevice>),
+}
+
+impl Change {
+    pub fn new_devices(&self) -> &[NewDevice] {
+        match self {
+            Self::Add(new) | Self::Replace { new, .. } | Self::ReplaceLost { new, .. } => from_ref(new),
+            Self::AddSeveral(new) => new,
+            Self::Remove { .. } => &[],
+        }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -89,6 +102,8 @@ pub enum ChangeError {
          Bring back what you can. To give up these bytes and keep all the rest, add --accept-loss."
     )]
     WouldLoseData(Losses),
+    #[error("{cause}\n  Only these have joined the pool: {joined:?}. Add the others again.")]
+    PartlyJoined { joined: Vec<String>, cause: Box<AdminError> },
     #[error("the pool has as many devices as it can have")]
     TooManyDevices,
     #[error(
@@ -162,14 +177,15 @@ impl<'a> DeviceAdmin<'a> {
         }
         let find = |name| find_device(self.objects, name);
         match change {
-            Change::Add(new) => self.joiner.join(&self.topology.lock(), new, None, is_dry_run),
+            Change::Add(new) => self.joiner.join(&self.topology.lock(), from_ref(new), None, is_dry_run),
+            Change::AddSeveral(new) => self.joiner.join(&self.topology.lock(), new, None, is_dry_run),
             Change::Replace { old, new } => {
-                self.joiner.join(&self.topology.lock(), new, Some(find(old)?), is_dry_run)
+                self.joiner.join(&self.topology.lock(), from_ref(new), Some(find(old)?), is_dry_run)
             }
             Change::Remove { old } => self.remove(find(old)?, is_dry_run, watch),
             Change::ReplaceLost { old, new } => {
                 let (editor, old) = (self.topology.lock(), find(old)?);
-                let preview = self.joiner.join(&editor, new, Some(old), is_dry_run)?;
+                let preview = self.joiner.join(&editor, from_ref(new), Some(old), is_dry_run)?;
                 if !is_dry_run && self.objects.devices.online_slot_of(old).is_none() {
                     self.retirer.retire(&editor, old)?;
                 }
@@ -180,7 +196,7 @@ impl<'a> DeviceAdmin<'a> {
 
     /// Fails unless a device could be made at a new location.
     pub fn check_new(&self, new: &NewDevice) -> Result<(), AdminError> {
-        self.joiner.check_new_device(new, true).map(drop)
+        self.joiner.check_new_device(new).map(drop)
     }
 
     /// The ids of devices that are to be declared lost. `find_losses` says what that would cost.
@@ -311,7 +327,7 @@ impl<'a> DeviceAdmin<'a> {
                 return Err(ChangeError::TooFewInRegion(policy.name.clone()).into());
             }
         }
-        let preview = self.previewer.preview(old, &next, None)?;
+        let preview = self.previewer.preview(old, &next, &[])?;
         if !is_resumed {
             preview.check_room_to_remove(self.objects.devices.online_slot_of(old).is_none())?;
         }

@@ -20,7 +20,7 @@ use crate::pool::Pool;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Preview {
-    /// The device that joins or leaves.
+    /// The device that leaves, or the first that joins. Any others have the ids after it.
     pub device: u16,
     /// The bytes of the archives that get another home, and of all archives.
     pub moving_bytes: u64,
@@ -30,8 +30,8 @@ pub struct Preview {
     pub stored_bytes: u64,
     pub usable_bytes_before: u64,
     pub usable_bytes_after: u64,
-    /// The new device would be the only one on the filesystem of `/`.
-    pub is_on_root_filesystem: bool,
+    /// The new devices that would be on the filesystem of `/`, where none of the pool's is.
+    pub on_root_filesystem: Vec<u16>,
     /// What limits the usable size afterwards.
     #[serde(default)]
     pub capacity: Option<Capacity>,
@@ -84,7 +84,7 @@ impl<'a> Previewer<'a> {
         &self,
         device: DeviceId,
         next: &Topology,
-        new_space: Option<Space>,
+        new_spaces: &[(DeviceId, Space)],
     ) -> Result<Preview, AdminError> {
         let (store, present) = (self.objects, self.objects.topology());
         let (mut moving_bytes, mut raw_bytes, mut by_policy) = (0, 0, BTreeMap::<PolicyId, u64>::new());
@@ -117,7 +117,7 @@ impl<'a> Previewer<'a> {
                     .devices
                     .online_slot_of(id)
                     .map(|slot| slot.space())
-                    .or(new_space.filter(|_| id == device))
+                    .or(new_spaces.iter().find(|(new, _)| *new == id).map(|(_, space)| *space))
             };
             let held = |id| held_bytes.get(&id).copied().unwrap_or(0);
             let policy = topology.policy_or_strongest(policy);
@@ -141,7 +141,7 @@ impl<'a> Previewer<'a> {
                 }
             });
             Preview {
-                is_on_root_filesystem: false,
+                on_root_filesystem: Vec::new(),
                 device: device.0,
                 moving_bytes,
                 raw_bytes,
