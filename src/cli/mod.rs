@@ -82,7 +82,8 @@ fn run(command: Command) -> Result<ExitCode, CliError> {
             }
         }
         Command::Unmount { directory, manner } => unmount::unmount(&directory, manner)?,
-        Command::Status { target, json } => return status::run(&target, json),
+        Command::Status { target: Some(target), json } => return status::run(&target, json),
+        Command::Status { target: None, json } => return status::all::run(json),
         Command::Locate { path, pool, json } => locate::run(&path, pool.as_deref(), json)?,
         Command::Extract { pool, destination, paths, salvage, json } => {
             extract::run(&pool, &destination, paths, salvage, json)?

@@ -229,7 +229,8 @@ fn the_space_of_deleted_files_shows_after_a_sync_before_anything_has_been_freed_
     (0..files).step_by(2).for_each(|number| pool.fs().unlink(ROOT, &name(number)).unwrap());
     pool.fs().sync().unwrap();
     let (after, deleted) = (free_bytes(&pool), (files / 2 * BLOCK_BYTES) as u64);
-    assert!((after - before).abs_diff(deleted) < deleted / 20, "{before} {after} {deleted}");
+    // On drives so small, the journal of the deletions takes several percent.
+    assert!((deleted / 10 * 9..=deleted).contains(&(after - before)), "{before} {after} {deleted}");
     pool.gc().unwrap();
     assert!(free_bytes(&pool).abs_diff(after) < after / 20, "the space was counted twice, or not at all");
     make(&pool, b"new", after as usize / 100 * 95 / BLOCK_BYTES);

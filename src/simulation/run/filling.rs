@@ -2,7 +2,7 @@
 
 use super::Run;
 use super::faults::Era;
-use crate::fs::{InodeId, Kind};
+use crate::fs::{Flags, InodeId, Kind};
 use crate::pool::Pool;
 use crate::simulation::driver::Driver;
 use crate::simulation::fullness::may_be_full;
@@ -40,6 +40,9 @@ impl Run {
                     Operation::DeleteSnapshot { volume, name: String::from_utf8(name).unwrap() },
                 );
             }
+        }
+        for (id, _) in self.model().nodes.clone().into_iter().filter(|(_, node)| node.flags.protects()) {
+            self.delete(&pool, Operation::SetFlags { id, flags: Flags::default() });
         }
         for (name, id) in names_in(self, InodeId::ROOT) {
             if self.model().nodes[&id].kind != Kind::Directory && self.random.bool() {
