@@ -232,7 +232,10 @@ fn the_space_of_deleted_files_shows_after_a_sync_before_anything_has_been_freed_
     // On drives so small, the journal of the deletions takes several percent.
     assert!((deleted / 10 * 9..=deleted).contains(&(after - before)), "{before} {after} {deleted}");
     pool.gc().unwrap();
-    assert!(free_bytes(&pool).abs_diff(after) < after / 20, "the space was counted twice, or not at all");
+    assert!(
+        (after..after / 10 * 11).contains(&free_bytes(&pool)),
+        "the space was counted twice, or not at all"
+    );
     make(&pool, b"new", after as usize / 100 * 95 / BLOCK_BYTES);
 }
 

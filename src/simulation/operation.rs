@@ -109,13 +109,14 @@ impl Operation {
                 Self::Allocate { id, offset, length, how: Allocation::Reserve { keeps_size: random.bool() } }
             }
             28 => {
-                // A protection is soon lifted again, so that most operations still succeed.
+                // A protection is soon lifted again, so that most operations still succeed. The root stays open
+                // to the files that the runs make for themselves.
                 let protected =
                     model.nodes.range(..InodeId::SNAPSHOTS).find(|(_, node)| node.flags.protects());
                 match protected {
                     Some((id, _)) => Self::SetFlags { id: *id, flags: Flags::default() },
                     None => Self::SetFlags {
-                        id: if random.u8(..3) == 0 { name.0 } else { id },
+                        id: if random.bool() && name.0 != InodeId::ROOT { name.0 } else { id },
                         flags: Flags::among(random.u64(..)),
                     },
                 }

@@ -9,7 +9,7 @@ use super::tally::Tally;
 use crate::admin::DeviceAdmin;
 use crate::admin::{Change, Health, NewDevice};
 use crate::device::{JOURNAL_DIRECTORY, ROOT_PATH};
-use crate::fs::{AttributeChanges, InodeId};
+use crate::fs::{AttributeChanges, Flags, InodeId};
 use crate::maintenance::Task;
 use crate::pool::{Access, Choice, Pool};
 use crate::simulation::disk::{Disk, File, Node};
@@ -154,6 +154,7 @@ impl<'a> Disaster<'a> {
             }
         }
         for &id in lost.iter().filter(|id| !id.is_read_only()) {
+            pool.fs().set_flags(id, Flags::default()).unwrap();
             pool.fs().set_attributes(id, &AttributeChanges { size: Some(0), ..Default::default() }).unwrap();
         }
         pool.gc().unwrap();

@@ -34,7 +34,7 @@ use crate::admin::Health;
 use crate::archive::Layout;
 use crate::codec::{CodeType, Scheme};
 use crate::config::NewPolicy;
-use crate::fs::{Divider, FsError, InodeId, Kind, NewInode};
+use crate::fs::{Divider, Flags, FsError, InodeId, Kind, NewInode};
 use crate::maintenance::{JobKind, Task};
 use crate::object::{Compression, ListingNeed, ObjectStore};
 use crate::pool::{Access, Pool};
@@ -514,6 +514,9 @@ impl Run {
     fn delete_everything(&mut self) {
         fn empty(pool: &Pool, directory: InodeId) {
             for entry in pool.fs().list(directory, 0, usize::MAX).unwrap() {
+                if pool.fs().inode(entry.id).unwrap().flags.protects() {
+                    pool.fs().set_flags(entry.id, Flags::default()).unwrap();
+                }
                 if entry.kind == Kind::Directory {
                     empty(pool, entry.id);
                     pool.fs().remove_directory(directory, &entry.name).unwrap();
