@@ -57,6 +57,9 @@ pub fn check_merge(directory: &Handle, other: &Handle, found: &Metadata) -> Resu
 }
 
 fn make(trees: &Trees, name: &Name, original: &Handle) -> Result<(), Reason> {
+    if trees.conflicts.contains(name) {
+        return Err(Reason::Conflict);
+    }
     let failed = |error| Reason::failed("make it in the pool")(error);
     if let Some((existing, found)) = trees.destination.find(&name.path).map_err(failed)? {
         check_merge(original, &existing, &found)?;

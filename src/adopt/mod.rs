@@ -61,8 +61,8 @@ impl Adoption {
         sources: &[PathBuf],
         show: &mut dyn FnMut(Progress),
     ) -> Result<Self, AdoptError> {
-        let trees = Trees::open(destination, sources, &daemon.room()?)?;
-        let survey = Survey::take(&trees, show);
+        let mut trees = Trees::open(destination, sources, &daemon.room()?)?;
+        let survey = Survey::take(&mut trees, show);
         // The survey may have taken long, so the room is asked for again.
         let forecast = Forecast::new(&daemon.room()?, trees.disks()?, &survey.loads, survey.metadata_bytes());
         Ok(Self { daemon, trees, survey, forecast })

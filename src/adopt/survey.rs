@@ -1,9 +1,10 @@
-//! Looks at every file before any is moved, and changes nothing.
+//! Looks at every file before any is moved, and changes nothing on disk.
 //!
-//! It remembers only each source's largest files, and the names of files that have several.
+//! Of different files at one path, the first source's is the one to move. The survey decides that, so that a dry
+//! run and the move agree. It remembers only the names that lose, each source's largest files, and hard links.
 
 use std::cmp::Reverse;
-use std::collections::{BinaryHeap, HashMap};
+use std::collections::{BTreeSet, BinaryHeap, HashMap};
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -108,11 +109,13 @@ fn find_first(trees: &[&Handle], path: &Path) -> Option<(Handle, Metadata)> {
 }
 
 impl Survey {
-    pub fn take(trees: &Trees, show: &mut dyn FnMut(Progress)) -> Self {
+    /// Also sets `trees.conflicts`, which the move obeys.
+    pub fn take(trees: &mut Trees, show: &mut dyn FnMut(Progress)) -> Self {
         let mut survey = Self::default();
         for source in 0..trees.sources.len() {
             survey.loads.push(Load::default());
-            survey.look_at(trees, source, show);
+            let conflicts = survey.look_at(trees, source, show);
+            trees.conflicts.extend(conflicts);
         }
         for (identity, group) in &survey.groups {
             let Some(name) = group.names.first().cloned() else { continue };
@@ -127,11 +130,12 @@ impl Survey {
         survey
     }
 
-    fn look_at(&mut self, trees: &Trees, source: usize, show: &mut dyn FnMut(Progress)) {
+    /// Returns the source's names at whose paths the pool or an earlier source has something else.
+    fn look_at(&mut self, trees: &Trees, source: usize, show: &mut dyn FnMut(Progress)) -> BTreeSet<Name> {
         let earlier = trees.sources[..source].iter().map(|source| &source.top);
         // For each directory that has been entered, the trees that have it too and have a claim to its names.
         let mut rivals = vec![Vec::from_iter([&trees.destination].into_iter().chain(earlier))];
-        let mut walk = Walk::new(trees, source, Scope::All);
+        let (mut walk, mut conflicts) = (Walk::new(trees, source, Scope::All), BTreeSet::new());
         while let Some((name, visit)) = walk.next() {
             let here = rivals.last().map_or(&[][..], Vec::as_slice);
             match visit {
@@ -140,6 +144,7 @@ impl Survey {
                     if let Some(Err(reason)) =
                         rival.map(|(rival, found)| check_merge(&directory, &rival, &found))
                     {
+                        conflicts.extend(matches!(reason, Reason::Conflict).then(|| name.clone()));
                         self.problems.add(trees.shown(&name), reason);
                         walk.prune();
                         continue;
@@ -153,6 +158,7 @@ impl Survey {
                     match find_first(here, &name.path) {
                         Some((_, rival)) if likeness(&rival) != likeness(&found) => {
                             self.problems.add(trees.shown(&name), Reason::Conflict);
+                            conflicts.insert(name.clone());
                             // The move must know every name of a file, to leave them all.
                             self.note_link(name, &found, 0);
                         }
@@ -167,6 +173,7 @@ impl Survey {
                 Visit::Failed(reason) => self.problems.add(trees.shown(&name), reason),
             }
         }
+        conflicts
     }
 
     fn add(&mut self, candidate: Candidate, found: &Metadata) {

@@ -12,7 +12,7 @@ use super::error::Reason;
 use super::handle::{Handle, identity};
 use super::transfer::{Transfer, Wanted};
 use super::trees::{Name, Source, Trees};
-use super::{Notes, directories};
+use super::{Notes, Survey, directories};
 
 /// A child that another test has just forked has this test's files open until it runs its program.
 pub fn patiently<T>(mut attempt: impl FnMut() -> Result<T, Reason>) -> T {
@@ -41,8 +41,22 @@ impl Scene {
         fs::write(top.path().join("source/file"), "first").unwrap();
         let device_number = source.0.metadata().unwrap().dev();
         let sources = vec![Source { path: "source".into(), top: source, device_number, volume: 0 }];
-        let (protected, barred) = Default::default();
-        Self { top, trees: Trees { destination, copy_flags: OFlags::empty(), sources, protected, barred } }
+        let (protected, barred, conflicts) = Default::default();
+        let trees = Trees { destination, copy_flags: OFlags::empty(), sources, protected, barred, conflicts };
+        Self { top, trees }
+    }
+
+    /// Adds an empty source after the others.
+    fn add_source(&mut self, name: &str) {
+        fs::create_dir(self.path(name)).unwrap();
+        let top = Handle::top(&self.path(name)).unwrap();
+        let device_number = top.0.metadata().unwrap().dev();
+        self.trees.sources.push(Source { path: name.into(), top, device_number, volume: 0 });
+    }
+
+    /// The paths that a dry run lists as staying.
+    fn survey(&mut self) -> Vec<PathBuf> {
+        Survey::take(&mut self.trees, &mut drop).problems.listed.into_iter().map(|(path, _)| path).collect()
     }
 
     fn path(&self, path: &str) -> PathBuf {
@@ -194,4 +208,32 @@ fn a_private_directory_is_not_merged_into_one_that_lets_more_users_in() {
         }
         assert_eq!(directories::make_all(&scene.trees, &mut Notes::default()).len(), usize::from(is_barred));
     }
+}
+
+#[test]
+fn of_different_files_at_one_path_the_one_that_a_dry_run_lists_stays_even_if_its_turn_comes_first() {
+    let mut scene = Scene::new();
+    scene.add_source("later");
+    fs::write(scene.path("later/file"), "second").unwrap();
+    assert_eq!(scene.survey(), [PathBuf::from("later/file")]);
+
+    let identity = identity(&scene.path("later/file").metadata().unwrap());
+    let later = Wanted { identity, links: 1, names: vec![Name { source: 1, path: "file".into() }] };
+    assert!(matches!(Transfer::stage(&scene.trees, &later, &mut drop), Err(Reason::Conflict)));
+    patiently(|| scene.published(&["file"]).finish());
+    assert_eq!(scene.texts("file"), ["", "first"]);
+    assert_eq!(fs::read_to_string(scene.path("later/file")).unwrap(), "second");
+}
+
+#[test]
+fn a_directory_that_a_dry_run_lists_does_not_take_the_path_of_an_earlier_sources_file() {
+    let mut scene = Scene::new();
+    scene.add_source("later");
+    fs::create_dir(scene.path("later/file")).unwrap();
+    assert_eq!(scene.survey(), [PathBuf::from("later/file")]);
+
+    let barred = directories::make_all(&scene.trees, &mut Notes::default());
+    assert_eq!(Vec::from_iter(barred), [Name { source: 1, path: "file".into() }]);
+    patiently(|| scene.published(&["file"]).finish());
+    assert_eq!(scene.texts("file"), ["", "first"]);
 }

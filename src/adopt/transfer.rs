@@ -93,6 +93,9 @@ impl<'a> Transfer<'a> {
         if wanted.names.iter().any(|name| trees.is_barred(name)) {
             return Err(Reason::LinkStays);
         }
+        if wanted.names.iter().any(|name| trees.conflicts.contains(name)) {
+            return Err(Reason::Conflict);
+        }
         let (original, seen) = open_original(trees, wanted, first)?;
         let (attributes, existing) = (Attributes::of(&original)?, find_existing(trees, &wanted.names)?);
         let (is_resumed, mut made) = (existing.is_some(), Vec::new());

@@ -26,6 +26,8 @@ pub struct Trees {
     pub protected: HashSet<Identity>,
     /// Directories that stay with all that is in them.
     pub barred: BTreeSet<Name>,
+    /// Names that stay, as the survey found something else at their paths in the pool or in an earlier source.
+    pub conflicts: BTreeSet<Name>,
 }
 
 pub struct Source {
@@ -148,7 +150,8 @@ impl Trees {
         claim(&pool, destination)?;
         // A copy is thus read back from the daemon, and not from what the kernel has kept of the writes.
         let copy_flags = OFlags::DIRECT;
-        Ok(Self { destination: pool, copy_flags, sources, protected, barred: BTreeSet::new() })
+        let (barred, conflicts) = Default::default();
+        Ok(Self { destination: pool, copy_flags, sources, protected, barred, conflicts })
     }
 
     /// Refuses a source that shows the destination through another mount, such as a union or an export. Each
