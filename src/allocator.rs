@@ -21,8 +21,9 @@ impl Peak {
     }
 }
 
-/// Keeps the resident size near the most that has been in use at once. Buffers of different sizes cannot use all
-/// the holes that the others leave, so the heap would outgrow that. Trimming sooner would cost page faults.
+/// Keeps the resident size near the most that has been in use at once. Buffers of different sizes cannot use
+/// all the holes that the others leave, so without trimming the heap would keep growing. Trimming sooner would
+/// cost page faults.
 pub fn note_allocation(bytes: usize) {
     if ALLOCATED_BYTES.fetch_add(bytes, Relaxed) % CHECK_BYTES + bytes >= CHECK_BYTES {
         PEAK.trim_if_passed(resident_bytes, trim);

@@ -6,8 +6,8 @@ use std::process::{Child, Command};
 use crate::locks::Mutex;
 
 const ADJUSTMENT: &str = "/proc/self/oom_score_adj";
-/// The first that is permitted is taken; without `CAP_SYS_RESOURCE` that is at best the system's default.
-/// -1000 is left out, so that the kernel can still end a daemon that has itself taken all memory.
+/// The first adjustment that is permitted is taken; without `CAP_SYS_RESOURCE` that is at best the system's
+/// default. -1000 is left out, so that the kernel can still end a daemon that has itself taken all memory.
 const WANTED: [i16; 2] = [-900, 0];
 
 /// The adjustment that this process began with, and the one that it has taken.
@@ -32,7 +32,7 @@ pub fn lower() {
         lowered.or_else(|| read().and_then(|inherited| Some((inherited, lower_from(inherited, write)?))));
 }
 
-/// Starts a child with the score that this process began with, by going back to that for the moment.
+/// Starts a child with the score that this process began with, by restoring that score for the moment.
 pub fn spawn_unprotected(command: &mut Command) -> io::Result<Child> {
     let lowered = LOWERED.lock();
     let Some((inherited, own)) = *lowered else { return command.spawn() };

@@ -79,8 +79,8 @@ impl Layout {
         if devices + self.tolerance() > self.scheme.width() { Some(self) } else { self.narrowed_to(devices) }
     }
 
-    /// Whether any `archives` of a duplicated layout have at least the margin of one whole copy. They are
-    /// then better than that copy, as they lie in several regions.
+    /// Whether any `archives` of a duplicated layout have at least the margin of one whole copy. Those archives
+    /// are then better than one copy, as they lie in several regions.
     pub fn duplicates_make_up_for(self, archives: usize) -> bool {
         let of_one_copy = self.scheme.duplicated(1).map_or(0, |scheme| self.code.tolerance(scheme));
         self.scheme.duplication() > 1 && archives + self.tolerance() >= self.scheme.width() + of_one_copy

@@ -1,8 +1,8 @@
 //! Encryption and authentication, with AES-256-GCM.
 //!
-//! The data key encrypts nothing itself. Each pack, batch and checkpoint draws a random 256-bit salt,
-//! and HKDF makes a key for it alone, under which its pieces are numbered from zero. So no stored
-//! counter is involved, and neither a crash nor a rollback can make a nonce repeat.
+//! The data key encrypts nothing itself. Each pack, batch and checkpoint draws a random 256-bit salt, and HKDF
+//! makes a key from that salt, under which the pieces are numbered from zero. So no stored counter is involved,
+//! and neither a crash nor a rollback can make a nonce repeat.
 
 mod wrapped_key;
 

@@ -8,7 +8,7 @@ use super::{Cipher, KEY_BYTES, Purpose, Salt, random_bytes};
 use crate::format::v1;
 use crate::ids::PoolId;
 
-/// Tiny in the simulation, which opens a pool thousands of times.
+/// Argon2's memory cost. Tiny in the simulation, which opens a pool thousands of times.
 const MEMORY_KIB: u32 = if cfg!(any(test, fuzzing)) { 8 } else { 64 << 10 };
 const PASSES: u32 = 3;
 
@@ -23,7 +23,7 @@ pub enum WrappedKey {
 }
 
 impl Secret {
-    /// Line ends at the end do not count, as editors add and remove them. `None` if that is all.
+    /// Line ends at the end do not count, as editors add and remove them. `None` if nothing else is left.
     pub fn new(bytes: Vec<u8>) -> Option<Self> {
         let mut bytes = Zeroizing::new(bytes);
         while bytes.pop_if(|last| matches!(last, b'\r' | b'\n')).is_some() {}

@@ -114,8 +114,8 @@ impl CodeType {
     }
 }
 
-/// For each data fragment, the parity fragments that it is in: the first unused combination of
-/// those that have least in them so far. Even groups keep every repair small.
+/// For each data fragment, the parity fragments that it is in: the first unused combination whose parity
+/// fragments have the least data so far. Even groups keep every repair small.
 fn xor_groups(scheme: Scheme, degree: usize) -> Vec<u32> {
     let mut unused = combinations(scheme.parity(), degree);
     let mut groups: Vec<u32> = Vec::new();

@@ -44,7 +44,7 @@ pub struct Recipe {
 }
 
 impl Recipe {
-    /// `sources` are in the order of `self.sources`, and `targets` in that of their indexes.
+    /// `sources` are in the order of `self.sources`, and `targets` in the order of their indexes.
     pub fn apply(&self, sources: &[&[u8]], targets: &mut [&mut [u8]]) {
         self.matrix.apply(sources, targets);
     }
@@ -149,7 +149,7 @@ impl Codec {
             return known;
         }
         let lacking = self.scheme.data() - self.span(present).sources.len();
-        // The code's distance guarantees the first losses, so only those beyond it are tried.
+        // The code's distance guarantees the first losses, so only further losses are tried.
         let guaranteed = degree.saturating_sub(self.scheme.distinct() - present.len());
         let survived =
             (guaranteed + 1..=degree).take_while(|&losses| self.survives(present, losses, 0)).count();

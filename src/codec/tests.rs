@@ -1,3 +1,5 @@
+//! Each code decodes exactly what its margin promises, and its bytes never change.
+
 use reed_solomon_erasure::galois_8::ReedSolomon;
 
 use super::*;
@@ -50,7 +52,7 @@ fn from_bits(bits: usize) -> Indexes {
 }
 
 #[test]
-fn small_schemes_decode_every_erasure_pattern_length_for_one_transaction_and_no_other() {
+fn small_schemes_decode_every_erasure_pattern_that_they_tolerate_and_no_other() {
     let mut random = fastrand::Rng::with_seed(1);
     let small = (1..=8).flat_map(|data| (1..=4).map(move |parity| (data, parity)));
     for (data, parity) in small.chain([(10, 4), (1, 7), (5, 7)]) {

@@ -69,7 +69,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_stays_aligned_as_it_grows() {
+    fn a_buffer_stays_aligned_as_it_grows() {
         let (mut aligned, mut expected) = (Aligned::default(), Vec::new());
         for length in 1..200 {
             let bytes = vec![length as u8; length * 37];

@@ -14,7 +14,7 @@ use crate::locks::{Mutex, rank};
 pub struct Holder {
     /// No two live processes have the same id, so a process may take over at once from an earlier one with its id.
     pub id: u64,
-    /// Unlike `id`, it outlasts a reboot, but two processes may have the same.
+    /// Identifies the host. Unlike `id` it outlasts a reboot, but two processes may share it.
     pub host: u64,
     /// The owner says that the last writer is dead, so its lease on a bucket need not be waited out.
     pub is_told_to_take_over: bool,
@@ -54,7 +54,7 @@ impl Holder {
         }
     }
 
-    /// The owner's word holds only while the pool is being opened.
+    /// Whether to take a bucket's lease over. The owner's order holds only while the pool is being opened.
     pub fn takes_over(&self) -> bool {
         self.is_told_to_take_over && self.epoch() == 0 && !self.has_opened.load(Ordering::Acquire)
     }

@@ -1,5 +1,5 @@
-//! Finds which free space a directory draws on, and which disk that is on. The answers hold until the next
-//! boot, so they are only ever compared, and never stored.
+//! Finds the filesystem whose free space a directory draws on, and the disk under that filesystem. The answers
+//! hold until the next boot, so they are only ever compared, and never stored.
 
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
@@ -38,12 +38,12 @@ fn volume_mounted_as(mount: &Mount) -> u64 {
     device.map_or_else(|| XxHash3_64::oneshot(mount.device_number.as_bytes()), |found| found.rdev())
 }
 
-/// As in `8:1`.
+/// A volume's major and minor numbers, as in `8:1`.
 pub(super) fn number_of(volume: u64) -> String {
     format!("{}:{}", fs::major(volume), fs::minor(volume))
 }
 
-/// What is the same for all local volumes of one disk: its partitions, and what is mapped onto one of them.
+/// A name that all local volumes of one disk share: its partitions, and whatever is mapped onto one of them.
 pub fn disk_under(volume: u64) -> String {
     let number = number_of(volume);
     let known = Path::new("/sys/dev/block").join(&number).canonicalize();

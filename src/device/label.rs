@@ -65,7 +65,7 @@ impl Label {
         device.read_file(path, MAX_LABEL_BYTES).is_ok_and(|bytes| bytes == self.encode())
     }
 
-    /// Writes each copy that is not right. Returns whether there was one.
+    /// Writes each copy that is not right. Returns whether any was written.
     pub fn write(&self, device: &dyn Device) -> Result<bool, DeviceError> {
         let wrong: Vec<_> = LABEL_PATHS.into_iter().filter(|path| !self.is_at(device, path)).collect();
         wrong.iter().try_for_each(|path| device.replace_file(path, &self.encode()))?;

@@ -72,18 +72,18 @@ pub trait Markers: Send + Sync + 'static {
     fn list(&self) -> Result<Vec<Marker>, DeviceError>;
     /// Makes a marker for this process under a new name, and returns the name.
     fn create(&self) -> Result<String, DeviceError>;
-    fn renew(&self, name: &str, trust: &Trust) -> Renewal;
+    fn renew(&self, name: &str) -> Renewal;
     /// Removes other writers' markers that count no longer.
     fn remove_dead(&self, names: Vec<String>) -> Result<(), DeviceError>;
-    /// Tries to remove this process's marker, which was trusted until `trusted_until`. One that stays is soon ignored.
-    fn withdraw(&self, name: &str, trusted_until: Duration);
+    /// Tries to remove this process's marker. A marker that stays is soon ignored.
+    fn withdraw(&self, name: &str);
 }
 
 /// The time since boot until which a writer may rely on its marker. Once it has passed it is never extended.
-pub struct Trust(Mutex<Duration>);
+struct Trust(Mutex<Duration>);
 
 impl Trust {
-    pub fn stands(&self) -> bool {
+    fn stands(&self) -> bool {
         let until = self.0.lock();
         since_boot() < *until
     }
@@ -95,9 +95,9 @@ impl Trust {
         }
     }
 
-    /// Ends the trust. Returns when it would have run out, or `None` if it had been ended before.
-    fn end(&self) -> Option<Duration> {
-        Some(std::mem::take(&mut *self.0.lock())).filter(|until| !until.is_zero())
+    /// Ends the trust. Returns false if it had been ended before.
+    fn end(&self) -> bool {
+        !std::mem::take(&mut *self.0.lock()).is_zero()
     }
 }
 
@@ -136,17 +136,17 @@ impl<M: Markers> Lease<M> {
     }
 
     pub fn release(&self) {
-        if let Some(trusted_until) = self.trust.end() {
-            self.markers.withdraw(&self.name, trusted_until);
+        if self.trust.end() {
+            self.markers.withdraw(&self.name);
         }
     }
 
     pub fn renew(&self) {
         let sent = since_boot();
-        match self.markers.renew(&self.name, &self.trust) {
+        match self.markers.renew(&self.name) {
             Renewal::Written => self.trust.extend_to(sent + self.terms.trusted_for),
             Renewal::Failed => {}
-            Renewal::MarkerGone => drop(self.trust.end()),
+            Renewal::MarkerGone => _ = self.trust.end(),
         }
     }
 

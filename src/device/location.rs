@@ -75,7 +75,7 @@ mod tests {
     }
 
     #[test]
-    fn a_mistake_is_named() {
+    fn a_misspelt_location_is_refused_with_what_is_wrong() {
         for (location, words) in [
             ("nfs://host/a", "a device is a path"),
             ("ecfs://host/a", "ecfs://HOST:PORT/NAME"),

@@ -98,7 +98,8 @@ pub struct Space {
 
 /// A new name is durable only after `sync_directory`, and a file's bytes only after its `sync`.
 ///
-/// `Reserving` stands before each local device, and must pass on every method that such a device overrides.
+/// `Reserving` stands before each local device, and must pass on every method that such a device overrides,
+/// except those with which it allocates the reserve.
 pub trait Device: Send + Sync {
     /// Makes an empty file, emptying one that is there.
     fn create(&self, path: &str) -> Result<Box<dyn DeviceFile>, DeviceError>;
@@ -138,7 +139,8 @@ pub trait Device: Send + Sync {
         file.write(0, bytes)?;
         file.sync().map(|()| temporary)
     }
-    /// Whether a file is the archive that `footer` describes. A node finds that out by itself.
+    /// Whether a file is the archive that `footer` describes. A node verifies the file itself, and sends none
+    /// of its bytes.
     fn verify(&self, path: &str, footer: &Footer) -> Result<bool, DeviceError> {
         verify::verify(self, path, footer)
     }
@@ -249,7 +251,7 @@ pub trait Connector: Send + Sync {
     fn epoch(&self) -> u32 {
         0
     }
-    /// Ends what the owner has allowed only for opening the pool.
+    /// Tells that the pool is open, which ends the owner's permission to take leases over.
     fn finish_opening(&self) {}
 }
 

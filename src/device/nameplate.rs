@@ -12,10 +12,10 @@ use serde::{Deserialize, Serialize};
 use super::disk::{MAX_LAYERS, number_of};
 
 const MAX_LETTERS: usize = 80;
-/// The bytes before the serial in SCSI's page of that.
+/// The bytes before the serial in SCSI's Unit Serial Number page.
 const SERIAL_PAGE_HEAD: usize = 4;
 
-/// At least one of the two is known.
+/// A disk's model and serial, of which at least one is known.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Nameplate {
     pub model: Option<String>,
@@ -32,7 +32,8 @@ impl fmt::Display for Nameplate {
     }
 }
 
-/// One for each disk that `volume` lies on, and that the system knows something of. `system` holds `sys` and `run`.
+/// A nameplate for each disk that `volume` lies on, and that the system knows something of. `system` holds
+/// `sys` and `run`.
 pub fn nameplates_under(system: &Path, volume: u64) -> Vec<Nameplate> {
     let Ok(top) = system.join("sys/dev/block").join(number_of(volume)).canonicalize() else {
         return Vec::new();
@@ -54,7 +55,7 @@ fn entries_of(directory: &Path) -> BTreeSet<PathBuf> {
     entries.filter_map(|entry| entry.path().canonicalize().ok()).collect()
 }
 
-/// A disk is its own layer below.
+/// The block devices that `device` lies on. A whole disk gives itself.
 fn layer_below(mut device: PathBuf) -> BTreeSet<PathBuf> {
     if device.join("partition").exists() {
         device.pop();
@@ -72,7 +73,7 @@ fn nameplate_of(system: &Path, disk: &Path) -> Option<Nameplate> {
         let mut lines = record.as_ref()?.split(|&byte| byte == b'\n');
         lines.find_map(|line| plain(line.strip_prefix(format!("E:{name}=").as_bytes())?))
     };
-    // udev's come first, since the kernel cuts a SATA disk's model short, and takes a USB bridge's word.
+    // udev's properties come first, since the kernel cuts a SATA disk's model short, and takes a USB bridge's word.
     let model =
         property("ID_MODEL").or_else(|| attribute("device/model")).or_else(|| attribute("device/name"));
     let serial = property("ID_SCSI_SERIAL")
@@ -80,7 +81,7 @@ fn nameplate_of(system: &Path, disk: &Path) -> Option<Nameplate> {
         .or_else(|| attribute("device/serial"))
         .or_else(|| plain(std::fs::read(disk.join("device/vpd_pg80")).ok()?.get(SERIAL_PAGE_HEAD..)?))
         .or_else(|| property("ID_SERIAL"))
-        // A virtual disk's is the only one that takes a request, which goes to its hypervisor.
+        // A virtual disk's serial comes last, as reading it sends a request to the hypervisor.
         .or_else(|| attribute("serial"));
     (model.is_some() || serial.is_some()).then_some(Nameplate { model, serial })
 }

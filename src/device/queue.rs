@@ -15,8 +15,8 @@ use super::Medium;
 use crate::clock::awake;
 
 const MAX_WAITING_REQUESTS: usize = 1 << 14;
-/// A disk must get a stream's requests in their order, or it waits a turn for each that it has passed. Over a
-/// network several at once hide the round trips.
+/// A disk must get a stream's requests in their order, or it waits a revolution for each sector that it has
+/// passed. Over a network several at once hide the round trips.
 const BULK_THREADS_ON_A_DISK: usize = 1;
 const BULK_THREADS_ELSEWHERE: usize = 4;
 const IDLE: u64 = u64::MAX;
@@ -34,11 +34,11 @@ pub enum Lane {
 
 pub struct Queue {
     /// `None` when requests run on the caller's thread.
-    lanes: Option<[Crew; 2]>,
+    lanes: Option<[ThreadPool; 2]>,
 }
 
 /// The threads of one lane. They are started as they are needed.
-struct Crew {
+struct ThreadPool {
     sender: Sender<Request>,
     receiver: Receiver<Request>,
     unfinished: Arc<AtomicUsize>,
@@ -56,12 +56,12 @@ pub fn note_progress() {
     OWN_PROGRESS.with(|own| own.get().map(|own| own.store(awake().as_millis() as u64, Ordering::Relaxed)));
 }
 
-impl Crew {
+impl ThreadPool {
     fn new(max_threads: usize) -> std::io::Result<Self> {
         let (sender, receiver) = flume::bounded(MAX_WAITING_REQUESTS);
         let progress = (0..max_threads).map(|_| Arc::new(IDLE.into())).collect();
-        let crew = Self { sender, receiver, unfinished: Arc::default(), started: 1.into(), progress };
-        crew.start_thread(0).map(|()| crew)
+        let threads = Self { sender, receiver, unfinished: Arc::default(), started: 1.into(), progress };
+        threads.start_thread(0).map(|()| threads)
     }
 
     fn start_thread(&self, number: usize) -> std::io::Result<()> {
@@ -99,7 +99,7 @@ impl Queue {
     /// With zero `max_threads` for a lane, requests run on the caller's thread.
     pub fn new(max_threads: usize, medium: Medium) -> std::io::Result<Self> {
         let bulk = if medium == Medium::Directory { BULK_THREADS_ON_A_DISK } else { BULK_THREADS_ELSEWHERE };
-        let lanes = || Ok([Crew::new(max_threads)?, Crew::new(max_threads.min(bulk))?]);
+        let lanes = || Ok([ThreadPool::new(max_threads)?, ThreadPool::new(max_threads.min(bulk))?]);
         (max_threads > 0).then(lanes).transpose().map(|lanes| Self { lanes })
     }
 
@@ -114,7 +114,7 @@ impl Queue {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.lanes.iter().flatten().all(|crew| crew.unfinished.load(Ordering::Acquire) == 0)
+        self.lanes.iter().flatten().all(|threads| threads.unfinished.load(Ordering::Acquire) == 0)
     }
 
     /// The longest time for which a running request has made no progress.
@@ -123,7 +123,7 @@ impl Queue {
             .lanes
             .iter()
             .flatten()
-            .flat_map(|crew| &crew.progress[..crew.started.load(Ordering::Relaxed)]);
+            .flat_map(|threads| &threads.progress[..threads.started.load(Ordering::Relaxed)]);
         match threads.map(|progress| progress.load(Ordering::Relaxed)).min() {
             None | Some(IDLE) => Duration::ZERO,
             Some(oldest) => awake().saturating_sub(Duration::from_millis(oldest)),

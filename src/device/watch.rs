@@ -20,9 +20,9 @@ type Count = Mutex<Option<Counts>>;
 
 struct Counts {
     changes: u64,
-    /// Names that other processes have ended, as far as can be told.
+    /// Names that other processes have removed or renamed, as far as can be told.
     removals: u64,
-    /// The names that this process is ending, the oldest first.
+    /// The names that this process is removing or renaming, the oldest first.
     expected: VecDeque<String>,
 }
 
@@ -94,7 +94,7 @@ impl Watch {
         self.count.lock().as_ref().map(|counts| counts.removals)
     }
 
-    /// Tells that this process is about to end a name, in any directory.
+    /// Tells that this process is about to remove or rename `name`, in any directory.
     pub fn expect_removal(&self, name: &str) {
         if let Some(Counts { expected, .. }) = &mut *self.count.lock() {
             expected.drain(..(expected.len() + 1).saturating_sub(MAX_EXPECTED_REMOVALS));

@@ -251,7 +251,7 @@ fn compare(
     Ok(found)
 }
 
-/// Devices without which the object has its checksum.
+/// Finds devices such that the object matches its checksum when it is decoded without them.
 fn find_liars(
     store: &ObjectStore,
     object: &ObjectInfo,

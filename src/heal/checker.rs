@@ -43,7 +43,7 @@ struct Planner<'a> {
     store: &'a ObjectStore,
     topology: &'a Topology,
     policy: &'a Policy,
-    /// What an elastic object keeps to, as it has no homes that would.
+    /// The limits for each failure domain, as an elastic object has no ring homes to keep its archives apart.
     caps: DomainCaps,
     partition: u32,
     places: &'a [Place],
@@ -194,7 +194,8 @@ impl Planner<'_> {
             || self.store.devices.reputations.is_poor(device)
     }
 
-    /// An elastic archive's home is where it is. One that is missing goes to the ring's, if the domains allow.
+    /// An elastic archive's home is where it is. A missing archive goes to its home in the ring, if the domains
+    /// allow.
     fn elastic_home(&self, index: u8, in_ring: Option<DeviceId>) -> Option<DeviceId> {
         let own = self.places.iter().filter(|place| place.name.index == index && self.may_keep(place));
         let held = own.min_by_key(|place| (!place.is_sound(), Some(place.device) != in_ring));

@@ -1,5 +1,7 @@
-//! Finds damage, and brings objects back to their full margin. Needs the list of live objects, and
-//! no other metadata.
+//! Finds damage, and brings objects back to their full margin. Needs the list of live objects, and no other
+//! metadata.
+//!
+//! A sound archive is removed only after another of its index has been read back and verified.
 
 mod auditor;
 mod checker;

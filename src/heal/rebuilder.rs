@@ -11,7 +11,7 @@ use crate::codec::Indexes;
 use crate::ids::ObjectId;
 use crate::object::{Fragments, ObjectStore, Sources};
 
-/// How much of the objects is on its way. It should keep their devices busy while the new archives are synced.
+/// How many bytes are read ahead: enough to keep the source devices busy while the new archives are synced.
 const AHEAD_BYTES: usize = 48 << 20;
 
 pub struct Rebuilder<'a> {
@@ -30,7 +30,7 @@ impl<'a> Rebuilder<'a> {
         Self { store, next: None, written: Vec::new() }
     }
 
-    /// Whether a plan only rebuilds, and nothing is known that could go wrong with that.
+    /// Whether a plan only rebuilds, and its object is not known to be unreadable anywhere.
     pub fn can_take(&self, plan: &RepairPlan) -> bool {
         plan.reverts.is_empty()
             && plan.surplus.is_empty()
@@ -76,8 +76,8 @@ impl<'a> Rebuilder<'a> {
         }
         let hashes: ArchiveHashes = reading.archive_hashes()?;
         for mut staged in archives {
-            outcome =
-                outcome.and(staged.seal(Some(&hashes)).map(|()| self.written.push((plan.object.id, staged))));
+            outcome = outcome
+                .and(staged.close(Some(&hashes)).map(|()| self.written.push((plan.object.id, staged))));
         }
         outcome
     }

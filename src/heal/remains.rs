@@ -149,7 +149,7 @@ impl<'a> Remains<'a> {
         (damage, if is_right { Ok(()) } else { Err(ObjectError::WrongChecksum(id)) })
     }
 
-    /// No block is given up for a passing error.
+    /// Whether a second reading may give more blocks, so that none is given up for a passing error.
     fn is_worth_another_try(&self, answers: &[Result<Blocks, DeviceError>]) -> bool {
         let retried = retry_bad_sectors(&self.store.devices, &self.places, Retry::Due);
         retried.iter().any(|(_, outcome)| *outcome != Retried::StillBad)

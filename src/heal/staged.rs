@@ -41,8 +41,8 @@ enum Step {
     SyncName,
 }
 
-/// Puts sealed archives in their places. Each step is sent for all before any is awaited, so that they share the
-/// commits of their disks' filesystems. Returns an outcome for each.
+/// Puts closed archives in their places. Each step is sent for all before any is awaited, so that they share
+/// the commits of their disks' filesystems. Returns an outcome for each.
 pub fn commit_together(mut archives: Vec<StagedArchive>) -> Vec<Result<(), HealError>> {
     let mut outcomes: Vec<_> = archives.iter_mut().map(StagedArchive::finish_writing).collect();
     let Some(devices) = archives.first().map(|archive| &archive.store.devices) else { return outcomes };
@@ -169,15 +169,16 @@ impl<'a> StagedArchive<'a> {
         self.drain_to(WRITES_IN_FLIGHT)
     }
 
-    /// See `seal`.
+    /// Closes the archive, and commits it by itself.
     pub fn commit(mut self, hashes: Option<&ArchiveHashes>) -> Result<(), HealError> {
-        self.seal(hashes)?;
+        self.close(hashes)?;
         commit_together(vec![self]).remove(0)
     }
 
-    /// Sends the archive's end. Fails unless what was written has holes, or matches its entry in `hashes`. Those
-    /// are `None` only for an object with broken stripes of which no archive has them, as when a prefix was damaged.
-    pub fn seal(&mut self, hashes: Option<&ArchiveHashes>) -> Result<(), HealError> {
+    /// Sends the archive's end. Fails unless what was written has holes, or matches its entry in `hashes`.
+    /// `hashes` is `None` only for an object with broken stripes whose archives all lack the list, as when a
+    /// prefix was damaged.
+    pub fn close(&mut self, hashes: Option<&ArchiveHashes>) -> Result<(), HealError> {
         let (name, object) = (self.name, self.object);
         if self.holes.is_empty() && hashes.is_some_and(|hashes| !hashes.matches(name.index, &self.hasher)) {
             return Err(ObjectError::WrongChecksum(object.id).into());

@@ -34,12 +34,13 @@ pub type MutexGuard<'a, T> = Guard<parking_lot::MutexGuard<'a, T>>;
 pub type RwLockReadGuard<'a, T> = Guard<parking_lot::RwLockReadGuard<'a, T>>;
 pub type RwLockWriteGuard<'a, T> = Guard<parking_lot::RwLockWriteGuard<'a, T>>;
 
-/// A simulated thread must not block, as the lock's holder needs a turn to let go. `None` for any other thread.
+/// A simulated thread must not block, as the lock's holder needs a turn to let go. So it polls `attempt`
+/// between turns. Returns `None` on any other thread.
 #[cfg_attr(not(test), expect(unused_variables))]
-fn in_turn<G>(patience: Option<Duration>, attempt: impl FnMut() -> Option<G>) -> Option<Option<G>> {
+fn in_turn<G>(timeout: Option<Duration>, attempt: impl FnMut() -> Option<G>) -> Option<Option<G>> {
     #[cfg(test)]
-    return match patience {
-        Some(patience) => crate::stage::wait_for(patience, attempt),
+    return match timeout {
+        Some(timeout) => crate::stage::wait_for(timeout, attempt),
         None => crate::stage::wait_until(attempt).map(Some),
     };
     #[cfg(not(test))]
@@ -84,20 +85,19 @@ impl<T, R: Rank> Mutex<T, R> {
         })
     }
 
-    /// Like `lock_when`, but stops waiting for `condition` after `patience`.
+    /// Like `lock_when`, but stops waiting for `condition` after `timeout`.
     #[cfg_attr(debug_assertions, track_caller)]
     pub fn lock_when_or_after(
         &self,
         changed: &Condvar,
-        patience: Duration,
+        timeout: Duration,
         condition: impl Fn(&T) -> bool,
     ) -> MutexGuard<'_, T> {
-        if in_turn(Some(patience), || self.0.try_lock().filter(|value| condition(value)).map(drop)).is_some()
-        {
+        if in_turn(Some(timeout), || self.0.try_lock().filter(|value| condition(value)).map(drop)).is_some() {
             return self.lock();
         }
         let mut guard = self.lock();
-        changed.wait_while_for(&mut guard.inner, |value| !condition(value), patience);
+        changed.wait_while_for(&mut guard.inner, |value| !condition(value), timeout);
         guard
     }
 

@@ -131,7 +131,7 @@ ranks! {
     Reserve,
     /// Taking a directory's lock, a bucket's lease or a node's session.
     DeviceHold,
-    /// Renewing such a lease or session.
+    /// Renewing a bucket's lease or a node's session.
     DeviceRenewal,
 
     // Short locks. Those that are held while another is taken come first.

@@ -1,7 +1,7 @@
 //! What repair by nodes does differently for an elastic policy, whose archives have no homes.
 //!
-//! Digests cannot tell a narrow object from a wide one that has lost its last archives. So a partition with either
-//! is gone over, and then remembered for as long as its holdings stay as they were seen to be whole.
+//! Digests cannot tell a narrow object from a wide one that has lost its last archives. So a partition that has
+//! either is examined, and then remembered for as long as its holdings stay as they were seen to be whole.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -46,7 +46,8 @@ impl Holdings {
         self.0.keys().any(|(_, holder)| *holder == device)
     }
 
-    /// Whether `device` is to go over the partition. The holders of the lowest indexes are, which spreads the work.
+    /// Whether `device` is to go over the partition. That falls to the holders of the lowest indexes, which
+    /// spreads the work.
     pub fn is_repaired_by(&self, device: DeviceId) -> bool {
         let mut seen = BTreeSet::new();
         let holders = self.0.keys().map(|(_, holder)| *holder).filter(|holder| seen.insert(*holder));
@@ -62,8 +63,9 @@ pub fn is_whole(places: &[Place], width: usize) -> bool {
     indexes.into_iter().eq(0..width) && devices.len() == width && durable().count() == width
 }
 
-/// Whether all that `object` lacks may be on devices that do not answer. A strict object's homes would tell. A node
-/// cannot know how long a device has been away, and never reaches a mount's own directories and buckets.
+/// Whether all that `object` lacks may be on devices that do not answer. An elastic object has no homes that
+/// would tell. A node cannot know how long a device has been away, and never reaches a mount's own directories
+/// and buckets.
 fn may_be_away(store: &ObjectStore, object: &ObjectInfo, places: &[Place]) -> bool {
     let topology = store.topology();
     let policy = topology.policy_or_strongest(object.policy);

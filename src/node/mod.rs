@@ -1,4 +1,6 @@
 //! A storage node: serves a host's directories as devices, and repairs them with its neighbours.
+//!
+//! Every change needs a session. Once a session has been replaced, none of its requests can take effect.
 
 mod answer;
 mod changes;

@@ -14,21 +14,20 @@ use super::listing::Summary;
 use super::repair::{Outcome, Reach, repair_partition};
 use super::served::Served;
 use super::{Node, wide};
+use crate::archive::Partition;
 use crate::clock::since_boot;
 use crate::device::node::wire::Assignment;
 use crate::device::node::{NodeDevice, Transport};
 use crate::device::{Address, DeviceError};
-use crate::ids::{DeviceId, PolicyId};
+use crate::ids::DeviceId;
 use crate::meta::{Root, Roots};
 use crate::object::Policy;
 use crate::plural::counted;
 
 /// A partition that could not be put right is left alone for this long, unless something changes.
 const REST: Duration = Duration::from_secs(3600);
-/// The rest after a pass in which a mount or another node was in the way.
+/// The pause after a pass in which a mount or another node was in the way.
 const SOON: Duration = Duration::from_secs(2);
-
-type Partition = (PolicyId, u32);
 
 fn assignments_of((policy, partition): Partition) -> RangeInclusive<Assignment> {
     (policy, partition, 0)..=(policy, partition, u8::MAX)
@@ -58,7 +57,7 @@ pub struct Repairer {
     name: String,
     reach: Reach,
     hasher: RandomState,
-    /// The circumstances in which a partition was last gone over.
+    /// When a repair last achieved nothing, by the hash of its circumstances.
     tried: BTreeMap<u64, Duration>,
     /// For a partition of an elastic policy, a hash of the holdings with which it was last found whole.
     whole: BTreeMap<Partition, u64>,
@@ -176,7 +175,7 @@ impl Repairer {
         self.tried.retain(|_, when| since_boot() < *when + REST);
         let mut peers = Peers { transport: &*transport, digests: BTreeMap::new(), was_held: false };
         let is_finished = self.go_over(&node.devices[&self.name], &mut peers);
-        // The rest is random, so that two nodes that were in each other's way do not meet again.
+        // The pause is random, so that two nodes that were in each other's way do not meet again.
         if is_finished { interval } else { interval.min(SOON).mul_f32(0.5 + fastrand::f32()) }
     }
 

@@ -1,4 +1,6 @@
 //! Which paths a request may name.
+//!
+//! No path leads out of its device, and a repairing node changes no partition but its session's.
 
 use std::path::Path;
 

@@ -52,7 +52,7 @@ pub enum Outcome {
 }
 
 /// What the archives of one object show.
-enum Finding {
+enum Diagnosis {
     NeedsNothing,
     MayNeedRepair(ObjectInfo),
     /// The footers cannot be read, or disagree.
@@ -99,9 +99,9 @@ fn repair_all(devices: &Arc<Devices>, root: &Root, policy: &Policy) -> Outcome {
     for id in store.strays(usize::MAX) {
         holdings.add_places(&devices.online_places(id));
         match examine(devices, root, policy, id) {
-            Finding::NeedsNothing => {}
-            Finding::Unknown => is_whole = false,
-            Finding::MayNeedRepair(object) => {
+            Diagnosis::NeedsNothing => {}
+            Diagnosis::Unknown => is_whole = false,
+            Diagnosis::MayNeedRepair(object) => {
                 is_whole = false;
                 objects += usize::from(repair_object(&store, policy, &object, &deferral));
             }
@@ -118,20 +118,20 @@ fn repair_all(devices: &Arc<Devices>, root: &Root, policy: &Policy) -> Outcome {
     if is_whole { Outcome::Whole(holdings) } else { Outcome::Done { objects } }
 }
 
-/// A whole object of an elastic policy stays where it lies. One of full width is known as such without a read.
-fn examine(devices: &Arc<Devices>, root: &Root, policy: &Policy, id: ObjectId) -> Finding {
+/// A whole object of an elastic policy stays where it lies. If it has the full width, no footer is read.
+fn examine(devices: &Arc<Devices>, root: &Root, policy: &Policy, id: ObjectId) -> Diagnosis {
     let places = devices.online_places(id);
     let is_whole_at =
         |layout: Layout| policy.is_elastic() && elastic::is_whole(&places, layout.scheme.width());
     if !places.iter().any(Place::is_sound) || is_whole_at(policy.layout) && !is_live_checkpoint(root, id) {
-        return Finding::NeedsNothing;
+        return Diagnosis::NeedsNothing;
     }
     match agreed_footer(devices, id) {
         Some(object) if is_whole_at(object.layout) || is_replaced_checkpoint(root, &object) => {
-            Finding::NeedsNothing
+            Diagnosis::NeedsNothing
         }
-        Some(object) => Finding::MayNeedRepair(object),
-        None => Finding::Unknown,
+        Some(object) => Diagnosis::MayNeedRepair(object),
+        None => Diagnosis::Unknown,
     }
 }
 

@@ -42,7 +42,7 @@ impl Drop for Turn<'_> {
     }
 }
 
-/// Fails if the disk gives errors even for the label. A blank one passes.
+/// Fails if the disk gives errors even for the label. A blank disk passes.
 fn check_disk(device: &dyn Device) -> Result<(), DeviceError> {
     match Label::read(device) {
         Err(LabelError::Device(error)) => Err(error),

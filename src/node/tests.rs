@@ -1,3 +1,5 @@
+//! A node's sessions, fence and limits, through its requests.
+
 use std::net::TcpListener;
 use std::sync::Arc;
 

@@ -77,7 +77,7 @@ fn hold_dialogue(secret: &ClusterSecret, address: &str) {
 }
 
 #[test]
-fn a_node_answers_the_first_releases_calls_as_that_did() {
+fn a_node_gives_the_first_releases_answers_to_its_calls() {
     let (top, secret) = (tempfile::tempdir().unwrap(), ClusterSecret::derive(b"secret"));
     let (directory, listener) = (top.path().join("a"), TcpListener::bind("127.0.0.1:0").unwrap());
     std::fs::create_dir(&directory).unwrap();
@@ -127,7 +127,7 @@ impl Connection for OldNode {
 }
 
 #[test]
-fn a_mount_knows_a_node_of_the_first_release_and_does_without_what_that_lacks() {
+fn a_mount_recognises_a_node_of_the_first_release_and_does_without_later_operations() {
     let node = OldNode::default();
     let connections = Connections::over(Arc::new(node.clone()), Holder::new(1, true, Scope::Device));
     let device = connections.connect("ecfs://old:1/a").unwrap();

@@ -1,7 +1,8 @@
 //! The partitions that each device has yet to have listed.
 //!
 //! Listing a large device takes minutes of seeks, so it serves meanwhile. A partition is *unlisted* from a
-//! device's arrival until its first listing, and what the inventory says of it there may be wrong.
+//! device's arrival until its first listing, and what the inventory says of the partition on that device may be
+//! wrong.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::AtomicBool;
@@ -29,7 +30,7 @@ pub(super) struct Backlog {
     pub has_had_a_return: AtomicBool,
 }
 
-/// Never empty.
+/// One device's backlog. It is never empty.
 #[derive(Default)]
 struct Outstanding {
     partitions: BTreeMap<Partition, Need>,

@@ -1,4 +1,6 @@
 //! Decoded segments, bounded in bytes.
+//!
+//! A segment that a reader holds is never evicted for room, so the bound can be passed while it is held.
 
 use std::sync::{Arc, OnceLock};
 
@@ -57,7 +59,7 @@ impl Drop for Loan<'_> {
 
 impl Contents {
     /// Passes over the segments that a read or a stream holds, which would stay in memory anyway. The caller
-    /// drops those that are returned, once it has let go of the lock.
+    /// drops the evicted segments, once it has let go of the lock.
     fn evict_to(&mut self, capacity_bytes: usize) -> Vec<Arc<Segment>> {
         let (mut evicted, mut unseen) = (Vec::new(), self.segments.len());
         let unused_bytes = self.lent_bytes.saturating_add(self.borrowed_bytes).min(capacity_bytes / 4 * 3);
@@ -106,8 +108,8 @@ impl SegmentCache {
         (segment, true)
     }
 
-    /// Keeps `bytes` of the capacity unused, in the place of what was lent before. With the loans, that is at
-    /// most three quarters of it.
+    /// Keeps `bytes` of the capacity unused, in the place of what was lent before. Together with the loans, at
+    /// most three quarters of the capacity stay unused.
     pub fn lend(&self, bytes: usize) {
         self.shrink_after(|contents| contents.lent_bytes = bytes);
     }

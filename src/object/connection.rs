@@ -104,7 +104,7 @@ impl Connection {
         }
     }
 
-    /// Makes durable the directories that lead to an archive's name, whether or not it has that yet.
+    /// Makes durable the directories that lead to an archive's name, whether or not the archive is there yet.
     pub fn sync_parents_of(&self, name: ArchiveName) -> Result<(), DeviceError> {
         self.with_parent_of(&name.path(), || Ok(()))
     }
@@ -126,7 +126,7 @@ impl Connection {
         if name.mark == Mark::Beside { Ok(()) } else { self.sync_partition(&name.directory()) }
     }
 
-    /// Syncs a partition's directory. One that has gone with its last archive has nothing left to make
+    /// Syncs a partition's directory. A directory that has gone with its last archive has nothing left to make
     /// durable.
     pub fn sync_partition(&self, directory: &str) -> Result<(), DeviceError> {
         match self.device.sync_directory(directory) {

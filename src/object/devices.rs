@@ -202,12 +202,12 @@ impl Devices {
 
     /// Checks every slot and reads from each disk, and waits. It lists a small pool too.
     pub fn inspect(self: &Arc<Self>) {
-        probe::probe_all(self, Depth::Glance);
+        probe::probe_all(self, Depth::Inspection);
     }
 
     /// Like `inspect`, for a report, which waits for no device that has stalled.
     pub fn glance(self: &Arc<Self>) {
-        probe::probe_those_that_answer(self, Depth::Glance);
+        probe::probe_those_that_answer(self, Depth::Inspection);
     }
 
     /// Lists every device again, and waits however long that takes.
@@ -271,7 +271,8 @@ impl Devices {
         self.online().filter_map(|(device, _)| Some(self.backlog.next(device)?.0)).min()
     }
 
-    /// Lists one partition on each device that has one with at least this need. Returns whether any had.
+    /// Lists one partition on each device whose backlog has at least this need. Returns whether any listing has
+    /// succeeded.
     pub fn list_next(self: &Arc<Self>, need: Need) -> bool {
         let next = |device| self.backlog.next(device).filter(|next| next.0 <= need).map(|next| next.1);
         listing::list_on_each(self, next)

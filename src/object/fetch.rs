@@ -23,7 +23,7 @@ use crate::format::FormatError;
 use crate::ids::DeviceId;
 
 /// How many times the usual delay a read for a stream may wait in a queue that moves.
-const PATIENCE_IN_BULK: u32 = 4;
+const BULK_HEDGE_FACTOR: u32 = 4;
 
 /// What one archive gave: its blocks, unless it is in a format that this release cannot judge.
 pub type ArchiveRead = Result<Blocks, FormatError>;
@@ -59,19 +59,19 @@ pub struct Fetch {
     /// The blocks that have arrived, by fragment index.
     received: Vec<Option<Blocks>>,
     refusal: Option<FormatError>,
-    choice: Choice,
+    filter: SourceFilter,
     /// The archives were guessed, so a listing may find others.
     is_guess: bool,
 }
 
 /// Which archives a fetch may use.
-struct Choice {
+struct SourceFilter {
     left_out: Vec<DeviceId>,
     /// A trial uses archives that are known to be false too, and its failure says nothing of the object.
     is_trial: bool,
 }
 
-impl Choice {
+impl SourceFilter {
     fn sources_among(&self, locator: &Locator, info: &ObjectInfo, places: Vec<Place>) -> Vec<Source> {
         let usable = places.into_iter().filter(|place| {
             usize::from(place.name.index) < info.layout.scheme.width()
@@ -123,8 +123,8 @@ impl Fetch {
             Sources::AllBut(suspects) => (suspects.to_vec(), true),
             Sources::Trusted | Sources::Cheapest => (Vec::new(), false),
         };
-        let choice = Choice { left_out, is_trial };
-        let mut untried = choice.sources_among(locator, info, places);
+        let filter = SourceFilter { left_out, is_trial };
+        let mut untried = filter.sources_among(locator, info, places);
         let hedge_delay = affinity::rank(locator, &mut untried, info.layout, wanted, sources);
         let mut fetch = Self {
             info: *info,
@@ -141,7 +141,7 @@ impl Fetch {
             round: Round::in_lane(&locator.devices, lane),
             received: (0..info.layout.scheme.width()).map(|_| None).collect(),
             refusal: None,
-            choice,
+            filter,
             is_guess,
         };
         let indexes = fetch.untried.iter().map(|(place, _)| usize::from(place.name.index));
@@ -176,7 +176,7 @@ impl Fetch {
             if self.round.waiting().len() == 0
                 || self.round.is_past(locator.devices.deadlines().longest(), started)
             {
-                if self.round.waiting().len() == 0 && !self.choice.is_trial {
+                if self.round.waiting().len() == 0 && !self.filter.is_trial {
                     locator.devices.inventory.mark_unreadable(self.info.id);
                 }
                 self.round.waiting().for_each(|slot| slot.report(&DeviceError::TimedOut));
@@ -202,11 +202,11 @@ impl Fetch {
         Ok(self.wanted.iter().filter_map(|index| Some(self.received[index].take()?.bytes)).collect())
     }
 
-    /// Whether the wait is for the turn among other streams, on devices that are getting on. Asking others
+    /// Whether the requests are only queued behind other streams, on devices that are getting on. Asking others
     /// would then only add to the work.
     fn is_only_queued(&self, started: Duration) -> bool {
         self.round.lane() == Lane::Bulk
-            && awake() - started < PATIENCE_IN_BULK * self.hedge_delay
+            && awake() - started < BULK_HEDGE_FACTOR * self.hedge_delay
             && self.round.waiting().all(|slot| slot.stalled_for() < self.hedge_delay)
     }
 
@@ -216,7 +216,7 @@ impl Fetch {
         if self.is_guess && self.asked.iter().all(|place| place.name.is_durable()) && !self.asked.is_empty() {
             let unmarked =
                 self.asked.iter().map(|place| Place { name: place.name.with_mark(Mark::None), ..*place });
-            self.untried = self.choice.sources_among(locator, &self.info, unmarked.collect());
+            self.untried = self.filter.sources_among(locator, &self.info, unmarked.collect());
             self.ask_enough();
         }
         if self.round.waiting().len() > 0 {
@@ -228,7 +228,7 @@ impl Fetch {
             places.retain(|place| {
                 !self.asked.iter().any(|asked| (asked.device, asked.name) == (place.device, place.name))
             });
-            self.untried = self.choice.sources_among(locator, &self.info, places);
+            self.untried = self.filter.sources_among(locator, &self.info, places);
             self.ask_enough();
         }
     }

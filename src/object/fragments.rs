@@ -59,7 +59,7 @@ impl<'a> Fragments<'a> {
         (self.info.id, self.wanted) == (object, wanted)
     }
 
-    /// Has up to `bytes` of the object on their way. Returns what is left of those after its end.
+    /// Requests up to `bytes` of the object ahead. Returns how many of `bytes` lie beyond the object's end.
     pub fn ask_ahead(&mut self, bytes: usize) -> usize {
         let (info, cost) = (&self.info, self.info.layout.segment_size.bytes().max(MIN_SEGMENT_COST));
         while self.ahead.len() * cost < bytes

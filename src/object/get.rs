@@ -241,7 +241,7 @@ impl Reader {
         })
     }
 
-    /// Also returns whether the segment is new to the cache.
+    /// Starts fetching a segment unless it is cached. Returns its entry, and whether that is new.
     fn start_loading(&self, info: &ObjectInfo, segment: usize, lane: Lane) -> (Arc<Segment>, bool) {
         let (entry, is_new) = self.cache.reserve((info.id, segment), info.segment_length(segment));
         if is_new

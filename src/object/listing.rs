@@ -12,10 +12,10 @@ use crate::ids::{DeviceId, PolicyId, parse_number};
 /// Why a device is to be listed.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Reason {
-    /// Only if it may have changed.
+    /// The device is listed only if it may have changed.
     Changes,
     Request,
-    /// Nothing that is known of it can be relied on.
+    /// Nothing that is known of the device can be relied on.
     Arrival {
         must_sync: bool,
     },
@@ -76,7 +76,7 @@ impl<'a> Listing<'a> {
             }
         }
         self.devices.backlog.add(self.id, &found | &believed, need, must_sync);
-        // One that has gone costs no seek, and its loss should show at once.
+        // A partition that has gone costs no seek to list, and its loss should show at once.
         outcome.and_then(|()| believed.difference(&found).try_for_each(|gone| self.list(*gone)))
     }
 
@@ -115,7 +115,7 @@ impl<'a> Listing<'a> {
         synced
     }
 
-    /// A disk that is too full even for this has to stay in service, or nothing on it could be freed.
+    /// A disk that is too full even to sync a directory has to stay in service, or nothing on it could be freed.
     fn sync(&self, partition: Partition) -> Result<(), DeviceError> {
         match self.connection.sync_partition(&partition_directory(partition)) {
             Err(DeviceError::Full) => Ok(()),

@@ -61,9 +61,9 @@ impl Locator {
         !layout.codec().can_decode(usable.iter().map(|place| usize::from(place.name.index)).collect())
     }
 
-    /// Has the inventory know a catalogued object's archives: lists its partition if that is unlisted, and in
-    /// a shared pool asks for those that other mounts have written. Returns false if some of those are still
-    /// lacking, as when another mount has freed it.
+    /// Has the inventory know a catalogued object's archives: lists its partition if that is unlisted, and in a
+    /// shared pool asks for the archives that other mounts have written. Returns false if some are still
+    /// lacking, as when another mount has freed the object.
     pub(super) fn look_for(&self, object: &ObjectInfo) -> bool {
         let partition = self.topology.read().partition_of(object);
         self.devices.list_if_unlisted(partition);

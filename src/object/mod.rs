@@ -1,4 +1,7 @@
 //! Immutable objects, erasure-coded across the devices of a pool.
+//!
+//! A put succeeds only once its object can lose any one archive. A read returns only bytes that have passed
+//! their block checksums, or were decoded from such bytes.
 
 mod affinity;
 mod appender;

@@ -20,7 +20,7 @@ const LOOKAHEAD_SHARE: u64 = 16;
 /// How a policy spreads an object.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Spread {
-    /// An elastic policy's widest.
+    /// For an elastic policy, its widest scheme.
     pub scheme: Scheme,
     /// `None` for a strict policy.
     pub elastic: Option<DomainCaps>,
@@ -134,7 +134,7 @@ impl SpaceModel {
         unframed(self.best_height().1)
     }
 
-    /// The room that is left on the devices once that much is stored.
+    /// The room that is left on the devices once `usable_bytes` are stored.
     pub fn stranded_bytes(&self) -> u64 {
         let ((height, data), scheme) = (self.best_height(), self.spread.scheme);
         let used = data + (scheme.width() - scheme.data()) as u128 * u128::from(height);
@@ -149,7 +149,7 @@ impl SpaceModel {
     }
 }
 
-/// Choosing an elastic object's devices. Its scheme has as many data fragments as there are of those beyond m.
+/// Choosing an elastic object's devices. Its scheme has a data fragment for each device beyond m.
 impl SpaceModel {
     /// As many devices as have room for their archive of an object of this length. They are the `homes` if
     /// that costs no space, so that the objects of a partition lie alike.

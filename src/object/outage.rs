@@ -26,9 +26,9 @@ pub(super) struct Absence {
 /// What a writer knows of another process having a majority of its devices.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Takeover {
-    /// The other holds the devices, and is not known to have written to them.
+    /// The other process holds the devices, and is not known to have written to them.
     Possible,
-    /// The other has claimed a later epoch, so this writer will never write again.
+    /// The other process has claimed a later epoch, so this writer will never write again.
     Certain,
 }
 

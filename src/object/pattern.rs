@@ -14,7 +14,7 @@ const TRACKED_READS: usize = 16;
 const STREAK: usize = 2;
 /// The kernel's parallel reads of one stream arrive out of order by up to this many.
 const REORDERED_READS: usize = 4;
-/// An object that none of so many reads were of is no longer being read.
+/// An object is no longer being read once this many reads have gone to others.
 const RECENT_READS: u64 = 256;
 const CLUSTER_BYTES: usize = 128 << 10;
 
@@ -23,7 +23,8 @@ pub enum Pattern {
     Scattered,
     /// Recent reads were close to this one, as when the small files of a directory are read.
     Clustered,
-    /// Each read was near the one before, over this many bytes. `rivals` other objects are being read so too.
+    /// Each read was near the one before, over this many bytes. `rivals` counts the other objects that are
+    /// being streamed.
     Stream {
         bytes: usize,
         rivals: usize,

@@ -32,7 +32,7 @@ pub struct Placer<'a> {
 /// What a device must offer to be given an archive of a put.
 #[derive(Clone, Copy)]
 enum PlacementRule {
-    /// As the next, and that room takes the whole archive, beside those that are on their way.
+    /// Like `RoomAndReputation`, and the room takes the whole archive besides the archives on their way.
     RoomForAll,
     /// The device has room outside its reserve, and its reputation is not poor.
     RoomAndReputation,
@@ -83,7 +83,8 @@ impl<'a> Placer<'a> {
         Self { devices, topology, capacity }
     }
 
-    /// Like `fit`, for an object of about this length under an elastic policy. It is given all of the devices.
+    /// Like `fit`, for an object of about this length under an elastic policy. The object gets an archive on
+    /// each device that is returned.
     pub(super) fn fit_elastic(
         &self,
         policy: &Policy,

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 
 use super::Slot;
 
-/// Counts for as long as it lives.
+/// A change to one device's room, which placement counts until this is dropped.
 pub struct Pledge {
     slot: Arc<Slot>,
     bytes: i64,

@@ -15,7 +15,7 @@ use crate::ring::{Ring, RingDevice};
 pub struct Policy {
     pub id: PolicyId,
     pub name: String,
-    /// For an elastic policy, the widest that its devices allow.
+    /// For an elastic policy, the widest layout that its devices allow.
     pub layout: Layout,
     /// The most data fragments that an elastic policy may come to have. `None` for a strict one.
     pub max_data: Option<u8>,
@@ -41,7 +41,7 @@ pub enum Compression {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Standing {
     Active,
-    /// Directories that have the policy keep it, and no other can be given it.
+    /// Directories that have the policy keep it, and no other directory can be given it.
     Deprecated,
     /// A hidden policy that gives the metadata the layout of a limited policy, but on all devices.
     ForMetadata,

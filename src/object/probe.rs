@@ -28,7 +28,7 @@ pub enum Depth {
     /// Has the devices listed that may have changed.
     Changes,
     /// Reads from each disk itself, and lists every device of a small pool.
-    Glance,
+    Inspection,
     /// Has every device listed.
     Listing,
     /// Has every device listed, and the names that are found made durable, which a process that died may have
@@ -38,7 +38,7 @@ pub enum Depth {
 
 /// Marks hung devices as slow, and starts a quick probe of every slot without waiting for it.
 pub fn poll(devices: &Arc<Devices>) {
-    // Hedged reads go around a device that hangs, so without writes only this would notice it.
+    // Hedged reads go around a device that hangs, so without writes only this poll would notice it.
     let is_hung = |slot: &Arc<Slot>| slot.stalled_for() > slot.timeout(devices.deadlines().device);
     if devices.can_spare(is_hung) {
         devices
@@ -90,7 +90,7 @@ fn start_probes(devices: &Arc<Devices>, depth: Depth) -> Round<()> {
         let now = devices.clock().elapsed();
         let rested = now >= status.since + REST_AFTER_FAILURE;
         let due = match status.state {
-            DeviceState::Online if depth == Depth::Glance && is_stalled => status.probes == 0,
+            DeviceState::Online if depth == Depth::Inspection && is_stalled => status.probes == 0,
             DeviceState::Online => depth > Depth::Quick || status.probes == 0,
             _ if depth == Depth::FreeSpace => false,
             DeviceState::Failed if !rested && depth == Depth::Quick => false,
@@ -137,8 +137,8 @@ impl Probe {
         let reason = match depth {
             Depth::FreeSpace | Depth::Quick => None,
             Depth::Changes => Some(Reason::Changes),
-            Depth::Glance if self.devices.defers_listings() => Some(Reason::Changes),
-            Depth::Glance | Depth::Listing => Some(Reason::Request),
+            Depth::Inspection if self.devices.defers_listings() => Some(Reason::Changes),
+            Depth::Inspection | Depth::Listing => Some(Reason::Request),
             Depth::Syncing => Some(Reason::Arrival { must_sync: true }),
         };
         self.check_and_list(depth, reason)
@@ -150,7 +150,7 @@ impl Probe {
         let changes = connection.device.changes();
         let is_unchanged_since = |then: &Mutex<Option<u64>>| changes.is_some() && *then.lock() == changes;
         slot.note_check(match depth {
-            Depth::Glance | Depth::Listing | Depth::Syncing => check_past_cache(slot, &connection),
+            Depth::Inspection | Depth::Listing | Depth::Syncing => check_past_cache(slot, &connection),
             _ if is_unchanged_since(&connection.checked_at) => connection.device.check_location(),
             _ => connection.check(),
         })?;

@@ -39,7 +39,7 @@ pub struct Put {
     /// The devices that had no room, in this attempt or an earlier one.
     full: Vec<DeviceId>,
     stage: Stage,
-    /// The room that the archives will take, until all of them has been sent.
+    /// The room that the archives will take, until all their bytes have been sent.
     pledges: Vec<Pledge>,
     prefixes: Prefixes,
     /// The archives' names are durable, and the inventory has them.
@@ -82,7 +82,7 @@ pub(super) enum Content {
     Checkpoint,
 }
 
-/// What a put can have.
+/// The policy, layout and devices that a put can have now.
 struct Fit<'a> {
     policy: &'a Policy,
     layout: Layout,
@@ -247,7 +247,8 @@ impl Put {
         self.remove_unless_named_by_rows();
     }
 
-    /// An object with a prefix is left to the collector, which frees it once those rows have durably gone.
+    /// An object with a prefix is left to the collector, which frees it once the rows that name it have durably
+    /// gone.
     fn remove_unless_named_by_rows(&self) {
         if !self.has_prefix {
             self.store.remove_objects(&[self.info.id].into());

@@ -79,7 +79,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_holds_exactly_the_numbers_that_were_put_in() {
+    fn a_set_holds_exactly_the_numbers_that_were_put_in() {
         let mut random = fastrand::Rng::with_seed(1);
         let mut draw = || Some(random.usize(..40)).map(|start| start..start + random.usize(..9)).unwrap();
         for _ in 0..2000 {

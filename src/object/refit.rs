@@ -21,7 +21,7 @@ impl Topology {
         self.staying().filter(|device| policy.allows(device.id))
     }
 
-    /// How far apart the archives of `policy` lie. An elastic one keeps to that at every width.
+    /// How far apart the archives of `policy` lie. An elastic policy keeps to these caps at every width.
     pub fn caps_of(&self, policy: &Policy) -> DomainCaps {
         DomainCaps::of(self.devices_of(policy), policy.layout.scheme.width(), policy.layout.tolerance())
     }

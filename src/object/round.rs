@@ -1,4 +1,6 @@
 //! Requests sent to several devices at once, and the wait for their answers.
+//!
+//! Each request gets exactly one answer: an error if it panics, is turned away or is given up on.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -50,7 +52,7 @@ impl<T: Send + 'static> Round<T> {
     }
 
     pub fn in_lane(devices: &Arc<Devices>, lane: Lane) -> Self {
-        // Holds at most one answer for each request.
+        // The channel needs no bound, as it holds at most one answer for each request.
         let (sender, answers) = flume::unbounded();
         Self { devices: devices.clone(), lane, compares_devices: true, sender, answers, waiting: Vec::new() }
     }

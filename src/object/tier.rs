@@ -27,7 +27,7 @@ pub fn is_weaker(topology: &Topology, policy: &Policy, other: &Policy) -> bool {
         || (0..DISK_LEVEL).any(|level| others.at(level).is_some() && own.at(level).is_none())
 }
 
-/// The tier's policy, if an object that is written now can have all the margin of that.
+/// The tier's policy, if an object that is written now can have that policy's full margin.
 pub(super) fn if_whole<'a>(devices: &Devices, topology: &'a Topology) -> Option<&'a Policy> {
     let policy = topology.tier_policy()?;
     (takers_for(devices, topology, policy).len() >= policy.narrowest().scheme.width()).then_some(policy)

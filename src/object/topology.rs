@@ -89,8 +89,8 @@ impl Topology {
         self.policy(self.tier?.policy).ok()
     }
 
-    /// Takes out a policy that is not the metadata's, and the hidden ones that are no longer. Returns false, and
-    /// changes nothing, if it is the only one with a name.
+    /// Takes out a policy that is not the metadata's, and any hidden policy that the metadata has left. Returns
+    /// false, and changes nothing, if `id` is the only policy with a name.
     #[must_use]
     pub fn remove_policy(&mut self, id: PolicyId) -> bool {
         if self.default_policy.id == id {

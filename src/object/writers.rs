@@ -32,7 +32,7 @@ pub(super) fn writers_behind(connector: &dyn Connector) -> Arc<dyn Writers> {
     if connector.has_other_writers() { Arc::new(SeveralWriters) } else { Arc::new(OneWriter) }
 }
 
-/// This process alone, so its inventory has heard of every archive.
+/// This process is the only writer, so its inventory has heard of every archive.
 struct OneWriter;
 
 impl Writers for OneWriter {
@@ -85,7 +85,8 @@ impl Writers for SeveralWriters {
         false
     }
 
-    /// A failover of the database raises the epoch for all mounts, and this one has yet to hear of that.
+    /// A failover of the database raises the epoch for all mounts, and this mount may not have heard of the
+    /// failover yet.
     fn is_later_epoch_a_successors(&self) -> bool {
         false
     }

@@ -15,7 +15,8 @@ pub fn fullest_disk_bytes(disk_bytes: &[u64], widest: Scheme, usable_bytes: u64,
     size_at(0).min(height * full)
 }
 
-/// Stands for every order in which any M+1 of the disks can die, as if they shared all that the fullest one holds.
+/// One path that stands for every order in which any M+1 of the disks can die, as if they shared all that the
+/// fullest one holds.
 pub fn any_path(disks: usize, parity: usize) -> Path {
     let weight = (0..=parity).map(|dead| disks.saturating_sub(dead) as f64).product();
     Path { weight, shares: vec![1.0; parity] }

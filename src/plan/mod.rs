@@ -31,7 +31,7 @@ pub struct Scenario {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Candidate {
     Strict(Scheme),
-    /// With the widest scheme that the disks allow it.
+    /// An elastic policy, with the widest scheme that the disks allow.
     Elastic(Scheme),
 }
 
@@ -209,7 +209,7 @@ impl Scenario {
     }
 
     /// How many disks can go, the largest first, and leave enough devices and room for the data. A rebuild
-    /// keeps an object's width, so for an elastic policy too the data must fit at that of `scheme`.
+    /// keeps an object's width, so for an elastic policy too the data must fit at the width of `scheme`.
     fn spares(&self, scheme: Scheme, data_bytes: f64) -> usize {
         let mut sizes = self.disk_bytes.clone();
         sizes.sort_unstable();

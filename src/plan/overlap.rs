@@ -21,7 +21,7 @@ pub struct Overlaps(Vec<Vec<Group>>);
 
 /// Disks that lose an object if they die in this order, and soon enough.
 pub struct Path {
-    /// How many paths it stands for.
+    /// How many paths this sample stands for.
     pub weight: f64,
     /// The share of all objects that is on the first disk, on the first two, and so on to all but the last.
     pub shares: Vec<f64>,

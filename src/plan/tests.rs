@@ -1,3 +1,5 @@
+//! The model of loss against a simulation and the textbook formula, and the space that it forecasts.
+
 use super::simulation::mean_years_to_loss;
 use super::*;
 
@@ -56,7 +58,7 @@ fn the_model_agrees_with_a_simulation() {
 }
 
 #[test]
-fn with_no_disk_to_spare_it_is_the_textbook_formula_down_to_tiny_chances() {
+fn with_no_disk_to_spare_the_model_is_the_textbook_formula_down_to_tiny_chances() {
     for (scheme, disks, parity, sets) in
         [("1+1", 2, 1, 1.0), ("4+2", 6, 2, 20.0), ("20+20", 40, 20, 131_282_408_400.0)]
     {

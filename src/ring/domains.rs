@@ -7,7 +7,7 @@ use super::RingDevice;
 
 /// Region, zone, host and disk.
 pub const LEVELS: usize = 4;
-/// The level of disks. Those before it are of places.
+/// The level of disks. The levels before it are region, zone and host.
 pub const DISK_LEVEL: usize = LEVELS - 1;
 
 /// A device's failure domains as numbers, widest first. Sorting by it puts each domain's devices together.

@@ -1,3 +1,5 @@
+//! Rings keep a partition's fragments apart, follow weights, and move little when devices change.
+
 use std::collections::BTreeSet;
 
 use super::*;

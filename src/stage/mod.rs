@@ -15,10 +15,10 @@ use std::thread::Thread;
 use std::time::Duration;
 
 /// How long the other threads may go on once the first has ended.
-const MAX_ENCORE: Duration = Duration::from_secs(3600);
+const MAX_WIND_DOWN: Duration = Duration::from_secs(3600);
 const MAX_LOCK_WAIT: Duration = Duration::from_secs(3600);
 const FIRST_POLL: Duration = Duration::from_micros(50);
-const LONGEST_POLL: Duration = Duration::from_millis(50);
+const MAX_POLL: Duration = Duration::from_millis(50);
 /// The uptime of every host at the start, as a lease takes zero to mean "never".
 const UPTIME: Duration = Duration::from_secs(1000);
 
@@ -27,7 +27,7 @@ const UPTIME: Duration = Duration::from_secs(1000);
 pub struct Process(usize);
 
 struct ProcessState {
-    /// How much faster than the stage's its clock runs, in millionths.
+    /// How much faster the process's clock runs than the stage's, in millionths.
     drift: i64,
     paused_until: Duration,
     paused_for: Duration,
@@ -35,7 +35,7 @@ struct ProcessState {
 }
 
 struct Actor {
-    /// The number of its process, which changes during a visit.
+    /// The number of the thread's process, which changes during a visit.
     process: AtomicUsize,
     thread: Thread,
     has_turn: AtomicBool,
@@ -163,14 +163,14 @@ pub fn run<T: Send + 'static>(
     let stage = Stage(Arc::new(Mutex::new(state)));
     stage.spawn(director, ("director", seed), move || {
         let _ = result.send(direct());
-        on_stage(|state, _| state.deadline = Some(state.now + MAX_ENCORE));
+        on_stage(|state, _| state.deadline = Some(state.now + MAX_WIND_DOWN));
     });
     stage.state().pass_turn(None);
     judged.recv().unwrap().map(|()| returned.recv().unwrap())
 }
 
 impl Process {
-    /// `drift` is how much faster than the stage's its clock runs, in millionths.
+    /// `drift` is how much faster the process's clock runs than the stage's, in millionths.
     pub fn start(drift: i64) -> Self {
         on_stage(|state, _| state.add_process(drift))
     }
@@ -228,8 +228,8 @@ impl<T> Task<T> {
     }
 
     /// Like `join`, for a thread that may run for long. It looks only every few seconds.
-    pub fn join_within(self, patience: Duration) -> T {
-        let deadline = now() + patience;
+    pub fn join_within(self, timeout: Duration) -> T {
+        let deadline = now() + timeout;
         loop {
             if let Ok(result) = self.0.try_recv() {
                 return result;
@@ -263,16 +263,16 @@ pub fn wait_until<T>(attempt: impl FnMut() -> Option<T>) -> Option<T> {
     Some(wait_for(MAX_LOCK_WAIT, attempt)?.expect("a thread waits for ever"))
 }
 
-/// Like `wait_until`, but gives up after `patience`.
-pub fn wait_for<T>(patience: Duration, mut attempt: impl FnMut() -> Option<T>) -> Option<Option<T>> {
+/// Like `wait_until`, but gives up after `timeout`.
+pub fn wait_for<T>(timeout: Duration, mut attempt: impl FnMut() -> Option<T>) -> Option<Option<T>> {
     let (started, mut pause) = (with_state(|state, _| state.now)?, FIRST_POLL);
     loop {
         let outcome = attempt();
-        if outcome.is_some() || now() - started >= patience {
+        if outcome.is_some() || now() - started >= timeout {
             return Some(outcome);
         }
         sleep(pause);
-        pause = LONGEST_POLL.min(pause.mul_f32(1.5));
+        pause = MAX_POLL.min(pause.mul_f32(1.5));
     }
 }
 

@@ -1,3 +1,5 @@
+//! A seed decides a run, and pauses and panics show as they would in real processes.
+
 use super::*;
 use crate::clock;
 use crate::locks::rank;

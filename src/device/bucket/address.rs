@@ -25,7 +25,7 @@ pub struct BucketAddress {
 
 /// Where settings come from that the location does not have.
 enum Source {
-    /// Variables whose names start with this and an underscore.
+    /// Environment variables whose names start with this prefix and an underscore.
     Environment(String),
     File(String),
     /// The cloud's metadata address.

@@ -1,8 +1,9 @@
 //! Keeps a bucket usable at a quota that only its service knows.
 //!
-//! Space is freed only once a deletion is durable, which takes a PUT, and a full service may refuse every PUT. So
-//! `reserve/` holds *ballast*: keys of zeros, which are deleted when a PUT is refused. The bucket then counts as
-//! full until they have been put back. A PUT for which they make no room is not sent again for a while.
+//! Space is freed only once a deletion is durable, which takes a PUT, and a full service may refuse every PUT.
+//! So `reserve/` holds *ballast*: keys of zeros, which are deleted when a PUT is refused. The bucket then
+//! counts as full until they have been put back. A PUT for which the ballast makes no room is not sent again
+//! for a while.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -25,7 +26,7 @@ const SHARE_OF_USED: u64 = 16;
 const SHARE_OF_CAPACITY: u64 = 64;
 const RETRIES: Backoff = Backoff::new(Duration::from_secs(2), Duration::from_secs(300));
 
-pub type Send<'a> = &'a dyn Fn() -> Result<(), DeviceError>;
+pub type SendPut<'a> = &'a dyn Fn() -> Result<(), DeviceError>;
 
 /// Stores so many zeros under a path.
 pub type Fill<'a> = &'a dyn Fn(&str, u64) -> Result<(), DeviceError>;
@@ -34,16 +35,16 @@ pub struct Ballast {
     store: Arc<Store>,
     max_bytes: u64,
     state: Mutex<State>,
-    /// Held by the one thread that adds or sheds pieces unasked.
+    /// Held while pieces are added or shed, other than to make room for a PUT.
     tending: Mutex<(), rank::Reserve>,
 }
 
 struct State {
-    /// `None` until they have been listed.
+    /// `None` until the pieces have been listed.
     pieces: Option<BTreeSet<u32>>,
     is_spent: bool,
     refills: Backoff,
-    /// For each `Load`.
+    /// The last PUT that was refused, for each `Load`.
     refusals: [Refusal; 2],
 }
 
@@ -86,15 +87,15 @@ impl Ballast {
         state.is_spent || state.refusals.iter().any(|refusal| refusal.retries.is_waiting(now))
     }
 
-    pub fn put_record(&self, bytes: u64, send: Send) -> Result<(), DeviceError> {
+    pub fn put_record(&self, bytes: u64, send: SendPut) -> Result<(), DeviceError> {
         self.put(Load::Record, bytes, send)
     }
 
-    pub fn put_archive(&self, bytes: u64, send: Send) -> Result<(), DeviceError> {
+    pub fn put_archive(&self, bytes: u64, send: SendPut) -> Result<(), DeviceError> {
         self.put(Load::Archive, bytes, send)
     }
 
-    fn put(&self, load: Load, bytes: u64, send: Send) -> Result<(), DeviceError> {
+    fn put(&self, load: Load, bytes: u64, send: SendPut) -> Result<(), DeviceError> {
         let last = self.state.lock().refusals[load as usize];
         if bytes >= last.bytes && last.retries.is_waiting(since_boot()) {
             return Err(DeviceError::Full);
@@ -132,7 +133,8 @@ impl Ballast {
         self.store.delete(pieces.iter().copied().map(path_of), ALWAYS)
     }
 
-    /// Returns whether it has deleted anything. An archive that could not fit even so gets nothing.
+    /// Deletes pieces for a PUT of `bytes`, and returns whether it did. None is deleted for an archive that is
+    /// far larger than the ballast.
     fn make_room(&self, load: Load, bytes: u64) -> Result<bool, DeviceError> {
         let (first, min_bytes) = match load {
             Load::Record => (0, 1),
@@ -164,7 +166,8 @@ impl Ballast {
         (0..MAX_PIECES).take_while(fits).count() as u32
     }
 
-    /// Adds the pieces that are lacking, until `budget_bytes` have been sent. Its failures are nobody's but its own.
+    /// Adds the pieces that are lacking, until `budget_bytes` have been sent. A failure is retried later, and
+    /// fails no caller.
     pub fn grow(&self, used_bytes: u64, budget_bytes: u64, fill: Fill) {
         let Some(_tending) = self.tending.try_lock() else { return };
         let (now, state) = (since_boot(), self.state.lock());

@@ -57,7 +57,7 @@ impl Http {
         if head.status.is_success() {
             return Ok(HttpResponse::from_parts(head, HttpResponseBody::new(body)));
         }
-        // This refusal says nothing of any key.
+        // A refused request for credentials says nothing of any key in the bucket.
         if is_for_credentials {
             let failure =
                 Failure::Unanswered(format!("the request for credentials got status {}", head.status));

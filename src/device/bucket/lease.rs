@@ -98,7 +98,8 @@ impl Lease {
         let (name, sent) = (lease.next_name(Kind::Brief), since_boot());
         let marker = lease.displace_rivals(name).inspect_err(|_| lease.discard([name]))?;
         *lease.tenure.lock() = Ok(Tenure { marker, sent, seen: sent });
-        // If that was slow, the last writer may have removed this marker as litter, and gone on under a new one.
+        // If taking the lease was slow, the last writer may have removed this marker as litter, and gone on
+        // under a new one.
         if fence::stands("check after taking") {
             lease.confirm()?;
         }
@@ -175,7 +176,8 @@ impl Lease {
         self.renew_unless(Tenure::is_trusted)
     }
 
-    /// After a pause it renews at once, to learn whether another writer has come meanwhile.
+    /// Renews the marker when it is due, and at once after a pause, to learn whether another writer has come
+    /// meanwhile.
     fn renew_if_due(&self, Background { retries, failures, last_tick }: &mut Background) {
         let was_paused = since_boot() > *last_tick + TRUSTED_FOR;
         let is_early = |tenure: &Tenure| {
@@ -202,7 +204,7 @@ impl Lease {
             return Ok(());
         }
         let (old, name) = (tenure.marker.name, self.next_name(Kind::Lasting));
-        // A full bucket refuses any number of new names, which must not crowd this one out.
+        // A full bucket refuses any number of new names, which must not push the current name out of the trail.
         self.trail.note(old);
         let (sent, missed) = (since_boot(), missed_time());
         match self.put(name) {
@@ -233,7 +235,7 @@ impl Lease {
             spent.extend(markers.iter().filter(is_litter).map(|marker| marker.name));
         }
         self.discard(spent);
-        // What a process has seen before it was paused may be any time ago.
+        // If the process was paused during this renewal, its listing may be of any age.
         if missed_time() < missed + TICK || !fence::stands("no pause") {
             tenure.seen = since_boot();
         }
@@ -241,7 +243,7 @@ impl Lease {
         kept.inspect_err(|_| self.discard([name]))
     }
 
-    /// Returns the marker, unless the lease had ended before.
+    /// Ends the lease. Returns its marker's name, unless the lease had ended before.
     fn end(&self, reason: DeviceError) -> Option<Name> {
         let mut tenure = self.tenure.lock();
         let name = tenure.as_ref().ok()?.marker.name;
@@ -252,7 +254,7 @@ impl Lease {
     /// Lets others in at once. A renewal that is under way removes its own marker.
     pub fn release(&self) {
         self.discard(self.end(DeviceError::remote("the lease on it has been given up")));
-        // The process may be about to exit.
+        // A renewal that is under way is awaited, since the process may be about to exit.
         drop(self.renewing.try_lock_for(TICK));
     }
 }

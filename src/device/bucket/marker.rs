@@ -25,7 +25,8 @@ const MAX_TRAIL: usize = 256;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Kind {
-    /// Heeded for half a minute. A writer's first marker is brief, so one that is refused keeps nobody out for long.
+    /// Heeded for half a minute. A writer's first marker is brief, so a writer that is refused keeps nobody out
+    /// for long.
     Brief,
     /// Heeded until its next renewal by an idle writer is well overdue.
     Lasting,

@@ -42,7 +42,7 @@ const BUSY_LOOK_INTERVAL: Duration = Duration::from_secs(3600);
 const IDLE_LOOK_INTERVAL: Duration = Duration::from_secs(7 * 24 * 3600);
 /// An upload adds at most this part of its length to the ballast.
 const BALLAST_SHARE: u64 = 8;
-/// The first release counts on from the serials that it finds.
+/// Serials stay below this, since the first release counts upward from the serials that it finds.
 const MAX_ROOT_SERIAL: u64 = 1 << 62;
 const MAX_FOLDER_DEPTH: usize = 8;
 
@@ -66,7 +66,7 @@ struct Shared {
 enum Hold {
     NotYet,
     Leased(Arc<Lease>),
-    /// No other process can know of the pool.
+    /// No lease is needed, as no other process can know of the pool.
     Needless,
 }
 
@@ -225,7 +225,8 @@ impl Shared {
 
     fn replace_root(&self, bytes: &[u8]) -> Result<(), DeviceError> {
         let older = self.roots_not_later()?;
-        // A request that was given up on may still land, also one of another process with this epoch.
+        // A request that was given up on may still land, even from another process with this epoch, so the
+        // serial is random.
         let serial = if fence::stands("new root key") { fastrand::u64(..MAX_ROOT_SERIAL) } else { 0 };
         let key = (self.holder.epoch(), serial);
         self.put_record(&root_key(key), Bytes::copy_from_slice(bytes))?;
@@ -323,7 +324,7 @@ impl Device for Bucket {
     fn list(&self, path: &str) -> Result<Vec<String>, DeviceError> {
         let entries = self.0.store.entries_of(path)?;
         let mut names = Vec::from_iter(entries.files.into_iter().map(|file| file.name));
-        // Only a prefix without a label is looked at to see whether it is empty.
+        // Directories that hold nothing are sought only in a prefix without a label, which may be blank.
         let may_be_blank = path.is_empty() && !names.iter().any(|name| LABEL_PATHS.contains(&&**name));
         for directory in entries.directories {
             if !(may_be_blank && self.0.holds_nothing(&directory)?) {

@@ -1,7 +1,7 @@
 //! The deadline of requests over HTTP. It is on progress, so a request may take any time while its bytes move.
 //!
-//! An upload's progress shows only as buffers take its bytes. The last of those then drain unseen, which on a
-//! slow link takes minutes, so an upload gets time for that on top of the timeout.
+//! An upload's progress shows only as buffers take its bytes. The buffers then drain unseen, which on a slow
+//! link takes minutes, so an upload gets time to drain on top of the timeout.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
@@ -22,8 +22,8 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 tokio::task_local!(static CURRENT: Arc<Transfer>);
 
-/// How often the time for draining is doubled for one service. Uploads that fit into the buffers show their speed
-/// only by timing out, so it outlasts a connection.
+/// How often the time for draining is doubled for one service. Uploads that fit into the buffers show their
+/// speed only by timing out, so the count outlasts a connection.
 #[derive(Default)]
 pub struct Slowness(AtomicU32);
 

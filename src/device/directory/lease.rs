@@ -5,7 +5,7 @@ use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use rustix::fs::{self, AtFlags, OFlags, StatxFlags};
 use rustix::io::Errno;
@@ -14,7 +14,7 @@ use super::lock::Sharing;
 use super::top::Top;
 use crate::clock::Timestamp;
 use crate::device::DeviceError;
-use crate::device::lease::{self, Marker, Markers, Relation, Renewal, Terms, Trust};
+use crate::device::lease::{self, Marker, Markers, Relation, Renewal, Terms};
 
 /// Markers are in the top directory, as a full disk may have no room for another.
 const PREFIX: &str = "holder.";
@@ -135,7 +135,7 @@ impl Markers for MarkerFiles {
         Ok(name)
     }
 
-    fn renew(&self, name: &str, _: &Trust) -> Renewal {
+    fn renew(&self, name: &str) -> Renewal {
         match self.stamp(name, OFlags::empty()) {
             Ok(()) => Renewal::Written,
             Err(DeviceError::NotFound) => Renewal::MarkerGone,
@@ -148,13 +148,15 @@ impl Markers for MarkerFiles {
         Ok(())
     }
 
-    fn withdraw(&self, name: &str, _: Duration) {
+    fn withdraw(&self, name: &str) {
         self.remove(name);
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
     const HOUR: Duration = Duration::from_secs(3600);
@@ -206,7 +208,7 @@ mod tests {
     }
 
     #[test]
-    fn an_old_marker_is_ignored_unless_it_is_renewed_and_its_writer_learns_of_that() {
+    fn an_old_marker_is_ignored_unless_renewed_and_its_writer_learns_that_the_lease_is_lost() {
         let (directory, top) = share();
         let lease = take(&top, on_host(1, Sharing::Exclusive), LONG).unwrap();
         let age = || {

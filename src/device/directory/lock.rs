@@ -42,7 +42,7 @@ pub enum Lock {
 }
 
 impl Sharing {
-    /// Returns false if another has the lock.
+    /// Returns false if another process has the lock.
     fn try_lock(self, file: &OwnedFd) -> Result<bool, Errno> {
         let operation = match self {
             Self::Exclusive => FlockOperation::NonBlockingLockExclusive,
@@ -138,7 +138,8 @@ fn has_only_strangers(file: &OwnedFd, top: &OwnedFd) -> bool {
     processes.any(|pid| is_stranger(pid, &trusted) && has_lock(pid))
 }
 
-/// As in `08:01:1234`. The device is the mount's, which on Btrfs is not the one that `stat` gives.
+/// The file's name in `/proc/locks`, as in `08:01:1234`. The device is the mount's, which on Btrfs is not the
+/// one that `stat` gives.
 fn name_in_lock_table(file: &OwnedFd) -> Option<String> {
     let description = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", file.as_raw_fd())).ok()?;
     let id: u64 = field(&description, "mnt_id:")?.parse().ok()?;

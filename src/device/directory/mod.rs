@@ -1,4 +1,4 @@
-//! A device that is a local directory.
+//! A device that is a directory, on a local disk or a network filesystem.
 //!
 //! A directory that has been let go has nothing open, and opens its location anew for each read.
 //!
@@ -40,7 +40,7 @@ pub struct Directories;
 pub(super) struct Directory {
     location: String,
     volume_and_inode: (u64, u64),
-    /// The volume in its `Space`, which takes the mount table to find.
+    /// `Space::volume`, which is kept because finding it reads the mount table.
     volume: OnceLock<u64>,
     /// `None` for an onlooker, which only reads.
     holder: Option<Holder>,
@@ -144,7 +144,7 @@ impl Directory {
         self.tenure_to_change()?.change(|top| top.change(call))
     }
 
-    /// Like `change`, for a call that ends the name `path`.
+    /// Like `change`, for a call that removes or renames `path`.
     fn take_away(&self, path: &str, call: impl Fn(&OwnedFd) -> Result<(), Errno>) -> Result<(), DeviceError> {
         let (tenure, name) = (self.tenure_to_change()?, path.rsplit('/').next().unwrap_or(path));
         tenure.watch.expect_removal(name);
@@ -223,7 +223,7 @@ impl Device for Directory {
             Err(Errno::EXIST) => Ok(()),
             other => other,
         })?;
-        // A large pool may not list it for as long as it is mounted.
+        // The new directory is watched now, since a large pool may never list it.
         if let (Some(tenure), Ok(made)) = (self.tenure(), self.open(path, OFlags::RDONLY | OFlags::DIRECTORY))
         {
             tenure.watch.add(&made);
@@ -334,7 +334,7 @@ impl DeviceFile for LocalFile {
 
     fn preallocate(&self, length: u64) {
         self.is_preallocated.store(true, Ordering::Relaxed);
-        // It is only advice. A real fault shows in the writes that follow.
+        // Preallocation is only advice. A real fault shows in the writes that follow.
         let _ =
             self.change(|file| Ok(fs::fallocate(&file.cached, fs::FallocateFlags::KEEP_SIZE, 0, length)?));
     }

@@ -16,7 +16,7 @@ pub struct Owner {
 }
 
 /// Makes this thread root again when it is dropped.
-struct Disguise(Gid);
+struct RootRestorer(Gid);
 
 impl Owner {
     /// A device belongs to whoever has its label. The directory may be anyone's, as that of a USB disk is.
@@ -35,7 +35,7 @@ impl Owner {
     /// it as itself.
     pub fn run<T>(self, change: impl Fn() -> Result<T>) -> Result<T> {
         let as_owner = || {
-            let _disguise = Disguise(getegid());
+            let _restorer = RootRestorer(getegid());
             set_thread_res_gid(None, self.group, None).map_err(|_| Errno::PERM)?;
             set_thread_res_uid(None, self.user, None).map_err(|_| Errno::PERM)?;
             change()
@@ -47,7 +47,7 @@ impl Owner {
     }
 }
 
-impl Drop for Disguise {
+impl Drop for RootRestorer {
     fn drop(&mut self) {
         if let Err(error) =
             set_thread_res_uid(None, Uid::ROOT, None).and(set_thread_res_gid(None, self.0, None))

@@ -1,7 +1,7 @@
 //! The cluster's secret, and the TLS that proves it.
 //!
-//! Two Ed25519 keys are derived from it, one for nodes and one for their clients. Each side
-//! presents its own as a raw public key (RFC 7250), and accepts only the other.
+//! Two Ed25519 keys are derived from the secret, one for nodes and one for their clients. Each side presents
+//! its own as a raw public key (RFC 7250), and accepts only the other.
 
 use std::fs::File;
 use std::io::{self, Read};

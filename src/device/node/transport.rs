@@ -1,4 +1,4 @@
-//! How calls reach a node: all that sessions need of TLS and HTTP, so that a simulation can stand in for those.
+//! How calls reach a node: all that sessions need of TLS and HTTP, so that a simulation can replace both.
 
 use std::io;
 use std::time::Duration;
@@ -27,7 +27,7 @@ pub trait Endpoint: Send + Sync {
     fn connect(&self) -> io::Result<Box<dyn Connection>>;
 }
 
-/// The node hears of it when a connection is dropped, unless the network is down.
+/// The node notices when a connection is dropped, unless the network is down.
 pub trait Connection: Send {
     /// Fails with `TimedOut` at the deadline or the `ending`. After any error the call may still take effect, and
     /// the connection must be dropped.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use crate::device::{Device, DeviceError, LABEL_PATHS, RESERVE_DIRECTORY, Space};
 
-/// Few in the simulation, whose disks are small.
+/// How many lots make up a reserve. Few in the simulation, whose disks are small.
 const LOTS: u64 = if cfg!(test) { 8 } else { 16 };
 /// The limit on all lots, including the short ones that `take_the_rest` makes.
 const MAX_LOTS: u64 = 4 * LOTS;
@@ -46,7 +46,7 @@ impl Stock {
         self.wanted_bytes = wanted_bytes;
         self.trim(device)?;
         self.refill(device, LOTS)?;
-        // A process that died may have made the lots, and not their names durable.
+        // A process that died may have made the lots without making their names durable.
         if self.lots.is_empty() { Ok(()) } else { sync_names(device) }
     }
 
@@ -118,7 +118,7 @@ impl Stock {
         Ok(())
     }
 
-    /// Returns false if no lot is left.
+    /// Removes one lot to make room. Returns false if none is left.
     pub fn draw(&mut self, device: &dyn Device) -> Result<bool, DeviceError> {
         self.list(device)?;
         let Some((&lot, _)) = self.lots.last_key_value() else { return Ok(false) };

@@ -10,7 +10,7 @@ use crate::clock::SystemClock;
 use crate::codec::CodeType;
 use crate::device::node::{ClusterSecret, Scope};
 use crate::device::{Connections, Connector, Directories, Holder, Label, Platform};
-use crate::ids::PoolId;
+use crate::ids::{PolicyId, PoolId};
 use crate::object::{Devices, ObjectStore, Topology, each_partition};
 use crate::ring::RingDevice;
 

@@ -30,7 +30,7 @@ impl Cohort {
         Self { class, count: 1, only_row: None, places: places.iter().map(held).collect() }
     }
 
-    /// An object that stands for any of them. It has no bytes, and an id that no object has.
+    /// An object that stands for any of the cohort's. It has no bytes, and an id that no object has.
     pub fn stand_in(&self) -> ObjectInfo {
         let (id, Class { partition: (policy, _), layout, .. }) =
             (ObjectId { epoch: 0, microseconds: 0 }, self.class);
@@ -73,7 +73,7 @@ impl Inventory {
         }
     }
 
-    /// Releases each object whose row `is_left` denies.
+    /// Releases each object for whose row `is_left` is false.
     pub fn release_unless(&self, is_left: impl Fn(u64) -> bool) {
         let contents = self.contents.read();
         let all = contents.table.select(|shape| shape.class.map(drop));

@@ -83,7 +83,7 @@ impl Contents {
         partition: Partition,
         listed: &[ArchiveName],
     ) {
-        // The usual case, which costs the inventory nothing for each object.
+        // Usually the digests agree, and no object has to be looked up.
         let digest = digest_of(listed);
         if digest == self.digests.of(device, partition) {
             return;

@@ -24,7 +24,7 @@ pub use surveys::Survey;
 use surveys::Surveys;
 pub use table::Class;
 
-/// Readers wait while so many objects are changed.
+/// How many objects are changed under one hold of the lock, for which readers wait.
 const OBJECTS_AT_ONCE: usize = 4096;
 
 /// What reads and audits have found, which a listing cannot show.

@@ -73,7 +73,7 @@ impl Surveys {
         is_wrong
     }
 
-    /// Drops the surveys of objects that `is_stored` denies, and returns the rest.
+    /// Drops the surveys of objects for which `is_stored` is false, and returns the rest.
     pub fn all(&self, is_stored: impl Fn(ObjectId) -> bool) -> BTreeMap<ObjectId, Survey> {
         let mut all = self.0.write();
         all.retain(|object, _| is_stored(*object));

@@ -21,7 +21,7 @@ fn class(object: u64) -> Class {
 }
 
 #[test]
-fn it_agrees_with_a_plain_map_through_changes_listings_and_the_catalog() {
+fn the_inventory_agrees_with_a_plain_map_through_changes_listings_and_the_catalog() {
     for seed in 0..50 {
         let (inventory, mut random) = (Inventory::default(), fastrand::Rng::with_seed(seed));
         let (mut archives, mut catalog) = (BTreeSet::<(DeviceId, ArchiveName)>::new(), BTreeSet::new());

@@ -1,3 +1,5 @@
+//! The space model promises what placement then really stores.
+
 use super::*;
 
 const UNIT: i128 = 1000 * FRAMED_BLOCK_BYTES as i128;

@@ -93,7 +93,7 @@ impl Contents {
         self.lengths.len()
     }
 
-    /// Counts as a use.
+    /// Finds a file, and makes it the most recently used.
     pub fn touch(&mut self, key: Key) -> Option<CacheFile> {
         self.lengths.get(&key).map(|length| CacheFile { key, length: *length as usize })
     }

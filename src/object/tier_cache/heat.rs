@@ -13,7 +13,7 @@ const REMEMBERED_SEGMENTS: NonZeroUsize = NonZeroUsize::new(1 << 16).unwrap();
 const PARTS: usize = 256;
 /// A larger read is part of a stream, however the kernel has ordered it.
 const MAX_SCATTERED_BYTES: usize = 32 << 10;
-/// A part that is read again counts twice, and a small read that continues no other once.
+/// The score that makes a segment hot. A repeated read scores two, and a small scattered read one.
 const HOT: u8 = 2;
 
 #[derive(Default)]

@@ -31,15 +31,16 @@ pub type Spare<'a> = &'a dyn Fn(&Slot) -> i128;
 
 pub struct TierCache {
     devices: Arc<Devices>,
-    /// Spares the reads of a pool without a tier the lock.
+    /// Whether the pool has a tier. Without one, reads skip the lock.
     is_on: AtomicBool,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    /// The devices of the tier, and the policies whose objects are there anyway.
+    /// The devices of the tier.
     members: BTreeSet<DeviceId>,
+    /// The policies whose objects are on the tier's devices anyway, and so are not cached.
     exempt: BTreeSet<PolicyId>,
     contents: BTreeMap<DeviceId, Contents>,
     heat: Heat,
@@ -115,7 +116,7 @@ impl TierCache {
         }
     }
 
-    /// Asks for part of a segment, if that is cached on a device that answers.
+    /// Asks for part of a segment, if the segment is cached on a device that answers.
     pub(super) fn start(&self, info: &ObjectInfo, segment: usize, within: Range<usize>) -> Option<CacheRead> {
         let key = (info.id, segment);
         let (device, file) = self.is_on().then(|| self.state.lock().find(key))??;
@@ -197,7 +198,7 @@ impl TierCache {
             .collect()
     }
 
-    /// How many bytes of copies each device may have.
+    /// How many bytes of copies each device may have, and how many it has.
     fn budgets(&self, spare: Spare) -> BTreeMap<DeviceId, (i128, u64)> {
         let state = self.state.lock();
         let held: Vec<_> = state
