@@ -11,7 +11,7 @@ use crate::meta::RootStore;
 use crate::object::{Policy, SpaceModel, Spread, Topology};
 use crate::plural::counted;
 
-/// Less than this part of the usable size is not worth a word.
+/// A gain or a loss of less than one part in this many of the usable size is not mentioned.
 const NOTABLE_SHARE: u64 = 32;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

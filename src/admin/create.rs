@@ -27,7 +27,8 @@ use crate::ring::RingDevice;
 pub struct NewPool<'a> {
     pub devices: &'a [PathBuf],
     pub scheme: Option<Scheme>,
-    /// `scheme` is then the widest that the policy may become. Without a scheme it is elastic if its code can be.
+    /// If set, `scheme` is the widest that the policy may become. Without a `scheme`, the policy is elastic
+    /// whenever its code allows.
     pub is_elastic: bool,
     pub code: CodeType,
     pub segment_size: SegmentSize,
@@ -52,7 +53,7 @@ pub fn create(path: &Path, new: &NewPool) -> Result<Created, AdminError> {
     if path.symlink_metadata().is_ok() {
         return Err(AdminError::PoolExists(path.into()));
     }
-    let count = AdminError::DeviceCount { given, most: MAX_DEVICES };
+    let count = AdminError::DeviceCount { given, max: MAX_DEVICES };
     let scheme =
         new.scheme.or(Scheme::suited_to(given).ok()).filter(|_| given <= MAX_DEVICES).ok_or(count)?;
     let needed = if new.is_elastic { Scheme::new(1, scheme.parity()).unwrap_or(scheme) } else { scheme };
@@ -93,8 +94,7 @@ struct Undo {
 }
 
 impl Undo {
-    /// Undoes the creation. Its own errors are ignored, since the one that made the creation fail matters
-    /// more.
+    /// Undoes the creation. Errors are ignored, since the error that made the creation fail matters more.
     fn run(&self) {
         for ((location, pool), connections) in self.labelled.iter().zip(self.connections.iter().cycle()) {
             let _ = erase_own(connections, location, *pool);
@@ -210,7 +210,8 @@ fn connect_blank(connections: &Connections, location: &str) -> Result<Box<dyn De
     }
     let device = connections.connect(location).map_err(ConfigError::device(location))?;
     hold_if(device, location, |device| {
-        // An earlier node would take the root record, and then refuse every request, even to remove it.
+        // A node that runs an earlier release would take the root record, and then refuse every request, even
+        // to remove it.
         if device.newest_format().map_err(ConfigError::device(location))? < NEWEST_VERSION {
             return Err(UpgradeError::OldNode(location.into()).into());
         }

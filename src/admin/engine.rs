@@ -1,7 +1,7 @@
 //! Moves a pool's metadata between the embedded engine and PostgreSQL.
 //!
-//! Both write the same checkpoints, so a move is one new root record, with no other process on the
-//! devices. The pool file names the database from before that root names it until after it no longer does.
+//! Both write the same checkpoints, so a move is one new root record, with no other process on the devices.
+//! The pool file names the database for at least as long as the root does.
 
 use std::path::Path;
 use std::str::FromStr;

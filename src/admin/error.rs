@@ -18,8 +18,8 @@ pub enum AdminError {
     PoolExists(PathBuf),
     #[error("scheme {scheme} needs {} devices, and {given} were given\n  Give more directories, or a narrower --scheme.", .scheme.width())]
     TooFewDevices { scheme: Scheme, given: usize },
-    #[error("a pool has from 2 to {most} devices, and {given} were given")]
-    DeviceCount { given: usize, most: usize },
+    #[error("a pool has from 2 to {max} devices, and {given} were given")]
+    DeviceCount { given: usize, max: usize },
     #[error("{option} has {given} values, but there are {devices} devices")]
     ListLength { option: &'static str, given: usize, devices: usize },
     #[error(

@@ -64,8 +64,8 @@ struct Exporter<'a> {
     emit: &'a mut dyn FnMut(Item) -> io::Result<()>,
     linked: HashMap<InodeId, PathBuf>,
     losses: LossFinder,
-    /// Lost ranges are looked up only after a read has failed, so that a healthy export does not pay for
-    /// that.
+    /// Lost ranges are looked up only after a read has failed, so that a healthy export does not pay for the
+    /// look-ups.
     has_met_loss: bool,
     is_salvage: bool,
     /// `None` unless a salvage is in its first round.

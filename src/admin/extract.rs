@@ -75,7 +75,7 @@ impl Unfinished {
 
     fn finish(self) -> io::Result<()> {
         match rustix::fs::renameat_with(CWD, &self.partial_path, CWD, &self.path, RenameFlags::NOREPLACE) {
-            // NFS, for one, does not have that flag.
+            // Some filesystems, such as NFS, do not have `RENAME_NOREPLACE`.
             Err(Errno::INVAL) => {
                 check_absent(&self.path).and_then(|()| std::fs::rename(&self.partial_path, &self.path))
             }
@@ -234,7 +234,7 @@ impl Extractor {
         // As with cp, only root can give files away, and a copy that is not given away loses set-ID.
         let is_owned =
             std::os::unix::fs::lchown(path, Some(inode.owner.user), Some(inode.owner.group)).is_ok();
-        // An ACL comes last, as it may take away the right to set the others.
+        // An ACL comes last, as it may take away the right to set the other xattrs.
         let (acls, others): (Vec<_>, Vec<_>) =
             xattrs.iter().partition(|(name, _)| name.starts_with(b"system."));
         for (name, value) in others.into_iter().chain(acls) {

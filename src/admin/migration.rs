@@ -93,7 +93,7 @@ impl<'a> MigrationPreviewer<'a> {
         match self.preview(watch) {
             Ok(preview) if preview.forecast.fits() || preview.forecast.may_compress => Ok(()),
             Ok(preview) => Err(PolicyError::DoesNotFit(preview).into()),
-            // The migration waits on record for the devices, and only they can tell how much room there is.
+            // The migration waits on record for the devices, and the room is not known until they are back.
             Err(AdminError::Fs(FsError::Object(ObjectError::TooFewDevices { .. }))) => Ok(()),
             Err(error) => Err(error),
         }

@@ -1,5 +1,5 @@
-//! Adds, grows, deprecates and removes policies, and gives them to directories.
-//! The metadata always follows the strongest.
+//! Adds, grows, deprecates and removes policies, and gives them to directories. The metadata is always as
+//! strong as the strongest policy.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -78,7 +78,7 @@ pub enum PolicyError {
     Code(#[from] CodeError),
 }
 
-/// Case does not matter, as in Swift.
+/// Finds a policy by its name, in which case does not matter, as in Swift.
 pub(super) fn find_policy<'a>(topology: &'a Topology, name: &str) -> Result<&'a Policy, PolicyError> {
     let found = topology.named_policies().find(|policy| policy.name.eq_ignore_ascii_case(name));
     found.ok_or_else(|| PolicyError::Unknown(name.into()))
@@ -331,7 +331,7 @@ impl<'a> PolicyAdmin<'a> {
         self.remove_then(name, |_| ())
     }
 
-    /// The policy must be deprecated, so that it gains no users meanwhile.
+    /// Fails unless the policy can be removed. It must be deprecated, so that it gains no users meanwhile.
     pub(super) fn check_removable(&self, name: &str) -> Result<PolicyId, AdminError> {
         let topology = self.objects.topology();
         let Policy { id, standing, .. } = *find_policy(&topology, name)?;
@@ -358,7 +358,7 @@ impl<'a> PolicyAdmin<'a> {
 
     fn remove_then(&self, name: &str, edit: impl FnOnce(&mut Topology)) -> Result<(), AdminError> {
         let id = self.check_removable(name)?;
-        // Until the state that was walked is durable, a crash could bring back its users.
+        // Until the state that was walked is durable, a crash could bring back files that have the policy.
         self.write_path.sync_to_devices()?;
         let editor = self.topology.lock();
         let mut topology = editor.copy();

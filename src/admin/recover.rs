@@ -112,12 +112,12 @@ pub fn diagnose(
     }
     let mut histories = Vec::new();
     for devices in all {
-        let Some(witness) = devices.first().map(|device| DeviceId(device.id)) else { continue };
+        let Some(member) = devices.first().map(|device| DeviceId(device.id)) else { continue };
         let is_elected = match keep {
             Some(kept) => devices.iter().any(|device| device.id == kept.0),
-            None => !elected.is_disputed && !elected.set_aside.contains(&witness),
+            None => !elected.is_disputed && !elected.set_aside.contains(&member),
         };
-        let (contents, status) = match examine(file, witness, watch) {
+        let (contents, status) = match examine(file, member, watch) {
             Ok((contents, status)) => (Some(contents), status),
             Err(AdminError::Pool(PoolError::Unreadable(pool))) => (None, Status::of_unreadable(*pool)),
             Err(other) => return Err(other),
@@ -131,15 +131,15 @@ pub fn diagnose(
 /// Reads one history from the devices, as far as its newest checkpoint if it has a database.
 fn examine(
     file: &PoolFile,
-    witness: DeviceId,
+    member: DeviceId,
     watch: &mut OnProgress,
 ) -> Result<(Contents, Status), AdminError> {
     let mut found = Found::at(file, Access::Read, Scope::Device)?;
-    let keeps = Choice { keep: Some(witness), ..Choice::default() };
+    let keeps = Choice { keep: Some(member), ..Choice::default() };
     let (_, to_give_up) =
         Choice { accepts_loss: true, ..keeps.clone() }.apply(found.roots.clone(), &found.devices, &[])?;
     let lacks_majority = !keeps.apply(found.roots.clone(), &found.devices, &[])?.0.is_certain();
-    found.roots = found.roots.keeping(witness).ok_or(MetaError::NoRoot)?;
+    found.roots = found.roots.keeping(member).ok_or(MetaError::NoRoot)?;
     let pool = Pool::of_found_as_it_is(file, found)?;
     let lacks_journal = pool.read_only_reasons().doubt == Some(Doubt::LostJournal);
     let lost_files = if lacks_journal || lacks_majority || !to_give_up.is_empty() {

@@ -21,7 +21,7 @@ pub struct Room {
     pub quota_bytes: Option<u64>,
     /// Each online device, with the `volume` of its `Space`.
     pub volumes: Vec<(DeviceId, u64)>,
-    /// Of all devices, online or not.
+    /// The locations of all devices, online or not.
     pub locations: Vec<String>,
     /// The state directory, the pool file and the files that go with it. Some may not exist.
     pub own_paths: Vec<OsString>,
@@ -32,7 +32,7 @@ impl Room {
         let (parts, (_, inode)) = (pool.parts(), resolve(pool.fs(), directory)?);
         parts.gate.check_freeing()?;
         let devices = &parts.objects.devices;
-        // The caller has just freed space behind the pool's back.
+        // The caller may just have freed space behind the pool's back.
         devices.refresh();
         let topology = parts.objects.topology();
         let policy = topology.policy_or_strongest(inode.policy);

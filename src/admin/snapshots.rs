@@ -11,9 +11,9 @@ use crate::pool::Pool;
 #[derive(Serialize, Deserialize)]
 pub enum SnapshotChange {
     Create(String),
-    /// From one snapshot to another, which may be the same.
+    /// Deletes the snapshots from the first name to the second, which may be the same.
     Delete(String, String),
-    /// How many to keep. What is not given stays as it is.
+    /// How many snapshots of each period to keep. A period that is not given stays as it is.
     Schedule(Vec<(Period, u32)>),
     Hold {
         name: String,
@@ -28,7 +28,7 @@ pub enum SnapshotChange {
         name: String,
         paths: Vec<Vec<u8>>,
     },
-    /// Into an empty directory, which becomes a volume.
+    /// Clones a snapshot into an empty directory, which becomes a volume.
     Clone {
         name: String,
         directory: InodeId,

@@ -83,7 +83,7 @@ pub struct TierStatus {
     pub keep_seconds: u64,
     pub small_bytes: u64,
     pub allows_weaker: bool,
-    /// False while it lacks a device, and new data goes past it.
+    /// False while the tier lacks a device, and new data goes past it.
     pub active: bool,
     /// Data that is only on the tier, and the part of that which is small files that stay.
     pub stored_bytes: u64,
@@ -237,14 +237,14 @@ impl<'a> TierAdmin<'a> {
             preview.check_room().map_err(|_| TierError::TooLittleRoom { room, stored })?;
         }
         let is_another = before.tier.map(|tier| tier.policy) != topology.tier.map(|tier| tier.policy);
-        // Only the tier's own devices are searched for copies, so none may be left on the former's.
+        // Only the tier's own devices are searched for copies, so none may be left on a former tier's.
         let clear = || is_another.then(|| cache.clear());
         cache.list_new_devices();
         clear();
         editor.record(topology)?;
         drop((editor, policies));
         clear();
-        // The open packs were begun for the old place.
+        // The open packs were begun under the former tier, or under none.
         Ok(self.write_path.flush()?)
     }
 }

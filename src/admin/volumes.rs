@@ -44,7 +44,7 @@ pub enum VolumeCommand {
     /// Fails unless a stream from this snapshot would find the volume unchanged.
     CheckCopy(String),
     Send(Sending),
-    /// Under this name, or else the snapshot's own.
+    /// Receives a snapshot under this name, or else under its own.
     Receive(Option<String>),
     AbortReceive,
 }
@@ -61,7 +61,7 @@ pub enum Outcome {
     },
     Differences(Vec<Difference>),
     WouldRollBack(Vec<Difference>, Forecast),
-    /// With the volumes that were left as they are.
+    /// What was rolled back, and the paths of the volumes that were left as they are.
     RolledBack(RolledBack, Vec<Vec<u8>>),
     /// Whether the clone's directory has another policy than the snapshot's top.
     Cloned {
@@ -80,8 +80,8 @@ impl VolumeCommand {
         matches!(self, Create(_) | Set(_) | Delete { .. } | ChangeSnapshots(_) | Receive(_) | AbortReceive)
     }
 
-    /// The leader alone finishes what is left half done, so such work must be the leader's own. A receive may
-    /// take days, and is never finished for it.
+    /// The leader alone finishes what is left half done, so such work must be the leader's own. A receive is
+    /// exempt: it may take days, and the leader never finishes one.
     pub fn needs_leader(&self) -> bool {
         use SnapshotChange::{Create, Hold, Release};
         let is_light =
@@ -101,7 +101,7 @@ pub fn run_on_volume(
     if !command.changes_the_pool() {
         return report(pool, directory, command, output);
     }
-    // Without a daemon, no one else would.
+    // Without a daemon, nothing else would finish what a crash has left half done.
     if let Some(_leading) = pool.parts().mounts.lead_if_leader().filter(|_| pool.fs().is_writable()) {
         pool.maintenance().finisher.finish(watch).unwrap_or_else(|error| log::warn!("{error}"));
     }

@@ -21,7 +21,7 @@ const MAX_XATTR_BYTES: usize = 64 << 10;
 const STORAGE_HINTS: [&[u8]; 2] = [b"btrfs.", b"bcachefs"];
 
 pub struct Attributes {
-    /// With the kind of file.
+    /// The permissions and the kind of file.
     mode: u32,
     owner: (u32, u32),
     accessed: Timespec,
@@ -76,7 +76,7 @@ impl Attributes {
         for name in before.xattrs.keys().filter(|name| !self.xattrs.contains_key(*name)) {
             fs::removexattr(&path, &name[..]).map_err(Reason::failed("clear an inherited xattr"))?;
         }
-        // In this order `user.` comes before the ACL, which may take away the right to set those.
+        // In reverse order `user.` xattrs come before the ACL, which may take away the right to set them.
         for (name, value) in self.xattrs.iter().rev() {
             fs::setxattr(&path, &name[..], value, XattrFlags::empty())
                 .map_err(Reason::failed("keep its xattrs"))?;
@@ -86,7 +86,7 @@ impl Attributes {
         }
         let times = Timestamps { last_access: self.accessed, last_modification: self.modified };
         fs::utimensat(CWD, &path, &times, AtFlags::empty()).map_err(Reason::failed("keep its times"))?;
-        // Some of those calls succeed and do less, as chmod does with the set-group-ID bit of a foreign group.
+        // A call may succeed and do less than asked: chmod drops the set-group-ID bit for a foreign group.
         self.difference(&Self::of(copy)?).map_or(Ok(()), |what| Err(Reason::NotKept(what)))
     }
 

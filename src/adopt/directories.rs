@@ -18,7 +18,7 @@ use super::notes::Notes;
 use super::trees::{Name, Trees};
 use super::walk::{Scope, Visit, Walk};
 
-/// Leaves a marker that is there already.
+/// Notes `time` in the directory's marker, unless an earlier run has left one.
 fn mark(directory: &Handle, time: Timespec) -> Result<(), Reason> {
     let text = format!("{} {}", time.tv_sec, time.tv_nsec);
     match fs::setxattr(directory.path(), MARKER, text.as_bytes(), XattrFlags::CREATE) {
@@ -63,7 +63,7 @@ fn make(trees: &Trees, name: &Name, original: &Handle) -> Result<(), Reason> {
     let failed = |error| Reason::failed("make it in the pool")(error);
     if let Some((existing, found)) = trees.destination.find(&name.path).map_err(failed)? {
         check_merge(original, &existing, &found)?;
-        // No one else could set the time again.
+        // Only root and the directory's owner could restore its time from a marker.
         let may_set_time = [0, found.uid()].contains(&rustix::process::geteuid().as_raw());
         return if may_set_time { mark(&existing, modified(&found)) } else { Ok(()) };
     }
@@ -72,7 +72,8 @@ fn make(trees: &Trees, name: &Name, original: &Handle) -> Result<(), Reason> {
     trees.destination.entry(&name.path).map_err(failed)?.make_like(original, prepare, failed).map(drop)
 }
 
-/// Of directories with one path, the first source's gives the attributes. Returns those that must stay.
+/// Of directories with one path, the first source's gives the attributes. Returns the directories that must
+/// stay in their sources.
 pub fn make_all(trees: &Trees, problems: &mut Notes<Reason>) -> BTreeSet<Name> {
     let mut barred = BTreeSet::new();
     for source in 0..trees.sources.len() {

@@ -7,9 +7,10 @@ use super::trees::Disk;
 use crate::admin::Room;
 use crate::object::SpaceModel;
 
-/// A source's smaller files are taken in this many steps.
+/// The forecast moves a source's smaller files in this many steps.
 const STEPS_OF_SMALL_FILES: u64 = 64;
-/// The model places objects with hindsight, and knows of no archive's header. So data counts this part more.
+/// The model places objects with hindsight, and knows of no archive's header. So one part in this many is
+/// added to the data.
 const MARGIN_SHARE: u64 = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -44,7 +45,8 @@ struct Step {
     freed_bytes: u64,
 }
 
-/// The positions of `disks`, the next to take from first: those that the pool is on, and of them the fullest.
+/// The positions of `disks` in the order in which to empty them: the pool's own disks first, the fullest
+/// first.
 pub fn in_order(disks: &[Disk], room: &Room) -> Vec<usize> {
     let has_a_device = |disk: Disk| room.volumes.iter().any(|(_, volume)| *volume == disk.volume);
     let mut order: Vec<_> = (0..disks.len()).collect();
@@ -56,7 +58,7 @@ pub fn with_margin(bytes: u64) -> u64 {
     bytes.saturating_add(bytes / MARGIN_SHARE)
 }
 
-/// The largest first.
+/// The steps in which one source is moved, the largest first.
 fn steps_of(load: &Load) -> Vec<Step> {
     let mut steps: Vec<_> = (load.largest.iter().map(|file| &file.0))
         .map(|file| Step { largest_file_bytes: file.bytes, bytes: file.bytes, freed_bytes: file.freed_bytes })
@@ -72,7 +74,7 @@ fn steps_of(load: &Load) -> Vec<Step> {
     steps
 }
 
-/// Shares freed bytes among the devices on their volume, as the pool does.
+/// Shares the bytes that were freed on a filesystem among the devices there, as the pool does.
 fn give_back(model: &mut SpaceModel, room: &Room, volume: u64, bytes: u64) {
     let sharers = room.volumes.iter().filter(|(_, own)| *own == volume);
     let share = bytes / sharers.clone().count().max(1) as u64;

@@ -29,7 +29,7 @@ pub fn kind_of(found: &Metadata) -> FileType {
     FileType::from_raw_mode(found.mode())
 }
 
-/// A file of any kind. Unless it was reopened, it has been neither opened for reading nor followed.
+/// A descriptor for a file of any kind. One from `open` is `O_PATH`: it reads nothing and follows no symlink.
 pub struct Handle(pub File);
 
 /// A name in an open directory.
@@ -41,7 +41,7 @@ pub struct Entry<'a> {
 pub struct Listed {
     pub inode: u64,
     pub name: OsString,
-    /// May be unknown.
+    /// `Unknown` on a filesystem whose directories do not record it.
     pub kind: FileType,
 }
 
@@ -142,7 +142,8 @@ impl Entry<'_> {
     }
 
     /// Makes an empty directory, a symlink or a special file like `original`. It has a temporary name until
-    /// `prepare` is done with it, so a kill leaves nothing half made under its own. Fails if that is taken.
+    /// `prepare` is done with it, so a kill leaves nothing half made under its own. Fails if its own name is
+    /// taken.
     pub fn make_like<E>(
         &self,
         original: &Handle,

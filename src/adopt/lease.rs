@@ -57,7 +57,7 @@ mod tests {
         let path = tempfile::NamedTempFile::new().unwrap().into_temp_path();
         let file = File::open(&path).unwrap();
         let open_to_write = || File::options().write(true).custom_flags(libc::O_NONBLOCK).open(&path);
-        let lease = crate::adopt::tests::patiently(|| Lease::take(&file)).unwrap();
+        let lease = crate::adopt::tests::retry_while_in_use(|| Lease::take(&file)).unwrap();
         assert!(!lease.has_waiting_writer());
         assert_eq!(open_to_write().unwrap_err().kind(), io::ErrorKind::WouldBlock);
         assert!(lease.has_waiting_writer());

@@ -44,7 +44,7 @@ pub struct Adoption {
 
 #[derive(Default)]
 pub struct Outcome {
-    /// Each name of a file counts.
+    /// A file with hard links counts once for each name.
     pub moved_files: u64,
     pub moved_bytes: u64,
     /// The files that are still in the sources, but for those in directories that are skipped or are problems.

@@ -29,7 +29,7 @@ pub struct Mover<'a> {
     trees: &'a Trees,
     daemon: &'a Daemon,
     queues: Vec<Queue<'a>>,
-    /// A group that has been dealt with has no names left.
+    /// The files with hard links. One that has been dealt with has no names left.
     groups: HashMap<Identity, Group>,
     max_batch_files: usize,
     progress: Progress,
@@ -46,7 +46,7 @@ struct Staged<'a> {
 /// Raises the limit on descriptors, of which each file of a batch holds two.
 fn max_batch_files(sources: usize) -> usize {
     let maximum = getrlimit(Resource::Nofile).maximum;
-    // With a lower limit the batches are smaller.
+    // If the limit cannot be raised, the batches are only smaller.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     (limit.saturating_sub(SPARE_DESCRIPTORS + sources as u64) / 2).clamp(1, MAX_BATCH_FILES) as usize

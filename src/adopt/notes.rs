@@ -6,7 +6,7 @@ const MAX_LISTED: usize = 1000;
 
 pub struct Notes<T> {
     pub listed: Vec<(PathBuf, T)>,
-    /// With those that are not listed.
+    /// The number of all notes, listed or not.
     pub count: u64,
 }
 

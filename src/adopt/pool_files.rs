@@ -1,4 +1,5 @@
-//! Tells the files without which some pool may not open. Moved into a pool, they could lock it, or two pools each other.
+//! Recognises the files that a pool needs in order to open. Moved into a pool, they could lock that pool out,
+//! or make two pools depend on each other.
 
 use std::fs::Metadata;
 use std::io::Read;

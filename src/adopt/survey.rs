@@ -50,7 +50,7 @@ pub struct Group {
 #[derive(Default)]
 pub struct Load {
     pub largest: BinaryHeap<Reverse<Candidate>>,
-    /// This and the next are sums over the other files.
+    /// `other_bytes` and `other_freed_bytes` are sums over the files that are not in `largest`.
     pub other_bytes: u64,
     pub other_freed_bytes: u64,
 }
@@ -66,7 +66,7 @@ pub struct Survey {
     pub loads: Vec<Load>,
     pub groups: HashMap<Identity, Group>,
     pub skipped: Notes<Skip>,
-    /// What can be seen to stay without reading any file.
+    /// The names that will stay, as far as that shows without reading any file.
     pub problems: Notes<Reason>,
 }
 

@@ -15,7 +15,7 @@ use super::trees::{Name, Source, Trees};
 use super::{Notes, Survey, directories};
 
 /// A child that another test has just forked has this test's files open until it runs its program.
-pub fn patiently<T>(mut attempt: impl FnMut() -> Result<T, Reason>) -> T {
+pub fn retry_while_in_use<T>(mut attempt: impl FnMut() -> Result<T, Reason>) -> T {
     let deadline = Instant::now() + Duration::from_secs(10);
     loop {
         match attempt() {
@@ -70,7 +70,7 @@ impl Scene {
     }
 
     fn staged(&self, names: &[&str]) -> Transfer<'_> {
-        patiently(|| Transfer::stage(&self.trees, &self.wanted(names), &mut drop))
+        retry_while_in_use(|| Transfer::stage(&self.trees, &self.wanted(names), &mut drop))
     }
 
     fn published(&self, names: &[&str]) -> Transfer<'_> {
@@ -166,7 +166,7 @@ fn hard_links_are_kept_after_a_kill_between_any_two_names() {
         fs::hard_link(scene.path("source/file"), scene.path("source/link")).unwrap();
         drop(scene.published(&["file", "link"]));
         fs::remove_file(scene.path(undone)).unwrap();
-        patiently(|| scene.published(left).finish());
+        retry_while_in_use(|| scene.published(left).finish());
         assert_eq!([scene.texts("file"), scene.texts("link")], [["", "first"], ["", "first"]]);
         assert_eq!(scene.path("pool/file").metadata().unwrap().nlink(), 2);
     }
@@ -220,7 +220,7 @@ fn of_different_files_at_one_path_the_one_that_a_dry_run_lists_stays_even_if_its
     let identity = identity(&scene.path("later/file").metadata().unwrap());
     let later = Wanted { identity, links: 1, names: vec![Name { source: 1, path: "file".into() }] };
     assert!(matches!(Transfer::stage(&scene.trees, &later, &mut drop), Err(Reason::Conflict)));
-    patiently(|| scene.published(&["file"]).finish());
+    retry_while_in_use(|| scene.published(&["file"]).finish());
     assert_eq!(scene.texts("file"), ["", "first"]);
     assert_eq!(fs::read_to_string(scene.path("later/file")).unwrap(), "second");
 }
@@ -234,6 +234,6 @@ fn a_directory_that_a_dry_run_lists_does_not_take_the_path_of_an_earlier_sources
 
     let barred = directories::make_all(&scene.trees, &mut Notes::default());
     assert_eq!(Vec::from_iter(barred), [Name { source: 1, path: "file".into() }]);
-    patiently(|| scene.published(&["file"]).finish());
+    retry_while_in_use(|| scene.published(&["file"]).finish());
     assert_eq!(scene.texts("file"), ["", "first"]);
 }

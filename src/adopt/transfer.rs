@@ -30,11 +30,11 @@ pub struct Transfer<'a> {
     trees: &'a Trees,
     names: Vec<Name>,
     original: Handle,
-    /// The original's, from before it was read.
+    /// The original's metadata, from before it was read.
     seen: Metadata,
     copy: Handle,
     copy_identity: Identity,
-    /// The copy was in the pool before.
+    /// The copy was in the pool before this transfer began.
     is_resumed: bool,
     /// The positions in `names` of those that this transfer has made in the pool.
     made: Vec<usize>,
@@ -43,7 +43,7 @@ pub struct Transfer<'a> {
 fn failed_to_place(error: io::Error) -> Reason {
     match error.kind() {
         ErrorKind::AlreadyExists => Reason::Conflict,
-        // The directory is newer than those that were made in the pool.
+        // The file's directory appeared in the source after the directories were made in the pool.
         ErrorKind::NotFound => Reason::Changed,
         _ => Reason::failed("put it in the pool")(error),
     }
@@ -128,7 +128,7 @@ impl<'a> Transfer<'a> {
         self.verify().and_then(|()| self.link()).inspect_err(|_| self.withdraw())
     }
 
-    /// Removes the original's names. Call this once the copy's are durable.
+    /// Removes the original's names. Call this once the copy's names are durable.
     pub fn finish(&self) -> Result<(), Reason> {
         self.remove_original().inspect_err(|reason| {
             if !matches!(reason, Reason::NotRemoved(_)) {

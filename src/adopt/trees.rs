@@ -14,7 +14,7 @@ use crate::admin::Room;
 use crate::device::{Address, LABEL_PATHS, Label, space_of};
 use crate::mount_table::MountTable;
 
-/// As many as the kernel follows in one path.
+/// The most symlinks that the kernel follows in one path.
 const MAX_SYMLINKS: usize = 40;
 
 pub struct Trees {
@@ -35,11 +35,11 @@ pub struct Source {
     pub path: PathBuf,
     pub top: Handle,
     pub device_number: u64,
-    /// As in a device's `Space`.
+    /// The source's filesystem, numbered as in a device's `Space`.
     pub volume: u64,
 }
 
-/// The volume that a source is on.
+/// The filesystem that a source is on.
 #[derive(Clone, Copy)]
 pub struct Disk {
     pub volume: u64,
@@ -148,7 +148,8 @@ impl Trees {
             seen.push(resolved);
         }
         claim(&pool, destination)?;
-        // A copy is thus read back from the daemon, and not from what the kernel has kept of the writes.
+        // With `O_DIRECT` a copy is read back from the daemon, and not from what the kernel has kept of the
+        // writes.
         let copy_flags = OFlags::DIRECT;
         let (barred, conflicts) = Default::default();
         Ok(Self { destination: pool, copy_flags, sources, protected, barred, conflicts })

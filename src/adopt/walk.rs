@@ -59,7 +59,7 @@ impl<'a> Walk<'a> {
         Self { trees, source, scope, has_started: false, levels: Vec::new() }
     }
 
-    /// Passes over the directory that has just been entered. It is not left either.
+    /// Passes over the directory that has just been entered. No `Visit::Leave` follows for it.
     pub fn prune(&mut self) {
         self.levels.pop();
     }

@@ -174,7 +174,7 @@ impl PoolFile {
             return Err("it is empty\n  Delete it, and write it again with `ecfs import`.".into());
         }
         let describe = |error| describe_mistake(&text, &error);
-        // The version comes first, as a later one may have keys that this one does not know.
+        // The version is checked first, as a later version may have keys that this release does not know.
         if let Some(found) =
             text.parse::<toml::Table>().map_err(describe)?.get("version").and_then(toml::Value::as_integer)
             && found != VERSION

@@ -28,7 +28,7 @@ pub struct KnownDisks {
 
 struct Known {
     disks: DisksByDevice,
-    /// Where the devices were at the last look, and how many had arrived by then.
+    /// The devices' filesystems at the last look, and the count of device arrivals by then.
     looked_at: (Volumes, u64),
 }
 

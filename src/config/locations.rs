@@ -120,7 +120,7 @@ pub fn check_apart(devices: &[impl AsRef<Path>]) -> Result<(), ConfigError> {
     Ok(())
 }
 
-/// What is the same, until the next boot, for all devices on the disk under this one.
+/// A name for the disk under a device. Until the next boot, all devices on one disk get the same name.
 pub fn disk_of(location: &str, volume: u64) -> String {
     if is_remote(location.as_ref()) { format!("{volume:016x}") } else { disk_under(volume) }
 }
@@ -182,10 +182,10 @@ pub fn space_for(path: &Path) -> Result<Space, ConfigError> {
     space_of(&opened).map_err(ConfigError::device(nearest))
 }
 
-/// Fails unless this process could make files in `directory`, after making that if it is missing.
+/// Fails unless this process could make files in `directory`, or could make the directory if it is missing.
 pub fn check_writable(directory: &Path) -> Result<(), ConfigError> {
     let nearest = directory.ancestors().find(|above| above.exists()).unwrap_or(directory);
-    // The dot fails on what is not a directory.
+    // With the dot added, the check fails unless the path is a directory.
     accessat(CWD, nearest.join("."), Access::WRITE_OK, AtFlags::EACCESS)
         .map_err(ConfigError::io("write in", nearest))
 }

@@ -1,5 +1,6 @@
 //! What this host knows of a pool apart from its devices: the pool file and the files beside it, the state
-//! directory, key files, device locations, and Swift's `swift.conf`. All of it can be made again.
+//! directory, key files, device locations, and Swift's `swift.conf`. All of it but the keys and secrets can
+//! be made again.
 
 mod error;
 mod file;

@@ -8,7 +8,7 @@ use crate::object::Compression;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct NewPolicy {
     pub name: String,
-    /// For an elastic policy, the widest that it may become.
+    /// For an elastic policy, the widest layout that it may have.
     pub layout: Layout,
     pub is_elastic: bool,
     /// `None` means the compression that the pool was made with.

@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-/// With a `model`, the new file gets that one's mode and, if this process may, its owner.
+/// With a `model`, the new file gets the model's mode and, if this process may, its owner.
 pub fn replace_file(path: &Path, bytes: &[u8], model: Option<&Path>) -> io::Result<()> {
     crate::locks::assert_may_block();
     let (temporary, model) = (path.with_added_extension("new"), model.map(Path::metadata).transpose()?);

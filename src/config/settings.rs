@@ -4,11 +4,11 @@ use std::time::Duration;
 
 #[derive(Clone, Copy, Debug)]
 pub struct JobSettings {
-    /// From the end of one audit of everything to the start of the next.
+    /// The time from the end of one scrub to the start of the next.
     pub audit_interval: Duration,
     pub is_audit_interval_set: bool,
-    /// Both rates are in bytes of data a second, and zero is no limit. Without a rate, an audit goes as fast as
-    /// its interval needs.
+    /// Both rates are in bytes of data a second, and zero is no limit. Without `audit_rate`, a scrub goes as
+    /// fast as its interval needs.
     pub audit_rate: Option<u64>,
     pub repair_rate: u64,
     /// A device that is away for less than this is not rebuilt elsewhere, while there is margin.

@@ -1,6 +1,6 @@
-//! A pool's local state: the index, the health record, paused jobs, the daemon's socket and its log. All of
-//! it can be deleted. Its contents are trusted, so the directory is used only if no other user can write to
-//! it.
+//! A pool's local state: the index, the health record, paused jobs, notes on disks and lost devices, the
+//! daemon's socket and its log. All of it can be deleted. Its contents are trusted, so the directory is used
+//! only if no other user can write to it.
 
 use std::fs::{DirBuilder, File, Metadata, TryLockError};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
@@ -14,7 +14,7 @@ use crate::device::{Holder, boot_id};
 use crate::ids::PoolId;
 
 const TOP_OF_ROOT: &str = "/var/lib/ecfs";
-/// For a user who has no home. It is never made, so such a user can only read pools.
+/// The place for state of a user who has no home. It is never made, so such a user can only read pools.
 const NOWHERE: &str = "/nonexistent/ecfs";
 const GROUP_WRITES: u32 = 0o020;
 const OTHERS_WRITE: u32 = 0o002;
@@ -124,7 +124,7 @@ impl StateDirectory {
         if self.0.starts_with(NOWHERE) {
             return Err(ConfigError::NoStateDirectory);
         }
-        // The index holds every name in the pool.
+        // The directory must be private, as the index holds every name in the pool.
         self.check_trust()?;
         let made = DirBuilder::new().recursive(true).mode(0o700).create(&self.0);
         made.map_err(ConfigError::io("make the state directory", &self.0))?;

@@ -6,27 +6,27 @@ use super::scheduler::Rate;
 use crate::config::JobSettings;
 
 /// Unless the pool file sets a rate, a scrub goes no slower than this.
-const LOWEST_BYTES_A_SECOND: u64 = 32 << 20;
+const MIN_BYTES_A_SECOND: u64 = 32 << 20;
 /// A scrub is to end with one part in so many of its interval to spare.
 const SPARE_SHARE: u32 = 30;
 
-/// The rate of an audit that has no end to reach.
+/// The rate of an audit that has no deadline.
 pub fn usual(settings: &JobSettings) -> Rate {
-    Rate::of(settings.audit_rate.unwrap_or(LOWEST_BYTES_A_SECOND))
+    Rate::of(settings.audit_rate.unwrap_or(MIN_BYTES_A_SECOND))
 }
 
-/// The rate of a scrub that was due `since_due` ago. It aims at half the interval. It rests for users, but not
-/// once that has left it too little time.
+/// The rate of a scrub that was due `since_due` ago. It aims to take half the interval, and rests for users
+/// unless resting has left it too little time.
 pub fn of_scrub(settings: &JobSettings, since_due: Duration, done_bytes: u64, total_bytes: u64) -> Rate {
     if settings.audit_rate.is_some() {
         return usual(settings);
     }
     let interval = settings.audit_interval;
     let within = |bytes: u64, time: Duration| bytes.div_ceil(time.as_secs().max(1));
-    let planned = within(total_bytes, interval / 2).max(LOWEST_BYTES_A_SECOND);
+    let planned = within(total_bytes, interval / 2).max(MIN_BYTES_A_SECOND);
     let Some(time_left) = (interval - interval / SPARE_SHARE).checked_sub(since_due) else {
         // The pool has not been mounted for long enough, which is no reason to take all that its disks can give.
-        return Rate { bytes_a_second: planned, rests_for_users: planned == LOWEST_BYTES_A_SECOND };
+        return Rate { bytes_a_second: planned, rests_for_users: planned == MIN_BYTES_A_SECOND };
     };
     let needed = within(total_bytes.saturating_sub(done_bytes), time_left);
     Rate { bytes_a_second: planned.max(needed), rests_for_users: needed <= planned }
@@ -57,7 +57,7 @@ mod tests {
             assert!(days(&settings, total_bytes, u64::MAX) <= 15);
             assert!(days(&settings, total_bytes, 1 << 20) <= 30);
         }
-        assert_eq!(of_scrub(&settings, Duration::ZERO, 0, TB).bytes_a_second, LOWEST_BYTES_A_SECOND);
+        assert_eq!(of_scrub(&settings, Duration::ZERO, 0, TB).bytes_a_second, MIN_BYTES_A_SECOND);
     }
 
     #[test]

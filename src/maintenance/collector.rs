@@ -21,7 +21,7 @@ use crate::object::{Devices, ObjectStore};
 /// `MAX_REST`.
 const REST_FACTOR: u32 = 20;
 const MAX_REST: Duration = Duration::from_secs(60);
-/// With this many times their size free, shrinking the checkpoints gains nothing that matters.
+/// With this many times the checkpoints' size free, shrinking them gains nothing that matters.
 const AMPLE_ROOM: u64 = 64;
 
 pub struct Collector {
@@ -142,7 +142,8 @@ impl FullCollector {
         Ok(Collected { freed_objects, compacted_objects })
     }
 
-    /// Rewriting the checkpoints costs in proportion to the pool, so a large one does it only when it is short of room.
+    /// Rewriting the checkpoints costs in proportion to the pool, so a large pool does it only when it is
+    /// short of room.
     fn is_rewrite_worthwhile(&self) -> bool {
         let free_bytes = self.admission.usable_space(PolicyId::DEFAULT).free_bytes;
         !self.objects.devices.defers_listings()

@@ -71,7 +71,7 @@ impl Compactor {
     pub fn compact(&mut self, effort: Effort, Moment { now, state }: Moment) -> Result<(), FsError> {
         let outcome = self.compact_one_batch(effort);
         if !matches!(outcome, Ok(true)) {
-            // More is done in a quiet time, so only a pass in one counts as the last.
+            // More is done in a quiet time, so only a quiet pass shows that nothing is left to do.
             (self.compacted, self.last_pass) = ((effort == Effort::Leisurely).then_some(state), Some(now));
         }
         outcome.map(drop)

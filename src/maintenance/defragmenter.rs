@@ -1,8 +1,7 @@
 //! Puts the data of files that were written at random back in order, for sequential reads.
 //!
-//! Enough such writes list their file as scattered: see `namespace::fragmentation`.
-//! A stretch of it that is in many small runs is
-//! appended anew, as compaction would append it.
+//! Enough such writes list their file as scattered: see `namespace::fragmentation`. A stretch of such a file
+//! that is in many small runs is appended anew, as compaction would append it.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -22,7 +21,8 @@ use crate::fs::{FsError, Inode, InodeId, Parts};
 use crate::ids::PolicyId;
 use crate::object::ObjectStore;
 
-/// The old bytes are freed only later, so it stops when no more than this part of the pool is free.
+/// The old bytes are freed only later, so defragmenting stops when no more than one part in this many of the
+/// pool is free.
 const SPARE_SHARE: u64 = 16;
 const STRETCHES_AT_ONCE: usize = 256;
 /// After a step this long, other background work gets its turn.
@@ -31,7 +31,7 @@ const MAX_STEP: Duration = Duration::from_secs(2);
 /// How far the work on one file has come.
 struct Cursor {
     file: InodeId,
-    /// The file's count when the work on it began.
+    /// The file's fragmentation count when the work on it began.
     fragmentation_count: u32,
     offset: u64,
     checked_bytes: u64,
@@ -61,7 +61,8 @@ pub struct Defragmenter {
     activity: Arc<Activity>,
     landing: Arc<Landing>,
     cursor: Option<Cursor>,
-    /// Files with data on the tier, which wait until packs have left the tier; and the count of that at the time.
+    /// Files with data on the tier, which wait until packs have left the tier, and `Landing::departures` when
+    /// they were put off.
     postponed: (BTreeSet<u64>, u64),
     /// Files take turns, in the order of their numbers.
     next_file: u64,
@@ -200,7 +201,8 @@ impl Defragmenter {
                 > (space.total_bytes / SPARE_SHARE).max(2 * self.limits.pack_bytes(policy) as u64)
     }
 
-    /// Scattering writes since the work on the file began still count.
+    /// Lowers the file's fragmentation count by what it was when the work began, so that later writes still
+    /// count.
     fn finish_file(&self, cursor: &Cursor) -> Result<(), FsError> {
         self.gate.admit_upkeep()?;
         self.namespace.change(|transaction| {

@@ -65,7 +65,8 @@ impl Finisher {
     pub fn finish(&self, goes_on: GoesOn) -> Result<(), FsError> {
         let mut outcome = self.volumes.count(goes_on);
         let mut transitions = self.namespace.view(|view| schema::transitions().all(view))?;
-        // A revert ends by waiting for the kernel, in which a hard link may be waiting for a division.
+        // Divisions go first: a rollback ends by waiting for the kernel, where a hard link may be waiting for
+        // one.
         transitions.sort_by_key(|(_, one)| !matches!(one, Transition::Dividing { .. }));
         for (volume, transition) in transitions {
             let Some(_claim) = self.namespace.shown().claim(volume) else { continue };

@@ -1,5 +1,5 @@
-//! What repair and scrub remember across restarts, in the state directory: reputations, flaws, the audit's cursor
-//! and the census. Losing it loses no data; the next audit finds the flaws again.
+//! What repair and scrub remember across restarts, in the state directory: reputations, flaws, the scrub's
+//! cursor and the census. Losing it loses no data; the next scrub finds the flaws again.
 //!
 //! The file has up to three records. The first release reads the first one, and ignores what follows.
 
@@ -142,7 +142,7 @@ impl HealthRecord {
 
     /// Saves the record if that is due. To be called about once a second.
     pub fn step(&self) -> Result<(), ConfigError> {
-        // The census of the next mount must have what this one has stored.
+        // The census of the next mount must have what this mount has stored.
         self.census.catch_up();
         let (last_saved, now) = (*self.last_saved.lock(), self.devices.clock().elapsed());
         let is_due = last_saved.is_none_or(|(then, known)| {

@@ -13,8 +13,8 @@ use crate::object::{Devices, ListingNeed};
 
 /// A step goes on for about this long, so that an unmount need not wait for more.
 const STEP_TIME: Duration = Duration::from_millis(500);
-/// How many times as long as a partition took the lister rests: while users are active, and after a partition
-/// of which nothing was suspected.
+/// The lister rests for a multiple of the time that a partition took: the first while users are active, the
+/// second after a partition of which nothing was suspected.
 const REST_FOR_USERS: u32 = 1;
 const REST_AFTER_ROUTINE: u32 = 200;
 

@@ -39,14 +39,14 @@ pub struct Terms<'a> {
     pub has_news: &'a mut dyn FnMut() -> bool,
 }
 
-/// A new queue takes time to make, and has the objects that failed tried again. So a pass works for this many
-/// times as long as both took before it looks for news.
+/// A new queue takes time to make, and retries the objects that failed. So before a pass looks for changes in
+/// the pool, it works this many times as long as its queue and its failures took.
 const WORK_FOR_A_PLAN: u32 = 4;
 
 /// Rebuilt archives are made durable together, after objects of this size in all, or this long a time.
 const MAX_RUN_BYTES: u64 = 512 << 20;
 const MAX_RUN_TIME: Duration = Duration::from_secs(2);
-/// Few in the simulation, whose objects are small and take no time.
+/// Runs are short in the simulation, whose objects are small and take no time.
 const MAX_OBJECTS_IN_A_RUN: u64 = if cfg!(test) { 3 } else { 64 };
 
 /// Objects of one urgency that are repaired within one turn.

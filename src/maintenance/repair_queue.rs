@@ -91,7 +91,7 @@ impl RepairQueue {
         self.entries.is_empty()
     }
 
-    /// Passes over the objects that have been freed by their turn.
+    /// The objects, the most urgent first. One that has been freed before its turn is left out.
     pub fn into_order(
         self,
         catalog: &Catalog,

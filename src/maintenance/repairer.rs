@@ -23,7 +23,7 @@ use crate::meta::{Mounts, RootStore};
 use crate::object::ObjectStore;
 use crate::plural::counted;
 
-/// A device that has changed is listed this often, or less where that takes long.
+/// A device that has changed is listed this often, or less often where listing takes long.
 const LISTING_INTERVAL: Duration = Duration::from_secs(30);
 const METADATA_INTERVAL: Duration = Duration::from_secs(10);
 /// The longest that a repair which has failed, or was cancelled, is put off while nothing changes.
@@ -97,7 +97,7 @@ impl Default for Background {
     }
 }
 
-/// Those who finish what rebuilding and moving archives cannot.
+/// The parts that finish what rebuilding and moving archives cannot.
 pub struct Helpers {
     pub retirer: Arc<Retirer>,
     pub tierer: Arc<Tierer>,
@@ -119,7 +119,7 @@ pub struct Repairer {
     helpers: Helpers,
     settings: JobSettings,
     background: Mutex<Background, rank::Worker>,
-    /// While this holds, the background starts no repair.
+    /// The last cancellation. Until it lapses, the background starts no repair.
     cancellation: Mutex<Option<Cancellation>>,
 }
 
@@ -150,7 +150,8 @@ impl Repairer {
         }
     }
 
-    /// How many objects have been repaired or moved since the pool was opened, for anyone.
+    /// How many objects have been repaired or moved since the pool was opened, by commands and in the
+    /// background.
     pub(super) fn repaired(&self) -> u64 {
         self.pass.repaired()
     }

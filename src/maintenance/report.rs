@@ -14,7 +14,7 @@ pub struct Report {
     pub inconsistent_stripes: u64,
     pub repaired_objects: u64,
     pub unrepaired_objects: u64,
-    /// The first thousand.
+    /// The first `MAX_FINDINGS` findings.
     pub findings: Vec<Finding>,
     /// The first reason that something could not be audited or repaired.
     pub problem: Option<String>,

@@ -14,9 +14,10 @@ use crate::locks::{Mutex, rank};
 use crate::meta::Mounts;
 use crate::object::ObjectStore;
 
-/// An owner often adds several devices in a row, and each would have everything written again.
-const SETTLING_TIME: Duration = Duration::from_secs(5);
-/// Writes and deletions change what is worth it only slowly.
+/// Reshaping waits this long after a change of devices. An owner often adds several in a row, and each would
+/// have everything written again.
+const DELAY_AFTER_DEVICE_CHANGE: Duration = Duration::from_secs(5);
+/// The time between runs. Writes and deletions change only slowly what is worth reshaping.
 const INTERVAL: Duration = Duration::from_secs(600);
 const DELAY_AFTER_CANCEL: Duration = Duration::from_secs(3600);
 
@@ -25,7 +26,7 @@ struct Background {
     /// The topology's generation, the count of arrivals, and whether all is listed, when they last changed.
     devices: Option<(u64, u64, bool)>,
     /// The rows' version after the last run that ended.
-    settled: Option<u64>,
+    finished_at: Option<u64>,
     next_run: Duration,
 }
 
@@ -66,14 +67,14 @@ impl Reshaper {
     /// To be called a few times a second.
     pub fn step(&self) -> Result<(), JobError> {
         let (background, devices) = (&mut *self.background.lock(), &self.objects.devices);
-        let standing = || (self.topology.generation(), devices.arrivals(), devices.is_all_listed());
-        let (now, began_with) = (devices.clock().elapsed(), standing());
+        let device_state = || (self.topology.generation(), devices.arrivals(), devices.is_all_listed());
+        let (now, began_with) = (devices.clock().elapsed(), device_state());
         if background.devices.replace(began_with) != Some(began_with) {
-            (background.settled, background.next_run) = (None, now + SETTLING_TIME);
+            (background.finished_at, background.next_run) = (None, now + DELAY_AFTER_DEVICE_CHANGE);
             self.reshaping.assess_after_a_change()?;
         }
         if now < background.next_run
-            || background.settled == Some(self.namespace.version())
+            || background.finished_at == Some(self.namespace.version())
             || self.scheduler.is_paused(JobKind::Reshape)
             || self.gate.check_accepting().is_err()
         {
@@ -81,19 +82,19 @@ impl Reshaper {
         }
         let Some(_leading) = self.mounts.lead_if_leader() else { return Ok(()) };
         let mut job = self.scheduler.job(JobKind::Reshape, StartedBy::Background, self.rate);
-        let may_work = || self.mounts.lead_if_leader().is_some() && standing() == began_with;
+        let may_work = || self.mounts.lead_if_leader().is_some() && device_state() == began_with;
         let outcome = self.run(&mut job, Aim::Both, &mut |_| may_work());
         let delay = match outcome {
             Err(JobError::Interrupted(Interrupt::Cancelled(_))) => DELAY_AFTER_CANCEL,
             Err(JobError::Interrupted(_)) => Duration::ZERO,
             _ => INTERVAL,
         };
-        background.settled = outcome.is_ok().then(|| self.namespace.version());
+        background.finished_at = outcome.is_ok().then(|| self.namespace.version());
         background.next_run = devices.clock().elapsed() + delay;
         unless_interrupted(outcome)
     }
 
-    /// Narrows what the devices can no longer hold in full, for a command that repairs or removes one.
+    /// Narrows what the devices can no longer hold in full, for a command that repairs or removes a device.
     pub(super) fn refit(&self, watch: &mut OnProgress) -> Result<(), JobError> {
         self.run(&mut self.scheduler.job(JobKind::Repair, StartedBy::Command, self.rate), Aim::Fit, watch)
     }

@@ -55,7 +55,7 @@ impl Retirer {
 
     fn is_needed(&self, device: DeviceId) -> Result<bool, JobError> {
         let store = &self.objects;
-        // Puts that began before it was draining may be writing to it, and are in no catalog yet.
+        // Puts that began before the device was draining may be writing to it, and are in no catalog yet.
         let last_begun = store.last_id();
         self.write_path.flush()?;
         let mut is_needed = !(0..100).any(|_| {

@@ -46,7 +46,8 @@ pub struct Scrubber {
     scheduler: Arc<Scheduler>,
     settings: JobSettings,
     schedule: Mutex<ScrubSchedule, rank::ScrubSchedule>,
-    /// Lists the scheduled scrub from one step to the next. Only the background takes its lock.
+    /// The scheduled scrub's job, kept so that it stays listed between steps. Only the background takes its
+    /// lock.
     scheduled: Mutex<Option<Job>, rank::Worker>,
 }
 
@@ -180,7 +181,8 @@ impl Scrubber {
         job.set_rate(audit_pace::of_scrub(&self.settings, Duration::from_secs(since_due), done, total));
         let deadline = clock.elapsed() + STEP_TIME;
         loop {
-            // Under the schedule's lock, so that a cancellation either is seen here or comes after this.
+            // The cursor is set under the schedule's lock, so that a cancellation is either seen here or
+            // comes later.
             let mut schedule = self.schedule.lock();
             if job.is_cancelled() || schedule.cursor.is_none() && !(starts && position == 0) {
                 return Ok(());
@@ -252,7 +254,8 @@ impl Scrubber {
         Ok(())
     }
 
-    /// A repair that interrupted the reading of a damaged object would mend it before it had been reported.
+    /// Whether damage is known in the object. Its reading is then not interrupted, as a repair would mend the
+    /// damage before it had been reported.
     fn shows_damage(&self, object: &ObjectInfo) -> bool {
         self.objects
             .devices

@@ -82,7 +82,7 @@ impl SnapshotTimer {
                                 .done
                                 .insert((volume, period), (name, if is_new { changes } else { u64::MAX })),
                         ),
-                        // It is taken once the volume has a state again.
+                        // The snapshot is taken once the volume is no longer frozen.
                         Err(error) if error.is_frozen() => {}
                         Err(error) => {
                             (outcome, state.resting_until) = (Err(error), now + PAUSE_AFTER_FAILURE)
@@ -101,7 +101,8 @@ impl SnapshotTimer {
             Err(error) if error.is_frozen() => return Err(error),
             taken => taken.map(|_| true),
         };
-        // Old ones go even if that failed, as this may be what makes room.
+        // Old snapshots are deleted even if the new one could not be taken, as deleting may be what makes
+        // room.
         let all = self.snapshots.all(volume)?.into_iter().rev().map(|(_, snapshot)| snapshot);
         let mut old =
             all.filter(|one| one.period == Some(period)).skip(kept).filter(|one| one.holds.is_empty());

@@ -1,4 +1,5 @@
-//! Decides when data leaves the tier: when it is old, when the tier fills, and when that has lost its margin.
+//! Decides when data leaves the tier: when it is old, when the tier fills, and when the tier has lost its
+//! margin.
 //!
 //! Each run wakes the hard disks, so it takes along what would soon be due.
 
@@ -33,11 +34,11 @@ const MAX_RETRY_DELAY: Duration = Duration::from_secs(3600);
 enum Cause {
     /// The tier is off, or has lacked a device for a while.
     Emptying,
-    /// The tier is another now, or narrower, or is too weak for their backing policies.
+    /// The tier is another policy now, or is narrower, or is too weak for the packs' backing policies.
     Misplaced,
     TooManyResidents,
     Pressure,
-    /// They were begun before this time, in microseconds since 1970.
+    /// The packs were begun before this time, in microseconds since 1970.
     Age(u64),
 }
 

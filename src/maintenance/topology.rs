@@ -67,7 +67,8 @@ impl TopologyEditor<'_> {
         outcome
     }
 
-    /// Nodes find each other through the root record, so it follows the pool file. For a writable pool.
+    /// Nodes find each other through the root record, so this copies their locations there from the pool
+    /// file. The pool must be writable.
     pub fn record_node_locations(&self) {
         let (present, mut next) = (self.lock.objects.topology(), self.copy());
         for (device, slot) in self.lock.objects.devices.online() {

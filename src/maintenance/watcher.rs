@@ -34,7 +34,8 @@ impl DeviceWatcher {
         self.look().and_then(|()| self.mend())
     }
 
-    /// Has a worker of its own, so that the devices are watched while it waits or backs off.
+    /// Heals the root and the journal. It has a worker of its own, so that the devices are still watched
+    /// while healing waits or backs off.
     pub fn mend(&self) -> Result<(), FsError> {
         Ok(self.root.heal()?)
     }

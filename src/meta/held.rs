@@ -32,8 +32,8 @@ impl Held {
         Self { current, promised_epoch, ..Self::default() }
     }
 
-    /// The newest record in `files`, of which a bucket may have several. The promise is the highest in any of
-    /// them, since a claim that landed late may carry an old version.
+    /// The newest record in `files`. A bucket may have several root files. The promise is the highest in any
+    /// of them, since a claim that landed late may carry an old version.
     pub(super) fn newest_of(files: &[Vec<u8>], pool: PoolId) -> Self {
         let all: Vec<_> = files.iter().map(|file| Self::parse(file, pool)).collect();
         let promised_epoch = all.iter().map(|held| held.promised_epoch).fold(0, u32::max);

@@ -27,7 +27,7 @@ fn rank(root: &Root) -> impl Ord + use<> {
 
 /// How many devices may go back to an earlier state without the pool losing anything: the metadata's
 /// tolerance.
-fn budget(root: &Root) -> usize {
+fn metadata_tolerance(root: &Root) -> usize {
     root.topology.metadata_policy().layout.tolerance()
 }
 
@@ -71,7 +71,7 @@ impl History {
         let topology = &self.head.topology;
         // When every device has been heard there is nothing to wait for, even if some lost their record.
         let all_heard = self.voters.len() + self.damaged.len() >= topology.devices.len()
-            && self.damaged.len() <= budget(&self.head);
+            && self.damaged.len() <= metadata_tolerance(&self.head);
         self.voters.len() >= topology.majority() || all_heard
     }
 
@@ -101,7 +101,7 @@ impl History {
 fn has_won(root: &Root, records: &Records) -> bool {
     let holds = |held: &Held| held.root().is_some_and(|held| held.point() == root.point());
     let holders = records.iter().filter(|(device, held)| root.topology.has(*device) && holds(held)).count();
-    holders >= root.topology.majority() && holders > budget(root)
+    holders >= root.topology.majority() && holders > metadata_tolerance(root)
 }
 
 /// The members that promised `head` its epoch, but whose records lack that promise. Empty unless there are
@@ -116,5 +116,5 @@ fn forgetful(head: &Root, records: &Records) -> Vec<DeviceId> {
     let devices: Vec<_> = records.iter().filter(has_forgotten).map(|(device, _)| *device).collect();
     // A root without a lineage does not say who promised, but a majority did. A database's epochs are not claimed.
     let is_proven = head.lineage.is_known() || devices.len() >= head.topology.majority();
-    if is_proven && devices.len() > budget(head) && head.database.is_none() { devices } else { Vec::new() }
+    if is_proven && devices.len() > metadata_tolerance(head) && head.database.is_none() { devices } else { Vec::new() }
 }

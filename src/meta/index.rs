@@ -23,8 +23,8 @@ const CACHE_BYTES: usize = 48 << 20;
 type Bytes = &'static [u8];
 const ROWS: TableDefinition<Bytes, Bytes> = TableDefinition::new("rows");
 const STAMP: TableDefinition<(), Bytes> = TableDefinition::new("stamp");
-/// The index's stamp before its last update. The root names that stamp's checkpoint until it names the new
-/// one.
+/// The index's stamp before its last update. The root names that stamp's checkpoint until the update's own
+/// has been published.
 const BASE: TableDefinition<(), Bytes> = TableDefinition::new("base");
 /// The sum of the rows' hashes, under the stamp for which it holds: an older release updates the rows without it.
 const DIGEST: TableDefinition<Bytes, u64> = TableDefinition::new("digest");
@@ -120,7 +120,7 @@ impl Index {
     /// Returns whether it has found such a page: one that fails its checksum was never served.
     pub fn verify(&self) -> bool {
         let compare = || match self.stored_digest() {
-            // An older release wrote it, and redb has verified that at the open.
+            // An older release wrote the index without a digest, and redb has verified the pages at the open.
             Err(redb::Error::TableDoesNotExist(_)) => Ok(true),
             stored => Ok(stored? == Some(self.sum_rows()?)),
         };

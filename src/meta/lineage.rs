@@ -7,7 +7,8 @@ use super::root::Version;
 use crate::format::root as stored;
 use crate::ids::DeviceId;
 
-/// A root from before this many writers is taken for an ancestor. It is far too old to win an election.
+/// A root from more than this many writers ago is taken for an ancestor. It is far too old to win an
+/// election.
 const MAX_ANCESTORS: usize = 500;
 const MAX_REJECTED: usize = 32;
 /// The writer of a root that has no lineage, because the first release wrote it. It matches any other.

@@ -1,4 +1,7 @@
 //! Ordered keys and atomic transactions: all that the filesystem knows of its metadata.
+//!
+//! `Embedded` keeps the keys on the devices, and `Postgres` in a database that many mounts share. Both write
+//! the same checkpoints, from which the keys can be rebuilt, and name them in the root record.
 
 mod changes;
 mod checkpoint;

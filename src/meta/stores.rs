@@ -8,14 +8,15 @@ use crate::format::Features;
 use crate::ids::{DeviceId, ObjectId};
 use crate::object::Topology;
 
-/// How old a state a read will take, where asking for the newest is dear. Each shows all of this mount's transactions.
+/// How old a state a read will take, where asking for the newest is costly. Every level shows all of this
+/// mount's transactions.
 #[derive(Clone, Copy)]
 pub enum Freshness {
-    /// It may lack only transactions that were marked as unseen.
+    /// The state may lack only transactions that were marked as unseen.
     AsUsersSee,
-    /// It is under a second old, and no older than any that this mount has read or changed before.
+    /// The state is under a second old, and no older than any that this mount has read or changed before.
     Recent,
-    /// It is under a second old, but this mount may have read a later one. For admitting a write.
+    /// The state is under a second old, but this mount may have read a later one. For admitting a write.
     Rough,
 }
 
@@ -97,7 +98,7 @@ pub struct CheckpointSize {
 pub trait RootStore: Send + Sync {
     /// The newest root that is durable.
     fn root(&self) -> Root;
-    /// That root's features, without the cost of copying the rest.
+    /// The features of `root`, without the cost of copying the rest.
     fn features(&self) -> Features {
         self.root().features
     }

@@ -45,7 +45,7 @@ fn with_device(
     topology.devices.push(device);
     topology.locations.insert(id, new.location.clone());
     topology.draining.extend(old);
-    // Devices that were declared lost still have their assignments, and the first newcomer takes those of one.
+    // A device that was declared lost still has its places in the rings, which the next new device takes.
     let staying: Vec<_> = topology.staying().map(|device| device.id).collect();
     let vacated = old.or_else(|| {
         topology.policies().flat_map(|policy| policy.ring.devices()).find(|used| !staying.contains(used))
@@ -160,7 +160,8 @@ impl<'a> Joiner<'a> {
         Ok(newcomers)
     }
 
-    /// A directory that the pool file has under another spelling keeps that one line.
+    /// The pool file's spelling of `location`, if it lists that directory already, so that no second line is
+    /// added.
     fn as_listed(&self, location: &String) -> String {
         let slots = self.objects.devices.slots();
         let mut empty_slots =
@@ -230,7 +231,7 @@ impl<'a> Joiner<'a> {
         self.host.zip(new.secret_file.as_ref()).filter(|_| !has_nodes)
     }
 
-    /// Fails unless a device could be made there. Returns the space that it would have.
+    /// Fails unless a device could be made at the new location. Returns the space that it would have.
     pub fn check_new_device(&self, new: &NewDevice) -> Result<Space, AdminError> {
         if let Some((host, secret_file)) = self.first_secret(new) {
             host.connections.set_secret(Some(ClusterSecret::read(secret_file.as_ref())?));
@@ -256,7 +257,7 @@ impl<'a> Joiner<'a> {
         Ok(config::space_for(location.as_ref())?)
     }
 
-    /// A blank directory, or one that an earlier attempt labelled and that never held anything.
+    /// Holds a location that is blank, or that an earlier attempt labelled and that never held anything.
     fn connect_unused(&self, location: &str) -> Result<Box<dyn Device>, AdminError> {
         let connected = connect_with_retries(self.objects.devices.connector(), location);
         hold_if(connected.map_err(ConfigError::device(location))?, location, |device| {
@@ -313,7 +314,7 @@ impl<'a> Joiner<'a> {
         let old_host = old.and_then(|old| host_of(topology.locations.get(&old)?));
         let moved_to =
             Some(host_of(&new.location)).filter(|host| *host != old_host).map(Option::unwrap_or_default);
-        // Weights may be in any unit, so the new one is in proportion to those that there are.
+        // Weights may be in any unit, so the new weight is in proportion to the present ones.
         let known: Vec<_> = topology
             .devices
             .iter()

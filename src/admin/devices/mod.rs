@@ -51,7 +51,8 @@ pub enum Change {
     Remove {
         old: String,
     },
-    /// A replacement that gives up what only the old device has: if that is away, it leaves at once.
+    /// A replacement that gives up what only the old device has: if the old device is away, it leaves at
+    /// once.
     ReplaceLost {
         old: String,
         new: NewDevice,
@@ -157,7 +158,7 @@ impl<'a> DeviceAdmin<'a> {
         }
     }
 
-    /// A removal waits until its device has left. The others return once they are recorded.
+    /// A removal waits until its device has left. The other changes return once they are recorded.
     pub fn change(
         &self,
         change: &Change,
@@ -264,7 +265,8 @@ impl<'a> DeviceAdmin<'a> {
             }
             repaired?;
             if !self.objects.topology().has(old) {
-                // The background may be the one that retires the device. It holds this lock until it has let go of it.
+                // A background repair may be retiring the device, and holds this lock until it has let go of
+                // the device.
                 drop(self.topology.lock());
                 return Ok(preview);
             }
@@ -294,7 +296,7 @@ impl<'a> DeviceAdmin<'a> {
             .collect()
     }
 
-    /// A dry run counts on the policies that are `going` to be removed first.
+    /// Marks `old` as draining. A dry run takes the policies in `going` as removed already.
     fn begin_drain(
         &self,
         old: DeviceId,

@@ -71,7 +71,7 @@ impl<'a> OfflineAdmin<'a> {
 
     /// Returns when nothing on the device is open any more.
     pub fn take_offline(&self, name: &str) -> Result<DeviceStatus, AdminError> {
-        // Two devices that can each be spared must not both go.
+        // The lock keeps two commands from each taking out a device, when only one can be spared.
         let _alone = self.topology.lock();
         let devices = &self.objects.devices;
         let device = find_device(self.objects, name)?;
@@ -87,7 +87,7 @@ impl<'a> OfflineAdmin<'a> {
             devices.slot_of(device).map(|slot| slot.location.clone()).or(joined_at.filter(is_vacant));
         offline.entry(device).or_insert(location);
         let is_closed = self.record(offline)?;
-        // Moves the journal off it.
+        // Healing moves the journal off the device.
         if devices.check_write_quorum().is_ok() {
             self.root.heal()?;
         }
@@ -108,7 +108,7 @@ impl<'a> OfflineAdmin<'a> {
         self.status_of(device)
     }
 
-    /// Gives a location to a new device. An offline one that was there stays out, wherever it turns up.
+    /// Gives a location to a new device. An offline device that was there stays out, wherever it turns up.
     pub(super) fn vacate(&self, _: &TopologyEditor, location: &str) -> Result<(), AdminError> {
         let mut offline = self.objects.devices.offline();
         let Some(earlier) = find_offline(&offline, location) else { return Ok(()) };
@@ -116,7 +116,7 @@ impl<'a> OfflineAdmin<'a> {
         self.record(offline).map(drop)
     }
 
-    /// Returns whether nothing is open on any of them.
+    /// Saves and applies the list of offline devices. Returns whether nothing is open on any of them.
     fn record(&self, mut offline: OfflineDevices) -> Result<bool, AdminError> {
         let (devices, topology) = (&self.objects.devices, self.objects.topology());
         offline.retain(|device, _| topology.has(*device));

@@ -1,4 +1,4 @@
-//! Gives a device that root adds to a user's pool to that user.
+//! When root adds a device to another user's pool, makes that user the device's owner.
 
 use std::os::unix::fs::{MetadataExt, lchown};
 use std::path::{Path, PathBuf};
@@ -33,7 +33,8 @@ pub(super) fn give_to_owner(
         .filter(|(user, _)| *user != 0 && Medium::of(location) == Medium::Directory);
     let Some((user, group)) = owner else { return Ok(()) };
     let give = || {
-        // Through one descriptor, as the owner may be able to put something else at the location.
+        // The device is changed through one descriptor, as the owner may be able to put something else at the
+        // location.
         let top = std::fs::File::open(location)?;
         if rustix::fs::statat(&top, ROOT_PATH, rustix::fs::AtFlags::SYMLINK_NOFOLLOW).is_ok() {
             // The device is not new, so it has its owner already.

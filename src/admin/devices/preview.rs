@@ -46,7 +46,8 @@ impl Preview {
         Err(self.lack_of_room())
     }
 
-    /// The room before does not count a device that is away, although the data still needs its share.
+    /// Like `check_room`, but stricter for a device that is away, whose room `usable_bytes_before` does not
+    /// count.
     pub(super) fn check_room_to_remove(&self, is_away: bool) -> Result<(), ChangeError> {
         if is_away && self.stored_bytes > self.usable_bytes_after {
             Err(self.lack_of_room())

@@ -263,7 +263,7 @@ impl Adviser<'_> {
         steps
     }
 
-    /// Status gives the size of the devices that are there.
+    /// Whether the data fits in `total_bytes`, which counts only the devices that are there.
     fn has_room_without_the_absent(&self) -> bool {
         let stored_bytes: u64 = self.status.policies.iter().map(|policy| policy.stored_bytes).sum();
         stored_bytes < self.status.total_bytes
@@ -301,7 +301,8 @@ impl Adviser<'_> {
         step(format!("Device {id} {cure}"), &["device", "replace", self.pool, &id, self.new_location(device)])
     }
 
-    /// Whether the device's node refuses this writer, as it does after another's mount has failed halfway.
+    /// Whether the device's node refuses this writer, as it does after another host's mount has failed
+    /// halfway.
     fn is_claimed(&self, location: &str) -> bool {
         self.devices.slots().any(|slot| slot.location == location && slot.is_superseded())
             && !self.is_taken(location)

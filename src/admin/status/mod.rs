@@ -58,7 +58,7 @@ pub struct Status {
     pub daemon_version: Option<String>,
     /// The root directory's policy. The scheme and the two sizes below are those of this policy.
     pub policy: Option<String>,
-    /// For an elastic policy, the widest.
+    /// For an elastic policy, the widest scheme.
     pub scheme: Option<String>,
     #[serde(default)]
     pub elastic: bool,
@@ -77,7 +77,7 @@ pub struct Status {
     #[serde(default)]
     pub objects_awaiting_listing: u64,
     pub lost_files: Vec<LostFile>,
-    /// When the last audit of everything ended, in seconds since 1970.
+    /// When the last scrub ended, in seconds since 1970.
     pub last_scrub: Option<i64>,
     pub next_scrub: Option<i64>,
     pub scrubbing: bool,
@@ -289,7 +289,8 @@ impl<'a> Reporter<'a> {
         let (census, topology) = (self.census.census()?, self.objects.topology());
         self.demotion.count()?;
         self.reshaping.assess_after_a_change()?;
-        // The next write goes to the tier, so the pool is no stronger than that, even while it is empty.
+        // The next write goes to the tier, so the pool is no stronger than the tier, even while the tier is
+        // empty.
         let tier = self
             .objects
             .whole_tier(&topology)

@@ -60,7 +60,7 @@ impl SwiftPolicy {
             let mut mapper = Mapper { ini: &ini, section, notes: Vec::new() };
             Self { section: section.name.clone(), policy: mapper.policy(replicas), notes: mapper.notes }
         };
-        // A setting that is misspelt is reported, though Swift would pass over it.
+        // A section whose name is misspelt is reported, though Swift would pass over it.
         let is_meant = |section: &&Section| {
             section.name.trim().to_lowercase().replace('_', "-").starts_with("storage-policy")
         };
@@ -170,7 +170,7 @@ mod tests {
     }
 
     #[test]
-    fn the_habits_of_python_are_followed() {
+    fn a_file_is_read_as_configparser_reads_it() {
         let text = "\u{feff}[DEFAULT]\r\npolicy_type = erasure_coding\r\nparity = 4\r\n\
             [swift-hash]\nswift_hash_path_suffix = 100% odd\n\
             ; a comment\n[storage-policy:0] trailing\n  NAME : gold\n  policy_type=replication\n  aliases = a,\n     b\n\

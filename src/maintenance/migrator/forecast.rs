@@ -30,7 +30,7 @@ pub struct Forecast {
     pub short_bytes: u64,
     /// The part of `bytes` whose old copy stays, for snapshots or clones that keep their stronger policy.
     pub kept_bytes: u64,
-    /// This and the next are under the new policy.
+    /// The free bytes before and after are both under the new policy.
     pub free_bytes_before: u64,
     pub free_bytes_after: u64,
     /// The new policy compresses data that is not compressed yet, which is counted at its full size.
@@ -165,7 +165,7 @@ impl Forecaster {
             watch(survey.files)?;
             for id in page.entries.iter().map(|entry| entry.id) {
                 let Some(inode) = unless_gone(self.namespace.inode(id))? else { continue };
-                // What a snapshot has goes by the inode as it is now, if that still has a name.
+                // An inode in a snapshot follows the live inode, if the live one still has a name.
                 let now = match id.in_a_snapshot() {
                     Some((_, own)) => unless_gone(self.namespace.inode(own))?.filter(|now| now.links > 0),
                     None => Some(inode.clone()),

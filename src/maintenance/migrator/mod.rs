@@ -68,7 +68,7 @@ impl Migrator {
         &self.changes
     }
 
-    /// Returns once the background has stopped, which it does within one pack.
+    /// Stops the background's change of policy, and returns once it has stopped, which is within one pack.
     pub fn take_over(&self) -> Foreground<'_> {
         self.commands.fetch_add(1, Ordering::AcqRel);
         self.background.lock().reset();

@@ -62,7 +62,7 @@ pub(super) fn keeps_its_policy(topology: &Topology, change: PolicyChange, inode:
     !change.overrides && (inode.has_own_policy || is_stronger_link)
 }
 
-/// An unfinished change above that overrides would undo this one when it is resumed.
+/// Fails if a directory above has an unfinished change that overrides, which would undo this one on resuming.
 fn refuse_if_overridden(view: &dyn View, mut directory: InodeId) -> Result<(), FsError> {
     let mut on_the_way = BTreeSet::new();
     while directory != InodeId::ROOT && on_the_way.insert(directory) {
@@ -248,7 +248,7 @@ impl ChangeRun<'_, '_> {
         Ok(schema::policy_changes().get(view, &self.top.0)? == Some(self.change))
     }
 
-    /// Leaves a later change's row as it is.
+    /// Replaces or deletes this change's row, unless a later change has taken its place.
     fn replace_row(&self, row: Option<PolicyChange>) -> Result<(), FsError> {
         self.changes.gate.admit_upkeep()?;
         self.changes.namespace.change(|transaction| {

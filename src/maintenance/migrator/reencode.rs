@@ -42,7 +42,7 @@ struct Pass {
     losses: LossFinder,
     /// The pack that was last looked up, and the policy of its data.
     last_source: Option<(PackId, PolicyId)>,
-    /// A forecast has shown that the rest gives back what it takes of the room for writes.
+    /// A forecast has shown that the rest of the migration gives back what it takes of the room for writes.
     may_borrow_room: bool,
 }
 
@@ -57,7 +57,8 @@ pub struct Reencoder {
     forecaster: Forecaster,
 }
 
-/// With fewer devices a copy would have less margin than the policy gives, and perhaps than it had.
+/// Fails unless the policy has enough devices online. With fewer, a copy would have less margin than the
+/// policy gives, and perhaps less than its original.
 pub(super) fn check_devices(objects: &ObjectStore, policy: PolicyId) -> Result<(), FsError> {
     let topology = objects.topology();
     let target = topology.policy(policy)?;
@@ -140,7 +141,7 @@ impl Reencoder {
         inode: &Inode,
     ) -> Result<bool, FsError> {
         let target = run.change.policy;
-        // What a snapshot has goes by the inode's policy now, if that still has a name to get one by.
+        // An inode in a snapshot follows the live inode's policy, if the live one still has a name.
         let belongs = match id.in_a_snapshot() {
             Some((_, own_id)) => {
                 let now = unless_gone(self.namespace.inode(own_id))?.filter(|now| now.links > 0);

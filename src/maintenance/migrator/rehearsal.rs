@@ -1,7 +1,7 @@
 //! Plays a migration's moves on the model of the new policy's space. Pure.
 //!
-//! A migration leaves room for writes. It may go below that only if it ends with as much room as it began with,
-//! since a move to a leaner policy is a way out of a full pool.
+//! A migration leaves room for writes. It may use that room only if it ends with as much room as it began
+//! with, since a move to a leaner policy is a way out of a full pool.
 
 use crate::ids::DeviceId;
 use crate::object::SpaceModel;

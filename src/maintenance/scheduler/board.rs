@@ -79,7 +79,7 @@ impl Board {
         self.paused.contains(&entry.status.kind) || entry.is_draining && self.paused.contains(&JobKind::Drain)
     }
 
-    /// Why a job may not work now, apart from a lower one that has yet to yield the turn.
+    /// Why a job may not work now, apart from a lower job that has yet to yield the turn.
     pub fn interrupt_of(&self, number: u64) -> Option<Interrupt> {
         let entry = self.entries.get(&number)?;
         if entry.is_cancelled {

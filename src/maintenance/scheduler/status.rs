@@ -47,7 +47,7 @@ pub struct JobListing {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Progress {
     pub stage: String,
-    /// Stripes in the stage of that name, and else bytes.
+    /// Stripes or files in the stages `stripes` and `files`, and else bytes.
     pub done: u64,
     pub total: u64,
 }
@@ -126,7 +126,7 @@ impl JobStatus {
             _ => bytesize::ByteSize(count).to_string(),
         };
         let percent = (100.0 * fraction).floor();
-        let Some(seconds) = (self.total - self.done).checked_div(self.per_second) else {
+        let Some(seconds) = self.total.saturating_sub(self.done).checked_div(self.per_second) else {
             return format!("{percent}% of {}", amount(self.total));
         };
         let rounded = if seconds > 600 { seconds / 60 * 60 } else { seconds };

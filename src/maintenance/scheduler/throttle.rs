@@ -21,7 +21,7 @@ pub struct Gauge {
 
 pub struct Throttle {
     gauge: Gauge,
-    rhythm: Rhythm,
+    pacing: Pacing,
 }
 
 #[derive(Clone, Copy)]
@@ -37,7 +37,7 @@ impl Rate {
     }
 }
 
-struct Rhythm {
+struct Pacing {
     rate: Rate,
     /// When the last pause was to end.
     resumed: Duration,
@@ -52,25 +52,25 @@ impl Gauge {
 
 impl Throttle {
     pub fn new(gauge: Gauge, bytes_a_second: u64) -> Self {
-        let rhythm = Rhythm {
+        let pacing = Pacing {
             rate: Rate::of(bytes_a_second),
             resumed: gauge.devices.clock().elapsed(),
             activity: gauge.activity.requests(),
         };
-        Self { gauge, rhythm }
+        Self { gauge, pacing }
     }
 
     pub fn set_rate(&mut self, rate: Rate) {
-        self.rhythm.rate = rate;
+        self.pacing.rate = rate;
     }
 
     /// How long to rest, after this many more bytes.
     pub fn pause_after(&mut self, bytes: u64) -> Duration {
-        self.rhythm.pause_after(bytes, self.gauge.devices.clock().elapsed(), self.gauge.activity.requests())
+        self.pacing.pause_after(bytes, self.gauge.devices.clock().elapsed(), self.gauge.activity.requests())
     }
 }
 
-impl Rhythm {
+impl Pacing {
     fn pause_after(&mut self, bytes: u64, now: Duration, activity: u64) -> Duration {
         let worked = now.saturating_sub(self.resumed).min(MAX_WORK);
         let users_are_idle = std::mem::replace(&mut self.activity, activity) == activity;
@@ -91,8 +91,8 @@ mod tests {
     #[test]
     fn work_keeps_to_its_rate_and_rests_while_users_are_active() {
         let pause = |bytes_a_second, activity| {
-            let mut rhythm = Rhythm { rate: Rate::of(bytes_a_second), resumed: Duration::ZERO, activity: 0 };
-            rhythm.pause_after(1000, Duration::from_millis(10), activity).as_millis()
+            let mut pacing = Pacing { rate: Rate::of(bytes_a_second), resumed: Duration::ZERO, activity: 0 };
+            pacing.pause_after(1000, Duration::from_millis(10), activity).as_millis()
         };
         assert_eq!([pause(0, 0), pause(0, 1)], [0, 30]);
         assert_eq!([pause(4000, 0), pause(4000, 1)], [240, 240]);

@@ -71,7 +71,7 @@ impl Worker {
         Self { name, interval, step, last_failure: None, changes, full_at: None, retries: RETRIES_WHEN_FULL }
     }
 
-    /// Has steps that fail for lack of space come ever more seldom, until `changes` gives another count.
+    /// Backs off from steps that fail for lack of space, until `changes` gives another count.
     pub fn backing_off(self, changes: Changes) -> Self {
         Self { changes, ..self }
     }

@@ -26,7 +26,8 @@ use crate::object::{Devices, JournalPlaces, Topology};
 const ATTEMPTS: usize = 3;
 /// Shorter checkpoints would lose much to their disks' blocks. The simulation has no blocks, and wants many laps.
 const MIN_STRETCH_BYTES: usize = if cfg!(test) { 4 << 10 } else { 128 << 10 };
-/// Keys that fit into this part of the journal's limit are copied in one stretch, and so are stored only once.
+/// Keys that fit into the journal's limit divided by this are copied in one stretch, and so are stored only
+/// once.
 const SMALL_LAP_DIVISOR: usize = if cfg!(test) { 4 } else { 2 };
 /// On the tier a journal may take this part of the room, as the checkpoint that ends it wakes every disk.
 const TIER_SHARE: u64 = 8;

@@ -49,7 +49,8 @@ pub struct Embedded {
     indexing: Mutex<Indexing, rank::Indexing>,
     /// The index has been through a crash, and has not been read through since.
     is_index_unverified: AtomicBool,
-    /// The index has failed that reading after it had served, so what this process holds in memory may be wrong.
+    /// The index failed verification after it had served reads, so what this process holds in memory may be
+    /// wrong.
     has_served_stale_rows: AtomicBool,
     record_watch: RecordWatch,
     log: Mutex<Log, rank::Log>,
@@ -106,7 +107,8 @@ impl Embedded {
             journal_is_complete: replay.is_complete || roots.accepts_lost_journal,
             objects,
         };
-        // A large pool serves reads meanwhile. A failure shows again at the next change.
+        // A large pool verifies its index later, and serves reads meanwhile. A failure shows again at the
+        // next change.
         if !engine.objects.devices.defers_listings() {
             engine.read_index_through(false).unwrap_or_else(|error| log::warn!("{error}"));
         }

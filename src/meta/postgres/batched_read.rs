@@ -22,11 +22,11 @@ const MAX_KEYS: usize = 4;
 type Keys = Vec<Vec<u8>>;
 
 /// The keys that each recent short read asked for, by its first key.
-pub struct Habits(Mutex<LruCache<Vec<u8>, Keys>>);
+pub struct AccessPatterns(Mutex<LruCache<Vec<u8>, Keys>>);
 
 /// A view that has only the keys that were guessed, and notes when it is asked for more.
 struct BatchedRead<'a> {
-    habits: &'a Habits,
+    patterns: &'a AccessPatterns,
     connection: RefCell<&'a mut Connection>,
     fetched: OnceCell<Result<Changes, DatabaseError>>,
     falls_short: Cell<bool>,
@@ -39,13 +39,13 @@ struct Traced<'a> {
     keys: RefCell<Option<Keys>>,
 }
 
-impl Default for Habits {
+impl Default for AccessPatterns {
     fn default() -> Self {
         Self(Mutex::new(LruCache::sparse(REMEMBERED)))
     }
 }
 
-impl Habits {
+impl AccessPatterns {
     /// The last run of `body` sees the keys as they were at one instant.
     pub fn read(
         &self,
@@ -53,7 +53,7 @@ impl Habits {
         body: &mut dyn FnMut(&dyn View),
     ) -> Result<(), DatabaseError> {
         let batch = BatchedRead {
-            habits: self,
+            patterns: self,
             connection: connection.into(),
             fetched: OnceCell::new(),
             falls_short: false.into(),
@@ -81,7 +81,7 @@ impl Habits {
 
 impl BatchedRead<'_> {
     fn fetch(&self, first: &[u8]) -> Result<Changes, DatabaseError> {
-        let (keys, mut fetched) = (self.habits.0.lock().get(first).cloned(), Changes::default());
+        let (keys, mut fetched) = (self.patterns.0.lock().get(first).cloned(), Changes::default());
         let Some(keys) = keys else { return Ok(fetched) };
         keys.iter().for_each(|key| fetched.set(key[..].into(), None));
         for row in self.connection.borrow_mut().query(Statement::GetAll, &[keys.into()])? {

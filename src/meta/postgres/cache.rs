@@ -18,10 +18,11 @@ use crate::locks::Mutex;
 use crate::meta::{Changes, Direction, Freshness};
 
 pub const QUIET: Duration = Duration::from_millis(250);
-/// The rest is for clocks that differ in their rates, and for a name's way into the kernel.
+/// How long a mount waits after its notice. What it has beyond `QUIET` allows for clocks that differ in their
+/// rates, and for the time that a name takes to reach the kernel.
 pub const NOTICE: Duration = Duration::from_millis(320);
 const RECENT: Duration = Duration::from_millis(500);
-/// Tiny in the simulation, which has few rows.
+/// The cache is tiny in the simulation, which has few rows.
 const MAX_BYTES: usize = if cfg!(test) { 48 << 10 } else { 32 << 20 };
 /// How many of this mount's commits an answer may be overtaken by, and still be used.
 const MAX_LANDED: usize = 8;
@@ -45,7 +46,7 @@ struct State {
     instance: Instance,
     version: u64,
     era: u64,
-    /// The version has all that was committed before this time since the boot.
+    /// `version` has all that was committed before this time since the boot.
     heard: Duration,
     quiet_until: Duration,
     /// When the last read that went past the cache ended.
@@ -160,7 +161,8 @@ impl Cache {
     ) -> bool {
         let state = self.state.lock();
         let is_fresh = match freshness {
-            // Asking early keeps the kernel's names from running out all the time.
+            // Asking again halfway through `QUIET` keeps the names in the kernel's cache from expiring all
+            // the time.
             Freshness::AsUsersSee => state.heard >= started || state.quiet_until > started + QUIET / 2,
             Freshness::Recent => state.heard + RECENT >= started && state.heard >= state.passed,
             Freshness::Rough => state.heard + RECENT >= started,
@@ -195,20 +197,21 @@ impl Cache {
         (state.heard, state.quiet_until) = (state.heard.max(sent), state.quiet_until.max(sent + QUIET));
     }
 
-    /// To be called before a commit is sent. One of the next three must follow.
-    pub fn depart(&self, number: u64, changes: &Changes) {
+    /// To be called before a commit is sent. `note_landed`, `note_refused` or `start_over` must follow.
+    pub fn note_sent(&self, number: u64, changes: &Changes) {
         self.state.lock().flight = Some((number, changes.clone()));
     }
 
-    pub fn land(&self, number: u64) {
+    pub fn note_landed(&self, number: u64) {
         self.state.lock().reach_own(number);
     }
 
-    pub fn turn_back(&self, number: u64) {
+    pub fn note_refused(&self, number: u64) {
         self.state.lock().flight.take_if(|(flying, _)| *flying == number);
     }
 
-    /// For a commit that has ended without an answer that the cache could use. `committed` is the last that landed.
+    /// Forgets all rows, after a commit that has ended without an answer that the cache could use.
+    /// `committed` is the number of the last commit that landed.
     pub fn start_over(&self, number: u64, committed: u64) {
         let state = &mut *self.state.lock();
         state.flight.take_if(|(flying, _)| *flying == number);

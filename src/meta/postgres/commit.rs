@@ -34,7 +34,7 @@ pub struct Committer {
     session: Arc<Session>,
     witness: Arc<Witness>,
     cache: Arc<Cache>,
-    /// Held through each commit, so that this mount's never conflict with each other.
+    /// Held through each commit, so that this mount's commits never conflict with each other.
     attempts: Mutex<Attempts, rank::DatabaseCommit>,
     /// A commit that was given up on and may still land.
     abandoned: Mutex<Option<(u64, Verdict)>>,
@@ -44,9 +44,9 @@ pub struct Committer {
 
 #[derive(Default)]
 struct Attempts {
-    /// The number of the last that was sent.
+    /// The number of the last commit that was sent.
     last: u64,
-    /// It may have landed.
+    /// The last commit got no answer, and may have landed.
     is_unanswered: bool,
     /// When this mount last changed what users see, if its notice has been given and has had its time.
     notice_used: Option<Duration>,
@@ -55,8 +55,8 @@ struct Attempts {
     turn: Option<Turn>,
 }
 
-/// A turn at which this mount had the pool to itself, and no other had given notice. If it gets the next one too,
-/// that is still so.
+/// A turn at which this mount had the pool to itself, and no other had given notice. If this mount gets the
+/// next turn too, it is still alone.
 struct Turn {
     number: u64,
     instance: Instance,
@@ -89,7 +89,7 @@ impl Committer {
     /// Returns false if what the proposal has read is no longer so.
     pub fn commit(&self, proposal: &Proposal) -> Result<bool, DatabaseError> {
         self.at_most_once(|connection, attempts, _| {
-            if proposal.is_seen {
+            if proposal.is_seen_by_users {
                 self.give_notice(connection, attempts)?;
             }
             if attempts.needs_begin {
@@ -128,7 +128,7 @@ impl Committer {
             let is_done = self.propose(
                 connection,
                 attempts,
-                &Proposal { changes, is_seen: true, ..Proposal::default() },
+                &Proposal { changes, is_seen_by_users: true, ..Proposal::default() },
             )?;
             // The transactions in a group know nothing of this one.
             self.cache.start_over(attempts.last, 0);
@@ -170,7 +170,7 @@ impl Committer {
         }
     }
 
-    /// Numbers a commit, and has `send` make it. That returns whether it has landed.
+    /// Numbers a commit, and has `send` make it. `send` returns whether the commit has landed.
     fn numbered(
         &self,
         attempts: &mut Attempts,
@@ -182,18 +182,18 @@ impl Committer {
         }
         attempts.last += 1;
         let number = attempts.last;
-        self.cache.depart(number, changes);
+        self.cache.note_sent(number, changes);
         let outcome = send([number.into(), (FIRST_ATTEMPT + number).into()]);
         if !matches!(outcome, Ok(false) | Err(DatabaseError::Conflict)) {
             self.committed_bytes.fetch_add(changes.encoded_bytes() as u64, Ordering::Relaxed);
         }
         match outcome {
             Ok(true) => {
-                self.cache.land(number);
+                self.cache.note_landed(number);
                 self.witness.note_own_commit(number);
                 self.commits.fetch_add(1, Ordering::AcqRel);
             }
-            Ok(false) | Err(DatabaseError::Conflict) => self.cache.turn_back(number),
+            Ok(false) | Err(DatabaseError::Conflict) => self.cache.note_refused(number),
             // After any other failure the server may have gone down just after the commit.
             Err(_) => attempts.is_unanswered = true,
         }
@@ -237,7 +237,7 @@ impl Committer {
         let Some(turn) = attempts.turn.take().filter(is_current) else { return Ok(false) };
         let is_done = self.numbered(attempts, &proposal.changes, |numbers| {
             let mut parameters = expected.as_parameters();
-            parameters.extend([turn.number.into(), proposal.is_seen.into()]);
+            parameters.extend([turn.number.into(), proposal.is_seen_by_users.into()]);
             parameters.extend(numbers.into_iter().chain(changes_as_parameters(&proposal.changes)));
             let sent = since_boot();
             let is_done = connection.commit_alone(&parameters)?;
@@ -265,7 +265,7 @@ impl Committer {
             let mut parameters = expected.as_parameters();
             parameters.extend([expected.version.into(), is_current.into(), locks.into()]);
             parameters.extend(proposal.reads_as_parameters());
-            parameters.push(proposal.is_seen.into());
+            parameters.push(proposal.is_seen_by_users.into());
             parameters.extend(numbers);
             parameters.extend(changes_as_parameters(&proposal.changes));
             let sent = since_boot();

@@ -1,4 +1,5 @@
-//! The transactions of one connection. A mount's each start with a check by its `Witness`, before any answer is used.
+//! The transactions of one connection. Each transaction of a mount starts with a check by its `Witness`,
+//! before any answer is used.
 
 use std::time::Duration;
 
@@ -135,7 +136,8 @@ impl Connection {
         let reply = self.link.exchange(&request)?;
         if let Some((check, standing)) = check.zip(reply.standing) {
             check.judge(&standing)?;
-            // Commits to upgraded tables take locks instead, of which a serializable one would know nothing.
+            // Commits to upgraded tables take locks instead, of which a serializable transaction would know
+            // nothing.
             if standing.is_upgraded && begin.is_some_and(Begin::is_serializable) {
                 return Err(DatabaseError::Conflict);
             }

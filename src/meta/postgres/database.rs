@@ -13,8 +13,8 @@ use crate::locks::{Condvar, Mutex};
 
 /// Changes wait this long for a database that is away. After that, each change is tried only once.
 const MAX_OUTAGE: Duration = Duration::from_secs(30);
-/// Enough for a renewal and a commit, beside a checkpoint that also reads the root.
-const MIN_LINKS: usize = 4;
+/// Enough connections for a renewal and a commit, beside a checkpoint that also reads the root.
+const MIN_CONNECTIONS: usize = 4;
 const MAX_IDLE: usize = 6;
 /// A pooler in session mode accepts a connection, and then keeps it waiting until another has closed.
 const SESSION_WAIT: Duration = Duration::from_secs(3);
@@ -36,7 +36,7 @@ struct Links {
     /// Each with the time at which it was last used, the oldest first.
     idle: Vec<(Duration, Box<dyn Link>)>,
     lent: usize,
-    /// Until then, callers wait for a link that is lent.
+    /// Until this time, callers wait for a connection that is lent rather than make another.
     capped_until: Duration,
     away_since: Option<Duration>,
 }
@@ -55,11 +55,11 @@ impl Database {
     }
 
     /// Makes the connections that a mount cannot do without.
-    pub fn reserve_links(&self) -> Result<(), DatabaseError> {
-        for made in { self.links.lock().idle.len() }..MIN_LINKS {
+    pub fn reserve_connections(&self) -> Result<(), DatabaseError> {
+        for made in { self.links.lock().idle.len() }..MIN_CONNECTIONS {
             let link = self.connect().map_err(|cause| match cause {
                 DatabaseError::Away(cause) => {
-                    DatabaseError::TooFewSessions { made, needed: MIN_LINKS, cause }
+                    DatabaseError::TooFewSessions { made, needed: MIN_CONNECTIONS, cause }
                 }
                 other => other,
             })?;
@@ -77,7 +77,7 @@ impl Database {
 
     fn borrow(&self) -> Result<Box<dyn Link>, DatabaseError> {
         let may_go_on =
-            |links: &Links| !links.idle.is_empty() || links.lent < MIN_LINKS || links.capped_until <= awake();
+            |links: &Links| !links.idle.is_empty() || links.lent < MIN_CONNECTIONS || links.capped_until <= awake();
         let pooled = self.links.lock_when_or_after(&self.returned, SESSION_WAIT, may_go_on).lend();
         let failure = match pooled.map_or_else(|| self.connect(), Ok) {
             Ok(link) => return Ok(link),
@@ -85,7 +85,7 @@ impl Database {
         };
         let links = &mut *self.links.lock();
         links.lent -= 1;
-        if links.lent + links.idle.len() < MIN_LINKS {
+        if links.lent + links.idle.len() < MIN_CONNECTIONS {
             return Err(failure);
         }
         // The server is full, and not away: the links that this process has still work.
@@ -127,7 +127,7 @@ impl Database {
         links.lent -= 1;
         links.idle.extend(link.map(|link| (now, link)));
         let count = links.idle.len();
-        let is_surplus = count > MAX_IDLE || count > MIN_LINKS && now > links.idle[0].0 + SESSION_WAIT;
+        let is_surplus = count > MAX_IDLE || count > MIN_CONNECTIONS && now > links.idle[0].0 + SESSION_WAIT;
         let surplus = is_surplus.then(|| links.idle.remove(0));
         drop((links, surplus));
         self.returned.notify_one();
@@ -137,7 +137,7 @@ impl Database {
         self.links.lock().away_since.is_some()
     }
 
-    /// Whether it has been away for longer than anything waits.
+    /// Whether the database has been away for longer than anything waits.
     pub fn is_long_away(&self) -> bool {
         self.links.lock().away_since.is_some_and(|since| awake() - since > MAX_OUTAGE)
     }

@@ -120,8 +120,8 @@ async fn first_success<T, F: Future<Output = Result<T, DatabaseError>>>(
     Err(errors.into_iter().flatten().collect())
 }
 
-/// Looks a name up on a thread of its own. On one of the runtime's, a hung lookup would hold up the closing of
-/// a connection to another server.
+/// Looks a name up on a thread of its own. On a thread of the runtime, a hung lookup would hold up the
+/// closing of a connection to another server.
 async fn resolve(name: &str) -> io::Result<Vec<IpAddr>> {
     if let Ok(ip) = name.parse() {
         return Ok(vec![ip]);
@@ -221,7 +221,8 @@ impl Dialer {
                 config.hostaddr(*ip);
             }
             let mut connected = log_in(config, target).await?;
-            // Without a choice the question is spared, as each transaction asks it too.
+            // With only one address there is no primary to choose, and each transaction checks for a standby
+            // anyway.
             if self.targets.len() > 1 || ips.len() > 1 {
                 refuse_standby(&mut connected).await?;
             }

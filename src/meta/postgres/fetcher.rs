@@ -13,7 +13,8 @@ use super::{DatabaseError, END_OF_KEYS};
 use crate::clock::since_boot;
 use crate::meta::{Direction, Freshness, Key, MetaError, View, Visitor};
 
-/// Neighbours are often wanted next, and a gap shows that the numbers in it are free. Few in the simulation.
+/// Neighbours are often wanted next, and a gap shows that the numbers in it are free. The simulation fetches
+/// only a few.
 const ROWS_AROUND: usize = if cfg!(test) { 3 } else { 48 };
 const MAX_ROWS_AHEAD: usize = 2048;
 const BYTES_AROUND: i64 = 64 << 10;
@@ -36,7 +37,7 @@ pub struct Fetcher {
 /// The rows as the cache has them, which need not be of one state.
 pub struct Guesses<'a> {
     fetcher: &'a Fetcher,
-    /// `None` once rows of another have been read.
+    /// The basis of the rows that were read. `None` once they have had more than one.
     basis: Cell<Option<Basis>>,
     /// The first failure is the answer to every later fetch.
     failure: OnceCell<DatabaseError>,
@@ -84,7 +85,8 @@ impl Fetcher {
         self.fetch(&Vec::from_iter(wanted), i64::MAX)
     }
 
-    /// Fetches the rows on both sides of `edge`, within its table unless the scan goes further.
+    /// Fetches the rows on both sides of the key at which a scan begins, within that key's table unless the
+    /// scan goes further.
     fn fetch_around(
         &self,
         (start, end): (&[u8], &[u8]),

@@ -25,7 +25,7 @@ type Body<'a> = &'a mut dyn FnMut(&mut dyn Transaction) -> bool;
 enum Outcome {
     Done,
     RunAgain,
-    /// The database has refused something, which may be another member's.
+    /// The database has refused something, which may be another member's change.
     RunAlone,
     Failed(DatabaseError),
 }
@@ -87,7 +87,7 @@ impl Groups {
         let observer = Observer::new(&landed);
         let mut rows = Overlay::new(&observer, forming.proposal.changes.clone());
         let takes_effect = body(&mut rows) && !rows.changes.is_clone_of(&forming.proposal.changes);
-        let Overlay { changes, is_seen, .. } = rows;
+        let Overlay { changes, is_seen_by_users, .. } = rows;
         let (seen, basis) = (observer.finish(), guesses.finish()?);
         let (Some(seen), proposal) = (seen, &mut forming.proposal) else { return Ok(None) };
         proposal.basis = basis.filter(|_| forming.members == 0 || proposal.basis == basis);
@@ -97,14 +97,14 @@ impl Groups {
             proposal.seen.extend(seen);
         }
         if takes_effect {
-            (proposal.changes, proposal.is_seen) = (changes, proposal.is_seen || is_seen);
+            (proposal.changes, proposal.is_seen_by_users) = (changes, proposal.is_seen_by_users || is_seen_by_users);
         }
         forming.members += 1;
         self.joined.notify_one();
         Ok(Some((forming.outcome.clone(), takes_effect)))
     }
 
-    /// The first member to find no group on its way sends its own.
+    /// Waits for the group's outcome. The first member to find no group on its way sends its own group.
     fn await_outcome(&self, ticket: &Ticket) -> Outcome {
         let mut queue =
             self.queue.lock_when(&self.ended, |queue| ticket.get().is_some() || !queue.has_sender);

@@ -69,7 +69,7 @@ pub fn check_access(address: &dyn Endpoint) -> Result<(), MetaError> {
         connection.query(Statement::UpgradeTables, &[])?;
         identify(connection).map(drop)
     })?;
-    Ok(database.reserve_links()?)
+    Ok(database.reserve_connections()?)
 }
 
 /// Copies the keys of a store that has been closed, and whose devices no one else has. The pool moves to

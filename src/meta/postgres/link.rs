@@ -1,4 +1,4 @@
-//! One round trip to a database. The simulation puts a store of its own behind this.
+//! One round trip to a database. The simulation implements these traits with a store of its own.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -26,7 +26,7 @@ pub trait Link: Send {
     fn exchange(&mut self, request: &Request) -> Result<Reply, DatabaseError>;
 }
 
-/// Its parts are done in this order.
+/// One round trip, whose parts are done in the order of the fields.
 #[derive(Default)]
 pub struct Request<'a> {
     pub rolls_back: bool,
@@ -40,7 +40,7 @@ pub struct Request<'a> {
 
 pub struct Reply {
     pub standing: Option<Standing>,
-    /// The standing may explain a failure, so that is set apart from those of the request.
+    /// The statement's rows or its failure. A failure comes with the standing, which may explain it.
     pub rows: Result<Vec<Row>, DatabaseError>,
 }
 
@@ -107,7 +107,7 @@ impl Standing {
         Some(self.others(own_epoch).fold(self.departed?, |sum, mount| sum.saturating_add(mount.committed)))
     }
 
-    /// Whether any other mount would have to give notice before it changes what users see.
+    /// Whether no other mount has given notice, so that none may change what users see.
     pub fn is_quiet(&self, own_epoch: u32) -> bool {
         self.others(own_epoch).all(|mount| !mount.is_changing)
     }

@@ -3,8 +3,8 @@
 //! `Postgres` only joins its parts together. Each of these uses only those that are listed after it:
 //! `RootPublisher`, `Lease`, `Role`, `Groups`, `Fetcher`, `Committer`, `Cache`, `Session`, `Binder`, `KnownRoot`, `Witness`.
 //!
-//! A read takes no lock that is held over the network,
-//! except `following` after a restart, when nothing may be read until the server has been examined.
+//! A read takes no lock that is held over the network, except `Session::following` after a restart, when
+//! nothing may be read until the server has been examined.
 
 mod address;
 mod background;
@@ -49,7 +49,7 @@ use crate::cipher::{Cipher, Secret};
 use crate::ids::{DeviceId, ObjectId};
 use crate::object::{Devices, ObjectStore, Topology};
 pub use address::DatabaseAddress;
-use batched_read::Habits;
+use batched_read::AccessPatterns;
 use binding::Binder;
 use cache::Cache;
 use commit::Committer;
@@ -85,7 +85,7 @@ pub struct Postgres {
     cache: Arc<Cache>,
     fetcher: Arc<Fetcher>,
     groups: Groups,
-    habits: Habits,
+    patterns: AccessPatterns,
 }
 
 impl Postgres {
@@ -116,7 +116,7 @@ impl Postgres {
         let role = Arc::new(Role::new(&session, devices));
         let lease = Arc::new(Lease::new(&session, &root, &objects, &committer, &role, time));
         let publisher = RootPublisher::new(&session, &root, &objects, &binder, &role, &lease);
-        let habits = Habits::default();
+        let patterns = AccessPatterns::default();
         let store = Arc::new(Self {
             objects,
             root,
@@ -129,7 +129,7 @@ impl Postgres {
             cache,
             fetcher,
             groups,
-            habits,
+            patterns,
         });
 
         background::spawn("lease", &store, background::keep_beating)?;
@@ -186,7 +186,7 @@ impl Postgres {
 
 impl KeyStore for Postgres {
     fn read(&self, body: &mut dyn FnMut(&dyn View)) {
-        let outcome = self.session.with_retries(|connection, _| self.habits.read(connection, body));
+        let outcome = self.session.with_retries(|connection, _| self.patterns.read(connection, body));
         self.cache.note_passed();
         if let Err(error) = outcome {
             body(&Rows::new(Err(error)));

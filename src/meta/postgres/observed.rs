@@ -68,12 +68,12 @@ pub struct Overlay<'a> {
     below: &'a dyn View,
     pub changes: Changes,
     /// The transaction may change what users see.
-    pub is_seen: bool,
+    pub is_seen_by_users: bool,
 }
 
 impl<'a> Overlay<'a> {
     pub fn new(below: &'a dyn View, changes: Changes) -> Self {
-        Self { below, changes, is_seen: true }
+        Self { below, changes, is_seen_by_users: true }
     }
 }
 
@@ -127,6 +127,6 @@ impl Transaction for Overlay<'_> {
     }
 
     fn mark_unseen(&mut self) {
-        self.is_seen = false;
+        self.is_seen_by_users = false;
     }
 }

@@ -50,18 +50,19 @@ pub fn renewals(connection: &mut Connection) -> Result<Renewals, DatabaseError> 
     parse_renewals(connection.query(Statement::Renewals, &[])?)
 }
 
-/// Gives mounts time to be heard. Returns those that were not. A mount that is at work gives up the silent by itself,
-/// unless it knows of an outage that may still keep them out.
+/// Gives mounts time to be heard. Returns those that were not. The wait is longer if another mount is at
+/// work: that mount gives up silent mounts by itself, unless it knows of an outage that may still keep them
+/// out.
 fn await_renewals(connection: &mut Connection, mut unheard: Renewals) -> Result<Renewals, DatabaseError> {
     if unheard.is_empty() {
         return Ok(unheard);
     }
-    let (started, first, mut patience) = (awake(), renewals(connection)?, GRACE);
-    while !unheard.is_empty() && awake() - started < patience {
+    let (started, first, mut timeout) = (awake(), renewals(connection)?, GRACE);
+    while !unheard.is_empty() && awake() - started < timeout {
         clock::sleep(POLL_INTERVAL);
         let latest = renewals(connection)?;
         if !latest.is_subset(&first) {
-            patience = LEASE + GRACE;
+            timeout = LEASE + GRACE;
         }
         unheard = &unheard & &latest;
     }
@@ -71,7 +72,7 @@ fn await_renewals(connection: &mut Connection, mut unheard: Renewals) -> Result<
 /// `held` is the newest root on the devices. A refusal leaves the database as it was.
 pub fn add_mount(database: &Database, held: &Root, holder: i64) -> Result<NewMount, MetaError> {
     read_root(database.once(None, known_root::read)?, held)?;
-    database.reserve_links()?;
+    database.reserve_connections()?;
     let attempt = |connection: &mut Connection| nested(try_to_add_mount(connection, held, holder));
     database.with_retries(|_| database.once(None, attempt))?
 }

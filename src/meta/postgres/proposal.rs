@@ -22,8 +22,8 @@ pub struct Proposal {
     /// The one basis of all that was read, if there is one.
     pub basis: Option<Basis>,
     pub changes: Changes,
-    /// It may change what users see.
-    pub is_seen: bool,
+    /// The changes may alter what users see.
+    pub is_seen_by_users: bool,
 }
 
 /// The keys to put, their values, and the keys to delete.
@@ -49,7 +49,8 @@ fn prefix_over(stretch: &Stretch) -> Option<&[u8]> {
 }
 
 impl Proposal {
-    /// The locks in the one order that all mounts take them in. None where only one over the whole pool will do.
+    /// The locks in the one order that all mounts take them in. Empty where only the lock over the whole pool
+    /// will do.
     pub fn locks(&self, pool: u64) -> Vec<i64> {
         let read = self.seen.iter().map(|seen| Some((prefix_over(seen)?, false)));
         let written = self.changes.iter().map(|(key, _)| Some((prefix_of(key), true)));

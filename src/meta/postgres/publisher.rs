@@ -166,7 +166,8 @@ impl RootPublisher {
         self.publish(publication)?;
         let (before, root) = (self.objects.topology(), self.binder.next_root(edit));
         if root.topology.devices.len() > before.devices.len() {
-            // The newcomer gets the present root first, so that it has a vote as soon as any root counts it.
+            // The new device gets the present root first, so that it has a vote as soon as any root counts
+            // it.
             let present = self.root.get();
             self.binder.send(&present, &root.topology)?;
         }

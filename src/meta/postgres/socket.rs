@@ -1,6 +1,7 @@
 //! A Unix socket that is watched for room only while it is full.
 //!
-//! Tokio's own is always watched for that. The server makes room by reading a query, so each would wake its sender twice.
+//! Tokio's `UnixStream` is always watched for room. The server makes room by reading a query, so each query
+//! would wake its sender twice.
 
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;

@@ -49,7 +49,8 @@ pub enum Begin {
 
 impl Begin {
     pub fn sql(self) -> String {
-        // A host that has lost power must not keep the root locked for all that time.
+        // The keepalives keep a host that has lost power from holding the root's lock for the whole idle
+        // timeout.
         let long = "SET LOCAL idle_in_transaction_session_timeout = '10min'; SET LOCAL tcp_keepalives_idle = 5;
             SET LOCAL tcp_keepalives_interval = 2; SET LOCAL tcp_keepalives_count = 3; SET LOCAL tcp_user_timeout = '15s';";
         let lock = "LOCK TABLE {schema}.entries IN EXCLUSIVE MODE;";
@@ -89,12 +90,12 @@ macro_rules! statements {
 }
 
 impl Statement {
-    /// Whether it calls a function that needs no transaction around it.
+    /// Whether the statement calls a function that needs no transaction around it.
     pub fn is_call(self) -> bool {
         matches!(self, Self::Fetch | Self::Commit | Self::CommitAlone)
     }
 
-    /// Whether it is several statements, which have no parameters and give no rows.
+    /// Whether the SQL is a script of several statements, which have no parameters and give no rows.
     pub fn is_script(self) -> bool {
         matches!(self, Self::CreateTables | Self::UpgradeTables)
     }
@@ -134,7 +135,8 @@ statements! {
     Fetch = "SELECT * FROM {schema}.fetch_ranges($1, $2, $3, $4)";
     Commit = "SELECT * FROM {schema}.commit_group($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17, $18)";
     CommitAlone = "SELECT {schema}.commit_alone($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)";
-    /// It is numbered as a commit is, so that a late one cannot undo a later one.
+    /// Gives or withdraws a notice. It is numbered as a commit is, so that a delayed one cannot undo a later
+    /// one.
     Announce = "UPDATE {schema}.mounts SET attempted = $2, is_changing = $3 WHERE epoch = $1 AND attempted < $2 RETURNING epoch";
     /// The update changes nothing, but it makes the turn durable.
     TakeTurn = "UPDATE {schema}.mounts SET attempted = attempted WHERE epoch = $1 RETURNING nextval('{schema}.turns')";

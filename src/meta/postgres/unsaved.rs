@@ -3,7 +3,7 @@
 use crate::ids::ObjectId;
 use crate::locks::Mutex;
 
-/// Of another mount's commit only the number is known. One that makes a file changes about so much.
+/// The size that is assumed for another mount's commit. It is about what making a file changes.
 pub const BYTES_IN_A_COMMIT: u64 = 256;
 
 /// The newest checkpoint that has been seen, and how many bytes had been committed when it was taken.

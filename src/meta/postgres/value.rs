@@ -4,7 +4,7 @@ use super::DatabaseError;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Value {
-    /// As a parameter, it stands for bytes.
+    /// As a parameter, a null has the type `bytea`.
     Null,
     Flag(bool),
     Number(i64),

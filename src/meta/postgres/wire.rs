@@ -1,8 +1,8 @@
 //! A link to a real server, run on its caller's thread.
 //!
 //! Nothing relies on session state, since a pooler may give each transaction another backend, even on another
-//! server. So every statement names its schema, and has its settings from its transaction or its function. Only a
-//! link that is known to have no pooler in it prepares any, or keeps settings.
+//! server. So every statement names its schema, and has its settings from its transaction or its function.
+//! Only a connection that is known to have no pooler prepares statements, or keeps settings.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -116,8 +116,9 @@ impl Wire {
         }
     }
 
-    /// A pooler makes up the process id with which a query is cancelled, as it has no one backend to name. The
-    /// request is written to memory. A link that requires TLS would wait for a handshake there, and counts as pooled.
+    /// Whether there is no pooler in between. A pooler makes up the process id with which a query is
+    /// cancelled, as it has no one backend to name. The request is written to memory. A link that requires
+    /// TLS would wait for a handshake there, and counts as pooled.
     async fn has_own_backend(&self) -> Result<bool, tokio_postgres::Error> {
         let ((stream, mut written), mut request) = (tokio::io::duplex(1024), [0; 12]);
         let _ = self.client.cancel_token().cancel_query_raw(stream, NoTls).now_or_never();
@@ -128,7 +129,8 @@ impl Wire {
         Ok(rows.first().and_then(|row| row.try_get(0).ok()) == Some(i32::from_be_bytes([a, b, c, d])))
     }
 
-    /// Planning a call anew takes a near server a third as long as all the rest.
+    /// Prepares a function call on a direct connection. With a nearby server, planning each call anew would
+    /// add a third to its time.
     async fn prepare(&self, request: &Request<'_>) -> Result<(), tokio_postgres::Error> {
         let is_due = |&(call, parameters): &(Statement, _)| {
             call.is_call()

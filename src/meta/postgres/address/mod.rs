@@ -47,7 +47,7 @@ pub(super) struct Server {
 pub(super) struct Target {
     pub server: Server,
     pub config: Config,
-    /// At least one. Each is tried if the server refuses the one before.
+    /// There is at least one transport. Each is tried if the server refuses the one before.
     pub transports: Vec<Transport>,
 }
 
@@ -102,7 +102,7 @@ impl DatabaseAddress {
         let user = self.user()?;
         let login = Login { database: self.config.get_dbname().unwrap_or(&user), user: &user };
         let passwords = Passwords::read(self.password_file.as_deref())?;
-        // A server offers no TLS on a socket.
+        // A server offers no TLS on a Unix socket.
         let mode = if self.servers.iter().all(Server::is_socket) { TlsMode::Disable } else { self.tls_mode };
         let transports = tls::transports(mode, &self.tls_files)?;
         let target = |server: &Server| {

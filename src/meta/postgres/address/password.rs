@@ -108,7 +108,8 @@ impl Passwords {
         let matching = |host| lines.iter().filter(move |line| line.matches(host, server.port, login));
         let host = match &server.host {
             Host::Tcp(name) => name.as_bytes(),
-            // Only libpq's default directory is `localhost` to it, and that differs from build to build.
+            // libpq matches `localhost` only for its default socket directory, which differs from build to
+            // build. So any directory without a line of its own counts as `localhost`.
             Host::Unix(directory) => Some(directory.as_os_str().as_bytes())
                 .filter(|directory| matching(directory).any(|line| line.patterns[0].is_some()))
                 .unwrap_or(b"localhost"),

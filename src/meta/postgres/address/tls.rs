@@ -88,7 +88,7 @@ fn read_identity(certificate: &Path, key: Option<&Path>) -> Result<CertifiedKey,
     let path = path.ok_or_else(|| unusable(certificate, "its key is missing; ?sslkey=FILE names it"))?;
     let key = tls_provider().key_provider.load_private_key(read_key(&path)?);
     let key = key.map_err(|error| unusable(&path, error))?;
-    // The check that rustls has for this refuses a certificate of version 1.
+    // The key is compared here, as the check in rustls refuses a certificate of version 1.
     if key.public_key().map(|public| public.to_vec()) != chain.first().and_then(public_key_of) {
         return Err(unusable(&path, format!("it is not the key of {certificate:?}")));
     }
@@ -136,7 +136,8 @@ pub fn transports(mode: TlsMode, files: &TlsFiles) -> Result<Vec<Transport>, Dat
     let key = files.key.as_deref();
     let identities = match (&files.certificate, default_file("postgresql.crt")) {
         (Some(named), _) => vec![Some(read_identity(named, key)?)],
-        // The default certificate may be meant for another server, so this one is also tried without it.
+        // The default certificate may be meant for another server, so the connection is also tried without
+        // it.
         (None, Some(found)) => {
             or_warn(read_identity(&found, key)).map(Some).into_iter().chain([None]).collect()
         }
