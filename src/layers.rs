@@ -6,12 +6,12 @@ use std::path::Path;
 
 /// A file that is part of the program, without its comments. Tests may use anything, as one may need a whole pool.
 struct Source {
-    /// From `src/` on.
+    /// The file's path, relative to `src/`.
     path: String,
     code: String,
 }
 
-/// Each of these lists its modules in order, and each module uses only those after it.
+/// Files that list their modules in order. A module may use only those that are listed after it.
 const ORDERED: [&str; 3] = ["lib.rs", "fs/mod.rs", "fs/space/mod.rs"];
 
 /// Each rule has its reason, some words, and the only places that may have them.
@@ -142,13 +142,15 @@ fn heads(path: &str) -> Vec<&str> {
     heads
 }
 
-/// What a module names in the one that lies `depth` above it, whose path is `ancestor`, such as `crate::`.
+/// The names that `code` takes from the module `depth` levels above it. `ancestor` is that module's path, such as
+/// `crate::`.
 fn named_in<'a>(code: &'a str, ancestor: &str, depth: usize) -> Vec<&'a str> {
     let ways_up = [ancestor.into(), "super::".repeat(depth)];
     ways_up.iter().flat_map(|way_up| code.split(way_up.as_str()).skip(1)).flat_map(heads).collect()
 }
 
-/// Each use of a module by one that `list` has after it. A name that `list` re-exports counts as its module.
+/// Each place where a module uses one that `list` declares before it. A name that `list` re-exports counts as its
+/// module.
 fn upward_uses(list: &Source, sources: &[Source]) -> Vec<String> {
     let directory = list.path.trim_end_matches("lib.rs").trim_end_matches("mod.rs");
     let modules = list.code.lines().filter_map(|line| line.trim_start_matches("pub ").strip_prefix("mod "));
@@ -213,7 +215,7 @@ fn the_methods_of_a_type_lie_in_few_files() {
     let (sources, mut files) = (sources(), BTreeMap::<_, BTreeSet<_>>::new());
     for source in &sources {
         for name in source.code.lines().filter_map(implemented_type) {
-            // Of several types with that name, it is taken to be the one that is declared nearest.
+            // If several types have this name, the `impl` is taken to be for the one that is declared nearest.
             let declares = |source: &Source| {
                 ["struct ", "enum "]
                     .iter()

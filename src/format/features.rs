@@ -1,4 +1,6 @@
 //! The features that a pool has turned on. Its root record names them.
+//!
+//! A program refuses to read, or to write, a pool that has a feature which it does not know and needs for that.
 
 use std::collections::BTreeMap;
 
@@ -32,9 +34,9 @@ const KNOWN: [(&str, NeededTo); 9] = [
     (TIER, NeededTo::Write),
     // Rows may keep the start of a pack in an object that is still being written.
     (PREFIXES, NeededTo::Read),
-    // Every root says which it descends from, so that two histories are told apart.
+    // Every root names its ancestors, so that two histories are told apart.
     ("lineage", NeededTo::Write),
-    // Checkpoints outlast more than the data does, some of them through a second copy.
+    // Checkpoints survive the loss of more devices than the data does, some of them through a second copy.
     ("sturdy_checkpoints", NeededTo::Write),
     // Trees have their own accounts and snapshots, and may be in the middle of a rollback or a receive.
     (VOLUMES, NeededTo::Read),

@@ -12,11 +12,12 @@ use super::{Binding, Features, Format, FormatError, NEWEST_VERSION, encode_into,
 pub const ROOT: Format = Format { name: "root record", magic: *b"ECFSROOT", version: NEWEST_VERSION };
 pub const DAMAGED: FormatError = FormatError::Damaged(ROOT.name);
 
-/// In CBOR, by name. A field that is absent has its default, and one that is unknown is passed over.
+/// The fields that the root has gained since version 1, in CBOR and by name. An absent field has its default, and
+/// an unknown one is passed over.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Tail {
-    /// The id that the root's writer drew.
+    /// The random id of the process that wrote this root.
     pub writer: u64,
     /// The last root of each earlier writer, oldest first.
     pub ancestors: Vec<Point>,
@@ -73,7 +74,8 @@ pub struct Signature {
     pub tag: Vec<u8>,
 }
 
-/// Starts with other bytes than a version 1 body does, so that one tag cannot pass for the other.
+/// The bytes that the tag after a tail signs. They start differently from a version 1 body, so that neither tag can
+/// pass for the other.
 fn signed_with_tail(version: u16, payload: &[u8]) -> Vec<u8> {
     [&ROOT.magic[..], &version.to_le_bytes(), payload].concat()
 }
@@ -102,7 +104,7 @@ impl Record {
         let (version, payload, length) = ROOT.payload_up_to(bytes)?;
         let mut rest = payload;
         let features: Features = if version == 1 { Features::default() } else { take(&mut rest)? };
-        // First, as a feature may change all that follows.
+        // The features are checked first, as one of them may change all that follows.
         features.check_readable()?;
         let mut record = Self { features, body: take(&mut rest)?, tail: Tail::default() };
         if version == 1 && rest.is_empty() {

@@ -9,7 +9,7 @@ use super::volumes::VolumeId;
 /// One mount's part of the counters and the accounts of a shared pool.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Shard {
-    /// The number of the next snapshot when the two ranges were leased. They lapse when that is taken.
+    /// The number of the next snapshot when the two ranges were leased. They lapse when that snapshot is taken.
     pub leased_before: u64,
     pub free_inodes: Range<u64>,
     pub free_packs: Range<u64>,

@@ -26,7 +26,7 @@ pub struct Heading {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Position {
     pub records: u64,
-    /// The hash of those records, without their data.
+    /// The hash of the records before this position, without their data.
     pub shape: u64,
 }
 
@@ -35,7 +35,7 @@ pub struct Attributes {
     pub permissions: u16,
     pub user: u32,
     pub group: u32,
-    /// Of a regular file.
+    /// Zero for anything but a regular file.
     pub size: u64,
     pub accessed: Time,
     pub modified: Time,
@@ -55,7 +55,7 @@ pub enum Source {
 /// Paths are from the volume's top. `Xattr`, `Data`, `Hole` and `Share` are about the last `Make` or `Edit`.
 #[derive(Serialize, Deserialize)]
 pub enum Record {
-    /// Takes away a name of the base. What it led to stays at hand until the end.
+    /// Removes a name of the base. Later records can still use its inode as a `Source`.
     Unlink {
         path: ByteBuf,
     },

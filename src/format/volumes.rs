@@ -7,13 +7,13 @@ pub type VolumeId = u64;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Volume {
-    /// The volume that has the top's name. The root volume is within itself.
+    /// The volume whose directory lists this volume's top. The root volume is within itself.
     pub within: VolumeId,
     /// In seconds since 1970.
     pub created: i64,
-    /// The number of the first snapshot after it became a volume.
+    /// The number of the first snapshot after the directory became a volume.
     pub since: u64,
-    /// The number of the first snapshot after it was last made, renamed or deleted.
+    /// The number of the first snapshot after the volume was last made, renamed or deleted.
     pub placed: u64,
     /// The row outlasts the volume, for as long as snapshots or orphans refer to it.
     pub is_deleted: bool,
@@ -49,7 +49,7 @@ pub struct Tally {
     /// Inodes from this number on are in no account yet, in a pool that has just been upgraded.
     pub counted_below: u64,
     pub freeze: Option<Freeze>,
-    /// A directory of this volume is becoming a volume, or this one is that directory.
+    /// A directory of this volume is becoming a volume, or this is the volume that it is becoming.
     pub is_dividing: bool,
 }
 
@@ -73,7 +73,7 @@ pub enum Transition {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Work {
-    /// The rows are going back to what is shown. A crash does not stop that.
+    /// The rows are going back to the snapshot that is shown. After a crash the work goes on.
     Reverting,
     /// Files are being brought in from a snapshot. After a crash that is reverted.
     Restoring,
@@ -83,13 +83,13 @@ pub enum Work {
 /// How much of a stream has been applied.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Receipt {
-    /// Grows each time that a receiver takes the stream up, which ends the one before.
+    /// Grows each time that a receiver takes the stream up, which shuts out the receiver before.
     pub attempt: u64,
     pub name: String,
     pub identity: u128,
     pub base: Option<u128>,
     pub records: u64,
-    /// The hash of those records, without their data.
+    /// The hash of the records that have been applied, without their data.
     pub shape: u64,
     /// The inode that the next records are about, or zero.
     pub node: u64,

@@ -163,7 +163,7 @@ impl FsError {
         matches!(self, Self::Busy | Self::Receiving)
     }
 
-    /// Whether this error may be only for want of devices that are away or taken.
+    /// Whether the only cause may be that devices are away, or that another host has taken them over.
     pub fn is_lack_of_devices(&self) -> bool {
         let is_of_devices = match self {
             Self::Object(error) | Self::Meta(MetaError::Checkpoint(error) | MetaError::Devices(error)) => {

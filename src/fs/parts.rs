@@ -250,7 +250,8 @@ fn close_exclusive(parts: &Parts) -> Result<(), FsError> {
     let tidy = || {
         parts.reclaimer.delete_orphans()?;
         write_path.flush()?;
-        // Garbage goes before the checkpoint, since that changes rows; and after it, for the checkpoints it replaced.
+        // Garbage is collected before the checkpoint, since collecting changes rows; and after it, to free the
+        // checkpoints that it has replaced.
         garbage.collect_unless_a_device_fails()?;
         checkpointer.checkpoint(Pressure::None)?;
         garbage.collect_unless_a_device_fails()?;
@@ -284,7 +285,7 @@ fn close_shared(parts: &Parts) -> Result<(), FsError> {
         parts.reclaimer.delete_orphans()?;
         checkpointer.checkpoint(Pressure::None)?;
         parts.garbage.collect_unless_a_device_fails()?;
-        // Another mount may have left meanwhile, and counted on this one.
+        // Another mount may have left meanwhile, and relied on this one to checkpoint its changes.
         checkpointer.checkpoint(Pressure::None)
     };
     if let Err(error) = tidy().and(parts.durability.close().map_err(FsError::from)) {

@@ -10,7 +10,8 @@ const OBJECT_BYTES: u32 = 64 << 20;
 const OBJECTS_IN_A_FILE: u64 = 16;
 const FILES_IN_A_DIRECTORY: u64 = 100;
 
-/// Adds `/stand-ins/DIRECTORY/FILE`, with about so many objects in all. `store` is given each before its rows are made.
+/// Adds files at `/stand-ins/DIRECTORY/FILE`, with about `objects` objects in all. `store` is given each object
+/// before its rows are made.
 pub fn add(parts: &Parts, objects: u64, store: &mut dyn FnMut(&ObjectInfo)) -> Result<(), FsError> {
     let (fs, layout) = (Filesystem::new(parts), parts.objects.topology().default_policy.layout);
     let make = |parent, name: String, kind| {

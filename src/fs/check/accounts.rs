@@ -1,7 +1,7 @@
-//! The counts that rows far apart must agree on: links, references, live bytes, and what volumes have.
+//! Checks the counts that rows far apart must agree on: links, references, live bytes, and what volumes have.
 //!
-//! One side is added to an account and the other subtracted, and an account at zero takes no memory.
-//! If too many are open at once, the rows are read again for the later ones.
+//! One side is added to an account and the other subtracted, and an account at zero takes no memory. If too many
+//! accounts are open at once, the rows are read again for the later ones.
 
 use std::collections::BTreeMap;
 
@@ -39,9 +39,9 @@ enum Account {
     Live(PackId),
     /// The packs that are stored in an object.
     Object(ObjectId),
-    /// Like `References`, for those from one volume's versions.
+    /// Like `References`, for the references from one volume's versions.
     Kept(VolumeId, PackId, u64),
-    /// The bytes of the slices that a volume's snapshots hold, less its count of those.
+    /// The bytes of the slices that a volume's snapshots hold, less its count of held bytes.
     Held(VolumeId),
     /// What the inodes of a volume, or of one user in it, are charged, less what its account says.
     Bytes(VolumeId, Option<u32>),
@@ -51,13 +51,13 @@ enum Account {
 }
 
 /// The balances of the accounts from `first` up to `end`.
-struct Ledger {
+struct BalanceSheet {
     first: Account,
     end: Option<Account>,
     balances: BTreeMap<Account, i128>,
 }
 
-impl Ledger {
+impl BalanceSheet {
     fn add(&mut self, account: Account, amount: i128) {
         if account < self.first || self.end.is_some_and(|end| account >= end) {
             return;
@@ -110,7 +110,7 @@ impl Ledger {
                 self.cover(|pack, at| Account::Kept(volume, pack, at), origin, extent.length, 1);
             }
             &AnyRow::OfPack(origin, PackRow::Slice(start, ref slice)) => {
-                for &(volume, count) in &slice.keepers {
+                for &(volume, count) in &slice.version_references {
                     self.cover(
                         |pack, at| Account::Kept(volume, pack, at),
                         (origin, start),
@@ -163,16 +163,16 @@ pub fn check(checker: &Checker) -> Result<(), FsError> {
     // `level` is the sum of a pack's edges so far, which is zero again after its last edge.
     let (mut next, mut level) = (Some(Account::Names(InodeId(0))), 0);
     while let Some(first) = next {
-        let mut ledger = Ledger { first, end: None, balances: BTreeMap::new() };
+        let mut sheet = BalanceSheet { first, end: None, balances: BTreeMap::new() };
         for (start, end) in TABLES {
             checker.each_row(checker.view, start, end, |_, row| {
-                row.iter().for_each(|row| ledger.enter_for_volumes(row, checker.counted_below));
-                row.into_iter().for_each(|row| ledger.enter(row));
+                row.iter().for_each(|row| sheet.enter_for_volumes(row, checker.counted_below));
+                row.into_iter().for_each(|row| sheet.enter(row));
                 Ok(())
             })?;
         }
-        next = ledger.end;
-        for (account, balance) in ledger.balances {
+        next = sheet.end;
+        for (account, balance) in sheet.balances {
             if let Account::Names(id) = account
                 && !checker.frozen.is_empty()
                 && checker

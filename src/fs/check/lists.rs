@@ -1,4 +1,4 @@
-//! The counters, and the tables that list inodes or snapshots.
+//! Checks the counters, and the tables that list inodes or snapshots.
 
 use super::row::ListRow;
 use super::{Checker, Rule};
@@ -32,7 +32,8 @@ pub fn check(checker: &Checker, row: ListRow) -> Result<(), FsError> {
         {
             (Rule::Extents, id, "is listed for defragmenting, but is missing or is not fragmented")
         }
-        // A lock may outlast its file, and a change its directory and its policy, until they are next looked at.
+        // A lock may outlast its file, and a change of policy may outlast its directory or its policy, until they
+        // are next looked at.
         ListRow::Locks(id, locks)
             if locks.is_empty() || locks.iter().any(|(_, one)| one.first > one.last) =>
         {

@@ -43,14 +43,14 @@ struct Checker<'a> {
     volumes: BTreeMap<VolumeId, Volume>,
     /// The rows of these volumes need not be a tree for now.
     frozen: BTreeMap<VolumeId, Freeze>,
-    /// Some directory is becoming a volume, so an inode may be in another than its directory.
+    /// Some directory is becoming a volume, so an inode may be in another volume than its directory.
     is_dividing: bool,
     /// The first inode that is in no account.
     counted_below: u64,
     cipher: &'a Cipher,
     policies: BTreeSet<PolicyId>,
     next_policy: PolicyId,
-    /// The length of each pack that the write buffer had in this state.
+    /// The length that each unstored pack had in this state.
     buffered: &'a BTreeMap<PackId, u64>,
     checked: RefCell<Checked>,
     rows_read: Cell<u64>,

@@ -1,4 +1,4 @@
-//! Each slice against the pack that has its bytes, and each pack's rows against each other.
+//! Checks each slice against the pack that has its bytes, and each pack's rows against each other.
 
 use std::fmt::Display;
 

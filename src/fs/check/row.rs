@@ -33,7 +33,7 @@ pub enum VolumeRow<'a> {
     Tally(Tally),
     Account(u32, Account),
     Schedule,
-    /// With the first inode number that it lacks.
+    /// A snapshot of the volume, with the first inode number that it lacks.
     Snapshot(SnapshotId, u64),
     Change {
         until: SnapshotId,

@@ -1,3 +1,5 @@
+//! Breaks the rules one at a time in a small pool, and requires that the check names each fault.
+
 use super::*;
 use crate::fs::namespace::Transaction;
 use crate::fs::namespace::schema::StoredPack;
@@ -286,7 +288,7 @@ fn each_fault_in_a_volume_is_named() {
         (Rule::Quotas, "user 1 in volume 1 has a count of bytes", |t| schema::accounts(ROOT.0).delete(t, &1)),
         (Rule::Volumes, "held bytes that is 100 too low", |t| tally(t, |one| one.held_bytes = 0)),
         (Rule::References, "from volume 1 that is 1 too high", |t| {
-            slice(t, |one| one.keepers = vec![(1, 1)])
+            slice(t, |one| one.version_references = vec![(1, 1)])
         }),
         (Rule::Volumes, "frozen otherwise", |t| tally(t, |one| one.freeze = Some(Freeze::Brief))),
         (Rule::Volumes, "holds up hard links", |t| tally(t, |one| one.is_dividing = true)),

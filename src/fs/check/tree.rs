@@ -1,6 +1,6 @@
-//! Each inode against its own rows, and each name against what it leads to.
+//! Checks each inode against its own rows, and each name against what it leads to.
 //!
-//! A directory's one name is in its parent, a nameless one is empty, and parents form no cycle. With
+//! A directory's only name is in its parent, a directory without a name is empty, and parents form no cycle. With
 //! the link counts, that makes all but the orphans reachable from the root.
 
 use std::collections::BTreeSet;

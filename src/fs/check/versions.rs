@@ -1,4 +1,4 @@
-//! The versions that snapshots keep, and each inode as they make it.
+//! Checks the versions that snapshots keep, and each inode as a snapshot shows it.
 
 use std::collections::BTreeSet;
 
@@ -53,7 +53,7 @@ impl<'a, 'b> Versions<'a, 'b> {
         match unless_damaged(newest_with(checker.view, (inode, version.volume), until))?
             .filter(|id| *id > version.after)
         {
-            // Any other snapshot has the inode as one in `seen_in` has it, or as it is now.
+            // Any other snapshot shows the inode as a snapshot in `seen_in` does, or as it is now.
             Some(snapshot) if self.seen_in.insert(snapshot) => self.check_in(snapshot, inode)?,
             None if counters.swept_snapshots >= counters.deleted_snapshots() => {
                 fault("a version that no snapshot needs, and that no sweep will drop")

@@ -1,4 +1,4 @@
-//! The rows of volumes, against each other and against the snapshots and versions that they list.
+//! Checks the rows of volumes against each other, and against the snapshots and versions that they list.
 
 use super::row::VolumeRow;
 use super::{Checker, Rule};

@@ -58,7 +58,8 @@ impl Coherence for Exclusive {
             deleter.check_may_delete()?;
             match deleter.delete_orphan(id) {
                 Ok(()) => self.holds.forget_orphan(id),
-                // The orphan waits for room, for the end of the snapshots that have it, or for its volume.
+                // The orphan has to wait: for room, for the snapshots that have it to go, or for its volume to
+                // thaw.
                 Err(FsError::NoSpace | FsError::Busy | FsError::Receiving) => {}
                 Err(error) => outcome = Err(error),
             }
@@ -74,7 +75,8 @@ impl Coherence for Exclusive {
     /// The pool may have been shared before, and all of those mounts have departed.
     fn forget_departed_mounts(&self) -> Result<(), FsError> {
         super::drop_rows_of_departed(&self.namespace, &SoleMount)?;
-        // After a crash a transaction waits until the index has been verified, which a mount should not.
+        // A transaction is begun only if it is needed: after a crash it would hold up the mount until the index has
+        // been verified.
         if self.namespace.view(|view| schema::releases().all(view))?.is_empty() {
             return Ok(());
         }

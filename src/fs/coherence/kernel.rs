@@ -10,7 +10,7 @@ use crate::locks::Mutex;
 /// What the kernel may have cached, and must read again.
 #[derive(Default)]
 pub struct Outdated {
-    /// Their attributes, and their pages or listings.
+    /// Inodes whose attributes, and whose pages or listings, are out of date.
     pub inodes: BTreeSet<InodeId>,
     pub names: BTreeSet<(InodeId, Vec<u8>)>,
 }
@@ -39,14 +39,15 @@ impl Invalidator {
         self.kernel.get_or_init(|| kernel);
     }
 
-    /// Keeps what is outdated by work that has stopped halfway, until that ends.
+    /// Keeps what unfinished work has outdated, for the next `invalidate`.
     pub fn postpone(&self, outdated: Outdated) {
         let mut postponed = self.postponed.lock();
         postponed.inodes.extend(outdated.inodes);
         postponed.names.extend(outdated.names);
     }
 
-    /// The kernel waits for requests that are under way, so no volume may be holding those up.
+    /// Has the kernel drop what is outdated. It first waits for the requests that are under way, so no frozen
+    /// volume may be holding any up.
     pub fn invalidate(&self, mut outdated: Outdated) {
         let mut postponed = std::mem::take(&mut *self.postponed.lock());
         outdated.inodes.append(&mut postponed.inodes);

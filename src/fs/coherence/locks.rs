@@ -1,6 +1,7 @@
 //! Locks on ranges of files, as rows that all mounts see.
 //!
-//! Taking a lock is like opening the file, and giving one up is like closing it.
+//! As in close-to-open consistency, taking a lock shows what other mounts have published, and giving one up
+//! publishes this mount's writes.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -187,7 +188,7 @@ impl FileLocks {
     }
 
     fn unlock_all(&self, id: InodeId, locker: Locker) -> Result<(), FsError> {
-        // The memory describes other files, which the next host must find as this one has left them.
+        // The shared memory describes other files, so those are published before another host can take the lock.
         if self.held.lock().share_memory.contains(&(id, locker)) {
             self.write_path.publish(None)?;
         }

@@ -1,10 +1,11 @@
 //! Keeps a file that has lost its last name for as long as any mount has it open.
 //!
-//! Opening writes no row. Instead each mount *releases* an orphan that it does not have open, and does not open that
-//! orphan afterwards. The last mount to release it deletes it. A mount that has been given up has no say.
+//! Opening writes no row. Instead each mount *releases* an orphan that it does not have open, and does not open
+//! that orphan afterwards. The last mount to release it deletes it. A mount that has lost its lease is not waited
+//! for.
 //!
-//! Mounts look only at their own orphans, and at those that another has released. One that has an orphan open
-//! withdraws the others' releases, so they hear no more of it until it is closed.
+//! Mounts look only at their own orphans, and at those that another mount has released. A mount that has an orphan
+//! open withdraws the others' releases, so they hear no more of it until it is closed.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
@@ -33,9 +34,9 @@ pub struct Orphans {
 
 #[derive(Default)]
 struct Opens {
-    /// With those that are under way.
+    /// Includes the opens that are still under way.
     count: u64,
-    /// One has succeeded, so this mount has not released the inode.
+    /// An open has succeeded, so this mount has not released the inode.
     has_succeeded: bool,
 }
 
@@ -62,7 +63,8 @@ pub fn withdraw_releases(transaction: &mut Transaction, id: InodeId) -> Result<(
     Ok(())
 }
 
-/// Such a mount looks at every orphan, and would release it again and again.
+/// Whether any mount runs the first release of ecfs. Such a mount looks at every orphan, and would release it again
+/// after each withdrawal.
 fn has_first_release(all: &[Mount]) -> bool {
     all.iter().any(|mount| mount.is_of_first_release)
 }
@@ -125,15 +127,15 @@ impl Orphans {
         self.releasing.read()
     }
 
-    /// A regular file counts only while it is open, as the kernel may hold it for good under a name that another
-    /// mount has removed. The kernel reports no other kind's opening, but a lookup may pin one
-    /// as if it were open.
+    /// A regular file is in use only while it is open, as the kernel may hold it for good under a name that another
+    /// mount has removed. The kernel does not report the opening of other kinds, so they are in use while it holds
+    /// them.
     fn is_in_use(&self, id: InodeId, kind: Kind) -> bool {
         self.is_open(id) || kind != Kind::File && self.holds.is_held_orphan(id)
     }
 
-    /// Releases the orphans that this mount does not use, and deletes those that none does. One that fails holds up
-    /// no other. Returns whether any awaits another mount.
+    /// Releases the orphans that this mount does not use, and deletes those that no mount uses. An orphan that
+    /// fails holds up no other. Returns whether any awaits another mount.
     pub fn release(&self, reach: Reach, deleter: &dyn Deleter) -> Result<bool, FsError> {
         let (mut awaits_others, mut outcome) = (false, Ok(()));
         for some in Vec::from_iter(self.due(reach, deleter)?).chunks(ORPHANS_AT_ONCE) {

@@ -1,4 +1,6 @@
 //! Coherence among mounts that share a pool.
+//!
+//! A file that is opened shows all that any mount had published by then.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,7 +27,7 @@ pub struct Shared {
     plans: Arc<dyn PlanCache>,
     locks: FileLocks,
     orphans: Orphans,
-    /// As of the last `step` that did all its work.
+    /// What the last `step` that did all its work saw.
     seen: Mutex<Option<Seen>>,
 }
 
@@ -141,7 +143,8 @@ impl Coherence for Shared {
                 outcome = outcome.and(deleter.resume());
             }
         }
-        // Deleting the rows takes the database a third as long as removing the names, so it gives way to a burst of that.
+        // Deleting orphans costs the database a third as much as removing their names did, so it waits while a
+        // burst of removals lasts.
         let count = self.orphans.count_new();
         if let Some(seen) = seen.filter(|seen| count > seen.orphans.0 && now < seen.orphans.1 + MAX_BURST) {
             return outcome

@@ -127,7 +127,7 @@ impl Catalog {
         checkpoints
     }
 
-    /// Those of the `checkpoints` whose partitions have been listed.
+    /// The checkpoints' objects whose partitions have been listed.
     pub fn listed_checkpoints(&self) -> Vec<ObjectInfo> {
         let mut checkpoints = self.checkpoints();
         checkpoints.retain(|object| self.objects.is_listed(object));

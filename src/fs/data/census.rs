@@ -1,7 +1,7 @@
 //! Counts the live objects by their margins, at a cost that does not grow with the pool.
 //!
-//! A large pool serves before its catalog has been read and its devices listed. Until a partition has been,
-//! its objects count as the last mount left them.
+//! A large pool serves before its catalog has been read and its devices listed. Until a partition is listed, its
+//! objects count as the last mount left them.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -33,7 +33,7 @@ pub struct Census {
 /// All that a census is made from, apart from which devices are online. Stored in the health record.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Roll {
-    /// The epoch of the root at the time.
+    /// The root's epoch when the roll was made.
     epoch: u32,
     pub objects: u64,
     stored_bytes: BTreeMap<PolicyId, u64>,
@@ -72,7 +72,7 @@ impl CensusTaker {
         Self { objects, root, catalog, ledger, is_writable: base.is_writable, memory }
     }
 
-    /// Ignores a roll after which another writer has had the pool.
+    /// Takes in the last mount's roll, unless another writer has had the pool since.
     pub fn remember(&self, roll: Roll) {
         let last_epoch = self.root.root().version.epoch.wrapping_sub(self.is_writable.into());
         let mut memory = self.memory.lock();
@@ -81,7 +81,8 @@ impl CensusTaker {
         }
     }
 
-    /// Counts what has been stored and freed since the last census. A failure shows in the next one.
+    /// Counts what has been stored and freed since the last census. A failure is left for the next census to
+    /// report.
     pub fn catch_up(&self) {
         let _ = self.ledger.catch_up();
     }
@@ -95,10 +96,10 @@ impl CensusTaker {
         Ok(())
     }
 
-    /// Reads no archive. Unlisted objects of which nothing is remembered are taken to have an archive on each
-    /// device that is away.
+    /// Counts the objects, and reads no archive. Unlisted objects of which nothing is remembered are taken to have
+    /// an archive on each device that is away.
     pub fn census(&self) -> Result<Census, FsError> {
-        let (Roll { objects, stored_bytes, entries, .. }, listed) = self.call_the_roll()?;
+        let (Roll { objects, stored_bytes, entries, .. }, listed) = self.build_roll()?;
         let unlisted = objects.saturating_sub(listed.unwrap_or(objects));
         let mut census = Census { objects, stored_bytes, unlisted, ..Census::default() };
         for Entry { cohort, full_margin, is_unreadable } in entries {
@@ -124,17 +125,17 @@ impl CensusTaker {
         Ok(census)
     }
 
-    /// What the next mount should remember. `None` unless that covers every object, or if the pool's devices are
-    /// always listed at once.
+    /// What the next mount should remember. `None` if the roll would not cover every object, or if the pool's
+    /// devices are always listed at once.
     pub fn roll(&self) -> Option<Roll> {
-        let (roll, _) = self.ledger.is_kept().then(|| self.call_the_roll().ok()).flatten()?;
+        let (roll, _) = self.ledger.is_kept().then(|| self.build_roll().ok()).flatten()?;
         Some(roll).filter(|_| !matches!(*self.memory.lock(), Memory::Nothing))
     }
 
-    /// Also returns how many of the objects have been listed, unless all have.
-    fn call_the_roll(&self) -> Result<(Roll, Option<u64>), FsError> {
+    /// The roll as of now, and how many of its objects have been listed, or `None` if all have.
+    fn build_roll(&self) -> Result<(Roll, Option<u64>), FsError> {
         self.ledger.refresh()?;
-        // These are read before the cohorts, which then have at least what had been listed by now.
+        // The state of the listings is read first, so that the cohorts have at least what it calls listed.
         let (is_read, unlisted) = (self.ledger.is_complete(), self.objects.devices.unlisted());
         let memory = {
             let mut memory = self.memory.lock();
@@ -190,7 +191,7 @@ impl CensusTaker {
         for object in if self.ledger.is_kept() { self.catalog.prefixes()? } else { Vec::new() } {
             let mut places = store.devices.inventory.places(object.id);
             places.iter_mut().for_each(|place| place.name.mark = Mark::InName);
-            // One that has been replaced and freed just now looks lost, and must raise no alarm.
+            // A prefix that has just been replaced and freed looks lost, and must raise no alarm.
             if self.catalog.prefixes()?.iter().any(|other| other.id == object.id) {
                 cohorts.push(Cohort::of_one(store.class_of(&topology, &object), &places));
             }
@@ -206,7 +207,7 @@ impl CensusTaker {
         let (store, topology) = (&self.objects, self.objects.topology());
         let is_known = |object: &ObjectInfo| is_counted(&store.class_of(&topology, object));
         let full_margin = topology.metadata_policy().layout.tolerance().max(object.layout.tolerance());
-        // A checkpoint object that is lost has the margin of its copy, and is degraded whatever that is.
+        // A lost checkpoint object has the margin of its copy, and counts as degraded even if the copy is whole.
         let is_lost = is_known(object) && is_unreadable(store, object);
         let copy = is_lost.then(|| self.root.root().copy_of(object.id)).flatten();
         let (counted, full_margin) = copy.map_or((*object, full_margin), |copy| (copy, full_margin + 1));

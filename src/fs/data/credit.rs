@@ -8,9 +8,9 @@ use crate::locks::Mutex;
 /// Which space a write may take.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Claim {
-    /// Only what no file has reserved.
+    /// Only space that no file has reserved.
     Unreserved,
-    /// Any, as the write goes where its file has a reservation.
+    /// Reserved space too, as the write goes where its file has a reservation.
     Reserved,
 }
 

@@ -1,4 +1,4 @@
-//! Decides whether a new pack lands on the tier, and knows how full that is.
+//! Decides whether a new pack lands on the tier, and knows how full the tier is.
 //!
 //! A pack's *backing* policy is that of its files. While its object is on the tier the pack is *tiered*, and the
 //! backing devices owe it room. A tiered pack of small files is *resident*: it stays for as long as there is room.
@@ -36,7 +36,7 @@ pub struct Holdings {
 /// The tier's room for tiered packs, in the bytes of `Holdings`.
 #[derive(Clone, Copy, Default)]
 pub struct Fill {
-    /// What those packs take, and what is free. Other programs and policies may have the rest of the devices.
+    /// What the tiered packs take, plus what is free. Other programs and policies may have the rest of the devices.
     pub capacity_bytes: u64,
     /// Cached copies count as free, since they give way.
     pub free_bytes: u64,
@@ -46,7 +46,8 @@ pub struct Fill {
 #[derive(Default)]
 struct State {
     holdings: Holdings,
-    /// As of the last count, since the free space shows a new pack sooner than the holdings do.
+    /// The capacity as of the last count. It is not worked out anew, as a new pack shows in the free space sooner
+    /// than in the holdings.
     capacity_bytes: u64,
     last_stream: Option<Duration>,
     departures: u64,
@@ -89,8 +90,8 @@ impl Landing {
             .then_some(policy)
     }
 
-    /// The tier's policy, if a new pack is to go there. `needed_bytes` are its own, and those of the packs that
-    /// are on their way.
+    /// The tier's policy, if a new pack is to go there. `needed_bytes` is the room for that pack and for those
+    /// already on their way.
     pub fn choose<'a>(
         &self,
         topology: &'a Topology,
@@ -100,7 +101,7 @@ impl Landing {
     ) -> Option<&'a Policy> {
         let tier = Self::tier_for(topology, backing).and(self.objects.whole_tier(topology))?;
         let (needed_bytes, fill) = (needed_bytes(tier), self.fill_of(tier));
-        let most = match arrival {
+        let max_fill = match arrival {
             Arrival::SmallWrites => MAX_FILL_FOR_SMALL_WRITES,
             Arrival::Residents => 1.0,
             Arrival::Stream => {
@@ -110,7 +111,7 @@ impl Landing {
         };
         let after = Fill { free_bytes: fill.free_bytes.saturating_sub(needed_bytes), ..fill };
         Some(tier)
-            .filter(|_| after.share() <= most && self.objects.usable_space(tier).free_bytes > needed_bytes)
+            .filter(|_| after.share() <= max_fill && self.objects.usable_space(tier).free_bytes > needed_bytes)
     }
 
     fn free_bytes(&self, tier: &Policy) -> u64 {
@@ -123,7 +124,7 @@ impl Landing {
         Fill { capacity_bytes: state.capacity_bytes.max(free_bytes), free_bytes, resident_bytes }
     }
 
-    /// `None` without a tier that has all its margin.
+    /// How full the tier is. `None` unless there is a tier with all its margin.
     pub fn fill(&self) -> Option<Fill> {
         self.objects.whole_tier(&self.objects.topology()).map(|tier| self.fill_of(tier))
     }

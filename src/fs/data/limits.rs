@@ -6,18 +6,19 @@ use crate::object::{ObjectStore, Policy};
 const MAX_PACK_BYTES: u64 = 64 << 20;
 const MAX_DIVERTED_BYTES: u64 = 16 << 20;
 const MAX_STAGED_BYTES: u64 = 2 << 20;
-/// An elastic pack counts as tiny by this many data fragments at most, or a narrow one that is full would too.
+/// An elastic pack is compared with a full pack of at most this many data fragments. Otherwise a full but narrow
+/// pack would count as tiny.
 const MAX_DATA_FOR_TINY: usize = 8;
 
 #[derive(Clone, Copy)]
 pub struct Limits {
     reserve_bytes: u64,
-    /// The smallest reserve but for those of the tier, whose devices may be far smaller than the rest.
+    /// The smallest reserve outside the tier, whose devices may be far smaller than the rest.
     reserve_off_tier_bytes: u64,
     /// A commit journals up to this much of an open pack. With more, it grows or closes the pack.
     pub staged_bytes: usize,
-    /// Commits journal up to this much in all of packs whose devices are slow, rather than wait for those.
-    /// A pack that is nearly all journaled already may go beyond it.
+    /// Commits journal up to this much in all of the packs on slow devices, rather than wait for those devices. A
+    /// pack that is nearly all journaled already may go beyond it.
     pub diverted_bytes: usize,
     /// Writers wait once closed packs hold this much, unless the devices are quick enough for more.
     pub buffer_bytes: usize,
@@ -54,8 +55,8 @@ impl Limits {
 
     /// Whether a pack of this length is worth merging with others.
     pub fn is_tiny(&self, policy: &Policy, length: u64) -> bool {
-        let most = if policy.is_elastic() { MAX_DATA_FOR_TINY } else { usize::MAX };
-        length < self.bytes_for(policy, policy.layout.scheme.data().min(most)) as u64 / 16
+        let max_data = if policy.is_elastic() { MAX_DATA_FOR_TINY } else { usize::MAX };
+        length < self.bytes_for(policy, policy.layout.scheme.data().min(max_data)) as u64 / 16
     }
 
     /// For an elastic policy, the size of its widest packs.

@@ -48,7 +48,7 @@ pub struct LossFinder {
     objects: Arc<ObjectStore>,
     reader: Arc<Reader>,
     packs: LruCache<ObjectId, Arc<Ranges>>,
-    /// The inventory's count of losses, and the count of arrivals, for which `packs` holds.
+    /// The inventory's count of losses and the count of devices' arrivals. `packs` is emptied when either changes.
     state: (u64, u64),
 }
 

@@ -11,7 +11,7 @@ use crate::object::{Devices, ObjectError, Takeover};
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
-/// `attempt` must have done nothing that it cannot do again, if it fails.
+/// Repeats `attempt` while an outage lasts, so a failed attempt must be safe to repeat.
 pub fn through_outages<T>(
     devices: &Arc<Devices>,
     mut attempt: impl FnMut() -> Result<T, FsError>,

@@ -67,7 +67,7 @@ pub enum Reach {
 pub enum Course {
     Closed,
     Open,
-    /// It is to be synced as it grows, with about so many bytes in a sync.
+    /// The pack is to be synced as it grows, with about this many bytes in each sync.
     Synced(usize),
 }
 
@@ -185,8 +185,9 @@ impl Pack {
         Some(())
     }
 
-    /// A pack that is stored gives up its bytes here, whoever still holds it: writers take its room at once.
-    /// Under the upload's lock nothing is being sent, and nothing of a stored pack is sent later.
+    /// Swaps the pack's upload. A stored pack frees its bytes here even if other threads still refer to it, as
+    /// writers take its room at once. That is safe: nothing is being sent under the upload's lock, and a stored
+    /// pack sends no more.
     pub fn replace_upload(&self, upload: Upload) -> Upload {
         let mut place = self.upload.lock();
         if let Upload::Stored(_) = upload {
@@ -196,7 +197,7 @@ impl Pack {
         std::mem::replace(&mut place, upload)
     }
 
-    /// Sends what has not been sent and will not grow, unless another thread is at it.
+    /// Sends the full segments that have not been sent, unless another thread is doing so.
     pub fn stream(&self, objects: &Arc<ObjectStore>, cipher: &Cipher) {
         if let Some(mut upload) = self.upload.try_lock() {
             self.begin(&mut upload, objects, cipher, Course::Open);
@@ -222,7 +223,7 @@ impl Pack {
     pub fn send(&self, upload: &mut Upload, reach: Reach) {
         if let Upload::Streaming(streaming) = upload {
             let (put, packer) = &mut **streaming;
-            // What compression will leave is not known.
+            // Only an uncompressed pack's stored length is known in advance.
             if reach == Reach::AllThatIsWhole && self.policy.compression == Compression::None {
                 put.preallocate(self.length());
             }
@@ -257,7 +258,7 @@ impl Pack {
         Ok(Unrecorded { row, piece_lengths, _stored: stored })
     }
 
-    /// Goes on from where the packer is.
+    /// Feeds the put with the bytes that the packer has not had yet, as far as `reach` allows.
     fn feed(&self, put: &mut Put, packer: &mut Packer, reach: Reach) {
         let unit = if packer.changes_nothing() { self.segment_bytes() } else { packer.piece_bytes };
         loop {

@@ -24,7 +24,8 @@ pub struct Packer {
     pub piece_bytes: usize,
     key: Option<(Salt, Subkey)>,
     compressor: Option<(Compressor<'static>, Vec<u8>)>,
-    /// Without tags. A piece that is shorter than its plain bytes is compressed.
+    /// The encoded length of each piece, without its tag. A piece that is shorter than its plain bytes is
+    /// compressed.
     lengths: Vec<u16>,
     pub plain_bytes: usize,
 }
@@ -71,7 +72,8 @@ impl Packer {
     pub fn encode(&mut self, buffer: &mut Vec<u8>, start: usize) {
         let plain = &buffer[start..];
         self.plain_bytes += plain.len();
-        // Compression runs out of room unless it saves a thirty-second, which pays for reading whole pieces.
+        // The output buffer is short, so compression fails unless it saves a thirty-second. A smaller gain would
+        // not pay for reading whole pieces.
         if let Some((compressor, scratch)) = &mut self.compressor
             && !looks_random(plain)
             && let Ok(length) = compressor.compress_to_buffer(plain, &mut scratch[..plain.len() * 31 / 32])
@@ -85,12 +87,12 @@ impl Packer {
         }
     }
 
-    /// The catalog's row, and the row of lengths if it needs one.
+    /// The pack's row in the catalog, and its row of lengths if it is compressed.
     pub fn finish(self, object: ObjectInfo) -> (StoredPack, Option<ByteBuf>) {
         self.rows(object, &self.lengths, self.plain_bytes)
     }
 
-    /// The same rows for the pieces that lie wholly within a prefix of the object.
+    /// Like `finish`, for the pieces that lie wholly within a prefix of the object.
     pub fn prefix(&self, object: ObjectInfo) -> (StoredPack, Option<ByteBuf>) {
         let (tag_bytes, mut end) = (if self.key.is_some() { TAG_BYTES } else { 0 }, 0);
         let is_within = |length: &&u16| {
@@ -132,7 +134,7 @@ fn decompress(compressed: &[u8], plain: &mut [u8]) -> Option<()> {
 }
 
 impl Pieces {
-    /// `None` while the pack is in the write buffer.
+    /// `None` until the pack has been stored.
     pub fn load(view: &dyn View, pack: PackId) -> Result<Option<Self>, FsError> {
         schema::objects().get(view, &pack)?.map(|stored| Self::of(view, pack, stored)).transpose()
     }
@@ -185,7 +187,8 @@ impl Pieces {
             .collect()
     }
 
-    /// Appends `range` of the pack to `out`, given its stored range. `None` if that is not authentic.
+    /// Appends `range` of the pack to `out`, given the bytes of its `stored_range`. `None` if they do not decrypt
+    /// or decompress.
     pub fn decode(
         &self,
         cipher: &Cipher,

@@ -19,7 +19,7 @@ pub struct Part {
     pub origin: Origin,
     pub pack: PackId,
     pub range: Range<usize>,
-    /// `None` while the pack is in the write buffer.
+    /// `None` until the pack has been stored.
     pub pieces: Option<Arc<Pieces>>,
 }
 

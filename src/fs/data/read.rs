@@ -19,9 +19,9 @@ use crate::fs::namespace::{Inode, InodeId, Namespace, schema};
 use crate::meta::{Freshness, View};
 use crate::object::{Ahead, Hint, ObjectError, ObjectStore, Reading, split};
 
-/// A shorter run of a file is not worth a whole segment.
+/// A shorter run of a file is not worth reading a whole segment ahead.
 const MIN_RUN_BYTES: usize = 64 << 10;
-/// However large the cache is, the devices' queues stay short.
+/// Bounds the read-ahead, so that the devices' queues stay short however large the cache is.
 const MAX_AHEAD_BYTES: usize = 512 << 20;
 
 /// Keeps plans for reads, where looking rows up is dear.
@@ -110,7 +110,8 @@ impl Reader {
         }
     }
 
-    /// Returns the segments that `read` needs. A failure is left for the read that meets it.
+    /// Starts to read ahead, and returns the segments that `read` needs. A failure is left for the read that meets
+    /// it.
     fn read_ahead(&self, file: InodeId, request: &Request, read: &Range<u64>) -> Vec<Arc<Ahead>> {
         let Range { start, end } = request.range;
         let parts =
@@ -140,7 +141,7 @@ impl Reader {
             .filter(|(range, _)| range.start < read.end)
             .map(|(_, segment)| segment.clone())
             .collect();
-        self.streams.settle(request, read, segments, reach);
+        self.streams.finish_request(request, read, segments, reach);
         needed
     }
 

@@ -13,14 +13,14 @@ use crate::meta::{Freshness, View};
 pub const DAMAGED: FsError = FsError::Inconsistent("bytes that were staged in the database are damaged");
 
 impl Staged {
-    /// `None` if the row is damaged.
+    /// The row's plain bytes, or `None` if it is damaged.
     pub fn plain(&mut self, cipher: &Cipher) -> Option<&[u8]> {
         let is_sound = self.checksum.is_none_or(|checksum| checksum == XxHash3_64::oneshot(&self.bytes));
         cipher.decrypt(Purpose::Staged, &[], &mut self.bytes).filter(|_| is_sound)
     }
 
-    /// The bytes to put into an object, whose checksum would make damage permanent. So there are none for a damaged
-    /// row until nothing uses it.
+    /// The bytes to put into an object. A damaged row gives `None`, as the object's checksum would make the damage
+    /// permanent; or zeros, once nothing uses it.
     pub fn for_storing(
         mut self,
         view: &dyn View,
@@ -54,6 +54,7 @@ pub fn read(
         let is_next = offset as usize == first + bytes.len();
         bytes.extend_from_slice(row.plain(cipher).filter(|_| is_next).ok_or(DAMAGED)?);
     }
-    out.extend_from_slice(bytes.get(range.start - first..range.end - first).ok_or(DAMAGED)?);
+    let skipped = range.start.checked_sub(first).ok_or(DAMAGED)?;
+    out.extend_from_slice(bytes.get(skipped..range.end - first).ok_or(DAMAGED)?);
     Ok(Some(()))
 }

@@ -14,11 +14,11 @@ use crate::object::{Ahead, Hint};
 
 /// The kernel reads a stream in larger requests than this.
 const MIN_READ_BYTES: u64 = 32 << 10;
-/// A run of reads is a stream once it is this long. Until then its objects judge for themselves.
+/// A run of reads is a stream once it is this long. Until then each object decides on its own read-ahead.
 const MIN_STREAM_BYTES: u64 = 2 << 20;
 /// The kernel's parallel reads of one stream arrive out of order by up to this much.
 const SLACK_BYTES: u64 = 4 << 20;
-/// A whole object, so that the disks which this one leaves idle are reading the next.
+/// The window can cover a whole object, so that the disks which one object leaves idle are reading the next.
 const MAX_WINDOW_BYTES: u64 = 64 << 20;
 /// With a window this large, what an object reads ahead by itself is small beside it.
 const AMPLE_WINDOW_BYTES: u64 = 16 << 20;
@@ -26,19 +26,19 @@ const MIN_WINDOW_BYTES: u64 = 2 << 20;
 const MAX_STREAMS: usize = 512;
 /// A stream that has not read for this long gives way to others that need its room.
 const MAX_PAUSE: Duration = Duration::from_secs(10);
-/// The same, for another stream of the same file: its reader has probably moved on to there.
+/// A stream gives way to another of the same file after this long, as its reader has probably moved on to there.
 const MAX_PAUSE_IN_A_FILE: Duration = Duration::from_secs(1);
 
 pub struct Streams {
     budget_bytes: u64,
-    /// The least recently used first.
+    /// The streams, least recently used first, and the last number that was given to one.
     streams: Mutex<(VecDeque<Stream>, u64)>,
 }
 
 struct Stream {
     number: u64,
     file: InodeId,
-    /// The end of its furthest read, and how much it has read.
+    /// The end of the stream's furthest read.
     position: u64,
     read_bytes: u64,
     last_read: Duration,
@@ -63,7 +63,8 @@ pub struct Advice {
     _needed: Vec<Arc<Ahead>>,
 }
 
-/// A range of the file to read ahead, with segments of at most `room_bytes`. It must be `settle`d.
+/// A range of the file to read ahead, with segments of at most `room_bytes` in all. `Streams::finish_request` must
+/// follow.
 pub struct Request {
     stream: u64,
     pub range: Range<u64>,
@@ -107,7 +108,7 @@ impl Streams {
         if read.end - read.start < MIN_READ_BYTES {
             return Advice::default();
         }
-        // These are dropped after the lock, as that takes the cache's.
+        // Ended streams are dropped after the lock is released, as dropping a segment takes the cache's lock.
         let mut ended = Vec::new();
         let (streams, last_number) = &mut *self.streams.lock();
         let known = streams.iter().rposition(|stream| stream.is_followed_by(file, &read));
@@ -177,9 +178,9 @@ impl Streams {
         (hint, Some(Request { stream: stream.number, range, room_bytes }))
     }
 
-    /// Takes in the segments that were asked for, each with its range of the file, and up to where they reach.
-    /// `read` is the read that brought the request about.
-    pub fn settle(
+    /// Takes in the segments that were asked for, each with its range of the file. They end at `reach` in the file.
+    /// `read` is the read that caused the request.
+    pub fn finish_request(
         &self,
         request: &Request,
         read: &Range<u64>,

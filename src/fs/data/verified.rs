@@ -1,7 +1,7 @@
 //! Reads scattered parts of packs for copying, without reading each pack again for each part.
 //!
-//! A copy would make a device's lie permanent. So an object is first read and checked from end
-//! to end, which leaves a hash of each of its blocks, and later reads must have those.
+//! A copy would make a device's lie permanent. So an object is first read and checked from end to end, which leaves
+//! a hash of each of its blocks. Later reads must match those hashes.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -21,12 +21,12 @@ const MAX_HASHES: usize = 8 << 20;
 
 #[derive(Default)]
 pub struct Verified {
-    /// Empty for an object that failed its check.
+    /// The hashes of each object's blocks. An object that failed its check has none.
     hashes: BTreeMap<ObjectId, Vec<u64>>,
     count: usize,
 }
 
-/// A segment need not end at a block's edge.
+/// Hashes an object block by block. A block may span two segments.
 fn hash_blocks(segments: Vec<Vec<u8>>) -> Vec<u64> {
     let (mut hashes, mut rest) = (Vec::new(), Vec::new());
     for segment in segments {

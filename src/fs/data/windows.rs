@@ -1,4 +1,6 @@
 //! Plans the reads of a stretch of a file at once, which spares a stream most of its queries.
+//!
+//! A plan is used for at most a second, and only while the rows' version is unchanged.
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;

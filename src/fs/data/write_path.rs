@@ -59,7 +59,7 @@ pub trait WritePath: Unstored {
         bytes: &[u8],
         writer: Writer,
     ) -> Result<bool, FsError>;
-    /// Like `write`, at the file's end. That is at `end` unless another mount moves it.
+    /// Like `write`, at the file's end. `end` is where that is, unless another mount moves it.
     fn append(
         &self,
         file: (InodeId, PolicyId),
@@ -69,8 +69,9 @@ pub trait WritePath: Unstored {
     ) -> Result<bool, FsError> {
         self.write(file, end, bytes, writer)
     }
-    /// Appends a copy of stored bytes, and points at it with the first of `choices` that does not say `Apart`.
-    /// If what was copied has changed meanwhile, nothing does. The copy has taken effect after the next `flush`.
+    /// Appends a copy of stored bytes, and points rows at it with the first of `choices` that does not fail with
+    /// `Apart`. If the source has changed meanwhile, no row points at the copy. It has taken effect after the next
+    /// `flush`.
     fn copy(&self, to: Destination, bytes: &[u8], choices: Vec<Repoint>) -> Result<(), FsError>;
     /// Stores bytes that a command brings in. The transaction that refers to them has ended on return.
     fn load(&self, policy: PolicyId, bytes: &[u8], refer: Refer) -> Result<(), FsError>;
@@ -98,8 +99,8 @@ pub trait WritePath: Unstored {
     fn catch_up(&self, need: Need) -> Result<(), FsError>;
     /// Makes durable the changes that have waited long enough. To be called many times a second.
     fn commit_if_due(&self) -> Result<(), FsError>;
-    /// Stores the packs that wait for nothing else. To be called as often, on another thread: slow
-    /// devices must not put off the next commit.
+    /// Stores the packs that wait for nothing else. To be called as often as `commit_if_due`, on another thread:
+    /// slow devices must not put off the next commit.
     fn store_closed_packs(&self) -> Result<(), FsError>;
 }
 
@@ -123,7 +124,7 @@ pub struct Backlog {
     pub raw_bytes: u64,
     /// Some packs stay in memory until they are full or flushed.
     pub awaits_flush: bool,
-    /// Some of those are more than compaction's open pack.
+    /// The packs in memory are not just the open ones that take copies.
     pub has_users_bytes: bool,
 }
 

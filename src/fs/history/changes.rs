@@ -22,12 +22,12 @@ pub struct Link {
     pub id: InodeId,
 }
 
-/// An inode is kept if both states have it, and not as a stub.
+/// What differs between two states. An inode is *kept* if both have it, and not as a stub.
 pub struct Changes<'a> {
     namespace: &'a Namespace,
     pub old: &'a Tree,
     pub new: &'a Tree,
-    /// The old state's inodes whose rows may differ, each with the offsets of the extents that may.
+    /// The old state's inodes whose rows may differ, each with the offsets of its extents that may differ.
     pub touched: BTreeMap<InodeId, Vec<u64>>,
     /// Every name that only the old state has.
     pub removed: Vec<Link>,
@@ -35,8 +35,8 @@ pub struct Changes<'a> {
     pub added: Vec<Link>,
 }
 
-/// Shows, a page at a time, the keys of the rows that snapshot `snapshots.start` has otherwise than the state
-/// after the last of `snapshots`. Some may have changed back.
+/// Visits, a page at a time, the keys of the rows that have changed from snapshot `snapshots.start` to snapshot
+/// `snapshots.end`, or to the present if there is none so late. Some may have changed back.
 pub fn each_changed_key(
     namespace: &Namespace,
     volumes: impl IntoIterator<Item = VolumeId>,
@@ -157,7 +157,7 @@ impl<'a> Changes<'a> {
         Ok(())
     }
 
-    /// The entries of a directory that is not kept need not have changed one by one.
+    /// Adds the names in removed directories, as those need not have versions of their own.
     fn list_removed_directories(&mut self) -> Result<(), FsError> {
         let mut next = 0;
         while let Some(&Link { id, .. }) = self.removed.get(next) {

@@ -20,7 +20,7 @@ pub enum Difference {
         to: Path,
     },
     Added(Path),
-    /// For a directory: its mode, its owner or its xattrs. What it holds is listed by itself.
+    /// A directory counts only for its mode, owner, flags or xattrs. Changes to its entries are listed separately.
     Modified(Path),
 }
 
@@ -34,7 +34,8 @@ impl Difference {
         }
     }
 
-    /// As much of it as a rollback undoes, if that is of `paths` or else of all, and leaves some volumes alone.
+    /// The part of this difference that a rollback of `paths` undoes, or of everything if `paths` is empty. The
+    /// rollback skips the volumes at `left_alone`.
     pub fn undone_by(self, paths: &[Path], left_alone: &[Path]) -> Option<Self> {
         let goes_back = |path: &[u8]| {
             (paths.is_empty() || paths.iter().any(|top| is_at_or_below(path, top)))
@@ -63,7 +64,7 @@ impl History {
         Self { namespace: parts.namespace.clone(), write_path: parts.write_path.clone() }
     }
 
-    /// In the order of their paths. Without `new`, it compares with the present.
+    /// The differences from snapshot `old` to snapshot `new`, or to the present, in the order of their paths.
     pub fn diff(&self, volume: VolumeId, old: &str, new: Option<&str>) -> Result<Vec<Difference>, FsError> {
         if new.is_none() {
             self.write_path.publish(None)?;
@@ -124,7 +125,7 @@ pub fn differences(namespace: &Namespace, changes: &Changes) -> Result<Vec<Diffe
         }
     }
     add_moves(moves, &mut found);
-    // A snapshot that is deleted during a listing only seems to end.
+    // A listing ends early if its snapshot is deleted, so both snapshots must still exist.
     changes.view(|_, _| Ok(()))?;
     let mut found = Vec::from_iter(found);
     found.sort_by(|one, other| one.path().cmp(other.path()));

@@ -31,7 +31,7 @@ pub(super) fn name_of_directory(seen: Seen, id: InodeId) -> Result<Option<Vec<u8
     names::in_parent(&seen, id, (inode.parent, inode.position))
 }
 
-/// In the present, which changes meanwhile, an inode may turn out to have no path.
+/// Finds paths in one tree. The present changes meanwhile, so an inode there may turn out to have no path.
 pub struct Paths<'a> {
     namespace: &'a Namespace,
     tree: &'a Tree,
@@ -122,7 +122,7 @@ impl<'a> Paths<'a> {
                     }
                 }
             }
-            // A snapshot that is deleted during a walk only seems to end.
+            // A walk ends early if its snapshot is deleted, so the snapshot must still exist.
             self.view(|_| Ok(()))?;
             self.walked = Some(found);
         }

@@ -1,4 +1,5 @@
-//! POSIX ACLs. The kernel checks them; this keeps them in step with the mode, and passes them on.
+//! POSIX ACLs, which the kernel enforces. This module keeps an access ACL in step with the mode, and passes default
+//! ACLs on to new inodes.
 
 use super::directory::Directory;
 use super::{Inode, InodeId, Transaction, xattr};
@@ -14,7 +15,7 @@ const OWNING_GROUP: u8 = 0x04;
 const MASK: u8 = 0x10;
 const OTHERS: u8 = 0x20;
 
-/// In the kernel's xattr form: a header, then a tag, permissions and an id for each entry.
+/// An ACL in the kernel's xattr form: a header, then a tag, permissions and an id for each entry.
 pub struct Acl {
     pub bytes: Vec<u8>,
     /// Where the permissions that mirror the mode's owner, group and other bits are.

@@ -1,4 +1,6 @@
 //! Makes inodes, and gives them names.
+//!
+//! An inode that is made without a name is listed as an orphan, so that a crash cannot leak it.
 
 use super::directory::Directory;
 use super::inode::SET_GROUP_ID;

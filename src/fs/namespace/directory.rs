@@ -60,7 +60,7 @@ impl Directory {
         }
     }
 
-    /// For work that gives directories the mtime that they have elsewhere.
+    /// Has changes of names leave the mtime alone, as rollbacks and receives set it themselves.
     pub fn keeping_mtime(self) -> Self {
         Self { keeps_mtime: true, ..self }
     }

@@ -6,7 +6,7 @@ use super::{Inode, InodeId, Transaction, schema};
 pub const STRETCH_BYTES: u64 = if cfg!(test) { 32 << 10 } else { 1 << 20 };
 /// A stretch is rewritten once its bytes jump from one place to another this often.
 pub const MAX_DISCONTINUITIES: usize = if cfg!(test) { 2 } else { 32 };
-/// Each counted write pays for this many bytes of the defragmenter's reading, which bounds its work.
+/// The defragmenter checks about this many bytes of objects for each counted write, which bounds its work.
 pub const BYTES_FOR_A_WRITE: u64 = 256 << 10;
 
 /// Counts a write that did not carry on from the extent before it. The caller saves the inode.

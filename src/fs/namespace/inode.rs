@@ -54,11 +54,11 @@ pub struct Inode {
     pub created: Timestamp,
     /// The policy of new data. New inodes take their directory's.
     pub policy: PolicyId,
-    /// The directory was given its policy, and keeps it when one above gets another.
+    /// The directory was given a policy of its own, and keeps it when a directory above gets another.
     pub has_own_policy: bool,
     /// The length of the list of its xattrs' names.
     pub xattr_name_bytes: u32,
-    /// The file has extents beyond its size, which are not part of it.
+    /// The file has been truncated, and still has extents or reservations beyond its size.
     pub is_untrimmed: bool,
     /// A directory's parent. For any other kind, the directory that `position` is in, or zero.
     pub parent: InodeId,

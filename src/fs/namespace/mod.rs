@@ -63,7 +63,7 @@ pub struct Namespace {
     store: Arc<dyn KeyStore>,
     clock: Arc<dyn Clock>,
     touched: Mutex<Touched>,
-    /// Known to be so. A pool never loses its volumes, so this spares each transaction a look.
+    /// Set once the pool is known to have volumes. It never loses them, so this spares each transaction a read.
     has_volumes: AtomicBool,
     shown: Shown,
 }
@@ -162,7 +162,7 @@ impl Namespace {
         &self.shown
     }
 
-    /// Learns whether the pool has volumes, and whether any is being rewritten. For one thread to call.
+    /// Learns whether the pool has volumes, and whether any is being rewritten. Only one thread may call this.
     pub fn look_at_volumes(&self) -> Result<(), FsError> {
         if !self.has_volumes.load(Ordering::Relaxed) {
             let tally = self.view(|view| schema::tallies().get(view, &ROOT_VOLUME))?;
@@ -171,8 +171,8 @@ impl Namespace {
         self.shown.refresh(|| Ok(!self.view(|view| schema::transitions().page(view, &0, 1))?.is_empty()))
     }
 
-    /// Runs `body` on the state that `id` belongs to, with the number that the inode has there. It may lack the
-    /// newest bookkeeping.
+    /// Runs `body` on the state that `id` belongs to, with the number that the inode has there. The view may lack
+    /// the newest bookkeeping.
     pub fn view_of<T>(
         &self,
         id: InodeId,
@@ -205,7 +205,7 @@ impl Namespace {
         outcome
     }
 
-    /// What transactions have done to packs since the last call. Each has ended before it shows here.
+    /// What transactions have done to packs since the last call. A transaction shows here only once it has ended.
     pub fn take_touched(&self) -> Touched {
         std::mem::take(&mut self.touched.lock())
     }
@@ -220,7 +220,7 @@ impl Namespace {
         self.store.transact(body)
     }
 
-    /// Visits a table in pages, each of its own state. It sees every row that stays throughout.
+    /// Visits a table in pages, each read from its own state. No row that exists throughout is missed.
     pub fn walk<V: Row>(
         &self,
         table: Table<u64, V>,
@@ -271,7 +271,8 @@ impl Namespace {
 
     /// The policies of all inodes and packs.
     pub fn policies_in_use(&self) -> Result<BTreeSet<PolicyId>, FsError> {
-        // An inode that is made meanwhile takes the policy of a directory, which this finds unless it goes at once.
+        // An inode that is made during the walk takes its directory's policy, which the walk finds unless that
+        // directory is deleted at once.
         let (mut policies, mut first) = (BTreeSet::new(), InodeId(0));
         while let Some((id, inode)) = self.view(|view| schema::next_inode(view, first))? {
             policies.insert(inode.policy);

@@ -46,7 +46,7 @@ pub fn drop_link(
     Ok(inode.links == 0)
 }
 
-/// Has an inode deleted once nothing holds it. It has been saved with no links.
+/// Lists an inode to be deleted once nothing holds it. The caller has saved it with no links.
 pub fn list_as_orphan(transaction: &mut Transaction, id: InodeId) -> Result<(), FsError> {
     let last_snapshot = schema::Counters::load(transaction)?.next_snapshot.saturating_sub(1);
     schema::orphans().put(transaction, &id.0, &last_snapshot);

@@ -16,7 +16,7 @@ use crate::meta::View;
 /// Each new lease costs the other mounts one retry, and each snapshot wastes what is left of one.
 const INODES_IN_A_LEASE: u64 = if cfg!(test) { 8 } else { 2048 };
 const PACKS_IN_A_LEASE: u64 = if cfg!(test) { 4 } else { 256 };
-/// Keeps the row short.
+/// A shard with more balances is folded into the accounts, which keeps its row short.
 const MAX_BALANCES: usize = if cfg!(test) { 3 } else { 64 };
 
 /// Edits this mount's shard. `None` if it keeps none.
@@ -31,7 +31,8 @@ pub fn edit_own<T>(
     Ok(Some(value))
 }
 
-/// A snapshot has the inodes and packs with numbers below those that were next then, so no lease outlasts one.
+/// Takes a number from the shard's lease, or from a new one. A lease ends at each snapshot, as that has every inode
+/// and pack below the counters.
 fn take_number(
     transaction: &mut Transaction,
     shard: &mut Shard,
@@ -135,7 +136,8 @@ impl Sums {
     }
 }
 
-/// Moves the counts of all shards to the counters and the accounts. One alone could take those below zero.
+/// Moves the counts of all shards to the counters and the accounts. Folding only one shard could take a count below
+/// zero.
 pub fn fold(transaction: &mut Transaction) -> Result<(), FsError> {
     let sums = Sums::load(transaction)?;
     for (epoch, shard) in schema::shards().all(transaction)? {

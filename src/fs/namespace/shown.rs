@@ -55,7 +55,7 @@ impl Shown {
         self.add_claim(volume, true)
     }
 
-    /// Claims a volume beside any others. The transition's row says which of them may go on.
+    /// Claims a volume even if other threads have. The transition's row says which of them may go on.
     pub fn claim_beside_others(&self, volume: VolumeId) -> impl Sized {
         self.add_claim(volume, false)
     }
@@ -77,7 +77,7 @@ impl Shown {
         if !self.claims.lock().is_empty() || has_transitions()? {
             self.alert.fetch_add(1, SeqCst);
         } else {
-            // If this fails, a claim has come meanwhile.
+            // If the exchange fails, a claim has come meanwhile, and the alert must stay.
             let _ = self.alert.compare_exchange(before, 0, SeqCst, SeqCst);
         }
         Ok(())
@@ -89,7 +89,7 @@ impl Shown {
     }
 
     /// The snapshot that stands in for a live inode, if its volume is being rewritten.
-    fn stand_in(&self, present: &dyn View, id: InodeId) -> Result<Option<SnapshotId>, FsError> {
+    fn substitute_for(&self, present: &dyn View, id: InodeId) -> Result<Option<SnapshotId>, FsError> {
         if !self.is_alert() || id.is_read_only() {
             return Ok(None);
         }
@@ -112,7 +112,7 @@ impl Shown {
         body: impl FnOnce(&dyn View, InodeId) -> Result<T, FsError>,
     ) -> Result<T, FsError> {
         let Some((slot, own_id)) = id.in_a_snapshot() else {
-            return match self.stand_in(present, id)? {
+            return match self.substitute_for(present, id)? {
                 Some(snapshot) => body(&Past { present, snapshot }, id),
                 None => body(present, id.without_alias()),
             };

@@ -37,24 +37,25 @@ impl Slice {
 
     /// How many of its references are from files as they are now.
     pub fn live_references(&self) -> u64 {
-        self.references.saturating_sub(self.keepers.iter().map(|(_, count)| count).sum())
+        self.references.saturating_sub(self.version_references.iter().map(|(_, count)| count).sum())
     }
 
     /// The volume whose snapshots count as holding the slice, if no file has it any more.
     pub fn holder(&self) -> Option<VolumeId> {
-        self.keepers.first().filter(|_| self.live_references() == 0).map(|(volume, _)| *volume)
+        self.version_references.first().filter(|_| self.live_references() == 0).map(|(volume, _)| *volume)
     }
 
-    /// Adds to the references, and to those that are from the versions of `keeper`.
-    fn counted(mut self, references: i64, keeper: Option<(VolumeId, i64)>) -> Self {
+    /// Adds `references` to the slice's count. `of_versions` is a volume, and the change in the references from its
+    /// versions.
+    fn counted(mut self, references: i64, of_versions: Option<(VolumeId, i64)>) -> Self {
         self.references = self.references.saturating_add_signed(references);
-        if let Some((volume, change)) = keeper {
-            let at = self.keepers.partition_point(|(other, _)| *other < volume);
-            if self.keepers.get(at).is_none_or(|(other, _)| *other != volume) {
-                self.keepers.insert(at, (volume, 0));
+        if let Some((volume, change)) = of_versions {
+            let at = self.version_references.partition_point(|(other, _)| *other < volume);
+            if self.version_references.get(at).is_none_or(|(other, _)| *other != volume) {
+                self.version_references.insert(at, (volume, 0));
             }
-            self.keepers[at].1 = self.keepers[at].1.saturating_add_signed(change);
-            self.keepers.retain(|(_, count)| *count > 0);
+            self.version_references[at].1 = self.version_references[at].1.saturating_add_signed(change);
+            self.version_references.retain(|(_, count)| *count > 0);
         }
         self
     }
@@ -85,7 +86,7 @@ pub fn add(
     let byte_before = origin.offset.saturating_sub(follows_on.into())..origin.offset;
     let before = table.overlapping(transaction, &byte_before, 1)?.pop();
     match before
-        .filter(|(_, slice)| slice.references == 1 && slice.keepers.is_empty() && slice.pack == origin.pack)
+        .filter(|(_, slice)| slice.references == 1 && slice.version_references.is_empty() && slice.pack == origin.pack)
     {
         Some((start, slice)) => {
             table.put(transaction, &start, &Slice { length: slice.length + length, ..slice })
@@ -95,7 +96,7 @@ pub fn add(
             table.put(
                 transaction,
                 &offset,
-                &Slice { length, references: 1, pack, offset, keepers: Vec::new() },
+                &Slice { length, references: 1, pack, offset, version_references: Vec::new() },
             );
         }
     }
@@ -110,19 +111,19 @@ pub fn release(transaction: &mut Transaction, origin: Origin, length: u64) -> Re
     count(transaction, origin, length, -1, None)
 }
 
-/// Adds to the references of some bytes, and to those of them that are from the versions of a volume.
+/// Changes the references to `length` bytes from `origin` on, as `Slice::counted` does for one slice.
 pub(super) fn count(
     transaction: &mut Transaction,
     origin: Origin,
     length: u64,
     references: i64,
-    keeper: Option<(VolumeId, i64)>,
+    of_versions: Option<(VolumeId, i64)>,
 ) -> Result<(), FsError> {
-    let covered = edit(transaction, origin, length, |_, slice| slice.counted(references, keeper))?;
+    let covered = edit(transaction, origin, length, |_, slice| slice.counted(references, of_versions))?;
     if covered == length { Ok(()) } else { Err(GAP) }
 }
 
-/// Points the bytes from `origin` on at their copy, as far as they are still in use and in `from`.
+/// Points the bytes from `origin` on at their copy at `to`, as far as they are still in use and in pack `from`.
 pub fn relocate(
     transaction: &mut Transaction,
     origin: Origin,

@@ -18,11 +18,11 @@ use crate::meta::View;
 
 /// The name of the snapshots' directory, in a volume's top. It can be looked up, but is not listed.
 pub const DIRECTORY_NAME: &[u8] = b".snapshots";
-/// In that directory, and not listed either: one that has the same snapshots, named by their times.
+/// An unlisted directory in `.snapshots` that has the same snapshots, named by their times.
 pub const BY_TIME_NAME: &[u8] = b".by-time";
 
 const SLOT_SHIFT: u32 = 42;
-/// Marks a second number for something in a snapshot.
+/// Marks the second number of an inode in a snapshot. See `InodeId::alias`.
 const ALIAS: u64 = 1 << 41;
 /// Marks the directory of a volume's snapshots. The lower bits are the volume's number.
 const OF_VOLUME: u64 = 1 << 40;
@@ -34,17 +34,17 @@ pub type SnapshotId = u64;
 
 #[derive(Clone)]
 pub struct Snapshot {
-    /// Empty for one that only a transition uses, and that no directory lists.
+    /// Empty for a snapshot that only a transition uses, and that no directory lists.
     pub name: String,
     pub taken: Timestamp,
     /// Inodes from this number on were made after the snapshot.
     pub next_inode: u64,
-    /// Packs from this number on were begun after it, if that was recorded.
+    /// Packs from this number on were begun after the snapshot. `None` if it is older than the pool's volumes.
     pub next_pack: Option<PackId>,
     /// Set if the schedule took the snapshot, and will delete it.
     pub period: Option<Period>,
     pub volume: VolumeId,
-    /// It cannot be deleted while it has any of these tags.
+    /// The snapshot cannot be deleted while it has any of these tags.
     pub holds: Vec<String>,
     /// The identity of the snapshot that this is a copy of.
     pub received: Option<u128>,
@@ -122,7 +122,7 @@ impl InodeId {
         self >= Self::SNAPSHOTS
     }
 
-    /// Under this number, a file of a snapshot has no set-ID bits. So has all that it leads to.
+    /// A second number for an inode in a snapshot. Files that are reached through it show no set-ID bits.
     pub fn alias(self) -> Self {
         Self(self.0 | ALIAS)
     }
@@ -168,7 +168,7 @@ impl Snapshot {
         Self { name, taken, next_inode: 0, next_pack: None, period: None, volume, holds, received: None }
     }
 
-    /// The same in every pool that has a copy. It must stay the same in every release.
+    /// Identifies the snapshot in every pool that has a copy. It must be computed alike in every release.
     pub fn identity(&self, id: SnapshotId) -> u128 {
         let numbers =
             [id, self.volume, self.next_inode, self.taken.seconds as u64, self.taken.nanoseconds.into()];
@@ -191,7 +191,7 @@ pub(super) fn slot_of(id: SnapshotId) -> u64 {
 
 pub fn in_slot(view: &dyn View, slot: u64) -> Result<Option<(SnapshotId, Snapshot)>, FsError> {
     let mut id = slot;
-    // Each turn goes to a later snapshot that exists, so even damaged counters cannot make this long.
+    // Each iteration reaches a later snapshot that exists, so even damaged counters cannot make the loop long.
     while let Some((found, snapshot)) = schema::snapshots().page(view, &id, 1)?.pop() {
         if slot_of(found) == slot {
             return Ok(Some((found, snapshot)));
@@ -226,7 +226,7 @@ fn directory_of(view: &dyn View, volume: VolumeId) -> Result<InodeId, FsError> {
     Ok(InodeId::snapshots_of(volume))
 }
 
-/// As RFC 3339 has it, in UTC.
+/// A time in the form of RFC 3339, in UTC.
 pub fn time_text(seconds: i64) -> String {
     let time = UNIX_EPOCH + Duration::from_secs(seconds.clamp(0, 1 << 36) as u64);
     humantime::format_rfc3339_seconds(time).to_string()

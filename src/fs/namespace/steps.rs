@@ -10,10 +10,10 @@ use crate::fs::FsError;
 pub const ENTRIES_AT_ONCE: usize = if cfg!(test) { 2 } else { 64 };
 const TASKS_AT_ONCE: usize = if cfg!(test) { 3 } else { 512 };
 /// How long a command waits for another's rollback, or for a volume to be made.
-const PATIENCE: Duration = Duration::from_secs(600);
+const BUSY_TIMEOUT: Duration = Duration::from_secs(600);
 const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 
-/// Is told how much has been done so far, and says whether to go on.
+/// A callback that is told how much has been done so far, and says whether to go on.
 pub type GoesOn<'a> = &'a mut dyn FnMut(u64) -> bool;
 
 /// Long work. Each task does a bounded part of it, and may push further tasks.
@@ -83,7 +83,7 @@ pub fn patiently<T>(goes_on: GoesOn, work: impl Fn(GoesOn) -> Result<T, FsError>
     let started = awake();
     loop {
         match work(goes_on) {
-            Err(FsError::Busy) if awake() - started < PATIENCE && goes_on(0) => clock::sleep(RETRY_INTERVAL),
+            Err(FsError::Busy) if awake() - started < BUSY_TIMEOUT && goes_on(0) => clock::sleep(RETRY_INTERVAL),
             outcome => return outcome,
         }
     }

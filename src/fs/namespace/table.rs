@@ -110,7 +110,7 @@ pub fn encode<V: Row>(value: &V) -> Vec<u8> {
 
 #[cold]
 fn decode_tail<T: DeserializeOwned>(mut bytes: &[u8]) -> Option<T> {
-    // The buffer has to hold a field's name, and nothing longer.
+    // The buffer only needs to be as long as a field's name.
     ciborium::de::from_reader_with_buffer(&mut bytes, &mut [0; 64]).ok().filter(|_| bytes.is_empty())
 }
 

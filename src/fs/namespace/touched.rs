@@ -14,7 +14,7 @@ pub(super) struct Touches {
     pub released: Vec<(PackId, ObjectInfo)>,
 }
 
-/// What all have done since this was last taken. It only says where to look: the rows have the truth.
+/// What all transactions have done to packs since the last `take_touched`. It only says which rows to read again.
 #[derive(Default)]
 pub struct Touched {
     /// Packs whose live bytes or whose row in the catalog have changed.

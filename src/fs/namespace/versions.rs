@@ -20,7 +20,7 @@ pub const VERSIONS_AT_ONCE: usize = if cfg!(test) { 4 } else { 512 };
 /// The smallest and largest page of a scan. Most scans want one row, and a few want thousands.
 const PAGE_ROWS: Range<usize> = 4..512;
 
-/// The rows as a snapshot saw them. That holds only for the inodes of the volumes that it covers.
+/// The rows as a snapshot saw them. They are right only for the inodes of the volumes that it covers.
 pub struct Past<'a> {
     pub present: &'a dyn View,
     pub snapshot: SnapshotId,
@@ -48,8 +48,8 @@ pub fn is_in_a_snapshot(view: &dyn View, inode: InodeId) -> Result<bool, FsError
     Ok(newest_reaching(view, (inode, volume))?.is_some())
 }
 
-/// The newest snapshot in which the inode has a name. Those taken after it lost its last name cannot reach
-/// it.
+/// The newest snapshot in which the inode has a name. A snapshot that was taken after its last name went cannot
+/// reach it.
 fn newest_reaching(view: &dyn View, member: Member) -> Result<Option<SnapshotId>, FsError> {
     newest_with(view, member, schema::orphans().get(view, &member.0.0)?.unwrap_or(MAX_NUMBER))
 }
@@ -125,7 +125,7 @@ fn drop_version(
     slices::count(transaction, extent.origin, extent.length, -1, version.volume.map(|volume| (volume, -1)))
 }
 
-/// Shows one page of the versions, each with its row's key and its last snapshot. Returns where the next page
+/// Visits one page of the versions, each with its row's key and its last snapshot. Returns where the next page
 /// starts.
 fn each_of_page(
     transaction: &mut Transaction,

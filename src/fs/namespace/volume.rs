@@ -124,7 +124,7 @@ pub fn split_off(transaction: &mut Transaction, top: InodeId, now: Timestamp) ->
         wants_pool_snapshots: true,
         ..outer
     };
-    // The pool's next snapshot corrects this, if the volume is left out by then.
+    // The pool's next snapshot starts another era, if the volume is left out of it.
     volume.enter(transaction, Era { from: since, volume: top.0, is_in_pool_snapshots: true })?;
     schema::volumes().put(transaction, &top.0, &volume);
     schema::tallies().put(transaction, &top.0, &Tally { is_dividing: true, ..Tally::EMPTY });
@@ -189,8 +189,8 @@ pub fn is_top(view: &dyn View, directory: InodeId) -> Result<bool, FsError> {
 
 /// The volumes that a snapshot of `volume` would cover, if it were taken now.
 ///
-/// One that is half received has no state to show, so the pool's snapshots leave it out. Nothing leads to
-/// those within a volume that is left out.
+/// A volume that is half received has no state to show, so the pool's snapshots leave it out. They also leave out
+/// the volumes within one that is left out, as no path leads to them.
 pub fn covered_now(view: &dyn View, volume: VolumeId) -> Result<BTreeSet<VolumeId>, FsError> {
     let mut covered = BTreeSet::from([volume]);
     if volume != ROOT_VOLUME {
@@ -258,7 +258,8 @@ pub fn is_below(view: &dyn View, directory: InodeId, tops: &[InodeId]) -> Result
     Ok(false)
 }
 
-/// Fails for a rename from one volume to another, and for one that a walk that makes a volume could miss.
+/// Fails for a rename between volumes, and for a rename below a directory that is becoming a volume, whose walk
+/// could miss it.
 pub(super) fn check_rename(transaction: &mut Transaction, from: InodeId, to: InodeId) -> Result<(), FsError> {
     if !transaction.has_volumes()? {
         return Ok(());
@@ -273,7 +274,8 @@ pub(super) fn check_rename(transaction: &mut Transaction, from: InodeId, to: Ino
     if from == to || Inode::load(transaction, to)?.volume == volume { Ok(()) } else { Err(FsError::Apart) }
 }
 
-/// Fails for a hard link from one volume to another, and while any could come to be one.
+/// Fails for a hard link between volumes, and for any link in a volume that is being divided, as it could end up
+/// between two.
 pub fn check_link(transaction: &mut Transaction, file: &Inode, directory: &Inode) -> Result<(), FsError> {
     if transaction.tally(directory.volume)?.is_dividing {
         return Err(FsError::Busy);

@@ -22,9 +22,9 @@ const MAX_TARGET_BYTES: usize = 4095;
 /// How far a record has got.
 pub enum Applied {
     Whole,
-    /// It needs another transaction, which may skip so many bytes of its range.
+    /// The record needs another transaction, which skips this many bytes of its range.
     InPart(u64),
-    /// Its data must be stored under this policy first.
+    /// The record's data must be stored under this policy first.
     NeedsPolicy(PolicyId),
 }
 
@@ -35,7 +35,7 @@ pub struct Applier<'a> {
     now: Timestamp,
     /// The inode that the next records are about, or zero.
     pub node: InodeId,
-    /// The directory of the last path, which the next one is likely to be in too.
+    /// The directory of the last path, as the next path is likely to be in it too.
     recent: Option<(Vec<u8>, InodeId)>,
 }
 
@@ -76,7 +76,8 @@ impl<'a> Applier<'a> {
                 let like = Inode::new(kind.into(), 0, Owner { user: 0, group: 0 }, time(*created)?);
                 let (directory, name) = self.place_for(transaction, path)?;
                 let there = find(transaction, directory.id, name)?;
-                // The owner has put a volume where the stream has a directory, which stands for one.
+                // The owner has put a volume at this path. The stream's directory stands for that volume, so
+                // nothing is made.
                 if like.is_directory()
                     && there.is_some_and(|entry| self.base.stubs.contains_key(&entry.inode))
                 {
@@ -131,7 +132,7 @@ impl<'a> Applier<'a> {
         Ok(Applied::Whole)
     }
 
-    /// An inode, unless it is another volume's.
+    /// Loads an inode. Fails if it is in another volume.
     fn own(&self, view: &dyn View, id: InodeId, path: &[u8]) -> Result<Inode, FsError> {
         let in_the_way = || VolumeError::InTheWay(String::from_utf8_lossy(path).into()).into();
         Some(Inode::load(view, id)?).filter(|inode| inode.volume == self.base.top.0).ok_or_else(in_the_way)
@@ -152,7 +153,7 @@ impl<'a> Applier<'a> {
                 (at, path)
             }
         };
-        // What is below another volume's top never is this volume's, so the last step is the one to check.
+        // Nothing below another volume's top is in this volume, so only the last inode needs checking.
         found.ok_or(FsError::NotFound).and_then(|id| self.own(view, id, path).map(|_| id))
     }
 
@@ -173,7 +174,7 @@ impl<'a> Applier<'a> {
         let names = names_of(path)?;
         let (name, above) = names.split_last().ok_or(FsError::Invalid)?;
         let directory = self.base.seen_in(transaction)?.find(above)?.ok_or(FsError::NotFound)?;
-        // The name may be that of another volume, which stays, or which the owner has taken away.
+        // A name of another volume is left alone, whether that volume is still there or the owner has removed it.
         let found = self.base.seen_in(transaction)?.entry(directory, name)?;
         let Some(id) = found.filter(|id| !self.base.stubs.contains_key(id)) else { return Ok(()) };
         self.own(transaction, id, path)?;
@@ -219,7 +220,8 @@ impl<'a> Applier<'a> {
         Ok(())
     }
 
-    /// The present node, if it is a regular file that has a range which is not empty.
+    /// The inode that the records are about. Fails unless it is a regular file, and the range lies within it and is
+    /// not empty.
     fn file(&self, view: &dyn View, offset: u64, length: u64) -> Result<Inode, FsError> {
         let inode = Inode::load_file(view, self.node)?;
         if length > 0 && file_range(offset, length)?.end <= inode.size {

@@ -50,7 +50,7 @@ pub struct Copies {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct SnapshotCopy {
     pub name: String,
-    /// In hex. Copies of one snapshot have the same.
+    /// In hex. All copies of one snapshot have the same identity.
     pub identity: String,
     pub received: bool,
     pub holds: Vec<String>,
@@ -81,7 +81,7 @@ struct Receive<'a> {
     base: Tree,
     /// The records that have been read and not applied, each with the position after it.
     records: VecDeque<(Record, Position)>,
-    /// The data of those records.
+    /// The data that came with `records`.
     data: Vec<u8>,
     /// How much of the first record has been applied, if it has been begun.
     done: Option<u64>,
@@ -204,7 +204,8 @@ impl Receiver {
         base.map(|(id, _)| Some(*id)).ok_or_else(|| StreamError::NoBase(name.clone()))
     }
 
-    /// Takes up a receive of the same stream. A receiver that still hangs on to it can then change nothing.
+    /// Takes up an unfinished receive of the same stream. An earlier receiver that is still running can then change
+    /// nothing.
     fn take_over(&self, volume: VolumeId, heading: &Heading) -> Result<Option<Rewrite>, FsError> {
         self.admission.admit(InodeId(volume), Need::NoSpace)?;
         self.namespace.change(|transaction| {
@@ -233,7 +234,8 @@ impl Receiver {
     ) -> Result<Rewrite, StreamError> {
         let (volume, base) = (top.0, self.check_applicable(top, heading, snapshots)?);
         self.rewriter.give_up_receiving(volume, goes_on)?;
-        // The first look spares those who write there the freeze. Only the second cannot be overtaken.
+        // The volume is checked before the freeze, so that a refusal holds up no writer. Only the check after the
+        // freeze is free of races.
         self.write_path.publish(None)?;
         let live = patiently(goes_on, |_| self.namespace.view(|view| Tree::live(view, volume)))?;
         check_unchanged(&self.namespace, base, &live)?;
@@ -310,10 +312,10 @@ impl Receive<'_> {
 
     /// Returns whether the stream has ended.
     fn read_some(&mut self, stream: &mut StreamReader) -> Result<bool, StreamError> {
-        let (most_bytes, mut xattr_bytes) =
+        let (max_bytes, mut xattr_bytes) =
             (self.receiver.write_path.load_bytes(self.policy).max(SENT_DATA_BYTES), 0);
         while self.records.len() < RECORDS_AT_ONCE
-            && self.data.len() < most_bytes
+            && self.data.len() < max_bytes
             && xattr_bytes < 16 * xattr::MAX_BYTES
         {
             match stream.read(&mut self.data)? {
@@ -327,7 +329,7 @@ impl Receive<'_> {
         Ok(false)
     }
 
-    /// Applies the first of the records in one transaction: all of them, unless one is in the way.
+    /// Applies as many of the queued records as one transaction can.
     fn apply_some(&mut self) -> Result<(), StreamError> {
         let Receiver { namespace, write_path, admission, .. } = self.receiver;
         admission.admit(

@@ -44,8 +44,15 @@ struct Base<'a> {
     old_paths: Paths<'a>,
     /// One path for each inode that has lost a name.
     lost: HashMap<InodeId, Path>,
-    /// How far the base has been searched for data that new files share: not, in its changed files, or wholly.
-    searches: u8,
+    /// How much of the base has been searched for data that new files share.
+    searched: Searched,
+}
+
+#[derive(PartialEq)]
+enum Searched {
+    Nothing,
+    ChangedFiles,
+    Everything,
 }
 
 struct Send<'a> {
@@ -54,7 +61,7 @@ struct Send<'a> {
     stream: StreamWriter<'a>,
     base: Option<Base<'a>>,
     known: Known,
-    /// For each new file with names that are still to come: its first path, and how many those are.
+    /// For each new file with names that are still to come: its first path, and how many names are left.
     linked: HashMap<InodeId, (Path, u32)>,
     /// One path for each kept inode that has gained a name.
     gained: HashMap<InodeId, Path>,
@@ -120,7 +127,7 @@ impl Sender {
             Some((old, ..)) => send.difference(Changes::between(&self.namespace, old, &tree)?)?,
             None => send.whole()?,
         }
-        // A snapshot that is deleted during a listing only seems to end.
+        // A listing ends early if its snapshot is deleted, so both snapshots must still exist.
         send.base.as_ref().map_or(Ok(()), |base| base.changes.view(|_, _| Ok(())))?;
         send.stream.finish()
     }
@@ -156,7 +163,7 @@ impl<'a> Send<'a> {
             .keys()
             .try_for_each(|path| self.stream.write(&Record::Unlink { path: path.clone().into() }))?;
         let lost = removed.into_iter().map(|(path, id)| (id, path)).collect();
-        self.base = Some(Base { changes, old_paths, lost, searches: 0 });
+        self.base = Some(Base { changes, old_paths, lost, searched: Searched::Nothing });
         for (path, id) in added {
             if self.add(id, &path)? {
                 self.fill(id, path)?;
@@ -319,20 +326,21 @@ impl<'a> Send<'a> {
         Ok(())
     }
 
-    /// Looks in the base for data that could be as old. Only if two files have that data now is it worth a walk.
+    /// Searches the base for the data at `origin`, if that may be as old as the base. The whole base is walked only
+    /// if two files have the data now.
     fn search_base(&mut self, origin: Origin, is_in_two_files: bool) -> Result<(), FsError> {
         let Some(mut base) = self.base.take() else { return Ok(()) };
         let old = base.changes.old;
         let next_pack = old.snapshot.as_ref().and_then(|(_, snapshot)| snapshot.next_pack);
         let may_have_it = next_pack.is_none_or(|next_pack| origin.pack < next_pack);
-        if may_have_it && base.searches == 0 {
-            base.searches = 1;
+        if may_have_it && base.searched == Searched::Nothing {
+            base.searched = Searched::ChangedFiles;
             for id in Vec::from_iter(base.changes.touched.keys().copied()) {
                 self.learn(old, id, || base.source_of(id))?;
             }
         }
-        if may_have_it && is_in_two_files && base.searches == 1 && self.known.first_of(origin, 1).is_err() {
-            base.searches = 2;
+        if may_have_it && is_in_two_files && base.searched == Searched::ChangedFiles && self.known.first_of(origin, 1).is_err() {
+            base.searched = Searched::Everything;
             let mut walk = TreeWalk::new(&self.sender.namespace);
             walk.enter(old.number_of(old.top), Path::new());
             while let Some(page) = walk.next_page()? {

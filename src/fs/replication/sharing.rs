@@ -21,7 +21,7 @@ pub struct Run {
 pub struct Known(BTreeMap<(PackId, u64), Run>);
 
 impl Known {
-    /// The start of some bytes: a run that is known, or else the length of one that is not.
+    /// The first run of `length` bytes at an origin: `Ok` if the receiver has it, or else `Err` with its length.
     pub fn first_of(&self, Origin { pack, offset }: Origin, length: u64) -> Result<Run, u64> {
         let before = self.0.range((pack, 0)..=(pack, offset)).next_back();
         if let Some((&(_, start), run)) = before.filter(|((_, start), run)| offset < start + run.length) {

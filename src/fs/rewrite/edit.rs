@@ -86,8 +86,7 @@ pub fn orphan(
     remove::list_as_orphan(transaction, id)
 }
 
-/// Prepares to give a name to an inode that has lost its last, and may have been deleted. Returns what is left
-/// of it.
+/// Prepares to name an inode that has lost its last name. Returns its attributes, or `None` if it has been deleted.
 pub fn revive(
     transaction: &mut Transaction,
     id: InodeId,

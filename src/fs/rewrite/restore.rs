@@ -1,7 +1,7 @@
 //! Makes some paths of frozen volumes as a snapshot has them. Data is shared, and never copied.
 //!
-//! First every name goes that the snapshot has otherwise, and then all that it has is put in. An inode that has
-//! lost its names comes back under its own number. A volume that is not frozen is left as it is.
+//! First every name that differs from the snapshot is removed, and then all that the snapshot has is put in. An
+//! inode that has lost its names comes back under its own number. A volume that is not frozen is left as it is.
 
 use std::collections::HashMap;
 
@@ -43,7 +43,8 @@ enum Task {
     /// Clears the entries after a position.
     ClearEntries(Pair, u64),
     RemoveIfEmpty(Spot),
-    /// Puts in one of the paths that were asked for, with the directories above it. So many of those exist.
+    /// Puts in a path that was asked for, with the directories above it. The first so many of its names exist, and
+    /// lead to this directory.
     Reach(Path, InodeId, usize),
     Put(Spot),
     PutEntries(Pair, u64),
@@ -233,7 +234,7 @@ impl Restoring<'_> {
         Ok(())
     }
 
-    /// Gives the spot an inode: one that has or had another name of the source, or else a new one.
+    /// Gives the spot an inode: the source's own or an earlier copy of it, if that can be used, or else a new one.
     fn bring_in(
         &self,
         transaction: &mut Transaction,
@@ -244,7 +245,8 @@ impl Restoring<'_> {
         let directory = Directory::load(transaction, spot.directory)?;
         let id = notes.copies.get(&source).or(self.copies.get(&source)).copied().unwrap_or(source);
         let now = schema::inode(id).get(transaction, &())?;
-        // If another volume has had the inode since, this one knows only part of what happened to it.
+        // If the inode has been in another volume since, this volume's versions tell only part of what happened to
+        // it.
         let has_stayed = match &now {
             Some(now) => now.volume == directory.inode.volume,
             None => {

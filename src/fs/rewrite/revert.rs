@@ -1,7 +1,7 @@
-//! Brings the rows of frozen volumes back to the snapshot that is shown. It reads only those that have changed.
+//! Brings the rows of frozen volumes back to the snapshot that is shown. It reads only the rows that have changed.
 //!
-//! First all that the snapshot lacks becomes orphans, and then each other row gets its old value. Doing either
-//! again changes nothing, so after a crash it starts over.
+//! First the inodes that the snapshot lacks become orphans, and then each other row gets its old value. Both steps
+//! are idempotent, so after a crash the work starts over.
 
 use std::collections::BTreeSet;
 
@@ -19,7 +19,7 @@ use crate::meta::View;
 enum Task {
     /// Looks at what a changed name leads to.
     Inspect(InodeId, Vec<u8>),
-    /// Makes an orphan of an inode that the snapshot lacks, and of all such below it.
+    /// Makes an orphan of an inode that the snapshot lacks, and of each such inode below it.
     Discard(InodeId),
     /// Drops an entry of a directory that is being discarded.
     Unlist(InodeId, u64),
@@ -99,7 +99,7 @@ impl Reverting<'_> {
             Some(now) if now.links > 0 => Some(now),
             _ => edit::revive(transaction, id, fates)?,
         };
-        // How well data is protected is not rolled back, and neither is the place of the top.
+        // An inode's policy is not rolled back, and neither is the place of the volume's top.
         match now.as_ref().filter(|now| now.links > 0) {
             Some(now) => (then.policy, then.has_own_policy) = (now.policy, now.has_own_policy),
             None if then.has_own_policy && self.rewriter.has_policy(then.policy) => {}

@@ -1,4 +1,6 @@
 //! Begins and ends the rewriting of volumes.
+//!
+//! A transition's row and the freeze of its volumes are set in one transaction, and cleared in one.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -137,7 +139,7 @@ impl Rewriter {
                 rewrite.enter(transaction).and_then(|()| reverting.save(transaction))
             })?;
         }
-        // A row that is back as it was has no version any more, so those are read first.
+        // The changed rows are listed first, as a row loses its version once it is back as it was.
         let outdated = outdated_since(&self.namespace, &rewrite.frozen, rewrite.shown)?;
         match revert(self, &reverting, goes_on) {
             Ok(()) => self.thaw(&reverting, outdated, |_| Ok(())),
@@ -179,7 +181,7 @@ impl Rewriter {
         outcome
     }
 
-    /// Reverts what a crash or a failure has left, but for a receive, which can go on. The caller has claimed
+    /// Reverts what a crash or a failure has left, except a receive, which can be resumed. The caller has claimed
     /// the volume.
     pub fn finish(&self, volume: VolumeId, goes_on: GoesOn) -> Result<(), FsError> {
         match self.namespace.view(|view| Rewrite::load(view, volume))? {
@@ -209,7 +211,7 @@ impl Rewriter {
         self.objects.topology().policy(policy).is_ok()
     }
 
-    /// To follow each transaction that has taken effect.
+    /// Tells `Holds` which inodes a transaction has orphaned or revived. To be called once it has taken effect.
     pub fn note(&self, fates: Fates) {
         for (id, is_orphan) in fates.0 {
             if is_orphan { self.holds.note_orphan(id) } else { self.holds.forget_orphan(id) }

@@ -29,7 +29,7 @@ pub struct SnapshotUse {
     pub scheduled: bool,
     /// The bytes that deleting only this snapshot would free.
     pub held_bytes: u64,
-    /// The tags that keep it from being deleted.
+    /// The tags that keep the snapshot from being deleted.
     pub holds: Vec<String>,
 }
 
@@ -42,7 +42,7 @@ pub struct Held {
 /// Bounds the memory that a count takes. With more edges, the versions are read again for the later packs.
 const MAX_EDGES: usize = if cfg!(test) { 2 } else { 1 << 20 };
 
-/// The one snapshot that has an extent, or `None` for all that were asked about.
+/// The only snapshot that has an extent, or `None` for all the chosen snapshots together.
 type Holder = Option<SnapshotId>;
 
 /// How many saved extents of each holder cover each byte of `packs`. It is kept as edges: the change in that

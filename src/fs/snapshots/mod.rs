@@ -25,7 +25,7 @@ pub struct Snapshots {
     admission: Arc<Admission>,
 }
 
-/// The snapshots from `first` to `last`, none of which is held.
+/// The snapshots from `first` to `last`. Fails if any is held.
 fn range(
     view: &dyn View,
     volume: VolumeId,
@@ -123,7 +123,7 @@ impl Snapshots {
         name: &str,
         edit: impl Fn(&mut Vec<String>) -> Result<(), VolumeError>,
     ) -> Result<(), FsError> {
-        // A release is the way to free space on a full pool.
+        // Releasing a hold may be the only way to free space on a full pool.
         self.gate.admit_freeing()?;
         self.namespace.change(|transaction| {
             Volume::load(transaction, volume)?;

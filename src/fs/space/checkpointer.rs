@@ -44,9 +44,9 @@ impl Checkpointer {
         self.durability.checkpoint_pressure()
     }
 
-    /// Whether the journal takes room that a quiet pool should give back. It has the data of slow writers, on
-    /// several devices, also after that has been stored or overwritten. On the tier it stays, as a checkpoint wakes
-    /// every disk.
+    /// Whether the journal takes room that a quiet pool should give back. It keeps slow writers' data on several
+    /// devices, even after that data has been stored or overwritten. A journal on the tier is left alone, as a
+    /// checkpoint wakes every disk.
     pub fn has_long_journal(&self) -> bool {
         self.durability.journal_bytes() > MAX_IDLE_JOURNAL_BYTES
             && self.headroom.fits_a_change()
@@ -90,7 +90,8 @@ impl Checkpointer {
             return Ok(());
         }
         self.garbage.collect_unless_a_device_fails()?;
-        // In the middle of another thread's checkpoint or rewrite, the free space says too little.
+        // The free space is measured under the lock, as it is misleading during another thread's checkpoint or
+        // rewrite.
         let checkpointing = self.checkpointing.lock();
         self.headroom.measure();
         drop(checkpointing);

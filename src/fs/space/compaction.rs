@@ -108,11 +108,11 @@ impl Compaction {
             let layout = if policy.is_elastic() { victim.object.layout } else { policy.layout };
             rooms[&to.policy].min(self.limits.pack_bytes_as(policy, layout) as u64)
         };
-        let (mut moved, mut most, mut batch) = (0, u64::MAX, Vec::new());
+        let (mut moved, mut max_bytes, mut batch) = (0, u64::MAX, Vec::new());
         while let Some(victim) = victims.pop_if(|victim| {
-            moved == 0 || victim.to == to && moved + victim.live <= most.min(pack_bytes(victim))
+            moved == 0 || victim.to == to && moved + victim.live <= max_bytes.min(pack_bytes(victim))
         }) {
-            (moved, most) = (moved + victim.live, most.min(pack_bytes(&victim)));
+            (moved, max_bytes) = (moved + victim.live, max_bytes.min(pack_bytes(&victim)));
             batch.push(Move { pack: victim.pack, object: victim.object, to, small_bytes: None });
         }
         self.mover.empty(&batch, admit_growth)

@@ -11,7 +11,7 @@ use crate::fs::namespace::Namespace;
 use crate::fs::namespace::schema::{Counters, PackId};
 use crate::object::{ObjectStore, Policy};
 
-/// A batch ends its last pack early, so it fills several.
+/// A batch closes its last pack part full, so it fills several to make up for that.
 const PACKS_IN_A_BATCH: u64 = 4;
 const MAX_MOVES_IN_A_BATCH: usize = 1024;
 
@@ -77,8 +77,8 @@ impl Demotion {
         Ok(Sweep { packs: 0..self.namespace.view(Counters::load)?.next_pack, moved_bytes: 0, obstacle: None })
     }
 
-    /// Moves the next few of the packs that are `wanted`, which is asked about stocks and about single packs.
-    /// Files of up to `small_bytes` stay. Returns false at the end of the sweep.
+    /// Moves the next few packs that `wanted` accepts. It is asked first about a shelf's stocks, and then about
+    /// each pack. Files of up to `small_bytes` stay on the tier. Returns false at the end of the sweep.
     pub fn move_batch(
         &self,
         sweep: &mut Sweep,
@@ -143,7 +143,7 @@ impl Demotion {
         Ok(batch)
     }
 
-    /// The live bytes of the packs that are still tiered, of those that had been begun when `sweep` was.
+    /// The live bytes of the packs that are older than `sweep` and still tiered.
     pub fn left_by(&self, sweep: &Sweep) -> Result<u64, FsError> {
         self.ledger.catch_up()?;
         let mut left_bytes = 0;
@@ -156,7 +156,8 @@ impl Demotion {
         Ok(left_bytes)
     }
 
-    /// Admission has kept about enough room for the tiered packs. They may make up the rest from the reserves.
+    /// The room for tiered packs under `backing`. Admission has kept about enough, and they may take the rest from
+    /// the reserves.
     fn room_at(&self, backing: &Policy) -> u64 {
         let (mut model, borrowed) =
             (self.objects.models(backing).free, self.objects.smallest_reserve(Some(backing)) / 8);

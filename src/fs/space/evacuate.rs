@@ -1,4 +1,4 @@
-//! Moves the live slices out of one pack, for compaction or to take it off the tier.
+//! Moves the live slices out of one pack, to compact it, to reshape it or to take it off the tier.
 //!
 //! A pack with a lost byte in use cannot be freed, so moving the rest would only take space. From such a
 //! pack, only the bytes that repair cannot protect in place are moved.
@@ -16,7 +16,7 @@ use crate::heal::Damage;
 use crate::ids::PolicyId;
 use crate::object::ObjectStore;
 
-/// Fails unless so many more bytes may be stored under a policy, for a move that frees nothing.
+/// Fails unless the given number of bytes may be added under a policy. It is asked for a move that frees nothing.
 pub type AdmitGrowth<'a> = &'a dyn Fn(PolicyId, usize) -> Result<(), FsError>;
 
 struct Plan {
@@ -72,7 +72,7 @@ impl Evacuator {
         let admit = |bytes| if empties { self.gate.admit_upkeep() } else { admit_growth(to.policy, bytes) };
         // Each move passes over the bytes that have left the pack already.
         for (origin, length) in
-            small_bytes.filter(|_| empties).map_or(Ok(Vec::new()), |most| self.small(pack, most))?
+            small_bytes.filter(|_| empties).map_or(Ok(Vec::new()), |max| self.small(pack, max))?
         {
             unpacked.relocate(origin, length, Destination { is_resident: true, ..to }, &admit)?;
         }
@@ -84,12 +84,12 @@ impl Evacuator {
     }
 
     /// What files that are still small have written to the pack, in its order.
-    fn small(&self, pack: PackId, most_bytes: u64) -> Result<Vec<(Origin, u64)>, FsError> {
+    fn small(&self, pack: PackId, max_bytes: u64) -> Result<Vec<(Origin, u64)>, FsError> {
         let mut runs = Vec::new();
         for (file, ()) in self.namespace.view(|view| schema::small_files(pack).all(view))? {
             let extents =
                 self.namespace.view(|view| match schema::inode(InodeId(file)).get(view, &())? {
-                    Some(inode) if inode.size <= most_bytes && !inode.is_untrimmed => {
+                    Some(inode) if inode.size <= max_bytes && !inode.is_untrimmed => {
                         schema::extents(InodeId(file)).all(view)
                     }
                     _ => Ok(Vec::new()),

@@ -70,7 +70,7 @@ impl WriteGate {
         self.write_path.check_stall(need)
     }
 
-    /// Admits a change that no user sees. First does the work that the background is behind on.
+    /// Admits a change without looking at the room for data. First does the work that the background is behind on.
     pub fn admit_upkeep(&self) -> Result<(), FsError> {
         self.admit(Need::NoSpace)
     }
@@ -92,7 +92,8 @@ impl WriteGate {
         }
     }
 
-    /// What a deletion from the inode that `find` gives needs. It frees nothing while a snapshot has it.
+    /// What it needs to delete from the inode that `find` returns. A deletion frees nothing while a snapshot has
+    /// the inode.
     pub fn need_to_delete(
         &self,
         find: impl Fn(&dyn View) -> Result<InodeId, FsError>,

@@ -88,9 +88,10 @@ impl Headroom {
         self.unsaved_bytes() < self.change_limit.load(Ordering::Relaxed)
     }
 
-    /// Whether so many more bytes of rows leave the room that deletions need.
+    /// Whether `bytes` more of rows leave the room that deletions need.
     pub(super) fn fits_rows(&self, bytes: u64) -> bool {
-        // The room is for changes that are all unsaved at once. Saved as they come, they take under half of it.
+        // The room is reckoned for changes that are all unsaved at once. These rows are saved as they come, and
+        // take under half as much.
         self.objects
             .metadata_room(Floor::Deletions)
             .is_some_and(|room| self.unsaved_bytes() + bytes / 2 < room)

@@ -41,7 +41,8 @@ impl Mover {
 
     /// Returns how many packs were emptied.
     pub(super) fn empty(&self, batch: &[Move], admit_growth: AdmitGrowth) -> Result<u64, FsError> {
-        // On a full pool, the copies of elastic packs belong where those lie now.
+        // Placement counts on the old objects' room, so that on a full pool the copies of elastic packs go to the
+        // same devices.
         let pledges: Vec<_> = batch.iter().flat_map(|one| self.objects.expect_freed(&one.object)).collect();
         let mut emptied = 0;
         for Move { pack, to, small_bytes, .. } in batch {

@@ -98,8 +98,7 @@ impl Reclaimer {
         }
     }
 
-    /// Admits a step of reclaiming. Rows that a snapshot has are saved as versions, which need more room than
-    /// before.
+    /// Admits a step of reclaiming. Deleting rows that a snapshot has saves them as versions, which takes room.
     fn admit_reclaiming(&self, id: InodeId) -> Result<(), FsError> {
         self.gate.admit_freeing()?;
         match self.gate.need_to_delete(|_| Ok(id))? {

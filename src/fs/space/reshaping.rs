@@ -15,11 +15,11 @@ use crate::ids::{DeviceId, PolicyId};
 use crate::locks::Mutex;
 use crate::object::{Cohort, ObjectStore, Policy, SpaceModel, Topology};
 
-/// Data is written again for a gain of at least this part of its size.
+/// Data is written again only if the gain is more than its size divided by this.
 const WORTHWHILE_SHARE: i128 = 32;
 /// A trial stores the data in pieces, since room is usable only once several devices have it.
 const PIECES_IN_A_TRIAL: u64 = 8;
-/// One lap tries the largest groups. The others come up as those shrink.
+/// A lap tries only this many groups, the largest. The others get their turn as these shrink.
 const MAX_TRIALS: usize = 64;
 const MAX_BATCH_BYTES: u64 = 256 << 20;
 /// Bounds a run on a pool whose free space keeps changing for other reasons.
@@ -63,7 +63,8 @@ pub struct Reshaping {
     outlook: Mutex<Outlook>,
 }
 
-/// Is told how many more bytes have been written again, and how many are still to be. Returns whether to go on.
+/// A callback that is told how many more bytes have been written again, and how many are left. It returns whether
+/// to go on.
 pub type OnBatch<'a> = &'a mut dyn FnMut(u64, u64) -> bool;
 
 impl Group {
@@ -154,7 +155,7 @@ impl Reshaping {
         Ok(due)
     }
 
-    /// The largest first.
+    /// Groups a policy's objects by their layout and devices, the largest group first.
     fn groups_of(&self, topology: &Topology, policy: &Policy, model: &SpaceModel) -> Vec<Group> {
         let mut sums = BTreeMap::<_, (u64, u64)>::new();
         self.ledger.each_stock(|_, stock| {
@@ -221,7 +222,7 @@ impl Reshaping {
                 }
             }
             if !has_achieved {
-                // What a writer could not gain must not be promised.
+                // A writer has tried and gained nothing, so `df` must stop promising the gain.
                 self.outlook.lock().gains.retain(|policy, _| aim != Aim::Room(*policy));
                 break;
             }
@@ -229,8 +230,8 @@ impl Reshaping {
         Ok(())
     }
 
-    /// Takes packs from the end of `packs`. Returns their bytes, and whether that achieved anything; or `None` if
-    /// the group is no longer worth it.
+    /// Rewrites a batch from the end of `packs`. Returns its bytes and whether it achieved anything, or `None` if
+    /// the group is no longer worth rewriting.
     fn rewrite_batch(
         &self,
         group: &Group,

@@ -59,9 +59,9 @@ struct Terms {
     effort: Effort,
     /// The policy whose packs go first.
     first: PolicyId,
-    /// A pack is a victim once one part in so many is dead.
+    /// A pack is a victim once its dead bytes reach its length divided by this.
     dead_share: u64,
-    fewest_tiny: usize,
+    min_tiny_packs: usize,
     written_in_full: Vec<PolicyId>,
 }
 
@@ -115,7 +115,7 @@ impl Finder {
                 *tiny.entry((stock.backing, stock.is_resident)).or_insert(0) += usize::from(stock.tiny_packs);
             }
         });
-        let (dead_share, fewest_tiny) = match effort {
+        let (dead_share, min_tiny_packs) = match effort {
             Effort::Leisurely if plain_bytes / 8 > plain_bytes.saturating_sub(live_bytes) => (2, 16),
             Effort::Leisurely => (8, 16),
             Effort::Routine => (2, 16),
@@ -123,14 +123,14 @@ impl Finder {
         };
         let in_full = topology.policies().filter(|policy| self.objects.can_write_in_full(policy));
         let written_in_full = in_full.map(|policy| policy.id).collect();
-        let terms = Terms { topology, effort, first, dead_share, fewest_tiny, written_in_full };
+        let terms = Terms { topology, effort, first, dead_share, min_tiny_packs, written_in_full };
 
         let mut ranked = Vec::new();
         self.ledger.each_stock(|shelf, stock| {
             let (policy, kind) = (terms.destination(stock).policy, (stock.backing, stock.is_resident));
             // The sums are rounded, so this errs towards reading the shelf.
             let is_wasteful = stock.most_dead * dead_share as f32 > 0.999
-                || stock.tiny_packs > 0 && tiny.get(&kind).is_some_and(|count| *count >= fewest_tiny);
+                || stock.tiny_packs > 0 && tiny.get(&kind).is_some_and(|count| *count >= min_tiny_packs);
             if (is_wasteful && !is_passing(stock) || terms.can_widen(stock)) && terms.may_write(policy) {
                 ranked.push((terms.rank(policy, 1.0 - f64::from(stock.most_dead), shelf), shelf));
             }
@@ -175,7 +175,7 @@ impl Search<'_> {
                 tiny.entry(victim.to).or_default().push(victim);
             }
         }
-        victims.extend(tiny.into_values().filter(|tiny| tiny.len() >= terms.fewest_tiny).flatten());
+        victims.extend(tiny.into_values().filter(|tiny| tiny.len() >= terms.min_tiny_packs).flatten());
         victims.retain(|victim| terms.may_write(victim.to.policy));
         victims.sort_by_key(|victim| {
             terms.rank(victim.to.policy, victim.live as f64 / victim.length.max(1) as f64, victim.pack)

@@ -111,7 +111,7 @@ impl Divider {
     }
 
     fn survey(&self, top: InodeId, goes_on: GoesOn) -> Result<(), FsError> {
-        // For each file with names that have not all been met: one of those that have, and how many have.
+        // For each file with names that are still to be met: one name that has been met, and how many have.
         let (mut linked, mut seen) = (HashMap::<InodeId, (InodeId, Vec<u8>, u32)>::new(), 0);
         let (own, mut walk) = (self.namespace.inode(top)?.volume, TreeWalk::new(&self.namespace));
         let load = |id| self.namespace.view(|view| schema::inode(id).get(view, &()));
@@ -158,7 +158,7 @@ impl Steps for Moving<'_> {
     type Notes = ();
 
     fn admit(&mut self) -> Result<(), FsError> {
-        // Renames wait until this ends, so it may use some of the reserve.
+        // Renames wait until the division ends, so it may use some of the reserve.
         self.divider.admission.admit_rewriting(0)
     }
 

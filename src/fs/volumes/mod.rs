@@ -20,7 +20,7 @@ use super::{FsError, Parts, VolumeError};
 use crate::fs::namespace::shards;
 use crate::meta::{RootStore, View};
 
-/// What is `None` stays as it is. A limit of `Some(None)` is lifted.
+/// Changes to a volume's settings. A field that is `None` stays as it is, and a limit of `Some(None)` is lifted.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct VolumeSettings {
     /// The limits are this user's, in the volume.
@@ -33,7 +33,7 @@ pub struct VolumeSettings {
 #[derive(Serialize, Deserialize)]
 pub struct VolumeUse {
     pub id: VolumeId,
-    /// From the pool's root, whose own is empty.
+    /// The path from the pool's root. It is empty for the root volume.
     pub path: Vec<u8>,
     pub account: Account,
     pub held_bytes: u64,
@@ -156,7 +156,7 @@ impl Volumes {
 
     /// In the order of their paths.
     pub fn list(&self) -> Result<Vec<VolumeUse>, FsError> {
-        // What has just been written or deleted is to show. Where that fails, the counts are as stored.
+        // Recent writes and deletions are counted first. If that fails, the list has the counts as they are stored.
         if self.gate.check_freeing().is_ok() {
             let _ = self.write_path.publish(None).and_then(|()| self.reclaimer.delete_orphans());
         }

@@ -24,7 +24,7 @@ use crate::ids::PolicyId;
 use crate::locks::{Mutex, RwLock, rank};
 use crate::object::{ObjectStore, Policy};
 
-/// Which closed packs a commit stores even if their devices are slow. It may journal the others.
+/// Which closed packs a commit stores even if their devices are slow. It may stage the others.
 #[derive(Clone, Copy)]
 pub enum MustStore {
     Nothing,
@@ -47,9 +47,9 @@ impl MustStore {
 #[derive(Clone)]
 pub struct Growth {
     pub pack: Arc<Pack>,
-    /// How much of it rows hold already.
+    /// How many of the pack's bytes are in its prefix or staged already.
     pub covered: usize,
-    /// Its length at the cut.
+    /// The pack's length at the cut.
     pub length: usize,
 }
 
@@ -73,7 +73,8 @@ pub struct WriteBuffer {
     landing: Arc<Landing>,
     opener: Opener,
     triage: Triage,
-    /// Held over transactions, so only writers take it. `packs` changes only under it.
+    /// The cover of each pack. The lock is held over transactions, so only writers take it. `packs` changes only
+    /// under it.
     lanes: Mutex<Covers, rank::Lanes>,
     packs: RwLock<Packs, rank::BufferedPacks>,
     /// The sum of the packs' lengths.
@@ -85,7 +86,7 @@ type Covers = BTreeMap<PackId, Cover>;
 
 /// The packs, and adding to them.
 impl WriteBuffer {
-    /// The packs that a crash has left are closed ones.
+    /// Starts with the packs that a crash has left unstored, all of them closed.
     pub fn open(base: &Base) -> Result<Self, FsError> {
         let (mut packs, mut covers) = (Packs::default(), Covers::new());
         for (id, (pack, cover)) in recover(base)? {
@@ -192,7 +193,7 @@ impl WriteBuffer {
     }
 
     fn number(&self, mut pack: Pack, id: PackId) -> Arc<Pack> {
-        // A new object takes inodes on the devices, of which credit in bytes says nothing.
+        // A new object takes inodes on the devices, which the credit does not count.
         self.credit.withdraw();
         pack.id = id;
         Arc::new(pack)
@@ -213,7 +214,7 @@ impl WriteBuffer {
         self.close_if(|open| open.pack.id == id);
     }
 
-    /// Returns the newest pack.
+    /// Closes every open pack, and returns the newest pack.
     pub fn close_all(&self) -> Option<PackId> {
         self.close_if(|_| true)
     }
@@ -223,7 +224,8 @@ impl WriteBuffer {
         self.close_if(|open| open.grown_with.is_none() || open.lane.is_for_copies())
     }
 
-    /// No repair or audit looks after a prefix, so its pack ends when its stream does, or the devices change.
+    /// Closes a pack that has a prefix once its stream ends or the devices change, as no repair or audit looks
+    /// after a prefix.
     pub fn close_stale_prefixes(&self) {
         let open = self.packs.read().open.clone();
         open.iter().filter(|open| self.triage.is_stale(open)).for_each(|open| self.close(open.pack.id));
@@ -264,7 +266,8 @@ impl WriteBuffer {
         for pack in self.closed() {
             let (cover, length) = (covers.entry(pack.id).or_default(), pack.length());
             let unstaged = length - cover.length();
-            // Earlier fsyncs may have journaled most of a long pack. Its rest costs no more than an open pack's.
+            // Earlier fsyncs may have staged most of a long pack. Staging the rest then costs no more than for an
+            // open pack.
             let fits = length <= room || cover.length() > 0 && unstaged <= self.limits.staged_bytes;
             if fits
                 && !must_store.includes(pack.id)
@@ -297,7 +300,7 @@ impl WriteBuffer {
         self.extend_cover(pack, cover, None, pack.length())
     }
 
-    /// Has rows hold the pack up to `end`: in `prefix` as far as that goes, and then staged.
+    /// Extends the pack's cover up to `end`: with `prefix` as far as that goes, and with staged bytes from there.
     fn extend_cover(
         &self,
         pack: &Pack,

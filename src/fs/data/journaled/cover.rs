@@ -15,12 +15,13 @@ pub struct Cover {
 }
 
 impl Cover {
-    /// Up to where the rows hold the pack.
+    /// How many of the pack's bytes are in its prefix or staged.
     pub fn length(&self) -> usize {
         self.staged.last().map_or(0, |last| last.end).max(self.prefix.unwrap_or(0))
     }
 
-    /// Adds to `record` the rows, of at most `row_bytes`, that stage the pack up to `end`. Returns their bytes.
+    /// Adds to `record` the rows, of at most `row_bytes` each, that stage the pack up to `end`. Returns how many
+    /// bytes they stage.
     pub fn stage(
         &mut self,
         record: &mut PackRecord,
@@ -53,7 +54,7 @@ impl Cover {
         self.prefix = Some(length);
     }
 
-    /// The record that deletes all these rows.
+    /// The record that deletes the pack's prefix and its staged bytes.
     pub fn removal(&self, pack: &Pack) -> PackRecord {
         let mut record = PackRecord::default();
         self.prefix.inspect(|_| record.set_prefix(pack.id, None));

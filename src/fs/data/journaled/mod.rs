@@ -38,7 +38,7 @@ use treatment::Occasion;
 
 /// A write this large is taken for part of a stream, and kept apart from other writers' data.
 const STREAMED_WRITE_BYTES: usize = 64 << 10;
-/// No process has this number, so loads have a pack to themselves.
+/// The lane of `WritePath::load`. No process has this number, so loads have a pack to themselves.
 const LOADS: Lane = Lane::Stream(u32::MAX);
 /// How old a change is when the background commits it. With the commit's own time, that is under a second.
 const COMMIT_DELAY: Duration = Duration::from_millis(500);
@@ -112,8 +112,8 @@ impl Journaled {
         })
     }
 
-    /// This commit covers all that the background has seen, so the background's delay starts over. Otherwise it
-    /// would commit again at once, and journal the first bytes of the next stream.
+    /// Commits, and restarts the background's delay. The background would otherwise commit again at once, and stage
+    /// the first bytes of the next stream.
     fn commit_for_caller(
         &self,
         mut since: MutexGuard<Option<Duration>>,
@@ -142,7 +142,7 @@ impl Journaled {
             return Ok(());
         }
         let must_store = close(&self.buffer).map_or(MustStore::Nothing, MustStore::UpTo);
-        // Slow devices are waited for first, so that no fsync queues behind this for as long as they take.
+        // Packs on slow devices are stored before the committer's lock is taken, so that no fsync waits for them.
         let mut slow = self.buffer.closed();
         slow.retain(|pack| self.buffer.timings.favour_journal(&pack.policy, 0));
         // A failure is left for the commit to report.
@@ -205,7 +205,7 @@ impl WritePath for Journaled {
         self.append((LOADS, None), policy, bytes, refer)
     }
 
-    /// About what the kernel writes at once. Tiny in the simulation, whose packs are small.
+    /// A load is about as large as one write from the kernel. Tiny in the simulation, whose packs are small.
     fn load_bytes(&self, _: PolicyId) -> usize {
         if cfg!(test) { 16 << 10 } else { 1 << 20 }
     }
@@ -268,7 +268,7 @@ impl WritePath for Journaled {
 
     fn store_closed_packs(&self) -> Result<(), FsError> {
         self.buffer.close_stale_prefixes();
-        // The devices would idle through the worker's pause, so it comes only after a few waves.
+        // Several waves run in one step, as the devices would idle during the worker's pause.
         for _ in 0..MAX_WAVES_IN_A_STEP {
             match self.buffer.closed().first().filter(|_| self.is_writable && !self.stall.is_on()) {
                 Some(oldest) => self.storer.store_closed(oldest.policy.id)?,

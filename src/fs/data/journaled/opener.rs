@@ -9,7 +9,7 @@ use crate::fs::data::{Base, Landing, Limits};
 use crate::ids::PolicyId;
 use crate::object::{ObjectStore, Policy};
 
-/// The tier has no heads to move, and frees and moves its packs sooner if they are short.
+/// Packs on the tier are short: SSDs do not seek, and a short pack is freed or moved sooner.
 const MAX_PACK_BYTES_ON_TIER: usize = 8 << 20;
 
 pub struct Opener {

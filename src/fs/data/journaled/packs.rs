@@ -54,7 +54,7 @@ pub struct Open {
     /// The file that was written last.
     pub file: Option<InodeId>,
     pub last_append: Duration,
-    /// How things stood before the sync that first gave the pack a prefix.
+    /// How the devices stood before the sync that first gave the pack a prefix.
     pub grown_with: Option<Circumstances>,
 }
 
@@ -66,7 +66,8 @@ pub struct Packs {
 }
 
 impl Packs {
-    /// With every lane taken, a writer shares the least recently used pack rather than end it early.
+    /// The open pack that takes a lane's bytes. With `MAX_OPEN_PACKS` open, a new lane shares the least recently
+    /// used pack rather than end it early.
     pub fn open_for(&self, lane: Lane, backing: PolicyId) -> Option<Arc<Pack>> {
         let mut open = self.open.iter().filter(|open| open.pack.backing == backing);
         let own = open.clone().find(|open| open.lane == lane);
@@ -83,7 +84,8 @@ impl Packs {
         self.all.values().filter(|pack| pack.is_bound_for_tier()).map(|pack| pack.length()).sum()
     }
 
-    /// Lists a pack and leaves it open or closed in one step, as one that is listed but not open may be stored at once.
+    /// Lists a pack and leaves it open or closed in one step, as a pack that is listed but not open may be stored
+    /// at once.
     pub fn note_append(&mut self, appended: Open, has_room: bool) {
         let id = appended.pack.id;
         self.all.entry(id).or_insert_with(|| appended.pack.clone());

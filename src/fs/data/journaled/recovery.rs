@@ -54,7 +54,7 @@ pub fn recover(base: &Base) -> Result<Recovered, FsError> {
     Ok(recovered)
 }
 
-/// By offset. `None` if a row that a shared pool has left is damaged.
+/// A pack's staged bytes, by offset. `None` if a row that a shared pool has left is damaged.
 fn staged_bytes(
     view: &dyn View,
     base: &Base,
@@ -82,7 +82,8 @@ fn empty_pack(base: &Base, id: PackId) -> Result<Arc<Pack>, FsError> {
     Ok(Arc::new(Pack::new(id, base.objects.topology().policy_or_strongest(policy))))
 }
 
-/// The plain bytes, if the whole prefix matches its checksum: with all devices, or without one that lies.
+/// The plain bytes of a prefix, if all of it matches its checksum: as read from all devices, or without one that
+/// lies.
 fn read_prefix(base: &Base, pieces: &Pieces) -> Option<Vec<u8>> {
     let (object, all) = (&pieces.stored.object, 0..pieces.stored.length as usize);
     let read = |sources: Sources| {
@@ -99,8 +100,8 @@ fn read_prefix(base: &Base, pieces: &Pieces) -> Option<Vec<u8>> {
     })
 }
 
-/// Makes a prefix that cannot all be read the pack's object. Its damage then costs only the bytes that it
-/// touches, as in any other, and repair mends it if its devices come back. The staged bytes get a pack of their own.
+/// Enters a partly unreadable prefix in the catalog as its pack's object. The damage then costs only the bytes that
+/// it touches, and repair mends it if the devices come back. The staged bytes move to a new pack.
 fn catalogue_as_it_is(
     transaction: &mut Transaction,
     base: &Base,

@@ -1,8 +1,8 @@
 //! Takes the write buffer's packs to the devices in *waves*: long runs of writes, and then one round of syncs.
 //!
-//! A hard disk that is written to while it syncs seeks back and forth for each step of the sync, and loses half
-//! its speed. So a policy has one wave at a time, and nothing of it is sent while that wave syncs. The slower the
-//! devices are, the more packs a wave finds waiting.
+//! A hard disk that is written to while it syncs seeks back and forth for each step of the sync, and loses half its
+//! speed. So a policy has one wave at a time, and sends nothing while that wave syncs. The slower the devices are,
+//! the more packs a wave finds waiting.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -20,7 +20,7 @@ use crate::locks::{Mutex, RwLock, rank};
 use crate::meta::Changes;
 use crate::object::{Compression, ObjectStore, sync_together};
 
-/// Beyond the usual buffer, writers may be ahead of the devices by what those store in this time.
+/// Beyond the usual buffer, writers may be ahead by as much as the devices store in this time.
 const MAX_LEAD: Duration = Duration::from_millis(900);
 /// A hard disk takes longer than this over the syncs of a wave.
 const QUICK_SYNC: Duration = Duration::from_millis(30);
@@ -33,17 +33,18 @@ pub struct Storer {
     limits: Limits,
     buffer: Arc<WriteBuffer>,
     turns: Mutex<BTreeMap<PolicyId, Arc<Turns>>>,
-    /// What the devices store in `MAX_LEAD`, by the last wave of at least half a pack. Unbounded before that.
+    /// What the devices store in `MAX_LEAD`, as measured by the last wave of at least half a pack. Unbounded until
+    /// there has been one.
     lead_bytes: AtomicUsize,
 }
 
 #[derive(Default)]
 struct Turns {
-    /// Held through a wave, and by whoever else has to do with the uploads of closed packs.
+    /// Held through a wave, and by any other thread that changes the upload of a closed pack.
     wave: Mutex<(), rank::Wave>,
     /// Shared by writers that send segments ahead. A wave has it alone while it syncs.
     sending: RwLock<(), rank::Sending>,
-    /// The last wave synced as only devices without heads can.
+    /// The last wave synced in under `QUICK_SYNC`, so the devices are not hard disks.
     syncs_quickly: AtomicBool,
 }
 
@@ -81,14 +82,15 @@ impl Storer {
         self.turns.lock().entry(policy).or_default().clone()
     }
 
-    /// Sends a pack's full segments ahead, unless the devices are syncing. Hard disks would seek between the
-    /// packs, so for them only compression is worth it, which each writer then does on its own thread.
+    /// Sends a pack's full segments ahead, unless the devices are syncing. Hard disks would seek between the packs,
+    /// so they are sent nothing ahead unless the policy compresses: each writer then compresses on its own thread.
     pub fn stream(&self, pack: &Pack) {
         let turns = self.turns_of(pack.policy.id);
         if !turns.syncs_quickly.load(Ordering::Relaxed) && pack.policy.compression == Compression::None {
             return;
         }
-        // A stream that is slow shows that before this length, and gets segments to suit it.
+        // A pack that may grow waits until it is a quarter full. A slow stream is synced before then, and gets
+        // segments of a size to suit it.
         let is_early = pack.length() < pack.limit_bytes / 4 && self.buffer.may_grow(&pack.policy);
         if let Some(_sending) = turns.sending.try_read().filter(|_| !is_early) {
             pack.stream(&self.objects, &self.cipher);
@@ -122,7 +124,7 @@ impl Storer {
         })
     }
 
-    /// One wave with the closed packs of a policy.
+    /// Stores the closed packs of a policy in one wave.
     pub fn store_closed(&self, policy: PolicyId) -> Result<(), FsError> {
         let turns = self.turns_of(policy);
         let turn = turns.wave.lock();
@@ -156,7 +158,7 @@ impl Storer {
         Ok(())
     }
 
-    /// The cache makes room for all but one pack, so that both together stay small.
+    /// Shrinks the segment cache by what the buffer holds beyond one pack, so that the two together stay small.
     fn borrow_from_cache(&self) {
         self.objects.lend_from_cache(self.buffer.bytes().saturating_sub(self.limits.buffer_bytes / 2));
     }
@@ -177,7 +179,7 @@ impl Storer {
         Ok(())
     }
 
-    /// Stores as much of `load` as it can. If that is all, `then` is given the rows that record it.
+    /// Stores as much of `load` as it can. If all of it is stored, `then` is given the rows that record it.
     fn wave<T>(
         &self,
         turns: &Turns,

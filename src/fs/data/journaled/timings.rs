@@ -1,7 +1,7 @@
 //! Decides whether a commit journals a pack's bytes rather than wait for the pack's devices.
 //!
-//! A commit must make every earlier write durable, under any policy. A policy that is limited to slow
-//! devices would so make each fsync in the pool as slow as they are. Either choice is equally safe.
+//! A commit must make every earlier write durable, under any policy. So a policy on slow devices would slow every
+//! fsync in the pool. Either choice is equally safe.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -12,7 +12,7 @@ use crate::object::Policy;
 
 /// What the journal's devices are taken to write in a second: about what one hard disk does.
 const JOURNAL_BYTES_A_SECOND: f64 = (100 << 20) as f64;
-/// Journaled bytes are written a second time later, so the wait that they spare must be this many times theirs.
+/// Journaled bytes are written again later, so storing a pack must take this many times as long as journaling it.
 const MIN_GAIN: u32 = 2;
 
 #[derive(Default)]
@@ -20,8 +20,8 @@ pub struct Timings(Mutex<Samples>);
 
 #[derive(Default)]
 struct Samples {
-    /// How long each policy's last wave took to sync. Its bytes had left earlier, so the time says little about
-    /// its length.
+    /// How long each policy's last wave took to sync. The bytes were sent before the sync, so the time hardly
+    /// depends on the wave's size.
     stores: BTreeMap<PolicyId, Duration>,
     /// How long the last batch took to journal, beyond the time for its bytes.
     append_overhead: Duration,
@@ -43,7 +43,7 @@ impl Timings {
 
     /// Whether journaling `unstaged_bytes` is much quicker than storing their pack.
     pub fn favour_journal(&self, policy: &Policy, unstaged_bytes: usize) -> bool {
-        // A policy that has all devices has those of the journal too.
+        // A policy that uses every device uses the journal's too, and is taken to be no slower.
         if policy.devices.is_none() && policy.avoided.is_empty() {
             return false;
         }

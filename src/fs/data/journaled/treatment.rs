@@ -43,7 +43,7 @@ pub struct Triage {
     objects: Arc<ObjectStore>,
     root: Arc<dyn RootStore>,
     limits: Limits,
-    /// Files whose packs an fsync has closed. One that is written on after that is a stream.
+    /// Files whose packs an fsync has closed. A file that is written to again after that is taken for a stream.
     closed_for: Mutex<LruCache<InodeId, ()>>,
 }
 
@@ -53,7 +53,7 @@ impl Triage {
         Self { objects: base.objects.clone(), root: base.root.clone(), limits: base.limits, closed_for }
     }
 
-    /// A bucket takes an archive only as a whole.
+    /// Whether a policy's packs may have prefixes. A bucket allows none, as it takes an archive only as a whole.
     pub fn may_grow(&self, policy: &Policy) -> bool {
         let is_bucket =
             |device| self.objects.devices.slot_of(device).is_some_and(|slot| slot.medium == Medium::Bucket);
@@ -62,7 +62,7 @@ impl Triage {
         self.root.features().has_prefixes() && !members.into_iter().any(is_bucket)
     }
 
-    /// A pack that `is_slow` to store is not worth a wait for its devices.
+    /// With `is_slow`, the pack's devices are not worth a wait, so it is not grown.
     pub fn treat(&self, open: &Open, cover: &Cover, occasion: Occasion, is_slow: bool) -> Treatment {
         let (length, usual) = (open.pack.length(), self.limits.staged_bytes);
         let (new_bytes, has_prefix) = (length - cover.length(), cover.prefix.is_some());

@@ -43,7 +43,7 @@ pub struct PendingPack {
 /// How far the publication of a queue's oldest pack has got. Its lock is held while that goes on.
 #[derive(Default)]
 pub struct Progress {
-    /// Kept while the database fails, or each retry would leave another object.
+    /// The stored object. It is kept while the database fails, or each retry would store another.
     pub target: Option<Target>,
     pub published_uses: usize,
     /// A transaction that has failed, and may have landed all the same.
@@ -54,7 +54,7 @@ pub struct Doubt {
     pub verdict: Verdict,
     /// How many uses the transaction was to publish.
     pub uses: usize,
-    /// The number that it gave to the target, if there is one.
+    /// The pack number that the transaction gave to the target, if there is one.
     pub pack: Option<PackId>,
 }
 
@@ -142,7 +142,7 @@ impl Queues {
         lock: &QueueLock,
         closes: impl Fn(&PendingPack) -> bool,
     ) -> Vec<Arc<PendingPack>> {
-        // If its lock is another, the queue has been emptied and begun again since the caller looked.
+        // If the queue has another lock, it has been emptied and begun again since the caller looked.
         let Some(queue) = self.by_author.get_mut(&author).filter(|queue| Arc::ptr_eq(&queue.lock, lock))
         else {
             return Vec::new();

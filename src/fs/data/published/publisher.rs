@@ -77,7 +77,8 @@ impl Publisher {
         Ok(())
     }
 
-    /// Making a transaction again that has landed would append twice, or enter one object as two packs.
+    /// Finds out whether a transaction in doubt has landed. Repeating one that has would append twice, or enter one
+    /// object as two packs.
     fn resolve_doubt(&self, progress: &mut Progress) -> Result<(), FsError> {
         let Some(Doubt { verdict, uses, pack }) = progress.doubt.as_ref().filter(|_| fence::stands("doubt"))
         else {
@@ -100,7 +101,8 @@ impl Publisher {
     fn store_for(&self, author: Author, pack: Arc<Pack>) -> Result<Target, FsError> {
         let mut upload = pack.upload.lock();
         let object = pack.store(&mut upload, &self.objects, &self.cipher);
-        // A writer that is late must start no other put. The pack keeps its bytes, as it may be stored again.
+        // Marking the pack as stored keeps a late writer from starting another put. It keeps its bytes, as it may
+        // be stored again.
         *upload = Upload::Stored(PackRecord::default());
         drop(upload);
         if let (Err(_), Author::File(id)) = (&object, author) {
@@ -181,7 +183,8 @@ impl Publisher {
         Ok(())
     }
 
-    /// Runs a transaction that may point into the target, and enters the target in the catalog with the first.
+    /// Runs a transaction that may point rows into the target. The first such transaction also enters the target in
+    /// the catalog.
     fn refer_to(
         &self,
         target: &mut Target,
@@ -206,7 +209,7 @@ impl Publisher {
 }
 
 impl Progress {
-    /// Takes in the outcome of a transaction that was to publish so many uses.
+    /// Records the outcome of a transaction that was to publish `uses` uses.
     fn note<T>(
         &mut self,
         outcome: Result<T, FsError>,

@@ -22,7 +22,7 @@ use crate::locks::{Mutex, rank};
 use crate::meta::View;
 use crate::object::ObjectStore;
 
-/// More than this goes to the devices as quickly as through the database.
+/// A larger pack is not staged, as the devices take it as quickly as the database does.
 const MAX_BYTES_AT_ONCE: usize = 128 << 10;
 const OPEN_FOR: Duration = Duration::from_secs(5);
 const ROWS_AT_ONCE: usize = 256;
@@ -41,9 +41,10 @@ pub struct Stager {
 struct Unstored {
     policy: PolicyId,
     bytes: u64,
-    /// When to store it, or to try that again.
+    /// When to store the pack, or to try again.
     due: Duration,
-    /// By their offsets. They spare reading the pack back, and lack any whose commit was in doubt.
+    /// The rows that this mount has staged, by offset, which spare reading the pack back. A row whose commit was in
+    /// doubt is missing.
     rows: BTreeMap<u64, Staged>,
 }
 
@@ -78,7 +79,7 @@ impl Stager {
             .sum()
     }
 
-    /// The row for all of a pack in memory.
+    /// Encodes all of a pending pack as one staged row.
     pub fn encode(&self, source: &Pack) -> Staged {
         let mut bytes = Vec::new();
         let fill = |bytes: &mut Vec<u8>| {
@@ -145,8 +146,8 @@ impl Stager {
         due.into_iter().map(|pack| self.store(pack)).fold(Ok(()), Result::and)
     }
 
-    /// Stores the staged packs of every mount, also of those that have gone. One that cannot be stored is durable as it
-    /// is, and must not hold up the commands that would help.
+    /// Stores the staged packs of every mount, including mounts that have gone. A failure is only logged: the pack
+    /// is durable as it is, and must not hold up the commands that would help.
     pub fn store_all(&self, closes_others: bool) {
         let list = |view: &dyn View| {
             let (mut packs, open) = (schema::staged_packs(view)?, open_packs(view)?);
@@ -188,8 +189,8 @@ impl Stager {
         Ok(())
     }
 
-    /// A closed pack, and the offsets of its rows. One without live bytes gains none, and is left empty. `None` if
-    /// another mount has stored it.
+    /// Reads a closed pack, and the offsets of its rows. A pack without live bytes can gain none, so it is returned
+    /// empty. `None` if another mount has stored it.
     fn load(&self, id: PackId) -> Result<Option<(Pack, Vec<u64>)>, FsError> {
         let mut kept =
             self.own.lock().get_mut(&id).map(|own| std::mem::take(&mut own.rows)).unwrap_or_default();
@@ -230,7 +231,8 @@ impl Stager {
         std::mem::take(kept).into_iter().take_while(is_next).collect()
     }
 
-    /// Takes a pack out of the shard that has it open. Only that row is read, as the others change all the time.
+    /// Takes a pack out of the shard that has it open. The transaction reads only that shard, as the others change
+    /// all the time.
     fn close(&self, pack: PackId) -> Result<(), FsError> {
         let Some(epoch) = self.namespace.view(open_packs)?.remove(&pack) else { return Ok(()) };
         self.namespace.change(|transaction| {
@@ -246,7 +248,7 @@ fn is_staged(view: &dyn View, pack: PackId) -> Result<bool, FsError> {
     Ok(schema::usage().get(view, &pack)?.is_some() && schema::objects().get(view, &pack)?.is_none())
 }
 
-/// Each with the epoch of its mount.
+/// The staged packs that are open, each with the epoch of its mount.
 fn open_packs(view: &dyn View) -> Result<BTreeMap<PackId, u64>, FsError> {
     let of_shard =
         |(epoch, shard): (u64, Shard)| shard.open_packs.into_iter().map(move |open| (open.pack, epoch));

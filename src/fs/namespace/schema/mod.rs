@@ -76,8 +76,8 @@ pub struct Slice {
     pub references: u64,
     pub pack: PackId,
     pub offset: u64,
-    /// How many of the references are from the versions of each volume, in the order of the volumes.
-    pub keepers: Vec<(VolumeId, u64)>,
+    /// How many of the references are from each volume's versions, sorted by volume.
+    pub version_references: Vec<(VolumeId, u64)>,
 }
 
 #[derive(Clone, Copy)]
@@ -132,8 +132,8 @@ pub struct PolicyChange {
     pub overrides: bool,
 }
 
-/// The rows that say where a pack's bytes are durable. No snapshot keeps versions of these, so a commit may
-/// journal them ahead of their transaction.
+/// The rows that say where a pack's bytes are durable. No snapshot keeps versions of them, so a commit may journal
+/// them ahead of their transaction.
 #[derive(Clone, Default)]
 pub struct PackRecord(Changes);
 
@@ -164,7 +164,8 @@ pub struct Version {
     pub after: SnapshotId,
     /// `None` if there was no such row.
     pub value: Option<ByteBuf>,
-    /// The inode's volume, among whose `changes` the version is. `None` for one from before there were volumes.
+    /// The inode's volume, whose `changes` list this version. `None` if the version is older than the pool's
+    /// volumes.
     pub volume: Option<VolumeId>,
 }
 
@@ -229,7 +230,7 @@ fn of_inode<K: KeyPart + ?Sized, V: Row>(inode: InodeId, table: u8) -> Table<K, 
     Table::new(&[b"i", &inode.0.to_be_bytes(), &[table]])
 }
 
-/// The inode that a key belongs to, if it is one of those that snapshots keep.
+/// The inode that a key belongs to, if any. Snapshots keep versions of exactly these keys.
 pub fn inode_of_key(key: &[u8]) -> Option<InodeId> {
     Some(InodeId(u64::from_be_bytes(*key.strip_prefix(b"i")?.first_chunk()?)))
 }
@@ -306,7 +307,7 @@ pub fn reservations(file: InodeId) -> Table<u64, Reservation> {
     of_inode(file, 7)
 }
 
-/// There is no row while nothing is reserved.
+/// The bytes that are reserved under each policy. There is no row while nothing is reserved.
 pub fn reserved_totals() -> Table<(), ReservedTotals> {
     Table::new(&[b"R"])
 }
@@ -316,8 +317,8 @@ pub fn protected() -> Table<u64, ()> {
     Table::new(&[b"P"])
 }
 
-/// Inodes without a name, to be deleted once nothing has them open. Each has the last snapshot
-/// that was taken while it had one.
+/// Inodes without a name, to be deleted once nothing has them open. The value is the last snapshot that was taken
+/// while the inode had a name.
 pub fn orphans() -> Table<u64, SnapshotId> {
     Table::new(&[b"u"])
 }
@@ -378,7 +379,7 @@ pub fn prefixes() -> Table<PackId, StoredPack> {
     Table::new(&[b"e"])
 }
 
-/// By pack and offset: bytes that ride in the journal until their pack is stored.
+/// By pack and offset: bytes that are kept in rows until their pack is stored.
 pub fn staged() -> Table<(PackId, u64), ByteBuf> {
     Table::new(&[b"t"])
 }
@@ -399,12 +400,12 @@ pub fn staged_packs(view: &dyn View) -> Result<Vec<PackId>, FsError> {
     Ok(packs)
 }
 
-/// By the epochs of a shared pool's mounts.
+/// The shard of each mount of a shared pool, by the mount's epoch.
 pub fn shards() -> Table<u64, Shard> {
     Table::new(&[b"z"])
 }
 
-/// Whether a key is of a table that says only where bytes are or what is counted, which no name or attribute shows.
+/// Whether a key is in a table of locations or counts, whose changes show in no name or attribute.
 pub fn is_bookkeeping(key: &[u8]) -> bool {
     key.first().is_some_and(|table| b"Rcfgloprstwz".contains(table))
 }
@@ -437,7 +438,7 @@ pub fn other_schedules() -> Table<VolumeId, Schedule> {
     Table::new(&[b"k"])
 }
 
-/// Empty until the pool has been upgraded.
+/// Every volume, by its number. The table is empty until the pool has been upgraded.
 pub fn volumes() -> Table<VolumeId, Volume> {
     Table::new(&[b"a"])
 }

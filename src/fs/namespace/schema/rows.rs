@@ -241,14 +241,14 @@ impl Row for Slice {
 
     fn to_stored(&self) -> (Self::Body<'_>, SliceTail) {
         let Self { length, references, pack, offset, .. } = *self;
-        (v1::Slice { length, references, pack, offset }, SliceTail { keepers: self.keepers.clone() })
+        (v1::Slice { length, references, pack, offset }, SliceTail { keepers: self.version_references.clone() })
     }
 
     fn from_stored(body: Self::Body<'_>, SliceTail { keepers }: SliceTail) -> Option<Self> {
         let v1::Slice { length, references, pack, offset } = body;
         let kept = keepers.iter().try_fold(0_u64, |sum, (_, count)| sum.checked_add(*count))?;
         let is_within_limits = fits_a_pack(offset, length) && are_small(&[references, kept]);
-        is_within_limits.then_some(Self { length, references, pack, offset, keepers })
+        is_within_limits.then_some(Self { length, references, pack, offset, version_references: keepers })
     }
 }
 
@@ -471,7 +471,7 @@ mod tests {
     #[test]
     fn the_rows_of_packs_keep_the_bytes_of_version_1() {
         assert_stored_as(
-            Slice { length: 2, references: 3, pack: 4, offset: 5, keepers: Vec::new() },
+            Slice { length: 2, references: 3, pack: 4, offset: 5, version_references: Vec::new() },
             &[2, 3, 4, 5],
         );
         assert_stored_as(Usage { policy: PolicyId(2), live_bytes: 3 }, &[2, 3]);
@@ -593,7 +593,7 @@ mod tests {
             Inode { volume: 2, position: 3, xattr_value_bytes: 4, ..inode },
             &[&[0; 23][..], tail].concat(),
         );
-        let slice = Slice { length: 2, references: 3, pack: 4, offset: 5, keepers: vec![(6, 1)] };
+        let slice = Slice { length: 2, references: 3, pack: 4, offset: 5, version_references: vec![(6, 1)] };
         assert_stored_as(slice, b"\x02\x03\x04\x05\xa1\x61k\x81\x82\x06\x01");
         assert_stored_as(Version { after: 5, value: None, volume: Some(2) }, b"\x05\x00\xa1\x61v\x02");
         let schedule = Schedule { hourly: 1, daily: 2, weekly: 3, monthly: 4, yearly: 5 };
