@@ -17,7 +17,7 @@ DISKS = 7
 
 @dataclass(frozen=True)
 class Array:
-    """`lose_disk` needs it unmounted, and `scrub` and `rebuild` mounted. Each returns when it is done."""
+    """`lose_disk` needs the array unmounted, and `scrub` and `rebuild` mounted. Each returns when done."""
 
     mounted: Callable[[], AbstractContextManager[Path]]
     scrub: Callable[[], object]
@@ -30,7 +30,7 @@ Maker = Callable[[Settings, Path, HardDisks], AbstractContextManager[Array]]
 
 @contextmanager
 def ecfs(settings: Settings, root: Path, disks: HardDisks) -> Iterator[Array]:
-    """Over ext4. The state directory stays on the host's disk."""
+    """A pool over ext4. The state directory stays on the host's disk."""
     with disks.ext4(root / "devices") as mount_points:
         *locations, spare = (str(mount_point / "ecfs") for mount_point in mount_points)
         pool = Pool(settings, root, locations=locations)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from harness.system import drop_caches, mount_memory, run
 
-# Hidden, or each scrub would leave a file there.
+# Covered with a tmpfs, or each scrub would leave a file there.
 SCRUB_RECORDS = Path("/var/lib/btrfs")
 
 

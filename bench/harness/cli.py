@@ -21,7 +21,7 @@ caches. The exit code is 1 when something could not be run, or data did not read
 COUNTS = {
     "rounds": "turns that each compared thing gets",
     "mib": "size of a large file",
-    "files": "peers, hard-disks, tier, cluster, quotas: number of small files",
+    "files": "peers, hard-disks, tier, cluster, quotas, shared: number of small files",
     "random_seconds": "length of each run of random reads or writes, except in hard-disks",
     "scale_from": "scale: the smaller number of files",
     "scale_to": "scale: the larger number of files; volumes: the number",

@@ -12,7 +12,7 @@ AS_NOBODY = ("setpriv", "--reuid=nobody", "--regid=nogroup", "--clear-groups")
 
 @contextmanager
 def postgres(root: Path) -> Iterator[str]:
-    """Yields its URL."""
+    """Starts a server, and yields its URL."""
     programs = max(Path("/usr/lib/postgresql").glob("*/bin"), key=lambda path: float(path.parent.name))
     root.mkdir()
     root.parent.chmod(0o711)

@@ -19,7 +19,7 @@ from harness.system import BenchmarkError, mount_memory, run
 
 Filesystem = Callable[[Settings, Path], AbstractContextManager[Path]]
 
-# Hidden, so that a zfs-fuse that the machine already runs is neither seen nor disturbed.
+# Covered with a tmpfs, so that a zfs-fuse that the machine already runs is neither seen nor disturbed.
 ZFS_DIRECTORIES = (Path("/var/run/zfs"), Path("/var/lock/zfs"), Path("/var/lib/zfs"))
 # A cache as large as that of ecfs, long-lived kernel caches, and large writes.
 ZFS_FLAGS = ("--no-daemon", "--no-kstat-mount", "-m", "256", "-a", "3600", "-e", "3600", "-o", "big_writes")
@@ -61,7 +61,7 @@ def ecfs_on_nodes(settings: Settings, root: Path) -> Iterator[Path]:
 
 @contextmanager
 def gluster(_settings: Settings, root: Path) -> Iterator[Path]:
-    """With its default settings. It needs `nodes.leave_network`."""
+    """GlusterFS with its default settings. `nodes.leave_network` must come first."""
     mount_point, names = root / "mnt", root / "hosts"
     mount_point.mkdir(parents=True)
     socket.sethostname("bricks")

@@ -18,7 +18,7 @@ from harness.system import BenchmarkError, run
 from harness.timing import Figures
 
 PACKAGES = ("e2fsprogs", "gcc", "libc6-dev", "libfuse3-dev", "pkg-config")
-# Together they keep ext4 from filling memory with inode tables, and from working in the background.
+# These options keep ext4 from filling memory with inode tables, and from working in the background.
 EXT4_FORMAT = "nodiscard,lazy_itable_init=1,lazy_journal_init=1"
 EXT4_MOUNT = "noinit_itable,no_prefetch_block_bitmaps,noatime"
 

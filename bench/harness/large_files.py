@@ -16,7 +16,7 @@ MEMORY_PER_BYTE = 3
 
 
 def dd(jobs: list[tuple[str, ...]]) -> None:
-    """Runs it with each set of operands, all at once."""
+    """Runs dd with each set of operands, all at once."""
     with ThreadPoolExecutor(len(jobs)) as threads:
         list(threads.map(lambda operands: run("dd", *operands, "bs=1M", "status=none"), jobs))
 
@@ -53,7 +53,7 @@ def store(pool: Pool, source: Path) -> float:
 
 
 def read_stored(pool: Pool, source: Path) -> Figures:
-    """Reads that file through a new daemon, whose own cache is therefore cold too."""
+    """Reads the file that `store` wrote through a new daemon, whose own cache is therefore cold too."""
     with pool.mounted() as mount_point:
         return {"read": read(source, mount_point / source.name)}
 

@@ -35,6 +35,6 @@ def _attached(file: Path) -> Iterator[Path]:
 
 @contextmanager
 def loop_devices(files: Iterable[Path]) -> Iterator[list[Path]]:
-    """One for each file, with direct I/O. Each lasts until this has ended and nothing has it mounted."""
+    """A loop device for each file, with direct I/O. Each lasts until the block ends and nothing mounts it."""
     with ExitStack() as stack:
         yield [stack.enter_context(_attached(file)) for file in files]

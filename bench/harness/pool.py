@@ -28,10 +28,10 @@ class Pool:
         self.state = root / "state"
         self.device_root = root / "devices"
         self.devices = [self.device_root / str(number) for number in range(6)]
-        # Of the latest mount.
+        # The latest mount's daemon, and how long it took to mount.
         self.pid = 0
         self.mount_seconds = 0.0
-        # Over every mount that has ended.
+        # The highest peak of any mount that has ended.
         self.peak_memory_mib = 0.0
         self.mount_point.mkdir(parents=True)
         run(

@@ -15,7 +15,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Table:
-    """`figure_heading` is that of the last column, which has each row's figure."""
+    """`figure_heading` heads the last column, which has each row's figure."""
 
     method: str
     rows: list[Row]

@@ -45,7 +45,7 @@ def describe_cpus(cpus: Set[int]) -> str:
 
 
 def touch_free_memory(size: int) -> None:
-    """A virtual machine may hand free pages to its host, and whoever is timed next would fetch them."""
+    """Fetches free pages that a virtual machine may have given to its host, before anything is timed."""
     free = os.sysconf("SC_AVPHYS_PAGES") * mmap.PAGESIZE
     mmap.mmap(-1, min(size, free // 2), mmap.MAP_PRIVATE | mmap.MAP_POPULATE).close()
 
@@ -56,7 +56,7 @@ def drop_caches() -> None:
 
 
 def make_durable(directory: Path) -> None:
-    # The kernel does not pass syncfs on to a FUSE daemon, so fsync too.
+    # Before Linux 7.4 the kernel does not pass syncfs on to a FUSE daemon, so fsync too.
     run("sync", directory)
     run("sync", "--file-system", directory)
 

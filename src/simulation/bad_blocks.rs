@@ -1,4 +1,4 @@
-//! Damage past the code's reach costs only the bytes that it touches.
+//! Damage that parity cannot mend costs only the bytes that it touches.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -21,18 +21,18 @@ use crate::simulation::driver::Driver;
 
 const FILES: usize = 24;
 const FILE_BYTES: usize = 20_000;
-/// In the second segment, whatever the scheme.
+/// This block is in the second segment, whatever the scheme.
 const BAD_BLOCK: usize = 17;
 const ALL_FEATURES: Features = Features { compression: Compression::Zstd, encrypts: true };
 
-/// A file's number, and a range in it.
+/// The lost ranges, each with the number of its file.
 type Lost = Vec<(usize, Range<usize>)>;
 
 /// A pool whose files are all in one object.
 pub struct Scene {
     pub world: World,
     pub object: ObjectInfo,
-    /// By index, as they were first stored. A device's number is its drive's.
+    /// The object's archives as first stored, by index. A device's number is its drive's.
     pub archives: Vec<Place>,
     files: Vec<InodeId>,
 }
@@ -154,7 +154,7 @@ impl Scene {
         }
     }
 
-    /// What `status` names, after checking that against reads.
+    /// The ranges that `status` reports as lost. Reads must agree with them.
     #[track_caller]
     pub fn lost(&self, pool: &Pool) -> Lost {
         let files = pool.status().unwrap().lost_files;
@@ -210,7 +210,7 @@ fn rest(world: &World, pool: &Pool) {
 #[test]
 fn a_bad_block_in_a_rebuild_costs_only_its_own_bytes() {
     let plain = Features::default();
-    // The archives that rot, besides the last one listed, whose device dies.
+    // Of the listed archives, the last loses its device and the others rot.
     let cases: [(_, _, _, _, &[usize]); 6] = [
         (CodeType::RsVand, "3+1", 4, plain, &[0, 1]),
         (CodeType::RsVand, "3+1", 4, ALL_FEATURES, &[0, 1]),
@@ -229,8 +229,8 @@ fn a_bad_block_in_a_rebuild_costs_only_its_own_bytes() {
         scene.replace(&pool, *dead, 0);
         heal(&pool, Task::Scrub);
         let lost = scene.lost(&pool);
-        let most = if features.encrypts { 4 * (32 << 10) } else { 2 * BLOCK_BYTES };
-        assert!((BLOCK_BYTES..=most).contains(&bytes_in(&lost)), "{lost:?}");
+        let max_bytes = if features.encrypts { 4 * (32 << 10) } else { 2 * BLOCK_BYTES };
+        assert!((BLOCK_BYTES..=max_bytes).contains(&bytes_in(&lost)), "{lost:?}");
         assert_eq!(
             pool.parts().objects.topology().devices.len(),
             devices,
@@ -294,7 +294,7 @@ fn lost_bytes_come_back_with_the_device_that_has_them() {
 #[test]
 fn an_original_is_kept_beside_its_copy_with_holes_in_case_it_reads_again() {
     let scene = Scene::new("3+1", 4);
-    // The first of these can be mended, so the archive is written anew.
+    // Block 3 can be mended, so archive 0 is written anew.
     [(0, 3), (0, BAD_BLOCK), (1, BAD_BLOCK)].into_iter().for_each(|(index, block)| scene.rot(index, block));
     let pool = scene.open(Access::Write);
     assert_eq!(heal(&pool, Task::Scrub), 1);
@@ -336,7 +336,7 @@ fn a_device_with_a_damaged_archive_drains_and_a_crash_in_that_loses_no_more() {
 
 #[test]
 fn a_salvage_does_not_spread_a_lie() {
-    // The liar is otherwise whole, so that its hash gives it away, or has a hole, so that only parity does.
+    // A liar that is otherwise whole is given away by its hash. If it has a hole, only parity can tell.
     for has_hole in [false, true] {
         let scene = Scene::new("2+2", 4);
         let pool = scene.open(Access::Write);

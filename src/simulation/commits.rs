@@ -1,4 +1,4 @@
-//! The steps of the commit argument, each at the one moment at which it alone keeps data safe.
+//! The checks that make a commit safe, each tested at a moment when nothing else protects the data.
 
 use std::sync::Arc;
 

@@ -1,7 +1,7 @@
 //! Feeds every parser of stored bytes with damage that `input` describes. Errors are fine here;
 //! a panic, a hang or a huge allocation is not.
 //!
-//! Checksums would stop nearly all damage at the door, so most cases put them right afterwards.
+//! Checksums would keep nearly all damage from the parsers, so most cases put them right afterwards.
 
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
@@ -258,7 +258,8 @@ fn use_inode(pool: &Pool, id: InodeId, acl: &[u8]) {
     }
 }
 
-/// What is parsed with no checksum around it: pool files, swift.conf, mount options and file names.
+/// Parses `input` as each kind of text that has no checksum: pool files, swift.conf, mount options and file
+/// names.
 pub fn text(input: &[u8]) {
     let _ = (
         PoolFile::parse("/pool.toml".into(), input),

@@ -78,7 +78,7 @@ impl File {
         }
     }
 
-    /// As Linux does after a failed fsync: the data still reads, and no later sync writes it.
+    /// Acts as Linux does after a failed fsync: the data still reads, and no later sync writes it.
     pub fn drop_unsynced(&mut self) {
         self.unsynced.clear();
     }
@@ -217,7 +217,7 @@ impl Disk {
         // Parents sort first, so a directory that was lost takes all that is in it.
         self.names.clear();
         for (path, node) in std::mem::take(&mut self.durable_names) {
-            // A file that kept both names of a move gets one of its own under each.
+            // A file that kept both names of a rename becomes two files.
             let node = match node {
                 Node::File(number) if self.names.values().any(|other| *other == node) => {
                     self.last_file += 1;

@@ -7,11 +7,11 @@ use crate::maintenance::{Collected, FullCollector, JobError, OnProgress, Report,
 use crate::pool::Pool;
 
 pub trait Driver {
-    /// Stores a closed pack too, which a daemon does on another thread.
+    /// The committer's step, and then the storer's.
     fn commit_step(&self) -> Result<(), FsError>;
-    /// Lists too, which a daemon does on another thread.
+    /// The watcher's step, and then the lister's.
     fn watch_step(&self) -> Result<(), FsError>;
-    /// Deletes orphans and finishes work on volumes too, which a daemon does on another thread.
+    /// The finisher's step, the reclaimer's, and then the tidier's.
     fn tidy_step(&self) -> Result<(), FsError>;
     /// Repairs, and then scrubs, as far as either is due.
     fn heal_step(&self) -> Result<(), AdminError>;

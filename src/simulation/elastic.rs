@@ -16,7 +16,7 @@ use crate::object::Audit;
 use crate::pool::{Access, Pool};
 
 const UNIT: u64 = 8 << 20;
-const PIECE_BYTES: usize = 64 << 10;
+const CHUNK_BYTES: usize = 64 << 10;
 
 pub fn layout(scheme: &str) -> Layout {
     Layout { code: CodeType::RsVand, scheme: scheme.parse().unwrap(), segment_size: SegmentSize::DEFAULT }
@@ -35,30 +35,30 @@ fn elastic_pool_on(units: &[u64], scheme: &str) -> (World, Pool) {
     (world, pool)
 }
 
-/// Writes a new file until it has `most` bytes or the pool is full, and returns its length.
-pub fn fill(pool: &Pool, name: &str, most: u64) -> u64 {
+/// Writes a new file until it has `max_bytes` or the pool is full, and returns its length.
+pub fn fill(pool: &Pool, name: &str, max_bytes: u64) -> u64 {
     let new = NewInode::new(Kind::File, 0o600, OWNER);
     let (id, _) = pool.fs().create(InodeId::ROOT, Some(name.as_bytes()), &new).unwrap();
     let mut length = 0;
-    while length < most {
+    while length < max_bytes {
         match pool.fs().write(
             id,
             length,
-            &piece(length)[..PIECE_BYTES.min((most - length) as usize)],
+            &chunk(length)[..CHUNK_BYTES.min((max_bytes - length) as usize)],
             Writer::default(),
         ) {
             Err(FsError::NoSpace) => break,
             written => drop(written.unwrap()),
         }
-        length = most.min(length + PIECE_BYTES as u64);
+        length = max_bytes.min(length + CHUNK_BYTES as u64);
         pool.commit_step().unwrap();
     }
     pool.fs().sync().unwrap();
     length
 }
 
-fn piece(offset: u64) -> Vec<u8> {
-    vec![(offset / PIECE_BYTES as u64 % 251) as u8; PIECE_BYTES]
+fn chunk(offset: u64) -> Vec<u8> {
+    vec![(offset / CHUNK_BYTES as u64 % 251) as u8; CHUNK_BYTES]
 }
 
 /// Requires that a file has what `fill` wrote.
@@ -66,9 +66,9 @@ fn piece(offset: u64) -> Vec<u8> {
 pub fn assert_filled(pool: &Pool, name: &str, length: u64) {
     let (id, inode) = pool.fs().lookup(InodeId::ROOT, name.as_bytes()).unwrap();
     assert_eq!(inode.size, length);
-    for offset in (0..length).step_by(PIECE_BYTES) {
-        let bytes = pool.fs().read(id, offset, PIECE_BYTES).unwrap();
-        assert!(bytes == piece(offset)[..PIECE_BYTES.min((length - offset) as usize)], "{name} at {offset}");
+    for offset in (0..length).step_by(CHUNK_BYTES) {
+        let bytes = pool.fs().read(id, offset, CHUNK_BYTES).unwrap();
+        assert!(bytes == chunk(offset)[..CHUNK_BYTES.min((length - offset) as usize)], "{name} at {offset}");
     }
 }
 

@@ -1,6 +1,6 @@
 //! Judges whether a pool may be full, from the model and the drives, and lets another program fill drives.
 //!
-//! It takes only the layouts and the members from the pool, and none of its accounting.
+//! The judgement uses only the pool's layouts and members, and none of its accounting.
 
 use std::sync::Arc;
 
@@ -24,7 +24,7 @@ const MAX_CHECKPOINT_COPIES: u64 = 2;
 const FIXED_BYTES: u64 = 32 << 10;
 
 impl Drive {
-    /// Takes every byte that is free. A power cut gives them back.
+    /// Has the other program take every free byte. A power cut gives them back.
     pub fn fill(&mut self) {
         let bytes = self.foreign_bytes() + self.capacity_bytes.saturating_sub(self.disk.used_bytes());
         let number = self.disk.create(FOREIGN_PATH).unwrap();

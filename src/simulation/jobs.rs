@@ -77,7 +77,7 @@ fn with_a_cancelled_repair(world: &World) -> Pool {
     pool
 }
 
-/// Has the pool take one device's archives of its first `count` objects with full margin for damaged.
+/// Marks as damaged one device's archives of the first `count` objects that have their full margin.
 fn mark_damaged(pool: &Pool, device: u16, count: usize) {
     let (inventory, mut places) = (&pool.parts().objects.devices.inventory, Vec::new());
     let mut add_places = |all: Vec<Place>| places.extend(all.iter().filter(|_| all.len() == 3).copied());
@@ -258,7 +258,7 @@ fn a_pass_that_spent_long_on_a_failure_does_not_start_over_after_one_success() {
 }
 
 #[test]
-fn one_step_mends_every_damaged_archive_and_takes_none_of_that_for_news() {
+fn one_step_mends_every_damaged_archive_and_counts_none_as_a_new_loss() {
     let world = world();
     let pool = filled(&world);
     world.machine().drives[1].write_time = Duration::from_millis(10);

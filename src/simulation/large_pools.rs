@@ -21,7 +21,7 @@ fn fill(pool: &Pool, files: usize) -> Vec<InodeId> {
     (0..files).map(store).collect()
 }
 
-/// Returns the health record.
+/// Closes the pool, and returns its health record.
 fn close(pool: Pool) -> Vec<u8> {
     pool.parts().close().unwrap();
     pool.maintenance().health_record.encode()
@@ -132,7 +132,7 @@ fn what_the_last_mount_knew_counts_until_the_listing_unless_another_writer_came_
     let status = quick_status(&pool);
     assert!((status.margin, status.degraded_objects) == (0, 1) && status.objects_awaiting_listing > 0);
 
-    // A mount that ends before its listing hands the knowledge on.
+    // A mount that ends before its listing passes what it knew on to the next.
     let later = close(pool);
     let pool = open_as_large(&world, &later);
     assert_eq!(quick_status(&pool).degraded_objects, 1);
@@ -180,7 +180,7 @@ fn a_drive_too_full_to_sync_a_directory_is_listed_after_a_crash_and_stays_in_ser
 }
 
 #[test]
-fn an_index_that_fails_its_reading_after_a_crash_stops_changes_until_the_next_mount() {
+fn an_index_that_fails_verification_after_a_crash_stops_changes_until_the_next_mount() {
     let world = world();
     let pool = world.open(Access::Write).unwrap();
     let files = fill(&pool, 5);

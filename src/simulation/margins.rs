@@ -10,8 +10,8 @@ use crate::codec::Indexes;
 use crate::device::{JOURNAL_DIRECTORY, ROOT_PATH};
 use crate::pool::Pool;
 
-/// Requires that the disks have the margin that the pool states. For the `trusted` drives the pool's word
-/// counts, as it cannot know what was done to them behind its back.
+/// Requires that the disks have the margin that the pool states. For the `trusted` drives the pool's
+/// inventory is believed, as the pool cannot know what was done to them.
 pub fn assert_margin_is_real(world: &World, pool: &Pool, trusted: &[usize]) {
     let devices = &pool.parts().objects.devices;
     // This walk comes first, as it may rebuild the index and so find a disk dead.
@@ -51,8 +51,8 @@ pub fn assert_margin_is_real(world: &World, pool: &Pool, trusted: &[usize]) {
             (name.clone(), holders(&|disk| disk.durable_length(&path).is_some_and(|length| length > 0)))
         })
         .collect();
-    let most = copies.values().copied().max().unwrap_or(0);
-    assert!(stated < most, "the margin is said to be {stated}, but the journals have {copies:?} copies");
+    let max_copies = copies.values().copied().max().unwrap_or(0);
+    assert!(stated < max_copies, "the margin is said to be {stated}, but the journals have {copies:?} copies");
 }
 
 fn has_archive(disk: &Disk, object: &ObjectInfo, name: ArchiveName) -> bool {

@@ -33,8 +33,8 @@ fn write_and_check(pool: &Pool, stream: u32) -> (InodeId, Vec<u8>) {
     pool.fs().write(id, 0, &expected, writer).unwrap();
     for _ in 0..1500 {
         let offset = random.usize(..FILE_BYTES);
-        let most = if random.u8(..8) == 0 { 90_000 } else { 3000 };
-        let part = &mut expected[offset..FILE_BYTES.min(offset + random.usize(1..most))];
+        let max_length = if random.u8(..8) == 0 { 90_000 } else { 3000 };
+        let part = &mut expected[offset..FILE_BYTES.min(offset + random.usize(1..max_length))];
         match random.u8(..10) {
             0 => pool.fs().sync().unwrap(),
             1..=5 => assert!(pool.fs().read(id, offset as u64, part.len()).unwrap() == *part),

@@ -17,7 +17,7 @@ fn seeds(fixed: Range<u64>) -> Range<u64> {
     first.parse().unwrap()..end.parse().unwrap()
 }
 
-/// Plays `fixed`, unless the environment names other seeds, and prints what `add` has summed up of them.
+/// Plays `fixed`, unless the environment names other seeds, and prints the sum of their tallies.
 pub fn play_all<T: Debug + Default + Send>(fixed: Range<u64>, play: fn(u64) -> T, add: fn(&mut T, &T)) {
     let seeds = seeds(fixed);
     let next = AtomicU64::new(seeds.start);

@@ -16,7 +16,7 @@ use crate::object::Compression;
 use crate::pool::{Access, Pool};
 
 const TICK: Duration = Duration::from_millis(125);
-const PIECE_BYTES: usize = 30_000;
+const CHUNK_BYTES: usize = 30_000;
 const ALL_FEATURES: Features = Features { compression: Compression::Zstd, encrypts: true };
 
 /// 4+2, with packs of 4 MiB.
@@ -26,18 +26,18 @@ fn world(drives: usize, features: Features) -> World {
     World::with_pool(1, &vec![256 << 20; drives], layout, features, 0)
 }
 
-/// Half of each piece compresses.
-fn contents(pieces: usize) -> Vec<u8> {
+/// Half of each chunk compresses.
+fn contents(chunks: usize) -> Vec<u8> {
     let mut random = fastrand::Rng::with_seed(1);
-    (0..pieces * PIECE_BYTES).map(|at| if at % 2000 < 1000 { random.u8(..) } else { 0 }).collect()
+    (0..chunks * CHUNK_BYTES).map(|at| if at % 2000 < 1000 { random.u8(..) } else { 0 }).collect()
 }
 
-/// Writes a piece in each tick, from `start` on, and gives the background the time to commit the last.
+/// Writes a chunk in each tick, from `start` on, and gives the background the time to commit the last.
 fn trickle(world: &World, pool: &Pool, file: InodeId, bytes: &[u8], start: usize) {
-    let pieces = (start..).step_by(PIECE_BYTES).zip(bytes[start..].chunks(PIECE_BYTES));
-    for piece in pieces.map(Some).chain([None; 6]) {
-        piece.inspect(|(offset, piece)| {
-            _ = pool.fs().write(file, *offset as u64, piece, Writer::default()).unwrap()
+    let chunks = (start..).step_by(CHUNK_BYTES).zip(bytes[start..].chunks(CHUNK_BYTES));
+    for chunk in chunks.map(Some).chain([None; 6]) {
+        chunk.inspect(|(offset, chunk)| {
+            _ = pool.fs().write(file, *offset as u64, chunk, Writer::default()).unwrap()
         });
         world.machine().elapsed += TICK;
         pool.commit_step().unwrap();
@@ -104,16 +104,16 @@ fn a_pool_that_has_not_been_upgraded_gets_no_prefix() {
 fn a_prefix_outlasts_a_power_cut_with_any_two_drives_dead_also_while_more_is_written() {
     for features in [Features::default(), ALL_FEATURES] {
         let (world, bytes) = (world(6, features), contents(80));
-        let (pool, file) = with_a_stream(&world, &bytes[..40 * PIECE_BYTES]);
+        let (pool, file) = with_a_stream(&world, &bytes[..40 * CHUNK_BYTES]);
         assert_eq!(pool.parts().catalog.prefixes().unwrap().len(), 1);
         assert_consistent(&pool);
-        // These reach the archives, and are not synced.
+        // These bytes reach the archives, but are not synced.
         pool.fs()
-            .write(file, 40 * PIECE_BYTES as u64, &bytes[40 * PIECE_BYTES..], Writer::default())
+            .write(file, 40 * CHUNK_BYTES as u64, &bytes[40 * CHUNK_BYTES..], Writer::default())
             .unwrap();
         for dead in (0..6).flat_map(|first| (0..first).map(move |second| [first, second])) {
             let recovered = after_a_power_cut(&world, &dead).open(Access::Write).unwrap();
-            assert_has(&recovered, file, &bytes[..40 * PIECE_BYTES]);
+            assert_has(&recovered, file, &bytes[..40 * CHUNK_BYTES]);
         }
         let after = after_a_power_cut(&world, &[]);
         let recovered = after.open(Access::Write).unwrap();
@@ -126,7 +126,7 @@ fn a_prefix_outlasts_a_power_cut_with_any_two_drives_dead_also_while_more_is_wri
 #[test]
 fn a_prefix_is_kept_through_a_crash_at_any_request_after_a_drive_has_failed_its_put() {
     let (before, bytes) = (world(7, ALL_FEATURES), contents(30));
-    let old = 20 * PIECE_BYTES;
+    let old = 20 * CHUNK_BYTES;
     for requests in (1..).step_by(3) {
         let world = before.copy();
         let (pool, file) = with_a_stream(&world, &bytes[..old]);
@@ -152,7 +152,7 @@ fn a_prefix_is_kept_through_a_crash_at_any_request_after_a_drive_has_failed_its_
 #[test]
 fn a_pack_with_a_prefix_is_stored_when_a_drive_goes_or_its_stream_ends() {
     let (world, bytes) = (world(7, Features::default()), contents(40));
-    let (pool, file) = with_a_stream(&world, &bytes[..20 * PIECE_BYTES]);
+    let (pool, file) = with_a_stream(&world, &bytes[..20 * CHUNK_BYTES]);
     let prefixes = || pool.parts().catalog.prefixes().unwrap();
     let holder = pool.parts().objects.devices.inventory.places(prefixes()[0].id)[0].device;
     world.machine().drives[usize::from(holder.0)].unplug();
@@ -161,7 +161,7 @@ fn a_pack_with_a_prefix_is_stored_when_a_drive_goes_or_its_stream_ends() {
     pool.commit_step().unwrap();
     assert_eq!(prefixes(), []);
 
-    trickle(&world, &pool, file, &bytes, 20 * PIECE_BYTES);
+    trickle(&world, &pool, file, &bytes, 20 * CHUNK_BYTES);
     assert_eq!(prefixes().len(), 1);
     world.machine().elapsed += Duration::from_secs(11);
     pool.commit_step().unwrap();
@@ -198,17 +198,17 @@ fn a_prefix_with_a_broken_stripe_is_repaired_as_far_as_it_goes() {
     recovered.heal_now(Task::Scrub, &mut |_| true).unwrap();
     let report = recovered.heal_now(Task::Repair, &mut |_| true).unwrap();
     assert_eq!((report.repaired_objects, report.unrepaired_objects, report.problem), (0, 0, None));
-    let rest = recovered.fs().read(file, PIECE_BYTES as u64 * 10, bytes.len()).unwrap();
-    assert!(rest == bytes[PIECE_BYTES * 10..]);
+    let rest = recovered.fs().read(file, CHUNK_BYTES as u64 * 10, bytes.len()).unwrap();
+    assert!(rest == bytes[CHUNK_BYTES * 10..]);
 }
 
 #[test]
 fn a_prefix_with_too_few_drives_costs_only_its_own_bytes_and_is_whole_again_when_they_return() {
     for features in [Features::default(), ALL_FEATURES] {
         let (world, bytes) = (world(12, features), contents(41));
-        let (pool, file) = with_a_stream(&world, &bytes[..40 * PIECE_BYTES]);
+        let (pool, file) = with_a_stream(&world, &bytes[..40 * CHUNK_BYTES]);
         pool.fs()
-            .write(file, 40 * PIECE_BYTES as u64, &bytes[40 * PIECE_BYTES..], Writer::default())
+            .write(file, 40 * CHUNK_BYTES as u64, &bytes[40 * CHUNK_BYTES..], Writer::default())
             .unwrap();
         pool.parts().write_path.sync_to_devices().unwrap();
         let prefix = pool.parts().catalog.prefixes().unwrap()[0];
@@ -222,7 +222,7 @@ fn a_prefix_with_too_few_drives_costs_only_its_own_bytes_and_is_whole_again_when
         assert_consistent(&recovered);
         // The last bytes fill no segment, and so are staged.
         let (end, status) = (bytes.len() - 100, recovered.status().unwrap());
-        assert!(recovered.fs().read(file, end as u64, PIECE_BYTES).unwrap() == bytes[end..]);
+        assert!(recovered.fs().read(file, end as u64, CHUNK_BYTES).unwrap() == bytes[end..]);
         assert!(recovered.fs().is_writable() && recovered.fs().read(file, 0, end).is_err());
         assert_eq!((status.health, &*status.lost_files[0].path), (Health::Damaged, "/stream"));
         recovered.parts().close().unwrap();

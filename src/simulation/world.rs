@@ -62,7 +62,7 @@ pub struct Drive {
     pub next_change_takes: Duration,
     /// Reads that have met a bad sector.
     pub failed_reads: u64,
-    /// Grows when the drive is unplugged, which ends its connections.
+    /// Counts the times that the drive was unplugged. A connection ends when this changes.
     plug: u64,
 }
 
@@ -77,7 +77,7 @@ pub struct Machine {
     pub clock_offset_seconds: i64,
     /// The process dies when this many more requests have been made.
     pub requests_until_crash: Option<u64>,
-    /// When so many more requests have been made, these drives get this fault.
+    /// After this many more requests, this fault comes to these drives.
     pub fault_after: Option<(u64, Fault, Vec<usize>)>,
     pub requests: u64,
     /// The pool is opened as a large one is, before its devices have been listed.
@@ -480,7 +480,7 @@ impl DeviceFile for OpenFile {
 
     fn sync(&self) -> Result<(), DeviceError> {
         self.0.run(Request::Change, |drive, random| {
-            // As a directory device does for a file that was deleted under it.
+            // A directory device, too, fails the sync of a file that was deleted under it.
             let is_named = drive.disk.names.values().any(|node| *node == Node::File(self.1));
             let file = drive.disk.files.get_mut(&self.1).filter(|_| is_named).ok_or(DeviceError::Gone)?;
             if matches!(drive.fault, Some(Fault::FailsSyncs(odds)) if random.u8(..odds) == 0) {

@@ -23,7 +23,7 @@ fn create(pool: &Scratch, options: &str) {
         .ok();
 }
 
-/// Puts so many files of this length on each disk, and the same in `expected`.
+/// Puts `files` files of this length on each disk, and the same in `expected`.
 fn fill(pool: &Scratch, files: usize, length: usize) {
     for disk in 1..=6 {
         pool.sh(&format!("mkdir -p disks/{disk}/films/{disk}")).ok();
@@ -93,7 +93,7 @@ fn everything_that_rsync_keeps_is_kept() {
 }
 
 #[test]
-fn mostly_full_disks_are_moved_although_disk_by_disk_would_jam() {
+fn mostly_full_disks_are_moved_although_disk_by_disk_they_would_not_fit() {
     let pool = with_disks(32);
     fill(&pool, 47, 512 << 10);
     create(&pool, "--scheme 5+1");
@@ -175,7 +175,7 @@ fn the_move_goes_on_after_kills_of_the_command_and_of_the_daemon() {
         .ok();
     fill(&pool, 150, 50_000);
     create(&pool, "--scheme 4+2");
-    // Each victim is killed as soon as so many files have a name in the pool.
+    // The victim is killed as soon as the pool has `files` files.
     let kill = |victim: &str, files: u64| {
         pool.sh(&format!(
             "{ADOPT_ALL} & adopt=$!
@@ -261,7 +261,7 @@ fn an_ordinary_user_moves_what_is_theirs_and_leaves_what_they_could_not_keep() {
 }
 
 #[test]
-fn what_opens_any_pool_stays_outside_and_a_pool_without_margin_takes_nothing_unasked() {
+fn keys_and_pool_files_stay_outside_and_a_pool_without_margin_takes_nothing_unasked() {
     let pool = with_disks(32);
     create(&pool, "");
     pool.sh(

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::harness::{MIB, Scratch, eventually};
 
-/// In units of which these disks hold 18 at best, if any two may fail.
+/// Relative sizes of disks. If any two may fail, they hold 18 of these units at best.
 const UNEQUAL: [u64; 6] = [2, 4, 4, 8, 12, 18];
 
 fn add_disk(pool: &Scratch, disk: usize, mebibytes: u64) {
@@ -33,7 +33,7 @@ fn fill(pool: &Scratch, name: &str) -> u64 {
     pool.number(&format!("sync mnt/{name}; truncate -r mnt/{name} source/{name}; stat -c %s mnt/{name}"))
 }
 
-/// Puts so many files of 1 MiB in `source`, and in a directory of the pool.
+/// Puts `files` files of 1 MiB in `source`, and in a directory of the pool.
 fn store(pool: &Scratch, directory: &str, files: u64) {
     pool.sh(&format!(
         "mkdir -p {{source,mnt}}/{directory}; head -c {files}M /dev/urandom | split -db1M -a3 - source/{directory}/
@@ -166,7 +166,7 @@ fn subvolumes_of_one_disk_count_as_one_disk_and_its_space_is_promised_once() {
     assert_within_a_twentieth(promised, pool.number("sync mnt/file; stat -c %s mnt/file"));
 }
 
-/// A strict 6+2 is bound by the two small disks, and holds less than the 4+2 has.
+/// A 4+2 pool with more data than a strict 6+2 could hold, as its two small disks limit that scheme.
 fn too_full_for_a_wider_scheme() -> Scratch {
     let (pool, _) = on_disks(&[8, 8, 20, 20, 20, 20, 20, 20], "--scheme 4+2");
     store(&pool, "much", 52);
@@ -249,13 +249,14 @@ fn store_below(pool: &Scratch, directory: &str) {
 fn a_migration_whose_room_others_take_stops_and_leaves_room_for_writes() {
     let (pool, _) = on_disks(&[32; 6], "--scheme 4+2");
     store(&pool, "files", 40);
-    // Others take the room after the dry run. The policy compresses, so no forecast can rule the migration out.
+    // Another program takes the room after the dry run. The policy compresses, so no forecast can rule the
+    // migration out.
     pool.sh("ecfs policy add mnt copies --scheme 1+2 --compress zstd; ecfs policy set mnt copies --migrate --dry-run
              for disk in disks/*; do fallocate -l 14M $disk/foreign; done")
         .ok();
     pool.sh("ecfs policy set mnt copies --migrate").fails(1, "stopped to leave room for writes");
     assert!(pool.policy("copies")["stored_bytes"].as_u64() > Some(MIB));
-    // Further tries take none of that room.
+    // Further tries take none of the room that was left for writes.
     pool.sh("for try in {1..5}; do ! ecfs policy set mnt copies --migrate; done
              head -c 500k /dev/urandom | tee source/new > mnt/new; sync mnt/new")
         .ok();

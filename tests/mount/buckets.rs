@@ -22,7 +22,7 @@ pub fn with_server(network: Network) -> Network {
     network
 }
 
-/// As words for the shell.
+/// The locations of these buckets, as words for the shell.
 pub fn at(buckets: &str, port: u16) -> String {
     format!("s3://{buckets}/my/pool\"?endpoint=http://127.0.0.1:{port}&credentials=$PWD/keys\"")
 }
@@ -99,7 +99,7 @@ fn a_second_writer_is_refused_and_one_that_slept_through_a_takeover_changes_noth
     pool.end_daemon(Signal::KILL);
     assert_eq!(pool.fingerprint(files), before);
 
-    // As a request that was on its way all this time would leave it.
+    // An old root record lands late, as if its request had been on its way all this time.
     pool.sh("for top in disks/{one,two,three}/my/pool; do echo old > $top/root/2-999; done").ok();
     eventually("it is mounted again", || as_other("ecfs mount other.toml other").code == 0);
     assert_eq!(as_other("find other -type f -exec md5sum {} +; ecfs unmount other").ok(), seen);
@@ -242,7 +242,7 @@ fn a_creation_that_the_service_refuses_at_any_point_names_its_answer_and_leaves_
     let network = with_server(Network::new(0));
     let pool = &network.pool;
     network.start_proxy(9001, "127.0.0.1:9000 quota");
-    // These stop the first marker, a label and the first root.
+    // These quotas stop the first marker, a label and the first root.
     for quota in [0, 200, 600] {
         pool.sh(&format!("echo {quota} > trouble; ecfs create pool.toml {}", at("{one,two,three}", 9001)))
             .fails(1, "QuotaExceeded: The bucket has reached its quota");

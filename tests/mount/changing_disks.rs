@@ -16,7 +16,7 @@ fn filled(devices: usize, scheme: &str) -> Scratch {
     pool
 }
 
-/// Each disk is a tmpfs of so many MiB.
+/// A mounted 4+2 pool with a tmpfs of each size, in MiB.
 fn on_small_disks(sizes: &[u64]) -> Scratch {
     let pool = Scratch::empty();
     for (disk, size) in (1..).zip(sizes) {
@@ -109,7 +109,7 @@ fn a_removed_device_is_safe_to_pull_even_with_a_writer_at_work() {
 
 #[test]
 fn a_change_that_cannot_work_is_refused_with_the_reason() {
-    // Six hold 124 MiB, and seven up to 144 MiB, as far as the objects happen to fall evenly.
+    // Six disks hold 124 MiB, and seven up to 144 MiB, as far as the objects happen to fall evenly.
     let pool = on_small_disks(&[32; 7]);
     pool.sh("dd if=/dev/zero of=mnt/fill bs=1M count=126 conv=fsync status=none; mkdir used; touch used/file
              ecfs create other.toml others/{1,2}")

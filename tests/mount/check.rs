@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use crate::harness::Scratch;
 
-/// The checks of `target` go on for as long as the work on `mnt` does.
+/// Checks `target` again and again while files and snapshots change on `mnt`.
 fn finds_nothing_beside_work(pool: &Scratch, target: &str, rounds: usize) {
     pool.fill_from_source();
     let checks = pool.number(&format!(
@@ -36,7 +36,7 @@ fn a_busy_shared_pool_has_no_fault_and_keeps_its_leader() {
 }
 
 #[test]
-fn no_device_changes_after_a_crash_or_with_devices_gone() {
+fn a_check_changes_no_device_after_a_crash_or_with_devices_gone() {
     let pool = Scratch::mounted();
     pool.fill_from_source();
     pool.sh("echo staged > mnt/last; sync mnt/last").ok();

@@ -54,10 +54,11 @@ fn run_pjdfstest(options: &str) {
     pool.sh("ecfs mount pool.toml mnt -o allow_other,suid,dev").ok();
     let pjdfstest = format!("'{TOOLS}/pjdfstest' -c pjdfstest.toml -p $PWD/mnt -s $PWD/other");
     let report = pool.sh(&format!("mkdir other; {pjdfstest}")).ok();
-    // One is skipped as the C library knows no LINK_MAX for FUSE. The other 13 follow.
+    // One case is skipped as the C library knows no LINK_MAX for FUSE. The other 13 need a remount.
     assert!(report.contains(" 0 failed, 14 skipped, 384 passed"), "{report}");
 
-    // These run apart, as earlier cases leave files open for writing, which forbids a remount.
+    // The cases that remount run apart, as earlier cases leave files open for writing, which forbids a
+    // remount.
     // With -i, mount(8) needs no helper to be installed.
     let report = pool
         .sh(&format!(

@@ -171,7 +171,7 @@ fn a_client_certificate_lets_its_user_in() {
     server.both_fail("", &showing("alone", "alone"), "this client's certificate");
     server.pool.sh("for kind in crt key; do cp anna.$kind .postgresql/postgresql.$kind; done").ok();
     server.both_get_in("", &server.url(""));
-    // The first release read no default certificate, so one that is for another server must do no harm.
+    // The first release read no default certificate, so a certificate for another server must do no harm.
     server.pool.sh("for kind in crt key; do cp alone.$kind .postgresql/postgresql.$kind; done").ok();
     server.try_both("", &server.url("user=root")).1.ok();
 }

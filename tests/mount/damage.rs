@@ -15,7 +15,7 @@ fn flip(path: &Path, positions: impl Iterator<Item = usize>) {
 }
 
 /// Applies `damage` to one file at a time, on the devices of a pool that was killed with changes
-/// in its journal. It gets the file, and the same kind of file from the next device that has one.
+/// in its journal. `damage` gets the file, and the same kind of file from the next device that has one.
 fn reads_are_right_after(damage: impl Fn(&Path, &Path)) {
     let pool = Scratch::mounted();
     pool.fill_from_source();

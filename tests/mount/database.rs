@@ -30,7 +30,7 @@ impl Database {
         format!("postgres://ecfs@/postgres?host={}", self.directory())
     }
 
-    /// Of a second server in the same directory, or of the pooler.
+    /// The URL of a second server in the same directory, or of the pooler.
     pub fn url_at(&self, port: u16, name: &str) -> String {
         format!("postgres://ecfs@/{name}?host={}&port={port}", self.directory())
     }
@@ -73,7 +73,8 @@ impl Database {
         command
     }
 
-    /// Runs a script as the server's user, in its directory and with its programs. `schema` names the pool's.
+    /// Runs a script as the server's user, in its directory and with its programs. `schema` prints the pool's
+    /// schema.
     #[track_caller]
     pub fn sh(&self, script: &str) -> String {
         let output = self.command(script).output().unwrap();
@@ -87,7 +88,7 @@ impl Database {
         self.sh(&format!(r#"psql -qAt -v ON_ERROR_STOP=1 -c "SET search_path = $(schema); {sql}""#))
     }
 
-    /// How many rows the pool's metadata has under one of the letters of its schema.
+    /// How many rows the pool's metadata has whose keys start with the letter `table`.
     #[track_caller]
     pub fn rows_of(&self, table: char) -> u64 {
         let count = format!("SELECT count(*) FROM entries WHERE get_byte(key, 0) = {}", table as u8);

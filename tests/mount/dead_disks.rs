@@ -16,7 +16,7 @@ fn make_disks(pool: &Scratch, directories: &str) {
     .ok();
 }
 
-/// From then on its filesystem gives EIO, as when the disk has dropped off the bus.
+/// Makes the filesystem on `directory` give EIO, as when its disk has dropped off the bus.
 fn shut_down(pool: &Scratch, directory: &str) {
     pool.python(&format!(
         "
@@ -103,14 +103,14 @@ fn an_offline_device_is_left_alone_across_mounts_until_it_is_brought_online() {
     pool.sh("cp source/large source/more; cp source/more mnt/").ok();
     pool.remount();
     pool.sh("ecfs unmount mnt; ecfs device offline pool.toml 3").ok();
-    // It is known by its label, too.
+    // An offline device is known by its label, so it stays offline at another path.
     pool.sh("mv disks/3 swap; mv disks/1 disks/3; mv swap disks/1; ecfs device online pool.toml 3").ok();
     assert_eq!(pool.state_of_disk(3), "offline");
     pool.sh("mv disks/1 swap; mv disks/3 disks/1; mv swap disks/3; ecfs mount pool.toml mnt").ok();
     let status = pool.status();
     assert!(status["health"] == "degraded" && status["devices"][2]["state"] == "offline", "{status}");
-    let unmoved = |listed: String| listed.lines().filter(|line| !before.contains(line)).count();
-    assert_eq!(unmoved(pool.fingerprint("disks/3 -mindepth 1")), 0);
+    let changed = |listed: String| listed.lines().filter(|line| !before.contains(line)).count();
+    assert_eq!(changed(pool.fingerprint("disks/3 -mindepth 1")), 0);
 
     pool.sh(status["next_steps"][0]["command"].as_str().unwrap()).ok();
     pool.sh("ecfs repair mnt; test ! -e pool.toml.offline").ok();
@@ -128,7 +128,7 @@ fn a_device_that_reads_or_writes_need_is_not_taken_offline() {
     pool.sh("ecfs device offline mnt 2").fails(1, "some data could not be read");
     assert_eq!(pool.state_of_disk(3), "online");
 
-    // A pool that cannot be opened without them still gets them back.
+    // Offline devices can be brought online even if the pool cannot be opened without them.
     pool.sh("ecfs unmount mnt; mv disks/6 away; mv disks/5 away5").ok();
     assert_eq!(pool.status()["health"], "damaged");
     pool.sh("ecfs device online pool.toml 0 || true; ecfs device online pool.toml 1 || true").ok();

@@ -26,7 +26,7 @@ code = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
 sys.exit(f'not asked for: {answers}' if answers else code)
 ";
 
-/// Each is kept in its own way, as `secret-KIND`.
+/// The kinds of secret, which a pool stores in different ways. Each is the text `secret-KIND`.
 const SECRETS: [&str; 8] =
     ["directory", "name", "target", "attribute", "value", "snapshot", "small", "large"];
 
@@ -187,7 +187,7 @@ fn a_passphrase_is_typed_unseen_at_a_terminal_and_never_asked_for_without_one() 
     let mounted = at_terminal(&pool, "ecfs mount pool.toml mnt", "'ouvre-toi, sésame'");
     assert!(mounted.code == 0 && !mounted.stderr.contains("ouvre"), "{}", mounted.stderr);
 
-    // The daemon has the key, so these ask for nothing.
+    // The daemon has the key, so these commands ask for nothing.
     pool.sh("echo text > mnt/file; ecfs status pool.toml; ecfs snapshot create pool.toml now").ok();
     at_terminal(&pool, "ecfs key change mnt --passphrase", "wheat wheat").ok();
     pool.sh("ecfs unmount mnt; ! grep -rq wheat pool.toml disks state && echo wheat > typed").ok();

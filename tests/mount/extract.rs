@@ -100,7 +100,7 @@ fn a_file_that_does_not_fit_is_not_left_under_its_name() {
 fn an_extract_that_is_killed_leaves_no_unfinished_file_under_its_name() {
     let pool = filled();
     pool.unmount();
-    // The limit on file size ends it with a signal, as soon as it has made the file.
+    // The limit on file size kills the command with a signal, as soon as it has made the file.
     let killed = pool.sh("ulimit -c 0 -f 4096; ecfs extract pool.toml out large || kill -l $?").ok();
     assert_eq!(killed, "XFSZ\n");
     assert_eq!(pool.sh("ls out").ok(), "large.partial\n");

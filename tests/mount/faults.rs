@@ -108,7 +108,7 @@ fn every_acknowledged_line_outlives_three_devices_going_and_writing_resumes_when
 }
 
 #[test]
-fn half_of_many_small_files_deleted_the_rest_outlive_two_devices_lost_at_once() {
+fn small_files_outlive_two_lost_devices_after_half_of_them_have_been_deleted_and_collected() {
     let pool = Scratch::mounted();
     pool.sh("mkdir source").ok();
     for number in 0..1000 {

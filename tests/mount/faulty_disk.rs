@@ -1,4 +1,4 @@
-//! A disk that can hang, dawdle or fail, and that counts its traffic: a pass-through FUSE mount.
+//! A disk that can hang, be slow or fail, and that counts its traffic: a pass-through FUSE mount.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -31,10 +31,10 @@ pub enum Fault {
     TakesASecond,
     FailsJournalWrites,
     FailsSyncs,
-    /// Not so slowly that the pool goes on without it.
+    /// Syncs are slow, but not so slow that the pool goes on without the disk.
     SyncsSlowly,
     FailsReads,
-    /// As a cold directory of a large device does.
+    /// Listings are slow, as in a cold directory of a large device.
     ListsSlowly,
 }
 
@@ -49,7 +49,7 @@ struct Shared {
     fault: Mutex<Fault>,
     bytes_read: AtomicU64,
     bytes_written: AtomicU64,
-    /// By inode number. Numbers are not reused.
+    /// The path of each inode number. Numbers are not reused.
     paths: Mutex<HashMap<u64, PathBuf>>,
     last_inode: AtomicU64,
 }
@@ -57,12 +57,12 @@ struct Shared {
 struct PassThrough(Arc<Shared>);
 
 impl FaultyDisk {
-    /// Mounts it on `disks/{disk}`, keeping its files in `platters/{disk}`.
+    /// Mounts a faulty disk on `disks/{disk}`, keeping its files in `platters/{disk}`.
     pub fn mount(scratch: &Scratch, disk: usize) -> Self {
         Self::mount_at(scratch, disk, "disks")
     }
 
-    /// The same, on `{top}/{disk}`.
+    /// Like `mount`, but on `{top}/{disk}`.
     pub fn mount_at(scratch: &Scratch, disk: usize, top: &str) -> Self {
         scratch.sh(&format!("mkdir -p {top}/{disk} platters/{disk}")).ok();
         let shared = Arc::new(Shared::default());
@@ -74,7 +74,7 @@ impl FaultyDisk {
         Self { shared, _unmounted_with_the_scratch: std::mem::ManuallyDrop::new(session) }
     }
 
-    /// Six of them, under a mounted 4+2 pool.
+    /// Six faulty disks, under a mounted 4+2 pool.
     pub fn under_new_pool(scratch: &Scratch) -> Vec<Self> {
         let disks = (1..=6).map(|disk| Self::mount(scratch, disk)).collect();
         scratch.sh("ecfs create pool.toml disks/{1..6} --scheme 4+2 --mount mnt").ok();
@@ -85,14 +85,14 @@ impl FaultyDisk {
         *self.shared.fault.lock() = fault;
     }
 
-    /// Answers nothing for so many seconds, and returns after them.
+    /// Has the disk hang for `seconds`, and returns when it answers again.
     pub fn stall(&self, seconds: u64) {
         self.set(Fault::Hangs);
         std::thread::sleep(Duration::from_secs(seconds));
         self.set(Fault::None);
     }
 
-    /// Of every file but the label, which the daemon looks at once a second.
+    /// The bytes read from every file but the label, which the daemon's probes read.
     pub fn bytes_read(&self) -> u64 {
         self.shared.bytes_read.load(Ordering::Relaxed)
     }

@@ -120,7 +120,7 @@ fn one_disk_that_something_else_fills_loses_nothing_and_is_used_again_once_it_ha
 
 /// Another program takes the last byte of each of these disks.
 fn hog(pool: &Scratch, disks: &str) {
-    // Twice, as ext4 gives back what it had set aside for the first once that is synced.
+    // Each disk is filled twice, as ext4 gives back some space when the first fill is synced.
     pool.sh(&format!("for disk in {disks} {disks}; do ! cat /dev/zero >> $disk/hog; sync -f $disk; done"))
         .ok();
 }
@@ -139,14 +139,16 @@ fn with_every_disk_filled_by_something_else_reads_go_on_and_writes_resume_with_r
     pool.verify_against_source();
 }
 
-/// Leaves the reserve whole, as no checkpoint is under way. So even a file that a snapshot has can be removed.
+/// Writes files and remounts, so that no checkpoint is under way and the reserve stays whole. Even a file
+/// that a snapshot has can then be removed.
 const AT_REST: &str = "head -c 8M /dev/urandom | tee kept mnt/old > mnt/kept; ecfs snapshot create mnt daily
                        ecfs unmount mnt; ecfs mount pool.toml mnt";
-/// May leave a checkpoint to run while the disks fill, which can cost part of the reserve. No snapshot has `old`.
+/// Writes files, and may leave a checkpoint running while the disks fill, which can cost part of the reserve.
+/// No snapshot has `old`.
 const BUSY: &str = "head -c 8M /dev/urandom | tee kept mnt/gone > mnt/kept; ecfs snapshot create mnt daily
                     rm mnt/gone; dd if=kept bs=8k status=none | tee mnt/old > mnt/beside";
 
-/// For a mounted pool on `disks`, which are filled again before each step. `write` makes the files.
+/// Deletes from a mounted pool, whose `disks` are filled again before each step. `write` makes the files.
 fn delete_with_no_byte_free(pool: &Scratch, disks: &str, write: &str) {
     pool.sh(write).ok();
     hog(pool, disks);

@@ -81,7 +81,7 @@ impl Scratch {
         std::env::var_os(ON_POSTGRES).map_or(String::new(), |_| format!("--meta '{}'", self.database().url()))
     }
 
-    /// It is started when it is first asked for.
+    /// The test's own database, which starts on first use.
     pub fn database(&self) -> &Database {
         self.1.get_or_init(Database::start)
     }
@@ -94,7 +94,7 @@ impl Scratch {
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut search = vec![Path::new(ECFS).with_file_name("")];
         search.extend(std::env::split_paths(&std::env::var_os("PATH").unwrap()));
-        // To search a changed PATH itself, `Command` would fork this large process, which takes a tenth of the tests' time.
+        // To search a changed PATH itself, `Command` would fork this large process, which is slow.
         let mut command = Command::new("/usr/bin/env");
         command.arg(program).current_dir(self.0.path()).stdin(Stdio::null());
         command.env("ECFS_STATE_DIR", self.path("state")).env("PATH", std::env::join_paths(search).unwrap());

@@ -85,7 +85,7 @@ fn blamed(report: &Value) -> Vec<(u64, bool)> {
 fn scrub_names_the_device_and_mends_any_file_that_is_flipped_zeroed_truncated_emptied_or_swapped() {
     let pool = at_rest(6, "4+2");
     pool.mount();
-    /// Is given the file's bytes, and those of another like it.
+    /// Changes a file's bytes, given those of another file like it.
     type Damage = fn(&mut Vec<u8>, Vec<u8>);
     let damages: [Damage; 5] = [
         |bytes, _| bytes[20] ^= 4,
@@ -210,7 +210,7 @@ fn an_audit_names_devices_whose_wrong_bytes_have_valid_checksums() {
 }
 
 #[test]
-fn past_the_bound_the_checksum_of_the_object_decides_and_no_one_is_blamed_wrongly() {
+fn with_too_many_liars_for_parity_the_objects_checksum_decides_and_no_one_is_blamed_wrongly() {
     let pool = at_rest(6, "4+2");
     let archives = pool.archives();
     [0, 3].iter().for_each(|&index| forge(&pool, &archives[index].1, 10));
@@ -375,7 +375,7 @@ fn a_slow_write_completes_with_full_margin_while_repair_and_gc_loop() {
     let disks = FaultyDisk::under_new_pool(&pool);
     pool.sh("mkdir source").ok();
     pool.write_random("source/large", 4_500_000, 1);
-    // Every other device has its archive synced, and waits for this one before it commits.
+    // The other devices have their archives synced, and the commit waits for this slow one.
     disks[0].set(Fault::SyncsSlowly);
     pool.sh("for command in repair gc; do (while [ ! -e done ]; do ecfs $command mnt >/dev/null; done) & loops+=($!); done
              for n in 1 2 3; do dd if=source/large of=mnt/large bs=1M conv=fsync status=none; done
@@ -406,7 +406,7 @@ fn a_rebuild_that_is_killed_resumes_where_it_was() {
     pool.sh("for n in $(seq 8); do cp part source/$n; cp part mnt/$n; sync mnt/$n; done; ecfs unmount mnt")
         .ok();
     let rebuilt = "disks/2 -name '*.data' -size +1000k ! -path '*/staging/*'";
-    // Eight, unless a commit in the middle of a `cp` has cut a file in two.
+    // There are eight, unless a commit in the middle of a `cp` has cut a file in two.
     let all = pool.fingerprint(rebuilt).lines().count();
     pool.set("repair_rate = \"4MiB\"");
     pool.sh("rm -r disks/2; ecfs mount pool.toml mnt; ecfs device replace mnt 1 disks/2").ok();

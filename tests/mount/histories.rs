@@ -78,7 +78,7 @@ fn devices_that_were_declared_lost_take_no_writes_on_their_own() {
              mv disks/{1,4,5} away/; mv away/{2,3} disks/")
         .ok();
     let untouched = pool.fingerprint("disks/[23]");
-    // The state directory knows, and so does the pool file.
+    // The state directory and the pool file each record that the devices were declared lost.
     for mount in ["ecfs mount earlier.toml mnt", "rm -r state; ecfs mount pool.toml mnt"] {
         pool.sh(&format!("{mount}; grep -qx old mnt/old; touch mnt/new")).fails(1, "Read-only file system");
         pool.unmount();

@@ -15,7 +15,7 @@ fn an_idle_mount_sends_its_disk_no_request_and_notices_when_its_filesystem_shuts
              ecfs create pool.toml disks/1/device disks/{2,3} --scheme 2+1 --mount mnt")
         .ok();
     pool.fill_from_source();
-    // Whatever the daemon reads of the device then has to come from the disk.
+    // The device's files are dropped from the cache, so that any read by the daemon reaches the disk.
     let requests = || {
         let script = "find disks/1 -type f -exec dd if={} iflag=nocache count=0 status=none ';'
                       sync -f disks/1; cat /sys/dev/block/$(mountpoint -d disks/1)/stat";

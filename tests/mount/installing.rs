@@ -6,11 +6,11 @@ use crate::machine::{AS_ANNA, Machine, built_directory};
 use crate::systemd::Server;
 
 const BUILD_PACKAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/packaging/deb");
-/// A machine starts with ecfs installed.
+/// Uninstalls ecfs, which every machine starts with.
 const MAKE_BARE: &str = "mount.ecfs --uninstall; test -z \"$(type -P ecfs umount.ecfs)\"";
 const CARGO_BIN: &str = "home/.cargo/bin";
 
-/// What the README shows, through fstab. It leaves the pool unmounted, on four of its devices.
+/// Does what the README shows, through fstab. Leaves the pool unmounted, on four of its devices.
 fn run_the_main_job(scratch: &Scratch, machine: &Machine) {
     scratch.sh("mkdir -p tree; cp -a /usr/include/linux/netfilter tree/; ln -s large tree/link").ok();
     scratch.write_random("tree/large", 5_000_001, 1);
@@ -127,7 +127,7 @@ fn read_the_licences(machine: &Machine) {
     assert!(!about.contains('@'), "{about}");
 }
 
-/// As docs/cluster.md says to. It is left running.
+/// Starts a node as docs/cluster.md says to, and leaves it running.
 fn run_a_node(machine: &Machine) {
     // Credentials reach a service as a mount, and only outside a container does systemd see to that.
     machine.sh("mount --make-shared /run; ip link set lo up").ok();

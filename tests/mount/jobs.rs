@@ -5,7 +5,7 @@ use serde_json::Value;
 use crate::faulty_disk::{Fault, FaultyDisk};
 use crate::harness::{Scratch, eventually};
 
-/// Each as in "scrub running".
+/// The kind and state of each job, as in "scrub running".
 fn jobs(pool: &Scratch) -> Vec<String> {
     let all: Value = serde_json::from_str(&pool.sh("ecfs job list pool.toml --json").ok()).unwrap();
     let describe =

@@ -29,7 +29,7 @@ pub fn built_directory() -> &'static Path {
 }
 
 impl<'a> Machine<'a> {
-    /// With no init but a shell that reaps orphans.
+    /// Boots a machine whose init is only a shell that reaps orphans.
     pub fn start(scratch: &'a Scratch) -> Self {
         let machine = Self::boot(scratch, "", "touch /run/ready; sleep infinity & wait");
         machine.wait_for("test -e /run/ready");

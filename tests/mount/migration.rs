@@ -15,7 +15,7 @@ fn is_unfinished(pool: &Scratch) -> bool {
     pool.status()["warnings"].to_string().contains("is not finished")
 }
 
-/// Nothing is left under 2+1, and two devices can go.
+/// Requires that nothing is left under 2+1, and that two devices can go.
 #[track_caller]
 fn verify_wide(pool: &Scratch) {
     assert!(!is_unfinished(pool));

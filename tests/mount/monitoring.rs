@@ -76,7 +76,7 @@ fn each_change_of_health_is_logged_and_told_to_the_command_through_its_environme
     pool.sh("chmod +x hook; touch told; mkdir away; PGPASSWORD=secret ecfs mount pool.toml mnt --foreground 2> log > /dev/null &")
         .ok();
     eventually("it is mounted", || pool.sh("test -e mnt/large").code == 0);
-    // Neither work nor time is news.
+    // Neither work nor the passing of time runs the hook.
     pool.sh("for n in $(seq 30); do cp source/large mnt/churn; sync mnt/churn; ecfs gc mnt; done; rm mnt/churn; sleep 3")
         .ok();
     assert_eq!(pool.sh("cat told").ok(), "");
@@ -139,7 +139,7 @@ fn nothing_listens_unless_asked_and_then_only_on_loopback_and_only_for_reading()
     let page = page_of(&pool);
     assert!(page.starts_with("http://127.0.0.1:") && listening().trim() == page, "{page}");
 
-    // One that says nothing holds up nobody.
+    // A client that sends nothing holds up no other.
     let _silent = std::net::TcpStream::connect(page.trim_start_matches("http:").trim_matches('/')).unwrap();
     let code =
         |request: &str| pool.sh(&format!("{CURL} -o /dev/null -w %{{http_code}} {page}{request}")).ok();

@@ -15,13 +15,13 @@ use crate::harness::{Scratch, eventually};
 /// Where the test's commands run at first.
 pub const CLIENT: usize = 0;
 
-/// Killed when it is dropped.
+/// A child process that is killed when it is dropped.
 pub struct Process(Child);
 
 pub struct Network {
-    /// First, so that it unmounts while the servers are there.
+    /// The first field, so that the pool unmounts while the servers still run.
     pub pool: Scratch,
-    /// By host. Only nodes are in it.
+    /// Each host's node, if one is running.
     nodes: RefCell<Vec<Option<Process>>>,
     servers: RefCell<Vec<Process>>,
     hosts: Vec<Process>,
@@ -29,7 +29,7 @@ pub struct Network {
     _home: Home,
 }
 
-/// Takes the thread back to where it was.
+/// Takes the thread back to its first network namespace when it is dropped.
 struct Home(File);
 
 impl Drop for Home {
@@ -110,7 +110,7 @@ impl Network {
         move_into(&File::open(self.hosts[host].namespace()).unwrap());
     }
 
-    /// Returns once something listens on the port.
+    /// Starts a command on a host, and returns once something listens on the port.
     fn spawn(&self, host: usize, port: u16, command: &str) -> Process {
         let enter = format!("nsenter --net={}", self.hosts[host].namespace());
         let mut shell = self.pool.command("bash");
@@ -128,12 +128,12 @@ impl Network {
         self.nodes.borrow_mut()[host] = Some(node);
     }
 
-    /// On the client's host, until the end of the test.
+    /// Starts a server on the client's host, which runs until the end of the test.
     pub fn start_server(&self, port: u16, command: &str) {
         self.servers.borrow_mut().push(self.spawn(CLIENT, port, command));
     }
 
-    /// See `proxy.py`.
+    /// Starts `proxy.py`, which describes the arguments.
     pub fn start_proxy(&self, port: u16, arguments: &str) {
         let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/mount/proxy.py");
         self.start_server(port, &format!("/usr/bin/python3 '{script}' {port} {arguments}"));
@@ -148,7 +148,7 @@ impl Network {
         rustix::process::kill_process(pid, signal).unwrap();
     }
 
-    /// Its packets vanish, and no one is told.
+    /// Makes a host's packets vanish, without telling anyone.
     pub fn cut_off(&self, host: usize) {
         self.on_switch(&format!("link set port{host} nomaster"));
     }

@@ -108,7 +108,7 @@ fn a_checkpoints_archive_that_has_no_home_is_rebuilt() {
 }
 
 #[test]
-fn it_is_safe_beside_mounts_that_repair_and_free() {
+fn repair_by_nodes_loses_nothing_beside_mounts_that_repair_and_free() {
     let network = three_hosts("");
     add_objects(&network);
     network

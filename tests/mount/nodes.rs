@@ -18,7 +18,7 @@ pub fn three_hosts(flags: &str) -> Network {
     network
 }
 
-/// For a pool that is not mounted.
+/// Kills a host's node, and compares the unmounted pool with `source`.
 #[track_caller]
 pub fn verify_without(network: &Network, host: usize) {
     network.kill_node(host);
@@ -99,7 +99,7 @@ fn no_call_fails_during(is_shared: bool, restart: impl Fn(&Network)) {
     verify_without(&network, 3);
 }
 
-/// All nodes, then a majority, and then each in turn with no time for the mount to catch up.
+/// Restarts all nodes, then a majority, and then each in turn with no time for the mount to catch up.
 fn restart_nodes(network: &Network) {
     for (hosts, seconds) in [(&[1, 2, 3][..], 3), (&[1, 2], 3), (&[1], 0), (&[2], 0), (&[3], 0)] {
         hosts.iter().for_each(|&host| network.kill_node(host));
@@ -164,7 +164,7 @@ fn a_writer_that_was_cut_off_changes_nothing_after_another_has_taken_over() {
     };
     as_other("ecfs mount other.toml other").fails(1, "in use");
 
-    // It wakes with unsynced changes, which would free a file that the other has kept.
+    // The first writer comes back with unsynced changes, which would free a file that the second has kept.
     network.cut_off(CLIENT);
     pool.sh("rm mnt/large; echo stale > mnt/stale").ok();
     as_other("ecfs mount other.toml other; echo new | tee source/new > other/new; ecfs unmount other").ok();
@@ -252,7 +252,7 @@ fn a_scrub_stays_on_the_nodes_and_an_audit_does_not() {
     verify_without(&network, 1);
 }
 
-/// The first host is reached through a proxy.
+/// A mounted 4+2 pool on three hosts, of which the first is reached through a proxy that brings `trouble`.
 fn with_troubled_host(trouble: &str) -> Network {
     let network = Network::with_nodes(3, 2);
     network.start_proxy(7301, &format!("198.18.0.1:7300 {trouble}"));
@@ -275,7 +275,7 @@ fn reads_go_around_a_node_that_is_slow() {
         os.posix_fadvise(ours, 0, 0, os.POSIX_FADV_RANDOM)
         for page in random.sample(range(25600), 2000):
             assert os.pread(ours, 4096, page * 4096) == os.pread(theirs, 4096, page * 4096)";
-    // Its share would be 2.7 MB.
+    // The slow node's fair share of these reads would be 2.7 MB.
     let sent = network.sent_by(1, || drop(network.pool.python(reads)));
     assert!(sent < MIB, "{sent}");
     network.pool.sh("rm trouble").ok();

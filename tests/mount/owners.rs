@@ -1,4 +1,4 @@
-//! Who may have a pool, and who must not be able to keep it from them.
+//! Locks, leases and owners: a pool has one writer at a time, and no other user can keep its owner out.
 
 use rustix::process::Signal;
 

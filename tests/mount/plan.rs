@@ -71,7 +71,7 @@ fn each_option_moves_the_chance_of_loss_the_right_way() {
 }
 
 #[test]
-fn the_extremes_that_are_allowed_give_a_chance() {
+fn the_most_extreme_options_still_give_a_valid_chance_of_loss() {
     let scratch = Scratch::empty();
     let worst = "plan 1000x1PB --scheme 10+4 --failure-rate 100% --rebuild-speed 1kB --replace-after 1year";
     assert_eq!(scratch.report(worst, 0)["schemes"][0]["yearly_chance_of_loss"], 1.0);

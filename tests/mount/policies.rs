@@ -10,7 +10,7 @@ use crate::faulty_disk::FaultyDisk;
 use crate::harness::{MIB, Scratch};
 
 const FRAMED_BLOCK: usize = 4096 + 8;
-/// Each with a scheme, its number of devices, and how many of them can be lost.
+/// Code types, each with a scheme, its number of devices, and how many of them can be lost.
 const CODES: [(&str, &str, usize, u32); 3] =
     [("rs_cauchy", "3+3", 6, 3), ("flat_xor_hd_3", "6+4", 10, 2), ("flat_xor_hd_4", "4+4", 8, 3)];
 

@@ -5,7 +5,7 @@ by 200 ms, answers every third request as a busy S3 service does, or drops every
 with its connection. To forget is to drop in that way some commits to PostgreSQL, and the answers to others.
 A narrow link gives all connections together 2 Mbit/s each way. A quota refuses each PUT that would take
 the files in `disks` to as many bytes as `trouble` says. To count is only to note each HTTP request.
-It notes each time in the file `troubled`.
+Each time that it acts, except as a narrow link, it adds a line to the file `troubled`.
 """
 
 import asyncio

@@ -10,7 +10,7 @@ fn refused(pool: &Scratch, command: &str, code: i32, words: &str) {
     refused_but_for(pool, "-false", command, code, words);
 }
 
-/// The files that the `find` test `changing` picks may be different.
+/// Like `refused`, but the files that the `find` test `changing` picks may be different.
 #[track_caller]
 fn refused_but_for(pool: &Scratch, changing: &str, command: &str, code: i32, words: &str) {
     let everything = || {
@@ -189,7 +189,8 @@ fn a_journal_of_a_later_release_is_refused_by_name() {
     every_command_names(&pool, "journal");
 }
 
-/// Its blocks are not framed as this release frames them, and its footer says why.
+/// Garbles an archive's blocks, as if a later release framed them in another way. Returns where its footer
+/// is.
 fn later_archive(bytes: &mut [u8]) -> usize {
     let footer = bytes.len() - 128;
     bytes[..footer].reverse();

@@ -47,7 +47,7 @@ fn a_read_stays_in_its_region_and_takes_only_what_it_lacks_from_another() {
     network.pool.sh("rm disks/2/d{1,2}/label*").ok();
     assert!(sent_for_a_read(&network, 1) < MIB / 8);
     network.pool.sh("rm disks/2/d3/label*; ecfs mount pool.toml mnt -o ro").ok();
-    // One fragment in four.
+    // The other region sends one fragment in four.
     let sent = network.sent_by(1, || network.pool.verify_against_source());
     assert!((10 * MIB..13 * MIB).contains(&sent), "{sent}");
 }
@@ -75,7 +75,7 @@ fn repair_rebuilds_in_its_own_region_and_copies_to_another() {
     };
     let across = repair(2, "disks/1/d1");
     assert!(across < MIB, "{across}");
-    // One archive's worth, where a rebuild reads four.
+    // The copy reads one archive's worth, where a rebuild would read four.
     let read = repair(1, "disks/2/d1");
     assert!((10 * MIB..13 * MIB).contains(&read), "{read}");
     pool.unmount();

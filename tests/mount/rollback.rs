@@ -58,7 +58,7 @@ fn some_paths_roll_back_and_a_clone_shares_its_data() {
 }
 
 #[test]
-fn programs_that_write_meanwhile_wait_and_do_not_fail() {
+fn programs_that_write_during_a_rollback_wait_and_do_not_fail() {
     let pool = Scratch::mounted();
     pool.sh(&format!(
         "({FILL}); (while test ! -e stop; do echo x > mnt/v/d/e/1; done) & writer=$!

@@ -15,9 +15,9 @@ fn assert_close_to_open(pool: &Scratch) {
             with open(f'{here}/log', 'a') as log:
                 print(number, file=log)
             assert not os.path.exists(f'{there}/{number}')
-            with open(f'{here}/draft', 'w') as draft:
-                draft.write('text')
-            os.rename(f'{here}/draft', f'{here}/{number}')
+            with open(f'{here}/temporary', 'w') as temporary:
+                temporary.write('text')
+            os.rename(f'{here}/temporary', f'{here}/{number}')
             assert open(f'{there}/{number}').read() == 'text'
         assert open('log').read().split() == [str(number) for number in range(40)]",
     );
@@ -190,7 +190,7 @@ fn a_quota_a_rollback_and_a_half_received_stream_hold_on_every_mount() {
     assert_eq!(pool.sh("cat other/v/*").ok(), "old\n");
 }
 
-/// Writers on three hosts, of which one keeps the log open.
+/// Appends to one log from three mounts while the script `beside` runs. One writer keeps the log open.
 pub fn assert_appends_are_kept(pool: &Scratch, beside: &str) {
     pool.sh(&format!(
         r#"mkdir third; ECFS_STATE_DIR=$PWD/third-state ecfs mount pool.toml third; : > mnt/log; writers=()

@@ -75,7 +75,7 @@ fn eight_writers_on_one_mount_share_their_commits() {
         write_files("mnt/$writer", 15)
     ))
     .ok();
-    // By itself, each file takes two.
+    // Without sharing, each of the 120 files would take two commits.
     assert!(commits() - before <= 120, "{}", commits() - before);
 }
 

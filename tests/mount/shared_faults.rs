@@ -8,7 +8,7 @@ use crate::database::AS_OTHER;
 use crate::harness::{Scratch, eventually};
 use crate::network::Network;
 
-/// Takes a mount point and a number of seconds. Each file is some blocks that each end in their own checksum.
+/// Changes a mount at random for some seconds. Each block of each file ends in its own checksum.
 const CHURN: &str = "
 import errno, hashlib, os, random, sys, time
 top, end = sys.argv[1], time.monotonic() + float(sys.argv[2])
@@ -113,7 +113,7 @@ os.write(5, b\"late\"); os.fsync(5)'";
     pool.assert_nothing_leaks("other");
 }
 
-/// Each step would fail, or show, if it were made twice or not at all.
+/// A script whose every step would fail, or show in its log, if it were made twice or not at all.
 fn count_up(top: &str, condition: &str) -> String {
     format!(
         "for ((n = 1; n < 20 || {condition}; n++)); do mkdir {top}/{top}$n; echo $n >> {top}/{top}.log; rmdir {top}/{top}$n; done
@@ -133,7 +133,7 @@ fn mounts_wait_for_a_database_that_restarts_or_is_briefly_a_standby_and_lose_not
                 "sleep 1; pg_ctl stop -D data -m {mode}; sleep {seconds}; pg_ctl start -D data -l log"
             ));
         }
-        // As a cluster manager does.
+        // A cluster manager starts a server as a standby, and then promotes it.
         pool.database().sh("sleep 1; pg_ctl stop -D data; touch data/standby.signal; pg_ctl start -D data -l log; sleep 3; pg_ctl promote -D data");
         pool.sh("sleep 1; touch finished").ok();
     });

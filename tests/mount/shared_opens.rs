@@ -31,7 +31,7 @@ fn calls_that_race_with_another_host_over_a_name_end_as_on_a_local_filesystem() 
         assert seen == {{'create ok', 'flicker ok'}}, seen
 
         def replace():
-            os.mknod('draft'), os.rename('draft', 'name')
+            os.mknod('temporary'), os.rename('temporary', 'name')
         def use():
             open('name').read(), os.stat('name'), os.chmod('name', 0o644)
         replace()
@@ -144,7 +144,7 @@ fn a_database_in_wal_mode_is_for_one_host_at_a_time() {
         refused = subprocess.run(insert('../other', 0), capture_output=True, text=True)
         assert refused.returncode != 0 and 'locking protocol' in refused.stderr, refused
 
-        # This one has the log open while the first host still adds to it.
+        # This writer has the log open while the first host still adds to it.
         waiting = subprocess.Popen(insert('../other', 3))
         time.sleep(0.5)
         here.execute('INSERT INTO t VALUES (2)'), here.close()

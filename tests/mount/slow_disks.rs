@@ -1,5 +1,5 @@
-//! A device that stops for a while is waited for. One that hangs or dawdles is passed over, and rejoins when it
-//! recovers.
+//! A device that stops for a while is waited for. One that hangs or is slow is passed over, and rejoins when
+//! it recovers.
 
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -108,7 +108,7 @@ fn a_listing_that_takes_longer_than_the_deadline_takes_no_device_out_of_service(
     assert_no_device_was_doubted(&pool);
 }
 
-/// Hundreds of requests, which could not all wait for the faulty disk within the timeout.
+/// Makes hundreds of requests, which could not all wait for the faulty disk within the timeout.
 fn read_write_and_list(pool: &Scratch) {
     pool.sh("timeout 100 bash -euc '
                  diff -r source mnt; ls -lR mnt; df mnt

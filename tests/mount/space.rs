@@ -70,7 +70,7 @@ fn gc_frees_the_gaps_between_small_files_mounted_or_not() {
         pool.write_random("random", 1000 * 16_384, 2);
         pool.sh("mkdir source; split -d -a3 -b16k random source/; cp source/* mnt/; ecfs gc mnt").ok();
         assert!(pool.raw_bytes() > 1000 * 16_384 * 3 / 2);
-        // Too few go for the daemon to compact unasked.
+        // Too few files are deleted for the daemon to compact unasked.
         let report = pool.sh(&format!("rm {{source,mnt}}/*[0-2]\n{before_gc}\necfs gc pool.toml")).ok();
         assert!(report.starts_with("Compacted ") && !report.starts_with("Compacted 0"), "{report}");
         assert!(pool.raw_bytes() < 700 * 16_384 * 3 / 2 + MIB, "{}", pool.raw_bytes());

@@ -43,7 +43,7 @@ fn status_shows_the_verdict_the_space_and_how_full_each_device_is() {
     pool.sh("head -c 40M /dev/urandom > mnt/more").fails(1, "No space left");
     pool.sh("sync mnt").ok();
     assert!(pool.sh("ecfs status mnt").ok().contains("The pool is nearly full"));
-    // What is to be filled in cannot be run by mistake.
+    // A suggested command with a placeholder cannot be run by mistake.
     pool.sh("bash -c \"$(ecfs status mnt | tail -1)\"").fails(2, "syntax error");
 }
 
@@ -94,7 +94,7 @@ fn the_suggested_command_gives_a_pool_its_majority_back() {
 }
 
 #[test]
-fn a_mount_without_a_majority_is_to_be_made_again_once_the_devices_are_back() {
+fn status_says_to_mount_again_once_a_mount_without_a_majority_has_its_devices_back() {
     let pool = Scratch::empty();
     pool.sh("ecfs create pool.toml disks/{1,2}; mv disks/2 away; ecfs mount pool.toml mnt; mv away disks/2")
         .ok();

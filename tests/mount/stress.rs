@@ -12,7 +12,7 @@ fn survives(groups: &[&str], options: &str) {
         let outcome = pool
             .sh(&format!("stress-ng --temp-path mnt/stress --verify --timeout 2 {stressors} {options} 2>&1"));
         let report = outcome.stdout;
-        // 7 says only that its own count of operations was caught mid-update. A failed check is 2.
+        // Exit code 7 says only that stress-ng caught its own counter mid-update. A failed check gives 2.
         assert!(matches!(outcome.code, 0 | 7), "{report}");
         assert!(report.contains(" successful run completed"), "{report}");
         assert!(!["fail:", "error:", "skipp"].iter().any(|word| report.contains(word)), "{report}");
@@ -24,7 +24,7 @@ fn survives(groups: &[&str], options: &str) {
 }
 
 #[test]
-fn stressors_of_file_data_verify() {
+fn stressors_of_file_data_find_nothing_wrong() {
     survives(
         &["hdd readahead seek", "copy-file fallocate fpunch", "mmap msync sendfile", "sync-file aio fsize"],
         "--hdd-bytes 16M --hdd-opts wr-rnd,rd-rnd,fsync --readahead-bytes 16M --seek-size 16M --seek-punch \
@@ -34,7 +34,7 @@ fn stressors_of_file_data_verify() {
 }
 
 #[test]
-fn stressors_of_names_verify() {
+fn stressors_of_names_find_nothing_wrong() {
     survives(
         &["dentry dir dirdeep", "dirmany filename rename", "link symlink touch"],
         "--dir-dirs 512 --dirdeep-inodes 500",
@@ -42,6 +42,6 @@ fn stressors_of_names_verify() {
 }
 
 #[test]
-fn stressors_of_attributes_and_locks_verify() {
+fn stressors_of_attributes_and_locks_find_nothing_wrong() {
     survives(&["access chmod chown", "utime xattr fcntl", "flock lockf locka lockofd"], "");
 }

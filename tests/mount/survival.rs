@@ -44,7 +44,7 @@ fn usr_include_survives_two_lost_devices_and_all_local_state() {
 }
 
 #[test]
-fn every_pair_of_lost_devices_verifies() {
+fn files_survive_every_pair_of_lost_devices() {
     let pool = filled();
     pool.unmount();
     verify_without_each_pair(&pool, 6);

@@ -12,7 +12,7 @@ fn with_sample() -> Scratch {
     pool
 }
 
-/// All but the one that the pool was made with.
+/// The settings of every policy but the one that the pool was made with.
 fn imported(pool: &Scratch) -> Value {
     let listed = pool.report("policy list pool.toml", 0);
     let facts = |policy: &Value| {

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::harness::{MIB, Scratch, eventually};
 
-/// A mounted pool on `disks/1` to `disks/4`, with a policy `fast` on three small devices more.
+/// A mounted pool on `disks/1` to `disks/4`, with a policy `fast` on three more, small devices.
 fn with_fast_devices(scheme: &str) -> Scratch {
     let pool = Scratch::empty();
     pool.sh(&format!(
@@ -36,7 +36,7 @@ fn small_writes_touch_only_the_tier_and_after_a_flush_the_pool_does_without_it()
         .ok();
     assert_eq!(slow_files(&pool), before);
 
-    // This one is larger than the tier, so the background could move it before the command does.
+    // This file is larger than the tier, so the background could move it before the command does.
     pool.sh(
         "ecfs job pause mnt tier; head -c 48M /dev/urandom | tee source/large > mnt/large; sync mnt/large",
     )

@@ -159,7 +159,7 @@ fn a_file_handle_opens_when_the_kernel_has_forgotten_the_file_and_is_stale_once_
             with open(f'../handle{number}', 'wb') as file: file.write(handle)",
     );
     pool.sh("rm mnt/deleted; echo > mnt/newer").ok();
-    // This empties the kernel's caches of this filesystem only.
+    // A remount empties the kernel's caches of this filesystem only.
     pool.remount();
     let seen = pool.python(
         "

@@ -68,7 +68,7 @@ class Turn:
         return rate
 
     def _random(self, *options: str) -> float:
-        """Over the whole run of fio, so that what opening and closing the file cost counts too."""
+        """Operations a second over the whole run of fio, so that opening and closing the file count too."""
         common = ("--bs=4k", "--time_based", f"--runtime={RANDOM_SECONDS}", "--thread", "--group_reporting")
         with self.array.mounted() as root, self.disks.delayed(), stopwatch() as watch:
             job = large_files.fio_job(root / "large", *common, *options)

@@ -107,7 +107,7 @@ class Subject:
         return watch.seconds
 
     def cold_freeing(self) -> Figures:
-        """How much of the disks' directories the kernel has kept is otherwise a matter of chance."""
+        """Frees with cold caches, as it is otherwise chance which directories the kernel has kept."""
         drop_caches()
         self._collect()
         return {"cold free": self._free()}

@@ -36,7 +36,7 @@ def measure(settings: Settings, scratch: Path) -> Table:
     rates = {"at first": read_rate()}
 
     progress("  overwriting")
-    overwrite(settings, source)  # Later reads are verified against it.
+    overwrite(settings, source)  # Later reads are verified against the source.
     with pool.mounted() as mount_point:
         write_rate = overwrite(settings, mount_point / source.name)
         space["overwritten"] = pool.raw_bytes() / MIB

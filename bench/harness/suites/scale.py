@@ -93,7 +93,7 @@ class Subject:
             figures = self._time_operations(is_cached=True)
         with self.pool.mounted():
             figures |= {f"cold {name}": cost for name, cost in self._time_operations(is_cached=False).items()}
-            # Last, or the kernel would be forgetting every file during the next timing.
+            # The listing comes last, or the kernel would be forgetting every file during the next timing.
             return figures | {"mount": self.pool.mount_seconds, "cold list": self._time_listing()}
 
     def mount_without_index(self) -> Figures:

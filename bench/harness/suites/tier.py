@@ -33,7 +33,7 @@ DISK_WORK = {
 
 
 class Sizes:
-    """In MiB. The large file overflows the tier, and the hot one fits in it but not in the daemon's cache."""
+    """Sizes in MiB. The large file overflows the tier. The hot one fits there, but not in the cache."""
 
     def __init__(self, settings: Settings) -> None:
         self.large = max(256, settings.mib)

@@ -1,5 +1,5 @@
-//! The network between the hosts and the buckets. It decides the fate of each message, counts, and watches for
-//! writers that go on after they have been replaced.
+//! The network between the hosts and the buckets. It decides the fate of each message, counts them, and
+//! watches for writers that go on after they have been replaced.
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -15,7 +15,7 @@ use crate::device::bucket::service::{Answer, Failure, Request, Service};
 use crate::stage::{self, Process};
 
 const TIMEOUT: Duration = MINUTE;
-/// Each way, so that a slow request is still answered in time.
+/// The longest delay in each direction, under which a slow request is still answered in time.
 const MAX_DELAY: Duration = Duration::from_secs(29);
 /// A writer that has been replaced may still have a listing on its way, and then a deletion of markers.
 const MAX_OVERLAP: Duration = Duration::from_secs(180);
@@ -25,7 +25,7 @@ const MAX_OVERLAP: Duration = Duration::from_secs(180);
 pub struct Tally {
     pub faults: u64,
     pub events: BTreeMap<&'static str, u64>,
-    /// Sums up each request with its time.
+    /// A hash of each request and its time.
     pub digest: u64,
 }
 
@@ -35,24 +35,25 @@ pub struct Cloud(Arc<Mutex<State>>);
 #[derive(Default)]
 pub struct State {
     pub servers: Vec<Server>,
-    /// One request in so many meets with a fault, and with zero none does.
+    /// One request in `odds` meets a fault. Zero means that none does.
     pub odds: u32,
     /// Until when a host cannot reach a bucket.
     pub partitions: BTreeMap<(usize, usize), Duration>,
     pub tally: Tally,
     /// The changes that are still on their way, by when they land.
     in_flight: BTreeMap<(Duration, u64), (usize, Request)>,
-    /// For each connection that has listed the markers, when it first did. That orders the leases.
+    /// When each connection first listed the markers. These times order the leases.
     leased_at: BTreeMap<u64, Duration>,
-    /// For each bucket: the latest lease under which it was changed, its process, and when that began.
+    /// For each bucket: the latest lease under which it was changed, that lease's process, and the time of
+    /// its first change.
     latest: BTreeMap<usize, (Duration, Process, Duration)>,
     /// The connection that each process has made last.
-    last_links: BTreeMap<Process, u64>,
+    last_connections: BTreeMap<Process, u64>,
     serial: u64,
 }
 
 /// One connection of one process to one bucket.
-pub struct Link {
+pub struct Connection {
     cloud: Cloud,
     id: u64,
     process: Process,
@@ -103,7 +104,7 @@ impl Cloud {
         })))
     }
 
-    /// The state, once all that is due has landed. Nobody sleeps while holding it.
+    /// Applies the late requests that are due, and returns the state. Do not sleep while holding it.
     pub fn state(&self) -> MutexGuard<'_, State> {
         let mut state = self.0.lock();
         while let Some(next) = state.in_flight.first_entry().filter(|next| next.key().0 <= stage::now()) {
@@ -114,18 +115,18 @@ impl Cloud {
         state
     }
 
-    pub fn link(&self, process: Process, host: usize, bucket: usize) -> Link {
+    pub fn connect(&self, process: Process, host: usize, bucket: usize) -> Connection {
         let mut state = self.state();
         state.serial += 1;
         let id = state.serial;
-        state.last_links.insert(process, id);
-        Link { cloud: self.clone(), id, process, host, bucket }
+        state.last_connections.insert(process, id);
+        Connection { cloud: self.clone(), id, process, host, bucket }
     }
 
     /// When the lease of the caller's last connection began.
     pub fn own_lease(&self) -> Duration {
         let state = self.state();
-        state.leased_at[&state.last_links[&Process::current().unwrap()]]
+        state.leased_at[&state.last_connections[&Process::current().unwrap()]]
     }
 
     /// Ends all faults. Returns how long it takes until the last message has landed.
@@ -151,7 +152,7 @@ fn is_change(request: &Request) -> bool {
     matches!(request, Request::Put(..) | Request::Delete(_))
 }
 
-impl Link {
+impl Connection {
     /// Counts a request as it leaves, and draws its fate.
     fn dispatch(&self, request: &Request) -> Fate {
         let (state, now) = (&mut *self.cloud.state(), stage::now());
@@ -212,7 +213,7 @@ impl Link {
     }
 }
 
-impl Service for Link {
+impl Service for Connection {
     fn send(&self, requests: &[Request]) -> Vec<Result<Answer, Failure>> {
         if self.process.is_dead() {
             return requests.iter().map(|_| Err(Failure::Unusable("the process has died".into()))).collect();

@@ -9,7 +9,7 @@ use super::{DAY, MINUTE, SECOND};
 use crate::clock::sleep;
 use crate::stage::{self, Process};
 
-/// Runs `work` on a new pool that has settled down with one file in it.
+/// Runs `work` on a new pool that has one file, and has become idle.
 pub fn on_a_pool(work: impl FnOnce(&Host, Mount) + Send + 'static) {
     let direct = || {
         let host = Host::of_this_process(&Cloud::new(Shape::USUAL.buckets()));
@@ -124,7 +124,7 @@ fn after_a_death_the_same_host_waits_half_a_minute_and_another_a_quarter_of_an_h
 
 #[test]
 fn a_log_costs_little_more_than_a_put_to_each_journal_for_each_line() {
-    for (seconds, most_for_a_line) in [(1, 3), (60, 10)] {
+    for (seconds, max_for_a_line) in [(1, 3), (60, 10)] {
         on_a_pool(move |host, mount| {
             let (started, lines) = (stage::now(), 3600 / seconds);
             for line in 1..=lines {
@@ -132,7 +132,7 @@ fn a_log_costs_little_more_than_a_put_to_each_journal_for_each_line() {
                 sleep((started + SECOND * line * seconds).saturating_sub(stage::now()));
             }
             let hour = tally_of(host, &format!("an hour with a line every {seconds} s"));
-            assert!(hour.requests() - hour.of("DELETE") < u64::from(lines * most_for_a_line), "{hour:?}");
+            assert!(hour.requests() - hour.of("DELETE") < u64::from(lines * max_for_a_line), "{hour:?}");
             assert!(hour.of("markers") <= 3 * 3600 / 24, "{hour:?}");
         });
     }

@@ -4,7 +4,7 @@ use super::cloud::Tally;
 use super::{pools, writers};
 use crate::stage;
 
-/// Any change of timing gives a seed another run, so up to this many are tried after the known one.
+/// Any change of timing gives a seed another run, so up to this many are tried after the known seed.
 const SPARE_SEEDS: u64 = 2000;
 
 /// Requires a run that passes with `fence`, and fails with these words without it.

@@ -1,22 +1,22 @@
 //! Every state that a mount has passed through, and what the documented consistency says of them.
 //!
 //! A mount finds a state that existed. A writer finds all that writers of earlier epochs have had acknowledged,
-//! also if they hear of that only later.
+//! even where the acknowledgement came after it mounted.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::LazyLock;
 
-/// The length of each file, by its number. No two changes lead to the same one.
+/// The length of each file, by its number. No two changes lead to the same tree.
 pub type Tree = BTreeMap<u64, u64>;
 
 const PATTERN_BYTES: usize = 1_000_003;
 
 #[derive(Default)]
 pub struct History {
-    /// The state before each one. The first, which is empty, has none.
+    /// For each tree, the tree that it was changed from. The empty first tree has none.
     parents: BTreeMap<Tree, Tree>,
-    /// By epoch.
+    /// The writer of each epoch.
     writers: BTreeMap<u32, Writer>,
     last_file: u64,
 }

@@ -17,7 +17,7 @@ use crate::stage::{self, Process, Task};
 pub struct Host {
     pub cloud: Cloud,
     number: usize,
-    /// How much faster than the true one its clock runs, in millionths.
+    /// How much faster than true time the host's clock runs, in millionths.
     drift: i64,
     life: Arc<Mutex<Life>>,
 }
@@ -44,7 +44,7 @@ impl Host {
         host
     }
 
-    /// Runs `work` in a new process, which is dead once that has ended.
+    /// Runs `work` in a new process, which dies when `work` returns.
     pub fn start<T: Send + 'static>(&self, work: impl FnOnce(Self) -> T + Send + 'static) -> Task<T> {
         let (process, host) = (Process::start(self.drift), self.clone());
         self.life.lock().process = Some(process);
@@ -62,7 +62,7 @@ impl Host {
         life.boots += 1;
     }
 
-    /// For the calling process.
+    /// The identity under which the calling process takes leases.
     pub fn holder(&self) -> Holder {
         let mut holder =
             Holder::new((self.number as u64 + 1) << 32 | self.life.lock().boots, true, Scope::Device);
@@ -70,17 +70,17 @@ impl Host {
         holder
     }
 
-    /// For the calling process.
+    /// The calling process's way to the buckets.
     pub fn connections(&self, holder: Holder) -> Arc<Connections> {
         let (Self { cloud, number, .. }, process) = (self.clone(), Process::current().unwrap());
         let dial = move |address: &BucketAddress| {
-            Ok(Arc::new(cloud.link(process, number, address.bucket.parse().unwrap())) as _)
+            Ok(Arc::new(cloud.connect(process, number, address.bucket.parse().unwrap())) as _)
         };
         Connections::with_buckets(holder, Dialer::through(Box::new(dial))).into()
     }
 
     /// Brings one fault upon the host.
-    fn strike(&self) {
+    fn inject_fault(&self) {
         let process = self.life.lock().process.filter(|process| !process.is_dead());
         let length = some_time(20 * MINUTE).max(some_time(3 * MINUTE));
         let (mut state, until) = (self.cloud.state(), stage::now() + length);
@@ -120,14 +120,14 @@ impl Host {
     }
 }
 
-/// Strikes the hosts at random for `length`, while the network's faults come and go.
-pub fn torment(hosts: &[Host], length: Duration) {
+/// Brings faults upon random hosts for `length`, while the network's faults come and go.
+pub fn inject_faults(hosts: &[Host], length: Duration) {
     let (end, max_gap) = (stage::now() + length, SECOND * fastrand::u32(30..300));
     while stage::now() < end {
         sleep(max_gap.mul_f64(fastrand::f64()));
         let host = fastrand::choice(hosts).unwrap();
         host.cloud.state().odds = fastrand::choice([0, 4, 10, 30, 100]).unwrap();
-        host.strike();
+        host.inject_fault();
     }
 }
 

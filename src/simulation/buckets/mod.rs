@@ -1,7 +1,7 @@
 //! The real bucket code on simulated services, for hosts that pause, die and disagree on the time.
 //!
 //! Messages are lost, late, repeated and cut off. `pools` mounts whole pools, and `writers` puts one bucket's
-//! lease under far more strain than they can. `ECFS_SIM_TRACE=1` prints each request.
+//! lease under far more strain than a pool does. `ECFS_SIM_TRACE=1` prints each request.
 
 macro_rules! trace {
     ($($words:tt)*) => {
@@ -32,8 +32,8 @@ const SECOND: Duration = Duration::from_secs(1);
 const MINUTE: Duration = Duration::from_secs(60);
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
-/// A time from a tenth of a second up to `most`, as often short as long.
-fn some_time(most: Duration) -> Duration {
-    let least = SECOND / 10;
-    least.mul_f64(most.div_duration_f64(least).powf(fastrand::f64()))
+/// A random time from a tenth of a second up to `max`, uniform on a logarithmic scale.
+fn some_time(max: Duration) -> Duration {
+    let min = SECOND / 10;
+    min.mul_f64(max.div_duration_f64(min).powf(fastrand::f64()))
 }

@@ -132,7 +132,7 @@ impl Mount {
         Self { pool, pace, workers: Mutex::new(Some(Process::current().unwrap().spawn("workers", work))) }
     }
 
-    /// Lets time pass. The workers take `rounds` turns in it, or one each second if that is fewer.
+    /// Lets `length` pass, in which the workers take `rounds` turns, but at most one a second.
     pub fn idle(&self, length: Duration, rounds: u64) {
         self.pace.store((length.as_secs() / rounds).max(1), Ordering::Relaxed);
         sleep(length);
@@ -174,7 +174,7 @@ impl Mount {
         self.pool.fs().unlink(InodeId::ROOT, file.to_string().as_bytes())
     }
 
-    /// May fail, but never with wrong bytes.
+    /// Reads a file. The read may fail, but must not give wrong bytes.
     pub fn verify(&self, file: u64, length: u64) -> Result<(), FsError> {
         let bytes = self.pool.fs().read(self.find(file)?, 0, length as usize + 1)?;
         assert!(bytes == contents_of(file, 0..length), "wrong bytes in file {file}");
@@ -197,7 +197,7 @@ impl Clock for HostClock {
 }
 
 impl Index {
-    /// For the next process, since the threads of one that was killed run on for a while.
+    /// A copy for the next process, since the threads of a killed process run on for a while.
     pub fn copy(&self) -> Self {
         Self(Mutex::new(self.0.lock().clone()))
     }

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::cloud::{Cloud, Tally};
 use super::history::{History, Tree};
-use super::host::{Host, is_dead, torment};
+use super::host::{Host, is_dead, inject_faults};
 use super::mount::{Index, Mount, Refusal, Shape};
 use super::{DAY, MINUTE, SECOND, some_time};
 use crate::admin::Health;
@@ -207,7 +207,7 @@ pub fn play() -> Tally {
         Process::start(0).spawn("owner", move || run.compete(&host))
     };
     let owners: Vec<_> = hosts.iter().map(compete).collect();
-    torment(&hosts, 30 * MINUTE);
+    inject_faults(&hosts, 30 * MINUTE);
     run.is_calm.store(true, Ordering::Relaxed);
     let last_landing = run.cloud.calm();
     owners.into_iter().for_each(|owner| owner.join_within(DAY));

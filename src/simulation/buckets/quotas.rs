@@ -8,7 +8,7 @@ use super::mount::{Mount, Shape};
 use super::{MINUTE, SECOND};
 use crate::fs::FsError;
 
-/// Gives each bucket room for so many more bytes.
+/// Gives each bucket room for `room_bytes` more.
 fn set_quotas(host: &Host, room_bytes: u64) {
     host.cloud
         .state()

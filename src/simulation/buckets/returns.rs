@@ -54,7 +54,7 @@ fn markers(host: &Host) -> usize {
         .count()
 }
 
-/// As a joining mount of the first release does.
+/// Removes every marker, as a joining mount of the first release does.
 fn remove_markers(host: &Host) {
     for server in &mut host.cloud.state().servers {
         server.keys.retain(|key, _| !key.starts_with("holders/"));

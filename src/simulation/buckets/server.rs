@@ -9,7 +9,7 @@ use crate::device::bucket::service::{Answer, Cursor, Failure, KEYS_IN_A_PAGE, Li
 
 pub struct Server {
     pub keys: BTreeMap<String, (Bytes, SystemTime)>,
-    /// A PUT that would reach this is refused, even an empty one.
+    /// A PUT that would bring the bucket to this size is refused, even if it is empty.
     pub quota_bytes: Option<u64>,
     started: SystemTime,
     speed: f64,

@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::cloud::{Cloud, Tally};
-use super::host::{Host, is_dead, location_of, torment};
+use super::host::{Host, is_dead, location_of, inject_faults};
 use super::{DAY, MINUTE, SECOND, some_time};
 use crate::clock::sleep;
 use crate::device::{Connections, Connector, Device, DeviceError, ROOT_PATH};
@@ -34,7 +34,7 @@ struct View {
 
 /// Each entry comes with the time at which its lease began.
 #[derive(Default)]
-struct Ledger {
+struct Observations {
     acknowledged: Vec<(Duration, Change)>,
     views: Vec<(Duration, View)>,
 }
@@ -42,8 +42,8 @@ struct Ledger {
 struct Writer {
     cloud: Cloud,
     connections: Arc<Connections>,
-    ledger: Arc<Mutex<Ledger>>,
-    /// Zero until it has chosen one.
+    observations: Arc<Mutex<Observations>>,
+    /// Zero until the writer has chosen its epoch.
     epoch: u32,
     has_claimed: bool,
     count: u32,
@@ -53,7 +53,7 @@ fn name_of((epoch, count): Version) -> String {
     format!("{epoch}-{count}")
 }
 
-impl Ledger {
+impl Observations {
     fn check(&self) {
         for (later, view) in &self.views {
             for (_, change) in self.acknowledged.iter().filter(|(earlier, _)| earlier < later) {
@@ -75,7 +75,7 @@ impl Writer {
         let parse = |record: &Vec<u8>| postcard::from_bytes::<Version>(record).unwrap();
         let root = device.read_roots(100)?.iter().map(parse).max().unwrap_or_default();
         let view = View { files: device.list(FILES)?.into_iter().collect(), root };
-        self.ledger.lock().views.push((self.cloud.own_lease(), view));
+        self.observations.lock().views.push((self.cloud.own_lease(), view));
         Ok(root)
     }
 
@@ -89,12 +89,12 @@ impl Writer {
             device.replace_file(&format!("{FILES}/{}", name_of(version)), b"file")?;
             Change::File(version)
         };
-        self.ledger.lock().acknowledged.push((self.cloud.own_lease(), change));
+        self.observations.lock().acknowledged.push((self.cloud.own_lease(), change));
         self.cloud.state().tally.count("acknowledged changes");
         Ok(())
     }
 
-    /// One connection. Like a pool, a writer that has lost it makes another and keeps its epoch.
+    /// Makes changes over one connection. Like a pool, a writer keeps its epoch when it connects again.
     fn work(&mut self, changes: u32) -> Result<(), DeviceError> {
         let device = self.connections.connect(&location_of(0))?;
         device.hold()?;
@@ -103,7 +103,7 @@ impl Writer {
             let is_by_successor = |(earlier, change): &(Duration, Change)| {
                 *earlier < lease && matches!(change, Change::Root((epoch, _)) if *epoch > self.epoch)
             };
-            let was_superseded = self.ledger.lock().acknowledged.iter().any(is_by_successor);
+            let was_superseded = self.observations.lock().acknowledged.iter().any(is_by_successor);
             assert!(!was_superseded, "two histories: a writer came back after its successor");
         } else {
             (self.epoch, self.count) = (last_epoch + 1, 0);
@@ -122,7 +122,7 @@ impl Writer {
 
 fn write(
     host: &Host,
-    ledger: Arc<Mutex<Ledger>>,
+    observations: Arc<Mutex<Observations>>,
     takes_over: bool,
     connections: u32,
 ) -> Result<(), DeviceError> {
@@ -132,7 +132,7 @@ fn write(
     let mut writer = Writer {
         cloud,
         connections: host.connections(holder),
-        ledger,
+        observations,
         epoch: 0,
         has_claimed: false,
         count: 0,
@@ -148,31 +148,31 @@ fn write(
 }
 
 pub fn play() -> Tally {
-    let (cloud, ledger, is_over) =
-        (Cloud::new(1), Arc::<Mutex<Ledger>>::default(), Arc::new(AtomicBool::new(false)));
+    let (cloud, observations, is_over) =
+        (Cloud::new(1), Arc::<Mutex<Observations>>::default(), Arc::new(AtomicBool::new(false)));
     let hosts: Vec<_> = (0..3).map(|number| Host::new(&cloud, number)).collect();
     let compete = |host: &Host| {
-        let (host, ledger, is_over) = (host.clone(), ledger.clone(), is_over.clone());
+        let (host, observations, is_over) = (host.clone(), observations.clone(), is_over.clone());
         stage::Process::start(0).spawn("owner", move || {
             while !is_over.load(Ordering::Relaxed) {
                 sleep(some_time(5 * MINUTE));
-                let ledger = ledger.clone();
+                let observations = observations.clone();
                 let _ =
-                    host.start(move |host| write(&host, ledger, fastrand::u8(..4) > 0, 3)).join_within(DAY);
+                    host.start(move |host| write(&host, observations, fastrand::u8(..4) > 0, 3)).join_within(DAY);
             }
         })
     };
     let owners: Vec<_> = hosts.iter().map(compete).collect();
-    torment(&hosts, 30 * MINUTE);
+    inject_faults(&hosts, 30 * MINUTE);
     is_over.store(true, Ordering::Relaxed);
     let last_landing = cloud.calm();
     owners.into_iter().for_each(|owner| owner.join_within(DAY));
     // A service's clock may run slow.
     sleep(last_landing + 15 * MINUTE + 30 * SECOND);
-    let shared = ledger.clone();
+    let shared = observations.clone();
     let last = Host::new(&cloud, hosts.len()).start(move |host| write(&host, shared, false, 1));
     last.join_within(DAY).expect("the bucket cannot be used, although the faults have stopped");
-    ledger.lock().check();
+    observations.lock().check();
     cloud.state().tally.clone()
 }
 

@@ -1,6 +1,6 @@
 //! Storage nodes on a stage: the real node code, each in a process of its own, on simulated disks.
 //!
-//! It knows nothing of what its hosts do, so any kind of mount can run over it.
+//! The cluster knows nothing of what its hosts do, so any kind of mount can run over it.
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -26,7 +26,7 @@ use crate::stage::{self, Process};
 pub const POOL: PoolId = PoolId([9; 16]);
 const DISK_BYTES: u64 = 24 << 20;
 const REPAIR_INTERVAL: Duration = Duration::from_secs(10);
-/// In millionths. A real clock is a thousand times better.
+/// The largest error in a clock's rate, in millionths. A real clock is a thousand times better.
 const MAX_DRIFT: i64 = 50_000;
 
 pub struct Cluster {
@@ -46,7 +46,7 @@ pub struct State {
     pub troubled_until: Duration,
 }
 
-/// One life of a node.
+/// A node from one start until its death.
 #[derive(Clone)]
 pub struct Server {
     pub process: Process,
@@ -85,7 +85,7 @@ pub fn skewed_process() -> Process {
     Process::start(fastrand::i64(-MAX_DRIFT..=MAX_DRIFT))
 }
 
-/// The disks as one life of a node sees them: its threads may run on after it, but reach nothing.
+/// The disks as one process of a node sees them. Its threads may run on after its death, but reach nothing.
 struct DisksOf(Process, World);
 
 impl Connector for DisksOf {
@@ -109,7 +109,7 @@ impl Cluster {
         self.state().servers.iter().for_each(|server| server.process.kill());
     }
 
-    /// Must not be held over a sleep.
+    /// The guard must not be held over a sleep.
     pub fn state(&self) -> MutexGuard<'_, State> {
         self.state.lock()
     }
@@ -135,7 +135,7 @@ impl Cluster {
         (0..self.nodes * self.disks_on_each).map(location).collect()
     }
 
-    /// The outside world for a process on a host. Hosts have any numbers.
+    /// The outside world for a process on `host`, which may be any number.
     pub fn platform(self: &Arc<Self>, host: usize, scope: Scope) -> Platform {
         let wire = Arc::new(Wire { cluster: self.clone(), from: Machine::Host(host) });
         let connections = Connections::over(wire, Holder::new(host as u64, true, scope));

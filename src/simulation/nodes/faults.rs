@@ -15,7 +15,7 @@ pub enum Death {
     PowerCut,
 }
 
-/// Up to `longest`, and mostly far less.
+/// A random time up to `longest`, and mostly far less.
 pub fn some_of(longest: Duration) -> Duration {
     longest.mul_f64(fastrand::f64().powi(3))
 }
@@ -80,7 +80,7 @@ impl Cluster {
         network.cut((None, Some(machine)), until);
     }
 
-    /// The next change to the disk takes this long, if it comes soon.
+    /// Stalls the next change to the disk, if one comes in the first quarter of `length`.
     pub fn stall_disk(&self, disk: usize, length: Duration) {
         self.begin_fault("disk stalled", disk, length);
         self.disks.machine().drives[disk].next_change_takes = length.mul_f32(0.75);
@@ -91,7 +91,7 @@ impl Cluster {
         });
     }
 
-    /// Does nothing to a node that is down.
+    /// Kills a node, and starts it again after `length`. Does nothing to a node that is down.
     pub fn restart(self: &Arc<Self>, node: usize, death: Death, length: Duration) {
         let process = self.server(node).process;
         if process.is_dead() {

@@ -1,7 +1,7 @@
 //! The documented consistency of a pool that hosts take over from each other.
 //!
-//! Each writer's changes give a series of trees. Its successor must find one of those, no earlier than the last
-//! that the writer had acknowledged or ever goes on to acknowledge.
+//! Each writer's changes give a series of trees. Its successor must find one of them, no earlier than the
+//! last that the writer had acknowledged or ever goes on to acknowledge.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ pub struct History(BTreeMap<u32, Tenure>);
 struct Tenure {
     trees: Vec<Tree>,
     acknowledged: usize,
-    /// What the successor has gone on from.
+    /// The tree that the successor found.
     inherited: Option<Tree>,
 }
 
@@ -27,7 +27,7 @@ fn outline(tree: &Tree) -> Vec<String> {
 }
 
 impl History {
-    /// A writer has found `tree`. Returns false if it has been slower over that than its own successor.
+    /// Notes that a writer has found `tree`. Returns false if a later writer has already begun.
     pub fn begin(&mut self, epoch: u32, tree: Tree) -> bool {
         assert!(!self.0.contains_key(&epoch), "two writers have epoch {epoch}");
         match self.0.range_mut(..epoch).next_back() {
@@ -47,12 +47,12 @@ impl History {
         is_latest
     }
 
-    /// Must come before the change is made, as that may be durable before its call returns.
+    /// Notes a change before it is made, since it may be durable before its call returns.
     pub fn propose(&mut self, epoch: u32, tree: Tree) {
         self.tenure(epoch).trees.push(tree);
     }
 
-    /// The last change has been refused.
+    /// Notes that the last change was refused.
     pub fn retract(&mut self, epoch: u32) {
         let Tenure { trees, acknowledged, inherited } = self.tenure(epoch);
         trees.pop();
@@ -60,7 +60,7 @@ impl History {
         assert!(is_without_it, "the successor of epoch {epoch} has a change that was refused");
     }
 
-    /// A sync has succeeded, which began after the last change.
+    /// Notes the success of a sync that began after the last change.
     pub fn acknowledge(&mut self, epoch: u32) {
         let Tenure { trees, acknowledged, inherited } = self.tenure(epoch);
         *acknowledged = trees.len() - 1;

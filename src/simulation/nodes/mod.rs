@@ -1,7 +1,7 @@
 //! A seeded simulation of mounts and storage nodes, with the real code on both sides of a faulty network.
 //!
-//! `Cluster` is the nodes, their network and their faults. The rest has hosts take an embedded pool over from
-//! each other on it.
+//! `Cluster` is the nodes, their network and their faults. In the other modules, hosts take an embedded pool
+//! over from each other on a cluster.
 
 mod cluster;
 mod faults;
@@ -22,7 +22,7 @@ pub use faults::some_of;
 pub use tally::{Tally, trace};
 
 const FIXED_SEEDS: Range<u64> = 0..20;
-/// Any change to the code gives a seed another run, so a seed that needs a fence is searched for, among so many.
+/// Any change to the code gives a seed another run, so this many are searched for one that needs a fence.
 const SEARCHED_SEEDS: u64 = 400;
 
 fn play(seed: u64) -> Tally {
@@ -42,7 +42,7 @@ fn assert_needed(fence: &'static str, words: &str) {
     play(seed_that_needs(fence, words));
 }
 
-/// For a fence that stands behind the nodes' check of epochs, and shows only without that.
+/// For a fence that is needed only when the nodes' check of epochs is left out too.
 fn assert_needed_behind_epochs(fences: &'static str, words: &str) {
     let outcome = stage::run(seed_that_needs(fences, words), Some("epoch"), run::play);
     assert!(!outcome.is_err_and(|failure| failure.contains(words)), "that happens with the fence too");

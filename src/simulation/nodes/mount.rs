@@ -49,7 +49,7 @@ pub struct Mount {
     scene: Arc<Scene>,
 }
 
-/// Opens the pool as `ecfs mount` does. Gives the reason unless that leads to a writable pool.
+/// Opens the pool as `ecfs mount` does. Fails with the reason if the pool is not writable.
 pub fn open(cluster: &Arc<Cluster>, host: usize, index: &World) -> Result<Pool, String> {
     let devices =
         Devices::discover(&cluster.platform(host, Scope::Device), POOL, &cluster.locations()).unwrap();

@@ -13,13 +13,13 @@ use parking_lot::Mutex;
 
 use super::cluster::{Cluster, Server};
 use crate::clock::{self, since_boot};
-use crate::device::node::transport::{Answer, CONNECT_DEADLINE, Connection, Ending, Endpoint};
+use crate::device::node::transport::{self, Answer, CONNECT_DEADLINE, Ending, Endpoint};
 use crate::device::node::wire::{Call, Change, IDLE_LIMIT, Operation};
 use crate::device::node::{NodeAddress, Transport};
 use crate::node::ConnectionId;
 use crate::stage::{self, Process};
 
-const LONGEST_POLL: Duration = Duration::from_millis(250);
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Machine {
@@ -27,7 +27,7 @@ pub enum Machine {
     Host(usize),
 }
 
-/// From one machine to another, where `None` is any.
+/// The way from one machine to another, where `None` is any machine.
 pub type Path = (Option<Machine>, Option<Machine>);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -43,7 +43,7 @@ pub enum Mishap {
     Repeated,
 }
 
-/// A spell in which one call to a node in `odds` has one of the `mishaps`.
+/// A period in which one call to a node in `odds` has one of the `mishaps`.
 #[derive(Clone, Copy, Debug)]
 pub struct Noise {
     pub node: usize,
@@ -53,7 +53,7 @@ pub struct Noise {
     pub max_delay: Duration,
 }
 
-/// Runs on a host's thread just before one of its changes is sent, and is told to which disk.
+/// Runs on a host's thread just before one of its changes is sent. The argument is the change's disk.
 pub type Trap = Box<dyn FnOnce(usize) + Send>;
 
 #[derive(Default)]
@@ -127,14 +127,14 @@ struct Route {
 
 /// A connection, as both of its ends know it.
 #[derive(Clone)]
-struct Line {
+struct Connection {
     route: Route,
     id: ConnectionId,
     server: Server,
 }
 
 struct Socket {
-    line: Line,
+    connection: Connection,
     last_used: Duration,
 }
 
@@ -153,7 +153,7 @@ fn travel() {
     clock::sleep(Duration::from_micros(fastrand::u64(100..900)));
 }
 
-/// Waits as a client does, until `outcome` has one or `gives_up`.
+/// Waits as a client does, until `outcome` returns a result or `gives_up` returns true.
 fn wait<T>(gives_up: impl Fn() -> bool, mut outcome: impl FnMut() -> Option<io::Result<T>>) -> io::Result<T> {
     let mut pause = Duration::from_millis(1);
     loop {
@@ -165,7 +165,7 @@ fn wait<T>(gives_up: impl Fn() -> bool, mut outcome: impl FnMut() -> Option<io::
             None if gives_up() => return Err(ErrorKind::TimedOut.into()),
             None => clock::sleep(pause),
         }
-        pause = LONGEST_POLL.min(4 * pause);
+        pause = MAX_POLL_INTERVAL.min(4 * pause);
     }
 }
 
@@ -180,7 +180,7 @@ impl Route {
 }
 
 impl Endpoint for Route {
-    fn connect(&self) -> io::Result<Box<dyn Connection>> {
+    fn connect(&self) -> io::Result<Box<dyn transport::Connection>> {
         let (cluster, deadline) = (&self.wire.cluster, since_boot() + CONNECT_DEADLINE);
         travel();
         let accept = || {
@@ -195,13 +195,13 @@ impl Endpoint for Route {
         let network = &mut cluster.state().network;
         network.last_connection += 1;
         network.open.insert(network.last_connection, (caller(), self.wire.from, self.node));
-        let line = Line { route: self.clone(), id: network.last_connection, server };
-        Ok(Box::new(Socket { line, last_used: since_boot() }))
+        let connection = Connection { route: self.clone(), id: network.last_connection, server };
+        Ok(Box::new(Socket { connection, last_used: since_boot() }))
     }
 }
 
-impl Line {
-    /// Runs as the node's process. Gives `None` if that has died.
+impl Connection {
+    /// Has the node answer a call. Must run as the node's process, and gives `None` if the node has died.
     fn deliver(&self, call: Call, body: &[u8]) -> Option<Answer> {
         let (Route { wire: Wire { cluster, from }, disk, .. }, Server { process, node }) =
             (&self.route, &self.server);
@@ -235,15 +235,15 @@ impl Line {
     /// Delivers a call after `delay`, or once the network lets it. The answer will be in the cell.
     fn post(&self, call: &Call, body: &Bytes, delay: Duration) -> Arc<Mutex<Option<Answer>>> {
         let cell = Arc::<Mutex<Option<Answer>>>::default();
-        let (line, call, body, answered) = (self.clone(), call.clone(), body.clone(), cell.clone());
+        let (connection, call, body, answered) = (self.clone(), call.clone(), body.clone(), cell.clone());
         self.server.process.spawn("connection", move || {
-            let Route { wire: Wire { cluster, .. }, node, .. } = &line.route;
+            let Route { wire: Wire { cluster, .. }, node, .. } = &connection.route;
             clock::sleep(delay);
-            while !line.route.leads_there() {
-                clock::sleep(LONGEST_POLL);
+            while !connection.route.leads_there() {
+                clock::sleep(MAX_POLL_INTERVAL);
             }
             *cluster.state().network.running.entry(*node).or_default() += 1;
-            let answer = line.deliver(call, &body);
+            let answer = connection.deliver(call, &body);
             *cluster.state().network.running.entry(*node).or_default() -= 1;
             *answered.lock() = answer;
         });
@@ -277,7 +277,7 @@ impl Mishap {
     }
 }
 
-impl Connection for Socket {
+impl transport::Connection for Socket {
     fn exchange(
         &mut self,
         call: &Call,
@@ -285,34 +285,34 @@ impl Connection for Socket {
         deadline: Duration,
         ending: Ending,
     ) -> io::Result<Answer> {
-        let (line, deadline) = (&self.line, since_boot() + deadline);
-        let (cluster, broken) = (&line.route.wire.cluster, || Err(ErrorKind::ConnectionReset.into()));
+        let (connection, deadline) = (&self.connection, since_boot() + deadline);
+        let (cluster, broken) = (&connection.route.wire.cluster, || Err(ErrorKind::ConnectionReset.into()));
         if matches!(call.operation, Operation::Change { .. }) {
-            line.spring_trap();
+            connection.spring_trap();
         }
         travel();
         if caller().is_dead() {
             return broken();
         }
-        let (mishap, delay) = cluster.state().network.draw_mishap(line.route.node).unzip();
+        let (mishap, delay) = cluster.state().network.draw_mishap(connection.route.node).unzip();
         mishap.inspect(|mishap| cluster.count(mishap.name()));
         let delay = delay.unwrap_or_default();
         if matches!(mishap, Some(Mishap::Late | Mishap::Repeated)) {
-            line.post(call, &body, delay);
+            connection.post(call, &body, delay);
         }
         let cell = match mishap {
             Some(Mishap::Lost | Mishap::Late) => return broken(),
-            Some(Mishap::Slow) => line.post(call, &body, delay),
-            _ if line.is_clear() => {
-                Mutex::new(line.server.visit(|| line.deliver(call.clone(), &body))).into()
+            Some(Mishap::Slow) => connection.post(call, &body, delay),
+            _ if connection.is_clear() => {
+                Mutex::new(connection.server.visit(|| connection.deliver(call.clone(), &body))).into()
             }
-            _ => line.post(call, &body, Duration::ZERO),
+            _ => connection.post(call, &body, Duration::ZERO),
         };
         travel();
-        let receive = || match line.route.leads_back().then(|| cell.lock().take())? {
+        let receive = || match connection.route.leads_back().then(|| cell.lock().take())? {
             Some(_) if mishap == Some(Mishap::Unanswered) => Some(broken()),
             Some(answer) => Some(Ok(answer)),
-            None => line.server.process.is_dead().then(broken),
+            None => connection.server.process.is_dead().then(broken),
         };
         let answer = wait(|| since_boot() > deadline || ending.borrow().is_some(), receive);
         self.last_used = since_boot();
@@ -326,6 +326,6 @@ impl Connection for Socket {
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        self.line.route.wire.cluster.close(self.line.id);
+        self.connection.route.wire.cluster.close(self.connection.id);
     }
 }

@@ -1,4 +1,4 @@
-//! Directs one seed: a series of eras, each of which begins with one mount of a healthy pool, and must end so.
+//! Directs one seed: a series of eras, each of which must begin and end with one mount of a healthy pool.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -28,9 +28,9 @@ const SHAPES: [(usize, usize, &str); 4] = [(3, 1, "2+1"), (3, 2, "4+2"), (4, 1, 
 const HOSTS: usize = 3;
 const ERAS: usize = 3;
 const SECOND: Duration = Duration::from_secs(1);
-/// Just under the documented wait, by the fastest clock.
+/// Just under the time for which calls wait for nodes, as the fastest clock measures it.
 const SHORT_OUTAGE: Duration = Duration::from_secs(28);
-const LONGEST_FAULT: Duration = Duration::from_secs(50);
+const MAX_FAULT_LENGTH: Duration = Duration::from_secs(50);
 const TIME_TO_HEAL: Duration = Duration::from_secs(300);
 
 struct Run {
@@ -40,7 +40,7 @@ struct Run {
     mounts: [Option<Arc<Mount>>; HOSTS],
 }
 
-/// Must run on a stage.
+/// Plays one seed. Must run on a stage.
 pub fn play() -> Tally {
     let (nodes, disks_on_each, scheme) = fastrand::choice(SHAPES).unwrap();
     trace(format_args!("{scheme} on {nodes} nodes"));
@@ -99,7 +99,7 @@ impl Run {
     fn start_mount(&mut self) -> Option<Arc<Mount>> {
         let is_free = |host: &usize| self.live_mounts().iter().all(|mount| mount.host != *host);
         let host = fastrand::choice(Vec::from_iter((0..HOSTS).filter(is_free)))?;
-        // A copy, as the threads of a daemon that was killed may still write to theirs.
+        // A copy, as the threads of a killed daemon may still write to its index.
         let index = self.mounts[host].as_ref().map_or_else(|| World::blank(0, &[]), |last| last.index.copy());
         if fastrand::bool() {
             index.machine().cut_power();
@@ -107,7 +107,7 @@ impl Run {
         Some(self.mounts[host].insert(Mount::start(&self.scene, host, index)).clone())
     }
 
-    /// No call may fail, or take longer than `limit`, from before `faults` until the pool has settled.
+    /// Runs `faults`. Until 15 seconds after they have ended, no call may fail or take longer than `limit`.
     fn promising(&self, limit: Duration, faults: impl FnOnce()) {
         *self.scene.promise.lock() = Some((stage::now(), limit));
         faults();
@@ -149,7 +149,7 @@ impl Run {
 
     fn bring_chaos(&mut self) {
         trace(format_args!("-- chaos"));
-        let longest = fastrand::choice([3 * SECOND, 12 * SECOND, LONGEST_FAULT]).unwrap();
+        let longest = fastrand::choice([3 * SECOND, 12 * SECOND, MAX_FAULT_LENGTH]).unwrap();
         for _ in 0..fastrand::u8(30..70) {
             let length = some_of(longest);
             let Some(mount) = fastrand::choice(self.live_mounts()) else {

@@ -9,11 +9,12 @@ static IS_TRACED: LazyLock<bool> = LazyLock::new(|| std::env::var_os("ECFS_SIM_T
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Tally {
-    /// Crashes, pauses, partitions and spells of a bad network. Single messages are only among the events.
+    /// Crashes, pauses, partitions and periods of a bad network. Faults of single messages count only as
+    /// events.
     pub faults: u64,
     pub messages: u64,
     pub events: BTreeMap<&'static str, u64>,
-    /// Depends on the time of each message.
+    /// A hash of the time of each message.
     fingerprint: u64,
 }
 

@@ -20,9 +20,9 @@ pub struct Witness {
 #[derive(Default)]
 struct Owner {
     epoch: u32,
-    /// How many records it has written there. The first is its claim.
+    /// How many root records this writer has written to the disk. The first is its claim.
     records: u32,
-    /// The session that has renamed a record into place, and has not synced that yet.
+    /// The session that has renamed a record into place, and has not synced the directory yet.
     renamer: Option<u64>,
 }
 

@@ -9,7 +9,7 @@ use crate::fs::{InodeId, Kind, Writer};
 use crate::pool::Pool;
 use crate::simulation::driver::Driver;
 
-/// Leaves the file open.
+/// Makes a small file, syncs it, and leaves it open.
 fn make_file(pool: &Pool, directory: InodeId, name: &str) -> InodeId {
     let (id, _) = pool.fs().create(directory, Some(name.as_bytes()), &new_inode(Kind::File)).unwrap();
     pool.fs().write(id, 0, b"text", Writer::default()).and_then(|_| pool.fs().sync_inode(id)).unwrap();

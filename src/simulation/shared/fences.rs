@@ -17,7 +17,7 @@ use crate::pool::Pool;
 use crate::simulation::driver::Driver;
 use crate::stage::{self, Process};
 
-/// Any change to the code gives a seed another run, so a seed that needs a fence is searched for, among so many.
+/// Any change to the code gives a seed another run, so this many are searched for one that needs a fence.
 const SEARCHED_SEEDS: u64 = 150;
 const INCONSISTENT: &str = "is inconsistent";
 const APPENDS: Script = Script { actions: &[(Append, 3), (ReadLog, 1)], ..Script::BRIEF };
@@ -69,7 +69,7 @@ fn without_resolving_a_doubt_an_append_is_published_twice() {
 fn without_the_wait_after_a_notice_another_mount_uses_an_old_name() {
     let script = Script {
         actions: &[(Replace, 1), (ReadRegister, 4)],
-        quiet_spells: 5,
+        quiet_periods: 5,
         short_faults: 12,
         ..Script::BRIEF
     };
@@ -81,7 +81,7 @@ fn without_turns_a_mount_that_was_alone_overwrites_another_s_change() {
     assert_needed("turns", APPENDS, &[LOG_LACKS, LOG_CHANGED, INCONSISTENT]);
 }
 
-/// Only its own commits tell the busy mount anything, and each says that nothing is new.
+/// The busy mount learns only from the answers to its own commits, which would all say that nothing is new.
 #[test]
 fn without_a_turn_after_a_notice_a_busy_mount_uses_an_old_name() {
     let finds_it = |_: &Scene, pools: &[Arc<Pool>]| {
@@ -105,12 +105,12 @@ fn without_a_turn_after_a_notice_a_busy_mount_uses_an_old_name() {
     assert_eq!([Some("turn after notice"), None].map(|fence| with_mounts(2, fence, finds_it)), [true, false]);
 }
 
-/// The window is too short for random calls to meet.
+/// This case is scripted, as random calls would miss so short a window.
 #[test]
 fn without_minding_a_commit_in_flight_a_mount_finds_a_name_that_another_has_seen_go() {
     let finds_it = |scene: &Scene, pools: &[Arc<Pool>]| {
         pools[0].fs().create(InodeId::ROOT, Some(b"name"), &new_inode(Kind::Directory)).unwrap();
-        scene.network.routes.lock()[0].detour = Some((Duration::ZERO, Duration::from_secs(1)));
+        scene.network.routes.lock()[0].commit_delays = Some((Duration::ZERO, Duration::from_secs(1)));
         let (pool, is_there) =
             (pools[0].clone(), |pool: &Pool| pool.fs().lookup(InodeId::ROOT, b"name").is_ok());
         let remover = Process::current()
@@ -151,7 +151,7 @@ fn without_sparing_unsettled_objects_the_leader_frees_one_that_is_then_recorded(
     let can_read = |scene: &Scene, pools: &[Arc<Pool>]| {
         let (id, _) = pools[0].fs().create(InodeId::ROOT, Some(b"name"), &new_inode(Kind::File)).unwrap();
         pools[0].fs().write(id, 0, &[1; 200_000], Writer::default()).unwrap();
-        scene.network.routes.lock()[0].detour = Some((Duration::from_secs(10), Duration::ZERO));
+        scene.network.routes.lock()[0].commit_delays = Some((Duration::from_secs(10), Duration::ZERO));
         let pool = pools[0].clone();
         let closer = Process::current().unwrap().spawn("user", move || pool.fs().sync_inode(id));
         clock::sleep(Duration::from_secs(2));
@@ -176,7 +176,7 @@ fn without_a_checkpoint_before_freeing_a_restored_pool_lacks_objects() {
 }
 
 #[test]
-fn a_doubt_is_only_for_the_members_of_a_group_that_change_something() {
+fn a_group_commit_with_no_answer_leaves_in_doubt_only_the_calls_that_change_something() {
     let doubts = with_mounts(1, None, |scene, pools| {
         let start = |name: &'static [u8]| {
             let pool = pools[0].clone();
@@ -187,9 +187,9 @@ fn a_doubt_is_only_for_the_members_of_a_group_that_change_something() {
             task
         };
         start(b"taken").join().unwrap();
-        scene.network.routes.lock()[0].detour = Some((Duration::ZERO, Duration::from_secs(1)));
+        scene.network.routes.lock()[0].commit_delays = Some((Duration::ZERO, Duration::from_secs(1)));
         let (first, together) = (start(b"first"), [start(b"new"), start(b"taken")]);
-        scene.network.routes.lock()[0].ambush = Some(Duration::from_secs(45));
+        scene.network.routes.lock()[0].cut_after_commit = Some(Duration::from_secs(45));
         first.join().unwrap();
         let outcomes = together.map(|task| task.join().unwrap_err());
         clock::sleep(Duration::from_secs(20));
@@ -211,7 +211,7 @@ fn an_open_file_is_read_no_older_than_rows_that_were_read_past_the_cache() {
     assert_eq!(bytes, b"onetwo");
 }
 
-/// As the leader does, and a mount that binds the devices to a standby.
+/// The leader may write a root while another mount does so to bind the devices to a standby.
 #[test]
 fn two_mounts_that_write_a_root_at_once_take_no_device_out_of_service() {
     with_mounts(2, None, |_, pools| {

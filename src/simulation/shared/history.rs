@@ -24,9 +24,9 @@ pub enum Subject {
 
 #[derive(Clone, Debug)]
 pub enum Deed {
-    /// To a register or a log.
+    /// A write to a register or a log.
     Wrote(Value),
-    /// From a register, its one value, or none if it was never written.
+    /// A log's records, or a register's one value. A register that was never written has none.
     Read(Vec<Value>),
     /// The count that was found, and increased.
     Counted(u64),
@@ -60,7 +60,7 @@ impl History {
         }
     }
 
-    /// Of the calls that are not `is_known`, only the writes are kept, as if they had failed.
+    /// The calls for which `is_known` holds, and all other writes as if they had failed.
     fn as_known(&self, is_known: impl Fn(&Call) -> bool) -> Vec<Call> {
         let kept = self.calls.iter().filter(|call| is_known(call) || matches!(call.deed, Deed::Wrote(_)));
         kept.map(|call| Call {

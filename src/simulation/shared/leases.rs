@@ -28,7 +28,7 @@ fn a_mount_outlasts_an_outage_that_another_has_met_for_only_a_moment() {
 }
 
 #[test]
-fn a_new_mount_gives_the_others_as_long_as_those_at_work_do() {
+fn a_new_mount_gives_up_a_silent_one_no_sooner_than_the_running_mounts_do() {
     assert!(with_mounts(2, None, |scene, pools| {
         scene.network.routes.lock()[0].cut_until = in_seconds(34);
         scene.network.routes.lock()[1].cut_until = in_seconds(20);

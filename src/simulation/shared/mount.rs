@@ -17,7 +17,7 @@ use crate::stage::{self, Process, Task};
 
 pub const FAILED: &str = "a call has failed during short outages";
 /// Hosts take turns at being the only one that writes, so that the others' caches come into play.
-const SPELL: Duration = Duration::from_secs(9);
+const PERIOD: Duration = Duration::from_secs(9);
 
 pub struct Mount {
     pub process: Process,
@@ -121,8 +121,8 @@ impl Mount {
     fn serve(&self, mut user: User) {
         let (cluster, mut calls_left) = (&self.scene.cluster, fastrand::u8(1..20));
         while self.goes_on() {
-            let spell = stage::now().as_secs() / SPELL.as_secs();
-            match user.act(spell % 5 < self.scene.script.quiet_spells && spell as usize % HOSTS != self.host)
+            let period = stage::now().as_secs() / PERIOD.as_secs();
+            match user.act(period % 5 < self.scene.script.quiet_periods && period as usize % HOSTS != self.host)
             {
                 Ok(kind) => cluster.count(kind),
                 Err(error) => {

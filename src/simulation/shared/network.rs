@@ -15,7 +15,7 @@ use crate::meta::value::Value;
 use crate::simulation::nodes::Cluster;
 use crate::stage::{self, Process};
 
-/// How long the server takes to notice a line that has broken in silence.
+/// How long the server takes to notice a connection that has broken in silence.
 const KEEPALIVE: Duration = Duration::from_secs(15);
 const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
 
@@ -36,12 +36,12 @@ pub enum Mishap {
 pub struct Route {
     pub server: Arc<Server>,
     pub cut_until: Duration,
-    /// Until when one request in so many has a mishap, and how long that may delay it.
+    /// Until when requests have mishaps, the odds against one, and the longest delay.
     pub noise: (Duration, u32, Duration),
-    /// The answer to the next commit is lost, and the host is then cut off for so long.
-    pub ambush: Option<Duration>,
-    /// The next commit takes so long to get to the server, and its answer so long to get back.
-    pub detour: Option<(Duration, Duration)>,
+    /// The answer to the next commit is lost, and the host is then cut off for this long.
+    pub cut_after_commit: Option<Duration>,
+    /// How long the next commit takes to reach the server, and how long its answer takes to return.
+    pub commit_delays: Option<(Duration, Duration)>,
 }
 
 pub struct Network {
@@ -58,7 +58,7 @@ pub struct Address {
     pub host: usize,
 }
 
-struct Line {
+struct Socket {
     address: Address,
     server: Arc<Server>,
     session: SessionId,
@@ -83,8 +83,8 @@ impl Network {
             server: Server::start().into(),
             cut_until: Duration::ZERO,
             noise: Default::default(),
-            ambush: None,
-            detour: None,
+            cut_after_commit: None,
+            commit_delays: None,
         };
         Arc::new(Self {
             cluster: cluster.clone(),
@@ -97,7 +97,7 @@ impl Network {
         Address { network: self.clone(), host }
     }
 
-    /// The server that the last host reaches. The others may still reach a former one.
+    /// The server that the last host reaches. The other hosts may still reach a former primary.
     pub fn primary(&self) -> Arc<Server> {
         self.routes.lock().last().unwrap().server.clone()
     }
@@ -140,7 +140,7 @@ impl Address {
 
     fn draw_mishap(&self, request: &Request) -> Option<(Mishap, Duration)> {
         let route = &mut self.network.routes.lock()[self.host];
-        if let Some(length) = route.ambush.take_if(|_| is_commit(request)) {
+        if let Some(length) = route.cut_after_commit.take_if(|_| is_commit(request)) {
             route.cut_until = route.cut_until.max(stage::now() + length);
             return Some((Mishap::Unanswered, Duration::ZERO));
         }
@@ -161,11 +161,11 @@ impl Dial for Address {
     fn dial(&self) -> Result<Box<dyn Link>, DatabaseError> {
         self.pass(stage::now() + CONNECT_DEADLINE)?;
         let server = self.route().server;
-        Ok(Box::new(Line { address: self.clone(), session: server.connect()?, is_broken: false, server }))
+        Ok(Box::new(Socket { address: self.clone(), session: server.connect()?, is_broken: false, server }))
     }
 }
 
-impl Line {
+impl Socket {
     fn deliver_late(&self, session: SessionId, request: &Request, delay: Duration) {
         let (server, statement) =
             (self.server.clone(), request.statement.map(|(statement, given)| (statement, given.to_vec())));
@@ -180,7 +180,7 @@ impl Line {
     }
 }
 
-impl Link for Line {
+impl Link for Socket {
     fn exchange(&mut self, request: &Request) -> Result<Reply, DatabaseError> {
         crate::locks::assert_may_block();
         let (Address { network, host }, deadline) = (&self.address, stage::now() + request.deadline);
@@ -188,8 +188,8 @@ impl Link for Line {
         if std::mem::replace(&mut self.is_broken, true) {
             return Err(broken());
         }
-        let detour = network.routes.lock()[*host].detour.take_if(|_| is_commit(request));
-        detour.inspect(|(there, _)| clock::sleep(*there));
+        let commit_delays = network.routes.lock()[*host].commit_delays.take_if(|_| is_commit(request));
+        commit_delays.inspect(|(there, _)| clock::sleep(*there));
         self.address.pass(deadline)?;
         if !Arc::ptr_eq(&self.server, &self.address.route().server) {
             return Err(broken());
@@ -209,7 +209,7 @@ impl Link for Line {
             self.server.disconnect(session);
             return Err(broken());
         }
-        delay.or(detour.map(|(_, back)| back)).inspect(|delay| clock::sleep(*delay));
+        delay.or(commit_delays.map(|(_, back)| back)).inspect(|delay| clock::sleep(*delay));
         self.address.pass(deadline)?;
         self.is_broken = false;
         let rows = reply.iter().flat_map(|reply| reply.rows.iter().flatten()).flatten();
@@ -233,7 +233,7 @@ impl Mishap {
     }
 }
 
-impl Drop for Line {
+impl Drop for Socket {
     fn drop(&mut self) {
         let (server, session) = (self.server.clone(), self.session);
         if !self.is_broken {

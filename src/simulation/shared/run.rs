@@ -26,12 +26,12 @@ pub const UNREADABLE: &str = "a file cannot be read after the faults have ended"
 const SHORT: Duration = Duration::from_secs(4);
 const LONG: Duration = Duration::from_secs(50);
 /// Longer than a lease, and than a node's session.
-const SETTLING: Duration = Duration::from_secs(20);
+const EXPIRY_WAIT: Duration = Duration::from_secs(20);
 
 struct Run {
     scene: Arc<Scene>,
     mounts: Vec<Arc<Mount>>,
-    /// Those that have been killed, and whose threads may still run.
+    /// Mounts that have been killed, and whose threads may still run.
     former: Vec<Arc<Mount>>,
 }
 
@@ -103,7 +103,7 @@ impl Run {
             Fault::CutAfterCommit => {
                 let length = LONG.mul_f64(fastrand::f64());
                 cluster.begin_fault("cut off just after a commit", host, length + SHORT);
-                route(&|route| route.ambush = Some(length));
+                route(&|route| route.cut_after_commit = Some(length));
             }
             Fault::Restart => {
                 cluster.begin_fault("database restarted", (), length);
@@ -154,13 +154,13 @@ impl Run {
             .routes
             .lock()
             .iter_mut()
-            .for_each(|route| (route.ambush, route.cut_until) = (None, Duration::ZERO));
-        // Some end without a word, and leave their staged packs and their orphans to others.
+            .for_each(|route| (route.cut_after_commit, route.cut_until) = (None, Duration::ZERO));
+        // Some mounts are killed, and leave their staged packs and their orphans to others.
         self.mounts.iter().for_each(|mount| if fastrand::bool() { mount.unmount() } else { mount.kill() });
         stage::wait_until(|| {
             self.mounts.iter().chain(&self.former).all(|mount| mount.has_ended()).then_some(())
         });
-        clock::sleep(SETTLING);
+        clock::sleep(EXPIRY_WAIT);
         scene.cluster.await_calm();
         let pool = Arc::new(recover(scene));
         let mut user =
@@ -176,7 +176,7 @@ impl Run {
     }
 }
 
-/// The owner names the new primary everywhere, mounts, and chooses it if that is refused.
+/// The owner names the new primary everywhere, and mounts. If the mount is refused, they run `--restore`.
 fn recover(scene: &Scene) -> Pool {
     scene.network.unite();
     let refusal = match scene.open(0) {
@@ -197,7 +197,7 @@ fn recover(scene: &Scene) -> Pool {
 
 fn assert_heals_and_empties(scene: &Scene, pool: &Pool) {
     // The mounts that were killed are given up meanwhile.
-    clock::sleep(SETTLING);
+    clock::sleep(EXPIRY_WAIT);
     pool.watch_step().and(pool.tidy_step()).unwrap();
     let troubles = Vec::from_iter(pool.parts().objects.devices.slots().filter_map(|slot| slot.trouble()));
     // The loser of a fork may have written its root to one device, which then has to be replaced.

@@ -78,7 +78,7 @@ impl Scene {
         Ok((devices, roots))
     }
 
-    /// As `ecfs mount` does.
+    /// Opens the pool as `ecfs mount` does.
     pub fn open(&self, host: usize) -> Result<Pool, PoolError> {
         let (devices, roots) = self.find(host, Scope::Shared)?;
         let joined = Pool::join(&self.network.address(host), (&devices, &roots), host as u64, setup());
@@ -109,7 +109,7 @@ impl Scene {
         devices.release();
     }
 
-    /// As `ecfs meta migrate --restore` does with a new database: the pool goes on from its newest checkpoint.
+    /// Fills a new database from the pool's newest checkpoint, as `ecfs meta migrate --restore` does.
     pub fn restore(&self) {
         self.network.redirect(0, Server::start());
         let pool = self.open_from_checkpoint();
@@ -123,7 +123,8 @@ impl Scene {
         devices.release();
     }
 
-    /// As that command does first. Returns whether the database was current enough to keep.
+    /// Tries to keep the database, as `ecfs meta migrate --restore` does first. Returns whether it was
+    /// current enough.
     pub fn adopt_copy(&self) -> bool {
         let (devices, roots) = self.find(0, Scope::Device).unwrap();
         roots.guard(&devices, false);
@@ -133,7 +134,7 @@ impl Scene {
     }
 }
 
-/// Runs `work` on so many mounts, which have no background workers and meet no faults but its own.
+/// Runs `work` on `count` mounts, which have no background workers and meet only the faults that it brings.
 pub fn with_mounts<T: Send + 'static>(
     count: usize,
     broken_fence: Option<&'static str>,

@@ -42,16 +42,16 @@ pub enum Disaster {
 pub struct Script {
     pub actions: &'static [(Action, u8)],
     pub faults: &'static [(Fault, u8)],
-    /// So many come one at a time, and no call may fail for them.
+    /// How many short faults come, one at a time. No call may fail for them.
     pub short_faults: usize,
-    /// So many come after those, and overlap.
+    /// How many long faults follow the short ones. They overlap.
     pub long_faults: usize,
-    /// One of these comes in the place of one of the later long faults.
+    /// A disaster is drawn from this list, and takes the place of a late long fault.
     pub disasters: &'static [Option<Disaster>],
     /// One run in so many starts with a pool that has not been upgraded.
     pub old_pool_odds: u32,
-    /// For how many spells in five only one host writes.
-    pub quiet_spells: u64,
+    /// In how many periods out of five only one host writes.
+    pub quiet_periods: u64,
 }
 
 impl Action {
@@ -60,7 +60,7 @@ impl Action {
     }
 }
 
-/// Each comes as often as its number says.
+/// Draws an item, with a chance in proportion to its weight.
 pub fn draw<T: Copy>(weighted: &[(T, u8)]) -> Option<T> {
     fastrand::choice(Vec::from_iter(
         weighted.iter().flat_map(|&(one, weight)| std::iter::repeat_n(one, weight.into())),
@@ -109,7 +109,7 @@ impl Script {
                 Some(Disaster::Loss),
             ],
             old_pool_odds: 4,
-            quiet_spells: 3,
+            quiet_periods: 3,
         }
     };
 
@@ -120,7 +120,7 @@ impl Script {
         long_faults: 0,
         disasters: &[],
         old_pool_odds: u32::MAX,
-        quiet_spells: 0,
+        quiet_periods: 0,
         ..Self::USUAL
     };
 }

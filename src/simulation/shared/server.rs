@@ -15,17 +15,17 @@ use crate::stage::{self, Process};
 use crate::{clock, fence};
 
 const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
-/// A function sets no timeout, but a wait that is this long can only be a deadlock.
+/// A statement outside a transaction has no lock timeout, but a wait this long can only be a deadlock.
 const DEADLOCK: Duration = Duration::from_secs(8);
 const REMEMBERED_STATES: usize = 40;
 
-/// The number of a connection. It ends with the run of the server that it was made in.
+/// The number of a connection, which is valid until the server restarts.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SessionId(u64);
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Lock {
-    /// The table, or in its second format the advisory lock over the pool.
+    /// The table `entries` or, once the tables are upgraded, the advisory lock over the pool.
     Entries,
     Mounts,
     Mount(i64),
@@ -41,7 +41,7 @@ struct Transaction {
     kind: Option<Begin>,
     snapshot: Option<Tables>,
     edits: Vec<Edit>,
-    /// Each with whether it is exclusive.
+    /// The locks that are held, each with whether it is exclusive.
     locks: Vec<(Lock, bool)>,
     /// The ranges of keys that a serializable transaction has read or written.
     touched: Vec<(Vec<u8>, Vec<u8>)>,
@@ -91,7 +91,8 @@ impl Transaction {
         tables
     }
 
-    /// Whether another has changed, since the snapshot, a row that this one has locked or touched.
+    /// Whether another transaction has changed, since the snapshot, a row that this one has locked or
+    /// touched.
     fn is_overtaken(&self, now: &Tables) -> bool {
         let Some(then) = &self.snapshot else { return false };
         let attempted = |tables: &Tables, epoch: &i64| {
@@ -120,7 +121,7 @@ impl State {
         held.any(|(other, its_exclusive)| *other == lock && (is_exclusive || *its_exclusive))
     }
 
-    /// The mounts that a statement deletes. One that skips locked rows leaves those out.
+    /// The mounts that a statement deletes. `GiveUpSilent` skips those whose rows are locked.
     fn doomed(&self, session: SessionId, view: &Tables, statement: Statement, given: Parameters) -> Vec<i64> {
         let mut doomed = view.doomed(&self.globals, statement, given);
         doomed.retain(|epoch| {
@@ -130,7 +131,7 @@ impl State {
         doomed
     }
 
-    /// In the order in which they are taken.
+    /// The locks that a statement needs, in the order in which it takes them.
     fn locks_for(
         &self,
         session: SessionId,
@@ -169,7 +170,7 @@ impl State {
                 let rows_of = |epoch| {
                     [Lock::Mount(epoch), Lock::Lease(epoch), Lock::Departures]
                         .into_iter()
-                        .chain((view.pool.keeper == Some(epoch)).then_some(Lock::Pool))
+                        .chain((view.pool.leader == Some(epoch)).then_some(Lock::Pool))
                 };
                 let rows = self.doomed(session, view, statement, given).into_iter().flat_map(rows_of);
                 [(Lock::Mounts, false)].into_iter().chain(rows.map(|lock| (lock, true))).collect()
@@ -186,7 +187,7 @@ impl State {
         Ok(self.sessions.get_mut(&session).ok_or_else(closed)?.view(&self.tables))
     }
 
-    /// Takes as many of the locks as it can, in their order. Returns whether that was all.
+    /// Takes as many of the locks as it can, in their order. Returns whether it got them all.
     fn take_locks(&mut self, session: SessionId, locks: Vec<(Lock, bool)>) -> Result<bool, DatabaseError> {
         if self.globals.is_standby
             && locks.iter().any(|(lock, is_exclusive)| *is_exclusive && !matches!(lock, Lock::Advisory(_)))
@@ -203,7 +204,7 @@ impl State {
         Ok(true)
     }
 
-    /// `None` while the statement waits for a lock.
+    /// Runs a statement, or gives `None` while it waits for a lock.
     fn try_to_run(
         &mut self,
         session: SessionId,
@@ -267,7 +268,7 @@ impl Server {
         self.state.lock().sessions.remove(&session);
     }
 
-    /// A client that has vanished is noticed only by the timeouts.
+    /// Answers a request. A client that has vanished is noticed only by the timeouts.
     pub fn serve(&self, session: SessionId, request: &Request) -> Result<Reply, DatabaseError> {
         self.with_transaction(session, |transaction| transaction.idle_until = None)?;
         let reply = self.serve_parts(session, request);
@@ -337,14 +338,14 @@ impl Server {
         session: SessionId,
         attempt: impl Fn(&mut State) -> Result<Option<T>, DatabaseError>,
     ) -> Result<T, DatabaseError> {
-        let patience = self
+        let timeout = self
             .with_transaction(session, |transaction| transaction.kind.map_or(DEADLOCK, |_| LOCK_TIMEOUT))?;
         let attempt = || {
             let state = &mut *self.state.lock();
             state.tick();
             attempt(state).transpose()
         };
-        stage::wait_for(patience, attempt).flatten().unwrap_or(Err(DatabaseError::Conflict))
+        stage::wait_for(timeout, attempt).flatten().unwrap_or(Err(DatabaseError::Conflict))
     }
 
     fn commit(&self, session: SessionId) -> Result<(), DatabaseError> {
@@ -379,7 +380,8 @@ impl Server {
         state.globals.timeline += i64::from(as_standby.is_some());
     }
 
-    /// Another server, which lacks up to so many of this one's last commits, and is not told from it until it restarts.
+    /// A copy of the server without up to `lacking` of its last commits. Clients cannot tell the two apart
+    /// until the copy restarts.
     pub fn copy(&self, lacking: usize) -> Self {
         let state = self.state.lock();
         let earlier = state.past.iter().take(lacking).next_back().cloned();

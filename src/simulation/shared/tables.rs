@@ -16,14 +16,14 @@ type Bytes = Vec<u8>;
 #[derive(Clone, Default)]
 pub struct Tables {
     pub entries: OrdMap<Bytes, Arc<[u8]>>,
-    /// By a serial number.
+    /// The keys that have changed since the last checkpoint, by serial number.
     changed: OrdMap<u64, Bytes>,
     pub mounts: BTreeMap<i64, Mount>,
     pub pool: PoolRow,
     departures: i64,
 }
 
-/// A row of `mounts`, with that of `leases`.
+/// A mount's rows in `mounts` and in `leases`.
 #[derive(Clone, Default, PartialEq)]
 pub struct Mount {
     pub holder: i64,
@@ -44,7 +44,8 @@ pub struct PoolRow {
     root: Bytes,
     sequence: i64,
     next_key: Bytes,
-    pub keeper: Option<i64>,
+    /// The column `keeper`.
+    pub leader: Option<i64>,
 }
 
 /// What a server has outside of any transaction. Times are in microseconds.
@@ -59,14 +60,14 @@ pub struct Globals {
     last_turn: i64,
 }
 
-/// A change that asks nothing more of the tables, so that it can be made to a later state of them too.
+/// A change whose conditions have been checked, so that it can also be made to a later state of the tables.
 pub type Edit = Box<dyn Fn(&mut Tables) + Send>;
 
 #[derive(Clone, Copy)]
 pub struct Parameters<'a>(pub &'a [Value]);
 
 impl Parameters<'_> {
-    /// Counts from one, as the SQL does.
+    /// The parameter `$number`, counted from one as in the SQL.
     pub fn at<T: Column>(self, number: usize) -> T {
         column(self.0, number - 1).unwrap()
     }
@@ -164,7 +165,7 @@ impl Tables {
         let remove = move |tables: &mut Self| {
             for epoch in &epochs {
                 tables.departures += tables.mounts.remove(epoch).map_or(0, |gone| gone.committed + 1);
-                tables.pool.keeper.take_if(|keeper| keeper == epoch);
+                tables.pool.leader.take_if(|leader| leader == epoch);
             }
         };
         (rows, Some(Box::new(remove)))
@@ -209,7 +210,7 @@ impl Tables {
             }
             Fetch => self.answer_of_function(globals, self.fetch_ranges(given)),
             List => mounts(&|_| true, &|epoch, one| {
-                let (host, leads) = (one.host.clone().into(), (self.pool.keeper == Some(epoch)).into());
+                let (host, leads) = (one.host.clone().into(), (self.pool.leader == Some(epoch)).into());
                 let reported = [one.settled.into(), one.root_sequence.into(), one.wants_to_lead.into()];
                 [
                     [epoch.into(), host, leads],
@@ -228,8 +229,8 @@ impl Tables {
             ),
             ReadRootUnlessAt if self.pool.sequence == given.int(1) => Vec::new(),
             ReadRoot | ReadRootUnlessAt => vec![root(None)],
-            LockRoot => vec![root(Some(self.pool.keeper.is_some().into()))],
-            LockRootAsLeader if self.pool.keeper != Some(given.int(1)) => Vec::new(),
+            LockRoot => vec![root(Some(self.pool.leader.is_some().into()))],
+            LockRootAsLeader if self.pool.leader != Some(given.int(1)) => Vec::new(),
             LockRootAsLeader => vec![root(Some(self.pool.next_key.clone().into()))],
             Changed | ChangedSinceUpgrade => {
                 self.changed.values().map(|key| vec![key.clone().into(), self.value(key)]).collect()
@@ -324,15 +325,15 @@ impl Tables {
                     if statement == StartEpochs { epoch } else { globals.next_epoch + 65537 };
                 (Vec::new(), None)
             }
-            TakeRole if self.pool.keeper.is_none() && own.is_some() => {
-                set_pool(PoolRow { keeper: Some(epoch), ..self.pool.clone() })
+            TakeRole if self.pool.leader.is_none() && own.is_some() => {
+                set_pool(PoolRow { leader: Some(epoch), ..self.pool.clone() })
             }
-            LeaveRole if self.pool.keeper == Some(epoch) => {
-                set_pool(PoolRow { keeper: None, ..self.pool.clone() })
+            LeaveRole if self.pool.leader == Some(epoch) => {
+                set_pool(PoolRow { leader: None, ..self.pool.clone() })
             }
             StoreRoot => set_pool(PoolRow { root: given.at(1), sequence: given.int(2), ..self.pool.clone() }),
             StoreRootAsLeader
-                if self.pool.keeper == Some(epoch) && self.pool.sequence + 1 == given.int(3) =>
+                if self.pool.leader == Some(epoch) && self.pool.sequence + 1 == given.int(3) =>
             {
                 let next_key: Option<Bytes> = given.at(4);
                 let forgotten = Vec::from_iter(self.changed.keys().copied().filter(|_| next_key.is_some()));
@@ -352,7 +353,7 @@ impl Tables {
                 root: given.at(1),
                 sequence: given.int(2),
                 next_key: given.at(3),
-                keeper: None,
+                leader: None,
             }),
             UpgradeTables => one(0, Box::new(|tables| (tables.pool.format, tables.departures) = (2, 0))),
             ForceCheckpoint => one(0, note_changed(globals, self.entries.keys().take(1).cloned().collect())),
@@ -374,7 +375,7 @@ impl Tables {
         self.departures + others.map(|(_, other)| other.committed).sum::<i64>()
     }
 
-    /// See `commit_group`.
+    /// The verdict of `commit_group`, the function in `meta/postgres/upgrade.sql`.
     fn judge_group(&self, globals: &Globals, given: Parameters) -> &'static str {
         let epoch = given.int(1);
         let own = self.mounts.get(&epoch).filter(|own| own.holder == given.int(2));

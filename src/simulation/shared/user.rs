@@ -32,13 +32,13 @@ pub struct User {
     pub scene: Arc<Scene>,
     pub pool: Arc<Pool>,
     pub names: Arc<Names>,
-    /// Tells the mount in the history.
+    /// Identifies the mount in the history.
     pub mount: u32,
     /// A register's file that is kept open, with its value.
     pub held: Option<(InodeId, Value)>,
 }
 
-/// Most are small enough to be staged.
+/// The bytes of a register's file. Most are small enough to be staged.
 pub fn contents_of(value: Value) -> Vec<u8> {
     let mut random = fastrand::Rng::with_seed(value);
     let mut bytes = vec![0; random.usize(8..if value.is_multiple_of(5) { 150_000 } else { 3000 })];
@@ -62,7 +62,7 @@ pub fn new_inode(kind: Kind) -> NewInode<'static> {
     }
 }
 
-/// Only calls on files wait for nodes.
+/// Lets a command fail for lack of devices, since only calls on files wait for nodes.
 fn command(kind: &'static str, outcome: Result<(), FsError>) -> Result<&'static str, FsError> {
     match outcome {
         Err(error) if error.is_lack_of_devices() => Ok("commands: refused"),
@@ -105,7 +105,8 @@ impl User {
             self.scene.cluster.count("names found in the kernel");
             return Ok(*id);
         }
-        // The kernel locks a directory, so an answer that a change of its own has overtaken is never kept.
+        // The kernel locks a directory, so it never keeps an answer that a rename on this mount has
+        // overtaken.
         let (until, changes) = (self.fs().names_stay_until(), self.scene.renames_on(self.mount));
         let id = self.fs().lookup(InodeId::ROOT, name)?.0;
         if changes.0 == changes.1 && self.scene.renames_on(self.mount) == changes {
@@ -114,7 +115,7 @@ impl User {
         Ok(id)
     }
 
-    /// Runs `work` on an open file, and closes that.
+    /// Opens a file, runs `work` on it, and closes it.
     fn with_open<T>(
         &self,
         subject: Subject,
@@ -214,8 +215,8 @@ impl User {
 
     fn replace(&self, register: Subject) -> Result<(), FsError> {
         self.write(register, |value| {
-            let (draft, name) = (format!("draft {value}").into_bytes(), name_of(register));
-            let (id, bytes) = (self.make(InodeId::ROOT, &draft, Kind::File)?, contents_of(value));
+            let (temporary, name) = (format!("draft {value}").into_bytes(), name_of(register));
+            let (id, bytes) = (self.make(InodeId::ROOT, &temporary, Kind::File)?, contents_of(value));
             // The end comes first now and then, which gives the file several extents.
             let (head, tail) = bytes.split_at(if fastrand::bool() { 0 } else { bytes.len() / 2 });
             let written = self
@@ -225,8 +226,9 @@ impl User {
             self.then_close(id, written)?;
             self.scene.note_rename(self.mount, false);
             self.names.lock().remove(&name);
-            let renamed = self.fs().rename((InodeId::ROOT, &draft), (InodeId::ROOT, &name), MOVE);
-            // One that has failed may land at any time, and the kernel has dropped the name.
+            let renamed = self.fs().rename((InodeId::ROOT, &temporary), (InodeId::ROOT, &name), MOVE);
+            // A failed rename may still land at any time, so it stays unfinished and `find` keeps no more
+            // names.
             renamed.inspect(|()| self.scene.note_rename(self.mount, true))
         })
     }

@@ -70,7 +70,7 @@ fn an_open_file_never_becomes_another_when_a_lagging_standby_takes_over() {
         database.route_through_pooler(5433, 5433);
         pool.sh(&format!("echo private > {holder}/payroll")).fails(1, EIO);
         assert!(!std::io::read_to_string(log).is_ok_and(|text| text != "line\n"));
-        // For good, even if the first server comes back.
+        // The mount stays stopped, even if the first server comes back.
         database.route_through_pooler(5432, 5432);
         pool.sh(&format!("mkdir {holder}/new")).fails(1, EIO);
         let state = if holder == "mnt" { "state" } else { "other-state" };
@@ -116,7 +116,7 @@ fn a_leader_that_is_left_on_the_former_primary_frees_nothing_and_stops() {
     pool.sh("mkdir mnt/more").fails(1, EIO);
     assert!(pool.sh("cat state/*/log").ok().contains("another copy of it has them"));
     pool.sh("cmp old other/old; cmp old other/new").ok();
-    // So that the other need not wait for its role.
+    // The role of leader is cleared, so that the other mount need not wait for it.
     pool.database().sh(r#"psql -p 5433 -c "UPDATE $(schema).pool SET keeper = NULL""#);
     pool.sh("ecfs scrub other").ok();
 }
@@ -220,7 +220,7 @@ fn an_upgrade_waits_for_the_last_mount_of_the_first_release() {
     in_schema("DELETE FROM mounts");
     point_at(&pool, "pool.toml", &database.url());
     pool.mount();
-    // As that release joins.
+    // A mount of the first release joins with this statement.
     in_schema(
         "WITH own AS (INSERT INTO mounts (holder, host) VALUES (1, 'elder') RETURNING epoch)
         INSERT INTO leases (epoch, renewed) SELECT epoch, now() + '1 hour' FROM own",
