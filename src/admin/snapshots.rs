@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::AdminError;
 use super::volumes::Outcome;
-use crate::fs::namespace::steps::{GoesOn, patiently};
+use crate::fs::namespace::steps::{GoesOn, retry_while_busy};
 use crate::fs::{Divider, FsError, InodeId, Period, Rollback, Snapshots, VolumeError, VolumeId, Volumes};
 use crate::pool::Pool;
 
@@ -43,9 +43,11 @@ pub(super) fn change_snapshots(
 ) -> Result<Outcome, AdminError> {
     let (parts, snapshots) = (pool.parts(), Snapshots::new(pool.parts()));
     match change {
-        SnapshotChange::Create(name) => drop(patiently(watch, |_| snapshots.take(volume, name, None))?),
+        SnapshotChange::Create(name) => {
+            drop(retry_while_busy(watch, |_| snapshots.take(volume, name, None))?)
+        }
         SnapshotChange::Delete(first, last) => {
-            let names = patiently(watch, |_| snapshots.delete(volume, first, last))?;
+            let names = retry_while_busy(watch, |_| snapshots.delete(volume, first, last))?;
             parts.reclaimer.free_unused()?;
             return Ok(Outcome::Deleted { names, bytes: None });
         }
@@ -63,8 +65,9 @@ pub(super) fn change_snapshots(
                 if let FsError::NoSpace = error { VolumeError::NoRoomToRollBack.into() } else { error }
             };
             let left_alone = rollback.forecast(volume, name, paths).map_err(explain)?.left_alone;
-            let done =
-                patiently(watch, |watch| rollback.roll_back(volume, name, paths, watch).map_err(explain))?;
+            let done = retry_while_busy(watch, |watch| {
+                rollback.roll_back(volume, name, paths, watch).map_err(explain)
+            })?;
             return Ok(Outcome::RolledBack(done, left_alone));
         }
         SnapshotChange::Clone { name, directory } => {
@@ -74,9 +77,9 @@ pub(super) fn change_snapshots(
                 return Err(FsError::NotEmpty.into());
             }
             if Volumes::new(parts).find(*directory).is_err() {
-                patiently(watch, |watch| Divider::new(parts).divide(*directory, watch))?;
+                retry_while_busy(watch, |watch| Divider::new(parts).divide(*directory, watch))?;
             }
-            patiently(watch, |watch| rollback.fill_clone(&source, directory.0, watch))?;
+            retry_while_busy(watch, |watch| rollback.fill_clone(&source, directory.0, watch))?;
             let policy_of = |id| pool.fs().inode(id).map(|inode| inode.policy);
             return Ok(Outcome::Cloned {
                 has_other_policy: policy_of(*directory)? != policy_of(InodeId(volume))?,

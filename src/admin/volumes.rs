@@ -6,9 +6,9 @@ use serde::{Deserialize, Serialize};
 
 use super::AdminError;
 use super::snapshots::{SnapshotChange, change_snapshots};
-use crate::fs::namespace::steps::{GoesOn, patiently};
+use crate::fs::namespace::steps::{GoesOn, retry_while_busy};
 use crate::fs::{
-    Copies, Deletion, Difference, Divider, Forecast, History, InodeId, Received, Receiver, Rollback,
+    Copies, Deletion, Difference, Divider, Forecast, FsError, History, InodeId, Received, Receiver, Rollback,
     RolledBack, Sender, Sending, SnapshotList, Snapshots, StreamError, VolumeDeleter, VolumeSettings,
     VolumeUse, Volumes,
 };
@@ -148,7 +148,8 @@ fn report(
             Err(StreamError::OtherPosition) => Outcome::CannotResume,
             sent => sent.map(|()| Outcome::Done)?,
         },
-        _ => Outcome::Volumes(volumes.list()?),
+        VolumeCommand::List => Outcome::Volumes(volumes.list()?),
+        _ => return Err(FsError::Unsupported.into()),
     })
 }
 
@@ -163,19 +164,21 @@ fn change(
     let volume = || volumes.find(directory);
     Ok(match command {
         VolumeCommand::Create(settings) => {
-            patiently(watch, |watch| Divider::new(parts).divide(directory, watch))?;
+            retry_while_busy(watch, |watch| Divider::new(parts).divide(directory, watch))?;
             volumes.set(directory.0, settings).map(|()| Outcome::Done)?
         }
         VolumeCommand::Set(settings) => volumes.set(volume()?, settings).map(|()| Outcome::Done)?,
         VolumeCommand::Delete { is_recursive } => {
-            let deletion =
-                patiently(watch, |watch| VolumeDeleter::new(parts).delete(volume()?, *is_recursive, watch))?;
+            let deletion = retry_while_busy(watch, |watch| {
+                VolumeDeleter::new(parts).delete(volume()?, *is_recursive, watch)
+            })?;
             parts.reclaimer.free_unused().map(|()| Outcome::VolumeDeleted(deletion))?
         }
         VolumeCommand::ChangeSnapshots(change) => change_snapshots(pool, volume()?, change, watch)?,
         VolumeCommand::Receive(name) => {
             Outcome::Received(Receiver::new(parts).receive(directory, name.as_deref(), input, watch)?)
         }
-        _ => Outcome::Aborted(Receiver::new(parts).abort(volume()?, watch)?),
+        VolumeCommand::AbortReceive => Outcome::Aborted(Receiver::new(parts).abort(volume()?, watch)?),
+        _ => return Err(FsError::Unsupported.into()),
     })
 }

@@ -116,5 +116,9 @@ fn forgetful(head: &Root, records: &Records) -> Vec<DeviceId> {
     let devices: Vec<_> = records.iter().filter(has_forgotten).map(|(device, _)| *device).collect();
     // A root without a lineage does not say who promised, but a majority did. A database's epochs are not claimed.
     let is_proven = head.lineage.is_known() || devices.len() >= head.topology.majority();
-    if is_proven && devices.len() > metadata_tolerance(head) && head.database.is_none() { devices } else { Vec::new() }
+    if is_proven && devices.len() > metadata_tolerance(head) && head.database.is_none() {
+        devices
+    } else {
+        Vec::new()
+    }
 }

@@ -33,7 +33,7 @@ pub use index_file::IndexFile;
 pub use mounts::{Leadership, Mount, Mounts};
 pub use postgres::{DatabaseAddress, DatabaseError, Postgres, Verdict};
 #[cfg(test)]
-pub use postgres::{link, statement, value};
+pub use postgres::{raw_connection, statement, value};
 pub use root::Root;
 pub use roots::Roots;
 pub use stores::{CheckpointSize, Durability, Freshness, KeyStore, Pressure, RootStore};

@@ -4,10 +4,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Instant;
 
 use super::round::{RECHECK_INTERVAL, SHORT_WAIT};
 use super::{Connection, Devices, Slot, Trouble};
+use crate::clock;
 use crate::device::Lane;
 use crate::ids::DeviceId;
 use crate::locks::{Mutex, MutexGuard, rank};
@@ -71,9 +71,9 @@ impl Membership {
                 closing.push(slot);
             }
         }
-        let (started, is_closed) = (Instant::now(), || closing.iter().all(|slot| slot.queue.is_idle()));
-        while !is_closed() && started.elapsed() < SHORT_WAIT {
-            std::thread::sleep(RECHECK_INTERVAL);
+        let (started, is_closed) = (clock::awake(), || closing.iter().all(|slot| slot.queue.is_idle()));
+        while !is_closed() && clock::awake() - started < SHORT_WAIT {
+            clock::sleep(RECHECK_INTERVAL);
         }
         is_closed()
     }

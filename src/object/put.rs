@@ -53,7 +53,7 @@ enum Stage {
     Open,
     /// All that was written, up to the last sector's edge, is durable.
     OpenAndSynced,
-    Sealed,
+    Closed,
     Synced,
     Marked,
     Ended,
@@ -302,7 +302,7 @@ impl Put {
             (self.info.length as usize).is_multiple_of(self.info.layout.segment_size.bytes()),
             "a segment follows a short one"
         );
-        debug_assert!(matches!(self.stage, Stage::Open | Stage::OpenAndSynced), "a sealed put is written to");
+        debug_assert!(matches!(self.stage, Stage::Open | Stage::OpenAndSynced), "a closed put is written to");
         (self.info.length, self.stage) = (self.info.length + segment.len() as u32, Stage::Open);
         self.encoder.encode(segment, |index, block, checksum| {
             if let Some(target) = &mut self.targets[index] {
@@ -340,7 +340,7 @@ impl Put {
     }
 
     fn commit(&mut self, goal: Goal) -> Result<(), ObjectError> {
-        self.seal();
+        self.close();
         sync_together(&mut [self]);
         if self.has_quorum() && (goal == Goal::Quorum || self.has_best_margin()?) {
             Ok(())
@@ -413,7 +413,7 @@ impl Put {
 /// Ending a put, or making a prefix of it durable.
 impl Put {
     /// Sends the end of the object. Nothing more can be written.
-    pub fn seal(&mut self) {
+    pub fn close(&mut self) {
         if !matches!(self.stage, Stage::Open | Stage::OpenAndSynced) {
             return;
         }
@@ -422,7 +422,7 @@ impl Put {
             self.send(&last);
         }
         let hashes = self.encoder.hashes();
-        (self.info.checksum, self.stage) = (hashes.checksum(), Stage::Sealed);
+        (self.info.checksum, self.stage) = (hashes.checksum(), Stage::Closed);
         let (pool, object) = (self.store.devices.pool, self.info);
         self.send_to_all(Lane::Bulk, |round, tag, target| {
             target.archive.push(&Footer { pool, index: target.name.index, object }.after(&hashes));
@@ -460,7 +460,7 @@ impl Put {
     pub(super) fn sync_archives(&mut self) {
         self.stage = match self.stage {
             Stage::Open => Stage::OpenAndSynced,
-            Stage::Sealed => Stage::Synced,
+            Stage::Closed => Stage::Synced,
             _ => return,
         };
         let is_named = self.is_named;

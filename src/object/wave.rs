@@ -5,7 +5,7 @@
 
 use super::Put;
 
-/// Commits the puts that are sealed, and makes durable what the others have been given so far. Each put then
+/// Commits the puts that are closed, and makes durable what the others have been given so far. Each put then
 /// knows how it has fared.
 pub fn sync_together(puts: &mut [&mut Put]) {
     let phases =

@@ -144,7 +144,7 @@ fn renames_go_on_in_a_full_pool_until_their_names_no_longer_fit_and_leave_the_wa
 fn a_file_that_fills_nine_tenths_of_the_pool_can_be_overwritten_in_place() {
     let pool = world("4+2").open(Access::Write).unwrap();
     let mut random = fastrand::Rng::with_seed(1);
-    let free_bytes = pool.fs().usable_space(pool.fs().inode(ROOT).unwrap().policy).free_bytes as usize;
+    let free_bytes = pool.fs().promised_space(pool.fs().inode(ROOT).unwrap().policy).free_bytes as usize;
     let mut expected = vec![1; free_bytes / 10 * 9 / BLOCK_BYTES];
     let file = make(&pool, b"database", expected.len());
     for round in 0..expected.len() / 2 {

@@ -52,7 +52,10 @@ pub fn assert_margin_is_real(world: &World, pool: &Pool, trusted: &[usize]) {
         })
         .collect();
     let max_copies = copies.values().copied().max().unwrap_or(0);
-    assert!(stated < max_copies, "the margin is said to be {stated}, but the journals have {copies:?} copies");
+    assert!(
+        stated < max_copies,
+        "the margin is said to be {stated}, but the journals have {copies:?} copies"
+    );
 }
 
 fn has_archive(disk: &Disk, object: &ObjectInfo, name: ArchiveName) -> bool {

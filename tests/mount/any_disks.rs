@@ -257,9 +257,8 @@ fn a_migration_whose_room_others_take_stops_and_leaves_room_for_writes() {
     pool.sh("ecfs policy set mnt copies --migrate").fails(1, "stopped to leave room for writes");
     assert!(pool.policy("copies")["stored_bytes"].as_u64() > Some(MIB));
     // Further tries take none of the room that was left for writes.
-    pool.sh("for try in {1..5}; do ! ecfs policy set mnt copies --migrate; done
-             head -c 500k /dev/urandom | tee source/new > mnt/new; sync mnt/new")
-        .ok();
+    (0..5).for_each(|_| pool.sh("ecfs policy set mnt copies --migrate").fails(1, "room"));
+    pool.sh("head -c 500k /dev/urandom | tee source/new > mnt/new; sync mnt/new").ok();
 
     pool.sh("rm disks/*/foreign").ok();
     pool.remount();

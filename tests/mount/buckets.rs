@@ -166,7 +166,7 @@ fn a_bucket_that_cannot_be_used_says_why_and_is_left_as_it_was() {
     create(KEYS, "s3://one/p{,/below}'?endpoint=http://127.0.0.1:9000'").fails(1, "is inside");
     assert_eq!(pool.sh("find disks/*/ -type f -printf '%f '").ok(), "mine mine ");
     create(&format!("{KEYS} AWS_ENDPOINT_URL=http://127.0.0.1:9000"), "s3://one/p").ok();
-    assert_ne!(pool.sh("grep -r secret pool.toml disks/one").code, 0);
+    assert_eq!(pool.sh("grep -r secret pool.toml disks/one").code, 1);
 }
 
 #[test]

@@ -220,7 +220,7 @@ fn forged_archives_give_the_right_bytes_or_an_error_and_scrub_mends_what_it_can(
         pool.unmount();
         outcome
     };
-    pool.forge(&archives[0].1);
+    pool.forge(&archives[0].1, 4);
     let outcome = read();
     if outcome.code != 0 {
         outcome.fails(2, "Input/output error");
@@ -228,7 +228,7 @@ fn forged_archives_give_the_right_bytes_or_an_error_and_scrub_mends_what_it_can(
     assert_eq!(pool.liars(), [archives[0].0]);
     read().ok();
 
-    archives[..3].iter().for_each(|(_, archive)| pool.forge(archive));
+    archives[..3].iter().for_each(|(_, archive)| pool.forge(archive, 4));
     read().fails(2, "Input/output error");
     pool.sh("ecfs extract pool.toml out").fails(1, "could not be extracted whole");
 }

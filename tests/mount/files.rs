@@ -99,10 +99,10 @@ fn many_programs_can_seek_in_files_that_they_are_writing_through_mappings() {
                 mapping[offset] = ord('x')
                 assert os.lseek(file, offset, os.SEEK_DATA) == offset
         import multiprocessing
-        multiprocessing.get_context('fork').Pool(24).map(fill, map(str, range(24)), 1)",
+        multiprocessing.get_context('fork').Pool(40).map(fill, map(str, range(40)), 1)",
     );
     pool.remount();
-    assert_eq!(pool.sh("cat mnt/* | tr -d '\\0'").ok(), "x".repeat(24 * 50));
+    assert_eq!(pool.sh("cat mnt/* | tr -d '\\0'").ok(), "x".repeat(40 * 50));
 }
 
 #[test]

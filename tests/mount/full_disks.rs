@@ -121,7 +121,7 @@ fn one_disk_that_something_else_fills_loses_nothing_and_is_used_again_once_it_ha
 /// Another program takes the last byte of each of these disks.
 fn hog(pool: &Scratch, disks: &str) {
     // Each disk is filled twice, as ext4 gives back some space when the first fill is synced.
-    pool.sh(&format!("for disk in {disks} {disks}; do ! cat /dev/zero >> $disk/hog; sync -f $disk; done"))
+    pool.sh(&format!("for disk in {disks} {disks}; do [[ $(cat /dev/zero 2>&1 >> $disk/hog) == *space* ]]; sync -f $disk; done"))
         .ok();
 }
 

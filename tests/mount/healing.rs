@@ -4,7 +4,6 @@ use std::path::{Path, PathBuf};
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
-use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use crate::faulty_disk::{Fault, FaultyDisk};
 use crate::harness::{Scratch, eventually};
@@ -50,25 +49,6 @@ fn edit(path: &Path, change: impl FnOnce(&mut Vec<u8>)) {
 
 fn flip_block(path: &Path, block: usize) {
     edit(path, |bytes| bytes[block * FRAMED_BLOCK + 17] ^= 1);
-}
-
-/// Changes a byte in each of the first blocks, and gives them the checksums that the format asks for.
-fn forge(pool: &Scratch, path: &Path, blocks: usize) {
-    let id = u128::from_str_radix(pool.status()["id"].as_str().unwrap(), 16).unwrap().to_be_bytes();
-    let name = path.file_name().unwrap().to_str().unwrap().replace('.', "");
-    let numbers: Vec<u64> = name.split(['_', '#']).take(3).map(|number| number.parse().unwrap()).collect();
-    let seed = xxh3_64(
-        &[&id[..], &(numbers[1] as u32).to_le_bytes(), &numbers[0].to_le_bytes(), &[numbers[2] as u8]]
-            .concat(),
-    );
-    edit(path, |bytes| {
-        for (number, framed) in bytes.chunks_exact_mut(FRAMED_BLOCK).take(blocks).enumerate() {
-            framed[5] ^= numbers[2] as u8 + 1;
-            let checksum =
-                xxh3_64_with_seed(&framed[..4096], seed.wrapping_add((number * FRAMED_BLOCK) as u64));
-            framed[4096..].copy_from_slice(&checksum.to_le_bytes());
-        }
-    });
 }
 
 /// The devices that a report blames, and whether for a lie.
@@ -200,7 +180,7 @@ fn an_audit_names_devices_whose_wrong_bytes_have_valid_checksums() {
         let pool = at_rest(devices, scheme);
         let archives = pool.archives();
         assert_eq!(pool.report("audit pool.toml", 0)["inconsistent_stripes"], 0);
-        liars.iter().for_each(|&index| forge(&pool, &archives[index].1, 10));
+        liars.iter().for_each(|&index| pool.forge(&archives[index].1, 10));
         let mut expected: Vec<_> = liars.iter().map(|&index| (archives[index].0, true)).collect();
         expected.sort();
         assert_eq!(blamed(&pool.report("audit pool.toml --stripes 2000", 0)), expected, "{scheme}");
@@ -213,13 +193,13 @@ fn an_audit_names_devices_whose_wrong_bytes_have_valid_checksums() {
 fn with_too_many_liars_for_parity_the_objects_checksum_decides_and_no_one_is_blamed_wrongly() {
     let pool = at_rest(6, "4+2");
     let archives = pool.archives();
-    [0, 3].iter().for_each(|&index| forge(&pool, &archives[index].1, 10));
+    [0, 3].iter().for_each(|&index| pool.forge(&archives[index].1, 10));
     let mut expected = vec![(archives[0].0, true), (archives[3].0, true)];
     expected.sort();
     assert_eq!(blamed(&pool.report("audit pool.toml --stripes 2000", 0)), expected);
     pool.verify_copy_without(&[]);
 
-    [0, 1, 4].iter().for_each(|&index| forge(&pool, &archives[index].1, 10));
+    [0, 1, 4].iter().for_each(|&index| pool.forge(&archives[index].1, 10));
     assert_eq!(blamed(&pool.report("scrub pool.toml", 4)), []);
     pool.mount();
     pool.sh("cat mnt/large").fails(1, "Input/output error");
@@ -230,7 +210,7 @@ fn repair_does_not_spread_a_lie() {
     let pool = at_rest(6, "4+2");
     let archives = pool.archives();
     let right = std::fs::read(&archives[2].1).unwrap();
-    forge(&pool, &archives[0].1, 1);
+    pool.forge(&archives[0].1, 1);
     std::fs::remove_file(&archives[2].1).unwrap();
     pool.report("repair pool.toml", 0);
     assert!(std::fs::read(&archives[2].1).unwrap() == right);
@@ -250,7 +230,7 @@ fn defragmentation_does_not_spread_a_lie() {
     );
     pool.unmount();
     let liar = &pool.archives()[0];
-    forge(&pool, &liar.1, 64);
+    pool.forge(&liar.1, 64);
     pool.sh("ecfs mount pool.toml mnt --foreground 2> log > /dev/null &").ok();
     eventually("the lie is noticed", || pool.sh("grep -q 'gave wrong bytes' log").code == 0);
     assert_eq!(blamed(&pool.report("scrub mnt", 0)), [(liar.0, true)]);
@@ -262,7 +242,7 @@ fn defragmentation_does_not_spread_a_lie() {
 fn a_poor_device_is_remembered_drained_and_given_no_new_data() {
     let pool = at_rest(7, "4+2");
     let (device, path) = pool.archives()[0].clone();
-    forge(&pool, &path, 1);
+    pool.forge(&path, 1);
     pool.report("scrub pool.toml", 0);
     let listed = &pool.status()["devices"][device as usize];
     assert_eq!((&listed["state"], &listed["reputation"]["is_poor"]), (&json!("draining"), &json!(true)));
@@ -436,7 +416,7 @@ fn a_long_command_shows_progress_rate_and_time_left_on_a_terminal_only() {
 fn a_known_lie_is_not_read_after_a_restart() {
     let pool = at_rest(3, "2+1");
     let archives = pool.archives();
-    forge(&pool, &archives[2].1, 10);
+    pool.forge(&archives[2].1, 10);
     // On a read-only mount the audit finds the lie, and nothing mends it.
     pool.sh("ecfs mount pool.toml mnt -o ro").ok();
     assert_eq!(blamed(&pool.report("scrub mnt", 3)), [(archives[2].0, true)]);

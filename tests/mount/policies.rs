@@ -54,7 +54,7 @@ impl Scratch {
     }
 
     /// Changes a byte in each of an archive's first blocks, and gives them valid checksums.
-    pub fn forge(&self, archive: &Path) {
+    pub fn forge(&self, archive: &Path, blocks: usize) {
         let id = u128::from_str_radix(self.status()["id"].as_str().unwrap(), 16).unwrap().to_be_bytes();
         let name = archive.file_name().unwrap().to_str().unwrap().replace('.', "");
         let numbers: Vec<u64> =
@@ -62,7 +62,7 @@ impl Scratch {
         let (time, epoch, index) = (numbers[0], numbers[1] as u32, numbers[2] as u8);
         let seed = xxh3_64(&[&id[..], &epoch.to_le_bytes(), &time.to_le_bytes(), &[index]].concat());
         let mut bytes = std::fs::read(archive).unwrap();
-        for (number, framed) in bytes.chunks_exact_mut(FRAMED_BLOCK).take(4).enumerate() {
+        for (number, framed) in bytes.chunks_exact_mut(FRAMED_BLOCK).take(blocks).enumerate() {
             framed[5] ^= index + 1;
             let checksum =
                 xxh3_64_with_seed(&framed[..4096], seed.wrapping_add((number * FRAMED_BLOCK) as u64));
@@ -433,7 +433,7 @@ fn scrub_names_a_forged_archive_of_each_code_type() {
             pool.unmount();
             let (device, archive) = &pool.archives_of("files/large")[index];
             let right = std::fs::read(archive).unwrap();
-            pool.forge(archive);
+            pool.forge(archive, 4);
             assert_eq!(pool.liars(), [*device], "{code}, index {index}");
             assert!(std::fs::read(archive).unwrap() == right, "{code}, index {index}");
         }

@@ -41,8 +41,11 @@ fn some_paths_roll_back_and_a_clone_shares_its_data() {
     let (good, part) = (pool.describe("mnt/v"), pool.describe("mnt/v/d/e"));
     pool.sh(SPOIL).ok();
     let spoilt = pool.describe("mnt/v");
-    for (paths, words) in [("d/e d/new", "not in that snapshot"), ("../v", "not a path below"), ("''", "")] {
-        assert!(pool.sh(&format!("ecfs snapshot rollback mnt/v good {paths}")).stderr.contains(words));
+    for (paths, words) in
+        [("d/e d/new", "not in that snapshot"), ("../v", "not a path below"), ("''", "error")]
+    {
+        let refusal = pool.sh(&format!("ecfs snapshot rollback mnt/v good {paths}"));
+        assert!(refusal.code != 0 && refusal.stderr.contains(words), "{}", refusal.stderr);
         assert_eq!(pool.describe("mnt/v"), spoilt);
     }
     pool.sh("ecfs snapshot rollback mnt/v good $PWD/mnt/v/d/e/; test -e mnt/v/moved -a -e mnt/v/d/new/er/file; ecfs gc mnt").ok();

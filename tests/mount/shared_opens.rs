@@ -97,8 +97,8 @@ fn a_signal_ends_the_wait_for_a_lock_although_the_daemon_cannot_see_the_waiter()
             {AS_OTHER} unshare --pid --fork --kill-child ecfs mount pool.toml other --foreground &> log & daemon=$!
             until mountpoint -q other; do sleep 0.05; done
             exec 3> mnt/file; flock 3
-            flock -w 0.3 -E 9 other/file true 3>&- || test $? = 9
-            flock other/file true 3>&- & sleep 0.3; kill -KILL $!; wait $! || test $? = 137
+            flock -w 0.3 -E 9 other/file false 3>&- || test $? = 9
+            flock other/file false 3>&- & sleep 0.3; kill -KILL $!; wait $! || test $? = 137
             flock other/file true 3>&- & sleep 0.3; kill -STOP $!; sleep 0.1; kill -CONT $!; exec 3>&-; wait $!
             umount other; wait $daemon"#
         ),

@@ -316,7 +316,7 @@ impl<'a> Reporter<'a> {
         } else {
             Health::Healthy
         };
-        let space = self.fs.usable_space(main.id);
+        let space = self.fs.promised_space(main.id);
         let unfinished = self.migrator.changes().unfinished()?;
         let is_migrating = unfinished.iter().any(|(_, change)| change.migrates);
         let unfinished = unfinished.into_iter().map(|(_, change)| {
@@ -428,7 +428,7 @@ impl<'a> Reporter<'a> {
             devices: (policy.devices.is_some() || !policy.avoided.is_empty()).then(|| members.collect()),
             deprecated: policy.standing == object::Standing::Deprecated,
             stored_bytes,
-            free_bytes: self.fs.usable_space(policy.id).free_bytes,
+            free_bytes: self.fs.promised_space(policy.id).free_bytes,
         }
     }
 }

@@ -296,7 +296,7 @@ impl Device for Bucket {
         let (paths, bytes) = if path == ROOT_PATH || is_journal(path) {
             let pieces = self.0.store.all_below(path)?;
             let paths = pieces.iter().map(|piece| format!("{path}/{}", piece.name)).collect();
-            (paths, pieces.iter().map(|piece| piece.bytes).sum())
+            (paths, pieces.iter().map(|piece| piece.bytes).fold(0, u64::saturating_add))
         } else {
             (vec![path.to_string()], self.size(path)?)
         };

@@ -110,8 +110,9 @@ impl Landing {
             }
         };
         let after = Fill { free_bytes: fill.free_bytes.saturating_sub(needed_bytes), ..fill };
-        Some(tier)
-            .filter(|_| after.share() <= max_fill && self.objects.usable_space(tier).free_bytes > needed_bytes)
+        Some(tier).filter(|_| {
+            after.share() <= max_fill && self.objects.usable_space(tier).free_bytes > needed_bytes
+        })
     }
 
     fn free_bytes(&self, tier: &Policy) -> u64 {

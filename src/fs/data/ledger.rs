@@ -23,9 +23,9 @@ use crate::object::ObjectStore;
 const PACKS_ON_A_SHELF: u64 = if cfg!(test) { 4 } else { 64 };
 const ROWS_AT_ONCE: usize = 64 * PACKS_ON_A_SHELF as usize;
 
-/// Compaction at its most thorough takes a pack once one part in so many is dead.
-pub const MAX_DEAD_SHARE: u64 = 50;
-/// So many shelves with dead packs are read again for one look at a shared pool's free space.
+/// The most thorough compaction takes a pack once its dead bytes reach its length divided by this.
+pub const THOROUGH_DEAD_DIVISOR: u64 = 50;
+/// How many shelves with dead packs are read again for one look at a shared pool's free space.
 const SHELVES_TO_RECHECK: usize = 16;
 
 /// Who changes the catalog.
@@ -39,7 +39,7 @@ pub enum Authors {
 /// Sums over the packs of one shelf that have the same policies and layout.
 #[derive(Clone, Copy)]
 pub struct Stock {
-    /// That of the objects. It differs from the backing policy while they are on the tier.
+    /// The objects' policy. It differs from `backing` while they are on the tier.
     pub policy: PolicyId,
     pub backing: PolicyId,
     pub is_resident: bool,
@@ -48,11 +48,11 @@ pub struct Stock {
     pub layout: Layout,
     pub objects: u16,
     pub object_bytes: u64,
-    /// This and the following leave out the packs with no live bytes.
+    /// This field and the next three leave out the packs with no live bytes.
     pub plain_bytes: u64,
     pub live_bytes: u64,
     /// The largest share of a pack that is dead, from 0 to 1.
-    pub most_dead: f32,
+    pub deadest_share: f32,
     pub tiny_packs: u16,
     /// The object bytes that freeing and compaction can give back.
     pub reclaimable_bytes: u64,
@@ -335,7 +335,7 @@ impl Stock {
         let (object, length) = (row.object, u64::from(row.length));
         let (plain_bytes, dead_bytes) =
             (if live_bytes > 0 { length } else { 0 }, length.saturating_sub(live_bytes));
-        let is_worth_it = dead_bytes * MAX_DEAD_SHARE >= length && backing == object.policy;
+        let is_worth_it = dead_bytes * THOROUGH_DEAD_DIVISOR >= length && backing == object.policy;
         Self {
             policy: object.policy,
             backing,
@@ -346,7 +346,7 @@ impl Stock {
             object_bytes: object.length.into(),
             plain_bytes,
             live_bytes,
-            most_dead: plain_bytes.saturating_sub(live_bytes) as f32 / length.max(1) as f32,
+            deadest_share: plain_bytes.saturating_sub(live_bytes) as f32 / length.max(1) as f32,
             tiny_packs: (is_tiny && live_bytes > 0).into(),
             reclaimable_bytes: if is_worth_it {
                 u64::from(object.length) * dead_bytes / length.max(1)
@@ -372,7 +372,7 @@ impl Stock {
         (live as u64).min(self.live_bytes + self.live_bytes / 256)
     }
 
-    /// Adds this to the stock of its kind, or lists it as the first of that.
+    /// Adds this stock to the one of its kind in `stocks`, or appends it if there is none.
     pub fn add_to<List: AsMut<[Self]> + Extend<Self>>(self, stocks: &mut List) {
         match stocks.as_mut().iter_mut().find(|other| other.kind() == self.kind()) {
             Some(other) => other.add(&self),
@@ -388,7 +388,7 @@ impl Stock {
         self.plain_bytes += other.plain_bytes;
         self.reclaimable_bytes += other.reclaimable_bytes;
         self.live_bytes = self.live_bytes.saturating_add(other.live_bytes);
-        self.most_dead = self.most_dead.max(other.most_dead);
+        self.deadest_share = self.deadest_share.max(other.deadest_share);
         self.tiny_packs = self.tiny_packs.saturating_add(other.tiny_packs);
     }
 }

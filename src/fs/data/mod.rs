@@ -32,7 +32,7 @@ pub use census::{CensusTaker, Roll};
 pub use credit::{Claim, Credit};
 pub use journaled::Journaled;
 pub use landing::{Fill, Holdings, Landing};
-pub use ledger::{Authors, Ledger, MAX_DEAD_SHARE, PackRow, Stock};
+pub use ledger::{Authors, Ledger, PackRow, Stock, THOROUGH_DEAD_DIVISOR};
 pub use limits::Limits;
 pub use loss::{LossFinder, PackLoss};
 pub use outage::through_outages;

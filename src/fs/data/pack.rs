@@ -229,7 +229,7 @@ impl Pack {
             }
             self.feed(put, packer, reach);
             if reach == Reach::End {
-                put.seal();
+                put.close();
             }
         }
     }

@@ -21,7 +21,7 @@ const MAX_ACCESS_TIME_AGE: Duration = Duration::from_secs(24 * 3600);
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum AccessTimes {
     Never,
-    /// If that is a day old, or no later than the last change.
+    /// Only if the access time is a day old, or no later than the last change.
     Relative,
     Always,
 }
@@ -86,7 +86,7 @@ impl Filesystem {
         is_due && !id.is_read_only() && !inode.flags.has(Flags::NO_ACCESS_TIME) && self.is_writable()
     }
 
-    /// Notes a read. That must not fail or wait for room, so the time stays where the pool takes no change at once.
+    /// Updates the access time. A read must not fail or wait for room, so this is skipped unless the pool admits a change at once.
     pub fn note_access(&self, id: InodeId, rule: AccessTimes) {
         let Ok(inode) = self.inode(id) else { return };
         let is_fresh =

@@ -24,7 +24,7 @@ use crate::clock::Timestamp;
 use crate::ids::PolicyId;
 use crate::object::UsableSpace;
 
-/// Inodes have no table to run out of. About so many bytes are counted for each, to say how many would fit.
+/// Inodes have no table to run out of. About this many bytes are counted for each, to say how many would fit.
 const EMPTY_FILE_BYTES: u64 = 512;
 
 /// What `df` shows.
@@ -114,7 +114,7 @@ impl Filesystem {
     }
 
     /// The room for data under one policy.
-    pub fn usable_space(&self, policy: PolicyId) -> UsableSpace {
+    pub fn promised_space(&self, policy: PolicyId) -> UsableSpace {
         self.admission.promised_space(policy)
     }
 
@@ -125,7 +125,7 @@ impl Filesystem {
             let _ = self.admission.count_deletions();
         }
         let inode = self.inode(id)?;
-        let space = self.usable_space(inode.policy);
+        let space = self.promised_space(inode.policy);
         let (total_bytes, free_bytes, free_files) =
             (space.total_bytes, space.free_bytes, space.free_bytes / EMPTY_FILE_BYTES);
         let mut room =

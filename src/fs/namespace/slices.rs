@@ -85,9 +85,9 @@ pub fn add(
     let table = schema::slices(origin.pack);
     let byte_before = origin.offset.saturating_sub(follows_on.into())..origin.offset;
     let before = table.overlapping(transaction, &byte_before, 1)?.pop();
-    match before
-        .filter(|(_, slice)| slice.references == 1 && slice.version_references.is_empty() && slice.pack == origin.pack)
-    {
+    match before.filter(|(_, slice)| {
+        slice.references == 1 && slice.version_references.is_empty() && slice.pack == origin.pack
+    }) {
         Some((start, slice)) => {
             table.put(transaction, &start, &Slice { length: slice.length + length, ..slice })
         }

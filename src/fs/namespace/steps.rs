@@ -79,11 +79,16 @@ pub fn next_page<T>(page: &[(u64, T)]) -> Option<u64> {
 }
 
 /// Repeats `work` while other work on a volume is in its way.
-pub fn patiently<T>(goes_on: GoesOn, work: impl Fn(GoesOn) -> Result<T, FsError>) -> Result<T, FsError> {
+pub fn retry_while_busy<T>(
+    goes_on: GoesOn,
+    work: impl Fn(GoesOn) -> Result<T, FsError>,
+) -> Result<T, FsError> {
     let started = awake();
     loop {
         match work(goes_on) {
-            Err(FsError::Busy) if awake() - started < BUSY_TIMEOUT && goes_on(0) => clock::sleep(RETRY_INTERVAL),
+            Err(FsError::Busy) if awake() - started < BUSY_TIMEOUT && goes_on(0) => {
+                clock::sleep(RETRY_INTERVAL)
+            }
             outcome => return outcome,
         }
     }

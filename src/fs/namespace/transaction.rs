@@ -16,7 +16,7 @@ use crate::fs::FsError;
 use crate::ids::PolicyId;
 use crate::meta::{self, Direction, Key, MetaError, View, Visitor};
 
-/// Long work starts no further task in a transaction that has changed so many rows.
+/// Long work starts no further task in a transaction that has changed this many rows.
 const MANY_ROWS: usize = 2048;
 
 pub struct Transaction<'a> {
@@ -24,7 +24,7 @@ pub struct Transaction<'a> {
     touches: &'a mut Touches,
     books: Books,
     changed_rows: usize,
-    /// `None` until it matters.
+    /// `None` until it is first needed.
     has_volumes: Option<bool>,
     /// `None` until a row that snapshots may keep is changed.
     has_snapshots: Option<bool>,
@@ -110,7 +110,7 @@ impl<'a> Transaction<'a> {
         self.changed_rows >= MANY_ROWS
     }
 
-    /// Whether work should, even if it has to store its data again for that.
+    /// Whether work should go on in another transaction, even if it must then store its data again.
     pub fn is_huge(&self) -> bool {
         self.changed_rows >= 32 * MANY_ROWS
     }

@@ -190,7 +190,7 @@ impl Books {
         *entry(&mut self.held, volume) += bytes;
     }
 
-    /// Leaves these books empty, with the same rules.
+    /// Takes the charges, and leaves empty books with the same rules.
     pub fn take(&mut self) -> Self {
         let Self { enforces_quotas, passes_freeze, .. } = *self;
         std::mem::replace(self, Self { enforces_quotas, passes_freeze, ..Self::default() })

@@ -18,7 +18,7 @@ use crate::fs::history::{Tree, each_changed_key};
 use crate::fs::namespace::directory::check_name;
 use crate::fs::namespace::schema::{self, Origin, Part, Receipt, Transition, Work};
 use crate::fs::namespace::snapshot::{self, Snapshot, SnapshotId};
-use crate::fs::namespace::steps::{GoesOn, patiently};
+use crate::fs::namespace::steps::{GoesOn, retry_while_busy};
 use crate::fs::namespace::table::MAX_NUMBER;
 use crate::fs::namespace::{Inode, InodeId, Namespace, Transaction, VolumeId, usage, volume, xattr};
 use crate::fs::rewrite::{Fates, Rewrite, Rewriter, edit};
@@ -151,7 +151,7 @@ impl Receiver {
         self.namespace.view(usage::check_counted)?;
         if !self.namespace.view(|view| volume::is_top(view, top))? {
             self.check_applicable(top, &heading, &[])?;
-            patiently(goes_on, |goes_on| self.divider.divide(top, goes_on))?;
+            retry_while_busy(goes_on, |goes_on| self.divider.divide(top, goes_on))?;
         }
         let snapshots = self.namespace.view(|view| snapshot::all_of(view, top.0))?;
         if let Some((_, same)) =
@@ -237,7 +237,7 @@ impl Receiver {
         // The volume is checked before the freeze, so that a refusal holds up no writer. Only the check after the
         // freeze is free of races.
         self.write_path.publish(None)?;
-        let live = patiently(goes_on, |_| self.namespace.view(|view| Tree::live(view, volume)))?;
+        let live = retry_while_busy(goes_on, |_| self.namespace.view(|view| Tree::live(view, volume)))?;
         check_unchanged(&self.namespace, base, &live)?;
         let plan = |transaction: &mut Transaction| {
             let shown =
@@ -247,7 +247,7 @@ impl Receiver {
             let receipt = Receipt { attempt: 0, name, identity, base, records: 0, shape: 0, node: 0 };
             Ok(Rewrite { volume, frozen: vec![volume], shown, work: Work::Receiving(receipt) })
         };
-        let rewrite = patiently(goes_on, |_| self.rewriter.begin(plan))?;
+        let rewrite = retry_while_busy(goes_on, |_| self.rewriter.begin(plan))?;
         let frozen = self.namespace.view(|view| Tree::of_snapshot(view, rewrite.shown));
         if let Err(error) = frozen
             .map_err(StreamError::from)
@@ -421,7 +421,7 @@ impl Receive<'_> {
         };
         let take = |transaction: &mut Transaction| snapshot::take(transaction, copy.clone(), namespace.now());
         orphan_all
-            .and_then(|()| patiently(goes_on, |_| rewriter.complete(&self.rewrite, take)))
+            .and_then(|()| retry_while_busy(goes_on, |_| rewriter.complete(&self.rewrite, take)))
             .map(drop)
             .map_err(|cause| match is_unfit(&cause) {
                 true => StreamError::Unfit { record: self.receipt.records + 1, cause },

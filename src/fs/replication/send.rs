@@ -339,7 +339,11 @@ impl<'a> Send<'a> {
                 self.learn(old, id, || base.source_of(id))?;
             }
         }
-        if may_have_it && is_in_two_files && base.searched == Searched::ChangedFiles && self.known.first_of(origin, 1).is_err() {
+        if may_have_it
+            && is_in_two_files
+            && base.searched == Searched::ChangedFiles
+            && self.known.first_of(origin, 1).is_err()
+        {
             base.searched = Searched::Everything;
             let mut walk = TreeWalk::new(&self.sender.namespace);
             walk.enter(old.number_of(old.top), Path::new());

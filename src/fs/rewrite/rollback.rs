@@ -237,7 +237,7 @@ impl Rollback {
             Ok(Rewrite { volume, frozen, shown, work: Work::Restoring })
         })?;
         let restored = restore((&self.rewriter, &rewrite), source, paths, purpose, goes_on).and_then(|()| {
-            // The versions of what was replaced have fitted already.
+            // Keeping the replaced state takes no more room, as its versions are saved already.
             let keeps = purpose != Purpose::Clone;
             self.rewriter.complete(&rewrite, |transaction| {
                 keeps.then(|| keep(transaction, rewrite.shown, &self.namespace)).transpose()

@@ -25,7 +25,7 @@ const MAX_CREDIT_BYTES: u64 = 16 << 20;
 /// With less free space than this the devices are asked for it. With more, an estimate will do.
 const NEARLY_FULL_BYTES: u64 = 1 << 30;
 
-/// A write counts as reserved although so much of it is not, as the kernel writes a mapping back in whole pages.
+/// A write counts as reserved even if this much of it is not, as the kernel writes a mapping back in whole pages.
 const MAX_UNRESERVED_BYTES: u64 = 8 << 10;
 
 /// The ways to make room, in the order in which they are tried.
@@ -227,7 +227,7 @@ impl Admission {
         }
     }
 
-    /// What `df` shows: the room for data under one policy, with that which a writer would have made.
+    /// What `df` shows: the free room under one policy, plus what freeing, compaction and reshaping would gain.
     pub fn promised_space(&self, policy: PolicyId) -> UsableSpace {
         self.free.promised(policy)
     }

@@ -26,7 +26,7 @@ pub struct FreeSpace {
     last_totals: Mutex<ReservedTotals>,
 }
 
-/// The space that is kept for so many reserved bytes. Writing them also takes rows, and leaves objects part full.
+/// The space that is kept for `reserved_bytes`. Writing them also takes rows, and leaves objects part full.
 fn kept_for(reserved_bytes: u64) -> u64 {
     let bytes = reserved_bytes.min(MAX_RESERVED_BYTES);
     bytes + bytes / 32 + (bytes / 4).min(4 << 20)
@@ -60,7 +60,7 @@ impl FreeSpace {
         self.space_with(policy, 0, &totals)
     }
 
-    /// What `df` shows: the room for new data, with that which a writer would have made.
+    /// The unreserved room, plus what freeing, compaction and reshaping would gain.
     pub fn promised(&self, policy: PolicyId) -> UsableSpace {
         self.space_with(policy, self.gain(policy), &self.totals())
     }

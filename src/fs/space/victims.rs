@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::archive::ObjectInfo;
 use crate::fs::FsError;
-use crate::fs::data::{Base, Catalog, Destination, Ledger, Limits, MAX_DEAD_SHARE, PackRow, Stock};
+use crate::fs::data::{Base, Catalog, Destination, Ledger, Limits, PackRow, Stock, THOROUGH_DEAD_DIVISOR};
 use crate::fs::namespace::schema::PackId;
 use crate::ids::PolicyId;
 use crate::object::{ObjectStore, Topology};
@@ -119,7 +119,7 @@ impl Finder {
             Effort::Leisurely if plain_bytes / 8 > plain_bytes.saturating_sub(live_bytes) => (2, 16),
             Effort::Leisurely => (8, 16),
             Effort::Routine => (2, 16),
-            Effort::Thorough => (MAX_DEAD_SHARE, 2),
+            Effort::Thorough => (THOROUGH_DEAD_DIVISOR, 2),
         };
         let in_full = topology.policies().filter(|policy| self.objects.can_write_in_full(policy));
         let written_in_full = in_full.map(|policy| policy.id).collect();
@@ -129,10 +129,10 @@ impl Finder {
         self.ledger.each_stock(|shelf, stock| {
             let (policy, kind) = (terms.destination(stock).policy, (stock.backing, stock.is_resident));
             // The sums are rounded, so this errs towards reading the shelf.
-            let is_wasteful = stock.most_dead * dead_share as f32 > 0.999
+            let is_wasteful = stock.deadest_share * dead_share as f32 > 0.999
                 || stock.tiny_packs > 0 && tiny.get(&kind).is_some_and(|count| *count >= min_tiny_packs);
             if (is_wasteful && !is_passing(stock) || terms.can_widen(stock)) && terms.may_write(policy) {
-                ranked.push((terms.rank(policy, 1.0 - f64::from(stock.most_dead), shelf), shelf));
+                ranked.push((terms.rank(policy, 1.0 - f64::from(stock.deadest_share), shelf), shelf));
             }
         });
         ranked.sort_unstable();

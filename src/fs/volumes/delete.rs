@@ -161,7 +161,7 @@ impl Steps for Emptying<'_> {
         let holds = &self.deleter.holds;
         for (directory, name, orphan) in removed {
             orphan.inspect(|id| holds.note_orphan(*id));
-            // The kernel has no name for an inode that it does not hold, and memory must not grow with those.
+            // The kernel caches no name for an inode that it does not hold, so such names are not collected.
             if orphan.is_none_or(|id| holds.is_held(id)) {
                 self.outdated.add_name(directory, &name);
                 self.outdated.inodes.extend(orphan);

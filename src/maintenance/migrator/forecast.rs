@@ -12,7 +12,7 @@ use super::policy_change::{keeps_its_policy, unless_gone};
 use super::reencode::{check_devices, tops_in_every_state};
 use super::rehearsal::{Freed, Move, bytes_for_writes, rehearse};
 use crate::fs::data::plan::Part;
-use crate::fs::data::{MAX_DEAD_SHARE, Reader};
+use crate::fs::data::{Reader, THOROUGH_DEAD_DIVISOR};
 use crate::fs::namespace::schema::{self, PackId, StoredPack, Usage};
 use crate::fs::namespace::{Namespace, TreeWalk, slices};
 use crate::fs::space::Admission;
@@ -237,7 +237,7 @@ impl Forecaster {
         self.namespace.walk(schema::objects(), |pack, stored| {
             let Some(tally @ Tally { usage, .. }) = packs.get(&pack) else { return Ok(()) };
             let dead_bytes = u64::from(stored.length).saturating_sub(usage.live_bytes);
-            if dead_bytes * MAX_DEAD_SHARE >= stored.length.into() {
+            if dead_bytes * THOROUGH_DEAD_DIVISOR >= stored.length.into() {
                 self.freed(&topology, &stored, dead_bytes).give_back(&mut model);
             }
             // What stays on the tier has a claim to room on the other devices.

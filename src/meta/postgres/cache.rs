@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use super::END_OF_KEYS;
 use super::known_rows::{KnownRows, Stretch};
-use super::link::{Instance, Standing};
+use super::raw_connection::{Instance, Standing};
 use crate::clock::since_boot;
 use crate::fence;
 use crate::locks::Mutex;

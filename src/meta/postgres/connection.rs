@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use super::DatabaseError;
-use super::link::{Coverage, Link, Request, Standing};
+use super::raw_connection::{Coverage, RawConnection, Request, Standing};
 use super::statement::{Begin, Statement};
 use super::value::{Row, Value, column};
 use super::witness::Guard;
@@ -12,7 +12,7 @@ use super::witness::Guard;
 const QUERY_DEADLINE: Duration = Duration::from_secs(30);
 
 pub struct Connection {
-    link: Box<dyn Link>,
+    raw: Box<dyn RawConnection>,
     /// The time limit of each round trip.
     pub deadline: Duration,
     /// `None` for a process that is not one of the mounts.
@@ -23,13 +23,13 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(link: Box<dyn Link>, guard: Option<Guard>) -> Self {
-        Self { link, deadline: QUERY_DEADLINE, guard, unsent_begin: None, is_in_transaction: false }
+    pub fn new(raw: Box<dyn RawConnection>, guard: Option<Guard>) -> Self {
+        Self { raw, deadline: QUERY_DEADLINE, guard, unsent_begin: None, is_in_transaction: false }
     }
 
-    /// Rolls back a transaction that is open. `None` if the link is of no more use.
-    pub fn into_link(mut self) -> Option<Box<dyn Link>> {
-        self.roll_back().ok().map(|()| self.link)
+    /// Rolls back a transaction that is open. `None` if the connection is of no more use.
+    pub fn into_raw(mut self) -> Option<Box<dyn RawConnection>> {
+        self.roll_back().ok().map(|()| self.raw)
     }
 
     pub fn begin(&mut self, kind: Begin) {
@@ -133,7 +133,7 @@ impl Connection {
             ..request
         };
         log::trace!("a round trip for {}", std::thread::current().name().unwrap_or_default());
-        let reply = self.link.exchange(&request)?;
+        let reply = self.raw.exchange(&request)?;
         if let Some((check, standing)) = check.zip(reply.standing) {
             check.judge(&standing)?;
             // Commits to upgraded tables take locks instead, of which a serializable transaction would know

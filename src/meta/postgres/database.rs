@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::DatabaseError;
 use super::connection::Connection;
-use super::link::{Dial, Endpoint, Link, Request};
+use super::raw_connection::{Dial, Endpoint, RawConnection, Request};
 use super::statement::Statement;
 use super::witness::Guard;
 use crate::backoff::Backoff;
@@ -27,14 +27,14 @@ pub struct Database {
     dial: Box<dyn Dial>,
     pub id: u64,
     pub schema: String,
-    links: Mutex<Links>,
+    connections: Mutex<Connections>,
     returned: Condvar,
 }
 
 #[derive(Default)]
-struct Links {
+struct Connections {
     /// Each with the time at which it was last used, the oldest first.
-    idle: Vec<(Duration, Box<dyn Link>)>,
+    idle: Vec<(Duration, Box<dyn RawConnection>)>,
     lent: usize,
     /// Until this time, callers wait for a connection that is lent rather than make another.
     capped_until: Duration,
@@ -49,48 +49,55 @@ impl Database {
             dial: endpoint.prepare(&schema)?,
             id,
             schema,
-            links: Mutex::default(),
+            connections: Mutex::default(),
             returned: Condvar::new(),
         })
     }
 
     /// Makes the connections that a mount cannot do without.
     pub fn reserve_connections(&self) -> Result<(), DatabaseError> {
-        for made in { self.links.lock().idle.len() }..MIN_CONNECTIONS {
-            let link = self.connect().map_err(|cause| match cause {
+        for made in { self.connections.lock().idle.len() }..MIN_CONNECTIONS {
+            let raw = self.connect().map_err(|cause| match cause {
                 DatabaseError::Away(cause) => {
                     DatabaseError::TooFewSessions { made, needed: MIN_CONNECTIONS, cause }
                 }
                 other => other,
             })?;
-            self.links.lock().idle.push((awake(), link));
+            self.connections.lock().idle.push((awake(), raw));
         }
         Ok(())
     }
 
-    fn connect(&self) -> Result<Box<dyn Link>, DatabaseError> {
-        let mut link = self.dial.dial()?;
+    fn connect(&self) -> Result<Box<dyn RawConnection>, DatabaseError> {
+        let mut raw = self.dial.dial()?;
         let ping =
             Request { statement: Some((Statement::Ping, &[])), deadline: SESSION_WAIT, ..Request::default() };
-        link.exchange(&ping)?.rows.map(|_| link)
+        raw.exchange(&ping)?.rows.map(|_| raw)
     }
 
-    fn borrow(&self) -> Result<Box<dyn Link>, DatabaseError> {
-        let may_go_on =
-            |links: &Links| !links.idle.is_empty() || links.lent < MIN_CONNECTIONS || links.capped_until <= awake();
-        let pooled = self.links.lock_when_or_after(&self.returned, SESSION_WAIT, may_go_on).lend();
+    fn borrow(&self) -> Result<Box<dyn RawConnection>, DatabaseError> {
+        let may_go_on = |connections: &Connections| {
+            !connections.idle.is_empty()
+                || connections.lent < MIN_CONNECTIONS
+                || connections.capped_until <= awake()
+        };
+        let pooled = self.connections.lock_when_or_after(&self.returned, SESSION_WAIT, may_go_on).lend();
         let failure = match pooled.map_or_else(|| self.connect(), Ok) {
-            Ok(link) => return Ok(link),
+            Ok(raw) => return Ok(raw),
             Err(failure) => failure,
         };
-        let links = &mut *self.links.lock();
-        links.lent -= 1;
-        if links.lent + links.idle.len() < MIN_CONNECTIONS {
+        let connections = &mut *self.connections.lock();
+        connections.lent -= 1;
+        if connections.lent + connections.idle.len() < MIN_CONNECTIONS {
             return Err(failure);
         }
-        // The server is full, and not away: the links that this process has still work.
-        links.capped_until = awake() + CEILING_LIFETIME;
-        if links.idle.is_empty() { Err(DatabaseError::Conflict) } else { links.lend().ok_or(failure) }
+        // The server is full, and not away: the connections that this process has still work.
+        connections.capped_until = awake() + CEILING_LIFETIME;
+        if connections.idle.is_empty() {
+            Err(DatabaseError::Conflict)
+        } else {
+            connections.lend().ok_or(failure)
+        }
     }
 
     /// A transaction that `work` leaves open is rolled back.
@@ -99,47 +106,48 @@ impl Database {
         guard: Option<Guard>,
         work: impl FnOnce(&mut Connection) -> Result<T, DatabaseError>,
     ) -> Result<T, DatabaseError> {
-        let outcome = self.borrow().and_then(|link| {
-            let mut connection = Connection::new(link, guard);
+        let outcome = self.borrow().and_then(|raw| {
+            let mut connection = Connection::new(raw, guard);
             let outcome = work(&mut connection);
             self.take_back(if let Err(DatabaseError::Away(_)) = outcome {
                 None
             } else {
-                connection.into_link()
+                connection.into_raw()
             });
             outcome
         });
-        let mut links = self.links.lock();
+        let mut connections = self.connections.lock();
         if let Err(DatabaseError::Away(_)) = outcome {
-            links.away_since.get_or_insert_with(awake);
-            // The idle links are most likely dead too. They are closed after the lock has been released.
-            let dead = std::mem::take(&mut links.idle);
-            drop((links, dead));
+            connections.away_since.get_or_insert_with(awake);
+            // The idle connections are most likely dead too. They are closed after the lock has been released.
+            let dead = std::mem::take(&mut connections.idle);
+            drop((connections, dead));
         } else {
-            links.away_since = None;
+            connections.away_since = None;
         }
         outcome
     }
 
-    /// Closes a link that is surplus, as other mounts may be waiting for a pooler's sessions.
-    fn take_back(&self, link: Option<Box<dyn Link>>) {
-        let (mut links, now) = (self.links.lock(), awake());
-        links.lent -= 1;
-        links.idle.extend(link.map(|link| (now, link)));
-        let count = links.idle.len();
-        let is_surplus = count > MAX_IDLE || count > MIN_CONNECTIONS && now > links.idle[0].0 + SESSION_WAIT;
-        let surplus = is_surplus.then(|| links.idle.remove(0));
-        drop((links, surplus));
+    /// Closes a connection that is surplus, as other mounts may be waiting for a pooler's sessions.
+    fn take_back(&self, raw: Option<Box<dyn RawConnection>>) {
+        let (mut connections, now) = (self.connections.lock(), awake());
+        connections.lent -= 1;
+        connections.idle.extend(raw.map(|raw| (now, raw)));
+        let count = connections.idle.len();
+        let is_surplus =
+            count > MAX_IDLE || count > MIN_CONNECTIONS && now > connections.idle[0].0 + SESSION_WAIT;
+        let surplus = is_surplus.then(|| connections.idle.remove(0));
+        drop((connections, surplus));
         self.returned.notify_one();
     }
 
     pub fn is_away(&self) -> bool {
-        self.links.lock().away_since.is_some()
+        self.connections.lock().away_since.is_some()
     }
 
     /// Whether the database has been away for longer than anything waits.
     pub fn is_long_away(&self) -> bool {
-        self.links.lock().away_since.is_some_and(|since| awake() - since > MAX_OUTAGE)
+        self.connections.lock().away_since.is_some_and(|since| awake() - since > MAX_OUTAGE)
     }
 
     /// Tries again after a conflict, and while the database is away. `attempt` is told how many conflicts it has had.
@@ -158,7 +166,7 @@ impl Database {
                 }
                 _ => return outcome,
             };
-            let since = self.links.lock().away_since.map_or(started, |since| since.min(started));
+            let since = self.connections.lock().away_since.map_or(started, |since| since.min(started));
             if awake() - since > MAX_OUTAGE {
                 return outcome;
             }
@@ -167,10 +175,10 @@ impl Database {
     }
 }
 
-impl Links {
-    /// `None` if the caller has to make the link.
-    fn lend(&mut self) -> Option<Box<dyn Link>> {
+impl Connections {
+    /// `None` if the caller has to make the connection.
+    fn lend(&mut self) -> Option<Box<dyn RawConnection>> {
         self.lent += 1;
-        self.idle.pop().map(|(_, link)| link)
+        self.idle.pop().map(|(_, raw)| raw)
     }
 }

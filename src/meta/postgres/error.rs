@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
-use super::link::Instance;
+use super::raw_connection::Instance;
 use crate::meta::MetaError;
 
 const MOUNT_AGAIN: &str = "This mount has stopped. Unmount it, and mount it again.";

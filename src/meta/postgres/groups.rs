@@ -97,7 +97,8 @@ impl Groups {
             proposal.seen.extend(seen);
         }
         if takes_effect {
-            (proposal.changes, proposal.is_seen_by_users) = (changes, proposal.is_seen_by_users || is_seen_by_users);
+            (proposal.changes, proposal.is_seen_by_users) =
+                (changes, proposal.is_seen_by_users || is_seen_by_users);
         }
         forming.members += 1;
         self.joined.notify_one();

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use super::connection::Connection;
 use super::database::Database;
-use super::link::Endpoint;
+use super::raw_connection::Endpoint;
 use super::session::identify;
 use super::statement::{Begin, Statement};
 use super::{DatabaseError, END_OF_KEYS, binding, nested};

@@ -13,7 +13,7 @@ use super::commit::{Committer, FIRST_ATTEMPT};
 use super::connection::Connection;
 use super::known_root::{self, KnownRoot};
 use super::leader::Role;
-use super::link::Instance;
+use super::raw_connection::Instance;
 use super::session::Session;
 use super::statement::{Begin, Statement};
 use super::unsaved::BYTES_IN_A_COMMIT;

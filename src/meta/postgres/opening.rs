@@ -13,7 +13,7 @@ use super::connection::Connection;
 use super::database::Database;
 use super::known_root::{self, KnownRoot};
 use super::lease::{GRACE, LEASE, Lease, give_up, give_up_silent};
-use super::link::Instance;
+use super::raw_connection::Instance;
 use super::session::{Session, identify};
 use super::statement::{Begin, Statement};
 use super::value::{Row, number};

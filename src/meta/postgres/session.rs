@@ -10,7 +10,7 @@ use super::binding::{self, Binder};
 use super::connection::Connection;
 use super::database::Database;
 use super::known_root::{self, KnownRoot};
-use super::link::Instance;
+use super::raw_connection::Instance;
 use super::statement::{Begin, Statement};
 use super::value::{column, number};
 use super::witness::{Guard, Witness};

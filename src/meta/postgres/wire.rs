@@ -1,4 +1,4 @@
-//! A link to a real server, run on its caller's thread.
+//! A connection to a real server, run on its caller's thread.
 //!
 //! Nothing relies on session state, since a pooler may give each transaction another backend, even on another
 //! server. So every statement names its schema, and has its settings from its transaction or its function.
@@ -14,7 +14,7 @@ use tokio_postgres::types::{FromSql, ToSql, Type};
 use tokio_postgres::{Client, NoTls, SimpleQueryMessage, SimpleQueryRow};
 
 use super::dial::Dialer;
-use super::link::{Coverage, Dial, Endpoint, Link, MountRow, Reply, Request, Standing};
+use super::raw_connection::{Coverage, Dial, Endpoint, MountRow, RawConnection, Reply, Request, Standing};
 use super::statement::{INSTANCE, POOL_LOCK, READY_SESSION, Statement, commit_alone};
 use super::value::{Row, Value};
 use super::{DatabaseAddress, DatabaseError, UPGRADED_FORMAT};
@@ -70,7 +70,7 @@ impl Endpoint for DatabaseAddress {
 }
 
 impl Dial for Server {
-    fn dial(&self) -> Result<Box<dyn Link>, DatabaseError> {
+    fn dial(&self) -> Result<Box<dyn RawConnection>, DatabaseError> {
         let (client, runtime) = self.dialer.connect()?;
         Ok(Box::new(Wire {
             client,
@@ -117,7 +117,7 @@ impl Wire {
     }
 
     /// Whether there is no pooler in between. A pooler makes up the process id with which a query is
-    /// cancelled, as it has no one backend to name. The request is written to memory. A link that requires
+    /// cancelled, as it has no one backend to name. The request is written to memory. A connection that requires
     /// TLS would wait for a handshake there, and counts as pooled.
     async fn has_own_backend(&self) -> Result<bool, tokio_postgres::Error> {
         let ((stream, mut written), mut request) = (tokio::io::duplex(1024), [0; 12]);
@@ -181,7 +181,7 @@ impl Wire {
     }
 }
 
-impl Link for Wire {
+impl RawConnection for Wire {
     fn exchange(&mut self, request: &Request) -> Result<Reply, DatabaseError> {
         crate::locks::assert_may_block();
         let preamble = self.preamble(request);

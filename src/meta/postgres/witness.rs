@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, OnceLock};
 
 use super::DatabaseError;
-use super::link::{Coverage, Instance, Standing};
+use super::raw_connection::{Coverage, Instance, Standing};
 use super::value::Value;
 use crate::fence;
 use crate::locks::Mutex;
@@ -212,7 +212,7 @@ impl Check<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::meta::postgres::link::MountRow;
+    use crate::meta::postgres::raw_connection::MountRow;
 
     const HOLDER: i64 = 77;
 

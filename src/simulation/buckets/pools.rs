@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::cloud::{Cloud, Tally};
 use super::history::{History, Tree};
-use super::host::{Host, is_dead, inject_faults};
+use super::host::{Host, inject_faults, is_dead};
 use super::mount::{Index, Mount, Refusal, Shape};
 use super::{DAY, MINUTE, SECOND, some_time};
 use crate::admin::Health;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::cloud::{Cloud, Tally};
-use super::host::{Host, is_dead, location_of, inject_faults};
+use super::host::{Host, inject_faults, is_dead, location_of};
 use super::{DAY, MINUTE, SECOND, some_time};
 use crate::clock::sleep;
 use crate::device::{Connections, Connector, Device, DeviceError, ROOT_PATH};
@@ -157,8 +157,9 @@ pub fn play() -> Tally {
             while !is_over.load(Ordering::Relaxed) {
                 sleep(some_time(5 * MINUTE));
                 let observations = observations.clone();
-                let _ =
-                    host.start(move |host| write(&host, observations, fastrand::u8(..4) > 0, 3)).join_within(DAY);
+                let _ = host
+                    .start(move |host| write(&host, observations, fastrand::u8(..4) > 0, 3))
+                    .join_within(DAY);
             }
         })
     };

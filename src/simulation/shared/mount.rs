@@ -122,7 +122,8 @@ impl Mount {
         let (cluster, mut calls_left) = (&self.scene.cluster, fastrand::u8(1..20));
         while self.goes_on() {
             let period = stage::now().as_secs() / PERIOD.as_secs();
-            match user.act(period % 5 < self.scene.script.quiet_periods && period as usize % HOSTS != self.host)
+            match user
+                .act(period % 5 < self.scene.script.quiet_periods && period as usize % HOSTS != self.host)
             {
                 Ok(kind) => cluster.count(kind),
                 Err(error) => {

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::server::{Server, SessionId};
 use crate::clock;
 use crate::meta::DatabaseError;
-use crate::meta::link::{Dial, Endpoint, Link, Reply, Request};
+use crate::meta::raw_connection::{Dial, Endpoint, RawConnection, Reply, Request};
 use crate::meta::statement::Statement;
 use crate::meta::value::Value;
 use crate::simulation::nodes::Cluster;
@@ -158,7 +158,7 @@ impl Endpoint for Address {
 }
 
 impl Dial for Address {
-    fn dial(&self) -> Result<Box<dyn Link>, DatabaseError> {
+    fn dial(&self) -> Result<Box<dyn RawConnection>, DatabaseError> {
         self.pass(stage::now() + CONNECT_DEADLINE)?;
         let server = self.route().server;
         Ok(Box::new(Socket { address: self.clone(), session: server.connect()?, is_broken: false, server }))
@@ -180,7 +180,7 @@ impl Socket {
     }
 }
 
-impl Link for Socket {
+impl RawConnection for Socket {
     fn exchange(&mut self, request: &Request) -> Result<Reply, DatabaseError> {
         crate::locks::assert_may_block();
         let (Address { network, host }, deadline) = (&self.address, stage::now() + request.deadline);

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::tables::{Edit, Globals, Parameters, Tables};
 use crate::meta::DatabaseError;
-use crate::meta::link::{Reply, Request};
+use crate::meta::raw_connection::{Reply, Request};
 use crate::meta::statement::{Begin, Statement};
 use crate::meta::value::Row;
 use crate::stage::{self, Process};

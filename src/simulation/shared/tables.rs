@@ -7,7 +7,7 @@ use std::sync::Arc;
 use imbl::OrdMap;
 
 use crate::fence;
-use crate::meta::link::{Coverage, MountRow, Standing};
+use crate::meta::raw_connection::{Coverage, MountRow, Standing};
 use crate::meta::statement::Statement;
 use crate::meta::value::{Column, Row, Value, column};
 

@@ -115,7 +115,7 @@ impl Published {
     }
 
     /// A write that has been accepted is published whatever the limits are by then, so they are checked here.
-    /// While all that this mount has pending would fit, no more is asked.
+    /// The exact check is skipped while all of this mount's pending bytes would fit.
     fn check_quota(&self, id: InodeId, range: Range<u64>) -> Result<(), FsError> {
         let Some(room) = self.rooms.for_file(id)? else { return Ok(()) };
         if self.queues.lock().bytes() as u64 + (range.end - range.start) <= room {

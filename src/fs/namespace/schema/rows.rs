@@ -241,7 +241,10 @@ impl Row for Slice {
 
     fn to_stored(&self) -> (Self::Body<'_>, SliceTail) {
         let Self { length, references, pack, offset, .. } = *self;
-        (v1::Slice { length, references, pack, offset }, SliceTail { keepers: self.version_references.clone() })
+        (
+            v1::Slice { length, references, pack, offset },
+            SliceTail { keepers: self.version_references.clone() },
+        )
     }
 
     fn from_stored(body: Self::Body<'_>, SliceTail { keepers }: SliceTail) -> Option<Self> {

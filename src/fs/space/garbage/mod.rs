@@ -15,12 +15,12 @@ use crate::locks::{Mutex, rank};
 use crate::meta::{Durability, Mounts};
 use crate::object::{DeviceState, Floor, ObjectStore};
 
-/// One round frees at most so many objects, so that a great deletion holds up no checkpoint for long.
+/// One round frees at most this many objects, so that a great deletion holds up no checkpoint for long.
 const OBJECTS_AT_ONCE: usize = if cfg!(test) { 16 } else { 1024 };
 /// Each round that has strays walks the catalog, so it takes more of them.
 const STRAYS_AT_ONCE: usize = 1 << 16;
 
-/// The devices are asked for their free space after so many removals.
+/// The devices are asked for their free space after this many removals.
 const OBJECTS_IN_A_BATCH: usize = 64;
 
 /// Whether a collection lists the partitions of what it frees, or leaves that for when they have been listed.

@@ -18,10 +18,10 @@ pub trait Endpoint {
 }
 
 pub trait Dial: Send + Sync {
-    fn dial(&self) -> Result<Box<dyn Link>, DatabaseError>;
+    fn dial(&self) -> Result<Box<dyn RawConnection>, DatabaseError>;
 }
 
-pub trait Link: Send {
+pub trait RawConnection: Send {
     /// After `Away`, any part of the request may have taken effect, or may yet.
     fn exchange(&mut self, request: &Request) -> Result<Reply, DatabaseError>;
 }
