@@ -75,7 +75,7 @@ fn open_parts(
 impl super::Pool {
     /// Like `join_others`, for the simulation, which has no pool file.
     pub fn join(
-        database: &dyn crate::meta::link::Endpoint,
+        database: &dyn crate::meta::raw_connection::Endpoint,
         (devices, roots): (&Arc<Devices>, &Roots),
         holder: u64,
         setup: super::Setup,
