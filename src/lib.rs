@@ -47,6 +47,7 @@ mod codec;
 mod ring;
 
 mod oom_score;
+mod replaceable;
 
 mod allocator;
 mod backoff;

@@ -44,7 +44,7 @@ pub(super) fn change_snapshots(
     let (parts, snapshots) = (pool.parts(), Snapshots::new(pool.parts()));
     match change {
         SnapshotChange::Create(name) => {
-            drop(retry_while_busy(watch, |_| snapshots.take(volume, name, None))?)
+            retry_while_busy(watch, |_| snapshots.take(volume, name, None))?;
         }
         SnapshotChange::Delete(first, last) => {
             let names = retry_while_busy(watch, |_| snapshots.delete(volume, first, last))?;

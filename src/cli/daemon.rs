@@ -4,19 +4,21 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::Sender;
+use crossbeam_channel::{Sender, select};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::hang::{is_alive, resolve_mount_point};
-use super::target::{COPY_WAIT, RECHECK_INTERVAL, Target, daemon_at, mount_at, mounts_of};
+use super::remount::{self, Served};
+use super::target::{COPY_WAIT, RECHECK_INTERVAL, Target, mount_at, mounts_of};
 use super::{CliError, detach, logging};
 use crate::config::{self, ConfigError, PoolFile, StateDirectory};
-use crate::control::{Greeting, Monitor, Server};
-use crate::fuse::{self, MountEntry, MountError, MountOptions, SyncRelay, ecfs_mounts};
+use crate::control::{Greeting, Monitor, Remount, Reply, Server};
+use crate::fuse::{self, MountEntry, MountError, MountOptions, RelayError, SyncRelay, ecfs_mounts};
 use crate::oom_score;
 use crate::pool::{Access, Pool, describe_absent, device_statuses};
+use crate::replaceable::Replaceable;
 
 /// After a signal, how long programs with open files have to finish.
 const LAST_USERS_WAIT: Duration = Duration::from_secs(3);
@@ -51,21 +53,21 @@ pub fn run(
 ) -> Result<(), CliError> {
     options.warn_of_unknown();
     if options.is_remount {
-        return remount(directory, options);
+        return remount::run(directory, options);
     }
     let mut file = PoolFile::read(pool_file)?;
     file.cache_bytes = options.cache_bytes.unwrap_or(file.cache_bytes);
     file.listen = options.listen.or(file.listen);
     let (mount_point, state) = (resolve_mount_point(directory)?, StateDirectory::of_file(&file)?);
     fuse::check_support()?;
-    let pool = open(&file, &mount_point, &state, options)?;
+    let pool = Arc::new(Replaceable::new(open(&file, &mount_point, &state, options)?));
     let monitor = Monitor::start(&pool, &file, &mount_point).map_err(CliError::system("start a thread"))?;
     let greeting = Greeting {
         pid: std::process::id(),
         mount_point: mount_point.clone().into(),
         locations: file.locations.clone(),
         status_page: monitor.page.clone(),
-        is_writable: pool.fs().is_writable(),
+        is_writable: pool.get().fs().is_writable(),
         is_closing: false,
     };
     let started = Server::start(pool.clone(), &state.socket(), greeting);
@@ -73,26 +75,17 @@ pub fn run(
 
     let served = serve(&pool, &file, &mount_point, options, &server, is_detached.then_some(&state));
     drop(monitor);
-    let closed = pool.close();
+    let closed = pool.try_get().map_or(Ok(()), |pool| pool.close());
     server.announce_exit(closed.as_ref().err().map(|error| format!("the latest changes were lost: {error}")));
     served.and(closed.map_err(CliError::from))
 }
 
-fn remount(directory: &Path, options: &MountOptions) -> Result<(), CliError> {
-    let entry =
-        mount_at(&resolve_mount_point(directory)?).ok_or_else(|| CliError::NotMounted(directory.into()))?;
-    if !options.is_read_only() && !daemon_at(&entry)?.greeting.is_writable {
-        return Err(MountError::OpenedReadOnly(entry.mount_point).into());
-    }
-    Ok(fuse::remount(&entry, options)?)
-}
-
 /// Opens the pool, unless another daemon has it and is not about to let go.
-fn take_pool(file: &PoolFile, access: Access) -> Result<Arc<Pool>, CliError> {
+fn take_pool(file: &PoolFile, access: Access) -> Result<Pool, CliError> {
     let deadline = Instant::now() + COPY_WAIT;
     loop {
         let Greeting { pid, mount_point, .. } = match Target::of_file(file, access)? {
-            Target::Direct(pool) => return Ok(pool.into()),
+            Target::Direct(pool) => return Ok(*pool),
             Target::Daemon(daemon) => daemon.greeting,
         };
         if mount_at(mount_point.as_ref()).is_some() {
@@ -110,7 +103,7 @@ fn open(
     mount_point: &Path,
     state: &StateDirectory,
     options: &MountOptions,
-) -> Result<Arc<Pool>, CliError> {
+) -> Result<Pool, CliError> {
     let there = mount_at(mount_point);
     if let Some(entry) = &there
         && is_alive(entry)?
@@ -142,7 +135,7 @@ fn open(
 /// Mounts the pool and serves it until it is unmounted. With `detached`, lets the waiting `mount` command
 /// return once the filesystem answers.
 fn serve(
-    pool: &Arc<Pool>,
+    pool: &Replaceable<Pool>,
     file: &PoolFile,
     mount_point: &Path,
     options: &MountOptions,
@@ -151,15 +144,19 @@ fn serve(
 ) -> Result<(), CliError> {
     let (sender, events) = crossbeam_channel::bounded(2);
     await_signal(sender.clone())?;
-    let workers =
-        pool.maintenance().start_workers(pool.parts()).map_err(CliError::system("start a thread"))?;
+    let mut served = Served::start(file, pool).map_err(CliError::system("start a thread"))?;
+    let name = pool.get().name().to_string();
     // A dead mount stays until now, so that programs do not write to the bare directory while the pool opens.
     check_vacant(mount_point)?;
-    let mounted = fuse::mount(pool.fs(), &file.path, server.socket.clone(), mount_point, options)?;
-    let entry = mounted.entry.clone();
-    // Before the first write is served, and until the last sync is done.
-    let needs_relay = pool.fs().is_writable() && !mounted.hears_sync;
-    let relay = needs_relay.then(|| SyncRelay::start(pool.fs(), &entry)).transpose();
+    let (mounted, backing) =
+        fuse::mount(pool.get().fs(), &file.path, server.socket.clone(), mount_point, options)?;
+    let (entry, hears_sync) = (mounted.entry.clone(), mounted.hears_sync);
+    // The relay runs from before the first write is served until the last sync is done.
+    let start_relay = || {
+        let pool = pool.get();
+        (pool.fs().is_writable() && !hears_sync).then(|| SyncRelay::start(pool.fs(), &entry))
+    };
+    let mut relay = start_relay();
     server.watch(mounted.connection().map_err(CliError::system("watch the mount"))?);
     spawn("session", sender, move || {
         mounted.serve().unwrap_or_else(|error| log::error!("the FUSE session failed: {error}"));
@@ -172,20 +169,48 @@ fn serve(
         logging::leave_terminal(&state.log());
         detach::report_ready()?;
     }
-    let lack = relay.as_ref().err().map(|error| format!("; `sync` does not reach it, as {error}"));
-    log::info!("pool {:?} is mounted on {mount_point:?}{}", pool.name(), lack.unwrap_or_default());
+    log::info!("pool {name:?} is mounted on {mount_point:?}{}", describe_lack(&relay));
 
-    if let Ok(Event::Signalled) = events.recv() {
+    let event = loop {
+        let Remount { is_read_only, reply } = select! {
+            recv(events) -> event => break event,
+            recv(server.remounts) -> remount => if let Ok(remount) = remount { remount } else { continue },
+        };
+        let outcome = if is_read_only { Ok(()) } else { served.make_writable(&backing, &server.socket) };
+        if let Err(error) = outcome {
+            let _ = reply.send(Reply::Failed(error.to_string()));
+            // The mount is left dead, as after a crash. It was read-only, so nothing is lost.
+            pool.try_get().ok_or_else(|| CliError::StaysReadOnly(mount_point.into(), error.to_string()))?;
+            continue;
+        }
+        backing.set_read_only(is_read_only);
+        if relay.is_none() {
+            relay = start_relay();
+        }
+        let manner = if is_read_only { "read-only" } else { "writable" };
+        log::info!("pool {name:?} is remounted {manner}{}", describe_lack(&relay));
+        let _ = reply.send(Reply::Done);
+    };
+    if let Ok(Event::Signalled) = event {
         server.announce_closing();
         detach_own_mounts(&entry);
         let _ = events.recv_timeout(LAST_USERS_WAIT);
     }
     server.announce_closing();
+    let fs = pool.get().fs().clone();
     // Sync before stopping the workers, since one may be in the middle of something long.
-    let synced = pool.fs().sync();
-    workers.stop();
-    log::info!("pool {:?} is unmounted", pool.name());
-    synced.or_else(|_| pool.fs().sync()).map_err(CliError::from)
+    let synced = fs.sync();
+    served.stop_workers();
+    log::info!("pool {name:?} is unmounted");
+    synced.or_else(|_| fs.sync()).map_err(CliError::from)
+}
+
+fn describe_lack(relay: &Option<Result<SyncRelay, RelayError>>) -> String {
+    if let Some(Err(error)) = relay {
+        format!("; `sync` does not reach it, as {error}")
+    } else {
+        String::new()
+    }
 }
 
 pub fn await_signal(events: Sender<Event>) -> Result<(), CliError> {

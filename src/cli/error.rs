@@ -53,6 +53,8 @@ pub enum CliError {
         "not unmounting, as the latest changes cannot be made durable: {0}\n  Bring the devices back or free space on them, and try again. `umount -i` gives those changes up."
     )]
     NotDurable(ControlError),
+    #[error("cannot remount {0:?} for writing: {1}")]
+    StaysReadOnly(PathBuf, String),
     #[error("not unmounting: {0}")]
     TakenOver(ControlError),
     #[error("cannot {0}: {1}")]

@@ -24,6 +24,7 @@ mod place;
 mod plan;
 mod policy;
 mod recover;
+mod remount;
 mod replicate;
 mod report;
 mod snapshot;

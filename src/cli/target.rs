@@ -6,11 +6,12 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use super::CliError;
+use super::hang::{pulse_of, resolve_mount_point};
 use crate::admin::AdminError;
 use crate::admin::FileName;
 use crate::config::{self, ConfigError, PoolFile, StateDirectory};
 use crate::control::{self, Client, Greeting, Interim, Reply, Request, Streams};
-use crate::fuse::{MountEntry, ecfs_mounts};
+use crate::fuse::{MountEntry, Pulse, ecfs_mounts};
 use crate::pool::{Access, Pool};
 
 /// How long to wait for another command, or a daemon that is starting, to let go of the pool.
@@ -21,6 +22,8 @@ const CLOSING_WAIT: Duration = Duration::from_secs(600);
 pub const COPY_WAIT: Duration = Duration::from_secs(3);
 /// How long to wait for a mount to say that its daemon has died, which it does at once. One that hangs says nothing.
 const DEAD_MOUNT_WAIT: Duration = Duration::from_secs(2);
+/// How long a command waits for a mount to answer at all.
+const ANSWER_WAIT: Duration = Duration::from_secs(30);
 pub const RECHECK_INTERVAL: Duration = Duration::from_millis(20);
 
 pub enum Target {
@@ -52,10 +55,10 @@ pub fn mount_holding(device: u64) -> Option<MountEntry> {
 }
 
 pub fn daemon_at(entry: &MountEntry) -> Result<Client, CliError> {
-    if entry.is_dead() {
-        Err(CliError::DeadMount(entry.clone().into()))
-    } else {
-        Ok(Client::at_mount(entry)?)
+    match pulse_of(entry, ANSWER_WAIT)? {
+        Pulse::Answers(_) => Ok(Client::at_mount(entry)?),
+        Pulse::Dead => Err(CliError::DeadMount(entry.clone().into())),
+        Pulse::Silent => Err(CliError::Hangs(entry.mount_point.clone())),
     }
 }
 
@@ -95,7 +98,7 @@ pub fn dead_mounts_of(pool_file: &Path, served: Option<&str>) -> Result<Vec<Moun
 impl Target {
     /// `target` is a pool file or a mount point.
     pub fn open(target: &Path, access: Access) -> Result<Self, CliError> {
-        match mount_at(&config::resolve(target)?) {
+        match mount_at(&resolve_mount_point(target)?) {
             Some(entry) => daemon_at(&entry).map(Self::Daemon),
             None if target.is_dir() => Err(CliError::NotMounted(target.into())),
             None => Self::of_file(&PoolFile::read(target)?, access),

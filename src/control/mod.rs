@@ -30,7 +30,7 @@ use crate::pool::{DeviceStatus, Pool};
 pub use client::{Client, ControlError};
 pub use monitor::Monitor;
 pub use other_release::status_of_other_release;
-pub use server::Server;
+pub use server::{Remount, Server};
 
 pub const VERSION: &str = env!("CARGO_PKG_VERSION");
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
@@ -88,6 +88,10 @@ pub enum Request {
         name: String,
         migrates: bool,
         overrides: bool,
+    },
+    /// For a daemon only: the mount has become read-only, or is about to become writable.
+    Remount {
+        is_read_only: bool,
     },
 }
 
@@ -173,6 +177,7 @@ pub fn answer(
                 | Request::TakeOffline(_)
                 | Request::BringOnline(_)
                 | Request::AwaitExit
+                | Request::Remount { .. }
                 | Request::Jobs
                 | Request::Flush
                 | Request::Room(_)
@@ -245,6 +250,8 @@ pub fn answer(
         Request::Tier(command) => Reply::Tier(admin::TierAdmin::of(pool).run(command, &mut watch)?),
         Request::Flush => pool.parts().write_path.flush().map(|()| Reply::Done)?,
         Request::Room(directory) => Reply::Room(admin::Room::of(pool, directory)?),
-        Request::Sync | Request::AwaitExit => pool.fs().sync().map(|()| Reply::Done)?,
+        Request::Sync | Request::AwaitExit | Request::Remount { .. } => {
+            pool.fs().sync().map(|()| Reply::Done)?
+        }
     })
 }

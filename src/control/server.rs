@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use crossbeam_channel::{Receiver, Sender};
+
 use super::relay::{Chunks, Patient};
 use super::wire::{abstract_name, listen, listen_in_no_directory, receive, send};
 use super::{Greeting, Reply, Request, Streams, VERSION, answer};
@@ -13,6 +15,7 @@ use crate::admin::VolumeCommand;
 use crate::fuse::Connection;
 use crate::locks::{Mutex, rank};
 use crate::pool::Pool;
+use crate::replaceable::Replaceable;
 
 const MAX_CLIENTS: usize = 256;
 const RELAY_BUFFER_BYTES: usize = 256 << 10;
@@ -21,11 +24,20 @@ const SEND_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub struct Server {
     pub socket: PathBuf,
+    /// For the daemon to carry out.
+    pub remounts: Receiver<Remount>,
     shared: Arc<Shared>,
 }
 
+/// A client's `Request::Remount`.
+pub struct Remount {
+    pub is_read_only: bool,
+    pub reply: Sender<Reply>,
+}
+
 struct Shared {
-    pool: Arc<Pool>,
+    pool: Arc<Replaceable<Pool>>,
+    remounts: Sender<Remount>,
     greeting: Mutex<Greeting>,
     connection: OnceLock<Connection>,
     exit: Mutex<Exit, rank::Control>,
@@ -37,21 +49,24 @@ enum Exit {
     Reached(Option<String>),
 }
 
-fn send_exit(stream: &UnixStream, pool: &Pool, failure: &Option<String>) -> io::Result<()> {
-    let closed = if pool.parts().mounts.is_cut_off() { Reply::ClosedCutOff } else { Reply::Done };
+fn send_exit(stream: &UnixStream, pool: &Replaceable<Pool>, failure: &Option<String>) -> io::Result<()> {
+    let is_cut_off = pool.try_get().is_some_and(|pool| pool.parts().mounts.is_cut_off());
+    let closed = if is_cut_off { Reply::ClosedCutOff } else { Reply::Done };
     send(stream, &failure.clone().map_or(closed, Reply::Failed))
 }
 
 impl Server {
     /// The caller holds the pool, so a socket that is there already is a dead daemon's.
-    pub fn start(pool: Arc<Pool>, socket: &Path, greeting: Greeting) -> io::Result<Self> {
+    pub fn start(pool: Arc<Replaceable<Pool>>, socket: &Path, greeting: Greeting) -> io::Result<Self> {
         let (listener, socket) = match listen(socket) {
             // A pool that is only read needs no state directory. Commands then find the socket through the mount.
-            Err(_) if !pool.fs().is_writable() => listen_in_no_directory()?,
+            Err(_) if !pool.get().fs().is_writable() => listen_in_no_directory()?,
             listener => (listener?, socket.into()),
         };
+        let (sender, remounts) = crossbeam_channel::bounded(0);
         let shared = Arc::new(Shared {
             pool,
+            remounts: sender,
             greeting: Mutex::new(greeting),
             connection: OnceLock::new(),
             exit: Mutex::new(Exit::Awaited(Vec::new())),
@@ -67,7 +82,7 @@ impl Server {
                 }
             }
         })?;
-        Ok(Self { socket, shared })
+        Ok(Self { socket, remounts, shared })
     }
 
     /// Watches the FUSE connection. Once it has ended, clients are told that the daemon is closing.
@@ -99,21 +114,28 @@ impl Shared {
         stream.set_write_timeout(Some(SEND_TIMEOUT))?;
         let mut greeting = self.greeting.lock().clone();
         greeting.is_closing |= self.connection.get().is_some_and(Connection::has_ended);
-        greeting.locations =
-            self.pool.parts().objects.devices.slots().map(|slot| slot.location.clone()).collect();
+        // A greeting is a sign of life, so it does not wait for a remount.
+        if let Some(pool) = self.pool.try_get() {
+            greeting.locations =
+                pool.parts().objects.devices.slots().map(|slot| slot.location.clone()).collect();
+            greeting.is_writable = pool.fs().is_writable();
+        }
         // Every later wire keeps the version first, so that any release can tell which one it has met.
         send(&stream, &(VERSION, greeting))?;
         loop {
             let request = receive(&stream)?;
             match request {
                 Request::AwaitExit => return self.await_exit(stream),
+                Request::Remount { is_read_only } => return send(&stream, &self.remount(is_read_only)),
                 Request::Volume(_, VolumeCommand::Send(_) | VolumeCommand::Receive(_)) => {
                     return self.relay(&stream, &request);
                 }
                 // The client then looks for whoever has the pool next.
                 Request::Query(_) if self.greeting.lock().is_closing => return Ok(()),
                 // Archives may have been deleted behind the daemon's back.
-                Request::Status | Request::Locate(_) => self.pool.parts().objects.devices.glance(),
+                Request::Status | Request::Locate(_) => {
+                    self.pool.get().parts().objects.devices.inspect_responsive()
+                }
                 _ => {}
             }
             send(&stream, &self.answer(&stream, &request, (&mut io::empty(), &mut io::sink())))?;
@@ -121,7 +143,7 @@ impl Shared {
     }
 
     fn answer(&self, stream: &UnixStream, request: &Request, streams: Streams) -> Reply {
-        let reply = answer(&self.pool, request, streams, &mut |interim| {
+        let reply = answer(&self.pool.get(), request, streams, &mut |interim| {
             // The pool is about to be closed.
             if self.greeting.lock().is_closing {
                 return Err(io::ErrorKind::Interrupted.into());
@@ -129,6 +151,13 @@ impl Shared {
             send(stream, &Reply::Interim(interim))
         });
         reply.unwrap_or_else(|error| Reply::Failed(error.to_string()))
+    }
+
+    fn remount(&self, is_read_only: bool) -> Reply {
+        let (reply, replies) = crossbeam_channel::bounded(1);
+        let done =
+            self.remounts.send(Remount { is_read_only, reply }).ok().and_then(|()| replies.recv().ok());
+        done.unwrap_or_else(|| Reply::Failed("it is being unmounted".into()))
     }
 
     /// Answers a request that comes or goes with a stream. It is the last on its connection.

@@ -33,7 +33,7 @@ pub mod namespace;
 mod error;
 
 pub use check::{Check, Checked};
-pub use coherence::{FileLocks, KernelCaching, Lock, Locker, Outdated, Sharers};
+pub use coherence::{FileLocks, Holds, KernelCaching, Lock, Locker, Outdated, Sharers};
 pub use data::Writer;
 pub use error::{FsError, VolumeError};
 pub use filesystem::{AccessTimes, Allocation, AttributeChanges, Filesystem, SetIdLoss};

@@ -14,6 +14,8 @@ pub struct AccessRules {
 }
 
 impl AccessRules {
+    pub const NEVER: Self = Self { of_files: AccessTimes::Never, of_directories: AccessTimes::Never };
+
     /// The options rank as in the kernel. But without any of them, no access time changes.
     pub fn of(flags: MountFlags) -> Self {
         let of_files = if flags.contains(MountFlags::STRICTATIME) {

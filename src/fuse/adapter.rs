@@ -11,14 +11,15 @@ use std::time::Duration;
 
 use fuser::{
     CopyFileRangeFlags, Errno, FallocateFlags, FileHandle, FileType, FopenFlags, Generation, INodeNo,
-    InitFlags, IoctlFlags, KernelConfig, LockOwner, LockType, Mode, Notifier, OpenFlags, RenameFlags,
-    ReplyAttr, ReplyCopyFileRange, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty,
-    ReplyEntry, ReplyIoctl, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request,
-    RequestId, SecurityContext, SetAttr, Whence, WriteFlags, XattrFlags,
+    InitFlags, IoctlFlags, KernelConfig, LockOwner, LockType, Mode, OpenFlags, RenameFlags, ReplyAttr,
+    ReplyCopyFileRange, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry,
+    ReplyIoctl, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyWrite, ReplyXattr, Request, RequestId,
+    SecurityContext, SetAttr, Whence, WriteFlags, XattrFlags,
 };
 
 use super::access;
 use super::access_times::AccessRules;
+use super::backing::Backing;
 use super::caller::Caller;
 use super::dispatch::{Call, Dispatcher};
 use super::found::Found;
@@ -26,7 +27,7 @@ use super::inode_flags::Command;
 use super::kernel_cache::AskedName;
 use super::listing::{DOT_ENTRIES, LEAVES_ACCESS_TIME};
 use super::parking::THREADS;
-use super::patience::patiently;
+use super::retry::retry_change;
 use super::set_id;
 use super::sharing::{Sharing, appends, lock_of, locks_of};
 use super::translate::{self, attributes, new_inode};
@@ -46,12 +47,13 @@ const STATFS_BLOCK_BYTES: u32 = 4096;
 
 #[derive(Clone)]
 pub struct Adapter {
-    pub fs: Arc<Filesystem>,
+    pub backing: Arc<Backing>,
+    /// Locks go through the daemon, since other mounts have to see them.
+    pub shares_locks: bool,
     pub caching: KernelCaching,
     pub socket: PathBuf,
     /// Changes to directories are durable before they are answered.
     pub syncs_directories: bool,
-    pub notifier: Arc<OnceLock<Notifier>>,
     /// What was agreed with the kernel.
     pub capabilities: InitFlags,
     /// What the kernel can do, which tells its age.
@@ -96,10 +98,10 @@ impl Adapter {
     pub(super) fn run<T>(
         &self,
         call: Call,
-        operation: impl FnOnce(&Filesystem) -> Result<T, FsError>,
+        operation: impl FnOnce(&Arc<Filesystem>) -> Result<T, FsError>,
     ) -> Result<T, Errno> {
-        let outcome = self.dispatcher.run(call, || operation(&self.fs));
-        if matches!(outcome, Err(Errno::ESTALE)) && self.fs.file_locks().is_some() {
+        let outcome = self.dispatcher.run(call, || operation(&self.backing.fs()));
+        if matches!(outcome, Err(Errno::ESTALE)) && self.shares_locks {
             self.sharing.races.note_lost(call);
         }
         outcome
@@ -110,7 +112,7 @@ impl Adapter {
         call: Call,
         operation: impl Fn(&Filesystem) -> Result<T, FsError>,
     ) -> Result<T, Errno> {
-        self.run(call, |fs| patiently(fs, &operation))
+        self.run(call, |fs| retry_change(fs, &operation))
     }
 
     fn change_directory<T>(
@@ -119,7 +121,7 @@ impl Adapter {
         operation: impl Fn(&Filesystem) -> Result<T, FsError>,
     ) -> Result<T, Errno> {
         self.run(call, |fs| {
-            let outcome = patiently(fs, &operation)?;
+            let outcome = retry_change(fs, &operation)?;
             if self.syncs_directories {
                 fs.sync()?;
             }
@@ -127,9 +129,14 @@ impl Adapter {
         })
     }
 
+    /// As on ext4, a read-only mount changes no access time.
+    pub(super) fn access_rules(&self) -> AccessRules {
+        if self.backing.is_read_only() { AccessRules::NEVER } else { self.access_rules }
+    }
+
     /// The attributes for a reply that gives the kernel a reference.
     fn held(&self, found: &Found) -> fuser::FileAttr {
-        self.fs.hold(found.id);
+        self.backing.fs().hold(found.id);
         attributes(found.id, &found.inode)
     }
 
@@ -172,7 +179,7 @@ impl Adapter {
     /// Checks an open against the inode.
     fn examine_open(&self, fs: &Filesystem, id: InodeId, flags: i32) -> Result<Caching, FsError> {
         let writes = flags & libc::O_ACCMODE != libc::O_RDONLY;
-        if !writes && !self.access_rules.counts_reads(flags) {
+        if !writes && !self.access_rules().counts_reads(flags) {
             return Ok(Caching::AsUsual);
         }
         let inode = fs.inode(id)?;
@@ -181,7 +188,7 @@ impl Adapter {
         if writes && inode.flags.protects() && self.offered.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP) {
             return Ok(Caching::Bypassed);
         }
-        Ok(if self.access_rules.awaits_read(fs, (id, &inode), flags) {
+        Ok(if self.access_rules().awaits_read(fs, (id, &inode), flags) {
             Caching::Dropped
         } else {
             Caching::AsUsual
@@ -204,7 +211,7 @@ impl fuser::Filesystem for Adapter {
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
         // Files that are opened for appending bypass the cache, and could not be mapped without this.
         wanted.set(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP, !self.caching.keeps_pages);
-        wanted.set(InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS, self.fs.file_locks().is_some());
+        wanted.set(InitFlags::FUSE_POSIX_LOCKS | InitFlags::FUSE_FLOCK_LOCKS, self.shares_locks);
         wanted.set(InitFlags::FUSE_CACHE_SYMLINKS, !self.access_rules.keeps_those_of_files());
         wanted.set(InitFlags::FUSE_DO_READDIRPLUS, self.caching.keeps_listings);
         let keeps_listings = self.caching.keeps_listings && !self.access_rules.keeps_those_of_directories();
@@ -224,13 +231,14 @@ impl fuser::Filesystem for Adapter {
 
     /// Only the wait for a lock can be cut short. `ENOSYS` tells the kernel to stop asking.
     fn interrupt(&self, _: &Request, waiter: RequestId) -> Result<(), Errno> {
-        self.fs.file_locks().map(|_| self.sharing.interrupt(waiter)).ok_or(Errno::ENOSYS)
+        self.shares_locks.then(|| self.sharing.interrupt(waiter)).ok_or(Errno::ENOSYS)
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let call = Call::new("lookup", request, parent);
         let asked = self.asked_name(call, parent, name);
-        match self.run(call, |fs| Found::for_caller(fs, Caller(request), self.find(call, parent, name)?)) {
+        match self.run(call, |fs| Found::for_caller(fs, Caller(request), self.find(fs, call, parent, name)?))
+        {
             Err(errno) if errno == Errno::ENOENT => {
                 self.give_name(asked, |ttl| reply.entry(&ttl, &translate::no_such_name(), Generation(0)))
             }
@@ -239,7 +247,7 @@ impl fuser::Filesystem for Adapter {
     }
 
     fn forget(&self, _: &Request, ino: INodeNo, count: u64) {
-        self.fs.release(ino.into(), count);
+        self.backing.fs().release(ino.into(), count);
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
@@ -274,7 +282,7 @@ impl fuser::Filesystem for Adapter {
         let call = Call::new("readlink", request, ino);
         // A link that another mount has deleted has no target. Its missing inode has the kernel look it up again.
         let target = self.run(call, |fs| {
-            self.access_rules.note_read(fs, ino.into(), libc::O_RDONLY);
+            self.access_rules().note_read(fs, ino.into(), libc::O_RDONLY);
             fs.symlink_target(ino.into()).or_else(|error| fs.inode(ino.into()).and(Err(error)))
         });
         answer!(self, reply, target, |target| reply.data(&target));
@@ -494,7 +502,7 @@ impl fuser::Filesystem for Adapter {
     ) {
         let call = Call::new("read", request, ino);
         let read = self.run(call, |fs| {
-            self.access_rules.note_read(fs, ino.into(), flags.0);
+            self.access_rules().note_read(fs, ino.into(), flags.0);
             fs.read(ino.into(), offset, size as usize)
         });
         answer!(self, reply, read, |bytes| reply.data(&bytes));
@@ -608,9 +616,12 @@ impl fuser::Filesystem for Adapter {
 
     fn flush(&self, request: &Request, ino: INodeNo, _: FileHandle, owner: LockOwner, reply: ReplyEmpty) {
         let call = Call::new("flush", request, ino);
-        let Some(locks) = self.fs.file_locks() else { return reply.error(Errno::ENOSYS) };
-        let closed =
-            self.change(call, |_| locks.publish_and_unlock(ino.into(), |locker| locker.owner == owner.0));
+        if !self.shares_locks {
+            return reply.error(Errno::ENOSYS);
+        }
+        let closed = self.change(call, |fs| {
+            locks_of(fs)?.publish_and_unlock(ino.into(), |locker| locker.owner == owner.0)
+        });
         answer!(self, reply, closed, |()| reply.ok());
     }
 
@@ -625,12 +636,13 @@ impl fuser::Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let call = Call::new("release", request, ino);
-        if let Some(locks) = self.fs.file_locks() {
+        if self.shares_locks {
             // The kernel passes a release's error on to no one, so it is dropped. The background tries again.
-            let _ =
-                self.run(call, |_| locks.publish_and_unlock(ino.into(), |locker| locker.handle == handle.0));
+            let _ = self.run(call, |fs| {
+                locks_of(fs)?.publish_and_unlock(ino.into(), |locker| locker.handle == handle.0)
+            });
         }
-        self.fs.close_file(ino.into());
+        self.backing.fs().close_file(ino.into());
         reply.ok();
     }
 
@@ -705,12 +717,12 @@ impl fuser::Filesystem for Adapter {
 
     fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
         let call = Call::new("fsyncdir", request, ino);
-        answer!(self, reply, self.run(call, Filesystem::sync), |()| reply.ok());
+        answer!(self, reply, self.run(call, |fs| fs.sync()), |()| reply.ok());
     }
 
     fn syncfs(&self, request: &Request, ino: INodeNo, reply: ReplyEmpty) {
         let call = Call::new("syncfs", request, ino);
-        answer!(self, reply, self.run(call, Filesystem::sync), |()| reply.ok());
+        answer!(self, reply, self.run(call, |fs| fs.sync()), |()| reply.ok());
     }
 
     fn readdir(
@@ -780,7 +792,7 @@ impl fuser::Filesystem for Adapter {
                 }
                 // The kernel takes no reference for `.` and `..`.
                 if position > DOT_ENTRIES {
-                    self.fs.hold(id);
+                    self.backing.fs().hold(id);
                 }
             }
             reply.ok()

@@ -54,7 +54,7 @@ impl Adapter {
 
     /// To be called before the name is looked up or made.
     pub(super) fn asked_name<'a>(&self, call: Call, directory: INodeNo, name: &'a OsStr) -> AskedName<'a> {
-        AskedName { call, directory, name, stays_until: self.fs.names_stay_until() }
+        AskedName { call, directory, name, stays_until: self.backing.fs().names_stay_until() }
     }
 
     /// Has `reply` answer, and tells it how long the kernel may keep the name.
@@ -68,7 +68,7 @@ impl Adapter {
         reply(ttl);
         // The kernel counts from when it gets the answer, and this process may have been held up on the way.
         if let Some(kernel) =
-            self.notifier.get().filter(|_| !ttl.is_zero() && since_boot() > now + MAX_REPLY_TIME)
+            self.backing.notifier().filter(|_| !ttl.is_zero() && since_boot() > now + MAX_REPLY_TIME)
         {
             let _ = self.run(call, |_| Ok(kernel.expire_entry(directory, name)));
         }
@@ -78,7 +78,9 @@ impl Adapter {
     pub(super) fn invalidate(&self, ino: INodeNo, pages: Option<Range<u64>>) {
         let (offset, length) =
             pages.map_or((-1, 0), |pages| (pages.start as i64, (pages.end - pages.start) as i64));
-        if let Some(Err(error)) = self.notifier.get().map(|kernel| kernel.inval_inode(ino, offset, length)) {
+        if let Some(Err(error)) =
+            self.backing.notifier().map(|kernel| kernel.inval_inode(ino, offset, length))
+        {
             log::warn!("cannot have the kernel drop what it has cached: {error}");
         }
     }

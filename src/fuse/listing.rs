@@ -29,7 +29,7 @@ impl Adapter {
             let id = directory.into();
             let mut entries = Vec::new();
             if offset == 0 && handle != LEAVES_ACCESS_TIME {
-                self.access_rules.note_listing(fs, id);
+                self.access_rules().note_listing(fs, id);
             }
             if offset < DOT_ENTRIES {
                 let dots = [(1, ".", id), (2, "..", fs.inode(id)?.parent)].into_iter().skip(offset as usize);

@@ -4,6 +4,7 @@ mod abort;
 mod access;
 mod access_times;
 mod adapter;
+mod backing;
 mod caller;
 mod dispatch;
 mod errno;
@@ -16,10 +17,10 @@ mod mount;
 mod mount_table;
 mod options;
 mod parking;
-mod patience;
 mod pulse;
 mod query;
 mod races;
+mod retry;
 mod security_context;
 mod set_id;
 mod shared_memory;
@@ -29,6 +30,7 @@ mod sync_relay;
 mod translate;
 
 pub use adapter::TAKEN_XATTR;
+pub use backing::Backing;
 pub use mount::{
     Connection, MountError, check_support, mount, mount_snapshot, register_umount_helper, remount, unmount,
     unmount_by_force,
@@ -37,4 +39,4 @@ pub use mount_table::{MountEntry, ecfs_mounts, find_mount_point};
 pub use options::MountOptions;
 pub use pulse::Pulse;
 pub use query::{Answer, Query};
-pub use sync_relay::SyncRelay;
+pub use sync_relay::{RelayError, SyncRelay};

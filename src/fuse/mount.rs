@@ -15,7 +15,7 @@ use rustix::mount::{MountFlags, UnmountFlags};
 use super::abort::abort;
 use super::access_times::AccessRules;
 use super::adapter::Adapter;
-use super::kernel_cache;
+use super::backing::Backing;
 use super::mount_table::{MountEntry, ecfs_mounts};
 use super::options::MountOptions;
 use super::parking::THREADS;
@@ -54,10 +54,6 @@ pub enum MountError {
     Busy(PathBuf),
     #[error("cannot remount {0:?}: {1}")]
     Remount(PathBuf, io::Error),
-    #[error(
-        "cannot remount {0:?} for writing, as its pool was opened read-only\n  Unmount it, and mount it again."
-    )]
-    OpenedReadOnly(PathBuf),
     #[error(
         "the pool is still served by process {pid}, which mounted it on {mount_point:?}\n  \
          An open file, a bind mount or another mount namespace keeps it in use. `kill {pid}` ends it safely."
@@ -109,16 +105,16 @@ pub fn mount(
     socket: PathBuf,
     mount_point: &Path,
     options: &MountOptions,
-) -> Result<Mounted<Adapter>, MountError> {
+) -> Result<(Mounted<Adapter>, Arc<Backing>), MountError> {
     let mut flags = options.flags;
     flags.set(MountFlags::RDONLY, !fs.is_writable());
-    let (notifier, hears_sync) = (Arc::new(OnceLock::new()), Arc::new(OnceLock::new()));
+    let (backing, hears_sync) = (Arc::new(Backing::new(fs.clone())), Arc::new(OnceLock::new()));
     let adapter = Adapter {
-        fs: fs.clone(),
+        backing: backing.clone(),
+        shares_locks: fs.file_locks().is_some(),
         caching: fs.kernel_caching(),
         socket,
         syncs_directories: flags.intersects(MountFlags::DIRSYNC | MountFlags::SYNCHRONOUS),
-        notifier: notifier.clone(),
         capabilities: InitFlags::empty(),
         offered: InitFlags::empty(),
         hears_sync: hears_sync.clone(),
@@ -129,9 +125,8 @@ pub fn mount(
     };
     let mounted =
         start(adapter, THREADS, pool_file, mount_point, &MountOptions { flags, ..options.clone() })?;
-    let kernel = notifier.get_or_init(|| mounted.session.notifier()).clone();
-    fs.connect_kernel(Box::new(move |outdated| kernel_cache::drop_outdated(&kernel, outdated)));
-    Ok(Mounted { hears_sync: hears_sync.get() == Some(&true), ..mounted })
+    backing.connect(mounted.session.notifier());
+    Ok((Mounted { hears_sync: hears_sync.get() == Some(&true), ..mounted }, backing))
 }
 
 /// Mounts directory `top` of a snapshot, which is read through `ask`.

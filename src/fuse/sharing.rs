@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -96,12 +97,13 @@ impl Adapter {
     /// Looks a name up for the kernel.
     pub(super) fn find(
         &self,
+        fs: &Arc<Filesystem>,
         call: Call,
         parent: INodeNo,
         name: &OsStr,
     ) -> Result<(InodeId, Inode), FsError> {
-        let found = self.sharing.races.lookup(&self.fs, call, parent.into(), name.as_bytes())?;
-        self.sharing.memory_files.note_name(&self.fs, parent.into(), name.as_bytes(), found.0);
+        let found = self.sharing.races.lookup(fs, call, parent.into(), name.as_bytes())?;
+        self.sharing.memory_files.note_name(fs, parent.into(), name.as_bytes(), found.0);
         Ok(found)
     }
 

@@ -34,7 +34,7 @@ pub use mounts::{Leadership, Mount, Mounts};
 pub use postgres::{DatabaseAddress, DatabaseError, Postgres, Verdict};
 #[cfg(test)]
 pub use postgres::{raw_connection, statement, value};
-pub use root::Root;
+pub use root::{Root, Version};
 pub use roots::Roots;
 pub use stores::{CheckpointSize, Durability, Freshness, KeyStore, Pressure, RootStore};
 

@@ -188,7 +188,7 @@ impl Roots {
     }
 
     /// Counts as damaged every record that was not written with this key.
-    pub(super) fn written_with(&self, cipher: &Cipher) -> Result<Self, MetaError> {
+    pub fn written_with(&self, cipher: &Cipher) -> Result<Self, MetaError> {
         let mut records = self.records.clone();
         for (device, held) in &mut records {
             if held.root().is_some_and(|root| !root.is_written_with(cipher)) {

@@ -206,7 +206,7 @@ impl Devices {
     }
 
     /// Like `inspect`, for a report, which waits for no device that has stalled.
-    pub fn glance(self: &Arc<Self>) {
+    pub fn inspect_responsive(self: &Arc<Self>) {
         probe::probe_those_that_answer(self, Depth::Inspection);
     }
 

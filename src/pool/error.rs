@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use super::ChoiceError;
 use super::device_status::{DeviceStatus, describe_absent};
+use super::reopen::ReopenError;
 use crate::config::ConfigError;
 use crate::fs::FsError;
 use crate::ids::PoolId;
@@ -27,6 +28,8 @@ pub enum PoolError {
     Unreadable(Box<Unreadable>),
     #[error(transparent)]
     Choice(#[from] ChoiceError),
+    #[error(transparent)]
+    Reopen(#[from] ReopenError),
     #[error(transparent)]
     Config(#[from] ConfigError),
     #[error(transparent)]

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::device_status::without_topology;
 use super::{Access, PoolError, Unreadable};
+use crate::cipher::Cipher;
 use crate::clock::SystemClock;
 use crate::codec::Scheme;
 use crate::config::{
@@ -34,6 +35,16 @@ pub struct Found {
 
 impl Found {
     pub fn at(file: &PoolFile, access: Access, scope: Scope) -> Result<Self, PoolError> {
+        Self::with_cipher(file, access, scope, &Cipher::default())
+    }
+
+    /// If `cipher` has a key, that unlocks the pool and no other is asked for.
+    pub fn with_cipher(
+        file: &PoolFile,
+        access: Access,
+        scope: Scope,
+        cipher: &Cipher,
+    ) -> Result<Self, PoolError> {
         let state = StateDirectory::of_file(file)?;
         let index = match access {
             Access::Read => state.index_for_reading(file.is_encrypted)?,
@@ -79,7 +90,7 @@ impl Found {
             // The database is compared with what the devices hold.
             devices.finish_listing();
         }
-        let roots = unlock(roots, file)?;
+        let roots = if cipher.is_on() { roots.written_with(cipher)? } else { unlock(roots, file)? };
         let scheme = roots.newest.topology.default_policy.layout.scheme;
         let is_known = |stated: &Scheme| {
             // The policy may have gained duplicates, changed its width or gone since the file was written.

@@ -6,6 +6,7 @@ mod device_status;
 mod error;
 mod found;
 mod open;
+mod reopen;
 mod shared;
 
 use std::sync::Arc;
@@ -17,6 +18,7 @@ pub use found::{Found, platform_with, unlock_with};
 pub use open::Access;
 #[cfg(any(test, fuzzing))]
 pub use open::Setup;
+pub use reopen::{Handover, Shown};
 pub use shared::check_alone;
 
 use crate::config::{Host, JobSettings};

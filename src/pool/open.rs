@@ -33,7 +33,8 @@ pub struct Setup {
 
 impl Pool {
     pub fn open(file: &PoolFile, access: Access) -> Result<Self, PoolError> {
-        let mut opened = Self::open_with(file, access, &Choice::default(), false);
+        let mut opened =
+            Self::open_with(file, access, &Choice::default(), false, |scope| Found::at(file, access, scope));
         if let Err(PoolError::Unreadable(pool)) = &mut opened {
             name_disks(&mut pool.devices, &KnownDisks::load(&StateDirectory::of_file(file)?));
         }
@@ -46,12 +47,14 @@ impl Pool {
     }
 
     pub fn open_choosing(file: &PoolFile, choice: &Choice) -> Result<Self, PoolError> {
-        Self::open_with(file, Access::Write, choice, false)
+        Self::open_with(file, Access::Write, choice, false, |scope| Found::at(file, Access::Write, scope))
     }
 
     /// Opens for writing, with no other mount on the devices.
     pub fn open_alone(file: &PoolFile) -> Result<Self, PoolError> {
-        Self::open_with(file, Access::Write, &Choice::default(), true)
+        Self::open_with(file, Access::Write, &Choice::default(), true, |scope| {
+            Found::at(file, Access::Write, scope)
+        })
     }
 
     /// Gives up the database, and goes on from the newest checkpoint with the embedded engine.
@@ -63,15 +66,15 @@ impl Pool {
         Self::of_found(file, found, None, Access::Write, &Choice::default())
     }
 
-    fn open_with(
+    pub(super) fn open_with(
         file: &PoolFile,
         access: Access,
         choice: &Choice,
         is_alone: bool,
+        find: impl Fn(Scope) -> Result<Found, PoolError>,
     ) -> Result<Self, PoolError> {
         let expects_database = file.meta.is_some() && !is_alone;
-        let mut found =
-            Found::at(file, access, if expects_database { Scope::Shared } else { Scope::Device })?;
+        let mut found = find(if expects_database { Scope::Shared } else { Scope::Device })?;
         // The devices say which engine has the pool. A pool file may have missed a migration.
         if expects_database && found.roots.newest.database.is_none() {
             log::warn!(
@@ -79,7 +82,7 @@ impl Pool {
             );
             found.devices.release();
             drop(found);
-            found = Found::at(file, access, Scope::Device)?;
+            found = find(Scope::Device)?;
         }
         let database = found.roots.newest.database;
         Self::of_found(file, found, database, access, choice)

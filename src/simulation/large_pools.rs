@@ -43,7 +43,7 @@ fn open_as_large_with_a_file(world: &World) -> Pool {
 }
 
 fn quick_status(pool: &Pool) -> Status {
-    pool.parts().objects.devices.glance();
+    pool.parts().objects.devices.inspect_responsive();
     Reporter::of(pool).status().unwrap()
 }
 
@@ -153,7 +153,7 @@ fn a_drive_that_returns_is_not_trusted_to_have_what_this_mount_wrote_to_it() {
     delete_an_archive_of(&world, &pool, file);
     world.machine().drives[1].fault = None;
     world.machine().elapsed += Duration::from_secs(100);
-    objects.devices.glance();
+    objects.devices.inspect_responsive();
     assert_eq!(objects.devices.online().count(), 3);
     objects.look_for(&object);
     assert_eq!(objects.devices.inventory.places(object.id).len(), 2);

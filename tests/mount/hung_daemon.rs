@@ -117,6 +117,9 @@ fn plain_commands_name_the_way_out_of_a_stopped_daemon_and_force_frees_its_calle
                 let way_out = format!("`kill -CONT {}`", pool.sh("cat pid").ok());
                 pool.sh("umount -il mnt; ecfs mount pool.toml mnt").fails(1, &way_out);
             });
+            threads.spawn(|| {
+                Stopped::new(machine, 5, "").sh("ecfs job list mnt").fails(1, "does not answer");
+            });
             for (case, owner) in [(3, ""), (4, AS_ANNA)] {
                 threads.spawn(move || {
                     let pool = Stopped::new(machine, case, owner);

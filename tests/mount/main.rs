@@ -48,6 +48,7 @@ mod plan;
 mod policies;
 mod refusals;
 mod regions;
+mod remounting;
 mod replication;
 mod rescue;
 mod reservations;

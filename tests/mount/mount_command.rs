@@ -88,15 +88,18 @@ fn a_sloppy_mount_warns_once_of_an_unknown_option_and_selinux_labels_are_accepte
 }
 
 #[test]
-fn a_read_only_mount_writes_to_no_device_and_says_why_it_cannot_become_writable() {
+fn a_read_only_mount_writes_to_no_device_until_it_is_remounted_writable() {
     let pool = Scratch::empty();
     let machine = with_pool(&pool);
     machine.sh("mount -t ecfs pool.toml mnt; echo kept > mnt/file; umount mnt").ok();
     let before = pool.fingerprint("disks");
     machine.sh("mount -r -t ecfs pool.toml mnt; grep -q kept mnt/file; touch mnt/new").fails(1, "Read-only");
-    machine.sh("mount -o remount,rw mnt").fails(32, "opened read-only");
-    machine.sh("umount mnt").ok();
+    machine.sh("mount -o remount,noexec mnt; umount mnt; mount -r -t ecfs pool.toml mnt").ok();
     assert_eq!(pool.fingerprint("disks"), before);
+    machine
+        .sh("mount -o remount,rw mnt; echo more >> mnt/file; umount mnt; mount -t ecfs pool.toml mnt")
+        .ok();
+    assert_eq!(machine.sh("cat mnt/file").ok(), "kept\nmore\n");
 }
 
 #[test]

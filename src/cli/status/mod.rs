@@ -60,7 +60,7 @@ pub fn with_daemon(mut status: Status, daemon: Option<Greeting>) -> Status {
     if !is_writable && !status.next_steps.is_empty() && status.warnings.is_empty() {
         status
             .warnings
-            .push("it is mounted read-only; unmount it before changing or repairing anything".into());
+            .push("it is mounted read-only; remount it writable or unmount it before changing or repairing anything".into());
     }
     Status { pid: Some(pid), status_page, ..status }.mounted_at(mount_point.to_string_lossy().into())
 }

@@ -72,9 +72,11 @@ fn answer(observer: &Observer, request: &Request<Incoming>, is_private: bool) ->
     }
     match (&observer.look().status, path) {
         (Ok(status), "/") => (StatusCode::OK, page::TYPE, page::of(status, observer.throughput())),
-        (Err(reason), "/") => {
-            (StatusCode::SERVICE_UNAVAILABLE, page::TYPE, page::of_failure(observer.pool.name(), reason))
-        }
+        (Err(reason), "/") => (
+            StatusCode::SERVICE_UNAVAILABLE,
+            page::TYPE,
+            page::of_failure(observer.pool.get().name(), reason),
+        ),
         (Ok(status), _) => match metrics::of(status) {
             Ok(text) => (StatusCode::OK, metrics::TYPE, text),
             Err(error) => refuse(StatusCode::INTERNAL_SERVER_ERROR, &error.to_string()),

@@ -20,6 +20,7 @@ use crossbeam_channel::{RecvTimeoutError, Sender};
 
 use crate::config::{ListenAddress, PoolFile};
 use crate::pool::Pool;
+use crate::replaceable::Replaceable;
 use alarm::Alarm;
 use hook::Hook;
 use observer::Observer;
@@ -34,7 +35,7 @@ pub struct Monitor {
 }
 
 impl Monitor {
-    pub fn start(pool: &Arc<Pool>, file: &PoolFile, mount_point: &Path) -> io::Result<Self> {
+    pub fn start(pool: &Arc<Replaceable<Pool>>, file: &PoolFile, mount_point: &Path) -> io::Result<Self> {
         let observer = Arc::new(Observer::new(pool.clone()));
         let serve = |ListenAddress(address)| {
             let served =
@@ -57,10 +58,10 @@ impl Monitor {
                 observer.sample_traffic();
                 // A panic has been logged, and must not end the alarms.
                 let change =
-                    catch_unwind(AssertUnwindSafe(|| alarm.step(&observer.pool))).unwrap_or_default();
+                    catch_unwind(AssertUnwindSafe(|| alarm.step(&observer.pool.get()))).unwrap_or_default();
                 // A pool that is closing would look ill.
                 if let Some(change) = change.filter(|_| is_open(&stopped)) {
-                    change.log(observer.pool.name());
+                    change.log(observer.pool.get().name());
                     hook.iter().for_each(|hook| hook.announce(&change));
                 }
             }

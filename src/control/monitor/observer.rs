@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use crate::admin::{Reporter, Status};
 use crate::locks::{Mutex, rank};
 use crate::pool::Pool;
+use crate::replaceable::Replaceable;
 
 /// In a shared pool a look walks the catalog, so the next one waits this many times as long as the look took.
 const REST_FACTOR: u32 = 20;
@@ -16,7 +17,7 @@ const TRAFFIC_SAMPLES: usize = 6;
 
 /// What the metrics and the page are made from, however often they are asked for.
 pub struct Observer {
-    pub pool: Arc<Pool>,
+    pub pool: Arc<Replaceable<Pool>>,
     latest: Mutex<Option<Arc<Look>>, rank::Control>,
     /// Bytes read from and written to all devices so far, the oldest first.
     traffic: Mutex<VecDeque<(Instant, [u64; 2])>>,
@@ -55,7 +56,7 @@ impl Look {
 }
 
 impl Observer {
-    pub fn new(pool: Arc<Pool>) -> Self {
+    pub fn new(pool: Arc<Replaceable<Pool>>) -> Self {
         Self { pool, latest: Mutex::default(), traffic: Mutex::default() }
     }
 
@@ -63,11 +64,12 @@ impl Observer {
     pub fn look(&self) -> Arc<Look> {
         let mut latest = self.latest.lock();
         let stale = latest.take_if(|look| look.is_stale());
-        latest.get_or_insert_with(|| Arc::new(Look::at(&self.pool, stale.as_deref()))).clone()
+        latest.get_or_insert_with(|| Arc::new(Look::at(&self.pool.get(), stale.as_deref()))).clone()
     }
 
     pub fn sample_traffic(&self) {
-        let meters = || self.pool.parts().objects.devices.slots().map(|slot| &slot.meter);
+        let pool = self.pool.get();
+        let meters = || pool.parts().objects.devices.slots().map(|slot| &slot.meter);
         let bytes = [
             meters().map(|meter| meter.read_bytes()).sum(),
             meters().map(|meter| meter.written_bytes()).sum(),

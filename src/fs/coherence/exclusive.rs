@@ -40,6 +40,10 @@ impl Coherence for Exclusive {
 
     fn close_file(&self, _: InodeId) {}
 
+    fn has_open_files(&self) -> bool {
+        false
+    }
+
     fn delay_releases(&self) -> Option<RwLockReadGuard<'_, ()>> {
         None
     }

@@ -38,6 +38,20 @@ impl Holds {
         }
     }
 
+    /// Adds the references that were counted for an earlier opening of the pool.
+    pub fn take_over(&self, earlier: &Self) {
+        let counts = earlier.0.lock().counts.clone();
+        let holds = &mut *self.0.lock();
+        for (id, count) in counts {
+            *holds.counts.entry(id).or_default() += count;
+            holds.held_orphans.extend(holds.released_orphans.take(&id));
+        }
+    }
+
+    pub fn held(&self) -> BTreeSet<InodeId> {
+        self.0.lock().counts.keys().copied().collect()
+    }
+
     /// Drops every reference, after the kernel has gone without doing so.
     pub fn release_all(&self) {
         let holds = &mut *self.0.lock();

@@ -46,6 +46,8 @@ pub trait Coherence: Send + Sync {
     /// Counts as open a file that this mount has just made.
     fn note_opened(&self, id: InodeId);
     fn close_file(&self, id: InodeId);
+    /// Whether a file is open whose locks, or whose life as an orphan, would end with this opening of the pool.
+    fn has_open_files(&self) -> bool;
 
     /// A guard that keeps orphans from being released. Hold it from before a change that may make an orphan
     /// until `Holds` knows of that orphan.

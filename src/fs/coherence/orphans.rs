@@ -86,6 +86,10 @@ impl Orphans {
         self.open_counts.lock().contains_key(&id)
     }
 
+    pub fn is_any_open(&self) -> bool {
+        !self.open_counts.lock().is_empty()
+    }
+
     /// Counts an open that may yet fail. Returns whether the inode is open already.
     pub fn begin_opening(&self, id: InodeId) -> bool {
         let mut counts = self.open_counts.lock();

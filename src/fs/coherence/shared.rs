@@ -97,6 +97,10 @@ impl Coherence for Shared {
         self.orphans.note_closed(id);
     }
 
+    fn has_open_files(&self) -> bool {
+        self.orphans.is_any_open()
+    }
+
     fn delay_releases(&self) -> Option<RwLockReadGuard<'_, ()>> {
         Some(self.orphans.delay_releases())
     }

@@ -11,7 +11,7 @@ const PAUSE: Duration = Duration::from_millis(10);
 const QUOTA_RETRIES: u32 = 2;
 
 /// `change` must have done nothing that it cannot do again, if it fails.
-pub fn patiently<T>(
+pub fn retry_change<T>(
     fs: &Filesystem,
     change: &impl Fn(&Filesystem) -> Result<T, FsError>,
 ) -> Result<T, FsError> {
