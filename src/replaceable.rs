@@ -2,6 +2,7 @@
 //!
 //! A value is taken only while nobody has it, so no borrower ever uses the old one beside the new.
 
+use std::ops::Deref;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -21,6 +22,17 @@ struct State<T> {
     is_wanted: bool,
 }
 
+/// Keeps the value from being taken.
+pub struct Borrowed<T>(Arc<T>);
+
+impl<T> Deref for Borrowed<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
 impl<T> Replaceable<T> {
     pub fn new(value: T) -> Self {
         Self {
@@ -30,18 +42,18 @@ impl<T> Replaceable<T> {
     }
 
     /// Borrows the value, and waits for it while it is out.
-    pub fn get(&self) -> Arc<T> {
+    pub fn get(&self) -> Borrowed<T> {
         loop {
             let state = self.state.lock_when_or_after(&self.changed, HOLD_BACK, |state| !state.is_wanted);
             if let Some(value) = &state.value {
-                return value.clone();
+                return Borrowed(value.clone());
             }
         }
     }
 
     /// Borrows the value without waiting. `None` while it is out.
-    pub fn try_get(&self) -> Option<Arc<T>> {
-        self.state.lock().value.clone()
+    pub fn try_get(&self) -> Option<Borrowed<T>> {
+        self.state.lock().value.clone().map(Borrowed)
     }
 
     /// Takes the value out until `put`. `None` if it was borrowed throughout `timeout`.
@@ -81,7 +93,7 @@ mod tests {
         assert_eq!(cell.take(Duration::ZERO), None);
         drop(borrowed);
         assert_eq!(cell.take(Duration::ZERO), Some(1));
-        assert_eq!(cell.try_get(), None);
+        assert!(cell.try_get().is_none());
         std::thread::scope(|threads| {
             let waiter = threads.spawn(|| *cell.get());
             cell.put(2);

@@ -8,7 +8,7 @@ use fuser::Notifier;
 
 use super::kernel_cache;
 use crate::fs::Filesystem;
-use crate::replaceable::Replaceable;
+use crate::replaceable::{Borrowed, Replaceable};
 
 pub struct Backing {
     fs: Replaceable<Arc<Filesystem>>,
@@ -23,7 +23,7 @@ impl Backing {
     }
 
     /// For one request, as the filesystem cannot be replaced while this is held.
-    pub(super) fn fs(&self) -> Arc<Arc<Filesystem>> {
+    pub(super) fn fs(&self) -> Borrowed<Arc<Filesystem>> {
         self.fs.get()
     }
 

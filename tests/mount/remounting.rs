@@ -114,7 +114,7 @@ fn a_pool_in_postgres_becomes_writable_once_no_file_is_open() {
 fn a_pool_without_a_majority_of_its_devices_stays_read_only() {
     let pool = mounted_read_only();
     pool.sh(&format!("mkdir away; mv disks/[123] away; {WRITABLE}")).fails(1, "fewer than a majority");
-    pool.sh("mv away/* disks").ok();
+    pool.sh(&format!("mv away/* disks; {WRITABLE}")).ok();
     assert_becomes_writable(&pool);
 
     let mirror = Scratch::empty();
