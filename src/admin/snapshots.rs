@@ -73,9 +73,7 @@ pub(super) fn change_snapshots(
         SnapshotChange::Clone { name, directory } => {
             let rollback = Rollback::new(parts);
             let (_, source) = rollback.source(volume, name, &[])?;
-            if pool.fs().inode(*directory)?.size > 0 {
-                return Err(FsError::NotEmpty.into());
-            }
+            Rollback::check_fillable(&pool.fs().inode(*directory)?)?;
             if Volumes::new(parts).find(*directory).is_err() {
                 retry_while_busy(watch, |watch| Divider::new(parts).divide(*directory, watch))?;
             }

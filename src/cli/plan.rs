@@ -27,7 +27,7 @@ const ELASTIC: &str = "\
 Elastic: K+M is the widest scheme, and K falls as disks fill up. Loss and rebuild time are upper bounds.
 ";
 
-/// One argument.
+/// The disks that one argument names.
 #[derive(Clone)]
 enum Disks {
     Sized { count: usize, bytes: u64 },
@@ -71,7 +71,7 @@ struct Comparison {
 
 #[derive(Serialize)]
 struct Row {
-    /// An elastic policy's widest.
+    /// For an elastic policy, its widest scheme.
     scheme: String,
     elastic: bool,
     /// Whether `create` would choose this policy.

@@ -6,14 +6,14 @@ use std::process::ExitCode;
 
 use clap::Args;
 
+use super::hang::resolve_mount_point;
 use super::healing::with_progress;
 use super::report::{self, escaped};
-use super::target::mount_at;
+use super::target::{daemon_of, mount_at};
 use super::{CliError, device, status};
 use crate::admin::{self, AdminError, Contents, Diagnosis, Health, HistoryReport, RecoverError};
 use crate::clock::date_and_time;
-use crate::config::{self, PoolFile, StateDirectory};
-use crate::control::Client;
+use crate::config::PoolFile;
 use crate::plural::counted;
 use crate::pool::{Choice, ChoiceError, PoolError};
 
@@ -38,9 +38,9 @@ pub struct Recover {
 pub fn run(arguments: Recover) -> Result<ExitCode, CliError> {
     let Recover { pool: path, keep, accept_loss, dry_run, json } = arguments;
     let acts = (keep.is_some() || accept_loss) && !dry_run;
-    let mount = mount_at(&config::resolve(&path)?);
+    let mount = mount_at(&resolve_mount_point(&path)?);
     let file = PoolFile::read(mount.as_ref().map_or(&path, |mount| &mount.pool_file))?;
-    if mount.is_some() || Client::at_socket(&StateDirectory::of_file(&file)?.socket())?.is_some() {
+    if mount.is_some() || daemon_of(&file)?.is_some() {
         if acts {
             return Err(CliError::Refused("the pool is mounted\n  Unmount it, and try again.".into()));
         }

@@ -135,6 +135,7 @@ impl From<FirstStatus> for Status {
             elastic: false,
             total_bytes: first.total_bytes,
             free_bytes: first.free_bytes,
+            reserved_bytes: 0,
             capacity: None,
             raw_total_bytes: first.raw_total_bytes,
             raw_free_bytes: first.raw_free_bytes,

@@ -13,13 +13,13 @@ const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 
 /// The daemon's end. It waits for as long as the peer takes, unless `is_closing` says otherwise.
 #[derive(Clone, Copy)]
-pub struct Patient<'a> {
+pub struct RelaySocket<'a> {
     socket: &'a UnixStream,
     is_closing: &'a dyn Fn() -> bool,
 }
 
 /// Each write is a chunk.
-pub struct Chunks<'a>(pub Patient<'a>);
+pub struct Chunks<'a>(pub RelaySocket<'a>);
 
 /// Larger buffers spare most of the switches between the processes. A failure is merely slower.
 fn widen(socket: &UnixStream) {
@@ -27,7 +27,7 @@ fn widen(socket: &UnixStream) {
         .or_else(|_| rustix::net::sockopt::set_socket_send_buffer_size(socket, SOCKET_BUFFER_BYTES));
 }
 
-impl<'a> Patient<'a> {
+impl<'a> RelaySocket<'a> {
     pub fn new(socket: &'a UnixStream, is_closing: &'a dyn Fn() -> bool) -> io::Result<Self> {
         widen(socket);
         socket.set_read_timeout(Some(POLL_INTERVAL))?;
@@ -46,13 +46,13 @@ impl<'a> Patient<'a> {
     }
 }
 
-impl Read for Patient<'_> {
+impl Read for RelaySocket<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.retry(|mut socket| socket.read(buffer))
     }
 }
 
-impl Write for Patient<'_> {
+impl Write for RelaySocket<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.retry(|mut socket| socket.write(bytes))
     }

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crossbeam_channel::{Receiver, Sender};
 
-use super::relay::{Chunks, Patient};
+use super::relay::{Chunks, RelaySocket};
 use super::wire::{abstract_name, listen, listen_in_no_directory, receive, send};
 use super::{Greeting, Reply, Request, Streams, VERSION, answer};
 use crate::admin::VolumeCommand;
@@ -163,9 +163,9 @@ impl Shared {
     /// Answers a request that comes or goes with a stream. It is the last on its connection.
     fn relay(&self, stream: &UnixStream, request: &Request) -> io::Result<()> {
         let is_closing = || self.greeting.lock().is_closing;
-        let patient = Patient::new(stream, &is_closing)?;
-        let mut input = io::BufReader::with_capacity(RELAY_BUFFER_BYTES, patient);
-        let mut output = io::BufWriter::with_capacity(RELAY_BUFFER_BYTES, Chunks(patient));
+        let socket = RelaySocket::new(stream, &is_closing)?;
+        let mut input = io::BufReader::with_capacity(RELAY_BUFFER_BYTES, socket);
+        let mut output = io::BufWriter::with_capacity(RELAY_BUFFER_BYTES, Chunks(socket));
         let reply = self.answer(stream, request, (&mut input, &mut output));
         if let Request::Volume(_, VolumeCommand::Send(_)) = request {
             output.into_inner()?.end()?;

@@ -29,7 +29,7 @@ use super::listing::{DOT_ENTRIES, LEAVES_ACCESS_TIME};
 use super::parking::THREADS;
 use super::retry::retry_change;
 use super::set_id;
-use super::sharing::{Sharing, appends, lock_of, locks_of};
+use super::sharing::{BYPASSES_CACHE, Sharing, appends, lock_of, locks_of};
 use super::translate::{self, attributes, new_inode};
 use crate::clock::Timestamp;
 use crate::fs::{
@@ -184,8 +184,12 @@ impl Adapter {
         }
         let inode = fs.inode(id)?;
         access::check_flags(&inode, flags)?;
+        let can_be_mapped = flags & libc::O_ACCMODE == libc::O_RDWR;
         // Before Linux 6.6 a write past the cache left other readers with the old pages.
-        if writes && inode.flags.protects() && self.offered.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP) {
+        if can_be_mapped
+            && inode.flags.protects()
+            && self.offered.contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP)
+        {
             return Ok(Caching::Bypassed);
         }
         Ok(if self.access_rules().awaits_read(fs, (id, &inode), flags) {
@@ -474,7 +478,9 @@ impl fuser::Filesystem for Adapter {
             match caching {
                 Caching::AsUsual => reply.opened(handle, how),
                 Caching::Dropped => reply.opened(handle, how - FopenFlags::FOPEN_KEEP_CACHE),
-                Caching::Bypassed => reply.opened(handle, how | FopenFlags::FOPEN_DIRECT_IO),
+                Caching::Bypassed => {
+                    reply.opened(FileHandle(handle.0 | BYPASSES_CACHE), how | FopenFlags::FOPEN_DIRECT_IO)
+                }
             }
         });
     }
@@ -534,14 +540,23 @@ impl fuser::Filesystem for Adapter {
             }
             fs.append(ino.into(), bytes, writer)
         };
-        let outcome = self.change(call, write);
+        let range = offset..offset.saturating_add(bytes.len() as u64);
+        let bypasses_cache = handle.0 & BYPASSES_CACHE != 0 && !flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let outcome = self.change(call, |fs| {
+            let mode_changed = write(fs)?;
+            // The kernel raises the size before it drops its last page, whose zeros a reader would take for data.
+            if bypasses_cache {
+                self.invalidate(ino, Some(range.clone()));
+            }
+            Ok(mode_changed)
+        });
         // Pages that are being written back hold what the user wants, and the kernel reports their failure.
         // Those of a protected file must not stay on view, though.
         if let Err(errno) = outcome
             && (errno == Errno::EPERM || !flags.contains(WriteFlags::FUSE_WRITE_CACHE))
         {
             reply.error(errno);
-            return self.forget_refused_bytes(call, ino, offset..offset.saturating_add(bytes.len() as u64));
+            return self.forget_refused_bytes(call, ino, range);
         }
         answer!(self, reply, outcome, |mode_changed| {
             // The kernel would go on honouring the set-ID bit that it has cached.

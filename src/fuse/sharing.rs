@@ -18,8 +18,10 @@ use crate::backoff::Backoff;
 use crate::fs::{FileLocks, Filesystem, FsError, Inode, InodeId, Lock, Locker, Sharers};
 use crate::locks::Mutex;
 
-/// A handle's flag: the file was opened for appending, and bypasses the kernel's cache.
+/// A handle's flag: the file was opened for appending, so its writes go to the end that the daemon knows.
 const APPENDS: u64 = 1;
+/// A handle's flag: its reads and writes go past the kernel's cache.
+pub const BYPASSES_CACHE: u64 = 2;
 const LOCK_RETRIES: Backoff = Backoff::new(Duration::from_millis(1), Duration::from_millis(50));
 
 /// What the adapter remembers only because of other mounts.
@@ -87,10 +89,10 @@ impl Adapter {
         if self.caching.keeps_pages {
             return (FileHandle(0), FopenFlags::FOPEN_KEEP_CACHE);
         }
-        let number = NEXT.fetch_add(2, Ordering::Relaxed);
+        let number = NEXT.fetch_add(4, Ordering::Relaxed);
         match flags & libc::O_APPEND {
             0 => (FileHandle(number), FopenFlags::empty()),
-            _ => (FileHandle(number | APPENDS), FopenFlags::FOPEN_DIRECT_IO),
+            _ => (FileHandle(number | APPENDS | BYPASSES_CACHE), FopenFlags::FOPEN_DIRECT_IO),
         }
     }
 

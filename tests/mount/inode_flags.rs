@@ -70,3 +70,57 @@ fn no_open_file_or_mapping_gets_around_a_flag() {
     pool.remount();
     assert_eq!(pool.sh("cat mnt/f").ok(), "First");
 }
+
+#[test]
+fn a_rollback_of_one_name_leaves_a_protected_link_as_it_is() {
+    let pool = Scratch::mounted();
+    pool.sh("ecfs volume create mnt/v; cd mnt/v; echo old > a; ln a b; ecfs snapshot create . one
+             rm a; chmod 400 b; chattr +i b; ecfs snapshot rollback . one a")
+        .ok();
+    assert_eq!(
+        pool.sh("cd mnt/v; cat a; stat -c '%a %h' b; lsattr a b | tr -d -").ok(),
+        "old\n400 1\n a\ni b\n"
+    );
+}
+
+#[test]
+fn neither_a_clone_nor_a_stream_fills_a_protected_directory() {
+    let pool = Scratch::mounted();
+    pool.sh("ecfs volume create mnt/v; touch mnt/v/file; ecfs snapshot create mnt/v one; ecfs send mnt/v one > stream
+             mkdir mnt/directory; ecfs volume create mnt/volume; chattr +i mnt/directory mnt/volume")
+        .ok();
+    for target in ["mnt/directory", "mnt/volume"] {
+        pool.sh(&format!("ecfs snapshot clone mnt/v one {target}")).fails(1, "immutable");
+        pool.sh(&format!("ecfs receive {target} < stream")).fails(1, "immutable");
+        assert_eq!(
+            pool.sh(&format!("ls {target}; lsattr -d {target} | tr -d -")).ok(),
+            format!("i {target}\n")
+        );
+    }
+}
+
+/// Counts the bytes that a reader takes for zeros, while another process appends to `log` through `flags`.
+pub fn zeros_read_beside_an_appender(pool: &Scratch, flags: &str) -> String {
+    pool.python(&format!(
+        "
+    appends, line = 10000, b'x' * 37
+    reader, writer = os.open('log', os.O_RDONLY), os.open('log', {flags} | os.O_APPEND)
+    if (child := os.fork()) == 0:
+        for _ in range(appends): os.write(writer, line)
+        os._exit(0)
+    read = b''
+    while len(read) < appends * len(line): read += os.read(reader, 65536)
+    os.waitpid(child, 0)
+    print(read.count(0))"
+    ))
+}
+
+#[test]
+fn a_reader_of_an_append_only_file_sees_only_what_was_appended() {
+    let pool = Scratch::mounted();
+    for flags in ["os.O_WRONLY", "os.O_RDWR"] {
+        pool.sh("touch mnt/log; chattr +a mnt/log").ok();
+        assert_eq!(zeros_read_beside_an_appender(&pool, flags), "0\n", "with {flags}");
+        pool.sh("chattr -a mnt/log; rm mnt/log").ok();
+    }
+}

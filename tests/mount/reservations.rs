@@ -51,3 +51,44 @@ fn on_either_engine_df_shows_a_deleted_files_space_once_an_fsync_has_returned() 
         assert!(after.abs_diff(empty) < empty / 100, "{after} of {empty} are free after {megabytes} MiB");
     }
 }
+
+#[test]
+fn zeroing_copies_takes_no_room_from_a_reservation() {
+    let pool = on_small_disks();
+    pool.sh("cd mnt; fallocate -l 30M mine; head -c 20M /dev/urandom > data; for n in {1..6}; do cp data copy$n; done")
+        .ok();
+    pool.sh("for copy in mnt/copy*; do fallocate -z -l 20M $copy; done").fails(1, "No space left");
+    pool.sh("for copy in mnt/copy*; do dd if=/dev/urandom of=$copy bs=1M count=20 conv=notrunc || true; done
+             dd if=/dev/urandom of=mnt/mine bs=1M count=30 conv=notrunc,fsync")
+        .ok();
+}
+
+#[test]
+fn a_reservation_gets_a_costlier_policy_only_if_there_is_room() {
+    let pool = on_small_disks();
+    pool.sh("ecfs policy add mnt copies --scheme 1+2; mkdir mnt/{large,small}
+             fallocate -l 60M mnt/large/file; fallocate -l 2M mnt/small/file")
+        .ok();
+    assert_eq!(pool.status()["reserved_bytes"], 62 * MIB);
+    pool.sh("ecfs policy set mnt/small copies --migrate").ok();
+    pool.sh("ecfs policy set mnt/large copies --migrate").fails(1, "cannot fit");
+    pool.sh("ecfs policy set mnt/large copies").fails(1, "full");
+    pool.sh("dd if=/dev/urandom of=mnt/large/file bs=1M count=60 conv=notrunc,fsync
+             dd if=/dev/urandom of=mnt/small/file bs=1M count=2 conv=notrunc,fsync")
+        .ok();
+}
+
+#[test]
+fn a_reservation_on_a_full_pool_takes_single_pages_in_any_order() {
+    let pool = on_small_disks();
+    pool.sh("fallocate -l 80M mnt/image; cat /dev/zero > mnt/filler").fails(1, "No space left");
+    pool.python(
+        "
+    import random
+    image, offsets = os.open('image', os.O_WRONLY), list(range(0, 80 << 20, 4096))
+    random.Random(1).shuffle(offsets)
+    for offset in offsets: os.pwrite(image, b'x' * 4096, offset)
+    os.fsync(image)",
+    );
+    assert_eq!(pool.number("tr -d x < mnt/image | wc -c"), 0);
+}

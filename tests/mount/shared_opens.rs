@@ -88,6 +88,13 @@ fn a_file_that_is_opened_for_appending_can_be_mapped() {
 }
 
 #[test]
+fn a_reader_beside_an_appender_sees_only_what_was_appended() {
+    let pool = Scratch::mounted_twice("");
+    pool.sh("touch mnt/log").ok();
+    assert_eq!(crate::inode_flags::zeros_read_beside_an_appender(&pool, "os.O_WRONLY"), "0\n");
+}
+
+#[test]
 fn a_signal_ends_the_wait_for_a_lock_although_the_daemon_cannot_see_the_waiter() {
     let pool = Scratch::mounted_twice("");
     pool.sh_within(

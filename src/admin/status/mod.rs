@@ -64,6 +64,9 @@ pub struct Status {
     pub elastic: bool,
     pub total_bytes: u64,
     pub free_bytes: u64,
+    /// What fallocate has set aside, under all policies.
+    #[serde(default)]
+    pub reserved_bytes: u64,
     #[serde(default)]
     pub capacity: Option<Capacity>,
     /// The space of the devices that are online, before parity is taken off.
@@ -177,6 +180,7 @@ impl Status {
             tier: None,
             total_bytes: 0,
             free_bytes: 0,
+            reserved_bytes: 0,
             raw_total_bytes: devices.iter().filter_map(|device| device.total_bytes).sum(),
             raw_free_bytes: devices.iter().filter_map(|device| device.free_bytes).sum(),
             objects: 0,
@@ -354,6 +358,7 @@ impl<'a> Reporter<'a> {
             tier: TierStatus::of(self.objects, self.landing),
             total_bytes: space.total_bytes,
             free_bytes: space.free_bytes,
+            reserved_bytes: self.fs.reserved_bytes(),
             objects: census.objects,
             degraded_objects: census.degraded,
             unreadable_objects: census.unreadable,

@@ -136,6 +136,9 @@ fn facts(status: &Status) -> String {
         );
         let space = |free, total| format!("{} free of {}", ByteSize(free), ByteSize(total));
         add("usable", space(status.free_bytes, status.total_bytes));
+        if status.reserved_bytes > 0 {
+            add("reserved", format!("{}, by fallocate", ByteSize(status.reserved_bytes)));
+        }
         if let Some(capacity) = &status.capacity {
             add("limit", escaped(&capacity.limit));
             add("for more", escaped(&capacity.command));

@@ -7,7 +7,6 @@ use std::sync::Arc;
 
 use crate::fs::data::{Need, WritePath};
 use crate::fs::namespace::reservations::{self, Survey};
-use crate::fs::namespace::versions::is_in_a_snapshot;
 use crate::fs::namespace::{Inode, InodeId, Namespace, Transaction, extents, usage};
 use crate::fs::space::{Admission, Reclaimer, WriteGate};
 use crate::fs::{FsError, Parts};
@@ -100,11 +99,8 @@ impl Allocator {
         if self.namespace.view(|view| usage::room_for(view, &inode))?.is_some_and(|room| gap_bytes > room) {
             return Err(FsError::QuotaExceeded);
         }
-        // Zeroed data leaves the space for its own reservation, unless a snapshot keeps it.
-        let zeroed_bytes = if zeroes { data_bytes } else { 0 };
-        let is_kept = zeroed_bytes > 0 && self.namespace.view(|view| is_in_a_snapshot(view, id))?;
-        let (needed_bytes, freed_bytes) =
-            if is_kept { (gap_bytes + zeroed_bytes, 0) } else { (gap_bytes, zeroed_bytes) };
+        // Zeroed data may leave no space, as copies and snapshots can share it.
+        let needed_bytes = gap_bytes + if zeroes { data_bytes } else { 0 };
         let ceiling =
             (needed_bytes > 0).then(|| self.admission.admit_reservation(inode.policy, needed_bytes));
         Ok(Work {
@@ -112,7 +108,7 @@ impl Allocator {
             size: if keeps_size { 0 } else { range.end },
             to_punch: if zeroes { range.clone() } else { 0..0 },
             to_reserve: range,
-            ceiling: ceiling.transpose()?.map(|ceiling| ceiling.saturating_add(freed_bytes)),
+            ceiling: ceiling.transpose()?,
         })
     }
 

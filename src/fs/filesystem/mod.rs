@@ -124,6 +124,11 @@ impl Filesystem {
         self.admission.promised_space(policy)
     }
 
+    /// What fallocate has set aside in the whole pool.
+    pub fn reserved_bytes(&self) -> u64 {
+        self.admission.free_space().reserved_bytes()
+    }
+
     /// The room that a user has at an inode: that of its policy, or less under a quota.
     pub fn room(&self, id: InodeId, user: Option<u32>) -> Result<Room, FsError> {
         // Scripts look at `df` right after `rm` and a sync. If this fails, the answer is only less up to date.

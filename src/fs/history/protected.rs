@@ -24,6 +24,11 @@ fn protected_in(
     })
 }
 
+/// Fails if the directory that a clone or a stream is to fill is protected.
+pub fn check_filling(top: &Inode) -> Result<(), FsError> {
+    top.flags.check_change().map_err(|_| in_the_way(b""))
+}
+
 /// Fails if any inode of these volumes is protected, and names it from the top of its own volume.
 pub fn check_deletion(namespace: &Namespace, volumes: &[VolumeId]) -> Result<(), FsError> {
     protected_in(

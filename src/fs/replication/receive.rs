@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::apply::{Applied, Applier, time};
 use super::stream::{SENT_DATA_BYTES, StreamError, StreamReader};
-use super::unchanged::check_unchanged;
+use super::unchanged::{check_fillable, check_unchanged};
 use crate::format::stream::{Heading, Position, Record};
 use crate::fs::data::{Need, WritePath};
 use crate::fs::history::{Tree, each_changed_key};
@@ -198,7 +198,7 @@ impl Receiver {
             return Err(StreamError::OtherPosition);
         }
         let Some((name, identity)) = &heading.base else {
-            return if self.namespace.inode(top)?.size == 0 { Ok(None) } else { Err(StreamError::NotEmpty) };
+            return check_fillable(&self.namespace.inode(top)?).map(|()| None);
         };
         let base = snapshots.iter().rfind(|(id, snapshot)| snapshot.identity(*id) == *identity);
         base.map(|(id, _)| Some(*id)).ok_or_else(|| StreamError::NoBase(name.clone()))

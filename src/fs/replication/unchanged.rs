@@ -5,9 +5,16 @@
 
 use super::StreamError;
 use crate::fs::FsError;
-use crate::fs::history::{Changes, Difference, Seen, Tree, differences, differing_ranges, parts_of};
+use crate::fs::history::{
+    Changes, Difference, Seen, Tree, differences, differing_ranges, parts_of, protected,
+};
 use crate::fs::namespace::snapshot::SnapshotId;
 use crate::fs::namespace::{Inode, InodeId, Namespace, extents, schema};
+
+/// Fails unless a whole stream may be received into this directory.
+pub fn check_fillable(top: &Inode) -> Result<(), StreamError> {
+    if top.size == 0 { Ok(protected::check_filling(top)?) } else { Err(StreamError::NotEmpty) }
+}
 
 /// Without a base, the copy must be empty.
 pub fn check_unchanged(
@@ -16,8 +23,7 @@ pub fn check_unchanged(
     now: &Tree,
 ) -> Result<(), StreamError> {
     let Some(base) = base else {
-        let top = namespace.view(|view| now.seen_in(view)?.inode(now.top))?;
-        return if top.size == 0 { Ok(()) } else { Err(StreamError::NotEmpty) };
+        return check_fillable(&namespace.view(|view| now.seen_in(view)?.inode(now.top))?);
     };
     let then = namespace.view(|view| Tree::of_snapshot(view, base))?;
     let changes = Changes::between(namespace, &then, now)?;

@@ -263,7 +263,9 @@ impl Restoring<'_> {
             && schema::volumes().get(transaction, &id.0)?.is_none();
         let is_same_file = |now: &Inode| {
             let is_unchanged = (now.size, now.modified) == (then.size, then.modified) && then.links > 1;
-            !now.is_directory() && (id != source || self.purpose == Purpose::WholeVolume || is_unchanged)
+            // A protected file must not gain a name, or take on the snapshot's attributes.
+            let may_be_linked = is_unchanged && !now.flags.protects();
+            !now.is_directory() && (id != source || self.purpose == Purpose::WholeVolume || may_be_linked)
         };
         let mut blank = edit::blank(then, &directory.inode);
         if then.has_own_policy && self.rewriter.has_policy(then.policy) {

@@ -210,6 +210,11 @@ impl Rollback {
         }
     }
 
+    /// Fails unless this directory may become a clone.
+    pub fn check_fillable(top: &Inode) -> Result<(), FsError> {
+        if top.size > 0 { Err(FsError::NotEmpty) } else { protected::check_filling(top) }
+    }
+
     /// Fills the empty volume `clone` with the files of a snapshot.
     pub fn fill_clone(&self, source: &Tree, clone: VolumeId, goes_on: GoesOn) -> Result<(), FsError> {
         let _claim = self.namespace.shown().claim(clone).ok_or(FsError::Busy)?;
@@ -228,8 +233,8 @@ impl Rollback {
         self.reclaimer.delete_orphans()?;
         self.rewriter.admit_restoring()?;
         let rewrite = self.rewriter.begin(|transaction| {
-            if purpose == Purpose::Clone && Inode::load(transaction, InodeId(volume))?.size > 0 {
-                return Err(FsError::NotEmpty);
+            if purpose == Purpose::Clone {
+                Self::check_fillable(&Inode::load(transaction, InodeId(volume))?)?;
             }
             let shown =
                 snapshot::take_unlisted(transaction, Snapshot::new(volume, "", self.namespace.now()))?;

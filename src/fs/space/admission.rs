@@ -12,6 +12,7 @@ use super::{
 };
 use crate::fs::FsError;
 use crate::fs::data::{Base, Claim, Credit, Limits, Need, WritePath, through_outages};
+use crate::fs::namespace::schema::ReservedTotals;
 use crate::fs::namespace::{Inode, InodeId, Namespace, reservations};
 use crate::ids::PolicyId;
 use crate::locks::{Mutex, rank};
@@ -113,7 +114,12 @@ impl Admission {
 
     /// Admits `bytes` more of reservations. Returns the most that the policy's total may be, for the transaction to check.
     pub fn admit_reservation(&self, policy: PolicyId, bytes: u64) -> Result<u64, FsError> {
-        self.headroom.measure();
+        // Measuring waits for every device, so the estimate has to do while there is plenty of room.
+        if self.free.usable(policy, Claim::Unreserved).free_bytes / 2
+            < bytes.saturating_add(NEARLY_FULL_BYTES)
+        {
+            self.headroom.measure();
+        }
         self.free.ceiling(policy, bytes).map_or_else(
             || {
                 // Compaction is left to the writes, as a request that cannot fit must not set it off.
@@ -125,6 +131,15 @@ impl Admission {
             },
             Ok,
         )
+    }
+
+    /// Admits a file's reservations under another policy, where they may take more room.
+    pub fn admit_moved_reservations(&self, inode: &Inode, policy: PolicyId) -> Result<(), FsError> {
+        let kept = |moving| self.free.kept_after(policy, &ReservedTotals(moving));
+        match kept([(inode.policy, inode.reserved)].into()).saturating_sub(kept([].into())) {
+            0 => Ok(()),
+            more_bytes => self.admit_reservation(policy, more_bytes).map(drop),
+        }
     }
 
     /// To be called once a reservation has been made, as earlier credit may be for the same space.
@@ -230,6 +245,10 @@ impl Admission {
     /// What `df` shows: the free room under one policy, plus what freeing, compaction and reshaping would gain.
     pub fn promised_space(&self, policy: PolicyId) -> UsableSpace {
         self.free.promised(policy)
+    }
+
+    pub fn free_space(&self) -> &FreeSpace {
+        &self.free
     }
 
     /// The room for data under one policy as the devices are now, less what is on its way to them or reserved.

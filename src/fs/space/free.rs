@@ -26,14 +26,30 @@ pub struct FreeSpace {
     last_totals: Mutex<ReservedTotals>,
 }
 
-/// The space that is kept for `reserved_bytes`. Writing them also takes rows, and leaves objects part full.
+/// The space that is kept for `reserved_bytes`. Writing them also takes rows, and leaves objects part full. Blocks of
+/// 4 KiB in random order take about a seventh of their size in rows.
 fn kept_for(reserved_bytes: u64) -> u64 {
     let bytes = reserved_bytes.min(MAX_RESERVED_BYTES);
-    bytes + bytes / 32 + (bytes / 4).min(4 << 20)
+    bytes + bytes / 6 + (bytes / 4).min(4 << 20)
+}
+
+/// The part of what is kept that writes of 16 KiB or more, or in order, do without.
+fn kept_for_scattered_writes(reserved_bytes: u64) -> u64 {
+    let bytes = reserved_bytes.min(MAX_RESERVED_BYTES);
+    bytes / 6 - bytes / 32
 }
 
 fn share_a_device(topology: &Topology, one: &Policy, other: &Policy) -> bool {
     topology.devices_of(one).any(|device| other.allows(device.id))
+}
+
+/// The room of `policy` that is kept for the reservations of all policies.
+fn kept_from(topology: &Topology, policy: &Policy, totals: &ReservedTotals) -> u64 {
+    let kept = totals.0.iter().map(|(other, bytes)| match topology.policy_or_strongest(*other) {
+        other if !share_a_device(topology, policy, other) => 0,
+        other => policy.layout.data_bytes(other.layout.raw_bytes(kept_for(*bytes)).min(MAX_RESERVED_BYTES)),
+    });
+    kept.fold(0, u64::saturating_add)
 }
 
 impl FreeSpace {
@@ -65,13 +81,33 @@ impl FreeSpace {
         self.space_with(policy, self.gain(policy), &self.totals())
     }
 
-    /// The most that may be reserved under a policy in all, if that allows for `bytes` more than now.
+    /// The most that may be reserved under a policy in all, if that allows for `bytes` more than now. Those may
+    /// take the last of the room without all of their own margin, but take none of another reservation's.
     pub fn ceiling(&self, policy: PolicyId, bytes: u64) -> Option<u64> {
         let mut others = self.totals();
         let own = others.0.remove(&policy).unwrap_or(0);
         let room = self.space_with(policy, self.gain(policy), &others).free_bytes;
-        let wanted = own.saturating_add(bytes);
-        (kept_for(wanted) <= room).then(|| wanted.max(room.saturating_sub(kept_for(room) - room)))
+        let wanted = own.checked_add(bytes).filter(|wanted| *wanted <= MAX_RESERVED_BYTES)?;
+        (kept_for(wanted).saturating_sub(kept_for_scattered_writes(bytes)) <= room)
+            .then(|| wanted.max(room.saturating_sub(kept_for(room) - room)))
+    }
+
+    /// The bytes that are reserved under all policies together.
+    pub fn reserved_bytes(&self) -> u64 {
+        self.totals().0.into_values().fold(0, u64::saturating_add)
+    }
+
+    /// The room of `policy` that would be kept for reservations, if those in `moving` had that policy.
+    pub fn kept_after(&self, policy: PolicyId, moving: &ReservedTotals) -> u64 {
+        let (topology, mut totals) = (self.objects.topology(), self.totals());
+        for (from, bytes) in &moving.0 {
+            let left = totals.0.entry(*from).or_default();
+            let moved = (*left).min(*bytes);
+            *left -= moved;
+            let gained = totals.0.entry(policy).or_default();
+            *gained = gained.saturating_add(moved);
+        }
+        kept_from(&topology, topology.policy_or_strongest(policy), &totals)
     }
 
     /// Takes in what deletions have freed since the background last looked.
@@ -95,14 +131,8 @@ impl FreeSpace {
         let UsableSpace { total_bytes, free_bytes } = self.objects.usable_space(policy);
         let inbound = policy.layout.data_bytes(self.write_path.backlog().raw_bytes)
             + self.landing.owed_bytes(&topology, policy);
-        let kept = totals.0.iter().map(|(other, bytes)| match topology.policy_or_strongest(*other) {
-            other if !share_a_device(&topology, policy, other) => 0,
-            other => {
-                policy.layout.data_bytes(other.layout.raw_bytes(kept_for(*bytes)).min(MAX_RESERVED_BYTES))
-            }
-        });
         let there = (free_bytes + gain).saturating_sub(inbound).min(total_bytes.max(free_bytes));
-        UsableSpace { total_bytes, free_bytes: kept.fold(there, u64::saturating_sub) }
+        UsableSpace { total_bytes, free_bytes: there.saturating_sub(kept_from(&topology, policy, totals)) }
     }
 
     /// The room that freeing, compaction and reshaping would add.

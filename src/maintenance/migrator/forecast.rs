@@ -13,7 +13,7 @@ use super::reencode::{check_devices, tops_in_every_state};
 use super::rehearsal::{Freed, Move, bytes_for_writes, rehearse};
 use crate::fs::data::plan::Part;
 use crate::fs::data::{Reader, THOROUGH_DEAD_DIVISOR};
-use crate::fs::namespace::schema::{self, PackId, StoredPack, Usage};
+use crate::fs::namespace::schema::{self, PackId, ReservedTotals, StoredPack, Usage};
 use crate::fs::namespace::{Namespace, TreeWalk, slices};
 use crate::fs::space::Admission;
 use crate::fs::{FsError, Inode, InodeId, Kind, Parts, PolicyChange};
@@ -72,6 +72,8 @@ struct Survey {
     change: PolicyChange,
     packs: BTreeMap<PackId, Tally>,
     files: u64,
+    /// The reservations of the files that get the policy, by the one that they have now.
+    reserved: ReservedTotals,
 }
 
 /// Is told how many files have been looked at. An error ends the walk.
@@ -103,7 +105,10 @@ impl Forecaster {
     /// Whether `policy` has room for a copy of all that is stored under others. Walks no directory.
     pub fn all_would_fit(&self, policy: PolicyId) -> Result<bool, FsError> {
         let space = self.admission.usable_space(policy);
-        let mut needed_bytes = bytes_for_writes(space.total_bytes);
+        let reserved_bytes = self.admission.free_space().reserved_bytes();
+        // Twice the reserved bytes cover their margin.
+        let mut needed_bytes =
+            bytes_for_writes(space.total_bytes).saturating_add(reserved_bytes.saturating_mul(2));
         self.namespace.walk(schema::usage(), |_, usage| {
             if usage.policy != policy {
                 needed_bytes = needed_bytes.saturating_add(usage.live_bytes);
@@ -120,8 +125,13 @@ impl Forecaster {
         change: PolicyChange,
         watch: &mut OnFiles,
     ) -> Result<Forecast, FsError> {
-        let mut survey =
-            Survey { topology: self.objects.topology(), change, packs: BTreeMap::new(), files: 0 };
+        let mut survey = Survey {
+            topology: self.objects.topology(),
+            change,
+            packs: BTreeMap::new(),
+            files: 0,
+            reserved: ReservedTotals::default(),
+        };
         if change.migrates {
             check_devices(&self.objects, change.policy)?;
             self.namespace.walk(schema::usage(), |pack, usage| {
@@ -180,6 +190,10 @@ impl Forecaster {
                     walk.enter(id, is_reached && page.tag);
                 } else if inode.kind == Kind::File {
                     survey.files += 1;
+                    if inode.reserved > 0 && !id.is_read_only() {
+                        let reserved = survey.reserved.0.entry(inode.policy).or_default();
+                        *reserved = reserved.saturating_add(inode.reserved);
+                    }
                     unless_gone(self.reader.each_part(id, |_, part| self.count(survey, id, &inode, &part)))?;
                 }
             }
@@ -227,7 +241,7 @@ impl Forecaster {
         Freed { devices, data_fragments: scheme.data(), bytes: as_stored(stored, plain_bytes) }
     }
 
-    fn play(&self, Survey { topology, change, packs, .. }: Survey) -> Result<Forecast, FsError> {
+    fn play(&self, Survey { topology, change, packs, reserved, .. }: Survey) -> Result<Forecast, FsError> {
         self.objects.devices.refresh();
         let target = topology.policy(change.policy)?;
         let models = self.objects.models(target);
@@ -247,7 +261,12 @@ impl Forecaster {
             }
             Ok(())
         })?;
-        let owed_bytes = target.layout.data_bytes(owed_raw_bytes);
+        let owed_with = |moving| {
+            let kept_bytes = self.admission.free_space().kept_after(target.id, moving);
+            target.layout.data_bytes(owed_raw_bytes).saturating_add(kept_bytes)
+        };
+        let none = ReservedTotals::default();
+        let (owed_before, owed_bytes) = (owed_with(&none), owed_with(&reserved));
 
         let compresses = |policy| topology.policy_or_strongest(policy).compression != Compression::None;
         let moving = || packs.values().filter(|tally| tally.moved_bytes() > 0);
@@ -263,12 +282,14 @@ impl Forecaster {
         };
         let sum = |bytes: fn(&Tally) -> u64| moving().map(bytes).fold(0, u64::saturating_add);
         let (bytes, free_bytes_before) =
-            (sum(Tally::moved_bytes), model.usable_bytes().saturating_sub(owed_bytes));
+            (sum(Tally::moved_bytes), model.usable_bytes().saturating_sub(owed_before));
+        // Reservations move first, and may not fit although no data is to move.
+        let lack_for_reservations = owed_bytes.saturating_sub(model.usable_bytes().max(owed_before));
         let outcome = rehearse(model, owed_bytes, for_writes, bytes, moving().map(as_move));
         Ok(Forecast {
             bytes,
             fitting_bytes: outcome.fitting_bytes,
-            short_bytes: outcome.short_bytes,
+            short_bytes: outcome.short_bytes.max(lack_for_reservations),
             kept_bytes: sum(|tally| {
                 tally.moved_bytes().min(tally.usage.live_bytes).saturating_sub(tally.freed_bytes())
             }),

@@ -186,6 +186,9 @@ impl ChangeRun<'_, '_> {
             if inode.policy != policy || inode.has_own_policy {
                 run.changes.gate.admit_upkeep()?;
                 run.changes.admission.check_reserve()?;
+                if inode.reserved > 0 {
+                    run.changes.admission.admit_moved_reservations(inode, policy)?;
+                }
                 let changed = unless_gone(run.changes.namespace.change(|transaction| {
                     let inode = Inode::load(transaction, id)?;
                     // A later change may have reached the directory since it was listed.
@@ -194,6 +197,9 @@ impl ChangeRun<'_, '_> {
                     }
                     Ok(())
                 }));
+                if inode.reserved > 0 {
+                    run.changes.admission.note_reserved();
+                }
                 match changed {
                     Err(error) if error.is_frozen() => {
                         run.frozen = Some(error);
