@@ -180,9 +180,9 @@ fn a_mirror_opens_whole_and_finishes_its_interrupted_receive() {
     let pool = unpacked("2/mirror");
     opens_whole(&pool);
     pool.sh("touch mnt/half/new").fails(1, "Read-only file system");
-    let partial =
-        &serde_json::from_str::<Value>(&pool.sh("ecfs receive mnt/half --state").ok()).unwrap()["partial"];
-    assert!(partial["records"].as_u64().unwrap() > 0);
+    let state: Value = serde_json::from_str(&pool.sh("ecfs receive mnt/half --state").ok()).unwrap();
+    assert!(state["partial"]["records"].as_u64().unwrap() > 0, "{state:#}");
+    assert_eq!(state["snapshots"][0]["identity"].as_str().unwrap(), state["partial"]["base"]);
     pool.sh("ecfs receive mnt/half < rest.stream").ok();
     assert_received(&pool, "mnt/half", "rest");
     takes_writes(&pool);
