@@ -179,7 +179,7 @@ fn serve(
         let outcome = if is_read_only { Ok(()) } else { served.make_writable(&backing, &server.socket) };
         if let Err(error) = outcome {
             let _ = reply.send(Reply::Failed(error.to_string()));
-            // The mount is left dead, as after a crash. It was read-only, so nothing is lost.
+            // A pool that could not even be opened for reading again leaves its mount dead, as a crash does.
             pool.try_get().ok_or_else(|| CliError::StaysReadOnly(mount_point.into(), error.to_string()))?;
             continue;
         }

@@ -38,6 +38,7 @@ impl Place {
                 let mount = mount_holding(found.dev()).ok_or_else(|| CliError::NotMounted(path.clone()))?;
                 Ok(Self { path, mount: Some(mount), directory: InodeId(found.ino()) })
             }
+            Err(error) if mount_at(&path).is_none() => Err(ConfigError::io("find", &path)(error).into()),
             // The kernel keeps even root out of a user's mount.
             _ => Ok(Self { mount: mount_at(&path), path, directory: InodeId::ROOT }),
         }

@@ -13,7 +13,7 @@ use crate::config::{PoolFile, StateDirectory};
 use crate::control::{ControlError, Request};
 use crate::fuse::{self, Backing, MountError, MountOptions};
 use crate::maintenance::Workers;
-use crate::pool::{Access, Handover, Pool, PoolError, Shown};
+use crate::pool::{Access, Handover, Pool, PoolError};
 use crate::replaceable::Replaceable;
 
 /// How long a remount waits for the requests and commands that are under way.
@@ -27,6 +27,8 @@ pub enum RemountError {
     Busy,
     #[error("{0}")]
     StillReadOnly(String),
+    #[error("{0}\n  It could not be opened for reading again either, so its daemon has ended.")]
+    Lost(PoolError),
     #[error(transparent)]
     Pool(#[from] PoolError),
     #[error("cannot start a thread: {0}")]
@@ -39,10 +41,12 @@ pub fn run(directory: &Path, options: &MountOptions) -> Result<(), CliError> {
     if !rustix::process::geteuid().is_root() {
         return Err(MountError::Remount(entry.mount_point, rustix::io::Errno::PERM.into()).into());
     }
-    let is_read_only = options.is_read_only();
+    // Opening a pool for writing starts repair and freeing, so only `rw` itself does it.
+    let is_read_only =
+        options.is_read_only() || !options.says_writable && !daemon_at(&entry)?.greeting.is_writable;
     let tell_daemon = || Ok(daemon_at(&entry)?.ask(&Request::Remount { is_read_only }, &mut drop)?);
     if is_read_only {
-        fuse::remount(&entry, options)?;
+        fuse::remount(&entry, &options.read_only())?;
         // This only stops access times from changing. A snapshot's mount and an older daemon keep none.
         let _: Result<_, CliError> = tell_daemon();
         return Ok(());
@@ -59,7 +63,6 @@ pub fn run(directory: &Path, options: &MountOptions) -> Result<(), CliError> {
 pub struct Served<'a> {
     file: &'a PoolFile,
     pool: &'a Replaceable<Pool>,
-    shown: Shown,
     workers: Option<Workers>,
 }
 
@@ -82,8 +85,7 @@ fn open(handover: &Handover, file: &PoolFile, access: Access) -> Result<Pool, Po
 
 impl<'a> Served<'a> {
     pub fn start(file: &'a PoolFile, pool: &'a Replaceable<Pool>) -> std::io::Result<Self> {
-        let opened = pool.get();
-        Ok(Self { file, pool, shown: Shown::by(&opened), workers: Some(start_workers(&opened)?) })
+        Ok(Self { file, pool, workers: Some(start_workers(&pool.get())?) })
     }
 
     pub fn stop_workers(&mut self) {
@@ -108,14 +110,14 @@ impl<'a> Served<'a> {
                     RemountError::StillReadOnly(reason.unwrap_or("this release can only read it").into());
                 (pool, Err(error))
             }
-            Err(error) => (open(&handover, self.file, Access::Read)?, Err(error.into())),
+            Err(error) => {
+                (open(&handover, self.file, Access::Read).map_err(RemountError::Lost)?, Err(error.into()))
+            }
         };
         // A writer without its workers would commit nothing by itself.
         self.workers = Some(start_workers(&pool)?);
         backing.resume(pool.fs());
         self.pool.put(pool);
-        // The journal may have more now, from a device that has come back since a crash.
-        backing.drop_caches();
         outcome
     }
 
@@ -123,9 +125,7 @@ impl<'a> Served<'a> {
     fn close_reader(&mut self, backing: &Backing) -> Result<Handover, RemountError> {
         let reader = self.pool.take(IDLE_WAIT).ok_or(RemountError::Busy)?;
         let handover = if backing.suspend(IDLE_WAIT) {
-            Handover::from(&reader, self.shown)
-                .inspect_err(|_| backing.resume(reader.fs()))
-                .map_err(Into::into)
+            Handover::from(&reader).inspect_err(|_| backing.resume(reader.fs())).map_err(Into::into)
         } else {
             Err(RemountError::Busy)
         };

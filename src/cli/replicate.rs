@@ -254,8 +254,10 @@ fn send_all(
                     && partial.base.as_ref() == base.map(|base| &base.identity)
             });
             let whole = Sending { name: name.clone(), base: base.map(|base| base.name.clone()), start: None };
-            let (start, its_name) =
-                (partial.map(|partial| (partial.records, partial.shape)), name_in(theirs, snapshot));
+            let (start, its_name) = (
+                partial.and_then(|partial| Some((partial.records, partial.shape.parse().ok()?))),
+                name_in(theirs, snapshot),
+            );
             let mut sent = destination.take(source, Sending { start, ..whole.clone() }, &its_name);
             if let Ok(false) = sent {
                 destination.run("give up a stream", &["receive", "--abort"], None)?;

@@ -6,6 +6,7 @@
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -62,6 +63,8 @@ pub struct Adapter {
     pub hears_sync: Arc<OnceLock<bool>>,
     pub access_rules: AccessRules,
     pub dispatcher: Arc<Dispatcher>,
+    /// How many of the session's threads are in `wait_for_pages`.
+    pub page_waiters: Arc<AtomicUsize>,
     pub mounted_at: Timestamp,
     pub sharing: Arc<Sharing>,
 }
@@ -541,15 +544,7 @@ impl fuser::Filesystem for Adapter {
             fs.append(ino.into(), bytes, writer)
         };
         let range = offset..offset.saturating_add(bytes.len() as u64);
-        let bypasses_cache = handle.0 & BYPASSES_CACHE != 0 && !flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let outcome = self.change(call, |fs| {
-            let mode_changed = write(fs)?;
-            // The kernel raises the size before it drops its last page, whose zeros a reader would take for data.
-            if bypasses_cache {
-                self.invalidate(ino, Some(range.clone()));
-            }
-            Ok(mode_changed)
-        });
+        let outcome = self.change(call, write);
         // Pages that are being written back hold what the user wants, and the kernel reports their failure.
         // Those of a protected file must not stay on view, though.
         if let Err(errno) = outcome
@@ -558,12 +553,18 @@ impl fuser::Filesystem for Adapter {
             reply.error(errno);
             return self.forget_refused_bytes(call, ino, range);
         }
-        answer!(self, reply, outcome, |mode_changed| {
-            // The kernel would go on honouring the set-ID bit that it has cached.
-            if mode_changed {
-                self.invalidate(ino, None);
-            }
-            reply.written(bytes.len() as u32)
+        // The kernel would go on honouring the set-ID bit that it has cached.
+        if outcome == Ok(true) {
+            self.invalidate(ino, None);
+        }
+        let length = bytes.len() as u32;
+        if handle.0 & BYPASSES_CACHE == 0 || flags.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            return answer!(self, reply, outcome, |_| reply.written(length));
+        }
+        // The kernel raises the size before it drops its last page, whose zeros a reader would take for data.
+        self.wait_for_pages(move |this| {
+            this.drop_pages(call, ino, range);
+            reply.written(length)
         });
     }
 
@@ -830,7 +831,13 @@ impl fuser::Filesystem for Adapter {
             Some(Command::Get(form)) => self.run(call, |fs| Ok(form.encode(fs.inode(ino.into())?.flags))),
             // The kernel has checked who may set flags since Linux 5.13, which also brought this capability.
             Some(Command::Set(form)) if self.offered.contains(InitFlags::FUSE_SETXATTR_EXT) => {
-                self.change(call, |fs| self.set_flags(fs, ino, form.decode(given)?)).map(|()| Vec::new())
+                let flags = form.decode(given);
+                return self.wait_for_pages(move |this| {
+                    match this.change(call, |fs| this.set_flags(fs, ino, flags.clone()?)) {
+                        Ok(()) => reply.ioctl(0, &[]),
+                        Err(errno) => reply.error(errno),
+                    }
+                });
             }
             _ => Err(Errno::ENOTTY),
         };

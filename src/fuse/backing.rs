@@ -52,12 +52,6 @@ impl Backing {
         self.notifier().inspect(|kernel| connect(fs, kernel));
         self.fs.put(fs.clone());
     }
-
-    /// Has the kernel read every inode again, and from Linux 6.16 on every name.
-    pub fn drop_caches(&self) {
-        let _ = self.notifier().map(Notifier::inc_epoch);
-        self.fs().invalidate_held();
-    }
 }
 
 fn connect(fs: &Filesystem, kernel: &Notifier) {

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::io::ErrorKind;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use fuser::{INodeNo, Notifier, Whence};
@@ -12,6 +13,7 @@ use super::access;
 use super::adapter::Adapter;
 use super::caller::Caller;
 use super::dispatch::Call;
+use super::parking::THREADS;
 use crate::clock::since_boot;
 use crate::fs::{AttributeChanges, Filesystem, Flags, FsError, InodeId, Outdated, SET_GROUP_ID, SetIdLoss};
 
@@ -88,11 +90,30 @@ impl Adapter {
     /// The kernel copies a write into its pages first, and may go on serving them after the write has failed. Some
     /// are locked until the reply, so this must follow that.
     pub(super) fn forget_refused_bytes(&self, call: Call, ino: INodeNo, range: Range<u64>) {
-        // A page may also be locked by a read, which another thread has to be awake for.
+        self.wait_for_pages(move |this| this.drop_pages(call, ino, range));
+    }
+
+    /// For `wait_for_pages` only. As a request, so that other threads wake for the reads that hold the pages.
+    pub(super) fn drop_pages(&self, call: Call, ino: INodeNo, range: Range<u64>) {
         let _ = self.run(call, |_| {
             self.invalidate(ino, Some(range));
             Ok(())
         });
+    }
+
+    /// Runs work that waits for the kernel's pages. A page is locked until its read has been answered, so beyond half
+    /// of the session's threads such work gets a thread of its own.
+    pub(super) fn wait_for_pages(&self, work: impl FnOnce(&Self) + Send + 'static) {
+        let is_inline = self.page_waiters.fetch_add(1, Ordering::Relaxed) < THREADS / 2;
+        if is_inline {
+            work(self);
+        } else {
+            let this = self.clone();
+            if let Err(error) = std::thread::Builder::new().name("pages".into()).spawn(move || work(&this)) {
+                log::error!("cannot start a thread: {error}");
+            }
+        }
+        self.page_waiters.fetch_sub(1, Ordering::Relaxed);
         self.dispatcher.park_if_spare();
     }
 

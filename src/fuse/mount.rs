@@ -120,6 +120,7 @@ pub fn mount(
         hears_sync: hears_sync.clone(),
         access_rules: AccessRules::of(flags),
         dispatcher: Arc::default(),
+        page_waiters: Arc::default(),
         mounted_at: fs.now(),
         sharing: Arc::default(),
     };

@@ -1,12 +1,12 @@
 //! The ecfs mounts that the kernel lists.
 
 use std::ffi::OsString;
-use std::fs::File;
 use std::io;
 use std::os::unix::ffi::OsStringExt;
 use std::panic::resume_unwind;
 use std::path::{Path, PathBuf};
 
+use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::process::{Gid, Uid};
 
@@ -65,9 +65,11 @@ impl MountEntry {
 
     /// Hands the daemon the pages that were changed through a mapping, and has it make everything durable.
     pub fn sync(&self) -> io::Result<()> {
-        let root = File::open(&self.mount_point)?;
-        rustix::fs::syncfs(&root)?;
-        root.sync_all()
+        Ok(self.as_owner(|| {
+            let root = rustix::fs::open(&self.mount_point, OFlags::RDONLY | OFlags::CLOEXEC, Mode::empty())?;
+            rustix::fs::syncfs(&root)?;
+            rustix::fs::fsync(&root)
+        })?)
     }
 }
 

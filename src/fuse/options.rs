@@ -59,6 +59,8 @@ pub struct MountOptions {
     pub cache_bytes: Option<u64>,
     pub listen: Option<ListenAddress>,
     pub is_remount: bool,
+    /// Whether `rw` was given, and is not merely the default.
+    pub says_writable: bool,
     /// The snapshot to mount in the pool's place.
     pub snapshot: Option<String>,
     /// The directory of that snapshot to mount, by its path in the pool.
@@ -106,6 +108,7 @@ impl MountOptions {
             cache_bytes: None,
             listen: None,
             is_remount: false,
+            says_writable: false,
             snapshot: None,
             subdir: None,
             contexts: SecurityContexts::default(),
@@ -119,6 +122,7 @@ impl MountOptions {
                 FLAGS.iter().find(|(_, sets, clears)| option == *sets || option == *clears)
             {
                 options.flags.set(*flag, option == *sets);
+                options.says_writable |= option == "rw";
             } else if option == "allow_other" {
                 options.allows_others = true;
             } else if option == "remount" {
@@ -153,6 +157,10 @@ impl MountOptions {
 
     pub fn warn_of_unknown(&self) {
         self.unknown.iter().for_each(|option| log::warn!("ignoring unknown mount option {option:?}"));
+    }
+
+    pub fn read_only(&self) -> Self {
+        Self { flags: self.flags | MountFlags::RDONLY, ..self.clone() }
     }
 
     pub fn is_read_only(&self) -> bool {

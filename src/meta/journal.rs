@@ -12,6 +12,7 @@ use std::sync::Arc;
 
 use super::MetaError;
 use super::changes::{Changes, decode_changes, encode_change};
+use super::position::Position;
 use super::root::{Root, Version};
 use crate::cipher::{Cipher, Purpose};
 use crate::device::{Device, DeviceError, JOURNAL_DIRECTORY, Medium};
@@ -176,6 +177,7 @@ pub struct Replay {
     pub damaged_copies: Vec<DeviceId>,
     /// False when acknowledged batches may be missing.
     pub is_complete: bool,
+    pub end: Position,
 }
 
 /// Reads every copy of the root's journal, and takes each batch from whichever has it intact.
@@ -222,6 +224,7 @@ pub fn replay(devices: &Arc<Devices>, root: &Root) -> Result<Replay, MetaError> 
         damaged_copies,
         whole_copies: whole.map(|(device, _)| device).collect(),
         is_complete,
+        end: Position::before(expected),
     })
 }
 

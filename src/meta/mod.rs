@@ -14,6 +14,7 @@ mod journal;
 mod layers;
 mod lineage;
 mod mounts;
+mod position;
 mod postgres;
 mod publish;
 mod root;
@@ -31,10 +32,11 @@ pub use changes::{Changes, Key};
 pub use embedded::Embedded;
 pub use index_file::IndexFile;
 pub use mounts::{Leadership, Mount, Mounts};
+pub use position::Position;
 pub use postgres::{DatabaseAddress, DatabaseError, Postgres, Verdict};
 #[cfg(test)]
 pub use postgres::{raw_connection, statement, value};
-pub use root::{Root, Version};
+pub use root::Root;
 pub use roots::Roots;
 pub use stores::{CheckpointSize, Durability, Freshness, KeyStore, Pressure, RootStore};
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::position::Position;
 use super::{MetaError, Root, Transaction, View};
 use crate::cipher::Secret;
 use crate::format::Features;
@@ -96,6 +97,8 @@ pub struct CheckpointSize {
 
 /// The pool's root record with its topology, and the journal that it names.
 pub trait RootStore: Send + Sync {
+    /// The state that this process found when it opened the pool.
+    fn opened_at(&self) -> Position;
     /// The newest root that is durable.
     fn root(&self) -> Root;
     /// The features of `root`, without the cost of copying the rest.

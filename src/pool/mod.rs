@@ -18,7 +18,7 @@ pub use found::{Found, platform_with, unlock_with};
 pub use open::Access;
 #[cfg(any(test, fuzzing))]
 pub use open::Setup;
-pub use reopen::{Handover, Shown};
+pub use reopen::Handover;
 pub use shared::check_alone;
 
 use crate::config::{Host, JobSettings};

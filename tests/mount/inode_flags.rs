@@ -124,3 +124,23 @@ fn a_reader_of_an_append_only_file_sees_only_what_was_appended() {
         pool.sh("chattr -a mnt/log; rm mnt/log").ok();
     }
 }
+
+#[test]
+fn more_appenders_than_the_daemon_has_threads_go_on_beside_their_readers() {
+    let pool = Scratch::mounted();
+    pool.sh("touch mnt/{0..99}; chattr +a mnt/*").ok();
+    pool.python(
+        "
+    import time
+    def append(name):
+        file = os.open(name, os.O_RDWR | os.O_APPEND)
+        for _ in range(300): os.write(file, b'x' * 37)
+    def follow(name):
+        file, read = os.open(name, os.O_RDONLY), b''
+        while len(read := read + os.read(file, 65536)) < 300 * 37: time.sleep(0.02)
+        assert read.count(0) == 0
+    from concurrent.futures import ThreadPoolExecutor
+    with ThreadPoolExecutor(200) as threads:
+        for job in [threads.submit(work, str(number)) for number in range(100) for work in [follow, append]]: job.result()",
+    );
+}

@@ -116,6 +116,9 @@ fn a_pool_that_is_mounted_degraded_says_so_and_a_bad_command_or_port_stops_nothi
     assert!(is_logged("cannot serve the metrics and the page") && is_logged("is now degraded"));
     pool.sh("echo text > mnt/file; ecfs unmount mnt").ok();
 
+    pool.sh("sed -i 's,absent program,./absent,' pool.toml; ecfs mount pool.toml mnt; ecfs unmount mnt")
+        .fails(0, "cannot be run: No such file");
+
     for loosening in [
         "chmod o+w pool.toml",
         "chmod o-w pool.toml; chown nobody pool.toml",

@@ -147,6 +147,7 @@ fn an_ordinary_user_mounts_from_fstab_and_either_they_or_root_can_unmount_safely
         ("ecfs mount pool.toml mnt", format!("{AS_ANNA} ecfs unmount mnt")),
         ("ecfs mount pool.toml mnt", format!("{AS_ANNA} umount mnt")),
         ("ecfs mount pool.toml mnt", "umount mnt".into()),
+        ("ecfs mount pool.toml mnt", "mount -o remount,ro mnt; mount -o remount,rw mnt; umount mnt".into()),
     ]) {
         println!("{mount}; {unmount}");
         pool.write_random("source/file", 9_000_001, seed);

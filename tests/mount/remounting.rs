@@ -97,7 +97,6 @@ fn a_pool_of_buckets_becomes_writable_unless_another_host_has_written_to_it() {
     ))
     .ok();
     assert_stays_read_only(pool, "has changed since it was mounted");
-    assert_stays_read_only(pool, "has changed since it was mounted");
 }
 
 #[test]
@@ -128,9 +127,9 @@ fn a_pool_without_a_majority_of_its_devices_stays_read_only() {
 fn a_pool_stays_read_only_on_read_only_disks_until_those_are_remounted() {
     let pool = Scratch::mounted();
     pool.fill_from_source();
-    pool.sh("ecfs unmount mnt; mount --bind -o ro disks disks; ecfs mount pool.toml mnt -o ro").ok();
+    pool.sh("ecfs unmount mnt; for disk in disks/[123]; do mount --bind -o ro $disk $disk; done; ecfs mount pool.toml mnt -o ro").ok();
     assert_stays_read_only(&pool, "Read-only file system");
-    pool.sh("mount -o remount,bind,rw disks").ok();
+    pool.sh("for disk in disks/[123]; do mount -o remount,bind,rw $disk; done").ok();
     assert_becomes_writable(&pool);
 }
 
@@ -139,6 +138,30 @@ fn a_pool_that_was_mounted_without_its_state_directory_stays_read_only() {
     let pool = mounted_read_only();
     pool.sh("ecfs unmount mnt; ECFS_STATE_DIR=$PWD/pool.toml/state ecfs mount pool.toml mnt -o ro").ok();
     assert_stays_read_only(&pool, "without its state directory");
+}
+
+#[test]
+fn a_pool_whose_devices_have_lost_what_it_shows_stays_read_only_and_goes_on_showing_that() {
+    let pool = Scratch::mounted();
+    pool.fill_from_source();
+    pool.sh("sync mnt; cp -a --parents disks/*/journal state; echo last > mnt/last; sync mnt/last").ok();
+    pool.end_daemon(Signal::KILL);
+    pool.sh(
+        "ecfs mount pool.toml mnt -o ro; for copy in disks/*/journal/*; do cat state/$copy > $copy; done",
+    )
+    .ok();
+    assert_stays_read_only(&pool, "has changed since it was mounted");
+    pool.sh("rm disks/*/root*").ok();
+    assert_stays_read_only(&pool, "root record");
+    assert_eq!(pool.sh("cat mnt/last").ok(), "last\n");
+}
+
+#[test]
+fn a_remount_that_does_not_say_rw_writes_nothing() {
+    let pool = mounted_read_only();
+    let before = pool.fingerprint("disks");
+    pool.sh("ecfs mount pool.toml mnt -o remount,noexec; findmnt -no OPTIONS mnt | grep ^ro,.*noexec").ok();
+    assert_eq!(pool.fingerprint("disks"), before);
 }
 
 #[test]

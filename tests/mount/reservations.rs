@@ -48,7 +48,9 @@ fn on_either_engine_df_shows_a_deleted_files_space_once_an_fsync_has_returned() 
         let full = free_bytes(&pool, &format!("head -c {megabytes}M /dev/urandom > mnt/file; sync mnt/file"));
         assert!(full <= empty - megabytes * MIB, "{full} of {empty} are free beside {megabytes} MiB");
         let after = free_bytes(&pool, "rm mnt/file; sync mnt");
-        assert!(after.abs_diff(empty) < empty / 100, "{after} of {empty} are free after {megabytes} MiB");
+        // The deletion itself takes a few blocks of the journal.
+        let expected = full + megabytes * MIB / 100 * 99 - MIB / 16..empty + empty / 100;
+        assert!(expected.contains(&after), "{after} are free after {megabytes} MiB, and not {expected:?}");
     }
 }
 

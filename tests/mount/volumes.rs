@@ -49,6 +49,11 @@ fn a_directory_becomes_a_volume_in_place_that_nothing_is_renamed_or_linked_out_o
 }
 
 #[test]
+fn a_volume_that_is_not_there_is_not_taken_for_a_pool_file() {
+    Scratch::mounted().sh("ecfs snapshot create mnt/absent name").fails(1, "cannot find");
+}
+
+#[test]
 fn quotas_fail_the_write_show_in_df_and_are_exact_after_a_kill() {
     let pool = Scratch::mounted();
     pool.sh("ecfs volume create mnt/v --quota 4M; chmod 777 mnt mnt/v; ecfs volume set mnt/v --user nobody --quota 1M --max-files 2").ok();

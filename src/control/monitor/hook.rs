@@ -61,6 +61,12 @@ impl Hook {
         if ![0, rustix::process::geteuid().as_raw()].contains(&found.uid()) || found.mode() & 0o022 != 0 {
             return Err(HookError::Untrusted);
         }
+        // The program may yet be put there, so this is no failure.
+        if let Err(error) = rustix::fs::access(&program, rustix::fs::Access::EXEC_OK)
+            && program.contains('/')
+        {
+            log::warn!("on_health_change {program:?} cannot be run: {}", io::Error::from(error));
+        }
         let mut constant: Variables =
             INHERITED.into_iter().filter_map(|name| Some((name, std::env::var_os(name)?))).collect();
         constant.extend([

@@ -48,10 +48,6 @@ impl Holds {
         }
     }
 
-    pub fn held(&self) -> BTreeSet<InodeId> {
-        self.0.lock().counts.keys().copied().collect()
-    }
-
     /// Drops every reference, after the kernel has gone without doing so.
     pub fn release_all(&self) {
         let holds = &mut *self.0.lock();

@@ -15,7 +15,7 @@ pub use allocation::Allocation;
 pub use attributes::{AccessTimes, AttributeChanges, SetIdLoss};
 
 use self::allocation::Allocator;
-use super::coherence::{Coherence, FileLocks, Holds, Invalidate, Invalidator, KernelCaching, Outdated};
+use super::coherence::{Coherence, FileLocks, Holds, Invalidate, Invalidator, KernelCaching};
 use super::data::{Reader, WritePath};
 use super::namespace::{InodeId, Namespace, schema, shards, usage};
 use super::space::{Activity, Admission, Reclaimer, WriteGate};
@@ -111,12 +111,6 @@ impl Filesystem {
     /// Has `invalidate` told of each change that did not come through this facade.
     pub fn connect_kernel(&self, invalidate: Invalidate) {
         self.invalidator.connect(invalidate);
-    }
-
-    /// Has the kernel read again every inode that it knows of.
-    pub fn invalidate_held(&self) {
-        let inodes = self.holds.held().into_iter().chain([InodeId::ROOT]).collect();
-        self.invalidator.invalidate(Outdated { inodes, ..Outdated::default() });
     }
 
     /// The room for data under one policy.

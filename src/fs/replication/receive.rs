@@ -62,7 +62,8 @@ pub struct Partial {
     pub identity: String,
     pub base: Option<String>,
     pub records: u64,
-    pub shape: u64,
+    /// A number, as text: many readers of JSON would round one of 64 bits.
+    pub shape: String,
 }
 
 pub struct Receiver {
@@ -113,9 +114,12 @@ impl Receiver {
                 holds: snapshot.holds,
             };
             let partial = match Rewrite::load(view, top.0)?.map(|rewrite| rewrite.work) {
-                Some(Work::Receiving(Receipt { identity, base, records, shape, .. })) => {
-                    Some(Partial { identity: hex(identity), base: base.map(hex), records, shape })
-                }
+                Some(Work::Receiving(Receipt { identity, base, records, shape, .. })) => Some(Partial {
+                    identity: hex(identity),
+                    base: base.map(hex),
+                    records,
+                    shape: shape.to_string(),
+                }),
                 _ => None,
             };
             Ok(Copies { snapshots: snapshot::all_of(view, top.0)?.into_iter().map(copy).collect(), partial })

@@ -17,6 +17,7 @@ use std::time::Duration;
 
 use super::changes::Changes;
 use super::index_file::IndexFile;
+use super::position::Position;
 use super::roots::Roots;
 use super::{
     CheckpointSize, Durability, KeyStore, MetaError, Pressure, Root, RootStore, Transaction, View,
@@ -61,6 +62,7 @@ pub struct Embedded {
     /// How long the journal may grow instead while it is on the tier, and else zero.
     limit_on_tier_bytes: AtomicUsize,
     journal_is_complete: bool,
+    opened_at: Position,
 }
 
 fn pressure(bytes: usize, limit: usize) -> Pressure {
@@ -105,6 +107,7 @@ impl Embedded {
                 .clamp(MIN_JOURNAL_BYTES, MAX_JOURNAL_BYTES) as usize,
             limit_on_tier_bytes: AtomicUsize::new(0),
             journal_is_complete: replay.is_complete || roots.accepts_lost_journal,
+            opened_at: replay.end,
             objects,
         };
         // A large pool verifies its index later, and serves reads meanwhile. A failure shows again at the
@@ -300,6 +303,10 @@ impl Durability for Embedded {
 }
 
 impl RootStore for Embedded {
+    fn opened_at(&self) -> Position {
+        self.opened_at
+    }
+
     fn root(&self) -> Root {
         self.published.root()
     }

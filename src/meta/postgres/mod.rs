@@ -41,6 +41,7 @@ mod witness;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::position::Position;
 use super::{
     CheckpointSize, Durability, Freshness, KeyStore, MetaError, Pressure, Root, RootStore, Roots,
     Transaction, View,
@@ -260,6 +261,10 @@ impl Durability for Postgres {
 }
 
 impl RootStore for Postgres {
+    fn opened_at(&self) -> Position {
+        Position::in_database(self.root.get().database)
+    }
+
     fn root(&self) -> Root {
         self.root.get()
     }

@@ -74,8 +74,9 @@ impl Run {
             |pool: &Pool| assert!(Shape::of(pool, top) == before || is_whole(pool), "half a stream shows");
         loop {
             let partial = Receiver::new(replica.site.pool().parts()).copies(top).unwrap().partial;
-            let start =
-                partial.map(|partial| (partial.records, partial.shape)).filter(|_| self.random.bool());
+            let start = partial
+                .map(|partial| (partial.records, partial.shape.parse().unwrap()))
+                .filter(|_| self.random.bool());
             let mut stream = self.stream(replica.source, &Sending { start, ..whole.clone() });
             let (at, harm) = (self.random.usize(..stream.len()), self.random.u8(..6));
             match harm {
