@@ -114,6 +114,16 @@ impl Admission {
 
     /// Admits `bytes` more of reservations. Returns the most that the policy's total may be, for the transaction to check.
     pub fn admit_reservation(&self, policy: PolicyId, bytes: u64) -> Result<u64, FsError> {
+        through_outages(&self.objects.devices, || {
+            // Devices that are away have no free space, which is not a full pool.
+            self.ceiling_for(policy, bytes).or_else(|error| {
+                self.objects.devices.check_write_quorum()?;
+                self.check_takers(policy).and(Err(error))
+            })
+        })
+    }
+
+    fn ceiling_for(&self, policy: PolicyId, bytes: u64) -> Result<u64, FsError> {
         // Measuring waits for every device, so the estimate has to do while there is plenty of room.
         if self.free.usable(policy, Claim::Unreserved).free_bytes / 2
             < bytes.saturating_add(NEARLY_FULL_BYTES)
@@ -274,25 +284,27 @@ impl Admission {
         if claim == Claim::Reserved && has_credit(claim) {
             return Ok(());
         }
-        let topology = self.objects.topology();
-        let check_takers = || match self.objects.takers_for(topology.policy_or_strongest(policy)).len() {
-            online @ ..2 => Err(FsError::from(ObjectError::TooFewDevices { online, needed: 2 })),
-            _ => Ok(()),
-        };
-        check_takers()?;
+        self.check_takers(policy)?;
         if self.free.usable(policy, claim).free_bytes < NEARLY_FULL_BYTES || !self.headroom.fits_a_change() {
             let made = match when_full {
                 WhenFull::MakeRoom => self.make_room(policy, claim, bytes),
                 WhenFull::Refuse => self.fits(policy, claim, bytes).then_some(()).ok_or(FsError::NoSpace),
             };
             // Looking at the free space may show that devices have gone, which is not a full pool.
-            made.or_else(|error| check_takers().and(Err(error)))?;
+            made.or_else(|error| self.check_takers(policy).and(Err(error)))?;
         }
         // The policies draw on the same devices.
         let left = self.free.usable(policy, claim).free_bytes.saturating_sub(bytes);
-        let credit = left / 4 / topology.policies().count() as u64;
+        let credit = left / 4 / self.objects.topology().policies().count() as u64;
         self.credit.grant(policy, claim, credit.min(MAX_CREDIT_BYTES));
         Ok(())
+    }
+
+    fn check_takers(&self, policy: PolicyId) -> Result<(), FsError> {
+        match self.objects.takers_for(self.objects.topology().policy_or_strongest(policy)).len() {
+            online @ ..2 => Err(ObjectError::TooFewDevices { online, needed: 2 }.into()),
+            _ => Ok(()),
+        }
     }
 
     /// Whether the metadata can take a change and `data_bytes` fit under `policy`, as the devices say now.
