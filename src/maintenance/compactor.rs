@@ -6,19 +6,22 @@ use std::time::Duration;
 use super::defragmenter::Defragmenter;
 use super::paid;
 use super::tidier::Moment;
+use crate::backoff::Backoff;
 use crate::fs::data::WritePath;
 use crate::fs::space::{Activity, Admission, Checkpointer, Compaction, Effort};
 use crate::fs::{FsError, Parts};
 use crate::ids::PolicyId;
-use crate::object::Devices;
+use crate::object::{Devices, ObjectStore};
 
 /// Compaction waits for a pause this long, or else for `COMPACT_INTERVAL`.
 const QUIET_TIME: Duration = Duration::from_secs(10);
 /// A pause ends the open packs, and in buckets each object costs a dozen requests before it is merged.
 const QUIET_TIME_WITH_BUCKETS: Duration = Duration::from_secs(300);
 const COMPACT_INTERVAL: Duration = Duration::from_secs(60);
+const RETRIES: Backoff = Backoff::new(COMPACT_INTERVAL, Duration::from_secs(24 * 3600));
 
 pub struct Compactor {
+    objects: Arc<ObjectStore>,
     devices: Arc<Devices>,
     write_path: Arc<dyn WritePath>,
     admission: Arc<Admission>,
@@ -31,11 +34,16 @@ pub struct Compactor {
     /// The state of the pool when a pass in a quiet time last found nothing to do.
     compacted: Option<(u64, u64)>,
     last_pass: Option<Duration>,
+    /// How many policies had enough devices with room. Packs that were written narrow can be widened when that rises.
+    policies_in_full: usize,
+    /// When to repeat a pass that has failed, although no row has changed.
+    retry: Backoff,
 }
 
 impl Compactor {
     pub fn new(parts: &Parts) -> Self {
         Self {
+            objects: parts.objects.clone(),
             devices: parts.objects.devices.clone(),
             write_path: parts.write_path.clone(),
             admission: parts.admission.clone(),
@@ -46,6 +54,8 @@ impl Compactor {
             seen: Default::default(),
             compacted: None,
             last_pass: None,
+            policies_in_full: 0,
+            retry: RETRIES,
         }
     }
 
@@ -55,7 +65,14 @@ impl Compactor {
         if self.seen.0 != foreground {
             self.seen = (foreground, now);
         }
-        if self.compaction.take_news() {
+        let in_full = self
+            .objects
+            .topology()
+            .policies()
+            .filter(|policy| self.objects.can_write_in_full(policy))
+            .count();
+        let has_more_room = std::mem::replace(&mut self.policies_in_full, in_full) < in_full;
+        if self.compaction.take_news() || has_more_room || self.retry.is_retry_due(now) {
             self.compacted = None;
         }
         let is_overdue = now >= *self.last_pass.get_or_insert(now) + COMPACT_INTERVAL;
@@ -73,6 +90,11 @@ impl Compactor {
         if !matches!(outcome, Ok(true)) {
             // More is done in a quiet time, so only a quiet pass shows that nothing is left to do.
             (self.compacted, self.last_pass) = ((effort == Effort::Leisurely).then_some(state), Some(now));
+        }
+        if outcome.is_ok() {
+            self.retry.reset();
+        } else {
+            self.retry.fail(now);
         }
         outcome.map(drop)
     }

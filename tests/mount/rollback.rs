@@ -72,6 +72,18 @@ fn programs_that_write_during_a_rollback_wait_and_do_not_fail() {
 }
 
 #[test]
+fn a_volume_below_a_renamed_directory_is_rolled_back_and_is_not_said_to_stay() {
+    let pool = Scratch::mounted();
+    pool.sh("mkdir mnt/old; ecfs volume create mnt/old/inner; echo first > mnt/old/inner/file
+             ecfs snapshot create mnt one; mv mnt/old mnt/new; echo second > mnt/new/inner/file")
+        .ok();
+    let forecast = pool.sh("ecfs snapshot rollback mnt one --dry-run --json").ok();
+    let forecast: serde_json::Value = serde_json::from_str(&forecast).unwrap();
+    assert_eq!(forecast["left_alone"], serde_json::json!([]), "{forecast:#}");
+    assert_eq!(pool.sh("ecfs snapshot rollback mnt one >&2; cat mnt/old/inner/file").ok(), "first\n");
+}
+
+#[test]
 fn a_rollback_and_its_dry_run_name_the_volumes_that_stay_as_they_are() {
     let pool = Scratch::mounted();
     pool.sh("cd mnt; ecfs volume create out; mkdir d; echo old | tee out/f d/f > f; ecfs snapshot create . s

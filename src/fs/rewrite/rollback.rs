@@ -111,7 +111,8 @@ impl Rollback {
         }
         let (reverts, left_alone) = self.namespace.view(|view| {
             let (covered, top) = (volume::covered_now(view, volume)?, path_of(view, source.top)?);
-            let mut left_alone = Vec::new();
+            let (reverts, mut left_alone) =
+                (is_whole(paths) && is_laid_out_alike(view, &source, id)?, Vec::new());
             for (own, _) in schema::volumes()
                 .all(view)?
                 .into_iter()
@@ -120,15 +121,17 @@ impl Rollback {
                 let path = path_of(view, InodeId(own))?;
                 let Some(below) = path.strip_prefix(&joined(&top, b"")[..]) else { continue };
                 let then = source.seen_in(view)?.find(&parts_of(below).unwrap_or_default())?;
-                let goes_back =
-                    covered.contains(&own) && source.covered.contains(&own) && then == Some(InodeId(own));
+                // A revert also brings back a volume whose path has changed only through a directory above it.
+                let goes_back = covered.contains(&own)
+                    && source.covered.contains(&own)
+                    && (reverts || then == Some(InodeId(own)));
                 if !goes_back && (paths.is_empty() || paths.iter().any(|asked| is_at_or_below(below, asked)))
                 {
                     left_alone.push(below.to_vec());
                 }
             }
             left_alone.sort();
-            Ok::<_, FsError>((is_whole(paths) && is_laid_out_alike(view, &source, id)?, left_alone))
+            Ok::<_, FsError>((reverts, left_alone))
         })?;
         let keeps_replaced_state = !reverts || self.check_room(id, &source)?;
         Ok(Forecast { keeps_replaced_state, left_alone })

@@ -20,6 +20,32 @@ fn fits(shape: &Shape, expected: &Expected) -> bool {
             .all(|((_, looks), wanted)| wanted.as_ref().is_none_or(|wanted| wanted == looks))
 }
 
+/// `live`, with each of `volumes` at the snapshot's path for it if only a directory above it has been renamed. A
+/// rollback that renames that directory back takes the volume along.
+fn with_volumes_carried(live: &Shape, then: &Shape, volumes: &BTreeSet<InodeId>) -> Shape {
+    let place = |shape: &Shape, path: &str| {
+        path.rsplit_once('/').map(|(above, name)| (shape.0[above].0, name.to_string()))
+    };
+    let mut moves = Vec::new();
+    for (new, (id, _)) in live.0.iter().filter(|(_, (id, _))| volumes.contains(id)) {
+        let old = then.0.iter().find(|(_, (was, _))| was == id).map(|(path, _)| path);
+        moves.extend(
+            old.filter(|old| *old != new && place(live, new) == place(then, old)).map(|old| (new, old)),
+        );
+    }
+    // The moves are in the order of their paths, so the last that fits is that of the innermost volume.
+    let moved = |path: &str| {
+        let (new, old) = moves.iter().rfind(|(new, _)| is_at_or_below(path, new))?;
+        Some(format!("{old}{}", &path[new.len()..]))
+    };
+    let mut carried = live.0.clone();
+    carried.retain(|path, _| {
+        moves.iter().all(|(new, old)| !is_at_or_below(path, new) && !is_at_or_below(path, old))
+    });
+    carried.extend(live.0.iter().filter_map(|(path, found)| Some((moved(path)?, found.clone()))));
+    Shape(carried)
+}
+
 impl Run {
     /// The volume's tree after a rollback of `asked`. It leaves alone the paths of volumes that the snapshot or
     /// the present leave out, and of those that came to their place later.
@@ -85,16 +111,18 @@ impl Run {
         let chosen = self.random.choose_multiple(then.0.keys().skip(1).cloned(), count);
         let paths = Vec::from_iter(chosen.iter().map(|path| path.as_bytes()[1..].to_vec()));
         trace(|| format!("roll {volume:?} back to {name} at {chosen:?}"));
-        let expected = self.expect(
-            volume,
-            (&live, &then),
-            &stubs,
-            &if paths.is_empty() { vec![String::new()] } else { chosen },
-        );
+        let asked = if paths.is_empty() { vec![String::new()] } else { chosen };
+        let expected = self.expect(volume, (&live, &then), &stubs, &asked);
+        let volumes = self.model.volumes.keys().copied().filter(|_| paths.is_empty()).collect();
+        let carried = with_volumes_carried(&live, &then, &volumes);
+        let if_carried = self.expect(volume, (&carried, &then), &stubs, &asked);
 
         let look = |pool: &Pool| {
             let now = Shape::of(pool, volume);
-            assert!(now == live || fits(&now, &expected), "half a rollback shows: {now:#?}");
+            assert!(
+                now == live || fits(&now, &expected) || fits(&now, &if_carried),
+                "half a rollback shows: {now:#?}"
+            );
         };
         let mut kept_as = None;
         let work = &mut |pool: &Pool, watch: &mut dyn FnMut(u64) -> bool| {
@@ -107,8 +135,9 @@ impl Run {
         let now = Shape::of(pool, volume);
         let what = match outcome {
             Some(Ok(())) => {
-                assert!(fits(&now, &expected), "{now:#?} is not {expected:#?}");
-                for (path, was) in live.0.iter().filter(|(_, (_, looks))| looks.flags.protects()) {
+                assert!(fits(&now, &expected) || fits(&now, &if_carried), "{now:#?} is not {expected:#?}");
+                let before = if fits(&now, &expected) { &live } else { &carried };
+                for (path, was) in before.0.iter().filter(|(_, (_, looks))| looks.flags.protects()) {
                     assert_eq!(now.0.get(path), Some(was), "the protected {path:?} was rolled back");
                 }
                 let kept =
