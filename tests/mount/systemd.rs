@@ -95,7 +95,9 @@ fn starts_at_boot_stops_safely_and_logs(server: Server) {
 
 fn loses_nothing_at_shutdown(server: Server) {
     let machine = server.boot();
-    machine.sh("systemctl is-active mnt-tank.mount").ok();
+    machine.sh("findmnt -t fuse.ecfs /mnt/tank").ok();
+    // systemd learns of a mount that a service has made only from the mount table, and may be late in reading that.
+    machine.wait_for("systemctl is-active mnt-tank.mount");
     server.power_off(machine);
     // A journal would be left if the disks had gone first, or the daemon had been killed.
     assert_eq!(server.pool.sh("find disks -path '*/journal/*'").ok(), "");
